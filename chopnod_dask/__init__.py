@@ -1,0 +1,1 @@
+"""Recover the true sky from chopped and nodded images."""

@@ -1,0 +1,1 @@
+"""The `chopnod` command. Modules here import nothing heavy until their command runs."""

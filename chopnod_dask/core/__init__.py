@@ -1,0 +1,1 @@
+"""The vocabulary that every layer shares. Nothing here knows of Dask or files."""

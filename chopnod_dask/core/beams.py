@@ -1,0 +1,61 @@
+"""Where chopping and nodding put the copies of a source."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .box import Shape
+
+Offset = tuple[float, float]
+"""(dx, dy) in pixels, with dx along FITS axis 1."""
+
+
+class Beam(NamedTuple):
+    """A copy of every source, displaced by (dx, dy) and multiplied by `weight`."""
+
+    dx: float
+    dy: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class BeamPattern:
+    """The beams of f(x) = u(x) − u(x−c) − u(x−n) + u(x−c−n), for a chop c and a nod n.
+
+    Both are displacements of a source's image in pixels. A nod of −c gives the
+    usual three beams (−1, +2, −1); a nod of None is chopping alone (+1, −1).
+    """
+
+    chop: Offset
+    nod: Offset | None
+
+    @classmethod
+    def parallel(cls, throw: Offset) -> BeamPattern:
+        """The three beams of f(x) = 2u(x) − u(x+h) − u(x−h), for the throw h."""
+        dx, dy = float(throw[0]), float(throw[1])
+        return cls((dx, dy), (-dx, -dy))
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether this is the three-beam pattern, the only one whose operator is symmetric."""
+        return self.nod == (-self.chop[0], -self.chop[1])
+
+    @property
+    def beams(self) -> tuple[Beam, ...]:
+        """Every beam, the undisplaced one first. Beams that coincide are merged."""
+        weights = {(0.0, 0.0): 1.0}
+        for dx, dy in [self.chop] if self.nod is None else [self.chop, self.nod]:
+            for (x, y), weight in list(weights.items()):
+                weights[x + dx, y + dy] = weights.get((x + dx, y + dy), 0.0) - weight
+        return tuple(Beam(x, y, weight) for (x, y), weight in weights.items() if weight)
+
+    @property
+    def reach(self) -> Shape:
+        """How many rows and columns the farthest beams lie from the source."""
+        beams = self.beams
+        return (
+            max((math.ceil(abs(beam.dy)) for beam in beams), default=0),
+            max((math.ceil(abs(beam.dx)) for beam in beams), default=0),
+        )

@@ -1,0 +1,48 @@
+"""Rectangles of pixels."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+Shape = tuple[int, int]
+"""Rows and columns, in NumPy's order. Also used for a reach or a margin along each axis."""
+
+
+class Box(NamedTuple):
+    """Rows `top` to `bottom` and columns `left` to `right`, ends excluded. Corners may be negative."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], origin: Shape = (0, 0)) -> Box:
+        """The box that an image of this shape fills when its first pixel lies at `origin`."""
+        return cls(origin[0], origin[0] + shape[-2], origin[1], origin[1] + shape[-1])
+
+    @property
+    def shape(self) -> Shape:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def area(self) -> int:
+        rows, columns = self.shape
+        return rows * columns
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def grown(self, by: Shape) -> Box:
+        return Box(self.top - by[0], self.bottom + by[0], self.left - by[1], self.right + by[1])
+
+    def overlap(self, other: Box) -> Box:
+        """The pixels in both boxes; its area is 0 where there are none."""
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        bottom, right = min(self.bottom, other.bottom), min(self.right, other.right)
+        return Box(top, max(bottom, top), left, max(right, left))
+
+    def within(self, other: Box) -> Box:
+        """This box, counted from the corner of `other`."""
+        return Box.of(self.shape, (self.top - other.top, self.left - other.left))

@@ -1,0 +1,72 @@
+"""A chop-nod frame whose pixels are read on demand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .beams import BeamPattern
+from .box import Box, Shape
+
+Array = NDArray[Any]
+
+
+class Pixels(Protocol):
+    """An image that can be read a section at a time, from any thread or process.
+
+    A NumPy array qualifies. Images on disk hold only a path, so they are cheap to send to a worker.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array: ...
+
+
+def read_box(pixels: Pixels, extent: Box, box: Box, dtype: DTypeLike) -> Array:
+    """A fresh copy of `box` from an image that fills `extent`; NaN outside it and for infinities."""
+    shared = box.overlap(extent)
+    image = np.empty(box.shape, dtype) if shared == box else np.full(box.shape, np.nan, dtype)
+    if shared.area:
+        image[shared.within(box).slices] = pixels[shared.within(extent).slices]
+        image[np.isinf(image)] = np.nan
+    return image
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One chop-nod difference image, placed on the grid of the output."""
+
+    name: str
+    """What messages call it; usually its file."""
+    pixels: Pixels
+    """NaN marks missing data."""
+    pattern: BeamPattern
+    variance: Pixels | None = None
+    """Of `pixels`, where the file gives it."""
+    scale: float = 1.0
+    """What turns `pixels` into f in the output's unit: 2 for a file that holds f/2."""
+    origin: Shape = (0, 0)
+    """The row and column of the first pixel on the grid."""
+    noise: float = 0.0
+    """The typical standard deviation of f, filled in before a method sees the frame; 0 for flat data."""
+
+    @property
+    def box(self) -> Box:
+        return Box.of(self.pixels.shape, self.origin)
+
+    def read(self, box: Box, dtype: DTypeLike = np.float64) -> Array:
+        """The data f over any box of the grid; NaN where there are none."""
+        image = read_box(self.pixels, self.box, box, dtype)
+        if self.scale != 1:
+            image *= self.scale
+        return image
+
+    def read_variance(self, box: Box) -> Array | None:
+        """The variance of f over any box, in float64 because faint units underflow when squared."""
+        if self.variance is None:
+            return None
+        return read_box(self.variance, self.box, box, np.float64) * self.scale**2

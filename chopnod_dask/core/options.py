@@ -1,0 +1,82 @@
+"""Options declared once, as dataclass fields, for the command line, manifests and the library."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """How one field is explained, read from text and checked."""
+
+    help: str
+    parse: Callable[[str], Any] = str
+    """Text to value; raises ValueError. `switch` makes a flag that takes no value."""
+    metavar: str | None = None
+    choices: Sequence[Any] | None = None
+    least: float | None = None
+    most: float | None = None
+    repeated: bool = False
+    """Whether the flag may be given several times; the field is then a tuple."""
+
+    def fault(self, value: Any) -> str | None:
+        """What is wrong with a value, if anything."""
+        if self.choices is not None and value not in self.choices:
+            return f"must be one of {', '.join(map(str, self.choices))}"
+        if self.parse is int and not isinstance(value, numbers.Integral):
+            return "must be a whole number"
+        if self.parse is float and not (isinstance(value, numbers.Real) and math.isfinite(value)):
+            return "must be a finite number"
+        if self.least is not None and value < self.least:
+            return f"must be at least {self.least:g}"
+        if self.most is not None and value > self.most:
+            return f"must be at most {self.most:g}"
+        return None
+
+
+def option(default: Any, help: str, parse: Callable[[str], Any] = str, **details: Any) -> Any:
+    """A dataclass field that carries an `Option`."""
+    return dataclasses.field(default=default, metadata={"option": Option(help, parse, **details)})
+
+
+def options_of(group: Any) -> dict[str, Option]:
+    """The options of a dataclass, or of one of its instances, by field name."""
+    return {f.name: f.metadata["option"] for f in dataclasses.fields(group) if "option" in f.metadata}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def check_options(group: Any) -> None:
+    """Refuse the first value of a dataclass instance that its option does not allow."""
+    for name, rules in options_of(group).items():
+        value = getattr(group, name)
+        for item in () if value is None else value if rules.repeated else (value,):
+            if fault := rules.fault(item):
+                raise InputError(f"{flag(name)} {fault}, not {item!r}")
+
+
+def switch(text: str) -> bool:
+    """Yes or no, as a manifest may spell it."""
+    word = text.strip().lower()
+    if word not in ("yes", "true", "on", "1", "no", "false", "off", "0"):
+        raise ValueError(f"expected yes or no, not {text!r}")
+    return word in ("yes", "true", "on", "1")
+
+
+def pair(text: str) -> tuple[float, float]:
+    """Two finite numbers with a comma between them."""
+    try:
+        first, second = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(f"expected two numbers like 12.5,-7, not {text!r}") from None
+    if not math.isfinite(first + second):
+        raise ValueError(f"expected finite numbers, not {text!r}")
+    return first, second

@@ -1,0 +1,37 @@
+"""How a reconstruction is cut up and stored while it runs. None of this changes the result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .options import check_options, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    """Overrides for the planner, and where working files go."""
+
+    tile: int | None = option(
+        None, "side of a tile in pixels (default: from the workers' memory)", int, metavar="N", least=8
+    )
+    parallel: str = option(
+        "auto",
+        "amplitudes keeps each frame's step in a task of its own; tiles fuses them (default: auto)",
+        choices=("auto", "amplitudes", "tiles"),
+    )
+    scratch: Path | None = option(
+        None,
+        "folder for working files, which every worker must see (default: beside the output)",
+        Path,
+        metavar="DIR",
+    )
+    checkpoint: Path | None = option(
+        None, "where a long run saves its progress (default: OUTPUT.checkpoint)", Path, metavar="DIR"
+    )
+    checkpoint_every: float = option(
+        120.0, "seconds between checkpoints (default: 120)", float, metavar="SECONDS", least=0
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)

@@ -1,0 +1,102 @@
+"""Everything that decides the pixels of a reconstruction, other than the frames."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .errors import InputError
+from .options import check_options, flag, option
+
+_PAPER = ("iterations", "median", "combine", "combine_at", "stop")
+
+METHOD_OPTIONS = {
+    "joint": ("iterations", "smoothing", "beam_error"),
+    "landweber": (*_PAPER, "tau"),
+    "lavrentiev": (*_PAPER, "tau"),
+    "cg": (*_PAPER, "cg_steps"),
+    "fourier": ("epsilon", "combine", "combine_at"),
+    "framelet": ("iterations", "combine", "combine_at", "stop", "threshold"),
+}
+"""The options that each method takes, beside those that all of them share."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The method and its parameters. None leaves a choice to the method."""
+
+    method: str = option("joint", "how to reconstruct (default: joint)", choices=tuple(METHOD_OPTIONS))
+    iterations: int | None = option(
+        None, "number of iterations; the limit under --stop residual", int, metavar="N", least=1
+    )
+    stop: str | None = option(
+        None,
+        "end after all iterations (default) or at the residual's first minimum",
+        choices=("iterations", "residual"),
+    )
+    median: int | None = option(
+        None,
+        "filter (2S+1)² pixels at each iteration (default: 1 for one frame, 0 for several)",
+        int,
+        metavar="S",
+        least=0,
+        most=3,
+    )
+    combine: str | None = option(
+        None,
+        "how several frames are combined, pixel by pixel (default: median)",
+        choices=("median", "clipped-mean", "mean"),
+    )
+    combine_at: str | None = option(
+        None, "combine at every iteration (default) or once, at the end", choices=("iteration", "end")
+    )
+    tau: float | None = option(None, "step length of landweber and lavrentiev (default: 0.1)", float)
+    cg_steps: int | None = option(
+        None,
+        "conjugate-gradient steps in an iteration (default: 1 for one frame, 2 for several)",
+        int,
+        metavar="N",
+        least=1,
+        most=4,
+    )
+    epsilon: float | None = option(
+        None, "fourier does not invert eigenvalues up to this (default: 0.1)", float, least=1e-12
+    )
+    threshold: float | None = option(
+        None, "framelet's threshold, in units of the noise", float, metavar="T", least=0
+    )
+    smoothing: float | None = option(
+        None, "strength of joint's smoothness penalty (default: chosen from the data)", float, least=0
+    )
+    beam_error: float | None = option(
+        None,
+        "fraction by which joint distrusts the negative beams (default: chosen from the data)",
+        float,
+        least=0,
+    )
+    noise: float | None = option(
+        None,
+        "standard deviation of a frame's pixels, in the file's unit (default: from the file or the pixels)",
+        float,
+        metavar="SIGMA",
+    )
+    errors: int = option(
+        0, "add an ERROR extension from N noise realisations", int, metavar="N", least=0, most=10_000
+    )
+    seed: int = option(0, "seed of those realisations (default: 0)", int, metavar="N", least=0)
+    dtype: str = option("float32", "precision (default: float32)", choices=("float32", "float64"))
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if self.errors == 1:
+            raise InputError("--errors needs at least 2 realisations")
+        for name in ("tau", "noise"):
+            if (value := getattr(self, name)) is not None and value <= 0:
+                raise InputError(f"{flag(name)} must be positive, not {value!r}")
+        for name, value in vars(self).items():
+            takers = [method for method, names in METHOD_OPTIONS.items() if name in names]
+            # Filtering by nothing is what every method can do.
+            asked = value is not None and (name, value) != ("median", 0)
+            if asked and takers and self.method not in takers:
+                raise InputError(
+                    f"{flag(name)} does not apply to --method {self.method}; it is for {', '.join(takers)}"
+                )

@@ -1,0 +1,1 @@
+"""FITS and Zarr on disk."""

@@ -1,0 +1,1 @@
+"""Numba loops on plain arrays: serial, cached, and free of the GIL."""

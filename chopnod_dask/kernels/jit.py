@@ -1,0 +1,34 @@
+"""The one way in which kernels are compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compile(function: Function, **flags: Any) -> Function:
+    flags = {"nogil": True, "error_model": "numpy", **flags}
+    try:
+        return cast(Function, numba.njit(cache=True, **flags)(function))
+    except RuntimeError:
+        # Numba found no writable cache, neither beside the package nor in the user's home.
+        return cast(Function, numba.njit(**flags)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile with strict arithmetic, so that a pixel's value does not depend on its place in a tile."""
+    return _compile(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper into its callers, where it can be vectorised with their loops."""
+    return _compile(function, inline="always")
+
+
+def reduction(function: Function) -> Function:
+    """Compile a sum, which vectorises only if its terms may be reordered. NaN keeps its meaning."""
+    return _compile(function, fastmath={"reassoc", "contract"})

@@ -1,0 +1,1 @@
+"""What can be measured from the pixels alone: noise, throws and missing data."""

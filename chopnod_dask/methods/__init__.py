@@ -1,0 +1,1 @@
+"""Reconstruction methods, each written once as a step on a block of sky."""

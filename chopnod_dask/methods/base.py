@@ -1,0 +1,131 @@
+"""What a method is: a step on a block of sky, and the few global sums that it needs.
+
+A method treats a block as a small image with nothing beyond its edges. That spoils the pixels within
+`reach` of an edge at each iteration, so the graph cuts blocks with that much overlap and keeps their cores.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.box import Box, Shape
+from ..core.frame import Array, Frame
+
+ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Calls a picklable function on each item, side by side where it can, and keeps their order."""
+
+Choices = dict[str, Any]
+"""Parameters by name, as values that JSON can hold."""
+
+
+class Patch(NamedTuple):
+    """The part of one frame that lies in a block, as `Method.prepare` made it."""
+
+    number: int
+    """The frame's place among all frames."""
+    box: Box
+    """Where it lies, counted from the block's corner."""
+    planes: Array
+    """C-contiguous, of shape (planes, *box.shape)."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """A tile with its overlap, and the frames that touch it."""
+
+    box: Box
+    """Where it lies on the grid. In the margin, corners are negative or past the grid's end."""
+    core: Box
+    """The tile itself, counted from the block's corner. Sums run over the core only."""
+    layout: tuple[tuple[int, Box], ...]
+    """Each patch's frame number and box."""
+    buffer: Array
+    """All the patches' planes end to end, so that one kernel call can take any number of frames."""
+
+    @property
+    def patches(self) -> list[Patch]:
+        depth = self.buffer.size // max(sum(box.area for _, box in self.layout), 1)
+        patches, start = [], 0
+        for number, box in self.layout:
+            end = start + depth * box.area
+            patches.append(Patch(number, box, self.buffer[start:end].reshape(depth, *box.shape)))
+            start = end
+        return patches
+
+    def only(self, number: int) -> Block:
+        """The same block as one frame sees it."""
+        (patch,) = (patch for patch in self.patches if patch.number == number)
+        return Block(self.box, self.core, ((number, patch.box),), patch.planes.ravel())
+
+
+class Method(ABC):
+    """One reconstruction with every parameter settled. It is sent to workers, so it holds no pixels.
+
+    The state is an array of shape (state_planes, *block.box.shape) that starts at zero. Tasks may be
+    repeated, so no call may change its arguments. Iterations count from 0.
+    """
+
+    iterations: int
+    reach: Shape
+    """How far one iteration looks; `measure`, `sky`, `residual` and `weights` together look no farther."""
+    cost: float
+    """Rough nanoseconds for each pixel, frame and iteration, from which tasks are sized."""
+    dtype: str
+
+    margin: Shape = (0, 0)
+    """Rows and columns of sky that are solved for on each side of the grid."""
+    state_planes: int = 1
+    patch_planes: int = 1
+    needs_sums: bool = False
+    """Whether each iteration starts from the total of `measure` over all tiles."""
+    tileable: bool = True
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def choices(self) -> Choices:
+        """Every parameter in force. Those named like a field of `Settings` can be given back to it."""
+
+    @abstractmethod
+    def prepare(self, frame: Frame, number: int, box: Box) -> Array:
+        """The planes of a patch, for a box of the grid. A pixel's value must not depend on the box.
+
+        Plane 0 is NaN exactly where the frame gives no information.
+        """
+
+    def measure(self, block: Block, state: Array) -> Array:
+        """Sums over the core, in float64, of one shape for all blocks."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+        """What the block's one frame wants of the next state, and its squared misfit over the core."""
+
+    @abstractmethod
+    def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
+        """The next state, from the proposal of each of the block's frames. There may be none."""
+
+    def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
+        """The next state, and the misfit of the given one. Override it only to fuse the same arithmetic."""
+        offers = [self.propose(block.only(number), state, sums) for number, _ in block.layout]
+        proposals = [proposal for proposal, _ in offers]
+        return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
+
+    def sky(self, block: Block, state: Array) -> Array:
+        """The sky that the last state stands for."""
+        return state[0]
+
+    @abstractmethod
+    def residual(self, block: Block, sky: Array, patch: Patch) -> Array:
+        """f less the model's prediction, over the patch; NaN where there are no data."""
+
+    def weights(self, block: Block, sky: Array, patch: Patch) -> Array | None:
+        """The inverse variances for χ², in float64; None for those of the frame's own noise."""
+        return None
+
+    def blank(self, shape: Shape) -> Array:
+        return np.zeros((self.state_planes, *shape), self.dtype)

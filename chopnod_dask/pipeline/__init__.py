@@ -1,0 +1,1 @@
+"""From files to files: everything that one reconstruction does."""

@@ -24,6 +24,11 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def row_kernel(function: Function) -> Function:
+    """Compile a kernel that allocates nothing, without the atomic reference count of each row it slices."""
+    return _compile(function, _nrt=False)
+
+
 def inlined(function: Function) -> Function:
     """Compile a helper into its callers, where it can be vectorised with their loops."""
     return _compile(function, inline="always")

@@ -1,0 +1,31 @@
+"""Row buffers for kernels. A vector store that straddles two cache lines costs several that do not."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.frame import Array
+from .jit import inlined, kernel, row_kernel
+
+LANES = 16
+"""Pixels of float32 in a cache line."""
+
+
+@inlined
+def whole_lines(pixels: int) -> int:
+    return (pixels + LANES - 1) // LANES * LANES
+
+
+@kernel
+def aligned_rows(count: int, width: int, like: Array) -> Array:
+    """Zeroed rows that start on cache lines, provided that `width` is whole lines."""
+    buffer = np.zeros(count * width + LANES, like.dtype)
+    start = -np.int64(buffer.ctypes.data) % 64 // buffer.itemsize
+    return buffer[start : start + count * width].reshape(count, width)
+
+
+@row_kernel
+def copy_row(source: Array, target: Array) -> None:
+    # Numba's slice assignment is several times slower than this loop.
+    for x in range(source.size):
+        target[x] = source[x]

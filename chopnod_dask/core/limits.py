@@ -1,0 +1,51 @@
+"""The largest input that is accepted. Each limit lies well above what observers bring."""
+
+from __future__ import annotations
+
+import math
+
+from .beams import BeamPattern
+from .errors import InputError
+
+MAX_SIDE = 500_000
+"""Pixels along one side of a frame or mosaic."""
+MAX_FRAMES = 10_000
+"""Frames in one reconstruction."""
+MAX_THROW = 2048.0
+"""Pixels of a chop or a nod."""
+MIN_THROW = 0.01
+MAX_RAW_SIDE = 4096
+"""Pixels along one side of a raw exposure, which is read whole."""
+MAX_HDUS = 20_000
+MAX_CARDS = 100_000
+"""Cards in one header."""
+
+
+def check_shape(name: str, shape: tuple[int, ...], most: int = MAX_SIDE) -> None:
+    size = " × ".join(map(str, reversed(shape)))
+    if len(shape) > 2:
+        raise InputError(f"{name}: holds a cube of {size} pixels, not one image")
+    if len(shape) < 2 or min(shape) < 2:
+        raise InputError(f"{name}: holds {size or 1} pixels, which is not a two-dimensional image")
+    if max(shape) > most:
+        raise InputError(f"{name}: {size} pixels is past the limit of {most} a side")
+
+
+def check_frame_count(count: int) -> None:
+    if count == 0:
+        raise InputError("no frames were given")
+    if count > MAX_FRAMES:
+        raise InputError(f"{count} frames are past the limit of {MAX_FRAMES} in one reconstruction")
+
+
+def pattern_fault(pattern: BeamPattern) -> str | None:
+    """Why a pattern cannot be used, if it cannot."""
+    for what, offset in (("throw", pattern.chop), ("nod", pattern.nod)):
+        if offset is None:
+            continue
+        length = math.hypot(*offset)
+        if length < MIN_THROW:
+            return f"the {what} is zero, so the beams cancel and no sky is left"
+        if not length <= MAX_THROW:
+            return f"a {what} of {length:g} pixels is past the limit of {MAX_THROW:g}"
+    return None

@@ -1,0 +1,131 @@
+"""What users can say about their frames, where the files say nothing or say it wrongly."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from .beams import BeamPattern, Offset
+from .errors import InputError
+from .limits import pattern_fault
+from .options import check_options, flag, option, pair, switch
+
+Nod = Offset | Literal["parallel", "none"]
+
+_NOD_WORDS = ("parallel", "none")
+_FOR_EACH_FRAME = ("throw", "throw_arcsec", "nod", "nod_arcsec")
+
+
+def nod_offset(text: str) -> Any:
+    """A nod as users type it: DX,DY, or `parallel`, or `none`."""
+    word = text.strip().lower()
+    if word in _NOD_WORDS:
+        return word
+    try:
+        return pair(text)
+    except ValueError:
+        raise ValueError(f"expected two numbers like 12.5,-7, or parallel, or none, not {text!r}") from None
+
+
+def with_nod(throw: Offset, nod: Nod | None) -> BeamPattern:
+    if nod is None or nod == "parallel":
+        return BeamPattern.parallel(throw)
+    chop = float(throw[0]), float(throw[1])
+    return BeamPattern(chop, None if nod == "none" else (float(nod[0]), float(nod[1])))
+
+
+def beam_pattern(throw: Offset, nod: Nod | None = None) -> BeamPattern:
+    """The pattern for a throw and a nod as the options give them, refused if it is unusable."""
+    pattern = with_nod(throw, nod)
+    if fault := pattern_fault(pattern):
+        raise InputError(fault)
+    return pattern
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read the frames. A tuple holds one entry for all frames or one for each; None says nothing."""
+
+    throw: tuple[Offset | None, ...] | None = option(
+        None,
+        "chop throw in pixels, once or once for each frame (default: from the header, else the pixels)",
+        pair,
+        metavar="DX,DY",
+        repeated=True,
+    )
+    throw_arcsec: tuple[Offset | None, ...] | None = option(
+        None,
+        "the throw on the sky: arcseconds, and position angle in degrees east of north",
+        pair,
+        metavar="LENGTH,PA",
+        repeated=True,
+    )
+    nod: tuple[Nod | None, ...] | None = option(
+        None,
+        "nod in pixels; parallel for three beams; none for chopping alone",
+        nod_offset,
+        metavar="DX,DY|parallel|none",
+        repeated=True,
+    )
+    nod_arcsec: tuple[Offset | None, ...] | None = option(
+        None, "the nod on the sky, like --throw-arcsec", pair, metavar="LENGTH,PA", repeated=True
+    )
+    halved: bool | None = option(
+        None,
+        "the files hold half the chop-nod difference, as FORCAST's calibrated ones do (default: by instrument)",
+        switch,
+    )
+    hdu: str | None = option(
+        None, "extension that holds the image: its number, NAME or NAME,VERSION", metavar="HDU"
+    )
+    exposures: bool = option(
+        False, "the files are plain exposures in fours: chop A and B of nod A, then of nod B", switch
+    )
+    grid: Path | None = option(
+        None, "build a mosaic on the WCS and size of this FITS file or text header", Path, metavar="FILE"
+    )
+    aligned: bool = option(False, "take the frames as aligned pixel for pixel, whatever their WCS", switch)
+
+    def __post_init__(self) -> None:
+        for name in _FOR_EACH_FRAME:
+            object.__setattr__(self, name, _entries(name, getattr(self, name)))
+        check_options(self)
+        if self.grid is not None and self.aligned:
+            raise InputError("--grid places frames by their WCS, which --aligned ignores; give only one")
+
+    def for_each(self, count: int) -> list[ReadOptions]:
+        """The options of each of `count` frames, with at most one entry in a tuple."""
+        given = {name: entries for name in _FOR_EACH_FRAME if (entries := getattr(self, name))}
+        for name, entries in given.items():
+            if len(entries) not in (1, count):
+                raise InputError(
+                    f"{flag(name)} was given {len(entries)} times for {count} frame{'s' * (count != 1)}; "
+                    "give it once, or once for each frame"
+                )
+        return [
+            ReadOptions(**vars(self) | {name: (each[index % len(each)],) for name, each in given.items()})
+            for index in range(count)
+        ]
+
+
+def _entries(name: str, value: Any) -> tuple[Any, ...] | None:
+    """Tuples of plain floats, from whatever sequences a caller passed. A bare pair is one entry."""
+
+    def entry(item: Any) -> Any:
+        if item is None or (name == "nod" and isinstance(item, str) and item in _NOD_WORDS):
+            return item
+        first, second = map(float, () if isinstance(item, str) else item)
+        if not math.isfinite(first + second):
+            raise ValueError
+        return first, second
+
+    try:
+        try:
+            entries = (entry(value),)
+        except (TypeError, ValueError):
+            entries = tuple(map(entry, value))
+    except (TypeError, ValueError):
+        raise InputError(f"{flag(name)} must be pairs of finite numbers, not {value!r}") from None
+    return entries if any(item is not None for item in entries) else None

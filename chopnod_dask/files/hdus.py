@@ -1,0 +1,212 @@
+"""The structure of a FITS file: its headers, and where their data lie. No pixel is read here."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import hashlib
+import lzma
+import math
+import os
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from ..core.errors import InputError, RunError, writing
+from ..core.limits import MAX_CARDS, MAX_HDUS, MAX_SIDE
+from .atomic import replacing
+from .keywords import CARD, Keywords
+
+BLOCK = 2880
+
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_FOREIGN = {
+    b"\x1f\x9d": "is packed with `compress`; unpack it with gunzip first",
+    b"PK\x03\x04": "is a zip archive; unpack it first",
+    b"version https://git-lfs": "is a Git LFS pointer, not the FITS file itself",
+    b"<": "is a web page or XML, not a FITS file",
+}
+
+
+@dataclass(frozen=True)
+class Hdu:
+    """One header and its data."""
+
+    index: int
+    keywords: Keywords
+    axes: tuple[int, ...]
+    """The shape of its image, in NumPy's order; empty for a table or a bare header."""
+    start: int = 0
+    """The byte at which the data begin."""
+    size: int = 0
+
+    @property
+    def name(self) -> str:
+        return self.keywords.text("EXTNAME")
+
+    @property
+    def version(self) -> int:
+        return int(self.keywords.number("EXTVER") or 1)
+
+    @property
+    def tiled(self) -> bool:
+        """Whether the image is tile-compressed."""
+        return bool(self.keywords.logical("ZIMAGE")) and self.keywords.text("XTENSION") == "BINTABLE"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The image's shape without axes of length 1."""
+        return self.axes if len(self.axes) <= 2 else tuple(length for length in self.axes if length != 1)
+
+
+def read_hdus(path: Path, name: str) -> Iterator[Hdu]:
+    """The HDUs of a file, plain or compressed, one at a time. Messages call the file `name`."""
+    with _opened(path, name) as (file, packed):
+        length = os.fstat(file.fileno()).st_size
+        for hdu in _walk(file, name):
+            if not packed and hdu.size > length - hdu.start:
+                raise _truncated(name, hdu, length - hdu.start)
+            yield hdu
+            file.seek(hdu.start + _padded(hdu.size))
+
+
+def unpacked(path: Path, name: str, folder: Path) -> Path:
+    """The file itself, or its plain copy in `folder` if it is compressed as a whole."""
+    with _opened(path, name) as (file, packed):
+        if not packed:
+            return path
+        status = path.stat()
+        identity = os.fsencode(f"{path.resolve()} {status.st_size} {status.st_mtime_ns}")
+        copy = folder / f"{hashlib.sha256(identity).hexdigest()[:24]}.fits"
+        if not copy.exists():
+            with replacing(copy) as draft, draft.open("wb") as plain:
+                _unpack(file, name, plain, folder)
+        return copy
+
+
+def _unpack(file: IO[bytes], name: str, plain: IO[bytes], folder: Path) -> None:
+    """Copy only what the headers announce, so that a small file cannot fill the disk unannounced."""
+    with _reading(name):
+        for hdu in _walk(file, name, plain):
+            if hdu.size > (free := shutil.disk_usage(folder).free):
+                raise InputError(
+                    f"{name}: its header claims {hdu.size:,} bytes of data, "
+                    f"more than the {free:,} free in {folder} to unpack them"
+                )
+            left = _padded(hdu.size)
+            while left and (chunk := file.read(min(left, 1 << 22))):
+                with writing(folder):
+                    plain.write(chunk)
+                left -= len(chunk)
+            if (held := _padded(hdu.size) - left) < hdu.size:
+                raise _truncated(name, hdu, held)
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except RunError:
+        raise
+    except EOFError:
+        raise InputError(f"{name}: the compressed file is truncated") from None
+    except (OSError, zlib.error, lzma.LZMAError) as error:
+        reason = getattr(error, "strerror", None) or f"the compressed data are damaged ({error})"
+        raise InputError(f"{name}: cannot read: {reason}") from None
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[tuple[IO[bytes], bool]]:
+    with _reading(name):
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "not an ordinary file"
+            raise InputError(f"{name}: is {kind}; give a FITS file or a Zarr array")
+        with path.open("rb") as file:
+            magic = file.read(8)
+            file.seek(0)
+            unpack = next((opener for mark, opener in _UNPACKERS.items() if magic.startswith(mark)), None)
+            if unpack is None:
+                yield file, False
+            else:
+                with unpack(file) as stream:
+                    yield stream, True
+
+
+def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator[Hdu]:
+    """Yield each HDU with the file at its data; the caller moves on to the next header."""
+    for index in range(MAX_HDUS + 1):
+        block = file.read(BLOCK)
+        if index == 0 and not block.startswith(b"SIMPLE"):
+            reasons = (reason for mark, reason in _FOREIGN.items() if block.lstrip().startswith(mark))
+            raise InputError(f"{name}: {next(reasons, 'is not a FITS file' if block else 'is empty')}")
+        if index and not block.startswith(b"XTENSION"):
+            return
+        header = _header(file, block, name)
+        if copy is not None:
+            with writing(Path(copy.name)):
+                copy.write(header)
+        yield _describe(index, Keywords.parse(header[: _end(header)]), file.tell(), name)
+    raise InputError(f"{name}: has more extensions than the limit of {MAX_HDUS}")
+
+
+def _header(file: IO[bytes], block: bytes, name: str) -> bytes:
+    blocks = [block]
+    while _end(blocks[-1]) is None:
+        if len(blocks[-1]) < BLOCK:
+            raise InputError(f"{name}: is truncated, or a header lacks its END card")
+        if len(blocks) * BLOCK > MAX_CARDS * CARD:
+            raise InputError(f"{name}: a header has no END within the limit of {MAX_CARDS} cards")
+        blocks.append(file.read(BLOCK))
+    return b"".join(blocks)
+
+
+def _end(header: bytes) -> int | None:
+    starts = range(0, len(header), CARD)
+    return next((at for at in starts if header[at : at + 8].rstrip(b" \0") == b"END"), None)
+
+
+def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
+    def count(key: str, default: int | None = None) -> int:
+        value = keywords.number(key) if key in keywords else default
+        if value is None or value < 0 or value % 1:
+            raise InputError(f"{name}: HDU {index} has no valid {key}")
+        return int(value)
+
+    def axes(prefix: str) -> tuple[int, ...]:
+        lengths = [count(f"{prefix}{axis}") for axis in range(1, min(count(prefix), 999) + 1)]
+        # COMICS writes unused trailing axes with length 0.
+        while len(lengths) > 2 and lengths[-1] == 0:
+            lengths.pop()
+        return tuple(reversed(lengths)) if all(lengths) else ()
+
+    if (bits := keywords.number("BITPIX")) not in (8, 16, 32, 64, -32, -64):
+        raise InputError(f"{name}: HDU {index} has no valid BITPIX")
+    stored = axes("NAXIS")
+    elements = (math.prod(stored) + count("PCOUNT", 0)) * max(count("GCOUNT", 1), 1) if stored else 0
+    hdu = Hdu(index, keywords, stored, start, elements * abs(int(bits or 0)) // 8)
+    is_image = index == 0 or keywords.text("XTENSION") in ("IMAGE", "IUEIMAGE")
+    image = axes("ZNAXIS") if hdu.tiled else stored if is_image else ()
+    if len(image) > 1 and max(image[-2:]) > MAX_SIDE:
+        size = " × ".join(map(str, reversed(image)))
+        raise InputError(f"{name}: its header claims {size} pixels, past the limit of {MAX_SIDE} a side")
+    if hdu.tiled and image:
+        sides = [count(f"ZTILE{k + 1}", 1 if k else image[-1]) or 1 for k in range(len(image))]
+        tiles = math.prod(-(-length // side) for length, side in zip(reversed(image), sides, strict=True))
+        if tiles > (held := stored[0] if stored else 0):
+            raise InputError(f"{name}: its header claims {tiles} compressed tiles but the file holds {held}")
+    return Hdu(index, keywords, image, start, hdu.size)
+
+
+def _padded(size: int) -> int:
+    return -(-size // BLOCK) * BLOCK
+
+
+def _truncated(name: str, hdu: Hdu, held: int) -> InputError:
+    return InputError(
+        f"{name}: is truncated: the header of HDU {hdu.index} claims {hdu.size:,} bytes of data "
+        f"but the file holds {max(held, 0):,}"
+    )

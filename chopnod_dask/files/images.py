@@ -1,0 +1,197 @@
+"""From a name that a user typed to the image that was meant, with its errors, mask and keywords."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..core.errors import InputError
+from ..core.frame import Pixels
+from ..core.limits import check_shape
+from .descriptive import descriptive_header
+from .hdus import Hdu, read_hdus, unpacked
+from .keywords import Keywords
+from .names import split_extension
+from .pixels import Masked, Spread, Variance, ZarrImage, hdu_pixels
+from .wcs import is_wcs, on_two_axes
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+
+_SCIENCE = ("SCI", "FLUX", "IMAGE", "DATA", "SCIENCE", "SKY")
+_SPREADS: dict[str, Spread] = {
+    **dict.fromkeys(("ERROR", "ERR", "ERRS", "SIGMA", "STDDEV", "UNCERT", "UNCERTAINTY"), "sigma"),
+    **dict.fromkeys(("VAR", "VARIANCE", "STAT"), "variance"),
+    **dict.fromkeys(("IVAR", "INVVAR"), "weight"),
+}
+UNCERTAINTY_TYPES: dict[str, Spread] = {
+    "STDDEVUNCERTAINTY": "sigma",
+    "VARIANCEUNCERTAINTY": "variance",
+    "INVERSEVARIANCE": "weight",
+}
+"""Astropy's classes, as CCDData names them in UTYPE."""
+_MASKS = ("MASK", "DQ", "BPM", "BADPIX", "QUALITY")
+_ANCILLARY = (*_SPREADS, *_MASKS, "EXPOSURE", "EXPTIME", "WEIGHT", "WHT", "COVERAGE", "FLAGS", "CON", "PSF")
+
+
+@dataclass(frozen=True)
+class Image:
+    """Pixels and what is known of them."""
+
+    name: str
+    pixels: Pixels
+    keywords: Keywords
+    variance: Pixels | None = None
+
+    @property
+    def unit(self) -> str:
+        return str(self.keywords.get("BUNIT") or self.keywords.get("FUNITS") or "").strip()
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """A FITS file, or a Zarr store with an HDU for each array."""
+
+    name: str
+    path: Path
+    hdus: Sequence[Hdu]
+    wanted: str | None = None
+    """The extension that the user asked for."""
+
+    @property
+    def keywords(self) -> Keywords:
+        """The primary header; with that of extension 1 where a packer moved the cards there."""
+        moved = len(self.hdus) > 1 and self.hdus[1].tiled and not self.hdus[0].axes
+        return self.keywords_of(self.hdus[1 if moved else 0])
+
+    def keywords_of(self, hdu: Hdu) -> Keywords:
+        """An extension's cards over the primary's. A WCS or unit of the primary's own image stays there."""
+        primary: dict[str, Any] = self.hdus[0].keywords
+        if self.hdus[0].axes or "CTYPE1" in hdu.keywords:
+            primary = {key: value for key, value in primary.items() if not is_wcs(key)}
+        return on_two_axes(Keywords(primary).updated(hdu.keywords), hdu.axes)
+
+    def plane(self, hdu: Hdu, index: int = 0) -> Pixels:
+        if self.path.is_dir():
+            return ZarrImage(self.path / hdu.keywords["ZARR PATH"])
+        return hdu_pixels(self.path, hdu, index)
+
+    def science(self) -> Hdu:
+        """The HDU that was asked for, or else the only one that can be meant."""
+        images = [hdu for hdu in self.hdus if hdu.axes]
+        if not images:
+            raise InputError(f"{self.name}: holds no image")
+        if self.wanted is not None:
+            chosen = [hdu for hdu in images if _answers(hdu, self.wanted)]
+            problem = f"has {'several images' if chosen else 'no image'} in extension {self.wanted}"
+        else:
+            chosen = [hdu for hdu in images if hdu.name not in _ANCILLARY] or images
+            chosen = [hdu for hdu in chosen if len(hdu.shape) >= 2] or chosen
+            chosen = [hdu for hdu in chosen if hdu.name in _SCIENCE] or chosen
+            chosen = chosen[:1] if chosen[0].index == 0 else chosen
+            problem = "holds several images"
+        if len(chosen) == 1:
+            return chosen[0]
+        listed = "; ".join(map(_label, images[:12])) + "; …" * (len(images) > 12)
+        raise InputError(f"{self.name}: {problem}; choose with --hdu or FILE[HDU] among {listed}")
+
+    def image(self) -> Image:
+        """The science image, with the errors and the mask that lie beside it."""
+        hdu = self.science()
+        check_shape(self.name, hdu.shape)
+        pixels, variance = self.plane(hdu), None
+        if mask := self._companion(hdu, _MASKS):
+            pixels = Masked(pixels, self.plane(mask))
+        if spread := self._companion(hdu, _SPREADS):
+            holds = UNCERTAINTY_TYPES.get(spread.keywords.text("UTYPE"), _SPREADS[_role(spread)])
+            variance = Variance(self.plane(spread), holds)
+        return Image(self.name, pixels, self.keywords_of(hdu), variance)
+
+    def _companion(self, image: Hdu, roles: Iterable[str]) -> Hdu | None:
+        """The extension in one of these roles that belongs to `image`, and not to another image."""
+        if _role(image) in _ANCILLARY:
+            return None
+        alike = [hdu for hdu in self.hdus if hdu.shape == image.shape and hdu.version == image.version]
+        owners = [hdu.index for hdu in alike if _role(hdu) not in _ANCILLARY]
+        for hdu in alike:
+            owner = max((index for index in owners if index < hdu.index), default=owners[0])
+            if _role(hdu) in roles and (owner == image.index or self.path.is_dir()):
+                return hdu
+        return None
+
+
+def open_input(spec: str, scratch: Path | None, hdu: str | None = None) -> InputFile:
+    """Read a file's headers. Its pixels are within reach only with a `scratch` to unpack it into."""
+    path, wanted = split_extension(spec)
+    if any((path / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup")):
+        hdus = _zarr_hdus(path, spec)
+    else:
+        path = unpacked(path, spec, scratch / "inputs") if scratch else path
+        hdus = list(read_hdus(path, spec))
+    # Workers may run in another folder.
+    return InputFile(spec, path.absolute(), hdus, wanted or hdu)
+
+
+def read_keywords(spec: str, names: Iterable[str]) -> dict[str, Any]:
+    """The values of these keywords in the primary header or the image's; None for those in neither."""
+    file = open_input(spec, None)
+    try:
+        keywords = file.keywords.updated(file.keywords_of(file.science()))
+    except InputError:
+        keywords = file.keywords
+    return {name: keywords.get(" ".join(name.upper().split()).removeprefix("HIERARCH ")) for name in names}
+
+
+def image_shape(spec: str) -> tuple[int, int]:
+    """The rows and columns of the extension asked for, or else of the largest image in a file."""
+    file = open_input(spec, None)
+    hdus = file.hdus if file.wanted is None else [file.science()]
+    shapes = [(hdu.shape[-2], hdu.shape[-1]) for hdu in hdus if len(hdu.shape) >= 2]
+    if not shapes:
+        raise InputError(f"{spec}: holds no two-dimensional image")
+    return max(shapes, key=lambda shape: shape[0] * shape[1])
+
+
+def read_sky(spec: str, scratch: Path) -> tuple[Pixels, Header]:
+    """A plain image of the sky, and the cards that a frame made from it should carry."""
+    image = open_input(spec, scratch).image()
+    return image.pixels, descriptive_header([image.keywords], image.keywords, image.unit)
+
+
+def _role(hdu: Hdu) -> str:
+    """ERR for an extension named ERR, SCI.ERR or DET1.ERR."""
+    return hdu.name.rpartition(".")[2]
+
+
+def _answers(hdu: Hdu, wanted: str) -> bool:
+    name, comma, version = (part.strip().upper() for part in wanted.partition(","))
+    if name.isdigit() and not comma:
+        return name.lstrip("0") == str(hdu.index).lstrip("0")
+    named = name == hdu.name or (name, hdu.index) == ("PRIMARY", 0)
+    return named and version in ("", str(hdu.version))
+
+
+def _label(hdu: Hdu) -> str:
+    name = f" {hdu.name}" * bool(hdu.name) + f",{hdu.version}" * ("EXTVER" in hdu.keywords)
+    return f"{hdu.index}{name} ({' × '.join(map(str, reversed(hdu.axes)))})"
+
+
+def _zarr_hdus(path: Path, name: str) -> list[Hdu]:
+    """The root as the primary HDU, then the arrays of a group by name. Attributes serve as cards."""
+    import zarr
+
+    try:
+        root = zarr.open(path, mode="r")
+        members = [("", root), *(sorted(root.arrays()) if isinstance(root, zarr.Group) else ())]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{name}: cannot open the Zarr store: {error}") from None
+    hdus = []
+    for index, (member, node) in enumerate(members):
+        keywords = Keywords.of(dict(node.attrs)).updated({"EXTNAME": member, "ZARR PATH": member})
+        if isinstance(header := node.attrs.get("header"), dict):
+            keywords = Keywords.of(header).updated(keywords)
+        numeric = isinstance(node, zarr.Array) and node.dtype.kind in "buif"
+        hdus.append(Hdu(index, keywords, tuple(getattr(node, "shape", ())) if numeric else ()))
+    return hdus

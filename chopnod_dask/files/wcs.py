@@ -1,0 +1,164 @@
+"""World coordinates as header cards. Only `build_wcs` pays for importing `astropy.wcs`."""
+
+from __future__ import annotations
+
+import math
+import re
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..core.beams import Offset
+from ..core.errors import InputError
+from ..core.frame import Array
+from .keywords import Keywords
+
+_AXIS = re.compile(r"(CTYPE|CUNIT|CNAME|CRPIX|CRVAL|CDELT|CROTA|CRDER|CSYER)(\d+)([A-Z]?)")
+_MATRIX = re.compile(r"(CD|PC)0*(\d+?)(?:_|00)0*(\d+)([A-Z]?)")
+_PARAMETER = re.compile(r"(PV|PS)(\d+)(_\d+[A-Z]?)")
+_SIP = re.compile(r"(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)")
+_PLATE = re.compile(r"AMD[XY]\d+|PPO\d|CNPIX[12]|[XY]PIXELSZ|PLTRA[HMS]|PLTDEC(SN|[DMS])")
+_SYSTEM = re.compile(r"(WCSAXES|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?|RADECSYS|EPOCH")
+_TEXT = ("CTYPE", "CUNIT", "CNAME", "PS", "WCSNAME", "RADESYS", "PLTDECSN")
+_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
+_DEGREES = {"ARCSEC": 1 / 3600, "ARCMIN": 1 / 60, "MAS": 1 / 3.6e6, "RAD": 180 / math.pi}
+
+# The header parser of WCSLIB and the warning filters are both global.
+_PARSING = threading.Lock()
+
+
+def is_wcs(key: str) -> bool:
+    return any(kind.fullmatch(key) for kind in (_AXIS, _MATRIX, _PARAMETER, _SIP, _PLATE, _SYSTEM))
+
+
+def on_two_axes(keywords: Keywords, axes: tuple[int, ...]) -> Keywords:
+    """The keywords with the image's own two axes numbered 1 and 2, and the cards of other axes gone."""
+    long = [number for number, length in enumerate(reversed(axes), 1) if length != 1]
+    numbers = {str(old): new for new, old in enumerate(long[:2] if len(long) >= 2 else (1, 2), 1)}
+    kept = Keywords()
+    for key, value in keywords.items():
+        if match := _AXIS.fullmatch(key) or _PARAMETER.fullmatch(key):
+            if match[2] in numbers:
+                kept[f"{match[1]}{numbers[match[2]]}{match[3]}"] = value
+        elif match := _MATRIX.fullmatch(key):
+            if match[2] in numbers and match[3] in numbers:
+                kept[f"{match[1]}{numbers[match[2]]}_{numbers[match[3]]}{match[4]}"] = value
+        else:
+            kept[key] = value
+    return kept
+
+
+def wcs_cards(keywords: Keywords) -> Keywords:
+    """The primary WCS as valid cards: typed, complete, and with one form of the matrix."""
+    spelled = {"RADESYS": keywords.get("RADECSYS"), "EQUINOX": keywords.get("EPOCH")}
+    source = Keywords({key: value for key, value in spelled.items() if value is not None}).updated(keywords)
+    source["EQUINOX"] = source.text("EQUINOX").lstrip("JB")
+    cards = Keywords()
+    for key, value in source.items():
+        alternate = key[-1].isalpha() and (key[-2:-1].isdigit() or _SYSTEM.fullmatch(key[:-1]))
+        if not is_wcs(key) or alternate or key in ("WCSAXES", "RADECSYS", "EPOCH") or len(key) > 8:
+            continue
+        if key.startswith(_TEXT):
+            cards[key] = str(value).strip()[:68]
+        elif (number := source.number(key)) is not None:
+            cards[key] = int(number) if key.endswith("_ORDER") else number
+    if not any(key.startswith(("CTYPE", "CRVAL", "AMDX")) for key in cards):
+        return Keywords()
+    _repair(cards)
+    return cards
+
+
+def _repair(cards: Keywords) -> None:
+    def drop(*prefixes: str) -> None:
+        for key in [key for key in cards if key.startswith(prefixes)]:
+            del cards[key]
+
+    # Where several forms are given, WCSLIB takes PC, then CD, then CROTA.
+    if any(key.startswith(("PC1_", "PC2_")) for key in cards):
+        drop("CD1_", "CD2_", "CROTA")
+    elif any(cards[key] for key in cards if key.startswith(("CD1_", "CD2_"))):
+        drop("CDELT", "CROTA")
+    else:
+        drop("CD1_", "CD2_", "CROTA1")
+    drop(*(key for key in cards if key.startswith(("CDELT", "CRDER", "CSYER")) and not cards[key]))
+    drop(*(key for key in cards if key.startswith(("CRDER", "CSYER")) and cards[key] < 0))
+    if cards.text("RADESYS") in _SYSTEMS:
+        cards["RADESYS"] = cards.text("RADESYS")
+    else:
+        drop("RADESYS")
+    if cards.get("EQUINOX", 1) <= 0:
+        drop("EQUINOX")
+    if any(key.startswith(("CTYPE", "CRVAL", "CRPIX")) for key in cards):
+        for axis in "12":
+            for key, default in (("CTYPE", ""), ("CRPIX", 0.0), ("CRVAL", 0.0)):
+                cards.setdefault(key + axis, default)
+            if cards.text(f"CUNIT{axis}") in ("DEG", "DEGREE", "DEGREES"):
+                cards[f"CUNIT{axis}"] = "deg"
+
+
+def sky_matrix(keywords: Keywords) -> Array | None:
+    """Arcseconds (east, north) for a pixel's step in (x, y), at the reference pixel; None if unknown."""
+    cards = wcs_cards(keywords)
+    kinds = cards.text("CTYPE1")[:4], cards.text("CTYPE2")[:4]
+    if set(kinds) != {"RA--", "DEC-"}:
+        return _measured_matrix(keywords) if is_celestial(keywords) else None
+    if cards.get("LONPOLE", 180) != 180 or abs(cards["CRVAL2" if kinds[0] == "RA--" else "CRVAL1"]) == 90:
+        return _measured_matrix(keywords)
+    steps = np.array([cards.get("CDELT1", 1.0), cards.get("CDELT2", 1.0)])
+    if any(key.startswith(("CD1_", "CD2_")) for key in cards):
+        matrix = np.array([[cards.get(f"CD{i}_{j}", 0.0) for j in "12"] for i in "12"])
+    elif "CROTA2" in cards:
+        cos, sin = math.cos(math.radians(cards["CROTA2"])), math.sin(math.radians(cards["CROTA2"]))
+        matrix = np.array([[cos, -sin], [sin, cos]]) * steps
+    else:
+        turn = [[cards.get(f"PC{i}_{j}", float(i == j)) for j in "12"] for i in "12"]
+        matrix = steps[:, None] * np.array(turn)
+    matrix = matrix * [[3600 * _DEGREES.get(cards.text(f"CUNIT{axis}"), 1.0)] for axis in "12"]
+    return (matrix if kinds[0] == "RA--" else matrix[::-1]) if np.linalg.det(matrix) else None
+
+
+def _measured_matrix(keywords: Keywords) -> Array | None:
+    """The same for any celestial WCS, such as a galactic one, by stepping along both axes."""
+    try:
+        wcs = build_wcs(keywords, "")
+    except InputError:
+        return None
+    x, y = (keywords.number(f"NAXIS{axis}", f"CRPIX{axis}") or 0 for axis in "12")
+    points = wcs.pixel_to_world(x / 2 + np.array([0, 1, 0]), y / 2 + np.array([0, 0, 1])).icrs
+    matrix = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
+    return matrix if np.isfinite(matrix).all() and np.linalg.det(matrix) else None
+
+
+def sky_offset(keywords: Keywords, length: float, angle: float) -> Offset | None:
+    """In pixels, a step of `length` arcseconds at a position angle in degrees east of north."""
+    if (matrix := sky_matrix(keywords)) is None:
+        return None
+    step = length * np.array([math.sin(math.radians(angle)), math.cos(math.radians(angle))])
+    # Rounding keeps a throw along an axis from reaching into the next row by 1e-15.
+    dx, dy = np.linalg.solve(matrix, step).round(6) + 0.0
+    return float(dx), float(dy)
+
+
+def is_celestial(keywords: Keywords) -> bool:
+    kinds = {keywords.text("CTYPE1")[:4], keywords.text("CTYPE2")[:4]}
+    return kinds in ({"RA--", "DEC-"}, {"GLON", "GLAT"}, {"ELON", "ELAT"}) or "AMDX1" in keywords
+
+
+def build_wcs(keywords: Keywords, name: str) -> Any:
+    """A new `astropy.wcs.WCS`. Threads must not share one."""
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    cards = wcs_cards(keywords)
+    with _PARSING, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            wcs = WCS(fits.Header(cards), naxis=2)
+            wcs.wcs.set()
+        except (ValueError, KeyError, MemoryError) as error:
+            raise InputError(f"{name}: its WCS is invalid: {str(error).strip().splitlines()[-1]}") from None
+    if not wcs.has_celestial:
+        raise InputError(f"{name}: has no celestial WCS")
+    return wcs

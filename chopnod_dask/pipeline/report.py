@@ -1,0 +1,63 @@
+"""What was found out about one frame, and how."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.beams import BeamPattern
+from ..core.box import Shape
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """Offsets are in the frame's own pixels, before any turning onto a mosaic."""
+
+    name: str
+    shape: Shape
+    reader: str
+    pattern: BeamPattern
+    throw_from: str
+    measured: BeamPattern | None
+    """What the pixels show, if they show a pattern."""
+    halved: bool
+    unit: str
+    has_variance: bool
+    warnings: tuple[str, ...] = ()
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "shape": list(self.shape),
+            "reader": self.reader,
+            **_pattern_json(self.pattern),
+            "throw_from": self.throw_from,
+            "measured": self.measured and _pattern_json(self.measured),
+            "halved": self.halved,
+            "unit": self.unit,
+            "variance": self.has_variance,
+            "warnings": list(self.warnings),
+        }
+
+    def describe(self) -> str:
+        return f"{self.name}: {in_words(self.pattern)} from {self.throw_from}" + "; holds f/2" * self.halved
+
+
+def in_words(pattern: BeamPattern) -> str:
+    """Such as `throw 10,-3.5 px`, with the numbers as the flags take them."""
+
+    def offset(dx: float, dy: float) -> str:
+        return f"{round(dx, 2) + 0:g},{round(dy, 2) + 0:g} px"
+
+    throw = f"throw {offset(*pattern.chop)}"
+    if pattern.symmetric:
+        return throw
+    return f"{throw} with no nod" if pattern.nod is None else f"{throw} and nod {offset(*pattern.nod)}"
+
+
+def _pattern_json(pattern: BeamPattern) -> dict[str, Any]:
+    return {
+        "throw": [value + 0.0 for value in pattern.chop],
+        "nod": pattern.nod and [value + 0.0 for value in pattern.nod],
+        "beams": len(pattern.beams),
+    }

@@ -1,0 +1,49 @@
+"""Small filters whose result at a pixel does not depend on where the image was cut."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.frame import Array
+from .jit import row_kernel
+
+
+def blur(image: Array, *spacings: int) -> Array:
+    """Filter both axes by (1, 2, 1)/4 with taps at each spacing in turn, repeating the edge pixel."""
+    for spacing in spacings:
+        image = _filtered(image, spacing, False)
+    return image
+
+
+def dilate(image: Array) -> Array:
+    """The largest of each pixel and its eight neighbours."""
+    return _filtered(image, 1, True)
+
+
+def _filtered(image: Array, spacing: int, largest: bool) -> Array:
+    out = np.empty(image.shape, image.dtype)
+    spare = np.empty(image.shape[1] + 2 * spacing, image.dtype)
+    _filter(np.ascontiguousarray(image), spacing, largest, spare, out)
+    return out
+
+
+@row_kernel
+def _merge(a: Array, b: Array, c: Array, largest: bool, out: Array) -> None:
+    quarter = out.dtype.type(0.25)
+    if largest:
+        for i in range(out.size):
+            out[i] = max(a[i], b[i], c[i])
+    else:
+        for i in range(out.size):
+            out[i] = quarter * ((a[i] + c[i]) + (b[i] + b[i]))
+
+
+@row_kernel
+def _filter(image: Array, spacing: int, largest: bool, spare: Array, out: Array) -> None:
+    height, width = image.shape
+    middle = spare[spacing : spacing + width]
+    for y in range(height):
+        _merge(image[max(y - spacing, 0)], image[y], image[min(y + spacing, height - 1)], largest, middle)
+        for i in range(spacing):
+            spare[i], spare[spacing + width + i] = middle[0], middle[width - 1]
+        _merge(spare[:width], middle, spare[2 * spacing :], largest, out[y])

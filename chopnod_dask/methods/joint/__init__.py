@@ -1,0 +1,1 @@
+"""The default method: one weighted, non-negative, regularised fit of all frames."""

@@ -1,0 +1,201 @@
+"""Workers in batch jobs: submitting them, replacing those that end, and cancelling them.
+
+Dask's adaptive scaling is not used. It never notices a job that dies before its worker connects, and it does
+not replace a job with several worker processes.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from dask_jobqueue.core import Job
+from distributed import Client, Scheduler, Security
+
+from ..core.errors import InputError, writing
+from ..core.placement import Placement
+from .description import Description
+from .local import scheduler
+from .scripts import worker_job
+from .slurm import waiting_reasons
+
+_SECONDS_TO_RESTART = 30.0
+"""How long a job may be without workers, as when a nanny restarts one, before it counts as lost."""
+_SECONDS_BETWEEN_QUERIES = 15.0
+_TRIES, _SECONDS_TO_RETRY = 3, 120.0
+
+
+@contextmanager
+def batch_cluster(description: Description, placement: Placement) -> Iterator[tuple[Client, WorkerJobs]]:
+    if description.interface and not description.host:
+        network = {"interface": description.interface}
+    else:
+        network = {"host": description.host or "0.0.0.0"}
+    with (
+        _private_folder(Path(description.logs)) as folder,
+        _credentials(folder, description.tls) as security,
+        scheduler(placement, security, n_workers=0, **network) as client,
+    ):
+        jobs = WorkerJobs(description, client.cluster.scheduler, folder)
+        try:
+            client.sync(jobs.start)
+            yield client, jobs
+        finally:
+            client.sync(jobs.close)
+
+
+@dataclass
+class _Submitted:
+    job: Job
+    seen: float | None = None
+    """When one of its workers was last connected."""
+    dropped: bool = False
+    """Whether the batch system has forgotten it."""
+
+
+class WorkerJobs:
+    """Keeps `description.jobs` jobs queued or running. Its coroutines run in the scheduler's event loop."""
+
+    def __init__(self, description: Description, scheduler: Scheduler, folder: Path) -> None:
+        self._description, self._scheduler, self._folder = description, scheduler, folder
+        self._jobs: dict[str, _Submitted] = {}
+        self._names = (f"job{number}" for number in itertools.count(1))
+        self._closing = asyncio.Event()
+        self._keeper: asyncio.Task[None] | None = None
+        self._failures, self._failure, self._retry_at = 0, "", 0.0
+        self._ever_connected = False
+        self._reasons: set[str] = set()
+
+    @property
+    def fault(self) -> str | None:
+        hopeless = self._failures >= _TRIES and not (self._ever_connected and self._jobs)
+        return self._failure if hopeless else None
+
+    def describe(self) -> str:
+        reasons = f"; Slurm says {', '.join(sorted(self._reasons))}" if self._reasons else ""
+        return f"{len(self._jobs)} jobs submitted{reasons}; logs in {self._folder}"
+
+    async def start(self) -> None:
+        if refusal := await self._submit():
+            raise InputError(refusal)
+        self._keeper = asyncio.create_task(self._keep())
+
+    async def close(self) -> None:
+        self._closing.set()
+        if self._keeper:
+            await self._keeper
+        for name in list(self._jobs):
+            await self._cancel(name)
+
+    async def _keep(self) -> None:
+        next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES / 3
+        while not self._closing.is_set():
+            if self._description.system == "slurm" and time.monotonic() > next_query:
+                await self._query()
+                next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES
+            await self._clear_ended()
+            while self._short():
+                if refusal := await self._submit():
+                    # A limit on queued jobs is no fault while some of ours are in the queue.
+                    self._retry_at = time.monotonic() + _SECONDS_BETWEEN_QUERIES
+                    if not self._jobs:
+                        self._fail(refusal)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._closing.wait(), 0.5)
+
+    def _short(self) -> bool:
+        allowed = time.monotonic() >= self._retry_at and not self._closing.is_set()
+        return allowed and len(self._jobs) < self._description.jobs
+
+    async def _submit(self) -> str | None:
+        """Submit one more job, or say why the system refuses it."""
+        name = next(self._names)
+        job = worker_job(self._description, self._scheduler.address, name, self._folder)
+        command = job.submit_command.split()[0]
+        try:
+            await job.start()
+        except FileNotFoundError:
+            return f"{command} is not installed here; run this where {self._description.system} jobs are sent"
+        except (OSError, RuntimeError, ValueError) as error:
+            return f"{command} refused a worker job: {' '.join(str(error).rpartition('stderr:')[2].split())}"
+        self._jobs[name] = _Submitted(job)
+        return None
+
+    async def _query(self) -> None:
+        """A job that is cancelled in the queue, or cannot open its log, leaves no mark of its own."""
+        waiting = {entry.job.job_id: entry for entry in self._jobs.values() if entry.seen is None}
+        if waiting and (reasons := await asyncio.to_thread(waiting_reasons)) is not None:
+            for number, entry in waiting.items():
+                entry.dropped = number not in reasons
+            self._reasons = {reasons[number] for number in waiting if reasons.get(number)}
+
+    async def _clear_ended(self) -> None:
+        now = time.monotonic()
+        connected = {str(worker.name).partition("-")[0] for worker in self._scheduler.workers.values()}
+        for name, entry in list(self._jobs.items()):
+            if name in connected:
+                if entry.seen is None:
+                    self._failures, self._retry_at, self._ever_connected = 0, 0.0, True
+                entry.seen = now
+                continue
+            silent = entry.seen is not None and now - entry.seen > _SECONDS_TO_RESTART
+            if silent or entry.dropped or (self._folder / f"{name}.ended").exists():
+                if entry.seen is None:
+                    self._fail(f"worker jobs end before their workers connect: {self._last_words(name)}")
+                await self._cancel(name)
+
+    def _fail(self, reason: str) -> None:
+        self._failures += 1
+        self._failure = reason
+        if self._failures >= _TRIES:
+            self._retry_at = time.monotonic() + _SECONDS_TO_RETRY
+
+    def _last_words(self, name: str) -> str:
+        log = self._folder / f"{name}.log"
+        try:
+            lines = log.read_text(errors="replace").strip().splitlines() or ["nothing"]
+        except OSError:
+            return f"they leave no log, so they were cancelled or the nodes cannot see {self._folder}"
+        errors = [line for line in lines if "error" in line.lower()]
+        return f"{log} says: {(errors or lines)[-1].strip()}"
+
+    async def _cancel(self, name: str) -> None:
+        with suppress(OSError):
+            await self._jobs.pop(name).job.close()
+
+
+@contextmanager
+def _private_folder(logs: Path) -> Iterator[Path]:
+    with writing(logs):
+        logs.mkdir(parents=True, exist_ok=True)
+        # Kept relative: the present folder may have a name that directives cannot hold.
+        folder = logs / Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=logs)).name
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):
+            for path in folder.iterdir():
+                if not path.stat().st_size:
+                    path.unlink()
+            folder.rmdir()
+
+
+@contextmanager
+def _credentials(folder: Path, wanted: bool) -> Iterator[Security | None]:
+    if not wanted:
+        yield None
+        return
+    security, path = Security.temporary(), folder / "credentials.pem"
+    try:
+        with writing(path):
+            path.touch(mode=0o600)
+            path.write_text(security.tls_worker_cert + security.tls_worker_key)
+        yield security
+    finally:
+        path.unlink(missing_ok=True)

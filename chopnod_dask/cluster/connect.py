@@ -1,0 +1,173 @@
+"""From a `Placement` to a `Runner`, for every command."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+import dask.config
+from dask.system import CPU_COUNT
+
+from ..core.placement import Placement
+from ..files.atomic import check_output, write_text
+from ..graph.runner import Runner
+from .forking import start_fork_server
+from .health import Health
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PATIENCE, _PATIENCE_IN_QUEUE = 60.0, 12 * 3600.0
+
+
+class Capacity(NamedTuple):
+    """What the planner needs to know of a place to run."""
+
+    slots: int
+    """Tasks that can run at once."""
+    memory: int | None
+    """Bytes for each of them; None where only the machine sets a limit."""
+
+
+def capacity(placement: Placement) -> Capacity:
+    """The size of a placement, without starting anything. A running scheduler is asked."""
+    if placement.cluster is not None:
+        from .description import read_description
+
+        described = read_description(placement.cluster)
+        return Capacity(described.jobs * described.cores, described.memory // described.cores)
+    if placement.scheduler is not None:
+        from .joining import joined
+
+        with _quiet(), joined(placement) as client:
+            workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        shares = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
+        return Capacity(max(sum(w["nthreads"] for w in workers), 1), min(shares, default=None))
+    if placement.workers:
+        from distributed.system import MEMORY_LIMIT
+
+        threads = placement.threads or 1
+        limit = min(placement.memory_limit or MEMORY_LIMIT // placement.workers, MEMORY_LIMIT)
+        return Capacity(placement.workers * threads, limit // threads)
+    threads = placement.threads or CPU_COUNT
+    return Capacity(threads, placement.memory_limit and placement.memory_limit // threads)
+
+
+@contextmanager
+def connect(
+    placement: Placement, *, shared: Sequence[Path] = (), overwrite: bool = False
+) -> Iterator[Runner]:
+    """Start or join what `placement` names, and stop what was started when the block ends.
+
+    Every worker must see the `shared` paths as we do; one that does not exist yet stands for its folder.
+    `overwrite` lets the performance report replace a file.
+    """
+    if not placement.distributed:
+        yield Runner(threads=placement.threads, memory=capacity(placement).memory)
+        return
+    if report := placement.performance_report:
+        check_output(report, [path for path in shared if not path.is_dir()], overwrite=overwrite)
+    if placement.workers:
+        start_fork_server()
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        stack.enter_context(_tidy_on_termination())
+        client, health = _start(placement, shared, stack)
+        _open_dashboard(client)
+        health.wait()
+        if report:
+            stack.enter_context(_reporting(client, report))
+        # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
+        slots, memory = (None, None) if placement.scheduler else capacity(placement)
+        yield Runner(client, threads=slots, memory=memory, stalled=health.check)
+
+
+def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tuple[Client, Health]:
+    patience = placement.worker_timeout or _PATIENCE
+    if placement.scheduler is not None:
+        from .joining import joined
+
+        client = stack.enter_context(joined(placement))
+        return client, Health(client, patience, shared)
+    if placement.cluster is not None:
+        from .batch import batch_cluster
+        from .description import read_description
+
+        client, jobs = stack.enter_context(batch_cluster(read_description(placement.cluster), placement))
+        return client, Health(client, placement.worker_timeout or _PATIENCE_IN_QUEUE, shared, jobs)
+    from .local import local_cluster
+
+    slots, memory = capacity(placement)
+    assert placement.workers and memory
+    threads = slots // placement.workers
+    client = stack.enter_context(local_cluster(placement, threads, memory * threads))
+    # Our own children share our disk and our code.
+    return client, Health(client, patience, shared=None)
+
+
+def _open_dashboard(client: Client) -> None:
+    from .board import Board
+
+    try:
+        client.register_plugin(Board())
+    except Exception:
+        # Unpickling on a scheduler that lacks the package can fail in any way, and the work does not need it.
+        page = "no chopnod page: the scheduler cannot import chopnod_dask"
+    else:
+        page = "fields: " + client.dashboard_link.removesuffix("status") + "chopnod"
+    print(f"Dashboard: {client.dashboard_link} ({page})", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence Dask's logs, whose failures we report ourselves, unless the user has configured them."""
+    import distributed  # noqa: F401  It sets its loggers' levels when imported.
+
+    wanted = dask.config.get("logging", None) or dask.config.get("distributed.logging", None)
+    before = logging.root.manager.disable
+    logging.disable(before if wanted else logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+@contextmanager
+def _tidy_on_termination() -> Iterator[None]:
+    """Unwind on SIGTERM, with which batch systems end a job, so that our worker jobs are cancelled too."""
+
+    def leave(number: int, _: object) -> NoReturn:
+        raise SystemExit(128 + number)
+
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@contextmanager
+def _reporting(client: Client, path: Path) -> Iterator[None]:
+    from tempfile import TemporaryDirectory
+
+    from distributed import performance_report
+
+    # Dask would read the path as a URL and write it in place.
+    with TemporaryDirectory() as folder, client.as_current():
+        draft = Path(folder, "report.html")
+        recording = performance_report(str(draft))
+        recording.__enter__()
+        yield
+        # Not on failure: asking a scheduler that may be gone would hide the first error.
+        recording.__exit__(None, None, None)
+        write_text(path, draft.read_text(encoding="utf-8"))

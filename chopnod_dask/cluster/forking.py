@@ -1,0 +1,27 @@
+"""A process that imports the heavy libraries once, while we start the scheduler, and forks the workers."""
+
+from __future__ import annotations
+
+import os
+from multiprocessing import forkserver
+
+_PRELOADED = ["distributed", "chopnod_dask.pipeline.job"]
+
+# Libraries read these when imported, which is too early for Dask's nannies to set them.
+_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONHASHSEED": "6640",
+}
+
+
+def start_fork_server() -> None:
+    added = {name: value for name, value in _ENVIRONMENT.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        forkserver.set_forkserver_preload(_PRELOADED)
+        forkserver.ensure_running()
+    finally:
+        for name in added:
+            del os.environ[name]

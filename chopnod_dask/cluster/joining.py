@@ -1,0 +1,76 @@
+"""Joining a scheduler that someone else started."""
+
+from __future__ import annotations
+
+import ssl
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from distributed import Client, Security
+from distributed.comm.addressing import get_address_host_port
+from distributed.versions import VersionMismatchWarning
+
+from ..core.errors import InputError
+from ..core.placement import Placement
+
+_SECONDS_TO_ANSWER = 10.0
+
+
+@contextmanager
+def joined(placement: Placement) -> Iterator[Client]:
+    security = _credentials(placement)
+    address = _address(placement.scheduler or "", secure=bool(security.tls_client_cert))
+    seconds = min(placement.worker_timeout or _SECONDS_TO_ANSWER, _SECONDS_TO_ANSWER)
+    try:
+        with warnings.catch_warnings():
+            # A table of every package; the versions that matter are compared when workers are checked.
+            warnings.simplefilter("ignore", VersionMismatchWarning)
+            client = Client(address, security=security, timeout=seconds, set_as_default=False)
+    except (OSError, RuntimeError) as error:
+        if isinstance(error.__cause__, ssl.SSLCertVerificationError):
+            cause = "its certificate is not from the authority in --tls-ca-file"
+        elif address.startswith("tls://"):
+            cause = "it is not running there, does not use TLS or does not accept our certificate"
+        else:
+            cause = "it is not running there, or it needs --tls-ca-file and --tls-cert"
+        raise InputError(f"{address}: cannot reach the scheduler: {cause}") from error
+    with client:
+        yield client
+
+
+def _credentials(placement: Placement) -> Security:
+    """From the flags, or else from Dask's own configuration."""
+    if placement.tls_cert is None:
+        return Security()
+    files = [path for path in (placement.tls_ca_file, placement.tls_cert, placement.tls_key) if path]
+    for path in files:
+        if not path.is_file():
+            raise InputError(f"{path}: no such file")
+    security = Security(
+        tls_ca_file=str(placement.tls_ca_file),
+        tls_client_cert=str(placement.tls_cert),
+        tls_client_key=placement.tls_key and str(placement.tls_key),
+        require_encryption=True,
+    )
+    try:
+        security.get_connection_args("client")
+    except OSError as error:
+        names = ", ".join(map(str, files))
+        raise InputError(f"{names}: not an authority, a certificate and its key in PEM: {error}") from error
+    return security
+
+
+def _address(given: str, *, secure: bool) -> str:
+    address = given if "://" in given else ("tls://" if secure else "tcp://") + given
+    try:
+        _, port = get_address_host_port(address)
+    except (ValueError, NotImplementedError):
+        port = 0
+    if not 0 < port < 2**16:
+        raise InputError(f"--scheduler must be like tcp://HOST:PORT or tls://HOST:PORT, not {given!r}")
+    if address.startswith("tls://") and not secure:
+        raise InputError(f"{address}: a scheduler with TLS needs --tls-ca-file and --tls-cert")
+    if address.startswith("tcp://") and secure and "://" in given:
+        raise InputError(f"{address}: TLS settings are given, so the address must begin with tls://")
+    return address

@@ -1,0 +1,109 @@
+"""Where the work runs: on threads, on a cluster that we start, or on one that is already there."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from .errors import InputError
+from .options import check_options, flag, option
+
+_TLS = ("tls_ca_file", "tls_cert", "tls_key")
+_LEAST_MEMORY = 256 * 2**20
+
+
+def size(text: str) -> int:
+    """A number of bytes, from text like 2GiB. A bare G is binary, as batch systems have it."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?b?)|b?)", text.strip().lower())
+    if not match:
+        raise ValueError(f"expected a size like 2GiB or 500MB, not {text!r}")
+    number, prefix, ending = match.groups()
+    power = "kmgt".index(prefix) + 1 if prefix else 0
+    return int(float(number) * (1000 if ending == "b" else 1024) ** power)
+
+
+def duration(text: str) -> float:
+    """Seconds, from a number of them or from text like 90s, 10m, 2h or 1d."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|m|min|h|d)?", text.strip().lower())
+    if not match:
+        raise ValueError(f"expected a time like 90s, 10m or 2h, not {text!r}")
+    return float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[(match[2] or "s")[0]]
+
+
+def listening_address(text: str) -> str:
+    """HOST:PORT, where a missing host means loopback and not, as in Dask, every interface."""
+    host, _, port = text.strip().rpartition(":")
+    if not (port.isdecimal() and int(port) < 2**16 and re.fullmatch(r"[\w.-]*", host)):
+        raise ValueError(f"expected a port or HOST:PORT, not {text!r}")
+    return f"{host or '127.0.0.1'}:{int(port)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Placement:
+    """The choice of threads or a cluster. It never changes the result."""
+
+    threads: int | None = option(
+        None,
+        "threads in this process (default: one a core), or in each of --workers (default: 1)",
+        int,
+        metavar="N",
+        least=1,
+        most=4096,
+    )
+    workers: int | None = option(
+        None, "start a local cluster of N processes, with a dashboard", int, metavar="N", least=1, most=1024
+    )
+    memory_limit: int | None = option(
+        None, "memory for each of --workers, or for this process, like 2GiB", size, metavar="SIZE"
+    )
+    cluster: Path | None = option(
+        None, "start workers through the batch system that this file describes", Path, metavar="FILE"
+    )
+    scheduler: str | None = option(None, "use the Dask cluster that runs at this address", metavar="ADDRESS")
+    tls_ca_file: Path | None = option(None, "certificate authority of --scheduler", Path, metavar="PEM")
+    tls_cert: Path | None = option(None, "our certificate for --scheduler", Path, metavar="PEM")
+    tls_key: Path | None = option(None, "its private key, unless that file holds both", Path, metavar="PEM")
+    worker_timeout: float | None = option(
+        None,
+        "give up after this long without any worker, like 10m (default: 60s; 12h in a batch queue)",
+        duration,
+        metavar="TIME",
+        least=1,
+    )
+    dashboard_address: str | None = option(
+        None,
+        "where the dashboard listens (default: 127.0.0.1:8787, or a free port)",
+        listening_address,
+        metavar="[HOST:]PORT",
+    )
+    performance_report: Path | None = option(
+        None, "save Dask's performance report of a run on a cluster", Path, metavar="HTML"
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        places = self._given("workers", "cluster", "scheduler")
+        if len(places) > 1:
+            raise InputError(f"{places[0]} and {places[1]} each say where to run; give one of them")
+        if places and not self.workers and (sizes := self._given("threads", "memory_limit")):
+            raise InputError(f"{sizes[0]} does not apply to {places[0]}, whose workers have their own")
+        if not places and (extras := self._given("dashboard_address", "performance_report")):
+            raise InputError(f"{extras[0]} needs a cluster; add --workers N")
+        if self.scheduler is not None and self.dashboard_address:
+            raise InputError("--dashboard-address does not apply to --scheduler, which has its own")
+        if tls := self._given(*_TLS):
+            if self.scheduler is None:
+                raise InputError(f"{tls[0]} is for --scheduler; the clusters that we start make their own")
+            if not (self.tls_ca_file and self.tls_cert):
+                raise InputError("TLS needs both --tls-ca-file and --tls-cert")
+        if self.memory_limit is not None and self.memory_limit < _LEAST_MEMORY:
+            raise InputError(f"--memory-limit must be at least 256MiB, not {self.memory_limit} bytes")
+
+    @property
+    def distributed(self) -> bool:
+        """Whether the work leaves this process."""
+        return bool(self._given("workers", "cluster", "scheduler"))
+
+    def _given(self, *names: str) -> list[str]:
+        return [flag(name) for name in names if getattr(self, name) is not None]

@@ -18,8 +18,7 @@ from numba.extending import intrinsic
 from ..core.frame import Array
 from . import networks
 from .jit import kernel
-
-LANES = 16
+from .rows import LANES
 
 
 def median_filter(image: Array, half_width: int) -> Array:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.beams import Beam
 from ..core.box import Box
 from ..core.frame import Array
 from .jit import kernel, reduction
 from .stack import ABSTAIN, RULES, combine_row, make_workspace, sorting_network
-from .stencil import Stencils, advance, lead_in, make_rings, vector_row
+from .stencil import Stencils, advance, lead_in, make_rings, stencils, vector_row
 
 
 def step(
@@ -32,11 +33,27 @@ def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -
     return sums[:, :count]
 
 
-def residual(sky: Array, data: Array, stencil: Stencils) -> Array:
+def residual(sky: Array, data: Array, beams: tuple[Beam, ...]) -> Array:
     """f − Au for one frame; NaN in its holes."""
     out = np.empty(sky.shape, sky.dtype)
-    _residual(sky, data[None], stencil, out)
+    _residual(np.ascontiguousarray(sky), data[None], stencils((beams,), sky.dtype), out)
     return out
+
+
+def chop(sky: Array, beams: tuple[Beam, ...]) -> Array:
+    """Au."""
+    return -residual(sky, np.zeros(sky.shape, sky.dtype), beams)
+
+
+@reduction
+def sum_of_squares(image: Array) -> float:
+    """In float64, leaving out NaN."""
+    total = 0.0
+    for y in range(image.shape[0]):
+        for x in range(image.shape[1]):
+            value = np.float64(image[y, x])
+            total += value * value if value == value else 0.0
+    return total
 
 
 @reduction
@@ -97,7 +114,8 @@ def _step(
                 misfit += _products(r[left:right], r[left:right])[0]
             # The first and last terms are added in the pass that projects; others are rare.
             for level in range(1, depth - 1):
-                vector, term, total = vector_row(vectors, stencil, k, level, y, width), terms[k, level], spare[level % 2]
+                vector = vector_row(vectors, stencil, k, level, y, width)
+                term, total = terms[k, level], spare[level % 2]
                 for x in range(width):
                     total[x] = start[x] + term * vector[x]
                 start = total

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.beams import BeamPattern
+from ..core.beams import Beam
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
 from .rows import aligned_rows, copy_row, whole_lines
@@ -30,10 +30,10 @@ class Stencils(NamedTuple):
     """(frames, 3): the number of taps, and the largest |dy| and |dx|."""
 
 
-def taps(pattern: BeamPattern) -> dict[tuple[int, int], float]:
+def taps(beams: Sequence[Beam]) -> dict[tuple[int, int], float]:
     """The weight at each (dy, dx) of the operator."""
     weights: dict[tuple[int, int], float] = {}
-    for beam in pattern.beams:
+    for beam in beams:
         for dy, share_y in _neighbours(-beam.dy):
             for dx, share_x in _neighbours(-beam.dx):
                 weights[dy, dx] = weights.get((dy, dx), 0.0) + beam.weight * share_y * share_x
@@ -47,8 +47,9 @@ def _neighbours(position: float) -> list[tuple[int, float]]:
 
 
 @lru_cache(maxsize=64)
-def stencils(patterns: Sequence[BeamPattern], dtype: np.dtype) -> Stencils:
-    tables = [taps(pattern) for pattern in patterns]
+def stencils(frames: tuple[tuple[Beam, ...], ...], dtype: np.dtype) -> Stencils:
+    """The operators of several frames, from the beams of each."""
+    tables = [taps(beams) for beams in frames]
     counts = [3 * math.ceil(len(table) / 3) for table in tables]
     offsets = np.zeros((len(tables), max(counts), 2), np.int64)
     weights = np.zeros(offsets.shape[:2], dtype)

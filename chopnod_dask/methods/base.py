@@ -81,6 +81,8 @@ class Method(ABC):
     """Rows and columns of sky that are solved for on each side of the grid."""
     state_planes: int = 1
     patch_planes: int = 1
+    work_planes: int = 6
+    """Temporary images of a block's size that a task holds, beside the patches and copies of the state."""
     needs_sums: bool = False
     """Whether each iteration starts from the total of `measure` over all tiles."""
     tileable: bool = True
@@ -114,6 +116,19 @@ class Method(ABC):
         offers = [self.propose(block.only(number), state, sums) for number, _ in block.layout]
         proposals = [proposal for proposal, _ in offers]
         return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
+
+    def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
+        """Several steps that need no sums from other tiles. Override it only to reuse buffers."""
+        misfits = []
+        for iteration in range(first, first + count):
+            sums = self.measure(block, state) if self.needs_sums else None
+            state, misfit = self.step(block, state, sums, iteration)
+            misfits.append(misfit)
+        return state, misfits
+
+    def misfit(self, block: Block, state: Array) -> float:
+        """The misfit that `step` would report. A method that needs sums must override it."""
+        return self.step(block, state, None, 0)[1]
 
     def sky(self, block: Block, state: Array) -> Array:
         """The sky that the last state stands for."""

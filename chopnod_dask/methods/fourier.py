@@ -1,0 +1,56 @@
+"""Direct inversion of the periodic operator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.box import Shape
+from ..core.frame import Array, Frame
+from ..core.settings import Settings
+from ..kernels.stencil import taps
+from .base import Block, Choices
+from .bilinear import Bilinear
+
+_EPSILON = 0.1
+
+
+class Fourier(Bilinear):
+    """û = d† f̂, where d is the transfer function of A on a periodic sky, and d† = 1/d if |d| > ε, else ε.
+
+    For K throws, û = Σ dₖ f̂ₖ / Σ dₖ² is their least-squares solution; the ε rule then tests the root mean
+    square of the dₖ. Nothing keeps the sky positive, and its mean, which no throw measures, comes out near 0.
+    """
+
+    iterations = 1
+    tileable = False
+    cost = 100.0
+    work_planes = 16
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
+        super().__init__(frames, settings)
+        self.epsilon = settings.epsilon or _EPSILON
+        self._look(1, 0)
+
+    def choices(self) -> Choices:
+        return {"epsilon": self.epsilon}
+
+    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+        (patch,) = block.patches
+        shape, count = block.box.shape, len(self.beams)
+        power = sum(self._transfer(number, shape) ** 2 for number in range(count)) / count
+        inverse = np.full(np.shape(power), self.epsilon)
+        np.divide(self._transfer(patch.number, shape), power, out=inverse, where=power > self.epsilon**2)
+        spectrum = np.fft.rfft2(np.nan_to_num(patch.planes[0].astype(np.float64)))
+        return np.fft.irfft2(spectrum * inverse / count, shape).astype(self.dtype), self.misfit(block, state)
+
+    def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
+        return np.sum(proposals, axis=0)[None]
+
+    def _transfer(self, number: int, shape: Shape) -> Array:
+        """Σ w cos(ω·offset) over the taps, which is real because A is symmetric."""
+        offsets, weights = map(np.array, zip(*taps(self.beams[number]).items(), strict=True))
+        down = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(shape[0]), offsets[:, 0]))
+        across = np.exp(2j * np.pi * np.outer(offsets[:, 1], np.fft.rfftfreq(shape[1])))
+        return (down * weights @ across).real

@@ -1,0 +1,79 @@
+"""The tight-frame method of Chan and others, for a throw in any direction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.beams import Beam
+from ..core.frame import Array, Frame
+from ..core.settings import Settings
+from ..kernels import framelet, polynomial
+from ..kernels.stack import ABSTAIN, combine
+from .base import Block, Choices
+from .bilinear import Bilinear
+
+_ITERATIONS = 200
+# The threshold acts at every iteration, so one near the noise would erase the sky.
+_THRESHOLD = 0.01
+_FEATURELESS = 0.25
+
+
+class Framelet(Bilinear):
+    """u ← P₊[H₀ᵀD(H₀u) + H₁ᵀD(H₁u) + H₂ᵀf/4], where D soft-thresholds an image's framelet details.
+
+    H₀ = (1, 2, 1)/4, H₁ = √2(1, 0, −1)/4 and H₂ = A/4 have their taps one throw apart. They form a tight
+    frame, of which the data measure the last band and the iteration restores the other two. It is computed as
+
+        u ← P₊[u + Aᵀ(f − Au)/16 − Σ Hᵢᵀ(I − D)Hᵢu],  i = 0, 1,
+
+    which is the same for a whole throw, and is Landweber's method for a zero threshold with any throw.
+    At the end, areas without features are replaced by their low-pass band.
+    """
+
+    cost = 60.0
+    work_planes = 16
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
+        super().__init__(frames, settings)
+        self.iterations = settings.iterations or _ITERATIONS
+        self.rule = settings.combine or "median"
+        self.threshold = _THRESHOLD if settings.threshold is None else settings.threshold
+        self.noise = [frame.noise for frame in frames]
+        self.throws = [frame.pattern.chop for frame in frames]
+        self._look(2, framelet.REACH)
+
+    def choices(self) -> Choices:
+        return {"iterations": self.iterations, "threshold": self.threshold, "combine": self.rule}
+
+    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+        (patch,) = block.patches
+        sky, (dx, dy), slope = state[0], self.throws[patch.number], math.sqrt(2) / 4
+        residual = self.residual(block, sky, patch)
+        stepped = sky + polynomial.chop(np.nan_to_num(residual), self.beams[patch.number]) / 16
+        low = Beam(0, 0, 0.5), Beam(dx, dy, 0.25), Beam(-dx, -dy, 0.25)
+        middle = Beam(dx, dy, slope), Beam(-dx, -dy, -slope)
+        # H₀ is symmetric and H₁ antisymmetric.
+        for band, transposed in ((low, 1), (middle, -1)):
+            noise = framelet.noise_part(polynomial.chop(sky, band), self.threshold * self.noise[patch.number])
+            stepped -= transposed * polynomial.chop(noise, band)
+        proposal = np.maximum(stepped, 0)
+        proposal[np.isnan(residual)] = ABSTAIN
+        return proposal, polynomial.sum_of_squares(residual[block.core.slices])
+
+    def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
+        return combine(proposals, self.rule)[None]
+
+    def sky(self, block: Block, state: Array) -> Array:
+        if not self.threshold:
+            return state[0]
+        low = framelet.smooth(state[0], 2)
+        roughness = framelet.smooth(np.abs(state[0] - low), 2)
+        limit = _FEATURELESS * min(self.noise) / math.sqrt(len(self.noise))
+        if not limit:
+            return state[0]
+        # Blended, not switched, so that the clean-up leaves no edges of its own.
+        kept = np.clip(2 * roughness / limit - 1, 0, 1)
+        return low + kept * (state[0] - low)

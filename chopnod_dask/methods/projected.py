@@ -1,0 +1,142 @@
+"""The paper's three iterations, with its median filter and its combination of several throws."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.frame import Array, Frame
+from ..core.settings import Settings
+from ..kernels import polynomial
+from ..kernels.median import median_filter
+from ..kernels.stack import ABSTAIN, combine
+from ..kernels.stencil import Stencils, stencils
+from .base import Block, Choices
+from .bilinear import Bilinear
+
+_TAU = 0.1
+_MEDIAN_COST = (0.0, 1.0, 3.5, 9.0)
+
+
+class Projected(Bilinear):
+    """u ← M(combine over frames of P₊[u + c₀r + c₁Aᵀr + …]), with r = f − Au and u = 0 at the start.
+
+    P₊ sets negative pixels to 0 and M is the median filter, at most 3×3 in the last iteration.
+    The methods differ only in the coefficients c.
+    """
+
+    default_iterations = 100
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings, *, products: int) -> None:
+        """`products` is how many times in a row an iteration applies A."""
+        super().__init__(frames, settings)
+        self.iterations = settings.iterations or self.default_iterations
+        self.median = int(len(frames) == 1) if settings.median is None else settings.median
+        self.rule = settings.combine or "median"
+        self._look(products, self.median)
+        self.cost = 0.6 + 0.5 * products * (1 + self.needs_sums) + _MEDIAN_COST[self.median] / len(frames)
+
+    @abstractmethod
+    def coefficients(self, numbers: list[int], sums: Array | None) -> Array:
+        """A row of c for each of these frames."""
+
+    def choices(self) -> Choices:
+        return {"iterations": self.iterations, "median": self.median, "combine": self.rule}
+
+    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+        return self._advance(block, state, sums, ABSTAIN)
+
+    def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
+        return self._filter(block, combine(proposals, self.rule), iteration)
+
+    def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
+        combined, misfit = self._advance(block, state, sums, 0.0)
+        return self._filter(block, combined, iteration), misfit
+
+    def _advance(self, block: Block, state: Array, sums: Array | None, empty: float) -> tuple[Array, float]:
+        terms = self.coefficients([number for number, _ in block.layout], sums)
+        data, operators = self._data(block), self._operators(block)
+        return polynomial.step(state[0], data, operators, terms, block.core, self.rule, empty)
+
+    def _filter(self, block: Block, sky: Array, iteration: int) -> Array:
+        last = iteration == self.iterations - 1
+        return median_filter(sky, min(self.median, 1) if last else self.median)[None]
+
+    def _operators(self, block: Block) -> Stencils:
+        return stencils(tuple(self.beams[number] for number, _ in block.layout), np.dtype(self.dtype))
+
+
+class Landweber(Projected):
+    """Method A: u ← P₊[u + τ Aᵀ(f − Au)]. It converges for τ < 2/‖A‖², which is 1/8 with a nod."""
+
+    three_beams_only = False
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
+        super().__init__(frames, settings, products=2)
+        self.tau = _checked_tau(frames, settings, power=2)
+
+    def choices(self) -> Choices:
+        return {**super().choices(), "tau": self.tau}
+
+    def coefficients(self, numbers: list[int], sums: Array | None) -> Array:
+        return np.tile([0.0, self.tau], (len(numbers), 1))
+
+
+class Lavrentiev(Projected):
+    """Method B: u ← P₊[u + τ (f − Au)], for a positive definite A. It converges for τ < 2/‖A‖ = 1/2."""
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
+        super().__init__(frames, settings, products=1)
+        self.tau = _checked_tau(frames, settings, power=1)
+
+    def choices(self) -> Choices:
+        return {**super().choices(), "tau": self.tau}
+
+    def coefficients(self, numbers: list[int], sums: Array | None) -> Array:
+        return np.full((len(numbers), 1), self.tau)
+
+
+class ConjugateGradients(Projected):
+    """u ← P₊[s conjugate-gradient steps on Au = f, restarted at u].
+
+    Those steps end at the u + Σ cⱼ Aʲr, j < s, whose residual is orthogonal to each Aʲr. With the moments
+    mₖ = r·Aᵏr that is Σⱼ mᵢ₊ⱼ₊₁ cⱼ = mᵢ, so an iteration needs one global sum however large s is.
+    """
+
+    needs_sums = True
+    default_iterations = 30
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
+        self.cg_steps = settings.cg_steps or (1 if len(frames) == 1 else 2)
+        super().__init__(frames, settings, products=self.cg_steps + 1)
+
+    def choices(self) -> Choices:
+        return {**super().choices(), "cg_steps": self.cg_steps}
+
+    def measure(self, block: Block, state: Array) -> Array:
+        sums = np.zeros((len(self.beams), 2 * self.cg_steps))
+        sums[[number for number, _ in block.layout]] = polynomial.moments(
+            state[0], self._data(block), self._operators(block), block.core, 2 * self.cg_steps
+        )
+        return sums
+
+    def coefficients(self, numbers: list[int], sums: Array | None) -> Array:
+        assert sums is not None
+        order = np.arange(self.cg_steps)
+        hankel, moments = sums[numbers][:, order[:, None] + order + 1], sums[numbers][:, order, None]
+        # The pseudo-inverse gives no step for r = 0, and the shortest one where fewer steps solve it.
+        return (np.linalg.pinv(hankel, rcond=1e-12, hermitian=True) @ moments)[..., 0]
+
+
+def _checked_tau(frames: Sequence[Frame], settings: Settings, *, power: int) -> float:
+    tau = settings.tau or _TAU
+    for frame in frames:
+        limit = 2 / sum(abs(beam.weight) for beam in frame.pattern.beams) ** power
+        if tau >= limit:
+            raise InputError(
+                f"{frame.name}: {settings.method} diverges with --tau {tau:g}; it must be below {limit:g}"
+            )
+    return tau

@@ -1,0 +1,65 @@
+"""From settings to a method with every parameter settled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from ..core.box import Box, Shape
+from ..core.errors import InputError
+from ..core.frame import Frame
+from ..core.settings import Settings
+from .base import Method, ParallelMap
+from .fourier import Fourier
+from .framelet import Framelet
+from .projected import ConjugateGradients, Landweber, Lavrentiev
+from .separately import Separately
+
+FindMinimum = Callable[[Sequence[Frame], Method], int]
+"""Runs a method, and returns the iteration of its misfit's first minimum, at most the last but one."""
+
+_PAPER: dict[str, Callable[[Sequence[Frame], Settings], Method]] = {
+    "landweber": Landweber,
+    "lavrentiev": Lavrentiev,
+    "cg": ConjugateGradients,
+    "fourier": Fourier,
+    "framelet": Framelet,
+}
+_PATIENCE = 500
+"""The most iterations under --stop residual, unless --iterations gives the limit."""
+
+
+def build_method(
+    frames: Sequence[Frame],
+    shape: Shape,
+    settings: Settings,
+    parallel_map: ParallelMap,
+    find_minimum: FindMinimum,
+) -> Method:
+    if settings.method == "joint":
+        from .joint.method import build
+
+        return build(frames, shape, settings, parallel_map)
+    for frame in frames:
+        if frame.box != Box.of(shape):
+            raise InputError(f"{frame.name}: only --method joint makes a mosaic of different pointings")
+    # Fourier inversion has no iterations to combine at.
+    at_end = settings.combine_at == "end" or (settings.method == "fourier" and settings.combine is not None)
+    if at_end and len(frames) > 1:
+        parts = [_build_paper([frame], settings, find_minimum) for frame in frames]
+        return Separately(frames, settings, parts)
+    return _build_paper(frames, settings, find_minimum)
+
+
+def _build_paper(frames: Sequence[Frame], settings: Settings, find_minimum: FindMinimum) -> Method:
+    kind = _PAPER[settings.method]
+    if settings.stop != "residual":
+        return kind(frames, settings)
+    # A minimum shows only an iteration later, and the last iteration filters less than the others.
+    # So a first run finds the count, and the result is that of asking for it.
+    limit = settings.iterations or _PATIENCE
+    count = find_minimum(frames, kind(frames, replace(settings, iterations=limit + 1)))
+    method = kind(frames, replace(settings, iterations=count))
+    if count == limit:
+        method.warnings = (f"the residual had no minimum within {limit} iterations",)
+    return method

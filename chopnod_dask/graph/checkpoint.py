@@ -1,0 +1,43 @@
+"""What the graph asks of a place where progress is saved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from ..core.box import Box, Shape
+from ..core.frame import Array
+from ..methods.base import Choices
+
+
+class SavedArray(Protocol):
+    """An array of (planes, rows, columns) on disk, which any worker can use."""
+
+    def read(self, box: Box) -> Array: ...
+
+    def write(self, box: Box, values: Array) -> None: ...
+
+
+class Saved(NamedTuple):
+    array: SavedArray
+    done: int
+    history: Sequence[float]
+
+
+class Checkpoint(Protocol):
+    """Holds the latest state of each of a run's solves, by label."""
+
+    interval: float
+    """Seconds between saves."""
+
+    def due(self) -> bool: ...
+
+    def latest(self, label: str, choices: Choices) -> Saved | None:
+        """Raises InputError if it was saved under other choices."""
+
+    def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> SavedArray:
+        """A new array, which counts for nothing until it is committed."""
+
+    def commit(self, label: str, choices: Choices, saved: Saved) -> None: ...
+
+    def forget(self, label: str) -> None: ...

@@ -1,0 +1,199 @@
+"""Choosing tiles and tasks. No choice made here changes the result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from dask.utils import format_bytes
+
+from ..core.box import Box, Shape
+from ..core.errors import InputError
+from ..core.frame import Frame
+from ..core.resources import Resources
+from ..methods.base import Method
+from .runner import task_overhead
+from .tiling import Tiling
+
+_LARGEST_TILE = 2048**2
+"""Larger ones save no time, and make a lost task, or one slow worker, cost more."""
+_LONGEST_TASK = 0.5
+_ROUND_SECONDS = 2.0
+_ROUND_TASKS = 4000
+_ROUND_BYTES = 2**30
+_MEMORY_SHARE = 0.5
+"""Of a task's memory; the rest is for the interpreter, the kernels and the allocator's slack."""
+_HELD_BYTES = 2**31
+_COPY_COST = 0.2
+"""Nanoseconds for each byte of state that a task gathers and hands on."""
+
+
+class Capacity(NamedTuple):
+    """What runs the tasks. A `Runner` has the same attributes."""
+
+    slots: int
+    memory: int
+    remote: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    capacity: Capacity
+    tiling: Tiling
+    depth: int
+    """The most frames that cover one pixel."""
+    data_pixels: int
+    fused: int
+    """Iterations in one task."""
+    apart: bool
+    """Whether each frame, or chopping amplitude, steps in a task of its own."""
+
+    @property
+    def stages(self) -> int:
+        return math.ceil(self.method.iterations / self.fused)
+
+    @property
+    def stage_tasks(self) -> int:
+        """The tasks that take all tiles through `fused` iterations."""
+        if self.apart:
+            return len(self.tiling) * (self.depth * (1 + self.method.needs_sums) + 1) + self.method.needs_sums
+        return len(self.tiling) * (1 + self.shares_sums) + self.shares_sums
+
+    @property
+    def shares_sums(self) -> bool:
+        """Whether sums pass between tasks; a task that holds the whole problem makes its own."""
+        return self.method.needs_sums and (self.apart or len(self.tiling) > 1)
+
+    @property
+    def stage_seconds(self) -> float:
+        """A rough estimate, good for comparing plans."""
+        area, slots = math.prod(self.tiling.largest_block), self.capacity.slots
+        copy = area * self._state_bytes * _COPY_COST * 1e-9 * (1 + self.shares_sums + self.capacity.remote)
+        frame = area * self.method.cost * 1e-9
+        if self.apart:
+            busy = math.ceil(len(self.tiling) * self.depth / slots) * (frame + copy)
+            busy += math.ceil(len(self.tiling) / slots) * self.depth * copy
+        else:
+            busy = math.ceil(len(self.tiling) / slots) * (self.fused * self.depth * frame + copy)
+        return busy + self.stage_tasks * task_overhead(self.capacity.remote)
+
+    def round_stages(self, seconds: float = _ROUND_SECONDS) -> int:
+        """How many stages go into one graph, which bounds its size, its files and the wait for news."""
+        limits = [min(seconds, _ROUND_SECONDS) / self.stage_seconds, _ROUND_TASKS / self.stage_tasks]
+        if not self.in_memory:
+            limits.append(_ROUND_BYTES / self._stage_bytes)
+        return max(min(int(min(limits)), self.stages), 1)
+
+    @property
+    def task_bytes(self) -> int:
+        method = self.method
+        planes = (
+            self.depth * (method.patch_planes + self.apart) + 4 * method.state_planes + method.work_planes
+        )
+        return math.prod(self.tiling.largest_block) * planes * np.dtype(method.dtype).itemsize
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether arrays wait in memory between tasks, and not in scratch."""
+        room = min(_HELD_BYTES, self.capacity.memory * self.capacity.slots // 4)
+        return not self.capacity.remote and self._lasting_bytes + 2 * self._stage_bytes <= room
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 0 if self.in_memory else self._lasting_bytes + 2 * self.round_stages() * self._stage_bytes
+
+    @property
+    def _state_bytes(self) -> int:
+        return self.method.state_planes * np.dtype(self.method.dtype).itemsize
+
+    @property
+    def _stage_bytes(self) -> int:
+        return self.tiling.domain.area * self._state_bytes * (1 + self.apart * self.depth)
+
+    @property
+    def _lasting_bytes(self) -> int:
+        """The blocks of data, the residuals and the sky."""
+        overlap = math.prod(self.tiling.largest_block) / math.prod(self.tiling.tile)
+        pixels = self.data_pixels * (overlap * self.method.patch_planes + 1) + 3 * self.tiling.domain.area
+        return int(pixels * np.dtype(self.method.dtype).itemsize)
+
+    def lines(self) -> list[str]:
+        tiling, (down, across) = self.tiling, self.tiling.counts
+        halo = "none" if len(tiling) == 1 else f"{tiling.halo[1]} × {tiling.halo[0]} px"
+        tasks = self.stages * self.stage_tasks + 2 * len(tiling)
+        each = "one frame's step in each" if self.apart else f"{self.fused} iteration(s) in each"
+        return [
+            f"tiles     {len(tiling)} ({across} × {down}) of {tiling.tile[1]} × {tiling.tile[0]} px",
+            f"overlap   {halo}",
+            f"tasks     {tasks}, {each}, at most {self.round_stages() * self.stage_tasks} to a graph",
+            f"memory    {format_bytes(self.task_bytes)} for each of {self.capacity.slots} worker thread(s),"
+            f" which have {format_bytes(self.capacity.memory)} each",
+            f"scratch   {format_bytes(self.scratch_bytes) if self.scratch_bytes else 'none'}",
+        ]
+
+
+def make_plan(
+    frames: Sequence[Frame], shape: Shape, method: Method, resources: Resources, capacity: Capacity
+) -> Plan:
+    """The fastest plan that fits the memory."""
+    domain, name = Box.of(shape).grown(method.margin), frames[0].name
+    if not method.tileable and (resources.tile or math.inf) < max(domain.shape):
+        raise InputError(f"{name}: this method transforms the whole image at once, so it cannot take --tile")
+    depth, pixels = _depth(frames), sum(frame.box.area for frame in frames)
+    modes = {"auto": (False, True), "amplitudes": (True,), "tiles": (False,)}[resources.parallel]
+    plans = []
+    for tile in _tile_shapes(domain, method, resources, capacity.slots):
+        for apart in modes:
+            for fused in _fusions(method, whole=tile == domain.shape, apart=apart):
+                tiling = Tiling(domain, tile, (fused * method.reach[0], fused * method.reach[1]))
+                plan = Plan(method, capacity, tiling, depth, pixels, fused, apart)
+                plans.append(plan)
+                if math.prod(tiling.largest_block) * depth * method.cost * 2 * fused > _LONGEST_TASK * 1e9:
+                    break
+    fitting = [plan for plan in plans if plan.task_bytes <= capacity.memory * _MEMORY_SHARE]
+    if fitting:
+        return min(fitting, key=lambda plan: plan.stage_seconds * plan.method.iterations / plan.fused)
+    least = min(plans, key=lambda plan: plan.task_bytes)
+    if least.task_bytes > capacity.memory:
+        advice = "a smaller --tile" if resources.tile else "more memory for each thread"
+        raise InputError(
+            f"{name}: a task needs {format_bytes(least.task_bytes)}, but a worker thread has only "
+            f"{format_bytes(capacity.memory)}; use {advice if method.tileable else 'an iterative method'}"
+        )
+    return least
+
+
+def _tile_shapes(domain: Box, method: Method, resources: Resources, slots: int) -> Iterator[Shape]:
+    rows, columns = domain.shape
+    if not method.tileable:
+        yield rows, columns
+    elif resources.tile:
+        yield min(resources.tile, rows), min(resources.tile, columns)
+    else:
+        fewest = math.ceil(domain.area / _LARGEST_TILE)
+        # Below this side a block is mostly overlap, and smaller tiles save little memory.
+        smallest = max(*method.reach, 64)
+        counts = {fewest, *(math.ceil(fewest / slots) * slots * 2**n for n in range(12))}
+        counts |= {fewest * 2**n for n in range(slots.bit_length())}
+        for count in sorted(c for c in counts if c == fewest or domain.area / c >= smallest**2):
+            square = math.sqrt(count * rows / columns)
+            for down in {min(max(n, 1), count) for n in (math.floor(square), math.ceil(square))}:
+                yield math.ceil(rows / down), math.ceil(columns / math.ceil(count / down))
+
+
+def _fusions(method: Method, *, whole: bool, apart: bool) -> list[int]:
+    if apart or (method.needs_sums and not whole):
+        return [1]
+    return [min(2**n, method.iterations) for n in range((method.iterations - 1).bit_length() + 1)]
+
+
+def _depth(frames: Sequence[Frame]) -> int:
+    """The most frames that cover the centre of one, from a bounded sample of centres."""
+    top, bottom, left, right = np.array([frame.box for frame in frames]).T
+    every = math.ceil(len(frames) / 256)
+    y, x = (top + bottom)[::every, None] // 2, (left + right)[::every, None] // 2
+    return int(((top <= y) & (y < bottom) & (left <= x) & (x < right)).sum(axis=1).max())

@@ -1,0 +1,177 @@
+"""A whole reconstruction: settle the method, plan, iterate and finish."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..core.box import Box, Shape
+from ..core.frame import Frame
+from ..core.resources import Resources
+from ..core.settings import Settings
+from ..measure.noise import estimate_noise
+from ..methods.base import Method
+from ..methods.registry import build_method
+from .checkpoint import Checkpoint
+from .finish import FinishedTile, Fit, finish
+from .plan import Capacity, Plan, make_plan
+from .progress import Progress, Watcher
+from .runner import Graph, Runner
+from .scatter import scatter
+from .solve import Solve, Workshop, iterate
+from .store import Patchwork, Store
+
+_POOR_FIT = 2.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result. Its images may lie in scratch, and can be read only while that exists."""
+
+    frames: Sequence[Frame]
+    """With the noise that was assumed."""
+    plan: Plan
+    sky: Patchwork
+    margin: Patchwork | None
+    """The sky over the grid and the margin that the beams see."""
+    residuals: list[Patchwork]
+    coverage: Patchwork
+    error: Patchwork | None
+    history: list[float]
+    """The misfit after 0, 1, 2, … iterations."""
+    chi2: float | None
+    """Reduced; None where the frames have no noise to judge by."""
+    chi2_by_frame: list[float | None]
+    resumed_at: int
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = list(self.plan.method.warnings)
+        worst, name = max(
+            (chi2 or 0, f.name) for chi2, f in zip(self.chi2_by_frame, self.frames, strict=True)
+        )
+        if worst > _POOR_FIT:
+            warnings.append(
+                f"{name}: the fit is poor (reduced χ² {worst:.3g}); check the throw, and look at the residual"
+            )
+        return warnings
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """How and where frames are to be reconstructed."""
+
+    settings: Settings
+    resources: Resources
+    runner: Runner
+    scratch: Path
+    """A folder for this run alone, made when it is first needed. The caller removes it."""
+    checkpoint: Checkpoint | None = None
+    progress: Watcher | None = None
+
+    def plan(self, frames: Sequence[Frame], shape: Shape, capacity: Capacity) -> Plan:
+        """What `run` would do on such workers. Under --stop residual, it is for the most iterations."""
+        frames = self._with_noise(frames)
+        method = build_method(frames, shape, self.settings, self.runner.map, lambda _, m: m.iterations - 1)
+        return make_plan(frames, shape, method, self.resources, capacity)
+
+    def run(self, frames: Sequence[Frame], shape: Shape) -> Solution:
+        frames, trials = self._with_noise(frames), itertools.count(1)
+
+        def find_minimum(some: Sequence[Frame], method: Method) -> int:
+            return self._first_minimum(some, shape, method, f"trial-{next(trials)}")
+
+        method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
+        workshop = self._workshop(frames, shape, method)
+        solve = Solve(workshop, frames, "sky")
+
+        def report(done: int) -> None:
+            self._report(solve, done, method.iterations * (1 + self.settings.errors))
+
+        iterate(workshop, [solve], report)
+        tiles = _finish(workshop, solve)
+        solution = _solution(frames, shape, solve, tiles)
+        if self.settings.errors:
+            skies = [tile.sky for tile in tiles]
+            pieces = scatter(workshop, frames, skies, self.settings.errors, self.settings.seed, report)
+            solution = replace(solution, error=Patchwork(Box.of(shape), pieces, method.dtype))
+        return solution
+
+    def _with_noise(self, frames: Sequence[Frame]) -> list[Frame]:
+        if (given := self.settings.noise) is not None:
+            return [replace(frame, noise=given * abs(frame.scale), variance=None) for frame in frames]
+        measured = self.runner.map(estimate_noise, frames, "noise")
+        return [replace(frame, noise=noise) for frame, noise in zip(frames, measured, strict=True)]
+
+    def _workshop(self, frames: Sequence[Frame], shape: Shape, method: Method) -> Workshop:
+        capacity = Capacity(self.runner.slots, self.runner.memory, self.runner.remote)
+        plan = make_plan(frames, shape, method, self.resources, capacity)
+        return Workshop(plan, self.runner, Store(None if plan.in_memory else self.scratch), self.checkpoint)
+
+    def _first_minimum(self, frames: Sequence[Frame], shape: Shape, method: Method, label: str) -> int:
+        workshop = self._workshop(frames, shape, method)
+        solve = Solve(workshop, frames, label)
+
+        def minimum() -> int | None:
+            history = solve.history
+            return next((n for n in range(1, len(history) - 1) if history[n + 1] >= history[n]), None)
+
+        def found(done: int) -> bool:
+            self._report(solve, done, method.iterations)
+            return minimum() is not None
+
+        iterate(workshop, [solve], found)
+        solve.release()
+        return minimum() or method.iterations - 1
+
+    def _report(self, solve: Solve, done: int, total: int) -> None:
+        if self.progress:
+            self.progress(Progress(done, total, tuple(solve.history)))
+
+
+def _finish(workshop: Workshop, solve: Solve) -> list[FinishedTile]:
+    graph = Graph()
+    add = partial(graph.add, "finish", finish, solve.method)
+    wanted = [
+        add(staged, solve.around(tile, solve.states), solve.frames[tile], workshop.store)
+        for tile, staged in enumerate(solve.staged)
+    ]
+    tiles = workshop.runner.compute(graph, wanted)
+    solve.release()
+    return tiles
+
+
+def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequence[FinishedTile]) -> Solution:
+    grid, dtype = Box.of(shape), solve.method.dtype
+    fits: list[list[Fit]] = [[] for _ in frames]
+    for tile in tiles:
+        for number, fit in tile.fits.items():
+            fits[number].append(fit)
+    seen = [tile.seen for tile in tiles if tile.seen is not None]
+    return Solution(
+        frames=frames,
+        plan=solve.plan,
+        sky=Patchwork(grid, (tile.sky for tile in tiles), dtype),
+        margin=Patchwork(solve.tiling.domain, seen, dtype) if seen else None,
+        residuals=[
+            Patchwork(frame.box.overlap(grid), (fit.residual for fit in own), dtype)
+            for frame, own in zip(frames, fits, strict=True)
+        ],
+        coverage=Patchwork(grid, (tile.coverage for tile in tiles), np.int32),
+        error=None,
+        history=[*solve.history, math.sqrt(math.fsum(tile.misfit for tile in tiles))],
+        chi2=_reduced([fit for own in fits for fit in own]),
+        chi2_by_frame=[_reduced(own) for own in fits],
+        resumed_at=solve.resumed_at,
+    )
+
+
+def _reduced(fits: Sequence[Fit]) -> float | None:
+    pixels = sum(fit.pixels for fit in fits)
+    return math.fsum(fit.chi2 for fit in fits) / pixels if pixels else None

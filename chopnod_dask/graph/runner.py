@@ -1,0 +1,153 @@
+"""Running task graphs, on Dask's threads or on a cluster."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dask.local
+import dask.threaded
+from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
+
+from ..core.errors import RunError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_THREAD_OVERHEAD = 0.0003
+_CLUSTER_OVERHEAD = 0.004
+_PATIENCE = 2.0
+"""Seconds between looks at a cluster that has not answered."""
+
+
+class Graph:
+    """A task graph under construction. The dashboard groups its tasks by the names given to `add`."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Task] = {}
+        self._token = uuid.uuid4().hex
+
+    def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """Add a call. Arguments that `add` returned, alone or in a `task_spec.List`, become results."""
+        key = (f"{name}-{self._token}", len(self.tasks))
+        self.tasks[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+
+class Runner:
+    """Where graphs run: on a distributed client if there is one, else on threads of this process."""
+
+    def __init__(
+        self,
+        client: Client | None = None,
+        *,
+        threads: int | None = None,
+        memory: int | None = None,
+        stalled: Callable[[], None] | None = None,
+    ) -> None:
+        """`threads` and `memory`, in bytes a thread, describe the workers that a cluster is meant to have.
+
+        `stalled` is called while a cluster keeps us waiting, and may raise to end the wait.
+        """
+        self.client = client
+        self._threads, self._memory, self._stalled = threads, memory, stalled
+
+    @property
+    def slots(self) -> int:
+        """How many tasks run at once."""
+        if self._threads or self.client is None:
+            return self._threads or CPU_COUNT
+        return max(sum(worker["nthreads"] for worker in self._workers()), 1)
+
+    @property
+    def memory(self) -> int:
+        """The bytes that one task may use."""
+        if self._memory:
+            return self._memory
+        limits = [w["memory_limit"] // w["nthreads"] for w in self._workers() if w["memory_limit"]]
+        return min(limits, default=machine_memory() // min(self.slots, CPU_COUNT))
+
+    @property
+    def remote(self) -> bool:
+        return self.client is not None
+
+    def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
+        keys = [reference.key for reference in wanted]
+        if not keys:
+            return []
+        if self.client is not None:
+            return self._compute_on_cluster(self.client, graph, keys)
+        if self.slots == 1:
+            return list(dask.local.get_sync(graph.tasks, keys))
+        return list(dask.threaded.get(graph.tasks, keys, num_workers=self.slots))
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any], name: str = "tune") -> list[Any]:
+        graph = Graph()
+        return self.compute(graph, [graph.add(name, function, item) for item in items])
+
+    def _workers(self) -> list[dict[str, Any]]:
+        if self.client is None:
+            return []
+        return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
+
+    def _compute_on_cluster(self, client: Client, graph: Graph, keys: list[Any]) -> list[Any]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker, wait
+        from distributed.comm import CommClosedError
+
+        try:
+            futures = client.get(graph.tasks, keys, sync=False)
+            try:
+                while not any(future.status == "error" for future in futures):
+                    try:
+                        wait(futures, timeout=_PATIENCE)
+                        break
+                    except TimeoutError:
+                        if self._stalled:
+                            self._stalled()
+                return list(client.gather([f for f in futures if f.status == "error"][:1] or futures))
+            finally:
+                for future in futures:
+                    future.release()
+        except KilledWorker as error:
+            raise RunError(
+                "a task keeps killing its worker, most likely for lack of memory; "
+                "give the workers more, or try a smaller --tile"
+            ) from error
+        except (CancelledError, CommClosedError) as error:
+            if self._stalled:
+                self._stalled()
+            raise RunError("the connection to the Dask scheduler was lost") from error
+
+
+def task_overhead(remote: bool) -> float:
+    """The seconds that scheduling one task costs."""
+    return _CLUSTER_OVERHEAD if remote else _THREAD_OVERHEAD
+
+
+@cache
+def machine_memory() -> int:
+    """The bytes that this process may use, under a batch system's or container's limit too."""
+    import psutil
+
+    return min([psutil.virtual_memory().total, *_control_group_limits()])
+
+
+def _control_group_limits() -> list[int]:
+    # `distributed.system` knows these too, but importing it would double the start-up time.
+    limits = []
+    try:
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
+            files = [place / name for place in (folder, *folder.parents)]
+            limits += [int(text) for f in files if f.exists() and (text := f.read_text().strip()).isdigit()]
+    except OSError:
+        pass
+    return limits

@@ -1,0 +1,181 @@
+"""Iterating a method over tiles, a bounded graph at a time.
+
+Each iteration's graph, for one tile and with the frames kept apart:
+
+    state of the tile       sums (each frame)      amplitude (each frame)
+    and its neighbours  →   → total over tiles  →  → median              →  next state
+
+Usually the planner fuses the amplitudes and their median into one `step` task.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dask.task_spec import List, TaskRef
+
+from ..core.frame import Frame
+from . import tasks
+from .checkpoint import Checkpoint, Saved
+from .plan import Plan
+from .runner import Graph, Runner
+from .store import Piece, Store
+from .tasks import Staged, TileState
+
+_FAN_IN = 64
+
+
+@dataclass(frozen=True)
+class Workshop:
+    """What all the solves of one reconstruction share."""
+
+    plan: Plan
+    runner: Runner
+    store: Store
+    checkpoint: Checkpoint | None = None
+
+    def save(self, label: str, pieces: Sequence[Piece], done: int, history: Sequence[float] = ()) -> None:
+        """Checkpoint an array that has a piece for each tile."""
+        assert self.checkpoint is not None
+        tiling, first, graph = self.plan.tiling, pieces[0].kept, Graph()
+        array = self.checkpoint.create((first.shape[0], *tiling.domain.shape), tiling.tile, str(first.dtype))
+        self.runner.compute(
+            graph, [graph.add("checkpoint", tasks.save, p, tiling.domain, array) for p in pieces]
+        )
+        self.checkpoint.commit(label, self.plan.method.choices(), Saved(array, done, history))
+
+    def restore(self, label: str, store: Store) -> tuple[list[Piece], Saved] | None:
+        """The pieces that were last saved under this label, cut to today's tiles."""
+        saved = self.checkpoint.latest(label, self.plan.method.choices()) if self.checkpoint else None
+        if saved is None:
+            return None
+        tiling, graph = self.plan.tiling, Graph()
+        wanted = [
+            graph.add("resume", tasks.restore, saved.array, tiling.domain, c, store) for c in tiling.cores
+        ]
+        return self.runner.compute(graph, wanted), saved
+
+
+class Solve:
+    """The progress of one set of frames from a blank sky to the last iteration."""
+
+    def __init__(self, workshop: Workshop, frames: Sequence[Frame], label: str) -> None:
+        self.plan, self.label = workshop.plan, label
+        self.method, self.tiling = self.plan.method, self.plan.tiling
+        self.frames: list[dict[int, Frame]] = [{} for _ in self.tiling.cores]
+        """For each tile, the frames that touch its block."""
+        for number, frame in enumerate(frames):
+            for tile in self.tiling.touching(frame.box.grown(self.tiling.halo)):
+                self.frames[tile][number] = frame
+        self.neighbours = [self.tiling.touching(box) for box in self.tiling.blocks]
+        self.store = workshop.store.shelf()
+        self._shelf = self.store.shelf()
+        self.staged: list[Staged] = []
+        self.states = [TileState(None)] * len(self.tiling)
+        self.done = 0
+        self.history: list[float] = []
+        if restored := workshop.restore(label, self._shelf):
+            pieces, saved = restored
+            self.states = [TileState(piece) for piece in pieces]
+            self.done, self.history = saved.done, list(saved.history)
+        self.resumed_at = self.done
+        self.checkpointed = bool(restored)
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return [state.piece for state in self.states if state.piece is not None]
+
+    def around(self, tile: int, states: Sequence[Any]) -> List:
+        """The states that a tile's block overlaps."""
+        return List(*(states[neighbour] for neighbour in self.neighbours[tile]))
+
+    def add_reads(self, graph: Graph) -> list[TaskRef]:
+        return [
+            graph.add("read", tasks.read, self.method, frames, box, core, self.store)
+            for frames, box, core in zip(self.frames, self.tiling.blocks, self.tiling.cores, strict=True)
+        ]
+
+    def add_round(self, graph: Graph, stages: int, shelf: Store) -> list[TaskRef]:
+        """The tasks of the next few stages, and the references to each tile's state after them."""
+        states: list[Any] = self.states
+        end = min(self.done + stages * self.plan.fused, self.method.iterations)
+        for start in range(self.done, end, self.plan.fused):
+            totals = self._add_sums(graph, states) if self.plan.shares_sums else None
+            iterations = range(start, min(start + self.plan.fused, end))
+            states = [self._add_step(graph, t, states, totals, iterations, shelf) for t in range(len(states))]
+        return states
+
+    def accept(self, states: Sequence[TileState], shelf: Store) -> None:
+        self.history += [
+            math.sqrt(math.fsum(step)) for step in zip(*(s.misfits for s in states), strict=True)
+        ]
+        self.done = len(self.history)
+        self.states = [TileState(state.piece) for state in states]
+        self._shelf.clear()
+        self._shelf = shelf
+
+    def release(self) -> None:
+        """Free the data and the state."""
+        self.staged, self.states = [], []
+        self.store.clear()
+
+    def _add_sums(self, graph: Graph, states: Sequence[Any]) -> TaskRef:
+        parts = [
+            graph.add("sums", tasks.sums, self.method, staged, self.around(tile, states), number)
+            for tile, staged in enumerate(self.staged)
+            for number in (list(self.frames[tile]) if self.plan.apart else [None])
+        ]
+        while len(parts) > 1:
+            parts = [
+                graph.add("total", tasks.total, *parts[n : n + _FAN_IN])
+                for n in range(0, len(parts), _FAN_IN)
+            ]
+        return parts[0]
+
+    def _add_step(
+        self, graph: Graph, tile: int, states: Sequence[Any], totals: Any, iterations: range, shelf: Store
+    ) -> TaskRef:
+        method, staged, own, around = self.method, self.staged[tile], states[tile], self.around(tile, states)
+        if not self.plan.apart:
+            return graph.add("step", tasks.step, method, staged, own, around, totals, iterations, shelf)
+        offers = [
+            graph.add("amplitude", tasks.amplitude, method, staged, around, totals, number, shelf)
+            for number in self.frames[tile]
+        ]
+        return graph.add(
+            "median", tasks.median, method, staged, own, around, List(*offers), iterations[0], shelf
+        )
+
+
+def iterate(
+    workshop: Workshop, solves: Sequence[Solve], report: Callable[[int], bool | None], before: int = 0
+) -> None:
+    """Take the solves, side by side, to their last iteration.
+
+    Between graphs, `report` is told the iterations done, plus `before`. It may return True to stop early.
+    """
+    plan, checkpoint, count = workshop.plan, workshop.checkpoint, len(workshop.plan.tiling)
+    graph = Graph()
+    staged = workshop.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
+    for n, solve in enumerate(solves):
+        solve.staged = staged[n * count : (n + 1) * count]
+    stages = max(plan.round_stages(checkpoint.interval if checkpoint else math.inf) // len(solves), 1)
+    while not report(before + sum(solve.done for solve in solves)):
+        if not (active := [solve for solve in solves if solve.done < plan.method.iterations]):
+            break
+        if checkpoint and checkpoint.due():
+            for solve in (solve for solve in active if solve.done > solve.resumed_at):
+                workshop.save(solve.label, solve.pieces, solve.done, solve.history)
+                solve.checkpointed = True
+        graph, shelves = Graph(), [solve.store.shelf() for solve in active]
+        wanted = [
+            s
+            for solve, shelf in zip(active, shelves, strict=True)
+            for s in solve.add_round(graph, stages, shelf)
+        ]
+        states = workshop.runner.compute(graph, wanted)
+        for n, (solve, shelf) in enumerate(zip(active, shelves, strict=True)):
+            solve.accept(states[n * count : (n + 1) * count], shelf)

@@ -1,0 +1,141 @@
+"""Where arrays wait between tasks: in memory, or in files that are written once.
+
+On a cluster, tasks hand each other only the names of such files. So the scheduler carries no pixels, a
+worker holds only the block that it is working on, and a lost worker takes nothing with it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import mmap
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..core.box import Box, Shape
+from ..core.errors import RunError, writing
+from ..core.frame import Array
+
+_MADV_POPULATE_READ = 22
+
+
+@dataclass(frozen=True)
+class ArrayFile:
+    """A raw array in scratch."""
+
+    path: str
+    shape: tuple[int, ...]
+    dtype: str
+
+    def load(self, *, whole: bool = False) -> Array:
+        """Map the file. `whole` says that all of it is wanted, which saves a fault for each page."""
+        if not all(self.shape):
+            return np.empty(self.shape, self.dtype)
+        try:
+            with Path(self.path).open("rb") as file:
+                # Copy-on-write makes it writable, so that kernels need no second compilation for it.
+                pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        except FileNotFoundError:
+            raise RunError(
+                f"{self.path}: a working file is missing; scratch must be a folder that all workers share"
+            ) from None
+        if whole and sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                pages.madvise(_MADV_POPULATE_READ)
+        return np.frombuffer(pages, self.dtype).reshape(self.shape)
+
+
+Kept = Array | ArrayFile
+
+
+def load(kept: Kept, *, whole: bool = False) -> Array:
+    return kept.load(whole=whole) if isinstance(kept, ArrayFile) else kept
+
+
+@dataclass(frozen=True)
+class Store:
+    """A folder of arrays; or memory, where `folder` is None."""
+
+    folder: Path | None
+
+    def shelf(self) -> Store:
+        """A part of the store that can be cleared on its own."""
+        return Store(self.folder and self.folder / secrets.token_hex(6))
+
+    def keep(self, array: Array) -> Kept:
+        if self.folder is None:
+            return array
+        # A task that is repeated writes under a new name, so no reader ever finds half a file.
+        path = self.folder / secrets.token_hex(8)
+        with writing(path):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with path.open("wb") as file:
+                file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        return ArrayFile(os.fspath(path), array.shape, array.dtype.str)
+
+    def clear(self) -> None:
+        if self.folder is not None:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+
+class Piece(NamedTuple):
+    """The pixels of one box of the grid, in the last two axes of an array."""
+
+    box: Box
+    kept: Kept
+
+
+def assemble(pieces: Iterable[Piece], box: Box, out: Array) -> Array:
+    """Copy what the pieces have of `box` into `out`."""
+    for piece in pieces:
+        if (shared := piece.box.overlap(box)).area:
+            source = load(piece.kept, whole=shared == piece.box)
+            out[..., *shared.within(box).slices] = source[..., *shared.within(piece.box).slices]
+    return out
+
+
+class Patchwork:
+    """An image that exists only as pieces which fill `box`, and is read a section at a time."""
+
+    ndim = 2
+
+    def __init__(self, box: Box, pieces: Iterable[Piece], dtype: DTypeLike) -> None:
+        self.box, self.pieces, self.dtype = box, list(pieces), np.dtype(dtype)
+        self._corners = np.array([piece.box for piece in self.pieces]).reshape(-1, 4).T
+
+    @classmethod
+    def of(cls, image: Array) -> Patchwork:
+        box = Box.of(image.shape)
+        return cls(box, [Piece(box, image)], image.dtype)
+
+    @property
+    def shape(self) -> Shape:
+        return self.box.shape
+
+    def cropped(self, box: Box) -> Patchwork:
+        """The part in a box of the grid, which names only the pieces that it needs."""
+        top, bottom, left, right = self._corners
+        touching = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
+        return Patchwork(box, (self.pieces[n] for n in np.flatnonzero(touching)), self.dtype)
+
+    def read_rows(self, top: int, out: Array) -> Array:
+        """Fill `out`, which may have another byte order, with the whole rows from `top` on."""
+        box = Box.of(out.shape, (self.box.top + top, self.box.left))
+        return assemble(self.cropped(box).pieces, box, out)
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        rows, columns = (range(size)[cut] for size, cut in zip(self.shape, section, strict=True))
+        if not (rows and columns):
+            return np.empty((len(rows), len(columns)), self.dtype)
+        corner = self.box.top + rows.start, self.box.left + columns.start
+        box = Box.of((rows[-1] + 1 - rows.start, columns[-1] + 1 - columns.start), corner)
+        image = assemble(self.cropped(box).pieces, box, np.empty(box.shape, self.dtype))
+        return image[:: rows.step, :: columns.step]

@@ -1,0 +1,120 @@
+"""What workers run while iterating. Each task's result depends on its arguments alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.box import Box
+from ..core.frame import Array, Frame
+from ..methods.base import Block, Method
+from .checkpoint import SavedArray
+from .store import Kept, Piece, Store, assemble, load
+
+
+class Staged(NamedTuple):
+    """A `Block` whose data wait in the store, decoded once for all iterations."""
+
+    box: Box
+    core: Box
+    """On the grid, like `box`."""
+    layout: tuple[tuple[int, Box], ...]
+    kept: Kept
+
+    def open(self, number: int | None = None) -> Block:
+        """The block, or one frame's share of it."""
+        buffer = load(self.kept, whole=number is None)
+        block = Block(self.box, self.core.within(self.box), self.layout, buffer)
+        return block if number is None else block.only(number)
+
+
+class TileState(NamedTuple):
+    piece: Piece | None
+    """The core of the state; None while it is all zero."""
+    misfits: tuple[float, ...] = ()
+    """The tile's share of the misfit before each iteration of this graph."""
+
+
+def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: Store) -> Staged:
+    boxes = {number: frame.box.overlap(box) for number, frame in frames.items()}
+    layout = tuple((number, shared.within(box)) for number, shared in boxes.items())
+    buffer = np.empty(method.patch_planes * sum(shared.area for shared in boxes.values()), method.dtype)
+    for patch in Block(box, core.within(box), layout, buffer).patches:
+        patch.planes[...] = method.prepare(frames[patch.number], patch.number, boxes[patch.number])
+    return Staged(box, core, layout, store.keep(buffer))
+
+
+def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array:
+    """A block of the state, with its overlap refreshed from the neighbouring tiles."""
+    pieces = [tile.piece for tile in around if tile.piece is not None]
+    if not pieces:
+        return method.blank(box.shape)
+    return assemble(pieces, box, np.empty((method.state_planes, *box.shape), method.dtype))
+
+
+def sums(method: Method, staged: Staged, around: Sequence[TileState], number: int | None) -> Array:
+    return method.measure(staged.open(number), gather_state(method, staged.box, around))
+
+
+def total(*parts: Array) -> Array:
+    return np.sum(parts, axis=0)
+
+
+def step(
+    method: Method,
+    staged: Staged,
+    own: TileState,
+    around: Sequence[TileState],
+    totals: Array | None,
+    iterations: range,
+    store: Store,
+) -> TileState:
+    block, state = staged.open(), gather_state(method, staged.box, around)
+    if totals is None:
+        state, misfits = method.steps(block, state, iterations.start, len(iterations))
+    else:
+        state, misfit = method.step(block, state, totals, iterations.start)
+        misfits = [misfit]
+    return _keep_core(block, staged, state, (*own.misfits, *misfits), store)
+
+
+def amplitude(
+    method: Method,
+    staged: Staged,
+    around: Sequence[TileState],
+    totals: Array | None,
+    number: int,
+    store: Store,
+) -> tuple[Kept, float]:
+    proposal, misfit = method.propose(staged.open(number), gather_state(method, staged.box, around), totals)
+    return store.keep(proposal), misfit
+
+
+def median(
+    method: Method,
+    staged: Staged,
+    own: TileState,
+    around: Sequence[TileState],
+    offers: Sequence[tuple[Kept, float]],
+    iteration: int,
+    store: Store,
+) -> TileState:
+    block, proposals = staged.open(), [load(kept, whole=True) for kept, _ in offers]
+    state = method.join(block, gather_state(method, staged.box, around), proposals, iteration)
+    return _keep_core(block, staged, state, (*own.misfits, sum(misfit for _, misfit in offers)), store)
+
+
+def save(piece: Piece, domain: Box, target: SavedArray) -> None:
+    target.write(piece.box.within(domain), load(piece.kept, whole=True))
+
+
+def restore(source: SavedArray, domain: Box, core: Box, store: Store) -> Piece:
+    return Piece(core, store.keep(source.read(core.within(domain))))
+
+
+def _keep_core(
+    block: Block, staged: Staged, state: Array, misfits: tuple[float, ...], store: Store
+) -> TileState:
+    return TileState(Piece(staged.core, store.keep(state[:, *block.core.slices])), misfits)

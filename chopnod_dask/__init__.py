@@ -1,1 +1,51 @@
-"""Recover the true sky from chopped and nodded images."""
+"""Recover the true sky from chopped and nodded mid-infrared images.
+
+The names in `__all__` are the public API. Every submodule is internal.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .core.errors import ChopNodError, ChopNodWarning, InputError, RunError
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .library import (
+        Progress,
+        Result,
+        Simulation,
+        Summary,
+        inspect,
+        reconstruct,
+        reconstruct_files,
+        simulate,
+    )
+
+__all__ = [
+    "ChopNodError",
+    "ChopNodWarning",
+    "InputError",
+    "Progress",
+    "Result",
+    "RunError",
+    "Simulation",
+    "Summary",
+    "__version__",
+    "inspect",
+    "reconstruct",
+    "reconstruct_files",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `chopnod --help` does not wait for NumPy, Numba and Dask.
+    if name in __all__:
+        return getattr(import_module(f"{__name__}.library"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -6,6 +6,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from .errors import InputError
@@ -24,6 +25,15 @@ class Option:
     most: float | None = None
     repeated: bool = False
     """Whether the flag may be given several times; the field is then a tuple."""
+
+    def plain(self, value: Any) -> Any:
+        """A caller's value as the type that the flag would give: a path, or a Python number."""
+        if self.parse is Path:
+            return Path(value)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            number = int(value) if isinstance(value, numbers.Integral) else float(value)
+            return self.parse(str(number)) if self.parse in (str, float) else number
+        return value
 
     def fault(self, value: Any) -> str | None:
         """What is wrong with a value, if anything."""
@@ -61,6 +71,29 @@ def check_options(group: Any) -> None:
         for item in () if value is None else value if rules.repeated else (value,):
             if fault := rules.fault(item):
                 raise InputError(f"{flag(name)} {fault}, not {item!r}")
+
+
+def given(group: Any) -> dict[str, Any]:
+    """The options of a dataclass instance that are not at their defaults."""
+    fields = (f for f in dataclasses.fields(group) if "option" in f.metadata)
+    return {f.name: value for f in fields if (value := getattr(group, f.name)) != f.default}
+
+
+def as_flags(group: Any) -> list[str]:
+    """The words of a command line that would make this instance."""
+
+    def spell(value: Any) -> str:
+        return ",".join(map(spell, value)) if isinstance(value, tuple | list) else str(value)
+
+    words, options = [], options_of(group)
+    for name, value in given(group).items():
+        if options[name].parse is switch:
+            words.append(flag(name if value else f"no_{name}"))
+        else:
+            words += [
+                f"{flag(name)}={spell(item)}" for item in (value if options[name].repeated else [value])
+            ]
+    return words
 
 
 def switch(text: str) -> bool:

@@ -1,0 +1,111 @@
+"""`chopnod reconstruct`."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..core.errors import InputError
+from ..core.placement import Placement
+from ..core.reading import ReadOptions
+from ..core.resources import Resources
+from ..core.settings import Settings
+from .flags import add_flags, from_flags
+
+if TYPE_CHECKING:
+    from ..graph.progress import Progress, Watcher
+    from ..pipeline.job import Job
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FRAME [FRAME ...] -o SKY [options]"
+    parser.add_argument("frames", nargs="+", metavar="FRAME", help="FITS file, FILE[HDU] or Zarr store")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="SKY",
+        help="FITS file, or Zarr if it ends in .zarr",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const="",
+        metavar="PNG",
+        help="draw the data, sky, residual and convergence (default: the output's name with .png)",
+    )
+    parser.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
+    add_flags(parser, "frames", ReadOptions)
+    add_flags(parser, "method", Settings)
+    add_flags(parser, "where it runs", Placement)
+    add_flags(parser, "tiles and working files", Resources)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..cluster.connect import capacity, connect
+    from ..cluster.forking import start_fork_server
+    from ..cluster.monitor import watched
+
+    placement = from_flags(arguments, Placement)
+    if placement.workers and not arguments.dry_run:
+        # The workers' imports then overlap with ours.
+        start_fork_server()
+    from ..pipeline.job import plan_job, run_job
+
+    job = job_from_flags(arguments)
+    job.check()
+    if arguments.dry_run:
+        print(*plan_job(job, *capacity(placement), remote=placement.distributed), sep="\n")
+        return 0
+    shared = [*job.sources, job.scratch, job.checkpoint]
+    with (
+        connect(placement, shared=shared, overwrite=job.overwrite) as runner,
+        watched(runner, job.output.stem) as dashboard,
+        _progress_bar(dashboard) as progress,
+    ):
+        summary = run_job(job, runner, progress)
+    print(*summary.lines(), *[f"drew {job.plot}"] * bool(job.plot), sep="\n", flush=True)
+    for warning in summary.warnings:
+        print(f"chopnod: warning: {warning}", file=sys.stderr)
+    return 0
+
+
+def job_from_flags(arguments: argparse.Namespace) -> Job:
+    from ..pipeline.job import Job
+
+    if not arguments.output.name:
+        raise InputError(f"{arguments.output}: the output is a folder; give a file name")
+    plot = None if arguments.plot is None else Path(arguments.plot or arguments.output.with_suffix(".png"))
+    # Else `--plot a.fits b.fits` would take a frame for the picture's name.
+    if plot and plot.suffix.lower() != ".png":
+        raise InputError(f"{plot}: --plot takes a name that ends in .png, or none")
+    reading, settings = from_flags(arguments, ReadOptions), from_flags(arguments, Settings)
+    resources = from_flags(arguments, Resources)
+    return Job(
+        tuple(arguments.frames), arguments.output, reading, settings, resources, arguments.overwrite, plot
+    )
+
+
+@contextmanager
+def _progress_bar(also: Watcher) -> Iterator[Watcher]:
+    if not sys.stderr.isatty():
+        yield also
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="preparing", bar_format="{desc}", leave=False, dynamic_ncols=True) as bar:
+
+        def show(progress: Progress) -> None:
+            also(progress)
+            if bar.total != progress.total or progress.done < bar.n:
+                bar.desc, bar.bar_format = "iterating", None
+                bar.reset(progress.total)
+            bar.update(progress.done - bar.n)
+
+        yield show

@@ -1,0 +1,162 @@
+"""Checkpoints as a Zarr group.
+
+Each save is a new array. It counts only once the group's attributes, which are replaced in one step, name
+it; so whatever interrupts a save, the one before it is whole.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import secrets
+import shutil
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.box import Box, Shape
+from ..core.errors import InputError, writing
+from ..core.frame import Array
+from ..graph.checkpoint import Saved
+from ..methods.base import Choices
+from .atomic import write_text
+
+FORMAT = 1
+_MARK = "chopnod_checkpoint"
+_ADVICE = "remove it to start afresh"
+
+
+@dataclass(frozen=True)
+class ZarrState:
+    path: Path
+
+    def read(self, box: Box) -> Array:
+        import zarr
+
+        try:
+            values = np.asarray(zarr.open_array(self.path, mode="r")[:, *box.slices])
+        except (OSError, ValueError) as error:
+            raise InputError(f"{self.path.parent}: the checkpoint is damaged ({error}); {_ADVICE}") from None
+        if np.isnan(values).any():
+            raise InputError(f"{self.path.parent}: the checkpoint has lost a chunk; {_ADVICE}")
+        return values
+
+    def write(self, box: Box, values: Array) -> None:
+        import zarr
+
+        with writing(self.path.parent):
+            zarr.open_array(self.path, mode="r+")[:, *box.slices] = values
+
+
+class ZarrCheckpoint:
+    def __init__(self, path: Path, identity: dict[str, Any], interval: float) -> None:
+        """`identity` names the inputs and settings; a checkpoint with any other is refused."""
+        self.path, self.interval = path, interval
+        self._identity = json.loads(json.dumps(identity))
+        self._entries: dict[str, Any] = self._read()
+        self._last = time.monotonic()
+
+    def due(self) -> bool:
+        return time.monotonic() - self._last >= self.interval
+
+    def latest(self, label: str, choices: Choices) -> Saved | None:
+        if (entry := self._entries.get(label)) is None:
+            return None
+        now = json.loads(json.dumps(choices))
+        self._refuse_changes(
+            [name for name, then in entry["choices"].items() if not _same(then, now.get(name))]
+        )
+        return Saved(ZarrState(self.path / entry["array"]), entry["done"], entry["history"])
+
+    def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> ZarrState:
+        import zarr
+
+        path = self.path / f"state-{secrets.token_hex(6)}"
+        self._write(self._entries)
+        with writing(self.path):
+            # Noisy floats hardly compress, but a checksum catches a chunk that a crash cut short.
+            zarr.create_array(
+                path,
+                shape=shape,
+                chunks=(shape[0], *tile),
+                dtype=dtype,
+                fill_value=np.nan,
+                compressors=zarr.codecs.Crc32cCodec(),
+            )
+        return ZarrState(path)
+
+    def commit(self, label: str, choices: Choices, saved: Saved) -> None:
+        assert isinstance(saved.array, ZarrState)
+        entry = {
+            "array": saved.array.path.name,
+            "done": saved.done,
+            "history": saved.history,
+            "choices": choices,
+        }
+        self._write({**self._entries, label: entry})
+        self.prune()
+        self._last = time.monotonic()
+
+    def forget(self, label: str) -> None:
+        if label in self._entries:
+            self._write({name: entry for name, entry in self._entries.items() if name != label})
+            self.prune()
+
+    def prune(self) -> None:
+        """Remove the arrays that no entry names; and the folder, if there are no entries."""
+        wanted = {entry["array"] for entry in self._entries.values()}
+        for path in self.path.glob("state-*") if wanted else [self.path]:
+            if path.name not in wanted:
+                shutil.rmtree(path, ignore_errors=True)
+
+    def remove(self) -> None:
+        if self._entries:
+            # First, so that a run which is killed while deleting leaves nothing that looks usable.
+            self._write({})
+        self.prune()
+
+    def _write(self, entries: dict[str, Any]) -> None:
+        attributes = {_MARK: FORMAT, "identity": self._identity, "entries": entries}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        write_text(self.path / "zarr.json", json.dumps(group))
+        self._entries = json.loads(json.dumps(entries))
+
+    def _read(self) -> dict[str, Any]:
+        try:
+            if not self.path.exists() or all(part.suffix == ".part" for part in self.path.iterdir()):
+                return {}
+            attributes = json.loads((self.path / "zarr.json").read_bytes())["attributes"]
+            if attributes[_MARK] > FORMAT:
+                raise InputError(f"{self.path}: the checkpoint is from a newer release of chopnod_dask")
+            identity, entries = dict(attributes["identity"]), dict(attributes["entries"])
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.path}: is not a checkpoint; give another place with --checkpoint"
+            ) from None
+        if entries:
+            names = identity.keys() | self._identity.keys()
+            self._refuse_changes(sorted(n for n in names if identity.get(n) != self._identity.get(n)))
+        return entries
+
+    def _refuse_changes(self, changed: list[str]) -> None:
+        if changed:
+            raise InputError(
+                f"{self.path}: the checkpoint is from a run that differs in {', '.join(changed)}; "
+                f"repeat that run's command, or {_ADVICE}"
+            )
+
+
+def _same(then: Any, now: Any) -> bool:
+    """Equal but for the rounding in which two processors may differ."""
+    if isinstance(then, list) and isinstance(now, list):
+        return len(then) == len(now) and all(map(_same, then, now))
+    if isinstance(then, dict) and isinstance(now, dict):
+        return all(_same(value, now.get(name)) for name, value in then.items())
+    if isinstance(then, float) and isinstance(now, float):
+        return math.isclose(then, now, rel_tol=1e-4)
+    return bool(then == now)

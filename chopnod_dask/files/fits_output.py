@@ -1,0 +1,63 @@
+"""Writing FITS a band of rows at a time, so that no image is ever whole in memory."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from astropy.io import fits
+
+from .atomic import replacing
+from .product import Layer, Product
+
+_RECORD = 2880
+_BAND_BYTES = 2**25
+
+
+def write_fits(path: Path, product: Product) -> None:
+    with replacing(path) as draft, draft.open("wb") as file:
+        for layer in product.layers:
+            _write_image(file, layer)
+        for name, columns in product.tables.items():
+            file.write(_table(name, columns))
+
+
+def _write_image(file: BinaryIO, layer: Layer) -> None:
+    (rows, columns), dtype = layer.pixels.shape, layer.pixels.dtype
+    primary = file.tell() == 0
+    cards = {
+        **({"SIMPLE": True} if primary else {"XTENSION": "IMAGE"}),
+        "BITPIX": 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1),
+        "NAXIS": 2,
+        "NAXIS1": columns,
+        "NAXIS2": rows,
+        **({"EXTEND": True} if primary else {"PCOUNT": 0, "GCOUNT": 1}),
+        "EXTNAME": layer.name,
+        **({"EXTVER": layer.version} if layer.version else {}),
+    }
+    structure = fits.Header(cards).tostring(endcard=False, padding=False)
+    file.write((structure + layer.header.tostring(padding=False)).encode("ascii"))
+    file.write(b" " * (-file.tell() % _RECORD))
+    band = np.empty(
+        (min(max(_BAND_BYTES // (columns * dtype.itemsize), 1), rows), columns), dtype.newbyteorder(">")
+    )
+    for top in range(0, rows, len(band)):
+        file.write(layer.pixels.read_rows(top, band[: rows - top]).data)
+    file.write(bytes(-file.tell() % _RECORD))
+
+
+def _table(name: str, columns: dict[str, list[Any]]) -> bytes:
+    arrays = [
+        np.array([_ascii(v) if isinstance(v, str) else v for v in column]) for column in columns.values()
+    ]
+    buffer = io.BytesIO()
+    fits.BinTableHDU(np.rec.fromarrays(arrays, names=list(columns)), name=name).writeto(buffer)
+    # Astropy puts an empty primary HDU first.
+    return buffer.getvalue()[_RECORD:]
+
+
+def _ascii(text: str) -> bytes:
+    """FITS tables hold only printable ASCII, so other characters become Python's escapes."""
+    return b"".join(c.encode() if " " <= c <= "~" else ascii(c)[1:-1].encode() for c in text) or b" "

@@ -1,0 +1,30 @@
+"""What an output holds, whichever format it is written in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..graph.store import Patchwork
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+
+FORMAT = 1
+"""The version of the output's layout, in the card CNFORMAT."""
+
+
+class Layer(NamedTuple):
+    """One image of an output. `version` tells apart those of one name, from 1."""
+
+    name: str
+    pixels: Patchwork
+    header: Header
+    version: int | None = None
+
+
+class Product(NamedTuple):
+    layers: Sequence[Layer]
+    """The sky comes first."""
+    tables: dict[str, dict[str, list[Any]]]
+    """Columns of numbers or of text, by table and column name."""

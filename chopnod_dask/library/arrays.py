@@ -1,0 +1,89 @@
+"""Getting a caller's arrays to the workers, and our images back as Dask arrays."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+from dask.task_spec import Task
+
+from ..core.box import Box
+from ..core.errors import InputError, writing
+from ..core.frame import Frame, Pixels
+from ..files.pixels import ZarrImage
+from ..graph.runner import Runner
+from ..graph.store import Patchwork, Piece, Store
+from ..graph.tiling import Tiling
+
+_CHUNK = 2048, 2048
+
+
+def as_list(frames: Any) -> list[Any]:
+    """One frame, a sequence of frames or a cube with a plane for each, as a list."""
+    if isinstance(frames, list | tuple):
+        return list(frames)
+    is_cube = len(getattr(frames, "shape", ())) == 3 and not hasattr(frames, "meta")
+    return [frames[k] for k in range(frames.shape[0])] if is_cube else [frames]
+
+
+def paths_in(frames: Sequence[Any]) -> list[str]:
+    """The frames as names of files, or nothing if they are arrays."""
+    paths = [os.fspath(frame) for frame in frames if isinstance(frame, str | os.PathLike)]
+    if paths and len(paths) < len(frames):
+        raise InputError("give the frames as files or as arrays, not some of each")
+    return paths
+
+
+def compute_once(frame: Any, path: Path, runner: Runner) -> Any:
+    """A Dask array as a Zarr array at `path`, since tiles read each pixel more than once."""
+    if not dask.is_dask_collection(frame):
+        return frame
+    import dask.array as da
+    import zarr
+
+    if frame.dtype.kind not in "buif" or np.isnan(frame.shape).any():
+        raise InputError("a Dask array must hold real numbers, in chunks of known size")
+    values = da.ma.filled(frame.astype(np.result_type(frame.dtype, np.float32)), np.nan)
+    values = values.rechunk(tuple(min(max(side, 1), _CHUNK[0]) for side in frame.chunksize))
+    with writing(path):
+        target = zarr.create_array(
+            path, shape=values.shape, chunks=values.chunksize, dtype=values.dtype, compressors=None
+        )
+    da.store(values, target, lock=False, scheduler=runner.client or "threads")
+    return ZarrImage(path)
+
+
+def shelved(frame: Frame, store: Store) -> Frame:
+    """A frame that is in memory, as files, which keeps its pixels out of a cluster's graph."""
+
+    def shelve(pixels: Pixels) -> Pixels:
+        if isinstance(pixels, ZarrImage):
+            return pixels
+        box = Box.of(pixels.shape)
+        image = np.asarray(pixels[box.slices])
+        return Patchwork(box, [Piece(box, store.keep(image))], image.dtype)
+
+    variance = None if frame.variance is None else shelve(frame.variance)
+    return replace(frame, pixels=shelve(frame.pixels), variance=variance)
+
+
+def as_dask_array(image: Patchwork) -> Any:
+    import dask.array as da
+
+    name, tiling = f"chopnod-{uuid.uuid4().hex}", Tiling(image.box, _CHUNK, (0, 0))
+    keys = [(name, *index) for index in np.ndindex(tiling.counts)]
+    tasks = {
+        key: Task(key, as_numpy_array, image.cropped(box))
+        for key, box in zip(keys, tiling.cores, strict=True)
+    }
+    return da.Array(tasks, name, da.core.normalize_chunks(_CHUNK, image.shape), image.dtype)
+
+
+def as_numpy_array(image: Patchwork) -> Any:
+    return image[:, :]

@@ -1,0 +1,94 @@
+"""A made-up nebula, observed with the paper's five throws and reconstructed by every method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from ..core.frame import Array
+from ..core.noise import NoiseModel
+from ..core.reading import ReadOptions
+from ..core.settings import METHOD_OPTIONS, Settings
+from ..files.atomic import check_output
+from ..files.fits_output import write_fits
+from ..files.product import Layer, Product
+from ..graph.runner import Runner
+from ..graph.store import Patchwork
+from .job import Job, run_job
+from .plot import figure, show
+from .record import coordinates
+from .simulation import frame_paths, observe, write_frames
+
+THROWS = (10, 3), (0, 7), (10, 10), (7, 14), (15, 0)
+_SHAPE = 256 + 2 * 14, 256 + 2 * 15
+_NOISE = NoiseModel(sigma1=0.002, sigma2=1e-5)
+
+
+def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwrite: bool) -> None:
+    frames, truth, picture = (
+        frame_paths(folder, len(THROWS)),
+        folder / "truth.fits",
+        folder / "comparison.png",
+    )
+    outputs = {method: folder / f"sky_{method}.fits" for method in METHOD_OPTIONS}
+    for path in (*frames, truth, picture, *outputs.values()):
+        check_output(path, overwrite=overwrite)
+    header = _header()
+    simulated = observe(nebula(_SHAPE), ReadOptions(throw=THROWS), _NOISE, "the nebula")
+    write_frames(frames, simulated, header, _NOISE)
+    known = Layer(
+        "TRUTH", Patchwork.of(simulated.truth.astype(np.float32)), coordinates(header, simulated.box)
+    )
+    write_fits(truth, Product([known], {}))
+    say(f"Simulated a nebula with {len(THROWS)} throws. The error is ‖sky − truth‖ / ‖truth‖.\n")
+    say(f"{'method':12}{'error':>7}{'seconds':>9}")
+    skies = {}
+    for method, output in outputs.items():
+        job = Job(tuple(map(str, frames)), output, settings=Settings(method=method), overwrite=overwrite)
+        seconds = run_job(job, runner).seconds
+        sky = fits.getdata(output, memmap=False)
+        error = np.linalg.norm(sky - simulated.truth) / np.linalg.norm(simulated.truth)
+        skies[f"{method}: error {error:.1%}"] = sky
+        say(f"{method:12}{error:7.1%}{seconds:9.1f}")
+    with figure(picture, 2, 4, (2.9, 3.1)) as grid:
+        data, *rest = grid.flat
+        show(data, simulated.frames[0].pixels, f"one of {len(THROWS)} frames", signed=True)
+        for axes, (title, sky) in zip(rest, {"true sky": simulated.truth, **skies}.items(), strict=True):
+            show(axes, sky, title, like=simulated.truth)
+        for axes in grid.flat:
+            axes.set_axis_off()
+    say(f"\nThe frames and skies are in {folder}. Look at {picture}.")
+
+
+def nebula(shape: tuple[int, int]) -> Array:
+    """A clumpy ring and two lobes in a faint halo, among stars. It peaks near 1."""
+    from scipy.ndimage import gaussian_filter
+
+    draws = np.random.default_rng(2005)
+    y, x = np.indices(shape) - np.reshape(shape, (2, 1, 1)) / 2
+    along, across = 0.87 * x + 0.5 * y, 0.87 * y - 0.5 * x
+    clumps = gaussian_filter(draws.standard_normal(shape), 3)
+    ring = 0.3 * np.exp(-(((np.hypot(along / 1.35, across) - 30) / 6) ** 2))
+    lobes = 0.1 * np.exp(-(((np.hypot((np.abs(along) - 62) / 1.3, across) - 22) / 5) ** 2))
+    halo = 0.06 * np.exp(-((along / 75) ** 2 + (across / 45) ** 2))
+    stars = np.zeros(shape)
+    stars[draws.integers(shape[0], size=25), draws.integers(shape[1], size=25)] = draws.uniform(0.5, 7, 25)
+    stars[shape[0] // 2, shape[1] // 2] = 14
+    return (ring + lobes) * np.exp(0.3 * clumps / clumps.std()) + halo + gaussian_filter(stars, 1.5)
+
+
+def _header() -> fits.Header:
+    header = fits.Header({"OBJECT": "simulated nebula", "BUNIT": "Jy/pixel", "RADESYS": "ICRS"})
+    for axis, kind, centre, step in (1, "RA---TAN", 244.3, -1e-4), (2, "DEC--TAN", -52.0, 1e-4):
+        cards = {
+            "CTYPE": kind,
+            "CRVAL": centre,
+            "CDELT": step,
+            "CRPIX": _SHAPE[-axis] / 2 + 1,
+            "CUNIT": "deg",
+        }
+        header.update({f"{key}{axis}": value for key, value in cards.items()})
+    return header

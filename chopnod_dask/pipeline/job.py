@@ -1,0 +1,154 @@
+"""One field, from files to files."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import secrets
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError
+from ..core.options import given
+from ..core.reading import ReadOptions
+from ..core.resources import Resources
+from ..core.settings import Settings
+from ..files.atomic import check_output, discard_drafts
+from ..files.checkpoint import ZarrCheckpoint
+from ..files.fits_output import write_fits
+from ..files.lock import exclusive
+from ..files.names import input_path, split_extension
+from ..files.stamp import stamp
+from ..graph.plan import Capacity
+from ..graph.progress import Watcher
+from ..graph.reconstruction import Reconstruction
+from ..graph.runner import Runner
+from .observation import load_observation
+from .plot import plot_solution
+from .record import make_product
+from .summary import Summary, summarise
+
+_PACKED = (".gz", ".bz2", ".xz", ".fz", ".zip")
+
+
+@dataclass(frozen=True)
+class Job:
+    inputs: tuple[str, ...]
+    output: Path
+    """FITS; or Zarr if it ends in .zarr."""
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    settings: Settings = field(default_factory=Settings)
+    resources: Resources = field(default_factory=Resources)
+    overwrite: bool = False
+    plot: Path | None = None
+
+    @property
+    def checkpoint(self) -> Path:
+        return (self.resources.checkpoint or Path(f"{self.output}.checkpoint")).absolute()
+
+    @property
+    def scratch(self) -> Path:
+        """The folder of this output's working files; another output with its name gets another."""
+        owner = hashlib.sha256(os.fsencode(self.output.resolve())).hexdigest()[:8]
+        return (self.resources.scratch or self.output.parent).absolute() / f".chopnod-{owner}.scratch"
+
+    @property
+    def sources(self) -> list[Path]:
+        return [*map(input_path, self.inputs), *filter(None, [self.reading.grid])]
+
+    def check(self) -> None:
+        """Refuse outputs that cannot or must not be written."""
+        if self.output.suffix.lower() in _PACKED:
+            raise InputError(f"{self.output}: the output is plain FITS or Zarr; end it in .fits or .zarr")
+        check_output(self.output, self.sources, overwrite=self.overwrite)
+        for other in filter(None, (self.plot, self.resources.checkpoint, self.resources.scratch)):
+            if other.resolve().is_relative_to(self.output.resolve()):
+                raise InputError(f"{other}: would be overwritten by the output")
+        if self.output.resolve().is_relative_to(self.checkpoint.resolve()):
+            raise InputError(f"{self.output}: lies in the checkpoint's folder, which is removed at the end")
+        if self.plot:
+            check_output(self.plot, self.sources, overwrite=self.overwrite)
+
+
+def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summary:
+    started = time.perf_counter()
+    with _claimed(job) as scratch:
+        identity = _identity(job)
+        observation = load_observation(job.inputs, job.reading, scratch)
+        checkpoint = ZarrCheckpoint(job.checkpoint, identity, job.resources.checkpoint_every)
+        try:
+            reconstruction = Reconstruction(
+                job.settings, job.resources, runner, scratch, checkpoint, progress
+            )
+            solution = reconstruction.run(observation.frames, observation.shape)
+            product = make_product(observation, solution, job.inputs, job.reading, job.settings)
+            if job.output.suffix == ".zarr":
+                from ..files.zarr_output import write_zarr
+
+                write_zarr(job.output.absolute(), product, runner)
+            else:
+                write_fits(job.output, product)
+        except BaseException:
+            checkpoint.prune()
+            raise
+        checkpoint.remove()
+        if job.plot:
+            plot_solution(job.plot, solution, observation.header.get("BUNIT", ""))
+        summary = summarise(job.output, observation, solution, job.settings.method)
+    return replace(summary, seconds=time.perf_counter() - started)
+
+
+def plan_job(job: Job, slots: int, memory: int | None, *, remote: bool) -> list[str]:
+    """What `run_job` would do on such workers, in words. The method is settled here, on this machine."""
+    capacity = Capacity(slots, Runner(threads=slots, memory=memory).memory, remote)
+    with _scratch(Path(f"{job.scratch}-plan")) as scratch:
+        observation = load_observation(job.inputs, job.reading, scratch)
+        reconstruction = Reconstruction(job.settings, job.resources, Runner(), scratch)
+        plan = reconstruction.plan(observation.frames, observation.shape, capacity)
+    rows, columns = observation.shape
+    return [
+        *(report.describe() for report in observation.reports),
+        *(f"warning: {warning}" for warning in observation.warnings),
+        f"grid      {columns} × {rows} px",
+        f"method    {job.settings.method}, {plan.method.iterations} iterations",
+        *plan.lines(),
+    ]
+
+
+@contextmanager
+def _claimed(job: Job) -> Iterator[Path]:
+    """Lock the output, clear away what killed runs left, and yield a scratch folder."""
+    job.check()
+    with ExitStack() as stack:
+        places = [job.output, *filter(None, [job.resources.checkpoint])]
+        alone = [stack.enter_context(exclusive(p.with_name(f".{p.name}.lock"), p)) for p in places]
+        # Another run may have finished while we took the lock.
+        job.check()
+        if all(alone):
+            discard_drafts(job.output)
+            shutil.rmtree(job.scratch, ignore_errors=True)
+        yield stack.enter_context(_scratch(job.scratch))
+
+
+@contextmanager
+def _scratch(parent: Path) -> Iterator[Path]:
+    # Workers of a killed driver may still be writing to the last run's folder.
+    folder = parent / secrets.token_hex(4)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            parent.rmdir()
+
+
+def _identity(job: Job) -> dict[str, Any]:
+    """Options at their defaults are left out, so that a release with a new option still resumes."""
+    inputs = [[stamp(path), extension] for path, extension in map(split_extension, job.inputs)]
+    reading = given(job.reading) | ({"grid": stamp(job.reading.grid)} if job.reading.grid else {})
+    return {"inputs": inputs, **reading, **given(job.settings)}

@@ -1,0 +1,127 @@
+"""Laying a solution out as an output, with all that is needed to repeat the run."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import math
+import shlex
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from astropy.io.fits import Header
+
+from ..core.box import Box
+from ..core.options import as_flags, given, options_of
+from ..core.reading import ReadOptions
+from ..core.settings import Settings
+from ..files.product import FORMAT, Layer, Product
+from ..files.wcs import is_wcs
+from ..graph.reconstruction import Solution
+from ..graph.store import Patchwork
+from ..version import __version__
+from .observation import Observation
+
+
+def make_product(
+    observation: Observation,
+    solution: Solution,
+    inputs: Sequence[str],
+    reading: ReadOptions,
+    settings: Settings,
+) -> Product:
+    def layer(name: str, pixels: Patchwork, version: int | None = None, *, unit: bool = True) -> Layer:
+        return Layer(name, pixels, coordinates(observation.header, pixels.box, unit=unit), version)
+
+    layers = [Layer("SKY", solution.sky, sky_header(observation, solution, settings))]
+    if solution.error:
+        layers.append(layer("ERROR", solution.error))
+    if solution.margin:
+        layers.append(layer("MARGIN", solution.margin))
+    if observation.mosaic:
+        layers.append(layer("COVERAGE", solution.coverage, unit=False))
+    layers += [layer("RESIDUAL", pixels, number) for number, pixels in enumerate(solution.residuals, 1)]
+    parameters = {
+        "version": __version__,
+        "command": _command(inputs, reading, settings, solution),
+        **given(reading),
+        "method": settings.method,
+        **given(settings),
+        **solution.plan.method.choices(),
+        "warnings": [*observation.warnings, *solution.warnings],
+    }
+    tables: dict[str, dict[str, list[Any]]] = {
+        "CONVERGENCE": {"ITERATION": list(range(len(solution.history))), "MISFIT": solution.history},
+        "INPUTS": _inputs(observation, solution),
+        "PARAMETERS": {
+            "NAME": list(parameters),
+            "VALUE": [json.dumps(value, default=str) for value in parameters.values()],
+        },
+    }
+    return Product(layers, tables)
+
+
+def sky_header(observation: Observation, solution: Solution, settings: Settings) -> Header:
+    header = observation.header.copy()
+    header["CREATOR"] = f"chopnod_dask {__version__}"
+    header["DATE"] = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S")
+    header["CNFORMAT"] = FORMAT, "version of this file's layout"
+    header["CNMETHOD"] = settings.method, "method; the table PARAMETERS has the rest"
+    header["CNITER"] = solution.plan.method.iterations, "iterations"
+    header["CNFRAMES"] = len(solution.frames), "frames; the table INPUTS lists them"
+    if solution.chi2 is not None and math.isfinite(solution.chi2):
+        header["CNCHI2"] = float(f"{solution.chi2:.6g}"), "reduced chi-squared of the fit"
+    return header
+
+
+def coordinates(header: Header, box: Box, *, unit: bool = True) -> Header:
+    """The WCS and unit of an image that fills a box of the grid which `header` describes."""
+    cards = Header(
+        [card for card in header.cards if is_wcs(card.keyword) or (unit and card.keyword == "BUNIT")],
+        copy=True,
+    )
+    return shifted(cards, box)
+
+
+def shifted(header: Header, box: Box) -> Header:
+    """The header, changed in place to describe that box of its image."""
+    for axis, corner in ("1", box.left), ("2", box.top):
+        if corner:
+            for key, sign in (f"CRPIX{axis}", -1), (f"CNPIX{axis}", 1):
+                if key in header:
+                    header[key] += sign * corner
+            header[f"LTV{axis}"] = (
+                header.get(f"LTV{axis}", 0) - corner,
+                "pixel here = pixel on the grid + LTV",
+            )
+    return header
+
+
+def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]]:
+    rows = [
+        {
+            "FILE": frame.name,
+            "CHOPDX": float(frame.pattern.chop[0]),
+            "CHOPDY": float(frame.pattern.chop[1]),
+            "NODDX": float(frame.pattern.nod[0]) if frame.pattern.nod else math.nan,
+            "NODDY": float(frame.pattern.nod[1]) if frame.pattern.nod else math.nan,
+            "SCALE": float(frame.scale),
+            "NOISE": float(frame.noise),
+            "CHI2": math.nan if chi2 is None else chi2,
+            "REPORT": json.dumps(report.as_json()),
+        }
+        for frame, report, chi2 in zip(
+            solution.frames, observation.reports, solution.chi2_by_frame, strict=True
+        )
+    ]
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def _command(inputs: Sequence[str], reading: ReadOptions, settings: Settings, solution: Solution) -> str:
+    """A command that gives the same sky even if a later release has other defaults. It lacks only -o."""
+    chosen = {k: v for k, v in solution.plan.method.choices().items() if k in options_of(Settings)}
+    if settings.stop == "residual":
+        chosen.pop("iterations", None)
+    flags = [f"--method={settings.method}", *as_flags(replace(settings, **chosen)), *as_flags(reading)]
+    return shlex.join(["chopnod", "reconstruct", *inputs, *(flags[1:] if flags[0] in flags[1:] else flags)])

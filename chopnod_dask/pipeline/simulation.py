@@ -1,0 +1,119 @@
+"""Chopping and nodding a known sky, with the noise of Lenzen, Scherzer and Schindler 2005."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+from astropy.io.fits import Header
+
+from ..core.beams import Beam, BeamPattern
+from ..core.box import Box
+from ..core.errors import InputError
+from ..core.frame import Array, read_box
+from ..core.noise import NoiseModel
+from ..core.reading import ReadOptions, beam_pattern
+from ..files.atomic import check_output
+from ..files.fits_output import write_fits
+from ..files.images import read_sky
+from ..files.names import input_path
+from ..files.product import Layer, Product
+from ..graph.runner import machine_memory
+from ..graph.store import Patchwork
+from ..instruments.generic import pattern_cards
+from ..kernels.polynomial import chop
+from .record import coordinates, shifted
+
+
+class Observed(NamedTuple):
+    pattern: BeamPattern
+    pixels: Array
+    snr: float
+    """20 log₁₀(range of the noiseless frame / standard deviation of the noise), in decibels."""
+
+
+@dataclass(frozen=True)
+class Simulated:
+    frames: list[Observed]
+    truth: Array
+    box: Box
+    """The part of the sky that the frames and the truth show."""
+
+
+def simulate_file(
+    spec: str, throws: ReadOptions, noise: NoiseModel, folder: Path, *, overwrite: bool
+) -> dict[Path, Observed]:
+    paths = frame_paths(folder, len(throws.throw or ()))
+    for path in paths:
+        check_output(path, [input_path(spec)], overwrite=overwrite)
+    with TemporaryDirectory() as scratch:
+        pixels, header = read_sky(spec, Path(scratch))
+        if math.prod(pixels.shape) * 8 * (len(paths) + 6) > machine_memory():
+            raise InputError(f"{spec}: is too large to simulate in this machine's memory")
+        sky = read_box(pixels, Box.of(pixels.shape), Box.of(pixels.shape), np.float64)
+    simulated = observe(sky, throws, noise, spec)
+    write_frames(paths, simulated, header, noise)
+    return dict(zip(paths, simulated.frames, strict=True))
+
+
+def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Simulated:
+    """The frames are smaller than the sky by the largest throw on each side, so that all beams see sky."""
+    if not throws.throw or None in throws.throw:
+        raise InputError("a simulation needs a throw for each frame")
+    if not np.isfinite(sky).any():
+        raise InputError(f"{name}: has no valid pixel")
+    each = throws.for_each(len(throws.throw))
+    patterns = [beam_pattern(own.throw[0], own.nod and own.nod[0]) for own in each]  # type: ignore[index, arg-type]
+    rows, columns = np.max([pattern.reach for pattern in patterns], axis=0).tolist()
+    box = Box.of(sky.shape).grown((-rows, -columns))
+    if min(box.shape) < 2:
+        raise InputError(
+            f"{name}: its {sky.shape[1]} × {sky.shape[0]} pixels leave no frame "
+            f"once the beams have {columns} and {rows} on each side"
+        )
+    sky = np.ascontiguousarray(sky, np.float64)
+    seeds = np.random.SeedSequence(noise.seed).spawn(len(patterns))
+    frames = [_frame(sky, pattern, box, noise, seed) for pattern, seed in zip(patterns, seeds, strict=True)]
+    return Simulated(frames, sky[box.slices], box)
+
+
+def _frame(
+    sky: Array, pattern: BeamPattern, box: Box, noise: NoiseModel, seed: np.random.SeedSequence
+) -> Observed:
+    clean = chop(sky, pattern.beams)[box.slices]
+    # Each exposure adds its own variance σ₁² + σ₂u, and independent Gaussians sum to one.
+    exposures = tuple(Beam(dx, dy, abs(weight)) for dx, dy, weight in pattern.beams)
+    light = chop(np.maximum(sky, 0), exposures)[box.slices]
+    variance = sum(beam.weight for beam in exposures) * noise.sigma1**2 + noise.sigma2 * light
+    drawn = np.sqrt(variance) * np.random.default_rng(seed).standard_normal(clean.shape)
+    valid = np.isfinite(clean)
+    span, spread = (float(np.ptp(clean[valid])), float(drawn[valid].std())) if valid.any() else (0.0, 0.0)
+    snr = math.inf if not spread else 20 * math.log10(span / spread) if span else -math.inf
+    return Observed(pattern, clean + drawn, snr)
+
+
+def frame_paths(folder: Path, count: int) -> list[Path]:
+    return [folder / f"frame_{number:0{len(str(count))}}.fits" for number in range(1, count + 1)]
+
+
+def write_frames(paths: Sequence[Path], simulated: Simulated, sky_header: Header, noise: NoiseModel) -> None:
+    """A file for each frame, with the true sky on its grid as the extension TRUTH."""
+    truth = Layer("TRUTH", _single(simulated.truth), coordinates(sky_header, simulated.box))
+    for path, frame in zip(paths, simulated.frames, strict=True):
+        header = shifted(sky_header.copy(), simulated.box)
+        header.update(pattern_cards(frame.pattern))
+        header["SIGMA1"] = noise.sigma1, "constant noise of each exposure"
+        header["SIGMA2"] = noise.sigma2, "variance of each exposure for a unit of sky"
+        header["SEED"] = noise.seed, "of the noise"
+        if math.isfinite(frame.snr):
+            header["SNR"] = round(frame.snr, 4), "[dB] 20 log10(range / noise)"
+        write_fits(path, Product([Layer("SCI", _single(frame.pixels), header), truth], {}))
+
+
+def _single(image: Array) -> Patchwork:
+    return Patchwork.of(image.astype(np.float32))

@@ -1,0 +1,70 @@
+"""What is told of a finished field: small enough to print, or to send back from a worker."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..core.box import Shape
+from ..core.frame import Array
+from ..graph.reconstruction import Solution
+from ..methods.base import Choices
+from .observation import Observation
+from .preview import preview
+
+_LISTED_FRAMES = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    output: Path
+    shape: Shape
+    frames: list[str]
+    """A line about each."""
+    method: str
+    iterations: int
+    choices: Choices
+    history: list[float]
+    chi2: float | None
+    warnings: list[str]
+    sky: Array
+    """A preview, at most 256 pixels on a side."""
+    tiles: int
+    resumed_at: int
+    seconds: float = 0.0
+
+    def lines(self) -> list[str]:
+        lines = self.frames[:_LISTED_FRAMES]
+        if unlisted := len(self.frames) - len(lines):
+            lines.append(f"… and {unlisted} more, which the output's table INPUTS lists")
+        # Choices with a value for each frame are too long for one line.
+        chosen = [
+            f"{name.replace('_', ' ')} {value:.3g}"
+            if isinstance(value, float)
+            else f"{name.replace('_', ' ')} {value}"
+            for name, value in self.choices.items()
+            if isinstance(value, int | float | str)
+        ]
+        lines.append(f"{self.method}: {', '.join(chosen)}")
+        if self.resumed_at:
+            lines.append(f"resumed from the checkpoint at iteration {self.resumed_at}")
+        fit = "unknown, as the data show no noise" if self.chi2 is None else f"{self.chi2:.3g}"
+        size = f"{self.shape[1]} × {self.shape[0]} px" + f" in {self.tiles} tiles" * (self.tiles > 1)
+        return [*lines, f"reduced χ² {fit}", f"wrote {self.output} ({size}, {self.seconds:.1f} s)"]
+
+
+def summarise(output: Path, observation: Observation, solution: Solution, method: str) -> Summary:
+    return Summary(
+        output=output,
+        shape=observation.shape,
+        frames=[report.describe() for report in observation.reports],
+        method=method,
+        iterations=solution.plan.method.iterations,
+        choices=solution.plan.method.choices(),
+        history=solution.history,
+        chi2=solution.chi2,
+        warnings=[*observation.warnings, *solution.warnings],
+        sky=preview(solution.sky, 256),
+        tiles=len(solution.plan.tiling),
+        resumed_at=solution.resumed_at,
+    )

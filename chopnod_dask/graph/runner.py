@@ -105,7 +105,8 @@ class Runner:
             try:
                 while not any(future.status == "error" for future in futures):
                     try:
-                        wait(futures, timeout=_PATIENCE)
+                        with client.as_current():
+                            wait(futures, timeout=_PATIENCE)
                         break
                     except TimeoutError:
                         if self._stalled:

@@ -117,7 +117,7 @@ class WorkerJobs:
         """Submit one more job, or say why the system refuses it."""
         name = next(self._names)
         job = worker_job(self._description, self._scheduler.address, name, self._folder)
-        command = job.submit_command.split()[0]
+        command = str(job.submit_command).split()[0]
         try:
             await job.start()
         except FileNotFoundError:

@@ -17,6 +17,7 @@ from ..files.text import read_text
 from .request import SYSTEMS, Request, job_memory, time_limit, word
 
 FORMAT = 1
+DEFAULT_LOGS = "chopnod-logs"
 _REQUIRED = dataclasses.MISSING
 _SYNONYMS = {"partition": "queue", "project": "account", "time": "walltime", "mem": "memory"}
 _HINTS = {"job_script_prologue": "prologue", "job_extra_directives": "directives", "log_directory": "logs"}
@@ -46,7 +47,7 @@ class Description:
     interface: str | None = option(None, "network interface of the scheduler and the workers", word)
     host: str | None = option(None, "address on which the scheduler listens", word)
     tls: bool = option(True, "encrypt and authenticate with fresh credentials", switch)
-    logs: str = option("chopnod-logs", "shared folder for logs and credentials", word)
+    logs: str = option(DEFAULT_LOGS, "shared folder for logs and credentials", word)
     driver_queue: str | None = option(None, "queue of the job that `chopnod submit` sends", word)
     driver_walltime: float | None = option(None, "its time limit", time_limit)
     driver_memory: int | None = option(None, "its memory", job_memory)

@@ -29,8 +29,9 @@ class ClusterError(RunError):
 class Jobs(Protocol):
     """The batch jobs that should bring workers."""
 
-    fault: str | None
-    """Why no more will come."""
+    @property
+    def fault(self) -> str | None:
+        """Why no more will come."""
 
     def describe(self) -> str: ...
 

@@ -20,8 +20,10 @@ _SECONDS_TO_ANSWER = 10.0
 @contextmanager
 def joined(placement: Placement) -> Iterator[Client]:
     security = _credentials(placement)
-    address = _address(placement.scheduler or "", secure=bool(security.tls_client_cert))
-    seconds = min(placement.worker_timeout or _SECONDS_TO_ANSWER, _SECONDS_TO_ANSWER)
+    address = _address(
+        placement.scheduler or "", secure=bool(security.get_tls_config_for_role("client")["cert"])
+    )
+    seconds = placement.worker_timeout or _SECONDS_TO_ANSWER
     try:
         with warnings.catch_warnings():
             # A table of every package; the versions that matter are compared when workers are checked.

@@ -70,8 +70,12 @@ def field_span(runner: Runner, name: str) -> AbstractContextManager[Any]:
         return nullcontext()
     from distributed import span
 
-    # Dask's widgets are not ours to escape for, so they get no markup at all.
-    return span(re.sub(r"[<>&\"'`]", "_", _text(name)))
+    return span(label(name))
+
+
+def label(name: str) -> str:
+    """A name for Dask's own pages and widgets. We cannot escape for those, so it has no markup at all."""
+    return re.sub(r"[<>&\"'`]", "_", _text(name))
 
 
 @contextmanager

@@ -85,7 +85,7 @@ def driver_script(
     if request.system == "slurm":
         directives.append(f"-o {logs}/chopnod-%j.log")
     job = _job(request, directives, scheduler="", name="chopnod", job_name="chopnod", processes=1)
-    if request.system != "htcondor":
+    if not isinstance(job, HTCondorJob):
         return "\n".join([job.shebang, "", job.job_header, "", *commands, ""])
     header = job.job_header_dict | {
         "Output": "chopnod-$(ClusterId).log",

@@ -66,7 +66,7 @@ class Placement:
     tls_key: Path | None = option(None, "its private key, unless that file holds both", Path, metavar="PEM")
     worker_timeout: float | None = option(
         None,
-        "give up after this long without any worker, like 10m (default: 60s; 12h in a batch queue)",
+        "give up after this long without any worker, like 10m (default: 60s; 12h with --cluster)",
         duration,
         metavar="TIME",
         least=1,

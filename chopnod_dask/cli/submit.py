@@ -1,0 +1,137 @@
+"""`chopnod submit`."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import shlex
+import socket
+from pathlib import Path
+
+from ..cluster.request import Request
+from ..core.errors import InputError, writing
+from ..core.placement import Placement
+from . import reconstruct, survey
+from .flags import add_flags, from_flags
+from .status import printable
+
+_GIB = 2**30
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [options] {survey,reconstruct} ..."
+    _add_job_flags(parser)
+    parser.add_argument("work", choices=("survey", "reconstruct"), help="the command that the job runs")
+    parser.add_argument(
+        "rest",
+        nargs=argparse.REMAINDER,
+        metavar="...",
+        help="its arguments; the job's flags may be among them",
+    )
+
+
+def _add_job_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dry-run", action="store_true", help="print the job's script and submit nothing")
+    parser.add_argument(
+        "--cluster",
+        type=Path,
+        metavar="FILE",
+        help="let the job start the worker jobs that this file describes",
+    )
+    add_flags(parser, "the job that runs the command", Request)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..cluster.description import DEFAULT_LOGS, read_description
+    from ..cluster.scripts import driver_script
+    from ..cluster.slurm import sbatch
+    from .main import build_parser
+
+    words = _work_arguments(arguments)
+    try:
+        work = build_parser().parse_args([arguments.work, *words])
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
+    placement = from_flags(work, Placement)
+    description = read_description(placement.cluster) if placement.cluster else None
+    request = _request(
+        from_flags(arguments, Request), description.driver_job if description else None, placement
+    )
+    if not placement.distributed and placement.threads is None:
+        # One node, and still a dashboard.
+        words = [f"--workers={request.cores}", *words]
+        if placement.memory_limit is None:
+            words.insert(1, f"--memory-limit={_worker_memory(request) // 2**20}MiB")
+    # A mistake is better found now than after hours in the queue.
+    _check(work)
+    logs = description.logs if description else DEFAULT_LOGS
+    script = driver_script(request, [arguments.work, *words], description, logs)
+    if arguments.dry_run:
+        print(script, end="")
+        return 0
+    if request.system != "slurm":
+        raise InputError(f"only Slurm jobs are sent; for {request.system}, submit what --dry-run prints")
+    with writing(Path(logs)):
+        Path(logs).mkdir(parents=True, exist_ok=True)
+    print(*map(printable, _directions(sbatch(script), logs, placement, work)), sep="\n")
+    return 0
+
+
+def _work_arguments(arguments: argparse.Namespace) -> list[str]:
+    """What follows the command's name, less the job's flags, which are moved into `arguments`."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    _add_job_flags(parser)
+    try:
+        _, words = parser.parse_known_args(arguments.rest, arguments)
+    except argparse.ArgumentError as error:
+        raise InputError(str(error)) from None
+    return [f"--cluster={arguments.cluster}", *words] if arguments.cluster else words
+
+
+def _request(flags: Request, described: Request | None, placement: Placement) -> Request:
+    if described and flags.system not in (None, described.system):
+        raise InputError(f"{placement.cluster}: describes {described.system}, but --system is {flags.system}")
+    given = {name: value for name, value in vars(flags).items() if value is not None}
+    request = dataclasses.replace(described or Request(system="slurm"), **given)
+    cores = request.cores or (placement.workers or 1) * (placement.threads or 1)
+    needed = (placement.memory_limit or 0) * (placement.workers or (1 if placement.threads else cores))
+    return dataclasses.replace(
+        request, cores=cores, memory=request.memory or (needed or 2 * _GIB * cores) + 2 * _GIB
+    )
+
+
+def _worker_memory(request: Request) -> int:
+    """The job's memory, less the driver's, for each core. Without cgroups Dask would assume the node's."""
+    assert request.memory and request.cores
+    each = (request.memory - min(2 * _GIB, request.memory // 3)) // request.cores
+    if each < 2**28:
+        raise InputError(f"--memory is that of the whole job, and too little for {request.cores} cores")
+    return each
+
+
+def _check(work: argparse.Namespace) -> None:
+    if work.command == "survey":
+        survey.prepare(work)
+        return
+    job = reconstruct.job_from_flags(work)
+    job.check()
+    for path in job.sources:
+        if not path.exists():
+            raise InputError(f"{path}: no such file")
+
+
+def _directions(job: str, logs: str, placement: Placement, work: argparse.Namespace) -> list[str]:
+    lines = [
+        f"Submitted job {job}; you can log out. To stop it: scancel {job}",
+        f"Log: {logs}/chopnod-{job}.log",
+    ]
+    if work.command == "survey":
+        lines.append(f"Progress: chopnod status {shlex.quote(str(work.output))}")
+    if placement.scheduler is None and (placement.distributed or placement.threads is None):
+        port = (placement.dashboard_address or ":8787").rpartition(":")[2].lstrip("0") or "PORT"
+        lines += [
+            "Dashboard: once the job runs, the log gives its NODE and the port. On your own computer,",
+            f"  ssh -J {socket.gethostname()} -L 8787:127.0.0.1:{port} NODE",
+            "  and open http://127.0.0.1:8787/chopnod",
+        ]
+    return lines

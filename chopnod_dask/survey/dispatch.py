@@ -1,0 +1,162 @@
+"""Keeping a runner busy with fields, a bounded number at a time."""
+
+from __future__ import annotations
+
+import queue
+import threading
+import time
+import uuid
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+from ..cluster.health import ClusterError
+from ..cluster.monitor import Reporter, field_span, label
+from ..core.errors import ChopNodError
+from ..graph.progress import Progress, Watcher
+from ..graph.runner import Runner
+from .assignment import Abandoned, Assignment
+
+_SECONDS_BETWEEN_CHECKS = 2.0
+_SLOTS_FOR_A_LARGE_FIELD, _MOST_LARGE_FIELDS = 16, 16
+
+Start = Callable[[Assignment], Any]
+"""Returns a future, Dask's or the standard library's."""
+Limit = Callable[[], int]
+Ending = tuple[Assignment, str | None]
+
+
+class _Result(NamedTuple):
+    failure: str | None = None
+    too_large: bool = False
+
+
+class Dispatcher:
+    """Small fields run whole, side by side; then those whose workers died, alone; then large ones, tiled."""
+
+    def __init__(self, runner: Runner, reporter: Reporter) -> None:
+        self._runner, self._reporter = runner, reporter
+        self._slots, self._memory = runner.slots, runner.memory
+        self._threads = ThreadPoolExecutor(_MOST_LARGE_FIELDS if runner.remote else self._slots, "field")
+        self._ending = threading.Event()
+        self._large: list[Assignment] = []
+        self._suspects: list[Assignment] = []
+
+    def run(self, assignments: Iterable[Assignment]) -> Generator[Ending, None, None]:
+        """Each assignment as it ends, with the reason if it failed."""
+        try:
+            # Twice the slots, so that a worker finds its next field waiting.
+            yield from self._settle(self._start_whole, assignments, lambda: 2 * self._slots)
+            yield from self._settle(self._start_whole, self._suspects, lambda: 1)
+            yield from self._settle(self._start_tiled, self._large, self._room_for_large)
+        finally:
+            self._ending.set()
+            self._threads.shutdown(cancel_futures=True)
+
+    def _settle(self, start: Start, waiting: Iterable[Assignment], limit: Limit) -> Iterator[Ending]:
+        for assignment, result in self._in_flight(start, waiting, limit):
+            if result is None and waiting is self._suspects:
+                yield assignment, assignment.fail(_killer(assignment))
+            elif result is None:
+                # Dask blames every task that a dying worker held, those that only waited too.
+                self._suspects.append(assignment)
+            elif result.too_large:
+                self._large.append(assignment)
+            else:
+                yield assignment, result.failure
+
+    def _in_flight(
+        self, start: Start, waiting: Iterable[Assignment], limit: Limit
+    ) -> Iterator[tuple[Assignment, _Result | None]]:
+        """Results as they come; None for a task that Dask gave up because its workers died."""
+        waiting = iter(waiting)
+        flying: dict[Any, Assignment] = {}
+        landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        checked = time.monotonic()
+        while True:
+            if time.monotonic() > checked + _SECONDS_BETWEEN_CHECKS:
+                self._runner.check()
+                # A cluster that we joined may grow.
+                self._slots, checked = self._runner.slots, time.monotonic()
+            while len(flying) < limit() and (assignment := next(waiting, None)):
+                future = start(assignment)
+                flying[future] = assignment
+                future.add_done_callback(landed.put)
+            if not flying:
+                return
+            try:
+                future = landed.get(timeout=_SECONDS_BETWEEN_CHECKS)
+            except queue.Empty:
+                continue
+            yield flying.pop(future), self._result(future)
+
+    def _room_for_large(self) -> int:
+        return min(max(self._slots // _SLOTS_FOR_A_LARGE_FIELD, 1), _MOST_LARGE_FIELDS)
+
+    def _start_whole(self, assignment: Assignment) -> Any:
+        client, name = self._runner.client, assignment.field.name
+        if client is None:
+            return self._threads.submit(_whole, assignment, self._memory, self._watcher)
+        # A group of its own, because Dask gives all the tasks of a group one span.
+        key = f"field-{uuid.uuid4().hex}", label(name)
+        with self._blaming_the_cluster(), field_span(self._runner, name):
+            return client.submit(_on_worker, assignment, self._memory, self._reporter.run, key=key)
+
+    def _start_tiled(self, assignment: Assignment) -> Any:
+        def drive() -> _Result:
+            with field_span(self._runner, assignment.field.name):
+                return _Result(assignment.carry_out(self._runner, self._watcher(assignment.field.name)))
+
+        return self._threads.submit(drive)
+
+    def _result(self, future: Any) -> _Result | None:
+        if self._runner.client is None:
+            return future.result()
+        from distributed import KilledWorker
+
+        with self._blaming_the_cluster(), suppress(KilledWorker):
+            return future.result()
+        return None
+
+    @contextmanager
+    def _blaming_the_cluster(self) -> Iterator[None]:
+        """Fields report their own failures, so any other is the cluster's, which may know the cause."""
+        try:
+            yield
+        except ChopNodError:
+            raise
+        except Exception as error:
+            self._runner.check()
+            raise ClusterError(f"the cluster failed: {type(error).__name__}: {error}") from error
+
+    def _watcher(self, name: str) -> Watcher:
+        """For fields on the driver's threads, which nothing else can stop."""
+        report = self._reporter.progress(name)
+
+        def watch(progress: Progress) -> None:
+            if self._ending.is_set():
+                raise Abandoned
+            report(progress)
+
+        return watch
+
+
+def _whole(assignment: Assignment, memory: int, watcher: Callable[[str], Watcher]) -> _Result:
+    # The worker looks, so that the driver of thousands of fields opens none.
+    if assignment.is_large(memory):
+        return _Result(too_large=True)
+    return _Result(assignment.carry_out(Runner(threads=1, memory=memory), watcher(assignment.field.name)))
+
+
+def _on_worker(assignment: Assignment, memory: int, run: str) -> _Result:
+    from distributed import get_worker
+
+    return _whole(assignment, memory, Reporter(get_worker().log_event, run).progress)
+
+
+def _killer(assignment: Assignment) -> str:
+    return (
+        f"{assignment.field.inputs[0]}: the field keeps killing its worker, most likely for lack of memory; "
+        "give the workers more, or try --tile"
+    )

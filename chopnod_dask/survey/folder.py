@@ -1,0 +1,177 @@
+"""A survey's output folder, which is all the state that it has.
+
+<field>_sky.fits, summary.csv, report.html
+.chopnod/survey.json            the format, and the fields of the latest run
+.chopnod/records/<field>.json   how each field ended, written by whoever worked on it
+.chopnod/work/                  checkpoints and unfinished skies
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import fcntl
+import json
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..core.errors import InputError
+from ..files.atomic import write_text
+from ..files.lock import exclusive
+from ..version import __version__
+
+FORMAT = 1
+STATES = ("done", "failed", "pending")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """The last that is known of one field."""
+
+    field: str
+    state: str
+    signature: str
+    """Of the inputs and settings that it is about."""
+    run: str = ""
+    reason: str = ""
+    stamp: tuple[int, ...] = ()
+    """Of the sky when it was written: the quick way to see that it is untouched."""
+    digests: tuple[str, ...] = ()
+    """Of the skies that this survey made and so may replace, the latest first."""
+    frames: int = 0
+    shape: tuple[int, ...] = ()
+    method: str = ""
+    iterations: int | None = None
+    chi2: float | None = None
+    seconds: float | None = None
+    warnings: tuple[str, ...] = ()
+    thumbnail: str = ""
+    """A JPEG in base 64."""
+
+
+class Entry(NamedTuple):
+    """A field in the plan of a run."""
+
+    name: str
+    stem: str
+    signature: str
+
+
+class Plan(NamedTuple):
+    run: str
+    source: str
+    entries: list[Entry]
+
+
+@dataclass(frozen=True)
+class SurveyFolder:
+    path: Path
+
+    @property
+    def state(self) -> Path:
+        return self.path / ".chopnod"
+
+    @property
+    def work(self) -> Path:
+        return self.state / "work"
+
+    @property
+    def table(self) -> Path:
+        return self.path / "summary.csv"
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    def sky(self, stem: str) -> Path:
+        return self.path / f"{stem}_sky.fits"
+
+    def lock(self, stem: str | None = None) -> Path:
+        """The lock of the whole survey, or of one field."""
+        return self.state / "lock" if stem is None else self.work / f"{stem}.lock"
+
+    def read_plan(self) -> Plan | None:
+        """None where no survey has run."""
+        path = self.state / "survey.json"
+        try:
+            stored = _load(path)
+            return Plan(stored["run"], stored["source"], [Entry(*entry) for entry in stored["fields"]])
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"{path}: cannot read: {error.strerror}") from error
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{path}: damaged; remove it and run the survey with --overwrite") from None
+
+    def write_plan(self, plan: Plan) -> None:
+        _store(self.state / "survey.json", {"run": plan.run, "source": plan.source, "fields": plan.entries})
+
+    def read(self, stem: str) -> Record | None:
+        """None where there is no record, or none that can be read."""
+        try:
+            stored = _load(self._record(stem))
+            known = {field.name for field in dataclasses.fields(Record)} & stored.keys()
+            stored |= {name: tuple(value) for name, value in stored.items() if isinstance(value, list)}
+            return Record(**{name: stored[name] for name in known})
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def write(self, stem: str, record: Record) -> None:
+        _store(self._record(stem), vars(record))
+
+    def outcome(self, plan: Plan, entry: Entry) -> Record:
+        """How a field stands in a run: pending, unless it is done as that run wants it or failed in it."""
+        record = self.read(entry.stem)
+        if record and record.signature == entry.signature:
+            if record.state == "done" and self.sky(entry.stem).exists():
+                return record
+            if record.state == "failed" and record.run == plan.run:
+                return record
+        return Record(field=entry.name, state="pending", signature=entry.signature)
+
+    def _record(self, stem: str) -> Path:
+        return self.state / "records" / f"{stem}.json"
+
+
+@contextmanager
+def locked(path: Path, what: object, *, patience: float) -> Iterator[None]:
+    """Hold a lock, for which we wait up to `patience` seconds."""
+    deadline = time.monotonic() + patience
+    with ExitStack() as stack:
+        while True:
+            try:
+                stack.enter_context(exclusive(path, what))
+                break
+            except InputError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)
+        yield
+
+
+def is_locked(path: Path) -> bool:
+    """Whether a live process holds a lock. It needs no right to write."""
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _load(path: Path) -> dict[str, Any]:
+    stored = json.loads(path.read_bytes())
+    if stored["format"] > FORMAT:
+        raise InputError(f"{path}: format {stored['format']} needs a newer chopnod; this one reads {FORMAT}")
+    return stored
+
+
+def _store(path: Path, values: dict[str, Any]) -> None:
+    write_text(path, json.dumps({"format": FORMAT, "version": __version__, **values}))

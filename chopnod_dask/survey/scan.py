@@ -1,0 +1,65 @@
+"""The fields in a folder of frames."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..core.errors import InputError
+from ..files.images import read_keywords
+from ..files.names import FRAME_SUFFIXES, input_stem
+from .field import Field, Options
+
+
+def scan_folder(folder: Path, options: Options, group_by: Sequence[str] = ()) -> list[Field]:
+    """A field for each frame in `folder` itself, or for each set of values of the `group_by` keywords."""
+    try:
+        frames = [path.absolute() for path in sorted(folder.iterdir()) if _is_frame(path)]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot list: {error.strerror}") from error
+    if not frames:
+        raise InputError(f"{folder}: holds no FITS or Zarr frames; for frames in subfolders, use a manifest")
+    if group_by:
+        return _grouped(frames, options, group_by)
+    stems = Counter(map(input_stem, frames))
+    return [
+        Field(input_stem(path) if stems[input_stem(path)] == 1 else path.name, (str(path),), options)
+        for path in frames
+    ]
+
+
+def _is_frame(path: Path) -> bool:
+    if path.name.startswith(".") or not path.name.lower().endswith(FRAME_SUFFIXES):
+        return False
+    if not path.name.endswith("_sky.fits"):
+        return True
+    try:
+        # A survey may write into the folder that it reads.
+        return read_keywords(str(path), ["CNFORMAT"])["CNFORMAT"] is None
+    except InputError:
+        return True
+
+
+def _grouped(frames: list[Path], options: Options, keywords: Sequence[str]) -> list[Field]:
+    groups: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    strays = []
+    for path in frames:
+        try:
+            groups[_values(path, keywords)].append(str(path))
+        except InputError as error:
+            strays.append(Field(path.name, (str(path),), options, fault=str(error)))
+    if not groups:
+        raise InputError(f"no frame can be grouped: {strays[0].fault}")
+    fields = [Field("_".join(values), tuple(paths), options) for values, paths in sorted(groups.items())]
+    return fields + strays
+
+
+def _values(path: Path, keywords: Sequence[str]) -> tuple[str, ...]:
+    values = []
+    for keyword, value in read_keywords(str(path), keywords).items():
+        if value is None or not str(value).strip():
+            raise InputError(f"{path}: has no keyword {keyword.upper()} to group by")
+        # One pipeline writes 11 where another writes 11.0.
+        values.append(str(int(value) if isinstance(value, float) and value.is_integer() else value).strip())
+    return tuple(values)

@@ -1,0 +1,128 @@
+"""Tables as people and spreadsheets save them: the delimiter, the header among titles, and the numbers."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from ..core.errors import InputError
+from ..files.text import read_text
+
+_LIMIT = 256 * 2**20
+_DELIMITERS = ",;\t|"
+_MOST_TITLE_LINES = 100
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""A thousand to some and a little over one to others."""
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Row
+    rows: list[Row]
+    """Each as long as the header."""
+    delimiter: str
+
+
+def read_table(path: Path, column: Callable[[str], str | None], required: str) -> Table:
+    """The rows under the header: the first line that has the `required` column, as `column` names them."""
+    lines = read_text(path, limit=_LIMIT).split("\n")
+    start, delimiter = _find_header(path, lines, column, required)
+    lines[start] = lines[start].lstrip("# ")
+    header, *rows = _rows(path, lines, start, delimiter)
+    # Files that were joined end to end repeat their header.
+    rows = [row for row in rows if any(row.cells) and row.cells != header.cells]
+    width = len(header.cells)
+    uneven = len({len(row.cells) for row in rows}) > 1
+    for line, cells in rows:
+        if len(cells) > width and (uneven or any(cells[width:])):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} cells under {width} column names; "
+                f"put quotes around a value that holds {delimiter!r}"
+            )
+    return Table(header, [Row(line, (cells + [""] * width)[:width]) for line, cells in rows], delimiter)
+
+
+def _find_header(
+    path: Path, lines: list[str], column: Callable[[str], str | None], required: str
+) -> tuple[int, str]:
+    """The line and delimiter that give the most known columns, since a title may hold one by chance."""
+    best, found = 0, None
+    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        for delimiter in _DELIMITERS:
+            cells = (cell.strip().strip('"') for cell in line.lstrip("# ")[:10_000].split(delimiter))
+            known = {name for cell in cells if (name := column(cell))}
+            # A header may be marked with #, but one that is not wins over a comment about it.
+            score = len(known) * (1 if line.startswith("#") else 1000)
+            if required in known and score > best:
+                best, found = score, (index, delimiter)
+    if found is None:
+        raise InputError(f"{path}: no line names the columns; begin with one like field,{required}")
+    return found
+
+
+def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
+    first: int | None = None
+
+    def feed() -> Iterator[str]:
+        nonlocal first
+        for number, line in enumerate(lines[start:], start + 1):
+            if first is None and line.lstrip().startswith("#"):
+                continue
+            first = first or number
+            # Spaces after a closing quote are harmless, but a strict reader stops at them.
+            yield re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line) + "\n"
+
+    try:
+        for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True):
+            assert first is not None
+            yield Row(first, [cell.strip().strip("\u200b\ufeff") for cell in cells])
+            first = None
+    except csv.Error as error:
+        raise InputError(f"{path}, line {first}: the quotes do not pair up ({error})") from None
+
+
+def decimal_mark(numbers: Collection[str], delimiter: str) -> str | None:
+    """The mark that a table's unambiguous numbers use, or else its delimiter implies. None if they differ."""
+    plain = [text for text in numbers if re.fullmatch(r"[^.,]*[.,][^.,]*", text)]
+    marks = {mark for text in plain if not _GROUPED.fullmatch(text) for mark in ".," if mark in text}
+    if len(marks) == 1:
+        return marks.pop()
+    return "." if delimiter == "," and not marks else None
+
+
+def number(text: str, mark: str | None, *, whole: bool = False) -> str:
+    """A cell's number as Python spells it. Raises ValueError for none, and where it could be two."""
+    plain = re.sub(r"(?<=\d)[ \xa0\u202f](?=\d{3}\b)", "", text.replace("−", "-").replace("–", "-"))
+    if _GROUPED.fullmatch(plain) and (mark is None or mark not in plain or whole):
+        grouped, fraction = re.sub("[.,]", "", plain), plain.replace(",", ".")
+        advice = grouped if whole else f"{grouped} or {fraction}0"
+        raise ValueError(f"{text!r} could be {grouped} or {float(fraction):g}; write {advice}")
+    plain = plain.replace(",", ".")
+    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", plain):
+        raise ValueError(f"expected a number, not {text!r}")
+    if whole and not plain.lstrip("+-").isdecimal():
+        if not float(plain).is_integer():
+            raise ValueError(f"expected a whole number, not {text!r}")
+        return str(int(float(plain)))
+    return plain
+
+
+def number_pair(text: str, mark: str | None) -> str:
+    """Two numbers from one cell, as in 12.5,-7 or 12,5 -7 or (12,5; -7), spelled as for a flag."""
+    inner = text.strip("()[] ")
+    parts = re.split(r"\s*;\s*|\s*,\s+|\s+,?", inner)
+    if len(parts) == 1:
+        parts = inner.split(",")
+        mark = "." if len(parts) == 2 else mark
+    if len(parts) != 2:
+        raise ValueError(f"expected two numbers like 12.5 -7, not {text!r}")
+    return ",".join(number(part, mark) for part in parts)

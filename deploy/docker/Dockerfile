@@ -1,0 +1,15 @@
+# One image for the driver, the scheduler and the workers, whose versions must match.
+# From the top of the checkout: docker build -f deploy/docker/Dockerfile -t chopnod .
+FROM python:3.13-slim
+
+COPY pyproject.toml README.md LICENSE /src/
+COPY chopnod_dask /src/chopnod_dask
+RUN pip install --no-cache-dir /src && rm -r /src && install -d -m 1777 /tls
+
+# It runs as whichever user owns the data, so nothing may need a home of its own.
+ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba
+# Our tasks leave Dask little to spill, so a worker that paused for memory would never go on.
+ENV DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False
+USER 1000:1000
+WORKDIR /data
+CMD ["chopnod", "--help"]

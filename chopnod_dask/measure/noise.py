@@ -1,18 +1,119 @@
-"""The noise of a frame, from a bounded sample of its pixels."""
+"""The noise of a frame, from a bounded sample of its pixels.
+
+Noise is measured in the fine detail of the quietest parts. In a crowded field that detail still holds sky,
+but the sky's share repeats one chop away with the opposite sign and the noise does not, so the covariance at
+that distance tells how much to take off.
+"""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
-from ..core.frame import Frame
+from ..core.frame import Array, Frame
+from .sample import cells, sample_boxes
+
+_CROWDED = 0.2
+"""With more sky than this beside the noise, only the finest detail is clean enough."""
+_CELL = 16
+_CLIP = 4.5
 
 
 def estimate_noise(frame: Frame) -> float:
-    """The typical standard deviation of f, from the median of its finest differences."""
-    rows, columns = frame.box.shape
-    centre = Box.of((0, 0), (frame.origin[0] + rows // 2, frame.origin[1] + columns // 2))
-    image = frame.read(centre.grown((128, 128)))
-    detail = np.diff(np.diff(image, axis=0), axis=1)
-    detail = detail[np.isfinite(detail)]
-    return float(np.median(np.abs(detail)) / (2 * 0.6745)) if detail.size else 0.0
+    """The typical standard deviation of f; 0 where the data are flat or too few to tell."""
+    boxes = sample_boxes(frame.box, 128)
+    images = [frame.read(box) for box in boxes]
+    peak = max(np.nanmax(np.abs(image), initial=0) for image in images)
+    if not peak:
+        return 0.0
+    images = [image / peak for image in images]
+    moved = [_moved(frame, box, frame.pattern.chop) / peak for box in boxes]
+    # Resampling makes neighbours alike, so detail is best taken between pixels two apart.
+    variance, sky = _split(images, moved, frame.pattern, 2)
+    if np.isnan(variance):
+        return float(peak * _rough_spread(images[0]))
+    if sky > _CROWDED * variance:
+        variance = min(variance, _split(images, moved, frame.pattern, 1)[0])
+    return float(peak * math.sqrt(variance))
+
+
+def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: int) -> tuple[float, float]:
+    """The variances of noise and of sky in the quiet detail; NaN where there is too little of it."""
+    here, there = (np.concatenate([cells(_detail(image, lag), _CELL) for image in group]) for group in (images, moved))
+    if np.count_nonzero(np.isfinite(here)) < _CELL**2:
+        return math.nan, math.nan
+    variance = _quiet_variance(here)
+    # Under a shorter chop the two details share pixels, and with them noise.
+    apart = max(map(abs, pattern.chop)) > 2 * lag + 1
+    share = _sky_share(here, there, pattern) if variance and apart else 0.0
+    return variance * (1 - share), variance * share
+
+
+def _detail(image: Array, lag: int) -> Array:
+    """Second differences along both axes, scaled so that white noise keeps its variance."""
+    for _ in range(2):
+        image = (image[: -2 * lag] - 2 * image[lag:-lag] + image[2 * lag :]).T
+    return image / 6
+
+
+def _rough_spread(image: Array) -> float:
+    steps = np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)])
+    steps = steps[np.isfinite(steps)]
+    return float(np.median(np.abs(steps)) / (0.6745 * math.sqrt(2))) if steps.size else 0.0
+
+
+def _moved(frame: Frame, box: Box, by: Offset) -> Array:
+    """f(x + by) over the box, by Lanczos interpolation."""
+    whole = (math.floor(by[1]), math.floor(by[0]))
+    image = frame.read(Box.of((box.shape[0] + 5, box.shape[1] + 5), (box.top + whole[0] - 2, box.left + whole[1] - 2)))
+    for length, fraction in zip(box.shape, (by[1] - whole[0], by[0] - whole[1]), strict=True):
+        distance = np.arange(-2, 4) - fraction
+        taps = np.sinc(distance) * np.sinc(distance / 3)
+        image = sum(tap * image[k : k + length] for k, tap in enumerate(taps) if abs(tap) > 1e-9).T
+    return image
+
+
+def _mean_rows(values: Array) -> tuple[Array, Array]:
+    good = np.isfinite(values)
+    counts = good.sum(axis=1)
+    return np.where(good, values, 0).sum(axis=1) / np.maximum(counts, 1), counts
+
+
+def _quiet(power: Array, counts: Array) -> Array:
+    """The cells whose power is no more than noise alone would give, judged from the quietest."""
+    # Cells of exact zeros are padding, not quiet sky.
+    usable = (counts >= counts.max() / 2) & (power > 0)
+    return usable & (power <= 2.2 * np.quantile(power[usable], 0.2)) if usable.any() else usable
+
+
+def _quiet_variance(detail: Array) -> float:
+    squares = detail**2
+    for _ in range(2):
+        power, counts = _mean_rows(squares)
+        quiet = _quiet(power, counts)
+        if not quiet.any():
+            return 0.0
+        variance = float(power[quiet].mean())
+        squares = np.where(squares > _CLIP**2 * variance, np.nan, squares)
+    return variance
+
+
+def _sky_share(here: Array, there: Array, pattern: BeamPattern) -> float:
+    """The part of the quiet cells' detail that is sky, less what chance alone could give."""
+    power, counts = _mean_rows((here**2 + there**2) / 2)
+    quiet = _quiet(power, counts)
+    if not counts[quiet].sum():
+        return 0.0
+    correlation = _mean_rows(here * there)[0][quiet].sum() / power[quiet].sum()
+    weights = {(round(beam.dx, 6), round(beam.dy, 6)): beam.weight for beam in pattern.beams}
+    dx, dy = pattern.chop
+    echo = sum(beam.weight * weights.get((round(beam.dx + dx, 6), round(beam.dy + dy, 6)), 0) for beam in pattern.beams)
+    expected = echo / sum(weight**2 for weight in weights.values())
+    if expected >= 0:
+        return 0.0
+    chance = 2 / math.sqrt(counts[quiet].sum()) / -expected
+    share = correlation / expected
+    return float(min(share, 1 - chance)) if share > 2 * chance and chance < 1 else 0.0

@@ -39,7 +39,10 @@ class Optics(NamedTuple):
 
 _FREQUENCIES = np.linspace(0, np.pi, 65)
 # Images hold little near the Nyquist frequency, where no short filter can shift them. Flux must be exact.
-_EMPHASIS = np.where(_FREQUENCIES > 0, np.exp(-2.0 * _FREQUENCIES), 1e3)
+_EMPHASIS = np.where(_FREQUENCIES > 0, np.exp(-1.0 * _FREQUENCIES), 1e3)
+_ALIASES = _FREQUENCIES + 2 * np.pi * np.arange(-2, 3)[:, None]
+_POWER = (_ALIASES**2 + 1e-6) ** -2.0
+_SHARES = _POWER / _POWER.sum(axis=0)
 _WAVES = _EMPHASIS[:, None] * np.exp(1j * np.outer(_FREQUENCIES, np.arange(TAPS)))
 _DESIGN = np.linalg.pinv(np.vstack([_WAVES.real, _WAVES.imag]))
 
@@ -47,10 +50,10 @@ _DESIGN = np.linalg.pinv(np.vstack([_WAVES.real, _WAVES.imag]))
 def interpolator(position: float, blur: float = 0.0) -> tuple[int, Array]:
     """The first pixel and the taps that best sample a band-limited, blurred row at `position`."""
     first = math.floor(position) - TAPS // 2 + 1
-    spread = blur * _FREQUENCIES**2 / 2
+    spread = blur * _ALIASES**2 / 2
     # Sharpening levels off, or it would amplify the finest noise without bound.
-    damping = np.exp(-spread) if blur >= 0 else 1 - spread / (1 + spread**2)
-    wanted = _EMPHASIS * damping * np.exp(1j * _FREQUENCIES * (position - first))
+    damping = np.exp(-np.abs(spread)) if blur >= 0 else 1 - blur * (1 - np.cos(_ALIASES))
+    wanted = _EMPHASIS * (_SHARES * damping * np.exp(1j * _ALIASES * (position - first))).sum(axis=0)
     return first, _DESIGN @ np.concatenate([wanted.real, wanted.imag])
 
 

@@ -87,12 +87,14 @@ class Joint(Method):
         if curvature is not None:
             state[STEP] = 1 / (curvature + prior.stiffness(state) + 1e-12)
         sky = state[SKY].copy() if self._reweighed(iteration + 1) else None
-        momentum = min(iteration / (iteration + 3), P["cap"])
+        momentum = min(iteration / (iteration + P["mom"]), P["cap"])
         descend(state, gradient, momentum, np.empty((3, state.shape[2]), self.dtype))
         if sky is not None:
-            share = np.clip((iteration / self.iterations - P["hold"]) / (P["end"] - P["hold"]), 0, 1)
-            error = max(float(P["e0"] * (max(P["e1"], self.beam_error) / P["e0"]) ** share), self.beam_error)
-            prior.reweigh(sky, self.smoothing, self.sparsity, error, state)
+            early = max(1 - iteration / self.iterations / P["end"], 0)
+            final = max(P["e1"], self.beam_error)
+            error = max(final * (P["e0"] / final) ** early, final)
+            rough = any(operator(o, self.dtype).forward.sizes.max() > 1 for o in self.optics)
+            prior.reweigh(sky, self.smoothing*P["boosts"]**early, self.sparsity*P["boost"]**early, error, bool(rough), state)
 
     def sky(self, block: Block, state: Array) -> Array:
         return state[SKY] * self.unit

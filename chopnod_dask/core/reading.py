@@ -74,7 +74,7 @@ class ReadOptions:
     )
     halved: bool | None = option(
         None,
-        "the files hold half the chop-nod difference, as FORCAST's calibrated ones do (default: by instrument)",
+        "the files hold f/2, half the chop-nod difference (default: as the instrument does)",
         switch,
     )
     hdu: str | None = option(

@@ -22,7 +22,7 @@ _LEFT_BEHIND = re.compile(
     r"|Z(HECKSUM|DATASUM|QUANTIZ|DITHER0|BLANK|SCALE|ZERO)|TFIELDS|THEAP|P(TYPE|SCAL|ZERO)\d.*"
     r"|T(TYPE|FORM|UNIT|SCAL|ZERO|NULL|DISP|DIM|BCOL|[DL]MIN|[DL]MAX|C[A-Z]{3})\d.*"
     # What was true of its pixels only.
-    r"|CHECKSUM|DATASUM|DATA(MIN|MAX|MEAN|MD5)|DATE|CREATOR|FILENAME|PRODTYPE|PROCSTAT|ESO PRO .*"
+    r"|CNFORMAT|CHECKSUM|DATASUM|DATA(MIN|MAX|MEAN|MD5)|DATE|CREATOR|FILENAME|PRODTYPE|PROCSTAT|ESO PRO .*"
     # The beams, which the output no longer has.
     r"|(CHOP|CHP|NOD|MRG).*|.* (CHOP|NOD).*"
     # Parts of a WCS that `wcs_cards` does not carry.

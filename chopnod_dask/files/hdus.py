@@ -63,6 +63,11 @@ class Hdu:
         return self.axes if len(self.axes) <= 2 else tuple(length for length in self.axes if length != 1)
 
 
+def is_packed(start: bytes) -> bool:
+    """Whether a file that starts so is compressed as a whole."""
+    return start.startswith(tuple(_UNPACKERS))
+
+
 def read_hdus(path: Path, name: str) -> Iterator[Hdu]:
     """The HDUs of a file, plain or compressed, one at a time. Messages call the file `name`."""
     with _opened(path, name) as (file, packed):

@@ -44,6 +44,7 @@ class Image:
     pixels: Pixels
     keywords: Keywords
     variance: Pixels | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def unit(self) -> str:
@@ -157,7 +158,9 @@ def image_shape(spec: str) -> tuple[int, int]:
 def read_sky(spec: str, scratch: Path) -> tuple[Pixels, Header]:
     """A plain image of the sky, and the cards that a frame made from it should carry."""
     image = open_input(spec, scratch).image()
-    return image.pixels, descriptive_header([image.keywords], image.keywords, image.unit)
+    # A simulated frame that named an instrument would be read by that instrument's conventions.
+    keywords = Keywords({key: value for key, value in image.keywords.items() if key != "INSTRUME"})
+    return image.pixels, descriptive_header([keywords], keywords, image.unit)
 
 
 def _role(hdu: Hdu) -> str:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels
 from .hdus import Hdu
@@ -115,6 +116,39 @@ class Masked:
 
 
 @dataclass(frozen=True)
+class WeightedSum:
+    """Images of one shape, multiplied and added in double precision so that counts cannot wrap."""
+
+    images: tuple[Pixels, ...]
+    weights: tuple[float, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.images[0].shape
+
+    def __getitem__(self, section: Section, /) -> Array:
+        terms = zip(self.images, self.weights, strict=True)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(sum(weight * np.asarray(image[section], np.float64) for image, weight in terms))
+
+
+@dataclass(frozen=True)
+class Cropped:
+    """The part of an image that lies in `box`."""
+
+    pixels: Pixels
+    box: Box
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.box.shape
+
+    def __getitem__(self, section: Section, /) -> Array:
+        part = section_box(section, self.shape)
+        return self.pixels[Box.of(part.shape, (self.box.top + part.top, self.box.left + part.left)).slices]
+
+
+@dataclass(frozen=True)
 class Variance:
     """The variance, from standard deviations, variances or inverse variances; NaN where they are negative."""
 
@@ -132,6 +166,13 @@ class Variance:
         with np.errstate(divide="ignore", over="ignore"):
             variance = values ** {"sigma": 2, "variance": 1, "weight": -1}[self.holds]
         return np.where(values >= 0, variance * self.factor**2, np.nan)
+
+
+def section_box(section: Section, shape: tuple[int, ...]) -> Box:
+    (top, bottom, down), (left, right, across) = map(slice.indices, section, shape)
+    if (down, across) != (1, 1):
+        raise IndexError("sections of this image cannot skip pixels")
+    return Box(top, bottom, left, right)
 
 
 def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:

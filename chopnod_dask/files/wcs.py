@@ -141,6 +141,19 @@ def sky_offset(keywords: Keywords, length: float, angle: float) -> Offset | None
     return float(dx), float(dy)
 
 
+def shifted(keywords: Keywords, left: float, top: float) -> Keywords:
+    """The WCS of an image whose first pixel is this image's (left, top)."""
+    cards = wcs_cards(keywords)
+    for key, step in (("CRPIX1", -left), ("CRPIX2", -top), ("CNPIX1", left), ("CNPIX2", top)):
+        if key in cards:
+            cards[key] += step
+    return cards
+
+
+def is_distorted(keywords: Keywords) -> bool:
+    return any(kind.fullmatch(key) for key in keywords for kind in (_SIP, _PLATE, _PARAMETER))
+
+
 def is_celestial(keywords: Keywords) -> bool:
     kinds = {keywords.text("CTYPE1")[:4], keywords.text("CTYPE2")[:4]}
     return kinds in ({"RA--", "DEC-"}, {"GLON", "GLAT"}, {"ELON", "ELAT"}) or "AMDX1" in keywords

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.beams import BeamPattern
+from ..core.reading import ReadOptions
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 
@@ -18,12 +19,10 @@ class Chopping:
     pattern: BeamPattern | None = None
     source: str = ""
     """The keywords that gave the pattern."""
-    alternatives: tuple[tuple[BeamPattern, str], ...] = ()
-    """Other readings of the same keywords, where their convention is unconfirmed, each with its name."""
-    approximate: bool = False
-    """Whether a throw measured from the pixels is better than the keywords', as on a distorted array."""
+    doubt: str = ""
+    """What is unconfirmed about their convention; users are told when the pixels cannot settle it."""
     halved: bool = False
-    """Whether the image holds f/2."""
+    """Whether the image holds f/2, provided that it has three beams."""
 
 
 class Instrument:
@@ -38,8 +37,8 @@ class Instrument:
         """Whether the file needs `reduce`, or holds a difference image already."""
         return False
 
-    def reduce(self, files: Sequence[InputFile], scratch: Path) -> list[Image]:
-        """The chop-nod differences that all the raw files of a run make, in the order of the files."""
+    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Image]:
+        """The differences that a run's raw files make, each under the index of its first file."""
         raise NotImplementedError
 
     def read(self, file: InputFile) -> Image:

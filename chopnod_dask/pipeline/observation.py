@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING, Any
 from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
-from ..core.limits import check_frame_count, pattern_fault
-from ..core.reading import ReadOptions, with_nod
+from ..core.limits import check_frame_count
+from ..core.reading import ReadOptions
 from ..files.arrays import array_image
 from ..files.descriptive import descriptive_header
-from ..files.images import Image, open_input
-from ..instruments.generic import carded_pattern
+from ..files.images import open_input
+from ..files.pixels import WeightedSum
+from ..instruments.registry import Difference, differences_of_files, differences_of_images
+from ..measure.throw import has_data, oriented
+from .mosaic import lay_out
+from .pattern import settle_pattern
 from .report import Report
 
 if TYPE_CHECKING:
@@ -37,40 +41,70 @@ class Observation:
 
 
 def load_observation(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> Observation:
-    check_frame_count(len(inputs))
-    return _observe([open_input(str(spec), scratch, options.hdu).image() for spec in inputs], options)
+    """Compressed and raw files are staged under `scratch`, which must outlive the frames."""
+    return _observe(_read(inputs, options, scratch), options)
 
 
 def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
+    """The same for NumPy arrays, quantities, CCDData and anything else that has a shape and sections."""
     check_frame_count(len(images))
-    return _observe([array_image(image, f"frame {k}") for k, image in enumerate(images, 1)], options)
+    named = [array_image(image, f"frame {number}") for number, image in enumerate(images, 1)]
+    return _observe(differences_of_images(named, options), options)
 
 
-def _observe(images: list[Image], options: ReadOptions) -> Observation:
-    frames, reports, first = [], [], images[0]
-    shape = first.pixels.shape[0], first.pixels.shape[1]
-    for image, own in zip(images, options.for_each(len(images)), strict=True):
-        if image.pixels.shape != shape:
-            raise InputError(f"{image.name}: its shape differs from that of {first.name}")
-        throw, nod = own.throw and own.throw[0], own.nod and own.nod[0]
-        pattern = with_nod(throw, nod or None) if throw else carded_pattern(image)
-        if pattern is None:
-            raise InputError(f"{image.name}: the header gives no throw; pass --throw DX,DY")
-        if fault := pattern_fault(pattern):
-            raise InputError(f"{image.name}: {fault}")
-        frames.append(Frame(image.name, image.pixels, pattern, image.variance, 2.0 if own.halved else 1.0))
-        reports.append(
-            Report(
-                name=image.name,
-                shape=shape,
-                reader="image",
-                pattern=pattern,
-                throw_from="--throw" if throw else "CHOPDX and CHOPDY",
-                measured=None,
-                halved=bool(own.halved),
-                unit=image.unit,
-                has_variance=image.variance is not None,
-            )
-        )
-    header = descriptive_header([image.keywords for image in images], first.keywords, first.unit)
-    return Observation(frames, shape, header, False, reports, [])
+def inspect_frames(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[Report]:
+    """What each frame would be taken for. They need not be of one field."""
+    return [report for _, report in _examine_all(_read(inputs, options, scratch), options)]
+
+
+def _read(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[Difference]:
+    check_frame_count(len(inputs))
+    files = [open_input(str(spec), scratch, options.hdu) for spec in inputs]
+    return differences_of_files(files, options, scratch)
+
+
+def _observe(differences: list[Difference], options: ReadOptions) -> Observation:
+    frames, reports = zip(*_examine_all(differences, options), strict=True)
+    images = [difference.image for difference in differences]
+    layout = lay_out(images, frames, options)
+    kept = [index for index, frame in enumerate(layout.frames) if frame]
+    return Observation(
+        frames=[frame for frame in layout.frames if frame],
+        shape=layout.grid.shape,
+        header=descriptive_header([images[k].keywords for k in kept], layout.grid.cards, images[0].unit),
+        mosaic=layout.mosaic,
+        reports=[reports[k] for k in kept],
+        warnings=[f"{reports[k].name}: {text}" for k in kept for text in reports[k].warnings] + layout.warnings,
+    )
+
+
+def _examine_all(differences: list[Difference], options: ReadOptions) -> list[tuple[Frame, Report]]:
+    return list(map(_examine, differences, options.for_each(len(differences))))
+
+
+def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Report]:
+    """The frame on its own pixels, with its pattern, sign and scale settled."""
+    image, pixels = difference.image, difference.image.pixels
+    if not has_data(pixels):
+        raise InputError(f"{image.name}: has no data: every pixel is NaN, blank or masked")
+    pattern, source, sighting, doubts = settle_pattern(difference, options)
+    warnings = [*image.warnings, *doubts]
+    if sighting and sighting.inverted and pattern.symmetric:
+        if difference.raw:
+            pixels = WeightedSum((pixels,), (-1,))
+        outcome = "its sign was reversed" if difference.raw else "it may have the wrong sign"
+        warnings.append(f"its sources are negative and their two outer beams positive, so {outcome}")
+    halved = difference.chopping.halved and pattern.symmetric if options.halved is None else options.halved
+    report = Report(
+        name=image.name,
+        shape=(pixels.shape[0], pixels.shape[1]),
+        reader=difference.reader,
+        pattern=pattern,
+        throw_from=source,
+        measured=oriented(sighting.pattern, pattern) if sighting else None,
+        halved=halved,
+        unit=image.unit,
+        has_variance=image.variance is not None,
+        warnings=tuple(warnings),
+    )
+    return Frame(image.name, pixels, pattern, image.variance, 2.0 if halved else 1.0), report

@@ -42,6 +42,19 @@ class Report:
     def describe(self) -> str:
         return f"{self.name}: {in_words(self.pattern)} from {self.throw_from}" + "; holds f/2" * self.halved
 
+    def lines(self) -> list[str]:
+        """The whole report, for reading."""
+        facts = {
+            "read as": f"{self.reader}, {self.shape[1]} × {self.shape[0]} px",
+            "beams": f"{len(self.pattern.beams)}, {in_words(self.pattern)}",
+            "taken from": self.throw_from,
+            "pixels show": in_words(self.measured) if self.measured else "no clear beam pattern",
+            "holds": ("f/2" if self.halved else "f") + (f", in {self.unit}" if self.unit else ""),
+            "variance": "from the file" if self.has_variance else "none given",
+        }
+        rows = [*facts.items(), *(("warning", warning) for warning in self.warnings)]
+        return [self.name, *(f"  {label:12} {text}" for label, text in rows)]
+
 
 def in_words(pattern: BeamPattern) -> str:
     """Such as `throw 10,-3.5 px`, with the numbers as the flags take them."""

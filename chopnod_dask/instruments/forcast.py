@@ -1,0 +1,138 @@
+"""SOFIA's FORCAST: raw cubes, the pipeline's products, and published cut-outs of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ..core.beams import BeamPattern, Offset
+from ..core.errors import InputError
+from ..core.frame import Array
+from ..core.limits import check_shape
+from ..core.reading import ReadOptions
+from ..files.images import Image, InputFile
+from ..files.keywords import Keywords
+from ..files.pixels import Variance
+from ..files.wcs import sky_offset
+from .base import Chopping, Instrument
+from .repeats import average, mean_plane, plane_count
+
+_ARCSEC_PER_PIXEL = 0.768
+_UNSTACKED = ("", "RAW", "CLEANED", "DROOPED", "LINEARIZED")
+_UNROTATED = (*_UNSTACKED, "STACKED", "UNDISTORTED")
+
+
+class Forcast(Instrument):
+    name = "FORCAST"
+
+    def recognises(self, keywords: Keywords) -> bool:
+        return keywords.text("INSTRUME") == "FORCAST"
+
+    def is_raw(self, file: InputFile) -> bool:
+        return file.keywords.text("PRODTYPE") in _UNSTACKED and len(file.science().shape) == 3
+
+    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Image]:
+        return {index: _stack(file, scratch) for index, file in enumerate(files)}
+
+    def read(self, file: InputFile) -> Image:
+        hdu = file.science()
+        if len(hdu.shape) != 3 or hdu.shape[0] > 3:
+            return file.image()
+        # Before version 2 the pipeline wrote image, variance and exposure as planes of one cube.
+        check_shape(file.name, hdu.shape[1:])
+        return Image(file.name, file.plane(hdu), file.keywords_of(hdu), Variance(file.plane(hdu, 1), "variance"))
+
+    def chopping(self, image: Image) -> Chopping:
+        keywords = image.keywords
+        _refuse_single_beam(image.name, keywords)
+        north_up = keywords.text("PRODTYPE") not in _UNROTATED
+        if not keywords.text("PRODTYPE"):
+            # Cut-outs keep none of the pipeline's cards, but only calibrated images are in janskys.
+            north_up = "JY" in image.unit.upper()
+        if north_up and (keywords.text("CORMERGE") not in ("", "NOSHIFT") or keywords.number("MRGDX0", "MRGDY0")):
+            raise InputError(
+                f"{image.name}: the pipeline has shifted and added its beams (CORMERGE, MRGDX0), "
+                "so no negative beams are left to remove; use the undistorted (UND) product"
+            )
+        chop = _offset(keywords, "CHP", 2 * (keywords.number("CHPAMP1") or 0), north_up)
+        if chop is None:
+            return Chopping(halved=north_up)
+        nod = _offset(keywords, "NOD", keywords.number("NODAMP") or 0, north_up)
+        if keywords.logical("NODDING") is False:
+            pattern = BeamPattern(chop, None)
+        elif nod is None or keywords.text("SKYMODE") == "NMC" or _matches(chop, nod):
+            pattern = BeamPattern.parallel(chop)
+        else:
+            pattern = BeamPattern(chop, nod)
+        doubt = "" if north_up and pattern.symmetric else "the beams' directions follow the pipeline's code"
+        return Chopping(pattern, "CHPAMP1 and CHPANGLE", doubt, halved=north_up)
+
+
+def _refuse_single_beam(name: str, keywords: Keywords) -> None:
+    modes = {keywords.text("SKYMODE"), keywords.text("INSTMODE")}
+    if modes & {"C2NC2", "C2NC4", "NXCAC"} or keywords.logical("C2NC2"):
+        raise InputError(
+            f"{name}: was taken in {'NXCAC' if 'NXCAC' in modes else 'C2NC2'} mode, which chops off the array, "
+            "so it has no negative beams to remove"
+        )
+
+
+def _stack(file: InputFile, scratch: Path) -> Image:
+    hdu = file.science()
+    keywords = file.keywords_of(hdu)
+    _refuse_single_beam(file.name, keywords)
+    run = max(int(keywords.number("OTSTACKS") or 1), 1) if keywords.text("OTMODE") == "AD" else 1
+    positions, spare = divmod(plane_count(hdu), run)
+    if spare or (positions != 2 and positions % 4):
+        raise InputError(
+            f"{file.name}: a raw FORCAST cube holds 2 chop positions or groups of 4, "
+            f"not {plane_count(hdu) / run:g}"
+        )
+    rate, gain = (max(keywords.number(key) or 0, 0) for key in ("FRMRATE", "EPERADU"))
+    factor = (1e-6 * rate * gain or 1.0) * (1 if _is_after(keywords, "2013-08-01") else -1)
+
+    def chopped(first: int) -> Array:
+        on, off = (mean_plane(file, hdu, range(k * run, (k + 1) * run)) for k in (first, first + 1))
+        return on - off
+
+    def repeats() -> Iterator[Array]:
+        if positions == 2:
+            yield factor * chopped(0)
+        for first in range(0, positions - 3, 4):
+            sign = -1 if keywords.text("NODBEAM") == "B" else 1
+            yield sign * factor * (chopped(first) - chopped(first + 2))
+
+    cards = {"BUNIT": "Me/s" if rate * gain else "adu", "PRODTYPE": "stacked", "NODDING": positions > 2}
+    warning = "raw FORCAST pixels are not corrected for droop, nonlinearity or distortion; prefer the UND product"
+    return average(file.name, repeats(), keywords.updated(cards), scratch, [warning])
+
+
+def _offset(keywords: Keywords, kind: str, arcsec: float, north_up: bool) -> Offset | None:
+    """The chop or the nod, as a displacement of a source's image."""
+    angle, sky = keywords.number(f"{kind}ANGLE"), keywords.number("SKY_ANGL")
+    system = keywords.text(f"{kind}CRSYS")
+    on_sky = system == "ERF" or (system != "SIRF" and keywords.number(f"{kind}COORD") == 2)
+    # Cards that were never filled in hold -999 or -9999.
+    if arcsec <= 0 or angle is None or angle < -720 or (on_sky != north_up and (sky is None or sky < -720)):
+        return None
+    angle *= -1 if _is_after(keywords, "2013-05-01") else 1
+    if north_up:
+        position_angle = (0 if on_sky else sky or 0) - angle
+        if offset := sky_offset(keywords, arcsec, position_angle):
+            return offset
+        angle = 180 - position_angle
+    elif on_sky:
+        angle += sky or 0
+    scale = 3600 * max(keywords.number("PLTSCALE") or 0, 0) or _ARCSEC_PER_PIXEL
+    dx, dy = (round(-arcsec / scale * part(math.radians(angle)), 6) for part in (math.sin, math.cos))
+    return dx, dy
+
+
+def _matches(chop: Offset, nod: Offset) -> bool:
+    return min(math.dist(chop, nod), math.dist(chop, (-nod[0], -nod[1]))) < 1
+
+
+def _is_after(keywords: Keywords, day: str) -> bool:
+    """The signs of the angles and of the planes each changed once in 2013."""
+    return not keywords.text("DATE-OBS") or keywords.text("DATE-OBS")[:10] > day

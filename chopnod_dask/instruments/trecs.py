@@ -1,0 +1,29 @@
+"""T-ReCS at Gemini South and its twin, CanariCam at the Gran Telescopio Canarias."""
+
+from __future__ import annotations
+
+from ..core.frame import Array
+from ..files.hdus import Hdu
+from ..files.images import InputFile
+from ..files.keywords import Keywords
+from .gemini import Gemini
+from .repeats import read_plane
+
+
+class Trecs(Gemini):
+    name = "T-ReCS"
+    mode_key = "OBSMODE"
+    angle_key = "CHPPA"
+    doubt = "CHPTHROW is taken as the whole throw and CHPPA as east of north"
+    raw_planes = 2
+    nod_order = "ABAB"
+
+    def recognises(self, keywords: Keywords) -> bool:
+        return keywords.text("INSTRUME").replace("-", "") == self.name.upper().replace("-", "")
+
+    def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
+        return read_plane(file, nod, first) - read_plane(file, nod, first + 1)
+
+
+class CanariCam(Trecs):
+    name = "CanariCam"

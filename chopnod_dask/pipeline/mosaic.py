@@ -1,0 +1,121 @@
+"""Placing frames on one grid: as they are where they share it, by their WCS where they do not."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.beams import BeamPattern, Offset
+from ..core.box import Box
+from ..core.errors import InputError
+from ..core.frame import Array, Frame
+from ..core.limits import pattern_fault
+from ..core.reading import ReadOptions
+from ..files.images import Image
+from ..files.pixels import Cropped
+from ..files.reprojected import Reprojected, Resampling, bounds, carry, outline
+from ..files.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
+from .grid import Grid, common_grid, jacobian, read_grid
+from .units import is_known, unit_factor
+
+_ALIGNED = 0.02
+"""Pixels by which two grids may differ and still be one."""
+
+
+class Layout(NamedTuple):
+    grid: Grid
+    frames: list[Frame | None]
+    """None for a frame that misses the grid."""
+    mosaic: bool
+    warnings: list[str]
+
+
+def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptions) -> Layout:
+    """Each frame on the grid and in the unit of the first. `frames` are still on their own pixels."""
+    first = images[0]
+    if options.grid is None and (options.aligned or _share_a_grid(images)):
+        area = _pixel_area(first) if any(image.unit != first.unit for image in images) else None
+        placed: list[Frame | None] = []
+        for image, frame in zip(images, frames, strict=True):
+            if frame.box != frames[0].box:
+                raise InputError(
+                    f"{image.name}: its shape ({_size(frame)}) differs from that of {first.name} ({_size(frames[0])})"
+                )
+            placed.append(dataclasses.replace(frame, scale=frame.scale * unit_factor(image, first, area, area)))
+        return Layout(Grid(wcs_cards(first.keywords), frames[0].box.shape), placed, False, [])
+
+    systems = [build_wcs(image.keywords, image.name) for image in images]
+    grid = read_grid(options.grid) if options.grid else common_grid(images, systems)
+    target = build_wcs(grid.cards, "the grid")
+    placed, warnings = [], []
+    for image, frame, wcs in zip(images, frames, systems, strict=True):
+        moved, zoom = _place(image, frame, wcs, grid, target)
+        if moved is None:
+            warnings.append(f"{image.name}: lies outside the grid and is left out")
+            placed.append(None)
+            continue
+        grid_area = target.proj_plane_pixel_area().to_value("arcsec2")
+        factor = unit_factor(image, first, grid_area / zoom**2, grid_area)
+        placed.append(dataclasses.replace(moved, scale=moved.scale * factor))
+        if abs(zoom - 1) > 0.005 and not is_known(image.unit):
+            warnings.append(f"{image.name}: has no known unit, so its values are taken as surface brightness")
+    if not any(placed):
+        raise InputError(f"{options.grid}: no frame lies on this grid")
+    return Layout(grid, placed, True, warnings)
+
+
+def _share_a_grid(images: Sequence[Image]) -> bool:
+    first, cards = images[0], wcs_cards(images[0].keywords)
+    others = [image for image in images[1:] if wcs_cards(image.keywords) != cards]
+    same_shape = all(tuple(image.pixels.shape) == tuple(first.pixels.shape) for image in images)
+    if not others:
+        return same_shape or not is_celestial(cards)
+    if unplaced := next((image for image in (first, *others) if not is_celestial(image.keywords)), None):
+        other = others[0] if unplaced is first else first
+        raise InputError(
+            f"{unplaced.name}: its WCS differs from that of {other.name}, and is not a celestial one by which "
+            "to place it; pass --aligned if the frames match pixel for pixel"
+        )
+    points, target = outline(Box.of(first.pixels.shape)), build_wcs(cards, first.name)
+    moved = (carry(points, build_wcs(image.keywords, image.name), target) for image in others)
+    return same_shape and all(np.abs(each - points).max() <= _ALIGNED for each in moved)
+
+
+def _place(image: Image, frame: Frame, wcs: Any, grid: Grid, target: Any) -> tuple[Frame | None, float]:
+    """The frame over its own footprint on the grid, and the side of a grid pixel in the frame's pixels."""
+    points = outline(frame.box)
+    moved = carry(points, wcs, target)
+    if not np.isfinite(moved).all() or not (box := bounds(moved).overlap(Box.of(grid.shape))).area:
+        return None, 1.0
+    origin, shift = (box.top, box.left), np.rint(moved - points)[:, :1]
+    if np.abs(moved - points - shift).max() <= _ALIGNED:
+        part = box.within(Box.of(frame.box.shape, (int(shift[1, 0]), int(shift[0, 0]))))
+        variance = None if frame.variance is None else Cropped(frame.variance, part)
+        return dataclasses.replace(frame, pixels=Cropped(frame.pixels, part), variance=variance, origin=origin), 1.0
+    turn = jacobian(frame.box, wcs, target)
+    nod = frame.pattern.nod and _turned(turn, frame.pattern.nod)
+    pattern = BeamPattern(_turned(turn, frame.pattern.chop), nod)
+    if fault := pattern_fault(pattern):
+        raise InputError(f"{image.name}: on the mosaic's grid, {fault}")
+    zoom = 1 / math.sqrt(abs(np.linalg.det(turn)))
+    source = Resampling(frame.pixels, frame.variance, wcs_cards(image.keywords), grid.cards, box, zoom)
+    spread = None if frame.variance is None else Reprojected(source, variance=True)
+    return Frame(frame.name, Reprojected(source), pattern, spread, frame.scale, origin), zoom
+
+
+def _turned(turn: Array, offset: Offset) -> Offset:
+    dx, dy = (turn @ offset).round(4)
+    return float(dx), float(dy)
+
+
+def _pixel_area(image: Image) -> float | None:
+    matrix = sky_matrix(image.keywords)
+    return None if matrix is None else abs(float(np.linalg.det(matrix)))
+
+
+def _size(frame: Frame) -> str:
+    return " × ".join(map(str, reversed(frame.box.shape)))

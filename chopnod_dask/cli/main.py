@@ -42,10 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"chopnod_dask {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
     for name, purpose in _COMMANDS.items():
-        try:
-            module = import_module(f"{__package__}.{name}")
-        except ModuleNotFoundError:
-            continue
+        module = import_module(f"{__package__}.{name}")
         command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -75,6 +75,11 @@ class Runner:
     def remote(self) -> bool:
         return self.client is not None
 
+    def check(self) -> None:
+        """Raise if the cluster can no longer do any work."""
+        if self._stalled:
+            self._stalled()
+
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
         keys = [reference.key for reference in wanted]
         if not keys:
@@ -109,8 +114,7 @@ class Runner:
                             wait(futures, timeout=_PATIENCE)
                         break
                     except TimeoutError:
-                        if self._stalled:
-                            self._stalled()
+                        self.check()
                 return list(client.gather([f for f in futures if f.status == "error"][:1] or futures))
             finally:
                 for future in futures:
@@ -121,8 +125,7 @@ class Runner:
                 "give the workers more, or try a smaller --tile"
             ) from error
         except (CancelledError, CommClosedError) as error:
-            if self._stalled:
-                self._stalled()
+            self.check()
             raise RunError("the connection to the Dask scheduler was lost") from error
 
 

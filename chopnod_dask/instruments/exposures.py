@@ -38,7 +38,9 @@ def _difference(four: Sequence[Image]) -> Image:
         if tuple(other.pixels.shape) != tuple(first.pixels.shape):
             raise InputError(f"{other.name}: its shape differs from that of {first.name}")
         if other.unit != first.unit:
-            raise InputError(f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}")
+            raise InputError(
+                f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}"
+            )
     variances = tuple(image.variance for image in four if image.variance is not None)
     return Image(
         f"{first.name} and 3 more",

@@ -41,7 +41,9 @@ class Forcast(Instrument):
             return file.image()
         # Before version 2 the pipeline wrote image, variance and exposure as planes of one cube.
         check_shape(file.name, hdu.shape[1:])
-        return Image(file.name, file.plane(hdu), file.keywords_of(hdu), Variance(file.plane(hdu, 1), "variance"))
+        return Image(
+            file.name, file.plane(hdu), file.keywords_of(hdu), Variance(file.plane(hdu, 1), "variance")
+        )
 
     def chopping(self, image: Image) -> Chopping:
         keywords = image.keywords
@@ -50,7 +52,9 @@ class Forcast(Instrument):
         if not keywords.text("PRODTYPE"):
             # Cut-outs keep none of the pipeline's cards, but only calibrated images are in janskys.
             north_up = "JY" in image.unit.upper()
-        if north_up and (keywords.text("CORMERGE") not in ("", "NOSHIFT") or keywords.number("MRGDX0", "MRGDY0")):
+        if north_up and (
+            keywords.text("CORMERGE") not in ("", "NOSHIFT") or keywords.number("MRGDX0", "MRGDY0")
+        ):
             raise InputError(
                 f"{image.name}: the pipeline has shifted and added its beams (CORMERGE, MRGDX0), "
                 "so no negative beams are left to remove; use the undistorted (UND) product"
@@ -104,7 +108,9 @@ def _stack(file: InputFile, scratch: Path) -> Image:
             yield sign * factor * (chopped(first) - chopped(first + 2))
 
     cards = {"BUNIT": "Me/s" if rate * gain else "adu", "PRODTYPE": "stacked", "NODDING": positions > 2}
-    warning = "raw FORCAST pixels are not corrected for droop, nonlinearity or distortion; prefer the UND product"
+    warning = (
+        "raw FORCAST pixels are not corrected for droop, nonlinearity or distortion; prefer the UND product"
+    )
     return average(file.name, repeats(), keywords.updated(cards), scratch, [warning])
 
 

@@ -85,11 +85,21 @@ class Gemini(Instrument):
                     yield self.chopped(file, nod, first) * (-1 if beams[nod.index] == "B" else 1)
 
         sides = [[nod for nod in nods if beams[nod.index] == beam] for beam in "AB"]
-        groups = list(zip(*sides, strict=False)) if self._is_nodded(file.name, keywords) else [(n,) for n in sides[0]]
+        groups = (
+            list(zip(*sides, strict=False))
+            if self._is_nodded(file.name, keywords)
+            else [(n,) for n in sides[0]]
+        )
         groups = [group for group in groups if not any(_is_bad(nod) for nod in group)]
         if unused := len(nods) - sum(map(len, groups)):
-            warnings.append(f"{unused} of its {len(nods)} nods are marked bad or have no partner, and are left out")
-        repeats = (sum(sets[1:], sets[0]) for group in groups for sets in zip(*map(on_minus_off, group), strict=False))
+            warnings.append(
+                f"{unused} of its {len(nods)} nods are marked bad or have no partner, and are left out"
+            )
+        repeats = (
+            sum(sets[1:], sets[0])
+            for group in groups
+            for sets in zip(*map(on_minus_off, group), strict=False)
+        )
         cards = file.keywords_of(nods[0])
         return average(file.name, repeats, Keywords({"BUNIT": "adu", **cards}), scratch, warnings)
 

@@ -46,7 +46,9 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
             found[index] = _interpreted(instrument.read(file) if instrument else file.image())
     for instrument, indices in raw.items():
         for first, image in instrument.reduce([files[k] for k in indices], options, scratch).items():
-            found[indices[first]] = Difference(image, f"raw {instrument.name}", instrument.chopping(image), True)
+            found[indices[first]] = Difference(
+                image, f"raw {instrument.name}", instrument.chopping(image), True
+            )
     return [found[index] for index in sorted(found)]
 
 
@@ -69,4 +71,6 @@ def _instrument(keywords: Keywords) -> Instrument | None:
 
 def _refuse_own_output(name: str, keywords: Keywords) -> None:
     if "CNFORMAT" in keywords:
-        raise InputError(f"{name}: is a sky that chopnod reconstructed (it has CNFORMAT), not a chop-nod frame")
+        raise InputError(
+            f"{name}: is a sky that chopnod reconstructed (it has CNFORMAT), not a chop-nod frame"
+        )

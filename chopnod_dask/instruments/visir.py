@@ -64,10 +64,14 @@ class Visir(Instrument):
             return Chopping()
         if keywords.logical("ESO TEL ROT ALTAZTRACK"):
             rotator -= 92.5
-        sin, cos = (round(arcsec / scale * part(math.radians(angle - rotator)), 6) for part in (math.sin, math.cos))
+        sin, cos = (
+            round(arcsec / scale * part(math.radians(angle - rotator)), 6) for part in (math.sin, math.cos)
+        )
         source = "ESO TEL CHOP THROW and POSANG"
         if keywords.text("ESO SEQ CHOPNOD DIR") == "PERPENDICULAR":
-            return Chopping(BeamPattern((-sin, -cos), (cos, -sin)), source, "the sign of the nod is unconfirmed")
+            return Chopping(
+                BeamPattern((-sin, -cos), (cos, -sin)), source, "the sign of the nod is unconfirmed"
+            )
         return Chopping(BeamPattern.parallel((-sin, -cos)), source)
 
 
@@ -102,14 +106,18 @@ def _stack(files: list[InputFile], nodded: bool, scratch: Path) -> Image:
                 yield read_box(image, Box.of(image.shape, (top, left)), Box.of(image.shape), np.float64)
 
     keywords = first[0].keywords_of(_images(first[0])[0]).updated({"BUNIT": "adu/s" if timed else "adu"})
-    left_out = [f"{file.name} has no partner in the other nod and is left out" for file in files if file not in used]
+    left_out = [
+        f"{file.name} has no partner in the other nod and is left out" for file in files if file not in used
+    ]
     return average(name, repeats(), keywords, scratch, left_out)
 
 
 def _chop_cycles(file: InputFile) -> Iterator[Array]:
     """Chop A minus chop B, for each cycle that the file holds."""
     images = _images(file)
-    sides = [[hdu for hdu in images if hdu.keywords.text("ESO DET FRAM TYPE") == f"HCYCLE{k}"] for k in (1, 2)]
+    sides = [
+        [hdu for hdu in images if hdu.keywords.text("ESO DET FRAM TYPE") == f"HCYCLE{k}"] for k in (1, 2)
+    ]
     if file.keywords_of(images[0]).text("ESO DET FRAM FORMAT") == "CUBE-EXT":
         yield from _burst_cycles(file, images[0])
     elif any(sides):

@@ -59,7 +59,9 @@ class Echoes:
         """The scatter of C in a random image with the same power spectrum."""
         if (total := self._power.sum()) > 0:
             size = _fast(detail.shape[0] + rows), _fast(detail.shape[1] + columns)
-            spectrum = np.fft.rfft2(detail / detail.max(), size) * np.fft.rfft2(sources / detail.max(), size).conj()
+            spectrum = (
+                np.fft.rfft2(detail / detail.max(), size) * np.fft.rfft2(sources / detail.max(), size).conj()
+            )
             whole = np.fft.irfft2(spectrum, size)
             whole /= whole[0, 0]
             self._map = np.roll(whole, self._centre, (0, 1))[: 2 * rows + 1, : 2 * columns + 1]

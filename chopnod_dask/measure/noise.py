@@ -42,7 +42,9 @@ def estimate_noise(frame: Frame) -> float:
 
 def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: int) -> tuple[float, float]:
     """The variances of noise and of sky in the quiet detail; NaN where there is too little of it."""
-    here, there = (np.concatenate([cells(_detail(image, lag), _CELL) for image in group]) for group in (images, moved))
+    here, there = (
+        np.concatenate([cells(_detail(image, lag), _CELL) for image in group]) for group in (images, moved)
+    )
     if np.count_nonzero(np.isfinite(here)) < _CELL**2:
         return math.nan, math.nan
     variance = _quiet_variance(here)
@@ -68,7 +70,9 @@ def _rough_spread(image: Array) -> float:
 def _moved(frame: Frame, box: Box, by: Offset) -> Array:
     """f(x + by) over the box, by Lanczos interpolation."""
     whole = (math.floor(by[1]), math.floor(by[0]))
-    image = frame.read(Box.of((box.shape[0] + 5, box.shape[1] + 5), (box.top + whole[0] - 2, box.left + whole[1] - 2)))
+    image = frame.read(
+        Box.of((box.shape[0] + 5, box.shape[1] + 5), (box.top + whole[0] - 2, box.left + whole[1] - 2))
+    )
     for length, fraction in zip(box.shape, (by[1] - whole[0], by[0] - whole[1]), strict=True):
         distance = np.arange(-2, 4) - fraction
         taps = np.sinc(distance) * np.sinc(distance / 3)
@@ -110,7 +114,10 @@ def _sky_share(here: Array, there: Array, pattern: BeamPattern) -> float:
     correlation = _mean_rows(here * there)[0][quiet].sum() / power[quiet].sum()
     weights = {(round(beam.dx, 6), round(beam.dy, 6)): beam.weight for beam in pattern.beams}
     dx, dy = pattern.chop
-    echo = sum(beam.weight * weights.get((round(beam.dx + dx, 6), round(beam.dy + dy, 6)), 0) for beam in pattern.beams)
+    echo = sum(
+        beam.weight * weights.get((round(beam.dx + dx, 6), round(beam.dy + dy, 6)), 0)
+        for beam in pattern.beams
+    )
     expected = echo / sum(weight**2 for weight in weights.values())
     if expected >= 0:
         return 0.0

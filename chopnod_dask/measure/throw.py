@@ -114,7 +114,9 @@ def _windows(pixels: Pixels, side: int, across: int) -> Iterator[Box]:
     """Up to `across` squared windows spread over the frame, the central one first."""
     spares = [max(length - side, 0) for length in pixels.shape]
     starts = [
-        [spare // 2] if across == 1 or spare < side // 8 else [spare * k // (across - 1) for k in range(across)]
+        [spare // 2]
+        if across == 1 or spare < side // 8
+        else [spare * k // (across - 1) for k in range(across)]
         for spare in spares
     ]
     middle = [spare / 2 for spare in spares]

@@ -59,7 +59,9 @@ def common_grid(images: Sequence[Image], systems: Sequence[Any]) -> Grid:
         cards = wcs_cards(images[0].keywords)
     else:
         fields = [(box.shape, wcs) for box, wcs in zip(boxes, systems, strict=True)]
-        cards = wcs_cards(Keywords.of(find_optimal_celestial_wcs(fields, negative_lon_cdelt=True)[0].to_header()))
+        cards = wcs_cards(
+            Keywords.of(find_optimal_celestial_wcs(fields, negative_lon_cdelt=True)[0].to_header())
+        )
     target = build_wcs(cards, images[0].name)
     outlines = [carry(outline(box), wcs, target) for box, wcs in zip(boxes, systems, strict=True)]
     whole = bounds(np.nan_to_num(np.concatenate(outlines, axis=1), nan=1e9))
@@ -94,4 +96,6 @@ def _text_header(path: Path, name: str) -> Keywords | None:
     wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     lines = start.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
     cards = (" = ".join(map(str.strip, line.split("=", 1))).replace(" =", "=", 1) for line in lines)
-    return on_two_axes(Keywords.parse("".join(to_ascii(card)[:CARD].ljust(CARD) for card in cards).encode()), ())
+    return on_two_axes(
+        Keywords.parse("".join(to_ascii(card)[:CARD].ljust(CARD) for card in cards).encode()), ()
+    )

@@ -45,7 +45,9 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
                 raise InputError(
                     f"{image.name}: its shape ({_size(frame)}) differs from that of {first.name} ({_size(frames[0])})"
                 )
-            placed.append(dataclasses.replace(frame, scale=frame.scale * unit_factor(image, first, area, area)))
+            placed.append(
+                dataclasses.replace(frame, scale=frame.scale * unit_factor(image, first, area, area))
+            )
         return Layout(Grid(wcs_cards(first.keywords), frames[0].box.shape), placed, False, [])
 
     systems = [build_wcs(image.keywords, image.name) for image in images]
@@ -95,7 +97,9 @@ def _place(image: Image, frame: Frame, wcs: Any, grid: Grid, target: Any) -> tup
     if np.abs(moved - points - shift).max() <= _ALIGNED:
         part = box.within(Box.of(frame.box.shape, (int(shift[1, 0]), int(shift[0, 0]))))
         variance = None if frame.variance is None else Cropped(frame.variance, part)
-        return dataclasses.replace(frame, pixels=Cropped(frame.pixels, part), variance=variance, origin=origin), 1.0
+        return dataclasses.replace(
+            frame, pixels=Cropped(frame.pixels, part), variance=variance, origin=origin
+        ), 1.0
     turn = jacobian(frame.box, wcs, target)
     nod = frame.pattern.nod and _turned(turn, frame.pattern.nod)
     pattern = BeamPattern(_turned(turn, frame.pattern.chop), nod)

@@ -74,7 +74,8 @@ def _observe(differences: list[Difference], options: ReadOptions) -> Observation
         header=descriptive_header([images[k].keywords for k in kept], layout.grid.cards, images[0].unit),
         mosaic=layout.mosaic,
         reports=[reports[k] for k in kept],
-        warnings=[f"{reports[k].name}: {text}" for k in kept for text in reports[k].warnings] + layout.warnings,
+        warnings=[f"{reports[k].name}: {text}" for k in kept for text in reports[k].warnings]
+        + layout.warnings,
     )
 
 

@@ -114,12 +114,16 @@ def _measured(image: Image, nod: Nod | None) -> Settled:
     elif nod:
         pattern = with_nod(pattern.chop, nod)
     if nod and (len(pattern.beams) != len(sighting.pattern.beams) or not agrees(pattern, sighting)):
-        raise InputError(f"{image.name}: the pixels show a {in_words(sighting.pattern)}; with that nod, give the throw too")
+        raise InputError(
+            f"{image.name}: the pixels show a {in_words(sighting.pattern)}; with that nod, give the throw too"
+        )
     if len(pattern.beams) == 4 and not nod:
         warnings.append(
             "the pixels cannot tell which of the two positive beams is the source, so the sky may be "
             "displaced by the sum of throw and nod; give --throw and --nod to settle it"
         )
     if not sighting.complete:
-        warnings.append("some beams seem to lie off the frame, so the throw that the pixels show is less sure")
+        warnings.append(
+            "some beams seem to lie off the frame, so the throw that the pixels show is less sure"
+        )
     return Settled(_usable(image, pattern), "the pixels", sighting, tuple(warnings))

@@ -94,7 +94,14 @@ class Joint(Method):
             final = max(P["e1"], self.beam_error)
             error = max(final * (P["e0"] / final) ** early, final)
             rough = any(operator(o, self.dtype).forward.sizes.max() > 1 for o in self.optics)
-            prior.reweigh(sky, self.smoothing*P["boosts"]**early, self.sparsity*P["boost"]**early, error, bool(rough), state)
+            prior.reweigh(
+                sky,
+                self.smoothing * P["boosts"] ** early,
+                self.sparsity * P["boost"] ** early,
+                error,
+                bool(rough),
+                state,
+            )
 
     def sky(self, block: Block, state: Array) -> Array:
         return state[SKY] * self.unit

@@ -7,6 +7,9 @@ from typing import NamedTuple
 Shape = tuple[int, int]
 """Rows and columns, in NumPy's order. Also used for a reach or a margin along each axis."""
 
+Corners = tuple[int, int, int, int]
+"""A `Box` as a plain tuple, which kernels take faster."""
+
 
 class Box(NamedTuple):
     """Rows `top` to `bottom` and columns `left` to `right`, ends excluded. Corners may be negative."""
@@ -24,6 +27,10 @@ class Box(NamedTuple):
     @property
     def shape(self) -> Shape:
         return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def corners(self) -> Corners:
+        return self.top, self.bottom, self.left, self.right
 
     @property
     def area(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -104,10 +104,11 @@ class ReadOptions:
                     f"{flag(name)} was given {len(entries)} times for {count} frame{'s' * (count != 1)}; "
                     "give it once, or once for each frame"
                 )
-        return [
-            ReadOptions(**vars(self) | {name: (each[index % len(each)],) for name, each in given.items()})
-            for index in range(count)
-        ]
+
+        def own(index: int) -> dict[str, Any]:
+            return {name: (each[index % len(each)],) for name, each in given.items()}
+
+        return [replace(self, **own(index)) for index in range(count)]
 
 
 def _entries(name: str, value: Any) -> tuple[Any, ...] | None:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .errors import InputError
-from .options import check_options, flag, option
+from .options import check_options, flag, option, switch
 
 _PAPER = ("iterations", "median", "combine", "combine_at", "stop")
 
 METHOD_OPTIONS = {
-    "joint": ("iterations", "smoothing", "beam_error"),
+    "joint": ("iterations", "smoothing", "sparsity", "beam_error", "beams", "background", "despike"),
     "landweber": (*_PAPER, "tau"),
     "lavrentiev": (*_PAPER, "tau"),
     "cg": (*_PAPER, "cg_steps"),
@@ -67,6 +67,21 @@ class Settings:
     smoothing: float | None = option(
         None, "strength of joint's smoothness penalty (default: chosen from the data)", float, least=0
     )
+    sparsity: float | None = option(
+        None, "strength of joint's pull toward an empty sky (default: chosen from the data)", float, least=0
+    )
+    beams: str | None = option(
+        None,
+        "joint measures each negative beam's shift, gain and blur (default), or takes them as ideal",
+        choices=("measured", "ideal"),
+    )
+    background: float | None = option(
+        None,
+        "constant that joint takes off each frame, in the file's unit (default: measured)",
+        float,
+        metavar="LEVEL",
+    )
+    despike: bool | None = option(None, "joint ignores hot pixels and cosmic rays (default: yes)", switch)
     beam_error: float | None = option(
         None,
         "fraction by which joint distrusts the negative beams (default: chosen from the data)",

@@ -73,6 +73,7 @@ class ZarrCheckpoint:
 
     def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> ZarrState:
         import zarr
+        from zarr.codecs import Crc32cCodec
 
         path = self.path / f"state-{secrets.token_hex(6)}"
         self._write(self._entries)
@@ -84,7 +85,7 @@ class ZarrCheckpoint:
                 chunks=(shape[0], *tile),
                 dtype=dtype,
                 fill_value=np.nan,
-                compressors=zarr.codecs.Crc32cCodec(),
+                compressors=Crc32cCodec(),
             )
         return ZarrState(path)
 

@@ -52,8 +52,9 @@ def _table(name: str, columns: dict[str, list[Any]]) -> bytes:
     arrays = [
         np.array([_ascii(v) if isinstance(v, str) else v for v in column]) for column in columns.values()
     ]
+    layout = [(title, array.dtype) for title, array in zip(columns, arrays, strict=True)]
     buffer = io.BytesIO()
-    fits.BinTableHDU(np.rec.fromarrays(arrays, names=list(columns)), name=name).writeto(buffer)
+    fits.BinTableHDU(np.rec.fromarrays(arrays, dtype=layout), name=name).writeto(buffer)
     # Astropy puts an empty primary HDU first.
     return buffer.getvalue()[_RECORD:]
 

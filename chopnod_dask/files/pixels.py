@@ -181,7 +181,7 @@ def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:
     if hdu.tiled:
         leading = iter(np.unravel_index(plane, hdu.shape[:-2]) if len(hdu.shape) > 2 else ())
         where = [0 if length == 1 else next(leading, None) for length in hdu.axes]
-        return CompressedImage(path, hdu.index, shape, tuple(at and int(at) for at in where))
+        return CompressedImage(path, hdu.index, shape, tuple(None if at is None else int(at) for at in where))
     number = hdu.keywords.number
     bits = int(number("BITPIX") or 0)
     blank = hdu.keywords.get("BLANK")

@@ -67,7 +67,7 @@ def _fit(method: Method, block: Block, sky: Array, patch: Patch, frame: Frame, s
             variance = frame.read_variance(box)
             chi2 /= frame.noise**2 if variance is None else variance
     counted = np.isfinite(chi2)
-    return Fit(Piece(box, store.keep(residual)), float(chi2.sum(where=counted)), np.count_nonzero(counted))
+    return Fit(Piece(box, store.keep(residual)), float(chi2.sum(where=counted)), int(counted.sum()))
 
 
 def _seen(block: Block, frames: dict[int, Frame]) -> Array:

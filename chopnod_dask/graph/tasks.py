@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Frame
-from ..methods.base import Block, Method
+from ..methods.base import Block, Method, read_block
 from .checkpoint import SavedArray
 from .store import Kept, Piece, Store, assemble, load
 
@@ -38,12 +38,8 @@ class TileState(NamedTuple):
 
 
 def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: Store) -> Staged:
-    boxes = {number: frame.box.overlap(box) for number, frame in frames.items()}
-    layout = tuple((number, shared.within(box)) for number, shared in boxes.items())
-    buffer = np.empty(method.patch_planes * sum(shared.area for shared in boxes.values()), method.dtype)
-    for patch in Block(box, core.within(box), layout, buffer).patches:
-        patch.planes[...] = method.prepare(frames[patch.number], patch.number, boxes[patch.number])
-    return Staged(box, core, layout, store.keep(buffer))
+    block = read_block(method, frames, box, core)
+    return Staged(box, core, block.layout, store.keep(block.buffer))
 
 
 def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array:

@@ -26,8 +26,8 @@ def differences(exposures: Sequence[Image]) -> list[Image]:
     """(A₁ − B₁) − (A₂ − B₂) of each four, on the WCS and with the keywords of the first."""
     if len(exposures) % 4:
         raise InputError(
-            f"{exposures[-1].name}: --exposures takes images in fours (chop A and B of nod A, then of nod B), "
-            f"and there are {len(exposures)}"
+            f"{exposures[-1].name}: --exposures takes images in fours "
+            f"(chop A and B of nod A, then of nod B), and there are {len(exposures)}"
         )
     return [_difference(exposures[start : start + 4]) for start in range(0, len(exposures), 4)]
 

@@ -77,8 +77,8 @@ def _refuse_single_beam(name: str, keywords: Keywords) -> None:
     modes = {keywords.text("SKYMODE"), keywords.text("INSTMODE")}
     if modes & {"C2NC2", "C2NC4", "NXCAC"} or keywords.logical("C2NC2"):
         raise InputError(
-            f"{name}: was taken in {'NXCAC' if 'NXCAC' in modes else 'C2NC2'} mode, which chops off the array, "
-            "so it has no negative beams to remove"
+            f"{name}: was taken in {'NXCAC' if 'NXCAC' in modes else 'C2NC2'} mode, which chops off "
+            "the array, so it has no negative beams to remove"
         )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.box import Box
+from ..core.box import Corners
 from ..core.frame import Array
 from .jit import reduction, row_kernel
 
@@ -101,8 +101,8 @@ def weigh(
     doubt: Array,
     planes: Array,
     corner: tuple[int, int],
-    box: Box,
-    core: Box,
+    box: Corners,
+    core: Corners,
     filters: Filters,
     rows: Array,
     out: Array,
@@ -130,7 +130,7 @@ def weigh(
 
 
 @row_kernel
-def add_adjoint(image: Array, box: Box, mirrored: Filters, rows: Array, total: Array) -> None:
+def add_adjoint(image: Array, box: Corners, mirrored: Filters, rows: Array, total: Array) -> None:
     """Add Aᵀv to `total`, for v over `box` and inside a border of TAPS zeros. A's taps come reversed."""
     top, bottom, left, right = box
     corners, sizes = mirrored.corners, mirrored.sizes

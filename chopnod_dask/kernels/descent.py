@@ -1,4 +1,4 @@
-"""One accelerated, projected gradient step under a smoothness penalty whose weights vary from pixel to pixel."""
+"""One accelerated, projected gradient step under penalties whose weights vary from pixel to pixel."""
 
 from __future__ import annotations
 

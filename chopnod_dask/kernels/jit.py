@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,6 +33,11 @@ def row_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a helper into its callers, where it can be vectorised with their loops."""
     return _compile(function, inline="always")
+
+
+def emitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that emits its own machine code. Callers leave out its first argument, the typing context."""
+    return cast(Callable[..., Any], intrinsic(function))
 
 
 def reduction(function: Function) -> Function:

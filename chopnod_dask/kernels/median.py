@@ -13,11 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..core.frame import Array
 from . import networks
-from .jit import kernel
+from .jit import emitted, kernel
 from .rows import LANES
 
 
@@ -82,7 +81,7 @@ def _exchange(builder: Any, wires: list[Any], exchanges: networks.Exchanges) -> 
         wires[b] = builder.select(builder.fcmp_ordered(">", first, second), first, second)
 
 
-@intrinsic
+@emitted
 def _sort_columns(typing: Any, image: Any, rows: Any, window: Any, x: Any, columns: Any) -> Any:
     side = len(window)
 
@@ -98,7 +97,7 @@ def _sort_columns(typing: Any, image: Any, rows: Any, window: Any, x: Any, colum
     return types.void(image, rows, window, x, columns), emit
 
 
-@intrinsic
+@emitted
 def _merge_columns(typing: Any, columns: Any, window: Any, y: Any, x: Any, filtered: Any) -> Any:
     side = len(window)
 

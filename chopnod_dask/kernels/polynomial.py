@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.beams import Beam
-from ..core.box import Box
+from ..core.box import Box, Corners
 from ..core.frame import Array
 from .jit import kernel, reduction
 from .stack import ABSTAIN, RULES, combine_row, make_workspace, sorting_network
@@ -23,13 +23,13 @@ def step(
     stepped = np.empty(sky.shape, sky.dtype)
     network = sorting_network(len(data))
     terms = coefficients.astype(sky.dtype)
-    return stepped, _step(sky, data, stencil, terms, tuple(core), RULES[rule], network, empty, stepped)
+    return stepped, _step(sky, data, stencil, terms, core.corners, RULES[rule], network, empty, stepped)
 
 
 def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -> Array:
     """r·r, r·Ar, r·A²r, … over the core, as (frames, count), for a symmetric A."""
     sums = np.zeros((len(data), count + count % 2))
-    _moments(sky, data, stencil, count // 2 + 1, tuple(core), sums)
+    _moments(sky, data, stencil, count // 2 + 1, core.corners, sums)
     return sums[:, :count]
 
 
@@ -68,7 +68,7 @@ def _products(a: Array, b: Array) -> tuple[float, float]:
 
 
 @kernel
-def _moments(sky: Array, data: Array, stencil: Stencils, depth: int, core: Box, sums: Array) -> None:
+def _moments(sky: Array, data: Array, stencil: Stencils, depth: int, core: Corners, sums: Array) -> None:
     top, bottom, left, right = core
     width = sky.shape[1]
     sky_ring, vectors = make_rings(sky, stencil, depth)
@@ -89,7 +89,7 @@ def _step(
     data: Array,
     stencil: Stencils,
     terms: Array,
-    core: Box,
+    core: Corners,
     rule: int,
     network: Array,
     empty: float,

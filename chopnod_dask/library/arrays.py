@@ -52,7 +52,7 @@ def compute_once(frame: Any, path: Path, runner: Runner) -> Any:
     values = da.ma.filled(frame.astype(np.result_type(frame.dtype, np.float32)), np.nan)
     values = values.rechunk(tuple(min(max(side, 1), _CHUNK[0]) for side in frame.chunksize))
     with writing(path):
-        target = zarr.create_array(
+        target: Any = zarr.create_array(
             path, shape=values.shape, chunks=values.chunksize, dtype=values.dtype, compressors=None
         )
     da.store(values, target, lock=False, scheduler=runner.client or "threads")

@@ -88,8 +88,8 @@ def reconstruct(
         image = as_dask_array if lazy else as_numpy_array
         result = Result(
             sky=image(solution.sky),
-            error=solution.error and image(solution.error),
-            margin=solution.margin and image(solution.margin),
+            error=image(solution.error) if solution.error else None,
+            margin=image(solution.margin) if solution.margin else None,
             coverage=image(solution.coverage),
             residuals=[image(residual) for residual in solution.residuals],
             history=solution.history,

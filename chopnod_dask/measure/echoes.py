@@ -54,7 +54,7 @@ class Echoes:
         self._power = (sources * detail)[self._where].astype(np.float64)
         self.binning = band.binning
         self._centre = rows, columns = tuple(min(side - 1, reach) for side in detail.shape)
-        self._map = np.zeros((2 * rows + 1, 2 * columns + 1), np.float32)
+        self._map: Array = np.zeros((2 * rows + 1, 2 * columns + 1), np.float32)
         self.noise = np.inf
         """The scatter of C in a random image with the same power spectrum."""
         if (total := self._power.sum()) > 0:

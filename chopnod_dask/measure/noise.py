@@ -18,6 +18,9 @@ from .sample import cells, sample_boxes
 
 _CROWDED = 0.2
 """With more sky than this beside the noise, only the finest detail is clean enough."""
+_RESAMPLED = 0.6
+"""With less than this share of the variance in the finest detail, neighbouring pixels share their noise."""
+_MOST_GAIN = 3.0
 _CELL = 16
 _CLIP = 4.5
 
@@ -25,6 +28,10 @@ _CLIP = 4.5
 def estimate_noise(frame: Frame) -> float:
     """The typical standard deviation of f; 0 where the data are flat or too few to tell."""
     boxes = sample_boxes(frame.box, 128)
+    if frame.variance is not None:
+        stated = np.concatenate([np.ravel(frame.read_variance(box)) for box in boxes])  # type: ignore[arg-type]
+        if (stated := stated[np.isfinite(stated) & (stated > 0)]).size:
+            return math.sqrt(np.median(stated))
     images = [frame.read(box) for box in boxes]
     peak = max(np.nanmax(np.abs(image), initial=0) for image in images)
     if not peak:
@@ -35,8 +42,11 @@ def estimate_noise(frame: Frame) -> float:
     variance, sky = _split(images, moved, frame.pattern, 2)
     if np.isnan(variance):
         return float(peak * _rough_spread(images[0]))
-    if sky > _CROWDED * variance:
-        variance = min(variance, _split(images, moved, frame.pattern, 1)[0])
+    finest = _split(images, moved, frame.pattern, 1)[0]
+    if sky < variance and finest < _RESAMPLED * variance:
+        variance = min(max(_binned_variance(images), variance), _MOST_GAIN * variance)
+    elif sky > _CROWDED * variance:
+        variance = min(variance, finest)
     return float(peak * math.sqrt(variance))
 
 
@@ -61,6 +71,16 @@ def _detail(image: Array, lag: int) -> Array:
     return image / 6
 
 
+def _binned_variance(images: list[Array]) -> float:
+    """That of white noise which would disturb a source of 4 × 4 pixels as much."""
+    details = []
+    for image in images:
+        rows, columns = (side // 4 for side in image.shape)
+        binned = image[: 4 * rows, : 4 * columns].reshape(rows, 4, columns, 4).sum(axis=(1, 3)) / 4
+        details.append(cells(_detail(binned, 1), _CELL // 2))
+    return _quiet_variance(np.concatenate(details)) if all(detail.size for detail in details) else 0.0
+
+
 def _rough_spread(image: Array) -> float:
     steps = np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)])
     steps = steps[np.isfinite(steps)]
@@ -76,7 +96,9 @@ def _moved(frame: Frame, box: Box, by: Offset) -> Array:
     for length, fraction in zip(box.shape, (by[1] - whole[0], by[0] - whole[1]), strict=True):
         distance = np.arange(-2, 4) - fraction
         taps = np.sinc(distance) * np.sinc(distance / 3)
-        image = sum(tap * image[k : k + length] for k, tap in enumerate(taps) if abs(tap) > 1e-9).T
+        image = np.transpose(
+            sum(tap * image[k : k + length] for k, tap in enumerate(taps) if abs(tap) > 1e-9)
+        )
     return image
 
 

@@ -7,12 +7,17 @@ import math
 import numpy as np
 
 from ..core.box import Box
+from ..core.frame import Array, Frame
+
+_WINDOW, _LARGEST_WINDOW = 320, 1024
 
 
 def sample_boxes(box: Box, side: int = 192, count: int = 9) -> list[Box]:
-    """The box itself if it holds no more than `count` squares of `side`, else about that many spread over it."""
-    if box.area <= count * side**2:
-        return [box]
+    """The box itself if it holds at most `count` squares of `side`, else about that many spread over it."""
+    return [box] if box.area <= count * side**2 else _spread(box, side, count)
+
+
+def _spread(box: Box, side: int, count: int) -> list[Box]:
     height, width = box.shape
     rows = min(math.isqrt(count), max(height // side, 1))
     columns = min(count // rows, max(width // side, 1))
@@ -24,11 +29,25 @@ def sample_boxes(box: Box, side: int = 192, count: int = 9) -> list[Box]:
     ]
 
 
+def richest_window(frame: Frame) -> Box:
+    """A small frame whole; of a large one, the sample with the strongest sources, wide enough for beams."""
+    side = min(max(_WINDOW, 2 * max(frame.pattern.reach) + _WINDOW // 2), _LARGEST_WINDOW)
+    if frame.box.area <= 2 * side**2:
+        return frame.box
+
+    def contrast(box: Box) -> float:
+        image = frame.read(box)
+        values = image[np.isfinite(image)]
+        return float(np.ptp(np.quantile(values, (0.001, 0.999)))) * values.size if values.size else 0.0
+
+    return max(_spread(frame.box, side, 9), key=contrast)
+
+
 def _starts(length: int, side: int, count: int) -> list[int]:
     return [int(start) for start in (np.arange(count) + 0.5) * length / count - side / 2]
 
 
-def cells(image: np.ndarray, side: int) -> np.ndarray:
+def cells(image: Array, side: int) -> Array:
     """The image cut into squares, one to a row. What is left over at the edges is dropped."""
     height, width = min(side, image.shape[0]), min(side, image.shape[1])
     if not height * width:

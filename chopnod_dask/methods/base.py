@@ -144,3 +144,16 @@ class Method(ABC):
 
     def blank(self, shape: Shape) -> Array:
         return np.zeros((self.state_planes, *shape), self.dtype)
+
+
+def read_block(
+    method: Method, frames: dict[int, Frame], box: Box, core: Box, only: Box | None = None
+) -> Block:
+    """The frames' data in a box of the grid, or in `only` a part of it."""
+    boxes = {number: frame.box.overlap(only or box) for number, frame in frames.items()}
+    layout = tuple((number, shared.within(box)) for number, shared in boxes.items())
+    buffer = np.empty(method.patch_planes * sum(shared.area for shared in boxes.values()), method.dtype)
+    block = Block(box, core.within(box), layout, buffer)
+    for patch in block.patches:
+        patch.planes[...] = method.prepare(frames[patch.number], patch.number, boxes[patch.number])
+    return block

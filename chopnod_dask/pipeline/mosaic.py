@@ -43,7 +43,8 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
         for image, frame in zip(images, frames, strict=True):
             if frame.box != frames[0].box:
                 raise InputError(
-                    f"{image.name}: its shape ({_size(frame)}) differs from that of {first.name} ({_size(frames[0])})"
+                    f"{image.name}: its shape ({_size(frame)}) differs "
+                    f"from that of {first.name} ({_size(frames[0])})"
                 )
             placed.append(
                 dataclasses.replace(frame, scale=frame.scale * unit_factor(image, first, area, area))
@@ -79,8 +80,8 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
     if unplaced := next((image for image in (first, *others) if not is_celestial(image.keywords)), None):
         other = others[0] if unplaced is first else first
         raise InputError(
-            f"{unplaced.name}: its WCS differs from that of {other.name}, and is not a celestial one by which "
-            "to place it; pass --aligned if the frames match pixel for pixel"
+            f"{unplaced.name}: its WCS differs from that of {other.name}, and is not a celestial one "
+            "by which to place it; pass --aligned if the frames match pixel for pixel"
         )
     points, target = outline(Box.of(first.pixels.shape)), build_wcs(cards, first.name)
     moved = (carry(points, build_wcs(image.keywords, image.name), target) for image in others)

@@ -96,7 +96,10 @@ def _checked(image: Image, stated: BeamPattern, source: str, doubt: str) -> Sett
 
 def _conflict(stated: BeamPattern, source: str, sighting: Sighting, used: str) -> str:
     seen = oriented(sighting.pattern, stated)
-    return f"the {in_words(stated)} from {source} disagrees with the pixels, which show a {in_words(seen)}; using {used}"
+    return (
+        f"the {in_words(stated)} from {source} disagrees with the pixels, "
+        f"which show a {in_words(seen)}; using {used}"
+    )
 
 
 def _measured(image: Image, nod: Nod | None) -> Settled:

@@ -22,7 +22,7 @@ class Flaw(NamedTuple):
     dy: float = 0.0
     gain: float = 1.0
     blur_x: float = 0.0
-    """The variance of a Gaussian blur in pixels²; negative for a beam that is sharper than the central one."""
+    """The variance of a Gaussian blur in pixels²; negative for a beam sharper than the central one."""
     blur_y: float = 0.0
 
 
@@ -39,7 +39,8 @@ class Optics(NamedTuple):
 
 _FREQUENCIES = np.linspace(0, np.pi, 65)
 # Images hold little near the Nyquist frequency, where no short filter can shift them. Flux must be exact.
-_EMPHASIS = np.where(_FREQUENCIES > 0, np.exp(-1.0 * _FREQUENCIES), 1e3)
+_EMPHASIS = np.where(_FREQUENCIES > 0, np.exp(-_FREQUENCIES), 1e3)
+# What undersampled stars alias onto each frequency, for a sky whose power falls as the fourth power.
 _ALIASES = _FREQUENCIES + 2 * np.pi * np.arange(-2, 3)[:, None]
 _POWER = (_ALIASES**2 + 1e-6) ** -2.0
 _SHARES = _POWER / _POWER.sum(axis=0)
@@ -48,7 +49,7 @@ _DESIGN = np.linalg.pinv(np.vstack([_WAVES.real, _WAVES.imag]))
 
 
 def interpolator(position: float, blur: float = 0.0) -> tuple[int, Array]:
-    """The first pixel and the taps that best sample a band-limited, blurred row at `position`."""
+    """The first pixel and the taps that best sample a blurred row at `position`."""
     first = math.floor(position) - TAPS // 2 + 1
     spread = blur * _ALIASES**2 / 2
     # Sharpening levels off, or it would amplify the finest noise without bound.
@@ -73,7 +74,7 @@ class Operator:
                 corners[b, 0], taps[b, 0] = interpolator(y, flaw.blur_y)
                 corners[b, 1], taps[b, 1] = interpolator(x, flaw.blur_x)
             taps[b, 0] *= beam.weight * flaw.gain
-        doubts = np.array([OWN[0]] + [beam.weight**2 for beam in beams[1:]], dtype)
+        doubts = np.array([0] + [beam.weight**2 for beam in beams[1:]], dtype)
         mirrored = np.where(sizes[:, None, None] > 1, taps[..., ::-1], taps)
         peaks = np.abs(np.fft.rfft(taps, 64)).max(axis=2)
         envelope = np.abs(mirrored) * (peaks / np.abs(taps).sum(axis=2))[..., None]
@@ -109,9 +110,6 @@ class Operator:
             if share:
                 total += share * doubt[Box.of(box.shape, (box.top + dy, box.left + dx)).slices]
         return total
-
-
-OWN = [0.0]
 
 
 @lru_cache(maxsize=256)

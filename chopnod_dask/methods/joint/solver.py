@@ -11,48 +11,82 @@ from ...core.box import Box
 from ...core.frame import Array, Frame
 from ...kernels.beams import TAPS, add_adjoint, weigh
 from ...kernels.descent import AHEAD, DOUBT, PLANES, SKY, STEP, descend
-from ...kernels.smooth import blur, dilate
+from ...kernels.smooth import dilate
+from ...measure.holes import read_patched
+from ...measure.spikes import find_spikes
 from ..base import Block, Choices, Method, Patch
-from . import prior
-from .prior import P
 from .optics import Operator, Optics, operator
+from .prior import REACH, Prior, doubt, reweigh, stiffness
+
+WARM_UP = 160
+"""The iterations over which the prior relaxes; half of them all, if that is fewer."""
+_REWEIGH_EVERY = 20
+_FORGIVEN = 0.2
+"""The largest beam error that χ² allows for. More would hide a wrong throw."""
 
 
 @dataclass
 class Joint(Method):
+    """Minimise over u ≥ 0, on the grid and the margin that the beams see,
+
+        ½ Σₖ Σₓ (Aₖu + bₖ − fₖ)² / (σₖ² + Dₖ)  +  Σₓ (½ a |∇u|² + ½ c (∇²u)² + p u).
+
+    Aₖ applies frame k's measured beams and bₖ is its background. Dₖ is the variance that imperfect negative
+    beams add. D and the weights a, c and p are taken from u every few iterations (`prior`), so the penalties
+    grow only slowly with a source's brightness. In between, the steps are FISTA's, with a step length for
+    each pixel from a diagonal bound on the Hessian. All of it is local, so tiles need no global sums.
+    """
+
     optics: tuple[Optics, ...]
     noises: tuple[float, ...]
     backgrounds: tuple[float, ...]
     unit: float
-    smoothing: float
-    sparsity: float
-    beam_error: float
+    """The typical noise. The state is in this unit, so that the result scales with the data."""
+    prior: Prior
     iterations: int
     dtype: str
+    despike: bool = True
     warnings: tuple[str, ...] = ()
 
     state_planes = PLANES
     patch_planes = 2
+    work_planes = 16
     cost = 3.0
 
     def __post_init__(self) -> None:
-        rows, columns = np.max(
-            [operator(optics, self.dtype).reach for optics in set(self.optics)], axis=0
-        ).tolist()
+        operators = [operator(optics, self.dtype) for optics in set(self.optics)]
+        rows, columns = np.max([each.reach for each in operators], axis=0).tolist()
         self.margin = (rows + 2, columns + 2)
-        self.reach = (max(2 * rows + 2, rows + prior.REACH), max(2 * columns + 2, columns + prior.REACH))
+        self.reach = (max(2 * rows + 2, rows + REACH), max(2 * columns + 2, columns + REACH))
+        self._interpolated = any(each.forward.sizes.max() > 1 for each in operators)
 
     def choices(self) -> Choices:
-        return {"iterations": self.iterations, "smoothing": self.smoothing, "beam_error": self.beam_error}
+        return {
+            "iterations": self.iterations,
+            "smoothing": self.prior.smoothing,
+            "sparsity": self.prior.sparsity,
+            "beam_error": self.prior.beam_error,
+            "backgrounds": list(self.backgrounds),
+            "beam_flaws": [[flaw._asdict() for flaw in optics.flaws] for optics in self.optics],
+        }
 
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
-        data = (frame.read(box) - self.backgrounds[number]) / self.unit
-        variance = np.where(np.isnan(data), np.inf, (self.noises[number] / self.unit) ** 2)
-        return np.array([data, variance], self.dtype)
+        noise, data = self.noises[number], read_patched(frame, box, np.float64)
+        variance = frame.read_variance(box)
+        variance = np.zeros(box.shape) if variance is None else variance
+        variance = np.where(variance > 0, np.maximum(variance, (noise / 100) ** 2), noise**2)
+        # Dead pixels have been filled so that they count as covered, but they carry no weight.
+        variance[np.isnan(frame.read(box))] = np.inf
+        if self.despike:
+            spikes, level = find_spikes(frame, box, noise)
+            data[spikes], variance[spikes] = level[spikes], np.inf
+        with np.errstate(over="ignore"):
+            planes = (data - self.backgrounds[number]) / self.unit, variance / self.unit**2
+            return np.array(planes, self.dtype)
 
     def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
         (patch,) = block.patches
-        term = _Term(self._operator(patch), patch, block)
+        term = _Term(self.operator(patch), patch, block)
         proposal = np.zeros((2, *block.box.shape), self.dtype)
         term.add_curvature(state, proposal[1])
         return proposal, term.add_gradient(state, proposal[0]) * self.unit**2
@@ -60,7 +94,7 @@ class Joint(Method):
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
         gradient, curvature = sum(proposals, np.zeros((2, *block.box.shape), self.dtype))
         state = state.copy()
-        self._move(state, gradient, curvature if self._reweighed(iteration) else None, iteration)
+        self._move(state, gradient, curvature if _reweighed(iteration) else None, iteration)
         return state
 
     def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
@@ -68,11 +102,11 @@ class Joint(Method):
         return state, misfit
 
     def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
-        terms = [_Term(self._operator(patch), patch, block) for patch in block.patches]
+        terms = [_Term(self.operator(patch), patch, block) for patch in block.patches]
         state, gradient, misfits = state.copy(), np.zeros(block.box.shape, self.dtype), []
         for iteration in range(first, first + count):
             curvature = None
-            if self._reweighed(iteration):
+            if _reweighed(iteration):
                 curvature = np.zeros_like(gradient)
                 for term in terms:
                     term.add_curvature(state, curvature)
@@ -80,49 +114,49 @@ class Joint(Method):
             self._move(state, gradient, curvature, iteration)
         return state, misfits
 
-    def _reweighed(self, iteration: int) -> bool:
-        return iteration % P["every"] == 0 or iteration in (2, 5, 10)
-
-    def _move(self, state: Array, gradient: Array, curvature: Array | None, iteration: int) -> None:
-        if curvature is not None:
-            state[STEP] = 1 / (curvature + prior.stiffness(state) + 1e-12)
-        sky = state[SKY].copy() if self._reweighed(iteration + 1) else None
-        momentum = min(iteration / (iteration + P["mom"]), P["cap"])
-        descend(state, gradient, momentum, np.empty((3, state.shape[2]), self.dtype))
-        if sky is not None:
-            early = max(1 - iteration / self.iterations / P["end"], 0)
-            final = max(P["e1"], self.beam_error)
-            error = max(final * (P["e0"] / final) ** early, final)
-            rough = any(operator(o, self.dtype).forward.sizes.max() > 1 for o in self.optics)
-            prior.reweigh(
-                sky,
-                self.smoothing * P["boosts"] ** early,
-                self.sparsity * P["boost"] ** early,
-                error,
-                bool(rough),
-                state,
-            )
-
     def sky(self, block: Block, state: Array) -> Array:
         return state[SKY] * self.unit
 
     def residual(self, block: Block, sky: Array, patch: Patch) -> Array:
-        model = self._operator(patch)
+        model = self.operator(patch)
         box = patch.box.overlap(model.seen(sky.shape))
         residual = np.full(patch.box.shape, np.nan, self.dtype)
         inside = box.within(patch.box).slices
         residual[inside] = patch.planes[0][inside] * self.unit - model.apply(sky, box)
         return residual
 
-    def _operator(self, patch: Patch) -> Operator:
+    def weights(self, block: Block, sky: Array, patch: Patch) -> Array:
+        model, variance = self.operator(patch), patch.planes[1].astype(np.float64)
+        box = patch.box.overlap(model.seen(sky.shape))
+        lenient = self.prior._replace(beam_error=min(self.prior.beam_error, _FORGIVEN))
+        added = model.doubt(doubt(sky / self.unit, lenient, self._interpolated), box)
+        variance[box.within(patch.box).slices] += added
+        return 1 / (variance * self.unit**2)
+
+    def operator(self, patch: Patch) -> Operator:
         return operator(self.optics[patch.number], self.dtype)
+
+    def _move(self, state: Array, gradient: Array, curvature: Array | None, iteration: int) -> None:
+        if curvature is not None:
+            state[STEP] = 1 / (curvature + stiffness(state) + 1e-12)
+        # From the sky before the step, so that the weights add less to an iteration's reach.
+        sky = state[SKY].copy() if _reweighed(iteration + 1) else None
+        momentum = min(iteration / (iteration + 3), 0.998)
+        descend(state, gradient, momentum, np.empty((3, state.shape[2]), self.dtype))
+        if sky is not None:
+            early = max(1 - iteration / min(WARM_UP, self.iterations / 2), 0)
+            reweigh(sky, self.prior, self._interpolated, early, state)
+
+
+def _reweighed(iteration: int) -> bool:
+    return iteration % _REWEIGH_EVERY == 0 or iteration in (2, 5, 10)
 
 
 class _Term:
     """One frame's part of the misfit within a block, with the room that its kernels need."""
 
     def __init__(self, model: Operator, patch: Patch, block: Block) -> None:
-        self.model, self.patch, self.core = model, patch, tuple(block.core)
+        self.model, self.patch, self.core = model, patch, block.core.corners
         self.box = patch.box.overlap(model.seen(block.box.shape))
         self.bordered = np.zeros(self.box.grown((TAPS, TAPS)).shape, patch.planes.dtype)
         self.rows = np.empty((3, block.box.shape[1] + 2 * TAPS), patch.planes.dtype)
@@ -130,7 +164,7 @@ class _Term:
     def add_gradient(self, state: Array, total: Array) -> float:
         if not self.box.area:
             return 0.0
-        box, corner = tuple(self.box), (self.patch.box.top, self.patch.box.left)
+        box, corner = self.box.corners, (self.patch.box.top, self.patch.box.left)
         misfit = weigh(
             state[AHEAD],
             state[DOUBT],
@@ -150,4 +184,4 @@ class _Term:
             variance = self.patch.planes[1][self.box.within(self.patch.box).slices]
             weights = 1 / (variance + self.model.doubt(state[DOUBT], self.box))
             self.bordered[TAPS:-TAPS, TAPS:-TAPS] = weights
-            add_adjoint(dilate(self.bordered), tuple(self.box), self.model.envelope, self.rows, total)
+            add_adjoint(dilate(self.bordered), self.box.corners, self.model.envelope, self.rows, total)

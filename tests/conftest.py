@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -27,3 +29,25 @@ def chopnod(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes on loopback. Only calls that are given this client use it."""
+    from distributed import Client, LocalCluster
+
+    details = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **details) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def fitsverify():
+    if not shutil.which("fitsverify"):
+        pytest.skip("fitsverify is not installed")
+
+    def verify(path):
+        report = subprocess.run(["fitsverify", path], capture_output=True, text=True)
+        assert "0 warning(s) and 0 error(s)" in report.stdout, report.stdout[-3000:] + report.stderr
+
+    return verify

@@ -1,0 +1,26 @@
+"""SOFIA's own frames, where they are at hand."""
+
+import csv
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from chopnod_dask import reconstruct
+
+
+def aperture(image, x, y, radius):
+    distance = np.hypot(*(np.indices(image.shape) - np.reshape((y, x), (2, 1, 1))))
+    ring = image[(distance > 1.25 * radius) & (distance < 1.75 * radius)]
+    return np.nansum(image[distance <= radius] - np.nanmedian(ring))
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_flux_is_kept_and_the_negative_beams_are_gone(shared_data, number):
+    row = list(csv.DictReader((shared_data / "frames" / "beams.csv").read_text().splitlines()))[number]
+    path, (x, y, radius, dx, dy, _) = shared_data / "frames" / row.pop("file"), map(float, row.values())
+    result, flux = reconstruct(path), aperture(fits.getdata(path), x, y, radius)
+    assert result.frames[0]["halved"]
+    assert aperture(result.sky, x, y, radius) == pytest.approx(flux, rel=0.05)
+    for side in 1, -1:
+        assert abs(aperture(result.sky, x + side * dx, y + side * dy, radius)) < 0.04 * flux

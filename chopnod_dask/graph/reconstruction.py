@@ -57,9 +57,7 @@ class Solution:
             (chi2 or 0, f.name) for chi2, f in zip(self.chi2_by_frame, self.frames, strict=True)
         )
         if worst > _POOR_FIT:
-            warnings.append(
-                f"{name}: the fit is poor (reduced χ² {worst:.3g}); check the throw, and look at the residual"
-            )
+            warnings.append(f"{name}: the fit is poor (reduced χ² {worst:.3g}); {self.plan.method.remedy}")
         return warnings
 
 

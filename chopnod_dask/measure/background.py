@@ -34,4 +34,4 @@ def _consensus(levels: Array) -> Background:
     if len(levels) < 4:
         return Background(level, 0.0)
     spread = 1.4826 * float(np.median(np.abs(levels - level)))
-    return Background(level, float(np.clip(abs(level) / spread - 1.5, 0, 1)) if spread else 1.0)
+    return Background(level, float(np.clip(abs(level) / spread - 2.5, 0, 1)) if spread else 1.0)

@@ -24,7 +24,7 @@ class Band(NamedTuple):
 def bands(image: Array, *, despike: bool) -> Iterator[Band]:
     """From the finest to the coarsest, each binned twice as much as the last. NaN marks missing data."""
     seen = np.isfinite(image)
-    if not seen.any():
+    if min(image.shape) < _SMALLEST or not seen.any():
         return
     sample = image[seen]
     level = np.median(sample[:: sample.size // 2048 + 1])

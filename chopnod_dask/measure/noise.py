@@ -21,12 +21,15 @@ _CROWDED = 0.2
 _RESAMPLED = 0.6
 """With less than this share of the variance in the finest detail, neighbouring pixels share their noise."""
 _MOST_GAIN = 3.0
+"""A limit, since binned detail holds more of the sky."""
 _CELL = 16
 _CLIP = 4.5
 
 
 def estimate_noise(frame: Frame) -> float:
     """The typical standard deviation of f; 0 where the data are flat or too few to tell."""
+    if frame.noise:
+        return frame.noise
     boxes = sample_boxes(frame.box, 128)
     if frame.variance is not None:
         stated = np.concatenate([np.ravel(frame.read_variance(box)) for box in boxes])  # type: ignore[arg-type]

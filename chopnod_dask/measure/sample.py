@@ -9,7 +9,7 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array, Frame
 
-_WINDOW, _LARGEST_WINDOW = 320, 1024
+WINDOW, _LARGEST_WINDOW = 320, 1024
 
 
 def sample_boxes(box: Box, side: int = 192, count: int = 9) -> list[Box]:
@@ -31,7 +31,7 @@ def _spread(box: Box, side: int, count: int) -> list[Box]:
 
 def richest_window(frame: Frame) -> Box:
     """A small frame whole; of a large one, the sample with the strongest sources, wide enough for beams."""
-    side = min(max(_WINDOW, 2 * max(frame.pattern.reach) + _WINDOW // 2), _LARGEST_WINDOW)
+    side = min(max(WINDOW, 2 * max(frame.pattern.reach) + WINDOW // 2), _LARGEST_WINDOW)
     if frame.box.area <= 2 * side**2:
         return frame.box
 

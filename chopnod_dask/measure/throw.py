@@ -40,13 +40,14 @@ def glimpse_pattern(pixels: Pixels, expected: BeamPattern) -> Sighting | None:
     sighting = _best(image, max(32, math.ceil(2.2 * reach)), enough=1)
     if sighting and agrees(expected, sighting):
         return sighting
-    return _best(image, side if side == _WHOLE else side // 2, enough=1)
+    # Farther apart, so few pixels overlap that chance alignments would raise false alarms.
+    return _best(image, min(side, max(image.shape)) // 2, enough=1)
 
 
 def agrees(stated: BeamPattern, sighting: Sighting) -> bool:
     """Whether the pixels give no reason to doubt a stated pattern."""
-    seen = sighting.pattern
-    tolerance = max(1.0, (0.03 if sighting.complete else 0.05) * math.hypot(*stated.chop))
+    seen, length = sighting.pattern, math.hypot(*stated.chop)
+    tolerance = max(1.5, 0.03 * length) if sighting.complete else max(2.0, 0.05 * length)
     if len(stated.beams) == len(seen.beams):
         return _gap(stated, oriented(seen, stated)) <= tolerance
     if stated.symmetric and sighting.complete:

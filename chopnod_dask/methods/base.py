@@ -87,6 +87,8 @@ class Method(ABC):
     """Whether each iteration starts from the total of `measure` over all tiles."""
     tileable: bool = True
     warnings: tuple[str, ...] = ()
+    remedy: str = "check the throw, and look at the residual"
+    """What to tell the user of a poor fit."""
 
     @abstractmethod
     def choices(self) -> Choices:

@@ -22,6 +22,7 @@ class Bilinear(Method):
     """
 
     three_beams_only = True
+    remedy = "that is usual for this method, unlike joint, but a wrong throw would cause it too"
 
     def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
         for frame in frames:

@@ -68,8 +68,8 @@ def common_grid(images: Sequence[Image], systems: Sequence[Any]) -> Grid:
     if whole.area > _EMPTIEST * sum(bounds(np.nan_to_num(points)).area for points in outlines):
         apart = [np.abs(points[:, 0] - outlines[0][:, 0]).max() for points in outlines]
         raise InputError(
-            f"{images[int(np.argmax(apart))].name}: lies so far from {images[0].name} that their mosaic would be "
-            "almost empty; reconstruct the fields apart, or give --grid"
+            f"{images[int(np.argmax(apart))].name}: lies so far from {images[0].name} that their mosaic "
+            "would be almost empty; reconstruct the fields apart, or give --grid"
         )
     check_shape(f"the mosaic of {images[0].name}", whole.shape)
     return Grid(shifted(cards, whole.left, whole.top), whole.shape)

@@ -19,6 +19,7 @@ from ..files.images import Image
 from ..files.pixels import Cropped
 from ..files.reprojected import Reprojected, Resampling, bounds, carry, outline
 from ..files.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
+from ..measure.noise import estimate_noise
 from .grid import Grid, common_grid, jacobian, read_grid
 from .units import is_known, unit_factor
 
@@ -63,7 +64,7 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
             continue
         grid_area = target.proj_plane_pixel_area().to_value("arcsec2")
         factor = unit_factor(image, first, grid_area / zoom**2, grid_area)
-        placed.append(dataclasses.replace(moved, scale=moved.scale * factor))
+        placed.append(dataclasses.replace(moved, scale=moved.scale * factor, noise=moved.noise * abs(factor)))
         if abs(zoom - 1) > 0.005 and not is_known(image.unit):
             warnings.append(f"{image.name}: has no known unit, so its values are taken as surface brightness")
     if not any(placed):
@@ -109,7 +110,9 @@ def _place(image: Image, frame: Frame, wcs: Any, grid: Grid, target: Any) -> tup
     zoom = 1 / math.sqrt(abs(np.linalg.det(turn)))
     source = Resampling(frame.pixels, frame.variance, wcs_cards(image.keywords), grid.cards, box, zoom)
     spread = None if frame.variance is None else Reprojected(source, variance=True)
-    return Frame(frame.name, Reprojected(source), pattern, spread, frame.scale, origin), zoom
+    # Resampling smooths the noise, so it is measured before.
+    noise = estimate_noise(frame) / zoom
+    return Frame(frame.name, Reprojected(source), pattern, spread, frame.scale, origin, noise), zoom
 
 
 def _turned(turn: Array, offset: Offset) -> Offset:

@@ -22,7 +22,7 @@ def exposure(chop_b, nod_b, seed, nod=-CHOP, jitter=(0, 0)):
 def check(files, factor=1.0, variance=True, **options):
     result = reconstruct(files, **options)
     assert photometry(result.sky, *STAR) == pytest.approx((FLUX * factor, *STAR), rel=0.02, abs=0.1 * factor)
-    assert np.nansum(result.sky) < 1.3 * FLUX * factor
+    assert np.nanmax(result.sky[stars(SHAPE, [(*STAR, 1)]) < 1e-6]) < 0.01 * np.nanmax(result.sky)
     assert result.frames[0]["variance"] == variance
     assert not any("sign" in warning or "disagrees" in warning for warning in result.warnings)
     return result

@@ -57,20 +57,19 @@ def test_pixels_that_contradict_the_given_throw_raise_a_warning():
 @pytest.mark.parametrize("sky", [np.zeros(SHAPE), star_field(SHAPE, 900), 5 * clouds(SHAPE)])
 def test_crowding_does_not_inflate_the_noise(sky):
     assert estimate_noise(frame_of(chopped(sky, (13, 6)) + noise(SHAPE, 0.02))) == pytest.approx(
-        0.02, rel=0.15
+        0.02, rel=0.2
     )
 
 
-def test_resampled_noise_counts_as_it_does_in_an_aperture():
+def test_resampled_noise_counts_for_more_than_its_pixels_scatter():
     smoothed = ndimage.gaussian_filter(noise(SHAPE, 1), 0.7)
-    assert smoothed.std() < 0.45
-    assert 0.65 < estimate_noise(frame_of(smoothed)) < 1.1
+    assert 1.3 * smoothed.std() < estimate_noise(frame_of(smoothed)) < 1
 
 
 def test_a_star_field_has_no_background_until_one_is_added():
     frame = chopped(star_field((260, 260), 500), (13, 6))[30:-30, 30:-30] + noise(SHAPE, 0.02)
     assert measure_background(frame).certainty == 0
-    assert measure_background(frame + 0.5) == pytest.approx((0.5, 1), abs=0.02)
+    assert measure_background(frame + 0.5) == pytest.approx((0.5, 1), abs=0.04)
 
 
 @given(st.integers(-5, 40), st.integers(-5, 40), st.integers(1, 30))

@@ -16,7 +16,7 @@ def dense_solution(method, frames, throws, iterations, median, cg_steps, nod="pa
 
     def step(a, f, u):
         if method == "cg":
-            return cg(a, f, u, rtol=0, maxiter=cg_steps)[0]
+            return cg(a, f, u, rtol=1e-14, maxiter=cg_steps)[0]
         return u + 0.1 * (a.T @ (f - a @ u) if method == "landweber" else f - a @ u)
 
     for left in reversed(range(iterations)):

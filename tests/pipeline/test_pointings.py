@@ -72,7 +72,7 @@ def test_pixel_scales_differ_and_flux_is_conserved_on_a_grid_of_our_own(tmp_path
     scales = {1.0: 0, 1.5: 50}
     files = [pointing(tmp_path / f"{s}.fits", truth, 135 + 6 * s, 138, a, s) for s, a in scales.items()]
     result = reconstruct(files)
-    x, y = pixel_to_pixel(GRID, WCS(result.header), 140, 140)
+    x, y = map(float, pixel_to_pixel(GRID, WCS(result.header), 140, 140))
     assert photometry(result.sky, x, y, 9) == pytest.approx((80, x, y), rel=0.02)
     with pytest.raises(InputError, match="only --method joint makes a mosaic"):
         reconstruct(files, method="cg")

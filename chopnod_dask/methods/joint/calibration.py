@@ -17,7 +17,7 @@ from ...kernels.smooth import blur
 from ...measure.sample import cells
 from ..base import Patch
 from .optics import Flaw, Operator, Optics
-from .prior import Prior
+from .prior import Prior, penalty
 from .trial import SLACK, Trial
 
 _WARY = Prior(smoothing=0.5, detail_error=0.3)
@@ -65,11 +65,21 @@ class Measured(NamedTuple):
 
 def calibrate(trial: Trial) -> tuple[list[Measured], Trial]:
     """Each frame's beams, and the trial in which they were measured."""
-    trial = trial.afresh(prior=_WARY, iterations=160).advance(80)
+    fit = trial.afresh(prior=_WARY, iterations=160).advance(80)
     for _ in range(_ROUNDS):
-        measured = [_refine(trial, patch) for patch in trial.block.patches]
-        trial.advance(20, optics=tuple(map(Measured.applied_to, measured, trial.method.optics)))
-    return measured, trial
+        measured = [_refine(fit, patch) for patch in fit.block.patches]
+        fit.advance(20, optics=tuple(map(Measured.applied_to, measured, fit.method.optics)))
+    # In a small frame, sources at the edge can lead the trial astray. Then ideal beams do better.
+    if any(beams.flawed for beams in measured) and _cost(trial) < 0.99 * _cost(
+        trial.afresh(optics=fit.method.optics)
+    ):
+        measured = [beams._replace(flaws=np.broadcast_to(_PERFECT, beams.flaws.shape)) for beams in measured]
+    return measured, fit
+
+
+def _cost(trial: Trial) -> float:
+    fit = trial.afresh(iterations=200).advance(200)
+    return penalty(fit.sky) + fit.total_surprise
 
 
 def _with_flaws(optics: Optics, flaws: Array) -> Optics:
@@ -88,7 +98,10 @@ def _refine(trial: Trial, patch: Patch) -> Measured:
     model, (data, variance) = trial.method.operator(patch), patch.planes
     residual = _detail(np.where(np.isfinite(variance), data - model.apply(sky, patch.box), 0))
     power = blur(_detail(sky) ** 2, 1, 2)
-    beams, own = model.doubt(power, patch.box) / variance, power[patch.box.slices] / variance
+    # A beam whose source is off the frame fits itself, whatever its flaws, so it only disturbs.
+    anchored = power * (blur(trial.covered.astype(np.float32), 1, 2, 4) > 0.97)
+    beams = model.doubt(anchored, patch.box) / variance
+    own = (power[patch.box.slices] + 4 * model.doubt(power - anchored, patch.box)) / variance
     scatter = 0.1 + 0.002 * beams + blur(residual**2 / variance, 1, 2, 4)
     dominance = beams / (beams + 4 * own + _FAINT)
     root_weights = dominance / np.sqrt(variance * scatter)

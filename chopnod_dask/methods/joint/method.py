@@ -15,7 +15,7 @@ from ...core.options import given
 from ...core.settings import Settings
 from ...kernels.smooth import blur
 from ...measure.background import measure_background
-from ...measure.sample import richest_window
+from ...measure.sample import WINDOW, richest_window
 from ..base import ParallelMap
 from .calibration import calibrate
 from .optics import Optics
@@ -24,7 +24,7 @@ from .solver import Joint
 from .trial import Trial
 from .tuning import choose_iterations, choose_smoothing
 
-_FRAMES_IN_A_TRIAL = 6
+_FRAMES_IN_A_TRIAL, _MOST_NEIGHBOURS = 6, 30
 _DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much."""
 _UNEXPLAINED, _FILLED_ERROR, _EMPTY_ERROR = (0.03, 0.09, 0.2), (0.04, 0.15, 0.4), (0.25, 0.55, 0.55)
@@ -54,21 +54,25 @@ class _Pointing(NamedTuple):
 def build(frames: Sequence[Frame], settings: Settings, parallel_map: ParallelMap) -> Joint:
     groups = _groups(frames)
     members = [[frames[k] for k in group] for group in groups]
-    pointings: list[_Pointing] = parallel_map(partial(_examine, settings=settings), members)
+    several = len({frame.pattern for frame in frames}) > 1
+    pointings: list[_Pointing] = parallel_map(partial(_examine, settings=settings, several=several), members)
     by_number = {
         number: finding
         for group, pointing in zip(groups, pointings, strict=True)
         for number, finding in zip(group, pointing.findings, strict=True)
     }
     findings = [by_number[number] for number in range(len(frames))]
+    # Flaws are the telescope's. Where only a stray pointing of many shows any, its edges misled it.
+    if sum(any(f.beam_error for f in pointing.findings) for pointing in pointings) < len(pointings) / 4:
+        findings = [f._replace(optics=Optics.perfect(f.optics.pattern), warning=None) for f in findings]
     measured = Prior(
         sparsity=round(float(np.median([finding.sparsity for finding in findings])), 1),
         beam_error=round(float(np.median([finding.beam_error for finding in findings])), 2),
     )
     prior = measured._replace(**{k: v for k, v in given(settings).items() if k in Prior._fields})
-    richest, pointing = max(zip(members, pointings, strict=True), key=lambda pair: pair[1].contrast)
-    tune = partial(_tune, _joint(pointing.findings, prior, settings), pointing.window, settings)
-    ((prior, iterations),) = parallel_map(tune, [richest])
+    window, numbers = _neighbourhood(frames, max(pointings, key=lambda pointing: pointing.contrast).window)
+    tune = partial(_tune, _joint([findings[k] for k in numbers], prior, settings), window, settings)
+    ((prior, iterations),) = parallel_map(tune, [[frames[k] for k in numbers]])
     return replace(_joint(findings, prior, settings), iterations=iterations, dtype=settings.dtype)
 
 
@@ -79,6 +83,18 @@ def _groups(frames: Sequence[Frame]) -> list[list[int]]:
         alike.setdefault(frame.box, []).append(number)
     step = _FRAMES_IN_A_TRIAL
     return [numbers[at : at + step] for numbers in alike.values() for at in range(0, len(numbers), step)]
+
+
+def _neighbourhood(frames: Sequence[Frame], window: Box) -> tuple[Box, list[int]]:
+    """The window, widened if it is one small pointing of a mosaic, and the frames that fill it best."""
+    rows, columns = (max(WINDOW - side, 0) // 2 for side in window.shape)
+    wide = window.grown((rows, columns))
+    parts = [frame.box.overlap(wide) for frame in frames]
+    order = sorted(range(len(frames)), key=lambda k: (-parts[k].overlap(window).area, -parts[k].area))
+    room = np.cumsum([parts[k].area for k in order]) <= _FRAMES_IN_A_TRIAL * wide.area
+    numbers = [k for k, fits in zip(order[:_MOST_NEIGHBOURS], room, strict=False) if fits and parts[k].area]
+    top, bottom, left, right = zip(*(parts[k] for k in numbers), strict=True)
+    return Box(min(top), max(bottom), min(left), max(right)), numbers
 
 
 def _joint(findings: Sequence[_Finding], prior: Prior, settings: Settings) -> Joint:
@@ -97,7 +113,8 @@ def _joint(findings: Sequence[_Finding], prior: Prior, settings: Settings) -> Jo
     )
 
 
-def _examine(frames: Sequence[Frame], settings: Settings) -> _Pointing:
+def _examine(frames: Sequence[Frame], settings: Settings, several: bool) -> _Pointing:
+    """`several` says that the field has more than one throw, so that a ghost of one contradicts the rest."""
     window, findings, backgrounds, contrast = richest_window(frames[0]), [], [], 0.0
     for frame in frames:
         image = frame.read(window)
@@ -113,7 +130,7 @@ def _examine(frames: Sequence[Frame], settings: Settings) -> _Pointing:
         shares = [0.0] * len(frames)
     else:
         trial = Trial.of(_joint(findings, Prior(), settings), frames, window)
-        findings, shares = _with_beams(frames, findings, trial)
+        findings, shares = _with_beams(frames, findings, trial, several)
     findings = [
         finding._replace(background=background.level * max(background.certainty, share))
         for finding, background, share in zip(findings, backgrounds, shares, strict=True)
@@ -122,7 +139,7 @@ def _examine(frames: Sequence[Frame], settings: Settings) -> _Pointing:
 
 
 def _with_beams(
-    frames: Sequence[Frame], findings: Sequence[_Finding], trial: Trial
+    frames: Sequence[Frame], findings: Sequence[_Finding], trial: Trial, several: bool
 ) -> tuple[list[_Finding], list[float]]:
     """The findings with each frame's beams, and how far each frame is to be treated as an empty field.
 
@@ -131,8 +148,6 @@ def _with_beams(
     """
     measured, trial = calibrate(trial)
     emptiness, results, shares = _emptiness(trial), [], []
-    # A ghost of one throw contradicts the others.
-    several = len({frame.pattern for frame in frames}) > 1
     for frame, finding, beams in zip(frames, findings, measured, strict=True):
         share = emptiness if beams.flawed or not (beams.precise or several) else 0.0
         filled, empty = (np.interp(beams.unexplained, _UNEXPLAINED, e) for e in (_FILLED_ERROR, _EMPTY_ERROR))
@@ -150,8 +165,7 @@ def _with_beams(
 
 def _emptiness(trial: Trial) -> float:
     """From 0 where much of the sky stands above the noise, to 1 where hardly any does."""
-    patch = trial.block.patches[0]
-    level = blur(trial.sky, 1, 2)[patch.box.slices][np.isfinite(patch.planes[1])]
+    level = blur(trial.sky, 1, 2)[trial.covered]
     return float(np.interp(np.mean(level < 1), (0.5, 0.72), (0, 1))) if level.size else 1.0
 
 

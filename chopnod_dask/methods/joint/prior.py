@@ -52,6 +52,12 @@ def doubt(sky: Array, prior: Prior, interpolated: bool) -> Array:
     return _doubt(sky, *_structure(sky), prior, interpolated)
 
 
+def penalty(sky: Array) -> float:
+    """The cost of a sky's structure, of which the weights in `reweigh` are about the derivatives."""
+    slope, bend = _structure(sky)
+    return float(np.sum(0.68 * (slope + 0.11) ** 0.28 + 0.58 * (bend + 0.04) ** 0.38, dtype=np.float64))
+
+
 def stiffness(state: Array) -> Array:
     """A diagonal bound on the Hessian of the penalties."""
     bend = state[BEND]

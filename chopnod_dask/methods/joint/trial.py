@@ -12,7 +12,7 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array, Frame
 from ...kernels.descent import SKY
-from ..base import Block, read_block
+from ..base import Block, Patch, read_block
 from .solver import Joint
 
 SLACK = 7
@@ -36,11 +36,31 @@ class Trial:
         """In the method's unit."""
         return self.state[SKY]
 
+    @property
+    def covered(self) -> Array:
+        """The pixels of the sky that lie on data."""
+        covered = np.zeros(self.block.box.shape, bool)
+        for patch in self.block.patches:
+            covered[patch.box.slices] |= ~np.isnan(patch.planes[0])
+        return covered
+
+    @property
+    def total_surprise(self) -> float:
+        return float(sum(self.surprise(patch).sum() for patch in self.block.patches))
+
+    def surprise(self, patch: Patch) -> Array:
+        """½χ² of each pixel, growing ever slower past 3σ so that a few bright stars do not decide alone."""
+        data, variance = patch.planes
+        misses = (data - self.method.operator(patch).apply(self.sky, patch.box)) ** 2 / variance
+        return 4.5 * np.log1p(np.nan_to_num(misses) / 9, dtype=np.float64)
+
     def afresh(self, *, held_back: Array | None = None, **changes: Any) -> Trial:
         """A new start with other choices, which gives no weight to the pixels that are held back."""
-        block = replace(self.block, buffer=self.block.buffer.copy())
-        for patch in block.patches if held_back is not None else ():
-            patch.planes[1][held_back] = np.inf
+        block = self.block
+        if held_back is not None:
+            block = replace(block, buffer=block.buffer.copy())
+            for patch in block.patches:
+                patch.planes[1][held_back[patch.box.slices]] = np.inf
         return Trial(replace(self.method, **changes), block)
 
     def branch(self) -> Trial:

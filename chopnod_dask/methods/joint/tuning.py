@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.frame import Array
 from ...kernels.smooth import blur
-from ..base import Patch
 from .solver import WARM_UP
 from .trial import Trial
 
@@ -20,7 +18,7 @@ _SETTLED = 0.02
 
 def choose_smoothing(trial: Trial) -> float:
     """The strength with which the other pixels best predict a fixed random tenth of them."""
-    rows, columns = trial.block.patches[0].box.shape
+    rows, columns = trial.block.box.shape
     # In pairs along both axes, since resampled noise would let a single pixel's neighbours betray it.
     squares = np.random.default_rng(0).random((rows // 2 + 1, columns // 2 + 1)) < _HELD_BACK
     held_back = np.kron(squares, np.ones((2, 2), bool))[:rows, :columns]
@@ -28,7 +26,7 @@ def choose_smoothing(trial: Trial) -> float:
     losses = []
     for factor in _FACTORS:
         fit = start.branch().advance(60, prior=trial.method.prior._replace(smoothing=factor))
-        losses.append(sum(_loss(fit, patch, held_back) for patch in trial.block.patches))
+        losses.append(sum(fit.surprise(p)[held_back[p.box.slices]].sum() for p in trial.block.patches))
     bend, slope, _ = np.polyfit(np.log(_FACTORS), losses, 2)
     if bend <= 1e-9 * max(losses):
         return float(np.clip(_FACTORS[int(np.argmin(losses))], *_LIMITS)) if np.ptp(losses) else 1.0
@@ -36,20 +34,15 @@ def choose_smoothing(trial: Trial) -> float:
 
 
 def choose_iterations(trial: Trial) -> int:
-    """When the sky, seen without its noise, has stopped moving. Wide, smooth skies take the longest."""
-    fit, field = trial.afresh(iterations=_MOST).advance(_FEWEST - _STRIDE), trial.block.patches[0].box.slices
-    before = blur(fit.sky[field], 1, 2)
-    while fit.done < _MOST:
-        after = blur(fit.advance(_STRIDE).sky[field], 1, 2)
-        if np.std(after - before) <= _SETTLED * np.std(after):
+    """When the smoothed sky and the misfit have both stopped moving. Wide, smooth skies take the longest."""
+    fit, field = trial.afresh(iterations=_MOST).advance(_FEWEST - 2 * _STRIDE), trial.covered
+    last_sky, last_misfit = None, np.inf
+    while fit.done < _MOST and field.any():
+        sky = blur(fit.advance(_STRIDE).sky, 1, 2)[field]
+        misfit = fit.total_surprise
+        still = last_sky is not None and np.std(sky - last_sky) <= _SETTLED * np.std(sky)
+        if still and last_misfit - misfit <= _SETTLED * misfit:
             break
-        before = after
+        last_sky, last_misfit = sky, misfit
     # Fewer would shorten the warm-up.
     return max(fit.done, 2 * WARM_UP)
-
-
-def _loss(fit: Trial, patch: Patch, held_back: Array) -> float:
-    """Robust, so that the few pixels on bright stars do not decide alone."""
-    data, variance = patch.planes
-    misses = (data - fit.method.operator(patch).apply(fit.sky, patch.box)) ** 2 / variance
-    return float(np.nansum(np.log1p(misses[held_back] / 9), dtype=np.float64))

@@ -1,0 +1,42 @@
+# Each target first makes the environment in .venv. `make PYTHON=python3.13 …` picks its interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test test-cluster test-wheel lint bench experiments
+
+demo: $(VENV)/.base
+	$(BIN)/chopnod demo --overwrite
+
+test: $(VENV)/.test
+	$(BIN)/pytest
+
+# Needs root: it installs Slurm and Chromium if they are missing, and starts Slurm on loopback.
+test-cluster: $(VENV)/.test $(VENV)/.browser
+	.ci/cluster-tests
+
+test-wheel: $(VENV)/.base
+	.ci/wheel-test
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# `make bench ARGS=--large` adds the large runs; `ARGS=kernels` runs one group.
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+experiments: $(VENV)/.base
+	$(BIN)/python -m benchmarks.experiments
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(addprefix $(VENV)/.,test browser lint bench): $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

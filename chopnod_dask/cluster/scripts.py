@@ -45,6 +45,9 @@ def worker_job(description: Description, scheduler: str, name: str, folder: Path
     lifetime = description.walltime - stagger - max(stagger, 30)
     arguments = ["--lifetime", f"{lifetime:.0f}s", "--lifetime-stagger", f"{stagger:.0f}s"]
     arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    if description.host == "localhost" or (description.host or "").startswith("127."):
+        # Left to themselves, workers listen on every interface.
+        arguments += ["--host", str(description.host)]
     if description.tls:
         credentials = quote(here / "credentials.pem")
         arguments += ["--tls-ca-file", credentials, "--tls-cert", credentials, "--tls-key", credentials]

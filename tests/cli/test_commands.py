@@ -157,7 +157,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     package = shutil.copytree(Path(chopnod_dask.__file__).parent, tmp_path / "chopnod_dask", ignore=ignored)
     (package / "kernels" / "__pycache__").touch()
     environment = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
-    code = "import numpy as np, chopnod_dask.kernels.smooth as k; print(k.__file__, k.blur(np.ones((3, 3)), 1).sum())"
+    code = "import chopnod_dask.kernels.smooth as k; print(k.__file__, k.blur(k.np.ones((3, 3)), 1).sum())"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True)
     assert done.stdout.decode().split() == [str(package / "kernels" / "smooth.py"), "9.0"], done.stderr
 

@@ -54,8 +54,10 @@ def test_a_submitted_survey_survives_scancel_and_keeps_strangers_out():
     until(lambda: set(workers()) - set(first))
 
     here = [process for process in psutil.process_iter(["cwd"]) if process.info["cwd"] == str(Path.cwd())]
-    sockets = [link for process in here if process.is_running() for link in process.net_connections()]
-    assert {link.laddr.ip for link in sockets if link.status == "LISTEN"} == {"127.0.0.1"}
+    sockets = [(link, p.cmdline()) for p in here if p.is_running() for link in p.net_connections()]
+    listening = [(link.laddr, words) for link, words in sockets if link.status == "LISTEN"]
+    assert len(listening) >= 4
+    assert not [entry for entry in listening if entry[0].ip != "127.0.0.1"]
     (credentials,) = Path("chopnod-logs").glob("*/credentials.pem")
     assert credentials.stat().st_mode & 0o077 == 0
     address = re.search(
@@ -89,7 +91,7 @@ def test_worker_jobs_that_cannot_start_give_their_reason():
 def test_workers_retire_before_their_walltime_and_are_replaced():
     Path("short.yaml").write_text(ONE_NODE.read_text().replace("00:30:00", "00:01:00"))
     words = ["survey", "night 1", "-o", "out", "--cluster", "short.yaml", "--dashboard-address", 0]
-    done = run(*words, "--method", "lavrentiev", "--iterations", 40_000)
+    done = run(*words, "--method", "lavrentiev", "--iterations", 12_000)
     assert done.returncode == 0, done.stderr
     assert len(list(Path("chopnod-logs").glob("*/job*.log"))) > 2
 

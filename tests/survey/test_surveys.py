@@ -125,8 +125,13 @@ def test_large_fields_are_tiled_on_the_cluster_of_the_small_ones(chopnod, client
 
 KILLER = """
 import os, sys
-sys.addaudithook(lambda event, details: event == "open" and str(details[0]).endswith("f2.fits")
-                 and "distributed.worker" in sys.modules and sys.modules["distributed"].Worker._instances and os._exit(9))
+
+def die_in_workers(event, details):
+    if event == "open" and str(details[0]).endswith("f2.fits"):
+        if "distributed" in sys.modules and sys.modules["distributed"].Worker._instances:
+            os._exit(9)
+
+sys.addaudithook(die_in_workers)
 """
 
 

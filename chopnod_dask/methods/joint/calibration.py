@@ -70,9 +70,8 @@ def calibrate(trial: Trial) -> tuple[list[Measured], Trial]:
         measured = [_refine(fit, patch) for patch in fit.block.patches]
         fit.advance(20, optics=tuple(map(Measured.applied_to, measured, fit.method.optics)))
     # In a small frame, sources at the edge can lead the trial astray. Then ideal beams do better.
-    if any(beams.flawed for beams in measured) and _cost(trial) < 0.99 * _cost(
-        trial.afresh(optics=fit.method.optics)
-    ):
+    flawed = any(beams.flawed for beams in measured)
+    if flawed and _cost(trial) < 0.99 * _cost(trial.afresh(optics=fit.method.optics)):
         measured = [beams._replace(flaws=np.broadcast_to(_PERFECT, beams.flaws.shape)) for beams in measured]
     return measured, fit
 

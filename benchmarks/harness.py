@@ -1,0 +1,80 @@
+"""What the benchmarks share: figures, timing, and frames to work on."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.io import fits
+from scipy import ndimage
+
+from chopnod_dask.core.beams import BeamPattern, Offset
+from chopnod_dask.core.frame import Array
+from chopnod_dask.kernels.polynomial import chop
+
+THROWS = [(10, 3), (0, 7), (10, 10), (7, 14), (15, 0)]
+_PERIOD = 1024
+
+
+class Figure(NamedTuple):
+    work: str
+    measure: str
+    value: float
+    least: float | None = None
+    most: float | None = None
+
+    @property
+    def met(self) -> bool:
+        return (self.least is None or self.value >= self.least) and (
+            self.most is None or self.value <= self.most
+        )
+
+    def row(self) -> str:
+        target = f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most else ""
+        verdict = "" if self.met else " **missed**"
+        return f"| {self.work} | {self.measure} | {self.value:.3g} | {target}{verdict} |"
+
+
+def fastest(*calls: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The best time of each. They take turns, so that a busy moment of the machine hits them alike."""
+    times = np.empty((repeats, len(calls)))
+    for turn, number in np.ndindex(times.shape):
+        start = time.perf_counter()
+        calls[number]()
+        times[turn, number] = time.perf_counter() - start
+    return times.min(axis=0).tolist()
+
+
+def require_same(ours: Array, theirs: Array, tolerance: float = 1e-3) -> None:
+    """A race counts only if both sides reach the same result."""
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max())
+
+
+def cloudy_frames(side: int, throws: Sequence[Offset] = THROWS) -> list[Array]:
+    """Large ones repeat a smaller one, which costs every method the same."""
+    draws, small = np.random.default_rng(0), min(side, _PERIOD)
+    sky = np.maximum(30 * ndimage.gaussian_filter(draws.standard_normal((small, small), "f4"), 8), 0)
+    clean = (chop(sky, BeamPattern.parallel(throw).beams) for throw in throws)
+    return [np.tile(f + 0.02 * draws.standard_normal(f.shape, "f4"), (side // small,) * 2) for f in clean]
+
+
+def write_frames(folder: Path, frames: Sequence[Array], throws: Sequence[Offset] = THROWS) -> list[Path]:
+    paths = [folder / f"frame_{number}.fits" for number in range(len(frames))]
+    for path, frame, (dx, dy) in zip(paths, frames, throws, strict=False):
+        fits.writeto(path, frame, fits.Header({"CHOPDX": dx, "CHOPDY": dy}), overwrite=True)
+    return paths
+
+
+def command(*arguments: object) -> list[str]:
+    return [sys.executable, "-m", "chopnod_dask", *map(str, arguments)]
+
+
+def chopnod(*arguments: object) -> None:
+    done = subprocess.run(command(*arguments), capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)

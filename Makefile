@@ -10,7 +10,7 @@ demo: $(VENV)/.base
 	$(BIN)/chopnod demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 # Needs root: it installs Slurm and Chromium if they are missing, and starts Slurm on loopback.
 test-cluster: $(VENV)/.test $(VENV)/.browser

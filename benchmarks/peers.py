@@ -26,13 +26,16 @@ def second_difference(sky: Array, throw: Throw) -> Array:
 
 
 def _two_steps(sky: Any, frame: Any, apply: Callable[[Any], Any], dot: Callable[[Any, Any], Any]) -> Any:
-    residual = frame - apply(sky)
-    size, image = dot(residual, residual), apply(residual)
-    length = size / dot(residual, image)
-    following = residual - length * image
-    next_size = dot(following, following)
-    direction = following + next_size / size * residual
-    return np.maximum(sky + length * residual + next_size / dot(direction, apply(direction)) * direction, 0)
+    """The textbook recurrence, and the projection."""
+    direction = residual = frame - apply(sky)
+    size = dot(residual, residual)
+    for _ in range(2):
+        image = apply(direction)
+        length = size / dot(direction, image)
+        sky, residual = sky + length * direction, residual - length * image
+        last_size, size = size, dot(residual, residual)
+        direction = residual + size / last_size * direction
+    return np.maximum(sky, 0)
 
 
 def with_numpy(frames: Sequence[Array], throws: Sequence[Throw], iterations: int) -> Array:

@@ -9,6 +9,7 @@ from pathlib import Path
 from distributed import Client, LocalCluster
 
 from chopnod_dask import reconstruct_files
+from chopnod_dask.core.frame import Array
 from chopnod_dask.graph.runner import Runner
 
 from . import peers
@@ -21,14 +22,14 @@ _ITERATIONS = 30
 def run(folder: Path, large: bool) -> Iterator[Figure]:
     side = 8192 if large else 4096
     frames, work = cloudy_frames(side), f"Five-throw CG in tiles, {side}²"
-    results = []
+    results: list[Array] = []
     (theirs,) = fastest(lambda: results.append(peers.with_dask_array(frames, THROWS, 2, 2)), repeats=1)
     require_same(solve(frames, 2, 2, folder), results.pop())
     (ours,) = fastest(partial(solve, frames, _ITERATIONS, 2, folder), repeats=2)
     yield Figure(work, "speed over `dask.array`, two threads", theirs / 2 / (ours / _ITERATIONS), least=10)
 
     words = ["reconstruct", *write_frames(folder, frames), "-o", folder / "sky.fits", "--overwrite"]
-    del frames
+    frames.clear()
     places = ["--threads", 2], ["--workers", 1], ["--workers", 2]
     calls = [partial(chopnod, *words, "--method", "cg", "--iterations", _ITERATIONS, *p) for p in places]
     threads, one, two = fastest(*calls, repeats=2)

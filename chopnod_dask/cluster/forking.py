@@ -7,12 +7,16 @@ from multiprocessing import forkserver
 
 _PRELOADED = ["distributed", "chopnod_dask.pipeline.job"]
 
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
+"""Dask has glibc hand freed memory back at once, so that each iteration would fault its pages in anew."""
+
 # Libraries read these when imported, which is too early for Dask's nannies to set them.
 _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "PYTHONHASHSEED": "6640",
+    **ALLOCATOR,
 }
 
 

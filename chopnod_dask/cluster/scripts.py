@@ -19,6 +19,7 @@ from dask_jobqueue.sge import SGEJob
 from dask_jobqueue.slurm import SLURMJob
 
 from .description import Description
+from .forking import ALLOCATOR
 from .request import Request
 
 _JOBS = {"slurm": SLURMJob, "pbs": PBSJob, "sge": SGEJob, "lsf": LSFJob, "htcondor": HTCondorJob}
@@ -56,6 +57,7 @@ def worker_job(description: Description, scheduler: str, name: str, folder: Path
         f"ended() {{ touch {quote(here / f'{name}.ended')}; }}",
         "trap ended EXIT",
         "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",  # As for local workers.
+        *(f"export {name}=${{{name}:-{value}}}" for name, value in ALLOCATOR.items()),
         *description.prologue,
     ]
     return _job(

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Frame
+from ..kernels.sums import squares_and_count
 from ..methods.base import Block, Method, Patch
 from .store import Piece, Store
 from .tasks import Staged, TileState, gather_state
@@ -58,16 +59,16 @@ def _fit(method: Method, block: Block, sky: Array, patch: Patch, frame: Frame, s
     part = shared.within(patch.box).slices
     box = Box.of(shared.shape, (block.box.top + shared.top, block.box.left + shared.left))
     residual = method.residual(block, sky, patch)[part]
-    chi2 = np.square(residual, dtype=np.float64)
+    piece, weights = Piece(box, store.keep(residual)), method.weights(block, sky, patch)
+    if not frame.noise:
+        return Fit(piece, 0.0, 0)
+    if weights is None and (variance := frame.read_variance(box)) is None:
+        squares, count = squares_and_count(residual)
+        return Fit(piece, squares / frame.noise**2, count)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if (weights := method.weights(block, sky, patch)) is not None:
-            chi2 *= weights[part]
-            chi2[weights[part] == 0] = np.nan
-        else:
-            variance = frame.read_variance(box)
-            chi2 /= frame.noise**2 if variance is None else variance
-    counted = np.isfinite(chi2)
-    return Fit(Piece(box, store.keep(residual)), float(chi2.sum(where=counted)), int(counted.sum()))
+        weights = 1 / np.asarray(variance) if weights is None else weights[part]
+        usable = (weights > 0) & np.isfinite(weights)
+        return Fit(piece, *squares_and_count(np.where(usable, residual * np.sqrt(weights), np.nan)))
 
 
 def _seen(block: Block, frames: dict[int, Frame]) -> Array:

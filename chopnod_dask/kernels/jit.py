@@ -31,8 +31,8 @@ def row_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a helper into its callers, where it can be vectorised with their loops."""
-    return _compile(function, inline="always")
+    """Compile a helper that allocates nothing into the loops of its callers."""
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def emitted(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -17,7 +17,8 @@ from numba.core import cgutils
 from ..core.frame import Array
 from . import networks
 from .jit import emitted, kernel
-from .rows import LANES
+from .rows import aligned_rows, whole_lines
+from .vectors import LANES, extreme, prefetch
 
 
 def median_filter(image: Array, half_width: int) -> Array:
@@ -39,7 +40,8 @@ def _filter(image: Array, window: tuple[int, ...], filtered: Array) -> None:
     side = len(window)
     half = side // 2
     rows = np.empty(side, np.int64)
-    columns = np.empty((side, width + 2 * half), image.dtype)
+    # The sorted columns start a whole cache line in.
+    columns = aligned_rows(side, whole_lines(width) + 3 * LANES, image)
     for y in range(height):
         for i in range(side):
             rows[i] = min(max(y + i - half, 0), height - 1)
@@ -48,9 +50,10 @@ def _filter(image: Array, window: tuple[int, ...], filtered: Array) -> None:
             _sort_columns(image, rows, window, min(x, width - LANES), columns)
         for i in range(side):
             for x in range(half):
-                columns[i, x] = columns[i, half]
-                columns[i, half + width + x] = columns[i, half + width - 1]
+                columns[i, LANES - 1 - x] = columns[i, LANES]
+                columns[i, LANES + width + x] = columns[i, LANES + width - 1]
         for x in range(0, width, LANES):
+            prefetch(image[rows[-1]], width + x)
             _merge_columns(columns, window, y, min(x, width - LANES), filtered)
 
 
@@ -77,8 +80,7 @@ class _Vectors:
 def _exchange(builder: Any, wires: list[Any], exchanges: networks.Exchanges) -> None:
     for a, b in exchanges:
         first, second = wires[a], wires[b]
-        wires[a] = builder.select(builder.fcmp_ordered("<", first, second), first, second)
-        wires[b] = builder.select(builder.fcmp_ordered(">", first, second), first, second)
+        wires[a], wires[b] = extreme(builder, "<", first, second), extreme(builder, ">", first, second)
 
 
 @emitted
@@ -92,7 +94,7 @@ def _sort_columns(typing: Any, image: Any, rows: Any, window: Any, x: Any, colum
         wires = [source.load(builder.load(cgutils.gep(builder, numbers, i)), left) for i in range(side)]
         _exchange(builder, wires, networks.sorting(side))
         for rank, wire in enumerate(wires):
-            target.store(wire, rank, left, side // 2)
+            target.store(wire, rank, left, LANES)
 
     return types.void(image, rows, window, x, columns), emit
 
@@ -104,7 +106,11 @@ def _merge_columns(typing: Any, columns: Any, window: Any, y: Any, x: Any, filte
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         source = _Vectors(context, builder, columns, values[0])
         row, left = values[2:4]
-        wires = [source.load(rank, left, shift) for shift in range(side) for rank in range(side)]
+        wires = [
+            source.load(rank, left, LANES + shift - side // 2)
+            for shift in range(side)
+            for rank in range(side)
+        ]
         exchanges, middle = networks.window_median(side)
         _exchange(builder, wires, exchanges)
         _Vectors(context, builder, filtered, values[4]).store(wires[middle], row, left)

@@ -7,9 +7,23 @@ import numpy as np
 from ..core.beams import Beam
 from ..core.box import Box, Corners
 from ..core.frame import Array
-from .jit import kernel, reduction
-from .stack import ABSTAIN, RULES, combine_row, make_workspace, sorting_network
-from .stencil import Stencils, advance, lead_in, make_rings, stencils, vector_row
+from .jit import inlined, row_kernel
+from .stack import ABSTAIN, Ballot, combine_row, make_ballot
+from .stencil import Rings, Stencils, advance, aim, applied, lead_in, make_rings, row_start, stencils
+from .vectors import (
+    LANES,
+    between,
+    fill,
+    load,
+    load_within,
+    maximum,
+    multiply_add,
+    prefetch,
+    store_within,
+    total,
+    where_valid,
+    widened,
+)
 
 
 def step(
@@ -21,22 +35,26 @@ def step(
     every frame get the value `empty`.
     """
     stepped = np.empty(sky.shape, sky.dtype)
-    network = sorting_network(len(data))
-    terms = coefficients.astype(sky.dtype)
-    return stepped, _step(sky, data, stencil, terms, core.corners, RULES[rule], network, empty, stepped)
+    terms, ballot = coefficients.astype(sky.dtype), make_ballot(len(data), rule, empty, sky)
+    rings = make_rings(sky, stencil, terms.shape[1])
+    return stepped, _step(sky, data, stencil, rings, terms, core.corners, ballot, stepped)
 
 
 def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -> Array:
-    """r·r, r·Ar, r·A²r, … over the core, as (frames, count), for a symmetric A."""
-    sums = np.zeros((len(data), count + count % 2))
-    _moments(sky, data, stencil, count // 2 + 1, core.corners, sums)
-    return sums[:, :count]
+    """r·r, r·Ar, r·A²r, … over the core, as (frames, count), for a symmetric A and an even count."""
+    sums = np.zeros((len(data), count))
+    _moments(sky, data, stencil, make_rings(sky, stencil, count // 2 + 1), core.corners, sums)
+    return sums
 
 
 def residual(sky: Array, data: Array, beams: tuple[Beam, ...]) -> Array:
     """f − Au for one frame; NaN in its holes."""
-    out = np.empty(sky.shape, sky.dtype)
-    _residual(np.ascontiguousarray(sky), data[None], stencils((beams,), sky.dtype), out)
+    sky, out, stencil = (
+        np.ascontiguousarray(sky),
+        np.empty(sky.shape, sky.dtype),
+        stencils((beams,), sky.dtype),
+    )
+    _residual(sky, np.ascontiguousarray(data)[None], stencil, make_rings(sky, stencil, 1), out)
     return out
 
 
@@ -45,98 +63,123 @@ def chop(sky: Array, beams: tuple[Beam, ...]) -> Array:
     return -residual(sky, np.zeros(sky.shape, sky.dtype), beams)
 
 
-@reduction
-def sum_of_squares(image: Array) -> float:
-    """In float64, leaving out NaN."""
-    total = 0.0
-    for y in range(image.shape[0]):
-        for x in range(image.shape[1]):
-            value = np.float64(image[y, x])
-            total += value * value if value == value else 0.0
-    return total
-
-
-@reduction
-def _products(a: Array, b: Array) -> tuple[float, float]:
+@row_kernel
+def _moments(sky: Array, data: Array, stencil: Stencils, rings: Rings, core: Corners, sums: Array) -> None:
     # In float64 nothing overflows, and the order of the terms, which tiling changes, is lost in rounding.
-    square = cross = 0.0
-    for x in range(a.size):
-        value = np.float64(a[x])
-        square += value * value
-        cross += value * np.float64(b[x])
-    return square, cross
-
-
-@kernel
-def _moments(sky: Array, data: Array, stencil: Stencils, depth: int, core: Corners, sums: Array) -> None:
     top, bottom, left, right = core
-    width = sky.shape[1]
-    sky_ring, vectors = make_rings(sky, stencil, depth)
+    depth, pixels, first = rings.lengths.shape[1], rings.pixels, left - left % LANES
     for y in range(top - lead_in(stencil, depth), bottom):
-        advance(sky, data, stencil, sky_ring, vectors, y)
+        advance(sky, data, stencil, rings, y)
         for k in range(len(data) if y >= top else 0):
-            for level in range(sums.shape[1] // 2):
-                this = vector_row(vectors, stencil, k, level, y, width)
-                following = vector_row(vectors, stencil, k, min(level + 1, depth - 1), y, width)
-                square, cross = _products(this[left:right], following[left:right])
-                sums[k, 2 * level] += square
-                sums[k, 2 * level + 1] += cross
+            aimed, known = aim(rings, stencil, k, depth, y), data[k, y]
+            data_ahead, sky_ahead = _coming(sky, stencil, rings, k)
+            # Each pass gives the four sums of two levels, so that the usual two steps need only one.
+            for level in range(depth - 1, 0, -2):
+                below, here = row_start(rings, k, level - 1, y), row_start(rings, k, level, y)
+                above = row_start(rings, k, min(level + 1, depth - 1), y)
+                lower_square = lower_cross = square = cross = fill(0.0)
+                for x in range(first, right, LANES):
+                    prefetch(known, data_ahead + x)
+                    prefetch(sky[y], sky_ahead + x)
+                    last = level == depth - 1
+                    upper = (
+                        applied(rings, aimed, load_within(known, x), x) if last else load(pixels, above + x)
+                    )
+                    value = widened(between(load(pixels, here + x), x, left, right))
+                    square = multiply_add(value, value, square)
+                    cross = multiply_add(value, widened(upper), cross)
+                    if level > 1:
+                        lower = widened(between(load(pixels, below + x), x, left, right))
+                        lower_square = multiply_add(lower, lower, lower_square)
+                        lower_cross = multiply_add(lower, value, lower_cross)
+                sums[k, 2 * level - 2] += total(square)
+                sums[k, 2 * level - 1] += total(cross)
+                if level > 1:
+                    sums[k, 2 * level - 4] += total(lower_square)
+                    sums[k, 2 * level - 3] += total(lower_cross)
 
 
-@kernel
+@inlined
+def _coming(sky: Array, stencil: Stencils, rings: Rings, k: int) -> tuple[int, int]:
+    """How many pixels past the present row lie the rows of the data and the sky that `advance` reads next."""
+    depth, width = rings.lengths.shape[1], sky.shape[1]
+    return ((depth - 1) * stencil.sizes[k, 1] + 1) * width, (
+        depth * (rings.lengths[0, 0] // (depth + 1)) + 1
+    ) * width
+
+
+@row_kernel
 def _step(
     sky: Array,
     data: Array,
     stencil: Stencils,
+    rings: Rings,
     terms: Array,
     core: Corners,
-    rule: int,
-    network: Array,
-    empty: float,
+    ballot: Ballot,
     stepped: Array,
 ) -> float:
     top, bottom, left, right = core
-    frames, height, width = data.shape
-    depth = terms.shape[1]
-    sky_ring, vectors = make_rings(sky, stencil, depth)
-    votes, spare = make_workspace(frames, sky)
-    zero, hole = sky.dtype.type(0), sky.dtype.type(empty if frames == 1 else ABSTAIN)
-    misfit = 0.0
-    for y in range(-lead_in(stencil, depth), height):
-        advance(sky, data, stencil, sky_ring, vectors, y)
+    frames, depth = terms.shape
+    hole, misfit = sky.dtype.type(ballot.empty if frames == 1 else ABSTAIN), 0.0
+    for y in range(-lead_in(stencil, depth), len(sky)):
+        advance(sky, data, stencil, rings, y)
         if y < 0:
             continue
+        end = right if top <= y < bottom else left
         for k in range(frames):
-            vote = stepped[y] if frames == 1 else votes[k]
-            start, row = sky[y], data[k, y]
-            r = vector_row(vectors, stencil, k, 0, y, width)
-            if top <= y < bottom:
-                misfit += _products(r[left:right], r[left:right])[0]
-            # The first and last terms are added in the pass that projects; others are rare.
-            for level in range(1, depth - 1):
-                vector = vector_row(vectors, stencil, k, level, y, width)
-                term, total = terms[k, level], spare[level % 2]
-                for x in range(width):
-                    total[x] = start[x] + term * vector[x]
-                start = total
-            last = vector_row(vectors, stencil, k, depth - 1, y, width)
-            first_term, last_term = terms[k, 0], terms[k, depth - 1] if depth > 1 else zero
-            for x in range(width):
-                value = start[x] + (first_term * r[x] + last_term * last[x])
-                value = value if value > zero else zero
-                vote[x] = value if row[x] == row[x] else hole
+            vote = stepped[y] if frames == 1 else ballot.votes[k]
+            misfit += _vote(sky, data, stencil, rings, terms[k], k, y, left, end, hole, vote)
         if frames > 1:
-            combine_row(votes, rule, network, empty, spare, stepped[y])
+            combine_row(ballot, stepped[y])
     return misfit
 
 
-@kernel
-def _residual(sky: Array, data: Array, stencil: Stencils, out: Array) -> None:
-    height, width = sky.shape
-    sky_ring, vectors = make_rings(sky, stencil, 1)
-    for y in range(-lead_in(stencil, 1), height):
-        advance(sky, data, stencil, sky_ring, vectors, y)
+@inlined
+def _vote(
+    sky: Array,
+    data: Array,
+    stencil: Stencils,
+    rings: Rings,
+    terms: Array,
+    k: int,
+    y: int,
+    left: int,
+    right: int,
+    hole: float,
+    vote: Array,
+) -> float:
+    """One row of frame k's step. Returns Σ r² from `left` to `right`."""
+    depth, pixels = len(terms), rings.pixels
+    aimed, known = aim(rings, stencil, k, depth, y), data[k, y]
+    start, second = row_start(rings, k, 0, y), row_start(rings, k, min(1, depth - 1), y)
+    first_term, last_term, zero, misfit = fill(terms[0]), fill(terms[-1]), fill(vote.dtype.type(0)), fill(0.0)
+    data_ahead, sky_ahead = _coming(sky, stencil, rings, k)
+    for x in range(0, known.size, LANES):
+        prefetch(known, data_ahead + x)
+        prefetch(sky[y], sky_ahead + x)
+        observed = load_within(known, x)
+        r = applied(rings, aimed, observed, x)
+        value = multiply_add(last_term, r, load(pixels, start + x))
+        if depth > 1:
+            r = load(pixels, second + x)
+            value = multiply_add(first_term, r, value)
+            for level in range(2, depth):
+                middle = load(pixels, row_start(rings, k, level, y) + x)
+                value = multiply_add(fill(terms[level - 1]), middle, value)
+        store_within(vote[: known.size], x, where_valid(observed, maximum(value, zero), fill(hole)))
+        if left < right:
+            wide = widened(between(r, x, left, right))
+            misfit = multiply_add(wide, wide, misfit)
+    return total(misfit)
+
+
+@row_kernel
+def _residual(sky: Array, data: Array, stencil: Stencils, rings: Rings, out: Array) -> None:
+    for y in range(-lead_in(stencil, 1), len(sky)):
+        advance(sky, data, stencil, rings, y)
         if y >= 0:
-            r, row, target = vector_row(vectors, stencil, 0, 0, y, width), data[0, y], out[y]
-            for x in range(width):
-                target[x] = r[x] if row[x] == row[x] else row[x]
+            aimed, known, target = aim(rings, stencil, 0, 1, y), data[0, y], out[y]
+            for x in range(0, known.size, LANES):
+                observed = load_within(known, x)
+                store_within(target, x, where_valid(observed, applied(rings, aimed, observed, x), observed))

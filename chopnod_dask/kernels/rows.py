@@ -6,9 +6,7 @@ import numpy as np
 
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
-
-LANES = 16
-"""Pixels of float32 in a cache line."""
+from .vectors import LANES
 
 
 @inlined

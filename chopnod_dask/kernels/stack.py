@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.frame import Array
 from . import networks
-from .jit import kernel, row_kernel
+from .jit import row_kernel
 from .rows import aligned_rows, copy_row, whole_lines
+from .vectors import LANES, fill, load, maximum, minimum, store_within, total
 
 ABSTAIN = np.inf
 RULES = {"median": 0, "clipped-mean": 1, "mean": 2}
@@ -19,42 +21,52 @@ _MEDIAN, _CLIPPED_MEAN, _MEAN = RULES.values()
 _CLIP = 3 * 1.4826
 
 
+class Ballot(NamedTuple):
+    """How rows are combined, with the room to do it in."""
+
+    votes: Array
+    """A row for each image, which combining reorders."""
+    rule: int
+    empty: float
+    """The result where all abstain."""
+    network: Array
+    spare: Array
+
+
+def make_ballot(count: int, rule: str, empty: float, image: Array) -> Ballot:
+    rows = aligned_rows(2 * count + 2, whole_lines(image.shape[1]), image)
+    return Ballot(rows[:count], RULES[rule], empty, _sorting_network(count), rows[count:])
+
+
 def combine(images: Sequence[Array], rule: str) -> Array:
     """The median, clipped mean or mean of the images; 0 where all abstain."""
     stack = np.stack(images)
     combined = np.empty(stack.shape[1:], stack.dtype)
-    _combine(stack, RULES[rule], sorting_network(len(stack)), combined)
+    _combine(stack, make_ballot(len(stack), rule, 0.0, combined), combined)
     return combined
 
 
 @cache
-def sorting_network(count: int) -> Array:
+def _sorting_network(count: int) -> Array:
     return np.array(networks.sorting(count), np.int64).reshape(-1, 2)
 
 
-@kernel
-def make_workspace(count: int, image: Array) -> tuple[Array, Array]:
-    """The `votes` and `spare` of `combine_row`, for rows of this image."""
-    width = whole_lines(image.shape[1])
-    return aligned_rows(count, width, image), aligned_rows(count + 2, width, image)
-
-
-@kernel
-def _combine(stack: Array, rule: int, network: Array, combined: Array) -> None:
-    count, height = stack.shape[:2]
-    votes, spare = make_workspace(count, combined)
-    for y in range(height):
-        for k in range(count):
-            copy_row(stack[k, y], votes[k])
-        combine_row(votes, rule, network, 0.0, spare, combined[y])
+@row_kernel
+def _combine(stack: Array, ballot: Ballot, combined: Array) -> None:
+    for y in range(len(combined)):
+        for k in range(len(stack)):
+            copy_row(stack[k, y], ballot.votes[k])
+        combine_row(ballot, combined[y])
 
 
 @row_kernel
-def combine_row(votes: Array, rule: int, network: Array, empty: float, spare: Array, out: Array) -> None:
-    """Combine the rows of `votes`, which it reorders."""
+def combine_row(ballot: Ballot, out: Array) -> None:
+    votes, rule, empty, network, spare = ballot
     count, width = len(votes), out.size
     if rule == _MEAN:
         _mean(votes, empty, spare[0], out)
+        return
+    if rule == _MEDIAN and count <= 5 and _median_of_few(votes, out):
         return
     _median(votes, network, empty, out)
     if rule == _CLIPPED_MEAN:
@@ -68,6 +80,29 @@ def combine_row(votes: Array, rule: int, network: Array, empty: float, spare: Ar
                 if abs(votes[k, x] - out[x]) > _CLIP * spread[x]:
                     votes[k, x] = ABSTAIN
         _mean(votes, empty, spare[count + 1], out)
+
+
+@row_kernel
+def _median_of_few(votes: Array, out: Array) -> bool:
+    """The usual case, in registers. Returns False, with `out` spoilt, if any image abstains."""
+    count, half = len(votes), fill(votes.dtype.type(0.5))
+    a, b, c, d, e = votes[0], votes[1 % count], votes[2 % count], votes[3 % count], votes[4 % count]
+    highest = half
+    for x in range(0, out.size, LANES):
+        low, high = minimum(load(a, x), load(b, x)), maximum(load(a, x), load(b, x))
+        highest = maximum(highest, high)
+        if count > 3:
+            lower, upper = minimum(load(c, x), load(d, x)), maximum(load(c, x), load(d, x))
+            low, high, highest = maximum(low, lower), minimum(high, upper), maximum(highest, upper)
+        # The middle two of an even count are now `low` and `high`, in either order.
+        if count % 2:
+            odd = load(c if count == 3 else e if count == 5 else a, x)
+            middle = maximum(minimum(low, high), minimum(maximum(low, high), odd))
+            highest = maximum(highest, odd)
+        else:
+            middle = half * (low + high)
+        store_within(out, x, middle)
+    return total(highest) < ABSTAIN
 
 
 @row_kernel

@@ -9,18 +9,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.beams import Beam
 from ..core.frame import Array
-from .jit import inlined, kernel, row_kernel
-from .rows import aligned_rows, copy_row, whole_lines
+from .jit import inlined, kernel
+from .rows import aligned_rows, whole_lines
+from .vectors import LANES, Vector, fill, load, load_within, multiply_add, store, where_valid
 
 
 class Stencils(NamedTuple):
-    """(A u)[y, x] = Σ weight · u[y + dy, x + dx] for each frame, with taps padded to threes."""
+    """(A u)[y, x] = Σ weight · u[y + dy, x + dx] for each frame, with at least three taps."""
 
     offsets: Array
     """(frames, taps, 2): dy and dx."""
@@ -28,6 +29,23 @@ class Stencils(NamedTuple):
     """(frames, taps)."""
     sizes: Array
     """(frames, 3): the number of taps, and the largest |dy| and |dx|."""
+
+
+class Rings(NamedTuple):
+    """The latest rows of the sky and of each frame's vectors, padded by the throw on each side."""
+
+    pixels: Array
+    starts: Array
+    """(frames, levels): the first row of each ring. All frames share that of the sky."""
+    lengths: Array
+    taps: Array
+    """Where each tap of the row in the making reads."""
+    width: int
+    pad: int
+    height: int
+
+
+Aim = tuple[Any, ...]
 
 
 def taps(beams: Sequence[Beam]) -> dict[tuple[int, int], float]:
@@ -50,7 +68,7 @@ def _neighbours(position: float) -> list[tuple[int, float]]:
 def stencils(frames: tuple[tuple[Beam, ...], ...], dtype: np.dtype) -> Stencils:
     """The operators of several frames, from the beams of each."""
     tables = [taps(beams) for beams in frames]
-    counts = [3 * math.ceil(len(table) / 3) for table in tables]
+    counts = [max(len(table), 3) for table in tables]
     offsets = np.zeros((len(tables), max(counts), 2), np.int64)
     weights = np.zeros(offsets.shape[:2], dtype)
     for k, table in enumerate(tables):
@@ -59,31 +77,30 @@ def stencils(frames: tuple[tuple[Beam, ...], ...], dtype: np.dtype) -> Stencils:
 
 
 @kernel
-def make_rings(sky: Array, stencil: Stencils, depth: int) -> tuple[Array, Array]:
-    """Zeroed buffers for the sky and for `depth` vectors of each frame, padded by the throw on each side."""
-    frames, lag = len(stencil.sizes), stencil.sizes[:, 1].max()
-    width = whole_lines(sky.shape[1]) + 2 * whole_lines(stencil.sizes[:, 2].max())
-    rows = max(depth - 1, 2) * lag + 2
-    vectors = aligned_rows(frames * depth * rows, width, sky).reshape(frames, depth, rows, width)
-    return aligned_rows((depth + 1) * lag + 2, width, sky), vectors
+def make_rings(sky: Array, stencil: Stencils, depth: int) -> Rings:
+    """Zeroed buffers for the sky and for each frame's vectors but the last, which is never stored."""
+    lag, pad = stencil.sizes[:, 1].max(), whole_lines(stencil.sizes[:, 2].max())
+    width = whole_lines(sky.shape[1]) + 2 * pad
+    lengths = np.empty((len(stencil.sizes), depth), np.int64)
+    starts = np.zeros_like(lengths)
+    lengths[:, 0], starts[:, 0] = (depth + 1) * lag + 1, 1
+    rows = 1 + lengths[0, 0]
+    for k in range(len(lengths)):
+        for level in range(1, depth):
+            # The rows that the next vector, or else the caller, still wants.
+            lengths[k, level] = max(depth - level, 2) * stencil.sizes[k, 1] + 1
+            starts[k, level] = rows
+            rows += lengths[k, level]
+    pixels = aligned_rows(rows, width, sky).reshape(-1)
+    return Rings(pixels, starts, lengths, np.empty(stencil.weights.shape[1], np.int64), width, pad, len(sky))
 
 
 @inlined
-def _padding(padded: int, width: int) -> int:
-    return (padded - whole_lines(width)) // 2
-
-
-@inlined
-def _ring_length(stencil: Stencils, k: int, level: int, depth: int) -> int:
-    """How many rows of a vector are still wanted, by the next vector and by the caller."""
-    return 1 if level == depth - 1 else max(depth - 1 - level, 2) * stencil.sizes[k, 1] + 1
-
-
-@inlined
-def vector_row(vectors: Array, stencil: Stencils, k: int, level: int, y: int, width: int) -> Array:
-    """Row y of frame k's vector: r at level 0, Aᵀr at level 1, and so on."""
-    pad = _padding(vectors.shape[3], width)
-    return vectors[k, level, y % _ring_length(stencil, k, level, vectors.shape[1]), pad : pad + width]
+def row_start(rings: Rings, k: int, level: int, y: int) -> int:
+    """Where row y begins in `rings.pixels`: of the sky at level 0, of r at 1, of Aᵀr at 2, and so on."""
+    # The first row stays zero, and stands for every row outside the image.
+    row = rings.starts[k, level] + np.uint32(y) % np.uint32(rings.lengths[k, level])
+    return (row if 0 <= y < rings.height else 0) * rings.width + rings.pad
 
 
 @inlined
@@ -92,64 +109,47 @@ def lead_in(stencil: Stencils, depth: int) -> int:
     return 2 * depth * stencil.sizes[:, 1].max()
 
 
-@row_kernel
-def advance(sky: Array, data: Array, stencil: Stencils, sky_ring: Array, vectors: Array, y: int) -> None:
-    """Make row y of every vector available. Call it for consecutive y."""
+@inlined
+def aim(rings: Rings, stencil: Stencils, k: int, level: int, y: int) -> Aim:
+    """Prepare to make row y of a level from the one below: f − Au at level 1, and Aᵀv above it."""
+    real, mirror = rings.pixels.dtype.type, 1 if level == 1 else -1
+    at, weights, sign = rings.taps, stencil.weights[k], real(-mirror)
+    for tap in range(stencil.sizes[k, 0]):
+        dy, dx = mirror * stencil.offsets[k, tap, 0], mirror * stencil.offsets[k, tap, 1]
+        at[tap] = row_start(rings, k, level - 1, y + dy) + dx
+    # Three taps are all that a whole throw has, so they are kept in registers.
+    first = fill(sign * weights[0]), fill(sign * weights[1]), fill(sign * weights[2])
+    return (at[0], at[1], at[2]), first, fill(real(level == 1)), weights[: stencil.sizes[k, 0]], sign
+
+
+@inlined
+def applied(rings: Rings, aimed: Aim, data: Vector, x: int) -> Vector:
+    """The vector at x of the row that was aimed at; zero where there are no data."""
+    at, first, keep, weights, sign = aimed
+    value = multiply_add(first[0], load(rings.pixels, at[0] + x), keep * data)
+    value = multiply_add(first[1], load(rings.pixels, at[1] + x), value)
+    value = multiply_add(first[2], load(rings.pixels, at[2] + x), value)
+    for tap in range(np.uint64(3), np.uint64(len(weights))):
+        value = multiply_add(fill(sign * weights[tap]), load(rings.pixels, rings.taps[tap] + x), value)
+    return where_valid(data, value, fill(rings.pixels.dtype.type(0)))
+
+
+@inlined
+def advance(sky: Array, data: Array, stencil: Stencils, rings: Rings, y: int) -> None:
+    """Make all that row y of the last level needs. Call it for consecutive y."""
     frames, height, width = data.shape
-    depth = vectors.shape[1]
-    pad = _padding(sky_ring.shape[1], width)
-    sky_length = len(sky_ring) - 1
-    newest = y + depth * ((sky_length - 1) // (depth + 1))
+    depth, pixels = rings.lengths.shape[1], rings.pixels
+    newest = y + depth * (rings.lengths[0, 0] // (depth + 1))
     if 0 <= newest < height:
-        copy_row(sky[newest], sky_ring[newest % sky_length, pad : pad + width])
+        start, source, zero = row_start(rings, 0, 0, newest), sky[newest], fill(pixels.dtype.type(0))
+        for x in range(0, width, LANES):
+            value = load_within(source, x)
+            store(pixels, start + x, where_valid(value, value, zero))
     for k in range(frames):
-        for level in range(depth):
-            row = y + (depth - 1 - level) * stencil.sizes[k, 1]
+        for level in range(1, depth):
+            row = y + (depth - level) * stencil.sizes[k, 1]
             if 0 <= row < height:
-                ring = vectors[k, level - 1] if level else sky_ring
-                length = _ring_length(stencil, k, level - 1, depth) if level else sky_length
-                out = vector_row(vectors, stencil, k, level, row, width)
-                _apply(ring, length, height, row, stencil, k, level > 0, data[k, row], out)
-
-
-@inlined
-def _apply(
-    ring: Array,
-    length: int,
-    height: int,
-    y: int,
-    stencil: Stencils,
-    k: int,
-    adjoint: bool,
-    data: Array,
-    out: Array,
-) -> None:
-    """Row y of Aᵀv if `adjoint`, else of f − Av, for the v in `ring`."""
-    real = out.dtype.type
-    zero, keep, sign = real(0), real(0 if adjoint else 1), real(1 if adjoint else -1)
-    mirror = -1 if adjoint else 1
-    offsets, weights, width = stencil.offsets[k], stencil.weights[k], out.size
-    for tap in range(0, stencil.sizes[k, 0], 3):
-        a = _shifted(ring, length, height, y + mirror * offsets[tap, 0], mirror * offsets[tap, 1], width)
-        b = _shifted(
-            ring, length, height, y + mirror * offsets[tap + 1, 0], mirror * offsets[tap + 1, 1], width
-        )
-        c = _shifted(
-            ring, length, height, y + mirror * offsets[tap + 2, 0], mirror * offsets[tap + 2, 1], width
-        )
-        wa, wb, wc = sign * weights[tap], sign * weights[tap + 1], sign * weights[tap + 2]
-        if tap == 0:
-            for x in range(width):
-                value = keep * data[x] + (wa * a[x] + wb * b[x] + wc * c[x])
-                out[x] = value if data[x] == data[x] else zero
-        else:
-            for x in range(width):
-                value = out[x] + (wa * a[x] + wb * b[x] + wc * c[x])
-                out[x] = value if data[x] == data[x] else zero
-
-
-@inlined
-def _shifted(ring: Array, length: int, height: int, y: int, dx: int, width: int) -> Array:
-    start = _padding(ring.shape[1], width) + dx
-    # A ring's last row stays zero, and stands for every row outside the image.
-    return ring[y % length if 0 <= y < height else len(ring) - 1, start : start + width]
+                aimed, start = aim(rings, stencil, k, level, row), row_start(rings, k, level, row)
+                known = data[k, row]
+                for x in range(0, width, LANES):
+                    store(pixels, start + x, applied(rings, aimed, load_within(known, x), x))

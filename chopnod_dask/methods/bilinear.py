@@ -11,6 +11,7 @@ from ..core.errors import InputError
 from ..core.frame import Array, Frame
 from ..core.settings import Settings
 from ..kernels import polynomial
+from ..kernels.sums import sum_of_squares
 from ..measure.holes import read_patched
 from .base import Block, Method, Patch
 
@@ -44,7 +45,7 @@ class Bilinear(Method):
 
     def misfit(self, block: Block, state: Array) -> float:
         residuals = (self.residual(block, state[0], patch)[block.core.slices] for patch in block.patches)
-        return sum(map(polynomial.sum_of_squares, residuals))
+        return sum(map(sum_of_squares, residuals))
 
     def _look(self, throws: int, pixels: int) -> None:
         """Set the reach of an iteration that applies A so many times, and then a filter."""

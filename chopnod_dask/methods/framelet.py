@@ -12,6 +12,7 @@ from ..core.frame import Array, Frame
 from ..core.settings import Settings
 from ..kernels import framelet, polynomial
 from ..kernels.stack import ABSTAIN, combine
+from ..kernels.sums import sum_of_squares
 from .base import Block, Choices
 from .bilinear import Bilinear
 
@@ -61,7 +62,7 @@ class Framelet(Bilinear):
             stepped -= transposed * polynomial.chop(noise, band)
         proposal = np.maximum(stepped, 0)
         proposal[np.isnan(residual)] = ABSTAIN
-        return proposal, polynomial.sum_of_squares(residual[block.core.slices])
+        return proposal, sum_of_squares(residual[block.core.slices])
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
         return combine(proposals, self.rule)[None]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame
 from ..core.settings import Settings
@@ -36,8 +37,9 @@ class Projected(Bilinear):
         self.iterations = settings.iterations or self.default_iterations
         self.median = int(len(frames) == 1) if settings.median is None else settings.median
         self.rule = settings.combine or "median"
+        self.area = frames[0].box.area
         self._look(products, self.median)
-        self.cost = 0.6 + 0.5 * products * (1 + self.needs_sums) + _MEDIAN_COST[self.median] / len(frames)
+        self.cost = 0.4 + 0.35 * products * (1 + self.needs_sums) + _MEDIAN_COST[self.median] / len(frames)
 
     @abstractmethod
     def coefficients(self, numbers: list[int], sums: Array | None) -> Array:
@@ -57,9 +59,13 @@ class Projected(Bilinear):
         return self._filter(block, combined, iteration), misfit
 
     def _advance(self, block: Block, state: Array, sums: Array | None, empty: float) -> tuple[Array, float]:
-        terms = self.coefficients([number for number, _ in block.layout], sums)
-        data, operators = self._data(block), self._operators(block)
-        return polynomial.step(state[0], data, operators, terms, block.core, self.rule, empty)
+        numbers = [number for number, _ in block.layout]
+        terms, data, operators = self.coefficients(numbers, sums), self._data(block), self._operators(block)
+        if sums is None:
+            return polynomial.step(state[0], data, operators, terms, block.core, self.rule, empty)
+        # The first sum is the whole image's misfit already, so each tile just reports its share by area.
+        sky, _ = polynomial.step(state[0], data, operators, terms, Box(0, 0, 0, 0), self.rule, empty)
+        return sky, float(sums[numbers, 0].sum()) * block.core.area / self.area
 
     def _filter(self, block: Block, sky: Array, iteration: int) -> Array:
         last = iteration == self.iterations - 1

@@ -1,0 +1,212 @@
+"""Vectors of LANES neighbouring pixels, as a type that kernels can compute with.
+
+Numba's own vectoriser either keeps the order of a sum or reorders everything else too. With these, a loop
+can sum while each pixel gets the same arithmetic wherever it lies. LLVM maps them to the registers that the
+processor has. Each helper takes the types of its arguments, and returns a signature and what to emit.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from .jit import emitted
+
+LANES = 16
+"""Pixels of float32 in a cache line."""
+
+_INDEX = ir.IntType(32)
+_PLACES = ir.VectorType(_INDEX, LANES)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+
+
+def _define(operation: Any, instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda a, b: a if isinstance(a, Vector) and a == b else None)
+    lower_builtin(operation, Vector, Vector)(
+        lambda _, builder, __, pair: getattr(builder, instruction)(*pair)
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.mul, "fmul")
+
+
+def _filled(builder: Any, value: Any) -> Any:
+    single = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(single, single, _PLACES(None))
+
+
+def _before(builder: Any, x: Any, end: Any) -> Any:
+    """The lanes of the vector at x that lie before `end`."""
+    room = _filled(builder, builder.trunc(builder.sub(end, x), _INDEX))
+    return builder.icmp_signed("<", _PLACES(list(range(LANES))), room)
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    shape = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
+
+
+def _suffix(vector: Any) -> str:
+    return f"v{LANES}{vector.element.intrinsic_name}"
+
+
+def _place(context: Any, builder: Any, kind: Any, row: Any, x: Any) -> tuple[Any, Any, Any]:
+    """A pointer to the vector at x, its type, and the row's length."""
+    array, vector = (
+        context.make_array(kind)(context, builder, row),
+        context.get_value_type(Vector(kind.dtype)),
+    )
+    return builder.bitcast(builder.gep(array.data, [x]), vector.as_pointer()), vector, array.nitems
+
+
+@emitted
+def fill(typing: Any, value: Any) -> Any:
+    return Vector(value)(value), lambda _, builder, __, values: _filled(builder, values[0])
+
+
+@emitted
+def load(typing: Any, row: Any, x: Any) -> Any:
+    """From a contiguous array that is known to be long enough."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, vector, _ = _place(context, builder, row, *values)
+        return builder.load(pointer, align=1, typ=vector)
+
+    return Vector(row.dtype)(row, types.intp), emit
+
+
+@emitted
+def store(typing: Any, row: Any, x: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _place(context, builder, row, *values[:2])[0], align=1)
+
+    return types.void(row, types.intp, value), emit
+
+
+@emitted
+def load_within(typing: Any, row: Any, x: Any) -> Any:
+    """NaN past the end of the row."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, vector, end = _place(context, builder, row, *values)
+        result, last = cgutils.alloca_once(builder, vector), builder.add(values[1], end.type(LANES))
+        with builder.if_else(builder.icmp_signed("<=", last, end), likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.load(pointer, align=1, typ=vector), result)
+            with part:
+                details = pointer, _INDEX(1), _before(builder, values[1], end), vector(float("nan"))
+                builder.store(
+                    _call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector, *details), result
+                )
+        return builder.load(result)
+
+    return Vector(row.dtype)(row, types.intp), emit
+
+
+@emitted
+def store_within(typing: Any, row: Any, x: Any, value: Any) -> Any:
+    """Lanes past the end of the row are dropped."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, vector, end = _place(context, builder, row, *values[:2])
+        last = builder.add(values[1], end.type(LANES))
+        with builder.if_else(builder.icmp_signed("<=", last, end), likely=True) as (whole, part):
+            with whole:
+                builder.store(values[2], pointer, align=1)
+            with part:
+                details = values[2], pointer, _INDEX(1), _before(builder, values[1], end)
+                _call(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), *details)
+
+    return types.void(row, types.intp, value), emit
+
+
+@emitted
+def prefetch(typing: Any, row: Any, x: Any) -> Any:
+    """Ask for pixels that a later pass will want, which may lie past the row's end."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.bitcast(_place(context, builder, row, *values)[0], cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INDEX(0), _INDEX(2), _INDEX(1))
+
+    return types.void(row, types.intp), emit
+
+
+@emitted
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.{_suffix(values[0].type)}", values[0].type, *values)
+
+    return a(a, b, c), emit
+
+
+@emitted
+def where_valid(typing: Any, data: Any, value: Any, otherwise: Any) -> Any:
+    """`value`, or `otherwise` where `data` is NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("ord", values[0], values[0]), *values[1:])
+
+    return value(data, value, otherwise), emit
+
+
+def extreme(builder: Any, comparison: str, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, first, second), first, second)
+
+
+@emitted
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _, builder, __, values: extreme(builder, ">", *values)
+
+
+@emitted
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _, builder, __, values: extreme(builder, "<", *values)
+
+
+@emitted
+def between(typing: Any, value: Any, x: Any, start: Any, end: Any) -> Any:
+    """The vector at x, with zero outside the columns from `start` to `end`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        inside = builder.xor(_before(builder, values[1], values[2]), _before(builder, values[1], values[3]))
+        return builder.select(inside, values[0], values[0].type(None))
+
+    return value(value, types.intp, types.intp, types.intp), emit
+
+
+@emitted
+def widened(typing: Any, value: Any) -> Any:
+    """In float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fpext(values[0], ir.VectorType(ir.DoubleType(), LANES))
+
+    return Vector(types.float64)(value), emit
+
+
+@emitted
+def total(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [builder.extract_element(values[0], _INDEX(lane)) for lane in range(LANES)]
+        while len(parts) > 1:
+            parts = list(map(builder.fadd, parts[: len(parts) // 2], parts[len(parts) // 2 :]))
+        return parts[0]
+
+    return value.dtype(value), emit

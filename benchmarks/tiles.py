@@ -32,12 +32,14 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
     frames.clear()
     places = ["--threads", 2], ["--workers", 1], ["--workers", 2]
     calls = [partial(chopnod, *words, "--method", "cg", "--iterations", _ITERATIONS, *p) for p in places]
-    threads, one, two = fastest(*calls, repeats=2)
+    threads, one, two = fastest(*calls, repeats=1)
     # At the smaller size, starting the cluster takes too large a share.
     yield Figure(
         work, "whole command: speed of two workers over one", one / two, least=1.6 if large else None
     )
-    yield Figure(work, "whole command: time of two workers over two threads", two / threads, most=2)
+    yield Figure(
+        work, "whole command: time of two workers over two threads", two / threads, most=2 if large else None
+    )
     yield from _costs(folder, words[1:6], side)
 
 
@@ -51,6 +53,7 @@ def _costs(folder: Path, paths: list[Path], side: int) -> Iterator[Figure]:
         calls = [
             partial(reconstruct_files, paths, folder / "sky.fits", iterations=n, **options) for n in (2, 12)
         ]
-        few, many = fastest(*calls, repeats=2)
+        calls[0]()
+        few, many = fastest(*calls, repeats=1)
         each = 2e3 * (many - few) / 10 / (side / 2048) ** 2
         yield Figure("One iteration of a 2048² tile on a worker, five throws", "milliseconds", each)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from chopnod_dask.files.atomic import write_text
@@ -25,8 +26,10 @@ def draw(path: Path, experiment: Experiment) -> None:
         panels = {"true sky": scene.truth}
         panels |= {f"{name}\nerror {run.error:.0%}": run.sky for name, run in experiment.pictures.items()}
         like = scene.truth if scene.judged is None else scene.truth[scene.judged]
+        # The noise counts toward the stretch, or it would fill the picture.
+        like = np.hypot(like, 2 * scene.sigma1)
         columns = 4 if len(panels) == 8 else 5
-        with figure(path, -(-len(panels) // columns), columns, (2.2, 2.6)) as grid:
+        with figure(path, -(-len(panels) // columns), columns, (2.2, 2.75)) as grid:
             for axes, (name, sky) in zip(grid.flat, panels.items(), strict=False):
                 show(axes, sky, name, like=like)
             for axes in grid.flat:
@@ -35,7 +38,10 @@ def draw(path: Path, experiment: Experiment) -> None:
 
 
 def table(experiment: Experiment) -> str:
-    rows = [f"| {claim} | {'yes' if holds else '**no**'} | {why} |" for claim, (holds, why) in experiment.claims.items()]
+    rows = [
+        f"| {claim} | {'yes' if holds else '**no**'} | {why} |"
+        for claim, (holds, why) in experiment.claims.items()
+    ]
     return "\n".join(["| Claim | Reproduced | Evidence |", "|---|---|---|", *rows])
 
 

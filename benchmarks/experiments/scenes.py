@@ -42,7 +42,9 @@ class Scene:
         top, left = (np.subtract(frames[0].shape, self.truth.shape) // 2).tolist()
         return [frame[top : top + 200, left : left + 200] for frame in frames]
 
-    def solve(self, throws: Sequence[Offset], method: str, iterations: int | None = None, **more: Any) -> Outcome:
+    def solve(
+        self, throws: Sequence[Offset], method: str, iterations: int | None = None, **more: Any
+    ) -> Outcome:
         with warnings.catch_warnings(action="ignore", category=ChopNodWarning):
             result = reconstruct(self.frames(throws), throws, method=method, iterations=iterations, **more)
         return Outcome(result.sky, self.error(result.sky), result.history)

@@ -62,7 +62,7 @@ class Settings:
         None, "fourier does not invert eigenvalues up to this (default: 0.1)", float, least=1e-12
     )
     threshold: float | None = option(
-        None, "framelet's threshold, in units of the noise", float, metavar="T", least=0
+        None, "framelet's threshold, in units of the noise (default: 0.03)", float, metavar="T", least=0
     )
     smoothing: float | None = option(
         None, "strength of joint's smoothness penalty (default: chosen from the data)", float, least=0

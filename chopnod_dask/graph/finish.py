@@ -19,6 +19,7 @@ class Fit(NamedTuple):
     """How one frame is fitted in one tile."""
 
     residual: Piece
+    squares: float
     chi2: float
     pixels: int
     """How many have a weight, and so count in `chi2`."""
@@ -31,7 +32,6 @@ class FinishedTile(NamedTuple):
     """For a method with a margin, the sky wherever any beam saw it."""
     coverage: Piece
     fits: dict[int, Fit]
-    misfit: float
 
 
 def finish(
@@ -50,8 +50,8 @@ def finish(
 
     core, nan = block.core.slices, sky.dtype.type(np.nan)
     seen = keep(np.where(_seen(block, frames)[core], sky[core], nan)) if any(method.margin) else None
-    covered = np.where(coverage[core], sky[core], nan)
-    return FinishedTile(keep(covered), seen, keep(coverage[core]), fits, method.misfit(block, state))
+    covered = sky[core] if coverage[core].all() else np.where(coverage[core], sky[core], nan)
+    return FinishedTile(keep(covered), seen, keep(coverage[core]), fits)
 
 
 def _fit(method: Method, block: Block, sky: Array, patch: Patch, frame: Frame, store: Store) -> Fit:
@@ -60,15 +60,15 @@ def _fit(method: Method, block: Block, sky: Array, patch: Patch, frame: Frame, s
     box = Box.of(shared.shape, (block.box.top + shared.top, block.box.left + shared.left))
     residual = method.residual(block, sky, patch)[part]
     piece, weights = Piece(box, store.keep(residual)), method.weights(block, sky, patch)
+    squares, count = squares_and_count(residual)
     if not frame.noise:
-        return Fit(piece, 0.0, 0)
+        return Fit(piece, squares, 0.0, 0)
     if weights is None and (variance := frame.read_variance(box)) is None:
-        squares, count = squares_and_count(residual)
-        return Fit(piece, squares / frame.noise**2, count)
+        return Fit(piece, squares, squares / frame.noise**2, count)
     with np.errstate(divide="ignore", invalid="ignore"):
         weights = 1 / np.asarray(variance) if weights is None else weights[part]
         usable = (weights > 0) & np.isfinite(weights)
-        return Fit(piece, *squares_and_count(np.where(usable, residual * np.sqrt(weights), np.nan)))
+        return Fit(piece, squares, *squares_and_count(np.where(usable, residual * np.sqrt(weights), np.nan)))
 
 
 def _seen(block: Block, frames: dict[int, Frame]) -> Array:

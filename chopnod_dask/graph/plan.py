@@ -59,9 +59,13 @@ class Plan:
     @property
     def stage_tasks(self) -> int:
         """The tasks that take all tiles through `fused` iterations."""
-        if self.apart:
-            return len(self.tiling) * (self.depth * (1 + self.method.needs_sums) + 1) + self.method.needs_sums
-        return len(self.tiling) * (1 + self.shares_sums) + self.shares_sums
+        each = (self.depth if self.apart else 1) * (1 + self.shares_sums) + self.apart + self.shares_blocks
+        return len(self.tiling) * each + self.shares_sums
+
+    @property
+    def shares_blocks(self) -> bool:
+        """Whether a task of its own refreshes a tile's overlap, once for all the tasks that need it."""
+        return len(self.tiling) > 1 and (self.apart or self.shares_sums) and self.in_memory
 
     @property
     def shares_sums(self) -> bool:

@@ -104,7 +104,9 @@ class Reconstruction:
     def _with_noise(self, frames: Sequence[Frame]) -> list[Frame]:
         if (given := self.settings.noise) is not None:
             return [replace(frame, noise=given * abs(frame.scale), variance=None) for frame in frames]
-        measured = self.runner.map(estimate_noise, frames, "noise")
+        # It holds the GIL, so threads would only get in each other's way.
+        runner = self.runner if self.runner.remote else Runner(threads=1)
+        measured = runner.map(estimate_noise, frames, "noise")
         return [replace(frame, noise=noise) for frame, noise in zip(frames, measured, strict=True)]
 
     def _workshop(self, frames: Sequence[Frame], shape: Shape, method: Method) -> Workshop:
@@ -163,7 +165,7 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
         ],
         coverage=Patchwork(grid, (tile.coverage for tile in tiles), np.int32),
         error=None,
-        history=[*solve.history, math.sqrt(math.fsum(tile.misfit for tile in tiles))],
+        history=[*solve.history, math.sqrt(math.fsum(fit.squares for own in fits for fit in own))],
         chi2=_reduced([fit for own in fits for fit in own]),
         chi2_by_frame=[_reduced(own) for own in fits],
         resumed_at=solve.resumed_at,

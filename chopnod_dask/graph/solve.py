@@ -103,9 +103,16 @@ class Solve:
         states: list[Any] = self.states
         end = min(self.done + stages * self.plan.fused, self.method.iterations)
         for start in range(self.done, end, self.plan.fused):
-            totals = self._add_sums(graph, states) if self.plan.shares_sums else None
+            blocks = [self.around(tile, states) for tile in range(len(states))]
+            if self.plan.shares_blocks:
+                pairs = zip(self.tiling.blocks, blocks, strict=True)
+                blocks = [List(graph.add("overlap", tasks.overlap, self.method, *pair)) for pair in pairs]
+            totals = self._add_sums(graph, blocks) if self.plan.shares_sums else None
             iterations = range(start, min(start + self.plan.fused, end))
-            states = [self._add_step(graph, t, states, totals, iterations, shelf) for t in range(len(states))]
+            states = [
+                self._add_step(graph, tile, own, blocks[tile], totals, iterations, shelf)
+                for tile, own in enumerate(states)
+            ]
         return states
 
     def accept(self, states: Sequence[TileState], shelf: Store) -> None:
@@ -122,9 +129,9 @@ class Solve:
         self.staged, self.states = [], []
         self.store.clear()
 
-    def _add_sums(self, graph: Graph, states: Sequence[Any]) -> TaskRef:
+    def _add_sums(self, graph: Graph, blocks: Sequence[List]) -> TaskRef:
         parts = [
-            graph.add("sums", tasks.sums, self.method, staged, self.around(tile, states), number)
+            graph.add("sums", tasks.sums, self.method, staged, blocks[tile], number)
             for tile, staged in enumerate(self.staged)
             for number in (list(self.frames[tile]) if self.plan.apart else [None])
         ]
@@ -136,9 +143,9 @@ class Solve:
         return parts[0]
 
     def _add_step(
-        self, graph: Graph, tile: int, states: Sequence[Any], totals: Any, iterations: range, shelf: Store
+        self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, shelf: Store
     ) -> TaskRef:
-        method, staged, own, around = self.method, self.staged[tile], states[tile], self.around(tile, states)
+        method, staged = self.method, self.staged[tile]
         if not self.plan.apart:
             return graph.add("step", tasks.step, method, staged, own, around, totals, iterations, shelf)
         offers = [

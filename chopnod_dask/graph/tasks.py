@@ -52,6 +52,11 @@ def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array
     return assemble(pieces, box, np.empty((method.state_planes, *box.shape), method.dtype))
 
 
+def overlap(method: Method, box: Box, around: Sequence[TileState]) -> TileState:
+    """The same, as one piece that several tasks can share."""
+    return TileState(Piece(box, gather_state(method, box, around)))
+
+
 def sums(method: Method, staged: Staged, around: Sequence[TileState], number: int | None) -> Array:
     return method.measure(staged.open(number), gather_state(method, staged.box, around))
 

@@ -128,10 +128,6 @@ class Method(ABC):
             misfits.append(misfit)
         return state, misfits
 
-    def misfit(self, block: Block, state: Array) -> float:
-        """The misfit that `step` would report. A method that needs sums must override it."""
-        return self.step(block, state, None, 0)[1]
-
     def sky(self, block: Block, state: Array) -> Array:
         """The sky that the last state stands for."""
         return state[0]

@@ -11,7 +11,6 @@ from ..core.errors import InputError
 from ..core.frame import Array, Frame
 from ..core.settings import Settings
 from ..kernels import polynomial
-from ..kernels.sums import sum_of_squares
 from ..measure.holes import read_patched
 from .base import Block, Method, Patch
 
@@ -42,10 +41,6 @@ class Bilinear(Method):
 
     def residual(self, block: Block, sky: Array, patch: Patch) -> Array:
         return polynomial.residual(sky, patch.planes[0], self.beams[patch.number])
-
-    def misfit(self, block: Block, state: Array) -> float:
-        residuals = (self.residual(block, state[0], patch)[block.core.slices] for patch in block.patches)
-        return sum(map(sum_of_squares, residuals))
 
     def _look(self, throws: int, pixels: int) -> None:
         """Set the reach of an iteration that applies A so many times, and then a filter."""

@@ -10,6 +10,7 @@ from ..core.box import Shape
 from ..core.frame import Array, Frame
 from ..core.settings import Settings
 from ..kernels.stencil import taps
+from ..kernels.sums import sum_of_squares
 from .base import Block, Choices
 from .bilinear import Bilinear
 
@@ -43,7 +44,8 @@ class Fourier(Bilinear):
         inverse = np.full(np.shape(power), self.epsilon)
         np.divide(self._transfer(patch.number, shape), power, out=inverse, where=power > self.epsilon**2)
         spectrum = np.fft.rfft2(np.nan_to_num(patch.planes[0].astype(np.float64)))
-        return np.fft.irfft2(spectrum * inverse / count, shape).astype(self.dtype), self.misfit(block, state)
+        sky = np.fft.irfft2(spectrum * inverse / count, shape)
+        return sky.astype(self.dtype), sum_of_squares(patch.planes[0])
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
         return np.sum(proposals, axis=0)[None]

@@ -18,7 +18,7 @@ from .bilinear import Bilinear
 
 _ITERATIONS = 200
 # The threshold acts at every iteration, so one near the noise would erase the sky.
-_THRESHOLD = 0.01
+_THRESHOLD = 0.03
 _FEATURELESS = 0.25
 
 

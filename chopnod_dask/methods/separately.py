@@ -56,9 +56,6 @@ class Separately(Bilinear):
         ]
         return np.stack(planes)
 
-    def misfit(self, block: Block, state: Array) -> float:
-        return sum(part.misfit(_alone(block, k), state[k, None]) for k, part in enumerate(self.parts))
-
     def sky(self, block: Block, state: Array) -> Array:
         skies = [
             np.where(np.isnan(data), ABSTAIN, part.sky(_alone(block, k), state[k, None]))

@@ -89,7 +89,8 @@ def test_the_graph_grows_in_step_with_the_tiles(graphs):
         graphs.clear()
         sky_of(noise((side, side), 1), (4, 2), method="cg", iterations=4, tile=32)
         sizes.append(sum(map(len, graphs)))
-        assert max(len(task.dependencies) for task in named(graphs, "step")) == 9 + 1
+        assert max(len(task.dependencies) for task in named(graphs, "overlap")) == 9
+        assert max(len(task.dependencies) for task in named(graphs, "step")) == 3
     assert 3.5 < sizes[1] / sizes[0] <= 4
 
 

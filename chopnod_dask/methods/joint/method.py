@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -166,7 +167,13 @@ def _with_beams(
 def _emptiness(trial: Trial) -> float:
     """From 0 where much of the sky stands above the noise, to 1 where hardly any does."""
     level = blur(trial.sky, 1, 2)[trial.covered]
-    return float(np.interp(np.mean(level < 1), (0.5, 0.72), (0, 1))) if level.size else 1.0
+    if not level.size:
+        return 1.0
+    # Observers chop a good part of the frame in order to clear their source. What fills such a frame
+    # faintly is more likely an uneven background than sky.
+    throw = min(math.hypot(*optics.pattern.chop) for optics in trial.method.optics)
+    faint = np.interp(throw / math.sqrt(level.size), (0.17, 0.27), (1, 3))
+    return float(np.interp(np.mean(level < faint), (0.5, 0.72), (0, 1)))
 
 
 def _tune(method: Joint, window: Box, settings: Settings, frames: Sequence[Frame]) -> tuple[Prior, int]:

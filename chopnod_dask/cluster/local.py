@@ -25,14 +25,17 @@ _CONFIGURATION = {
     "distributed.worker.memory.pause": False,
     # Looking for GPUs takes time, and we use none.
     "distributed.diagnostics.nvml": False,
+    # The scheduler shares the workers' cores, so it should not wake fifty times a second for nothing.
+    "distributed.admin.tick.interval": "500ms",
 }
 
 
 @contextmanager
 def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[Client]:
     """Workers on loopback. They use TLS too, since the other users of a login node can reach loopback."""
+    profiling = {"distributed.worker.profile.enabled": placement.performance_report is not None}
     with (
-        dask.config.set(_CONFIGURATION),
+        dask.config.set(_CONFIGURATION | profiling),
         scheduler(
             placement,
             Security.temporary(),

@@ -19,7 +19,9 @@ from .runner import task_overhead
 from .tiling import Tiling
 
 _LARGEST_TILE = 2048**2
-"""Larger ones save no time, and make a lost task, or one slow worker, cost more."""
+"""Larger ones make a lost task, or one slow worker, cost more. They pay only past `_EASY_SLOTS`."""
+_EASY_SLOTS = 16
+"""As many as one scheduler keeps busy with such tiles."""
 _LONGEST_TASK = 0.5
 _ROUND_SECONDS = 2.0
 _ROUND_TASKS = 4000
@@ -178,7 +180,7 @@ def _tile_shapes(domain: Box, method: Method, resources: Resources, slots: int) 
     elif resources.tile:
         yield min(resources.tile, rows), min(resources.tile, columns)
     else:
-        fewest = math.ceil(domain.area / _LARGEST_TILE)
+        fewest = math.ceil(domain.area / _LARGEST_TILE / min(max(slots / _EASY_SLOTS, 1), 16))
         # Below this side a block is mostly overlap, and smaller tiles save little memory.
         smallest = max(*method.reach, 64)
         counts = {fewest, *(math.ceil(fewest / slots) * slots * 2**n for n in range(12))}

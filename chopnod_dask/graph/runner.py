@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import dask
 import dask.local
 import dask.threaded
 from dask.system import CPU_COUNT
@@ -29,11 +31,19 @@ class Graph:
 
     def __init__(self) -> None:
         self.tasks: dict[Any, Task] = {}
+        self.homes: dict[Any, int] = {}
         self._token = uuid.uuid4().hex
 
-    def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        """Add a call. Arguments that `add` returned, alone or in a `task_spec.List`, become results."""
+    def add(
+        self, name: str, function: Callable[..., Any], *arguments: Any, home: int | None = None
+    ) -> TaskRef:
+        """Add a call. Arguments that `add` returned, alone or in a `task_spec.List`, become results.
+
+        Tasks with one `home` prefer one worker, and consecutive homes are dealt out over all workers.
+        """
         key = (f"{name}-{self._token}", len(self.tasks))
+        if home is not None:
+            self.homes[key] = home
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
@@ -106,7 +116,8 @@ class Runner:
         from distributed.comm import CommClosedError
 
         try:
-            futures = client.get(graph.tasks, keys, sync=False)
+            with _at_home(client, graph):
+                futures = client.get(graph.tasks, keys, sync=False)
             try:
                 while not any(future.status == "error" for future in futures):
                     try:
@@ -127,6 +138,20 @@ class Runner:
         except (CancelledError, CommClosedError) as error:
             self.check()
             raise RunError("the connection to the Dask scheduler was lost") from error
+
+
+def _at_home(client: Client, graph: Graph) -> AbstractContextManager[Any]:
+    """Dask would send tasks after their inputs, which here are only names, and so crowd one worker.
+
+    A worker that keeps its tiles also keeps their files in its cache. Others may still take its tasks.
+    """
+    if not graph.homes or not (threads := client.nthreads()):
+        return nullcontext()
+    slots = [
+        worker for n in range(max(threads.values())) for worker in sorted(threads) if n < threads[worker]
+    ]
+    places = {key: slots[graph.homes.get(key, number) % len(slots)] for number, key in enumerate(graph.tasks)}
+    return dask.annotate(workers=places.get, allow_other_workers=True)
 
 
 def task_overhead(remote: bool) -> float:

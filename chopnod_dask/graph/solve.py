@@ -10,6 +10,7 @@ Usually the planner fuses the amplitudes and their median into one `step` task.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from typing import Any
 
 from dask.task_spec import List, TaskRef
 
+from ..core.errors import InputError
 from ..core.frame import Frame
 from . import tasks
 from .checkpoint import Checkpoint, Saved
@@ -26,6 +28,8 @@ from .store import Piece, Store
 from .tasks import Staged, TileState
 
 _FAN_IN = 64
+_HOMES = itertools.count()
+"""Shared, so that solves that run side by side start on different workers."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,11 @@ class Solve:
     """The progress of one set of frames from a blank sky to the last iteration."""
 
     def __init__(self, workshop: Workshop, frames: Sequence[Frame], label: str) -> None:
-        self.plan, self.label = workshop.plan, label
+        self.plan, self.label, self.name = (
+            workshop.plan,
+            label,
+            frames[0].name + " or another frame" * (len(frames) > 1),
+        )
         self.method, self.tiling = self.plan.method, self.plan.tiling
         self.frames: list[dict[int, Frame]] = [{} for _ in self.tiling.cores]
         """For each tile, the frames that touch its block."""
@@ -71,6 +79,8 @@ class Solve:
             for tile in self.tiling.touching(frame.box.grown(self.tiling.halo)):
                 self.frames[tile][number] = frame
         self.neighbours = [self.tiling.touching(box) for box in self.tiling.blocks]
+        self._lanes = self.plan.depth if self.plan.apart else 1
+        self._homes = list(itertools.islice(_HOMES, len(self.tiling) * self._lanes))
         self.store = workshop.store.shelf()
         self._shelf = self.store.shelf()
         self.staged: list[Staged] = []
@@ -88,14 +98,18 @@ class Solve:
     def pieces(self) -> list[Piece]:
         return [state.piece for state in self.states if state.piece is not None]
 
+    def home(self, tile: int, frame: int | None = None) -> int:
+        return self._homes[tile * self._lanes + (frame or 0) % self._lanes]
+
     def around(self, tile: int, states: Sequence[Any]) -> List:
         """The states that a tile's block overlaps."""
         return List(*(states[neighbour] for neighbour in self.neighbours[tile]))
 
     def add_reads(self, graph: Graph) -> list[TaskRef]:
+        parts = zip(self.frames, self.tiling.blocks, self.tiling.cores, strict=True)
         return [
-            graph.add("read", tasks.read, self.method, frames, box, core, self.store)
-            for frames, box, core in zip(self.frames, self.tiling.blocks, self.tiling.cores, strict=True)
+            graph.add("read", tasks.read, self.method, *part, self.store, home=self.home(tile))
+            for tile, part in enumerate(parts)
         ]
 
     def add_round(self, graph: Graph, stages: int, shelf: Store) -> list[TaskRef]:
@@ -119,6 +133,8 @@ class Solve:
         self.history += [
             math.sqrt(math.fsum(step)) for step in zip(*(s.misfits for s in states), strict=True)
         ]
+        if not math.isfinite(self.history[-1]):
+            raise InputError(f"{self.name}: its values overflow the arithmetic; set the extreme ones to NaN")
         self.done = len(self.history)
         self.states = [TileState(state.piece) for state in states]
         self._shelf.clear()
@@ -131,7 +147,9 @@ class Solve:
 
     def _add_sums(self, graph: Graph, blocks: Sequence[List]) -> TaskRef:
         parts = [
-            graph.add("sums", tasks.sums, self.method, staged, blocks[tile], number)
+            graph.add(
+                "sums", tasks.sums, self.method, staged, blocks[tile], number, home=self.home(tile, number)
+            )
             for tile, staged in enumerate(self.staged)
             for number in (list(self.frames[tile]) if self.plan.apart else [None])
         ]
@@ -145,15 +163,36 @@ class Solve:
     def _add_step(
         self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, shelf: Store
     ) -> TaskRef:
-        method, staged = self.method, self.staged[tile]
+        method, staged, home = self.method, self.staged[tile], self.home(tile)
         if not self.plan.apart:
-            return graph.add("step", tasks.step, method, staged, own, around, totals, iterations, shelf)
+            return graph.add(
+                "step", tasks.step, method, staged, own, around, totals, iterations, shelf, home=home
+            )
         offers = [
-            graph.add("amplitude", tasks.amplitude, method, staged, around, totals, number, shelf)
+            graph.add(
+                "amplitude",
+                tasks.amplitude,
+                method,
+                staged,
+                around,
+                totals,
+                number,
+                shelf,
+                home=self.home(tile, number),
+            )
             for number in self.frames[tile]
         ]
         return graph.add(
-            "median", tasks.median, method, staged, own, around, List(*offers), iterations[0], shelf
+            "median",
+            tasks.median,
+            method,
+            staged,
+            own,
+            around,
+            List(*offers),
+            iterations[0],
+            shelf,
+            home=home,
         )
 
 

@@ -12,7 +12,7 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +25,7 @@ from ..core.errors import RunError, writing
 from ..core.frame import Array
 
 _MADV_POPULATE_READ = 22
+_BAND_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -78,12 +79,19 @@ class Store:
         with writing(path):
             self.folder.mkdir(parents=True, exist_ok=True)
             with path.open("wb") as file:
-                file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+                file.writelines(band.data for band in _bands(array))
         return ArrayFile(os.fspath(path), array.shape, array.dtype.str)
 
     def clear(self) -> None:
         if self.folder is not None:
             shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _bands(array: Array) -> Iterator[Array]:
+    """Contiguous runs, small enough that the core of a block is written without a copy of its size."""
+    for plane in array if array.ndim == 3 else [np.atleast_2d(array)]:
+        for top in range(0, len(plane), _BAND_ROWS):
+            yield np.ascontiguousarray(plane[top : top + _BAND_ROWS]).reshape(-1)
 
 
 class Piece(NamedTuple):

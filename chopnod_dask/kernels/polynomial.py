@@ -49,11 +49,8 @@ def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -
 
 def residual(sky: Array, data: Array, beams: tuple[Beam, ...]) -> Array:
     """f − Au for one frame; NaN in its holes."""
-    sky, out, stencil = (
-        np.ascontiguousarray(sky),
-        np.empty(sky.shape, sky.dtype),
-        stencils((beams,), sky.dtype),
-    )
+    sky, stencil = np.ascontiguousarray(sky), stencils((beams,), sky.dtype)
+    out = np.empty(sky.shape, sky.dtype)
     _residual(sky, np.ascontiguousarray(data)[None], stencil, make_rings(sky, stencil, 1), out)
     return out
 
@@ -81,10 +78,10 @@ def _moments(sky: Array, data: Array, stencil: Stencils, rings: Rings, core: Cor
                 for x in range(first, right, LANES):
                     prefetch(known, data_ahead + x)
                     prefetch(sky[y], sky_ahead + x)
-                    last = level == depth - 1
-                    upper = (
-                        applied(rings, aimed, load_within(known, x), x) if last else load(pixels, above + x)
-                    )
+                    if level == depth - 1:
+                        upper = applied(rings, aimed, load_within(known, x), x)
+                    else:
+                        upper = load(pixels, above + x)
                     value = widened(between(load(pixels, here + x), x, left, right))
                     square = multiply_add(value, value, square)
                     cross = multiply_add(value, widened(upper), cross)
@@ -103,9 +100,7 @@ def _moments(sky: Array, data: Array, stencil: Stencils, rings: Rings, core: Cor
 def _coming(sky: Array, stencil: Stencils, rings: Rings, k: int) -> tuple[int, int]:
     """How many pixels past the present row lie the rows of the data and the sky that `advance` reads next."""
     depth, width = rings.lengths.shape[1], sky.shape[1]
-    return ((depth - 1) * stencil.sizes[k, 1] + 1) * width, (
-        depth * (rings.lengths[0, 0] // (depth + 1)) + 1
-    ) * width
+    return ((depth - 1) * stencil.sizes[k, 1] + 1) * width, (rings.lead + 1) * width
 
 
 @row_kernel

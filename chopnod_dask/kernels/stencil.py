@@ -43,6 +43,8 @@ class Rings(NamedTuple):
     width: int
     pad: int
     height: int
+    lead: int
+    """How many rows the sky runs ahead of the last level."""
 
 
 Aim = tuple[Any, ...]
@@ -92,7 +94,8 @@ def make_rings(sky: Array, stencil: Stencils, depth: int) -> Rings:
             starts[k, level] = rows
             rows += lengths[k, level]
     pixels = aligned_rows(rows, width, sky).reshape(-1)
-    return Rings(pixels, starts, lengths, np.empty(stencil.weights.shape[1], np.int64), width, pad, len(sky))
+    at = np.empty(stencil.weights.shape[1], np.int64)
+    return Rings(pixels, starts, lengths, at, width, pad, len(sky), depth * lag)
 
 
 @inlined
@@ -139,7 +142,7 @@ def advance(sky: Array, data: Array, stencil: Stencils, rings: Rings, y: int) ->
     """Make all that row y of the last level needs. Call it for consecutive y."""
     frames, height, width = data.shape
     depth, pixels = rings.lengths.shape[1], rings.pixels
-    newest = y + depth * (rings.lengths[0, 0] // (depth + 1))
+    newest = y + rings.lead
     if 0 <= newest < height:
         start, source, zero = row_start(rings, 0, 0, newest), sky[newest], fill(pixels.dtype.type(0))
         for x in range(0, width, LANES):

@@ -185,8 +185,13 @@ def between(typing: Any, value: Any, x: Any, start: Any, end: Any) -> Any:
     """The vector at x, with zero outside the columns from `start` to `end`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        inside = builder.xor(_before(builder, values[1], values[2]), _before(builder, values[1], values[3]))
-        return builder.select(inside, values[0], values[0].type(None))
+        vector, at, first, last = values
+        result, after = cgutils.alloca_once_value(builder, vector), builder.add(at, at.type(LANES))
+        cut = builder.or_(builder.icmp_signed("<", at, first), builder.icmp_signed(">", after, last))
+        with builder.if_then(cut, likely=False):
+            inside = builder.xor(_before(builder, at, first), _before(builder, at, last))
+            builder.store(builder.select(inside, vector, vector.type(None)), result)
+        return builder.load(result)
 
     return value(value, types.intp, types.intp, types.intp), emit
 

@@ -1,4 +1,4 @@
-"""Bounded samples of a frame, so that no estimate costs more for a larger image."""
+"""Bounded parts of a frame, so that no estimate needs more memory for a larger image."""
 
 from __future__ import annotations
 
@@ -41,6 +41,19 @@ def richest_window(frame: Frame) -> Box:
         return float(np.ptp(np.quantile(values, (0.001, 0.999)))) * values.size if values.size else 0.0
 
     return max(_spread(frame.box, side, 9), key=contrast)
+
+
+def strips(box: Box) -> list[Box]:
+    """The whole box, in bands of rows that are small enough to read."""
+    step = max(2**22 // box.shape[1], 1)
+    return [
+        box._replace(top=top, bottom=min(top + step, box.bottom)) for top in range(box.top, box.bottom, step)
+    ]
+
+
+def brightest(frame: Frame) -> float:
+    """The largest |f|. It reads every pixel."""
+    return max(float(np.nanmax(np.abs(frame.read(strip)), initial=0)) for strip in strips(frame.box))
 
 
 def _starts(length: int, side: int, count: int) -> list[int]:

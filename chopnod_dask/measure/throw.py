@@ -15,6 +15,7 @@ from ..core.frame import Array, Pixels, read_box
 from .bands import bands
 from .beams import Sighting, sight
 from .echoes import Echoes
+from .sample import strips
 
 _WINDOW = 1024
 _WHOLE = 400
@@ -70,10 +71,8 @@ def has_data(pixels: Pixels) -> bool:
     """Whether any pixel is finite. Only a frame that has none is read to its end."""
     extent = Box.of(pixels.shape)
     rows, columns = extent.shape
-    step = max((1 << 22) // columns, 1)
-    strips = (Box(top, min(top + step, rows), 0, columns) for top in range(0, rows, step))
     middle = Box(rows // 2, rows // 2 + 1, 0, columns)
-    return any(np.isfinite(_read(pixels, box)).any() for box in itertools.chain([middle], strips))
+    return any(np.isfinite(_read(pixels, box)).any() for box in [middle, *strips(extent)])
 
 
 def _best(image: Array, reach: int, *, spikes: bool = False, enough: int = 2) -> Sighting | None:

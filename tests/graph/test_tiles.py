@@ -1,13 +1,22 @@
 """However the work is cut up and wherever it runs, the pixels are those of the whole image."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
+from distributed import get_task_stream
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import THROWS, clouds, frames_of, noise, off, sky_of
 
 from chopnod_dask import InputError, reconstruct
+from chopnod_dask.core.beams import BeamPattern
+from chopnod_dask.core.frame import Frame
+from chopnod_dask.core.resources import Resources
+from chopnod_dask.core.settings import Settings
+from chopnod_dask.graph.plan import Capacity, make_plan
 from chopnod_dask.graph.runner import Runner
+from chopnod_dask.methods.projected import ConjugateGradients
 
 SHAPE = (75, 90)
 CASES = [
@@ -60,6 +69,14 @@ def test_a_cluster_gives_the_same_pixels(client, tmp_path, throws, options):
     assert not list(tmp_path.iterdir())
 
 
+def test_workers_share_the_tiles(client, tmp_path):
+    with get_task_stream(client) as stream:
+        options = {"method": "cg", "iterations": 1, "tile": 32, "parallel": "tiles"}
+        sky_of(noise((128, 128), 1), (4, 2), client=client, scratch=tmp_path, **options)
+    shares = Counter(task["worker"] for task in stream.data if task["key"][0].startswith("step"))
+    assert max(shares.values()) <= 12 < shares.total()
+
+
 @pytest.fixture
 def graphs(monkeypatch):
     seen, compute = [], Runner.compute
@@ -98,6 +115,15 @@ def test_the_graph_is_bounded_however_many_iterations(graphs):
     sky_of(noise((16, 16), 1), (4, 2), method="lavrentiev", iterations=4500, parallel="amplitudes")
     assert sum(map(len, graphs)) > 9000
     assert max(map(len, graphs)) <= 4000
+
+
+def test_a_large_cluster_gets_larger_tiles():
+    frames = [Frame("", np.broadcast_to(0.0, (100_000,) * 2), BeamPattern.parallel(h)) for h in THROWS]
+    method = ConjugateGradients(frames, Settings(method="cg"))
+    few, many = (
+        make_plan(frames, (100_000,) * 2, method, Resources(), Capacity(n, 2**33, True)) for n in (8, 1000)
+    )
+    assert len(many.tiling) < len(few.tiling) / 4
 
 
 def test_tiles_follow_the_memory(monkeypatch, graphs):

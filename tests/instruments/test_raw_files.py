@@ -121,6 +121,13 @@ def test_trecs_and_canaricam(tmp_path, name, order):
     )
 
 
+def test_a_raw_file_of_the_wrong_sign_is_turned_over(tmp_path):
+    planes = [exposure(c, n, [c, n]) for n in (1, 0) for c in (0, 1)]
+    result = reconstruct(save(tmp_path / "raw.fits", FORCAST, data=np.array(planes)))
+    assert photometry(result.sky, *STAR)[0] == pytest.approx(0.1 * FLUX, rel=0.02)
+    assert "its sign was reversed" in result.warnings[0]
+
+
 def michelle(path, **cards):
     nods = []
     for k, beam in enumerate("ABBA"):

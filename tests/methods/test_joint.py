@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scenes import THROWS, chopped, clouds, error, noise, off, photometry, shifted, sky_of, star_field, stars
 from scipy import ndimage
 
-from chopnod_dask import reconstruct
+from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.kernels.beams import TAPS, add_adjoint
 from chopnod_dask.methods.joint.optics import Flaw, Operator, Optics
@@ -147,6 +147,23 @@ def test_chi2_is_near_one_for_several_throws_and_shows_a_wrong_one():
 def test_data_without_noise():
     sky = star_field((150, 150), 20)
     assert error(sky_of(observed(sky, sigma=0), THROW), sky[INNER]) < 0.05
+
+
+@pytest.mark.parametrize("unit", [1, 1e-18])
+def test_a_lone_star_without_noise_in_a_large_frame(unit):
+    frame = unit * chopped(stars((1300, 500), [(250, 420, 10)]), THROW)
+    sky = sky_of(frame, THROW, iterations=100, smoothing=1, beams="ideal")
+    assert photometry(sky / unit, 250, 420)[0] == pytest.approx(10, rel=0.02)
+
+
+def test_values_that_overflow_are_refused(field):
+    frame = field[1].copy()
+    frame[:9, :9] = -3e38
+    with (
+        np.errstate(all="ignore"),
+        pytest.raises(InputError, match=r"frame 1: .*set the extreme ones to NaN"),
+    ):
+        sky_of(frame, THROW)
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (3, 50), (9, 8)])

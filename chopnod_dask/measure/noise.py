@@ -30,7 +30,7 @@ def estimate_noise(frame: Frame) -> float:
     """The typical standard deviation of f; 0 where the data are flat or too few to tell."""
     if frame.noise:
         return frame.noise
-    boxes = sample_boxes(frame.box, 128)
+    boxes = sample_boxes(frame, 128)
     if frame.variance is not None:
         stated = np.concatenate([np.ravel(frame.read_variance(box)) for box in boxes])  # type: ignore[arg-type]
         if (stated := stated[np.isfinite(stated) & (stated > 0)]).size:
@@ -39,7 +39,7 @@ def estimate_noise(frame: Frame) -> float:
     peak = max(np.nanmax(np.abs(image), initial=0) for image in images)
     if not peak:
         return 0.0
-    images = [image / peak for image in images]
+    images = [_unpadded(image) / peak for image in images]
     moved = [_moved(frame, box, frame.pattern.chop) / peak for box in boxes]
     # Resampling makes neighbours alike, so detail is best taken between pixels two apart.
     variance, sky = _split(images, moved, frame.pattern, 2)
@@ -51,6 +51,13 @@ def estimate_noise(frame: Frame) -> float:
     elif sky > _CROWDED * variance:
         variance = min(variance, finest)
     return float(peak * math.sqrt(variance))
+
+
+def _unpadded(image: Array) -> Array:
+    """With NaN for blocks of zeros, which would pass for quiet sky."""
+    zero = np.pad(image == 0, 1)
+    padding = zero[1:-1, 1:-1] & (zero[:-2, 1:-1] | zero[2:, 1:-1]) & (zero[1:-1, :-2] | zero[1:-1, 2:])
+    return np.where(padding, np.nan, image)
 
 
 def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: int) -> tuple[float, float]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import heapq
+import itertools
 import math
 
 import numpy as np
@@ -10,11 +12,23 @@ from ..core.box import Box
 from ..core.frame import Array, Frame
 
 WINDOW, _LARGEST_WINDOW = 320, 1024
+_COUNT = 9
 
 
-def sample_boxes(box: Box, side: int = 192, count: int = 9) -> list[Box]:
-    """The box itself if it holds at most `count` squares of `side`, else about that many spread over it."""
-    return [box] if box.area <= count * side**2 else _spread(box, side, count)
+def sample_boxes(frame: Frame, side: int, whole: int = _COUNT) -> list[Box]:
+    """A few squares spread over the data; or the frame itself, if `whole` squares would cover it."""
+    if frame.box.area <= whole * side**2:
+        return [frame.box]
+
+    def filled(box: Box) -> int:
+        # Zeros are padding as often as NaN are.
+        return int(np.count_nonzero(np.abs(frame.read(box)) > 0))
+
+    if boxes := [box for box in _spread(frame.box, side, _COUNT) if filled(box) > box.area / 4]:
+        return boxes
+    top, bottom, left, right = frame.box
+    corners = itertools.product(range(top, bottom, side), range(left, right, side))
+    return heapq.nlargest(_COUNT, (Box.of((side, side), corner) for corner in corners), filled)
 
 
 def _spread(box: Box, side: int, count: int) -> list[Box]:
@@ -32,15 +46,13 @@ def _spread(box: Box, side: int, count: int) -> list[Box]:
 def richest_window(frame: Frame) -> Box:
     """A small frame whole; of a large one, the sample with the strongest sources, wide enough for beams."""
     side = min(max(WINDOW, 2 * max(frame.pattern.reach) + WINDOW // 2), _LARGEST_WINDOW)
-    if frame.box.area <= 2 * side**2:
-        return frame.box
 
     def contrast(box: Box) -> float:
         image = frame.read(box)
         values = image[np.isfinite(image)]
         return float(np.ptp(np.quantile(values, (0.001, 0.999)))) * values.size if values.size else 0.0
 
-    return max(_spread(frame.box, side, 9), key=contrast)
+    return max(sample_boxes(frame, side, 2), key=contrast).overlap(frame.box)
 
 
 def strips(box: Box) -> list[Box]:

@@ -61,6 +61,12 @@ def test_crowding_does_not_inflate_the_noise(sky):
     )
 
 
+@pytest.mark.parametrize("padding", [np.nan, 0])
+def test_noise_is_found_in_a_frame_that_is_mostly_padding(padding):
+    frame = np.pad(noise((60, 50), 0.3), ((430, 500), (940, 0)), constant_values=padding)
+    assert estimate_noise(frame_of(frame)) == pytest.approx(0.3, rel=0.2)
+
+
 def test_resampled_noise_counts_for_more_than_its_pixels_scatter():
     smoothed = ndimage.gaussian_filter(noise(SHAPE, 1), 0.7)
     assert 1.3 * smoothed.std() < estimate_noise(frame_of(smoothed)) < 1

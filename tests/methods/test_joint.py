@@ -156,14 +156,12 @@ def test_a_lone_star_without_noise_in_a_large_frame(unit):
     assert photometry(sky / unit, 250, 420)[0] == pytest.approx(10, rel=0.02)
 
 
-def test_values_that_overflow_are_refused(field):
+def test_fill_values_are_never_taken_for_data_in_silence(field):
     frame = field[1].copy()
     frame[:9, :9] = -3e38
-    with (
-        np.errstate(all="ignore"),
-        pytest.raises(InputError, match=r"frame 1: .*set the extreme ones to NaN"),
-    ):
-        sky_of(frame, THROW)
+    assert any("make it NaN" in warning for warning in reconstruct(frame, THROW, iterations=9).warnings)
+    with pytest.raises(InputError, match=r"frame 1: .*set the extreme ones to NaN"):
+        sky_of(-frame, THROW, method="landweber")
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (3, 50), (9, 8)])

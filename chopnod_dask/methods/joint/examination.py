@@ -70,15 +70,19 @@ def examine(frames: Sequence[Frame], settings: Settings, several: bool) -> Point
         background = measure_background(image)
         if settings.background is not None:
             background = background._replace(level=settings.background * frame.scale, certainty=1.0)
-        peak = float(np.quantile(np.nan_to_num(np.abs(image - background.level)), 0.9995))
-        noise = frame.noise
+        sizes = np.nan_to_num(np.abs(image - background.level))
+        peak, noise, warning = float(np.quantile(sizes, 0.9995)), frame.noise, None
         if noise <= peak / _DYNAMIC_RANGE:
+            if noise and np.count_nonzero(sizes == sizes.max()) > 8:
+                warning = (
+                    f"{frame.name}: ±{peak:.3g} drowns all else; if that marks missing data, make it NaN"
+                )
             # Such data are simulated, and may be all but empty where they were sampled.
             peak = max(peak, brightest(frame) / 30)
             noise = peak / _DYNAMIC_RANGE
         contrast = max(contrast, peak / noise if noise else 0.0)
         backgrounds.append(background)
-        findings.append(Finding(Optics.perfect(frame.pattern), noise, background.level, 0.0, 1.0, None))
+        findings.append(Finding(Optics.perfect(frame.pattern), noise, background.level, 0.0, 1.0, warning))
     if settings.beams == "ideal" or not contrast:
         shares = [0.0] * len(frames)
     else:

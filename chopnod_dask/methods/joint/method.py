@@ -36,7 +36,10 @@ def build(frames: Sequence[Frame], settings: Settings, parallel_map: ParallelMap
     }
     findings = [by_number[number] for number in range(len(frames))]
     # Flaws are the telescope's. Where only a stray pointing of many shows any, its edges misled it.
-    if sum(any(f.beam_error for f in pointing.findings) for pointing in pointings) < len(pointings) / 4:
+    if (
+        len(pointings) > 4
+        and sum(any(f.beam_error for f in pointing.findings) for pointing in pointings) < len(pointings) / 4
+    ):
         findings = [f._replace(optics=Optics.perfect(f.optics.pattern), warning=None) for f in findings]
     measured = Prior(
         sparsity=round(float(np.median([finding.sparsity for finding in findings])), 1),

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.cluster
 
 ONE_NODE = Path(__file__).parents[2] / "deploy" / "clusters" / "one-node.yaml"
 FIELDS = 16
-WORK = ["--method", "lavrentiev", "--iterations", 8000]
+WORK = ["--method", "lavrentiev", "--iterations", 15_000]
 
 
 def slurm(*words):
@@ -81,6 +81,15 @@ def test_a_submitted_survey_survives_scancel_and_keeps_strangers_out():
         np.testing.assert_array_equal(fits.getdata(Path("out", path.name)), fits.getdata(path))
 
 
+def test_a_reconstruction_submitted_to_one_node():
+    words = ["reconstruct", "night 1/<b>00.fits", "--method", "cg"]
+    sent = run("submit", "--cores", 2, *words, "-o", "sky.fits", "--dashboard-address", 0)
+    assert sent.returncode == 0, sent.stderr
+    until(lambda: not slurm("squeue", "--noheader"))
+    run(*words, "-o", "local.fits")
+    np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
+
+
 def test_worker_jobs_that_cannot_start_give_their_reason():
     Path("broken.yaml").write_text(ONE_NODE.read_text() + "python: /no/such/python\n")
     done = run("survey", "night 1", "-o", "out", "--cluster", "broken.yaml", "--dashboard-address", 0)
@@ -91,7 +100,7 @@ def test_worker_jobs_that_cannot_start_give_their_reason():
 def test_workers_retire_before_their_walltime_and_are_replaced():
     Path("short.yaml").write_text(ONE_NODE.read_text().replace("00:30:00", "00:01:00"))
     words = ["survey", "night 1", "-o", "out", "--cluster", "short.yaml", "--dashboard-address", 0]
-    done = run(*words, "--method", "lavrentiev", "--iterations", 12_000)
+    done = run(*words, "--method", "lavrentiev", "--iterations", 30_000)
     assert done.returncode == 0, done.stderr
     assert len(list(Path("chopnod-logs").glob("*/job*.log"))) > 2
 

@@ -73,6 +73,8 @@ def visir(folder, layout, direction="PARALLEL", jitters=((0, 0),)):
         planes = [exposure(c, n, [number, k], nod, jitter) for k, c in enumerate(sides)]
         if layout == "burst":
             cards["ESO DET FRAM FORMAT"], images = "cube-ext", [fits.ImageHDU(np.array(planes))]
+        elif layout == "old cube":
+            images = [fits.ImageHDU(np.array([*planes, planes[1].astype(float) - planes[0]]))]
         else:
             kinds = [*(f"HCYCLE{c + 1}" for c in sides), "INT"]
             images = [
@@ -88,12 +90,13 @@ def visir(folder, layout, direction="PARALLEL", jitters=((0, 0),)):
     [
         ("half-cycle",),
         ("burst",),
+        ("old cube",),
         ("half-cycle", "PERPENDICULAR"),
         ("half-cycle", "PARALLEL", [(0, 0), (5, -3)]),
     ],
 )
 def test_visir(tmp_path, set_up):
-    check(visir(tmp_path, *set_up), 100)
+    check(visir(tmp_path, *set_up), 100, variance=set_up[0] != "old cube")
 
 
 def test_visir_needs_both_nods_and_refuses_added_beams(tmp_path):
@@ -125,7 +128,7 @@ def test_a_raw_file_of_the_wrong_sign_is_turned_over(tmp_path):
     planes = [exposure(c, n, [c, n]) for n in (1, 0) for c in (0, 1)]
     result = reconstruct(save(tmp_path / "raw.fits", FORCAST, data=np.array(planes)))
     assert photometry(result.sky, *STAR)[0] == pytest.approx(0.1 * FLUX, rel=0.02)
-    assert "its sign was reversed" in result.warnings[0]
+    assert any("its sign was reversed" in warning for warning in result.warnings)
 
 
 def michelle(path, **cards):
@@ -138,6 +141,17 @@ def michelle(path, **cards):
 
 def test_michelle(tmp_path):
     check(michelle(tmp_path / "raw.fits"))
+
+
+def test_geminis_prepared_and_stacked_files(tmp_path):
+    cards, nods = GEMINI | {"INSTRUME": "TReCS", "CHPPA": 126.87, "TPREPARE": "done"}, []
+    for k, beam in enumerate("ABAB"):
+        first, second = (exposure(c, beam == "B", [k, c]).astype(float) for c in (0, 1))
+        on, off = (first, second) if beam == "A" else (second, first)
+        nods.append(fits.ImageHDU(np.array([on, off, on - off]), fits.Header({"NOD": beam})))
+    check(save(tmp_path / "prepared.fits", cards, *nods))
+    stack = fits.ImageHDU(np.mean([nod.data[2] for nod in nods], axis=0), name="SCI")
+    check(save(tmp_path / "stacked.fits", cards | {"MISTACK": "done"}, stack), variance=False)
 
 
 def test_the_pixels_overrule_a_half_throw_and_say_so(tmp_path):

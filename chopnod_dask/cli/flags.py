@@ -7,6 +7,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ..core.options import flag, options_of, switch
+from ..core.placement import Placement
+from ..core.reading import ReadOptions
+from ..core.resources import Resources
+from ..core.settings import Settings
 
 Group = TypeVar("Group")
 
@@ -26,6 +30,14 @@ def add_flags(parser: argparse.ArgumentParser, title: str, group: type) -> None:
                 metavar=option.metavar,
                 help=explanation,
             )
+
+
+def add_work_flags(parser: argparse.ArgumentParser) -> None:
+    """Those that one field and a survey have in common."""
+    add_flags(parser, "frames", ReadOptions)
+    add_flags(parser, "method", Settings)
+    add_flags(parser, "where it runs", Placement)
+    add_flags(parser, "tiles and working files", Resources)
 
 
 def from_flags(arguments: argparse.Namespace, group: type[Group]) -> Group:

@@ -14,7 +14,7 @@ from ..core.placement import Placement
 from ..core.reading import ReadOptions
 from ..core.resources import Resources
 from ..core.settings import Settings
-from .flags import add_flags, from_flags
+from .flags import add_work_flags, from_flags
 
 if TYPE_CHECKING:
     from ..graph.progress import Progress, Watcher
@@ -41,10 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="draw the data, sky, residual and convergence (default: the output's name with .png)",
     )
     parser.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
-    add_flags(parser, "frames", ReadOptions)
-    add_flags(parser, "method", Settings)
-    add_flags(parser, "where it runs", Placement)
-    add_flags(parser, "tiles and working files", Resources)
+    add_work_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -61,7 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
     job = job_from_flags(arguments)
     job.check()
     if arguments.dry_run:
-        print(*plan_job(job, *capacity(placement), remote=placement.distributed), sep="\n")
+        print(*plan_job(job, capacity(placement)), sep="\n")
         return 0
     shared = [*job.sources, job.scratch, job.checkpoint]
     with (

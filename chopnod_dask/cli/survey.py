@@ -16,7 +16,7 @@ from ..core.placement import Placement
 from ..core.reading import ReadOptions
 from ..core.resources import Resources
 from ..core.settings import Settings
-from .flags import add_flags, from_flags
+from .flags import add_work_flags, from_flags
 from .status import printable, tally
 
 if TYPE_CHECKING:
@@ -47,10 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--overwrite", action="store_true", help="replace files that this survey did not make"
     )
     parser.add_argument("--dry-run", action="store_true", help="list the fields that would be worked on")
-    add_flags(parser, "frames", ReadOptions)
-    add_flags(parser, "method", Settings)
-    add_flags(parser, "where it runs", Placement)
-    add_flags(parser, "tiles and working files", Resources)
+    add_work_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -9,14 +9,14 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import dask.config
 from dask.system import CPU_COUNT
 
 from ..core.placement import Placement
 from ..files.atomic import check_output, write_text
-from ..graph.runner import Runner
+from ..graph.runner import Capacity, Runner
 from .forking import start_fork_server
 from .health import Health
 
@@ -26,37 +26,26 @@ if TYPE_CHECKING:
 _PATIENCE, _PATIENCE_IN_QUEUE = 60.0, 12 * 3600.0
 
 
-class Capacity(NamedTuple):
-    """What the planner needs to know of a place to run."""
-
-    slots: int
-    """Tasks that can run at once."""
-    memory: int | None
-    """Bytes for each of them; None where only the machine sets a limit."""
-
-
 def capacity(placement: Placement) -> Capacity:
     """The size of a placement, without starting anything. A running scheduler is asked."""
     if placement.cluster is not None:
         from .description import read_description
 
         described = read_description(placement.cluster)
-        return Capacity(described.jobs * described.cores, described.memory // described.cores)
+        return Capacity(described.jobs * described.cores, described.memory // described.cores, True)
     if placement.scheduler is not None:
         from .joining import joined
 
         with _quiet(), joined(placement) as client:
-            workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        shares = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
-        return Capacity(max(sum(w["nthreads"] for w in workers), 1), min(shares, default=None))
+            return Runner(client).capacity
     if placement.workers:
         from distributed.system import MEMORY_LIMIT
 
         threads = placement.threads or 1
         limit = min(placement.memory_limit or MEMORY_LIMIT // placement.workers, MEMORY_LIMIT)
-        return Capacity(placement.workers * threads, limit // threads)
+        return Capacity(placement.workers * threads, limit // threads, True)
     threads = placement.threads or CPU_COUNT
-    return Capacity(threads, placement.memory_limit and placement.memory_limit // threads)
+    return Runner(threads=threads, memory=(placement.memory_limit or 0) // threads).capacity
 
 
 @contextmanager
@@ -84,7 +73,7 @@ def connect(
         if report:
             stack.enter_context(_reporting(client, report))
         # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
-        slots, memory = (None, None) if placement.scheduler else capacity(placement)
+        slots, memory = (None, None) if placement.scheduler else capacity(placement)[:2]
         yield Runner(client, threads=slots, memory=memory, stalled=health.check)
 
 
@@ -103,8 +92,8 @@ def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tu
         return client, Health(client, placement.worker_timeout or _PATIENCE_IN_QUEUE, shared, jobs)
     from .local import local_cluster
 
-    slots, memory = capacity(placement)
-    assert placement.workers and memory
+    slots, memory, _ = capacity(placement)
+    assert placement.workers
     threads = slots // placement.workers
     client = stack.enter_context(local_cluster(placement, threads, memory * threads))
     # Our own children share our disk and our code.

@@ -65,10 +65,18 @@ class Settings:
         None, "framelet's threshold, in units of the noise (default: 0.03)", float, metavar="T", least=0
     )
     smoothing: float | None = option(
-        None, "strength of joint's smoothness penalty (default: chosen from the data)", float, least=0
+        None,
+        "strength of joint's smoothness penalty (default: chosen from the data)",
+        float,
+        metavar="FACTOR",
+        least=0,
     )
     sparsity: float | None = option(
-        None, "strength of joint's pull toward an empty sky (default: chosen from the data)", float, least=0
+        None,
+        "strength of joint's pull toward an empty sky (default: chosen from the data)",
+        float,
+        metavar="FACTOR",
+        least=0,
     )
     beams: str | None = option(
         None,
@@ -86,6 +94,7 @@ class Settings:
         None,
         "fraction by which joint distrusts the negative beams (default: chosen from the data)",
         float,
+        metavar="FRACTION",
         least=0,
     )
     noise: float | None = option(

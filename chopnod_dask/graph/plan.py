@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from dask.utils import format_bytes
@@ -15,7 +14,7 @@ from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.resources import Resources
 from ..methods.base import Method
-from .runner import task_overhead
+from .runner import Capacity, task_overhead
 from .tiling import Tiling
 
 _LARGEST_TILE = 2048**2
@@ -31,14 +30,6 @@ _MEMORY_SHARE = 0.5
 _HELD_BYTES = 2**31
 _COPY_COST = 0.2
 """Nanoseconds for each byte of state that a task gathers and hands on."""
-
-
-class Capacity(NamedTuple):
-    """What runs the tasks. A `Runner` has the same attributes."""
-
-    slots: int
-    memory: int
-    remote: bool
 
 
 @dataclass(frozen=True)

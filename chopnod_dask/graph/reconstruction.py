@@ -20,9 +20,9 @@ from ..methods.base import Method
 from ..methods.registry import build_method
 from .checkpoint import Checkpoint
 from .finish import FinishedTile, Fit, finish
-from .plan import Capacity, Plan, make_plan
+from .plan import Plan, make_plan
 from .progress import Progress, Watcher
-from .runner import Graph, Runner
+from .runner import Capacity, Graph, Runner
 from .scatter import scatter
 from .solve import Solve, Workshop, iterate
 from .store import Patchwork, Store
@@ -110,8 +110,7 @@ class Reconstruction:
         return [replace(frame, noise=noise) for frame, noise in zip(frames, measured, strict=True)]
 
     def _workshop(self, frames: Sequence[Frame], shape: Shape, method: Method) -> Workshop:
-        capacity = Capacity(self.runner.slots, self.runner.memory, self.runner.remote)
-        plan = make_plan(frames, shape, method, self.resources, capacity)
+        plan = make_plan(frames, shape, method, self.resources, self.runner.capacity)
         return Workshop(plan, self.runner, Store(None if plan.in_memory else self.scratch), self.checkpoint)
 
     def _first_minimum(self, frames: Sequence[Frame], shape: Shape, method: Method, label: str) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 import dask.local
@@ -24,6 +24,14 @@ _THREAD_OVERHEAD = 0.0003
 _CLUSTER_OVERHEAD = 0.004
 _PATIENCE = 2.0
 """Seconds between looks at a cluster that has not answered."""
+
+
+class Capacity(NamedTuple):
+    """What the planner needs to know of a place to run. `Runner` explains each attribute."""
+
+    slots: int
+    memory: int
+    remote: bool
 
 
 class Graph:
@@ -84,6 +92,10 @@ class Runner:
     @property
     def remote(self) -> bool:
         return self.client is not None
+
+    @property
+    def capacity(self) -> Capacity:
+        return Capacity(self.slots, self.memory, self.remote)
 
     def check(self) -> None:
         """Raise if the cluster can no longer do any work."""

@@ -24,10 +24,9 @@ from ..files.fits_output import write_fits
 from ..files.lock import exclusive
 from ..files.names import input_path, split_extension
 from ..files.stamp import stamp
-from ..graph.plan import Capacity
 from ..graph.progress import Watcher
 from ..graph.reconstruction import Reconstruction
-from ..graph.runner import Runner
+from ..graph.runner import Capacity, Runner
 from .observation import load_observation
 from .plot import plot_solution
 from .record import make_product
@@ -103,9 +102,8 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
     return replace(summary, seconds=time.perf_counter() - started)
 
 
-def plan_job(job: Job, slots: int, memory: int | None, *, remote: bool) -> list[str]:
+def plan_job(job: Job, capacity: Capacity) -> list[str]:
     """What `run_job` would do on such workers, in words. The method is settled here, on this machine."""
-    capacity = Capacity(slots, Runner(threads=slots, memory=memory).memory, remote)
     with _scratch(Path(f"{job.scratch}-plan")) as scratch:
         observation = load_observation(job.inputs, job.reading, scratch)
         reconstruction = Reconstruction(job.settings, job.resources, Runner(), scratch)

@@ -14,8 +14,8 @@ from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.resources import Resources
 from chopnod_dask.core.settings import Settings
-from chopnod_dask.graph.plan import Capacity, make_plan
-from chopnod_dask.graph.runner import Runner
+from chopnod_dask.graph.plan import make_plan
+from chopnod_dask.graph.runner import Capacity, Runner
 from chopnod_dask.methods.projected import ConjugateGradients
 
 SHAPE = (75, 90)

@@ -52,13 +52,17 @@ def run(arguments: argparse.Namespace) -> int:
         work = build_parser().parse_args([arguments.work, *words])
     except SystemExit as leaving:
         return int(leaving.code or 0)
+    # With no place named, the job starts a worker on each of its cores, and so has a dashboard.
+    if unplaced := all(
+        getattr(work, name) is None for name in ("workers", "threads", "cluster", "scheduler")
+    ):
+        work.workers = arguments.cores or 1
     placement = from_flags(work, Placement)
     description = read_description(placement.cluster) if placement.cluster else None
     request = _request(
         from_flags(arguments, Request), description.driver_job if description else None, placement
     )
-    if not placement.distributed and placement.threads is None:
-        # One node, and still a dashboard.
+    if unplaced:
         words = [f"--workers={request.cores}", *words]
         if placement.memory_limit is None:
             words.insert(1, f"--memory-limit={_worker_memory(request) // 2**20}MiB")
@@ -127,7 +131,7 @@ def _directions(job: str, logs: str, placement: Placement, work: argparse.Namesp
     ]
     if work.command == "survey":
         lines.append(f"Progress: chopnod status {shlex.quote(str(work.output))}")
-    if placement.scheduler is None and (placement.distributed or placement.threads is None):
+    if placement.distributed and placement.scheduler is None:
         port = (placement.dashboard_address or ":8787").rpartition(":")[2].lstrip("0") or "PORT"
         lines += [
             "Dashboard: once the job runs, the log gives its NODE and the port. On your own computer,",

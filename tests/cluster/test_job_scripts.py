@@ -31,6 +31,13 @@ def test_each_system_gets_a_driver_and_workers_that_retire_and_use_tls(
     assert not Path("out").exists()
 
 
+def test_a_job_on_one_node_takes_the_flags_of_a_cluster(chopnod, tmp_path):
+    work = ["survey", write_frames(tmp_path)[0].parent, "-o", tmp_path / "out", "--dashboard-address", 9000]
+    status, script, _ = chopnod("submit", "--dry-run", "--cores", 4, *work)
+    assert status == 0
+    assert "survey --workers=4 --memory-limit=2048MiB" in script
+
+
 @given(st.text(st.characters(min_codepoint=1, exclude_categories=["Cs"])))
 def test_any_text_is_one_word_on_one_line(text):
     assert (

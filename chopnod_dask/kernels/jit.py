@@ -26,7 +26,10 @@ def kernel(function: Function) -> Function:
 
 
 def row_kernel(function: Function) -> Function:
-    """Compile a kernel that allocates nothing, without the atomic reference count of each row it slices."""
+    """Compile a kernel that allocates nothing, without the atomic reference count of each row it slices.
+
+    It may call no method of an array, such as `max`: Numba's own code for those needs the counts.
+    """
     return _compile(function, _nrt=False)
 
 

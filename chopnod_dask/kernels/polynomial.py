@@ -65,7 +65,7 @@ def _moments(sky: Array, data: Array, stencil: Stencils, rings: Rings, core: Cor
     # In float64 nothing overflows, and the order of the terms, which tiling changes, is lost in rounding.
     top, bottom, left, right = core
     depth, pixels, first = rings.lengths.shape[1], rings.pixels, left - left % LANES
-    for y in range(top - lead_in(stencil, depth), bottom):
+    for y in range(top - lead_in(rings), bottom):
         advance(sky, data, stencil, rings, y)
         for k in range(len(data) if y >= top else 0):
             aimed, known = aim(rings, stencil, k, depth, y), data[k, y]
@@ -117,7 +117,7 @@ def _step(
     top, bottom, left, right = core
     frames, depth = terms.shape
     hole, misfit = sky.dtype.type(ballot.empty if frames == 1 else ABSTAIN), 0.0
-    for y in range(-lead_in(stencil, depth), len(sky)):
+    for y in range(-lead_in(rings), len(sky)):
         advance(sky, data, stencil, rings, y)
         if y < 0:
             continue
@@ -171,7 +171,7 @@ def _vote(
 
 @row_kernel
 def _residual(sky: Array, data: Array, stencil: Stencils, rings: Rings, out: Array) -> None:
-    for y in range(-lead_in(stencil, 1), len(sky)):
+    for y in range(-lead_in(rings), len(sky)):
         advance(sky, data, stencil, rings, y)
         if y >= 0:
             aimed, known, target = aim(rings, stencil, 0, 1, y), data[0, y], out[y]

@@ -107,9 +107,9 @@ def row_start(rings: Rings, k: int, level: int, y: int) -> int:
 
 
 @inlined
-def lead_in(stencil: Stencils, depth: int) -> int:
+def lead_in(rings: Rings) -> int:
     """How many rows before the first wanted one `advance` must start."""
-    return 2 * depth * stencil.sizes[:, 1].max()
+    return 2 * rings.lead
 
 
 @inlined

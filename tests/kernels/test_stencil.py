@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -52,3 +56,11 @@ def test_moments_match_a_dense_matrix(throw):
     expected = [np.vdot(powers[k // 2], powers[(k + 1) // 2]) for k in range(4)]
     operator = stencils((BeamPattern.parallel(throw).beams,), sky.dtype)
     np.testing.assert_allclose(polynomial.moments(sky, data[None], operator, core, 4)[0], expected)
+
+
+def test_kernels_compile_when_only_some_are_cached(tmp_path):
+    start = "import numpy as np; from chopnod_dask.kernels.polynomial import *; "
+    start += "sky, beams = np.ones((4, 4)), (Beam(0, 0, 2.0),); "
+    for call in "make_rings(sky, stencils((beams,), sky.dtype), 1)", "assert (chop(sky, beams) == 2).all()":
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        subprocess.run([sys.executable, "-c", start + call], env=environment, check=True)

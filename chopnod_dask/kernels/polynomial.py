@@ -115,7 +115,7 @@ def _step(
     stepped: Array,
 ) -> float:
     top, bottom, left, right = core
-    frames, depth = terms.shape
+    frames = len(data)
     hole, misfit = sky.dtype.type(ballot.empty if frames == 1 else ABSTAIN), 0.0
     for y in range(-lead_in(rings), len(sky)):
         advance(sky, data, stencil, rings, y)

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from chopnod_dask.core.beams import BeamPattern, Offset
 from chopnod_dask.core.frame import Array
-from chopnod_dask.kernels.polynomial import chop
+from chopnod_dask.kernels.forward import chop
 
 THROWS = [(10, 3), (0, 7), (10, 10), (7, 14), (15, 0)]
 _PERIOD = 1024

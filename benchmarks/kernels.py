@@ -14,13 +14,13 @@ from scipy import ndimage
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Array, Frame
-from chopnod_dask.core.resources import Resources
-from chopnod_dask.core.settings import Settings
 from chopnod_dask.graph.reconstruction import Reconstruction
 from chopnod_dask.graph.runner import Runner
 from chopnod_dask.kernels import polynomial
 from chopnod_dask.kernels.median import median_filter
 from chopnod_dask.kernels.stencil import stencils
+from chopnod_dask.options.resources import Resources
+from chopnod_dask.options.settings import Settings
 
 from . import peers
 from .harness import THROWS, Figure, cloudy_frames, fastest, require_same

@@ -6,7 +6,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from ..core.placement import Placement
+from ..options.placement import Placement
 from .flags import add_flags, from_flags
 
 

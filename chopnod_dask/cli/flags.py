@@ -6,11 +6,11 @@ import argparse
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..core.options import flag, options_of, switch
-from ..core.placement import Placement
-from ..core.reading import ReadOptions
-from ..core.resources import Resources
-from ..core.settings import Settings
+from ..options.declaration import flag, options_of, switch
+from ..options.placement import Placement
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
 
 Group = TypeVar("Group")
 

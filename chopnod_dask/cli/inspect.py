@@ -7,7 +7,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from ..core.reading import ReadOptions
+from ..options.reading import ReadOptions
 from .flags import add_flags, from_flags
 
 

@@ -6,9 +6,9 @@ import argparse
 import math
 from pathlib import Path
 
-from ..core.noise import NoiseModel
-from ..core.options import pair
-from ..core.reading import ReadOptions, nod_offset
+from ..options.declaration import pair
+from ..options.reading import ReadOptions, nod_offset
+from ..options.simulation import NoiseModel
 from .flags import add_flags, explained, from_flags
 
 
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..pipeline.report import in_words
+    from ..pipeline.inspection import in_words
     from ..pipeline.simulation import simulate_file
 
     reading, noise = ReadOptions(throw=arguments.throw, nod=arguments.nod), from_flags(arguments, NoiseModel)

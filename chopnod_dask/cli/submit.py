@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..cluster.request import Request
 from ..core.errors import InputError, writing
-from ..core.placement import Placement
+from ..options.placement import Placement
 from . import reconstruct, survey
 from .flags import add_flags, from_flags
 from .status import printable

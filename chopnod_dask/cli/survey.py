@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
-from ..core.placement import Placement
-from ..core.reading import ReadOptions
-from ..core.resources import Resources
-from ..core.settings import Settings
+from ..options.placement import Placement
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
 from .flags import add_work_flags, from_flags
 from .status import printable, tally
 

@@ -19,7 +19,7 @@ from dask_jobqueue.core import Job
 from distributed import Client, Scheduler, Security
 
 from ..core.errors import InputError, writing
-from ..core.placement import Placement
+from ..options.placement import Placement
 from .description import Description
 from .local import scheduler
 from .scripts import worker_job

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, NoReturn
 import dask.config
 from dask.system import CPU_COUNT
 
-from ..core.placement import Placement
 from ..files.atomic import check_output, write_text
 from ..graph.runner import Capacity, Runner
+from ..options.placement import Placement
 from .forking import start_fork_server
 from .health import Health
 

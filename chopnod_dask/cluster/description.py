@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from ..core.errors import InputError
-from ..core.options import Option, option, options_of, switch
 from ..files.text import read_text
+from ..options.declaration import Option, option, options_of, switch
 from .request import SYSTEMS, Request, job_memory, time_limit, word
 
 FORMAT = 1

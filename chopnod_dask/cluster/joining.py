@@ -12,7 +12,7 @@ from distributed.comm.addressing import get_address_host_port
 from distributed.versions import VersionMismatchWarning
 
 from ..core.errors import InputError
-from ..core.placement import Placement
+from ..options.placement import Placement
 
 _SECONDS_TO_ANSWER = 10.0
 

@@ -14,7 +14,7 @@ import dask.config
 from distributed import Client, LocalCluster, Nanny, Security, Worker
 
 from ..core.errors import InputError
-from ..core.placement import Placement
+from ..options.placement import Placement
 from .health import ClusterError
 
 _CONFIGURATION = {

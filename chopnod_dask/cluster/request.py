@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from ..core.options import check_options, option
-from ..core.placement import duration, size
+from ..options.declaration import check_options, option
+from ..options.placement import duration, size
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf", "htcondor")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..graph.store import Patchwork
+from ..graph.store import TiledImage
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -18,7 +18,7 @@ class Layer(NamedTuple):
     """One image of an output. `version` tells apart those of one name, from 1."""
 
     name: str
-    pixels: Patchwork
+    pixels: TiledImage
     header: Header
     version: int | None = None
 

@@ -10,7 +10,7 @@ import zarr
 from ..core.box import Box
 from ..core.errors import writing
 from ..graph.runner import Runner
-from ..graph.store import Patchwork
+from ..graph.store import TiledImage
 from ..graph.tiling import Tiling
 from .atomic import replacing
 from .product import FORMAT, Product
@@ -22,7 +22,7 @@ _CHUNKS_AT_ONCE = 4000
 class _Chunk(NamedTuple):
     array: Path
     place: Box
-    pixels: Patchwork
+    pixels: TiledImage
 
 
 def write_zarr(path: Path, product: Product, runner: Runner) -> None:

@@ -12,8 +12,8 @@ from dask.utils import format_bytes
 from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
-from ..core.resources import Resources
 from ..methods.base import Method
+from ..options.resources import Resources
 from .runner import Capacity, task_overhead
 from .tiling import Tiling
 

@@ -13,19 +13,19 @@ import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Frame
-from ..core.resources import Resources
-from ..core.settings import Settings
 from ..measure.noise import estimate_noise
 from ..methods.base import Method
 from ..methods.registry import build_method
+from ..options.resources import Resources
+from ..options.settings import Settings
 from .checkpoint import Checkpoint
 from .finish import FinishedTile, Fit, finish
+from .monte_carlo import standard_deviation
 from .plan import Plan, make_plan
 from .progress import Progress, Watcher
 from .runner import Capacity, Graph, Runner
-from .scatter import scatter
-from .solve import Solve, Workshop, iterate
-from .store import Patchwork, Store
+from .solve import Context, Solve, iterate
+from .store import Store, TiledImage
 
 _POOR_FIT = 2.0
 
@@ -37,12 +37,12 @@ class Solution:
     frames: Sequence[Frame]
     """With the noise that was assumed."""
     plan: Plan
-    sky: Patchwork
-    margin: Patchwork | None
+    sky: TiledImage
+    margin: TiledImage | None
     """The sky over the grid and the margin that the beams see."""
-    residuals: list[Patchwork]
-    coverage: Patchwork
-    error: Patchwork | None
+    residuals: list[TiledImage]
+    coverage: TiledImage
+    error: TiledImage | None
     history: list[float]
     """The misfit after 0, 1, 2, … iterations."""
     chi2: float | None
@@ -86,19 +86,21 @@ class Reconstruction:
             return self._first_minimum(some, shape, method, f"trial-{next(trials)}")
 
         method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
-        workshop = self._workshop(frames, shape, method)
-        solve = Solve(workshop, frames, "sky")
+        context = self._context(frames, shape, method)
+        solve = Solve(context, frames, "sky")
 
         def report(done: int) -> None:
             self._report(solve, done, method.iterations * (1 + self.settings.errors))
 
-        iterate(workshop, [solve], report)
-        tiles = _finish(workshop, solve)
+        iterate(context, [solve], report)
+        tiles = _finish(context, solve)
         solution = _solution(frames, shape, solve, tiles)
         if self.settings.errors:
             skies = [tile.sky for tile in tiles]
-            pieces = scatter(workshop, frames, skies, self.settings.errors, self.settings.seed, report)
-            solution = replace(solution, error=Patchwork(Box.of(shape), pieces, method.dtype))
+            pieces = standard_deviation(
+                context, frames, skies, self.settings.errors, self.settings.seed, report
+            )
+            solution = replace(solution, error=TiledImage(Box.of(shape), pieces, method.dtype))
         return solution
 
     def _with_noise(self, frames: Sequence[Frame]) -> list[Frame]:
@@ -109,13 +111,13 @@ class Reconstruction:
         measured = runner.map(estimate_noise, frames, "noise")
         return [replace(frame, noise=noise) for frame, noise in zip(frames, measured, strict=True)]
 
-    def _workshop(self, frames: Sequence[Frame], shape: Shape, method: Method) -> Workshop:
+    def _context(self, frames: Sequence[Frame], shape: Shape, method: Method) -> Context:
         plan = make_plan(frames, shape, method, self.resources, self.runner.capacity)
-        return Workshop(plan, self.runner, Store(None if plan.in_memory else self.scratch), self.checkpoint)
+        return Context(plan, self.runner, Store(None if plan.in_memory else self.scratch), self.checkpoint)
 
     def _first_minimum(self, frames: Sequence[Frame], shape: Shape, method: Method, label: str) -> int:
-        workshop = self._workshop(frames, shape, method)
-        solve = Solve(workshop, frames, label)
+        context = self._context(frames, shape, method)
+        solve = Solve(context, frames, label)
 
         def minimum() -> int | None:
             history = solve.history
@@ -125,7 +127,7 @@ class Reconstruction:
             self._report(solve, done, method.iterations)
             return minimum() is not None
 
-        iterate(workshop, [solve], found)
+        iterate(context, [solve], found)
         solve.release()
         return minimum() or method.iterations - 1
 
@@ -134,14 +136,14 @@ class Reconstruction:
             self.progress(Progress(done, total, tuple(solve.history)))
 
 
-def _finish(workshop: Workshop, solve: Solve) -> list[FinishedTile]:
+def _finish(context: Context, solve: Solve) -> list[FinishedTile]:
     graph = Graph()
     add = partial(graph.add, "finish", finish, solve.method)
     wanted = [
-        add(staged, solve.around(tile, solve.states), solve.frames[tile], workshop.store)
+        add(staged, solve.around(tile, solve.states), solve.frames[tile], context.store)
         for tile, staged in enumerate(solve.staged)
     ]
-    tiles = workshop.runner.compute(graph, wanted)
+    tiles = context.runner.compute(graph, wanted)
     solve.release()
     return tiles
 
@@ -156,13 +158,13 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
     return Solution(
         frames=frames,
         plan=solve.plan,
-        sky=Patchwork(grid, (tile.sky for tile in tiles), dtype),
-        margin=Patchwork(solve.tiling.domain, seen, dtype) if seen else None,
+        sky=TiledImage(grid, (tile.sky for tile in tiles), dtype),
+        margin=TiledImage(solve.tiling.domain, seen, dtype) if seen else None,
         residuals=[
-            Patchwork(frame.box.overlap(grid), (fit.residual for fit in own), dtype)
+            TiledImage(frame.box.overlap(grid), (fit.residual for fit in own), dtype)
             for frame, own in zip(frames, fits, strict=True)
         ],
-        coverage=Patchwork(grid, (tile.coverage for tile in tiles), np.int32),
+        coverage=TiledImage(grid, (tile.coverage for tile in tiles), np.int32),
         error=None,
         history=[*solve.history, math.sqrt(math.fsum(fit.squares for own in fits for fit in own))],
         chi2=_reduced([fit for own in fits for fit in own]),

@@ -33,7 +33,7 @@ _HOMES = itertools.count()
 
 
 @dataclass(frozen=True)
-class Workshop:
+class Context:
     """What all the solves of one reconstruction share."""
 
     plan: Plan
@@ -66,9 +66,9 @@ class Workshop:
 class Solve:
     """The progress of one set of frames from a blank sky to the last iteration."""
 
-    def __init__(self, workshop: Workshop, frames: Sequence[Frame], label: str) -> None:
+    def __init__(self, context: Context, frames: Sequence[Frame], label: str) -> None:
         self.plan, self.label, self.name = (
-            workshop.plan,
+            context.plan,
             label,
             frames[0].name + " or another frame" * (len(frames) > 1),
         )
@@ -81,13 +81,13 @@ class Solve:
         self.neighbours = [self.tiling.touching(box) for box in self.tiling.blocks]
         self._lanes = self.plan.depth if self.plan.apart else 1
         self._homes = list(itertools.islice(_HOMES, len(self.tiling) * self._lanes))
-        self.store = workshop.store.shelf()
-        self._shelf = self.store.shelf()
+        self.store = context.store.substore()
+        self._substore = self.store.substore()
         self.staged: list[Staged] = []
         self.states = [TileState(None)] * len(self.tiling)
         self.done = 0
         self.history: list[float] = []
-        if restored := workshop.restore(label, self._shelf):
+        if restored := context.restore(label, self._substore):
             pieces, saved = restored
             self.states = [TileState(piece) for piece in pieces]
             self.done, self.history = saved.done, list(saved.history)
@@ -112,7 +112,7 @@ class Solve:
             for tile, part in enumerate(parts)
         ]
 
-    def add_round(self, graph: Graph, stages: int, shelf: Store) -> list[TaskRef]:
+    def add_round(self, graph: Graph, stages: int, substore: Store) -> list[TaskRef]:
         """The tasks of the next few stages, and the references to each tile's state after them."""
         states: list[Any] = self.states
         end = min(self.done + stages * self.plan.fused, self.method.iterations)
@@ -124,12 +124,12 @@ class Solve:
             totals = self._add_sums(graph, blocks) if self.plan.shares_sums else None
             iterations = range(start, min(start + self.plan.fused, end))
             states = [
-                self._add_step(graph, tile, own, blocks[tile], totals, iterations, shelf)
+                self._add_step(graph, tile, own, blocks[tile], totals, iterations, substore)
                 for tile, own in enumerate(states)
             ]
         return states
 
-    def accept(self, states: Sequence[TileState], shelf: Store) -> None:
+    def accept(self, states: Sequence[TileState], substore: Store) -> None:
         self.history += [
             math.sqrt(math.fsum(step)) for step in zip(*(s.misfits for s in states), strict=True)
         ]
@@ -137,8 +137,8 @@ class Solve:
             raise InputError(f"{self.name}: its values overflow the arithmetic; set the extreme ones to NaN")
         self.done = len(self.history)
         self.states = [TileState(state.piece) for state in states]
-        self._shelf.clear()
-        self._shelf = shelf
+        self._substore.clear()
+        self._substore = substore
 
     def release(self) -> None:
         """Free the data and the state."""
@@ -161,12 +161,12 @@ class Solve:
         return parts[0]
 
     def _add_step(
-        self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, shelf: Store
+        self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, substore: Store
     ) -> TaskRef:
         method, staged, home = self.method, self.staged[tile], self.home(tile)
         if not self.plan.apart:
             return graph.add(
-                "step", tasks.step, method, staged, own, around, totals, iterations, shelf, home=home
+                "step", tasks.step, method, staged, own, around, totals, iterations, substore, home=home
             )
         offers = [
             graph.add(
@@ -177,7 +177,7 @@ class Solve:
                 around,
                 totals,
                 number,
-                shelf,
+                substore,
                 home=self.home(tile, number),
             )
             for number in self.frames[tile]
@@ -191,21 +191,21 @@ class Solve:
             around,
             List(*offers),
             iterations[0],
-            shelf,
+            substore,
             home=home,
         )
 
 
 def iterate(
-    workshop: Workshop, solves: Sequence[Solve], report: Callable[[int], bool | None], before: int = 0
+    context: Context, solves: Sequence[Solve], report: Callable[[int], bool | None], before: int = 0
 ) -> None:
     """Take the solves, side by side, to their last iteration.
 
     Between graphs, `report` is told the iterations done, plus `before`. It may return True to stop early.
     """
-    plan, checkpoint, count = workshop.plan, workshop.checkpoint, len(workshop.plan.tiling)
+    plan, checkpoint, count = context.plan, context.checkpoint, len(context.plan.tiling)
     graph = Graph()
-    staged = workshop.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
+    staged = context.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
     for n, solve in enumerate(solves):
         solve.staged = staged[n * count : (n + 1) * count]
     stages = max(plan.round_stages(checkpoint.interval if checkpoint else math.inf) // len(solves), 1)
@@ -214,14 +214,14 @@ def iterate(
             break
         if checkpoint and checkpoint.due():
             for solve in (solve for solve in active if solve.done > solve.resumed_at):
-                workshop.save(solve.label, solve.pieces, solve.done, solve.history)
+                context.save(solve.label, solve.pieces, solve.done, solve.history)
                 solve.checkpointed = True
-        graph, shelves = Graph(), [solve.store.shelf() for solve in active]
+        graph, substores = Graph(), [solve.store.substore() for solve in active]
         wanted = [
             s
-            for solve, shelf in zip(active, shelves, strict=True)
-            for s in solve.add_round(graph, stages, shelf)
+            for solve, substore in zip(active, substores, strict=True)
+            for s in solve.add_round(graph, stages, substore)
         ]
-        states = workshop.runner.compute(graph, wanted)
-        for n, (solve, shelf) in enumerate(zip(active, shelves, strict=True)):
-            solve.accept(states[n * count : (n + 1) * count], shelf)
+        states = context.runner.compute(graph, wanted)
+        for n, (solve, substore) in enumerate(zip(active, substores, strict=True)):
+            solve.accept(states[n * count : (n + 1) * count], substore)

@@ -67,7 +67,7 @@ class Store:
 
     folder: Path | None
 
-    def shelf(self) -> Store:
+    def substore(self) -> Store:
         """A part of the store that can be cleared on its own."""
         return Store(self.folder and self.folder / secrets.token_hex(6))
 
@@ -110,7 +110,7 @@ def assemble(pieces: Iterable[Piece], box: Box, out: Array) -> Array:
     return out
 
 
-class Patchwork:
+class TiledImage:
     """An image that exists only as pieces which fill `box`, and is read a section at a time."""
 
     ndim = 2
@@ -120,7 +120,7 @@ class Patchwork:
         self._corners = np.array([piece.box for piece in self.pieces]).reshape(-1, 4).T
 
     @classmethod
-    def of(cls, image: Array) -> Patchwork:
+    def of(cls, image: Array) -> TiledImage:
         box = Box.of(image.shape)
         return cls(box, [Piece(box, image)], image.dtype)
 
@@ -128,11 +128,11 @@ class Patchwork:
     def shape(self) -> Shape:
         return self.box.shape
 
-    def cropped(self, box: Box) -> Patchwork:
+    def cropped(self, box: Box) -> TiledImage:
         """The part in a box of the grid, which names only the pieces that it needs."""
         top, bottom, left, right = self._corners
         touching = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
-        return Patchwork(box, (self.pieces[n] for n in np.flatnonzero(touching)), self.dtype)
+        return TiledImage(box, (self.pieces[n] for n in np.flatnonzero(touching)), self.dtype)
 
     def read_rows(self, top: int, out: Array) -> Array:
         """Fill `out`, which may have another byte order, with the whole rows from `top` on."""

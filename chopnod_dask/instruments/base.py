@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.beams import BeamPattern
-from ..core.reading import ReadOptions
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
+from ..options.reading import ReadOptions
 
 
 @dataclass(frozen=True)

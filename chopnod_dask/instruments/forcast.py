@@ -10,11 +10,11 @@ from ..core.beams import BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.frame import Array
 from ..core.limits import check_shape
-from ..core.reading import ReadOptions
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..files.pixels import Variance
 from ..files.wcs import sky_offset
+from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
 from .repeats import average, mean_plane, plane_count
 

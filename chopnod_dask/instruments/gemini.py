@@ -10,11 +10,11 @@ from pathlib import Path
 from ..core.beams import BeamPattern
 from ..core.errors import InputError
 from ..core.frame import Array
-from ..core.reading import ReadOptions
 from ..files.hdus import Hdu
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..files.wcs import sky_offset
+from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
 from .repeats import average, check_same_size, plane_count, read_plane
 

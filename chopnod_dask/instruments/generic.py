@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from ..core.beams import BeamPattern, Offset
 from ..core.errors import InputError
-from ..core.reading import with_nod
 from ..files.images import Image
+from ..options.reading import with_nod
 
 
 def pattern_cards(pattern: BeamPattern) -> dict[str, tuple[float | str, str]]:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..core.errors import InputError
-from ..core.reading import ReadOptions
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
+from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
 from .exposures import differences, exposures_in
 from .forcast import Forcast

@@ -12,10 +12,10 @@ from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, read_box
-from ..core.reading import ReadOptions
 from ..files.hdus import Hdu
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
+from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
 from .repeats import average, check_same_size, mean_plane, plane_count, read_plane
 

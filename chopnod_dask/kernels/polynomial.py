@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.beams import Beam
 from ..core.box import Box, Corners
 from ..core.frame import Array
 from .jit import inlined, row_kernel
-from .stack import ABSTAIN, Ballot, combine_row, make_ballot
-from .stencil import Rings, Stencils, advance, aim, applied, lead_in, make_rings, row_start, stencils
+from .stack import MISSING, Combiner, combine_row, make_combiner
+from .stencil import Rings, Stencils, advance, aim, applied, lead_in, make_rings, row_start
 from .vectors import (
     LANES,
     between,
@@ -35,9 +34,9 @@ def step(
     every frame get the value `empty`.
     """
     stepped = np.empty(sky.shape, sky.dtype)
-    terms, ballot = coefficients.astype(sky.dtype), make_ballot(len(data), rule, empty, sky)
+    terms, combiner = coefficients.astype(sky.dtype), make_combiner(len(data), rule, empty, sky)
     rings = make_rings(sky, stencil, terms.shape[1])
-    return stepped, _step(sky, data, stencil, rings, terms, core.corners, ballot, stepped)
+    return stepped, _step(sky, data, stencil, rings, terms, core.corners, combiner, stepped)
 
 
 def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -> Array:
@@ -45,19 +44,6 @@ def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -
     sums = np.zeros((len(data), count))
     _moments(sky, data, stencil, make_rings(sky, stencil, count // 2 + 1), core.corners, sums)
     return sums
-
-
-def residual(sky: Array, data: Array, beams: tuple[Beam, ...]) -> Array:
-    """f − Au for one frame; NaN in its holes."""
-    sky, stencil = np.ascontiguousarray(sky), stencils((beams,), sky.dtype)
-    out = np.empty(sky.shape, sky.dtype)
-    _residual(sky, np.ascontiguousarray(data)[None], stencil, make_rings(sky, stencil, 1), out)
-    return out
-
-
-def chop(sky: Array, beams: tuple[Beam, ...]) -> Array:
-    """Au."""
-    return -residual(sky, np.zeros(sky.shape, sky.dtype), beams)
 
 
 @row_kernel
@@ -111,27 +97,27 @@ def _step(
     rings: Rings,
     terms: Array,
     core: Corners,
-    ballot: Ballot,
+    combiner: Combiner,
     stepped: Array,
 ) -> float:
     top, bottom, left, right = core
     frames = len(data)
-    hole, misfit = sky.dtype.type(ballot.empty if frames == 1 else ABSTAIN), 0.0
+    hole, misfit = sky.dtype.type(combiner.empty if frames == 1 else MISSING), 0.0
     for y in range(-lead_in(rings), len(sky)):
         advance(sky, data, stencil, rings, y)
         if y < 0:
             continue
         end = right if top <= y < bottom else left
         for k in range(frames):
-            vote = stepped[y] if frames == 1 else ballot.votes[k]
-            misfit += _vote(sky, data, stencil, rings, terms[k], k, y, left, end, hole, vote)
+            row = stepped[y] if frames == 1 else combiner.rows[k]
+            misfit += _step_row(sky, data, stencil, rings, terms[k], k, y, left, end, hole, row)
         if frames > 1:
-            combine_row(ballot, stepped[y])
+            combine_row(combiner, stepped[y])
     return misfit
 
 
 @inlined
-def _vote(
+def _step_row(
     sky: Array,
     data: Array,
     stencil: Stencils,
@@ -142,13 +128,13 @@ def _vote(
     left: int,
     right: int,
     hole: float,
-    vote: Array,
+    row: Array,
 ) -> float:
     """One row of frame k's step. Returns Σ r² from `left` to `right`."""
     depth, pixels = len(terms), rings.pixels
     aimed, known = aim(rings, stencil, k, depth, y), data[k, y]
     start, second = row_start(rings, k, 0, y), row_start(rings, k, min(1, depth - 1), y)
-    first_term, last_term, zero, misfit = fill(terms[0]), fill(terms[-1]), fill(vote.dtype.type(0)), fill(0.0)
+    first_term, last_term, zero, misfit = fill(terms[0]), fill(terms[-1]), fill(row.dtype.type(0)), fill(0.0)
     data_ahead, sky_ahead = _coming(sky, stencil, rings, k)
     for x in range(0, known.size, LANES):
         prefetch(known, data_ahead + x)
@@ -162,19 +148,8 @@ def _vote(
             for level in range(2, depth):
                 middle = load(pixels, row_start(rings, k, level, y) + x)
                 value = multiply_add(fill(terms[level - 1]), middle, value)
-        store_within(vote[: known.size], x, where_valid(observed, maximum(value, zero), fill(hole)))
+        store_within(row[: known.size], x, where_valid(observed, maximum(value, zero), fill(hole)))
         if left < right:
             wide = widened(between(r, x, left, right))
             misfit = multiply_add(wide, wide, misfit)
     return total(misfit)
-
-
-@row_kernel
-def _residual(sky: Array, data: Array, stencil: Stencils, rings: Rings, out: Array) -> None:
-    for y in range(-lead_in(rings), len(sky)):
-        advance(sky, data, stencil, rings, y)
-        if y >= 0:
-            aimed, known, target = aim(rings, stencil, 0, 1, y), data[0, y], out[y]
-            for x in range(0, known.size, LANES):
-                observed = load_within(known, x)
-                store_within(target, x, where_valid(observed, applied(rings, aimed, observed, x), observed))

@@ -1,4 +1,4 @@
-"""Combining a stack of images pixel by pixel. A value of +∞ abstains: it marks a frame without data."""
+"""Combining a stack of images pixel by pixel. A value of +∞ marks a frame without data there."""
 
 from __future__ import annotations
 
@@ -14,35 +14,35 @@ from .jit import row_kernel
 from .rows import aligned_rows, copy_row, whole_lines
 from .vectors import LANES, fill, load, maximum, minimum, store_within, total
 
-ABSTAIN = np.inf
+MISSING = np.inf
 RULES = {"median": 0, "clipped-mean": 1, "mean": 2}
 _MEDIAN, _CLIPPED_MEAN, _MEAN = RULES.values()
 # Three standard deviations of a normal distribution, in median absolute deviations.
 _CLIP = 3 * 1.4826
 
 
-class Ballot(NamedTuple):
+class Combiner(NamedTuple):
     """How rows are combined, with the room to do it in."""
 
-    votes: Array
+    rows: Array
     """A row for each image, which combining reorders."""
     rule: int
     empty: float
-    """The result where all abstain."""
+    """The result where all are missing."""
     network: Array
     spare: Array
 
 
-def make_ballot(count: int, rule: str, empty: float, image: Array) -> Ballot:
+def make_combiner(count: int, rule: str, empty: float, image: Array) -> Combiner:
     rows = aligned_rows(2 * count + 2, whole_lines(image.shape[1]), image)
-    return Ballot(rows[:count], RULES[rule], empty, _sorting_network(count), rows[count:])
+    return Combiner(rows[:count], RULES[rule], empty, _sorting_network(count), rows[count:])
 
 
 def combine(images: Sequence[Array], rule: str) -> Array:
-    """The median, clipped mean or mean of the images; 0 where all abstain."""
+    """The median, clipped mean or mean of the images; 0 where all are missing."""
     stack = np.stack(images)
     combined = np.empty(stack.shape[1:], stack.dtype)
-    _combine(stack, make_ballot(len(stack), rule, 0.0, combined), combined)
+    _combine(stack, make_combiner(len(stack), rule, 0.0, combined), combined)
     return combined
 
 
@@ -52,41 +52,41 @@ def _sorting_network(count: int) -> Array:
 
 
 @row_kernel
-def _combine(stack: Array, ballot: Ballot, combined: Array) -> None:
+def _combine(stack: Array, combiner: Combiner, combined: Array) -> None:
     for y in range(len(combined)):
         for k in range(len(stack)):
-            copy_row(stack[k, y], ballot.votes[k])
-        combine_row(ballot, combined[y])
+            copy_row(stack[k, y], combiner.rows[k])
+        combine_row(combiner, combined[y])
 
 
 @row_kernel
-def combine_row(ballot: Ballot, out: Array) -> None:
-    votes, rule, empty, network, spare = ballot
-    count, width = len(votes), out.size
+def combine_row(combiner: Combiner, out: Array) -> None:
+    rows, rule, empty, network, spare = combiner
+    count, width = len(rows), out.size
     if rule == _MEAN:
-        _mean(votes, empty, spare[0], out)
+        _mean(rows, empty, spare[0], out)
         return
-    if rule == _MEDIAN and count <= 5 and _median_of_few(votes, out):
+    if rule == _MEDIAN and count <= 5 and _median_of_few(rows, out):
         return
-    _median(votes, network, empty, out)
+    _median(rows, network, empty, out)
     if rule == _CLIPPED_MEAN:
         distances, spread = spare[:count], spare[count]
         for k in range(count):
             for x in range(width):
-                distances[k, x] = abs(votes[k, x] - out[x]) if votes[k, x] < ABSTAIN else ABSTAIN
+                distances[k, x] = abs(rows[k, x] - out[x]) if rows[k, x] < MISSING else MISSING
         _median(distances, network, 0.0, spread)
         for k in range(count):
             for x in range(width):
-                if abs(votes[k, x] - out[x]) > _CLIP * spread[x]:
-                    votes[k, x] = ABSTAIN
-        _mean(votes, empty, spare[count + 1], out)
+                if abs(rows[k, x] - out[x]) > _CLIP * spread[x]:
+                    rows[k, x] = MISSING
+        _mean(rows, empty, spare[count + 1], out)
 
 
 @row_kernel
-def _median_of_few(votes: Array, out: Array) -> bool:
-    """The usual case, in registers. Returns False, with `out` spoilt, if any image abstains."""
-    count, half = len(votes), fill(votes.dtype.type(0.5))
-    a, b, c, d, e = votes[0], votes[1 % count], votes[2 % count], votes[3 % count], votes[4 % count]
+def _median_of_few(rows: Array, out: Array) -> bool:
+    """The usual case, in registers. Returns False, with `out` spoilt, if any value is missing."""
+    count, half = len(rows), fill(rows.dtype.type(0.5))
+    a, b, c, d, e = rows[0], rows[1 % count], rows[2 % count], rows[3 % count], rows[4 % count]
     highest = half
     for x in range(0, out.size, LANES):
         low, high = minimum(load(a, x), load(b, x)), maximum(load(a, x), load(b, x))
@@ -102,41 +102,41 @@ def _median_of_few(votes: Array, out: Array) -> bool:
         else:
             middle = half * (low + high)
         store_within(out, x, middle)
-    return total(highest) < ABSTAIN
+    return total(highest) < MISSING
 
 
 @row_kernel
-def _median(votes: Array, network: Array, empty: float, out: Array) -> None:
-    count, width = len(votes), out.size
+def _median(rows: Array, network: Array, empty: float, out: Array) -> None:
+    count, width = len(rows), out.size
     for exchange in range(len(network)):
-        low, high = votes[network[exchange, 0]], votes[network[exchange, 1]]
+        low, high = rows[network[exchange, 0]], rows[network[exchange, 1]]
         for x in range(width):
             a, b = low[x], high[x]
             low[x], high[x] = a if a < b else b, a if a > b else b
-    half = votes.dtype.type(0.5)
-    low, high, last = votes[(count - 1) // 2], votes[count // 2], votes[count - 1]
+    half = rows.dtype.type(0.5)
+    low, high, last = rows[(count - 1) // 2], rows[count // 2], rows[count - 1]
     gaps = False
     for x in range(width):
         out[x] = half * (low[x] + high[x])
-        gaps |= last[x] == ABSTAIN
+        gaps |= last[x] == MISSING
     if gaps:
         for x in range(width):
             present = count
-            while present and votes[present - 1, x] == ABSTAIN:
+            while present and rows[present - 1, x] == MISSING:
                 present -= 1
-            out[x] = half * (votes[(present - 1) // 2, x] + votes[present // 2, x]) if present else empty
+            out[x] = half * (rows[(present - 1) // 2, x] + rows[present // 2, x]) if present else empty
 
 
 @row_kernel
-def _mean(votes: Array, empty: float, present: Array, out: Array) -> None:
-    count, width = len(votes), out.size
-    zero, one = votes.dtype.type(0), votes.dtype.type(1)
+def _mean(rows: Array, empty: float, present: Array, out: Array) -> None:
+    count, width = len(rows), out.size
+    zero, one = rows.dtype.type(0), rows.dtype.type(1)
     for x in range(width):
         out[x], present[x] = zero, zero
     for k in range(count):
-        row = votes[k]
+        row = rows[k]
         for x in range(width):
-            out[x] += row[x] if row[x] < ABSTAIN else zero
-            present[x] += one if row[x] < ABSTAIN else zero
+            out[x] += row[x] if row[x] < MISSING else zero
+            present[x] += one if row[x] < MISSING else zero
     for x in range(width):
         out[x] = out[x] / present[x] if present[x] else empty

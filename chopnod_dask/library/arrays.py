@@ -18,7 +18,7 @@ from ..core.errors import InputError, writing
 from ..core.frame import Frame, Pixels
 from ..files.pixels import ZarrImage
 from ..graph.runner import Runner
-from ..graph.store import Patchwork, Piece, Store
+from ..graph.store import Piece, Store, TiledImage
 from ..graph.tiling import Tiling
 
 _CHUNK = 2048, 2048
@@ -67,13 +67,13 @@ def shelved(frame: Frame, store: Store) -> Frame:
             return pixels
         box = Box.of(pixels.shape)
         image = np.asarray(pixels[box.slices])
-        return Patchwork(box, [Piece(box, store.keep(image))], image.dtype)
+        return TiledImage(box, [Piece(box, store.keep(image))], image.dtype)
 
     variance = None if frame.variance is None else shelve(frame.variance)
     return replace(frame, pixels=shelve(frame.pixels), variance=variance)
 
 
-def as_dask_array(image: Patchwork) -> Any:
+def as_dask_array(image: TiledImage) -> Any:
     import dask.array as da
 
     name, tiling = f"chopnod-{uuid.uuid4().hex}", Tiling(image.box, _CHUNK, (0, 0))
@@ -85,5 +85,5 @@ def as_dask_array(image: Patchwork) -> Any:
     return da.Array(tasks, name, da.core.normalize_chunks(_CHUNK, image.shape), image.dtype)
 
 
-def as_numpy_array(image: Patchwork) -> Any:
+def as_numpy_array(image: TiledImage) -> Any:
     return image[:, :]

@@ -21,16 +21,16 @@ from numpy.typing import ArrayLike
 from ..core.box import Box
 from ..core.errors import ChopNodWarning
 from ..core.frame import Array, read_box
-from ..core.noise import NoiseModel
-from ..core.options import options_of
-from ..core.reading import ReadOptions
-from ..core.resources import Resources
-from ..core.settings import Settings
 from ..files.arrays import array_image
 from ..graph.progress import Watcher
 from ..graph.reconstruction import Reconstruction
 from ..graph.runner import Runner
 from ..graph.store import Store
+from ..options.declaration import options_of
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
+from ..options.simulation import NoiseModel
 from ..pipeline.job import Job, run_job
 from ..pipeline.observation import Observation, load_observation, observe_arrays
 from ..pipeline.record import sky_header

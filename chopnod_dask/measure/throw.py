@@ -13,8 +13,8 @@ from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
 from .bands import bands
-from .beams import Sighting, sight
 from .echoes import Echoes
+from .patterns import Sighting, sight
 from .sample import strips
 
 _WINDOW = 1024

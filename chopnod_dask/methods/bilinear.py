@@ -9,9 +9,9 @@ import numpy as np
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame
-from ..core.settings import Settings
-from ..kernels import polynomial
+from ..kernels import forward
 from ..measure.holes import read_patched
+from ..options.settings import Settings
 from .base import Block, Method, Patch
 
 
@@ -40,7 +40,7 @@ class Bilinear(Method):
         return read_patched(frame, box, self.dtype)[None]
 
     def residual(self, block: Block, sky: Array, patch: Patch) -> Array:
-        return polynomial.residual(sky, patch.planes[0], self.beams[patch.number])
+        return forward.residual(sky, patch.planes[0], self.beams[patch.number])
 
     def _look(self, throws: int, pixels: int) -> None:
         """Set the reach of an iteration that applies A so many times, and then a filter."""

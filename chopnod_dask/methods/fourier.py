@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.box import Shape
 from ..core.frame import Array, Frame
-from ..core.settings import Settings
 from ..kernels.stencil import taps
 from ..kernels.sums import sum_of_squares
+from ..options.settings import Settings
 from .base import Block, Choices
 from .bilinear import Bilinear
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..core.beams import Beam
 from ..core.frame import Array, Frame
-from ..core.settings import Settings
-from ..kernels import framelet, polynomial
-from ..kernels.stack import ABSTAIN, combine
+from ..kernels import forward, framelet
+from ..kernels.stack import MISSING, combine
 from ..kernels.sums import sum_of_squares
+from ..options.settings import Settings
 from .base import Block, Choices
 from .bilinear import Bilinear
 
@@ -53,15 +53,15 @@ class Framelet(Bilinear):
         (patch,) = block.patches
         sky, (dx, dy), slope = state[0], self.throws[patch.number], math.sqrt(2) / 4
         residual = self.residual(block, sky, patch)
-        stepped = sky + polynomial.chop(np.nan_to_num(residual), self.beams[patch.number]) / 16
+        stepped = sky + forward.chop(np.nan_to_num(residual), self.beams[patch.number]) / 16
         low = Beam(0, 0, 0.5), Beam(dx, dy, 0.25), Beam(-dx, -dy, 0.25)
         middle = Beam(dx, dy, slope), Beam(-dx, -dy, -slope)
         # H₀ is symmetric and H₁ antisymmetric.
         for band, transposed in ((low, 1), (middle, -1)):
-            noise = framelet.noise_part(polynomial.chop(sky, band), self.threshold * self.noise[patch.number])
-            stepped -= transposed * polynomial.chop(noise, band)
+            noise = framelet.noise_part(forward.chop(sky, band), self.threshold * self.noise[patch.number])
+            stepped -= transposed * forward.chop(noise, band)
         proposal = np.maximum(stepped, 0)
-        proposal[np.isnan(residual)] = ABSTAIN
+        proposal[np.isnan(residual)] = MISSING
         return proposal, sum_of_squares(residual[block.core.slices])
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:

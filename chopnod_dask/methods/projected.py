@@ -10,11 +10,11 @@ import numpy as np
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame
-from ..core.settings import Settings
 from ..kernels import polynomial
 from ..kernels.median import median_filter
-from ..kernels.stack import ABSTAIN, combine
+from ..kernels.stack import MISSING, combine
 from ..kernels.stencil import Stencils, stencils
+from ..options.settings import Settings
 from .base import Block, Choices
 from .bilinear import Bilinear
 
@@ -49,7 +49,7 @@ class Projected(Bilinear):
         return {"iterations": self.iterations, "median": self.median, "combine": self.rule}
 
     def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
-        return self._advance(block, state, sums, ABSTAIN)
+        return self._advance(block, state, sums, MISSING)
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
         return self._filter(block, combine(proposals, self.rule), iteration)

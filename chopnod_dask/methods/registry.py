@@ -8,7 +8,7 @@ from dataclasses import replace
 from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
-from ..core.settings import Settings
+from ..options.settings import Settings
 from .base import Method, ParallelMap
 from .fourier import Fourier
 from .framelet import Framelet

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.frame import Array, Frame
-from ..core.settings import Settings
-from ..kernels.stack import ABSTAIN, combine
+from ..kernels.stack import MISSING, combine
+from ..options.settings import Settings
 from .base import Block, Choices, Method
 from .bilinear import Bilinear
 
@@ -58,7 +58,7 @@ class Separately(Bilinear):
 
     def sky(self, block: Block, state: Array) -> Array:
         skies = [
-            np.where(np.isnan(data), ABSTAIN, part.sky(_alone(block, k), state[k, None]))
+            np.where(np.isnan(data), MISSING, part.sky(_alone(block, k), state[k, None]))
             for k, (part, data) in enumerate(zip(self.parts, self._data(block), strict=True))
         ]
         return combine(skies, self.rule)

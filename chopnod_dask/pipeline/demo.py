@@ -9,14 +9,14 @@ import numpy as np
 from astropy.io import fits
 
 from ..core.frame import Array
-from ..core.noise import NoiseModel
-from ..core.reading import ReadOptions
-from ..core.settings import METHOD_OPTIONS, Settings
 from ..files.atomic import check_output
 from ..files.fits_output import write_fits
 from ..files.product import Layer, Product
 from ..graph.runner import Runner
-from ..graph.store import Patchwork
+from ..graph.store import TiledImage
+from ..options.reading import ReadOptions
+from ..options.settings import METHOD_OPTIONS, Settings
+from ..options.simulation import NoiseModel
 from .job import Job, run_job
 from .plot import figure, show
 from .record import coordinates
@@ -40,7 +40,7 @@ def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwr
     simulated = observe(nebula(_SHAPE), ReadOptions(throw=THROWS), _NOISE, "the nebula")
     write_frames(frames, simulated, header, _NOISE)
     known = Layer(
-        "TRUTH", Patchwork.of(simulated.truth.astype(np.float32)), coordinates(header, simulated.box)
+        "TRUTH", TiledImage.of(simulated.truth.astype(np.float32)), coordinates(header, simulated.box)
     )
     write_fits(truth, Product([known], {}))
     say(f"Simulated a nebula with {len(THROWS)} throws. The error is ‖sky − truth‖ / ‖truth‖.\n")

@@ -14,19 +14,19 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.options import given
-from ..core.reading import ReadOptions
-from ..core.resources import Resources
-from ..core.settings import Settings
 from ..files.atomic import check_output, discard_drafts
-from ..files.checkpoint import ZarrCheckpoint
 from ..files.fits_output import write_fits
 from ..files.lock import exclusive
 from ..files.names import input_path, split_extension
 from ..files.stamp import stamp
+from ..files.zarr_checkpoint import ZarrCheckpoint
 from ..graph.progress import Watcher
 from ..graph.reconstruction import Reconstruction
 from ..graph.runner import Capacity, Runner
+from ..options.declaration import given
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
 from .observation import load_observation
 from .plot import plot_solution
 from .record import make_product

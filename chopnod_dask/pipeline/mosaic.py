@@ -14,12 +14,12 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame
 from ..core.limits import pattern_fault
-from ..core.reading import ReadOptions
 from ..files.images import Image
 from ..files.pixels import Cropped
 from ..files.reprojected import Reprojected, Resampling, bounds, carry, outline
 from ..files.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
 from ..measure.noise import estimate_noise
+from ..options.reading import ReadOptions
 from .grid import Grid, common_grid, jacobian, read_grid
 from .units import is_known, unit_factor
 

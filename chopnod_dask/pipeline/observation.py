@@ -11,16 +11,16 @@ from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.limits import check_frame_count
-from ..core.reading import ReadOptions
 from ..files.arrays import array_image
 from ..files.descriptive import descriptive_header
 from ..files.images import open_input
 from ..files.pixels import WeightedSum
 from ..instruments.registry import Difference, differences_of_files, differences_of_images
 from ..measure.throw import has_data, oriented
+from ..options.reading import ReadOptions
+from .inspection import Report
 from .mosaic import lay_out
 from .pattern import settle_pattern
-from .report import Report
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header

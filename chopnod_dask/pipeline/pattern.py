@@ -11,14 +11,14 @@ from typing import NamedTuple
 from ..core.beams import BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.limits import pattern_fault
-from ..core.reading import Nod, ReadOptions, with_nod
 from ..files.images import Image
 from ..files.wcs import sky_offset
 from ..instruments.generic import carded_pattern
 from ..instruments.registry import Difference
-from ..measure.beams import Sighting
+from ..measure.patterns import Sighting
 from ..measure.throw import agrees, find_pattern, glimpse_pattern, oriented
-from .report import in_words
+from ..options.reading import Nod, ReadOptions, with_nod
+from .inspection import in_words
 
 
 class Settled(NamedTuple):

@@ -13,13 +13,13 @@ from typing import Any
 from astropy.io.fits import Header
 
 from ..core.box import Box
-from ..core.options import as_flags, given, options_of
-from ..core.reading import ReadOptions
-from ..core.settings import Settings
 from ..files.product import FORMAT, Layer, Product
 from ..files.wcs import is_wcs
 from ..graph.reconstruction import Solution
-from ..graph.store import Patchwork
+from ..graph.store import TiledImage
+from ..options.declaration import as_flags, given, options_of
+from ..options.reading import ReadOptions
+from ..options.settings import Settings
 from ..version import __version__
 from .observation import Observation
 
@@ -31,7 +31,7 @@ def make_product(
     reading: ReadOptions,
     settings: Settings,
 ) -> Product:
-    def layer(name: str, pixels: Patchwork, version: int | None = None, *, unit: bool = True) -> Layer:
+    def layer(name: str, pixels: TiledImage, version: int | None = None, *, unit: bool = True) -> Layer:
         return Layer(name, pixels, coordinates(observation.header, pixels.box, unit=unit), version)
 
     layers = [Layer("SKY", solution.sky, sky_header(observation, solution, settings))]

@@ -16,17 +16,17 @@ from ..core.beams import Beam, BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, read_box
-from ..core.noise import NoiseModel
-from ..core.reading import ReadOptions, beam_pattern
 from ..files.atomic import check_output
 from ..files.fits_output import write_fits
 from ..files.images import read_sky
 from ..files.names import input_path
 from ..files.product import Layer, Product
 from ..graph.runner import machine_memory
-from ..graph.store import Patchwork
+from ..graph.store import TiledImage
 from ..instruments.generic import pattern_cards
-from ..kernels.polynomial import chop
+from ..kernels.forward import chop
+from ..options.reading import ReadOptions, beam_pattern
+from ..options.simulation import NoiseModel
 from .record import coordinates, shifted
 
 
@@ -115,5 +115,5 @@ def write_frames(paths: Sequence[Path], simulated: Simulated, sky_header: Header
         write_fits(path, Product([Layer("SCI", _single(frame.pixels), header), truth], {}))
 
 
-def _single(image: Array) -> Patchwork:
-    return Patchwork.of(image.astype(np.float32))
+def _single(image: Array) -> TiledImage:
+    return TiledImage.of(image.astype(np.float32))

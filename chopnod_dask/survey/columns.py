@@ -8,11 +8,11 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from ..core.options import Option, options_of, pair
-from ..core.reading import ReadOptions, nod_offset
-from ..core.resources import Resources
-from ..core.settings import Settings
 from ..files.names import input_path
+from ..options.declaration import Option, options_of, pair
+from ..options.reading import ReadOptions, nod_offset
+from ..options.resources import Resources
+from ..options.settings import Settings
 from .table import number, number_pair
 
 OPTIONS = options_of(ReadOptions) | options_of(Settings) | options_of(Resources)

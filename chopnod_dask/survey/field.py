@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..core.options import given
-from ..core.reading import ReadOptions
-from ..core.resources import Resources
-from ..core.settings import Settings
 from ..files.names import split_extension
 from ..files.stamp import stamp
+from ..options.declaration import given
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
 
 _LONGEST_STEM = 160
 """Bytes. File systems allow 255, and drafts and checkpoints lengthen a name."""

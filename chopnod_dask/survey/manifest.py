@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..core.errors import InputError
-from ..core.options import options_of
-from ..core.reading import ReadOptions
-from ..core.settings import METHOD_OPTIONS
 from ..files.names import input_stem, split_extension
+from ..options.declaration import options_of
+from ..options.reading import ReadOptions
+from ..options.settings import METHOD_OPTIONS
 from .columns import COLUMNS, HALVES, OPTIONS, cell_value, column, misspelt
 from .field import Field, Options
 from .table import Row, decimal_mark, read_table

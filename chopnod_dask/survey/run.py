@@ -12,9 +12,9 @@ from pathlib import Path
 from ..cluster.connect import connect
 from ..cluster.monitor import Reporter
 from ..core.errors import ChopNodError, InputError, writing
-from ..core.placement import Placement
 from ..files.atomic import check_output, discard_drafts
 from ..files.names import input_path
+from ..options.placement import Placement
 from .assignment import Assignment
 from .dispatch import Dispatcher
 from .field import Field

@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 
 from chopnod_dask.kernels import framelet
 from chopnod_dask.kernels.median import median_filter
-from chopnod_dask.kernels.stack import ABSTAIN, combine
+from chopnod_dask.kernels.stack import MISSING, combine
 
 
 @given(st.tuples(st.integers(1, 30), st.integers(1, 70)), st.integers(1, 3), st.integers(0, 9))
@@ -29,7 +29,7 @@ def test_stack_is_numpys_with_gaps_left_out(count, rule, missing):
         spread = stats.median_abs_deviation(stack, nan_policy="omit") * 1.4826
         kept = stack if rule == "mean" else np.where(np.abs(stack - middle) <= 3 * spread, stack, np.nan)
         expected = np.nan_to_num(middle if rule == "median" else np.nanmean(kept, axis=0))
-    np.testing.assert_allclose(combine(list(np.where(np.isnan(stack), ABSTAIN, stack)), rule), expected)
+    np.testing.assert_allclose(combine(list(np.where(np.isnan(stack), MISSING, stack)), rule), expected)
 
 
 def test_clipped_mean_rejects_one_outlier_among_five():

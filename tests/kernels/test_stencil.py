@@ -10,7 +10,7 @@ from scenes import chopped, matrix, noise
 
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
-from chopnod_dask.kernels import polynomial
+from chopnod_dask.kernels import forward, polynomial
 from chopnod_dask.kernels.stencil import stencils
 
 parts = st.integers(-48, 48).map(lambda quarters: quarters / 4)
@@ -21,15 +21,15 @@ shapes = st.tuples(st.integers(2, 40), st.integers(2, 40))
 @given(shapes, throws, st.one_of(st.none(), throws))
 def test_operator_is_scipys_bilinear_shift(shape, throw, nod):
     sky = noise(shape, 1)
-    found = polynomial.chop(sky, BeamPattern(throw, nod).beams)
+    found = forward.chop(sky, BeamPattern(throw, nod).beams)
     np.testing.assert_allclose(found, chopped(sky, throw, nod), atol=1e-12)
 
 
 def test_a_paraboloid_gives_its_curvature_and_a_plane_nothing():
     y, x = np.indices((40, 40)).astype(float)
     beams = BeamPattern.parallel((5, -3)).beams
-    assert np.allclose(polynomial.chop(x**2 + y**2, beams)[6:-6, 6:-6], -2 * (25 + 9))
-    assert np.allclose(polynomial.chop(7 + 2 * x - y, beams)[6:-6, 6:-6], 0)
+    assert np.allclose(forward.chop(x**2 + y**2, beams)[6:-6, 6:-6], -2 * (25 + 9))
+    assert np.allclose(forward.chop(7 + 2 * x - y, beams)[6:-6, 6:-6], 0)
 
 
 @given(shapes, throws, st.one_of(st.none(), throws))
@@ -42,7 +42,7 @@ def test_adjoint_identity(shape, throw, nod):
         return polynomial.step(np.zeros(shape), data[None], operator, terms, Box.of(shape), "median", 0.0)[0]
 
     adjoint = positive_part(v) - positive_part(-v)
-    assert np.vdot(polynomial.chop(u, beams), v) == pytest.approx(np.vdot(u, adjoint), abs=1e-9)
+    assert np.vdot(forward.chop(u, beams), v) == pytest.approx(np.vdot(u, adjoint), abs=1e-9)
 
 
 @pytest.mark.parametrize("throw", [(3, 0), (-2.5, 1.25)])
@@ -59,7 +59,7 @@ def test_moments_match_a_dense_matrix(throw):
 
 
 def test_kernels_compile_when_only_some_are_cached(tmp_path):
-    start = "import numpy as np; from chopnod_dask.kernels.polynomial import *; "
+    start = "import numpy as np; from chopnod_dask.kernels.forward import *; "
     start += "sky, beams = np.ones((4, 4)), (Beam(0, 0, 2.0),); "
     for call in "make_rings(sky, stencils((beams,), sky.dtype), 1)", "assert (chop(sky, beams) == 2).all()":
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
-from chopnod_dask.kernels.beams import TAPS, add_adjoint
+from chopnod_dask.kernels.filters import TAPS, add_adjoint
 from chopnod_dask.methods.joint.optics import Flaw, Operator, Optics
 
 INNER = (slice(30, -30),) * 2

@@ -10,10 +10,10 @@ import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Frame
-from ...core.settings import Settings
 from ...kernels.smooth import blur
 from ...measure.background import measure_background
 from ...measure.sample import brightest, richest_window
+from ...options.settings import Settings
 from .calibration import calibrate
 from .optics import Optics
 from .prior import Prior

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Frame
-from ...core.options import given
-from ...core.settings import Settings
 from ...measure.sample import WINDOW
+from ...options.declaration import given
+from ...options.settings import Settings
 from ..base import ParallelMap
 from .examination import Pointing, examine, method_for
 from .optics import Optics

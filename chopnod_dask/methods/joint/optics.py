@@ -12,7 +12,7 @@ import numpy as np
 from ...core.beams import BeamPattern
 from ...core.box import Box, Shape
 from ...core.frame import Array
-from ...kernels.beams import TAPS, Filters, predict
+from ...kernels.filters import TAPS, Filters, predict
 
 
 class Flaw(NamedTuple):

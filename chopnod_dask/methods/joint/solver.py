@@ -9,8 +9,8 @@ import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Array, Frame
-from ...kernels.beams import TAPS, add_adjoint, weigh
 from ...kernels.descent import AHEAD, DOUBT, PLANES, SKY, STEP, descend
+from ...kernels.filters import TAPS, add_adjoint, weigh
 from ...kernels.smooth import dilate
 from ...measure.holes import read_patched
 from ...measure.spikes import find_spikes

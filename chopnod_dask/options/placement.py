@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from .errors import InputError
-from .options import check_options, flag, option
+from ..core.errors import InputError
+from .declaration import check_options, flag, option
 
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
 _LEAST_MEMORY = 256 * 2**20

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from .beams import BeamPattern, Offset
-from .errors import InputError
-from .limits import pattern_fault
-from .options import check_options, flag, option, pair, switch
+from ..core.beams import BeamPattern, Offset
+from ..core.errors import InputError
+from ..core.limits import pattern_fault
+from .declaration import check_options, flag, option, pair, switch
 
 Nod = Offset | Literal["parallel", "none"]
 
@@ -81,7 +81,12 @@ class ReadOptions:
         None, "extension that holds the image: its number, NAME or NAME,VERSION", metavar="HDU"
     )
     exposures: bool = option(
-        False, "the files are plain exposures in fours: chop A and B of nod A, then of nod B", switch
+        False, "the files are plain exposures or cubes of them: chop A and B of nod A, then of nod B", switch
+    )
+    register: bool = option(
+        True,
+        "align repeats, nods and frames on their sources, and drop spoilt repeats (default: yes)",
+        switch,
     )
     grid: Path | None = option(
         None, "build a mosaic on the WCS and size of this FITS file or text header", Path, metavar="FILE"

@@ -1,4 +1,4 @@
-"""The scatter of the sky under fresh noise, from which the ERROR extension comes."""
+"""Monte Carlo errors: the standard deviation of the sky under fresh noise, written as ERROR."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..methods.base import Method
 from .runner import Graph
-from .solve import Solve, Workshop, iterate
+from .solve import Context, Solve, iterate
 from .store import Piece, Store, load
 from .tasks import Staged, TileState, gather_state
 from .tiling import Tiling
 
 _CELL = 128
 _LABEL = "scatter"
+"""In checkpoints, where the first release set it."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,8 @@ class Noisy:
         return frame.pixels[section] + noise * np.sqrt(np.where(known, variance, typical**2))
 
 
-def scatter(
-    workshop: Workshop,
+def standard_deviation(
+    context: Context,
     frames: Sequence[Frame],
     skies: Sequence[Piece],
     count: int,
@@ -60,34 +61,36 @@ def scatter(
     report: Callable[[int], None],
 ) -> list[Piece]:
     """Each tile's standard deviation over `count` reconstructions, which follow that of the sky."""
-    plan, checkpoint, shelf = workshop.plan, workshop.checkpoint, workshop.store.shelf()
+    plan, checkpoint, substore = context.plan, context.checkpoint, context.store.substore()
     moments: Sequence[Piece | None] = [None] * len(skies)
     first = 0
-    if restored := workshop.restore(_LABEL, shelf):
+    if restored := context.restore(_LABEL, substore):
         moments, first = restored[0], restored[1].done
     group = math.ceil(2 * plan.capacity.slots / len(skies))
     for start in range(first, count, group):
         numbers = range(start, min(start + group, count))
-        solves = [Solve(workshop, _with_noise(frames, seed, n), f"noise-{n}") for n in numbers]
-        iterate(workshop, solves, report, before=(1 + start) * plan.method.iterations)
-        graph, previous, shelf = Graph(), shelf, workshop.store.shelf()
+        solves = [Solve(context, _with_noise(frames, seed, n), f"noise-{n}") for n in numbers]
+        iterate(context, solves, report, before=(1 + start) * plan.method.iterations)
+        graph, previous, substore = Graph(), substore, context.store.substore()
         wanted = []
         for tile, (sky, so_far) in enumerate(zip(skies, moments, strict=True)):
             blocks = [solve.staged[tile] for solve in solves]
             states = List(*(solve.around(tile, solve.states) for solve in solves))
-            wanted.append(graph.add("scatter", _accumulate, plan.method, blocks, states, sky, so_far, shelf))
-        moments = summed = workshop.runner.compute(graph, wanted)
+            wanted.append(
+                graph.add("errors", _accumulate, plan.method, blocks, states, sky, so_far, substore)
+            )
+        moments = summed = context.runner.compute(graph, wanted)
         previous.clear()
         for solve in solves:
             solve.release()
         if checkpoint and (checkpoint.due() or any(solve.checkpointed for solve in solves)):
-            workshop.save(_LABEL, summed, numbers.stop)
+            context.save(_LABEL, summed, numbers.stop)
             for solve in solves:
                 checkpoint.forget(solve.label)
     graph = Graph()
     pairs = zip(moments, skies, strict=True)
-    wanted = [graph.add("scatter", _deviation, *pair, count, workshop.store) for pair in pairs]
-    return workshop.runner.compute(graph, wanted)
+    wanted = [graph.add("errors", _deviation, *pair, count, context.store) for pair in pairs]
+    return context.runner.compute(graph, wanted)
 
 
 def _with_noise(frames: Sequence[Frame], seed: int, realisation: int) -> list[Frame]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from .options import check_options, option
+from .declaration import check_options, option
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .errors import InputError
-from .options import check_options, flag, option, switch
+from ..core.errors import InputError
+from .declaration import check_options, flag, option, switch
 
 _PAPER = ("iterations", "median", "combine", "combine_at", "stop")
 

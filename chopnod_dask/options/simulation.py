@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .options import check_options, option
+from .declaration import check_options, option
 
 
 @dataclass(frozen=True, kw_only=True)

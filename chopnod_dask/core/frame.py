@@ -53,6 +53,11 @@ class Frame:
     """The row and column of the first pixel on the grid."""
     noise: float = 0.0
     """The typical standard deviation of f, filled in before a method sees the frame; 0 for flat data."""
+    channel_period: int | None = None
+    """Columns this many apart are read out together, so within a row they share an offset.
+
+    None where the readout is unknown, or the image was rotated or rescaled. A shift keeps the period.
+    """
 
     @property
     def box(self) -> Box:

@@ -33,6 +33,10 @@ class Instrument:
     def recognises(self, keywords: Keywords) -> bool:
         raise NotImplementedError
 
+    def channel_period(self, image: Image) -> int | None:
+        """As `Frame.channel_period`: how many columns apart the readout repeats in this image."""
+        return None
+
     def is_raw(self, file: InputFile) -> bool:
         """Whether the file needs `reduce`, or holds a difference image already."""
         return False

@@ -20,7 +20,10 @@ from .repeats import average, mean_plane, plane_count
 
 _ARCSEC_PER_PIXEL = 0.768
 _UNSTACKED = ("", "RAW", "CLEANED", "DROOPED", "LINEARIZED")
-_UNROTATED = (*_UNSTACKED, "STACKED", "UNDISTORTED")
+_UNRESAMPLED = (*_UNSTACKED, "STACKED")
+_UNROTATED = (*_UNRESAMPLED, "UNDISTORTED")
+_COLUMNS, _CHANNELS = 256, 16
+"""The channels are interleaved, and their crosstalk (the jailbars) repeats along a row."""
 
 
 class Forcast(Instrument):
@@ -28,6 +31,10 @@ class Forcast(Instrument):
 
     def recognises(self, keywords: Keywords) -> bool:
         return keywords.text("INSTRUME") == "FORCAST"
+
+    def channel_period(self, image: Image) -> int | None:
+        native = image.keywords.text("PRODTYPE") in _UNRESAMPLED and image.pixels.shape[1] == _COLUMNS
+        return _CHANNELS if native and not _is_north_up(image) else None
 
     def is_raw(self, file: InputFile) -> bool:
         return file.keywords.text("PRODTYPE") in _UNSTACKED and len(file.science().shape) == 3
@@ -48,10 +55,7 @@ class Forcast(Instrument):
     def chopping(self, image: Image) -> Chopping:
         keywords = image.keywords
         _refuse_single_beam(image.name, keywords)
-        north_up = keywords.text("PRODTYPE") not in _UNROTATED
-        if not keywords.text("PRODTYPE"):
-            # Cut-outs keep none of the pipeline's cards, but only calibrated images are in janskys.
-            north_up = "JY" in image.unit.upper()
+        north_up = _is_north_up(image)
         if north_up and (
             keywords.text("CORMERGE") not in ("", "NOSHIFT") or keywords.number("MRGDX0", "MRGDY0")
         ):
@@ -71,6 +75,13 @@ class Forcast(Instrument):
             pattern = BeamPattern(chop, nod)
         doubt = "" if north_up and pattern.symmetric else "the beams' directions follow the pipeline's code"
         return Chopping(pattern, "CHPAMP1 and CHPANGLE", doubt, halved=north_up)
+
+
+def _is_north_up(image: Image) -> bool:
+    if product := image.keywords.text("PRODTYPE"):
+        return product not in _UNROTATED
+    # Cut-outs keep none of the pipeline's cards, but only calibrated images are in janskys.
+    return "JY" in image.unit.upper()
 
 
 def _refuse_single_beam(name: str, keywords: Keywords) -> None:

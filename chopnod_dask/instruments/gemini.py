@@ -18,6 +18,9 @@ from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
 from .repeats import average, check_same_size, plane_count, read_plane
 
+_COLUMNS, _CHANNEL_WIDTH = 320, 20
+"""Sixteen channels of adjacent columns are read side by side."""
+
 
 class Gemini(Instrument):
     mode_key: str
@@ -31,6 +34,9 @@ class Gemini(Instrument):
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
         """Chop A minus chop B of the raw saveset that starts at this plane."""
         raise NotImplementedError
+
+    def channel_period(self, image: Image) -> int | None:
+        return _CHANNEL_WIDTH if image.pixels.shape[1] == _COLUMNS else None
 
     def is_raw(self, file: InputFile) -> bool:
         return any(len(hdu.shape) > 2 for hdu in file.hdus[1:])

@@ -28,6 +28,7 @@ class Difference(NamedTuple):
     chopping: Chopping
     raw: bool = False
     """Whether it was formed here, by a convention of signs that the pixels may overrule."""
+    channel_period: int | None = None
 
 
 def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Difference]:
@@ -47,7 +48,11 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
     for instrument, indices in raw.items():
         for first, image in instrument.reduce([files[k] for k in indices], options, scratch).items():
             found[indices[first]] = Difference(
-                image, f"raw {instrument.name}", instrument.chopping(image), True
+                image,
+                f"raw {instrument.name}",
+                instrument.chopping(image),
+                True,
+                instrument.channel_period(image),
             )
     return [found[index] for index in sorted(found)]
 
@@ -61,7 +66,9 @@ def differences_of_images(images: Sequence[Image], options: ReadOptions) -> list
 def _interpreted(image: Image) -> Difference:
     _refuse_own_output(image.name, image.keywords)
     if instrument := _instrument(image.keywords):
-        return Difference(image, instrument.name, instrument.chopping(image))
+        return Difference(
+            image, instrument.name, instrument.chopping(image), False, instrument.channel_period(image)
+        )
     return Difference(image, "difference image", Chopping())
 
 

@@ -32,6 +32,8 @@ _SET_UP = (
 """Files that agree on these make one frame."""
 _AQUARIUS, _LIT = (1024, 1024), Box(15, 880, 20, 880)
 """The whole of the newer detector, and the part of it that sees the sky."""
+_CHANNEL_WIDTH = 32
+"""Each half of the newer detector is read through 32 channels of adjacent columns."""
 
 
 class Visir(Instrument):
@@ -39,6 +41,9 @@ class Visir(Instrument):
 
     def recognises(self, keywords: Keywords) -> bool:
         return keywords.text("INSTRUME") == "VISIR"
+
+    def channel_period(self, image: Image) -> int | None:
+        return _CHANNEL_WIDTH if image.pixels.shape[1] == _AQUARIUS[1] else None
 
     def is_raw(self, file: InputFile) -> bool:
         return "ESO SEQ NODPOS" in file.keywords and "ESO PRO CATG" not in file.keywords

@@ -108,4 +108,7 @@ def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Repor
         has_variance=image.variance is not None,
         warnings=tuple(warnings),
     )
-    return Frame(image.name, pixels, pattern, image.variance, 2.0 if halved else 1.0), report
+    scale = 2.0 if halved else 1.0
+    return Frame(
+        image.name, pixels, pattern, image.variance, scale, channel_period=difference.channel_period
+    ), report

@@ -13,6 +13,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from ..core.errors import ChopNodError, InputError
+from ..core.signals import signals_raised
 from ..version import __version__
 
 _COMMANDS = {
@@ -71,7 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as leaving:
         return int(leaving.code or 0)
     try:
-        return int(arguments.run(arguments))
+        with signals_raised():
+            return int(arguments.run(arguments))
     except ChopNodError as error:
         print(f"chopnod: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import logging
-import signal
 import sys
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
 import dask.config
 from dask.system import CPU_COUNT
 
+from ..core.signals import signals_raised
 from ..files.atomic import check_output, write_text
 from ..graph.runner import Capacity, Runner
 from ..options.placement import Placement
@@ -66,7 +65,7 @@ def connect(
         start_fork_server()
     with ExitStack() as stack:
         stack.enter_context(_quiet())
-        stack.enter_context(_tidy_on_termination())
+        stack.enter_context(signals_raised())
         client, health = _start(placement, shared, stack)
         _open_dashboard(client)
         health.wait()
@@ -125,24 +124,6 @@ def _quiet() -> Iterator[None]:
         yield
     finally:
         logging.disable(before)
-
-
-@contextmanager
-def _tidy_on_termination() -> Iterator[None]:
-    """Unwind on SIGTERM, with which batch systems end a job, so that our worker jobs are cancelled too."""
-
-    def leave(number: int, _: object) -> NoReturn:
-        raise SystemExit(128 + number)
-
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-    if ours:
-        signal.signal(signal.SIGTERM, leave)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager

@@ -23,6 +23,8 @@ _EASY_SLOTS = 16
 """As many as one scheduler keeps busy with such tiles."""
 _LONGEST_TASK = 0.5
 _ROUND_SECONDS = 2.0
+_ROUNDS_TO_A_CHECKPOINT = 2
+"""At least. Progress is saved only between graphs, so each must be well within --checkpoint-every."""
 _ROUND_TASKS = 4000
 _ROUND_BYTES = 2**30
 _MEMORY_SHARE = 0.5
@@ -78,9 +80,13 @@ class Plan:
             busy = math.ceil(len(self.tiling) / slots) * (self.fused * self.depth * frame + copy)
         return busy + self.stage_tasks * task_overhead(self.capacity.remote)
 
-    def round_stages(self, seconds: float = _ROUND_SECONDS) -> int:
-        """How many stages go into one graph, which bounds its size, its files and the wait for news."""
-        limits = [min(seconds, _ROUND_SECONDS) / self.stage_seconds, _ROUND_TASKS / self.stage_tasks]
+    def round_stages(self, checkpoint_every: float = math.inf, measured: float = 0.0) -> int:
+        """How many stages go into one graph, which bounds its size, its files and the wait for news.
+
+        `measured` is the seconds that a stage last took, which count where they exceed the estimate.
+        """
+        seconds = min(checkpoint_every / _ROUNDS_TO_A_CHECKPOINT, _ROUND_SECONDS)
+        limits = [seconds / max(self.stage_seconds, measured), _ROUND_TASKS / self.stage_tasks]
         if not self.in_memory:
             limits.append(_ROUND_BYTES / self._stage_bytes)
         return max(min(int(min(limits)), self.stages), 1)
@@ -120,12 +126,12 @@ class Plan:
 
     def lines(self) -> list[str]:
         tiling, (down, across) = self.tiling, self.tiling.counts
-        halo = "none" if len(tiling) == 1 else f"{tiling.halo[1]} × {tiling.halo[0]} px"
+        halo = f"{tiling.halo[1] * (across > 1)} × {tiling.halo[0] * (down > 1)} px"
         tasks = self.stages * self.stage_tasks + 2 * len(tiling)
         each = "one frame's step in each" if self.apart else f"{self.fused} iteration(s) in each"
         return [
             f"tiles     {len(tiling)} ({across} × {down}) of {tiling.tile[1]} × {tiling.tile[0]} px",
-            f"overlap   {halo}",
+            f"overlap   {halo if len(tiling) > 1 else 'none'}",
             f"tasks     {tasks}, {each}, at most {self.round_stages() * self.stage_tasks} to a graph",
             f"memory    {format_bytes(self.task_bytes)} for each of {self.capacity.slots} worker thread(s),"
             f" which have {format_bytes(self.capacity.memory)} each",
@@ -145,9 +151,11 @@ def make_plan(
     plans = []
     for tile in _tile_shapes(domain, method, resources, capacity.slots):
         for apart in modes:
-            for fused in _fusions(method, whole=tile == domain.shape, apart=apart):
+            for fused in _fusions(method, tile, domain, apart=apart):
                 tiling = Tiling(domain, tile, (fused * method.reach[0], fused * method.reach[1]))
                 plan = Plan(method, capacity, tiling, depth, pixels, fused, apart)
+                if fused > 1 and plan.stage_seconds > resources.checkpoint_every / _ROUNDS_TO_A_CHECKPOINT:
+                    break
                 plans.append(plan)
                 if math.prod(tiling.largest_block) * depth * method.cost * 2 * fused > _LONGEST_TASK * 1e9:
                     break
@@ -182,10 +190,14 @@ def _tile_shapes(domain: Box, method: Method, resources: Resources, slots: int) 
                 yield math.ceil(rows / down), math.ceil(columns / math.ceil(count / down))
 
 
-def _fusions(method: Method, *, whole: bool, apart: bool) -> list[int]:
-    if apart or (method.needs_sums and not whole):
+def _fusions(method: Method, tile: Shape, domain: Box, *, apart: bool) -> list[int]:
+    """The numbers of iterations that one task might take. The overlap stays within the next tile."""
+    if apart or (method.needs_sums and tile != domain.shape):
         return [1]
-    return [min(2**n, method.iterations) for n in range((method.iterations - 1).bit_length() + 1)]
+    axes = zip(tile, domain.shape, method.reach, strict=True)
+    most = min([method.iterations, *(side // reach for side, whole, reach in axes if side < whole and reach)])
+    counts = (min(2**n, method.iterations) for n in range((method.iterations - 1).bit_length() + 1))
+    return [count for count in counts if count <= max(most, 1)]
 
 
 def _depth(frames: Sequence[Frame]) -> int:

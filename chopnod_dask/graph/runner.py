@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import dask
 import dask.local
 import dask.threaded
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
-from ..core.errors import RunError
+from ..core.signals import raise_if_signalled
+from .watchdog import Watchdog
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _THREAD_OVERHEAD = 0.0003
 _CLUSTER_OVERHEAD = 0.004
-_PATIENCE = 2.0
-"""Seconds between looks at a cluster that has not answered."""
+_QUIET_SECONDS = 120.0
+"""How long one graph may take before we say so. Most are planned to take two seconds."""
 
 
 class Capacity(NamedTuple):
@@ -41,6 +41,7 @@ class Graph:
         self.tasks: dict[Any, Task] = {}
         self.homes: dict[Any, int] = {}
         self._token = uuid.uuid4().hex
+        self._names: dict[str, None] = {}
 
     def add(
         self, name: str, function: Callable[..., Any], *arguments: Any, home: int | None = None
@@ -50,10 +51,14 @@ class Graph:
         Tasks with one `home` prefer one worker, and consecutive homes are dealt out over all workers.
         """
         key = (f"{name}-{self._token}", len(self.tasks))
+        self._names[name] = None
         if home is not None:
             self.homes[key] = home
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
+
+    def describe(self) -> str:
+        return f"{len(self.tasks)} task(s) of the kind {', '.join(self._names)}"
 
 
 class Runner:
@@ -103,14 +108,20 @@ class Runner:
             self._stalled()
 
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
-        keys = [reference.key for reference in wanted]
+        keys: list[Any] = [reference.key for reference in wanted]
         if not keys:
             return []
-        if self.client is not None:
-            return self._compute_on_cluster(self.client, graph, keys)
-        if self.slots == 1:
-            return list(dask.local.get_sync(graph.tasks, keys))
-        return list(dask.threaded.get(graph.tasks, keys, num_workers=self.slots))
+        raise_if_signalled()
+        with Watchdog(_QUIET_SECONDS, graph.describe):
+            if self.client is not None:
+                from .remote import compute_on_cluster
+
+                return compute_on_cluster(self.client, graph.tasks, graph.homes, keys, self.check)
+            if self.slots == 1:
+                return list(dask.local.get_sync(graph.tasks, keys))
+            # Dask's own pool would go on after a failure, and write to scratch while that is being removed.
+            with ThreadPoolExecutor(self.slots, "chopnod") as pool:
+                return list(dask.threaded.get(graph.tasks, keys, pool=pool))
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any], name: str = "tune") -> list[Any]:
         graph = Graph()
@@ -120,50 +131,6 @@ class Runner:
         if self.client is None:
             return []
         return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
-
-    def _compute_on_cluster(self, client: Client, graph: Graph, keys: list[Any]) -> list[Any]:
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker, wait
-        from distributed.comm import CommClosedError
-
-        try:
-            with _at_home(client, graph):
-                futures = client.get(graph.tasks, keys, sync=False)
-            try:
-                while not any(future.status == "error" for future in futures):
-                    try:
-                        with client.as_current():
-                            wait(futures, timeout=_PATIENCE)
-                        break
-                    except TimeoutError:
-                        self.check()
-                return list(client.gather([f for f in futures if f.status == "error"][:1] or futures))
-            finally:
-                for future in futures:
-                    future.release()
-        except KilledWorker as error:
-            raise RunError(
-                "a task keeps killing its worker, most likely for lack of memory; "
-                "give the workers more, or try a smaller --tile"
-            ) from error
-        except (CancelledError, CommClosedError) as error:
-            self.check()
-            raise RunError("the connection to the Dask scheduler was lost") from error
-
-
-def _at_home(client: Client, graph: Graph) -> AbstractContextManager[Any]:
-    """Dask would send tasks after their inputs, which here are only names, and so crowd one worker.
-
-    A worker that keeps its tiles also keeps their files in its cache. Others may still take its tasks.
-    """
-    if not graph.homes or not (threads := client.nthreads()):
-        return nullcontext()
-    slots = [
-        worker for n in range(max(threads.values())) for worker in sorted(threads) if n < threads[worker]
-    ]
-    places = {key: slots[graph.homes.get(key, number) % len(slots)] for number, key in enumerate(graph.tasks)}
-    return dask.annotate(workers=places.get, allow_other_workers=True)
 
 
 def task_overhead(remote: bool) -> float:

@@ -11,21 +11,27 @@ Usually the planner fuses the amplitudes and their median into one `step` task.
 from __future__ import annotations
 
 import itertools
+import logging
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.task_spec import List, TaskRef
 
-from ..core.errors import InputError
+from ..core.errors import InputError, RunError
 from ..core.frame import Frame
+from ..core.signals import Terminated
 from . import tasks
 from .checkpoint import Checkpoint, Saved
 from .plan import Plan
 from .runner import Graph, Runner
 from .store import Piece, Store
 from .tasks import Staged, TileState
+
+logger = logging.getLogger(__name__)
 
 _FAN_IN = 64
 _HOMES = itertools.count()
@@ -41,15 +47,27 @@ class Context:
     store: Store
     checkpoint: Checkpoint | None = None
 
-    def save(self, label: str, pieces: Sequence[Piece], done: int, history: Sequence[float] = ()) -> None:
-        """Checkpoint an array that has a piece for each tile."""
+    def save(
+        self,
+        label: str,
+        pieces: Sequence[Piece],
+        done: int,
+        history: Sequence[float] = (),
+        *,
+        here: bool = False,
+    ) -> None:
+        """Checkpoint an array that has a piece for each tile; `here` in this thread, without the runner."""
         assert self.checkpoint is not None
         tiling, first, graph = self.plan.tiling, pieces[0].kept, Graph()
         array = self.checkpoint.create((first.shape[0], *tiling.domain.shape), tiling.tile, str(first.dtype))
-        self.runner.compute(
-            graph, [graph.add("checkpoint", tasks.save, p, tiling.domain, array) for p in pieces]
-        )
+        if here:
+            for piece in pieces:
+                tasks.save(piece, tiling.domain, array)
+        else:
+            wanted = [graph.add("checkpoint", tasks.save, piece, tiling.domain, array) for piece in pieces]
+            self.runner.compute(graph, wanted)
         self.checkpoint.commit(label, self.plan.method.choices(), Saved(array, done, history))
+        logger.info("%s: checkpoint at %d", label, done)
 
     def restore(self, label: str, store: Store) -> tuple[list[Piece], Saved] | None:
         """The pieces that were last saved under this label, cut to today's tiles."""
@@ -61,6 +79,12 @@ class Context:
             graph.add("resume", tasks.restore, saved.array, tiling.domain, c, store) for c in tiling.cores
         ]
         return self.runner.compute(graph, wanted), saved
+
+
+class _Snapshot(NamedTuple):
+    pieces: Sequence[Piece]
+    done: int
+    history: Sequence[float]
 
 
 class Solve:
@@ -93,6 +117,8 @@ class Solve:
             self.done, self.history = saved.done, list(saved.history)
         self.resumed_at = self.done
         self.checkpointed = bool(restored)
+        self._unsaved: _Snapshot | None = None
+        """Replaced in one assignment, so that it is whole wherever a signal interrupts us."""
 
     @property
     def pieces(self) -> list[Piece]:
@@ -137,12 +163,19 @@ class Solve:
             raise InputError(f"{self.name}: its values overflow the arithmetic; set the extreme ones to NaN")
         self.done = len(self.history)
         self.states = [TileState(state.piece) for state in states]
+        self._unsaved = _Snapshot(self.pieces, self.done, tuple(self.history))
         self._substore.clear()
         self._substore = substore
 
+    def save(self, context: Context, *, here: bool = False) -> None:
+        """Checkpoint the iterations done since the last checkpoint, if there are any."""
+        if self._unsaved:
+            context.save(self.label, *self._unsaved, here=here)
+            self._unsaved, self.checkpointed = None, True
+
     def release(self) -> None:
         """Free the data and the state."""
-        self.staged, self.states = [], []
+        self.staged, self.states, self._unsaved = [], [], None
         self.store.clear()
 
     def _add_sums(self, graph: Graph, blocks: Sequence[List]) -> TaskRef:
@@ -204,24 +237,47 @@ def iterate(
     Between graphs, `report` is told the iterations done, plus `before`. It may return True to stop early.
     """
     plan, checkpoint, count = context.plan, context.checkpoint, len(context.plan.tiling)
+    logger.info("%s: %s", solves[0].name, "; ".join(" ".join(line.split()) for line in plan.lines()))
     graph = Graph()
     staged = context.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
     for n, solve in enumerate(solves):
         solve.staged = staged[n * count : (n + 1) * count]
-    stages = max(plan.round_stages(checkpoint.interval if checkpoint else math.inf) // len(solves), 1)
-    while not report(before + sum(solve.done for solve in solves)):
-        if not (active := [solve for solve in solves if solve.done < plan.method.iterations]):
-            break
-        if checkpoint and checkpoint.due():
-            for solve in (solve for solve in active if solve.done > solve.resumed_at):
-                context.save(solve.label, solve.pieces, solve.done, solve.history)
-                solve.checkpointed = True
-        graph, substores = Graph(), [solve.store.substore() for solve in active]
-        wanted = [
-            s
-            for solve, substore in zip(active, substores, strict=True)
-            for s in solve.add_round(graph, stages, substore)
-        ]
-        states = context.runner.compute(graph, wanted)
-        for n, (solve, substore) in enumerate(zip(active, substores, strict=True)):
-            solve.accept(states[n * count : (n + 1) * count], substore)
+    interval, stage_seconds = checkpoint.interval if checkpoint else math.inf, 0.0
+    with _saved_if_stopped(context, solves):
+        while not report(before + sum(solve.done for solve in solves)):
+            if not (active := [solve for solve in solves if solve.done < plan.method.iterations]):
+                break
+            if checkpoint and checkpoint.due():
+                for solve in active:
+                    solve.save(context)
+            stages = max(plan.round_stages(interval, stage_seconds) // len(solves), 1)
+            started = time.monotonic()
+            _advance(context, active, stages)
+            stage_seconds = (time.monotonic() - started) / (stages * len(active))
+
+
+def _advance(context: Context, solves: Sequence[Solve], stages: int) -> None:
+    """Take each solve through some stages, in one graph."""
+    graph, count = Graph(), len(context.plan.tiling)
+    substores = [solve.store.substore() for solve in solves]
+    pairs = list(zip(solves, substores, strict=True))
+    wanted = [state for solve, substore in pairs for state in solve.add_round(graph, stages, substore)]
+    states = context.runner.compute(graph, wanted)
+    for n, (solve, substore) in enumerate(pairs):
+        solve.accept(states[n * count : (n + 1) * count], substore)
+
+
+@contextmanager
+def _saved_if_stopped(context: Context, solves: Sequence[Solve]) -> Iterator[None]:
+    """Checkpoint on SIGTERM or a failure of the cluster. The workers may be gone, so we write it ourselves.
+
+    Not on Ctrl-C: that is often followed by other settings, for which a checkpoint would be in the way.
+    """
+    try:
+        yield
+    except (Terminated, RunError):
+        if context.checkpoint:
+            with suppress(RunError):
+                for solve in solves:
+                    solve.save(context, here=True)
+        raise

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.box import Shape
 from ..core.frame import Array
 from ..graph.reconstruction import Solution
 from ..methods.base import Choices
+from .inspection import in_words
 from .observation import Observation
 from .preview import preview
 
@@ -21,6 +22,8 @@ class Summary:
     shape: Shape
     frames: list[str]
     """A line about each."""
+    throws: list[tuple[str, str]] = field(default_factory=list)
+    """Each frame's throw in words, and where it came from."""
     method: str
     iterations: int
     choices: Choices
@@ -58,6 +61,7 @@ def summarise(output: Path, observation: Observation, solution: Solution, method
         output=output,
         shape=observation.shape,
         frames=[report.describe() for report in observation.reports],
+        throws=[(in_words(report.pattern), report.throw_from) for report in observation.reports],
         method=method,
         iterations=solution.plan.method.iterations,
         choices=solution.plan.method.choices(),

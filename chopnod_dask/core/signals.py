@@ -1,0 +1,53 @@
+"""SIGTERM and Ctrl-C as exceptions, so that a run which is told to end cleans up after itself."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_received: list[int] = []
+
+
+class Terminated(SystemExit):
+    """The run was told to end, as a batch system tells a job. It may be run again, so progress is saved."""
+
+    def __init__(self) -> None:
+        super().__init__(128 + signal.SIGTERM)
+
+
+@contextmanager
+def signals_raised() -> Iterator[None]:
+    """Raise `Terminated` on SIGTERM and `KeyboardInterrupt` on Ctrl-C, unless the caller has other plans."""
+    defaults: dict[int, Any] = {signal.SIGTERM: signal.SIG_DFL, signal.SIGINT: signal.default_int_handler}
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    ours = [n for n, default in defaults.items() if in_main_thread and signal.getsignal(n) is default]
+    for number in ours:
+        signal.signal(number, _handle)
+    try:
+        yield
+    except Exception:
+        # An import of compiled code, for one, turns an interruption into an error of its own.
+        raise_if_signalled()
+        raise
+    finally:
+        for number in ours:
+            signal.signal(number, defaults[number])
+        if ours:
+            _received.clear()
+
+
+def raise_if_signalled() -> None:
+    """For other threads, which signals do not reach, and in case a library swallowed the first exception."""
+    if _received:
+        raise Terminated if _received[0] == signal.SIGTERM else KeyboardInterrupt
+
+
+def _handle(number: int, _: object) -> None:
+    # One SIGTERM often arrives twice, for the process and for its group, and must not cut the cleaning short.
+    repeated = number == signal.SIGTERM and number in _received
+    _received.append(number)
+    if not repeated:
+        raise Terminated if number == signal.SIGTERM else KeyboardInterrupt

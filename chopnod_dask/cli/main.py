@@ -7,14 +7,16 @@ import gc
 import io
 import os
 import re
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
 from ..core.errors import ChopNodError, InputError
-from ..core.signals import signals_raised
+from ..core.signals import Terminated, signals_raised
 from ..version import __version__
+from .messages import compilation_notice, console_log
 
 _COMMANDS = {
     "demo": "simulate a nebula, and compare the methods on it",
@@ -46,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
         module = import_module(f"{__package__}.{name}")
         command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         module.add_arguments(command)
+        command.add_argument("-v", "--verbose", action="store_true", help="log each step on standard error")
         command.set_defaults(run=module.run)
     return parser
 
@@ -60,7 +63,10 @@ def script() -> NoReturn:
     # Imports make a million objects that live to the end. Searching them for cycles, then and at exit,
     # would take longer than a small field does.
     gc.set_threshold(50_000)
-    status = main()
+    with compilation_notice():
+        status = main()
+    # The work is over, and an impatient Ctrl-C would only print tracebacks from Python's exit.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()
     sys.exit(status)
 
@@ -68,12 +74,15 @@ def script() -> NoReturn:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 1 if some work failed, and 2 for bad input or usage."""
     try:
-        arguments = build_parser().parse_args(argv)
+        with signals_raised():
+            arguments = build_parser().parse_args(argv)
+            with console_log(verbose=arguments.verbose):
+                return int(arguments.run(arguments))
+    except Terminated as leaving:
+        print("chopnod: ended by SIGTERM; the same command goes on from what was saved", file=sys.stderr)
+        return int(leaving.code or 0)
     except SystemExit as leaving:
         return int(leaving.code or 0)
-    try:
-        with signals_raised():
-            return int(arguments.run(arguments))
     except ChopNodError as error:
         print(f"chopnod: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -7,6 +7,8 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
+from ..core.log import printable
+
 _MOST_LISTED = 20
 
 
@@ -43,8 +45,3 @@ def run(arguments: argparse.Namespace) -> int:
 
 def tally(counts: Mapping[str, int]) -> str:
     return "{done} done, {failed} failed, {pending} pending".format_map(counts)
-
-
-def printable(text: str) -> str:
-    """Names come from files and headers, and must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

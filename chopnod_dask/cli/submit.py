@@ -7,13 +7,17 @@ import dataclasses
 import shlex
 import socket
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..cluster.request import Request
 from ..core.errors import InputError, writing
+from ..core.log import printable
 from ..options.placement import Placement
 from . import reconstruct, survey
 from .flags import add_flags, from_flags
-from .status import printable
+
+if TYPE_CHECKING:
+    from ..cluster.systems import JobId
 
 _GIB = 2**30
 
@@ -43,11 +47,11 @@ def _add_job_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..cluster.description import DEFAULT_LOGS, read_description
-    from ..cluster.scripts import driver_script
-    from ..cluster.slurm import sbatch
+    from ..cluster.scripts import driver_script, log_directive
+    from ..cluster.systems import submit
     from .main import build_parser
 
-    words = _work_arguments(arguments)
+    words = ["--verbose"] * arguments.verbose + _work_arguments(arguments)
     try:
         work = build_parser().parse_args([arguments.work, *words])
     except SystemExit as leaving:
@@ -77,7 +81,11 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"only Slurm jobs are sent; for {request.system}, submit what --dry-run prints")
     with writing(Path(logs)):
         Path(logs).mkdir(parents=True, exist_ok=True)
-    print(*map(printable, _directions(sbatch(script), logs, placement, work)), sep="\n")
+    job = submit("slurm", script)
+    print(
+        *map(printable, _directions(job, logs if log_directive(logs) in script else None, placement, work)),
+        sep="\n",
+    )
     return 0
 
 
@@ -124,11 +132,17 @@ def _check(work: argparse.Namespace) -> None:
             raise InputError(f"{path}: no such file")
 
 
-def _directions(job: str, logs: str, placement: Placement, work: argparse.Namespace) -> list[str]:
-    lines = [
-        f"Submitted job {job}; you can log out. To stop it: scancel {job}",
-        f"Log: {logs}/chopnod-{job}.log",
-    ]
+def _directions(
+    job: JobId | None, logs: str | None, placement: Placement, work: argparse.Namespace
+) -> list[str]:
+    """`logs` is None where the user's directives say where the log goes."""
+    if job:
+        stop = " ".join(["scancel", *job.cluster_flags, job.number])
+        lines = [f"Submitted job {job.number}; you can log out. To stop it: {stop}"]
+    else:
+        lines = ["Submitted the job, whose ID squeue will show; you can log out."]
+    if logs:
+        lines.append(f"Log: {logs}/chopnod-{job.number if job else 'ID'}.log")
     if work.command == "survey":
         lines.append(f"Progress: chopnod status {shlex.quote(str(work.output))}")
     if placement.distributed and placement.scheduler is None:

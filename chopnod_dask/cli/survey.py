@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
+from ..core.log import printable
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
 from .flags import add_work_flags, from_flags
-from .status import printable, tally
+from .status import tally
 
 if TYPE_CHECKING:
     from ..survey.run import Listener, Survey

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import logging
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,19 +16,20 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from dask_jobqueue.core import Job
 from distributed import Client, Scheduler, Security
 
-from ..core.errors import InputError, writing
+from ..core.errors import ChopNodError, writing
 from ..options.placement import Placement
 from .description import Description
 from .local import scheduler
-from .scripts import worker_job
-from .slurm import waiting_reasons
+from .scripts import worker_script
+from .systems import JobId, cancel, submit, waiting_reasons
+
+logger = logging.getLogger(__name__)
 
 _SECONDS_TO_RESTART = 30.0
 """How long a job may be without workers, as when a nanny restarts one, before it counts as lost."""
-_SECONDS_BETWEEN_QUERIES = 15.0
+_SECONDS_BETWEEN_LOOKS, _SECONDS_BETWEEN_QUERIES = 0.5, 15.0
 _TRIES, _SECONDS_TO_RETRY = 3, 120.0
 
 
@@ -40,7 +42,7 @@ def batch_cluster(description: Description, placement: Placement) -> Iterator[tu
     with (
         _private_folder(Path(description.logs)) as folder,
         _credentials(folder, description.tls) as security,
-        scheduler(placement, security, n_workers=0, **network) as client,
+        scheduler(placement, security, **network) as client,
     ):
         jobs = WorkerJobs(description, client.cluster.scheduler, folder)
         try:
@@ -52,7 +54,8 @@ def batch_cluster(description: Description, placement: Placement) -> Iterator[tu
 
 @dataclass
 class _Submitted:
-    job: Job
+    id: JobId | None
+    """None where it is in doubt. Such a job is never cancelled; its workers end with the scheduler."""
     seen: float | None = None
     """When one of its workers was last connected."""
     dropped: bool = False
@@ -67,7 +70,7 @@ class WorkerJobs:
         self._jobs: dict[str, _Submitted] = {}
         self._names = (f"job{number}" for number in itertools.count(1))
         self._closing = asyncio.Event()
-        self._keeper: asyncio.Task[None] | None = None
+        self._tasks: list[asyncio.Task[None]] = []
         self._failures, self._failure, self._retry_at = 0, "", 0.0
         self._ever_connected = False
         self._reasons: set[str] = set()
@@ -82,16 +85,16 @@ class WorkerJobs:
         return f"{len(self._jobs)} jobs submitted{reasons}; logs in {self._folder}"
 
     async def start(self) -> None:
-        if refusal := await self._submit():
-            raise InputError(refusal)
-        self._keeper = asyncio.create_task(self._keep())
+        """Raises if the first job is refused."""
+        # A task, so that `close` waits for its job even if we are interrupted meanwhile.
+        self._tasks.append(asyncio.create_task(self._submit()))
+        await self._tasks[0]
+        self._tasks.append(asyncio.create_task(self._keep()))
 
     async def close(self) -> None:
         self._closing.set()
-        if self._keeper:
-            await self._keeper
-        for name in list(self._jobs):
-            await self._cancel(name)
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._cancel(list(self._jobs))
 
     async def _keep(self) -> None:
         next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES / 3
@@ -101,44 +104,39 @@ class WorkerJobs:
                 next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES
             await self._clear_ended()
             while self._short():
-                if refusal := await self._submit():
+                try:
+                    await self._submit()
+                except ChopNodError as refusal:
+                    logger.info("%s", refusal)
                     # A limit on queued jobs is no fault while some of ours are in the queue.
                     self._retry_at = time.monotonic() + _SECONDS_BETWEEN_QUERIES
                     if not self._jobs:
-                        self._fail(refusal)
+                        self._fail(str(refusal))
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._closing.wait(), 0.5)
+                await asyncio.wait_for(self._closing.wait(), _SECONDS_BETWEEN_LOOKS)
 
     def _short(self) -> bool:
         allowed = time.monotonic() >= self._retry_at and not self._closing.is_set()
         return allowed and len(self._jobs) < self._description.jobs
 
-    async def _submit(self) -> str | None:
-        """Submit one more job, or say why the system refuses it."""
+    async def _submit(self) -> None:
         name = next(self._names)
-        job = worker_job(self._description, self._scheduler.address, name, self._folder)
-        command = str(job.submit_command).split()[0]
-        try:
-            await job.start()
-        except FileNotFoundError:
-            return f"{command} is not installed here; run this where {self._description.system} jobs are sent"
-        except (OSError, RuntimeError, ValueError) as error:
-            return f"{command} refused a worker job: {' '.join(str(error).rpartition('stderr:')[2].split())}"
-        self._jobs[name] = _Submitted(job)
-        return None
+        script = worker_script(self._description, self._scheduler.address, name, self._folder)
+        self._jobs[name] = _Submitted(await asyncio.to_thread(submit, self._description.system, script))
+        logger.info("submitted %s as %s", name, self._jobs[name].id)
 
     async def _query(self) -> None:
         """A job that is cancelled in the queue, or cannot open its log, leaves no mark of its own."""
-        waiting = {entry.job.job_id: entry for entry in self._jobs.values() if entry.seen is None}
-        if waiting and (reasons := await asyncio.to_thread(waiting_reasons)) is not None:
-            for number, entry in waiting.items():
-                entry.dropped = number not in reasons
-            self._reasons = {reasons[number] for number in waiting if reasons.get(number)}
+        waiting = {entry.id: entry for entry in self._jobs.values() if entry.id and entry.seen is None}
+        reasons = await asyncio.to_thread(waiting_reasons, waiting)
+        for job, reason in reasons.items():
+            waiting[job].dropped = reason is None
+        self._reasons = set(filter(None, reasons.values()))
 
     async def _clear_ended(self) -> None:
-        now = time.monotonic()
+        now, ended = time.monotonic(), []
         connected = {str(worker.name).partition("-")[0] for worker in self._scheduler.workers.values()}
-        for name, entry in list(self._jobs.items()):
+        for name, entry in self._jobs.items():
             if name in connected:
                 if entry.seen is None:
                     self._failures, self._retry_at, self._ever_connected = 0, 0.0, True
@@ -146,9 +144,12 @@ class WorkerJobs:
                 continue
             silent = entry.seen is not None and now - entry.seen > _SECONDS_TO_RESTART
             if silent or entry.dropped or (self._folder / f"{name}.ended").exists():
-                if entry.seen is None:
-                    self._fail(f"worker jobs end before their workers connect: {self._last_words(name)}")
-                await self._cancel(name)
+                logger.info("%s has ended", name)
+                ended.append(name)
+        # Jobs that are cancelled together count as one failure, however many they are.
+        if unseen := [name for name in ended if self._jobs[name].seen is None]:
+            self._fail(f"worker jobs end before their workers connect: {self._last_words(unseen[-1])}")
+        await self._cancel(ended)
 
     def _fail(self, reason: str) -> None:
         self._failures += 1
@@ -165,9 +166,9 @@ class WorkerJobs:
         errors = [line for line in lines if "error" in line.lower()]
         return f"{log} says: {(errors or lines)[-1].strip()}"
 
-    async def _cancel(self, name: str) -> None:
-        with suppress(OSError):
-            await self._jobs.pop(name).job.close()
+    async def _cancel(self, names: list[str]) -> None:
+        if jobs := [job for name in names if (job := self._jobs.pop(name).id)]:
+            await asyncio.to_thread(cancel, self._description.system, jobs)
 
 
 @contextmanager

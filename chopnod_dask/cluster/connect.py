@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import dask.config
 from dask.system import CPU_COUNT
 
 from ..core.signals import signals_raised
@@ -18,6 +16,7 @@ from ..graph.runner import Capacity, Runner
 from ..options.placement import Placement
 from .forking import start_fork_server
 from .health import Health
+from .logs import dask_log_diverted
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,7 +34,7 @@ def capacity(placement: Placement) -> Capacity:
     if placement.scheduler is not None:
         from .joining import joined
 
-        with _quiet(), joined(placement) as client:
+        with dask_log_diverted(), joined(placement) as client:
             return Runner(client).capacity
     if placement.workers:
         from distributed.system import MEMORY_LIMIT
@@ -64,7 +63,7 @@ def connect(
     if placement.workers:
         start_fork_server()
     with ExitStack() as stack:
-        stack.enter_context(_quiet())
+        stack.enter_context(dask_log_diverted())
         stack.enter_context(signals_raised())
         client, health = _start(placement, shared, stack)
         _open_dashboard(client)
@@ -110,20 +109,6 @@ def _open_dashboard(client: Client) -> None:
     else:
         page = "fields: " + client.dashboard_link.removesuffix("status") + "chopnod"
     print(f"Dashboard: {client.dashboard_link} ({page})", file=sys.stderr, flush=True)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence Dask's logs, whose failures we report ourselves, unless the user has configured them."""
-    import distributed  # noqa: F401  It sets its loggers' levels when imported.
-
-    wanted = dask.config.get("logging", None) or dask.config.get("distributed.logging", None)
-    before = logging.root.manager.disable
-    logging.disable(before if wanted else logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logging.disable(before)
 
 
 @contextmanager

@@ -18,6 +18,8 @@ from .request import SYSTEMS, Request, job_memory, time_limit, word
 
 FORMAT = 1
 DEFAULT_LOGS = "chopnod-logs"
+_MOST_PARTS, _MOST_ALIASES, _DEEPEST = 5000, 20, 4
+"""Far more than any cluster file needs. Aliases of aliases would multiply a few lines into gigabytes."""
 _REQUIRED = dataclasses.MISSING
 _SYNONYMS = {"partition": "queue", "project": "account", "time": "walltime", "mem": "memory"}
 _HINTS = {"job_script_prologue": "prologue", "job_extra_directives": "directives", "log_directory": "logs"}
@@ -42,6 +44,7 @@ class Description:
     queue: str | None = option(None, "queue or partition", word)
     account: str | None = option(None, "account or project to charge", word)
     directives: tuple[str, ...] = option((), "more lines for the batch system", repeated=True)
+    omit: tuple[str, ...] = option((), "options of ours that the site refuses", repeated=True)
     prologue: tuple[str, ...] = option((), "shell commands that run first in each job", repeated=True)
     python: str | None = option(None, "the interpreter on the compute nodes")
     interface: str | None = option(None, "network interface of the scheduler and the workers", word)
@@ -103,18 +106,23 @@ def _entries(path: Path) -> dict[str, tuple[str, yaml.Node]]:
     """Each key that has a value, with its place. Values stay text: YAML would read 1:00:00 as 3600."""
     text = read_text(path, limit=2**20).replace("\xa0", " ").expandtabs(2)
     try:
+        _check_size(path, text)
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(f"{path}, line {line}: not YAML: {error.problem}") from None
-    except (yaml.YAMLError, RecursionError) as error:
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise InputError(f"{path}: not YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path}: expected lines like 'system: slurm'")
     entries: dict[str, tuple[str, yaml.Node]] = {}
     for name, node in root.value:
         place = f"{path}, line {name.start_mark.line + 1}"
-        key = re.sub(r"[- ]", "_", str(name.value).strip().lower())
+        if not isinstance(name, yaml.ScalarNode):
+            raise InputError(f"{place}: a key must be a word")
+        key = re.sub(r"[- ]", "_", name.value.strip().lower())
         key = _SYNONYMS.get(key, key)
         if key in entries:
             raise InputError(f"{place}: {key} is given twice")
@@ -123,10 +131,24 @@ def _entries(path: Path) -> dict[str, tuple[str, yaml.Node]]:
     return entries
 
 
+def _check_size(path: Path, text: str) -> None:
+    aliases = depth = 0
+    for count, part in enumerate(yaml.parse(text, yaml.BaseLoader)):
+        aliases += isinstance(part, yaml.AliasEvent)
+        depth += isinstance(part, yaml.CollectionStartEvent) - isinstance(part, yaml.CollectionEndEvent)
+        if count > _MOST_PARTS or aliases > _MOST_ALIASES or depth > _DEEPEST:
+            raise InputError(
+                f"{path}: past the limit of {_MOST_PARTS} entries, "
+                f"{_MOST_ALIASES} aliases or {_DEEPEST} levels in a cluster file"
+            )
+
+
 def _value(rules: Option, node: yaml.Node, what: str) -> Any:
     nodes = node.value if rules.repeated and isinstance(node, yaml.SequenceNode) else [node]
     if not all(isinstance(item, yaml.ScalarNode) for item in nodes):
         raise InputError(f"{what} must be {'a list of lines' if rules.repeated else 'a single value'}")
+    if any(re.search("[\0\ud800-\udfff]", item.value) for item in nodes):
+        raise InputError(f"{what} holds a character that no script can")
     if rules.repeated:
         return tuple(line.strip() for item in nodes for line in item.value.splitlines() if line.strip())
     try:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from multiprocessing import forkserver
+import signal
+from multiprocessing import forkserver, resource_tracker
 
 _PRELOADED = ["distributed", "chopnod_dask.pipeline.job"]
 
@@ -22,10 +23,15 @@ _ENVIRONMENT = {
 
 def start_fork_server() -> None:
     added = {name: value for name, value in _ENVIRONMENT.items() if name not in os.environ}
+    # First, because starting it would unblock the signal again.
+    resource_tracker.ensure_running()
     os.environ.update(added)
+    # The server and its workers inherit this, and so leave Ctrl-C to the driver from their first moment.
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         forkserver.set_forkserver_preload(_PRELOADED)
         forkserver.ensure_running()
     finally:
         for name in added:
             del os.environ[name]
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)

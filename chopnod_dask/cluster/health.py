@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import tempfile
@@ -12,12 +13,19 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from dask.utils import format_time
+
 from ..core.errors import RunError
+from ..core.signals import raise_if_signalled
 from ..version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
+logger = logging.getLogger(__name__)
+
+_QUIET_SECONDS = 10.0
+"""How long we are without workers before we first say so."""
 _MOST_FILES = 50
 """More files than this are sampled: a disk is mounted or it is not."""
 
@@ -48,12 +56,13 @@ class Health:
         self._client, self._patience, self._shared, self._jobs = client, patience, shared, jobs
         self._checked: set[str] = set()
         self._empty_since: float | None = None
-        self._told = False
+        self._tell_after = _QUIET_SECONDS
         self._lock = threading.Lock()
 
     def wait(self) -> None:
         """Return when there is a worker."""
         while not self._count():
+            raise_if_signalled()
             time.sleep(0.2)
 
     def check(self) -> None:
@@ -65,7 +74,7 @@ class Health:
             if not workers:
                 self._bear_absence()
                 return 0
-            self._empty_since, self._told = None, False
+            self._empty_since, self._tell_after = None, _QUIET_SECONDS
             if self._shared is not None and (new := workers - self._checked):
                 self._examine(sorted(new), self._shared)
             return len(workers)
@@ -87,9 +96,9 @@ class Health:
                 f"the cluster has had no worker for {self._patience:g} s{state}; "
                 "--worker-timeout sets how long to wait"
             )
-        if waited > 10 and not self._told:
-            self._told = True
-            print(f"Waiting for workers{state}", file=sys.stderr, flush=True)
+        if waited > self._tell_after:
+            self._tell_after *= 4
+            logger.warning("no worker for %s; waiting%s", format_time(round(waited)), state)
 
     def _examine(self, workers: list[str], shared: Sequence[Path]) -> None:
         files = [path for path in shared if path.is_file()]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -14,9 +15,14 @@ import dask.config
 from distributed import Client, LocalCluster, Nanny, Security, Worker
 
 from ..core.errors import InputError
+from ..core.log import PACKAGE
 from ..options.placement import Placement
 from .health import ClusterError
+from .logs import divert_dask_log
 
+logger = logging.getLogger(__name__)
+
+_TRIES = 3
 _CONFIGURATION = {
     "distributed.worker.multiprocessing-method": "forkserver",
     # The fork server has its environment already, and a nanny would copy this one into ours.
@@ -34,44 +40,87 @@ _CONFIGURATION = {
 def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[Client]:
     """Workers on loopback. They use TLS too, since the other users of a login node can reach loopback."""
     profiling = {"distributed.worker.profile.enabled": placement.performance_report is not None}
+    security = Security.temporary()
     with (
         dask.config.set(_CONFIGURATION | profiling),
-        scheduler(
-            placement,
-            Security.temporary(),
-            host="127.0.0.1",
-            n_workers=placement.workers,
-            threads_per_worker=threads,
-            memory_limit=memory,
-            processes=True,
-            worker_class=partial(Nanny, worker_class=partial(_subordinate, logging.root.manager.disable)),
-        ) as client,
+        scheduler(placement, security, host="127.0.0.1") as client,
     ):
-        yield client
+        nanny = partial(
+            Nanny,
+            client.cluster.scheduler_address,
+            host="127.0.0.1",
+            protocol="tls://",
+            security=security,
+            nthreads=threads,
+            memory_limit=memory,
+            dashboard=False,
+            dashboard_address="127.0.0.1:0",
+            silence_logs=False,
+            worker_class=_subordinate,
+        )
+        workers = _LocalWorkers(nanny)
+        try:
+            client.sync(workers.start, placement.workers)
+            yield client
+        finally:
+            client.sync(workers.close)
 
 
 @contextmanager
-def scheduler(placement: Placement, security: Security | None, **details: Any) -> Iterator[Client]:
-    """A client of a new `LocalCluster`, whose dashboard is on loopback unless the user said otherwise."""
+def scheduler(placement: Placement, security: Security | None, **network: Any) -> Iterator[Client]:
+    """A client of a new scheduler, whose dashboard is on loopback unless the user said otherwise."""
     address = placement.dashboard_address or "127.0.0.1:8787"
     with ExitStack() as stack:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"Port \d+ is already in use")
                 cluster = LocalCluster(
-                    security=security, dashboard_address=address, silence_logs=False, **details
+                    n_workers=0, security=security, dashboard_address=address, silence_logs=False, **network
                 )
         except (OSError, RuntimeError, ValueError) as error:
-            cause = error.__cause__ or error
-            # Without workers, all that can go wrong is an address that is not ours.
+            cause = error
+            while isinstance(cause.__cause__, OSError | RuntimeError | ValueError):
+                cause = cause.__cause__
+            # Without workers, all that usually goes wrong is an address that is not ours.
             kind = InputError if isinstance(cause, OSError | ValueError) else ClusterError
-            raise kind(f"cannot start a cluster with its dashboard at {address}: {cause}") from error
+            place = f"on {' '.join(network.values())} with its dashboard at {address}"
+            raise kind(f"cannot start a scheduler {place}: {cause}") from error
         stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        client.forward_logging(PACKAGE)
+        yield client
 
 
-def _subordinate(disabled_logging: int, **details: Any) -> Worker:
+class _LocalWorkers:
+    """`LocalCluster` gives up on all its workers if one dies while starting; later a nanny restarts it."""
+
+    def __init__(self, nanny: Callable[..., Nanny]) -> None:
+        self._nanny = nanny
+        self._starts: list[asyncio.Task[Nanny]] = []
+
+    async def start(self, count: int) -> None:
+        self._starts = [asyncio.create_task(self._start_one(number)) for number in range(count)]
+        await asyncio.gather(*self._starts)
+
+    async def close(self) -> None:
+        started = await asyncio.gather(*self._starts, return_exceptions=True)
+        closings = [nanny.close() for nanny in started if isinstance(nanny, Nanny)]
+        await asyncio.gather(*closings, return_exceptions=True)
+
+    async def _start_one(self, number: int) -> Nanny:
+        for _ in range(_TRIES):
+            try:
+                return await self._nanny(name=number)
+            except Exception as error:
+                cause = error.__cause__ or error
+                logger.info("worker %d died while starting: %s", number, cause)
+        raise ClusterError(
+            f"a worker died {_TRIES} times while starting, perhaps for lack of memory: {cause}"
+        )
+
+
+def _subordinate(**details: Any) -> Worker:
     """A worker that leaves the terminal, with its Ctrl-C and its messages, to the driver."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    logging.disable(disabled_logging)
+    divert_dask_log()
     return Worker(**details)

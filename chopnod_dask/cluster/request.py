@@ -20,7 +20,7 @@ def word(text: str) -> str:
 
 def time_limit(text: str) -> float:
     """Seconds, from [D-]HH:MM:SS or from a number with a unit."""
-    if match := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text):
+    if match := re.fullmatch(r"(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)", text):
         days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
         total = float(((days * 24 + hours) * 60 + minutes) * 60 + seconds)
     elif text[-1:].isalpha():

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import math
 import os
-import re
 import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dask_jobqueue.core import Job
-from dask_jobqueue.htcondor import HTCondorJob, quote_arguments
-from dask_jobqueue.lsf import LSFJob
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.sge import SGEJob
-from dask_jobqueue.slurm import SLURMJob
-
+from ..core.signals import ctrl_c_kept
 from .description import Description
+from .directives import merged, merged_commands
 from .forking import ALLOCATOR
 from .request import Request
 
+# Importing it would make Ctrl-C end the process with status 0.
+with ctrl_c_kept():
+    from dask_jobqueue.core import Job
+    from dask_jobqueue.htcondor import HTCondorJob, quote_arguments
+    from dask_jobqueue.lsf import LSFJob
+    from dask_jobqueue.pbs import PBSJob
+    from dask_jobqueue.sge import SGEJob
+    from dask_jobqueue.slurm import SLURMJob
+
 _JOBS = {"slurm": SLURMJob, "pbs": PBSJob, "sge": SGEJob, "lsf": LSFJob, "htcondor": HTCondorJob}
 _NO_LIMIT = "no-time-limit"
+_REQUEUE = {"slurm": ["--requeue", "--open-mode=append"], "pbs": ["-r y"], "sge": ["-r y"], "lsf": ["-r"]}
+"""A driver that is pre-empted, or whose node fails, runs again and resumes from its checkpoints."""
 
 
 def quote(text: str | Path) -> str:
@@ -38,7 +43,7 @@ def quote(text: str | Path) -> str:
     return "$'" + "".join(chr(b) if b in plain else f"\\x{b:02x}" for b in os.fsencode(text)) + "'"
 
 
-def worker_job(description: Description, scheduler: str, name: str, folder: Path) -> Job:
+def worker_script(description: Description, scheduler: str, name: str, folder: Path) -> str:
     """A job that keeps its log in `folder`, finds its credentials there, and leaves NAME.ended at its end."""
     here = folder.absolute()
     # Workers hand over their results and leave before the system kills them, and not all at once.
@@ -58,11 +63,12 @@ def worker_job(description: Description, scheduler: str, name: str, folder: Path
         "trap ended EXIT",
         "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",  # As for local workers.
         *(f"export {name}=${{{name}:-{value}}}" for name, value in ALLOCATOR.items()),
-        *description.prologue,
+        *_prologue(description),
     ]
-    return _job(
+    job = _job(
         description.worker_job,
-        description.directives,
+        description,
+        [],
         scheduler=scheduler,
         name=name,
         job_name="chopnod-worker",
@@ -73,6 +79,7 @@ def worker_job(description: Description, scheduler: str, name: str, folder: Path
         job_script_prologue=prologue,
         worker_extra_args=arguments,
     )
+    return str(job.job_script())
 
 
 def driver_script(
@@ -83,44 +90,74 @@ def driver_script(
     commands = [
         f"cd {quote(Path.cwd())} || exit 1",
         'echo "Running on $HOSTNAME"',
-        *(description.prologue if description else ()),
+        *(_prologue(description) if description else ()),
         "exec " + " ".join(map(quote, [python, "-u", "-m", "chopnod_dask", *arguments])),
     ]
-    directives = [*(description.directives if description else ())]
+    own = [*_REQUEUE.get(request.system or "slurm", ())]
     if request.system == "slurm":
-        directives.append(f"-o {logs}/chopnod-%j.log")
-    job = _job(request, directives, scheduler="", name="chopnod", job_name="chopnod", processes=1)
+        own.append(log_directive(logs))
+    job = _job(request, description, own, scheduler="", name="chopnod", job_name="chopnod", processes=1)
     if not isinstance(job, HTCondorJob):
         return "\n".join([job.shebang, "", job.job_header, "", *commands, ""])
-    header = job.job_header_dict | {
+    defaults: dict[str, object] = {
         "Output": "chopnod-$(ClusterId).log",
         "Error": "chopnod-$(ClusterId).err",
         "getenv": "True",
+    }
+    header = merged_commands(job.job_header_dict | defaults, *_wishes(description)) | {
         "Executable": job.executable,
         "Arguments": '"' + quote_arguments(["-c", "; ".join(commands)]) + '"',
     }
     return "\n".join([*(f"{key} = {value}" for key, value in header.items()), "Queue", ""])
 
 
-def _job(request: Request, directives: Sequence[str], **details: Any) -> Job:
+def log_directive(logs: str) -> str:
+    return f"-o {logs}/chopnod-%j.log"
+
+
+def _prologue(description: Description) -> Sequence[str]:
+    if description.system != "htcondor" or not description.prologue:
+        return description.prologue
+    # Its commands all stand on one line, where a comment would swallow the rest.
+    return ["eval " + quote("\n".join(description.prologue))]
+
+
+def _wishes(description: Description | None) -> tuple[Sequence[str], Sequence[str]]:
+    """The directives that the user adds, and those of ours that are to be left out."""
+    return (description.directives, description.omit) if description else ((), ())
+
+
+def _job(request: Request, description: Description | None, own: Sequence[str], **details: Any) -> Job:
+    """`own` are directives of ours beside those that the request makes."""
     system = request.system or "slurm"
-    details |= {"cores": request.cores, "memory": request.memory}
+    details |= {"cores": request.cores, "memory": request.memory, "job_extra_directives": []}
     if system == "htcondor":
         given = {"accounting_group": request.account, "allowed_execute_duration": int(request.walltime or 0)}
-        extra = {key: value for key, value in given.items() if value}
-        extra |= {key.strip(): value.strip() for key, value in (line.split("=", 1) for line in directives)}
-        job = HTCondorJob(disk="1GiB", job_extra_directives=extra, **details)
-        job.executable = "/bin/bash"
+        job = HTCondorJob(disk="1GiB", **details)
+        ours = job.job_header_dict | {key: value for key, value in given.items() if value}
+        job.job_header_dict, job.executable = merged_commands(ours, *_wishes(description)), "/bin/bash"
         return job
     details["account" if system in ("slurm", "pbs") else "project"] = request.account
-    return _JOBS[system](
+    job = _JOBS[system](
         queue=request.queue,
         # Left out, the limit would be dask-jobqueue's half hour and not the site's.
         walltime=_clock(request.walltime, system) if request.walltime else _NO_LIMIT,
         job_directives_skip=[_NO_LIMIT],
-        job_extra_directives=[re.sub(r"^#(SBATCH|PBS|BSUB|\$)\s+", "", line) for line in directives],
         **details,
     )
+    lines = [*job.job_header.splitlines(), *own, *(_sge_resources(request) if system == "sge" else ())]
+    job.job_header = "\n".join(merged(system, lines, *_wishes(description)))
+    return job
+
+
+def _sge_resources(request: Request) -> list[str]:
+    """dask-jobqueue asks SGE for neither cores nor memory, whose names vary. These are the usual ones.
+
+    Memory is counted for each core. h_vmem would limit the address space, of which mapped files take much.
+    """
+    assert request.cores and request.memory
+    lines = ["-S /bin/bash", f"-l mem_free={math.ceil(request.memory / request.cores / 2**20)}M"]
+    return lines + [f"-pe smp {request.cores}"] * (request.cores > 1)
 
 
 def _clock(seconds: float, system: str) -> str:

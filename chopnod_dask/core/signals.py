@@ -39,6 +39,17 @@ def signals_raised() -> Iterator[None]:
             _received.clear()
 
 
+@contextmanager
+def ctrl_c_kept() -> Iterator[None]:
+    """Undo what the block does to the handling of Ctrl-C."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
+
+
 def raise_if_signalled() -> None:
     """For other threads, which signals do not reach, and in case a library swallowed the first exception."""
     if _received:

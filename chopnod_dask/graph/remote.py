@@ -6,13 +6,13 @@ import asyncio
 import logging
 import uuid
 from collections.abc import Callable, Collection, Mapping, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from contextlib import nullcontext, suppress
 from typing import Any
 
 import dask
 from dask.task_spec import Task
-from distributed import Client, Future, KilledWorker, Worker, wait
+from distributed import Client, Future, KilledWorker, Worker
 from distributed.comm import CommClosedError
 
 from ..core.errors import RunError
@@ -69,22 +69,30 @@ def _attempt(
     places, groups = _places(client, tasks, homes), {group for group, _ in tasks}
     with dask.annotate(workers=places.get, allow_other_workers=True) if places else nullcontext():
         futures: list[Future] = client.get(tasks, list(keys), sync=False)
+    loop: Any = client.loop
+    # Unlike `wait` and then `gather`, this can be watched to its end: a worker may die between the two.
+    gathering = asyncio.run_coroutine_threadsafe(_gather(client, futures), loop.asyncio_loop)
     results = None
     try:
-        while not _ended(client, futures):
+        while not wait([gathering], _SECONDS_BETWEEN_CHECKS).done:
             raise_if_signalled()
             check()
             if _stranded(client, groups, set(places.values())):
                 return None
-        results = list(client.gather([f for f in futures if f.status == "error"][:1] or futures))
+        results = gathering.result()
         return results
     finally:
+        gathering.cancel()
         for future in futures:
             future.release()
         if results is None:
             # Else tasks that are under way would write to scratch after the caller has removed it.
             with suppress(Exception):
                 client.run(_drain, groups, on_error="ignore", callback_timeout=_SECONDS_TO_DRAIN)
+
+
+async def _gather(client: Client, futures: list[Future]) -> list[Any]:
+    return list(await client.gather(futures, asynchronous=True))
 
 
 def _places(client: Client, tasks: Mapping[Key, Any], homes: Mapping[Key, int]) -> dict[Any, str]:
@@ -98,13 +106,6 @@ def _places(client: Client, tasks: Mapping[Key, Any], homes: Mapping[Key, int]) 
         worker for n in range(max(threads.values())) for worker in sorted(threads) if n < threads[worker]
     ]
     return {key: slots[homes.get(key, number) % len(slots)] for number, key in enumerate(tasks)}
-
-
-def _ended(client: Client, futures: list[Future]) -> bool:
-    with suppress(TimeoutError), client.as_current():
-        wait(futures, timeout=_SECONDS_BETWEEN_CHECKS)
-        return True
-    return any(future.status == "error" for future in futures)
 
 
 def _stranded(client: Client, groups: Collection[str], places: set[str]) -> bool:

@@ -2,22 +2,45 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import intrinsic
+
+from ..core.log import COMPILING, PACKAGE
+from .cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+_compiling = logging.getLogger(COMPILING)
+# On workers too, which pass it on to the driver.
+_compiling.setLevel(logging.INFO)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, event: Any) -> None:
+        function = event.data["dispatcher"].py_func
+        if str(function.__module__).startswith(PACKAGE):
+            _compiling.info("compiling %s", function.__name__)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
 def _compile(function: Function, **flags: Any) -> Function:
-    flags = {"nogil": True, "error_model": "numpy", **flags}
-    try:
-        return cast(Function, numba.njit(cache=True, **flags)(function))
-    except RuntimeError:
-        # Numba found no writable cache, neither beside the package nor in the user's home.
-        return cast(Function, numba.njit(**flags)(function))
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **flags)(function)
+    # Numba raises this if it finds no writable cache, neither beside the package nor in the user's home.
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:

@@ -11,11 +11,12 @@ from .declaration import check_options, flag, option
 
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
 _LEAST_MEMORY = 256 * 2**20
+_NUMBER = r"(\d{1,18}(?:\.\d*)?|\.\d+)"
 
 
 def size(text: str) -> int:
     """A number of bytes, from text like 2GiB. A bare G is binary, as batch systems have it."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?b?)|b?)", text.strip().lower())
+    match = re.fullmatch(rf"{_NUMBER} *(?:([kmgt])(i?b?)|b?)", text.strip().lower())
     if not match:
         raise ValueError(f"expected a size like 2GiB or 500MB, not {text!r}")
     number, prefix, ending = match.groups()
@@ -25,7 +26,7 @@ def size(text: str) -> int:
 
 def duration(text: str) -> float:
     """Seconds, from a number of them or from text like 90s, 10m, 2h or 1d."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|m|min|h|d)?", text.strip().lower())
+    match = re.fullmatch(rf"{_NUMBER} *(s|m|min|h|d)?", text.strip().lower())
     if not match:
         raise ValueError(f"expected a time like 90s, 10m or 2h, not {text!r}")
     return float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[(match[2] or "s")[0]]

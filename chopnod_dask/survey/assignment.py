@@ -16,13 +16,14 @@ from ..cluster.health import ClusterError
 from ..core.errors import ChopNodError, InputError, writing
 from ..files.atomic import check_output
 from ..files.images import image_shape
+from ..files.lock import exclusive
 from ..files.names import input_path
 from ..files.stamp import stamp
 from ..graph.progress import Watcher
 from ..graph.runner import Runner
 from ..pipeline.job import Job, run_job
 from .field import Field
-from .folder import Record, SurveyFolder, locked
+from .folder import Record, SurveyFolder
 from .thumbnail import thumbnail
 
 _MOST_PIXELS, _BYTES_A_PIXEL = 4096**2, 64
@@ -69,7 +70,7 @@ class Assignment:
     def carry_out(self, runner: Runner, progress: Watcher | None = None) -> str | None:
         """Make the sky unless it is there. Returns why that failed, if it did."""
         try:
-            with locked(self.folder.lock(self.field.stem), self.sky, patience=_PATIENCE):
+            with exclusive(self.folder.lock(self.field.stem), self.sky, patience=_PATIENCE):
                 self._make(runner, progress)
         except (ClusterError, Abandoned):
             raise

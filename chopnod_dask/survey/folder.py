@@ -9,18 +9,13 @@
 from __future__ import annotations
 
 import dataclasses
-import fcntl
 import json
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..core.errors import InputError
 from ..files.atomic import write_text
-from ..files.lock import exclusive
 from ..version import __version__
 
 FORMAT = 1
@@ -138,32 +133,6 @@ class SurveyFolder:
 
     def _record(self, stem: str) -> Path:
         return self.state / "records" / f"{stem}.json"
-
-
-@contextmanager
-def locked(path: Path, what: object, *, patience: float) -> Iterator[None]:
-    """Hold a lock, for which we wait up to `patience` seconds."""
-    deadline = time.monotonic() + patience
-    with ExitStack() as stack:
-        while True:
-            try:
-                stack.enter_context(exclusive(path, what))
-                break
-            except InputError:
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.05)
-        yield
-
-
-def is_locked(path: Path) -> bool:
-    """Whether a live process holds a lock. It needs no right to write."""
-    try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
 
 
 def _load(path: Path) -> dict[str, Any]:

@@ -13,12 +13,13 @@ from ..cluster.connect import connect
 from ..cluster.monitor import Reporter
 from ..core.errors import ChopNodError, InputError, writing
 from ..files.atomic import check_output, discard_drafts
+from ..files.lock import exclusive
 from ..files.names import input_path
 from ..options.placement import Placement
 from .assignment import Assignment
 from .dispatch import Dispatcher
 from .field import Field
-from .folder import Entry, Plan, SurveyFolder, locked
+from .folder import Entry, Plan, SurveyFolder
 from .report import write_reports
 
 Listener = Callable[[Counter[str], str | None], None]
@@ -87,7 +88,7 @@ class Survey:
         with writing(folder.path):
             folder.work.mkdir(parents=True, exist_ok=True)
         # `chopnod status` takes the lock for an instant.
-        with locked(folder.lock(), folder.path, patience=1):
+        with exclusive(folder.lock(), folder.path, patience=1):
             entries = [Entry(a.field.name, a.field.stem, a.signature) for a in self.assignments]
             plan = Plan(self._run, str(self.source.absolute()), entries)
             folder.write_plan(plan)

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from .folder import STATES, SurveyFolder, is_locked
+from ..files.lock import is_locked
+from .folder import STATES, SurveyFolder
 
 
 def survey_status(path: Path) -> dict[str, Any]:

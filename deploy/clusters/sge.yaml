@@ -7,10 +7,11 @@ memory: 4GiB
 walltime: 04:00:00
 driver_walltime: 24:00:00
 
-# Each site has its own names for memory and cores, so they are asked for here, to match the above.
-directives:
-  - -S /bin/bash
-  - -l h_vmem=4G
+# We ask for `-l mem_free` for each core, and for `-pe smp` if there are several. If your site has other
+# names for these, give its own, which replace ours.
+# directives:
+#   - -l h_vmem=8G
+#   - -pe openmp 1
 
 # queue: all.q
 # account: my-project

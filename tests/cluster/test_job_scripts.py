@@ -1,4 +1,7 @@
+import random
+import re
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -8,11 +11,14 @@ from hypothesis import strategies as st
 from scenes import write_frames
 
 from chopnod_dask import InputError
-from chopnod_dask.cluster.description import read_description
-from chopnod_dask.cluster.scripts import quote, worker_job
+from chopnod_dask.cluster.description import Description, read_description
+from chopnod_dask.cluster.scripts import quote, worker_script
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 MARKS = {"slurm": "#SBATCH", "pbs": "#PBS", "sge": "#$", "lsf": "#BSUB", "htcondor": "RequestCpus"}
+ALIASES = (
+    "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(12)) + "? *a12\n: x\n"
+)
 LEAST = "system: slurm\njobs: 2\ncores: 1\nmemory: 2GiB\n"
 
 
@@ -24,7 +30,7 @@ def test_each_system_gets_a_driver_and_workers_that_retire_and_use_tls(
     write_frames(tmp_path)
     path = DEPLOY / "clusters" / f"{system}.yaml"
     status, driver, _ = chopnod("submit", "--dry-run", "--cluster", path, "survey", ".", "-o", "out")
-    worker = worker_job(read_description(path), "tls://127.0.0.1:1", "job1", tmp_path).job_script()
+    worker = worker_script(read_description(path), "tls://127.0.0.1:1", "job1", tmp_path)
     assert status == 0
     assert MARKS[system] in driver
     assert all(part in worker for part in (MARKS[system], "--lifetime 13800s", "--tls-cert"))
@@ -69,12 +75,90 @@ def test_the_script_passes_awkward_names_on_unchanged(chopnod, tmp_path, monkeyp
         (LEAST + "version: 2\n", "needs a newer chopnod"),
         (LEAST.replace("jobs: 2\n", ""), "jobs is missing"),
         (LEAST.replace("2GiB", "2"), "with a unit"),
+        (LEAST.replace("2GiB", "9" * 400), "expected a size"),
+        (LEAST + 'python: "\\UFFFFFFFF"\n', "not YAML"),
+        (LEAST + 'prologue: "a\\0"\n', "a character that no script can"),
+        (LEAST + "? [a]\n: b\n", "line 5: a key must be a word"),
+        (LEAST + "directives: " + "[" * 5000, "past the limit"),
+        (ALIASES, "past the limit"),
     ],
 )
 def test_faults_in_cluster_files(tmp_path, text, message):
     (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         read_description(tmp_path / "c.yaml")
+
+
+def test_an_alias_may_repeat_a_value(tmp_path):
+    (tmp_path / "c.yaml").write_text(LEAST + "queue: &q long\ndriver_queue: *q\n")
+    assert read_description(tmp_path / "c.yaml").driver_queue == "long"
+
+
+def test_a_mangled_cluster_file_gives_a_script_or_a_refusal(tmp_path):
+    draws, path, read = random.Random(0), tmp_path / "c.yaml", 0
+    samples = [re.sub(r"(?m)^# (?=\w+:|  -)", "", p.read_text()) for p in sorted(DEPLOY.glob("clusters/*"))]
+    pieces = [
+        *"[]{}:-?&*!|>%@`'\"#\n\t\0\\=²٣\x85\ufeff",
+        "9" * 400,
+        "&a ",
+        "*a",
+        "!!int ",
+        "---\n",
+        "<<: ",
+        "\\ud800",
+    ]
+    for _ in range(400):
+        text = draws.choice(samples)
+        for _ in range(draws.randint(1, 3)):
+            at = draws.randrange(len(text))
+            text = text[:at] + draws.choice(pieces) + text[at + draws.randint(0, 3) :]
+        path.write_text(text)
+        with suppress(InputError):
+            read += bool(worker_script(read_description(path), "tls://127.0.0.1:1", "job1", tmp_path))
+    assert 20 < read < 380
+
+
+def script_for(system, folder, **keys):
+    description = Description(system=system, jobs=1, cores=4, memory=2**33, **keys)
+    return worker_script(description, "tls://127.0.0.1:1", "job1", folder)
+
+
+@pytest.mark.parametrize(
+    ("system", "directive", "gone", "kept"),
+    [
+        ("slurm", "--mem-per-cpu=2G", "--mem=", "--cpus-per-task=4"),
+        ("slurm", "#SBATCH -c8 --time 9:00:00", "--cpus-per-task|-t 01", "--mem=8G"),
+        ("slurm", "--mem-bind=local  # not --mem", "--requeue", "--mem=8G"),
+        ("pbs", "-l nodes=1:ppn=4,mem=8gb", "select=", "-l walltime=01:00:00"),
+        ("sge", "-l h_vmem=3G", "mem_free", "-pe smp 4"),
+        ("sge", "-pe openmp 4", "-pe smp", "-l mem_free=2048M"),
+        ("lsf", '-R "rusage[mem=2000]" -W 9:00', "-W 01:00", "span[hosts=1]"),
+        ("htcondor", "request_memory = 9GB", "RequestMemory", "RequestCpus"),
+    ],
+)
+def test_the_users_directives_replace_ours(tmp_path, system, directive, gone, kept):
+    script = script_for(system, tmp_path, directives=(directive,))
+    assert directive + "\n" in script
+    assert kept in script
+    assert not re.search(gone, script)
+
+
+def test_an_option_that_a_site_refuses_can_be_left_out(tmp_path):
+    assert "#SBATCH --mem" in script_for("slurm", tmp_path)
+    assert "#SBATCH --mem" not in script_for("slurm", tmp_path, omit=("--mem",))
+
+
+def test_htcondor_runs_the_work_after_any_prologue(tmp_path):
+    prologue = "# a comment", "if true; then", 'export SAID="$(echo it\\\'s)"  # another', "fi"
+    python = tmp_path / "python"
+    python.write_text('#!/bin/sh\necho "$SAID working"')
+    python.chmod(0o755)
+    script = script_for("htcondor", tmp_path, prologue=prologue, python=str(python))
+    arguments = re.search(r"""(?m)^Arguments = "-c '(.*)'"$""", script)[1]
+    assert "$(" not in arguments, "HTCondor would expand it"
+    subprocess.run(["bash", "-c", arguments.replace("''", "'").replace('""', '"')], check=True)
+    assert (tmp_path / "job1.log").read_text() == "it's working\n"
+    assert (tmp_path / "job1.ended").exists()
 
 
 def test_the_commands_in_the_container_files_parse():

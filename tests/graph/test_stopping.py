@@ -27,6 +27,14 @@ from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 
 
+@pytest.fixture(autouse=True)
+def _ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("tile", [None, 8, 40, 100, 540])
 @pytest.mark.parametrize("seconds", [0, 1, 120])
 @pytest.mark.parametrize("remote", [False, True])

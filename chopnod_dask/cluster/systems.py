@@ -1,0 +1,148 @@
+"""The commands of each batch system: submitting a job, asking after it and cancelling it.
+
+dask-jobqueue's own calls are not used. They take the first number in a site's banner for the job's id,
+forget the job's cluster, and throw away the reason of LSF's refusal.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import subprocess
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+import dask.config
+
+from ..core.errors import InputError, RunError
+from .directives import slurm_cluster
+
+logger = logging.getLogger(__name__)
+
+_SECONDS = 120
+
+
+class JobId(NamedTuple):
+    number: str
+    cluster: str | None = None
+    """One of several Slurm clusters, each of which numbers its own jobs."""
+
+    @property
+    def cluster_flags(self) -> list[str]:
+        return [f"--clusters={self.cluster}"] if self.cluster else []
+
+
+class _System(NamedTuple):
+    submit: str
+    cancel: str
+    sentence: str | None = None
+    """The line that announces a job."""
+    bare: str | None = None
+    """The id alone, as some systems or their options print it. It counts only on the last line."""
+
+
+_SYSTEMS = {
+    "slurm": _System(
+        "sbatch", "scancel", r"Submitted batch job (\d+)(?: on cluster (\S+))?", r"(\d+)(?:;([\w.-]+))?"
+    ),
+    "pbs": _System("qsub", "qdel", None, r"(\d+(?:\.[a-zA-Z][\w.-]*)?)"),
+    "sge": _System("qsub", "qdel", r"Your job (\d+) \(.*\) has been submitted\.?", r"(\d+)"),
+    "lsf": _System("bsub", "bkill", r"Job <(\d+)> is submitted to .*"),
+    "htcondor": _System("condor_submit", "condor_rm", r"1 job\(s\) submitted to cluster (\d+)\."),
+}
+
+
+def submit(system: str, script: str) -> JobId | None:
+    """Submit a script. None if the job was taken, but the answer leaves its id in doubt."""
+    command = [_SYSTEMS[system].submit, *_extra_words(system, "submit")]
+    try:
+        with tempfile.NamedTemporaryFile("w", suffix=".sh", encoding="utf-8") as file:
+            file.write(script)
+            file.flush()
+            # bsub reads directives only from its standard input.
+            piped = system == "lsf" and dask.config.get("jobqueue.lsf.use-stdin", True)
+            answer = _call(command, script) if piped else _call([*command, file.name])
+    except FileNotFoundError:
+        raise InputError(
+            f"{command[0]} is not installed here; run this where {system} jobs are sent"
+        ) from None
+    except OSError as error:
+        raise RunError(f"cannot run {command[0]}: {error.strerror}") from error
+    except subprocess.TimeoutExpired:
+        raise RunError(f"{command[0]} gave no answer in {_SECONDS} s; see if the job is queued") from None
+    if answer.returncode:
+        # Sites' filters give their reasons on either stream, and after any banner.
+        said = [line.strip() for line in (answer.stdout + "\n" + answer.stderr).splitlines()]
+        reason = " ".join([line for line in said if re.search(r"\w", line)][-4:]) or "it gave no reason"
+        raise InputError(f"{command[0]} refused the job: {reason}")
+    if (job := job_id(system, answer.stdout)) is None:
+        said = answer.stdout.strip().splitlines()[-1:]
+        logger.warning("cannot tell the job's id from %s's answer %r, so cannot cancel it", command[0], said)
+    elif system == "slurm" and not job.cluster:
+        job = JobId(job.number, slurm_cluster(script))
+    return job
+
+
+def job_id(system: str, answer: str) -> JobId | None:
+    """The id in what the submitting command printed, unless there could be another."""
+    rules, lines = _SYSTEMS[system], [line.strip() for line in answer.strip().splitlines()]
+    for pattern, last_only in (rules.sentence, False), (rules.bare, True):
+        found = [match for line in lines if pattern and (match := re.fullmatch(pattern, line, re.ASCII))]
+        if found:
+            sure = len(found) == 1 and (not last_only or found[0].string == lines[-1])
+            return JobId(*found[0].groups()) if sure else None
+    return None
+
+
+def cancel(system: str, jobs: Iterable[JobId]) -> None:
+    """One call for all, since a driver that is itself being ended has only seconds."""
+    for group in _by_cluster(jobs):
+        command = [_SYSTEMS[system].cancel, *_extra_words(system, "cancel"), *group[0].cluster_flags]
+        # A job that has ended meanwhile is an error to most systems, and none to us.
+        with suppress(OSError, subprocess.TimeoutExpired):
+            _call([*command, *(job.number for job in group)])
+
+
+def waiting_reasons(jobs: Iterable[JobId]) -> dict[JobId, str | None]:
+    """Why each Slurm job waits: empty if it does not, None if it has gone. Those in doubt are left out."""
+    reasons: dict[JobId, str | None] = {}
+    for group in _by_cluster(jobs):
+        flags = ["--noheader", "--all", f"--user={os.getuid()}", "--format=%i %r", *group[0].cluster_flags]
+        with suppress(OSError, subprocess.TimeoutExpired):
+            if not (answer := _call(["squeue", *flags])).returncode:
+                rows = (line.strip().partition(" ") for line in answer.stdout.splitlines())
+                listed = {number: "" if reason == "None" else reason for number, _, reason in rows}
+                reasons |= {job: listed.get(job.number) for job in group}
+    return reasons
+
+
+def _by_cluster(jobs: Iterable[JobId]) -> Iterable[list[JobId]]:
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[job.cluster].append(job)
+    return groups.values()
+
+
+def _extra_words(system: str, action: str) -> list[str]:
+    """What a site's configuration of dask-jobqueue adds to a command."""
+    return list(dask.config.get(f"jobqueue.{system}.{action}-command-extra", None) or ())
+
+
+def _call(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]:
+    logger.info("running %s", " ".join(command))
+    # Users set SQUEUE_STATES and the like to hide jobs from themselves.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+    return subprocess.run(
+        command,
+        input=text,
+        capture_output=True,
+        errors="replace",
+        timeout=_SECONDS,
+        env=environment,
+        # Ctrl-C must not come between a job's submission and our reading its id.
+        start_new_session=True,
+    )

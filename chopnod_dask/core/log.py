@@ -1,0 +1,37 @@
+"""Where the package's log goes. Modules only write to `logging.getLogger(__name__)`."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+PACKAGE = "chopnod_dask"
+COMPILING = f"{PACKAGE}.compiling"
+"""The logger that is told of each kernel that has to be compiled."""
+
+
+@contextmanager
+def logging_to(handler: logging.Handler, name: str = PACKAGE) -> Iterator[None]:
+    """Send the handler all that reaches its level, and close it when the block ends."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(min(handler.level, logger.getEffectiveLevel()))
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        with suppress(OSError):
+            handler.close()
+
+
+class PlainFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "\n".join(map(printable, super().format(record).split("\n")))
+
+
+def printable(text: str) -> str:
+    """Names come from files and headers, and must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

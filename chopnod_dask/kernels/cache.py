@@ -1,0 +1,78 @@
+"""A cache of compiled kernels whose faults cost a compilation and no more.
+
+Numba's own fails on a full disk or a damaged file. It also keeps an index of numbered files, which nodes
+that share a home folder can mix up, so that one loads code that was made for another's processor.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import pickle
+import secrets
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+logger = logging.getLogger(__name__)
+
+
+class KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stem = Path(self.cache_path, self._impl.filename_base)
+        self._cache_file = _Entries(stem, self._impl.locator.get_source_stamp())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception as error:  # Unpickling can raise anything.
+            logger.info("cannot read from the cache in %s: %r", self.cache_path, error)
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError as error:
+            logger.info("cannot write to the cache in %s: %s", self.cache_path, error.strerror)
+
+
+class _Entries:
+    """A file for each key, which is a function's argument types and processor. Each file checks itself."""
+
+    def __init__(self, stem: Path, source_stamp: object) -> None:
+        self._stem, self._source_stamp = stem, source_stamp
+
+    def load(self, key: object) -> Any:
+        try:
+            content = self._path(key).read_bytes()
+        except FileNotFoundError:
+            return None
+        if content[:4] != _checksum(content[4:]):
+            raise ValueError("a file is damaged")
+        stamp, saved_key, code = pickle.loads(content[4:])
+        return pickle.loads(code) if (stamp, saved_key) == (self._source_stamp, key) else None
+
+    def save(self, key: object, data: Any) -> None:
+        content, path = dumps((self._source_stamp, key, dumps(data))), self._path(key)
+        draft = path.with_suffix(f".{secrets.token_hex(8)}")
+        try:
+            draft.write_bytes(_checksum(content) + content)
+            draft.replace(path)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+    def _path(self, key: object) -> Path:
+        name = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]
+        return Path(f"{self._stem}.{name}.nbc")
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)

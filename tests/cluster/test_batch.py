@@ -1,0 +1,213 @@
+"""Other people's batch systems, as stand-in commands that print what the real ones do. No root is needed."""
+
+import asyncio
+import logging
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from scenes import write_frames
+
+from chopnod_dask import InputError
+from chopnod_dask.cluster import batch
+from chopnod_dask.cluster.description import Description
+from chopnod_dask.cluster.systems import JobId, job_id
+
+BANNER = """\
+-----------------------------------------------------------------
+          Welcome to the Stampede3 Supercomputer
+-----------------------------------------------------------------
+--> Verifying valid submit host (login2)...OK
+"""
+ANSWERS = {
+    "slurm": ("sbatch", "scancel", "Submitted batch job $n"),
+    "pbs": ("qsub", "qdel", "$n.pbs01"),
+    "sge": ("qsub", "qdel", 'Your job $n (\\"chopnod-worker\\") has been submitted'),
+    "lsf": ("bsub", "bkill", "Job <$n> is submitted to default queue <normal>."),
+    "htcondor": ("condor_submit", "condor_rm", "Submitting job(s).\n1 job(s) submitted to cluster $n."),
+}
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    """Installs a command. Each call is noted in NAME.calls, and $n counts them from 501."""
+    monkeypatch.chdir(tmp_path)
+    Path("bin").mkdir()
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
+    monkeypatch.setattr(batch, "_SECONDS_BETWEEN_LOOKS", 0.01)
+    monkeypatch.setattr(batch, "_SECONDS_BETWEEN_QUERIES", 0.03)
+
+    def install(name, body=""):
+        calls = tmp_path / f"{name}.calls"
+        calls.touch()
+        path = Path("bin", name)
+        path.write_text(f'#!/bin/sh\necho "$@" >> {calls}\nn=$((500 + $(wc -l < {calls})))\n{body}\n')
+        path.chmod(0o755)
+
+    install("squeue", "seq 501 599 | sed 's/$/ Priority/'")
+    install("scancel")
+    install("sbatch", 'echo "Submitted batch job $n"')
+    return install
+
+
+def calls(name):
+    return Path(f"{name}.calls").read_text().splitlines()
+
+
+def keep(story, system="slurm", jobs=2, **keys):
+    """Keep jobs for as long as `story` lasts. It is given them, and a function that connects workers."""
+    scheduler = SimpleNamespace(address="tls://127.0.0.1:1", workers={})
+    description = Description(system=system, jobs=jobs, cores=1, memory=2**31, **keys)
+
+    def connect(*names):
+        scheduler.workers = {name: SimpleNamespace(name=name) for name in names}
+
+    async def run():
+        kept = batch.WorkerJobs(description, scheduler, Path())
+        try:
+            await kept.start()
+            await story(kept, connect)
+        finally:
+            await kept.close()
+
+    asyncio.run(run())
+
+
+async def soon(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        await asyncio.sleep(0.005)
+
+
+def submitted(count):
+    return lambda kept, _: soon(lambda: kept.describe().startswith(f"{count} jobs"))
+
+
+@pytest.mark.parametrize("system", ANSWERS)
+def test_just_our_jobs_are_cancelled_whatever_the_banner_says(site, system):
+    submit, cancel, answer = ANSWERS[system]
+    site(submit, f'echo "{BANNER}{answer}"')
+    site(cancel)
+    keep(submitted(2), system)
+    assert calls(cancel) == ["501.pbs01 502.pbs01" if system == "pbs" else "501 502"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "expected"),
+    [
+        (BANNER + "77\n", JobId("77")),
+        ("77;east\n", JobId("77", "east")),
+        ("2026\nSubmitted batch job 77 on cluster east\nYou have 12 jobs\n", JobId("77", "east")),
+        (BANNER, None),
+        ("3\n77\n", None),
+        ("3\nthank you\n", None),
+        ("Submitted batch job 77\nSubmitted batch job 78\n", None),
+        ("", None),
+    ],
+)
+def test_an_id_is_taken_only_where_there_could_be_no_other(answer, expected):
+    assert job_id("slurm", answer) == expected
+
+
+def test_a_job_whose_id_is_in_doubt_is_neither_cancelled_nor_sent_again(site, caplog):
+    site("sbatch", f'echo "{BANNER}queued as 3"')
+    with caplog.at_level(logging.WARNING):
+        keep(submitted(2))
+    assert (len(calls("sbatch")), calls("scancel")) == (2, [])
+    assert "cannot tell the job's id" in caplog.text
+
+
+@pytest.mark.parametrize("said", [" on cluster east", ""])
+def test_jobs_on_another_cluster_are_looked_for_and_cancelled_there(site, said):
+    site("sbatch", f'echo "Submitted batch job $n{said}"')
+    site(
+        "squeue", 'case "$*" in *--clusters=east*) printf "CLUSTER: east\\n501 Priority\\n502 None\\n";; esac'
+    )
+
+    async def story(kept, _):
+        await soon(lambda: len(calls("squeue")) >= 4)
+        assert kept.describe().startswith("2 jobs submitted; Slurm says Priority;")
+
+    keep(story, directives=("--clusters=east",))
+    assert calls("scancel") == ["--clusters=east 501 502"]
+
+
+def test_jobs_that_end_or_fall_silent_are_replaced(site, monkeypatch):
+    async def story(kept, connect):
+        connect("job1-0", "job2")
+        await soon(lambda: len(calls("squeue")) or len(calls("sbatch")) == 2)
+        await asyncio.sleep(0.1)
+        connect("job2")
+        Path("job1.ended").touch()
+        await soon(lambda: len(calls("sbatch")) == 3)
+        monkeypatch.setattr(batch, "_SECONDS_TO_RESTART", 0)
+        connect()
+        await soon(lambda: len(calls("sbatch")) == 4)
+        assert kept.fault is None
+
+    keep(story)
+    assert calls("scancel") == ["501", "502", "503 504"]
+
+
+def test_cancelling_many_waiting_jobs_at_once_is_no_fault(site):
+    async def story(kept, _):
+        await submitted(5)(kept, _)
+        site("next", "seq 506 599")
+        Path("bin/next").replace("bin/squeue")
+        await soon(lambda: len(calls("sbatch")) == 10)
+        assert kept.fault is None
+
+    keep(story, jobs=5)
+
+
+def test_a_controller_that_does_not_answer_loses_no_job(site):
+    site("squeue", "echo 'slurm_load_jobs error: Socket timed out' >&2; exit 1")
+    keep(lambda *_: soon(lambda: len(calls("squeue")) >= 3))
+    assert len(calls("sbatch")) == 2
+
+
+def test_jobs_that_keep_dying_give_their_last_words(site):
+    last = "job$((n - 500))"
+    site("sbatch", f'echo "ImportError: no dask" > {last}.log; touch {last}.ended; echo "$n"')
+
+    async def story(kept, _):
+        await soon(lambda: kept.fault)
+        assert kept.fault.endswith("job3.log says: ImportError: no dask")
+
+    keep(story, jobs=1)
+
+
+def test_a_limit_on_queued_jobs_is_no_fault(site):
+    site("sbatch", '[ $n = 501 ] && echo "$n" && exit; echo QOSMaxSubmitJobPerUserLimit >&2; exit 1')
+
+    async def story(kept, _):
+        await soon(lambda: len(calls("sbatch")) >= 5)
+        assert kept.fault is None
+
+    keep(story)
+
+
+def test_loading_the_batch_systems_leaves_ctrl_c_alone():
+    assert signal.getsignal(signal.SIGINT) in (signal.default_int_handler, signal.SIG_IGN)
+
+
+def test_a_refusal_is_given_with_its_reason(site):
+    site("bsub", "grep -q '^#BSUB -q nope' && echo 'nope: No such queue. Job not submitted.' >&2; exit 255")
+    with pytest.raises(InputError, match="bsub refused the job: nope: No such queue"):
+        keep(submitted(2), "lsf", queue="nope")
+    with pytest.raises(InputError, match="condor_submit is not installed"):
+        keep(submitted(2), "htcondor")
+
+
+def test_submit_tells_how_to_stop_the_job_and_lets_it_be_requeued(site, chopnod):
+    site("sbatch", f'cp "$1" sent; echo "{BANNER}Submitted batch job 77 on cluster east"')
+    status, said, _ = chopnod("submit", "reconstruct", write_frames(Path())[0], "-o", "sky.fits")
+    assert status == 0
+    assert "scancel --clusters=east 77\nLog: chopnod-logs/chopnod-77.log" in said
+    assert "#SBATCH --requeue\n#SBATCH --open-mode=append" in Path("sent").read_text()
+    subprocess.run(["bash", "-n", "sent"], check=True)

@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+import warnings
 from pathlib import Path
 
 import pytest
@@ -43,10 +44,12 @@ def client():
 
 @pytest.fixture(scope="session")
 def fitsverify():
-    if not shutil.which("fitsverify"):
-        pytest.skip("fitsverify is not installed")
+    """Assert that a FITS file is valid. Without the program, the rest of each test still runs."""
 
     def verify(path):
+        if not shutil.which("fitsverify"):
+            warnings.warn("fitsverify is not installed, so outputs are not checked with it", stacklevel=1)
+            return
         report = subprocess.run(["fitsverify", path], capture_output=True, text=True)
         assert "0 warning(s) and 0 error(s)" in report.stdout, report.stdout[-3000:] + report.stderr
 

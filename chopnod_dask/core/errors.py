@@ -8,19 +8,67 @@ from pathlib import Path
 
 
 class ChopNodError(Exception):
-    """A failure with a message that is meant for the user."""
+    """A failure with a message that is meant for the user; the base of `InputError` and `RunError`.
+
+    Examples
+    --------
+    >>> import chopnod_dask
+    >>> try:
+    ...     chopnod_dask.inspect("missing.fits")
+    ... except chopnod_dask.ChopNodError as error:
+    ...     print(error)
+    missing.fits: cannot read: No such file or directory
+    """
 
 
 class InputError(ChopNodError, ValueError):
-    """A file, array or setting cannot be used. The command exits with 2."""
+    """A file, array or option cannot be used. The message names it. The command exits with 2.
+
+    Examples
+    --------
+    >>> import chopnod_dask
+    >>> try:
+    ...     chopnod_dask.reconstruct("frame.fits", halved="no")
+    ... except chopnod_dask.InputError as error:
+    ...     print(error)
+    `halved` must be True or False, not 'no'
+    """
 
 
 class RunError(ChopNodError, RuntimeError):
-    """The input is sound but the work failed, as on a full disk. The command exits with 1."""
+    """The input is sound but the work failed, as on a full disk. The command exits with 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import chopnod_dask
+    >>> try:
+    ...     result = chopnod_dask.reconstruct(np.eye(40), (9, 0), method="cg")
+    ... except chopnod_dask.RunError as error:
+    ...     print(f"worth another try: {error}")
+    """
 
 
 class ChopNodWarning(UserWarning):
-    """The result exists but may not deserve trust."""
+    """The result exists but may not deserve trust.
+
+    Examples
+    --------
+    To stop at any doubt:
+
+    >>> import warnings
+    >>> from chopnod_dask import ChopNodWarning
+    >>> warnings.simplefilter("error", ChopNodWarning)
+    """
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Report a file or folder that cannot be read, as for lack of permission, by its name."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot read: {error.strerror or error}") from error
 
 
 @contextmanager

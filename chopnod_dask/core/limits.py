@@ -19,6 +19,8 @@ MAX_RAW_SIDE = 4096
 MAX_HDUS = 20_000
 MAX_CARDS = 100_000
 """Cards in one header."""
+MAX_FILE_CARDS = 500_000
+"""Cards in all the headers of a file, which a few kilobytes of gzip could otherwise make endless."""
 
 
 def check_shape(name: str, shape: tuple[int, ...], most: int = MAX_SIDE) -> None:

@@ -1,47 +1,87 @@
-"""Images that a caller of the library already holds: arrays, quantities and CCDData."""
+"""Images that a caller of the library already holds: arrays, quantities, CCDData and Astropy's HDUs."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.frame import Pixels
 from ..core.limits import check_shape
-from .images import UNCERTAINTY_TYPES, Image
+from .hdus import Hdu
+from .images import Image, InputFile
 from .keywords import Keywords
-from .pixels import Masked, Variance
+from .pixels import Masked, scaled
+from .uncertainty import UNCERTAINTY_TYPES, Variance, error_factor
 from .wcs import is_wcs, on_two_axes
 
 
-def array_image(given: Any, name: str) -> Image:
-    """An `Image` that refers to the caller's pixels without copying them."""
+def array_image(given: Any, name: str, hdu: str | None = None) -> Image:
+    """An `Image` that refers to the caller's pixels without copying them. `hdu` chooses in an HDUList."""
+    if isinstance(given, Image):
+        return given
+    if hasattr(given, "index_of"):
+        return _opened(list(given), name, hdu).image()
+    if hasattr(given, "header") and hasattr(given, "is_image"):
+        return _opened([given], name, None).image()
     is_nddata = hasattr(given, "uncertainty") and hasattr(given, "meta")
     values = given.data if is_nddata else given
     if isinstance(values, np.ndarray | list | tuple):
         values = _plain(values, name)
     elif not (hasattr(values, "shape") and hasattr(values, "__getitem__")):
-        raise InputError(f"{name}: expected an array or CCDData, not {type(given).__name__}")
-    keywords = _keywords(given) if is_nddata else Keywords()
-    keywords = on_two_axes(keywords, tuple(values.shape))
+        raise InputError(f"{name}: expected an array, CCDData or HDU, not {type(given).__name__}")
+    keywords = on_two_axes(_keywords(given) if is_nddata else Keywords(), tuple(values.shape))
     if unit := str(getattr(given, "unit", None) or ""):
         keywords["BUNIT"] = unit
-
-    def squeezed(array: Any) -> Any:
-        return array.squeeze() if len(array.shape) > 2 and hasattr(array, "squeeze") else array
-
-    pixels, variance = squeezed(values), None
+    pixels = _squeezed(values)
     check_shape(name, tuple(pixels.shape))
+    keywords["NAXIS2"], keywords["NAXIS1"] = pixels.shape
     mask = getattr(given, "mask", None) if is_nddata or isinstance(given, np.ndarray) else None
     if mask is not None and mask is not np.ma.nomask:
-        pixels = Masked(pixels, squeezed(np.broadcast_to(mask, values.shape)))
-    if is_nddata and (spread := given.uncertainty) is not None:
-        if (holds := UNCERTAINTY_TYPES.get(type(spread).__name__.upper())) is None:
-            raise InputError(f"{name}: its uncertainty is not a standard deviation or a variance")
-        power = {"sigma": 1, "variance": 0.5, "weight": -0.5}[holds]
-        factor = float((spread.unit**power).to(given.unit)) if spread.unit and given.unit else 1.0
-        variance = Variance(squeezed(np.broadcast_to(spread.array, values.shape)), holds, factor)
-    return Image(name, pixels, keywords, variance)
+        pixels = Masked(pixels, _squeezed(np.broadcast_to(mask, values.shape)))
+    if not is_nddata or (errors := given.uncertainty) is None:
+        return Image(name, pixels, keywords)
+    if (holds := UNCERTAINTY_TYPES.get(type(errors).__name__.upper())) is None:
+        raise InputError(f"{name}: its uncertainty is not a standard deviation or a variance")
+    if (factor := error_factor(str(errors.unit or ""), holds, unit, keywords)) is None:
+        raise InputError(f"{name}: its uncertainty, in {errors.unit}, cannot be converted to {unit}")
+    return Image(
+        name,
+        pixels,
+        keywords,
+        Variance(_squeezed(np.broadcast_to(errors.array, values.shape)), holds, factor),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OpenedFile(InputFile):
+    """HDUs that Astropy has opened or made, which are chosen among as those of a file are."""
+
+    originals: list[Any]
+
+    def plane(self, hdu: Hdu, index: int = 0) -> Pixels:
+        original = self.originals[hdu.index]
+        try:
+            values = original.data
+        except (ValueError, OSError, TypeError) as error:
+            raise InputError(f"{self.name}: cannot read its pixels; is its file closed? ({error})") from None
+        # Astropy takes BSCALE and BZERO out of the header when it applies them, so that is read afterwards.
+        return scaled(_squeezed(values), values.dtype, Keywords.of(original.header))
+
+
+def _opened(originals: list[Any], name: str, wanted: str | None) -> _OpenedFile:
+    hdus = [
+        Hdu(index, Keywords.of(original.header), tuple(original.shape) if original.is_image else ())
+        for index, original in enumerate(originals)
+    ]
+    return _OpenedFile(name, Path(name), hdus, wanted, originals=originals)
+
+
+def _squeezed(array: Any) -> Any:
+    return array.squeeze() if len(array.shape) > 2 and hasattr(array, "squeeze") else array
 
 
 def _plain(values: Any, name: str) -> np.ndarray:

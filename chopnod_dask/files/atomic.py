@@ -6,18 +6,27 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..core.errors import InputError, writing
+from ..core.paths import check_local, real_path
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) -> None:
     """Refuse, before any work is done, an output that would destroy something or cannot be made."""
-    target = path.resolve()
+    check_local(path)
+    try:
+        _check_output(path, inputs, overwrite)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there: {error.strerror}") from error
+
+
+def _check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    target = real_path(path)
     for source in inputs:
-        place = source.resolve()
-        same = path.exists() and source.exists() and path.samefile(source)
+        place = real_path(source)
+        same = path.exists() and os.path.exists(source) and path.samefile(source)
         if same or place.is_relative_to(target) or target.is_relative_to(place):
             raise InputError(f"{path}: the output would overwrite the input {source}")
     if os.path.lexists(path) and not overwrite:
@@ -26,8 +35,8 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) ->
         raise InputError(f"{path}: the output is a folder; give a file name")
     if path.exists() and not (path.is_dir() or path.is_file()):
         raise InputError(f"{path}: the output is not an ordinary file")
-    folder = next(parent for parent in target.parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
+    folder = next(parent for parent in target.parents if parent.exists() or parent.is_symlink())
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
         raise InputError(f"{path}: cannot write in {folder}")
 
 
@@ -50,7 +59,8 @@ def replacing(path: Path) -> Iterator[Path]:
             else:
                 draft.replace(path)
     finally:
-        _remove(draft)
+        with suppress(OSError):
+            _remove(draft)
 
 
 def discard_drafts(path: Path) -> None:
@@ -68,5 +78,5 @@ def write_text(path: Path, text: str) -> None:
 def _remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
-    elif path.exists():
-        path.unlink()
+    else:
+        path.unlink(missing_ok=True)

@@ -29,9 +29,21 @@ _LEFT_BEHIND = re.compile(
     r"|(CTYPE|CUNIT|CNAME|CRPIX|CRVAL|CDELT|CROTA|CRDER|CSYER|CPDIS|CQDIS|CPERR|D2IM).*|(CD|PC|PV|PS|D[PQ])\d.*"
     r"|(SPECSYS|SSYSOBS|SSYSSRC|VELOSYS|ZSOURCE|VELANGL).?"
 )
+_OF_THE_OLD_PIXELS = re.compile(
+    # Their size and direction.
+    r"(.* )?(.?PIX(EL)?[_-]?(SCAL|SIZE|SZ|AR|AREA|FOV|ANG).*|SECPIX.?|PLATESC.*|PLTSCALE?|PFOV)"
+    r"|PSCALE?.?|SCALE.?"
+    r"|CDELT.*|ORIENTAT?|PA|PA_APER|POSANG(LE)?|ROTANG(LE)?|ROT_ANGL|SKY_ANGL|NORTH.*|[XY]?BIN(NING)?|CCDSUM"
+    # Places on them.
+    r"|LT[VM]\d.*|WAT\d.*|WCSDIM|(DATA|TRIM|BIAS|CCD|DET|AMP)SEC.?|(SRCPOS|STCENT|BORESIT|BORSITE)[XY].?"
+    r"|[XY](CEN|CENTER|CENTRE|OFFSET|REF|PIX|POS).?|STFWHM.*"
+)
+"""Cards that resampling or a new grid makes false."""
 _TEXT = re.compile(r"ORIGIN|AUTHOR|REFERENC|TELESCOP|INSTRUME|OBSERVER|OBJECT|TIMESYS")
 _NUMBER = re.compile(r"MJD-?(OBS|AVG|BEG|END|REF)|OBSGEO-[XYZBLH]|REST(FRE?Q|WAV).?")
 _FROM_FIRST = ("OBJECT", "DATE-OBS", "MJD-OBS")
+_LONGEST_STRING = 68
+"""Characters that fit in one card."""
 
 
 def descriptive_header(inputs: Sequence[Keywords], grid: Keywords, unit: str) -> Header:
@@ -39,25 +51,45 @@ def descriptive_header(inputs: Sequence[Keywords], grid: Keywords, unit: str) ->
     from astropy.io import fits
 
     cards: dict[str, Any] = wcs_cards(grid)
+    regridded = cards != wcs_cards(inputs[0])
     if unit:
         cards["BUNIT"] = _valid("BUNIT", to_ascii(unit))
     for key, value in inputs[0].items():
         shared = key in _FROM_FIRST or all(other.get(key) == value for other in inputs[1:])
-        if shared and not is_wcs(key) and not _LEFT_BEHIND.fullmatch(key):
+        false = _LEFT_BEHIND.fullmatch(key) or (regridded and _OF_THE_OLD_PIXELS.fullmatch(key))
+        if shared and not false and not is_wcs(key):
             cards[key] = _valid(key, inputs[0].number(key) if _NUMBER.fullmatch(key) else value)
-    images = (_card(key, value) for key, value in cards.items() if value is not None)
-    return fits.Header.fromstring("".join(image.ljust(CARD) for image in images if len(image) <= CARD))
+    lines = [line for key, value in cards.items() if value is not None for line in _cards(key, value)]
+    if any(line.startswith("CONTINUE") for line in lines):
+        lines = _cards("LONGSTRN", "OGIP 1.0") + lines
+    return fits.Header.fromstring("".join(line.ljust(CARD) for line in lines))
 
 
-def _card(key: str, value: Any) -> str:
-    """Written by hand because Astropy rounds numbers to 20 characters, which can move a WCS."""
+def _cards(key: str, value: Any) -> list[str]:
+    """Written by hand: Astropy rounds numbers to 20 characters, which can move a WCS."""
+    standard = re.fullmatch(r"[A-Z0-9_-]{1,8}", key)
     if isinstance(value, str):
-        text = "'{:8}'".format(value.replace("'", "''"))
+        text, *continued = _quoted(value)
     else:
-        text = "FT"[value] if isinstance(value, bool) else repr(value).upper()
-    if re.fullmatch(r"[A-Z0-9_-]{1,8}", key):
-        return f"{key:8}= {text if isinstance(value, str) else text.rjust(20)}"
-    return f"HIERARCH {key} = {text}"
+        text, continued = "FT"[value] if isinstance(value, bool) else repr(value).upper(), []
+        text = text.rjust(20) if standard else text
+    first = f"{key:8}= {text}" if standard else f"HIERARCH {key} = {text}"
+    # The standard allows no CONTINUE after HIERARCH, and half a value would be a false one.
+    if len(first) > CARD or (continued and not standard):
+        return []
+    return [first, *(f"CONTINUE  {piece}" for piece in continued)]
+
+
+def _quoted(text: str) -> list[str]:
+    """A string as the values of one card or several. A doubled quote is never split."""
+    pieces = [text.replace("'", "''")]
+    if len(pieces[0]) > _LONGEST_STRING:
+        pieces = [""]
+        for letter in ("''" if letter == "'" else letter for letter in text):
+            if len(pieces[-1] + letter) >= _LONGEST_STRING:
+                pieces[-1:] = f"{pieces[-1]}&", ""
+            pieces[-1] += letter
+    return [f"'{piece:8}'" for piece in pieces]
 
 
 def _valid(key: str, value: Any) -> Any:
@@ -67,10 +99,7 @@ def _valid(key: str, value: Any) -> Any:
     if key.startswith("DATE"):
         return _date(str(value).strip())
     if isinstance(value, str) or _TEXT.fullmatch(key):
-        text = str(value)[:68]
-        while len(text) + text.count("'") > 68:
-            text = text[:-1]
-        return text
+        return str(value)
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value

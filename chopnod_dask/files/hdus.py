@@ -1,4 +1,8 @@
-"""The structure of a FITS file: its headers, and where their data lie. No pixel is read here."""
+"""The structure of a FITS file: its headers, and where their data lie. No pixel is read here.
+
+Astropy would trust a header's claims and unpack a whole file to reach an extension, so limits could be
+checked only once the harm is done.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..core.errors import InputError, RunError, writing
-from ..core.limits import MAX_CARDS, MAX_HDUS, MAX_SIDE
+from ..core.limits import MAX_CARDS, MAX_FILE_CARDS, MAX_HDUS, MAX_SIDE
 from .atomic import replacing
 from .keywords import CARD, Keywords
 
@@ -143,6 +147,7 @@ def _opened(path: Path, name: str) -> Iterator[tuple[IO[bytes], bool]]:
 
 def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator[Hdu]:
     """Yield each HDU with the file at its data; the caller moves on to the next header."""
+    cards = 0
     for index in range(MAX_HDUS + 1):
         block = file.read(BLOCK)
         if index == 0 and not block.startswith(b"SIMPLE"):
@@ -150,26 +155,33 @@ def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator
             raise InputError(f"{name}: {next(reasons, 'is not a FITS file' if block else 'is empty')}")
         if index and not block.startswith(b"XTENSION"):
             return
-        header = _header(file, block, name)
+        header, end = _header(file, block, name)
+        if (cards := cards + end // CARD) > MAX_FILE_CARDS:
+            raise InputError(
+                f"{name}: its headers have more cards than the limit of {MAX_FILE_CARDS} in a file"
+            )
         if copy is not None:
             with writing(Path(copy.name)):
                 copy.write(header)
-        yield _describe(index, Keywords.parse(header[: _end(header)]), file.tell(), name)
+        yield _describe(index, Keywords.parse(header[:end]), file.tell(), name)
     raise InputError(f"{name}: has more extensions than the limit of {MAX_HDUS}")
 
 
-def _header(file: IO[bytes], block: bytes, name: str) -> bytes:
+def _header(file: IO[bytes], block: bytes, name: str) -> tuple[bytes, int]:
+    """A header that starts with `block`, and the place of its END card."""
     blocks = [block]
-    while _end(blocks[-1]) is None:
+    while (end := _end(blocks[-1])) is None:
         if len(blocks[-1]) < BLOCK:
             raise InputError(f"{name}: is truncated, or a header lacks its END card")
         if len(blocks) * BLOCK > MAX_CARDS * CARD:
             raise InputError(f"{name}: a header has no END within the limit of {MAX_CARDS} cards")
         blocks.append(file.read(BLOCK))
-    return b"".join(blocks)
+    return b"".join(blocks), (len(blocks) - 1) * BLOCK + end
 
 
 def _end(header: bytes) -> int | None:
+    if b"END" not in header:
+        return None
     starts = range(0, len(header), CARD)
     return next((at for at in starts if header[at : at + 8].rstrip(b" \0") == b"END"), None)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,35 +11,33 @@ from typing import TYPE_CHECKING, Any
 from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.limits import check_shape
+from ..core.paths import check_local
 from .descriptive import descriptive_header
 from .hdus import Hdu, read_hdus, unpacked
 from .keywords import Keywords
 from .names import split_extension
-from .pixels import Masked, Spread, Variance, ZarrImage, hdu_pixels
+from .pixels import Masked, hdu_pixels, zarr_pixels
+from .uncertainty import UNCERTAINTY_TYPES, ErrorKind, Informative, Variance, error_factor
 from .wcs import is_wcs, on_two_axes
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
 
 _SCIENCE = ("SCI", "FLUX", "IMAGE", "DATA", "SCIENCE", "SKY")
-_SPREADS: dict[str, Spread] = {
+_ERRORS: dict[str, ErrorKind] = {
     **dict.fromkeys(("ERROR", "ERR", "ERRS", "SIGMA", "STDDEV", "UNCERT", "UNCERTAINTY"), "sigma"),
     **dict.fromkeys(("VAR", "VARIANCE", "STAT"), "variance"),
     **dict.fromkeys(("IVAR", "INVVAR"), "weight"),
 }
-UNCERTAINTY_TYPES: dict[str, Spread] = {
-    "STDDEVUNCERTAINTY": "sigma",
-    "VARIANCEUNCERTAINTY": "variance",
-    "INVERSEVARIANCE": "weight",
-}
-"""Astropy's classes, as CCDData names them in UTYPE."""
 _MASKS = ("MASK", "DQ", "BPM", "BADPIX", "QUALITY")
-_ANCILLARY = (*_SPREADS, *_MASKS, "EXPOSURE", "EXPTIME", "WEIGHT", "WHT", "COVERAGE", "FLAGS", "CON", "PSF")
+_ANCILLARY = (*_ERRORS, *_MASKS, "EXPOSURE", "EXPTIME", "WEIGHT", "WHT", "COVERAGE", "FLAGS", "CON", "PSF")
+_OF_PIXELS = ("BUNIT", "FUNITS", "CHOPDX", "CHOPDY", "NODDX", "NODDY")
+"""With the WCS, the cards that describe one image and not the whole observation."""
 
 
 @dataclass(frozen=True)
 class Image:
-    """Pixels and what is known of them."""
+    """Pixels and what is known of them. However it is made, `uncertainty`'s rules hold for it."""
 
     name: str
     pixels: Pixels
@@ -46,9 +45,18 @@ class Image:
     variance: Pixels | None = None
     warnings: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        if self.variance is None or getattr(self.pixels, "variance", None) is self.variance:
+            return
+        variance = (
+            self.variance if isinstance(self.variance, Variance) else Variance(self.variance, "variance")
+        )
+        object.__setattr__(self, "variance", variance)
+        object.__setattr__(self, "pixels", Informative(self.pixels, variance))
+
     @property
     def unit(self) -> str:
-        return str(self.keywords.get("BUNIT") or self.keywords.get("FUNITS") or "").strip()
+        return _unit(self.keywords)
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,7 @@ class InputFile:
     hdus: Sequence[Hdu]
     wanted: str | None = None
     """The extension that the user asked for."""
+    is_zarr: bool = False
 
     @property
     def keywords(self) -> Keywords:
@@ -68,15 +77,22 @@ class InputFile:
         return self.keywords_of(self.hdus[1 if moved else 0])
 
     def keywords_of(self, hdu: Hdu) -> Keywords:
-        """An extension's cards over the primary's. A WCS or unit of the primary's own image stays there."""
+        """An extension's cards over the primary's.
+
+        INHERIT = F keeps out those that describe pixels. The instrument's cards hold for the whole file
+        even then, and without them its data would be read by the wrong convention.
+        """
         primary: dict[str, Any] = self.hdus[0].keywords
-        if self.hdus[0].axes or "CTYPE1" in hdu.keywords:
+        inherits = hdu.keywords.logical("INHERIT")
+        if inherits is False or "CTYPE1" in hdu.keywords or (self.hdus[0].axes and not inherits):
             primary = {key: value for key, value in primary.items() if not is_wcs(key)}
+        if inherits is False:
+            primary = {key: value for key, value in primary.items() if key not in _OF_PIXELS}
         return on_two_axes(Keywords(primary).updated(hdu.keywords), hdu.axes)
 
     def plane(self, hdu: Hdu, index: int = 0) -> Pixels:
-        if self.path.is_dir():
-            return ZarrImage(self.path / hdu.keywords["ZARR PATH"])
+        if self.is_zarr:
+            return zarr_pixels(self.path / hdu.keywords["ZARR PATH"], hdu.keywords)
         return hdu_pixels(self.path, hdu, index)
 
     def science(self) -> Hdu:
@@ -102,13 +118,20 @@ class InputFile:
         """The science image, with the errors and the mask that lie beside it."""
         hdu = self.science()
         check_shape(self.name, hdu.shape)
-        pixels, variance = self.plane(hdu), None
+        pixels, keywords = self.plane(hdu), self.keywords_of(hdu)
         if mask := self._companion(hdu, _MASKS):
             pixels = Masked(pixels, self.plane(mask))
-        if spread := self._companion(hdu, _SPREADS):
-            holds = UNCERTAINTY_TYPES.get(spread.keywords.text("UTYPE"), _SPREADS[_role(spread)])
-            variance = Variance(self.plane(spread), holds)
-        return Image(self.name, pixels, self.keywords_of(hdu), variance)
+        if (errors := self._companion(hdu, _ERRORS)) is None:
+            return Image(self.name, pixels, keywords)
+        holds = UNCERTAINTY_TYPES.get(errors.keywords.text("UTYPE"), _ERRORS[_role(errors)])
+        plane, own, unit = self.plane(errors), _unit(errors.keywords), _unit(keywords)
+        if factor := error_factor(own, holds, unit, keywords):
+            return Image(self.name, pixels, keywords, Variance(plane, holds, factor))
+        warning = (
+            f"the unit of {errors.name} ({own!r}) cannot be converted to the image's ({unit!r}), "
+            "so the noise is measured from the pixels"
+        )
+        return Image(self.name, Informative(pixels, Variance(plane, holds)), keywords, None, (warning,))
 
     def _companion(self, image: Hdu, roles: Iterable[str]) -> Hdu | None:
         """The extension in one of these roles that belongs to `image`, and not to another image."""
@@ -118,7 +141,7 @@ class InputFile:
         owners = [hdu.index for hdu in alike if _role(hdu) not in _ANCILLARY]
         for hdu in alike:
             owner = max((index for index in owners if index < hdu.index), default=owners[0])
-            if _role(hdu) in roles and (owner == image.index or self.path.is_dir()):
+            if _role(hdu) in roles and (owner == image.index or self.is_zarr):
                 return hdu
         return None
 
@@ -126,13 +149,14 @@ class InputFile:
 def open_input(spec: str, scratch: Path | None, hdu: str | None = None) -> InputFile:
     """Read a file's headers. Its pixels are within reach only with a `scratch` to unpack it into."""
     path, wanted = split_extension(spec)
-    if any((path / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup")):
+    check_local(path)
+    if is_zarr := any(os.path.exists(path / mark) for mark in ("zarr.json", ".zarray", ".zgroup")):
         hdus = _zarr_hdus(path, spec)
     else:
         path = unpacked(path, spec, scratch / "inputs") if scratch else path
         hdus = list(read_hdus(path, spec))
     # Workers may run in another folder.
-    return InputFile(spec, path.absolute(), hdus, wanted or hdu)
+    return InputFile(spec, path.absolute(), hdus, wanted or hdu, is_zarr)
 
 
 def read_keywords(spec: str, names: Iterable[str]) -> dict[str, Any]:
@@ -161,6 +185,10 @@ def read_sky(spec: str, scratch: Path) -> tuple[Pixels, Header]:
     # A simulated frame that named an instrument would be read by that instrument's conventions.
     keywords = Keywords({key: value for key, value in image.keywords.items() if key != "INSTRUME"})
     return image.pixels, descriptive_header([keywords], keywords, image.unit)
+
+
+def _unit(keywords: Keywords) -> str:
+    return str(keywords.get("BUNIT") or keywords.get("FUNITS") or "").strip()
 
 
 def _role(hdu: Hdu) -> str:

@@ -26,10 +26,11 @@ class Keywords(dict[str, Any]):
     def parse(cls, header: bytes) -> Keywords:
         """Read 80-byte cards. Of a repeated keyword the first counts; commentary is left out."""
         keywords, last = cls(), ""
+        pieces: dict[str, list[str]] = {}
         for start in range(0, len(header), CARD):
             card = _decode(header[start : start + CARD])
-            if card.startswith("CONTINUE") and str(keywords.get(last)).endswith("&"):
-                keywords[last] = keywords[last][:-1] + str(_value(card[8:]) or "")
+            if card.startswith("CONTINUE") and last in pieces and pieces[last][-1].endswith("&"):
+                pieces[last][-1:] = pieces[last][-1][:-1], str(_value(card[8:]) or "")
                 continue
             name, equals, text = card.partition("=")
             if name.upper().startswith("HIERARCH "):
@@ -39,7 +40,9 @@ class Keywords(dict[str, Any]):
             name, last = " ".join(name.upper().split()), ""
             if equals and name and name not in keywords and (value := _value(text)) is not None:
                 keywords[name], last = value, name
-        return keywords
+                if isinstance(value, str):
+                    pieces[name] = [value]
+        return keywords.updated({name: "".join(parts).rstrip() for name, parts in pieces.items()})
 
     @classmethod
     def of(cls, cards: Mapping[str, Any]) -> Keywords:
@@ -98,7 +101,7 @@ def _decode(card: bytes) -> str:
 
 
 def _number(text: str) -> int | float | None:
-    if not _NUMBER.fullmatch(text):
+    if len(text) > CARD or not _NUMBER.fullmatch(text):
         return None
     return int(text) if text.lstrip("+-").isdigit() else float(text.upper().replace("D", "E"))
 

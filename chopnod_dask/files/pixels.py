@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -13,40 +14,37 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels
 from .hdus import Hdu
+from .keywords import Keywords
+from .uncertainty import Variance as Variance
 
 Section = tuple[slice, slice]
-Spread = Literal["sigma", "variance", "weight"]
 
 _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_OFFSETS = {"i1": -(2**7), "u2": 2**15, "u4": 2**31, "u8": 2**63}
+"""The BZERO by which FITS stores each type that it lacks. Values of such a type have had it added."""
+_XARRAY_SCALING = {"SCALE_FACTOR": "BSCALE", "ADD_OFFSET": "BZERO", "_FILLVALUE": "BLANK"}
+
+# Astropy's decoders release the GIL, but HCOMPRESS and the table for dithering keep their state in globals.
+_DECODING = threading.Lock()
 
 
 @dataclass(frozen=True)
 class FitsImage:
-    """An uncompressed image. Sections of unscaled floats are read-only views of the file."""
+    """The stored values of an uncompressed image. Sections are read-only views of the file.
+
+    Astropy's own sections would parse the headers again at each read, and cannot be sent to a worker.
+    """
 
     path: Path
     start: int
     shape: tuple[int, ...]
     stored: str
-    scale: float = 1.0
-    zero: float = 0.0
-    blank: int | None = None
 
     def __getitem__(self, section: Section, /) -> Array:
         try:
-            values = np.asarray(np.memmap(self.path, self.stored, "r", self.start, self.shape)[section])
+            return np.asarray(np.memmap(self.path, self.stored, "r", self.start, self.shape)[section])
         except (OSError, ValueError) as error:
             raise InputError(f"{self.path}: was moved or cut short while in use: {error}") from None
-        if values.dtype.kind == "f" and (self.scale, self.zero) == (1, 0):
-            return values
-        if values.dtype.itemsize == 8 and (self.scale, self.zero) == (1, 2**63):
-            # Unsigned 64-bit integers: adding the offset in floating point would round away the counts.
-            image = (values.view(">u8") ^ np.uint64(2**63)).astype(np.float64)
-        else:
-            image = values * np.float64(self.scale) + self.zero
-        if self.blank is not None:
-            image[values == self.blank] = np.nan
-        return image
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class CompressedImage:
         spans = iter(slice(*part.indices(side)) for part, side in zip(section, self.shape, strict=True))
         where = tuple(next(spans) if at is None else at for at in self.plane)
         try:
-            with fits.open(self.path, ignore_missing_simple=True, uint=False) as hdus:
+            with _DECODING, fits.open(self.path, ignore_missing_simple=True, uint=False) as hdus:
                 values = np.asarray(hdus[self.index].section[where])
         except Exception as error:  # Each codec has its own exception.
             raise InputError(f"{self.path}: cannot unpack the image in HDU {self.index}: {error}") from None
@@ -80,18 +78,18 @@ class ZarrImage:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        axes = self._open().shape
+        axes = self.open().shape
         return axes if len(axes) <= 2 else tuple(length for length in axes if length != 1)
 
     def __getitem__(self, section: Section, /) -> Array:
-        array, spans = self._open(), iter(section)
+        array, spans = self.open(), iter(section)
         where = tuple(0 if length == 1 and array.ndim > 2 else next(spans) for length in array.shape)
         try:
             return np.asarray(array[where])
         except Exception as error:  # Each codec has its own exception.
             raise InputError(f"{self.path}: cannot read the Zarr array: {error}") from None
 
-    def _open(self) -> Any:
+    def open(self) -> Any:
         import zarr
 
         try:
@@ -149,23 +147,41 @@ class Cropped:
 
 
 @dataclass(frozen=True)
-class Variance:
-    """The variance, from standard deviations, variances or inverse variances; NaN where they are negative."""
+class Scaled:
+    """Stored values as the physical ones that BSCALE, BZERO and BLANK make of them."""
 
     pixels: Pixels
-    holds: Spread
-    factor: float = 1.0
-    """What turns the standard deviation into the unit of the image."""
+    scale: float
+    zero: float
+    blank: float | None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.pixels.shape
 
     def __getitem__(self, section: Section, /) -> Array:
-        values = np.asarray(self.pixels[section], np.float64)
-        with np.errstate(divide="ignore", over="ignore"):
-            variance = values ** {"sigma": 2, "variance": 1, "weight": -1}[self.holds]
-        return np.where(values >= 0, variance * self.factor**2, np.nan)
+        values = np.asarray(self.pixels[section])
+        if values.dtype.kind == "i" and values.dtype.itemsize == 8 and (self.scale, self.zero) == (1, 2**63):
+            # Unsigned 64-bit integers: adding the offset in floating point would round away the counts.
+            image = (values.astype(np.uint64) ^ np.uint64(2**63)).astype(np.float64)
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
+                image = values * np.float64(self.scale) + self.zero
+        if self.blank is not None:
+            image[values == self.blank] = np.nan
+        return image
+
+
+def scaled(pixels: Pixels, dtype: np.dtype, keywords: Keywords) -> Pixels:
+    """Pixels of this type with their header's scaling applied, in floating point."""
+    scale, zero = keywords.number("BSCALE") or 1.0, keywords.number("BZERO") or 0.0
+    if dtype.kind == "f":
+        return pixels if (scale, zero) == (1, 0) else Scaled(pixels, scale, zero, None)
+    # A float would round a 64-bit BLANK.
+    blank = keywords["BLANK"] if isinstance(keywords.get("BLANK"), int) else keywords.number("BLANK")
+    if (scale, zero) == (1, _OFFSETS.get(f"{dtype.kind}{dtype.itemsize}")):
+        return Scaled(pixels, 1.0, 0.0, None if blank is None else blank + int(zero))
+    return Scaled(pixels, scale, zero, blank)
 
 
 def section_box(section: Section, shape: tuple[int, ...]) -> Box:
@@ -182,11 +198,13 @@ def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:
         leading = iter(np.unravel_index(plane, hdu.shape[:-2]) if len(hdu.shape) > 2 else ())
         where = [0 if length == 1 else next(leading, None) for length in hdu.axes]
         return CompressedImage(path, hdu.index, shape, tuple(None if at is None else int(at) for at in where))
-    number = hdu.keywords.number
-    bits = int(number("BITPIX") or 0)
-    blank = hdu.keywords.get("BLANK")
-    if not isinstance(blank, int):
-        blank = None if (value := number("BLANK")) is None else int(value)
-    start = hdu.start + plane * shape[0] * shape[1] * abs(bits) // 8
-    scale, zero = number("BSCALE") or 1.0, number("BZERO") or 0.0
-    return FitsImage(path, start, shape, _STORED[bits], scale, zero, blank if bits > 0 else None)
+    stored = np.dtype(_STORED[int(hdu.keywords.number("BITPIX") or 0)])
+    start = hdu.start + plane * shape[0] * shape[1] * stored.itemsize
+    return scaled(FitsImage(path, start, shape, stored.str), stored, hdu.keywords)
+
+
+def zarr_pixels(path: Path, keywords: Keywords) -> Pixels:
+    """A Zarr array, scaled by the attributes of FITS or by those that xarray writes."""
+    image = ZarrImage(path)
+    theirs = {ours: keywords[name] for name, ours in _XARRAY_SCALING.items() if name in keywords}
+    return scaled(image, image.open().dtype, Keywords(theirs).updated(keywords))

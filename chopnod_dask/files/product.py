@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,3 +29,12 @@ class Product(NamedTuple):
     """The sky comes first."""
     tables: dict[str, dict[str, list[Any]]]
     """Columns of numbers or of text, by table and column name."""
+
+
+def strict_json(value: Any) -> Any:
+    """The value with None for each NaN and infinity, for which JSON has no words."""
+    if isinstance(value, dict):
+        return {name: strict_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,7 +6,7 @@ import codecs
 import re
 from pathlib import Path
 
-from ..core.errors import InputError
+from ..core.errors import InputError, reading
 
 _MARKS = {  # UTF-32's mark begins like UTF-16's, so it comes first.
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,20 +16,20 @@ _MARKS = {  # UTF-32's mark begins like UTF-16's, so it comes first.
 }
 
 
-def read_text(path: Path, *, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, with its lines ending in a line feed."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read: {error.strerror}") from error
+def read_text(path: Path, *, limit: int, errors: str = "strict") -> str:
+    """The text of a file of at most `limit` bytes, with its lines ending in a line feed.
+
+    `errors` is that of `bytes.decode`.
+    """
+    with reading(path), path.open("rb") as file:
+        data = file.read(limit + 1)
     if len(data) > limit:
         raise InputError(f"{path}: larger than the limit of {limit // 2**20} MiB")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: this is a workbook or an archive, not text; save it as CSV UTF-8")
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         # A legacy code page cannot be told from its bytes, and a wrong guess would name other files.
         line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())

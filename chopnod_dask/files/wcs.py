@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import re
-import threading
-import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +13,12 @@ from ..core.beams import Offset
 from ..core.errors import InputError
 from ..core.frame import Array
 from .keywords import Keywords
+from .quiet import quietly
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+
+Cards = TypeVar("Cards", Keywords, "Header")
 
 _AXIS = re.compile(r"(CTYPE|CUNIT|CNAME|CRPIX|CRVAL|CDELT|CROTA|CRDER|CSYER)(\d+)([A-Z]?)")
 _MATRIX = re.compile(r"(CD|PC)0*(\d+?)(?:_|00)0*(\d+)([A-Z]?)")
@@ -24,9 +29,8 @@ _SYSTEM = re.compile(r"(WCSAXES|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?|R
 _TEXT = ("CTYPE", "CUNIT", "CNAME", "PS", "WCSNAME", "RADESYS", "PLTDECSN")
 _SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 _DEGREES = {"ARCSEC": 1 / 3600, "ARCMIN": 1 / 60, "MAS": 1 / 3.6e6, "RAD": 180 / math.pi}
-
-# The header parser of WCSLIB and the warning filters are both global.
-_PARSING = threading.Lock()
+_WIDE_PROJECTIONS = ("CAR", "CEA", "MER", "SFL", "GLS", "MOL", "AIT")
+"""Their reference point often lies far from the image, where scale and direction are other ones."""
 
 
 def is_wcs(key: str) -> bool:
@@ -104,8 +108,10 @@ def sky_matrix(keywords: Keywords) -> Array | None:
     kinds = cards.text("CTYPE1")[:4], cards.text("CTYPE2")[:4]
     if set(kinds) != {"RA--", "DEC-"}:
         return _measured_matrix(keywords) if is_celestial(keywords) else None
-    if cards.get("LONPOLE", 180) != 180 or abs(cards["CRVAL2" if kinds[0] == "RA--" else "CRVAL1"]) == 90:
+    at_pole = abs(cards["CRVAL2" if kinds[0] == "RA--" else "CRVAL1"]) == 90
+    if at_pole or cards.get("LONPOLE", 180) != 180 or cards["CTYPE1"][5:8] in _WIDE_PROJECTIONS:
         return _measured_matrix(keywords)
+    # By hand, because importing astropy.wcs takes longer than a small field does.
     steps = np.array([cards.get("CDELT1", 1.0), cards.get("CDELT2", 1.0)])
     if any(key.startswith(("CD1_", "CD2_")) for key in cards):
         matrix = np.array([[cards.get(f"CD{i}_{j}", 0.0) for j in "12"] for i in "12"])
@@ -125,10 +131,16 @@ def _measured_matrix(keywords: Keywords) -> Array | None:
         wcs = build_wcs(keywords, "")
     except InputError:
         return None
-    x, y = (keywords.number(f"NAXIS{axis}", f"CRPIX{axis}") or 0 for axis in "12")
-    points = wcs.pixel_to_world(x / 2 + np.array([0, 1, 0]), y / 2 + np.array([0, 0, 1])).icrs
+    x, y = ((keywords.number(f"NAXIS{k}") or 0) / 2 or keywords.number(f"CRPIX{k}") or 0 for k in "12")
+    points = wcs.pixel_to_world(x + np.array([0, 1, 0]), y + np.array([0, 0, 1])).icrs
     matrix = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
     return matrix if np.isfinite(matrix).all() and np.linalg.det(matrix) else None
+
+
+def pixel_area(keywords: Keywords) -> float | None:
+    """In square arcseconds; None if unknown."""
+    matrix = sky_matrix(keywords)
+    return None if matrix is None else abs(float(np.linalg.det(matrix)))
 
 
 def sky_offset(keywords: Keywords, length: float, angle: float) -> Offset | None:
@@ -141,12 +153,15 @@ def sky_offset(keywords: Keywords, length: float, angle: float) -> Offset | None
     return float(dx), float(dy)
 
 
-def shifted(keywords: Keywords, left: float, top: float) -> Keywords:
-    """The WCS of an image whose first pixel is this image's (left, top)."""
-    cards = wcs_cards(keywords)
-    for key, step in (("CRPIX1", -left), ("CRPIX2", -top), ("CNPIX1", left), ("CNPIX2", top)):
-        if key in cards:
-            cards[key] += step
+def shifted(cards: Cards, left: int, top: int) -> Cards:
+    """The cards of an image whose first pixel is this image's (left, top). IRAF's LTV records the shift."""
+    cards = copy.copy(cards)
+    for axis, corner in ("1", left), ("2", top):
+        if corner:
+            for key, sign in (f"CRPIX{axis}", -1), (f"CNPIX{axis}", 1):
+                if key in cards:
+                    cards[key] += sign * corner
+            cards[f"LTV{axis}"] = cards.get(f"LTV{axis}", 0) - corner
     return cards
 
 
@@ -160,18 +175,52 @@ def is_celestial(keywords: Keywords) -> bool:
 
 
 def build_wcs(keywords: Keywords, name: str) -> Any:
-    """A new `astropy.wcs.WCS`. Threads must not share one."""
+    """A new `astropy.wcs.WCS`, in a system that Astropy knows. Threads must not share one."""
     from astropy.io import fits
     from astropy.wcs import WCS
 
     cards = wcs_cards(keywords)
-    with _PARSING, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    if not is_celestial(cards):
+        axes = " and ".join(filter(None, (cards.text("CTYPE1"), cards.text("CTYPE2"))))
+        known = f": its axes, {axes}, are not equatorial, galactic or ecliptic" * bool(axes)
+        raise InputError(f"{name}: has no celestial WCS{known}")
+    for key, value in keywords.items():
+        if re.fullmatch(r"(CRVAL|CRPIX|CDELT|CROTA|(CD|PC)[12]_)[12]", key) and keywords.number(key) is None:
+            raise InputError(f"{name}: its WCS is invalid: {key} is {value!r:.70}, not a number")
+    with quietly():
         try:
             wcs = WCS(fits.Header(cards), naxis=2)
             wcs.wcs.set()
         except (ValueError, KeyError, MemoryError) as error:
             raise InputError(f"{name}: its WCS is invalid: {str(error).strip().splitlines()[-1]}") from None
-    if not wcs.has_celestial:
-        raise InputError(f"{name}: has no celestial WCS")
+        if not wcs.has_celestial:
+            raise InputError(f"{name}: has no celestial WCS")
+        if wcs.wcs.radesys == "GAPPT" or (wcs.wcs.lngtyp == "ELON" and wcs.wcs.radesys.startswith("FK4")):
+            raise InputError(
+                f"{name}: its WCS cannot be converted from the system {wcs.wcs.radesys}; give it in ICRS"
+            )
+        return _ecliptic_in_icrs(wcs) if wcs.wcs.lngtyp == "ELON" else wcs
+
+
+def _ecliptic_in_icrs(wcs: Any) -> Any:
+    """The same mapping with equatorial axes, since Astropy and reproject take ELON and ELAT for RA and Dec.
+
+    Turning the sphere leaves a projection as it is. It only moves the reference point, and the pole in the
+    projection's native coordinates (Calabretta and Greisen 2002, section 2).
+    """
+    from astropy.coordinates import BarycentricMeanEcliptic, SkyCoord
+
+    params, axes = wcs.wcs, [wcs.wcs.lng, wcs.wcs.lat]
+    equinox = params.equinox if params.radesys == "FK5" else 2000
+    ecliptic = BarycentricMeanEcliptic(equinox=f"J{equinox}")
+    longitude, colatitude, lonpole = params.cel.euler[:3]
+    reference = SkyCoord(*params.crval[axes], unit="deg", frame=ecliptic).icrs
+    native_pole = SkyCoord(longitude, 90 - colatitude, unit="deg", frame=ecliptic)
+    north = SkyCoord(0, 90, unit="deg").transform_to(ecliptic)
+    params.lonpole = (lonpole - native_pole.position_angle(north).deg) % 360
+    params.latpole = 90 - native_pole.separation(north).deg
+    params.crval[axes] = reference.ra.deg, reference.dec.deg
+    params.ctype = [kind.replace("ELON", "RA--").replace("ELAT", "DEC-") for kind in params.ctype]
+    params.radesys, params.equinox = "ICRS", math.nan
+    params.set()
     return wcs

@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import json
 import math
+import os
+import re
 import secrets
 import shutil
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,15 +21,16 @@ from typing import Any
 import numpy as np
 
 from ..core.box import Box, Shape
-from ..core.errors import InputError, writing
+from ..core.errors import InputError, reading, writing
 from ..core.frame import Array
 from ..graph.checkpoint import Saved
 from ..methods.base import Choices
-from .atomic import write_text
+from .atomic import discard_drafts, write_text
 
 FORMAT = 1
 _MARK = "chopnod_checkpoint"
 _ADVICE = "remove it to start afresh"
+_STATE = re.compile(r"state-[0-9a-f]{12}")
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class ZarrCheckpoint:
         self.path, self.interval = path, interval
         self._identity = json.loads(json.dumps(identity))
         self._entries: dict[str, Any] = self._read()
+        self._users_folder = os.path.isdir(path) and not any(path.iterdir())
         self._last = time.monotonic()
 
     def due(self) -> bool:
@@ -107,11 +112,20 @@ class ZarrCheckpoint:
             self.prune()
 
     def prune(self) -> None:
-        """Remove the arrays that no entry names; and the folder, if there are no entries."""
+        """Remove the arrays that no entry names, and the group if there are no entries.
+
+        Whatever else has been put in the folder stays, and so does the folder if we found it there empty.
+        """
         wanted = {entry["array"] for entry in self._entries.values()}
-        for path in self.path.glob("state-*") if wanted else [self.path]:
-            if path.name not in wanted:
-                shutil.rmtree(path, ignore_errors=True)
+        with suppress(OSError):
+            for path in self.path.iterdir():
+                if _STATE.fullmatch(path.name) and path.name not in wanted:
+                    shutil.rmtree(path, ignore_errors=True)
+            if not wanted:
+                discard_drafts(self.path / "zarr.json")
+                (self.path / "zarr.json").unlink(missing_ok=True)
+                if not self._users_folder:
+                    self.path.rmdir()
 
     def remove(self) -> None:
         if self._entries:
@@ -126,18 +140,25 @@ class ZarrCheckpoint:
         self._entries = json.loads(json.dumps(entries))
 
     def _read(self) -> dict[str, Any]:
-        try:
-            if not self.path.exists() or all(part.suffix == ".part" for part in self.path.iterdir()):
+        group = self.path / "zarr.json"
+        with reading(self.path):
+            # A run that was killed in its first save leaves only a draft.
+            unused = self.path.is_dir() and all(
+                part.match(".zarr.json.*.part") for part in self.path.iterdir()
+            )
+            if unused or not self.path.exists():
                 return {}
-            attributes = json.loads((self.path / "zarr.json").read_bytes())["attributes"]
+            text = group.read_bytes() if group.is_file() else b""
+        try:
+            attributes = json.loads(text)["attributes"]
             if attributes[_MARK] > FORMAT:
                 raise InputError(f"{self.path}: the checkpoint is from a newer release of chopnod_dask")
             identity, entries = dict(attributes["identity"]), dict(attributes["entries"])
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError):
             raise InputError(
-                f"{self.path}: is not a checkpoint; give another place with --checkpoint"
+                f"{self.path}: is not a checkpoint; give --checkpoint a new or empty folder"
             ) from None
         if entries:
             names = identity.keys() | self._identity.keys()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.box import Box, Shape
-from ..core.errors import InputError
+from ..core.errors import InputError, reading
 from ..core.frame import Array
 from ..core.limits import check_shape
 from ..files.hdus import BLOCK, is_packed
@@ -18,8 +17,11 @@ from ..files.images import Image, open_input
 from ..files.keywords import CARD, Keywords, to_ascii
 from ..files.names import input_path
 from ..files.reprojected import bounds, carry, outline
+from ..files.text import read_text
 from ..files.wcs import build_wcs, is_distorted, on_two_axes, shifted, wcs_cards
 
+_LARGEST_HEADER = 2**20
+"""Bytes of a header that is saved as text."""
 _EMPTIEST = 50
 """How many times larger than its frames a mosaic may be before they are taken for different fields."""
 
@@ -32,7 +34,7 @@ class Grid(NamedTuple):
 def read_grid(path: Path) -> Grid:
     """The WCS and size of a FITS image, or of a header saved as text."""
     name = str(path)
-    if (keywords := _text_header(input_path(path), name)) is not None:
+    if (keywords := _text_header(input_path(path))) is not None:
         rows, columns = (keywords.number(key) for key in ("NAXIS2", "NAXIS1"))
         if not rows or not columns:
             raise InputError(f"{name}: a grid's header needs NAXIS1 and NAXIS2")
@@ -82,19 +84,17 @@ def jacobian(box: Box, source: Any, target: Any) -> Array:
     return (points[:, 0::2] - points[:, 1::2]) / 2
 
 
-def _text_header(path: Path, name: str) -> Keywords | None:
+def _text_header(path: Path) -> Keywords | None:
     """The cards of a header with one to a line, as Montage and SWarp write it; None for any other file."""
-    if not path.is_file():
-        return None
-    try:
+    with reading(path):
+        if not path.is_file():
+            return None
         with path.open("rb") as file:
-            start = file.read(1 << 20)
-    except OSError as error:
-        raise InputError(f"{name}: cannot read: {error.strerror}") from None
-    if is_packed(start) or not (b"\n" in start[:BLOCK] or b"\r" in start[:BLOCK]):
+            start = file.read(BLOCK)
+    if is_packed(start) or not (b"\n" in start or b"\r" in start):
         return None
-    wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    lines = start.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+    # The cards of a WCS are ASCII, so the code page of a comment does not matter.
+    lines = read_text(path, limit=_LARGEST_HEADER, errors="replace").split("\n")
     cards = (" = ".join(map(str.strip, line.split("=", 1))).replace(" =", "=", 1) for line in lines)
     return on_two_axes(
         Keywords.parse("".join(to_ascii(card)[:CARD].ljust(CARD) for card in cards).encode()), ()

@@ -10,15 +10,18 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
+from ..core.paths import real_path
 from ..files.atomic import check_output, discard_drafts
 from ..files.fits_output import write_fits
 from ..files.lock import exclusive
 from ..files.names import input_path, split_extension
-from ..files.stamp import stamp
+from ..files.product import Product
+from ..files.stamp import stamp, unchanged
 from ..files.zarr_checkpoint import ZarrCheckpoint
 from ..graph.progress import Watcher
 from ..graph.reconstruction import Reconstruction
@@ -53,7 +56,7 @@ class Job:
     @property
     def scratch(self) -> Path:
         """The folder of this output's working files; another output with its name gets another."""
-        owner = hashlib.sha256(os.fsencode(self.output.resolve())).hexdigest()[:8]
+        owner = hashlib.sha256(os.fsencode(real_path(self.output))).hexdigest()[:8]
         return (self.resources.scratch or self.output.parent).absolute() / f".chopnod-{owner}.scratch"
 
     @property
@@ -66,10 +69,10 @@ class Job:
             raise InputError(f"{self.output}: the output is plain FITS or Zarr; end it in .fits or .zarr")
         check_output(self.output, self.sources, overwrite=self.overwrite)
         for other in filter(None, (self.plot, self.resources.checkpoint, self.resources.scratch)):
-            if other.resolve().is_relative_to(self.output.resolve()):
+            if real_path(other).is_relative_to(real_path(self.output)):
                 raise InputError(f"{other}: would be overwritten by the output")
-        if self.output.resolve().is_relative_to(self.checkpoint.resolve()):
-            raise InputError(f"{self.output}: lies in the checkpoint's folder, which is removed at the end")
+        if real_path(self.output).is_relative_to(real_path(self.checkpoint)):
+            raise InputError(f"{self.output}: lies in the checkpoint's folder; give that a folder of its own")
         if self.plot:
             check_output(self.plot, self.sources, overwrite=self.overwrite)
 
@@ -77,21 +80,15 @@ class Job:
 def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summary:
     started = time.perf_counter()
     with _claimed(job) as scratch:
-        identity = _identity(job)
-        observation = load_observation(job.inputs, job.reading, scratch)
-        checkpoint = ZarrCheckpoint(job.checkpoint, identity, job.resources.checkpoint_every)
+        checkpoint = ZarrCheckpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
+        reconstruction = Reconstruction(job.settings, job.resources, runner, scratch, checkpoint, progress)
         try:
-            reconstruction = Reconstruction(
-                job.settings, job.resources, runner, scratch, checkpoint, progress
+            with unchanged(job.sources):
+                observation = load_observation(job.inputs, job.reading, scratch)
+                solution = reconstruction.run(observation.frames, observation.shape)
+            _write(
+                job.output, make_product(observation, solution, job.inputs, job.reading, job.settings), runner
             )
-            solution = reconstruction.run(observation.frames, observation.shape)
-            product = make_product(observation, solution, job.inputs, job.reading, job.settings)
-            if job.output.suffix == ".zarr":
-                from ..files.zarr_output import write_zarr
-
-                write_zarr(job.output.absolute(), product, runner)
-            else:
-                write_fits(job.output, product)
         except BaseException:
             checkpoint.prune()
             raise
@@ -118,12 +115,21 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
     ]
 
 
+def _write(path: Path, product: Product, runner: Runner) -> None:
+    if path.suffix == ".zarr":
+        from ..files.zarr_output import write_zarr
+
+        write_zarr(path.absolute(), product, partial(runner.map, name="write"))
+    else:
+        write_fits(path, product)
+
+
 @contextmanager
 def _claimed(job: Job) -> Iterator[Path]:
     """Lock the output, clear away what killed runs left, and yield a scratch folder."""
     job.check()
     with ExitStack() as stack:
-        places = [job.output, *filter(None, [job.resources.checkpoint])]
+        places = [job.output, real_path(job.checkpoint)] if job.resources.checkpoint else [job.output]
         alone = [stack.enter_context(exclusive(p.with_name(f".{p.name}.lock"), p)) for p in places]
         # Another run may have finished while we took the lock.
         job.check()

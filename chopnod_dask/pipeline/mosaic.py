@@ -17,11 +17,12 @@ from ..core.limits import pattern_fault
 from ..files.images import Image
 from ..files.pixels import Cropped
 from ..files.reprojected import Reprojected, Resampling, bounds, carry, outline
-from ..files.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
+from ..files.units import parse_unit
+from ..files.wcs import build_wcs, is_celestial, pixel_area, wcs_cards
 from ..measure.noise import estimate_noise
 from ..options.reading import ReadOptions
 from .grid import Grid, common_grid, jacobian, read_grid
-from .units import is_known, unit_factor
+from .units import unit_factor
 
 _ALIGNED = 0.02
 """Pixels by which two grids may differ and still be one."""
@@ -39,7 +40,7 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
     """Each frame on the grid and in the unit of the first. `frames` are still on their own pixels."""
     first = images[0]
     if options.grid is None and (options.aligned or _share_a_grid(images)):
-        area = _pixel_area(first) if any(image.unit != first.unit for image in images) else None
+        area = pixel_area(first.keywords) if any(image.unit != first.unit for image in images) else None
         placed: list[Frame | None] = []
         for image, frame in zip(images, frames, strict=True):
             if frame.box != frames[0].box:
@@ -65,7 +66,7 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
         grid_area = target.proj_plane_pixel_area().to_value("arcsec2")
         factor = unit_factor(image, first, grid_area / zoom**2, grid_area)
         placed.append(dataclasses.replace(moved, scale=moved.scale * factor, noise=moved.noise * abs(factor)))
-        if abs(zoom - 1) > 0.005 and not is_known(image.unit):
+        if abs(zoom - 1) > 0.005 and parse_unit(image.unit) is None:
             warnings.append(f"{image.name}: has no known unit, so its values are taken as surface brightness")
     if not any(placed):
         raise InputError(f"{options.grid}: no frame lies on this grid")
@@ -118,11 +119,6 @@ def _place(image: Image, frame: Frame, wcs: Any, grid: Grid, target: Any) -> tup
 def _turned(turn: Array, offset: Offset) -> Offset:
     dx, dy = (turn @ offset).round(4)
     return float(dx), float(dy)
-
-
-def _pixel_area(image: Image) -> float | None:
-    matrix = sky_matrix(image.keywords)
-    return None if matrix is None else abs(float(np.linalg.det(matrix)))
 
 
 def _size(frame: Frame) -> str:

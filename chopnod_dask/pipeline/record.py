@@ -13,8 +13,8 @@ from typing import Any
 from astropy.io.fits import Header
 
 from ..core.box import Box
-from ..files.product import FORMAT, Layer, Product
-from ..files.wcs import is_wcs
+from ..files.product import FORMAT, Layer, Product, strict_json
+from ..files.wcs import is_wcs, shifted
 from ..graph.reconstruction import Solution
 from ..graph.store import TiledImage
 from ..options.declaration import as_flags, given, options_of
@@ -56,7 +56,7 @@ def make_product(
         "INPUTS": _inputs(observation, solution),
         "PARAMETERS": {
             "NAME": list(parameters),
-            "VALUE": [json.dumps(value, default=str) for value in parameters.values()],
+            "VALUE": [json.dumps(strict_json(value), default=str) for value in parameters.values()],
         },
     }
     return Product(layers, tables)
@@ -77,25 +77,10 @@ def sky_header(observation: Observation, solution: Solution, settings: Settings)
 
 def coordinates(header: Header, box: Box, *, unit: bool = True) -> Header:
     """The WCS and unit of an image that fills a box of the grid which `header` describes."""
-    cards = Header(
-        [card for card in header.cards if is_wcs(card.keyword) or (unit and card.keyword == "BUNIT")],
-        copy=True,
-    )
-    return shifted(cards, box)
-
-
-def shifted(header: Header, box: Box) -> Header:
-    """The header, changed in place to describe that box of its image."""
-    for axis, corner in ("1", box.left), ("2", box.top):
-        if corner:
-            for key, sign in (f"CRPIX{axis}", -1), (f"CNPIX{axis}", 1):
-                if key in header:
-                    header[key] += sign * corner
-            header[f"LTV{axis}"] = (
-                header.get(f"LTV{axis}", 0) - corner,
-                "pixel here = pixel on the grid + LTV",
-            )
-    return header
+    # A long unit continues over several cards, which LONGSTRN announces.
+    kept = ("BUNIT", "LONGSTRN") if unit else ()
+    cards = Header([card for card in header.cards if is_wcs(card.keyword) or card.keyword in kept])
+    return shifted(cards, box.left, box.top)
 
 
 def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]]:
@@ -109,7 +94,7 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
             "SCALE": float(frame.scale),
             "NOISE": float(frame.noise),
             "CHI2": math.nan if chi2 is None else chi2,
-            "REPORT": json.dumps(report.as_json()),
+            "REPORT": json.dumps(strict_json(report.as_json())),
         }
         for frame, report, chi2 in zip(
             solution.frames, observation.reports, solution.chi2_by_frame, strict=True
@@ -123,5 +108,6 @@ def _command(inputs: Sequence[str], reading: ReadOptions, settings: Settings, so
     chosen = {k: v for k, v in solution.plan.method.choices().items() if k in options_of(Settings)}
     if settings.stop == "residual":
         chosen.pop("iterations", None)
-    flags = [f"--method={settings.method}", *as_flags(replace(settings, **chosen)), *as_flags(reading)]
-    return shlex.join(["chopnod", "reconstruct", *inputs, *(flags[1:] if flags[0] in flags[1:] else flags)])
+    flags = dict.fromkeys([f"--method={settings.method}", *as_flags(replace(settings, **chosen))])
+    files = [f"./{name}" if name.startswith("-") else name for name in inputs]
+    return shlex.join(["chopnod", "reconstruct", *files, *flags, *as_flags(reading)])

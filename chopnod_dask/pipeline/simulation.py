@@ -21,13 +21,14 @@ from ..files.fits_output import write_fits
 from ..files.images import read_sky
 from ..files.names import input_path
 from ..files.product import Layer, Product
+from ..files.wcs import shifted
 from ..graph.runner import machine_memory
 from ..graph.store import TiledImage
 from ..instruments.generic import pattern_cards
 from ..kernels.forward import chop
 from ..options.reading import ReadOptions, beam_pattern
 from ..options.simulation import NoiseModel
-from .record import coordinates, shifted
+from .record import coordinates
 
 
 class Observed(NamedTuple):
@@ -79,15 +80,20 @@ def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Si
     sky = np.ascontiguousarray(sky, np.float64)
     seeds = np.random.SeedSequence(noise.seed).spawn(len(patterns))
     frames = [_frame(sky, pattern, box, noise, seed) for pattern, seed in zip(patterns, seeds, strict=True)]
+    if any(np.isnan(frame.pixels).all() for frame in frames):
+        raise InputError(f"{name}: so many of its pixels are missing that some beam sees one everywhere")
     return Simulated(frames, sky[box.slices], box)
 
 
 def _frame(
     sky: Array, pattern: BeamPattern, box: Box, noise: NoiseModel, seed: np.random.SeedSequence
 ) -> Observed:
-    clean = chop(sky, pattern.beams)[box.slices]
-    # Each exposure adds its own variance σ₁² + σ₂u, and independent Gaussians sum to one.
+    missing = ~np.isfinite(sky)
+    sky = np.where(missing, 0, sky)
     exposures = tuple(Beam(dx, dy, abs(weight)) for dx, dy, weight in pattern.beams)
+    clean = chop(sky, pattern.beams)[box.slices]
+    clean[chop(missing.astype(np.float64), exposures)[box.slices] > 0] = np.nan
+    # Each exposure adds its own variance σ₁² + σ₂u, and independent Gaussians sum to one.
     light = chop(np.maximum(sky, 0), exposures)[box.slices]
     variance = sum(beam.weight for beam in exposures) * noise.sigma1**2 + noise.sigma2 * light
     drawn = np.sqrt(variance) * np.random.default_rng(seed).standard_normal(clean.shape)
@@ -105,7 +111,7 @@ def write_frames(paths: Sequence[Path], simulated: Simulated, sky_header: Header
     """A file for each frame, with the true sky on its grid as the extension TRUTH."""
     truth = Layer("TRUTH", _single(simulated.truth), coordinates(sky_header, simulated.box))
     for path, frame in zip(paths, simulated.frames, strict=True):
-        header = shifted(sky_header.copy(), simulated.box)
+        header = shifted(sky_header, simulated.box.left, simulated.box.top)
         header.update(pattern_cards(frame.pattern))
         header["SIGMA1"] = noise.sigma1, "constant noise of each exposure"
         header["SIGMA2"] = noise.sigma2, "variance of each exposure for a unit of sky"

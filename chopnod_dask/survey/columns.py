@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -73,5 +74,5 @@ def _located(text: str, folder: Path) -> str:
         spellings.append(str(Path(text).expanduser()))
     paths = [str(folder / spelling) for spelling in dict.fromkeys(spellings)]
     if len(paths) > 1:
-        return next((path for path in paths if input_path(path).exists()), paths[0])
+        return next((path for path in paths if os.path.exists(input_path(path))), paths[0])
     return paths[0]

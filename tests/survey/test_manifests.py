@@ -1,6 +1,11 @@
+from contextlib import suppress
+
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from chopnod_dask import InputError
+from chopnod_dask.survey.columns import COLUMNS
 from chopnod_dask.survey.field import Options
 from chopnod_dask.survey.manifest import read_manifest
 
@@ -60,3 +65,53 @@ def test_as_people_save_them(tmp_path, content):
 def test_ambiguous_ones_name_the_line_and_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"night\.csv.*{message}"):
         read(tmp_path, content)
+
+
+CELLS = st.text(max_size=6) | st.sampled_from(
+    [
+        *[
+            "",
+            "a.fits",
+            "a.fits[1]",
+            "~/x",
+            "~nobody-here/x",
+            "a\\" + "x" * 300,
+            "store://bucket/a",
+            "/",
+            ".",
+        ],
+        *[
+            "1",
+            "0",
+            "-3",
+            "2,5",
+            "1.000",
+            "3 4",
+            "1e999",
+            "nan",
+            "9" * 5000,
+            "²",
+            "٣",
+            "cg",
+            "yes",
+            "none",
+            '"',
+        ],
+    ]
+)
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.sampled_from(sorted(COLUMNS)), max_size=3),
+    st.lists(st.lists(CELLS, min_size=4, max_size=4), min_size=1, max_size=2),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["utf-8", "utf-16"]),
+    st.just(b"") | st.binary(max_size=4),
+)
+def test_any_table_gives_fields_or_an_input_error(tmp_path_factory, columns, rows, delimiter, encoding, tail):
+    lines = (delimiter.join(row[: len(columns) + 1]) for row in [["file", *columns], *rows])
+    (folder := tmp_path_factory.getbasetemp() / "tables").mkdir(exist_ok=True)
+    with suppress(InputError):
+        fields = read(folder, "\n".join(lines).encode(encoding) + tail)
+        assert all(field.inputs and field.stem and field.signature(folder) for field in fields)

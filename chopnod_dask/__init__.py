@@ -5,7 +5,9 @@ The names in `__all__` are the public API. Every submodule is internal.
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .core.errors import ChopNodError, ChopNodWarning, InputError, RunError
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
         reconstruct,
         reconstruct_files,
         simulate,
+        survey,
     )
 
 __all__ = [
@@ -37,6 +40,7 @@ __all__ = [
     "reconstruct",
     "reconstruct_files",
     "simulate",
+    "survey",
 ]
 
 
@@ -49,3 +53,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing a subpackage binds its name here, where `survey` would hide the public function.
+        if not (name in __all__ and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -6,13 +6,17 @@ import argparse
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..options.declaration import flag, options_of, switch
+from ..core.errors import InputError
+from ..options.declaration import AUTO, flag, options_of, switch
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
 
 Group = TypeVar("Group")
+
+_RECORDED_AUTO = "None"
+"""What the commands that release 0.1.0 recorded in its outputs have in place of `auto`."""
 
 
 def add_flags(parser: argparse.ArgumentParser, title: str, group: type) -> None:
@@ -25,7 +29,7 @@ def add_flags(parser: argparse.ArgumentParser, title: str, group: type) -> None:
             section.add_argument(
                 flag(name),
                 action="append" if option.repeated else "store",
-                type=explained(option.parse),
+                type=explained(_or_auto(option.parse) if option.repeated else option.parse),
                 choices=option.choices,
                 metavar=option.metavar,
                 help=explanation,
@@ -41,8 +45,23 @@ def add_work_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def from_flags(arguments: argparse.Namespace, group: type[Group]) -> Group:
-    given = {name: getattr(arguments, name) for name in options_of(group)}
-    return group(**{k: tuple(v) if isinstance(v, list) else v for k, v in given.items() if v is not None})
+    given = {name: value for name in options_of(group) if (value := getattr(arguments, name)) is not None}
+    return group(**{name: _entries(name, v) if isinstance(v, list) else v for name, v in given.items()})
+
+
+def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: None if text == AUTO else text if text == _RECORDED_AUTO else parse(text)
+
+
+def _entries(name: str, entries: list[Any]) -> tuple[Any, ...]:
+    """The values of a repeated flag."""
+    if name != "nod" or _RECORDED_AUTO not in entries:
+        return tuple(None if entry == _RECORDED_AUTO else entry for entry in entries)
+    if set(entries) != {_RECORDED_AUTO}:
+        raise InputError(
+            "--nod None is ambiguous here; write none for chopping alone, or auto for the header's nod"
+        )
+    return ("none",) * len(entries)
 
 
 def explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -2,8 +2,10 @@
 
 from ..graph.progress import Progress
 from ..pipeline.summary import Summary
-from .functions import Simulation, inspect, reconstruct, reconstruct_files, simulate
+from .functions import inspect, reconstruct, reconstruct_files
 from .result import Result
+from .simulating import Simulation, simulate
+from .surveying import survey
 
 __all__ = [
     "Progress",
@@ -14,4 +16,5 @@ __all__ = [
     "reconstruct",
     "reconstruct_files",
     "simulate",
+    "survey",
 ]

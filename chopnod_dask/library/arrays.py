@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 import uuid
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,22 +20,6 @@ from ..graph.store import Piece, Store, TiledImage
 from ..graph.tiling import Tiling
 
 _CHUNK = 2048, 2048
-
-
-def as_list(frames: Any) -> list[Any]:
-    """One frame, a sequence of frames or a cube with a plane for each, as a list."""
-    if isinstance(frames, list | tuple):
-        return list(frames)
-    is_cube = len(getattr(frames, "shape", ())) == 3 and not hasattr(frames, "meta")
-    return [frames[k] for k in range(frames.shape[0])] if is_cube else [frames]
-
-
-def paths_in(frames: Sequence[Any]) -> list[str]:
-    """The frames as names of files, or nothing if they are arrays."""
-    paths = [os.fspath(frame) for frame in frames if isinstance(frame, str | os.PathLike)]
-    if paths and len(paths) < len(frames):
-        raise InputError("give the frames as files or as arrays, not some of each")
-    return paths
 
 
 def compute_once(frame: Any, path: Path, runner: Runner) -> Any:

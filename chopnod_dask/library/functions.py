@@ -1,27 +1,15 @@
-"""The commands as functions. Their options are the commands' flags, spelled with underscores."""
+"""`reconstruct`, `reconstruct_files` and `inspect`: the commands of one field, as functions."""
 
 from __future__ import annotations
 
-import atexit
-import os
-import secrets
-import shutil
-import sys
-import tempfile
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Unpack
 
 import dask
-import numpy as np
-from numpy.typing import ArrayLike
 
-from ..core.box import Box
-from ..core.errors import ChopNodWarning
-from ..core.frame import Array, read_box
-from ..files.arrays import array_image
+from ..files.names import input_path
+from ..files.stamp import unchanged
 from ..graph.progress import Watcher
 from ..graph.reconstruction import Reconstruction
 from ..graph.runner import Runner
@@ -30,79 +18,97 @@ from ..options.declaration import options_of
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from ..options.simulation import NoiseModel
 from ..pipeline.job import Job, run_job
-from ..pipeline.observation import Observation, load_observation, observe_arrays
-from ..pipeline.record import sky_header
-from ..pipeline.simulation import observe
 from ..pipeline.summary import Summary
-from .arrays import as_dask_array, as_list, as_numpy_array, compute_once, paths_in, shelved
-from .result import Result
+from .arguments import as_path, as_switch, check_callback, option_groups
+from .arrays import as_dask_array, as_numpy_array, shelved
+from .frames import as_list, observation_of, paths_in, reports_of
+from .messages import errors_in_keywords, in_keywords, warn
+from .result import Result, make_result
+from .running import runner_for, scratch_folder
+from .signatures import File, FileOptions, InspectOptions, ReconstructOptions, lists_options
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Throws = tuple[float, float] | Sequence[tuple[float, float]]
-"""(dx, dy) in pixels, with dx along a row: one for all frames, or one for each."""
-File = str | os.PathLike[str]
+    from .signatures import Pairs
 
 
-class Simulation(NamedTuple):
-    frames: list[Array]
-    truth: Array
-    """The sky on the frames' grid."""
-    snr: list[float]
-    """Of each frame, in decibels."""
-
-
+@lists_options(ReconstructOptions)
 def reconstruct(
     frames: Any,
-    throw: Throws | None = None,
+    throw: Pairs | None = None,
     *,
     method: str = "joint",
     client: Client | None = None,
     progress: Watcher | None = None,
-    **options: Any,
+    **options: Unpack[ReconstructOptions],
 ) -> Result:
-    """Recover the sky from one frame or several: NumPy or Dask arrays, CCDData, or names of files.
+    """Recover the sky from the chopped and nodded frames of one field.
 
-    Without `throw`, it is taken from each frame's header or measured from its pixels. The work runs on
-    `client`, else on Dask's current client, else on threads. `options` are the flags of
-    `chopnod reconstruct` about frames, the method and tiles, such as `iterations=30`.
+    Parameters
+    ----------
+    frames : array, Quantity, CCDData, HDU, HDUList, path-like, or a list of such
+        One frame or several; a three-dimensional array has a frame in each plane. Arrays may be masked,
+        or Dask arrays. NaN marks missing data. Any WCS, unit, mask, errors and keywords are used.
+    throw : (dx, dy) or a list of such, optional
+        The chop throw in pixels, with dx along a row: one for all frames, or one for each. By default it
+        is taken from each frame's header, or else measured from its pixels.
+    method : {'joint', 'landweber', 'lavrentiev', 'cg', 'fourier', 'framelet'}, optional
+        How to reconstruct. The default needs no tuning, and is the only one that makes mosaics.
+    client : distributed.Client, optional
+        Where to run. The default is Dask's current client, or else threads of this process.
+    progress : callable, optional
+        Called with a `Progress` every few seconds.
+    **options
+        See Other Parameters. None stands for an option's default.
+
+    Returns
+    -------
+    Result
+        The sky, in the first frame's unit, with the residuals and what was chosen. Its images are Dask
+        arrays if any frame was one.
+
+    Raises
+    ------
+    InputError
+        If a frame or an option cannot be used.
+    RunError
+        If the work fails, as on a full disk.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from chopnod_dask import reconstruct, simulate
+    >>> sky = np.pad([[100.0]], 30)
+    >>> frames, truth, _ = simulate(sky, [(9, 0), (0, 7)])
+    >>> result = reconstruct(frames, [(9, 0), (0, 7)], method="cg")
+    >>> round(result.sky.max(), -1) == truth.max()
+    np.True_
     """
     if refused := options.keys() & {"checkpoint", "checkpoint_every"}:
         raise TypeError(f"{min(refused)!r} is an option of reconstruct_files only")
-    reading, settings, resources = _sorted(
-        {"throw": throw, "method": method, **options}, ReadOptions, Settings, Resources
-    )
-    given, runner = as_list(frames), _runner(client)
-    lazy = any(map(dask.is_dask_collection, given))
-    with _scratch(resources.scratch, runner, lasting=lazy) as scratch:
-        observation = _observe(given, reading, scratch, runner)
-        placed = observation.frames
-        if runner.remote and not paths_in(given):
-            placed = [shelved(frame, Store(scratch / "inputs")) for frame in placed]
-        solution = Reconstruction(settings, resources, runner, scratch, None, progress).run(
-            placed, observation.shape
-        )
-        image = as_dask_array if lazy else as_numpy_array
-        result = Result(
-            sky=image(solution.sky),
-            error=image(solution.error) if solution.error else None,
-            margin=image(solution.margin) if solution.margin else None,
-            coverage=image(solution.coverage),
-            residuals=[image(residual) for residual in solution.residuals],
-            history=solution.history,
-            header=sky_header(observation, solution, settings),
-            frames=[report.as_json() for report in observation.reports],
-            chi2=solution.chi2,
-            choices=solution.plan.method.choices(),
-            warnings=[*observation.warnings, *solution.warnings],
-        )
-    _warn(result.warnings)
+    with errors_in_keywords():
+        check_callback("progress", progress)
+        given, runner = as_list(frames), runner_for(client)
+        reading, settings, resources = _groups({"throw": throw, "method": method, **options}, given, runner)
+        paths, lazy = paths_in(given), any(map(dask.is_dask_collection, given))
+        with (
+            scratch_folder(resources.scratch, runner, lasting=lazy) as scratch,
+            unchanged(map(input_path, paths)),
+        ):
+            observation = observation_of(given, reading, scratch, runner)
+            placed = observation.frames
+            if runner.remote and not paths:
+                placed = [shelved(frame, Store(scratch / "inputs")) for frame in placed]
+            reconstruction = Reconstruction(settings, resources, runner, scratch, None, progress)
+            solution = reconstruction.run(placed, observation.shape)
+            result = make_result(observation, solution, settings, as_dask_array if lazy else as_numpy_array)
+    warn(result.warnings)
     return result
 
 
+@lists_options(FileOptions)
 def reconstruct_files(
     frames: File | Sequence[File],
     output: File,
@@ -111,95 +117,107 @@ def reconstruct_files(
     plot: File | None = None,
     client: Client | None = None,
     progress: Watcher | None = None,
-    **options: Any,
+    **options: Unpack[FileOptions],
 ) -> Summary:
-    """Do what `chopnod reconstruct` does: from files of any size to a file, with checkpoints."""
-    reading, settings, resources = _sorted(options, ReadOptions, Settings, Resources)
-    inputs, picture = tuple(map(os.fspath, as_list(frames))), None if plot is None else Path(plot)
-    job = Job(inputs, Path(output), reading, settings, resources, overwrite, picture)
-    summary = run_job(job, _runner(client), progress)
-    _warn(summary.warnings)
-    return summary
+    """Do what `chopnod reconstruct` does: from files of any size to a file, with checkpoints.
 
+    Parameters
+    ----------
+    frames : path-like or a list of such
+        FITS files or Zarr stores of one field. `frame.fits[SCI]` names an extension.
+    output : path-like
+        The FITS file to write, or a Zarr group if it ends in `.zarr`.
+    overwrite : bool, optional
+        Whether outputs that exist may be replaced. An input never is.
+    plot : path-like, optional
+        A PNG file in which to draw the data, sky, residual and convergence.
+    client : distributed.Client, optional
+        Where to run. The default is Dask's current client, or else threads of this process.
+    progress : callable, optional
+        Called with a `Progress` every few seconds.
+    **options
+        See Other Parameters. None stands for an option's default.
 
-def inspect(frames: Any, **options: Any) -> list[dict[str, Any]]:
-    """What `reconstruct` would find in these frames, as `chopnod inspect --json` gives it."""
-    (reading,), runner = _sorted(options, ReadOptions), _runner(None)
-    with _scratch(None, runner, lasting=False) as scratch:
-        return [report.as_json() for report in _observe(as_list(frames), reading, scratch, runner).reports]
+    Returns
+    -------
+    Summary
+        What was done, as the command prints it.
 
+    Raises
+    ------
+    InputError
+        If a file or an option cannot be used.
+    RunError
+        If the work fails, as on a full disk. The same call then resumes from the last checkpoint.
 
-def simulate(
-    sky: ArrayLike,
-    throw: Throws,
-    *,
-    nod: Throws | str | None = None,
-    sigma1: float = 0.0,
-    sigma2: float = 0.0,
-    seed: int = 0,
-) -> Simulation:
-    """Chop and nod a sky, once for each throw. Each exposure gets noise of variance σ₁² + σ₂u.
-
-    The frames are smaller than the sky by the largest throw on each side, so that their beams see real sky.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.io import fits
+    >>> from chopnod_dask import reconstruct_files, simulate
+    >>> fits.writeto("frame.fits", simulate(np.pad([[100.0]], 30), (9, 0)).frames[0])
+    >>> reconstruct_files("frame.fits", "sky.fits", throw=(9, 0), method="cg").shape
+    (61, 43)
     """
-    reading, noise = _sorted(
-        {"throw": throw, "nod": nod, "sigma1": sigma1, "sigma2": sigma2, "seed": seed},
-        ReadOptions,
-        NoiseModel,
-    )
-    pixels = array_image(sky, "the sky").pixels
-    whole = Box.of(pixels.shape)
-    simulated = observe(read_box(pixels, whole, whole, np.float64), reading, noise, "the sky")
-    return Simulation(
-        [f.pixels for f in simulated.frames], simulated.truth, [f.snr for f in simulated.frames]
-    )
+    with errors_in_keywords():
+        check_callback("progress", progress)
+        given, runner = as_list(frames), runner_for(client)
+        for frame in given:
+            as_path("frames", frame)
+        reading, settings, resources = _groups(options, given, runner)
+        job = Job(
+            tuple(paths_in(given)),
+            as_path("output", output),
+            reading,
+            settings,
+            resources,
+            as_switch("overwrite", overwrite),
+            None if plot is None else as_path("plot", plot),
+        )
+        summary = run_job(job, runner, progress)
+    warn(summary.warnings)
+    return replace(summary, warnings=list(map(in_keywords, summary.warnings)))
 
 
-def _sorted(options: dict[str, Any], *groups: type) -> list[Any]:
-    """An instance of each group of options, from keywords that belong to any of them."""
-    known = {name: option for group in groups for name, option in options_of(group).items()}
-    if unknown := options.keys() - known.keys():
-        raise TypeError(f"there is no option {min(unknown)!r}; there are {', '.join(sorted(known))}")
-    values = {name: known[name].plain(value) for name, value in options.items() if value is not None}
-    return [group(**{name: values[name] for name in values.keys() & options_of(group)}) for group in groups]
+@lists_options(InspectOptions)
+def inspect(frames: Any, **options: Unpack[InspectOptions]) -> list[dict[str, Any]]:
+    """Tell what `reconstruct` would make of each frame, as `chopnod inspect --json` does.
+
+    Parameters
+    ----------
+    frames : array, Quantity, CCDData, HDU, HDUList, path-like, or a list of such
+        As for `reconstruct`, but they need not be of one field.
+    **options
+        See Other Parameters. None stands for an option's default.
+
+    Returns
+    -------
+    list of dict
+        One for each frame. "throw" and "nod" are [dx, dy] in pixels, and "throw_from" says where they
+        came from. Among the other keys are "name", "shape", "unit", "halved" and "warnings".
+
+    Raises
+    ------
+    InputError
+        If a frame cannot be used, or shows no throw and has none in its header.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.io import fits
+    >>> from chopnod_dask import inspect
+    >>> hdu = fits.PrimaryHDU(np.eye(40), fits.Header({"CHOPDX": 9, "CHOPDY": 0}))
+    >>> inspect(hdu)[0]["throw"]
+    [9.0, 0.0]
+    """
+    with errors_in_keywords():
+        (reading,) = option_groups(options, ReadOptions)
+        return [report.as_json() for report in reports_of(as_list(frames), reading, runner_for(None))]
 
 
-def _observe(given: list[Any], reading: ReadOptions, scratch: Path, runner: Runner) -> Observation:
-    if paths := paths_in(given):
-        return load_observation(paths, reading, scratch)
-    arrays = [compute_once(frame, scratch / "inputs" / str(k), runner) for k, frame in enumerate(given)]
-    return observe_arrays(arrays, reading)
+def _groups(options: Mapping[str, Any], frames: list[Any], runner: Runner) -> list[Any]:
+    def units() -> list[str]:
+        (reading,) = option_groups({name: options.get(name) for name in options_of(ReadOptions)}, ReadOptions)
+        return [report.unit for report in reports_of(frames, reading, runner)]
 
-
-def _runner(client: Client | None) -> Runner:
-    # Whoever has a client has imported distributed, and others need not wait for it.
-    if client is not None or (distributed := sys.modules.get("distributed")) is None:
-        return Runner(client)
-    with suppress(ValueError):
-        distributed.get_worker()
-        # A task that waited for tasks of its own could take the last free thread.
-        return Runner(threads=1)
-    try:
-        return Runner(distributed.Client.current())
-    except ValueError:
-        return Runner()
-
-
-@contextmanager
-def _scratch(parent: Path | None, runner: Runner, *, lasting: bool) -> Iterator[Path]:
-    """A folder that goes when the block ends; or, if `lasting` and all went well, when Python does."""
-    # Workers on other hosts are far more likely to see the current folder than our temporary one.
-    default = Path.cwd() if runner.remote and os.access(Path.cwd(), os.W_OK) else Path(tempfile.gettempdir())
-    folder, kept = (parent or default).absolute() / f".chopnod-{secrets.token_hex(6)}.scratch", False
-    try:
-        yield folder
-        kept = lasting
-    finally:
-        shutil.rmtree(folder / "inputs" if kept else folder, ignore_errors=True)
-    if kept:
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-
-
-def _warn(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, ChopNodWarning, stacklevel=3)
+    return option_groups(options, ReadOptions, Settings, Resources, units=units)

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.errors import InputError
 from ..files.keywords import Keywords
-from ..files.wcs import build_wcs, is_celestial, is_wcs
+from ..files.units import astropy_unit
+from ..files.wcs import build_wcs, is_wcs
+from ..graph.reconstruction import Solution
+from ..graph.store import TiledImage
+from ..options.settings import Settings
+from ..pipeline.observation import Observation
+from ..pipeline.record import sky_header
+from .messages import in_keywords
 
 if TYPE_CHECKING:
     import dask.array
@@ -20,44 +30,103 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """A reconstruction. Its images are Dask arrays if any frame was one, else NumPy arrays."""
+    """A reconstruction. Its images are Dask arrays if any frame was one, else NumPy arrays.
+
+    Attributes
+    ----------
+    sky : array
+        On the frames' grid and in the first frame's unit; NaN where no frame has data.
+    error : array or None
+        The standard deviation of each pixel of the sky, in its unit, if `errors` was given.
+    margin : array or None
+        The sky with the margin around it that the negative beams see, equally wide on opposite sides.
+        Only `method="joint"` has one.
+    coverage : array
+        How many frames have data at each pixel.
+    residuals : list of array
+        Each frame less its model, in the sky's unit.
+    history : list of float
+        The misfit ‖f − Au‖ after 0, 1, 2, … iterations, in the sky's unit.
+    header : astropy.io.fits.Header
+        The WCS, the unit and the descriptive cards.
+    frames : list of dict
+        What was found in each frame, as `inspect` gives it.
+    chi2 : float or None
+        The reduced χ² of the fit; None where the data show no noise.
+    choices : dict
+        The method's parameters, whether given or chosen.
+    warnings : list of str
+        Reasons to doubt the result. Each was also issued as a `ChopNodWarning`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from chopnod_dask import reconstruct
+    >>> result = reconstruct(np.eye(40), (9, 0), method="cg", iterations=5)
+    >>> result.sky.shape, len(result.history)
+    ((40, 40), 6)
+    """
 
     sky: Image = field(repr=False)
-    """On the frames' grid and in their unit; NaN where no frame has data."""
     error: Image | None = field(repr=False)
-    """The standard deviation of the sky, if `errors` was given."""
     margin: Image | None = field(repr=False)
-    """The sky with the margin that the beams see, equally wide on opposite sides. Only `joint` has one."""
     coverage: Image = field(repr=False)
-    """How many frames have data at each pixel."""
     residuals: list[Image] = field(repr=False)
-    """Each frame less its model."""
     history: list[float] = field(repr=False)
-    """‖f − Au‖ after 0, 1, 2, … iterations."""
     header: Header = field(repr=False)
-    """The WCS, the unit and the descriptive cards."""
     frames: list[dict[str, Any]] = field(repr=False)
-    """What was found in each frame, as `inspect` gives it."""
     chi2: float | None
-    """Reduced; None where the data show no noise."""
     choices: dict[str, Any]
-    """The method's parameters, whether given or chosen."""
     warnings: list[str]
 
     def to_ccddata(self) -> CCDData:
-        """The sky in memory, with its WCS, unit, mask and uncertainty."""
-        from astropy import units
+        """The sky in memory, with its WCS, unit, mask and uncertainty.
+
+        Returns
+        -------
+        astropy.nddata.CCDData
+            An ecliptic WCS comes as its exact equivalent in ICRS.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy import units
+        >>> from chopnod_dask import reconstruct
+        >>> reconstruct(np.eye(40) * units.Jy, (9, 0), method="cg").to_ccddata().unit
+        Unit("Jy")
+        """
         from astropy.nddata import CCDData, StdDevUncertainty
 
-        sky, keywords, meta = np.asarray(self.sky), Keywords.of(self.header), self.header.copy()
-        wcs = build_wcs(keywords, "the sky") if is_celestial(keywords) else None
-        for key in filter(is_wcs, keywords) if wcs else ():
-            meta.remove(key)
+        sky, keywords, meta, wcs = np.asarray(self.sky), Keywords.of(self.header), self.header.copy(), None
+        # Cards that make no celestial WCS stay in the header.
+        with suppress(InputError):
+            wcs = build_wcs(keywords, "the sky")
+            for key in filter(is_wcs, keywords):
+                meta.remove(key)
         return CCDData(
             sky,
             uncertainty=None if self.error is None else StdDevUncertainty(np.asarray(self.error)),
             mask=np.isnan(sky),
             wcs=wcs,
             meta=meta,
-            unit=units.Unit(self.header.get("BUNIT", ""), parse_strict="warn"),
+            unit=astropy_unit(self.header.get("BUNIT", "")),
         )
+
+
+def make_result(
+    observation: Observation, solution: Solution, settings: Settings, image: Callable[[TiledImage], Image]
+) -> Result:
+    """`image` turns each image of the solution into the kind of array that the caller gets."""
+    return Result(
+        sky=image(solution.sky),
+        error=image(solution.error) if solution.error else None,
+        margin=image(solution.margin) if solution.margin else None,
+        coverage=image(solution.coverage),
+        residuals=[image(residual) for residual in solution.residuals],
+        history=solution.history,
+        header=sky_header(observation, solution, settings),
+        frames=[report.as_json() for report in observation.reports],
+        chi2=solution.chi2,
+        choices=solution.plan.method.choices(),
+        warnings=[in_keywords(text) for text in (*observation.warnings, *solution.warnings)],
+    )

@@ -10,6 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
+from ..core.paths import check_local
+
+IMAGE_UNIT = "image"
+"""The `Option.unit` of a value that is in whatever unit the image has."""
+AUTO = "auto"
+"""Given to a flag that is repeated for each frame, it says nothing about this frame."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,20 +31,15 @@ class Option:
     most: float | None = None
     repeated: bool = False
     """Whether the flag may be given several times; the field is then a tuple."""
-
-    def plain(self, value: Any) -> Any:
-        """A caller's value as the type that the flag would give: a path, or a Python number."""
-        if self.parse is Path:
-            return Path(value)
-        if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            number = int(value) if isinstance(value, numbers.Integral) else float(value)
-            return self.parse(str(number)) if self.parse in (str, float) else number
-        return value
+    unit: str = ""
+    """To which the library converts a Quantity. For a pair, two with a comma between them."""
 
     def fault(self, value: Any) -> str | None:
         """What is wrong with a value, if anything."""
         if self.choices is not None and value not in self.choices:
             return f"must be one of {', '.join(map(str, self.choices))}"
+        if self.parse is switch and value not in (True, False):
+            return "must be yes or no"
         if self.parse is int and not isinstance(value, numbers.Integral):
             return "must be a whole number"
         if self.parse is float and not (isinstance(value, numbers.Real) and math.isfinite(value)):
@@ -71,6 +72,8 @@ def check_options(group: Any) -> None:
         for item in () if value is None else value if rules.repeated else (value,):
             if fault := rules.fault(item):
                 raise InputError(f"{flag(name)} {fault}, not {item!r}")
+            if rules.parse is Path:
+                check_local(Path(item))
 
 
 def given(group: Any) -> dict[str, Any]:
@@ -83,6 +86,8 @@ def as_flags(group: Any) -> list[str]:
     """The words of a command line that would make this instance."""
 
     def spell(value: Any) -> str:
+        if value is None:
+            return AUTO
         return ",".join(map(spell, value)) if isinstance(value, tuple | list) else str(value)
 
     words, options = [], options_of(group)

@@ -54,6 +54,7 @@ class ReadOptions:
         pair,
         metavar="DX,DY",
         repeated=True,
+        unit="pix,pix",
     )
     throw_arcsec: tuple[Offset | None, ...] | None = option(
         None,
@@ -61,6 +62,7 @@ class ReadOptions:
         pair,
         metavar="LENGTH,PA",
         repeated=True,
+        unit="arcsec,deg",
     )
     nod: tuple[Nod | None, ...] | None = option(
         None,
@@ -68,9 +70,15 @@ class ReadOptions:
         nod_offset,
         metavar="DX,DY|parallel|none",
         repeated=True,
+        unit="pix,pix",
     )
     nod_arcsec: tuple[Offset | None, ...] | None = option(
-        None, "the nod on the sky, like --throw-arcsec", pair, metavar="LENGTH,PA", repeated=True
+        None,
+        "the nod on the sky, like --throw-arcsec",
+        pair,
+        metavar="LENGTH,PA",
+        repeated=True,
+        unit="arcsec,deg",
     )
     halved: bool | None = option(
         None,
@@ -132,6 +140,6 @@ def _entries(name: str, value: Any) -> tuple[Any, ...] | None:
             entries = (entry(value),)
         except (TypeError, ValueError):
             entries = tuple(map(entry, value))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{flag(name)} must be pairs of finite numbers, not {value!r}") from None
     return entries if any(item is not None for item in entries) else None

@@ -30,7 +30,7 @@ class Resources:
         None, "where a long run saves its progress (default: OUTPUT.checkpoint)", Path, metavar="DIR"
     )
     checkpoint_every: float = option(
-        120.0, "seconds between checkpoints (default: 120)", float, metavar="SECONDS", least=0
+        120.0, "seconds between checkpoints (default: 120)", float, metavar="SECONDS", least=0, unit="s"
     )
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..core.errors import InputError
-from .declaration import check_options, flag, option, switch
+from .declaration import IMAGE_UNIT, check_options, flag, option, switch
 
 _PAPER = ("iterations", "median", "combine", "combine_at", "stop")
 
@@ -88,6 +88,7 @@ class Settings:
         "constant that joint takes off each frame, in the file's unit (default: measured)",
         float,
         metavar="LEVEL",
+        unit=IMAGE_UNIT,
     )
     despike: bool | None = option(None, "joint ignores hot pixels and cosmic rays (default: yes)", switch)
     beam_error: float | None = option(
@@ -102,6 +103,7 @@ class Settings:
         "standard deviation of a frame's pixels, in the file's unit (default: from the file or the pixels)",
         float,
         metavar="SIGMA",
+        unit=IMAGE_UNIT,
     )
     errors: int = option(
         0, "add an ERROR extension from N noise realisations", int, metavar="N", least=0, most=10_000

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .declaration import check_options, option
+from .declaration import IMAGE_UNIT, check_options, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +17,7 @@ class NoiseModel:
         float,
         metavar="S",
         least=0,
+        unit=IMAGE_UNIT,
     )
     sigma2: float = option(
         0.0,
@@ -24,6 +25,7 @@ class NoiseModel:
         float,
         metavar="S",
         least=0,
+        unit=IMAGE_UNIT,
     )
     seed: int = option(0, "seed of the noise (default: 0)", int, metavar="N", least=0)
 

@@ -74,7 +74,7 @@ def test_pixel_scales_differ_and_flux_is_conserved_on_a_grid_of_our_own(tmp_path
     result = reconstruct(files)
     x, y = map(float, pixel_to_pixel(GRID, WCS(result.header), 140, 140))
     assert photometry(result.sky, x, y, 9) == pytest.approx((80, x, y), rel=0.02)
-    with pytest.raises(InputError, match="only --method joint makes a mosaic"):
+    with pytest.raises(InputError, match='only `method="joint"` makes a mosaic'):
         reconstruct(files, method="cg")
 
 
@@ -97,7 +97,7 @@ def test_frames_whose_wcs_differ_are_never_silently_aligned(tmp_path):
     frame = noise((40, 40), 1)
     placed = write_frame(tmp_path / "a.fits", frame, (9, 4), **sky_wcs((40, 40)).to_header())
     bare = write_frame(tmp_path / "b.fits", frame, (9, 4))
-    with pytest.raises(InputError, match="--aligned"):
+    with pytest.raises(InputError, match="`aligned=True`"):
         reconstruct([placed, bare])
     assert sky_of([placed, bare], aligned=True, method="cg").shape == (40, 40)
     far = write_frame(bare, frame, (9, 4), **sky_wcs((40, 40), (85, -5)).to_header())

@@ -15,8 +15,9 @@ from ..files.images import Image
 from ..files.wcs import sky_offset
 from ..instruments.generic import carded_pattern
 from ..instruments.registry import Difference
-from ..measure.patterns import Sighting
-from ..measure.throw import agrees, find_pattern, glimpse_pattern, oriented
+from ..measure.throws.comparison import agrees, oriented
+from ..measure.throws.detection import Detection
+from ..measure.throws.search import check_pattern, find_pattern
 from ..options.reading import Nod, ReadOptions, with_nod
 from .inspection import in_words
 
@@ -24,7 +25,7 @@ from .inspection import in_words
 class Settled(NamedTuple):
     pattern: BeamPattern
     source: str
-    sighting: Sighting | None
+    detection: Detection | None
     warnings: tuple[str, ...] = ()
 
 
@@ -73,29 +74,29 @@ def _usable(image: Image, pattern: BeamPattern) -> BeamPattern:
 
 
 def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
-    sighting = glimpse_pattern(image.pixels, _usable(image, pattern))
-    if sighting and not agrees(pattern, sighting):
-        return Settled(pattern, source, sighting, (_conflict(pattern, source, sighting, "the former"),))
-    return Settled(pattern, source, sighting)
+    detection = check_pattern(image.pixels, _usable(image, pattern))
+    if detection and not agrees(pattern, detection):
+        return Settled(pattern, source, detection, (_conflict(pattern, source, detection, "the former"),))
+    return Settled(pattern, source, detection)
 
 
-def _checked(image: Image, stated: BeamPattern, source: str, doubt: str) -> Settled:
-    sighting = find_pattern(image.pixels)
-    if sighting is None:
-        warning = f"the pixels show no beams to check {source} against, and {doubt}; --throw overrides it"
-        return Settled(stated, source, None, (warning,) if doubt else ())
-    seen = oriented(sighting.pattern, stated)
-    if agrees(stated, sighting):
-        if sighting.complete and len(seen.beams) == len(stated.beams):
-            return Settled(seen, f"{source}, refined on the pixels", sighting)
-        return Settled(stated, source, sighting)
-    if sighting.complete:
-        return Settled(seen, "the pixels", sighting, (_conflict(stated, source, sighting, "the latter"),))
-    return Settled(stated, source, sighting, (_conflict(stated, source, sighting, "the former"),))
+def _checked(image: Image, stated: BeamPattern, source: str, caveat: str) -> Settled:
+    detection = find_pattern(image.pixels)
+    if detection is None:
+        warning = f"the pixels show no beams to check {source} against, and {caveat}; --throw overrides it"
+        return Settled(stated, source, None, (warning,) if caveat else ())
+    seen = oriented(detection.pattern, stated)
+    if agrees(stated, detection):
+        if detection.complete and len(seen.beams) == len(stated.beams):
+            return Settled(seen, f"{source}, refined on the pixels", detection)
+        return Settled(stated, source, detection)
+    if detection.complete:
+        return Settled(seen, "the pixels", detection, (_conflict(stated, source, detection, "the latter"),))
+    return Settled(stated, source, detection, (_conflict(stated, source, detection, "the former"),))
 
 
-def _conflict(stated: BeamPattern, source: str, sighting: Sighting, used: str) -> str:
-    seen = oriented(sighting.pattern, stated)
+def _conflict(stated: BeamPattern, source: str, detection: Detection, used: str) -> str:
+    seen = oriented(detection.pattern, stated)
     return (
         f"the {in_words(stated)} from {source} disagrees with the pixels, "
         f"which show a {in_words(seen)}; using {used}"
@@ -103,30 +104,29 @@ def _conflict(stated: BeamPattern, source: str, sighting: Sighting, used: str) -
 
 
 def _measured(image: Image, nod: Nod | None) -> Settled:
-    sighting = find_pattern(image.pixels)
-    if sighting is None:
+    detection = find_pattern(image.pixels)
+    if detection is None:
         raise InputError(
             f"{image.name}: the header gives no throw and the pixels show no significant one; "
             "give --throw DX,DY"
         )
-    pattern, warnings = sighting.pattern, []
+    pattern, warnings = detection.pattern, []
     if isinstance(nod, tuple):
         # `oriented` goes by the chop, so the two trade places.
         swapped = oriented(pattern, BeamPattern(nod, None))
         pattern = BeamPattern(swapped.nod or swapped.chop, nod)
     elif nod:
         pattern = with_nod(pattern.chop, nod)
-    if nod and (len(pattern.beams) != len(sighting.pattern.beams) or not agrees(pattern, sighting)):
-        raise InputError(
-            f"{image.name}: the pixels show a {in_words(sighting.pattern)}; with that nod, give the throw too"
-        )
+    if nod and (len(pattern.beams) != len(detection.pattern.beams) or not agrees(pattern, detection)):
+        shown = in_words(detection.pattern)
+        raise InputError(f"{image.name}: the pixels show a {shown}; with that nod, give the throw too")
     if len(pattern.beams) == 4 and not nod:
         warnings.append(
             "the pixels cannot tell which of the two positive beams is the source, so the sky may be "
             "displaced by the sum of throw and nod; give --throw and --nod to settle it"
         )
-    if not sighting.complete:
+    if not detection.complete:
         warnings.append(
-            "some beams seem to lie off the frame, so the throw that the pixels show is less sure"
+            "some beams are off the frame or too faint to see, so the throw that the pixels show is less sure"
         )
-    return Settled(_usable(image, pattern), "the pixels", sighting, tuple(warnings))
+    return Settled(_usable(image, pattern), "the pixels", detection, tuple(warnings))

@@ -1,0 +1,1 @@
+"""The beam pattern that a frame's own sources show, or none. docs/throws.md describes the test."""

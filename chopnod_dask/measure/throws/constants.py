@@ -1,0 +1,29 @@
+"""Every chosen number of the search for a throw.
+
+`benchmarks.accuracy.throws.sensitivity` shows what each does when it is 30% lower or higher. To refit one,
+change it until the tuning scenes give the most right answers and no wrong ones.
+"""
+
+FALSE_ALARM = 0.005
+"""The probability with which a frame without beams may yield a throw. The threshold follows from it."""
+
+OUTLIERS = 0.05
+"""How many bright spots that are no beams a band may be expected to hold, when it shows none.
+
+It sets how bright one source with one negative beam must be, since any two spots make a throw.
+"""
+
+BEAM_SCATTER = 0.25
+"""The relative scatter of a beam's peak. Real negative beams are blurred and displaced by aberrations."""
+
+NOISE_WINDOW = 24
+"""The side of the window for the local noise, in pixels of a band. A source must fill well under half."""
+
+CLEARANCE = 2.1
+"""The shortest throw, in widths of its sources. A smooth sky has troughs at 1.3 to 1.8 for any throw."""
+
+CONTRAST = 1.5
+"""The factor by which the best pattern's score must exceed that of any other offset."""
+
+DISTORTION = 0.03
+"""The share of its length by which a throw may differ from the pixels' and still agree with them."""

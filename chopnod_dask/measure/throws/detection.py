@@ -1,0 +1,125 @@
+"""The likeliest beam pattern of one band, if it is significant, clear of its sources and without a rival."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.beams import BeamPattern
+from ...core.frame import Array
+from . import constants
+from .bands import RESOLUTION, Band
+from .likelihood import Candidate, Layout, LikelihoodRatio, square
+
+_PRIORS = {Layout.THREE: 1 / 2, Layout.TWO: 1 / 6, Layout.FOUR: 1 / 6, Layout.INVERTED: 1 / 6}
+"""The usual layout gets half of the false-alarm probability, and the others share the rest."""
+_SHORTLIST = 8
+"""Offsets of each layout that are refined and compared. It bounds the time."""
+
+
+class Detection(NamedTuple):
+    """A pattern in the pixels. Of four beams, either positive one may be the undisplaced source."""
+
+    pattern: BeamPattern
+    significance: float
+    """The natural logarithm of the likelihood ratio over the number of patterns tried."""
+    complete: bool
+    """Whether every beam was seen, and none lies off the frame or is lost in the noise."""
+    inverted: bool
+    """Whether three beams are (+, −, +), so that the frame has the wrong sign."""
+    resolution: float
+    """The width of the sources that show it, in pixels of the frame."""
+
+
+class _Scored(NamedTuple):
+    score: float
+    candidate: Candidate
+
+
+def detect(band: Band, false_alarm: float) -> Detection | None:
+    """`false_alarm` is the probability with which a band without beams may give a detection."""
+    ratio = LikelihoodRatio(band)
+    # Offsets too short to accept stay in, so that such a throw outweighs the coincidences that it brings.
+    offsets = ratio.likely_offsets()
+    if not len(offsets):
+        return None
+    threes, twos, inverted = (
+        _shortlist(ratio, layout, offsets) for layout in (Layout.THREE, Layout.TWO, Layout.INVERTED)
+    )
+    score, best = max(threes + twos + inverted + _fours(ratio, twos), key=lambda each: each.score)
+
+    # Without beams the ratio has a mean of 1, so it exceeds 1/p with a probability under p.
+    trials = ratio.places ** (2 if best.layout is Layout.FOUR else 1) / _PRIORS[best.layout]
+    significance = float(ratio.given(best).score(best)) - math.log(trials)
+    if significance < -math.log(false_alarm):
+        return None
+    if score < constants.CONTRAST * _rival(ratio, best, threes + twos + inverted):
+        return None
+    matched, evidence = ratio.matches(best)
+    width = max(ratio.width(best.chop, matched), RESOLUTION)
+    if _length(best.chop) < constants.CLEARANCE * width:
+        return None
+
+    seen = evidence >= min(-math.log(constants.FALSE_ALARM), evidence.max())
+    # Two beams are all that there are only if a third would have been on the data.
+    complete = ratio.on_data(-best.chop)[matched].any() if best.layout is Layout.TWO else seen.all()
+    pattern = _refined(ratio, best, matched, seen | (best.layout is not Layout.THREE))
+    return Detection(
+        pattern, significance, bool(complete), best.layout is Layout.INVERTED, width * band.binning
+    )
+
+
+def _shortlist(ratio: LikelihoodRatio, layout: Layout, offsets: Array) -> list[_Scored]:
+    """The best of the offsets that are distinct, each moved to the best pixel near it."""
+    scores, picked = ratio.score(Candidate(layout, offsets)), []
+    for _ in range(_SHORTLIST):
+        picked.append(offsets[scores.argmax()])
+        scores[_length(offsets - picked[-1]) < RESOLUTION] = -np.inf
+    near = np.array(picked)[:, None] + square(2)
+    return [
+        _Scored(float(row.max()), Candidate(layout, places[row.argmax()]))
+        for row, places in zip(ratio.score(Candidate(layout, near)), near, strict=True)
+    ]
+
+
+def _fours(ratio: LikelihoodRatio, twos: list[_Scored]) -> list[_Scored]:
+    """The best four beams, if any, whose score pays for the nods tried. Chop and nod each look like two."""
+    pairs = [
+        (chop, sign * nod)
+        for chop, nod in itertools.combinations([each.candidate.chop for each in twos], 2)
+        if min(_length(chop - nod), _length(chop + nod)) >= constants.CLEARANCE * RESOLUTION
+        for sign in (1, -1)
+    ]
+    if not pairs:
+        return []
+    scores = ratio.score(Candidate(Layout.FOUR, *np.array(pairs).swapaxes(0, 1))) - math.log(ratio.places)
+    return [_Scored(float(scores.max()), Candidate(Layout.FOUR, *pairs[scores.argmax()]))]
+
+
+def _rival(ratio: LikelihoodRatio, best: Candidate, others: list[_Scored]) -> float:
+    """The best score of a different offset: elsewhere, or beside the winner if its trough is broad."""
+    own = np.array([best.chop, -best.chop, best.nod, -best.nod])
+    scores = [score for score, other in others if _length(own - other.chop).min() >= RESOLUTION]
+    steps = square(math.ceil(RESOLUTION))
+    scores.append(ratio.score(best._replace(chop=best.chop + steps[_length(steps) >= RESOLUTION])).max())
+    if best.layout is Layout.FOUR:
+        # Two sources that each lose the outer of three beams always make a parallelogram.
+        scores.append(ratio.score(Candidate(Layout.THREE, own)).max())
+    return max(scores)
+
+
+def _refined(ratio: LikelihoodRatio, best: Candidate, sources: Array, beams: Array) -> BeamPattern:
+    """The pattern in pixels of the frame, fitted to the centres of some of its beams."""
+    chosen = zip(best.offsets[beams], best.layout.weights[beams], strict=True)
+    centres = ratio.band.binning * np.array([ratio.centre(at, weight, sources) for at, weight in chosen])
+    (cx, cy), (nx, ny) = np.linalg.lstsq(best.layout.steps[beams], centres)[0].tolist()
+    if best.layout in (Layout.THREE, Layout.INVERTED):
+        return BeamPattern.parallel((cx, cy) if (round(cy), round(cx)) > (0, 0) else (-cx, -cy))
+    return BeamPattern((cx, cy), (nx, ny) if best.layout is Layout.FOUR else None)
+
+
+def _length(offsets: Array) -> Array:
+    return np.hypot(offsets[..., 0], offsets[..., 1])

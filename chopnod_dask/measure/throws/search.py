@@ -1,0 +1,82 @@
+"""The beam pattern of a frame, from every band of a bounded sample of its pixels."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from ...core.beams import BeamPattern, Offset
+from ...core.box import Box
+from ...core.frame import Pixels, read_box
+from . import constants
+from .bands import band_count, bands
+from .comparison import agrees, oriented
+from .detection import Detection, detect
+
+_LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
+"""Pixels a side. They bound time and memory; the smaller holds a whole frame of most instruments."""
+
+
+def find_pattern(pixels: Pixels) -> Detection | None:
+    """The pattern that compact sources show; None for noise, a smooth sky or an image without beams."""
+    windows = _windows(pixels, _LARGEST_WINDOW)
+    for box in windows:
+        if detection := _search(pixels, box, constants.FALSE_ALARM / len(windows)):
+            return detection
+    return None
+
+
+def check_pattern(pixels: Pixels, stated: BeamPattern) -> Detection | None:
+    """A quicker search of one window, which ends at the first band that confirms the stated pattern."""
+    side = min(max(_SMALLEST_WINDOW, 5 * max(stated.reach)), _LARGEST_WINDOW)
+    return _search(pixels, _windows(pixels, side)[0], constants.FALSE_ALARM, stated)
+
+
+def _search(
+    pixels: Pixels, box: Box, false_alarm: float, stated: BeamPattern | None = None
+) -> Detection | None:
+    found = []
+    for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
+        if detection := detect(band, false_alarm / band_count(box.shape)):
+            if stated and agrees(stated, detection):
+                return _combine([detection])
+            found.append(detection)
+    groups = [[other for other in found if _alike(each, other)] for each in found]
+    return (
+        _combine(max(groups, key=lambda group: sum(each.significance for each in group))) if found else None
+    )
+
+
+def _alike(first: Detection, second: Detection) -> bool:
+    kinds = {(len(each.pattern.beams), each.inverted) for each in (first, second)}
+    return len(kinds) == 1 and agrees(first.pattern, second)
+
+
+def _combine(found: list[Detection]) -> Detection:
+    """One pattern, averaged over the bands that show the most of it, which come finest first.
+
+    The core and the body of an aberrated beam have different centres, so no one band has the last word.
+    """
+    best = max(found, key=lambda each: (each.complete, each.significance))
+    alike = [each for each in found if each.complete == best.complete]
+    patterns = [oriented(each.pattern, best.pattern) for each in alike]
+    weights = [each.significance / each.resolution**2 for each in alike]
+
+    def mean(offsets: list[Offset]) -> Offset:
+        dx, dy = np.average(offsets, axis=0, weights=weights).round(2) + 0.0
+        return float(dx), float(dy)
+
+    nod = best.pattern.nod and mean([each.nod for each in patterns if each.nod])
+    pattern = BeamPattern(mean([each.chop for each in patterns]), nod)
+    return best._replace(pattern=pattern, resolution=alike[0].resolution)
+
+
+def _windows(pixels: Pixels, side: int) -> list[Box]:
+    """Up to nine squares spread over the frame, the central one first."""
+    spares = [max(length - side, 0) for length in pixels.shape]
+    starts = [[spare // 2] if spare < side // 8 else [0, spare // 2, spare] for spare in spares]
+    middle = [spare / 2 for spare in spares]
+    corners = sorted(itertools.product(*starts), key=lambda corner: math.dist(corner, middle))
+    return [Box.of((side, side), (top, left)).overlap(Box.of(pixels.shape)) for top, left in corners]

@@ -11,14 +11,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
 from ..core.log import printable
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
 from .flags import add_work_flags, from_flags
-from .status import tally
+from .status import advice, tally
 
 if TYPE_CHECKING:
     from ..survey.run import Listener, Survey
@@ -47,6 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace files that this survey did not make"
     )
+    parser.add_argument(
+        "--redo-older", action="store_true", help="also redo the fields that an older release made"
+    )
     parser.add_argument("--dry-run", action="store_true", help="list the fields that would be worked on")
     add_work_flags(parser)
 
@@ -57,49 +59,48 @@ def run(arguments: argparse.Namespace) -> int:
     placement = from_flags(arguments, Placement)
     if placement.workers and not arguments.dry_run:
         start_fork_server()
+    from ..survey.status import survey_status
+
     survey = prepare(arguments)
     if arguments.dry_run:
-        undone = survey.undone()
-        for field in (assignment.field for assignment in undone):
-            frames = f"{len(field.inputs)} frame{'s' * (len(field.inputs) > 1)}"
-            print(printable(f"{field.name}: {field.fault or frames}"))
-        print(f"{len(undone)} of {len(survey.assignments)} fields to do")
-        return 0
+        return _dry_run(survey)
     with _listening() as listener:
         counts = survey.run(placement, listener)
-    print(printable(f"{tally(counts)}. Report: {arguments.output / survey.folder.report.name}"))
+    status = survey_status(arguments.output)
+    lines = [*advice(status), f"{tally(status)}. Report: {arguments.output / survey.folder.report.name}"]
+    print(*map(printable, lines), sep="\n")
     return 1 if counts["failed"] else 0
+
+
+def _dry_run(survey: Survey) -> int:
+    undone, faults = survey.undone(), 0
+    for assignment in undone:
+        field, fault = assignment.field, assignment.foreseen_fault()
+        frames = f"{len(field.inputs)} frame{'s' * (len(field.inputs) > 1)}"
+        print(printable(f"{field.name}: {fault or frames}"))
+        faults += bool(fault)
+    print(
+        f"{len(undone)} of {len(survey.assignments)} fields to do" + f"; {faults} would fail" * bool(faults)
+    )
+    return 1 if faults else 0
 
 
 def prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
-    from ..files.names import FRAME_SUFFIXES
     from ..survey.field import Options
-    from ..survey.manifest import read_manifest
     from ..survey.run import Survey
-    from ..survey.scan import scan_folder
+    from ..survey.source import find_fields
 
     source = arguments.source
-    groups = (
-        from_flags(arguments, ReadOptions),
-        from_flags(arguments, Settings),
-        from_flags(arguments, Resources),
+    options = Options(
+        from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)
     )
-    options = Options(*groups).absolute()
-    keywords = [word.strip() for given in arguments.group_by or () for word in given.split(",")]
-    if not source.exists():
-        raise InputError(f"{source}: no such folder or manifest")
-    if source.name.lower().endswith(FRAME_SUFFIXES):
-        raise InputError(
-            f"{source}: a survey takes a folder or a manifest; for frames use chopnod reconstruct"
-        )
-    if source.is_dir():
-        fields = scan_folder(source, options, keywords)
-    elif keywords:
-        raise InputError(f"{source}: --group-by is for a folder; a manifest groups by its field column")
-    else:
-        fields = read_manifest(source, options, lambda note: print(printable(note), file=sys.stderr))
-    return Survey(source, fields, arguments.output, overwrite=arguments.overwrite)
+    fields = find_fields(
+        source, options, arguments.group_by or (), lambda note: print(printable(note), file=sys.stderr)
+    )
+    return Survey(
+        source, fields, arguments.output, overwrite=arguments.overwrite, redo_older=arguments.redo_older
+    )
 
 
 @contextmanager

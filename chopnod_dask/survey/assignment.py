@@ -6,14 +6,17 @@ import dataclasses
 import hashlib
 import math
 import shutil
-from collections.abc import Iterator
+import traceback
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..cluster.health import ClusterError
 from ..core.errors import ChopNodError, InputError, writing
+from ..core.limits import check_frame_count, check_shape, pattern_fault
+from ..core.signals import raise_if_signalled
 from ..files.atomic import check_output
 from ..files.images import image_shape
 from ..files.lock import exclusive
@@ -21,20 +24,28 @@ from ..files.names import input_path
 from ..files.stamp import stamp
 from ..graph.progress import Watcher
 from ..graph.runner import Runner
+from ..options.reading import with_nod
 from ..pipeline.job import Job, run_job
 from .field import Field
 from .folder import Record, SurveyFolder
-from .thumbnail import thumbnail
+from .thumbnail import data_thumbnail, sky_thumbnail
 
 _MOST_PIXELS, _BYTES_A_PIXEL = 4096**2, 64
 _PATIENCE = 900.0
 """Seconds to wait for an earlier try of the field, such as one on a worker that is retiring."""
 _FITS_BLOCK = 2880
+_MOST_LISTED = 3
 _EDITED = "the sky was changed after the survey wrote it; these figures are of the original"
 
 
 class Abandoned(Exception):
     """The run is ending, and the field stays pending."""
+
+
+class Failure(NamedTuple):
+    reason: str
+    traceback: str = ""
+    """Of an error that we did not expect."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,7 @@ class Assignment:
     folder: SurveyFolder
     run: str
     overwrite: bool
+    redo_older: bool = False
 
     @property
     def sky(self) -> Path:
@@ -67,24 +79,45 @@ class Assignment:
             tile or math.inf
         )
 
-    def carry_out(self, runner: Runner, progress: Watcher | None = None) -> str | None:
+    def foreseen_fault(self) -> str | None:
+        """Why it would fail, as far as its options and its files' headers show."""
+        field = self.field
+        try:
+            check_frame_count(len(field.inputs))
+            for spec in () if field.fault else field.inputs:
+                check_shape(spec, image_shape(spec))
+        except InputError as error:
+            return str(error)
+        throws = filter(None, field.options.reading.throw or ())
+        return field.fault or next(
+            filter(None, (pattern_fault(with_nod(each, None)) for each in throws)), None
+        )
+
+    def carry_out(self, runner: Runner, progress: Watcher | None = None) -> Failure | None:
         """Make the sky unless it is there. Returns why that failed, if it did."""
         try:
             with exclusive(self.folder.lock(self.field.stem), self.sky, patience=_PATIENCE):
                 self._make(runner, progress)
+            return None
         except (ClusterError, Abandoned):
             raise
         except ChopNodError as error:
-            return self.fail(str(error))
+            failure = Failure(str(error))
+        except MemoryError:
+            failure = Failure(f"{self.field.inputs[0]}: out of memory")
         except Exception as error:
-            return self.fail(f"{self.field.inputs[0]}: unexpected {type(error).__name__}: {error}")
-        return None
+            reason = f"{self.field.inputs[0]}: unexpected {type(error).__name__}: {error}"
+            failure = Failure(reason, traceback.format_exc())
+        # An interruption can come disguised as an error, and is no failure of the field.
+        raise_if_signalled()
+        return self.fail(failure, self._data_thumbnail())
 
-    def fail(self, reason: str) -> str:
+    def fail(self, failure: Failure, picture: str = "") -> Failure:
         earlier = self.folder.read(self.field.stem)
-        record = self._record(state="failed", reason=reason, digests=earlier.digests if earlier else ())
+        digests = earlier.digests if earlier else ()
+        record = self._record(state="failed", reason=failure.reason, digests=digests, data_thumbnail=picture)
         self.folder.write(self.field.stem, record)
-        return reason
+        return failure
 
     def _make(self, runner: Runner, progress: Watcher | None) -> None:
         field, earlier = self.field, self.folder.read(self.field.stem)
@@ -112,7 +145,10 @@ class Assignment:
                 else None,
                 seconds=float(summary.seconds),
                 warnings=tuple(summary.warnings),
-                thumbnail=thumbnail(summary.sky),
+                throw=_listed(words.removeprefix("throw ") for words, _ in summary.throws),
+                throw_from=_listed(source for _, source in summary.throws),
+                thumbnail=sky_thumbnail(summary.sky),
+                data_thumbnail=self._data_thumbnail(),
             )
             self.folder.write(field.stem, record)
             with writing(self.sky):
@@ -137,7 +173,11 @@ class Assignment:
         raise InputError(f"{self.sky}: {origin}; move it, or pass --overwrite to replace it")
 
     def _answers(self, record: Record) -> bool:
-        return record.state == "done" and record.signature == self.signature and self.sky.exists()
+        current = record.signature == self.signature and not (self.redo_older and record.older)
+        return record.state == "done" and current and self.sky.exists()
+
+    def _data_thumbnail(self) -> str:
+        return data_thumbnail(self.field, self.folder.work / f"{self.field.stem}.preview")
 
     @contextmanager
     def _workplace(self) -> Iterator[tuple[Path, Path]]:
@@ -165,6 +205,11 @@ class Assignment:
         return Record(
             field=field.name, frames=len(field.inputs), signature=self.signature, run=self.run, **details
         )
+
+
+def _listed(texts: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(texts))
+    return "; ".join(distinct[:_MOST_LISTED]) + "; …" * (len(distinct) > _MOST_LISTED)
 
 
 def _stamp(path: Path) -> tuple[int, ...]:

@@ -14,21 +14,25 @@ from typing import Any, NamedTuple
 from ..cluster.health import ClusterError
 from ..cluster.monitor import Reporter, field_span, label
 from ..core.errors import ChopNodError
+from ..core.signals import raise_if_signalled
 from ..graph.progress import Progress, Watcher
 from ..graph.runner import Runner
-from .assignment import Abandoned, Assignment
+from ..graph.watchdog import Watchdog
+from .assignment import Abandoned, Assignment, Failure
 
 _SECONDS_BETWEEN_CHECKS = 2.0
+_QUIET_SECONDS = 600.0
+"""How long no field may end before we say so."""
 _SLOTS_FOR_A_LARGE_FIELD, _MOST_LARGE_FIELDS = 16, 16
 
 Start = Callable[[Assignment], Any]
 """Returns a future, Dask's or the standard library's."""
 Limit = Callable[[], int]
-Ending = tuple[Assignment, str | None]
+Ending = tuple[Assignment, Failure | None]
 
 
 class _Result(NamedTuple):
-    failure: str | None = None
+    failure: Failure | None = None
     too_large: bool = False
 
 
@@ -42,14 +46,17 @@ class Dispatcher:
         self._ending = threading.Event()
         self._large: list[Assignment] = []
         self._suspects: list[Assignment] = []
+        self._flying: dict[Any, Assignment] = {}
+        self._watchdog = Watchdog(_QUIET_SECONDS, self._awaited)
 
     def run(self, assignments: Iterable[Assignment]) -> Generator[Ending, None, None]:
         """Each assignment as it ends, with the reason if it failed."""
         try:
-            # Twice the slots, so that a worker finds its next field waiting.
-            yield from self._settle(self._start_whole, assignments, lambda: 2 * self._slots)
-            yield from self._settle(self._start_whole, self._suspects, lambda: 1)
-            yield from self._settle(self._start_tiled, self._large, self._room_for_large)
+            with self._watchdog:
+                # Twice the slots, so that a worker finds its next field waiting.
+                yield from self._settle(self._start_whole, assignments, lambda: 2 * self._slots)
+                yield from self._settle(self._start_whole, self._suspects, lambda: 1)
+                yield from self._settle(self._start_tiled, self._large, self._room_for_large)
         finally:
             self._ending.set()
             self._threads.shutdown(cancel_futures=True)
@@ -57,7 +64,7 @@ class Dispatcher:
     def _settle(self, start: Start, waiting: Iterable[Assignment], limit: Limit) -> Iterator[Ending]:
         for assignment, result in self._in_flight(start, waiting, limit):
             if result is None and waiting is self._suspects:
-                yield assignment, assignment.fail(_killer(assignment))
+                yield assignment, assignment.fail(Failure(_killer(assignment)))
             elif result is None:
                 # Dask blames every task that a dying worker held, those that only waited too.
                 self._suspects.append(assignment)
@@ -70,11 +77,11 @@ class Dispatcher:
         self, start: Start, waiting: Iterable[Assignment], limit: Limit
     ) -> Iterator[tuple[Assignment, _Result | None]]:
         """Results as they come; None for a task that Dask gave up because its workers died."""
-        waiting = iter(waiting)
-        flying: dict[Any, Assignment] = {}
+        waiting, flying = iter(waiting), self._flying
         landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
         checked = time.monotonic()
         while True:
+            raise_if_signalled()
             if time.monotonic() > checked + _SECONDS_BETWEEN_CHECKS:
                 self._runner.check()
                 # A cluster that we joined may grow.
@@ -89,7 +96,13 @@ class Dispatcher:
                 future = landed.get(timeout=_SECONDS_BETWEEN_CHECKS)
             except queue.Empty:
                 continue
-            yield flying.pop(future), self._result(future)
+            self._watchdog.reset()
+            result = self._result(future)
+            yield flying.pop(future), result
+
+    def _awaited(self) -> str:
+        names = [assignment.field.name for assignment in list(self._flying.values())]
+        return "the end of any field: " + ", ".join(names[:5]) + ", …" * (len(names) > 5)
 
     def _room_for_large(self) -> int:
         return min(max(self._slots // _SLOTS_FOR_A_LARGE_FIELD, 1), _MOST_LARGE_FIELDS)
@@ -116,7 +129,14 @@ class Dispatcher:
         from distributed import KilledWorker
 
         with self._blaming_the_cluster(), suppress(KilledWorker):
-            return future.result()
+            while True:
+                try:
+                    return future.result(_SECONDS_BETWEEN_CHECKS)
+                except TimeoutError:
+                    if future.done() and future.exception():
+                        raise
+                    # The result went with its worker, and waits for another.
+                    self._runner.check()
         return None
 
     @contextmanager
@@ -135,8 +155,11 @@ class Dispatcher:
         report = self._reporter.progress(name)
 
         def watch(progress: Progress) -> None:
+            # First, since a field saves its progress on SIGTERM.
+            raise_if_signalled()
             if self._ending.is_set():
                 raise Abandoned
+            self._watchdog.reset()
             report(progress)
 
         return watch

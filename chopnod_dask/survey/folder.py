@@ -1,8 +1,9 @@
 """A survey's output folder, which is all the state that it has.
 
-<field>_sky.fits, summary.csv, report.html
+<field>_sky.fits, summary.csv, report.html, chopnod.log, missing-throws.csv
 .chopnod/survey.json            the format, and the fields of the latest run
 .chopnod/records/<field>.json   how each field ended, written by whoever worked on it
+.chopnod/missing-throws.csv     as we wrote it, to tell whether the user has edited the other
 .chopnod/work/                  checkpoints and unfinished skies
 """
 
@@ -16,10 +17,11 @@ from typing import Any, NamedTuple
 
 from ..core.errors import InputError
 from ..files.atomic import write_text
-from ..version import __version__
+from ..version import __version__, is_older
 
 FORMAT = 1
 STATES = ("done", "failed", "pending")
+LOG, MISSING_THROWS = "chopnod.log", "missing-throws.csv"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +32,8 @@ class Record:
     state: str
     signature: str
     """Of the inputs and settings that it is about."""
+    version: str = __version__
+    """The release that worked on it."""
     run: str = ""
     reason: str = ""
     stamp: tuple[int, ...] = ()
@@ -43,8 +47,16 @@ class Record:
     chi2: float | None = None
     seconds: float | None = None
     warnings: tuple[str, ...] = ()
+    throw: str = ""
+    throw_from: str = ""
     thumbnail: str = ""
-    """A JPEG in base 64."""
+    """Of the sky: a JPEG in base 64."""
+    data_thumbnail: str = ""
+
+    @property
+    def older(self) -> bool:
+        """Whether its sky is from an earlier release."""
+        return self.state == "done" and is_older(self.version)
 
 
 class Entry(NamedTuple):
@@ -59,6 +71,7 @@ class Plan(NamedTuple):
     run: str
     source: str
     entries: list[Entry]
+    redo_older: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +94,18 @@ class SurveyFolder:
     def report(self) -> Path:
         return self.path / "report.html"
 
+    @property
+    def log(self) -> Path:
+        return self.path / LOG
+
+    @property
+    def missing_throws(self) -> Path:
+        return self.path / MISSING_THROWS
+
+    @property
+    def blank_throws(self) -> Path:
+        return self.state / MISSING_THROWS
+
     def sky(self, stem: str) -> Path:
         return self.path / f"{stem}_sky.fits"
 
@@ -93,7 +118,8 @@ class SurveyFolder:
         path = self.state / "survey.json"
         try:
             stored = _load(path)
-            return Plan(stored["run"], stored["source"], [Entry(*entry) for entry in stored["fields"]])
+            entries = [Entry(*entry) for entry in stored["fields"]]
+            return Plan(stored["run"], stored["source"], entries, stored.get("redo_older", False))
         except (FileNotFoundError, NotADirectoryError):
             return None
         except InputError:
@@ -104,7 +130,8 @@ class SurveyFolder:
             raise InputError(f"{path}: damaged; remove it and run the survey with --overwrite") from None
 
     def write_plan(self, plan: Plan) -> None:
-        _store(self.state / "survey.json", {"run": plan.run, "source": plan.source, "fields": plan.entries})
+        values = {"run": plan.run, "source": plan.source, "fields": plan.entries}
+        _store(self.state / "survey.json", values | {"redo_older": plan.redo_older})
 
     def read(self, stem: str) -> Record | None:
         """None where there is no record, or none that can be read."""
@@ -125,7 +152,8 @@ class SurveyFolder:
         """How a field stands in a run: pending, unless it is done as that run wants it or failed in it."""
         record = self.read(entry.stem)
         if record and record.signature == entry.signature:
-            if record.state == "done" and self.sky(entry.stem).exists():
+            outdated = plan.redo_older and record.older
+            if record.state == "done" and not outdated and self.sky(entry.stem).exists():
                 return record
             if record.state == "failed" and record.run == plan.run:
                 return record

@@ -19,12 +19,22 @@ def survey_status(path: Path) -> dict[str, Any]:
         )
     active = is_locked(folder.lock())
     counts, running, failures, warned = dict.fromkeys(STATES, 0), [], {}, 0
+    older = {}
     for entry in plan.entries:
         record = folder.outcome(plan, entry)
         counts[record.state] += 1
         warned += bool(record.warnings)
+        if record.older:
+            older[entry.name] = record.version
         if record.state == "failed":
             failures[entry.name] = record.reason
         elif record.state == "pending" and active and is_locked(folder.lock(entry.stem)):
             running.append(entry.name)
-    return {**counts, "warned": warned, "active": active, "running": running, "failures": failures}
+    return {
+        **counts,
+        "warned": warned,
+        "active": active,
+        "running": running,
+        "failures": failures,
+        "older": older,
+    }

@@ -84,8 +84,8 @@ def test_names_stay_text_and_the_worst_come_first(chopnod):
     assert [row["state"] for row in table] == ["failed", "done", "done"]
     assert float(table[1]["chi2"]) > float(table[2]["chi2"])
     assert "'=1+1" in [row["field"] for row in table]
-    assert "<script" not in page
-    assert page.count("data:image/jpeg") == len(stamps()) == 2
+    assert "<script>x" not in page
+    assert page.count('<img alt="sky"') == len(stamps()) == 2
 
 
 def test_a_folder_of_a_newer_format_is_refused(chopnod):

@@ -13,6 +13,7 @@ from pathlib import Path
 from ..cluster.connect import connect
 from ..cluster.monitor import Reporter
 from ..core.errors import ChopNodError, InputError, writing
+from ..core.paths import check_local
 from ..files.atomic import check_output, discard_drafts
 from ..files.lock import exclusive
 from ..files.names import input_path
@@ -45,6 +46,7 @@ class Survey:
         overwrite: bool = False,
         redo_older: bool = False,
     ) -> None:
+        check_local(output)
         self.source, self.folder, self._overwrite = source, SurveyFolder(output.absolute()), overwrite
         self._check(fields)
         # Run by itself, the folder's own manifest goes on with the survey, whose report stays whole.

@@ -88,6 +88,11 @@ def test_names_stay_text_and_the_worst_come_first(chopnod):
     assert page.count('<img alt="sky"') == len(stamps()) == 2
 
 
+def test_an_address_is_no_output_folder(chopnod):
+    assert chopnod("survey", "night", "-o", "s3://bucket/out", *QUICK)[0] == 2
+    assert not Path("s3:").exists()
+
+
 def test_a_folder_of_a_newer_format_is_refused(chopnod):
     chopnod("survey", "night", "-o", "out", *QUICK)
     plan = Path("out/.chopnod/survey.json")

@@ -10,6 +10,7 @@ from ..core.beams import BeamPattern
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..options.reading import ReadOptions
+from .stacking import Stack
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Chopping:
     """What is unconfirmed about their convention; users are told when the pixels cannot settle it."""
     halved: bool = False
     """Whether the image holds f/2, provided that it has three beams."""
+    sign_in_doubt: bool = False
+    """Whether a raw file's sign is less sure than its nod. Four beams cannot tell which of them is wrong."""
 
 
 class Instrument:
@@ -37,11 +40,15 @@ class Instrument:
         """As `Frame.channel_period`: how many columns apart the readout repeats in this image."""
         return None
 
+    def disperser(self, keywords: Keywords) -> str | None:
+        """The keyword which shows that a file holds a spectrum, if it does."""
+        return None
+
     def is_raw(self, file: InputFile) -> bool:
         """Whether the file needs `reduce`, or holds a difference image already."""
         return False
 
-    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Image]:
+    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
         """The differences that a run's raw files make, each under the index of its first file."""
         raise NotImplementedError
 
@@ -52,3 +59,9 @@ class Instrument:
     def chopping(self, image: Image) -> Chopping:
         """Raises InputError for a product that has no negative beams left."""
         raise NotImplementedError
+
+
+def is_in_beam(keywords: Keywords, key: str) -> bool:
+    """Whether the wheel that this keyword describes is set to a slit or a grating."""
+    name = keywords.text(key)
+    return bool(name) and not any(word in name for word in ("OPEN", "MIRROR", "NONE", "UNKNOWN", "INDEF"))

@@ -1,50 +1,141 @@
-"""Four plain exposures from any instrument: chop A and B of nod A, then chop A and B of nod B."""
+"""Plain exposures from any instrument, as `--exposures` takes them.
+
+The order is chop A and B of nod A, then chop A and B of nod B. A cube may also hold the chop cycles of one
+nod, as A, B, A, B. With `--nod none` there is no nod B.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
 
 from ..core.errors import InputError
-from ..core.limits import MAX_FRAMES, check_shape
+from ..core.limits import MAX_FRAMES, MAX_RAW_SIDE, check_frame_count, check_shape
 from ..files.images import Image, InputFile
 from ..files.pixels import WeightedSum
+from ..measure.registration import band_pass, peak, signal_to_noise
+from ..options.reading import ReadOptions
+from .planes import check_same_size, plane_difference
+from .repeats import NodPair, Reader
+from .stacking import Stack, stack
+
+_Item = TypeVar("_Item")
+_SEEN = 7.0
+"""The signal-to-noise ratio at which a source tells the layout of a cube."""
+_UNSURE = (
+    "no source shows whether each cube holds both nods, as is assumed, or the chop cycles of one nod; "
+    "for the latter, set INSTRUME = 'COMICS' in its header"
+)
 
 
-def exposures_in(file: InputFile) -> list[Image]:
-    """The planes of a cube, or the one image that the file holds."""
+def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Stack]:
+    counts = [_plane_count(file) for file in files]
+    nods = nod_count(options)
+    cycles = all(count > 2 and count % 2 == 0 for count in counts) and (nods == 1 or _hold_cycles(files))
+    if cycles:
+        return [_averaged(group, options, scratch) for group in _groups(files, nods)]
+    check_frame_count(max(sum(counts) // (2 * nods), 1))
+    images = [image for file, count in zip(files, counts, strict=True) for image in _planes(file, count)]
+    warnings = (_UNSURE,) if cycles is None else ()
+    return [Stack(image) for image in differences(images, options, warnings)]
+
+
+def differences(
+    exposures: Sequence[Image], options: ReadOptions, warnings: tuple[str, ...] = ()
+) -> list[Image]:
+    """(A₁ − B₁) − (A₂ − B₂) of each four, or A − B of each two, with the keywords of the first."""
+    size = 2 * nod_count(options)
+    if len(exposures) % size:
+        fours = "in fours (chop A and B of nod A, then of nod B), or " * (size == 4)
+        raise InputError(
+            f"{exposures[-1].name}: --exposures takes images {fours}in twos with --nod none, "
+            f"and there are {len(exposures)}"
+        )
+    return [_difference(group, warnings) for group in _groups(exposures, size)]
+
+
+def nod_count(options: ReadOptions) -> int:
+    return 1 if set(options.nod or ()) == {"none"} else 2
+
+
+def _groups(items: Sequence[_Item], size: int) -> list[Sequence[_Item]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def _plane_count(file: InputFile) -> int:
     hdu = file.science()
     if len(hdu.shape) != 3 or file.path.is_dir():
-        return [file.image()]
-    check_shape(file.name, hdu.shape[1:])
+        return 1
+    check_shape(file.name, hdu.shape[1:], MAX_RAW_SIDE)
     if hdu.shape[0] > 4 * MAX_FRAMES:
         raise InputError(f"{file.name}: {hdu.shape[0]} planes are past the limit of {4 * MAX_FRAMES}")
+    return hdu.shape[0]
+
+
+def _planes(file: InputFile, count: int) -> list[Image]:
+    if count == 1:
+        return [file.image()]
+    hdu = file.science()
     keywords = file.keywords_of(hdu)
-    return [Image(f"{file.name} plane {k + 1}", file.plane(hdu, k), keywords) for k in range(hdu.shape[0])]
+    return [Image(f"{file.name} plane {k + 1}", file.plane(hdu, k), keywords) for k in range(count)]
 
 
-def differences(exposures: Sequence[Image]) -> list[Image]:
-    """(A₁ − B₁) − (A₂ − B₂) of each four, on the WCS and with the keywords of the first."""
-    if len(exposures) % 4:
+def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
+    """Whether each cube holds the chop cycles of one nod, and not whole fours; None if nothing shows it."""
+    stated = cubes[0].keywords.text("INSTRUME") == "COMICS" or any(_plane_count(cube) % 4 for cube in cubes)
+    if stated and len(cubes) % 2:
         raise InputError(
-            f"{exposures[-1].name}: --exposures takes images in fours "
-            f"(chop A and B of nod A, then of nod B), and there are {len(exposures)}"
+            f"{cubes[-1].name}: holds the chop cycles of one nod, and no cube of the other nod follows it; "
+            "give the cubes as nod A, nod B, or --nod none for chopping alone"
         )
-    return [_difference(exposures[start : start + 4]) for start in range(0, len(exposures), 4)]
+    if stated or len(cubes) % 2 or len({cube.science().shape[1:] for cube in cubes}) > 1:
+        return stated
+    # Sources cancel in the wrong difference.
+    halves = []
+    for cube in cubes[:2]:
+        count, hdu = _plane_count(cube), cube.science()
+        halves += [plane_difference(cube, hdu, range(k, count, 4), range(k + 1, count, 4)) for k in (0, 2)]
+    within = max((band_pass(halves[k] - halves[k + 1]) for k in (0, 2)), key=peak)
+    between = band_pass(halves[0] + halves[1] - halves[2] - halves[3]) / 2
+    if signal_to_noise(between) > _SEEN and peak(between) > 1.5 * peak(within):
+        return True
+    return False if signal_to_noise(within) > _SEEN else None
 
 
-def _difference(four: Sequence[Image]) -> Image:
-    first = four[0]
-    for other in four[1:]:
+def _averaged(cubes: Sequence[InputFile], options: ReadOptions, scratch: Path) -> Stack:
+    name = " and ".join(cube.name for cube in cubes)
+    check_same_size(name, (cube.science() for cube in cubes))
+    firsts = [_planes(cube, 2)[0] for cube in cubes]
+    _check_alike(firsts)
+
+    def cycles(cube: InputFile) -> list[Reader]:
+        hdu = cube.science()
+        return [partial(plane_difference, cube, hdu, [k], [k + 1]) for k in range(0, hdu.shape[0], 2)]
+
+    return stack(name, [NodPair(name, list(map(cycles, cubes)))], firsts[0].keywords, options, scratch)
+
+
+def _difference(group: Sequence[Image], warnings: tuple[str, ...]) -> Image:
+    _check_alike(group)
+    variances = tuple(image.variance for image in group if image.variance is not None)
+    return Image(
+        f"{group[0].name} and {len(group) - 1} more",
+        WeightedSum(tuple(image.pixels for image in group), (1, -1, -1, 1)[: len(group)]),
+        group[0].keywords,
+        WeightedSum(variances, (1,) * len(group)) if len(variances) == len(group) else None,
+        warnings,
+    )
+
+
+def _check_alike(exposures: Sequence[Image]) -> None:
+    first = exposures[0]
+    check_shape(first.name, tuple(first.pixels.shape), MAX_RAW_SIDE)
+    for other in exposures[1:]:
         if tuple(other.pixels.shape) != tuple(first.pixels.shape):
             raise InputError(f"{other.name}: its shape differs from that of {first.name}")
         if other.unit != first.unit:
             raise InputError(
                 f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}"
             )
-    variances = tuple(image.variance for image in four if image.variance is not None)
-    return Image(
-        f"{first.name} and 3 more",
-        WeightedSum(tuple(image.pixels for image in four), (1, -1, -1, 1)),
-        first.keywords,
-        WeightedSum(variances, (1, 1, 1, 1)) if len(variances) == 4 else None,
-    )

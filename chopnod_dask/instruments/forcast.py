@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from ..core.beams import BeamPattern, Offset
 from ..core.errors import InputError
-from ..core.frame import Array
 from ..core.limits import check_shape
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
@@ -16,7 +17,9 @@ from ..files.pixels import Variance
 from ..files.wcs import sky_offset
 from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
-from .repeats import average, mean_plane, plane_count
+from .planes import mean_plane, plane_count, plane_difference
+from .repeats import NodPair, Reader
+from .stacking import Stack, stack
 
 _ARCSEC_PER_PIXEL = 0.768
 _UNSTACKED = ("", "RAW", "CLEANED", "DROOPED", "LINEARIZED")
@@ -24,6 +27,7 @@ _UNRESAMPLED = (*_UNSTACKED, "STACKED")
 _UNROTATED = (*_UNRESAMPLED, "UNDISTORTED")
 _COLUMNS, _CHANNELS = 256, 16
 """The channels are interleaved, and their crosstalk (the jailbars) repeats along a row."""
+_MERGE_SHIFT = re.compile(r"MRGD[XY]\d+")
 
 
 class Forcast(Instrument):
@@ -36,11 +40,21 @@ class Forcast(Instrument):
         native = image.keywords.text("PRODTYPE") in _UNRESAMPLED and image.pixels.shape[1] == _COLUMNS
         return _CHANNELS if native and not _is_north_up(image) else None
 
+    def disperser(self, keywords: Keywords) -> str | None:
+        if keywords.text("DATATYPE") == "SPECTRAL":
+            return "DATATYPE"
+        # Each of the two cameras has its own filter or grism.
+        element = "SPECTEL2" if keywords.text("DETCHAN") in ("LW", "1") else "SPECTEL1"
+        if keywords.text(element).startswith(("FOR_G", "FOR_XG")):
+            return element
+        filtered = keywords.text(element).startswith("FOR_F")
+        return "INSTCFG" if keywords.text("INSTCFG").startswith("GRISM") and not filtered else None
+
     def is_raw(self, file: InputFile) -> bool:
         return file.keywords.text("PRODTYPE") in _UNSTACKED and len(file.science().shape) == 3
 
-    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Image]:
-        return {index: _stack(file, scratch) for index, file in enumerate(files)}
+    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
+        return {index: _stack(file, options, scratch) for index, file in enumerate(files)}
 
     def read(self, file: InputFile) -> Image:
         hdu = file.science()
@@ -56,32 +70,35 @@ class Forcast(Instrument):
         keywords = image.keywords
         _refuse_single_beam(image.name, keywords)
         north_up = _is_north_up(image)
-        if north_up and (
-            keywords.text("CORMERGE") not in ("", "NOSHIFT") or keywords.number("MRGDX0", "MRGDY0")
-        ):
+        shifted = any(keywords.number(key) for key in keywords if _MERGE_SHIFT.fullmatch(key))
+        if north_up and (shifted or keywords.text("CORMERGE") not in ("", "NOSHIFT")):
             raise InputError(
-                f"{image.name}: the pipeline has shifted and added its beams (CORMERGE, MRGDX0), "
+                f"{image.name}: the pipeline has shifted and added its beams (CORMERGE, MRGDX, MRGDY), "
                 "so no negative beams are left to remove; use the undistorted (UND) product"
             )
         chop = _offset(keywords, "CHP", 2 * (keywords.number("CHPAMP1") or 0), north_up)
+        nod = _offset(keywords, "NOD", keywords.number("NODAMP") or 0, north_up)
+        doubt = "the beams' directions follow the pipeline's code"
+        if keywords.logical("CHOPPING") is False:
+            return Chopping(nod and BeamPattern(nod, None), "NODAMP and NODANGLE", doubt)
         if chop is None:
             return Chopping(halved=north_up)
-        nod = _offset(keywords, "NOD", keywords.number("NODAMP") or 0, north_up)
         if keywords.logical("NODDING") is False:
             pattern = BeamPattern(chop, None)
         elif nod is None or keywords.text("SKYMODE") == "NMC" or _matches(chop, nod):
             pattern = BeamPattern.parallel(chop)
         else:
             pattern = BeamPattern(chop, nod)
-        doubt = "" if north_up and pattern.symmetric else "the beams' directions follow the pipeline's code"
-        return Chopping(pattern, "CHPAMP1 and CHPANGLE", doubt, halved=north_up)
+        doubt = "" if north_up and pattern.symmetric else doubt
+        return Chopping(pattern, "CHPAMP1 and CHPANGLE", doubt, halved=north_up, sign_in_doubt=True)
 
 
 def _is_north_up(image: Image) -> bool:
     if product := image.keywords.text("PRODTYPE"):
         return product not in _UNROTATED
-    # Cut-outs keep none of the pipeline's cards, but only calibrated images are in janskys.
-    return "JY" in image.unit.upper()
+    # Cut-outs of calibrated images keep none of the pipeline's cards, nor the detector's OTMODE.
+    # A user's own stack does inherit that from the raw file.
+    return "JY" in image.unit.upper() and "OTMODE" not in image.keywords
 
 
 def _refuse_single_beam(name: str, keywords: Keywords) -> None:
@@ -93,36 +110,47 @@ def _refuse_single_beam(name: str, keywords: Keywords) -> None:
         )
 
 
-def _stack(file: InputFile, scratch: Path) -> Image:
+def _stack(file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
     hdu = file.science()
     keywords = file.keywords_of(hdu)
     _refuse_single_beam(file.name, keywords)
     run = max(int(keywords.number("OTSTACKS") or 1), 1) if keywords.text("OTMODE") == "AD" else 1
     positions, spare = divmod(plane_count(hdu), run)
-    if spare or (positions != 2 and positions % 4):
+    chopped = keywords.logical("CHOPPING") is not False
+    nodded = not chopped or (positions > 2 and keywords.logical("NODDING") is not False)
+    size = 4 if chopped and nodded else 2
+    if spare or positions % size or (not chopped and positions > 2):
         raise InputError(
-            f"{file.name}: a raw FORCAST cube holds 2 chop positions or groups of 4, "
-            f"not {plane_count(hdu) / run:g}"
+            f"{file.name}: a raw FORCAST cube holds chop positions in pairs, in fours if it is nodded too, "
+            f"or 2 nods alone, not {plane_count(hdu) / run:g} positions; for other layouts, see --exposures"
         )
+
+    def nod(first: int) -> list[Reader]:
+        on, off = (range(k * run, (k + 1) * run) for k in (first, first + 1))
+        return [
+            partial(plane_difference, file, hdu, on, off) if chopped else partial(mean_plane, file, hdu, on)
+        ]
+
     rate, gain = (max(keywords.number(key) or 0, 0) for key in ("FRMRATE", "EPERADU"))
-    factor = (1e-6 * rate * gain or 1.0) * (1 if _is_after(keywords, "2013-08-01") else -1)
-
-    def chopped(first: int) -> Array:
-        on, off = (mean_plane(file, hdu, range(k * run, (k + 1) * run)) for k in (first, first + 1))
-        return on - off
-
-    def repeats() -> Iterator[Array]:
-        if positions == 2:
-            yield factor * chopped(0)
-        for first in range(0, positions - 3, 4):
-            sign = -1 if keywords.text("NODBEAM") == "B" else 1
-            yield sign * factor * (chopped(first) - chopped(first + 2))
-
-    cards = {"BUNIT": "Me/s" if rate * gain else "adu", "PRODTYPE": "stacked", "NODDING": positions > 2}
+    factor = 1e-6 * rate * gain or 1.0
+    # The pipeline negates all early chops, but γ Dra shows that those of 2011 start on the source.
+    if chopped and _is_after(keywords, "2011-12-31") and not _is_after(keywords, "2013-08-01"):
+        factor = -factor
+    if nodded and keywords.text("NODBEAM") == "B":
+        factor = -factor
+    pairs = [
+        NodPair(
+            f"planes {first * run + 1} to {(first + size) * run}",
+            [nod(start) for start in range(first, first + size, 2 if chopped else 1)],
+            factor=factor,
+        )
+        for first in range(0, positions, size)
+    ]
+    cards = {"BUNIT": "Me/s" if rate * gain else "adu", "PRODTYPE": "stacked", "NODDING": nodded}
     warning = (
         "raw FORCAST pixels are not corrected for droop, nonlinearity or distortion; prefer the UND product"
     )
-    return average(file.name, repeats(), keywords.updated(cards), scratch, [warning])
+    return stack(file.name, pairs, keywords.updated(cards), options, scratch, [warning])
 
 
 def _offset(keywords: Keywords, kind: str, arcsec: float, north_up: bool) -> Offset | None:

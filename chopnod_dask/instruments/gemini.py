@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
-from ..core.beams import BeamPattern
+from ..core.beams import BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.frame import Array
 from ..files.hdus import Hdu
@@ -16,7 +18,10 @@ from ..files.keywords import Keywords
 from ..files.wcs import sky_offset
 from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
-from .repeats import average, check_same_size, plane_count, read_plane
+from .pairing import pair_nods
+from .planes import check_same_size, mean_plane, plane_count, read_plane
+from .repeats import NodPair, Reader
+from .stacking import Stack, stack
 
 _COLUMNS, _CHANNEL_WIDTH = 320, 20
 """Sixteen channels of adjacent columns are read side by side."""
@@ -39,10 +44,10 @@ class Gemini(Instrument):
         return _CHANNEL_WIDTH if image.pixels.shape[1] == _COLUMNS else None
 
     def is_raw(self, file: InputFile) -> bool:
-        return any(len(hdu.shape) > 2 for hdu in file.hdus[1:])
+        return bool(self._nods(file))
 
-    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Image]:
-        return {index: self._stack(file, scratch) for index, file in enumerate(files)}
+    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
+        return {index: self._stack(file, options, scratch) for index, file in enumerate(files)}
 
     def read(self, file: InputFile) -> Image:
         image = file.image()
@@ -51,63 +56,108 @@ class Gemini(Instrument):
 
     def chopping(self, image: Image) -> Chopping:
         keywords = image.keywords
-        nodded, halved = self._is_nodded(image.name, keywords), "MISTACK" in keywords or "MIREG" in keywords
-        arcsec, angle = keywords.number("CHPTHROW"), keywords.number(self.angle_key)
-        if not arcsec or angle is None or not (chop := sky_offset(keywords, arcsec, angle)):
+        chopped, nodded = self._mode(image.name, keywords)
+        halved = "MISTACK" in keywords or "MIREG" in keywords
+        chop, nod = _offset(keywords, "CHPTHROW", self.angle_key), _offset(keywords, "NODTHROW", "NODPA")
+        if nod and not chopped:
+            return Chopping(
+                BeamPattern(nod, None), "NODTHROW and NODPA", "the sign of the nod is unconfirmed"
+            )
+        if not chop:
             return Chopping(halved=halved)
-        pattern = BeamPattern.parallel(chop) if nodded else BeamPattern(chop, None)
-        arcsec, angle = keywords.number("NODTHROW"), keywords.number("NODPA")
-        nod = sky_offset(keywords, arcsec, angle) if nodded and arcsec and angle is not None else None
-        if nod and min(math.dist(nod, chop), math.dist(nod, (-chop[0], -chop[1]))) > 1:
-            pattern = BeamPattern(chop, nod)
-        return Chopping(pattern, f"CHPTHROW and {self.angle_key}", self.doubt, halved)
+        source, opposite = f"CHPTHROW and {self.angle_key}", (-chop[0], -chop[1])
+        if not chopped:
+            return Chopping(BeamPattern(opposite, None), source, "the nod is taken as opposite to that chop")
+        if not nodded:
+            nod = None
+        elif not nod or min(math.dist(nod, chop), math.dist(nod, opposite)) <= 1:
+            nod = opposite
+        return Chopping(BeamPattern(chop, nod), source, self.doubt, halved)
 
-    def _is_nodded(self, name: str, keywords: Keywords) -> bool:
+    def _mode(self, name: str, keywords: Keywords) -> tuple[bool, bool]:
+        """Whether it was chopped, and whether it was nodded."""
         mode = keywords.text(self.mode_key)
-        if mode and "CHOP" not in mode:
-            raise InputError(f"{name}: was not chopped ({self.mode_key} is {keywords[self.mode_key]!r})")
-        return mode != "CHOP"
+        if mode and "CHOP" not in mode and "NOD" not in mode:
+            raise InputError(
+                f"{name}: was neither chopped nor nodded ({self.mode_key} is {keywords[self.mode_key]!r})"
+            )
+        return not mode or "CHOP" in mode, mode != "CHOP"
 
-    def _stack(self, file: InputFile, scratch: Path) -> Image:
-        keywords, warnings = file.keywords, []
-        prepared = "TPREPARE" in keywords or "MPREPARE" in keywords
-        planes = 3 if prepared else self.raw_planes
-        nods = [hdu for hdu in file.hdus[1:] if len(hdu.shape) > 2]
+    def _nods(self, file: InputFile) -> list[Hdu]:
+        """The extensions that each hold one nod; none in a stack."""
+        if cubes := [hdu for hdu in file.hdus[1:] if len(hdu.shape) > 2]:
+            return cubes
+        # Without chopping, a nod of one saveset is a plain image.
+        images = [hdu for hdu in file.hdus[1:] if len(hdu.shape) == 2 and hdu.name in ("", "SCI")]
+        mode = file.keywords.text(self.mode_key)
+        return images if len(images) > 1 and mode and "CHOP" not in mode else []
+
+    def _stack(self, file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
+        keywords, nods, warnings = file.keywords, self._nods(file), []
+        chopped, nodded = self._mode(file.name, keywords)
         check_same_size(file.name, nods)
-        if odd := next((nod for nod in nods if nod.axes[-3] != planes), None):
-            raise InputError(f"{file.name}: HDU {odd.index} has {odd.axes[-3]} chop planes, not {planes}")
         if keywords.text("COMPSTAT") not in ("", "COMPLETE"):
             warnings.append(f"the observation did not finish (COMPSTAT is {keywords['COMPSTAT']!r})")
-        beams = {nod.index: nod.keywords.text("NOD") or self.nod_order[k % 4] for k, nod in enumerate(nods)}
-
-        def on_minus_off(nod: Hdu) -> Iterator[Array]:
-            bad = {nod.keywords.number(key) for key in nod.keywords if key.startswith("BADSET")}
-            for saveset, first in enumerate(range(0, plane_count(nod), planes), 1):
-                if saveset in bad:
-                    continue
-                if prepared:
-                    yield read_plane(file, nod, first + 2)
-                else:
-                    yield self.chopped(file, nod, first) * (-1 if beams[nod.index] == "B" else 1)
-
-        sides = [[nod for nod in nods if beams[nod.index] == beam] for beam in "AB"]
-        groups = (
-            list(zip(*sides, strict=False))
-            if self._is_nodded(file.name, keywords)
-            else [(n,) for n in sides[0]]
-        )
-        groups = [group for group in groups if not any(_is_bad(nod) for nod in group)]
-        if unused := len(nods) - sum(map(len, groups)):
+        sides = self._sides(nods, self.nod_order if nodded else "A")
+        groups: list[tuple[Hdu, ...]] = [(nod,) for nod in sides[0].values()]
+        if nodded:
+            first, second = (list(side.values()) for side in sides)
+            groups = [(first[a], second[b]) for a, b in pair_nods(list(sides[0]), list(sides[1]))]
+        used = {nod.index for group in groups for nod in group}
+        if unused := [str(nod.index) for nod in nods if nod.index not in used]:
             warnings.append(
-                f"{unused} of its {len(nods)} nods are marked bad or have no partner, and are left out"
+                f"{len(unused)} of its {len(nods)} nods are marked bad or have no partner, "
+                f"and are left out (HDU {', '.join(unused[:10])}{', …' * (len(unused) > 10)})"
             )
-        repeats = (
-            sum(sets[1:], sets[0])
+        pairs = [
+            NodPair(
+                "HDU " + " and ".join(str(nod.index) for nod in group),
+                [self._savesets(file, nod, chopped, in_b=side == 1) for side, nod in enumerate(group)],
+            )
             for group in groups
-            for sets in zip(*map(on_minus_off, group), strict=False)
-        )
-        cards = file.keywords_of(nods[0])
-        return average(file.name, repeats, Keywords({"BUNIT": "adu", **cards}), scratch, warnings)
+        ]
+        cards = Keywords({"BUNIT": "adu", **file.keywords_of(nods[0])})
+        return stack(file.name, pairs, cards, options, scratch, warnings)
+
+    def _sides(self, nods: list[Hdu], order: str) -> list[dict[float, Hdu]]:
+        """The good nods A and the good nods B, each under its place in the sequence."""
+        # Michelle's nods are known only by their place, which FRAMEID keeps even if one is lost.
+        places = [int(nod.keywords.number("FRAMEID") or 0) - 1 for nod in nods]
+        if not all(before < after for before, after in pairwise([-1, *places])):
+            places = list(range(len(nods)))
+        return [
+            {
+                # Of two neighbours, the one of the same nod set is nearer.
+                place + (nod.keywords.number("NODSET") or 0) / 4: nod
+                for place, nod in zip(places, nods, strict=True)
+                if (nod.keywords.text("NOD") or order[place % len(order)]) == beam and not _is_bad(nod)
+            }
+            for beam in "AB"
+        ]
+
+    def _savesets(self, file: InputFile, nod: Hdu, chopped: bool, in_b: bool) -> list[Reader]:
+        prepared = "TPREPARE" in file.keywords or "MPREPARE" in file.keywords
+        planes = nod.axes[-3] if len(nod.axes) > 3 or (chopped and len(nod.axes) == 3) else 1
+        expected = 3 if prepared else self.raw_planes
+        if planes != expected and (chopped or planes > 1):
+            raise InputError(f"{file.name}: HDU {nod.index} has {planes} chop planes, not {expected}")
+
+        def read(first: int) -> Array:
+            if prepared and planes == 3:
+                # Nod B's sign has been reversed already.
+                return read_plane(file, nod, first + 2) * (-1 if in_b else 1)
+            if chopped:
+                return self.chopped(file, nod, first)
+            return mean_plane(file, nod, range(first, first + planes)[-2:])
+
+        bad = {nod.keywords.number(key) for key in nod.keywords if key.startswith("BADSET")}
+        starts = enumerate(range(0, plane_count(nod), planes), 1)
+        return [partial(read, first) for saveset, first in starts if saveset not in bad]
+
+
+def _offset(keywords: Keywords, length_key: str, angle_key: str) -> Offset | None:
+    arcsec, angle = keywords.number(length_key), keywords.number(angle_key)
+    return sky_offset(keywords, arcsec, angle) if arcsec and angle is not None else None
 
 
 def _is_bad(nod: Hdu) -> bool:

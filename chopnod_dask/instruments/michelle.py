@@ -7,7 +7,7 @@ from ..files.hdus import Hdu
 from ..files.images import InputFile
 from ..files.keywords import Keywords
 from .gemini import Gemini
-from .repeats import read_plane
+from .planes import read_plane
 
 
 class Michelle(Gemini):
@@ -20,6 +20,10 @@ class Michelle(Gemini):
 
     def recognises(self, keywords: Keywords) -> bool:
         return keywords.text("INSTRUME") == "MICHELLE"
+
+    def disperser(self, keywords: Keywords) -> str | None:
+        # Its images name a slit and a grating too, which are then out of the beam.
+        return "CAMERA" if keywords.text("CAMERA").startswith("SPEC") else None
 
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
         # The planes are the difference, chop A and chop B.

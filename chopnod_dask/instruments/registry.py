@@ -11,13 +11,17 @@ from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
-from .exposures import differences, exposures_in
+from .exposures import differences, nod_count, read_exposures
 from .forcast import Forcast
 from .michelle import Michelle
+from .repeats import Averaging
+from .stacking import Stack
 from .trecs import CanariCam, Trecs
 from .visir import Visir
 
 INSTRUMENTS: tuple[Instrument, ...] = (Forcast(), Visir(), Trecs(), CanariCam(), Michelle())
+_SPECTRAL_AXES = ("WAVE", "AWAV", "WAVN", "FREQ", "ENER", "VRAD", "VOPT", "VELO", "ZOPT")
+"""The FITS standard's types, which any instrument's spectrum may carry."""
 
 
 class Difference(NamedTuple):
@@ -26,17 +30,24 @@ class Difference(NamedTuple):
     image: Image
     reader: str
     chopping: Chopping
-    raw: bool = False
-    """Whether it was formed here, by a convention of signs that the pixels may overrule."""
     channel_period: int | None = None
+    averaging: Averaging | None = None
+    """How its repeats were averaged, if that was done here."""
+
+    @property
+    def raw(self) -> bool:
+        """Whether it was formed here, by a convention of signs that the pixels may overrule."""
+        return self.averaging is not None
 
 
 def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Difference]:
     """In the order of the files. Several raw files may make one difference."""
     for file in files:
         _refuse_own_output(file.name, file.keywords)
+        # Before the work of averaging it, and before any complaint about its layout.
+        refuse_spectrum(file.name, file.keywords, options)
     if options.exposures:
-        return differences_of_images([image for file in files for image in exposures_in(file)], options)
+        return [_of_exposures(stack, options) for stack in read_exposures(files, options, scratch)]
     found: dict[int, Difference] = {}
     raw: dict[Instrument, list[int]] = {}
     for index, file in enumerate(files):
@@ -46,30 +57,42 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
         else:
             found[index] = _interpreted(instrument.read(file) if instrument else file.image())
     for instrument, indices in raw.items():
-        for first, image in instrument.reduce([files[k] for k in indices], options, scratch).items():
-            found[indices[first]] = Difference(
-                image,
-                f"raw {instrument.name}",
-                instrument.chopping(image),
-                True,
-                instrument.channel_period(image),
-            )
+        for first, stack in instrument.reduce([files[k] for k in indices], options, scratch).items():
+            found[indices[first]] = _interpreted(*stack)
     return [found[index] for index in sorted(found)]
 
 
 def differences_of_images(images: Sequence[Image], options: ReadOptions) -> list[Difference]:
     if options.exposures:
-        return [Difference(image, "four exposures", Chopping()) for image in differences(images)]
+        return [_of_exposures(Stack(image), options) for image in differences(images, options)]
     return [_interpreted(image) for image in images]
 
 
-def _interpreted(image: Image) -> Difference:
-    _refuse_own_output(image.name, image.keywords)
-    if instrument := _instrument(image.keywords):
-        return Difference(
-            image, instrument.name, instrument.chopping(image), False, instrument.channel_period(image)
+def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None:
+    """A spectrum's beams lie along the slit, where no header's throw puts them."""
+    instrument = _instrument(keywords)
+    axes = (key for key in ("CTYPE1", "CTYPE2") if keywords.text(key)[:4] in _SPECTRAL_AXES)
+    if not options.throw and (key := (instrument and instrument.disperser(keywords)) or next(axes, None)):
+        raise InputError(
+            f"{name}: is a spectrum, not an image ({key} is {keywords[key]!r}); to remove its negative beams "
+            "all the same, give their distance along the slit with --throw DX,DY"
         )
-    return Difference(image, "difference image", Chopping())
+
+
+def _of_exposures(stack: Stack, options: ReadOptions) -> Difference:
+    instrument = _instrument(stack.image.keywords)
+    period = instrument.channel_period(stack.image) if instrument else None
+    count = "two" if nod_count(options) == 1 else "four"
+    reader = "cubes of chop cycles" if stack.averaging else f"{count} exposures"
+    return Difference(stack.image, reader, Chopping(), period, stack.averaging)
+
+
+def _interpreted(image: Image, averaging: Averaging | None = None) -> Difference:
+    _refuse_own_output(image.name, image.keywords)
+    if (instrument := _instrument(image.keywords)) is None:
+        return Difference(image, "difference image", Chopping())
+    reader = f"raw {instrument.name}" if averaging else instrument.name
+    return Difference(image, reader, instrument.chopping(image), instrument.channel_period(image), averaging)
 
 
 def _instrument(keywords: Keywords) -> Instrument | None:

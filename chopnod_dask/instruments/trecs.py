@@ -6,8 +6,9 @@ from ..core.frame import Array
 from ..files.hdus import Hdu
 from ..files.images import InputFile
 from ..files.keywords import Keywords
+from .base import is_in_beam
 from .gemini import Gemini
-from .repeats import read_plane
+from .planes import read_plane
 
 
 class Trecs(Gemini):
@@ -20,6 +21,9 @@ class Trecs(Gemini):
 
     def recognises(self, keywords: Keywords) -> bool:
         return keywords.text("INSTRUME").replace("-", "") == self.name.upper().replace("-", "")
+
+    def disperser(self, keywords: Keywords) -> str | None:
+        return next((key for key in ("GRATING", "SLIT") if is_in_beam(keywords, key)), None)
 
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
         return read_plane(file, nod, first) - read_plane(file, nod, first + 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,8 @@ class Report:
     unit: str
     has_variance: bool
     warnings: tuple[str, ...] = ()
+    repeats: dict[str, Any] | None = None
+    """How a raw observation was averaged, as `Averaging.as_json` gives it."""
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -37,10 +40,12 @@ class Report:
             "unit": self.unit,
             "variance": self.has_variance,
             "warnings": list(self.warnings),
+            "repeats": self.repeats,
         }
 
     def describe(self) -> str:
-        return f"{self.name}: {in_words(self.pattern)} from {self.throw_from}" + "; holds f/2" * self.halved
+        line = f"{self.name}: {in_words(self.pattern)} from {self.throw_from}" + "; holds f/2" * self.halved
+        return f"{line}; repeats: {_repeats_in_words(self.repeats)}" if self.repeats else line
 
     def lines(self) -> list[str]:
         """The whole report, for reading."""
@@ -50,8 +55,12 @@ class Report:
             "taken from": self.throw_from,
             "pixels show": in_words(self.measured) if self.measured else "no clear beam pattern",
             "holds": ("f/2" if self.halved else "f") + (f", in {self.unit}" if self.unit else ""),
-            "variance": "from the file" if self.has_variance else "none given",
+            "variance": ("from its repeats" if self.repeats else "from the file")
+            if self.has_variance
+            else "none given",
         }
+        if self.repeats:
+            facts["repeats"] = _repeats_in_words(self.repeats)
         rows = [*facts.items(), *(("warning", warning) for warning in self.warnings)]
         return [self.name, *(f"  {label:12} {text}" for label, text in rows)]
 
@@ -66,6 +75,17 @@ def in_words(pattern: BeamPattern) -> str:
     if pattern.symmetric:
         return throw
     return f"{throw} with no nod" if pattern.nod is None else f"{throw} and nod {offset(*pattern.nod)}"
+
+
+def _repeats_in_words(repeats: dict[str, Any]) -> str:
+    largest = max((math.hypot(*shift) for run in repeats["shifts"] for shift in run["shift"]), default=0)
+    parts = [
+        f"{repeats['used']} of {repeats['count']} used",
+        f"moved by up to {largest:.1f} px" if largest else "not moved",
+    ]
+    if hits := repeats["cosmic_ray_pixels"]:
+        parts.append(f"{hits} cosmic-ray pixel{'s' * (hits != 1)} left out")
+    return ", ".join(parts)
 
 
 def _pattern_json(pattern: BeamPattern) -> dict[str, Any]:

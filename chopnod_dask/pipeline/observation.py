@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..core.beams import BeamPattern
 from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
@@ -15,7 +17,7 @@ from ..files.arrays import array_image
 from ..files.descriptive import descriptive_header
 from ..files.images import open_input
 from ..files.pixels import WeightedSum
-from ..instruments.registry import Difference, differences_of_files, differences_of_images
+from ..instruments.registry import Difference, differences_of_files, differences_of_images, refuse_spectrum
 from ..measure.throw import has_data, oriented
 from ..options.reading import ReadOptions
 from .inspection import Report
@@ -86,10 +88,18 @@ def _examine_all(differences: list[Difference], options: ReadOptions) -> list[tu
 def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Report]:
     """The frame on its own pixels, with its pattern, sign and scale settled."""
     image, pixels = difference.image, difference.image.pixels
+    refuse_spectrum(image.name, image.keywords, options)
     if not has_data(pixels):
         raise InputError(f"{image.name}: has no data: every pixel is NaN, blank or masked")
-    pattern, source, sighting, doubts = settle_pattern(difference, options)
-    warnings = [*image.warnings, *doubts]
+    settled, warnings = settle_pattern(difference, options), list(image.warnings)
+    if _has_wrong_sign(difference, settled.pattern) and not (options.throw or options.nod):
+        pixels = WeightedSum((pixels,), (-1,))
+        settled = settle_pattern(difference._replace(image=replace(image, pixels=pixels)), options)
+        warnings.append(
+            "its four beams lie where the header says but have the opposite signs, so its sign was reversed"
+        )
+    pattern, source, sighting, doubts = settled
+    warnings += doubts
     if sighting and sighting.inverted and pattern.symmetric:
         if difference.raw:
             pixels = WeightedSum((pixels,), (-1,))
@@ -107,8 +117,18 @@ def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Repor
         unit=image.unit,
         has_variance=image.variance is not None,
         warnings=tuple(warnings),
+        repeats=difference.averaging.as_json() if difference.averaging else None,
     )
     scale = 2.0 if halved else 1.0
     return Frame(
         image.name, pixels, pattern, image.variance, scale, channel_period=difference.channel_period
     ), report
+
+
+def _has_wrong_sign(difference: Difference, seen: BeamPattern) -> bool:
+    """A negated image of four beams looks like one whose nod goes the opposite way."""
+    stated = difference.chopping.pattern
+    if not (difference.raw and difference.chopping.sign_in_doubt and stated and stated.nod and seen.nod):
+        return False
+    opposite = math.dist(seen.nod, (-stated.nod[0], -stated.nod[1])) < math.hypot(*stated.nod) / 4
+    return opposite and len(stated.beams) == len(seen.beams) == 4

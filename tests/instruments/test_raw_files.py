@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from nights import save
 from scenes import noise, photometry, sky_wcs, stars, write_frame
 
 from chopnod_dask import InputError, inspect, reconstruct
@@ -26,12 +27,6 @@ def check(files, factor=1.0, variance=True, **options):
     assert result.frames[0]["variance"] == variance
     assert not any("sign" in warning or "disagrees" in warning for warning in result.warnings)
     return result
-
-
-def save(path, cards, *extensions, data=None):
-    header = fits.Header({f"HIERARCH {key}" if " " in key else key: value for key, value in cards.items()})
-    fits.HDUList([fits.PrimaryHDU(data, header), *extensions]).writeto(path)
-    return path
 
 
 FORCAST = {

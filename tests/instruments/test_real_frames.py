@@ -7,8 +7,11 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 from scenes import noise
+from scipy import ndimage
 
-from chopnod_dask import inspect, reconstruct
+from chopnod_dask import InputError, inspect, reconstruct
+from chopnod_dask.options.reading import ReadOptions
+from chopnod_dask.pipeline.observation import load_observation
 
 
 def aperture(image, x, y, radius):
@@ -38,6 +41,31 @@ def test_real_primary_headers_give_the_throw(shared_data, pattern, arcsec):
         frame = CCDData(
             noise((240, 320), 1), unit="adu", meta=fits.Header.fromstring("\n".join(lines[:end]), "\n")
         )
+        if frame.meta.get("GRATING", "Mirror") != "Mirror":
+            with pytest.raises(InputError, match="is a spectrum"):
+                inspect(frame)
+            continue
         (report,) = inspect(frame)
         assert np.hypot(*report["throw"]) == pytest.approx(15 / arcsec, rel=0.02)
         assert report["halved"] == pattern.endswith("r*")
+
+
+@pytest.mark.filterwarnings("ignore:non-ASCII characters")
+def test_gamma_draconis_is_where_its_first_plane_shows_it(shared_data, tmp_path):
+    path = shared_data / "raw" / "gamma_Dra_cleaned.fits"
+    planes = fits.getdata(path).astype(float)
+    # Only the star of plane 0 is positive against both the other chop and the other nod.
+    contrasts = [ndimage.gaussian_filter(planes[0] - other, 2) for other in planes[1:3]]
+    own = np.minimum(*(each - ndimage.uniform_filter(each, 15) for each in contrasts))[20:-20, 20:-20]
+    y, x = np.add(np.unravel_index(own.argmax(), own.shape), 20)
+    (frame,) = load_observation([path], ReadOptions(), tmp_path).frames
+    image = frame.read(frame.box)
+    flux = aperture(image, x, y, 8)
+    assert flux > 0
+    for dx, dy, weight in frame.pattern.beams:
+        assert aperture(image, x + dx, y + dy, 8) == pytest.approx(weight * flux, rel=0.15)
+
+
+def test_a_real_grism_spectrum_is_refused(shared_data):
+    with pytest.raises(InputError, match="is a spectrum"):
+        inspect(next((shared_data / "raw").glob("*_GRI_*")))

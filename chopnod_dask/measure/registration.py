@@ -1,0 +1,115 @@
+"""Where an image's compact sources lie relative to a template's, by cross-correlation."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..core.beams import Offset
+from ..core.frame import Array
+from .cosmic_rays import despiked
+from .scatter import median, robust_std
+
+MAX_SHIFT = 64
+"""How many pixels away a source is looked for."""
+_STAR, _BACKGROUND = 1.5, 6.0
+"""The σ of the band-pass filter's two Gaussians, in pixels. The cameras' stars have σ of 1.2 to 3."""
+_COVERED = 0.85
+"""With less of the wider Gaussian on data, as within 6 pixels of an edge, a slope looks like a source."""
+_MAX_NOD_ERROR = 8
+"""Pixels by which the positive beams of two nods may miss each other and still be meant as one."""
+_SHARED = 0.3
+"""The least correlation of nods that share a beam. One beam of two gives 0.5."""
+_APART = 5
+"""In widths of the correlation's peak: nearer than this, a negative beam drags the peak aside."""
+
+
+class Match(NamedTuple):
+    """The highest peak of a cross-correlation."""
+
+    dx: float
+    dy: float
+    """Where the image's sources lie, relative to the template's."""
+    amplitude: float
+    """1 for the template itself. Clouds and blur both lower it."""
+    width: float
+    """The peak's σ along its widest axis. Over the signal-to-noise ratio, it gives the error of the shift."""
+    trough: float
+    """The amplitude of the best match with the sign reversed."""
+
+
+def band_pass(image: Array) -> Array:
+    """What is the size of a star in an image, without spikes or background; NaN near its edges."""
+    seen = np.isfinite(image)
+    values = np.where(seen, despiked(image) - median(image), 0)
+    (fine, _), (coarse, covered) = (weighted_blur(values, seen, width) for width in (_STAR, _BACKGROUND))
+    return np.where(covered > _COVERED, fine - coarse, np.nan)
+
+
+def weighted_blur(image: Array, weight: Array, width: float) -> tuple[Array, Array]:
+    """The Gaussian mean of the pixels that have weight, 0 far from any, and the weight that it rests on."""
+    total, covered = (
+        scipy.ndimage.gaussian_filter(np.asarray(each, float), width, mode="constant")
+        for each in (image * weight, weight)
+    )
+    return total / np.maximum(covered, 1e-6), covered
+
+
+def peak(image: Array) -> float:
+    return float(np.nanmax(np.abs(image), initial=0))
+
+
+def signal_to_noise(band: Array, noise: float | None = None) -> float:
+    """Of the brightest source in a band-passed image, by default against the image's own noise."""
+    height = peak(band)
+    # Simulations may have no noise at all.
+    return height and height / max(robust_std(band) if noise is None else noise, 1e-6 * height)
+
+
+def match(band: Array, template: Array) -> Match:
+    """Compare two band-passed images of one shape."""
+    return _highest(_correlation(band, template), MAX_SHIFT)
+
+
+def nod_error(first: Array, second: Array) -> Offset | None:
+    """Where the second nod puts the beam that it shares with the first, relative to the first.
+
+    None if they share none, as in perpendicular nodding, or if the sources overlap their own negative beams.
+    """
+    correlation = _correlation(second, first)
+    found = _highest(correlation, _MAX_NOD_ERROR)
+    strength = math.sqrt(np.nansum(second**2) / np.nansum(first**2))
+    if found.amplitude < _SHARED * strength or not math.isfinite(found.width):
+        return None
+    y, x = np.indices(correlation.shape) - (MAX_SHIFT + 1)
+    near = np.hypot(x - found.dx, y - found.dy) < _APART * found.width
+    return None if correlation[near].min(initial=0) < -found.amplitude / 2 else (found.dx, found.dy)
+
+
+def _correlation(image: Array, template: Array) -> Array:
+    """At every lag up to one past MAX_SHIFT, with zero lag in the middle."""
+    image, template = np.nan_to_num(image), np.nan_to_num(template)
+    sides = [scipy.fft.next_fast_len(side + MAX_SHIFT + 1, real=True) for side in image.shape]
+    spectrum = scipy.fft.rfft2(image, sides) * scipy.fft.rfft2(template, sides).conj()
+    lags = np.arange(-MAX_SHIFT - 1, MAX_SHIFT + 2)
+    return np.asarray(scipy.fft.irfft2(spectrum, sides)[np.ix_(lags, lags)] / np.sum(template**2))
+
+
+def _highest(correlation: Array, reach: int) -> Match:
+    """The highest value within `reach` of zero lag, placed by the paraboloid through its neighbours."""
+    start = MAX_SHIFT + 1 - reach
+    searched = correlation[start:-start, start:-start]
+    row, column = (int(index) + start for index in np.unravel_index(searched.argmax(), searched.shape))
+    c = correlation[row - 1 : row + 2, column - 1 : column + 2]
+    slope = np.array([c[1, 2] - c[1, 0], c[2, 1] - c[0, 1]]) / 2
+    twist = (c[0, 2] + c[2, 0] - c[0, 0] - c[2, 2]) / 4
+    curvature = np.array([[2 * c[1, 1] - c[1, 0] - c[1, 2], twist], [twist, 2 * c[1, 1] - c[0, 1] - c[2, 1]]])
+    least = np.linalg.eigvalsh(curvature)[0]
+    step, width = np.zeros(2), math.inf
+    if least > 0 and c[1, 1] == c.max() > 0:
+        step, width = np.linalg.solve(curvature, slope).clip(-1, 1), math.sqrt(c[1, 1] / least)
+    dx, dy = np.array([column, row]) - (MAX_SHIFT + 1) + step
+    return Match(float(dx), float(dy), float(c[1, 1] + slope @ step / 2), width, float(-searched.min()))

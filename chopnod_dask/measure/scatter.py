@@ -1,0 +1,108 @@
+"""The mean of repeated images, and the variance that their noise gives it.
+
+The plain scatter between repeats also holds the changes of the sources and of the sky, and a fit that took
+those for noise would ignore every bright star. So the scatter is taken in the finest detail, which smooth
+sky hardly reaches, and not at all on sources, where the background's noise stands in for it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy
+
+from ..core.frame import Array
+
+_FREEDOM = 400
+"""Samples of detail behind each variance. Neighbours share pixels, so this makes it good to about 14%."""
+_SOURCE = 2.0
+"""Emission above this many σ of one repeat is a source. Fainter, its changes are lost in the noise."""
+_SAMPLE = 20_000
+"""Pixels that are enough for a median."""
+
+
+class RunningMean:
+    """The mean of the finite values at each pixel, one image at a time."""
+
+    def __init__(self) -> None:
+        self.total: Array = np.zeros(())
+        self.count: Array = np.zeros(())
+
+    def add(self, image: Array) -> None:
+        seen = np.isfinite(image)
+        self.total, self.count = self.total + np.where(seen, image, 0), self.count + seen
+
+    @property
+    def mean(self) -> Array:
+        return np.where(self.count > 0, self.total / np.maximum(self.count, 1), np.nan)
+
+
+class RunningScatter(RunningMean):
+    """A running mean that also knows its variance."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._detail, self._squares = RunningMean(), RunningMean()
+
+    def add(self, image: Array) -> None:
+        super().add(image)
+        detail = np.pad(_detail(image), 1, constant_values=np.nan) if min(image.shape) > 2 else image * np.nan
+        self._detail.add(detail)
+        self._squares.add(detail**2)
+
+    def variance(self) -> Array | None:
+        """Of the mean. None for one repeat, or for copies of one image, which say nothing of the noise."""
+        count = self._detail.count
+        freedom = np.maximum(count - 1, 0)
+        if not freedom.any():
+            return None
+        scatter = np.maximum(self._squares.total - self._detail.total**2 / np.maximum(count, 1), 0)
+        side = math.ceil(math.sqrt(_FREEDOM / freedom.max())) | 1
+        typical = median(_pooled(scatter, freedom, side))
+        if not typical > 1e-12 * np.mean(self._squares.total):
+            return None
+        clear = ~_sources(self.mean, math.sqrt(typical))
+        pooled = _pooled(scatter * clear, freedom * clear, side)
+        # Sources widen the pooled scatter around them, so the median is best taken without them.
+        if np.count_nonzero(clear & (freedom > 0)) > np.count_nonzero(freedom) / 10:
+            typical = median(pooled) or typical
+        variance = np.where(clear & (pooled > 0), pooled, typical)
+        return np.where(self.count > 0, variance / np.maximum(self.count, 1), np.nan)
+
+
+def median(image: Array) -> float:
+    """Of a sample of the finite pixels; 0 if there are none."""
+    values = image[np.isfinite(image)]
+    return float(np.median(values[:: values.size // _SAMPLE | 1])) if values.size else 0.0
+
+
+def robust_std(image: Array) -> float:
+    """The standard deviation from the median absolute deviation, which ignores sources."""
+    return 1.4826 * median(np.abs(image - median(image)))
+
+
+def pixel_noise(image: Array) -> float:
+    """The standard deviation of an image's white noise."""
+    return robust_std(_detail(image))
+
+
+def _detail(image: Array) -> Array:
+    """Second differences along both axes, scaled so that white noise keeps its variance."""
+    return np.diff(np.diff(image, 2, axis=0), 2, axis=1) / 6
+
+
+def _sources(mean: Array, noise: float) -> Array:
+    # The median filter keeps a noisy pixel, whose variance is wanted, from passing for a source.
+    emission = scipy.ndimage.median_filter(np.nan_to_num(mean - median(mean)), 3)
+    return np.asarray(scipy.ndimage.maximum_filter(np.abs(emission) > _SOURCE * noise, 5))
+
+
+def _pooled(scatter: Array, freedom: Array, side: int) -> Array:
+    """The variance of one repeat over a square of neighbours; NaN where too few of them have data."""
+    # Unlike `uniform_filter`'s running sum, this leaves no rounding error of a bright star along its row.
+    total, around = (
+        scipy.ndimage.convolve1d(scipy.ndimage.convolve1d(each, np.ones(side), 0), np.ones(side), 1)
+        for each in (scatter, freedom)
+    )
+    return np.where(around >= _FREEDOM / 4, total / np.maximum(around, 1), np.nan)

@@ -1,0 +1,59 @@
+"""Shifting an image by a fraction of a pixel while its flux and its white noise stay as they are.
+
+SciPy's splines smooth the noise, by an amount that depends on the fraction, and a plain Fourier shift rings
+across the whole image. This is an all-pass filter: a Fourier shift whose phase returns to zero at the
+Nyquist frequency, which keeps the ringing within a few pixels.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from ..core.beams import Offset
+from ..core.box import Box
+from ..core.frame import Array, read_box
+
+_TAPER = 10
+"""The power by which the phase returns. At half the Nyquist frequency, the shift is 0.1% short."""
+_PADDING = 16
+_NEGLIGIBLE = 1e-3
+"""Pixels."""
+
+
+def translated(image: Array, shift: Offset) -> Array:
+    """The image moved by (dx, dy), with NaN where its holes land and where nothing moves in."""
+    seen = np.isfinite(image)
+    if not seen.any():
+        return image
+    box = bounding_box(seen)
+    part, holes = image[box.slices], ~seen[box.slices]
+    dx, dy = round(shift[0]), round(shift[1])
+    if max(abs(shift[0] - dx), abs(shift[1] - dy)) > _NEGLIGIBLE:
+        part = np.where(holes, np.nan, _all_pass(_filled(part, holes), shift[0] - dx, shift[1] - dy))
+    return read_box(part, Box.of(box.shape, (box.top + dy, box.left + dx)), Box.of(image.shape), np.float64)
+
+
+def bounding_box(mask: Array) -> Box:
+    """The smallest box around the true pixels, of which there must be one."""
+    rows, columns = (np.flatnonzero(mask.any(axis=axis)) for axis in (1, 0))
+    return Box(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+
+
+def _all_pass(image: Array, dx: float, dy: float) -> Array:
+    sides = [scipy.fft.next_fast_len(side + 2 * _PADDING, real=True) for side in image.shape]
+    padding = [(_PADDING, side - length - _PADDING) for side, length in zip(sides, image.shape, strict=True)]
+    spectrum = scipy.fft.rfft2(np.pad(image, padding, mode="symmetric"))
+    for frequency, by in (np.fft.fftfreq(sides[0])[:, None], dy), (np.fft.rfftfreq(sides[1]), dx):
+        spectrum *= np.exp(-2j * np.pi * by * frequency * (1 - (2 * frequency) ** _TAPER))
+    return np.asarray(scipy.fft.irfft2(spectrum, sides))[Box.of(image.shape, (_PADDING, _PADDING)).slices]
+
+
+def _filled(image: Array, holes: Array) -> Array:
+    """Without steps at the holes, which would ring into the pixels beside them."""
+    if not holes.any():
+        return image
+    nearest = scipy.ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)
+    filled = image[tuple(nearest)]
+    cross = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
+    return np.where(holes, scipy.ndimage.convolve(filled, cross, mode="nearest"), image)

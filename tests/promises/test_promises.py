@@ -1,0 +1,106 @@
+"""What an earlier release stored still opens, and a program written against it still runs.
+
+Each release has a folder here: what `store.py` wrote under it, its flags, and a user's program.
+"""
+
+import json
+import runpy
+import shlex
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+from astropy.io import fits
+from scenes import off, sky_of
+from store import INTERRUPTED, date_frames
+
+from chopnod_dask import reconstruct_files
+from chopnod_dask.cli.main import build_parser
+from chopnod_dask.cluster.description import read_description
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/flags.json"))
+FRAMES = ["night/a.fits", "night/b.fits"]
+
+
+@pytest.fixture(autouse=True, params=RELEASES, ids=lambda path: path.name)
+def stored(request, tmp_path, monkeypatch):
+    folder = shutil.copytree(request.param, tmp_path / "stored")
+    date_frames(folder)
+    monkeypatch.chdir(folder)
+
+
+def replay(chopnod, parameters, output):
+    status, _, complaint = chopnod(*shlex.split(json.loads(parameters["command"]))[1:], "-o", output)
+    assert status == 0, complaint
+
+
+def gap(sky, expected):
+    """Less the constant that chopping cannot measure."""
+    return off(sky - np.median(sky), expected - np.median(expected))
+
+
+def test_the_program_runs():
+    with warnings.catch_warnings():
+        assert runpy.run_path("program.py")["summary"].output.exists()
+
+
+def test_no_flag_is_lost():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    for name, flags in json.loads(Path("flags.json").read_text()).items():
+        assert set(flags.split()) <= commands[name]._option_string_actions.keys()
+
+
+def test_an_outputs_command_makes_all_its_parts_again(chopnod):
+    def parts(path):
+        with fits.open(path) as hdus:
+            names = (hdu.header if hdu.is_image else hdu.columns.names for hdu in hdus)
+            return {(hdu.name, hdu.ver, name) for hdu, own in zip(hdus, names, strict=True) for name in own}
+
+    replay(chopnod, dict(map(tuple, fits.getdata("sky.fits", "PARAMETERS"))), "again.fits")
+    assert parts("sky.fits") <= parts("again.fits")
+    # The default method may improve, so its sky need only be close.
+    assert gap(fits.getdata("again.fits"), fits.getdata("sky.fits")) < 0.1
+    assert "is a sky that chopnod reconstructed" in chopnod("inspect", "sky.fits")[2]
+
+
+def test_a_zarr_outputs_command_makes_it_again(chopnod):
+    old = zarr.open_group("sky.zarr", mode="r")
+    table = old.attrs["parameters"]
+    replay(chopnod, dict(zip(table["NAME"], table["VALUE"], strict=True)), "again.zarr")
+    new = zarr.open_group("again.zarr", mode="r")
+    assert set(old.attrs) <= set(new.attrs)
+    for name, array in old.arrays():
+        assert off(new[name][:], array[:]) < 1e-4
+
+
+def test_a_survey_folder_counts_as_done(chopnod):
+    skies = {path: path.read_bytes() for path in Path("skies").glob("*_sky.fits")}
+    assert json.loads(chopnod("status", "skies", "--json")[1])["done"] == len(skies) == 2
+    assert chopnod("survey", "night.csv", "-o", "skies")[0] == 0
+    assert {path: path.read_bytes() for path in skies} == skies
+
+
+def test_a_manifest_means_what_it_meant(chopnod):
+    assert chopnod("survey", "night.csv", "-o", "again")[0] == 0
+    for name in "both_sky.fits", "alone_sky.fits":
+        assert off(fits.getdata(f"again/{name}"), fits.getdata(f"skies/{name}")) < 1e-4
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("cg", 1e-4), ("joint", 0.1)])
+def test_a_checkpoint_resumes(method, tolerance):
+    """A changed fit may take the stored sky only as its start, so `joint` need only come close."""
+    options = {"method": method, "iterations": INTERRUPTED[method]}
+    summary = reconstruct_files(FRAMES, f"{method}.fits", **options)
+    assert summary.resumed_at > 0
+    assert gap(fits.getdata(f"{method}.fits"), sky_of(FRAMES, **options)) < tolerance
+    assert not Path(f"{method}.fits.checkpoint").exists()
+
+
+def test_a_cluster_file_means_what_it_meant():
+    cluster = read_description(Path("cluster.yaml"))
+    assert (cluster.system, cluster.queue, cluster.jobs, cluster.cores) == ("slurm", "compute", 3, 4)
+    assert (cluster.memory, cluster.walltime, cluster.driver_walltime) == (16 * 2**30, 4 * 3600, 24 * 3600)
+    assert (*cluster.directives, *cluster.prologue) == ("--constraint=avx2", "module load python")

@@ -13,6 +13,7 @@ from ..core.limits import check_frame_count
 from ..files.arrays import array_image
 from ..files.images import Image
 from ..graph.runner import Runner
+from ..instruments.exposures import nod_count
 from ..options.reading import ReadOptions
 from ..pipeline.inspection import Report
 from ..pipeline.observation import Observation, inspect_frames, load_observation, observe_arrays
@@ -49,7 +50,10 @@ def reports_of(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> l
     with scratch_folder(None, runner) as scratch:
         if paths := paths_in(frames):
             return inspect_frames(paths, reading, scratch)
-        images, step = _images(frames, reading, scratch, runner), 4 if reading.exposures else 1
+        images, step = (
+            _images(frames, reading, scratch, runner),
+            2 * nod_count(reading) if reading.exposures else 1,
+        )
         groups = [images[start : start + step] for start in range(0, len(images), step)]
         each = replace(reading, grid=None).for_each(len(groups))
         return [observe_arrays(*pair).reports[0] for pair in zip(groups, each, strict=True)]

@@ -21,6 +21,7 @@ _KEYWORDS = {
         for name, rules in options_of(group).items()
     },
     "overwrite": Option("", switch),
+    "redo_older": Option("", switch),
     "group_by": Option(""),
     "plot": Option(""),
 }

@@ -29,6 +29,7 @@ def survey(
     *,
     group_by: str | Sequence[str] = (),
     overwrite: bool = False,
+    redo_older: bool = False,
     client: Client | None = None,
     progress: Callable[[dict[str, int]], object] | None = None,
     **options: Unpack[FileOptions],
@@ -49,6 +50,8 @@ def survey(
         frame is a field.
     overwrite : bool, optional
         Whether files that this survey did not make may be replaced.
+    redo_older : bool, optional
+        Whether to redo the fields that an older release made.
     client : distributed.Client, optional
         Where to run. The default is Dask's current client, or else threads of this process. A cluster
         with TLS must have its certificates in files.
@@ -102,7 +105,8 @@ def survey(
             origin, common, [group_by] if isinstance(group_by, str) else group_by, notes.append
         )
         warn(notes)
-        work = Survey(origin, fields, folder, overwrite=as_switch("overwrite", overwrite))
+        replacing, redoing = as_switch("overwrite", overwrite), as_switch("redo_older", redo_older)
+        work = Survey(origin, fields, folder, overwrite=replacing, redo_older=redoing)
         work.run(_placement(runner_for(client)), listen)
         status = survey_status(folder)
     status["failures"] = {name: in_keywords(reason) for name, reason in status["failures"].items()}

@@ -22,7 +22,7 @@ RECORDS = sorted(set(library.__all__) - set(FUNCTIONS))
 
 def cases(names):
     pending = pytest.mark.xfail(reason="its docstring is not numpydoc yet", strict=True)
-    return [pytest.param(name, marks=[pending] * (name in ("Progress", "Summary"))) for name in names]
+    return [pytest.param(name, marks=[pending] * (name == "Summary")) for name in names]
 
 
 def entries(name, section):

@@ -4,13 +4,23 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test test-cluster test-wheel lint bench experiments
+PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+.PHONY: demo test coverage test-lowest test-cluster test-wheel lint bench experiments
 
 demo: $(VENV)/.base
 	$(BIN)/chopnod demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(PYTEST)
+
+# The same tests, which are slower while their branches are counted.
+coverage: $(VENV)/.test
+	$(PYTEST) --cov
+
+# In an environment of its own. It needs Python 3.11, the oldest that we support, for its old wheels.
+test-lowest: $(VENV)/.base
+	.ci/lowest-test $(ARGS)
 
 # Needs root: it installs Slurm and Chromium if they are missing, and starts Slurm on loopback.
 test-cluster: $(VENV)/.test $(VENV)/.browser

@@ -172,7 +172,10 @@ def _doubt(runs: list[Run], places: Array, dimmed: Array, reversed_: Array) -> s
     kept = ~dimmed.any(axis=1)
     if reversed_.mean() >= 0.25:
         return "changes its sign (are its nods labelled rightly?)"
-    if not kept.any() or (dimmed.any() and (dimmed.mean() > 0.5 or np.count_nonzero(~dimmed) < 2)):
+    # The pair that gave the template matches it even if it is noise, so a second must confirm it.
+    witnesses = {run.pair.name for run, planes in zip(runs, dimmed, strict=True) if not planes.all()}
+    unconfirmed = np.count_nonzero(~dimmed) < 2 or len(witnesses) < min(len({r.pair.name for r in runs}), 2)
+    if not kept.any() or (dimmed.any() and (dimmed.mean() > 0.5 or unconfirmed)):
         return "is faint or missing in half of the repeats or more"
     track = places[kept].mean(axis=1)
     if len(track) > 1 and np.median(np.hypot(*np.diff(track, axis=0).T)) > _WANDER:

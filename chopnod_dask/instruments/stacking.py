@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..core.errors import InputError
 from ..core.frame import Array
@@ -18,19 +16,12 @@ from ..files.images import Image
 from ..files.keywords import Keywords
 from ..files.pixels import FitsImage
 from ..measure.cosmic_rays import find_hits
-from ..measure.registration import weighted_blur
-from ..measure.scatter import RunningScatter, median, pixel_noise, robust_std
+from ..measure.nod_sources import NodSources
+from ..measure.scatter import RunningScatter
 from ..measure.subpixel import translated
 from ..options.reading import ReadOptions
 from .alignment import align
 from .repeats import Averaging, NodPair, Run
-
-_SOURCE = 5.0
-"""In σ of the smoothed difference: where the nods are moved separately."""
-_WINGS = 3
-"""Pixels around that which move with it."""
-_ROUGH = 2.0
-"""Where a source is this many times the offset's roughness, moving both does as much harm as good."""
 
 
 class Stack(NamedTuple):
@@ -75,7 +66,7 @@ def _average(runs: list[Run], reject: bool) -> tuple[RunningScatter, int]:
         previous = runs[-1].pair.read(runs[-1].cycles[-1]).sum(axis=0), _shift(runs[-1])
     for run in runs:
         shift, apart = _shift(run), run.shifts[0] - run.shifts.mean(axis=0)
-        sources = _Sources.of(run.pair.mean(run.cycles)) if apart.any() else None
+        sources = NodSources.of(run.pair.mean(run.cycles), apart) if apart.any() else None
         for cycle in run.cycles:
             nods = run.pair.read(cycle)
             if previous:
@@ -83,52 +74,13 @@ def _average(runs: list[Run], reject: bool) -> tuple[RunningScatter, int]:
                 rows, columns = find_hits(image, translated(previous[0], (dx, dy)))
                 nods[:, rows, columns] = np.nan
                 hits, previous = hits + len(rows), (image, shift)
-            image = sources.joined(nods, apart) if sources else nods.sum(axis=0)
+            image = sources.joined(nods) if sources else nods.sum(axis=0)
             running.add(translated(image, (shift[0], shift[1])))
     return running, hits
 
 
 def _shift(run: Run) -> Array:
     return np.asarray(run.shifts.mean(axis=0) - run.pair.jitter)
-
-
-class _Sources(NamedTuple):
-    """The part of two nods that can be moved separately.
-
-    Elsewhere they must stay together, or the radiative offset would no longer cancel between them.
-    """
-
-    weight: Array
-    """1 on sources that are brighter than the offset's fine structure, falling to 0 around them."""
-    offset: Array
-    """Nod A's radiative offset, interpolated under the sources. Nod B's is the opposite."""
-
-    @classmethod
-    def of(cls, nods: Array) -> _Sources:
-        difference, offset = nods[0] + nods[1], (nods[0] - nods[1]) / 2
-        seen = np.isfinite(difference)
-        smooth, _ = weighted_blur(np.nan_to_num(difference - median(difference)), seen, 1.5)
-        # Noise gives the offset a quarter of the difference's variance. The rest is its own roughness.
-        roughness = math.sqrt(max(pixel_noise(offset) ** 2 - pixel_noise(difference) ** 2 / 4, 0))
-        bright = np.abs(smooth) > max(_SOURCE * robust_std(smooth[seen]), roughness)
-        near = scipy.ndimage.maximum_filter(bright, 2 * _WINGS + 1)
-        level = median(offset)
-        under, _ = weighted_blur(np.nan_to_num(offset - level), seen & ~near, 3 * _WINGS)
-        weight = scipy.ndimage.gaussian_filter(near.astype(float), 1)
-        if roughness:
-            weight *= smooth**2 / (smooth**2 + (_ROUGH * roughness) ** 2)
-        return cls(weight, under + level)
-
-    def joined(self, nods: Array, apart: Array) -> Array:
-        """The nods' sum, with A's sources moved by `apart` and B's by the opposite. Flux is kept."""
-        image = nods.sum(axis=0)
-        for nod, sign in zip(nods, (1, -1), strict=True):
-            sky = nod - sign * self.offset
-            sources = np.where(self.weight > 0, (sky - median(sky)) * self.weight, 0)
-            moved = translated(sources, (sign * apart[0], sign * apart[1]))
-            # Nothing is known of a source that moves in over an edge.
-            image += np.where(np.isnan(moved) & (self.weight == 0), 0, moved) - sources
-        return np.asarray(image)
 
 
 def _left_out(runs: list[Run]) -> list[str]:

@@ -9,7 +9,7 @@ from astropy.io import fits
 from nights import CHOP, SHAPE, SIGMA, STAR, Night, averaged, blank, changing, flux_at, peak_of, steady, trecs
 from scenes import clouds, noise, shifted, stars
 
-from chopnod_dask import inspect, reconstruct
+from chopnod_dask import InputError, inspect, reconstruct
 
 INSTRUMENTS = [nights.trecs, nights.canaricam, nights.michelle, nights.forcast, nights.visir]
 NOISE = 2 * SIGMA / 3
@@ -168,6 +168,45 @@ def test_what_does_not_behave_as_a_source_is_not_followed(tmp_path, star, doubt)
     )
     assert doubt in warning
     assert not repeats["shifts"] + repeats["left_out"]
+
+
+@pytest.mark.parametrize("order", ["AB", "ABBA", "ABBAAB"])
+def test_a_noisy_patch_is_no_source(tmp_path, order):
+    def noisy(nod, cycle, sides):
+        sides[:, 30:60, 30:50] += noise((2, 30, 20), 15 * SIGMA, [nod, cycle, 1])
+
+    repeats = averaged(trecs(tmp_path, Night(steady(0), order, spoil=noisy)))[2]
+    assert not repeats["shifts"] + repeats["left_out"]
+
+
+def test_a_blemish_on_the_detector_does_not_undo_the_jitter(tmp_path):
+    def blemish(nod, cycle, sides):
+        sides[0] += (nod in (0, 3, 4)) * stars(SHAPE, [(25, 70, 1e5)])
+
+    night = Night(steady(1e4), spoil=blemish, jitters=((0, 0), (7, 3), (-5, 6)))
+    image, _, _, (warning,) = averaged(nights.visir(tmp_path, night))
+    assert "does not move with the jitter" in warning
+    assert image[47, 54] == pytest.approx(2 * peak_of(1e4), rel=0.02)
+
+
+def test_a_simulation_without_noise_is_registered_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(nights, "SIGMA", 0)
+    image, _, repeats, _ = averaged(trecs(tmp_path, Night(changing(1e5, 1, 0, 0))))
+    assert (repeats["used"], np.nanmax(image)) == (9, pytest.approx(2 * peak_of(1e5), rel=0.08))
+    assert flux_at(image) == pytest.approx(2e5, rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 40), (14, 14)])
+@pytest.mark.parametrize("sigma", [0, 1])
+def test_tiny_and_flat_exposures_are_simply_averaged(tmp_path, shape, sigma):
+    planes = 100 + noise((12, *shape), sigma)
+    image = averaged([nights.save(tmp_path / "raw.fits", nights.FORCAST, data=planes)])[0]
+    assert image == pytest.approx(np.tensordot([1, -1, -1, 1] * 3, planes, 1) / 3)
+
+
+def test_a_raw_file_without_data_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no complete chop-nod cycle"):
+        inspect(nights.save(tmp_path / "raw.fits", nights.FORCAST, data=np.full((8, 30, 30), np.nan)))
 
 
 @pytest.mark.parametrize("flux", [0, 1e5])

@@ -180,8 +180,9 @@ def _doubt(runs: list[Run], places: Array, dimmed: Array, reversed_: Array) -> s
     track = places[kept].mean(axis=1)
     if len(track) > 1 and np.median(np.hypot(*np.diff(track, axis=0).T)) > _WANDER:
         return "is somewhere else in each repeat"
-    on_detector = track + np.array([run.pair.jitter for run in runs])[kept]
-    if track.std(axis=0).max() > max(1, 3 * on_detector.std(axis=0).max()):
+    jitter = np.array([[run.pair.jitter] for run in runs])
+    on_sky, on_detector = (each[kept].std(axis=0).max(axis=1) for each in (places, places + jitter))
+    if np.any(on_sky > np.maximum(1, 3 * on_detector)):
         return "does not move with the jitter"
     return ""
 

@@ -34,7 +34,7 @@ class Gemini(Instrument):
     raw_planes: int
     """Planes in each saveset of a raw file."""
     nod_order: str
-    """For extensions that do not name their nod."""
+    """For extensions that do not name their nod, unless CYCLE gives another."""
 
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
         """Chop A minus chop B of the raw saveset that starts at this plane."""
@@ -98,7 +98,8 @@ class Gemini(Instrument):
         check_same_size(file.name, nods)
         if keywords.text("COMPSTAT") not in ("", "COMPLETE"):
             warnings.append(f"the observation did not finish (COMPSTAT is {keywords['COMPSTAT']!r})")
-        sides = self._sides(nods, self.nod_order if nodded else "A")
+        order = keywords.text("CYCLE") if keywords.text("CYCLE") in ("AB", "ABBA") else self.nod_order
+        sides = self._sides(nods, order if nodded else "A")
         groups: list[tuple[Hdu, ...]] = [(nod,) for nod in sides[0].values()]
         if nodded:
             first, second = (list(side.values()) for side in sides)

@@ -11,7 +11,7 @@ import scipy
 from ..core.beams import Offset
 from ..core.frame import Array
 from .cosmic_rays import despiked
-from .scatter import median, robust_std
+from .scatter import local_noise, median, robust_std
 
 MAX_SHIFT = 64
 """How many pixels away a source is looked for."""
@@ -19,6 +19,10 @@ _STAR, _BACKGROUND = 1.5, 6.0
 """The σ of the band-pass filter's two Gaussians, in pixels. The cameras' stars have σ of 1.2 to 3."""
 _COVERED = 0.85
 """With less of the wider Gaussian on data, as within 6 pixels of an edge, a slope looks like a source."""
+_PATCH, _NOISY = 9, 1.5
+"""A square of this side is noisy if it has this many times the usual noise."""
+_REAL = 1.2
+"""In σ of a pixel, the least height of a source in such a patch. That is 7σ after the filter."""
 _MAX_NOD_ERROR = 8
 """Pixels by which the positive beams of two nods may miss each other and still be meant as one."""
 _SHARED = 0.3
@@ -42,11 +46,16 @@ class Match(NamedTuple):
 
 
 def band_pass(image: Array) -> Array:
-    """What is the size of a star in an image, without spikes or background; NaN near its edges."""
-    seen = np.isfinite(image)
-    values = np.where(seen, despiked(image) - median(image), 0)
+    """What is the size of a star in an image, without spikes or background.
+
+    It is NaN near the edges, and in noisy patches, whose peaks would pass for sources elsewhere.
+    """
+    seen, cleaned = np.isfinite(image), despiked(image)
+    values = np.where(seen, cleaned - median(image), 0)
     (fine, _), (coarse, covered) = (weighted_blur(values, seen, width) for width in (_STAR, _BACKGROUND))
-    return np.where(covered > _COVERED, fine - coarse, np.nan)
+    band, noise = fine - coarse, local_noise(cleaned, _PATCH)
+    noisy = (noise > _NOISY * median(noise)) & (np.abs(band) < _REAL * noise)
+    return np.where((covered > _COVERED) & ~noisy, band, np.nan)
 
 
 def weighted_blur(image: Array, weight: Array, width: float) -> tuple[Array, Array]:

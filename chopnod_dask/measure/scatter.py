@@ -18,6 +18,8 @@ _FREEDOM = 400
 """Samples of detail behind each variance. Neighbours share pixels, so this makes it good to about 14%."""
 _SOURCE = 2.0
 """Emission above this many σ of one repeat is a source. Fainter, its changes are lost in the noise."""
+_CORE = 4.0
+"""In errors of the mean at one pixel, which for the median of nine pixels is nearly 10σ."""
 _SAMPLE = 20_000
 """Pixels that are enough for a median."""
 
@@ -47,7 +49,7 @@ class RunningScatter(RunningMean):
 
     def add(self, image: Array) -> None:
         super().add(image)
-        detail = np.pad(_detail(image), 1, constant_values=np.nan) if min(image.shape) > 2 else image * np.nan
+        detail = _detail(image)
         self._detail.add(detail)
         self._squares.add(detail**2)
 
@@ -62,7 +64,8 @@ class RunningScatter(RunningMean):
         typical = median(_pooled(scatter, freedom, side))
         if not typical > 1e-12 * np.mean(self._squares.total):
             return None
-        clear = ~_sources(self.mean, math.sqrt(typical))
+        nearby = _pooled(scatter, freedom, 5, least=1) / np.maximum(self.count, 1)
+        clear = ~_sources(self.mean, math.sqrt(typical), np.sqrt(nearby))
         pooled = _pooled(scatter * clear, freedom * clear, side)
         # Sources widen the pooled scatter around them, so the median is best taken without them.
         if np.count_nonzero(clear & (freedom > 0)) > np.count_nonzero(freedom) / 10:
@@ -87,22 +90,33 @@ def pixel_noise(image: Array) -> float:
     return robust_std(_detail(image))
 
 
+def local_noise(image: Array, side: int) -> Array:
+    """The same within a square around each pixel. Sharp sources raise it too."""
+    detail = _detail(image)
+    return np.sqrt(_pooled(np.nan_to_num(detail) ** 2, np.isfinite(detail) * 1.0, side, least=1))
+
+
 def _detail(image: Array) -> Array:
     """Second differences along both axes, scaled so that white noise keeps its variance."""
-    return np.diff(np.diff(image, 2, axis=0), 2, axis=1) / 6
+    detail = np.full(image.shape, np.nan)
+    detail[1:-1, 1:-1] = np.diff(np.diff(image, 2, axis=0), 2, axis=1) / 6
+    return detail
 
 
-def _sources(mean: Array, noise: float) -> Array:
-    # The median filter keeps a noisy pixel, whose variance is wanted, from passing for a source.
-    emission = scipy.ndimage.median_filter(np.nan_to_num(mean - median(mean)), 3)
-    return np.asarray(scipy.ndimage.maximum_filter(np.abs(emission) > _SOURCE * noise, 5))
+def _sources(mean: Array, noise: float, error: Array) -> Array:
+    """Given the usual noise of one repeat, and the local error of the mean."""
+    emission = np.abs(scipy.ndimage.median_filter(np.nan_to_num(mean - median(mean)), 3))
+    bright = emission > _SOURCE * noise
+    # Noisy pixels are bright too, but only a source has a core that stands above its own scatter.
+    found = scipy.ndimage.binary_propagation(bright & (emission > _CORE * error), np.ones((3, 3)), bright)
+    return np.asarray(scipy.ndimage.maximum_filter(found, 5))
 
 
-def _pooled(scatter: Array, freedom: Array, side: int) -> Array:
-    """The variance of one repeat over a square of neighbours; NaN where too few of them have data."""
+def _pooled(scatter: Array, freedom: Array, side: int, least: float = _FREEDOM / 4) -> Array:
+    """The variance over a square of neighbours; NaN where they have under `least` degrees of freedom."""
     # Unlike `uniform_filter`'s running sum, this leaves no rounding error of a bright star along its row.
     total, around = (
         scipy.ndimage.convolve1d(scipy.ndimage.convolve1d(each, np.ones(side), 0), np.ones(side), 1)
         for each in (scatter, freedom)
     )
-    return np.where(around >= _FREEDOM / 4, total / np.maximum(around, 1), np.nan)
+    return np.where(around >= least, total / np.maximum(around, 1), np.nan)

@@ -92,7 +92,8 @@ def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Repor
     if not has_data(pixels):
         raise InputError(f"{image.name}: has no data: every pixel is NaN, blank or masked")
     settled, warnings = settle_pattern(difference, options), list(image.warnings)
-    if _has_wrong_sign(difference, settled.pattern) and not (options.throw or options.nod):
+    given = options.throw or options.throw_arcsec or options.nod or options.nod_arcsec
+    if not given and _has_wrong_sign(difference, settled.pattern):
         pixels = WeightedSum((pixels,), (-1,))
         settled = settle_pattern(difference._replace(image=replace(image, pixels=pixels)), options)
         warnings.append(
@@ -120,9 +121,10 @@ def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Repor
         repeats=difference.averaging.as_json() if difference.averaging else None,
     )
     scale = 2.0 if halved else 1.0
-    return Frame(
+    frame = Frame(
         image.name, pixels, pattern, image.variance, scale, channel_period=difference.channel_period
-    ), report
+    )
+    return frame, report
 
 
 def _has_wrong_sign(difference: Difference, seen: BeamPattern) -> bool:

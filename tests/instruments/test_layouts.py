@@ -82,6 +82,10 @@ def test_a_lost_gemini_nod_costs_only_its_partner(tmp_path, write, order):
     assert (repeats["used"], warning[-7:]) == (6, "(HDU 1)")
 
 
+def test_michelle_nods_in_the_order_that_its_header_gives(tmp_path):
+    assert_beams(averaged(nights.michelle(tmp_path, Night(steady(FLUX), "ABAB"), CYCLE="AB"))[0], THREE_BEAMS)
+
+
 def cubes(folder, night, cycles, **cards):
     planes = (night.exposures(k)[:cycles].reshape(-1, *SHAPE) for k in (0, 1))
     return [save(folder / f"{k}.fits", cards, data=cube) for k, cube in enumerate(planes)]

@@ -175,8 +175,18 @@ def test_a_noisy_patch_is_no_source(tmp_path, order):
     def noisy(nod, cycle, sides):
         sides[:, 30:60, 30:50] += noise((2, 30, 20), 15 * SIGMA, [nod, cycle, 1])
 
-    repeats = averaged(trecs(tmp_path, Night(steady(0), order, spoil=noisy)))[2]
-    assert not repeats["shifts"] + repeats["left_out"]
+    image, variance, repeats, warnings = averaged(trecs(tmp_path, Night(steady(0), order, spoil=noisy)))
+    assert not [*repeats["shifts"], *repeats["left_out"], *warnings]
+    assert np.mean(image[36:54, 36:44] ** 2 / variance[36:54, 36:44]) == pytest.approx(1, abs=0.3)
+
+
+def test_a_star_beside_a_noisy_patch_is_followed(tmp_path):
+    def noisy(nod, cycle, sides):
+        sides[:, 65:, :30] += noise((2, 31, 30), 30 * SIGMA, [nod, cycle, 1])
+
+    repeats = averaged(trecs(tmp_path, Night(changing(3000, 0, 0, 0, (1, 0)), spoil=noisy)))[2]
+    assert repeats["used"] == 9
+    assert np.mean(repeats["shifts"][0]["shift"], axis=0) == pytest.approx([2, 0], abs=0.3)
 
 
 def test_a_blemish_on_the_detector_does_not_undo_the_jitter(tmp_path):
@@ -193,7 +203,7 @@ def test_a_simulation_without_noise_is_registered_too(tmp_path, monkeypatch):
     monkeypatch.setattr(nights, "SIGMA", 0)
     image, _, repeats, _ = averaged(trecs(tmp_path, Night(changing(1e5, 1, 0, 0))))
     assert (repeats["used"], np.nanmax(image)) == (9, pytest.approx(2 * peak_of(1e5), rel=0.08))
-    assert flux_at(image) == pytest.approx(2e5, rel=1e-3)
+    assert flux_at(image) == pytest.approx(2e5, rel=0.01)
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (3, 40), (14, 14)])

@@ -130,7 +130,7 @@ def test_exposures_that_do_not_fit_are_refused(tmp_path):
     with pytest.raises(InputError, match="its unit"):
         inspect([first, second], exposures=True)
     with pytest.raises(InputError, match="in twos"):
-        inspect([np.ones(SHAPE)] * 3, exposures=True, nod="none")
+        inspect([np.ones(SHAPE)], exposures=True, nod="none")
     with pytest.raises(InputError, match="its shape"):
         inspect([np.ones(SHAPE), np.ones((9, 9))], exposures=True, nod="none")
 

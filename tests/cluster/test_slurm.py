@@ -20,6 +20,7 @@ pytestmark = pytest.mark.cluster
 ONE_NODE = Path(__file__).parents[2] / "deploy" / "clusters" / "one-node.yaml"
 FIELDS = 16
 WORK = ["--method", "lavrentiev", "--iterations", 15_000]
+TILED = ["--method", "cg", "--iterations", 200, "--tile", 150, "--checkpoint-every", 1]
 
 
 def slurm(*words):
@@ -81,6 +82,39 @@ def test_a_submitted_survey_survives_scancel_and_keeps_strangers_out():
         np.testing.assert_array_equal(fits.getdata(Path("out", path.name)), fits.getdata(path))
 
 
+def checkpointed(log):
+    return log.exists() and "checkpoint at" in log.read_text()
+
+
+def test_a_tiled_field_outlives_the_cancelling_of_all_its_worker_jobs():
+    words, log = ["reconstruct", "night 1/<b>00.fits", *TILED], Path("log")
+    place = ["--cluster", ONE_NODE, "--dashboard-address", 0, "--verbose"]
+    with log.open("w") as file, running(command(*words, "-o", "sky.fits", *place), stderr=file) as driver:
+        until(lambda: checkpointed(log) and len(workers()) == 2)
+        first = workers()
+        slurm("scancel", *first)
+        assert driver.wait(300) == 0, log.read_text()
+    assert log.read_text().count("submitted job") >= 4
+    run(*words, "-o", "local.fits")
+    np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
+
+
+def test_a_requeued_job_saves_its_progress_and_resumes():
+    words = ["reconstruct", "night 1/<b>00.fits", *WORK[:3], 100_000, "--threads", 1]
+    sent = run("submit", *words, "-o", "sky.fits", "--checkpoint-every", 2, "--verbose")
+    job, log = re.search(r"job (\d+)", sent.stdout)[1], Path(re.search(r"Log: (.*)", sent.stdout)[1])
+    until(lambda: checkpointed(log))
+    slurm("scontrol", "requeue", job)
+    until(lambda: slurm("squeue", "--noheader", "--format=%T") == ["PENDING"])
+    assert {path.name for path in Path().iterdir()} == {"night 1", "chopnod-logs", "sky.fits.checkpoint"}
+    # Slurm would hold it back for two minutes.
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+    until(lambda: not slurm("squeue", "--noheader"), 300)
+    assert re.search("(?s)ended by SIGTERM.*resumed from the checkpoint", log.read_text())
+    run(*words, "-o", "local.fits")
+    np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
+
+
 def test_a_reconstruction_submitted_to_one_node():
     words = ["reconstruct", "night 1/<b>00.fits", "--method", "cg"]
     sent = run("submit", "--cores", 2, *words, "-o", "sky.fits", "--dashboard-address", 0)
@@ -127,6 +161,13 @@ def test_a_browser_sees_our_tasks_our_page_and_the_report():
             assert survey.wait(200) == 0
         page.goto(Path("out/report.html").absolute().as_uri())
         assert page.locator("td.name", has_text="<b>").count() == FIELDS
-        page.wait_for_function("() => document.images[0].naturalWidth == 128")
+        page.wait_for_function("() => document.images[0].naturalWidth == 112")
+        for _ in range(2):
+            page.get_by_role("button", name="Field").click()
+        assert page.inner_text("td.name") == f"<b>{FIELDS - 1}"
+        page.fill("#search", "<B>03")
+        assert page.locator("td.name").all_inner_texts() == ["<b>03"]
+        page.click("[data-kind=failed]")
+        assert page.inner_text(".pager span") == "No field matches"
         page.screenshot(path="report.png")
         assert not faults

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 
 def command(*arguments):
@@ -14,6 +15,13 @@ def command(*arguments):
 
 def run(*arguments, **details):
     return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=240, **details)
+
+
+def customised(code):
+    """An environment in which each Python first runs `code`, which is kept in the present folder."""
+    Path("sitecustomize.py").write_text(code)
+    folders = filter(None, [str(Path.cwd()), os.environ.get("PYTHONPATH")])
+    return os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
 
 
 @contextmanager

@@ -77,6 +77,9 @@ class WorkerJobs:
 
     @property
     def fault(self) -> str | None:
+        for task in self._tasks:
+            if task.done() and (error := task.exception()):
+                return f"worker jobs can no longer be submitted: {error!r}"
         hopeless = self._failures >= _TRIES and not (self._ever_connected and self._jobs)
         return self._failure if hopeless else None
 

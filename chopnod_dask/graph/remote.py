@@ -82,7 +82,7 @@ def _attempt(
         results = gathering.result()
         return results
     finally:
-        gathering.cancel()
+        # This ends the gathering too. Cancelling that would leave asyncio to complain of its subtasks.
         for future in futures:
             future.release()
         if results is None:

@@ -182,6 +182,16 @@ def test_jobs_that_keep_dying_give_their_last_words(site):
     keep(story, jobs=1)
 
 
+def test_an_error_in_keeping_the_jobs_is_a_fault(site, monkeypatch):
+    async def story(kept, _):
+        monkeypatch.setattr(batch, "worker_script", None)
+        await soon(lambda: kept.fault)
+        assert "can no longer be submitted" in kept.fault
+
+    keep(story)
+    assert calls("scancel") == ["501"]
+
+
 def test_a_limit_on_queued_jobs_is_no_fault(site):
     site("sbatch", '[ $n = 501 ] && echo "$n" && exit; echo QOSMaxSubmitJobPerUserLimit >&2; exit 1')
 

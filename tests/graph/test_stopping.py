@@ -104,7 +104,7 @@ def test_no_task_outlives_a_graph_that_fails_on_threads():
     assert ended
 
 
-def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch):
+def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch, caplog):
     monkeypatch.setattr(remote, "_SECONDS_BETWEEN_CHECKS", 0.1)
     details = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -126,6 +126,7 @@ def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch):
         total = graph.add("total", sum, List(*parts))
         assert Runner(client, stalled=replace_workers).compute(graph, [total]) == [6]
         assert not first & set(client.nthreads())
+    assert "never retrieved" not in caplog.text
 
 
 def test_a_long_wait_is_reported(caplog):

@@ -1,12 +1,11 @@
 import csv
 import json
-import os
 import signal
 from pathlib import Path
 
 import pytest
 from astropy.io import fits
-from processes import command, running, until
+from processes import command, customised, running, until
 from scenes import clouds, frames_of, off, sky_of, write_frame
 
 QUICK = ["--method", "lavrentiev", "--iterations", 5]
@@ -141,11 +140,7 @@ sys.addaudithook(die_in_workers)
 
 
 def test_a_field_that_kills_its_workers_fails_alone(status):
-    Path("sitecustomize.py").write_text(KILLER)
-    environment = os.environ | {
-        "PYTHONPATH": str(Path.cwd()),
-        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "1",
-    }
+    environment = customised(KILLER) | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "1"}
     words = command("survey", "night", "-o", "out", "--workers", 2, "--dashboard-address", 0, *QUICK)
     with running(words, env=environment) as process:
         assert process.wait(120) == 1

@@ -1,0 +1,58 @@
+"""Mishaps while a local cluster starts, with real processes."""
+
+import signal
+from pathlib import Path
+
+import pytest
+from processes import command, customised, running
+from scenes import write_frames
+
+CTRL_C = """
+import os, signal, sys
+
+def press(event, details):
+    in_fork_server = "forkserver" in " ".join(sys.orig_argv)
+    if event == "import" and details[0] == "numpy" and in_fork_server:
+        os.killpg(0, signal.SIGINT)
+
+sys.addaudithook(press)
+"""
+DYING = """
+import os, sys
+
+def die(event, details):
+    if event == "socket.connect" and "forkserver" in " ".join(sys.orig_argv):
+        if "distributed" in sys.modules and sys.modules["distributed"].Worker._instances:
+            with open("deaths", "a") as file:
+                file.write("x")
+            os._exit(9)
+
+sys.addaudithook(die)
+"""
+
+
+@pytest.fixture
+def outcome(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = command("reconstruct", *write_frames(tmp_path), "-o", "sky.fits", "--workers", 1)
+
+    def run(code):
+        def as_in_a_terminal():
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+        details = {"env": customised(code), "preexec_fn": as_in_a_terminal}
+        with running([*words, "--dashboard-address", "0"], **details) as process:
+            complaints = process.communicate(timeout=120)[1]
+        return process.returncode, complaints
+
+    return run
+
+
+def test_ctrl_c_while_the_workers_import_is_one_line(outcome):
+    assert outcome(CTRL_C) == (130, "chopnod: interrupted\n")
+
+
+def test_a_worker_that_dies_while_starting_is_tried_again_and_named(outcome):
+    status, complaints = outcome(DYING)
+    assert (status, complaints.count("\n"), Path("deaths").read_text()) == (1, 1, "xxx")
+    assert "a worker died 3 times while starting" in complaints

@@ -92,7 +92,7 @@ def _repair(cards: Keywords) -> None:
         cards["RADESYS"] = cards.text("RADESYS")
     else:
         drop("RADESYS")
-    if cards.get("EQUINOX", 1) <= 0:
+    if not 0 < cards.get("EQUINOX", 1) < 10_000:
         drop("EQUINOX")
     if any(key.startswith(("CTYPE", "CRVAL", "CRPIX")) for key in cards):
         for axis in "12":

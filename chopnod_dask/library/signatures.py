@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 import os
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar
@@ -97,6 +98,8 @@ def lists_options(keywords: Any) -> Callable[[Function], Function]:
 
 def _entry(name: str, rules: Option) -> str:
     text = in_keywords(rules.help)
+    if len(rules.metavar or "") == 1 and re.search(rf"(?<![A-Za-z]){rules.metavar}\b", text):
+        text += f". This is {rules.metavar}"
     # A method's name keeps its case.
     text = text if text.split()[0] in (OPTIONS["method"].choices or ()) else text[0].upper() + text[1:]
     return f"{name} : {_kind(rules)}, optional\n{textwrap.indent(textwrap.fill(text + '.', 96), '    ')}\n"

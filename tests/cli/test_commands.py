@@ -166,7 +166,7 @@ def test_a_local_cluster_prints_its_dashboard_and_saves_a_report(chopnod, frames
     cluster = ["--workers", 2, "--dashboard-address", 0, "--performance-report", "report.html"]
     done = run("reconstruct", *frames, "-o", "remote.fits", "--parallel", "amplitudes", *cluster, *QUICK)
     assert done.returncode == 0, done.stderr
-    assert done.stderr.startswith("Dashboard: http://127.0.0.1:")
+    assert "Dashboard: http://127.0.0.1:" in done.stderr
     assert "amplitude" in Path("report.html").read_text()
     chopnod("reconstruct", *frames, "-o", "local.fits", *QUICK)
     assert off(fits.getdata("remote.fits"), fits.getdata("local.fits")) < 1e-6

@@ -58,7 +58,7 @@ def test_every_parameter_is_explained(name):
     parameters = inspect.signature(function).parameters
     assert entries(name, "Parameters") == set(parameters)
     assert entries(name, "Returns")
-    assert not re.search(r"(?<!json)\s--(?!json)[a-z]", function.__doc__)
+    assert not re.search(r"\s--(?!json)[a-z]", function.__doc__)
     for parameter in parameters.values():
         if parameter.kind is parameter.VAR_KEYWORD:
             (keywords,) = typing.get_args(eval(parameter.annotation, function.__globals__))

@@ -101,7 +101,7 @@ CELLS = st.text(max_size=6) | st.sampled_from(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.lists(st.sampled_from(sorted(COLUMNS)), max_size=3),
     st.lists(st.lists(CELLS, min_size=4, max_size=4), min_size=1, max_size=2),

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scenes import chopped, noise, star_field, stars
 from scipy import ndimage
 
+from benchmarks.accuracy import throw_scenes as rough
 from benchmarks.accuracy import throws as trials
 from chopnod_dask import InputError, inspect
 from chopnod_dask.core.beams import BeamPattern
@@ -66,7 +67,7 @@ def verdicts(scene, count, **details):
     return [trials.verdict(scene(np.random.default_rng(5000 + seed), **details)) for seed in range(count)]
 
 
-@pytest.mark.parametrize("scene", [trials.blank, trials.beamless, trials.strays])
+@pytest.mark.parametrize("scene", [rough.blank, rough.beamless, rough.strays])
 def test_rough_frames_without_beams_are_refused(scene):
     assert set(verdicts(scene, 30)) == {"refused"}
 
@@ -74,14 +75,14 @@ def test_rough_frames_without_beams_are_refused(scene):
 @pytest.mark.parametrize(
     ("scene", "details", "least"),
     [
-        (trials.stars, {"peak": 30}, 9),
-        (trials.stars, {"peak": 7, "number": 8}, 7),
-        (trials.stars, {"peak": 30, "beams": 4}, 9),
-        (trials.one_beam_off, {"number": 3}, 9),
-        (trials.parallelogram, {}, 5),
-        (trials.nebula, {}, 7),
-        (trials.crowded, {}, 9),
-        (trials.filled, {}, 5),
+        (rough.stars, {"peak": 30}, 9),
+        (rough.stars, {"peak": 7, "number": 8}, 7),
+        (rough.stars, {"peak": 30, "beams": 4}, 9),
+        (rough.one_beam_off, {"number": 3}, 9),
+        (rough.parallelogram, {}, 5),
+        (rough.nebula, {}, 7),
+        (rough.crowded, {}, 9),
+        (rough.filled, {}, 5),
     ],
 )
 def test_beams_on_rough_frames_are_mostly_found_and_never_mistaken(scene, details, least):
@@ -90,7 +91,7 @@ def test_beams_on_rough_frames_are_mostly_found_and_never_mistaken(scene, detail
     assert found.count("right") >= least
 
 
-@pytest.mark.parametrize("scene", [trials.crowded, trials.filled])
+@pytest.mark.parametrize("scene", [rough.crowded, rough.filled])
 def test_the_true_throw_of_a_full_field_draws_no_warning(scene):
     for seed in range(10):
         pixels, truth, _ = scene(np.random.default_rng(6000 + seed))
@@ -109,6 +110,11 @@ def test_a_frame_of_the_wrong_sign_is_recognised():
     (report,) = inspect(-three_beams())
     assert report["throw"] == pytest.approx([20, 8], abs=0.2)
     assert "wrong sign" in report["warnings"][0]
+
+
+@pytest.mark.parametrize("seed", [100_001, 100_031])
+def test_two_beams_and_a_peak_of_noise_are_not_three_of_the_wrong_sign(seed):
+    assert trials.verdict(rough.stars(np.random.default_rng(seed), peak=30, beams=2)) != "wrong"
 
 
 def test_a_given_nod_settles_which_of_four_beams_is_the_source():
@@ -182,8 +188,8 @@ def test_without_beams_scores_obey_the_bound_that_sets_the_threshold():
 @pytest.mark.parametrize(
     ("stated", "complete", "expected"),
     [
-        (BeamPattern.parallel((-102, 0)), True, True),
-        (BeamPattern.parallel((105, 0)), True, False),
+        (BeamPattern.parallel((-101, 0)), True, True),
+        (BeamPattern.parallel((102, 0)), True, False),
         (BeamPattern((0, 60), (-100, 0)), False, True),
         (BeamPattern((0, 60), None), False, False),
     ],

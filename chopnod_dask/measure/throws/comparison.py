@@ -6,14 +6,13 @@ import itertools
 import math
 
 from ...core.beams import BeamPattern
-from . import constants
 from .detection import Detection
 
 
 def agrees(stated: BeamPattern, detection: Detection) -> bool:
-    """Whether a stated pattern is consistent with what the pixels show."""
+    """Whether a stated pattern puts the beams within half a source's width of where the pixels show them."""
     seen = oriented(detection.pattern, stated)
-    tolerance = max(detection.resolution / 2, constants.DISTORTION * math.hypot(*stated.chop))
+    tolerance = detection.resolution / 2
     if len(stated.beams) == len(seen.beams):
         pairs = (stated.chop, seen.chop), (stated.nod or (0, 0), seen.nod or (0, 0))
         return all(math.dist(*pair) <= tolerance for pair in pairs)

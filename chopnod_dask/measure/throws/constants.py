@@ -24,6 +24,3 @@ CLEARANCE = 2.1
 
 CONTRAST = 1.5
 """The factor by which the best pattern's score must exceed that of any other offset."""
-
-DISTORTION = 0.03
-"""The share of its length by which a throw may differ from the pixels' and still agree with them."""

@@ -129,7 +129,11 @@ class LikelihoodRatio:
         ratios = -((z - expected) ** 2 / variance + np.log(variance)) / 2 - np.log(self._null(z))
         # A beam off the data says nothing. Only of three, the usual pattern, may one be missing.
         on_data = np.isfinite(noise)
-        return ratios * (on_data if layout is Layout.THREE else on_data.all(axis=0))
+        counted = on_data if layout is Layout.THREE else on_data.all(axis=0)
+        if layout.weights.max() > 0:
+            # Otherwise a peak of noise could pass a real source off as its second positive beam.
+            counted = counted & (self._z[self._sources[:, 1], self._sources[:, 0]] > self._limit)
+        return ratios * counted
 
     def _null(self, z: Array) -> Array:
         """√(2π) times the density of z at a place without a beam: normal noise, plus two kinds of outlier.

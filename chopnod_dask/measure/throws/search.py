@@ -43,10 +43,10 @@ def _search(
             if stated and agrees(stated, detection):
                 return _combine([detection])
             found.append(detection)
+    if not found:
+        return None
     groups = [[other for other in found if _alike(each, other)] for each in found]
-    return (
-        _combine(max(groups, key=lambda group: sum(each.significance for each in group))) if found else None
-    )
+    return _combine(max(groups, key=lambda group: sum(each.significance for each in group)))
 
 
 def _alike(first: Detection, second: Detection) -> bool:

@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test coverage test-lowest test-cluster test-wheel lint bench experiments
+.PHONY: demo test coverage test-lowest test-cluster test-wheel lint bench accuracy experiments
 
 demo: $(VENV)/.base
 	$(BIN)/chopnod demo --overwrite
@@ -38,6 +38,10 @@ lint: $(VENV)/.lint
 # `make bench ARGS=--large` adds the large runs; `ARGS=kernels` runs one group.
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# `make accuracy ARGS="--data DIR"` names the folder of real frames; `ARGS=--help` lists the rest.
+accuracy: $(VENV)/.base
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 experiments: $(VENV)/.base
 	$(BIN)/python -m benchmarks.experiments

@@ -22,6 +22,7 @@ _COMMANDS = {
     "demo": "simulate a nebula, and compare the methods on it",
     "inspect": "show the throw and what else is found in frames",
     "reconstruct": "recover the sky from the frames of one field",
+    "photometry": "measure sources on a sky, or on all the skies of a survey",
     "simulate": "chop and nod an image of the sky",
     "survey": "reconstruct every field of a folder or a manifest",
     "status": "show how far a survey has come",

@@ -11,12 +11,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..core.errors import InputError
 from ..core.log import printable
+from ..options.apertures import Apertures
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .flags import add_work_flags, from_flags
+from .flags import add_flags, add_work_flags, from_flags
+from .photometry import write_catalogue
 from .status import advice, tally
 
 if TYPE_CHECKING:
@@ -50,6 +53,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--redo-older", action="store_true", help="also redo the fields that an older release made"
     )
     parser.add_argument("--dry-run", action="store_true", help="list the fields that would be worked on")
+    parser.add_argument(
+        "--catalogue", action="store_true", help="find and measure the sources of all fields, with --radius"
+    )
+    add_flags(parser, "apertures for --catalogue", Apertures)
     add_work_flags(parser)
 
 
@@ -69,7 +76,15 @@ def run(arguments: argparse.Namespace) -> int:
     status = survey_status(arguments.output)
     lines = [*advice(status), f"{tally(status)}. Report: {arguments.output / survey.folder.report.name}"]
     print(*map(printable, lines), sep="\n")
+    if status["done"] and (apertures := _apertures(arguments)):
+        write_catalogue(arguments.output, survey.folder.catalogue, apertures, None, overwrite=True)
     return 1 if counts["failed"] else 0
+
+
+def _apertures(arguments: argparse.Namespace) -> Apertures | None:
+    if not arguments.catalogue and (arguments.radius or arguments.annulus):
+        raise InputError("--radius and --annulus are for --catalogue; give that too")
+    return from_flags(arguments, Apertures) if arguments.catalogue else None
 
 
 def _dry_run(survey: Survey) -> int:
@@ -91,6 +106,7 @@ def prepare(arguments: argparse.Namespace) -> Survey:
     from ..survey.run import Survey
     from ..survey.source import find_fields
 
+    _apertures(arguments)
     source = arguments.source
     options = Options(
         from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)

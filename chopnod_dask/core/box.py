@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 Shape = tuple[int, int]
 """Rows and columns, in NumPy's order. Also used for a reach or a margin along each axis."""
@@ -44,6 +45,11 @@ class Box(NamedTuple):
     def grown(self, by: Shape) -> Box:
         return Box(self.top - by[0], self.bottom + by[0], self.left - by[1], self.right + by[1])
 
+    def aligned(self, cell: int) -> Box:
+        """The least box that holds this one and has all its corners at multiples of `cell`."""
+        top, bottom, left, right = self
+        return Box(top - top % cell, bottom + -bottom % cell, left - left % cell, right + -right % cell)
+
     def overlap(self, other: Box) -> Box:
         """The pixels in both boxes; its area is 0 where there are none."""
         top, left = max(self.top, other.top), max(self.left, other.left)
@@ -53,3 +59,13 @@ class Box(NamedTuple):
     def within(self, other: Box) -> Box:
         """This box, counted from the corner of `other`."""
         return Box.of(self.shape, (self.top - other.top, self.left - other.left))
+
+
+def depth(boxes: Sequence[Box], statistic: Callable[[Any], Any] = max) -> int:
+    """The most boxes that cover the centre of one, or another statistic, from a bounded sample of centres."""
+    import numpy as np  # Here, because the command's help needs boxes and must not wait for NumPy.
+
+    top, bottom, left, right = np.array(boxes).T
+    every = -(-len(boxes) // 256)
+    y, x = (top + bottom)[::every, None] // 2, (left + right)[::every, None] // 2
+    return int(statistic(((top <= y) & (y < bottom) & (left <= x) & (x < right)).sum(axis=1)))

@@ -58,6 +58,8 @@ class Frame:
 
     None where the readout is unknown, or the image was rotated or rescaled. A shift keeps the period.
     """
+    register: bool = True
+    """Whether a method may measure the frame's offset and gain against the others."""
 
     @property
     def box(self) -> Box:

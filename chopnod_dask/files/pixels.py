@@ -15,7 +15,6 @@ from ..core.errors import InputError
 from ..core.frame import Array, Pixels
 from .hdus import Hdu
 from .keywords import Keywords
-from .uncertainty import Variance as Variance
 
 Section = tuple[slice, slice]
 

@@ -13,7 +13,8 @@ import re
 import secrets
 import shutil
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,8 @@ from ..graph.checkpoint import Saved
 from ..methods.base import Choices
 from .atomic import discard_drafts, write_text
 
-FORMAT = 1
+FORMAT = 2
+"""Version 1 differs only in the state of `joint`, whose entries had no "model"."""
 _MARK = "chopnod_checkpoint"
 _ADVICE = "remove it to start afresh"
 _STATE = re.compile(r"state-[0-9a-f]{12}")
@@ -37,13 +39,14 @@ _STATE = re.compile(r"state-[0-9a-f]{12}")
 class ZarrState:
     path: Path
 
-    def read(self, box: Box) -> Array:
-        import zarr
+    @property
+    def shape(self) -> Shape:
+        with self._opened() as array:
+            return array.shape[1], array.shape[2]
 
-        try:
-            values = np.asarray(zarr.open_array(self.path, mode="r")[:, *box.slices])
-        except (OSError, ValueError) as error:
-            raise InputError(f"{self.path.parent}: the checkpoint is damaged ({error}); {_ADVICE}") from None
+    def read(self, box: Box) -> Array:
+        with self._opened() as array:
+            values = np.asarray(array[:, *box.slices])
         if np.isnan(values).any():
             raise InputError(f"{self.path.parent}: the checkpoint has lost a chunk; {_ADVICE}")
         return values
@@ -53,6 +56,15 @@ class ZarrState:
 
         with writing(self.path.parent):
             zarr.open_array(self.path, mode="r+")[:, *box.slices] = values
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        import zarr
+
+        try:
+            yield zarr.open_array(self.path, mode="r")
+        except (OSError, ValueError) as error:
+            raise InputError(f"{self.path.parent}: the checkpoint is damaged ({error}); {_ADVICE}") from None
 
 
 class ZarrCheckpoint:
@@ -70,11 +82,13 @@ class ZarrCheckpoint:
     def latest(self, label: str, choices: Choices) -> Saved | None:
         if (entry := self._entries.get(label)) is None:
             return None
-        now = json.loads(json.dumps(choices))
+        now, array = json.loads(json.dumps(choices)), ZarrState(self.path / entry["array"])
+        if "model" in now and "model" not in entry["choices"]:
+            return Saved(array, entry["done"], entry["history"], outdated=True)
         self._refuse_changes(
             [name for name, then in entry["choices"].items() if not _same(then, now.get(name))]
         )
-        return Saved(ZarrState(self.path / entry["array"]), entry["done"], entry["history"])
+        return Saved(array, entry["done"], entry["history"])
 
     def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> ZarrState:
         import zarr

@@ -13,6 +13,9 @@ from ..methods.base import Choices
 class SavedArray(Protocol):
     """An array of (planes, rows, columns) on disk, which any worker can use."""
 
+    @property
+    def shape(self) -> Shape: ...
+
     def read(self, box: Box) -> Array: ...
 
     def write(self, box: Box, values: Array) -> None: ...
@@ -22,6 +25,8 @@ class Saved(NamedTuple):
     array: SavedArray
     done: int
     history: Sequence[float]
+    outdated: bool = False
+    """Whether an older release saved it, for a method whose state has since changed its meaning."""
 
 
 class Checkpoint(Protocol):

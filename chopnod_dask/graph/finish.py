@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,16 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..kernels.sums import squares_and_count
-from ..methods.base import Block, Method, Patch
+from ..methods.base import Block, FrameImages, Method, Patch
 from .store import Piece, Store
 from .tasks import Staged, TileState, gather_state
 
 
-class Fit(NamedTuple):
+class FrameFit(NamedTuple):
     """How one frame is fitted in one tile."""
 
     residual: Piece
+    background: Piece | None
     squares: float
     chi2: float
     pixels: int
@@ -27,48 +29,59 @@ class Fit(NamedTuple):
 
 class FinishedTile(NamedTuple):
     sky: Piece
-    """NaN where no frame has data."""
+    """NaN where no frame has data, as are `restored` and `noise`."""
+    restored: Piece | None
+    noise: Piece | None
     seen: Piece | None
     """For a method with a margin, the sky wherever any beam saw it."""
     coverage: Piece
-    fits: dict[int, Fit]
+    fits: dict[int, FrameFit]
 
 
 def finish(
     method: Method, staged: Staged, around: Sequence[TileState], frames: dict[int, Frame], store: Store
 ) -> FinishedTile:
-    block, state = staged.open(), gather_state(method, staged.box, around)
-    sky = method.sky(block, state)
+    block = staged.open()
+    images = method.images(block, gather_state(method, staged.box, around))
     coverage, fits = np.zeros(block.box.shape, np.int32), {}
     for patch in block.patches:
         coverage[patch.box.slices] += ~np.isnan(patch.planes[0])
         if patch.box.overlap(block.core).area:
-            fits[patch.number] = _fit(method, block, sky, patch, frames[patch.number], store)
+            fits[patch.number] = _fit(block, patch, images.frames[patch.number], frames[patch.number], store)
+    core = block.core.slices
 
-    def keep(image: Array) -> Piece:
-        return Piece(staged.core, store.keep(image))
+    def keep(image: Array, where: Array) -> Piece:
+        part = (
+            image[core] if where[core].all() else np.where(where[core], image[core], image.dtype.type(np.nan))
+        )
+        return Piece(staged.core, store.keep(part))
 
-    core, nan = block.core.slices, sky.dtype.type(np.nan)
-    seen = keep(np.where(_seen(block, frames)[core], sky[core], nan)) if any(method.margin) else None
-    covered = sky[core] if coverage[core].all() else np.where(coverage[core], sky[core], nan)
-    return FinishedTile(keep(covered), seen, keep(coverage[core]), fits)
+    return FinishedTile(
+        sky=keep(images.sky, coverage),
+        restored=None if images.restored is None else keep(images.restored, coverage),
+        noise=None if images.noise is None else keep(images.noise, coverage),
+        seen=keep(images.sky, _seen(block, frames)) if any(method.margin) else None,
+        coverage=Piece(staged.core, store.keep(coverage[core])),
+        fits=fits,
+    )
 
 
-def _fit(method: Method, block: Block, sky: Array, patch: Patch, frame: Frame, store: Store) -> Fit:
+def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: Store) -> FrameFit:
     shared = patch.box.overlap(block.core)
     part = shared.within(patch.box).slices
     box = Box.of(shared.shape, (block.box.top + shared.top, block.box.left + shared.left))
-    residual = method.residual(block, sky, patch)[part]
-    piece, weights = Piece(box, store.keep(residual)), method.weights(block, sky, patch)
-    squares, count = squares_and_count(residual)
+    residual, weights = images.residual[part], images.weights
+    background = None if images.background is None else Piece(box, store.keep(images.background[part]))
+    squares, count = squares_and_count(residual if images.misfit is None else images.misfit[part])
+    fit = partial(FrameFit, Piece(box, store.keep(residual)), background, squares)
     if not frame.noise:
-        return Fit(piece, squares, 0.0, 0)
+        return fit(0.0, 0)
     if weights is None and (variance := frame.read_variance(box)) is None:
-        return Fit(piece, squares, squares / frame.noise**2, count)
+        return fit(squares / frame.noise**2, count)
     with np.errstate(divide="ignore", invalid="ignore"):
         weights = 1 / np.asarray(variance) if weights is None else weights[part]
         usable = (weights > 0) & np.isfinite(weights)
-        return Fit(piece, squares, *squares_and_count(np.where(usable, residual * np.sqrt(weights), np.nan)))
+        return fit(*squares_and_count(np.where(usable, residual * np.sqrt(weights), np.nan)))
 
 
 def _seen(block: Block, frames: dict[int, Frame]) -> Array:

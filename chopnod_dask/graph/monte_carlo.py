@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,12 +12,13 @@ from dask.task_spec import List
 
 from ..core.box import Box
 from ..core.frame import Array, Frame
+from ..kernels.pyramid import resample
+from ..measure.scales import level_amplitudes
 from ..methods.base import Method
 from .runner import Graph
 from .solve import Context, Solve, iterate
 from .store import Piece, Store, load
 from .tasks import Staged, TileState, gather_state
-from .tiling import Tiling
 
 _CELL = 128
 _LABEL = "scatter"
@@ -25,13 +27,12 @@ _LABEL = "scatter"
 
 @dataclass(frozen=True)
 class Noisy:
-    """A frame's pixels plus Gaussian noise of its own variance.
-
-    Each cell of a fixed lattice has its own seed, so a pixel's noise does not depend on the tiles.
-    """
+    """A frame's pixels plus Gaussian noise of its own variance, and of its own spectrum if that is known."""
 
     frame: Frame
     seed: tuple[int, ...]
+    amplitudes: tuple[float, ...]
+    """Of the white noise on each level of a pyramid, in the unit of f."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,16 +41,30 @@ class Noisy:
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         rows, columns = (range(size)[cut] for size, cut in zip(self.shape, section, strict=True))
         box, frame = Box(rows.start, rows.stop, columns.start, columns.stop), self.frame
-        noise, cells = np.empty(box.shape), Tiling(Box.of(self.shape), (_CELL, _CELL), (0, 0))
-        for number in cells.touching(box):
-            row, column = divmod(number, cells.counts[1])
-            cell = Box.of(cells.tile, (row * _CELL, column * _CELL))
-            shared, draws = cell.overlap(box), np.random.default_rng([*self.seed, number])
+        noise = self.amplitudes[0] * self._white(box, 0)
+        for level, amplitude in enumerate(self.amplitudes[1:], 1):
+            # With a border, because expanding repeats the edge.
+            wide = box.aligned(2**level).grown((2 << level, 2 << level))
+            coarse = self._white(Box(*(corner >> level for corner in wide)), level)
+            noise += amplitude * resample(coarse, level, 0)[box.within(wide).slices]
+        if frame.variance is not None and frame.noise:
+            variance = np.asarray(frame.variance[section], np.float64) * (frame.scale / frame.noise) ** 2
+            noise *= np.sqrt(np.where(np.isfinite(variance) & (variance >= 0), variance, 1))
+        return frame.pixels[section] + noise / frame.scale
+
+    def _white(self, box: Box, level: int) -> Array:
+        """Each cell of a fixed lattice has its own seed, so a pixel's noise does not depend on the tiles."""
+        noise, cells = np.empty(box.shape), box.aligned(_CELL)
+        for top, left in itertools.product(
+            range(cells.top, cells.bottom, _CELL), range(cells.left, cells.right, _CELL)
+        ):
+            cell = Box.of((_CELL, _CELL), (top, left))
+            shared, draws = (
+                cell.overlap(box),
+                np.random.default_rng([*self.seed, level, top + _CELL, left + _CELL]),
+            )
             noise[shared.within(box).slices] = draws.standard_normal(cell.shape)[shared.within(cell).slices]
-        typical = frame.noise / frame.scale
-        variance = typical**2 if frame.variance is None else np.asarray(frame.variance[section], np.float64)
-        known = np.isfinite(variance) & (variance >= 0)
-        return frame.pixels[section] + noise * np.sqrt(np.where(known, variance, typical**2))
+        return noise
 
 
 def standard_deviation(
@@ -61,6 +76,10 @@ def standard_deviation(
     report: Callable[[int], None],
 ) -> list[Piece]:
     """Each tile's standard deviation over `count` reconstructions, which follow that of the sky."""
+    done = context.plan.method.iterations
+    # A realisation that started from the sky's own state would stay too close to it.
+    context = replace(context, plan=replace(context.plan, method=context.plan.method.from_blank()))
+    amplitudes = _amplitudes(context.plan.method, frames)
     plan, checkpoint, substore = context.plan, context.checkpoint, context.store.substore()
     moments: Sequence[Piece | None] = [None] * len(skies)
     first = 0
@@ -69,15 +88,17 @@ def standard_deviation(
     group = math.ceil(2 * plan.capacity.slots / len(skies))
     for start in range(first, count, group):
         numbers = range(start, min(start + group, count))
-        solves = [Solve(context, _with_noise(frames, seed, n), f"noise-{n}") for n in numbers]
-        iterate(context, solves, report, before=(1 + start) * plan.method.iterations)
+        solves = [Solve(context, _with_noise(frames, amplitudes, seed, n), f"noise-{n}") for n in numbers]
+        iterate(context, solves, report, before=done + start * plan.method.iterations)
         graph, previous, substore = Graph(), substore, context.store.substore()
         wanted = []
         for tile, (sky, so_far) in enumerate(zip(skies, moments, strict=True)):
             blocks = [solve.staged[tile] for solve in solves]
             states = List(*(solve.around(tile, solve.states) for solve in solves))
             wanted.append(
-                graph.add("errors", _accumulate, plan.method, blocks, states, sky, so_far, substore)
+                graph.add(
+                    "errors", _accumulate, solves[0].methods[tile], blocks, states, sky, so_far, substore
+                )
             )
         moments = summed = context.runner.compute(graph, wanted)
         previous.clear()
@@ -93,8 +114,13 @@ def standard_deviation(
     return context.runner.compute(graph, wanted)
 
 
-def _with_noise(frames: Sequence[Frame], seed: int, realisation: int) -> list[Frame]:
-    return [replace(frame, pixels=Noisy(frame, (seed, realisation, k))) for k, frame in enumerate(frames)]
+def _amplitudes(method: Method, frames: Sequence[Frame]) -> list[tuple[float, ...]]:
+    spectra = (method.noise_spectrum(number) for number in range(len(frames)))
+    return [(f.noise,) if s is None else level_amplitudes(s) for f, s in zip(frames, spectra, strict=True)]
+
+
+def _with_noise(frames: Sequence[Frame], amplitudes: Sequence[tuple[float, ...]], *seed: int) -> list[Frame]:
+    return [replace(frame, pixels=Noisy(frame, (*seed, k), amplitudes[k])) for k, frame in enumerate(frames)]
 
 
 def _accumulate(

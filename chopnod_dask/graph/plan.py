@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from dask.utils import format_bytes
 
-from ..core.box import Box, Shape
+from ..core.box import Box, Shape, depth
 from ..core.errors import InputError
 from ..core.frame import Frame
 from ..methods.base import Method
@@ -38,6 +38,8 @@ _COPY_COST = 0.2
 class Plan:
     method: Method
     capacity: Capacity
+    shape: Shape
+    """Of the grid."""
     tiling: Tiling
     depth: int
     """The most frames that cover one pixel."""
@@ -143,21 +145,22 @@ def make_plan(
     frames: Sequence[Frame], shape: Shape, method: Method, resources: Resources, capacity: Capacity
 ) -> Plan:
     """The fastest plan that fits the memory."""
-    domain, name = Box.of(shape).grown(method.margin), frames[0].name
+    domain, name = method.domain(shape), frames[0].name
     if not method.tileable and (resources.tile or math.inf) < max(domain.shape):
         raise InputError(f"{name}: this method transforms the whole image at once, so it cannot take --tile")
-    depth, pixels = _depth(frames), sum(frame.box.area for frame in frames)
+    deepest, pixels = depth([frame.box for frame in frames]), sum(frame.box.area for frame in frames)
     modes = {"auto": (False, True), "amplitudes": (True,), "tiles": (False,)}[resources.parallel]
     plans = []
-    for tile in _tile_shapes(domain, method, resources, capacity.slots):
+    for wanted in _tile_shapes(domain, method, resources, capacity.slots):
+        tile = Box.of(wanted).aligned(method.cell).shape
         for apart in modes:
             for fused in _fusions(method, tile, domain, apart=apart):
                 tiling = Tiling(domain, tile, (fused * method.reach[0], fused * method.reach[1]))
-                plan = Plan(method, capacity, tiling, depth, pixels, fused, apart)
+                plan = Plan(method, capacity, shape, tiling, deepest, pixels, fused, apart)
                 if fused > 1 and plan.stage_seconds > resources.checkpoint_every / _ROUNDS_TO_A_CHECKPOINT:
                     break
                 plans.append(plan)
-                if math.prod(tiling.largest_block) * depth * method.cost * 2 * fused > _LONGEST_TASK * 1e9:
+                if math.prod(tiling.largest_block) * deepest * method.cost * 2 * fused > _LONGEST_TASK * 1e9:
                     break
     fitting = [plan for plan in plans if plan.task_bytes <= capacity.memory * _MEMORY_SHARE]
     if fitting:
@@ -198,11 +201,3 @@ def _fusions(method: Method, tile: Shape, domain: Box, *, apart: bool) -> list[i
     most = min([method.iterations, *(side // reach for side, whole, reach in axes if side < whole and reach)])
     counts = (min(2**n, method.iterations) for n in range((method.iterations - 1).bit_length() + 1))
     return [count for count in counts if count <= max(most, 1)]
-
-
-def _depth(frames: Sequence[Frame]) -> int:
-    """The most frames that cover the centre of one, from a bounded sample of centres."""
-    top, bottom, left, right = np.array([frame.box for frame in frames]).T
-    every = math.ceil(len(frames) / 256)
-    y, x = (top + bottom)[::every, None] // 2, (left + right)[::every, None] // 2
-    return int(((top <= y) & (y < bottom) & (left <= x) & (x < right)).sum(axis=1).max())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,13 +19,13 @@ from ..methods.registry import build_method
 from ..options.resources import Resources
 from ..options.settings import Settings
 from .checkpoint import Checkpoint
-from .finish import FinishedTile, Fit, finish
+from .finish import FinishedTile, FrameFit, finish
 from .monte_carlo import standard_deviation
 from .plan import Plan, make_plan
 from .progress import Progress, Watcher
 from .runner import Capacity, Graph, Runner
-from .solve import Context, Solve, iterate
-from .store import Store, TiledImage
+from .solve import SKY, Context, Solve, iterate
+from .store import Piece, Store, TiledImage
 
 _POOR_FIT = 2.0
 
@@ -38,9 +38,14 @@ class Solution:
     """With the noise that was assumed."""
     plan: Plan
     sky: TiledImage
+    restored: TiledImage | None
+    noise: TiledImage | None
+    """The standard deviation of `restored`."""
     margin: TiledImage | None
     """The sky over the grid and the margin that the beams see."""
     residuals: list[TiledImage]
+    backgrounds: list[TiledImage]
+    """Of each frame, or none at all."""
     coverage: TiledImage
     error: TiledImage | None
     history: list[float]
@@ -87,10 +92,12 @@ class Reconstruction:
 
         method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
         context = self._context(frames, shape, method)
-        solve = Solve(context, frames, "sky")
+        solve = Solve(context, frames, SKY)
 
         def report(done: int) -> None:
-            self._report(solve, done, method.iterations * (1 + self.settings.errors))
+            self._report(
+                solve, done, method.iterations + self.settings.errors * method.from_blank().iterations
+            )
 
         iterate(context, [solve], report)
         tiles = _finish(context, solve)
@@ -138,9 +145,9 @@ class Reconstruction:
 
 def _finish(context: Context, solve: Solve) -> list[FinishedTile]:
     graph = Graph()
-    add = partial(graph.add, "finish", finish, solve.method)
+    add = partial(graph.add, "finish", finish)
     wanted = [
-        add(staged, solve.around(tile, solve.states), solve.frames[tile], context.store)
+        add(solve.methods[tile], staged, solve.around(tile, solve.states), solve.frames[tile], context.store)
         for tile, staged in enumerate(solve.staged)
     ]
     tiles = context.runner.compute(graph, wanted)
@@ -150,20 +157,28 @@ def _finish(context: Context, solve: Solve) -> list[FinishedTile]:
 
 def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequence[FinishedTile]) -> Solution:
     grid, dtype = Box.of(shape), solve.method.dtype
-    fits: list[list[Fit]] = [[] for _ in frames]
+    fits: list[list[FrameFit]] = [[] for _ in frames]
     for tile in tiles:
         for number, fit in tile.fits.items():
             fits[number].append(fit)
-    seen = [tile.seen for tile in tiles if tile.seen is not None]
+    boxes = [frame.box.overlap(grid) for frame in frames]
+
+    def image(box: Box, pieces: Iterable[Piece | None]) -> TiledImage | None:
+        return TiledImage(box, found, dtype) if (found := list(filter(None, pieces))) else None
+
+    backgrounds = (image(box, (fit.background for fit in own)) for box, own in zip(boxes, fits, strict=True))
     return Solution(
         frames=frames,
         plan=solve.plan,
         sky=TiledImage(grid, (tile.sky for tile in tiles), dtype),
-        margin=TiledImage(solve.tiling.domain, seen, dtype) if seen else None,
+        restored=image(grid, (tile.restored for tile in tiles)),
+        noise=image(grid, (tile.noise for tile in tiles)),
+        margin=image(grid.grown(solve.method.margin), (tile.seen for tile in tiles)),
         residuals=[
-            TiledImage(frame.box.overlap(grid), (fit.residual for fit in own), dtype)
-            for frame, own in zip(frames, fits, strict=True)
+            TiledImage(box, (fit.residual for fit in own), dtype)
+            for box, own in zip(boxes, fits, strict=True)
         ],
+        backgrounds=list(filter(None, backgrounds)),
         coverage=TiledImage(grid, (tile.coverage for tile in tiles), np.int32),
         error=None,
         history=[*solve.history, math.sqrt(math.fsum(fit.squares for own in fits for fit in own))],
@@ -173,6 +188,6 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
     )
 
 
-def _reduced(fits: Sequence[Fit]) -> float | None:
+def _reduced(fits: Sequence[FrameFit]) -> float | None:
     pixels = sum(fit.pixels for fit in fits)
     return math.fsum(fit.chi2 for fit in fits) / pixels if pixels else None

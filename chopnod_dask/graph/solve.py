@@ -33,6 +33,8 @@ from .tasks import Staged, TileState
 
 logger = logging.getLogger(__name__)
 
+SKY = "sky"
+"""The label of the solve for the sky itself."""
 _FAN_IN = 64
 _HOMES = itertools.count()
 """Shared, so that solves that run side by side start on different workers."""
@@ -66,17 +68,20 @@ class Context:
         else:
             wanted = [graph.add("checkpoint", tasks.save, piece, tiling.domain, array) for piece in pieces]
             self.runner.compute(graph, wanted)
-        self.checkpoint.commit(label, self.plan.method.choices(), Saved(array, done, history))
+        self.checkpoint.commit(label, self.plan.method.identity(), Saved(array, done, history))
         logger.info("%s: checkpoint at %d", label, done)
 
     def restore(self, label: str, store: Store) -> tuple[list[Piece], Saved] | None:
         """The pieces that were last saved under this label, cut to today's tiles."""
-        saved = self.checkpoint.latest(label, self.plan.method.choices()) if self.checkpoint else None
-        if saved is None:
+        saved = self.checkpoint.latest(label, self.plan.method.identity()) if self.checkpoint else None
+        if saved is None or (saved.outdated and label != SKY):
             return None
-        tiling, graph = self.plan.tiling, Graph()
+        plan, graph, method = self.plan, Graph(), self.plan.method.for_frames(())
         wanted = [
-            graph.add("resume", tasks.restore, saved.array, tiling.domain, c, store) for c in tiling.cores
+            graph.add("resume", tasks.migrate, method, saved.array, plan.shape, block, core, store)
+            if saved.outdated
+            else graph.add("resume", tasks.restore, saved.array, plan.tiling.domain, core, store)
+            for block, core in zip(plan.tiling.blocks, plan.tiling.cores, strict=True)
         ]
         return self.runner.compute(graph, wanted), saved
 
@@ -102,6 +107,7 @@ class Solve:
         for number, frame in enumerate(frames):
             for tile in self.tiling.touching(frame.box.grown(self.tiling.halo)):
                 self.frames[tile][number] = frame
+        self.methods = [self.method.for_frames(own) for own in self.frames]
         self.neighbours = [self.tiling.touching(box) for box in self.tiling.blocks]
         self._lanes = self.plan.depth if self.plan.apart else 1
         self._homes = list(itertools.islice(_HOMES, len(self.tiling) * self._lanes))
@@ -114,8 +120,12 @@ class Solve:
         if restored := context.restore(label, self._substore):
             pieces, saved = restored
             self.states = [TileState(piece) for piece in pieces]
-            self.done, self.history = saved.done, list(saved.history)
-        self.resumed_at = self.done
+            if not saved.outdated:
+                self.done, self.history = saved.done, list(saved.history)
+        elif (start := self.method.start) is not None:
+            parts = ((core, start[:, *core.within(self.tiling.domain).slices]) for core in self.tiling.cores)
+            self.states = [TileState(Piece(core, self._substore.keep(part))) for core, part in parts]
+        self.resumed_at = restored[1].done if restored else 0
         self.checkpointed = bool(restored)
         self._unsaved: _Snapshot | None = None
         """Replaced in one assignment, so that it is whole wherever a signal interrupts us."""
@@ -132,9 +142,9 @@ class Solve:
         return List(*(states[neighbour] for neighbour in self.neighbours[tile]))
 
     def add_reads(self, graph: Graph) -> list[TaskRef]:
-        parts = zip(self.frames, self.tiling.blocks, self.tiling.cores, strict=True)
+        parts = zip(self.methods, self.frames, self.tiling.blocks, self.tiling.cores, strict=True)
         return [
-            graph.add("read", tasks.read, self.method, *part, self.store, home=self.home(tile))
+            graph.add("read", tasks.read, *part, self.store, home=self.home(tile))
             for tile, part in enumerate(parts)
         ]
 
@@ -145,8 +155,8 @@ class Solve:
         for start in range(self.done, end, self.plan.fused):
             blocks = [self.around(tile, states) for tile in range(len(states))]
             if self.plan.shares_blocks:
-                pairs = zip(self.tiling.blocks, blocks, strict=True)
-                blocks = [List(graph.add("overlap", tasks.overlap, self.method, *pair)) for pair in pairs]
+                pairs = zip(self.methods, self.tiling.blocks, blocks, strict=True)
+                blocks = [List(graph.add("overlap", tasks.overlap, *pair)) for pair in pairs]
             totals = self._add_sums(graph, blocks) if self.plan.shares_sums else None
             iterations = range(start, min(start + self.plan.fused, end))
             states = [
@@ -196,7 +206,7 @@ class Solve:
     def _add_step(
         self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, substore: Store
     ) -> TaskRef:
-        method, staged, home = self.method, self.staged[tile], self.home(tile)
+        method, staged, home = self.methods[tile], self.staged[tile], self.home(tile)
         if not self.plan.apart:
             return graph.add(
                 "step", tasks.step, method, staged, own, around, totals, iterations, substore, home=home
@@ -210,6 +220,7 @@ class Solve:
                 around,
                 totals,
                 number,
+                iterations[0],
                 substore,
                 home=self.home(tile, number),
             )

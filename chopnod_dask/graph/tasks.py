@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.box import Box
+from ..core.box import Box, Shape
 from ..core.frame import Array, Frame
 from ..methods.base import Block, Method, read_block
 from .checkpoint import SavedArray
@@ -89,9 +89,12 @@ def amplitude(
     around: Sequence[TileState],
     totals: Array | None,
     number: int,
+    iteration: int,
     store: Store,
 ) -> tuple[Kept, float]:
-    proposal, misfit = method.propose(staged.open(number), gather_state(method, staged.box, around), totals)
+    proposal, misfit = method.propose(
+        staged.open(number), gather_state(method, staged.box, around), totals, iteration
+    )
     return store.keep(proposal), misfit
 
 
@@ -115,6 +118,16 @@ def save(piece: Piece, domain: Box, target: SavedArray) -> None:
 
 def restore(source: SavedArray, domain: Box, core: Box, store: Store) -> Piece:
     return Piece(core, store.keep(source.read(core.within(domain))))
+
+
+def migrate(method: Method, source: SavedArray, shape: Shape, box: Box, core: Box, store: Store) -> Piece:
+    """A tile of the state for the sky that an older release saved, on a domain with a margin of its own."""
+    rows, columns = source.shape
+    saved = Box.of(shape).grown(((rows - shape[0]) // 2, (columns - shape[1]) // 2))
+    sky = np.zeros(box.shape, method.dtype)
+    if (shared := box.overlap(saved)).area:
+        sky[shared.within(box).slices] = source.read(shared.within(saved))[0]
+    return Piece(core, store.keep(method.state_for(sky)[:, *core.within(box).slices]))
 
 
 def _keep_core(

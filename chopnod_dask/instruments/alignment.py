@@ -137,8 +137,8 @@ def _follow(runs: list[Run], template: _Template, parallel: bool) -> tuple[list[
     clarity = template.clarity * np.sqrt([[len(run.cycles)] for run in runs])
     dimmed = _dimmed(amplitude, clarity)
     kept = np.asarray(~dimmed.any(axis=1))
-    if doubt := _doubt(runs, places, dimmed, (trough > amplitude) & (trough * clarity > _CLEAR)):
-        return runs, [f"its brightest feature {doubt}, so its repeats are averaged as they are"]
+    if objection := _objection(runs, places, dimmed, (trough > amplitude) & (trough * clarity > _CLEAR)):
+        return runs, [f"its brightest feature {objection}, so its repeats are averaged as they are"]
     error = np.median((width / clarity)[kept])
     places = _centred(places, kept, template if parallel else None, error)
     jumped = kept & _outlying(np.hypot(*(places[:, 0] - places[:, -1]).T), kept)
@@ -167,7 +167,7 @@ def _dimmed(amplitude: Array, clarity: Array) -> Array:
     return np.asarray(amplitude < np.clip(usual - chance, _LOST * usual, _DIMMED * usual))
 
 
-def _doubt(runs: list[Run], places: Array, dimmed: Array, reversed_: Array) -> str:
+def _objection(runs: list[Run], places: Array, dimmed: Array, reversed_: Array) -> str:
     """Why the template may be an artefact and not a source, if it may."""
     kept = ~dimmed.any(axis=1)
     if reversed_.mean() >= 0.25:

@@ -20,7 +20,7 @@ class Chopping:
     pattern: BeamPattern | None = None
     source: str = ""
     """The keywords that gave the pattern."""
-    doubt: str = ""
+    caveat: str = ""
     """What is unconfirmed about their convention; users are told when the pixels cannot settle it."""
     halved: bool = False
     """Whether the image holds f/2, provided that it has three beams."""

@@ -13,7 +13,7 @@ from ..core.errors import InputError
 from ..core.limits import check_shape
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
-from ..files.pixels import Variance
+from ..files.uncertainty import Variance
 from ..files.wcs import sky_offset
 from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
@@ -78,9 +78,9 @@ class Forcast(Instrument):
             )
         chop = _offset(keywords, "CHP", 2 * (keywords.number("CHPAMP1") or 0), north_up)
         nod = _offset(keywords, "NOD", keywords.number("NODAMP") or 0, north_up)
-        doubt = "the beams' directions follow the pipeline's code"
+        caveat = "the beams' directions follow the pipeline's code"
         if keywords.logical("CHOPPING") is False:
-            return Chopping(nod and BeamPattern(nod, None), "NODAMP and NODANGLE", doubt)
+            return Chopping(nod and BeamPattern(nod, None), "NODAMP and NODANGLE", caveat)
         if chop is None:
             return Chopping(halved=north_up)
         if keywords.logical("NODDING") is False:
@@ -89,8 +89,8 @@ class Forcast(Instrument):
             pattern = BeamPattern.parallel(chop)
         else:
             pattern = BeamPattern(chop, nod)
-        doubt = "" if north_up and pattern.symmetric else doubt
-        return Chopping(pattern, "CHPAMP1 and CHPANGLE", doubt, halved=north_up, sign_in_doubt=True)
+        caveat = "" if north_up and pattern.symmetric else caveat
+        return Chopping(pattern, "CHPAMP1 and CHPANGLE", caveat, halved=north_up, sign_in_doubt=True)
 
 
 def _is_north_up(image: Image) -> bool:

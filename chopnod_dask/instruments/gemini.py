@@ -30,7 +30,7 @@ _COLUMNS, _CHANNEL_WIDTH = 320, 20
 class Gemini(Instrument):
     mode_key: str
     angle_key: str
-    doubt: str
+    caveat: str
     raw_planes: int
     """Planes in each saveset of a raw file."""
     nod_order: str
@@ -72,7 +72,7 @@ class Gemini(Instrument):
             nod = None
         elif not nod or min(math.dist(nod, chop), math.dist(nod, opposite)) <= 1:
             nod = opposite
-        return Chopping(BeamPattern(chop, nod), source, self.doubt, halved)
+        return Chopping(BeamPattern(chop, nod), source, self.caveat, halved)
 
     def _mode(self, name: str, keywords: Keywords) -> tuple[bool, bool]:
         """Whether it was chopped, and whether it was nodded."""

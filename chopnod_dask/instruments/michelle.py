@@ -14,7 +14,7 @@ class Michelle(Gemini):
     name = "Michelle"
     mode_key = "MODE"
     angle_key = "CHPANGLE"
-    doubt = "CHPTHROW is taken as the whole throw, though it may be half"
+    caveat = "CHPTHROW is taken as the whole throw, though it may be half"
     raw_planes = 3
     nod_order = "ABBA"
 

@@ -40,10 +40,10 @@ def stack(
 ) -> Stack:
     """The mean of the repeats, with its variance if there are several. Only a few are in memory at once."""
     pairs = [pair for pair in pairs if pair.cycles]
-    runs, doubts = [Run(pair, pair.cycles) for pair in pairs], list[str]()
+    runs, notes = [Run(pair, pair.cycles) for pair in pairs], list[str]()
     if options.register and pairs:
         parallel = options.nod_arcsec is None and not any(isinstance(nod, tuple) for nod in options.nod or ())
-        runs, doubts = align(pairs, parallel)
+        runs, notes = align(pairs, parallel)
     running, hits = _average([run for run in runs if not run.fault], options.register)
     if not running.count.any():
         raise InputError(f"{name}: holds no complete chop-nod cycle with data")
@@ -53,7 +53,7 @@ def stack(
         _staged(running.mean, scratch),
         keywords,
         None if variance is None else _staged(variance, scratch),
-        (*warnings, *doubts, *_left_out(runs)),
+        (*warnings, *notes, *_left_out(runs)),
     )
     return Stack(image, Averaging(runs, hits))
 

@@ -15,7 +15,7 @@ class Trecs(Gemini):
     name = "T-ReCS"
     mode_key = "OBSMODE"
     angle_key = "CHPPA"
-    doubt = "CHPTHROW is taken as the whole throw and CHPPA as east of north"
+    caveat = "CHPTHROW is taken as the whole throw and CHPPA as east of north"
     raw_planes = 2
     nod_order = "ABAB"
 

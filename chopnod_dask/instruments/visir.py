@@ -96,13 +96,13 @@ class Visir(Instrument):
             )
         if (pattern := _pattern(keywords)) is None:
             return Chopping()
-        doubt = "" if pattern.symmetric else "the sign of the nod is unconfirmed"
+        caveat = "" if pattern.symmetric else "the sign of the nod is unconfirmed"
         if not _was_nodded(keywords):
-            pattern, doubt = BeamPattern(pattern.chop, None), ""
+            pattern, caveat = BeamPattern(pattern.chop, None), ""
         elif not _was_chopped(keywords):
             pattern = BeamPattern(pattern.nod or pattern.chop, None)
-            doubt = "the nod is taken to follow those keywords without a chop"
-        return Chopping(pattern, "ESO TEL CHOP THROW and POSANG", doubt)
+            caveat = "the nod is taken to follow those keywords without a chop"
+        return Chopping(pattern, "ESO TEL CHOP THROW and POSANG", caveat)
 
 
 def _pattern(keywords: Keywords) -> BeamPattern | None:

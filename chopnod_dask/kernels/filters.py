@@ -1,4 +1,4 @@
-"""The chop-nod operator as a sum of separable filters, one for each beam, and its weighted normal equations.
+"""The chop-nod operator as a sum of separable filters, one for each beam, and its transpose.
 
 Nothing here checks bounds: a caller passes only data pixels whose beams all fall inside the sky.
 """
@@ -26,10 +26,6 @@ class Filters(NamedTuple):
     """(beams, 2, TAPS)."""
     sizes: Array
     """(beams,): TAPS, or 1 for an exact copy at a whole offset."""
-    centres: Array
-    """(beams, 2): the whole offset nearest to each beam."""
-    doubts: Array
-    """(beams,): the share of the sky's `doubt` that each beam adds to a pixel's variance."""
 
 
 @row_kernel
@@ -66,19 +62,6 @@ def _predict_row(sky: Array, filters: Filters, y: int, x: int, spare: Array, out
         _add_filtered(sky, top, left, filters.taps[b], filters.sizes[b], spare, out)
 
 
-@row_kernel
-def _variance_row(doubt: Array, filters: Filters, y: int, x: int, noise: Array, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = noise[i]
-    for b in range(len(filters.sizes)):
-        share = filters.doubts[b]
-        if share != 0:
-            left = x + filters.centres[b, 1]
-            row = doubt[y + filters.centres[b, 0], left : left + out.size]
-            for i in range(out.size):
-                out[i] += share * row[i]
-
-
 @reduction
 def _misfit(model: Array, data: Array) -> float:
     total = 0.0
@@ -89,16 +72,18 @@ def _misfit(model: Array, data: Array) -> float:
 
 
 @row_kernel
-def predict(sky: Array, filters: Filters, top: int, left: int, spare: Array, out: Array) -> None:
-    """A u, over the box of the sky that has the shape of `out` and its corner at (top, left)."""
-    for y in range(len(out)):
-        _predict_row(sky, filters, top + y, left, spare, out[y])
+def predict(
+    sky: Array, filters: Filters, box: Corners, corner: tuple[int, int], spare: Array, out: Array
+) -> None:
+    """Put A u over `box` into `out`, which starts at `corner`."""
+    top, bottom, left, right = box
+    for y in range(top, bottom):
+        _predict_row(sky, filters, y, left, spare, out[y - corner[0], left - corner[1] : right - corner[1]])
 
 
 @row_kernel
-def weigh(
+def weigh_residual(
     sky: Array,
-    doubt: Array,
     planes: Array,
     corner: tuple[int, int],
     box: Corners,
@@ -107,22 +92,20 @@ def weigh(
     rows: Array,
     out: Array,
 ) -> float:
-    """Put W (A u − f) over `box` into `out`, inside a border of TAPS zeros. Return Σ (A u − f)² over `core`.
+    """Put m (A u − f) over `box` into `out`, and return Σ (A u − f)² over `core`.
 
-    `planes` holds f and its variance from `corner` on, and `rows` is room for three rows.
+    `planes` holds f and its weights m; they and `out` start at `corner`. `rows` is room for two rows.
     """
     top, bottom, left, right = box
-    width, start = right - left, left - corner[1]
+    start, end = left - corner[1], right - corner[1]
     first, last = max(core[2], left) - left, min(core[3], right) - left
-    model, variance = rows[0, :width], rows[1, :width]
-    zero, misfit = sky.dtype.type(0), 0.0
+    model, zero, misfit = rows[0, : right - left], sky.dtype.type(0), 0.0
     for y in range(top, bottom):
-        data = planes[0, y - corner[0], start : start + width]
-        _predict_row(sky, filters, y, left, rows[2], model)
-        _variance_row(doubt, filters, y, left, planes[1, y - corner[0], start : start + width], variance)
-        target = out[y - top + TAPS, TAPS : TAPS + width]
-        for i in range(width):
-            value = (model[i] - data[i]) / variance[i]
+        data, weights = planes[0, y - corner[0], start:end], planes[1, y - corner[0], start:end]
+        _predict_row(sky, filters, y, left, rows[1], model)
+        target = out[y - corner[0], start:end]
+        for i in range(model.size):
+            value = (model[i] - data[i]) * weights[i]
             target[i] = value if value == value else zero
         if core[0] <= y < core[1] and first < last:
             misfit += _misfit(model[first:last], data[first:last])
@@ -130,8 +113,13 @@ def weigh(
 
 
 @row_kernel
-def add_adjoint(image: Array, box: Corners, mirrored: Filters, rows: Array, total: Array) -> None:
-    """Add Aᵀv to `total`, for v over `box` and inside a border of TAPS zeros. A's taps come reversed."""
+def add_adjoint(
+    image: Array, corner: tuple[int, int], box: Corners, mirrored: Filters, rows: Array, total: Array
+) -> None:
+    """Add Aᵀv to `total`, for v over `box`. A's taps come reversed.
+
+    `image` holds v from `corner` on, with at least TAPS pixels around the box, which should be zero.
+    """
     top, bottom, left, right = box
     corners, sizes = mirrored.corners, mirrored.sizes
     up = down = before = after = 0
@@ -148,8 +136,8 @@ def add_adjoint(image: Array, box: Corners, mirrored: Filters, rows: Array, tota
             if 0 <= source < bottom - top + extra:
                 start = corners[b, 1] - before
                 part = row[start : start + right - left + extra]
-                taps = mirrored.taps[b]
-                _add_filtered(image, source + TAPS - extra, TAPS - extra, taps, sizes[b], rows[2], part)
+                first_row, first_column = source + top - extra - corner[0], left - extra - corner[1]
+                _add_filtered(image, first_row, first_column, mirrored.taps[b], sizes[b], rows[1], part)
         target = total[y, left + before : right + after]
         for i in range(row.size):
             target[i] += row[i]

@@ -3,6 +3,7 @@
 from ..graph.progress import Progress
 from ..pipeline.summary import Summary
 from .functions import inspect, reconstruct, reconstruct_files
+from .measuring import photometry
 from .result import Result
 from .simulating import Simulation, simulate
 from .surveying import survey
@@ -13,6 +14,7 @@ __all__ = [
     "Simulation",
     "Summary",
     "inspect",
+    "photometry",
     "reconstruct",
     "reconstruct_files",
     "simulate",

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ..core.errors import ChopNodError, ChopNodWarning
+from ..options.apertures import Apertures
 from ..options.declaration import Option, options_of, switch
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -17,7 +18,7 @@ from ..options.simulation import NoiseModel
 _KEYWORDS = {
     **{
         name: rules
-        for group in (ReadOptions, Settings, Resources, NoiseModel)
+        for group in (ReadOptions, Settings, Resources, NoiseModel, Apertures)
         for name, rules in options_of(group).items()
     },
     "overwrite": Option("", switch),

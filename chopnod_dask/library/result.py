@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.beams import BeamPattern
 from ..core.errors import InputError
 from ..files.keywords import Keywords
 from ..files.units import astropy_unit
@@ -36,15 +37,21 @@ class Result:
     ----------
     sky : array
         On the frames' grid and in the first frame's unit; NaN where no frame has data.
+    restored : array or None
+        The image to measure: the sky plus the shifted and added residual, unbiased and with its noise.
+        Only `method="joint"` has it, and `noise`, `margin` and `backgrounds`.
+    noise : array or None
+        The standard deviation of each pixel of `restored`.
     error : array or None
         The standard deviation of each pixel of the sky, in its unit, if `errors` was given.
     margin : array or None
         The sky with the margin around it that the negative beams see, equally wide on opposite sides.
-        Only `method="joint"` has one.
     coverage : array
         How many frames have data at each pixel.
     residuals : list of array
-        Each frame less its model, in the sky's unit.
+        Each frame less its model and its background, in the sky's unit.
+    backgrounds : list of array
+        Each frame's fitted background, with its stripes, in the sky's unit.
     history : list of float
         The misfit ‖f − Au‖ after 0, 1, 2, … iterations, in the sky's unit.
     header : astropy.io.fits.Header
@@ -57,6 +64,8 @@ class Result:
         The method's parameters, whether given or chosen.
     warnings : list of str
         Reasons to doubt the result. Each was also issued as a `ChopNodWarning`.
+    notes : list of str
+        What was done to the frames, and which emission cannot be told from their background.
 
     Examples
     --------
@@ -78,6 +87,11 @@ class Result:
     chi2: float | None
     choices: dict[str, Any]
     warnings: list[str]
+    restored: Image | None = field(default=None, repr=False)
+    noise: Image | None = field(default=None, repr=False)
+    backgrounds: list[Image] = field(default_factory=list, repr=False)
+    notes: list[str] = field(default_factory=list)
+    _patterns: tuple[BeamPattern, ...] = field(default=(), repr=False)
 
     def to_ccddata(self) -> CCDData:
         """The sky in memory, with its WCS, unit, mask and uncertainty.
@@ -129,4 +143,9 @@ def make_result(
         chi2=solution.chi2,
         choices=solution.plan.method.choices(),
         warnings=[in_keywords(text) for text in (*observation.warnings, *solution.warnings)],
+        restored=image(solution.restored) if solution.restored else None,
+        noise=image(solution.noise) if solution.noise else None,
+        backgrounds=[image(background) for background in solution.backgrounds],
+        notes=list(solution.plan.method.notes),
+        _patterns=tuple(frame.pattern for frame in solution.frames),
     )

@@ -68,6 +68,7 @@ class ReconstructOptions(_Reading, total=False):
     beams: Literal["measured", "ideal"] | None
     background: Amount | None
     despike: bool | None
+    destripe: bool | None
     beam_error: float | None
     noise: Amount | None
     errors: int | None

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..core.box import Box
-from ..core.frame import Array, Frame
+from ..core.frame import Array, Frame, Pixels, read_box
 
 WINDOW, _LARGEST_WINDOW = 320, 1024
 _COUNT = 9
@@ -43,7 +43,7 @@ def _spread(box: Box, side: int, count: int) -> list[Box]:
     ]
 
 
-def richest_window(frame: Frame) -> Box:
+def richest_window(frame: Frame, within: Box | None = None) -> Box:
     """A small frame whole; of a large one, the sample with the strongest sources, wide enough for beams."""
     side = min(max(WINDOW, 2 * max(frame.pattern.reach) + WINDOW // 2), _LARGEST_WINDOW)
 
@@ -52,7 +52,8 @@ def richest_window(frame: Frame) -> Box:
         values = image[np.isfinite(image)]
         return float(np.ptp(np.quantile(values, (0.001, 0.999)))) * values.size if values.size else 0.0
 
-    return max(sample_boxes(frame, side, 2), key=contrast).overlap(frame.box)
+    boxes = _spread(within, side, _COUNT) if within else sample_boxes(frame, side, 3)
+    return (max(boxes, key=contrast) if len(boxes) > 1 else boxes[0]).overlap(frame.box)
 
 
 def strips(box: Box) -> list[Box]:
@@ -61,6 +62,14 @@ def strips(box: Box) -> list[Box]:
     return [
         box._replace(top=top, bottom=min(top + step, box.bottom)) for top in range(box.top, box.bottom, step)
     ]
+
+
+def has_data(pixels: Pixels) -> bool:
+    """Whether any pixel is finite. Only a frame that has none is read to its end."""
+    extent = Box.of(pixels.shape)
+    rows, columns = extent.shape
+    boxes = [Box(rows // 2, rows // 2 + 1, 0, columns), *strips(extent)]
+    return any(np.isfinite(read_box(pixels, extent, box, np.float64)).any() for box in boxes)
 
 
 def brightest(frame: Frame) -> float:

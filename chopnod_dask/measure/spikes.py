@@ -9,52 +9,76 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..kernels.median import median_filter
-from ..kernels.smooth import dilate
+from ..kernels.smooth import blur, dilate
+from .constants import CONSTANTS
 
-_SIGNIFICANT = 5.5
-_SHARPNESS = 3.0
-"""A star 1.5 pixels wide stands 2.5 times as far above its neighbours as they do above the sky."""
-_FRINGE = 2.5
-"""Standard deviations from which a spike's neighbour counts as part of it."""
-_ECHO = 0.15
-"""Of the expected height; a fractional throw spreads a beam over four pixels."""
+_LEAST_BEAM = 0.2
+"""Of the expected height: two thirds, of which a fractional throw and a blur may leave a third."""
 
 
-def find_spikes(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
-    """Which pixels of a box are spikes, and the 3×3 median there. Neither depends on the box."""
+def find_spikes(frame: Frame, box: Box, noise: float, undersampled: bool = False) -> tuple[Array, Array]:
+    """Which pixels of a box are spikes, and the 3×3 median there. Neither depends on the box.
+
+    In an `undersampled` frame, a beam that would fall off the data is taken to be there.
+    """
     around = box.grown((1, 1))
-    image, level = _with_median(frame, around.grown((3, 3)), noise)
-    inner = (slice(3, -3),) * 2
+    spikes, excess, level = _sharp(frame, around, noise)
+    if spikes.any():
+        found, unseen = _other_beams(frame, around, spikes, excess, noise)
+        spikes[spikes] = ~(found | (unseen & undersampled))
+        for sign in 1, -1:
+            beside = dilate((spikes & (sign * excess > 0)).astype(np.float32)) > 0
+            spikes |= beside & (sign * excess > CONSTANTS.significance / 2)
+    return spikes[1:-1, 1:-1], level[1:-1, 1:-1] * np.float64(noise)
+
+
+def is_undersampled(frame: Frame, box: Box, noise: float) -> bool:
+    """Whether most of what is as sharp as a spike has other beams, so that the stars must be that sharp."""
+    sharp, excess, _ = _sharp(frame, box, noise)
+    if not sharp.any():
+        return False
+    found, unseen = _other_beams(frame, box, sharp, excess, noise)
+    return bool(found.sum() > (~found & ~unseen).sum() + len(frame.pattern.beams))
+
+
+def _sharp(frame: Frame, box: Box, noise: float) -> tuple[Array, Array, Array]:
+    """The pixels that stand out sharply, every pixel's excess over the 3×3 median, and that median."""
+    image, level = _with_median(frame, box.grown((4, 4)), noise)
+    inner = (slice(4, -4),) * 2
     excess = (image - level)[inner]
-    spikes = np.abs(excess) > _SIGNIFICANT
-    if spikes.any():
-        spikes &= np.abs(excess) > _SHARPNESS * np.abs(level - median_filter(np.nan_to_num(image), 3))[inner]
-    if spikes.any():
-        y, x = np.nonzero(spikes)
-        spikes[y, x] = ~_echoed(frame, around, y, x, excess[y, x], noise)
-        spikes |= (dilate(spikes.astype(np.float32)) > 0) & (np.abs(excess) > _FRINGE)
-    return spikes[1:-1, 1:-1], level[4:-4, 4:-4] * np.float64(noise)
+    sharp = np.abs(excess) > CONSTANTS.significance
+    if sharp.any():
+        # A star has wings on some side, and a gap between stars has stars beside it.
+        wings = dilate(np.nan_to_num(np.abs(level - median_filter(np.nan_to_num(image), 3))))
+        sharp &= np.abs(excess) > CONSTANTS.spike_sharpness * wings[inner]
+    return sharp, excess, level[inner]
 
 
 def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
     """In units of the noise."""
     image = (frame.read(box.grown((1, 1))) / noise).astype(np.float32)
-    # Holes vote high and low in turn, so that the median along their edge comes from the data.
+    # Holes count as high and low in turn, so that the median along their edge comes from the data.
     rows, columns = np.ogrid[box.top - 1 : box.bottom + 1, box.left - 1 : box.right + 1]
     neutral = np.where((rows + columns) % 2, np.float32(np.inf), np.float32(-np.inf))
     level = median_filter(np.where(np.isnan(image), neutral, image), 1)
     return image[1:-1, 1:-1], np.where(np.isinf(level), image, level)[1:-1, 1:-1]
 
 
-def _echoed(frame: Frame, box: Box, y: Array, x: Array, heights: Array, noise: float) -> Array:
-    """Whether each spike could be one beam of a source, because another beam is there."""
-    rows, columns = (reach + 1 for reach in frame.pattern.reach)
-    excess = np.nan_to_num(np.subtract(*_with_median(frame, box.grown((rows, columns)), noise)))
-    extremes = {1: dilate(excess), -1: dilate(-excess)}
-    echoed = np.zeros(len(y), bool)
+def _other_beams(frame: Frame, box: Box, sharp: Array, heights: Array, noise: float) -> tuple[Array, Array]:
+    """For each sharp pixel: whether a beam of the other sign is there, however blurred, or is off the data."""
+    (y, x), heights = np.nonzero(sharp), heights[sharp]
+    rows, columns = (reach + 5 for reach in frame.pattern.reach)
+    image, level = _with_median(frame, box.grown((rows, columns)), noise)
+    # In units of the smoothed noise, in which a spike keeps two thirds of its height.
+    excess = (blur(image, 1) - median_filter(np.nan_to_num(level), 3)) * (8 / 3)
+    extremes = {sign: dilate(sign * np.nan_to_num(excess)) for sign in (1, -1)}
+    found, unseen = np.zeros((2, len(y)), bool)
     for own, other in itertools.permutations(frame.pattern.beams, 2):
         if own.weight * other.weight < 0:
             there = y + rows + round(other.dy - own.dy), x + columns + round(other.dx - own.dx)
-            least = np.maximum(_ECHO * np.abs(heights * other.weight / own.weight), _FRINGE)
-            echoed |= (heights * own.weight > 0) & (extremes[-1 if own.weight > 0 else 1][there] > least)
-    return echoed
+            least = np.maximum(
+                _LEAST_BEAM * np.abs(heights * other.weight / own.weight), CONSTANTS.significance / 2
+            )
+            found |= (heights * own.weight > 0) & (extremes[-1 if own.weight > 0 else 1][there] > least)
+            unseen |= (heights * own.weight > 0) & np.isnan(excess[there])
+    return found, unseen

@@ -7,7 +7,7 @@ A method treats a block as a small image with nothing beyond its edges. That spo
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -63,22 +63,50 @@ class Block:
         return Block(self.box, self.core, ((number, patch.box),), patch.planes.ravel())
 
 
-class Method(ABC):
-    """One reconstruction with every parameter settled. It is sent to workers, so it holds no pixels.
+class FrameImages(NamedTuple):
+    """Over one frame's patch."""
 
-    The state is an array of shape (state_planes, *block.box.shape) that starts at zero. Tasks may be
+    residual: Array
+    """f less the model's prediction; NaN where there are no data."""
+    weights: Array | None = None
+    """The inverse variances for χ², in float64; None for those of the frame's own noise."""
+    background: Array | None = None
+    """Taken off the residual already."""
+    misfit: Array | None = None
+    """The residual as the iterations count it, where that differs."""
+
+
+class Images(NamedTuple):
+    """What a method makes of its last state, over a block."""
+
+    sky: Array
+    frames: dict[int, FrameImages]
+    restored: Array | None = None
+    """The sky plus the residual's shift-and-add."""
+    noise: Array | None = None
+    """The standard deviation of `restored`."""
+
+
+class Method(ABC):
+    """One reconstruction with every parameter settled. Tasks get it through `for_frames`, without pixels.
+
+    The state is an array of shape (state_planes, *block.box.shape) that starts at zero or at `start`. Tasks may be
     repeated, so no call may change its arguments. Iterations count from 0.
     """
 
     iterations: int
     reach: Shape
-    """How far one iteration looks; `measure`, `sky`, `residual` and `weights` together look no farther."""
+    """How far one iteration looks; `measure` and `images` look no farther."""
     cost: float
     """Rough nanoseconds for each pixel, frame and iteration, from which tasks are sized."""
     dtype: str
 
     margin: Shape = (0, 0)
     """Rows and columns of sky that are solved for on each side of the grid."""
+    cell: int = 1
+    """The corners of all blocks, patches and the reach are multiples of this."""
+    start: Array | None = None
+    """The first state, over the whole domain."""
     state_planes: int = 1
     patch_planes: int = 1
     work_planes: int = 6
@@ -87,12 +115,40 @@ class Method(ABC):
     """Whether each iteration starts from the total of `measure` over all tiles."""
     tileable: bool = True
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What the user should know of a result that is sound."""
+    measured: tuple[str, ...] = ()
+    """Choices that, given back as settings, would not repeat the run."""
     remedy: str = "check the throw, and look at the residual"
     """What to tell the user of a poor fit."""
 
     @abstractmethod
     def choices(self) -> Choices:
         """Every parameter in force. Those named like a field of `Settings` can be given back to it."""
+
+    def identity(self) -> Choices:
+        """What a checkpoint must agree on, beside the inputs and settings."""
+        return self.choices()
+
+    def domain(self, shape: Shape) -> Box:
+        """The pixels of sky that are solved for, given the grid's shape."""
+        return Box.of(shape).grown(self.margin).aligned(self.cell)
+
+    def for_frames(self, numbers: Iterable[int]) -> Method:
+        """All of the method that a block with these frames needs."""
+        return self
+
+    def from_blank(self) -> Method:
+        """The method that gets as far without `start`."""
+        return self
+
+    def noise_spectrum(self, number: int) -> Array | None:
+        """A frame's variance in each band of `measure.scales`, if the method has measured it."""
+        return None
+
+    def state_for(self, sky: Array) -> Array:
+        """A state from which to go on, given the first plane of one that an older release saved."""
+        raise NotImplementedError
 
     @abstractmethod
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
@@ -106,8 +162,8 @@ class Method(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
-        """What the block's one frame wants of the next state, and its squared misfit over the core."""
+    def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
+        """The block's one frame's contribution to the next state, and its squared misfit over the core."""
 
     @abstractmethod
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
@@ -115,7 +171,7 @@ class Method(ABC):
 
     def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         """The next state, and the misfit of the given one. Override it only to fuse the same arithmetic."""
-        offers = [self.propose(block.only(number), state, sums) for number, _ in block.layout]
+        offers = [self.propose(block.only(number), state, sums, iteration) for number, _ in block.layout]
         proposals = [proposal for proposal, _ in offers]
         return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
 
@@ -133,22 +189,16 @@ class Method(ABC):
         return state[0]
 
     @abstractmethod
-    def residual(self, block: Block, sky: Array, patch: Patch) -> Array:
-        """f less the model's prediction, over the patch; NaN where there are no data."""
-
-    def weights(self, block: Block, sky: Array, patch: Patch) -> Array | None:
-        """The inverse variances for χ², in float64; None for those of the frame's own noise."""
-        return None
+    def images(self, block: Block, state: Array) -> Images:
+        """The results that the last state stands for."""
 
     def blank(self, shape: Shape) -> Array:
         return np.zeros((self.state_planes, *shape), self.dtype)
 
 
-def read_block(
-    method: Method, frames: dict[int, Frame], box: Box, core: Box, only: Box | None = None
-) -> Block:
-    """The frames' data in a box of the grid, or in `only` a part of it."""
-    boxes = {number: frame.box.overlap(only or box) for number, frame in frames.items()}
+def read_block(method: Method, frames: dict[int, Frame], box: Box, core: Box) -> Block:
+    """The frames' data in a box of the grid."""
+    boxes = {number: frame.box.aligned(method.cell).overlap(box) for number, frame in frames.items()}
     layout = tuple((number, shared.within(box)) for number, shared in boxes.items())
     buffer = np.empty(method.patch_planes * sum(shared.area for shared in boxes.values()), method.dtype)
     block = Block(box, core.within(box), layout, buffer)

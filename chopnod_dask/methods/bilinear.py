@@ -12,7 +12,7 @@ from ..core.frame import Array, Frame
 from ..kernels import forward
 from ..measure.holes import read_patched
 from ..options.settings import Settings
-from .base import Block, Method, Patch
+from .base import Block, FrameImages, Images, Method, Patch
 
 
 class Bilinear(Method):
@@ -41,6 +41,12 @@ class Bilinear(Method):
 
     def residual(self, block: Block, sky: Array, patch: Patch) -> Array:
         return forward.residual(sky, patch.planes[0], self.beams[patch.number])
+
+    def images(self, block: Block, state: Array) -> Images:
+        sky = self.sky(block, state)
+        return Images(
+            sky, {patch.number: FrameImages(self.residual(block, sky, patch)) for patch in block.patches}
+        )
 
     def _look(self, throws: int, pixels: int) -> None:
         """Set the reach of an iteration that applies A so many times, and then a filter."""

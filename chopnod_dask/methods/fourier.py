@@ -37,7 +37,7 @@ class Fourier(Bilinear):
     def choices(self) -> Choices:
         return {"epsilon": self.epsilon}
 
-    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+    def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         (patch,) = block.patches
         shape, count = block.box.shape, len(self.beams)
         power = sum(self._transfer(number, shape) ** 2 for number in range(count)) / count

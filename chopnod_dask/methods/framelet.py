@@ -49,7 +49,7 @@ class Framelet(Bilinear):
     def choices(self) -> Choices:
         return {"iterations": self.iterations, "threshold": self.threshold, "combine": self.rule}
 
-    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+    def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         (patch,) = block.patches
         sky, (dx, dy), slope = state[0], self.throws[patch.number], math.sqrt(2) / 4
         residual = self.residual(block, sky, patch)

@@ -48,7 +48,7 @@ class Projected(Bilinear):
     def choices(self) -> Choices:
         return {"iterations": self.iterations, "median": self.median, "combine": self.rule}
 
-    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+    def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         return self._advance(block, state, sums, MISSING)
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:

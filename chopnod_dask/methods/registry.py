@@ -39,7 +39,7 @@ def build_method(
     if settings.method == "joint":
         from .joint.method import build
 
-        return build(frames, settings, parallel_map)
+        return build(frames, shape, settings, parallel_map)
     for frame in frames:
         if frame.box != Box.of(shape):
             raise InputError(f"{frame.name}: only --method joint makes a mosaic of different pointings")

@@ -43,9 +43,11 @@ class Separately(Bilinear):
         nothing = np.zeros_like(next(iter(found.values())))
         return np.stack([found.get(k, nothing) for k in range(len(self.parts))])
 
-    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
+    def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         ((k, _),) = block.layout
-        return self.parts[k].propose(_alone(block, k), state[k, None], None if sums is None else sums[k])
+        return self.parts[k].propose(
+            _alone(block, k), state[k, None], None if sums is None else sums[k], iteration
+        )
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
         planes = [

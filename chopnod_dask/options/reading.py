@@ -89,7 +89,10 @@ class ReadOptions:
         None, "extension that holds the image: its number, NAME or NAME,VERSION", metavar="HDU"
     )
     exposures: bool = option(
-        False, "the files are plain exposures or cubes of them: chop A and B of nod A, then of nod B", switch
+        False,
+        "the files are plain exposures: chop A and B of nod A, then of nod B; "
+        "or a cube of chop cycles for each nod; or pairs, with --nod none",
+        switch,
     )
     register: bool = option(
         True,

@@ -10,7 +10,16 @@ from .declaration import IMAGE_UNIT, check_options, flag, option, switch
 _PAPER = ("iterations", "median", "combine", "combine_at", "stop")
 
 METHOD_OPTIONS = {
-    "joint": ("iterations", "smoothing", "sparsity", "beam_error", "beams", "background", "despike"),
+    "joint": (
+        "iterations",
+        "smoothing",
+        "sparsity",
+        "beam_error",
+        "beams",
+        "background",
+        "despike",
+        "destripe",
+    ),
     "landweber": (*_PAPER, "tau"),
     "lavrentiev": (*_PAPER, "tau"),
     "cg": (*_PAPER, "cg_steps"),
@@ -66,14 +75,14 @@ class Settings:
     )
     smoothing: float | None = option(
         None,
-        "strength of joint's smoothness penalty (default: chosen from the data)",
+        "strength of joint's penalty on fine detail (default: 1)",
         float,
         metavar="FACTOR",
         least=0,
     )
     sparsity: float | None = option(
         None,
-        "strength of joint's pull toward an empty sky (default: chosen from the data)",
+        "strength of joint's pull toward an empty sky (default: 1)",
         float,
         metavar="FACTOR",
         least=0,
@@ -85,12 +94,16 @@ class Settings:
     )
     background: float | None = option(
         None,
-        "constant that joint takes off each frame, in the file's unit (default: measured)",
+        "constant that joint takes for each frame's whole background, in the file's unit "
+        "(default: a smooth one is fitted)",
         float,
         metavar="LEVEL",
         unit=IMAGE_UNIT,
     )
     despike: bool | None = option(None, "joint ignores hot pixels and cosmic rays (default: yes)", switch)
+    destripe: bool | None = option(
+        None, "joint removes significant offsets of rows, columns and readout channels (default: yes)", switch
+    )
     beam_error: float | None = option(
         None,
         "fraction by which joint distrusts the negative beams (default: chosen from the data)",

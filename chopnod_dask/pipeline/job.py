@@ -94,7 +94,7 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
             raise
         checkpoint.remove()
         if job.plot:
-            plot_solution(job.plot, solution, observation.header.get("BUNIT", ""))
+            plot_solution(job.plot, solution, observation.header)
         summary = summarise(job.output, observation, solution, job.settings.method)
     return replace(summary, seconds=time.perf_counter() - started)
 

@@ -18,7 +18,8 @@ from ..files.descriptive import descriptive_header
 from ..files.images import open_input
 from ..files.pixels import WeightedSum
 from ..instruments.registry import Difference, differences_of_files, differences_of_images, refuse_spectrum
-from ..measure.throw import has_data, oriented
+from ..measure.sample import has_data
+from ..measure.throws.comparison import oriented
 from ..options.reading import ReadOptions
 from .inspection import Report
 from .mosaic import lay_out
@@ -71,7 +72,7 @@ def _observe(differences: list[Difference], options: ReadOptions) -> Observation
     layout = lay_out(images, frames, options)
     kept = [index for index, frame in enumerate(layout.frames) if frame]
     return Observation(
-        frames=[frame for frame in layout.frames if frame],
+        frames=[replace(frame, register=options.register) for frame in layout.frames if frame],
         shape=layout.grid.shape,
         header=descriptive_header([images[k].keywords for k in kept], layout.grid.cards, images[0].unit),
         mosaic=layout.mosaic,
@@ -99,9 +100,9 @@ def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Repor
         warnings.append(
             "its four beams lie where the header says but have the opposite signs, so its sign was reversed"
         )
-    pattern, source, sighting, doubts = settled
-    warnings += doubts
-    if sighting and sighting.inverted and pattern.symmetric:
+    pattern, source, detection, notes = settled
+    warnings += notes
+    if detection and detection.inverted and pattern.symmetric:
         if difference.raw:
             pixels = WeightedSum((pixels,), (-1,))
         outcome = "its sign was reversed" if difference.raw else "it may have the wrong sign"
@@ -113,7 +114,7 @@ def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Repor
         reader=difference.reader,
         pattern=pattern,
         throw_from=source,
-        measured=oriented(sighting.pattern, pattern) if sighting else None,
+        measured=oriented(detection.pattern, pattern) if detection else None,
         halved=halved,
         unit=image.unit,
         has_variance=image.variance is not None,

@@ -43,7 +43,7 @@ def settle_pattern(difference: Difference, options: ReadOptions) -> Settled:
         return _measured(image, nod)
     if nod:
         return _obeyed(image, with_nod(chopping.pattern.chop, nod), chopping.source)
-    return _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.doubt)
+    return _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.caveat)
 
 
 def _given(

@@ -5,15 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.box import Shape
+from ..core.box import Box
+from ..core.errors import InputError
 from ..core.frame import Array
 from ..files.atomic import replacing
+from ..files.keywords import Keywords
+from ..files.pixels import Cropped
+from ..files.wcs import build_wcs
 from ..graph.reconstruction import Solution
+from ..measure.scatter import robust_std
 from .preview import levels, preview
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
 
 _SIDE = 1024
 
@@ -31,34 +39,102 @@ def figure(path: Path, rows: int, columns: int, size: tuple[float, float]) -> It
 
 def show(axes: Any, image: Array, title: str, *, like: Array | None = None, signed: bool = False) -> Any:
     """Draw an image on the arcsinh scale that suits `like`, or itself. Missing pixels are grey."""
-    from matplotlib import colormaps
     from matplotlib.colors import AsinhNorm
 
     knee, peak = levels(image if like is None else like)
-    colours = colormaps["RdBu_r" if signed else "inferno"].with_extremes(bad="0.6")
     axes.set_title(title, parse_math=False, fontsize=10)
-    return axes.imshow(image, colours, AsinhNorm(knee, -peak * signed, peak), origin="lower")
+    return axes.imshow(image, _colours(signed), AsinhNorm(knee, -peak * signed, peak), origin="lower")
 
 
-def plot_solution(path: Path, solution: Solution, unit: str) -> None:
-    """The first frame, the sky, that frame's residual, and the convergence."""
-    frame = solution.frames[0]
-    data, residual = frame.scale * preview(frame.pixels, _SIDE), solution.residuals[0]
+def plot_solution(path: Path, solution: Solution, header: Header) -> None:
+    """The first frame with its background and residual, the sky, the restored image and the convergence."""
+    frame, unit = solution.frames[0], header.get("BUNIT", "")
     of = f" (first of {len(solution.frames)})" * (len(solution.frames) > 1)
-    fit = "" if solution.chi2 is None else f", reduced χ² {solution.chi2:.3g}"
-    with figure(path, 2, 2, (6.0, 5.0)) as ((first, second), (third, fourth)):
-        _label(show(first, data, f"Data{of}", signed=True), frame.box.shape, unit)
-        _label(show(second, preview(solution.sky, _SIDE), "Sky"), solution.sky.shape, unit)
-        title = f"Residual{of}, on the data's scale"
-        _label(show(third, preview(residual, _SIDE), title, like=data, signed=True), residual.shape, unit)
-        fourth.plot(solution.history, marker="." if len(solution.history) < 50 else None)
-        fourth.set(
+    grid, own = solution.sky.box, solution.residuals[0].box
+    data = frame.scale * preview(Cropped(frame.pixels, own.within(frame.box)), _SIDE)
+    data -= np.nanmedian(data)
+    residual = preview(solution.residuals[0], _SIDE)
+    # From the median, so that hot pixels cannot blank it.
+    noise = robust_std(residual) or frame.noise or 1.0
+    panels = [(f"Data{of}, less its median", data, own, _asinh(data, 2 * noise, signed=True))]
+    sky = preview(solution.sky, _SIDE)
+    stretch = _asinh(sky, noise / 2, signed=False)
+    panels.append(("Sky: significant emission", sky, grid, stretch))
+    if solution.restored:
+        stretch = _asinh(sky, noise, signed=False, least=-noise)
+        panels.append(
+            ("Restored: sky and noise, for photometry", preview(solution.restored, _SIDE), grid, stretch)
+        )
+    if solution.backgrounds:
+        background = preview(solution.backgrounds[0], _SIDE)
+        background -= np.nanmedian(background)
+        panels.append(
+            (
+                f"Background{of}, less its median",
+                background,
+                own,
+                _linear(max(np.nanmax(np.abs(background)), noise)),
+            )
+        )
+    panels.append((f"Residual{of}, to ±5 times its noise", residual, own, _linear(5 * noise)))
+
+    wcs = _wcs(header)
+    with figure(path, 2, (len(panels) + 2) // 2, (6.0, 5.0)) as axes:
+        for place, (title, image, box, style) in zip(axes.flat, panels, strict=False):
+            _draw(_on_sky(place, wcs), title, image, box, style, unit)
+        last = axes.flat[len(panels)]
+        last.plot(solution.history, marker="." if len(solution.history) < 50 else None)
+        last.set(
             xlabel="iteration", ylabel="‖f − Au‖", yscale="log" if np.all(solution.history) else "linear"
         )
-        fourth.set_title(f"Convergence{fit}", fontsize=10)
+        last.set_title(
+            "Convergence" + ("" if solution.chi2 is None else f", reduced χ² {solution.chi2:.3g}"),
+            fontsize=10,
+        )
 
 
-def _label(picture: Any, shape: Shape, unit: str) -> None:
-    """Number the axes in FITS pixels, whatever the binning, and add a colour bar."""
-    picture.set_extent((0.5, shape[1] + 0.5, 0.5, shape[0] + 0.5))
-    picture.figure.colorbar(picture, ax=picture.axes, shrink=0.9).set_label(unit, parse_math=False)
+def _colours(signed: bool) -> Any:
+    from matplotlib import colormaps
+
+    return colormaps["RdBu_r" if signed else "inferno"].with_extremes(bad="0.6")
+
+
+def _asinh(image: Array, knee: float, *, signed: bool, least: float = 0.0) -> tuple[Any, Any]:
+    from matplotlib.colors import AsinhNorm
+
+    peak = max(float(np.nanmax(np.abs(image))), 10 * knee)
+    return _colours(signed), AsinhNorm(max(knee, peak / 1e4), -peak if signed else least, peak)
+
+
+def _linear(limit: float) -> tuple[Any, Any]:
+    from matplotlib.colors import Normalize
+
+    return _colours(True), Normalize(-limit, limit)
+
+
+def _wcs(header: Header) -> Any:
+    try:
+        return build_wcs(Keywords.of(header), "the sky")
+    except InputError:
+        return None
+
+
+def _on_sky(axes: Any, wcs: Any) -> Any:
+    """The axes, or others in their place that are labelled with sky coordinates."""
+    if wcs is None:
+        return axes
+    sheet, place = axes.figure, axes.get_subplotspec()
+    axes.remove()
+    axes = sheet.add_subplot(place, projection=wcs)
+    for coordinate, name in zip(axes.coords, wcs.axis_type_names, strict=True):
+        coordinate.set_axislabel(name)
+        coordinate.set_ticklabel(size=8, exclude_overlapping=True)
+    return axes
+
+
+def _draw(axes: Any, title: str, image: Array, box: Box, style: tuple[Any, Any], unit: str) -> None:
+    """In the grid's pixels from 0, whatever the binning, with a colour bar."""
+    extent = box.left - 0.5, box.right - 0.5, box.top - 0.5, box.bottom - 0.5
+    picture = axes.imshow(image, *style, origin="lower", extent=extent)
+    axes.set_title(title, parse_math=False, fontsize=10)
+    axes.figure.colorbar(picture, ax=axes, shrink=0.9).set_label(unit, parse_math=False)

@@ -37,11 +37,14 @@ def make_product(
     layers = [Layer("SKY", solution.sky, sky_header(observation, solution, settings))]
     if solution.error:
         layers.append(layer("ERROR", solution.error))
+    if solution.restored and solution.noise:
+        layers += [layer("RESTORED", solution.restored), layer("NOISE", solution.noise)]
     if solution.margin:
         layers.append(layer("MARGIN", solution.margin))
     if observation.mosaic:
         layers.append(layer("COVERAGE", solution.coverage, unit=False))
     layers += [layer("RESIDUAL", pixels, number) for number, pixels in enumerate(solution.residuals, 1)]
+    layers += [layer("BACKGROUND", pixels, number) for number, pixels in enumerate(solution.backgrounds, 1)]
     parameters = {
         "version": __version__,
         "command": _command(inputs, reading, settings, solution),
@@ -50,6 +53,7 @@ def make_product(
         **given(settings),
         **solution.plan.method.choices(),
         "warnings": [*observation.warnings, *solution.warnings],
+        "notes": list(solution.plan.method.notes),
     }
     tables: dict[str, dict[str, list[Any]]] = {
         "CONVERGENCE": {"ITERATION": list(range(len(solution.history))), "MISFIT": solution.history},
@@ -104,8 +108,11 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
 
 
 def _command(inputs: Sequence[str], reading: ReadOptions, settings: Settings, solution: Solution) -> str:
-    """A command that gives the same sky even if a later release has other defaults. It lacks only -o."""
-    chosen = {k: v for k, v in solution.plan.method.choices().items() if k in options_of(Settings)}
+    """A command that repeats the run, with the defaults spelled out. It lacks only -o."""
+    method = solution.plan.method
+    chosen = {
+        k: v for k, v in method.choices().items() if k in options_of(Settings) and k not in method.measured
+    }
     if settings.stop == "residual":
         chosen.pop("iterations", None)
     flags = dict.fromkeys([f"--method={settings.method}", *as_flags(replace(settings, **chosen))])

@@ -18,25 +18,69 @@ _LISTED_FRAMES = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
+    """What `reconstruct_files` returns.
+
+    Attributes
+    ----------
+    output : pathlib.Path
+        The file that was written.
+    shape : tuple of int
+        The rows and columns of the sky.
+    frames : list of str
+        A line about each frame.
+    throws : list of tuple of str
+        Each frame's throw in words, and where it came from.
+    method : str
+        The method's name.
+    iterations : int
+        How many were done.
+    choices : dict
+        The method's parameters, whether given or chosen.
+    history : list of float
+        The misfit ‖f − Au‖ after 0, 1, 2, … iterations.
+    chi2 : float or None
+        The reduced χ² of the fit; None where the data show no noise.
+    warnings : list of str
+        Reasons to doubt the result.
+    notes : list of str
+        What was done to the frames, and which emission cannot be told from their background.
+    sky : numpy.ndarray
+        A preview, at most 256 pixels on a side.
+    tiles : int
+        Into how many the work was cut.
+    resumed_at : int
+        The iteration of the checkpoint from which the run went on; else 0.
+    seconds : float
+        How long it took.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.io import fits
+    >>> from chopnod_dask import reconstruct_files
+    >>> fits.writeto("frame.fits", np.eye(40))
+    >>> reconstruct_files("frame.fits", "sky.fits", throw=(9, 0), method="cg").shape
+    (40, 40)
+    """
+
     output: Path
     shape: Shape
     frames: list[str]
-    """A line about each."""
     throws: list[tuple[str, str]] = field(default_factory=list)
-    """Each frame's throw in words, and where it came from."""
     method: str
     iterations: int
     choices: Choices
     history: list[float]
     chi2: float | None
     warnings: list[str]
+    notes: list[str] = field(default_factory=list)
     sky: Array
-    """A preview, at most 256 pixels on a side."""
     tiles: int
     resumed_at: int
     seconds: float = 0.0
 
     def lines(self) -> list[str]:
+        """What the command prints."""
         lines = self.frames[:_LISTED_FRAMES]
         if unlisted := len(self.frames) - len(lines):
             lines.append(f"… and {unlisted} more, which the output's table INPUTS lists")
@@ -49,6 +93,7 @@ class Summary:
             if isinstance(value, int | float | str)
         ]
         lines.append(f"{self.method}: {', '.join(chosen)}")
+        lines += self.notes
         if self.resumed_at:
             lines.append(f"resumed from the checkpoint at iteration {self.resumed_at}")
         fit = "unknown, as the data show no noise" if self.chi2 is None else f"{self.chi2:.3g}"
@@ -68,6 +113,7 @@ def summarise(output: Path, observation: Observation, solution: Solution, method
         history=solution.history,
         chi2=solution.chi2,
         warnings=[*observation.warnings, *solution.warnings],
+        notes=list(solution.plan.method.notes),
         sky=preview(solution.sky, 256),
         tiles=len(solution.plan.tiling),
         resumed_at=solution.resumed_at,

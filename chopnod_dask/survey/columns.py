@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from ..files.names import input_path
+from ..files.table import number, number_pair
 from ..options.declaration import Option, options_of, pair
 from ..options.reading import ReadOptions, nod_offset
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .table import number, number_pair
 
 OPTIONS = options_of(ReadOptions) | options_of(Settings) | options_of(Resources)
 HALVES = {"throw": ("dx", "dy"), "nod": ("nod_dx", "nod_dy")}

@@ -95,6 +95,10 @@ class SurveyFolder:
         return self.path / "report.html"
 
     @property
+    def catalogue(self) -> Path:
+        return self.table.with_name("survey-catalogue.ecsv")
+
+    @property
     def log(self) -> Path:
         return self.path / LOG
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from ..core.errors import InputError
 from ..files.names import input_stem, split_extension
+from ..files.table import Row, decimal_mark, read_table
 from ..options.declaration import options_of
 from ..options.reading import ReadOptions
 from ..options.settings import METHOD_OPTIONS
 from .columns import COLUMNS, HALVES, OPTIONS, cell_value, column, misspelt
 from .field import Field, Options
-from .table import Row, decimal_mark, read_table
 
 FORMAT = 1
 
@@ -28,7 +28,7 @@ class _Frame(NamedTuple):
 
 def read_manifest(path: Path, options: Options, warn: Callable[[str], object]) -> list[Field]:
     """The fields in the order of their first rows. A cell overrides the same option in `options`."""
-    table = read_table(path, column, required="file")
+    table = read_table(path, column, [["file"]], "field,file")
     rows = [
         (row.line, dict(zip(map(column, table.header.cells), row.cells, strict=True))) for row in table.rows
     ]

@@ -13,12 +13,12 @@ from typing import Any
 from ..core.errors import writing
 from ..files.atomic import write_text
 from ..files.names import split_extension
+from ..files.table import inert
 from ..options.declaration import given, options_of
 from ..options.reading import ReadOptions
 from .field import Field, Options
 from .folder import SurveyFolder
 from .manifest import read_manifest
-from .report import inert
 
 logger = logging.getLogger(__name__)
 

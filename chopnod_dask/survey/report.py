@@ -17,6 +17,7 @@ from typing import NamedTuple, TextIO
 from urllib.parse import quote
 
 from ..files.atomic import replacing
+from ..files.table import inert
 from ..version import __version__
 from .causes import Cause, cause_of
 from .folder import Entry, Plan, Record, SurveyFolder
@@ -81,12 +82,6 @@ def write_reports(folder: SurveyFolder, plan: Plan) -> dict[str, Cause]:
     with _text_file(folder.report) as file:
         _write_page(file, rows(), plan.source, counts, groups)
     return causes
-
-
-def inert(text: str) -> str:
-    """One line in which no spreadsheet finds a formula, not even one that splits at semicolons."""
-    line = re.sub(r"[\x00-\x1f\x7f]", " ", text)
-    return re.sub(r"""(^|;)(?=[\s"]*[=+\-@])""", r"\1'", line)
 
 
 def _write_table(file: TextIO, rows: Iterable[_Row]) -> None:

@@ -133,5 +133,5 @@ def test_tiles_follow_the_memory(monkeypatch, graphs):
     graphs.clear()
     assert off(sky_of(frame, (9, 4), method="cg", iterations=2), expected) < 1e-5
     assert len(named(graphs, "read")) >= 10
-    with pytest.raises(InputError, match="smaller --tile"):
+    with pytest.raises(InputError, match="smaller `tile`"):
         sky_of(frame, (9, 4), method="cg", tile=700)

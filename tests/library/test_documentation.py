@@ -20,11 +20,6 @@ FUNCTIONS = [name for name in NAMES if inspect.isfunction(getattr(chopnod_dask, 
 RECORDS = sorted(set(library.__all__) - set(FUNCTIONS))
 
 
-def cases(names):
-    pending = pytest.mark.xfail(reason="its docstring is not numpydoc yet", strict=True)
-    return [pytest.param(name, marks=[pending] * (name == "Summary")) for name in names]
-
-
 def entries(name, section):
     """The names that a numpydoc section explains."""
     text = inspect.getdoc(getattr(chopnod_dask, name))
@@ -65,14 +60,14 @@ def test_every_parameter_is_explained(name):
             assert entries(name, "Other Parameters") == set(keywords.__annotations__)
 
 
-@pytest.mark.parametrize("name", cases(RECORDS))
+@pytest.mark.parametrize("name", RECORDS)
 def test_every_attribute_is_explained(name):
     kind = getattr(chopnod_dask, name)
     fields = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
     assert entries(name, "Attributes") == set(fields)
 
 
-@pytest.mark.parametrize("name", cases(NAMES))
+@pytest.mark.parametrize("name", NAMES)
 def test_every_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     own, *methods = doctest.DocTestFinder(exclude_empty=False).find(

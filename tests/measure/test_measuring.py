@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from chopnod_dask.measure.background import measure_background
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import chopped, clouds, noise, star_field
@@ -8,7 +9,6 @@ from scipy import ndimage
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.measure.background import measure_background
 from chopnod_dask.measure.noise import estimate_noise
 from chopnod_dask.measure.spikes import find_spikes
 

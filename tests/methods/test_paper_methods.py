@@ -64,7 +64,7 @@ def test_fourier_inverts_a_periodic_sky():
 
 
 def test_fourier_refuses_tiles():
-    with pytest.raises(InputError, match="cannot take --tile"):
+    with pytest.raises(InputError, match="cannot take `tile`"):
         sky_of(noise((40, 40), 1), (3, 1), method="fourier", tile=16)
 
 

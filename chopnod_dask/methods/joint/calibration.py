@@ -1,135 +1,90 @@
-"""Measuring how the negative beams differ from the source.
-
-A trial that distrusts their detail takes the sky from the positive beam. What it leaves unexplained in the
-negative ones is regressed on the changes that a shift, a gain and a blur would make, and the two steps
-alternate. Only pixels that a bright negative beam dominates take part: elsewhere the fit's own smoothing,
-and the noise that it has absorbed, would pass for flaws.
-"""
+"""Measuring how the displaced beams differ from the source, in the residual of a pilot fit."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.smooth import blur
-from ...measure.sample import cells
-from ..base import Patch
-from .optics import Flaw, Operator, Optics
-from .prior import Prior, penalty
-from .trial import SLACK, Trial
+from ...measure.constants import CONSTANTS
+from ...measure.scales import BAND_LEVELS, FREEDOM
+from .likelihood import Likelihood
+from .optics import LARGEST_SHIFT, Aberration, Optics
 
-_WARY = Prior(smoothing=0.5, detail_error=0.3)
-_ROUNDS = 8
-_SIGNIFICANT = 4.0
-_FAINT = 15.0
-"""The power of a beam's detail, over the noise's variance, at which it starts to count."""
-
-# Each in the order of a Flaw's fields.
-_PERFECT = np.array(Flaw())
-_NUDGES = np.array([0.05, 0.05, 0.02, 0.05, 0.05])
-_LARGEST_STEP = np.array([1.5, 1.5, 0.3, 2.0, 2.0])
-_LEAST = np.array([1 - SLACK, 1 - SLACK, 0.1, -1.0, -1.0])
-_MOST = np.array([SLACK - 1, SLACK - 1, 1.6, 5.0, 5.0])
-_EXPECTED = np.array([1.0, 1.0, 0.15, 1.0, 1.0])
-"""The spread of real beams, toward which a poor measurement is drawn."""
-_SYSTEMATIC = np.array([0.025, 0.025, 0.012, 0.06, 0.06])
-"""The scatter of the measurement on simulated, perfect beams."""
+# Each in the order of an Aberration's fields.
+_IDEAL = np.array(Aberration())
+_LEAST = np.array([-LARGEST_SHIFT, -LARGEST_SHIFT, 0.2, -1.0, -1.0])
+_MOST = np.array([LARGEST_SHIFT, LARGEST_SHIFT, 1.6, 5.0, 5.0])
+"""What the operator's filters can represent."""
+_FINE_BANDS = 3
+"""Those in which a beam's errors are clear of the background."""
 
 
-class Measured(NamedTuple):
-    """A row for each beam after the first."""
+def refine_optics(term: Likelihood, sky: Array) -> Optics:
+    """One Gauss–Newton step on the aberrations, under the frame's covariance and a Gaussian prior.
 
-    flaws: Array
-    errors: Array
-    unexplained: float
-    """The share of the negative beams' detail that these flaws do not account for."""
+    The penalty leaves the sky a little too faint and smooth, which would pass for an aberration. So a change
+    that all beams share is fitted too, and dropped. Beams stay ideal unless the data clearly say otherwise.
+    """
+    optics, count = term.model.optics, len(term.operator.beams)
+    beams = [term.operator.apply(sky, term.box, slice(b, b + 1)) for b in range(count)]
+    residual = np.nan_to_num(term.planes[0] - sum(beams)).ravel()
+    design = np.array([derivatives(beam) for beam in beams])
+    design[0] = design.sum(axis=0)
+    design = design.reshape(-1, *term.box.shape)
+    weighted = np.array([term.precision.apply(column) for column in design]).reshape(len(design), -1)
 
-    @property
-    def flawed(self) -> bool:
-        return bool((np.abs(self.flaws - _PERFECT) > _SIGNIFICANT * np.hypot(self.errors, _SYSTEMATIC)).any())
-
-    @property
-    def precise(self) -> bool:
-        """Whether the usual flaws of a telescope would have shown."""
-        return bool((self.errors < _EXPECTED / 10).all())
-
-    @property
-    def weakest(self) -> float:
-        return float(self.flaws[:, Flaw._fields.index("gain")].min())
-
-    def applied_to(self, optics: Optics) -> Optics:
-        return _with_flaws(optics, self.flaws)
-
-
-def calibrate(trial: Trial) -> tuple[list[Measured], Trial]:
-    """Each frame's beams, and the trial in which they were measured."""
-    fit = trial.afresh(prior=_WARY, iterations=160).advance(80)
-    for _ in range(_ROUNDS):
-        measured = [_refine(fit, patch) for patch in fit.block.patches]
-        fit.advance(20, optics=tuple(map(Measured.applied_to, measured, fit.method.optics)))
-    # In a small frame, sources at the edge can lead the trial astray. Then ideal beams do better.
-    flawed = any(beams.flawed for beams in measured)
-    if flawed and _cost(trial) < 0.99 * _cost(trial.afresh(optics=fit.method.optics)):
-        measured = [beams._replace(flaws=np.broadcast_to(_PERFECT, beams.flaws.shape)) for beams in measured]
-    return measured, fit
+    usual = np.array([CONSTANTS.usual_shift] * 2 + [CONSTANTS.usual_gain] + [CONSTANTS.usual_shift] * 2)
+    present, pull = np.array([_IDEAL, *optics.aberrations]) - _IDEAL, np.tile(usual, count) ** -2.0
+    covariance = np.linalg.pinv(weighted @ design.reshape(len(design), -1).T + np.diag(pull), hermitian=True)
+    step = (covariance @ (weighted @ residual - pull * present.ravel())).reshape(count, -1)
+    found = (present + np.clip(step, -3 * usual, 3 * usual))[1:]
+    errors = np.sqrt(np.abs(np.diag(covariance))).reshape(count, -1)[1:]
+    if not (
+        np.abs(found) > np.maximum(CONSTANTS.threshold * errors, CONSTANTS.least_aberration * usual)
+    ).any():
+        found *= 0
+    rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
+    return optics._replace(aberrations=tuple(Aberration(*row) for row in rows.tolist()))
 
 
-def _cost(trial: Trial) -> float:
-    fit = trial.afresh(iterations=200).advance(200)
-    return penalty(fit.sky) + fit.total_surprise
+def derivatives(beam: Array) -> Array:
+    """Of a beam's image by each field of its aberration, as finite differences."""
+    columns = np.zeros((len(_IDEAL), *beam.shape), beam.dtype)
+    left, right, below, above = beam[:, :-2], beam[:, 2:], beam[:-2], beam[2:]
+    columns[0, :, 1:-1], columns[1, 1:-1] = (left - right) / 2, (below - above) / 2
+    columns[2] = beam
+    columns[3, :, 1:-1], columns[4, 1:-1] = (
+        (left + right) / 2 - beam[:, 1:-1],
+        (below + above) / 2 - beam[1:-1],
+    )
+    return columns
 
 
-def _with_flaws(optics: Optics, flaws: Array) -> Optics:
-    return optics._replace(flaws=tuple(Flaw(*flaw) for flaw in flaws.round(3).tolist()))
+def refine_beam_error(term: Likelihood, residual: Array, displaced: Array) -> float:
+    """Move the beam error toward the value whose model variance explains the residual in bright beams.
 
-
-def _detail(image: Array) -> Array:
-    """Neither single pixels, which are mostly noise, nor the background."""
-    image = blur(image, 1)
-    return image - blur(image, 2, 4, 8)
-
-
-def _refine(trial: Trial, patch: Patch) -> Measured:
-    """One step of robust Gauss–Newton."""
-    flaws, sky = np.array(trial.method.optics[patch.number].flaws), trial.sky
-    model, (data, variance) = trial.method.operator(patch), patch.planes
-    residual = _detail(np.where(np.isfinite(variance), data - model.apply(sky, patch.box), 0))
-    power = blur(_detail(sky) ** 2, 1, 2)
-    # A beam whose source is off the frame fits itself, whatever its flaws, so it only disturbs.
-    anchored = power * (blur(trial.covered.astype(np.float32), 1, 2, 4) > 0.97)
-    beams = model.doubt(anchored, patch.box) / variance
-    own = (power[patch.box.slices] + 4 * model.doubt(power - anchored, patch.box)) / variance
-    scatter = 0.1 + 0.002 * beams + blur(residual**2 / variance, 1, 2, 4)
-    dominance = beams / (beams + 4 * own + _FAINT)
-    root_weights = dominance / np.sqrt(variance * scatter)
-    shares = np.minimum(residual**2 / variance / (beams + _FAINT), 1)
-    unexplained = float(np.sqrt(np.average(shares, weights=dominance**2))) if dominance.any() else 0.0
-
-    design = np.array([cells(change * root_weights, 16) for change in _derivatives(trial, patch)], np.float64)
-    misses, flat = cells(residual * root_weights, 16), design.reshape(len(design), -1)
-    pull = np.tile(_EXPECTED, len(flaws)) ** -2.0
-    inverse = np.linalg.inv(flat @ flat.T + np.diag(pull))
-    step = inverse @ (flat @ misses.ravel() - pull * (flaws - _PERFECT).ravel())
-    # Neighbouring residuals are alike, so the errors come from the scatter between cells.
-    scores = np.einsum("pck,ck->pc", design, misses)
-    errors = np.sqrt(np.diag(inverse @ scores @ scores.T @ inverse + inverse))
-    moved = flaws + np.clip(step.reshape(flaws.shape), -_LARGEST_STEP, _LARGEST_STEP)
-    return Measured(np.clip(moved, _LEAST, _MOST), errors.reshape(flaws.shape), unexplained)
-
-
-def _derivatives(trial: Trial, patch: Patch) -> list[Array]:
-    """Of the predicted frame's detail, by each parameter of each flaw."""
-    optics, valid, derivatives = trial.method.optics[patch.number], np.isfinite(patch.planes[1]), []
-    for number in range(len(optics.flaws)):
-        beam = slice(number + 1, number + 2)
-        present = trial.method.operator(patch).apply(trial.sky, patch.box, beam)
-        for parameter, nudge in enumerate(_NUDGES.tolist()):
-            flaws = np.array(optics.flaws)
-            flaws[number, parameter] += nudge
-            nudged = Operator(_with_flaws(optics, flaws), trial.method.dtype).apply(
-                trial.sky, patch.box, beam
+    A source that the penalty has shrunk leaves a residual in all its beams. The part of it that the residual
+    on the source itself predicts is no fault of the beams, and is taken off.
+    """
+    model, bands, margin = term.model, term.bands, CONSTANTS.beam_error_margin**2
+    central, *others = term.operator.beams
+    misses, beams = bands.energies(residual), bands.energies(displaced)
+    # The present value counts as much as a few cells, so it stays where no beam is bright.
+    total, count = 10 / margin, 10.0
+    for band in range(_FINE_BANDS):
+        noise, cell = model.variances[band], 2 ** BAND_LEVELS[band]
+        excess = bands.local_variance(misses[band], band) - noise
+        shrinkage = sum(
+            (beam.weight / central.weight) ** 2
+            * np.roll(
+                excess, (round((beam.dy - central.dy) / cell), round((beam.dx - central.dx) / cell)), (0, 1)
             )
-            derivatives.append(_detail(np.where(valid, nudged - present, 0)) / nudge)
-    return derivatives
+            for beam in others
+        )
+        excess -= CONSTANTS.shrinkage_share * np.maximum(shrinkage, 0)
+        expected = model.beam_error**2 * bands.local_variance(beams[band], band)
+        weights = (expected / (expected + 4 * noise)) ** 2 * bands.coverage(band) * float(FREEDOM[band])
+        total += float((weights * np.clip(excess / np.maximum(expected, 1e-20), -3, 3)).sum())
+        count += float(weights.sum())
+    change = np.clip(margin * total / count, 0.1, 4) ** 0.5
+    return float(np.clip(model.beam_error * change, 1e-3, CONSTANTS.largest_beam_error))

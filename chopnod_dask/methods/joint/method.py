@@ -1,4 +1,4 @@
-"""Every choice of the joint method, made on bounded windows of the data and so whatever the tiles."""
+"""Building the joint method from pilot fits, which see bounded windows and so do not depend on the tiles."""
 
 from __future__ import annotations
 
@@ -8,48 +8,60 @@ from functools import partial
 
 import numpy as np
 
-from ...core.box import Box
+from ...core.box import Box, Shape, depth
 from ...core.frame import Frame
-from ...measure.sample import WINDOW
-from ...options.declaration import given
+from ...measure.constants import CONSTANTS
+from ...measure.scales import CELL
 from ...options.settings import Settings
 from ..base import ParallelMap
-from .examination import Pointing, examine, method_for
-from .optics import Optics
-from .prior import Prior
+from .diagnosis import notes_on, warnings_on
+from .frames import FrameModel
+from .likelihood import information
+from .matching import match_frames
+from .pilot import FINAL_ROUNDS, margin_for, prior_for, run_pilot
 from .solver import Joint
-from .trial import Trial
-from .tuning import choose_iterations, choose_smoothing
+from .state import LEVELS, State
 
-_FRAMES_IN_A_TRIAL, _MOST_NEIGHBOURS = 6, 30
+_FRAMES_IN_A_PILOT = 6
+"""This bounds a pilot's memory."""
 
 
-def build(frames: Sequence[Frame], settings: Settings, parallel_map: ParallelMap) -> Joint:
-    groups = _groups(frames)
-    members = [[frames[k] for k in group] for group in groups]
-    several = len({frame.pattern for frame in frames}) > 1
-    pointings: list[Pointing] = parallel_map(partial(examine, settings=settings, several=several), members)
-    by_number = {
-        number: finding
-        for group, pointing in zip(groups, pointings, strict=True)
-        for number, finding in zip(group, pointing.findings, strict=True)
+def build(frames: Sequence[Frame], shape: Shape, settings: Settings, parallel_map: ParallelMap) -> Joint:
+    optics, groups = match_frames(frames, parallel_map), _groups(frames)
+    alone = len(groups) == 1 and frames[0].box == Box.of(shape)
+    pilot = partial(run_pilot, settings=settings, keep=alone)
+    outcomes = parallel_map(pilot, [[(frames[k], optics[k]) for k in group] for group in groups])
+
+    unit, slots = float(np.median([outcome.unit for outcome in outcomes])), _slots(frames)
+    found = {
+        number: _in_unit(model, outcome.unit / unit)._replace(slot=slots[number])
+        for group, outcome in zip(groups, outcomes, strict=True)
+        for number, model in zip(group, outcome.models, strict=True)
     }
-    findings = [by_number[number] for number in range(len(frames))]
-    # Flaws are the telescope's. Where only a stray pointing of many shows any, its edges misled it.
-    if (
-        len(pointings) > 4
-        and sum(any(f.beam_error for f in pointing.findings) for pointing in pointings) < len(pointings) / 4
-    ):
-        findings = [f._replace(optics=Optics.perfect(f.optics.pattern), warning=None) for f in findings]
-    measured = Prior(
-        sparsity=round(float(np.median([finding.sparsity for finding in findings])), 1),
-        beam_error=round(float(np.median([finding.beam_error for finding in findings])), 2),
+    models = dict(sorted(found.items()))
+    typical = np.median([information(model) for model in models.values()], axis=0)
+    typical *= depth([frame.box for frame in frames], np.median)
+    prior, start = prior_for(settings), outcomes[0].start
+    method = Joint(
+        models=models,
+        unit=unit,
+        prior=prior,
+        information=tuple(typical.tolist()),
+        slots=max(slots) + 1,
+        iterations=settings.iterations
+        or (CONSTANTS.rounds if start is None else FINAL_ROUNDS) * CONSTANTS.period,
+        dtype=settings.dtype,
+        margin=margin_for(optics),
+        despike=settings.despike is not False,
+        warnings=tuple(warnings_on(frames, models, outcomes)),
+        notes=tuple(notes_on(frames, models, unit, prior)),
     )
-    prior = measured._replace(**{k: v for k, v in given(settings).items() if k in Prior._fields})
-    window, numbers = _neighbourhood(frames, max(pointings, key=lambda pointing: pointing.contrast).window)
-    tune = partial(_tune, method_for([findings[k] for k in numbers], prior, settings), window, settings)
-    ((prior, iterations),) = parallel_map(tune, [[frames[k] for k in numbers]])
-    return replace(method_for(findings, prior, settings), iterations=iterations, dtype=settings.dtype)
+    if start is None:
+        return method
+    blank = State.unpacked(method.blank(start[0].shape), method.slots)
+    start = [each.astype(method.dtype) for each in start]
+    state = blank._replace(coefficients=start[:LEVELS], ahead=start[LEVELS:]).packed()
+    return replace(method, start=state, earlier=(CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period)
 
 
 def _groups(frames: Sequence[Frame]) -> list[list[int]]:
@@ -57,24 +69,22 @@ def _groups(frames: Sequence[Frame]) -> list[list[int]]:
     alike: dict[Box, list[int]] = {}
     for number, frame in enumerate(frames):
         alike.setdefault(frame.box, []).append(number)
-    step = _FRAMES_IN_A_TRIAL
+    step = _FRAMES_IN_A_PILOT
     return [numbers[at : at + step] for numbers in alike.values() for at in range(0, len(numbers), step)]
 
 
-def _neighbourhood(frames: Sequence[Frame], window: Box) -> tuple[Box, list[int]]:
-    """The window, widened if it is one small pointing of a mosaic, and the frames that fill it best."""
-    rows, columns = (max(WINDOW - side, 0) // 2 for side in window.shape)
-    wide = window.grown((rows, columns))
-    parts = [frame.box.overlap(wide) for frame in frames]
-    order = sorted(range(len(frames)), key=lambda k: (-parts[k].overlap(window).area, -parts[k].area))
-    room = np.cumsum([parts[k].area for k in order]) <= _FRAMES_IN_A_TRIAL * wide.area
-    numbers = [k for k, fits in zip(order[:_MOST_NEIGHBOURS], room, strict=False) if fits and parts[k].area]
-    top, bottom, left, right = zip(*(parts[k] for k in numbers), strict=True)
-    return Box(min(top), max(bottom), min(left), max(right)), numbers
+def _slots(frames: Sequence[Frame]) -> list[int]:
+    """A greedy colouring, in which frames that share a cell differ."""
+    top, bottom, left, right = np.array([frame.box.aligned(CELL) for frame in frames]).T
+    slots = np.zeros(len(frames), int)
+    for k in range(1, len(frames)):
+        touching = (
+            (top[:k] < bottom[k]) & (bottom[:k] > top[k]) & (left[:k] < right[k]) & (right[:k] > left[k])
+        )
+        slots[k] = np.argmin(np.append(np.bincount(slots[:k][touching]), 0) > 0)
+    return slots.tolist()
 
 
-def _tune(method: Joint, window: Box, settings: Settings, frames: Sequence[Frame]) -> tuple[Prior, int]:
-    trial = Trial.of(method, frames, window)
-    if settings.smoothing is None:
-        trial = trial.afresh(prior=method.prior._replace(smoothing=choose_smoothing(trial)))
-    return trial.method.prior, settings.iterations or choose_iterations(trial)
+def _in_unit(model: FrameModel, factor: float) -> FrameModel:
+    noise, residual = ([factor**2 * v for v in each] for each in (model.variances, model.residual_variances))
+    return model._replace(variances=tuple(noise), residual_variances=tuple(residual))

@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.beams import BeamPattern
+from ...core.beams import Beam, BeamPattern, Offset
 from ...core.box import Box, Shape
 from ...core.frame import Array
-from ...kernels.filters import TAPS, Filters, predict
+from ...kernels.filters import TAPS, Filters, add_adjoint, predict
+
+LARGEST_SHIFT = 6
+"""Pixels by which a beam may be found to lie from where the throw puts it."""
 
 
-class Flaw(NamedTuple):
+class Aberration(NamedTuple):
     """How a displaced beam differs from an exact copy of the central one."""
 
     dx: float = 0.0
@@ -27,14 +30,36 @@ class Flaw(NamedTuple):
 
 
 class Optics(NamedTuple):
-    """A frame's pattern, and the flaw of each beam after the first."""
+    """How one frame sees the sky."""
 
     pattern: BeamPattern
-    flaws: tuple[Flaw, ...]
+    aberrations: tuple[Aberration, ...]
+    """Of each beam after the first."""
+    offset: Offset = (0.0, 0.0)
+    """How far the frame shows the sky from its place on the grid."""
+    gain: float = 1.0
 
     @classmethod
-    def perfect(cls, pattern: BeamPattern) -> Optics:
-        return cls(pattern, (Flaw(),) * (len(pattern.beams) - 1))
+    def ideal(cls, pattern: BeamPattern, offset: Offset = (0.0, 0.0), gain: float = 1.0) -> Optics:
+        return cls(pattern, (Aberration(),) * (len(pattern.beams) - 1), offset, gain)
+
+    @property
+    def beams(self) -> list[Beam]:
+        """With the offset, the gain and the aberrations, except for their blur."""
+        dx, dy = self.offset
+        return [
+            Beam(beam.dx + own.dx + dx, beam.dy + own.dy + dy, beam.weight * own.gain * self.gain)
+            for beam, own in zip(self.pattern.beams, (Aberration(), *self.aberrations), strict=True)
+        ]
+
+    @property
+    def reach(self) -> Shape:
+        """How far the operator can look, whatever aberrations are yet to be measured."""
+        rows, columns = (
+            reach + math.ceil(abs(moved)) + LARGEST_SHIFT + TAPS // 2
+            for reach, moved in zip(self.pattern.reach, self.offset[::-1], strict=True)
+        )
+        return rows, columns
 
 
 _FREQUENCIES = np.linspace(0, np.pi, 65)
@@ -48,6 +73,7 @@ _WAVES = _EMPHASIS[:, None] * np.exp(1j * np.outer(_FREQUENCIES, np.arange(TAPS)
 _DESIGN = np.linalg.pinv(np.vstack([_WAVES.real, _WAVES.imag]))
 
 
+@lru_cache(maxsize=1024)
 def interpolator(position: float, blur: float = 0.0) -> tuple[int, Array]:
     """The first pixel and the taps that best sample a blurred row at `position`."""
     first = math.floor(position) - TAPS // 2 + 1
@@ -58,58 +84,74 @@ def interpolator(position: float, blur: float = 0.0) -> tuple[int, Array]:
     return first, _DESIGN @ np.concatenate([wanted.real, wanted.imag])
 
 
+def shifted(image: Array, by: Beam) -> Array:
+    """The image moved and scaled as a beam would be; NaN where that needs pixels which it lacks."""
+    border = math.ceil(max(abs(by.dx), abs(by.dy))) + TAPS
+    moved = Operator(Optics.ideal(BeamPattern((1, 0), None), (by.dx, by.dy), by.weight), image.dtype.name)
+    box = Box.of(image.shape, (border, border))
+    return moved.apply(np.pad(image, border, constant_values=np.nan), box, slice(1))
+
+
 class Operator:
-    """The filters of A, of Aᵀ, and of a bound on AᵀA, for one frame."""
+    """The filters of A and of Aᵀ for one frame."""
 
     def __init__(self, optics: Optics, dtype: str) -> None:
-        beams = optics.pattern.beams
-        corners, centres = np.zeros((2, len(beams), 2), np.int64)
+        self.beams = beams = optics.beams
+        corners = np.zeros((len(beams), 2), np.int64)
         taps, sizes = np.zeros((len(beams), 2, TAPS)), np.ones(len(beams), np.int64)
-        for b, (beam, flaw) in enumerate(zip(beams, (Flaw(), *optics.flaws), strict=True)):
-            y, x = -beam.dy - flaw.dy, -beam.dx - flaw.dx
-            corners[b] = centres[b] = round(y), round(x)
-            taps[b, :, 0] = 1
-            if (y, x, flaw.blur_y, flaw.blur_x) != (round(y), round(x), 0, 0):
+        for b, (beam, own) in enumerate(zip(beams, (Aberration(), *optics.aberrations), strict=True)):
+            y, x = -beam.dy, -beam.dx
+            corners[b], taps[b, :, 0] = (round(y), round(x)), 1
+            if (y, x, own.blur_y, own.blur_x) != (round(y), round(x), 0, 0):
                 sizes[b] = TAPS
-                corners[b, 0], taps[b, 0] = interpolator(y, flaw.blur_y)
-                corners[b, 1], taps[b, 1] = interpolator(x, flaw.blur_x)
-            taps[b, 0] *= beam.weight * flaw.gain
-        doubts = np.array([0] + [beam.weight**2 for beam in beams[1:]], dtype)
+                corners[b, 0], taps[b, 0] = interpolator(y, own.blur_y)
+                corners[b, 1], taps[b, 1] = interpolator(x, own.blur_x)
+            taps[b, 0] *= beam.weight
         mirrored = np.where(sizes[:, None, None] > 1, taps[..., ::-1], taps)
-        peaks = np.abs(np.fft.rfft(taps, 64)).max(axis=2)
-        envelope = np.abs(mirrored) * (peaks / np.abs(taps).sum(axis=2))[..., None]
-        envelope[:, 0] *= peaks.prod(axis=1).sum()
-        self.forward, self.adjoint, self.envelope = (
-            Filters(corners, values.astype(dtype), sizes, centres, doubts)
-            for values in (taps, mirrored, envelope)
+        self.forward, self.adjoint = (
+            Filters(corners, each.astype(dtype), sizes) for each in (taps, mirrored)
         )
-        self.before = -corners.min(axis=0)
-        self.after = (corners + sizes[:, None] - 1).max(axis=0)
-
-    @property
-    def reach(self) -> Shape:
-        rows, columns = np.maximum(self.before, self.after)
-        return int(rows), int(columns)
+        self.norm = float(np.abs(np.fft.rfft(taps, 64)).max(axis=2).prod(axis=1).sum())
+        """A bound on ‖A‖."""
+        self._before = np.maximum(-corners.min(axis=0), 0).tolist()
+        self._after = np.maximum((corners + sizes[:, None] - 1).max(axis=0), 0).tolist()
 
     def seen(self, shape: Sequence[int]) -> Box:
         """The data pixels whose beams all fall on a sky of this shape."""
-        (top, left), (bottom, right) = self.before.tolist(), self.after.tolist()
+        (top, left), (bottom, right) = self._before, self._after
         return Box(top, shape[0] - bottom, left, shape[1] - right)
 
     def apply(self, sky: Array, box: Box, beams: slice = slice(None)) -> Array:
-        """A u over a box within `seen`, or the part of it that some of the beams make."""
-        out = np.empty(box.shape, sky.dtype)
-        filters = Filters(*(values[beams] for values in self.forward))
-        predict(sky, filters, box.top, box.left, np.empty(box.shape[1] + TAPS, sky.dtype), out)
+        """A u over a box, or the part of it that some of the beams make; 0 outside `seen`."""
+        out, seen = np.zeros(box.shape, sky.dtype), box.overlap(self.seen(sky.shape))
+        if seen.area:
+            filters = Filters(*(values[beams] for values in self.forward))
+            spare = np.empty(box.shape[1] + TAPS, sky.dtype)
+            predict(sky, filters, seen.corners, (box.top, box.left), spare, out)
         return out
 
-    def doubt(self, doubt: Array, box: Box) -> Array:
-        """The variance that the beams add to the data over a box within `seen`."""
-        total = np.zeros(box.shape, doubt.dtype)
-        for (dy, dx), share in zip(self.forward.centres, self.forward.doubts, strict=True):
-            if share:
-                total += share * doubt[Box.of(box.shape, (box.top + dy, box.left + dx)).slices]
-        return total
+    def add_adjoint(self, bordered: Array, box: Box, total: Array) -> None:
+        """Add Aᵀv to `total`, for v over a box and inside a border of TAPS zeros."""
+        if (seen := box.overlap(self.seen(total.shape))).area:
+            rows = np.empty((2, total.shape[1] + 2 * TAPS), total.dtype)
+            add_adjoint(bordered, (box.top - TAPS, box.left - TAPS), seen.corners, self.adjoint, rows, total)
+
+    def add_at_sources(
+        self, image: Array, box: Box, level: int, shares: Sequence[float], total: Array
+    ) -> None:
+        """For each pixel of the sky, add what a map of the data holds where its beams fall, times their shares.
+
+        The map and `total` are on one level of the pyramid, while `box` is in pixels.
+        """
+        whole = Box.of(total.shape)
+        for beam, share in zip(self.beams, shares, strict=True):
+            corner = (
+                (box.top >> level) - round(beam.dy / 2**level),
+                (box.left >> level) - round(beam.dx / 2**level),
+            )
+            source = Box.of(image.shape, corner)
+            if (shared := source.overlap(whole)).area:
+                total[shared.slices] += float(share) * image[shared.within(source).slices]
 
 
 @lru_cache(maxsize=256)

@@ -1,86 +1,65 @@
-"""The penalties' weights, which follow the sky: strong where it is flat, weak where it has structure.
-
-Skies are in units of the noise. The constants were fitted on simulated observations of real skies.
-"""
+"""The penalty on the sky's components, as the weights of a reweighted ℓ₁ norm."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.descent import BEND, DOUBT, PULL, SLOPE
+from ...kernels.pyramid import resample
 from ...kernels.smooth import blur
+from ...measure.constants import CONSTANTS
+from ...measure.scales import POINT, band_energies
+from .state import LEVELS, MAP_LEVELS
 
-REACH = 10
-"""How far the weights at a pixel look, with the step length that follows from them."""
-_EARLY_ERROR, _LEAST_ERROR = 0.11, 0.003
-_INTERPOLATION_ERROR = 0.024
-_EARLY_SPARSITY = 8.0
+
+def unevenness(information: Sequence[float]) -> list[float]:
+    """For each level, the factor by which the background raises a component's variance over a star's."""
+    ratios = [band_energies(POINT, level).sum() / each for level, each in enumerate(information)]
+    return [max(float(ratio / ratios[1]), 1.0) for ratio in ratios]
 
 
 class Prior(NamedTuple):
+    """The factors that users may set. Roots of them are taken, so that a factor of ten is still of use."""
+
     smoothing: float = 1.0
+    """Raises the thresholds of the finer levels."""
     sparsity: float = 1.0
-    beam_error: float = 0.0
-    """Of a negative beam's brightness."""
-    detail_error: float = 0.0
-    """Of its detail alone, where that is the larger."""
+    """Raises all thresholds."""
 
+    def threshold(self, level: int, uneven: float = 1.0) -> float:
+        fineness = 1 - level / (LEVELS - 1)
+        return float(
+            CONSTANTS.threshold
+            * uneven**CONSTANTS.heavy_tails
+            * self.sparsity**0.25
+            * self.smoothing ** (fineness / 2)
+        )
 
-def reweigh(sky: Array, prior: Prior, interpolated: bool, early: float, state: Array) -> None:
-    """Set the state's weights and doubt.
+    def penalties(
+        self, coefficients: Sequence[Array], informations: Sequence[Array], uneven: Sequence[float]
+    ) -> list[Array]:
+        """The gradient of the misfit that each component must pass in order to grow.
 
-    `early` falls from 1 to 0 over the first iterations. Starting stiff and distrustful keeps the
-    penalties, which are not convex, from settling on ghosts.
-    """
-    level, (slope, bend) = blur(sky, 1, 2), _structure(sky)
-    smoothing = prior.smoothing * 2**early
-    sparsity = max(prior.sparsity, min(prior.sparsity, 1) * _EARLY_SPARSITY**early)
-    state[SLOPE] = 0.38 * smoothing * (slope + 0.1 * bend + 0.11 + (0.23 * level) ** 2) ** -0.72
-    state[BEND] = 0.44 * smoothing * (bend + 0.33 * slope + 0.04 + (0.04 * level) ** 2) ** -0.62
-    state[PULL] = 0.007 * sparsity * (1 + 1.5 * level) ** -1.1
-    error = max(prior.detail_error, _LEAST_ERROR * (_EARLY_ERROR / _LEAST_ERROR) ** early)
-    state[DOUBT] = _doubt(sky, slope, bend, prior._replace(detail_error=error), interpolated)
-    for plane in state[SLOPE], state[BEND]:
-        plane[:2] = plane[-2:] = plane[:, :2] = plane[:, -2:] = 0
-
-
-def doubt(sky: Array, prior: Prior, interpolated: bool) -> Array:
-    """The variance that each pixel's negative beams add to the data."""
-    return _doubt(sky, *_structure(sky), prior, interpolated)
-
-
-def penalty(sky: Array) -> float:
-    """The cost of a sky's structure, of which the weights in `reweigh` are about the derivatives."""
-    slope, bend = _structure(sky)
-    return float(np.sum(0.68 * (slope + 0.11) ** 0.28 + 0.58 * (bend + 0.04) ** 0.38, dtype=np.float64))
-
-
-def stiffness(state: Array) -> Array:
-    """A diagonal bound on the Hessian of the penalties."""
-    bend = state[BEND]
-    total = 8 * state[SLOPE] + 32 * bend
-    total[1:-1, 1:-1] += 8 * ((bend[:-2, 1:-1] + bend[2:, 1:-1]) + (bend[1:-1, :-2] + bend[1:-1, 2:]))
-    return total
-
-
-def _structure(sky: Array) -> tuple[Array, Array]:
-    """The local mean squares of the gradient and of the Laplacian."""
-    slope, bend = np.zeros((2, *sky.shape), sky.dtype)
-    here = sky[1:-1, 1:-1]
-    steps = [side - here for side in (sky[:-2, 1:-1], sky[2:, 1:-1], sky[1:-1, :-2], sky[1:-1, 2:])]
-    slope[1:-1, 1:-1] = sum(step * step for step in steps) / 2
-    bend[1:-1, 1:-1] = sum(steps) ** 2
-    return blur(slope, 1), blur(bend, 1)
-
-
-def _doubt(sky: Array, slope: Array, bend: Array, prior: Prior, interpolated: bool) -> Array:
-    variance = max(prior.detail_error, prior.beam_error) ** 2 * (2 * slope + bend / 4)
-    if prior.beam_error:
-        # A beam that is out of focus errs in its wings too.
-        variance += prior.beam_error**2 * blur(blur(sky, 1) ** 2, 1, 2, 4)
-    if interpolated:
-        variance += _INTERPOLATION_ERROR**2 * bend
-    return variance
+        That gradient's noise is the root of the Fisher information. In empty sky the penalty is `threshold`
+        times this. It falls beside significant components, so that sources keep their flux, and in regions
+        where many components are active, as a test with a fixed false discovery rate would. Where a background
+        makes a level `uneven`, it could pass for either, so the penalty is higher and falls less.
+        """
+        roots = [resample(np.sqrt(informations[j]), on, j) for j, on in enumerate(MAP_LEVELS)]
+        significances = [values * root for values, root in zip(coefficients, roots, strict=True)]
+        nearby, penalties = [blur(each, 1) for each in significances], []
+        for level, (root, own) in enumerate(zip(roots, significances, strict=True)):
+            others = sum(resample(nearby[j], j, level) for j in (level - 1, level + 1) if 0 <= j < LEVELS)
+            release = (
+                CONSTANTS.release
+                * CONSTANTS.release_by_level**level
+                * uneven[level] ** CONSTANTS.release_growth
+            )
+            support = 1 + (nearby[level] + CONSTANTS.coupling * others) / release
+            active = blur(resample(own / (own + 1), level, LEVELS - 1), 1, 2)
+            support *= resample(1 + active / (CONSTANTS.crowding * uneven[level]), LEVELS - 1, level)
+            penalties.append(self.threshold(level, uneven[level]) * root / support)
+        return penalties

@@ -1,187 +1,200 @@
-"""The fit itself, once every choice is made."""
+"""The joint fit as a method, once every frame's model is measured."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...core.box import Box
+from ...core.box import Box, Shape
 from ...core.frame import Array, Frame
-from ...kernels.descent import AHEAD, DOUBT, PLANES, SKY, STEP, descend
-from ...kernels.filters import TAPS, add_adjoint, weigh
-from ...kernels.smooth import dilate
-from ...measure.holes import read_patched
-from ...measure.spikes import find_spikes
-from ..base import Block, Choices, Method, Patch
-from .optics import Operator, Optics, operator
-from .prior import REACH, Prior, doubt, reweigh, stiffness
+from ...kernels.pyramid import resample, synthesise
+from ...kernels.smooth import blur, dilate
+from ...measure.constants import CONSTANTS
+from ...measure.scales import BAND_LEVELS, CELL
+from ..base import Block, Choices, FrameImages, Images, Method
+from .fit import SUM_LEVELS, Fit
+from .frames import FrameModel, read_planes
+from .likelihood import Likelihood
+from .prior import Prior
+from .restoration import Restoration, pixel_variance, pixel_weights, smooth_background
+from .state import LEVELS, MAP_LEVELS, State, pack, plane_count, state_levels, unpack
 
-WARM_UP = 160
-"""The iterations over which the prior relaxes; half of them all, if that is fewer."""
-_REWEIGH_EVERY = 20
+MODEL = 2
+"""The version of the state's meaning in a checkpoint. That of the first release had no such mark."""
+_PYRAMID_REACH = 6 * CELL
+"""How far the pyramids look in one iteration, beside the beams."""
 _FORGIVEN = 0.2
 """The largest beam error that χ² allows for. More would hide a wrong throw."""
 
 
 @dataclass
 class Joint(Method):
-    """Minimise over u ≥ 0, on the grid and the margin that the beams see,
+    """Minimise over coefficients aⱼ ≥ 0, on the grid and the margin that the beams see,
 
-        ½ Σₖ Σₓ (Aₖu + bₖ − fₖ)² / (σₖ² + Dₖ)  +  Σₓ (½ a |∇u|² + ½ c (∇²u)² + p u).
+        ½ Σₖ (Aₖu − fₖ)ᵀ Cₖ⁻¹ (Aₖu − fₖ)  +  Σⱼ λⱼᵀaⱼ,    u = Σⱼ Sⱼaⱼ.
 
-    Aₖ applies frame k's measured beams and bₖ is its background. Dₖ is the variance that imperfect negative
-    beams add. D and the weights a, c and p are taken from u every few iterations (`prior`), so the penalties
-    grow only slowly with a source's brightness. In between, the steps are FISTA's, with a step length for
-    each pixel from a diagonal bound on the Hessian. All of it is local, so tiles need no global sums.
+    Sⱼ expands level j of a pyramid, so the sky is a sum of bells of five widths. Aₖ applies frame k's measured
+    beams, and Cₖ is the covariance of its noise, background and beam errors (`likelihood`). λ is a multiple
+    of the noise that C puts on each component (`prior`). C and λ are taken from the sky every few iterations,
+    and the steps in between are FISTA's, preconditioned by level and place. All of it is local, so tiles need
+    no global sums.
     """
 
-    optics: tuple[Optics, ...]
-    noises: tuple[float, ...]
-    backgrounds: tuple[float, ...]
+    models: Mapping[int, FrameModel]
     unit: float
     """The typical noise. The state is in this unit, so that the result scales with the data."""
     prior: Prior
+    information: tuple[float, ...]
+    """Of a component of each level, under the usual number of frames."""
+    slots: int
     iterations: int
     dtype: str
+    margin: Shape
     despike: bool = True
+    start: Array | None = field(default=None, repr=False)
+    earlier: int = 0
+    """The iterations that led to `start`."""
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
-    state_planes = PLANES
+    cell = CELL
     patch_planes = 2
-    work_planes = 16
+    work_planes = 14
     cost = 3.0
+    measured = ("beam_error",)
 
     def __post_init__(self) -> None:
-        operators = [operator(optics, self.dtype) for optics in set(self.optics)]
-        rows, columns = np.max([each.reach for each in operators], axis=0).tolist()
-        self.margin = (rows + 2, columns + 2)
-        self.reach = (max(2 * rows + 2, rows + REACH), max(2 * columns + 2, columns + REACH))
-        self._interpolated = any(each.forward.sizes.max() > 1 for each in operators)
+        rows, columns = (-(-(2 * side + _PYRAMID_REACH) // CELL) * CELL for side in self.margin)
+        self.reach, self.state_planes = (rows, columns), plane_count(state_levels(self.slots))
 
     def choices(self) -> Choices:
+        models = self.models.values()
         return {
             "iterations": self.iterations,
             "smoothing": self.prior.smoothing,
             "sparsity": self.prior.sparsity,
-            "beam_error": self.prior.beam_error,
-            "backgrounds": list(self.backgrounds),
-            "beam_flaws": [[flaw._asdict() for flaw in optics.flaws] for optics in self.optics],
+            "beam_error": round(float(np.median([model.beam_error for model in models])), 3),
+            "backgrounds": [model.level for model in models],
+            "beam_flaws": [[each._asdict() for each in model.optics.aberrations] for model in models],
+            "offsets": [list(model.optics.offset) for model in models],
+            "gains": [model.optics.gain for model in models],
+            "noise_spectra": [np.sqrt(self.noise_spectrum(number)).tolist() for number in self.models],
+            "stripes": [model.stripes.rms() if model.stripes else {} for model in models],
         }
 
+    def identity(self) -> Choices:
+        # What was measured follows from the inputs, but for a rounding that the pilot fit may amplify.
+        return {"model": MODEL, "planes": self.state_planes, "margin": list(self.margin)}
+
+    def for_frames(self, numbers: Iterable[int]) -> Joint:
+        return replace(self, models={n: self.models[n] for n in numbers}, start=None, warnings=(), notes=())
+
+    def from_blank(self) -> Joint:
+        return replace(self, iterations=self.iterations + self.earlier, start=None, earlier=0)
+
+    def noise_spectrum(self, number: int) -> Array:
+        return np.array(self.models[number].variances) * self.unit**2
+
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
-        noise, data = self.noises[number], read_patched(frame, box, np.float64)
-        variance = frame.read_variance(box)
-        variance = np.zeros(box.shape) if variance is None else variance
-        variance = np.where(variance > 0, np.maximum(variance, (noise / 100) ** 2), noise**2)
-        # Dead pixels have been filled so that they count as covered, but they carry no weight.
-        variance[np.isnan(frame.read(box))] = np.inf
-        if self.despike:
-            spikes, level = find_spikes(frame, box, noise)
-            data[spikes], variance[spikes] = level[spikes], np.inf
         with np.errstate(over="ignore"):
-            planes = (data - self.backgrounds[number]) / self.unit, variance / self.unit**2
-            return np.array(planes, self.dtype)
+            return read_planes(frame, self.models[number], box, self.unit, self.despike).astype(self.dtype)
 
-    def propose(self, block: Block, state: Array, sums: Array | None) -> tuple[Array, float]:
-        (patch,) = block.patches
-        term = _Term(self.operator(patch), patch, block)
-        proposal = np.zeros((2, *block.box.shape), self.dtype)
-        term.add_curvature(state, proposal[1])
-        return proposal, term.add_gradient(state, proposal[0]) * self.unit**2
+    def state_for(self, sky: Array) -> Array:
+        """A state that stands for a sky in the fit's unit: each level takes all that fits under what is left."""
+        state, rest = State.unpacked(self.blank(sky.shape), self.slots), sky.astype(self.dtype)
+        for level in reversed(range(1, LEVELS)):
+            side = 2**level
+            least = rest.reshape(len(rest) // side, side, -1, side).min(axis=(1, 3))
+            state.coefficients[level] = np.maximum(-dilate(-least), 0)
+            rest = np.maximum(rest - resample(state.coefficients[level], level, 0), 0)
+        state.coefficients[0] = rest
+        return state._replace(ahead=state.coefficients).packed()
 
-    def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
-        gradient, curvature = sum(proposals, np.zeros((2, *block.box.shape), self.dtype))
-        state = state.copy()
-        self._move(state, gradient, curvature if _reweighed(iteration) else None, iteration)
-        return state
+    def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
+        fit, misfits = self._fit(block, state), []
+        for iteration in range(self.earlier + first, self.earlier + first + count):
+            if _reweighs(iteration):
+                bounds, misfit = _reweigh_data(fit, iteration)
+                fit.reweigh_sky(bounds, self.prior, self.information, iteration)
+            else:
+                gradient, misfit = fit.gradient()
+                fit.descend(gradient, iteration)
+            misfits.append(misfit * self.unit**2)
+        return fit.state.packed(), misfits
 
     def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         state, (misfit,) = self.steps(block, state, iteration, 1)
         return state, misfit
 
-    def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
-        terms = [_Term(self.operator(patch), patch, block) for patch in block.patches]
-        state, gradient, misfits = state.copy(), np.zeros(block.box.shape, self.dtype), []
-        for iteration in range(first, first + count):
-            curvature = None
-            if _reweighed(iteration):
-                curvature = np.zeros_like(gradient)
-                for term in terms:
-                    term.add_curvature(state, curvature)
-            misfits.append(sum(term.add_gradient(state, gradient) for term in terms) * self.unit**2)
-            self._move(state, gradient, curvature, iteration)
-        return state, misfits
+    def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
+        fit = self._fit(block, state)
+        if not _reweighs(self.earlier + iteration):
+            gradient, misfit = fit.gradient()
+            return gradient[None], misfit * self.unit**2
+        bounds, misfit = _reweigh_data(fit, self.earlier + iteration)
+        weights = fit.state.weights_of(fit.terms[0].model.slot, Box.of(block.box.shape))
+        return pack([*bounds, *weights], block.box.shape), misfit * self.unit**2
+
+    def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
+        fit = Fit([], State.unpacked(state, self.slots))
+        if not _reweighs(self.earlier + iteration):
+            gradient = sum((proposal[0] for proposal in proposals), np.zeros(block.box.shape, self.dtype))
+            fit.descend(gradient, self.earlier + iteration)
+            return fit.state.packed()
+        bounds = fit.reweigh_data([], 0)
+        for (number, box), proposal in zip(block.layout, proposals, strict=True):
+            maps = unpack(proposal, SUM_LEVELS + BAND_LEVELS)
+            for total, own in zip(bounds, maps, strict=False):
+                total += own
+            offered = fit.state._replace(weights=maps[len(bounds) :]).weights_of(0, box)
+            for kept, weights in zip(
+                fit.state.weights_of(self.models[number].slot, box), offered, strict=True
+            ):
+                kept[...] = weights
+        fit.reweigh_sky(bounds, self.prior, self.information, self.earlier + iteration)
+        return fit.state.packed()
 
     def sky(self, block: Block, state: Array) -> Array:
-        return state[SKY] * self.unit
+        return synthesise(State.unpacked(state, self.slots).coefficients) * self.unit
 
-    def residual(self, block: Block, sky: Array, patch: Patch) -> Array:
-        model = self.operator(patch)
-        box = patch.box.overlap(model.seen(sky.shape))
-        residual = np.full(patch.box.shape, np.nan, self.dtype)
-        inside = box.within(patch.box).slices
-        residual[inside] = patch.planes[0][inside] * self.unit - model.apply(sky, box)
-        return residual
+    def images(self, block: Block, state: Array) -> Images:
+        fit, frames = self._fit(block, state), {}
+        sky = fit.sky()
+        restoration = Restoration(sky)
+        for term, (number, box) in zip(fit.terms, block.layout, strict=True):
+            (residual, displaced), weights, model = term.residual(sky), pixel_weights(term), term.model
+            background = smooth_background(term, residual, weights)
+            residual -= background
+            restoration.add(term, residual, weights)
+            holes = np.where(np.isnan(term.planes[0]), np.nan, 0).astype(self.dtype)
+            fixed = model.fixed_background(
+                Box.of(box.shape, (block.box.top + box.top, block.box.left + box.left))
+            )
+            added = min(model.beam_error, _FORGIVEN) ** 2 * blur(displaced**2, 1, 2) * term.planes[1]
+            frames[number] = FrameImages(
+                residual=residual * self.unit + holes,
+                misfit=(residual + background) * self.unit + holes,
+                weights=term.planes[1]
+                / (pixel_variance(model.variances) + added).astype(float)
+                / self.unit**2,
+                background=(background * self.unit + fixed + holes).astype(self.dtype),
+            )
+        restored, noise = restoration.images()
+        return Images(sky * self.unit, frames, restored * self.unit, noise * self.unit)
 
-    def weights(self, block: Block, sky: Array, patch: Patch) -> Array:
-        model, variance = self.operator(patch), patch.planes[1].astype(np.float64)
-        box = patch.box.overlap(model.seen(sky.shape))
-        lenient = self.prior._replace(beam_error=min(self.prior.beam_error, _FORGIVEN))
-        added = model.doubt(doubt(sky / self.unit, lenient, self._interpolated), box)
-        variance[box.within(patch.box).slices] += added
-        return 1 / (variance * self.unit**2)
-
-    def operator(self, patch: Patch) -> Operator:
-        return operator(self.optics[patch.number], self.dtype)
-
-    def _move(self, state: Array, gradient: Array, curvature: Array | None, iteration: int) -> None:
-        if curvature is not None:
-            state[STEP] = 1 / (curvature + stiffness(state) + 1e-12)
-        # From the sky before the step, so that the weights add less to an iteration's reach.
-        sky = state[SKY].copy() if _reweighed(iteration + 1) else None
-        momentum = min(iteration / (iteration + 3), 0.998)
-        descend(state, gradient, momentum, np.empty((3, state.shape[2]), self.dtype))
-        if sky is not None:
-            early = max(1 - iteration / min(WARM_UP, self.iterations / 2), 0)
-            reweigh(sky, self.prior, self._interpolated, early, state)
-
-
-def _reweighed(iteration: int) -> bool:
-    return iteration % _REWEIGH_EVERY == 0 or iteration in (2, 5, 10)
+    def _fit(self, block: Block, state: Array) -> Fit:
+        terms = [Likelihood(self.models[patch.number], patch, block) for patch in block.patches]
+        return Fit(terms, State.unpacked(state, self.slots))
 
 
-class _Term:
-    """One frame's part of the misfit within a block, with the room that its kernels need."""
+def _reweighs(iteration: int) -> bool:
+    """Reweighting takes an iteration of its own, so that its reach does not add to that of a step."""
+    return iteration % CONSTANTS.period == 0
 
-    def __init__(self, model: Operator, patch: Patch, block: Block) -> None:
-        self.model, self.patch, self.core = model, patch, block.core.corners
-        self.box = patch.box.overlap(model.seen(block.box.shape))
-        self.bordered = np.zeros(self.box.grown((TAPS, TAPS)).shape, patch.planes.dtype)
-        self.rows = np.empty((3, block.box.shape[1] + 2 * TAPS), patch.planes.dtype)
 
-    def add_gradient(self, state: Array, total: Array) -> float:
-        if not self.box.area:
-            return 0.0
-        box, corner = self.box.corners, (self.patch.box.top, self.patch.box.left)
-        misfit = weigh(
-            state[AHEAD],
-            state[DOUBT],
-            self.patch.planes,
-            corner,
-            box,
-            self.core,
-            self.model.forward,
-            self.rows,
-            self.bordered,
-        )
-        add_adjoint(self.bordered, box, self.model.adjoint, self.rows, total)
-        return misfit
-
-    def add_curvature(self, state: Array, total: Array) -> None:
-        if self.box.area:
-            variance = self.patch.planes[1][self.box.within(self.patch.box).slices]
-            weights = 1 / (variance + self.model.doubt(state[DOUBT], self.box))
-            self.bordered[TAPS:-TAPS, TAPS:-TAPS] = weights
-            add_adjoint(dilate(self.bordered), self.box.corners, self.model.envelope, self.rows, total)
+def _reweigh_data(fit: Fit, iteration: int) -> tuple[list[Array], float]:
+    sky = fit.sky()
+    bounds = fit.reweigh_data((term.residual(sky) for term in fit.terms), iteration)
+    return bounds, sum(term.misfit(sky) for term in fit.terms)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from ..core.errors import InputError
-from ..files.text import read_text
+from .text import read_text
 
 _LIMIT = 256 * 2**20
 _DELIMITERS = ",;\t|"
@@ -32,10 +32,15 @@ class Table:
     delimiter: str
 
 
-def read_table(path: Path, column: Callable[[str], str | None], required: str) -> Table:
-    """The rows under the header: the first line that has the `required` column, as `column` names them."""
+def read_table(
+    path: Path, column: Callable[[str], str | None], required: Sequence[Collection[str]], example: str
+) -> Table:
+    """The rows under the header: the first line with one of the `required` sets of columns.
+
+    `column` gives a title's standard name, and `example` is a header to suggest.
+    """
     lines = read_text(path, limit=_LIMIT).split("\n")
-    start, delimiter = _find_header(path, lines, column, required)
+    start, delimiter = _find_header(path, lines, column, required, example)
     lines[start] = lines[start].lstrip("# ")
     header, *rows = _rows(path, lines, start, delimiter)
     # Files that were joined end to end repeat their header.
@@ -52,7 +57,11 @@ def read_table(path: Path, column: Callable[[str], str | None], required: str) -
 
 
 def _find_header(
-    path: Path, lines: list[str], column: Callable[[str], str | None], required: str
+    path: Path,
+    lines: list[str],
+    column: Callable[[str], str | None],
+    required: Sequence[Collection[str]],
+    example: str,
 ) -> tuple[int, str]:
     """The line and delimiter that give the most known columns, since a title may hold one by chance."""
     best, found = 0, None
@@ -62,10 +71,10 @@ def _find_header(
             known = {name for cell in cells if (name := column(cell))}
             # A header may be marked with #, but one that is not wins over a comment about it.
             score = len(known) * (1 if line.startswith("#") else 1000)
-            if required in known and score > best:
+            if any(map(known.issuperset, required)) and score > best:
                 best, found = score, (index, delimiter)
     if found is None:
-        raise InputError(f"{path}: no line names the columns; begin with one like field,{required}")
+        raise InputError(f"{path}: no line names the columns; begin with one like {example}")
     return found
 
 
@@ -126,3 +135,9 @@ def number_pair(text: str, mark: str | None) -> str:
     if len(parts) != 2:
         raise ValueError(f"expected two numbers like 12.5 -7, not {text!r}")
     return ",".join(number(part, mark) for part in parts)
+
+
+def inert(text: str) -> str:
+    """One line in which no spreadsheet finds a formula, not even one that splits at semicolons."""
+    line = re.sub(r"[\x00-\x1f\x7f]", " ", text)
+    return re.sub(r"""(^|;)(?=[\s"]*[=+\-@])""", r"\1'", line)

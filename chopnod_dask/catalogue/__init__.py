@@ -1,0 +1,1 @@
+"""Aperture photometry on reconstructions: positions in, fluxes with errors out."""

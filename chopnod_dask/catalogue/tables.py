@@ -1,0 +1,141 @@
+"""Catalogues as Astropy tables, with units and sky coordinates, and as files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units
+from astropy.coordinates import SkyCoord
+from astropy.table import Column, Table, vstack
+
+from ..core.errors import InputError
+from ..files.atomic import replacing
+from ..files.quiet import quietly
+from ..files.table import inert
+from ..files.units import astropy_unit, is_per_pixel, without_pixels
+from ..files.wcs import build_wcs, is_celestial, pixel_area
+from ..options.apertures import Apertures
+from ..version import __version__
+from .apertures import Flag, Photometer
+from .detection import SIGNIFICANT, find_candidates
+from .maps import Maps
+from .positions import Positions
+
+FORMAT = 1
+_KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits"}
+_DESCRIPTIONS = {
+    "x": "column, from 0",
+    "y": "row, from 0",
+    "ra": "ICRS",
+    "dec": "ICRS",
+    "flux": "in the aperture, above the background; no aperture correction",
+    "flux_error": "standard deviation",
+    "background": "median of the annulus",
+    "flag": "sum of 1: at an edge; 2: in another source's beam; 4: off the data",
+}
+
+
+def measure(
+    maps: Maps, apertures: Apertures, positions: Positions | None, warn: Callable[[str], object]
+) -> Table:
+    """A row for each position in order; or, without positions, for each significant source."""
+    if maps.restored is None:
+        warn(
+            f"{maps.name}: has no RESTORED image, so the sky is measured, which is biased for faint sources; "
+            "reconstruct it with today's default method"
+        )
+    on_sky = positions is not None and positions.on_sky
+    if on_sky and not is_celestial(maps.keywords):
+        raise InputError(f"{maps.name}: has no celestial WCS on which to find ra and dec; give x and y")
+    wcs = build_wcs(maps.keywords, maps.name) if is_celestial(maps.keywords) else None
+    with quietly():
+        if positions is None:
+            x, y = find_candidates(maps, apertures.radius or 0).T
+        elif wcs is not None and on_sky:
+            x, y = wcs.world_to_pixel(SkyCoord(positions.first, positions.second, unit="deg"))
+        else:
+            x, y = positions.first, positions.second
+        place = None if wcs is None else wcs.pixel_to_world(x, y).icrs
+
+    photometer, (unit, flux_unit, factor) = Photometer(maps, apertures), _units(maps)
+    rows = [photometer.measure(*at) for at in zip(x.tolist(), y.tolist(), strict=True)]
+    flux, error, background, flag = np.array(rows, float).reshape(-1, 4).T
+    columns = {"name": Column(positions.names)} if positions and positions.names else {}
+    columns |= {"x": Column(x, unit="pix"), "y": Column(y, unit="pix")}
+    if place is not None:
+        ra, dec = (
+            (positions.first, positions.second) if positions and on_sky else (place.ra.deg, place.dec.deg)
+        )
+        columns |= {"ra": Column(ra, unit="deg"), "dec": Column(dec, unit="deg")}
+    columns |= {
+        "flux": Column(flux * factor, unit=flux_unit),
+        "flux_error": Column(error * factor, unit=flux_unit),
+    }
+    columns |= {"background": Column(background, unit=unit), "flag": Column(flag.astype(np.int16))}
+    meta = {"CNFORMAT": FORMAT, "CREATOR": f"chopnod_dask {__version__}", "RADIUS": apertures.radius}
+    table = Table(columns, meta=meta | dict(zip(("ANNULIN", "ANNULOUT"), apertures.ring or (), strict=False)))
+    for name in _DESCRIPTIONS.keys() & columns.keys():
+        table[name].description = _DESCRIPTIONS[name]
+    return table[flux > SIGNIFICANT * error] if positions is None else table
+
+
+def _units(maps: Maps) -> tuple[Any, Any, float]:
+    """That of the image, that of a flux, and the factor from a sum of pixels to the latter."""
+    if not (text := maps.keywords.text("BUNIT")):
+        return None, None, 1.0
+    unit, area = astropy_unit(text), pixel_area(maps.keywords)
+    if isinstance(unit, units.UnrecognizedUnit) or not isinstance(unit, units.UnitBase):
+        return unit, units.UnrecognizedUnit(f"{text} pix"), 1.0
+    if is_per_pixel(unit):
+        return unit, without_pixels(unit), 1.0
+    major, minor = (maps.keywords.number(key) for key in ("BMAJ", "BMIN"))
+    if area and major and minor and units.beam in unit.bases:
+        return unit, unit * units.beam, area / (np.pi / (4 * np.log(2)) * major * minor * 3600**2)
+    angles = [base for base in unit.bases if units.rad in base.decompose().bases]
+    if not (area and angles):
+        return unit, unit * units.pix, 1.0
+    solid = angles[0] ** -unit.powers[unit.bases.index(angles[0])]
+    flux = (area * units.arcsec**2).to(solid) * without_pixels(unit)
+    flux = flux.to(units.Jy) if flux.unit.is_equivalent(units.Jy) else flux
+    return unit, flux.unit, float(flux.value)
+
+
+def combine(tables: Iterable[tuple[str, Table]]) -> Table:
+    """One catalogue of several fields, in the unit of the first. Positions off a field are left out of it."""
+    parts: list[Table] = []
+    for field, table in tables:
+        part = table[table["flag"] != Flag.OUTSIDE]
+        part.add_column(Column([field] * len(part), dtype=str), 0, "field")
+        for name in ("flux", "flux_error", "background") if parts else ():
+            own, wanted = part[name].unit, parts[0][name].unit
+            if own != wanted:
+                if own is None or wanted is None or not own.is_equivalent(wanted):
+                    raise InputError(
+                        f"{field}: its unit ({own}) does not convert to that of the first field ({wanted})"
+                    )
+                part[name].convert_unit_to(wanted)
+        parts.append(part)
+    return vstack(parts, metadata_conflicts="silent")
+
+
+def check_kind(path: Path) -> None:
+    if path.suffix.lower() not in _KINDS:
+        raise InputError(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
+
+
+def write_table(path: Path, table: Table) -> None:
+    kind, table = _KINDS[path.suffix.lower()], table.copy()
+    for name in {"field", "name"} & set(table.colnames):
+        if kind == "ascii.csv":
+            table[name] = [inert(text) for text in table[name]]
+        elif kind == "fits":
+            table[name] = [text.encode("unicode_escape").decode() for text in table[name]]
+    with replacing(path) as draft, quietly():
+        if kind == "fits":
+            table.write(draft, format=kind)
+        else:
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                table.write(file, format=kind)

@@ -1,0 +1,73 @@
+"""Every fitted number of the default method.
+
+`python -m benchmarks.accuracy --sensitivity` changes each by ±30% and prints what that does to the
+accuracy on the tuning cases, which is how to refit them. Significances are in standard deviations.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Constants:
+    # The sky's penalty
+    threshold: float = 4.0
+    """The significance that a component needs where the sky around it is empty."""
+    heavy_tails: float = 0.12
+    """The power of the background's excess variance by which that grows, since backgrounds are not Gaussian."""
+    release: float = 3.0
+    """The significance of the neighbouring components at which a component's penalty is halved."""
+    release_by_level: float = 0.85
+    """The factor on it for each coarser level, where a small bias moves much flux."""
+    release_growth: float = 0.3
+    """The power of the background's excess variance by which it grows."""
+    coupling: float = 1.2
+    """How much the neighbours on the next finer and coarser levels count, beside those on its own."""
+    ghost_penalty: float = 15.0
+    """The first rounds' added penalty on emission under displaced beams, per model variance and curvature."""
+    crowding: float = 0.05
+    """The share of active components at which a region's penalty is halved, in white noise."""
+
+    # The noise
+    sky_rejection: float = 2.0
+    """The power of the ratio by which a variance is lowered where it cancels along the throw, as sky does."""
+    chance: float = 6.0
+    """That ratio counts only beyond this over the root of the number of cells."""
+    comb_area: float = 0.3
+    """The least share of a frame that must remain when it is summed along the throw."""
+    steepest_spectrum: float = 30.0
+    """The most by which the background's variance grows from one band to the next. A slope gives 16."""
+    local_tolerance: float = 1.5
+    """The factor by which a region's residual variance may pass the frame's before it weighs less."""
+    local_limit: float = 15.0
+    """The most by which it may then weigh less, so that no bright source is ever taken for noise."""
+
+    # The beams
+    first_beam_error: float = 0.1
+    """The beam error with which a fit starts, and which stays where no beam is bright enough to measure it."""
+    largest_beam_error: float = 0.4
+    beam_error_margin: float = 1.15
+    """The beam error over the measured misfit of the beams, of which the sky has absorbed a part."""
+    shrinkage_share: float = 1.5
+    """The factor on the misfit that a source's own shrinkage predicts in its negative beams."""
+    usual_shift: float = 0.5
+    """In pixels, and for blurs in pixels²: the prior's width for a beam's aberrations."""
+    usual_gain: float = 0.05
+    least_aberration: float = 0.2
+    """The share of those widths below which an aberration cannot be told from the bias of the fit."""
+
+    # Outliers and stripes
+    significance: float = 5.5
+    """From which a spike, a stripe pattern, an aberration or a frame's offset or gain counts as real."""
+    spike_sharpness: float = 3.0
+    """A star 1.5 pixels wide stands 2.5 times as far above its neighbours as they do above the sky."""
+
+    # The schedule
+    rounds: int = 15
+    """Reweightings of a fit from a blank sky."""
+    period: int = 20
+    """Iterations from one reweighting to the next."""
+
+
+CONSTANTS = Constants()

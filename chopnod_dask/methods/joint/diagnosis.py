@@ -1,0 +1,77 @@
+"""What the user should know of the frames' models, in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ...core.frame import Frame
+from ...measure.scales import band_energies
+from .frames import FrameModel
+from .likelihood import information
+from .pilot import Outcome
+from .prior import Prior, unevenness
+from .state import LEVELS
+
+_WEAKEST_BEAM = 0.5
+"""Real beams are within a third of their weight."""
+_STRANGE_GAIN = 1.3
+"""Calibrations differ by less; a frame that holds f/2 among frames that hold f differs by more."""
+_UNEVEN = 4.0
+"""The variance, over that of the fine noise, from which a scale counts as ruled by the background."""
+_PEAK = 9 / 16
+"""Of a component whose coefficient is 1."""
+
+
+def warnings_on(
+    frames: Sequence[Frame], models: Mapping[int, FrameModel], outcomes: Sequence[Outcome]
+) -> Iterator[str]:
+    for outcome in outcomes:
+        yield from outcome.warnings
+    for frame, model in zip(frames, models.values(), strict=True):
+        if min(each.gain for each in model.optics.aberrations) < _WEAKEST_BEAM:
+            yield f"{frame.name}: a negative beam is not where the throw puts it; check the throw"
+        if abs(math.log(model.optics.gain)) > math.log(_STRANGE_GAIN):
+            yield (
+                f"{frame.name}: its sources are {model.optics.gain:.2f} times as bright as the frames' mean, "
+                "which the sky follows; check its calibration and --halved"
+            )
+    if all(outcome.empty for outcome in outcomes):
+        part = "" if outcomes[0].window == frames[0].box else " in the part that was examined"
+        yield (
+            f"{frames[0].name}: the fit explains the data no better than an empty sky{part}; "
+            "either there is no source, or the throw is wrong"
+        )
+
+
+def notes_on(
+    frames: Sequence[Frame], models: Mapping[int, FrameModel], unit: float, prior: Prior
+) -> Iterator[str]:
+    for number, model in list(models.items())[:1]:
+        others = " (first frame)" * (len(models) > 1)
+        if uneven := [
+            level for level in range(2, LEVELS) if model.variances[level] > _UNEVEN * model.variances[1]
+        ]:
+            level = uneven[0]
+            energies = band_energies(frames[number].pattern.beams, level)
+            peak = (
+                prior.threshold(level, unevenness(information(model).tolist())[level])
+                * unit
+                * _PEAK
+                / math.sqrt(energies @ (1 / np.array(model.variances)))
+            )
+            yield (
+                f"uneven background{others}: emission wider than about {1.18 * 2**level:.0f} px and "
+                f"fainter than {peak:.2g} a pixel cannot be told from it, and is left out of the sky"
+            )
+    if striped := [model.stripes.rms() for model in models.values() if model.stripes]:
+        kinds = ", ".join(dict.fromkeys(kind for each in striped for kind in each))
+        yield f"removed stripes ({kinds})" + f" from {len(striped)} of {len(models)} frames" * (
+            len(models) > 1
+        )
+    moved = max(math.hypot(*model.optics.offset) for model in models.values())
+    scaled = max(abs(model.optics.gain - 1) for model in models.values())
+    if moved or scaled:
+        yield f"matched the frames, which differ from their mean by up to {moved:.2f} px and {scaled:.1%} in flux"

@@ -1,0 +1,98 @@
+"""The iterations of the fit on one block, in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ...core.frame import Array
+from ...kernels.descent import descend
+from ...kernels.pyramid import analyse, resample, synthesise
+from ...kernels.smooth import blur, dilate
+from ...measure.constants import CONSTANTS
+from .likelihood import Likelihood
+from .prior import Prior, unevenness
+from .state import LEVELS, MAP_LEVELS, State, on_level, zeros
+
+SUM_LEVELS = (*MAP_LEVELS, *MAP_LEVELS, 1, 1)
+"""Of the maps that are summed over the frames: each level's curvature, each level's information, and the
+weighted brightness of the displaced beams with its weight."""
+_OVERLAP = 0.8 * LEVELS
+"""Every level can make the same smooth image, so their curvatures may add. FISTA bears steps 4/3 too long."""
+_FILLED = 4.0
+"""Twice the displaced beams of an even sky. Only what is brighter can leave a ghost."""
+_TINY = 1e-20
+_MOST_MOMENTUM = 0.99
+"""The objective changes with each reweighting, so the past must fade."""
+
+
+class Fit:
+    def __init__(self, terms: Sequence[Likelihood], state: State) -> None:
+        """`state` is changed in place."""
+        self.terms, self.state = terms, state
+        self._sky, self._gradient = np.empty_like(state.ahead[0]), np.zeros_like(state.ahead[0])
+        self._steps: list[Array] = []
+        for term in terms:
+            term.use([np.ascontiguousarray(w) for w in state.weights_of(term.model.slot, term.box)])
+
+    def sky(self) -> Array:
+        return synthesise(self.state.coefficients)
+
+    def gradient(self) -> tuple[Array, float]:
+        """By the sky's pixels at the extrapolated point, and the misfit there. `descend` must follow."""
+        sky = synthesise(self.state.ahead, self._sky)
+        return self._gradient, sum(term.add_gradient(sky, self._gradient) for term in self.terms)
+
+    def descend(self, gradient: Array, iteration: int) -> None:
+        state, momentum = self.state, min(iteration / (iteration + 3), _MOST_MOMENTUM)
+        self._steps = self._steps or [resample(state.steps[j], on, j) for j, on in enumerate(MAP_LEVELS)]
+        levels = zip(state.coefficients, state.ahead, analyse(gradient, LEVELS), state.penalties, strict=True)
+        for (values, ahead, force, penalty), step in zip(levels, self._steps, strict=True):
+            descend(values, ahead, force, penalty, step, momentum)
+
+    def reweigh_data(self, residuals: Iterable[tuple[Array, Array]], iteration: int) -> list[Array]:
+        """Set each frame's weights, and return the maps that `SUM_LEVELS` lists."""
+        bounds = zeros(self._sky.shape, SUM_LEVELS, self._sky.dtype.name)
+        for term, (residual, displaced) in zip(self.terms, residuals, strict=True):
+            if not iteration:
+                # With no sky yet, the negative data stand in for the displaced beams.
+                displaced = displaced + np.minimum(residual, 0)
+            term.use(
+                term.reweighted(residual, displaced, max(term.model.beam_error, _early_error(iteration)))
+            )
+            for kept, weights in zip(
+                self.state.weights_of(term.model.slot, term.box), term.weights, strict=True
+            ):
+                kept[...] = weights
+            term.add_bounds(bounds[:LEVELS], bounds[LEVELS:-2])
+            part = on_level(term.box, 1).slices
+            bounds[-2][part] += resample(np.abs(displaced) * term.planes[1], 0, 1)
+            bounds[-1][part] += term.bands.coverage(0)
+        return bounds
+
+    def reweigh_sky(
+        self, bounds: Sequence[Array], prior: Prior, typical: Sequence[float], iteration: int
+    ) -> None:
+        """Set the penalties and the step lengths. `typical` is each level's usual information."""
+        # A lower penalty where the data say less, as in the margin, would drive ghosts there.
+        informations = [
+            np.maximum(local, usual) for local, usual in zip(bounds[LEVELS:-2], typical, strict=True)
+        ]
+        self.state.penalties[:] = prior.penalties(self.state.coefficients, informations, unevenness(typical))
+        # A bright source's first, rough shape could be trimmed by the negative beams of ghosts, which would
+        # then stay. So the penalty under displaced beams starts high and falls (a continuation method).
+        beams = blur(bounds[-2] / np.maximum(bounds[-1], _TINY), 1)
+        beams = np.maximum(beams - _FILLED * blur(resample(self.sky(), 0, 1), 1), 0)
+        beams *= CONSTANTS.ghost_penalty * _early_error(iteration) ** 2
+        for level, (step, curvature) in enumerate(zip(self.state.steps, bounds, strict=False)):
+            on = MAP_LEVELS[level]
+            self.state.penalties[level] += resample(curvature * resample(beams, 1, on), on, level)
+            # What no beam sees stays as it is. Dilating covers the tails of what they do see.
+            step[...] = (curvature > 0) / (_OVERLAP * np.maximum(dilate(curvature), _TINY))
+        self._steps = []
+
+
+def _early_error(iteration: int) -> float:
+    """The least beam error. The fit is not convex, and would settle on ghosts if it trusted the beams at once."""
+    return float(CONSTANTS.first_beam_error * 0.5 ** (iteration // CONSTANTS.period))

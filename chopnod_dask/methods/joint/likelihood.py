@@ -1,0 +1,122 @@
+"""One frame's term of the objective, ½ rᵀC⁻¹r for the residual r = Au − f."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...core.frame import Array
+from ...kernels.filters import TAPS, weigh_residual
+from ...kernels.pyramid import resample
+from ...kernels.smooth import dilate
+from ...measure.constants import CONSTANTS
+from ...measure.scales import BAND_LEVELS, BANDS, POINT, Bands, band_energies, band_responses
+from ..base import Block, Patch
+from .frames import FrameModel
+from .optics import Operator, operator
+from .state import LEVELS, MAP_LEVELS
+
+_LOCAL_LEVEL = 4
+"""The local noise is taken over about two cells of this level, which is more than a star fills."""
+
+
+class Likelihood:
+    """The background is a Gaussian unknown that has been integrated out, so C holds it beside the noise.
+
+    In each band and place, C's variance is the frame's measured one, raised where the residual is larger
+    (a robust loss, by iteratively reweighted least squares), plus the model variance of the displaced beams.
+    """
+
+    def __init__(self, model: FrameModel, patch: Patch, block: Block) -> None:
+        self.model, self.box, self.planes, self._core = model, patch.box, patch.planes, block.core
+        self.bands = Bands(patch.planes[1])
+
+    @property
+    def operator(self) -> Operator:
+        return operator(self.model.optics, self.planes.dtype.name)
+
+    def use(self, weights: Sequence[Array]) -> None:
+        """Take these inverse variances, a map for each band."""
+        self.weights, self.precision = weights, self.bands.precision(weights)
+
+    def residual(self, sky: Array) -> tuple[Array, Array]:
+        """f − Au, which is 0 in holes, and the part of Au that the displaced beams make."""
+        displaced = self.operator.apply(sky, self.box, slice(1, None))
+        residual = self.planes[0] - displaced
+        residual -= self.operator.apply(sky, self.box, slice(1))
+        residual[np.isnan(residual)] = 0
+        return residual, displaced
+
+    def misfit(self, sky: Array) -> float:
+        """Σ r² over the block's core."""
+        seen, (weighted, _, rows) = self.box.overlap(self.operator.seen(sky.shape)), self._buffers
+        if not seen.area:
+            return 0.0
+        corner, filters = (self.box.top, self.box.left), self.operator.forward
+        return weigh_residual(
+            sky, self.planes, corner, seen.corners, self._core.corners, filters, rows, weighted
+        )
+
+    def add_gradient(self, sky: Array, total: Array) -> float:
+        """Add AᵀC⁻¹r to `total`, and return the misfit."""
+        misfit, (weighted, bordered, _) = self.misfit(sky), self._buffers
+        self.precision.apply_weighted(weighted, bordered)
+        self.operator.add_adjoint(bordered, self.box, total)
+        return misfit
+
+    def reweighted(self, residual: Array, displaced: Array, beam_error: float) -> list[Array]:
+        """The inverse variances that a sky calls for, given what `residual` makes of it."""
+        model, bands, weights = self.model, self.bands, []
+        for band, (misses, beams) in enumerate(zip(*map(bands.energies, (residual, displaced)), strict=True)):
+            usual = CONSTANTS.local_tolerance * max(model.residual_variances[band], model.variances[band])
+            variance = np.clip(
+                bands.local_variance(misses, band, _LOCAL_LEVEL) / usual, 1, CONSTANTS.local_limit
+            )
+            variance *= model.variances[band]
+            variance += beam_error**2 * bands.local_variance(beams, band)
+            weights.append(1 / variance)
+        return weights
+
+    def add_bounds(self, curvatures: Sequence[Array], informations: Sequence[Array]) -> None:
+        """For each level of the sky, add a diagonal bound on the Hessian, and the Fisher information."""
+        model, beams = self.model, self.operator.beams
+        pattern, precisions = model.optics.pattern, 1 / np.array(model.variances)
+        steps = tuple(math.hypot(*step) for step in (pattern.chop, pattern.nod) if step)
+        sizes = np.abs([beam.weight for beam in beams])
+        relative = [
+            weights * variance for weights, variance in zip(self.weights, model.variances, strict=True)
+        ]
+        for level, to in enumerate(MAP_LEVELS):
+            responses = band_responses(level, steps) * precisions[:, None]
+            peak = responses.sum(axis=0).max()
+            # Each band's weights matter as far as that band and its two neighbours can reach the peak.
+            shares = np.minimum(3 * responses.max(axis=1) / peak, 1).tolist()
+            largest = relative[-1] * shares[-1]
+            for band in reversed(range(BANDS - 1)):
+                now, then = (max(BAND_LEVELS[each], to) for each in (band, band + 1))
+                own = resample(relative[band], BAND_LEVELS[band], now) * shares[band]
+                largest = np.maximum(resample(largest, then, now), own)
+            coverage = self.bands.coverage(to - 1)
+            bound, peak = dilate(largest * dilate(coverage)), peak * self.operator.norm**2
+            self.operator.add_at_sources(bound, self.box, to, peak * sizes / sizes.sum(), curvatures[level])
+            parts = information(model)[level] * sizes**2 / (sizes**2).sum()
+            self.operator.add_at_sources(coverage, self.box, to, parts, informations[level])
+
+    @cached_property
+    def _buffers(self) -> tuple[Array, Array, Array]:
+        shapes = self.box.shape, self.box.grown((TAPS, TAPS)).shape, (2, self.box.shape[1] + TAPS)
+        weighted, bordered, rows = (np.zeros(shape, self.planes.dtype) for shape in shapes)
+        return weighted, bordered, rows
+
+
+def information(model: FrameModel) -> Array:
+    """The inverse variance of a lone component of each level, if its beams are in the frame and apart."""
+    power = model.optics.gain**2 * sum(beam.weight**2 for beam in model.optics.pattern.beams)
+    return (
+        power
+        * np.array([band_energies(POINT, level) for level in range(LEVELS)])
+        @ (1 / np.array(model.variances))
+    )

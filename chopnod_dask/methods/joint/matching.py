@@ -1,0 +1,152 @@
+"""Each frame's offset and gain, from comparing frames where they overlap.
+
+Frames with one pattern show the same image. With different patterns, each is chopped once more by the
+other's, which makes them the same because the operators commute. So no sky is needed. The pairs are then
+reconciled by least squares, which keeps the frames' mean position and flux scale.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.beams import Beam, BeamPattern, Offset
+from ...core.box import Box
+from ...core.frame import Array, Frame
+from ...kernels.filters import TAPS
+from ...kernels.smooth import blur
+from ...measure.constants import CONSTANTS
+from ...measure.holes import read_patched
+from ...measure.sample import WINDOW, richest_window
+from ..base import ParallelMap
+from .calibration import derivatives
+from .optics import Operator, Optics, shifted
+
+_SEARCH = 12
+"""Pixels by which two frames may be found to differ."""
+_PARTNERS = 4
+_LEAST_SIDE = 2 * _SEARCH
+_STEPS = 3
+_CORRELATED_PIXELS = 30
+"""About as many as share their noise in the detail that is compared."""
+
+
+class Difference(NamedTuple):
+    """Of the second frame from the first: dx, dy, and the logarithm of the gain."""
+
+    values: Array
+    errors: Array
+
+
+def match_frames(frames: Sequence[Frame], parallel_map: ParallelMap) -> list[Optics]:
+    """Each frame's ideal optics, with its offset and gain wherever the frames differ significantly."""
+    pairs = _pairs(frames)
+    compared = parallel_map(_compare, [(frames[a], frames[b]) for a, b in pairs])
+    found = {pair: each for pair, each in zip(pairs, compared, strict=True) if each}
+    solved = np.zeros((len(frames), 3))
+    if found:
+        values, errors = (np.array(column) for column in zip(*found.values(), strict=True))
+        least = CONSTANTS.least_aberration * np.array([CONSTANTS.usual_shift] * 2 + [CONSTANTS.usual_gain])
+        clear = (np.abs(values) > np.maximum(CONSTANTS.significance * errors, least)).any(axis=0)
+        for column in np.flatnonzero([clear[:2].any(), clear[:2].any(), clear[2]]):
+            spread = np.hypot(errors[:, column], least[column] / 10)
+            solved[:, column] = _reconciled(list(found), values[:, column], spread, len(frames))
+    solved[:, 2] = np.exp(solved[:, 2])
+    rows = (solved.round(3) + 0.0).tolist()
+    return [Optics.ideal(f.pattern, (dx, dy), gain) for f, (dx, dy, gain) in zip(frames, rows, strict=True)]
+
+
+def _pairs(frames: Sequence[Frame]) -> list[tuple[int, int]]:
+    """Each frame with the few that overlap it most; of equals, those that follow it."""
+    numbers = np.flatnonzero([frame.register for frame in frames])
+    top, bottom, left, right = np.array([frames[k].box for k in numbers.tolist()]).reshape(-1, 4).T
+    pairs = set()
+    for k, number in enumerate(numbers.tolist()):
+        rows = np.minimum(bottom, bottom[k]) - np.maximum(top, top[k])
+        columns = np.minimum(right, right[k]) - np.maximum(left, left[k])
+        others = np.flatnonzero((np.minimum(rows, columns) >= _LEAST_SIDE) & (numbers != number))
+        order = np.lexsort(((others - k) % len(numbers), -(rows * columns)[others]))
+        pairs |= {(min(number, n), max(number, n)) for n in numbers[others[order[:_PARTNERS]]].tolist()}
+    return sorted(pairs)
+
+
+def _reconciled(pairs: Sequence[tuple[int, int]], values: Array, errors: Array, count: int) -> Array:
+    """The solution of least norm, whose mean over any connected frames is zero."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.linalg import lsqr
+
+    places = np.repeat(np.arange(len(pairs)), 2), np.ravel(pairs)
+    design = coo_array((np.outer(1 / errors, (-1, 1)).ravel(), places), (len(pairs), count))
+    return np.asarray(lsqr(design.tocsr(), values / errors, atol=1e-10, btol=1e-10, iter_lim=20 * count)[0])
+
+
+def _compare(pair: tuple[Frame, Frame]) -> Difference | None:
+    """None unless both frames clearly show the same sources."""
+    first, second = pair
+    window = first.box.overlap(second.box)
+    if window.area > 2 * WINDOW**2:
+        window = richest_window(first, window)
+    alike = np.abs(np.subtract(*(_steps(frame.pattern) for frame in pair))).max() < 0.1
+    a, b = (_detail(f, None if alike else other.pattern, window) for f, other in (pair, pair[::-1]))
+    if not (unit := max(np.nanmax(np.abs(each), initial=0) for each in (a, b))):
+        return None
+    a, b = (a / unit).astype(np.float32), (b / unit).astype(np.float32)
+    if (offset := _correlation_peak(a, b)) is None:
+        return None
+    values, errors = np.array([*offset, 0.0]), np.zeros(3)
+    for _ in range(_STEPS):
+        (dx, dy), gain = (values[:2] / 2).tolist(), float(np.exp(values[2] / 2))
+        if (step := _regress(shifted(a, Beam(dx, dy, gain)), shifted(b, Beam(-dx, -dy, 1 / gain)))) is None:
+            return None
+        values, errors = values + np.clip(step.values, -1, 1), step.errors
+    return Difference(values, errors)
+
+
+def _steps(pattern: BeamPattern) -> Array:
+    return np.array([*pattern.chop, *(pattern.nod or (0, 0))])
+
+
+def _detail(frame: Frame, pattern: BeamPattern | None, window: Box) -> Array:
+    """Without single pixels, which are mostly noise, or the background; NaN near holes."""
+    if pattern is None:
+        image = read_patched(frame, window, np.float64)
+    else:
+        around = window.grown(pattern.reach).grown((TAPS, TAPS))
+        again = Operator(Optics.ideal(pattern), "float64")
+        image = again.apply(read_patched(frame, around, np.float64), window.within(around))
+    image = blur(image, 1, 1)
+    return image - blur(image, 2, 4)
+
+
+def _correlation_peak(a: Array, b: Array) -> Offset | None:
+    """The whole offset of b from a at which they correlate significantly."""
+    size = [side + _SEARCH for side in a.shape]
+    first, second = (np.fft.rfft2(np.nan_to_num(each), size) for each in (a, b))
+    correlation = np.fft.irfft2(first.conj() * second, size)
+    near = np.roll(correlation, (_SEARCH, _SEARCH), (0, 1))[: 2 * _SEARCH + 1, : 2 * _SEARCH + 1]
+    row, column = np.unravel_index(near.argmax(), near.shape)
+    if near.max() <= CONSTANTS.significance * correlation.std() or {row, column} & {0, 2 * _SEARCH}:
+        return None
+    return float(column - _SEARCH), float(row - _SEARCH)
+
+
+def _regress(a: Array, b: Array) -> Difference | None:
+    """One Gauss–Newton step on the bright pixels. A blur is fitted too, or seeing would pass for a gain."""
+    mean, difference = (a + b) / 2, b - a
+    design = derivatives(mean)
+    usable = np.isfinite(design).all(axis=0)
+    if not usable.any():
+        return None
+    power = blur(np.nan_to_num(mean) ** 2, 1, 2)
+    bright = usable & (power > (CONSTANTS.threshold * np.median(np.abs(difference[usable]))) ** 2)
+    if np.count_nonzero(bright) < _CORRELATED_PIXELS:
+        return None
+    columns, target = design[:, bright].astype(np.float64), difference[bright]
+    inverse = np.linalg.pinv(columns @ columns.T, hermitian=True)
+    step = inverse @ columns @ target
+    scatter = np.mean((target - step @ columns) ** 2)
+    if scatter > np.mean(mean[bright] ** 2):
+        return None
+    return Difference(step[:3], np.sqrt(np.abs(np.diag(inverse)[:3]) * scatter * _CORRELATED_PIXELS))

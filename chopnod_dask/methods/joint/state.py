@@ -1,0 +1,98 @@
+"""The unknowns and weights of the fit, and their layout in the planes that tiles exchange.
+
+The graph knows only planes of the block's size. A map on a coarser level of the pyramid takes a small
+square in each cell of such a plane, so a block that is cut along cells holds its own part of every map.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.box import Box, Shape
+from ...core.frame import Array
+from ...measure.scales import BAND_LEVELS, CELL
+
+LEVELS = 5
+"""Of the sky. Its widest component has a standard deviation of 8 pixels; wider emission takes several."""
+MAP_LEVELS = tuple(max(level, 1) for level in range(LEVELS))
+"""On which each level's step lengths lie. They vary too slowly to need the finest."""
+
+
+class State(NamedTuple):
+    """Each of the first four has a map for each level of the sky."""
+
+    coefficients: list[Array]
+    ahead: list[Array]
+    """FISTA's extrapolated point."""
+    penalties: list[Array]
+    steps: list[Array]
+    weights: list[Array]
+    """The inverse variances of each band, for one slot of frames after another."""
+
+    @classmethod
+    def unpacked(cls, planes: Array, slots: int) -> State:
+        maps, n = unpack(planes, state_levels(slots)), LEVELS
+        return cls(maps[:n], maps[n : 2 * n], maps[2 * n : 3 * n], maps[3 * n : 4 * n], maps[4 * n :])
+
+    def packed(self) -> Array:
+        return pack([each for maps in self for each in maps], self.coefficients[0].shape)
+
+    def weights_of(self, slot: int, box: Box) -> list[Array]:
+        """Views of one frame's maps."""
+        own = self.weights[slot * len(BAND_LEVELS) :]
+        return [maps[on_level(box, level).slices] for maps, level in zip(own, BAND_LEVELS, strict=False)]
+
+
+def state_levels(slots: int) -> tuple[int, ...]:
+    return (*range(LEVELS),) * 3 + MAP_LEVELS + BAND_LEVELS * slots
+
+
+def on_level(box: Box, level: int) -> Box:
+    return Box(*(corner >> level for corner in box))
+
+
+def zeros(shape: Shape, levels: Sequence[int], dtype: str) -> list[Array]:
+    return [np.zeros((shape[0] >> level, shape[1] >> level), dtype) for level in levels]
+
+
+def plane_count(levels: Sequence[int]) -> int:
+    return -(-sum((CELL >> level) ** 2 for level in levels) // CELL**2)
+
+
+def pack(maps: Sequence[Array], shape: Shape) -> Array:
+    levels = tuple((shape[0] // len(each)).bit_length() - 1 for each in maps)
+    planes = np.empty((plane_count(levels), *shape), maps[0].dtype)
+    planes[-1] = 0
+    for each, view in zip(maps, _views(planes, levels), strict=True):
+        view[...] = each.reshape(view.shape)
+    return planes
+
+
+def unpack(planes: Array, levels: tuple[int, ...]) -> list[Array]:
+    """Copies of the maps."""
+    return [view.copy().reshape(len(view) * view.shape[1], -1) for view in _views(planes, levels)]
+
+
+def _views(planes: Array, levels: tuple[int, ...]) -> Iterator[Array]:
+    _, rows, columns = planes.shape
+    cells = planes.reshape(-1, rows // CELL, CELL, columns // CELL, CELL)
+    for level, (plane, top, left) in zip(levels, _places(levels), strict=True):
+        side = CELL >> level
+        yield cells[plane, :, top : top + side, :, left : left + side]
+
+
+@lru_cache(maxsize=32)
+def _places(levels: tuple[int, ...]) -> list[tuple[int, int, int]]:
+    """Each square's plane and corner. In Z-order and from the largest down, they leave no gaps."""
+    places, used = [(0, 0, 0)] * len(levels), 0
+    for number in sorted(range(len(levels)), key=levels.__getitem__):
+        plane, index = divmod(used, CELL**2)
+        top, left = (
+            sum((index >> (2 * bit + axis) & 1) << bit for bit in range(CELL.bit_length())) for axis in (1, 0)
+        )
+        places[number], used = (plane, top, left), used + (CELL >> levels[number]) ** 2
+    return places

@@ -146,6 +146,6 @@ def make_result(
         restored=image(solution.restored) if solution.restored else None,
         noise=image(solution.noise) if solution.noise else None,
         backgrounds=[image(background) for background in solution.backgrounds],
-        notes=list(solution.plan.method.notes),
+        notes=[in_keywords(text) for text in solution.plan.method.notes],
         _patterns=tuple(frame.pattern for frame in solution.frames),
     )

@@ -54,8 +54,8 @@ class Constants:
     usual_shift: float = 0.5
     """In pixels, and for blurs in pixels²: the prior's width for a beam's aberrations."""
     usual_gain: float = 0.05
-    least_aberration: float = 0.2
-    """The share of those widths below which an aberration cannot be told from the bias of the fit."""
+    least_shift: float = 0.1
+    """In pixels: less cannot be told from the bias of the fit."""
 
     # Outliers and stripes
     significance: float = 5.5

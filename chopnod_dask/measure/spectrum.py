@@ -60,7 +60,8 @@ class SpectrumEstimator:
         # Where the comb takes out more than chance would, sky dominates, and so is most of what is left.
         chance = 1 + CONSTANTS.chance / np.sqrt(np.maximum(self._cells, 1))
         kept = np.minimum(noise * chance / np.maximum(total, 1e-30), 1)
-        noise[1:] *= kept[1:] ** CONSTANTS.sky_rejection
+        # Coarse bands have too few cells to show that, but a sky that rules the finer ones rules them too.
+        noise[1:] *= np.minimum.accumulate(kept[1:]) ** CONSTANTS.sky_rejection
         return Spectrum(noise, total)
 
 

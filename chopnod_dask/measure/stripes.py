@@ -60,15 +60,19 @@ def find_readout(image: Array, throw: Offset, period: int | None) -> Readout:
     )
 
 
-def measure_stripes(residual: Array, box: Box, readout: Readout) -> Stripes:
-    """From robust means of the pixels that share each offset."""
+def measure_stripes(residual: Array, box: Box, readout: Readout, data: Array | None = None) -> Stripes:
+    """From robust means of the pixels that share each offset.
+
+    Bands of rows or columns that stand out in `data` get no offsets. They may be a filament across the whole
+    frame, which a fit that is not yet settled can claim only if it still sees it.
+    """
     height, width = residual.shape
     rows, columns, channels = np.zeros(height), np.zeros(width), np.zeros((height, readout.period or 1))
     for _ in range(2 if readout.rows and readout.columns else 1):
         if readout.rows:
-            rows = _offsets(residual - columns)
+            rows = _offsets(residual - columns) * (data is None or ~_stand_out(data))
         if readout.columns:
-            columns = _offsets((residual - rows[:, None]).T)
+            columns = _offsets((residual - rows[:, None]).T) * (data is None or ~_stand_out(data.T))
     if period := readout.period:
         rest = residual - rows[:, None] - columns
         rest = np.pad(rest, ((0, 0), (0, -width % period)), constant_values=np.nan)
@@ -78,11 +82,7 @@ def measure_stripes(residual: Array, box: Box, readout: Readout) -> Stripes:
 
 
 def _offsets(image: Array) -> Array:
-    """The white part of the rows' robust means, by a Wiener filter.
-
-    Power beyond that of the highest frequencies is left. It is background, or a filament across the whole
-    frame, which the fit can claim only if it still sees it.
-    """
+    """The rows' robust means, less by a Wiener filter any power beyond that of white offsets."""
     means = _robust_mean(image)
     waves = np.fft.rfft(np.concatenate([means, means[::-1]]) - means.mean())
     power, window = np.abs(waves) ** 2, np.hanning(len(waves) // 8 + 3)
@@ -90,6 +90,19 @@ def _offsets(image: Array) -> Array:
     # Twice, since the smoothed power of white offsets scatters too.
     white = 2 * power[len(power) // 2 :].mean()
     return np.fft.irfft(waves * white / np.maximum(smoothed, white + 1e-300))[: len(means)]
+
+
+def _stand_out(image: Array) -> Array:
+    """The rows in bands that are too bright or dark for independent offsets."""
+    means = _robust_mean(image)
+    # A lone bad row is no filament, so it is dropped before bands of rows are looked for.
+    even = np.median([np.roll(means, step) for step in (-1, 0, 1)], axis=0) - np.median(means)
+    limit, suspect = CONSTANTS.threshold * _spread(np.diff(means)) / np.sqrt(2), np.zeros(len(means), bool)
+    for box in (np.ones(rows) for rows in (3, 7) if rows < len(means)):
+        suspect |= (
+            np.convolve(np.abs(np.convolve(even, box, "same")) > limit * len(box) ** 0.5, box, "same") > 0
+        )
+    return suspect
 
 
 def _robust_mean(values: Array) -> Array:

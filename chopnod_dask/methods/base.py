@@ -90,8 +90,8 @@ class Images(NamedTuple):
 class Method(ABC):
     """One reconstruction with every parameter settled. Tasks get it through `for_frames`, without pixels.
 
-    The state is an array of shape (state_planes, *block.box.shape) that starts at zero or at `start`. Tasks may be
-    repeated, so no call may change its arguments. Iterations count from 0.
+    The state is an array of shape (state_planes, *block.box.shape) that starts at zero or at `start`.
+    Tasks may be repeated, so no call may change its arguments. Iterations count from 0.
     """
 
     iterations: int

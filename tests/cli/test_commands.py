@@ -37,7 +37,7 @@ def test_the_output_holds_the_run_and_its_command_repeats_it(chopnod, frames, fi
     fitsverify("sky.fits")
     with fits.open("sky.fits") as output:
         images, tables = (
-            ["SKY", "ERROR", "MARGIN", "RESIDUAL", "RESIDUAL"],
+            ["SKY", "ERROR", "RESTORED", "NOISE", "MARGIN", *["RESIDUAL"] * 2, *["BACKGROUND"] * 2],
             ["CONVERGENCE", "INPUTS", "PARAMETERS"],
         )
         assert [hdu.name for hdu in output] == images + tables

@@ -26,7 +26,7 @@ def test_flux_is_kept_and_the_negative_beams_are_gone(shared_data, number):
     path, (x, y, radius, dx, dy, _) = shared_data / "frames" / row.pop("file"), map(float, row.values())
     result, flux = reconstruct(path), aperture(fits.getdata(path), x, y, radius)
     assert result.frames[0]["halved"]
-    assert aperture(result.sky, x, y, radius) == pytest.approx(flux, rel=0.05)
+    assert aperture(result.restored, x, y, radius) == pytest.approx(flux, rel=0.05)
     for side in 1, -1:
         assert abs(aperture(result.sky, x + side * dx, y + side * dy, radius)) < 0.04 * flux
 

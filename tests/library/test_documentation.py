@@ -64,7 +64,7 @@ def test_every_parameter_is_explained(name):
 def test_every_attribute_is_explained(name):
     kind = getattr(chopnod_dask, name)
     fields = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
-    assert entries(name, "Attributes") == set(fields)
+    assert entries(name, "Attributes") == {field for field in fields if not field.startswith("_")}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from chopnod_dask.measure.background import measure_background
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import chopped, clouds, noise, star_field
@@ -35,12 +34,6 @@ def test_noise_is_found_in_a_frame_that_is_mostly_padding(padding):
 def test_resampled_noise_counts_for_more_than_its_pixels_scatter():
     smoothed = ndimage.gaussian_filter(noise(SHAPE, 1), 0.7)
     assert 1.3 * smoothed.std() < estimate_noise(frame_of(smoothed)) < 1
-
-
-def test_a_star_field_has_no_background_until_one_is_added():
-    frame = chopped(star_field((260, 260), 500), (13, 6))[30:-30, 30:-30] + noise(SHAPE, 0.02)
-    assert measure_background(frame).certainty == 0
-    assert measure_background(frame + 0.5) == pytest.approx((0.5, 1), abs=0.04)
 
 
 @given(st.integers(-5, 40), st.integers(-5, 40), st.integers(1, 30))

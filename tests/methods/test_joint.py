@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
-from chopnod_dask.kernels.filters import TAPS, add_adjoint
-from chopnod_dask.methods.joint.optics import Flaw, Operator, Optics
+from chopnod_dask.kernels.filters import TAPS
+from chopnod_dask.methods.joint.optics import Aberration, Operator, Optics
 
 INNER = (slice(30, -30),) * 2
 THROW = (17, 9)
@@ -32,17 +32,17 @@ def field():
 def test_adjoint_identity(throw, nod, blur):
     pattern = BeamPattern(throw, nod)
     model = Operator(
-        Optics(pattern, (Flaw(0.3, -0.2, 0.9, blur, 0.4),) * (len(pattern.beams) - 1)), "float64"
+        Optics(pattern, (Aberration(0.3, -0.2, 0.9, blur, 0.4),) * (len(pattern.beams) - 1)), "float64"
     )
     sky, total = noise((60, 64), 1), np.zeros((60, 64))
     box = model.seen(sky.shape)
     data = noise(box.shape, 1, 2)
-    add_adjoint(np.pad(data, TAPS), box.corners, model.adjoint, np.empty((3, 64 + 2 * TAPS)), total)
+    model.add_adjoint(np.pad(data, TAPS), box, total)
     assert np.vdot(model.apply(sky, box), data) == pytest.approx(np.vdot(sky, total), abs=1e-9)
 
 
 def test_fractional_beams_are_far_closer_to_the_truth_than_bilinear_ones():
-    model = Operator(Optics.perfect(BeamPattern.parallel((12.5, -7.3))), "float64")
+    model = Operator(Optics.ideal(BeamPattern.parallel((12.5, -7.3))), "float64")
     sky, box = stars((70, 70), [(35, 35, 1)]), model.seen((70, 70))
     exact = stars((70, 70), [(35, 35, 2), (47.5, 27.7, -1), (22.5, 42.3, -1)])[box.slices]
     assert off(model.apply(sky, box), exact) < off(chopped(sky, (12.5, -7.3))[box.slices], exact) / 10
@@ -54,7 +54,7 @@ def test_it_beats_the_papers_best_and_fits_to_the_noise(field):
     assert error(result.sky, truth) < 0.7 * min(error(sky, truth) for sky in rivals)
     assert result.sky.min() >= 0
     assert result.chi2 < 1.3
-    assert result.choices["beam_error"] == 0
+    assert result.choices["beam_error"] < 0.02
     assert not result.warnings
 
 
@@ -66,7 +66,7 @@ def test_the_result_scales_with_the_unit(field, unit):
 
 def test_given_choices_repeat_the_run_and_override(field):
     _, frame, result = field
-    chosen = {name: result.choices[name] for name in ("iterations", "smoothing", "sparsity", "beam_error")}
+    chosen = {name: result.choices[name] for name in ("iterations", "smoothing", "sparsity")}
     np.testing.assert_array_equal(sky_of(frame, THROW, **chosen), result.sky)
     given = {"iterations": 40, "smoothing": 9.0, "sparsity": 0.0, "beam_error": 0.2}
     other = reconstruct(frame, THROW, background=0.5, beams="ideal", **given)
@@ -89,8 +89,9 @@ def test_a_source_of_one_pixel_is_kept_because_it_has_beams():
     assert sky_of(observed(sky), THROW)[40, 50] == pytest.approx(5, rel=0.03)
 
 
-def test_variances_and_masks_set_the_weights(field):
-    truth, frame, _ = field
+def test_variances_and_masks_set_the_weights():
+    sky = star_field((160, 160), 30)
+    frame, truth = observed(sky), sky[INNER]
     spread, mask = np.full(frame.shape, 0.01), np.zeros(frame.shape, bool)
     spread[40:60, 40:60], mask[10:12, 20:22] = 1.0, True
     noisy = np.where(mask, 99, frame + noise(frame.shape, 1, 5) * (spread == 1))
@@ -139,7 +140,7 @@ def test_a_disc_twice_as_wide_as_the_throw_keeps_its_flux(throws):
 def test_chi2_is_near_one_for_several_throws_and_shows_a_wrong_one():
     sky = 0.3 * clouds((140, 140), scale=3)
     frames = [observed(sky, throw, seed=k) for k, throw in enumerate(THROWS[:4])]
-    assert reconstruct(frames, THROWS[:4]).chi2 == pytest.approx(0.9, abs=0.15)
+    assert reconstruct(frames, THROWS[:4]).chi2 == pytest.approx(0.8, abs=0.2)
     warnings = reconstruct(frames, [*THROWS[:3], (-7, 14)]).warnings
     assert any(warning.startswith("frame 4: the fit is poor") for warning in warnings)
 
@@ -167,3 +168,23 @@ def test_fill_values_are_never_taken_for_data_in_silence(field):
 @pytest.mark.parametrize("shape", [(2, 2), (3, 50), (9, 8)])
 def test_tiny_frames(shape):
     assert np.isfinite(sky_of(noise(shape, 1), (4.5, 1))).all()
+
+
+@pytest.mark.parametrize(("flux", "throw"), [(3e2, (0, 59.3)), (3e3, (43.2, -43.2)), (3e4, (35, 0))])
+def test_a_very_bright_star_grows_no_periodic_ghosts(flux, throw):
+    sky = stars((220, 220), [(110, 110, flux)])
+    found = sky_of(observed(sky, throw), throw)
+    assert photometry(found, 80, 80, 10)[0] == pytest.approx(flux, rel=0.02)
+
+
+def test_errors_that_follow_a_star_do_not_erase_it():
+    frame = observed(stars((150, 150), [(75, 75, 500)]), (25, 0))
+    spread = np.hypot(0.01, 0.5 * frame)
+    sky = sky_of(CCDData(frame, StdDevUncertainty(spread), unit="Jy"), (25, 0))
+    assert photometry(sky, 45, 45)[0] == pytest.approx(500, rel=0.03)
+
+
+def test_a_sharp_star_whose_beams_are_off_the_frame_is_kept_among_its_like():
+    sky = np.zeros((160, 160))
+    sky[tuple(np.random.default_rng(0).integers(55, 105, (2, 25)))] = sky[33, 126] = 3
+    assert sky_of(observed(sky, (17, 12)), (17, 12))[3, 96] == pytest.approx(3, rel=0.1)

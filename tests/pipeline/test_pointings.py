@@ -53,7 +53,8 @@ def real_sky(request):
 @pytest.mark.parametrize("backdrop", [made_up_sky, real_sky])
 def test_a_raster_of_turned_pointings_is_one_seamless_mosaic(request, tmp_path, fitsverify, backdrop):
     truth, output = backdrop(request) + stars((SIDE, SIDE), SOURCES, 1.8), tmp_path / "sky.fits"
-    summary = reconstruct_files(raster(tmp_path, truth), output, grid=grid_file(tmp_path))
+    # Emission that is wider than a pointing can be kept only where the background is known.
+    summary = reconstruct_files(raster(tmp_path, truth), output, grid=grid_file(tmp_path), background=0)
     sky, coverage = fits.getdata(output), fits.getdata(output, "COVERAGE")
     fitsverify(output)
     assert not summary.warnings
@@ -63,6 +64,7 @@ def test_a_raster_of_turned_pointings_is_one_seamless_mosaic(request, tmp_path, 
         (flux, *place), (true_flux, *true_place) = photometry(sky, x, y), photometry(truth, x, y)
         assert flux == pytest.approx(true_flux, rel=0.05)
         assert place == pytest.approx(true_place, abs=0.1)
+    assert np.nanstd(sky - truth) < 0.15 * truth.std()
     steps, seams = (np.diff(image[50:230, 50:230]) for image in (sky - truth, coverage))
     assert np.abs(steps[seams != 0]).mean() < 1.5 * np.abs(steps[seams == 0]).mean() < 0.005
 

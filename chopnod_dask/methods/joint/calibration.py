@@ -23,7 +23,8 @@ def refine_optics(term: Likelihood, sky: Array) -> Optics:
     """One Gauss–Newton step on the aberrations, under the frame's covariance and a Gaussian prior.
 
     The penalty leaves the sky a little too faint and smooth, which would pass for an aberration. So a change
-    that all beams share is fitted too, and dropped. Beams stay ideal unless the data clearly say otherwise.
+    that all beams share is fitted too, and dropped. Beams stay ideal unless the data clearly say otherwise,
+    by more than what is left of that bias.
     """
     optics, count = term.model.optics, len(term.operator.beams)
     beams = [term.operator.apply(sky, term.box, slice(b, b + 1)) for b in range(count)]
@@ -38,10 +39,9 @@ def refine_optics(term: Likelihood, sky: Array) -> Optics:
     covariance = np.linalg.pinv(weighted @ design.reshape(len(design), -1).T + np.diag(pull), hermitian=True)
     step = (covariance @ (weighted @ residual - pull * present.ravel())).reshape(count, -1)
     found = (present + np.clip(step, -3 * usual, 3 * usual))[1:]
+    least = np.array([CONSTANTS.least_shift] * 2 + [CONSTANTS.usual_gain] + [CONSTANTS.usual_shift / 2] * 2)
     errors = np.sqrt(np.abs(np.diag(covariance))).reshape(count, -1)[1:]
-    if not (
-        np.abs(found) > np.maximum(CONSTANTS.threshold * errors, CONSTANTS.least_aberration * usual)
-    ).any():
+    if not (np.abs(found) > np.maximum(CONSTANTS.threshold * errors, least)).any():
         found *= 0
     rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
     return optics._replace(aberrations=tuple(Aberration(*row) for row in rows.tolist()))

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ...core.frame import Frame
-from ...measure.scales import band_energies
+from ...measure.scales import POINT, band_energies
 from .frames import FrameModel
 from .likelihood import information
 from .pilot import Outcome
@@ -21,6 +21,7 @@ _STRANGE_GAIN = 1.3
 """Calibrations differ by less; a frame that holds f/2 among frames that hold f differs by more."""
 _UNEVEN = 4.0
 """The variance, over that of the fine noise, from which a scale counts as ruled by the background."""
+_FWHM = 2.355
 _PEAK = 9 / 16
 """Of a component whose coefficient is 1."""
 
@@ -49,23 +50,8 @@ def warnings_on(
 def notes_on(
     frames: Sequence[Frame], models: Mapping[int, FrameModel], unit: float, prior: Prior
 ) -> Iterator[str]:
-    for number, model in list(models.items())[:1]:
-        others = " (first frame)" * (len(models) > 1)
-        if uneven := [
-            level for level in range(2, LEVELS) if model.variances[level] > _UNEVEN * model.variances[1]
-        ]:
-            level = uneven[0]
-            energies = band_energies(frames[number].pattern.beams, level)
-            peak = (
-                prior.threshold(level, unevenness(information(model).tolist())[level])
-                * unit
-                * _PEAK
-                / math.sqrt(energies @ (1 / np.array(model.variances)))
-            )
-            yield (
-                f"uneven background{others}: emission wider than about {1.18 * 2**level:.0f} px and "
-                f"fainter than {peak:.2g} a pixel cannot be told from it, and is left out of the sky"
-            )
+    number = max(models, key=lambda k: models[k].variances[-2] / models[k].variances[1])
+    yield from _blind_scales(frames[number], models[number], unit, prior)
     if striped := [model.stripes.rms() for model in models.values() if model.stripes]:
         kinds = ", ".join(dict.fromkeys(kind for each in striped for kind in each))
         yield f"removed stripes ({kinds})" + f" from {len(striped)} of {len(models)} frames" * (
@@ -74,4 +60,22 @@ def notes_on(
     moved = max(math.hypot(*model.optics.offset) for model in models.values())
     scaled = max(abs(model.optics.gain - 1) for model in models.values())
     if moved or scaled:
-        yield f"matched the frames, which differ from their mean by up to {moved:.2f} px and {scaled:.1%} in flux"
+        yield f"matched the frames, which were off by up to {moved:.2f} px and {scaled:.1%} in flux"
+
+
+def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: Prior) -> Iterator[str]:
+    """The faintest emission that stands out from an uneven background, at its finest and widest scales."""
+    variances = np.array(model.variances)
+    if not (uneven := np.flatnonzero(variances[:LEVELS] > _UNEVEN * variances[1])).size:
+        return
+    level, side = int(uneven[0]), min(frame.box.shape)
+    threshold = unit * prior.threshold(level, unevenness(information(model).tolist())[level])
+    finest = threshold * _PEAK / math.sqrt(band_energies(frame.pattern.beams, level) @ (1 / variances))
+    # Chopping passes (throw / σ)² of a source that is wider than the throw.
+    passed = min(math.hypot(*frame.pattern.chop) * _FWHM / side, 1) ** 2
+    widest = threshold * math.sqrt(variances[-1] * band_energies(POINT)[-1]) / passed
+    yield (
+        f"uneven background: emission cannot be told from it, and is left out of the sky, below about "
+        f"{finest:.2g} a pixel at a width of {_FWHM * 2**level / 2:.0f} px and {widest:.2g} at {side} px; "
+        "if the background is known to be flat, give its level with --background"
+    )

@@ -94,5 +94,5 @@ class Fit:
 
 
 def _early_error(iteration: int) -> float:
-    """The least beam error. The fit is not convex, and would settle on ghosts if it trusted the beams at once."""
+    """The least beam error. The fit is not convex, and trusting the beams at once would leave ghosts."""
     return float(CONSTANTS.first_beam_error * 0.5 ** (iteration // CONSTANTS.period))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Array, Frame
-from ...kernels.smooth import dilate
+from ...kernels.smooth import blur, dilate
 from ...measure.constants import CONSTANTS
 from ...measure.holes import read_patched
 from ...measure.spikes import find_spikes
@@ -22,7 +22,7 @@ _MOST_WEIGHT = 4.0
 class FrameModel(NamedTuple):
     optics: Optics
     noise: float
-    """The typical standard deviation of a pixel in the data's unit, to which a file's variances are relative."""
+    """The standard deviation of a pixel of weight 1, in the data's unit."""
     variances: tuple[float, ...]
     """Of noise and background in each band, in the fit's unit."""
     residual_variances: tuple[float, ...]
@@ -68,7 +68,7 @@ def _stated_weights(frame: Frame, model: FrameModel, box: Box) -> Array | float:
         if (low := weights < 1 / CONSTANTS.local_limit).any():
             image = np.nan_to_num((frame.read(around) - model.level) / model.noise).astype(np.float32)
             least = np.maximum(-_widest(-image), -_widest(image))
-            source = (_widest(least) > 1) & (_widest(np.abs(image)) * np.sqrt(weights) > 1)
+            source = (_widest(least) > 1) & (np.abs(blur(image, 1)) * np.sqrt(weights) > 1)
             weights[low & source] = 1 / CONSTANTS.local_limit
     return weights[4:-4, 4:-4]
 

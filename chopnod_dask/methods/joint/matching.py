@@ -48,7 +48,7 @@ def match_frames(frames: Sequence[Frame], parallel_map: ParallelMap) -> list[Opt
     solved = np.zeros((len(frames), 3))
     if found:
         values, errors = (np.array(column) for column in zip(*found.values(), strict=True))
-        least = CONSTANTS.least_aberration * np.array([CONSTANTS.usual_shift] * 2 + [CONSTANTS.usual_gain])
+        least = np.array([CONSTANTS.least_shift] * 2 + [CONSTANTS.usual_gain / 5])
         clear = (np.abs(values) > np.maximum(CONSTANTS.significance * errors, least)).any(axis=0)
         for column in np.flatnonzero([clear[:2].any(), clear[:2].any(), clear[2]]):
             spread = np.hypot(errors[:, column], least[column] / 10)

@@ -18,6 +18,7 @@ from .diagnosis import notes_on, warnings_on
 from .frames import FrameModel
 from .likelihood import information
 from .matching import match_frames
+from .optics import Optics
 from .pilot import FINAL_ROUNDS, margin_for, prior_for, run_pilot
 from .solver import Joint
 from .state import LEVELS, State
@@ -39,6 +40,8 @@ def build(frames: Sequence[Frame], shape: Shape, settings: Settings, parallel_ma
         for number, model in zip(group, outcome.models, strict=True)
     }
     models = dict(sorted(found.items()))
+    if len({frame.box for frame in frames}) > 1:
+        models = _without_stray_aberrations(models, optics, settings)
     typical = np.median([information(model) for model in models.values()], axis=0)
     typical *= depth([frame.box for frame in frames], np.median)
     prior, start = prior_for(settings), outcomes[0].start
@@ -62,6 +65,17 @@ def build(frames: Sequence[Frame], shape: Shape, settings: Settings, parallel_ma
     start = [each.astype(method.dtype) for each in start]
     state = blank._replace(coefficients=start[:LEVELS], ahead=start[LEVELS:]).packed()
     return replace(method, start=state, earlier=(CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period)
+
+
+def _without_stray_aberrations(
+    models: dict[int, FrameModel], ideal: Sequence[Optics], settings: Settings
+) -> dict[int, FrameModel]:
+    """Aberrations are the telescope's. Where most pointings show none, the edges of the others misled them."""
+    stray = [number for number, model in models.items() if model.optics != ideal[number]]
+    if len(stray) >= len(models) / 2:
+        return models
+    error = CONSTANTS.first_beam_error if settings.beam_error is None else settings.beam_error
+    return models | {k: models[k]._replace(optics=ideal[k], beam_error=error) for k in stray}
 
 
 def _groups(frames: Sequence[Frame]) -> list[list[int]]:

@@ -139,19 +139,21 @@ class Operator:
     def add_at_sources(
         self, image: Array, box: Box, level: int, shares: Sequence[float], total: Array
     ) -> None:
-        """For each pixel of the sky, add what a map of the data holds where its beams fall, times their shares.
+        """For each pixel of the sky, add a map's values where its beams fall, times their shares.
 
         The map and `total` are on one level of the pyramid, while `box` is in pixels.
         """
-        whole = Box.of(total.shape)
-        for beam, share in zip(self.beams, shares, strict=True):
-            corner = (
-                (box.top >> level) - round(beam.dy / 2**level),
-                (box.left >> level) - round(beam.dx / 2**level),
+        steps = [(round(beam.dy / 2**level), round(beam.dx / 2**level)) for beam in self.beams]
+        own = Box.of(image.shape, (box.top >> level, box.left >> level))
+        wide = own.grown((max(abs(dy) for dy, _ in steps), max(abs(dx) for _, dx in steps)))
+        # The beams are summed first, so that adding frames here or in separate tasks rounds alike.
+        summed = np.zeros(wide.shape, total.dtype)
+        for (dy, dx), share in zip(steps, shares, strict=True):
+            summed[Box.of(image.shape, (own.top - dy, own.left - dx)).within(wide).slices] += (
+                float(share) * image
             )
-            source = Box.of(image.shape, corner)
-            if (shared := source.overlap(whole)).area:
-                total[shared.slices] += float(share) * image[shared.within(source).slices]
+        shared = wide.overlap(Box.of(total.shape))
+        total[shared.slices] += summed[shared.within(wide).slices]
 
 
 @lru_cache(maxsize=256)

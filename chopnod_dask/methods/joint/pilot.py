@@ -22,7 +22,7 @@ from .fit import Fit
 from .frames import FrameModel, read_planes
 from .likelihood import Likelihood, information
 from .optics import Optics
-from .prior import Prior
+from .prior import Prior, unevenness
 from .state import State, plane_count, state_levels
 
 _DYNAMIC_RANGE = 3e4
@@ -85,9 +85,7 @@ def run_pilot(group: Sequence[tuple[Frame, Optics]], settings: Settings, keep: b
         residuals = [estimator.update(sky, number) for estimator in estimators]
         if number < rounds:
             bounds = fit.reweigh_data(residuals, first)
-            fit.reweigh_sky(
-                bounds, prior, np.sum([information(t.model) for t in terms], axis=0).tolist(), first
-            )
+            fit.reweigh_sky(bounds, prior, _information(terms), first)
             for iteration in range(first + 1, first + CONSTANTS.period):
                 fit.descend(fit.gradient()[0], iteration)
 
@@ -158,7 +156,7 @@ class _FrameEstimator:
             term.model = term.model._replace(optics=refine_optics(term, sky))
         residual, displaced = term.residual(sky)
         if self._striped:
-            self._destripe(residual)
+            self._destripe(residual, settled=number > CONSTANTS.rounds / 2)
         if number and settings.background is None:
             self._level(residual)
         self._noise(residual)
@@ -166,12 +164,12 @@ class _FrameEstimator:
             term.model = term.model._replace(beam_error=refine_beam_error(term, residual, displaced))
         return residual, displaced
 
-    def _destripe(self, residual: Array) -> None:
+    def _destripe(self, residual: Array, *, settled: bool) -> None:
         term, inside = self._term, self._inside
         striped = np.where(term.planes[1][inside] > 0, residual[inside] + self._stripes, np.nan)
-        stripes = measure_stripes(
-            striped, self._window, find_readout(striped, term.model.optics.pattern.chop, self._period)
-        )
+        readout = find_readout(striped, term.model.optics.pattern.chop, self._period)
+        data = None if settled else term.planes[0][inside] + self._stripes
+        stripes = measure_stripes(striped, self._window, readout, data)
         before, self._stripes = self._stripes, stripes.over(self._window)
         for image in residual, term.planes[0]:
             image[inside] -= self._stripes - before
@@ -207,6 +205,10 @@ class _FrameEstimator:
         )
 
 
+def _information(terms: Sequence[Likelihood]) -> list[float]:
+    return np.sum([information(term.model) for term in terms], axis=0).tolist()
+
+
 def _evidence(fit: Fit, residuals: Sequence[Array], prior: Prior) -> float:
     """The fall in χ² that the sky brings, less what as many components would gain from noise alone."""
 
@@ -216,8 +218,13 @@ def _evidence(fit: Fit, residuals: Sequence[Array], prior: Prior) -> float:
     gain = sum(
         chi2(t, np.nan_to_num(t.planes[0])) - chi2(t, r) for t, r in zip(fit.terms, residuals, strict=True)
     )
-    roots = np.sqrt(sum(information(term.model) for term in fit.terms))
+    typical = _information(fit.terms)
+    roots, uneven = np.sqrt(typical), unevenness(typical)
     # A component that noise lifts over the threshold by z gains 2 · threshold · z, and a little more.
     for level, (values, root) in enumerate(zip(fit.state.coefficients, roots, strict=True)):
-        gain -= 2 * prior.threshold(level) * float(np.minimum(values * root, 1).sum())
+        gain -= (
+            2
+            * prior.threshold(level, uneven[level])
+            * float(np.minimum(values * root, CONSTANTS.threshold).sum())
+        )
     return gain

@@ -45,8 +45,8 @@ class Prior(NamedTuple):
 
         That gradient's noise is the root of the Fisher information. In empty sky the penalty is `threshold`
         times this. It falls beside significant components, so that sources keep their flux, and in regions
-        where many components are active, as a test with a fixed false discovery rate would. Where a background
-        makes a level `uneven`, it could pass for either, so the penalty is higher and falls less.
+        where many components are active, as a test with a fixed false discovery rate would. Where a
+        background makes a level `uneven`, it could pass for either, so the penalty is higher and falls less.
         """
         roots = [resample(np.sqrt(informations[j]), on, j) for j, on in enumerate(MAP_LEVELS)]
         significances = [values * root for values, root in zip(coefficients, roots, strict=True)]

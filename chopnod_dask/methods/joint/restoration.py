@@ -1,4 +1,4 @@
-"""The images that follow from a finished fit: backgrounds, residuals, and the restored image with its noise."""
+"""What follows from a finished fit: the backgrounds, and the restored image with its noise."""
 
 from __future__ import annotations
 

@@ -18,8 +18,8 @@ from .fit import SUM_LEVELS, Fit
 from .frames import FrameModel, read_planes
 from .likelihood import Likelihood
 from .prior import Prior
-from .restoration import Restoration, pixel_variance, pixel_weights, smooth_background
-from .state import LEVELS, MAP_LEVELS, State, pack, plane_count, state_levels, unpack
+from .restoration import Restoration, pixel_weights, smooth_background
+from .state import LEVELS, State, pack, plane_count, state_levels, unpack
 
 MODEL = 2
 """The version of the state's meaning in a checkpoint. That of the first release had no such mark."""
@@ -35,7 +35,7 @@ class Joint(Method):
 
         ½ Σₖ (Aₖu − fₖ)ᵀ Cₖ⁻¹ (Aₖu − fₖ)  +  Σⱼ λⱼᵀaⱼ,    u = Σⱼ Sⱼaⱼ.
 
-    Sⱼ expands level j of a pyramid, so the sky is a sum of bells of five widths. Aₖ applies frame k's measured
+    Sⱼ expands level j of a pyramid, so the sky is a sum of B-splines of five widths. Aₖ applies frame k's
     beams, and Cₖ is the covariance of its noise, background and beam errors (`likelihood`). λ is a multiple
     of the noise that C puts on each component (`prior`). C and λ are taken from the sky every few iterations,
     and the steps in between are FISTA's, preconditioned by level and place. All of it is local, so tiles need
@@ -63,6 +63,7 @@ class Joint(Method):
     patch_planes = 2
     work_planes = 14
     cost = 3.0
+    remedy = "check the throw and the residual; if wide emission went into BACKGROUND, try --background 0"
     measured = ("beam_error",)
 
     def __post_init__(self) -> None:
@@ -102,7 +103,7 @@ class Joint(Method):
             return read_planes(frame, self.models[number], box, self.unit, self.despike).astype(self.dtype)
 
     def state_for(self, sky: Array) -> Array:
-        """A state that stands for a sky in the fit's unit: each level takes all that fits under what is left."""
+        """For a sky in the fit's unit. From the coarsest down, each level takes all that fits under it."""
         state, rest = State.unpacked(self.blank(sky.shape), self.slots), sky.astype(self.dtype)
         for level in reversed(range(1, LEVELS)):
             side = 2**level
@@ -159,6 +160,7 @@ class Joint(Method):
     def sky(self, block: Block, state: Array) -> Array:
         return synthesise(State.unpacked(state, self.slots).coefficients) * self.unit
 
+    @np.errstate(over="ignore")
     def images(self, block: Block, state: Array) -> Images:
         fit, frames = self._fit(block, state), {}
         sky = fit.sky()
@@ -177,7 +179,7 @@ class Joint(Method):
                 residual=residual * self.unit + holes,
                 misfit=(residual + background) * self.unit + holes,
                 weights=term.planes[1]
-                / (pixel_variance(model.variances) + added).astype(float)
+                / ((model.noise / self.unit) ** 2 + added).astype(float)
                 / self.unit**2,
                 background=(background * self.unit + fixed + holes).astype(self.dtype),
             )

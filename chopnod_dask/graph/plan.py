@@ -26,7 +26,8 @@ _ROUND_SECONDS = 2.0
 _ROUNDS_TO_A_CHECKPOINT = 2
 """At least. Progress is saved only between graphs, so each must be well within --checkpoint-every."""
 _ROUND_TASKS = 4000
-_ROUND_BYTES = 2**30
+_ROUND_BYTES = 2**28
+"""Of state that one graph may write. Scratch holds that of two graphs at a time."""
 _MEMORY_SHARE = 0.5
 """Of a task's memory; the rest is for the interpreter, the kernels and the allocator's slack."""
 _HELD_BYTES = 2**31
@@ -74,6 +75,7 @@ class Plan:
         """A rough estimate, good for comparing plans."""
         area, slots = math.prod(self.tiling.largest_block), self.capacity.slots
         copy = area * self._state_bytes * _COPY_COST * 1e-9 * (1 + self.shares_sums + self.capacity.remote)
+        copy += area * self.method.setup_cost * 1e-9
         frame = area * self.method.cost * 1e-9
         if self.apart:
             busy = math.ceil(len(self.tiling) * self.depth / slots) * (frame + copy)

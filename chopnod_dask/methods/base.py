@@ -57,6 +57,17 @@ class Block:
             start = end
         return patches
 
+    def cropped(self, window: Box, data: Box) -> Block:
+        """The part in `window`, with only the data in `data`. Both count from the block's corner."""
+        parts = [(patch, shared) for patch in self.patches if (shared := patch.box.overlap(data)).area]
+        buffer = np.empty(sum(len(patch.planes) * shared.area for patch, shared in parts), self.buffer.dtype)
+        layout = tuple((patch.number, shared.within(window)) for patch, shared in parts)
+        box = Box.of(window.shape, (self.box.top + window.top, self.box.left + window.left))
+        block = Block(box, self.core.within(window), layout, buffer)
+        for (patch, shared), own in zip(parts, block.patches, strict=True):
+            own.planes[...] = patch.planes[:, *shared.within(patch.box).slices]
+        return block
+
     def only(self, number: int) -> Block:
         """The same block as one frame sees it."""
         (patch,) = (patch for patch in self.patches if patch.number == number)
@@ -101,6 +112,8 @@ class Method(ABC):
     """Rough nanoseconds for each pixel, frame and iteration, from which tasks are sized."""
     dtype: str
 
+    setup_cost: float = 0.0
+    """The same for each pixel and task."""
     margin: Shape = (0, 0)
     """Rows and columns of sky that are solved for on each side of the grid."""
     cell: int = 1
@@ -176,7 +189,10 @@ class Method(ABC):
         return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
 
     def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
-        """Several steps that need no sums from other tiles. Override it only to reuse buffers."""
+        """Several steps that need no sums from other tiles, of whose result only the core counts.
+
+        Override it only to save work.
+        """
         misfits = []
         for iteration in range(first, first + count):
             sums = self.measure(block, state) if self.needs_sums else None

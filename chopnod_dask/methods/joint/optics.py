@@ -115,6 +115,7 @@ class Operator:
         """A bound on ‖A‖."""
         self._before = np.maximum(-corners.min(axis=0), 0).tolist()
         self._after = np.maximum((corners + sizes[:, None] - 1).max(axis=0), 0).tolist()
+        self.reach = np.maximum(self._before, self._after)
 
     def seen(self, shape: Sequence[int]) -> Box:
         """The data pixels whose beams all fall on a sky of this shape."""

@@ -17,6 +17,7 @@ from ..base import Block, Choices, FrameImages, Images, Method
 from .fit import SUM_LEVELS, Fit
 from .frames import FrameModel, read_planes
 from .likelihood import Likelihood
+from .optics import operator
 from .prior import Prior
 from .restoration import Restoration, pixel_weights, smooth_background
 from .state import LEVELS, State, pack, plane_count, state_levels, unpack
@@ -24,7 +25,10 @@ from .state import LEVELS, State, pack, plane_count, state_levels, unpack
 MODEL = 2
 """The version of the state's meaning in a checkpoint. That of the first release had no such mark."""
 _PYRAMID_REACH = 6 * CELL
-"""How far the pyramids look in one iteration, beside the beams."""
+"""How far the pyramids look in a reweighting, beside the beams."""
+_SPLINE = 24
+_STEP_REACH = 2 * _SPLINE + 3 * CELL
+"""The same in a step: the widest component's radius, there and back, and the split into bands."""
 _FORGIVEN = 0.2
 """The largest beam error that χ² allows for. More would hide a wrong throw."""
 
@@ -62,7 +66,8 @@ class Joint(Method):
     cell = CELL
     patch_planes = 2
     work_planes = 14
-    cost = 3.0
+    cost = 3.5
+    setup_cost = 6.0
     remedy = "check the throw and the residual; if wide emission went into BACKGROUND, try --background 0"
     measured = ("beam_error",)
 
@@ -114,8 +119,22 @@ class Joint(Method):
         return state._replace(ahead=state.coefficients).packed()
 
     def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
+        iterations = range(self.earlier + first, self.earlier + first + count)
+        result = np.empty(state.shape, state.dtype)
+        core, whole = result[:, *block.core.slices], Box.of(block.box.shape)
+        if block.core != whole and not any(map(_reweighs, iterations)):
+            # Plain steps need less of the overlap, and the data less again than the sky.
+            beams = np.max(
+                [(0, 0), *(operator(m.optics, self.dtype).reach for m in self.models.values())], axis=0
+            )
+            sky = count * (2 * beams + _STEP_REACH)
+            window, data = (
+                block.core.grown(tuple(by.tolist())).aligned(CELL) for by in (sky, sky - beams - _SPLINE)
+            )
+            window = window.overlap(whole)
+            block, state = block.cropped(window, data), state[:, *window.slices]
         fit, misfits = self._fit(block, state), []
-        for iteration in range(self.earlier + first, self.earlier + first + count):
+        for iteration in iterations:
             if _reweighs(iteration):
                 bounds, misfit = _reweigh_data(fit, iteration)
                 fit.reweigh_sky(bounds, self.prior, self.information, iteration)
@@ -123,7 +142,8 @@ class Joint(Method):
                 gradient, misfit = fit.gradient()
                 fit.descend(gradient, iteration)
             misfits.append(misfit * self.unit**2)
-        return fit.state.packed(), misfits
+        fit.state.pack_part(block.core, core)
+        return result, misfits
 
     def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         state, (misfit,) = self.steps(block, state, iteration, 1)

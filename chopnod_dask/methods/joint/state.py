@@ -41,6 +41,11 @@ class State(NamedTuple):
     def packed(self) -> Array:
         return pack([each for maps in self for each in maps], self.coefficients[0].shape)
 
+    def pack_part(self, part: Box, out: Array) -> None:
+        """Put a box of the state into planes of that size."""
+        maps, rows = [each for maps in self for each in maps], len(self.coefficients[0])
+        pack([each[on_level(part, _level(each, rows)).slices] for each in maps], part.shape, out)
+
     def weights_of(self, slot: int, box: Box) -> list[Array]:
         """Views of one frame's maps."""
         own = self.weights[slot * len(BAND_LEVELS) :]
@@ -63,9 +68,13 @@ def plane_count(levels: Sequence[int]) -> int:
     return -(-sum((CELL >> level) ** 2 for level in levels) // CELL**2)
 
 
-def pack(maps: Sequence[Array], shape: Shape) -> Array:
-    levels = tuple((shape[0] // len(each)).bit_length() - 1 for each in maps)
-    planes = np.empty((plane_count(levels), *shape), maps[0].dtype)
+def _level(image: Array, rows: int) -> int:
+    return (rows // len(image)).bit_length() - 1
+
+
+def pack(maps: Sequence[Array], shape: Shape, out: Array | None = None) -> Array:
+    levels = tuple(_level(each, shape[0]) for each in maps)
+    planes = np.empty((plane_count(levels), *shape), maps[0].dtype) if out is None else out
     planes[-1] = 0
     for each, view in zip(maps, _views(planes, levels), strict=True):
         view[...] = each.reshape(view.shape)

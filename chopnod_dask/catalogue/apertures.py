@@ -18,6 +18,15 @@ from .maps import Maps
 _TRIALS, _ENOUGH, _FEWEST = 2000, 400, 20
 """Random apertures that are tried, kept and needed. 400 give their scatter to 4%."""
 _CLIP = 4.0
+_MEDIAN_TO_STD = 1.4826
+_MOST_ABSORBED = 3.0
+"""The most by which the true scatter passed the residual's, in noise that is as smooth as a star.
+
+Negative fluxes beyond that come from the structure of a filled field. To refit it, print both scatters for
+the scene of `test_errors_match_the_true_scatter_in_correlated_noise`.
+"""
+_FAR = 1e7
+"""Pixels beyond any image, from which nothing is read."""
 _BLENDED = 3.0
 """In errors of the flux, the size of another source's beam from which it is flagged."""
 
@@ -60,8 +69,9 @@ def reader(pixels: Pixels, origin: tuple[int, int] = (0, 0)) -> Reader:
 class Photometer:
     """An error is the local noise times the scatter of like apertures at random places of the residual.
 
-    That scatter holds whatever is correlated in the noise and the background. It is never taken as less than
-    for white noise, since a fit to a filled field leaves too little in its residual.
+    That scatter holds whatever is correlated in the noise and the background, but not what the fit took for
+    sky. So it is raised to that of the negative fluxes in the image itself, which no source has, and is never
+    taken as less than for white noise.
     """
 
     def __init__(self, maps: Maps, apertures: Apertures) -> None:
@@ -96,38 +106,48 @@ class Photometer:
     def _sum(self, read: Reader, x: float, y: float, *, ring: bool = True) -> Sum:
         radii = self._ring if ring else None
         reach = math.ceil(radii[1] if radii else self._radius) + 1
-        if not max(abs(x), abs(y)) < 1e7:
+        if not abs(x) + abs(y) < _FAR:
             return Sum(math.nan, math.nan, 0.0, 0)
         box = Box.of((1, 1), (round(y), round(x))).grown((reach, reach))
         image, centre = read(box), (x - box.left, y - box.top)
         valid = np.isfinite(image)
-        weights = CircularAperture(centre, self._radius).to_mask("exact").to_image(box.shape)[valid]
+        weights = CircularAperture(centre, self._radius).to_mask(method="exact").to_image(box.shape)[valid]
         level, around = 0.0, np.empty(0)
         if radii:
             around = image[
-                valid & (CircularAnnulus(centre, *radii).to_mask("center").to_image(box.shape) > 0)
+                valid & (CircularAnnulus(centre, *radii).to_mask(method="center").to_image(box.shape) > 0)
             ]
             level = float(np.median(around)) if around.size else math.nan
         return Sum(float(weights @ (image[valid] - level)), level, float(weights.sum()), around.size)
 
     def _random_apertures(self) -> float:
         """Their standard deviation, in units of the noise map where there is one; NaN if too few fit."""
-
-        def normalised(box: Box) -> Array:
-            image = self._image(box)
-            return (image - self._sky(box)) / self._noise(box) if self._noise else image
-
         rows, columns = self._maps.sky.shape
-        fluxes = []
-        for x, y in np.random.default_rng(0).uniform(0, (columns, rows), (_TRIALS, 2)).tolist():
-            if not self._is_cut(found := self._sum(normalised, x, y)):
-                fluxes.append(found.flux)
-            if len(fluxes) == _ENOUGH:
-                break
-        if len(fluxes) < _FEWEST:
+        inner, outer = self._ring or (0, 0)
+        # Every trial would be cut by an edge, and such large ones are slow.
+        if 2 * self._radius > min(rows, columns) or math.pi * (outer**2 - inner**2) / 2 > rows * columns:
             return math.nan
-        sizes = np.abs(fluxes)
-        return float(np.sqrt(np.mean(sizes[sizes <= _CLIP * 1.4826 * np.median(sizes)] ** 2)))
+
+        def image(box: Box) -> Array:
+            return self._image(box) / self._noise(box) if self._noise else self._image(box)
+
+        def residual(box: Box) -> Array:
+            return image(box) - self._sky(box) / self._noise(box) if self._noise else image(box)
+
+        sums = []
+        for x, y in np.random.default_rng(0).uniform(0, (columns, rows), (_TRIALS, 2)).tolist():
+            if not self._is_cut(found := self._sum(residual, x, y)):
+                sums.append((abs(found.flux), self._sum(image, x, y).flux))
+            if len(sums) == _ENOUGH:
+                break
+        if len(sums) < _FEWEST:
+            return math.nan
+        sizes, fluxes = np.transpose(sums)
+        least = math.sqrt(np.mean(sizes[sizes <= _CLIP * _MEDIAN_TO_STD * np.median(sizes)] ** 2))
+        negative = -fluxes[fluxes < 0]
+        whole = _MEDIAN_TO_STD * np.median(negative) if negative.size >= _FEWEST else 0
+        # A sky that is exactly zero in most apertures says nothing of the noise.
+        return float(np.clip(whole, least, _MOST_ABSORBED * least)) or math.nan
 
     def _other_beams(self, x: float, y: float) -> float:
         """The most flux that displaced beams of any frame put into the aperture, as if it were the sky's."""

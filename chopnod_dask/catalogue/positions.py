@@ -27,7 +27,7 @@ _NAMES = {
     **dict.fromkeys(("name", "id", "source", "object", "label", "mainid"), "name"),
 }
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
-_PLAIN_UNITS = {"", "deg", "degree", "degrees", "°", "pix", "px", "pixel", "pixels", "j2000", "icrs"}
+_DEGREES, _PIXELS = {"deg", "degree", "degrees", "°"}, {"pix", "px", "pixel", "pixels"}
 _SEXAGESIMAL = re.compile(r"[+\-−–]?\d+\s*([:hd°]\s*|\s)\d+.*")
 _WANTED = "x,y or ra,dec"
 
@@ -95,7 +95,7 @@ def positions_in(table: Any, origin: str) -> Positions:
             else:
                 factor = column.unit.to("deg" if kind in ("ra", "dec") else "pix") if column.unit else 1
                 values.append(np.asarray(column, float) * factor)
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, AttributeError) as error:
             raise InputError(f"{origin}, column {titles[columns[kind]]}: {error}") from None
     return _checked(Positions(origin, values[0], values[1], "ra" in columns, names))
 
@@ -116,20 +116,20 @@ def _chosen(titles: Sequence[str], origin: str) -> dict[str, int]:
 
 
 def _value(text: str, kind: str, mark: str | None, unit: str) -> float:
-    if kind in ("ra", "dec") and _SEXAGESIMAL.fullmatch(text):
+    on_sky = kind in ("ra", "dec")
+    if on_sky and _SEXAGESIMAL.fullmatch(text):
         from astropy.coordinates import Angle
 
         plain = re.sub("[−–]", "-", text).replace(",", ".")
+        in_hours = kind == "ra" and unit not in _DEGREES and not re.search("[d°]", plain)
         try:
             with quietly():
-                return float(
-                    Angle(plain, "hourangle" if kind == "ra" and not re.search("[d°]", plain) else "deg").deg
-                )
+                return float(Angle(plain, "hourangle" if in_hours else "deg").deg)
         except (ValueError, ArithmeticError):
             raise ValueError(f"{text!r} is not an angle") from None
-    if unit not in _PLAIN_UNITS:
-        raise ValueError(f"numbers must be in degrees or pixels, not {unit!r}")
-    return float(number(text, mark))
+    if unit and unit not in (_DEGREES | {"j2000", "icrs"} if on_sky else _PIXELS):
+        raise ValueError(f"numbers must be in {'degrees' if on_sky else 'pixels'}, not {unit!r}")
+    return float(number(text.removesuffix("°") if on_sky else text, mark))
 
 
 def _checked(positions: Positions) -> Positions:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,7 @@ from ..files.atomic import replacing
 from ..files.quiet import quietly
 from ..files.table import inert
 from ..files.units import astropy_unit, is_per_pixel, without_pixels
-from ..files.wcs import build_wcs, is_celestial, pixel_area
+from ..files.wcs import build_wcs, pixel_area
 from ..options.apertures import Apertures
 from ..version import __version__
 from .apertures import Flag, Photometer
@@ -26,6 +28,8 @@ from .positions import Positions
 
 FORMAT = 1
 _KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits"}
+_WITH_UNITS = ("flux", "flux_error"), ("background",)
+"""The columns whose unit depends on the image, grouped by unit."""
 _DESCRIPTIONS = {
     "x": "column, from 0",
     "y": "row, from 0",
@@ -44,18 +48,23 @@ def measure(
     """A row for each position in order; or, without positions, for each significant source."""
     if maps.restored is None:
         warn(
-            f"{maps.name}: has no RESTORED image, so the sky is measured, which is biased for faint sources; "
-            "reconstruct it with today's default method"
+            f"{maps.name}: has no RESTORED image, so the sky is measured, which is biased for faint sources "
+            "and gives only rough errors; reconstruct it with today's default method"
         )
     on_sky = positions is not None and positions.on_sky
-    if on_sky and not is_celestial(maps.keywords):
-        raise InputError(f"{maps.name}: has no celestial WCS on which to find ra and dec; give x and y")
-    wcs = build_wcs(maps.keywords, maps.name) if is_celestial(maps.keywords) else None
+    wcs = None
+    # A WCS that we cannot use must not stand in the way of positions in pixels.
+    with suppress(InputError):
+        wcs = build_wcs(maps.keywords, maps.name)
+    if on_sky and wcs is None:
+        raise InputError(
+            f"{maps.name}: has no usable celestial WCS on which to find ra and dec; give x and y"
+        )
     with quietly():
         if positions is None:
             x, y = find_candidates(maps, apertures.radius or 0).T
         elif wcs is not None and on_sky:
-            x, y = wcs.world_to_pixel(SkyCoord(positions.first, positions.second, unit="deg"))
+            x, y = _pixels(wcs, SkyCoord(positions.first, positions.second, unit="deg"))
         else:
             x, y = positions.first, positions.second
         place = None if wcs is None else wcs.pixel_to_world(x, y).icrs
@@ -63,6 +72,8 @@ def measure(
     photometer, (unit, flux_unit, factor) = Photometer(maps, apertures), _units(maps)
     rows = [photometer.measure(*at) for at in zip(x.tolist(), y.tolist(), strict=True)]
     flux, error, background, flag = np.array(rows, float).reshape(-1, 4).T
+    if np.any(np.isfinite(flux) & np.isnan(error)):
+        warn(f"{maps.name}: too few apertures of this size show its noise, so the errors are NaN")
     columns = {"name": Column(positions.names)} if positions and positions.names else {}
     columns |= {"x": Column(x, unit="pix"), "y": Column(y, unit="pix")}
     if place is not None:
@@ -82,9 +93,16 @@ def measure(
     return table[flux > SIGNIFICANT * error] if positions is None else table
 
 
+def _pixels(wcs: Any, places: SkyCoord) -> Any:
+    """NaN where the WCS has no inverse, as for a distortion polynomial far from its image."""
+    x, y = wcs.world_to_pixel(places)
+    back, beside = wcs.pixel_to_world(x, y), wcs.pixel_to_world(x + 1, y)
+    return np.where(back.separation(places) < back.separation(beside), (x, y), np.nan)
+
+
 def _units(maps: Maps) -> tuple[Any, Any, float]:
     """That of the image, that of a flux, and the factor from a sum of pixels to the latter."""
-    if not (text := maps.keywords.text("BUNIT")):
+    if not (text := str(maps.keywords.get("BUNIT") or "").strip()):
         return None, None, 1.0
     unit, area = astropy_unit(text), pixel_area(maps.keywords)
     if isinstance(unit, units.UnrecognizedUnit) or not isinstance(unit, units.UnitBase):
@@ -103,22 +121,32 @@ def _units(maps: Maps) -> tuple[Any, Any, float]:
     return unit, flux.unit, float(flux.value)
 
 
-def combine(tables: Iterable[tuple[str, Table]]) -> Table:
-    """One catalogue of several fields, in the unit of the first. Positions off a field are left out of it."""
-    parts: list[Table] = []
+def combine(tables: Iterable[tuple[str, Table]], warn: Callable[[str], object]) -> Table:
+    """One catalogue of several fields, in the first one's units. Positions off a field are left out."""
+    parts = []
     for field, table in tables:
-        part = table[table["flag"] != Flag.OUTSIDE]
+        parts.append(part := table[table["flag"] != Flag.OUTSIDE])
         part.add_column(Column([field] * len(part), dtype=str), 0, "field")
-        for name in ("flux", "flux_error", "background") if parts else ():
-            own, wanted = part[name].unit, parts[0][name].unit
-            if own != wanted:
-                if own is None or wanted is None or not own.is_equivalent(wanted):
-                    raise InputError(
-                        f"{field}: its unit ({own}) does not convert to that of the first field ({wanted})"
-                    )
-                part[name].convert_unit_to(wanted)
-        parts.append(part)
+    for names in _WITH_UNITS:
+        own = [part[names[0]].unit for part in parts]
+        if all(unit == own[0] or (unit and own[0] and unit.is_equivalent(own[0])) for unit in own):
+            for part, name in product(parts, names):
+                if part[name].unit != own[0]:
+                    part[name].convert_unit_to(own[0])
+        else:
+            warn(
+                f"the fields' units of {names[0]} do not convert; the column {names[0]}_unit gives each row's"
+            )
+            for part in parts:
+                _unit_as_column(part, names)
     return vstack(parts, metadata_conflicts="silent")
+
+
+def _unit_as_column(table: Table, names: Sequence[str]) -> None:
+    if f"{names[0]}_unit" not in table.colnames:
+        table[f"{names[0]}_unit"] = Column([str(table[names[0]].unit or "")] * len(table), dtype=str)
+    for name in names:
+        table[name].unit = None
 
 
 def check_kind(path: Path) -> None:
@@ -128,7 +156,10 @@ def check_kind(path: Path) -> None:
 
 def write_table(path: Path, table: Table) -> None:
     kind, table = _KINDS[path.suffix.lower()], table.copy()
-    for name in {"field", "name"} & set(table.colnames):
+    if kind == "ascii.csv":
+        for names in _WITH_UNITS:
+            _unit_as_column(table, names)
+    for name in {"field", "name", "flux_unit", "background_unit"} & set(table.colnames):
         if kind == "ascii.csv":
             table[name] = [inert(text) for text in table[name]]
         elif kind == "fits":

@@ -31,4 +31,4 @@ def make_catalogue(
         raise InputError(f"{source}: the survey has finished no field")
     if missing := len(plan.entries) - len(done):
         warn(f"{source}: {missing} of {len(plan.entries)} fields are not done, and are not in the catalogue")
-    return combine((entry.name, measure_file(folder.sky(entry.stem))) for entry in done)
+    return combine(((entry.name, measure_file(folder.sky(entry.stem))) for entry in done), warn)

@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test coverage test-lowest test-cluster test-wheel lint bench accuracy experiments
+.PHONY: demo test coverage test-lowest test-cluster test-wheel lint bench accuracy experiments pictures
 
 demo: $(VENV)/.base
 	$(BIN)/chopnod demo --overwrite
@@ -45,6 +45,10 @@ accuracy: $(VENV)/.base
 
 experiments: $(VENV)/.base
 	$(BIN)/python -m benchmarks.experiments
+
+# Remakes the pictures of the README and the tutorial.
+pictures: $(VENV)/.base
+	$(BIN)/python -m benchmarks.pictures
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

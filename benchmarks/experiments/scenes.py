@@ -14,6 +14,8 @@ from chopnod_dask import ChopNodWarning, reconstruct, simulate
 from chopnod_dask.core.beams import Offset
 from chopnod_dask.core.frame import Array
 
+from ..accuracy.scenes import shift_and_add
+
 _MARGIN = 60
 _Y, _X = np.indices((200 + 2 * _MARGIN,) * 2) - _MARGIN
 FIELD = (slice(_MARGIN, -_MARGIN),) * 2
@@ -50,11 +52,7 @@ class Scene:
         return Outcome(result.sky, self.error(result.sky), result.history)
 
     def shift_and_add(self, throws: Sequence[Offset]) -> Outcome:
-        """As observatories do: each negative beam is moved onto the positive one and subtracted."""
-        skies = [
-            (frame - ndimage.shift(frame, (dy, dx), order=1) - ndimage.shift(frame, (-dy, -dx), order=1)) / 4
-            for frame, (dx, dy) in zip(self.frames(throws), throws, strict=True)
-        ]
+        skies = list(map(shift_and_add, self.frames(throws), throws))
         return Outcome(sky := np.mean(skies, axis=0), self.error(sky))
 
     def error(self, sky: Array) -> float:

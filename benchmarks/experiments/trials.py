@@ -25,8 +25,8 @@ class Experiment:
     """Whether each holds, and the evidence."""
 
     def less(self, claim: str, what: str, first: float, second: float, factor: float = 0.9) -> None:
-        """A claim that holds if the first figure is clearly below the second."""
-        self.claims[claim] = first < factor * second, f"{what}: {first:.3g} against {second:.3g}"
+        """A claim that holds if the first figure is clearly below the second. `what` has a {} for each."""
+        self.claims[claim] = first < factor * second, what.format(f"{first:.3g}", f"{second:.3g}")
 
 
 def _empty_scatter(outcome: Outcome) -> float:
@@ -46,16 +46,29 @@ def noise_growth() -> Experiment:
     (early, late, _, fractional), found = runs.values(), Experiment(SHAPES, runs)
     scatters = _empty_scatter(early), _empty_scatter(late)
     found.less(
-        "Noise grows into false structure", "scatter of empty sky after 10 and 100 iterations", *scatters
+        "Noise grows into false structure",
+        "scatter of empty sky: {} after 10 iterations, {} after 100",
+        *scatters,
     )
     inner, rim = (early.sky[ring].mean() / 0.6 for ring in (LARGE_DISC < 8, abs(LARGE_DISC - 15) < 2))
-    found.less("Edges come before interiors", "recovered share of a disc's middle and rim", inner, rim)
+    found.less(
+        "Edges come before interiors",
+        "recovered share of a disc: {} in its middle, {} at its rim",
+        inner,
+        rim,
+    )
     grains = (_graininess(run.sky[5:35, 20:180]) for run in (fractional, late))
-    found.less("A fractional throw gives a smoother sky", "graininess of empty sky", *grains)
+    found.less(
+        "A fractional throw gives a smoother sky",
+        "graininess of empty sky: {} with the fractional throw, {} with the whole",
+        *grains,
+    )
     clean = replace(SHAPES, sigma1=0, sigma2=0)
     per_length = [clean.solve(h, "lavrentiev", 100, median=0).error for h in (WHOLE, FRACTIONAL)]
     found.less(
-        "A fractional throw converges more slowly", "error without noise, whole and fractional", *per_length
+        "A fractional throw converges more slowly",
+        "error without noise: {} with the whole throw, {} with the fractional",
+        *per_length,
     )
     plain, filtered = (np.sum(np.diff(SHAPES.solve(WHOLE, "cg", 100, median=s).history) > 0) for s in (0, 3))
     evidence = f"rises in 100 iterations: {plain} without a filter, {filtered} with S = 3"
@@ -72,7 +85,7 @@ def one_pixel() -> Experiment:
     small, large, whole, fractional = (outcome.sky for outcome in found.pictures.values())
     found.less(
         "A small ε amplifies one bad pixel",
-        "norm of the response, ε = 1 and 0.1",
+        "norm of the response: {} for ε = 1, {} for ε = 0.1",
         *map(np.linalg.norm, (large, small)),
     )
     counts = [int(np.sum(row > 0.05 * row.max())) for row in (whole, fractional)]
@@ -81,7 +94,11 @@ def one_pixel() -> Experiment:
         comb,
         f"{counts[0]} copies, and nothing between them",
     )
-    found.less("A fractional throw smears the copies", "pixels disturbed, whole and fractional", *counts)
+    found.less(
+        "A fractional throw smears the copies",
+        "pixels disturbed: {} with the whole throw, {} with the fractional",
+        *counts,
+    )
     return found
 
 
@@ -97,21 +114,29 @@ def median_filter() -> Experiment:
     scatters = _empty_scatter(lavrentiev), _empty_scatter(plain)
     found.less(
         "The median filter removes the false structure",
-        "scatter of empty sky, with and without",
+        "scatter of empty sky: {} with the filter, {} without",
         *scatters,
         0.5,
     )
     found.less(
         "Landweber does worse than Lavrentiev",
-        "error, Lavrentiev and Landweber",
+        "error: {} for Lavrentiev, {} for Landweber",
         lavrentiev.error,
         landweber.error,
     )
     equal = SHAPES.solve(WHOLE, "lavrentiev", 30, median=3)
-    found.less("CG converges faster", "error after 30 iterations, CG and Lavrentiev", cg.error, equal.error)
+    found.less(
+        "CG converges faster",
+        "error after 30 iterations: {} for CG, {} for Lavrentiev",
+        cg.error,
+        equal.error,
+    )
     best = min(SHAPES.solve(WHOLE, "fourier", epsilon=e).error for e in np.geomspace(1e-3, 2, 12))
     found.less(
-        "No ε makes Fourier inversion good with noise", "error of CG and of the best ε", cg.error, best
+        "No ε makes Fourier inversion good with noise",
+        "error: {} for CG, {} for Fourier with the best ε",
+        cg.error,
+        best,
     )
     return found
 
@@ -127,15 +152,25 @@ def halo() -> Experiment:
     }
     found = Experiment(HALO, runs | _newer(HALO, five))
     plain, filtered, at_end, each_time, clipped = (_artefacts(HALO, run) for run in runs.values())
-    found.less("The filter weakens artefacts in a halo", "fine error, with and without", filtered, plain)
-    found.less("So does a median of five throws at the end", "fine error, five throws and one", at_end, plain)
+    found.less(
+        "The filter weakens artefacts in a halo",
+        "fine error: {} with the filter, {} without",
+        filtered,
+        plain,
+    )
+    found.less(
+        "So does a median of five throws at the end",
+        "fine error: {} with five throws, {} with one",
+        at_end,
+        plain,
+    )
     found.less(
         "A median at every iteration is better still",
-        "fine error, each time and at the end",
+        "fine error: {} at every iteration, {} at the end",
         each_time,
         at_end,
     )
-    evidence = f"fine error: {each_time:.3g} and {clipped:.3g}"
+    evidence = f"fine error: {each_time:.3g} for the median, {clipped:.3g} for the clipped mean"
     found.claims["Median and clipped mean do about as well"] = 0.75 < each_time / clipped < 1.33, evidence
     return found
 
@@ -152,19 +187,19 @@ def nebula() -> Experiment:
     peaks = (float(run.sky.max()) for run in (filtered, several))
     found.less(
         "The filter blurs, and several throws do not",
-        "the star's peak, truly 1, with the filter and with five throws",
+        "the star's peak, truly 1: {} with the filter, {} with five throws",
         *peaks,
     )
     found.less(
         "Several throws show the faint nebula better",
-        "error of CG, five throws and one",
+        "error of CG: {} with five throws, {} with one",
         several.error,
         filtered.error,
     )
     wide, narrow = (SHAPES.solve(h, "cg", 5, median=0).error for h in ([(45.0, 27.0)], WHOLE))
     found.less(
         "A large throw needs few iterations",
-        "error of the shapes after 5, with (45, 27) and (5, 3)",
+        "error of the shapes after 5 iterations: {} with (45, 27), {} with (5, 3)",
         wide,
         narrow,
     )

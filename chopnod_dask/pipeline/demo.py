@@ -1,8 +1,12 @@
-"""A made-up nebula, observed with the paper's five throws and reconstructed by every method."""
+"""A made-up nebula, observed with the paper's five throws and reconstructed by every method.
+
+Two more frames of it, with the faults of a real detector and atmosphere, are for the tutorial.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +24,16 @@ from ..options.simulation import NoiseModel
 from .job import Job, run_job
 from .plot import figure, show
 from .record import coordinates
-from .simulation import frame_paths, observe, write_frames
+from .simulation import Simulated, frame_paths, observe, write_frames
 
 THROWS = (10, 3), (0, 7), (10, 10), (7, 14), (15, 0)
 _SHAPE = 256 + 2 * 14, 256 + 2 * 15
 _NOISE = NoiseModel(sigma1=0.002, sigma2=1e-5)
+_REALISTIC_THROWS = (44, -26), (19, 37)
+_REALISTIC_SHAPE = 256 + 2 * 37, 256 + 2 * 44
+_REALISTIC_NOISE = NoiseModel(sigma1=0.006, sigma2=1e-5)
+GLITCH = 95, 212
+"""Where the first realistic frame has a spot that looks like a star but has no negative beams, as (x, y)."""
 
 
 def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwrite: bool) -> None:
@@ -34,9 +43,11 @@ def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwr
         folder / "comparison.png",
     )
     outputs = {method: folder / f"sky_{method}.fits" for method in METHOD_OPTIONS}
-    for path in (*frames, truth, picture, *outputs.values()):
+    realistic = [folder / f"realistic_{number}.fits" for number in (1, 2)]
+    for path in (*frames, *realistic, truth, picture, *outputs.values()):
         check_output(path, overwrite=overwrite)
-    header = _header()
+    write_realistic(realistic)
+    header = _header(_SHAPE)
     simulated = observe(nebula(_SHAPE), ReadOptions(throw=THROWS), _NOISE, "the nebula")
     write_frames(frames, simulated, header, _NOISE)
     known = Layer(
@@ -63,6 +74,29 @@ def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwr
     say(f"\nThe frames and skies are in {folder}. Look at {picture}.")
 
 
+def write_realistic(paths: Sequence[Path]) -> Simulated:
+    """Write the nebula with each of two wide throws, on an uneven background with stripes and hot pixels."""
+    from scipy.ndimage import gaussian_filter
+
+    clean = observe(
+        nebula(_REALISTIC_SHAPE), ReadOptions(throw=_REALISTIC_THROWS), _REALISTIC_NOISE, "the nebula"
+    )
+    draws, shape, noise = np.random.default_rng(1), clean.box.shape, 2 * _REALISTIC_NOISE.sigma1
+    frames = []
+    for frame in clean.frames:
+        faults = 0.5 * draws.standard_normal((shape[0], 1))
+        for width, strength in (1, 0.4), (6, 0.4), (15, 1.0), (40, 3.0):
+            field = gaussian_filter(draws.standard_normal(shape), width)
+            faults = faults + strength * field / field.std()
+        faults[tuple(draws.integers(min(shape), size=(2, 20)))] += draws.uniform(20, 200, 20)
+        frames.append(frame._replace(pixels=frame.pixels + noise * faults))
+    y, x = np.indices(shape)
+    frames[0].pixels[...] += 10 * noise * np.exp(-((x - GLITCH[0]) ** 2 + (y - GLITCH[1]) ** 2) / 4.5)
+    simulated = replace(clean, frames=frames)
+    write_frames(paths, simulated, _header(_REALISTIC_SHAPE), _REALISTIC_NOISE)
+    return simulated
+
+
 def nebula(shape: tuple[int, int]) -> Array:
     """A clumpy ring and two lobes in a faint halo, among stars. It peaks near 1."""
     from scipy.ndimage import gaussian_filter
@@ -80,14 +114,14 @@ def nebula(shape: tuple[int, int]) -> Array:
     return (ring + lobes) * np.exp(0.3 * clumps / clumps.std()) + halo + gaussian_filter(stars, 1.5)
 
 
-def _header() -> fits.Header:
+def _header(shape: tuple[int, int]) -> fits.Header:
     header = fits.Header({"OBJECT": "simulated nebula", "BUNIT": "Jy/pixel", "RADESYS": "ICRS"})
     for axis, kind, centre, step in (1, "RA---TAN", 244.3, -1e-4), (2, "DEC--TAN", -52.0, 1e-4):
         cards = {
             "CTYPE": kind,
             "CRVAL": centre,
             "CDELT": step,
-            "CRPIX": _SHAPE[-axis] / 2 + 1,
+            "CRPIX": shape[-axis] / 2 + 1,
             "CUNIT": "deg",
         }
         header.update({f"{key}{axis}": value for key, value in cards.items()})

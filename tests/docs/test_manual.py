@@ -14,6 +14,7 @@ from chopnod_dask.cli.main import build_parser
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLURM_FLAGS = {"--mem", "--mem-per-cpu", "--clusters"}
 
 
 def examples(page):
@@ -55,4 +56,4 @@ def test_links_and_flags_exist(page):
         assert (page.parent / target).exists()
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     known = {flag for command in commands for flag in command._option_string_actions}
-    assert set(re.findall(r"`(--[a-z][a-z-]*)", page.read_text())) <= known
+    assert set(re.findall(r"`(--[a-z][a-z-]*)", page.read_text())) <= known | SLURM_FLAGS

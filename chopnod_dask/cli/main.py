@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
+from ..cluster.forking import ALLOCATOR
 from ..core.errors import ChopNodError, InputError
 from ..core.signals import Terminated, signals_raised
 from ..version import __version__
@@ -64,12 +65,23 @@ def script() -> NoReturn:
     # Imports make a million objects that live to the end. Searching them for cycles, then and at exit,
     # would take longer than a small field does.
     gc.set_threshold(50_000)
+    _keep_freed_memory()
     with compilation_notice():
         status = main()
     # The work is over, and an impatient Ctrl-C would only print tracebacks from Python's exit.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()
     sys.exit(status)
+
+
+def _keep_freed_memory() -> None:
+    """Do for this process what `cluster.forking` does for workers: each fresh image would cost page faults."""
+    import ctypes
+
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, int(ALLOCATOR["MALLOC_TRIM_THRESHOLD_"]))
+        mallopt(mmap_threshold, int(ALLOCATOR["MALLOC_MMAP_THRESHOLD_"]))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

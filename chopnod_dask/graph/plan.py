@@ -19,9 +19,11 @@ from .tiling import Tiling
 
 _LARGEST_TILE = 2048**2
 """Larger ones make a lost task, or one slow worker, cost more. They pay only past `_EASY_SLOTS`."""
+_LEAST_REACHES = 10
+"""But a tile may be this many reaches wide, or it would be mostly overlap."""
 _EASY_SLOTS = 16
 """As many as one scheduler keeps busy with such tiles."""
-_LONGEST_TASK = 0.5
+_LONGEST_TASK = 1.0
 _ROUND_SECONDS = 2.0
 _ROUNDS_TO_A_CHECKPOINT = 2
 """At least. Progress is saved only between graphs, so each must be well within --checkpoint-every."""
@@ -184,7 +186,8 @@ def _tile_shapes(domain: Box, method: Method, resources: Resources, slots: int) 
     elif resources.tile:
         yield min(resources.tile, rows), min(resources.tile, columns)
     else:
-        fewest = math.ceil(domain.area / _LARGEST_TILE / min(max(slots / _EASY_SLOTS, 1), 16))
+        largest = max(_LARGEST_TILE, _LEAST_REACHES**2 * math.prod(method.reach))
+        fewest = math.ceil(domain.area / largest / min(max(slots / _EASY_SLOTS, 1), 16))
         # Below this side a block is mostly overlap, and smaller tiles save little memory.
         smallest = max(*method.reach, 64)
         counts = {fewest, *(math.ceil(fewest / slots) * slots * 2**n for n in range(12))}

@@ -38,6 +38,8 @@ class Constants:
     """The least share of a frame that must remain when it is summed along the throw."""
     steepest_spectrum: float = 30.0
     """The most by which the background's variance grows from one band to the next. A slope gives 16."""
+    smoothest_noise: float = 2.5
+    """The most by which the finest band's variance is taken to lie under the next one's."""
     local_tolerance: float = 1.5
     """The factor by which a region's residual variance may pass the frame's before it weighs less."""
     local_limit: float = 15.0

@@ -84,9 +84,11 @@ def plot_solution(path: Path, solution: Solution, header: Header) -> None:
             _draw(_on_sky(place, wcs), title, image, box, style, unit)
         last = axes.flat[len(panels)]
         last.plot(solution.history, marker="." if len(solution.history) < 50 else None)
-        last.set(
-            xlabel="iteration", ylabel="‖f − Au‖", yscale="log" if np.all(solution.history) else "linear"
-        )
+        last.set(xlabel="iteration", ylabel="‖f − Au‖")
+        if 0 < 10 * min(solution.history) < max(solution.history):
+            last.set_yscale("log")
+        else:
+            last.set_ylim(0, 1.1 * max(solution.history) or 1)
         last.set_title(
             "Convergence" + ("" if solution.chi2 is None else f", reduced χ² {solution.chi2:.3g}"),
             fontsize=10,
@@ -137,4 +139,8 @@ def _draw(axes: Any, title: str, image: Array, box: Box, style: tuple[Any, Any],
     extent = box.left - 0.5, box.right - 0.5, box.top - 0.5, box.bottom - 0.5
     picture = axes.imshow(image, *style, origin="lower", extent=extent)
     axes.set_title(title, parse_math=False, fontsize=10)
-    axes.figure.colorbar(picture, ax=axes, shrink=0.9).set_label(unit, parse_math=False)
+    bar = axes.figure.colorbar(picture, ax=axes, shrink=0.9, format="%.2g")
+    # Evenly along the bar, since decades crowd around zero.
+    bar.set_ticks(picture.norm.inverse(np.linspace(0, 1, 7)).round(12))
+    bar.minorticks_off()
+    bar.set_label(unit, parse_math=False)

@@ -54,12 +54,15 @@ class Fit:
     def reweigh_data(self, residuals: Iterable[tuple[Array, Array]], iteration: int) -> list[Array]:
         """Set each frame's weights, and return the maps that `SUM_LEVELS` lists."""
         bounds = zeros(self._sky.shape, SUM_LEVELS, self._sky.dtype.name)
+        settled = 2 * iteration > CONSTANTS.rounds * CONSTANTS.period
         for term, (residual, displaced) in zip(self.terms, residuals, strict=True):
             if not iteration:
                 # With no sky yet, the negative data stand in for the displaced beams.
                 displaced = displaced + np.minimum(residual, 0)
             term.use(
-                term.reweighted(residual, displaced, max(term.model.beam_error, _early_error(iteration)))
+                term.reweighted(
+                    residual, displaced, max(term.model.beam_error, _early_error(iteration)), settled
+                )
             )
             for kept, weights in zip(
                 self.state.weights_of(term.model.slot, term.box), term.weights, strict=True

@@ -67,14 +67,14 @@ class Likelihood:
         self.operator.add_adjoint(bordered, self.box, total)
         return misfit
 
-    def reweighted(self, residual: Array, displaced: Array, beam_error: float) -> list[Array]:
+    def reweighted(self, residual: Array, displaced: Array, beam_error: float, settled: bool) -> list[Array]:
         """The inverse variances that a sky calls for, given what `residual` makes of it."""
         model, bands, weights = self.model, self.bands, []
         for band, (misses, beams) in enumerate(zip(*map(bands.energies, (residual, displaced)), strict=True)):
+            # In the end, a lone beam must not be able to pass itself off as local noise.
+            limit = CONSTANTS.local_limit ** (0.5 if settled and BAND_LEVELS[band] < _LOCAL_LEVEL else 1)
             usual = CONSTANTS.local_tolerance * max(model.residual_variances[band], model.variances[band])
-            variance = np.clip(
-                bands.local_variance(misses, band, _LOCAL_LEVEL) / usual, 1, CONSTANTS.local_limit
-            )
+            variance = np.clip(bands.local_variance(misses, band, _LOCAL_LEVEL) / usual, 1, limit)
             variance *= model.variances[band]
             variance += beam_error**2 * bands.local_variance(beams, band)
             weights.append(1 / variance)

@@ -193,6 +193,8 @@ class _FrameEstimator:
         variances[1:] = np.minimum(variances, model.variances)[1:]
         # The shorter the comb, the more an overfitted residual passes for a quiet frame.
         variances = np.maximum.accumulate(np.maximum(variances, stated / (3 + self._spectrum.teeth**2)))
+        # A band's weight also bears on coarser detail, which in smoothed noise it would trust too much.
+        variances[0] = max(variances[0], variances[1] / CONSTANTS.smoothest_noise)
         for band in range(3, BANDS):
             variances[band] = min(
                 variances[band],

@@ -1,4 +1,4 @@
-"""Skies, and their observation with the flaws of a real telescope. Nothing here uses the package's operator."""
+"""Skies, and their observation with a real telescope's flaws, made without the package's operator."""
 
 from __future__ import annotations
 

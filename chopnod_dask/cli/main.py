@@ -75,7 +75,7 @@ def script() -> NoReturn:
 
 
 def _keep_freed_memory() -> None:
-    """Do for this process what `cluster.forking` does for workers: each fresh image would cost page faults."""
+    """As `cluster.forking` does for workers, since each fresh image would cost page faults."""
     import ctypes
 
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):

@@ -15,7 +15,7 @@ class Constants:
     threshold: float = 4.0
     """The significance that a component needs where the sky around it is empty."""
     heavy_tails: float = 0.12
-    """The power of the background's excess variance by which that grows, since backgrounds are not Gaussian."""
+    """The power of the background's excess variance by which that grows: its tails are heavy."""
     release: float = 3.0
     """The significance of the neighbouring components at which a component's penalty is halved."""
     release_by_level: float = 0.85
@@ -47,7 +47,7 @@ class Constants:
 
     # The beams
     first_beam_error: float = 0.1
-    """The beam error with which a fit starts, and which stays where no beam is bright enough to measure it."""
+    """The beam error with which a fit starts, and which stays where no beam is bright."""
     largest_beam_error: float = 0.4
     beam_error_margin: float = 1.15
     """The beam error over the measured misfit of the beams, of which the sky has absorbed a part."""

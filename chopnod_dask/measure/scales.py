@@ -35,7 +35,7 @@ _TINY = 1e-12
 
 @lru_cache(maxsize=256)
 def band_energies(copies: tuple[Beam, ...], level: int = 0) -> Array:
-    """Each band's Σ eⱼ for weighted copies of a pixel of some level, expanded and averaged over its places."""
+    """Each band's Σ eⱼ for weighted copies of an expanded pixel of some level, averaged over places."""
     covariances = np.fft.irfft(_TRANSFER * _TRANSFER[level])
     dx, dy, weights = np.array(copies).T
     rows, columns = (np.minimum(np.abs(np.rint(d - d[:, None])), 4096).astype(int) for d in (dy, dx))
@@ -92,7 +92,7 @@ class Bands:
         ]
 
     def local_variance(self, energy: Array, band: int, level: int = 0) -> Array:
-        """The variance of white noise with that energy, over the next cells, or over those of a coarser level."""
+        """The variance of white noise with that energy, over the next cells of this or a coarser level."""
         spacings = [2**n for n in range(max(level - BAND_LEVELS[band], 1))]
         cells = np.maximum(blur(self.coverage(band), *spacings), _TINY)
         return blur(energy, *spacings) / (float(FREEDOM[band]) * cells)

@@ -65,7 +65,7 @@ def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
 
 
 def _other_beams(frame: Frame, box: Box, sharp: Array, heights: Array, noise: float) -> tuple[Array, Array]:
-    """For each sharp pixel: whether a beam of the other sign is there, however blurred, or is off the data."""
+    """For each sharp pixel: whether a beam of the other sign is there, and whether one is off the data."""
     (y, x), heights = np.nonzero(sharp), heights[sharp]
     rows, columns = (reach + 5 for reach in frame.pattern.reach)
     image, level = _with_median(frame, box.grown((rows, columns)), noise)

@@ -63,7 +63,7 @@ def find_readout(image: Array, throw: Offset, period: int | None) -> Readout:
 def measure_stripes(residual: Array, box: Box, readout: Readout, data: Array | None = None) -> Stripes:
     """From robust means of the pixels that share each offset.
 
-    Bands of rows or columns that stand out in `data` get no offsets. They may be a filament across the whole
+    Bands of rows or columns that stand out in `data` get no offsets. They may be a filament across the
     frame, which a fit that is not yet settled can claim only if it still sees it.
     """
     height, width = residual.shape

@@ -24,7 +24,7 @@ class Apertures:
     )
     annulus: Any = option(
         None,
-        "radii of the ring whose median is taken off, in pixels, or none (default: 1.5 and 2.5 times the radius)",
+        "radii of the ring whose median is taken off, in pixels, or none (default: 1.5 and 2.5 radii)",
         annulus_radii,
         metavar="IN,OUT",
         unit="pix,pix",
@@ -36,7 +36,7 @@ class Apertures:
             raise InputError("photometry needs --radius")
         if (ring := self.ring) and not self.radius <= ring[0] <= ring[1] - 1 <= 3 * _LARGEST:
             raise InputError(
-                f"--annulus must start at or beyond --radius and be at least a pixel wide, not {self.annulus!r}"
+                f"--annulus must start at or beyond --radius and be a pixel wide, not {self.annulus!r}"
             )
 
     @property

@@ -70,7 +70,7 @@ def build(frames: Sequence[Frame], shape: Shape, settings: Settings, parallel_ma
 def _without_stray_aberrations(
     models: dict[int, FrameModel], ideal: Sequence[Optics], settings: Settings
 ) -> dict[int, FrameModel]:
-    """Aberrations are the telescope's. Where most pointings show none, the edges of the others misled them."""
+    """Aberrations are the telescope's. Where most pointings show none, the others are misled."""
     stray = [number for number, model in models.items() if model.optics != ideal[number]]
     if len(stray) >= len(models) / 2:
         return models

@@ -54,7 +54,7 @@ class Readout(NamedTuple):
 
 
 def find_readout(image: Array, throw: Offset, period: int | None) -> Readout:
-    """The significant kinds in an image with NaN for its holes. `period` is the detector's, if it is known."""
+    """The significant kinds, in an image with NaN for holes. `period` is the detector's, if known."""
     return Readout(
         _has_row_offsets(image, throw[1]), _has_row_offsets(image.T, throw[0]), _channel_period(image, period)
     )
@@ -63,7 +63,7 @@ def find_readout(image: Array, throw: Offset, period: int | None) -> Readout:
 def measure_stripes(residual: Array, box: Box, readout: Readout, data: Array | None = None) -> Stripes:
     """From robust means of the pixels that share each offset.
 
-    Bands of rows or columns that stand out in `data` get no offsets. They may be a filament across the
+    Bands of rows or columns that stand out in `data` get no offsets: they may be a filament over the
     frame, which a fit that is not yet settled can claim only if it still sees it.
     """
     height, width = residual.shape

@@ -44,12 +44,16 @@ def band_energies(copies: tuple[Beam, ...], level: int = 0) -> Array:
 
 
 @lru_cache(maxsize=256)
-def band_responses(level: int, steps: tuple[float, ...]) -> Array:
-    """Bounds on each band's Σ eⱼ over Σ a², by frequency, for a wave a on some level that is expanded and
-    then differenced over steps of the given lengths. Each difference is divided by its norm of 2."""
-    passed, k = _TRANSFER[:, ::8], _FREQUENCIES[::8]
-    differenced = np.prod([np.sin(np.minimum(k * length, np.pi) / 2) ** 2 for length in steps], axis=0)
-    return 4.0**level * passed[level] * differenced * -np.diff(passed, axis=0, append=0)
+def band_responses(beams: tuple[Beam, ...]) -> Array:
+    """Bounds on Σ eⱼ over Σ a², by level, band and frequency, for a wave a on that level which is expanded
+    and then seen in these beams. They are relative to the bound on the beams' norm, Σ |weight|."""
+    passed, (dx, dy, weights) = _TRANSFER[:, ::16], np.array(beams).T
+    # The beams cancel least for a wave along a line between two of them.
+    angles = np.arctan2(dy[1:] - dy[0], dx[1:] - dx[0])[:, None]
+    phases = _FREQUENCIES[::16, None, None] * (dx * np.cos(angles) + dy * np.sin(angles))
+    seen = np.abs(np.exp(1j * phases) @ weights).max(axis=1) / np.abs(weights).sum()
+    levels = 4.0 ** np.arange(BANDS)[:, None, None] * passed[:, None]
+    return levels * np.maximum.accumulate(seen) ** 2 * -np.diff(passed, axis=0, append=0)
 
 
 FREEDOM = band_energies(POINT) * 4.0 ** np.array(BAND_LEVELS)

@@ -45,7 +45,7 @@ class Fit:
         return self._gradient, sum(term.add_gradient(sky, self._gradient) for term in self.terms)
 
     def descend(self, gradient: Array, iteration: int) -> None:
-        state, momentum = self.state, min(iteration / (iteration + 3), _MOST_MOMENTUM)
+        state, momentum = self.state, min(iteration / (iteration + 3), getattr(CONSTANTS,"mom",_MOST_MOMENTUM))
         self._steps = self._steps or [resample(state.steps[j], on, j) for j, on in enumerate(MAP_LEVELS)]
         levels = zip(state.coefficients, state.ahead, analyse(gradient, LEVELS), state.penalties, strict=True)
         for (values, ahead, force, penalty), step in zip(levels, self._steps, strict=True):
@@ -92,7 +92,7 @@ class Fit:
             on = MAP_LEVELS[level]
             self.state.penalties[level] += resample(curvature * resample(beams, 1, on), on, level)
             # What no beam sees stays as it is. Dilating covers the tails of what they do see.
-            step[...] = (curvature > 0) / (_OVERLAP * np.maximum(dilate(curvature), _TINY))
+            step[...] = (curvature > 0) / (getattr(CONSTANTS,"ov",_OVERLAP) * np.maximum(dilate(curvature), _TINY))
         self._steps = []
 
 

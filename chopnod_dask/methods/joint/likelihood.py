@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -83,14 +82,13 @@ class Likelihood:
     def add_bounds(self, curvatures: Sequence[Array], informations: Sequence[Array]) -> None:
         """For each level of the sky, add a diagonal bound on the Hessian, and the Fisher information."""
         model, beams = self.model, self.operator.beams
-        pattern, precisions = model.optics.pattern, 1 / np.array(model.variances)
-        steps = tuple(math.hypot(*step) for step in (pattern.chop, pattern.nod) if step)
+        curvatures_by_band = band_responses(tuple(beams)) / np.array(model.variances)[:, None]
         sizes = np.abs([beam.weight for beam in beams])
         relative = [
             weights * variance for weights, variance in zip(self.weights, model.variances, strict=True)
         ]
         for level, to in enumerate(MAP_LEVELS):
-            responses = band_responses(level, steps) * precisions[:, None]
+            responses = curvatures_by_band[level]
             peak = responses.sum(axis=0).max()
             # Each band's weights matter as far as that band and its two neighbours can reach the peak.
             shares = np.minimum(3 * responses.max(axis=1) / peak, 1).tolist()

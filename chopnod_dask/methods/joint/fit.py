@@ -18,10 +18,14 @@ from .state import LEVELS, MAP_LEVELS, State, on_level, zeros
 SUM_LEVELS = (*MAP_LEVELS, *MAP_LEVELS, 1, 1)
 """Of the maps that are summed over the frames: each level's curvature, each level's information, and the
 weighted brightness of the displaced beams with its weight."""
-_OVERLAP = 0.8 * LEVELS
-"""Every level can make the same smooth image, so their curvatures may add. FISTA bears steps 4/3 too long."""
+_STRETCH = 1.1
+"""Of the steps over the inverse of the curvature's bound. FISTA diverges from 4/3 on."""
 _FILLED = 4.0
 """Twice the displaced beams of an even sky. Only what is brighter can leave a ghost."""
+_DECAY = 0.6
+"""Of the least beam error in each round. By the final rounds it is negligible."""
+FINAL_ROUNDS = 3
+"""Of all rounds, those that a pilot fit leaves to the final one."""
 _TINY = 1e-20
 _MOST_MOMENTUM = 0.99
 """The objective changes with each reweighting, so the past must fade."""
@@ -45,7 +49,7 @@ class Fit:
         return self._gradient, sum(term.add_gradient(sky, self._gradient) for term in self.terms)
 
     def descend(self, gradient: Array, iteration: int) -> None:
-        state, momentum = self.state, min(iteration / (iteration + 3), getattr(CONSTANTS,"mom",_MOST_MOMENTUM))
+        state, momentum = self.state, min(iteration / (iteration + 3), _MOST_MOMENTUM)
         self._steps = self._steps or [resample(state.steps[j], on, j) for j, on in enumerate(MAP_LEVELS)]
         levels = zip(state.coefficients, state.ahead, analyse(gradient, LEVELS), state.penalties, strict=True)
         for (values, ahead, force, penalty), step in zip(levels, self._steps, strict=True):
@@ -82,7 +86,10 @@ class Fit:
         informations = [
             np.maximum(local, usual) for local, usual in zip(bounds[LEVELS:-2], typical, strict=True)
         ]
-        self.state.penalties[:] = prior.penalties(self.state.coefficients, informations, unevenness(typical))
+        final = iteration >= (CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period
+        self.state.penalties[:] = prior.penalties(
+            self.state.coefficients, informations, unevenness(typical), final=final
+        )
         # A bright source's first, rough shape could be trimmed by the negative beams of ghosts, which would
         # then stay. So the penalty under displaced beams starts high and falls (a continuation method).
         beams = blur(bounds[-2] / np.maximum(bounds[-1], _TINY), 1)
@@ -92,10 +99,10 @@ class Fit:
             on = MAP_LEVELS[level]
             self.state.penalties[level] += resample(curvature * resample(beams, 1, on), on, level)
             # What no beam sees stays as it is. Dilating covers the tails of what they do see.
-            step[...] = (curvature > 0) / (getattr(CONSTANTS,"ov",_OVERLAP) * np.maximum(dilate(curvature), _TINY))
+            step[...] = (curvature > 0) * _STRETCH / np.maximum(dilate(curvature), _TINY)
         self._steps = []
 
 
 def _early_error(iteration: int) -> float:
     """The least beam error. The fit is not convex, and trusting the beams at once would leave ghosts."""
-    return float(CONSTANTS.first_beam_error * 0.5 ** (iteration // CONSTANTS.period))
+    return float(CONSTANTS.first_beam_error * _DECAY ** (iteration // CONSTANTS.period))

@@ -83,6 +83,9 @@ class Likelihood:
         """For each level of the sky, add a diagonal bound on the Hessian, and the Fisher information."""
         model, beams = self.model, self.operator.beams
         curvatures_by_band = band_responses(tuple(beams)) / np.array(model.variances)[:, None]
+        spectra = curvatures_by_band[:LEVELS].sum(axis=1)
+        # Levels that make the same waves add their curvatures.
+        overlap = (spectra / spectra.max(axis=1, keepdims=True)).sum(axis=0).max()
         sizes = np.abs([beam.weight for beam in beams])
         relative = [
             weights * variance for weights, variance in zip(self.weights, model.variances, strict=True)
@@ -98,7 +101,7 @@ class Likelihood:
                 own = resample(relative[band], BAND_LEVELS[band], now) * shares[band]
                 largest = np.maximum(resample(largest, then, now), own)
             coverage = self.bands.coverage(to - 1)
-            bound, peak = dilate(largest * dilate(coverage)), peak * self.operator.norm**2
+            bound, peak = dilate(largest * dilate(coverage)), overlap * peak * self.operator.norm**2
             self.operator.add_at_sources(bound, self.box, to, peak * sizes / sizes.sum(), curvatures[level])
             parts = information(model)[level] * sizes**2 / (sizes**2).sum()
             self.operator.add_at_sources(coverage, self.box, to, parts, informations[level])

@@ -15,11 +15,12 @@ from ...measure.scales import CELL
 from ...options.settings import Settings
 from ..base import ParallelMap
 from .diagnosis import notes_on, warnings_on
+from .fit import FINAL_ROUNDS
 from .frames import FrameModel
 from .likelihood import information
 from .matching import match_frames
 from .optics import Optics
-from .pilot import FINAL_ROUNDS, margin_for, prior_for, run_pilot
+from .pilot import margin_for, prior_for, run_pilot
 from .solver import Joint
 from .state import LEVELS, State
 

@@ -18,7 +18,7 @@ from ...measure.stripes import find_readout, measure_stripes
 from ...options.settings import Settings
 from ..base import Block
 from .calibration import refine_beam_error, refine_optics
-from .fit import Fit
+from .fit import FINAL_ROUNDS, Fit
 from .frames import FrameModel, read_planes
 from .likelihood import Likelihood, information
 from .optics import Optics
@@ -31,8 +31,6 @@ _LARGEST_DETECTOR = 1100**2
 """A larger image is a mosaic, whose rows are not the detector's."""
 _SETTLING = 2
 """Rounds before the sky is good enough to calibrate the beams on."""
-FINAL_ROUNDS = 3
-"""Of all rounds, those that are left to the final fit."""
 
 
 class Outcome(NamedTuple):

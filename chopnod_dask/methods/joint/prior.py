@@ -39,7 +39,12 @@ class Prior(NamedTuple):
         )
 
     def penalties(
-        self, coefficients: Sequence[Array], informations: Sequence[Array], uneven: Sequence[float]
+        self,
+        coefficients: Sequence[Array],
+        informations: Sequence[Array],
+        uneven: Sequence[float],
+        *,
+        final: bool,
     ) -> list[Array]:
         """The gradient of the misfit that each component must pass in order to grow.
 
@@ -47,6 +52,9 @@ class Prior(NamedTuple):
         times this. It falls beside significant components, so that sources keep their flux, and in regions
         where many components are active, as a test with a fixed false discovery rate would. Where a
         background makes a level `uneven`, it could pass for either, so the penalty is higher and falls less.
+
+        In the `final` rounds the sources are chosen, and the penalty on the clear ones falls further, which
+        debiases them. Doing so earlier would let ghosts grow.
         """
         roots = [resample(np.sqrt(informations[j]), on, j) for j, on in enumerate(MAP_LEVELS)]
         significances = [values * root for values, root in zip(coefficients, roots, strict=True)]
@@ -59,6 +67,8 @@ class Prior(NamedTuple):
                 * uneven[level] ** CONSTANTS.release_growth
             )
             support = 1 + (nearby[level] + CONSTANTS.coupling * others) / release
+            if final:
+                support += CONSTANTS.debiasing * (support - 1) ** 2 / (support + 1)
             active = blur(resample(own / (own + 1), level, LEVELS - 1), 1, 2)
             support *= resample(1 + active / (CONSTANTS.crowding * uneven[level]), LEVELS - 1, level)
             penalties.append(self.threshold(level, uneven[level]) * root / support)

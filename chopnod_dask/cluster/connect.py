@@ -30,7 +30,7 @@ def capacity(placement: Placement) -> Capacity:
         from .description import read_description
 
         described = read_description(placement.cluster)
-        return Capacity(described.jobs * described.cores, described.memory // described.cores, True)
+        return Capacity(described.jobs * described.cores, described.memory // described.cores, True, described.cores)
     if placement.scheduler is not None:
         from .joining import joined
 
@@ -41,7 +41,7 @@ def capacity(placement: Placement) -> Capacity:
 
         threads = placement.threads or 1
         limit = min(placement.memory_limit or MEMORY_LIMIT // placement.workers, MEMORY_LIMIT)
-        return Capacity(placement.workers * threads, limit // threads, True)
+        return Capacity(placement.workers * threads, limit // threads, True, placement.workers * threads)
     threads = placement.threads or CPU_COUNT
     return Runner(threads=threads, memory=(placement.memory_limit or 0) // threads).capacity
 
@@ -71,8 +71,8 @@ def connect(
         if report:
             stack.enter_context(_reporting(client, report))
         # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
-        slots, memory = (None, None) if placement.scheduler else capacity(placement)[:2]
-        yield Runner(client, threads=slots, memory=memory, stalled=health.check)
+        slots, memory, _, team = (None,) * 4 if placement.scheduler else capacity(placement)
+        yield Runner(client, threads=slots, memory=memory, team=team, stalled=health.check)
 
 
 def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tuple[Client, Health]:

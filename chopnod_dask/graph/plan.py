@@ -12,6 +12,7 @@ from dask.utils import format_bytes
 from ..core.box import Box, Shape, depth
 from ..core.errors import InputError
 from ..core.frame import Frame
+from ..kernels.team import LEAST_SHARE
 from ..methods.base import Method
 from ..options.resources import Resources
 from .runner import Capacity, task_overhead
@@ -33,6 +34,8 @@ _ROUND_BYTES = 2**28
 _MEMORY_SHARE = 0.5
 """Of a task's memory; the rest is for the interpreter, the kernels and the allocator's slack."""
 _HELD_BYTES = 2**31
+_TEAM_GAIN = 0.75
+"""n threads that share a task are about n to this power times as fast as one."""
 _COPY_COST = 0.2
 """Nanoseconds for each byte of state that a task gathers and hands on."""
 
@@ -51,6 +54,14 @@ class Plan:
     """Iterations in one task."""
     apart: bool
     """Whether each frame, or chopping amplitude, steps in a task of its own."""
+
+    def threads(self, solves: int = 1) -> int:
+        """That share the rows of each task, where so many solves run side by side."""
+        if not self.method.shares_rows:
+            return 1
+        useful = math.prod(self.tiling.largest_block) // LEAST_SHARE
+        tasks = solves * len(self.tiling) * (self.depth if self.apart else 1)
+        return max(min(self.capacity.threads_for(tasks), useful), 1)
 
     @property
     def stages(self) -> int:
@@ -78,7 +89,7 @@ class Plan:
         area, slots = math.prod(self.tiling.largest_block), self.capacity.slots
         copy = area * self._state_bytes * _COPY_COST * 1e-9 * (1 + self.shares_sums + self.capacity.remote)
         copy += area * self.method.setup_cost * 1e-9
-        frame = area * self.method.cost * 1e-9
+        frame = area * self.method.cost * 1e-9 / self.threads() ** _TEAM_GAIN
         if self.apart:
             busy = math.ceil(len(self.tiling) * self.depth / slots) * (frame + copy)
             busy += math.ceil(len(self.tiling) / slots) * self.depth * copy
@@ -137,6 +148,7 @@ class Plan:
         each = "one frame's step in each" if self.apart else f"{self.fused} iteration(s) in each"
         return [
             f"tiles     {len(tiling)} ({across} × {down}) of {tiling.tile[1]} × {tiling.tile[0]} px",
+            f"threads   {self.threads()} in each task",
             f"overlap   {halo if len(tiling) > 1 else 'none'}",
             f"tasks     {tasks}, {each}, at most {self.round_stages() * self.stage_tasks} to a graph",
             f"memory    {format_bytes(self.task_bytes)} for each of {self.capacity.slots} worker thread(s),"
@@ -164,7 +176,8 @@ def make_plan(
                 if fused > 1 and plan.stage_seconds > resources.checkpoint_every / _ROUNDS_TO_A_CHECKPOINT:
                     break
                 plans.append(plan)
-                if math.prod(tiling.largest_block) * deepest * method.cost * 2 * fused > _LONGEST_TASK * 1e9:
+                work = math.prod(tiling.largest_block) * deepest * method.cost / plan.threads()
+                if 2 * fused * work > _LONGEST_TASK * 1e9:
                     break
     fitting = [plan for plan in plans if plan.task_bytes <= capacity.memory * _MEMORY_SHARE]
     if fitting:

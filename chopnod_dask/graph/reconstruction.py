@@ -144,7 +144,7 @@ class Reconstruction:
 
 
 def _finish(context: Context, solve: Solve) -> list[FinishedTile]:
-    graph = Graph()
+    graph = Graph(context.plan.threads())
     add = partial(graph.add, "finish", finish)
     wanted = [
         add(solve.methods[tile], staged, solve.around(tile, solve.states), solve.frames[tile], context.store)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from ..core.signals import raise_if_signalled
+from ..kernels.team import team
 from .watchdog import Watchdog
 
 if TYPE_CHECKING:
@@ -32,12 +33,19 @@ class Capacity(NamedTuple):
     slots: int
     memory: int
     remote: bool
+    team: int = 1
+
+    def threads_for(self, tasks: int) -> int:
+        """The threads for each of so many tasks that run side by side."""
+        return max(min(self.slots // max(tasks, 1), self.team), 1)
 
 
 class Graph:
     """A task graph under construction. The dashboard groups its tasks by the names given to `add`."""
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        """Each task's kernels may use `threads`."""
+        self._threads = threads
         self.tasks: dict[Any, Task] = {}
         self.homes: dict[Any, int] = {}
         self._token = uuid.uuid4().hex
@@ -54,11 +62,18 @@ class Graph:
         self._names[name] = None
         if home is not None:
             self.homes[key] = home
+        if self._threads > 1:
+            function = partial(_in_team, self._threads, function)
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
     def describe(self) -> str:
         return f"{len(self.tasks)} task(s) of the kind {', '.join(self._names)}"
+
+
+def _in_team(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    with team(threads):
+        return function(*arguments)
 
 
 class Runner:
@@ -70,14 +85,15 @@ class Runner:
         *,
         threads: int | None = None,
         memory: int | None = None,
+        team: int | None = None,
         stalled: Callable[[], None] | None = None,
     ) -> None:
-        """`threads` and `memory`, in bytes a thread, describe the workers that a cluster is meant to have.
+        """`threads`, `memory` (bytes a thread) and `team` describe the workers that a cluster is meant to have.
 
         `stalled` is called while a cluster keeps us waiting, and may raise to end the wait.
         """
         self.client = client
-        self._threads, self._memory, self._stalled = threads, memory, stalled
+        self._threads, self._memory, self._team, self._stalled = threads, memory, team, stalled
 
     @property
     def slots(self) -> int:
@@ -95,12 +111,19 @@ class Runner:
         return min(limits, default=machine_memory() // min(self.slots, CPU_COUNT))
 
     @property
+    def team(self) -> int:
+        """How many of the slots lie on one machine, so that a task can take those that would be idle."""
+        if self.client is None:
+            return self.slots
+        return self._team or min((worker["nthreads"] for worker in self._workers()), default=1)
+
+    @property
     def remote(self) -> bool:
         return self.client is not None
 
     @property
     def capacity(self) -> Capacity:
-        return Capacity(self.slots, self.memory, self.remote)
+        return Capacity(self.slots, self.memory, self.remote, self.team)
 
     def check(self) -> None:
         """Raise if the cluster can no longer do any work."""
@@ -123,8 +146,8 @@ class Runner:
             with ThreadPoolExecutor(self.slots, "chopnod") as pool:
                 return list(dask.threaded.get(graph.tasks, keys, pool=pool))
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any], name: str = "tune") -> list[Any]:
-        graph = Graph()
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], name: str = "tune") -> list[Any]:
+        graph = Graph(self.capacity.threads_for(len(items)))
         return self.compute(graph, [graph.add(name, function, item) for item in items])
 
     def _workers(self) -> list[dict[str, Any]]:

@@ -249,7 +249,7 @@ def iterate(
     """
     plan, checkpoint, count = context.plan, context.checkpoint, len(context.plan.tiling)
     logger.info("%s: %s", solves[0].name, "; ".join(" ".join(line.split()) for line in plan.lines()))
-    graph = Graph()
+    graph = Graph(plan.threads(len(solves)))
     staged = context.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
     for n, solve in enumerate(solves):
         solve.staged = staged[n * count : (n + 1) * count]
@@ -269,7 +269,7 @@ def iterate(
 
 def _advance(context: Context, solves: Sequence[Solve], stages: int) -> None:
     """Take each solve through some stages, in one graph."""
-    graph, count = Graph(), len(context.plan.tiling)
+    graph, count = Graph(context.plan.threads(len(solves))), len(context.plan.tiling)
     substores = [solve.store.substore() for solve in solves]
     pairs = list(zip(solves, substores, strict=True))
     wanted = [state for solve, substore in pairs for state in solve.add_round(graph, stages, substore)]

@@ -13,6 +13,7 @@ import secrets
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stem = Path(self.cache_path, self._impl.filename_base)
-        self._cache_file = _Entries(stem, self._impl.locator.get_source_stamp())
+        self._cache_file = _Entries(stem, _source_stamp(Path(function.__code__.co_filename).parent))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -72,6 +73,12 @@ class _Entries:
     def _path(self, key: object) -> Path:
         name = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]
         return Path(f"{self._stem}.{name}.nbc")
+
+
+@cache
+def _source_stamp(folder: Path) -> int:
+    """Of all modules in the folder, because a kernel holds the code of those that it calls."""
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
 
 
 def _checksum(content: bytes) -> bytes:

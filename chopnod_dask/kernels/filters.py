@@ -1,20 +1,26 @@
-"""The chop-nod operator as a sum of separable filters, one for each beam, and its transpose.
+"""The chop-nod operator, or its transpose, as a sum of separable filters, one for each beam.
 
-Nothing here checks bounds: a caller passes only data pixels whose beams all fall inside the sky.
+An image's rows stream through a ring buffer, with zeros beyond its edges. Four rows are filtered at a time,
+because they share most of the rows that they read.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.box import Corners
+from ..core.box import Box
 from ..core.frame import Array
-from .jit import reduction, row_kernel
+from .jit import inlined, kernel, row_kernel
+from .rows import aligned_rows, copy_row, whole_lines
+from .team import share_rows
+from .vectors import LANES, dot, fill, fill_each, load, load_rows, multiply_add, slides, store
 
 TAPS = 8
 """Pixels along each axis from which a beam is interpolated."""
+STRIP = 4
+_READ = STRIP + TAPS - 1
 
 
 class Filters(NamedTuple):
@@ -27,117 +33,116 @@ class Filters(NamedTuple):
     sizes: Array
     """(beams,): TAPS, or 1 for an exact copy at a whole offset."""
 
-
-@row_kernel
-def _add_filtered(image: Array, y: int, x: int, taps: Array, size: int, spare: Array, out: Array) -> None:
-    """Add one row of a filtered image to `out`, whose first pixel has its first tap on (y, x)."""
-    width = out.size
-    if size == 1:
-        row, weight = image[y, x : x + width], taps[0, 0] * taps[1, 0]
-        for i in range(width):
-            out[i] += weight * row[i]
-        return
-    end = x + width + TAPS - 1
-    a, b, c, d = image[y, x:end], image[y + 1, x:end], image[y + 2, x:end], image[y + 3, x:end]
-    e, f, g, h = image[y + 4, x:end], image[y + 5, x:end], image[y + 6, x:end], image[y + 7, x:end]
-    t0, t1, t2, t3 = taps[0, 0], taps[0, 1], taps[0, 2], taps[0, 3]
-    t4, t5, t6, t7 = taps[0, 4], taps[0, 5], taps[0, 6], taps[0, 7]
-    for i in range(width + TAPS - 1):
-        first = (t0 * a[i] + t1 * b[i]) + (t2 * c[i] + t3 * d[i])
-        spare[i] = first + ((t4 * e[i] + t5 * f[i]) + (t6 * g[i] + t7 * h[i]))
-    t0, t1, t2, t3 = taps[1, 0], taps[1, 1], taps[1, 2], taps[1, 3]
-    t4, t5, t6, t7 = taps[1, 4], taps[1, 5], taps[1, 6], taps[1, 7]
-    for i in range(width):
-        first = (t0 * spare[i] + t1 * spare[i + 1]) + (t2 * spare[i + 2] + t3 * spare[i + 3])
-        second = (t4 * spare[i + 4] + t5 * spare[i + 5]) + (t6 * spare[i + 6] + t7 * spare[i + 7])
-        out[i] += first + second
+    def transposed(self) -> Filters:
+        taps = np.where(self.sizes[:, None, None] > 1, self.taps[..., ::-1], self.taps)
+        return Filters(1 - self.sizes[:, None] - self.corners, taps, self.sizes)
 
 
-@row_kernel
-def _predict_row(sky: Array, filters: Filters, y: int, x: int, spare: Array, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = 0
+def filtered(image: Array, filters: Filters, box: Box) -> Array:
+    """A u over a box, which may reach past the image."""
+    out = np.empty(box.shape, image.dtype)
+    share_rows(_filter, box.shape, np.ascontiguousarray(image), filters, (box.top, box.left), out)
+    return out
+
+
+class Stream(NamedTuple):
+    """What filtering some columns needs. Row y of the source is `ring[y % len(ring)]`."""
+
+    ring: Array
+    strip: Array
+    """The last filtered rows."""
+    above: int
+    below: int
+    """The offsets of the first and the last source row that a filtered row reads."""
+    shift: int
+    """The ring's column, less the source's."""
+    left: int
+    right: int
+    """The source's columns that the ring must hold. The rest stays zero."""
+
+
+@kernel
+def open_stream(filters: Filters, left: int, width: int, source: Array) -> Stream:
+    """For filtering `width` columns from `left` on."""
+    above = below = filters.corners[0, 0]
+    before = after = 0
     for b in range(len(filters.sizes)):
-        top, left = y + filters.corners[b, 0], x + filters.corners[b, 1]
-        _add_filtered(sky, top, left, filters.taps[b], filters.sizes[b], spare, out)
+        y, x, extra = filters.corners[b, 0], filters.corners[b, 1], filters.sizes[b] - 1
+        above, below, before, after = min(above, y), max(below, y + extra), max(before, -x), max(after, x + extra)
+    first = (left - before) // LANES * LANES
+    end = whole_lines(left + width + after)
+    # With an odd number of lines to a row, the rows do not compete for the same sets of the cache.
+    ring = aligned_rows(below - above + STRIP, (end - first + 2 * LANES) | LANES, source)
+    strip = aligned_rows(STRIP, whole_lines(width) | LANES, source)
+    start = max(first, 0)
+    return Stream(ring, strip, above, below, -first, start, max(min(end, source.shape[1]), start))
 
 
-@reduction
-def _misfit(model: Array, data: Array) -> float:
-    total = 0.0
-    for i in range(data.size):
-        difference = np.float64(model[i] - data[i])
-        total += difference * difference if difference == difference else 0.0
-    return total
+@inlined
+def rows_due(stream: Stream, y: int, top: int) -> range:
+    """The source rows that the strip at y needs and the ring lacks, if the first strip was at `top`."""
+    return range(y + (stream.above if y == top else stream.below), y + stream.below + STRIP)
 
 
-@row_kernel
-def predict(
-    sky: Array, filters: Filters, box: Corners, corner: tuple[int, int], spare: Array, out: Array
-) -> None:
-    """Put A u over `box` into `out`, which starts at `corner`."""
-    top, bottom, left, right = box
-    for y in range(top, bottom):
-        _predict_row(sky, filters, y, left, spare, out[y - corner[0], left - corner[1] : right - corner[1]])
-
-
-@row_kernel
-def weigh_residual(
-    sky: Array,
-    planes: Array,
-    corner: tuple[int, int],
-    box: Corners,
-    core: Corners,
-    filters: Filters,
-    rows: Array,
-    out: Array,
-) -> float:
-    """Put m (A u − f) over `box` into `out`, and return Σ (A u − f)² over `core`.
-
-    `planes` holds f and its weights m; they and `out` start at `corner`. `rows` is room for two rows.
-    """
-    top, bottom, left, right = box
-    start, end = left - corner[1], right - corner[1]
-    first, last = max(core[2], left) - left, min(core[3], right) - left
-    model, zero, misfit = rows[0, : right - left], sky.dtype.type(0), 0.0
-    for y in range(top, bottom):
-        data, weights = planes[0, y - corner[0], start:end], planes[1, y - corner[0], start:end]
-        _predict_row(sky, filters, y, left, rows[1], model)
-        target = out[y - corner[0], start:end]
-        for i in range(model.size):
-            value = (model[i] - data[i]) * weights[i]
-            target[i] = value if value == value else zero
-        if core[0] <= y < core[1] and first < last:
-            misfit += _misfit(model[first:last], data[first:last])
-    return misfit
+@kernel
+def ring_row(stream: Stream, y: int) -> Array:
+    """The place for the source's columns from `stream.left` to `stream.right`."""
+    return stream.ring[y % len(stream.ring), stream.left + stream.shift : stream.right + stream.shift]
 
 
 @row_kernel
-def add_adjoint(
-    image: Array, corner: tuple[int, int], box: Corners, mirrored: Filters, rows: Array, total: Array
-) -> None:
-    """Add Aᵀv to `total`, for v over `box`. A's taps come reversed.
+def clear(row: Array) -> None:
+    for x in range(row.size):
+        row[x] = 0
 
-    `image` holds v from `corner` on, with at least TAPS pixels around the box, which should be zero.
-    """
-    top, bottom, left, right = box
-    corners, sizes = mirrored.corners, mirrored.sizes
-    up = down = before = after = 0
-    for b in range(len(sizes)):
-        up, down = min(up, corners[b, 0]), max(down, corners[b, 0] + sizes[b] - 1)
-        before, after = min(before, corners[b, 1]), max(after, corners[b, 1] + sizes[b] - 1)
-    # The beams are summed first, so that adding frames here or in separate tasks rounds alike.
-    row = rows[0, : right + after - left - before]
-    for y in range(top + up, bottom + down):
-        for i in range(row.size):
-            row[i] = 0
-        for b in range(len(sizes)):
-            extra, source = sizes[b] - 1, y - corners[b, 0] - top
-            if 0 <= source < bottom - top + extra:
-                start = corners[b, 1] - before
-                part = row[start : start + right - left + extra]
-                first_row, first_column = source + top - extra - corner[0], left - extra - corner[1]
-                _add_filtered(image, first_row, first_column, mirrored.taps[b], sizes[b], rows[1], part)
-        target = total[y, left + before : right + after]
-        for i in range(row.size):
-            target[i] += row[i]
+
+@row_kernel
+def filter_strip(stream: Stream, filters: Filters, y: int, left: int, width: int) -> None:
+    """Put the filtered rows from y on into the stream's strip."""
+    ring, strip = stream.ring, stream.strip
+    for k in range(STRIP):
+        clear(strip[k])
+    for b in range(len(filters.sizes)):
+        top, start = y + filters.corners[b, 0], left + filters.corners[b, 1] + stream.shift
+        if filters.sizes[b] > 1:
+            _add_interpolated(ring, top % len(ring), start, filters.taps[b], width, strip)
+            continue
+        weight = fill(filters.taps[b, 0, 0] * filters.taps[b, 1, 0])
+        for k in range(STRIP):
+            row, out = ring[(top + k) % len(ring)], strip[k]
+            for x in range(0, width, LANES):
+                store(out, x, multiply_add(weight, load(row, start + x), load(out, x)))
+
+
+@inlined
+def _add_interpolated(ring: Array, top: int, start: int, taps: Array, width: int, strip: Array) -> None:
+    down, across = fill_each(taps[0], TAPS), fill_each(taps[1], TAPS)
+    a, b, c, d = _down(ring, top, start, down)
+    for x in range(0, width, LANES):
+        e, f, g, h = _down(ring, top, start + x + LANES, down)
+        store(strip[0], x, load(strip[0], x) + dot(across, slides(a, e, TAPS)))
+        store(strip[1], x, load(strip[1], x) + dot(across, slides(b, f, TAPS)))
+        store(strip[2], x, load(strip[2], x) + dot(across, slides(c, g, TAPS)))
+        store(strip[3], x, load(strip[3], x) + dot(across, slides(d, h, TAPS)))
+        a, b, c, d = e, f, g, h
+
+
+@inlined
+def _down(ring: Array, top: int, x: int, taps: Any) -> Any:
+    rows = load_rows(ring, top, x, _READ)
+    return dot(taps, rows[:-3]), dot(taps, rows[1:-2]), dot(taps, rows[2:-1]), dot(taps, rows[3:])
+
+
+@kernel
+def _filter(top: int, bottom: int, image: Array, filters: Filters, corner: tuple[int, int], out: Array) -> None:
+    width, first = out.shape[1], corner[0] + top
+    stream = open_stream(filters, corner[1], width, image)
+    for y in range(first, corner[0] + bottom, STRIP):
+        for source in rows_due(stream, y, first):
+            if 0 <= source < len(image):
+                copy_row(image[source, stream.left : stream.right], ring_row(stream, source))
+            else:
+                clear(ring_row(stream, source))
+        filter_strip(stream, filters, y, corner[1], width)
+        for k in range(min(STRIP, corner[0] + bottom - y)):
+            copy_row(stream.strip[k, :width], out[y + k - corner[0]])

@@ -8,44 +8,46 @@ B-spline with a standard deviation of 2ʲ⁻¹ pixels.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..core.frame import Array
-from .jit import row_kernel
+from .jit import inlined, kernel, row_kernel
+from .rows import spare_row
+from .team import share_rows
+from .vectors import LANES, fill, load, load_within, multiply_add, shuffler, store, store_within
+
+_nearest = shuffler([lane // 2 + 1 for lane in range(LANES)])
+_next_nearest = shuffler([lane // 2 + 2 * (lane % 2) for lane in range(LANES)])
+_even, _odd = (shuffler(range(first, 2 * LANES, 2)) for first in (0, 1))
 
 
 def expand(coarse: Array) -> Array:
     fine = np.empty((2 * coarse.shape[0], 2 * coarse.shape[1]), coarse.dtype)
-    _expand(np.ascontiguousarray(coarse), np.empty(coarse.shape[1] + 2, coarse.dtype), fine)
+    share_rows(_expand, fine.shape, np.ascontiguousarray(coarse), fine)
     return fine
 
 
 def reduce(fine: Array) -> Array:
     coarse = np.empty((fine.shape[0] // 2, fine.shape[1] // 2), fine.dtype)
-    _reduce(np.ascontiguousarray(fine), np.empty(fine.shape[1] + 2, fine.dtype), coarse)
+    share_rows(_reduce, fine.shape, np.ascontiguousarray(fine), coarse)
     return coarse
 
 
-def add_expanded(fine: Array, coarse: Array, out: Array, factor: Array | None = None) -> Array:
-    """Set `out` to fine · factor + expand(coarse). It may be `fine` itself."""
-    _add_expanded(fine, factor, coarse, np.empty((2, fine.shape[1] + 2), fine.dtype), out)
+def add_expanded(fine: Array, coarse: Array, factor: Array | None = None) -> Array:
+    """fine · factor + expand(coarse)."""
+    out = np.empty_like(fine)
+    share_rows(_add_expanded, fine.shape, fine, factor, coarse, out)
     return out
 
 
-def mix_expanded(
-    image: Array, factor: Array, other: Array, other_factor: Array, out: Array, border: int
-) -> None:
-    """Put image · expand(factor) + other · expand(other_factor) into `out`, inside a border."""
-    _mix_expanded(image, factor, other, other_factor, np.empty((3, image.shape[1]), image.dtype), out, border)
-
-
-def synthesise(levels: Sequence[Array], out: Array | None = None) -> Array:
+def synthesise(levels: Sequence[Array]) -> Array:
     """The sum of all levels, finest first, each expanded to the size of the first."""
     image = levels[-1]
-    for level in levels[-2:0:-1]:
-        image = add_expanded(level, image, np.empty_like(level))
-    return add_expanded(levels[0], image, np.empty_like(levels[0]) if out is None else out)
+    for level in levels[-2::-1]:
+        image = add_expanded(level, image)
+    return image
 
 
 def analyse(image: Array, count: int) -> list[Array]:
@@ -67,67 +69,65 @@ def resample(image: Array, level: int, to: int) -> Array:
 
 
 @row_kernel
-def _expand_row(coarse: Array, y: int, spare: Array, out: Array) -> None:
-    """Row y of the expanded image. `spare` is room for a coarse row and two pixels."""
+def expand_down(coarse: Array, y: int, left: int, right: int, spare: Array) -> None:
+    """Prepare `spare` for `expanded`, for row y of the expanded image between two even columns."""
     height, width = coarse.shape
     near, far = coarse[y // 2], coarse[min(max(y // 2 + 2 * (y % 2) - 1, 0), height - 1)]
-    three, sixteenth = out.dtype.type(3), out.dtype.type(1 / 16)
-    for i in range(width):
-        spare[i + 1] = sixteenth * (three * near[i] + far[i])
-    spare[0], spare[width + 1] = spare[1], spare[width]
-    for i in range(width):
-        middle = three * spare[i + 1]
-        out[2 * i] = middle + spare[i]
-        out[2 * i + 1] = middle + spare[i + 2]
+    first, last = max(left // 2 - 1, 0), min(right // 2 + 1, width)
+    near, far, start = near[first:last], far[first:last], first - left // 2 + 1
+    three, sixteenth = fill(spare.dtype.type(3)), fill(spare.dtype.type(1 / 16))
+    for x in range(0, near.size, LANES):
+        store(spare, start + x, sixteenth * multiply_add(three, load_within(near, x), load_within(far, x)))
+    spare[0], spare[start + near.size] = spare[start], spare[start + near.size - 1]
+
+
+@inlined
+def expanded(spare: Array, x: int) -> Any:
+    """The vector that lies x pixels from the start of that row."""
+    near = load(spare, x >> 1)
+    return multiply_add(fill(spare.dtype.type(3)), _nearest(near, near), _next_nearest(near, near))
 
 
 @row_kernel
-def _reduce(fine: Array, spare: Array, coarse: Array) -> None:
-    """`spare` is room for a fine row and two pixels."""
-    height, width = fine.shape
-    three, sixteenth = fine.dtype.type(3), fine.dtype.type(1 / 16)
-    for y in range(len(coarse)):
-        a, b = fine[max(2 * y - 1, 0)], fine[2 * y]
-        c, d = fine[2 * y + 1], fine[min(2 * y + 2, height - 1)]
-        for i in range(width):
-            spare[i + 1] = sixteenth * (three * (b[i] + c[i]) + (a[i] + d[i]))
-        spare[0], spare[width + 1] = spare[1], spare[width]
-        out = coarse[y]
-        for i in range(out.size):
-            out[i] = three * (spare[2 * i + 1] + spare[2 * i + 2]) + (spare[2 * i] + spare[2 * i + 3])
+def reduce_row(fine: Array, height: int, y: int, spare: Array, out: Array) -> None:
+    """Row y of the reduced image. `fine` may be a ring buffer that holds only the rows around it."""
+    count, width = len(fine), 2 * out.size
+    a, b = fine[max(2 * y - 1, 0) % count], fine[2 * y % count]
+    c, d = fine[(2 * y + 1) % count], fine[min(2 * y + 2, height - 1) % count]
+    three, sixteenth = fill(out.dtype.type(3)), fill(out.dtype.type(1 / 16))
+    for x in range(0, width, LANES):
+        inner, outer = load_within(b, x) + load_within(c, x), load_within(a, x) + load_within(d, x)
+        store(spare, LANES + x, sixteenth * multiply_add(three, inner, outer))
+    spare[LANES - 1], spare[LANES + width] = spare[LANES], spare[LANES + width - 1]
+    for x in range(0, out.size, LANES):
+        p, q = load(spare, 2 * x + LANES - 1), load(spare, 2 * x + 2 * LANES - 1)
+        r, s = load(spare, 2 * x + LANES + 1), load(spare, 2 * x + 2 * LANES + 1)
+        store_within(out, x, multiply_add(three, _odd(p, q) + _even(r, s), _even(p, q) + _odd(r, s)))
 
 
-@row_kernel
-def _expand(coarse: Array, spare: Array, fine: Array) -> None:
-    for y in range(len(fine)):
-        _expand_row(coarse, y, spare, fine[y])
+@kernel
+def _reduce(top: int, bottom: int, fine: Array, coarse: Array) -> None:
+    spare = spare_row(fine)
+    for y in range(top // 2, bottom // 2):
+        reduce_row(fine, len(fine), y, spare, coarse[y])
 
 
-@row_kernel
-def _add_expanded(fine: Array, factor: Array | None, coarse: Array, spare: Array, out: Array) -> None:
-    wide = spare[1, : fine.shape[1]]
-    for y in range(len(fine)):
-        _expand_row(coarse, y, spare[0], wide)
-        row, target = fine[y], out[y]
-        if factor is None:
-            for i in range(wide.size):
-                wide[i] += row[i]
-        else:
-            scale = factor[y]
-            for i in range(wide.size):
-                wide[i] += scale[i] * row[i]
-        for i in range(wide.size):
-            target[i] = wide[i]
+@kernel
+def _expand(top: int, bottom: int, coarse: Array, fine: Array) -> None:
+    spare, width = spare_row(coarse), fine.shape[1]
+    for y in range(top, bottom):
+        expand_down(coarse, y, 0, width, spare)
+        for x in range(0, width, LANES):
+            store_within(fine[y], x, expanded(spare, x))
 
 
-@row_kernel
-def _mix_expanded(
-    image: Array, factor: Array, other: Array, other_factor: Array, spare: Array, out: Array, border: int
-) -> None:
-    first, second = spare[1], spare[2]
-    for y in range(len(image)):
-        _expand_row(factor, y, spare[0], first)
-        _expand_row(other_factor, y, spare[0], second)
-        a, b, target = image[y], other[y], out[y + border, border : border + first.size]
-        for i in range(first.size):
-            target[i] = a[i] * first[i] + b[i] * second[i]
+@kernel
+def _add_expanded(top: int, bottom: int, fine: Array, factor: Array | None, coarse: Array, out: Array) -> None:
+    spare, width = spare_row(coarse), fine.shape[1]
+    for y in range(top, bottom):
+        expand_down(coarse, y, 0, width, spare)
+        for x in range(0, width, LANES):
+            own = load_within(fine[y], x)
+            if factor is not None:
+                own = own * load_within(factor[y], x)
+            store_within(out[y], x, own + expanded(spare, x))

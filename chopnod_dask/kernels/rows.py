@@ -22,6 +22,12 @@ def aligned_rows(count: int, width: int, like: Array) -> Array:
     return buffer[start : start + count * width].reshape(count, width)
 
 
+@kernel
+def spare_row(image: Array) -> Array:
+    """Room for a row of the image, and for vectors that reach past both its ends."""
+    return aligned_rows(1, whole_lines(image.shape[1]) + 4 * LANES, image)[0]
+
+
 @row_kernel
 def copy_row(source: Array, target: Array) -> None:
     # Numba's slice assignment is several times slower than this loop.

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.frame import Array
-from .jit import row_kernel
+from .jit import kernel, row_kernel
+from .team import share_rows
 
 
 def blur(image: Array, *spacings: int) -> Array:
@@ -22,8 +23,7 @@ def dilate(image: Array) -> Array:
 
 def _filtered(image: Array, spacing: int, largest: bool) -> Array:
     out = np.empty(image.shape, image.dtype)
-    spare = np.empty(image.shape[1] + 2 * spacing, image.dtype)
-    _filter(np.ascontiguousarray(image), spacing, largest, spare, out)
+    share_rows(_filter, image.shape, np.ascontiguousarray(image), spacing, largest, out)
     return out
 
 
@@ -38,11 +38,12 @@ def _merge(a: Array, b: Array, c: Array, largest: bool, out: Array) -> None:
             out[i] = quarter * ((a[i] + c[i]) + (b[i] + b[i]))
 
 
-@row_kernel
-def _filter(image: Array, spacing: int, largest: bool, spare: Array, out: Array) -> None:
+@kernel
+def _filter(top: int, bottom: int, image: Array, spacing: int, largest: bool, out: Array) -> None:
     height, width = image.shape
+    spare = np.empty(width + 2 * spacing, image.dtype)
     middle = spare[spacing : spacing + width]
-    for y in range(height):
+    for y in range(top, bottom):
         _merge(image[max(y - spacing, 0)], image[y], image[min(y + spacing, height - 1)], largest, middle)
         for i in range(spacing):
             spare[i], spare[spacing + width + i] = middle[0], middle[width - 1]

@@ -8,6 +8,7 @@ processor has. Each helper takes the types of its arguments, and returns a signa
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -44,6 +45,7 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
@@ -148,12 +150,85 @@ def prefetch(typing: Any, row: Any, x: Any) -> Any:
     return types.void(row, types.intp), emit
 
 
+def _multiply_add(builder: Any, *values: Any) -> Any:
+    return _call(builder, f"llvm.fmuladd.{_suffix(values[0].type)}", values[0].type, *values)
+
+
 @emitted
 def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, f"llvm.fmuladd.{_suffix(values[0].type)}", values[0].type, *values)
+    return a(a, b, c), lambda _, builder, __, values: _multiply_add(builder, *values)
 
-    return a(a, b, c), emit
+
+@emitted
+def dot(typing: Any, a: Any, b: Any) -> Any:
+    """Σ aᵢ bᵢ, for two tuples of vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, *others = zip(*(cgutils.unpack_tuple(builder, each) for each in values), strict=True)
+        result = builder.fmul(*first)
+        for pair in others:
+            result = _multiply_add(builder, *pair, result)
+        return result
+
+    return a.dtype(a, b), emit
+
+
+def shuffler(lanes: Iterable[int]) -> Callable[..., Any]:
+    """A helper that picks these lanes from two vectors laid end to end."""
+    places = _PLACES(list(lanes))
+
+    def shuffle(typing: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda _, builder, __, values: builder.shuffle_vector(*values, places)
+
+    return emitted(shuffle)
+
+
+def _several(dtype: Any, arguments: tuple[Any, ...], emit_one: Callable[..., Any]) -> Any:
+    """A helper that gives a tuple of as many vectors as its last argument says, which must be a constant."""
+    if not isinstance(arguments[-1], types.IntegerLiteral):
+        return None
+    result = types.UniTuple(Vector(dtype), arguments[-1].literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = [emit_one(context, builder, n, *values[:-1]) for n in range(result.count)]
+        return context.make_tuple(builder, result, vectors)
+
+    return result(*arguments), emit
+
+
+@emitted
+def slides(typing: Any, a: Any, b: Any, count: Any) -> Any:
+    """The vectors that start 0, 1, … lanes into a, where b follows a."""
+
+    def emit(context: Any, builder: Any, n: int, *pair: Any) -> Any:
+        return builder.shuffle_vector(*pair, _PLACES(list(range(n, n + LANES))))
+
+    return _several(a.dtype, (a, b, count), emit)
+
+
+@emitted
+def fill_each(typing: Any, row: Any, count: Any) -> Any:
+    """`fill` for each of a contiguous row's first values."""
+
+    def emit(context: Any, builder: Any, n: int, value: Any) -> Any:
+        data = context.make_array(row)(context, builder, value).data
+        return _filled(builder, builder.load(builder.gep(data, [_INDEX(n)])))
+
+    return _several(row.dtype, (row, count), emit)
+
+
+@emitted
+def load_rows(typing: Any, ring: Any, y: Any, x: Any, count: Any) -> Any:
+    """The vectors at x in the rows from y on, where the first row follows the last."""
+
+    def emit(context: Any, builder: Any, n: int, value: Any, top: Any, left: Any) -> Any:
+        height, width = cgutils.unpack_tuple(builder, context.make_array(ring)(context, builder, value).shape)
+        row = builder.add(top, top.type(n))
+        row = builder.select(builder.icmp_signed("<", row, height), row, builder.sub(row, height))
+        pointer, vector, _ = _place(context, builder, ring, value, builder.add(builder.mul(row, width), left))
+        return builder.load(pointer, align=1, typ=vector)
+
+    return _several(ring.dtype, (ring, types.intp, types.intp, count), emit)
 
 
 @emitted

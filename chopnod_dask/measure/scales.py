@@ -16,9 +16,10 @@ import numpy as np
 
 from ..core.beams import Beam
 from ..core.frame import Array
-from ..kernels.filters import TAPS
-from ..kernels.pyramid import add_expanded, analyse, expand, mix_expanded, reduce
+from ..kernels.descent import Mixture
+from ..kernels.pyramid import add_expanded, analyse, expand, reduce
 from ..kernels.smooth import blur
+from ..kernels.team import pixelwise
 
 BANDS = 6
 CELL = 2 ** (BANDS - 1)
@@ -77,6 +78,7 @@ class Bands:
     def __init__(self, weights: Array) -> None:
         self.masses = analyse(weights, BANDS)
         self._inverses = [1 / np.maximum(mass, _TINY) for mass in self.masses[1:]]
+        self._freedom: dict[tuple[int, int], Array] = {}
 
     def coverage(self, band: int) -> Array:
         """The mean weight in each of a band's cells."""
@@ -84,22 +86,23 @@ class Bands:
 
     def means(self, image: Array) -> list[Array]:
         """R₀, R₁, …"""
-        sums = analyse(image * self.masses[0], BANDS)[1:]
+        sums = analyse(pixelwise(np.multiply, image, self.masses[0]), BANDS)[1:]
         return [image, *(total * inverse for total, inverse in zip(sums, self._inverses, strict=True))]
 
     def energies(self, image: Array) -> list[Array]:
         """Each band's eⱼ."""
-        squares = [mass * mean * mean for mass, mean in zip(self.masses, self.means(image), strict=True)]
-        return [
-            *(np.maximum(reduce(a) - b, 0) for a, b in pairwise(squares)),
-            squares[-1],
-        ]
+        pairs = zip(self.masses, self.means(image), strict=True)
+        squares = [pixelwise(lambda mass, mean: mass * mean * mean, *pair) for pair in pairs]
+        scatters = (pixelwise(lambda a, b: np.maximum(a - b, 0), reduce(a), b) for a, b in pairwise(squares))
+        return [*scatters, squares[-1]]
 
     def local_variance(self, energy: Array, band: int, level: int = 0) -> Array:
         """The variance of white noise with that energy, over the next cells of this or a coarser level."""
         spacings = [2**n for n in range(max(level - BAND_LEVELS[band], 1))]
-        cells = np.maximum(blur(self.coverage(band), *spacings), _TINY)
-        return blur(energy, *spacings) / (float(FREEDOM[band]) * cells)
+        if (key := (band, len(spacings))) not in self._freedom:
+            cells = np.maximum(blur(self.coverage(band), *spacings), _TINY)
+            self._freedom[key] = float(FREEDOM[band]) * cells
+        return pixelwise(np.divide, blur(energy, *spacings), self._freedom[key])
 
     def precision(self, weights: Sequence[Array]) -> Precision:
         """For a map of wⱼ in each band."""
@@ -115,14 +118,14 @@ class Precision:
         self._weights, self._finest, self._factors = weights, finest, factors
 
     def apply(self, image: Array) -> Array:
-        out = np.empty_like(image)
-        self.apply_weighted(image * self._weights, out, 0)
-        return out
+        weighted = image * self._weights
+        parts = self.apply_weighted(weighted, reduce(weighted))
+        return weighted * expand(parts.first_factor) + parts.second * expand(parts.second_factor)
 
-    def apply_weighted(self, weighted: Array, out: Array, border: int = TAPS) -> None:
-        """Put C⁻¹r into `out`, inside a border, given m·r."""
-        sums = analyse(weighted, BANDS)[1:]
+    def apply_weighted(self, weighted: Array, reduced: Array) -> Mixture:
+        """C⁻¹r, given m·r and its reduction."""
+        sums = analyse(reduced, BANDS - 1)
         coarse = sums[-1] * self._factors[-1]
         for total, factor in zip(sums[-2::-1], self._factors[-2::-1], strict=True):
-            coarse = add_expanded(total, coarse, total, factor)
-        mix_expanded(weighted, self._finest, self._weights, coarse, out, border)
+            coarse = add_expanded(total, coarse, factor)
+        return Mixture(weighted, self._finest, self._weights, coarse)

@@ -127,6 +127,8 @@ class Method(ABC):
     needs_sums: bool = False
     """Whether each iteration starts from the total of `measure` over all tiles."""
     tileable: bool = True
+    shares_rows: bool = False
+    """Whether its kernels gain from a team of threads (`kernels.team`)."""
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """What the user should know of a result that is sound."""

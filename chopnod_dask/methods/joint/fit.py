@@ -8,12 +8,13 @@ import numpy as np
 
 from ...core.frame import Array
 from ...kernels.descent import descend
-from ...kernels.pyramid import analyse, resample, synthesise
+from ...kernels.pyramid import resample, synthesise
 from ...kernels.smooth import blur, dilate
+from ...kernels.team import pixelwise, share_rows
 from ...measure.constants import CONSTANTS
 from .likelihood import Likelihood
 from .prior import Prior, unevenness
-from .state import LEVELS, MAP_LEVELS, State, on_level, zeros
+from .state import LEVELS, MAP_LEVELS, State, on_level, split_sky, zeros
 
 SUM_LEVELS = (*MAP_LEVELS, *MAP_LEVELS, 1, 1)
 """Of the maps that are summed over the frames: each level's curvature, each level's information, and the
@@ -35,7 +36,7 @@ class Fit:
     def __init__(self, terms: Sequence[Likelihood], state: State) -> None:
         """`state` is changed in place."""
         self.terms, self.state = terms, state
-        self._sky, self._gradient = np.empty_like(state.ahead[0]), np.zeros_like(state.ahead[0])
+        self._gradients = zeros(state.ahead[0].shape, range(LEVELS + 1), state.ahead[0].dtype.name)
         self._steps: list[Array] = []
         for term in terms:
             term.use([np.ascontiguousarray(w) for w in state.weights_of(term.model.slot, term.box)])
@@ -44,20 +45,24 @@ class Fit:
         return synthesise(self.state.coefficients)
 
     def gradient(self) -> tuple[Array, float]:
-        """By the sky's pixels at the extrapolated point, and the misfit there. `descend` must follow."""
-        sky = synthesise(self.state.ahead, self._sky)
-        return self._gradient, sum(term.add_gradient(sky, self._gradient) for term in self.terms)
+        """By the sky's pixels at the extrapolated point, and the misfit there."""
+        sky, total, alone = split_sky(self.state.ahead), self._gradients[0], len(self.terms) == 1
+        if not alone:
+            total.fill(0)
+        return total, sum(term.add_gradient(sky, total, replace=alone) for term in self.terms)
 
     def descend(self, gradient: Array, iteration: int) -> None:
         state, momentum = self.state, min(iteration / (iteration + 3), _MOST_MOMENTUM)
         self._steps = self._steps or [resample(state.steps[j], on, j) for j, on in enumerate(MAP_LEVELS)]
-        levels = zip(state.coefficients, state.ahead, analyse(gradient, LEVELS), state.penalties, strict=True)
-        for (values, ahead, force, penalty), step in zip(levels, self._steps, strict=True):
-            descend(values, ahead, force, penalty, step, momentum)
+        for level, reduced in enumerate(self._gradients[1:]):
+            unknowns = state.coefficients[level], state.ahead[level]
+            forces = gradient, state.penalties[level], self._steps[level]
+            share_rows(descend, gradient.shape, *unknowns, *forces, momentum, reduced)
+            gradient = reduced
 
     def reweigh_data(self, residuals: Iterable[tuple[Array, Array]], iteration: int) -> list[Array]:
         """Set each frame's weights, and return the maps that `SUM_LEVELS` lists."""
-        bounds = zeros(self._sky.shape, SUM_LEVELS, self._sky.dtype.name)
+        bounds = zeros(self._gradients[0].shape, SUM_LEVELS, self._gradients[0].dtype.name)
         settled = 2 * iteration > CONSTANTS.rounds * CONSTANTS.period
         for term, (residual, displaced) in zip(self.terms, residuals, strict=True):
             if not iteration:
@@ -74,7 +79,7 @@ class Fit:
                 kept[...] = weights
             term.add_bounds(bounds[:LEVELS], bounds[LEVELS:-2])
             part = on_level(term.box, 1).slices
-            bounds[-2][part] += resample(np.abs(displaced) * term.planes[1], 0, 1)
+            bounds[-2][part] += resample(pixelwise(_weighted_size, displaced, term.planes[1]), 0, 1)
             bounds[-1][part] += term.bands.coverage(0)
         return bounds
 
@@ -101,6 +106,10 @@ class Fit:
             # What no beam sees stays as it is. Dilating covers the tails of what they do see.
             step[...] = (curvature > 0) * _STRETCH / np.maximum(dilate(curvature), _TINY)
         self._steps = []
+
+
+def _weighted_size(image: Array, weights: Array) -> Array:
+    return np.abs(image) * weights
 
 
 def _early_error(iteration: int) -> float:

@@ -7,16 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.box import Box
 from ...core.frame import Array
-from ...kernels.filters import TAPS, weigh_residual
+from ...kernels.descent import add_filtered_mixture, weigh_residual
 from ...kernels.pyramid import resample
 from ...kernels.smooth import dilate
+from ...kernels.team import pixelwise, share_rows
+from ...kernels.vectors import LANES
 from ...measure.constants import CONSTANTS
 from ...measure.scales import BAND_LEVELS, BANDS, POINT, Bands, band_energies, band_responses
 from ..base import Block, Patch
 from .frames import FrameModel
 from .optics import Operator, operator
-from .state import LEVELS, MAP_LEVELS
+from .state import LEVELS, MAP_LEVELS, SplitSky, zeros
 
 _LOCAL_LEVEL = 4
 """The local noise is taken over about two cells of this level, which is more than a star fills."""
@@ -44,26 +47,22 @@ class Likelihood:
     def residual(self, sky: Array) -> tuple[Array, Array]:
         """f − Au, which is 0 in holes, and the part of Au that the displaced beams make."""
         displaced = self.operator.apply(sky, self.box, slice(1, None))
-        residual = self.planes[0] - displaced
-        residual -= self.operator.apply(sky, self.box, slice(1))
-        residual[np.isnan(residual)] = 0
-        return residual, displaced
+        central = self.operator.apply(sky, self.box, slice(1))
+        return pixelwise(_residual, self.planes[0], displaced, central), displaced
 
-    def misfit(self, sky: Array) -> float:
+    def misfit(self, sky: SplitSky) -> float:
         """Σ r² over the block's core."""
-        seen, (weighted, _, rows) = self.box.overlap(self.operator.seen(sky.shape)), self._buffers
-        if not seen.area:
-            return 0.0
-        corner, filters = (self.box.top, self.box.left), self.operator.forward
-        return weigh_residual(
-            sky, self.planes, corner, seen.corners, self._core.corners, filters, rows, weighted
-        )
+        box, core = self.box, self._core.overlap(self.box).within(self.box)
+        arguments = sky, self.operator.forward, self.planes, (box.top, box.left), core.corners
+        return sum(share_rows(weigh_residual, box.shape, *arguments, *self._buffers))
 
-    def add_gradient(self, sky: Array, total: Array) -> float:
-        """Add AᵀC⁻¹r to `total`, and return the misfit."""
-        misfit, (weighted, bordered, _) = self.misfit(sky), self._buffers
-        self.precision.apply_weighted(weighted, bordered)
-        self.operator.add_adjoint(bordered, self.box, total)
+    def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
+        """Add AᵀC⁻¹r to `total`, or `replace` it wherever the beams reach. Return the misfit."""
+        misfit, mixture = self.misfit(sky), self.precision.apply_weighted(*self._buffers)
+        reached = self.box.grown(self.operator.reach).aligned(LANES).overlap(Box.of(total.shape))
+        place, origin = (reached.top, reached.left, reached.shape[1]), (self.box.top, self.box.left)
+        arguments = mixture, self.operator.adjoint, place, origin, replace, total
+        share_rows(add_filtered_mixture, reached.shape, *arguments)
         return misfit
 
     def reweighted(self, residual: Array, displaced: Array, beam_error: float, settled: bool) -> list[Array]:
@@ -107,10 +106,15 @@ class Likelihood:
             self.operator.add_at_sources(coverage, self.box, to, parts, informations[level])
 
     @cached_property
-    def _buffers(self) -> tuple[Array, Array, Array]:
-        shapes = self.box.shape, self.box.grown((TAPS, TAPS)).shape, (2, self.box.shape[1] + TAPS)
-        weighted, bordered, rows = (np.zeros(shape, self.planes.dtype) for shape in shapes)
-        return weighted, bordered, rows
+    def _buffers(self) -> list[Array]:
+        """For m·r and its reduction."""
+        return zeros(self.box.shape, (0, 1), self.planes.dtype.name)
+
+
+def _residual(data: Array, displaced: Array, central: Array) -> Array:
+    residual = data - displaced - central
+    residual[np.isnan(residual)] = 0
+    return residual
 
 
 def information(model: FrameModel) -> Array:

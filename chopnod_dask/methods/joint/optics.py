@@ -12,7 +12,7 @@ import numpy as np
 from ...core.beams import Beam, BeamPattern, Offset
 from ...core.box import Box, Shape
 from ...core.frame import Array
-from ...kernels.filters import TAPS, Filters, add_adjoint, predict
+from ...kernels.filters import TAPS, Filters, filtered
 
 LARGEST_SHIFT = 6
 """Pixels by which a beam may be found to lie from where the throw puts it."""
@@ -107,35 +107,20 @@ class Operator:
                 corners[b, 0], taps[b, 0] = interpolator(y, own.blur_y)
                 corners[b, 1], taps[b, 1] = interpolator(x, own.blur_x)
             taps[b, 0] *= beam.weight
-        mirrored = np.where(sizes[:, None, None] > 1, taps[..., ::-1], taps)
-        self.forward, self.adjoint = (
-            Filters(corners, each.astype(dtype), sizes) for each in (taps, mirrored)
-        )
+        self.forward = Filters(corners, taps.astype(dtype), sizes)
+        self.adjoint = self.forward.transposed()
         self.norm = float(np.abs(np.fft.rfft(taps, 64)).max(axis=2).prod(axis=1).sum())
         """A bound on ‖A‖."""
-        self._before = np.maximum(-corners.min(axis=0), 0).tolist()
-        self._after = np.maximum((corners + sizes[:, None] - 1).max(axis=0), 0).tolist()
-        self.reach = np.maximum(self._before, self._after)
-
-    def seen(self, shape: Sequence[int]) -> Box:
-        """The data pixels whose beams all fall on a sky of this shape."""
-        (top, left), (bottom, right) = self._before, self._after
-        return Box(top, shape[0] - bottom, left, shape[1] - right)
+        self.reach: Shape = tuple(np.abs([corners, self.adjoint.corners]).max(axis=(0, 1)).tolist())
 
     def apply(self, sky: Array, box: Box, beams: slice = slice(None)) -> Array:
-        """A u over a box, or the part of it that some of the beams make; 0 outside `seen`."""
-        out, seen = np.zeros(box.shape, sky.dtype), box.overlap(self.seen(sky.shape))
-        if seen.area:
-            filters = Filters(*(values[beams] for values in self.forward))
-            spare = np.empty(box.shape[1] + TAPS, sky.dtype)
-            predict(sky, filters, seen.corners, (box.top, box.left), spare, out)
-        return out
+        """A u over a box, or the part of it that some of the beams make. The sky is 0 beyond its edges."""
+        return filtered(sky, Filters(*(values[beams] for values in self.forward)), box)
 
-    def add_adjoint(self, bordered: Array, box: Box, total: Array) -> None:
-        """Add Aᵀv to `total`, for v over a box and inside a border of TAPS zeros."""
-        if (seen := box.overlap(self.seen(total.shape))).area:
-            rows = np.empty((2, total.shape[1] + 2 * TAPS), total.dtype)
-            add_adjoint(bordered, (box.top - TAPS, box.left - TAPS), seen.corners, self.adjoint, rows, total)
+    def add_adjoint(self, image: Array, box: Box, total: Array) -> None:
+        """Add Aᵀv to `total`, for v over a box."""
+        reached = box.grown(self.reach).overlap(Box.of(total.shape))
+        total[reached.slices] += filtered(image, self.adjoint, reached.within(box))
 
     def add_at_sources(
         self, image: Array, box: Box, level: int, shares: Sequence[float], total: Array

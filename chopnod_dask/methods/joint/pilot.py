@@ -62,8 +62,8 @@ def run_pilot(group: Sequence[tuple[Frame, Optics]], settings: Settings, keep: b
     unit = float(np.median([model.noise for model, _ in guesses if model.noise] or 1.0))
     models = [model._replace(noise=model.noise or unit, slot=k) for k, (model, _) in enumerate(guesses)]
 
-    domain = window.grown(margin_for([optics for _, optics in group])).aligned(CELL)
     box, despike = window.aligned(CELL), settings.despike is not False
+    domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics in group])).aligned(CELL)
     with np.errstate(over="ignore"):
         planes = np.array(
             [read_planes(f, m, box, unit, despike) for f, m in zip(frames, models, strict=True)], "f4"

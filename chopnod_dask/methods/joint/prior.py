@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ...core.frame import Array
 from ...kernels.pyramid import resample
 from ...kernels.smooth import blur
+from ...kernels.team import pixelwise
 from ...measure.constants import CONSTANTS
 from ...measure.scales import POINT, band_energies
 from .state import LEVELS, MAP_LEVELS
@@ -57,19 +59,21 @@ class Prior(NamedTuple):
         debiases them. Doing so earlier would let ghosts grow.
         """
         roots = [resample(np.sqrt(informations[j]), on, j) for j, on in enumerate(MAP_LEVELS)]
-        significances = [values * root for values, root in zip(coefficients, roots, strict=True)]
+        significances = [pixelwise(np.multiply, *pair) for pair in zip(coefficients, roots, strict=True)]
         nearby, penalties = [blur(each, 1) for each in significances], []
         for level, (root, own) in enumerate(zip(roots, significances, strict=True)):
-            others = sum(resample(nearby[j], j, level) for j in (level - 1, level + 1) if 0 <= j < LEVELS)
-            release = (
-                CONSTANTS.release
-                * CONSTANTS.release_by_level**level
-                * uneven[level] ** CONSTANTS.release_growth
-            )
-            support = 1 + (nearby[level] + CONSTANTS.coupling * others) / release
-            if final:
-                support += CONSTANTS.debiasing * (support - 1) ** 2 / (support + 1)
-            active = blur(resample(own / (own + 1), level, LEVELS - 1), 1, 2)
-            support *= resample(1 + active / (CONSTANTS.crowding * uneven[level]), LEVELS - 1, level)
-            penalties.append(self.threshold(level, uneven[level]) * root / support)
+            others = [resample(nearby[j], j, level) for j in (level - 1, level + 1) if 0 <= j < LEVELS]
+            active = blur(resample(pixelwise(lambda z: z / (z + 1), own), level, LEVELS - 1), 1, 2)
+            crowding = resample(1 + active / (CONSTANTS.crowding * uneven[level]), LEVELS - 1, level)
+            formula = partial(self._penalty, level, uneven[level], final)
+            penalties.append(pixelwise(formula, root, crowding, nearby[level], *others))
         return penalties
+
+    def _penalty(
+        self, level: int, uneven: float, final: bool, root: Array, crowding: Array, own: Array, *others: Array
+    ) -> Array:
+        release = CONSTANTS.release * CONSTANTS.release_by_level**level * uneven**CONSTANTS.release_growth
+        support = (own + CONSTANTS.coupling * sum(others[1:], others[0])) / release
+        if final:
+            support += CONSTANTS.debiasing * support**2 / (support + 2)
+        return self.threshold(level, uneven) * root / ((1 + support) * crowding)

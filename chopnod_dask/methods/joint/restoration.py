@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.filters import TAPS
 from ...kernels.pyramid import resample
 from ...measure.scales import BAND_LEVELS, BANDS, POINT, Bands, band_energies
 from .likelihood import Likelihood
@@ -52,7 +51,7 @@ class Restoration:
         self._total, self._information = np.zeros((2, *sky.shape), sky.dtype)
 
     def add(self, term: Likelihood, residual: Array, weights: Array) -> None:
-        term.operator.add_adjoint(np.pad(weights * residual, TAPS), term.box, self._total)
+        term.operator.add_adjoint(weights * residual, term.box, self._total)
         squares = [beam.weight**2 for beam in term.operator.beams]
         term.operator.add_at_sources(weights, term.box, 0, squares, self._information)
 

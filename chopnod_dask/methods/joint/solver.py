@@ -20,7 +20,7 @@ from .likelihood import Likelihood
 from .optics import operator
 from .prior import Prior
 from .restoration import Restoration, pixel_weights, smooth_background
-from .state import LEVELS, State, pack, plane_count, state_levels, unpack
+from .state import LEVELS, State, pack, plane_count, split_sky, state_levels, unpack
 
 MODEL = 2
 """The version of the state's meaning in a checkpoint. That of the first release had no such mark."""
@@ -66,8 +66,9 @@ class Joint(Method):
     cell = CELL
     patch_planes = 2
     work_planes = 14
-    cost = 3.5
-    setup_cost = 6.0
+    shares_rows = True
+    cost = 7.0
+    setup_cost = 15.0
     remedy = "check the throw and the residual; if wide emission went into BACKGROUND, try --background 0"
     measured = ("beam_error",)
 
@@ -217,6 +218,7 @@ def _reweighs(iteration: int) -> bool:
 
 
 def _reweigh_data(fit: Fit, iteration: int) -> tuple[list[Array], float]:
-    sky = fit.sky()
+    split = split_sky(fit.state.coefficients)
+    sky = synthesise(split)
     bounds = fit.reweigh_data((term.residual(sky) for term in fit.terms), iteration)
-    return bounds, sum(term.misfit(sky) for term in fit.terms)
+    return bounds, sum(term.misfit(split) for term in fit.terms)

@@ -14,12 +14,21 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.frame import Array
+from ...kernels.pyramid import synthesise
 from ...measure.scales import BAND_LEVELS, CELL
 
 LEVELS = 5
 """Of the sky. Its widest component has a standard deviation of 8 pixels; wider emission takes several."""
 MAP_LEVELS = tuple(max(level, 1) for level in range(LEVELS))
 """On which each level's step lengths lie. They vary too slowly to need the finest."""
+
+
+SplitSky = tuple[Array, Array]
+"""The finest level, and the sum of the others on level 1. The kernels add the two row by row."""
+
+
+def split_sky(levels: Sequence[Array]) -> SplitSky:
+    return levels[0], synthesise(levels[1:])
 
 
 class State(NamedTuple):

@@ -1,0 +1,64 @@
+"""Threads that share the rows of one task's kernels, where there are fewer tiles than cores."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..core.box import Shape
+from ..core.frame import Array
+
+Result = TypeVar("Result")
+
+LEAST_SHARE = 2**17
+"""Pixels for one thread. Waking it takes about as long as a light kernel needs for these."""
+_CACHED_PIXELS = 2**17
+"""Of which a formula's temporary arrays stay in the processor's cache."""
+
+_team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
+
+
+@contextmanager
+def team(threads: int) -> Iterator[None]:
+    """Within this block, the calling thread has `threads` − 1 helpers."""
+    with ThreadPoolExecutor(max(threads - 1, 1), "chopnod-team") as helpers:
+        token = _team.set((helpers, threads))
+        try:
+            yield
+        finally:
+            _team.reset(token)
+
+
+def share_rows(kernel: Callable[..., Result], shape: Shape, *arguments: Any) -> list[Result]:
+    """Call `kernel(top, bottom, *arguments)` on bands of rows that fill an image, each from an even row."""
+    helpers, threads = _team.get() or (None, 1)
+    rows, count = shape[0], min(threads, shape[0] * shape[1] // LEAST_SHARE)
+    if helpers is None or count < 2:
+        return [kernel(0, rows, *arguments)]
+    own, *others = pairwise([*(rows * n // count & ~1 for n in range(count)), rows])
+    futures = [helpers.submit(kernel, *band, *arguments) for band in others]
+    try:
+        return [kernel(*own, *arguments), *(future.result() for future in futures)]
+    finally:
+        wait(futures)
+
+
+def pixelwise(formula: Callable[..., Array], *images: Array) -> Array:
+    """`formula(*images)`, a few rows at a time. The result has the shape and type of the first image."""
+    if images[0].size <= _CACHED_PIXELS:
+        return formula(*images)
+    out, step = np.empty_like(images[0]), max(_CACHED_PIXELS // images[0].shape[1], 1)
+
+    def fill(top: int, bottom: int) -> None:
+        for start in range(top, bottom, step):
+            rows = slice(start, min(start + step, bottom))
+            out[rows] = formula(*(image[rows] for image in images))
+
+    share_rows(fill, out.shape)
+    return out

@@ -1,0 +1,115 @@
+"""The kernels of the joint fit against SciPy, on one thread and shared among three."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scenes import noise
+from scipy import ndimage
+
+from chopnod_dask.core.box import Box
+from chopnod_dask.kernels import team as sharing
+from chopnod_dask.kernels.descent import Mixture, add_filtered_mixture, descend, weigh_residual
+from chopnod_dask.kernels.filters import TAPS, Filters, filtered
+from chopnod_dask.kernels.pyramid import expand, reduce
+from chopnod_dask.kernels.team import pixelwise, share_rows, team
+
+offsets = st.integers(-40, 40)
+beams = st.lists(st.tuples(offsets, offsets, st.sampled_from([1, TAPS])), min_size=1, max_size=4)
+threads = st.sampled_from([1, 3])
+SHAPE, FRAME = (64, 96), Box(32, 64, 32, 96)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def small_images_are_shared():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sharing, "LEAST_SHARE", 64)
+        patch.setattr(sharing, "_CACHED_PIXELS", 200)
+        yield
+
+
+def filters_for(places):
+    places = np.array(places)
+    return Filters(places[:, :2].copy(), noise((len(places), 2, TAPS), 1), places[:, 2].copy())
+
+
+def plainly_filtered(image, filters, box):
+    padded, total = np.pad(image, 100), np.zeros(box.shape)
+    for (y, x), taps, size in zip(*filters, strict=True):
+        for i, j in np.ndindex(size, size):
+            part = Box.of(box.shape, (100 + box.top + y + i, 100 + box.left + x + j))
+            total += taps[0, i] * taps[1, j] * padded[part.slices]
+    return total
+
+
+def zoomed(image):
+    return ndimage.zoom(image, 2, order=1, mode="nearest", grid_mode=True)
+
+
+@given(st.integers(1, 40), st.integers(1, 40), threads)
+def test_expanding_is_bilinear_and_reducing_is_its_transpose(rows, columns, count):
+    coarse, fine = noise((rows, columns), 1), noise((2 * rows, 2 * columns), 1, 2)
+    with team(count):
+        np.testing.assert_allclose(expand(coarse), zoomed(coarse), atol=1e-12)
+        assert np.vdot(reduce(fine), coarse) == pytest.approx(np.vdot(fine, zoomed(coarse)))
+
+
+@given(beams, offsets, offsets, st.integers(1, 50), st.integers(1, 50), threads)
+def test_filters_take_the_image_as_zero_beyond_its_edges(places, top, left, rows, columns, count):
+    image, filters, box = noise((45, 51), 1), filters_for(places), Box.of((rows, columns), (top, left))
+    with team(count):
+        np.testing.assert_allclose(
+            filtered(image, filters, box), plainly_filtered(image, filters, box), atol=1e-10
+        )
+
+
+@given(beams, threads)
+def test_the_weighted_residual_and_its_misfit(places, count):
+    sky, filters = (noise(SHAPE, 1), noise((32, 48), 1, 2)), filters_for(places)
+    planes, core = noise((2, *FRAME.shape), 1, 3), Box(0, 32, 32, 64)
+    planes[0, 5:9, 30:40] = np.nan
+    weighted, reduced = np.empty(FRAME.shape), np.empty((16, 32))
+    with team(count):
+        misfits = share_rows(
+            weigh_residual, FRAME.shape, sky, filters, planes, (32, 32), core.corners, weighted, reduced
+        )
+    residual = np.nan_to_num(plainly_filtered(sky[0] + zoomed(sky[1]), filters, FRAME) - planes[0])
+    np.testing.assert_allclose(weighted, residual * planes[1], atol=1e-10)
+    np.testing.assert_array_equal(reduced, reduce(weighted))
+    assert sum(misfits) == pytest.approx(np.sum(residual[core.slices] ** 2))
+    assert len(misfits) == count
+
+
+@given(beams, st.booleans(), threads)
+def test_a_filtered_mixture_is_added_or_replaces(places, replace, count):
+    parts = Mixture(*(noise(shape, 1, n) for n, shape in enumerate([FRAME.shape, (16, 32)] * 2)))
+    filters, out, part = filters_for(places), np.ones(SHAPE), Box(10, 64, 16, 96)
+    with team(count):
+        share_rows(add_filtered_mixture, part.shape, parts, filters, (10, 16, 80), (32, 32), replace, out)
+    image, expected = parts[0] * zoomed(parts[1]) + parts[2] * zoomed(parts[3]), np.ones(SHAPE)
+    expected[part.slices] = plainly_filtered(image, filters, part.within(FRAME)) + (not replace)
+    np.testing.assert_allclose(out, expected, atol=1e-10)
+
+
+@given(st.integers(1, 20), threads)
+def test_a_step_is_fistas(half, count):
+    values, ahead, gradient, penalty, step = noise((5, 12, 2 * half), 1)
+    new, reduced = np.maximum(ahead - step * (gradient + penalty), 0), np.empty((6, half))
+    expected = new, new + 0.7 * (new - values), reduce(gradient)
+    with team(count):
+        share_rows(descend, values.shape, values, ahead, gradient, penalty, step, 0.7, reduced)
+    for found, wanted in zip((values, ahead, reduced), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+def test_a_formula_is_applied_to_every_row_and_a_helpers_failure_is_raised():
+    a, b = noise((2, 37, 30), 1)
+
+    def fail_below(top, bottom):
+        if top:
+            raise ValueError("in a helper")
+
+    with team(3):
+        np.testing.assert_array_equal(pixelwise(np.hypot, a, b), np.hypot(a, b))
+        with pytest.raises(ValueError, match="in a helper"):
+            share_rows(fail_below, a.shape)

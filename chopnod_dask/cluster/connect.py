@@ -30,7 +30,9 @@ def capacity(placement: Placement) -> Capacity:
         from .description import read_description
 
         described = read_description(placement.cluster)
-        return Capacity(described.jobs * described.cores, described.memory // described.cores, True, described.cores)
+        return Capacity(
+            described.jobs * described.cores, described.memory // described.cores, True, described.cores
+        )
     if placement.scheduler is not None:
         from .joining import joined
 
@@ -90,7 +92,7 @@ def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tu
         return client, Health(client, placement.worker_timeout or _PATIENCE_IN_QUEUE, shared, jobs)
     from .local import local_cluster
 
-    slots, memory, _ = capacity(placement)
+    slots, memory, *_ = capacity(placement)
     assert placement.workers
     threads = slots // placement.workers
     client = stack.enter_context(local_cluster(placement, threads, memory * threads))

@@ -76,8 +76,8 @@ class ZarrCheckpoint:
         self._users_folder = os.path.isdir(path) and not any(path.iterdir())
         self._last = time.monotonic()
 
-    def due(self) -> bool:
-        return time.monotonic() - self._last >= self.interval
+    def due(self, within: float = 0.0) -> bool:
+        return time.monotonic() + within - self._last >= self.interval
 
     def latest(self, label: str, choices: Choices) -> Saved | None:
         if (entry := self._entries.get(label)) is None:

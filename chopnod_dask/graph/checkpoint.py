@@ -35,7 +35,8 @@ class Checkpoint(Protocol):
     interval: float
     """Seconds between saves."""
 
-    def due(self) -> bool: ...
+    def due(self, within: float = 0.0) -> bool:
+        """Whether the interval ends in the next so many seconds, or has ended."""
 
     def latest(self, label: str, choices: Choices) -> Saved | None:
         """Raises InputError if it was saved under other choices."""

@@ -26,8 +26,8 @@ _EASY_SLOTS = 16
 """As many as one scheduler keeps busy with such tiles."""
 _LONGEST_TASK = 1.0
 _ROUND_SECONDS = 2.0
-_ROUNDS_TO_A_CHECKPOINT = 2
-"""At least. Progress is saved only between graphs, so each must be well within --checkpoint-every."""
+_STAGES_TO_A_CHECKPOINT = 2
+"""At least. Progress is saved only between stages, so each must be well within --checkpoint-every."""
 _ROUND_TASKS = 4000
 _ROUND_BYTES = 2**28
 """Of state that one graph may write. Scratch holds that of two graphs at a time."""
@@ -102,7 +102,7 @@ class Plan:
 
         `measured` is the seconds that a stage last took, which count where they exceed the estimate.
         """
-        seconds = min(checkpoint_every / _ROUNDS_TO_A_CHECKPOINT, _ROUND_SECONDS)
+        seconds = min(checkpoint_every, _ROUND_SECONDS)
         limits = [seconds / max(self.stage_seconds, measured), _ROUND_TASKS / self.stage_tasks]
         if not self.in_memory:
             limits.append(_ROUND_BYTES / self._stage_bytes)
@@ -173,7 +173,7 @@ def make_plan(
             for fused in _fusions(method, tile, domain, apart=apart):
                 tiling = Tiling(domain, tile, (fused * method.reach[0], fused * method.reach[1]))
                 plan = Plan(method, capacity, shape, tiling, deepest, pixels, fused, apart)
-                if fused > 1 and plan.stage_seconds > resources.checkpoint_every / _ROUNDS_TO_A_CHECKPOINT:
+                if fused > 1 and plan.stage_seconds > resources.checkpoint_every / _STAGES_TO_A_CHECKPOINT:
                     break
                 plans.append(plan)
                 work = math.prod(tiling.largest_block) * deepest * method.cost / plan.threads()

@@ -258,10 +258,10 @@ def iterate(
         while not report(before + sum(solve.done for solve in solves)):
             if not (active := [solve for solve in solves if solve.done < plan.method.iterations]):
                 break
-            if checkpoint and checkpoint.due():
+            stages = max(plan.round_stages(interval, stage_seconds) // len(solves), 1)
+            if checkpoint and checkpoint.due(within=stages * len(active) * stage_seconds):
                 for solve in active:
                     solve.save(context)
-            stages = max(plan.round_stages(interval, stage_seconds) // len(solves), 1)
             started = time.monotonic()
             _advance(context, active, stages)
             stage_seconds = (time.monotonic() - started) / (stages * len(active))

@@ -42,12 +42,12 @@ def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: S
     return Staged(box, core, block.layout, store.keep(block.buffer))
 
 
-def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array:
+def gather_state(method: Method, box: Box, around: Sequence[TileState], *, copy: bool = False) -> Array:
     """A block of the state, with its overlap refreshed from the neighbouring tiles."""
     pieces = [tile.piece for tile in around if tile.piece is not None]
     if not pieces:
         return method.blank(box.shape)
-    if pieces[0].box == box and (whole := load(pieces[0].kept, whole=True)).flags.c_contiguous:
+    if not copy and pieces[0].box == box and (whole := load(pieces[0].kept, whole=True)).flags.c_contiguous:
         return whole
     return assemble(pieces, box, np.empty((method.state_planes, *box.shape), method.dtype))
 
@@ -74,7 +74,8 @@ def step(
     iterations: range,
     store: Store,
 ) -> TileState:
-    block, state = staged.open(), gather_state(method, staged.box, around)
+    block = method.needed(staged.open(), iterations)
+    state = gather_state(method, block.box, around, copy=method.in_place)
     if totals is None:
         state, misfits = method.steps(block, state, iterations.start, len(iterations))
     else:

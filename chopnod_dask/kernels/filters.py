@@ -68,7 +68,12 @@ def open_stream(filters: Filters, left: int, width: int, source: Array) -> Strea
     before = after = 0
     for b in range(len(filters.sizes)):
         y, x, extra = filters.corners[b, 0], filters.corners[b, 1], filters.sizes[b] - 1
-        above, below, before, after = min(above, y), max(below, y + extra), max(before, -x), max(after, x + extra)
+        above, below, before, after = (
+            min(above, y),
+            max(below, y + extra),
+            max(before, -x),
+            max(after, x + extra),
+        )
     first = (left - before) // LANES * LANES
     end = whole_lines(left + width + after)
     # With an odd number of lines to a row, the rows do not compete for the same sets of the cache.
@@ -134,7 +139,9 @@ def _down(ring: Array, top: int, x: int, taps: Any) -> Any:
 
 
 @kernel
-def _filter(top: int, bottom: int, image: Array, filters: Filters, corner: tuple[int, int], out: Array) -> None:
+def _filter(
+    top: int, bottom: int, image: Array, filters: Filters, corner: tuple[int, int], out: Array
+) -> None:
     width, first = out.shape[1], corner[0] + top
     stream = open_stream(filters, corner[1], width, image)
     for y in range(first, corner[0] + bottom, STRIP):

@@ -122,7 +122,9 @@ def _expand(top: int, bottom: int, coarse: Array, fine: Array) -> None:
 
 
 @kernel
-def _add_expanded(top: int, bottom: int, fine: Array, factor: Array | None, coarse: Array, out: Array) -> None:
+def _add_expanded(
+    top: int, bottom: int, fine: Array, factor: Array | None, coarse: Array, out: Array
+) -> None:
     spare, width = spare_row(coarse), fine.shape[1]
     for y in range(top, bottom):
         expand_down(coarse, y, 0, width, spare)

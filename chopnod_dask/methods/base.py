@@ -102,7 +102,8 @@ class Method(ABC):
     """One reconstruction with every parameter settled. Tasks get it through `for_frames`, without pixels.
 
     The state is an array of shape (state_planes, *block.box.shape) that starts at zero or at `start`.
-    Tasks may be repeated, so no call may change its arguments. Iterations count from 0.
+    Tasks may be repeated, so no call may change its arguments, unless `in_place`.
+    Iterations count from 0.
     """
 
     iterations: int
@@ -127,6 +128,8 @@ class Method(ABC):
     needs_sums: bool = False
     """Whether each iteration starts from the total of `measure` over all tiles."""
     tileable: bool = True
+    in_place: bool = False
+    """Whether `step` and `steps` overwrite the state, of which they must then be given a copy."""
     shares_rows: bool = False
     """Whether its kernels gain from a team of threads (`kernels.team`)."""
     warnings: tuple[str, ...] = ()
@@ -189,6 +192,10 @@ class Method(ABC):
         offers = [self.propose(block.only(number), state, sums, iteration) for number, _ in block.layout]
         proposals = [proposal for proposal, _ in offers]
         return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
+
+    def needed(self, block: Block, iterations: range) -> Block:
+        """The part of a block on which its core depends in these iterations."""
+        return block
 
     def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
         """Several steps that need no sums from other tiles, of whose result only the core counts.

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
-from chopnod_dask.kernels.filters import TAPS
+from chopnod_dask.core.box import Box
 from chopnod_dask.methods.joint.optics import Aberration, Operator, Optics
 
 INNER = (slice(30, -30),) * 2
@@ -35,15 +35,15 @@ def test_adjoint_identity(throw, nod, blur):
         Optics(pattern, (Aberration(0.3, -0.2, 0.9, blur, 0.4),) * (len(pattern.beams) - 1)), "float64"
     )
     sky, total = noise((60, 64), 1), np.zeros((60, 64))
-    box = model.seen(sky.shape)
+    box = Box(3, 50, 20, 64)
     data = noise(box.shape, 1, 2)
-    model.add_adjoint(np.pad(data, TAPS), box, total)
+    model.add_adjoint(data, box, total)
     assert np.vdot(model.apply(sky, box), data) == pytest.approx(np.vdot(sky, total), abs=1e-9)
 
 
 def test_fractional_beams_are_far_closer_to_the_truth_than_bilinear_ones():
     model = Operator(Optics.ideal(BeamPattern.parallel((12.5, -7.3))), "float64")
-    sky, box = stars((70, 70), [(35, 35, 1)]), model.seen((70, 70))
+    sky, box = stars((70, 70), [(35, 35, 1)]), Box(12, 58, 17, 53)
     exact = stars((70, 70), [(35, 35, 2), (47.5, 27.7, -1), (22.5, 42.3, -1)])[box.slices]
     assert off(model.apply(sky, box), exact) < off(chopped(sky, (12.5, -7.3))[box.slices], exact) / 10
 

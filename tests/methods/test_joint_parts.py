@@ -13,7 +13,7 @@ from chopnod_dask.core.frame import Frame
 from chopnod_dask.kernels.pyramid import analyse, resample, synthesise
 from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.method import build
-from chopnod_dask.methods.joint.state import LEVELS, MAP_LEVELS, State, pack, unpack, zeros
+from chopnod_dask.methods.joint.state import LEVELS, MAP_LEVELS, State, pack, split_sky, unpack, zeros
 from chopnod_dask.options.settings import Settings
 
 
@@ -32,7 +32,7 @@ def problem(request):
     method = build([frame], pixels.shape, Settings(dtype="float64"), serial)
     domain = method.domain(pixels.shape)
     block = read_block(method, {0: frame}, domain, domain)
-    return method, method._fit(block, method.steps(block, method.start, 0, 1)[0])
+    return method, method._fit(block, method.steps(block, method.start.copy(), 0, 1)[0])
 
 
 def test_the_gradient_matches_finite_differences(problem):
@@ -43,7 +43,7 @@ def test_the_gradient_matches_finite_differences(problem):
         return sum(map(np.vdot, term.weights, term.bands.energies(term.residual(image)[0]))) / 2
 
     gradient, direction = np.zeros(sky.shape), noise(sky.shape, 1e-3)
-    term.add_gradient(sky, gradient)
+    term.add_gradient(split_sky(fit.state.coefficients), gradient)
     expected = (half_chi2(sky + direction) - half_chi2(sky - direction)) / 2
     assert np.vdot(gradient, direction) == pytest.approx(expected, rel=1e-5)
 
@@ -58,7 +58,7 @@ def test_the_steps_are_stable_and_not_wastefully_short(problem):
         sky = synthesise([a * b for a, b in zip(vector, roots, strict=True)])
         image = np.zeros(sky.shape)
         weighted = term.precision.apply(term.operator.apply(sky, term.box))
-        term.operator.add_adjoint(np.pad(weighted, 8), term.box, image)
+        term.operator.add_adjoint(weighted, term.box, image)
         vector = [a * b for a, b in zip(analyse(image, LEVELS), roots, strict=True)]
         size = np.sqrt(sum(np.sum(each**2) for each in vector))
         vector = [each / size for each in vector]

@@ -92,9 +92,7 @@ class Fit:
             np.maximum(local, usual) for local, usual in zip(bounds[LEVELS:-2], typical, strict=True)
         ]
         final = iteration >= (CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period
-        self.state.penalties[:] = prior.penalties(
-            self.state.coefficients, informations, unevenness(typical), final=final
-        )
+        penalties = prior.penalties(self.state.coefficients, informations, unevenness(typical), final=final)
         # A bright source's first, rough shape could be trimmed by the negative beams of ghosts, which would
         # then stay. So the penalty under displaced beams starts high and falls (a continuation method).
         beams = blur(bounds[-2] / np.maximum(bounds[-1], _TINY), 1)
@@ -102,7 +100,8 @@ class Fit:
         beams *= CONSTANTS.ghost_penalty * _early_error(iteration) ** 2
         for level, (step, curvature) in enumerate(zip(self.state.steps, bounds, strict=False)):
             on = MAP_LEVELS[level]
-            self.state.penalties[level] += resample(curvature * resample(beams, 1, on), on, level)
+            added = resample(curvature * resample(beams, 1, on), on, level)
+            np.add(penalties[level], added, out=self.state.penalties[level])
             # What no beam sees stays as it is. Dilating covers the tails of what they do see.
             step[...] = (curvature > 0) * _STRETCH / np.maximum(dilate(curvature), _TINY)
         self._steps = []

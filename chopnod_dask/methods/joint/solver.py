@@ -26,9 +26,8 @@ MODEL = 2
 """The version of the state's meaning in a checkpoint. That of the first release had no such mark."""
 _PYRAMID_REACH = 6 * CELL
 """How far the pyramids look in a reweighting, beside the beams."""
-_SPLINE = 24
-_STEP_REACH = 2 * _SPLINE + 3 * CELL
-"""The same in a step: the widest component's radius, there and back, and the split into bands."""
+_SPLINE = 2 ** (LEVELS - 1)
+"""How far the sky's widest component reaches past its cell. The coarsest band's kernel reaches CELL."""
 _FORGIVEN = 0.2
 """The largest beam error that χ² allows for. More would hide a wrong throw."""
 
@@ -66,7 +65,7 @@ class Joint(Method):
     cell = CELL
     patch_planes = 2
     work_planes = 14
-    shares_rows = True
+    in_place = shares_rows = True
     cost = 7.0
     setup_cost = 15.0
     remedy = "check the throw and the residual; if wide emission went into BACKGROUND, try --background 0"
@@ -119,21 +118,22 @@ class Joint(Method):
         state.coefficients[0] = rest
         return state._replace(ahead=state.coefficients).packed()
 
+    def needed(self, block: Block, iterations: range) -> Block:
+        whole = Box.of(block.box.shape)
+        if block.core == whole or any(_reweighs(self.earlier + n) for n in iterations):
+            return block
+        # A plain step needs the bands' cells that its components' beams touch, and the sky that these see.
+        beams = np.max(
+            [(0, 0), *(operator(m.optics, self.dtype).reach for m in self.models.values())], axis=0
+        )
+        window = block.core
+        for _ in iterations:
+            data = window.grown(tuple((beams + _SPLINE + CELL).tolist())).aligned(CELL).grown((CELL, CELL))
+            window = data.grown(tuple((beams + _SPLINE).tolist())).aligned(CELL)
+        return block.cropped(window.overlap(whole), data)
+
     def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
         iterations = range(self.earlier + first, self.earlier + first + count)
-        result = np.empty(state.shape, state.dtype)
-        core, whole = result[:, *block.core.slices], Box.of(block.box.shape)
-        if block.core != whole and not any(map(_reweighs, iterations)):
-            # Plain steps need less of the overlap, and the data less again than the sky.
-            beams = np.max(
-                [(0, 0), *(operator(m.optics, self.dtype).reach for m in self.models.values())], axis=0
-            )
-            sky = count * (2 * beams + _STEP_REACH)
-            window, data = (
-                block.core.grown(tuple(by.tolist())).aligned(CELL) for by in (sky, sky - beams - _SPLINE)
-            )
-            window = window.overlap(whole)
-            block, state = block.cropped(window, data), state[:, *window.slices]
         fit, misfits = self._fit(block, state), []
         for iteration in iterations:
             if _reweighs(iteration):
@@ -143,8 +143,8 @@ class Joint(Method):
                 gradient, misfit = fit.gradient()
                 fit.descend(gradient, iteration)
             misfits.append(misfit * self.unit**2)
-        fit.state.pack_part(block.core, core)
-        return result, misfits
+        fit.state.repack(state, block.core)
+        return state, misfits
 
     def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
         state, (misfit,) = self.steps(block, state, iteration, 1)
@@ -160,7 +160,7 @@ class Joint(Method):
         return pack([*bounds, *weights], block.box.shape), misfit * self.unit**2
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
-        fit = Fit([], State.unpacked(state, self.slots))
+        fit = Fit([], State.unpacked(state.copy(), self.slots))
         if not _reweighs(self.earlier + iteration):
             gradient = sum((proposal[0] for proposal in proposals), np.zeros(block.box.shape, self.dtype))
             fit.descend(gradient, self.earlier + iteration)

@@ -50,10 +50,13 @@ class State(NamedTuple):
     def packed(self) -> Array:
         return pack([each for maps in self for each in maps], self.coefficients[0].shape)
 
-    def pack_part(self, part: Box, out: Array) -> None:
-        """Put a box of the state into planes of that size."""
-        maps, rows = [each for maps in self for each in maps], len(self.coefficients[0])
-        pack([each[on_level(part, _level(each, rows)).slices] for each in maps], part.shape, out)
+    def repack(self, planes: Array, part: Box) -> None:
+        """Bring a box of the planes from which this state was unpacked up to date."""
+        maps = [each for maps in self for each in maps]
+        levels = tuple(_level(each, planes.shape[1]) for each in maps)
+        for each, level, view in zip(maps, levels, _views(planes[:, *part.slices], levels), strict=True):
+            if level:
+                view[...] = each[on_level(part, level).slices].reshape(view.shape)
 
     def weights_of(self, slot: int, box: Box) -> list[Array]:
         """Views of one frame's maps."""
@@ -81,9 +84,9 @@ def _level(image: Array, rows: int) -> int:
     return (rows // len(image)).bit_length() - 1
 
 
-def pack(maps: Sequence[Array], shape: Shape, out: Array | None = None) -> Array:
+def pack(maps: Sequence[Array], shape: Shape) -> Array:
     levels = tuple(_level(each, shape[0]) for each in maps)
-    planes = np.empty((plane_count(levels), *shape), maps[0].dtype) if out is None else out
+    planes = np.empty((plane_count(levels), *shape), maps[0].dtype)
     planes[-1] = 0
     for each, view in zip(maps, _views(planes, levels), strict=True):
         view[...] = each.reshape(view.shape)
@@ -91,8 +94,11 @@ def pack(maps: Sequence[Array], shape: Shape, out: Array | None = None) -> Array
 
 
 def unpack(planes: Array, levels: tuple[int, ...]) -> list[Array]:
-    """Copies of the maps."""
-    return [view.copy().reshape(len(view) * view.shape[1], -1) for view in _views(planes, levels)]
+    """The maps, from contiguous planes. Those on level 0 are whole planes, which are not copied."""
+    views = (
+        view.copy() if level else view for view, level in zip(_views(planes, levels), levels, strict=True)
+    )
+    return [view.reshape(len(view) * view.shape[1], -1) for view in views]
 
 
 def _views(planes: Array, levels: tuple[int, ...]) -> Iterator[Array]:

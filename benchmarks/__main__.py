@@ -9,13 +9,13 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-GROUPS = ("kernels", "commands", "tiles", "surveys")
+GROUPS = ("joint", "kernels", "commands", "tiles", "surveys")
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)} (default: all)")
-    parser.add_argument("--large", action="store_true", help="8192² mosaics and surveys of 2,000 fields")
+    parser.add_argument("--large", action="store_true", help="8192², 1,000 pointings and 2,000 fields")
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"there is no group {min(unknown)}")

@@ -6,10 +6,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 from astropy.io import fits
 from scipy import ndimage
 
@@ -72,6 +74,29 @@ def write_frames(folder: Path, frames: Sequence[Array], throws: Sequence[Offset]
 
 def command(*arguments: object) -> list[str]:
     return [sys.executable, "-m", "chopnod_dask", *map(str, arguments)]
+
+
+class Usage(NamedTuple):
+    """Memory is the peak of what is resident, less the file pages that the system may drop."""
+
+    seconds: float
+    driver_bytes: int
+    """With its scheduler."""
+    all_bytes: int
+
+
+def watched(*arguments: object) -> Usage:
+    start, own, total = time.perf_counter(), 0, 0
+    with psutil.Popen(command(*arguments), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as driver:
+        while driver.poll() is None:
+            with suppress(psutil.Error):
+                sizes = [each.memory_info() for each in (driver, *driver.children(recursive=True))]
+                private = [size.rss - size.shared for size in sizes]
+                own, total = max(own, private[0]), max(total, sum(private))
+            time.sleep(0.2)
+    if driver.returncode:
+        raise RuntimeError(f"chopnod {arguments[0]} {arguments[1]} exited with {driver.returncode}")
+    return Usage(time.perf_counter() - start, own, total)
 
 
 def chopnod(*arguments: object) -> None:

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import os
-import subprocess
-import time
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
-import psutil
 from distributed import Client, LocalCluster, get_task_stream
 
-from .harness import THROWS, Figure, chopnod, cloudy_frames, command, write_frames
+from .harness import THROWS, Figure, chopnod, cloudy_frames, watched, write_frames
 
 _WORK = ["--method", "cg"]
 
@@ -24,25 +20,14 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
         (folder / str(count)).mkdir()
         for number in range(count):
             os.link(frame, folder / str(count) / f"field{number}.fits")
-    (few, little), (many, much) = (_watched(folder / str(count)) for count in counts)
+    words, nights = ("--workers", 2, "--dashboard-address", 0, *_WORK), (folder / str(n) for n in counts)
+    few, many = (watched("survey", night, "-o", night / "skies", *words) for night in nights)
     work = f"Survey of {counts[1]:,} fields of 256², two workers"
-    yield Figure(work, f"time over that of {counts[0]}", many / few, most=12)
-    yield Figure(work, f"driver's memory over that for {counts[0]}", much / little, most=1.2)
+    yield Figure(work, f"time over that of {counts[0]}", many.seconds / few.seconds, most=12)
+    yield Figure(
+        work, f"driver's memory over that for {counts[0]}", many.driver_bytes / few.driver_bytes, most=1.2
+    )
     yield Figure(work, "share of the workers' time in tasks, %", _busy(folder / str(counts[1])), least=80)
-
-
-def _watched(night: Path) -> tuple[float, int]:
-    """The seconds, and the peak memory of the driver with its scheduler."""
-    words = command("survey", night, "-o", night / "skies", "--workers", 2, "--dashboard-address", 0, *_WORK)
-    start, peak = time.perf_counter(), 0
-    with psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as driver:
-        while driver.poll() is None:
-            with suppress(psutil.Error):
-                peak = max(peak, driver.memory_info().rss)
-            time.sleep(0.1)
-    if driver.returncode:
-        raise RuntimeError(f"the survey of {night} exited with {driver.returncode}")
-    return time.perf_counter() - start, peak
 
 
 def _busy(night: Path) -> float:

@@ -34,7 +34,7 @@ _ROUND_BYTES = 2**28
 _MEMORY_SHARE = 0.5
 """Of a task's memory; the rest is for the interpreter, the kernels and the allocator's slack."""
 _HELD_BYTES = 2**31
-_TEAM_GAIN = 0.75
+_TEAM_GAIN = 0.8
 """n threads that share a task are about n to this power times as fast as one."""
 _COPY_COST = 0.2
 """Nanoseconds for each byte of state that a task gathers and hands on."""

@@ -88,7 +88,7 @@ class Runner:
         team: int | None = None,
         stalled: Callable[[], None] | None = None,
     ) -> None:
-        """`threads`, `memory` (bytes a thread) and `team` describe the workers that a cluster is meant to have.
+        """`threads`, `memory` (bytes a thread) and `team` describe the workers that a cluster is to have.
 
         `stalled` is called while a cluster keeps us waiting, and may raise to end the wait.
         """

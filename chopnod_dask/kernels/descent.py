@@ -104,7 +104,7 @@ def _squares(row: Array, left: int, right: int) -> float:
     for x in range(left, right, LANES):
         value = widened(load(row, x))
         sums = multiply_add(value, value, sums)
-    return total(sums)  # type: ignore[no-any-return]
+    return total(sums)
 
 
 @kernel

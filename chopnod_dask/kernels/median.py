@@ -18,6 +18,7 @@ from ..core.frame import Array
 from . import networks
 from .jit import emitted, kernel
 from .rows import aligned_rows, whole_lines
+from .team import share_rows
 from .vectors import LANES, extreme, prefetch
 
 
@@ -30,19 +31,19 @@ def median_filter(image: Array, half_width: int) -> Array:
         return median_filter(np.pad(image, ((0, 0), (0, LANES - width)), "edge"), half_width)[:, :width]
     filtered = np.empty(image.shape, image.dtype)
     # A tuple's length is part of its type, so each size is compiled with its own network.
-    _filter(np.ascontiguousarray(image), (0,) * (2 * half_width + 1), filtered)
+    share_rows(_filter, image.shape, np.ascontiguousarray(image), (0,) * (2 * half_width + 1), filtered)
     return filtered
 
 
 @kernel
-def _filter(image: Array, window: tuple[int, ...], filtered: Array) -> None:
+def _filter(top: int, bottom: int, image: Array, window: tuple[int, ...], filtered: Array) -> None:
     height, width = image.shape
     side = len(window)
     half = side // 2
     rows = np.empty(side, np.int64)
     # The sorted columns start a whole cache line in.
     columns = aligned_rows(side, whole_lines(width) + 3 * LANES, image)
-    for y in range(height):
+    for y in range(top, bottom):
         for i in range(side):
             rows[i] = min(max(y + i - half, 0), height - 1)
         # The last vector overlaps the one before, so there is no scalar remainder.

@@ -9,6 +9,7 @@ from ..core.frame import Array
 from .jit import inlined, row_kernel
 from .stack import MISSING, Combiner, combine_row, make_combiner
 from .stencil import Rings, Stencils, advance, aim, applied, lead_in, make_rings, row_start
+from .team import share_rows
 from .vectors import (
     LANES,
     between,
@@ -34,16 +35,24 @@ def step(
     every frame get the value `empty`.
     """
     stepped = np.empty(sky.shape, sky.dtype)
-    terms, combiner = coefficients.astype(sky.dtype), make_combiner(len(data), rule, empty, sky)
-    rings = make_rings(sky, stencil, terms.shape[1])
-    return stepped, _step(sky, data, stencil, rings, terms, core.corners, combiner, stepped)
+    terms = coefficients.astype(sky.dtype)
+
+    def band(top: int, bottom: int) -> float:
+        rings, combiner = make_rings(sky, stencil, terms.shape[1]), make_combiner(len(data), rule, empty, sky)
+        return _step(top, bottom, sky, data, stencil, rings, terms, core.corners, combiner, stepped)
+
+    return stepped, sum(share_rows(band, sky.shape))
 
 
 def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -> Array:
     """r·r, r·Ar, r·A²r, … over the core, as (frames, count), for a symmetric A and an even count."""
-    sums = np.zeros((len(data), count))
-    _moments(sky, data, stencil, make_rings(sky, stencil, count // 2 + 1), core.corners, sums)
-    return sums
+
+    def band(top: int, bottom: int) -> Array:
+        sums, part = np.zeros((len(data), count)), (core.top + top, core.top + bottom, core.left, core.right)
+        _moments(sky, data, stencil, make_rings(sky, stencil, count // 2 + 1), part, sums)
+        return sums
+
+    return np.sum(share_rows(band, core.shape), axis=0)
 
 
 @row_kernel
@@ -91,6 +100,8 @@ def _coming(sky: Array, stencil: Stencils, rings: Rings, k: int) -> tuple[int, i
 
 @row_kernel
 def _step(
+    first: int,
+    last: int,
     sky: Array,
     data: Array,
     stencil: Stencils,
@@ -103,9 +114,9 @@ def _step(
     top, bottom, left, right = core
     frames = len(data)
     hole, misfit = sky.dtype.type(combiner.empty if frames == 1 else MISSING), 0.0
-    for y in range(-lead_in(rings), len(sky)):
+    for y in range(first - lead_in(rings), last):
         advance(sky, data, stencil, rings, y)
-        if y < 0:
+        if y < first:
             continue
         end = right if top <= y < bottom else left
         for k in range(frames):

@@ -30,6 +30,7 @@ class Projected(Bilinear):
     """
 
     default_iterations = 100
+    shares_rows = True
 
     def __init__(self, frames: Sequence[Frame], settings: Settings, *, products: int) -> None:
         """`products` is how many times in a row an iteration applies A."""

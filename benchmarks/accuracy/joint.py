@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import csv
 import itertools
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,7 @@ _SETUPS = (
 )
 """Throws, noise, and whether the beams are flawed."""
 _RIVALS = (("cg", (3, 6, 12, 25, 40)), ("lavrentiev", (25, 50, 100)), ("landweber", (25, 50, 100)))
+_PAPERS_BEST: dict[int, float] = {}
 _STAR, _RADIUS, _RING = 1.8, 5.0, (8.0, 12.0)
 
 
@@ -39,19 +41,25 @@ def whole_skies(skies: Iterable[tuple[str, Array]]) -> Figures:
     for (_, sky), (throws, noise, flawed) in itertools.product(skies, _SETUPS):
         clean = (chopped(sky, throw, draws if flawed else None)[INNER] for throw in throws)
         frames = [frame + draws.normal(0, noise, frame.shape) for frame in clean]
-        rivals = (
-            reconstruct(frames, throws, method=method, iterations=count, median=median).sky
-            for method, counts in _RIVALS
-            for count, median in itertools.product(counts, (0, 1))
-        )
         ours = np.std(reconstruct(frames, throws).sky - sky[INNER])
-        over_paper.append(ours / min(np.std(rival - sky[INNER]) for rival in rivals))
+        over_paper.append(ours / _papers_best(frames, throws, sky[INNER]))
         over_pipeline.append(
             ours / np.std(np.mean(list(map(shift_and_add, frames, throws)), axis=0) - sky[INNER])
         )
     yield "error over the paper's best, geometric mean", stats.gmean(over_paper)
     yield "error over the paper's best, worst", max(over_paper)
     yield "error over shift-and-add's, geometric mean", stats.gmean(over_pipeline)
+
+
+def _papers_best(frames: list[Array], throws: Sequence[Offset], truth: Array) -> float:
+    """Remembered, because no constant changes it and a study of sensitivity asks many times."""
+    if (key := zlib.crc32(frames[0].tobytes())) not in _PAPERS_BEST:
+        _PAPERS_BEST[key] = min(
+            np.std(reconstruct(frames, throws, method=method, iterations=count, median=median).sky - truth)
+            for method, counts in _RIVALS
+            for count, median in itertools.product(counts, (0, 1))
+        )
+    return _PAPERS_BEST[key]
 
 
 def backgrounds(blanks: Iterable[Array]) -> Figures:

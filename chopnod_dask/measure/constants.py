@@ -26,7 +26,7 @@ class Constants:
     """How much the neighbours on the next finer and coarser levels count, beside those on its own."""
     debiasing: float = 3.0
     """In the final rounds, the penalty on clear sources is divided by up to one more than this."""
-    ghost_penalty: float = 4.0
+    ghost_penalty: float = 8.0
     """The first rounds' added penalty on emission under displaced beams, per model variance and curvature."""
     crowding: float = 0.05
     """The share of active components at which a region's penalty is halved, in white noise."""

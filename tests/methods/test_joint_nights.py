@@ -46,9 +46,12 @@ def test_a_background_is_not_sky_and_is_written_out():
 
 def test_a_nebula_is_not_background():
     nebula = stars(SHAPE, [(96, 96, 6000)], 12) + stars(SHAPE, [(90, 104, 400)], 2)
-    result = reconstruct(chopped(nebula, THROW, order=3) + sum(rough()), THROW)
-    assert result.sky[50:140, 50:140].sum() == pytest.approx(nebula.sum(), rel=0.15)
-    assert not result.warnings
+    results = [reconstruct(chopped(nebula, THROW, order=3) + sum(rough(seed)), THROW) for seed in range(4)]
+    # The background under the nebula gives each flux an error of about a tenth.
+    fluxes = [result.sky[50:140, 50:140].sum() / nebula.sum() for result in results]
+    assert np.mean(fluxes) == pytest.approx(1, abs=0.1)
+    assert fluxes == pytest.approx([1] * 4, abs=0.25)
+    assert not any(result.warnings for result in results)
 
 
 def test_the_restored_image_keeps_stars_that_are_too_faint_for_the_sky():
@@ -135,5 +138,7 @@ def test_a_raster_with_pointing_errors_gains_and_backgrounds_has_no_seams(tmp_pa
         (flux, *place), (true_flux, *true_place) = photometry(result.sky, x, y), photometry(truth, x, y)
         assert flux == pytest.approx(true_flux, rel=0.05)
         assert place == pytest.approx(true_place, abs=0.15)
-    steps, seams = (np.diff(image[40:240, 40:240]) for image in (result.sky - truth, result.coverage))
-    assert np.abs(steps[seams != 0]).mean() < 1.5 * np.abs(steps[seams == 0]).mean()
+    steps, seams = (np.diff(image[40:240, 40:240]) for image in (result.restored - truth, result.coverage))
+    # A seam would be a step of one sign along a frame's edge, which a mean over its rows brings out.
+    at_edges, elsewhere = (np.abs(steps.mean(axis=0)[seams.any(axis=0) == at]) for at in (True, False))
+    assert at_edges.max() < 5 * elsewhere.mean() < 0.005

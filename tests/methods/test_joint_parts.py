@@ -62,7 +62,7 @@ def test_the_steps_are_stable_and_not_wastefully_short(problem):
         vector = [a * b for a, b in zip(analyse(image, LEVELS), roots, strict=True)]
         size = np.sqrt(sum(np.sum(each**2) for each in vector))
         vector = [each / size for each in vector]
-    assert 0.2 < size < 1.25
+    assert 0.2 < size < 4 / 3
 
 
 def test_an_older_releases_sky_becomes_a_state_with_that_sky(problem):

@@ -29,8 +29,8 @@ _DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
 _LARGEST_DETECTOR = 1100**2
 """A larger image is a mosaic, whose rows are not the detector's."""
-_SETTLING = 2
-"""Rounds before the sky is good enough to calibrate the beams on."""
+_SETTLING = 5
+"""Rounds before the beams are calibrated. A rougher sky feigns aberrations, and then adapts to them."""
 
 
 class Outcome(NamedTuple):

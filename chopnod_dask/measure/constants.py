@@ -22,8 +22,6 @@ class Constants:
     """The factor on it for each coarser level, where a small bias moves much flux."""
     release_growth: float = 0.3
     """The power of the background's excess variance by which it grows."""
-    coupling: float = 1.2
-    """How much the neighbours on the next finer and coarser levels count, beside those on its own."""
     debiasing: float = 3.0
     """In the final rounds, the penalty on clear sources is divided by up to one more than this."""
     ghost_penalty: float = 8.0
@@ -32,10 +30,8 @@ class Constants:
     """The share of active components at which a region's penalty is halved, in white noise."""
 
     # The noise
-    sky_rejection: float = 2.0
-    """The power of the ratio by which a variance is lowered where it cancels along the throw, as sky does."""
     chance: float = 6.0
-    """That ratio counts only beyond this over the root of the number of cells."""
+    """A variance is lowered if it cancels along the throw, as sky does, by more than this over √cells."""
     comb_area: float = 0.3
     """The least share of a frame that must remain when it is summed along the throw."""
     steepest_spectrum: float = 30.0
@@ -50,9 +46,6 @@ class Constants:
     # The beams
     first_beam_error: float = 0.1
     """The beam error with which a fit starts, and which stays where no beam is bright."""
-    largest_beam_error: float = 0.4
-    beam_error_margin: float = 1.15
-    """The beam error over the measured misfit of the beams, of which the sky has absorbed a part."""
     shrinkage_share: float = 1.5
     """The factor on the misfit that a source's own shrinkage predicts in its negative beams."""
     usual_shift: float = 0.5

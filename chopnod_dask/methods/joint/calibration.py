@@ -66,11 +66,11 @@ def refine_beam_error(term: Likelihood, residual: Array, displaced: Array) -> fl
     A source that the penalty has shrunk leaves a residual in all its beams. The part of it that the residual
     on the source itself predicts is no fault of the beams, and is taken off.
     """
-    model, bands, margin = term.model, term.bands, CONSTANTS.beam_error_margin**2
+    model, bands = term.model, term.bands
     central, *others = term.operator.beams
     misses, beams = bands.energies(residual), bands.energies(displaced)
     # The present value counts as much as a few cells, so it stays where no beam is bright.
-    total, count = 10 / margin, 10.0
+    total = count = 10.0
     for band in range(_FINE_BANDS):
         noise, cell = model.variances[band], 2 ** BAND_LEVELS[band]
         excess = bands.local_variance(misses[band], band) - noise
@@ -86,5 +86,5 @@ def refine_beam_error(term: Likelihood, residual: Array, displaced: Array) -> fl
         weights = (expected / (expected + 4 * noise)) ** 2 * bands.coverage(band) * float(FREEDOM[band])
         total += float((weights * np.clip(excess / np.maximum(expected, 1e-20), -3, 3)).sum())
         count += float(weights.sum())
-    change = np.clip(margin * total / count, 0.1, 4) ** 0.5
-    return float(np.clip(model.beam_error * change, 1e-3, CONSTANTS.largest_beam_error))
+    change = np.clip(total / count, 0.1, 4) ** 0.5
+    return float(np.clip(model.beam_error * change, 1e-3, 1))

@@ -73,7 +73,7 @@ class Prior(NamedTuple):
         self, level: int, uneven: float, final: bool, root: Array, crowding: Array, own: Array, *others: Array
     ) -> Array:
         release = CONSTANTS.release * CONSTANTS.release_by_level**level * uneven**CONSTANTS.release_growth
-        support = (own + CONSTANTS.coupling * sum(others[1:], others[0])) / release
+        support = sum(others, own) / release
         if final:
             support += CONSTANTS.debiasing * support**2 / (support + 2)
         return self.threshold(level, uneven) * root / ((1 + support) * crowding)

@@ -52,6 +52,7 @@ def made_skies(seed: int) -> Iterator[tuple[str, Array]]:
     yield "filled nebula", _scaled(clouds + 10 * stars(30))
     yield "crowded stars", _scaled(stars(4000))
     yield "galaxy", _scaled(np.exp(-radius / 18) * np.sqrt(clouds) + stars(60))
+    yield "smooth clouds", _scaled(ndimage.gaussian_filter(draws.standard_normal((WIDE, WIDE)), 4).clip(0))
 
 
 def real_skies(data: Path, *, tuning: bool) -> Iterator[tuple[str, Array]]:

@@ -16,7 +16,7 @@ class Constants:
     """The significance that a component needs where the sky around it is empty."""
     heavy_tails: float = 0.12
     """The power of the background's excess variance by which that grows: its tails are heavy."""
-    release: float = 3.0
+    release: float = 2.7
     """The significance of the neighbouring components at which a component's penalty is halved."""
     release_by_level: float = 0.85
     """The factor on it for each coarser level, where a small bias moves much flux."""
@@ -30,8 +30,10 @@ class Constants:
     """The share of active components at which a region's penalty is halved, in white noise."""
 
     # The noise
+    sky_rejection: float = 2.0
+    """The power of the ratio by which a variance is lowered where it cancels along the throw, as sky does."""
     chance: float = 6.0
-    """A variance is lowered if it cancels along the throw, as sky does, by more than this over √cells."""
+    """That ratio counts only beyond this over the root of the number of cells."""
     comb_area: float = 0.3
     """The least share of a frame that must remain when it is summed along the throw."""
     steepest_spectrum: float = 30.0

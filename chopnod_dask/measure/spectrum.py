@@ -61,7 +61,7 @@ class SpectrumEstimator:
         chance = 1 + CONSTANTS.chance / np.sqrt(np.maximum(self._cells, 1))
         kept = np.minimum(noise * chance / np.maximum(total, 1e-30), 1)
         # Coarse bands have too few cells to show that, but a sky that rules the finer ones rules them too.
-        noise[1:] *= np.minimum.accumulate(kept[1:])
+        noise[1:] *= np.minimum.accumulate(kept[1:]) ** CONSTANTS.sky_rejection
         return Spectrum(noise, total)
 
 

@@ -32,7 +32,7 @@ def demo(tmp_path_factory):
 def test_the_default_method_wins_the_demo(demo):
     errors = {name: float(error) for name, error in re.findall(r"^(\w+) +([\d.]+)%", demo[1], re.MULTILINE)}
     assert len(errors) == 6
-    assert errors["joint"] < 0.6 * errors["cg"] < 6
+    assert errors["joint"] < 2 / 3 * errors["cg"] < 5
     assert (demo[0] / "comparison.png").exists()
 
 

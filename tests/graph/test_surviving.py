@@ -77,10 +77,12 @@ def test_a_newer_checkpoint_is_refused(killed, output):
         reconstruct_files(killed[0], output, **OPTIONS)
 
 
-def test_a_write_that_fails_leaves_the_checkpoint_usable(killed, output):
+def test_a_write_that_fails_leaves_the_checkpoint_usable(killed, output, monkeypatch):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
+    # The limit would also stop the count of branches from being saved, which prints a traceback.
+    monkeypatch.delenv("COVERAGE_PROCESS_CONFIG", raising=False)
     frames, expected, _ = killed
     failed = run("reconstruct", *frames, "-o", output, *FLAGS, preexec_fn=limit_files)
     assert failed.returncode == 1

@@ -156,7 +156,7 @@ def bright_sources(data: Path, *, tuning: bool) -> Figures:
 
 def bad_nights(seed: int) -> Figures:
     """Errors over those of the same data without the flaw."""
-    draws, ((_, filled), _, (_, galaxy)) = np.random.default_rng(seed), scenes.made_skies(seed)
+    draws, ((_, filled), _, (_, galaxy), _) = np.random.default_rng(seed), scenes.made_skies(seed)
     throw, noises = (21, 34), draws.normal(0, 0.03, (5, SIDE, SIDE))
 
     def error(sky: Array, frames: list[Array], throws: list[Offset]) -> float:

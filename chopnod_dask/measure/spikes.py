@@ -19,12 +19,12 @@ _LEAST_BEAM = 0.2
 def find_spikes(frame: Frame, box: Box, noise: float, undersampled: bool = False) -> tuple[Array, Array]:
     """Which pixels of a box are spikes, and the 3×3 median there. Neither depends on the box.
 
-    In an `undersampled` frame, a beam that would fall off the data is taken to be there.
+    In an `undersampled` frame, a blurred beam counts too, and so does one that would fall off the data.
     """
     around = box.grown((1, 1))
     spikes, excess, level = _sharp(frame, around, noise)
     if spikes.any():
-        found, unseen = _other_beams(frame, around, spikes, excess, noise)
+        found, unseen = _other_beams(frame, around, spikes, excess, noise, blurred=undersampled)
         spikes[spikes] = ~(found | (unseen & undersampled))
         for sign in 1, -1:
             beside = dilate((spikes & (sign * excess > 0)).astype(np.float32)) > 0
@@ -37,7 +37,7 @@ def is_undersampled(frame: Frame, box: Box, noise: float) -> bool:
     sharp, excess, _ = _sharp(frame, box, noise)
     if not sharp.any():
         return False
-    found, unseen = _other_beams(frame, box, sharp, excess, noise)
+    found, unseen = _other_beams(frame, box, sharp, excess, noise, blurred=True)
     return bool(found.sum() > (~found & ~unseen).sum() + len(frame.pattern.beams))
 
 
@@ -64,13 +64,19 @@ def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
     return image[1:-1, 1:-1], np.where(np.isinf(level), image, level)[1:-1, 1:-1]
 
 
-def _other_beams(frame: Frame, box: Box, sharp: Array, heights: Array, noise: float) -> tuple[Array, Array]:
-    """For each sharp pixel: whether a beam of the other sign is there, and whether one is off the data."""
+def _other_beams(
+    frame: Frame, box: Box, sharp: Array, heights: Array, noise: float, *, blurred: bool
+) -> tuple[Array, Array]:
+    """For each sharp pixel: whether a beam of the other sign is there, and whether one is off the data.
+
+    Unless it may be `blurred`, that beam must be sharp too, so that no other source's beam passes for it.
+    """
     (y, x), heights = np.nonzero(sharp), heights[sharp]
     rows, columns = (reach + 5 for reach in frame.pattern.reach)
     image, level = _with_median(frame, box.grown((rows, columns)), noise)
+    excess = blur(image, 1) - median_filter(np.nan_to_num(level), 3) if blurred else blur(image - level, 1)
     # In units of the smoothed noise, in which a spike keeps two thirds of its height.
-    excess = (blur(image, 1) - median_filter(np.nan_to_num(level), 3)) * (8 / 3)
+    excess *= 8 / 3
     extremes = {sign: dilate(sign * np.nan_to_num(excess)) for sign in (1, -1)}
     found, unseen = np.zeros((2, len(y)), bool)
     for own, other in itertools.permutations(frame.pattern.beams, 2):

@@ -46,3 +46,20 @@ def test_spikes_do_not_depend_on_the_box(top, left, side):
     np.testing.assert_array_equal(
         find_spikes(frame_of(pixels), box, 1.0)[0], spikes[box.within(whole).slices]
     )
+
+
+def test_another_sources_beam_does_not_vouch_for_a_hot_pixel():
+    sky = np.zeros((60, 60))
+    sky[42, 46] = 800
+    pixels = chopped(ndimage.gaussian_filter(sky, 2), (13, 6)) + noise(sky.shape, 1)
+    pixels[30, 20] += 100
+    assert find_spikes(frame_of(pixels), Box.of(sky.shape), 1.0)[0][30, 20]
+
+
+@pytest.mark.parametrize("throw", [(13, 6), (12.5, 6.5)])
+@pytest.mark.parametrize("height", [20, 1e4])
+def test_a_star_of_one_pixel_is_kept_by_its_own_beams(throw, height):
+    sky = np.zeros((60, 60))
+    sky[30, 30] = height
+    frame = frame_of(chopped(sky, throw) + noise(sky.shape, 1), throw)
+    assert not find_spikes(frame, Box.of(sky.shape), 1.0)[0].any()

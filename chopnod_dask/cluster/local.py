@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 import dask.config
-from distributed import Client, LocalCluster, Nanny, Security, Worker
+from distributed import Client, LocalCluster, Nanny, Security, Status, Worker
 
 from ..core.errors import InputError
 from ..core.log import PACKAGE
@@ -46,7 +46,7 @@ def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[C
         scheduler(placement, security, host="127.0.0.1") as client,
     ):
         nanny = partial(
-            Nanny,
+            _Nanny,
             client.cluster.scheduler_address,
             host="127.0.0.1",
             protocol="tls://",
@@ -89,6 +89,15 @@ def scheduler(placement: Placement, security: Security | None, **network: Any) -
         client = stack.enter_context(Client(cluster, set_as_default=False))
         client.forward_logging(PACKAGE)
         yield client
+
+
+class _Nanny(Nanny):
+    """Restarts a worker only once it has run. Older Dask restarts for ever one that dies while starting."""
+
+    async def instantiate(self) -> Status:
+        if self.process is not None and self.status in (Status.init, Status.starting):
+            return Status.failed
+        return await super().instantiate()
 
 
 class _LocalWorkers:

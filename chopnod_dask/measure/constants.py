@@ -30,10 +30,10 @@ class Constants:
     """The share of active components at which a region's penalty is halved, in white noise."""
 
     # The noise
-    sky_rejection: float = 2.0
+    sky_rejection: float = 3.0
     """The power of the ratio by which a variance is lowered where it cancels along the throw, as sky does."""
-    chance: float = 6.0
-    """That ratio counts only beyond this over the root of the number of cells."""
+    anisotropy: float = 2.0
+    """That ratio counts only beyond this, which a background with ripples across the throw can reach."""
     comb_area: float = 0.3
     """The least share of a frame that must remain when it is summed along the throw."""
     steepest_spectrum: float = 30.0

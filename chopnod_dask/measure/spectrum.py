@@ -57,9 +57,9 @@ class SpectrumEstimator:
         total = _typical(self._bands, image)
         combed = sum(tooth.weight * _shifted(image, tooth) for tooth in self._comb)
         noise = _typical(self._combed, np.asarray(combed)) / self._gains
-        # Where the comb takes out more than chance would, sky dominates, and so is most of what is left.
-        chance = 1 + CONSTANTS.chance / np.sqrt(np.maximum(self._cells, 1))
-        kept = np.minimum(noise * chance / np.maximum(total, 1e-30), 1)
+        # Where the comb takes out more than it could of a background, most of what is left is sky too.
+        allowed = CONSTANTS.anisotropy * (1 + np.sqrt(2 / np.maximum(self._cells, 1)))
+        kept = np.minimum(noise * allowed / np.maximum(total, 1e-30), 1)
         # Coarse bands have too few cells to show that, but a sky that rules the finer ones rules them too.
         noise[1:] *= np.minimum.accumulate(kept[1:]) ** CONSTANTS.sky_rejection
         return Spectrum(noise, total)

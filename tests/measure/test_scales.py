@@ -72,3 +72,10 @@ def test_sky_is_not_taken_for_noise():
     found = spectrum_of(frame)
     assert found.total[2] > 100 * 0.1**2
     assert found.noise[2] < 3 * 0.1**2
+
+
+def test_a_background_that_partly_cancels_along_the_throw_is_not_underrated():
+    patches = ndimage.gaussian_filter(noise((320, 320), 1, 6), 3)
+    ripples = chopped(ndimage.gaussian_filter(noise((320, 320), 1, 5), 3), (19, 7))
+    patches, ripples = (each[32:-32, 32:-32] / each.std() for each in (patches, ripples))
+    assert (spectrum_of(patches + ripples).noise[2:4] > 0.7 * spectrum_of(patches).noise[2:4]).all()

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Array, Frame
+from ..core.signals import raise_if_signalled
 
 ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Calls a picklable function on each item, side by side where it can, and keeps their order."""
@@ -204,6 +205,7 @@ class Method(ABC):
         """
         misfits = []
         for iteration in range(first, first + count):
+            raise_if_signalled()
             sums = self.measure(block, state) if self.needs_sums else None
             state, misfit = self.step(block, state, sums, iteration)
             misfits.append(misfit)

@@ -106,6 +106,7 @@ def test_a_requeued_job_saves_its_progress_and_resumes():
     until(lambda: checkpointed(log))
     slurm("scontrol", "requeue", job)
     until(lambda: slurm("squeue", "--noheader", "--format=%T") == ["PENDING"])
+    until(lambda: "ended by SIGTERM" in log.read_text())
     assert {path.name for path in Path().iterdir()} == {"night 1", "chopnod-logs", "sky.fits.checkpoint"}
     # Slurm would hold it back for two minutes.
     slurm("scontrol", "update", f"JobId={job}", "StartTime=now")

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -86,6 +87,22 @@ def test_a_signal_is_not_lost_where_a_library_swallows_or_disguises_it():
             Runner().map(abs, [1])
     raise_if_signalled()
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+def test_a_swallowed_signal_ends_a_task_at_its_next_iteration(monkeypatch):
+    steps, step = [], Lavrentiev.step
+
+    def swallow(*arguments):
+        steps.append(1)
+        with suppress(Terminated):
+            signal.raise_signal(signal.SIGTERM)
+        return step(*arguments)
+
+    monkeypatch.setattr(Lavrentiev, "step", swallow)
+    monkeypatch.setattr(Runner, "slots", 1)
+    with signals_raised(), pytest.raises(Terminated):
+        sky_of(np.ones((20, 20)), (3, 1), method="lavrentiev", iterations=50)
+    assert len(steps) == 1
 
 
 def test_no_task_outlives_a_graph_that_fails_on_threads():

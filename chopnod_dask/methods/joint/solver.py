@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.frame import Array, Frame
+from ...core.signals import raise_if_signalled
 from ...kernels.pyramid import resample, synthesise
 from ...kernels.smooth import blur, dilate
 from ...measure.constants import CONSTANTS
@@ -136,6 +137,7 @@ class Joint(Method):
         iterations = range(self.earlier + first, self.earlier + first + count)
         fit, misfits = self._fit(block, state), []
         for iteration in iterations:
+            raise_if_signalled()
             if _reweighs(iteration):
                 bounds, misfit = _reweigh_data(fit, iteration)
                 fit.reweigh_sky(bounds, self.prior, self.information, iteration)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import signal
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any
 
 _received: list[int] = []
@@ -56,9 +58,18 @@ def raise_if_signalled() -> None:
         raise Terminated if _received[0] == signal.SIGTERM else KeyboardInterrupt
 
 
-def _handle(number: int, _: object) -> None:
+def _handle(number: int, frame: FrameType | None) -> None:
     # One SIGTERM often arrives twice, for the process and for its group, and must not cut the cleaning short.
     repeated = number == signal.SIGTERM and number in _received
     _received.append(number)
-    if not repeated:
+    if not repeated and not _inside_kernel(frame):
         raise Terminated if number == signal.SIGTERM else KeyboardInterrupt
+
+
+def _inside_kernel(frame: FrameType | None) -> bool:
+    """Numba's compiled code calls Python to build the tuples that it returns, and crashes if that raises.
+
+    A signal that lands there is left to the next `raise_if_signalled`.
+    """
+    modules = (caller.f_globals.get("__name__") or "" for caller, _ in traceback.walk_stack(frame))
+    return any(module.startswith(("numba.core.serialize", "namedtuple_")) for module in modules)

@@ -3,6 +3,8 @@
 import logging
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -151,3 +153,32 @@ def test_a_long_wait_is_reported(caplog):
         until(lambda: len(caplog.messages) >= 2)
     assert caplog.messages[0].startswith("still waiting")
     assert caplog.messages[0].endswith("for the moon")
+
+
+SIGNALLED_IN_A_KERNEL = """
+import collections, os, signal, threading
+import numba, numpy as np
+from chopnod_dask.core.signals import Terminated, raise_if_signalled, signals_raised
+
+Pair = collections.namedtuple("Pair", "wave count")
+
+@numba.njit(nogil=True)
+def slow(count):
+    return Pair(np.sin(np.arange(count)), count)
+
+slow(1)
+for _ in range(20):
+    try:
+        with signals_raised():
+            threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGTERM)).start()
+            while True:
+                slow(10**6)
+                raise_if_signalled()
+    except Terminated:
+        print("ended")
+"""
+
+
+def test_a_signal_that_arrives_during_a_kernel_does_not_crash_it():
+    ended = subprocess.run([sys.executable, "-c", SIGNALLED_IN_A_KERNEL], capture_output=True, timeout=120)
+    assert (ended.returncode, ended.stdout.count(b"ended")) == (0, 20)

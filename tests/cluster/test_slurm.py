@@ -100,7 +100,7 @@ def test_a_tiled_field_outlives_the_cancelling_of_all_its_worker_jobs():
 
 
 def test_a_requeued_job_saves_its_progress_and_resumes():
-    words = ["reconstruct", "night 1/<b>00.fits", *WORK[:3], 100_000, "--threads", 1]
+    words = ["reconstruct", "night 1/<b>00.fits", *WORK[:3], 40_000, "--threads", 1]
     sent = run("submit", *words, "-o", "sky.fits", "--checkpoint-every", 2, "--verbose")
     job, log = re.search(r"job (\d+)", sent.stdout)[1], Path(re.search(r"Log: (.*)", sent.stdout)[1])
     until(lambda: checkpointed(log))
@@ -108,8 +108,6 @@ def test_a_requeued_job_saves_its_progress_and_resumes():
     until(lambda: slurm("squeue", "--noheader", "--format=%T") == ["PENDING"])
     until(lambda: "ended by SIGTERM" in log.read_text())
     assert {path.name for path in Path().iterdir()} == {"night 1", "chopnod-logs", "sky.fits.checkpoint"}
-    # Slurm would hold it back for two minutes.
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
     until(lambda: not slurm("squeue", "--noheader"), 300)
     assert re.search("(?s)ended by SIGTERM.*resumed from the checkpoint", log.read_text())
     run(*words, "-o", "local.fits")

@@ -13,7 +13,7 @@ from ...kernels.smooth import blur, dilate
 from ...kernels.team import pixelwise, share_rows
 from ...measure.constants import CONSTANTS
 from .likelihood import Likelihood
-from .prior import Prior, unevenness
+from .prior import Prior, penalty_floor, unevenness
 from .state import LEVELS, MAP_LEVELS, State, on_level, split_sky, zeros
 
 SUM_LEVELS = (*MAP_LEVELS, *MAP_LEVELS, 1, 1)
@@ -92,16 +92,21 @@ class Fit:
             np.maximum(local, usual) for local, usual in zip(bounds[LEVELS:-2], typical, strict=True)
         ]
         final = iteration >= (CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period
-        penalties = prior.penalties(self.state.coefficients, informations, unevenness(typical), final=final)
+        sky, uneven = resample(self.sky(), 0, 1), unevenness(typical)
+        penalties = prior.penalties(self.state.coefficients, informations, uneven, final=final)
+        floor = penalty_floor(sky, typical)
         # A bright source's first, rough shape could be trimmed by the negative beams of ghosts, which would
         # then stay. So the penalty under displaced beams starts high and falls (a continuation method).
         beams = blur(bounds[-2] / np.maximum(bounds[-1], _TINY), 1)
-        beams = np.maximum(beams - _FILLED * blur(resample(self.sky(), 0, 1), 1), 0)
+        beams = np.maximum(beams - _FILLED * blur(sky, 1), 0)
         beams *= CONSTANTS.ghost_penalty * _early_error(iteration) ** 2
         for level, (step, curvature) in enumerate(zip(self.state.steps, bounds, strict=False)):
             on = MAP_LEVELS[level]
-            added = resample(curvature * resample(beams, 1, on), on, level)
-            np.add(penalties[level], added, out=self.state.penalties[level])
+            added = curvature * resample(beams, 1, on)
+            added += np.sqrt(informations[level]) * resample(
+                floor * 4.0 ** (level + 1 - LEVELS), LEVELS - 1, on
+            )
+            np.add(penalties[level], resample(added, on, level), out=self.state.penalties[level])
             # What no beam sees stays as it is. Dilating covers the tails of what they do see.
             step[...] = (curvature > 0) * _STRETCH / np.maximum(dilate(curvature), _TINY)
         self._steps = []

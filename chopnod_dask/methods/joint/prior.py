@@ -23,6 +23,21 @@ def unevenness(information: Sequence[float]) -> list[float]:
     return [max(float(ratio / ratios[1]), 1.0) for ratio in ratios]
 
 
+def penalty_floor(sky: Array, information: Sequence[float]) -> Array:
+    """What is added to the widest components' threshold and never released. It is a map on their level.
+
+    `sky` is on level 1. Where it is full of bright structure, every penalty is released, and nothing
+    would remove the streaks along the throw that the data cannot see. The iterations build those in
+    proportion to the structure's contrast. A smooth halo has no contrast, and so keeps its flux.
+    """
+    sky = resample(sky, 1, 2)
+    # Roots are averaged, so that a few bright stars do not count as a filled field.
+    roots = resample(np.sqrt(np.abs(sky - blur(sky, 1, 2))), 2, LEVELS - 1)
+    squared = blur(roots, 1, 2) ** 4 * (information[2] / CONSTANTS.filled_contrast**2)
+    # Beside an uneven background the widest components are held back enough already.
+    return squared / (1 + squared) / unevenness(information)[-1] ** 2
+
+
 class Prior(NamedTuple):
     """The factors that users may set. Roots of them are taken, so that a factor of ten is still of use."""
 

@@ -12,13 +12,13 @@ from photutils.aperture import CircularAnnulus, CircularAperture
 
 from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
+from ..measure.robust import std_about_zero
 from ..options.apertures import Apertures
 from .maps import Maps
 
 _TRIALS, _ENOUGH, _FEWEST = 2000, 400, 20
 """Random apertures that are tried, kept and needed. 400 give their scatter to 4%."""
 _CLIP = 4.0
-_MEDIAN_TO_STD = 1.4826
 _MOST_ABSORBED = 3.0
 """The most by which the true scatter passed the residual's, in noise that is as smooth as a star.
 
@@ -143,9 +143,9 @@ class Photometer:
         if len(sums) < _FEWEST:
             return math.nan
         sizes, fluxes = np.transpose(sums)
-        least = math.sqrt(np.mean(sizes[sizes <= _CLIP * _MEDIAN_TO_STD * np.median(sizes)] ** 2))
+        least = math.sqrt(np.mean(sizes[sizes <= _CLIP * std_about_zero(sizes)] ** 2))
         negative = -fluxes[fluxes < 0]
-        whole = _MEDIAN_TO_STD * np.median(negative) if negative.size >= _FEWEST else 0
+        whole = std_about_zero(negative) if negative.size >= _FEWEST else 0
         # A sky that is exactly zero in most apertures says nothing of the noise.
         return float(np.clip(whole, least, _MOST_ABSORBED * least)) or math.nan
 

@@ -16,7 +16,8 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array, read_box
 from ..measure.registration import band_pass, match, nod_error, peak, signal_to_noise
-from ..measure.scatter import RunningMean, pixel_noise, robust_std
+from ..measure.robust import robust_std
+from ..measure.scatter import RunningMean, pixel_noise
 from .repeats import NodPair, Run
 
 _CLEAR = 10.0

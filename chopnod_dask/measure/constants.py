@@ -14,14 +14,10 @@ class Constants:
     # The sky's penalty
     threshold: float = 4.0
     """The significance that a component needs where the sky around it is empty."""
-    heavy_tails: float = 0.12
-    """The power of the background's excess variance by which that grows: its tails are heavy."""
     release: float = 2.7
     """The significance of the neighbouring components at which a component's penalty is halved."""
     release_by_level: float = 0.85
     """The factor on it for each coarser level, where a small bias moves much flux."""
-    release_growth: float = 0.3
-    """The power of the background's excess variance by which it grows."""
     debiasing: float = 3.0
     """In the final rounds, the penalty on clear sources is divided by up to one more than this."""
     ghost_penalty: float = 8.0

@@ -11,7 +11,8 @@ import scipy
 from ..core.box import Box
 from ..core.frame import Array
 from .registration import weighted_blur
-from .scatter import median, pixel_noise, robust_std
+from .robust import median, robust_std
+from .scatter import pixel_noise
 from .subpixel import bounding_box, translated
 
 _SOURCE = 5.0

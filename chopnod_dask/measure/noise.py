@@ -14,6 +14,7 @@ import numpy as np
 from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.frame import Array, Frame
+from .robust import fine_detail, std_about_zero
 from .sample import cells, sample_boxes
 
 _CROWDED = 0.2
@@ -63,7 +64,8 @@ def _unpadded(image: Array) -> Array:
 def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: int) -> tuple[float, float]:
     """The variances of noise and of sky in the quiet detail; NaN where there is too little of it."""
     here, there = (
-        np.concatenate([cells(_detail(image, lag), _CELL) for image in group]) for group in (images, moved)
+        np.concatenate([cells(fine_detail(image, lag), _CELL) for image in group])
+        for group in (images, moved)
     )
     if np.count_nonzero(np.isfinite(here)) < _CELL**2:
         return math.nan, math.nan
@@ -74,27 +76,19 @@ def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: i
     return variance * (1 - share), variance * share
 
 
-def _detail(image: Array, lag: int) -> Array:
-    """Second differences along both axes, scaled so that white noise keeps its variance."""
-    for _ in range(2):
-        image = (image[: -2 * lag] - 2 * image[lag:-lag] + image[2 * lag :]).T
-    return image / 6
-
-
 def _binned_variance(images: list[Array]) -> float:
     """That of white noise which would disturb a source of 4 × 4 pixels as much."""
     details = []
     for image in images:
         rows, columns = (side // 4 for side in image.shape)
         binned = image[: 4 * rows, : 4 * columns].reshape(rows, 4, columns, 4).sum(axis=(1, 3)) / 4
-        details.append(cells(_detail(binned, 1), _CELL // 2))
+        details.append(cells(fine_detail(binned, 1), _CELL // 2))
     return _quiet_variance(np.concatenate(details)) if all(detail.size for detail in details) else 0.0
 
 
 def _rough_spread(image: Array) -> float:
     steps = np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)])
-    steps = steps[np.isfinite(steps)]
-    return float(np.median(np.abs(steps)) / (0.6745 * math.sqrt(2))) if steps.size else 0.0
+    return std_about_zero(steps) / math.sqrt(2)
 
 
 def _moved(frame: Frame, box: Box, by: Offset) -> Array:

@@ -11,7 +11,8 @@ import scipy
 from ..core.beams import Offset
 from ..core.frame import Array
 from .cosmic_rays import despiked
-from .scatter import local_noise, median, robust_std
+from .robust import median, robust_std
+from .scatter import local_noise
 
 MAX_SHIFT = 64
 """How many pixels away a source is looked for."""

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from ..core.frame import Array
+from .robust import fine_detail, median, robust_std
 
 _FREEDOM = 400
 """Samples of detail behind each variance. Neighbours share pixels, so this makes it good to about 14%."""
@@ -20,8 +21,6 @@ _SOURCE = 2.0
 """Emission above this many σ of one repeat is a source. Fainter, its changes are lost in the noise."""
 _CORE = 4.0
 """In errors of the mean at one pixel, which for the median of nine pixels is nearly 10σ."""
-_SAMPLE = 20_000
-"""Pixels that are enough for a median."""
 
 
 class RunningMean:
@@ -74,17 +73,6 @@ class RunningScatter(RunningMean):
         return np.where(self.count > 0, variance / np.maximum(self.count, 1), np.nan)
 
 
-def median(image: Array) -> float:
-    """Of a sample of the finite pixels; 0 if there are none."""
-    values = image[np.isfinite(image)]
-    return float(np.median(values[:: values.size // _SAMPLE | 1])) if values.size else 0.0
-
-
-def robust_std(image: Array) -> float:
-    """The standard deviation from the median absolute deviation, which ignores sources."""
-    return 1.4826 * median(np.abs(image - median(image)))
-
-
 def pixel_noise(image: Array) -> float:
     """The standard deviation of an image's white noise."""
     return robust_std(_detail(image))
@@ -97,9 +85,9 @@ def local_noise(image: Array, side: int) -> Array:
 
 
 def _detail(image: Array) -> Array:
-    """Second differences along both axes, scaled so that white noise keeps its variance."""
+    """With a border of NaN, so that it has the image's shape."""
     detail = np.full(image.shape, np.nan)
-    detail[1:-1, 1:-1] = np.diff(np.diff(image, 2, axis=0), 2, axis=1) / 6
+    detail[1:-1, 1:-1] = fine_detail(image)
     return detail
 
 

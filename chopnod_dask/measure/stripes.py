@@ -13,6 +13,7 @@ from ..core.beams import Offset
 from ..core.box import Box
 from ..core.frame import Array, read_box
 from .constants import CONSTANTS
+from .robust import std_about_zero
 
 _PERIODS = range(8, 65)
 """The columns in a readout channel, or between channels, of the known detectors lie within this."""
@@ -97,7 +98,10 @@ def _stand_out(image: Array) -> Array:
     means = _robust_mean(image)
     # A lone bad row is no filament, so it is dropped before bands of rows are looked for.
     even = np.median([np.roll(means, step) for step in (-1, 0, 1)], axis=0) - np.median(means)
-    limit, suspect = CONSTANTS.threshold * _spread(np.diff(means)) / np.sqrt(2), np.zeros(len(means), bool)
+    limit, suspect = (
+        CONSTANTS.threshold * std_about_zero(np.diff(means)) / np.sqrt(2),
+        np.zeros(len(means), bool),
+    )
     for box in (np.ones(rows) for rows in (3, 7) if rows < len(means)):
         suspect |= (
             np.convolve(np.abs(np.convolve(even, box, "same")) > limit * len(box) ** 0.5, box, "same") > 0
@@ -110,23 +114,17 @@ def _robust_mean(values: Array) -> Array:
     counts = np.isfinite(values).sum(axis=-1, keepdims=True)
     ordered = np.sort(values, axis=-1)
     middle = sum(np.take_along_axis(ordered, index, -1) for index in ((counts - 1) // 2, counts // 2)) / 2
-    limit = 2 * _spread(values - middle)
+    limit = 2 * std_about_zero(values - middle)
     mean = middle + np.nansum(np.clip(values - middle, -limit, limit), -1, keepdims=True) / np.maximum(
         counts, 1
     )
     return np.where(counts >= _FEWEST, mean, 0)[..., 0]
 
 
-def _spread(values: Array) -> float:
-    """The standard deviation about 0, from the median."""
-    sizes = np.abs(values[np.isfinite(values)])
-    return 1.4826 * float(np.median(sizes[:: sizes.size // 8192 + 1])) if sizes.size else 0.0
-
-
 def _steps(image: Array) -> Array:
     """Differences along each row, clipped so that stars count for little; 0 in holes."""
     steps = np.diff(image, axis=1)
-    limit = 2 * _spread(steps)
+    limit = 2 * std_about_zero(steps)
     return np.nan_to_num(np.clip(steps, -limit, limit))
 
 

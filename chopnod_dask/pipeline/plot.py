@@ -17,7 +17,7 @@ from ..files.keywords import Keywords
 from ..files.pixels import Cropped
 from ..files.wcs import build_wcs
 from ..graph.reconstruction import Solution
-from ..measure.scatter import robust_std
+from ..measure.robust import robust_std
 from .preview import levels, preview
 
 if TYPE_CHECKING:

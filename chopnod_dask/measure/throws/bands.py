@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.frame import Array
+from ..robust import MEDIAN_TO_STD
 from . import constants
 
 SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
@@ -22,7 +23,6 @@ RESOLUTION = SIGMA_TO_FWHM * math.sqrt(_ORDER / 4)
 """That filter's full width at half maximum, in pixels of the band."""
 _SMALLEST = 16
 """A band with fewer pixels a side has no room for two beams and the noise around them."""
-_MAD_TO_SIGMA = 1.4826
 _PRECISION = 1e-6
 """The noise of a frame without any, as a share of its range: ten times single precision's rounding."""
 
@@ -117,7 +117,7 @@ def _local_noise(laplacian: Array, seen: Array) -> Array:
     padded = np.pad(size / noise[::2, ::2], (step, 2 * step), constant_values=np.inf)
     windows = sliding_window_view(padded, (3 * step, 3 * step))[::step, ::step]
     local = np.maximum(_finite_median(windows.reshape(*windows.shape[:2], -1)), 1)
-    noise *= _MAD_TO_SIGMA * local.repeat(2 * step, 0).repeat(2 * step, 1)[: len(seen), : seen.shape[1]]
+    noise *= MEDIAN_TO_STD * local.repeat(2 * step, 0).repeat(2 * step, 1)[: len(seen), : seen.shape[1]]
     noise[depth == 0] = np.inf
     return noise
 

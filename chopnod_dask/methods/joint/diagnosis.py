@@ -10,9 +10,8 @@ import numpy as np
 from ...core.frame import Frame
 from ...measure.scales import POINT, band_energies
 from .frames import FrameModel
-from .likelihood import information
 from .pilot import Outcome
-from .prior import Prior, unevenness
+from .prior import Prior
 from .state import LEVELS
 
 _WEAKEST_BEAM = 0.5
@@ -69,7 +68,7 @@ def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: Prior) ->
     if not (uneven := np.flatnonzero(variances[:LEVELS] > _UNEVEN * variances[1])).size:
         return
     level, side = int(uneven[0]), min(frame.box.shape)
-    threshold = unit * prior.threshold(level, unevenness(information(model).tolist())[level])
+    threshold = unit * prior.threshold(level)
     finest = threshold * _PEAK / math.sqrt(band_energies(frame.pattern.beams, level) @ (1 / variances))
     # Chopping passes (throw / σ)² of a source that is wider than the throw.
     passed = min(math.hypot(*frame.pattern.chop) * _FWHM / side, 1) ** 2

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...core.frame import Array
 from ...kernels.descent import descend
-from ...kernels.pyramid import resample, synthesise
+from ...kernels.pyramid import analyse, resample, synthesise
 from ...kernels.smooth import blur, dilate
 from ...kernels.team import pixelwise, share_rows
 from ...measure.constants import CONSTANTS
+from ...measure.robust import std_about_zero
 from .likelihood import Likelihood
 from .prior import Prior, penalty_floor, unevenness
 from .state import LEVELS, MAP_LEVELS, State, on_level, split_sky, zeros
@@ -82,6 +83,21 @@ class Fit:
             bounds[-2][part] += resample(pixelwise(_weighted_size, displaced, term.planes[1]), 0, 1)
             bounds[-1][part] += term.bands.coverage(0)
         return bounds
+
+    def null_widths(self, bounds: Sequence[Array], typical: Sequence[float]) -> tuple[float, ...]:
+        """For each level, the robust scatter of the gradient over the noise that C predicts for it.
+
+        C treats each band as white, while a real background is coherent over many cells, so a wide
+        component's gradient scatters up to three times as much. This is an empirical null distribution.
+        Sky that is yet to be fitted widens it too, so no more is believed than the background can explain.
+        """
+        gradients, widths = analyse(self.gradient()[0], LEVELS), []
+        for level, (usual, uneven) in enumerate(zip(typical, unevenness(typical), strict=True)):
+            local = resample(bounds[LEVELS + level], MAP_LEVELS[level], level)
+            covered = local > min(usual, local.max()) / 2
+            scores = gradients[level][covered] / np.sqrt(local[covered])
+            widths.append(float(np.clip(std_about_zero(scores), 1, np.sqrt(uneven))))
+        return tuple(widths)
 
     def reweigh_sky(
         self, bounds: Sequence[Array], prior: Prior, typical: Sequence[float], iteration: int

@@ -45,7 +45,8 @@ def build(frames: Sequence[Frame], shape: Shape, settings: Settings, parallel_ma
         models = _without_stray_aberrations(models, optics, settings)
     typical = np.median([information(model) for model in models.values()], axis=0)
     typical *= depth([frame.box for frame in frames], np.median)
-    prior, start = prior_for(settings), outcomes[0].start
+    widths = np.median([outcome.null_widths for outcome in outcomes], axis=0)
+    prior, start = prior_for(settings)._replace(null_widths=tuple(widths.tolist())), outcomes[0].start
     method = Joint(
         models=models,
         unit=unit,

@@ -22,7 +22,7 @@ from .fit import FINAL_ROUNDS, Fit
 from .frames import FrameModel, read_planes
 from .likelihood import Likelihood, information
 from .optics import Optics
-from .prior import Prior, unevenness
+from .prior import Prior
 from .state import State, plane_count, state_levels
 
 _DYNAMIC_RANGE = 3e4
@@ -43,10 +43,12 @@ class Outcome(NamedTuple):
     empty: bool
     """Whether the sky explains the data no better than an empty one."""
     warnings: list[str]
+    null_widths: tuple[float, ...]
 
 
 def prior_for(settings: Settings) -> Prior:
-    return Prior(*(1.0 if factor is None else factor for factor in (settings.smoothing, settings.sparsity)))
+    smoothing, sparsity = (1.0 if each is None else each for each in (settings.smoothing, settings.sparsity))
+    return Prior(smoothing, sparsity)
 
 
 def margin_for(optics: Sequence[Optics]) -> tuple[int, int]:
@@ -83,6 +85,7 @@ def run_pilot(group: Sequence[tuple[Frame, Optics]], settings: Settings, keep: b
         residuals = [estimator.update(sky, number) for estimator in estimators]
         if number < rounds:
             bounds = fit.reweigh_data(residuals, first)
+            prior = prior._replace(null_widths=fit.null_widths(bounds, _information(terms)))
             fit.reweigh_sky(bounds, prior, _information(terms), first)
             for iteration in range(first + 1, first + CONSTANTS.period):
                 fit.descend(fit.gradient()[0], iteration)
@@ -95,6 +98,7 @@ def run_pilot(group: Sequence[tuple[Frame, Optics]], settings: Settings, keep: b
         start=[*fit.state.coefficients, *fit.state.ahead] if whole else None,
         empty=_evidence(fit, [residual for residual, _ in residuals], prior) < CONSTANTS.threshold**2,
         warnings=[warning for _, warning in guesses if warning],
+        null_widths=prior.null_widths,
     )
 
 
@@ -218,13 +222,8 @@ def _evidence(fit: Fit, residuals: Sequence[Array], prior: Prior) -> float:
     gain = sum(
         chi2(t, np.nan_to_num(t.planes[0])) - chi2(t, r) for t, r in zip(fit.terms, residuals, strict=True)
     )
-    typical = _information(fit.terms)
-    roots, uneven = np.sqrt(typical), unevenness(typical)
+    roots = np.sqrt(_information(fit.terms))
     # A component that noise lifts over the threshold by z gains 2 · threshold · z, and a little more.
     for level, (values, root) in enumerate(zip(fit.state.coefficients, roots, strict=True)):
-        gain -= (
-            2
-            * prior.threshold(level, uneven[level])
-            * float(np.minimum(values * root, CONSTANTS.threshold).sum())
-        )
+        gain -= 2 * prior.threshold(level) * float(np.minimum(values * root, CONSTANTS.threshold).sum())
     return gain

@@ -39,18 +39,20 @@ def penalty_floor(sky: Array, information: Sequence[float]) -> Array:
 
 
 class Prior(NamedTuple):
-    """The factors that users may set. Roots of them are taken, so that a factor of ten is still of use."""
+    """Users may set the first two factors. Roots of them are taken, so that ten is still of use."""
 
     smoothing: float = 1.0
     """Raises the thresholds of the finer levels."""
     sparsity: float = 1.0
     """Raises all thresholds."""
+    null_widths: tuple[float, ...] = (1.0,) * LEVELS
+    """For each level, the measured scatter of the significance where there is no sky (`Fit.null_widths`)."""
 
-    def threshold(self, level: int, uneven: float = 1.0) -> float:
+    def threshold(self, level: int) -> float:
         fineness = 1 - level / (LEVELS - 1)
         return float(
             CONSTANTS.threshold
-            * uneven**CONSTANTS.heavy_tails
+            * self.null_widths[level]
             * self.sparsity**0.25
             * self.smoothing ** (fineness / 2)
         )
@@ -68,7 +70,7 @@ class Prior(NamedTuple):
         That gradient's noise is the root of the Fisher information. In empty sky the penalty is `threshold`
         times this. It falls beside significant components, so that sources keep their flux, and in regions
         where many components are active, as a test with a fixed false discovery rate would. Where a
-        background makes a level `uneven`, it could pass for either, so the penalty is higher and falls less.
+        background makes a level `uneven`, it could pass for such a region, so the penalty falls less.
 
         In the `final` rounds the sources are chosen, and the penalty on the clear ones falls further, which
         debiases them. Doing so earlier would let ghosts grow.
@@ -80,15 +82,15 @@ class Prior(NamedTuple):
             others = [resample(nearby[j], j, level) for j in (level - 1, level + 1) if 0 <= j < LEVELS]
             active = blur(resample(pixelwise(lambda z: z / (z + 1), own), level, LEVELS - 1), 1, 2)
             crowding = resample(1 + active / (CONSTANTS.crowding * uneven[level]), LEVELS - 1, level)
-            formula = partial(self._penalty, level, uneven[level], final)
+            formula = partial(self._penalty, level, final)
             penalties.append(pixelwise(formula, root, crowding, nearby[level], *others))
         return penalties
 
     def _penalty(
-        self, level: int, uneven: float, final: bool, root: Array, crowding: Array, own: Array, *others: Array
+        self, level: int, final: bool, root: Array, crowding: Array, own: Array, *others: Array
     ) -> Array:
-        release = CONSTANTS.release * CONSTANTS.release_by_level**level * uneven**CONSTANTS.release_growth
+        release = CONSTANTS.release * CONSTANTS.release_by_level**level
         support = sum(others, own) / release
         if final:
             support += CONSTANTS.debiasing * support**2 / (support + 2)
-        return self.threshold(level, uneven) * root / ((1 + support) * crowding)
+        return self.threshold(level) * root / ((1 + support) * crowding)

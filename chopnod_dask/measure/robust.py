@@ -1,0 +1,37 @@
+"""Statistics of an image that its sources do not disturb. Pixels that are not finite are left out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.frame import Array
+
+MEDIAN_TO_STD = 1.4826
+"""A Gaussian's standard deviation over its median absolute deviation."""
+_SAMPLE = 10_000
+"""Pixels that are enough for a median."""
+
+
+def median(image: Array) -> float:
+    """Of a sample of the pixels; 0 if there are none."""
+    values = image[np.isfinite(image)]
+    # An odd stride is unlikely to keep to a few columns.
+    return float(np.median(values[:: values.size // _SAMPLE | 1])) if values.size else 0.0
+
+
+def std_about_zero(image: Array) -> float:
+    return MEDIAN_TO_STD * median(np.abs(image))
+
+
+def robust_std(image: Array) -> float:
+    return std_about_zero(image - median(image))
+
+
+def fine_detail(image: Array, lag: int = 1) -> Array:
+    """Second differences along both axes, scaled so that white noise keeps its variance.
+
+    The result lacks `lag` pixels on each side.
+    """
+    for _ in range(2):
+        image = (image[: -2 * lag] - 2 * image[lag:-lag] + image[2 * lag :]).T
+    return image / 6

@@ -12,9 +12,9 @@ from ...kernels.pyramid import analyse, resample, synthesise
 from ...kernels.smooth import blur, dilate
 from ...kernels.team import pixelwise, share_rows
 from ...measure.constants import CONSTANTS
-from ...measure.robust import std_about_zero
+from ...measure.robust import median, std_about_zero
 from .likelihood import Likelihood
-from .prior import Prior, penalty_floor, unevenness
+from .prior import Prior, contrast, unevenness
 from .state import LEVELS, MAP_LEVELS, State, on_level, split_sky, zeros
 
 SUM_LEVELS = (*MAP_LEVELS, *MAP_LEVELS, 1, 1)
@@ -84,9 +84,10 @@ class Fit:
             bounds[-1][part] += term.bands.coverage(0)
         return bounds
 
-    def null_widths(self, bounds: Sequence[Array], typical: Sequence[float]) -> tuple[float, ...]:
-        """For each level, the robust scatter of the gradient over the noise that C predicts for it.
+    def measured(self, prior: Prior, bounds: Sequence[Array], typical: Sequence[float]) -> Prior:
+        """The prior with what it takes from the whole block, which only a pilot fit may do.
 
+        A null width is the robust scatter of a level's gradient, over the noise that C predicts for it.
         C treats each band as white, while a real background is coherent over many cells, so a wide
         component's gradient scatters up to three times as much. This is an empirical null distribution.
         Sky that is yet to be fitted widens it too, so no more is believed than the background can explain.
@@ -97,7 +98,8 @@ class Fit:
             covered = local > min(usual, local.max()) / 2
             scores = gradients[level][covered] / np.sqrt(local[covered])
             widths.append(float(np.clip(std_about_zero(scores), 1, np.sqrt(uneven))))
-        return tuple(widths)
+        usual_contrast = median(contrast(resample(self.sky(), 0, 1), typical)[covered])
+        return prior._replace(null_widths=tuple(widths), usual_contrast=usual_contrast)
 
     def reweigh_sky(
         self, bounds: Sequence[Array], prior: Prior, typical: Sequence[float], iteration: int
@@ -110,7 +112,7 @@ class Fit:
         final = iteration >= (CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period
         sky, uneven = resample(self.sky(), 0, 1), unevenness(typical)
         penalties = prior.penalties(self.state.coefficients, informations, uneven, final=final)
-        floor = penalty_floor(sky, typical)
+        floor = prior.floor(sky, typical)
         # A bright source's first, rough shape could be trimmed by the negative beams of ghosts, which would
         # then stay. So the penalty under displaced beams starts high and falls (a continuation method).
         beams = blur(bounds[-2] / np.maximum(bounds[-1], _TINY), 1)

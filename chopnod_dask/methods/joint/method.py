@@ -20,7 +20,8 @@ from .frames import FrameModel
 from .likelihood import information
 from .matching import match_frames
 from .optics import Optics
-from .pilot import margin_for, prior_for, run_pilot
+from .pilot import margin_for, run_pilot
+from .prior import Prior
 from .solver import Joint
 from .state import LEVELS, State
 
@@ -45,8 +46,7 @@ def build(frames: Sequence[Frame], shape: Shape, settings: Settings, parallel_ma
         models = _without_stray_aberrations(models, optics, settings)
     typical = np.median([information(model) for model in models.values()], axis=0)
     typical *= depth([frame.box for frame in frames], np.median)
-    widths = np.median([outcome.null_widths for outcome in outcomes], axis=0)
-    prior, start = prior_for(settings)._replace(null_widths=tuple(widths.tolist())), outcomes[0].start
+    prior, start = _typical_prior([outcome.prior for outcome in outcomes]), outcomes[0].start
     method = Joint(
         models=models,
         unit=unit,
@@ -67,6 +67,13 @@ def build(frames: Sequence[Frame], shape: Shape, settings: Settings, parallel_ma
     start = [each.astype(method.dtype) for each in start]
     state = blank._replace(coefficients=start[:LEVELS], ahead=start[LEVELS:]).packed()
     return replace(method, start=state, earlier=(CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period)
+
+
+def _typical_prior(priors: Sequence[Prior]) -> Prior:
+    return priors[0]._replace(
+        null_widths=tuple(np.median([prior.null_widths for prior in priors], axis=0).tolist()),
+        usual_contrast=float(np.median([prior.usual_contrast for prior in priors])),
+    )
 
 
 def _without_stray_aberrations(

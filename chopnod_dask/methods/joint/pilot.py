@@ -43,10 +43,10 @@ class Outcome(NamedTuple):
     empty: bool
     """Whether the sky explains the data no better than an empty one."""
     warnings: list[str]
-    null_widths: tuple[float, ...]
+    prior: Prior
 
 
-def prior_for(settings: Settings) -> Prior:
+def _given_prior(settings: Settings) -> Prior:
     smoothing, sparsity = (1.0 if each is None else each for each in (settings.smoothing, settings.sparsity))
     return Prior(smoothing, sparsity)
 
@@ -78,14 +78,14 @@ def run_pilot(group: Sequence[tuple[Frame, Optics]], settings: Settings, keep: b
         for term, frame, suspect in zip(terms, frames, striped, strict=True)
     ]
     blank = np.zeros((plane_count(state_levels(len(frames))), *domain.shape), np.float32)
-    fit, prior = Fit(terms, State.unpacked(blank, len(frames))), prior_for(settings)
+    fit, prior = Fit(terms, State.unpacked(blank, len(frames))), _given_prior(settings)
     rounds = CONSTANTS.rounds - FINAL_ROUNDS
     for number in range(rounds + 1):
         sky, first = fit.sky(), number * CONSTANTS.period
         residuals = [estimator.update(sky, number) for estimator in estimators]
         if number < rounds:
             bounds = fit.reweigh_data(residuals, first)
-            prior = prior._replace(null_widths=fit.null_widths(bounds, _information(terms)))
+            prior = fit.measured(prior, bounds, _information(terms))
             fit.reweigh_sky(bounds, prior, _information(terms), first)
             for iteration in range(first + 1, first + CONSTANTS.period):
                 fit.descend(fit.gradient()[0], iteration)
@@ -98,7 +98,7 @@ def run_pilot(group: Sequence[tuple[Frame, Optics]], settings: Settings, keep: b
         start=[*fit.state.coefficients, *fit.state.ahead] if whole else None,
         empty=_evidence(fit, [residual for residual, _ in residuals], prior) < CONSTANTS.threshold**2,
         warnings=[warning for _, warning in guesses if warning],
-        null_widths=prior.null_widths,
+        prior=prior,
     )
 
 

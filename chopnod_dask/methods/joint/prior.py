@@ -23,30 +23,28 @@ def unevenness(information: Sequence[float]) -> list[float]:
     return [max(float(ratio / ratios[1]), 1.0) for ratio in ratios]
 
 
-def penalty_floor(sky: Array, information: Sequence[float]) -> Array:
-    """What is added to the widest components' threshold and never released. It is a map on their level.
-
-    `sky` is on level 1. Where it is full of bright structure, every penalty is released, and nothing
-    would remove the streaks along the throw that the data cannot see. The iterations build those in
-    proportion to the structure's contrast. A smooth halo has no contrast, and so keeps its flux.
-    """
+def contrast(sky: Array, information: Sequence[float]) -> Array:
+    """The usual significance of the structure in each region, from a sky on level 1, on the last level."""
     sky = resample(sky, 1, 2)
     # Roots are averaged, so that a few bright stars do not count as a filled field.
     roots = resample(np.sqrt(np.abs(sky - blur(sky, 1, 2))), 2, LEVELS - 1)
-    squared = blur(roots, 1, 2) ** 4 * (information[2] / CONSTANTS.filled_contrast**2)
-    # Beside an uneven background the widest components are held back enough already.
-    return squared / (1 + squared) / unevenness(information)[-1] ** 2
+    return blur(roots, 1, 2) ** 2 * information[2] ** 0.5
 
 
 class Prior(NamedTuple):
-    """Users may set the first two factors. Roots of them are taken, so that ten is still of use."""
+    """Users may set the two factors, of which roots are taken so that ten is still of use.
+
+    The rest is measured in the pilot fit (`Fit.measured`).
+    """
 
     smoothing: float = 1.0
     """Raises the thresholds of the finer levels."""
     sparsity: float = 1.0
     """Raises all thresholds."""
     null_widths: tuple[float, ...] = (1.0,) * LEVELS
-    """For each level, the measured scatter of the significance where there is no sky (`Fit.null_widths`)."""
+    """For each level, the measured scatter of the significance where there is no sky."""
+    usual_contrast: float = 0.0
+    """The median of `contrast` over the data."""
 
     def threshold(self, level: int) -> float:
         fineness = 1 - level / (LEVELS - 1)
@@ -56,6 +54,18 @@ class Prior(NamedTuple):
             * self.sparsity**0.25
             * self.smoothing ** (fineness / 2)
         )
+
+    def floor(self, sky: Array, information: Sequence[float]) -> Array:
+        """What is added to the widest components' threshold and never released, as a map on their level.
+
+        In a field that is full of bright structure, every penalty is released, and nothing would remove the
+        streaks along the throw that the data cannot see. The iterations build those in proportion to the
+        structure's contrast. A nebula with empty sky around it has no such streaks, and would only lose
+        its halo, so no region counts for more than the field's usual contrast.
+        """
+        ratio = np.minimum(contrast(sky, information), self.usual_contrast) / CONSTANTS.filled_contrast
+        # Beside an uneven background the widest components are held back enough already.
+        return ratio**2 / (1 + ratio**2) / unevenness(information)[-1] ** 2
 
     def penalties(
         self,

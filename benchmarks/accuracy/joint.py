@@ -64,8 +64,8 @@ def _papers_best(frames: list[Array], throws: Sequence[Offset], truth: Array) ->
 
 def backgrounds(blanks: Iterable[Array]) -> Figures:
     """Errors are of the smoothed sky, in units of the smoothed background."""
-    empty, errors, kept, draws = [], [], [], np.random.default_rng(1)
-    for blank in blanks:
+    empty, short, errors, kept, draws = [], [], [], [], np.random.default_rng(1)
+    for number, blank in enumerate(blanks):
         inside, throw = ndimage.binary_erosion(np.isfinite(blank), iterations=12), random_throw(draws, 60, 80)
         y, x = ndimage.center_of_mass(inside)
         # As f/2, so that the positive beam and the background are on one scale.
@@ -74,9 +74,12 @@ def backgrounds(blanks: Iterable[Array]) -> Figures:
         nebula = bells(blank.shape, np.array([x, y, 2.5e4]), 22) + bells(blank.shape, knots, 4)
         sky = reconstruct(frame + chopped(nebula, throw, draws), throw).sky
         empty.append(np.std(smoothed(reconstruct(frame, throw).sky)[inside]))
+        near = random_throw(np.random.default_rng(number), 20, 47)
+        short.append(np.std(smoothed(reconstruct(frame, near).sky)[inside]))
         errors.append(np.std(smoothed(sky - nebula)[inside]))
         kept.append(np.nansum(sky[nebula > 0.2]) / nebula[nebula > 0.2].sum())
     yield "false sky in a blank field", np.mean(empty)
+    yield "the same under a short throw", np.mean(short)
     yield "error on a nebula", np.mean(errors)
     yield "share of the nebula's flux in the sky", np.mean(kept)
 

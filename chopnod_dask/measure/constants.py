@@ -16,7 +16,7 @@ class Constants:
     """The significance that a component needs where the sky around it is empty."""
     release: float = 2.7
     """The significance of the neighbouring components at which a component's penalty is halved."""
-    release_by_level: float = 0.85
+    release_by_level: float = 0.92
     """The factor on it for each coarser level, where a small bias moves much flux."""
     debiasing: float = 3.0
     """In the final rounds, the penalty on clear sources is divided by up to one more than this."""

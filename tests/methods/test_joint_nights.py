@@ -44,6 +44,21 @@ def test_a_background_is_not_sky_and_is_written_out():
     assert np.count_nonzero(unexplained > 2 * result.sky.max() + 1e-3) < 5
 
 
+def test_a_smooth_background_under_a_short_throw_is_not_sky():
+    """Its gradient is coherent over many cells, and so scatters far more than white bands predict."""
+    for seed in range(2):
+        wide = ndimage.gaussian_filter(noise(SHAPE, 1, seed), (30, 12))
+        sky = reconstruct(8 * wide / wide.std() + noise(SHAPE, 1), (24, 9)).sky
+        assert ndimage.gaussian_filter(sky, 4).max() < 0.4
+
+
+def test_bright_clouds_under_one_short_throw_get_no_pedestal_or_streaks():
+    sky, inner = 30 * np.maximum(ndimage.gaussian_filter(noise((290, 290), 1), 8), 0), np.s_[17:-17, 17:-17]
+    miss = reconstruct((chopped(sky, (9, 4)) + noise(sky.shape, 0.02, 5))[inner], (9, 4)).sky - sky[inner]
+    assert miss.mean() < 0.25 * sky.std()
+    assert miss.std() < 0.2 * sky.std()
+
+
 def test_a_nebula_is_not_background():
     nebula = stars(SHAPE, [(96, 96, 6000)], 12) + stars(SHAPE, [(90, 104, 400)], 2)
     results = [reconstruct(chopped(nebula, THROW, order=3) + sum(rough(seed)), THROW) for seed in range(4)]

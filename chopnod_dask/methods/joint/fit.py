@@ -89,7 +89,7 @@ class Fit:
 
         A null width is the robust scatter of a level's gradient, over the noise that C predicts for it.
         C treats each band as white, while a real background is coherent over many cells, so a wide
-        component's gradient scatters up to three times as much. This is an empirical null distribution.
+        component's gradient scatters several times as much. This is an empirical null distribution.
         Sky that is yet to be fitted widens it too, so no more is believed than the background can explain.
         """
         gradients, widths = analyse(self.gradient()[0], LEVELS), []
@@ -97,7 +97,7 @@ class Fit:
             local = resample(bounds[LEVELS + level], MAP_LEVELS[level], level)
             covered = local > min(usual, local.max()) / 2
             scores = gradients[level][covered] / np.sqrt(local[covered])
-            widths.append(float(np.clip(std_about_zero(scores), 1, np.sqrt(uneven))))
+            widths.append(float(np.clip(std_about_zero(scores), 1, uneven)))
         usual_contrast = median(contrast(resample(self.sky(), 0, 1), typical)[covered])
         return prior._replace(null_widths=tuple(widths), usual_contrast=usual_contrast)
 

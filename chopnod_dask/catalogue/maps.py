@@ -11,6 +11,7 @@ from typing import Any
 from ..core.beams import BeamPattern
 from ..core.errors import InputError
 from ..core.frame import Pixels
+from ..files.cached import Cached
 from ..files.images import InputFile, open_input
 from ..files.keywords import Keywords
 from ..files.product import FORMAT
@@ -43,6 +44,9 @@ def open_maps(path: Path, scratch: Path) -> Maps:
     images = {
         name: file.plane(planes[name]) for name in planes.keys() & {"SKY", "RESTORED", "NOISE", "MARGIN"}
     }
+    if file.is_zarr:
+        # Else each of a thousand apertures would decode a whole chunk.
+        images = {name: Cached(image) for name, image in images.items()}
     return Maps(
         name=str(path),
         keywords=file.keywords_of(planes["SKY"]),

@@ -1,0 +1,34 @@
+"""Many small reads of an image whose file can only be decoded in large chunks."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..core.box import Box
+from ..core.frame import Array, Pixels
+from ..graph.store import Piece, assemble
+from ..graph.tiling import Tiling
+from .pixels import Section, section_box
+
+_SIDE, _KEPT = 1024, 16
+"""Of the squares that are read and kept. That is 64 MiB in single precision."""
+
+
+class Cached:
+    """An image that keeps the parts of it that were last read."""
+
+    def __init__(self, pixels: Pixels) -> None:
+        self.shape = pixels.shape
+        self._tiling = tiling = Tiling(Box.of(pixels.shape), (_SIDE, _SIDE), (0, 0))
+
+        @lru_cache(maxsize=_KEPT)
+        def piece(number: int) -> Piece:
+            return Piece(tiling.cores[number], pixels[tiling.cores[number].slices])
+
+        self._piece = piece
+
+    def __getitem__(self, section: Section, /) -> Array:
+        box = section_box(section, self.shape)
+        return assemble(map(self._piece, self._tiling.touching(box)), box, np.empty(box.shape))

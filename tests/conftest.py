@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import warnings
@@ -6,6 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# For pytest's workers, whose idle BLAS threads would otherwise spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +83,6 @@ class Photometer:
         if maps.margin is not None:
             rows, columns = ((a - b) // 2 for a, b in zip(maps.sky.shape, maps.margin.shape, strict=True))
             self._wide = reader(maps.margin, (rows, columns))
-        self._scatter = self._random_apertures()
 
     def measure(self, x: float, y: float) -> Measurement:
         if not (found := self._sum(self._image, x, y)).area:
@@ -120,8 +120,9 @@ class Photometer:
             level = float(np.median(around)) if around.size else math.nan
         return Sum(float(weights @ (image[valid] - level)), level, float(weights.sum()), around.size)
 
-    def _random_apertures(self) -> float:
-        """Their standard deviation, in units of the noise map where there is one; NaN if too few fit."""
+    @cached_property
+    def _scatter(self) -> float:
+        """Of random apertures, in units of the noise map where there is one; NaN if too few fit."""
         rows, columns = self._maps.sky.shape
         inner, outer = self._ring or (0, 0)
         # Every trial would be cut by an edge, and such large ones are slow.

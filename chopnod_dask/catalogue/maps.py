@@ -41,12 +41,8 @@ def open_maps(path: Path, scratch: Path) -> Maps:
         raise InputError(f"{path}: is not an output of chopnod reconstruct, which photometry needs")
     if version > FORMAT:
         raise InputError(f"{path}: is from a newer release of chopnod_dask")
-    images = {
-        name: file.plane(planes[name]) for name in planes.keys() & {"SKY", "RESTORED", "NOISE", "MARGIN"}
-    }
-    if file.is_zarr:
-        # Else each of a thousand apertures would decode a whole chunk.
-        images = {name: Cached(image) for name, image in images.items()}
+    wanted = planes.keys() & {"SKY", "RESTORED", "NOISE", "MARGIN"}
+    images = {name: Cached(file.plane(planes[name])) for name in wanted}
     return Maps(
         name=str(path),
         keywords=file.keywords_of(planes["SKY"]),

@@ -1,4 +1,4 @@
-"""Many small reads of an image whose file can only be decoded in large chunks."""
+"""Many small reads of an image, each of which would otherwise open its file and decode a whole chunk."""
 
 from __future__ import annotations
 

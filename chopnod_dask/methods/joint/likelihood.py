@@ -34,11 +34,11 @@ class Likelihood:
 
     def __init__(self, model: FrameModel, patch: Patch, block: Block) -> None:
         self.model, self.box, self.planes, self._core = model, patch.box, patch.planes, block.core
-        self.bands = Bands(patch.planes[1])
+        self.bands, self._dtype = Bands(patch.planes[1]), patch.planes.dtype.name
 
     @property
     def operator(self) -> Operator:
-        return operator(self.model.optics, self.planes.dtype.name)
+        return operator(self.model.optics, self._dtype)
 
     def use(self, weights: Sequence[Array]) -> None:
         """Take these inverse variances, a map for each band."""
@@ -108,7 +108,7 @@ class Likelihood:
     @cached_property
     def _buffers(self) -> list[Array]:
         """For m·r and its reduction."""
-        return zeros(self.box.shape, (0, 1), self.planes.dtype.name)
+        return zeros(self.box.shape, (0, 1), self._dtype)
 
 
 def _residual(data: Array, displaced: Array, central: Array) -> Array:

@@ -24,8 +24,8 @@ class Constants:
     """The first rounds' added penalty on emission under displaced beams, per model variance and curvature."""
     crowding: float = 0.05
     """The share of active components at which a region's penalty is halved, in white noise."""
-    filled_contrast: float = 80.0
-    """The significance of a region's usual structure at which the floor under the penalty is half a σ."""
+    filled_contrast: float = 40.0
+    """The significance of a field's usual structure at which the floor under the penalty is half a σ."""
 
     # The noise
     sky_rejection: float = 3.0

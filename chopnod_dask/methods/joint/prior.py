@@ -65,7 +65,7 @@ class Prior(NamedTuple):
         """
         ratio = np.minimum(contrast(sky, information), self.usual_contrast) / CONSTANTS.filled_contrast
         # Beside an uneven background the widest components are held back enough already.
-        return ratio**2 / (1 + ratio**2) / unevenness(information)[-1] ** 2
+        return ratio**4 / (1 + ratio**4) / unevenness(information)[-1] ** 2
 
     def penalties(
         self,

@@ -97,14 +97,17 @@ class Plan:
             busy = math.ceil(len(self.tiling) / slots) * (self.fused * self.depth * frame + copy)
         return busy + self.stage_tasks * task_overhead(self.capacity.remote)
 
-    def round_stages(self, checkpoint_every: float = math.inf, measured: float = 0.0) -> int:
+    def round_stages(
+        self, checkpoint_every: float = math.inf, measured: float = 0.0, *, held: bool = False
+    ) -> int:
         """How many stages go into one graph, which bounds its size, its files and the wait for news.
 
-        `measured` is the seconds that a stage last took, which count where they exceed the estimate.
+        `measured` is the seconds that a stage last took, which replace the estimate.
+        If the stages are `held` in memory, only the last one writes files.
         """
         seconds = min(checkpoint_every, _ROUND_SECONDS)
-        limits = [seconds / max(self.stage_seconds, measured), _ROUND_TASKS / self.stage_tasks]
-        if not self.in_memory:
+        limits = [seconds / (measured or self.stage_seconds), _ROUND_TASKS / self.stage_tasks]
+        if not (self.in_memory or held):
             limits.append(_ROUND_BYTES / self._stage_bytes)
         return max(min(int(min(limits)), self.stages), 1)
 
@@ -119,12 +122,25 @@ class Plan:
     @property
     def in_memory(self) -> bool:
         """Whether arrays wait in memory between tasks, and not in scratch."""
-        room = min(_HELD_BYTES, self.capacity.memory * self.capacity.slots // 4)
-        return not self.capacity.remote and self._lasting_bytes + 2 * self._stage_bytes <= room
+        return not self.capacity.remote and self._lasting_bytes + 2 * self._stage_bytes <= self._room
+
+    def holds_stages(self, solves: int) -> bool:
+        """Whether one process has room for the states that pass between the stages of a graph."""
+        return 2 * solves * self._stage_bytes * self._overlap <= self._room
 
     @property
     def scratch_bytes(self) -> int:
-        return 0 if self.in_memory else self._lasting_bytes + 2 * self.round_stages() * self._stage_bytes
+        """At most, which is on a machine so fast that time does not limit a graph."""
+        stages = self.round_stages(measured=_ROUND_SECONDS / self.stages)
+        return 0 if self.in_memory else self._lasting_bytes + 2 * stages * self._stage_bytes
+
+    @property
+    def _room(self) -> int:
+        return min(_HELD_BYTES, self.capacity.memory * self.capacity.slots // 4)
+
+    @property
+    def _overlap(self) -> float:
+        return math.prod(self.tiling.largest_block) / math.prod(self.tiling.tile)
 
     @property
     def _state_bytes(self) -> int:
@@ -137,9 +153,8 @@ class Plan:
     @property
     def _lasting_bytes(self) -> int:
         """The blocks of data, the residuals and the sky."""
-        overlap = math.prod(self.tiling.largest_block) / math.prod(self.tiling.tile)
-        pixels = self.data_pixels * (overlap * self.method.patch_planes + 1) + 3 * self.tiling.domain.area
-        return int(pixels * np.dtype(self.method.dtype).itemsize)
+        pixels = self.data_pixels * (self._overlap * self.method.patch_planes + 1)
+        return int((pixels + 3 * self.tiling.domain.area) * np.dtype(self.method.dtype).itemsize)
 
     def lines(self) -> list[str]:
         tiling, (down, across) = self.tiling, self.tiling.counts

@@ -122,6 +122,11 @@ class Runner:
         return self.client is not None
 
     @property
+    def one_process(self) -> bool:
+        """Whether all tasks now run in one process, so that their results need not travel."""
+        return self.client is None or len(self.client.nthreads()) == 1
+
+    @property
     def capacity(self) -> Capacity:
         return Capacity(self.slots, self.memory, self.remote, self.team)
 

@@ -148,8 +148,11 @@ class Solve:
             for tile, part in enumerate(parts)
         ]
 
-    def add_round(self, graph: Graph, stages: int, substore: Store) -> list[TaskRef]:
-        """The tasks of the next few stages, and the references to each tile's state after them."""
+    def add_round(self, graph: Graph, stages: int, substore: Store, *, held: bool) -> list[TaskRef]:
+        """The tasks of the next few stages, and the references to each tile's state after them.
+
+        The states on the way may be `held` in memory. If those are lost, Dask computes them again.
+        """
         states: list[Any] = self.states
         end = min(self.done + stages * self.plan.fused, self.method.iterations)
         for start in range(self.done, end, self.plan.fused):
@@ -159,8 +162,9 @@ class Solve:
                 blocks = [List(graph.add("overlap", tasks.overlap, *pair)) for pair in pairs]
             totals = self._add_sums(graph, blocks) if self.plan.shares_sums else None
             iterations = range(start, min(start + self.plan.fused, end))
+            store = Store(None) if held and iterations.stop < end else substore
             states = [
-                self._add_step(graph, tile, own, blocks[tile], totals, iterations, substore)
+                self._add_step(graph, tile, own, blocks[tile], totals, iterations, store)
                 for tile, own in enumerate(states)
             ]
         return states
@@ -258,21 +262,22 @@ def iterate(
         while not report(before + sum(solve.done for solve in solves)):
             if not (active := [solve for solve in solves if solve.done < plan.method.iterations]):
                 break
-            stages = max(plan.round_stages(interval, stage_seconds) // len(solves), 1)
+            held = plan.holds_stages(len(active)) and context.runner.one_process
+            stages = max(plan.round_stages(interval, stage_seconds, held=held) // len(solves), 1)
             if checkpoint and checkpoint.due(within=stages * len(active) * stage_seconds):
                 for solve in active:
                     solve.save(context)
             started = time.monotonic()
-            _advance(context, active, stages)
+            _advance(context, active, stages, held=held)
             stage_seconds = (time.monotonic() - started) / (stages * len(active))
 
 
-def _advance(context: Context, solves: Sequence[Solve], stages: int) -> None:
+def _advance(context: Context, solves: Sequence[Solve], stages: int, *, held: bool) -> None:
     """Take each solve through some stages, in one graph."""
     graph, count = Graph(context.plan.threads(len(solves))), len(context.plan.tiling)
     substores = [solve.store.substore() for solve in solves]
     pairs = list(zip(solves, substores, strict=True))
-    wanted = [state for solve, substore in pairs for state in solve.add_round(graph, stages, substore)]
+    wanted = [state for solve, store in pairs for state in solve.add_round(graph, stages, store, held=held)]
     states = context.runner.compute(graph, wanted)
     for n, (solve, substore) in enumerate(pairs):
         solve.accept(states[n * count : (n + 1) * count], substore)

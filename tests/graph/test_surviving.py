@@ -10,7 +10,7 @@ import subprocess
 import numpy as np
 import pytest
 from astropy.io import fits
-from distributed import SchedulerPlugin
+from distributed import Client, LocalCluster, SchedulerPlugin
 from processes import command, run, running, until
 from scenes import THROWS, clouds, frames_of, off, sky_of, write_frames
 
@@ -107,7 +107,19 @@ def test_a_full_disk_leaves_the_checkpoint_usable(killed, tmp_path):
         subprocess.run(["umount", "-l", tmp_path], check=True)
 
 
-def test_a_killed_worker_changes_nothing(client, tmp_path):
+@pytest.fixture(params=["two workers", "one worker"])
+def workers(request):
+    """A lone worker holds states in its memory, which are lost with it."""
+    if request.param == "two workers":
+        yield request.getfixturevalue("client")
+        return
+    details = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, **details) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_a_killed_worker_changes_nothing(workers, tmp_path):
+    client, count = workers, len(workers.nthreads())
     frames, options = frames_of(clouds((100, 100)), THROWS[:2]), {"method": "cg", "iterations": 40}
     victim = next(iter(client.run(os.getpid).values()))
 
@@ -125,7 +137,7 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
         sky = sky_of(frames, THROWS[:2], client=client, tile=50, scratch=tmp_path, **options)
     finally:
         client.cluster.scheduler.remove_plugin("killer")
-    client.wait_for_workers(2)
+    client.wait_for_workers(count)
     assert victim not in client.run(os.getpid).values()
     np.testing.assert_array_equal(sky, sky_of(frames, THROWS[:2], tile=50, **options))
 

@@ -145,7 +145,7 @@ class Joint(Method):
                 gradient, misfit = fit.gradient()
                 fit.descend(gradient, iteration)
             misfits.append(misfit * self.unit**2)
-        fit.state.repack(state, block.core)
+        fit.state.repack(state, block.core, reweighted=any(map(_reweighs, iterations)))
         return state, misfits
 
     def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:

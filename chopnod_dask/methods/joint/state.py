@@ -50,13 +50,14 @@ class State(NamedTuple):
     def packed(self) -> Array:
         return pack([each for maps in self for each in maps], self.coefficients[0].shape)
 
-    def repack(self, planes: Array, part: Box) -> None:
+    def repack(self, planes: Array, part: Box, *, reweighted: bool) -> None:
         """Bring a box of the planes from which this state was unpacked up to date."""
         maps = [each for maps in self for each in maps]
         levels = tuple(_level(each, planes.shape[1]) for each in maps)
-        for each, level, view in zip(maps, levels, _views(planes[:, *part.slices], levels), strict=True):
+        changed = maps if reweighted else self.coefficients + self.ahead
+        for each, level, view in zip(changed, levels, _views(planes[:, *part.slices], levels), strict=False):
             if level:
-                view[...] = each[on_level(part, level).slices].reshape(view.shape)
+                _runs(view)[...] = _runs(each[on_level(part, level).slices].reshape(view.shape))
 
     def weights_of(self, slot: int, box: Box) -> list[Array]:
         """Views of one frame's maps."""
@@ -89,16 +90,22 @@ def pack(maps: Sequence[Array], shape: Shape) -> Array:
     planes = np.empty((plane_count(levels), *shape), maps[0].dtype)
     planes[-1] = 0
     for each, view in zip(maps, _views(planes, levels), strict=True):
-        view[...] = each.reshape(view.shape)
+        _runs(view)[...] = _runs(each.reshape(view.shape))
     return planes
 
 
 def unpack(planes: Array, levels: tuple[int, ...]) -> list[Array]:
     """The maps, from contiguous planes. Those on level 0 are whole planes, which are not copied."""
-    views = (
-        view.copy() if level else view for view, level in zip(_views(planes, levels), levels, strict=True)
-    )
-    return [view.reshape(len(view) * view.shape[1], -1) for view in views]
+    maps = []
+    for view, level in zip(_views(planes, levels), levels, strict=True):
+        own = _runs(view).copy().view(planes.dtype) if level else view
+        maps.append(own.reshape(planes.shape[1] >> level, -1))
+    return maps
+
+
+def _runs(cells: Array) -> Array:
+    """Each row of a square as one item, which NumPy copies twice as fast as so few pixels."""
+    return cells.view(f"V{cells.shape[-1] * cells.itemsize}")
 
 
 def _views(planes: Array, levels: tuple[int, ...]) -> Iterator[Array]:

@@ -37,7 +37,9 @@ _HELD_BYTES = 2**31
 _TEAM_GAIN = 0.8
 """n threads that share a task are about n to this power times as fast as one."""
 _COPY_COST = 0.2
-"""Nanoseconds for each byte of state that a task gathers and hands on."""
+"""Nanoseconds for each byte of state that a task gathers."""
+_WRITE_COST = 1.0
+"""The same for each byte that it writes to scratch."""
 
 
 @dataclass(frozen=True)
@@ -86,16 +88,21 @@ class Plan:
     @property
     def stage_seconds(self) -> float:
         """A rough estimate, good for comparing plans."""
-        area, slots = math.prod(self.tiling.largest_block), self.capacity.slots
-        copy = area * self._state_bytes * _COPY_COST * 1e-9 * (1 + self.shares_sums + self.capacity.remote)
-        copy += area * self.method.setup_cost * 1e-9
+        area, slots = self.tiling.mean_area, self.capacity.slots
+        gather = self._state_bytes * _COPY_COST * (1 + self.shares_sums) + self.method.setup_cost
+        held = self.in_memory or (slots == 1 and self.holds_stages(1))
+        write = 0 if held else self._state_bytes * _WRITE_COST
+        copy = (area * gather + math.prod(self.tiling.tile) * write) * 1e-9
         frame = area * self.method.cost * 1e-9 / self.threads() ** _TEAM_GAIN
         if self.apart:
             busy = math.ceil(len(self.tiling) * self.depth / slots) * (frame + copy)
             busy += math.ceil(len(self.tiling) / slots) * self.depth * copy
         else:
             busy = math.ceil(len(self.tiling) / slots) * (self.fused * self.depth * frame + copy)
-        return busy + self.stage_tasks * task_overhead(self.capacity.remote)
+        scheduling = self.stage_tasks * task_overhead(self.capacity.remote)
+        # While other tiles are ready to run, the workers do not wait for the scheduler.
+        queued = len(self.tiling) > slots and not (self.shares_sums or self.apart)
+        return max(busy, scheduling) if queued else busy + scheduling
 
     def round_stages(
         self, checkpoint_every: float = math.inf, measured: float = 0.0, *, held: bool = False
@@ -114,9 +121,8 @@ class Plan:
     @property
     def task_bytes(self) -> int:
         method = self.method
-        planes = (
-            self.depth * (method.patch_planes + self.apart) + 4 * method.state_planes + method.work_planes
-        )
+        planes = self.depth * (method.patch_planes + method.frame_planes + self.apart) + method.work_planes
+        planes += (2 if method.in_place and not self.apart else 4) * method.state_planes
         return math.prod(self.tiling.largest_block) * planes * np.dtype(method.dtype).itemsize
 
     @property
@@ -140,7 +146,7 @@ class Plan:
 
     @property
     def _overlap(self) -> float:
-        return math.prod(self.tiling.largest_block) / math.prod(self.tiling.tile)
+        return self.tiling.mean_area * len(self.tiling) / self.tiling.domain.area
 
     @property
     def _state_bytes(self) -> int:
@@ -186,7 +192,7 @@ def make_plan(
         tile = Box.of(wanted).aligned(method.cell).shape
         for apart in modes:
             for fused in _fusions(method, tile, domain, apart=apart):
-                tiling = Tiling(domain, tile, (fused * method.reach[0], fused * method.reach[1]))
+                tiling = Tiling(domain, tile, method.reach_of(fused))
                 plan = Plan(method, capacity, shape, tiling, deepest, pixels, fused, apart)
                 if fused > 1 and plan.stage_seconds > resources.checkpoint_every / _STAGES_TO_A_CHECKPOINT:
                     break
@@ -218,7 +224,7 @@ def _tile_shapes(domain: Box, method: Method, resources: Resources, slots: int) 
         fewest = math.ceil(domain.area / largest / min(max(slots / _EASY_SLOTS, 1), 16))
         # Below this side a block is mostly overlap, and smaller tiles save little memory.
         smallest = max(*method.reach, 64)
-        counts = {fewest, *(math.ceil(fewest / slots) * slots * 2**n for n in range(12))}
+        counts = {fewest, *(math.ceil(fewest * 2 ** (n / 2) / slots) * slots for n in range(24))}
         counts |= {fewest * 2**n for n in range(slots.bit_length())}
         for count in sorted(c for c in counts if c == fewest or domain.area / c >= smallest**2):
             square = math.sqrt(count * rows / columns)
@@ -230,7 +236,11 @@ def _fusions(method: Method, tile: Shape, domain: Box, *, apart: bool) -> list[i
     """The numbers of iterations that one task might take. The overlap stays within the next tile."""
     if apart or (method.needs_sums and tile != domain.shape):
         return [1]
-    axes = zip(tile, domain.shape, method.reach, strict=True)
-    most = min([method.iterations, *(side // reach for side, whole, reach in axes if side < whole and reach)])
-    counts = (min(2**n, method.iterations) for n in range((method.iterations - 1).bit_length() + 1))
-    return [count for count in counts if count <= max(most, 1)]
+
+    def fits(count: int) -> bool:
+        axes = zip(tile, domain.shape, method.reach_of(count), strict=True)
+        return all(reach <= side or side >= whole for side, whole, reach in axes)
+
+    powers = range(method.iterations.bit_length() + 1)
+    counts = {min(factor * 2**n, method.iterations) for factor in (1, 3) for n in powers}
+    return [count for count in sorted(counts) if count == 1 or fits(count)]

@@ -49,6 +49,12 @@ class Tiling:
         )
         return rows, columns
 
+    @property
+    def mean_area(self) -> float:
+        """Of a block, roughly. Those at the domain's edges have less overlap."""
+        axes = zip(self.halo, self.counts, self.domain.shape, strict=True)
+        return math.prod(min((whole + 2 * halo * (count - 1)) / count, whole) for halo, count, whole in axes)
+
     def touching(self, box: Box) -> list[int]:
         """The tiles whose cores share a pixel with the box."""
         shared = box.overlap(self.domain).within(self.domain)

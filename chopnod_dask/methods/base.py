@@ -126,6 +126,8 @@ class Method(ABC):
     patch_planes: int = 1
     work_planes: int = 6
     """Temporary images of a block's size that a task holds, beside the patches and copies of the state."""
+    frame_planes: int = 0
+    """The same for each frame."""
     needs_sums: bool = False
     """Whether each iteration starts from the total of `measure` over all tiles."""
     tileable: bool = True
@@ -193,6 +195,10 @@ class Method(ABC):
         offers = [self.propose(block.only(number), state, sums, iteration) for number, _ in block.layout]
         proposals = [proposal for proposal, _ in offers]
         return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
+
+    def reach_of(self, count: int) -> Shape:
+        """How far so many consecutive iterations look, at most."""
+        return count * self.reach[0], count * self.reach[1]
 
     def needed(self, block: Block, iterations: range) -> Block:
         """The part of a block on which its core depends in these iterations."""

@@ -10,6 +10,7 @@ from chopnod_dask import reconstruct
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
+from chopnod_dask.graph import plan
 from chopnod_dask.kernels.pyramid import analyse, resample, synthesise
 from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.method import build
@@ -80,12 +81,14 @@ def test_a_block_cut_from_packed_planes_holds_its_part_of_each_map(levels):
         np.testing.assert_array_equal(part, whole[32 >> level :, 32 >> level :])
 
 
-@pytest.mark.parametrize("turned", [False, True])
-def test_tiles_change_no_bit_of_a_strip_that_is_longer_than_their_overlap(turned):
+@pytest.mark.parametrize(("turned", "fused", "errors"), [(False, 1, 0), (True, 1, 0), (False, 3, 2)])
+def test_tiles_change_no_bit_of_a_strip_longer_than_their_overlap(turned, fused, errors, monkeypatch):
+    monkeypatch.setattr(plan, "_fusions", lambda *_, **__: [fused])
     shape = (40, 1500)
     frame = chopped(star_field(shape, 60), (12.4, 5)) + noise(shape, 0.02) + np.sin(np.arange(1500) / 70)
     frame, throw = (frame.T, (5, 12.4)) if turned else (frame, (12.4, 5))
-    whole, tiled = (reconstruct(frame, throw, iterations=23, tile=tile, errors=2) for tile in (2000, 400))
+    options = {"iterations": 23, "parallel": "tiles", "errors": errors}
+    whole, tiled = (reconstruct(frame, throw, tile=tile, **options) for tile in (2000, 400))
     for name in "sky", "restored", "noise", "error":
         np.testing.assert_array_equal(getattr(tiled, name), getattr(whole, name))
     np.testing.assert_array_equal(tiled.backgrounds[0], whole.backgrounds[0])

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -65,10 +67,11 @@ class Joint(Method):
 
     cell = CELL
     patch_planes = 2
-    work_planes = 14
+    work_planes = 11
+    frame_planes = 6
     in_place = shares_rows = True
-    cost = 7.0
-    setup_cost = 15.0
+    cost = 8.0
+    setup_cost = 7.0
     remedy = "check the throw and the residual; if wide emission went into BACKGROUND, try --background 0"
     measured = ("beam_error",)
 
@@ -119,19 +122,30 @@ class Joint(Method):
         state.coefficients[0] = rest
         return state._replace(ahead=state.coefficients).packed()
 
+    def reach_of(self, count: int) -> Shape:
+        reweightings = math.ceil(count / CONSTANTS.period)
+        plain = np.add(*self._step_reaches)
+        rows, columns = (count * plain + reweightings * np.maximum(self.reach - plain, 0)).tolist()
+        return rows, columns
+
     def needed(self, block: Block, iterations: range) -> Block:
         whole = Box.of(block.box.shape)
         if block.core == whole or any(_reweighs(self.earlier + n) for n in iterations):
             return block
-        # A plain step needs the bands' cells that its components' beams touch, and the sky that these see.
-        beams = np.max(
-            [(0, 0), *(operator(m.optics, self.dtype).reach for m in self.models.values())], axis=0
-        )
-        window = block.core
-        for _ in iterations:
-            data = window.grown(tuple((beams + _SPLINE + CELL).tolist())).aligned(CELL).grown((CELL, CELL))
-            window = data.grown(tuple((beams + _SPLINE).tolist())).aligned(CELL)
+        to_data, to_sky = self._step_reaches
+        reach = len(iterations) * (to_data + to_sky)
+        window, data = (block.core.grown(tuple(each.tolist())) for each in (reach, reach - to_sky))
         return block.cropped(window.overlap(whole), data)
+
+    @cached_property
+    def _step_reaches(self) -> tuple[Array, Array]:
+        """From the components to the data that a plain step needs, and from these to the sky that they see.
+
+        The data are those under the kernels of the bands' cells that the components' beams touch.
+        """
+        reaches = (operator(model.optics, self.dtype).reach for model in self.models.values())
+        beams = -(-(np.max([(0, 0), *reaches], axis=0) + _SPLINE) // CELL) * CELL
+        return beams + 2 * CELL, beams
 
     def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
         iterations = range(self.earlier + first, self.earlier + first + count)

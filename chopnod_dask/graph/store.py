@@ -24,6 +24,7 @@ from numpy.typing import DTypeLike
 from ..core.box import Box, Shape
 from ..core.errors import RunError, writing
 from ..core.frame import Array
+from ..kernels.team import copy
 
 _MADV_POPULATE_READ = 22
 _BAND_ROWS = 256
@@ -107,7 +108,10 @@ def assemble(pieces: Iterable[Piece], box: Box, out: Array) -> Array:
     for piece in pieces:
         if (shared := piece.box.overlap(box)).area:
             source = load(piece.kept, whole=shared == piece.box)
-            out[..., *shared.within(box).slices] = source[..., *shared.within(piece.box).slices]
+            for plane in np.ndindex(out.shape[:-2]):
+                copy(
+                    source[*plane, *shared.within(piece.box).slices], out[*plane, *shared.within(box).slices]
+                )
     return out
 
 

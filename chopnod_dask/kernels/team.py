@@ -53,12 +53,25 @@ def pixelwise(formula: Callable[..., Array], *images: Array) -> Array:
     """`formula(*images)`, a few rows at a time. The result has the shape and type of the first image."""
     if images[0].size <= _CACHED_PIXELS:
         return formula(*images)
-    out, step = np.empty_like(images[0]), max(_CACHED_PIXELS // images[0].shape[1], 1)
+    return assign(np.empty_like(images[0]), formula, *images)
+
+
+def assign(out: Array, formula: Callable[..., Array], *images: Array) -> Array:
+    """The same, into `out`, which may be one of the images."""
+    if out.size <= _CACHED_PIXELS:
+        out[...] = formula(*images)
+        return out
+    step = max(_CACHED_PIXELS * len(out) // out.size, 1)
 
     def fill(top: int, bottom: int) -> None:
         for start in range(top, bottom, step):
             rows = slice(start, min(start + step, bottom))
             out[rows] = formula(*(image[rows] for image in images))
 
-    share_rows(fill, out.shape)
+    share_rows(fill, (len(out), out.size // len(out)))
     return out
+
+
+def copy(source: Array, out: Array) -> Array:
+    """`out[...] = source`, shared along the first axis."""
+    return assign(out, np.asarray, source)

@@ -98,14 +98,11 @@ def _stand_out(image: Array) -> Array:
     means = _robust_mean(image)
     # A lone bad row is no filament, so it is dropped before bands of rows are looked for.
     even = np.median([np.roll(means, step) for step in (-1, 0, 1)], axis=0) - np.median(means)
-    limit, suspect = (
-        CONSTANTS.threshold * std_about_zero(np.diff(means)) / np.sqrt(2),
-        np.zeros(len(means), bool),
-    )
+    limit = CONSTANTS.threshold * std_about_zero(np.diff(means)) / np.sqrt(2)
+    suspect = np.zeros(len(means), bool)
     for box in (np.ones(rows) for rows in (3, 7) if rows < len(means)):
-        suspect |= (
-            np.convolve(np.abs(np.convolve(even, box, "same")) > limit * len(box) ** 0.5, box, "same") > 0
-        )
+        centres = np.abs(np.convolve(even, box, "same")) > limit * len(box) ** 0.5
+        suspect |= np.convolve(centres, box, "same") > 0
     return suspect
 
 
@@ -115,9 +112,8 @@ def _robust_mean(values: Array) -> Array:
     ordered = np.sort(values, axis=-1)
     middle = sum(np.take_along_axis(ordered, index, -1) for index in ((counts - 1) // 2, counts // 2)) / 2
     limit = 2 * std_about_zero(values - middle)
-    mean = middle + np.nansum(np.clip(values - middle, -limit, limit), -1, keepdims=True) / np.maximum(
-        counts, 1
-    )
+    pulls = np.nansum(np.clip(values - middle, -limit, limit), -1, keepdims=True)
+    mean = middle + pulls / np.maximum(counts, 1)
     return np.where(counts >= _FEWEST, mean, 0)[..., 0]
 
 

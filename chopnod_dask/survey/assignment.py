@@ -30,7 +30,10 @@ from .field import Field
 from .folder import Record, SurveyFolder
 from .thumbnail import data_thumbnail, sky_thumbnail
 
-_MOST_PIXELS, _BYTES_A_PIXEL = 4096**2, 64
+_MOST_PIXELS = 4096**2
+"""A larger field would keep one thread busy for many minutes, while the others may have nothing left."""
+_BYTES_A_PIXEL = 64
+"""Of a thread's memory. A field that needs more goes into tiles in scratch, which all workers can share."""
 _PATIENCE = 900.0
 """Seconds to wait for an earlier try of the field, such as one on a worker that is retiring."""
 _FITS_BLOCK = 2880
@@ -75,9 +78,8 @@ class Assignment:
         except Exception:
             return False  # The reconstruction will give the reason.
         tile, pixels = self.field.options.resources.tile, sum(map(math.prod, shapes))
-        return pixels > min(_MOST_PIXELS, memory // _BYTES_A_PIXEL) or max(map(max, shapes)) > (
-            tile or math.inf
-        )
+        tiled = tile is not None and max(map(max, shapes)) > tile
+        return tiled or pixels > min(_MOST_PIXELS, memory // _BYTES_A_PIXEL)
 
     def foreseen_fault(self) -> str | None:
         """Why it would fail, as far as its options and its files' headers show."""

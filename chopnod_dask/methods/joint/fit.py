@@ -10,7 +10,7 @@ from ...core.frame import Array
 from ...kernels.descent import descend
 from ...kernels.pyramid import analyse, resample, synthesise
 from ...kernels.smooth import blur, dilate
-from ...kernels.team import pixelwise, share_rows
+from ...kernels.team import assign, pixelwise, share_rows
 from ...measure.constants import CONSTANTS
 from ...measure.robust import median, std_about_zero
 from .likelihood import Likelihood
@@ -92,13 +92,14 @@ class Fit:
         component's gradient scatters several times as much. This is an empirical null distribution.
         Sky that is yet to be fitted widens it too, so no more is believed than the background can explain.
         """
-        gradients, widths = analyse(self.gradient()[0], LEVELS), []
+        gradients, widths, covers = analyse(self.gradient()[0], LEVELS), [], []
         for level, (usual, uneven) in enumerate(zip(typical, unevenness(typical), strict=True)):
             local = resample(bounds[LEVELS + level], MAP_LEVELS[level], level)
             covered = local > min(usual, local.max()) / 2
+            covers.append(covered)
             scores = gradients[level][covered] / np.sqrt(local[covered])
             widths.append(float(np.clip(std_about_zero(scores), 1, uneven)))
-        usual_contrast = median(contrast(resample(self.sky(), 0, 1), typical)[covered])
+        usual_contrast = median(contrast(resample(self.sky(), 0, 1), typical)[covers[-1]])
         return prior._replace(null_widths=tuple(widths), usual_contrast=usual_contrast)
 
     def reweigh_sky(
@@ -112,22 +113,28 @@ class Fit:
         final = iteration >= (CONSTANTS.rounds - FINAL_ROUNDS) * CONSTANTS.period
         sky, uneven = resample(self.sky(), 0, 1), unevenness(typical)
         penalties = prior.penalties(self.state.coefficients, informations, uneven, final=final)
-        floor = prior.floor(sky, typical)
+        floors = prior.floors(sky, typical)
         # A bright source's first, rough shape could be trimmed by the negative beams of ghosts, which would
         # then stay. So the penalty under displaced beams starts high and falls (a continuation method).
-        beams = blur(bounds[-2] / np.maximum(bounds[-1], _TINY), 1)
-        beams = np.maximum(beams - _FILLED * blur(sky, 1), 0)
-        beams *= CONSTANTS.ghost_penalty * _early_error(iteration) ** 2
+        beams = blur(pixelwise(_ratio, *bounds[-2:]), 1)
+        strength = CONSTANTS.ghost_penalty * _early_error(iteration) ** 2
+        beams = pixelwise(lambda b, s: strength * np.maximum(b - _FILLED * s, 0), beams, blur(sky, 1))
         for level, (step, curvature) in enumerate(zip(self.state.steps, bounds, strict=False)):
             on = MAP_LEVELS[level]
-            added = curvature * resample(beams, 1, on)
-            added += np.sqrt(informations[level]) * resample(
-                floor * 4.0 ** (level + 1 - LEVELS), LEVELS - 1, on
-            )
-            np.add(penalties[level], resample(added, on, level), out=self.state.penalties[level])
+            ghosts, floor = resample(beams, 1, on), resample(floors[level], LEVELS - 1, on)
+            added = pixelwise(_added_penalty, curvature, ghosts, informations[level], floor)
+            assign(self.state.penalties[level], np.add, penalties[level], resample(added, on, level))
             # What no beam sees stays as it is. Dilating covers the tails of what they do see.
-            step[...] = (curvature > 0) * _STRETCH / np.maximum(dilate(curvature), _TINY)
+            assign(step, lambda own, near: (own > 0) * _ratio(_STRETCH, near), curvature, dilate(curvature))
         self._steps = []
+
+
+def _ratio(top: Array | float, bottom: Array) -> Array:
+    return top / np.maximum(bottom, _TINY)
+
+
+def _added_penalty(curvature: Array, ghosts: Array, information: Array, floor: Array) -> Array:
+    return curvature * ghosts + np.sqrt(information) * floor
 
 
 def _weighted_size(image: Array, weights: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...core.beams import Beam, BeamPattern, Offset
 from ...core.box import Box, Shape
 from ...core.frame import Array
 from ...kernels.filters import TAPS, Filters, filtered
+from ...kernels.team import assign
 
 LARGEST_SHIFT = 6
 """Pixels by which a beam may be found to lie from where the throw puts it."""
@@ -135,11 +136,14 @@ class Operator:
         # The beams are summed first, so that adding frames here or in separate tasks rounds alike.
         summed = np.zeros(wide.shape, total.dtype)
         for (dy, dx), share in zip(steps, shares, strict=True):
-            summed[Box.of(image.shape, (own.top - dy, own.left - dx)).within(wide).slices] += (
-                float(share) * image
-            )
+            part = summed[Box.of(image.shape, (own.top - dy, own.left - dx)).within(wide).slices]
+            assign(part, partial(_add_scaled, float(share)), part, image)
         shared = wide.overlap(Box.of(total.shape))
-        total[shared.slices] += summed[shared.within(wide).slices]
+        assign(total[shared.slices], np.add, total[shared.slices], summed[shared.within(wide).slices])
+
+
+def _add_scaled(factor: float, total: Array, image: Array) -> Array:
+    return total + factor * image
 
 
 @lru_cache(maxsize=256)

@@ -55,8 +55,8 @@ class Prior(NamedTuple):
             * self.smoothing ** (fineness / 2)
         )
 
-    def floor(self, sky: Array, information: Sequence[float]) -> Array:
-        """What is added to the widest components' threshold and never released, as a map on their level.
+    def floors(self, sky: Array, information: Sequence[float]) -> list[Array]:
+        """What is added to each level's threshold and never released, as maps on the last level.
 
         In a field that is full of bright structure, every penalty is released, and nothing would remove the
         streaks along the throw that the data cannot see. The iterations build those in proportion to the
@@ -65,7 +65,9 @@ class Prior(NamedTuple):
         """
         ratio = np.minimum(contrast(sky, information), self.usual_contrast) / CONSTANTS.filled_contrast
         # Beside an uneven background the widest components are held back enough already.
-        return ratio**4 / (1 + ratio**4) / unevenness(information)[-1] ** 2
+        widest = ratio**4 / (1 + ratio**4) / unevenness(information)[-1] ** 2
+        # In proportion to a component's area, so that stars keep their flux.
+        return [widest / 4 ** (LEVELS - 1 - level) for level in range(LEVELS)]
 
     def penalties(
         self,

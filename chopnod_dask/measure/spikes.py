@@ -59,7 +59,7 @@ def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
     image = (frame.read(box.grown((1, 1))) / noise).astype(np.float32)
     # Holes count as high and low in turn, so that the median along their edge comes from the data.
     rows, columns = np.ogrid[box.top - 1 : box.bottom + 1, box.left - 1 : box.right + 1]
-    neutral = np.where((rows + columns) % 2, np.float32(np.inf), np.float32(-np.inf))
+    neutral = np.where((rows % 2 > 0) ^ (columns % 2 > 0), np.float32(np.inf), np.float32(-np.inf))
     level = median_filter(np.where(np.isnan(image), neutral, image), 1)
     return image[1:-1, 1:-1], np.where(np.isinf(level), image, level)[1:-1, 1:-1]
 

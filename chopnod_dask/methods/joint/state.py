@@ -15,6 +15,7 @@ import numpy as np
 from ...core.box import Box, Shape
 from ...core.frame import Array
 from ...kernels.pyramid import synthesise
+from ...kernels.team import copy
 from ...measure.scales import BAND_LEVELS, CELL
 
 LEVELS = 5
@@ -57,7 +58,7 @@ class State(NamedTuple):
         changed = maps if reweighted else self.coefficients + self.ahead
         for each, level, view in zip(changed, levels, _views(planes[:, *part.slices], levels), strict=False):
             if level:
-                _runs(view)[...] = _runs(each[on_level(part, level).slices].reshape(view.shape))
+                copy(_runs(each[on_level(part, level).slices].reshape(view.shape)), _runs(view))
 
     def weights_of(self, slot: int, box: Box) -> list[Array]:
         """Views of one frame's maps."""
@@ -98,7 +99,9 @@ def unpack(planes: Array, levels: tuple[int, ...]) -> list[Array]:
     """The maps, from contiguous planes. Those on level 0 are whole planes, which are not copied."""
     maps = []
     for view, level in zip(_views(planes, levels), levels, strict=True):
-        own = _runs(view).copy().view(planes.dtype) if level else view
+        own = np.empty(view.shape, view.dtype) if level else view
+        if level:
+            copy(_runs(view), _runs(own))
         maps.append(own.reshape(planes.shape[1] >> level, -1))
     return maps
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.frame import Array
 from ...measure.constants import CONSTANTS
 from ...measure.scales import BAND_LEVELS, FREEDOM
-from .likelihood import Likelihood
+from .likelihood import BEAM_BANDS, Likelihood
 from .optics import LARGEST_SHIFT, Aberration, Optics
 
 # Each in the order of an Aberration's fields.
@@ -15,8 +15,6 @@ _IDEAL = np.array(Aberration())
 _LEAST = np.array([-LARGEST_SHIFT, -LARGEST_SHIFT, 0.2, -1.0, -1.0])
 _MOST = np.array([LARGEST_SHIFT, LARGEST_SHIFT, 1.6, 5.0, 5.0])
 """What the operator's filters can represent."""
-_FINE_BANDS = 3
-"""Those in which a beam's errors are clear of the background."""
 
 
 def refine_optics(term: Likelihood, sky: Array) -> Optics:
@@ -71,7 +69,7 @@ def refine_beam_error(term: Likelihood, residual: Array, displaced: Array) -> fl
     misses, beams = bands.energies(residual), bands.energies(displaced)
     # The present value counts as much as a few cells, so it stays where no beam is bright.
     total = count = 10.0
-    for band in range(_FINE_BANDS):
+    for band in range(BEAM_BANDS):
         noise, cell = model.variances[band], 2 ** BAND_LEVELS[band]
         excess = bands.local_variance(misses[band], band) - noise
         shrinkage = sum(

@@ -23,6 +23,9 @@ from .state import LEVELS, MAP_LEVELS, SplitSky, zeros
 
 _LOCAL_LEVEL = 4
 """The local noise is taken over about two cells of this level, which is more than a star fills."""
+BEAM_BANDS = 3
+"""The finest bands, in which a beam's errors are clear of the background."""
+_TINY = 1e-20
 
 
 class Likelihood:
@@ -74,9 +77,24 @@ class Likelihood:
             usual = CONSTANTS.local_tolerance * max(model.residual_variances[band], model.variances[band])
             variance = np.clip(bands.local_variance(misses, band, _LOCAL_LEVEL) / usual, 1, limit)
             variance *= model.variances[band]
-            variance += beam_error**2 * bands.local_variance(beams, band)
+            errors = self._beam_errors(misses, beams, band, usual, beam_error)
+            variance += errors * bands.local_variance(beams, band)
             weights.append(1 / variance)
         return weights
+
+    def _beam_errors(
+        self, misses: Array, beams: Array, band: int, usual: float, least: float
+    ) -> Array | float:
+        """The squared beam error at each place, raised where a beam leaves more in the residual.
+
+        The optics are one set for the frame, fitted to its brightest source. Elsewhere a beam may lie a
+        pixel or two off, and the bright half of what it leaves would become a ghost.
+        """
+        most = CONSTANTS.beam_limit * self.model.beam_error
+        if band >= BEAM_BANDS or most <= least:
+            return least**2
+        maps = (self.bands.local_variance(each, band, BEAM_BANDS) for each in (misses, beams))
+        return pixelwise(lambda m, b: np.clip((m - usual) / (b + _TINY), least**2, most**2), *maps)
 
     def add_bounds(self, curvatures: Sequence[Array], informations: Sequence[Array]) -> None:
         """For each level of the sky, add a diagonal bound on the Hessian, and the Fisher information."""

@@ -46,8 +46,8 @@ class Constants:
     # The beams
     first_beam_error: float = 0.1
     """The beam error with which a fit starts, and which stays where no beam is bright."""
-    beam_limit: float = 6.0
-    """The most by which one source's beam error may pass the frame's, as distortion or its own shape can."""
+    beam_limit: float = 0.25
+    """The most to which one source's beam error is raised, where distortion has moved its beams."""
     shrinkage_share: float = 1.5
     """The factor on the misfit that a source's own shrinkage predicts in its negative beams."""
     usual_shift: float = 0.5

@@ -69,6 +69,20 @@ def test_a_nebula_is_not_background():
     assert not any(result.warnings for result in results)
 
 
+def test_a_throw_that_varies_over_the_field_leaves_no_ghosts():
+    """The beams are calibrated on the brightest star, and those of the far ones lie up to 2 pixels off."""
+    shape, throw = (224, 224), np.array([12.3, 68.0])
+    sources = [(35, 108, 4e4), (85, 118, 3e3), (135, 104, 5e3), (185, 114, 3e3)]
+    frame = 2 * stars(shape, sources, 2.5) + noise(shape, 1)
+    for sign in 1, -1:
+        beams = [(*((x, y) + sign * (throw + 0.009 * (x - 35))), flux) for x, y, flux in sources]
+        frame -= stars(shape, beams, 2.5)
+    sky = sky_of(frame, tuple(throw))
+    assert sky[:75].sum() + sky[150:].sum() < 30
+    for x, y, flux in sources:
+        assert photometry(sky, x, y, 10)[0] == pytest.approx(flux, rel=0.02)
+
+
 def test_the_restored_image_keeps_stars_that_are_too_faint_for_the_sky():
     places = [(x, y, 3) for x in (70, 96, 122) for y in (60, 96, 132)]
     faint, blank = stars(SHAPE, places), noise(SHAPE, 1)

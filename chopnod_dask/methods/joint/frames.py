@@ -33,6 +33,8 @@ class FrameModel(NamedTuple):
     """The constant part of the background, in the data's unit."""
     undersampled: bool = False
     """Whether its stars are as sharp as hot pixels."""
+    beam_limit: float = 0.0
+    """The most to which the beam error may be raised for one source."""
     stripes: Stripes | None = None
     slot: int = 0
     """Where the state keeps this frame's weights. Frames that overlap have different ones."""

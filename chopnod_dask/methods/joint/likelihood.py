@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -71,30 +72,30 @@ class Likelihood:
     def reweighted(self, residual: Array, displaced: Array, beam_error: float, settled: bool) -> list[Array]:
         """The inverse variances that a sky calls for, given what `residual` makes of it."""
         model, bands, weights = self.model, self.bands, []
+        dark = bands.energies(pixelwise(_dark_part, self.planes[0], displaced))
         for band, (misses, beams) in enumerate(zip(*map(bands.energies, (residual, displaced)), strict=True)):
             # In the end, a lone beam must not be able to pass itself off as local noise.
             limit = CONSTANTS.local_limit ** (0.5 if settled and BAND_LEVELS[band] < _LOCAL_LEVEL else 1)
             usual = CONSTANTS.local_tolerance * max(model.residual_variances[band], model.variances[band])
             variance = np.clip(bands.local_variance(misses, band, _LOCAL_LEVEL) / usual, 1, limit)
             variance *= model.variances[band]
-            errors = self._beam_errors(misses, beams, band, usual, beam_error)
+            errors = self._beam_errors(dark[band], beams, band, usual, beam_error)
             variance += errors * bands.local_variance(beams, band)
             weights.append(1 / variance)
         return weights
 
-    def _beam_errors(
-        self, misses: Array, beams: Array, band: int, usual: float, least: float
-    ) -> Array | float:
-        """The squared beam error at each place, raised where a beam leaves more in the residual.
+    def _beam_errors(self, dark: Array, beams: Array, band: int, usual: float, least: float) -> Array | float:
+        """The squared beam error at each place, from one band's energies.
 
         The optics are one set for the frame, fitted to its brightest source. Elsewhere a beam may lie a
-        pixel or two off, and the bright half of what it leaves would become a ghost.
+        pixel or two off, which leaves a bright and a dark lobe in the residual. The bright one would become
+        a ghost. No sky explains the dark one, so that measures the error, whatever lies under the beam.
         """
-        most = CONSTANTS.beam_limit * self.model.beam_error
+        most = self.model.beam_limit
         if band >= BEAM_BANDS or most <= least:
             return least**2
-        maps = (self.bands.local_variance(each, band, BEAM_BANDS) for each in (misses, beams))
-        return pixelwise(lambda m, b: np.clip((m - usual) / (b + _TINY), least**2, most**2), *maps)
+        maps = (self.bands.local_variance(each, band, BEAM_BANDS) for each in (dark, beams))
+        return pixelwise(lambda d, b: np.clip((d - usual) / (b + _TINY), least**2, most**2), *maps)
 
     def add_bounds(self, curvatures: Sequence[Array], informations: Sequence[Array]) -> None:
         """For each level of the sky, add a diagonal bound on the Hessian, and the Fisher information."""
@@ -133,6 +134,11 @@ def _residual(data: Array, displaced: Array, central: Array) -> Array:
     residual = data - displaced - central
     residual[np.isnan(residual)] = 0
     return residual
+
+
+def _dark_part(data: Array, displaced: Array) -> Array:
+    """What is darker than the displaced beams alone, scaled so that noise keeps its variance."""
+    return np.fmin(data - displaced, 0) / math.sqrt(1 / 2 - 1 / (2 * math.pi))
 
 
 def information(model: FrameModel) -> Array:

@@ -127,9 +127,11 @@ def _first_guess(frame: Frame, optics: Optics, window: Box, settings: Settings) 
             warning = f"{frame.name}: ±{peak:.3g} drowns all else; if that marks missing data, make it NaN"
         # Such data are simulated, and may be all but empty where they were sampled.
         noise = max(peak, brightest(frame) / 30) / _DYNAMIC_RANGE
-    error = CONSTANTS.first_beam_error if settings.beam_error is None else settings.beam_error
+    error, limit = CONSTANTS.first_beam_error, CONSTANTS.beam_limit
+    if settings.beam_error is not None:
+        error = limit = settings.beam_error
     sharp = bool(noise) and settings.despike is not False and is_undersampled(frame, window, noise)
-    return FrameModel(optics, noise, (np.inf,) * BANDS, (0.0,) * BANDS, error, level, sharp), warning
+    return FrameModel(optics, noise, (np.inf,) * BANDS, (0.0,) * BANDS, error, level, sharp, limit), warning
 
 
 class _FrameEstimator:

@@ -37,7 +37,8 @@ def refine_optics(term: Likelihood, sky: Array) -> Optics:
     covariance = np.linalg.pinv(weighted @ design.reshape(len(design), -1).T + np.diag(pull), hermitian=True)
     step = (covariance @ (weighted @ residual - pull * present.ravel())).reshape(count, -1)
     found = (present + np.clip(step, -3 * usual, 3 * usual))[1:]
-    least = np.array([CONSTANTS.least_shift] * 2 + [CONSTANTS.usual_gain] + [CONSTANTS.usual_shift / 2] * 2)
+    # The bias is symmetric about a source, so it feigns a gain or a blur but no shift.
+    least = usual * [0, 0, 1, 0.5, 0.5]
     errors = np.sqrt(np.abs(np.diag(covariance))).reshape(count, -1)[1:]
     if not (np.abs(found) > np.maximum(CONSTANTS.threshold * errors, least)).any():
         found *= 0

@@ -1,4 +1,4 @@
-"""Every fitted number of the default method.
+"""The fitted numbers of the default method. Bounds that follow from a stated reason stand beside their code.
 
 `python -m benchmarks.accuracy --sensitivity` changes each by ±30% and prints what that does to the
 accuracy on the tuning cases, which is how to refit them. Significances are in standard deviations.
@@ -53,9 +53,11 @@ class Constants:
     usual_gain: float = 0.05
     """The same for a beam's gain. A smaller change cannot be told from the bias of the fit."""
 
-    # Outliers and stripes
+    # Outliers, stripes and frames that do not match
     significance: float = 5.5
-    """From which a spike, a stripe pattern, an aberration or a frame's offset or gain counts as real."""
+    """From which a spike, a stripe pattern or a frame's offset or gain counts as real."""
+    least_shift: float = 0.1
+    """In pixels: frames that differ by less are left as they are, since moving them gains nothing."""
     spike_sharpness: float = 3.0
     """A star 1.5 pixels wide stands 2.5 times as far above its neighbours as they do above the sky."""
 

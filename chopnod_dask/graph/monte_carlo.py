@@ -59,10 +59,8 @@ class Noisy:
             range(cells.top, cells.bottom, _CELL), range(cells.left, cells.right, _CELL)
         ):
             cell = Box.of((_CELL, _CELL), (top, left))
-            shared, draws = (
-                cell.overlap(box),
-                np.random.default_rng([*self.seed, level, top + _CELL, left + _CELL]),
-            )
+            shared = cell.overlap(box)
+            draws = np.random.default_rng([*self.seed, level, top + _CELL, left + _CELL])
             noise[shared.within(box).slices] = draws.standard_normal(cell.shape)[shared.within(cell).slices]
         return noise
 

@@ -96,11 +96,8 @@ class Solve:
     """The progress of one set of frames from a blank sky to the last iteration."""
 
     def __init__(self, context: Context, frames: Sequence[Frame], label: str) -> None:
-        self.plan, self.label, self.name = (
-            context.plan,
-            label,
-            frames[0].name + " or another frame" * (len(frames) > 1),
-        )
+        self.plan, self.label = context.plan, label
+        self.name = frames[0].name + " or another frame" * (len(frames) > 1)
         self.method, self.tiling = self.plan.method, self.plan.tiling
         self.frames: list[dict[int, Frame]] = [{} for _ in self.tiling.cores]
         """For each tile, the frames that touch its block."""

@@ -50,10 +50,8 @@ def reports_of(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> l
     with scratch_folder(None, runner) as scratch:
         if paths := paths_in(frames):
             return inspect_frames(paths, reading, scratch)
-        images, step = (
-            _images(frames, reading, scratch, runner),
-            2 * nod_count(reading) if reading.exposures else 1,
-        )
+        images = _images(frames, reading, scratch, runner)
+        step = 2 * nod_count(reading) if reading.exposures else 1
         groups = [images[start : start + step] for start in range(0, len(images), step)]
         each = replace(reading, grid=None).for_each(len(groups))
         return [observe_arrays(*pair).reports[0] for pair in zip(groups, each, strict=True)]

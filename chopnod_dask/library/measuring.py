@@ -76,10 +76,8 @@ def photometry(
     notes: list[str] = []
     with errors_in_keywords():
         (sized,) = option_groups({"radius": radius}, Apertures)
-        apertures, listed = (
-            Apertures(radius=sized.radius, annulus=as_pair("annulus", annulus)),
-            _positions(positions),
-        )
+        apertures = Apertures(radius=sized.radius, annulus=as_pair("annulus", annulus))
+        listed = _positions(positions)
         if isinstance(sky, Result):
             table = measure(_maps(sky), apertures, listed, notes.append)
         else:

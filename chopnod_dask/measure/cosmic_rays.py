@@ -45,9 +45,8 @@ def _sharp_pixels(image: Array) -> tuple[tuple[Array, Array], Array, float]:
     # A mean is much cheaper than quartiles, and rules out nearly every pixel.
     rows, columns = np.nonzero(np.abs(image - scipy.ndimage.uniform_filter(filled, 5)) > _HIT / 2 * noise)
     low, middle, high = np.sort(_neighbours(filled, (rows, columns), 5), axis=1)[:, [6, 12, 18]].T
-    sharp = np.abs(image[rows, columns] - middle) > _HIT * noise + _SHARP * np.maximum(
-        high - low - 2 * noise, 0
-    )
+    structure = np.maximum(high - low - 2 * noise, 0)
+    sharp = np.abs(image[rows, columns] - middle) > _HIT * noise + _SHARP * structure
     return (rows[sharp], columns[sharp]), middle[sharp], noise
 
 

@@ -65,9 +65,8 @@ def level_amplitudes(variances: Array) -> tuple[float, ...]:
     """The standard deviations of white noise on each level whose expanded sum has these band variances."""
     from scipy.optimize import nnls
 
-    shares = np.array([band_energies(POINT, level) / 4**level for level in range(BANDS)]) / band_energies(
-        POINT
-    )
+    energies = np.array([band_energies(POINT, level) / 4**level for level in range(BANDS)])
+    shares = energies / band_energies(POINT)
     powers = nnls(shares.T * (variances[0] / variances)[:, None], np.ones(BANDS))[0] * variances[0]
     return tuple(np.sqrt(powers).tolist())
 

@@ -37,11 +37,8 @@ GLITCH = 95, 212
 
 
 def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwrite: bool) -> None:
-    frames, truth, picture = (
-        frame_paths(folder, len(THROWS)),
-        folder / "truth.fits",
-        folder / "comparison.png",
-    )
+    frames = frame_paths(folder, len(THROWS))
+    truth, picture = folder / "truth.fits", folder / "comparison.png"
     outputs = {method: folder / f"sky_{method}.fits" for method in METHOD_OPTIONS}
     realistic = [folder / f"realistic_{number}.fits" for number in (1, 2)]
     for path in (*frames, *realistic, truth, picture, *outputs.values()):

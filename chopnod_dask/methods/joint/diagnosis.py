@@ -53,9 +53,8 @@ def notes_on(
     yield from _blind_scales(frames[number], models[number], unit, prior)
     if striped := [model.stripes.rms() for model in models.values() if model.stripes]:
         kinds = ", ".join(dict.fromkeys(kind for each in striped for kind in each))
-        yield f"removed stripes ({kinds})" + f" from {len(striped)} of {len(models)} frames" * (
-            len(models) > 1
-        )
+        which = f" from {len(striped)} of {len(models)} frames" if len(models) > 1 else ""
+        yield f"removed stripes ({kinds}){which}"
     moved = max(math.hypot(*model.optics.offset) for model in models.values())
     scaled = max(abs(model.optics.gain - 1) for model in models.values())
     if moved or scaled:

@@ -69,15 +69,9 @@ class Fit:
             if not iteration:
                 # With no sky yet, the negative data stand in for the displaced beams.
                 displaced = displaced + np.minimum(residual, 0)
-            term.use(
-                term.reweighted(
-                    residual, displaced, max(term.model.beam_error, _early_error(iteration)), settled
-                )
-            )
-            for kept, weights in zip(
-                self.state.weights_of(term.model.slot, term.box), term.weights, strict=True
-            ):
-                kept[...] = weights
+            beam_error = max(term.model.beam_error, _early_error(iteration))
+            term.use(term.reweighted(residual, displaced, beam_error, settled))
+            self.state.keep_weights(term.model.slot, term.box, term.weights)
             term.add_bounds(bounds[:LEVELS], bounds[LEVELS:-2])
             part = on_level(term.box, 1).slices
             bounds[-2][part] += resample(pixelwise(_weighted_size, displaced, term.planes[1]), 0, 1)

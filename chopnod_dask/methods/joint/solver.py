@@ -187,10 +187,7 @@ class Joint(Method):
             for total, own in zip(bounds, maps, strict=False):
                 total += own
             offered = fit.state._replace(weights=maps[len(bounds) :]).weights_of(0, box)
-            for kept, weights in zip(
-                fit.state.weights_of(self.models[number].slot, box), offered, strict=True
-            ):
-                kept[...] = weights
+            fit.state.keep_weights(self.models[number].slot, box, offered)
         fit.reweigh_sky(bounds, self.prior, self.information, self.earlier + iteration)
         return fit.state.packed()
 
@@ -212,12 +209,11 @@ class Joint(Method):
                 Box.of(box.shape, (block.box.top + box.top, block.box.left + box.left))
             )
             added = min(model.beam_error, _FORGIVEN) ** 2 * blur(displaced**2, 1, 2) * term.planes[1]
+            variance = ((model.noise / self.unit) ** 2 + added).astype(float)
             frames[number] = FrameImages(
                 residual=residual * self.unit + holes,
                 misfit=(residual + background) * self.unit + holes,
-                weights=term.planes[1]
-                / ((model.noise / self.unit) ** 2 + added).astype(float)
-                / self.unit**2,
+                weights=term.planes[1] / variance / self.unit**2,
                 background=(background * self.unit + fixed + holes).astype(self.dtype),
             )
         restored, noise = restoration.images()

@@ -65,6 +65,10 @@ class State(NamedTuple):
         own = self.weights[slot * len(BAND_LEVELS) :]
         return [maps[on_level(box, level).slices] for maps, level in zip(own, BAND_LEVELS, strict=False)]
 
+    def keep_weights(self, slot: int, box: Box, weights: Sequence[Array]) -> None:
+        for kept, new in zip(self.weights_of(slot, box), weights, strict=True):
+            kept[...] = new
+
 
 def state_levels(slots: int) -> tuple[int, ...]:
     return (*range(LEVELS),) * 3 + MAP_LEVELS + BAND_LEVELS * slots

@@ -2,9 +2,11 @@
 
     python tests/promises/store.py /tmp/stored
 
-Run it once for each release, and keep the folder here under the release's number. Never remake an old one.
+Run it once for each release, add a `program.py` that uses what is new in it, and keep the folder here under
+the release's number. Never remake an old one.
 """
 
+import json
 import os
 import shutil
 import sys
@@ -15,7 +17,7 @@ import numpy as np
 from astropy.io import fits
 
 import chopnod_dask
-from chopnod_dask.cli.main import main
+from chopnod_dask.cli.main import build_parser, main
 
 THROWS = {"a": (7, 2), "b": (-2, 6)}
 MODIFIED = 1_700_000_000
@@ -69,7 +71,14 @@ def interrupt(method, iterations):
         chopnod_dask.reconstruct_files(frames, f"{method}.fits", progress=stop, **options)
 
 
+def flags():
+    """Of each command."""
+    commands = build_parser()._subparsers._group_actions[0].choices
+    return {name: " ".join(sorted(parser._option_string_actions)) for name, parser in commands.items()}
+
+
 def store():
+    Path("flags.json").write_text(json.dumps(flags(), indent=1) + "\n")
     write_frames()
     Path("night.csv").write_text(MANIFEST)
     Path("cluster.yaml").write_text(CLUSTER)

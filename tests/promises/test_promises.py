@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 import zarr
 from astropy.io import fits
+from astropy.table import Table
 from scenes import off, sky_of
-from store import INTERRUPTED, date_frames
+from store import INTERRUPTED, date_frames, flags
 
 from chopnod_dask import reconstruct_files
-from chopnod_dask.cli.main import build_parser
 from chopnod_dask.cluster.description import read_description
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/flags.json"))
@@ -48,9 +48,9 @@ def test_the_program_runs():
 
 
 def test_no_flag_is_lost():
-    commands = build_parser()._subparsers._group_actions[0].choices
-    for name, flags in json.loads(Path("flags.json").read_text()).items():
-        assert set(flags.split()) <= commands[name]._option_string_actions.keys()
+    present = flags()
+    for name, old in json.loads(Path("flags.json").read_text()).items():
+        assert set(old.split()) <= set(present[name].split())
 
 
 def test_an_outputs_command_makes_all_its_parts_again(chopnod):
@@ -104,3 +104,10 @@ def test_a_cluster_file_means_what_it_meant():
     assert (cluster.system, cluster.queue, cluster.jobs, cluster.cores) == ("slurm", "compute", 3, 4)
     assert (cluster.memory, cluster.walltime, cluster.driver_walltime) == (16 * 2**30, 4 * 3600, 24 * 3600)
     assert (*cluster.directives, *cluster.prologue) == ("--constraint=avx2", "module load python")
+
+
+def test_photometry_measures_a_stored_sky(chopnod):
+    Path("star.csv").write_text("x,y\n15,14\n")
+    assert chopnod("photometry", "sky.fits", "--positions", "star.csv", "--radius", "4", "-o", "f.ecsv")[0] == 0
+    # The star that `store.py` draws there has a flux of 54π, of which the aperture holds 93%.
+    assert Table.read("f.ecsv")["flux"][0] == pytest.approx(0.93 * 54 * np.pi, rel=0.1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import io
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,7 +13,7 @@ from .atomic import replacing
 from .product import Layer, Product
 
 _RECORD = 2880
-_BAND_BYTES = 2**25
+_BAND_BYTES = 2**23
 
 
 def write_fits(path: Path, product: Product) -> None:
@@ -21,7 +21,7 @@ def write_fits(path: Path, product: Product) -> None:
         for layer in product.layers:
             _write_image(file, layer)
         for name, columns in product.tables.items():
-            file.write(_table(name, columns))
+            _write_table(file, name, columns)
 
 
 def _write_image(file: BinaryIO, layer: Layer) -> None:
@@ -48,17 +48,19 @@ def _write_image(file: BinaryIO, layer: Layer) -> None:
     file.write(bytes(-file.tell() % _RECORD))
 
 
-def _table(name: str, columns: dict[str, list[Any]]) -> bytes:
+def _write_table(file: BinaryIO, name: str, columns: dict[str, list[Any]]) -> None:
+    """Astropy makes only the header, since it would hold fifteen copies of a mosaic's long strings."""
     arrays = [
         np.array([_ascii(v) if isinstance(v, str) else v for v in column]) for column in columns.values()
     ]
-    layout = [(title, array.dtype) for title, array in zip(columns, arrays, strict=True)]
-    buffer = io.BytesIO()
-    fits.BinTableHDU(np.rec.fromarrays(arrays, dtype=layout), name=name).writeto(buffer)
-    # Astropy puts an empty primary HDU first.
-    return buffer.getvalue()[_RECORD:]
+    layout = [(title, array.dtype.newbyteorder(">")) for title, array in zip(columns, arrays, strict=True)]
+    header = fits.BinTableHDU(np.empty(0, layout), name=name).header
+    header["NAXIS2"] = len(arrays[0])
+    file.write(header.tostring().encode("ascii"))
+    file.write(np.rec.fromarrays(arrays, dtype=layout).tobytes())
+    file.write(bytes(-file.tell() % _RECORD))
 
 
 def _ascii(text: str) -> bytes:
     """FITS tables hold only printable ASCII, so other characters become Python's escapes."""
-    return b"".join(c.encode() if " " <= c <= "~" else ascii(c)[1:-1].encode() for c in text) or b" "
+    return re.sub("[^ -~]", lambda letter: ascii(letter[0])[1:-1], text).encode() or b" "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..graph.store import TiledImage
@@ -25,8 +25,8 @@ class Layer(NamedTuple):
 
 
 class Product(NamedTuple):
-    layers: Sequence[Layer]
-    """The sky comes first."""
+    layers: Iterable[Layer]
+    """The sky comes first. They are read only once."""
     tables: dict[str, dict[str, list[Any]]]
     """Columns of numbers or of text, by table and column name."""
 

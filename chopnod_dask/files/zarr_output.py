@@ -17,7 +17,6 @@ from .product import FORMAT, Product, strict_json
 from .quiet import quietly
 
 _CHUNK = 2048
-_CHUNKS_AT_ONCE = 4000
 
 
 class Chunk(NamedTuple):
@@ -34,13 +33,14 @@ def write_zarr(path: Path, product: Product, for_each: ForEach) -> None:
     with replacing(path) as draft:
         tables = {name.lower(): strict_json(columns) for name, columns in product.tables.items()}
         group = zarr.create_group(draft, attributes={"CNFORMAT": FORMAT, **tables})
-        chunks = []
+        chunks, grid = [], None
         for layer in product.layers:
             name, pixels = layer.name.lower() + f"_{layer.version}" * bool(layer.version), layer.pixels
             tiling = Tiling(pixels.box, (min(pixels.shape[0], _CHUNK), min(pixels.shape[1], _CHUNK)), (0, 0))
             header = {key: value for key, value in layer.header.items() if key not in ("COMMENT", "HISTORY")}
+            grid = grid or pixels.box
             # To xarray, arrays that share a dimension's name are aligned along it.
-            own = "" if pixels.box == product.layers[0].pixels.box else f"_{name}"
+            own = "" if pixels.box == grid else f"_{name}"
             group.create_array(
                 name,
                 shape=pixels.shape,
@@ -55,8 +55,7 @@ def write_zarr(path: Path, product: Product, for_each: ForEach) -> None:
         # xarray warns where the group does not list its arrays, and Zarr warns that the list is an extension.
         with quietly():
             zarr.consolidate_metadata(group.store)
-        for start in range(0, len(chunks), _CHUNKS_AT_ONCE):
-            for_each(_write_chunk, chunks[start : start + _CHUNKS_AT_ONCE])
+        for_each(_write_chunk, chunks)
 
 
 def _write_chunk(chunk: Chunk) -> None:

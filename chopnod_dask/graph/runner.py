@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _THREAD_OVERHEAD = 0.0003
 _CLUSTER_OVERHEAD = 0.004
+_ITEMS_A_SLOT = 64
+"""In one graph of `map`. With this many, waiting for the last of them costs little."""
 _QUIET_SECONDS = 120.0
 """How long one graph may take before we say so. Most are planned to take two seconds."""
 
@@ -152,8 +154,12 @@ class Runner:
                 return list(dask.threaded.get(graph.tasks, keys, pool=pool))
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], name: str = "tune") -> list[Any]:
-        graph = Graph(self.capacity.threads_for(len(items)))
-        return self.compute(graph, [graph.add(name, function, item) for item in items])
+        """In bounded graphs, so that the scheduler's memory does not grow with the items."""
+        threads, step, results = self.capacity.threads_for(len(items)), _ITEMS_A_SLOT * self.slots, []
+        for start in range(0, len(items), step):
+            graph, batch = Graph(threads), items[start : start + step]
+            results += self.compute(graph, [graph.add(name, function, item) for item in batch])
+        return results
 
     def _workers(self) -> list[dict[str, Any]]:
         if self.client is None:

@@ -6,7 +6,7 @@ import datetime
 import json
 import math
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,20 +31,6 @@ def make_product(
     reading: ReadOptions,
     settings: Settings,
 ) -> Product:
-    def layer(name: str, pixels: TiledImage, version: int | None = None, *, unit: bool = True) -> Layer:
-        return Layer(name, pixels, coordinates(observation.header, pixels.box, unit=unit), version)
-
-    layers = [Layer("SKY", solution.sky, sky_header(observation, solution, settings))]
-    if solution.error:
-        layers.append(layer("ERROR", solution.error))
-    if solution.restored and solution.noise:
-        layers += [layer("RESTORED", solution.restored), layer("NOISE", solution.noise)]
-    if solution.margin:
-        layers.append(layer("MARGIN", solution.margin))
-    if observation.mosaic:
-        layers.append(layer("COVERAGE", solution.coverage, unit=False))
-    layers += [layer("RESIDUAL", pixels, number) for number, pixels in enumerate(solution.residuals, 1)]
-    layers += [layer("BACKGROUND", pixels, number) for number, pixels in enumerate(solution.backgrounds, 1)]
     parameters = {
         "version": __version__,
         "command": _command(inputs, reading, settings, solution),
@@ -63,7 +49,27 @@ def make_product(
             "VALUE": [json.dumps(strict_json(value), default=str) for value in parameters.values()],
         },
     }
-    return Product(layers, tables)
+    return Product(_layers(observation, solution, settings), tables)
+
+
+def _layers(observation: Observation, solution: Solution, settings: Settings) -> Iterator[Layer]:
+    """One at a time, since the headers of a large mosaic's frames would take much memory together."""
+
+    def layer(name: str, pixels: TiledImage, version: int | None = None, *, unit: bool = True) -> Layer:
+        return Layer(name, pixels, coordinates(observation.header, pixels.box, unit=unit), version)
+
+    yield Layer("SKY", solution.sky, sky_header(observation, solution, settings))
+    optional = {
+        "ERROR": solution.error,
+        "RESTORED": solution.restored,
+        "NOISE": solution.noise,
+        "MARGIN": solution.margin,
+    }
+    yield from (layer(name, pixels) for name, pixels in optional.items() if pixels)
+    if observation.mosaic:
+        yield layer("COVERAGE", solution.coverage, unit=False)
+    for name, images in ("RESIDUAL", solution.residuals), ("BACKGROUND", solution.backgrounds):
+        yield from (layer(name, pixels, number) for number, pixels in enumerate(images, 1))
 
 
 def sky_header(observation: Observation, solution: Solution, settings: Settings) -> Header:

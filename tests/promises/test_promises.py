@@ -108,6 +108,6 @@ def test_a_cluster_file_means_what_it_meant():
 
 def test_photometry_measures_a_stored_sky(chopnod):
     Path("star.csv").write_text("x,y\n15,14\n")
-    assert chopnod("photometry", "sky.fits", "--positions", "star.csv", "--radius", "4", "-o", "f.ecsv")[0] == 0
+    assert chopnod("photometry", "sky.fits", "--positions=star.csv", "--radius=4", "-o", "f.ecsv")[0] == 0
     # The star that `store.py` draws there has a flux of 54π, of which the aperture holds 93%.
     assert Table.read("f.ecsv")["flux"][0] == pytest.approx(0.93 * 54 * np.pi, rel=0.1)

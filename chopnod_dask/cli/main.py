@@ -79,9 +79,9 @@ def _keep_freed_memory() -> None:
     import ctypes
 
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(trim_threshold, int(ALLOCATOR["MALLOC_TRIM_THRESHOLD_"]))
-        mallopt(mmap_threshold, int(ALLOCATOR["MALLOC_MMAP_THRESHOLD_"]))
+        parameters = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_ARENA_MAX": -8}
+        for name, value in ALLOCATOR.items():
+            mallopt(parameters[name], int(value))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,8 +8,12 @@ from multiprocessing import forkserver, resource_tracker
 
 _PRELOADED = ["distributed", "chopnod_dask.pipeline.job"]
 
-ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
-"""Dask has glibc hand freed memory back at once, so that each iteration would fault its pages in anew."""
+ALLOCATOR = {
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_ARENA_MAX": "1",
+}
+"""Has glibc keep freed memory, so that no iteration faults its pages in anew. Only its main arena does so."""
 
 # Libraries read these when imported, which is too early for Dask's nannies to set them.
 _ENVIRONMENT = {

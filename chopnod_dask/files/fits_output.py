@@ -14,6 +14,7 @@ from .product import Layer, Product
 
 _RECORD = 2880
 _BAND_BYTES = 2**23
+_FORMS = {"int64": "K", "float64": "D"}
 
 
 def write_fits(path: Path, product: Product) -> None:
@@ -49,15 +50,18 @@ def _write_image(file: BinaryIO, layer: Layer) -> None:
 
 
 def _write_table(file: BinaryIO, name: str, columns: dict[str, list[Any]]) -> None:
-    """Astropy makes only the header, since it would hold fifteen copies of a mosaic's long strings."""
+    """Astropy's tables are slow to import, and would hold fifteen copies of a mosaic's long strings."""
     arrays = [
         np.array([_ascii(v) if isinstance(v, str) else v for v in column]) for column in columns.values()
     ]
-    layout = [(title, array.dtype.newbyteorder(">")) for title, array in zip(columns, arrays, strict=True)]
-    header = fits.BinTableHDU(np.empty(0, layout), name=name).header
-    header["NAXIS2"] = len(arrays[0])
-    file.write(header.tostring().encode("ascii"))
-    file.write(np.rec.fromarrays(arrays, dtype=layout).tobytes())
+    rows = np.rec.fromarrays(arrays, formats=[array.dtype.newbyteorder(">") for array in arrays])
+    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows.itemsize, "NAXIS2": len(rows)}
+    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(arrays)}
+    for number, (title, array) in enumerate(zip(columns, arrays, strict=True), 1):
+        form = f"{array.itemsize}A" if array.dtype.kind == "S" else _FORMS[array.dtype.name]
+        cards |= {f"TTYPE{number}": title, f"TFORM{number}": form}
+    file.write(fits.Header(cards | {"EXTNAME": name}).tostring().encode("ascii"))
+    file.write(rows.tobytes())
     file.write(bytes(-file.tell() % _RECORD))
 
 

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -145,11 +144,10 @@ class Reconstruction:
 
 def _finish(context: Context, solve: Solve) -> list[FinishedTile]:
     graph = Graph(context.plan.threads())
-    add = partial(graph.add, "finish", finish)
-    wanted = [
-        add(solve.methods[tile], staged, solve.around(tile, solve.states), solve.frames[tile], context.store)
-        for tile, staged in enumerate(solve.staged)
-    ]
+    wanted = []
+    for tile, staged in enumerate(solve.staged):
+        arguments = solve.methods[tile], staged, solve.around(tile, solve.states), solve.frames[tile]
+        wanted.append(graph.add("finish", finish, *arguments, context.store, home=solve.home(tile)))
     tiles = context.runner.compute(graph, wanted)
     solve.release()
     return tiles

@@ -259,7 +259,9 @@ def iterate(
         while not report(before + sum(solve.done for solve in solves)):
             if not (active := [solve for solve in solves if solve.done < plan.method.iterations]):
                 break
-            held = plan.holds_stages(len(active)) and context.runner.one_process
+            # A single chain of tasks stays on one worker too.
+            chain = plan.stage_tasks * len(active) == 1
+            held = plan.holds_stages(len(active)) and (chain or context.runner.one_process)
             stages = max(plan.round_stages(interval, stage_seconds, held=held) // len(solves), 1)
             if checkpoint and checkpoint.due(within=stages * len(active) * stage_seconds):
                 for solve in active:

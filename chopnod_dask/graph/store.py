@@ -1,8 +1,8 @@
 """Where arrays wait between tasks: in memory, or in files that are written once.
 
 On a cluster, tasks hand each other only the names of such files. So the scheduler carries no pixels, a
-worker holds only the block that it is working on, and a lost worker takes nothing with it. A lone worker
-has nobody to hand its states to, and writes only the last of each graph.
+worker holds only the block that it is working on, and a lost worker takes nothing with it. A lone worker, or
+a single chain of tasks, has nobody to hand its states to, and writes only the last of each graph.
 """
 
 from __future__ import annotations

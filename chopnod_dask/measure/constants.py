@@ -34,6 +34,8 @@ class Constants:
     """That ratio counts only beyond this, which a background with ripples across the throw can reach."""
     comb_area: float = 0.3
     """The least share of a frame that must remain when it is summed along the throw."""
+    steepest_spectrum: float = 30.0
+    """The most by which the background's variance grows from one band to the next. A slope gives 16."""
     smoothest_noise: float = 2.5
     """The most by which the finest band's variance is taken to lie under the next one's."""
     local_tolerance: float = 1.5

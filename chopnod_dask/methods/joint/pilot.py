@@ -199,6 +199,11 @@ class _FrameEstimator:
         variances = np.maximum.accumulate(np.maximum(variances, stated / (3 + self._spectrum.teeth**2)))
         # A band's weight also bears on coarser detail, which in smoothed noise it would trust too much.
         variances[0] = max(variances[0], variances[1] / CONSTANTS.smoothest_noise)
+        for band in range(3, BANDS):
+            variances[band] = min(
+                variances[band],
+                variances[1] + CONSTANTS.steepest_spectrum * (variances[band - 1] - variances[1]),
+            )
         if self._settings.background is not None:
             variances[2:] = variances[1]
         self._term.model = model._replace(

@@ -11,7 +11,7 @@ ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba
 # Our tasks leave Dask little to spill, so a worker that paused for memory would never go on.
 ENV DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False
 # Else each iteration would fault its pages in anew.
-ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=134217728
+ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824 MALLOC_ARENA_MAX=1
 USER 1000:1000
 WORKDIR /data
 CMD ["chopnod", "--help"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -53,6 +54,7 @@ def _costs(folder: Path, paths: list[Path], side: int) -> Iterator[Figure]:
         calls = [
             partial(reconstruct_files, paths, folder / "sky.fits", iterations=n, **options) for n in (2, 12)
         ]
+        warnings.filterwarnings("ignore", ".*the fit is poor")  # As it must be, after so few iterations.
         calls[0]()
         few, many = fastest(*calls, repeats=1)
         each = 2e3 * (many - few) / 10 / (side / 2048) ** 2

@@ -60,6 +60,21 @@ class Box(NamedTuple):
         """This box, counted from the corner of `other`."""
         return Box.of(self.shape, (self.top - other.top, self.left - other.left))
 
+    def placed_in(self, other: Box) -> Box:
+        """The inverse of `within`: this box, which counts from the corner of `other`, as `other` counts."""
+        return Box.of(self.shape, (self.top + other.top, self.left + other.left))
+
+    def on_level(self, level: int) -> Box:
+        """This box on a level of an image pyramid, each of which has half the pixels a side of the last."""
+        return Box(*(corner >> level for corner in self))
+
+
+def section_box(section: tuple[slice, slice], shape: tuple[int, ...]) -> Box:
+    (top, bottom, down), (left, right, across) = map(slice.indices, section, shape)
+    if (down, across) != (1, 1):
+        raise IndexError("sections of this image cannot skip pixels")
+    return Box(top, bottom, left, right)
+
 
 def depth(boxes: Sequence[Box], statistic: Callable[[Any], Any] = max) -> int:
     """The most boxes that cover the centre of one, or another statistic, from a bounded sample of centres."""

@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..core.box import Box
+from ..core.box import Box, section_box
 from ..core.frame import Array, Pixels
 from ..graph.store import Piece, assemble
 from ..graph.tiling import Tiling
-from .pixels import Section, section_box
+from .pixels import Section
 
 _SIDE, _KEPT = 1024, 16
 """Of the squares that are read and kept. That is 64 MiB in single precision."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.box import Box
+from ..core.box import Box, section_box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels
 from .hdus import Hdu
@@ -141,8 +141,7 @@ class Cropped:
         return self.box.shape
 
     def __getitem__(self, section: Section, /) -> Array:
-        part = section_box(section, self.shape)
-        return self.pixels[Box.of(part.shape, (self.box.top + part.top, self.box.left + part.left)).slices]
+        return self.pixels[section_box(section, self.shape).placed_in(self.box).slices]
 
 
 @dataclass(frozen=True)
@@ -181,13 +180,6 @@ def scaled(pixels: Pixels, dtype: np.dtype, keywords: Keywords) -> Pixels:
     if (scale, zero) == (1, _OFFSETS.get(f"{dtype.kind}{dtype.itemsize}")):
         return Scaled(pixels, 1.0, 0.0, None if blank is None else blank + int(zero))
     return Scaled(pixels, scale, zero, blank)
-
-
-def section_box(section: Section, shape: tuple[int, ...]) -> Box:
-    (top, bottom, down), (left, right, across) = map(slice.indices, section, shape)
-    if (down, across) != (1, 1):
-        raise IndexError("sections of this image cannot skip pixels")
-    return Box(top, bottom, left, right)
 
 
 def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.box import Box
+from ..core.box import Box, section_box
 from ..core.frame import Array, Pixels, read_box
 from .keywords import Keywords
-from .pixels import Section, section_box
+from .pixels import Section
 from .wcs import build_wcs, shifted
 
 _BLOCK = 256

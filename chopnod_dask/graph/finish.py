@@ -69,7 +69,7 @@ def finish(
 def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: Store) -> FrameFit:
     shared = patch.box.overlap(block.core)
     part = shared.within(patch.box).slices
-    box = Box.of(shared.shape, (block.box.top + shared.top, block.box.left + shared.left))
+    box = shared.placed_in(block.box)
     residual, weights = images.residual[part], images.weights
     background = None if images.background is None else Piece(box, store.keep(images.background[part]))
     squares, count = squares_and_count(residual if images.misfit is None else images.misfit[part])

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dask.task_spec import List
 
-from ..core.box import Box
+from ..core.box import Box, section_box
 from ..core.frame import Array, Frame
 from ..kernels.pyramid import resample
 from ..measure.scales import level_amplitudes
@@ -39,13 +39,12 @@ class Noisy:
         return self.frame.pixels.shape
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        rows, columns = (range(size)[cut] for size, cut in zip(self.shape, section, strict=True))
-        box, frame = Box(rows.start, rows.stop, columns.start, columns.stop), self.frame
+        box, frame = section_box(section, self.shape), self.frame
         noise = self.amplitudes[0] * self._white(box, 0)
         for level, amplitude in enumerate(self.amplitudes[1:], 1):
             # With a border, because expanding repeats the edge.
             wide = box.aligned(2**level).grown((2 << level, 2 << level))
-            coarse = self._white(Box(*(corner >> level for corner in wide)), level)
+            coarse = self._white(wide.on_level(level), level)
             noise += amplitude * resample(coarse, level, 0)[box.within(wide).slices]
         if frame.variance is not None and frame.noise:
             variance = np.asarray(frame.variance[section], np.float64) * (frame.scale / frame.noise) ** 2

@@ -63,8 +63,7 @@ class Block:
         parts = [(patch, shared) for patch in self.patches if (shared := patch.box.overlap(data)).area]
         buffer = np.empty(sum(len(patch.planes) * shared.area for patch, shared in parts), self.buffer.dtype)
         layout = tuple((patch.number, shared.within(window)) for patch, shared in parts)
-        box = Box.of(window.shape, (self.box.top + window.top, self.box.left + window.left))
-        block = Block(box, self.core.within(window), layout, buffer)
+        block = Block(window.placed_in(self.box), self.core.within(window), layout, buffer)
         for (patch, shared), own in zip(parts, block.patches, strict=True):
             own.planes[...] = patch.planes[:, *shared.within(patch.box).slices]
         return block

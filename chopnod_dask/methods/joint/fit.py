@@ -15,7 +15,7 @@ from ...measure.constants import CONSTANTS
 from ...measure.robust import median, std_about_zero
 from .likelihood import Likelihood
 from .prior import Prior, contrast, unevenness
-from .state import LEVELS, MAP_LEVELS, State, on_level, split_sky, zeros
+from .state import LEVELS, MAP_LEVELS, State, split_sky, zeros
 
 SUM_LEVELS = (*MAP_LEVELS, *MAP_LEVELS, 1, 1)
 """Of the maps that are summed over the frames: each level's curvature, each level's information, and the
@@ -73,7 +73,7 @@ class Fit:
             term.use(term.reweighted(residual, displaced, beam_error, settled))
             self.state.keep_weights(term.model.slot, term.box, term.weights)
             term.add_bounds(bounds[:LEVELS], bounds[LEVELS:-2])
-            part = on_level(term.box, 1).slices
+            part = term.box.on_level(1).slices
             bounds[-2][part] += resample(pixelwise(_weighted_size, displaced, term.planes[1]), 0, 1)
             bounds[-1][part] += term.bands.coverage(0)
         return bounds

@@ -131,7 +131,7 @@ class Operator:
         The map and `total` are on one level of the pyramid, while `box` is in pixels.
         """
         steps = [(round(beam.dy / 2**level), round(beam.dx / 2**level)) for beam in self.beams]
-        own = Box.of(image.shape, (box.top >> level, box.left >> level))
+        own = box.on_level(level)
         wide = own.grown((max(abs(dy) for dy, _ in steps), max(abs(dx) for _, dx in steps)))
         # The beams are summed first, so that adding frames here or in separate tasks rounds alike.
         summed = np.zeros(wide.shape, total.dtype)

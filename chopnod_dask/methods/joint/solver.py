@@ -205,9 +205,7 @@ class Joint(Method):
             residual -= background
             restoration.add(term, residual, weights)
             holes = np.where(np.isnan(term.planes[0]), np.nan, 0).astype(self.dtype)
-            fixed = model.fixed_background(
-                Box.of(box.shape, (block.box.top + box.top, block.box.left + box.left))
-            )
+            fixed = model.fixed_background(box.placed_in(block.box))
             added = min(model.beam_error, _FORGIVEN) ** 2 * blur(displaced**2, 1, 2) * term.planes[1]
             variance = ((model.noise / self.unit) ** 2 + added).astype(float)
             frames[number] = FrameImages(

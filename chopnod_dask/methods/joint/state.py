@@ -58,12 +58,12 @@ class State(NamedTuple):
         changed = maps if reweighted else self.coefficients + self.ahead
         for each, level, view in zip(changed, levels, _views(planes[:, *part.slices], levels), strict=False):
             if level:
-                copy(_runs(each[on_level(part, level).slices].reshape(view.shape)), _runs(view))
+                copy(_runs(each[part.on_level(level).slices].reshape(view.shape)), _runs(view))
 
     def weights_of(self, slot: int, box: Box) -> list[Array]:
         """Views of one frame's maps."""
         own = self.weights[slot * len(BAND_LEVELS) :]
-        return [maps[on_level(box, level).slices] for maps, level in zip(own, BAND_LEVELS, strict=False)]
+        return [maps[box.on_level(level).slices] for maps, level in zip(own, BAND_LEVELS, strict=False)]
 
     def keep_weights(self, slot: int, box: Box, weights: Sequence[Array]) -> None:
         for kept, new in zip(self.weights_of(slot, box), weights, strict=True):
@@ -72,10 +72,6 @@ class State(NamedTuple):
 
 def state_levels(slots: int) -> tuple[int, ...]:
     return (*range(LEVELS),) * 3 + MAP_LEVELS + BAND_LEVELS * slots
-
-
-def on_level(box: Box, level: int) -> Box:
-    return Box(*(corner >> level for corner in box))
 
 
 def zeros(shape: Shape, levels: Sequence[int], dtype: str) -> list[Array]:

@@ -11,6 +11,7 @@ import scipy
 from ..core.beams import Offset
 from ..core.frame import Array
 from .cosmic_rays import despiked
+from .paraboloid import gradient, hessian
 from .robust import median, robust_std
 from .scatter import local_noise
 
@@ -114,9 +115,7 @@ def _highest(correlation: Array, reach: int) -> Match:
     searched = correlation[start:-start, start:-start]
     row, column = (int(index) + start for index in np.unravel_index(searched.argmax(), searched.shape))
     c = correlation[row - 1 : row + 2, column - 1 : column + 2]
-    slope = np.array([c[1, 2] - c[1, 0], c[2, 1] - c[0, 1]]) / 2
-    twist = (c[0, 2] + c[2, 0] - c[0, 0] - c[2, 2]) / 4
-    curvature = np.array([[2 * c[1, 1] - c[1, 0] - c[1, 2], twist], [twist, 2 * c[1, 1] - c[0, 1] - c[2, 1]]])
+    slope, curvature = gradient(c), -hessian(c)
     least = np.linalg.eigvalsh(curvature)[0]
     step, width = np.zeros(2), math.inf
     if least > 0 and c[1, 1] == c.max() > 0:

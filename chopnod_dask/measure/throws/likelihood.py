@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.frame import Array
+from ..paraboloid import gradient, hessian
 from . import constants
 from .bands import RESOLUTION, SIGMA_TO_FWHM, Band
 
@@ -105,7 +106,7 @@ class LikelihoodRatio:
     def width(self, direction: Array, sources: Array) -> float:
         """The full width at half maximum of some sources along a direction, from their mean curvature."""
         profiles = self.band.detail.take(self._index(square(1))) / self._heights
-        curvature = -direction @ _hessian(profiles[:, sources].mean(axis=1).reshape(3, 3)) @ direction
+        curvature = -direction @ hessian(profiles[:, sources].mean(axis=1).reshape(3, 3)) @ direction
         return SIGMA_TO_FWHM * math.hypot(*direction) / math.sqrt(curvature) if curvature > 0 else math.inf
 
     def centre(self, offset: Array, weight: float, sources: Array) -> Array:
@@ -181,11 +182,4 @@ def _summit(image: Array) -> Array:
     inner = image[1:-1, 1:-1]
     row, column = np.unravel_index(inner.argmax(), inner.shape)
     patch = image[row : row + 3, column : column + 3]
-    slope = np.array([patch[1, 2] - patch[1, 0], patch[2, 1] - patch[0, 1]]) / 2
-    return np.array([column, row]) + 1 - np.clip(np.linalg.lstsq(_hessian(patch), slope)[0], -1, 1)
-
-
-def _hessian(patch: Array) -> Array:
-    """At the middle of three pixels by three."""
-    xy = (patch[0, 0] + patch[2, 2] - patch[0, 2] - patch[2, 0]) / 4
-    return np.array([[patch[1] @ (1, -2, 1), xy], [xy, patch[:, 1] @ (1, -2, 1)]])
+    return np.array([column, row]) + 1 - np.clip(np.linalg.lstsq(hessian(patch), gradient(patch))[0], -1, 1)

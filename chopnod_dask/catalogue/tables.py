@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from ..files.atomic import replacing
 from ..files.quiet import quietly
 from ..files.table import inert
 from ..files.units import astropy_unit, is_per_pixel, without_pixels
-from ..files.wcs import build_wcs, pixel_area
+from ..files.wcs import pixel_area, usable_wcs
 from ..options.apertures import Apertures
 from ..version import __version__
 from .apertures import Flag, Photometer
@@ -52,10 +51,8 @@ def measure(
             "and gives only rough errors; reconstruct it with today's default method"
         )
     on_sky = positions is not None and positions.on_sky
-    wcs = None
     # A WCS that we cannot use must not stand in the way of positions in pixels.
-    with suppress(InputError):
-        wcs = build_wcs(maps.keywords, maps.name)
+    wcs = usable_wcs(maps.keywords)
     if on_sky and wcs is None:
         raise InputError(
             f"{maps.name}: has no usable celestial WCS on which to find ra and dec; give x and y"

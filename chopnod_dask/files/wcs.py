@@ -127,9 +127,7 @@ def sky_matrix(keywords: Keywords) -> Array | None:
 
 def _measured_matrix(keywords: Keywords) -> Array | None:
     """The same for any celestial WCS, such as a galactic one, by stepping along both axes."""
-    try:
-        wcs = build_wcs(keywords, "")
-    except InputError:
+    if (wcs := usable_wcs(keywords)) is None:
         return None
     x, y = ((keywords.number(f"NAXIS{k}") or 0) / 2 or keywords.number(f"CRPIX{k}") or 0 for k in "12")
     points = wcs.pixel_to_world(x + np.array([0, 1, 0]), y + np.array([0, 0, 1])).icrs
@@ -200,6 +198,14 @@ def build_wcs(keywords: Keywords, name: str) -> Any:
                 f"{name}: its WCS cannot be converted from the system {wcs.wcs.radesys}; give it in ICRS"
             )
         return _ecliptic_in_icrs(wcs) if wcs.wcs.lngtyp == "ELON" else wcs
+
+
+def usable_wcs(keywords: Keywords) -> Any:
+    """`build_wcs` for callers that can do without: None where that would refuse the cards."""
+    try:
+        return build_wcs(keywords, "")
+    except InputError:
+        return None
 
 
 def _ecliptic_in_icrs(wcs: Any) -> Any:

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..core.beams import BeamPattern
-from ..core.errors import InputError
 from ..files.keywords import Keywords
 from ..files.units import astropy_unit
-from ..files.wcs import build_wcs, is_wcs
+from ..files.wcs import is_wcs, usable_wcs
 from ..graph.reconstruction import Solution
 from ..graph.store import TiledImage
 from ..options.settings import Settings
@@ -111,10 +109,9 @@ class Result:
         """
         from astropy.nddata import CCDData, StdDevUncertainty
 
-        sky, keywords, meta, wcs = np.asarray(self.sky), Keywords.of(self.header), self.header.copy(), None
+        sky, keywords, meta = np.asarray(self.sky), Keywords.of(self.header), self.header.copy()
         # Cards that make no celestial WCS stay in the header.
-        with suppress(InputError):
-            wcs = build_wcs(keywords, "the sky")
+        if (wcs := usable_wcs(keywords)) is not None:
             for key in filter(is_wcs, keywords):
                 meta.remove(key)
         return CCDData(

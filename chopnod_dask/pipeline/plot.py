@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.box import Box
-from ..core.errors import InputError
 from ..core.frame import Array
 from ..files.atomic import replacing
 from ..files.keywords import Keywords
 from ..files.pixels import Cropped
-from ..files.wcs import build_wcs
+from ..files.wcs import usable_wcs
 from ..graph.reconstruction import Solution
 from ..measure.robust import robust_std
 from .preview import levels, preview
@@ -78,7 +77,7 @@ def plot_solution(path: Path, solution: Solution, header: Header) -> None:
         )
     panels.append((f"Residual{of}, to ±5 times its noise", residual, own, _linear(5 * noise)))
 
-    wcs = _wcs(header)
+    wcs = usable_wcs(Keywords.of(header))
     with figure(path, 2, (len(panels) + 2) // 2, (6.0, 5.0)) as axes:
         for place, (title, image, box, style) in zip(axes.flat, panels, strict=False):
             _draw(_on_sky(place, wcs), title, image, box, style, unit)
@@ -112,13 +111,6 @@ def _linear(limit: float) -> tuple[Any, Any]:
     from matplotlib.colors import Normalize
 
     return _colours(True), Normalize(-limit, limit)
-
-
-def _wcs(header: Header) -> Any:
-    try:
-        return build_wcs(Keywords.of(header), "the sky")
-    except InputError:
-        return None
 
 
 def _on_sky(axes: Any, wcs: Any) -> Any:

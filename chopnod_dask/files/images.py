@@ -12,6 +12,7 @@ from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.limits import check_shape
 from ..core.paths import check_local
+from ..core.wording import abridged
 from .descriptive import descriptive_header
 from .hdus import Hdu, read_hdus, unpacked
 from .keywords import Keywords
@@ -111,7 +112,7 @@ class InputFile:
             problem = "holds several images"
         if len(chosen) == 1:
             return chosen[0]
-        listed = "; ".join(map(_label, images[:12])) + "; …" * (len(images) > 12)
+        listed = abridged(map(_label, images), 12, "; ")
         raise InputError(f"{self.name}: {problem}; choose with --hdu or FILE[HDU] among {listed}")
 
     def image(self) -> Image:

@@ -12,6 +12,7 @@ from pathlib import Path
 from ..core.beams import BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.wording import abridged
 from ..files.hdus import Hdu
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
@@ -108,7 +109,7 @@ class Gemini(Instrument):
         if unused := [str(nod.index) for nod in nods if nod.index not in used]:
             warnings.append(
                 f"{len(unused)} of its {len(nods)} nods are marked bad or have no partner, "
-                f"and are left out (HDU {', '.join(unused[:10])}{', …' * (len(unused) > 10)})"
+                f"and are left out (HDU {abridged(unused, 10)})"
             )
         pairs = [
             NodPair(

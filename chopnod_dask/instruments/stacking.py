@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.wording import abridged
 from ..files.atomic import replacing
 from ..files.images import Image
 from ..files.keywords import Keywords
@@ -87,10 +88,10 @@ def _left_out(runs: list[Run]) -> list[str]:
     warnings, total = [], sum(len(run.cycles) for run in runs)
     for fault in dict.fromkeys(run.fault for run in runs if run.fault):
         spoilt = [run for run in runs if run.fault == fault]
-        names = list(dict.fromkeys(run.pair.name for run in spoilt))
+        names = dict.fromkeys(run.pair.name for run in spoilt)
         warnings.append(
             f"left out {sum(len(run.cycles) for run in spoilt)} of its {total} repeats for {fault} "
-            f"({'; '.join(names[:3])}{'; …' * (len(names) > 3)}); --no-register keeps them"
+            f"({abridged(names, 3, '; ')}); --no-register keeps them"
         )
     return warnings
 

@@ -17,6 +17,7 @@ from ..cluster.health import ClusterError
 from ..core.errors import ChopNodError, InputError, writing
 from ..core.limits import check_frame_count, check_shape, pattern_fault
 from ..core.signals import raise_if_signalled
+from ..core.wording import abridged
 from ..files.atomic import check_output
 from ..files.images import image_shape
 from ..files.lock import exclusive
@@ -210,8 +211,7 @@ class Assignment:
 
 
 def _listed(texts: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(texts))
-    return "; ".join(distinct[:_MOST_LISTED]) + "; …" * (len(distinct) > _MOST_LISTED)
+    return abridged(dict.fromkeys(texts), _MOST_LISTED, "; ")
 
 
 def _stamp(path: Path) -> tuple[int, ...]:

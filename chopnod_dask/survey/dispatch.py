@@ -15,6 +15,7 @@ from ..cluster.health import ClusterError
 from ..cluster.monitor import Reporter, field_span, label
 from ..core.errors import ChopNodError
 from ..core.signals import raise_if_signalled
+from ..core.wording import abridged
 from ..graph.progress import Progress, Watcher
 from ..graph.runner import Runner
 from ..graph.watchdog import Watchdog
@@ -102,7 +103,7 @@ class Dispatcher:
 
     def _awaited(self) -> str:
         names = [assignment.field.name for assignment in list(self._flying.values())]
-        return "the end of any field: " + ", ".join(names[:5]) + ", …" * (len(names) > 5)
+        return "the end of any field: " + abridged(names, 5)
 
     def _room_for_large(self) -> int:
         return min(max(self._slots // _SLOTS_FOR_A_LARGE_FIELD, 1), _MOST_LARGE_FIELDS)

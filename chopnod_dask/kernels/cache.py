@@ -13,6 +13,7 @@ import secrets
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,7 @@ class _Entries:
         return Path(f"{self._stem}.{name}.nbc")
 
 
+@cache
 def _source_stamp(folder: Path) -> int:
     """Of all modules in the folder, because a kernel holds the code of those that it calls."""
     return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from chopnod_dask.cli.messages import compilation_notice
-from chopnod_dask.kernels.cache import KernelCache
+from chopnod_dask.kernels.cache import KernelCache, _source_stamp
 
 SOURCE = "from chopnod_dask.kernels.jit import kernel\n\n@kernel\ndef double(x):\n    return 2 * x\n"
 
@@ -20,6 +20,7 @@ def compiles(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
 
     def call():
+        _source_stamp.cache_clear()
         spec = importlib.util.spec_from_file_location("chopnod_dask.sample", tmp_path / "sample.py")
         module = importlib.util.module_from_spec(spec)
         monkeypatch.setitem(importlib.sys.modules, spec.name, module)

@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test coverage test-lowest test-cluster test-wheel lint bench accuracy experiments pictures
+.PHONY: demo test coverage test-lowest test-cluster test-newest test-wheel lint bench accuracy experiments pictures
 
 demo: $(VENV)/.base
 	$(BIN)/chopnod demo --overwrite
@@ -22,9 +22,13 @@ coverage: $(VENV)/.test
 test-lowest: $(VENV)/.base
 	.ci/lowest-test $(ARGS)
 
-# Needs root: it installs Slurm and Chromium if they are missing, and starts Slurm on loopback.
+# Needs root: it installs Slurm, Grid Engine and Chromium if they are missing, and runs them on loopback.
 test-cluster: $(VENV)/.test $(VENV)/.browser
-	.ci/cluster-tests
+	.ci/cluster-tests $(ARGS)
+
+# The same on the newest Python that our dependencies allow, in an environment of its own.
+test-newest:
+	.ci/newest-test $(ARGS)
 
 test-wheel: $(VENV)/.base
 	.ci/wheel-test

@@ -8,13 +8,29 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+PATIENCE = 600
+"""Seconds. Only a hang should take so long, however busy the machine is."""
+
+_HOLD = """
+import os, re, sys, time
+
+def wait(event, details):
+    if event == "open" and re.search({pattern!r}, str(details[0])):
+        if "distributed" in sys.modules and sys.modules["distributed"].Worker._instances:
+            os.close(os.open({folder!r} + f"/held-{{os.getpid()}}", os.O_CREAT))
+            while os.path.exists({folder!r} + "/hold"):
+                time.sleep(0.05)
+
+sys.addaudithook(wait)
+"""
+
 
 def command(*arguments):
     return [sys.executable, "-m", "chopnod_dask", *map(str, arguments)]
 
 
 def run(*arguments, **details):
-    return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=240, **details)
+    return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=PATIENCE, **details)
 
 
 def customised(code):
@@ -22,6 +38,24 @@ def customised(code):
     Path("sitecustomize.py").write_text(code)
     folders = filter(None, [str(Path.cwd()), os.environ.get("PYTHONPATH")])
     return os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
+
+
+class Hold:
+    """Workers in its `environment` wait before they open a file that matches, until `release`.
+
+    So a test can act in the middle of a run, whatever the machine's speed.
+    """
+
+    def __init__(self, pattern):
+        self._folder = Path.cwd()
+        (self._folder / "hold").touch()
+        self.environment = customised(_HOLD.format(pattern=pattern, folder=str(self._folder)))
+
+    def await_workers(self, count):
+        until(lambda: len(list(self._folder.glob("held-*"))) >= count)
+
+    def release(self):
+        (self._folder / "hold").unlink()
 
 
 @contextmanager
@@ -36,7 +70,7 @@ def running(words, **details):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
-def until(condition, seconds=90):
+def until(condition, seconds=PATIENCE):
     """The first true value of `condition`."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):

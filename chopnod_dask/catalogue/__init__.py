@@ -1,1 +1,1 @@
-"""Aperture photometry on reconstructions: positions in, fluxes with errors out."""
+"""Aperture photometry: images and positions or regions in, fluxes with errors out."""

@@ -1,43 +1,147 @@
-"""Candidate sources: the peaks of the sky, which holds only significant emission."""
+"""Finding sources: peaks that are significant, stand clear of higher ones, and are no artefact of those."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
-from photutils.centroids import centroid_com
-from photutils.detection import find_peaks
-from scipy.ndimage import gaussian_filter
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from ..core.box import Box
 from ..core.frame import Array
-from ..files.quiet import quietly
-from ..measure.sample import strips
-from .apertures import reader
+from ..graph.tiling import Tiling
+from ..measure.robust import median
+from .apertures import BEAM_FLAW
+from .blanks import BlankApertures
 from .maps import Maps
+from .shapes import box_around
 
-SIGNIFICANT = 5.0
-"""The flux over its error that a candidate needs in order to be listed."""
-_RADIUS_IN_SIGMAS = 4.0
-"""The sky is smoothed by less than a star that fits the aperture, so that close pairs stay apart."""
+_SIGNIFICANT = 5.0
+"""A peak's height in the filtered image, in standard deviations of that.
+
+`benchmarks/accuracy/detections.py` measures what this and the next two numbers find and invent.
+"""
+_PROMINENT = 4.0
+"""In the same unit, how far one must go down from a peak to reach a higher one."""
+_PROMINENT_SHARE = 0.1
+"""The same as a share of its height, for ridges so bright that any unevenness is significant."""
+_WIDTH_IN_RADII = 1 / 3
+"""The filter's σ. It matches a star that just fits the aperture."""
+_SURROUND = 3.0
+"""The σ of the mean that the filter takes off, in its own σ, so that a nebula hides no star."""
+_COVER = 0.7
+"""The share of the filter that must have data."""
+_RINGS = 3 * 0.075
+"""Airy's rings peak at 0.075 (FWHM / distance)³ of their star, and real optics' at a few times that."""
+_RINGS_REACH = 30.0
+"""In FWHM. Beyond it, the rings are under 10⁻⁵ of their star."""
+_WIDEST_STAR = 6.0
+"""The FWHM in pixels that a star may have however small the aperture is."""
+_TILE = 1024
 
 
-def find_candidates(maps: Maps, radius: float) -> Array:
+def find_sources(maps: Maps, radius: float) -> Array:
     """Rows of (x, y), from the bottom of the image up."""
-    read, half, found = reader(maps.sky), max(round(radius / 2), 1), []
-    border = math.ceil(radius) + half + 1
-    for strip in strips(Box.of(maps.sky.shape)):
-        box = strip.grown((border, border))
-        sky = np.nan_to_num(read(box))
-        smooth = gaussian_filter(sky, radius / _RADIUS_IN_SIGMAS)
-        # A significant source stands at least this high, if it fills the aperture evenly.
-        least = 0.0 if maps.noise is None else reader(maps.noise)(box) / radius
-        with quietly():
-            peaks = find_peaks(smooth, np.nan_to_num(least, nan=np.inf), box_size=2 * half + 1)
-        for x, y in () if peaks is None else peaks["x_peak", "y_peak"]:
-            if strip.top <= y + box.top < strip.bottom and 0 <= x + box.left < strip.right:
-                core = smooth[y - half : y + half + 1, x - half : x + half + 1]
-                above = np.maximum(core - np.median(core), 0)
-                dx, dy = centroid_com(above) - half if above.any() else (0, 0)
-                found.append((x + box.left + dx, y + box.top + dy))
-    return np.array(found, float).reshape(-1, 2)
+    width = max(_WIDTH_IN_RADII * radius, 0.7)
+    if width > min(maps.box.shape):
+        return np.empty((0, 2))
+    reach = math.ceil(4 * _SURROUND * width)
+    kernel = _gaussian(width, reach) - _gaussian(_SURROUND * width, reach)
+    white = 0.0 if maps.noise is None else float(np.sum(kernel**2))
+    scatter = math.sqrt(max(BlankApertures(maps).variance(kernel), white))
+    tiling = Tiling(maps.box, (_TILE, _TILE), (2 * reach, 2 * reach))
+    tiles = zip(tiling.cores, tiling.blocks, strict=True) if scatter else ()
+    peaks = [peak for core, block in tiles for peak in _peaks(maps, core, block, width, scatter)]
+    places = _without_artefacts(maps, np.array(peaks).reshape(-1, 4), radius)
+    return places[np.lexsort(places.T)]
+
+
+def _gaussian(width: float, reach: int) -> Array:
+    profile = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
+    return np.outer(profile, profile) / profile.sum() ** 2
+
+
+def _filtered(maps: Maps, box: Box, width: float) -> tuple[Array, Array]:
+    """The filtered image, and its noise but for a factor. The former is -inf where there are too few data."""
+
+    def smooth(image: Array, width: float) -> Array:
+        return ndimage.gaussian_filter(image, width, mode="constant")
+
+    image = maps.read(maps.measured, box)
+    valid = np.isfinite(image)
+    image, counted = np.where(valid, image - median(image), 0), valid.astype(float)
+    cover = smooth(counted, width)
+    cover[cover < _COVER] = np.nan
+    around = smooth(image, _SURROUND * width) / np.maximum(smooth(counted, _SURROUND * width), 1e-9)
+    filtered, variance = smooth(image, width) / cover - around, 1 / cover
+    if maps.noise is not None:
+        known = maps.read(maps.noise, box) ** 2
+        variance *= smooth(np.where(known > 0, known, median(known)), width)
+    filtered[~(variance > 0)] = -np.inf
+    return filtered, np.sqrt(variance)
+
+
+def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> Iterator[tuple[float, ...]]:
+    """Those in the core, as x, y, the height and its noise."""
+    filtered, noise = _filtered(maps, block, width)
+    noise *= scatter
+    tops = (filtered > _SIGNIFICANT * noise) & (filtered == ndimage.maximum_filter(filtered, 3))
+    for row, column in np.argwhere(tops).tolist():
+        x, y, height = block.left + column, block.top + row, filtered[row, column]
+        if not (core.left <= x < core.right and core.top <= y < core.bottom):
+            continue
+        near = box_around(column, row, 8 * _SURROUND * width).overlap(Box.of(block.shape))
+        saddle = height - max(_PROMINENT * noise[row, column], _PROMINENT_SHARE * height)
+        islands, _ = ndimage.label(filtered[near.slices] > saddle, np.ones((3, 3)))
+        own = islands == islands[row - near.top, column - near.left]
+        if filtered[near.slices][own].max() == height:
+            dx, dy = (
+                _vertex(filtered[row, column - 1 : column + 2]),
+                _vertex(filtered[row - 1 : row + 2, column]),
+            )
+            yield x + dx, y + dy, height, noise[row, column]
+
+
+def _vertex(values: Array) -> float:
+    """Of the parabola through three values, from the middle one, which is the highest."""
+    if len(values) < 3 or not np.isfinite(values).all() or not (curvature := values @ (1, -2, 1)):
+        return 0.0
+    return float((values[0] - values[2]) / (2 * curvature))
+
+
+def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
+    """The places of the peaks that stay significant above a brighter one's rings and leftover beams."""
+    peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")]
+    places, heights = peaks[:, :2], peaks[:, 2]
+    spare = heights - _SIGNIFICANT * peaks[:, 3]
+    tree, kept = KDTree(places), np.ones(len(peaks), bool)
+    # A flaw in one beam is taken for a source there, whose own beams lie a throw further.
+    offsets = {
+        (a.dx - b.dx, a.dy - b.dy) for each in maps.patterns for a in each.beams for b in each.beams if a != b
+    }
+    for number, (place, height) in enumerate(zip(places, heights, strict=True)):
+        if not kept[number]:
+            continue
+        fwhm = _fwhm(maps, place[0], place[1], radius)
+        near = np.array(tree.query_ball_point(place, _RINGS_REACH * fwhm), int)
+        near = near[near > number]
+        distances = np.hypot(*(places[near] - place).T)
+        kept[near[(distances < radius / 2) | (spare[near] * distances**3 < _RINGS * height * fwhm**3)]] = (
+            False
+        )
+        for offset in offsets:
+            for other in tree.query_ball_point(place + offset, 2 * radius):
+                kept[other] &= other <= number or heights[other] > BEAM_FLAW * height
+    return places[kept]
+
+
+def _fwhm(maps: Maps, x: float, y: float, radius: float) -> float:
+    """From the area above half the peak. It is bounded, lest a nebula be taken for a star with wide rings."""
+    radius = max(radius, _WIDEST_STAR)
+    image = maps.read(maps.measured, box_around(x, y, radius))
+    if not (values := image[np.isfinite(image)]).size:
+        return radius
+    half = (values.max() + np.median(values)) / 2
+    return min(2 * math.sqrt(np.count_nonzero(values >= half) / math.pi), radius)

@@ -21,6 +21,7 @@ from .messages import compilation_notice, console_log
 
 _COMMANDS = {
     "demo": "simulate a nebula, and compare the methods on it",
+    "plan": "choose the throws for a target, on a map of its field",
     "inspect": "show the throw and what else is found in frames",
     "reconstruct": "recover the sky from the frames of one field",
     "photometry": "measure sources on a sky, or on all the skies of a survey",

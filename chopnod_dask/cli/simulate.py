@@ -18,13 +18,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "Each has the true sky on its own grid as the extension TRUTH."
     )
     parser.add_argument("sky", metavar="SKY", help="FITS image of the true sky")
-    parser.add_argument(
+    throws, pairs = parser.add_mutually_exclusive_group(required=True), explained(pair)
+    throws.add_argument(
         "--throw",
         action="append",
-        type=explained(pair),
-        required=True,
+        type=pairs,
         metavar="DX,DY",
         help="chop throw in pixels; each makes a frame",
+    )
+    throws.add_argument(
+        "--throw-arcsec",
+        action="append",
+        type=pairs,
+        metavar="LENGTH,PA",
+        help="the same on the sky: arcseconds, and position angle in degrees east of north",
     )
     parser.add_argument(
         "--nod",
@@ -32,6 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=explained(nod_offset),
         metavar="DX,DY|parallel|none",
         help="nod in pixels, once or once for each throw (default: parallel, which gives three beams)",
+    )
+    parser.add_argument(
+        "--nod-arcsec", action="append", type=pairs, metavar="LENGTH,PA", help="the same on the sky"
     )
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="DIR", help="folder for the frames"
@@ -44,7 +54,8 @@ def run(arguments: argparse.Namespace) -> int:
     from ..pipeline.inspection import in_words
     from ..pipeline.simulation import simulate_file
 
-    reading, noise = ReadOptions(throw=arguments.throw, nod=arguments.nod), from_flags(arguments, NoiseModel)
+    offsets = {name: getattr(arguments, name) for name in ("throw", "throw_arcsec", "nod", "nod_arcsec")}
+    reading, noise = ReadOptions(**offsets), from_flags(arguments, NoiseModel)
     frames = simulate_file(arguments.sky, reading, noise, arguments.output, overwrite=arguments.overwrite)
     for path, frame in frames.items():
         print(

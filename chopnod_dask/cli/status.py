@@ -29,11 +29,10 @@ def run(arguments: argparse.Namespace) -> int:
     if status["active"]:
         lines = [f"Running: {tally(status)}"]
     elif status["pending"]:
-        lines = [f"Stopped: {tally(status)}. The same command resumes it."]
+        why = f" ({status['stopped']})" if status["stopped"] else ""
+        lines = [f"Stopped{why}: {tally(status)}. The same command resumes it."]
     else:
         lines = [f"Finished: {tally(status)}"]
-    if status["warned"]:
-        lines.append(f"{status['warned']} of those done have warnings")
     if running := status["running"]:
         lines.append(f"At work on {_some(running)}")
     print(*map(printable, [*lines, *advice(status, _MESSAGES_OF_A_CAUSE)]), sep="\n")
@@ -41,28 +40,39 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def tally(counts: Mapping[str, int]) -> str:
-    return "{done} done, {failed} failed, {pending} pending".format_map(counts)
+    warned = f"; {counts['warned']} with warnings" if counts.get("warned") else ""
+    return "{done} done, {failed} failed, {pending} pending".format_map(counts) + warned
 
 
 def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
-    """What is left to do about failures and older releases' fields, with some `messages` of each cause."""
-    from ..survey.causes import cause_of
+    """What is left to do about the survey, with some `messages` of each cause of failure."""
+    from ..survey.causes import NO_THROW, cause_of, throw_advice
 
-    groups, lines = defaultdict(list), []
+    groups, lines, throws = defaultdict(list), [], throw_advice(bool(status["missing_throws"]))
     for name, reason in status["failures"].items():
         groups[cause_of(reason)].append(name)
     for cause, names in sorted(groups.items(), key=lambda group: -len(group[1]))[:_MOST_LISTED]:
         lines.append(f"{cause.title}: {len(names)} failed ({_some(names)})")
         lines += [f"  {status['failures'][name]}" for name in names[:messages]]
-        lines.append(f"  {cause.advice}")
+        lines.append(f"  {throws if cause == NO_THROW else cause.advice}")
     if len(groups) > _MOST_LISTED:
         lines.append(
             f"and {len(groups) - _MOST_LISTED} more causes; chopnod status --json lists every failure"
         )
+    if names := status["without_throw"]:
+        lines.append(f"{len(names)} done as with --throw none, since no throw was found: {_some(names)}")
+        lines.append(f"  That is right if their negative beams are off the frame. If not: {throws}")
+    if names := list(status["borrowed"]):
+        lines.append(f"{len(names)} done with the throw of another band: {_some(names)}")
+    if path := status["outdated_catalogue"]:
+        lines.append(f"The catalogue is not of these skies, and is now {path}; --catalogue makes a new one.")
     if older := status["older"]:
         releases = ", ".join(sorted(set(older.values())))
         lines.append(f"{len(older)} done by an older release ({releases}): {_some(list(older))}")
         lines.append("  To make just those again, add --redo-older to the survey's command.")
+    unfinished = status["pending"] or status["failed"] or status["without_throw"] or older
+    if unfinished and status["command"] and not status["active"]:
+        lines.append(f"To run the survey again: {status['command']}")
     return lines
 
 

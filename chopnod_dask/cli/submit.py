@@ -47,7 +47,7 @@ def _add_job_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..cluster.description import DEFAULT_LOGS, read_description
-    from ..cluster.scripts import driver_script, log_directive
+    from ..cluster.scripts import driver_script, logs_in
     from ..cluster.systems import submit
     from .main import build_parser
 
@@ -77,15 +77,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.dry_run:
         print(script, end="")
         return 0
-    if request.system != "slurm":
-        raise InputError(f"only Slurm jobs are sent; for {request.system}, submit what --dry-run prints")
     with writing(Path(logs)):
         Path(logs).mkdir(parents=True, exist_ok=True)
-    job = submit("slurm", script)
-    print(
-        *map(printable, _directions(job, logs if log_directive(logs) in script else None, placement, work)),
-        sep="\n",
-    )
+    assert request.system
+    job = submit(request.system, script)
+    lines = _directions(request.system, job, logs if logs_in(script, logs) else None, placement, work)
+    print(*map(printable, lines), sep="\n")
     return 0
 
 
@@ -133,14 +130,18 @@ def _check(work: argparse.Namespace) -> None:
 
 
 def _directions(
-    job: JobId | None, logs: str | None, placement: Placement, work: argparse.Namespace
+    system: str, job: JobId | None, logs: str | None, placement: Placement, work: argparse.Namespace
 ) -> list[str]:
     """`logs` is None where the user's directives say where the log goes."""
+    from ..cluster.systems import COMMANDS
+
     if job:
-        stop = " ".join(["scancel", *job.cluster_flags, job.number])
+        stop = " ".join([COMMANDS[system].cancel, *job.cluster_flags, job.number])
         lines = [f"Submitted job {job.number}; you can log out. To stop it: {stop}"]
     else:
-        lines = ["Submitted the job, whose ID squeue will show; you can log out."]
+        lines = [
+            f"Submitted the job, whose ID {COMMANDS[system].query.split()[0]} will show; you can log out."
+        ]
     if logs:
         lines.append(f"Log: {logs}/chopnod-{job.number if job else 'ID'}.log")
     if work.command == "survey":

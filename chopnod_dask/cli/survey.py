@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import argparse
+import shlex
 import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
 from ..core.log import printable
+from ..core.signals import Terminated
 from ..options.apertures import Apertures
+from ..options.declaration import as_flags, flag, options_of
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -23,7 +27,8 @@ from .photometry import write_catalogue
 from .status import advice, tally
 
 if TYPE_CHECKING:
-    from ..survey.run import Listener, Survey
+    from ..survey.run import Survey
+    from ..survey.tally import Listener
 
 _SECONDS_BETWEEN_LOG_LINES = 60
 
@@ -66,34 +71,53 @@ def run(arguments: argparse.Namespace) -> int:
     placement = from_flags(arguments, Placement)
     if placement.workers and not arguments.dry_run:
         start_fork_server()
-    from ..survey.status import survey_status
-
     survey = prepare(arguments)
     if arguments.dry_run:
         return _dry_run(survey)
-    with _listening() as listener:
-        counts = survey.run(placement, listener)
-    status = survey_status(arguments.output)
-    lines = [*advice(status), f"{tally(status)}. Report: {arguments.output / survey.folder.report.name}"]
-    print(*map(printable, lines), sep="\n")
-    if status["done"] and (apertures := _apertures(arguments)):
-        write_catalogue(arguments.output, survey.folder.catalogue, apertures, None, overwrite=True)
+    catalogue = None
+    if apertures := _apertures(arguments):
+        paths = [arguments.output], survey.folder.catalogue
+        catalogue = partial(write_catalogue, *paths, apertures, None, overwrite=True)
+    try:
+        with _listening() as listener:
+            counts = survey.run(placement, listener, catalogue)
+    except (KeyboardInterrupt, Terminated):
+        # It may have been stopped before it had a folder.
+        with suppress(InputError):
+            _conclude(arguments.output, "Stopped: ")
+        raise
+    _conclude(arguments.output)
     return 1 if counts["failed"] else 0
 
 
+def _conclude(output: Path, opening: str = "") -> None:
+    from ..survey.folder import SurveyFolder
+    from ..survey.status import survey_status
+
+    status = survey_status(output)
+    lines = [*advice(status), f"{opening}{tally(status)}. Report: {SurveyFolder(output).report}"]
+    print(*map(printable, lines), sep="\n")
+
+
 def _apertures(arguments: argparse.Namespace) -> Apertures | None:
-    if not arguments.catalogue and (arguments.radius or arguments.annulus):
-        raise InputError("--radius and --annulus are for --catalogue; give that too")
+    given = [name for name in options_of(Apertures) if getattr(arguments, name) is not None]
+    if given and not arguments.catalogue:
+        raise InputError(f"{flag(given[0])} is for --catalogue; give that too")
     return from_flags(arguments, Apertures) if arguments.catalogue else None
 
 
 def _dry_run(survey: Survey) -> int:
+    from ..pipeline.filters import mixed_filters_in_files
+    from ..survey.foresight import foreseen_fault
+
     undone, faults = survey.undone(), 0
     for assignment in undone:
-        field, fault = assignment.field, assignment.foreseen_fault()
+        field, fault = assignment.field, foreseen_fault(assignment.field)
         frames = f"{len(field.inputs)} frame{'s' * (len(field.inputs) > 1)}"
         print(printable(f"{field.name}: {fault or frames}"))
         faults += bool(fault)
+        if mixed := mixed_filters_in_files(field.inputs):
+            _note(f"warning: {field.name}: {mixed}")
     print(
         f"{len(undone)} of {len(survey.assignments)} fields to do" + f"; {faults} would fail" * bool(faults)
     )
@@ -103,6 +127,7 @@ def _dry_run(survey: Survey) -> int:
 def prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
     from ..survey.field import Options
+    from ..survey.foresight import overridden_throws
     from ..survey.run import Survey
     from ..survey.source import find_fields
 
@@ -111,12 +136,27 @@ def prepare(arguments: argparse.Namespace) -> Survey:
     options = Options(
         from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)
     )
-    fields = find_fields(
-        source, options, arguments.group_by or (), lambda note: print(printable(note), file=sys.stderr)
-    )
-    return Survey(
-        source, fields, arguments.output, overwrite=arguments.overwrite, redo_older=arguments.redo_older
-    )
+    fields = find_fields(source, options, arguments.group_by or (), _note)
+    switches = {"overwrite": arguments.overwrite, "redo_older": arguments.redo_older}
+    survey = Survey(source, fields, arguments.output, command=_command(arguments), **switches)
+    if warning := overridden_throws(survey.assignments, options.reading):
+        _note(f"warning: {warning}")
+    return survey
+
+
+def _command(arguments: argparse.Namespace) -> str:
+    """One that resumes this run from any folder. It lacks --overwrite, which is to be meant each time."""
+    groups = [ReadOptions, Settings, Resources, Placement, *[Apertures] * arguments.catalogue]
+    source = str(arguments.source)
+    words = ["chopnod", "survey", "./" * source.startswith("-") + source, f"--output={arguments.output}"]
+    words += [f"--group-by={keywords}" for keywords in arguments.group_by or ()]
+    words += ["--redo-older"] * arguments.redo_older + ["--catalogue"] * arguments.catalogue
+    words += [word for group in groups for word in as_flags(from_flags(arguments, group))]
+    return f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
+
+
+def _note(text: str) -> None:
+    print(printable(text), file=sys.stderr)
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from .description import Description
 from .local import scheduler
 from .scripts import worker_script
 from .systems import JobId, cancel, submit, waiting_reasons
+from .tls import Credentials
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ class _Submitted:
     seen: float | None = None
     """When one of its workers was last connected."""
     dropped: bool = False
-    """Whether the batch system has forgotten it."""
+    """Whether the batch system has forgotten it, or will never run it."""
 
 
 class WorkerJobs:
@@ -84,7 +85,7 @@ class WorkerJobs:
         return self._failure if hopeless else None
 
     def describe(self) -> str:
-        reasons = f"; Slurm says {', '.join(sorted(self._reasons))}" if self._reasons else ""
+        reasons = f"; the queue says {', '.join(sorted(self._reasons))}" if self._reasons else ""
         return f"{len(self._jobs)} jobs submitted{reasons}; logs in {self._folder}"
 
     async def start(self) -> None:
@@ -102,7 +103,7 @@ class WorkerJobs:
     async def _keep(self) -> None:
         next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES / 3
         while not self._closing.is_set():
-            if self._description.system == "slurm" and time.monotonic() > next_query:
+            if time.monotonic() > next_query:
                 await self._query()
                 next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES
             await self._clear_ended()
@@ -131,7 +132,7 @@ class WorkerJobs:
     async def _query(self) -> None:
         """A job that is cancelled in the queue, or cannot open its log, leaves no mark of its own."""
         waiting = {entry.id: entry for entry in self._jobs.values() if entry.id and entry.seen is None}
-        reasons = await asyncio.to_thread(waiting_reasons, waiting)
+        reasons = await asyncio.to_thread(waiting_reasons, self._description.system, waiting)
         for job, reason in reasons.items():
             waiting[job].dropped = reason is None
         self._reasons = set(filter(None, reasons.values()))
@@ -195,7 +196,7 @@ def _credentials(folder: Path, wanted: bool) -> Iterator[Security | None]:
     if not wanted:
         yield None
         return
-    security, path = Security.temporary(), folder / "credentials.pem"
+    security, path = Credentials.temporary(), folder / "credentials.pem"
     try:
         with writing(path):
             path.touch(mode=0o600)

@@ -1,19 +1,92 @@
-"""The chopnod page and metrics, served by the scheduler beside Dask's own."""
+"""The chopnod page and metrics, served by the scheduler beside Dask's own.
+
+News is pushed to the page, since a scheduler of ours closes right after a run's last news, and a page that
+asked for it now and then would miss it.
+"""
 
 from __future__ import annotations
 
+import asyncio
 import json
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
 
 from distributed import Scheduler, SchedulerPlugin
+from tornado.ioloop import PeriodicCallback
 from tornado.web import RequestHandler
 
 from .monitor import TOPIC
 
 # A shared scheduler outlives many runs, and a run has thousands of fields.
-_RUNS_KEPT, _ENDED_KEPT = 8, 24
+_RUNS_KEPT, _FIELDS_KEPT = 8, 24
+_MILLISECONDS_BETWEEN_PUSHES = 1000
+
+
+@dataclass
+class _Run:
+    title: str = ""
+    counts: dict[str, int] = field(default_factory=dict)
+    spent: float = 0.0
+    left: float | None = None
+    timed: float = field(default_factory=time.monotonic)
+    """When `spent` and `left` held."""
+    ending: dict[str, str] | None = None
+    running: dict[str, dict[str, Any]] = field(default_factory=dict)
+    done: dict[str, dict[str, Any]] = field(default_factory=dict)
+    failed: dict[str, dict[str, Any]] = field(default_factory=dict)
+    causes: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def hear(self, news: dict[str, Any]) -> None:
+        if "ending" in news:
+            self.spent, self.left = self._times()[0], None
+            self.counts, self.ending, self.running = news["counts"], news["ending"], {}
+        elif "counts" in news:
+            self.title, self.counts, self.timed = news["title"], news["counts"], time.monotonic()
+            self.spent, self.left = news.get("spent", 0.0), news.get("left")
+        else:
+            self._hear_of_field(news["field"], news)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "title": self.title,
+            "counts": self.counts,
+            **dict(zip(("spent", "left"), self._times(), strict=True)),
+            "ending": self.ending,
+            "running": list(self.running.values()),
+            "failed": list(reversed(self.failed.values())),
+            "causes": sorted(self.causes.values(), key=lambda cause: -cause["count"]),
+            "done": list(reversed(self.done.values())),
+        }
+
+    def _hear_of_field(self, name: str, news: dict[str, Any]) -> None:
+        if news["state"] == "running":
+            # A worker's last news can arrive after the driver's.
+            if ended := self.done.get(name) or self.failed.get(name):
+                ended.update({key: value for key, value in news.items() if key != "state"})
+            elif not self.ending:
+                self.running[name] = news
+            return
+        last = self.running.pop(name, {}) | news
+        if news["state"] != "pending":
+            fields = self.done if news["state"] == "done" else self.failed
+            fields[name] = last
+            _keep_last(fields, _FIELDS_KEPT)
+        if "cause" in news:
+            cause = self.causes.setdefault(news["cause"], news | {"count": 0, "fields": []})
+            cause["count"] += 1
+            cause["fields"] = [*cause["fields"], name][:_FIELDS_KEPT]
+
+    def _times(self) -> tuple[float, float | None]:
+        since = 0.0 if self.ending else time.monotonic() - self.timed
+        if len(self.running) == self.counts.get("pending"):
+            # The last fields are all at work, and know better.
+            own = [each.get("left") for each in self.running.values()]
+            if own and None not in own:
+                return self.spent + since, max(seconds or 0.0 for seconds in own)
+        return self.spent + since, None if self.left is None else max(self.left - since, 0.0)
 
 
 class Board(SchedulerPlugin):
@@ -23,7 +96,8 @@ class Board(SchedulerPlugin):
     idempotent = True
 
     def __init__(self) -> None:
-        self.runs: dict[str, dict[str, Any]] = {}
+        self.runs: dict[str, _Run] = {}
+        self.pages: set[_Stream] = set()
 
     async def start(self, scheduler: Scheduler) -> None:
         from prometheus_client import REGISTRY
@@ -32,34 +106,40 @@ class Board(SchedulerPlugin):
             (r".*/chopnod", _File, {"name": "board.html", "kind": "text/html"}),
             (r".*/chopnod\.js", _File, {"name": "board.js", "kind": "text/javascript"}),
             (r".*/chopnod\.json", _News, {"board": self}),
+            (r".*/chopnod\.events", _Stream, {"board": self}),
         ]
         scheduler.http_application.add_handlers(r".*", routes)
+        _link_from_dasks_pages(scheduler)
         REGISTRY.register(self)
+        self._clock = PeriodicCallback(self.push, _MILLISECONDS_BETWEEN_PUSHES)
+        self._clock.start()
 
     async def close(self) -> None:
         from prometheus_client import REGISTRY
 
+        self._clock.stop()
+        for page in list(self.pages):
+            page.on_connection_close()
         REGISTRY.unregister(self)
 
     def log_event(self, topic: str, msg: Any) -> None:
-        if topic != TOPIC:
-            return
-        run = self.runs.setdefault(
-            msg["run"], {"title": "", "counts": {}, "running": {}, "done": {}, "failed": {}}
+        if topic == TOPIC:
+            self.runs.setdefault(msg["run"], _Run()).hear(msg)
+            _keep_last(self.runs, _RUNS_KEPT)
+            if "ending" in msg:
+                self.push(last=True)
+
+    def news(self) -> str:
+        return json.dumps(
+            {"runs": [{"id": key, **run.as_json()} for key, run in reversed(self.runs.items())]}
         )
-        _keep_last(self.runs, _RUNS_KEPT)
-        if "counts" in msg:
-            run.update(title=msg["title"], counts=msg["counts"])
-            return
-        name, state = msg["field"], msg["state"]
-        if state != "running":
-            run[state][name] = run["running"].pop(name, {}) | msg
-            _keep_last(run[state], _ENDED_KEPT)
-        elif ended := run["done"].get(name) or run["failed"].get(name):
-            # A worker's last news can arrive after the driver's.
-            ended.update({key: value for key, value in msg.items() if key != "state"})
-        else:
-            run["running"][name] = msg
+
+    def push(self, *, last: bool = False) -> None:
+        # A page that has not taken the news before would only make them pile up.
+        if pages := [page for page in self.pages if last or page.idle]:
+            news = self.news()
+            for page in pages:
+                page.send(news)
 
     def describe(self) -> list[Any]:
         """Claim no metric names, so that several schedulers can live in one process."""
@@ -70,14 +150,29 @@ class Board(SchedulerPlugin):
 
         fields = GaugeMetricFamily("chopnod_fields", "Fields of each run by state", labels=["run", "state"])
         for key, run in self.runs.items():
-            for state, count in run["counts"].items():
-                fields.add_metric([key, state], count)
+            # Not those with warnings, which are among the done.
+            for state in "done", "failed", "pending":
+                fields.add_metric([key, state], run.counts.get(state, 0))
         yield fields
 
 
 def _keep_last(entries: dict[str, Any], count: int) -> None:
     for key in list(entries)[:-count]:
         del entries[key]
+
+
+def _link_from_dasks_pages(scheduler: Scheduler) -> None:
+    """Add ours to the menu of each. A scheduler without a dashboard has none."""
+
+    def add_link(document: Any) -> None:
+        document.template_variables["pages"] = ["chopnod", *document.template_variables.get("pages", ())]
+
+    for server in scheduler.http_application.applications:
+        if hasattr(server, "app_paths"):
+            from bokeh.application.handlers import FunctionHandler
+
+            for context in server._applications.values():
+                context.application.add(FunctionHandler(add_link))
 
 
 class _File(RequestHandler):
@@ -97,14 +192,30 @@ class _News(RequestHandler):
     def get(self) -> None:
         self.set_header("Content-Type", "application/json")
         self.set_header("X-Content-Type-Options", "nosniff")
-        runs = [
-            {
-                "title": run["title"],
-                "counts": run["counts"],
-                "running": list(run["running"].values()),
-                "failed": list(reversed(run["failed"].values())),
-                "done": list(reversed(run["done"].values())),
-            }
-            for run in reversed(self.board.runs.values())
-        ]
-        self.write(json.dumps({"runs": runs}))
+        self.write(self.board.news())
+
+
+class _Stream(RequestHandler):
+    """The same as server-sent events, for as long as a page is open."""
+
+    def initialize(self, board: Board) -> None:
+        self.board, self._closed = board, asyncio.Event()
+
+    @property
+    def idle(self) -> bool:
+        return self._sent.done()
+
+    async def get(self) -> None:
+        self.set_header("Content-Type", "text/event-stream")
+        self.set_header("Cache-Control", "no-store")
+        self.send(self.board.news())
+        self.board.pages.add(self)
+        await self._closed.wait()
+
+    def send(self, news: str) -> None:
+        self.write(f"data: {news}\n\n")
+        self._sent = self.flush()
+
+    def on_connection_close(self) -> None:
+        self.board.pages.discard(self)
+        self._closed.set()

@@ -105,9 +105,9 @@ def _open_dashboard(client: Client) -> None:
 
     try:
         client.register_plugin(Board())
-    except Exception:
+    except Exception as error:
         # Unpickling on a scheduler that lacks the package can fail in any way, and the work does not need it.
-        page = "no chopnod page: the scheduler cannot import chopnod_dask"
+        page = f"no chopnod page: the scheduler did not take it, with {type(error).__name__}: {error}"
     else:
         page = "fields: " + client.dashboard_link.removesuffix("status") + "chopnod"
     print(f"Dashboard: {client.dashboard_link} ({page})", file=sys.stderr, flush=True)

@@ -19,7 +19,7 @@ _RIVALS = {
         "--error -e",
         "--requeue --no-requeue",
     ),
-    "pbs": ("select nodes ncpus mem",),
+    "pbs": ("nodes ncpus", "-j -e"),
     "sge": ("mem_free mf m_mem_free h_vmem s_vmem virtual_free vf h_data h_rss mem tmem", "-cwd -wd"),
     "lsf": ("-o -oo", "-e -eo", "-r -rn"),
 }
@@ -33,7 +33,10 @@ def merged(system: str, ours: Iterable[str], theirs: Sequence[str], omit: Sequen
     for rivals in map(str.split, _RIVALS[system]):
         if taken.intersection(rivals):
             taken.update(rivals)
-    kept = [line for line in map(_bare, ours) if not _options(system, line) & taken]
+    lines = list(map(_bare, ours))
+    if system == "pbs" and "select" not in taken and taken & {"nodes", "ncpus", "mem"}:
+        lines = [part for line in lines for part in _unselected(line)]
+    kept = [line for line in lines if not _options(system, line) & taken]
     return [f"{_PREFIXES[system]} {line}" for line in (*kept, *map(_bare, theirs))]
 
 
@@ -54,6 +57,19 @@ def slurm_cluster(script: str) -> str | None:
     return names[-1] if names and re.fullmatch(r"(?!all$)[\w.-]+", names[-1]) else None
 
 
+def sge_time_limit(lines: Iterable[str]) -> int | None:
+    """The seconds of the last h_rt that the lines ask for."""
+    limits = re.findall(r"\bh_rt=(\d*:\d*:\d*|\d+)", "\n".join(lines))
+    parts = reversed(limits[-1].split(":")) if limits else ()
+    return sum(int(part or 0) * 60**power for power, part in enumerate(parts)) or None
+
+
+def _unselected(line: str) -> list[str]:
+    """Our `select` as requests for the whole job, since PBS refuses the two forms together."""
+    chunk = line.removeprefix("-l select=1:")
+    return [line] if chunk == line else [f"-l {resource}" for resource in chunk.split(":")]
+
+
 def _bare(line: str) -> str:
     return re.sub(r"^#(SBATCH|PBS|BSUB|\$)\s+", "", line)
 
@@ -65,7 +81,8 @@ def _options(system: str, line: str) -> set[str]:
         return set(re.findall(r"(?<!\S)(--[\w-]+|-\w)", line))
     options = set(re.findall(r"(?<!\S)-\w+", line))
     if system == "lsf":
-        return options - {"-R"} | set(re.findall(r"(\w+)\[", line))
+        # To reserve a licence, say, is no reason not to reserve memory.
+        return options - {"-R"} | set(re.findall(r"(\w+)\[", re.sub(r"rusage\[(?![^\]]*\bmem\b)", "", line)))
     lists = re.findall(r"(?<!\S)-l\s*(\S+)", line)
     return options - {"-l"} | {
         item.partition("=")[0].strip("'\"") for each in lists for item in each.split(",")

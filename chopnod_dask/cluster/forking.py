@@ -6,6 +6,8 @@ import os
 import signal
 from multiprocessing import forkserver, resource_tracker
 
+from ..core.signals import WARNINGS
+
 _PRELOADED = ["distributed", "chopnod_dask.pipeline.job"]
 
 ALLOCATOR = {
@@ -27,11 +29,13 @@ _ENVIRONMENT = {
 
 def start_fork_server() -> None:
     added = {name: value for name, value in _ENVIRONMENT.items() if name not in os.environ}
-    # First, because starting it would unblock the signal again.
+    # Our children inherit this, and so leave a batch system's warning and Ctrl-C to the driver from their
+    # first moment.
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, WARNINGS)
+    # Before Ctrl-C is blocked, because starting it would unblock that again.
     resource_tracker.ensure_running()
     os.environ.update(added)
-    # The server and its workers inherit this, and so leave Ctrl-C to the driver from their first moment.
-    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         forkserver.set_forkserver_preload(_PRELOADED)
         forkserver.ensure_running()

@@ -13,6 +13,7 @@ from distributed.versions import VersionMismatchWarning
 
 from ..core.errors import InputError
 from ..options.placement import Placement
+from .tls import Credentials
 
 _SECONDS_TO_ANSWER = 10.0
 
@@ -44,12 +45,12 @@ def joined(placement: Placement) -> Iterator[Client]:
 def _credentials(placement: Placement) -> Security:
     """From the flags, or else from Dask's own configuration."""
     if placement.tls_cert is None:
-        return Security()
+        return Credentials()
     files = [path for path in (placement.tls_ca_file, placement.tls_cert, placement.tls_key) if path]
     for path in files:
         if not path.is_file():
             raise InputError(f"{path}: no such file")
-    security = Security(
+    security = Credentials(
         tls_ca_file=str(placement.tls_ca_file),
         tls_client_cert=str(placement.tls_cert),
         tls_client_key=placement.tls_key and str(placement.tls_key),

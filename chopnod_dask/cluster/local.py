@@ -19,6 +19,7 @@ from ..core.log import PACKAGE
 from ..options.placement import Placement
 from .health import ClusterError
 from .logs import divert_dask_log
+from .tls import Credentials
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ _CONFIGURATION = {
 def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[Client]:
     """Workers on loopback. They use TLS too, since the other users of a login node can reach loopback."""
     profiling = {"distributed.worker.profile.enabled": placement.performance_report is not None}
-    security = Security.temporary()
+    security = Credentials.temporary()
     with (
         dask.config.set(_CONFIGURATION | profiling),
         scheduler(placement, security, host="127.0.0.1") as client,

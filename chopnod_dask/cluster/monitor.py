@@ -6,20 +6,33 @@ import math
 import re
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..core.signals import Terminated
 from ..graph.progress import Progress
 from ..graph.runner import Runner
 
 TOPIC = "chopnod"
 _SECONDS_BETWEEN_NEWS = 0.5
-_CURVE_POINTS = 100
+_CURVE_POINTS, _MOST_WARNINGS = 100, 3
 
 Post = Callable[[str, dict[str, Any]], object]
 """The `log_event` of a client or a worker."""
+
+
+class Pace:
+    """Estimates the time left from the steps since it was first asked."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, int] | None = None
+
+    def left(self, steps: int) -> float | None:
+        """Seconds for the `steps` that remain; None until one has been made."""
+        then, before = self._first = self._first or (time.monotonic(), steps)
+        return (time.monotonic() - then) * steps / (before - steps) if steps < before else None
 
 
 @dataclass(frozen=True)
@@ -33,16 +46,32 @@ class Reporter:
     def of(cls, runner: Runner) -> Reporter:
         return cls(runner.client.log_event if runner.client else None)
 
-    def counts(self, title: str, *, done: int = 0, failed: int = 0, pending: int = 0) -> None:
-        self._send(title=_text(title), counts={"done": done, "failed": failed, "pending": pending})
+    def counts(
+        self, title: str, counts: Mapping[str, int], *, spent: float, left: float | None = None
+    ) -> None:
+        """`counts` has the fields that are done, failed, pending and warned of. Times are in seconds."""
+        self._send(title=_text(title), counts=dict(counts), spent=spent, left=left)
 
-    def ended(self, name: str, *, failed: bool, note: str = "") -> None:
-        self._send(field=_text(name), state="failed" if failed else "done", note=_text(note))
+    def close(self, counts: Mapping[str, int], *, stopped: str = "", report: str = "") -> None:
+        """The run's last news. `stopped` says why it ends early."""
+        self._send(counts=dict(counts), ending={"stopped": _text(stopped), "report": _text(report)})
+
+    def done(self, name: str, warnings: Sequence[str] = ()) -> None:
+        self._send(field=_text(name), state="done", warnings=[*map(_text, warnings[:_MOST_WARNINGS])])
+
+    def failed(self, name: str, reason: str, cause: str, advice: str = "") -> None:
+        """Failures of one `cause` are shown together."""
+        words = {"note": reason, "cause": cause, "advice": advice}
+        self._send(field=_text(name), state="failed", **{key: _text(text) for key, text in words.items()})
+
+    def put_off(self, name: str) -> None:
+        """A field that was begun is pending again."""
+        self._send(field=_text(name), state="pending")
 
     def progress(self, name: str) -> Callable[[Progress], None]:
         """Announce a field, and return the callback that draws its convergence curve."""
         self._send(field=_text(name), state="running")
-        due = 0.0
+        due, pace = 0.0, Pace()
 
         def report(progress: Progress) -> None:
             nonlocal due
@@ -53,7 +82,8 @@ class Reporter:
             points = points[:: len(points) // _CURVE_POINTS + 1] + points[-1:]
             curve = [point for point in points if math.isfinite(point[1])]
             steps = {"done": int(progress.done), "total": int(progress.total)}
-            self._send(field=_text(name), state="running", curve=curve, **steps)
+            left = pace.left(steps["total"] - steps["done"])
+            self._send(field=_text(name), state="running", curve=curve, left=left, **steps)
 
         return report
 
@@ -82,16 +112,26 @@ def label(name: str) -> str:
 def watched(runner: Runner, name: str) -> Iterator[Callable[[Progress], None]]:
     """Show a run of one field on the dashboard, and yield its `progress` callback."""
     reporter = Reporter.of(runner)
-    reporter.counts(name, pending=1)
+    none = {"done": 0, "failed": 0, "pending": 0}
+    reporter.counts(name, none | {"pending": 1}, spent=0)
     try:
         with field_span(runner, name):
             yield reporter.progress(name)
-    except BaseException as error:
-        reporter.ended(name, failed=True, note=str(error))
-        reporter.counts(name, failed=1)
+    except Exception as error:
+        reporter.failed(name, str(error), "The reconstruction failed")
+        reporter.close(none | {"failed": 1})
         raise
-    reporter.ended(name, failed=False)
-    reporter.counts(name, done=1)
+    except BaseException as signal:
+        reporter.close(none | {"pending": 1}, stopped=why_stopped(signal))
+        raise
+    reporter.done(name)
+    reporter.close(none | {"done": 1})
+
+
+def why_stopped(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "it was interrupted"
+    return "it was told to end, as at a time limit" if isinstance(error, Terminated) else str(error)
 
 
 def _text(text: str) -> str:

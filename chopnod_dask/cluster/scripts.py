@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import shlex
 import sys
 from collections.abc import Sequence
@@ -11,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from ..core.signals import ctrl_c_kept
+from . import tls
 from .description import Description
-from .directives import merged, merged_commands
+from .directives import merged, merged_commands, sge_time_limit
 from .forking import ALLOCATOR
 from .request import Request
 
@@ -27,8 +29,17 @@ with ctrl_c_kept():
 
 _JOBS = {"slurm": SLURMJob, "pbs": PBSJob, "sge": SGEJob, "lsf": LSFJob, "htcondor": HTCondorJob}
 _NO_LIMIT = "no-time-limit"
-_REQUEUE = {"slurm": ["--requeue", "--open-mode=append"], "pbs": ["-r y"], "sge": ["-r y"], "lsf": ["-r"]}
-"""A driver that is pre-empted, or whose node fails, runs again and resumes from its checkpoints."""
+_FOR_THE_DRIVER = {
+    "slurm": ["--requeue", "--open-mode=append", "-o {logs}/chopnod-%j.log"],
+    "pbs": ["-r y", "-V", "-j oe", "-o {logs}/"],
+    "sge": ["-r y", "-V", "-notify", "-o {logs}/chopnod-$JOB_ID.log"],
+    "lsf": ["-r", "-o {logs}/chopnod-%J.log"],
+}
+"""It runs again if it is pre-empted or its node fails, finds the batch commands on PATH, and has a log."""
+_JOB_VARIABLES = {"pbs": "PBS_JOBID", "lsf": "LSB_JOBID"}
+"""Of the systems that hand over a job's output only at its end, so that the job must keep its own log."""
+_MOST_WARNING = 120
+"""Seconds before its time limit at which the driver is told to save its progress."""
 
 
 def quote(text: str | Path) -> str:
@@ -57,6 +68,7 @@ def worker_script(description: Description, scheduler: str, name: str, folder: P
     if description.tls:
         credentials = quote(here / "credentials.pem")
         arguments += ["--tls-ca-file", credentials, "--tls-cert", credentials, "--tls-key", credentials]
+        arguments += ["--preload", tls.__name__, "--preload-nanny", tls.__name__]
     prologue = [
         f"exec >> {quote(here / f'{name}.log')} 2>&1",
         f"ended() {{ touch {quote(here / f'{name}.ended')}; }}",
@@ -86,24 +98,25 @@ def driver_script(
     request: Request, arguments: Sequence[str], description: Description | None, logs: str
 ) -> str:
     """The script that runs `chopnod` with these arguments in the present folder, and logs to `logs`."""
+    system = request.system or "slurm"
+    own = [line.format(logs=logs) for line in _FOR_THE_DRIVER.get(system, ())]
+    own += _warning(request, _wishes(description)[0])
+    job = _job(request, description, own, scheduler="", name="chopnod", job_name="chopnod", processes=1)
+    commands = [f"cd {quote(Path.cwd())} || exit 1"]
+    if system in _JOB_VARIABLES and logs_in(job.job_header, logs):
+        commands.append(f'exec >> {logs}/chopnod-"${_JOB_VARIABLES[system]}".log 2>&1')
+    if system == "lsf":
+        commands.append("trap '' INT  # bkill sends SIGINT before SIGTERM, on which the progress is saved.")
     python = (description and description.python) or sys.executable
-    commands = [
-        f"cd {quote(Path.cwd())} || exit 1",
+    commands += [
         'echo "Running on $HOSTNAME"',
         *(_prologue(description) if description else ()),
         "exec " + " ".join(map(quote, [python, "-u", "-m", "chopnod_dask", *arguments])),
     ]
-    own = [*_REQUEUE.get(request.system or "slurm", ())]
-    if request.system == "slurm":
-        own.append(log_directive(logs))
-    job = _job(request, description, own, scheduler="", name="chopnod", job_name="chopnod", processes=1)
     if not isinstance(job, HTCondorJob):
         return "\n".join([job.shebang, "", job.job_header, "", *commands, ""])
-    defaults: dict[str, object] = {
-        "Output": "chopnod-$(ClusterId).log",
-        "Error": "chopnod-$(ClusterId).err",
-        "getenv": "True",
-    }
+    log = f"{logs}/chopnod-$(ClusterId).log"
+    defaults: dict[str, object] = {"Output": log, "Error": log, "getenv": "True"}
     header = merged_commands(job.job_header_dict | defaults, *_wishes(description)) | {
         "Executable": job.executable,
         "Arguments": '"' + quote_arguments(["-c", "; ".join(commands)]) + '"',
@@ -111,8 +124,18 @@ def driver_script(
     return "\n".join([*(f"{key} = {value}" for key, value in header.items()), "Queue", ""])
 
 
-def log_directive(logs: str) -> str:
-    return f"-o {logs}/chopnod-%j.log"
+def logs_in(script: str, logs: str) -> bool:
+    """Whether the driver's log is LOGS/chopnod-ID.log, and not where the user's directives say."""
+    return bool(re.search(rf"(?m)^(#\S+ -o|Output =) {re.escape(logs)}/(chopnod-\S+\.log)?$", script))
+
+
+def _warning(request: Request, theirs: Sequence[str]) -> list[str]:
+    """Directives for a signal before the time limit, on the systems that send no SIGTERM there."""
+    limit = (request.system == "sge" and sge_time_limit(theirs)) or int(request.walltime or 0)
+    ahead = min(_MOST_WARNING, limit // 2)
+    if request.system == "sge" and limit:
+        return [f"-l s_rt={limit - ahead}"]
+    return ["-wa USR2", f"-wt {ahead // 60}"] if request.system == "lsf" and ahead >= 60 else []
 
 
 def _prologue(description: Description) -> Sequence[str]:
@@ -146,6 +169,9 @@ def _job(request: Request, description: Description | None, own: Sequence[str], 
         **details,
     )
     lines = [*job.job_header.splitlines(), *own, *(_sge_resources(request) if system == "sge" else ())]
+    if system == "lsf":
+        # -M only limits the memory, so other jobs could be given it too.
+        lines += [f'-R "rusage[mem={size}]"' for size in re.findall(r"(?m)^#BSUB -M (\d+)", job.job_header)]
     job.job_header = "\n".join(merged(system, lines, *_wishes(description)))
     return job
 

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import logging
 import os
+import pwd
 import re
+import shlex
 import subprocess
 import tempfile
 from collections import defaultdict
@@ -39,26 +41,56 @@ class JobId(NamedTuple):
 class _System(NamedTuple):
     submit: str
     cancel: str
+    query: str
+    """Lists a user's jobs, on a line each that begins with the job's number."""
+    reason: str
+    """Finds in that line why the job does not run."""
     sentence: str | None = None
     """The line that announces a job."""
     bare: str | None = None
     """The id alone, as some systems or their options print it. It counts only on the last line."""
 
 
-_SYSTEMS = {
+COMMANDS = {
     "slurm": _System(
-        "sbatch", "scancel", r"Submitted batch job (\d+)(?: on cluster (\S+))?", r"(\d+)(?:;([\w.-]+))?"
+        "sbatch",
+        "scancel",
+        "squeue --noheader --all --user={user} '--format=%i %r'",
+        r"\d+ (?!None$)(.+)",
+        r"Submitted batch job (\d+)(?: on cluster (\S+))?",
+        r"(\d+)(?:;([\w.-]+))?",
     ),
-    "pbs": _System("qsub", "qdel", None, r"(\d+(?:\.[a-zA-Z][\w.-]*)?)"),
-    "sge": _System("qsub", "qdel", r"Your job (\d+) \(.*\) has been submitted\.?", r"(\d+)"),
-    "lsf": _System("bsub", "bkill", r"Job <(\d+)> is submitted to .*"),
-    "htcondor": _System("condor_submit", "condor_rm", r"1 job\(s\) submitted to cluster (\d+)\."),
+    "pbs": _System(
+        "qsub", "qdel", "qstat -u {user}", r".* ([CFHW]) +\S+", None, r"(\d+(?:\.[a-zA-Z][\w.-]*)?)"
+    ),
+    "sge": _System(
+        "qsub",
+        "qdel",
+        "qstat -u {user}",
+        r"(?:\S+ +){4}([Eh]\w*) .*",
+        r"Your job (\d+) \(.*\) has been submitted\.?",
+        r"(\d+)",
+    ),
+    "lsf": _System(
+        "bsub", "bkill", "bjobs -w -u {user}", r"\d+ +\S+ +(PSUSP) .*", r"Job <(\d+)> is submitted to .*"
+    ),
+    "htcondor": _System(
+        "condor_submit",
+        "condor_rm",
+        "condor_q {user} -af ClusterId HoldReason",
+        r"\d+ (?!undefined$)(.+)",
+        r"1 job\(s\) submitted to cluster (\d+)\.",
+    ),
 }
+_NEVER_TO_RUN = {"pbs": ("C", "F"), "sge": ("Eqw",)}
+"""States of jobs that are still listed: Torque's finished ones, and those that SGE could not start."""
+_NONE_LISTED = "No unfinished job found"
+"""Some releases of LSF take that for an error."""
 
 
 def submit(system: str, script: str) -> JobId | None:
     """Submit a script. None if the job was taken, but the answer leaves its id in doubt."""
-    command = [_SYSTEMS[system].submit, *_extra_words(system, "submit")]
+    command = [COMMANDS[system].submit, *_extra_words(system, "submit")]
     try:
         with tempfile.NamedTemporaryFile("w", suffix=".sh", encoding="utf-8") as file:
             file.write(script)
@@ -89,7 +121,7 @@ def submit(system: str, script: str) -> JobId | None:
 
 def job_id(system: str, answer: str) -> JobId | None:
     """The id in what the submitting command printed, unless there could be another."""
-    rules, lines = _SYSTEMS[system], [line.strip() for line in answer.strip().splitlines()]
+    rules, lines = COMMANDS[system], [line.strip() for line in answer.strip().splitlines()]
     for pattern, last_only in (rules.sentence, False), (rules.bare, True):
         found = [match for line in lines if pattern and (match := re.fullmatch(pattern, line, re.ASCII))]
         if found:
@@ -101,23 +133,41 @@ def job_id(system: str, answer: str) -> JobId | None:
 def cancel(system: str, jobs: Iterable[JobId]) -> None:
     """One call for all, since a driver that is itself being ended has only seconds."""
     for group in _by_cluster(jobs):
-        command = [_SYSTEMS[system].cancel, *_extra_words(system, "cancel"), *group[0].cluster_flags]
+        command = [COMMANDS[system].cancel, *_extra_words(system, "cancel"), *group[0].cluster_flags]
         # A job that has ended meanwhile is an error to most systems, and none to us.
         with suppress(OSError, subprocess.TimeoutExpired):
             _call([*command, *(job.number for job in group)])
 
 
-def waiting_reasons(jobs: Iterable[JobId]) -> dict[JobId, str | None]:
-    """Why each Slurm job waits: empty if it does not, None if it has gone. Those in doubt are left out."""
-    reasons: dict[JobId, str | None] = {}
+def waiting_reasons(system: str, jobs: Iterable[JobId]) -> dict[JobId, str | None]:
+    """Why each job waits, which may be empty; None if it has gone. Those in doubt are left out."""
+    rules, reasons = COMMANDS[system], dict[JobId, str | None]()
     for group in _by_cluster(jobs):
-        flags = ["--noheader", "--all", f"--user={os.getuid()}", "--format=%i %r", *group[0].cluster_flags]
         with suppress(OSError, subprocess.TimeoutExpired):
-            if not (answer := _call(["squeue", *flags])).returncode:
-                rows = (line.strip().partition(" ") for line in answer.stdout.splitlines())
-                listed = {number: "" if reason == "None" else reason for number, _, reason in rows}
-                reasons |= {job: listed.get(job.number) for job in group}
+            words = [word.format(user=_user()) for word in shlex.split(rules.query)]
+            answer = _call([*words, *group[0].cluster_flags])
+            if answer.returncode and _NONE_LISTED not in answer.stderr:
+                continue
+            listed = {}
+            for line in map(str.strip, answer.stdout.splitlines()):
+                reason = match[1] if (match := re.fullmatch(rules.reason, line)) else ""
+                if reason not in _NEVER_TO_RUN.get(system, ()):
+                    listed[_serial(line)] = reason
+            reasons |= {job: listed.get(_serial(job.number)) for job in group}
     return reasons
+
+
+def _user() -> str:
+    """Not $USER, which sudo and containers can leave wrong. Our jobs would then seem to have gone."""
+    try:
+        return pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        return str(os.getuid())
+
+
+def _serial(text: str) -> str:
+    """The number that `text` begins with. PBS adds its server's name, which its lists cut short."""
+    return re.split(r"\D", text)[0]
 
 
 def _by_cluster(jobs: Iterable[JobId]) -> Iterable[list[JobId]]:

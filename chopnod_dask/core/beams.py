@@ -26,6 +26,7 @@ class BeamPattern:
 
     Both are displacements of a source's image in pixels. A nod of −c gives the
     usual three beams (−1, +2, −1); a nod of None is chopping alone (+1, −1).
+    `NO_THROW` is the pattern of a frame with no negative beams, f = u.
     """
 
     chop: Offset
@@ -38,6 +39,11 @@ class BeamPattern:
         return cls((dx, dy), (-dx, -dy))
 
     @property
+    def has_throw(self) -> bool:
+        """False for `NO_THROW`, whose only beam is the source itself."""
+        return self != NO_THROW
+
+    @property
     def symmetric(self) -> bool:
         """Whether this is the three-beam pattern, the only one whose operator is symmetric."""
         return self.nod == (-self.chop[0], -self.chop[1])
@@ -46,7 +52,7 @@ class BeamPattern:
     def beams(self) -> tuple[Beam, ...]:
         """Every beam, the undisplaced one first. Beams that coincide are merged."""
         weights = {(0.0, 0.0): 1.0}
-        for dx, dy in [self.chop] if self.nod is None else [self.chop, self.nod]:
+        for dx, dy in filter(None, (self.chop, self.nod) if self.has_throw else ()):
             for (x, y), weight in list(weights.items()):
                 weights[x + dx, y + dy] = weights.get((x + dx, y + dy), 0.0) - weight
         return tuple(Beam(x, y, weight) for (x, y), weight in weights.items() if weight)
@@ -59,3 +65,7 @@ class BeamPattern:
             max((math.ceil(abs(beam.dy)) for beam in beams), default=0),
             max((math.ceil(abs(beam.dx)) for beam in beams), default=0),
         )
+
+
+NO_THROW = BeamPattern((0.0, 0.0), None)
+"""One positive beam: the others were chopped off the array, or cut away."""

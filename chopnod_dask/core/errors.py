@@ -35,6 +35,10 @@ class InputError(ChopNodError, ValueError):
     """
 
 
+class MissingThrow(InputError):
+    """Neither the flags, the header nor the pixels give a frame's throw."""
+
+
 class RunError(ChopNodError, RuntimeError):
     """The input is sound but the work failed, as on a full disk. The command exits with 1.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .beams import BeamPattern
+from .beams import NO_THROW, BeamPattern
 from .errors import InputError
 
 MAX_SIDE = 500_000
@@ -16,6 +16,8 @@ MAX_THROW = 2048.0
 MIN_THROW = 0.01
 MAX_RAW_SIDE = 4096
 """Pixels along one side of a raw exposure, which is read whole."""
+MAX_DETECTOR_SIDE = 1024
+"""Pixels along one side of the largest camera. A larger frame is a mosaic, with no one readout or angle."""
 MAX_HDUS = 20_000
 MAX_CARDS = 100_000
 """Cards in one header."""
@@ -41,9 +43,9 @@ def check_frame_count(count: int) -> None:
 
 
 def pattern_fault(pattern: BeamPattern) -> str | None:
-    """Why a pattern cannot be used, if it cannot."""
+    """Why a pattern cannot be used, if it cannot. Only `NO_THROW` itself may have a throw of zero."""
     for what, offset in (("throw", pattern.chop), ("nod", pattern.nod)):
-        if offset is None:
+        if offset is None or pattern is NO_THROW:
             continue
         length = math.hypot(*offset)
         if length < MIN_THROW:

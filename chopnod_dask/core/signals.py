@@ -1,4 +1,4 @@
-"""SIGTERM and Ctrl-C as exceptions, so that a run which is told to end cleans up after itself."""
+"""Ctrl-C and a batch system's signals as exceptions, so that a run which is told to end cleans up."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+WARNINGS = signal.SIGUSR1, signal.SIGUSR2
+"""SGE and LSF send these to a job before they kill it, where the other systems send SIGTERM."""
+_ENDINGS = signal.SIGTERM, *WARNINGS
 _received: list[int] = []
 
 
@@ -22,8 +25,9 @@ class Terminated(SystemExit):
 
 @contextmanager
 def signals_raised() -> Iterator[None]:
-    """Raise `Terminated` on SIGTERM and `KeyboardInterrupt` on Ctrl-C, unless the caller has other plans."""
-    defaults: dict[int, Any] = {signal.SIGTERM: signal.SIG_DFL, signal.SIGINT: signal.default_int_handler}
+    """Raise `Terminated` or, on Ctrl-C, `KeyboardInterrupt`, unless the caller has other plans."""
+    defaults: dict[int, Any] = dict.fromkeys(_ENDINGS, signal.SIG_DFL)
+    defaults[signal.SIGINT] = signal.default_int_handler
     in_main_thread = threading.current_thread() is threading.main_thread()
     ours = [n for n, default in defaults.items() if in_main_thread and signal.getsignal(n) is default]
     for number in ours:
@@ -59,6 +63,7 @@ def raise_if_signalled() -> None:
 
 
 def _handle(number: int, frame: FrameType | None) -> None:
+    number = signal.SIGTERM if number in _ENDINGS else number
     # One SIGTERM often arrives twice, for the process and for its group, and must not cut the cleaning short.
     repeated = number == signal.SIGTERM and number in _received
     _received.append(number)

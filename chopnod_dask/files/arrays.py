@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,17 @@ from .uncertainty import UNCERTAINTY_TYPES, Variance, error_factor
 from .wcs import is_wcs, on_two_axes
 
 
-def array_image(given: Any, name: str, hdu: str | None = None) -> Image:
-    """An `Image` that refers to the caller's pixels without copying them. `hdu` chooses in an HDUList."""
+def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None = None) -> Image:
+    """An `Image` that refers to the caller's pixels without copying them.
+
+    `hdu` chooses in an HDUList, and `plane`, from 1, in a cube.
+    """
     if isinstance(given, Image):
         return given
     if hasattr(given, "index_of"):
-        return _opened(list(given), name, hdu).image()
+        return _opened(list(given), name, hdu, plane).image()
     if hasattr(given, "header") and hasattr(given, "is_image"):
-        return _opened([given], name, None).image()
+        return _opened([given], name, None, plane).image()
     is_nddata = hasattr(given, "uncertainty") and hasattr(given, "meta")
     values = given.data if is_nddata else given
     if isinstance(values, np.ndarray | list | tuple):
@@ -36,12 +40,18 @@ def array_image(given: Any, name: str, hdu: str | None = None) -> Image:
     keywords = on_two_axes(_keywords(given) if is_nddata else Keywords(), tuple(values.shape))
     if unit := str(getattr(given, "unit", None) or ""):
         keywords["BUNIT"] = unit
-    pixels = _squeezed(values)
+    if plane and plane > (count := math.prod(_squeezed(values).shape[:-2])):
+        raise InputError(f"{name}: has no plane {plane}, but only {count}")
+
+    def chosen(array: Any) -> Any:
+        return _plane_of(array, plane - 1) if plane else _squeezed(array)
+
+    pixels = chosen(values)
     check_shape(name, tuple(pixels.shape))
     keywords["NAXIS2"], keywords["NAXIS1"] = pixels.shape
     mask = getattr(given, "mask", None) if is_nddata or isinstance(given, np.ndarray) else None
     if mask is not None and mask is not np.ma.nomask:
-        pixels = Masked(pixels, _squeezed(np.broadcast_to(mask, values.shape)))
+        pixels = Masked(pixels, chosen(np.broadcast_to(mask, values.shape)))
     if not is_nddata or (errors := given.uncertainty) is None:
         return Image(name, pixels, keywords)
     if (holds := UNCERTAINTY_TYPES.get(type(errors).__name__.upper())) is None:
@@ -52,7 +62,7 @@ def array_image(given: Any, name: str, hdu: str | None = None) -> Image:
         name,
         pixels,
         keywords,
-        Variance(_squeezed(np.broadcast_to(errors.array, values.shape)), holds, factor),
+        Variance(chosen(np.broadcast_to(errors.array, values.shape)), holds, factor),
     )
 
 
@@ -69,19 +79,24 @@ class _OpenedFile(InputFile):
         except (ValueError, OSError, TypeError) as error:
             raise InputError(f"{self.name}: cannot read its pixels; is its file closed? ({error})") from None
         # Astropy takes BSCALE and BZERO out of the header when it applies them, so that is read afterwards.
-        return scaled(_squeezed(values), values.dtype, Keywords.of(original.header))
+        return scaled(_plane_of(values, index), values.dtype, Keywords.of(original.header))
 
 
-def _opened(originals: list[Any], name: str, wanted: str | None) -> _OpenedFile:
+def _opened(originals: list[Any], name: str, wanted: str | None, plane: int | None) -> _OpenedFile:
     hdus = [
         Hdu(index, Keywords.of(original.header), tuple(original.shape) if original.is_image else ())
         for index, original in enumerate(originals)
     ]
-    return _OpenedFile(name, Path(name), hdus, wanted, originals=originals)
+    return _OpenedFile(name, Path(name), hdus, wanted, wanted_plane=plane, originals=originals)
 
 
 def _squeezed(array: Any) -> Any:
     return array.squeeze() if len(array.shape) > 2 and hasattr(array, "squeeze") else array
+
+
+def _plane_of(array: Any, index: int) -> Any:
+    array = _squeezed(array)
+    return array[np.unravel_index(index, array.shape[:-2])] if len(array.shape) > 2 else array
 
 
 def _plain(values: Any, name: str) -> np.ndarray:

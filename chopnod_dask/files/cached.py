@@ -17,11 +17,12 @@ _SIDE, _KEPT = 1024, 16
 
 
 class Cached:
-    """An image that keeps the parts of it that were last read."""
+    """An image that keeps the parts of it that were last read. Callers must not write to a section."""
 
     def __init__(self, pixels: Pixels) -> None:
         self.shape = pixels.shape
         self._tiling = tiling = Tiling(Box.of(pixels.shape), (_SIDE, _SIDE), (0, 0))
+        self._columns = tiling.counts[1]
 
         @lru_cache(maxsize=_KEPT)
         def piece(number: int) -> Piece:
@@ -31,4 +32,8 @@ class Cached:
 
     def __getitem__(self, section: Section, /) -> Array:
         box = section_box(section, self.shape)
+        (row, top), (column, left) = divmod(box.top, _SIDE), divmod(box.left, _SIDE)
+        bottom, right = top + box.bottom - box.top, left + box.right - box.left
+        if top < bottom <= _SIDE and left < right <= _SIDE:
+            return np.asarray(self._piece(row * self._columns + column).kept)[top:bottom, left:right]
         return assemble(map(self._piece, self._tiling.touching(box)), box, np.empty(box.shape))

@@ -211,6 +211,9 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
         size = " × ".join(map(str, reversed(image)))
         raise InputError(f"{name}: its header claims {size} pixels, past the limit of {MAX_SIDE} a side")
     if hdu.tiled and image:
+        # Astropy would count through them all.
+        if count("TFIELDS") > 999:
+            raise InputError(f"{name}: HDU {index} has no valid TFIELDS")
         sides = [count(f"ZTILE{k + 1}", 1 if k else image[-1]) or 1 for k in range(len(image))]
         tiles = math.prod(-(-length // side) for length, side in zip(reversed(image), sides, strict=True))
         if tiles > (held := stored[0] if stored else 0):

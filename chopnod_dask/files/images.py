@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -45,6 +46,8 @@ class Image:
     keywords: Keywords
     variance: Pixels | None = None
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What was done to it or assumed of it, where that gives no reason for doubt."""
 
     def __post_init__(self) -> None:
         if self.variance is None or getattr(self.pixels, "variance", None) is self.variance:
@@ -70,6 +73,8 @@ class InputFile:
     wanted: str | None = None
     """The extension that the user asked for."""
     is_zarr: bool = False
+    wanted_plane: int | None = None
+    """The plane of a cube that the user asked for, counted from 1."""
 
     @property
     def keywords(self) -> Keywords:
@@ -93,7 +98,7 @@ class InputFile:
 
     def plane(self, hdu: Hdu, index: int = 0) -> Pixels:
         if self.is_zarr:
-            return zarr_pixels(self.path / hdu.keywords["ZARR PATH"], hdu.keywords)
+            return zarr_pixels(self.path / hdu.keywords["ZARR PATH"], hdu.keywords, index)
         return hdu_pixels(self.path, hdu, index)
 
     def science(self) -> Hdu:
@@ -115,17 +120,24 @@ class InputFile:
         listed = abridged(map(_label, images), 12, "; ")
         raise InputError(f"{self.name}: {problem}; choose with --hdu or FILE[HDU] among {listed}")
 
+    def image_keywords(self) -> Keywords:
+        """The primary header, with that of the science image if it is clear which that is."""
+        try:
+            return self.keywords.updated(self.keywords_of(self.science()))
+        except InputError:
+            return self.keywords
+
     def image(self) -> Image:
         """The science image, with the errors and the mask that lie beside it."""
         hdu = self.science()
-        check_shape(self.name, hdu.shape)
-        pixels, keywords = self.plane(hdu), self.keywords_of(hdu)
+        index = self._plane_index(hdu)
+        pixels, keywords = self.plane(hdu, index), self.keywords_of(hdu)
         if mask := self._companion(hdu, _MASKS):
-            pixels = Masked(pixels, self.plane(mask))
+            pixels = Masked(pixels, self.plane(mask, index))
         if (errors := self._companion(hdu, _ERRORS)) is None:
             return Image(self.name, pixels, keywords)
         holds = UNCERTAINTY_TYPES.get(errors.keywords.text("UTYPE"), _ERRORS[_role(errors)])
-        plane, own, unit = self.plane(errors), _unit(errors.keywords), _unit(keywords)
+        plane, own, unit = self.plane(errors, index), _unit(errors.keywords), _unit(keywords)
         if factor := error_factor(own, holds, unit, keywords):
             return Image(self.name, pixels, keywords, Variance(plane, holds, factor))
         warning = (
@@ -133,6 +145,18 @@ class InputFile:
             "so the noise is measured from the pixels"
         )
         return Image(self.name, Informative(pixels, Variance(plane, holds)), keywords, None, (warning,))
+
+    def _plane_index(self, hdu: Hdu) -> int:
+        count = math.prod(hdu.shape[:-2])
+        if count > 1 and self.wanted_plane is None:
+            size = " × ".join(map(str, reversed(hdu.shape)))
+            raise InputError(
+                f"{self.name}: holds a cube of {size} pixels, not one image; choose one with --plane"
+            )
+        check_shape(self.name, hdu.shape[-2:])
+        if (self.wanted_plane or 1) > count:
+            raise InputError(f"{self.name}: has no plane {self.wanted_plane}, but only {count}")
+        return (self.wanted_plane or 1) - 1
 
     def _companion(self, image: Hdu, roles: Iterable[str]) -> Hdu | None:
         """The extension in one of these roles that belongs to `image`, and not to another image."""
@@ -147,7 +171,9 @@ class InputFile:
         return None
 
 
-def open_input(spec: str, scratch: Path | None, hdu: str | None = None) -> InputFile:
+def open_input(
+    spec: str, scratch: Path | None, hdu: str | None = None, plane: int | None = None
+) -> InputFile:
     """Read a file's headers. Its pixels are within reach only with a `scratch` to unpack it into."""
     path, wanted = split_extension(spec)
     check_local(path)
@@ -157,16 +183,12 @@ def open_input(spec: str, scratch: Path | None, hdu: str | None = None) -> Input
         path = unpacked(path, spec, scratch / "inputs") if scratch else path
         hdus = list(read_hdus(path, spec))
     # Workers may run in another folder.
-    return InputFile(spec, path.absolute(), hdus, wanted or hdu, is_zarr)
+    return InputFile(spec, path.absolute(), hdus, wanted or hdu, is_zarr, plane)
 
 
 def read_keywords(spec: str, names: Iterable[str]) -> dict[str, Any]:
     """The values of these keywords in the primary header or the image's; None for those in neither."""
-    file = open_input(spec, None)
-    try:
-        keywords = file.keywords.updated(file.keywords_of(file.science()))
-    except InputError:
-        keywords = file.keywords
+    keywords = open_input(spec, None).image_keywords()
     return {name: keywords.get(" ".join(name.upper().split()).removeprefix("HIERARCH ")) for name in names}
 
 
@@ -182,7 +204,9 @@ def image_shape(spec: str) -> tuple[int, int]:
 
 def read_sky(spec: str, scratch: Path) -> tuple[Pixels, Header]:
     """A plain image of the sky, and the cards that a frame made from it should carry."""
-    image = open_input(spec, scratch).image()
+    file = open_input(spec, scratch)
+    check_shape(spec, file.science().shape)
+    image = file.image()
     # A simulated frame that named an instrument would be read by that instrument's conventions.
     keywords = Keywords({key: value for key, value in image.keywords.items() if key != "INSTRUME"})
     return image.pixels, descriptive_header([keywords], keywords, image.unit)

@@ -71,18 +71,20 @@ class CompressedImage:
 
 @dataclass(frozen=True)
 class ZarrImage:
-    """A Zarr array with two axes, beside any of length 1."""
+    """A Zarr array with two axes beside any of length 1, or one plane of a cube."""
 
     path: Path
+    plane: int = 0
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         axes = self.open().shape
-        return axes if len(axes) <= 2 else tuple(length for length in axes if length != 1)
+        return axes if len(axes) <= 2 else tuple(length for length in axes if length != 1)[-2:]
 
     def __getitem__(self, section: Section, /) -> Array:
         array, spans = self.open(), iter(section)
-        where = tuple(0 if length == 1 and array.ndim > 2 else next(spans) for length in array.shape)
+        axes = _plane_indices(array.shape, self.plane) if array.ndim > 2 else (None, None)
+        where = tuple(next(spans) if at is None else at for at in axes)
         try:
             return np.asarray(array[where])
         except Exception as error:  # Each codec has its own exception.
@@ -186,16 +188,21 @@ def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:
     """The image of an HDU; of a cube, one plane, counted through all the leading axes."""
     shape = hdu.shape[-2:]
     if hdu.tiled:
-        leading = iter(np.unravel_index(plane, hdu.shape[:-2]) if len(hdu.shape) > 2 else ())
-        where = [0 if length == 1 else next(leading, None) for length in hdu.axes]
-        return CompressedImage(path, hdu.index, shape, tuple(None if at is None else int(at) for at in where))
+        return CompressedImage(path, hdu.index, shape, _plane_indices(hdu.axes, plane))
     stored = np.dtype(_STORED[int(hdu.keywords.number("BITPIX") or 0)])
     start = hdu.start + plane * shape[0] * shape[1] * stored.itemsize
     return scaled(FitsImage(path, start, shape, stored.str), stored, hdu.keywords)
 
 
-def zarr_pixels(path: Path, keywords: Keywords) -> Pixels:
+def zarr_pixels(path: Path, keywords: Keywords, plane: int = 0) -> Pixels:
     """A Zarr array, scaled by the attributes of FITS or by those that xarray writes."""
-    image = ZarrImage(path)
+    image = ZarrImage(path, plane)
     theirs = {ours: keywords[name] for name, ours in _XARRAY_SCALING.items() if name in keywords}
     return scaled(image, image.open().dtype, Keywords(theirs).updated(keywords))
+
+
+def _plane_indices(axes: tuple[int, ...], plane: int) -> tuple[int | None, ...]:
+    """An index for each axis of a cube, and None for the two that a plane spans."""
+    stacked = [length for length in axes if length != 1][:-2]
+    leading = map(int, np.unravel_index(plane, stacked) if stacked else ())
+    return tuple(0 if length == 1 else next(leading, None) for length in axes)

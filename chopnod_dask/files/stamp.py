@@ -1,7 +1,9 @@
-"""Noticing that an input has changed, without reading it."""
+"""Noticing that a file or a Zarr folder has changed."""
 
 from __future__ import annotations
 
+import hashlib
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,13 +12,36 @@ from ..core.errors import InputError
 
 
 def stamp(path: Path) -> list[int] | None:
-    """The bytes and the latest modification time of a file or a Zarr folder; None if it is missing."""
-    try:
-        files = [part for part in path.rglob("*") if part.is_file()] if path.is_dir() else [path]
-        states = [file.stat() for file in files]
-    except (OSError, ValueError):
+    """The bytes and the latest modification time, which a move or a faithful copy keeps; None if missing."""
+    if (states := _states(path)) is None:
         return None
     return [sum(state.st_size for state in states), max((state.st_mtime_ns for state in states), default=0)]
+
+
+def mark(path: Path) -> str:
+    """Changes when another file takes this name, whatever its stamp; but also with a copy or a chmod."""
+    states = [(state.st_ino, state.st_ctime_ns) for state in _states(path) or ()]
+    return hashlib.sha256(str(states).encode()).hexdigest()[:16]
+
+
+def digest(path: Path) -> str:
+    """The SHA-256 of all the bytes."""
+    total = hashlib.sha256()
+    for part in _files(path):
+        with part.open("rb") as file:
+            hashlib.file_digest(file, lambda: total)
+    return total.hexdigest()
+
+
+def _files(path: Path) -> list[Path]:
+    return sorted(part for part in path.rglob("*") if part.is_file()) if path.is_dir() else [path]
+
+
+def _states(path: Path) -> list[os.stat_result] | None:
+    try:
+        return [file.stat() for file in _files(path)]
+    except (OSError, ValueError):
+        return None
 
 
 @contextmanager

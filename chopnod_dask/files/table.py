@@ -33,22 +33,38 @@ class Table:
 
 
 def read_table(
-    path: Path, column: Callable[[str], str | None], required: Sequence[Collection[str]], example: str
+    path: Path,
+    column: Callable[[str], str | None],
+    required: Sequence[Collection[str]],
+    example: str,
+    *,
+    of_sources: bool = False,
 ) -> Table:
     """The rows under the header: the first line with one of the `required` sets of columns.
 
-    `column` gives a title's standard name, and `example` is a header to suggest.
+    `column` gives a title's standard name, and `example` is a header to suggest. A list `of_sources` may
+    also have its columns parted by spaces, and names like #1, which are not comments.
     """
     lines = read_text(path, limit=_LIMIT).split("\n")
-    start, delimiter = _find_header(path, lines, column, required, example)
+    found = _find_header(lines, column, required, _DELIMITERS + " " * of_sources)
+    if found is None:
+        raise InputError(f"{path}: no line names the columns; begin with one like {example}")
+    start, delimiter = found
     lines[start] = lines[start].lstrip("# ")
-    header, *rows = _rows(path, lines, start, delimiter)
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+        lines[start] = _joined_units(lines[start])
+    numbered = of_sources and column(lines[start].split(delimiter)[0].strip('" ')) == "name"
+    header, *rows = _rows(path, lines, start, delimiter, r"\s*#(?!\d)" if numbered else r"\s*#")
     # Files that were joined end to end repeat their header.
     rows = [row for row in rows if any(row.cells) and row.cells != header.cells]
     width = len(header.cells)
     uneven = len({len(row.cells) for row in rows}) > 1
     for line, cells in rows:
-        if len(cells) > width and (uneven or any(cells[width:])):
+        # Between spaces, a cell that is left out would move the others to the wrong columns.
+        if (len(cells) > width and (uneven or any(cells[width:]))) or (
+            delimiter == " " and len(cells) < width
+        ):
             raise InputError(
                 f"{path}, line {line}: {len(cells)} cells under {width} column names; "
                 f"put quotes around a value that holds {delimiter!r}"
@@ -57,34 +73,40 @@ def read_table(
 
 
 def _find_header(
-    path: Path,
     lines: list[str],
     column: Callable[[str], str | None],
     required: Sequence[Collection[str]],
-    example: str,
-) -> tuple[int, str]:
+    delimiters: str,
+) -> tuple[int, str] | None:
     """The line and delimiter that give the most known columns, since a title may hold one by chance."""
-    best, found = 0, None
+    best, found = 0.0, None
     for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
-            cells = (cell.strip().strip('"') for cell in line.lstrip("# ")[:10_000].split(delimiter))
+        for delimiter in delimiters:
+            text = line.lstrip("# ")[:10_000]
+            parts = _joined_units(text).split() if delimiter == " " else text.split(delimiter)
+            cells = (cell.strip().strip('"') for cell in parts)
             known = {name for cell in cells if (name := column(cell))}
             # A header may be marked with #, but one that is not wins over a comment about it.
-            score = len(known) * (1 if line.startswith("#") else 1000)
+            score = len(known) * (1.0 if line.startswith("#") else 1000)
+            # Any sentence is parted by spaces, so each other word counts against it.
+            score /= len(parts) + 1 if delimiter == " " else 1
             if any(map(known.issuperset, required)) and score > best:
                 best, found = score, (index, delimiter)
-    if found is None:
-        raise InputError(f"{path}: no line names the columns; begin with one like {example}")
     return found
 
 
-def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
+def _joined_units(header: str) -> str:
+    """`RA (deg)` as one word."""
+    return re.sub(r"\s+(?=[(\[])", "", header)
+
+
+def _rows(path: Path, lines: list[str], start: int, delimiter: str, comment: str) -> Iterator[Row]:
     first: int | None = None
 
     def feed() -> Iterator[str]:
         nonlocal first
         for number, line in enumerate(lines[start:], start + 1):
-            if first is None and line.lstrip().startswith("#"):
+            if first is None and re.match(comment, line):
                 continue
             first = first or number
             # Spaces after a closing quote are harmless, but a strict reader stops at them.

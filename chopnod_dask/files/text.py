@@ -42,6 +42,17 @@ def read_text(path: Path, *, limit: int, errors: str = "strict") -> str:
     return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
+def with_lines_added(data: bytes, lines: str) -> bytes:
+    """A text file's bytes with more lines at the end, in its own encoding and line endings."""
+    if not lines:
+        return data
+    encoding = _encoding(data)
+    text = data.decode(encoding).rstrip("\x1a")
+    ending = match[0] if (match := re.search(r"\r*\n|\r", text)) else "\n"
+    text += ending * (not text.endswith(("\n", "\r"))) + lines.replace("\n", ending)
+    return text.encode(encoding, "backslashreplace")
+
+
 def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):

@@ -25,8 +25,11 @@ _MATRIX = re.compile(r"(CD|PC)0*(\d+?)(?:_|00)0*(\d+)([A-Z]?)")
 _PARAMETER = re.compile(r"(PV|PS)(\d+)(_\d+[A-Z]?)")
 _SIP = re.compile(r"(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)")
 _PLATE = re.compile(r"AMD[XY]\d+|PPO\d|CNPIX[12]|[XY]PIXELSZ|PLTRA[HMS]|PLTDEC(SN|[DMS])")
+_WHOLE_PLATE = ("AMDX1", "AMDY1", "PPO3", "PPO6", "XPIXELSZ", "YPIXELSZ", "PLTRAH", "PLTDECD")
 _SYSTEM = re.compile(r"(WCSAXES|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?|RADECSYS|EPOCH")
 _TEXT = ("CTYPE", "CUNIT", "CNAME", "PS", "WCSNAME", "RADESYS", "PLTDECSN")
+_PIXEL_SIDES = 1e-9, 360 * 3600
+"""In arcseconds. A scale outside these is damage."""
 _SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 _DEGREES = {"ARCSEC": 1 / 3600, "ARCMIN": 1 / 60, "MAS": 1 / 3.6e6, "RAD": 180 / math.pi}
 _WIDE_PROJECTIONS = ("CAR", "CEA", "MER", "SFL", "GLS", "MOL", "AIT")
@@ -68,10 +71,28 @@ def wcs_cards(keywords: Keywords) -> Keywords:
             cards[key] = str(value).strip()[:68]
         elif (number := source.number(key)) is not None:
             cards[key] = int(number) if key.endswith("_ORDER") else number
+    if not all(key in cards for key in _WHOLE_PLATE):
+        # WCSLIB writes out of bounds on a part of a plate solution.
+        cards = Keywords({key: value for key, value in cards.items() if not _PLATE.fullmatch(key)})
     if not any(key.startswith(("CTYPE", "CRVAL", "AMDX")) for key in cards):
+        return Keywords()
+    if _is_placeholder(source):
         return Keywords()
     _repair(cards)
     return cards
+
+
+def _is_placeholder(cards: Keywords) -> bool:
+    """Celestial axes that were never filled in: they have no reference point, or pixels of one degree."""
+    if not _names_celestial_axes(cards) or "AMDX1" in cards:
+        return False
+    if any(cards.number(key) is None for key in cards if key.startswith(("CD1_", "CD2_", "CDELT"))):
+        return False  # Such a WCS is invalid, which `build_wcs` explains.
+    steps = [cards.number(f"CD{k}_{k}") or cards.number(f"CDELT{k}") or 1 for k in "12"]
+    steps = [step * (cards.number(f"PC{k}_{k}") or 1) for step, k in zip(steps, "12", strict=True)]
+    turned = any(cards.number(f"{kind}{index}") for kind in ("CD", "PC") for index in ("1_2", "2_1"))
+    in_degrees = cards.text("CUNIT1") not in _DEGREES
+    return (steps == [1, 1] and in_degrees and not turned) or not ("CRVAL1" in cards or "CRVAL2" in cards)
 
 
 def _repair(cards: Keywords) -> None:
@@ -104,6 +125,15 @@ def _repair(cards: Keywords) -> None:
 
 def sky_matrix(keywords: Keywords) -> Array | None:
     """Arcseconds (east, north) for a pixel's step in (x, y), at the reference pixel; None if unknown."""
+    with np.errstate(all="ignore"):
+        matrix = _stated_matrix(keywords)
+    if matrix is None or not np.isfinite(matrix).all():
+        return None
+    longest, shortest = np.linalg.svd(matrix, compute_uv=False)
+    return matrix if _PIXEL_SIDES[0] < shortest and longest < _PIXEL_SIDES[1] else None
+
+
+def _stated_matrix(keywords: Keywords) -> Array | None:
     cards = wcs_cards(keywords)
     kinds = cards.text("CTYPE1")[:4], cards.text("CTYPE2")[:4]
     if set(kinds) != {"RA--", "DEC-"}:
@@ -122,7 +152,7 @@ def sky_matrix(keywords: Keywords) -> Array | None:
         turn = [[cards.get(f"PC{i}_{j}", float(i == j)) for j in "12"] for i in "12"]
         matrix = steps[:, None] * np.array(turn)
     matrix = matrix * [[3600 * _DEGREES.get(cards.text(f"CUNIT{axis}"), 1.0)] for axis in "12"]
-    return (matrix if kinds[0] == "RA--" else matrix[::-1]) if np.linalg.det(matrix) else None
+    return matrix if kinds[0] == "RA--" else matrix[::-1]
 
 
 def _measured_matrix(keywords: Keywords) -> Array | None:
@@ -131,8 +161,7 @@ def _measured_matrix(keywords: Keywords) -> Array | None:
         return None
     x, y = ((keywords.number(f"NAXIS{k}") or 0) / 2 or keywords.number(f"CRPIX{k}") or 0 for k in "12")
     points = wcs.pixel_to_world(x + np.array([0, 1, 0]), y + np.array([0, 0, 1])).icrs
-    matrix = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
-    return matrix if np.isfinite(matrix).all() and np.linalg.det(matrix) else None
+    return np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
 
 
 def pixel_area(keywords: Keywords) -> float | None:
@@ -168,6 +197,10 @@ def is_distorted(keywords: Keywords) -> bool:
 
 
 def is_celestial(keywords: Keywords) -> bool:
+    return _names_celestial_axes(keywords) and not _is_placeholder(keywords)
+
+
+def _names_celestial_axes(keywords: Keywords) -> bool:
     kinds = {keywords.text("CTYPE1")[:4], keywords.text("CTYPE2")[:4]}
     return kinds in ({"RA--", "DEC-"}, {"GLON", "GLAT"}, {"ELON", "ELAT"}) or "AMDX1" in keywords
 

@@ -28,8 +28,8 @@ from ..graph.checkpoint import Saved
 from ..methods.base import Choices
 from .atomic import discard_drafts, write_text
 
-FORMAT = 2
-"""Version 1 differs only in the state of `joint`, whose entries had no "model"."""
+FORMAT = 3
+"""Earlier versions differ only in the state of `joint`, whose entries had another "model" or none."""
 _MARK = "chopnod_checkpoint"
 _ADVICE = "remove it to start afresh"
 _STATE = re.compile(r"state-[0-9a-f]{12}")
@@ -83,8 +83,8 @@ class ZarrCheckpoint:
         if (entry := self._entries.get(label)) is None:
             return None
         now, array = json.loads(json.dumps(choices)), ZarrState(self.path / entry["array"])
-        if "model" in now and "model" not in entry["choices"]:
-            return Saved(array, entry["done"], entry["history"], outdated=True)
+        if entry["choices"].get("model", 1) < now.get("model", 1):
+            return Saved(array, entry["done"], entry["history"], entry["choices"])
         self._refuse_changes(
             [name for name, then in entry["choices"].items() if not _same(then, now.get(name))]
         )

@@ -25,8 +25,8 @@ class Saved(NamedTuple):
     array: SavedArray
     done: int
     history: Sequence[float]
-    outdated: bool = False
-    """Whether an older release saved it, for a method whose state has since changed its meaning."""
+    outdated: Choices | None = None
+    """If an older release saved it, for a method whose state has since changed its meaning: its choices."""
 
 
 class Checkpoint(Protocol):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..kernels.sums import squares_and_count
-from ..methods.base import Block, FrameImages, Method, Patch
+from ..methods.base import Block, FrameImages, Goodness, Method, Patch
 from .store import Piece, Store
 from .tasks import Staged, TileState, gather_state
 
@@ -20,11 +19,9 @@ class FrameFit(NamedTuple):
     """How one frame is fitted in one tile."""
 
     residual: Piece
-    background: Piece | None
+    layers: dict[str, Piece]
     squares: float
-    chi2: float
-    pixels: int
-    """How many have a weight, and so count in `chi2`."""
+    goodness: Goodness[float]
 
 
 class FinishedTile(NamedTuple):
@@ -49,6 +46,7 @@ def finish(
         if patch.box.overlap(block.core).area:
             fits[patch.number] = _fit(block, patch, images.frames[patch.number], frames[patch.number], store)
     core = block.core.slices
+    shown = (coverage > 0) | _saturated(block, frames) if any(method.margin) else coverage
 
     def keep(image: Array, where: Array) -> Piece:
         part = (
@@ -57,9 +55,9 @@ def finish(
         return Piece(staged.core, store.keep(part))
 
     return FinishedTile(
-        sky=keep(images.sky, coverage),
-        restored=None if images.restored is None else keep(images.restored, coverage),
-        noise=None if images.noise is None else keep(images.noise, coverage),
+        sky=keep(images.sky, shown),
+        restored=None if images.restored is None else keep(images.restored, shown),
+        noise=None if images.noise is None else keep(images.noise, shown),
         seen=keep(images.sky, _seen(block, frames)) if any(method.margin) else None,
         coverage=Piece(staged.core, store.keep(coverage[core])),
         fits=fits,
@@ -70,18 +68,28 @@ def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: S
     shared = patch.box.overlap(block.core)
     part = shared.within(patch.box).slices
     box = shared.placed_in(block.box)
-    residual, weights = images.residual[part], images.weights
-    background = None if images.background is None else Piece(box, store.keep(images.background[part]))
+    residual = images.residual[part]
+    layers = {name: Piece(box, store.keep(image[part])) for name, image in images.layers.items()}
     squares, count = squares_and_count(residual if images.misfit is None else images.misfit[part])
-    fit = partial(FrameFit, Piece(box, store.keep(residual)), background, squares)
     if not frame.noise:
-        return fit(0.0, 0)
-    if weights is None and (variance := frame.read_variance(box)) is None:
-        return fit(squares / frame.noise**2, count)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        weights = 1 / np.asarray(variance) if weights is None else weights[part]
-        usable = (weights > 0) & np.isfinite(weights)
-        return fit(*squares_and_count(np.where(usable, residual * np.sqrt(weights), np.nan)))
+        sums = [0.0] * 4
+    elif images.goodness:
+        sums = [float(np.sum(each[part], dtype=np.float64)) for each in images.goodness]
+    elif (variance := frame.read_variance(box)) is None:
+        sums = [squares / frame.noise**2, count, 0, 0]
+    else:
+        usable = (variance > 0) & np.isfinite(variance)
+        sums = [*squares_and_count(residual / np.sqrt(np.where(usable, variance, np.nan))), 0, 0]
+    return FrameFit(Piece(box, store.keep(residual)), layers, squares, Goodness(*sums))
+
+
+def _saturated(block: Block, frames: dict[int, Frame]) -> Array:
+    inside = np.zeros(block.box.shape, bool)
+    y, x = np.ogrid[block.box.slices]
+    for frame in frames.values():
+        for column, row, radius in frame.saturated:
+            inside |= np.hypot(x - column, y - row) <= radius + 1
+    return inside
 
 
 def _seen(block: Block, frames: dict[int, Frame]) -> Array:

@@ -11,13 +11,12 @@ import numpy as np
 from dask.task_spec import List
 
 from ..core.box import Box, section_box
-from ..core.frame import Array, Frame
+from ..core.frame import Array, Frame, read_box
 from ..kernels.pyramid import resample
-from ..measure.scales import level_amplitudes
 from ..methods.base import Method
 from .runner import Graph
 from .solve import Context, Solve, iterate
-from .store import Piece, Store, load
+from .store import Piece, Store, TiledImage, load
 from .tasks import Staged, TileState, gather_state
 
 _CELL = 128
@@ -33,6 +32,8 @@ class Noisy:
     seed: tuple[int, ...]
     amplitudes: tuple[float, ...]
     """Of the white noise on each level of a pyramid, in the unit of f."""
+    residual: TiledImage | None = None
+    """The frame's own noise, which is taken off so that a fit does not meet twice as much."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,6 +50,10 @@ class Noisy:
         if frame.variance is not None and frame.noise:
             variance = np.asarray(frame.variance[section], np.float64) * (frame.scale / frame.noise) ** 2
             noise *= np.sqrt(np.where(np.isfinite(variance) & (variance >= 0), variance, 1))
+        if self.residual:
+            noise -= np.nan_to_num(
+                read_box(self.residual, self.residual.box, box.placed_in(frame.box), np.float64)
+            )
         return frame.pixels[section] + noise / frame.scale
 
     def _white(self, box: Box, level: int) -> Array:
@@ -67,16 +72,20 @@ class Noisy:
 def standard_deviation(
     context: Context,
     frames: Sequence[Frame],
+    residuals: Sequence[TiledImage],
     skies: Sequence[Piece],
     count: int,
     seed: int,
     report: Callable[[int], None],
 ) -> list[Piece]:
     """Each tile's standard deviation over `count` reconstructions, which follow that of the sky."""
-    done = context.plan.method.iterations
-    # A realisation that started from the sky's own state would stay too close to it.
-    context = replace(context, plan=replace(context.plan, method=context.plan.method.from_blank()))
-    amplitudes = _amplitudes(context.plan.method, frames)
+    done = context.plan.method.usual_iterations
+    amplitudes = [context.plan.method.noise_amplitudes(k) for k in range(len(frames))]
+    # A method that models the noise sets its thresholds by it.
+    sources = [
+        Noisy(f, (), a or (f.noise,), r if a else None)
+        for f, a, r in zip(frames, amplitudes, residuals, strict=True)
+    ]
     plan, checkpoint, substore = context.plan, context.checkpoint, context.store.substore()
     moments: Sequence[Piece | None] = [None] * len(skies)
     first = 0
@@ -85,8 +94,8 @@ def standard_deviation(
     group = math.ceil(2 * plan.capacity.slots / len(skies))
     for start in range(first, count, group):
         numbers = range(start, min(start + group, count))
-        solves = [Solve(context, _with_noise(frames, amplitudes, seed, n), f"noise-{n}") for n in numbers]
-        iterate(context, solves, report, before=done + start * plan.method.iterations)
+        solves = [Solve(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
+        iterate(context, solves, report, before=done + start * plan.method.usual_iterations)
         graph, previous, substore = Graph(), substore, context.store.substore()
         wanted = []
         for tile, (sky, so_far) in enumerate(zip(skies, moments, strict=True)):
@@ -111,13 +120,8 @@ def standard_deviation(
     return context.runner.compute(graph, wanted)
 
 
-def _amplitudes(method: Method, frames: Sequence[Frame]) -> list[tuple[float, ...]]:
-    spectra = (method.noise_spectrum(number) for number in range(len(frames)))
-    return [(f.noise,) if s is None else level_amplitudes(s) for f, s in zip(frames, spectra, strict=True)]
-
-
-def _with_noise(frames: Sequence[Frame], amplitudes: Sequence[tuple[float, ...]], *seed: int) -> list[Frame]:
-    return [replace(frame, pixels=Noisy(frame, (*seed, k), amplitudes[k])) for k, frame in enumerate(frames)]
+def _with_noise(sources: Sequence[Noisy], *seed: int) -> list[Frame]:
+    return [replace(each.frame, pixels=replace(each, seed=(*seed, k))) for k, each in enumerate(sources)]
 
 
 def _accumulate(

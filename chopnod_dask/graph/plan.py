@@ -67,7 +67,7 @@ class Plan:
 
     @property
     def stages(self) -> int:
-        return math.ceil(self.method.iterations / self.fused)
+        return math.ceil(self.method.usual_iterations / self.fused)
 
     @property
     def stage_tasks(self) -> int:
@@ -202,7 +202,7 @@ def make_plan(
                     break
     fitting = [plan for plan in plans if plan.task_bytes <= capacity.memory * _MEMORY_SHARE]
     if fitting:
-        return min(fitting, key=lambda plan: plan.stage_seconds * plan.method.iterations / plan.fused)
+        return min(fitting, key=lambda plan: plan.stage_seconds * plan.method.usual_iterations / plan.fused)
     least = min(plans, key=lambda plan: plan.task_bytes)
     if least.task_bytes > capacity.memory:
         advice = "a smaller --tile" if resources.tile else "more memory for each thread"
@@ -241,6 +241,6 @@ def _fusions(method: Method, tile: Shape, domain: Box, *, apart: bool) -> list[i
         axes = zip(tile, domain.shape, method.reach_of(count), strict=True)
         return all(reach <= side or side >= whole for side, whole, reach in axes)
 
-    powers = range(method.iterations.bit_length() + 1)
-    counts = {min(factor * 2**n, method.iterations) for factor in (1, 3) for n in powers}
+    powers = range(method.usual_iterations.bit_length() + 1)
+    counts = {min(factor * 2**n, method.usual_iterations) for factor in (1, 3) for n in powers}
     return [count for count in sorted(counts) if count == 1 or fits(count)]

@@ -13,7 +13,7 @@ import numpy as np
 from ..core.box import Box, Shape
 from ..core.frame import Frame
 from ..measure.noise import estimate_noise
-from ..methods.base import Method
+from ..methods.base import Convergence, Method, reduced_chi2
 from ..methods.registry import build_method
 from ..options.resources import Resources
 from ..options.settings import Settings
@@ -43,20 +43,40 @@ class Solution:
     margin: TiledImage | None
     """The sky over the grid and the margin that the beams see."""
     residuals: list[TiledImage]
-    backgrounds: list[TiledImage]
-    """Of each frame, or none at all."""
+    layers: list[dict[str, TiledImage]]
+    """Each frame's other images, by name."""
     coverage: TiledImage
     error: TiledImage | None
     history: list[float]
     """The misfit after 0, 1, 2, … iterations."""
+    tests: dict[int, Convergence]
+    """By the iterations done; empty for a method that does not test for convergence."""
     chi2: float | None
     """Reduced; None where the frames have no noise to judge by."""
     chi2_by_frame: list[float | None]
     resumed_at: int
 
     @property
+    def backgrounds(self) -> list[TiledImage]:
+        """Of each frame, or none at all."""
+        return [own["BACKGROUND"] for own in self.layers if "BACKGROUND" in own]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def convergence(self) -> Convergence | None:
+        return self.tests.get(self.iterations)
+
+    @property
     def warnings(self) -> list[str]:
         warnings = list(self.plan.method.warnings)
+        if (end := self.convergence) and not end.reached:
+            warnings.append(
+                f"{self.frames[0].name}: the fit has not converged in {self.iterations} iterations "
+                f"(optimality residual {end.residual:.2g}, tolerance {end.tolerance:g}); raise --iterations"
+            )
         worst, name = max(
             (chi2 or 0, f.name) for chi2, f in zip(self.chi2_by_frame, self.frames, strict=True)
         )
@@ -94,9 +114,7 @@ class Reconstruction:
         solve = Solve(context, frames, SKY)
 
         def report(done: int) -> None:
-            self._report(
-                solve, done, method.iterations + self.settings.errors * method.from_blank().iterations
-            )
+            self._report(solve, done, max(method.usual_iterations * (1 + self.settings.errors), done))
 
         iterate(context, [solve], report)
         tiles = _finish(context, solve)
@@ -104,7 +122,7 @@ class Reconstruction:
         if self.settings.errors:
             skies = [tile.sky for tile in tiles]
             pieces = standard_deviation(
-                context, frames, skies, self.settings.errors, self.settings.seed, report
+                context, frames, solution.residuals, skies, self.settings.errors, self.settings.seed, report
             )
             solution = replace(solution, error=TiledImage(Box.of(shape), pieces, method.dtype))
         return solution
@@ -164,7 +182,10 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
     def image(box: Box, pieces: Iterable[Piece | None]) -> TiledImage | None:
         return TiledImage(box, found, dtype) if (found := list(filter(None, pieces))) else None
 
-    backgrounds = (image(box, (fit.background for fit in own)) for box, own in zip(boxes, fits, strict=True))
+    layers = [
+        {name: TiledImage(box, (fit.layers[name] for fit in own), dtype) for name in own[0].layers}
+        for box, own in zip(boxes, fits, strict=True)
+    ]
     return Solution(
         frames=frames,
         plan=solve.plan,
@@ -176,16 +197,12 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
             TiledImage(box, (fit.residual for fit in own), dtype)
             for box, own in zip(boxes, fits, strict=True)
         ],
-        backgrounds=list(filter(None, backgrounds)),
+        layers=layers,
         coverage=TiledImage(grid, (tile.coverage for tile in tiles), np.int32),
         error=None,
         history=[*solve.history, math.sqrt(math.fsum(fit.squares for own in fits for fit in own))],
-        chi2=_reduced([fit for own in fits for fit in own]),
-        chi2_by_frame=[_reduced(own) for own in fits],
+        tests=solve.tests,
+        chi2=reduced_chi2(fit.goodness for own in fits for fit in own),
+        chi2_by_frame=[reduced_chi2(fit.goodness for fit in own) for own in fits],
         resumed_at=solve.resumed_at,
     )
-
-
-def _reduced(fits: Sequence[FrameFit]) -> float | None:
-    pixels = sum(fit.pixels for fit in fits)
-    return math.fsum(fit.chi2 for fit in fits) / pixels if pixels else None

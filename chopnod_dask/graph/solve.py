@@ -24,6 +24,7 @@ from dask.task_spec import List, TaskRef
 from ..core.errors import InputError, RunError
 from ..core.frame import Frame
 from ..core.signals import Terminated
+from ..methods.base import Convergence
 from . import tasks
 from .checkpoint import Checkpoint, Saved
 from .plan import Plan
@@ -78,7 +79,7 @@ class Context:
             return None
         plan, graph, method = self.plan, Graph(), self.plan.method.for_frames(())
         wanted = [
-            graph.add("resume", tasks.migrate, method, saved.array, plan.shape, block, core, store)
+            graph.add("resume", tasks.migrate, method, saved, plan.shape, block, core, store)
             if saved.outdated
             else graph.add("resume", tasks.restore, saved.array, plan.tiling.domain, core, store)
             for block, core in zip(plan.tiling.blocks, plan.tiling.cores, strict=True)
@@ -114,14 +115,13 @@ class Solve:
         self.states = [TileState(None)] * len(self.tiling)
         self.done = 0
         self.history: list[float] = []
+        self.tests: dict[int, Convergence] = {}
+        """By the iterations done."""
         if restored := context.restore(label, self._substore):
             pieces, saved = restored
             self.states = [TileState(piece) for piece in pieces]
             if not saved.outdated:
                 self.done, self.history = saved.done, list(saved.history)
-        elif (start := self.method.start) is not None:
-            parts = ((core, start[:, *core.within(self.tiling.domain).slices]) for core in self.tiling.cores)
-            self.states = [TileState(Piece(core, self._substore.keep(part))) for core, part in parts]
         self.resumed_at = restored[1].done if restored else 0
         self.checkpointed = bool(restored)
         self._unsaved: _Snapshot | None = None
@@ -130,6 +130,15 @@ class Solve:
     @property
     def pieces(self) -> list[Piece]:
         return [state.piece for state in self.states if state.piece is not None]
+
+    @property
+    def finished(self) -> bool:
+        test = self.tests.get(self.done)
+        return self.done >= self.method.iterations or (test is not None and test.reached)
+
+    @property
+    def awaits_test(self) -> bool:
+        return self.done not in self.tests and self.method.next_test(self.done - 1) == self.done
 
     def home(self, tile: int, frame: int | None = None) -> int:
         return self._homes[tile * self._lanes + (frame or 0) % self._lanes]
@@ -151,7 +160,10 @@ class Solve:
         The states on the way may be `held` in memory. If those are lost, Dask computes them again.
         """
         states: list[Any] = self.states
-        end = min(self.done + stages * self.plan.fused, self.method.iterations)
+        # A graph ends where convergence is tested, so that the last iteration does not depend on the plan.
+        end = min(
+            self.done + stages * self.plan.fused, self.method.next_test(self.done) or self.method.iterations
+        )
         for start in range(self.done, end, self.plan.fused):
             blocks = [self.around(tile, states) for tile in range(len(states))]
             if self.plan.shares_blocks:
@@ -165,6 +177,13 @@ class Solve:
                 for tile, own in enumerate(states)
             ]
         return states
+
+    def add_test(self, graph: Graph) -> TaskRef:
+        parts = [
+            graph.add("assess", tasks.assess, *own, self.around(tile, self.states), home=self.home(tile))
+            for tile, own in enumerate(zip(self.methods, self.staged, strict=True))
+        ]
+        return _add_total(graph, parts)
 
     def accept(self, states: Sequence[TileState], substore: Store) -> None:
         self.history += [
@@ -197,12 +216,7 @@ class Solve:
             for tile, staged in enumerate(self.staged)
             for number in (list(self.frames[tile]) if self.plan.apart else [None])
         ]
-        while len(parts) > 1:
-            parts = [
-                graph.add("total", tasks.total, *parts[n : n + _FAN_IN])
-                for n in range(0, len(parts), _FAN_IN)
-            ]
-        return parts[0]
+        return _add_total(graph, parts)
 
     def _add_step(
         self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, substore: Store
@@ -241,10 +255,18 @@ class Solve:
         )
 
 
+def _add_total(graph: Graph, parts: list[TaskRef]) -> TaskRef:
+    while len(parts) > 1:
+        parts = [
+            graph.add("total", tasks.total, *parts[n : n + _FAN_IN]) for n in range(0, len(parts), _FAN_IN)
+        ]
+    return parts[0]
+
+
 def iterate(
     context: Context, solves: Sequence[Solve], report: Callable[[int], bool | None], before: int = 0
 ) -> None:
-    """Take the solves, side by side, to their last iteration.
+    """Take the solves, side by side, until they have converged or reached their last iteration.
 
     Between graphs, `report` is told the iterations done, plus `before`. It may return True to stop early.
     """
@@ -257,7 +279,8 @@ def iterate(
     interval, stage_seconds = checkpoint.interval if checkpoint else math.inf, 0.0
     with _saved_if_stopped(context, solves):
         while not report(before + sum(solve.done for solve in solves)):
-            if not (active := [solve for solve in solves if solve.done < plan.method.iterations]):
+            _test(context, [solve for solve in solves if solve.awaits_test])
+            if not (active := [solve for solve in solves if not solve.finished]):
                 break
             # A single chain of tasks stays on one worker too.
             chain = plan.stage_tasks * len(active) == 1
@@ -269,6 +292,13 @@ def iterate(
             started = time.monotonic()
             _advance(context, active, stages, held=held)
             stage_seconds = (time.monotonic() - started) / (stages * len(active))
+
+
+def _test(context: Context, solves: Sequence[Solve]) -> None:
+    graph = Graph(context.plan.threads(len(solves)))
+    totals = context.runner.compute(graph, [solve.add_test(graph) for solve in solves])
+    for solve, sums in zip(solves, totals, strict=True):
+        solve.tests[solve.done] = solve.method.convergence(sums)
 
 
 def _advance(context: Context, solves: Sequence[Solve], stages: int, *, held: bool) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.box import Box, Shape
 from ..core.frame import Array, Frame
 from ..methods.base import Block, Method, read_block
-from .checkpoint import SavedArray
+from .checkpoint import Saved, SavedArray
 from .store import Kept, Piece, Store, assemble, load
 
 
@@ -59,6 +59,10 @@ def overlap(method: Method, box: Box, around: Sequence[TileState]) -> TileState:
 
 def sums(method: Method, staged: Staged, around: Sequence[TileState], number: int | None) -> Array:
     return method.measure(staged.open(number), gather_state(method, staged.box, around))
+
+
+def assess(method: Method, staged: Staged, around: Sequence[TileState]) -> Array:
+    return method.assess(staged.open(), gather_state(method, staged.box, around))
 
 
 def total(*parts: Array) -> Array:
@@ -121,14 +125,11 @@ def restore(source: SavedArray, domain: Box, core: Box, store: Store) -> Piece:
     return Piece(core, store.keep(source.read(core.within(domain))))
 
 
-def migrate(method: Method, source: SavedArray, shape: Shape, box: Box, core: Box, store: Store) -> Piece:
-    """A tile of the state for the sky that an older release saved, on a domain with a margin of its own."""
-    rows, columns = source.shape
-    saved = Box.of(shape).grown(((rows - shape[0]) // 2, (columns - shape[1]) // 2))
-    sky = np.zeros(box.shape, method.dtype)
-    if (shared := box.overlap(saved)).area:
-        sky[shared.within(box).slices] = source.read(shared.within(saved))[0]
-    return Piece(core, store.keep(method.state_for(sky)[:, *core.within(box).slices]))
+def migrate(method: Method, saved: Saved, shape: Shape, box: Box, core: Box, store: Store) -> Piece:
+    """A tile of the state for the sky that an older release saved."""
+    assert saved.outdated is not None
+    state = method.migrated(saved.array.read, saved.array.shape, saved.outdated, shape, box)
+    return Piece(core, store.keep(state[:, *core.within(box).slices]))
 
 
 def _keep_core(

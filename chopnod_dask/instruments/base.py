@@ -24,8 +24,18 @@ class Chopping:
     """What is unconfirmed about their convention; users are told when the pixels cannot settle it."""
     halved: bool = False
     """Whether the image holds f/2, provided that it has three beams."""
+    scale_known: bool = True
+    """False where nothing says whether it holds f or f/2."""
+    divisor: int = 1
+    """By which a pipeline has divided f, however many beams it has."""
+    divisor_caveat: str = ""
+    """What is unconfirmed about that; users are told unless they give the scale."""
+    nodded: bool = True
+    """False for one nod's chop difference, where the header does not give the `pattern`."""
     sign_in_doubt: bool = False
     """Whether a raw file's sign is less sure than its nod. Four beams cannot tell which of them is wrong."""
+    fault: str = ""
+    """Why no throw can describe the image, if none can. It is then refused without --throw none."""
 
 
 class Instrument:
@@ -44,6 +54,10 @@ class Instrument:
         """The keyword which shows that a file holds a spectrum, if it does."""
         return None
 
+    def orientation(self, keywords: Keywords) -> float | None:
+        """The position angle of the y axis in degrees, but for a constant; None where it is not known."""
+        return None
+
     def is_raw(self, file: InputFile) -> bool:
         """Whether the file needs `reduce`, or holds a difference image already."""
         return False
@@ -57,7 +71,6 @@ class Instrument:
         return file.image()
 
     def chopping(self, image: Image) -> Chopping:
-        """Raises InputError for a product that has no negative beams left."""
         raise NotImplementedError
 
 

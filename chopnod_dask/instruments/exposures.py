@@ -11,10 +11,15 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
+from ..core.box import Box
 from ..core.errors import InputError
+from ..core.frame import Pixels, read_box
 from ..core.limits import MAX_FRAMES, MAX_RAW_SIDE, check_frame_count, check_shape
 from ..files.images import Image, InputFile
 from ..files.pixels import WeightedSum
+from ..measure.defects.saturation import Railed, find_rail
 from ..measure.registration import band_pass, peak, signal_to_noise
 from ..options.reading import ReadOptions
 from .planes import check_same_size, plane_difference
@@ -66,7 +71,7 @@ def _groups(items: Sequence[_Item], size: int) -> list[Sequence[_Item]]:
 
 def _plane_count(file: InputFile) -> int:
     hdu = file.science()
-    if len(hdu.shape) != 3 or file.path.is_dir():
+    if len(hdu.shape) != 3 or file.wanted_plane:
         return 1
     check_shape(file.name, hdu.shape[1:], MAX_RAW_SIDE)
     if hdu.shape[0] > 4 * MAX_FRAMES:
@@ -97,6 +102,7 @@ def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
     for cube in cubes[:2]:
         count, hdu = _plane_count(cube), cube.science()
         halves += [plane_difference(cube, hdu, range(k, count, 4), range(k + 1, count, 4)) for k in (0, 2)]
+    halves = [np.where(np.isinf(half), np.nan, half) for half in halves]
     within = max((band_pass(halves[k] - halves[k + 1]) for k in (0, 2)), key=peak)
     between = band_pass(halves[0] + halves[1] - halves[2] - halves[3]) / 2
     if signal_to_noise(between) > _SEEN and peak(between) > 1.5 * peak(within):
@@ -122,11 +128,17 @@ def _difference(group: Sequence[Image], warnings: tuple[str, ...]) -> Image:
     variances = tuple(image.variance for image in group if image.variance is not None)
     return Image(
         f"{group[0].name} and {len(group) - 1} more",
-        WeightedSum(tuple(image.pixels for image in group), (1, -1, -1, 1)[: len(group)]),
+        WeightedSum(tuple(map(_railed, group)), (1, -1, -1, 1)[: len(group)]),
         group[0].keywords,
         WeightedSum(variances, (1,) * len(group)) if len(variances) == len(group) else None,
         warnings,
     )
+
+
+def _railed(exposure: Image) -> Pixels:
+    whole = Box.of(exposure.pixels.shape)
+    rail = find_rail(read_box(exposure.pixels, whole, whole, np.float64))
+    return exposure.pixels if rail is None else Railed(exposure.pixels, rail)
 
 
 def _check_alike(exposures: Sequence[Image]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from ..core.beams import BeamPattern, Offset
+from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.limits import check_shape
 from ..files.images import Image, InputFile
@@ -58,7 +58,7 @@ class Forcast(Instrument):
 
     def read(self, file: InputFile) -> Image:
         hdu = file.science()
-        if len(hdu.shape) != 3 or hdu.shape[0] > 3:
+        if len(hdu.shape) != 3 or hdu.shape[0] > 3 or file.wanted_plane:
             return file.image()
         # Before version 2 the pipeline wrote image, variance and exposure as planes of one cube.
         check_shape(file.name, hdu.shape[1:])
@@ -68,13 +68,14 @@ class Forcast(Instrument):
 
     def chopping(self, image: Image) -> Chopping:
         keywords = image.keywords
-        _refuse_single_beam(image.name, keywords)
+        if key := _chops_off_the_array(keywords):
+            return Chopping(NO_THROW, f"{key} = {keywords[key]}")
         north_up = _is_north_up(image)
         shifted = any(keywords.number(key) for key in keywords if _MERGE_SHIFT.fullmatch(key))
         if north_up and (shifted or keywords.text("CORMERGE") not in ("", "NOSHIFT")):
-            raise InputError(
-                f"{image.name}: the pipeline has shifted and added its beams (CORMERGE, MRGDX, MRGDY), "
-                "so no negative beams are left to remove; use the undistorted (UND) product"
+            return Chopping(
+                fault="the pipeline has shifted and added its beams (CORMERGE, MRGDX, MRGDY), which leaves "
+                "ghosts that no throw describes; use the undistorted (UND) product"
             )
         chop = _offset(keywords, "CHP", 2 * (keywords.number("CHPAMP1") or 0), north_up)
         nod = _offset(keywords, "NOD", keywords.number("NODAMP") or 0, north_up)
@@ -101,19 +102,15 @@ def _is_north_up(image: Image) -> bool:
     return "JY" in image.unit.upper() and "OTMODE" not in image.keywords
 
 
-def _refuse_single_beam(name: str, keywords: Keywords) -> None:
-    modes = {keywords.text("SKYMODE"), keywords.text("INSTMODE")}
-    if modes & {"C2NC2", "C2NC4", "NXCAC"} or keywords.logical("C2NC2"):
-        raise InputError(
-            f"{name}: was taken in {'NXCAC' if 'NXCAC' in modes else 'C2NC2'} mode, which chops off "
-            "the array, so it has no negative beams to remove"
-        )
+def _chops_off_the_array(keywords: Keywords) -> str | None:
+    """The keyword which names such a mode, if one does."""
+    modes = (key for key in ("SKYMODE", "INSTMODE") if keywords.text(key) in ("C2NC2", "C2NC4", "NXCAC"))
+    return next(modes, "C2NC2" if keywords.logical("C2NC2") else None)
 
 
 def _stack(file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
     hdu = file.science()
     keywords = file.keywords_of(hdu)
-    _refuse_single_beam(file.name, keywords)
     run = max(int(keywords.number("OTSTACKS") or 1), 1) if keywords.text("OTMODE") == "AD" else 1
     positions, spare = divmod(plane_count(hdu), run)
     chopped = keywords.logical("CHOPPING") is not False

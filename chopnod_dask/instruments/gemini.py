@@ -20,7 +20,7 @@ from ..files.wcs import sky_offset
 from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
 from .pairing import pair_nods
-from .planes import check_same_size, mean_plane, plane_count, read_plane
+from .planes import check_same_size, mean_plane, plane_count, read_exposure, read_plane, with_saturation
 from .repeats import NodPair, Reader
 from .stacking import Stack, stack
 
@@ -97,14 +97,18 @@ class Gemini(Instrument):
         keywords, nods, warnings = file.keywords, self._nods(file), []
         chopped, nodded = self._mode(file.name, keywords)
         check_same_size(file.name, nods)
+        if alone := chopped and nodded and len(nods) == 1:
+            nodded = False
+            warnings.append("holds a single nod, and is read as its chop difference, with two beams")
         if keywords.text("COMPSTAT") not in ("", "COMPLETE"):
             warnings.append(f"the observation did not finish (COMPSTAT is {keywords['COMPSTAT']!r})")
         order = keywords.text("CYCLE") if keywords.text("CYCLE") in ("AB", "ABBA") else self.nod_order
         sides = self._sides(nods, order if nodded else "A")
-        groups: list[tuple[Hdu, ...]] = [(nod,) for nod in sides[0].values()]
+        groups: list[tuple[Hdu, ...]] = [(nod,) for nod in (sides[0] or sides[1]).values()]
         if nodded:
             first, second = (list(side.values()) for side in sides)
             groups = [(first[a], second[b]) for a, b in pair_nods(list(sides[0]), list(sides[1]))]
+        in_b = {nod.index for nod in sides[1].values()}
         used = {nod.index for group in groups for nod in group}
         if unused := [str(nod.index) for nod in nods if nod.index not in used]:
             warnings.append(
@@ -114,11 +118,13 @@ class Gemini(Instrument):
         pairs = [
             NodPair(
                 "HDU " + " and ".join(str(nod.index) for nod in group),
-                [self._savesets(file, nod, chopped, in_b=side == 1) for side, nod in enumerate(group)],
+                [self._savesets(file, nod, chopped, in_b=nod.index in in_b) for nod in group],
             )
             for group in groups
         ]
-        cards = Keywords({"BUNIT": "adu", **file.keywords_of(nods[0])})
+        cards = Keywords(
+            {"BUNIT": "adu", **file.keywords_of(nods[0])} | ({self.mode_key: "chop"} if alone else {})
+        )
         return stack(file.name, pairs, cards, options, scratch, warnings)
 
     def _sides(self, nods: list[Hdu], order: str) -> list[dict[float, Hdu]]:
@@ -144,10 +150,15 @@ class Gemini(Instrument):
         if planes != expected and (chopped or planes > 1):
             raise InputError(f"{file.name}: HDU {nod.index} has {planes} chop planes, not {expected}")
 
+        # In a prepared file, nod B's sign has been reversed already.
+        sign = -1 if in_b else 1
+
         def read(first: int) -> Array:
             if prepared and planes == 3:
-                # Nod B's sign has been reversed already.
-                return read_plane(file, nod, first + 2) * (-1 if in_b else 1)
+                on, off = (read_exposure(file, nod, first + side) for side in (0, 1))
+                return sign * with_saturation(read_plane(file, nod, first + 2), on, off)
+            if "MPREPARE" in file.keywords:
+                return sign * read_exposure(file, nod, first)
             if chopped:
                 return self.chopped(file, nod, first)
             return mean_plane(file, nod, range(first, first + planes)[-2:])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..core.beams import BeamPattern, Offset
+from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import InputError
 from ..files.images import Image
 from ..options.reading import with_nod
@@ -23,6 +23,8 @@ def pattern_cards(pattern: BeamPattern) -> dict[str, tuple[float | str, str]]:
 
 
 def carded_pattern(image: Image) -> BeamPattern | None:
+    if image.keywords.text("CHOPDX") == "NONE":
+        return NO_THROW
     if (chop := _offset(image, "CHOPDX", "CHOPDY")) is None:
         return None
     if image.keywords.text("NODMODE") == "NONE":

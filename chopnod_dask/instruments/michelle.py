@@ -7,7 +7,7 @@ from ..files.hdus import Hdu
 from ..files.images import InputFile
 from ..files.keywords import Keywords
 from .gemini import Gemini
-from .planes import read_plane
+from .planes import read_exposure, read_plane, with_saturation
 
 
 class Michelle(Gemini):
@@ -27,4 +27,5 @@ class Michelle(Gemini):
 
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
         # The planes are the difference, chop A and chop B.
-        return read_plane(file, nod, first)
+        on, off = (read_exposure(file, nod, first + side) for side in (1, 2))
+        return with_saturation(read_plane(file, nod, first), on, off)

@@ -12,6 +12,7 @@ from ..core.frame import Array
 from ..core.limits import MAX_RAW_SIDE, check_shape
 from ..files.hdus import Hdu
 from ..files.images import InputFile
+from ..measure.defects.saturation import Railed, find_rail
 
 
 def plane_count(hdu: Hdu) -> int:
@@ -26,12 +27,30 @@ def read_plane(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
     return plane
 
 
+def read_exposure(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
+    """A plane that is not a difference yet, with infinity where it is saturated."""
+    plane = read_plane(file, hdu, index)
+    return plane if (rail := find_rail(plane)) is None else Railed(plane, rail)[:, :]
+
+
+def subtracted(on: Array, off: Array) -> Array:
+    """Infinite where one exposure is saturated, and NaN where both are, as at a dead pixel."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(on - off)
+
+
+def with_saturation(difference: Array, on: Array, off: Array) -> Array:
+    """A difference that the instrument has formed, marked as `subtracted` would mark it."""
+    ours = subtracted(on, off)
+    return np.where(np.isinf(on) | np.isinf(off), ours, difference)
+
+
 def mean_plane(file: InputFile, hdu: Hdu, indices: Sequence[int]) -> Array:
-    return np.asarray(sum(read_plane(file, hdu, index) for index in indices)) / len(indices)
+    return np.asarray(sum(read_exposure(file, hdu, index) for index in indices)) / len(indices)
 
 
 def plane_difference(file: InputFile, hdu: Hdu, on: Sequence[int], off: Sequence[int]) -> Array:
-    return mean_plane(file, hdu, on) - mean_plane(file, hdu, off)
+    return subtracted(mean_plane(file, hdu, on), mean_plane(file, hdu, off))
 
 
 def check_same_size(name: str, hdus: Iterable[Hdu]) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..core.errors import InputError
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
+from ..measure.defects.saturation import Core
 from ..options.reading import ReadOptions
 from .base import Chopping, Instrument
 from .exposures import differences, nod_count, read_exposures
@@ -16,10 +17,11 @@ from .forcast import Forcast
 from .michelle import Michelle
 from .repeats import Averaging
 from .stacking import Stack
+from .timmi2 import Timmi2
 from .trecs import CanariCam, Trecs
 from .visir import Visir
 
-INSTRUMENTS: tuple[Instrument, ...] = (Forcast(), Visir(), Trecs(), CanariCam(), Michelle())
+INSTRUMENTS: tuple[Instrument, ...] = (Forcast(), Visir(), Trecs(), CanariCam(), Michelle(), Timmi2())
 _SPECTRAL_AXES = ("WAVE", "AWAV", "WAVN", "FREQ", "ENER", "VRAD", "VOPT", "VELO", "ZOPT")
 """The FITS standard's types, which any instrument's spectrum may carry."""
 
@@ -33,6 +35,10 @@ class Difference(NamedTuple):
     channel_period: int | None = None
     averaging: Averaging | None = None
     """How its repeats were averaged, if that was done here."""
+    orientation: float | None = None
+    """As `Instrument.orientation`."""
+    saturated: tuple[Core, ...] = ()
+    """Where pixels were left out as saturated, once it has been mended."""
 
     @property
     def raw(self) -> bool:
@@ -52,7 +58,7 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
     raw: dict[Instrument, list[int]] = {}
     for index, file in enumerate(files):
         instrument = _instrument(file.keywords)
-        if instrument and file.wanted is None and instrument.is_raw(file):
+        if instrument and file.wanted is None and not file.wanted_plane and instrument.is_raw(file):
             raw.setdefault(instrument, []).append(index)
         else:
             found[index] = _interpreted(instrument.read(file) if instrument else file.image())
@@ -72,7 +78,9 @@ def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None
     """A spectrum's beams lie along the slit, where no header's throw puts them."""
     instrument = _instrument(keywords)
     axes = (key for key in ("CTYPE1", "CTYPE2") if keywords.text(key)[:4] in _SPECTRAL_AXES)
-    if not options.throw and (key := (instrument and instrument.disperser(keywords)) or next(axes, None)):
+    if not any(isinstance(throw, tuple) for throw in options.throw or ()) and (
+        key := (instrument and instrument.disperser(keywords)) or next(axes, None)
+    ):
         raise InputError(
             f"{name}: is a spectrum, not an image ({key} is {keywords[key]!r}); to remove its negative beams "
             "all the same, give their distance along the slit with --throw DX,DY"
@@ -90,9 +98,10 @@ def _of_exposures(stack: Stack, options: ReadOptions) -> Difference:
 def _interpreted(image: Image, averaging: Averaging | None = None) -> Difference:
     _refuse_own_output(image.name, image.keywords)
     if (instrument := _instrument(image.keywords)) is None:
-        return Difference(image, "difference image", Chopping())
+        return Difference(image, "difference image", Chopping(scale_known=False))
     reader = f"raw {instrument.name}" if averaging else instrument.name
-    return Difference(image, reader, instrument.chopping(image), instrument.channel_period(image), averaging)
+    chopping, period = instrument.chopping(image), instrument.channel_period(image)
+    return Difference(image, reader, chopping, period, averaging, instrument.orientation(image.keywords))
 
 
 def _instrument(keywords: Keywords) -> Instrument | None:

@@ -10,10 +10,15 @@ import numpy as np
 
 from ..core.beams import Offset
 from ..core.frame import Array
+from ..measure.defects.flat import flat_pixels, tied_values
+from ..measure.defects.grain import measure_grain
 from ..measure.scatter import RunningMean
 
 Reader = Callable[[], Array]
-"""Reads one chop cycle of one nod, as chop A minus chop B. Nothing is held, since a night may not fit."""
+"""Reads one chop cycle of one nod, as chop A minus chop B. Nothing is held, since a night may not fit.
+
+Infinity marks a saturated pixel.
+"""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,18 @@ class NodPair:
 
     def read(self, cycle: int) -> Array:
         """A plane for each nod, signed so that their sum is f."""
-        return np.array([(-1) ** k * self.factor * nod[cycle]() for k, nod in enumerate(self.nods)])
+        return self.read_marked(cycle)[0]
+
+    def read_marked(self, cycle: int) -> tuple[Array, Array]:
+        """The same, and where any of them is saturated. Those pixels and the dead ones are NaN."""
+        nods = np.array([(-1) ** k * self.factor * nod[cycle]() for k, nod in enumerate(self.nods)])
+        saturated = np.isinf(nods)
+        nods[saturated] = np.nan
+        # A dead pixel must go before the repeat is moved, which would blur it into live ones.
+        for nod in nods:
+            if tied_values(nod).size and (grain := measure_grain(nod)):
+                nod[flat_pixels(nod, grain)] = np.nan
+        return nods, saturated.any(axis=0)
 
     def mean(self, cycles: Iterable[int]) -> Array:
         running = RunningMean()

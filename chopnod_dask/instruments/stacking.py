@@ -18,7 +18,9 @@ from ..files.keywords import Keywords
 from ..files.pixels import FitsImage
 from ..measure.cosmic_rays import find_hits
 from ..measure.nod_sources import NodSources
-from ..measure.scatter import RunningScatter
+from ..measure.robust import median
+from ..measure.rotation import rotation_warning, turn_between
+from ..measure.scatter import RunningMean, RunningScatter
 from ..measure.subpixel import translated
 from ..options.reading import ReadOptions
 from .alignment import align
@@ -45,39 +47,62 @@ def stack(
     if options.register and pairs:
         parallel = options.nod_arcsec is None and not any(isinstance(nod, tuple) for nod in options.nod or ())
         runs, notes = align(pairs, parallel)
-    running, hits = _average([run for run in runs if not run.fault], options.register)
+    running, mean, hits, turn = _average([run for run in runs if not run.fault], options.register)
     if not running.count.any():
         raise InputError(f"{name}: holds no complete chop-nod cycle with data")
     variance = running.variance()
+    if turn:
+        notes.append(rotation_warning(turn))
     image = Image(
         name,
-        _staged(running.mean, scratch),
+        staged(mean, scratch),
         keywords,
-        None if variance is None else _staged(variance, scratch),
+        None if variance is None else staged(variance, scratch),
         (*warnings, *notes, *_left_out(runs)),
     )
     return Stack(image, Averaging(runs, hits))
 
 
-def _average(runs: list[Run], reject: bool) -> tuple[RunningScatter, int]:
-    """The repeats' mean, and how many pixels were left out of it as cosmic rays."""
+class _Average(NamedTuple):
+    running: RunningScatter
+    """Of the repeats, each less its own level."""
+    mean: Array
+    """Infinite where any repeat was saturated."""
+    hits: int
+    """Pixels left out as cosmic rays."""
+    turn: float | None
+    """The degrees by which the field is seen to rotate, if it is."""
+
+
+def _average(runs: list[Run], reject: bool) -> _Average:
     running, hits, previous = RunningScatter(), 0, None
-    if reject and sum(len(run.cycles) for run in runs) > 1:
+    count, levels, saturated = sum(len(run.cycles) for run in runs), list[float](), np.zeros((), bool)
+    early, late = RunningMean(), RunningMean()
+    if reject and count > 1:
         # The first repeat is compared with the last, and each other with the one before it.
         previous = runs[-1].pair.read(runs[-1].cycles[-1]).sum(axis=0), _shift(runs[-1])
     for run in runs:
         shift, apart = _shift(run), run.shifts[0] - run.shifts.mean(axis=0)
         sources = NodSources.of(run.pair.mean(run.cycles), apart) if apart.any() else None
         for cycle in run.cycles:
-            nods = run.pair.read(cycle)
+            nods, railed = run.pair.read_marked(cycle)
+            if railed.any():
+                saturated = saturated | (translated(railed * 1.0, (round(shift[0]), round(shift[1]))) > 0)
             if previous:
                 image, (dx, dy) = nods.sum(axis=0), np.rint(previous[1] - shift)
                 rows, columns = find_hits(image, translated(previous[0], (dx, dy)))
                 nods[:, rows, columns] = np.nan
                 hits, previous = hits + len(rows), (image, shift)
             image = sources.joined(nods) if sources else nods.sum(axis=0)
-            running.add(translated(image, (shift[0], shift[1])))
-    return running, hits
+            # The sky's level changes between repeats, and would mark every pixel that one of them lacks.
+            levels.append(median(image))
+            image = translated(image - levels[-1], (shift[0], shift[1]))
+            running.add(image)
+            if min(len(levels) - 1, count - len(levels)) < count / 3:
+                (early if len(levels) <= count / 2 else late).add(image)
+    turn = turn_between(early.mean, late.mean) if early.count.any() and late.count.any() else None
+    mean = np.where(saturated, np.inf, running.mean + sum(levels) / max(count, 1))
+    return _Average(running, mean, hits, turn)
 
 
 def _shift(run: Run) -> Array:
@@ -96,7 +121,7 @@ def _left_out(runs: list[Run]) -> list[str]:
     return warnings
 
 
-def _staged(image: Array, scratch: Path) -> FitsImage:
+def staged(image: Array, scratch: Path) -> FitsImage:
     """On disk, so that workers are sent a path and not the pixels."""
     data = image.astype(">f8").tobytes()
     path = scratch.absolute() / "inputs" / f"{hashlib.sha256(data).hexdigest()[:24]}.raw"

@@ -8,7 +8,7 @@ from ..files.images import InputFile
 from ..files.keywords import Keywords
 from .base import is_in_beam
 from .gemini import Gemini
-from .planes import read_plane
+from .planes import plane_difference
 
 
 class Trecs(Gemini):
@@ -26,7 +26,7 @@ class Trecs(Gemini):
         return next((key for key in ("GRATING", "SLIT") if is_in_beam(keywords, key)), None)
 
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
-        return read_plane(file, nod, first) - read_plane(file, nod, first + 1)
+        return plane_difference(file, nod, [first], [first + 1])
 
 
 class CanariCam(Trecs):

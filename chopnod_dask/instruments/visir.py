@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..core.beams import BeamPattern
-from ..core.box import Box
+from ..core.beams import NO_THROW, BeamPattern
 from ..core.errors import InputError
-from ..core.frame import Array, read_box
-from ..files.hdus import Hdu
+from ..core.frame import Array
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..options.reading import ReadOptions
 from .base import Chopping, Instrument, is_in_beam
 from .pairing import pair_nods, same_jitter
-from .planes import check_same_size, plane_count, plane_difference, read_plane
-from .repeats import NodPair, Reader
+from .planes import check_same_size
+from .repeats import NodPair
 from .stacking import Stack, stack
+from .visir_cycles import AQUARIUS, cycles_of, images_of
 
 _SET_UP = (
     "OBJECT",
@@ -35,13 +34,21 @@ _SET_UP = (
     "ESO SEQ CHOPNOD DIR",
 )
 """Files that agree on these make one frame."""
-_AQUARIUS, _LIT = (1024, 1024), Box(15, 880, 20, 880)
-"""The whole of the newer detector, and the part of it that sees the sky."""
+_ANGLES = ("ESO ADA POSANG", "ESO TEL PARANG START", "ESO TEL PARANG END")
+_STILL = 1.0
+"""Degrees by which the field may rotate within one frame. That is a pixel, 60 pixels from the target."""
+_COMBINED = re.compile(r"IMG_\w*COMBINED\w*")
+_PRODUCT_DIVISOR = 4
+"""The pipeline's combined images hold f/4, as `benchmarks/esorex.py` measures."""
 _CHANNEL_WIDTH = 32
 """Each half of the newer detector is read through 32 channels of adjacent columns."""
 _OWN_STACK = (
     "it has the header of one raw nod but a single image, and is read as a finished chop-nod difference; "
     "give --halved if it is the mean of the two nods, or --nod none if it is one nod's chop difference"
+)
+_TWO_BEAM_PRODUCT = (
+    "is taken to hold f/4 like the pipeline's products of three beams, which is unconfirmed for one of two; "
+    "--no-halved takes it as it is"
 )
 
 
@@ -52,17 +59,23 @@ class Visir(Instrument):
         return keywords.text("INSTRUME") == "VISIR"
 
     def channel_period(self, image: Image) -> int | None:
-        return _CHANNEL_WIDTH if image.pixels.shape[1] == _AQUARIUS[1] else None
+        return _CHANNEL_WIDTH if image.pixels.shape[1] == AQUARIUS[1] else None
 
     def disperser(self, keywords: Keywords) -> str | None:
         if keywords.text("ESO PRO CATG").startswith(("SPC_", "SPEC_")):
             return "ESO PRO CATG"
+        # An imaging product keeps no DPR cards, and still names the spectrograph's slit.
+        if keywords.text("ESO PRO CATG").startswith("IMG_") or keywords.text("ESO INS MODE") == "IMG":
+            return None
         if technique := keywords.text("ESO DPR TECH"):
             return "ESO DPR TECH" if "SPECTRUM" in technique or "ECHELLE" in technique else None
         if path := keywords.text("ESO INS PATH"):
             return None if path.endswith("IMAG") else "ESO INS PATH"
         wheels = ("ESO INS GRAT1 NAME", "ESO INS SLIT1 NAME")
         return next((key for key in wheels if is_in_beam(keywords, key)), None)
+
+    def orientation(self, keywords: Keywords) -> float | None:
+        return _orientation(keywords)
 
     def is_raw(self, file: InputFile) -> bool:
         keywords = file.keywords
@@ -79,30 +92,41 @@ class Visir(Instrument):
             nodded = not _was_chopped(keywords) or (_was_nodded(keywords) and options.nod != ("none",))
             lone = nodded and len({_nod(file) for file in group.values()}) == 1
             if lone and all(map(_may_be_a_stack, group.values())):
-                stacks |= {
-                    k: Stack(replace(file.image(), warnings=(_OWN_STACK,))) for k, file in group.items()
-                }
+                doubt = (_OWN_STACK,) * (options.halved is None)
+                stacks |= {k: Stack(replace(file.image(), warnings=doubt)) for k, file in group.items()}
             else:
-                stacks[min(group)] = _stack(list(group.values()), nodded, options, scratch)
+                stacks |= _stacks(group, nodded, options, scratch)
         return stacks
+
+    def read(self, file: InputFile) -> Image:
+        image = file.image()
+        if image.unit or not _COMBINED.fullmatch(image.keywords.text("ESO PRO CATG")):
+            return image
+        return replace(image, keywords=image.keywords.updated({"BUNIT": "adu/s"}))
 
     def chopping(self, image: Image) -> Chopping:
         keywords = image.keywords
         product = keywords.text("ESO PRO CATG")
-        if "ONEBEAM" in product or "COADDED_IMAGE" in product:
-            raise InputError(
-                f"{image.name}: the pipeline has shifted and added its beams ({product}), "
-                "so no negative beams are left to remove; use the raw files or IMG_OBS_COMBINED_CNJ"
+        if "ONEBEAM" in product:
+            return Chopping(
+                fault=f"the pipeline has shifted and added its beams ({product}), which leaves ghosts that "
+                "no throw describes; use the raw files or the IMG_OBS_COMBINED product"
             )
+        if "COADDED_IMAGE" in product or product.endswith("_DJ"):
+            return Chopping(NO_THROW, f"ESO PRO CATG = {product}")
+        scaled = Chopping(
+            divisor=_PRODUCT_DIVISOR if _COMBINED.fullmatch(product) else 1,
+            divisor_caveat=_TWO_BEAM_PRODUCT * product.endswith(("_CJ", "_NJ")),
+        )
         if (pattern := _pattern(keywords)) is None:
-            return Chopping()
+            return replace(scaled, nodded=_was_nodded(keywords) and _was_chopped(keywords))
         caveat = "" if pattern.symmetric else "the sign of the nod is unconfirmed"
         if not _was_nodded(keywords):
             pattern, caveat = BeamPattern(pattern.chop, None), ""
         elif not _was_chopped(keywords):
             pattern = BeamPattern(pattern.nod or pattern.chop, None)
             caveat = "the nod is taken to follow those keywords without a chop"
-        return Chopping(pattern, "ESO TEL CHOP THROW and POSANG", caveat)
+        return replace(scaled, pattern=pattern, source="ESO TEL CHOP THROW and POSANG", caveat=caveat)
 
 
 def _pattern(keywords: Keywords) -> BeamPattern | None:
@@ -121,10 +145,14 @@ def _pattern(keywords: Keywords) -> BeamPattern | None:
 
 
 def _was_chopped(keywords: Keywords) -> bool:
+    if keywords.text("ESO PRO CATG").endswith("_NJ"):
+        return False
     return keywords.logical("ESO TEL CHOP ST") is not False and "NODDING" not in keywords.text("ESO DPR TECH")
 
 
 def _was_nodded(keywords: Keywords) -> bool:
+    if keywords.text("ESO PRO CATG").endswith("_CJ"):
+        return False
     return "CHOPPING" not in keywords.text("ESO DPR TECH") and keywords.logical("NODDING") is not False
 
 
@@ -144,42 +172,114 @@ def _nod(file: InputFile) -> str:
     return position
 
 
-def _stack(files: list[InputFile], nodded: bool, options: ReadOptions, scratch: Path) -> Stack:
-    """One frame on the grid of the first nod A."""
-    nodded = nodded and any("ESO SEQ NODPOS" in file.keywords for file in files)
-    if not (nodded or _was_chopped(files[0].keywords)):
+def _stacks(
+    files: dict[int, InputFile], nodded: bool, options: ReadOptions, scratch: Path
+) -> dict[int, Stack]:
+    """One frame on the pixels of the first nod A; or, of a field that rotates, one for each degree or so."""
+    listed = list(files.values())
+    nodded = nodded and any("ESO SEQ NODPOS" in file.keywords for file in listed)
+    origin, groups = _groups(listed, nodded)
+    used = [file for group in groups for file in group]
+    check_same_size(_name(used), (hdu for file in used for hdu in images_of(file)))
+    timed, chopped = all(map(_seconds, used)), _was_chopped(origin.keywords)
+
+    def pair(group: tuple[InputFile, ...]) -> NodPair:
+        dx, dy = map(float, _jitter(group[0]) - _jitter(origin))
+        nods = [cycles_of(file, chopped, _seconds(file) if timed else 1) for file in group]
+        return NodPair(" and ".join(file.name for file in group), nods, (dx, dy))
+
+    reason = "has no partner at its jitter position and time" if nodded else "holds nod B"
+    paired, stacks = set(map(id, used)), {}
+    warnings = [f"{file.name} {reason}, and is left out" for file in listed if id(file) not in paired]
+    warnings += _rotation_warnings(groups)
+    keywords = origin.keywords_of(images_of(origin)[0]).updated(
+        {"BUNIT": "adu/s" if timed else "adu", "NODDING": nodded}
+    )
+    # The frames take the places of the first files, so that they stay in order of time.
+    for index, part in zip(files, _by_orientation(groups), strict=False):
+        own = [file for group in part for file in group]
+        angles = {key: mean for key in _ANGLES if (mean := _mean_angle(own, key)) is not None}
+        stacks[index] = stack(
+            _name(own), list(map(pair, part)), keywords.updated(angles), options, scratch, warnings
+        )
+        warnings = []
+    return stacks
+
+
+def _name(files: Sequence[InputFile]) -> str:
+    return f"{files[0].name} and {len(files) - 1} more" if len(files) > 1 else files[0].name
+
+
+def _groups(files: list[InputFile], nodded: bool) -> tuple[InputFile, list[tuple[InputFile, ...]]]:
+    """The first nod A, and each with its nod B in order of time; for chopping alone, the files of one nod."""
+    chopped = _was_chopped(files[0].keywords)
+    if not (nodded or chopped):
         raise InputError(f"{files[0].name}: was neither chopped nor nodded (it has no ESO SEQ NODPOS)")
     times = [file.keywords.number("MJD-OBS") or 0 for file in files]
     times = times if all(times) and len(set(times)) == len(times) else list(range(len(files)))
     first, second = (
         {t: f for t, f in sorted(zip(times, files, strict=True)) if _nod(f) == nod} for nod in "AB"
     )
-    if not first or (nodded and not second):
+    if not nodded:
+        alone = list((first or second).values())
+        return alone[0], [(file,) for file in alone]
+    if not (first and second):
         have, lack = "AB" if first else "BA"
+        image, *others = images_of(files[0])
         raise InputError(
             f"{files[0].name}: holds nod {have} and no file of its set-up holds nod {lack}; give both"
-            + ", or --nod none for chopping alone" * bool(first)
-            + ", or name the extension, as in FILE[1], if it holds a finished difference"
+            + ", or --nod none for chopping alone" * chopped
+            + f", or name the extension, as in FILE[{image.index}], if it holds a finished difference"
+            * (not others and len(image.shape) == 2)
         )
-    groups = _paired(first, second) if nodded else [(file,) for file in first.values()]
-    used = [file for group in groups for file in group]
-    name = f"{used[0].name} and {len(used) - 1} more" if len(used) > 1 else used[0].name
-    check_same_size(name, (hdu for file in used for hdu in _images(file)))
-    timed, origin = all(_seconds(file) for file in used), first[min(first)]
+    return first[min(first)], _paired(first, second)
 
-    def pair(group: tuple[InputFile, ...]) -> NodPair:
-        dx, dy = map(float, _jitter(group[0]) - _jitter(origin))
-        nods = [
-            [partial(_rate, cycle, _seconds(f) if timed else 1) for cycle in _chop_cycles(f)] for f in group
+
+def _orientation(keywords: Keywords) -> float | None:
+    if not keywords.logical("ESO TEL ROT ALTAZTRACK"):
+        rotator = keywords.number("ESO ADA POSANG")
+        return None if rotator is None else -rotator
+    return _mean(_parallactic_angles(keywords))
+
+
+def _parallactic_angles(keywords: Keywords) -> list[float]:
+    return [angle for key in _ANGLES[1:] if (angle := keywords.number(key)) is not None]
+
+
+def _mean_angle(files: Sequence[InputFile], key: str) -> float | None:
+    return _mean([angle for file in files if (angle := file.keywords.number(key)) is not None])
+
+
+def _mean(angles: Sequence[float]) -> float | None:
+    return float(np.unwrap(angles, period=360).mean()) if angles else None
+
+
+def _by_orientation(groups: list[tuple[InputFile, ...]]) -> list[list[tuple[InputFile, ...]]]:
+    angles = [_orientation(group[0].keywords) for group in groups]
+    if None in angles:
+        return [groups]
+    parts: list[list[tuple[InputFile, ...]]] = []
+    start = math.inf
+    for group, angle in zip(groups, np.unwrap(np.array(angles), period=360), strict=True):
+        if abs(angle - start) > _STILL:
+            parts, start = [*parts, []], angle
+        parts[-1].append(group)
+    return parts
+
+
+def _rotation_warnings(groups: list[tuple[InputFile, ...]]) -> list[str]:
+    """Of the rotation that turning whole frames back cannot undo."""
+    if not groups[0][0].keywords.logical("ESO TEL ROT ALTAZTRACK"):
+        return []
+    angles = [[angle for file in group for angle in _parallactic_angles(file.keywords)] for group in groups]
+    if not all(angles):
+        return [
+            "its field rotates (ESO TEL ROT ALTAZTRACK), and no ESO TEL PARANG START gives the angles, "
+            "so all but the target is smeared or repeated"
         ]
-        return NodPair(" and ".join(file.name for file in group), nods, (dx, dy))
-
-    cards = {"BUNIT": "adu/s" if timed else "adu", "NODDING": nodded}
-    paired = set(map(id, used))
-    reason = "has no partner at its jitter position and time" if nodded else "holds nod B"
-    left_out = [f"{file.name} {reason}, and is left out" for file in files if id(file) not in paired]
-    keywords = origin.keywords_of(_images(origin)[0]).updated(cards)
-    return stack(name, list(map(pair, groups)), keywords, options, scratch, left_out)
+    if (most := max(np.ptp(np.unwrap(each, period=360)) for each in angles)) <= 2 * _STILL:
+        return []
+    return [f"its field rotates by up to {most:.1f}° within a pair of nods, which smears all but the target"]
 
 
 def _paired(first: dict[float, InputFile], second: dict[float, InputFile]) -> list[tuple[InputFile, ...]]:
@@ -194,58 +294,6 @@ def _paired(first: dict[float, InputFile], second: dict[float, InputFile]) -> li
             "(ESO SEQ CUMOFFSETX and CUMOFFSETY), so they cannot be subtracted"
         )
     return [(nods_a[a], nods_b[b]) for a, b in found]
-
-
-def _rate(cycle: Reader, seconds: float) -> Array:
-    image = cycle() / seconds
-    if image.shape == _AQUARIUS:
-        return read_box(image[_LIT.slices], _LIT, Box.of(_AQUARIUS), np.float64)
-    return image
-
-
-def _chop_cycles(file: InputFile) -> list[Reader]:
-    """Chop A minus chop B, for each cycle that the file holds; without chopping, each exposure."""
-    images = _images(file)
-    sides = [
-        [hdu for hdu in images if hdu.keywords.text("ESO DET FRAM TYPE") == f"HCYCLE{k}"] for k in (1, 2)
-    ]
-    burst = file.keywords_of(images[0]).text("ESO DET FRAM FORMAT") == "CUBE-EXT"
-    if not _was_chopped(file.keywords):
-        if burst:
-            return [partial(read_plane, file, images[0], k) for k in range(plane_count(images[0]))]
-        if any(sides):
-            return [partial(read_plane, file, hdu) for side in sides for hdu in side]
-    elif burst:
-        return _burst_cycles(file, images[0])
-    elif any(sides):
-        return [partial(_half_cycles, file, on, off) for on, off in zip(*sides, strict=False)]
-    elif len(images) > 1:
-        raise InputError(f"{file.name}: none of its extensions has ESO DET FRAM TYPE = HCYCLE1 or HCYCLE2")
-    # The older detector's cubes end with the mean difference, and some files hold nothing else.
-    return [partial(read_plane, file, images[-1], plane_count(images[-1]) - 1)]
-
-
-def _half_cycles(file: InputFile, on: Hdu, off: Hdu) -> Array:
-    return read_plane(file, on) - read_plane(file, off)
-
-
-def _burst_cycles(file: InputFile, cube: Hdu) -> list[Reader]:
-    keywords = file.keywords_of(cube)
-    run = int((keywords.number("ESO DET NDIT") or 0) / (keywords.number("ESO DET NAVRG") or 1))
-    if run < 1:
-        raise InputError(f"{file.name}: a burst needs ESO DET NDIT and NAVRG to tell the chop sides apart")
-    # The chopper is still moving during the first plane of a side. Bursts are taken to start in chop B.
-    moving = int(run >= 4)
-    return [
-        partial(plane_difference, file, cube, range(at + moving, at + run), range(at - run + moving, at))
-        for at in range(run, plane_count(cube) - run + 1, 2 * run)
-    ]
-
-
-def _images(file: InputFile) -> list[Hdu]:
-    if not (images := [hdu for hdu in file.hdus if len(hdu.shape) >= 2]):
-        raise InputError(f"{file.name}: holds no image")
-    return images
 
 
 def _seconds(file: InputFile) -> float:

@@ -31,12 +31,11 @@ from .vectors import (
 
 
 class Mixture(NamedTuple):
-    """The image first · expand(first_factor) + second · expand(second_factor)."""
+    """The image fine + weights · expand(coarse)."""
 
-    first: Array
-    first_factor: Array
-    second: Array
-    second_factor: Array
+    fine: Array
+    weights: Array
+    coarse: Array
 
 
 @kernel
@@ -45,7 +44,8 @@ def weigh_residual(
     bottom: int,
     sky: tuple[Array, Array],
     filters: Filters,
-    planes: Array,
+    data: Array,
+    weights: Array,
     corner: tuple[int, int],
     core: tuple[int, int, int, int],
     weighted: Array,
@@ -53,7 +53,7 @@ def weigh_residual(
 ) -> float:
     """Put m (A u − f) into `weighted` and its reduction into `reduced`; return Σ (A u − f)² over `core`.
 
-    u is sky[0] + expand(sky[1]). `planes` holds f and its weights m, and lies at `corner` on the sky.
+    u is sky[0] + expand(sky[1]). The data f and their weights m lie at `corner` on the sky.
     `top`, `bottom` and `core` count from there.
     """
     (fine, coarse), (height, width) = sky, weighted.shape
@@ -67,7 +67,7 @@ def weigh_residual(
         filter_strip(stream, filters, corner[0] + start, corner[1], width)
         for y in range(start, min(start + STRIP, last)):
             model, row = stream.strip[y - start], recent[y % len(recent)]
-            _weigh_row(model, planes[0, y], planes[1, y], row)
+            _weigh_row(model, data[y], weights[y], row)
             if top <= y < bottom:
                 copy_row(row, weighted[y])
                 if core[0] <= y < core[1]:
@@ -124,7 +124,7 @@ def add_filtered_mixture(
     """
     (row, column, width), zero = place, fill(out.dtype.type(0))
     first, left = row + top - origin[0], column - origin[1]
-    stream, spare = open_stream(filters, left, width, mixture.first), spare_row(mixture.first)
+    stream, spare = open_stream(filters, left, width, mixture.fine), spare_row(mixture.fine)
     for start in range(first, first + bottom - top, STRIP):
         for y in rows_due(stream, start, first):
             _mix_row(mixture, y, stream.left, spare, ring_row(stream, y))
@@ -137,15 +137,13 @@ def add_filtered_mixture(
 
 @row_kernel
 def _mix_row(mixture: Mixture, y: int, left: int, spare: Array, out: Array) -> None:
-    if not 0 <= y < len(mixture.first):
+    if not 0 <= y < len(mixture.fine):
         clear(out)
         return
-    expand_down(mixture.first_factor, y, left, left + out.size, spare)
+    expand_down(mixture.coarse, y, left, left + out.size, spare)
+    fine, weights = mixture.fine[y], mixture.weights[y]
     for x in range(0, out.size, LANES):
-        store(out, x, load(mixture.first[y], left + x) * expanded(spare, x))
-    expand_down(mixture.second_factor, y, left, left + out.size, spare)
-    for x in range(0, out.size, LANES):
-        store(out, x, multiply_add(load(mixture.second[y], left + x), expanded(spare, x), load(out, x)))
+        store(out, x, multiply_add(load(weights, left + x), expanded(spare, x), load(fine, left + x)))
 
 
 @kernel

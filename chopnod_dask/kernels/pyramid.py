@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
-from .rows import spare_row
+from .rows import aligned_rows, spare_row, whole_lines
 from .team import share_rows
 from .vectors import LANES, fill, load, load_within, multiply_add, shuffler, store, store_within
 
@@ -37,8 +37,15 @@ def reduce(fine: Array) -> Array:
 
 def add_expanded(fine: Array, coarse: Array, factor: Array | None = None) -> Array:
     """fine · factor + expand(coarse)."""
-    out = np.empty_like(fine)
-    share_rows(_add_expanded, fine.shape, fine, factor, coarse, out)
+    out = np.empty(fine.shape, fine.dtype)
+    share_rows(_add_expanded, fine.shape, np.ascontiguousarray(fine), factor, coarse, out)
+    return out
+
+
+def reduce_weighted_expansion(coarse: Array, weights: Array) -> Array:
+    """reduce(weights · expand(coarse)), without writing the fine image."""
+    out = np.empty_like(coarse)
+    share_rows(_reduce_weighted_expansion, weights.shape, coarse, weights, out)
     return out
 
 
@@ -119,6 +126,18 @@ def _expand(top: int, bottom: int, coarse: Array, fine: Array) -> None:
         expand_down(coarse, y, 0, width, spare)
         for x in range(0, width, LANES):
             store_within(fine[y], x, expanded(spare, x))
+
+
+@kernel
+def _reduce_weighted_expansion(top: int, bottom: int, coarse: Array, weights: Array, out: Array) -> None:
+    height, width = weights.shape
+    spare, recent = spare_row(weights), aligned_rows(4, whole_lines(width), weights)
+    for y in range(max(top - 1, 0), min(bottom + 1, height)):
+        expand_down(coarse, y, 0, width, spare)
+        for x in range(0, width, LANES):
+            store(recent[y % 4], x, load_within(weights[y], x) * expanded(spare, x))
+        if y > top and (y % 2 == 0 or y == height - 1):
+            reduce_row(recent, height, (y - 1) // 2, spare, out[(y - 1) // 2])
 
 
 @kernel

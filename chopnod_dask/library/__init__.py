@@ -4,6 +4,7 @@ from ..graph.progress import Progress
 from ..pipeline.summary import Summary
 from .functions import inspect, reconstruct, reconstruct_files
 from .measuring import photometry
+from .planning import plan
 from .result import Result
 from .simulating import Simulation, simulate
 from .surveying import survey
@@ -15,6 +16,7 @@ __all__ = [
     "Summary",
     "inspect",
     "photometry",
+    "plan",
     "reconstruct",
     "reconstruct_files",
     "simulate",

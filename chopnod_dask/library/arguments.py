@@ -42,11 +42,6 @@ def as_switch(name: str, value: Any) -> bool:
     raise InputError(f"`{name}` must be True or False, not {value!r}")
 
 
-def as_pair(name: str, value: Any) -> Any:
-    """Two lengths in pixels, with each Quantity as a number. The group refuses anything else."""
-    return _pairs(name, value, ["pix", "pix"])
-
-
 def check_callback(name: str, value: Any) -> None:
     if value is not None and not callable(value):
         raise InputError(f"`{name}` must be a function, not {value!r}")

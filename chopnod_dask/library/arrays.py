@@ -22,6 +22,15 @@ from ..graph.tiling import Tiling
 _CHUNK = 2048, 2048
 
 
+def with_wcs(image: Any) -> Any:
+    """A Cutout2D as an NDData, which is read with its WCS, unit and mask. Anything else is left as it is."""
+    if not hasattr(image, "slices_original"):
+        return image
+    from astropy.nddata import NDData
+
+    return NDData(image.data, wcs=image.wcs)
+
+
 def compute_once(frame: Any, path: Path, runner: Runner) -> Any:
     """A Dask array as a Zarr array at `path`, since tiles read each pixel more than once."""
     if not dask.is_dask_collection(frame):

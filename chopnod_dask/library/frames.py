@@ -17,7 +17,7 @@ from ..instruments.exposures import nod_count
 from ..options.reading import ReadOptions
 from ..pipeline.inspection import Report
 from ..pipeline.observation import Observation, inspect_frames, load_observation, observe_arrays
-from .arrays import compute_once
+from .arrays import compute_once, with_wcs
 from .running import scratch_folder
 
 
@@ -60,6 +60,8 @@ def reports_of(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> l
 def _images(frames: Sequence[Any], reading: ReadOptions, scratch: Path, runner: Runner) -> list[Image]:
     check_frame_count(len(frames))
     return [
-        array_image(compute_once(frame, scratch / "inputs" / str(k), runner), f"frame {k}", reading.hdu)
-        for k, frame in enumerate(frames, 1)
+        array_image(
+            compute_once(frame, scratch / "inputs" / str(k), runner), f"frame {k}", reading.hdu, reading.plane
+        )
+        for k, frame in enumerate(map(with_wcs, frames), 1)
     ]

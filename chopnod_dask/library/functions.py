@@ -31,13 +31,13 @@ from .signatures import File, FileOptions, InspectOptions, ReconstructOptions, l
 if TYPE_CHECKING:
     from distributed import Client
 
-    from .signatures import Pairs
+    from .signatures import Throws
 
 
 @lists_options(ReconstructOptions)
 def reconstruct(
     frames: Any,
-    throw: Pairs | None = None,
+    throw: Throws | None = None,
     *,
     method: str = "joint",
     client: Client | None = None,
@@ -51,9 +51,10 @@ def reconstruct(
     frames : array, Quantity, CCDData, HDU, HDUList, path-like, or a list of such
         One frame or several; a three-dimensional array has a frame in each plane. Arrays may be masked,
         or Dask arrays. NaN marks missing data. Any WCS, unit, mask, errors and keywords are used.
-    throw : (dx, dy) or a list of such, optional
+    throw : (dx, dy), 'none' or a list of such, optional
         The chop throw in pixels, with dx along a row: one for all frames, or one for each. By default it
-        is taken from each frame's header, or else measured from its pixels.
+        is taken from each frame's header, or else measured from its pixels. 'none' is for a frame with no
+        negative beams, which is taken at its own flux scale.
     method : {'joint', 'landweber', 'lavrentiev', 'cg', 'fourier', 'framelet'}, optional
         How to reconstruct. The default needs no tuning, and is the only one that makes mosaics.
     client : distributed.Client, optional
@@ -194,7 +195,8 @@ def inspect(frames: Any, **options: Unpack[InspectOptions]) -> list[dict[str, An
     -------
     list of dict
         One for each frame. "throw" and "nod" are [dx, dy] in pixels, and "throw_from" says where they
-        came from. Among the other keys are "name", "shape", "unit", "halved" and "warnings".
+        came from; both are None for a frame with no negative beams. "confirmed" is whether the pixels
+        show those beams. Among the other keys are "name", "shape", "unit", "halved" and "warnings".
 
     Raises
     ------

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from ..core.errors import ChopNodError, ChopNodWarning
 from ..options.apertures import Apertures
 from ..options.declaration import Option, options_of, switch
+from ..options.planning import PlanOptions
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
@@ -18,13 +19,14 @@ from ..options.simulation import NoiseModel
 _KEYWORDS = {
     **{
         name: rules
-        for group in (ReadOptions, Settings, Resources, NoiseModel, Apertures)
+        for group in (PlanOptions, ReadOptions, Settings, Resources, NoiseModel, Apertures)
         for name, rules in options_of(group).items()
     },
     "overwrite": Option("", switch),
     "redo_older": Option("", switch),
     "group_by": Option(""),
     "plot": Option(""),
+    "target": Option(""),
 }
 # Only a word of its own, so that a file called a--tile.fits keeps its name.
 _FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?![\w/]|\.\w)( DX,DY| [a-z][a-z\d-]*)?")

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
+import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..core.beams import BeamPattern
+from ..core.errors import InputError
 from ..files.keywords import Keywords
+from ..files.names import input_path
+from ..files.product import Layer, Product
 from ..files.units import astropy_unit
 from ..files.wcs import is_wcs, usable_wcs
 from ..graph.reconstruction import Solution
-from ..graph.store import TiledImage
+from ..graph.runner import Runner
+from ..graph.store import Piece, TiledImage
 from ..options.settings import Settings
+from ..pipeline.job import Job, write_product
 from ..pipeline.observation import Observation
-from ..pipeline.record import sky_header
-from .messages import in_keywords
+from ..pipeline.record import make_product, sky_header
+from .arguments import as_path, as_switch
+from .messages import errors_in_keywords, in_keywords
+from .signatures import File
 
 if TYPE_CHECKING:
     import dask.array
     from astropy.io.fits import Header
     from astropy.nddata import CCDData
+    from astropy.wcs import WCS
 
     Image = np.ndarray | dask.array.Array
 
@@ -89,15 +98,62 @@ class Result:
     noise: Image | None = field(default=None, repr=False)
     backgrounds: list[Image] = field(default_factory=list, repr=False)
     notes: list[str] = field(default_factory=list)
-    _patterns: tuple[BeamPattern, ...] = field(default=(), repr=False)
+    _product: Product | None = field(default=None, repr=False)
 
-    def to_ccddata(self) -> CCDData:
-        """The sky in memory, with its WCS, unit, mask and uncertainty.
+    @property
+    def wcs(self) -> WCS | None:
+        """The celestial WCS of the images on the sky's grid, if they have one.
+
+        An ecliptic one comes as its exact equivalent in ICRS.
+        """
+        return usable_wcs(Keywords.of(self.header))
+
+    def write(self, path: File, *, overwrite: bool = False) -> None:
+        """Write the file that `chopnod reconstruct` would have written, with `header` as it now is.
+
+        Parameters
+        ----------
+        path : path-like
+            A FITS file, or a Zarr group if it ends in `.zarr`.
+        overwrite : bool, optional
+            Whether an output that exists may be replaced. An input never is.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy.io import fits
+        >>> from chopnod_dask import reconstruct
+        >>> reconstruct(np.eye(40), (9, 0), method="cg").write("result.fits")
+        >>> fits.getval("result.fits", "CNMETHOD")
+        'cg'
+        """
+        with errors_in_keywords():
+            product, output = self._output(), as_path("path", path)
+            files = tuple(
+                name for name in product.tables["INPUTS"]["FILE"] if os.path.exists(input_path(name))
+            )
+            Job(files, output, overwrite=as_switch("overwrite", overwrite)).check()
+            write_product(output, product, Runner())
+
+    def _output(self) -> Product:
+        if self._product is None:
+            raise InputError("this Result was not made by `reconstruct`")
+        own = {"SKY": self.sky, "RESTORED": self.restored, "NOISE": self.noise, "MARGIN": self.margin}
+        sky, *others = (_holding(layer, own.get(layer.name)) for layer in self._product.layers)
+        return self._product._replace(layers=[sky._replace(header=self.header), *others])
+
+    def to_ccddata(self, image: Literal["sky", "restored"] = "sky") -> CCDData:
+        """An image in memory, with its WCS, unit, mask and uncertainty.
+
+        Parameters
+        ----------
+        image : {'sky', 'restored'}, optional
+            The sky with `error`, or the restored image with `noise`.
 
         Returns
         -------
         astropy.nddata.CCDData
-            An ecliptic WCS comes as its exact equivalent in ICRS.
+            Its meta is `header`, less the WCS.
 
         Examples
         --------
@@ -109,25 +165,42 @@ class Result:
         """
         from astropy.nddata import CCDData, StdDevUncertainty
 
-        sky, keywords, meta = np.asarray(self.sky), Keywords.of(self.header), self.header.copy()
+        images = {"sky": (self.sky, self.error), "restored": (self.restored, self.noise)}
+        if image not in images:
+            raise InputError(f"`image` must be 'sky' or 'restored', not {image!r}")
+        pixels, error = (None if each is None else np.asarray(each) for each in images[image])
+        if pixels is None:
+            raise InputError('only `method="joint"` makes a restored image')
+        meta = self.header.copy()
         # Cards that make no celestial WCS stay in the header.
-        if (wcs := usable_wcs(keywords)) is not None:
-            for key in filter(is_wcs, keywords):
+        if (wcs := self.wcs) is not None:
+            for key in filter(is_wcs, Keywords.of(self.header)):
                 meta.remove(key)
         return CCDData(
-            sky,
-            uncertainty=None if self.error is None else StdDevUncertainty(np.asarray(self.error)),
-            mask=np.isnan(sky),
+            pixels,
+            uncertainty=None if error is None else StdDevUncertainty(error),
+            mask=np.isnan(pixels),
             wcs=wcs,
             meta=meta,
             unit=astropy_unit(self.header.get("BUNIT", "")),
         )
 
 
+def _holding(layer: Layer, image: Any) -> Layer:
+    """With its pixels in this array, if that is in memory. Working files last only for Dask arrays."""
+    if not isinstance(image, np.ndarray):
+        return layer
+    box = layer.pixels.box
+    return layer._replace(pixels=TiledImage(box, [Piece(box, image)], image.dtype))
+
+
 def make_result(
-    observation: Observation, solution: Solution, settings: Settings, image: Callable[[TiledImage], Image]
+    observation: Observation, solution: Solution, settings: Settings, convert: Callable[[TiledImage], Image]
 ) -> Result:
-    """`image` turns each image of the solution into the kind of array that the caller gets."""
+    """`convert` turns each image of the solution into the kind of array that the caller gets."""
+    image = functools.cache(convert)
+    names = [frame.name for frame in solution.frames]
+    product = make_product(observation, solution, names, observation.options, settings)
     return Result(
         sky=image(solution.sky),
         error=image(solution.error) if solution.error else None,
@@ -143,6 +216,6 @@ def make_result(
         restored=image(solution.restored) if solution.restored else None,
         noise=image(solution.noise) if solution.noise else None,
         backgrounds=[image(background) for background in solution.backgrounds],
-        notes=[in_keywords(text) for text in solution.plan.method.notes],
-        _patterns=tuple(frame.pattern for frame in solution.frames),
+        notes=[in_keywords(text) for text in (*observation.notes, *solution.plan.method.notes)],
+        _product=product._replace(layers=[_holding(each, image(each.pixels)) for each in product.layers]),
     )

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     Pair = Sequence[Amount] | NDArray[Any]
     Pairs = Pair | Sequence[Pair | None]
     """One for all frames, or one for each."""
+    Throw = Pair | Literal["none"]
+    Throws = Throw | Sequence[Throw | None]
     Nod = Pair | Literal["parallel", "none"]
     Nods = Nod | Sequence[Nod | None]
 
@@ -43,6 +45,7 @@ class _Reading(TypedDict, total=False):
     nod_arcsec: Pairs | None
     halved: bool | None
     hdu: int | str | tuple[str, int] | None
+    plane: int | None
     exposures: bool | None
     register: bool | None
     grid: File | None
@@ -50,7 +53,7 @@ class _Reading(TypedDict, total=False):
 
 
 class InspectOptions(_Reading, total=False):
-    throw: Pairs | None
+    throw: Throws | None
 
 
 class ReconstructOptions(_Reading, total=False):

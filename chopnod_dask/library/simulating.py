@@ -2,25 +2,44 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..core.beams import BeamPattern
 from ..core.box import Box
+from ..core.errors import InputError
 from ..core.frame import Array, read_box
 from ..files.arrays import array_image
+from ..files.keywords import Keywords
+from ..files.units import astropy_unit
+from ..files.wcs import shifted, usable_wcs, wcs_cards
+from ..instruments.generic import pattern_cards
 from ..options.reading import ReadOptions
 from ..options.simulation import NoiseModel
-from ..pipeline.simulation import observe
+from ..pipeline.simulation import in_pixels, observe
 from .arguments import option_groups
+from .arrays import with_wcs
 from .messages import errors_in_keywords
 
 if TYPE_CHECKING:
+    from astropy.nddata import CCDData
+    from astropy.wcs import WCS
+
     from .signatures import Amount, Nods, Pairs
 
 
-class Simulation(NamedTuple):
+class _Images(NamedTuple):
+    frames: list[Array]
+    truth: Array
+    snr: list[float]
+
+
+class Simulation(_Images):
     """Simulated frames and the sky that they show, as `simulate` returns them.
+
+    It unpacks into its three attributes. The sky's WCS and unit are in `wcs` and `to_ccddata`.
 
     Attributes
     ----------
@@ -40,16 +59,51 @@ class Simulation(NamedTuple):
     ((40, 22), [inf])
     """
 
-    frames: list[Array]
-    truth: Array
-    snr: list[float]
+    _cards: Keywords | None = None
+    """The WCS and the unit on the frames' grid."""
+    _patterns: Sequence[BeamPattern] = ()
+
+    @property
+    def wcs(self) -> WCS | None:
+        """The celestial WCS of the frames and the truth, if the sky had one."""
+        return usable_wcs(self._cards) if self._cards else None
+
+    def to_ccddata(self) -> list[CCDData]:
+        """The frames with their WCS, unit and throws, so that `reconstruct` needs nothing more.
+
+        Returns
+        -------
+        list of astropy.nddata.CCDData
+            One for each throw.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from chopnod_dask import simulate
+        >>> (frame,) = simulate(np.eye(40), (9, 0)).to_ccddata()
+        >>> frame.meta["CHOPDX"]
+        9.0
+        """
+        from astropy.io.fits import Header
+        from astropy.nddata import CCDData
+
+        if self._cards is None:
+            raise InputError("this Simulation was not made by `simulate`")
+        unit = astropy_unit(self._cards.get("BUNIT", ""))
+        headers = [[(key, *card) for key, card in pattern_cards(each).items()] for each in self._patterns]
+        return [
+            CCDData(frame, wcs=self.wcs, meta=Header(cards), unit=unit)
+            for frame, cards in zip(self.frames, headers, strict=True)
+        ]
 
 
 def simulate(
     sky: Any,
-    throw: Pairs,
+    throw: Pairs | None = None,
     *,
     nod: Nods | None = None,
+    throw_arcsec: Pairs | None = None,
+    nod_arcsec: Pairs | None = None,
     sigma1: Amount = 0.0,
     sigma2: Amount = 0.0,
     seed: int = 0,
@@ -60,12 +114,16 @@ def simulate(
 
     Parameters
     ----------
-    sky : array, Quantity, CCDData, HDU or HDUList
+    sky : array, Quantity, CCDData, Cutout2D, HDU or HDUList
         The true sky. A frame is NaN wherever one of its beams sees a missing pixel.
     throw : (dx, dy) or a list of such
         The chop throws in pixels, with dx along a row. Each makes a frame.
     nod : (dx, dy), 'parallel', 'none' or a list of such, optional
         The nod in pixels, for all frames or for each. The default, 'parallel', gives three beams.
+    throw_arcsec : (length, angle) or a list of such, optional
+        In place of `throw`, on a sky with a WCS: arcseconds, and degrees east of north.
+    nod_arcsec : (length, angle) or a list of such, optional
+        Likewise in place of `nod`.
     sigma1 : float or Quantity, optional
         The standard deviation of each exposure's background noise, in the sky's unit.
     sigma2 : float or Quantity, optional
@@ -76,7 +134,7 @@ def simulate(
     Returns
     -------
     Simulation
-        The frames, the sky on their grid and their signal-to-noise ratios.
+        The frames, the sky on their grid, their signal-to-noise ratios and their WCS.
 
     Raises
     ------
@@ -92,10 +150,15 @@ def simulate(
     [0.0, -1.0, 0.0, 2.0, 0.0, -1.0, 0.0]
     """
     with errors_in_keywords():
-        image = array_image(sky, "the sky")
+        image = array_image(with_wcs(sky), "the sky")
         options = {"throw": throw, "nod": nod, "sigma1": sigma1, "sigma2": sigma2, "seed": seed}
+        options |= {"throw_arcsec": throw_arcsec, "nod_arcsec": nod_arcsec}
         reading, noise = option_groups(options, ReadOptions, NoiseModel, units=lambda: [image.unit])
+        reading = in_pixels(reading, image.keywords, image.name)
         whole = Box.of(image.pixels.shape)
         simulated = observe(read_box(image.pixels, whole, whole, np.float64), reading, noise, image.name)
-    frames = simulated.frames
-    return Simulation([frame.pixels for frame in frames], simulated.truth, [frame.snr for frame in frames])
+    frames, box = simulated.frames, simulated.box
+    made = Simulation([frame.pixels for frame in frames], simulated.truth, [frame.snr for frame in frames])
+    made._cards = shifted(wcs_cards(image.keywords), box.left, box.top).updated({"BUNIT": image.unit})
+    made._patterns = [frame.pattern for frame in frames]
+    return made

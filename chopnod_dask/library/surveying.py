@@ -88,6 +88,7 @@ def survey(
     """
     # Callers of the other functions need not wait for these.
     from ..survey.field import Options
+    from ..survey.foresight import overridden_throws
     from ..survey.run import Survey
     from ..survey.source import find_fields
     from ..survey.status import survey_status
@@ -107,6 +108,7 @@ def survey(
         warn(notes)
         replacing, redoing = as_switch("overwrite", overwrite), as_switch("redo_older", redo_older)
         work = Survey(origin, fields, folder, overwrite=replacing, redo_older=redoing)
+        warn(list(filter(None, [overridden_throws(work.assignments, common.reading)])))
         work.run(_placement(runner_for(client)), listen)
         status = survey_status(folder)
     status["failures"] = {name: in_keywords(reason) for name, reason in status["failures"].items()}

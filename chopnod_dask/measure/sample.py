@@ -43,6 +43,15 @@ def _spread(box: Box, side: int, count: int) -> list[Box]:
     ]
 
 
+def windows(pixels: Pixels, side: int) -> list[Box]:
+    """Up to nine squares spread over the frame, the central one first."""
+    spares = [max(length - side, 0) for length in pixels.shape]
+    starts = [[spare // 2] if spare < side // 8 else [0, spare // 2, spare] for spare in spares]
+    middle = [spare / 2 for spare in spares]
+    corners = sorted(itertools.product(*starts), key=lambda corner: math.dist(corner, middle))
+    return [Box.of((side, side), (top, left)).overlap(Box.of(pixels.shape)) for top, left in corners]
+
+
 def richest_window(frame: Frame, within: Box | None = None) -> Box:
     """A small frame whole; of a large one, the sample with the strongest sources, wide enough for beams."""
     side = min(max(WINDOW, 2 * max(frame.pattern.reach) + WINDOW // 2), _LARGEST_WINDOW)

@@ -1,130 +1,230 @@
-"""An image's weighted sum of squares, split by scale and by place as in a nested analysis of variance.
+"""Noise with a spectrum: an image split into octaves, and the filter that makes such noise white.
 
-Let R₀ be the image, m its pixels' weights, and Rⱼ₊₁ the weighted mean of Rⱼ under the pyramid's kernel.
-Band j holds the weighted scatter eⱼ of Rⱼ about Rⱼ₊₁, and the last band the square of the last mean.
-All eⱼ together are Σ m R₀² exactly, whatever the holes, and each is local. So Σⱼ wⱼ eⱼ is the χ² of white
-noise for equal wⱼ, and that of noise plus a smooth Gaussian background where the coarse wⱼ are smaller.
+Let m be the pixels' weights, and Pⱼ the weighted mean under the kernel of level j of the pyramid, expanded
+back to the pixels; P₀ is the identity. Band j is Pⱼ − Pⱼ₊₁, and the last band is the last mean. For band
+variances vⱼ, the whitening filter is L = Σⱼ √(v₀/vⱼ) (Pⱼ − Pⱼ₊₁), and the inverse covariance Lᵀ m L / v₀.
+That is symmetric and never negative whatever the holes, it is local, and it can follow a spectrum as steep
+as the fourth power of the frequency. Away from holes, the noise's power is v₀/L(k)².
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from ..core.beams import Beam
 from ..core.frame import Array
-from ..kernels.descent import Mixture
-from ..kernels.pyramid import add_expanded, analyse, expand, reduce
+from ..kernels.pyramid import add_expanded, analyse, reduce, reduce_weighted_expansion
 from ..kernels.smooth import blur
 from ..kernels.team import pixelwise
+from .fitting import non_negative_fit
 
-BANDS = 6
-CELL = 2 ** (BANDS - 1)
+LEVELS = 6
+"""Of the pyramid, and so of the noise's bands and of the sky's components."""
+CELL = 2 ** (LEVELS - 1)
 """The side of the coarsest pixel. Images that are split into bands are a whole number of these."""
-BAND_LEVELS = tuple(min(band + 1, BANDS - 1) for band in range(BANDS))
+BAND_LEVELS = tuple(min(band + 1, LEVELS - 1) for band in range(LEVELS))
 """The level of the pyramid on which each band's maps lie."""
+SMOOTH_LEVEL = 4
+"""From this level up, a kernel is too wide to take a star's flux, and the noise counts as background."""
 POINT: tuple[Beam, ...] = (Beam(0.0, 0.0, 1.0),)
 
-_FREQUENCIES = np.linspace(0, np.pi, 4097)
-_TRANSFER = np.cumprod([np.ones(4097), *(np.cos(2**j * _FREQUENCIES / 2) ** 6 for j in range(BANDS - 1))], 0)
-"""The power that the mean on each level passes, along one axis."""
-_TINY = 1e-12
+Variances = tuple[float, ...]
+"""The vⱼ of a spectrum."""
+
+_LAGS = 1024
+"""Beyond which no kernel of the pyramid correlates two pixels."""
+_EVEN = np.linspace(0, np.pi, _LAGS + 1)
+_GEOMETRIC = np.append(0, np.geomspace(0.1 / CELL, np.pi, 47))
+_AREAS = np.outer(*[np.gradient(_GEOMETRIC) * np.r_[0.5, np.ones(46), 0.5]] * 2)
+_TINY = 1e-20
 
 
-@lru_cache(maxsize=256)
-def band_energies(copies: tuple[Beam, ...], level: int = 0) -> Array:
-    """Each band's Σ eⱼ for weighted copies of an expanded pixel of some level, averaged over places."""
-    covariances = np.fft.irfft(_TRANSFER * _TRANSFER[level])
+def transfers(frequencies: Array) -> Array:
+    """For each level, the amplitude that Pⱼ passes along one axis. It is also a component's power."""
+    steps = (np.cos(2**level * frequencies / 2) ** 6 for level in range(LEVELS - 1))
+    return np.cumprod([np.ones_like(frequencies), *steps], axis=0)
+
+
+def _shares(variances: Sequence[float]) -> Array:
+    """The factors cⱼ in L = Σⱼ cⱼ Pⱼ."""
+    return np.diff(np.sqrt(variances[0] / np.array(variances)), prepend=0)
+
+
+def whitening(variances: Sequence[float], down: Array, across: Array) -> Array:
+    """L on the grid of these frequencies."""
+    return (transfers(down).T * _shares(variances)) @ transfers(across)
+
+
+def power_spectrum(variances: Sequence[float], down: Array = _GEOMETRIC, across: Array = _GEOMETRIC) -> Array:
+    """The noise's power on the grid of these frequencies."""
+    return variances[0] / whitening(variances, down, across) ** 2
+
+
+def _energy(covariances: Array, copies: Sequence[Beam]) -> Array:
+    """Of weighted copies of a separable image, from its autocorrelation along an axis, which comes last."""
     dx, dy, weights = np.array(copies).T
-    rows, columns = (np.minimum(np.abs(np.rint(d - d[:, None])), 4096).astype(int) for d in (dy, dx))
-    passed = 16.0**level * (covariances[:, rows] * covariances[:, columns]) @ weights @ weights
-    return passed - np.append(passed[1:], 0)
+    rows, columns = (np.minimum(np.abs(d - d[:, None]), _LAGS).astype(int) for d in np.rint([dy, dx]))
+    return np.asarray((covariances[..., rows] * covariances[..., columns]) @ weights @ weights)
+
+
+@cache
+def _component_covariances() -> Array:
+    passed = transfers(_EVEN)
+    return np.fft.irfft(passed[:, None, None] * passed[:, None] * passed)[..., : _LAGS + 1]
 
 
 @lru_cache(maxsize=256)
-def band_responses(beams: tuple[Beam, ...]) -> Array:
-    """Bounds on Σ eⱼ over Σ a², by level, band and frequency, for a wave a on that level which is expanded
-    and then seen in these beams. They are relative to the bound on the beams' norm, Σ |weight|."""
-    passed, (dx, dy, weights) = _TRANSFER[:, ::16], np.array(beams).T
-    # The beams cancel least for a wave along a line between two of them.
-    angles = np.arctan2(dy[1:] - dy[0], dx[1:] - dx[0])[:, None]
-    phases = _FREQUENCIES[::16, None, None] * (dx * np.cos(angles) + dy * np.sin(angles))
-    seen = np.abs(np.exp(1j * phases) @ weights).max(axis=1) / np.abs(weights).sum()
-    levels = 4.0 ** np.arange(BANDS)[:, None, None] * passed[:, None]
-    return levels * np.maximum.accumulate(seen) ** 2 * -np.diff(passed, axis=0, append=0)
+def component_information(variances: Variances, copies: tuple[Beam, ...]) -> Array:
+    """For each level, sᵀC⁻¹s for the weighted copies s of one expanded pixel."""
+    shares = _shares(variances)
+    energies = _energy(_component_covariances(), copies) @ shares @ shares
+    return np.asarray(16.0 ** np.arange(LEVELS) * np.maximum(energies, 0) / variances[0])
 
 
-FREEDOM = band_energies(POINT) * 4.0 ** np.array(BAND_LEVELS)
-"""The mean eⱼ of one cell, for white noise of unit variance and weight."""
+def _band_terms(frequencies: Array) -> Array:
+    """Three factors along an axis for each band. A band passes the power aa' − 2bb' + cc'."""
+    passed = transfers(frequencies)
+    halves = 2 ** np.arange(LEVELS)[:, None] * frequencies / 2
+    kept = np.cos(halves) ** 6 * (np.arange(LEVELS) < LEVELS - 1)[:, None]
+    # Expanding also makes a wave's alias, which counts as detail.
+    return np.stack([passed, passed * kept, passed * kept * (kept + np.sin(halves) ** 6)], axis=1)
 
 
-def level_amplitudes(variances: Array) -> tuple[float, ...]:
-    """The standard deviations of white noise on each level whose expanded sum has these band variances."""
-    from scipy.optimize import nnls
+_SIGNS = np.array([1, -2, 1])
+_BAND_COVARIANCES = np.fft.irfft(_band_terms(_EVEN))
+_BAND_POWERS = np.einsum("t,bty,btx->byx", _SIGNS, *[_band_terms(_GEOMETRIC)] * 2) * _AREAS
+_BAND_POWERS /= _BAND_POWERS.sum(axis=(1, 2), keepdims=True)
 
-    energies = np.array([band_energies(POINT, level) / 4**level for level in range(BANDS)])
-    shares = energies / band_energies(POINT)
-    powers = nnls(shares.T * (variances[0] / variances)[:, None], np.ones(BANDS))[0] * variances[0]
-    return tuple(np.sqrt(powers).tolist())
+
+def band_energies(copies: tuple[Beam, ...] = POINT) -> Array:
+    """Each band's mean square, for weighted copies of one image of white noise with unit variance."""
+    return np.asarray(_energy(_BAND_COVARIANCES, copies) @ _SIGNS)
+
+
+_WHITE = band_energies()
+_HIGH_PASSES = 1 - np.einsum("ly,lx->lyx", *[np.vstack([transfers(_GEOMETRIC)[1:], 0 * _GEOMETRIC])] * 2)
+_LEAST_FALL = 0.01
+"""As a share of 1/√vⱼ, at the start of `spectrum_for`. It makes white noise redder by 2% an octave."""
+_IMPORTANCE = np.r_[0.2, np.ones(LEVELS - 1)]
+"""Of each band there. Resampling empties the finest more than L can follow, and it holds little sky."""
+_UNDERRATED = 10.0
+"""How much more it counts if a band is underrated, since the rest of the background then becomes sky."""
+
+
+def band_variances(variances: Sequence[float]) -> Array:
+    """What `Bands.local_variance` finds in noise with this spectrum. Bands overlap, so they differ."""
+    return np.tensordot(_BAND_POWERS, power_spectrum(variances))
+
+
+@lru_cache(maxsize=256)
+def pixel_variance(variances: Variances) -> float:
+    """Of a pixel of weight 1, once the smooth background is taken off."""
+    kept = np.minimum(variances, variances[SMOOTH_LEVEL - 1]).tolist()
+    return float(np.average(power_spectrum(kept), weights=_AREAS))
+
+
+@lru_cache(maxsize=256)
+def smooth_variance(variances: Variances) -> float:
+    """What the smooth background adds to that."""
+    return max(float(np.average(power_spectrum(variances), weights=_AREAS)) - pixel_variance(variances), 0.0)
+
+
+def spectrum_for(measured: Array) -> Variances:
+    """The spectrum whose `band_variances` are nearest to these in the logarithm, by Gauss–Newton steps.
+
+    The unknowns are the logarithms of the falls in 1/√vⱼ, so it never falls towards the wide scales.
+    """
+    roots = (measured / measured[0]) ** -0.5
+    start = np.log(np.maximum(-np.diff(roots, append=0), _LEAST_FALL * roots))
+    falls = start.copy()
+    for _ in range(2 * LEVELS):
+        parts = np.exp(falls)[:, None, None] * _HIGH_PASSES
+        total = parts.sum(axis=0)
+        found = np.tensordot(_BAND_POWERS, total**-2)
+        slopes = -2 * np.tensordot(_BAND_POWERS, parts / total**3, ((1, 2), (1, 2))) / found[:, None]
+        # A weak pull to the start settles the falls that hardly matter.
+        misses = np.log(measured / measured[0] / found)
+        weights = _IMPORTANCE * np.where(misses > 0, _UNDERRATED, 1)
+        normal = slopes.T * weights @ slopes + _LEAST_FALL * np.eye(LEVELS)
+        pull = slopes.T * weights @ misses - _LEAST_FALL * (falls - start)
+        falls += np.linalg.solve(normal, pull).clip(-1, 1)
+    return tuple((measured[0] * np.cumsum(np.exp(falls)[::-1])[::-1] ** -2).tolist())
+
+
+def level_amplitudes(variances: Sequence[float]) -> tuple[float, ...]:
+    """The standard deviations of white noise on each level whose expanded sum has this spectrum."""
+    passed = transfers(_GEOMETRIC)
+    levels = np.einsum("byx,ly,lx->bl", _BAND_POWERS, passed, passed) * 4.0 ** np.arange(LEVELS)
+    wanted = band_variances(variances) / variances[0]
+    return tuple(np.sqrt(non_negative_fit(levels / wanted[:, None], np.ones(LEVELS)) * variances[0]).tolist())
 
 
 class Bands:
     """The split for one image of weights, whose sides are multiples of CELL."""
 
     def __init__(self, weights: Array) -> None:
-        self.masses = analyse(weights, BANDS)
-        self._inverses = [1 / np.maximum(mass, _TINY) for mass in self.masses[1:]]
-        self._freedom: dict[tuple[int, int], Array] = {}
+        self.masses = analyse(weights, LEVELS)
+        self.inverses = [1 / np.maximum(mass, _TINY) for mass in self.masses[1:]]
 
-    def coverage(self, band: int) -> Array:
-        """The mean weight in each of a band's cells."""
-        return self.masses[BAND_LEVELS[band]] * 0.25 ** BAND_LEVELS[band]
+    def coverage(self, level: int) -> Array:
+        """The mean weight in each pixel of a level."""
+        return self.masses[level] * 0.25**level
 
     def means(self, image: Array) -> list[Array]:
-        """R₀, R₁, …"""
-        sums = analyse(pixelwise(np.multiply, image, self.masses[0]), BANDS)[1:]
-        return [image, *(total * inverse for total, inverse in zip(sums, self._inverses, strict=True))]
+        """The image, and its weighted mean on each coarser level."""
+        sums = analyse(pixelwise(np.multiply, image, self.masses[0]), LEVELS)[1:]
+        return [image, *(total * inverse for total, inverse in zip(sums, self.inverses, strict=True))]
 
-    def energies(self, image: Array) -> list[Array]:
-        """Each band's eⱼ."""
-        pairs = zip(self.masses, self.means(image), strict=True)
-        squares = [pixelwise(lambda mass, mean: mass * mean * mean, *pair) for pair in pairs]
-        scatters = (pixelwise(lambda a, b: np.maximum(a - b, 0), reduce(a), b) for a, b in pairwise(squares))
-        return [*scatters, squares[-1]]
+    def details(self, image: Array) -> list[Array]:
+        """Each band j, on level j."""
+        means = self.means(image)
+        return [*(add_expanded(fine, -coarse) for fine, coarse in pairwise(means)), means[-1]]
 
-    def local_variance(self, energy: Array, band: int, level: int = 0) -> Array:
-        """The variance of white noise with that energy, over the next cells of this or a coarser level."""
-        spacings = [2**n for n in range(max(level - BAND_LEVELS[band], 1))]
-        if (key := (band, len(spacings))) not in self._freedom:
-            cells = np.maximum(blur(self.coverage(band), *spacings), _TINY)
-            self._freedom[key] = float(FREEDOM[band]) * cells
-        return pixelwise(np.divide, blur(energy, *spacings), self._freedom[key])
+    def energy(self, detail: Array, band: int) -> Array:
+        """A band's weighted squares, summed into the cells of its maps."""
+        squares = pixelwise(lambda mass, value: mass * value * value, self.masses[band], detail)
+        return reduce(squares) if BAND_LEVELS[band] > band else squares
 
-    def precision(self, weights: Sequence[Array]) -> Precision:
-        """For a map of wⱼ in each band."""
-        own = [*map(expand, weights[1:-1]), weights[-1]]
-        factors = [(a - b) * inverse for a, b, inverse in zip(own, weights, self._inverses, strict=False)]
-        return Precision(self.masses[0], weights[0], factors)
+    def local_variance(self, energy: Array, band: int, level: int) -> Array:
+        """The variance of white noise with that energy, around each pixel of a level."""
+        for _ in range(BAND_LEVELS[band], level):
+            energy = reduce(energy)
+        return blur(energy, 1) / np.maximum(blur(self.masses[level], 1), _TINY) / float(_WHITE[band])
 
 
-class Precision:
-    """The inverse covariance C⁻¹ for which rᵀC⁻¹r = Σ wⱼ eⱼ. It is symmetric and never negative."""
+class Noise:
+    """Gaussian noise with a spectrum, whose size varies from pixel to pixel."""
 
-    def __init__(self, weights: Array, finest: Array, factors: Sequence[Array]) -> None:
-        self._weights, self._finest, self._factors = weights, finest, factors
+    def __init__(self, weights: Array, variances: Variances) -> None:
+        """`weights` are the pixels' inverse variances in the finest band, and 0 in holes."""
+        self.weights, self.variances, self.bands = weights, variances, Bands(weights)
+        shares = _shares(variances)[1:].tolist()
+        self._factors = [share * inverse for share, inverse in zip(shares, self.bands.inverses, strict=True)]
 
-    def apply(self, image: Array) -> Array:
-        weighted = image * self._weights
-        parts = self.apply_weighted(weighted, reduce(weighted))
-        return weighted * expand(parts.first_factor) + parts.second * expand(parts.second_factor)
+    def whitened(self, image: Array) -> Array:
+        """L r, of whose pixels the weights are the inverse variances."""
+        return add_expanded(image, self._smooth(reduce(image * self.weights)))
 
-    def apply_weighted(self, weighted: Array, reduced: Array) -> Mixture:
-        """C⁻¹r, given m·r and its reduction."""
-        sums = analyse(reduced, BANDS - 1)
+    def solve(self, image: Array) -> Array:
+        """C⁻¹r."""
+        return self.weights * add_expanded(image, self.correction(reduce(image * self.weights)))
+
+    def correction(self, reduced: Array) -> Array:
+        """The image c on level 1 for which C⁻¹r = m (r + expand c), given the reduction of m r."""
+        first = self._smooth(reduced)
+        again = reduce_weighted_expansion(first, self.weights)
+        again += reduced
+        first += self._smooth(again)
+        return first
+
+    def _smooth(self, reduced: Array) -> Array:
+        """L r − r, before its last expansion."""
+        sums = analyse(reduced, LEVELS - 1)
         coarse = sums[-1] * self._factors[-1]
         for total, factor in zip(sums[-2::-1], self._factors[-2::-1], strict=True):
             coarse = add_expanded(total, coarse, factor)
-        return Mixture(weighted, self._finest, self._weights, coarse)
+        return coarse

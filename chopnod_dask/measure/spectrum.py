@@ -14,13 +14,15 @@ import numpy as np
 from ..core.beams import Beam, Offset
 from ..core.box import Box
 from ..core.frame import Array
-from .constants import CONSTANTS
-from .scales import BAND_LEVELS, BANDS, POINT, Bands, band_energies
+from .robust import median
+from .scales import BAND_LEVELS, POINT, Bands, band_energies
+from .tuning import Tuning
 
+_FINE_BANDS = 3
+_LEAK = 1 / 16
+"""A band passes the fourth power of a low frequency, so the next one can leak this share into it."""
 _MOST_TEETH = 12
 """A comb of this many leaves about a thousandth of the sky's power."""
-_SAMPLE = 4096
-"""Cells from which a median is taken."""
 
 
 class Spectrum(NamedTuple):
@@ -35,34 +37,65 @@ class Spectrum(NamedTuple):
 class SpectrumEstimator:
     """For images with these weights."""
 
-    def __init__(self, bands: Bands, throw: Offset) -> None:
-        self._bands, weights = bands, bands.masses[0]
-        self._comb, self._combed, self._root = POINT, bands, np.sqrt(weights)
+    def __init__(self, weights: Array, throw: Offset, tuning: Tuning) -> None:
+        self._tuning, self._comb = tuning, POINT
+        self._plain = self._combed = _Sample(weights)
         valid, common = weights > 0, None
-        for teeth in range(2, _MOST_TEETH + 1):
+        for teeth in range(2, _MOST_TEETH + 1) if any(throw) else ():
             comb = _comb(teeth, throw)
             shared = np.all([_shifted(valid, tooth) for tooth in comb], axis=0)
-            if shared.sum() <= CONSTANTS.comb_area * valid.sum():
+            if shared.sum() <= tuning.comb_area * valid.sum():
                 break
             self._comb, common = comb, shared
         if common is not None:
             # The inverse variance of the sum, for independent pixels.
             spread = sum(t.weight**2 / np.maximum(_shifted(weights, t), 1e-12) for t in self._comb)
-            self._combed = Bands((common / spread).astype(weights.dtype))
+            self._combed = _Sample((common / spread).astype(weights.dtype))
         self.teeth = len(self._comb)
-        self._gains = band_energies(self._comb) / band_energies(POINT)
-        self._cells = np.count_nonzero(self._combed.masses[0]) / 4.0 ** np.array(BAND_LEVELS)
+        self._gains = band_energies(self._comb) / band_energies()
 
     def __call__(self, image: Array) -> Spectrum:
-        total = _typical(self._bands, image)
+        total = self._plain.typical(image)
         combed = sum(tooth.weight * _shifted(image, tooth) for tooth in self._comb)
-        noise = _typical(self._combed, np.asarray(combed)) / self._gains
+        noise = self._combed.typical(np.asarray(combed)) / self._gains
         # Where the comb takes out more than it could of a background, most of what is left is sky too.
-        allowed = CONSTANTS.anisotropy * (1 + np.sqrt(2 / np.maximum(self._cells, 1)))
+        allowed = self._tuning.anisotropy * (1 + np.sqrt(2 / np.maximum(self._combed.cells, 1)))
         kept = np.minimum(noise * allowed / np.maximum(total, 1e-30), 1)
-        # Coarse bands have too few cells to show that, but a sky that rules the finer ones rules them too.
-        noise[1:] *= np.minimum.accumulate(kept[1:]) ** CONSTANTS.sky_rejection
+        # A smooth background may cancel by chance, in the wide bands and in what it leaks into the fine ones.
+        steep = np.r_[False, _LEAK * total[2:] > total[1:-1], False]
+        smooth = (np.arange(len(total)) >= _FINE_BANDS) | steep
+        kept[smooth], noise[smooth] = 1, np.maximum(noise, total / self._tuning.anisotropy)[smooth]
+        # No cloud is so steep, so from there on all counts.
+        noise = np.where(np.logical_or.accumulate(steep), np.maximum(noise, total), noise)
+        # A sky that rules the fine bands rules the wider ones too.
+        noise[1:] *= np.minimum.accumulate(kept[1:]) ** self._tuning.sky_rejection
         return Spectrum(noise, total)
+
+    def where_empty(self, data: Array, empty: Array) -> Array | None:
+        """The data's variances in the pixels that hold no sky; None if those are too few to tell."""
+        weights = self._plain.weights * empty
+        if np.count_nonzero(weights) < self._tuning.comb_area * np.count_nonzero(self._plain.weights):
+            return None
+        return _Sample(weights).typical(data - float(np.average(data, weights=weights)))
+
+
+class _Sample:
+    """The cells of each band that are well covered."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights
+        self._bands, self._valid = Bands(weights), Bands((weights > 0).astype(weights.dtype))
+        coverages = map(self._valid.coverage, BAND_LEVELS)
+        self._usable = [coverage > coverage.max() / 2 for coverage in coverages]
+        self.cells = np.count_nonzero(weights) / 4.0 ** np.array(BAND_LEVELS)
+
+    def typical(self, image: Array) -> Array:
+        """Each band's median variance."""
+        maps = (
+            self._valid.local_variance(self._bands.energy(detail, band), band, BAND_LEVELS[band])
+            for band, detail in enumerate(self._bands.details(image))
+        )
+        return np.array([median(each[usable]) for each, usable in zip(maps, self._usable, strict=True)])
 
 
 def _comb(teeth: int, throw: Offset) -> tuple[Beam, ...]:
@@ -80,14 +113,3 @@ def _shifted(image: Array, by: Beam) -> Array:
     if (shared := moved.overlap(Box.of(image.shape))).area:
         out[shared.slices] = image[shared.within(moved).slices]
     return out
-
-
-def _typical(bands: Bands, image: Array) -> Array:
-    """Each band's median variance over the cells that are well covered."""
-    medians = np.zeros(BANDS)
-    for band, energy in enumerate(bands.energies(image)):
-        coverage = bands.coverage(band)
-        usable = bands.local_variance(energy, band)[coverage > min(coverage.max(), 1) / 2]
-        if usable.size:
-            medians[band] = np.median(usable[:: usable.size // _SAMPLE + 1])
-    return medians

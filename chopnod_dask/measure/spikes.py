@@ -10,47 +10,49 @@ from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..kernels.median import median_filter
 from ..kernels.smooth import blur, dilate
-from .constants import CONSTANTS
+from .tuning import Tuning
 
 _LEAST_BEAM = 0.2
 """Of the expected height: two thirds, of which a fractional throw and a blur may leave a third."""
 
 
-def find_spikes(frame: Frame, box: Box, noise: float, undersampled: bool = False) -> tuple[Array, Array]:
+def find_spikes(
+    frame: Frame, box: Box, noise: float, undersampled: bool, tuning: Tuning
+) -> tuple[Array, Array]:
     """Which pixels of a box are spikes, and the 3×3 median there. Neither depends on the box.
 
     In an `undersampled` frame, a blurred beam counts too, and so does one that would fall off the data.
     """
     around = box.grown((1, 1))
-    spikes, excess, level = _sharp(frame, around, noise)
+    spikes, excess, level = _sharp(frame, around, noise, tuning)
     if spikes.any():
-        found, unseen = _other_beams(frame, around, spikes, excess, noise, blurred=undersampled)
+        found, unseen = _other_beams(frame, around, spikes, excess, noise, tuning, blurred=undersampled)
         spikes[spikes] = ~(found | (unseen & undersampled))
         for sign in 1, -1:
             beside = dilate((spikes & (sign * excess > 0)).astype(np.float32)) > 0
-            spikes |= beside & (sign * excess > CONSTANTS.significance / 2)
+            spikes |= beside & (sign * excess > tuning.spike_significance / 2)
     return spikes[1:-1, 1:-1], level[1:-1, 1:-1] * np.float64(noise)
 
 
-def is_undersampled(frame: Frame, box: Box, noise: float) -> bool:
+def is_undersampled(frame: Frame, box: Box, noise: float, tuning: Tuning) -> bool:
     """Whether most of what is as sharp as a spike has other beams, so that the stars must be that sharp."""
-    sharp, excess, _ = _sharp(frame, box, noise)
+    sharp, excess, _ = _sharp(frame, box, noise, tuning)
     if not sharp.any():
         return False
-    found, unseen = _other_beams(frame, box, sharp, excess, noise, blurred=True)
+    found, unseen = _other_beams(frame, box, sharp, excess, noise, tuning, blurred=True)
     return bool(found.sum() > (~found & ~unseen).sum() + len(frame.pattern.beams))
 
 
-def _sharp(frame: Frame, box: Box, noise: float) -> tuple[Array, Array, Array]:
+def _sharp(frame: Frame, box: Box, noise: float, tuning: Tuning) -> tuple[Array, Array, Array]:
     """The pixels that stand out sharply, every pixel's excess over the 3×3 median, and that median."""
     image, level = _with_median(frame, box.grown((4, 4)), noise)
     inner = (slice(4, -4),) * 2
     excess = (image - level)[inner]
-    sharp = np.abs(excess) > CONSTANTS.significance
+    sharp = np.abs(excess) > tuning.spike_significance
     if sharp.any():
         # A star has wings on some side, and a gap between stars has stars beside it.
         wings = dilate(np.nan_to_num(np.abs(level - median_filter(np.nan_to_num(image), 3))))
-        sharp &= np.abs(excess) > CONSTANTS.spike_sharpness * wings[inner]
+        sharp &= np.abs(excess) > tuning.spike_sharpness * wings[inner]
     return sharp, excess, level[inner]
 
 
@@ -65,7 +67,7 @@ def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
 
 
 def _other_beams(
-    frame: Frame, box: Box, sharp: Array, heights: Array, noise: float, *, blurred: bool
+    frame: Frame, box: Box, sharp: Array, heights: Array, noise: float, tuning: Tuning, *, blurred: bool
 ) -> tuple[Array, Array]:
     """For each sharp pixel: whether a beam of the other sign is there, and whether one is off the data.
 
@@ -83,7 +85,7 @@ def _other_beams(
         if own.weight * other.weight < 0:
             there = y + rows + round(other.dy - own.dy), x + columns + round(other.dx - own.dx)
             least = np.maximum(
-                _LEAST_BEAM * np.abs(heights * other.weight / own.weight), CONSTANTS.significance / 2
+                _LEAST_BEAM * np.abs(heights * other.weight / own.weight), tuning.spike_significance / 2
             )
             found |= (heights * own.weight > 0) & (extremes[-1 if own.weight > 0 else 1][there] > least)
             unseen |= (heights * own.weight > 0) & np.isnan(excess[there])

@@ -6,10 +6,12 @@ A method treats a block as a small image with nothing beyond its edges. That spo
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -74,15 +76,40 @@ class Block:
         return Block(self.box, self.core, ((number, patch.box),), patch.planes.ravel())
 
 
+Value = TypeVar("Value", Array, float)
+_CHANCE = 100.0
+"""The χ² of the faintest source that could show whether its beams cancel."""
+
+
+class Goodness(NamedTuple, Generic[Value]):
+    """The sums from which a reduced χ² follows, or each pixel's share of them."""
+
+    chi2: Value
+    freedom: Value
+    apart: Value
+    together: Value
+    """The χ² of the beams of the sky's fine detail, one by one and added up."""
+
+
+def reduced_chi2(parts: Iterable[Goodness[float]]) -> float | None:
+    """χ² over its degrees of freedom, times the factor by which the beams cancel each other.
+
+    Some sky fits one frame under any throw, so χ² alone cannot tell a wrong one. But that sky repeats itself
+    at the throw, so that its beams cancel, while those of a real sky's unrelated detail add up in power.
+    """
+    chi2, freedom, apart, together = map(math.fsum, zip(Goodness(0.0, 0.0, 0.0, 0.0), *parts, strict=True))
+    return chi2 / freedom * max((apart + _CHANCE) / (together + _CHANCE), 1) if freedom else None
+
+
 class FrameImages(NamedTuple):
     """Over one frame's patch."""
 
     residual: Array
     """f less the model's prediction; NaN where there are no data."""
-    weights: Array | None = None
-    """The inverse variances for χ², in float64; None for those of the frame's own noise."""
-    background: Array | None = None
-    """Taken off the residual already."""
+    goodness: Goodness[Array] | None = None
+    """None to judge by the frame's own noise."""
+    layers: Mapping[str, Array] = MappingProxyType({})
+    """Other images for the output, by name."""
     misfit: Array | None = None
     """The residual as the iterations count it, where that differs."""
 
@@ -98,15 +125,29 @@ class Images(NamedTuple):
     """The standard deviation of `restored`."""
 
 
+class Convergence(NamedTuple):
+    """How near a state is to the minimum of a method's objective."""
+
+    objective: float
+    residual: float
+    """The optimality residual, which vanishes at the minimum."""
+    tolerance: float
+
+    @property
+    def reached(self) -> bool:
+        return self.residual <= self.tolerance
+
+
 class Method(ABC):
     """One reconstruction with every parameter settled. Tasks get it through `for_frames`, without pixels.
 
-    The state is an array of shape (state_planes, *block.box.shape) that starts at zero or at `start`.
+    The state is an array of shape (state_planes, *block.box.shape) that starts at zero.
     Tasks may be repeated, so no call may change its arguments, unless `in_place`.
     Iterations count from 0.
     """
 
     iterations: int
+    """The most. A method that tests for convergence may end sooner."""
     reach: Shape
     """How far one iteration looks; `measure` and `images` look no farther."""
     cost: float
@@ -119,8 +160,6 @@ class Method(ABC):
     """Rows and columns of sky that are solved for on each side of the grid."""
     cell: int = 1
     """The corners of all blocks, patches and the reach are multiples of this."""
-    start: Array | None = None
-    """The first state, over the whole domain."""
     state_planes: int = 1
     patch_planes: int = 1
     work_planes: int = 6
@@ -158,16 +197,34 @@ class Method(ABC):
         """All of the method that a block with these frames needs."""
         return self
 
-    def from_blank(self) -> Method:
-        """The method that gets as far without `start`."""
-        return self
-
-    def noise_spectrum(self, number: int) -> Array | None:
-        """A frame's variance in each band of `measure.scales`, if the method has measured it."""
+    def noise_amplitudes(self, number: int) -> tuple[float, ...] | None:
+        """If the method has measured a frame's spectrum: the white noise on each level that makes it."""
         return None
 
-    def state_for(self, sky: Array) -> Array:
-        """A state from which to go on, given the first plane of one that an older release saved."""
+    def frame_model(self, number: int) -> Choices | None:
+        """What photometry needs to know of a frame, beside its images."""
+        return None
+
+    def migrated(
+        self, read: Callable[[Box], Array], stored: Shape, choices: Choices, shape: Shape, box: Box
+    ) -> Array:
+        """A state over a box, from the one of shape `stored` that an older release saved under `choices`."""
+        raise NotImplementedError
+
+    def next_test(self, done: int) -> int | None:
+        """The first count of iterations beyond `done` at which convergence is tested, if it ever is."""
+        return None
+
+    @property
+    def usual_iterations(self) -> int:
+        """Those that a run is expected to take."""
+        return self.next_test(0) or self.iterations
+
+    def assess(self, block: Block, state: Array) -> Array:
+        """Sums over the core, in float64, whose total over all tiles goes to `convergence`."""
+        raise NotImplementedError
+
+    def convergence(self, sums: Array) -> Convergence:
         raise NotImplementedError
 
     @abstractmethod
@@ -196,7 +253,7 @@ class Method(ABC):
         return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
 
     def reach_of(self, count: int) -> Shape:
-        """How far so many consecutive iterations look, at most."""
+        """How far so many consecutive iterations look."""
         return count * self.reach[0], count * self.reach[1]
 
     def needed(self, block: Block, iterations: range) -> Block:

@@ -26,6 +26,11 @@ class Bilinear(Method):
 
     def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
         for frame in frames:
+            if not frame.pattern.has_throw:
+                raise InputError(
+                    f"{frame.name}: has no negative beams for --method {settings.method} to remove; "
+                    "use --method joint"
+                )
             if self.three_beams_only and not frame.pattern.symmetric:
                 raise InputError(
                     f"{frame.name}: --method {settings.method} needs a symmetric operator, which only a nod "

@@ -8,6 +8,7 @@ from dataclasses import replace
 from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
+from ..measure.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, ParallelMap
 from .fourier import Fourier
@@ -37,9 +38,9 @@ def build_method(
     find_minimum: FindMinimum,
 ) -> Method:
     if settings.method == "joint":
-        from .joint.method import build
+        from .joint.build import build
 
-        return build(frames, shape, settings, parallel_map)
+        return build(frames, settings, TUNING, parallel_map)
     for frame in frames:
         if frame.box != Box.of(shape):
             raise InputError(f"{frame.name}: only --method joint makes a mosaic of different pointings")

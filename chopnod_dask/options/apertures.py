@@ -2,15 +2,45 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..core.errors import InputError
-from .declaration import check_options, option, pair
+from .declaration import flag, option, pair
 
-_LARGEST = 2048.0
-_USUAL_ANNULUS = 1.5, 2.5
+SMALLEST, LARGEST = 0.5, 2048.0
+"""Of an aperture's radius, in pixels."""
+USUAL_ANNULUS = 1.5, 2.5
 """In radii: clear of a star's wings, and with four times the aperture's pixels."""
+_MOST_RADII = 100
+
+
+class Lengths(NamedTuple):
+    values: tuple[float, ...]
+    on_sky: bool
+    """Whether they are in arcseconds, and not in pixels."""
+
+
+def numbers(text: str) -> Any:
+    """One number, or a tuple of those between commas."""
+    try:
+        first, *others = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(f"expected a number, or several like 4,8,16, not {text!r}") from None
+    return (first, *others) if others else first
+
+
+def positive(name: str, given: Any) -> tuple[float, ...]:
+    """An option's number or numbers."""
+    try:
+        listed = given if isinstance(given, tuple | list) else [given]
+        values = tuple(float(each) for each in listed if not isinstance(each, str | bool))
+    except (TypeError, ValueError):
+        values = ()
+    if not values or len(values) < len(listed) or not all(0 < value < math.inf for value in values):
+        raise InputError(f"{flag(name)} must be one or more positive numbers, not {given!r:.80}")
+    return values
 
 
 def annulus_radii(text: str) -> Any:
@@ -18,37 +48,86 @@ def annulus_radii(text: str) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Apertures:
-    radius: float | None = option(
-        None, "radius of the aperture, in pixels", float, metavar="R", least=0.5, most=_LARGEST, unit="pix"
-    )
+class Annulus:
+    """Where the background is measured."""
+
     annulus: Any = option(
         None,
-        "radii of the ring whose median is taken off, in pixels, or none (default: 1.5 and 2.5 radii)",
+        "radii of the ring whose median is taken off, in pixels, or none "
+        "(default: 1.5 and 2.5 times the largest radius)",
         annulus_radii,
         metavar="IN,OUT",
         unit="pix,pix",
     )
+    annulus_arcsec: Any = option(
+        None, "the same in arcseconds", annulus_radii, metavar="IN,OUT", unit="arcsec,arcsec"
+    )
 
     def __post_init__(self) -> None:
-        check_options(self)
-        if self.radius is None:
-            raise InputError("photometry needs --radius")
-        if (ring := self.ring) and not self.radius <= ring[0] <= ring[1] - 1 <= 3 * _LARGEST:
-            raise InputError(
-                f"--annulus must start at or beyond --radius and be a pixel wide, not {self.annulus!r}"
-            )
+        if self.annulus is not None and self.annulus_arcsec is not None:
+            raise InputError("give --annulus or --annulus-arcsec, not both")
+        if ring := self.ring:
+            inner, outer = ring.values
+            if not (0 <= inner < outer < math.inf and (ring.on_sky or inner + 1 <= outer <= 3 * LARGEST)):
+                raise InputError(
+                    f"{self.ring_flag} must be at least a pixel wide and end within {3 * LARGEST:g}, "
+                    f"not {inner:g},{outer:g}"
+                )
 
     @property
-    def ring(self) -> tuple[float, float] | None:
-        """The annulus that is in force."""
-        if self.annulus is None:
-            inner, outer = (factor * (self.radius or 0) for factor in _USUAL_ANNULUS)
-            return inner, max(outer, inner + 2)
-        if self.annulus == "none":
+    def subtracts(self) -> bool:
+        """Whether any background is taken off."""
+        return "none" not in (self.annulus, self.annulus_arcsec)
+
+    @property
+    def ring_flag(self) -> str:
+        return "--annulus" if self.annulus_arcsec is None else "--annulus-arcsec"
+
+    @property
+    def ring(self) -> Lengths | None:
+        """The radii that were given, if any."""
+        given = self.annulus if self.annulus_arcsec is None else self.annulus_arcsec
+        if given is None or not self.subtracts:
             return None
         try:
-            inner, outer = map(float, () if isinstance(self.annulus, str) else self.annulus)
+            inner, outer = map(float, () if isinstance(given, str) else given)
         except (TypeError, ValueError):
-            raise InputError(f"--annulus must be two radii or none, not {self.annulus!r}") from None
-        return inner, outer
+            raise InputError(f"{self.ring_flag} must be two radii or none, not {given!r}") from None
+        return Lengths((inner, outer), self.annulus_arcsec is not None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Apertures(Annulus):
+    """Circles of one or more radii, which share an annulus."""
+
+    radius: Any = option(
+        None,
+        "radius of the aperture, in pixels; several give a curve of growth",
+        numbers,
+        metavar="R[,R…]",
+        unit="pix",
+    )
+    radius_arcsec: Any = option(None, "the same in arcseconds", numbers, metavar="R[,R…]", unit="arcsec")
+
+    def __post_init__(self) -> None:
+        if (self.radius is None) == (self.radius_arcsec is None):
+            raise InputError("photometry needs --radius or --radius-arcsec, and only one of them")
+        radii = self.radii
+        if len(radii.values) > _MOST_RADII:
+            raise InputError(f"give at most {_MOST_RADII} radii, not {len(radii.values)}")
+        if not (radii.on_sky or SMALLEST <= radii.values[0] <= radii.values[-1] <= LARGEST):
+            raise InputError(f"--radius must be from {SMALLEST:g} to {LARGEST:g}, not {self.radius!r}")
+        super().__post_init__()
+        if (ring := self.ring) and ring.on_sky == radii.on_sky and ring.values[0] < radii.values[-1]:
+            raise InputError(f"{self.ring_flag} must start at or beyond the radius, {radii.values[-1]:g}")
+
+    @property
+    def radii(self) -> Lengths:
+        """From the smallest up."""
+        name = "radius" if self.radius_arcsec is None else "radius_arcsec"
+        return Lengths(tuple(sorted(set(positive(name, getattr(self, name))))), name != "radius")
+
+    @property
+    def middle(self) -> int:
+        """Which of the radii sources are sought with."""
+        return (len(self.radii.values) - 1) // 2

@@ -7,21 +7,27 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from ..core.beams import BeamPattern, Offset
+from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.limits import pattern_fault
 from .declaration import check_options, flag, option, pair, switch
 
+Throw = Offset | Literal["none"]
 Nod = Offset | Literal["parallel", "none"]
 
-_NOD_WORDS = ("parallel", "none")
+_WORDS = {"throw": ("none",), "nod": ("parallel", "none")}
 _FOR_EACH_FRAME = ("throw", "throw_arcsec", "nod", "nod_arcsec")
+
+
+def throw_offset(text: str) -> Any:
+    """A throw as users type it: DX,DY, or `none`."""
+    return "none" if text.strip().lower() == "none" else pair(text)
 
 
 def nod_offset(text: str) -> Any:
     """A nod as users type it: DX,DY, or `parallel`, or `none`."""
     word = text.strip().lower()
-    if word in _NOD_WORDS:
+    if word in _WORDS["nod"]:
         return word
     try:
         return pair(text)
@@ -29,7 +35,9 @@ def nod_offset(text: str) -> Any:
         raise ValueError(f"expected two numbers like 12.5,-7, or parallel, or none, not {text!r}") from None
 
 
-def with_nod(throw: Offset, nod: Nod | None) -> BeamPattern:
+def with_nod(throw: Throw, nod: Nod | None) -> BeamPattern:
+    if throw == "none":
+        return NO_THROW
     if nod is None or nod == "parallel":
         return BeamPattern.parallel(throw)
     chop = float(throw[0]), float(throw[1])
@@ -48,11 +56,12 @@ def beam_pattern(throw: Offset, nod: Nod | None = None) -> BeamPattern:
 class ReadOptions:
     """How to read the frames. A tuple holds one entry for all frames or one for each; None says nothing."""
 
-    throw: tuple[Offset | None, ...] | None = option(
+    throw: tuple[Throw | None, ...] | None = option(
         None,
-        "chop throw in pixels, once or once for each frame (default: from the header, else the pixels)",
-        pair,
-        metavar="DX,DY",
+        "chop throw in pixels, once or once for each frame; none if no negative beam is on the frame "
+        "(default: from the header, else the pixels)",
+        throw_offset,
+        metavar="DX,DY|none",
         repeated=True,
         unit="pix,pix",
     )
@@ -87,6 +96,9 @@ class ReadOptions:
     )
     hdu: str | None = option(
         None, "extension that holds the image: its number, NAME or NAME,VERSION", metavar="HDU"
+    )
+    plane: int | None = option(
+        None, "plane of a cube that holds the image, counted from 1", int, metavar="N", least=1
     )
     exposures: bool = option(
         False,
@@ -131,7 +143,7 @@ def _entries(name: str, value: Any) -> tuple[Any, ...] | None:
     """Tuples of plain floats, from whatever sequences a caller passed. A bare pair is one entry."""
 
     def entry(item: Any) -> Any:
-        if item is None or (name == "nod" and isinstance(item, str) and item in _NOD_WORDS):
+        if item is None or (isinstance(item, str) and item in _WORDS.get(name, ())):
             return item
         first, second = map(float, () if isinstance(item, str) else item)
         if not math.isfinite(first + second):

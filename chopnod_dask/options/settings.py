@@ -35,7 +35,11 @@ class Settings:
 
     method: str = option("joint", "how to reconstruct (default: joint)", choices=tuple(METHOD_OPTIONS))
     iterations: int | None = option(
-        None, "number of iterations; the limit under --stop residual", int, metavar="N", least=1
+        None,
+        "number of iterations; the limit for joint, and under --stop residual",
+        int,
+        metavar="N",
+        least=1,
     )
     stop: str | None = option(
         None,

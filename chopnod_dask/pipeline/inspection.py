@@ -8,6 +8,7 @@ from typing import Any
 
 from ..core.beams import BeamPattern
 from ..core.box import Shape
+from ..measure.defects.saturation import Core
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,10 +22,20 @@ class Report:
     throw_from: str
     measured: BeamPattern | None
     """What the pixels show, if they show a pattern."""
-    halved: bool
+    confirmed: bool = False
+    """Whether the pixels show the negative beams of `pattern`."""
+    borrowed: bool = False
+    """Whether the throw is that of another frame, which `throw_from` names."""
+    throw_missing: bool = False
+    """Whether it is taken to have no negative beams only because no throw was found."""
+    scale: float
+    """What turns its pixels into f."""
     unit: str
     has_variance: bool
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    saturated: tuple[Core, ...] = ()
+    """In an `Observation`, on the pixels of its grid."""
     repeats: dict[str, Any] | None = None
     """How a raw observation was averaged, as `Averaging.as_json` gives it."""
 
@@ -36,15 +47,31 @@ class Report:
             **_pattern_json(self.pattern),
             "throw_from": self.throw_from,
             "measured": self.measured and _pattern_json(self.measured),
-            "halved": self.halved,
+            "confirmed": self.confirmed,
+            "throw_borrowed": self.borrowed,
+            "throw_missing": self.throw_missing,
+            "halved": self.scale == 2,
+            "scale": self.scale,
             "unit": self.unit,
             "variance": self.has_variance,
             "warnings": list(self.warnings),
+            "notes": list(self.notes),
+            "saturated": [[round(value, 2) for value in core] for core in self.saturated],
             "repeats": self.repeats,
         }
 
+    @property
+    def _origin(self) -> str:
+        return self.throw_from + ", unconfirmed" * (self.pattern.has_throw and not self.confirmed)
+
+    @property
+    def _holds(self) -> str:
+        return "f" if self.scale == 1 else f"f/{self.scale:g}"
+
     def describe(self) -> str:
-        line = f"{self.name}: {in_words(self.pattern)} from {self.throw_from}" + "; holds f/2" * self.halved
+        line = f"{self.name}: {in_words(self.pattern)} from {self._origin}" + f"; holds {self._holds}" * (
+            self.scale != 1
+        )
         return f"{line}; repeats: {_repeats_in_words(self.repeats)}" if self.repeats else line
 
     def lines(self) -> list[str]:
@@ -52,16 +79,17 @@ class Report:
         facts = {
             "read as": f"{self.reader}, {self.shape[1]} × {self.shape[0]} px",
             "beams": f"{len(self.pattern.beams)}, {in_words(self.pattern)}",
-            "taken from": self.throw_from,
+            "taken from": self._origin,
             "pixels show": in_words(self.measured) if self.measured else "no clear beam pattern",
-            "holds": ("f/2" if self.halved else "f") + (f", in {self.unit}" if self.unit else ""),
+            "holds": self._holds + (f", in {self.unit}" if self.unit else ""),
             "variance": ("from its repeats" if self.repeats else "from the file")
             if self.has_variance
             else "none given",
         }
         if self.repeats:
             facts["repeats"] = _repeats_in_words(self.repeats)
-        rows = [*facts.items(), *(("warning", warning) for warning in self.warnings)]
+        rows = [*facts.items(), *(("note", note) for note in self.notes)]
+        rows += [("warning", warning) for warning in self.warnings]
         return [self.name, *(f"  {label:12} {text}" for label, text in rows)]
 
 
@@ -71,6 +99,8 @@ def in_words(pattern: BeamPattern) -> str:
     def offset(dx: float, dy: float) -> str:
         return f"{round(dx, 2) + 0:g},{round(dy, 2) + 0:g} px"
 
+    if not pattern.has_throw:
+        return "throw none"
     throw = f"throw {offset(*pattern.chop)}"
     if pattern.symmetric:
         return throw
@@ -90,7 +120,7 @@ def _repeats_in_words(repeats: dict[str, Any]) -> str:
 
 def _pattern_json(pattern: BeamPattern) -> dict[str, Any]:
     return {
-        "throw": [value + 0.0 for value in pattern.chop],
+        "throw": [value + 0.0 for value in pattern.chop] if pattern.has_throw else None,
         "nod": pattern.nod and [value + 0.0 for value in pattern.nod],
         "beams": len(pattern.beams),
     }

@@ -31,6 +31,7 @@ from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
 from .observation import load_observation
+from .pattern import Fallback
 from .plot import plot_solution
 from .record import make_product
 from .summary import Summary, summarise
@@ -48,6 +49,8 @@ class Job:
     resources: Resources = field(default_factory=Resources)
     overwrite: bool = False
     plot: Path | None = None
+    fallbacks: tuple[Fallback, ...] = ()
+    """A frame without a throw takes the first of these to which its pixels do not object."""
 
     @property
     def checkpoint(self) -> Path:
@@ -84,10 +87,12 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
         reconstruction = Reconstruction(job.settings, job.resources, runner, scratch, checkpoint, progress)
         try:
             with unchanged(job.sources):
-                observation = load_observation(job.inputs, job.reading, scratch)
+                observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
                 solution = reconstruction.run(observation.frames, observation.shape)
-            _write(
-                job.output, make_product(observation, solution, job.inputs, job.reading, job.settings), runner
+            write_product(
+                job.output,
+                make_product(observation, solution, job.inputs, observation.options, job.settings),
+                runner,
             )
         except BaseException:
             checkpoint.prune()
@@ -102,20 +107,21 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
 def plan_job(job: Job, capacity: Capacity) -> list[str]:
     """What `run_job` would do on such workers, in words. The method is settled here, on this machine."""
     with _scratch(Path(f"{job.scratch}-plan")) as scratch:
-        observation = load_observation(job.inputs, job.reading, scratch)
+        observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
         reconstruction = Reconstruction(job.settings, job.resources, Runner(), scratch)
         plan = reconstruction.plan(observation.frames, observation.shape, capacity)
     rows, columns = observation.shape
     return [
         *(report.describe() for report in observation.reports),
+        *observation.notes,
         *(f"warning: {warning}" for warning in observation.warnings),
         f"grid      {columns} × {rows} px",
-        f"method    {job.settings.method}, {plan.method.iterations} iterations",
+        f"method    {job.settings.method}, {plan.method.usual_iterations} iterations",
         *plan.lines(),
     ]
 
 
-def _write(path: Path, product: Product, runner: Runner) -> None:
+def write_product(path: Path, product: Product, runner: Runner) -> None:
     if path.suffix == ".zarr":
         from ..files.zarr_output import write_zarr
 
@@ -155,4 +161,6 @@ def _identity(job: Job) -> dict[str, Any]:
     """Options at their defaults are left out, so that a release with a new option still resumes."""
     inputs = [[stamp(path), extension] for path, extension in map(split_extension, job.inputs)]
     reading = given(job.reading) | ({"grid": stamp(job.reading.grid)} if job.reading.grid else {})
+    if job.fallbacks:
+        reading["fallbacks"] = [repr(fallback.pattern) for fallback in job.fallbacks]
     return {"inputs": inputs, **reading, **given(job.settings)}

@@ -19,6 +19,7 @@ from ..files.pixels import Cropped
 from ..files.reprojected import Reprojected, Resampling, bounds, carry, outline
 from ..files.units import parse_unit
 from ..files.wcs import build_wcs, is_celestial, pixel_area, wcs_cards
+from ..measure.defects.saturation import Core
 from ..measure.noise import estimate_noise
 from ..options.reading import ReadOptions
 from .grid import Grid, common_grid, jacobian, read_grid
@@ -73,6 +74,14 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
     return Layout(grid, placed, True, warnings)
 
 
+def on_grid(cores: Sequence[Core], image: Image, grid: Grid) -> tuple[Core, ...]:
+    """Circles on the pixels of a frame, as circles on those of its mosaic."""
+    wcs, target = build_wcs(image.keywords, image.name), build_wcs(grid.cards, "the grid")
+    zoom = math.sqrt(abs(np.linalg.det(jacobian(Box.of(image.pixels.shape), wcs, target))))
+    places = carry(np.array(cores).T[:2], wcs, target).T.tolist()
+    return tuple(Core(x, y, core.radius * zoom) for (x, y), core in zip(places, cores, strict=True))
+
+
 def _share_a_grid(images: Sequence[Image]) -> bool:
     first, cards = images[0], wcs_cards(images[0].keywords)
     others = [image for image in images[1:] if wcs_cards(image.keywords) != cards]
@@ -104,16 +113,22 @@ def _place(image: Image, frame: Frame, wcs: Any, grid: Grid, target: Any) -> tup
             frame, pixels=Cropped(frame.pixels, part), variance=variance, origin=origin
         ), 1.0
     turn = jacobian(frame.box, wcs, target)
-    nod = frame.pattern.nod and _turned(turn, frame.pattern.nod)
-    pattern = BeamPattern(_turned(turn, frame.pattern.chop), nod)
-    if fault := pattern_fault(pattern):
-        raise InputError(f"{image.name}: on the mosaic's grid, {fault}")
     zoom = 1 / math.sqrt(abs(np.linalg.det(turn)))
     source = Resampling(frame.pixels, frame.variance, wcs_cards(image.keywords), grid.cards, box, zoom)
+    return resampled(frame, source, turn), zoom
+
+
+def resampled(frame: Frame, source: Resampling, turn: Array) -> Frame:
+    """The frame as `source` lays it on a grid, on which `turn` gives a step along its x and its y."""
+    nod = frame.pattern.nod and _turned(turn, frame.pattern.nod)
+    pattern = BeamPattern(_turned(turn, frame.pattern.chop), nod)
+    if frame.pattern.has_throw and (fault := pattern_fault(pattern)):
+        raise InputError(f"{frame.name}: on the mosaic's grid, {fault}")
     spread = None if frame.variance is None else Reprojected(source, variance=True)
     # Resampling smooths the noise, so it is measured before.
-    noise = estimate_noise(frame) / zoom
-    return Frame(frame.name, Reprojected(source), pattern, spread, frame.scale, origin, noise), zoom
+    noise = estimate_noise(frame) / source.zoom
+    origin = source.box.top, source.box.left
+    return Frame(frame.name, Reprojected(source), pattern, spread, frame.scale, origin, noise)
 
 
 def _turned(turn: Array, offset: Offset) -> Offset:

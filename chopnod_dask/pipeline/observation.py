@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,20 +14,29 @@ from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.limits import check_frame_count
+from ..core.wording import abridged
 from ..files.arrays import array_image
 from ..files.descriptive import descriptive_header
 from ..files.images import open_input
 from ..files.pixels import WeightedSum
+from ..files.wcs import wcs_cards
 from ..instruments.registry import Difference, differences_of_files, differences_of_images, refuse_spectrum
+from ..measure.defects.saturation import Core
 from ..measure.sample import has_data
 from ..measure.throws.comparison import oriented
-from ..options.reading import ReadOptions
+from ..options.reading import Nod, ReadOptions, Throw
+from .defects import mend
+from .derotation import Derotation, plan_derotation, turned
+from .filters import mixed_filters
 from .inspection import Report
-from .mosaic import lay_out
-from .pattern import settle_pattern
+from .mosaic import lay_out, on_grid
+from .pattern import Fallback, settle_pattern
+from .scale import settle_scale
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
+
+_MOST_NOTES = 6
 
 
 @dataclass(frozen=True)
@@ -41,58 +51,131 @@ class Observation:
     """Whether the frames were placed on a common grid, so that each covers only part of it."""
     reports: list[Report]
     warnings: list[str]
+    options: ReadOptions
+    """Those that read the frames so again, without any fallbacks."""
+    notes: list[str] = field(default_factory=list)
+    """What was assumed of the frames or done to them, where that gives no reason for doubt."""
 
 
-def load_observation(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> Observation:
-    """Compressed and raw files are staged under `scratch`, which must outlive the frames."""
-    return _observe(_read(inputs, options, scratch), options)
+def load_observation(
+    inputs: Sequence[str], options: ReadOptions, scratch: Path, fallbacks: Sequence[Fallback] = ()
+) -> Observation:
+    """Compressed and raw files are staged under `scratch`, which must outlive the frames.
+
+    A frame without a throw takes the first of the `fallbacks` to which its pixels do not object.
+    """
+    return _observe(read_differences(inputs, options, scratch), options, fallbacks)
 
 
 def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
     """The same for NumPy arrays, quantities, CCDData and anything else that has a shape and sections."""
     check_frame_count(len(images))
     named = [array_image(image, f"frame {number}") for number, image in enumerate(images, 1)]
-    return _observe(differences_of_images(named, options), options)
+    return _observe(list(map(mend, differences_of_images(named, options))), options)
 
 
-def inspect_frames(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[Report]:
+def inspect_frames(
+    inputs: Sequence[str], options: ReadOptions, scratch: Path, fallbacks: Sequence[Fallback] = ()
+) -> list[Report]:
     """What each frame would be taken for. They need not be of one field."""
-    return [report for _, report in _examine_all(_read(inputs, options, scratch), options)]
+    return [
+        report for _, report in _examine_all(read_differences(inputs, options, scratch), options, fallbacks)
+    ]
 
 
-def _read(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[Difference]:
+def read_differences(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[Difference]:
+    """The frames that the files make, without their detector's defects, before any throw is looked for."""
     check_frame_count(len(inputs))
-    files = [open_input(str(spec), scratch, options.hdu) for spec in inputs]
-    return differences_of_files(files, options, scratch)
+    files = [open_input(str(spec), scratch, options.hdu, options.plane) for spec in inputs]
+    return list(map(mend, differences_of_files(files, options, scratch)))
 
 
-def _observe(differences: list[Difference], options: ReadOptions) -> Observation:
-    frames, reports = zip(*_examine_all(differences, options), strict=True)
+def _observe(
+    differences: list[Difference], options: ReadOptions, fallbacks: Sequence[Fallback] = ()
+) -> Observation:
+    frames, reports = map(list, zip(*_examine_all(differences, options, fallbacks), strict=True))
     images = [difference.image for difference in differences]
-    layout = lay_out(images, frames, options)
+    # Frames whose WCS differ are turned by that.
+    by_wcs = any(wcs_cards(image.keywords) != wcs_cards(images[0].keywords) for image in images[1:])
+    if by_wcs or options.aligned:
+        rotation = Derotation([None] * len(frames))
+    else:
+        rotation = plan_derotation(frames, [difference.orientation for difference in differences])
+    layout = lay_out(images, list(map(turned, frames, rotation.turns)), options)
     kept = [index for index, frame in enumerate(layout.frames) if frame]
+
+    def placed(k: int) -> Report:
+        cores, turn = reports[k].saturated, rotation.turns[k]
+        if turn:
+            cores = tuple(Core(*turn.carry((x, y)), radius) for x, y, radius in cores)
+        return replace(
+            reports[k], saturated=on_grid(cores, images[k], layout.grid) if cores and layout.mosaic else cores
+        )
+
+    warnings = [f"{reports[k].name}: {text}" for k in kept for text in reports[k].warnings]
+    if mixed := mixed_filters([images[k].keywords for k in kept]):
+        warnings.append(mixed)
+    reported = list(map(placed, kept))
     return Observation(
-        frames=[replace(frame, register=options.register) for frame in layout.frames if frame],
+        frames=[
+            replace(frame, register=options.register, saturated=report.saturated)
+            for frame, report in zip(filter(None, layout.frames), reported, strict=True)
+        ],
         shape=layout.grid.shape,
         header=descriptive_header([images[k].keywords for k in kept], layout.grid.cards, images[0].unit),
         mosaic=layout.mosaic,
-        reports=[reports[k] for k in kept],
-        warnings=[f"{reports[k].name}: {text}" for k in kept for text in reports[k].warnings]
-        + layout.warnings,
+        reports=reported,
+        warnings=[*warnings, *rotation.warnings, *layout.warnings],
+        options=_spelled_out(options, reports),
+        notes=[*_gathered_notes([reports[k] for k in kept]), *rotation.notes],
     )
 
 
-def _examine_all(differences: list[Difference], options: ReadOptions) -> list[tuple[Frame, Report]]:
-    return list(map(_examine, differences, options.for_each(len(differences))))
+def _gathered_notes(reports: Sequence[Report]) -> list[str]:
+    """Each note once, after the frames that it is about, and not so many that they bury the rest."""
+    names: dict[str, list[str]] = {}
+    for report in reports:
+        for note in report.notes:
+            names.setdefault(note, []).append(report.name)
+    notes = [
+        f"{abridged(each, 3)}: {note}" for note, each in sorted(names.items(), key=lambda item: -len(item[1]))
+    ]
+    return notes[:_MOST_NOTES] + ["each frame's report has more notes"] * (len(notes) > _MOST_NOTES)
 
 
-def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Report]:
+def _spelled_out(options: ReadOptions, reports: Sequence[Report]) -> ReadOptions:
+    """The options, with each fallback that was taken as a throw and a nod."""
+    if not any(report.borrowed or report.throw_missing for report in reports):
+        return options
+    throws: list[Throw | None] = []
+    nods: list[Nod | None] = []
+    for report, own in zip(reports, options.for_each(len(reports)), strict=True):
+        throw, nod = own.throw[0] if own.throw else None, own.nod[0] if own.nod else None
+        if report.borrowed:
+            throw, nod = (
+                report.pattern.chop,
+                None if report.pattern.symmetric else report.pattern.nod or "none",
+            )
+        throws.append("none" if report.throw_missing else throw)
+        nods.append(nod)
+    return replace(options, throw=tuple(throws), nod=tuple(nods))
+
+
+def _examine_all(
+    differences: list[Difference], options: ReadOptions, fallbacks: Sequence[Fallback]
+) -> list[tuple[Frame, Report]]:
+    return list(map(partial(_examine, fallbacks=fallbacks), differences, options.for_each(len(differences))))
+
+
+def _examine(
+    difference: Difference, options: ReadOptions, fallbacks: Sequence[Fallback]
+) -> tuple[Frame, Report]:
     """The frame on its own pixels, with its pattern, sign and scale settled."""
     image, pixels = difference.image, difference.image.pixels
     refuse_spectrum(image.name, image.keywords, options)
     if not has_data(pixels):
         raise InputError(f"{image.name}: has no data: every pixel is NaN, blank or masked")
-    settled, warnings = settle_pattern(difference, options), list(image.warnings)
+    settled, warnings = settle_pattern(difference, options, fallbacks), list(image.warnings)
     given = options.throw or options.throw_arcsec or options.nod or options.nod_arcsec
     if not given and _has_wrong_sign(difference, settled.pattern):
         pixels = WeightedSum((pixels,), (-1,))
@@ -100,30 +183,37 @@ def _examine(difference: Difference, options: ReadOptions) -> tuple[Frame, Repor
         warnings.append(
             "its four beams lie where the header says but have the opposite signs, so its sign was reversed"
         )
-    pattern, source, detection, notes = settled
-    warnings += notes
+    pattern, detection = settled.pattern, settled.detection
+    warnings += settled.warnings
     if detection and detection.inverted and pattern.symmetric:
         if difference.raw:
             pixels = WeightedSum((pixels,), (-1,))
         outcome = "its sign was reversed" if difference.raw else "it may have the wrong sign"
         warnings.append(f"its sources are negative and their two outer beams positive, so {outcome}")
-    halved = difference.chopping.halved and pattern.symmetric if options.halved is None else options.halved
+    scale = settle_scale(difference.chopping, pattern, options.halved)
+    notes = [*image.notes, *scale.notes]
+    if pattern.has_throw and not settled.confirmed:
+        notes.append("the throw is unconfirmed, as the pixels do not show its negative beams")
     report = Report(
         name=image.name,
         shape=(pixels.shape[0], pixels.shape[1]),
         reader=difference.reader,
         pattern=pattern,
-        throw_from=source,
+        throw_from=settled.source,
+        confirmed=settled.confirmed,
+        throw_missing=settled.fell_back and not pattern.has_throw,
+        borrowed=settled.fell_back and pattern.has_throw,
         measured=oriented(detection.pattern, pattern) if detection else None,
-        halved=halved,
+        scale=scale.factor,
         unit=image.unit,
         has_variance=image.variance is not None,
-        warnings=tuple(warnings),
+        warnings=(*warnings, *scale.warnings),
+        notes=tuple(notes),
+        saturated=difference.saturated,
         repeats=difference.averaging.as_json() if difference.averaging else None,
     )
-    scale = 2.0 if halved else 1.0
     frame = Frame(
-        image.name, pixels, pattern, image.variance, scale, channel_period=difference.channel_period
+        image.name, pixels, pattern, image.variance, scale.factor, channel_period=difference.channel_period
     )
     return frame, report
 

@@ -6,20 +6,34 @@ instrument's keywords give what the telescope was asked for, so pixels that show
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from ..core.beams import BeamPattern, Offset
-from ..core.errors import InputError
+from ..core.beams import NO_THROW, BeamPattern, Offset
+from ..core.errors import InputError, MissingThrow
+from ..core.frame import Pixels
 from ..core.limits import pattern_fault
 from ..files.images import Image
 from ..files.wcs import sky_offset
 from ..instruments.generic import carded_pattern
 from ..instruments.registry import Difference
+from ..measure.defects.peaks import Repeaked
 from ..measure.throws.comparison import agrees, oriented
 from ..measure.throws.detection import Detection
+from ..measure.throws.evidence import Verdict, judge, negative_source
 from ..measure.throws.search import check_pattern, find_pattern
 from ..options.reading import Nod, ReadOptions, with_nod
 from .inspection import in_words
+
+
+class Fallback(NamedTuple):
+    """The pattern to take for a frame whose flags, header and pixels give none, unless its pixels object."""
+
+    pattern: BeamPattern
+    """In the frame's own pixels. With `NO_THROW`, the frame's report says that its throw is missing."""
+    source: str
+    """The report's `throw_from`, such as the name of the frame that lent the throw. It follows "from"."""
 
 
 class Settled(NamedTuple):
@@ -27,23 +41,55 @@ class Settled(NamedTuple):
     source: str
     detection: Detection | None
     warnings: tuple[str, ...] = ()
+    confirmed: bool = True
+    """Whether the pixels show its negative beams."""
+    fell_back: bool = False
 
 
-def settle_pattern(difference: Difference, options: ReadOptions) -> Settled:
-    """`options` are this frame's own, as `ReadOptions.for_each` gives them."""
+def settle_pattern(
+    difference: Difference, options: ReadOptions, fallbacks: Sequence[Fallback] = ()
+) -> Settled:
+    """`options` are this frame's own, as `ReadOptions.for_each` gives them.
+
+    Raises MissingThrow if nothing gives a throw, and the pixels object to each of the `fallbacks`.
+    """
     image, chopping = difference.image, difference.chopping
+    if difference.saturated:
+        image = replace(image, pixels=Repeaked(image.pixels, difference.saturated), variance=None)
     throw = _given(image, "throw", options.throw, options.throw_arcsec)
     nod = _given(image, "nod", options.nod, options.nod_arcsec)
+    if throw == "none":
+        return _obeyed(image, NO_THROW, "--throw")
+    if chopping.fault:
+        raise InputError(f"{image.name}: {chopping.fault}, or --throw none to take it as it is")
     if isinstance(throw, tuple):
         source = "--throw" if options.throw else "--throw-arcsec"
         return _obeyed(image, with_nod(throw, nod or _stated_nod(difference)), source)
     if carded := carded_pattern(image):
-        return _obeyed(image, with_nod(carded.chop, nod) if nod else carded, "CHOPDX and CHOPDY")
+        return _obeyed(image, _nodded(carded, nod), "CHOPDX and CHOPDY")
     if chopping.pattern is None:
-        return _measured(image, nod)
-    if nod:
-        return _obeyed(image, with_nod(chopping.pattern.chop, nod), chopping.source)
+        detection = find_pattern(image.pixels)
+        return _measured(image, detection, nod) if detection else _fallen_back(image, fallbacks)
+    if nod or not chopping.pattern.has_throw:
+        return _obeyed(image, _nodded(chopping.pattern, nod), chopping.source)
     return _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.caveat)
+
+
+def objection(pixels: Pixels, pattern: BeamPattern) -> str | None:
+    """Why a frame cannot have this pattern, if its pixels tell. A faint frame objects to nothing.
+
+    It objects to a throw if a bright source lacks its negative beams, and to `NO_THROW` if it shows a
+    negative source that needs one. `observation.read_differences` gives the pixels of files.
+    """
+    if pattern.has_throw:
+        verdict = judge(pixels, pattern)
+        return verdict.value if verdict is Verdict.CONTRADICTED else None
+    place = negative_source(pixels)
+    return place and f"it shows a negative source near x, y = {place[0]:g}, {place[1]:g}"
+
+
+def _nodded(stated: BeamPattern, nod: Nod | None) -> BeamPattern:
+    return with_nod(stated.chop, nod) if nod and stated.has_throw else stated
 
 
 def _given(
@@ -64,7 +110,9 @@ def _stated_nod(difference: Difference) -> Nod | None:
         stated = carded_pattern(difference.image) or difference.chopping.pattern
     except InputError:
         return None
-    return None if stated is None or stated.symmetric else stated.nod or "none"
+    if stated is None and not difference.chopping.nodded:
+        return "none"
+    return None if stated is None or stated.symmetric or not stated.has_throw else stated.nod or "none"
 
 
 def _usable(image: Image, pattern: BeamPattern) -> BeamPattern:
@@ -74,17 +122,59 @@ def _usable(image: Image, pattern: BeamPattern) -> BeamPattern:
 
 
 def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
-    detection = check_pattern(image.pixels, _usable(image, pattern))
-    if detection and not agrees(pattern, detection):
-        return Settled(pattern, source, detection, (_conflict(pattern, source, detection, "the former"),))
+    if not _usable(image, pattern).has_throw:
+        doubt = objection(image.pixels, pattern)
+        warning = f"is taken to have no negative beams ({source}), but {doubt}; the sky is too faint there"
+        return Settled(pattern, source, None, (warning,) if doubt else (), confirmed=False)
+    if (detection := check_pattern(image.pixels, pattern)) is None:
+        return _judged(image, pattern, source)
+    if not agrees(pattern, detection):
+        return Settled(
+            pattern, source, detection, (_conflict(pattern, source, detection, "the former"),), False
+        )
     return Settled(pattern, source, detection)
+
+
+def _judged(image: Image, pattern: BeamPattern, source: str, caveat: str = "") -> Settled:
+    """A stated pattern, where a blind search has found none."""
+    verdict, warnings = judge(image.pixels, pattern), []
+    if verdict is Verdict.CONTRADICTED:
+        warnings.append(
+            f"the {in_words(pattern)} from {source} is unconfirmed and probably wrong: {verdict.value}. "
+            "A wrong throw repeats each source across the sky; --throw none is for a frame without such beams"
+        )
+    elif verdict is Verdict.UNDECIDED and caveat:
+        warnings.append(
+            f"the pixels show no beams to check {source} against, and {caveat}; --throw overrides it"
+        )
+    return Settled(pattern, source, None, tuple(warnings), verdict is Verdict.CONFIRMED)
+
+
+def _fallen_back(image: Image, fallbacks: Sequence[Fallback]) -> Settled:
+    for pattern, source in fallbacks:
+        if not pattern.has_throw and not objection(image.pixels, pattern):
+            warning = (
+                "its throw is not known, so it is taken to have no negative beams; "
+                "any that are too faint to see make the sky too faint where they lie"
+            )
+            return Settled(NO_THROW, source, None, (warning,), confirmed=False, fell_back=True)
+        if (
+            pattern.has_throw
+            and (verdict := judge(image.pixels, _usable(image, pattern))) is not Verdict.CONTRADICTED
+        ):
+            return Settled(pattern, source, None, (), verdict is Verdict.CONFIRMED, fell_back=True)
+    negative = objection(image.pixels, NO_THROW)
+    raise MissingThrow(
+        f"{image.name}: the header gives no throw and the pixels show no significant one"
+        + f", though {negative}" * bool(negative)
+        + "; give --throw DX,DY, or --throw none if no negative beam is on the frame"
+    )
 
 
 def _checked(image: Image, stated: BeamPattern, source: str, caveat: str) -> Settled:
     detection = find_pattern(image.pixels)
     if detection is None:
-        warning = f"the pixels show no beams to check {source} against, and {caveat}; --throw overrides it"
-        return Settled(stated, source, None, (warning,) if caveat else ())
+        return _judged(image, stated, source, caveat)
     seen = oriented(detection.pattern, stated)
     if agrees(stated, detection):
         if detection.complete and len(seen.beams) == len(stated.beams):
@@ -92,7 +182,7 @@ def _checked(image: Image, stated: BeamPattern, source: str, caveat: str) -> Set
         return Settled(stated, source, detection)
     if detection.complete:
         return Settled(seen, "the pixels", detection, (_conflict(stated, source, detection, "the latter"),))
-    return Settled(stated, source, detection, (_conflict(stated, source, detection, "the former"),))
+    return Settled(stated, source, detection, (_conflict(stated, source, detection, "the former"),), False)
 
 
 def _conflict(stated: BeamPattern, source: str, detection: Detection, used: str) -> str:
@@ -103,13 +193,7 @@ def _conflict(stated: BeamPattern, source: str, detection: Detection, used: str)
     )
 
 
-def _measured(image: Image, nod: Nod | None) -> Settled:
-    detection = find_pattern(image.pixels)
-    if detection is None:
-        raise InputError(
-            f"{image.name}: the header gives no throw and the pixels show no significant one; "
-            "give --throw DX,DY"
-        )
+def _measured(image: Image, detection: Detection, nod: Nod | None) -> Settled:
     pattern, warnings = detection.pattern, []
     if isinstance(nod, tuple):
         # `oriented` goes by the chop, so the two trade places.

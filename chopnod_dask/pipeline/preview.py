@@ -30,24 +30,6 @@ def preview(pixels: Pixels, side: int) -> Array:
     return np.array(lines, np.float32)
 
 
-def stretch(image: Array, like: Array | None = None) -> Array:
-    """Brightness from 0 to 1 on the arcsinh scale that suits `like`, or the image; NaN stays NaN."""
-    knee, peak = levels(image if like is None else like)
-    return np.clip(np.arcsinh(image / knee) / np.arcsinh(peak / knee), 0, 1)
-
-
-def signed_stretch(image: Array) -> Array:
-    """Brightness from 0 to 1 with the median at a half, so that negative beams show as well as sources."""
-    finite = image[np.isfinite(image)]
-    if not finite.size:
-        return image
-    level = np.median(finite)
-    knee, peak = levels(finite - level)
-    # An empty frame is to look faint, and not as if its noise were sources.
-    knee = max(knee, 3 * float(np.median(np.abs(finite - level))))
-    return 0.5 + np.arcsinh((image - level) / knee) / np.arcsinh(max(peak / knee, 5)) / 2
-
-
 def levels(image: Array) -> tuple[float, float]:
     """Where an arcsinh scale should turn from linear to logarithmic, and where it should end."""
     sizes = np.abs(image[np.isfinite(image)])

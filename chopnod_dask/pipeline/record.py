@@ -13,6 +13,7 @@ from typing import Any
 from astropy.io.fits import Header
 
 from ..core.box import Box
+from ..files.bands import is_band
 from ..files.product import FORMAT, Layer, Product, strict_json
 from ..files.wcs import is_wcs, shifted
 from ..graph.reconstruction import Solution
@@ -39,10 +40,10 @@ def make_product(
         **given(settings),
         **solution.plan.method.choices(),
         "warnings": [*observation.warnings, *solution.warnings],
-        "notes": list(solution.plan.method.notes),
+        "notes": [*observation.notes, *solution.plan.method.notes],
     }
     tables: dict[str, dict[str, list[Any]]] = {
-        "CONVERGENCE": {"ITERATION": list(range(len(solution.history))), "MISFIT": solution.history},
+        "CONVERGENCE": _convergence(solution),
         "INPUTS": _inputs(observation, solution),
         "PARAMETERS": {
             "NAME": list(parameters),
@@ -56,7 +57,8 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
     """One at a time, since the headers of a large mosaic's frames would take much memory together."""
 
     def layer(name: str, pixels: TiledImage, version: int | None = None, *, unit: bool = True) -> Layer:
-        return Layer(name, pixels, coordinates(observation.header, pixels.box, unit=unit), version)
+        header = coordinates(observation.header, pixels.box, unit=unit, band=name == "RESTORED")
+        return Layer(name, pixels, header, version)
 
     yield Layer("SKY", solution.sky, sky_header(observation, solution, settings))
     optional = {
@@ -68,8 +70,9 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
     yield from (layer(name, pixels) for name, pixels in optional.items() if pixels)
     if observation.mosaic:
         yield layer("COVERAGE", solution.coverage, unit=False)
-    for name, images in ("RESIDUAL", solution.residuals), ("BACKGROUND", solution.backgrounds):
-        yield from (layer(name, pixels, number) for number, pixels in enumerate(images, 1))
+    yield from (layer("RESIDUAL", pixels, number) for number, pixels in enumerate(solution.residuals, 1))
+    for name in dict.fromkeys(name for own in solution.layers for name in own):
+        yield from (layer(name, own[name], k) for k, own in enumerate(solution.layers, 1) if name in own)
 
 
 def sky_header(observation: Observation, solution: Solution, settings: Settings) -> Header:
@@ -78,27 +81,45 @@ def sky_header(observation: Observation, solution: Solution, settings: Settings)
     header["DATE"] = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S")
     header["CNFORMAT"] = FORMAT, "version of this file's layout"
     header["CNMETHOD"] = settings.method, "method; the table PARAMETERS has the rest"
-    header["CNITER"] = solution.plan.method.iterations, "iterations"
+    header["CNITER"] = solution.iterations, "iterations"
     header["CNFRAMES"] = len(solution.frames), "frames; the table INPUTS lists them"
+    if end := solution.convergence:
+        header["CNOPTIM"] = float(f"{end.residual:.3g}"), "optimality residual of the fit"
+        header["CNCONVER"] = end.reached, "whether that is within the tolerance"
     if solution.chi2 is not None and math.isfinite(solution.chi2):
         header["CNCHI2"] = float(f"{solution.chi2:.6g}"), "reduced chi-squared of the fit"
     return header
 
 
-def coordinates(header: Header, box: Box, *, unit: bool = True) -> Header:
+def coordinates(header: Header, box: Box, *, unit: bool = True, band: bool = False) -> Header:
     """The WCS and unit of an image that fills a box of the grid which `header` describes."""
     # A long unit continues over several cards, which LONGSTRN announces.
     kept = ("BUNIT", "LONGSTRN") if unit else ()
-    cards = Header([card for card in header.cards if is_wcs(card.keyword) or card.keyword in kept])
+    cards = Header(
+        [
+            card
+            for card in header.cards
+            if is_wcs(card.keyword) or card.keyword in kept or (band and is_band(card.keyword))
+        ]
+    )
     return shifted(cards, box.left, box.top)
+
+
+def _convergence(solution: Solution) -> dict[str, list[Any]]:
+    done = range(len(solution.history))
+    table: dict[str, list[Any]] = {"ITERATION": list(done), "MISFIT": solution.history}
+    if tests := solution.tests:
+        table["OBJECTIVE"] = [tests[n].objective if n in tests else math.nan for n in done]
+        table["OPTIMALITY"] = [tests[n].residual if n in tests else math.nan for n in done]
+    return table
 
 
 def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]]:
     rows = [
         {
             "FILE": frame.name,
-            "CHOPDX": float(frame.pattern.chop[0]),
-            "CHOPDY": float(frame.pattern.chop[1]),
+            "CHOPDX": float(frame.pattern.chop[0]) if frame.pattern.has_throw else math.nan,
+            "CHOPDY": float(frame.pattern.chop[1]) if frame.pattern.has_throw else math.nan,
             "NODDX": float(frame.pattern.nod[0]) if frame.pattern.nod else math.nan,
             "NODDY": float(frame.pattern.nod[1]) if frame.pattern.nod else math.nan,
             "SCALE": float(frame.scale),
@@ -110,6 +131,9 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
             solution.frames, observation.reports, solution.chi2_by_frame, strict=True
         )
     ]
+    for number, (row, residual) in enumerate(zip(rows, solution.residuals, strict=True)):
+        if model := solution.plan.method.frame_model(number):
+            row["MODEL"] = json.dumps(strict_json({"box": list(residual.box), **model}))
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 

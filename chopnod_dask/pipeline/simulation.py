@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io.fits import Header
@@ -19,9 +19,10 @@ from ..core.frame import Array, read_box
 from ..files.atomic import check_output
 from ..files.fits_output import write_fits
 from ..files.images import read_sky
+from ..files.keywords import Keywords
 from ..files.names import input_path
 from ..files.product import Layer, Product
-from ..files.wcs import shifted
+from ..files.wcs import shifted, sky_matrix, sky_offset
 from ..graph.runner import machine_memory
 from ..graph.store import TiledImage
 from ..instruments.generic import pattern_cards
@@ -49,7 +50,7 @@ class Simulated:
 def simulate_file(
     spec: str, throws: ReadOptions, noise: NoiseModel, folder: Path, *, overwrite: bool
 ) -> dict[Path, Observed]:
-    paths = frame_paths(folder, len(throws.throw or ()))
+    paths = frame_paths(folder, len(throws.throw or throws.throw_arcsec or ()))
     for path in paths:
         check_output(path, [input_path(spec)], overwrite=overwrite)
     with TemporaryDirectory() as scratch:
@@ -57,14 +58,30 @@ def simulate_file(
         if math.prod(pixels.shape) * 8 * (len(paths) + 6) > machine_memory():
             raise InputError(f"{spec}: is too large to simulate in this machine's memory")
         sky = read_box(pixels, Box.of(pixels.shape), Box.of(pixels.shape), np.float64)
-    simulated = observe(sky, throws, noise, spec)
+    simulated = observe(sky, in_pixels(throws, Keywords.of(header), spec), noise, spec)
     write_frames(paths, simulated, header, noise)
     return dict(zip(paths, simulated.frames, strict=True))
 
 
+def in_pixels(throws: ReadOptions, keywords: Keywords, name: str) -> ReadOptions:
+    """With any throws and nods that were given on the sky as offsets on its grid."""
+    changes: dict[str, Any] = {}
+    for what, steps in ("throw", throws.throw_arcsec), ("nod", throws.nod_arcsec):
+        if steps and getattr(throws, what):
+            raise InputError(f"give --{what} or --{what}-arcsec, not both")
+        if steps and sky_matrix(keywords) is None:
+            raise InputError(f"{name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels")
+        if steps:
+            changes |= {
+                what: [step and sky_offset(keywords, *step) for step in steps],
+                f"{what}_arcsec": None,
+            }
+    return replace(throws, **changes)
+
+
 def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Simulated:
     """The frames are smaller than the sky by the largest throw on each side, so that all beams see sky."""
-    if not throws.throw or None in throws.throw:
+    if not throws.throw or not all(isinstance(throw, tuple) for throw in throws.throw):
         raise InputError("a simulation needs a throw for each frame")
     if not np.isfinite(sky).any():
         raise InputError(f"{name}: has no valid pixel")

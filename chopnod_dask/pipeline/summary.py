@@ -46,6 +46,8 @@ class Summary:
         What was done to the frames, and which emission cannot be told from their background.
     sky : numpy.ndarray
         A preview, at most 256 pixels on a side.
+    optimality : float or None
+        The optimality residual at which the default method ended.
     tiles : int
         Into how many the work was cut.
     resumed_at : int
@@ -74,6 +76,7 @@ class Summary:
     chi2: float | None
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
+    optimality: float | None = None
     sky: Array
     tiles: int
     resumed_at: int
@@ -84,12 +87,13 @@ class Summary:
         lines = self.frames[:_LISTED_FRAMES]
         if unlisted := len(self.frames) - len(lines):
             lines.append(f"… and {unlisted} more, which the output's table INPUTS lists")
+        done = {name: self.iterations if name == "iterations" else v for name, v in self.choices.items()}
         # Choices with a value for each frame are too long for one line.
         chosen = [
             f"{name.replace('_', ' ')} {value:.3g}"
             if isinstance(value, float)
             else f"{name.replace('_', ' ')} {value}"
-            for name, value in self.choices.items()
+            for name, value in done.items()
             if isinstance(value, int | float | str)
         ]
         lines.append(f"{self.method}: {', '.join(chosen)}")
@@ -98,6 +102,7 @@ class Summary:
             lines.append(f"resumed from the checkpoint at iteration {self.resumed_at}")
         fit = "unknown, as the data show no noise" if self.chi2 is None else f"{self.chi2:.3g}"
         size = f"{self.shape[1]} × {self.shape[0]} px" + f" in {self.tiles} tiles" * (self.tiles > 1)
+        fit += "" if self.optimality is None else f", optimality residual {self.optimality:.2g}"
         return [*lines, f"reduced χ² {fit}", f"wrote {self.output} ({size}, {self.seconds:.1f} s)"]
 
 
@@ -108,12 +113,13 @@ def summarise(output: Path, observation: Observation, solution: Solution, method
         frames=[report.describe() for report in observation.reports],
         throws=[(in_words(report.pattern), report.throw_from) for report in observation.reports],
         method=method,
-        iterations=solution.plan.method.iterations,
+        iterations=solution.iterations,
         choices=solution.plan.method.choices(),
         history=solution.history,
         chi2=solution.chi2,
         warnings=[*observation.warnings, *solution.warnings],
-        notes=list(solution.plan.method.notes),
+        notes=[*observation.notes, *solution.plan.method.notes],
+        optimality=solution.convergence.residual if solution.convergence else None,
         sky=preview(solution.sky, 256),
         tiles=len(solution.plan.tiling),
         resumed_at=solution.resumed_at,

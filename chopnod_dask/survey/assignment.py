@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import math
+import re
 import shutil
 import traceback
 from collections.abc import Iterable, Iterator
@@ -14,22 +15,27 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..cluster.health import ClusterError
-from ..core.errors import ChopNodError, InputError, writing
-from ..core.limits import check_frame_count, check_shape, pattern_fault
+from ..core.errors import ChopNodError, InputError, MissingThrow, writing
 from ..core.signals import raise_if_signalled
 from ..core.wording import abridged
-from ..files.atomic import check_output
+from ..files.atomic import check_output, replacing
+from ..files.bands import band_of
 from ..files.images import image_shape
+from ..files.keywords import Keywords
 from ..files.lock import exclusive
 from ..files.names import input_path
-from ..files.stamp import stamp
+from ..files.stamp import digest, stamp
 from ..graph.progress import Watcher
 from ..graph.runner import Runner
-from ..options.reading import with_nod
 from ..pipeline.job import Job, run_job
+from ..pipeline.summary import Summary
+from .causes import for_a_survey
+from .doubts import further_warnings, measure_flaws
 from .field import Field
 from .folder import Record, SurveyFolder
-from .thumbnail import data_thumbnail, sky_thumbnail
+from .lending import Offer
+from .output import read_output
+from .pictures import Binned, Images, Pictures, draw, first_frame
 
 _MOST_PIXELS = 4096**2
 """A larger field would keep one thread busy for many minutes, while the others may have nothing left."""
@@ -50,6 +56,8 @@ class Failure(NamedTuple):
     reason: str
     traceback: str = ""
     """Of an error that we did not expect."""
+    wants_offer: bool = False
+    """The field has no throw of its own. It stays pending until the others have shown theirs."""
 
 
 @dataclass(frozen=True)
@@ -62,15 +70,28 @@ class Assignment:
     run: str
     overwrite: bool
     redo_older: bool = False
+    offer: Offer | None = None
+    """For its frames that have no throw."""
 
     @property
     def sky(self) -> Path:
         return self.folder.sky(self.field.stem)
 
     def is_done(self) -> bool:
-        """The quick test, which reads no pixels. `carry_out` has the thorough one."""
+        """The quick test, which reads only inputs that were moved. `carry_out` has the thorough one."""
         record = self.folder.read(self.field.stem)
         return record is not None and self._answers(record) and record.stamp == _stamp(self.sky)
+
+    def review_record(self) -> None:
+        """Void a record whose inputs were swapped, and spare the next run reading those that were moved."""
+        record = self.folder.read(self.field.stem)
+        if (
+            record
+            and record.signature == self.signature
+            and record.marks not in ("", marks := self.field.marks())
+        ):
+            changes: dict[str, Any] = {"marks": marks} if self._has_same_inputs(record) else {"signature": ""}
+            self.folder.write(self.field.stem, dataclasses.replace(record, **changes))
 
     def is_large(self, memory: int) -> bool:
         """Whether it deserves tiles across the cluster, more than one thread with `memory` bytes."""
@@ -82,20 +103,6 @@ class Assignment:
         tiled = tile is not None and max(map(max, shapes)) > tile
         return tiled or pixels > min(_MOST_PIXELS, memory // _BYTES_A_PIXEL)
 
-    def foreseen_fault(self) -> str | None:
-        """Why it would fail, as far as its options and its files' headers show."""
-        field = self.field
-        try:
-            check_frame_count(len(field.inputs))
-            for spec in () if field.fault else field.inputs:
-                check_shape(spec, image_shape(spec))
-        except InputError as error:
-            return str(error)
-        throws = filter(None, field.options.reading.throw or ())
-        return field.fault or next(
-            filter(None, (pattern_fault(with_nod(each, None)) for each in throws)), None
-        )
-
     def carry_out(self, runner: Runner, progress: Watcher | None = None) -> Failure | None:
         """Make the sky unless it is there. Returns why that failed, if it did."""
         try:
@@ -105,7 +112,9 @@ class Assignment:
         except (ClusterError, Abandoned):
             raise
         except ChopNodError as error:
-            failure = Failure(str(error))
+            if isinstance(error, MissingThrow) and self.offer is None:
+                return Failure(str(error), wants_offer=True)
+            failure = Failure(for_a_survey(str(error)))
         except MemoryError:
             failure = Failure(f"{self.field.inputs[0]}: out of memory")
         except Exception as error:
@@ -113,13 +122,14 @@ class Assignment:
             failure = Failure(reason, traceback.format_exc())
         # An interruption can come disguised as an error, and is no failure of the field.
         raise_if_signalled()
-        return self.fail(failure, self._data_thumbnail())
+        details = self._pictured(draw(Images(self._first_frame())))
+        with suppress(InputError):
+            details |= _described(self.field.headers()[0])
+        return self.fail(failure, **details)
 
-    def fail(self, failure: Failure, picture: str = "") -> Failure:
+    def fail(self, failure: Failure, **details: Any) -> Failure:
         earlier = self.folder.read(self.field.stem)
-        digests = earlier.digests if earlier else ()
-        record = self._record(state="failed", reason=failure.reason, digests=digests, data_thumbnail=picture)
-        self.folder.write(self.field.stem, record)
+        self._store(earlier, state="failed", reason=failure.reason, digests=_digests(earlier), **details)
         return failure
 
     def _make(self, runner: Runner, progress: Watcher | None) -> None:
@@ -127,39 +137,63 @@ class Assignment:
         if field.fault:
             raise InputError(field.fault)
         check_output(self.sky, map(input_path, field.inputs), overwrite=True)
-        present = _digest(self.sky) if self.sky.exists() else None
+        present = digest(self.sky) if self.sky.exists() else None
         if present and self._stands(earlier, present):
             return
-        with self._workplace() as (draft, checkpoint):
-            resources = dataclasses.replace(field.options.resources, checkpoint=checkpoint)
-            job = Job(field.inputs, draft, field.options.reading, field.options.settings, resources, True)
+        marks, contents, options = field.marks(), field.contents(), field.options
+        with self._workplace(contents) as (draft, checkpoint):
+            resources = dataclasses.replace(options.resources, checkpoint=checkpoint)
+            job = Job(field.inputs, draft, options.reading, options.settings, resources, overwrite=True)
+            if self.offer:
+                job = dataclasses.replace(job, fallbacks=self.offer.fallbacks)
             summary = run_job(job, runner, progress)
             # The record comes first and the sky then appears at once. So whenever the run is killed,
             # every sky that the survey made has its record, and none is made twice.
-            record = self._record(
+            self._store(
+                earlier,
                 state="done",
                 stamp=_stamp(draft),
-                digests=(_digest(draft), *([present] if present else [])),
-                shape=tuple(map(int, summary.shape)),
-                method=summary.method,
-                iterations=int(summary.iterations),
-                chi2=float(summary.chi2)
-                if summary.chi2 is not None and math.isfinite(summary.chi2)
-                else None,
-                seconds=float(summary.seconds),
-                warnings=tuple(summary.warnings),
-                throw=_listed(words.removeprefix("throw ") for words, _ in summary.throws),
-                throw_from=_listed(source for _, source in summary.throws),
-                thumbnail=sky_thumbnail(summary.sky),
-                data_thumbnail=self._data_thumbnail(),
+                digests=(digest(draft), *([present] if present else [])),
+                marks=marks,
+                contents=contents,
+                **self._findings(summary),
             )
-            self.folder.write(field.stem, record)
             with writing(self.sky):
                 draft.replace(self.sky)
 
+    def _findings(self, summary: Summary) -> dict[str, Any]:
+        """What the record of a finished field tells the report."""
+
+        def reworded(text: str) -> str:
+            # To a reconstruction, a manifest's throw is one from a flag.
+            return re.sub(r"(^|from )--throw(-arcsec)?", lambda m: m[1] + origin, text) if origin else text
+
+        output, origin = read_output(summary.output), self.field.throws_from
+        images = Images.of(self._first_frame(), output)
+        flaws = measure_flaws(images, output.inputs[0])
+        warnings = *summary.warnings, *further_warnings(flaws, output.inputs)
+        finite = summary.chi2 is not None and math.isfinite(summary.chi2)
+        return {
+            "shape": tuple(map(int, summary.shape)),
+            "method": summary.method,
+            "iterations": int(summary.iterations),
+            "chi2": float(summary.chi2 or 0) if finite else None,
+            "seconds": float(summary.seconds),
+            "warnings": tuple(for_a_survey(reworded(warning)) for warning in warnings),
+            "throw": _listed(words.removeprefix("throw ") for words, _ in summary.throws),
+            "throw_from": _listed(reworded(source) for _, source in summary.throws),
+            "borrowed": any(each.report["throw_borrowed"] for each in output.inputs),
+            "throw_missing": any(each.report["throw_missing"] for each in output.inputs),
+            "offer": self.offer.key if self.offer else "",
+            "unit": str(output.keywords.get("BUNIT") or ""),
+            **_described(output.keywords),
+            **flaws._asdict(),
+            **self._pictured(draw(images, output)),
+        }
+
     def _stands(self, earlier: Record | None, present: str) -> bool:
         """Whether the file that is there can stay as the result. Refuses one that is not ours to replace."""
-        ours = earlier.digests if earlier else ()
+        ours = _digests(earlier)
         size = self.sky.stat().st_size
         cut_short = bool(ours) and (size == 0 or size % _FITS_BLOCK != 0)
         if earlier and self._answers(earlier) and present == ours[0]:
@@ -177,47 +211,76 @@ class Assignment:
 
     def _answers(self, record: Record) -> bool:
         current = record.signature == self.signature and not (self.redo_older and record.older)
-        return record.state == "done" and current and self.sky.exists()
+        current &= self.offer is None or record.offer == self.offer.key
+        return record.state == "done" and current and self.sky.exists() and self._has_same_inputs(record)
 
-    def _data_thumbnail(self) -> str:
-        return data_thumbnail(self.field, self.folder.work / f"{self.field.stem}.preview")
+    def _has_same_inputs(self, record: Record) -> bool:
+        """Files of one size and time may have swapped names. Older releases kept nothing to tell by."""
+        return record.marks in ("", self.field.marks()) or record.contents == self.field.contents()
+
+    def _first_frame(self) -> Binned | None:
+        return first_frame(self.field, self.folder.work / f"{self.field.stem}.preview")
+
+    def _pictured(self, pictures: Pictures) -> dict[str, Any]:
+        """Saves the sheet, under a name that an older report cannot mean, and returns the record's part."""
+        details = pictures._asdict() | {"sheet": ""}
+        if pictures.sheet:
+            details["sheet"] = f"{self.field.stem}.{hashlib.sha256(pictures.sheet).hexdigest()[:8]}.jpg"
+            with replacing(self.folder.pictures / details["sheet"]) as draft:
+                draft.write_bytes(pictures.sheet)
+        return details
 
     @contextmanager
-    def _workplace(self) -> Iterator[tuple[Path, Path]]:
+    def _workplace(self, contents: str) -> Iterator[tuple[Path, Path]]:
         """Where the sky is drafted and checkpointed. What other inputs or settings left is removed."""
         stem, elsewhere = self.field.stem, self.field.options.resources.checkpoint
         own = self.folder.work / f"{stem}.work"
         places = [own, elsewhere / f"{stem}.work"] if elsewhere else [own]
+        name = f"{self.signature}-{contents}"
         for place in places:
-            for stale in place.glob("[0-9a-f]" * len(self.signature)):
-                if stale.name != self.signature:
+            for stale in place.glob("[0-9a-f]" * len(self.signature) + "*"):
+                if stale.name == self.signature:
+                    # That of a release which did not know the contents.
+                    with suppress(OSError):
+                        stale.rename(place / name)
+                elif stale.name != name:
                     shutil.rmtree(stale, ignore_errors=True)
             with writing(place):
-                (place / self.signature).mkdir(parents=True, exist_ok=True)
+                (place / name).mkdir(parents=True, exist_ok=True)
         try:
-            yield own / self.signature / self.sky.name, places[-1] / self.signature / "checkpoint"
+            yield own / name / self.sky.name, places[-1] / name / "checkpoint"
             for place in places:
-                shutil.rmtree(place / self.signature, ignore_errors=True)
+                shutil.rmtree(place / name, ignore_errors=True)
         finally:
-            for empty in (path for place in places for path in (place / self.signature, place)):
+            for empty in (path for place in places for path in (place / name, place)):
                 with suppress(OSError):
                     empty.rmdir()
 
-    def _record(self, **details: Any) -> Record:
+    def _store(self, earlier: Record | None, **details: Any) -> None:
         field = self.field
-        return Record(
+        record = Record(
             field=field.name, frames=len(field.inputs), signature=self.signature, run=self.run, **details
         )
+        self.folder.write(field.stem, record)
+        if earlier and earlier.sheet not in ("", record.sheet):
+            with suppress(OSError):
+                (self.folder.pictures / Path(earlier.sheet).name).unlink()
+
+
+def _described(keywords: Keywords) -> dict[str, Any]:
+    band = band_of(keywords)
+    wavelength = band.wavelength if math.isfinite(band.wavelength) else None
+    name = f"{wavelength:g} µm" if wavelength else band.name
+    return {"target": str(keywords.get("OBJECT") or ""), "band": name, "wavelength": wavelength}
 
 
 def _listed(texts: Iterable[str]) -> str:
     return abridged(dict.fromkeys(texts), _MOST_LISTED, "; ")
 
 
+def _digests(record: Record | None) -> tuple[str, ...]:
+    return record.digests if record else ()
+
+
 def _stamp(path: Path) -> tuple[int, ...]:
     return tuple(stamp(path) or ())
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

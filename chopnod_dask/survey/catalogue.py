@@ -1,34 +1,64 @@
-"""Photometry of one output, or of all that a survey has finished."""
+"""Photometry of images, and of all that surveys have finished."""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from astropy.table import Table
 
-from ..catalogue.maps import open_maps
+from ..catalogue.maps import Maps, open_maps
+from ..catalogue.plot import Picture
 from ..catalogue.positions import Positions
-from ..catalogue.tables import combine, measure
+from ..catalogue.run import Extras, Source, Warn, measure
 from ..core.errors import InputError
-from ..options.apertures import Apertures
-from .folder import SurveyFolder
+from ..files.names import input_path, input_stem
+from ..options.apertures import Annulus
+from .folder import Plan, SurveyFolder
+
+if TYPE_CHECKING:
+    from ..catalogue.outlines import Outlines
 
 
 def make_catalogue(
-    source: Path, apertures: Apertures, positions: Positions | None, warn: Callable[[str], object]
+    given: Sequence[Path | Maps],
+    apertures: Annulus,
+    targets: Positions | Outlines | None,
+    warn: Warn,
+    extras: Extras,
+    picture: Picture | None,
 ) -> Table:
-    def measure_file(path: Path) -> Table:
-        with tempfile.TemporaryDirectory(prefix="chopnod-") as scratch:
-            return measure(open_maps(path, Path(scratch)), apertures, positions, warn)
+    """Each of `given` is an image's file, a survey's folder or an image in memory."""
+    with tempfile.TemporaryDirectory(prefix="chopnod-") as folder:
+        scratch = Path(folder)
+        stems = Counter(input_stem(each) for each in given if isinstance(each, Path))
+        sources: list[Source] = []
+        for each in given:
+            if isinstance(each, Maps):
+                sources.append(Source(each.name, partial(lambda maps: maps, each)))
+            elif each.is_dir() and (plan := SurveyFolder(each).read_plan()) is not None:
+                sources += _fields(each, plan, scratch, warn)
+            else:
+                name = input_stem(each) if stems[input_stem(each)] == 1 else str(each)
+                sources.append(Source(name, partial(open_maps, each, scratch)))
+        return measure(sources, apertures, targets, warn, extras, scratch, picture)
 
-    folder = SurveyFolder(source)
-    if not source.is_dir() or (plan := folder.read_plan()) is None:
-        return measure_file(source)
+
+def files_read(sources: Sequence[Path]) -> list[Path]:
+    """What no output may replace. A catalogue may go into its survey's folder, but not over a sky there."""
+    return [path for source in sources for path in list(source.glob("*_sky.fits")) or [input_path(source)]]
+
+
+def _fields(path: Path, plan: Plan, scratch: Path, warn: Warn) -> Iterator[Source]:
+    folder = SurveyFolder(path)
     done = [entry for entry in plan.entries if folder.outcome(plan, entry).state == "done"]
     if not done:
-        raise InputError(f"{source}: the survey has finished no field")
+        raise InputError(f"{path}: the survey has finished no field")
     if missing := len(plan.entries) - len(done):
-        warn(f"{source}: {missing} of {len(plan.entries)} fields are not done, and are not in the catalogue")
-    return combine(((entry.name, measure_file(folder.sky(entry.stem))) for entry in done), warn)
+        warn(f"{path}: {missing} of {len(plan.entries)} fields are not done, and are not in the catalogue")
+    for entry in done:
+        yield Source(entry.name, partial(open_maps, folder.sky(entry.stem), scratch), of_survey=True)

@@ -16,16 +16,14 @@ class Cause(NamedTuple):
     advice: str
 
 
-NO_THROW = Cause(
-    "The throw is not known",
-    f"Fill in dx and dy, in pixels, in the output folder's {MISSING_THROWS}, and run the same command again.",
-)
+NO_THROW = Cause("The throw is not known", "")
+"""Its advice depends on the folder; see `throw_advice`."""
 _USUAL_ADVICE = "Correct what the message names, or leave the field out."
 _KNOWN = {
     r": unexpected \w+:": Cause(
         "An unexpected error", f"This is a fault in chopnod. Please report it, with the traceback in {LOG}."
     ),
-    r"give --throw\b|give the throw": NO_THROW,
+    r"give (--|the )?throw\b|needs a throw of its own": NO_THROW,
     r"keeps killing its worker|out of memory|but a worker thread has only": Cause(
         "There is too little memory", "Give the workers more, or try a smaller --tile."
     ),
@@ -54,6 +52,29 @@ def cause_of(reason: str) -> Cause:
     fault = re.sub(r"^(?=(is|was|has|holds|lies)\b)", "a file ", fault)
     specific = re.search(r"\d|/", advice)
     return Cause(_sentence(fault), f"{_sentence(advice)}." if advice and not specific else _USUAL_ADVICE)
+
+
+def throw_advice(listed: bool) -> str:
+    """For fields without a throw. `listed` is whether the file for their throws has a row for each."""
+    if listed:
+        return f"Fill in dx and dy, in pixels, in the folder's {MISSING_THROWS}, and run the survey again."
+    return f"Run the survey again. It then lists them in {MISSING_THROWS}, where you can fill in throws."
+
+
+def for_a_survey(message: str) -> str:
+    """The message without any advice to give --throw or --nod, which would then hold for every field."""
+    first, *clauses = message.split("; ")
+    for index, clause in enumerate(clauses):
+        if re.search(r"give --throw DX,DY", clause):
+            clauses[index] = "it needs a throw of its own"
+        elif (plain := re.sub(r"--(throw|nod)\b", r"\1", clause)) != clause:
+            clauses[index] = f"{plain} (in a manifest, for this field alone)"
+    return "; ".join([first, *clauses])
+
+
+def brief(message: str) -> str:
+    """Messages begin with a file's whole path, of which its name is enough beside that of its field."""
+    return re.sub(r"^/[^:]*/", "", message)
 
 
 def _sentence(text: str) -> str:

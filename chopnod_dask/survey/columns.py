@@ -12,7 +12,7 @@ from typing import Any
 from ..files.names import input_path
 from ..files.table import number, number_pair
 from ..options.declaration import Option, options_of, pair
-from ..options.reading import ReadOptions, nod_offset
+from ..options.reading import ReadOptions, nod_offset, throw_offset
 from ..options.resources import Resources
 from ..options.settings import Settings
 
@@ -56,7 +56,7 @@ def cell_value(name: str, text: str, mark: str | None, folder: Path) -> Any:
         return rules.parse(_located(text, folder))
     if rules.parse in (int, float):
         text = number(text, mark, whole=rules.parse is int)
-    elif rules.parse is pair or (rules.parse is nod_offset and not text.isalpha()):
+    elif rules.parse is pair or (rules.parse in (throw_offset, nod_offset) and not text.isalpha()):
         text = number_pair(text, mark)
     elif rules.choices:
         text = re.sub(r"[ _]", "-", text.lower())

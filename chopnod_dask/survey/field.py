@@ -7,12 +7,15 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..files.names import split_extension
-from ..files.stamp import stamp
+from ..files.images import open_input
+from ..files.keywords import Keywords
+from ..files.names import input_path, split_extension
+from ..files.stamp import digest, mark, stamp
 from ..options.declaration import given
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -43,6 +46,8 @@ class Field:
     options: Options
     fault: str | None = None
     """Why it cannot be reconstructed, where that is known from the start."""
+    throws_from: str = ""
+    """The file that gives it throws, if one does and not the command line."""
 
     @property
     def stem(self) -> str:
@@ -67,6 +72,25 @@ class Field:
             chosen["grid"] = identify(self.options.reading.grid)
         text = json.dumps([[*map(identify, self.inputs)], chosen], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+    def marks(self) -> str:
+        """While these stay the same, so do its `contents`, which the signature alone does not prove."""
+        return _brief(mark(input_path(spec)) for spec in self.inputs)
+
+    def contents(self) -> str:
+        """A digest of every byte of its files; empty if one cannot be read."""
+        try:
+            return _brief(digest(input_path(spec)) for spec in self.inputs)
+        except (OSError, ValueError):
+            return ""
+
+    def headers(self) -> list[Keywords]:
+        """Of each file: the primary header, with the image's."""
+        return [open_input(spec, None, self.options.reading.hdu).image_keywords() for spec in self.inputs]
+
+
+def _brief(parts: Iterable[str]) -> str:
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:20]
 
 
 def _with_absolute_paths(group: Any) -> Any:

@@ -1,9 +1,11 @@
 """A survey's output folder, which is all the state that it has.
 
-<field>_sky.fits, summary.csv, report.html, chopnod.log, missing-throws.csv
-.chopnod/survey.json            the format, and the fields of the latest run
+<field>_sky.fits, summary.csv, report.html, chopnod.log, missing-throws.csv, survey-catalogue.ecsv
+.chopnod/survey.json            the format, and the fields and the command of the latest run
 .chopnod/records/<field>.json   how each field ended, written by whoever worked on it
+.chopnod/pictures/              the large pictures of each field, which its record names
 .chopnod/missing-throws.csv     as we wrote it, to tell whether the user has edited the other
+.chopnod/typed-throws.csv       as the user last edited it
 .chopnod/work/                  checkpoints and unfinished skies
 """
 
@@ -40,18 +42,35 @@ class Record:
     """Of the sky when it was written: the quick way to see that it is untouched."""
     digests: tuple[str, ...] = ()
     """Of the skies that this survey made and so may replace, the latest first."""
+    marks: str = ""
+    contents: str = ""
+    """Of the inputs, as `Field` gives them."""
+    offer: str = ""
+    """The key of the `lending.Offer` under which it was made, if it had no throw of its own."""
+    target: str = ""
+    band: str = ""
+    wavelength: float | None = None
+    unit: str = ""
     frames: int = 0
     shape: tuple[int, ...] = ()
     method: str = ""
     iterations: int | None = None
     chi2: float | None = None
+    echo: float | None = None
+    leftover: float | None = None
+    """See `doubts.Flaws`."""
     seconds: float | None = None
     warnings: tuple[str, ...] = ()
     throw: str = ""
     throw_from: str = ""
+    borrowed: bool = False
+    throw_missing: bool = False
     thumbnail: str = ""
     """Of the sky: a JPEG in base 64."""
     data_thumbnail: str = ""
+    sheet: str = ""
+    """The name of the file of large pictures."""
+    panels: tuple[dict[str, Any], ...] = ()
 
     @property
     def older(self) -> bool:
@@ -72,6 +91,10 @@ class Plan(NamedTuple):
     source: str
     entries: list[Entry]
     redo_older: bool = False
+    command: str = ""
+    """For a shell, to run it again."""
+    stopped: str = ""
+    """Why it ended early, if it could still say so."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +122,14 @@ class SurveyFolder:
         return self.table.with_name("survey-catalogue.ecsv")
 
     @property
+    def outdated_catalogue(self) -> Path:
+        return self.path / "outdated-catalogue.ecsv"
+
+    @property
+    def pictures(self) -> Path:
+        return self.state / "pictures"
+
+    @property
     def log(self) -> Path:
         return self.path / LOG
 
@@ -109,6 +140,10 @@ class SurveyFolder:
     @property
     def blank_throws(self) -> Path:
         return self.state / MISSING_THROWS
+
+    @property
+    def typed_throws(self) -> Path:
+        return self.state / "typed-throws.csv"
 
     def sky(self, stem: str) -> Path:
         return self.path / f"{stem}_sky.fits"
@@ -123,7 +158,8 @@ class SurveyFolder:
         try:
             stored = _load(path)
             entries = [Entry(*entry) for entry in stored["fields"]]
-            return Plan(stored["run"], stored["source"], entries, stored.get("redo_older", False))
+            later = {name: stored[name] for name in Plan._field_defaults if name in stored}
+            return Plan(stored["run"], stored["source"], entries, **later)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except InputError:
@@ -134,8 +170,9 @@ class SurveyFolder:
             raise InputError(f"{path}: damaged; remove it and run the survey with --overwrite") from None
 
     def write_plan(self, plan: Plan) -> None:
-        values = {"run": plan.run, "source": plan.source, "fields": plan.entries}
-        _store(self.state / "survey.json", values | {"redo_older": plan.redo_older})
+        values = plan._asdict()
+        values["fields"] = values.pop("entries")
+        _store(self.state / "survey.json", values)
 
     def read(self, stem: str) -> Record | None:
         """None where there is no record, or none that can be read."""

@@ -26,8 +26,14 @@ class _Frame(NamedTuple):
     """By column, for the cells that are not empty."""
 
 
-def read_manifest(path: Path, options: Options, warn: Callable[[str], object]) -> list[Field]:
-    """The fields in the order of their first rows. A cell overrides the same option in `options`."""
+def read_manifest(
+    path: Path, options: Options, warn: Callable[[str], object], base: Path | None = None
+) -> list[Field]:
+    """The fields in the order of their first rows. A cell overrides the same option in `options`.
+
+    Paths are relative to `base`, which is by default the manifest's folder.
+    """
+    base = (base or path.parent).absolute()
     table = read_table(path, column, [["file"]], "field,file")
     rows = [
         (row.line, dict(zip(map(column, table.header.cells), row.cells, strict=True))) for row in table.rows
@@ -43,7 +49,7 @@ def read_manifest(path: Path, options: Options, warn: Callable[[str], object]) -
     fields: dict[str, list[_Frame]] = {}
     for line, cells in rows:
         try:
-            frame = _Frame(line, _values({name: cells[name] for name in names}, mark, path.absolute().parent))
+            frame = _Frame(line, _values({name: cells[name] for name in names}, mark, base))
         except ValueError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
         # Spellings this close are taken together here so that they can be refused below.
@@ -86,7 +92,9 @@ def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, 
     for name in ("file", "field"):
         if cells.get(name) == "":
             raise ValueError(f"the {name} is empty; every row needs its own")
-    values = {}
+    values: dict[str, Any] = {}
+    if cells.get("dx", "").lower() == "none" and cells.get("dy", "").lower() in ("", "none"):
+        values, cells = {"throw": "none"}, cells | {"dx": "", "dy": ""}
     for name, text in cells.items():
         try:
             if text:
@@ -126,7 +134,8 @@ def _field(path: Path, frames: list[_Frame], options: Options) -> Field:
         own = _overridden(options, given) if given.keys() & OPTIONS.keys() else options
     except InputError as error:
         raise InputError(f"{path}, line {frames[0].line}: {error}") from None
-    return Field(given["field"], tuple(files), own)
+    has_throws = any(frame.values.keys() & {"throw", "throw_arcsec"} for frame in frames)
+    return Field(given["field"], tuple(files), own, throws_from=path.name if has_throws else "")
 
 
 def _per_frame(frames: list[_Frame], reading: ReadOptions) -> dict[str, Any]:

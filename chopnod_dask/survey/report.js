@@ -1,14 +1,55 @@
 // Sorts, filters and pages the rows. Those past the first page wait in a template, where they cost no layout.
-const table = document.querySelector("#fields"), body = table.tBodies[0];
-const search = document.querySelector("#search"), kind = document.querySelector("#kind");
+// What the user has chosen is kept in the address, so that it outlives a reload and can be sent as a link.
+const table = document.querySelector("#fields"), body = table.tBodies[0], headings = [...table.tHead.rows[0].cells];
+const [search, kind, together] = ["#search", "#kind", "#together"].map(name => document.querySelector(name));
 const pageSize = Number(table.dataset.page);
 const rows = [...body.rows, ...document.querySelector("#more").content.children];
 const texts = new Map();
-let matching = rows, first = 0;
+let matching = rows, state = new URLSearchParams();
+
+const wavelength = row => Number(row.dataset.wavelength) || Infinity;
+const objects = new Map();
+for (const row of [...rows].sort((a, b) => wavelength(a) - wavelength(b) || 0)) {
+  const key = row.dataset.object || row;
+  objects.has(key) ? objects.get(key).push(row) : objects.set(key, [row]);
+}
+const bandsOf = row => objects.get(row.dataset.object || row);
+
+function filtered() {
+  const words = search.value.toLowerCase().split(/\s+/).filter(Boolean);
+  const text = row => texts.get(row) ?? texts.set(row, row.textContent.toLowerCase()).get(row);
+  return rows.filter(
+    row => (!kind.value || row.classList.contains(kind.value)) && words.every(word => text(row).includes(word)));
+}
+
+function sorted(chosen) {
+  const heading = headings.find(each => each.textContent === (state.get("sort") ?? "Doubt"));
+  const sign = state.has("reversed") ? -1 : 1;
+  for (const each of headings) each.ariaSort = each !== heading ? null : sign > 0 ? "ascending" : "descending";
+  if (!heading) return chosen;
+  const keys = new Map(chosen.map(row => {
+    const cell = row.cells[heading.cellIndex];
+    return [row, cell.dataset.key ?? cell.textContent.trim()];
+  }));
+  const compare = "numeric" in heading.dataset ? (a, b) => a - b : new Intl.Collator(undefined, {numeric: true}).compare;
+  // Empty cells come last in either direction.
+  return chosen.sort((a, b) => !keys.get(a) - !keys.get(b) || sign * compare(keys.get(a), keys.get(b)));
+}
+
+// Each object stands where its first field did.
+function grouped(chosen) {
+  const kept = new Set(chosen);
+  return [...new Set(chosen.map(bandsOf))].flat().filter(row => kept.has(row));
+}
 
 function show() {
+  matching = sorted(filtered());
+  if (together.checked) matching = grouped(matching);
+  const first = pageSize * Math.max(0, Math.min(Number(state.get("page")) || 0, Math.ceil(matching.length / pageSize) - 1));
   const page = matching.slice(first, first + pageSize);
-  body.replaceChildren(...page);
+  page.forEach((row, index) =>
+    row.classList.toggle("sibling", together.checked && index > 0 && bandsOf(row) === bandsOf(page[index - 1])));
+  if (page.length !== body.rows.length || page.some((row, index) => row !== body.rows[index])) body.replaceChildren(...page);
   for (const pager of document.querySelectorAll(".pager")) {
     pager.querySelector("span").textContent =
       page.length ? `${first + 1}–${first + page.length} of ${matching.length}` : "No field matches";
@@ -16,42 +57,57 @@ function show() {
     back.disabled = first === 0;
     on.disabled = first + pageSize >= matching.length;
   }
+  const chosen = rows.find(row => row.dataset.field === state.get("field"));
+  if (chosen) viewer.show(chosen, bandsOf(chosen), choose);
+  else viewer.dialog.close();
 }
 
-function filter() {
-  const words = search.value.toLowerCase().split(/\s+/).filter(Boolean);
-  const text = row => texts.get(row) ?? texts.set(row, row.textContent.toLowerCase()).get(row);
-  matching = rows.filter(
-    row => (!kind.value || row.classList.contains(kind.value)) && words.every(word => text(row).includes(word)));
-  first = 0;
+// An empty value removes its name.
+function change(values) {
+  for (const [name, value] of Object.entries(values)) value ? state.set(name, value) : state.delete(name);
+  history.replaceState(null, "", `#${state}`);
+  restore();
+}
+
+function restore() {
+  state = new URLSearchParams(location.hash.slice(1));
+  [search.value, kind.value] = [state.get("search") ?? "", state.get("kind") ?? ""];
+  together.checked = state.has("together");
   show();
 }
 
-function sortBy(heading) {
-  const sign = heading.ariaSort === "ascending" ? -1 : 1, numeric = heading.classList.contains("number");
-  for (const other of table.tHead.rows[0].cells) other.ariaSort = null;
-  heading.ariaSort = sign > 0 ? "ascending" : "descending";
-  const keys = new Map(rows.map(row => {
-    const cell = row.cells[heading.cellIndex];
-    return [row, cell.dataset.key ?? cell.textContent.trim()];
-  }));
-  const compare = numeric ? (a, b) => a - b : new Intl.Collator(undefined, {numeric: true}).compare;
-  // Empty cells come last in either direction.
-  rows.sort((a, b) => !keys.get(a) - !keys.get(b) || sign * compare(keys.get(a), keys.get(b)));
-  filter();
+const choose = row => change({field: row?.dataset.field});
+
+function turn(step) {
+  const next = matching[matching.findIndex(row => row.dataset.field === state.get("field")) + step];
+  if (next) change({field: next.dataset.field, page: Math.floor(matching.indexOf(next) / pageSize)});
 }
 
-search.oninput = kind.onchange = filter;
-for (const button of table.tHead.querySelectorAll("button")) button.onclick = () => sortBy(button.parentNode);
+search.oninput = kind.onchange = together.onchange =
+  () => change({search: search.value, kind: kind.value, together: together.checked, page: 0});
+for (const button of table.tHead.querySelectorAll("button")) button.onclick =
+  () => change({sort: button.textContent, reversed: button.parentNode.ariaSort === "ascending", page: 0});
 for (const button of document.querySelectorAll("[data-kind]")) button.onclick = () => {
-  [kind.value, search.value] = [button.dataset.kind, ""];
-  filter();
+  change({kind: button.dataset.kind, search: "", page: 0});
   search.scrollIntoView();
 };
 for (const button of document.querySelectorAll("[data-step]")) button.onclick = () => {
-  first += pageSize * button.dataset.step;
-  show();
+  change({page: Number(state.get("page")) + Number(button.dataset.step)});
   search.scrollIntoView();
 };
+body.onclick = event => {
+  if (!event.target.closest(".picture button, .name a")) return;
+  event.preventDefault();
+  choose(event.target.closest("tr"));
+};
+for (const button of document.querySelectorAll("[data-turn]")) button.onclick = () => turn(Number(button.dataset.turn));
+document.querySelector("#close").onclick = viewer.dialog.oncancel = () => choose(null);
+onkeydown = event => {
+  const step = {ArrowLeft: -1, ArrowRight: 1}[event.key];
+  if (step && viewer.dialog.open && !event.altKey) turn(step);
+};
+onhashchange = restore;
+// A field that the address names may have its pictures at the end of this file.
+addEventListener("DOMContentLoaded", () => viewer.dialog.open && show());
 document.body.classList.add("live");
-filter();
+restore();

@@ -12,6 +12,10 @@ ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba
 ENV DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False
 # Else each iteration would fault its pages in anew.
 ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824 MALLOC_ARENA_MAX=1
+# Else, on this Python, the end of one TLS connection can break another.
+ENV DASK_DISTRIBUTED__SCHEDULER__PRELOAD='["chopnod_dask.cluster.tls"]' \
+    DASK_DISTRIBUTED__NANNY__PRELOAD='["chopnod_dask.cluster.tls"]' \
+    DASK_DISTRIBUTED__WORKER__PRELOAD='["chopnod_dask.cluster.tls"]'
 USER 1000:1000
 WORKDIR /data
 CMD ["chopnod", "--help"]

@@ -1,3 +1,4 @@
+import json
 import shutil
 from pathlib import Path
 
@@ -113,12 +114,12 @@ def test_errors_match_the_true_scatter_in_correlated_noise():
 
 @pytest.mark.parametrize("suffix", [".ecsv", ".csv", ".fits"])
 def test_the_command_writes_each_format(chopnod, sky, tmp_path, fitsverify, suffix):
-    (listed := tmp_path / "stars.csv").write_text("name,x,y\n=β Pic,75,20\nfar,-99,0\n", encoding="utf-8")
+    (listed := tmp_path / "stars.csv").write_text("name,x,y\n=β Pic,75,20\n#2,-99,0\n", encoding="utf-8")
     output = tmp_path / f"fluxes{suffix}"
     status, said, _ = chopnod("photometry", sky, "--positions", listed, "--radius", 6, "-o", output)
     assert (status, said) == (0, f"wrote {output}: 2 sources, 1 flagged\n")
     table = Table.read(output)
-    assert table["flux"][0] == pytest.approx(40, rel=0.015)
+    assert (table["flux"][0], table["name"][1]) == (pytest.approx(40, rel=0.015), "#2")
     assert table["name"][0] == {".ecsv": "=β Pic", ".csv": "'=β Pic", ".fits": r"=\u03b2 Pic"}[suffix]
     if suffix == ".csv":
         assert table["flux_unit"][0] == "Jy"
@@ -128,17 +129,72 @@ def test_the_command_writes_each_format(chopnod, sky, tmp_path, fitsverify, suff
         fitsverify(output)
 
 
-@pytest.mark.parametrize("suffix", [".ecsv", ".csv", ".fits"])
-@pytest.mark.parametrize("unit", ["Me/s", "widgets"])
-def test_an_unusual_unit_is_written(chopnod, sky, tmp_path, unit, suffix):
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+@pytest.mark.parametrize("suffix", [".ecsv", ".csv", ".fits", ".vot"])
+@pytest.mark.parametrize(
+    ("unit", "one"),
+    [("Me/s", "1e6 electron/s"), ("DN/s", "DN/s"), ("2.5 Jy/pix", "2.5 Jy"), ("widgets", None)],
+)
+def test_an_unusual_unit_is_written(chopnod, sky, tmp_path, unit, one, suffix):
     output = tmp_path / f"fluxes{suffix}"
     assert chopnod("photometry", edited(sky, tmp_path, BUNIT=unit), "--radius", 6, "-o", output)[0] == 0
-    assert (b"widgets" if unit == "widgets" else b"electron") in output.read_bytes()
+    table = Table.read(output)
+    written = str(table["flux_unit"][0] if suffix == ".csv" else table["flux"].unit)
+    if one is None:
+        assert "widgets" in written
+    else:
+        assert u.Unit(written).to(one, table["flux"].max()) == pytest.approx(100, rel=0.015)
+
+
+@pytest.mark.parametrize("suffix", [".ecsv", ".csv", ".fits", ".vot"])
+def test_a_catalogue_serves_as_positions(chopnod, sky, tmp_path, suffix):
+    output = tmp_path / f"fluxes{suffix}"
+    assert chopnod("photometry", sky, "--radius", "4,6", "-o", output)[0] == 0
+    again = photometry(sky, output, radius=6)
+    assert again["name"].tolist() == Table.read(output)["name"][::2].tolist()
+    assert again["flux"].value == pytest.approx(FLUXES[[1, 0, 2]], rel=0.015)
+
+
+def test_what_the_frames_reports_doubt_is_flagged(sky, tmp_path):
+    def flags(**report):
+        with fits.open(sky) as hdus:
+            inputs = Table(hdus["INPUTS"].data)
+            inputs["REPORT"], inputs["CHOPDX"], inputs["CHOPDY"] = [json.dumps(report)], np.nan, np.nan
+            hdus["INPUTS"] = fits.BinTableHDU(inputs, name="INPUTS")
+            hdus.writeto(tmp_path / "doubted.fits", overwrite=True)
+        return photometry(tmp_path / "doubted.fits", [*PLACES, PLACES[0] + THROW], radius=6)["flag"].tolist()
+
+    assert flags(saturated=[[82, 20, 2], [60, 81, 3]]) == [0, 16, 0, 0]
+    assert flags(throw_missing=True) == [32] * 4
+
+
+def test_a_faint_neighbours_beam_is_no_reason_for_a_flag():
+    frame = chopped(stars(SHAPE, [(30, 40, 5), (51, 48, 100)]), THROW) + noise(SHAPE, 0.02)
+    table = photometry(reconstruct(frame, THROW), [(30, 40), (51, 48)], radius=6)
+    assert table["flag"].tolist() == [2, 0]
+
+
+def test_a_frame_that_was_not_reconstructed_gives_a_warning(frame):
+    with pytest.warns(ChopNodWarning, match="seems to be a chopped frame"):
+        photometry(frame, PLACES, radius=6)
+
+
+def test_a_standard_stars_frame_turns_counts_into_jansky(sky, tmp_path):
+    star = chopped(stars(SHAPE, [(55, 48, 800)]), THROW) + noise(SHAPE, 0.02, 5)
+    standard = write_frame(tmp_path / "star.fits", star, THROW, BUNIT="adu")
+    counts = edited(sky, tmp_path, BUNIT="adu")
+    # This radius holds 0.69 of a star.
+    options = {"radius": 2.5, "annulus": (8, 12), "standard": standard}
+    table = photometry(counts, PLACES, standard_flux=4000 * u.mJy, **options)
+    assert table["flux"].quantity.to_value(u.Jy) == pytest.approx(FLUXES * 4 / 800, rel=0.02)
+    assert table["aperture_correction"].value == pytest.approx(1 / 0.69, rel=0.02)
+    assert np.all((table["calibration_error"] > 0) & (table["calibration_error"] < 0.01 * table["flux"]))
 
 
 def test_zarr_gives_what_fits_gives(frame, sky, tmp_path):
     store = reconstruct_files(frame, tmp_path / "sky.zarr").output
-    assert np.array_equal(*(photometry(each, PLACES, radius=6).as_array() for each in (sky, store)))
+    ours, theirs = (photometry(each, PLACES, radius=6).as_array().tolist() for each in (sky, store))
+    assert ours == theirs
 
 
 def test_a_sky_of_the_papers_methods_is_measured_with_a_warning(frame):
@@ -189,7 +245,16 @@ def test_a_survey_has_one_catalogue_whatever_its_fields_units(chopnod, tmp_path)
         ("sky.fits -o new.ecsv --radius 0", "--radius"),
         ("sky.fits -o new.ecsv --radius 5 --annulus 3,9", "--annulus must start"),
         ("sky.fits -o new.txt --radius 5", "must end in"),
-        ("frame.fits -o new.ecsv --radius 5", "not an output of chopnod reconstruct"),
+        ("sky.fits -o new.ecsv --radius 5 --radius-arcsec 2", "only one of them"),
+        ("sky.fits -o new.ecsv --radius 4,nan", "positive numbers"),
+        ("sky.fits -o new.ecsv --radius-arcsec 0.1", "sky.fits: --radius-arcsec comes to 0.2"),
+        ("sky.fits -o new.ecsv --radius-arcsec 3 --annulus 5,9", "sky.fits: --annulus must start"),
+        ("sky.fits -o new.ecsv --radius 5 --wavelength 10,20", "one --wavelength for each image"),
+        ("sky.fits -o new.ecsv --radius 5 --standard-flux 3", "one --standard-flux for each"),
+        ("sky.fits -o new.ecsv --radius 5 --plot frame.fits", "must end in .png"),
+        ("sky.fits stars.csv -o new.ecsv --radius 5 --plot", "stars.csv: is not a FITS file"),
+        ("sky.fits -o new.ecsv --regions stars.csv", "stars.csv: cannot be read as DS9 regions"),
+        ("sky.fits -o new.ecsv --regions stars.csv --radius 5", "give no radius"),
         ("edited.fits -o new.ecsv --radius 5", "newer release"),
         ("absent.fits -o new.ecsv --radius 5", "absent.fits"),
         ("folder -o new.ecsv --radius 5", "folder"),

@@ -36,6 +36,9 @@ def read(tmp_path):
         ("x,y\n30.5,4\n7,61.25\n", "utf-8"),
         ("X (pix),Y (pix)\r\n30.5,4\r\n\r\n7,61.25", "utf-8-sig"),
         ("My stars\ny;x\n4;30,5\n61,25;7\n", "utf-16"),
+        ("My x and y\n  x (pix)   y (pix)\n 30.5 \t 4 \n7    61.25\n", "utf-8"),
+        ("x\ty\n30.500\t4\n7\t61.250\n", "utf-8"),
+        ("name,x,y\n#1,30.5,4\n#gone,1,1\n# 3 is faint\n#2,7,61.25\n", "utf-8"),
         ("# xcentroid\tycentroid\tflux\n30.5\t4\t1\n# a comment\n7\t61.25\t2\n", "utf-8"),
     ],
 )
@@ -53,6 +56,10 @@ def test_pixels_as_people_save_them(read, text, encoding):
         "RA (deg),Dec (deg)\n82:30:00,-00:30:00",
         "ra,dec\n82.5°,-0.5°",
         "x,y,ra,dec\n1,2,82.5,-0.5",
+        "R.A.,Decl.\n05:30:00,-00:30:00",
+        '#VizieR\n\n_RAJ2000\t_DEJ2000\tRAJ2000\tDEJ2000\ndeg\tdeg\t"h:m:s"\t"d:m:s"\n--\t--\t--\t--\n82.5\t-.5\t\t',
+        'RAJ2000;DEJ2000\n"h:m:s";"d:m:s"\n---;---\n05 30 00;-00 30 00',
+        "\\fixlen = T\n|   ra |  dec |\n|double|double|\n|  deg |  deg |\n   82.5   -0.5\n",
         ECSV,
     ],
 )
@@ -60,6 +67,19 @@ def test_sky_coordinates_in_any_spelling(read, text):
     found = read(text)
     assert found.on_sky
     assert (*found.first, *found.second) == pytest.approx((82.5, -0.5))
+
+
+@pytest.mark.parametrize("header", ["RA (B1950),Dec (B1950)", "RA1950,DE1950", "RA (B1950),Dec"])
+def test_b1950_is_converted(read, header):
+    # The Galactic centre, which was defined in B1950.
+    found = read(f"{header}\n17:42:26.603,-28:55:00.45")
+    assert (*found.first, *found.second) == pytest.approx((266.405, -28.936), abs=1e-3)
+
+
+def test_a_votable_whose_rows_are_elsewhere_is_refused(read):
+    stream = '<VOTABLE><RESOURCE><TABLE><DATA><BINARY><STREAM href="file:rows.bin"/>'
+    with pytest.raises(InputError, match="rows are in another file"):
+        read(stream)
 
 
 def test_tables_bring_their_names_units_and_coordinate_systems():
@@ -81,6 +101,9 @@ def test_tables_bring_their_names_units_and_coordinate_systems():
         ("x,xcentroid,y\n1,2,3", "several columns could be x"),
         ("x (deg),y (deg)\n1,2", "must be in pixels"),
         ("ra (hours),dec\n5.5,2", "must be in degrees"),
+        ("ra (B1900),dec (B1900)\n05:30:00,1", "'b1900' is neither"),
+        ("ra (B1950),dec (J2000)\n05:30:00,1", "one coordinate is of B1950"),
+        ("name x y mag\nstar 1 2", "3 cells under 4"),
         ("ra,dec\n10,91", "impossible"),
         ("ra,dec\n25:00:00,1", "not an angle"),
         ("x;y\n1.234;2", "could be 1234 or 1.234"),

@@ -40,7 +40,7 @@ def test_the_output_holds_the_run_and_its_command_repeats_it(chopnod, frames, fi
             ["SKY", "ERROR", "RESTORED", "NOISE", "MARGIN", *["RESIDUAL"] * 2, *["BACKGROUND"] * 2],
             ["CONVERGENCE", "INPUTS", "PARAMETERS"],
         )
-        assert [hdu.name for hdu in output] == images + tables
+        assert [hdu.name for hdu in output] == [*images, "RESNOISE", "RESNOISE", *tables]
         assert output[0].header["CNFORMAT"] == 1
         parameters = {name: json.loads(value) for name, value in output["PARAMETERS"].data}
     assert chopnod(*shlex.split(parameters["command"])[1:], "-o", "again.fits")[0] == 0

@@ -15,7 +15,7 @@ from scenes import write_frames
 from chopnod_dask import InputError
 from chopnod_dask.cluster import batch
 from chopnod_dask.cluster.description import Description
-from chopnod_dask.cluster.systems import JobId, job_id
+from chopnod_dask.cluster.systems import JobId, job_id, waiting_reasons
 
 BANNER = """\
 -----------------------------------------------------------------
@@ -131,7 +131,7 @@ def test_jobs_on_another_cluster_are_looked_for_and_cancelled_there(site, said):
 
     async def story(kept, _):
         await soon(lambda: len(calls("squeue")) >= 4)
-        assert kept.describe().startswith("2 jobs submitted; Slurm says Priority;")
+        assert kept.describe().startswith("2 jobs submitted; the queue says Priority;")
 
     keep(story, directives=("--clusters=east",))
     assert calls("scancel") == ["--clusters=east 501 502"]
@@ -163,6 +163,51 @@ def test_cancelling_many_waiting_jobs_at_once_is_no_fault(site):
         assert kept.fault is None
 
     keep(story, jobs=5)
+
+
+LISTS = {
+    "pbs": (
+        "qstat",
+        "pbs01:\nJob ID  Username Queue Jobname SessID NDS TSK Memory Time  S Time\n"
+        "501.pbs0* me workq chopnod-w* -- 1 1 2gb 01:00 H --\n"
+        "502.pbs0* me batch chopnod-w* 9 1 1 2gb 01:00 C 00:01",
+    ),
+    "sge": (
+        "qstat",
+        "job-ID prior name user state submit/start at queue slots\n"
+        "  501 0.5 chopnod-wo me hqw 12/24/2026 19:06:54  1\n"
+        "  502 0.5 chopnod-wo me Eqw 12/24/2026 19:06:54  1",
+    ),
+    "lsf": (
+        "bjobs",
+        "JOBID USER STAT QUEUE FROM_HOST\n501 me PSUSP normal login1\n5020 me RUN normal login1",
+    ),
+    "htcondor": ("condor_q", "501 Too big\n5020 undefined"),
+}
+
+
+@pytest.mark.parametrize(
+    ("system", "reason"), [("pbs", "H"), ("sge", "hqw"), ("lsf", "PSUSP"), ("htcondor", "Too big")]
+)
+def test_a_job_that_leaves_the_queue_is_replaced_and_one_that_waits_is_not(site, system, reason):
+    (submit, cancel, answer), (query, listed) = ANSWERS[system], LISTS[system]
+    site(submit, f'echo "{answer}"')
+    site(cancel)
+    site(query, f'echo "{listed}"; echo 503 undefined')
+
+    async def story(kept, _):
+        await soon(lambda: len(calls(query)) >= 4)
+        assert f"the queue says {reason};" in kept.describe()
+
+    keep(story, system)
+    assert [line.replace(".pbs01", "") for line in calls(cancel)] == ["502", "501 503"]
+
+
+def test_lsf_without_any_job_is_no_lsf_that_does_not_answer(site):
+    site("bjobs", "echo 'No unfinished job found' >&2; exit 255")
+    assert waiting_reasons("lsf", [JobId("7")]) == {JobId("7"): None}
+    site("bjobs", "echo 'LSF is down. Please wait ...' >&2; exit 255")
+    assert waiting_reasons("lsf", [JobId("7")]) == {}
 
 
 def test_a_controller_that_does_not_answer_loses_no_job(site):
@@ -221,3 +266,18 @@ def test_submit_tells_how_to_stop_the_job_and_lets_it_be_requeued(site, chopnod)
     assert "scancel --clusters=east 77\nLog: chopnod-logs/chopnod-77.log" in said
     assert "#SBATCH --requeue\n#SBATCH --open-mode=append" in Path("sent").read_text()
     subprocess.run(["bash", "-n", "sent"], check=True)
+
+
+@pytest.mark.parametrize("system", ["pbs", "sge", "lsf", "htcondor"])
+def test_submit_sends_to_every_system_and_names_the_log(site, chopnod, system):
+    submit, cancel, answer = ANSWERS[system]
+    site(submit, f'cat "$@" > sent; echo "{answer}"')
+    work = ["reconstruct", write_frames(Path())[0], "-o", "sky.fits"]
+    status, said, _ = chopnod("submit", "--system", system, *work)
+    job = "501.pbs01" if system == "pbs" else "501"
+    assert (status, f"{cancel} {job}\nLog: chopnod-logs/chopnod-{job}.log" in said) == (0, True)
+    if system in ("pbs", "lsf"):
+        # They hand over a job's output only at its end.
+        Path("sent").write_text(Path("sent").read_text().rpartition("exec ")[0])
+        subprocess.run(["bash", "sent"], env=os.environ | {"PBS_JOBID": job, "LSB_JOBID": job}, check=True)
+        assert Path(f"chopnod-logs/chopnod-{job}.log").read_text().startswith("Running on")

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from distributed import Security
-from processes import command, run, running, until
+from processes import PATIENCE, command, run, running, until
 from scenes import clouds, frames_of, write_frame
 
 pytestmark = pytest.mark.cluster
@@ -84,7 +84,7 @@ def finish_without_host_3(hosts, words, begun):
     until(lambda: begun() or driver.poll() is not None)
     hosts.ip(1, "link set to3 down")
     assert driver.poll() is None, said("driver.log")
-    assert driver.wait(300) == 0, said("driver.log")
+    assert driver.wait(PATIENCE) == 0, said("driver.log")
     assert "Remove worker addr: tls://10.77.0.3" in said("scheduler.log")
 
 

@@ -1,5 +1,6 @@
 import random
 import re
+import signal
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +13,9 @@ from scenes import write_frames
 
 from chopnod_dask import InputError
 from chopnod_dask.cluster.description import Description, read_description
-from chopnod_dask.cluster.scripts import quote, worker_script
+from chopnod_dask.cluster.request import Request
+from chopnod_dask.cluster.scripts import driver_script, quote, worker_script
+from chopnod_dask.core.signals import Terminated, signals_raised
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 MARKS = {"slurm": "#SBATCH", "pbs": "#PBS", "sge": "#$", "lsf": "#BSUB", "htcondor": "RequestCpus"}
@@ -130,9 +133,13 @@ def script_for(system, folder, **keys):
         ("slurm", "#SBATCH -c8 --time 9:00:00", "--cpus-per-task|-t 01", "--mem=8G"),
         ("slurm", "--mem-bind=local  # not --mem", "--requeue", "--mem=8G"),
         ("pbs", "-l nodes=1:ppn=4,mem=8gb", "select=", "-l walltime=01:00:00"),
+        ("pbs", "-l mem=9gb", "select=|mem=8", "-l ncpus=4"),
+        ("pbs", "-l ncpus=8", "select=|ncpus=4", "-l mem=8192MB"),
+        ("pbs", "-l select=1:ncpus=8:mem=9gb", "ncpus=4|mem=8", "-l walltime=01:00:00"),
+        ("lsf", '-R "rusage[matlab=1]"', "-q", '#BSUB -R "rusage[mem=85'),
         ("sge", "-l h_vmem=3G", "mem_free", "-pe smp 4"),
         ("sge", "-pe openmp 4", "-pe smp", "-l mem_free=2048M"),
-        ("lsf", '-R "rusage[mem=2000]" -W 9:00', "-W 01:00", "span[hosts=1]"),
+        ("lsf", '-R "rusage[mem=2000]" -W 9:00', r"-W 01:00|mem=85", "span[hosts=1]"),
         ("htcondor", "request_memory = 9GB", "RequestMemory", "RequestCpus"),
     ],
 )
@@ -141,6 +148,34 @@ def test_the_users_directives_replace_ours(tmp_path, system, directive, gone, ke
     assert directive + "\n" in script
     assert kept in script
     assert not re.search(gone, script)
+
+
+@pytest.mark.parametrize(
+    ("system", "directives", "expected"),
+    [
+        ("sge", (), ["-l s_rt=7080", "-notify"]),
+        ("sge", ("-l h_rt=0:10:00,arch=lx-amd64",), ["-l s_rt=480"]),
+        ("lsf", (), ["-wa USR2", "-wt 2"]),
+    ],
+)
+def test_the_driver_is_warned_before_its_time_limit(system, directives, expected):
+    described = Description(system=system, jobs=1, cores=1, memory=2**31, directives=directives)
+    script = driver_script(
+        Request(system=system, cores=1, memory=2**31, walltime=7200), [], described, "logs"
+    )
+    assert all(f" {line}\n" in script for line in expected)
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGUSR2])
+def test_such_a_warning_counts_as_sigterm(number):
+    with pytest.raises(Terminated), signals_raised():
+        assert signal.getsignal(number) is not signal.SIG_DFL
+        try:
+            signal.raise_signal(number)
+        finally:
+            signal.raise_signal(signal.SIGTERM)  # It must not cut the cleaning short.
+            cleaned = True
+    assert cleaned
 
 
 def test_an_option_that_a_site_refuses_can_be_left_out(tmp_path):

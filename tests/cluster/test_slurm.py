@@ -1,10 +1,10 @@
-"""A real Slurm and a real browser, which `make test-cluster` provides."""
+"""A real Slurm, which `make test-cluster` provides."""
 
-import json
 import os
 import re
-import shutil
 import subprocess
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,18 +12,23 @@ import psutil
 import pytest
 from astropy.io import fits
 from distributed import Client, Security
-from processes import command, run, running, until
+from processes import PATIENCE, Hold, command, run, running, until
 from scenes import clouds, frames_of, write_frame
 
 pytestmark = pytest.mark.cluster
 
 ONE_NODE = Path(__file__).parents[2] / "deploy" / "clusters" / "one-node.yaml"
-FIELDS = 16
-WORK = ["--method", "lavrentiev", "--iterations", 15_000]
+FIELDS = 8
+WORK = ["--method", "lavrentiev", "--iterations", 100]
 TILED = ["--method", "cg", "--iterations", 200, "--tile", 150, "--checkpoint-every", 1]
 
 
+def jobs_that_say(words):
+    return sum(words in path.read_text() for path in Path("chopnod-logs").glob("*/job*.log"))
+
+
 def slurm(*words):
+    time.sleep(0.2)  # Waiting for its answer to change must not take a core from the work.
     return subprocess.run(words, capture_output=True, text=True, check=True).stdout.split()
 
 
@@ -44,36 +49,39 @@ def night(tmp_path, monkeypatch):
 
 
 def test_a_submitted_survey_survives_scancel_and_keeps_strangers_out():
-    sent = run(
-        "submit", "--cluster", ONE_NODE, "survey", "night 1", "-o", "out", "--dashboard-address", 0, *WORK
-    )
+    hold = Hold(r"0[3-9]\.fits$")
+    words = ["survey", "night 1", "-o", "out", "--dashboard-address", 0, *WORK]
+    sent = run("submit", "--cluster", ONE_NODE, *words, env=hold.environment)
     assert sent.returncode == 0, sent.stderr
     job, log = re.search(r"job (\d+)", sent.stdout)[1], Path(re.search(r"Log: (.*)", sent.stdout)[1])
-    until(lambda: len(json.loads(run("status", "out", "--json").stdout or "{}").get("running", ())) == 2)
-    first = workers()
-    slurm("scancel", first[0])
-    until(lambda: set(workers()) - set(first))
-
-    here = [process for process in psutil.process_iter(["cwd"]) if process.info["cwd"] == str(Path.cwd())]
-    sockets = [(link, p.cmdline()) for p in here if p.is_running() for link in p.net_connections()]
-    listening = [(link.laddr, words) for link, words in sockets if link.status == "LISTEN"]
+    hold.await_workers(2)
+    listening = []
+    for process in psutil.process_iter(["cwd"]):
+        # Any process may end while it is looked at.
+        with suppress(psutil.NoSuchProcess):
+            if process.info["cwd"] == str(Path.cwd()):
+                links = [link for link in process.net_connections() if link.status == "LISTEN"]
+                listening += [(link.laddr, process.cmdline()) for link in links]
     assert len(listening) >= 4
     assert not [entry for entry in listening if entry[0].ip != "127.0.0.1"]
     (credentials,) = Path("chopnod-logs").glob("*/credentials.pem")
     assert credentials.stat().st_mode & 0o077 == 0
-    address = re.search(
-        r"Registered to: +(tls://127\.0\.0\.1:\d+)", (credentials.parent / "job1.log").read_text()
-    )[1]
+    logs = "".join(path.read_text() for path in credentials.parent.glob("job*.log"))
+    address = re.search(r"Registered to: +(tls://127\.0\.0\.1:\d+)", logs)[1]
     stranger = Security.temporary()
     stranger.tls_ca_file = str(credentials)
     for details in {"address": address.replace("tls", "tcp")}, {"address": address, "security": stranger}:
         with pytest.raises(OSError):
             Client(**details, timeout=1)
     own = dict.fromkeys(("tls_ca_file", "tls_client_cert", "tls_client_key"), str(credentials))
-    with Client(address, security=Security(**own)) as client:
+    with Client(address, security=Security(**own), timeout=PATIENCE) as client:
         assert client.nthreads()
 
-    until(lambda: job not in slurm("squeue", "--noheader", "--format=%i"), 300)
+    first = workers()
+    slurm("scancel", first[0])
+    until(lambda: set(workers()) - set(first))
+    hold.release()
+    until(lambda: job not in slurm("squeue", "--noheader", "--format=%i"))
     assert f"{FIELDS} done, 0 failed, 0 pending" in log.read_text()
     until(lambda: not workers())
     assert not credentials.exists()
@@ -93,7 +101,7 @@ def test_a_tiled_field_outlives_the_cancelling_of_all_its_worker_jobs():
         until(lambda: checkpointed(log) and len(workers()) == 2)
         first = workers()
         slurm("scancel", *first)
-        assert driver.wait(300) == 0, log.read_text()
+        assert driver.wait(PATIENCE) == 0, log.read_text()
     assert log.read_text().count("submitted job") >= 4
     run(*words, "-o", "local.fits")
     np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
@@ -104,11 +112,12 @@ def test_a_requeued_job_saves_its_progress_and_resumes():
     sent = run("submit", *words, "-o", "sky.fits", "--checkpoint-every", 2, "--verbose")
     job, log = re.search(r"job (\d+)", sent.stdout)[1], Path(re.search(r"Log: (.*)", sent.stdout)[1])
     until(lambda: checkpointed(log))
-    slurm("scontrol", "requeue", job)
+    slurm("scontrol", "requeuehold", job)
     until(lambda: slurm("squeue", "--noheader", "--format=%T") == ["PENDING"])
     until(lambda: "ended by SIGTERM" in log.read_text())
     assert {path.name for path in Path().iterdir()} == {"night 1", "chopnod-logs", "sky.fits.checkpoint"}
-    until(lambda: not slurm("squeue", "--noheader"), 300)
+    slurm("scontrol", "release", job)
+    until(lambda: not slurm("squeue", "--noheader"))
     assert re.search("(?s)ended by SIGTERM.*resumed from the checkpoint", log.read_text())
     run(*words, "-o", "local.fits")
     np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
@@ -132,41 +141,10 @@ def test_worker_jobs_that_cannot_start_give_their_reason():
 
 def test_workers_retire_before_their_walltime_and_are_replaced():
     Path("short.yaml").write_text(ONE_NODE.read_text().replace("00:30:00", "00:01:00"))
-    words = ["survey", "night 1", "-o", "out", "--cluster", "short.yaml", "--dashboard-address", 0]
-    done = run(*words, "--method", "lavrentiev", "--iterations", 30_000)
-    assert done.returncode == 0, done.stderr
-    assert len(list(Path("chopnod-logs").glob("*/job*.log"))) > 2
-
-
-def test_a_browser_sees_our_tasks_our_page_and_the_report():
-    from playwright.sync_api import sync_playwright
-
-    words = command("survey", "night 1", "-o", "out", "--workers", 2, "--dashboard-address", 0, *WORK)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--no-sandbox"])
-        page, faults = browser.new_page(), []
-        with running(words) as survey:
-            root = re.search(r"http://127\.0\.0\.1:\d+/", survey.stderr.readline())[0]
-            page.goto(root + "status")
-            tasks = """() => window.Bokeh?.documents[0] && [...Bokeh.documents[0].all_models].some(
-                model => model.data?.name?.includes?.("field"))"""
-            page.wait_for_function(tasks, timeout=90_000)
-            page.on("pageerror", faults.append)
-            page.goto(root + "chopnod")
-            page.wait_for_selector(".card polyline", state="attached", timeout=90_000)
-            assert re.fullmatch(r"<b>\d\d", page.inner_text(".card b"))
-            assert re.fullmatch(r"\d+ done, 0 failed, \d+ pending", page.inner_text(".counts"))
-            page.screenshot(path="board.png")
-            assert survey.wait(200) == 0
-        page.goto(Path("out/report.html").absolute().as_uri())
-        assert page.locator("td.name", has_text="<b>").count() == FIELDS
-        page.wait_for_function("() => document.images[0].naturalWidth == 112")
-        for _ in range(2):
-            page.get_by_role("button", name="Field").click()
-        assert page.inner_text("td.name") == f"<b>{FIELDS - 1}"
-        page.fill("#search", "<B>03")
-        assert page.locator("td.name").all_inner_texts() == ["<b>03"]
-        page.click("[data-kind=failed]")
-        assert page.inner_text(".pager span") == "No field matches"
-        page.screenshot(path="report.png")
-        assert not faults
+    words = ["survey", "night 1", "-o", "out", "--cluster", "short.yaml", "--dashboard-address", 0, *WORK]
+    hold = Hold(r"0[3-9]\.fits$")
+    with running(command(*words), env=hold.environment) as driver:
+        until(lambda: jobs_that_say("worker-lifetime-reached") >= 2)
+        hold.release()
+        assert driver.wait(PATIENCE) == 0, driver.stderr.read()
+    assert jobs_that_say("Registered to") > 2

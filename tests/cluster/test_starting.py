@@ -4,7 +4,7 @@ import signal
 from pathlib import Path
 
 import pytest
-from processes import command, customised, running
+from processes import PATIENCE, command, customised, running
 from scenes import write_frames
 
 CTRL_C = """
@@ -42,7 +42,7 @@ def outcome(tmp_path, monkeypatch):
 
         details = {"env": customised(code), "preexec_fn": as_in_a_terminal}
         with running([*words, "--dashboard-address", "0"], **details) as process:
-            complaints = process.communicate(timeout=120)[1]
+            complaints = process.communicate(timeout=PATIENCE)[1]
         return process.returncode, complaints
 
     return run

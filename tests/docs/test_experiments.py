@@ -34,8 +34,6 @@ VERDICTS = {
         "A large throw needs few iterations": True,
     },
 }
-JOINT_OVER_BEST = {"halo": 1.7, "nebula": 1.1}
-"""Wide, faint emission under short throws is where the default method's thresholds cost the most."""
 
 
 @pytest.mark.parametrize("run", EXPERIMENTS)
@@ -44,7 +42,7 @@ def test_the_papers_claims_get_their_verdicts(run):
     assert {claim: holds for claim, (holds, _) in experiment.claims.items()} == VERDICTS[run.__name__]
     errors = {name: outcome.error for name, outcome in experiment.pictures.items()}
     for name in errors.keys() & {"joint", "five, joint"}:
-        assert errors[name] <= JOINT_OVER_BEST.get(run.__name__, 1) * min(errors.values()), errors
+        assert errors[name] == min(errors.values()), errors
 
 
 def test_the_manual_gives_those_verdicts():

@@ -14,7 +14,8 @@ from chopnod_dask.cli.main import build_parser
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLURM_FLAGS = {"--mem", "--mem-per-cpu", "--clusters"}
+OTHERS_FLAGS = {"--mem", "--mem-per-cpu", "--clusters", "--preload"}
+"""Slurm's and Dask's."""
 
 
 def examples(page):
@@ -32,7 +33,7 @@ def demo(tmp_path_factory):
 def test_the_default_method_wins_the_demo(demo):
     errors = {name: float(error) for name, error in re.findall(r"^(\w+) +([\d.]+)%", demo[1], re.MULTILINE)}
     assert len(errors) == 6
-    assert errors["joint"] < 2 / 3 * errors["cg"] < 5
+    assert errors["joint"] < errors["cg"] / 2 < 5
     assert (demo[0] / "comparison.png").exists()
 
 
@@ -56,4 +57,4 @@ def test_links_and_flags_exist(page):
         assert (page.parent / target).exists()
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     known = {flag for command in commands for flag in command._option_string_actions}
-    assert set(re.findall(r"`(--[a-z][a-z-]*)", page.read_text())) <= known | SLURM_FLAGS
+    assert set(re.findall(r"`(--[a-z][a-z-]*)", page.read_text())) <= known | OTHERS_FLAGS

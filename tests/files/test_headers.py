@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 from astropy.io import fits
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scenes import sky_wcs
 
@@ -95,6 +95,11 @@ DAMAGE = st.tuples(
 
 @pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 @settings(max_examples=300)
+@example(0, [(123, "END", b"0"), (3, "AMDX1", b"2"), (92, None, b"'&'")], None)
+@example(1, [(11, "TFIELDS", b"9" * 60)], None)
+@example(1, [(34, None, b"1e308")], None)
+@example(0, [(132, None, b"1e-320")], None)
+@example(0, [(94, None, b"1e-320")], None)
 @given(st.integers(0, 1), st.lists(DAMAGE, min_size=1, max_size=4), st.none() | st.integers(0, 15000))
 def test_a_damaged_file_gives_an_image_or_an_input_error(sound, which, damage, length):
     path, content = sound[0], bytearray(sound[1][which])

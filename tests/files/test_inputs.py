@@ -202,7 +202,7 @@ def test_units_are_converted_or_refused(tmp_path):
 
 
 def test_public_awkward_files(shared_data, tmp_path, fitsverify):
-    refusals = {"blank": "not a two-dimensional", "test0": "several images", "F0435": "C2NC2"}
+    refusals = {"blank": "not a two-dimensional", "test0": "several images"}
     for number, path in enumerate([*(shared_data / "awkward").iterdir(), *(shared_data / "other").iterdir()]):
         output = tmp_path / f"{number}.fits"
         if cause := refusals.get(path.name[:5]):

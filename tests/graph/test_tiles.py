@@ -28,7 +28,8 @@ CASES = [
     (THROWS[:3], {"method": "cg", "combine_at": "end", "combine": "mean"}),
     ([(45, -38)], {"method": "cg"}),
     (THROWS[:2], {"method": "framelet"}),
-    ([(9.5, 4), (-3, 11)], {"iterations": 45, "beam_error": 0.2}),
+    # Its overlap covers this image. Its reach is tested on a long strip, in test_joint_parts.py.
+    ([(9.5, 4), (-3, 11)], {"iterations": 15, "beam_error": 0.2}),
     ([(9, 4)], {"method": "lavrentiev", "errors": 3}),
 ]
 

@@ -49,9 +49,8 @@ def test_forcast_products(tmp_path):
     path = write_frame(tmp_path / "a.fits", frame / 2, INSTRUME="FORCAST", FUNITS="Jy/pix")
     assert check(path, variance=False).frames[0]["halved"]
     check(path, 0.5, variance=False, halved=False)
-    for cards, cause in ({"SKYMODE": "C2NC2"}, "C2NC2"), ({"MRGDX0": 20.0}, "shifted and added"):
-        with pytest.raises(InputError, match=cause):
-            inspect(write_frame(path, frame, **FORCAST | {"PRODTYPE": "merged"} | cards))
+    with pytest.raises(InputError, match="shifted and added"):
+        inspect(write_frame(path, frame, **FORCAST | {"PRODTYPE": "merged", "MRGDX0": 20.0}))
 
 
 def visir(folder, layout, direction="PARALLEL", jitters=((0, 0),)):
@@ -94,12 +93,11 @@ def test_visir(tmp_path, set_up):
     check(visir(tmp_path, *set_up), 100, variance=set_up[0] != "old cube")
 
 
-def test_visir_needs_both_nods_and_refuses_added_beams(tmp_path):
+def test_visir_needs_both_nods_and_takes_added_beams_as_one(tmp_path):
     with pytest.raises(InputError, match="no file of its set-up holds nod B"):
         inspect(visir(tmp_path, "burst")[0])
     cards = {"INSTRUME": "VISIR", "ESO PRO CATG": "COADDED_IMAGE"}
-    with pytest.raises(InputError, match="shifted and added"):
-        inspect(save(tmp_path / "product.fits", cards, data=np.ones(SHAPE)))
+    assert inspect(save(tmp_path / "product.fits", cards, data=np.ones(SHAPE)))[0]["beams"] == 1
 
 
 GEMINI = {"CHPTHROW": 2.0, **sky_wcs(SHAPE, arcsec=0.1).to_header()}

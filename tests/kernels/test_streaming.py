@@ -11,7 +11,7 @@ from chopnod_dask.core.box import Box
 from chopnod_dask.kernels import team as sharing
 from chopnod_dask.kernels.descent import Mixture, add_filtered_mixture, descend, weigh_residual
 from chopnod_dask.kernels.filters import TAPS, Filters, filtered
-from chopnod_dask.kernels.pyramid import expand, reduce
+from chopnod_dask.kernels.pyramid import expand, reduce, reduce_weighted_expansion
 from chopnod_dask.kernels.team import pixelwise, share_rows, team
 
 offsets = st.integers(-40, 40)
@@ -52,6 +52,8 @@ def test_expanding_is_bilinear_and_reducing_is_its_transpose(rows, columns, coun
     with team(count):
         np.testing.assert_allclose(expand(coarse), zoomed(coarse), atol=1e-12)
         assert np.vdot(reduce(fine), coarse) == pytest.approx(np.vdot(fine, zoomed(coarse)))
+        weighted = reduce_weighted_expansion(coarse, fine)
+        np.testing.assert_allclose(weighted, reduce(fine * zoomed(coarse)), atol=1e-12)
 
 
 @given(beams, offsets, offsets, st.integers(1, 50), st.integers(1, 50), threads)
@@ -71,7 +73,7 @@ def test_the_weighted_residual_and_its_misfit(places, count):
     weighted, reduced = np.empty(FRAME.shape), np.empty((16, 32))
     with team(count):
         misfits = share_rows(
-            weigh_residual, FRAME.shape, sky, filters, planes, (32, 32), core.corners, weighted, reduced
+            weigh_residual, FRAME.shape, sky, filters, *planes, (32, 32), core.corners, weighted, reduced
         )
     residual = np.nan_to_num(plainly_filtered(sky[0] + zoomed(sky[1]), filters, FRAME) - planes[0])
     np.testing.assert_allclose(weighted, residual * planes[1], atol=1e-10)
@@ -82,11 +84,11 @@ def test_the_weighted_residual_and_its_misfit(places, count):
 
 @given(beams, st.booleans(), threads)
 def test_a_filtered_mixture_is_added_or_replaces(places, replace, count):
-    parts = Mixture(*(noise(shape, 1, n) for n, shape in enumerate([FRAME.shape, (16, 32)] * 2)))
+    parts = Mixture(*(noise(shape, 1, n) for n, shape in enumerate([FRAME.shape, FRAME.shape, (16, 32)])))
     filters, out, part = filters_for(places), np.ones(SHAPE), Box(10, 64, 16, 96)
     with team(count):
         share_rows(add_filtered_mixture, part.shape, parts, filters, (10, 16, 80), (32, 32), replace, out)
-    image, expected = parts[0] * zoomed(parts[1]) + parts[2] * zoomed(parts[3]), np.ones(SHAPE)
+    image, expected = parts.fine + parts.weights * zoomed(parts.coarse), np.ones(SHAPE)
     expected[part.slices] = plainly_filtered(image, filters, part.within(FRAME)) + (not replace)
     np.testing.assert_allclose(out, expected, atol=1e-10)
 

@@ -7,10 +7,20 @@ from hypothesis import strategies as st
 from scenes import chopped, noise, star_field
 from scipy import ndimage
 
+from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.kernels.pyramid import analyse, expand, resample, synthesise
-from chopnod_dask.measure.scales import BAND_LEVELS, BANDS, FREEDOM, Bands, level_amplitudes
+from chopnod_dask.measure.scales import (
+    LEVELS,
+    Noise,
+    band_variances,
+    component_information,
+    level_amplitudes,
+    spectrum_for,
+)
 from chopnod_dask.measure.spectrum import SpectrumEstimator
+from chopnod_dask.measure.tuning import TUNING
 
+SPECTRUM = (1.0, 2.0, 9.0, 80.0, 500.0, 900.0)
 seeds = st.integers(0, 1000)
 
 
@@ -34,37 +44,45 @@ def test_analysis_is_the_transpose_of_synthesis(seed):
 
 
 @given(seeds)
-def test_the_bands_add_up_to_the_weighted_sum_of_squares(seed):
+def test_white_noise_is_weighed_pixel_by_pixel_whatever_the_holes(seed):
     weights, image = holed_weights(seed), noise((64, 96), 1, seed) + 3
-    assert sum(map(np.sum, Bands(weights).energies(image))) == pytest.approx(np.sum(weights * image**2))
+    np.testing.assert_allclose(Noise(weights, (2.0,) * LEVELS).solve(image), weights * image)
 
 
 @given(seeds)
-def test_the_precision_is_symmetric_and_gives_the_weighted_bands(seed):
-    bands, (first, second) = Bands(holed_weights(seed)), noise((2, 64, 96), 1, seed)
-    maps = [np.exp(noise((64 >> level, 96 >> level), 2, seed)) for level in BAND_LEVELS]
-    precision = bands.precision(maps)
-    assert np.vdot(first, precision.apply(second)) == pytest.approx(np.vdot(second, precision.apply(first)))
-    assert np.vdot(first, precision.apply(first)) == pytest.approx(
-        sum(map(np.vdot, maps, bands.energies(first)))
+def test_the_inverse_covariance_is_symmetric_and_the_square_of_the_whitening(seed):
+    model, (first, second) = Noise(holed_weights(seed), SPECTRUM), noise((2, 64, 96), 1, seed)
+    assert np.vdot(first, model.solve(second)) == pytest.approx(np.vdot(second, model.solve(first)))
+    assert np.vdot(first, model.solve(first)) == pytest.approx(
+        np.sum(model.weights * model.whitened(first) ** 2)
     )
 
 
-def test_white_noise_has_the_stated_energy_in_each_band():
-    energies = Bands(np.ones((1024, 1024))).energies(noise((1024, 1024), 1))
-    assert [each.mean() for each in energies] == pytest.approx(FREEDOM, rel=0.2)
-
-
 def spectrum_of(image, throw=(19, 7)):
-    return SpectrumEstimator(Bands(np.ones(image.shape)), throw)(image)
+    return SpectrumEstimator(np.ones(image.shape), throw, TUNING)(image)
 
 
-def test_noise_drawn_from_a_spectrum_has_that_spectrum():
-    wanted = np.array([1, 2, 6, 25, 120, 400.0])
-    levels = [a * noise((512 >> j, 512 >> j), 1, j) for j, a in enumerate(level_amplitudes(wanted))]
-    found = spectrum_of(sum(resample(levels[j], j, 0) for j in range(BANDS)))
+def drawn(variances, side):
+    levels = [a * noise((side >> j, side >> j), 1, j) for j, a in enumerate(level_amplitudes(variances))]
+    return sum(resample(levels[j], j, 0) for j in range(LEVELS))
+
+
+@pytest.mark.parametrize("variances", [(3.0,) * LEVELS, SPECTRUM])
+def test_noise_drawn_from_a_spectrum_has_that_spectrum(variances):
+    found, wanted = spectrum_of(drawn(variances, 512)), band_variances(variances)
     assert np.sqrt(found.total) == pytest.approx(np.sqrt(wanted), rel=0.3)
     assert np.sqrt(found.noise) == pytest.approx(np.sqrt(wanted), rel=0.4)
+
+
+def test_a_measured_covariance_gives_the_noise_of_a_component_of_any_width():
+    """The background is made with SciPy, and falls as steeply as a real one."""
+    waves = np.hypot.outer(*[np.fft.fftfreq(1024) * 2 * np.pi] * 2) + 0.03
+    image = np.fft.ifft2(np.fft.fft2(noise((1024, 1024), 1)) * np.sqrt(1 + (0.5 / waves) ** 3)).real
+    variances, throw = spectrum_for(spectrum_of(image).total), (40, 24)
+    gradient = chopped(Noise(np.full(image.shape, 1 / variances[0]), variances).solve(image), throw)
+    scatters = [np.std(level[2:-2, 2:-2]) for level in analyse(gradient, LEVELS)]
+    expected = np.sqrt(component_information(variances, BeamPattern.parallel(throw).beams))
+    assert scatters / expected == pytest.approx([1] * LEVELS, rel=0.2)
 
 
 def test_sky_is_not_taken_for_noise():

@@ -9,7 +9,7 @@ from scipy import ndimage
 from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
-from chopnod_dask.methods.joint.optics import Aberration, Operator, Optics
+from chopnod_dask.methods.joint.optics import Aberration, BeamOperator, Optics
 
 INNER = (slice(30, -30),) * 2
 THROW = (17, 9)
@@ -31,7 +31,7 @@ def field():
 @given(offsets, st.one_of(st.none(), offsets), st.floats(-0.5, 2))
 def test_adjoint_identity(throw, nod, blur):
     pattern = BeamPattern(throw, nod)
-    model = Operator(
+    model = BeamOperator(
         Optics(pattern, (Aberration(0.3, -0.2, 0.9, blur, 0.4),) * (len(pattern.beams) - 1)), "float64"
     )
     sky, total = noise((60, 64), 1), np.zeros((60, 64))
@@ -42,7 +42,7 @@ def test_adjoint_identity(throw, nod, blur):
 
 
 def test_fractional_beams_are_far_closer_to_the_truth_than_bilinear_ones():
-    model = Operator(Optics.ideal(BeamPattern.parallel((12.5, -7.3))), "float64")
+    model = BeamOperator(Optics.ideal(BeamPattern.parallel((12.5, -7.3))), "float64")
     sky, box = stars((70, 70), [(35, 35, 1)]), Box(12, 58, 17, 53)
     exact = stars((70, 70), [(35, 35, 2), (47.5, 27.7, -1), (22.5, 42.3, -1)])[box.slices]
     assert off(model.apply(sky, box), exact) < off(chopped(sky, (12.5, -7.3))[box.slices], exact) / 10
@@ -54,7 +54,7 @@ def test_it_beats_the_papers_best_and_fits_to_the_noise(field):
     assert error(result.sky, truth) < 0.7 * min(error(sky, truth) for sky in rivals)
     assert result.sky.min() >= 0
     assert result.chi2 < 1.3
-    assert result.choices["beam_error"] < 0.02
+    assert result.choices["beam_error"] == 0
     assert not result.warnings
 
 
@@ -140,7 +140,7 @@ def test_a_disc_twice_as_wide_as_the_throw_keeps_its_flux(throws):
 def test_chi2_is_near_one_for_several_throws_and_shows_a_wrong_one():
     sky = 0.3 * clouds((140, 140), scale=3)
     frames = [observed(sky, throw, seed=k) for k, throw in enumerate(THROWS[:4])]
-    assert reconstruct(frames, THROWS[:4]).chi2 == pytest.approx(0.8, abs=0.2)
+    assert reconstruct(frames, THROWS[:4]).chi2 == pytest.approx(0.9, abs=0.15)
     warnings = reconstruct(frames, [*THROWS[:3], (-7, 14)]).warnings
     assert any(warning.startswith("frame 4: the fit is poor") for warning in warnings)
 

@@ -41,7 +41,7 @@ def test_a_background_is_not_sky_and_is_written_out():
     assert any(note.startswith("uneven background") for note in result.notes)
     unexplained = np.abs(result.residuals[0] + result.backgrounds[0] - fine - background)
     # The noisy edge has a few pixels that count as hot, and are replaced.
-    assert np.count_nonzero(unexplained > 2 * result.sky.max() + 1e-3) < 5
+    assert not np.any(unexplained[14:] > 2 * result.sky.max() + 1e-3)
 
 
 def test_a_smooth_background_under_a_short_throw_is_not_sky():

@@ -5,71 +5,165 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import chopped, noise, off, star_field
+from scipy import ndimage, optimize
 
 from chopnod_dask import reconstruct
-from chopnod_dask.core.beams import BeamPattern
+from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.graph import plan
-from chopnod_dask.kernels.pyramid import analyse, resample, synthesise
+from chopnod_dask.kernels.pyramid import analyse, synthesise
+from chopnod_dask.measure.scales import LEVELS, Noise
+from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
-from chopnod_dask.methods.joint.method import build
-from chopnod_dask.methods.joint.state import LEVELS, MAP_LEVELS, State, pack, split_sky, unpack, zeros
+from chopnod_dask.methods.joint import method as joint
+from chopnod_dask.methods.joint.build import build
+from chopnod_dask.methods.joint.fista import Fista, optimality, step_lengths
+from chopnod_dask.methods.joint.legacy import decomposed
+from chopnod_dask.methods.joint.objective import Objective
+from chopnod_dask.methods.joint.optics import BeamOperator, Optics
+from chopnod_dask.methods.joint.state import State, pack, split_sky, unpack, zeros
+from chopnod_dask.methods.joint.terms import Bounds, Term
 from chopnod_dask.options.settings import Settings
+
+PATTERNS = [
+    BeamPattern.parallel((9.5, 4)),
+    BeamPattern.parallel((3, 2)),
+    BeamPattern((21, 0), (0, 17.5)),
+    NO_THROW,
+]
 
 
 def serial(function, items):
     return list(map(function, items))
 
 
-@pytest.fixture(scope="module", params=[((9.5, 4), (-9.5, -4)), ((3, 2), (-3, -2)), ((21, 0), (0, 17.5))])
-def problem(request):
-    """A fit in double precision, with a hole and a slope, just after a reweighting."""
-    pixels = (
-        chopped(star_field((96, 90), 20), *request.param) + noise((96, 90), 0.02) + np.linspace(0, 0.3, 90)
-    )
+@pytest.fixture(scope="module", params=PATTERNS)
+def fit(request):
+    """In double precision, with a hole and a background, when its weights have just been fixed."""
+    pattern, sky = request.param, star_field((96, 90), 20)
+    pixels = chopped(sky, pattern.chop, pattern.nod) if pattern.has_throw else sky
+    pixels = pixels + noise((96, 90), 0.02) + ndimage.gaussian_filter(noise((96, 90), 1, 3), 6)
     pixels[:20, :30] = np.nan
-    frame = Frame("frame", pixels, BeamPattern(*request.param), noise=0.02)
-    method = build([frame], pixels.shape, Settings(dtype="float64"), serial)
+    frame = Frame("frame", pixels, pattern, noise=0.02)
+    method = build([frame], Settings(dtype="float64"), TUNING, serial)
     domain = method.domain(pixels.shape)
     block = read_block(method, {0: frame}, domain, domain)
-    return method, method._fit(block, method.steps(block, method.start.copy(), 0, 1)[0])
+    return method._fit(block, method.steps(block, method.blank(domain.shape), 0, method.schedule.end + 1)[0])
 
 
-def test_the_gradient_matches_finite_differences(problem):
-    _, fit = problem
-    (term,), sky = fit.terms, fit.sky()
-
-    def half_chi2(image):
-        return sum(map(np.vdot, term.weights, term.bands.energies(term.residual(image)[0]))) / 2
-
-    gradient, direction = np.zeros(sky.shape), noise(sky.shape, 1e-3)
-    term.add_gradient(split_sky(fit.state.coefficients), gradient)
-    expected = (half_chi2(sky + direction) - half_chi2(sky - direction)) / 2
-    assert np.vdot(gradient, direction) == pytest.approx(expected, rel=1e-5)
+def flat(levels):
+    return np.concatenate([level.ravel() for level in levels])
 
 
-def test_the_steps_are_stable_and_not_wastefully_short(problem):
+def random_levels(like, sigma=1.0):
+    return [noise(level.shape, sigma, k) for k, level in enumerate(like)]
+
+
+@pytest.mark.parametrize("pattern", [BeamPattern.parallel((3, -2)), BeamPattern((4, 0), (0, 3)), NO_THROW])
+def test_an_operator_and_its_adjoint_are_the_dense_matrix(pattern):
+    model, box = BeamOperator(Optics.ideal(pattern), "float64"), Box(2, 9, 3, 11)
+    matrix = np.zeros((*box.shape, 12, 14))
+    for y, x in np.ndindex(box.shape):
+        for dx, dy, weight in pattern.beams:
+            row, column = y + box.top - int(dy), x + box.left - int(dx)
+            if 0 <= row < 12 and 0 <= column < 14:
+                matrix[y, x, row, column] = weight
+    sky, data, totals = noise((12, 14), 1), noise(box.shape, 1, 2), np.zeros((2, 12, 14))
+    model.add_adjoint(data, box, totals[0])
+    model.add_at_sources(data, box, 2, totals[1])
+    np.testing.assert_allclose(model.apply(sky, box), np.tensordot(matrix, sky), atol=1e-12)
+    np.testing.assert_allclose(model.at_beams(sky, box, 2), np.tensordot(matrix**2, sky), atol=1e-12)
+    np.testing.assert_allclose(totals, [np.tensordot(data, each) for each in (matrix, matrix**2)], atol=1e-12)
+
+
+def test_the_gradient_and_the_hessian_match_finite_differences(fit):
+    objective, at, step = fit.objective, fit.state.coefficients, random_levels(fit.state.ahead, 1e-2)
+    here, (ahead, behind) = (
+        objective.value(at),
+        (objective.value([a + sign * b for a, b in zip(at, step, strict=True)]) for sign in (1, -1)),
+    )
+    gradient = flat(analyse(objective.gradient(at)[0], LEVELS)) + flat(objective.penalties)
+    assert gradient @ flat(step) == pytest.approx((ahead - behind) / 2, rel=1e-5)
+    assert flat(objective.hessian_product(step)) @ flat(step) == pytest.approx(
+        ahead + behind - 2 * here, rel=1e-5
+    )
+
+
+def test_the_fused_kernels_give_what_a_plain_term_does(fit):
+    (fused,), sky = fit.terms, split_sky(fit.state.coefficients)
+    plain, totals = (
+        Term(fused.data, fused.box, fused.operator, fused.noise, fused.box),
+        np.zeros((2, *sky[0].shape)),
+    )
+    assert fused.add_gradient(sky, totals[0]) == pytest.approx(plain.add_gradient(sky, totals[1]))
+    assert off(*totals) < 1e-9
+
+
+def test_the_steps_are_stable_and_not_wastefully_short(fit):
     """By power iteration on the Hessian, scaled by the step lengths. FISTA diverges past 4/3."""
-    _, fit = problem
-    (term,) = fit.terms
-    roots = [np.sqrt(resample(fit.state.steps[j], on, j)) for j, on in enumerate(MAP_LEVELS)]
-    vector = [noise(root.shape, 1) for root in roots]
+    roots = [np.sqrt(step) for step in fit.state.steps]
+    vector = random_levels(roots)
     for _ in range(30):
-        sky = synthesise([a * b for a, b in zip(vector, roots, strict=True)])
-        image = np.zeros(sky.shape)
-        weighted = term.precision.apply(term.operator.apply(sky, term.box))
-        term.operator.add_adjoint(weighted, term.box, image)
-        vector = [a * b for a, b in zip(analyse(image, LEVELS), roots, strict=True)]
-        size = np.sqrt(sum(np.sum(each**2) for each in vector))
+        product = fit.objective.hessian_product(list(map(np.multiply, vector, roots)))
+        vector = list(map(np.multiply, product, roots))
+        size = np.linalg.norm(flat(vector))
         vector = [each / size for each in vector]
-    assert 0.2 < size < 4 / 3
+    assert 0.5 < size < 1.25
 
 
-def test_an_older_releases_sky_becomes_a_state_with_that_sky(problem):
-    method, fit = problem
-    state = State.unpacked(method.state_for(fit.sky()), method.slots)
-    assert off(synthesise(state.coefficients), fit.sky()) < 1e-9
+class Blurred:
+    """An operator of another kind, which the minimiser has never met."""
+
+    beams, norm = (Beam(0.0, 0.0, 1.0),), 1.0
+
+    def apply(self, sky, box):
+        return ndimage.gaussian_filter(sky, 1.5, mode="constant")
+
+    def add_adjoint(self, image, box, total):
+        total += self.apply(image, box)
+
+    def add_at_sources(self, image, box, power, total):
+        self.add_adjoint(image, box, total)
+
+
+def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():
+    sky, box = 30 * star_field((32, 32), 4), Box.of((32, 32))
+    operators = BeamOperator(Optics.ideal(BeamPattern.parallel((5.5, 2))), "float64"), Blurred()
+    terms = [
+        Term(
+            each.apply(sky, box) + noise(box.shape, 1, k), box, each, Noise(np.ones(box.shape), spectrum), box
+        )
+        for k, (each, spectrum) in enumerate(
+            zip(operators, [(1, 1, 2, 9, 30, 30), (1,) * LEVELS], strict=True)
+        )
+    ]
+    state, bounds = State.blank(box.shape, 0, "float64"), Bounds.blank(sky)
+    for term in terms:
+        term.add_bounds(bounds)
+    state = state._replace(
+        penalties=list(map(np.sqrt, bounds.informations)), steps=step_lengths(bounds.curvatures, 1)
+    )
+    objective, fista = Objective(terms, state.penalties, box), Fista(state, TUNING.momentum)
+    first = optimality(objective, state)[0]
+    for iteration in range(3000):
+        fista.step(objective.gradient(state.ahead)[0], iteration)
+
+    def value_and_gradient(values):
+        parts = np.split(values, np.cumsum([each.size for each in state.ahead])[:-1])
+        levels = [part.reshape(32 >> j, -1) for j, part in enumerate(parts)]
+        return objective.value(levels), flat(analyse(objective.gradient(levels)[0], LEVELS)) + flat(
+            state.penalties
+        )
+
+    start = 0 * flat(state.ahead)
+    theirs = optimize.minimize(value_and_gradient, start, jac=True, bounds=optimize.Bounds(0), tol=1e-12)
+    assert objective.value(state.coefficients) == pytest.approx(theirs.fun, abs=0.01)
+    assert optimality(objective, state)[0] < 1e-8 * first
+
+
+def test_an_older_releases_sky_becomes_coefficients_with_that_sky(fit):
+    assert off(synthesise(decomposed(fit.sky())), fit.sky()) < 1e-9
 
 
 @given(st.lists(st.integers(0, 5), min_size=1, max_size=12))
@@ -81,14 +175,30 @@ def test_a_block_cut_from_packed_planes_holds_its_part_of_each_map(levels):
         np.testing.assert_array_equal(part, whole[32 >> level :, 32 >> level :])
 
 
+def strip(turned):
+    """Longer than the overlap of its tiles, with a background and with noise that varies."""
+    shape = (40, 1500)
+    frame = chopped(star_field(shape, 12), (12.4, 5)) + np.sin(np.arange(1500) / 70)
+    frame += noise(shape, 0.02) * (2 + np.sin(np.arange(1500) / 45)) ** 2
+    return (frame.T, (5, 12.4)) if turned else (frame, (12.4, 5))
+
+
 @pytest.mark.parametrize(("turned", "fused", "errors"), [(False, 1, 0), (True, 1, 0), (False, 3, 2)])
 def test_tiles_change_no_bit_of_a_strip_longer_than_their_overlap(turned, fused, errors, monkeypatch):
     monkeypatch.setattr(plan, "_fusions", lambda *_, **__: [fused])
-    shape = (40, 1500)
-    frame = chopped(star_field(shape, 60), (12.4, 5)) + noise(shape, 0.02) + np.sin(np.arange(1500) / 70)
-    frame, throw = (frame.T, (5, 12.4)) if turned else (frame, (12.4, 5))
     options = {"iterations": 23, "parallel": "tiles", "errors": errors}
-    whole, tiled = (reconstruct(frame, throw, tile=tile, **options) for tile in (2000, 400))
+    whole, tiled = (reconstruct(*strip(turned), tile=tile, **options) for tile in (2000, 400))
     for name in "sky", "restored", "noise", "error":
         np.testing.assert_array_equal(getattr(tiled, name), getattr(whole, name))
     np.testing.assert_array_equal(tiled.backgrounds[0], whole.backgrounds[0])
+    assert tiled.header["CNOPTIM"] == whole.header["CNOPTIM"]
+    assert tiled.chi2 == pytest.approx(whole.chi2)
+
+
+def test_that_strip_would_show_too_short_a_reach(monkeypatch):
+    monkeypatch.setattr(plan, "_fusions", lambda *_, **__: [1])
+    monkeypatch.setattr(joint, "_PYRAMID_REACH", 0)
+    whole, tiled = (
+        reconstruct(*strip(False), tile=tile, iterations=23, parallel="tiles") for tile in (2000, 400)
+    )
+    assert not np.array_equal(tiled.sky, whole.sky)

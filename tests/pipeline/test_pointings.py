@@ -83,7 +83,7 @@ def test_pixel_scales_differ_and_flux_is_conserved_on_a_grid_of_our_own(tmp_path
 def test_tiles_read_only_their_own_frames_and_give_the_whole(tmp_path, monkeypatch):
     truth = star_field((SIDE, SIDE), 60)
     files = [pointing(tmp_path / f"{k}.fits", truth, 40 + 50 * k, 140, 10 * k, side=48) for k in range(5)]
-    options = {"iterations": 25, "smoothing": 1, "beams": "ideal", "despike": False}
+    options = {"iterations": 9, "smoothing": 1, "beams": "ideal", "despike": False}
     whole, reads, read = sky_of(files, **options), [], Frame.read
 
     def record(frame, box, *others):

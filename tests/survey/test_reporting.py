@@ -17,7 +17,7 @@ from scenes import chopped, noise, stars, write_frame
 from chopnod_dask import __version__
 from chopnod_dask.core import limits
 from chopnod_dask.survey import assignment, run
-from chopnod_dask.survey.causes import NO_THROW, cause_of
+from chopnod_dask.survey.causes import cause_of
 from chopnod_dask.version import is_older
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 5, "--tau", 0.125]
@@ -26,7 +26,7 @@ SHAPE = 56, 56
 
 @pytest.fixture(autouse=True)
 def night(tmp_path, monkeypatch):
-    """Two fields with a throw, and two of noise alone without one."""
+    """Two fields with a throw, and two of noise alone without one, which the method needs."""
     monkeypatch.chdir(tmp_path)
     Path("night").mkdir()
     for name in "ab":
@@ -54,8 +54,9 @@ def test_the_report_opens_with_counts_and_causes_and_shows_every_fields_data(cho
     Path("night/text.fits").write_text("not FITS")
     assert "The throw is not known: 2 failed" in chopnod(*SURVEY)[1]
     opening, rows = Path("out/report.html").read_text().split('<table id="fields"')
-    assert re.findall(r"<b>(\d+)</b> (done|failed)<", opening) == [("2", "done"), ("3", "failed")]
-    assert opening.count(NO_THROW.advice.replace("'", "&#39;")) == 1
+    total, *parts = map(int, re.findall(r'data-kind="\w*"><b>(\d+)</b>', opening))
+    assert (total, parts[0], sum(parts)) == (5, 3, 5)
+    assert opening.count("Fill in dx and dy") == 1
     assert (rows.count('alt="data"'), rows.count('alt="sky"')) == (4, 2)
     assert rows.count("9,4 px <small>from CHOPDX and CHOPDY") == 2
     jpeg = re.findall(r'alt="data" src="data:image/jpeg;base64,([^"]*)', rows)[-1]
@@ -88,6 +89,7 @@ def test_missing_throws_are_filled_in_and_run(chopnod, again):
     assert {-7.5, 3} <= {value for value in inputs[0] if np.isscalar(value)}
     second = stamps()
     assert second.items() > first.items()
+    Path("out/missing-throws.csv").unlink()
     assert chopnod(*SURVEY)[0] == 0
     assert stamps() == second, "the manifest held the command's options"
     assert Path("out/missing-throws.csv").read_text() == filled

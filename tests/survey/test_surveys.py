@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import signal
 from pathlib import Path
 
@@ -57,6 +58,18 @@ def test_grouping_by_keywords(chopnod):
         "M0_sky.fits": 2,
         "M1_sky.fits": 2,
     }
+
+
+def test_a_group_of_two_filters_is_warned_of_before_the_work_and_after(chopnod):
+    for k, name in enumerate(["N", "Q"]):
+        write_frame(Path(f"night/f{k}.fits"), frame(k), (9, 4), OBJECT="M0", FILTER=name)
+    words = ["survey", "night", "-o", "out", *QUICK, "--group-by", "OBJECT"]
+    code, _, complaints = chopnod(*words, "--dry-run")
+    assert (code, complaints.count("warning")) == (0, 1)
+    assert re.search("M0: the frames differ in FILTER.*add FILTER to --group-by", complaints)
+    assert "differ in" not in chopnod(*words, "--group-by", "FILTER", "--dry-run")[2]
+    chopnod(*words)
+    assert "the frames differ in FILTER" in Path("out/report.html").read_text()
 
 
 def test_a_file_that_is_not_the_surveys_is_not_replaced(chopnod):

@@ -36,6 +36,8 @@ class Band(NamedTuple):
     """The local standard deviation of `detail`, at most; infinite where there are no data."""
     binning: int
     """Pixels of the frame to one of the band."""
+    level: Array
+    """The smoothed frame itself, above its median."""
 
 
 def band_count(shape: tuple[int, ...]) -> int:
@@ -50,8 +52,9 @@ def bands(image: Array) -> Iterator[Band]:
     values, weight = _despiked(image, seen), seen.astype(np.float32)
     for octave in range(band_count(image.shape)):
         values, weight = _smooth(values), _smooth(weight)
-        laplacian, detail = _spots(values / np.maximum(weight, _PRECISION))
-        yield Band(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave)
+        level = values / np.maximum(weight, _PRECISION)
+        laplacian, detail = _spots(level)
+        yield Band(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level)
         values, weight = values[::2, ::2], weight[::2, ::2]
 
 

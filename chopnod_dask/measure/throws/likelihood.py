@@ -66,12 +66,12 @@ class LikelihoodRatio:
         self.band = band
         self.places = max(np.isfinite(band.noise).sum() / RESOLUTION**2, math.e)
         self._z = band.detail / band.noise
-        peaks, troughs = _peaks(band.detail, self._z), _peaks(-band.detail, -self._z)
-        self._sources, self._troughs = peaks[:_SOURCES], troughs[: 2 * _SOURCES]
+        sources, troughs = peaks(band.detail, self._z), peaks(-band.detail, -self._z)
+        self._sources, self._troughs = sources[:_SOURCES], troughs[: 2 * _SOURCES]
         self._heights = band.detail[self._sources[:, 1], self._sources[:, 0]]
         # An outlier lies beyond about the highest z that normal noise reaches in so many places.
         self._limit = math.sqrt(2 * math.log(self.places))
-        x, y = np.concatenate([peaks, troughs]).T
+        x, y = np.concatenate([sources, troughs]).T
         self._outliers = int((np.abs(self._z[y, x]) > self._limit).sum())
         # Until a pattern is chosen, the three beams of one source are taken to be among them.
         self._explained = 3
@@ -168,7 +168,7 @@ def _running_total(beams: Array) -> Array:
     return np.log((1 + np.exp(exponent)) / 2).cumsum(axis=-1)
 
 
-def _peaks(image: Array, z: Array) -> Array:
+def peaks(image: Array, z: Array) -> Array:
     """(x, y) of the local maxima of an image where z is positive, by falling z."""
     rows = np.maximum(np.maximum(image[:-2], image[2:]), image[1:-1])
     around = np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])

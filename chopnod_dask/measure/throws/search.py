@@ -2,36 +2,38 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-
 import numpy as np
 
 from ...core.beams import BeamPattern, Offset
 from ...core.box import Box
 from ...core.frame import Pixels, read_box
+from ..sample import windows
 from . import constants
 from .bands import band_count, bands
 from .comparison import agrees, oriented
 from .detection import Detection, detect
 
-_LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
+LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
 """Pixels a side. They bound time and memory; the smaller holds a whole frame of most instruments."""
 
 
 def find_pattern(pixels: Pixels) -> Detection | None:
     """The pattern that compact sources show; None for noise, a smooth sky or an image without beams."""
-    windows = _windows(pixels, _LARGEST_WINDOW)
-    for box in windows:
-        if detection := _search(pixels, box, constants.FALSE_ALARM / len(windows)):
+    boxes = windows(pixels, LARGEST_WINDOW)
+    for box in boxes:
+        if detection := _search(pixels, box, constants.FALSE_ALARM / len(boxes)):
             return detection
     return None
 
 
 def check_pattern(pixels: Pixels, stated: BeamPattern) -> Detection | None:
     """A quicker search of one window, which ends at the first band that confirms the stated pattern."""
-    side = min(max(_SMALLEST_WINDOW, 5 * max(stated.reach)), _LARGEST_WINDOW)
-    return _search(pixels, _windows(pixels, side)[0], constants.FALSE_ALARM, stated)
+    return _search(pixels, window_for(pixels, stated), constants.FALSE_ALARM, stated)
+
+
+def window_for(pixels: Pixels, pattern: BeamPattern) -> Box:
+    """The middle of a frame, with room for the beams of a pattern."""
+    return windows(pixels, min(max(_SMALLEST_WINDOW, 5 * max(pattern.reach)), LARGEST_WINDOW))[0]
 
 
 def _search(
@@ -71,12 +73,3 @@ def _combine(found: list[Detection]) -> Detection:
     nod = best.pattern.nod and mean([each.nod for each in patterns if each.nod])
     pattern = BeamPattern(mean([each.chop for each in patterns]), nod)
     return best._replace(pattern=pattern, resolution=alike[0].resolution)
-
-
-def _windows(pixels: Pixels, side: int) -> list[Box]:
-    """Up to nine squares spread over the frame, the central one first."""
-    spares = [max(length - side, 0) for length in pixels.shape]
-    starts = [[spare // 2] if spare < side // 8 else [0, spare // 2, spare] for spare in spares]
-    middle = [spare / 2 for spare in spares]
-    corners = sorted(itertools.product(*starts), key=lambda corner: math.dist(corner, middle))
-    return [Box.of((side, side), (top, left)).overlap(Box.of(pixels.shape)) for top, left in corners]

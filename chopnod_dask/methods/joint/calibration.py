@@ -5,10 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.frame import Array
-from ...measure.constants import CONSTANTS
-from ...measure.scales import BAND_LEVELS, FREEDOM
-from .likelihood import BEAM_BANDS, Likelihood
-from .optics import LARGEST_SHIFT, Aberration, Optics
+from ...kernels.pyramid import resample
+from ...kernels.smooth import blur, dilate
+from ...measure.scales import Noise, pixel_variance
+from ...measure.tuning import Tuning
+from ..base import Patch
+from .frames import FrameModel
+from .optics import LARGEST_SHIFT, Aberration, Optics, operator
+from .restoration import smooth_background
+from .terms import residual_of
+from .weights import dark_lobes, footprint, on_frame
 
 # Each in the order of an Aberration's fields.
 _IDEAL = np.array(Aberration())
@@ -17,33 +23,75 @@ _MOST = np.array([LARGEST_SHIFT, LARGEST_SHIFT, 1.6, 5.0, 5.0])
 """What the operator's filters can represent."""
 
 
-def refine_optics(term: Likelihood, sky: Array) -> Optics:
+def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> FrameModel:
     """One Gauss–Newton step on the aberrations, under the frame's covariance and a Gaussian prior.
 
-    The penalty leaves the sky a little too faint and smooth, which would pass for an aberration. So a change
-    that all beams share is fitted too, and dropped. Beams stay ideal unless the data clearly say otherwise,
-    by more than what is left of that bias.
+    The sky would adapt to other beams, so a change that all beams share is fitted too, and dropped. Under a
+    throw of about a source's width, that leaves a shift and the flux nearly degenerate. The pixels are
+    therefore trusted only to the beam error, which leaves such a direction to the prior.
     """
-    optics, count = term.model.optics, len(term.operator.beams)
-    beams = [term.operator.apply(sky, term.box, slice(b, b + 1)) for b in range(count)]
-    residual = np.nan_to_num(term.planes[0] - sum(beams)).ravel()
+    optics, (data, stated) = model.optics, patch.planes
+    applied, count = operator(optics, sky.dtype.name), len(optics.beams)
+    beams = [applied.apply(sky, patch.box, slice(b, b + 1)) for b in range(count)]
+    predicted = np.sum(beams, axis=0)
+    residual = residual_of(data, predicted).ravel()
+    peaks = _peaks(predicted) * stated
+    # Faint components have been fitted to the noise in all their beams, and would make those seem sharp.
+    bright = peaks / (peaks + pixel_variance(model.variances) / tuning.usual_gain**2)
+    # Beams from off the frame would pass for too strong where the penalty has left their source too faint.
+    outside = applied.apply(sky - on_frame(sky, patch), patch.box)
+    bright *= peaks / (peaks + _peaks(outside) * stated / tuning.usual_gain**2 + 1e-20)
+    noise = Noise(bright * stated / (model.variances[0] + tuning.beam_error**2 * peaks), model.variances)
     design = np.array([derivatives(beam) for beam in beams])
+    # The sky holds noise that its other beams lack, which a blur would hide. So faint curvature is left out.
+    curvatures = design[:, 3:]
+    curvatures *= np.abs(curvatures) > tuning.beam_significance / 2 * pixel_variance(model.variances) ** 0.5
     design[0] = design.sum(axis=0)
-    design = design.reshape(-1, *term.box.shape)
-    weighted = np.array([term.precision.apply(column) for column in design]).reshape(len(design), -1)
+    design = design.reshape(-1, *data.shape)
+    weighted = np.array([noise.solve(column) for column in design]).reshape(len(design), -1)
 
-    usual = np.array([CONSTANTS.usual_shift] * 2 + [CONSTANTS.usual_gain] + [CONSTANTS.usual_shift] * 2)
+    usual = _usual(tuning)
     present, pull = np.array([_IDEAL, *optics.aberrations]) - _IDEAL, np.tile(usual, count) ** -2.0
-    covariance = np.linalg.pinv(weighted @ design.reshape(len(design), -1).T + np.diag(pull), hermitian=True)
-    step = (covariance @ (weighted @ residual - pull * present.ravel())).reshape(count, -1)
-    found = (present + np.clip(step, -3 * usual, 3 * usual))[1:]
-    # The bias is symmetric about a source, so it feigns a gain or a blur but no shift.
-    least = usual * [0, 0, 1, 0.5, 0.5]
+    # The shared change is all but free.
+    pull[: len(usual)] /= 100
+    normal, gradient = weighted @ design.reshape(len(design), -1).T + np.diag(pull), weighted @ residual
+    covariance, shared = np.linalg.pinv(normal, hermitian=True), slice(len(usual))
+    step = (covariance @ (gradient - pull * present.ravel())).reshape(count, -1)
     errors = np.sqrt(np.abs(np.diag(covariance))).reshape(count, -1)[1:]
-    if not (np.abs(found) > np.maximum(CONSTANTS.threshold * errors, least)).any():
+    # The errors hold for this sky. One that adapts hides about half of a flaw.
+    doubt = 2 * float(np.hypot(errors, step[1:])[:, 2].max())
+    model = model._replace(gain_error=min(doubt, tuning.usual_gain))
+    found = (present + np.clip(step, -3 * usual, 3 * usual))[1:]
+    # The penalty's bias is symmetric about a source, so it feigns a gain or a blur but no shift.
+    least = np.r_[[tuning.least_shift] * 2, usual[2:] * [1, 0.5, 0.5]]
+    if not present.any():
+        # A residual that the penalty has left fits some flaw significantly too, but only a sliver of it.
+        chi2 = residual @ noise.solve(residual.reshape(data.shape)).ravel()
+        before = gradient[shared] @ np.linalg.pinv(normal[shared, shared], hermitian=True) @ gradient[shared]
+        # A filled field leaves more, so there a flaw below the usual size must explain more.
+        size = np.abs(found / least).max() * tuning.least_shift / tuning.usual_shift if model.filled else 1
+        if min(size, 1) * (gradient @ step.ravel() - before) <= tuning.explained * (chi2 - before):
+            return model
+    if not (np.abs(found) > np.maximum(tuning.beam_significance * errors, least)).any():
         found *= 0
     rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
-    return optics._replace(aberrations=tuple(Aberration(*row) for row in rows.tolist()))
+    return model._replace(
+        optics=optics._replace(aberrations=tuple(Aberration(*row) for row in rows.tolist()))
+    )
+
+
+def _peaks(image: Array) -> Array:
+    """About the largest square within a star's width and more, so that a star's wings count as its core."""
+    return resample(dilate(dilate(resample(footprint(image), 1, 2))), 2, 0)
+
+
+def flaw_size(optics: Optics, tuning: Tuning) -> float:
+    """The largest aberration over its usual size, up to 1."""
+    return float(np.abs((np.array([_IDEAL, *optics.aberrations]) - _IDEAL) / _usual(tuning)).max().clip(0, 1))
+
+
+def _usual(tuning: Tuning) -> Array:
+    return np.array([tuning.usual_shift] * 2 + [tuning.usual_gain] + [tuning.usual_shift] * 2)
 
 
 def derivatives(beam: Array) -> Array:
@@ -59,31 +107,32 @@ def derivatives(beam: Array) -> Array:
     return columns
 
 
-def refine_beam_error(term: Likelihood, residual: Array, displaced: Array) -> float:
-    """Move the beam error toward the value whose model variance explains the residual in bright beams.
+def measure_beam_error(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> tuple[float, float]:
+    """The share of the bright negative beams that is still wrong: the usual one, and the root mean square.
 
-    A source that the penalty has shrunk leaves a residual in all its beams. The part of it that the residual
-    on the source itself predicts is no fault of the beams, and is taken off.
+    The optics are one set for the frame, but distortion can put a source's beam a few pixels off. That leaves
+    a bright and a dark lobe. The bright one becomes a ghost. No sky explains the dark one, so that measures
+    the error, whatever lies under the beam.
     """
-    model, bands = term.model, term.bands
-    central, *others = term.operator.beams
-    misses, beams = bands.energies(residual), bands.energies(displaced)
-    # The present value counts as much as a few cells, so it stays where no beam is bright.
-    total = count = 10.0
-    for band in range(BEAM_BANDS):
-        noise, cell = model.variances[band], 2 ** BAND_LEVELS[band]
-        excess = bands.local_variance(misses[band], band) - noise
-        shrinkage = sum(
-            (beam.weight / central.weight) ** 2
-            * np.roll(
-                excess, (round((beam.dy - central.dy) / cell), round((beam.dx - central.dx) / cell)), (0, 1)
-            )
-            for beam in others
-        )
-        excess -= CONSTANTS.shrinkage_share * np.maximum(shrinkage, 0)
-        expected = model.beam_error**2 * bands.local_variance(beams[band], band)
-        weights = (expected / (expected + 4 * noise)) ** 2 * bands.coverage(band) * float(FREEDOM[band])
-        total += float((weights * np.clip(excess / np.maximum(expected, 1e-20), -3, 3)).sum())
-        count += float(weights.sum())
-    change = np.clip(total / count, 0.1, 4) ** 0.5
-    return float(np.clip(model.beam_error * change, 1e-3, 1))
+    data, stated = patch.planes
+    applied = operator(model.optics, sky.dtype.name)
+    predicted = applied.apply(sky, patch.box)
+    residual = residual_of(data, predicted)
+    background = smooth_background(Noise(stated, model.variances), residual)
+    # A source that the penalty has left too faint would show as a dark lobe too.
+    fuller = sky.copy()
+    fuller[patch.box.slices] += np.maximum(residual - background, 0) / applied.beams[0].weight
+    unexplained = residual_of(data, background + applied.apply(fuller, patch.box, slice(1, None)))
+    # Only what passes the noise clearly, so that noise alone gives 0.
+    noise = pixel_variance(model.variances) + tuning.last_error**2 * _peaks(predicted) * stated
+    squares = 2 * dark_lobes(unexplained * np.sqrt(stated), tuning.beam_significance * noise**0.5)
+    beams = np.minimum(applied.apply(on_frame(sky, patch), patch.box), 0) ** 2 * stated
+    positive = np.fmax(data - background, 0) ** 2 * stated
+    beams, positive, noise = (blur(resample(each, 0, 2), 1) for each in (beams, positive, noise))
+    # Each beam counts alike once it is bright enough to show the usual error. It must also be well clear of
+    # positive emission, since under a short throw a lobe may mean a wrong shape of the source instead.
+    weights = (beams / (beams + (noise + dilate(dilate(positive))) / tuning.usual_gain**2)) ** 2
+    # A cell's worth of no error settles it where there is no such beam.
+    shares = np.minimum(squares / np.maximum(beams, noise), 1)
+    usual = np.quantile(np.append(shares, 0), 0.6, weights=np.append(weights, 1), method="inverted_cdf")
+    return float(usual) ** 0.5, float(np.vdot(weights, shares) / (weights.sum() + 1)) ** 0.5

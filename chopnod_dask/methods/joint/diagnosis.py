@@ -8,30 +8,37 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ...core.frame import Frame
-from ...measure.scales import POINT, band_energies
-from .frames import FrameModel
+from ...measure.scales import LEVELS, component_information
+from ...measure.tuning import Tuning
+from .frames import UNEVEN, FrameModel
 from .pilot import Outcome
 from .prior import Prior
-from .state import LEVELS
 
 _WEAKEST_BEAM = 0.5
 """Real beams are within a third of their weight."""
 _STRANGE_GAIN = 1.3
 """Calibrations differ by less; a frame that holds f/2 among frames that hold f differs by more."""
-_UNEVEN = 4.0
-"""The variance, over that of the fine noise, from which a scale counts as ruled by the background."""
 _FWHM = 2.355
 _PEAK = 9 / 16
 """Of a component whose coefficient is 1."""
 
 
 def warnings_on(
-    frames: Sequence[Frame], models: Mapping[int, FrameModel], outcomes: Sequence[Outcome]
+    frames: Sequence[Frame],
+    models: Mapping[int, FrameModel],
+    outcomes: Sequence[Outcome],
+    iterations: int,
+    tuning: Tuning,
 ) -> Iterator[str]:
+    if iterations < (needed := (tuning.rounds + 1) * tuning.period):
+        yield (
+            f"{frames[0].name}: --iterations {iterations} cuts short the estimation of the weights, which "
+            f"takes {needed}, so ghosts and streaks may remain; leave it out"
+        )
     for outcome in outcomes:
         yield from outcome.warnings
     for frame, model in zip(frames, models.values(), strict=True):
-        if min(each.gain for each in model.optics.aberrations) < _WEAKEST_BEAM:
+        if any(each.gain < _WEAKEST_BEAM for each in model.optics.aberrations):
             yield f"{frame.name}: a negative beam is not where the throw puts it; check the throw"
         if abs(math.log(model.optics.gain)) > math.log(_STRANGE_GAIN):
             yield (
@@ -64,16 +71,15 @@ def notes_on(
 def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: Prior) -> Iterator[str]:
     """The faintest emission that stands out from an uneven background, at its finest and widest scales."""
     variances = np.array(model.variances)
-    if not (uneven := np.flatnonzero(variances[:LEVELS] > _UNEVEN * variances[1])).size:
+    if not (uneven := np.flatnonzero(variances > UNEVEN * variances[1])).size:
         return
-    level, side = int(uneven[0]), min(frame.box.shape)
-    threshold = unit * prior.threshold(level)
-    finest = threshold * _PEAK / math.sqrt(band_energies(frame.pattern.beams, level) @ (1 / variances))
-    # Chopping passes (throw / σ)² of a source that is wider than the throw.
-    passed = min(math.hypot(*frame.pattern.chop) * _FWHM / side, 1) ** 2
-    widest = threshold * math.sqrt(variances[-1] * band_energies(POINT)[-1]) / passed
+    information = component_information(model.variances, frame.pattern.beams)
+    (narrow, finest), (wide, widest) = (
+        (_FWHM * 2**level / 2, unit * prior.threshold(level) * _PEAK / math.sqrt(information[level]))
+        for level in (min(int(uneven[0]), LEVELS - 2), LEVELS - 1)
+    )
     yield (
         f"uneven background: emission cannot be told from it, and is left out of the sky, below about "
-        f"{finest:.2g} a pixel at a width of {_FWHM * 2**level / 2:.0f} px and {widest:.2g} at {side} px; "
+        f"{finest:.2g} a pixel at a width of {narrow:.0f} px and {widest:.2g} at {wide:.0f} px; "
         "if the background is known to be flat, give its level with --background"
     )

@@ -9,12 +9,15 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array, Frame
 from ...kernels.smooth import blur, dilate
-from ...measure.constants import CONSTANTS
 from ...measure.holes import read_patched
+from ...measure.scales import SMOOTH_LEVEL, Variances
 from ...measure.spikes import find_spikes
 from ...measure.stripes import Stripes
+from ...measure.tuning import Tuning
 from .optics import Optics
 
+UNEVEN = 4.0
+"""The variance, over that of the fine noise, from which a scale counts as ruled by the background."""
 _MOST_WEIGHT = 4.0
 """Of a pixel over the frame's typical one. The step lengths allow for no more in a lone pixel."""
 
@@ -23,55 +26,71 @@ class FrameModel(NamedTuple):
     optics: Optics
     noise: float
     """The standard deviation of a pixel of weight 1, in the data's unit."""
-    variances: tuple[float, ...]
-    """Of noise and background in each band, in the fit's unit."""
+    variances: Variances
+    """The spectrum of noise and background, in the fit's unit."""
     residual_variances: tuple[float, ...]
-    """The typical variances of the residual, with which those of each place are compared."""
+    """The typical variance of the residual in each band, with which those of each place are compared."""
     beam_error: float
-    """The share of the displaced beams' detail that may be wrong."""
+    """The share of the negative beams that may be wrong."""
+    gain_error: float
+    """How well the data show a negative beam's gain."""
     level: float = 0.0
     """The constant part of the background, in the data's unit."""
     undersampled: bool = False
     """Whether its stars are as sharp as hot pixels."""
-    beam_limit: float = 0.0
-    """The most to which the beam error may be raised for one source."""
+    distorted: bool = False
+    """Whether some sources' beams are further off than the beam error says."""
+    surplus: float = 1.0
+    """The factor by which the residual's fine noise passes what the frame's pixels showed before the fit."""
+    filled: bool = False
+    """Whether too little of it is empty to tell a noisy region from one with rough sky."""
+    edge_noise: float = 0.0
+    """By how much of the usual variance that at the frame's very edge is higher."""
     stripes: Stripes | None = None
     slot: int = 0
     """Where the state keeps this frame's weights. Frames that overlap have different ones."""
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether a background rules the scales that are just wider than a star."""
+        return self.variances[SMOOTH_LEVEL] > UNEVEN * self.variances[1]
 
     def fixed_background(self, box: Box) -> Array | float:
         """What is taken off the data before the fit."""
         return self.level if self.stripes is None else self.level + self.stripes.over(box)
 
 
-def read_planes(frame: Frame, model: FrameModel, box: Box, unit: float, despike: bool) -> Array:
+def read_planes(
+    frame: Frame, model: FrameModel, box: Box, unit: float, despike: bool, tuning: Tuning
+) -> Array:
     """The data in the fit's unit, less their fixed background, and each pixel's relative weight."""
     data = read_patched(frame, box, np.float64)
     # Dead pixels have been filled so that they count as covered, but they carry no weight.
-    weights = np.where(np.isnan(frame.read(box, np.float32)), 0, _stated_weights(frame, model, box))
+    weights = np.where(np.isnan(frame.read(box, np.float32)), 0, _stated_weights(frame, model, box, tuning))
     if despike:
-        spikes, level = find_spikes(frame, box, model.noise, model.undersampled)
+        spikes, level = find_spikes(frame, box, model.noise, model.undersampled, tuning)
         data[spikes], weights[spikes] = level[spikes], 0
     return np.array([(data - model.fixed_background(box)) / unit, weights])
 
 
-def _stated_weights(frame: Frame, model: FrameModel, box: Box) -> Array | float:
+def _stated_weights(frame: Frame, model: FrameModel, box: Box, tuning: Tuning) -> Array | float:
     """From the file's variances, except where these merely follow a source.
 
     Pipelines that take errors from the scatter of repeats count a star's flicker as noise. So where 5 × 5
-    pixels stand clear of the noise with one sign, and the stated error is no larger than they are, its effect
-    is limited.
+    pixels stand clear of the noise with one sign, and the stated error is no larger than they are, it is
+    limited to a share of their value. A bright star's photon noise is well within that.
     """
     around = box.grown((4, 4))
     if (variance := frame.read_variance(around)) is None:
         return 1.0
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         weights = np.where(variance > 0, np.minimum(model.noise**2 / variance, _MOST_WEIGHT), 1)
-        if (low := weights < 1 / CONSTANTS.local_limit).any():
+        if (weights < 1 / tuning.local_limit).any():
             image = np.nan_to_num((frame.read(around) - model.level) / model.noise).astype(np.float32)
-            least = np.maximum(-_widest(-image), -_widest(image))
-            source = (_widest(least) > 1) & (np.abs(blur(image, 1)) * np.sqrt(weights) > 1)
-            weights[low & source] = 1 / CONSTANTS.local_limit
+            size, least = np.abs(blur(image, 1)), np.maximum(-_widest(-image), -_widest(image))
+            source = (_widest(least) > 1) & (size * np.sqrt(weights) > 1)
+            limit = 1 / (tuning.local_limit + (tuning.first_error * size) ** 2)
+            weights = np.where(source, np.maximum(weights, limit), weights)
     return weights[4:-4, 4:-4]
 
 

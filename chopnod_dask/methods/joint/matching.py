@@ -8,6 +8,7 @@ reconciled by least squares, which keeps the frames' mean position and flux scal
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,13 @@ from ...core.box import Box
 from ...core.frame import Array, Frame
 from ...kernels.filters import TAPS
 from ...kernels.smooth import blur
-from ...measure.constants import CONSTANTS
 from ...measure.holes import read_patched
+from ...measure.robust import std_about_zero
 from ...measure.sample import WINDOW, richest_window
+from ...measure.tuning import Tuning
 from ..base import ParallelMap
 from .calibration import derivatives
-from .optics import Operator, Optics, shifted
+from .optics import BeamOperator, Optics, shifted
 
 _SEARCH = 12
 """Pixels by which two frames may be found to differ."""
@@ -40,16 +42,18 @@ class Difference(NamedTuple):
     errors: Array
 
 
-def match_frames(frames: Sequence[Frame], parallel_map: ParallelMap) -> list[Optics]:
+def match_frames(frames: Sequence[Frame], tuning: Tuning, parallel_map: ParallelMap) -> list[Optics]:
     """Each frame's ideal optics, with its offset and gain wherever the frames differ significantly."""
     pairs = _pairs(frames)
-    compared = parallel_map(_compare, [(frames[a], frames[b]) for a, b in pairs])
+    compared = parallel_map(
+        partial(_compare, tuning.match_significance), [(frames[a], frames[b]) for a, b in pairs]
+    )
     found = {pair: each for pair, each in zip(pairs, compared, strict=True) if each}
     solved = np.zeros((len(frames), 3))
     if found:
         values, errors = (np.array(column) for column in zip(*found.values(), strict=True))
-        least = np.array([CONSTANTS.least_shift] * 2 + [CONSTANTS.usual_gain / 5])
-        clear = (np.abs(values) > np.maximum(CONSTANTS.significance * errors, least)).any(axis=0)
+        least = np.array([tuning.least_shift] * 2 + [tuning.usual_gain / 5])
+        clear = (np.abs(values) > np.maximum(tuning.match_significance * errors, least)).any(axis=0)
         for column in np.flatnonzero([clear[:2].any(), clear[:2].any(), clear[2]]):
             spread = np.hypot(errors[:, column], least[column] / 10)
             solved[:, column] = _reconciled(list(found), values[:, column], spread, len(frames))
@@ -82,7 +86,7 @@ def _reconciled(pairs: Sequence[tuple[int, int]], values: Array, errors: Array, 
     return np.asarray(lsqr(design.tocsr(), values / errors, atol=1e-10, btol=1e-10, iter_lim=20 * count)[0])
 
 
-def _compare(pair: tuple[Frame, Frame]) -> Difference | None:
+def _compare(significance: float, pair: tuple[Frame, Frame]) -> Difference | None:
     """None unless both frames clearly show the same sources."""
     first, second = pair
     window = first.box.overlap(second.box)
@@ -93,12 +97,13 @@ def _compare(pair: tuple[Frame, Frame]) -> Difference | None:
     if not (unit := max(np.nanmax(np.abs(each), initial=0) for each in (a, b))):
         return None
     a, b = (a / unit).astype(np.float32), (b / unit).astype(np.float32)
-    if (offset := _correlation_peak(a, b)) is None:
+    if (offset := _correlation_peak(a, b, significance)) is None:
         return None
     values, errors = np.array([*offset, 0.0]), np.zeros(3)
     for _ in range(_STEPS):
         (dx, dy), gain = (values[:2] / 2).tolist(), float(np.exp(values[2] / 2))
-        if (step := _regress(shifted(a, Beam(dx, dy, gain)), shifted(b, Beam(-dx, -dy, 1 / gain)))) is None:
+        halfway = shifted(a, Beam(dx, dy, gain)), shifted(b, Beam(-dx, -dy, 1 / gain))
+        if (step := _regress(*halfway, significance)) is None:
             return None
         values, errors = values + np.clip(step.values, -1, 1), step.errors
     return Difference(values, errors)
@@ -114,25 +119,25 @@ def _detail(frame: Frame, pattern: BeamPattern | None, window: Box) -> Array:
         image = read_patched(frame, window, np.float64)
     else:
         around = window.grown(pattern.reach).grown((TAPS, TAPS))
-        again = Operator(Optics.ideal(pattern), "float64")
+        again = BeamOperator(Optics.ideal(pattern), "float64")
         image = again.apply(read_patched(frame, around, np.float64), window.within(around))
     image = blur(image, 1, 1)
     return image - blur(image, 2, 4)
 
 
-def _correlation_peak(a: Array, b: Array) -> Offset | None:
+def _correlation_peak(a: Array, b: Array, significance: float) -> Offset | None:
     """The whole offset of b from a at which they correlate significantly."""
     size = [side + _SEARCH for side in a.shape]
     first, second = (np.fft.rfft2(np.nan_to_num(each), size) for each in (a, b))
     correlation = np.fft.irfft2(first.conj() * second, size)
     near = np.roll(correlation, (_SEARCH, _SEARCH), (0, 1))[: 2 * _SEARCH + 1, : 2 * _SEARCH + 1]
     row, column = np.unravel_index(near.argmax(), near.shape)
-    if near.max() <= CONSTANTS.significance * correlation.std() or {row, column} & {0, 2 * _SEARCH}:
+    if near.max() <= significance * correlation.std() or {row, column} & {0, 2 * _SEARCH}:
         return None
     return float(column - _SEARCH), float(row - _SEARCH)
 
 
-def _regress(a: Array, b: Array) -> Difference | None:
+def _regress(a: Array, b: Array, significance: float) -> Difference | None:
     """One Gauss–Newton step on the bright pixels. A blur is fitted too, or seeing would pass for a gain."""
     mean, difference = (a + b) / 2, b - a
     design = derivatives(mean)
@@ -140,7 +145,7 @@ def _regress(a: Array, b: Array) -> Difference | None:
     if not usable.any():
         return None
     power = blur(np.nan_to_num(mean) ** 2, 1, 2)
-    bright = usable & (power > (CONSTANTS.threshold * np.median(np.abs(difference[usable]))) ** 2)
+    bright = usable & (power > (significance * std_about_zero(difference[usable]) / 2) ** 2)
     if np.count_nonzero(bright) < _CORRELATED_PIXELS:
         return None
     columns, target = design[:, bright].astype(np.float64), difference[bright]

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from ...core.beams import Beam, BeamPattern, Offset
 from ...core.box import Box, Shape
 from ...core.frame import Array
 from ...kernels.filters import TAPS, Filters, filtered
-from ...kernels.team import assign
 
 LARGEST_SHIFT = 6
 """Pixels by which a beam may be found to lie from where the throw puts it."""
@@ -88,16 +86,16 @@ def interpolator(position: float, blur: float = 0.0) -> tuple[int, Array]:
 def shifted(image: Array, by: Beam) -> Array:
     """The image moved and scaled as a beam would be; NaN where that needs pixels which it lacks."""
     border = math.ceil(max(abs(by.dx), abs(by.dy))) + TAPS
-    moved = Operator(Optics.ideal(BeamPattern((1, 0), None), (by.dx, by.dy), by.weight), image.dtype.name)
+    moved = BeamOperator(Optics.ideal(BeamPattern((1, 0), None), (by.dx, by.dy), by.weight), image.dtype.name)
     box = Box.of(image.shape, (border, border))
     return moved.apply(np.pad(image, border, constant_values=np.nan), box, slice(1))
 
 
-class Operator:
+class BeamOperator:
     """The filters of A and of Aᵀ for one frame."""
 
     def __init__(self, optics: Optics, dtype: str) -> None:
-        self.beams = beams = optics.beams
+        self.beams = beams = tuple(optics.beams)
         corners = np.zeros((len(beams), 2), np.int64)
         taps, sizes = np.zeros((len(beams), 2, TAPS)), np.ones(len(beams), np.int64)
         for b, (beam, own) in enumerate(zip(beams, (Aberration(), *optics.aberrations), strict=True)):
@@ -120,32 +118,27 @@ class Operator:
 
     def add_adjoint(self, image: Array, box: Box, total: Array) -> None:
         """Add Aᵀv to `total`, for v over a box."""
+        self._add(image, box, self.adjoint, total)
+
+    def add_at_sources(self, image: Array, box: Box, power: int, total: Array) -> None:
+        """For each pixel of the sky, add the image's values under its beams, times |their weights|^power."""
+        self._add(image, box, self.adjoint._replace(taps=self._sizes(self.adjoint, power)), total)
+
+    def at_beams(self, sky: Array, box: Box, power: int) -> Array:
+        """The transpose of `add_at_sources`."""
+        return filtered(sky, self.forward._replace(taps=self._sizes(self.forward, power)), box)
+
+    def _sizes(self, filters: Filters, power: int) -> Array:
+        taps = np.abs(filters.taps) ** power
+        taps /= taps.sum(axis=2, keepdims=True)
+        taps[:, 0] *= np.abs([[beam.weight] for beam in self.beams]) ** power
+        return taps
+
+    def _add(self, image: Array, box: Box, filters: Filters, total: Array) -> None:
         reached = box.grown(self.reach).overlap(Box.of(total.shape))
-        total[reached.slices] += filtered(image, self.adjoint, reached.within(box))
-
-    def add_at_sources(
-        self, image: Array, box: Box, level: int, shares: Sequence[float], total: Array
-    ) -> None:
-        """For each pixel of the sky, add a map's values where its beams fall, times their shares.
-
-        The map and `total` are on one level of the pyramid, while `box` is in pixels.
-        """
-        steps = [(round(beam.dy / 2**level), round(beam.dx / 2**level)) for beam in self.beams]
-        own = box.on_level(level)
-        wide = own.grown((max(abs(dy) for dy, _ in steps), max(abs(dx) for _, dx in steps)))
-        # The beams are summed first, so that adding frames here or in separate tasks rounds alike.
-        summed = np.zeros(wide.shape, total.dtype)
-        for (dy, dx), share in zip(steps, shares, strict=True):
-            part = summed[Box.of(image.shape, (own.top - dy, own.left - dx)).within(wide).slices]
-            assign(part, partial(_add_scaled, float(share)), part, image)
-        shared = wide.overlap(Box.of(total.shape))
-        assign(total[shared.slices], np.add, total[shared.slices], summed[shared.within(wide).slices])
-
-
-def _add_scaled(factor: float, total: Array, image: Array) -> Array:
-    return total + factor * image
+        total[reached.slices] += filtered(image, filters, reached.within(box))
 
 
 @lru_cache(maxsize=256)
-def operator(optics: Optics, dtype: str) -> Operator:
-    return Operator(optics, dtype)
+def operator(optics: Optics, dtype: str) -> BeamOperator:
+    return BeamOperator(optics, dtype)

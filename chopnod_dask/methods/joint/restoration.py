@@ -2,42 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.pyramid import resample
-from ...measure.scales import BAND_LEVELS, BANDS, POINT, Bands, band_energies
-from .likelihood import Likelihood
+from ...kernels.pyramid import expand, resample
+from ...measure.scales import LEVELS, SMOOTH_LEVEL, Noise, pixel_variance
+from .terms import Term
+from .weights import footprint
 
-SMOOTH_LEVEL = 4
-"""The background is written from this level up, where its kernel is too wide to take a star's flux."""
-_STAR_BAND = 1
-"""The band that holds most of a star's power, and whose weights therefore serve for whole pixels."""
-
-
-def pixel_variance(variances: Sequence[float]) -> float:
-    """Of a typical pixel, once the smooth background is taken off."""
-    kept = np.minimum(variances, variances[SMOOTH_LEVEL - 1])
-    return float(band_energies(POINT) @ kept)
+_LEAST_SEEN = 0.1
+"""Of one beam. With less, only the far taps of an interpolating filter have data, and they amplify noise."""
 
 
-def pixel_weights(term: Likelihood) -> Array:
-    """Each pixel's inverse variance, with the local noise and the model variance."""
-    variances = term.model.variances
-    relative = resample(term.weights[_STAR_BAND], BAND_LEVELS[_STAR_BAND], 0)
-    return term.planes[1] * relative * (variances[_STAR_BAND] / pixel_variance(variances))
+def pixel_weights(noise: Noise) -> Array:
+    """Each pixel's inverse variance, once the smooth background is taken off."""
+    return noise.weights * (noise.variances[0] / pixel_variance(noise.variances))
 
 
-def smooth_background(term: Likelihood, residual: Array, weights: Array) -> Array:
+def smooth_background(noise: Noise, residual: Array) -> Array:
     """A Wiener filter: of each coarse band of the residual, the share by which it passes the finer noise."""
-    variances, bands = term.model.variances, Bands(weights * pixel_variance(term.model.variances))
-    means, background = bands.means(residual), np.zeros_like(bands.masses[-1])
-    for level in reversed(range(SMOOTH_LEVEL, BANDS)):
+    variances, means = noise.variances, noise.bands.means(residual)
+    background = np.zeros_like(means[-1])
+    for level in reversed(range(SMOOTH_LEVEL, LEVELS)):
         share = variances[SMOOTH_LEVEL - 1] * (1 / variances[level - 1] - 1 / variances[level])
         background = resample(background + share * means[level], level, level - 1)
     return resample(background, SMOOTH_LEVEL - 1, 0)
+
+
+def background_beside(term: Term, sky: Array, residual: Array) -> Array:
+    """The same from where the sky is faint. Under its beams, the residual holds the penalty's bias."""
+    weights, predicted = term.noise.weights, term.operator.apply(sky, term.box)
+    weights = weights / (1 + weights * expand(footprint(predicted)))
+    return smooth_background(Noise(weights, term.noise.variances), residual)
 
 
 class Restoration:
@@ -48,14 +44,15 @@ class Restoration:
 
     def __init__(self, sky: Array) -> None:
         self._sky = sky
-        self._total, self._information = np.zeros((2, *sky.shape), sky.dtype)
+        self._total, self._information, self._seen = np.zeros((3, *sky.shape), sky.dtype)
 
-    def add(self, term: Likelihood, residual: Array, weights: Array) -> None:
+    def add(self, term: Term, residual: Array) -> None:
+        weights = pixel_weights(term.noise)
         term.operator.add_adjoint(weights * residual, term.box, self._total)
-        squares = [beam.weight**2 for beam in term.operator.beams]
-        term.operator.add_at_sources(weights, term.box, 0, squares, self._information)
+        term.operator.add_at_sources(weights, term.box, 2, self._information)
+        term.operator.add_at_sources((weights > 0).astype(weights.dtype), term.box, 2, self._seen)
 
     def images(self) -> tuple[Array, Array]:
         """The restored image, and the standard deviation of its pixels; NaN where no beam has weight."""
-        variance = 1 / np.where(self._information > 0, self._information, np.nan)
+        variance = 1 / np.where(self._seen > _LEAST_SEEN, self._information, np.nan)
         return self._sky + self._total * variance, np.sqrt(variance)

@@ -16,13 +16,7 @@ from ...core.box import Box, Shape
 from ...core.frame import Array
 from ...kernels.pyramid import synthesise
 from ...kernels.team import copy
-from ...measure.scales import BAND_LEVELS, CELL
-
-LEVELS = 5
-"""Of the sky. Its widest component has a standard deviation of 8 pixels; wider emission takes several."""
-MAP_LEVELS = tuple(max(level, 1) for level in range(LEVELS))
-"""On which each level's step lengths lie. They vary too slowly to need the finest."""
-
+from ...measure.scales import CELL, LEVELS
 
 SplitSky = tuple[Array, Array]
 """The finest level, and the sum of the others on level 1. The kernels add the two row by row."""
@@ -41,11 +35,19 @@ class State(NamedTuple):
     penalties: list[Array]
     steps: list[Array]
     weights: list[Array]
-    """The inverse variances of each band, for one slot of frames after another."""
+    """The pixels' inverse variances, for each slot of frames."""
+
+    @classmethod
+    def blank(cls, shape: Shape, slots: int, dtype: str) -> State:
+        return cls._of(zeros(shape, state_levels(slots), dtype))
 
     @classmethod
     def unpacked(cls, planes: Array, slots: int) -> State:
-        maps, n = unpack(planes, state_levels(slots)), LEVELS
+        return cls._of(unpack(planes, state_levels(slots)))
+
+    @classmethod
+    def _of(cls, maps: list[Array]) -> State:
+        n = LEVELS
         return cls(maps[:n], maps[n : 2 * n], maps[2 * n : 3 * n], maps[3 * n : 4 * n], maps[4 * n :])
 
     def packed(self) -> Array:
@@ -60,18 +62,9 @@ class State(NamedTuple):
             if level:
                 copy(_runs(each[part.on_level(level).slices].reshape(view.shape)), _runs(view))
 
-    def weights_of(self, slot: int, box: Box) -> list[Array]:
-        """Views of one frame's maps."""
-        own = self.weights[slot * len(BAND_LEVELS) :]
-        return [maps[box.on_level(level).slices] for maps, level in zip(own, BAND_LEVELS, strict=False)]
-
-    def keep_weights(self, slot: int, box: Box, weights: Sequence[Array]) -> None:
-        for kept, new in zip(self.weights_of(slot, box), weights, strict=True):
-            kept[...] = new
-
 
 def state_levels(slots: int) -> tuple[int, ...]:
-    return (*range(LEVELS),) * 3 + MAP_LEVELS + BAND_LEVELS * slots
+    return (*range(LEVELS),) * 4 + (0,) * slots
 
 
 def zeros(shape: Shape, levels: Sequence[int], dtype: str) -> list[Array]:

@@ -1,0 +1,34 @@
+"""A measurement as a linear functional of an image."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.box import Box
+from ..core.frame import Array
+
+
+class Functional(NamedTuple):
+    """Σ weights × image, over a box within the image. Pixels without data have no weight.
+
+    The aperture's weights are positive. The background's are negative and equal, and make the sum zero. They
+    stand for its median, which has π/2 times the variance of a mean in white noise.
+    """
+
+    box: Box
+    weights: Array
+
+
+class Estimate(NamedTuple):
+    flux: float
+    error: float
+    """NaN if the data cannot tell."""
+
+
+def quick_median(values: Array) -> float:
+    """Several times faster than NumPy's on a few hundred values; NaN for none."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2 if len(values) else math.nan

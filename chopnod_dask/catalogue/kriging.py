@@ -1,0 +1,317 @@
+"""Fluxes and their errors from the model of the default method, by universal kriging along the throws.
+
+The fitted sky is biased, as any penalised fit is, and it has guessed what the throws cannot see. So each
+measurement is refitted. Let F(p) be the measurement moved by p, taken on the true sky less the fitted one.
+On a frame's residual the same measurement is Σ w F(p − b) over the beams, plus noise whose covariance the
+fit has measured. On a lattice of whole throws, these are a few linear equations for F(0).
+
+The source in the aperture gets no penalty. The sky around it counts as a random field that is as rough as
+the fitted one, place by place. Where that is empty, the result is shift-and-add. In a filled field the
+lattice must reach far, and the variance that is left is what the throws cannot see.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from ..core.box import Box, Shape
+from ..core.frame import Array
+from ..measure.scales import SMOOTH_LEVEL, Variances, power_spectrum, smooth_variance
+from .functional import Estimate, Functional, quick_median
+from .maps import Maps
+from .residuals import Residual
+
+Point = tuple[int, int]
+"""Rows and columns by which the measurement is moved."""
+
+_MOST_POINTS = 25
+"""Of the lattice. For one throw that is twelve on each side."""
+_SETTLED = 1.2
+"""The lattice grows until the variance is within this factor of that under a known surrounding sky."""
+_SKY_SLOPE = 3.0
+"""The power of interstellar clouds falls as about this power of the frequency."""
+_UNCORRELATED = 0.05
+"""The share of the sky's variance that no two places have in common, for what that power law misses."""
+_FILL = 2.5
+"""A source that the fit has not found is taken for a Gaussian, with this many σ in the aperture's radius."""
+_HIDDEN = 3.0
+"""In errors, the flux that such a source may have."""
+_CLEAR = 5.0
+"""In errors, the flux from which a fitted source counts as clearly detected."""
+_TELLS = 1e-6
+"""Data with less than this share of the information in a lone positive beam cannot tell a flux."""
+_GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.15
+"""Of a displaced beam, as a share and in pixels, beyond what the fit of the beams says of itself."""
+_DIFFUSE_QUANTILE, _DIFFUSE_SPREAD, _COMPACT_SPREAD = 0.92, 2.5, 0.15
+"""Emission up to that quantile of a region is diffuse. The factors turn measurements into the prior's spread.
+
+`benchmarks/accuracy/coverage.py` gives the pulls by which to refit these, and the two errors above.
+"""
+
+
+class _Reading(NamedTuple):
+    """The measurement on one frame's residual, at one point of the lattice."""
+
+    frame: int
+    point: Point
+    value: float
+    level: float
+    """The variance of the pixels that the noise's spectrum applies to."""
+    extra: float
+    """What pixels noisier than that add, and the background that a cut measurement lets in."""
+    missing: float
+    """The share of the measurement that has no data."""
+    responses: Array
+    """To the fitted source, and to one that fills the aperture."""
+    flaws: list[float]
+    """What the usual errors in each displaced beam's gain and place would add."""
+
+
+class Kriging:
+    description = "the fit's model"
+
+    def __init__(self, maps: Maps) -> None:
+        self._maps = maps
+        self._corners = np.array([frame.box for frame in maps.residuals]).T
+
+    def estimate(self, functional: Functional, flux: float) -> Estimate:
+        (top, bottom, left, right), box = self._corners, functional.box
+        near = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
+        problem = _Problem(self._maps, list(compress(self._maps.residuals, near)), functional)
+        change, variance = 0.0, math.nan
+        for points in _lattices(problem.frames):
+            change, variance, least = problem.solve(points)
+            if not variance > _SETTLED * least:
+                break
+        if math.isnan(variance):
+            return Estimate(flux, math.nan)
+        return _combined(problem.fitted, problem.area, change, variance)
+
+
+def _combined(fitted: float, area: float, change: float, variance: float) -> Estimate:
+    """The fitted flux plus the change, shrunk by empirical Bayes for a clear and compact source.
+
+    There the fit, which weighs every pixel, is less noisy than an aperture, so a change within its error is
+    mostly noise. A larger change, and any change to a faint or wide source, is kept.
+    """
+    clear = fitted**2 / (fitted**2 + _CLEAR**2 * variance) / (1 + (area / 4**SMOOTH_LEVEL) ** 2)
+    dropped = clear * variance / (variance + change**2)
+    return Estimate(fitted + (1 - dropped) * change, math.sqrt(variance * (1 - dropped / 2)))
+
+
+def _lattices(frames: Sequence[Residual]) -> Iterator[list[Point]]:
+    """The points within 1, 2, 4, … throws."""
+    steps = {(s * dy, s * dx) for frame in frames for dy, dx, _ in frame.beams for s in (1, -1)}
+    points, hops = steps, 1
+    yield sorted(points)
+    while (
+        len(points) < len(more := {(y + dy, x + dx) for y, x in points for dy, dx in steps}) <= _MOST_POINTS
+    ):
+        points, hops = more, hops + 1
+        if hops.bit_count() == 1:
+            yield sorted(points)
+    if hops.bit_count() > 1:
+        yield sorted(points)
+
+
+class _Problem:
+    """One measurement. What is read at a point is kept for the larger lattices."""
+
+    def __init__(self, maps: Maps, frames: Sequence[Residual], functional: Functional) -> None:
+        self._maps, self.frames, (self._box, self._weights) = maps, frames, functional
+        weights, sky = self._weights, self._sky(self._box)
+        self._squares, inside = weights**2, np.maximum(weights, 0)
+        self._norm, area = float(self._squares.sum()), float(inside.sum())
+        self._level = quick_median(sky[weights < 0]) if weights.min() < 0 else 0.0
+        self.fitted = float(np.vdot(inside, sky)) - area * self._level
+        self._sources = np.array([np.maximum(sky - self._level, 0) * (inside > 0), _filling(inside)])
+        self._fluxes = np.tensordot(self._sources, weights)
+        self.area = float(self._sources[0].sum() ** 2 / (np.sum(self._sources[0] ** 2) or 1))
+        """Of the fitted source, in pixels: that of an even disc with its flux and its power."""
+        self._step = max(round(math.sqrt(area / math.pi)), 1)
+        self._size = fft.next_fast_len(2 * len(weights), True), fft.next_fast_len(2 * weights.shape[1], True)
+        self._power = np.abs(fft.rfft2(weights, self._size)) ** 2
+        self._covariances: dict[Variances | None, Array] = {}
+        self._readings: dict[tuple[int, Point], _Reading | None] = {}
+        self._surroundings: dict[Point, tuple[float, float]] = {}
+
+    def solve(self, points: Sequence[Point]) -> tuple[float, float, float]:
+        """The estimate of F(0), its variance, and the variance if the sky around were known."""
+        found = (self._reading(k, point) for k in range(len(self.frames)) for point in points)
+        if not (readings := [each for each in found if each]):
+            return 0.0, math.nan, math.nan
+        *fields, flaws = zip(*readings, strict=True)
+        numbers, places, values, levels, extras, missing, responses = map(np.array, fields)
+        noise = np.diag(extras + 1e-6 * levels * self._norm)
+        for k, frame in enumerate(self.frames):
+            own = np.flatnonzero(numbers == k)
+            roots = np.sqrt(levels[own])
+            noise[own[:, None], own] += np.outer(roots, roots) * self._covariance(
+                frame.variances, places[own]
+            )
+            if own.size:
+                shared = np.array([flaws[row] for row in own])
+                noise[own[:, None], own] += shared @ shared.T
+
+        unknowns, entries = {(0, 0): 0}, []
+        for row, (k, (y, x), *_) in enumerate(readings):
+            for dy, dx, weight in self.frames[k].beams:
+                entries.append((row, unknowns.setdefault((y - dy, x - dx), len(unknowns)), weight))
+        design = np.zeros((len(readings), len(unknowns)))
+        rows, columns, weights = zip(*entries, strict=True)
+        np.add.at(design, (rows, columns), weights)
+        around, spreads = np.array([self._around(point) for point in unknowns]).T
+        prior = np.diag(spreads**2)
+        if np.count_nonzero(spreads) > 1:
+            shared = self._covariance(None, np.array(list(unknowns)))
+            prior = (
+                _UNCORRELATED * prior
+                + (1 - _UNCORRELATED) * np.outer(spreads, spreads) * shared / shared[0, 0]
+            )
+        # The fit makes up for a weak beam by a ridge of ghosts, so sky as faint as that may all be false.
+        if brightest := np.abs(around).max():
+            ghost = 2 * max(frame.gain_error for frame in self.frames) * self._fluxes[0]
+            prior += np.outer(around, around) * min(abs(ghost) / brightest, 1) ** 2
+        # A reading that is cut short sees other sky than its equation says.
+        total = noise + design @ prior @ design.T + np.diag(missing * (design**2 @ spreads**2))
+
+        known, filling = design @ prior[0], responses[:, 1] / self._fluxes[1]
+        best = np.linalg.solve(noise, responses)
+        information = float(filling @ best[:, 1]) / self._fluxes[1]
+        if not information * np.min(np.diag(noise)) > _TELLS:
+            return 0.0, math.nan, math.nan
+        shares = np.array([1, _HIDDEN / math.sqrt(information) / self._fluxes[1]])
+        shares /= shares @ self._fluxes
+        response = responses @ shares
+        of_sky, of_source = np.linalg.solve(total, np.transpose([known, response])).T
+        left, told, best = 1 - response @ of_sky, response @ of_source, response @ best @ shares
+        # Where another source's beam leaves the flux in doubt, it is taken to be within a few errors of the
+        # fitted one. The gain is scaled so that this changes nothing for a source that is in the clear.
+        vague = 1 / _HIDDEN**2 / (1 / best + self._fluxes[0] ** 2)
+        gain = left * (1 + vague / best) / (told + vague)
+        variance = max(prior[0, 0] - known @ of_sky, 0) + left * gain
+        return (of_sky + gain * of_source) @ values, variance, 1 / best
+
+    def _reading(self, number: int, point: Point) -> _Reading | None:
+        if (number, point) not in self._readings:
+            self._readings[number, point] = self._read(number, point)
+        return self._readings[number, point]
+
+    def _read(self, number: int, point: Point) -> _Reading | None:
+        frame = self.frames[number]
+        residual, variances = frame.read(_moved(self._box, point))
+        valid = variances > 0
+        weights, squares = self._weights * valid, self._squares * valid
+        if not (norm := float(squares.sum())) > 0:
+            return None
+        variances = np.where(valid, variances, 1)
+        # The harmonic mean passes over a star's photon noise and a beam's error, which are white.
+        level = norm / float(np.vdot(squares, 1 / variances))
+        extra = max(float(np.vdot(squares, variances)) - level * norm, 0) * frame.resampling
+        extra += level * smooth_variance(frame.variances) * float(weights.sum() - self._weights.sum()) ** 2
+        # Data that cannot show a beam's gain cannot show its place either.
+        responses, flaws, doubt = np.zeros(2), [], math.hypot(1, frame.gain_error / _GAIN_ERROR)
+        for (dy, dx, weight), shift in zip(frame.beams, frame.shifts, strict=True):
+            source = point[0] - dy, point[1] - dx
+            own = self._overlap(weights, source)
+            responses += weight * own
+            if length := math.hypot(dy, dx):
+                further = source[0] - round(dy / length), source[1] - round(dx / length)
+                slope = self._overlap(weights, further)[0] - own[0]
+                flaws += [
+                    doubt * _GAIN_ERROR * weight * (own[0] + self._around(source)[0]),
+                    math.hypot(doubt * _SHIFT_ERROR, shift / 2) * weight * slope,
+                ]
+        value, share = float(np.vdot(weights, residual)), norm / self._norm
+        return _Reading(number, point, value, level * share, extra, 1 - share, responses, flaws)
+
+    def _overlap(self, weights: Array, point: Point) -> Array:
+        """The measurement with these weights at a point, on each of the two sources alone."""
+        whole = Box.of(weights.shape)
+        if not (shared := (moved := _moved(whole, point)).overlap(whole)).area:
+            return np.zeros(2)
+        return np.einsum("kyx,yx->k", self._sources[:, *shared.slices], weights[shared.within(moved).slices])
+
+    def _around(self, point: Point) -> tuple[float, float]:
+        """On the fitted sky less the source: the measurement at a point, and its uncertainty a priori.
+
+        Diffuse emission counts by its typical measurement nearby. Stars cannot hide from the beams, since no
+        sky is negative, so only a small share of them counts.
+        """
+        if point not in self._surroundings:
+            box, found = _moved(self._box, point).grown((self._step, self._step)), (0.0, 0.0)
+            sky = self._sky(box)
+            if (shared := box.overlap(self._box)).area:
+                sky[shared.within(box).slices] -= self._sources[0][shared.within(self._box).slices]
+            if sky.any():
+                diffuse = np.minimum(
+                    sky, np.partition(sky.ravel(), rank := int(_DIFFUSE_QUANTILE * sky.size))[rank]
+                )
+                windows = sliding_window_view(np.array([sky, diffuse]), self._weights.shape, (1, 2))
+                whole, hidden = np.einsum(
+                    "kabyx,yx->kab", windows[:, :: self._step, :: self._step], self._weights
+                )
+                spread = math.hypot(
+                    _DIFFUSE_SPREAD * quick_median(np.abs(hidden).ravel()),
+                    _COMPACT_SPREAD * math.sqrt(np.mean(whole**2)),
+                )
+                found = float(whole[1, 1]), spread
+            self._surroundings[point] = found
+        return self._surroundings[point]
+
+    def _covariance(self, variances: Variances | None, points: Array) -> Array:
+        """Of the measurement between these points, in noise with this spectrum or else in a cloudy sky."""
+        if variances not in self._covariances:
+            self._covariances[variances] = fft.irfft2(
+                self._power * _spectrum(variances, self._size), self._size
+            )
+        table, (down, across) = self._covariances[variances], (points[:, None] - points).T
+        # Measurements that do not overlap share nearly nothing, since each takes off its own background.
+        near = (np.abs(down) < len(table) / 2) & (np.abs(across) < table.shape[1] / 2)
+        matrix = np.where(near, table[down * near, across * near], 0)
+        if np.count_nonzero(matrix) == len(matrix):
+            return matrix
+        # Cutting the table off can leave the matrix indefinite.
+        values, vectors = np.linalg.eigh(matrix)
+        return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
+
+    def _sky(self, box: Box) -> Array:
+        assert self._maps.sky is not None
+        sky = self._maps.read(self._maps.sky, box)
+        # The margin is NaN only where no beam saw the sky.
+        sky[np.isnan(sky)] = 0
+        return sky
+
+
+def _moved(box: Box, by: Point) -> Box:
+    return Box(box.top + by[0], box.bottom + by[0], box.left + by[1], box.right + by[1])
+
+
+def _filling(inside: Array) -> Array:
+    """A Gaussian with the aperture's centre and shape, cut off at its edge."""
+    y, x = np.nonzero(inside)
+    places, weights = np.array([y, x], float), inside[y, x] / inside.sum()
+    places -= (places @ weights)[:, None]
+    # An even disc has a standard deviation of half its radius, and a pixel a variance of 1/12.
+    moments = ((places * weights) @ places.T + np.eye(2) / 12) * (2 / _FILL) ** 2
+    image = np.zeros(inside.shape)
+    image[y, x] = np.exp(-np.sum(places * (np.linalg.inv(moments) @ places), axis=0) / 2)
+    return image
+
+
+@lru_cache(maxsize=32)
+def _spectrum(variances: Variances | None, size: Shape) -> Array:
+    """On the grid of a real transform. The first frequency stands for all that are too low for it."""
+    down, across = 2 * np.pi * np.abs(fft.fftfreq(size[0])), 2 * np.pi * fft.rfftfreq(size[1])
+    down[0], across[0] = down[1] / 4, across[1] / 4
+    if variances is None:
+        return np.asarray(np.hypot.outer(down, across) ** -_SKY_SLOPE)
+    return power_spectrum(variances, down, across)

@@ -1,0 +1,154 @@
+"""A catalogue's picture: apertures on the images, curves of growth, and fluxes against wavelength."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from ..core.box import Box
+from ..core.errors import InputError
+from ..core.frame import Array
+from ..files.atomic import check_output
+from ..options.apertures import Annulus, Apertures
+from ..pipeline.preview import preview
+from .apertures import Flag
+from .field import Field
+from .shapes import Shape, circles
+
+_IMAGES, _OUTLINED, _CURVES = 9, 50, 8
+"""The most images, sources outlined on each, and sources with a curve. The brightest are taken."""
+_SIDE, _COLUMNS = 800, 3
+
+
+class _Panel(NamedTuple):
+    title: str
+    image: Array
+    box: Box
+    sources: list[tuple[Any, list[Shape]]]
+    """A row of the catalogue, and the shapes of its source."""
+
+
+class Picture:
+    """Gathers what it needs of each image while that is open."""
+
+    def __init__(self) -> None:
+        self._panels: list[_Panel] = []
+
+    def add(self, name: str, field: Field, table: Table, apertures: Annulus, targets: Any) -> None:
+        if len(self._panels) == _IMAGES:
+            return
+        if isinstance(apertures, Apertures):
+            rows = _brightest(table[table["flag"] != Flag.OUTSIDE])[:_OUTLINED]
+            shapes: Any = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]))
+        else:
+            on_image = (each.shapes for each in field.outlined(targets, apertures) if each.shapes[0].box.area)
+            rows, shapes = table[table["flag"] != Flag.OUTSIDE], islice(on_image, _OUTLINED)
+        wavelength = field.band.wavelength
+        title = name + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
+        image = preview(field.maps.measured, _SIDE)
+        self._panels.append(_Panel(title, image, field.maps.box, list(zip(rows, shapes, strict=False))))
+
+    def save(self, path: Path, table: Table) -> None:
+        from ..pipeline.plot import figure
+
+        table = table[table["flag"] != Flag.OUTSIDE]
+        numbers = {name: number for number, name in enumerate(_brightest(table)["name"][:_CURVES], 1)}
+        graphs = [_growth] * ("profile" in table.colnames) + [_spectra] * bool(table["wavelength"].count())
+        # The graphs' legends explain the numbers.
+        labels = {name: str(number if graphs else name) for name, number in numbers.items()}
+        count = len(self._panels) + len(graphs)
+        columns = 2 if count == 4 else min(count, _COLUMNS)
+        with figure(path, math.ceil(count / columns), columns, (5.0, 4.6)) as grid:
+            places = iter(grid.flat)
+            for panel, axes in zip(self._panels, places, strict=False):
+                _draw(axes, panel, labels)
+            for graph, axes in zip(graphs, places, strict=False):
+                graph(axes, table, numbers)
+                unit = "each row's own unit" if "flux_unit" in table.colnames else table["flux"].unit
+                axes.set_ylabel(f"flux ({unit})" if unit else "flux", parse_math=False)
+                for text in axes.legend(fontsize=7).get_texts() if numbers else ():
+                    text.set_parse_math(False)
+            for axes in places:
+                axes.set_axis_off()
+
+
+def check_picture(path: Path, inputs: Iterable[Path], *, overwrite: bool) -> None:
+    # Else `--plot a.fits b.fits` would take an image for the picture's name.
+    if path.suffix.lower() != ".png":
+        raise InputError(f"{path}: the name for --plot must end in .png")
+    check_output(path, inputs, overwrite=overwrite)
+
+
+def _brightest(table: Table) -> Table:
+    """The brightest row of each source, from the brightest down."""
+    ordered = table[np.argsort(-np.array(table["flux"]), kind="stable")]
+    return ordered[np.sort(np.unique(ordered["name"], return_index=True)[1])]
+
+
+def _draw(axes: Any, panel: _Panel, labels: dict[str, str]) -> None:
+    from ..pipeline.plot import show
+
+    _, bottom, _, right = panel.box
+    level = np.nanmedian(panel.image) if np.isfinite(panel.image).any() else 0
+    show(axes, panel.image - level, panel.title).set_extent((-0.5, right - 0.5, -0.5, bottom - 0.5))
+    for row, shapes in panel.sources:
+        colour = "white" if row["flag"] else "cyan"
+        for shape in shapes:
+            _outline(axes, shape.box, shape.inside, colors=colour, linewidths=0.8)
+        if (background := shapes[0].background) is not None:
+            _outline(axes, shapes[0].box, background, colors="0.7", linewidths=0.4)
+        if label := labels.get(row["name"]):
+            place = row["x"], row["y"] + 1.2 * row["radius"]
+            axes.text(*place, label, color="lime", ha="center", clip_on=True, parse_math=False)
+    axes.set(xlim=(-0.5, right - 0.5), ylim=(-0.5, bottom - 0.5))
+
+
+def _outline(axes: Any, box: Box, cover: Array, **style: Any) -> None:
+    if cover.size and cover.max() > 0:
+        top, bottom, left, right = box.grown((1, 1))
+        axes.contour(
+            range(left, right), range(top, bottom), np.pad(cover * 1.0, 1), [cover.max() / 2], **style
+        )
+
+
+def _growth(axes: Any, table: Table, numbers: dict[str, int]) -> None:
+    on_sky = "radius_arcsec" in table.colnames and not np.ma.is_masked(table["radius_arcsec"])
+    radius = "radius_arcsec" if on_sky else "radius"
+    for name, number in numbers.items():
+        colour, label = f"C{number - 1}", f"{number}: {name}"
+        rows = table[table["name"] == name]
+        for k, curve in enumerate(rows.group_by("field").groups if "field" in rows.colnames else [rows]):
+            values = (np.array(curve[column]) for column in (radius, "flux", "flux_error"))
+            axes.errorbar(*values, fmt=".-", color=colour, label=None if k else label)
+    axes.set(title="Curves of growth", xlabel=f"radius ({'arcsec' if on_sky else 'pixels'})")
+
+
+def _spectra(axes: Any, table: Table, numbers: dict[str, int]) -> None:
+    """In each image's largest aperture. Triangles are upper limits, and open symbols are flagged."""
+    from matplotlib.ticker import LogFormatter
+
+    key = np.char.add(table["name"], table["field"] if "field" in table.colnames else "")
+    largest = table[np.append(key[1:] != key[:-1], True)] if "profile" in table.colnames else table
+    largest = largest[~largest["wavelength"].mask]
+    for name, number in numbers.items():
+        colour, label = f"C{number - 1}", f"{number}: {name}"
+        rows = largest[largest["name"] == name]
+        rows.sort("wavelength")
+        limits, seen = rows[~rows["upper_limit"].mask], rows[rows["upper_limit"].mask & (rows["flux"] > 0)]
+        wavelength, flux, flagged = np.array(seen["wavelength"]), np.array(seen["flux"]), seen["flag"] > 0
+        errors = np.hypot(np.array(seen["flux_error"]), np.array(seen["calibration_error"].filled(0)))
+        axes.errorbar(wavelength, flux, errors, fmt="o-", color=colour, linewidth=0.8, label=label)
+        axes.plot(wavelength[flagged], flux[flagged], "o", color="white", markersize=3.5, zorder=3)
+        axes.plot(np.array(limits["wavelength"]), np.array(limits["upper_limit"]), "v", color=colour)
+    axes.set(title="Spectral energy distributions", xlabel="wavelength (µm)")
+    if axes.dataLim.x1 > 0:
+        axes.set(xscale="log", yscale="log")
+        for axis in axes.xaxis, axes.yaxis:
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))

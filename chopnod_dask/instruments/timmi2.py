@@ -1,0 +1,65 @@
+"""TIMMI2 at ESO's 3.6 m telescope. A raw file holds the chop difference of one nod, then its background."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..files.images import Image, InputFile
+from ..files.keywords import Keywords
+from ..measure.robust import median
+from ..options.reading import ReadOptions
+from .base import Chopping, Instrument
+from .planes import plane_count, read_plane
+from .stacking import Stack, staged
+
+_COLUMNS, _CHANNEL_WIDTH = 320, 20
+_LIT = 0.5
+"""A pixel with less than this share of the usual background is dead, or lies behind the field stop."""
+_OTHER_NODS = (
+    "the files are of different nod positions (ESO OBS NODPOS), which put a source in different places "
+    "and are not subtracted from each other; reconstruct each position alone"
+)
+
+
+class Timmi2(Instrument):
+    name = "TIMMI2"
+
+    def recognises(self, keywords: Keywords) -> bool:
+        return keywords.text("INSTRUME").replace("-", "") == "TIMMI2"
+
+    def channel_period(self, image: Image) -> int | None:
+        return _CHANNEL_WIDTH if image.pixels.shape[1] == _COLUMNS else None
+
+    def disperser(self, keywords: Keywords) -> str | None:
+        return "ESO OBS OBTYPE" if "SPEC" in keywords.text("ESO OBS OBTYPE") else None
+
+    def is_raw(self, file: InputFile) -> bool:
+        return len(file.science().shape) == 3
+
+    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
+        mixed = len({file.keywords.text("ESO OBS NODPOS") for file in files}) > 1
+        return {
+            index: Stack(_difference(file, scratch, (_OTHER_NODS,) * (mixed and not index)))
+            for index, file in enumerate(files)
+        }
+
+    def chopping(self, image: Image) -> Chopping:
+        # No keyword is known to give the throw.
+        return Chopping(nodded=image.keywords.logical("NODDING") is not False)
+
+
+def _difference(file: InputFile, scratch: Path, warnings: tuple[str, ...]) -> Image:
+    hdu = file.science()
+    if plane_count(hdu) != 2:
+        raise InputError(
+            f"{file.name}: a raw TIMMI2 file has 2 planes, the chop difference and the background, "
+            f"not {plane_count(hdu)}; choose the difference with --plane"
+        )
+    difference, background = (read_plane(file, hdu, index) for index in (0, 1))
+    difference[~(background >= _LIT * median(background))] = np.nan
+    keywords = Keywords({"BUNIT": "adu", **file.keywords_of(hdu), "NODDING": False})
+    return Image(file.name, staged(difference, scratch), keywords, warnings=warnings)

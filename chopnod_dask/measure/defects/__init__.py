@@ -1,0 +1,1 @@
+"""What detectors and pipelines do to pixels. docs/inputs.md says how each defect is known."""

@@ -1,0 +1,87 @@
+"""A detector's rows and columns in an image, where they run aslant if a pipeline has turned it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.beams import Offset
+from ..core.box import Shape
+from ..core.frame import Array
+from ..kernels.smooth import blur
+
+_PHASES = 3
+"""Slanted lines are told apart to this fraction of a pixel."""
+_DISTORTION = 0.1
+"""The slope by which the lines may differ from the edges. FORCAST's differ by up to 0.07."""
+
+
+class Direction(NamedTuple):
+    """Parallel lines within 45° of the image's rows; or, if `upright`, of its columns."""
+
+    upright: bool
+    slope: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return "slanted " * bool(self.slope) + ("columns" if self.upright else "rows")
+
+    def lag(self, offset: Offset) -> float:
+        """By how many lines an offset moves a source."""
+        along, across = offset[::-1] if self.upright else offset
+        return across - self.slope * along
+
+    def gathered(self, image: Array, phases: int = _PHASES) -> list[Array]:
+        """For each phase, an image whose rows are the lines, with NaN where they are off the frame."""
+        image = image.T if self.upright else image
+        lines, phase = self._places(image.shape, phases)
+        sheared = np.full((self._count(image.shape), image.shape[1]), np.nan, image.dtype)
+        np.put_along_axis(sheared, lines, image, axis=0)
+        return [sheared[:, phase == k] for k in range(phases)] if self.slope else [sheared]
+
+    def spread(self, offsets: Array, shape: Shape) -> Array:
+        """The image in which each line has its offset, from an array by phase and line."""
+        lines, phase = self._places(shape[::-1] if self.upright else shape, len(offsets))
+        return offsets[phase, lines].T if self.upright else offsets[phase, lines]
+
+    def sums(self, image: Array) -> Array:
+        """Along each line."""
+        image = image.T if self.upright else image
+        return np.bincount(self._places(image.shape, 1)[0].ravel(), image.ravel())
+
+    def refined(self, score: Callable[[Direction], float], length: int) -> Direction:
+        """The direction nearby with the highest score, to a fraction of a pixel over that length."""
+        best, reach = self, _DISTORTION
+        for step in 2 / length, 0.25 / length:
+            count = math.ceil(reach / step)
+            trials = (self._replace(slope=best.slope + n * step) for n in range(-count, count + 1))
+            best, reach = max(trials, key=score), step
+        return best
+
+    def _count(self, shape: tuple[int, ...]) -> int:
+        return shape[0] + math.ceil(abs(self.slope) * shape[1])
+
+    def _places(self, shape: tuple[int, ...], phases: int) -> tuple[Array, Array]:
+        """Each pixel's line, and each column's phase."""
+        shifts = -self.slope * np.arange(shape[1])
+        whole, fraction = np.divmod(shifts - shifts.min(), 1)
+        return np.arange(shape[0])[:, None] + whole.astype(int), (fraction * phases).astype(int)
+
+
+def is_turned(valid: Array) -> bool:
+    """Whether the valid pixels leave the image's corners empty, as in a pipeline's product."""
+    return bool(valid[np.ix_((0, -1), (0, -1))].sum() <= 1)
+
+
+def detector_directions(valid: Array) -> list[Direction]:
+    """The rows and columns, as the edges of the valid pixels show them."""
+    down, across = np.gradient(blur(np.pad(valid, 8).astype(np.float32), 1, 1, 2))
+    normals = (across + 1j * down)[(down != 0) | (across != 0)]
+    # The fourth power makes the four sides of a rectangle agree.
+    slope = math.tan(np.angle(np.sum(normals**4 / np.abs(normals) ** 2)) / 4)
+    if abs(slope) * min(valid.shape) < 1 or not is_turned(valid):
+        slope = 0.0
+    return [Direction(False, slope), Direction(True, -slope)]

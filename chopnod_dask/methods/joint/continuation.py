@@ -1,0 +1,124 @@
+"""Estimating the objective's weights and penalties, which depend on the sky, by continuation.
+
+Under its true weights a bright source pins its beams so hard that what the throw cannot see would take tens
+of thousands of iterations to settle. So at first every pixel also has an error of a share of its own value.
+Then the steps scale with the source, and bright and faint ones settle alike. That share falls from round to
+round, and each round takes the weights and penalties from the last one's sky. After the last they are fixed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from ...core.box import Box
+from ...core.frame import Array
+from ...core.signals import raise_if_signalled
+from ...kernels.pyramid import synthesise
+from ...measure.scales import Noise
+from ...measure.tuning import Tuning
+from ..base import Patch
+from .fista import Fista, step_lengths
+from .frames import FrameModel
+from .objective import Objective
+from .optics import operator
+from .prior import Prior
+from .state import State
+from .terms import Bounds, FrameTerm
+from .weights import estimate_weights, negative_parts
+
+
+class Schedule(NamedTuple):
+    """A round is an iteration that reweights, and `period` − 1 steps. The last reweighting ends them."""
+
+    rounds: int
+    period: int
+    first_error: float
+    last_error: float
+
+    @classmethod
+    def within(cls, iterations: int, tuning: Tuning) -> Schedule:
+        """The usual one, shortened if need be so that it ends with a round to spare."""
+        period = max(min(tuning.period, iterations // (tuning.rounds + 1)), 2)
+        rounds = max(min(tuning.rounds, iterations // period - 1), 0)
+        return cls(rounds, period, tuning.first_error, tuning.last_error)
+
+    @property
+    def end(self) -> int:
+        """The iteration that fixes the objective."""
+        return self.rounds * self.period
+
+    def reweights(self, iteration: int) -> bool:
+        """Reweighting takes an iteration of its own, so that its reach does not add to that of a step."""
+        return iteration <= self.end and iteration % self.period == 0
+
+    def error(self, iteration: int) -> float:
+        """It falls by the same factor in each round."""
+        done = min(iteration / self.end, 1) if self.end else 1
+        return float(self.first_error ** (1 - done) * self.last_error**done)
+
+
+class Fit:
+    """The frames of one block and its state, which is changed in place."""
+
+    def __init__(
+        self, patches: Sequence[Patch], models: Sequence[FrameModel], state: State, core: Box, prior: Prior
+    ) -> None:
+        self.patches, self.models, self.state, self.prior = patches, list(models), state, prior
+        self.fista, self._core = Fista(state, prior.tuning.momentum), core
+
+    @cached_property
+    def objective(self) -> Objective:
+        """Under the state's weights and penalties."""
+        return Objective(self.terms, self.state.penalties, self._core)
+
+    @cached_property
+    def terms(self) -> list[FrameTerm]:
+        return list(map(self._term, self.patches, self.models))
+
+    def sky(self) -> Array:
+        return synthesise(self.state.coefficients)
+
+    def step(self, iteration: int) -> float:
+        """Returns Σ (f − Au)² at the extrapolated point from which the step was taken."""
+        gradient, misfit = self.objective.gradient(self.state.ahead)
+        self.fista.step(gradient, iteration)
+        return misfit
+
+    def run_round(self, number: int, error: float, *, first: bool = False) -> None:
+        """Reweight and take a period's steps, where the block holds all the data."""
+        raise_if_signalled()
+        self.reweigh_sky(self.reweigh_frames(error, first=first), error)
+        period = self.prior.tuning.period
+        for iteration in range(number * period + 1, (number + 1) * period):
+            self.step(iteration)
+
+    def reweigh_frames(self, error: float, *, first: bool) -> Bounds:
+        """Set each frame's weights."""
+        sky, bounds = self.sky(), Bounds.blank(self.state.ahead[0])
+        for patch, model in zip(self.patches, self.models, strict=True):
+            beams, tuning = operator(model.optics, sky.dtype.name), self.prior.tuning
+            predicted = None if first else beams.apply(sky, patch.box)
+            displaced = negative_parts(beams, sky, patch) if model.distorted and not first else None
+            weights = estimate_weights(model, patch.planes, predicted, displaced, error, tuning)
+            self.state.weights[model.slot][patch.box.slices] = weights
+        for outdated in "terms", "objective":
+            vars(self).pop(outdated, None)
+        for term in self.terms:
+            term.add_bounds(bounds)
+        return bounds
+
+    def reweigh_sky(self, bounds: Bounds, error: float) -> None:
+        """Set the penalties and the step lengths, given the bounds of all frames."""
+        state, tuning = self.state, self.prior.tuning
+        damping = (tuning.last_error / error) ** tuning.fine_first
+        new = self.prior.penalties(state.coefficients, bounds.informations, error)
+        new += step_lengths(bounds.curvatures, damping)
+        for kept, values in zip(state.penalties + state.steps, new, strict=True):
+            kept[...] = values
+
+    def _term(self, patch: Patch, model: FrameModel) -> FrameTerm:
+        data, weights = patch.planes[0], self.state.weights[model.slot][patch.box.slices].copy()
+        beams = operator(model.optics, data.dtype.name)
+        return FrameTerm(data, patch.box, beams, Noise(weights, model.variances), self._core)

@@ -1,0 +1,77 @@
+"""The minimiser: FISTA with a diagonal preconditioner (Beck and Teboulle 2009, SIAM J. Imaging Sci. 2, 183).
+
+For the gradient g of the terms, the penalties λ and a step τ for each component, an iteration is
+
+    a' = max(0, y − τ (g(y) + λ)),    y' = a' + μ (a' − a).
+
+All of it is local, so tiles need no global sums but to test for convergence.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ...core.frame import Array
+from ...kernels.descent import descend
+from ...kernels.pyramid import analyse
+from ...kernels.team import pixelwise, share_rows
+from ...measure.scales import LEVELS
+from .objective import Objective
+from .state import State, zeros
+
+_UNSEEN = 1e-20
+"""A component with no more curvature than this is seen by no beam, and stays as it is."""
+
+
+def step_lengths(curvatures: Sequence[Array], damping: float) -> list[Array]:
+    """The inverse of a bound on the Hessian, times `damping` for each level above the finest."""
+    return [pixelwise(partial(_step, damping**level), each) for level, each in enumerate(curvatures)]
+
+
+def _step(factor: float, curvature: Array) -> Array:
+    return (curvature > _UNSEEN) / np.maximum(curvature, _UNSEEN) * factor
+
+
+class Fista:
+    def __init__(self, state: State, most_momentum: float) -> None:
+        """`state` is changed in place."""
+        self._state, self._most = state, most_momentum
+        self._reduced = zeros(state.ahead[0].shape, range(1, LEVELS + 1), state.ahead[0].dtype.name)
+
+    def step(self, gradient: Array, iteration: int) -> None:
+        """`gradient` is that of `Objective` at the state's extrapolated point."""
+        state, momentum = self._state, min(iteration / (iteration + 3), self._most)
+        for level, reduced in enumerate(self._reduced):
+            unknowns = state.coefficients[level], state.ahead[level]
+            forces = gradient, state.penalties[level], state.steps[level]
+            share_rows(descend, gradient.shape, *unknowns, *forces, momentum, reduced)
+            gradient = reduced
+
+    def restart(self) -> None:
+        """Drop the momentum."""
+        for values, ahead in zip(self._state.coefficients, self._state.ahead, strict=True):
+            ahead[...] = values
+
+
+def optimality(objective: Objective, state: State) -> tuple[float, int]:
+    """The squared norm of the gradient mapping, and the number of components that are above zero.
+
+    The mapping is the move of a plain step over √τ. It vanishes at the minimum alone, and its square is at
+    most twice the fall in the objective that the step brings. A component's share of it is about its
+    distance from its own optimum in standard deviations.
+    """
+    gradients, squares, active = analyse(objective.gradient(state.coefficients)[0], LEVELS), 0.0, 0
+    for level, maps in enumerate(
+        zip(state.coefficients, gradients, state.penalties, state.steps, strict=True)
+    ):
+        parts = [each[objective.core.on_level(level).slices] for each in maps]
+        squares += float(np.sum(pixelwise(_squared_move, *parts), dtype=np.float64))
+        active += int(np.count_nonzero(parts[0]))
+    return squares, active
+
+
+def _squared_move(values: Array, gradient: Array, penalty: Array, step: Array) -> Array:
+    return np.minimum(values, step * (gradient + penalty)) ** 2 / np.maximum(step, _UNSEEN)

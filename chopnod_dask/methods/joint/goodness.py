@@ -1,0 +1,59 @@
+"""The goodness of a fit, which is near 1 when both the noise and the sky are as the model assumes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...core.frame import Array
+from ...kernels.pyramid import expand, synthesise
+from ...kernels.smooth import blur
+from ...measure.scales import Noise
+from ..base import Goodness
+from .continuation import Fit
+from .terms import FrameTerm
+from .weights import footprint, negative_beams
+
+_FORGIVEN = 0.2
+"""The largest beam error that χ² allows for. More would hide a wrong throw."""
+_APART = 8
+"""Pixels from which two beams of a star's finest components do not overlap."""
+_TINY = 1e-20
+
+
+def goodness(fit: Fit, sky: Array) -> Iterator[Goodness[Array]]:
+    """For each frame, each pixel's share of the sums.
+
+    The weights that the fit has lowered where the residual is large are not used, or any fit would be good.
+    A lasso spends a degree of freedom on each active component (Zou, Hastie and Tibshirani 2007,
+    Ann. Statist. 35, 2173). That is charged to the pixels under its beams, in proportion to their weights,
+    and counts for less where components outnumber the pixels and so repeat each other.
+    """
+    terms, tuning, levels = fit.terms, fit.prior.tuning, fit.state.coefficients
+    information = np.zeros_like(sky)
+    for term in terms:
+        term.operator.add_at_sources(term.noise.weights, term.box, 2, information)
+    counts = synthesise([(values > 0).astype(sky.dtype) / 4**level for level, values in enumerate(levels)])
+    charges, detail = counts / np.maximum(information, _TINY), synthesise(levels[:2])
+    detail -= blur(detail, 1, 2)
+    for term, patch, model in zip(terms, fit.patches, fit.models, strict=True):
+        spent = term.noise.weights * term.operator.at_beams(charges, term.box, 2)
+        predicted, stated = term.operator.apply(sky, term.box), patch.planes[1] / model.variances[0]
+        error = tuning.coherence * min(model.beam_error, _FORGIVEN) ** 2
+        added = tuning.last_error**2 * footprint(predicted) + error * negative_beams(predicted)
+        noise = Noise(stated / (1 + stated * expand(blur(added, 1))), model.variances)
+        chi2 = noise.weights * noise.whitened(term.residual(sky)) ** 2
+        # Under a wrong throw, the measured noise takes up what other frames contradict.
+        chi2 *= model.surplus
+        yield Goodness(chi2, (stated > 0) / (1 + spent), *_beam_powers(term, detail))
+
+
+def _beam_powers(term: FrameTerm, detail: Array) -> tuple[Array, Array]:
+    """The sum of the squares of the detail's beams, and the square of their sum."""
+    beams = term.operator.beams
+    parts = np.array([term.operator.apply(detail, term.box, slice(b, b + 1)) for b in range(len(beams))])
+    weights = term.noise.weights * all(
+        np.hypot(b.dx - beams[0].dx, b.dy - beams[0].dy) >= _APART for b in beams[1:]
+    )
+    return weights * (parts**2).sum(axis=0), weights * parts.sum(axis=0) ** 2

@@ -1,0 +1,174 @@
+"""The terms of the objective: data f, an operator A and noise with covariance C give ½ (Au − f)ᵀC⁻¹(Au − f).
+
+The minimiser knows a term only through `Term`, so a new kind of data needs only a new `Operator`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...core.beams import Beam
+from ...core.box import Box
+from ...core.frame import Array
+from ...kernels.descent import Mixture, add_filtered_mixture, weigh_residual
+from ...kernels.pyramid import analyse, synthesise
+from ...kernels.smooth import dilate
+from ...kernels.team import pixelwise, share_rows
+from ...kernels.vectors import LANES
+from ...measure.scales import LEVELS, Noise, Variances, component_information, transfers, whitening
+from .optics import BeamOperator
+from .state import SplitSky, zeros
+
+
+class Operator(Protocol):
+    """A linear map from the sky to the pixels in a box."""
+
+    @property
+    def beams(self) -> tuple[Beam, ...]:
+        """Where it puts copies of a source, and how strong. These serve for bounds and need not be exact."""
+
+    @property
+    def norm(self) -> float:
+        """A bound on ‖A‖."""
+
+    def apply(self, sky: Array, box: Box) -> Array: ...
+
+    def add_adjoint(self, image: Array, box: Box, total: Array) -> None: ...
+
+    def add_at_sources(self, image: Array, box: Box, power: int, total: Array) -> None:
+        """The adjoint of the operator whose elements have these elements' sizes to this power."""
+
+
+class Bounds(NamedTuple):
+    """Maps for each level of the sky, which the terms add to."""
+
+    curvatures: list[Array]
+    """A diagonal matrix that bounds the Hessian."""
+    informations: list[Array]
+    """The Hessian's diagonal, which is each component's Fisher information."""
+
+    @classmethod
+    def blank(cls, like: Array) -> Bounds:
+        return cls(*(zeros(like.shape, range(LEVELS), like.dtype.name) for _ in cls._fields))
+
+
+class Term:
+    def __init__(self, data: Array, box: Box, operator: Operator, noise: Noise, core: Box) -> None:
+        """`data` fill `box` of the sky, with NaN in holes. Sums run over the part that lies in `core`."""
+        self.data, self.box, self.operator, self.noise = data, box, operator, noise
+        self.core = core.overlap(box).within(box)
+
+    def residual(self, sky: Array) -> Array:
+        """f − Au, which is 0 in holes."""
+        return residual_of(self.data, self.operator.apply(sky, self.box))
+
+    def value(self, sky: Array) -> float:
+        whitened, weights = (
+            each[self.core.slices] for each in (self.noise.whitened(self.residual(sky)), self.noise.weights)
+        )
+        return float(np.sum(weights * whitened * whitened, dtype=np.float64)) / 2
+
+    def misfit(self, sky: SplitSky) -> float:
+        """Σ (f − Au)²."""
+        return float(np.sum(self.residual(synthesise(sky))[self.core.slices].astype(np.float64) ** 2))
+
+    def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
+        """Add AᵀC⁻¹(Au − f) to `total`, or `replace` what the last call left there. Return the misfit."""
+        if replace:
+            total.fill(0)
+        self.operator.add_adjoint(-self.noise.solve(self.residual(synthesise(sky))), self.box, total)
+        return self.misfit(sky)
+
+    def add_hessian_product(self, image: Array, total: Array) -> None:
+        """Add AᵀC⁻¹A v to `total`."""
+        self.operator.add_adjoint(self.noise.solve(self.operator.apply(image, self.box)), self.box, total)
+
+    def add_bounds(self, bounds: Bounds) -> None:
+        """Each is its value for even weights, times the mean weight under the component's beams."""
+        beams, variances = self.operator.beams, self.noise.variances
+        sizes, weights = np.abs([beam.weight for beam in beams]), self.noise.weights
+        seen = np.zeros((2, *bounds.curvatures[0].shape), weights.dtype)
+        # Dilated, or the few components that share a lone pixel would together overshoot.
+        self.operator.add_at_sources(dilate(weights), self.box, 1, seen[0])
+        self.operator.add_at_sources(weights, self.box, 2, seen[1])
+        curvatures = _curvatures(variances, beams) * self.operator.norm**2 / sizes.sum() ** 3
+        informations = component_information(variances, beams) * variances[0] / (sizes**2).sum()
+        for level, (wide, own) in enumerate(zip(*(analyse(each, LEVELS) for each in seen), strict=True)):
+            # What is left of a wide component where its beams or its mean cancel lies in its wings.
+            wide = dilate(wide) if level > 1 else wide
+            bounds.curvatures[level] += float(curvatures[level] / 4**level) * wide
+            bounds.informations[level] += float(informations[level] / 4**level) * own
+
+
+class FrameTerm(Term):
+    """The same for a chopped frame, in kernels that stream the rows through the cache."""
+
+    operator: BeamOperator
+
+    def misfit(self, sky: SplitSky) -> float:
+        data, corner = (self.data, self.noise.weights), (self.box.top, self.box.left)
+        arguments = sky, self.operator.forward, *data, corner, self.core.corners, *self._buffers
+        return sum(share_rows(weigh_residual, self.box.shape, *arguments))
+
+    def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
+        misfit, (weighted, reduced) = self.misfit(sky), self._buffers
+        mixture = Mixture(weighted, self.noise.weights, self.noise.correction(reduced))
+        reached = self.box.grown(self.operator.reach).aligned(LANES).overlap(Box.of(total.shape))
+        place, origin = (reached.top, reached.left, reached.shape[1]), (self.box.top, self.box.left)
+        arguments = mixture, self.operator.adjoint, place, origin, replace, total
+        share_rows(add_filtered_mixture, reached.shape, *arguments)
+        return misfit
+
+    @cached_property
+    def _buffers(self) -> list[Array]:
+        """For the weighted residual and its reduction."""
+        return zeros(self.box.shape, (0, 1), self.data.dtype.name)
+
+
+def residual_of(data: Array, model: Array) -> Array:
+    """Their difference, which is 0 in holes."""
+    return pixelwise(lambda f, m: np.where(np.isnan(f), 0, f - m), data, model)
+
+
+_ALIAS_OVERLAP = 0.7
+"""What the levels' aliases add to their overlap. FISTA diverges from 4/3 of the inverse curvature on.
+
+`test_the_steps_are_stable_and_not_wastefully_short` measures the margin.
+"""
+_WAVES = np.linspace(0, np.pi, 9)
+_RADII = np.append(0, np.geomspace(0.01, np.pi, 40))
+
+
+@lru_cache(maxsize=256)
+def _curvatures(variances: Variances, beams: tuple[Beam, ...]) -> Array:
+    """For unit weights, a bound for each level such that the diagonal matrix of them bounds the Hessian.
+
+    Each is the level's largest eigenvalue, times the number of levels that can make one and the same wave.
+    """
+    dx, dy, weights = np.array(beams).T
+    # The beams cancel least for a wave along a line between two of them.
+    angles = np.arctan2(dy - dy[0], dx - dx[0])[:, None]
+    phases = _RADII[:, None, None] * (dx * np.cos(angles) + dy * np.sin(angles))
+    seen = np.maximum.accumulate(np.abs(np.exp(1j * phases) @ weights).max(axis=1)) ** 2
+    peaks = np.zeros(LEVELS)
+    for level in range(LEVELS):
+        # A wave on a coarse level is several waves of pixels: itself and its aliases.
+        aliases = 2 * np.pi * np.array([0, -1, 1, -2])[: 2**level]
+        waves = np.abs(np.add.outer(aliases, _WAVES).ravel()) / 2**level
+        passed = transfers(waves)[level]
+        powers = (
+            np.interp(np.hypot.outer(waves, waves), _RADII, seen) * whitening(variances, waves, waves) ** 2
+        )
+        powers *= 4**level * np.outer(passed, passed)
+        peaks[level] = powers.reshape((len(aliases), len(_WAVES)) * 2).sum(axis=(0, 2)).max()
+    along = (
+        4.0 ** np.arange(LEVELS)[:, None]
+        * transfers(_RADII)
+        * whitening(variances, _RADII[:1], _RADII)[0] ** 2
+        * seen
+    )
+    overlap = (along / along.max(axis=1, keepdims=True)).sum(axis=0).max()
+    return peaks * (overlap + _ALIAS_OVERLAP)

@@ -1,0 +1,1 @@
+"""Choosing the throws of an observation on a map of the field."""

@@ -1,0 +1,111 @@
+"""The map around the target: where it lies on the sky, and how much of it is known."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from scipy import ndimage
+
+from ..catalogue.shapes import box_around
+from ..core.beams import Offset
+from ..core.box import Box
+from ..core.errors import InputError
+from ..core.frame import Array, read_box
+from ..core.limits import check_shape
+from ..files.images import Image, open_input
+from ..files.quiet import quietly
+from ..files.wcs import build_wcs
+
+_LARGEST = 4096
+"""The side of the part of a map that is read."""
+_SMOOTHING = 0.35
+"""In cells: the Gaussian that keeps a star from falling between them. A cell's own width is 0.29."""
+
+
+def read_map(spec: str, scratch: Path) -> Image:
+    file = open_input(spec, scratch)
+    check_shape(spec, file.science().shape)
+    return file.image()
+
+
+class Chart:
+    def __init__(self, image: Image, target: SkyCoord) -> None:
+        self.image, self.name, self.target = image, image.name, target
+        wcs, (rows, columns) = build_wcs(image.keywords, image.name), image.pixels.shape
+        with quietly():
+            self.x, self.y = map(float, wcs.world_to_pixel(target))
+            points = wcs.pixel_to_world(self.x + np.array([0, 1, 0]), self.y + np.array([0, 0, 1])).icrs
+        self._to_edges = np.array(
+            [min(self.x + 0.5, columns - 0.5 - self.x), min(self.y + 0.5, rows - 0.5 - self.y)]
+        )
+        # A projection may fold a far place onto the map.
+        if not (self._to_edges.min() > 0 and points[0].separation(target) < points[0].separation(points[1])):
+            with quietly():
+                middle = wcs.pixel_to_world((columns - 1) / 2, (rows - 1) / 2).icrs
+            raise InputError(
+                f"{image.name}: the target, {_in_degrees(target)}, is off the map, "
+                f"whose middle is at {_in_degrees(middle)}"
+            )
+        self.to_sky = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
+        """Arcseconds (east, north) for a pixel's step in (x, y), at the target."""
+        self._to_pixels = np.linalg.inv(self.to_sky)
+        self.pixel = math.sqrt(abs(np.linalg.det(self.to_sky)))
+
+    @property
+    def room(self) -> float:
+        """Half the side of the largest square about the target, with north up, that lies on the map."""
+        return float(np.min(self._to_edges / np.abs(self._to_pixels).sum(axis=1)))
+
+    def in_pixels(self, offset: Offset) -> Offset:
+        """Of arcseconds (east, north)."""
+        dx, dy = (self._to_pixels @ offset).round(6) + 0.0
+        return float(dx), float(dy)
+
+    def cut_out(self, reach: float) -> Cutout:
+        """All that lies within so many arcseconds of the target along both axes of the sky."""
+        half = reach * float(np.abs(self._to_pixels).sum(axis=1).max())
+        if 2 * half > _LARGEST:
+            raise InputError(
+                f"{self.name}: the field and its beams span {2 * half:.5g} of its pixels, "
+                f"past the limit of {_LARGEST}; bin the map, or ask for a shorter throw or a smaller field"
+            )
+        box = box_around(self.x, self.y, half)
+        pixels = read_box(self.image.pixels, Box.of(self.image.pixels.shape), box, np.float64)
+        if not (known := np.isfinite(pixels)).any():
+            raise InputError(f"{self.name}: has no valid pixel around the target")
+        if not known.all():
+            nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+            pixels = pixels[tuple(nearest)]
+        return Cutout(self, box, pixels, known)
+
+
+class Cutout(NamedTuple):
+    chart: Chart
+    box: Box
+    pixels: Array
+    """Those that are not `known` hold the nearest that is, so that filters can run across them."""
+    known: Array
+
+    def resampled(self, cell: float, west: Array, north: Array) -> tuple[Array, Array]:
+        """The brightness, and whether it is known, on a grid of cells at these arcseconds from the target."""
+        chart = self.chart
+        (east_x, east_y), (north_x, north_y) = chart.in_pixels((1, 0)), chart.in_pixels((0, 1))
+        rows = chart.y - self.box.top - east_y * west + north_y * north[:, None]
+        columns = chart.x - self.box.left - east_x * west + north_x * north[:, None]
+        # Interpolation smooths as much as cells of the map's own size need.
+        width = _SMOOTHING * math.sqrt(max((cell / chart.pixel) ** 2 - 1, 0))
+        values, known = (
+            ndimage.map_coordinates(
+                ndimage.gaussian_filter(each, width), [rows, columns], order=1, mode="nearest"
+            )
+            for each in (self.pixels, self.known.astype(np.float32))
+        )
+        return values, known > 0.5
+
+
+def _in_degrees(place: SkyCoord) -> str:
+    return f"{place.ra.deg:.5f},{place.dec.deg:.5f}"

@@ -1,0 +1,139 @@
+"""From a map and a target to a ranking of throws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from ..catalogue.positions import positions_in
+from ..core.errors import InputError
+from ..files.images import Image
+from ..kernels.filters import TAPS
+from ..options.planning import PlanOptions
+from .chart import Chart, Cutout
+from .forecast import Forecast
+from .search import ANGLES, Search, Throw, Throws, trial_lengths
+from .setup import Setup
+from .target import ENOUGH, Target
+
+_USUAL_NOISE = 0.01
+"""Of the target's peak, where none is given."""
+_FEW_PIXELS = 3
+"""Across which nothing is resolved."""
+_MANY_ZEROS = 0.1
+
+
+@dataclass(frozen=True)
+class Plan:
+    options: PlanOptions
+    setup: Setup
+    cutout: Cutout
+    target: Target
+    noise: float
+    coverage: float
+    """As `Forecast.coverage`."""
+    lengths: list[float]
+    """Those that were tried at every angle."""
+    errors: dict[Throws, float]
+    """Of every set that was tried, of any size; NaN where a beam is off the map."""
+
+    @property
+    def ranking(self) -> list[Throws]:
+        """The sets of the size asked for. The unknown come last, by how much of them is on the map."""
+
+        def place(throws: Throws) -> tuple[bool, float]:
+            unknown = math.isnan(self.errors[throws])
+            return unknown, -min(map(self.target.on_map, throws)) if unknown else self.errors[throws]
+
+        return sorted((each for each in self.errors if len(each) == self.options.count), key=place)
+
+    @property
+    def named(self) -> Throws | None:
+        return next((each for each in self.errors if sorted(each) == sorted(self.options.named)), None)
+
+    @property
+    def typical_error(self) -> float:
+        """The median over single throws at all angles; NaN if none was tried."""
+        errors = [self.errors[(Throw(length, angle),)] for length in self.lengths for angle in ANGLES]
+        known = [error for error in errors if not math.isnan(error)]
+        return float(np.median(known)) if known else math.nan
+
+
+def sky_place(given: Any) -> SkyCoord:
+    """In ICRS, from a SkyCoord, or from RA and Dec as numbers of degrees, angles or text."""
+    if isinstance(given, SkyCoord) and given.size == 1:
+        icrs = given.reshape(()).icrs
+        return SkyCoord(icrs.ra, icrs.dec)  # Without its distance and its motion.
+    try:
+        ra, dec = given
+        cells = [[str(each.to_value("deg") if hasattr(each, "unit") else each).strip()] for each in (ra, dec)]
+    except (TypeError, ValueError):
+        raise InputError(f"--target must be one place, as RA and Dec, not {given!r:.80}") from None
+    place = positions_in(Table(cells, names=["ra", "dec"]), "--target")
+    return SkyCoord(place.first[0], place.second[0], unit="deg")
+
+
+def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
+    chart = Chart(image, place)
+    setup = Setup.of(options, chart)
+    cutout = chart.cut_out(setup.span + max(TAPS * chart.pixel, 2 * setup.cell))
+    target = Target(cutout, setup.radius)
+    if not (noise := options.noise or _USUAL_NOISE * target.peak):
+        raise InputError(f"{image.name}: is flat around the target, which suggests no noise; give --noise")
+    forecast, on_map = Forecast(cutout, setup, noise), cache(target.on_map)
+    search = Search(lambda throws: forecast.error(throws) if min(map(on_map, throws)) >= ENOUGH else math.nan)
+    lengths = trial_lengths(setup.radius, options.longest) if options.longest else []
+    if options.named:
+        search.error(Throw(*each) for each in options.named)
+    search.explore(lengths, options.count)
+    plan = Plan(options, setup, cutout, target, noise, forecast.coverage, lengths, search.errors)
+    if not plan.ranking or math.isnan(plan.errors[plan.ranking[0]]):
+        raise InputError(
+            f"{image.name}: too few of the throws have their beams on the map; "
+            f"it should have no holes out to {setup.span:.3g}″ from the target"
+        )
+    return plan
+
+
+def doubts(plan: Plan) -> Iterator[str]:
+    """What the user should know before trusting the plan."""
+    options, setup, target, chart = plan.options, plan.setup, plan.target, plan.cutout.chart
+    name, best = chart.name, plan.ranking[0]
+    unknown = {each for each, error in plan.errors.items() if math.isnan(error)}
+    if plan.named in unknown:
+        yield f"{name}: a beam of the named throws is off the map or in a hole, so their error is unknown"
+    if count := len(unknown - {plan.named}):
+        yield (
+            f"{name}: {count} of the throws tried put a beam off the map or in a hole and were not scored; "
+            "a larger map might show a better one"
+        )
+    elif plan.coverage < ENOUGH:
+        yield (
+            f"{name}: lacks {1 - plan.coverage:.0%} of the sky that the frame's beams can see, so the errors "
+            f"are those of a smaller frame; it should reach {setup.span:.3g}″ from the target"
+        )
+    if target.known < ENOUGH:
+        yield f"{name}: {1 - target.known:.0%} of the target is missing, so flux_kept is rough"
+    if not target.is_bright:
+        yield f"{name}: shows no flux at the target above its annulus, so flux_kept means little"
+    if max(map(target.zeros_in_beams, best)) > _MANY_ZEROS:
+        yield f"{name}: zeros in the best beams count as clean sky; if they are missing data, make them NaN"
+    if min(2 * setup.radius, *(throw.length for throw in best)) < _FEW_PIXELS * max(chart.pixel, setup.cell):
+        grain = "the map's pixels" if chart.pixel >= setup.cell else "the cells of the forecast"
+        yield (
+            f"{name}: {grain}, of {max(chart.pixel, setup.cell):.3g}″, hardly resolve the target or "
+            "the throw, so the ranking is rough"
+        )
+    if options.longest and setup.reach > options.longest:
+        yield f"a named throw is longer than the {options.longest:g}″ allowed"
+    if (camera := options.camera) and camera.form is None:
+        yield f"we know of no source for how {camera.name}'s form counts the throw and its angle; look it up"
+    elif camera and camera.form and camera.form.caveat:
+        yield f"{camera.name}: {camera.form.caveat}"

@@ -1,0 +1,77 @@
+"""The target's aperture on the map's own pixels, and what a throw's beams put into it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..catalogue.shapes import Ellipse, box_around
+from ..core.beams import BeamPattern
+from ..core.box import Box
+from ..core.errors import InputError
+from ..core.frame import Array
+from ..methods.joint.optics import Optics, operator
+from ..options.apertures import USUAL_ANNULUS
+from .chart import Cutout
+from .search import Throw
+
+ENOUGH = 0.98
+"""The share of a beam that must be on the map. It leaves room for dead pixels."""
+
+
+class Target:
+    def __init__(self, cutout: Cutout, radius: float) -> None:
+        chart, (inner, outer) = cutout.chart, (factor * radius for factor in USUAL_ANNULUS)
+        circle = Ellipse.of(chart.to_sky.T @ chart.to_sky)
+        box = box_around(chart.x, chart.y, outer * circle.major)
+        self._cutout, self._box = cutout, box.within(cutout.box)
+        self._inside = circle.cover(box, chart.x, chart.y, radius)
+        self._ring = circle.ring(box, chart.x, chart.y, inner, outer)
+        self._all = circle.ring(box, chart.x, chart.y, 0, outer)
+        self.known = float(np.average(cutout.known[self._box.slices], weights=self._inside))
+        """The share of the aperture that the map shows."""
+        if self.known < 0.5:
+            raise InputError(f"{chart.name}: most of the target's pixels are missing")
+        own = cutout.pixels[self._box.slices]
+        level = float(np.median(own[self._ring]))
+        self.peak = float(np.abs(own[self._all] - level).max())
+        """How far the map departs from the annulus's level, out to that annulus."""
+        # Scaled, since the beams' filters are compiled for single precision.
+        self._sky = ((cutout.pixels - level) / (self.peak or 1)).astype(np.float32)
+        self._flux = self._measured(self._sky[self._box.slices])
+
+    @property
+    def is_bright(self) -> bool:
+        """Whether the aperture holds any flux above the annulus."""
+        return self._flux > 0
+
+    def on_map(self, throw: Throw) -> float:
+        """The least share that is known of either beam of the aperture, or of all within its annulus."""
+        shares = [
+            np.average(self._cutout.known[beam.slices], weights=weights)
+            for beam in self._beams(throw)
+            for weights in (self._inside, self._all)
+        ]
+        return float(min(shares))
+
+    def zeros_in_beams(self, throw: Throw) -> float:
+        """The larger share of either beam that is exactly 0."""
+        return max(
+            float(np.mean(self._cutout.pixels[beam.slices][self._all] == 0)) for beam in self._beams(throw)
+        )
+
+    def flux_kept(self, throw: Throw) -> float:
+        """The flux on f/2 over that on the map; NaN if either is unknown, or the map has none."""
+        if not self._flux or self.on_map(throw) < ENOUGH:
+            return math.nan
+        pattern = BeamPattern.parallel(self._cutout.chart.in_pixels(throw.offset))
+        frame = operator(Optics.ideal(pattern), "float32").apply(self._sky, self._box)
+        return self._measured(frame) / 2 / self._flux
+
+    def _beams(self, throw: Throw) -> list[Box]:
+        dx, dy = map(round, self._cutout.chart.in_pixels(throw.offset))
+        return [Box.of(self._box.shape, (sign * dy, sign * dx)).placed_in(self._box) for sign in (1, -1)]
+
+    def _measured(self, image: Array) -> float:
+        return float(np.vdot(self._inside, image - np.median(image[self._ring])))

@@ -1,0 +1,78 @@
+"""What can be told of a survey's fields before any work, from their options, headers and records."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+from ..core.beams import BeamPattern
+from ..core.errors import InputError
+from ..core.limits import check_frame_count, check_shape, pattern_fault
+from ..core.wording import abridged
+from ..files.images import image_shape, open_input
+from ..instruments.generic import carded_pattern
+from ..instruments.registry import differences_of_images
+from ..options.reading import ReadOptions, Throw, with_nod
+from .assignment import Assignment
+from .field import Field
+from .folder import MISSING_THROWS
+
+_SAME_THROW = 1.0
+"""Pixels."""
+
+
+def foreseen_fault(field: Field) -> str | None:
+    """Why it would fail, as far as its options and its files' headers show."""
+    try:
+        check_frame_count(len(field.inputs))
+        for spec in () if field.fault else field.inputs:
+            check_shape(spec, image_shape(spec))
+    except InputError as error:
+        return str(error)
+    throws = filter(None, field.options.reading.throw or ())
+    return field.fault or next(filter(None, (pattern_fault(with_nod(each, None)) for each in throws)), None)
+
+
+def overridden_throws(assignments: Iterable[Assignment], flags: ReadOptions) -> str | None:
+    """A warning, if the throw that `flags` give to all fields would replace those that some have."""
+    if not (flags.throw or flags.throw_arcsec):
+        return None
+    given = flags.throw[0] if flags.throw else None
+    names = [
+        each.field.name
+        for each in assignments
+        if not each.field.throws_from and any(not _same(own, given) for own in _own_throws(each))
+    ]
+    if not names:
+        return None
+    flag = "--throw" if flags.throw else "--throw-arcsec"
+    return (
+        f"{flag} holds for every field, and replaces the throw that {len(names)} of them have of their own "
+        f"({abridged(names, 5)}). To give a throw only to the fields that lack one, leave the flag out and "
+        f"fill in {MISSING_THROWS}"
+    )
+
+
+def _own_throws(assignment: Assignment) -> Iterable[Throw]:
+    """Those that an earlier run settled on without a flag, and those of the headers."""
+    field, record = assignment.field, assignment.folder.read(assignment.field.stem)
+    if record and not record.throw_missing and not record.throw_from.startswith("--"):
+        yield from ((float(dx), float(dy)) for dx, dy in re.findall(r"(?:^|; )(\S+),(\S+) px", record.throw))
+    for spec in field.inputs:
+        pattern: BeamPattern | None = None
+        # Whatever is wrong with the file is for its field to report.
+        with suppress(Exception):
+            image = open_input(spec, None, field.options.reading.hdu).image()
+            pattern = (
+                carded_pattern(image) or differences_of_images([image], ReadOptions())[0].chopping.pattern
+            )
+        if pattern:
+            yield pattern.chop if pattern.has_throw else "none"
+
+
+def _same(own: Throw, given: Throw | None) -> bool:
+    if isinstance(own, tuple) and isinstance(given, tuple):
+        return min(math.dist(own, given), math.dist(own, (-given[0], -given[1]))) <= _SAME_THROW
+    return own == given

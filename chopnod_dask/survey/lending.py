@@ -1,0 +1,155 @@
+"""The throw that one band of a pointing lends to another, which is too faint to show its own.
+
+Only a throw that its own frame's pixels confirm is lent, and only once every field has had its turn. So
+the result depends neither on the order in which fields finish, nor on how often the survey was resumed.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.beams import NO_THROW, BeamPattern, Offset
+from ..core.errors import InputError
+from ..core.frame import Array
+from ..core.limits import pattern_fault
+from ..files.bands import Band, band_of
+from ..files.keywords import Keywords
+from ..files.quiet import quietly
+from ..files.wcs import sky_matrix, usable_wcs
+from ..measure.throws.comparison import oriented
+from ..pipeline.pattern import Fallback
+from .field import Field
+from .folder import Plan, SurveyFolder
+from .output import read_output
+
+_SAME_POINTING = 0.25
+"""Of the smaller image's width, between the centres. Dithers and cuts move a centre less; a mosaic more."""
+_AGREEMENT, _LEAST_AGREEMENT = 0.05, 2.0
+"""Of the throw's length, and in pixels. The optics of two bands distort a throw by a few per cent."""
+_UNKNOWN = Fallback(NO_THROW, "the survey, which found no other")
+
+
+class Offer(NamedTuple):
+    """What the frames of a field that have no throw are to take, in order of preference."""
+
+    fallbacks: tuple[Fallback, ...]
+
+    @property
+    def key(self) -> str:
+        """A sky that was made under another offer is out of date."""
+        parts = [(source, np.round(pattern.beams, 3).tolist()) for pattern, source in self.fallbacks]
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
+
+
+class _Pointing(NamedTuple):
+    setup: tuple[str, str]
+    """The instrument, and the system of coordinates."""
+    band: Band
+    centre: tuple[float, ...]
+    """A unit vector."""
+    width: float
+    """Radians."""
+    matrix: Array
+    """From pixels to arcseconds east and north."""
+
+    def coincides(self, other: _Pointing) -> bool:
+        near = math.dist(self.centre, other.centre) <= _SAME_POINTING * min(self.width, other.width)
+        return near and self.setup == other.setup
+
+
+class _Lender(NamedTuple):
+    name: str
+    pointing: _Pointing
+    pattern: BeamPattern
+
+
+class Lenders:
+    """The finished fields of a survey. Their skies are opened when the first offer is asked for."""
+
+    def __init__(self, folder: SurveyFolder, plan: Plan) -> None:
+        self._folder, self._plan = folder, plan
+
+    def offer(self, field: Field) -> Offer:
+        # The paper's methods only remove negative beams, and have nothing to do without any.
+        last = [_UNKNOWN] * (field.options.settings.method == "joint")
+        with suppress(InputError):
+            first, *others = map(_pointing, field.headers())
+            # One pattern in pixels must suit all of its frames.
+            if first and all(each and each.coincides(first) and _alike(each, first) for each in others):
+                return Offer((*self._loan(first), *last))
+        return Offer(tuple(last))
+
+    def _loan(self, own: _Pointing) -> Iterable[Fallback]:
+        sisters = [_seen_from(own, lender) for lender in self._all if own.coincides(lender.pointing)]
+        # Frames of one band often have different throws on purpose, so they can only object.
+        bands = [each for each in sisters if _separation(own.band, each.pointing.band)]
+        if not bands:
+            return []
+        best = min(bands, key=lambda each: (_separation(own.band, each.pointing.band), each.name))
+        if pattern_fault(best.pattern) or not all(_agree(best.pattern, each.pattern) for each in sisters):
+            return []
+        return [Fallback(best.pattern, f"{best.name}, another band of this pointing")]
+
+    @cached_property
+    def _all(self) -> list[_Lender]:
+        return list(self._read())
+
+    def _read(self) -> Iterator[_Lender]:
+        for entry in self._plan.entries:
+            record = self._folder.outcome(self._plan, entry)
+            if record.state != "done" or record.offer:
+                continue
+            # The user may have edited it.
+            with suppress(InputError, OSError, KeyError, ValueError):
+                output = read_output(self._folder.sky(entry.stem))
+                patterns = dict.fromkeys(each.pattern for each in output.inputs if each.confirmed)
+                if patterns and (pointing := _pointing(output.keywords)):
+                    yield from (_Lender(entry.name, pointing, each) for each in patterns if each.has_throw)
+
+
+def _pointing(keywords: Keywords) -> _Pointing | None:
+    columns, rows = (keywords.number(f"ZNAXIS{axis}", f"NAXIS{axis}") for axis in "12")
+    matrix, wcs = sky_matrix(keywords), usable_wcs(keywords)
+    if matrix is None or wcs is None or not (columns and rows):
+        return None
+    with quietly():
+        world = np.radians(wcs.pixel_to_world_values(columns / 2, rows / 2))
+    lon, lat = world[wcs.wcs.lng], world[wcs.wcs.lat]
+    centre = math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)
+    width = math.radians(min(columns, rows) * math.sqrt(abs(np.linalg.det(matrix))) / 3600)
+    return _Pointing((keywords.text("INSTRUME"), wcs.wcs.lngtyp), band_of(keywords), centre, width, matrix)
+
+
+def _separation(first: Band, second: Band) -> float:
+    """In µm; infinite if only their names tell them apart, and 0 if nothing does."""
+    if (gap := abs(first.wavelength - second.wavelength)) > 0:
+        return gap
+    return math.inf if first.name and second.name and first.name != second.name else 0.0
+
+
+def _alike(first: _Pointing, second: _Pointing) -> bool:
+    return np.allclose(np.linalg.solve(first.matrix, second.matrix), np.eye(2), atol=1e-3)
+
+
+def _seen_from(own: _Pointing, lender: _Lender) -> _Lender:
+    """With its pattern on our pixels, which may be turned or of another size."""
+
+    def moved(offset: Offset) -> Offset:
+        dx, dy = np.linalg.solve(own.matrix, lender.pointing.matrix @ offset).round(6) + 0.0
+        return float(dx), float(dy)
+
+    chop, nod = lender.pattern.chop, lender.pattern.nod
+    return lender._replace(pattern=BeamPattern(moved(chop), nod and moved(nod)))
+
+
+def _agree(first: BeamPattern, second: BeamPattern) -> bool:
+    second, tolerance = oriented(second, first), max(_AGREEMENT * math.hypot(*first.chop), _LEAST_AGREEMENT)
+    pairs = (first.chop, second.chop), (first.nod or (0, 0), second.nod or (0, 0))
+    return len(first.beams) == len(second.beams) and all(math.dist(*pair) <= tolerance for pair in pairs)

@@ -1,0 +1,66 @@
+"""The fluxes and errors that the default method's model gives."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from scenes import chopped, clouds, noise, stars
+
+from benchmarks.accuracy.coverage import KINDS, pulls
+from chopnod_dask import photometry, reconstruct
+
+SHAPE, THROW = (160, 160), (38, 9)
+
+
+@pytest.fixture(scope="module")
+def lone_star():
+    return reconstruct(chopped(stars(SHAPE, [(80, 40, 500)]), THROW) + noise(SHAPE, 1), THROW)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_pulls_are_near_one_with_light_tails(kind):
+    draws = np.random.default_rng(7)
+    sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(3)]))
+    assert 0.4 < np.sqrt(np.mean(sizes**2)) < 1.8
+    assert sizes.max() < 4.5
+
+
+def test_the_error_on_empty_sky_is_that_of_shift_and_add(lone_star):
+    (row,) = photometry(lone_star, [(80, 110)], radius=5, annulus=(7, 12))
+    area, ring = np.pi * 5**2, np.pi * (12**2 - 7**2)
+    assert row["flux_error"] == pytest.approx(np.sqrt((area + area**2 / ring) / 6), rel=0.1)
+    assert row["error_method"] == "the fit's model"
+
+
+def test_a_source_too_faint_for_the_fit_is_measured_without_bias():
+    """It is wider than the throw, so RESTORED keeps little of it."""
+    source, blank = stars(SHAPE, [(80, 80, 120)], 10), noise(SHAPE, 1)
+    results = [reconstruct(blank + k * chopped(source, (12, 0)), (12, 0)) for k in (0, 1)]
+    without, found = (
+        photometry(each, [(80, 80)], radius=25, annulus=(30, 40))["flux"][0] for each in results
+    )
+    assert (results[1].restored - results[0].restored)[55:106, 55:106].sum() < 60
+    assert found - without == pytest.approx(120 * 0.95, rel=0.15)
+
+
+def test_errors_in_a_filled_field_hold_what_the_throw_cannot_see(lone_star):
+    sky = 300 * clouds((220, 220))
+    filled = reconstruct(chopped(sky, (25, 0))[30:-30, 30:-30] + noise(SHAPE, 1), (25, 0))
+    errors = [photometry(each, [(80, 110)], radius=8)["flux_error"][0] for each in (lone_star, filled)]
+    assert errors[1] > 10 * errors[0]
+
+
+@pytest.mark.parametrize("name", ["sky.fits", "sky.zarr"])
+def test_a_file_gives_what_its_result_does(lone_star, tmp_path, name):
+    lone_star.write(tmp_path / name)
+    ours, stored = (photometry(each, [(80, 40)], radius=6) for each in (lone_star, tmp_path / name))
+    assert stored["error_method"][0] == ours["error_method"][0]
+    assert [*stored["flux", "flux_error"][0]] == pytest.approx([*ours["flux", "flux_error"][0]], rel=1e-5)
+
+
+def test_an_output_stripped_of_its_frames_images_falls_back_to_blank_apertures(lone_star, tmp_path):
+    lone_star.write(tmp_path / "sky.fits")
+    with fits.open(tmp_path / "sky.fits") as hdus:
+        fits.HDUList([hdu for hdu in hdus if hdu.name != "RESIDUAL"]).writeto(tmp_path / "small.fits")
+    (row,) = photometry(tmp_path / "small.fits", [(80, 40)], radius=6)
+    assert "blank apertures" in row["error_method"]
+    assert row["flux"] == pytest.approx(500, abs=3 * row["flux_error"])

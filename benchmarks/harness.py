@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,8 +21,18 @@ from chopnod_dask.core.beams import BeamPattern, Offset
 from chopnod_dask.core.frame import Array
 from chopnod_dask.kernels.forward import chop
 
+ROOT = Path(__file__).resolve().parents[1]
 THROWS = [(10, 3), (0, 7), (10, 10), (7, 14), (15, 0)]
 _PERIOD = 1024
+
+
+def unpack_release(commit: str, folder: Path) -> bool:
+    """Put that commit's package into a folder; False if this checkout's history lacks it."""
+    archive = subprocess.run(["git", "archive", commit, "chopnod_dask"], cwd=ROOT, capture_output=True)
+    if not archive.returncode:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    return not archive.returncode
 
 
 class Figure(NamedTuple):

@@ -14,12 +14,11 @@ from chopnod_dask.core.frame import Frame
 from chopnod_dask.graph.reconstruction import Reconstruction
 from chopnod_dask.graph.runner import Runner
 from chopnod_dask.kernels.descent import descend
-from chopnod_dask.kernels.pyramid import resample
+from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
-from chopnod_dask.methods.joint.fit import Fit
-from chopnod_dask.methods.joint.likelihood import Likelihood
-from chopnod_dask.methods.joint.method import build
-from chopnod_dask.methods.joint.state import MAP_LEVELS, State
+from chopnod_dask.methods.joint.build import build
+from chopnod_dask.methods.joint.continuation import Fit
+from chopnod_dask.methods.joint.state import State
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 
@@ -45,22 +44,23 @@ def _frame(side: int) -> Frame:
 def _beside_scipy() -> Figure:
     """Both start from a blank sky, with the weights and penalties at which a whole fit ends."""
     frame = _frame(256)
-    method = build([frame], frame.box.shape, Settings(), Runner(threads=1).map)
+    method = build([frame], Settings(), TUNING, Runner(threads=1).map)
     domain = method.domain(frame.box.shape)
     block = read_block(method, {0: frame}, domain, domain)
-    assert method.start is not None
-    state = State.unpacked(method.steps(block, method.start.copy(), 0, 1)[0], method.slots)
-    fit = Fit([Likelihood(method.models[0], block.patches[0], block)], state)
+    planes = method.steps(block, method.blank(domain.shape), 0, method.schedule.end + 1)[0]
+    state = State.unpacked(planes, method.slots)
+    fit = Fit(block.patches, [method.models[0]], state, block.core, method.prior)
 
     def ours() -> None:
         for level in *state.coefficients, *state.ahead:
             level.fill(0)
         for iteration in range(_STEPS):
-            fit.descend(fit.gradient()[0], iteration)
+            fit.step(iteration)
 
     (seconds,), objective = fastest(ours), Objective(fit.terms[0], state.penalties)
-    steps = [resample(state.steps[level], on, level) for level, on in enumerate(MAP_LEVELS)]
-    (theirs,) = fastest(partial(objective.minimise, steps, objective(flat(state.coefficients))[0]), repeats=1)
+    (theirs,) = fastest(
+        partial(objective.minimise, state.steps, objective(flat(state.coefficients))[0]), repeats=1
+    )
     return Figure(
         "`joint`, 256²", "speed over SciPy's L-BFGS-B, to the same value", theirs / seconds, least=10
     )

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
+import shutil
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +15,13 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.patches import Circle
 
 from chopnod_dask import photometry, reconstruct_files
-from chopnod_dask.catalogue.apertures import Photometer
-from chopnod_dask.catalogue.maps import Maps
 from chopnod_dask.core.beams import Offset
 from chopnod_dask.core.frame import Array
-from chopnod_dask.files.keywords import Keywords
-from chopnod_dask.options.apertures import Apertures
 from chopnod_dask.pipeline.demo import GLITCH, write_realistic
 from chopnod_dask.pipeline.plot import figure
 
 from .accuracy.scenes import shift_and_add
+from .harness import chopnod
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 _SKY = {"cmap": "inferno", "norm": AsinhNorm(0.04, -0.03, 1), "origin": "lower"}
@@ -74,9 +74,7 @@ def catalogue(path: Path, restored: Array, table: Table, truth: Array) -> None:
         left.set_title("RESTORED, with flagged sources in white")
         for x, y, flag in table["x", "y", "flag"]:
             left.add_patch(Circle((x, y), _RADIUS + 1, fill=False, color="white" if flag else "cyan"))
-        maps = Maps("the truth", Keywords({}), truth, None, None, None, frozenset())
-        photometer = Photometer(maps, Apertures(radius=_RADIUS))
-        true = np.array([photometer.measure(x, y).flux for x, y in table["x", "y"]])
+        true = np.array(photometry(truth, table["x", "y"], radius=_RADIUS)["flux"])
         for chosen, colour, label in (
             (table["flag"] == 0, "c", "not flagged"),
             (table["flag"] > 0, "0.4", "flagged"),
@@ -94,6 +92,26 @@ def catalogue(path: Path, restored: Array, table: Table, truth: Array) -> None:
         right.legend()
 
 
+def spectrum(scratch: Path) -> None:
+    """Run the tutorial's section on bands as it stands."""
+    section = (IMAGES.parent / "tutorial.md").read_text().partition("## From a folder of bands")[2]
+    python, bash = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)[:2]
+    with chdir(scratch):
+        chopnod("demo")
+        exec(python, {})
+        for line in bash.splitlines():
+            chopnod(*line.split()[1:])
+    shutil.copy(scratch / "sed.png", IMAGES / "tutorial-sed.png")
+
+
+def planning(scratch: Path) -> None:
+    """Run the first command of the page on planning, beside the demo."""
+    bash = re.findall(r"```bash\n(.*?)```", (IMAGES.parent / "planning.md").read_text(), re.DOTALL)[0]
+    with chdir(scratch):
+        chopnod(*bash.replace("\\", "").split()[1:])
+    shutil.copy(scratch / "plan.png", IMAGES / "plan.png")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         frames = [Path(scratch, f"realistic_{number}.fits") for number in (1, 2)]
@@ -109,14 +127,19 @@ def main() -> None:
             IMAGES / "tutorial-catalogue.png", fits.getdata(skies[2], "RESTORED"), table, simulated.truth
         )
         real_or_not(IMAGES / "tutorial-artefact.png", first.pixels, throw, skies, _faint_star(table, throw))
+        spectrum(Path(scratch))
+        planning(Path(scratch))
 
 
 def _faint_star(table: Table, throw: Offset) -> Offset:
-    """The faintest source without a flag whose three beams all have whole cut-outs."""
+    """The faintest star without a flag whose three beams all have whole cut-outs."""
     room = [
         np.abs(table[axis] - 128) < 127 - _HALF - abs(step) for axis, step in zip("xy", throw, strict=True)
     ]
-    usable = table[room[0] & room[1] & (table["flag"] == 0)]
+    # The nebula's clumps are sources too, and so is the glitch.
+    alone = np.hypot(table["x"] - 128, table["y"] - 128) > 45
+    real = np.hypot(table["x"] - GLITCH[0], table["y"] - GLITCH[1]) > _RADIUS
+    usable = table[room[0] & room[1] & alone & real & (table["flag"] == 0) & (table["background"] < 0.01)]
     x, y = usable["x", "y"][usable["flux"].argmin()]
     return x, y
 

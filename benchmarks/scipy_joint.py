@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, optimize, sparse
 
 from chopnod_dask.core.frame import Array
-from chopnod_dask.methods.joint.likelihood import Likelihood
+from chopnod_dask.methods.joint.terms import FrameTerm
 
 
 @cache
@@ -38,14 +38,12 @@ def flat(levels: Sequence[Array]) -> Array:
 class Objective:
     """½ rᵀC⁻¹r + λᵀa for one frame, and its gradient."""
 
-    def __init__(self, term: Likelihood, penalties: Sequence[Array]) -> None:
+    def __init__(self, term: FrameTerm, penalties: Sequence[Array]) -> None:
         self._shapes, self._penalties = [each.shape for each in penalties], flat(penalties)
-        self._data, self._mask = np.nan_to_num(term.planes.astype(float))
-        weights = [each.astype(float) for each in term.weights]
-        own, masses = [*map(_expand, weights[:-1]), weights[-1]], _pyramid(self._mask, len(weights))
-        changes = (a - b for a, b in zip(own[1:], weights, strict=False))
-        self._finest = own[0]
-        self._factors = [a / np.maximum(b, 1e-12) for a, b in zip(changes, masses[1:], strict=True)]
+        self._data, self._mask = np.nan_to_num(term.data.astype(float)), term.noise.weights.astype(float)
+        gains = np.sqrt(term.noise.variances[0] / np.array(term.noise.variances))
+        masses = _pyramid(self._mask, len(gains))[1:]
+        self._factors = [a / np.maximum(b, 1e-20) for a, b in zip(np.diff(gains), masses, strict=True)]
         axes = list(zip((term.box.top, term.box.left), term.box.shape, self._shapes[0], strict=True))
         self._beams = [
             [
@@ -66,13 +64,16 @@ class Objective:
         while levels:
             sky = levels.pop() + _expand(sky)
         residual = sum(down @ sky @ across.T for down, across in self._beams) - self._data
-        sums, smooth = _pyramid(self._mask * residual, len(self._factors) + 1), 0.0
-        for total, factor in zip(sums[:0:-1], self._factors[::-1], strict=True):
-            smooth = _expand(smooth + total * factor)
-        weighted = self._finest * sums[0] + self._mask * smooth
+        weighted = self._mask * self._whitened(self._whitened(residual))
         gradient = sum(down.T @ weighted @ across for down, across in self._beams)
         value = np.vdot(residual, weighted) / 2 + self._penalties @ values
         return float(value), flat(_pyramid(gradient, len(self._shapes))) + self._penalties
+
+    def _whitened(self, image: Array) -> Array:
+        sums, smooth = _pyramid(self._mask * image, len(self._factors) + 1), 0.0
+        for total, factor in zip(sums[:0:-1], self._factors[::-1], strict=True):
+            smooth = _expand(smooth + total * factor)
+        return image + smooth
 
     def minimise(self, steps: Sequence[Array], goal: float) -> None:
         """From zero until the value is `goal`, preconditioned by our own step lengths."""

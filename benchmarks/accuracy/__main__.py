@@ -4,32 +4,55 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import shutil
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
-from chopnod_dask.measure.constants import CONSTANTS
+import numpy as np
 
-from . import joint, throws
+from ..harness import ROOT, unpack_release
+from . import joint
 
-_SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
+_SHARED = ROOT.parent / "shared" / "data"
+_TUNING_SEED, _HELD_OUT_SEEDS = 1, [2001, 2002, 2003]
 
 
-def figures(data: Path | None, only: list[str], *, tuning: bool) -> Iterator[tuple[str, float]]:
-    for cases, study in joint.studies(data, tuning=tuning).items():
-        if not only or cases in only:
-            yield from ((f"{cases} | {measure}", value) for measure, value in study)
+def figures(data: Path | None, only: list[str], seeds: list[int]) -> Iterator[tuple[str, float]]:
+    """Those of the made cases are means over the seeds."""
+    tuning = seeds == [_TUNING_SEED]
+    runs = [joint.studies(None if k else data, seed, tuning=tuning) for k, seed in enumerate(seeds)]
+    for cases in filter(lambda name: not only or name in only, runs[0]):
+        for alike in zip(*(run[cases] for run in runs if cases in run), strict=True):
+            yield f"{cases} | {alike[0][0]}", float(np.mean([value for _, value in alike]))
+
+
+def run_with_release(commit: str, arguments: list[str]) -> int:
+    """The same cases, with that commit's package in place of this one."""
+    with TemporaryDirectory() as folder:
+        if not unpack_release(commit, Path(folder)):
+            raise SystemExit(f"{commit} is not in this checkout's history")
+        shutil.copytree(ROOT / "benchmarks", Path(folder, "benchmarks"))
+        command = sys.executable, "-m", "benchmarks.accuracy", "--part", "joint", *arguments
+        return subprocess.run(command, cwd=folder).returncode
 
 
 def sensitivity(data: Path | None, only: list[str], names: list[str]) -> Iterator[tuple[str, str]]:
     """For each constant, the figure that a change of 30% moves most."""
-    usual = dict(figures(data, only, tuning=True))
-    for name in names or dataclasses.asdict(CONSTANTS):
-        value = getattr(CONSTANTS, name)
+    # Here and in `main`, so that a release which lacks these modules can run the rest.
+    from chopnod_dask.measure.tuning import TUNING
+    from chopnod_dask.methods import registry
+
+    usual = dict(figures(data, only, [_TUNING_SEED]))
+    for name in names or dataclasses.asdict(TUNING):
+        value = getattr(TUNING, name)
         for changed in (type(value)(factor * value) for factor in (0.7, 1.3)):
-            with mock.patch.object(CONSTANTS, name, changed):
-                found = dict(figures(data, only, tuning=True))
+            with mock.patch.object(registry, "TUNING", dataclasses.replace(TUNING, **{name: changed})):
+                found = dict(figures(data, only, [_TUNING_SEED]))
             # Relative to 0.1 at least, so that a figure near zero does not always lead.
             worst = max(usual, key=lambda key: abs(found[key] - usual[key]) / max(usual[key], 0.1))
             yield (
@@ -46,17 +69,25 @@ def main() -> None:
     parser.add_argument("--part", choices=("joint", "throws"), help="(default: both)")
     parser.add_argument("--cases", action="append", default=[], help="only these rows, such as 'Made skies'")
     parser.add_argument("--tuning", action="store_true", help="the cases on which constants may be fitted")
+    parser.add_argument("--seeds", type=int, nargs="+", default=_HELD_OUT_SEEDS, help="of the made cases")
+    parser.add_argument("--release", metavar="COMMIT", help="measure that commit's default method instead")
     parser.add_argument("--sensitivity", nargs="*", metavar="CONSTANT", help="change these, or all, by ±30%%")
     arguments = parser.parse_args()
     data, names = arguments.data if arguments.data.is_dir() else None, arguments.sensitivity
     warnings.simplefilter("ignore")
-    if arguments.part != "throws":
-        rounded = (
-            (what, f"{value:.2f}") for what, value in figures(data, arguments.cases, tuning=arguments.tuning)
+    seeds = [_TUNING_SEED] if arguments.tuning else arguments.seeds
+    if arguments.release:
+        same = "--data", str(arguments.data.absolute()), "--seeds", *map(str, seeds)
+        sys.exit(
+            run_with_release(arguments.release, [*same, *(f"--cases={each}" for each in arguments.cases)])
         )
+    if arguments.part != "throws":
+        rounded = ((what, f"{value:.2f}") for what, value in figures(data, arguments.cases, seeds))
         for row in rounded if names is None else sensitivity(data, arguments.cases, names):
             print("| {} | {} |".format(*row), flush=True)
     if arguments.part != "joint":
+        from . import throws
+
         for row in throws.measure(data) if names is None else throws.sensitivity(data):
             print("| {} | {} |".format(*row), flush=True)
 

@@ -18,6 +18,8 @@ from chopnod_dask.core.frame import Array
 
 from ..harness import THROWS
 from . import scenes
+from .coverage import coverage
+from .detections import detections
 from .scenes import INNER, bells, chopped, flux_at, shift_and_add, smoothed
 from .throw_scenes import SIDE, random_throw
 
@@ -189,14 +191,14 @@ def bad_nights(seed: int) -> Figures:
     yield "five throws, 1 px and 4% apart", error(filled, moved, THROWS) / error(filled, matched, THROWS)
 
 
-def studies(data: Path | None, *, tuning: bool) -> dict[str, Figures]:
+def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]:
     """The cases that may be used to fit the constants, or those that never are."""
-    seed = 1 if tuning else 1000
     found = {
         "Made skies": whole_skies(scenes.made_skies(seed)),
         "Made backgrounds": backgrounds(scenes.made_blanks(seed, 6)),
         "Stars on made noise": faint_stars(scenes.made_blanks(seed, 6)),
         "Made nights": bad_nights(seed),
+        "Errors in white noise": coverage(seed),
     }
     if data:
         found["Real skies"] = whole_skies(scenes.real_skies(data, tuning=tuning))
@@ -205,4 +207,6 @@ def studies(data: Path | None, *, tuning: bool) -> dict[str, Figures]:
             scenes.real_blanks(data, tuning=tuning), 3 if tuning else 9
         )
         found["Real sources"] = bright_sources(data, tuning=tuning)
+        found["Errors in real noise"] = coverage(seed, list(scenes.real_blanks(data, tuning=tuning)))
+        found["Finding sources"] = detections(scenes.real_blanks(data, tuning=tuning))
     return found

@@ -1,0 +1,67 @@
+"""Whether fluxes lie within their stated errors, over random scenes. A pull is (flux − truth) / error."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import stats
+
+from chopnod_dask import photometry, reconstruct
+from chopnod_dask.core.frame import Array
+
+from .scenes import BORDER, INNER, WIDE, bells, chopped, flux_at, made_skies
+from .throw_scenes import SIDE, random_throw
+
+KINDS = "stars", "nebula", "filled field"
+
+
+def scene(kind: str, draws: np.random.Generator) -> tuple[Array, Array]:
+    """A sky in units of a pixel's noise, and rows of (x, y, radius) on its frame."""
+
+    def between(low: float, high: float, count: int | None = None) -> Array:
+        return np.exp(draws.uniform(np.log(low), np.log(high), count))
+
+    if kind == "filled field":
+        sky = dict(made_skies(int(draws.integers(2**31))))[draws.choice(["filled nebula", "crowded stars"])]
+        return between(20, 200) * sky, np.column_stack(
+            [draws.uniform(45, SIDE - 45, (12, 2)), between(3, 16, 12)]
+        )
+    if kind == "nebula":
+        width, place = between(5, 24), SIDE / 2 + draws.uniform(-10, 10, 2)
+        source = np.array([*(place + BORDER), between(0.3, 60) * 2 * np.pi * width**2])
+        return bells((WIDE, WIDE), source, width), np.array([[*place, k * width] for k in (1, 2.5)])
+    width, places = between(1.3, 3), draws.uniform(40, SIDE - 40, (6, 2))
+    sources = np.column_stack([places + BORDER, between(1, 3000, 6) * 2 * np.pi * width**2])
+    return bells((WIDE, WIDE), sources, width), np.column_stack([places, [3.5 * width] * 6])
+
+
+def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -> list[float]:
+    """Of one scene. Half have flawed beams, and the noise is one of the `blanks` if there are any."""
+    (sky, targets), throw = scene(kind, draws), random_throw(draws, 10, BORDER - 2)
+    noise = draws.standard_normal((SIDE, SIDE))
+    if blanks:
+        blank = blanks[draws.integers(len(blanks))]
+        top, left = ((side - SIDE) // 2 for side in blank.shape)
+        noise = draws.choice([-1, 1]) * np.rot90(
+            blank[top : top + SIDE, left : left + SIDE], draws.integers(4)
+        )
+        noise = noise / np.nanstd(np.diff(noise))
+    result = reconstruct(chopped(sky, throw, draws if draws.random() < 0.5 else None)[INNER] + noise, throw)
+    found = []
+    for x, y, radius in targets:
+        ring = 1.2 * radius + 2, 1.6 * radius + 5
+        (row,) = photometry(result, [(x, y)], radius=radius, annulus=ring)
+        found.append(float((row["flux"] - flux_at(sky[INNER], x, y, radius, ring)) / row["flux_error"]))
+    return found
+
+
+def coverage(seed: int, blanks: Sequence[Array] = (), scenes: int = 12) -> Iterator[tuple[str, float]]:
+    draws, found = np.random.default_rng([seed, 19]), defaultdict(list)
+    for kind in KINDS * scenes:
+        found[kind] += pulls(kind, draws, blanks)
+    for kind, values in found.items():
+        sizes = np.abs(values)[np.isfinite(values)]
+        yield f"{kind}: scatter of {len(sizes)} pulls", np.median(sizes) / stats.norm.ppf(0.75)
+        yield f"{kind}: % beyond 3", 100 * np.mean(sizes > 3)

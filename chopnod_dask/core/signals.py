@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import signal
 import threading
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -14,6 +16,9 @@ WARNINGS = signal.SIGUSR1, signal.SIGUSR2
 """SGE and LSF send these to a job before they kill it, where the other systems send SIGTERM."""
 _ENDINGS = signal.SIGTERM, *WARNINGS
 _received: list[int] = []
+_GRACE_SECONDS = 60.0
+_deferral: ContextVar[list[float] | None] = ContextVar("deferral", default=None)
+"""While SIGTERM is deferred: empty, or the time at which it was first noticed."""
 
 
 class Terminated(SystemExit):
@@ -56,10 +61,37 @@ def ctrl_c_kept() -> Iterator[None]:
             signal.signal(signal.SIGINT, handler)
 
 
+@contextmanager
+def sigterm_deferred() -> Iterator[None]:
+    """Let this thread end a block that would leave nothing to save if it were cut short.
+
+    SIGTERM waits for the first `raise_if_signalled` after the block, or in it once the grace is over.
+    """
+    token = _deferral.set([])
+    try:
+        yield
+    finally:
+        _deferral.reset(token)
+
+
 def raise_if_signalled() -> None:
     """For other threads, which signals do not reach, and in case a library swallowed the first exception."""
-    if _received:
-        raise Terminated if _received[0] == signal.SIGTERM else KeyboardInterrupt
+    raise_if_interrupted()
+    if _received and not _is_deferred():
+        raise Terminated
+
+
+def raise_if_interrupted() -> None:
+    """The same for Ctrl-C alone."""
+    if signal.SIGINT in _received:
+        raise KeyboardInterrupt
+
+
+def _is_deferred() -> bool:
+    if (noticed := _deferral.get()) is None:
+        return False
+    noticed[:] = noticed or [time.monotonic()]
+    return time.monotonic() < noticed[0] + _GRACE_SECONDS
 
 
 def _handle(number: int, frame: FrameType | None) -> None:
@@ -68,7 +100,7 @@ def _handle(number: int, frame: FrameType | None) -> None:
     repeated = number == signal.SIGTERM and number in _received
     _received.append(number)
     if not repeated and not _inside_kernel(frame):
-        raise Terminated if number == signal.SIGTERM else KeyboardInterrupt
+        raise_if_signalled()
 
 
 def _inside_kernel(frame: FrameType | None) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,8 +13,9 @@ from ..core.box import Box, section_box
 from ..core.frame import Array, Frame, read_box
 from ..kernels.pyramid import resample
 from ..methods.base import Method
+from .planner import start_solve
 from .runner import Graph
-from .solve import Context, Solve, iterate
+from .solve import Context, iterate
 from .store import Piece, Store, TiledImage, load
 from .tasks import Staged, TileState, gather_state
 
@@ -91,10 +91,10 @@ def standard_deviation(
     first = 0
     if restored := context.restore(_LABEL, substore):
         moments, first = restored[0], restored[1].done
-    group = math.ceil(2 * plan.capacity.slots / len(skies))
+    group = plan.side_by_side
     for start in range(first, count, group):
         numbers = range(start, min(start + group, count))
-        solves = [Solve(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
+        solves = [start_solve(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
         iterate(context, solves, report, before=done + start * plan.method.usual_iterations)
         graph, previous, substore = Graph(), substore, context.store.substore()
         wanted = []

@@ -13,14 +13,16 @@ import numpy as np
 from ..core.box import Box, Shape
 from ..core.frame import Frame
 from ..measure.noise import estimate_noise
-from ..methods.base import Convergence, Method, reduced_chi2
+from ..methods.base import Method, reduced_chi2
 from ..methods.registry import build_method
+from ..methods.resident import Convergence
 from ..options.resources import Resources
 from ..options.settings import Settings
 from .checkpoint import Checkpoint
 from .finish import FinishedTile, FrameFit, finish
 from .monte_carlo import standard_deviation
-from .plan import Plan, make_plan
+from .plan import Plan
+from .planner import make_plan, start_solve
 from .progress import Progress, Watcher
 from .runner import Capacity, Graph, Runner
 from .solve import SKY, Context, Solve, iterate
@@ -111,7 +113,7 @@ class Reconstruction:
 
         method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
         context = self._context(frames, shape, method)
-        solve = Solve(context, frames, SKY)
+        solve = start_solve(context, frames, SKY)
 
         def report(done: int) -> None:
             self._report(solve, done, max(method.usual_iterations * (1 + self.settings.errors), done))
@@ -137,11 +139,12 @@ class Reconstruction:
 
     def _context(self, frames: Sequence[Frame], shape: Shape, method: Method) -> Context:
         plan = make_plan(frames, shape, method, self.resources, self.runner.capacity)
-        return Context(plan, self.runner, Store(None if plan.in_memory else self.scratch), self.checkpoint)
+        store = Store(None if plan.in_memory else self.scratch)
+        return Context(plan, self.runner, store, self.scratch, self.checkpoint)
 
     def _first_minimum(self, frames: Sequence[Frame], shape: Shape, method: Method, label: str) -> int:
         context = self._context(frames, shape, method)
-        solve = Solve(context, frames, label)
+        solve = start_solve(context, frames, label)
 
         def minimum() -> int | None:
             history = solve.history

@@ -17,6 +17,7 @@ from distributed.comm import CommClosedError
 
 from ..core.errors import RunError
 from ..core.signals import raise_if_signalled
+from .runner import WORKERS_DIE, WorkerLost
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ _SECONDS_TO_DRAIN = 3.0
 def compute_on_cluster(
     client: Client,
     tasks: Mapping[Key, Any],
-    homes: Mapping[Key, int],
+    homes: Mapping[Key, int | str],
     keys: Sequence[Key],
     check: Callable[[], None],
 ) -> list[Any]:
@@ -45,10 +46,7 @@ def compute_on_cluster(
             homes, keys = {new[key]: home for key, home in homes.items()}, [new[key] for key in keys]
         return results
     except KilledWorker as error:
-        raise RunError(
-            "a task keeps killing its worker, most likely for lack of memory; "
-            "give the workers more, or try a smaller --tile"
-        ) from error
+        raise RunError(WORKERS_DIE) from error
     except (CancelledError, CommClosedError) as error:
         check()
         raise RunError("the connection to the Dask scheduler was lost") from error
@@ -61,13 +59,14 @@ def _renamed(task: Task, new: dict[Any, Any]) -> Task:
 def _attempt(
     client: Client,
     tasks: Mapping[Key, Any],
-    homes: Mapping[Key, int],
+    homes: Mapping[Key, int | str],
     keys: Sequence[Key],
     check: Callable[[], None],
 ) -> list[Any] | None:
     """None if the tasks are stranded."""
     places, groups = _places(client, tasks, homes), {group for group, _ in tasks}
-    with dask.annotate(workers=places.get, allow_other_workers=True) if places else nullcontext():
+    pinned = {home for home in homes.values() if isinstance(home, str)}
+    with dask.annotate(workers=places.get, allow_other_workers=not pinned) if places else nullcontext():
         futures: list[Future] = client.get(tasks, list(keys), sync=False)
     loop: Any = client.loop
     # Unlike `wait` and then `gather`, this can be watched to its end: a worker may die between the two.
@@ -77,7 +76,9 @@ def _attempt(
         while not wait([gathering], _SECONDS_BETWEEN_CHECKS).done:
             raise_if_signalled()
             check()
-            if _stranded(client, groups, set(places.values())):
+            if pinned and (gone := pinned - client.nthreads().keys()):
+                raise WorkerLost(f"the worker at {min(gone)} is gone")
+            if not pinned and _stranded(client, groups, set(places.values())):
                 return None
         results = gathering.result()
         return results
@@ -95,17 +96,19 @@ async def _gather(client: Client, futures: list[Future]) -> list[Any]:
     return list(await client.gather(futures, asynchronous=True))
 
 
-def _places(client: Client, tasks: Mapping[Key, Any], homes: Mapping[Key, int]) -> dict[Any, str]:
+def _places(client: Client, tasks: Mapping[Key, Any], homes: Mapping[Key, int | str]) -> dict[Any, str]:
     """Dask would send tasks after their inputs, which here are only names, and so crowd one worker.
 
     A worker that keeps its tiles also keeps their files in its cache. Others may still take its tasks.
     """
+    if any(isinstance(home, str) for home in homes.values()):
+        return {key: str(home) for key, home in homes.items()}
     if not homes or not (threads := client.nthreads()):
         return {}
     slots = [
         worker for n in range(max(threads.values())) for worker in sorted(threads) if n < threads[worker]
     ]
-    return {key: slots[homes.get(key, number) % len(slots)] for number, key in enumerate(tasks)}
+    return {key: slots[int(homes.get(key, number)) % len(slots)] for number, key in enumerate(tasks)}
 
 
 def _stranded(client: Client, groups: Collection[str], places: set[str]) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,8 +26,19 @@ _THREAD_OVERHEAD = 0.0003
 _CLUSTER_OVERHEAD = 0.004
 _ITEMS_A_SLOT = 64
 """In one graph of `map`. With this many, waiting for the last of them costs little."""
+_ANSWER_SECONDS = 3.0
 _QUIET_SECONDS = 120.0
 """How long one graph may take before we say so. Most are planned to take two seconds."""
+
+
+WORKERS_DIE = (
+    "a task keeps killing its worker, most likely for lack of memory; "
+    "give the workers more, or try a smaller --tile"
+)
+
+
+class WorkerLost(Exception):
+    """A worker is gone, or no longer holds what was left on it."""
 
 
 class Capacity(NamedTuple):
@@ -49,16 +61,17 @@ class Graph:
         """Each task's kernels may use `threads`."""
         self._threads = threads
         self.tasks: dict[Any, Task] = {}
-        self.homes: dict[Any, int] = {}
+        self.homes: dict[Any, int | str] = {}
         self._token = uuid.uuid4().hex
         self._names: dict[str, None] = {}
 
     def add(
-        self, name: str, function: Callable[..., Any], *arguments: Any, home: int | None = None
+        self, name: str, function: Callable[..., Any], *arguments: Any, home: int | str | None = None
     ) -> TaskRef:
         """Add a call. Arguments that `add` returned, alone or in a `task_spec.List`, become results.
 
         Tasks with one `home` prefer one worker, and consecutive homes are dealt out over all workers.
+        A worker's address for a home allows no other, so the graph fails with `WorkerLost` if that one goes.
         """
         key = (f"{name}-{self._token}", len(self.tasks))
         self._names[name] = None
@@ -126,7 +139,13 @@ class Runner:
     @property
     def one_process(self) -> bool:
         """Whether all tasks now run in one process, so that their results need not travel."""
-        return self.client is None or len(self.client.nthreads()) == 1
+        return len(self.threads_by_worker()) == 1
+
+    def threads_by_worker(self) -> dict[str | None, int]:
+        """Of those that are there now, by address. This process has none."""
+        if self.client is None:
+            return {None: self.slots}
+        return dict(sorted(self.client.nthreads().items()))
 
     @property
     def capacity(self) -> Capacity:
@@ -152,6 +171,14 @@ class Runner:
             # Dask's own pool would go on after a failure, and write to scratch while that is being removed.
             with ThreadPoolExecutor(self.slots, "chopnod") as pool:
                 return list(dask.threaded.get(graph.tasks, keys, pool=pool))
+
+    def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Make a quick call in every process that runs tasks, beside those tasks, as far as they answer."""
+        if self.client is None:
+            function(*arguments)
+            return
+        with suppress(Exception):
+            self.client.run(function, *arguments, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], name: str = "tune") -> list[Any]:
         """In bounded graphs, so that the scheduler's memory does not grow with the items."""

@@ -1,4 +1,4 @@
-"""What workers run while iterating. Each task's result depends on its arguments alone."""
+"""What workers run to read, save and restore tiles. Each task's result depends on its arguments alone."""
 
 from __future__ import annotations
 
@@ -42,79 +42,14 @@ def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: S
     return Staged(box, core, block.layout, store.keep(block.buffer))
 
 
-def gather_state(method: Method, box: Box, around: Sequence[TileState], *, copy: bool = False) -> Array:
+def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array:
     """A block of the state, with its overlap refreshed from the neighbouring tiles."""
     pieces = [tile.piece for tile in around if tile.piece is not None]
     if not pieces:
         return method.blank(box.shape)
-    if not copy and pieces[0].box == box and (whole := load(pieces[0].kept, whole=True)).flags.c_contiguous:
+    if pieces[0].box == box and (whole := load(pieces[0].kept, whole=True)).flags.c_contiguous:
         return whole
     return assemble(pieces, box, np.empty((method.state_planes, *box.shape), method.dtype))
-
-
-def overlap(method: Method, box: Box, around: Sequence[TileState]) -> TileState:
-    """The same, as one piece that several tasks can share."""
-    return TileState(Piece(box, gather_state(method, box, around)))
-
-
-def sums(method: Method, staged: Staged, around: Sequence[TileState], number: int | None) -> Array:
-    return method.measure(staged.open(number), gather_state(method, staged.box, around))
-
-
-def assess(method: Method, staged: Staged, around: Sequence[TileState]) -> Array:
-    return method.assess(staged.open(), gather_state(method, staged.box, around))
-
-
-def total(*parts: Array) -> Array:
-    return np.sum(parts, axis=0)
-
-
-def step(
-    method: Method,
-    staged: Staged,
-    own: TileState,
-    around: Sequence[TileState],
-    totals: Array | None,
-    iterations: range,
-    store: Store,
-) -> TileState:
-    block = method.needed(staged.open(), iterations)
-    state = gather_state(method, block.box, around, copy=method.in_place)
-    if totals is None:
-        state, misfits = method.steps(block, state, iterations.start, len(iterations))
-    else:
-        state, misfit = method.step(block, state, totals, iterations.start)
-        misfits = [misfit]
-    return _keep_core(block, staged, state, (*own.misfits, *misfits), store)
-
-
-def amplitude(
-    method: Method,
-    staged: Staged,
-    around: Sequence[TileState],
-    totals: Array | None,
-    number: int,
-    iteration: int,
-    store: Store,
-) -> tuple[Kept, float]:
-    proposal, misfit = method.propose(
-        staged.open(number), gather_state(method, staged.box, around), totals, iteration
-    )
-    return store.keep(proposal), misfit
-
-
-def median(
-    method: Method,
-    staged: Staged,
-    own: TileState,
-    around: Sequence[TileState],
-    offers: Sequence[tuple[Kept, float]],
-    iteration: int,
-    store: Store,
-) -> TileState:
-    block, proposals = staged.open(), [load(kept, whole=True) for kept, _ in offers]
-    state = method.join(block, gather_state(method, staged.box, around), proposals, iteration)
-    return _keep_core(block, staged, state, (*own.misfits, sum(misfit for _, misfit in offers)), store)
 
 
 def save(piece: Piece, domain: Box, target: SavedArray) -> None:
@@ -130,9 +65,3 @@ def migrate(method: Method, saved: Saved, shape: Shape, box: Box, core: Box, sto
     assert saved.outdated is not None
     state = method.migrated(saved.array.read, saved.array.shape, saved.outdated, shape, box)
     return Piece(core, store.keep(state[:, *core.within(box).slices]))
-
-
-def _keep_core(
-    block: Block, staged: Staged, state: Array, misfits: tuple[float, ...], store: Store
-) -> TileState:
-    return TileState(Piece(staged.core, store.keep(state[:, *block.core.slices])), misfits)

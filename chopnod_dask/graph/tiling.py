@@ -55,6 +55,11 @@ class Tiling:
         axes = zip(self.halo, self.counts, self.domain.shape, strict=True)
         return math.prod(min((whole + 2 * halo * (count - 1)) / count, whole) for halo, count, whole in axes)
 
+    @property
+    def overlap(self) -> float:
+        """The blocks' area over the domain's."""
+        return self.mean_area * len(self) / self.domain.area
+
     def touching(self, box: Box) -> list[int]:
         """The tiles whose cores share a pixel with the box."""
         shared = box.overlap(self.domain).within(self.domain)

@@ -1,23 +1,23 @@
 """The three passes over the finest level that make one step of the joint fit.
 
 Each takes a band of rows, and streams it through the cache so that no image is written only to be read back.
-The sides of all images are whole vectors.
+The sides of all images are whole vectors. Each pass works on a window, so that a tile can spare its overlap.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
+from ..core.box import Corners
 from ..core.frame import Array
-from .filters import STRIP, Filters, clear, filter_strip, open_stream, ring_row, rows_due
-from .jit import kernel, row_kernel
+from .filters import STRIP, Filters, clear, filter_strip, note_span, open_stream, ring_row, rows_due
+from .jit import inlined, kernel
 from .pyramid import expand_down, expanded, reduce_row
-from .rows import aligned_rows, copy_row, spare_row
+from .rows import spare_row
 from .vectors import (
     LANES,
     fill,
+    is_zero,
     load,
     load_within,
     maximum,
@@ -38,6 +38,19 @@ class Mixture(NamedTuple):
     coarse: Array
 
 
+class Level(NamedTuple):
+    """The maps of one level of the sky."""
+
+    values: Array
+    """Never negative."""
+    ahead: Array
+    """The extrapolated point."""
+    penalty: Array
+    step: Array
+    reduced: Array
+    """Room for the next level's gradient; empty on the last."""
+
+
 @kernel
 def weigh_residual(
     top: int,
@@ -47,37 +60,59 @@ def weigh_residual(
     data: Array,
     weights: Array,
     corner: tuple[int, int],
-    core: tuple[int, int, int, int],
+    core: Corners,
     weighted: Array,
     reduced: Array,
 ) -> float:
-    """Put m (A u − f) into `weighted` and its reduction into `reduced`; return Σ (A u − f)² over `core`.
+    """Put m (A u − f) into `weighted` and its reduction into `reduced`; return Σ (A u − f)². All on `core`.
 
-    u is sky[0] + expand(sky[1]). The data f and their weights m lie at `corner` on the sky.
-    `top`, `bottom` and `core` count from there.
+    u is sky[0] + expand(sky[1]). The data f and their weights m lie at `corner` on the sky. `core` counts
+    from there, and `top` and `bottom` from its first row. The images are spoilt just around it.
     """
     (fine, coarse), (height, width) = sky, weighted.shape
-    stream, spare = open_stream(filters, corner[1], width, fine), spare_row(fine)
-    recent, misfit = aligned_rows(2 * STRIP, width, fine), 0.0
-    # A reduced row needs one more on each side, which another band may own.
+    # A reduced pixel needs one more on each side. Another band may write that row too, with the same values.
+    top, bottom = core[0] + top, core[0] + bottom
     first, last = max(top - 1, 0), min(bottom + 1, height)
+    left, right = max(core[2] - LANES, 0), min(core[3] + LANES, width)
+    stream, spare, misfit = open_stream(filters, corner[1] + left, right - left, fine), spare_row(fine), 0.0
     for start in range(first, last, STRIP):
         for y in rows_due(stream, corner[0] + start, corner[0] + first):
             _synthesise_row(fine, coarse, y, stream.left, spare, ring_row(stream, y))
-        filter_strip(stream, filters, corner[0] + start, corner[1], width)
-        for y in range(start, min(start + STRIP, last)):
-            model, row = stream.strip[y - start], recent[y % len(recent)]
-            _weigh_row(model, data[y], weights[y], row)
-            if top <= y < bottom:
-                copy_row(row, weighted[y])
-                if core[0] <= y < core[1]:
-                    misfit += _squares(model, core[2], core[3])
+            note_span(stream, y)
+        end = min(start + STRIP, last)
+        filter_strip(
+            stream, filters, corner[0] + start, corner[1] + left, _known(data[start:end], left, right)
+        )
+        for y in range(start, end):
+            model, counted = stream.strip[y - start], (core[2] - left, core[3] - left)
+            squares = _weigh_row(
+                model, data[y, left:right], weights[y, left:right], counted, weighted[y, left:right]
+            )
+            misfit += squares if top <= y < bottom else 0.0
             if y > top and (y % 2 == 0 or y == height - 1):
-                reduce_row(recent, height, (y - 1) // 2, spare, reduced[(y - 1) // 2])
+                half = (y - 1) // 2
+                reduce_row(
+                    weighted[:, left:right], height, half, spare, reduced[half, left // 2 : right // 2]
+                )
     return misfit
 
 
-@row_kernel
+@inlined
+def _known(data: Array, left: int, right: int) -> tuple[int, int]:
+    """The columns, counted from `left`, outside which these rows are all NaN."""
+    zero, one, first, end = fill(data.dtype.type(0)), fill(data.dtype.type(1)), right, left
+    for y in range(len(data)):
+        x = left
+        while x < first and is_zero(where_valid(load(data[y], x), one, zero)):
+            x += LANES
+        first, x = x, right
+        while x > end and is_zero(where_valid(load(data[y], x - LANES), one, zero)):
+            x -= LANES
+        end = x
+    return first - left, end - left
+
+
+@inlined
 def _synthesise_row(fine: Array, coarse: Array, y: int, left: int, spare: Array, out: Array) -> None:
     if not 0 <= y < len(fine):
         clear(out)
@@ -87,24 +122,17 @@ def _synthesise_row(fine: Array, coarse: Array, y: int, left: int, spare: Array,
         store(out, x, load(fine[y], left + x) + expanded(spare, x))
 
 
-@row_kernel
-def _weigh_row(model: Array, data: Array, weights: Array, out: Array) -> None:
-    """Leaves the residual in `model`, with zero in holes."""
-    zero = fill(out.dtype.type(0))
+@inlined
+def _weigh_row(model: Array, data: Array, weights: Array, counted: tuple[int, int], out: Array) -> float:
+    """Returns the sum of the squared residuals in the `counted` columns."""
+    zero = squares = fill(out.dtype.type(0))
     for x in range(0, out.size, LANES):
         value = load(data, x)
         residual = where_valid(value, load(model, x) - value, zero)
-        store(model, x, residual)
         store(out, x, residual * load(weights, x))
-
-
-@row_kernel
-def _squares(row: Array, left: int, right: int) -> float:
-    sums = fill(np.float64(0))
-    for x in range(left, right, LANES):
-        value = widened(load(row, x))
-        sums = multiply_add(value, value, sums)
-    return total(sums)
+        if counted[0] <= x < counted[1]:
+            squares = multiply_add(residual, residual, squares)
+    return total(widened(squares))
 
 
 @kernel
@@ -113,29 +141,30 @@ def add_filtered_mixture(
     bottom: int,
     mixture: Mixture,
     filters: Filters,
-    place: tuple[int, int, int],
+    window: Corners,
     origin: tuple[int, int],
     replace: bool,
     out: Array,
 ) -> None:
     """Add a filtered mixture, which lies at `origin` on `out`, or `replace` what is there.
 
-    `place` holds the row of `out` from which `top` and `bottom` count, the first column and the width.
+    Only in a `window` of `out`, from whose first row `top` and `bottom` count.
     """
-    (row, column, width), zero = place, fill(out.dtype.type(0))
+    row, column, width, zero = window[0], window[2], window[3] - window[2], fill(out.dtype.type(0))
     first, left = row + top - origin[0], column - origin[1]
     stream, spare = open_stream(filters, left, width, mixture.fine), spare_row(mixture.fine)
     for start in range(first, first + bottom - top, STRIP):
         for y in rows_due(stream, start, first):
             _mix_row(mixture, y, stream.left, spare, ring_row(stream, y))
-        filter_strip(stream, filters, start, left, width)
+            note_span(stream, y)
+        filter_strip(stream, filters, start, left, (0, width))
         for k in range(min(STRIP, first + bottom - top - start)):
             target = out[origin[0] + start + k, column : column + width]
             for x in range(0, width, LANES):
                 store(target, x, (zero if replace else load(target, x)) + load(stream.strip[k], x))
 
 
-@row_kernel
+@inlined
 def _mix_row(mixture: Mixture, y: int, left: int, spare: Array, out: Array) -> None:
     if not 0 <= y < len(mixture.fine):
         clear(out)
@@ -147,28 +176,29 @@ def _mix_row(mixture: Mixture, y: int, left: int, spare: Array, out: Array) -> N
 
 
 @kernel
-def descend(
-    top: int,
-    bottom: int,
-    values: Array,
-    ahead: Array,
-    gradient: Array,
-    penalty: Array,
-    step: Array,
-    momentum: float,
-    reduced: Array,
-) -> None:
-    """One step of FISTA on non-negative `values` and the extrapolated point `ahead`, in place, on any level.
+def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corners, momentum: float) -> None:
+    """One step of FISTA in a window of any level, in place. `top` and `bottom` count from its first row.
 
-    The gradient at `ahead` is reduced on the way, for the next level.
+    The gradient at the extrapolated point is reduced on the way, for the next level.
     """
-    zero, carry, spare = fill(values.dtype.type(0)), fill(values.dtype.type(momentum)), spare_row(values)
-    for y in range(top, bottom):
-        now, then, force, pull, length = values[y], ahead[y], gradient[y], penalty[y], step[y]
+    (first, _, left, right), spare = window, spare_row(gradient)
+    zero, carry = fill(gradient.dtype.type(0)), fill(gradient.dtype.type(momentum))
+    for y in range(first + top, first + bottom):
+        now, then, force = level.values[y, left:right], level.ahead[y, left:right], gradient[y, left:right]
+        pull, length = level.penalty[y, left:right], level.step[y, left:right]
         for x in range(0, now.size, LANES):
             change = load_within(length, x) * (load_within(force, x) + load_within(pull, x))
             value = maximum(load_within(then, x) - change, zero)
             store_within(then, x, multiply_add(carry, value - load_within(now, x), value))
             store_within(now, x, value)
-        if y % 2:
-            reduce_row(gradient, len(gradient), y // 2, spare, reduced[y // 2])
+        if y % 2 and level.reduced.size:
+            out = level.reduced[y // 2, left // 2 : right // 2]
+            reduce_row(gradient[:, left:right], len(gradient), y // 2, spare, out)
+
+
+@kernel
+def descend_levels(levels: tuple[Level, ...], gradient: Array, window: Corners, momentum: float) -> None:
+    """The same on a level and all coarser ones, which are too small to be worth a call each."""
+    for level in levels:
+        descend(0, window[1] - window[0], level, gradient, window, momentum)
+        gradient, window = level.reduced, (window[0] // 2, window[1] // 2, window[2] // 2, window[3] // 2)

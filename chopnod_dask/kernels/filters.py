@@ -1,12 +1,13 @@
 """The chop-nod operator, or its transpose, as a sum of separable filters, one for each beam.
 
 An image's rows stream through a ring buffer, with zeros beyond its edges. Four rows are filtered at a time,
-because they share most of the rows that they read.
+because they share most of the rows that they read. The zeros at the ends of rows are skipped: they are about
+half of a turned frame, and most of the margin around it.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
 from .rows import aligned_rows, copy_row, whole_lines
 from .team import share_rows
-from .vectors import LANES, dot, fill, fill_each, load, load_rows, multiply_add, slides, store
+from .vectors import LANES, dot, fill, fill_each, is_zero, load, load_rows, multiply_add, store
 
 TAPS = 8
 """Pixels along each axis from which a beam is interpolated."""
@@ -49,8 +50,12 @@ class Stream(NamedTuple):
     """What filtering some columns needs. Row y of the source is `ring[y % len(ring)]`."""
 
     ring: Array
+    spans: Array
+    """For each row of the ring, the columns outside which it is zero."""
     strip: Array
     """The last filtered rows."""
+    halfway: Array
+    """The same for one beam, filtered only down the columns."""
     above: int
     below: int
     """The offsets of the first and the last source row that a filtered row reads."""
@@ -78,9 +83,10 @@ def open_stream(filters: Filters, left: int, width: int, source: Array) -> Strea
     end = whole_lines(left + width + after)
     # With an odd number of lines to a row, the rows do not compete for the same sets of the cache.
     ring = aligned_rows(below - above + STRIP, (end - first + 2 * LANES) | LANES, source)
-    strip = aligned_rows(STRIP, whole_lines(width) | LANES, source)
-    start = max(first, 0)
-    return Stream(ring, strip, above, below, -first, start, max(min(end, source.shape[1]), start))
+    rows = aligned_rows(2 * STRIP, (whole_lines(width) + LANES) | LANES, source)
+    spans, start = np.zeros((len(ring), 2), np.int64), max(first, 0)
+    end = max(min(end, source.shape[1]), start)
+    return Stream(ring, spans, rows[:STRIP], rows[STRIP:], above, below, -first, start, end)
 
 
 @inlined
@@ -95,47 +101,76 @@ def ring_row(stream: Stream, y: int) -> Array:
     return stream.ring[y % len(stream.ring), stream.left + stream.shift : stream.right + stream.shift]
 
 
-@row_kernel
+@inlined
+def note_span(stream: Stream, y: int) -> None:
+    """To be called when a row of the ring has been filled."""
+    place = y % len(stream.ring)
+    row, first, end = stream.ring[place], stream.left + stream.shift, whole_lines(stream.right + stream.shift)
+    while first < end and is_zero(load(row, first)):
+        first += LANES
+    while first < end and is_zero(load(row, end - LANES)):
+        end -= LANES
+    stream.spans[place, 0], stream.spans[place, 1] = (first, end) if first < end else (row.size, 0)
+
+
+@inlined
 def clear(row: Array) -> None:
     for x in range(row.size):
         row[x] = 0
 
 
 @row_kernel
-def filter_strip(stream: Stream, filters: Filters, y: int, left: int, width: int) -> None:
-    """Put the filtered rows from y on into the stream's strip."""
+def filter_strip(stream: Stream, filters: Filters, y: int, left: int, wanted: tuple[int, int]) -> None:
+    """Put the filtered rows from y on into the stream's strip, whose first column is `left`.
+
+    Only its `wanted` columns are filled, which start on a whole vector.
+    """
     ring, strip = stream.ring, stream.strip
     for k in range(STRIP):
         clear(strip[k])
     for b in range(len(filters.sizes)):
-        top, start = y + filters.corners[b, 0], left + filters.corners[b, 1] + stream.shift
-        if filters.sizes[b] > 1:
-            _add_interpolated(ring, top % len(ring), start, filters.taps[b], width, strip)
+        top, start = (y + filters.corners[b, 0]) % len(ring), left + filters.corners[b, 1] + stream.shift
+        size, first, end = filters.sizes[b], ring.shape[1], 0
+        for k in range(top, top + STRIP + size - 1):
+            span = stream.spans[k if k < len(ring) else k - len(ring)]
+            first, end = min(first, span[0]), max(end, span[1])
+        first = max((first - start - size + 1) // LANES * LANES, wanted[0])
+        end = whole_lines(min(end - start, wanted[1]))
+        if first >= end:
+            continue
+        if size > 1:
+            _filter_down(ring, top, start, filters.taps[b, 0], first, end + TAPS - 1, stream.halfway)
+            _add_filtered_across(stream.halfway, filters.taps[b, 1], first, end, strip)
             continue
         weight = fill(filters.taps[b, 0, 0] * filters.taps[b, 1, 0])
         for k in range(STRIP):
             row, out = ring[(top + k) % len(ring)], strip[k]
-            for x in range(0, width, LANES):
+            for x in range(first, end, LANES):
                 store(out, x, multiply_add(weight, load(row, start + x), load(out, x)))
 
 
+# In one loop, the two directions would need more registers than most processors have.
 @inlined
-def _add_interpolated(ring: Array, top: int, start: int, taps: Array, width: int, strip: Array) -> None:
-    down, across = fill_each(taps[0], TAPS), fill_each(taps[1], TAPS)
-    a, b, c, d = _down(ring, top, start, down)
-    for x in range(0, width, LANES):
-        e, f, g, h = _down(ring, top, start + x + LANES, down)
-        store(strip[0], x, load(strip[0], x) + dot(across, slides(a, e, TAPS)))
-        store(strip[1], x, load(strip[1], x) + dot(across, slides(b, f, TAPS)))
-        store(strip[2], x, load(strip[2], x) + dot(across, slides(c, g, TAPS)))
-        store(strip[3], x, load(strip[3], x) + dot(across, slides(d, h, TAPS)))
-        a, b, c, d = e, f, g, h
+def _filter_down(ring: Array, top: int, start: int, taps: Array, first: int, end: int, out: Array) -> None:
+    factors = fill_each(taps, TAPS)
+    for x in range(first, end, LANES):
+        rows = load_rows(ring, top, start + x, _READ)
+        store(out[0], x, dot(factors, rows[:-3]))
+        store(out[1], x, dot(factors, rows[1:-2]))
+        store(out[2], x, dot(factors, rows[2:-1]))
+        store(out[3], x, dot(factors, rows[3:]))
 
 
 @inlined
-def _down(ring: Array, top: int, x: int, taps: Any) -> Any:
-    rows = load_rows(ring, top, x, _READ)
-    return dot(taps, rows[:-3]), dot(taps, rows[1:-2]), dot(taps, rows[2:-1]), dot(taps, rows[3:])
+def _add_filtered_across(rows: Array, taps: Array, first: int, end: int, strip: Array) -> None:
+    factors = fill_each(taps, TAPS)
+    for k in range(STRIP):
+        row, out = rows[k], strip[k]
+        for x in range(first, end, LANES):
+            value = load(out, x)
+            for tap in range(TAPS):
+                value = multiply_add(factors[tap], load(row, x + tap), value)
+            store(out, x, value)
 
 
 @kernel
@@ -150,6 +185,7 @@ def _filter(
                 copy_row(image[source, stream.left : stream.right], ring_row(stream, source))
             else:
                 clear(ring_row(stream, source))
-        filter_strip(stream, filters, y, corner[1], width)
+            note_span(stream, source)
+        filter_strip(stream, filters, y, corner[1], (0, width))
         for k in range(min(STRIP, corner[0] + bottom - y)):
             copy_row(stream.strip[k, :width], out[y + k - corner[0]])

@@ -13,10 +13,13 @@ from typing import Any
 import numpy as np
 
 from ..core.frame import Array
-from .jit import inlined, kernel, row_kernel
+from .jit import inlined, kernel
 from .rows import aligned_rows, spare_row, whole_lines
 from .team import share_rows
 from .vectors import LANES, fill, load, load_within, multiply_add, shuffler, store, store_within
+
+SMALL_LEVELS = 4
+"""So many at the top of a pyramid are too small to be worth a call each, or a second thread."""
 
 _nearest = shuffler([lane // 2 + 1 for lane in range(LANES)])
 _next_nearest = shuffler([lane // 2 + 2 * (lane % 2) for lane in range(LANES)])
@@ -35,26 +38,48 @@ def reduce(fine: Array) -> Array:
     return coarse
 
 
-def add_expanded(fine: Array, coarse: Array, factor: Array | None = None) -> Array:
-    """fine · factor + expand(coarse)."""
-    out = np.empty(fine.shape, fine.dtype)
-    share_rows(_add_expanded, fine.shape, np.ascontiguousarray(fine), factor, coarse, out)
+def add_expanded(fine: Array, coarse: Array, factor: Array | None = None, base: Array | None = None) -> Array:
+    """fine · factor + expand(coarse). If there is a `base`, that is added to it in place."""
+    out = np.empty(fine.shape, fine.dtype) if base is None else base
+    share_rows(_add_expanded, fine.shape, np.ascontiguousarray(fine), factor, coarse, base is not None, out)
     return out
 
 
-def reduce_weighted_expansion(coarse: Array, weights: Array) -> Array:
-    """reduce(weights · expand(coarse)), without writing the fine image."""
+def add_weighted_reduction(base: Array, coarse: Array, weights: Array) -> Array:
+    """base + reduce(weights · expand(coarse)), without writing the fine image."""
     out = np.empty_like(coarse)
-    share_rows(_reduce_weighted_expansion, weights.shape, coarse, weights, out)
+    share_rows(_add_weighted_reduction, weights.shape, base, coarse, weights, out)
     return out
 
 
 def synthesise(levels: Sequence[Array]) -> Array:
     """The sum of all levels, finest first, each expanded to the size of the first."""
+    if len(levels) == SMALL_LEVELS:
+        return _synthesise(tuple(levels))
+    return levels[0] if len(levels) == 1 else add_expanded(levels[0], synthesise(levels[1:]))
+
+
+@kernel
+def _synthesise(levels: tuple[Array, ...]) -> Array:
     image = levels[-1]
-    for level in levels[-2::-1]:
-        image = add_expanded(level, image)
+    for number in range(len(levels) - 2, -1, -1):
+        coarse, image = image, np.empty_like(levels[number])
+        _add_expanded(0, len(image), levels[number], None, coarse, False, image)
     return image
+
+
+@kernel
+def scaled_reductions(image: Array, factors: tuple[Array, ...]) -> Array:
+    """The synthesis of the image's successive reductions, each times its factor."""
+    sums = [image]
+    for factor in factors:
+        sums.append(np.empty_like(factor))
+        _reduce(0, len(sums[-2]), sums[-2], sums[-1])
+    total = sums[-1] * factors[-1]
+    for number in range(len(factors) - 1, 0, -1):
+        _add_expanded(0, len(sums[number]), sums[number], factors[number - 1], total, False, sums[number])
+        total = sums[number]
+    return total
 
 
 def analyse(image: Array, count: int) -> list[Array]:
@@ -75,7 +100,7 @@ def resample(image: Array, level: int, to: int) -> Array:
     return image
 
 
-@row_kernel
+@inlined
 def expand_down(coarse: Array, y: int, left: int, right: int, spare: Array) -> None:
     """Prepare `spare` for `expanded`, for row y of the expanded image between two even columns."""
     height, width = coarse.shape
@@ -95,7 +120,7 @@ def expanded(spare: Array, x: int) -> Any:
     return multiply_add(fill(spare.dtype.type(3)), _nearest(near, near), _next_nearest(near, near))
 
 
-@row_kernel
+@inlined
 def reduce_row(fine: Array, height: int, y: int, spare: Array, out: Array) -> None:
     """Row y of the reduced image. `fine` may be a ring buffer that holds only the rows around it."""
     count, width = len(fine), 2 * out.size
@@ -129,7 +154,9 @@ def _expand(top: int, bottom: int, coarse: Array, fine: Array) -> None:
 
 
 @kernel
-def _reduce_weighted_expansion(top: int, bottom: int, coarse: Array, weights: Array, out: Array) -> None:
+def _add_weighted_reduction(
+    top: int, bottom: int, base: Array, coarse: Array, weights: Array, out: Array
+) -> None:
     height, width = weights.shape
     spare, recent = spare_row(weights), aligned_rows(4, whole_lines(width), weights)
     for y in range(max(top - 1, 0), min(bottom + 1, height)):
@@ -137,12 +164,15 @@ def _reduce_weighted_expansion(top: int, bottom: int, coarse: Array, weights: Ar
         for x in range(0, width, LANES):
             store(recent[y % 4], x, load_within(weights[y], x) * expanded(spare, x))
         if y > top and (y % 2 == 0 or y == height - 1):
-            reduce_row(recent, height, (y - 1) // 2, spare, out[(y - 1) // 2])
+            row, own = out[(y - 1) // 2], base[(y - 1) // 2]
+            reduce_row(recent, height, (y - 1) // 2, spare, row)
+            for x in range(0, row.size, LANES):
+                store_within(row, x, load_within(row, x) + load_within(own, x))
 
 
 @kernel
 def _add_expanded(
-    top: int, bottom: int, fine: Array, factor: Array | None, coarse: Array, out: Array
+    top: int, bottom: int, fine: Array, factor: Array | None, coarse: Array, keep: bool, out: Array
 ) -> None:
     spare, width = spare_row(coarse), fine.shape[1]
     for y in range(top, bottom):
@@ -151,4 +181,5 @@ def _add_expanded(
             own = load_within(fine[y], x)
             if factor is not None:
                 own = own * load_within(factor[y], x)
-            store_within(out[y], x, own + expanded(spare, x))
+            own = own + expanded(spare, x)
+            store_within(out[y], x, load_within(out[y], x) + own if keep else own)

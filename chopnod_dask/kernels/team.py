@@ -35,6 +35,11 @@ def team(threads: int) -> Iterator[None]:
             _team.reset(token)
 
 
+def join_team(threads: int) -> None:
+    """The same for the rest of the calling thread's life, with which its helpers end."""
+    _team.set((ThreadPoolExecutor(max(threads - 1, 1), "chopnod-team"), threads))
+
+
 def share_rows(kernel: Callable[..., Result], shape: Shape, *arguments: Any) -> list[Result]:
     """Call `kernel(top, bottom, *arguments)` on bands of rows that fill an image, each from an even row."""
     helpers, threads = _team.get() or (None, 1)

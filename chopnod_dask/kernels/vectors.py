@@ -197,16 +197,6 @@ def _several(dtype: Any, arguments: tuple[Any, ...], emit_one: Callable[..., Any
 
 
 @emitted
-def slides(typing: Any, a: Any, b: Any, count: Any) -> Any:
-    """The vectors that start 0, 1, … lanes into a, where b follows a."""
-
-    def emit(context: Any, builder: Any, n: int, *pair: Any) -> Any:
-        return builder.shuffle_vector(*pair, _PLACES(list(range(n, n + LANES))))
-
-    return _several(a.dtype, (a, b, count), emit)
-
-
-@emitted
 def fill_each(typing: Any, row: Any, count: Any) -> Any:
     """`fill` for each of a contiguous row's first values."""
 
@@ -239,6 +229,17 @@ def where_valid(typing: Any, data: Any, value: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("ord", values[0], values[0]), *values[1:])
 
     return value(data, value, otherwise), emit
+
+
+@emitted
+def is_zero(typing: Any, value: Any) -> Any:
+    """Whether all lanes are. NaN is not."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        others = builder.fcmp_unordered("!=", values[0], values[0].type(None))
+        return builder.icmp_unsigned("==", builder.bitcast(others, ir.IntType(LANES)), ir.IntType(LANES)(0))
+
+    return types.boolean(value), emit
 
 
 def extreme(builder: Any, comparison: str, first: Any, second: Any) -> Any:

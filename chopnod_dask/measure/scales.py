@@ -17,7 +17,7 @@ import numpy as np
 
 from ..core.beams import Beam
 from ..core.frame import Array
-from ..kernels.pyramid import add_expanded, analyse, reduce, reduce_weighted_expansion
+from ..kernels.pyramid import add_expanded, add_weighted_reduction, analyse, reduce, scaled_reductions
 from ..kernels.smooth import blur
 from ..kernels.team import pixelwise
 from .fitting import non_negative_fit
@@ -199,15 +199,21 @@ class Bands:
 class Noise:
     """Gaussian noise with a spectrum, whose size varies from pixel to pixel."""
 
-    def __init__(self, weights: Array, variances: Variances) -> None:
-        """`weights` are the pixels' inverse variances in the finest band, and 0 in holes."""
-        self.weights, self.variances, self.bands = weights, variances, Bands(weights)
-        shares = _shares(variances)[1:].tolist()
-        self._factors = [share * inverse for share, inverse in zip(shares, self.bands.inverses, strict=True)]
+    def __init__(self, weights: Array, variances: Variances, room: Sequence[Array] | None = None) -> None:
+        """`weights` are the pixels' inverse variances in the finest band, and 0 in holes.
+
+        `room` is a map on each level from 1 up, for it to keep its own in.
+        """
+        self.weights, self.variances = weights, variances
+        masses = analyse(weights, LEVELS)[1:]
+        self._factors = tuple(
+            np.divide(share, np.maximum(mass, _TINY, out=mass), out=out)
+            for share, mass, out in zip(_shares(variances)[1:].tolist(), masses, room or masses, strict=True)
+        )
 
     def whitened(self, image: Array) -> Array:
         """L r, of whose pixels the weights are the inverse variances."""
-        return add_expanded(image, self._smooth(reduce(image * self.weights)))
+        return add_expanded(image, self.smooth(reduce(image * self.weights)))
 
     def solve(self, image: Array) -> Array:
         """C⁻¹r."""
@@ -215,16 +221,9 @@ class Noise:
 
     def correction(self, reduced: Array) -> Array:
         """The image c on level 1 for which C⁻¹r = m (r + expand c), given the reduction of m r."""
-        first = self._smooth(reduced)
-        again = reduce_weighted_expansion(first, self.weights)
-        again += reduced
-        first += self._smooth(again)
-        return first
+        first = self.smooth(reduced)
+        return self.smooth(add_weighted_reduction(reduced, first, self.weights), first)
 
-    def _smooth(self, reduced: Array) -> Array:
-        """L r − r, before its last expansion."""
-        sums = analyse(reduced, LEVELS - 1)
-        coarse = sums[-1] * self._factors[-1]
-        for total, factor in zip(sums[-2::-1], self._factors[-2::-1], strict=True):
-            coarse = add_expanded(total, coarse, factor)
-        return coarse
+    def smooth(self, reduced: Array, base: Array | None = None) -> Array:
+        """L r − r before its last expansion, given the reduction of m r. It is added to `base`, if any."""
+        return add_expanded(reduced, scaled_reductions(reduced, self._factors[1:]), self._factors[0], base)

@@ -1,4 +1,4 @@
-"""What a method is: a step on a block of sky, and the few global sums that it needs.
+"""What all methods share. They iterate in one of two ways, `staged` or `resident`.
 
 A method treats a block as a small image with nothing beyond its edges. That spoils the pixels within
 `reach` of an edge at each iteration, so the graph cuts blocks with that much overlap and keeps their cores.
@@ -17,7 +17,6 @@ import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Array, Frame
-from ..core.signals import raise_if_signalled
 
 ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Calls a picklable function on each item, side by side where it can, and keeps their order."""
@@ -59,16 +58,6 @@ class Block:
             patches.append(Patch(number, box, self.buffer[start:end].reshape(depth, *box.shape)))
             start = end
         return patches
-
-    def cropped(self, window: Box, data: Box) -> Block:
-        """The part in `window`, with only the data in `data`. Both count from the block's corner."""
-        parts = [(patch, shared) for patch in self.patches if (shared := patch.box.overlap(data)).area]
-        buffer = np.empty(sum(len(patch.planes) * shared.area for patch, shared in parts), self.buffer.dtype)
-        layout = tuple((patch.number, shared.within(window)) for patch, shared in parts)
-        block = Block(window.placed_in(self.box), self.core.within(window), layout, buffer)
-        for (patch, shared), own in zip(parts, block.patches, strict=True):
-            own.planes[...] = patch.planes[:, *shared.within(patch.box).slices]
-        return block
 
     def only(self, number: int) -> Block:
         """The same block as one frame sees it."""
@@ -125,37 +114,21 @@ class Images(NamedTuple):
     """The standard deviation of `restored`."""
 
 
-class Convergence(NamedTuple):
-    """How near a state is to the minimum of a method's objective."""
-
-    objective: float
-    residual: float
-    """The optimality residual, which vanishes at the minimum."""
-    tolerance: float
-
-    @property
-    def reached(self) -> bool:
-        return self.residual <= self.tolerance
-
-
 class Method(ABC):
     """One reconstruction with every parameter settled. Tasks get it through `for_frames`, without pixels.
 
     The state is an array of shape (state_planes, *block.box.shape) that starts at zero.
-    Tasks may be repeated, so no call may change its arguments, unless `in_place`.
-    Iterations count from 0.
+    Tasks may be repeated, so no call may change its arguments. Iterations count from 0.
     """
 
     iterations: int
     """The most. A method that tests for convergence may end sooner."""
     reach: Shape
-    """How far one iteration looks; `measure` and `images` look no farther."""
+    """How far one iteration looks, and `images` too."""
     cost: float
     """Rough nanoseconds for each pixel, frame and iteration, from which tasks are sized."""
     dtype: str
 
-    setup_cost: float = 0.0
-    """The same for each pixel and task."""
     margin: Shape = (0, 0)
     """Rows and columns of sky that are solved for on each side of the grid."""
     cell: int = 1
@@ -166,11 +139,7 @@ class Method(ABC):
     """Temporary images of a block's size that a task holds, beside the patches and copies of the state."""
     frame_planes: int = 0
     """The same for each frame."""
-    needs_sums: bool = False
-    """Whether each iteration starts from the total of `measure` over all tiles."""
     tileable: bool = True
-    in_place: bool = False
-    """Whether `step` and `steps` overwrite the state, of which they must then be given a copy."""
     shares_rows: bool = False
     """Whether its kernels gain from a team of threads (`kernels.team`)."""
     warnings: tuple[str, ...] = ()
@@ -211,21 +180,10 @@ class Method(ABC):
         """A state over a box, from the one of shape `stored` that an older release saved under `choices`."""
         raise NotImplementedError
 
-    def next_test(self, done: int) -> int | None:
-        """The first count of iterations beyond `done` at which convergence is tested, if it ever is."""
-        return None
-
     @property
     def usual_iterations(self) -> int:
         """Those that a run is expected to take."""
-        return self.next_test(0) or self.iterations
-
-    def assess(self, block: Block, state: Array) -> Array:
-        """Sums over the core, in float64, whose total over all tiles goes to `convergence`."""
-        raise NotImplementedError
-
-    def convergence(self, sums: Array) -> Convergence:
-        raise NotImplementedError
+        return self.iterations
 
     @abstractmethod
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
@@ -233,45 +191,6 @@ class Method(ABC):
 
         Plane 0 is NaN exactly where the frame gives no information.
         """
-
-    def measure(self, block: Block, state: Array) -> Array:
-        """Sums over the core, in float64, of one shape for all blocks."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
-        """The block's one frame's contribution to the next state, and its squared misfit over the core."""
-
-    @abstractmethod
-    def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
-        """The next state, from the proposal of each of the block's frames. There may be none."""
-
-    def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
-        """The next state, and the misfit of the given one. Override it only to fuse the same arithmetic."""
-        offers = [self.propose(block.only(number), state, sums, iteration) for number, _ in block.layout]
-        proposals = [proposal for proposal, _ in offers]
-        return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
-
-    def reach_of(self, count: int) -> Shape:
-        """How far so many consecutive iterations look."""
-        return count * self.reach[0], count * self.reach[1]
-
-    def needed(self, block: Block, iterations: range) -> Block:
-        """The part of a block on which its core depends in these iterations."""
-        return block
-
-    def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
-        """Several steps that need no sums from other tiles, of whose result only the core counts.
-
-        Override it only to save work.
-        """
-        misfits = []
-        for iteration in range(first, first + count):
-            raise_if_signalled()
-            sums = self.measure(block, state) if self.needs_sums else None
-            state, misfit = self.step(block, state, sums, iteration)
-            misfits.append(misfit)
-        return state, misfits
 
     def sky(self, block: Block, state: Array) -> Array:
         """The sky that the last state stands for."""

@@ -12,10 +12,11 @@ from ..core.frame import Array, Frame
 from ..kernels import forward
 from ..measure.holes import read_patched
 from ..options.settings import Settings
-from .base import Block, FrameImages, Images, Method, Patch
+from .base import Block, FrameImages, Images, Patch
+from .staged import StagedMethod
 
 
-class Bilinear(Method):
+class Bilinear(StagedMethod):
     """A method whose operator A interpolates bilinearly, and takes the sky as empty outside the frame.
 
     A hole in the data counts as outside. All frames fill the same grid.

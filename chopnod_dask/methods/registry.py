@@ -15,11 +15,12 @@ from .fourier import Fourier
 from .framelet import Framelet
 from .projected import ConjugateGradients, Landweber, Lavrentiev
 from .separately import Separately
+from .staged import StagedMethod
 
 FindMinimum = Callable[[Sequence[Frame], Method], int]
 """Runs a method, and returns the iteration of its misfit's first minimum, at most the last but one."""
 
-_PAPER: dict[str, Callable[[Sequence[Frame], Settings], Method]] = {
+_PAPER: dict[str, Callable[[Sequence[Frame], Settings], StagedMethod]] = {
     "landweber": Landweber,
     "lavrentiev": Lavrentiev,
     "cg": ConjugateGradients,
@@ -52,7 +53,7 @@ def build_method(
     return _build_paper(frames, settings, find_minimum)
 
 
-def _build_paper(frames: Sequence[Frame], settings: Settings, find_minimum: FindMinimum) -> Method:
+def _build_paper(frames: Sequence[Frame], settings: Settings, find_minimum: FindMinimum) -> StagedMethod:
     kind = _PAPER[settings.method]
     if settings.stop != "residual":
         return kind(frames, settings)

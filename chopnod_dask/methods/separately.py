@@ -10,8 +10,9 @@ import numpy as np
 from ..core.frame import Array, Frame
 from ..kernels.stack import MISSING, combine
 from ..options.settings import Settings
-from .base import Block, Choices, Method
+from .base import Block, Choices
 from .bilinear import Bilinear
+from .staged import StagedMethod
 
 
 class Separately(Bilinear):
@@ -19,7 +20,7 @@ class Separately(Bilinear):
 
     three_beams_only = False
 
-    def __init__(self, frames: Sequence[Frame], settings: Settings, parts: Sequence[Method]) -> None:
+    def __init__(self, frames: Sequence[Frame], settings: Settings, parts: Sequence[StagedMethod]) -> None:
         super().__init__(frames, settings)
         self.parts = parts
         self.rule = settings.combine or "median"

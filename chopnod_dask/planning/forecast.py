@@ -127,7 +127,8 @@ class Forecast:
         for iteration in range(_ITERATIONS):
             if schedule.reweights(iteration):
                 error = schedule.error(iteration)
-                fit.reweigh_sky(fit.reweigh_frames(error, first=not iteration), error)
+                fit.reweigh_frames(error, first=not iteration)
+                fit.reweigh_sky(error)
                 for term in fit.terms:
                     term.noise = _WhiteNoise(term.noise.weights, _WHITE)
                 for steps in fit.state.steps[levels:]:

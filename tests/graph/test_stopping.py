@@ -22,7 +22,7 @@ from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.signals import Terminated, raise_if_signalled, signals_raised
 from chopnod_dask.graph import remote
-from chopnod_dask.graph.plan import make_plan
+from chopnod_dask.graph.planner import make_plan
 from chopnod_dask.graph.runner import Capacity, Graph, Runner
 from chopnod_dask.graph.watchdog import Watchdog
 from chopnod_dask.methods.projected import Lavrentiev

@@ -9,6 +9,7 @@ from scenes import THROWS, clouds, frames_of, off
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.graph import plan
+from chopnod_dask.graph.planner import make_plan
 from chopnod_dask.graph.reconstruction import Reconstruction
 from chopnod_dask.graph.runner import Capacity, Runner
 from chopnod_dask.kernels import team
@@ -31,7 +32,7 @@ from chopnod_dask.options.settings import Settings
 def test_a_task_gets_only_idle_threads(side, tile, capacity, solves, threads):
     frames = [Frame("", np.broadcast_to(0.0, (side, side)), BeamPattern.parallel((9, 4)))]
     method = ConjugateGradients(frames, Settings(method="cg"))
-    made = plan.make_plan(frames, (side, side), method, Resources(tile=tile, parallel="tiles"), capacity)
+    made = make_plan(frames, (side, side), method, Resources(tile=tile, parallel="tiles"), capacity)
     assert made.threads(solves) == threads
 
 

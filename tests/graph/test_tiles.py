@@ -12,7 +12,7 @@ from scenes import THROWS, clouds, frames_of, noise, off, sky_of
 from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.graph.plan import make_plan
+from chopnod_dask.graph.planner import make_plan
 from chopnod_dask.graph.runner import Capacity, Runner
 from chopnod_dask.methods.projected import ConjugateGradients
 from chopnod_dask.options.resources import Resources

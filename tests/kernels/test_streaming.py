@@ -9,9 +9,9 @@ from scipy import ndimage
 
 from chopnod_dask.core.box import Box
 from chopnod_dask.kernels import team as sharing
-from chopnod_dask.kernels.descent import Mixture, add_filtered_mixture, descend, weigh_residual
+from chopnod_dask.kernels.descent import Level, Mixture, add_filtered_mixture, descend, weigh_residual
 from chopnod_dask.kernels.filters import TAPS, Filters, filtered
-from chopnod_dask.kernels.pyramid import expand, reduce, reduce_weighted_expansion
+from chopnod_dask.kernels.pyramid import add_weighted_reduction, expand, reduce
 from chopnod_dask.kernels.team import pixelwise, share_rows, team
 
 offsets = st.integers(-40, 40)
@@ -52,32 +52,35 @@ def test_expanding_is_bilinear_and_reducing_is_its_transpose(rows, columns, coun
     with team(count):
         np.testing.assert_allclose(expand(coarse), zoomed(coarse), atol=1e-12)
         assert np.vdot(reduce(fine), coarse) == pytest.approx(np.vdot(fine, zoomed(coarse)))
-        weighted = reduce_weighted_expansion(coarse, fine)
-        np.testing.assert_allclose(weighted, reduce(fine * zoomed(coarse)), atol=1e-12)
+        weighted = add_weighted_reduction(2 * coarse, coarse, fine)
+        np.testing.assert_allclose(weighted, 2 * coarse + reduce(fine * zoomed(coarse)), atol=1e-12)
 
 
 @given(beams, offsets, offsets, st.integers(1, 50), st.integers(1, 50), threads)
 def test_filters_take_the_image_as_zero_beyond_its_edges(places, top, left, rows, columns, count):
     image, filters, box = noise((45, 51), 1), filters_for(places), Box.of((rows, columns), (top, left))
+    # The zeros at the ends of a turned frame's rows are skipped.
+    image[np.abs(np.subtract(*np.indices(image.shape)) - top // 4) > rows] = 0
     with team(count):
         np.testing.assert_allclose(
             filtered(image, filters, box), plainly_filtered(image, filters, box), atol=1e-10
         )
 
 
-@given(beams, threads)
-def test_the_weighted_residual_and_its_misfit(places, count):
+@given(beams, threads, st.sampled_from([Box(0, 32, 0, 64), Box(0, 16, 32, 64), Box(8, 24, 16, 32)]))
+def test_the_weighted_residual_and_its_misfit_on_a_core(places, count, core):
     sky, filters = (noise(SHAPE, 1), noise((32, 48), 1, 2)), filters_for(places)
-    planes, core = noise((2, *FRAME.shape), 1, 3), Box(0, 32, 32, 64)
-    planes[0, 5:9, 30:40] = np.nan
+    planes = noise((2, *FRAME.shape), 1, 3)
+    planes[0, 5:9, 30:40] = planes[0, 10:19, :37] = planes[0, 12:, 46:] = planes[0, 27:] = np.nan
     weighted, reduced = np.empty(FRAME.shape), np.empty((16, 32))
     with team(count):
         misfits = share_rows(
-            weigh_residual, FRAME.shape, sky, filters, *planes, (32, 32), core.corners, weighted, reduced
+            weigh_residual, core.shape, sky, filters, *planes, (32, 32), core.corners, weighted, reduced
         )
     residual = np.nan_to_num(plainly_filtered(sky[0] + zoomed(sky[1]), filters, FRAME) - planes[0])
-    np.testing.assert_allclose(weighted, residual * planes[1], atol=1e-10)
-    np.testing.assert_array_equal(reduced, reduce(weighted))
+    expected, half = residual * planes[1], core.on_level(1).slices
+    np.testing.assert_allclose(weighted[core.slices], expected[core.slices], atol=1e-10)
+    np.testing.assert_allclose(reduced[half], reduce(expected)[half], atol=1e-10)
     assert sum(misfits) == pytest.approx(np.sum(residual[core.slices] ** 2))
     assert len(misfits) == count
 
@@ -87,7 +90,7 @@ def test_a_filtered_mixture_is_added_or_replaces(places, replace, count):
     parts = Mixture(*(noise(shape, 1, n) for n, shape in enumerate([FRAME.shape, FRAME.shape, (16, 32)])))
     filters, out, part = filters_for(places), np.ones(SHAPE), Box(10, 64, 16, 96)
     with team(count):
-        share_rows(add_filtered_mixture, part.shape, parts, filters, (10, 16, 80), (32, 32), replace, out)
+        share_rows(add_filtered_mixture, part.shape, parts, filters, part.corners, (32, 32), replace, out)
     image, expected = parts.fine + parts.weights * zoomed(parts.coarse), np.ones(SHAPE)
     expected[part.slices] = plainly_filtered(image, filters, part.within(FRAME)) + (not replace)
     np.testing.assert_allclose(out, expected, atol=1e-10)
@@ -98,8 +101,9 @@ def test_a_step_is_fistas(half, count):
     values, ahead, gradient, penalty, step = noise((5, 12, 2 * half), 1)
     new, reduced = np.maximum(ahead - step * (gradient + penalty), 0), np.empty((6, half))
     expected = new, new + 0.7 * (new - values), reduce(gradient)
+    level, window = Level(values, ahead, penalty, step, reduced), Box.of(values.shape).corners
     with team(count):
-        share_rows(descend, values.shape, values, ahead, gradient, penalty, step, 0.7, reduced)
+        share_rows(descend, values.shape, level, gradient, window, 0.7)
     for found, wanted in zip((values, ahead, reduced), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-12)
 

@@ -11,12 +11,11 @@ from chopnod_dask import reconstruct
 from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.graph import plan
 from chopnod_dask.kernels.pyramid import analyse, synthesise
 from chopnod_dask.measure.scales import LEVELS, Noise
 from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
-from chopnod_dask.methods.joint import method as joint
+from chopnod_dask.methods.joint import tile as joint
 from chopnod_dask.methods.joint.build import build
 from chopnod_dask.methods.joint.fista import Fista, optimality, step_lengths
 from chopnod_dask.methods.joint.legacy import decomposed
@@ -24,6 +23,7 @@ from chopnod_dask.methods.joint.objective import Objective
 from chopnod_dask.methods.joint.optics import BeamOperator, Optics
 from chopnod_dask.methods.joint.state import State, pack, split_sky, unpack, zeros
 from chopnod_dask.methods.joint.terms import Bounds, Term
+from chopnod_dask.methods.resident import Memory, alone
 from chopnod_dask.options.settings import Settings
 
 PATTERNS = [
@@ -49,11 +49,18 @@ def fit(request):
     method = build([frame], Settings(dtype="float64"), TUNING, serial)
     domain = method.domain(pixels.shape)
     block = read_block(method, {0: frame}, domain, domain)
-    return method._fit(block, method.steps(block, method.blank(domain.shape), 0, method.schedule.end + 1)[0])
+    tile = method.tile(block, None, Memory())
+    alone(tile.advance(range(method.schedule.end + 1)))
+    return tile.fit
 
 
 def flat(levels):
     return np.concatenate([level.ravel() for level in levels])
+
+
+def value_and_gradient(objective, levels):
+    objective.move_to(levels)
+    return objective.value(), flat(analyse(objective.gradient(), LEVELS)) + flat(objective.penalties)
 
 
 def random_levels(like, sigma=1.0):
@@ -79,11 +86,11 @@ def test_an_operator_and_its_adjoint_are_the_dense_matrix(pattern):
 
 def test_the_gradient_and_the_hessian_match_finite_differences(fit):
     objective, at, step = fit.objective, fit.state.coefficients, random_levels(fit.state.ahead, 1e-2)
-    here, (ahead, behind) = (
-        objective.value(at),
-        (objective.value([a + sign * b for a, b in zip(at, step, strict=True)]) for sign in (1, -1)),
+    here, gradient = value_and_gradient(objective, at)
+    ahead, behind = (
+        value_and_gradient(objective, [a + sign * b for a, b in zip(at, step, strict=True)])[0]
+        for sign in (1, -1)
     )
-    gradient = flat(analyse(objective.gradient(at)[0], LEVELS)) + flat(objective.penalties)
     assert gradient @ flat(step) == pytest.approx((ahead - behind) / 2, rel=1e-5)
     assert flat(objective.hessian_product(step)) @ flat(step) == pytest.approx(
         ahead + behind - 2 * here, rel=1e-5
@@ -96,7 +103,9 @@ def test_the_fused_kernels_give_what_a_plain_term_does(fit):
         Term(fused.data, fused.box, fused.operator, fused.noise, fused.box),
         np.zeros((2, *sky[0].shape)),
     )
-    assert fused.add_gradient(sky, totals[0]) == pytest.approx(plain.add_gradient(sky, totals[1]))
+    assert fused.move_to(sky) == pytest.approx(plain.move_to(sky))
+    for term, total in zip((fused, plain), totals, strict=True):
+        term.add_gradient(total, Box.of(total.shape))
     assert off(*totals) < 1e-9
 
 
@@ -145,20 +154,19 @@ def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():
         penalties=list(map(np.sqrt, bounds.informations)), steps=step_lengths(bounds.curvatures, 1)
     )
     objective, fista = Objective(terms, state.penalties, box), Fista(state, TUNING.momentum)
+    objective.move_to(state.coefficients)
     first = optimality(objective, state)[0]
     for iteration in range(3000):
-        fista.step(objective.gradient(state.ahead)[0], iteration)
+        objective.move_to(state.ahead)
+        fista.step(objective.gradient(), box, iteration)
 
-    def value_and_gradient(values):
+    def on_one_vector(values):
         parts = np.split(values, np.cumsum([each.size for each in state.ahead])[:-1])
-        levels = [part.reshape(32 >> j, -1) for j, part in enumerate(parts)]
-        return objective.value(levels), flat(analyse(objective.gradient(levels)[0], LEVELS)) + flat(
-            state.penalties
-        )
+        return value_and_gradient(objective, [part.reshape(32 >> j, -1) for j, part in enumerate(parts)])
 
     start = 0 * flat(state.ahead)
-    theirs = optimize.minimize(value_and_gradient, start, jac=True, bounds=optimize.Bounds(0), tol=1e-12)
-    assert objective.value(state.coefficients) == pytest.approx(theirs.fun, abs=0.01)
+    theirs = optimize.minimize(on_one_vector, start, jac=True, bounds=optimize.Bounds(0), tol=1e-12)
+    assert value_and_gradient(objective, state.coefficients)[0] == pytest.approx(theirs.fun, abs=0.01)
     assert optimality(objective, state)[0] < 1e-8 * first
 
 
@@ -183,10 +191,9 @@ def strip(turned):
     return (frame.T, (5, 12.4)) if turned else (frame, (12.4, 5))
 
 
-@pytest.mark.parametrize(("turned", "fused", "errors"), [(False, 1, 0), (True, 1, 0), (False, 3, 2)])
-def test_tiles_change_no_bit_of_a_strip_longer_than_their_overlap(turned, fused, errors, monkeypatch):
-    monkeypatch.setattr(plan, "_fusions", lambda *_, **__: [fused])
-    options = {"iterations": 23, "parallel": "tiles", "errors": errors}
+@pytest.mark.parametrize(("turned", "errors"), [(False, 2), (True, 0)])
+def test_tiles_change_no_bit_of_a_strip_longer_than_their_overlap(turned, errors):
+    options = {"iterations": 23, "errors": errors}
     whole, tiled = (reconstruct(*strip(turned), tile=tile, **options) for tile in (2000, 400))
     for name in "sky", "restored", "noise", "error":
         np.testing.assert_array_equal(getattr(tiled, name), getattr(whole, name))
@@ -195,10 +202,8 @@ def test_tiles_change_no_bit_of_a_strip_longer_than_their_overlap(turned, fused,
     assert tiled.chi2 == pytest.approx(whole.chi2)
 
 
-def test_that_strip_would_show_too_short_a_reach(monkeypatch):
-    monkeypatch.setattr(plan, "_fusions", lambda *_, **__: [1])
-    monkeypatch.setattr(joint, "_PYRAMID_REACH", 0)
-    whole, tiled = (
-        reconstruct(*strip(False), tile=tile, iterations=23, parallel="tiles") for tile in (2000, 400)
-    )
+@pytest.mark.parametrize("reach", ["WEIGHTS_REACH", "NOISE_REACH"])
+def test_that_strip_would_show_too_short_a_reach(monkeypatch, reach):
+    monkeypatch.setattr(joint, reach, 0)
+    whole, tiled = (reconstruct(*strip(False), tile=tile, iterations=23) for tile in (2000, 400))
     assert not np.array_equal(tiled.sky, whole.sky)

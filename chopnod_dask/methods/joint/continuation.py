@@ -16,16 +16,18 @@ from ...core.box import Box
 from ...core.frame import Array
 from ...core.signals import raise_if_signalled
 from ...kernels.pyramid import synthesise
-from ...measure.scales import Noise
+from ...kernels.team import copy
+from ...measure.scales import LEVELS, Noise
 from ...measure.tuning import Tuning
 from ..base import Patch
+from ..resident import Memory
 from .fista import Fista, step_lengths
 from .frames import FrameModel
 from .objective import Objective
 from .optics import operator
 from .prior import Prior
 from .state import State
-from .terms import Bounds, FrameTerm
+from .terms import Bounds, FrameTerm, Residuals
 from .weights import estimate_weights, negative_parts
 
 
@@ -59,66 +61,91 @@ class Schedule(NamedTuple):
         return float(self.first_error ** (1 - done) * self.last_error**done)
 
 
+class Room(NamedTuple):
+    """The arrays of a frame's term, which outlast the rounds."""
+
+    residuals: Residuals
+    weights: Array
+    noise: list[Array]
+
+    @classmethod
+    def of(cls, patch: Patch, memory: Memory) -> Room:
+        def on(level: int, *, changing: bool = False) -> Array:
+            return memory.zeros(patch.box.on_level(level).shape, patch.planes.dtype.name, changing=changing)
+
+        residuals = Residuals(on(0, changing=True), on(1, changing=True))
+        return cls(residuals, on(0), list(map(on, range(1, LEVELS))))
+
+
 class Fit:
     """The frames of one block and its state, which is changed in place."""
 
     def __init__(
-        self, patches: Sequence[Patch], models: Sequence[FrameModel], state: State, core: Box, prior: Prior
+        self,
+        patches: Sequence[Patch],
+        models: Sequence[FrameModel],
+        state: State,
+        core: Box,
+        prior: Prior,
+        memory: Memory | None = None,
     ) -> None:
         self.patches, self.models, self.state, self.prior = patches, list(models), state, prior
-        self.fista, self._core = Fista(state, prior.tuning.momentum), core
+        self.fista, self.core = Fista(state, prior.tuning.momentum), core
+        self.rooms = [Room.of(patch, memory or Memory()) for patch in patches]
 
     @cached_property
     def objective(self) -> Objective:
         """Under the state's weights and penalties."""
-        return Objective(self.terms, self.state.penalties, self._core)
+        return Objective(self.terms, self.state.penalties, self.core)
 
     @cached_property
     def terms(self) -> list[FrameTerm]:
-        return list(map(self._term, self.patches, self.models))
+        return list(map(self._term, self.patches, self.models, self.rooms))
 
     def sky(self) -> Array:
         return synthesise(self.state.coefficients)
 
-    def step(self, iteration: int) -> float:
-        """Returns Σ (f − Au)² at the extrapolated point from which the step was taken."""
-        gradient, misfit = self.objective.gradient(self.state.ahead)
-        self.fista.step(gradient, iteration)
-        return misfit
+    def step(self, iteration: int) -> None:
+        self.objective.move_to(self.state.ahead)
+        self.descend(iteration)
+
+    def descend(self, iteration: int) -> None:
+        """The objective must be at the extrapolated point."""
+        self.fista.step(self.objective.gradient(), self.objective.window, iteration)
 
     def run_round(self, number: int, error: float, *, first: bool = False) -> None:
         """Reweight and take a period's steps, where the block holds all the data."""
         raise_if_signalled()
-        self.reweigh_sky(self.reweigh_frames(error, first=first), error)
+        self.reweigh_frames(error, first=first)
+        self.reweigh_sky(error)
         period = self.prior.tuning.period
         for iteration in range(number * period + 1, (number + 1) * period):
             self.step(iteration)
 
-    def reweigh_frames(self, error: float, *, first: bool) -> Bounds:
+    def reweigh_frames(self, error: float, *, first: bool) -> None:
         """Set each frame's weights."""
-        sky, bounds = self.sky(), Bounds.blank(self.state.ahead[0])
+        sky = self.sky()
         for patch, model in zip(self.patches, self.models, strict=True):
             beams, tuning = operator(model.optics, sky.dtype.name), self.prior.tuning
             predicted = None if first else beams.apply(sky, patch.box)
             displaced = negative_parts(beams, sky, patch) if model.distorted and not first else None
             weights = estimate_weights(model, patch.planes, predicted, displaced, error, tuning)
-            self.state.weights[model.slot][patch.box.slices] = weights
+            copy(weights, self.state.weights[model.slot][patch.box.slices])
         for outdated in "terms", "objective":
             vars(self).pop(outdated, None)
+
+    def reweigh_sky(self, error: float) -> None:
+        """Set the penalties and the step lengths, under the frames' weights."""
+        state, tuning, bounds = self.state, self.prior.tuning, Bounds.blank(self.state.ahead[0])
         for term in self.terms:
             term.add_bounds(bounds)
-        return bounds
-
-    def reweigh_sky(self, bounds: Bounds, error: float) -> None:
-        """Set the penalties and the step lengths, given the bounds of all frames."""
-        state, tuning = self.state, self.prior.tuning
         damping = (tuning.last_error / error) ** tuning.fine_first
         new = self.prior.penalties(state.coefficients, bounds.informations, error)
         new += step_lengths(bounds.curvatures, damping)
         for kept, values in zip(state.penalties + state.steps, new, strict=True):
-            kept[...] = values
+            copy(values, kept)
 
-    def _term(self, patch: Patch, model: FrameModel) -> FrameTerm:
-        data, weights = patch.planes[0], self.state.weights[model.slot][patch.box.slices].copy()
-        beams = operator(model.optics, data.dtype.name)
-        return FrameTerm(data, patch.box, beams, Noise(weights, model.variances), self._core)
+    def _term(self, patch: Patch, model: FrameModel, room: Room) -> FrameTerm:
+        data, weights = patch.planes[0], copy(self.state.weights[model.slot][patch.box.slices], room.weights)
+        beams, noise = operator(model.optics, data.dtype.name), Noise(weights, model.variances, room.noise)
+        return FrameTerm(data, patch.box, beams, noise, self.core, room.residuals)

@@ -14,13 +14,14 @@ from functools import partial
 
 import numpy as np
 
+from ...core.box import Box
 from ...core.frame import Array
-from ...kernels.descent import descend
-from ...kernels.pyramid import analyse
+from ...kernels.descent import Level, descend, descend_levels
+from ...kernels.pyramid import SMALL_LEVELS, analyse
 from ...kernels.team import pixelwise, share_rows
 from ...measure.scales import LEVELS
 from .objective import Objective
-from .state import State, zeros
+from .state import State
 
 _UNSEEN = 1e-20
 """A component with no more curvature than this is seen by no beam, and stays as it is."""
@@ -39,16 +40,16 @@ class Fista:
     def __init__(self, state: State, most_momentum: float) -> None:
         """`state` is changed in place."""
         self._state, self._most = state, most_momentum
-        self._reduced = zeros(state.ahead[0].shape, range(1, LEVELS + 1), state.ahead[0].dtype.name)
 
-    def step(self, gradient: Array, iteration: int) -> None:
-        """`gradient` is that of `Objective` at the state's extrapolated point."""
+    def step(self, gradient: Array, window: Box, iteration: int) -> None:
+        """`gradient` is that of `Objective` at the state's extrapolated point, over a window of the block."""
         state, momentum = self._state, min(iteration / (iteration + 3), self._most)
-        for level, reduced in enumerate(self._reduced):
-            unknowns = state.coefficients[level], state.ahead[level]
-            forces = gradient, state.penalties[level], state.steps[level]
-            share_rows(descend, gradient.shape, *unknowns, *forces, momentum, reduced)
-            gradient = reduced
+        rooms = [*map(np.empty_like, state.ahead[1:]), np.empty((0, 0), gradient.dtype)]
+        levels = list(map(Level, state.coefficients, state.ahead, state.penalties, state.steps, rooms))
+        for level in levels[:-SMALL_LEVELS]:
+            share_rows(descend, window.shape, level, gradient, window.corners, momentum)
+            gradient, window = level.reduced, window.on_level(1)
+        descend_levels(tuple(levels[-SMALL_LEVELS:]), gradient, window.corners, momentum)
 
     def restart(self) -> None:
         """Drop the momentum."""
@@ -61,9 +62,9 @@ def optimality(objective: Objective, state: State) -> tuple[float, int]:
 
     The mapping is the move of a plain step over √τ. It vanishes at the minimum alone, and its square is at
     most twice the fall in the objective that the step brings. A component's share of it is about its
-    distance from its own optimum in standard deviations.
+    distance from its own optimum in standard deviations. The objective must be at the state's coefficients.
     """
-    gradients, squares, active = analyse(objective.gradient(state.coefficients)[0], LEVELS), 0.0, 0
+    gradients, squares, active = analyse(objective.gradient(), LEVELS), 0.0, 0
     for level, maps in enumerate(
         zip(state.coefficients, gradients, state.penalties, state.steps, strict=True)
     ):

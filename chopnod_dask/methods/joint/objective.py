@@ -10,7 +10,7 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.pyramid import analyse, synthesise
-from ...measure.scales import LEVELS
+from ...measure.scales import CELL, LEVELS
 from .state import split_sky
 from .terms import Term
 
@@ -24,26 +24,32 @@ class Objective:
     def __init__(self, terms: Sequence[Term], penalties: Sequence[Array], core: Box) -> None:
         """`penalties` are the λⱼ. Sums run over `core`, so that those of tiles add up."""
         self.terms, self.penalties, self.core = terms, penalties, core
-        self._gradient = np.zeros_like(penalties[0])
+        self.window = core.grown((CELL, CELL)).overlap(Box.of(penalties[0].shape))
+        """The pixels under the core's components."""
 
-    def value(self, coefficients: Sequence[Array]) -> float:
-        sky = synthesise(coefficients)
+    def move_to(self, coefficients: Sequence[Array]) -> float:
+        """Take the terms' residuals there, for `value` and `gradient`. Return Σ (f − Au)²."""
+        self._at, sky = coefficients, split_sky(coefficients)
+        return sum(term.move_to(sky) for term in self.terms)
+
+    def value(self) -> float:
         prior = (
-            np.sum((rate * values)[self.core.on_level(level).slices], dtype=np.float64)
-            for level, (rate, values) in enumerate(zip(self.penalties, coefficients, strict=True))
+            np.sum(rate[part] * values[part], dtype=np.float64)
+            for level, (rate, values) in enumerate(zip(self.penalties, self._at, strict=True))
+            for part in [self.core.on_level(level).slices]
         )
-        return math.fsum([*(term.value(sky) for term in self.terms), *prior])
+        return math.fsum([*(term.value() for term in self.terms), *prior])
 
-    def gradient(self, coefficients: Sequence[Array]) -> tuple[Array, float]:
-        """That of the terms by the sky's pixels, which the next call overwrites; and Σ (f − Au)²."""
-        sky, alone = split_sky(coefficients), len(self.terms) == 1
-        if not alone:
-            self._gradient.fill(0)
-        return self._gradient, sum(t.add_gradient(sky, self._gradient, replace=alone) for t in self.terms)
+    def gradient(self) -> Array:
+        """That of the terms by the sky's pixels. It holds only in the `window`."""
+        total = (np.empty_like if self.terms else np.zeros_like)(self.penalties[0])
+        for number, term in enumerate(self.terms):
+            term.add_gradient(total, self.window, replace=not number)
+        return total
 
     def hessian_product(self, direction: Sequence[Array]) -> list[Array]:
         """Sᵀ Σₖ AₖᵀCₖ⁻¹Aₖ S v, for each level."""
-        image, total = synthesise(direction), np.zeros_like(self._gradient)
+        image, total = synthesise(direction), np.zeros_like(self.penalties[0])
         for term in self.terms:
             term.add_hessian_product(image, total)
         return analyse(total, LEVELS)

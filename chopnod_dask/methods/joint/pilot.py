@@ -146,5 +146,8 @@ def _first_guess(
 def _is_empty(fit: Fit) -> bool:
     """Whether the sky lowers the objective by less than one component at twice the threshold would."""
     objective, coefficients = fit.objective, fit.state.coefficients
-    gain = objective.value([np.zeros_like(each) for each in coefficients]) - objective.value(coefficients)
+    objective.move_to([np.zeros_like(each) for each in coefficients])
+    gain = objective.value()
+    objective.move_to(coefficients)
+    gain -= objective.value()
     return gain < 2 * fit.prior.tuning.threshold**2

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.frame import Array
 from ...kernels.pyramid import expand, resample
-from ...measure.scales import LEVELS, SMOOTH_LEVEL, Noise, pixel_variance
+from ...measure.scales import LEVELS, SMOOTH_LEVEL, Bands, Noise, pixel_variance
 from .terms import Term
 from .weights import footprint
 
@@ -21,7 +21,7 @@ def pixel_weights(noise: Noise) -> Array:
 
 def smooth_background(noise: Noise, residual: Array) -> Array:
     """A Wiener filter: of each coarse band of the residual, the share by which it passes the finer noise."""
-    variances, means = noise.variances, noise.bands.means(residual)
+    variances, means = noise.variances, Bands(noise.weights).means(residual)
     background = np.zeros_like(means[-1])
     for level in reversed(range(SMOOTH_LEVEL, LEVELS)):
         share = variances[SMOOTH_LEVEL - 1] * (1 / variances[level - 1] - 1 / variances[level])

@@ -1,4 +1,4 @@
-"""The unknowns and weights of the fit, and their layout in the planes that tiles exchange.
+"""The unknowns and weights of the fit, and their layout in the planes that are saved.
 
 The graph knows only planes of the block's size. A map on a coarser level of the pyramid takes a small
 square in each cell of such a plane, so a block that is cut along cells holds its own part of every map.
@@ -17,6 +17,7 @@ from ...core.frame import Array
 from ...kernels.pyramid import synthesise
 from ...kernels.team import copy
 from ...measure.scales import CELL, LEVELS
+from ..resident import Memory
 
 SplitSky = tuple[Array, Array]
 """The finest level, and the sum of the others on level 1. The kernels add the two row by row."""
@@ -38,8 +39,14 @@ class State(NamedTuple):
     """The pixels' inverse variances, for each slot of frames."""
 
     @classmethod
-    def blank(cls, shape: Shape, slots: int, dtype: str) -> State:
-        return cls._of(zeros(shape, state_levels(slots), dtype))
+    def blank(cls, shape: Shape, slots: int, dtype: str, memory: Memory | None = None) -> State:
+        memory = memory or Memory()
+        return cls._of(
+            [
+                memory.zeros((shape[0] >> level, shape[1] >> level), dtype, changing=number < 2 * LEVELS)
+                for number, level in enumerate(state_levels(slots))
+            ]
+        )
 
     @classmethod
     def unpacked(cls, planes: Array, slots: int) -> State:
@@ -50,17 +57,14 @@ class State(NamedTuple):
         n = LEVELS
         return cls(maps[:n], maps[n : 2 * n], maps[2 * n : 3 * n], maps[3 * n : 4 * n], maps[4 * n :])
 
-    def packed(self) -> Array:
-        return pack([each for maps in self for each in maps], self.coefficients[0].shape)
+    @property
+    def maps(self) -> list[Array]:
+        return [each for maps in self for each in maps]
 
-    def repack(self, planes: Array, part: Box, *, reweighted: bool) -> None:
-        """Bring a box of the planes from which this state was unpacked up to date."""
-        maps = [each for maps in self for each in maps]
-        levels = tuple(_level(each, planes.shape[1]) for each in maps)
-        changed = maps if reweighted else self.coefficients + self.ahead
-        for each, level, view in zip(changed, levels, _views(planes[:, *part.slices], levels), strict=False):
-            if level:
-                copy(_runs(each[part.on_level(level).slices].reshape(view.shape)), _runs(view))
+    def packed(self, box: Box) -> Array:
+        levels = state_levels(len(self.weights))
+        parts = [each[box.on_level(level).slices] for each, level in zip(self.maps, levels, strict=True)]
+        return pack(parts, box.shape)
 
 
 def state_levels(slots: int) -> tuple[int, ...]:
@@ -84,7 +88,7 @@ def pack(maps: Sequence[Array], shape: Shape) -> Array:
     planes = np.empty((plane_count(levels), *shape), maps[0].dtype)
     planes[-1] = 0
     for each, view in zip(maps, _views(planes, levels), strict=True):
-        _runs(view)[...] = _runs(each.reshape(view.shape))
+        copy(_runs(each.reshape(view.shape)), _runs(view))
     return planes
 
 

@@ -5,7 +5,7 @@ The minimiser knows a term only through `Term`, so a new kind of data needs only
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,8 +14,9 @@ from ...core.beams import Beam
 from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.descent import Mixture, add_filtered_mixture, weigh_residual
-from ...kernels.pyramid import analyse, synthesise
+from ...kernels.pyramid import analyse, expand, reduce, synthesise
 from ...kernels.smooth import dilate
+from ...kernels.sums import sum_of_squares
 from ...kernels.team import pixelwise, share_rows
 from ...kernels.vectors import LANES
 from ...measure.scales import LEVELS, Noise, Variances, component_information, transfers, whitening
@@ -55,32 +56,53 @@ class Bounds(NamedTuple):
         return cls(*(zeros(like.shape, range(LEVELS), like.dtype.name) for _ in cls._fields))
 
 
+class Residuals(NamedTuple):
+    """Of a term at some sky. They hold on a tile's core, and around it once they have been exchanged."""
+
+    weighted: Array
+    """m (Au − f), for the pixels' weights m."""
+    reduced: Array
+
+
 class Term:
-    def __init__(self, data: Array, box: Box, operator: Operator, noise: Noise, core: Box) -> None:
+    def __init__(
+        self,
+        data: Array,
+        box: Box,
+        operator: Operator,
+        noise: Noise,
+        core: Box,
+        room: Residuals | None = None,
+    ) -> None:
         """`data` fill `box` of the sky, with NaN in holes. Sums run over the part that lies in `core`."""
         self.data, self.box, self.operator, self.noise = data, box, operator, noise
         self.core = core.overlap(box).within(box)
+        self.residuals = room or Residuals(*zeros(box.shape, (0, 1), data.dtype.name))
 
     def residual(self, sky: Array) -> Array:
         """f − Au, which is 0 in holes."""
         return residual_of(self.data, self.operator.apply(sky, self.box))
 
-    def value(self, sky: Array) -> float:
-        whitened, weights = (
-            each[self.core.slices] for each in (self.noise.whitened(self.residual(sky)), self.noise.weights)
-        )
-        return float(np.sum(weights * whitened * whitened, dtype=np.float64)) / 2
+    def move_to(self, sky: SplitSky) -> float:
+        """Set `residuals`, and return Σ (f − Au)²."""
+        residual, (weighted, reduced) = self.residual(synthesise(sky)), self.residuals
+        weighted[...] = -residual * self.noise.weights
+        reduced[...] = reduce(weighted)
+        return sum_of_squares(residual[self.core.slices])
 
-    def misfit(self, sky: SplitSky) -> float:
-        """Σ (f − Au)²."""
-        return float(np.sum(self.residual(synthesise(sky))[self.core.slices].astype(np.float64) ** 2))
+    def value(self) -> float:
+        """½ Σ m (Lr)², for the whitening filter L."""
+        weighted, reduced = self.residuals
+        parts = weighted, self.noise.weights, expand(self.noise.smooth(reduced))
+        return sum_of_squares(pixelwise(_whitened, *(each[self.core.slices] for each in parts))) / 2
 
-    def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
-        """Add AᵀC⁻¹(Au − f) to `total`, or `replace` what the last call left there. Return the misfit."""
+    def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None:
+        """Add AᵀC⁻¹(Au − f) to `total`, or `replace` what is there. Only a window of it counts."""
         if replace:
             total.fill(0)
-        self.operator.add_adjoint(-self.noise.solve(self.residual(synthesise(sky))), self.box, total)
-        return self.misfit(sky)
+        weighted, reduced = self.residuals
+        solved = weighted + self.noise.weights * expand(self.noise.correction(reduced))
+        self.operator.add_adjoint(solved, self.box, total)
 
     def add_hessian_product(self, image: Array, total: Array) -> None:
         """Add AᵀC⁻¹A v to `total`."""
@@ -108,24 +130,27 @@ class FrameTerm(Term):
 
     operator: BeamOperator
 
-    def misfit(self, sky: SplitSky) -> float:
+    def move_to(self, sky: SplitSky) -> float:
+        if not self.core.area:
+            return 0.0
         data, corner = (self.data, self.noise.weights), (self.box.top, self.box.left)
-        arguments = sky, self.operator.forward, *data, corner, self.core.corners, *self._buffers
-        return sum(share_rows(weigh_residual, self.box.shape, *arguments))
+        arguments = sky, self.operator.forward, *data, corner, self.core.corners, *self.residuals
+        return sum(share_rows(weigh_residual, self.core.shape, *arguments))
 
-    def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
-        misfit, (weighted, reduced) = self.misfit(sky), self._buffers
-        mixture = Mixture(weighted, self.noise.weights, self.noise.correction(reduced))
-        reached = self.box.grown(self.operator.reach).aligned(LANES).overlap(Box.of(total.shape))
-        place, origin = (reached.top, reached.left, reached.shape[1]), (self.box.top, self.box.left)
-        arguments = mixture, self.operator.adjoint, place, origin, replace, total
-        share_rows(add_filtered_mixture, reached.shape, *arguments)
-        return misfit
+    def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None:
+        if not replace:
+            window = self.box.grown(self.operator.reach).aligned(LANES).overlap(window)
+        if window.area:
+            weighted, reduced = self.residuals
+            mixture = Mixture(weighted, self.noise.weights, self.noise.correction(reduced))
+            arguments = self.operator.adjoint, window.corners, (self.box.top, self.box.left), replace, total
+            share_rows(add_filtered_mixture, window.shape, mixture, *arguments)
 
-    @cached_property
-    def _buffers(self) -> list[Array]:
-        """For the weighted residual and its reduction."""
-        return zeros(self.box.shape, (0, 1), self.data.dtype.name)
+
+def _whitened(weighted: Array, weights: Array, smooth: Array) -> Array:
+    """√m (r + smooth), given m r. It is NaN in holes."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (weighted + weights * smooth) / np.sqrt(weights)
 
 
 def residual_of(data: Array, model: Array) -> Array:

@@ -1,0 +1,108 @@
+"""Halos from one Dask worker to another, over the workers' own connections and past the scheduler."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import threading
+import weakref
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+from distributed import Worker, secede
+from distributed.protocol import to_serialize
+
+from ...core.frame import Array
+from ..runner import WorkerLost
+from .exchange import Borders
+
+_HANDLER = "chopnod_halos"
+_PATIENCE = 0.25
+"""Seconds after which a task that waits gives up its slot, lest it wait for one that waits for that slot."""
+_LONGEST_WAIT = 1800.0
+
+Layout = list[tuple[int, int, list[tuple[int, int]]]]
+"""The sender, the receiver and the shapes of their borders, which a message holds end to end."""
+
+_boxes: weakref.WeakValueDictionary[tuple[str, str], Mailbox] = weakref.WeakValueDictionary()
+
+
+class Mailbox:
+    """Of one worker, for the tiles that share `token`. All must exist before any sends."""
+
+    def __init__(self, worker: Worker, token: str) -> None:
+        self._worker, self._token = worker, token
+        self._messages: dict[tuple[str, int], tuple[Layout, Array]] = {}
+        self._changed, self._fault = threading.Condition(), ""
+        worker.handlers[_HANDLER] = _deliver
+        _boxes[token, worker.address] = self
+
+    def send(self, worker: str, number: int, borders: Borders) -> None:
+        layout = [(*pair, [view.shape for view in views]) for pair, views in borders.items()]
+        views = [view for views in borders.values() for view in views]
+        pixels = np.empty(sum(view.size for view in views), views[0].dtype if views else float)
+        for target, view in zip(_split(pixels, [view.shape for view in views]), views, strict=True):
+            target[...] = view
+        message = {"token": self._token, "to": worker, "sender": self._worker.address, "number": number}
+        call = self._call(worker, layout=layout, pixels=to_serialize(pixels), **message)
+        loop: Any = self._worker.loop
+        asyncio.run_coroutine_threadsafe(call, loop.asyncio_loop).add_done_callback(self._note_fault)
+
+    def receive(self, worker: str, number: int) -> Borders:
+        """To be called from the task's own thread."""
+        if not self._wait((worker, number), _PATIENCE):
+            _leave_slot()
+            if not self._wait((worker, number), _LONGEST_WAIT):
+                raise WorkerLost(f"the worker at {worker} sends no halos")
+        if self._fault:
+            raise WorkerLost(self._fault)
+        layout, pixels = self._messages.pop((worker, number))
+        parts = iter(_split(pixels, [shape for *_, shapes in layout for shape in shapes]))
+        return {(owner, reader): [next(parts) for _ in shapes] for owner, reader, shapes in layout}
+
+    def put(self, key: tuple[str, int], layout: Layout, pixels: Array) -> None:
+        with self._changed:
+            self._messages[key] = layout, pixels
+            self._changed.notify_all()
+
+    def fail(self, reason: str) -> None:
+        """End all waiting."""
+        with self._changed:
+            self._fault = self._fault or reason
+            self._changed.notify_all()
+
+    async def _call(self, worker: str, **message: Any) -> None:
+        await getattr(self._worker.rpc(worker), _HANDLER)(**message)
+
+    def _note_fault(self, sent: Future[None]) -> None:
+        if sent.cancelled() or sent.exception():
+            self.fail("a neighbouring worker cannot be reached")
+
+    def _wait(self, key: tuple[str, int], seconds: float) -> bool:
+        with self._changed:
+            return bool(self._changed.wait_for(lambda: self._fault or key in self._messages, seconds))
+
+
+def _deliver(token: str, to: str, sender: str, number: int, layout: Layout, pixels: Array) -> None:
+    # Without a box, the driver has given these tiles up and will tell the sender too.
+    if box := _boxes.get((token, to)):
+        box.put((sender, number), layout, pixels)
+
+
+_seceded = threading.local()
+
+
+def _leave_slot() -> None:
+    """Once, since the thread then belongs to no pool and ends with its task."""
+    if not getattr(_seceded, "done", False):
+        _seceded.done = True
+        secede()
+
+
+def _split(pixels: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    parts, start = [], 0
+    for shape in shapes:
+        parts.append(pixels[start : start + math.prod(shape)].reshape(shape))
+        start += parts[-1].size
+    return parts

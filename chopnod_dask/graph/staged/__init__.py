@@ -1,0 +1,1 @@
+"""Iterations as tasks, which pass the state on in files. The paper's methods run so."""

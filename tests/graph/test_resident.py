@@ -1,0 +1,154 @@
+"""Tiles that stay on their workers: what they write, and what happens when workers come and go."""
+
+import logging
+import os
+import signal
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from distributed import Client, LocalCluster
+from scenes import chopped, noise, sky_of, star_field, write_frames
+
+from chopnod_dask import RunError, reconstruct_files
+from chopnod_dask.core.beams import BeamPattern
+from chopnod_dask.core.frame import Frame
+from chopnod_dask.core.signals import Terminated, signals_raised
+from chopnod_dask.graph import remote
+from chopnod_dask.graph.planner import make_plan
+from chopnod_dask.graph.resident import solve, tasks
+from chopnod_dask.graph.resident.memory import Arena
+from chopnod_dask.graph.resident.plan import ResidentPlan
+from chopnod_dask.graph.runner import Capacity, Runner, WorkerLost
+from chopnod_dask.measure.tuning import TUNING
+from chopnod_dask.methods.joint.build import build
+from chopnod_dask.methods.joint.continuation import Fit
+from chopnod_dask.options.resources import Resources
+from chopnod_dask.options.settings import Settings
+
+THROW, OPTIONS = (12.4, 5), {"iterations": 12, "tile": 200}
+FRAME = chopped(star_field((40, 760), 12), THROW) + np.sin(np.arange(760) / 70) + noise((40, 760), 0.02)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return sky_of(FRAME, THROW, **OPTIONS | {"tile": 1000})
+
+
+@pytest.fixture(autouse=True)
+def _short_rounds(monkeypatch):
+    monkeypatch.setattr(solve.ResidentSolve, "round_size", lambda *_: 3)
+    monkeypatch.setattr(remote, "_SECONDS_BETWEEN_CHECKS", 0.1)
+    yield
+    assert not tasks._held
+
+
+@contextmanager
+def cluster_of(count):
+    """Its workers share this process, so that they start at once, but they talk over TCP."""
+    details = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, **details) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_iterations_on_workers_write_nothing_and_leave_nothing(client, tmp_path, whole):
+    files = {}
+
+    def look(progress):
+        files[progress.done] = sorted(tmp_path.rglob("*"))
+
+    sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=look, **OPTIONS)
+    np.testing.assert_array_equal(sky, whole)
+    assert files[0] == files[3] == files[9] != files[12]
+    assert not any(client.run(lambda: len(tasks._held)).values())
+
+
+@pytest.mark.parametrize("room", [0, 2**20])
+def test_tiles_that_do_not_fit_lie_in_files(monkeypatch, tmp_path, whole, room):
+    taken, take, planned, make_order = [], Arena.take, [], solve.ResidentSolve._order
+
+    def order(self, tile):
+        planned.append(made := make_order(self, tile))
+        return made
+
+    monkeypatch.setattr(solve.ResidentSolve, "_order", order)
+    monkeypatch.setattr(ResidentPlan, "room", lambda *_: room)
+    monkeypatch.setattr(Arena, "take", lambda self, size: taken.append(size) or take(self, size))
+    np.testing.assert_array_equal(sky_of(FRAME, THROW, scratch=tmp_path, **OPTIONS), whole)
+    assert sum(taken) + room == pytest.approx(sum(sum(each.sizes) for each in planned), rel=0.03)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_that_is_killed_in_a_round_sets_the_fit_back_and_changes_nothing(
+    client, tmp_path, whole, caplog
+):
+    def doom():
+        descend = Fit.descend
+        Fit.descend = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL) or descend(*arguments)
+
+    victims = sorted(client.nthreads())[:1]
+
+    def strike(progress):
+        if progress.done == 6 and victims:
+            client.run(doom, workers=[victims.pop()])
+
+    with caplog.at_level(logging.INFO, "chopnod_dask"):
+        sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=strike, **OPTIONS)
+    client.wait_for_workers(2)
+    assert "going back from iteration 6 to 0" in caplog.text
+    np.testing.assert_array_equal(sky, whole)
+
+
+def test_tiles_move_to_workers_that_come_later_and_outlive_them_all(tmp_path, whole, caplog):
+    holders = []
+
+    def change(progress):
+        holders.append(len(tasks._held))
+        if len(holders) in (2, 4):
+            for count in [3] if len(holders) == 2 else [0, 1]:
+                client.cluster.scale(count)
+                client.cluster.sync(client.cluster._correct_state)
+
+    with cluster_of(1) as client, caplog.at_level(logging.INFO, "chopnod_dask"):
+        sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=change, **OPTIONS)
+    assert holders[1:3] == [1, 3]
+    assert "going back from iteration 9 to 3" in caplog.text
+    np.testing.assert_array_equal(sky, whole)
+
+
+def test_a_fit_that_keeps_losing_its_tiles_ends_with_the_likely_cause(monkeypatch):
+    def lose(*_):
+        raise WorkerLost
+
+    monkeypatch.setattr(tasks, "advance", lose)
+    with pytest.raises(RunError, match="lack of memory"):
+        sky_of(FRAME[:, :64], THROW, iterations=12)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_sigterm_in_an_iteration_waits_for_the_round_and_saves_it(monkeypatch, tmp_path, threads):
+    frames, descend, output = write_frames(tmp_path), Fit.descend, tmp_path / "sky.fits"
+
+    def interrupted(fit, iteration):
+        if armed and iteration == 7:
+            os.kill(os.getpid(), signal.SIGTERM)
+        descend(fit, iteration)
+
+    armed, options = [], {"iterations": 12, "tile": 32}
+    with monkeypatch.context() as patch, pytest.raises(Terminated), signals_raised():
+        patch.setattr(Runner, "slots", threads)
+        patch.setattr(Fit, "descend", interrupted)
+        reconstruct_files(frames, output, progress=armed.append, **options)
+    assert reconstruct_files(frames, output, iterations=12).resumed_at == 9
+    np.testing.assert_array_equal(fits.getdata(output), sky_of(frames, iterations=12))
+
+
+def test_workers_get_runs_of_tiles_in_step_with_their_threads():
+    frame = Frame("", FRAME, BeamPattern.parallel(THROW), noise=0.02)
+    method = build([frame], Settings(), TUNING, Runner(threads=1).map)
+    plan = make_plan([frame], (6400, 6400), method, Resources(tile=640), Capacity(4, 2**32, True))
+    assert plan.share_out({"a": 1, "b": 3}, 0) == ["a"] * 25 + ["b"] * 75

@@ -13,7 +13,7 @@ from ..core.frame import Array
 from .filters import STRIP, Filters, clear, filter_strip, note_span, open_stream, ring_row, rows_due
 from .jit import inlined, kernel
 from .pyramid import expand_down, expanded, reduce_row
-from .rows import spare_row
+from .rows import occupied, spare_row
 from .vectors import (
     LANES,
     fill,
@@ -186,7 +186,9 @@ def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corner
     for y in range(first + top, first + bottom):
         now, then, force = level.values[y, left:right], level.ahead[y, left:right], gradient[y, left:right]
         pull, length = level.penalty[y, left:right], level.step[y, left:right]
-        for x in range(0, now.size, LANES):
+        # Where no beam sees the sky, its steps are zero.
+        start, end = occupied(length)
+        for x in range(start, end, LANES):
             change = load_within(length, x) * (load_within(force, x) + load_within(pull, x))
             value = maximum(load_within(then, x) - change, zero)
             store_within(then, x, multiply_add(carry, value - load_within(now, x), value))

@@ -14,9 +14,9 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
-from .rows import aligned_rows, copy_row, whole_lines
+from .rows import aligned_rows, copy_row, occupied, whole_lines
 from .team import share_rows
-from .vectors import LANES, dot, fill, fill_each, is_zero, load, load_rows, multiply_add, store
+from .vectors import LANES, dot, fill, fill_each, load, load_rows, multiply_add, store
 
 TAPS = 8
 """Pixels along each axis from which a beam is interpolated."""
@@ -104,13 +104,10 @@ def ring_row(stream: Stream, y: int) -> Array:
 @inlined
 def note_span(stream: Stream, y: int) -> None:
     """To be called when a row of the ring has been filled."""
-    place = y % len(stream.ring)
-    row, first, end = stream.ring[place], stream.left + stream.shift, whole_lines(stream.right + stream.shift)
-    while first < end and is_zero(load(row, first)):
-        first += LANES
-    while first < end and is_zero(load(row, end - LANES)):
-        end -= LANES
-    stream.spans[place, 0], stream.spans[place, 1] = (first, end) if first < end else (row.size, 0)
+    place, start = y % len(stream.ring), stream.left + stream.shift
+    first, end = occupied(stream.ring[place, start : whole_lines(stream.right + stream.shift)])
+    span = stream.spans[place]
+    span[0], span[1] = (start + first, start + end) if first < end else (stream.ring.shape[1], 0)
 
 
 @inlined

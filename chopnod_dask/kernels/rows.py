@@ -6,12 +6,23 @@ import numpy as np
 
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
-from .vectors import LANES
+from .vectors import LANES, is_zero, load
 
 
 @inlined
 def whole_lines(pixels: int) -> int:
     return (pixels + LANES - 1) // LANES * LANES
+
+
+@inlined
+def occupied(row: Array) -> tuple[int, int]:
+    """The columns, in whole vectors, outside which a row is zero. A last part of a vector always counts."""
+    first, end = 0, row.size
+    while first + LANES <= end and is_zero(load(row, first)):
+        first += LANES
+    while first < end and end % LANES == 0 and is_zero(load(row, end - LANES)):
+        end -= LANES
+    return first, end
 
 
 @kernel

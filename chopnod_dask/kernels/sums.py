@@ -1,11 +1,11 @@
-"""Sums over an image that leave out its NaN."""
+"""Sums over an image."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..core.frame import Array
-from .jit import reduction
+from .jit import kernel, reduction
 
 
 def sum_of_squares(image: Array) -> float:
@@ -13,8 +13,19 @@ def sum_of_squares(image: Array) -> float:
 
 
 def squares_and_count(image: Array) -> tuple[float, int]:
-    """Σ image² in float64, and the number of its terms."""
+    """Σ image² in float64, and the number of its terms, without those that are NaN."""
     return _squares(np.ascontiguousarray(image).reshape(-1))
+
+
+@kernel
+def sheared_sums(columns: Array, shifts: Array) -> Array:
+    """The sum of the rows of `columns`, each moved along by its shift."""
+    sums = np.zeros(columns.shape[1] + shifts.max())
+    for x in range(len(columns)):
+        column, part = columns[x], sums[shifts[x] :]
+        for y in range(column.size):
+            part[y] += column[y]
+    return sums
 
 
 @reduction

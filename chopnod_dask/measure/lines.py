@@ -12,6 +12,7 @@ from ..core.beams import Offset
 from ..core.box import Shape
 from ..core.frame import Array
 from ..kernels.smooth import blur
+from ..kernels.sums import sheared_sums
 
 _PHASES = 3
 """Slanted lines are told apart to this fraction of a pixel."""
@@ -48,9 +49,9 @@ class Direction(NamedTuple):
         return offsets[phase, lines].T if self.upright else offsets[phase, lines]
 
     def sums(self, image: Array) -> Array:
-        """Along each line."""
-        image = image.T if self.upright else image
-        return np.bincount(self._places(image.shape, 1)[0].ravel(), image.ravel())
+        """Along each line. It is fastest where the image's memory runs across the lines."""
+        columns = np.ascontiguousarray(image if self.upright else image.T)
+        return sheared_sums(columns, self._places((1, len(columns)), 1)[0][0])
 
     def refined(self, score: Callable[[Direction], float], length: int) -> Direction:
         """The direction nearby with the highest score, to a fraction of a pixel over that length."""

@@ -10,7 +10,7 @@ as the fourth power of the frequency. Away from holes, the noise's power is v₀
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -140,12 +140,11 @@ def spectrum_for(measured: Array) -> Variances:
     """
     roots = (measured / measured[0]) ** -0.5
     start = np.log(np.maximum(-np.diff(roots, append=0), _LEAST_FALL * roots))
-    falls = start.copy()
+    falls, powers, passes = start.copy(), _BAND_POWERS.reshape(LEVELS, -1), _HIGH_PASSES.reshape(LEVELS, -1)
     for _ in range(2 * LEVELS):
-        parts = np.exp(falls)[:, None, None] * _HIGH_PASSES
-        total = parts.sum(axis=0)
-        found = np.tensordot(_BAND_POWERS, total**-2)
-        slopes = -2 * np.tensordot(_BAND_POWERS, parts / total**3, ((1, 2), (1, 2))) / found[:, None]
+        inverse = 1 / (np.exp(falls) @ passes)
+        found = powers @ (inverse * inverse)
+        slopes = -2 * (powers * (inverse * inverse * inverse)) @ passes.T * np.exp(falls) / found[:, None]
         # A weak pull to the start settles the falls that hardly matter.
         misses = np.log(measured / measured[0] / found)
         weights = _IMPORTANCE * np.where(misses > 0, _UNDERRATED, 1)
@@ -168,7 +167,10 @@ class Bands:
 
     def __init__(self, weights: Array) -> None:
         self.masses = analyse(weights, LEVELS)
-        self.inverses = [1 / np.maximum(mass, _TINY) for mass in self.masses[1:]]
+
+    @cached_property
+    def inverses(self) -> list[Array]:
+        return [1 / np.maximum(mass, _TINY) for mass in self.masses[1:]]
 
     def coverage(self, level: int) -> Array:
         """The mean weight in each pixel of a level."""

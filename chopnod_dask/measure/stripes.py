@@ -88,6 +88,7 @@ def stripe_directions(image: Array) -> list[Direction]:
         if direction.slope:
             steps = _steps(image) if direction.upright else _steps(image.T).T
             detail = np.pad(steps, [(0, a - b) for a, b in zip(image.shape, steps.shape, strict=True)])
+            detail = np.asarray(detail, order="C" if direction.upright else "F")
             directions[k] = direction.refined(contrast, max(image.shape))
     return directions
 

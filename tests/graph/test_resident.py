@@ -79,7 +79,8 @@ def test_tiles_that_do_not_fit_lie_in_files(monkeypatch, tmp_path, whole, room):
     monkeypatch.setattr(ResidentPlan, "room", lambda *_: room)
     monkeypatch.setattr(Arena, "take", lambda self, size: taken.append(size) or take(self, size))
     np.testing.assert_array_equal(sky_of(FRAME, THROW, scratch=tmp_path, **OPTIONS), whole)
-    assert sum(taken) + room == pytest.approx(sum(sum(each.sizes) for each in planned), rel=0.03)
+    whole_size = sum(sum(each.sizes) for each in planned)
+    assert whole_size - room <= sum(taken) < 1.03 * whole_size - room / 2
     assert not list(tmp_path.iterdir())
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.frame import Array
+from ...kernels.formulas import residual_of
 from ...kernels.pyramid import resample
 from ...kernels.smooth import blur, dilate
 from ...measure.scales import Noise, pixel_variance
@@ -13,7 +14,6 @@ from ..base import Patch
 from .frames import FrameModel
 from .optics import LARGEST_SHIFT, Aberration, Optics, operator
 from .restoration import smooth_background
-from .terms import residual_of
 from .weights import dark_lobes, footprint, on_frame
 
 # Each in the order of an Aberration's fields.

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Array, Frame
+from ...kernels.formulas import residual_of
 from ...kernels.pyramid import expand
 from ...kernels.smooth import dilate
 from ...measure.lines import Direction, is_turned
@@ -19,7 +20,6 @@ from ..base import Patch
 from .calibration import flaw_size, measure_beam_error, refine_optics
 from .frames import FrameModel
 from .optics import operator
-from .terms import residual_of
 from .weights import footprint, measure_edge_noise
 
 

@@ -10,30 +10,23 @@ All of it is local, so tiles need no global sums but to test for convergence.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.descent import Level, descend, descend_levels
+from ...kernels.formulas import UNSEEN, step_length
 from ...kernels.pyramid import SMALL_LEVELS, analyse
 from ...kernels.team import pixelwise, share_rows
 from ...measure.scales import LEVELS
 from .objective import Objective
 from .state import State
 
-_UNSEEN = 1e-20
-"""A component with no more curvature than this is seen by no beam, and stays as it is."""
-
 
 def step_lengths(curvatures: Sequence[Array], damping: float) -> list[Array]:
     """The inverse of a bound on the Hessian, times `damping` for each level above the finest."""
-    return [pixelwise(partial(_step, damping**level), each) for level, each in enumerate(curvatures)]
-
-
-def _step(factor: float, curvature: Array) -> Array:
-    return (curvature > _UNSEEN) / np.maximum(curvature, _UNSEEN) * factor
+    return [step_length(each, damping**level) for level, each in enumerate(curvatures)]
 
 
 class Fista:
@@ -75,4 +68,4 @@ def optimality(objective: Objective, state: State) -> tuple[float, int]:
 
 
 def _squared_move(values: Array, gradient: Array, penalty: Array, step: Array) -> Array:
-    return np.minimum(values, step * (gradient + penalty)) ** 2 / np.maximum(step, _UNSEEN)
+    return np.minimum(values, step * (gradient + penalty)) ** 2 / np.maximum(step, UNSEEN)

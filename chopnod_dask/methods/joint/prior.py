@@ -7,13 +7,13 @@ and Boyd (2008, J. Fourier Anal. Appl. 14, 877).
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.pyramid import resample
+from ...kernels.formulas import released_rate
+from ...kernels.pyramid import add_expanded, resample
 from ...kernels.smooth import blur
 from ...kernels.team import pixelwise
 from ...measure.scales import LEVELS
@@ -52,18 +52,13 @@ class Prior(NamedTuple):
         crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.most_crowding)
         for level, root in enumerate(roots):
             # In white noise, a component on the next level is twice as significant for the same height.
-            others = [
-                resample(nearby[j] * 2.0 ** (j - level), j, level)
-                for j in (level - 1, level + 1)
-                if 0 <= j < LEVELS
-            ]
-            penalties.append(pixelwise(partial(self._rate, level, error), root, nearby[level], *others))
+            beside = nearby[level] + resample(nearby[level - 1], level - 1, level) / 2 if level else nearby[0]
+            if level + 1 < LEVELS:
+                beside = add_expanded(beside, 2 * nearby[level + 1])
+            rates = self.tuning.release, self.tuning.floor * error, self.threshold(level)
+            penalties.append(released_rate(root, beside, *rates))
         penalties[0] /= resample(crowding, _REGION, 0)
         return penalties
-
-    def _rate(self, level: int, error: float, root: Array, own: Array, *others: Array) -> Array:
-        kept = 1 / (1 + sum(others, own) * root / self.tuning.release) + self.tuning.floor * error
-        return self.threshold(level) * root * kept
 
 
 def _activity(values: Array, root: Array) -> Array:

@@ -14,6 +14,7 @@ from ...core.beams import Beam
 from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.descent import Mixture, add_filtered_mixture, weigh_residual
+from ...kernels.formulas import residual_of
 from ...kernels.pyramid import analyse, expand, reduce, synthesise
 from ...kernels.smooth import dilate
 from ...kernels.sums import sum_of_squares
@@ -151,11 +152,6 @@ def _whitened(weighted: Array, weights: Array, smooth: Array) -> Array:
     """√m (r + smooth), given m r. It is NaN in holes."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return (weighted + weights * smooth) / np.sqrt(weights)
-
-
-def residual_of(data: Array, model: Array) -> Array:
-    """Their difference, which is 0 in holes."""
-    return pixelwise(lambda f, m: np.where(np.isnan(f), 0, f - m), data, model)
 
 
 _ALIAS_OVERLAP = 0.7

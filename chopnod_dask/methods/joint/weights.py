@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.frame import Array
+from ...kernels.formulas import residual_of
 from ...kernels.pyramid import expand, resample
 from ...kernels.smooth import blur, dilate
 from ...kernels.team import pixelwise
@@ -14,7 +15,6 @@ from ...measure.tuning import Tuning
 from ..base import Patch
 from .frames import FrameModel
 from .optics import BeamOperator
-from .terms import residual_of
 
 _REGION = 4
 """The level on which the local noise is taken, over more pixels than a star fills."""

@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-GROUPS = ("joint", "kernels", "commands", "tiles", "surveys", "photometry", "plans")
+GROUPS = ("scaling", "halos", "joint", "kernels", "commands", "tiles", "surveys", "photometry", "plans")
 
 
 def main() -> int:

@@ -6,14 +6,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from .harness import Figure, chopnod, fastest
-
-_REAL_FRAMES = Path(__file__).resolve().parents[2] / "shared" / "data" / "frames"
+from .harness import REAL_FRAMES, Figure, chopnod, fastest
 
 
 def run(folder: Path, large: bool) -> Iterator[Figure]:
     yield Figure("`chopnod --help`", "seconds", *fastest(partial(chopnod, "--help")), most=0.5)
-    if frames := sorted(_REAL_FRAMES.glob("*.fits")):
+    if frames := sorted(REAL_FRAMES.glob("*.fits")):
         calls = [partial(chopnod, "reconstruct", f, "-o", folder / "sky.fits", "--overwrite") for f in frames]
         calls[0]()
         seconds = max(fastest(*calls, repeats=1))

@@ -8,6 +8,7 @@ import sys
 import tarfile
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,9 @@ from chopnod_dask.core.frame import Array
 from chopnod_dask.kernels.forward import chop
 
 ROOT = Path(__file__).resolve().parents[1]
+REAL_FRAMES = ROOT.parent / "shared" / "data" / "frames"
+EARLIER_RELEASE = "22732df"
+"""0.2, beside which speed is measured."""
 THROWS = [(10, 3), (0, 7), (10, 10), (7, 14), (15, 0)]
 _PERIOD = 1024
 
@@ -49,7 +53,7 @@ class Figure(NamedTuple):
         )
 
     def row(self) -> str:
-        target = f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most else ""
+        target = f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most is not None else ""
         verdict = "" if self.met else " **missed**"
         return f"| {self.work} | {self.measure} | {self.value:.3g} | {target}{verdict} |"
 
@@ -64,6 +68,18 @@ def fastest(*calls: Callable[[], object], repeats: int = 5) -> list[float]:
     return times.min(axis=0).tolist()
 
 
+def share_of_limit(
+    on_one_thread: Callable[[int], object], on_two: Callable[[], object], repeats: int
+) -> float:
+    """Two threads' throughput over that of two independent runs at once, which is the machine's limit.
+
+    Those runs are given the numbers 0 and 1.
+    """
+    with ThreadPoolExecutor(2) as pool:
+        both, two = fastest(lambda: list(pool.map(on_one_thread, (0, 1))), on_two, repeats=repeats)
+    return both / 2 / two
+
+
 def require_same(ours: Array, theirs: Array, tolerance: float = 1e-3) -> None:
     """A race counts only if both sides reach the same result."""
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max())
@@ -74,7 +90,8 @@ def cloudy_frames(side: int, throws: Sequence[Offset] = THROWS) -> list[Array]:
     draws, small = np.random.default_rng(0), min(side, _PERIOD)
     sky = np.maximum(30 * ndimage.gaussian_filter(draws.standard_normal((small, small), "f4"), 8), 0)
     clean = (chop(sky, BeamPattern.parallel(throw).beams) for throw in throws)
-    return [np.tile(f + 0.02 * draws.standard_normal(f.shape, "f4"), (side // small,) * 2) for f in clean]
+    noisy = (f + 0.02 * draws.standard_normal(f.shape, "f4") for f in clean)
+    return [np.tile(f, (-(-side // small),) * 2)[:side, :side] for f in noisy]
 
 
 def write_frames(folder: Path, frames: Sequence[Array], throws: Sequence[Offset] = THROWS) -> list[Path]:
@@ -111,7 +128,8 @@ def watched(*arguments: object) -> Usage:
     return Usage(time.perf_counter() - start, own, total)
 
 
-def chopnod(*arguments: object) -> None:
-    done = subprocess.run(command(*arguments), capture_output=True, text=True)
+def chopnod(*arguments: object, package: Path = ROOT) -> None:
+    """`python -m` takes the package in the current folder first."""
+    done = subprocess.run(command(*arguments), capture_output=True, text=True, cwd=package)
     if done.returncode:
         raise RuntimeError(done.stderr)

@@ -1,4 +1,4 @@
-"""The default method: beside SciPy, on two threads, on large frames and on many pointings."""
+"""The default method: beside SciPy, beside the memory's bandwidth, and on many pointings."""
 
 from __future__ import annotations
 
@@ -10,19 +10,17 @@ import numpy as np
 from astropy.io import fits
 
 from chopnod_dask.core.beams import BeamPattern
+from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.graph.reconstruction import Reconstruction
 from chopnod_dask.graph.runner import Runner
-from chopnod_dask.kernels.descent import descend
+from chopnod_dask.kernels.descent import Level, descend
 from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.build import build
-from chopnod_dask.methods.joint.continuation import Fit
-from chopnod_dask.methods.joint.state import State
-from chopnod_dask.options.resources import Resources
+from chopnod_dask.methods.resident import Memory, alone
 from chopnod_dask.options.settings import Settings
 
-from .harness import Figure, cloudy_frames, fastest, watched, write_frames
+from .harness import Figure, cloudy_frames, fastest, watched
 from .scipy_joint import Objective, flat
 
 _THROW = (40.5, 17.3)
@@ -32,8 +30,7 @@ _POINTING, _SPACING = 96, 64
 
 def run(folder: Path, large: bool) -> Iterator[Figure]:
     yield _beside_scipy()
-    yield from _threads(folder)
-    yield from _on_workers(folder, (4096, 8192) if large else (2048, 4096))
+    yield _bandwidth()
     yield from _pointings(folder, (10, 10, 25, 40) if large else (4, 5, 10, 20))
 
 
@@ -46,10 +43,9 @@ def _beside_scipy() -> Figure:
     frame = _frame(256)
     method = build([frame], Settings(), TUNING, Runner(threads=1).map)
     domain = method.domain(frame.box.shape)
-    block = read_block(method, {0: frame}, domain, domain)
-    planes = method.steps(block, method.blank(domain.shape), 0, method.schedule.end + 1)[0]
-    state = State.unpacked(planes, method.slots)
-    fit = Fit(block.patches, [method.models[0]], state, block.core, method.prior)
+    tile = method.tile(read_block(method, {0: frame}, domain, domain), None, Memory())
+    alone(tile.advance(range(method.schedule.end + 1)))
+    fit, state = tile.fit, tile.fit.state
 
     def ours() -> None:
         for level in *state.coefficients, *state.ahead:
@@ -66,29 +62,16 @@ def _beside_scipy() -> Figure:
     )
 
 
-def _threads(folder: Path) -> Iterator[Figure]:
-    frame, work = _frame(2048), "`joint`, 2048²"
-    runs = [Reconstruction(Settings(), Resources(), Runner(threads=count), folder).run for count in (1, 2)]
-    one, two = fastest(*(partial(each, [frame], frame.box.shape) for each in runs), repeats=2)
-    yield Figure(work, "speed of two threads over one", one / two, least=1.6)
-    # A step reads five images, writes two back and writes a quarter of another: 7.25 in all.
+def _bandwidth() -> Figure:
+    """A step reads five images, writes two back and writes a quarter of another: 7.25 in all."""
     images, reduced = np.ones((5, 4096, 4096), "f4"), np.ones((2048, 2048), "f4")
-    calls = partial(descend, 0, 4096, *images, 0.5, reduced), partial(np.add, *images[2:4], out=images[2])
-    ours, adding = fastest(*calls, repeats=10)
-    yield Figure("`joint`'s FISTA step, 4096²", "bandwidth over that of adding", (7.25 / ours) / (3 / adding))
-
-
-def _on_workers(folder: Path, sides: tuple[int, int]) -> Iterator[Figure]:
-    places, runs = ["--workers", 2, "--memory-limit", "2GiB", "--dashboard-address", 0], []
-    for side in sides:
-        (path,) = write_frames(folder, cloudy_frames(side, [_THROW]), [_THROW])
-        runs.append(watched("reconstruct", path, "-o", folder / "sky.fits", "--overwrite", *places))
-    work = f"`joint`, {sides[1]}², two workers"
-    yield Figure(work, "GiB of all processes", runs[1].all_bytes / 2**30, most=4)
-    ratio = runs[1].seconds / runs[0].seconds / (sides[1] / sides[0]) ** 2
-    # The smaller default size is a single tile, which has no overlap to pay for.
-    yield Figure(work, f"time a pixel over that of {sides[0]}²", ratio, most=1.5 if sides[0] > 2048 else None)
-    yield Figure(work, "seconds", runs[1].seconds)
+    step = partial(
+        descend, 0, 4096, Level(*images[:4], reduced), images[4], Box.of(images.shape).corners, 0.5
+    )
+    ours, adding = fastest(step, partial(np.add, *images[2:4], out=images[2]), repeats=10)
+    return Figure(
+        "`joint`'s FISTA step, 4096²", "bandwidth over that of adding", (7.25 / ours) / (3 / adding)
+    )
 
 
 def _pointings(folder: Path, sides: tuple[int, int, int, int]) -> Iterator[Figure]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -23,7 +22,7 @@ from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 
 from . import peers
-from .harness import THROWS, Figure, cloudy_frames, fastest, require_same
+from .harness import THROWS, Figure, cloudy_frames, fastest, require_same, share_of_limit
 
 
 def run(folder: Path, large: bool) -> Iterator[Figure]:
@@ -43,14 +42,13 @@ def solve(frames: Sequence[Array], iterations: int, threads: int, scratch: Path)
 def _solvers(scratch: Path) -> Iterator[Figure]:
     frames, work = cloudy_frames(2048), "Five-throw CG with pointwise median, 2048²"
     require_same(solve(frames, 3, 2, scratch), peers.with_numpy(frames, THROWS, 3))
-    ours = [partial(solve, frames, 40, threads, scratch) for threads in (1, 2)]
-    one, two = fastest(*ours, repeats=4)
+    one, two = (partial(solve, frames, 40, threads, scratch) for threads in (1, 2))
+    (ours,) = fastest(one, repeats=3)
     (plain,) = fastest(partial(peers.with_numpy, frames, THROWS, 10), repeats=2)
-    yield Figure(work, "speed over plain NumPy, one thread", 4 * plain / one, least=15)
-    yield Figure(work, "speed of two threads over one", one / two, least=1.6)
-    with ThreadPoolExecutor(2) as pool:
-        alone, both = fastest(ours[0], lambda: list(pool.map(lambda call: call(), [ours[0]] * 2)), repeats=2)
-    yield Figure(work, "the same for two independent runs, the machine's limit", 2 * alone / both)
+    yield Figure(work, "speed over plain NumPy, one thread", 4 * plain / ours, least=15)
+    yield Figure(
+        work, "two threads' share of the machine's limit", share_of_limit(lambda _: one(), two, 4), least=0.85
+    )
 
     require_same(solve(frames[:1], 5, 1, scratch), peers.with_pylops(frames[0], THROWS[0], 5))
     calls = partial(solve, frames[:1], 60, 1, scratch), partial(peers.with_pylops, frames[0], THROWS[0], 60)

@@ -11,9 +11,8 @@ import numpy as np
 from astropy.table import Table
 
 from .accuracy.scenes import bells, chopped
-from .harness import ROOT, Figure, chopnod, unpack_release, watched, write_frames
+from .harness import EARLIER_RELEASE, ROOT, Figure, chopnod, unpack_release, watched, write_frames
 
-_RELEASE = "22732df"
 _SIDE, _POSITIONS, _THROW = 2048, 10_000, (31, 12)
 
 
@@ -28,7 +27,7 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
     seconds, memory = _usage(ROOT, folder.absolute())
     yield Figure(work, "seconds", seconds)
     yield Figure(work, "MB", memory / 1e6)
-    if not unpack_release(_RELEASE, folder / "release"):
+    if not unpack_release(EARLIER_RELEASE, folder / "release"):
         print("Release 0.2 is not in this checkout's history, so it is not compared.", file=sys.stderr)
         return
     old_seconds, old_memory = _usage(folder / "release", folder.absolute())

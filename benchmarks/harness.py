@@ -128,8 +128,8 @@ def watched(*arguments: object) -> Usage:
     return Usage(time.perf_counter() - start, own, total)
 
 
-def chopnod(*arguments: object, package: Path = ROOT) -> None:
-    """`python -m` takes the package in the current folder first."""
+def chopnod(*arguments: object, package: Path | None = None) -> None:
+    """It runs in the folder `package`, if any, where `python -m` looks first."""
     done = subprocess.run(command(*arguments), capture_output=True, text=True, cwd=package)
     if done.returncode:
         raise RuntimeError(done.stderr)

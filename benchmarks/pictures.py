@@ -21,7 +21,7 @@ from chopnod_dask.pipeline.demo import GLITCH, write_realistic
 from chopnod_dask.pipeline.plot import figure
 
 from .accuracy.scenes import shift_and_add
-from .harness import chopnod
+from .harness import REAL_FRAMES, chopnod
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 _SKY = {"cmap": "inferno", "norm": AsinhNorm(0.04, -0.03, 1), "origin": "lower"}
@@ -41,6 +41,23 @@ def comparison(path: Path, frame: Array, throw: Offset, truth: Array, sky: Array
     with figure(path, 1, 4, (3.2, 3.5)) as grid:
         for axes, (title, image, style) in zip(grid.flat, panels, strict=True):
             axes.imshow(image, **style)
+            axes.set_title(title)
+            axes.set_axis_off()
+
+
+def before_and_after(path: Path, frame: Path, sky: Path) -> None:
+    """A real frame beside its restored image and its sky, on one scale."""
+    reconstruct_files(frame, sky)
+    data, restored, noise = (
+        fits.getdata(frame).squeeze(),
+        fits.getdata(sky, "RESTORED"),
+        fits.getdata(sky, "NOISE"),
+    )
+    panels = {"The frame": data - np.nanmedian(data), "RESTORED": restored, "SKY": fits.getdata(sky)}
+    peak = np.nanmax(restored)
+    with figure(path, 1, 3, (3.6, 3.8)) as grid:
+        for axes, (title, image) in zip(grid.flat, panels.items(), strict=True):
+            axes.imshow(image, **_FRAME | {"norm": AsinhNorm(5 * np.nanmedian(noise), -peak, peak)})
             axes.set_title(title)
             axes.set_axis_off()
 
@@ -129,6 +146,8 @@ def main() -> None:
         real_or_not(IMAGES / "tutorial-artefact.png", first.pixels, throw, skies, _faint_star(table, throw))
         spectrum(Path(scratch))
         planning(Path(scratch))
+        if (real := REAL_FRAMES / "G28.37_SOFIA_37.1.fits").exists():
+            before_and_after(IMAGES / "sofia.png", real, Path(scratch, "real.fits"))
 
 
 def _faint_star(table: Table, throw: Offset) -> Offset:

@@ -3,6 +3,9 @@
 A chop difference holds the telescope's own emission (the radiative offset), which is fixed on the detector
 and cancels only between nods. So a nod is measured by itself only if a source outshines that offset;
 otherwise A − B is measured, and both nods move together.
+
+A bright source is measured in each cycle, and a fainter one in as many together as it needs. After changing a
+threshold here or in `measure.cosmic_rays`, run tests/instruments/test_repeats.py.
 """
 
 from __future__ import annotations

@@ -32,6 +32,10 @@ class Framelet(Bilinear):
 
     which is the same for a whole throw, and is Landweber's method for a zero threshold with any throw.
     At the end, areas without features are replaced by their low-pass band.
+
+    Cai, Chan, Shen and Shen (2008) differ: they take each column alone for a whole throw along it, reflect
+    the sky a throw beyond the frame, lower the threshold by √2 at each level where we halve it, and stop on
+    the residual's change.
     """
 
     cost = 60.0

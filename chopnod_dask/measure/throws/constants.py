@@ -1,7 +1,9 @@
 """Every chosen number of the search for a throw.
 
 `benchmarks.accuracy.throws.sensitivity` shows what each does when it is 30% lower or higher. To refit one,
-change it until the tuning scenes give the most right answers and no wrong ones.
+change it until the tuning scenes give the most right answers and no wrong ones. The first three need only
+be of the right order. A lower NOISE_WINDOW or higher CONTRAST loses throws, and a lower CLEARANCE or CONTRAST
+admits wrong ones.
 """
 
 FALSE_ALARM = 0.005

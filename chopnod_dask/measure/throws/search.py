@@ -1,4 +1,13 @@
-"""The beam pattern of a frame, from every band of a bounded sample of its pixels."""
+"""The beam pattern of a frame, from every band of a bounded sample of its pixels.
+
+1. `bands` halves the frame repeatedly, so that sources of every size are compact in some band, and keeps
+   round peaks and troughs. The noise is measured by place and by distance from the data's edge.
+2. Each offset from a strong peak to a strong trough is scored (`likelihood`) as three beams, as two, as part
+   of four, and as three of the wrong sign. A beam that falls off the data counts neither way.
+3. `detection` takes the best if its likelihood ratio exceeds the number of patterns tried over the
+   false-alarm probability. Four beams have two offsets to choose, and so need far more evidence.
+4. The throw is refined between pixels by cross-correlation, and averaged over the bands that show it.
+"""
 
 from __future__ import annotations
 

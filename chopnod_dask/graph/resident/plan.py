@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from ...methods.resident import ResidentMethod
-from ..plan import TEAM_GAIN, Plan
+from ..plan import ROUND_SECONDS, TEAM_GAIN, Plan
+from ..runner import task_overhead
 from ..tiling import Tiling
 
 _HALO_COST = 0.45
@@ -22,6 +23,10 @@ _MESSAGE_SECONDS = 0.003
 """The same for the messages between workers."""
 _FILE_COST = 0.2
 """What an iteration takes longer if all its arrays lie in files."""
+_SCHEDULING_SHARE = 0.1
+"""Of a round, in which the scheduler hands each worker its task."""
+_LONGEST_ROUND = 30.0
+"""Seconds. A run that is told to end waits for its round."""
 _WORKER_BYTES = 2**28
 """Of the interpreter, its libraries and the kernels."""
 _MEMORY_SHARE = 0.8
@@ -52,6 +57,11 @@ class ResidentPlan(Plan):
         return math.ceil(count / self.capacity.slots) * (each + _TILE_SECONDS) + messages
 
     @property
+    def round_seconds(self) -> float:
+        scheduling = min(self.capacity.slots, len(self.tiling)) * task_overhead(self.capacity.remote)
+        return min(max(scheduling / _SCHEDULING_SHARE, ROUND_SECONDS), _LONGEST_ROUND)
+
+    @property
     def task_bytes(self) -> int:
         planes = self._work_planes + 2 * self.method.state_planes
         return self._bytes_of(math.prod(self.tiling.largest_block) * planes)
@@ -78,9 +88,8 @@ class ResidentPlan(Plan):
         return waiting + int(self._filed_share * self._resident_bytes)
 
     def describe_tasks(self) -> str:
-        if len(self.tiling) == 1:
-            return "one at a time, for about two seconds of iterations"
-        return "one on each worker, whose tiles exchange their borders twice in an iteration"
+        where = "one" if len(self.tiling) == 1 else "one on each worker"
+        return f"{where} for about {self.round_seconds:.0f} s of iterations at a time"
 
     def share_out(self, threads: Mapping[str | None, int], first: int) -> list[str | None]:
         """Each tile's worker: runs of neighbours, with work in step with the threads.

@@ -20,7 +20,6 @@ from ...core.errors import RunError
 from ...core.frame import Frame
 from ...core.signals import raise_if_signalled, sigterm_deferred
 from ...methods.resident import ResidentMethod
-from ..plan import ROUND_SECONDS
 from ..runner import WORKERS_DIE, Graph, WorkerLost
 from ..solve import Context, Solve
 from . import tasks
@@ -60,7 +59,8 @@ class ResidentSolve(Solve):
     @classmethod
     def round_size(cls, solves: Sequence[Self], interval: float, measured: float) -> int:
         """In iterations."""
-        return int(min(interval, ROUND_SECONDS) / (measured or solves[0].plan.iteration_seconds))
+        plan = solves[0].plan
+        return int(min(interval, plan.round_seconds) / (measured or plan.iteration_seconds))
 
     @classmethod
     def advance(cls, solves: Sequence[Self], size: int) -> int:

@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..catalogue.plot import check_picture
     from ..files.atomic import check_output
     from ..files.names import input_path
-    from ..planning.chart import read_map
+    from ..files.sampled import read_map
     from ..planning.plot import plot_plan
     from ..planning.run import doubts, make_plan, sky_place
     from ..planning.table import plan_table

@@ -62,6 +62,8 @@ class Frame:
     """Whether a method may measure the frame's offset and gain against the others."""
     saturated: tuple[tuple[float, float, float], ...] = ()
     """Circles on the grid, as (x, y, radius), in which a source is missing and its other beams stand in."""
+    auxiliary: bool = False
+    """Whether it is a piece of an unchopped map, which helps the fit but does not count as coverage."""
 
     @property
     def box(self) -> Box:

@@ -33,6 +33,7 @@ class FinishedTile(NamedTuple):
     """For a method with a margin, the sky wherever any beam saw it."""
     coverage: Piece
     fits: dict[int, FrameFit]
+    map_layers: dict[str, Piece]
 
 
 def finish(
@@ -42,6 +43,8 @@ def finish(
     images = method.images(block, gather_state(method, staged.box, around))
     coverage, fits = np.zeros(block.box.shape, np.int32), {}
     for patch in block.patches:
+        if frames[patch.number].auxiliary:
+            continue
         coverage[patch.box.slices] += ~np.isnan(patch.planes[0])
         if patch.box.overlap(block.core).area:
             fits[patch.number] = _fit(block, patch, images.frames[patch.number], frames[patch.number], store)
@@ -61,6 +64,9 @@ def finish(
         seen=keep(images.sky, _seen(block, frames)) if any(method.margin) else None,
         coverage=Piece(staged.core, store.keep(coverage[core])),
         fits=fits,
+        map_layers={
+            name: Piece(staged.core, store.keep(each[core])) for name, each in images.map_layers.items()
+        },
     )
 
 

@@ -84,7 +84,8 @@ def standard_deviation(
     # A method that models the noise sets its thresholds by it.
     sources = [
         Noisy(f, (), a or (f.noise,), r if a else None)
-        for f, a, r in zip(frames, amplitudes, residuals, strict=True)
+        # The pieces of an unchopped map follow the frames, and have no residuals here.
+        for f, a, r in itertools.zip_longest(frames, amplitudes, residuals)
     ]
     plan, checkpoint, substore = context.plan, context.checkpoint, context.store.substore()
     moments: Sequence[Piece | None] = [None] * len(skies)

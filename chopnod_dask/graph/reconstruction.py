@@ -5,16 +5,17 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Frame
+from ..core.unchopped import Unchopped
 from ..measure.noise import estimate_noise
 from ..methods.base import Convergence, Method, reduced_chi2
-from ..methods.registry import build_method
+from ..methods.registry import add_map, build_method
 from ..options.resources import Resources
 from ..options.settings import Settings
 from .checkpoint import Checkpoint
@@ -55,6 +56,8 @@ class Solution:
     """Reduced; None where the frames have no noise to judge by."""
     chi2_by_frame: list[float | None]
     resumed_at: int
+    map_layers: dict[str, TiledImage] = field(default_factory=dict)
+    """The residual and the noise of an unchopped map, over the grid and the margin."""
 
     @property
     def backgrounds(self) -> list[TiledImage]:
@@ -96,12 +99,14 @@ class Reconstruction:
     """A folder for this run alone, made when it is first needed. The caller removes it."""
     checkpoint: Checkpoint | None = None
     progress: Watcher | None = None
+    unchopped: Unchopped | None = None
 
     def plan(self, frames: Sequence[Frame], shape: Shape, capacity: Capacity) -> Plan:
         """What `run` would do on such workers. Under --stop residual, it is for the most iterations."""
         frames = self._with_noise(frames)
         method = build_method(frames, shape, self.settings, self.runner.map, lambda _, m: m.iterations - 1)
-        return make_plan(frames, shape, method, self.resources, capacity)
+        method, data = add_map(method, frames, shape, self.unchopped, self.settings, self.runner.map)
+        return make_plan(data, shape, method, self.resources, capacity)
 
     def run(self, frames: Sequence[Frame], shape: Shape) -> Solution:
         frames, trials = self._with_noise(frames), itertools.count(1)
@@ -110,8 +115,9 @@ class Reconstruction:
             return self._first_minimum(some, shape, method, f"trial-{next(trials)}")
 
         method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
-        context = self._context(frames, shape, method)
-        solve = Solve(context, frames, SKY)
+        method, data = add_map(method, frames, shape, self.unchopped, self.settings, self.runner.map)
+        context = self._context(data, shape, method)
+        solve = Solve(context, data, SKY)
 
         def report(done: int) -> None:
             self._report(solve, done, max(method.usual_iterations * (1 + self.settings.errors), done))
@@ -122,7 +128,7 @@ class Reconstruction:
         if self.settings.errors:
             skies = [tile.sky for tile in tiles]
             pieces = standard_deviation(
-                context, frames, solution.residuals, skies, self.settings.errors, self.settings.seed, report
+                context, data, solution.residuals, skies, self.settings.errors, self.settings.seed, report
             )
             solution = replace(solution, error=TiledImage(Box.of(shape), pieces, method.dtype))
         return solution
@@ -205,4 +211,10 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
         chi2=reduced_chi2(fit.goodness for own in fits for fit in own),
         chi2_by_frame=[reduced_chi2(fit.goodness for fit in own) for own in fits],
         resumed_at=solve.resumed_at,
+        map_layers={
+            name: TiledImage(
+                grid.grown(solve.method.margin), (tile.map_layers[name] for tile in tiles), dtype
+            )
+            for name in tiles[0].map_layers
+        },
     )

@@ -39,6 +39,13 @@ def paths_in(frames: Sequence[Any]) -> list[str]:
     return paths
 
 
+def map_of(given: Any) -> tuple[Image | None, Any]:
+    """An unchopped map that is not a file, as an image; and what the settings call the map."""
+    if given is None or isinstance(given, str | os.PathLike):
+        return None, given
+    return array_image(with_wcs(given), "the map"), "the map"
+
+
 def observation_of(frames: Sequence[Any], reading: ReadOptions, scratch: Path, runner: Runner) -> Observation:
     if paths := paths_in(frames):
         return load_observation(paths, reading, scratch)

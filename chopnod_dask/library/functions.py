@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
@@ -20,9 +21,10 @@ from ..options.resources import Resources
 from ..options.settings import Settings
 from ..pipeline.job import Job, run_job
 from ..pipeline.summary import Summary
+from ..pipeline.unchopped import load_unchopped
 from .arguments import as_path, as_switch, check_callback, option_groups
 from .arrays import as_dask_array, as_numpy_array, shelved
-from .frames import as_list, observation_of, paths_in, reports_of
+from .frames import as_list, map_of, observation_of, paths_in, reports_of
 from .messages import errors_in_keywords, in_keywords, warn
 from .result import Result, make_result
 from .running import runner_for, scratch_folder
@@ -92,17 +94,20 @@ def reconstruct(
     with errors_in_keywords():
         check_callback("progress", progress)
         given, runner = as_list(frames), runner_for(client)
-        reading, settings, resources = _groups({"throw": throw, "method": method, **options}, given, runner)
+        image, named = map_of(options.get("unchopped"))
+        keywords = {"throw": throw, "method": method, **options, "unchopped": named}
+        reading, settings, resources = _groups(keywords, given, runner)
         paths, lazy = paths_in(given), any(map(dask.is_dask_collection, given))
         with (
             scratch_folder(resources.scratch, runner, lasting=lazy) as scratch,
-            unchanged(map(input_path, paths)),
+            unchanged(map(input_path, [*paths, *([os.fspath(named)] if named and not image else [])])),
         ):
             observation = observation_of(given, reading, scratch, runner)
             placed = observation.frames
             if runner.remote and not paths:
                 placed = [shelved(frame, Store(scratch / "inputs")) for frame in placed]
-            reconstruction = Reconstruction(settings, resources, runner, scratch, None, progress)
+            unchopped = load_unchopped(observation, settings, scratch, image)
+            reconstruction = Reconstruction(settings, resources, runner, scratch, None, progress, unchopped)
             solution = reconstruction.run(placed, observation.shape)
             result = make_result(observation, solution, settings, as_dask_array if lazy else as_numpy_array)
     warn(result.warnings)

@@ -73,6 +73,13 @@ class ReconstructOptions(_Reading, total=False):
     despike: bool | None
     destripe: bool | None
     beam_error: float | None
+    unchopped: Any
+    unchopped_beam: Amount | None
+    unchopped_beam_minor: Amount | None
+    unchopped_beam_angle: Amount | None
+    unchopped_noise: float | None
+    unchopped_scale: float | None
+    unchopped_zero: float | None
     noise: Amount | None
     errors: int | None
     seed: int | None

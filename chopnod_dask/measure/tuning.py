@@ -97,5 +97,9 @@ class Tuning:
     least_shift: float = 0.1
     """In pixels: frames or beams that are off by less are left, since moving them gains nothing."""
 
+    # An unchopped map
+    map_coherence: float = 10.0
+    """The map's cells that share one difference from the sky, by which its square counts as white noise."""
+
 
 TUNING = Tuning()

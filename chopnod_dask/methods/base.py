@@ -123,6 +123,8 @@ class Images(NamedTuple):
     """The sky plus the residual's shift-and-add."""
     noise: Array | None = None
     """The standard deviation of `restored`."""
+    map_layers: Mapping[str, Array] = MappingProxyType({})
+    """The images that an unchopped map adds to the output, by name."""
 
 
 class Convergence(NamedTuple):
@@ -184,6 +186,10 @@ class Method(ABC):
     @abstractmethod
     def choices(self) -> Choices:
         """Every parameter in force. Those named like a field of `Settings` can be given back to it."""
+
+    def cards(self) -> Mapping[str, tuple[Any, str]]:
+        """Values and comments for the output's header."""
+        return {}
 
     def identity(self) -> Choices:
         """What a checkpoint must agree on, beside the inputs and settings."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
+from ..core.unchopped import Unchopped
 from ..measure.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, ParallelMap
@@ -50,6 +51,25 @@ def build_method(
         parts = [_build_paper([frame], settings, find_minimum) for frame in frames]
         return Separately(frames, settings, parts)
     return _build_paper(frames, settings, find_minimum)
+
+
+def add_map(
+    method: Method,
+    frames: Sequence[Frame],
+    shape: Shape,
+    unchopped: Unchopped | None,
+    settings: Settings,
+    parallel_map: ParallelMap,
+) -> tuple[Method, list[Frame]]:
+    """The method that also fits the map, if there is one, and all its data: the frames, then the map's."""
+    if unchopped is None:
+        return method, list(frames)
+    from .joint.method import Joint
+    from .joint.unchopped.build import with_map
+
+    assert isinstance(method, Joint)
+    method, pieces = with_map(method, frames, shape, unchopped, settings, parallel_map)
+    return method, [*frames, *pieces]
 
 
 def _build_paper(frames: Sequence[Frame], settings: Settings, find_minimum: FindMinimum) -> Method:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..core.errors import InputError
 from .declaration import IMAGE_UNIT, check_options, flag, option, switch
 
 _PAPER = ("iterations", "median", "combine", "combine_at", "stop")
+_OF_MAP = tuple(
+    f"unchopped_{name}" for name in ("beam", "beam_minor", "beam_angle", "noise", "scale", "zero")
+)
 
 METHOD_OPTIONS = {
     "joint": (
@@ -19,6 +23,8 @@ METHOD_OPTIONS = {
         "background",
         "despike",
         "destripe",
+        "unchopped",
+        *_OF_MAP,
     ),
     "landweber": (*_PAPER, "tau"),
     "lavrentiev": (*_PAPER, "tau"),
@@ -115,6 +121,37 @@ class Settings:
         metavar="FRACTION",
         least=0,
     )
+    unchopped: Path | None = option(
+        None, "map of the field that was not chopped, which joint fits with the frames", Path, metavar="MAP"
+    )
+    unchopped_beam: float | None = option(
+        None,
+        "FWHM of the map's beam in arcseconds (default: from BMAJ, BMIN and BPA)",
+        float,
+        metavar="ARCSEC",
+        unit="arcsec",
+    )
+    unchopped_beam_minor: float | None = option(
+        None, "its minor axis, if it is not round", float, metavar="ARCSEC", unit="arcsec"
+    )
+    unchopped_beam_angle: float | None = option(
+        None, "angle of its major axis, east of north (default: 0)", float, metavar="DEGREES", unit="deg"
+    )
+    unchopped_noise: float | None = option(
+        None,
+        "standard deviation of the map's pixels, in its unit (default: from the file or the pixels)",
+        float,
+        metavar="SIGMA",
+    )
+    unchopped_scale: float | None = option(
+        None,
+        "the sky over the map: in surface brightness if both units are known, else in value (default: fitted)",
+        float,
+        metavar="FACTOR",
+    )
+    unchopped_zero: float | None = option(
+        None, "the map's value where there is no sky (default: its lowest level)", float, metavar="LEVEL"
+    )
     noise: float | None = option(
         None,
         "standard deviation of a frame's pixels, in the file's unit (default: from the file or the pixels)",
@@ -132,7 +169,14 @@ class Settings:
         check_options(self)
         if self.errors == 1:
             raise InputError("--errors needs at least 2 realisations")
-        for name in ("tau", "noise"):
+        for name in (
+            "tau",
+            "noise",
+            "unchopped_beam",
+            "unchopped_beam_minor",
+            "unchopped_noise",
+            "unchopped_scale",
+        ):
             if (value := getattr(self, name)) is not None and value <= 0:
                 raise InputError(f"{flag(name)} must be positive, not {value!r}")
         for name, value in vars(self).items():
@@ -143,3 +187,7 @@ class Settings:
                 raise InputError(
                     f"{flag(name)} does not apply to --method {self.method}; it is for {', '.join(takers)}"
                 )
+        for name in _OF_MAP:
+            needed = "unchopped_beam" if name.startswith("unchopped_beam_") else "unchopped"
+            if getattr(self, name) is not None and getattr(self, needed) is None:
+                raise InputError(f"{flag(name)} needs {flag(needed)}")

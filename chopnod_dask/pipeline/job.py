@@ -35,6 +35,7 @@ from .pattern import Fallback
 from .plot import plot_solution
 from .record import make_product
 from .summary import Summary, summarise
+from .unchopped import load_unchopped
 
 _PACKED = (".gz", ".bz2", ".xz", ".fz", ".zip")
 
@@ -64,7 +65,8 @@ class Job:
 
     @property
     def sources(self) -> list[Path]:
-        return [*map(input_path, self.inputs), *filter(None, [self.reading.grid])]
+        maps = [str(self.settings.unchopped)] if self.settings.unchopped else []
+        return [*map(input_path, [*self.inputs, *maps]), *filter(None, [self.reading.grid])]
 
     def check(self) -> None:
         """Refuse outputs that cannot or must not be written."""
@@ -88,7 +90,10 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
         try:
             with unchanged(job.sources):
                 observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
-                solution = reconstruction.run(observation.frames, observation.shape)
+                unchopped = load_unchopped(observation, job.settings, scratch)
+                solution = replace(reconstruction, unchopped=unchopped).run(
+                    observation.frames, observation.shape
+                )
             write_product(
                 job.output,
                 make_product(observation, solution, job.inputs, observation.options, job.settings),
@@ -108,7 +113,8 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
     """What `run_job` would do on such workers, in words. The method is settled here, on this machine."""
     with _scratch(Path(f"{job.scratch}-plan")) as scratch:
         observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
-        reconstruction = Reconstruction(job.settings, job.resources, Runner(), scratch)
+        unchopped = load_unchopped(observation, job.settings, scratch)
+        reconstruction = Reconstruction(job.settings, job.resources, Runner(), scratch, unchopped=unchopped)
         plan = reconstruction.plan(observation.frames, observation.shape, capacity)
     rows, columns = observation.shape
     return [
@@ -163,4 +169,8 @@ def _identity(job: Job) -> dict[str, Any]:
     reading = given(job.reading) | ({"grid": stamp(job.reading.grid)} if job.reading.grid else {})
     if job.fallbacks:
         reading["fallbacks"] = [repr(fallback.pattern) for fallback in job.fallbacks]
-    return {"inputs": inputs, **reading, **given(job.settings)}
+    settings = given(job.settings)
+    if job.settings.unchopped:
+        path, extension = split_extension(str(job.settings.unchopped))
+        settings["unchopped"] = [stamp(path), extension]
+    return {"inputs": inputs, **reading, **settings}

@@ -66,6 +66,7 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
         "RESTORED": solution.restored,
         "NOISE": solution.noise,
         "MARGIN": solution.margin,
+        **solution.map_layers,
     }
     yield from (layer(name, pixels) for name, pixels in optional.items() if pixels)
     if observation.mosaic:
@@ -88,6 +89,7 @@ def sky_header(observation: Observation, solution: Solution, settings: Settings)
         header["CNCONVER"] = end.reached, "whether that is within the tolerance"
     if solution.chi2 is not None and math.isfinite(solution.chi2):
         header["CNCHI2"] = float(f"{solution.chi2:.6g}"), "reduced chi-squared of the fit"
+    header.update(solution.plan.method.cards())
     return header
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,21 +14,15 @@ from ..core.beams import Offset
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, read_box
-from ..core.limits import check_shape
-from ..files.images import Image, open_input
+from ..files.images import Image
 from ..files.quiet import quietly
+from ..files.sampled import filled
 from ..files.wcs import build_wcs
 
 _LARGEST = 4096
 """The side of the part of a map that is read."""
 _SMOOTHING = 0.35
 """In cells: the Gaussian that keeps a star from falling between them. A cell's own width is 0.29."""
-
-
-def read_map(spec: str, scratch: Path) -> Image:
-    file = open_input(spec, scratch)
-    check_shape(spec, file.science().shape)
-    return file.image()
 
 
 class Chart:
@@ -77,10 +70,7 @@ class Chart:
         pixels = read_box(self.image.pixels, Box.of(self.image.pixels.shape), box, np.float64)
         if not (known := np.isfinite(pixels)).any():
             raise InputError(f"{self.name}: has no valid pixel around the target")
-        if not known.all():
-            nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-            pixels = pixels[tuple(nearest)]
-        return Cutout(self, box, pixels, known)
+        return Cutout(self, box, filled(pixels), known)
 
 
 class Cutout(NamedTuple):

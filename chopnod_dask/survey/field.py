@@ -70,17 +70,25 @@ class Field:
         chosen = given(self.options.reading) | given(self.options.settings)
         if self.options.reading.grid:
             chosen["grid"] = identify(self.options.reading.grid)
+        if self.options.settings.unchopped:
+            chosen["unchopped"] = identify(self.options.settings.unchopped)
         text = json.dumps([[*map(identify, self.inputs)], chosen], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
+    @property
+    def _files(self) -> list[Path]:
+        return [
+            input_path(str(spec)) for spec in filter(None, [*self.inputs, self.options.settings.unchopped])
+        ]
+
     def marks(self) -> str:
         """While these stay the same, so do its `contents`, which the signature alone does not prove."""
-        return _brief(mark(input_path(spec)) for spec in self.inputs)
+        return _brief(map(mark, self._files))
 
     def contents(self) -> str:
         """A digest of every byte of its files; empty if one cannot be read."""
         try:
-            return _brief(digest(input_path(spec)) for spec in self.inputs)
+            return _brief(map(digest, self._files))
         except (OSError, ValueError):
             return ""
 

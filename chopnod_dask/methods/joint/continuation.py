@@ -25,7 +25,7 @@ from .objective import Objective
 from .optics import operator
 from .prior import Prior
 from .state import State
-from .terms import Bounds, FrameTerm
+from .terms import AnyTerm, Bounds, FrameTerm
 from .weights import estimate_weights, negative_parts
 
 
@@ -63,15 +63,23 @@ class Fit:
     """The frames of one block and its state, which is changed in place."""
 
     def __init__(
-        self, patches: Sequence[Patch], models: Sequence[FrameModel], state: State, core: Box, prior: Prior
+        self,
+        patches: Sequence[Patch],
+        models: Sequence[FrameModel],
+        state: State,
+        core: Box,
+        prior: Prior,
+        fixed: Sequence[AnyTerm] = (),
     ) -> None:
+        """`fixed` are terms beside the frames', whose weights no round changes."""
+        self.fixed = fixed
         self.patches, self.models, self.state, self.prior = patches, list(models), state, prior
         self.fista, self._core = Fista(state, prior.tuning.momentum), core
 
     @cached_property
     def objective(self) -> Objective:
         """Under the state's weights and penalties."""
-        return Objective(self.terms, self.state.penalties, self._core)
+        return Objective([*self.terms, *self.fixed], self.state.penalties, self._core)
 
     @cached_property
     def terms(self) -> list[FrameTerm]:
@@ -105,7 +113,7 @@ class Fit:
             self.state.weights[model.slot][patch.box.slices] = weights
         for outdated in "terms", "objective":
             vars(self).pop(outdated, None)
-        for term in self.terms:
+        for term in self.objective.terms:
             term.add_bounds(bounds)
         return bounds
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ...core.frame import Array, Frame
 from ...core.signals import raise_if_signalled
 from ...kernels.pyramid import synthesise
 from ...measure.scales import CELL, LEVELS, level_amplitudes
-from ..base import Block, Choices, Convergence, FrameImages, Images, Method
+from ..base import Block, Choices, Convergence, FrameImages, Images, Method, Patch
 from .continuation import Fit, Schedule
 from .fista import optimality
 from .frames import FrameModel, read_planes
@@ -26,6 +27,9 @@ from .restoration import Restoration, background_beside
 from .state import State, pack, plane_count, split_sky, state_levels, unpack
 from .terms import Bounds
 from .weights import noise_variances
+
+if TYPE_CHECKING:
+    from .unchopped.fitted import MapFit
 
 MODEL = 3
 """The version of the state's meaning in a checkpoint."""
@@ -52,6 +56,8 @@ class Joint(Method):
     despike: bool = True
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    unchopped: MapFit | None = None
+    """Data whose numbers are not among the `models` are the pieces of this map."""
 
     cell = CELL
     patch_planes = 2
@@ -83,16 +89,24 @@ class Joint(Method):
             "noise_spectra": [(np.sqrt(model.variances) * self.unit).tolist() for model in models],
             "edge_noise": [model.edge_noise for model in models],
             "stripes": [model.stripes.rms() if model.stripes else {} for model in models],
+            **(self.unchopped.choices() if self.unchopped else {}),
         }
+
+    def cards(self) -> Mapping[str, tuple[Any, str]]:
+        return self.unchopped.cards() if self.unchopped else {}
 
     def identity(self) -> Choices:
         # What was measured follows from the inputs, but for a rounding that the pilot fit may amplify.
         return {"model": MODEL, "planes": self.state_planes, "margin": list(self.margin)}
 
     def for_frames(self, numbers: Iterable[int]) -> Joint:
-        return replace(self, models={n: self.models[n] for n in numbers}, warnings=(), notes=())
+        return replace(
+            self, models={n: self.models[n] for n in numbers if n in self.models}, warnings=(), notes=()
+        )
 
-    def noise_amplitudes(self, number: int) -> tuple[float, ...]:
+    def noise_amplitudes(self, number: int) -> tuple[float, ...] | None:
+        if number not in self.models:
+            return None
         return tuple(self.unit * each for each in level_amplitudes(self.models[number].variances))
 
     def frame_model(self, number: int) -> Choices:
@@ -108,6 +122,8 @@ class Joint(Method):
         }
 
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
+        if self.unchopped and number not in self.models:
+            return self.unchopped.prepare(frame, box, self.unit).astype(self.dtype)
         model, tuning = self.models[number], self.prior.tuning
         with np.errstate(over="ignore"):
             return read_planes(frame, model, box, self.unit, self.despike, tuning).astype(self.dtype)
@@ -148,7 +164,8 @@ class Joint(Method):
         The widest component reaches a cell past its own, and each of the two whitenings two cells.
         """
         reaches = (operator(model.optics, self.dtype).reach for model in self.models.values())
-        beams = -(-np.max([(0, 0), *reaches], axis=0) // CELL) * CELL + CELL
+        of_map = (self.unchopped.reach if self.unchopped else 0,) * 2
+        beams = -(-np.max([of_map, *reaches], axis=0) // CELL) * CELL + CELL
         return beams + 4 * CELL, beams
 
     def steps(self, block: Block, state: Array, first: int, count: int) -> tuple[Array, list[float]]:
@@ -175,7 +192,7 @@ class Joint(Method):
             return gradient[None], misfit * self.unit**2
         fit = self._fit(block, state.copy())
         (curvatures, informations), misfit = self._reweigh_frames(fit, iteration)
-        weights = fit.state.weights[fit.models[0].slot]
+        weights = fit.state.weights[fit.models[0].slot if fit.models else 0]
         return pack([*curvatures, *informations, weights], block.box.shape), misfit * self.unit**2
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
@@ -189,7 +206,8 @@ class Joint(Method):
             *maps, weights = unpack(proposal, (*range(LEVELS), *range(LEVELS), 0))
             for total, own in zip(bounds.curvatures + bounds.informations, maps, strict=True):
                 total += own
-            fit.state.weights[self.models[number].slot][box.slices] = weights[box.slices]
+            if number in self.models:
+                fit.state.weights[self.models[number].slot][box.slices] = weights[box.slices]
         fit.reweigh_sky(bounds, self.schedule.error(iteration))
         return fit.state.packed()
 
@@ -222,12 +240,18 @@ class Joint(Method):
                 layers={name: (image + holes).astype(self.dtype) for name, image in layers.items()},
                 goodness=shares,
             )
+        of_map = self.unchopped.images(self._pieces(block), block, sky, self.unit) if self.unchopped else {}
         restored, noise = restoration.images()
-        return Images(sky * self.unit, frames, restored * self.unit, noise * self.unit)
+        return Images(sky * self.unit, frames, restored * self.unit, noise * self.unit, of_map)
 
     def _fit(self, block: Block, state: Array) -> Fit:
-        models = [self.models[number] for number, _ in block.layout]
-        return Fit(block.patches, models, State.unpacked(state, self.slots), block.core, self.prior)
+        patches = [patch for patch in block.patches if patch.number in self.models]
+        models = [self.models[patch.number] for patch in patches]
+        fixed = [self.unchopped.term(patch, block) for patch in self._pieces(block)] if self.unchopped else []
+        return Fit(patches, models, State.unpacked(state, self.slots), block.core, self.prior, fixed)
+
+    def _pieces(self, block: Block) -> list[Patch]:
+        return [patch for patch in block.patches if patch.number not in self.models]
 
     def _reweigh_frames(self, fit: Fit, iteration: int) -> tuple[Bounds, float]:
         bounds = fit.reweigh_frames(self.schedule.error(iteration), first=not iteration)

@@ -12,7 +12,7 @@ from ...core.frame import Array
 from ...kernels.pyramid import analyse, synthesise
 from ...measure.scales import LEVELS
 from .state import split_sky
-from .terms import Term
+from .terms import AnyTerm
 
 
 class Objective:
@@ -21,7 +21,7 @@ class Objective:
     Sⱼ expands level j of a pyramid, so the sky is a sum of B-splines of six widths. J is convex.
     """
 
-    def __init__(self, terms: Sequence[Term], penalties: Sequence[Array], core: Box) -> None:
+    def __init__(self, terms: Sequence[AnyTerm], penalties: Sequence[Array], core: Box) -> None:
         """`penalties` are the λⱼ. Sums run over `core`, so that those of tiles add up."""
         self.terms, self.penalties, self.core = terms, penalties, core
         self._gradient = np.zeros_like(penalties[0])

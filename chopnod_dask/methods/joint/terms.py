@@ -55,6 +55,18 @@ class Bounds(NamedTuple):
         return cls(*(zeros(like.shape, range(LEVELS), like.dtype.name) for _ in cls._fields))
 
 
+class AnyTerm(Protocol):
+    """What the objective asks of a term. `Term` explains each."""
+
+    def value(self, sky: Array) -> float: ...
+
+    def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float: ...
+
+    def add_hessian_product(self, image: Array, total: Array) -> None: ...
+
+    def add_bounds(self, bounds: Bounds) -> None: ...
+
+
 class Term:
     def __init__(self, data: Array, box: Box, operator: Operator, noise: Noise, core: Box) -> None:
         """`data` fill `box` of the sky, with NaN in holes. Sums run over the part that lies in `core`."""

@@ -1,0 +1,1 @@
+"""An unchopped map as one more term of the joint fit."""

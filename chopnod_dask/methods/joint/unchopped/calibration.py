@@ -1,0 +1,207 @@
+"""The map's scale, place and beam, and how well it matches, by robust regression of Bf on Am."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.frame import Array
+from ....core.unchopped import Unchopped
+from ....measure.robust import MEDIAN_TO_STD
+from ....measure.tuning import Tuning
+from .comparison import Band, FrameCells, compare, waves
+from .model import MapModel
+
+_ROUNDS = 4
+"""Of Gauss–Newton on the shift and the width."""
+_REWEIGHTINGS = 8
+_BLOCK = 12
+"""In cells, the side of the squares whose errors count as independent."""
+_SHARED = 2.0
+"""The factor on the variance for what the squares share, as the beams of one source do."""
+_COHERENCE = 20.0
+"""The cells of the finer band that share one value of the noise. The wider band has ten times as many."""
+_TOLERATED = 0.1
+"""The mismatch under which every bright region counts alike, so that no single source sets the scale."""
+_TINY = 1e-30
+
+
+class _Regression(NamedTuple):
+    values: Array
+    """The scale; and its products with the shifts in x and y and with half the beam's missing variance."""
+    errors: Array
+
+
+def calibrate(
+    unchopped: Unchopped,
+    model: MapModel,
+    windows: Sequence[FrameCells],
+    unit: float,
+    scale: float | None,
+    tuning: Tuning,
+    *,
+    noise_given: bool,
+) -> MapModel:
+    """With the `scale` that is given, or else the fitted one. That is 0 if there is nothing to compare."""
+    first = model
+
+    def compared() -> list[list[Band]]:
+        return [compare(each, *model.cells(unchopped, each.sky_box), model) for each in windows]
+
+    bands = compared()
+    if not any(own[0].valid.any() for own in bands):
+        return model._replace(scale=scale or 0.0, mismatch=_TOLERATED, contradicted=_TOLERATED)
+    cell, limit, free = model.beam.cell, tuning.match_significance, np.array([True, False, False, False])
+    for _ in range(_ROUNDS):
+        found, errors = _regress(windows, bands, model, np.ones(4, bool))
+        free |= np.abs(found) > limit / 2 * errors
+        if not (found[0] > limit * errors[0] and free[1:].any()):
+            break
+        # One step goes no farther than the linear terms hold.
+        dx, dy, half = (found * free / found[0])[1:].clip(-model.beam.width / cell, model.beam.width / cell)
+        variance = np.clip(
+            model.beam.width**2 - 2 * half * cell**2, *first.beam.width**2 * np.array([0.4, 2])
+        )
+        model = model._replace(
+            shift=(model.shift[0] + float(dx) * cell, model.shift[1] + float(dy) * cell),
+            beam=model.beam.widened(float(variance) - model.beam.width**2),
+        )
+        bands = compared()
+    (fitted, *_), (error, *_) = _regress(windows, bands, model, free)
+    if scale is not None:
+        fitted, error = scale / unit, 0.0
+    if not fitted > 0:
+        return model._replace(scale=float(fitted * unit), scale_error=float(error * unit))
+    if not noise_given and (factor := _noise_factor([own[0] for own in bands], fitted)) > 1:
+        model = model._replace(noise=model.noise * math.sqrt(factor))
+        bands = compared()
+    typical, overall = _mismatch([band for own in bands for band in own], fitted)
+    return model._replace(
+        scale=float(fitted * unit), scale_error=float(error * unit), mismatch=typical, contradicted=overall
+    )
+
+
+def _regress(
+    windows: Sequence[FrameCells], bands: Sequence[Sequence[Band]], model: MapModel, free: Array
+) -> _Regression:
+    """Least squares with Cauchy's weights, corrected for the noise in the regressors (Fuller 1987).
+
+    The errors are the larger of the formal ones and of what the scatter among squares of the sky shows.
+    """
+    down, across = waves()
+    bend = 2 * np.cos(down) + 2 * np.cos(across) - 4
+    transfers = np.array(np.broadcast_arrays(1, 1j * np.sin(across), 1j * np.sin(down), bend))[free]
+    parts = [
+        (window, band, _COHERENCE * 10**k)
+        for window, own in zip(windows, bands, strict=True)
+        for k, band in enumerate(own)
+        if band.valid.any()
+    ]
+    designs = [_derivatives(band)[free] for _, band, _ in parts]
+    noises = [
+        np.einsum("iyx,jyx,yx->ij", transfers, transfers.conj(), b.map_spectrum).real for _, b, _ in parts
+    ]
+    values = np.zeros(len(transfers))
+    values[0] = _first_scale([band for _, band, _ in parts])
+    for _ in range(_REWEIGHTINGS):
+        normal, gradient, formal = (
+            np.zeros((len(values),) * 2),
+            np.zeros_like(values),
+            np.zeros((len(values),) * 2),
+        )
+        scores: dict[tuple[int, int], Array] = {}
+        terms = []
+        for (window, band, coherence), design, noise in zip(parts, designs, noises, strict=True):
+            residual = band.blurred - np.tensordot(values, design, 1)
+            variance = band.variance(values[0])
+            expected = variance + _TOLERATED**2 * band.nearby((values[0] * band.chopped) ** 2)
+            weights = band.valid / (expected + band.nearby(residual**2) / 2 + _TINY) / coherence
+            weighted = (design * weights).reshape(len(design), -1)
+            normal += weighted @ design.reshape(weighted.shape).T - noise * np.vdot(
+                weights, band.map_variance
+            )
+            gradient += weighted @ band.blurred.ravel()
+            formal += coherence * (weighted * variance.ravel()) @ weighted.T
+            terms.append(
+                (
+                    window,
+                    design * weights * residual
+                    + np.multiply.outer(noise @ values, weights * band.map_variance),
+                )
+            )
+        if not np.linalg.eigvalsh(normal)[0] > 0:
+            return _Regression(np.zeros(4), np.full(4, np.inf))
+        values = np.linalg.solve(normal, gradient)
+    for window, score in terms:
+        cells = window.box.on_level(model.beam.level)
+        whole = cells.aligned(_BLOCK)
+        padded = np.zeros((len(score), *whole.shape))
+        padded[:, *cells.within(whole).slices] = score
+        sums = padded.reshape(len(score), -1, _BLOCK, whole.shape[1] // _BLOCK, _BLOCK).sum(axis=(2, 4))
+        for y, x in np.ndindex(sums.shape[1:]):
+            key = y + whole.top // _BLOCK, x + whole.left // _BLOCK
+            scores[key] = scores.get(key, 0) + sums[:, y, x]
+    inverse, each = np.linalg.inv(normal), np.array(list(scores.values()))
+    variances = np.maximum(*(np.diag(inverse @ m @ inverse) for m in (formal, _SHARED * each.T @ each)))
+    found = np.zeros((2, 4))
+    found[:, free] = values, np.sqrt(variances)
+    return _Regression(*found)
+
+
+def _derivatives(band: Band) -> Array:
+    """The chopped map, its slopes in x and y, and its Laplacian; the last three only inside its edge."""
+    image = np.pad(np.where(band.valid, band.chopped, np.nan), 1, constant_values=np.nan)
+    left, right, above, below = image[1:-1, :-2], image[1:-1, 2:], image[:-2, 1:-1], image[2:, 1:-1]
+    bend = left + right + above + below - 4 * band.chopped
+    return np.nan_to_num([band.chopped, (right - left) / 2, (below - above) / 2, bend])
+
+
+def _first_scale(bands: Sequence[Band]) -> float:
+    """The median of the local slopes, where both stand clear of their noise."""
+    slopes, weights = [], []
+    for band in bands:
+        xx, yy, xy = map(band.nearby, (band.chopped**2, band.blurred**2, band.chopped * band.blurred))
+        clear = xx / (xx + 9 * band.map_variance + _TINY) * yy / (yy + 9 * band.frame_variance + _TINY)
+        slopes.append((xy / (xx + _TINY))[band.valid])
+        weights.append((clear**2)[band.valid] + _TINY)
+    return float(
+        np.quantile(np.concatenate(slopes), 0.5, weights=np.concatenate(weights), method="inverted_cdf")
+    )
+
+
+def _noise_factor(bands: Sequence[Band], scale: float) -> float:
+    """By which the map's variance is higher than its finest detail shows, as when its noise is smooth.
+
+    It is judged in the faintest half, by what the map has there and the frames have not.
+    """
+    planes = [
+        (b.chopped, b.blurred / scale, b.map_variance, b.frame_variance / scale**2, b.power(scale))
+        for b in bands
+    ]
+    chopped, blurred, own, other, power = np.hstack(
+        [np.array(p)[:, b.valid] for p, b in zip(planes, bands, strict=True)]
+    )
+    if not own.min() > 0:
+        return 1.0
+    faint = power <= np.median(power)
+    alone, apart = (
+        MEDIAN_TO_STD**2 * np.median((each**2 / own)[faint]) for each in (chopped, chopped - blurred)
+    )
+    return float(min(alone, apart - np.median((other / own)[faint])))
+
+
+def _mismatch(bands: Sequence[Band], scale: float) -> tuple[float, float]:
+    """The share of the emission that the two do not have in common: typically, and as a root mean square."""
+    planes = []
+    for band in bands:
+        squares, variance = band.nearby((scale * band.chopped - band.blurred) ** 2), band.variance(scale)
+        planes.append(np.array([squares, variance, band.power(scale)])[:, band.valid])
+    squares, variances, powers = np.hstack(planes)
+    excess = np.maximum(squares - 2 * variances, 0)
+    clear = (powers / (powers + variances / _TOLERATED + _TINY)) ** 2 + _TINY
+    typical = np.quantile(excess / (powers + _TINY), 0.5, weights=clear, method="inverted_cdf")
+    overall = np.vdot(clear, excess) / (np.vdot(clear, powers) + _TINY)
+    return min(math.sqrt(typical), 1.0), min(math.sqrt(overall), 1.0)

@@ -1,0 +1,149 @@
+"""The map beside a frame, on the scales that both measure.
+
+Chopping and blurring commute. So if the map shows the frame's sky, the chopped map Am equals the blurred
+frame Bf, but for noise. That holds whatever the throw cannot see, and needs no fitted sky. The two are
+compared in bands, since a frame's background may rule the wider one.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ....core.box import Box
+from ....core.frame import Array, Frame
+from ....kernels.pyramid import resample
+from ....kernels.smooth import blur
+from ....measure.scales import CELL, pixel_variance, power_spectrum
+from ....measure.tuning import Tuning
+from ..frames import FrameModel, read_planes
+from .model import MapModel
+
+_WIDTHS = 0.8, 2.5, 8.0
+"""In cells: each band is the difference of two of these Gaussians."""
+BAND_REACH = 24
+"""In cells."""
+_LEAST_COVER = 0.75
+"""The share of the beam that must lie on the frame's data."""
+_WAVES = np.pi * (np.arange(-48, 48) + 0.5) / 48
+_TINY = 1e-12
+
+
+class FrameCells(NamedTuple):
+    """A box of a frame, in the fit's unit and averaged down to the map's cells. Missing pixels count as 0."""
+
+    box: Box
+    model: FrameModel
+    data: Array
+    cover: Array
+    weights: Array
+    peaks: Array
+    """The sky that its significant fine detail needs at least."""
+
+    @classmethod
+    def read(
+        cls, frame: Frame, model: FrameModel, box: Box, level: int, unit: float, despike: bool, tuning: Tuning
+    ) -> FrameCells:
+        # The border lets the beam's cover fall off at the data's edge.
+        box = box.overlap(frame.box).grown((1 << level, 1 << level)).aligned(CELL)
+        with np.errstate(over="ignore"):
+            data, weights = read_planes(frame, model, box, unit, despike, tuning).astype(np.float32)
+        valid = np.isfinite(data)
+        data = np.where(valid, data, 0)
+        detail = data - blur(data, 1, 2, 4)
+        peaks = detail * (detail > tuning.threshold * math.sqrt(pixel_variance(model.variances)))
+        planes = data, valid.astype(np.float32), weights * valid, peaks / model.optics.beams[0].weight
+        return cls(box, model, *(resample(each, 0, level).astype(np.float64) for each in planes))
+
+    @property
+    def sky_box(self) -> Box:
+        """What its beams see."""
+        return self.box.grown(self.model.optics.reach).aligned(CELL)
+
+
+class Band(NamedTuple):
+    """Over a frame's cells; 0 where the two cannot be compared."""
+
+    valid: Array
+    chopped: Array
+    """The map, in its own unit."""
+    blurred: Array
+    """The frame."""
+    map_variance: Array
+    frame_variance: Array
+    lost: Array
+    """The share of the beam that falls off the frame's data."""
+    map_spectrum: Array
+    """Of the noise in `chopped`, over `waves()`; its sum is 1."""
+
+    def variance(self, scale: float) -> Array:
+        """Of their difference, if they show one sky."""
+        return self.frame_variance + scale**2 * self.map_variance + (2 * self.lost) ** 2 * self.power(scale)
+
+    def power(self, scale: float) -> Array:
+        """The mean square nearby, of whichever is larger."""
+        return self.nearby(np.maximum((scale * self.chopped) ** 2, self.blurred**2))
+
+    def nearby(self, image: Array) -> Array:
+        return mean_nearby(image, self.valid, _WIDTHS[1])
+
+
+def waves() -> tuple[Array, Array]:
+    """Down and across, in radians for each cell."""
+    return _WAVES[:, None], _WAVES[None, :]
+
+
+def mean_nearby(image: Array, valid: Array, width: float) -> Array:
+    total, weight = (
+        ndimage.gaussian_filter(each, width, mode="constant", truncate=3)
+        for each in (np.where(valid, image, 0.0), valid.astype(np.float64))
+    )
+    return np.asarray(total / np.maximum(weight, _TINY))
+
+
+def moved(cells: Array, dy: float, dx: float, order: int) -> Array:
+    """NaN where that needs cells which are NaN, or beyond the edge."""
+    valid = np.isfinite(cells)
+    known = ndimage.shift(valid.astype(np.float64), (dy, dx), order=1, mode="grid-constant") > 0.999
+    whole = np.where(valid, cells, mean_nearby(cells, valid, 1.5))
+    return np.where(known, ndimage.shift(whole, (dy, dx), order=order, mode="nearest"), np.nan)
+
+
+def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel) -> list[Band]:
+    """`values` and `variances` are the map's over the frame's `sky_box`."""
+    beam, beams = model.beam, frame.model.optics.beams
+    own = frame.box.within(frame.sky_box).on_level(beam.level).slices
+    chopped, spread = np.zeros((2, *frame.data.shape))
+    for dx, dy, weight in beams:
+        chopped += weight * moved(values - model.floor, dy / beam.cell, dx / beam.cell, 3)[own]
+        spread += weight**2 * moved(variances, dy / beam.cell, dx / beam.cell, 1)[own]
+    spread /= sum(weight**2 for _, _, weight in beams)
+    cover, weights = beam.blur(frame.cover), beam.blur(frame.weights)
+    valid = (cover > _LEAST_COVER) & (weights > _TINY) & np.isfinite(chopped + spread)
+    blurred = beam.blur(frame.data) / np.maximum(cover, _TINY)
+    means = [[mean_nearby(each, valid, width) for each in (chopped, blurred)] for width in _WIDTHS]
+
+    down, across = waves()
+    squares, in_pixels = down**2 + across**2, np.abs(_WAVES) / beam.cell
+    chop = sum(weight * np.exp(1j * (down * dy + across * dx) / beam.cell) for dx, dy, weight in beams)
+    of_map = model.noise**2 * np.abs(chop) ** 2 * np.exp(-squares * model.grain / beam.cell**2)
+    of_frame = power_spectrum(frame.model.variances, in_pixels, in_pixels) / beam.cell**2
+    of_frame = of_frame * np.exp(-squares * (beam.width / beam.cell) ** 2)
+    bands = []
+    for (fine, wide), widths in zip(pairwise(means), pairwise(_WIDTHS), strict=True):
+        passed = np.subtract(*(np.exp(-squares * width**2 / 2) for width in widths)) ** 2
+        spectrum = of_map * passed
+        planes = (
+            fine[0] - wide[0],
+            fine[1] - wide[1],
+            spread * spectrum.mean(),
+            np.mean(of_frame * passed) / np.maximum(weights, _TINY),
+            np.maximum(1 - cover, 0),
+        )
+        shown = (np.where(valid, each, 0.0) for each in planes)
+        bands.append(Band(valid, *shown, spectrum / (spectrum.sum() or 1)))  # type: ignore[call-arg]
+    return bands

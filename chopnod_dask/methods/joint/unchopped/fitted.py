@@ -1,0 +1,138 @@
+"""The calibrated map as the joint method keeps it: its patches and term, and what is told of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....core.box import Box
+from ....core.frame import Array, Frame
+from ....core.unchopped import Unchopped
+from ....options.settings import Settings
+from ...base import Block, Choices, Patch
+from .model import MapModel
+from .term import MapTerm
+
+_POOR_MATCH = 0.25
+"""The share of the emission from which a difference is more than beams and calibrations usually make."""
+_FWHM = 2.355
+
+
+class MapFit(NamedTuple):
+    """All that the joint method keeps of the map. Its pixels come as patches."""
+
+    name: str
+    model: MapModel
+    unit: str
+    conversion: float | None
+    scale_given: bool
+    zero_given: bool
+    widened: float
+    """The factor by which the frames show the beam to be wider than stated."""
+
+    @classmethod
+    def of(cls, unchopped: Unchopped, model: MapModel, settings: Settings) -> MapFit:
+        given = settings.unchopped_scale is not None, settings.unchopped_zero is not None
+        widened = model.beam.width / MapModel.of(unchopped).beam.width
+        return cls(unchopped.name, model, unchopped.unit, unchopped.conversion, *given, widened)
+
+    @property
+    def reach(self) -> int:
+        return self.model.beam.reach
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """With its error, as `Settings.unchopped_scale` means it."""
+        return self.model.scale / (self.conversion or 1), self.model.scale_error / (self.conversion or 1)
+
+    def prepare(self, piece: Frame, box: Box, unit: float) -> Array:
+        """Each cell's mean and weight, in all its pixels. `box` is made of whole cells."""
+        side, variance = self.model.beam.cell, piece.read_variance(box)
+        assert variance is not None
+        data = piece.read(box).reshape(box.shape[0] // side, side, -1, side).mean(axis=(1, 3)) / unit
+        weights = np.nan_to_num((unit * side) ** 2 / variance[::side, ::side])
+        return np.array([data, weights]).repeat(side, axis=1).repeat(side, axis=2)
+
+    def term(self, patch: Patch, block: Block) -> MapTerm:
+        return MapTerm(patch, self.model.beam, Box.of(block.box.shape), block.core)
+
+    def images(self, patches: Sequence[Patch], block: Block, sky: Array, unit: float) -> dict[str, Array]:
+        """m − Bu, and the standard deviation of white noise in the pixels that weighs as the fit has."""
+        side, (residual, noise) = self.model.beam.cell, np.full((2, *sky.shape), np.nan, sky.dtype)
+        for patch in patches:
+            cells, weights = self.term(patch, block).residual(sky), patch.planes[1]
+            residual[patch.box.slices] = np.where(weights > 0, cells.repeat(side, 0).repeat(side, 1), np.nan)
+            noise[patch.box.slices] = side / np.sqrt(np.where(weights > 0, weights, np.nan))
+        return {"MAPRESID": residual * unit, "MAPNOISE": noise * unit}
+
+    def choices(self) -> Choices:
+        (scale, error), model = self.scale, self.model
+        return {
+            "unchopped_fit": {
+                "scale": scale,
+                "scale_error": error,
+                "zero": model.zero,
+                "zero_error": model.zero_error,
+                "mismatch": model.mismatch,
+                "contradicted": model.contradicted,
+                "shift": list(model.shift),
+                "beam_fwhm": _FWHM * model.beam.width,
+            }
+        }
+
+    def cards(self) -> dict[str, tuple[Any, str]]:
+        (scale, error), model = self.scale, self.model
+        cards = {
+            "CNMSCALE": (scale, "sky = CNMSCALE * (unchopped map - CNMZERO)"),
+            "CNMSCERR": (error, "its error; 0 if it was given"),
+            "CNMZERO": (model.zero, "in the map's unit"),
+            "CNMZEERR": (model.zero_error, "its error; 0 if it was given"),
+            "CNMDIFF": (model.mismatch, "share by which map and sky typically differ"),
+            "CNMFWHM": (_FWHM * model.beam.width, "[pixel] of the map's beam, as it was used"),
+        }
+        return {key: (float(f"{value:.7g}"), comment) for key, (value, comment) in cards.items()}
+
+    def notes(self) -> Iterator[str]:
+        (scale, error), model = self.scale, self.model
+        how = ", at equal surface brightness" * bool(self.conversion)
+        yield (
+            f"{self.name}: scale {_with_error(scale, error, self.scale_given)}{how}; "
+            f"zero {_with_error(model.zero, model.zero_error, self.zero_given)}{f' {self.unit}'.rstrip()}; "
+            f"differs from the frames by {model.contradicted:.0%}"
+        )
+        if math.hypot(*model.shift) > 0.5 or abs(self.widened - 1) > 0.05:
+            yield (
+                f"{self.name}: matched to the frames, by a shift of {math.hypot(*model.shift):.1f} px "
+                f"and a beam {self.widened:.2f} times as wide"
+            )
+
+    def warnings(self) -> Iterator[str]:
+        model = self.model
+        if (share := max(model.contradicted, model.mismatch)) > _POOR_MATCH:
+            yield (
+                f"{self.name}: matches the frames poorly: they differ by {share:.0%} on the scales that both "
+                "measure. What they contradict was left out, but wide emission from the map is as doubtful; "
+                f"check its wavelength, WCS and beam{', and --unchopped-scale' * self.scale_given}"
+            )
+        if model.zero > model.floor + model.noise:
+            yield (
+                f"{self.name}: falls to {model.floor:.4g}, below --unchopped-zero {model.zero:g}, "
+                "but no sky is negative; the map counts for little there"
+            )
+
+
+def unused(unchopped: Unchopped, model: MapModel) -> str:
+    return (
+        f"{unchopped.name}: was not used, since its scale cannot be found: it has too little structure in "
+        "common with the frames; check its WCS and beam, or give --unchopped-scale"
+    )
+
+
+def _with_error(value: float, error: float, given: bool) -> str:
+    if given:
+        return f"{value:g} (given)"
+    digits = math.floor(math.log10(abs(value) / error)) + 2 if value and error else 4
+    return f"{value:.{min(max(digits, 2), 8)}g} ± {error:.2g}"

@@ -1,0 +1,63 @@
+"""What the fit assumes of the map, and the map's values in the cells of the grid."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.beams import Offset
+from ....core.box import Box
+from ....core.frame import Array
+from ....core.unchopped import Unchopped
+from ....measure.scales import LEVELS
+from .term import MapBeam
+
+_SHARPEST = 5.0
+"""In pixels: a map is smoothed to at least this standard deviation, which leaves stars to the frames."""
+_ANTIALIAS = 0.45
+"""In cells: the Gaussian that keeps finer pixels from falling between them."""
+
+
+class MapModel(NamedTuple):
+    """The sky is scale × (map − zero). The zero and the noise are in the map's unit."""
+
+    beam: MapBeam
+    smoothing: float
+    """In pixels, of the Gaussian that is applied to the map. The beam includes it."""
+    noise: float
+    """Of white noise in the cells that disturbs wide emission as much as the map's own does."""
+    grain: float
+    """In pixels², the variance of a Gaussian that makes such white noise as smooth as the map's."""
+    shift: Offset = (0.0, 0.0)
+    """How far the map shows the sky from its place on the grid."""
+    scale: float = 0.0
+    scale_error: float = 0.0
+    zero: float = 0.0
+    zero_error: float = 0.0
+    mismatch: float = 0.0
+    """The share by which the map typically differs from the sky, beyond the noise."""
+    contradicted: float = 0.0
+    """The same as a root mean square, in which the brightest sources count most."""
+    floor: float = 0.0
+    """The map's lowest level."""
+
+    @classmethod
+    def of(cls, unchopped: Unchopped) -> MapModel:
+        """Before it is compared with the frames."""
+        xx, yy, xy = unchopped.beam
+        least = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
+        level = min(int(math.log2(max(least, _SHARPEST**2)) / 2), LEVELS - 1)
+        added = max(_SHARPEST**2 - least, _ANTIALIAS**2 * (4**level - unchopped.pixel**2), 0)
+        return cls(
+            MapBeam(level, unchopped.beam).widened(added),
+            math.sqrt(added),
+            unchopped.noise * unchopped.pixel / 2**level,
+            added + unchopped.pixel**2 / (4 * math.pi),
+        )
+
+    def cells(self, unchopped: Unchopped, box: Box) -> tuple[Array, Array]:
+        """The map in the cells of a box, and its variance over the typical one."""
+        y, x = (np.mgrid[box.on_level(self.beam.level).slices] + 0.5) * self.beam.cell - 0.5
+        return unchopped.sample(x + self.shift[0], y + self.shift[1], self.smoothing)

@@ -1,0 +1,133 @@
+"""The calibrated map as frames without a throw, which tiles read like any other.
+
+Each piece is computed whole, from the map and from the frames near it, so no value depends on the tiles.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from ....core.beams import NO_THROW
+from ....core.box import Box, section_box
+from ....core.frame import Array, Frame
+from ....core.unchopped import Unchopped
+from ....measure.scales import CELL, pixel_variance
+from ....measure.tuning import Tuning
+from ..frames import FrameModel
+from .comparison import BAND_REACH, FrameCells, compare, mean_nearby, moved
+from .model import MapModel
+
+_TINY = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    box: Box
+    unchopped: Unchopped
+    model: MapModel
+    frames: Sequence[tuple[Frame, FrameModel]]
+    """Those that can contradict it."""
+    least: float
+    """The least standard deviation of a pixel, in the sky's unit."""
+    unit: float
+    despike: bool
+    tuning: Tuning
+
+    def as_frame(self) -> Frame:
+        """In the sky's unit. Each pixel has its cell's value, and a variance by which they add up to it."""
+        origin, noise = (self.box.top, self.box.left), self.least
+        pixels, variance = _Plane(self, 0), _Plane(self, 1)
+        return Frame(self.unchopped.name, pixels, NO_THROW, variance, 1.0, origin, noise, auxiliary=True)
+
+
+@dataclass(frozen=True)
+class _Plane:
+    piece: Piece
+    index: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.piece.box.shape
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        rows, columns = np.ogrid[section_box(section, self.shape).slices]
+        level = self.piece.model.beam.level
+        return np.asarray(_cells(self.piece)[self.index][rows >> level, columns >> level])
+
+
+def surroundings(box: Box, model: MapModel, frame: FrameModel) -> Box:
+    """The part of a frame that tests the map in this box."""
+    reach = BAND_REACH * model.beam.cell + model.beam.reach
+    return box.grown(frame.optics.reach).grown((reach, reach)).aligned(CELL)
+
+
+def least_noise(models: Sequence[FrameModel], unit: float) -> float:
+    """A pixel of the map counts for no more than one of a frame, which cannot check it any better.
+
+    So even the deepest map decides only what the frames see poorly.
+    """
+    return unit * math.sqrt(np.median([pixel_variance(model.variances) for model in models]))
+
+
+# The values and their variance are read one after the other, and neighbouring tiles share pieces.
+@lru_cache(maxsize=16)
+def _cells(piece: Piece) -> tuple[Array, Array]:
+    """The values, and their variance: noise + coherence · (how far the map may differ from the sky)²."""
+    model, tuning, level = piece.model, piece.tuning, piece.model.beam.level
+    frames = [
+        FrameCells.read(
+            frame, own, surroundings(piece.box, model, own), level, piece.unit, piece.despike, tuning
+        )
+        for frame, own in piece.frames
+    ]
+    corners = np.array([piece.box.grown((CELL, CELL)).aligned(CELL), *(frame.sky_box for frame in frames)])
+    box = Box(*np.where([True, False] * 2, corners.min(axis=0), corners.max(axis=0)).tolist())
+    values, variances = model.cells(piece.unchopped, box)
+    shares, squares = np.full((2, *values.shape), np.nan)
+    for frame in frames:
+        part = frame.sky_box.within(box).on_level(level).slices
+        found = _contradiction(frame, values[part], variances[part], piece)
+        for total, own in zip((shares, squares), found, strict=True):
+            total[part] = np.fmax(total[part], own)
+    # Where no frame tests the map, it is as doubtful as it proved to be on the whole.
+    shares = np.where(np.isnan(shares), model.contradicted**2, np.maximum(shares, model.mismatch**2))
+    sky, valid = model.scale * (values - model.zero), np.isfinite(values)
+    noise = np.maximum((model.scale * model.noise) ** 2 * variances, (piece.least / model.beam.cell) ** 2)
+    emission = mean_nearby(model.scale * (values - model.floor), valid, 1) ** 2
+    differences = (shares + tuning.last_error**2) * emission + np.nan_to_num(squares) * piece.unit**2
+    # No sky is negative.
+    differences += np.minimum(mean_nearby(sky, valid, 1) + np.sqrt(noise), 0) ** 2
+    own = piece.box.within(box).on_level(level).slices
+    return sky[own], (noise + tuning.map_coherence * differences)[own] * model.beam.cell**2
+
+
+def _contradiction(frame: FrameCells, values: Array, variances: Array, piece: Piece) -> Array:
+    """For each cell of the sky, the squares of the share of the map and of the amount that the frame denies.
+
+    What the map has wrong shows in every beam, so each cell takes the least among its beams that have data.
+    It is NaN if there is none.
+    """
+    model, scale = piece.model, piece.model.scale / piece.unit
+    own, cell = frame.box.within(frame.sky_box).on_level(model.beam.level).slices, model.beam.cell
+    found = np.full((2, *values.shape), np.nan)
+    for band in compare(frame, values, variances, model):
+        squares = (scale * band.chopped - band.blurred) ** 2
+        excess = band.nearby(np.maximum(squares - piece.tuning.threshold**2 * band.variance(scale), 0))
+        shown = np.full_like(found, np.nan)
+        shown[:, *own] = np.where(
+            band.valid, [np.minimum(excess / (band.power(scale) + _TINY), 1), excess], np.nan
+        )
+        least = np.full_like(found, np.nan)
+        for dx, dy, weight in frame.model.optics.beams:
+            share, amount = (moved(each, -dy / cell, -dx / cell, 1) for each in shown)
+            least = np.fmin(least, [share, amount / weight**2])
+        found = np.fmax(found, least)
+    # The edge of a source that the frame denies lies beyond the cells that show it.
+    widened = ndimage.maximum_filter(np.nan_to_num(found), (1, 5, 5))
+    return np.where(np.isnan(found) & (widened == 0), np.nan, widened)

@@ -1,0 +1,135 @@
+"""The map's term of the objective, ½ Σ w (Bu − m)², over the cells of a coarse level of the pyramid.
+
+B averages the sky down to that level and blurs it there by the rest of the map's beam. The weights w hold the
+map's noise and how far it may differ from the sky. They come from the data alone, so no round changes them.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ....core.box import Box
+from ....core.frame import Array
+from ....core.unchopped import Covariance
+from ....kernels.pyramid import analyse, resample, synthesise
+from ....measure.scales import LEVELS
+from ...base import Patch
+from ..state import SplitSky
+from ..terms import Bounds
+
+_TRUNCATION = 3.7
+"""In standard deviations, beyond which lies a thousandth of a beam."""
+_NARROWEST = 0.25
+"""In cells², the least variance that a sampled Gaussian can have."""
+_STEP_SHARES = 2.0 ** np.arange(LEVELS) / (2**LEVELS - 1)
+"""Each level's share of a step. Any that add up to 1 are stable; these let wide components go first."""
+
+
+class MapBeam(NamedTuple):
+    """The operator B. On its level it is symmetric, and so its own adjoint."""
+
+    level: int
+    covariance: Covariance
+
+    @property
+    def cell(self) -> int:
+        return 1 << self.level
+
+    @property
+    def width(self) -> float:
+        """The standard deviation, in pixels, of a round beam with its area."""
+        return self.area(0) ** 0.5
+
+    @property
+    def reach(self) -> int:
+        return self.cell * (len(_factors(self)[0][0]) // 2 + 2)
+
+    def area(self, added: float) -> float:
+        """The root of the covariance's determinant, once a round Gaussian of this variance is added."""
+        xx, yy, xy = self.covariance
+        return math.sqrt((xx + added) * (yy + added) - xy**2)
+
+    def widened(self, variance: float) -> MapBeam:
+        xx, yy, xy = self.covariance
+        return self._replace(covariance=(xx + variance, yy + variance, xy))
+
+    def blur(self, cells: Array) -> Array:
+        """What the beam adds to the pyramid's own smoothing. There is nothing beyond the edges."""
+        total = np.zeros_like(cells)
+        for down, across in _factors(self):
+            total += ndimage.correlate1d(
+                ndimage.correlate1d(cells, down, 0, mode="constant"), across, 1, mode="constant"
+            )
+        return total
+
+    def apply(self, sky: Array) -> Array:
+        return self.blur(resample(sky, 0, self.level))
+
+    def adjoint(self, cells: Array) -> Array:
+        return resample(self.blur(cells) * 0.25**self.level, self.level, 0)
+
+
+def _spread(level: int) -> float:
+    """The variance in pixels² of a component of this level, and so of averaging down to it."""
+    return (4.0**level - 1) / 4
+
+
+@lru_cache(maxsize=64)
+def _factors(beam: MapBeam) -> list[tuple[Array, Array]]:
+    """The kernel as a sum of separable ones. A turned ellipse takes a few, and a round beam one."""
+    xx, yy, xy = beam.widened(-_spread(beam.level)).covariance
+    variances, axes = np.linalg.eigh(np.array([[yy, xy], [xy, xx]]) / beam.cell**2)
+    variances = np.maximum(variances, _NARROWEST)
+    half = math.ceil(_TRUNCATION * math.sqrt(variances[1]))
+    offsets = np.moveaxis(np.indices((2 * half + 1,) * 2) - half, 0, -1)
+    downs, sizes, acrosses = np.linalg.svd(np.exp(-((offsets @ axes) ** 2 / variances).sum(axis=-1) / 2))
+    kept = [(downs[:, k] * sizes[k], acrosses[k]) for k in np.flatnonzero(sizes > 1e-3 * sizes[0])]
+    total = sum(down.sum() * across.sum() for down, across in kept)
+    return [(down / total, across) for down, across in kept]
+
+
+class MapTerm:
+    """What `terms.Term` is for a frame. It adds nothing to the misfit, which is the frames'."""
+
+    def __init__(self, patch: Patch, beam: MapBeam, shape: Box, core: Box) -> None:
+        """`shape` is the block's. The patch holds the data and the weight of each cell in all its pixels."""
+        self.beam = beam
+        self.box = patch.box.grown((beam.reach, beam.reach)).aligned(beam.cell).overlap(shape)
+        self._own = patch.box.within(self.box).on_level(beam.level).slices
+        self._core = core.overlap(self.box).within(self.box).on_level(beam.level).slices
+        self.data, self.weights = np.zeros((2, *self.box.on_level(beam.level).shape), patch.planes.dtype)
+        self.data[self._own], self.weights[self._own] = np.nan_to_num(
+            patch.planes[:, :: beam.cell, :: beam.cell]
+        )
+
+    def residual(self, sky: Array) -> Array:
+        """m − Bu, in the patch's cells."""
+        return self._residual(sky)[self._own]
+
+    def value(self, sky: Array) -> float:
+        return float(np.sum((self.weights * self._residual(sky) ** 2)[self._core], dtype=np.float64)) / 2
+
+    def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
+        if replace:
+            total.fill(0)
+        total[self.box.slices] -= self.beam.adjoint(self.weights * self._residual(synthesise(sky)))
+        return 0.0
+
+    def add_hessian_product(self, image: Array, total: Array) -> None:
+        total[self.box.slices] += self.beam.adjoint(self.weights * self.beam.apply(image[self.box.slices]))
+
+    def add_bounds(self, bounds: Bounds) -> None:
+        """No element of the Hessian is negative, so the sums of its rows bound it."""
+        seen = np.zeros_like(bounds.curvatures[0])
+        seen[self.box.slices] = np.maximum(self.beam.adjoint(self.weights), 0)
+        for level, total in enumerate(analyse(seen, LEVELS)):
+            bounds.curvatures[level] += total / float(_STEP_SHARES[level])
+            bounds.informations[level] += total * (4**level / (4 * math.pi * self.beam.area(_spread(level))))
+
+    def _residual(self, sky: Array) -> Array:
+        return np.asarray(self.data - self.beam.apply(sky[self.box.slices]))

@@ -37,9 +37,8 @@ def scene(kind: str, draws: np.random.Generator) -> tuple[Array, Array]:
     return bells((WIDE, WIDE), sources, width), np.column_stack([places, [3.5 * width] * 6])
 
 
-def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -> list[float]:
-    """Of one scene. Half have flawed beams, and the noise is one of the `blanks` if there are any."""
-    (sky, targets), throw = scene(kind, draws), random_throw(draws, 10, BORDER - 2)
+def noise_for(draws: np.random.Generator, blanks: Sequence[Array]) -> Array:
+    """One of the `blanks` if there are any, else white."""
     noise = draws.standard_normal((SIDE, SIDE))
     if blanks:
         blank = blanks[draws.integers(len(blanks))]
@@ -48,6 +47,13 @@ def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -
             blank[top : top + SIDE, left : left + SIDE], draws.integers(4)
         )
         noise = noise / np.nanstd(np.diff(noise))
+    return noise
+
+
+def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -> list[float]:
+    """Of one scene. Half have flawed beams."""
+    (sky, targets), throw = scene(kind, draws), random_throw(draws, 10, BORDER - 2)
+    noise = noise_for(draws, blanks)
     result = reconstruct(chopped(sky, throw, draws if draws.random() < 0.5 else None)[INNER] + noise, throw)
     found = []
     for x, y, radius in targets:

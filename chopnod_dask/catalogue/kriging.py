@@ -8,23 +8,25 @@ fit has measured. On a lattice of whole throws, these are a few linear equations
 The source in the aperture gets no penalty. The sky around it counts as a random field that is as rough as
 the fitted one, place by place. Where that is empty, the result is shift-and-add. In a filled field the
 lattice must reach far, and the variance that is left is what the throws cannot see.
+
+An unchopped map adds an equation at each point of the lattice: its blurred view of F(p), with no other beam.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, linalg
 
 from ..core.box import Box, Shape
 from ..core.frame import Array
-from ..measure.scales import SMOOTH_LEVEL, Variances, power_spectrum, smooth_variance
+from ..measure.scales import LEVELS, SMOOTH_LEVEL, Variances, power_spectrum, smooth_variance
 from .functional import Estimate, Functional, quick_median
 from .maps import Maps
 from .residuals import Residual
@@ -50,6 +52,9 @@ _TELLS = 1e-6
 """Data with less than this share of the information in a lone positive beam cannot tell a flux."""
 _GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.15
 """Of a displaced beam, as a share and in pixels, beyond what the fit of the beams says of itself."""
+_MAP_BEAM_ERROR = 0.03
+"""The share of a measurement on an unchopped map that its beam's departure from a Gaussian may spoil."""
+_WHITE = (1.0,) * LEVELS
 _DIFFUSE_QUANTILE, _DIFFUSE_SPREAD, _COMPACT_SPREAD = 0.92, 2.5, 0.15
 """Emission up to that quantile of a region is diffuse. The factors turn measurements into the prior's spread.
 
@@ -141,6 +146,7 @@ class _Problem:
         self._power = np.abs(fft.rfft2(weights, self._size)) ** 2
         self._covariances: dict[Variances | None, Array] = {}
         self._readings: dict[tuple[int, Point], _Reading | None] = {}
+        self._on_map: dict[Point, tuple[float, float]] = {}
         self._surroundings: dict[Point, tuple[float, float]] = {}
 
     def solve(self, points: Sequence[Point]) -> tuple[float, float, float]:
@@ -180,8 +186,18 @@ class _Problem:
         if brightest := np.abs(around).max():
             ghost = 2 * max(frame.gain_error for frame in self.frames) * self._fluxes[0]
             prior += np.outer(around, around) * min(abs(ghost) / brightest, 1) ** 2
+        if of_map := self._map_equations(list(unknowns), around, spreads):
+            rows, seen, own_responses, own_noise, unexplained = of_map
+            design, values = np.vstack([design, rows]), np.append(values, seen)
+            responses, missing = np.vstack([responses, own_responses]), np.append(missing, 0 * seen)
+            noise, others = (
+                linalg.block_diag(noise, own_noise),
+                linalg.block_diag(noise, own_noise + unexplained),
+            )
+        else:
+            others = noise
         # A reading that is cut short sees other sky than its equation says.
-        total = noise + design @ prior @ design.T + np.diag(missing * (design**2 @ spreads**2))
+        total = others + design @ prior @ design.T + np.diag(missing * (design**2 @ spreads**2))
 
         known, filling = design @ prior[0], responses[:, 1] / self._fluxes[1]
         best = np.linalg.solve(noise, responses)
@@ -199,6 +215,49 @@ class _Problem:
         gain = left * (1 + vague / best) / (told + vague)
         variance = max(prior[0, 0] - known @ of_sky, 0) + left * gain
         return (of_sky + gain * of_source) @ values, variance, 1 / best
+
+    def _map_equations(self, points: Sequence[Point], around: Array, spreads: Array) -> tuple[Array, ...]:
+        """The design, values, responses and noise of the map's readings, and what the sky adds to that noise.
+
+        A reading is a share of F(p), by regression under the cloudy sky, and a rest that its beam lets in.
+        """
+        if (unchopped := self._maps.unchopped) is None:
+            return ()
+        for point in points:
+            if point not in self._on_map:
+                box = _moved(self._box, point)
+                residual, noise = (
+                    self._maps.read(each, box) for each in (unchopped.residual, unchopped.noise)
+                )
+                used = self._weights != 0
+                self._on_map[point] = (
+                    self._weights[used] @ residual[used],
+                    self._squares[used] @ noise[used] ** 2,
+                )
+        values, variances = np.array([self._on_map[point] for point in points]).T
+        if not (kept := np.flatnonzero(np.isfinite(values + variances))).size:
+            return ()
+        places, (share, blurred, rest) = np.array(points)[kept], self._through_beam
+        responses = np.array([self._overlap(blurred, points[k]) for k in kept])
+        roots, fitted = np.sqrt(variances[kept] / self._norm), responses[:, 0] + share * around[kept]
+        noise = np.outer(roots, roots) * self._covariance(_WHITE, places) + np.diag(1e-6 * variances[kept])
+        noise += unchopped.scale_error**2 * np.outer(fitted, fitted)
+        differs = math.hypot(unchopped.mismatch, unchopped.scale_error, _MAP_BEAM_ERROR)
+        noise += differs**2 * np.diag(responses[:, 0] ** 2 + share**2 * (around**2 + spreads**2)[kept])
+        unexplained = np.outer(spreads[kept], spreads[kept]) * _between(rest, places)
+        unexplained += _UNCORRELATED * np.diag(np.diag(unexplained))
+        return share * np.eye(len(points))[kept], values[kept], responses, noise, unexplained
+
+    @cached_property
+    def _through_beam(self) -> tuple[float, Array, Array]:
+        """That share; the blurred weights; and the table of the rest's covariance, over the variance of F."""
+        assert self._maps.unchopped is not None
+        (rows, columns), width = self._weights.shape, self._maps.unchopped.width
+        squares = np.add.outer(fft.fftfreq(self._size[0]) ** 2, fft.rfftfreq(self._size[1]) ** 2)
+        beam, cloudy = np.exp(-2 * (np.pi * width) ** 2 * squares), self._power * _spectrum(None, self._size)
+        whole, passed = (fft.irfft2(each, self._size)[0, 0] for each in (cloudy, cloudy * beam))
+        blurred = fft.irfft2(fft.rfft2(self._weights, self._size) * beam, self._size)[:rows, :columns]
+        return passed / whole, blurred, fft.irfft2(cloudy * (beam - passed / whole) ** 2, self._size) / whole
 
     def _reading(self, number: int, point: Point) -> _Reading | None:
         if (number, point) not in self._readings:
@@ -273,15 +332,7 @@ class _Problem:
             self._covariances[variances] = fft.irfft2(
                 self._power * _spectrum(variances, self._size), self._size
             )
-        table, (down, across) = self._covariances[variances], (points[:, None] - points).T
-        # Measurements that do not overlap share nearly nothing, since each takes off its own background.
-        near = (np.abs(down) < len(table) / 2) & (np.abs(across) < table.shape[1] / 2)
-        matrix = np.where(near, table[down * near, across * near], 0)
-        if np.count_nonzero(matrix) == len(matrix):
-            return matrix
-        # Cutting the table off can leave the matrix indefinite.
-        values, vectors = np.linalg.eigh(matrix)
-        return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
+        return _between(self._covariances[variances], points)
 
     def _sky(self, box: Box) -> Array:
         assert self._maps.sky is not None
@@ -289,6 +340,19 @@ class _Problem:
         # The margin is NaN only where no beam saw the sky.
         sky[np.isnan(sky)] = 0
         return sky
+
+
+def _between(table: Array, points: Array) -> Array:
+    """The covariance matrix of these points, from a table of it by their offset."""
+    down, across = (points[:, None] - points).T
+    # Measurements that do not overlap share nearly nothing, since each takes off its own background.
+    near = (np.abs(down) < len(table) / 2) & (np.abs(across) < table.shape[1] / 2)
+    matrix = np.where(near, table[down * near, across * near], 0)
+    if np.count_nonzero(matrix) == len(matrix):
+        return matrix
+    # Cutting the table off can leave the matrix indefinite.
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
 
 
 def _moved(box: Box, by: Point) -> Box:

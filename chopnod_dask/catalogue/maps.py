@@ -22,7 +22,7 @@ from ..files.images import Image, InputFile, open_input
 from ..files.keywords import Keywords
 from ..files.product import FORMAT
 from ..instruments.registry import INSTRUMENTS
-from .residuals import Layers, Residual
+from .residuals import Layers, MapResidual, Residual
 
 Inputs = Mapping[str, Sequence[Any]]
 """The columns of an output's table INPUTS."""
@@ -46,6 +46,7 @@ class Maps:
     patterns: frozenset[BeamPattern] = frozenset()
     residuals: Sequence[Residual] = ()
     """Of each frame, in an output that keeps the model of its fit."""
+    unchopped: MapResidual | None = None
     saturated: Sequence[Sequence[float]] = ()
     """Circles, as (x, y, radius)."""
     throw_missing: bool = False
@@ -84,7 +85,7 @@ def open_maps(path: Path, scratch: Path) -> Maps:
         raise InputError(f"{path}: is from a newer release of chopnod_dask")
     if file.wanted is not None and file.science().name != "RESTORED":
         return plain_maps(file.image())
-    wanted = planes.keys() & {"SKY", "RESTORED", "NOISE", "MARGIN"}
+    wanted = planes.keys() & {"SKY", "RESTORED", "NOISE", "MARGIN", "MAPRESID", "MAPNOISE"}
     images = {name: Cached(file.plane(planes[name])) for name in wanted}
     numbered = {hdu.name if file.is_zarr else f"{hdu.name}_{hdu.version}": hdu for hdu in file.hdus}
 
@@ -124,6 +125,7 @@ def reconstruction_maps(
         patterns=frozenset(filter(None, patterns)),
         # A user may have removed the frames' images to save space.
         residuals=residuals if "MARGIN" in images and all(each.is_whole for each in residuals[-1:]) else (),
+        unchopped=MapResidual.of(keywords, images),
         saturated=[circle for report in reports for circle in report.get("saturated") or ()],
         throw_missing=any(report.get("throw_missing") for report in reports),
         warnings=warnings,

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
+from ..files.keywords import Keywords
 from ..measure.scales import Variances, band_variances
 
 Layers = Callable[[str, int], Pixels | None]
@@ -71,3 +73,26 @@ class Residual:
         if box.overlap(self.box) != box:
             return read_box(pixels, self.box, box, np.float64)
         return np.array(pixels[box.within(self.box).slices], np.float64)
+
+
+@dataclass(frozen=True)
+class MapResidual:
+    """The same of an unchopped map. Its images cover the grid and the margin."""
+
+    residual: Pixels
+    noise: Pixels
+    width: float
+    """The standard deviation of its beam, in pixels."""
+    scale_error: float
+    """As a share of the scale."""
+    mismatch: float
+    """The share by which it typically differs from the sky."""
+
+    @classmethod
+    def of(cls, keywords: Keywords, images: Mapping[str, Pixels]) -> MapResidual | None:
+        """None for an output that lacks any part of it."""
+        cards = [keywords.number(key) for key in ("CNMFWHM", "CNMSCALE", "CNMSCERR", "CNMDIFF")]
+        fwhm, scale, error, mismatch = (math.nan if each is None else each for each in cards)
+        if not ({"MAPRESID", "MAPNOISE"} <= images.keys() and fwhm > 0 < scale and error + mismatch >= 0):
+            return None
+        return cls(images["MAPRESID"], images["MAPNOISE"], fwhm / 2.355, error / scale, mismatch)

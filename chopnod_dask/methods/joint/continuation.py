@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...core.box import Box
 from ...core.frame import Array
@@ -25,8 +25,11 @@ from .objective import Objective
 from .optics import operator
 from .prior import Prior
 from .state import State
-from .terms import AnyTerm, Bounds, FrameTerm
+from .terms import Bounds, FrameTerm
 from .weights import estimate_weights, negative_parts
+
+if TYPE_CHECKING:
+    from .unchopped.term import MapTerm
 
 
 class Schedule(NamedTuple):
@@ -69,17 +72,17 @@ class Fit:
         state: State,
         core: Box,
         prior: Prior,
-        fixed: Sequence[AnyTerm] = (),
+        maps: Sequence[MapTerm] = (),
     ) -> None:
-        """`fixed` are terms beside the frames', whose weights no round changes."""
-        self.fixed = fixed
+        """`maps` are the terms of an unchopped map's pieces."""
+        self.maps = maps
         self.patches, self.models, self.state, self.prior = patches, list(models), state, prior
         self.fista, self._core = Fista(state, prior.tuning.momentum), core
 
     @cached_property
     def objective(self) -> Objective:
         """Under the state's weights and penalties."""
-        return Objective([*self.terms, *self.fixed], self.state.penalties, self._core)
+        return Objective([*self.terms, *self.maps], self.state.penalties, self._core)
 
     @cached_property
     def terms(self) -> list[FrameTerm]:
@@ -111,6 +114,8 @@ class Fit:
             displaced = negative_parts(beams, sky, patch) if model.distorted and not first else None
             weights = estimate_weights(model, patch.planes, predicted, displaced, error, tuning)
             self.state.weights[model.slot][patch.box.slices] = weights
+        for piece in self.maps:
+            piece.reweigh(error)
         for outdated in "terms", "objective":
             vars(self).pop(outdated, None)
         for term in self.objective.terms:

@@ -15,7 +15,7 @@ from ...core.frame import Array, Frame
 from ...core.signals import raise_if_signalled
 from ...kernels.pyramid import synthesise
 from ...measure.scales import CELL, LEVELS, level_amplitudes
-from ..base import Block, Choices, Convergence, FrameImages, Images, Method, Patch
+from ..base import Block, Choices, Convergence, FrameImages, Images, Method
 from .continuation import Fit, Schedule
 from .fista import optimality
 from .frames import FrameModel, read_planes
@@ -192,7 +192,7 @@ class Joint(Method):
             return gradient[None], misfit * self.unit**2
         fit = self._fit(block, state.copy())
         (curvatures, informations), misfit = self._reweigh_frames(fit, iteration)
-        weights = fit.state.weights[fit.models[0].slot if fit.models else 0]
+        weights = fit.state.weights[fit.models[0].slot if fit.models else -1]
         return pack([*curvatures, *informations, weights], block.box.shape), misfit * self.unit**2
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
@@ -206,8 +206,8 @@ class Joint(Method):
             *maps, weights = unpack(proposal, (*range(LEVELS), *range(LEVELS), 0))
             for total, own in zip(bounds.curvatures + bounds.informations, maps, strict=True):
                 total += own
-            if number in self.models:
-                fit.state.weights[self.models[number].slot][box.slices] = weights[box.slices]
+            slot = self.models[number].slot if number in self.models else -1
+            fit.state.weights[slot][box.slices] = weights[box.slices]
         fit.reweigh_sky(bounds, self.schedule.error(iteration))
         return fit.state.packed()
 
@@ -240,18 +240,18 @@ class Joint(Method):
                 layers={name: (image + holes).astype(self.dtype) for name, image in layers.items()},
                 goodness=shares,
             )
-        of_map = self.unchopped.images(self._pieces(block), block, sky, self.unit) if self.unchopped else {}
+        of_map = self.unchopped.images(fit.maps, sky, self.unit) if self.unchopped else {}
         restored, noise = restoration.images()
         return Images(sky * self.unit, frames, restored * self.unit, noise * self.unit, of_map)
 
     def _fit(self, block: Block, state: Array) -> Fit:
         patches = [patch for patch in block.patches if patch.number in self.models]
         models = [self.models[patch.number] for patch in patches]
-        fixed = [self.unchopped.term(patch, block) for patch in self._pieces(block)] if self.unchopped else []
-        return Fit(patches, models, State.unpacked(state, self.slots), block.core, self.prior, fixed)
-
-    def _pieces(self, block: Block) -> list[Patch]:
-        return [patch for patch in block.patches if patch.number not in self.models]
+        own, maps = State.unpacked(state, self.slots), []
+        if self.unchopped:
+            pieces = [patch for patch in block.patches if patch.number not in self.models]
+            maps = self.unchopped.terms(pieces, own, block.core, self.unit, self.prior.tuning)
+        return Fit(patches, models, own, block.core, self.prior, maps)
 
     def _reweigh_frames(self, fit: Fit, iteration: int) -> tuple[Bounds, float]:
         bounds = fit.reweigh_frames(self.schedule.error(iteration), first=not iteration)

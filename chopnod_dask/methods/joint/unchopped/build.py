@@ -94,6 +94,7 @@ def with_map(
     method = replace(
         method,
         unchopped=fit,
+        slots=method.slots + 1,
         margin=(rows, columns),
         warnings=(*method.warnings, *fit.warnings()),
         notes=(*method.notes, *fit.notes()),
@@ -171,4 +172,4 @@ def _with_zero(
     return model._replace(floor=floor, zero=floor - hidden, zero_error=math.hypot(2 * noise, hidden / 2))
 
 
-KAPPA = 3
+KAPPA = 2

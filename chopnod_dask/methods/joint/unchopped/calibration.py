@@ -124,7 +124,7 @@ def _regress(
                 weights, band.map_variance
             )
             gradient += weighted @ band.blurred.ravel()
-            formal += coherence * (weighted * variance.ravel()) @ weighted.T
+            formal += coherence * (weighted * band.noise(values[0]).ravel()) @ weighted.T
             terms.append(
                 (
                     window,

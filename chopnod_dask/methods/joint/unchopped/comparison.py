@@ -31,6 +31,7 @@ _LEAST_COVER = 0.75
 """The share of the beam that must lie on the frame's data."""
 _WAVES = np.pi * (np.arange(-48, 48) + 0.5) / 48
 _TINY = 1e-12
+LOST = 1.5
 
 
 class FrameCells(NamedTuple):
@@ -48,8 +49,8 @@ class FrameCells(NamedTuple):
     def read(
         cls, frame: Frame, model: FrameModel, box: Box, level: int, unit: float, despike: bool, tuning: Tuning
     ) -> FrameCells:
-        # The border lets the beam's cover fall off at the data's edge.
-        box = box.overlap(frame.box).grown((1 << level, 1 << level)).aligned(CELL)
+        # With a border, in which the map shows what lies just off the frame.
+        box = box.overlap(frame.box).grown((3 << level, 3 << level)).aligned(CELL)
         with np.errstate(over="ignore"):
             data, weights = read_planes(frame, model, box, unit, despike, tuning).astype(np.float32)
         valid = np.isfinite(data)
@@ -76,13 +77,16 @@ class Band(NamedTuple):
     map_variance: Array
     frame_variance: Array
     lost: Array
-    """The share of the beam that falls off the frame's data."""
+    """In the map's unit, the square of what `blurred` may lack where the beam falls off the frame's data."""
     map_spectrum: Array
     """Of the noise in `chopped`, over `waves()`; its sum is 1."""
 
+    def noise(self, scale: float) -> Array:
+        return self.frame_variance + scale**2 * self.map_variance
+
     def variance(self, scale: float) -> Array:
         """Of their difference, if they show one sky."""
-        return self.frame_variance + scale**2 * self.map_variance + (2 * self.lost) ** 2 * self.power(scale)
+        return self.noise(scale) + scale**2 * self.lost
 
     def power(self, scale: float) -> Array:
         """The mean square nearby, of whichever is larger."""
@@ -126,6 +130,9 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
     valid = (cover > _LEAST_COVER) & (weights > _TINY) & np.isfinite(chopped + spread)
     blurred = beam.blur(frame.data) / np.maximum(cover, _TINY)
     means = [[mean_nearby(each, valid, width) for each in (chopped, blurred)] for width in _WIDTHS]
+    # What is missing may be as bright as anything that the map shows within the beam's wings.
+    side = 2 * math.ceil(2 * beam.width / beam.cell) + 1
+    lost = (LOST * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)) ** 2
 
     down, across = waves()
     squares, in_pixels = down**2 + across**2, np.abs(_WAVES) / beam.cell
@@ -142,7 +149,7 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
             fine[1] - wide[1],
             spread * spectrum.mean(),
             np.mean(of_frame * passed) / np.maximum(weights, _TINY),
-            np.maximum(1 - cover, 0),
+            mean_nearby(lost, valid, widths[0]) + mean_nearby(lost, valid, widths[1]),
         )
         shown = (np.where(valid, each, 0.0) for each in planes)
         bands.append(Band(valid, *shown, spectrum / (spectrum.sum() or 1)))  # type: ignore[call-arg]

@@ -11,8 +11,10 @@ import numpy as np
 from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....core.unchopped import Unchopped
+from ....measure.tuning import Tuning
 from ....options.settings import Settings
-from ...base import Block, Choices, Patch
+from ...base import Choices, Patch
+from ..state import State
 from .model import MapModel
 from .term import MapTerm
 
@@ -56,17 +58,24 @@ class MapFit(NamedTuple):
         weights = np.nan_to_num((unit * side) ** 2 / variance[::side, ::side])
         return np.array([data, weights]).repeat(side, axis=1).repeat(side, axis=2)
 
-    def term(self, patch: Patch, block: Block) -> MapTerm:
-        return MapTerm(patch, self.model.beam, Box.of(block.box.shape), block.core)
+    def terms(
+        self, patches: Sequence[Patch], state: State, core: Box, unit: float, tuning: Tuning
+    ) -> list[MapTerm]:
+        """The pieces do not overlap, so they share the state's last slot."""
+        beam, floor = self.model.beam, self.model.scale * (self.model.floor - self.model.zero) / unit
+        return [MapTerm(patch, beam, state.weights[-1], core, floor, tuning) for patch in patches]
 
-    def images(self, patches: Sequence[Patch], block: Block, sky: Array, unit: float) -> dict[str, Array]:
+    def images(self, terms: Sequence[MapTerm], sky: Array, unit: float) -> dict[str, Array]:
         """m − Bu, and the standard deviation of white noise in the pixels that weighs as the fit has."""
-        side, (residual, noise) = self.model.beam.cell, np.full((2, *sky.shape), np.nan, sky.dtype)
-        for patch in patches:
-            cells, weights = self.term(patch, block).residual(sky), patch.planes[1]
-            residual[patch.box.slices] = np.where(weights > 0, cells.repeat(side, 0).repeat(side, 1), np.nan)
-            noise[patch.box.slices] = side / np.sqrt(np.where(weights > 0, weights, np.nan))
-        return {"MAPRESID": residual * unit, "MAPNOISE": noise * unit}
+        side, images = self.model.beam.cell, np.full((2, *sky.shape), np.nan, sky.dtype)
+        for term in terms:
+            known = term.weights > 0
+            cells = np.where(
+                known, [term.residual(sky), side / np.sqrt(np.where(known, term.weights, 1))], np.nan
+            )
+            part = images[:, *term.box.slices]
+            np.fmax(part, unit * cells.repeat(side, 1).repeat(side, 2), out=part)
+        return {"MAPRESID": images[0], "MAPNOISE": images[1]}
 
     def choices(self) -> Choices:
         (scale, error), model = self.scale, self.model

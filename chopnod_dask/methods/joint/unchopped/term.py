@@ -1,7 +1,7 @@
 """The map's term of the objective, ½ Σ w (Bu − m)², over the cells of a coarse level of the pyramid.
 
 B averages the sky down to that level and blurs it there by the rest of the map's beam. The weights w hold the
-map's noise and how far it may differ from the sky. They come from the data alone, so no round changes them.
+map's noise and how far it may differ from the sky. They come from the data alone (`pieces`).
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from ....core.frame import Array
 from ....core.unchopped import Covariance
 from ....kernels.pyramid import analyse, resample, synthesise
 from ....measure.scales import LEVELS
+from ....measure.tuning import Tuning
 from ...base import Patch
 from ..state import SplitSky
 from ..terms import Bounds
@@ -96,28 +97,42 @@ def _factors(beam: MapBeam) -> list[tuple[Array, Array]]:
 class MapTerm:
     """What `terms.Term` is for a frame. It adds nothing to the misfit, which is the frames'."""
 
-    def __init__(self, patch: Patch, beam: MapBeam, shape: Box, core: Box) -> None:
-        """`shape` is the block's. The patch holds the data and the weight of each cell in all its pixels."""
-        self.beam = beam
-        self.box = patch.box.grown((beam.reach, beam.reach)).aligned(beam.cell).overlap(shape)
+    def __init__(
+        self, patch: Patch, beam: MapBeam, kept: Array, core: Box, floor: float, tuning: Tuning
+    ) -> None:
+        """The patch holds each cell's value and stated weight in all its pixels.
+
+        `kept` is the state's plane for the weights in force, and `floor` the map's lowest level.
+        """
+        self.beam, self._floor, self._tuning = beam, floor, tuning
+        self.box = patch.box.grown((beam.reach, beam.reach)).aligned(beam.cell).overlap(Box.of(kept.shape))
         self._own = patch.box.within(self.box).on_level(beam.level).slices
         self._core = core.overlap(self.box).within(self.box).on_level(beam.level).slices
+        cells = (slice(None, None, beam.cell),) * 2
         self.data, self.weights = np.zeros((2, *self.box.on_level(beam.level).shape), patch.planes.dtype)
-        self.data[self._own], self.weights[self._own] = np.nan_to_num(
-            patch.planes[:, :: beam.cell, :: beam.cell]
-        )
+        self.data[self._own], self._stated = np.nan_to_num(patch.planes[:, *cells])
+        self.weights[self._own] = self._kept = kept[patch.box.slices][cells]
+
+    def reweigh(self, error: float) -> None:
+        """As the frames' pixels do, the cells have an error of this share of their emission until the end.
+
+        Else the map would lead while the frames are distrusted, and leave ridges along the throw.
+        """
+        share = self._tuning.map_coherence * (error - self._tuning.last_error) ** 2
+        added = share * (self.data[self._own] - self._floor) ** 2
+        self.weights[self._own] = self._kept[...] = self._stated / (1 + self._stated * added)
 
     def residual(self, sky: Array) -> Array:
-        """m − Bu, in the patch's cells."""
-        return self._residual(sky)[self._own]
+        """m − Bu, in the cells of `box`."""
+        return np.asarray(self.data - self.beam.apply(sky[self.box.slices]))
 
     def value(self, sky: Array) -> float:
-        return float(np.sum((self.weights * self._residual(sky) ** 2)[self._core], dtype=np.float64)) / 2
+        return float(np.sum((self.weights * self.residual(sky) ** 2)[self._core], dtype=np.float64)) / 2
 
     def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
         if replace:
             total.fill(0)
-        total[self.box.slices] -= self.beam.adjoint(self.weights * self._residual(synthesise(sky)))
+        total[self.box.slices] -= self.beam.adjoint(self.weights * self.residual(synthesise(sky)))
         return 0.0
 
     def add_hessian_product(self, image: Array, total: Array) -> None:
@@ -130,6 +145,3 @@ class MapTerm:
         for level, total in enumerate(analyse(seen, LEVELS)):
             bounds.curvatures[level] += total / float(_STEP_SHARES[level])
             bounds.informations[level] += total * (4**level / (4 * math.pi * self.beam.area(_spread(level))))
-
-    def _residual(self, sky: Array) -> Array:
-        return np.asarray(self.data - self.beam.apply(sky[self.box.slices]))

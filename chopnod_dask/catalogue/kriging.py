@@ -54,6 +54,11 @@ _GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.15
 """Of a displaced beam, as a share and in pixels, beyond what the fit of the beams says of itself."""
 _MAP_BEAM_ERROR = 0.03
 """The share of a measurement on an unchopped map that its beam's departure from a Gaussian may spoil."""
+_MAP_ROUGHNESS = 0.25
+"""The share of the sky's spread that a map cannot tell, as it blurs what sets the median of an annulus.
+
+`benchmarks/accuracy/unchopped.py` gives the pulls by which to refit these two.
+"""
 _WHITE = (1.0,) * LEVELS
 _DIFFUSE_QUANTILE, _DIFFUSE_SPREAD, _COMPACT_SPREAD = 0.92, 2.5, 0.15
 """Emission up to that quantile of a region is diffuse. The factors turn measurements into the prior's spread.
@@ -245,7 +250,7 @@ class _Problem:
         differs = math.hypot(unchopped.mismatch, unchopped.scale_error, _MAP_BEAM_ERROR)
         noise += differs**2 * np.diag(responses[:, 0] ** 2 + share**2 * (around**2 + spreads**2)[kept])
         unexplained = np.outer(spreads[kept], spreads[kept]) * _between(rest, places)
-        unexplained += _UNCORRELATED * np.diag(np.diag(unexplained))
+        unexplained += np.diag(_UNCORRELATED * np.diag(unexplained) + (_MAP_ROUGHNESS * spreads[kept]) ** 2)
         return share * np.eye(len(points))[kept], values[kept], responses, noise, unexplained
 
     @cached_property

@@ -98,7 +98,7 @@ class Tuning:
     """In pixels: frames or beams that are off by less are left, since moving them gains nothing."""
 
     # An unchopped map
-    map_coherence: float = 10.0
+    map_coherence: float = 30.0
     """The map's cells that share one difference from the sky, by which its square counts as white noise."""
 
 

@@ -31,6 +31,8 @@ _WINDOWS, _WINDOW_CELLS = 6, 96
 """The most windows in which the map is calibrated, and their side."""
 _LOWEST = 0.01
 """The quantile of a map that counts as its lowest level, so that a few bad pixels do not set that."""
+_WINGS = 2.0
+"""The flux of crowded stars over that of their significant fine detail. It leaves 2MASS's floor at zero."""
 
 
 class _Survey(NamedTuple):
@@ -168,8 +170,6 @@ def _with_zero(
     level, hidden = np.concatenate(levels), 0.0
     if level.size:
         faint = level <= np.quantile(level, 0.2)
-        hidden = max(floor - float(np.median((level - KAPPA * np.concatenate(stars))[faint])), 0)
+        above = max(float(np.median(level[faint])) - floor, 0)
+        hidden = max(_WINGS * float(np.median(np.concatenate(stars)[faint])) - above, 0)
     return model._replace(floor=floor, zero=floor - hidden, zero_error=math.hypot(2 * noise, hidden / 2))
-
-
-KAPPA = 2

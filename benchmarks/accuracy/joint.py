@@ -17,7 +17,7 @@ from chopnod_dask.core.beams import Offset
 from chopnod_dask.core.frame import Array
 
 from ..harness import THROWS
-from . import scenes
+from . import scenes, unchopped
 from .coverage import coverage
 from .detections import detections
 from .scenes import INNER, bells, chopped, flux_at, shift_and_add, smoothed
@@ -199,6 +199,8 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         "Stars on made noise": faint_stars(scenes.made_blanks(seed, 6)),
         "Made nights": bad_nights(seed),
         "Errors in white noise": coverage(seed),
+        "Made skies with a map": unchopped.gains(scenes.made_skies(seed), seed),
+        "Errors with a map in white noise": unchopped.coverage(seed),
     }
     if data:
         found["Real skies"] = whole_skies(scenes.real_skies(data, tuning=tuning))
@@ -208,5 +210,9 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         )
         found["Real sources"] = bright_sources(data, tuning=tuning)
         found["Errors in real noise"] = coverage(seed, list(scenes.real_blanks(data, tuning=tuning)))
+        found["Real skies with a map"] = unchopped.gains(scenes.real_skies(data, tuning=tuning), seed)
+        found["Errors with a map in real noise"] = unchopped.coverage(
+            seed, list(scenes.real_blanks(data, tuning=tuning))
+        )
         found["Finding sources"] = detections(scenes.real_blanks(data, tuning=tuning))
     return found

@@ -36,22 +36,29 @@ class Map(NamedTuple):
 
 
 def make_map(sky: Array, noise: float, colour: float, draws: np.random.Generator) -> Map:
-    """`noise` is what its noise amounts to in a pixel of the sky; `colour` the scatter of its log ratio to it."""
+    """`noise` is what it has for each pixel of the sky, and `colour` the scatter of its log ratio to it."""
     width, turn, angle = draws.uniform(4, 11), *draws.uniform(0, np.pi, 2)
     widths, pixel = width * np.array([1, draws.uniform(0.7, 1)]), width * draws.uniform(0.3, 0.6)
 
     def transfer(side: int) -> Array:
         down, across = 2 * np.pi * np.fft.fftfreq(side)[:, None], 2 * np.pi * np.fft.rfftfreq(side)
         # North is up and east to the left.
-        along, athwart = down * np.cos(angle) - across * np.sin(angle), down * np.sin(angle) + across * np.cos(angle)
-        squares = (widths[0] * along) ** 2 + (widths[1] * athwart) ** 2 + pixel**2 / 12 * (down**2 + across**2)
+        along, athwart = (
+            down * np.cos(angle) - across * np.sin(angle),
+            down * np.sin(angle) + across * np.cos(angle),
+        )
+        squares = (
+            (widths[0] * along) ** 2 + (widths[1] * athwart) ** 2 + pixel**2 / 12 * (down**2 + across**2)
+        )
         return np.exp(-squares / 2)
 
     seen = _filtered(sky * np.exp(colour * turbulence(draws, 3.5)), transfer(2 * WIDE))
     side, cos, sin = math.ceil(1.5 * WIDE / pixel), math.cos(turn), math.sin(turn)
     matrix = pixel * np.array([[cos, -sin], [sin, cos]])
     places = np.tensordot(matrix, np.indices((side, side)) - (side - 1) / 2, 1) + (WIDE - 1) / 2
-    values = ndimage.map_coordinates(seen, places, mode="nearest") + draws.normal(0, noise / pixel, (side, side))
+    values = ndimage.map_coordinates(seen, places, mode="nearest") + draws.normal(
+        0, noise / pixel, (side, side)
+    )
     back = np.tensordot(np.linalg.inv(matrix), np.indices((SIDE, SIDE)) - (SIDE - 1) / 2, 1) + (side - 1) / 2
     regridded = ndimage.map_coordinates(values, back)
     hole = np.hypot(*(places - draws.uniform(0, WIDE, (2, 1, 1)))) < 12
@@ -75,7 +82,9 @@ def errors(sky: Array, colour: float, draws: np.random.Generator) -> tuple[float
     made, alone = make_map(sky, noise * draws.uniform(1, 4), colour, draws), reconstruct(frame, throw).sky
     feathered = made.regridded + alone - _filtered(alone, made.transfer)
     both = reconstruct(frame, throw, unchopped=made.hdu).sky
-    first, second, third = (float(np.std(each - sky[INNER]) / np.std(sky[INNER])) for each in (alone, feathered, both))
+    first, second, third = (
+        float(np.std(each - sky[INNER]) / np.std(sky[INNER])) for each in (alone, feathered, both)
+    )
     return first, second, third
 
 
@@ -93,7 +102,9 @@ def measurements(
 ) -> Iterator[tuple[float, float, float, float]]:
     """For each target of a scene, its flux less the truth and its error: without a map, then with one."""
     (sky, targets), throw = scene(kind, draws), random_throw(draws, 10, 46)
-    frame = as_map(chopped(sky, throw, draws if draws.random() < 0.5 else None)[INNER] + noise_for(draws, blanks))
+    frame = as_map(
+        chopped(sky, throw, draws if draws.random() < 0.5 else None)[INNER] + noise_for(draws, blanks)
+    )
     made = make_map(sky, math.exp(draws.uniform(-1.5, 1.5)), colour, draws)
     results = reconstruct(frame, throw), reconstruct(frame, throw, unchopped=made.hdu)
     for x, y, radius in targets:

@@ -103,6 +103,7 @@ class Photometer:
             total = 0.0
             for dx, dy, weight in others:
                 seen = self._maps.read(sky, Box.of(box.shape, (box.top - int(dy), box.left - int(dx))))
+                seen -= self._maps.unchopped.level if self._maps.unchopped else 0.0
                 # The margin is NaN only where no beam saw the sky.
                 seen[np.isnan(seen)] = 0
                 total += weight / central.weight * float(np.vdot(weights, seen))

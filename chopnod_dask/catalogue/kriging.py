@@ -54,7 +54,7 @@ _GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.15
 """Of a displaced beam, as a share and in pixels, beyond what the fit of the beams says of itself."""
 _MAP_BEAM_ERROR = 0.03
 """The share of a measurement on an unchopped map that its beam's departure from a Gaussian may spoil."""
-_MAP_ROUGHNESS = 0.25
+_MAP_ROUGHNESS = 0.5
 """The share of the sky's spread that a map cannot tell, as it blurs what sets the median of an annulus.
 
 `benchmarks/accuracy/unchopped.py` gives the pulls by which to refit these two.
@@ -103,7 +103,9 @@ class Kriging:
                 break
         if math.isnan(variance):
             return Estimate(flux, math.nan)
-        return _combined(problem.fitted, problem.area, change, variance)
+        flux, error = _combined(problem.fitted, problem.area, change, variance)
+        level = self._maps.unchopped.level if self._maps.unchopped else 0.0
+        return Estimate(flux + level * float(functional.weights.sum()), error)
 
 
 def _combined(fitted: float, area: float, change: float, variance: float) -> Estimate:
@@ -192,8 +194,8 @@ class _Problem:
             ghost = 2 * max(frame.gain_error for frame in self.frames) * self._fluxes[0]
             prior += np.outer(around, around) * min(abs(ghost) / brightest, 1) ** 2
         if of_map := self._map_equations(list(unknowns), around, spreads):
-            rows, seen, own_responses, own_noise, unexplained = of_map
-            design, values = np.vstack([design, rows]), np.append(values, seen)
+            own_design, seen, own_responses, own_noise, unexplained = of_map
+            design, values = np.vstack([design, own_design]), np.append(values, seen)
             responses, missing = np.vstack([responses, own_responses]), np.append(missing, 0 * seen)
             noise, others = (
                 linalg.block_diag(noise, own_noise),
@@ -243,10 +245,11 @@ class _Problem:
         if not (kept := np.flatnonzero(np.isfinite(values + variances))).size:
             return ()
         places, (share, blurred, rest) = np.array(points)[kept], self._through_beam
-        responses = np.array([self._overlap(blurred, points[k]) for k in kept])
+        responses = np.array([self._overlap(blurred, points[k]) for k in kept.tolist()])
         roots, fitted = np.sqrt(variances[kept] / self._norm), responses[:, 0] + share * around[kept]
         noise = np.outer(roots, roots) * self._covariance(_WHITE, places) + np.diag(1e-6 * variances[kept])
         noise += unchopped.scale_error**2 * np.outer(fitted, fitted)
+        noise += (unchopped.level_error * self._weights.sum()) ** 2
         differs = math.hypot(unchopped.mismatch, unchopped.scale_error, _MAP_BEAM_ERROR)
         noise += differs**2 * np.diag(responses[:, 0] ** 2 + share**2 * (around**2 + spreads**2)[kept])
         unexplained = np.outer(spreads[kept], spreads[kept]) * _between(rest, places)
@@ -342,6 +345,8 @@ class _Problem:
     def _sky(self, box: Box) -> Array:
         assert self._maps.sky is not None
         sky = self._maps.read(self._maps.sky, box)
+        if self._maps.unchopped:
+            sky -= self._maps.unchopped.level
         # The margin is NaN only where no beam saw the sky.
         sky[np.isnan(sky)] = 0
         return sky

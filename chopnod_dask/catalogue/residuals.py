@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -87,12 +86,16 @@ class MapResidual:
     """As a share of the scale."""
     mismatch: float
     """The share by which it typically differs from the sky."""
+    level: float
+    """The constant that it has added to the sky."""
+    level_error: float
 
     @classmethod
     def of(cls, keywords: Keywords, images: Mapping[str, Pixels]) -> MapResidual | None:
         """None for an output that lacks any part of it."""
-        cards = [keywords.number(key) for key in ("CNMFWHM", "CNMSCALE", "CNMSCERR", "CNMDIFF")]
-        fwhm, scale, error, mismatch = (math.nan if each is None else each for each in cards)
-        if not ({"MAPRESID", "MAPNOISE"} <= images.keys() and fwhm > 0 < scale and error + mismatch >= 0):
+        keys = "CNMFWHM", "CNMSCALE", "CNMSCERR", "CNMDIFF", "CNMLEVEL", "CNMLEERR"
+        cards = [value for key in keys if (value := keywords.number(key)) is not None]
+        if len(cards) < len(keys) or min(cards[:2]) <= 0 or not {"MAPRESID", "MAPNOISE"} <= images.keys():
             return None
-        return cls(images["MAPRESID"], images["MAPNOISE"], fwhm / 2.355, error / scale, mismatch)
+        fwhm, scale, error, *rest = cards
+        return cls(images["MAPRESID"], images["MAPNOISE"], fwhm / 2.355, error / scale, *rest)

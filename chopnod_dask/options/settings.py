@@ -145,7 +145,7 @@ class Settings:
     )
     unchopped_scale: float | None = option(
         None,
-        "the sky over the map: in surface brightness if both units are known, else in value (default: fitted)",
+        "the sky over the map, in surface brightness if both units are known (default: fitted)",
         float,
         metavar="FACTOR",
     )

@@ -76,19 +76,20 @@ class Field:
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
     @property
-    def _files(self) -> list[Path]:
+    def files(self) -> list[Path]:
+        """Its frames, and its unchopped map."""
         return [
             input_path(str(spec)) for spec in filter(None, [*self.inputs, self.options.settings.unchopped])
         ]
 
     def marks(self) -> str:
         """While these stay the same, so do its `contents`, which the signature alone does not prove."""
-        return _brief(map(mark, self._files))
+        return _brief(map(mark, self.files))
 
     def contents(self) -> str:
         """A digest of every byte of its files; empty if one cannot be read."""
         try:
-            return _brief(map(digest, self._files))
+            return _brief(map(digest, self.files))
         except (OSError, ValueError):
             return ""
 

@@ -17,7 +17,6 @@ from ..core.errors import ChopNodError, InputError, writing
 from ..core.paths import check_local
 from ..files.atomic import check_output, discard_drafts
 from ..files.lock import exclusive
-from ..files.names import input_path
 from ..graph.runner import Runner
 from ..options.placement import Placement
 from ..version import __version__
@@ -169,7 +168,7 @@ class Survey:
             check_output(path, manifest, overwrite=ours or self._overwrite)
         # It is only added to.
         check_output(folder.log, manifest, overwrite=True)
-        inputs = {os.path.realpath(input_path(spec)) for field in fields for spec in field.inputs}
+        inputs = {os.path.realpath(path) for field in fields for path in field.files}
         stems: dict[str, Field] = {}
         for field in fields:
             sky = folder.sky(field.stem)
@@ -201,7 +200,7 @@ class Survey:
 
     def _shared(self, assignments: list[Assignment]) -> list[Path]:
         """What the workers must see. An input that we cannot read either is its own field's failure."""
-        inputs = [input_path(spec) for assignment in assignments for spec in assignment.field.inputs]
+        inputs = [path for assignment in assignments for path in assignment.field.files]
         resources = {assignment.field.options.resources for assignment in assignments}
         folders = {path for each in resources for path in (each.scratch, each.checkpoint) if path}
         return [*(path for path in inputs if os.access(path, os.R_OK)), self.folder.path, *folders]

@@ -212,7 +212,10 @@ class Joint(Method):
         return fit.state.packed()
 
     def sky(self, block: Block, state: Array) -> Array:
-        return synthesise(unpack(state, state_levels(self.slots))[:LEVELS]) * self.unit
+        return self._as_sky(synthesise(unpack(state, state_levels(self.slots))[:LEVELS]))
+
+    def _as_sky(self, image: Array) -> Array:
+        return image * self.unit + self.unchopped.model.pedestal if self.unchopped else image * self.unit
 
     @np.errstate(over="ignore")
     def images(self, block: Block, state: Array) -> Images:
@@ -242,7 +245,7 @@ class Joint(Method):
             )
         of_map = self.unchopped.images(fit.maps, sky, self.unit) if self.unchopped else {}
         restored, noise = restoration.images()
-        return Images(sky * self.unit, frames, restored * self.unit, noise * self.unit, of_map)
+        return Images(self._as_sky(sky), frames, self._as_sky(restored), noise * self.unit, of_map)
 
     def _fit(self, block: Block, state: Array) -> Fit:
         patches = [patch for patch in block.patches if patch.number in self.models]

@@ -25,7 +25,7 @@ from .fitted import MapFit, unused
 from .model import MapModel
 from .pieces import Piece, least_noise, surroundings
 
-_PIECE = 2048
+_PIECE = 1024
 """The side of a piece, which bounds the memory that its frames take."""
 _WINDOWS, _WINDOW_CELLS = 6, 96
 """The most windows in which the map is calibrated, and their side."""
@@ -81,7 +81,7 @@ def with_map(
         noise_given=settings.unchopped_noise is not None,
     )
     if not model.scale > tuning.match_significance * model.scale_error:
-        return replace(method, warnings=(*method.warnings, unused(unchopped, model))), []
+        return replace(method, warnings=(*method.warnings, unused(unchopped))), []
     model = _with_zero(unchopped, model, survey, windows, method.unit, settings.unchopped_zero)
 
     pieces, pairs = [], list(zip(frames, method.models.values(), strict=True))
@@ -132,7 +132,7 @@ def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
 
 def _windows(frames: Sequence[Frame], survey: _Survey, model: MapModel) -> list[tuple[int, Box]]:
     """The frames' numbers and the boxes in which the map has most structure."""
-    side = min(_WINDOW_CELLS * model.beam.cell, _PIECE)
+    side = min(_WINDOW_CELLS * model.beam.cell, 2 * _PIECE)
     candidates = [
         (float(np.nansum(np.sqrt(contrast))), number, box)
         for number, frame in enumerate(frames)
@@ -159,8 +159,6 @@ def _with_zero(
     # Smoothing by two cells leaves this much noise, and the lowest places lie about three times that too low.
     noise = model.noise / math.sqrt(4 * math.pi * (4 + model.grain / model.beam.cell**2))
     floor = min(model.floor + 3 * noise, float(np.nanmedian(survey.lowest)) + noise)
-    if given is not None:
-        return model._replace(floor=floor, zero=given)
     levels, stars = [], []
     for window in windows:
         values = model.cells(unchopped, window.box)[0]
@@ -172,4 +170,7 @@ def _with_zero(
         faint = level <= np.quantile(level, 0.2)
         above = max(float(np.median(level[faint])) - floor, 0)
         hidden = max(_WINGS * float(np.median(np.concatenate(stars)[faint])) - above, 0)
-    return model._replace(floor=floor, zero=floor - hidden, zero_error=math.hypot(2 * noise, hidden / 2))
+    if given is None:
+        return model._replace(floor=floor, zero=floor - hidden, zero_error=math.hypot(2 * noise, hidden / 2))
+    zero = max(floor - hidden, given)
+    return model._replace(floor=floor, zero=zero, pedestal=model.scale * (zero - given))

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....core.box import Box
 from ....core.frame import Array
 from ....core.unchopped import Unchopped
 from ....measure.robust import MEDIAN_TO_STD
 from ....measure.tuning import Tuning
 from .comparison import Band, FrameCells, compare, waves
-from .model import MapModel
+from .model import MapModel, Mismatch
 
 _ROUNDS = 4
 """Of Gauss–Newton on the shift and the width."""
@@ -53,7 +54,7 @@ def calibrate(
 
     bands = compared()
     if not any(own[0].valid.any() for own in bands):
-        return model._replace(scale=scale or 0.0, mismatch=_TOLERATED, contradicted=_TOLERATED)
+        return model._replace(scale=scale or 0.0, mismatch=Mismatch(*[_TOLERATED] * 3))
     cell, limit, free = model.beam.cell, tuning.match_significance, np.array([True, False, False, False])
     for _ in range(_ROUNDS):
         found, errors = _regress(windows, bands, model, np.ones(4, bool))
@@ -78,77 +79,76 @@ def calibrate(
     if not noise_given and (factor := _noise_factor([own[0] for own in bands], fitted)) > 1:
         model = model._replace(noise=model.noise * math.sqrt(factor))
         bands = compared()
-    typical, overall = _mismatch([band for own in bands for band in own], fitted)
-    return model._replace(
-        scale=float(fitted * unit), scale_error=float(error * unit), mismatch=typical, contradicted=overall
-    )
+    mismatch = _mismatch([band for own in bands for band in own], fitted)
+    return model._replace(scale=float(fitted * unit), scale_error=float(error * unit), mismatch=mismatch)
+
+
+class _Equations:
+    """Those of one band of one window, for the unknowns that are `free`."""
+
+    def __init__(self, cells: Box, band: Band, coherence: float, free: Array) -> None:
+        self.cells, self.band, self._coherence = cells, band, coherence
+        self._design = _derivatives(band)[free]
+        down, across = waves()
+        bend = 2 * np.cos(down) + 2 * np.cos(across) - 4
+        transfers = np.array(np.broadcast_arrays(1, 1j * np.sin(across), 1j * np.sin(down), bend))[free]
+        self._noise = np.einsum("iyx,jyx,yx->ij", transfers, transfers.conj(), band.map_spectrum).real
+        """The covariance of the regressors' noise, over the variance of the first one's."""
+
+    def at(self, values: Array) -> tuple[Array, Array, Array]:
+        """Each cell's share of the gradient, the normal matrix, and the gradient's covariance in noise."""
+        band, design, scale = self.band, self._design, values[0]
+        residual = band.blurred - np.tensordot(values, design, 1)
+        expected = band.variance(scale) + band.nearby((_TOLERATED * scale * band.chopped) ** 2)
+        weights = band.valid / (expected + band.nearby(residual**2) / 2 + _TINY) / self._coherence
+        weighted, noisy, axes = design * weights, weights * band.map_variance, ((1, 2), (1, 2))
+        return (
+            weighted * residual + np.multiply.outer(self._noise @ values, noisy),
+            np.tensordot(weighted, design, axes) - self._noise * noisy.sum(),
+            self._coherence * np.tensordot(weighted * band.noise(scale), weighted, axes),
+        )
 
 
 def _regress(
     windows: Sequence[FrameCells], bands: Sequence[Sequence[Band]], model: MapModel, free: Array
 ) -> _Regression:
-    """Least squares with Cauchy's weights, corrected for the noise in the regressors (Fuller 1987).
+    """Least squares with Cauchy's weights, less what noise in the regressors adds to the normal matrix.
 
     The errors are the larger of the formal ones and of what the scatter among squares of the sky shows.
     """
-    down, across = waves()
-    bend = 2 * np.cos(down) + 2 * np.cos(across) - 4
-    transfers = np.array(np.broadcast_arrays(1, 1j * np.sin(across), 1j * np.sin(down), bend))[free]
     parts = [
-        (window, band, _COHERENCE * 10**k)
+        _Equations(window.box.on_level(model.beam.level), band, _COHERENCE * 10**k, free)
         for window, own in zip(windows, bands, strict=True)
         for k, band in enumerate(own)
         if band.valid.any()
     ]
-    designs = [_derivatives(band)[free] for _, band, _ in parts]
-    noises = [
-        np.einsum("iyx,jyx,yx->ij", transfers, transfers.conj(), b.map_spectrum).real for _, b, _ in parts
-    ]
-    values = np.zeros(len(transfers))
-    values[0] = _first_scale([band for _, band, _ in parts])
+    found, values = _Regression(np.zeros(4), np.full(4, np.inf)), np.zeros(np.count_nonzero(free))
+    if not parts:
+        return found
+    values[0] = _first_scale([part.band for part in parts])
     for _ in range(_REWEIGHTINGS):
-        normal, gradient, formal = (
-            np.zeros((len(values),) * 2),
-            np.zeros_like(values),
-            np.zeros((len(values),) * 2),
-        )
-        scores: dict[tuple[int, int], Array] = {}
-        terms = []
-        for (window, band, coherence), design, noise in zip(parts, designs, noises, strict=True):
-            residual = band.blurred - np.tensordot(values, design, 1)
-            variance = band.variance(values[0])
-            expected = variance + _TOLERATED**2 * band.nearby((values[0] * band.chopped) ** 2)
-            weights = band.valid / (expected + band.nearby(residual**2) / 2 + _TINY) / coherence
-            weighted = (design * weights).reshape(len(design), -1)
-            normal += weighted @ design.reshape(weighted.shape).T - noise * np.vdot(
-                weights, band.map_variance
-            )
-            gradient += weighted @ band.blurred.ravel()
-            formal += coherence * (weighted * band.noise(values[0]).ravel()) @ weighted.T
-            terms.append(
-                (
-                    window,
-                    design * weights * residual
-                    + np.multiply.outer(noise @ values, weights * band.map_variance),
-                )
-            )
-        if not np.linalg.eigvalsh(normal)[0] > 0:
-            return _Regression(np.zeros(4), np.full(4, np.inf))
-        values = np.linalg.solve(normal, gradient)
-    for window, score in terms:
-        cells = window.box.on_level(model.beam.level)
-        whole = cells.aligned(_BLOCK)
+        scores, normals, formals = zip(*(part.at(values) for part in parts), strict=True)
+        if not (np.diag(normal := np.sum(normals, axis=0)).min() > 0 and np.linalg.eigvalsh(normal)[0] > 0):
+            return found
+        values += np.linalg.solve(normal, sum(score.sum(axis=(1, 2)) for score in scores))
+    inverse, blocks = np.linalg.inv(normal), _by_block([part.cells for part in parts], scores)
+    variances = (np.diag(inverse @ each @ inverse) for each in (sum(formals), _SHARED * blocks.T @ blocks))
+    found.values[free], found.errors[free] = values, np.sqrt(np.maximum(*variances))
+    return found
+
+
+def _by_block(boxes: Sequence[Box], scores: Sequence[Array]) -> Array:
+    """The sums over each square of the grid, whatever the frame and band, as rows."""
+    sums: dict[tuple[int, int], Array] = {}
+    for box, score in zip(boxes, scores, strict=True):
+        whole = box.aligned(_BLOCK)
         padded = np.zeros((len(score), *whole.shape))
-        padded[:, *cells.within(whole).slices] = score
-        sums = padded.reshape(len(score), -1, _BLOCK, whole.shape[1] // _BLOCK, _BLOCK).sum(axis=(2, 4))
-        for y, x in np.ndindex(sums.shape[1:]):
+        padded[:, *box.within(whole).slices] = score
+        own = padded.reshape(len(score), -1, _BLOCK, whole.shape[1] // _BLOCK, _BLOCK).sum(axis=(2, 4))
+        for y, x in np.ndindex(own.shape[1:]):
             key = y + whole.top // _BLOCK, x + whole.left // _BLOCK
-            scores[key] = scores.get(key, 0) + sums[:, y, x]
-    inverse, each = np.linalg.inv(normal), np.array(list(scores.values()))
-    variances = np.maximum(*(np.diag(inverse @ m @ inverse) for m in (formal, _SHARED * each.T @ each)))
-    found = np.zeros((2, 4))
-    found[:, free] = values, np.sqrt(variances)
-    return _Regression(*found)
+            sums[key] = sums.get(key, 0) + own[:, y, x]
+    return np.array(list(sums.values()))
 
 
 def _derivatives(band: Band) -> Array:
@@ -193,8 +193,7 @@ def _noise_factor(bands: Sequence[Band], scale: float) -> float:
     return float(min(alone, apart - np.median((other / own)[faint])))
 
 
-def _mismatch(bands: Sequence[Band], scale: float) -> tuple[float, float]:
-    """The share of the emission that the two do not have in common: typically, and as a root mean square."""
+def _mismatch(bands: Sequence[Band], scale: float) -> Mismatch:
     planes = []
     for band in bands:
         squares, variance = band.nearby((scale * band.chopped - band.blurred) ** 2), band.variance(scale)
@@ -202,6 +201,6 @@ def _mismatch(bands: Sequence[Band], scale: float) -> tuple[float, float]:
     squares, variances, powers = np.hstack(planes)
     excess = np.maximum(squares - 2 * variances, 0)
     clear = (powers / (powers + variances / _TOLERATED + _TINY)) ** 2 + _TINY
-    typical = np.quantile(excess / (powers + _TINY), 0.5, weights=clear, method="inverted_cdf")
+    least, typical = np.quantile(excess / (powers + _TINY), (0.25, 0.5), weights=clear, method="inverted_cdf")
     overall = np.vdot(clear, excess) / (np.vdot(clear, powers) + _TINY)
-    return min(math.sqrt(typical), 1.0), min(math.sqrt(overall), 1.0)
+    return Mismatch(*(min(math.sqrt(each), 1.0) for each in (least, typical, overall)))

@@ -29,9 +29,10 @@ BAND_REACH = 24
 """In cells."""
 _LEAST_COVER = 0.75
 """The share of the beam that must lie on the frame's data."""
+_LOST = 1.5
+"""What the rest of the beam holds, over the brightest of the chopped map nearby, which is blurred."""
 _WAVES = np.pi * (np.arange(-48, 48) + 0.5) / 48
 _TINY = 1e-12
-LOST = 1.5
 
 
 class FrameCells(NamedTuple):
@@ -132,7 +133,7 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
     means = [[mean_nearby(each, valid, width) for each in (chopped, blurred)] for width in _WIDTHS]
     # What is missing may be as bright as anything that the map shows within the beam's wings.
     side = 2 * math.ceil(2 * beam.width / beam.cell) + 1
-    lost = (LOST * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)) ** 2
+    lost = (_LOST * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)) ** 2
 
     down, across = waves()
     squares, in_pixels = down**2 + across**2, np.abs(_WAVES) / beam.cell
@@ -152,5 +153,5 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
             mean_nearby(lost, valid, widths[0]) + mean_nearby(lost, valid, widths[1]),
         )
         shown = (np.where(valid, each, 0.0) for each in planes)
-        bands.append(Band(valid, *shown, spectrum / (spectrum.sum() or 1)))  # type: ignore[call-arg]
+        bands.append(Band._make([valid, *shown, spectrum / (spectrum.sum() or 1)]))
     return bands

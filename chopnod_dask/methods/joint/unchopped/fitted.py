@@ -50,6 +50,11 @@ class MapFit(NamedTuple):
         """With its error, as `Settings.unchopped_scale` means it."""
         return self.model.scale / (self.conversion or 1), self.model.scale_error / (self.conversion or 1)
 
+    @property
+    def zero(self) -> tuple[float, float]:
+        """The same for `Settings.unchopped_zero`."""
+        return self.model.zero - self.model.pedestal / self.model.scale, self.model.zero_error
+
     def prepare(self, piece: Frame, box: Box, unit: float) -> Array:
         """Each cell's mean and weight, in all its pixels. `box` is made of whole cells."""
         side, variance = self.model.beam.cell, piece.read_variance(box)
@@ -83,10 +88,10 @@ class MapFit(NamedTuple):
             "unchopped_fit": {
                 "scale": scale,
                 "scale_error": error,
-                "zero": model.zero,
+                "zero": self.zero[0],
                 "zero_error": model.zero_error,
-                "mismatch": model.mismatch,
-                "contradicted": model.contradicted,
+                "mismatch": model.mismatch.typical,
+                "overall_mismatch": model.mismatch.overall,
                 "shift": list(model.shift),
                 "beam_fwhm": _FWHM * model.beam.width,
             }
@@ -97,9 +102,11 @@ class MapFit(NamedTuple):
         cards = {
             "CNMSCALE": (scale, "sky = CNMSCALE * (unchopped map - CNMZERO)"),
             "CNMSCERR": (error, "its error; 0 if it was given"),
-            "CNMZERO": (model.zero, "in the map's unit"),
+            "CNMZERO": (self.zero[0], "in the map's unit"),
             "CNMZEERR": (model.zero_error, "its error; 0 if it was given"),
-            "CNMDIFF": (model.mismatch, "share by which map and sky typically differ"),
+            "CNMLEVEL": (model.pedestal, "constant that a given zero adds to the sky"),
+            "CNMLEERR": (model.scale * model.zero_error, "error of the sky's level"),
+            "CNMDIFF": (model.mismatch.typical, "share by which map and sky typically differ"),
             "CNMFWHM": (_FWHM * model.beam.width, "[pixel] of the map's beam, as it was used"),
         }
         return {key: (float(f"{value:.7g}"), comment) for key, (value, comment) in cards.items()}
@@ -109,8 +116,8 @@ class MapFit(NamedTuple):
         how = ", at equal surface brightness" * bool(self.conversion)
         yield (
             f"{self.name}: scale {_with_error(scale, error, self.scale_given)}{how}; "
-            f"zero {_with_error(model.zero, model.zero_error, self.zero_given)}{f' {self.unit}'.rstrip()}; "
-            f"differs from the frames by {model.contradicted:.0%}"
+            f"zero {_with_error(*self.zero, self.zero_given)}{f' {self.unit}'.rstrip()}; "
+            f"differs from the frames by {model.mismatch.overall:.0%}"
         )
         if math.hypot(*model.shift) > 0.5 or abs(self.widened - 1) > 0.05:
             yield (
@@ -120,20 +127,20 @@ class MapFit(NamedTuple):
 
     def warnings(self) -> Iterator[str]:
         model = self.model
-        if (share := max(model.contradicted, model.mismatch)) > _POOR_MATCH:
+        if (share := max(model.mismatch)) > _POOR_MATCH:
             yield (
                 f"{self.name}: matches the frames poorly: they differ by {share:.0%} on the scales that both "
                 "measure. What they contradict was left out, but wide emission from the map is as doubtful; "
                 f"check its wavelength, WCS and beam{', and --unchopped-scale' * self.scale_given}"
             )
-        if model.zero > model.floor + model.noise:
+        if model.zero > model.floor + 3 * model.noise:
             yield (
                 f"{self.name}: falls to {model.floor:.4g}, below --unchopped-zero {model.zero:g}, "
                 "but no sky is negative; the map counts for little there"
             )
 
 
-def unused(unchopped: Unchopped, model: MapModel) -> str:
+def unused(unchopped: Unchopped) -> str:
     return (
         f"{unchopped.name}: was not used, since its scale cannot be found: it has too little structure in "
         "common with the frames; check its WCS and beam, or give --unchopped-scale"

@@ -20,8 +20,18 @@ _ANTIALIAS = 0.45
 """In cells: the Gaussian that keeps finer pixels from falling between them."""
 
 
+class Mismatch(NamedTuple):
+    """The share of the emission by which the map differs from the frames, beyond the noise."""
+
+    least: float = 0.0
+    """The lower quartile, which holds clear of single sources of another colour too."""
+    typical: float = 0.0
+    overall: float = 0.0
+    """As a root mean square, in which the brightest sources count most."""
+
+
 class MapModel(NamedTuple):
-    """The sky is scale × (map − zero). The zero and the noise are in the map's unit."""
+    """The sky is scale × (map − zero) + pedestal. The zero and the noise are in the map's unit."""
 
     beam: MapBeam
     smoothing: float
@@ -36,10 +46,10 @@ class MapModel(NamedTuple):
     scale_error: float = 0.0
     zero: float = 0.0
     zero_error: float = 0.0
-    mismatch: float = 0.0
-    """The share by which the map typically differs from the sky, beyond the noise."""
-    contradicted: float = 0.0
-    """The same as a root mean square, in which the brightest sources count most."""
+    pedestal: float = 0.0
+    """In the sky's unit: what a true zero adds to the whole sky. It stays out of the fit, whose prior needs
+    the faintest sky to be empty, and whose frames have lost any constant with their backgrounds."""
+    mismatch: Mismatch = Mismatch()
     floor: float = 0.0
     """The map's lowest level."""
 

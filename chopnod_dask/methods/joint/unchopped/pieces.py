@@ -96,7 +96,10 @@ def _cells(piece: Piece) -> tuple[Array, Array]:
         for total, own in zip((shares, squares), found, strict=True):
             total[part] = np.fmax(total[part], own)
     # Where no frame tests the map, it is as doubtful as it proved to be on the whole.
-    shares = np.where(np.isnan(shares), model.contradicted**2, np.maximum(shares, model.mismatch**2))
+    shares = np.where(np.isnan(shares), model.mismatch.overall**2, shares)
+    # A difference that is everywhere, and not just in some sources, also makes the scale uncertain.
+    everywhere = max(model.mismatch.least, min(model.mismatch.typical, model.scale_error / model.scale))
+    shares = np.maximum(shares, everywhere**2)
     sky, valid = model.scale * (values - model.zero), np.isfinite(values)
     noise = np.maximum((model.scale * model.noise) ** 2 * variances, (piece.least / model.beam.cell) ** 2)
     emission = mean_nearby(model.scale * (values - model.floor), valid, 1) ** 2

@@ -32,7 +32,7 @@ _WINDOWS, _WINDOW_CELLS = 6, 96
 _LOWEST = 0.01
 """The quantile of a map that counts as its lowest level, so that a few bad pixels do not set that."""
 _WINGS = 2.0
-"""The flux of crowded stars over that of their significant fine detail. It leaves 2MASS's floor at zero."""
+"""The flux of crowded stars over that of their significant detail. It leaves 2MASS's floor at zero."""
 
 
 class _Survey(NamedTuple):
@@ -154,10 +154,10 @@ def _with_zero(
 ) -> MapModel:
     """Chopping measures no constant, so this is the highest level that leaves no sky negative.
 
-    That is the map's lowest, less the stars that the frames show there and the map does not resolve.
+    That is the map's lowest, less the emission that the frames show there and the map does not resolve.
     """
     # Smoothing by two cells leaves this much noise, and the lowest places lie about three times that too low.
-    noise = model.noise / math.sqrt(4 * math.pi * (4 + model.grain / model.beam.cell**2))
+    noise = model.noise / math.sqrt(16 * math.pi)
     floor = min(model.floor + 3 * noise, float(np.nanmedian(survey.lowest)) + noise)
     levels, stars = [], []
     for window in windows:
@@ -172,5 +172,5 @@ def _with_zero(
         hidden = max(_WINGS * float(np.median(np.concatenate(stars)[faint])) - above, 0)
     if given is None:
         return model._replace(floor=floor, zero=floor - hidden, zero_error=math.hypot(2 * noise, hidden / 2))
-    zero = max(floor - hidden, given)
+    zero = min(max(floor - hidden, given), floor + model.noise)
     return model._replace(floor=floor, zero=zero, pedestal=model.scale * (zero - given))

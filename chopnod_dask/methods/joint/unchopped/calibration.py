@@ -27,6 +27,10 @@ _COHERENCE = 20.0
 """The cells of the finer band that share one value of the noise. The wider band has ten times as many."""
 _TOLERATED = 0.1
 """The mismatch under which every bright region counts alike, so that no single source sets the scale."""
+_NOISE_ERROR = 0.2
+"""The share by which the variance of the map's noise, and so the correction for it, may be wrong."""
+_LEAST_ERROR = 0.01
+"""Of the scale, for what no beam's model holds."""
 _TINY = 1e-30
 
 
@@ -95,8 +99,8 @@ class _Equations:
         self._noise = np.einsum("iyx,jyx,yx->ij", transfers, transfers.conj(), band.map_spectrum).real
         """The covariance of the regressors' noise, over the variance of the first one's."""
 
-    def at(self, values: Array) -> tuple[Array, Array, Array]:
-        """Each cell's share of the gradient, the normal matrix, and the gradient's covariance in noise."""
+    def at(self, values: Array) -> tuple[Array, Array, Array, Array]:
+        """Each cell's share of the gradient; the normal matrix, and noise's part of it; the gradient's variance."""
         band, design, scale = self.band, self._design, values[0]
         residual = band.blurred - np.tensordot(values, design, 1)
         expected = band.variance(scale) + band.nearby((_TOLERATED * scale * band.chopped) ** 2)
@@ -104,7 +108,8 @@ class _Equations:
         weighted, noisy, axes = design * weights, weights * band.map_variance, ((1, 2), (1, 2))
         return (
             weighted * residual + np.multiply.outer(self._noise @ values, noisy),
-            np.tensordot(weighted, design, axes) - self._noise * noisy.sum(),
+            np.tensordot(weighted, design, axes),
+            self._noise * noisy.sum(),
             self._coherence * np.tensordot(weighted * band.noise(scale), weighted, axes),
         )
 
@@ -127,13 +132,17 @@ def _regress(
         return found
     values[0] = _first_scale([part.band for part in parts])
     for _ in range(_REWEIGHTINGS):
-        scores, normals, formals = zip(*(part.at(values) for part in parts), strict=True)
-        if not (np.diag(normal := np.sum(normals, axis=0)).min() > 0 and np.linalg.eigvalsh(normal)[0] > 0):
+        scores, normals, noises, formals = zip(*(part.at(values) for part in parts), strict=True)
+        if not (
+            np.diag(normal := sum(normals) - sum(noises)).min() > 0 and np.linalg.eigvalsh(normal)[0] > 0
+        ):
             return found
         values += np.linalg.solve(normal, sum(score.sum(axis=(1, 2)) for score in scores))
     inverse, blocks = np.linalg.inv(normal), _by_block([part.cells for part in parts], scores)
     variances = (np.diag(inverse @ each @ inverse) for each in (sum(formals), _SHARED * blocks.T @ blocks))
-    found.values[free], found.errors[free] = values, np.sqrt(np.maximum(*variances))
+    doubt = _NOISE_ERROR * inverse @ sum(noises) @ values
+    found.values[free], found.errors[free] = values, np.sqrt(np.maximum(*variances) + doubt**2)
+    found.errors[0] = math.hypot(found.errors[0], _LEAST_ERROR * values[0])
     return found
 
 

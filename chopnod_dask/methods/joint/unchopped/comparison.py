@@ -16,9 +16,8 @@ from scipy import ndimage
 
 from ....core.box import Box
 from ....core.frame import Array, Frame
-from ....kernels.pyramid import resample
-from ....kernels.smooth import blur
-from ....measure.scales import CELL, pixel_variance, power_spectrum
+from ....kernels.pyramid import resample, synthesise
+from ....measure.scales import CELL, LEVELS, Bands, band_energies, band_variances, power_spectrum
 from ....measure.tuning import Tuning
 from ..frames import FrameModel, read_planes
 from .model import MapModel
@@ -44,7 +43,7 @@ class FrameCells(NamedTuple):
     cover: Array
     weights: Array
     peaks: Array
-    """The sky that its significant fine detail needs at least."""
+    """The sky that its significant detail, finer than the map's beam, needs at least."""
 
     @classmethod
     def read(
@@ -56,8 +55,12 @@ class FrameCells(NamedTuple):
             data, weights = read_planes(frame, model, box, unit, despike, tuning).astype(np.float32)
         valid = np.isfinite(data)
         data = np.where(valid, data, 0)
-        detail = data - blur(data, 1, 2, 4)
-        peaks = detail * (detail > tuning.threshold * math.sqrt(pixel_variance(model.variances)))
+        limits = tuning.threshold * np.sqrt(band_variances(model.variances) * band_energies())
+        details = Bands(valid.astype(np.float32)).details(data)[: min(level + 1, LEVELS - 1)]
+        peaks = synthesise(
+            [each * (np.abs(each) > limit) for each, limit in zip(details, limits, strict=False)]
+        )
+        peaks = np.maximum(peaks, 0) * valid
         planes = data, valid.astype(np.float32), weights * valid, peaks / model.optics.beams[0].weight
         return cls(box, model, *(resample(each, 0, level).astype(np.float64) for each in planes))
 
@@ -138,7 +141,7 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
     down, across = waves()
     squares, in_pixels = down**2 + across**2, np.abs(_WAVES) / beam.cell
     chop = sum(weight * np.exp(1j * (down * dy + across * dx) / beam.cell) for dx, dy, weight in beams)
-    of_map = model.noise**2 * np.abs(chop) ** 2 * np.exp(-squares * model.grain / beam.cell**2)
+    of_map = model.noise**2 * np.abs(chop) ** 2 * np.outer(*[model.noise_power(_WAVES)] * 2)
     of_frame = power_spectrum(frame.model.variances, in_pixels, in_pixels) / beam.cell**2
     of_frame = of_frame * np.exp(-squares * (beam.width / beam.cell) ** 2)
     bands = []

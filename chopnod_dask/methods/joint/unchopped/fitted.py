@@ -133,10 +133,10 @@ class MapFit(NamedTuple):
                 "measure. What they contradict was left out, but wide emission from the map is as doubtful; "
                 f"check its wavelength, WCS and beam{', and --unchopped-scale' * self.scale_given}"
             )
-        if model.zero > model.floor + 3 * model.noise:
+        if model.pedestal < 0:
             yield (
-                f"{self.name}: falls to {model.floor:.4g}, below --unchopped-zero {model.zero:g}, "
-                "but no sky is negative; the map counts for little there"
+                f"{self.name}: falls to {model.floor:.4g}, below --unchopped-zero {self.zero[0]:g}, "
+                "so the sky is negative there; check that zero"
             )
 
 

@@ -38,8 +38,8 @@ class MapModel(NamedTuple):
     """In pixels, of the Gaussian that is applied to the map. The beam includes it."""
     noise: float
     """Of white noise in the cells that disturbs wide emission as much as the map's own does."""
-    grain: float
-    """In pixels², the variance of a Gaussian that makes such white noise as smooth as the map's."""
+    pixel: float
+    """The side of the map's pixels, in those of the grid."""
     shift: Offset = (0.0, 0.0)
     """How far the map shows the sky from its place on the grid."""
     scale: float = 0.0
@@ -59,13 +59,24 @@ class MapModel(NamedTuple):
         xx, yy, xy = unchopped.beam
         least = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
         level = min(int(math.log2(max(least, _SHARPEST**2)) / 2), LEVELS - 1)
-        added = max(_SHARPEST**2 - least, _ANTIALIAS**2 * (4**level - unchopped.pixel**2), 0)
+        added = max(_SHARPEST**2 - least, _ANTIALIAS**2 * (4**level - unchopped.pixel**2))
+        # The map's pixels cannot hold a narrower Gaussian.
+        added = added if added >= unchopped.pixel**2 / 4 else 0.0
         return cls(
             MapBeam(level, unchopped.beam).widened(added),
             math.sqrt(added),
             unchopped.noise * unchopped.pixel / 2**level,
-            added + unchopped.pixel**2 / (4 * math.pi),
+            unchopped.pixel,
         )
+
+    def noise_power(self, waves: Array) -> Array:
+        """Along one axis, over that of white noise, at these radians for each cell.
+
+        White noise in the map's pixels is smoothed, interpolated by a cubic spline, and sampled with aliases.
+        """
+        k = np.abs(np.add.outer(2 * np.pi * np.arange(-2, 3), waves)) / self.beam.cell
+        spline = np.sinc(k * self.pixel / (2 * np.pi)) ** 4 * 3 / (2 + np.cos(k * self.pixel))
+        return np.asarray(np.sum(spline**2 * np.exp(-((k * self.smoothing) ** 2)), axis=0))
 
     def cells(self, unchopped: Unchopped, box: Box) -> tuple[Array, Array]:
         """The map in the cells of a box, and its variance over the typical one."""

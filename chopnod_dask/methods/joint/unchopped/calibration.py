@@ -100,7 +100,7 @@ class _Equations:
         """The covariance of the regressors' noise, over the variance of the first one's."""
 
     def at(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """Each cell's share of the gradient; the normal matrix, and noise's part of it; the gradient's variance."""
+        """The gradient by cell, the normal matrix, noise's part of that, and the gradient's covariance."""
         band, design, scale = self.band, self._design, values[0]
         residual = band.blurred - np.tensordot(values, design, 1)
         expected = band.variance(scale) + band.nearby((_TOLERATED * scale * band.chopped) ** 2)

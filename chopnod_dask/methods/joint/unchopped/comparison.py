@@ -16,8 +16,8 @@ from scipy import ndimage
 
 from ....core.box import Box
 from ....core.frame import Array, Frame
-from ....kernels.pyramid import resample, synthesise
-from ....measure.scales import CELL, LEVELS, Bands, band_energies, band_variances, power_spectrum
+from ....kernels.pyramid import resample
+from ....measure.scales import CELL, power_spectrum
 from ....measure.tuning import Tuning
 from ..frames import FrameModel, read_planes
 from .model import MapModel
@@ -42,8 +42,6 @@ class FrameCells(NamedTuple):
     data: Array
     cover: Array
     weights: Array
-    peaks: Array
-    """The sky that its significant detail, finer than the map's beam, needs at least."""
 
     @classmethod
     def read(
@@ -55,13 +53,7 @@ class FrameCells(NamedTuple):
             data, weights = read_planes(frame, model, box, unit, despike, tuning).astype(np.float32)
         valid = np.isfinite(data)
         data = np.where(valid, data, 0)
-        limits = tuning.threshold * np.sqrt(band_variances(model.variances) * band_energies())
-        details = Bands(valid.astype(np.float32)).details(data)[: min(level + 1, LEVELS - 1)]
-        peaks = synthesise(
-            [each * (np.abs(each) > limit) for each, limit in zip(details, limits, strict=False)]
-        )
-        peaks = np.maximum(peaks, 0) * valid
-        planes = data, valid.astype(np.float32), weights * valid, peaks / model.optics.beams[0].weight
+        planes = data, valid.astype(np.float32), weights * valid
         return cls(box, model, *(resample(each, 0, level).astype(np.float64) for each in planes))
 
     @property

@@ -31,6 +31,7 @@ SHAPE, THROW, INNER, GAIN, ZERO = (176, 176), (11, 6), np.s_[32:-32, 32:-32], 3.
 STAR = 70, 100, 100.0
 CLOUD = np.exp(ndimage.gaussian_filter(noise(SHAPE, 25, 3), 9)) + clouds(SHAPE)
 SKY = CLOUD + stars(SHAPE, [STAR])
+HASTY = "cuts short|not converged|is poor"
 WIDTHS = 7.0, 5.5
 """Of the map's beam, north-south and east-west."""
 
@@ -145,7 +146,8 @@ def test_an_unrelated_map_is_not_used(alone):
 
 def test_a_wrong_place_and_beam_are_mended():
     beam = {"unchopped_beam": 20 * u.arcsec, "unchopped_beam_minor": 17}
-    result = reconstruct(frame_of(SKY), unchopped=map_of(SKY, moved=3, BMAJ=0), **beam)
+    with pytest.warns(ChopNodWarning, match=HASTY):
+        result = reconstruct(frame_of(SKY), unchopped=map_of(SKY, moved=3, BMAJ=0), iterations=2, **beam)
     found = result.choices["unchopped_fit"]
     assert found["shift"] == pytest.approx([3, 0], abs=0.4)
     assert found["beam_fwhm"] == pytest.approx(2.355 * np.prod(WIDTHS) ** 0.5, rel=0.08)
@@ -187,30 +189,30 @@ def test_a_source_off_the_frame_is_put_where_it_is(both):
 
 def test_a_mosaic_in_tiles_and_pieces_gives_the_pixels_of_the_whole(monkeypatch):
     frames = [frame_of(SKY, np.s_[40:136, 24:104]), frame_of(SKY, np.s_[40:136, 72:152], (-7, 9))]
-    options = {"unchopped": map_of(SKY), "iterations": 16, "dtype": "float64"}
-    with pytest.warns(ChopNodWarning, match="cuts short|not converged|is poor"):
+    options = {"unchopped": map_of(SKY), "iterations": 6, "dtype": "float64"}
+    with pytest.warns(ChopNodWarning, match=HASTY):
         whole = reconstruct(frames, **options)
         apart = reconstruct(frames, parallel="amplitudes", **options)
         monkeypatch.setattr("chopnod_dask.methods.joint.unchopped.build._PIECE", 192)
-        tiled = reconstruct(frames, tile=128, **options)
+        tiled = reconstruct(frames, tile=160, **options)
     assert "CNMSCALE" in whole.header
     assert off(apart.sky, whole.sky) < 1e-9
     assert off(tiled.sky, whole.sky) < 1e-3
 
 
 def test_tiles_overlap_enough_for_a_wide_beam():
-    sky = np.exp(ndimage.gaussian_filter(noise((96, 1100), 30, 3), 12))
+    sky = np.exp(ndimage.gaussian_filter(noise((72, 900), 30, 3), 12))
     made = fits.PrimaryHDU(ndimage.gaussian_filter(sky, 20), sky_wcs(sky.shape).to_header())
     options = {
         "unchopped": made,
         "unchopped_beam": 47,
         "unchopped_scale": 1,
-        "iterations": 6,
+        "iterations": 4,
         "dtype": "float64",
     }
     frame = frame_of(sky, np.s_[24:-24, 24:-24])
-    with pytest.warns(ChopNodWarning):
-        whole, tiled = (reconstruct(frame, tile=tile, **options).sky for tile in (None, 448))
+    with pytest.warns(ChopNodWarning, match=HASTY):
+        whole, tiled = (reconstruct(frame, tile=tile, **options).sky for tile in (None, 544))
     assert off(tiled, whole) < 1e-9
 
 

@@ -132,7 +132,8 @@ class MapTerm:
     def add_gradient(self, sky: SplitSky, total: Array, *, replace: bool = False) -> float:
         if replace:
             total.fill(0)
-        total[self.box.slices] -= self.beam.adjoint(self.weights * self.residual(synthesise(sky)))
+        own = synthesise([each[self.box.on_level(level).slices] for level, each in enumerate(sky)])
+        total[self.box.slices] -= self.beam.adjoint(self.weights * (self.data - self.beam.apply(own)))
         return 0.0
 
     def add_hessian_product(self, image: Array, total: Array) -> None:

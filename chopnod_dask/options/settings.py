@@ -187,6 +187,9 @@ class Settings:
                 raise InputError(
                     f"{flag(name)} does not apply to --method {self.method}; it is for {', '.join(takers)}"
                 )
+
+    def check_map(self) -> None:
+        """For one field. A survey's flags may describe maps that only its manifest names."""
         for name in _OF_MAP:
             needed = "unchopped_beam" if name.startswith("unchopped_beam_") else "unchopped"
             if getattr(self, name) is not None and getattr(self, needed) is None:

@@ -32,6 +32,7 @@ def load_unchopped(
     observation: Observation, settings: Settings, scratch: Path, image: Image | None = None
 ) -> Unchopped | None:
     """The map that the settings name, if any. `image` is that map, where it is not a file."""
+    settings.check_map()
     if settings.unchopped is None:
         return None
     from ..files.sampled import Sampled, read_map  # SciPy's filters are slow to import.

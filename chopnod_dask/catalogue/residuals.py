@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
+from ..files.keywords import Keywords
 from ..measure.scales import Variances, band_variances
 
 Layers = Callable[[str, int], Pixels | None]
@@ -71,3 +72,30 @@ class Residual:
         if box.overlap(self.box) != box:
             return read_box(pixels, self.box, box, np.float64)
         return np.array(pixels[box.within(self.box).slices], np.float64)
+
+
+@dataclass(frozen=True)
+class MapResidual:
+    """The same of an unchopped map. Its images cover the grid and the margin."""
+
+    residual: Pixels
+    noise: Pixels
+    width: float
+    """The standard deviation of its beam, in pixels."""
+    scale_error: float
+    """As a share of the scale."""
+    mismatch: float
+    """The share by which it typically differs from the sky."""
+    level: float
+    """The constant that it has added to the sky."""
+    level_error: float
+
+    @classmethod
+    def of(cls, keywords: Keywords, images: Mapping[str, Pixels]) -> MapResidual | None:
+        """None for an output that lacks any part of it."""
+        keys = "CNMFWHM", "CNMSCALE", "CNMSCERR", "CNMDIFF", "CNMLEVEL", "CNMLEERR"
+        cards = [value for key in keys if (value := keywords.number(key)) is not None]
+        if len(cards) < len(keys) or min(cards[:2]) <= 0 or not {"MAPRESID", "MAPNOISE"} <= images.keys():
+            return None
+        fwhm, scale, error, *rest = cards
+        return cls(images["MAPRESID"], images["MAPNOISE"], fwhm / 2.355, error / scale, *rest)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...core.box import Box
 from ...core.frame import Array
@@ -29,6 +29,9 @@ from .prior import Prior
 from .state import State
 from .terms import Bounds, FrameTerm, Residuals
 from .weights import estimate_weights, negative_parts
+
+if TYPE_CHECKING:
+    from .unchopped.term import MapTerm
 
 
 class Schedule(NamedTuple):
@@ -88,15 +91,17 @@ class Fit:
         core: Box,
         prior: Prior,
         memory: Memory | None = None,
+        maps: Sequence[MapTerm] = (),
     ) -> None:
+        """`maps` are the terms of an unchopped map's pieces."""
         self.patches, self.models, self.state, self.prior = patches, list(models), state, prior
-        self.fista, self.core = Fista(state, prior.tuning.momentum), core
+        self.fista, self.core, self.maps = Fista(state, prior.tuning.momentum), core, maps
         self.rooms = [Room.of(patch, memory or Memory()) for patch in patches]
 
     @cached_property
     def objective(self) -> Objective:
         """Under the state's weights and penalties."""
-        return Objective(self.terms, self.state.penalties, self.core)
+        return Objective([*self.terms, *self.maps], self.state.penalties, self.core)
 
     @cached_property
     def terms(self) -> list[FrameTerm]:
@@ -131,13 +136,15 @@ class Fit:
             displaced = negative_parts(beams, sky, patch) if model.distorted and not first else None
             weights = estimate_weights(model, patch.planes, predicted, displaced, error, tuning)
             copy(weights, self.state.weights[model.slot][patch.box.slices])
+        for piece in self.maps:
+            piece.reweigh(error)
         for outdated in "terms", "objective":
             vars(self).pop(outdated, None)
 
     def reweigh_sky(self, error: float) -> None:
         """Set the penalties and the step lengths, under the frames' weights."""
         state, tuning, bounds = self.state, self.prior.tuning, Bounds.blank(self.state.ahead[0])
-        for term in self.terms:
+        for term in self.objective.terms:
             term.add_bounds(bounds)
         damping = (tuning.last_error / error) ** tuning.fine_first
         new = self.prior.penalties(state.coefficients, bounds.informations, error)

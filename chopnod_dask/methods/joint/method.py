@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from .restoration import Restoration, background_beside
 from .state import State, plane_count, state_levels, unpack
 from .tile import WEIGHTS_REACH, JointTile
 from .weights import noise_variances
+
+if TYPE_CHECKING:
+    from .unchopped.fitted import MapFit
 
 MODEL = 3
 """The version of the state's meaning in a checkpoint."""
@@ -47,6 +51,8 @@ class Joint(ResidentMethod):
     despike: bool = True
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    unchopped: MapFit | None = None
+    """Data whose numbers are not among the `models` are the pieces of this map."""
 
     cell = CELL
     patch_planes = 2
@@ -79,16 +85,24 @@ class Joint(ResidentMethod):
             "noise_spectra": [(np.sqrt(model.variances) * self.unit).tolist() for model in models],
             "edge_noise": [model.edge_noise for model in models],
             "stripes": [model.stripes.rms() if model.stripes else {} for model in models],
+            **(self.unchopped.choices() if self.unchopped else {}),
         }
+
+    def cards(self) -> Mapping[str, tuple[Any, str]]:
+        return self.unchopped.cards() if self.unchopped else {}
 
     def identity(self) -> Choices:
         # What was measured follows from the inputs, but for a rounding that the pilot fit may amplify.
         return {"model": MODEL, "planes": self.state_planes, "margin": list(self.margin)}
 
     def for_frames(self, numbers: Iterable[int]) -> Joint:
-        return replace(self, models={n: self.models[n] for n in numbers}, warnings=(), notes=())
+        return replace(
+            self, models={n: self.models[n] for n in numbers if n in self.models}, warnings=(), notes=()
+        )
 
-    def noise_amplitudes(self, number: int) -> tuple[float, ...]:
+    def noise_amplitudes(self, number: int) -> tuple[float, ...] | None:
+        if number not in self.models:
+            return None
         return tuple(self.unit * each for each in level_amplitudes(self.models[number].variances))
 
     def frame_model(self, number: int) -> Choices:
@@ -104,6 +118,8 @@ class Joint(ResidentMethod):
         }
 
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
+        if self.unchopped and number not in self.models:
+            return self.unchopped.prepare(frame, box, self.unit).astype(self.dtype)
         model, tuning = self.models[number], self.prior.tuning
         with np.errstate(over="ignore"):
             return read_planes(frame, model, box, self.unit, self.despike, tuning).astype(self.dtype)
@@ -142,16 +158,18 @@ class Joint(ResidentMethod):
             saved = State.unpacked(np.ascontiguousarray(state[:, *window.slices]), self.slots)
             for kept, values in zip(own.maps, saved.maps, strict=True):
                 kept[...] = values
-        models = [self.models[patch.number] for patch in patches]
-        fit = Fit(patches, models, own, block.core.within(window), self.prior, memory)
+        fit = self._fit(patches, own, block.core.within(window), memory)
         return JointTile(fit, window.placed_in(block.box), self.schedule, self.margin, self.unit)
 
     def sky(self, block: Block, state: Array) -> Array:
-        return synthesise(unpack(state, state_levels(self.slots))[:LEVELS]) * self.unit
+        return self._as_sky(synthesise(unpack(state, state_levels(self.slots))[:LEVELS]))
+
+    def _as_sky(self, image: Array) -> Array:
+        return image * self.unit + self.unchopped.model.pedestal if self.unchopped else image * self.unit
 
     @np.errstate(over="ignore")
     def images(self, block: Block, state: Array) -> Images:
-        fit, frames = self._fit(block, state), {}
+        fit, frames = self._fit(block.patches, State.unpacked(state, self.slots), block.core), {}
         sky = fit.sky()
         restoration = Restoration(sky)
         for term, patch, model, shares in zip(
@@ -175,9 +193,15 @@ class Joint(ResidentMethod):
                 layers={name: (image + holes).astype(self.dtype) for name, image in layers.items()},
                 goodness=shares,
             )
+        of_map = self.unchopped.images(fit.maps, sky, self.unit) if self.unchopped else {}
         restored, noise = restoration.images()
-        return Images(sky * self.unit, frames, restored * self.unit, noise * self.unit)
+        return Images(self._as_sky(sky), frames, self._as_sky(restored), noise * self.unit, of_map)
 
-    def _fit(self, block: Block, state: Array) -> Fit:
-        models = [self.models[number] for number, _ in block.layout]
-        return Fit(block.patches, models, State.unpacked(state, self.slots), block.core, self.prior)
+    def _fit(self, patches: list[Patch], state: State, core: Box, memory: Memory | None = None) -> Fit:
+        of_frames = [patch for patch in patches if patch.number in self.models]
+        pieces = [patch for patch in patches if patch.number not in self.models]
+        maps = (
+            self.unchopped.terms(pieces, state, core, self.unit, self.prior.tuning) if self.unchopped else []
+        )
+        models = [self.models[patch.number] for patch in of_frames]
+        return Fit(of_frames, models, state, core, self.prior, memory, maps)

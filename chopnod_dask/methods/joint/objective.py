@@ -12,7 +12,7 @@ from ...core.frame import Array
 from ...kernels.pyramid import analyse, synthesise
 from ...measure.scales import CELL, LEVELS
 from .state import split_sky
-from .terms import Term
+from .terms import AnyTerm
 
 
 class Objective:
@@ -21,7 +21,7 @@ class Objective:
     Sⱼ expands level j of a pyramid, so the sky is a sum of B-splines of six widths. J is convex.
     """
 
-    def __init__(self, terms: Sequence[Term], penalties: Sequence[Array], core: Box) -> None:
+    def __init__(self, terms: Sequence[AnyTerm], penalties: Sequence[Array], core: Box) -> None:
         """`penalties` are the λⱼ. Sums run over `core`, so that those of tiles add up."""
         self.terms, self.penalties, self.core = terms, penalties, core
         self.window = core.grown((CELL, CELL)).overlap(Box.of(penalties[0].shape))
@@ -42,9 +42,10 @@ class Objective:
 
     def gradient(self) -> Array:
         """That of the terms by the sky's pixels. It holds only in the `window`."""
-        total = (np.empty_like if self.terms else np.zeros_like)(self.penalties[0])
-        for number, term in enumerate(self.terms):
-            term.add_gradient(total, self.window, replace=not number)
+        alone = len(self.terms) == 1
+        total = (np.empty_like if alone else np.zeros_like)(self.penalties[0])
+        for term in self.terms:
+            term.add_gradient(total, self.window, replace=alone)
         return total
 
     def hessian_product(self, direction: Sequence[Array]) -> list[Array]:

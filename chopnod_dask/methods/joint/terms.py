@@ -65,6 +65,20 @@ class Residuals(NamedTuple):
     reduced: Array
 
 
+class AnyTerm(Protocol):
+    """What the objective asks of a term. `Term` explains each."""
+
+    def move_to(self, sky: SplitSky) -> float: ...
+
+    def value(self) -> float: ...
+
+    def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None: ...
+
+    def add_hessian_product(self, image: Array, total: Array) -> None: ...
+
+    def add_bounds(self, bounds: Bounds) -> None: ...
+
+
 class Term:
     def __init__(
         self,

@@ -43,6 +43,7 @@ class JointTile:
                 zip(room.residuals, (beyond_beams(CELL), to_noise), strict=True)
             )
         )
+        self._residuals += tuple(term.halo(box, beyond_beams(CELL)) for term in fit.maps)
 
     def advance(self, iterations: range) -> Program[list[float]]:
         fit, misfits = self.fit, []

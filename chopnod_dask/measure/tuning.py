@@ -40,8 +40,8 @@ class Tuning:
     """Those that follow there, in which the beams are measured."""
     restart_fall: float = 25.0
     """The factor by which a measured variance must fall in one round for the pilot fit to start again."""
-    period: int = 20
-    """Iterations in a round, and between two tests of convergence."""
+    period: int = 16
+    """Iterations in a round, and between two tests of convergence. With 14, a planet may not settle."""
     momentum: float = 0.99
     """The most of FISTA's. The weights change from round to round, so the past must fade."""
     tolerance: float = 0.005

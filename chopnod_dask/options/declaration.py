@@ -29,10 +29,16 @@ class Option:
     choices: Sequence[Any] | None = None
     least: float | None = None
     most: float | None = None
+    positive: bool = False
+    methods: tuple[str, ...] = ()
+    """Those that take it, unless all do."""
     repeated: bool = False
     """Whether the flag may be given several times; the field is then a tuple."""
     unit: str = ""
     """To which the library converts a Quantity. For a pair, two with a comma between them."""
+
+    def applies_to(self, method: str) -> bool:
+        return method in self.methods or not self.methods
 
     def fault(self, value: Any) -> str | None:
         """What is wrong with a value, if anything."""
@@ -46,6 +52,8 @@ class Option:
             return "must be a finite number"
         if self.least is not None and value < self.least:
             return f"must be at least {self.least:g}"
+        if self.positive and value <= 0:
+            return "must be positive"
         if self.most is not None and value > self.most:
             return f"must be at most {self.most:g}"
         return None

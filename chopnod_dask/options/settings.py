@@ -6,51 +6,31 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.errors import InputError
-from .declaration import IMAGE_UNIT, check_options, flag, option, switch
+from .declaration import IMAGE_UNIT, check_options, flag, option, options_of, switch
 
-_PAPER = ("iterations", "median", "combine", "combine_at", "stop")
-_OF_MAP = tuple(
-    f"unchopped_{name}" for name in ("beam", "beam_minor", "beam_angle", "noise", "scale", "zero")
-)
-
-METHOD_OPTIONS = {
-    "joint": (
-        "iterations",
-        "smoothing",
-        "sparsity",
-        "beam_error",
-        "beams",
-        "background",
-        "despike",
-        "destripe",
-        "unchopped",
-        *_OF_MAP,
-    ),
-    "landweber": (*_PAPER, "tau"),
-    "lavrentiev": (*_PAPER, "tau"),
-    "cg": (*_PAPER, "cg_steps"),
-    "fourier": ("epsilon", "combine", "combine_at"),
-    "framelet": ("iterations", "combine", "combine_at", "stop", "threshold"),
-}
-"""The options that each method takes, beside those that all of them share."""
+_JOINT, _PROJECTED = ("joint",), ("landweber", "lavrentiev", "cg")
+_PAPER = (*_PROJECTED, "fourier", "framelet")
+METHODS = (*_JOINT, *_PAPER)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The method and its parameters. None leaves a choice to the method."""
 
-    method: str = option("joint", "how to reconstruct (default: joint)", choices=tuple(METHOD_OPTIONS))
+    method: str = option("joint", "how to reconstruct (default: joint)", choices=METHODS)
     iterations: int | None = option(
         None,
         "number of iterations; the limit for joint, and under --stop residual",
         int,
         metavar="N",
         least=1,
+        methods=(*_JOINT, *_PROJECTED, "framelet"),
     )
     stop: str | None = option(
         None,
         "end after all iterations (default) or at the residual's first minimum",
         choices=("iterations", "residual"),
+        methods=(*_PROJECTED, "framelet"),
     )
     median: int | None = option(
         None,
@@ -59,16 +39,27 @@ class Settings:
         metavar="S",
         least=0,
         most=3,
+        methods=_PROJECTED,
     )
     combine: str | None = option(
         None,
         "how several frames are combined, pixel by pixel (default: median)",
         choices=("median", "clipped-mean", "mean"),
+        methods=_PAPER,
     )
     combine_at: str | None = option(
-        None, "combine at every iteration (default) or once, at the end", choices=("iteration", "end")
+        None,
+        "combine at every iteration (default) or once, at the end",
+        choices=("iteration", "end"),
+        methods=_PAPER,
     )
-    tau: float | None = option(None, "step length of landweber and lavrentiev (default: 0.1)", float)
+    tau: float | None = option(
+        None,
+        "step length of landweber and lavrentiev (default: 0.1)",
+        float,
+        positive=True,
+        methods=("landweber", "lavrentiev"),
+    )
     cg_steps: int | None = option(
         None,
         "conjugate-gradient steps in an iteration (default: 1 for one frame, 2 for several)",
@@ -76,12 +67,22 @@ class Settings:
         metavar="N",
         least=1,
         most=4,
+        methods=("cg",),
     )
     epsilon: float | None = option(
-        None, "fourier does not invert eigenvalues up to this (default: 0.1)", float, least=1e-12
+        None,
+        "fourier does not invert eigenvalues up to this (default: 0.1)",
+        float,
+        least=1e-12,
+        methods=("fourier",),
     )
     threshold: float | None = option(
-        None, "framelet's threshold, in units of the noise (default: 0.03)", float, metavar="T", least=0
+        None,
+        "framelet's threshold, in units of the noise (default: 0.03)",
+        float,
+        metavar="T",
+        least=0,
+        methods=("framelet",),
     )
     smoothing: float | None = option(
         None,
@@ -89,6 +90,7 @@ class Settings:
         float,
         metavar="FACTOR",
         least=0,
+        methods=_JOINT,
     )
     sparsity: float | None = option(
         None,
@@ -96,11 +98,13 @@ class Settings:
         float,
         metavar="FACTOR",
         least=0,
+        methods=_JOINT,
     )
     beams: str | None = option(
         None,
         "joint measures each negative beam's shift, gain and blur (default), or takes them as ideal",
         choices=("measured", "ideal"),
+        methods=_JOINT,
     )
     background: float | None = option(
         None,
@@ -109,10 +113,16 @@ class Settings:
         float,
         metavar="LEVEL",
         unit=IMAGE_UNIT,
+        methods=_JOINT,
     )
-    despike: bool | None = option(None, "joint ignores hot pixels and cosmic rays (default: yes)", switch)
+    despike: bool | None = option(
+        None, "joint ignores hot pixels and cosmic rays (default: yes)", switch, methods=_JOINT
+    )
     destripe: bool | None = option(
-        None, "joint removes significant offsets of rows, columns and readout channels (default: yes)", switch
+        None,
+        "joint removes significant offsets of rows, columns and readout channels (default: yes)",
+        switch,
+        methods=_JOINT,
     )
     beam_error: float | None = option(
         None,
@@ -120,9 +130,14 @@ class Settings:
         float,
         metavar="FRACTION",
         least=0,
+        methods=_JOINT,
     )
     unchopped: Path | None = option(
-        None, "map of the field that was not chopped, which joint fits with the frames", Path, metavar="MAP"
+        None,
+        "map of the field that was not chopped, which joint fits with the frames",
+        Path,
+        metavar="MAP",
+        methods=_JOINT,
     )
     unchopped_beam: float | None = option(
         None,
@@ -130,27 +145,48 @@ class Settings:
         float,
         metavar="ARCSEC",
         unit="arcsec",
+        positive=True,
+        methods=_JOINT,
     )
     unchopped_beam_minor: float | None = option(
-        None, "its minor axis, if it is not round", float, metavar="ARCSEC", unit="arcsec"
+        None,
+        "its minor axis, if it is not round",
+        float,
+        metavar="ARCSEC",
+        unit="arcsec",
+        positive=True,
+        methods=_JOINT,
     )
     unchopped_beam_angle: float | None = option(
-        None, "angle of its major axis, east of north (default: 0)", float, metavar="DEGREES", unit="deg"
+        None,
+        "angle of its major axis, east of north (default: 0)",
+        float,
+        metavar="DEGREES",
+        unit="deg",
+        methods=_JOINT,
     )
     unchopped_noise: float | None = option(
         None,
         "standard deviation of the map's pixels, in its unit (default: from the file or the pixels)",
         float,
         metavar="SIGMA",
+        positive=True,
+        methods=_JOINT,
     )
     unchopped_scale: float | None = option(
         None,
         "the sky over the map, in surface brightness if both units are known (default: fitted)",
         float,
         metavar="FACTOR",
+        positive=True,
+        methods=_JOINT,
     )
     unchopped_zero: float | None = option(
-        None, "the map's value where there is no sky (default: its lowest level)", float, metavar="LEVEL"
+        None,
+        "the map's value where there is no sky (default: its lowest level)",
+        float,
+        metavar="LEVEL",
+        methods=_JOINT,
     )
     noise: float | None = option(
         None,
@@ -158,6 +194,7 @@ class Settings:
         float,
         metavar="SIGMA",
         unit=IMAGE_UNIT,
+        positive=True,
     )
     errors: int = option(
         0, "add an ERROR extension from N noise realisations", int, metavar="N", least=0, most=10_000
@@ -169,28 +206,16 @@ class Settings:
         check_options(self)
         if self.errors == 1:
             raise InputError("--errors needs at least 2 realisations")
-        for name in (
-            "tau",
-            "noise",
-            "unchopped_beam",
-            "unchopped_beam_minor",
-            "unchopped_noise",
-            "unchopped_scale",
-        ):
-            if (value := getattr(self, name)) is not None and value <= 0:
-                raise InputError(f"{flag(name)} must be positive, not {value!r}")
-        for name, value in vars(self).items():
-            takers = [method for method, names in METHOD_OPTIONS.items() if name in names]
+        for name, rules in options_of(self).items():
             # Filtering by nothing is what every method can do.
-            asked = value is not None and (name, value) != ("median", 0)
-            if asked and takers and self.method not in takers:
-                raise InputError(
-                    f"{flag(name)} does not apply to --method {self.method}; it is for {', '.join(takers)}"
-                )
+            asked = (value := getattr(self, name)) is not None and (name, value) != ("median", 0)
+            if asked and not rules.applies_to(self.method):
+                takers = ", ".join(rules.methods)
+                raise InputError(f"{flag(name)} does not apply to --method {self.method}; it is for {takers}")
 
     def check_map(self) -> None:
         """For one field. A survey's flags may describe maps that only its manifest names."""
-        for name in _OF_MAP:
+        for name in (name for name in options_of(self) if name.startswith("unchopped_")):
             needed = "unchopped_beam" if name.startswith("unchopped_beam_") else "unchopped"
             if getattr(self, name) is not None and getattr(self, needed) is None:
                 raise InputError(f"{flag(name)} needs {flag(needed)}")

@@ -19,7 +19,7 @@ from ..files.product import Layer, Product
 from ..graph.runner import Runner
 from ..graph.store import TiledImage
 from ..options.reading import ReadOptions
-from ..options.settings import METHOD_OPTIONS, Settings
+from ..options.settings import METHODS, Settings
 from ..options.simulation import NoiseModel
 from .job import Job, run_job
 from .plot import figure, show
@@ -39,7 +39,7 @@ GLITCH = 95, 212
 def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwrite: bool) -> None:
     frames = frame_paths(folder, len(THROWS))
     truth, picture = folder / "truth.fits", folder / "comparison.png"
-    outputs = {method: folder / f"sky_{method}.fits" for method in METHOD_OPTIONS}
+    outputs = {method: folder / f"sky_{method}.fits" for method in METHODS}
     realistic = [folder / f"realistic_{number}.fits" for number in (1, 2)]
     for path in (*frames, *realistic, truth, picture, *outputs.values()):
         check_output(path, overwrite=overwrite)

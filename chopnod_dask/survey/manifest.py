@@ -13,7 +13,7 @@ from ..files.names import input_stem, split_extension
 from ..files.table import Row, decimal_mark, read_table
 from ..options.declaration import options_of
 from ..options.reading import ReadOptions
-from ..options.settings import METHOD_OPTIONS
+from ..options.settings import Settings
 from .columns import COLUMNS, HALVES, OPTIONS, cell_value, column, misspelt
 from .field import Field, Options
 
@@ -156,7 +156,9 @@ def _per_frame(frames: list[_Frame], reading: ReadOptions) -> dict[str, Any]:
 def _overridden(options: Options, given: dict[str, Any]) -> Options:
     if "method" in given:
         # The command line's --tau was meant for the command line's method.
-        foreign = set().union(*METHOD_OPTIONS.values()) - set(METHOD_OPTIONS[given["method"]])
+        foreign = {
+            name for name, rules in options_of(Settings).items() if not rules.applies_to(given["method"])
+        }
         given = dict.fromkeys(foreign) | given
 
     def overridden(group: Any) -> Any:

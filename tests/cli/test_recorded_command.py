@@ -15,7 +15,7 @@ from chopnod_dask.cli.flags import from_flags
 from chopnod_dask.cli.main import build_parser, main
 from chopnod_dask.options.declaration import as_flags, options_of, switch
 from chopnod_dask.options.reading import ReadOptions
-from chopnod_dask.options.settings import METHOD_OPTIONS, Settings
+from chopnod_dask.options.settings import METHODS, Settings
 
 PAIRS = st.tuples(st.floats(1, 9), st.floats(-9, 9))
 
@@ -40,11 +40,15 @@ def some_of(group, names):
 
 
 def settings_for(methods):
-    shared = options_of(Settings).keys() - {"method"} - set().union(*METHOD_OPTIONS.values())
+    def taken_by(method):
+        return [
+            name
+            for name, rules in options_of(Settings).items()
+            if rules.applies_to(method) and name != "method"
+        ]
+
     return st.sampled_from(methods).flatmap(
-        lambda method: some_of(Settings, [*sorted(shared), *METHOD_OPTIONS[method]]).map(
-            lambda options: {"method": method, **options}
-        )
+        lambda method: some_of(Settings, taken_by(method)).map(lambda options: {"method": method, **options})
     )
 
 
@@ -55,7 +59,7 @@ def parsed(*flags):
 @settings(max_examples=50)
 @given(
     some_of(ReadOptions, sorted(options_of(ReadOptions).keys() - {"aligned"})),
-    settings_for(list(METHOD_OPTIONS)),
+    settings_for(list(METHODS)),
 )
 def test_all_options_survive_as_flags(reading, method):
     groups = ReadOptions(**reading), Settings(**method)

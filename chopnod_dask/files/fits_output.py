@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from .atomic import replacing
-from .product import Layer, Product
+from .product import LONGEST_TEXT, Layer, Product
 
 _RECORD = 2880
 _BAND_BYTES = 2**23
@@ -51,18 +51,33 @@ def _write_image(file: BinaryIO, layer: Layer) -> None:
 
 def _write_table(file: BinaryIO, name: str, columns: dict[str, list[Any]]) -> None:
     """Astropy's tables are slow to import, and would hold fifteen copies of a mosaic's long strings."""
-    arrays = [
-        np.array([_ascii(v) if isinstance(v, str) else v for v in column]) for column in columns.values()
-    ]
-    rows = np.rec.fromarrays(arrays, formats=[array.dtype.newbyteorder(">") for array in arrays])
-    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows.itemsize, "NAXIS2": len(rows)}
-    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(arrays)}
-    for number, (title, array) in enumerate(zip(columns, arrays, strict=True), 1):
-        form = f"{array.itemsize}A" if array.dtype.kind == "S" else _FORMS[array.dtype.name]
+    forms, types = zip(*map(_form, columns.values()), strict=True)
+    row, count = np.zeros(1, [("", each) for each in types]), len(next(iter(columns.values())))
+    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": row.itemsize, "NAXIS2": count}
+    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns)}
+    for number, (title, form) in enumerate(zip(columns, forms, strict=True), 1):
         cards |= {f"TTYPE{number}": title, f"TFORM{number}": form}
     file.write(fits.Header(cards | {"EXTNAME": name}).tostring().encode("ascii"))
-    file.write(rows.tobytes())
+    for values in zip(*columns.values(), strict=True):
+        row[0] = tuple(_ascii(value) if isinstance(value, str) else value for value in values)
+        file.write(row.tobytes())
     file.write(bytes(-file.tell() % _RECORD))
+
+
+def _form(column: list[Any]) -> tuple[str, np.dtype[Any]]:
+    """A column's TFORM and its type in the file.
+
+    Text that is too long for CFITSIO gets the form rAw. To CFITSIO that is an array of strings of w
+    characters, while Astropy still reads one string of r. CFITSIO miscounts them if w passes a record.
+    """
+    if not isinstance(column[0], str):
+        dtype = np.array(column).dtype
+        return _FORMS[dtype.name], dtype.newbyteorder(">")
+    width = max(len(_ascii(text)) for text in column)
+    if width <= LONGEST_TEXT:
+        return f"{width}A", np.dtype(f"S{width}")
+    width += -width % _RECORD
+    return f"{width}A{_RECORD}", np.dtype(f"S{width}")
 
 
 def _ascii(text: str) -> bytes:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..graph.store import TiledImage
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 """The version of the output's layout, in the card CNFORMAT."""
+LONGEST_TEXT = 28_799
+"""The most characters that CFITSIO reads as one string."""
 
 
 class Layer(NamedTuple):
@@ -38,3 +41,12 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_column(values: Collection[Any]) -> list[str]:
+    """A column that CFITSIO reads in pieces has no blanks, which it would strip from their ends."""
+    texts = [json.dumps(strict_json(value), default=str) for value in values]
+    if max(map(len, texts)) <= LONGEST_TEXT:
+        return texts
+    compact = (json.dumps(strict_json(value), default=str, separators=(",", ":")) for value in values)
+    return [text.replace(" ", r"\u0020") for text in compact]

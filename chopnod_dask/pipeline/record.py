@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import json
 import math
 import shlex
 from collections.abc import Iterator, Sequence
@@ -14,7 +13,7 @@ from astropy.io.fits import Header
 
 from ..core.box import Box
 from ..files.bands import is_band
-from ..files.product import FORMAT, Layer, Product, strict_json
+from ..files.product import FORMAT, Layer, Product, json_column
 from ..files.wcs import is_wcs, shifted
 from ..graph.reconstruction import Solution
 from ..graph.store import TiledImage
@@ -47,7 +46,7 @@ def make_product(
         "INPUTS": _inputs(observation, solution),
         "PARAMETERS": {
             "NAME": list(parameters),
-            "VALUE": [json.dumps(strict_json(value), default=str) for value in parameters.values()],
+            "VALUE": json_column(parameters.values()),
         },
     }
     return Product(_layers(observation, solution, settings), tables)
@@ -125,16 +124,17 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
             "SCALE": float(frame.scale),
             "NOISE": float(frame.noise),
             "CHI2": math.nan if chi2 is None else chi2,
-            "REPORT": json.dumps(strict_json(report.as_json())),
         }
-        for frame, report, chi2 in zip(
-            solution.frames, observation.reports, solution.chi2_by_frame, strict=True
-        )
+        for frame, chi2 in zip(solution.frames, solution.chi2_by_frame, strict=True)
     ]
-    for number, (row, residual) in enumerate(zip(rows, solution.residuals, strict=True)):
-        if model := solution.plan.method.frame_model(number):
-            row["MODEL"] = json.dumps(strict_json({"box": list(residual.box), **model}))
-    return {name: [row[name] for row in rows] for name in rows[0]}
+    table: dict[str, list[Any]] = {name: [row[name] for row in rows] for name in rows[0]}
+    table["REPORT"] = json_column([report.as_json() for report in observation.reports])
+    models = [
+        {"box": list(residual.box), **model}
+        for number, residual in enumerate(solution.residuals)
+        if (model := solution.plan.method.frame_model(number))
+    ]
+    return table | ({"MODEL": json_column(models)} if models else {})
 
 
 def _command(inputs: Sequence[str], reading: ReadOptions, settings: Settings, solution: Solution) -> str:

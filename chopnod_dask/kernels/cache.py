@@ -2,6 +2,8 @@
 
 Numba's own fails on a full disk or a damaged file. It also keeps an index of numbered files, which nodes
 that share a home folder can mix up, so that one loads code that was made for another's processor.
+
+This one is built on Numba's private classes. Where they have changed, `jit.py` does without it.
 """
 
 from __future__ import annotations
@@ -25,9 +27,23 @@ from numba.core.serialize import dumps
 logger = logging.getLogger(__name__)
 
 
+def install(dispatcher: Any) -> None:
+    """Give a compiled function this cache. Raises AttributeError if Numba would not use it."""
+    _require(dispatcher, "_cache")
+    dispatcher._cache = KernelCache(dispatcher.py_func)
+
+
+def _require(owner: object, *names: str) -> None:
+    """Setting or overriding a name that Numba has dropped would do nothing, and raise nothing."""
+    for name in names:
+        getattr(owner, name)
+
+
 class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
+        _require(self, "_cache_file", "_load_overload")
+        _require(rtsys, "initialize")
         stem = Path(self.cache_path, self._impl.filename_base)
         self._cache_file = _Entries(stem, _source_stamp(Path(function.__code__.co_filename).parent))
 
@@ -43,8 +59,8 @@ class KernelCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
             super().save_overload(sig, data)
-        except OSError as error:
-            logger.info("cannot write to the cache in %s: %s", self.cache_path, error.strerror)
+        except Exception as error:  # A full disk, or a Numba that calls its entries otherwise.
+            logger.info("cannot write to the cache in %s: %r", self.cache_path, error)
 
 
 class _Entries:

@@ -20,6 +20,8 @@ from ..harness import THROWS
 from . import scenes
 from .coverage import coverage
 from .detections import detections
+from .mosaics import mosaics, wide_skies
+from .pointings import cut_from, rough
 from .scenes import INNER, bells, chopped, flux_at, shift_and_add, smoothed
 from .throw_scenes import SIDE, random_throw
 
@@ -198,6 +200,7 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         "Made backgrounds": backgrounds(scenes.made_blanks(seed, 6)),
         "Stars on made noise": faint_stars(scenes.made_blanks(seed, 6)),
         "Made nights": bad_nights(seed),
+        "Made mosaics": mosaics(wide_skies(seed), rough(1.5), seed),
         "Errors in white noise": coverage(seed),
     }
     if data:
@@ -208,5 +211,7 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         )
         found["Real sources"] = bright_sources(data, tuning=tuning)
         found["Errors in real noise"] = coverage(seed, list(scenes.real_blanks(data, tuning=tuning)))
+        skies = (sky for _, sky in scenes.real_skies(data, tuning=tuning))
+        found["Real mosaics"] = mosaics(skies, cut_from(list(scenes.real_blanks(data, tuning=tuning))), seed)
         found["Finding sources"] = detections(scenes.real_blanks(data, tuning=tuning))
     return found

@@ -66,6 +66,14 @@ class Tuning:
     """The factor by which a region's residual variance may pass the frame's before it weighs less."""
     local_limit: float = 15.0
     """The most by which it may then weigh less, lest a bright source pass for noise. Squared at an edge."""
+    disagreement: float = 3.0
+    """From which the backgrounds of overlapping pointings count as different."""
+    doubt_area: float = 64.0
+    """Pixels over which the error of a background that the overlaps gave counts as one error."""
+    sketch_error: float = 0.02
+    """The share of the detail under a smoothed value by which overlapping pointings may differ there."""
+    sketch_edge: float = 0.5
+    """The same at a frame's edge, over the share of the smoothing's kernel that has no data."""
 
     # The beams
     first_beam_error: float = 0.15

@@ -53,8 +53,7 @@ def real_sky(request):
 @pytest.mark.parametrize("backdrop", [made_up_sky, real_sky])
 def test_a_raster_of_turned_pointings_is_one_seamless_mosaic(request, tmp_path, fitsverify, backdrop):
     truth, output = backdrop(request) + stars((SIDE, SIDE), SOURCES, 1.8), tmp_path / "sky.fits"
-    # Emission that is wider than a pointing can be kept only where the background is known.
-    summary = reconstruct_files(raster(tmp_path, truth), output, grid=grid_file(tmp_path), background=0)
+    summary = reconstruct_files(raster(tmp_path, truth), output, grid=grid_file(tmp_path))
     sky, coverage = fits.getdata(output), fits.getdata(output, "COVERAGE")
     fitsverify(output)
     assert not summary.warnings

@@ -18,6 +18,7 @@ from .frames import FrameModel
 from .matching import match_frames
 from .method import Joint
 from .optics import Optics
+from .overlaps import surfaces_from_overlaps
 from .pilot import margin_for, run_pilot
 from .prior import Prior
 
@@ -33,8 +34,12 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
     )
     optics, groups = match_frames(frames, tuning, parallel_map), _groups(frames)
     mosaic = len({frame.box for frame in frames}) > 1
+    unknown = mosaic and settings.background is None
+    surfaces = surfaces_from_overlaps(frames, optics, settings, tuning, parallel_map) if unknown else {}
     pilot = partial(run_pilot, settings=settings, prior=prior, in_mosaic=mosaic)
-    outcomes = parallel_map(pilot, [[(frames[k], optics[k]) for k in group] for group in groups])
+    outcomes = parallel_map(
+        pilot, [[(frames[k], optics[k], surfaces.get(k)) for k in group] for group in groups]
+    )
 
     unit, slots = float(np.median([outcome.unit for outcome in outcomes])), _slots(frames)
     found = {

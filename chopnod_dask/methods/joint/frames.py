@@ -15,6 +15,7 @@ from ...measure.spikes import find_spikes
 from ...measure.stripes import Stripes
 from ...measure.tuning import Tuning
 from .optics import Optics
+from .surface import Surface
 
 UNEVEN = 4.0
 """The variance, over that of the fine noise, from which a scale counts as ruled by the background."""
@@ -49,15 +50,23 @@ class FrameModel(NamedTuple):
     stripes: Stripes | None = None
     slot: int = 0
     """Where the state keeps this frame's weights. Frames that overlap have different ones."""
+    surface: Surface | None = None
+    """The smooth background, where the overlaps of a mosaic have shown it."""
 
     @property
     def is_uneven(self) -> bool:
         """Whether a background rules the scales that are just wider than a star."""
         return self.variances[SMOOTH_LEVEL] > UNEVEN * self.variances[1]
 
+    def full_variances(self, unit: float) -> Variances:
+        """The spectrum with the surface put back, as it is for photometry."""
+        if self.surface is None:
+            return self.variances
+        return tuple(np.maximum.accumulate(self.variances + np.array(self.surface.taken) / unit**2).tolist())
+
     def fixed_background(self, box: Box) -> Array | float:
         """What is taken off the data before the fit."""
-        return self.level if self.stripes is None else self.level + self.stripes.over(box)
+        return sum((part.over(box) for part in (self.stripes, self.surface) if part is not None), self.level)
 
 
 def read_planes(

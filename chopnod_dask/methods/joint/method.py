@@ -103,7 +103,7 @@ class Joint(Method):
             "shifts": [0.0, *(math.hypot(each.dx, each.dy) for each in model.optics.aberrations)],
             "gain_error": model.gain_error,
             "offset": list(model.optics.offset),
-            "spectrum": [variance / model.variances[0] for variance in model.variances],
+            "spectrum": [variance / model.variances[0] for variance in model.full_variances(self.unit)],
             "level": model.level,
         }
 
@@ -215,7 +215,7 @@ class Joint(Method):
                 "RESNOISE": np.sqrt(variances) * self.unit,
             }
             if model.stripes:
-                layers["STRIPES"] = np.asarray(fixed) - model.level
+                layers["STRIPES"] = model.stripes.over(patch.box.placed_in(block.box))
             frames[patch.number] = FrameImages(
                 residual=(misfit - background) * self.unit + holes,
                 misfit=misfit * self.unit + holes,

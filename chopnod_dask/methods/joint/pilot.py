@@ -25,6 +25,7 @@ from .frames import FrameModel, read_planes
 from .optics import Optics
 from .prior import Prior
 from .state import State
+from .surface import Surface
 
 DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
@@ -48,19 +49,19 @@ def margin_for(optics: Sequence[Optics]) -> Shape:
 
 
 def run_pilot(
-    group: Sequence[tuple[Frame, Optics]], settings: Settings, prior: Prior, in_mosaic: bool
+    group: Sequence[tuple[Frame, Optics, Surface | None]], settings: Settings, prior: Prior, in_mosaic: bool
 ) -> Outcome:
     """For frames that fill one box."""
-    frames, tuning = [frame for frame, _ in group], prior.tuning
+    frames, tuning = [frame for frame, _, _ in group], prior.tuning
     directions = [_striped_directions(frame, settings, tuning) for frame in frames]
     # Stripes can be measured only on a whole frame.
     window = frames[0].box if any(directions) else richest_window(frames[0])
-    guesses = [_first_guess(frame, optics, window, settings, tuning) for frame, optics in group]
+    guesses = [first_guess(frame, optics, window, settings, tuning, own) for frame, optics, own in group]
     unit = float(np.median([model.noise for model, _ in guesses if model.noise] or 1.0))
     models = [model._replace(noise=model.noise or unit, slot=k) for k, (model, _) in enumerate(guesses)]
 
     box, despike = window.aligned(CELL), settings.despike is not False
-    domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics in group])).aligned(CELL)
+    domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics, _ in group])).aligned(CELL)
     with np.errstate(over="ignore"):
         patches = [
             Patch(
@@ -121,8 +122,13 @@ def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> lis
     )
 
 
-def _first_guess(
-    frame: Frame, optics: Optics, window: Box, settings: Settings, tuning: Tuning
+def first_guess(
+    frame: Frame,
+    optics: Optics,
+    window: Box,
+    settings: Settings,
+    tuning: Tuning,
+    surface: Surface | None = None,
 ) -> tuple[FrameModel, str]:
     """A model whose spectrum is yet to be measured, and a warning if there is cause for one."""
     values = frame.read(window)
@@ -140,7 +146,8 @@ def _first_guess(
     error = settings.beam_error or 0.0
     sharp = bool(noise) and settings.despike is not False and is_undersampled(frame, window, noise, tuning)
     white = (1.0,) * LEVELS
-    return FrameModel(optics, noise, white, white, error, tuning.usual_gain, level, sharp), warning
+    model = FrameModel(optics, noise, white, white, error, tuning.usual_gain, level, sharp)
+    return model._replace(level=surface.level, surface=surface) if surface else model, warning
 
 
 def _is_empty(fit: Fit) -> bool:

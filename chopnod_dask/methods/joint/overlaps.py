@@ -1,0 +1,121 @@
+"""A mosaic's backgrounds, told from its wide emission by the overlaps of its pointings.
+
+A pointing alone must take all that is smooth for background. Here each is compared with its neighbours, in a
+window of bounded size. The surface by which it differs from them is taken off it, and only what they still
+disagree on counts as its noise. Where the overlaps tell too little, the pilot fit measures it alone.
+
+Keeping the surface in the noise's spectrum would be the same model. But the fit would then need thousands of
+iterations for emission that is wider than a pointing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from ...core.box import Box
+from ...core.frame import Array, Frame
+from ...measure.scales import LEVELS
+from ...measure.tuning import Tuning
+from ...options.settings import Settings
+from ..base import ParallelMap
+from .disagreement import Finding, compare, power, smooth_parts
+from .optics import Optics
+from .sketch import Sketch, sketch
+from .surface import FINE, FINEST, KINDS, LEVEL, TILT, WIDE, Surface
+
+_VALUES = 16
+"""Along the side of a typical frame's sketch."""
+_LEAST_SPACING = 3.0
+"""In pixels. Finer detail is not smooth enough to interpolate."""
+_MOST_FRAMES = 10
+"""In a window. With `_VALUES` and `_REACH`, this bounds a task."""
+_REACH = 1.1
+"""Of a window from its frame's middle, in frames."""
+_NEAR = 1.2
+"""How far a neighbour's middle may be, likewise."""
+_FREQUENCIES = 1.36 / 2.0 ** np.arange(LEVELS)
+"""At which each band of the noise passes most."""
+
+
+def surfaces_from_overlaps(
+    frames: Sequence[Frame],
+    optics: Sequence[Optics],
+    settings: Settings,
+    tuning: Tuning,
+    parallel_map: ParallelMap,
+) -> dict[int, Surface]:
+    """By the number of each frame whose background the overlaps show."""
+    sides = np.sqrt([frame.box.area for frame in frames])
+    side = float(np.quantile(sides, 0.25))
+    spacing, numbers = max(side / _VALUES, _LEAST_SPACING), np.flatnonzero(sides < 2 * side).tolist()
+    draw = partial(sketch, spacing=spacing, settings=settings, tuning=tuning)
+    drawn = zip(numbers, parallel_map(draw, [(frames[k], optics[k]) for k in numbers]), strict=True)
+    sketches = {k: each for k, each in drawn if each.noise and len(each.values) > 2 * len(KINDS)}
+    if not (groups := _groups(sketches, side)):
+        return {}
+    common = _common_level(list(sketches.values()), tuning)
+    measure = partial(_surface, side=side, common=common, tuning=tuning)
+    found = parallel_map(measure, [[sketches[k] for k in group] for group in groups])
+    return {group[0]: surface for group, surface in zip(groups, found, strict=True) if surface}
+
+
+def _common_level(sketches: Sequence[Sketch], tuning: Tuning) -> float:
+    """Overlaps may not show a level that all frames share. But a chopped sky has a mean of about zero."""
+    levels = np.array([smooth_parts(each)[0] @ each.values for each in sketches])
+    mean, error = float(levels.mean()), float(levels.std(ddof=1)) / len(levels) ** 0.5
+    return mean if abs(mean) > tuning.threshold * error else 0.0
+
+
+def _groups(sketches: Mapping[int, Sketch], side: float) -> list[list[int]]:
+    """Each frame, and after it the nearest others.
+
+    Frames with nearly the same place and beams would agree on a background that is fixed to the detector.
+    So only one of those is taken.
+    """
+    numbers, groups = list(sketches), []
+    centres = np.array([each.places.mean(axis=1) for each in sketches.values()])
+
+    def alike(a: int, b: int) -> bool:
+        if math.dist(centres[a], centres[b]) > side / 4:
+            return False
+        first, second = (np.array(sketches[numbers[k]].beams)[:, :2] for k in (a, b))
+        apart = np.linalg.norm(first[:, None] - second, axis=2).min(axis=1).max()
+        return bool(apart <= np.abs(first - first[0]).max() / 4)
+
+    for own, centre in enumerate(centres):
+        distances, group = np.linalg.norm(centres - centre, axis=1), [own]
+        near = np.flatnonzero(distances < _NEAR * side)
+        for other in near[np.argsort(distances[near], kind="stable")].tolist():
+            if len(group) < _MOST_FRAMES and not any(alike(other, k) for k in group):
+                group.append(other)
+        if len(group) > 1:
+            groups.append([numbers[k] for k in group])
+    return groups
+
+
+def _surface(group: Sequence[Sketch], side: float, common: float, tuning: Tuning) -> Surface | None:
+    """Of the first frame."""
+    own = group[0]
+    x, y = np.rint(own.places.mean(axis=1)).astype(int).tolist()
+    window, unit = Box(y, y, x, x).grown((round(side * _REACH),) * 2), own.noise**0.5
+    if (found := compare([each.rescaled(common, unit) for each in group], window, tuning)) is None:
+        return None
+    coefficients = found.coefficients * unit
+    coefficients[0] += common
+    left, taken = (own.noise * each for each in _spectra(found, own.box, tuning))
+    return Surface(own.box, coefficients, tuple(left.tolist()), tuple(taken.tolist()))
+
+
+def _spectra(found: Finding, box: Box, tuning: Tuning) -> tuple[Array, Array]:
+    """In each band, what the background adds to the noise once the surface is taken off, and before."""
+    variances, finest = found.variances, FINEST * np.pi / box.area**0.5
+    left = found.rest - 1 + power(variances[FINE], np.maximum(_FREQUENCIES, finest))
+    whole = found.rest - 1 + power(variances[FINE], _FREQUENCIES)
+    planes = (variances[LEVEL] + 2 * variances[TILT]) * 2 * np.pi * 4.0 ** (LEVELS - 1)
+    whole[-1] = max(whole[-1], power(variances[WIDE], _FREQUENCIES)[-1]) + planes
+    left[-1] += found.doubt * tuning.doubt_area
+    return left, np.maximum(whole - left, 0)

@@ -69,8 +69,8 @@ class Tuning:
     disagreement: float = 3.0
     """From which the backgrounds of overlapping pointings count as different."""
     doubt_area: float = 64.0
-    """Pixels over which the error of a background that the overlaps gave counts as one error."""
-    sketch_error: float = 0.02
+    """Times the variance of such a background's error, the widest band's noise. More costs wide emission."""
+    sketch_error: float = 0.05
     """The share of the detail under a smoothed value by which overlapping pointings may differ there."""
     sketch_edge: float = 0.5
     """The same at a frame's edge, over the share of the smoothing's kernel that has no data."""

@@ -58,6 +58,8 @@ def notes_on(
 ) -> Iterator[str]:
     number = max(models, key=lambda k: models[k].variances[-2] / models[k].variances[1])
     yield from _blind_scales(frames[number], models[number], unit, prior)
+    if shown := sum(model.surface is not None for model in models.values()):
+        yield f"the overlaps told background from sky in {shown} of {len(models)} frames"
     if striped := [model.stripes.rms() for model in models.values() if model.stripes]:
         kinds = ", ".join(dict.fromkeys(kind for each in striped for kind in each))
         which = f" from {len(striped)} of {len(models)} frames" if len(models) > 1 else ""

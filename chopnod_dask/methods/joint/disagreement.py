@@ -1,9 +1,9 @@
 """The backgrounds of a few overlapping frames, from what no one sky explains of their sketches.
 
-Sketch k is yₖ = Gₖa + Pₖbₖ + nₖ. The sky's splines a are free. The background's coefficients bₖ are those of a
-plane and of a few cosines, and are Gaussian with one variance for each kind. With a integrated out, those
-variances are fitted by restricted maximum likelihood, in the fixed-point form of MacKay (1992). The prior is
-flat in each standard deviation, so a variance falls only as far as the overlaps can vouch for.
+Sketch k is yₖ = Gₖa + Pₖbₖ + nₖ. The sky's splines a are free. The coefficients bₖ of the frame's surface are
+Gaussian, with one variance for each kind of term. With a integrated out, those variances are fitted by
+restricted maximum likelihood, as a fixed point. Their prior is flat in each standard deviation, so a variance
+falls only as far as the overlaps can vouch for.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ from .surface import FINE, KINDS, LEVEL, TILT, WIDE, frequencies, terms
 
 _SLOPE = 2.5
 """Within a kind, the power of a background falls as the frequency to this. Real ones have 2 to 3."""
+_KNOTS = 1.3
+"""The distance between the sky's knots, in a sketch's spacings. At 1, a thin overlap would show nothing."""
 _NUGGET = 0.02
 """A share of the noise that is taken as independent, so that its covariance can be inverted."""
 _FREE = 100.0
@@ -34,14 +36,20 @@ _ROUNDS = 10
 class Finding(NamedTuple):
     """What a window shows of its first frame's background."""
 
-    coefficients: Array
-    """Of its surface."""
-    doubt: float
+    differ: bool
+    """Whether the frames disagree significantly."""
+    coefficients: Array | None
+    """Of its surface; None where the overlaps leave much of the frames' smooth parts in doubt."""
+    doubt: float = 0.0
     """The mean square by which the wide terms of that may be wrong."""
-    variances: Array
+    variances: Array = np.zeros(FINE + 1)
     """Of each kind of term; 0 where the frames do not disagree on it. For waves, see `power`."""
-    rest: float
+    rest: float = 1.0
     """The factor by which the finer disagreement passes the noise."""
+
+    @property
+    def flat(self) -> bool:
+        return self.coefficients is not None and not self.variances.any()
 
 
 class _Evidence(NamedTuple):
@@ -72,12 +80,12 @@ def power(variance: float, frequencies: Array) -> Array:
     return np.asarray(variance * frequencies**-_SLOPE)
 
 
-def compare(sketches: Sequence[Sketch], window: Box, tuning: Tuning) -> Finding | None:
-    """None where the overlaps leave much of the frames' smooth parts in doubt."""
+def compare(sketches: Sequence[Sketch], window: Box, tuning: Tuning) -> Finding:
     if (evidence := _evidence(sketches, window)) is None:
-        return None
+        return Finding(False, None)
     shapes = np.array([np.r_[1, 1, 1, power(1, frequencies(s.box)) / s.box.area] for s in sketches])
     variances, rest = _variances(evidence, shapes, _largest(sketches))
+    differ = evidence.gain((variances[KINDS] * shapes).ravel(), rest) > tuning.disagreement**2
     parts = list(map(smooth_parts, sketches))
     smooth = np.array([part @ each.values for part, each in zip(parts, sketches, strict=True)])
     small = tuning.flat_share * np.mean(np.sum(smooth[:, KINDS < FINE] ** 2, axis=1))
@@ -89,12 +97,12 @@ def compare(sketches: Sequence[Sketch], window: Box, tuning: Tuning) -> Finding 
         if before - after < tuning.disagreement**2 and (variances - fewer)[KINDS] @ shapes[0] < small:
             variances = fewer
     if not variances.any():
-        return Finding(np.zeros(len(KINDS)), 0.0, variances, rest)
+        return Finding(False, np.zeros(len(KINDS)), 0.0, variances, rest)
     mean, covariance = evidence.posterior((variances[KINDS] * shapes).ravel(), rest)
     through = linalg.block_diag(*(p @ terms(s.box, s.places) for p, s in zip(parts, sketches, strict=True)))
     least = sketches[0].noise / sketches[0].box.area
     coefficients, doubt = _shared_out(mean, covariance, through, smooth.ravel(), least)
-    return Finding(coefficients, doubt, variances, rest) if doubt < small else None
+    return Finding(differ, coefficients if doubt < small else None, doubt, variances, rest)
 
 
 def _variances(evidence: _Evidence, shapes: Array, largest: float) -> tuple[Array, float]:
@@ -114,7 +122,7 @@ def _variances(evidence: _Evidence, shapes: Array, largest: float) -> tuple[Arra
 def _shared_out(
     mean: Array, covariance: Array, through: Array, smooth: Array, least: float
 ) -> tuple[Array, float]:
-    """The first frame's coefficients and doubt, once what may be either background or sky is shared out by their sizes.
+    """The first frame's coefficients and doubt, with what may be background or sky shared out by their sizes.
 
     Overlaps do not show backgrounds that happen to fit one sky. But the smooth part of a frame is that of its
     background plus that of its chopped sky. The latter is taken as Gaussian too, with variances that are
@@ -190,7 +198,7 @@ def _whitened(sketch: Sketch, window: Box) -> tuple[Array, Array, Array]:
     inside = (window.left <= x) & (x < window.right) & (window.top <= y) & (y < window.bottom)
     places = sketch.places[:, inside]
     beams = np.array(sketch.beams)
-    sources = (places[:, :, None] - beams.T[:2, None]) / spacing
+    sources = (places[:, :, None] - beams.T[:2, None]) / (_KNOTS * spacing)
     near = np.floor(sources)[..., None] + np.arange(-1, 3)
     distance = np.abs(near - sources[..., None])
     across, up = ((2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6

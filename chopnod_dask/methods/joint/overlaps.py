@@ -58,9 +58,16 @@ def surfaces_from_overlaps(
     if not (groups := _groups(sketches, side)):
         return {}
     common = _common_level(list(sketches.values()), tuning)
-    measure = partial(_surface, side=side, common=common, tuning=tuning)
-    found = parallel_map(measure, [[sketches[k] for k in group] for group in groups])
-    return {group[0]: surface for group, surface in zip(groups, found, strict=True) if surface}
+    in_window = partial(_compare, side=side, common=common, tuning=tuning)
+    found = parallel_map(in_window, [[sketches[k] for k in group] for group in groups])
+    # A frame at the mosaic's edge has few neighbours, but may lie in a window that has enough.
+    vouched = {k for group, each in zip(groups, found, strict=True) if each.flat for k in group}
+    flat, surfaces = Finding(False, np.zeros(len(KINDS))), {}
+    for (number, *_), own in zip(groups, found, strict=True):
+        chosen = flat if number in vouched and not (own.flat or own.differ) else own
+        if surface := _surface(chosen, sketches[number], common, tuning):
+            surfaces[number] = surface
+    return surfaces
 
 
 def _common_level(sketches: Sequence[Sketch], tuning: Tuning) -> float:
@@ -97,14 +104,17 @@ def _groups(sketches: Mapping[int, Sketch], side: float) -> list[list[int]]:
     return groups
 
 
-def _surface(group: Sequence[Sketch], side: float, common: float, tuning: Tuning) -> Surface | None:
-    """Of the first frame."""
-    own = group[0]
-    x, y = np.rint(own.places.mean(axis=1)).astype(int).tolist()
-    window, unit = Box(y, y, x, x).grown((round(side * _REACH),) * 2), own.noise**0.5
-    if (found := compare([each.rescaled(common, unit) for each in group], window, tuning)) is None:
+def _compare(group: Sequence[Sketch], side: float, common: float, tuning: Tuning) -> Finding:
+    """Around the first frame, and in units of its noise."""
+    x, y = np.rint(group[0].places.mean(axis=1)).astype(int).tolist()
+    window = Box(y, y, x, x).grown((round(side * _REACH),) * 2)
+    return compare([each.rescaled(common, group[0].noise ** 0.5) for each in group], window, tuning)
+
+
+def _surface(found: Finding, own: Sketch, common: float, tuning: Tuning) -> Surface | None:
+    if found.coefficients is None:
         return None
-    coefficients = found.coefficients * unit
+    coefficients = found.coefficients * own.noise**0.5
     coefficients[0] += common
     left, taken = (own.noise * each for each in _spectra(found, own.box, tuning))
     return Surface(own.box, coefficients, tuple(left.tolist()), tuple(taken.tolist()))

@@ -26,7 +26,7 @@ def wide_skies(seed: int) -> Iterator[Array]:
     yield next(made_skies(seed))[1] + 0.6 * cloud / cloud.max()
 
 
-def observed(sky: Array, background: Background, seed: int, **options: Any) -> tuple[Array, Array]:
+def observed(sky: Array, background: Background, seed: int, /, **options: Any) -> tuple[Array, Array]:
     """The error of the mosaic's sky, and its coverage."""
     with TemporaryDirectory() as name:
         files, grid = write_pointings(Path(name), sky, seed=seed, noise=_NOISE, background=background)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,24 +48,28 @@ def read_grid(path: Path) -> Grid:
     return Grid(wcs_cards(keywords), (shape[0], shape[1]))
 
 
-def common_grid(images: Sequence[Image], systems: Sequence[Any]) -> Grid:
+def common_grid(images: Sequence[Image]) -> Grid:
     """The first frame's grid, extended, if the others are only shifted; else north up at the finest scale."""
     from reproject.mosaicking import find_optimal_celestial_wcs
 
-    boxes = [Box.of(image.pixels.shape) for image in images]
-    turns = [jacobian(box, wcs, systems[0]) for box, wcs in zip(boxes, systems, strict=True)]
+    def fields() -> Iterator[tuple[Box, Any]]:
+        """Built anew for each pass, since a WCS takes several times the memory of all else of a frame."""
+        return ((Box.of(image.pixels.shape), build_wcs(image.keywords, image.name)) for image in images)
+
+    _, first = next(fields())
+    turns = [jacobian(box, wcs, first) for box, wcs in fields()]
     for image, turn in zip(images, turns, strict=True):
         if not np.isfinite(turn).all():
             raise InputError(f"{image.name}: lies too far from {images[0].name} to share a mosaic with it")
     if np.allclose(turns, np.eye(2), rtol=0, atol=2e-3) and not is_distorted(images[0].keywords):
         cards = wcs_cards(images[0].keywords)
     else:
-        fields = [(box.shape, wcs) for box, wcs in zip(boxes, systems, strict=True)]
+        shaped = [(box.shape, wcs) for box, wcs in fields()]
         cards = wcs_cards(
-            Keywords.of(find_optimal_celestial_wcs(fields, negative_lon_cdelt=True)[0].to_header())
+            Keywords.of(find_optimal_celestial_wcs(shaped, negative_lon_cdelt=True)[0].to_header())
         )
     target = build_wcs(cards, images[0].name)
-    outlines = [carry(outline(box), wcs, target) for box, wcs in zip(boxes, systems, strict=True)]
+    outlines = [carry(outline(box), wcs, target) for box, wcs in fields()]
     whole = bounds(np.nan_to_num(np.concatenate(outlines, axis=1), nan=1e9))
     if whole.area > _EMPTIEST * sum(bounds(np.nan_to_num(points)).area for points in outlines):
         apart = [np.abs(points[:, 0] - outlines[0][:, 0]).max() for points in outlines]

@@ -54,12 +54,11 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
             )
         return Layout(Grid(wcs_cards(first.keywords), frames[0].box.shape), placed, False, [])
 
-    systems = [build_wcs(image.keywords, image.name) for image in images]
-    grid = read_grid(options.grid) if options.grid else common_grid(images, systems)
+    grid = read_grid(options.grid) if options.grid else common_grid(images)
     target = build_wcs(grid.cards, "the grid")
     placed, warnings = [], []
-    for image, frame, wcs in zip(images, frames, systems, strict=True):
-        moved, zoom = _place(image, frame, wcs, grid, target)
+    for image, frame in zip(images, frames, strict=True):
+        moved, zoom = _place(image, frame, build_wcs(image.keywords, image.name), grid, target)
         if moved is None:
             warnings.append(f"{image.name}: lies outside the grid and is left out")
             placed.append(None)

@@ -39,7 +39,7 @@ class Finding(NamedTuple):
     differ: bool
     """Whether the frames disagree significantly."""
     coefficients: Array | None
-    """Of its surface; None where the overlaps leave much of the frames' smooth parts in doubt."""
+    """Of its surface; None where the overlaps show neither that there is none nor what it is."""
     doubt: float = 0.0
     """The mean square by which the wide terms of that may be wrong."""
     variances: Array = np.zeros(FINE + 1)
@@ -102,7 +102,7 @@ def compare(sketches: Sequence[Sketch], window: Box, tuning: Tuning) -> Finding:
     through = linalg.block_diag(*(p @ terms(s.box, s.places) for p, s in zip(parts, sketches, strict=True)))
     least = sketches[0].noise / sketches[0].box.area
     coefficients, doubt = _shared_out(mean, covariance, through, smooth.ravel(), least)
-    return Finding(differ, coefficients if doubt < small else None, doubt, variances, rest)
+    return Finding(differ, coefficients if differ and doubt < small else None, doubt, variances, rest)
 
 
 def _variances(evidence: _Evidence, shapes: Array, largest: float) -> tuple[Array, float]:

@@ -71,9 +71,14 @@ def surfaces_from_overlaps(
 
 
 def _common_level(sketches: Sequence[Sketch], tuning: Tuning) -> float:
-    """Overlaps may not show a level that all frames share. But a chopped sky has a mean of about zero."""
-    levels = np.array([smooth_parts(each)[0] @ each.values for each in sketches])
-    mean, error = float(levels.mean()), float(levels.std(ddof=1)) / len(levels) ** 0.5
+    """Overlaps may not show a level that all frames share. But a chopped sky has a mean of about zero.
+
+    In a bowl of emission all levels are low, so the mean must also stand out from the frames' wide structure.
+    """
+    parts = np.array([(smooth_parts(each) @ each.values)[KINDS < FINE] for each in sketches])
+    mean = float(parts[:, 0].mean())
+    parts[:, 0] -= mean
+    error = float(np.linalg.norm(parts)) / len(parts)
     return mean if abs(mean) > tuning.threshold * error else 0.0
 
 

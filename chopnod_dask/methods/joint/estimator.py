@@ -79,6 +79,11 @@ class FrameEstimator:
         if settings.background is None and not model.surface:
             model = self._levelled(model, residual, weights * (empty | model.filled) if number else None)
         model = self._with_spectrum(model, residual, empty, progress)
+        if model.surface and any(model.surface.taken) and progress == 1:
+            whole = residual + model.surface.over(self._window.aligned(CELL)) / self._unit
+            alone = np.maximum.accumulate(self._spectrum(whole.astype(residual.dtype)).total)
+            variances = tuple(each * self._unit**2 for each in spectrum_for(alone))
+            model = model._replace(surface=model.surface._replace(alone=variances))
         if displaced and settings.beam_error is None:
             model = self._with_beam_error(model, sky, float(power.max()), progress)
         if not (number and progress and progress - 1):
@@ -177,10 +182,7 @@ class FrameEstimator:
         # The shorter the comb, the more an overfitted residual passes for a quiet frame.
         measured = np.maximum.accumulate(np.maximum(measured, stated / (3 + self._spectrum.teeth**2)))
         self._measured = measured.copy()
-        if model.surface:
-            limits = measured[1] + np.array(model.surface.left) / self._unit**2
-            measured[2:] = np.minimum(measured, limits)[2:]
-        elif self._in_mosaic:
+        if self._in_mosaic:
             # A pointing alone cannot tell a tilt from sky, and its neighbours would have to take it up.
             self._widest = self._widest or float(total[-1])
             measured[-1] = max(measured[-1], self._widest)
@@ -191,8 +193,6 @@ class FrameEstimator:
         # Resampling gathers the noise into the second band.
         variances, surplus = spectrum_for(measured), max(float(measured[1]) / (1.5 * stated), 1.0)
         if model.surface:
-            # The bands overlap, so those limits alone would allow a far steeper spectrum.
-            kept = np.r_[variances[:2], np.minimum(variances, limits)[2:-1], limits[-1]]
-            variances = tuple(np.maximum.accumulate(kept).tolist())
+            variances = model.surface.limited(measured, self._unit)
         usual = tuple(np.maximum(total, band_variances(variances)).tolist())
         return model._replace(variances=variances, residual_variances=usual, surplus=surplus, filled=filled)

@@ -59,10 +59,13 @@ class FrameModel(NamedTuple):
         return self.variances[SMOOTH_LEVEL] > UNEVEN * self.variances[1]
 
     def full_variances(self, unit: float) -> Variances:
-        """The spectrum with the surface put back, as it is for photometry."""
-        if self.surface is None:
+        """For photometry, which puts the surface back. Emission may have gone into that with the background."""
+        if self.surface is None or not any(self.surface.taken):
             return self.variances
-        return tuple(np.maximum.accumulate(self.variances + np.array(self.surface.taken) / unit**2).tolist())
+        whole = self.variances + np.array(self.surface.taken) / unit**2
+        return tuple(
+            np.maximum.accumulate(np.maximum(whole, np.array(self.surface.alone) / unit**2)).tolist()
+        )
 
     def fixed_background(self, box: Box) -> Array | float:
         """What is taken off the data before the fit."""

@@ -126,7 +126,7 @@ def _surface(found: Finding, own: Sketch, common: float, tuning: Tuning) -> Surf
 
 
 def _spectra(found: Finding, box: Box, tuning: Tuning) -> tuple[Array, Array]:
-    """In each band, what the background adds to the noise once the surface is taken off, and before."""
+    """In each band, what the background adds to the noise without its surface, and what that adds."""
     variances, finest = found.variances, FINEST * np.pi / box.area**0.5
     left = found.rest - 1 + power(variances[FINE], np.maximum(_FREQUENCIES, finest))
     whole = found.rest - 1 + power(variances[FINE], _FREQUENCIES)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Array
+from ...measure.scales import Variances, spectrum_for
 
 FINEST = 4.5
 """The most half waves across a frame."""
@@ -30,10 +31,20 @@ class Surface(NamedTuple):
     """The variance that the rest of the background adds to each band of the noise."""
     taken: tuple[float, ...]
     """What such surfaces would add to that."""
+    alone: tuple[float, ...] = (0.0,)
+    """The spectrum of the pilot fit's residual with the surface put back, and so of any sky that it took."""
 
     @property
     def level(self) -> float:
         return float(self.coefficients[0])
+
+    def limited(self, measured: Array, unit: float) -> Variances:
+        """The spectrum for the bands' measured variances, with no more background than the overlaps left."""
+        limits = measured[1] + np.array(self.left) / unit**2
+        variances = spectrum_for(np.minimum(measured, limits))
+        # The bands overlap, so those limits alone would allow a far steeper spectrum.
+        kept = np.r_[variances[:2], np.minimum(variances, limits)[2:-1], limits[-1]]
+        return tuple(np.maximum.accumulate(kept).tolist())
 
     def over(self, box: Box) -> Array:
         """All but the level."""

@@ -59,7 +59,7 @@ class FrameModel(NamedTuple):
         return self.variances[SMOOTH_LEVEL] > UNEVEN * self.variances[1]
 
     def full_variances(self, unit: float) -> Variances:
-        """For photometry, which puts the surface back. Emission may have gone into that with the background."""
+        """For photometry, which puts the surface back, with any emission that went into it."""
         if self.surface is None or not any(self.surface.taken):
             return self.variances
         whole = self.variances + np.array(self.surface.taken) / unit**2

@@ -76,9 +76,14 @@ class FrameEstimator:
             model = self._destriped(model, residual, search, settled=number >= tuning.settling_rounds - 1)
         power = footprint(predicted)
         empty = expand(dilate(power)) < pixel_variance(model.variances)
-        if settings.background is None:
+        if settings.background is None and not model.surface:
             model = self._levelled(model, residual, weights * (empty | model.filled) if number else None)
         model = self._with_spectrum(model, residual, empty, progress)
+        if model.surface and any(model.surface.taken) and progress == 1:
+            whole = residual + model.surface.over(self._window.aligned(CELL)) / self._unit
+            alone = np.maximum.accumulate(self._spectrum(whole.astype(residual.dtype)).total)
+            variances = tuple(each * self._unit**2 for each in spectrum_for(alone))
+            model = model._replace(surface=model.surface._replace(alone=variances))
         if displaced and settings.beam_error is None:
             model = self._with_beam_error(model, sky, float(power.max()), progress)
         if not (number and progress and progress - 1):
@@ -187,5 +192,7 @@ class FrameEstimator:
             measured[2:] = measured[1]
         # Resampling gathers the noise into the second band.
         variances, surplus = spectrum_for(measured), max(float(measured[1]) / (1.5 * stated), 1.0)
+        if model.surface:
+            variances = model.surface.limited(measured, self._unit)
         usual = tuple(np.maximum(total, band_variances(variances)).tolist())
         return model._replace(variances=variances, residual_variances=usual, surplus=surplus, filled=filled)

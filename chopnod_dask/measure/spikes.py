@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..kernels.median import median_filter
 from ..kernels.smooth import blur, dilate
 from .tuning import Tuning
 
+_BAND = 64
 _LEAST_BEAM = 0.2
 """Of the expected height: two thirds, of which a fractional throw and a blur may leave a third."""
 
@@ -49,11 +51,19 @@ def _sharp(frame: Frame, box: Box, noise: float, tuning: Tuning) -> tuple[Array,
     inner = (slice(4, -4),) * 2
     excess = (image - level)[inner]
     sharp = np.abs(excess) > tuning.spike_significance
-    if sharp.any():
+    for part in _parts_with(sharp):
         # A star has wings on some side, and a gap between stars has stars beside it.
-        wings = dilate(np.nan_to_num(np.abs(level - median_filter(np.nan_to_num(image), 3))))
-        sharp &= np.abs(excess) > tuning.spike_sharpness * wings[inner]
+        around = part.grown((4, 4)).within(Box.of(sharp.shape).grown((4, 4))).slices
+        wings = dilate(np.nan_to_num(np.abs(level[around] - median_filter(np.nan_to_num(image[around]), 3))))
+        sharp[part.slices] &= np.abs(excess[part.slices]) > tuning.spike_sharpness * wings[inner]
     return sharp, excess, level[inner]
+
+
+def _parts_with(chosen: Array) -> Iterator[Box]:
+    """Boxes that hold all such pixels, so that the few of a large frame cost little."""
+    for top in range(0, len(chosen), _BAND):
+        if (columns := np.flatnonzero(chosen[top : top + _BAND].any(axis=0))).size:
+            yield Box(top, min(top + _BAND, len(chosen)), int(columns[0]), int(columns[-1]) + 1)
 
 
 def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:

@@ -41,11 +41,13 @@ class Tuning:
     restart_fall: float = 25.0
     """The factor by which a measured variance must fall in one round for the pilot fit to start again."""
     period: int = 16
-    """Iterations in a round, and between two tests of convergence. With 14, a planet may not settle."""
+    """Iterations in a round, and between two tests of convergence."""
+    pilot_period: int = 20
+    """The same in the pilot fit. With fewer, a filled field's residual passes for noise."""
     momentum: float = 0.99
     """The most of FISTA's. The weights change from round to round, so the past must fade."""
     tolerance: float = 0.005
-    """The optimality residual at which a fit has converged."""
+    """The optimality residual at which a fit has converged. Twice this adds 7% to a filled field's error."""
 
     # The noise
     sky_rejection: float = 8.0

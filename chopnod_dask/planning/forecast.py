@@ -32,7 +32,7 @@ from .chart import Cutout
 from .search import Throws
 from .setup import Setup
 
-_TUNING = replace(TUNING, rounds=9, fine_first=0)
+_TUNING = replace(TUNING, rounds=9, period=20, fine_first=0)
 _ITERATIONS = 200
 """Fewer rounds and steps than the method's, for speed. `benchmarks.accuracy.plans` shows what that costs."""
 RESOLUTION = 0.2

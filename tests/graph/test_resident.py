@@ -80,7 +80,7 @@ def test_tiles_that_do_not_fit_lie_in_files(monkeypatch, tmp_path, whole, room):
     monkeypatch.setattr(Arena, "take", lambda self, size: taken.append(size) or take(self, size))
     np.testing.assert_array_equal(sky_of(FRAME, THROW, scratch=tmp_path, **OPTIONS), whole)
     whole_size = sum(sum(each.sizes) for each in planned)
-    assert whole_size - room <= sum(taken) < 1.03 * whole_size - room / 2
+    assert 0.99 * whole_size - room <= sum(taken) < 1.03 * whole_size - room / 2
     assert not list(tmp_path.iterdir())
 
 

@@ -18,7 +18,6 @@ from .frames import FrameModel
 from .matching import match_frames
 from .method import Joint
 from .optics import Optics
-from .overlaps import surfaces_from_overlaps
 from .pilot import margin_for, run_pilot
 from .prior import Prior
 
@@ -34,8 +33,12 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
     )
     optics, groups = match_frames(frames, tuning, parallel_map), _groups(frames)
     mosaic = len({frame.box for frame in frames}) > 1
-    unknown = mosaic and settings.background is None
-    surfaces = surfaces_from_overlaps(frames, optics, settings, tuning, parallel_map) if unknown else {}
+    surfaces = {}
+    if mosaic and settings.background is None:
+        # Here, since SciPy's import would cost a single frame a tenth of its time.
+        from .overlaps import surfaces_from_overlaps
+
+        surfaces = surfaces_from_overlaps(frames, optics, settings, tuning, parallel_map)
     pilot = partial(run_pilot, settings=settings, prior=prior, in_mosaic=mosaic)
     outcomes = parallel_map(
         pilot, [[(frames[k], optics[k], surfaces.get(k)) for k in group] for group in groups]

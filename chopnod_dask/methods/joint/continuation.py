@@ -119,11 +119,11 @@ class Fit:
         self.fista.step(self.objective.gradient(), self.objective.window, iteration)
 
     def run_round(self, number: int, error: float, *, first: bool = False) -> None:
-        """Reweight and take a period's steps, where the block holds all the data."""
+        """A round of a pilot fit, where the block holds all the data."""
         raise_if_signalled()
         self.reweigh_frames(error, first=first)
         self.reweigh_sky(error)
-        period = self.prior.tuning.period
+        period = self.prior.tuning.pilot_period
         for iteration in range(number * period + 1, (number + 1) * period):
             self.step(iteration)
 

@@ -102,7 +102,9 @@ def compare(sketches: Sequence[Sketch], window: Box, tuning: Tuning) -> Finding:
     through = linalg.block_diag(*(p @ terms(s.box, s.places) for p, s in zip(parts, sketches, strict=True)))
     least = sketches[0].noise / sketches[0].box.area
     coefficients, doubt = _shared_out(mean, covariance, through, smooth.ravel(), least)
-    return Finding(differ, coefficients if differ and doubt < small else None, doubt, variances, rest)
+    # Where only one frame has data, nothing shows a rough background, and its pilot fit must allow for that.
+    shown = differ and doubt < small and not variances[WIDE:].any()
+    return Finding(differ, coefficients if shown else None, doubt, variances, rest)
 
 
 def _variances(evidence: _Evidence, shapes: Array, largest: float) -> tuple[Array, float]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...core.frame import Array
+from ...kernels.formulas import residual_of
 from ...kernels.pyramid import expand, synthesise
 from ...kernels.smooth import blur
 from ...measure.scales import Noise
@@ -22,8 +23,8 @@ _APART = 8
 _TINY = 1e-20
 
 
-def goodness(fit: Fit, sky: Array) -> Iterator[Goodness[Array]]:
-    """For each frame, each pixel's share of the sums.
+def goodness(fit: Fit, predictions: Sequence[Array]) -> Iterator[Goodness[Array]]:
+    """For each frame, each pixel's share of the sums, given its Au.
 
     The weights that the fit has lowered where the residual is large are not used, or any fit would be good.
     A lasso spends a degree of freedom on each active component (Zou, Hastie and Tibshirani 2007,
@@ -31,19 +32,19 @@ def goodness(fit: Fit, sky: Array) -> Iterator[Goodness[Array]]:
     and counts for less where components outnumber the pixels and so repeat each other.
     """
     terms, tuning, levels = fit.terms, fit.prior.tuning, fit.state.coefficients
-    information = np.zeros_like(sky)
+    information = np.zeros_like(levels[0])
     for term in terms:
         term.operator.add_at_sources(term.noise.weights, term.box, 2, information)
-    counts = synthesise([(values > 0).astype(sky.dtype) / 4**level for level, values in enumerate(levels)])
+    counts = synthesise([(values > 0).astype(values.dtype) / 4**level for level, values in enumerate(levels)])
     charges, detail = counts / np.maximum(information, _TINY), synthesise(levels[:2])
     detail -= blur(detail, 1, 2)
-    for term, patch, model in zip(terms, fit.patches, fit.models, strict=True):
+    for term, patch, model, predicted in zip(terms, fit.patches, fit.models, predictions, strict=True):
         spent = term.noise.weights * term.operator.at_beams(charges, term.box, 2)
-        predicted, stated = term.operator.apply(sky, term.box), patch.planes[1] / model.variances[0]
+        stated = patch.planes[1] / model.variances[0]
         error = tuning.coherence * min(model.beam_error, _FORGIVEN) ** 2
         added = tuning.last_error**2 * footprint(predicted) + error * negative_beams(predicted)
         noise = Noise(stated / (1 + stated * expand(blur(added, 1))), model.variances)
-        chi2 = noise.weights * noise.whitened(term.residual(sky)) ** 2
+        chi2 = noise.weights * noise.whitened(residual_of(term.data, predicted)) ** 2
         # Under a wrong throw, the measured noise takes up what other frames contradict.
         chi2 *= model.surplus
         yield Goodness(chi2, (stated > 0) / (1 + spent), *_beam_powers(term, detail))
@@ -52,8 +53,10 @@ def goodness(fit: Fit, sky: Array) -> Iterator[Goodness[Array]]:
 def _beam_powers(term: FrameTerm, detail: Array) -> tuple[Array, Array]:
     """The sum of the squares of the detail's beams, and the square of their sum."""
     beams = term.operator.beams
-    parts = np.array([term.operator.apply(detail, term.box, slice(b, b + 1)) for b in range(len(beams))])
-    weights = term.noise.weights * all(
-        np.hypot(b.dx - beams[0].dx, b.dy - beams[0].dy) >= _APART for b in beams[1:]
-    )
-    return weights * (parts**2).sum(axis=0), weights * parts.sum(axis=0) ** 2
+    apart, together = np.zeros((2, *term.box.shape), detail.dtype)
+    if all(np.hypot(b.dx - beams[0].dx, b.dy - beams[0].dy) >= _APART for b in beams[1:]):
+        for number in range(len(beams)):
+            part = term.operator.apply(detail, term.box, slice(number, number + 1))
+            together += part
+            apart += np.square(part, out=part)
+    return term.noise.weights * apart, term.noise.weights * together**2

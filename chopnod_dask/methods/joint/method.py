@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.frame import Array, Frame
+from ...kernels.formulas import residual_of
 from ...kernels.pyramid import synthesise
 from ...measure.scales import CELL, LEVELS, level_amplitudes
 from ..base import Block, Choices, FrameImages, Images, Patch
@@ -171,14 +172,17 @@ class Joint(ResidentMethod):
     def images(self, block: Block, state: Array) -> Images:
         fit, frames = self._fit(block.patches, State.unpacked(state, self.slots), block.core), {}
         sky = fit.sky()
-        restoration = Restoration(sky)
-        for term, patch, model, shares in zip(
-            fit.terms, fit.patches, fit.models, goodness(fit, sky), strict=True
+        restoration, predictions = (
+            Restoration(sky),
+            [term.operator.apply(sky, term.box) for term in fit.terms],
+        )
+        for term, patch, model, predicted, shares in zip(
+            fit.terms, fit.patches, fit.models, predictions, goodness(fit, predictions), strict=True
         ):
-            misfit = term.residual(sky)
-            background = background_beside(term, sky, misfit)
+            misfit = residual_of(term.data, predicted)
+            background = background_beside(term, predicted, misfit)
             restoration.add(term, misfit - background)
-            holes = np.where(np.isnan(term.data), np.nan, 0).astype(self.dtype)
+            holes = np.where(np.isnan(term.data), term.data, 0)
             fixed = model.fixed_background(patch.box.placed_in(block.box))
             variances = noise_variances(model, patch.planes, term.noise.weights, self.prior.tuning)
             layers = {
@@ -190,7 +194,9 @@ class Joint(ResidentMethod):
             frames[patch.number] = FrameImages(
                 residual=(misfit - background) * self.unit + holes,
                 misfit=misfit * self.unit + holes,
-                layers={name: (image + holes).astype(self.dtype) for name, image in layers.items()},
+                layers={
+                    name: (image + holes).astype(self.dtype, copy=False) for name, image in layers.items()
+                },
                 goodness=shares,
             )
         of_map = self.unchopped.images(fit.maps, sky, self.unit) if self.unchopped else {}

@@ -29,9 +29,9 @@ def smooth_background(noise: Noise, residual: Array) -> Array:
     return resample(background, SMOOTH_LEVEL - 1, 0)
 
 
-def background_beside(term: Term, sky: Array, residual: Array) -> Array:
+def background_beside(term: Term, predicted: Array, residual: Array) -> Array:
     """The same from where the sky is faint. Under its beams, the residual holds the penalty's bias."""
-    weights, predicted = term.noise.weights, term.operator.apply(sky, term.box)
+    weights = term.noise.weights
     weights = weights / (1 + weights * expand(footprint(predicted)))
     return smooth_background(Noise(weights, term.noise.variances), residual)
 

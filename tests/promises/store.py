@@ -24,6 +24,7 @@ MODIFIED = 1_700_000_000
 """Inputs are known by their modification time, which a checkout does not keep."""
 INTERRUPTED = {"cg": 60, "joint": 200}
 """The iterations of the runs that leave checkpoints."""
+PLAN = "plan map.fits --target 80,-5 --radius-arcsec 3 --max-throw-arcsec 9 --field-arcsec 30"
 MANIFEST = """field,file,dx,dy,method,iterations,manifest_version
 both,night/a.fits,7,2,cg,9,1
 both,night/b.fits,,,,,
@@ -60,6 +61,20 @@ def write_frames():
     date_frames(Path())
 
 
+def write_map():
+    y, x = np.indices((60, 60))
+    sky = np.exp(-((x - 30) ** 2 + (y - 30) ** 2) / 8) + np.exp(-((x - 38) ** 2 + (y - 30) ** 2) / 18)
+    cards = {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "CRVAL1": 80,
+        "CRVAL2": -5,
+        "CRPIX1": 31,
+        "CRPIX2": 31,
+    }
+    fits.writeto("map.fits", sky.astype("f4"), fits.Header(cards | {"CDELT1": -1 / 3600, "CDELT2": 1 / 3600}))
+
+
 def interrupt(method, iterations):
     def stop(progress):
         if progress.done > iterations / 2:
@@ -82,10 +97,13 @@ def store():
     write_frames()
     Path("night.csv").write_text(MANIFEST)
     Path("cluster.yaml").write_text(CLUSTER)
+    write_map()
     for command in (
         "reconstruct night/a.fits night/b.fits -o sky.fits --errors 2",
         "reconstruct night/a.fits -o sky.zarr --method cg",
         "survey night.csv -o skies",
+        "photometry sky.fits --radius 3,4 -o fluxes.ecsv",
+        f"{PLAN} -o plan.ecsv",
     ):
         assert main(command.split()) == 0
     shutil.rmtree("skies/.chopnod/work")

@@ -16,7 +16,7 @@ import zarr
 from astropy.io import fits
 from astropy.table import Table
 from scenes import off, sky_of
-from store import INTERRUPTED, date_frames, flags
+from store import INTERRUPTED, PLAN, date_frames, flags
 
 from chopnod_dask import reconstruct_files
 from chopnod_dask.cluster.description import read_description
@@ -97,6 +97,18 @@ def test_a_checkpoint_resumes(method, tolerance):
     assert summary.resumed_at > 0
     assert gap(fits.getdata(f"{method}.fits"), sky_of(FRAMES, **options)) < tolerance
     assert not Path(f"{method}.fits.checkpoint").exists()
+
+
+@pytest.mark.parametrize(
+    ("table", "command"), [("plan.ecsv", PLAN), ("fluxes.ecsv", "photometry sky.fits --radius 3,4")]
+)
+def test_a_table_keeps_its_columns_units_and_keywords(chopnod, table, command):
+    if not Path(table).exists():
+        pytest.skip("this release stored none")
+    assert chopnod(*command.split(), "-o", "again.ecsv")[0] == 0
+    old, new = Table.read(table), Table.read("again.ecsv")
+    assert old.meta.keys() <= new.meta.keys()
+    assert all(new[name].unit == old[name].unit for name in old.colnames)
 
 
 def test_a_cluster_file_means_what_it_meant():

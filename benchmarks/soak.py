@@ -30,7 +30,7 @@ import chopnod_dask
 _THROW = 9, 4
 _SIDES = [200] * 16 + [400]
 """The last field is tiled."""
-_OPTIONS = ["--method", "cg", "--iterations", "300", "--tile", "220", "--checkpoint-every", "0.5"]
+_OPTIONS = ["--iterations", "300", "--tile", "220", "--checkpoint-every", "0.5"]
 _VICTIMS = "one worker", "all workers", "the driver"
 _LONGEST_DELAY = 1.0
 _EARLY_SHARE = 0.2
@@ -39,8 +39,8 @@ _SECONDS_TO_HANG = 300
 
 
 class Soak:
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._output = folder, folder / "out"
+    def __init__(self, folder: Path, method: str) -> None:
+        self._folder, self._output, self._options = folder, folder / "out", [*_OPTIONS, "--method", method]
         self._finished: dict[str, int] = {}
         self.surveys = 0
         _write_fields(folder / "night")
@@ -124,7 +124,17 @@ class Soak:
         self._driver = self._launch("out", "--workers=2", "--dashboard-address=0", "--verbose")
 
     def _launch(self, output: str, *flags: str) -> subprocess.Popen[bytes]:
-        words = [sys.executable, "-m", "chopnod_dask", "survey", "night", "-o", output, *_OPTIONS, *flags]
+        words = [
+            sys.executable,
+            "-m",
+            "chopnod_dask",
+            "survey",
+            "night",
+            "-o",
+            output,
+            *self._options,
+            *flags,
+        ]
         with (self._folder / "terminal").open("w") as terminal:
             return subprocess.Popen(words, cwd=self._folder, stdout=terminal, stderr=terminal)
 
@@ -146,10 +156,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--method", choices=("joint", "cg"), default="joint", help="each has its own kind of graph"
+    )
     arguments = parser.parse_args()
     draws, kills = random.Random(arguments.seed), Counter[str]()
     with TemporaryDirectory() as folder:
-        soak = Soak(Path(folder))
+        soak = Soak(Path(folder), arguments.method)
         try:
             for number in range(1, arguments.kills + 1):
                 victim = draws.choice(_VICTIMS)

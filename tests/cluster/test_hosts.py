@@ -15,6 +15,8 @@ from distributed import Security
 from processes import PATIENCE, command, run, running, until
 from scenes import clouds, frames_of, write_frame
 
+from benchmarks.accuracy.pointings import planes, write_pointings
+
 pytestmark = pytest.mark.cluster
 
 SCHEDULER = "tls://10.77.0.1:8786"
@@ -92,6 +94,16 @@ def test_a_tiled_field_outlives_a_cut_link(hosts):
     words = ["reconstruct", write_field("f.fits", 300, 0), "--method", "cg", "--iterations", 150]
     words += ["--tile", 150, "--checkpoint-every", 1]
     finish_without_host_3(hosts, [*words, "-o", "sky.fits"], lambda: "checkpoint at" in said("driver.log"))
+    run(*words, "-o", "local.fits")
+    np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
+
+
+def test_a_mosaics_tiles_exchange_halos_between_hosts_and_outlive_a_cut_link(hosts):
+    sky = clouds((360, 360), 1)
+    files, grid = write_pointings(Path("night"), sky, noise=0.01 * sky.max(), background=planes(3, 2))
+    words = ["reconstruct", *files, "--grid", grid, "--tile", 180, "--checkpoint-every", 0.2]
+    finish_without_host_3(hosts, [*words, "-o", "sky.fits"], lambda: "checkpoint at" in said("driver.log"))
+    assert "going back from iteration" in said("driver.log")
     run(*words, "-o", "local.fits")
     np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
 

@@ -43,7 +43,7 @@ class Finding(NamedTuple):
     doubt: float = 0.0
     """The mean square by which the wide terms of that may be wrong."""
     variances: Array = np.zeros(FINE + 1)
-    """Of each kind of term; 0 where the frames do not disagree on it. For waves, see `power`."""
+    """Of each kind of term; 0 where the frames do not disagree on it. For waves, see `_power`."""
     rest: float = 1.0
     """The factor by which the finer disagreement passes the noise."""
 
@@ -75,7 +75,7 @@ class _Evidence(NamedTuple):
         return float(explained @ explained / rest - 2 * np.log(factor.diagonal()).sum())
 
 
-def power(variance: float, frequencies: Array) -> Array:
+def _power(variance: float, frequencies: Array) -> Array:
     """The spectrum of a kind of waves, as the variance of white noise with as much power."""
     return np.asarray(variance * frequencies**-_SLOPE)
 
@@ -83,7 +83,7 @@ def power(variance: float, frequencies: Array) -> Array:
 def compare(sketches: Sequence[Sketch], window: Box, tuning: Tuning) -> Finding:
     if (evidence := _evidence(sketches, window)) is None:
         return Finding(False, None)
-    shapes = np.array([np.r_[1, 1, 1, power(1, frequencies(s.box)) / s.box.area] for s in sketches])
+    shapes = np.array([np.r_[1, 1, 1, _power(1, frequencies(s.box)) / s.box.area] for s in sketches])
     variances, rest = _variances(evidence, shapes, _largest(sketches))
     differ = evidence.gain((variances[KINDS] * shapes).ravel(), rest) > tuning.disagreement**2
     parts = list(map(smooth_parts, sketches))

@@ -1,8 +1,8 @@
 """A mosaic's backgrounds, told from its wide emission by the overlaps of its pointings.
 
 A pointing alone must take all that is smooth for background. Here each is compared with its neighbours, in a
-window of bounded size. The surface by which it differs from them is taken off it, and only what they still
-disagree on counts as its noise. Where the overlaps tell too little, the pilot fit measures it alone.
+window of bounded size. The plane by which it differs from them is taken off it. Where they differ by more
+than planes, or the overlaps tell too little, the pilot fit measures it alone.
 
 Keeping the surface in the noise's spectrum would be the same model. But the fit would then need thousands of
 iterations for emission that is wider than a pointing.
@@ -22,10 +22,10 @@ from ...measure.scales import LEVELS
 from ...measure.tuning import Tuning
 from ...options.settings import Settings
 from ..base import ParallelMap
-from .disagreement import Finding, compare, power, smooth_parts
+from .disagreement import Finding, compare, smooth_parts
 from .optics import Optics
 from .sketch import Sketch, sketch
-from .surface import FINE, FINEST, KINDS, LEVEL, TILT, WIDE, Surface
+from .surface import FINE, KINDS, LEVEL, TILT, WIDE, Surface
 
 _VALUES = 16
 """Along the side of a typical frame's sketch."""
@@ -37,8 +37,6 @@ _REACH = 1.1
 """Of a window from its frame's middle, in frames."""
 _NEAR = 1.2
 """How far a neighbour's middle may be, likewise."""
-_FREQUENCIES = 1.36 / 2.0 ** np.arange(LEVELS)
-"""At which each band of the noise passes most."""
 
 
 def surfaces_from_overlaps(
@@ -119,18 +117,16 @@ def _compare(group: Sequence[Sketch], side: float, common: float, tuning: Tuning
 def _surface(found: Finding, own: Sketch, common: float, tuning: Tuning) -> Surface | None:
     if found.coefficients is None:
         return None
-    coefficients = found.coefficients * own.noise**0.5
+    coefficients = found.coefficients[KINDS < WIDE] * own.noise**0.5
     coefficients[0] += common
-    left, taken = (own.noise * each for each in _spectra(found, own.box, tuning))
+    left, taken = (own.noise * each for each in _spectra(found, tuning))
     return Surface(own.box, coefficients, tuple(left.tolist()), tuple(taken.tolist()))
 
 
-def _spectra(found: Finding, box: Box, tuning: Tuning) -> tuple[Array, Array]:
-    """In each band, what the background adds to the noise without its surface, and what that adds."""
-    variances, finest = found.variances, FINEST * np.pi / box.area**0.5
-    left = found.rest - 1 + power(variances[FINE], np.maximum(_FREQUENCIES, finest))
-    whole = found.rest - 1 + power(variances[FINE], _FREQUENCIES)
-    planes = (variances[LEVEL] + 2 * variances[TILT]) * 2 * np.pi * 4.0 ** (LEVELS - 1)
-    whole[-1] = max(whole[-1], power(variances[WIDE], _FREQUENCIES)[-1]) + planes
-    left[-1] += found.doubt * tuning.doubt_area
-    return left, np.maximum(whole - left, 0)
+def _spectra(found: Finding, tuning: Tuning) -> tuple[Array, Array]:
+    """In each band, what the background adds to the noise without its plane, and what that adds."""
+    left, taken = np.full(LEVELS, found.rest - 1), np.zeros(LEVELS)
+    left[-1] += (doubt := found.doubt * tuning.doubt_area)
+    planes = (found.variances[LEVEL] + 2 * found.variances[TILT]) * 2 * np.pi * 4.0 ** (LEVELS - 1)
+    taken[-1] = max(planes - doubt, 0)
+    return left, taken

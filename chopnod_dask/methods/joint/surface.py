@@ -1,4 +1,4 @@
-"""A frame's smooth background, as a plane and a few cosines over its box."""
+"""A frame's smooth background. Overlaps are searched for a plane and a few cosines; a plane is taken off."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from ...core.box import Box
 from ...core.frame import Array
 from ...measure.scales import Variances, spectrum_for
 
-FINEST = 4.5
+_FINEST = 4.5
 """The most half waves across a frame."""
 _ORDERS = np.array(
     sorted(
-        ((m, n) for m in range(5) for n in range(5) if 0 < np.hypot(m, n) < FINEST),
+        ((m, n) for m in range(5) for n in range(5) if 0 < np.hypot(m, n) < _FINEST),
         key=lambda order: np.hypot(*order),
     )
 )
@@ -26,7 +26,7 @@ KINDS = np.r_[LEVEL, TILT, TILT, np.where(np.hypot(*_ORDERS.T) < 2.5, WIDE, FINE
 class Surface(NamedTuple):
     box: Box
     coefficients: Array
-    """In the data's unit, as are the variances."""
+    """Of the plane. They are in the data's unit, as are the variances."""
     left: tuple[float, ...]
     """The variance that the rest of the background adds to each band of the noise."""
     taken: tuple[float, ...]
@@ -49,8 +49,7 @@ class Surface(NamedTuple):
     def over(self, box: Box) -> Array:
         """All but the level."""
         across, up = _factors(self.box, np.arange(box.left, box.right), np.arange(box.top, box.bottom))
-        # Term by term, since a matrix product would round differently from tile to tile.
-        return np.asarray(sum(map(np.outer, (up * self.coefficients).T[1:], across.T[1:])))
+        return np.add.outer(self.coefficients[2] * up[:, 2], self.coefficients[1] * across[:, 1])
 
 
 def terms(box: Box, places: Array) -> Array:

@@ -221,10 +221,13 @@ def _saved_if_stopped(context: Context, solves: Sequence[Solve]) -> Iterator[Non
     """
     try:
         yield
-    except (Terminated, RunError):
+    except (Terminated, RunError) as stop:
         if context.checkpoint:
             with suppress(RunError):
                 for solve in solves:
+                    if isinstance(stop, RunError):
+                        # A cluster that has failed is not asked for the latest state.
+                        solve.close()
                     solve.save(here=True)
         raise
     finally:

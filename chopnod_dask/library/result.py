@@ -45,7 +45,7 @@ class Result:
     sky : array
         On the frames' grid and in the first frame's unit; NaN where no frame has data.
     restored : array or None
-        The image to measure: the sky plus the shifted and added residual, unbiased and with its noise.
+        The sky plus the shifted and added residual, which keeps the noise and the faintest sources.
         Only `method="joint"` has it, and `noise`, `margin` and `backgrounds`.
     noise : array or None
         The standard deviation of each pixel of `restored`.

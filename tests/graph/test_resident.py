@@ -130,6 +130,19 @@ def test_a_fit_that_keeps_losing_its_tiles_ends_with_the_likely_cause(monkeypatc
         sky_of(FRAME[:, :64], THROW, iterations=12)
 
 
+def test_a_task_that_is_repeated_does_not_take_its_tiles_on_twice(monkeypatch, whole):
+    advance, repeats = tasks.advance, [range(3, 6)]
+
+    def retried(address, iterations, test):
+        if iterations in repeats:
+            advance(address, repeats.pop(), test)
+        return advance(address, iterations, test)
+
+    monkeypatch.setattr(tasks, "advance", retried)
+    np.testing.assert_array_equal(sky_of(FRAME, THROW, **OPTIONS), whole)
+    assert not repeats
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 def test_sigterm_in_an_iteration_waits_for_the_round_and_saves_it(monkeypatch, tmp_path, threads):
     frames, descend, output = write_frames(tmp_path), Fit.descend, tmp_path / "sky.fits"

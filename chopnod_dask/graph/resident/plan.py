@@ -29,8 +29,8 @@ _LONGEST_ROUND = 30.0
 """Seconds. A run that is told to end waits for its round."""
 _WORKER_BYTES = 2**28
 """Of the interpreter, its libraries and the kernels."""
-_MEMORY_SHARE = 0.8
-"""Of the rest. Dask ends a worker at 95%, and the allocator has slack."""
+_MEMORY_SHARE = 0.7
+"""Of the rest. By default Dask pauses a worker at 80%, and the allocator has slack."""
 
 
 @dataclass(frozen=True)

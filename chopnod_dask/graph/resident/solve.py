@@ -97,7 +97,7 @@ class ResidentSolve(Solve):
         graph, substore = Graph(), self.store.substore()
         try:
             with sigterm_deferred():
-                wanted = self._add_to_each(graph, "snapshot", tasks.snapshot, substore)
+                wanted = self._add_to_each(graph, "snapshot", tasks.snapshot, self.done, substore)
                 self._accept(_in_order(self.context.runner.compute(graph, wanted)), substore)
                 self._stored, self._stored_at = self.done, time.monotonic()
         except WorkerLost as loss:
@@ -161,9 +161,8 @@ class ResidentSolve(Solve):
             means = Means(
                 min(threads, len(own)), plan.threads(solves), plan.room(threads), self.context.scratch
             )
-            wanted.append(
-                graph.add("settle", tasks.settle, Address(self._token, worker), own, means, home=worker)
-            )
+            address = Address(self._token, worker)
+            wanted.append(graph.add("settle", tasks.settle, address, own, means, self.done, home=worker))
         self.context.runner.compute(graph, wanted)
 
     def _order(self, tile: int) -> Order:

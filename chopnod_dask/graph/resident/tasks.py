@@ -27,7 +27,7 @@ from .memory import Arena, TileMemory
 if TYPE_CHECKING:
     from .post import Mailbox
 
-_LEASE_SECONDS = 1800.0
+_LEASE_SECONDS = 600.0
 """For which idle tiles are kept. A driver that was killed cannot drop them."""
 
 
@@ -69,13 +69,15 @@ class _Holding:
     means: Means
     mailbox: Mailbox | None
     size: int
+    done: int | None
+    """The iterations; None while the tiles change, and for good if that fails."""
     lease: threading.Timer | None = None
 
 
 _held: dict[Address, _Holding] = {}
 
 
-def settle(address: Address, orders: Mapping[int, Order], means: Means) -> None:
+def settle(address: Address, orders: Mapping[int, Order], means: Means, done: int) -> None:
     """The arrays that change take the memory first, since writing to a file's pages is slow."""
     room = means.room - sum(each.size for key, each in list(_held.items()) if key.worker == address.worker)
     size, kept = 0, set()
@@ -102,7 +104,7 @@ def settle(address: Address, orders: Mapping[int, Order], means: Means) -> None:
         from .post import Mailbox
 
         mailbox = Mailbox(get_worker(), address.token)
-    _held[address] = _Holding(Lockstep(residents, mailbox), means, mailbox, size)
+    _held[address] = _Holding(Lockstep(residents, mailbox), means, mailbox, size, done)
     _renew_lease(address)
 
 
@@ -111,18 +113,22 @@ def advance(address: Address, iterations: range, test: bool) -> dict[int, Report
         misfits = yield from tile.advance(iterations)
         return Report(misfits, (yield from tile.assess()) if test else None)
 
-    with _using(address) as (lockstep, each):
-        return lockstep.run(program, each)
+    with _using(address, iterations.start) as (holding, each):
+        holding.done = None
+        reports = holding.lockstep.run(program, each)
+        holding.done = iterations.stop
+        return reports
 
 
-def snapshot(address: Address, store: Store) -> dict[int, Piece]:
+def snapshot(address: Address, done: int, store: Store) -> dict[int, Piece]:
     def keep(resident: Resident) -> Piece:
         piece = Piece(resident.core, store.keep(resident.tile.state()))
         resident.memory.set_aside()
         return piece
 
-    with _using(address) as (lockstep, each):
-        return dict(zip(lockstep.residents, each(keep, lockstep.residents.values()), strict=True))
+    with _using(address, done) as (holding, each):
+        residents = holding.lockstep.residents
+        return dict(zip(residents, each(keep, residents.values()), strict=True))
 
 
 def drop(token: str) -> None:
@@ -135,14 +141,15 @@ def drop(token: str) -> None:
 
 
 @contextmanager
-def _using(address: Address) -> Iterator[tuple[Lockstep, Callable[..., Iterator[Any]]]]:
-    if (holding := _held.get(address)) is None:
+def _using(address: Address, done: int) -> Iterator[tuple[_Holding, Callable[..., Iterator[Any]]]]:
+    # A scheduler may be set to retry tasks.
+    if (holding := _held.get(address)) is None or holding.done != done:
         raise WorkerLost(f"the worker at {address.worker} has lost its tiles")
     if holding.lease:
         holding.lease.cancel()
     try:
         with _mapping(holding.means) as each:
-            yield holding.lockstep, each
+            yield holding, each
     finally:
         _renew_lease(address)
 

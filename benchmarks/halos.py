@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import dask
 import psutil
 from distributed import Client, LocalCluster
 
 from chopnod_dask import ChopNodWarning, Progress, reconstruct_files
+from chopnod_dask.cluster.forking import ALLOCATOR
 
 from .harness import Figure, cloudy_frames, write_frames
 
@@ -30,7 +32,11 @@ class _Reading(NamedTuple):
 def run(folder: Path, large: bool) -> Iterator[Figure]:
     details = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     warnings.simplefilter("ignore", ChopNodWarning)
-    with LocalCluster(n_workers=2, security=True, **details) as cluster, Client(cluster):
+    with (
+        dask.config.set({"distributed.nanny.pre-spawn-environ": ALLOCATOR}),
+        LocalCluster(n_workers=2, security=True, **details) as cluster,
+        Client(cluster),
+    ):
         # The work on so small a pair is nothing beside its messages.
         _iterations(folder, 32, 64)
         seconds, *_ = _iterations(folder, 32, 64)

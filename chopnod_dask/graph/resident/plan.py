@@ -19,7 +19,7 @@ _HALO_COST = 0.45
 """Of a pixel in a halo, over that of one in a core. Only coarse levels and reweighting work there."""
 _TILE_SECONDS = 0.0005
 """What each tile adds to an iteration, whatever its size."""
-_MESSAGE_SECONDS = 0.003
+_MESSAGE_SECONDS = 0.007
 """The same for the messages between workers."""
 _FILE_COST = 0.2
 """What an iteration takes longer if all its arrays lie in files."""

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from ..core.box import Box
 from ..core.frame import Array
 from ..graph.tiling import Tiling
-from ..measure.robust import median
+from ..measure.robust import median, std_about_zero
 from .apertures import BEAM_FLAW
 from .blanks import BlankApertures
 from .maps import Maps
@@ -21,8 +21,10 @@ from .shapes import box_around
 _SIGNIFICANT = 5.0
 """A peak's height in the filtered image, in standard deviations of that.
 
-`benchmarks/accuracy/detections.py` measures what this and the next two numbers find and invent.
+`benchmarks/accuracy/detections.py` measures what this and the next three numbers find and invent.
 """
+_ROUGHEST = 2.0
+"""The most by which the scatter around a peak may raise its noise. More would hide a nebula's clumps."""
 _PROMINENT = 4.0
 """In the same unit, how far one must go down from a peak to reach a higher one."""
 _PROMINENT_SHARE = 0.1
@@ -92,6 +94,8 @@ def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> I
         x, y, height = block.left + column, block.top + row, filtered[row, column]
         if not (core.left <= x < core.right and core.top <= y < core.bottom):
             continue
+        if height < _SIGNIFICANT * noise[row, column] * _roughness(filtered, noise, column, row, width):
+            continue
         near = box_around(column, row, 8 * _SURROUND * width).overlap(Box.of(block.shape))
         saddle = height - max(_PROMINENT * noise[row, column], _PROMINENT_SHARE * height)
         islands, _ = ndimage.label(filtered[near.slices] > saddle, np.ones((3, 3)))
@@ -102,6 +106,16 @@ def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> I
                 _vertex(filtered[row - 1 : row + 2, column]),
             )
             yield x + dx, y + dy, height, noise[row, column]
+
+
+def _roughness(filtered: Array, noise: Array, x: int, y: int, width: float) -> float:
+    """The scatter in a ring around a peak, over the noise. Real backgrounds have patches of ripples."""
+    inner, outer = 4 * width, 4 * _SURROUND * width
+    near = box_around(x, y, outer).overlap(Box.of(filtered.shape)).slices
+    rows, columns = np.ogrid[near]
+    distances = np.hypot(columns - x, rows - y)
+    ring = (inner < distances) & (distances < outer) & np.isfinite(filtered[near])
+    return min(std_about_zero(filtered[near][ring] / noise[near][ring]), _ROUGHEST)
 
 
 def _vertex(values: Array) -> float:

@@ -118,6 +118,20 @@ def test_each_source_is_found_once_and_rings_and_bumps_are_not():
     assert np.column_stack([table["x"], table["y"]]) == pytest.approx(np.array(wanted), abs=0.7)
 
 
+def test_a_patch_of_rough_background_lists_no_sources_but_a_star_on_it():
+    shape, rows = (300, 300), 0
+    y, x = np.indices(shape)
+    patch = np.hypot(x - 80, y - 90) < 50
+    for seed in range(4):
+        ripples = 2.5 * ndimage.gaussian_filter(noise(shape, 1, [seed, 1]), 1.5) * patch
+        pixels = stars(shape, [(80, 90, 600), (220, 200, 80)]) + ripples + noise(shape, 1, seed)
+        table = photometry(pixels, radius=5)
+        for place in (80, 90), (220, 200):
+            assert np.hypot(table["x"] - place[0], table["y"] - place[1]).min() < 1.5
+        rows += len(table)
+    assert rows <= 2 * 4 + 2
+
+
 def test_sources_on_the_border_of_two_tiles_are_found_once():
     shape, places = (40, 1100), [(1023.5, 10), (1024, 28)]
     table = photometry(stars(shape, [(*at, 500) for at in places]) + noise(shape, 1), radius=4)

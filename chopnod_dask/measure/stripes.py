@@ -24,6 +24,8 @@ _FEWEST = 4
 """Pixels that must share an offset for it to be told from their noise."""
 _BROAD = 33
 """Lines. A band that a bright star casts is under half as wide."""
+_WINGS = _BROAD // 4 | 1
+"""The lines around each of a band's that count as part of it."""
 
 
 class Stripes(NamedTuple):
@@ -34,6 +36,8 @@ class Stripes(NamedTuple):
     """In the shape of `Direction.gathered`, but for its last axis."""
     channels: Array
     """(rows, period)"""
+    errors: dict[Direction, Array]
+    """Of each line. A band changes along its length, so its offset may be wrong by its own height."""
 
     def over(self, box: Box) -> Array:
         """Their sum over any box; 0 outside their own."""
@@ -42,9 +46,18 @@ class Stripes(NamedTuple):
             image = image + direction.spread(offsets, self.box.shape)
         return np.nan_to_num(read_box(image, self.box, box, np.float64))
 
+    def variance(self, box: Box) -> Array:
+        """That of the offsets' errors, likewise."""
+        image = np.zeros(self.box.shape)
+        for direction, errors in self.errors.items():
+            image += direction.spread(errors[None] ** 2, self.box.shape)
+        return np.nan_to_num(read_box(image, self.box, box, np.float64))
+
     def scaled(self, factor: float) -> Stripes:
-        lines = {direction: offsets * factor for direction, offsets in self.lines.items()}
-        return Stripes(self.box, lines, self.channels * factor)
+        lines, errors = (
+            {key: factor * own for key, own in each.items()} for each in (self.lines, self.errors)
+        )
+        return Stripes(self.box, lines, self.channels * factor, errors)
 
     def rms(self) -> dict[str, float]:
         """Of each kind that was found."""
@@ -60,21 +73,23 @@ class Readout(NamedTuple):
     """Which lines of each direction have an offset."""
     period: int
     """Of the channels' pattern; 0 where there is none."""
+    bands: dict[Direction, Array]
+    """Which of those lines stand out, as do the rows of a bright star."""
 
 
 def find_readout(
     image: Array, directions: Sequence[Direction], pattern: BeamPattern, period: int | None, limit: float
 ) -> Readout:
     """What is significant beyond `limit` in an image with NaN for holes. `period` is the detector's."""
-    lines = {}
+    lines, bands = {}, {}
     for direction in directions:
         gathered, lag = direction.gathered(image, phases=1)[0], direction.lag(pattern.chop)
         # Along the throw, a source's own beams line up like a band.
-        bands = _bands(gathered, round(abs(lag)), limit) & (abs(lag) > _BROAD / 2 or not pattern.has_throw)
-        if (found := bands | _has_line_offsets(gathered, lag, limit)).any():
-            lines[direction] = found
+        own = _bands(gathered, round(abs(lag)), limit) & (abs(lag) > _BROAD / 2 or not pattern.has_throw)
+        if (found := own | _has_line_offsets(gathered, lag, limit)).any():
+            lines[direction], bands[direction] = found, own
     turned = any(direction.slope for direction in directions)
-    return Readout(lines, 0 if turned else _channel_period(image, period, limit))
+    return Readout(lines, 0 if turned else _channel_period(image, period, limit), bands)
 
 
 def stripe_directions(image: Array) -> list[Direction]:
@@ -109,7 +124,8 @@ def measure_stripes(residual: Array, box: Box, readout: Readout) -> Stripes:
         rest = np.pad(rest, ((0, 0), (0, -width % period)), constant_values=np.nan)
         channels = np.nan_to_num(_robust_mean(rest.reshape(height, -1, period).swapaxes(1, 2)))
         channels -= channels.mean(axis=1, keepdims=True)
-    return Stripes(box, lines, channels)
+    errors = {each: _band_heights(lines[each]) * own for each, own in readout.bands.items() if own.any()}
+    return Stripes(box, lines, channels, errors)
 
 
 def filaments(data: Array, direction: Direction, beams: Sequence[Beam], limit: float) -> Array:
@@ -139,8 +155,12 @@ def _moved(values: Array, lag: int) -> Array:
     return np.pad(values, abs(lag), constant_values=np.nan)[abs(lag) + lag :][: len(values)]
 
 
+def _running_window(values: Array, width: int) -> Array:
+    return sliding_window_view(np.pad(values, width // 2), width)
+
+
 def _running_sum(values: Array, width: int) -> Array:
-    return sliding_window_view(np.pad(values, width // 2), width).sum(axis=1)
+    return _running_window(values, width).sum(axis=1)
 
 
 def _running_median(values: Array, width: int) -> Array:
@@ -169,6 +189,11 @@ def _offsets(image: Array) -> Array:
     return bands + seen * np.fft.irfft(waves * white / np.maximum(smoothed, white + 1e-300))[: len(means)]
 
 
+def _band_heights(offsets: Array) -> Array:
+    """The largest near each line, since distortion bends a band onto those beside it."""
+    return _running_window(np.abs(_narrow(offsets.mean(axis=0))), _WINGS).max(axis=1)
+
+
 def _bands(image: Array, lag: int, limit: float) -> Array:
     """The lines that stand out from their neighbours in the same sense in each third of their length."""
     counts = np.cumsum(np.isfinite(image), axis=1)
@@ -181,8 +206,7 @@ def _bands(image: Array, lag: int, limit: float) -> Array:
     if _is_chopped(profile := scores.sum(axis=0), lag) and np.sum(profile**3) > 0:
         return np.zeros(len(image), bool)
     found = np.maximum(scores.min(axis=0), -scores.max(axis=0)) > limit / np.sqrt(3)
-    # With the band's wings.
-    return _running_sum(found, _BROAD // 4 | 1) > 0
+    return _running_sum(found, _WINGS) > 0
 
 
 def _median(values: Array) -> tuple[Array, Array]:

@@ -103,6 +103,14 @@ def test_stripes_and_bands_in_a_turned_product_do_not_become_sky(angle, rows):
     assert np.nansum(striped.sky) == pytest.approx(600, rel=0.15)
 
 
+def test_a_band_that_deepens_along_its_row_casts_no_streak_of_sky():
+    """What is left of it would pass for the negative beam of a streak whose own place is near the edge."""
+    y, x = np.indices(SHAPE)
+    band = -(6 + 24 * x / 160) * np.exp(-(((y - 70) / 2.5) ** 2))
+    result = reconstruct(observed([(80, 70, 3e4)], (3, 85)) + band + noise(SHAPE, 1), (3, 85))
+    assert np.nansum(result.margin) == pytest.approx(3e4, rel=0.01)
+
+
 @pytest.mark.parametrize("options", [{}, {"background": 0}])
 def test_a_planet_wider_than_the_throw_with_and_without_its_true_background(options):
     y, x = np.indices((180, 240))
@@ -179,3 +187,8 @@ def test_real_frames_list_no_hole_or_edge_patch(shared_data):
     )
     brightest = found[np.argmax(found["flux"])]
     assert np.hypot(brightest["x"] - 176, brightest["y"] - 167) < 3
+
+
+def test_a_real_stars_bands_leave_no_streak(shared_data):
+    sky = reconstruct(shared_data / "throws" / "AFGL2591_SOFIA_31.fits").sky
+    assert np.nansum(sky[:100]) < 1e-4 * np.nansum(sky)

@@ -32,7 +32,7 @@ def pilot_errors(tuning: Tuning) -> list[float]:
 class FrameEstimator:
     """Brings a frame's model up to date with the sky, between the rounds of the pilot fit.
 
-    The level and the stripes that it finds are taken off the patch's data, in place.
+    The level and the stripes that it finds are taken off the patch's data, and bands lose weight, in place.
     """
 
     def __init__(
@@ -51,10 +51,11 @@ class FrameEstimator:
         self._frame, self._patch, self._window, self._directions = frame, patch, window, directions
         self._unit, self._settings, self._tuning = unit, settings, tuning
         self._inside = window.within(window.aligned(CELL)).slices
-        self._spectrum = SpectrumEstimator(patch.planes[1], frame.pattern.chop, tuning)
+        self._stated = patch.planes[1].copy()
+        self._spectrum = SpectrumEstimator(self._stated, frame.pattern.chop, tuning)
         self._measured: Array | None = None
         self._in_mosaic, self._structure, self._widest = in_mosaic, 0.0, 0.0
-        self._readout = Readout({}, 0)
+        self._readout = Readout({}, 0, {})
         self._filaments: dict[Direction, Array] = {}
         self._stripes: Array | float = 0.0
 
@@ -74,6 +75,9 @@ class FrameEstimator:
         if self._directions is not None:
             search = None if number and progress else self._directions
             model = self._destriped(model, residual, search, settled=number >= tuning.settling_rounds - 1)
+            # Until then a band may be sky, which must keep its weight in order to be fitted.
+            if progress >= 0:
+                patch.planes[1] = model.weights_on_stripes(self._stated, self._window.aligned(CELL), tuning)
         power = footprint(predicted)
         empty = expand(dilate(power)) < pixel_variance(model.variances)
         if settings.background is None and not model.surface:
@@ -127,18 +131,16 @@ class FrameEstimator:
             )
 
         if search:
-            lines, period = find_readout(
-                striped(residual), search, frame.pattern, frame.channel_period, limit
-            )
+            found = find_readout(striped(residual), search, frame.pattern, frame.channel_period, limit)
             # Sources in a row repeat too, so a period that is not the detector's must show in the residual.
-            self._readout = Readout(lines, period if settled or frame.channel_period else 0)
+            self._readout = found if settled or frame.channel_period else found._replace(period=0)
             self._filaments = {
-                each: filaments(striped(data), each, frame.pattern.beams, limit) for each in lines
+                each: filaments(striped(data), each, frame.pattern.beams, limit) for each in found.lines
             }
-        lines, period = self._readout
+        lines, period, bands = self._readout
         if not settled:
             lines = {each: chosen & ~self._filaments[each] for each, chosen in lines.items()}
-        stripes = measure_stripes(striped(residual), self._window, Readout(lines, period))
+        stripes = measure_stripes(striped(residual), self._window, Readout(lines, period, bands))
         before, self._stripes = self._stripes, stripes.over(self._window)
         for image in residual, data:
             image[self._inside] -= self._stripes - before

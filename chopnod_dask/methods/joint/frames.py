@@ -67,6 +67,12 @@ class FrameModel(NamedTuple):
             np.maximum.accumulate(np.maximum(whole, np.array(self.surface.alone) / unit**2)).tolist()
         )
 
+    def weights_on_stripes(self, weights: Array, box: Box, tuning: Tuning) -> Array:
+        """The relative weights over a box, once the stripes' errors count as noise."""
+        if self.stripes is None:
+            return weights
+        return weights / (1 + weights * tuning.coherence * self.stripes.variance(box) / self.noise**2)
+
     def fixed_background(self, box: Box) -> Array | float:
         """What is taken off the data before the fit."""
         return sum((part.over(box) for part in (self.stripes, self.surface) if part is not None), self.level)
@@ -79,6 +85,7 @@ def read_planes(
     data = read_patched(frame, box, np.float64)
     # Dead pixels have been filled so that they count as covered, but they carry no weight.
     weights = np.where(np.isnan(frame.read(box, np.float32)), 0, _stated_weights(frame, model, box, tuning))
+    weights = model.weights_on_stripes(weights, box, tuning)
     if despike:
         spikes, level = find_spikes(frame, box, model.noise, model.undersampled, tuning)
         data[spikes], weights[spikes] = level[spikes], 0

@@ -115,11 +115,8 @@ def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> lis
     image = frame.read(frame.box)
     image = (image / (np.nanmax(np.abs(image), initial=0) or 1)).astype(np.float32)
     directions, limit = stripe_directions(image), tuning.stripe_significance
-    return (
-        directions
-        if any(find_readout(image, directions, frame.pattern, frame.channel_period, limit))
-        else None
-    )
+    readout = find_readout(image, directions, frame.pattern, frame.channel_period, limit)
+    return directions if readout.lines or readout.period else None
 
 
 def first_guess(

@@ -32,7 +32,7 @@ class Tuning:
     """How many times that error the negative beams have until the last round."""
     fine_first: float = 0.25
     """The power of the error's fall by which each wider level's steps are shortened until the last round."""
-    rounds: int = 14
+    rounds: int = 10
     """In which the weights are estimated."""
     settling_rounds: int = 6
     """Those in which the error falls in the pilot fit. With fewer, ghosts feign flaws in the beams."""
@@ -40,10 +40,8 @@ class Tuning:
     """Those that follow there, in which the beams are measured."""
     restart_fall: float = 25.0
     """The factor by which a measured variance must fall in one round for the pilot fit to start again."""
-    period: int = 16
-    """Iterations in a round, and between two tests of convergence."""
-    pilot_period: int = 20
-    """The same in the pilot fit. With fewer, a filled field's residual passes for noise."""
+    period: int = 20
+    """Iterations in a round, and between tests of convergence. With fewer, a pilot takes sky for noise."""
     momentum: float = 0.99
     """The most of FISTA's. The weights change from round to round, so the past must fade."""
     tolerance: float = 0.005
@@ -69,7 +67,7 @@ class Tuning:
     local_limit: float = 15.0
     """The most by which it may then weigh less, lest a bright source pass for noise. Squared at an edge."""
     disagreement: float = 3.0
-    """From which the backgrounds of overlapping pointings count as different."""
+    """From which overlapping pointings' backgrounds count as different, or their common level as real."""
     doubt_area: float = 64.0
     """Times the variance of such a background's error, the widest band's noise. More costs wide emission."""
     sketch_error: float = 0.05

@@ -123,7 +123,7 @@ class Fit:
         raise_if_signalled()
         self.reweigh_frames(error, first=first)
         self.reweigh_sky(error)
-        period = self.prior.tuning.pilot_period
+        period = self.prior.tuning.period
         for iteration in range(number * period + 1, (number + 1) * period):
             self.step(iteration)
 

@@ -50,7 +50,7 @@ _CLEAR = 5.0
 """In errors, the flux from which a fitted source counts as clearly detected."""
 _TELLS = 1e-6
 """Data with less than this share of the information in a lone positive beam cannot tell a flux."""
-_GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.15
+_GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.1
 """Of a displaced beam, as a share and in pixels, beyond what the fit of the beams says of itself."""
 _MAP_BEAM_ERROR = 0.03
 """The share of a measurement on an unchopped map that its beam's departure from a Gaussian may spoil."""

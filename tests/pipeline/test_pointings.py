@@ -63,7 +63,7 @@ def test_a_raster_of_turned_pointings_is_one_seamless_mosaic(request, tmp_path, 
         (flux, *place), (true_flux, *true_place) = photometry(sky, x, y), photometry(truth, x, y)
         assert flux == pytest.approx(true_flux, rel=0.05)
         assert place == pytest.approx(true_place, abs=0.1)
-    assert np.nanstd(sky - truth) < 0.2 * truth.std()
+    assert np.nanstd(sky - truth) < 0.15 * truth.std()
     steps, seams = (np.diff(image[50:230, 50:230]) for image in (sky - truth, coverage))
     assert np.abs(steps[seams != 0]).mean() < 1.5 * np.abs(steps[seams == 0]).mean() < 0.005
 

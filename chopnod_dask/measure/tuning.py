@@ -67,7 +67,7 @@ class Tuning:
     local_limit: float = 15.0
     """The most by which it may then weigh less, lest a bright source pass for noise. Squared at an edge."""
     disagreement: float = 3.0
-    """From which overlapping pointings' backgrounds count as different, or their common level as real."""
+    """From which the backgrounds of overlapping pointings count as different."""
     doubt_area: float = 64.0
     """Times the variance of such a background's error, the widest band's noise. More costs wide emission."""
     sketch_error: float = 0.05
@@ -101,7 +101,7 @@ class Tuning:
     stripe_significance: float = 5.5
     """From which stripes are removed."""
     match_significance: float = 5.5
-    """From which a frame's offset or gain is corrected."""
+    """From which a frame's offset or gain is corrected, or a level that all pointings share."""
     least_shift: float = 0.1
     """In pixels: frames or beams that are off by less are left, since moving them gains nothing."""
 

@@ -77,7 +77,7 @@ def _common_level(sketches: Sequence[Sketch], tuning: Tuning) -> float:
     mean = float(parts[:, 0].mean())
     parts[:, 0] -= mean
     error = float(np.linalg.norm(parts)) / len(parts)
-    return mean if abs(mean) > tuning.disagreement * error else 0.0
+    return mean if abs(mean) > tuning.match_significance * error else 0.0
 
 
 def _groups(sketches: Mapping[int, Sketch], side: float) -> list[list[int]]:

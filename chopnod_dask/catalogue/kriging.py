@@ -52,6 +52,8 @@ _TELLS = 1e-6
 """Data with less than this share of the information in a lone positive beam cannot tell a flux."""
 _GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.1
 """Of a displaced beam, as a share and in pixels, beyond what the fit of the beams says of itself."""
+_ALIKE = 2.0
+"""On a wide source, the factor on the variance from the beams' flaws, since real beams are weak together."""
 _MAP_BEAM_ERROR = 0.03
 """The share of a measurement on an unchopped map that its beam's departure from a Gaussian may spoil."""
 _MAP_ROUGHNESS = 0.5
@@ -63,7 +65,7 @@ _WHITE = (1.0,) * LEVELS
 _DIFFUSE_QUANTILE, _DIFFUSE_SPREAD, _COMPACT_SPREAD = 0.92, 2.5, 0.15
 """Emission up to that quantile of a region is diffuse. The factors turn measurements into the prior's spread.
 
-`benchmarks/accuracy/coverage.py` gives the pulls by which to refit these, and the two errors above.
+`benchmarks/accuracy/coverage.py` gives the pulls by which to refit these, and the beams' errors above.
 """
 
 
@@ -103,18 +105,18 @@ class Kriging:
                 break
         if math.isnan(variance):
             return Estimate(flux, math.nan)
-        flux, error = _combined(problem.fitted, problem.area, change, variance)
+        flux, error = _combined(problem.fitted, problem.compactness, change, variance)
         level = self._maps.unchopped.level if self._maps.unchopped else 0.0
         return Estimate(flux + level * float(functional.weights.sum()), error)
 
 
-def _combined(fitted: float, area: float, change: float, variance: float) -> Estimate:
+def _combined(fitted: float, compactness: float, change: float, variance: float) -> Estimate:
     """The fitted flux plus the change, shrunk by empirical Bayes for a clear and compact source.
 
     There the fit, which weighs every pixel, is less noisy than an aperture, so a change within its error is
     mostly noise. A larger change, and any change to a faint or wide source, is kept.
     """
-    clear = fitted**2 / (fitted**2 + _CLEAR**2 * variance) / (1 + (area / 4**SMOOTH_LEVEL) ** 2)
+    clear = compactness * fitted**2 / (fitted**2 + _CLEAR**2 * variance)
     dropped = clear * variance / (variance + change**2)
     return Estimate(fitted + (1 - dropped) * change, math.sqrt(variance * (1 - dropped / 2)))
 
@@ -146,8 +148,9 @@ class _Problem:
         self.fitted = float(np.vdot(inside, sky)) - area * self._level
         self._sources = np.array([np.maximum(sky - self._level, 0) * (inside > 0), _filling(inside)])
         self._fluxes = np.tensordot(self._sources, weights)
-        self.area = float(self._sources[0].sum() ** 2 / (np.sum(self._sources[0] ** 2) or 1))
-        """Of the fitted source, in pixels: that of an even disc with its flux and its power."""
+        extent = float(self._sources[0].sum() ** 2 / (np.sum(self._sources[0] ** 2) or 1))
+        self.compactness = 1 / (1 + (extent / 4**SMOOTH_LEVEL) ** 2)
+        """1 for a star, and 0 for a fitted source with more pixels than the background's finest bumps."""
         self._step = max(round(math.sqrt(area / math.pi)), 1)
         self._size = fft.next_fast_len(2 * len(weights), True), fft.next_fast_len(2 * weights.shape[1], True)
         self._power = np.abs(fft.rfft2(weights, self._size)) ** 2
@@ -164,6 +167,7 @@ class _Problem:
         *fields, flaws = zip(*readings, strict=True)
         numbers, places, values, levels, extras, missing, responses = map(np.array, fields)
         noise = np.diag(extras + 1e-6 * levels * self._norm)
+        flawed = np.zeros_like(noise)
         for k, frame in enumerate(self.frames):
             own = np.flatnonzero(numbers == k)
             roots = np.sqrt(levels[own])
@@ -172,7 +176,10 @@ class _Problem:
             )
             if own.size:
                 shared = np.array([flaws[row] for row in own])
-                noise[own[:, None], own] += shared @ shared.T
+                flawed[own[:, None], own] = shared @ shared.T
+        # The fit hides a wide source's flawed beams under false sky, so the readings cannot show those flaws.
+        # They are then no noise that weighting could suppress, but an error that passes through the weights.
+        noise += self.compactness * flawed
 
         unknowns, entries = {(0, 0): 0}, []
         for row, (k, (y, x), *_) in enumerate(readings):
@@ -221,7 +228,10 @@ class _Problem:
         vague = 1 / _HIDDEN**2 / (1 / best + self._fluxes[0] ** 2)
         gain = left * (1 + vague / best) / (told + vague)
         variance = max(prior[0, 0] - known @ of_sky, 0) + left * gain
-        return (of_sky + gain * of_source) @ values, variance, 1 / best
+        weights = of_sky + gain * of_source
+        of_frames = weights[: len(readings)]
+        variance += _ALIKE * (1 - self.compactness) * (of_frames @ flawed @ of_frames)
+        return weights @ values, variance, 1 / best
 
     def _map_equations(self, points: Sequence[Point], around: Array, spreads: Array) -> tuple[Array, ...]:
         """The design, values, responses and noise of the map's readings, and what the sky adds to that noise.

@@ -24,6 +24,17 @@ def test_pulls_are_near_one_with_light_tails(kind):
     assert sizes.max() < 4.5
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_nebulas_error_covers_weak_beams_that_its_width_hides(seed):
+    shape = 256, 256
+    middle, *others = (stars(shape, [(128 + k * 12, 128 + k * 3, 5e4)], 20) for k in (0, 1, -1))
+    result = reconstruct(2 * middle - 0.93 * sum(others) + noise(shape, 1, seed), (12, 3))
+    (row,), (true,) = (
+        photometry(each, [(128, 128)], radius=50, annulus=(58, 76)) for each in (result, middle)
+    )
+    assert abs(row["flux"] - true["flux"]) < 3 * row["flux_error"]
+
+
 def test_the_error_on_empty_sky_is_that_of_shift_and_add(lone_star):
     (row,) = photometry(lone_star, [(80, 110)], radius=5, annulus=(7, 12))
     area, ring = np.pi * 5**2, np.pi * (12**2 - 7**2)

@@ -9,14 +9,17 @@ The source in the aperture gets no penalty. The sky around it counts as a random
 the fitted one, place by place. Where that is empty, the result is shift-and-add. In a filled field the
 lattice must reach far, and the variance that is left is what the throws cannot see.
 
+Sky off the data is known by its displaced beams alone, so the fit can confuse it with the source. The
+variance allows for that (`_stand_in`), and if the readings show it, that sky is left free.
+
 An unchopped map adds an equation at each point of the lattice: its blurred view of F(p), with no other beam.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Sequence
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -24,24 +27,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
-from ..core.box import Box, Shape
+from ..core.box import Box
 from ..core.frame import Array
-from ..measure.scales import LEVELS, SMOOTH_LEVEL, Variances, power_spectrum, smooth_variance
+from ..measure.scales import LEVELS, SMOOTH_LEVEL, Variances, smooth_variance
 from .functional import Estimate, Functional, quick_median
+from .lattice import Point, covariances_between, lattices, shifted, spectrum_on
 from .maps import Maps
 from .residuals import Residual
 
-Point = tuple[int, int]
-"""Rows and columns by which the measurement is moved."""
-
-_MOST_POINTS = 25
-"""Of the lattice. For one throw that is twelve on each side."""
 _SETTLED = 1.2
 """The lattice grows until the variance is within this factor of that under a known surrounding sky."""
-_SKY_SLOPE = 3.0
-"""The power of interstellar clouds falls as about this power of the frequency."""
 _UNCORRELATED = 0.05
-"""The share of the sky's variance that no two places have in common, for what that power law misses."""
+"""The share of the sky's variance that no two places have in common, for what a power law misses."""
 _FILL = 2.5
 """A source that the fit has not found is taken for a Gaussian, with this many σ in the aperture's radius."""
 _HIDDEN = 3.0
@@ -99,12 +96,17 @@ class Kriging:
         near = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
         problem = _Problem(self._maps, list(compress(self._maps.residuals, near)), functional)
         change, variance = 0.0, math.nan
-        for points in _lattices(problem.frames):
+        for points in lattices(problem.frames):
             change, variance, least = problem.solve(points)
             if not variance > _SETTLED * least:
                 break
         if math.isnan(variance):
             return Estimate(flux, math.nan)
+        if problem.is_near_edge:
+            # A neighbour's beam may cancel the source's own, so that the fit has found neither.
+            other, wider, _ = problem.solve(points, free=True)
+            if wider > variance and other - change > _HIDDEN * math.sqrt(wider - variance):
+                change, variance = other, wider
         flux, error = _combined(problem.fitted, problem.compactness, change, variance)
         level = self._maps.unchopped.level if self._maps.unchopped else 0.0
         return Estimate(flux + level * float(functional.weights.sum()), error)
@@ -121,19 +123,20 @@ def _combined(fitted: float, compactness: float, change: float, variance: float)
     return Estimate(fitted + (1 - dropped) * change, math.sqrt(variance * (1 - dropped / 2)))
 
 
-def _lattices(frames: Sequence[Residual]) -> Iterator[list[Point]]:
-    """The points within 1, 2, 4, … throws."""
-    steps = {(s * dy, s * dx) for frame in frames for dy, dx, _ in frame.beams for s in (1, -1)}
-    points, hops = steps, 1
-    yield sorted(points)
-    while (
-        len(points) < len(more := {(y + dy, x + dx) for y, x in points for dy, dx in steps}) <= _MOST_POINTS
-    ):
-        points, hops = more, hops + 1
-        if hops.bit_count() == 1:
-            yield sorted(points)
-    if hops.bit_count() > 1:
-        yield sorted(points)
+def _shrunk(variance: float, change: float, lost: float) -> float:
+    """The mean square error on empty sky, of an estimate that keeps only 1 − `lost` of the source's flux.
+
+    Its noise has shrunk with it. Its bias counts as far as the change itself shows a source. Where more than
+    half is lost the data tell little, so the variance falls no further.
+    """
+    kept = 1 - min(max(lost, 0), 0.5)
+    return kept * variance + (1 / kept - 1) ** 2 * max(change**2 - kept * variance, 0)
+
+
+def _stand_in(outside: Array, response: Array) -> float:
+    """The flux that fitted sources off the data can have taken over, if they lie under all of its beams."""
+    beams = np.abs(response) > 0.5
+    return max(float(np.min(-outside[beams] / np.abs(response[beams]))), 0) if beams.any() else 0.0
 
 
 class _Problem:
@@ -145,7 +148,8 @@ class _Problem:
         self._squares, inside = weights**2, np.maximum(weights, 0)
         self._norm, area = float(self._squares.sum()), float(inside.sum())
         self._level = quick_median(sky[weights < 0]) if weights.min() < 0 else 0.0
-        self.fitted = float(np.vdot(inside, sky)) - area * self._level
+        self._total = float(np.vdot(inside, sky))
+        self.fitted = self._total - area * self._level
         self._sources = np.array([np.maximum(sky - self._level, 0) * (inside > 0), _filling(inside)])
         self._fluxes = np.tensordot(self._sources, weights)
         extent = float(self._sources[0].sum() ** 2 / (np.sum(self._sources[0] ** 2) or 1))
@@ -156,11 +160,20 @@ class _Problem:
         self._power = np.abs(fft.rfft2(weights, self._size)) ** 2
         self._covariances: dict[Variances | None, Array] = {}
         self._readings: dict[tuple[int, Point], _Reading | None] = {}
+        self._off_data: dict[Point, bool] = {}
         self._on_map: dict[Point, tuple[float, float]] = {}
         self._surroundings: dict[Point, tuple[float, float]] = {}
 
-    def solve(self, points: Sequence[Point]) -> tuple[float, float, float]:
-        """The estimate of F(0), its variance, and the variance if the sky around were known."""
+    @property
+    def is_near_edge(self) -> bool:
+        """Whether sky off the data has a beam on the aperture."""
+        return any(self._is_off_data((-dy, -dx)) for each in self.frames for dy, dx, _ in each.beams[1:])
+
+    def solve(self, points: Sequence[Point], *, free: bool = False) -> tuple[float, float, float]:
+        """The estimate of F(0), its variance, and the variance if the sky around were known.
+
+        If `free`, nothing is assumed of the source or of the sky off the data.
+        """
         found = (self._reading(k, point) for k in range(len(self.frames)) for point in points)
         if not (readings := [each for each in found if each]):
             return 0.0, math.nan, math.nan
@@ -200,6 +213,10 @@ class _Problem:
         if brightest := np.abs(around).max():
             ghost = 2 * max(frame.gain_error for frame in self.frames) * self._fluxes[0]
             prior += np.outer(around, around) * min(abs(ghost) / brightest, 1) ** 2
+        off_data = np.array([*map(self._is_off_data, unknowns)]) & (np.arange(len(unknowns)) > 0)
+        outside, scatter = design @ (around * off_data), np.diag(noise)
+        if free:
+            prior += np.diag(off_data * scatter.max() / _TELLS)
         if of_map := self._map_equations(list(unknowns), around, spreads):
             own_design, seen, own_responses, own_noise, unexplained = of_map
             design, values = np.vstack([design, own_design]), np.append(values, seen)
@@ -225,13 +242,27 @@ class _Problem:
         left, told, best = 1 - response @ of_sky, response @ of_source, response @ best @ shares
         # Where another source's beam leaves the flux in doubt, it is taken to be within a few errors of the
         # fitted one. The gain is scaled so that this changes nothing for a source that is in the clear.
-        vague = 1 / _HIDDEN**2 / (1 / best + self._fluxes[0] ** 2)
+        vague = 0 if free else 1 / _HIDDEN**2 / (1 / best + self._fluxes[0] ** 2)
         gain = left * (1 + vague / best) / (told + vague)
         variance = max(prior[0, 0] - known @ of_sky, 0) + left * gain
         weights = of_sky + gain * of_source
-        of_frames = weights[: len(readings)]
-        variance += _ALIKE * (1 - self.compactness) * (of_frames @ flawed @ of_frames)
-        return weights @ values, variance, 1 / best
+        change, chopped = weights @ values, slice(len(readings))
+        variance += _ALIKE * (1 - self.compactness) * (weights[chopped] @ flawed @ weights[chopped])
+        if outside.any() and not free:
+            # The fit has explained these readings by sources off the data, so they can only confirm it.
+            taken = outside**2 / (outside**2 + _HIDDEN**2 * scatter)
+            lost = (weights * response)[chopped] @ taken + (1 - weights @ response) * taken.max()
+            variance = _shrunk(variance, change, lost / (1 + self._total**2 * best))
+        unsure = _stand_in(outside, response[chopped]) ** 2
+        return change, variance + unsure, 1 / best + unsure
+
+    def _is_off_data(self, point: Point) -> bool:
+        if point not in self._off_data:
+            top, bottom, left, right = shifted(self._box, point)
+            self._off_data[point] = not any(
+                frame.has_data((top + bottom) // 2, (left + right) // 2) for frame in self.frames
+            )
+        return self._off_data[point]
 
     def _map_equations(self, points: Sequence[Point], around: Array, spreads: Array) -> tuple[Array, ...]:
         """The design, values, responses and noise of the map's readings, and what the sky adds to that noise.
@@ -242,7 +273,7 @@ class _Problem:
             return ()
         for point in points:
             if point not in self._on_map:
-                box = _moved(self._box, point)
+                box = shifted(self._box, point)
                 residual, noise = (
                     self._maps.read(each, box) for each in (unchopped.residual, unchopped.noise)
                 )
@@ -262,7 +293,7 @@ class _Problem:
         noise += (unchopped.level_error * self._weights.sum()) ** 2
         differs = math.hypot(unchopped.mismatch, unchopped.scale_error, _MAP_BEAM_ERROR)
         noise += differs**2 * np.diag(responses[:, 0] ** 2 + share**2 * (around**2 + spreads**2)[kept])
-        unexplained = np.outer(spreads[kept], spreads[kept]) * _between(rest, places)
+        unexplained = np.outer(spreads[kept], spreads[kept]) * covariances_between(rest, places)
         unexplained += np.diag(_UNCORRELATED * np.diag(unexplained) + (_MAP_ROUGHNESS * spreads[kept]) ** 2)
         return share * np.eye(len(points))[kept], values[kept], responses, noise, unexplained
 
@@ -272,7 +303,10 @@ class _Problem:
         assert self._maps.unchopped is not None
         (rows, columns), width = self._weights.shape, self._maps.unchopped.width
         squares = np.add.outer(fft.fftfreq(self._size[0]) ** 2, fft.rfftfreq(self._size[1]) ** 2)
-        beam, cloudy = np.exp(-2 * (np.pi * width) ** 2 * squares), self._power * _spectrum(None, self._size)
+        beam, cloudy = (
+            np.exp(-2 * (np.pi * width) ** 2 * squares),
+            self._power * spectrum_on(None, self._size),
+        )
         whole, passed = (fft.irfft2(each, self._size)[0, 0] for each in (cloudy, cloudy * beam))
         blurred = fft.irfft2(fft.rfft2(self._weights, self._size) * beam, self._size)[:rows, :columns]
         return passed / whole, blurred, fft.irfft2(cloudy * (beam - passed / whole) ** 2, self._size) / whole
@@ -284,7 +318,7 @@ class _Problem:
 
     def _read(self, number: int, point: Point) -> _Reading | None:
         frame = self.frames[number]
-        residual, variances = frame.read(_moved(self._box, point))
+        residual, variances = frame.read(shifted(self._box, point))
         valid = variances > 0
         weights, squares = self._weights * valid, self._squares * valid
         if not (norm := float(squares.sum())) > 0:
@@ -313,7 +347,7 @@ class _Problem:
     def _overlap(self, weights: Array, point: Point) -> Array:
         """The measurement with these weights at a point, on each of the two sources alone."""
         whole = Box.of(weights.shape)
-        if not (shared := (moved := _moved(whole, point)).overlap(whole)).area:
+        if not (shared := (moved := shifted(whole, point)).overlap(whole)).area:
             return np.zeros(2)
         return np.einsum("kyx,yx->k", self._sources[:, *shared.slices], weights[shared.within(moved).slices])
 
@@ -324,7 +358,7 @@ class _Problem:
         sky is negative, so only a small share of them counts.
         """
         if point not in self._surroundings:
-            box, found = _moved(self._box, point).grown((self._step, self._step)), (0.0, 0.0)
+            box, found = shifted(self._box, point).grown((self._step, self._step)), (0.0, 0.0)
             sky = self._sky(box)
             if (shared := box.overlap(self._box)).area:
                 sky[shared.within(box).slices] -= self._sources[0][shared.within(self._box).slices]
@@ -348,9 +382,9 @@ class _Problem:
         """Of the measurement between these points, in noise with this spectrum or else in a cloudy sky."""
         if variances not in self._covariances:
             self._covariances[variances] = fft.irfft2(
-                self._power * _spectrum(variances, self._size), self._size
+                self._power * spectrum_on(variances, self._size), self._size
             )
-        return _between(self._covariances[variances], points)
+        return covariances_between(self._covariances[variances], points)
 
     def _sky(self, box: Box) -> Array:
         assert self._maps.sky is not None
@@ -360,23 +394,6 @@ class _Problem:
         # The margin is NaN only where no beam saw the sky.
         sky[np.isnan(sky)] = 0
         return sky
-
-
-def _between(table: Array, points: Array) -> Array:
-    """The covariance matrix of these points, from a table of it by their offset."""
-    down, across = (points[:, None] - points).T
-    # Measurements that do not overlap share nearly nothing, since each takes off its own background.
-    near = (np.abs(down) < len(table) / 2) & (np.abs(across) < table.shape[1] / 2)
-    matrix = np.where(near, table[down * near, across * near], 0)
-    if np.count_nonzero(matrix) == len(matrix):
-        return matrix
-    # Cutting the table off can leave the matrix indefinite.
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
-
-
-def _moved(box: Box, by: Point) -> Box:
-    return Box(box.top + by[0], box.bottom + by[0], box.left + by[1], box.right + by[1])
 
 
 def _filling(inside: Array) -> Array:
@@ -389,13 +406,3 @@ def _filling(inside: Array) -> Array:
     image = np.zeros(inside.shape)
     image[y, x] = np.exp(-np.sum(places * (np.linalg.inv(moments) @ places), axis=0) / 2)
     return image
-
-
-@lru_cache(maxsize=32)
-def _spectrum(variances: Variances | None, size: Shape) -> Array:
-    """On the grid of a real transform. The first frequency stands for all that are too low for it."""
-    down, across = 2 * np.pi * np.abs(fft.fftfreq(size[0])), 2 * np.pi * fft.rfftfreq(size[1])
-    down[0], across[0] = down[1] / 4, across[1] / 4
-    if variances is None:
-        return np.asarray(np.hypot.outer(down, across) ** -_SKY_SLOPE)
-    return power_spectrum(variances, down, across)

@@ -57,6 +57,10 @@ class Residual:
         """The factor by which noise that was white before the frame was resampled adds up in an aperture."""
         return float(band_variances(self.variances)[1])
 
+    def has_data(self, row: int, column: int) -> bool:
+        pixel = Box.of((1, 1), (row, column))
+        return bool(pixel.overlap(self.box).area and np.isfinite(self._read("RESIDUAL", pixel)).all())
+
     def read(self, box: Box) -> tuple[Array, Array]:
         """The residual with its smooth background, and each pixel's variance. Both are 0 without data."""
         residual, background, stripes, noise = (

@@ -35,6 +35,19 @@ def test_a_nebulas_error_covers_weak_beams_that_its_width_hides(seed):
     assert abs(row["flux"] - true["flux"]) < 3 * row["flux_error"]
 
 
+@pytest.mark.parametrize(("width", "neighbour"), [(128, 4), (128, 8), (200, 2), (200, 4), (200, 8)])
+def test_a_star_under_the_beam_of_one_off_the_frame_is_not_measured_as_nothing(width, neighbour):
+    """On the narrow frame, its other beam could be that of a source beyond the other edge.
+
+    There a neighbour of twice its flux would leave no trace of itself, and no method could tell.
+    """
+    shape, x, flux = (100, width), width - 39, 150
+    beams = (stars(shape, [(x + d, 50, flux), (x + 60 + d, 50, neighbour * flux)]) for d in (0, 60, -60))
+    result = reconstruct(np.tensordot([2, -1, -1], list(beams), 1) + noise(shape, 1), (60, 0))
+    (row,) = photometry(result, [(x, 50)], radius=7, annulus=(10, 16))
+    assert abs(row["flux"] - flux) < 3.5 * row["flux_error"]
+
+
 def test_the_error_on_empty_sky_is_that_of_shift_and_add(lone_star):
     (row,) = photometry(lone_star, [(80, 110)], radius=5, annulus=(7, 12))
     area, ring = np.pi * 5**2, np.pi * (12**2 - 7**2)

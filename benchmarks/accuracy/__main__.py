@@ -23,7 +23,7 @@ _TUNING_SEED, _HELD_OUT_SEEDS = 1, [6001, 6002]
 
 
 def figures(data: Path | None, only: list[str], seeds: list[int]) -> Iterator[tuple[str, float]]:
-    """Those of the made cases are means over the seeds."""
+    """Those of the simulated cases are means over the seeds."""
     tuning = seeds == [_TUNING_SEED]
     runs = [joint.studies(None if k else data, seed, tuning=tuning) for k, seed in enumerate(seeds)]
     for cases in filter(lambda name: not only or name in only, runs[0]):
@@ -67,9 +67,11 @@ def main() -> None:
         "--data", type=Path, default=_SHARED, help="a folder with blank/, frames/, skies/ and throws/"
     )
     parser.add_argument("--part", choices=("joint", "throws"), help="(default: both)")
-    parser.add_argument("--cases", action="append", default=[], help="only these rows, such as 'Made skies'")
+    parser.add_argument("--cases", action="append", default=[], help="only these rows, such as 'Real skies'")
     parser.add_argument("--tuning", action="store_true", help="the cases on which constants may be fitted")
-    parser.add_argument("--seeds", type=int, nargs="+", default=_HELD_OUT_SEEDS, help="of the made cases")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=_HELD_OUT_SEEDS, help="of the simulated cases"
+    )
     parser.add_argument("--release", metavar="COMMIT", help="measure that commit's default method instead")
     parser.add_argument("--sensitivity", nargs="*", metavar="CONSTANT", help="change these, or all, by ±30%%")
     arguments = parser.parse_args()

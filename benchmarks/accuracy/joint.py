@@ -196,13 +196,13 @@ def bad_nights(seed: int) -> Figures:
 def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]:
     """The cases that may be used to fit the constants, or those that never are."""
     found = {
-        "Made skies": whole_skies(scenes.made_skies(seed)),
-        "Made backgrounds": backgrounds(scenes.made_blanks(seed, 6)),
-        "Stars on made noise": faint_stars(scenes.made_blanks(seed, 6)),
-        "Made nights": bad_nights(seed),
-        "Made mosaics": mosaics(wide_skies(seed), rough(1.5), seed),
+        "Simulated skies": whole_skies(scenes.made_skies(seed)),
+        "Simulated backgrounds": backgrounds(scenes.made_blanks(seed, 6)),
+        "Stars on simulated noise": faint_stars(scenes.made_blanks(seed, 6)),
+        "Simulated nights": bad_nights(seed),
+        "Simulated mosaics": mosaics(wide_skies(seed), rough(1.5), seed),
         "Errors in white noise": coverage(seed),
-        "Made skies with a map": unchopped.gains(scenes.made_skies(seed), seed),
+        "Simulated skies with a map": unchopped.gains(scenes.made_skies(seed), seed),
         "Errors with a map in white noise": unchopped.coverage(seed),
     }
     if data:

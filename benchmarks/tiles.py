@@ -45,7 +45,7 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
 
 
 def _costs(folder: Path, paths: list[Path], side: int) -> Iterator[Figure]:
-    """What the projection in docs/performance.md starts from."""
+    """Of a task and of its work, which say how many cores one scheduler can feed."""
     details = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **details) as cluster, Client(cluster) as client:
         (seconds,) = fastest(partial(Runner(client).map, abs, range(2000)), repeats=3)

@@ -30,9 +30,9 @@ class Tuning:
     """The same in the objective itself. No flat field is better, and it bounds the condition number."""
     beam_lead: float = 2.0
     """How many times that error the negative beams have until the last round."""
-    fine_first: float = 0.25
+    fine_first: float = 0.3
     """The power of the error's fall by which each wider level's steps are shortened until the last round."""
-    rounds: int = 10
+    rounds: int = 8
     """In which the weights are estimated."""
     settling_rounds: int = 6
     """Those in which the error falls in the pilot fit. With fewer, ghosts feign flaws in the beams."""
@@ -40,11 +40,11 @@ class Tuning:
     """Those that follow there, in which the beams are measured."""
     restart_fall: float = 25.0
     """The factor by which a measured variance must fall in one round for the pilot fit to start again."""
-    period: int = 20
+    period: int = 14
     """Iterations in a round, and between tests of convergence. With fewer, a pilot takes sky for noise."""
     momentum: float = 0.99
     """The most of FISTA's. The weights change from round to round, so the past must fade."""
-    tolerance: float = 0.005
+    tolerance: float = 0.006
     """The optimality residual at which a fit has converged. Twice this adds 7% to a filled field's error."""
 
     # The noise

@@ -32,8 +32,8 @@ from .chart import Cutout
 from .search import Throws
 from .setup import Setup
 
-_TUNING = replace(TUNING, rounds=9, period=20, fine_first=0)
-_ITERATIONS = 200
+_TUNING = replace(TUNING, period=17, fine_first=0)
+_ITERATIONS = 160
 """Fewer rounds and steps than the method's, for speed. `benchmarks.accuracy.plans` shows what that costs."""
 RESOLUTION = 0.2
 """In radii: the Gaussian over which the error is averaged. Finer errors are noise, which no throw changes."""

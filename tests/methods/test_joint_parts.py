@@ -151,7 +151,7 @@ def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():
     for term in terms:
         term.add_bounds(bounds)
     state = state._replace(
-        penalties=list(map(np.sqrt, bounds.informations)), steps=step_lengths(bounds.curvatures, 1)
+        penalties=list(map(np.sqrt, bounds.informations)), steps=step_lengths(bounds.curvatures)
     )
     objective, fista = Objective(terms, state.penalties, box), Fista(state, TUNING.momentum)
     objective.move_to(state.coefficients)

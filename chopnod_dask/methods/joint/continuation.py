@@ -143,12 +143,12 @@ class Fit:
 
     def reweigh_sky(self, error: float) -> None:
         """Set the penalties and the step lengths, under the frames' weights."""
-        state, tuning, bounds = self.state, self.prior.tuning, Bounds.blank(self.state.ahead[0])
+        state, tuning = self.state, self.prior.tuning
+        bounds = Bounds.blank(state.ahead[0], (tuning.last_error / error) ** tuning.fine_first)
         for term in self.objective.terms:
             term.add_bounds(bounds)
-        damping = (tuning.last_error / error) ** tuning.fine_first
         new = self.prior.penalties(state.coefficients, bounds.informations, error)
-        new += step_lengths(bounds.curvatures, damping)
+        new += step_lengths(bounds.curvatures)
         for kept, values in zip(state.penalties + state.steps, new, strict=True):
             copy(values, kept)
 

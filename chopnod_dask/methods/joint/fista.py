@@ -23,10 +23,12 @@ from ...measure.scales import LEVELS
 from .objective import Objective
 from .state import State
 
+_OVERSHOOT = 1.3
+"""Steps over the inverse of the curvature's bound. On a quadratic, FISTA diverges from 4/3 on."""
 
-def step_lengths(curvatures: Sequence[Array], damping: float) -> list[Array]:
-    """The inverse of a bound on the Hessian, times `damping` for each level above the finest."""
-    return [step_length(each, damping**level) for level, each in enumerate(curvatures)]
+
+def step_lengths(curvatures: Sequence[Array]) -> list[Array]:
+    return [step_length(each, _OVERSHOOT) for each in curvatures]
 
 
 class Fista:

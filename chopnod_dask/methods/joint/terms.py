@@ -5,7 +5,6 @@ The minimiser knows a term only through `Term`, so a new kind of data needs only
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,7 +19,8 @@ from ...kernels.smooth import dilate
 from ...kernels.sums import sum_of_squares
 from ...kernels.team import pixelwise, share_rows
 from ...kernels.vectors import LANES
-from ...measure.scales import LEVELS, Noise, Variances, component_information, transfers, whitening
+from ...measure.scales import LEVELS, Noise, component_information
+from .curvature import level_curvatures
 from .optics import BeamOperator
 from .state import SplitSky, zeros
 
@@ -51,10 +51,13 @@ class Bounds(NamedTuple):
     """A diagonal matrix that bounds the Hessian."""
     informations: list[Array]
     """The Hessian's diagonal, which is each component's Fisher information."""
+    damping: float
+    """The factor by which each level's share of a step is lowered against the next finer one's."""
 
     @classmethod
-    def blank(cls, like: Array) -> Bounds:
-        return cls(*(zeros(like.shape, range(LEVELS), like.dtype.name) for _ in cls._fields))
+    def blank(cls, like: Array, damping: float = 1.0) -> Bounds:
+        curvatures, informations = (zeros(like.shape, range(LEVELS), like.dtype.name) for _ in range(2))
+        return cls(curvatures, informations, damping)
 
 
 class Residuals(NamedTuple):
@@ -131,7 +134,7 @@ class Term:
         # Dilated, or the few components that share a lone pixel would together overshoot.
         self.operator.add_at_sources(dilate(weights), self.box, 1, seen[0])
         self.operator.add_at_sources(weights, self.box, 2, seen[1])
-        curvatures = _curvatures(variances, beams) * self.operator.norm**2 / sizes.sum() ** 3
+        curvatures = level_curvatures(variances, beams, self.operator.norm, bounds.damping) / sizes.sum()
         informations = component_information(variances, beams) * variances[0] / (sizes**2).sum()
         for level, (wide, own) in enumerate(zip(*(analyse(each, LEVELS) for each in seen), strict=True)):
             # What is left of a wide component where its beams or its mean cancel lies in its wings.
@@ -166,44 +169,3 @@ def _whitened(weighted: Array, weights: Array, smooth: Array) -> Array:
     """√m (r + smooth), given m r. It is NaN in holes."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return (weighted + weights * smooth) / np.sqrt(weights)
-
-
-_ALIAS_OVERLAP = 0.7
-"""What the levels' aliases add to their overlap. FISTA diverges from 4/3 of the inverse curvature on.
-
-`test_the_steps_are_stable_and_not_wastefully_short` measures the margin.
-"""
-_WAVES = np.linspace(0, np.pi, 9)
-_RADII = np.append(0, np.geomspace(0.01, np.pi, 40))
-
-
-@lru_cache(maxsize=256)
-def _curvatures(variances: Variances, beams: tuple[Beam, ...]) -> Array:
-    """For unit weights, a bound for each level such that the diagonal matrix of them bounds the Hessian.
-
-    Each is the level's largest eigenvalue, times the number of levels that can make one and the same wave.
-    """
-    dx, dy, weights = np.array(beams).T
-    # The beams cancel least for a wave along a line between two of them.
-    angles = np.arctan2(dy - dy[0], dx - dx[0])[:, None]
-    phases = _RADII[:, None, None] * (dx * np.cos(angles) + dy * np.sin(angles))
-    seen = np.maximum.accumulate(np.abs(np.exp(1j * phases) @ weights).max(axis=1)) ** 2
-    peaks = np.zeros(LEVELS)
-    for level in range(LEVELS):
-        # A wave on a coarse level is several waves of pixels: itself and its aliases.
-        aliases = 2 * np.pi * np.array([0, -1, 1, -2])[: 2**level]
-        waves = np.abs(np.add.outer(aliases, _WAVES).ravel()) / 2**level
-        passed = transfers(waves)[level]
-        powers = (
-            np.interp(np.hypot.outer(waves, waves), _RADII, seen) * whitening(variances, waves, waves) ** 2
-        )
-        powers *= 4**level * np.outer(passed, passed)
-        peaks[level] = powers.reshape((len(aliases), len(_WAVES)) * 2).sum(axis=(0, 2)).max()
-    along = (
-        4.0 ** np.arange(LEVELS)[:, None]
-        * transfers(_RADII)
-        * whitening(variances, _RADII[:1], _RADII)[0] ** 2
-        * seen
-    )
-    overlap = (along / along.max(axis=1, keepdims=True)).sum(axis=0).max()
-    return peaks * (overlap + _ALIAS_OVERLAP)

@@ -28,8 +28,6 @@ _TRUNCATION = 3.7
 """In standard deviations, beyond which lies a thousandth of a beam."""
 _NARROWEST = 0.25
 """In cells², the least variance that a sampled Gaussian can have."""
-_STEP_SHARES = 2.0 ** np.arange(LEVELS) / (2**LEVELS - 1)
-"""Each level's share of a step. Any that add up to 1 are stable; these let wide components go first."""
 
 
 class MapBeam(NamedTuple):
@@ -152,6 +150,8 @@ class MapTerm:
         """No element of the Hessian is negative, so the sums of its rows bound it."""
         seen = np.zeros_like(bounds.curvatures[0])
         seen[self.box.slices] = np.maximum(self.beam.adjoint(self.weights), 0)
+        # Any shares of a step that add up to 1 are stable. These let wide components go first.
+        shares = (2 * bounds.damping) ** np.arange(LEVELS)
         for level, total in enumerate(analyse(seen, LEVELS)):
-            bounds.curvatures[level] += total / float(_STEP_SHARES[level])
+            bounds.curvatures[level] += total * float(shares.sum() / shares[level])
             bounds.informations[level] += total * (4**level / (4 * math.pi * self.beam.area(_spread(level))))

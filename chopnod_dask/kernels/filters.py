@@ -16,12 +16,13 @@ from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
 from .rows import aligned_rows, copy_row, occupied, whole_lines
 from .team import share_rows
-from .vectors import LANES, dot, fill, fill_each, load, load_rows, multiply_add, store
+from .vectors import LANES, fill, fill_each, load, multiply_add, store, store_filtered
 
 TAPS = 8
 """Pixels along each axis from which a beam is interpolated."""
 STRIP = 4
-_READ = STRIP + TAPS - 1
+_PANEL = 512
+"""Columns of a strip that are finished at a time, so that they stay in the fastest cache."""
 
 
 class Filters(NamedTuple):
@@ -55,7 +56,7 @@ class Stream(NamedTuple):
     strip: Array
     """The last filtered rows."""
     halfway: Array
-    """The same for one beam, filtered only down the columns."""
+    """A panel of the same for one beam, filtered only down the columns."""
     above: int
     below: int
     """The offsets of the first and the last source row that a filtered row reads."""
@@ -83,10 +84,13 @@ def open_stream(filters: Filters, left: int, width: int, source: Array) -> Strea
     end = whole_lines(left + width + after)
     # With an odd number of lines to a row, the rows do not compete for the same sets of the cache.
     ring = aligned_rows(below - above + STRIP, (end - first + 2 * LANES) | LANES, source)
-    rows = aligned_rows(2 * STRIP, (whole_lines(width) + LANES) | LANES, source)
+    strip, halfway = (
+        aligned_rows(STRIP, whole_lines(width) | LANES, source),
+        aligned_rows(STRIP, _PANEL + LANES, source),
+    )
     spans, start = np.zeros((len(ring), 2), np.int64), max(first, 0)
     end = max(min(end, source.shape[1]), start)
-    return Stream(ring, spans, rows[:STRIP], rows[STRIP:], above, below, -first, start, end)
+    return Stream(ring, spans, strip, halfway, above, below, -first, start, end)
 
 
 @inlined
@@ -122,52 +126,56 @@ def filter_strip(stream: Stream, filters: Filters, y: int, left: int, wanted: tu
 
     Only its `wanted` columns are filled, which start on a whole vector.
     """
-    ring, strip = stream.ring, stream.strip
-    for k in range(STRIP):
-        clear(strip[k])
-    for b in range(len(filters.sizes)):
-        top, start = (y + filters.corners[b, 0]) % len(ring), left + filters.corners[b, 1] + stream.shift
-        size, first, end = filters.sizes[b], ring.shape[1], 0
-        for k in range(top, top + STRIP + size - 1):
-            span = stream.spans[k if k < len(ring) else k - len(ring)]
-            first, end = min(first, span[0]), max(end, span[1])
-        first = max((first - start - size + 1) // LANES * LANES, wanted[0])
-        end = whole_lines(min(end - start, wanted[1]))
-        if first >= end:
-            continue
-        if size > 1:
-            _filter_down(ring, top, start, filters.taps[b, 0], first, end + TAPS - 1, stream.halfway)
-            _add_filtered_across(stream.halfway, filters.taps[b, 1], first, end, strip)
-            continue
-        weight = fill(filters.taps[b, 0, 0] * filters.taps[b, 1, 0])
+    strip, zero = stream.strip, fill(stream.strip.dtype.type(0))
+    for start in range(0, strip.shape[1], _PANEL):
         for k in range(STRIP):
-            row, out = ring[(top + k) % len(ring)], strip[k]
-            for x in range(first, end, LANES):
-                store(out, x, multiply_add(weight, load(row, start + x), load(out, x)))
+            for x in range(start, min(start + _PANEL, strip.shape[1]), LANES):
+                store(strip[k], x, zero)
+        for b in range(len(filters.sizes)):
+            _add_beam(stream, filters, b, y, left, max(start, wanted[0]), min(start + _PANEL, wanted[1]))
+
+
+@inlined
+def _add_beam(stream: Stream, filters: Filters, b: int, y: int, left: int, first: int, end: int) -> None:
+    """To the strip's columns from `first` to `end`."""
+    ring, size, lowest, highest = stream.ring, filters.sizes[b], stream.ring.shape[1], 0
+    top, start = (y + filters.corners[b, 0]) % len(ring), left + filters.corners[b, 1] + stream.shift
+    for k in range(top, top + STRIP + size - 1):
+        span = stream.spans[k if k < len(ring) else k - len(ring)]
+        lowest, highest = min(lowest, span[0]), max(highest, span[1])
+    first = max((lowest - start - size + 1) // LANES * LANES, first)
+    width = whole_lines(min(highest - start, end)) - first
+    if width <= 0:
+        return
+    if size > 1:
+        _filter_down(ring, top, start + first, filters.taps[b, 0], width + TAPS - 1, stream.halfway)
+        _add_filtered_across(stream.halfway, filters.taps[b, 1], first, width, stream.strip)
+        return
+    weight = fill(filters.taps[b, 0, 0] * filters.taps[b, 1, 0])
+    for k in range(STRIP):
+        row, out = ring[top + k if top + k < len(ring) else top + k - len(ring)], stream.strip[k]
+        for x in range(first, first + width, LANES):
+            store(out, x, multiply_add(weight, load(row, start + x), load(out, x)))
 
 
 # In one loop, the two directions would need more registers than most processors have.
 @inlined
-def _filter_down(ring: Array, top: int, start: int, taps: Array, first: int, end: int, out: Array) -> None:
-    factors = fill_each(taps, TAPS)
-    for x in range(first, end, LANES):
-        rows = load_rows(ring, top, start + x, _READ)
-        store(out[0], x, dot(factors, rows[:-3]))
-        store(out[1], x, dot(factors, rows[1:-2]))
-        store(out[2], x, dot(factors, rows[2:-1]))
-        store(out[3], x, dot(factors, rows[3:]))
+def _filter_down(ring: Array, top: int, start: int, taps: Array, width: int, out: Array) -> None:
+    factors, rows = fill_each(taps, TAPS), (out[0], out[1], out[2], out[3])
+    for x in range(0, width, LANES):
+        store_filtered(rows, x, factors, ring, top, start)
 
 
 @inlined
-def _add_filtered_across(rows: Array, taps: Array, first: int, end: int, strip: Array) -> None:
+def _add_filtered_across(rows: Array, taps: Array, first: int, width: int, strip: Array) -> None:
     factors = fill_each(taps, TAPS)
     for k in range(STRIP):
         row, out = rows[k], strip[k]
-        for x in range(first, end, LANES):
-            value = load(out, x)
+        for x in range(0, width, LANES):
+            value = load(out, first + x)
             for tap in range(TAPS):
                 value = multiply_add(factors[tap], load(row, x + tap), value)
-            store(out, x, value)
+            store(out, first + x, value)
 
 
 @kernel

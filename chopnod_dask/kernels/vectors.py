@@ -66,7 +66,7 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 def _suffix(vector: Any) -> str:
-    return f"v{LANES}{vector.element.intrinsic_name}"
+    return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
 def _place(context: Any, builder: Any, kind: Any, row: Any, x: Any) -> tuple[Any, Any, Any]:
@@ -159,20 +159,6 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), lambda _, builder, __, values: _multiply_add(builder, *values)
 
 
-@emitted
-def dot(typing: Any, a: Any, b: Any) -> Any:
-    """Σ aᵢ bᵢ, for two tuples of vectors."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, *others = zip(*(cgutils.unpack_tuple(builder, each) for each in values), strict=True)
-        result = builder.fmul(*first)
-        for pair in others:
-            result = _multiply_add(builder, *pair, result)
-        return result
-
-    return a.dtype(a, b), emit
-
-
 def shuffler(lanes: Iterable[int]) -> Callable[..., Any]:
     """A helper that picks these lanes from two vectors laid end to end."""
     places = _PLACES(list(lanes))
@@ -183,42 +169,53 @@ def shuffler(lanes: Iterable[int]) -> Callable[..., Any]:
     return emitted(shuffle)
 
 
-def _several(dtype: Any, arguments: tuple[Any, ...], emit_one: Callable[..., Any]) -> Any:
-    """A helper that gives a tuple of as many vectors as its last argument says, which must be a constant."""
-    if not isinstance(arguments[-1], types.IntegerLiteral):
-        return None
-    result = types.UniTuple(Vector(dtype), arguments[-1].literal_value)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = [emit_one(context, builder, n, *values[:-1]) for n in range(result.count)]
-        return context.make_tuple(builder, result, vectors)
-
-    return result(*arguments), emit
-
-
 @emitted
 def fill_each(typing: Any, row: Any, count: Any) -> Any:
-    """`fill` for each of a contiguous row's first values."""
+    """`fill` for each of a contiguous row's first values. Their count must be a constant."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    result = types.UniTuple(Vector(row.dtype), count.literal_value)
 
-    def emit(context: Any, builder: Any, n: int, value: Any) -> Any:
-        data = context.make_array(row)(context, builder, value).data
-        return _filled(builder, builder.load(builder.gep(data, [_INDEX(n)])))
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(row)(context, builder, values[0]).data
+        scalars = (builder.load(builder.gep(data, [_INDEX(n)])) for n in range(result.count))
+        return context.make_tuple(builder, result, [_filled(builder, each) for each in scalars])
 
-    return _several(row.dtype, (row, count), emit)
+    return result(row, count), emit
 
 
 @emitted
-def load_rows(typing: Any, ring: Any, y: Any, x: Any, count: Any) -> Any:
-    """The vectors at x in the rows from y on, where the first row follows the last."""
+def store_filtered(typing: Any, out: Any, x: Any, taps: Any, ring: Any, y: Any, left: Any) -> Any:
+    """For each row k in the tuple `out`, store Σᵢ taps[i] · ring[y + k + i, left + x] at x.
 
-    def emit(context: Any, builder: Any, n: int, value: Any, top: Any, left: Any) -> Any:
-        height, width = cgutils.unpack_tuple(builder, context.make_array(ring)(context, builder, value).shape)
-        row = builder.add(top, top.type(n))
-        row = builder.select(builder.icmp_signed("<", row, height), row, builder.sub(row, height))
-        pointer, vector, _ = _place(context, builder, ring, value, builder.add(builder.mul(row, width), left))
-        return builder.load(pointer, align=1, typ=vector)
+    The ring's first row follows its last. It takes half a vector at a time, so that the taps and the sums
+    fit in 16 registers.
+    """
 
-    return _several(ring.dtype, (ring, types.intp, types.intp, count), emit)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        targets, at, filled, image, top, start = values
+        height, width = cgutils.unpack_tuple(builder, context.make_array(ring)(context, builder, image).shape)
+        lower = ir.VectorType(_INDEX, LANES // 2)(list(range(LANES // 2)))
+        factors = [builder.shuffle_vector(v, v, lower) for v in cgutils.unpack_tuple(builder, filled)]
+        half = factors[0].type
+
+        def pointer(kind: Any, array: Any, place: Any) -> Any:
+            return builder.bitcast(_place(context, builder, kind, array, place)[0], half.as_pointer())
+
+        for column in at, builder.add(at, at.type(half.count)):
+            rows = []
+            for n in range(taps.count + out.count - 1):
+                row = builder.add(top, top.type(n))
+                row = builder.select(builder.icmp_signed("<", row, height), row, builder.sub(row, height))
+                place = builder.add(builder.add(builder.mul(row, width), start), column)
+                rows.append(builder.load(pointer(ring, image, place), align=1, typ=half))
+            sums = [builder.fmul(factors[0], each) for each in rows[: out.count]]
+            for n, factor in enumerate(factors[1:], 1):
+                sums = [_multiply_add(builder, factor, rows[n + k], each) for k, each in enumerate(sums)]
+            for target, value in zip(cgutils.unpack_tuple(builder, targets), sums, strict=True):
+                builder.store(value, pointer(out.dtype, target, column), align=1)
+
+    return types.void(out, types.intp, taps, ring, types.intp, types.intp), emit
 
 
 @emitted

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -75,6 +75,15 @@ class Frame:
         if self.scale != 1:
             image *= self.scale
         return image
+
+    def loaded(self, box: Box) -> Frame:
+        """The part in a box that touches the frame, decoded once for all further reads."""
+        part = box.overlap(self.box)
+        section = part.within(self.box).slices
+        variance = None if self.variance is None else np.asarray(self.variance[section])
+        return replace(
+            self, pixels=np.asarray(self.pixels[section]), variance=variance, origin=(part.top, part.left)
+        )
 
     def read_variance(self, box: Box) -> Array | None:
         """The variance of f over any box, in float64 because faint units underflow when squared."""

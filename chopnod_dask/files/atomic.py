@@ -5,12 +5,16 @@ from __future__ import annotations
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from ..core.errors import InputError, writing
 from ..core.paths import check_local, real_path
+
+_WORTH_SYNCING = 2**24
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) -> None:
@@ -61,6 +65,22 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             _remove(draft)
+
+
+@contextmanager
+def synced_early(file: BinaryIO) -> Iterator[Callable[[], None]]:
+    """Gives a call that has another thread send a large draft to the disk while the rest is written."""
+    started: dict[int, Future[None]] = {}
+    with ThreadPoolExecutor(1, "chopnod-sync") as thread:
+
+        def sync() -> None:
+            if file.tell() >= max(started, default=0) + _WORTH_SYNCING:
+                started[file.tell()] = thread.submit(os.fsync, file.fileno())
+
+        yield sync
+    # The system reports a failed write only once.
+    for each in started.values():
+        each.result()
 
 
 def discard_drafts(path: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
-from .atomic import replacing
+from .atomic import replacing, synced_early
 from .product import LONGEST_TEXT, Layer, Product
 
 _RECORD = 2880
@@ -18,9 +18,10 @@ _FORMS = {"int64": "K", "float64": "D"}
 
 
 def write_fits(path: Path, product: Product) -> None:
-    with replacing(path) as draft, draft.open("wb") as file:
+    with replacing(path) as draft, draft.open("wb") as file, synced_early(file) as sync:
         for layer in product.layers:
             _write_image(file, layer)
+            sync()
         for name, columns in product.tables.items():
             _write_table(file, name, columns)
 

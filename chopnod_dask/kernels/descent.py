@@ -199,8 +199,11 @@ def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corner
 
 
 @kernel
-def descend_levels(levels: tuple[Level, ...], gradient: Array, window: Corners, momentum: float) -> None:
-    """The same on a level and all coarser ones, which are too small to be worth a call each."""
-    for level in levels:
+def descend_levels(
+    levels: tuple[Level, ...], first: int, gradient: Array, window: Corners, momentum: float
+) -> None:
+    """The same on one thread, for a level and all coarser ones."""
+    for number in range(first, len(levels)):
+        level = levels[number]
         descend(0, window[1] - window[0], level, gradient, window, momentum)
         gradient, window = level.reduced, (window[0] // 2, window[1] // 2, window[2] // 2, window[3] // 2)

@@ -7,16 +7,28 @@ half of a turned frame, and most of the margin around it.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.box import Box
+from ..core.beams import Beam
+from ..core.box import Box, Corners
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
 from .rows import aligned_rows, copy_row, occupied, whole_lines
 from .team import share_rows
-from .vectors import LANES, fill, fill_each, load, multiply_add, store, store_filtered
+from .vectors import (
+    LANES,
+    fill,
+    fill_each,
+    load,
+    load_within,
+    multiply_add,
+    store,
+    store_filtered,
+    store_within,
+)
 
 TAPS = 8
 """Pixels along each axis from which a beam is interpolated."""
@@ -35,6 +47,14 @@ class Filters(NamedTuple):
     sizes: Array
     """(beams,): TAPS, or 1 for an exact copy at a whole offset."""
 
+    @classmethod
+    def of_copies(cls, beams: Sequence[Beam], dtype: str) -> Filters:
+        """Each beam as an exact copy, at the nearest whole offset."""
+        taps = np.zeros((len(beams), 2, TAPS), dtype)
+        taps[:, :, 0] = [(beam.weight, 1) for beam in beams]
+        corners = np.array([(round(-beam.dy), round(-beam.dx)) for beam in beams], np.int64)
+        return cls(corners, taps, np.ones(len(beams), np.int64))
+
     def transposed(self) -> Filters:
         taps = np.where(self.sizes[:, None, None] > 1, self.taps[..., ::-1], self.taps)
         return Filters(1 - self.sizes[:, None] - self.corners, taps, self.sizes)
@@ -43,8 +63,15 @@ class Filters(NamedTuple):
 def filtered(image: Array, filters: Filters, box: Box) -> Array:
     """A u over a box, which may reach past the image."""
     out = np.empty(box.shape, image.dtype)
-    share_rows(_filter, box.shape, np.ascontiguousarray(image), filters, (box.top, box.left), out)
+    corner, whole = (box.top, box.left), Box.of(box.shape).corners
+    share_rows(_filter, box.shape, np.ascontiguousarray(image), filters, corner, whole, False, out)
     return out
+
+
+def add_filtered(image: Array, filters: Filters, box: Box, total: Array, window: Box) -> None:
+    """Add A u to a window of `total`, on which the image fills `box`."""
+    corner, source = (window.top - box.top, window.left - box.left), np.ascontiguousarray(image, total.dtype)
+    share_rows(_filter, window.shape, source, filters, corner, window.corners, True, total)
 
 
 class Stream(NamedTuple):
@@ -180,9 +207,17 @@ def _add_filtered_across(rows: Array, taps: Array, first: int, width: int, strip
 
 @kernel
 def _filter(
-    top: int, bottom: int, image: Array, filters: Filters, corner: tuple[int, int], out: Array
+    top: int,
+    bottom: int,
+    image: Array,
+    filters: Filters,
+    corner: tuple[int, int],
+    window: Corners,
+    keep: bool,
+    out: Array,
 ) -> None:
-    width, first = out.shape[1], corner[0] + top
+    """The window of `out` starts at `corner` on the image."""
+    width, first = window[3] - window[2], corner[0] + top
     stream = open_stream(filters, corner[1], width, image)
     for y in range(first, corner[0] + bottom, STRIP):
         for source in rows_due(stream, y, first):
@@ -193,4 +228,7 @@ def _filter(
             note_span(stream, source)
         filter_strip(stream, filters, y, corner[1], (0, width))
         for k in range(min(STRIP, corner[0] + bottom - y)):
-            copy_row(stream.strip[k, :width], out[y + k - corner[0]])
+            target = out[window[0] + y + k - corner[0], window[2] : window[3]]
+            for x in range(0, width, LANES):
+                value = load(stream.strip[k], x)
+                store_within(target, x, load_within(target, x) + value if keep else value)

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..core.frame import Array
-from .jit import row_kernel
+from .jit import kernel, row_kernel
+from .pyramid import expand_down, expanded
+from .rows import spare_row
 from .team import share_rows
+from .vectors import LANES, load_within, multiply_add, store_within
 
 UNSEEN = 1e-20
 """A component with no more curvature than this is seen by no beam."""
@@ -25,9 +28,19 @@ def step_length(curvature: Array, factor: float) -> Array:
     return _evaluated(_step_length, curvature, factor)
 
 
-def released_rate(root: Array, nearby: Array, release: float, floor: float, threshold: float) -> Array:
-    """threshold · root · (1 / (1 + nearby · root / release) + floor)."""
-    return _evaluated(_released_rate, root, nearby, 1 / release, floor, threshold)
+def released_rate(information: Array, nearby: Array, release: float, floor: float, threshold: float) -> Array:
+    """threshold · √I · (1 / (1 + nearby · √I / release) + floor)."""
+    return _evaluated(_released_rate, information, nearby, 1 / release, floor, threshold)
+
+
+def reweighted(weights: Array, added: Array, factor: Array | float = 1.0) -> Array:
+    """The inverse of factor / weights + added, for maps on the next level. Holes keep their weight of 0."""
+    factors = factor if isinstance(factor, np.ndarray) else np.full_like(added, factor)
+    return _evaluated(_reweighted, weights, added, factors)
+
+
+def add_scaled(total: Array, image: Array, factor: float) -> None:
+    share_rows(_add_scaled, total.shape, image, total.dtype.type(factor), total)
 
 
 def _evaluated(formula: Callable[..., None], *arguments: Any) -> Array:
@@ -61,7 +74,7 @@ def _step_length(top: int, bottom: int, curvature: Array, factor: float, out: Ar
 def _released_rate(
     top: int,
     bottom: int,
-    root: Array,
+    information: Array,
     nearby: Array,
     slope: float,
     floor: float,
@@ -71,4 +84,23 @@ def _released_rate(
     one = out.dtype.type(1)
     for y in range(np.uint64(top), np.uint64(bottom)):
         for x in range(np.uint64(out.shape[1])):
-            out[y, x] = threshold * root[y, x] * (one / (one + nearby[y, x] * root[y, x] * slope) + floor)
+            root = np.sqrt(information[y, x])
+            out[y, x] = threshold * root * (one / (one + nearby[y, x] * root * slope) + floor)
+
+
+@kernel
+def _reweighted(top: int, bottom: int, weights: Array, added: Array, factors: Array, out: Array) -> None:
+    first, second, width = spare_row(added), spare_row(factors), out.shape[1]
+    for y in range(top, bottom):
+        expand_down(added, y, 0, width, first)
+        expand_down(factors, y, 0, width, second)
+        for x in range(0, width, LANES):
+            own = load_within(weights[y], x)
+            store_within(out[y], x, own / multiply_add(own, expanded(first, x), expanded(second, x)))
+
+
+@row_kernel
+def _add_scaled(top: int, bottom: int, image: Array, factor: float, total: Array) -> None:
+    for y in range(np.uint64(top), np.uint64(bottom)):
+        for x in range(np.uint64(total.shape[1])):
+            total[y, x] += factor * image[y, x]

@@ -3,6 +3,9 @@
 `expand` interpolates bilinearly between pixel centres and repeats the edge, so it keeps a constant.
 `reduce` is its transpose, so it keeps the sum. One pixel, expanded j times, is nearly a quadratic
 B-spline with a standard deviation of 2ʲ⁻¹ pixels.
+
+Levels that no team shares take one call together. Each call lets go of the GIL, and to get that back from
+another field's thread can take longer than a small level does.
 """
 
 from __future__ import annotations
@@ -15,11 +18,19 @@ import numpy as np
 from ..core.frame import Array
 from .jit import inlined, kernel
 from .rows import aligned_rows, spare_row, whole_lines
-from .team import share_rows
-from .vectors import LANES, fill, load, load_within, multiply_add, shuffler, store, store_within
-
-SMALL_LEVELS = 4
-"""So many at the top of a pyramid are too small to be worth a call each, or a second thread."""
+from .team import is_shared, share_rows
+from .vectors import (
+    LANES,
+    fill,
+    load,
+    load_within,
+    minimum,
+    multiply_add,
+    shuffler,
+    store,
+    store_within,
+    where_valid,
+)
 
 _nearest = shuffler([lane // 2 + 1 for lane in range(LANES)])
 _next_nearest = shuffler([lane // 2 + 2 * (lane % 2) for lane in range(LANES)])
@@ -35,6 +46,13 @@ def expand(coarse: Array) -> Array:
 def reduce(fine: Array) -> Array:
     coarse = np.empty((fine.shape[0] // 2, fine.shape[1] // 2), fine.dtype)
     share_rows(_reduce, fine.shape, np.ascontiguousarray(fine), coarse)
+    return coarse
+
+
+def reduced_squares(fine: Array, ceiling: float = np.inf) -> Array:
+    """The mean of min(fine, ceiling)² under each pixel of the next level. NaN counts as 0."""
+    coarse = np.empty((fine.shape[0] // 2, fine.shape[1] // 2), fine.dtype)
+    share_rows(_reduce_squares, fine.shape, np.ascontiguousarray(fine), float(ceiling), coarse)
     return coarse
 
 
@@ -54,7 +72,8 @@ def add_weighted_reduction(base: Array, coarse: Array, weights: Array) -> Array:
 
 def synthesise(levels: Sequence[Array]) -> Array:
     """The sum of all levels, finest first, each expanded to the size of the first."""
-    if len(levels) == SMALL_LEVELS:
+    # A kernel is compiled for each length of a tuple, so only that of most calls has one.
+    if len(levels) == 5 and not is_shared(levels[0].shape):
         return _synthesise(tuple(levels))
     return levels[0] if len(levels) == 1 else add_expanded(levels[0], synthesise(levels[1:]))
 
@@ -71,10 +90,7 @@ def _synthesise(levels: tuple[Array, ...]) -> Array:
 @kernel
 def scaled_reductions(image: Array, factors: tuple[Array, ...]) -> Array:
     """The synthesis of the image's successive reductions, each times its factor."""
-    sums = [image]
-    for factor in factors:
-        sums.append(np.empty_like(factor))
-        _reduce(0, len(sums[-2]), sums[-2], sums[-1])
+    sums = reductions(image, len(factors) + 1)
     total = sums[-1] * factors[-1]
     for number in range(len(factors) - 1, 0, -1):
         _add_expanded(0, len(sums[number]), sums[number], factors[number - 1], total, False, sums[number])
@@ -84,20 +100,38 @@ def scaled_reductions(image: Array, factors: tuple[Array, ...]) -> Array:
 
 def analyse(image: Array, count: int) -> list[Array]:
     """The transpose of `synthesise`: the image and its reductions, `count` in all."""
+    if count > 1 and is_shared(image.shape):
+        return [image, *analyse(reduce(image), count - 1)]
+    return reductions(np.ascontiguousarray(image), count)
+
+
+@kernel
+def reductions(image: Array, count: int) -> list[Array]:
+    """`analyse`, on one thread."""
     levels = [image]
     while len(levels) < count:
-        levels.append(reduce(levels[-1]))
+        fine = levels[-1]
+        levels.append(np.empty((fine.shape[0] // 2, fine.shape[1] // 2), fine.dtype))
+        _reduce(0, len(fine), fine, levels[-1])
     return levels
+
+
+@kernel
+def expansion(image: Array, times: int) -> Array:
+    """`expand`, so many times and on one thread."""
+    for _ in range(times):
+        coarse, image = image, np.empty((2 * image.shape[0], 2 * image.shape[1]), image.dtype)
+        _expand(0, len(image), coarse, image)
+    return image
 
 
 def resample(image: Array, level: int, to: int) -> Array:
     """A map on one level, interpolated or averaged to another."""
-    for _ in range(level - to):
-        image = expand(image)
-    for _ in range(to - level):
-        image = reduce(image)
-        image *= 0.25
-    return image
+    if to > level:
+        return analyse(image, to - level + 1)[-1] * 0.25 ** (to - level)
+    if to < level and is_shared((len(image) << level - to, image.shape[1] << level - to)):
+        return expand(resample(image, level, to + 1))
+    return expansion(np.ascontiguousarray(image), level - to) if to < level else image
 
 
 @inlined
@@ -142,6 +176,20 @@ def _reduce(top: int, bottom: int, fine: Array, coarse: Array) -> None:
     spare = spare_row(fine)
     for y in range(top // 2, bottom // 2):
         reduce_row(fine, len(fine), y, spare, coarse[y])
+
+
+@kernel
+def _reduce_squares(top: int, bottom: int, fine: Array, ceiling: float, coarse: Array) -> None:
+    (height, width), number = fine.shape, fine.dtype.type
+    spare, recent = spare_row(fine), aligned_rows(4, whole_lines(width), fine)
+    zero, half, most = fill(number(0)), fill(number(0.5)), fill(number(ceiling))
+    for y in range(max(top - 1, 0), min(bottom + 1, height)):
+        for x in range(0, width, LANES):
+            value = load_within(fine[y], x)
+            value = where_valid(value, half * minimum(value, most), zero)
+            store(recent[y % 4], x, value * value)
+        if y > top and (y % 2 == 0 or y == height - 1):
+            reduce_row(recent, height, (y - 1) // 2, spare, coarse[(y - 1) // 2])
 
 
 @kernel

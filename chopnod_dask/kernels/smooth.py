@@ -21,6 +21,14 @@ def dilate(image: Array) -> Array:
     return _filtered(image, 1, True)
 
 
+@kernel
+def blurred(image: Array) -> Array:
+    """`blur(image, 1)`, on one thread."""
+    out = np.empty_like(image)
+    _filter(0, len(image), image, np.int64(1), np.bool_(False), out)
+    return out
+
+
 def _filtered(image: Array, spacing: int, largest: bool) -> Array:
     out = np.empty(image.shape, image.dtype)
     share_rows(_filter, image.shape, np.ascontiguousarray(image), spacing, largest, out)

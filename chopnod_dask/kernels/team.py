@@ -40,14 +40,22 @@ def join_team(threads: int) -> None:
     _team.set((ThreadPoolExecutor(max(threads - 1, 1), "chopnod-team"), threads))
 
 
+def is_shared(shape: tuple[int, ...]) -> bool:
+    """Whether an image is worth a second thread, and there is one."""
+    return _threads_for(shape) > 1
+
+
+def _threads_for(shape: tuple[int, ...]) -> int:
+    return min((_team.get() or (None, 1))[1], shape[0] * shape[1] // LEAST_SHARE)
+
+
 def share_rows(kernel: Callable[..., Result], shape: Shape, *arguments: Any) -> list[Result]:
     """Call `kernel(top, bottom, *arguments)` on bands of rows that fill an image, each from an even row."""
-    helpers, threads = _team.get() or (None, 1)
-    rows, count = shape[0], min(threads, shape[0] * shape[1] // LEAST_SHARE)
-    if helpers is None or count < 2:
+    own_team, rows, count = _team.get(), shape[0], _threads_for(shape)
+    if own_team is None or count < 2:
         return [kernel(0, rows, *arguments)]
     own, *others = pairwise([*(rows * n // count & ~1 for n in range(count)), rows])
-    futures = [helpers.submit(kernel, *band, *arguments) for band in others]
+    futures = [own_team[0].submit(kernel, *band, *arguments) for band in others]
     try:
         return [kernel(*own, *arguments), *(future.result() for future in futures)]
     finally:

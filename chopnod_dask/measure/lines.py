@@ -51,7 +51,7 @@ class Direction(NamedTuple):
     def sums(self, image: Array) -> Array:
         """Along each line. It is fastest where the image's memory runs across the lines."""
         columns = np.ascontiguousarray(image if self.upright else image.T)
-        return sheared_sums(columns, self._places((1, len(columns)), 1)[0][0])
+        return sheared_sums(columns, self._shifts(len(columns)).astype(int))
 
     def refined(self, score: Callable[[Direction], float], length: int) -> Direction:
         """The direction nearby with the highest score, to a fraction of a pixel over that length."""
@@ -67,9 +67,13 @@ class Direction(NamedTuple):
 
     def _places(self, shape: tuple[int, ...], phases: int) -> tuple[Array, Array]:
         """Each pixel's line, and each column's phase."""
-        shifts = -self.slope * np.arange(shape[1])
-        whole, fraction = np.divmod(shifts - shifts.min(), 1)
+        whole, fraction = np.divmod(self._shifts(shape[1]), 1)
         return np.arange(shape[0])[:, None] + whole.astype(int), (fraction * phases).astype(int)
+
+    def _shifts(self, columns: int) -> Array:
+        """The line of the first pixel in each column."""
+        shifts = -self.slope * np.arange(columns)
+        return np.asarray(shifts - min(shifts[0], shifts[-1]))
 
 
 def is_turned(valid: Array) -> bool:

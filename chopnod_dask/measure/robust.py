@@ -14,9 +14,22 @@ _SAMPLE = 10_000
 
 def median(image: Array) -> float:
     """Of a sample of the pixels; 0 if there are none."""
-    values = image[np.isfinite(image)]
-    # An odd stride is unlikely to keep to a few columns.
-    return float(np.median(values[:: values.size // _SAMPLE | 1])) if values.size else 0.0
+    return middle(sampled(image[np.isfinite(image)]))
+
+
+def sampled(values: Array) -> Array:
+    """Enough of them for a median. An odd stride is unlikely to keep to a few columns."""
+    return values[:: values.size // _SAMPLE | 1]
+
+
+def middle(values: Array) -> float:
+    """The median of a row without NaN, or 0. Sorting is vectorised, and so faster than `numpy.median`."""
+    ordered = np.sort(values)
+    return (
+        (float(ordered[(len(ordered) - 1) // 2]) + float(ordered[len(ordered) // 2])) / 2
+        if values.size
+        else 0.0
+    )
 
 
 def std_about_zero(image: Array) -> float:

@@ -10,15 +10,14 @@ as the fourth power of the frequency. Away from holes, the noise's power is v₀
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, cached_property, lru_cache
-from itertools import pairwise
+from functools import cache, lru_cache
 
 import numpy as np
 
 from ..core.beams import Beam
 from ..core.frame import Array
+from ..kernels.octaves import band_mean_squares
 from ..kernels.pyramid import add_expanded, add_weighted_reduction, analyse, reduce, scaled_reductions
-from ..kernels.smooth import blur
 from ..kernels.team import pixelwise
 from .fitting import non_negative_fit
 
@@ -107,6 +106,12 @@ def band_energies(copies: tuple[Beam, ...] = POINT) -> Array:
 
 _WHITE = band_energies()
 _HIGH_PASSES = 1 - np.einsum("ly,lx->lyx", *[np.vstack([transfers(_GEOMETRIC)[1:], 0 * _GEOMETRIC])] * 2)
+_PAIRS = np.triu_indices(len(_GEOMETRIC))
+_PASSES = _HIGH_PASSES[:, *_PAIRS]
+_SLOPES = (_BAND_POWERS * (2 - np.eye(len(_GEOMETRIC))))[:, None, *_PAIRS] * _PASSES
+"""By band, level and pair of frequencies. All is symmetric, so each pair stands for its mirror image too."""
+_SETTLED = 1e-3
+"""A step of the logarithms at which `spectrum_for` ends."""
 _LEAST_FALL = 0.01
 """As a share of 1/√vⱼ, at the start of `spectrum_for`. It makes white noise redder by 2% an octave."""
 _IMPORTANCE = np.r_[0.2, np.ones(LEVELS - 1)]
@@ -116,7 +121,7 @@ _UNDERRATED = 10.0
 
 
 def band_variances(variances: Sequence[float]) -> Array:
-    """What `Bands.local_variance` finds in noise with this spectrum. Bands overlap, so they differ."""
+    """What `local_variances` finds in noise with this spectrum. Bands overlap, so they differ."""
     return np.tensordot(_BAND_POWERS, power_spectrum(variances))
 
 
@@ -140,17 +145,20 @@ def spectrum_for(measured: Array) -> Variances:
     """
     roots = (measured / measured[0]) ** -0.5
     start = np.log(np.maximum(-np.diff(roots, append=0), _LEAST_FALL * roots))
-    falls, powers, passes = start.copy(), _BAND_POWERS.reshape(LEVELS, -1), _HIGH_PASSES.reshape(LEVELS, -1)
+    falls = start.copy()
     for _ in range(2 * LEVELS):
-        inverse = 1 / (np.exp(falls) @ passes)
-        found = powers @ (inverse * inverse)
-        slopes = -2 * (powers * (inverse * inverse * inverse)) @ passes.T * np.exp(falls) / found[:, None]
+        # The power is L⁻² = L⁻³ · L, and L is a sum over the levels, so these parts give it and its slopes.
+        parts = _SLOPES @ (np.exp(falls) @ _PASSES) ** -3 * np.exp(falls)
+        found = parts.sum(axis=1)
+        slopes = -2 * parts / found[:, None]
         # A weak pull to the start settles the falls that hardly matter.
         misses = np.log(measured / measured[0] / found)
         weights = _IMPORTANCE * np.where(misses > 0, _UNDERRATED, 1)
         normal = slopes.T * weights @ slopes + _LEAST_FALL * np.eye(LEVELS)
         pull = slopes.T * weights @ misses - _LEAST_FALL * (falls - start)
-        falls += np.linalg.solve(normal, pull).clip(-1, 1)
+        falls += (step := np.linalg.solve(normal, pull).clip(-1, 1))
+        if np.abs(step).max() < _SETTLED:
+            break
     return tuple((measured[0] * np.cumsum(np.exp(falls)[::-1])[::-1] ** -2).tolist())
 
 
@@ -162,40 +170,27 @@ def level_amplitudes(variances: Sequence[float]) -> tuple[float, ...]:
     return tuple(np.sqrt(non_negative_fit(levels / wanted[:, None], np.ones(LEVELS)) * variances[0]).tolist())
 
 
-class Bands:
-    """The split for one image of weights, whose sides are multiples of CELL."""
+def coverages(weights: Array) -> list[Array]:
+    """The mean weight in the pixels of each level. The sides must be multiples of CELL, here and below."""
+    return [mass * 0.25**level if level else mass for level, mass in enumerate(analyse(weights, LEVELS))]
 
-    def __init__(self, weights: Array) -> None:
-        self.masses = analyse(weights, LEVELS)
 
-    @cached_property
-    def inverses(self) -> list[Array]:
-        return [1 / np.maximum(mass, _TINY) for mass in self.masses[1:]]
+def weighted_means(image: Array, weights: Array) -> list[Array]:
+    """The image, and its weighted mean on each coarser level."""
+    sums, masses = (analyse(each, LEVELS)[1:] for each in (pixelwise(np.multiply, image, weights), weights))
+    return [image, *(total / np.maximum(mass, _TINY) for total, mass in zip(sums, masses, strict=True))]
 
-    def coverage(self, level: int) -> Array:
-        """The mean weight in each pixel of a level."""
-        return self.masses[level] * 0.25**level
 
-    def means(self, image: Array) -> list[Array]:
-        """The image, and its weighted mean on each coarser level."""
-        sums = analyse(pixelwise(np.multiply, image, self.masses[0]), LEVELS)[1:]
-        return [image, *(total * inverse for total, inverse in zip(sums, self.inverses, strict=True))]
+def local_variances(
+    image: Array, weights: Array, level: int = 0, dark: int = LEVELS, units: Sequence[float] = (1.0,) * LEVELS
+) -> list[Array]:
+    """For each band, the variance of white noise with its energy, around each pixel and in that band's unit.
 
-    def details(self, image: Array) -> list[Array]:
-        """Each band j, on level j."""
-        means = self.means(image)
-        return [*(add_expanded(fine, -coarse) for fine, coarse in pairwise(means)), means[-1]]
-
-    def energy(self, detail: Array, band: int) -> Array:
-        """A band's weighted squares, summed into the cells of its maps."""
-        squares = pixelwise(lambda mass, value: mass * value * value, self.masses[band], detail)
-        return reduce(squares) if BAND_LEVELS[band] > band else squares
-
-    def local_variance(self, energy: Array, band: int, level: int) -> Array:
-        """The variance of white noise with that energy, around each pixel of a level."""
-        for _ in range(BAND_LEVELS[band], level):
-            energy = reduce(energy)
-        return blur(energy, 1) / np.maximum(blur(self.masses[level], 1), _TINY) / float(_WHITE[band])
+    The maps lie on `level`, or on the band's own if that is coarser. From the band `dark` on, only the
+    negative side counts. Pixels without weight may be NaN.
+    """
+    pixels = (np.ascontiguousarray(each, weights.dtype) for each in (image, weights))
+    return band_mean_squares(*pixels, np.maximum(BAND_LEVELS, level), 1 / (_WHITE * units), dark)
 
 
 class Noise:

@@ -14,8 +14,9 @@ import numpy as np
 from ..core.beams import Beam, Offset
 from ..core.box import Box
 from ..core.frame import Array
-from .robust import median
-from .scales import BAND_LEVELS, POINT, Bands, band_energies
+from ..kernels.filters import Filters, filtered
+from .robust import middle, sampled
+from .scales import BAND_LEVELS, POINT, band_energies, coverages, local_variances
 from .tuning import Tuning
 
 _FINE_BANDS = 3
@@ -51,13 +52,12 @@ class SpectrumEstimator:
             # The inverse variance of the sum, for independent pixels.
             spread = sum(t.weight**2 / np.maximum(_shifted(weights, t), 1e-12) for t in self._comb)
             self._combed = _Sample((common / spread).astype(weights.dtype))
-        self.teeth = len(self._comb)
+        self.teeth, self._filters = len(self._comb), Filters.of_copies(self._comb, weights.dtype.name)
         self._gains = band_energies(self._comb) / band_energies()
 
     def __call__(self, image: Array) -> Spectrum:
         total = self._plain.typical(image)
-        combed = sum(tooth.weight * _shifted(image, tooth) for tooth in self._comb)
-        noise = self._combed.typical(np.asarray(combed)) / self._gains
+        noise = self._combed.typical(filtered(image, self._filters, Box.of(image.shape))) / self._gains
         # Where the comb takes out more than it could of a background, most of what is left is sky too.
         allowed = self._tuning.anisotropy * (1 + np.sqrt(2 / np.maximum(self._combed.cells, 1)))
         kept = np.minimum(noise * allowed / np.maximum(total, 1e-30), 1)
@@ -76,7 +76,7 @@ class SpectrumEstimator:
         weights = self._plain.weights * empty
         if np.count_nonzero(weights) < self._tuning.comb_area * np.count_nonzero(self._plain.weights):
             return None
-        return _Sample(weights).typical(data - float(np.average(data, weights=weights)))
+        return _Sample(weights).typical(data - float(np.average(np.where(weights, data, 0), weights=weights)))
 
 
 class _Sample:
@@ -84,18 +84,14 @@ class _Sample:
 
     def __init__(self, weights: Array) -> None:
         self.weights = weights
-        self._bands, self._valid = Bands(weights), Bands((weights > 0).astype(weights.dtype))
-        coverages = map(self._valid.coverage, BAND_LEVELS)
-        self._usable = [coverage > coverage.max() / 2 for coverage in coverages]
+        covered = coverages((weights > 0).astype(weights.dtype))
+        self._usable = [sampled(np.flatnonzero(covered[j] > covered[j].max() / 2)) for j in BAND_LEVELS]
         self.cells = np.count_nonzero(weights) / 4.0 ** np.array(BAND_LEVELS)
 
     def typical(self, image: Array) -> Array:
         """Each band's median variance."""
-        maps = (
-            self._valid.local_variance(self._bands.energy(detail, band), band, BAND_LEVELS[band])
-            for band, detail in enumerate(self._bands.details(image))
-        )
-        return np.array([median(each[usable]) for each, usable in zip(maps, self._usable, strict=True)])
+        maps = zip(local_variances(image, self.weights), self._usable, strict=True)
+        return np.array([middle(each.take(usable)) for each, usable in maps])
 
 
 def _comb(teeth: int, throw: Offset) -> tuple[Beam, ...]:

@@ -13,6 +13,8 @@ from ..kernels.median import median_filter
 from ..kernels.smooth import blur, dilate
 from .tuning import Tuning
 
+SPIKE_REACH = 8
+"""How far `find_spikes` looks, beside the beams."""
 _BAND = 64
 _LEAST_BEAM = 0.2
 """Of the expected height: two thirds, of which a fractional throw and a blur may leave a third."""
@@ -27,12 +29,14 @@ def find_spikes(
     """
     around = box.grown((1, 1))
     spikes, excess, level = _sharp(frame, around, noise, tuning)
-    if spikes.any():
-        found, unseen = _other_beams(frame, around, spikes, excess, noise, tuning, blurred=undersampled)
-        spikes[spikes] = ~(found | (unseen & undersampled))
+    for part in _parts_with(spikes, len(spikes)):
+        near = part.grown((1, 1)).overlap(Box.of(spikes.shape))
+        own, heights, place = spikes[near.slices], excess[near.slices], near.placed_in(around)
+        found, unseen = _other_beams(frame, place, own, heights, noise, tuning, blurred=undersampled)
+        own[own] = ~(found | (unseen & undersampled))
         for sign in 1, -1:
-            beside = dilate((spikes & (sign * excess > 0)).astype(np.float32)) > 0
-            spikes |= beside & (sign * excess > tuning.spike_significance / 2)
+            beside = dilate((own & (sign * heights > 0)).astype(np.float32)) > 0
+            own |= beside & (sign * heights > tuning.spike_significance / 2)
     return spikes[1:-1, 1:-1], level[1:-1, 1:-1] * np.float64(noise)
 
 
@@ -51,7 +55,7 @@ def _sharp(frame: Frame, box: Box, noise: float, tuning: Tuning) -> tuple[Array,
     inner = (slice(4, -4),) * 2
     excess = (image - level)[inner]
     sharp = np.abs(excess) > tuning.spike_significance
-    for part in _parts_with(sharp):
+    for part in _parts_with(sharp, _BAND):
         # A star has wings on some side, and a gap between stars has stars beside it.
         around = part.grown((4, 4)).within(Box.of(sharp.shape).grown((4, 4))).slices
         wings = dilate(np.nan_to_num(np.abs(level[around] - median_filter(np.nan_to_num(image[around]), 3))))
@@ -59,21 +63,23 @@ def _sharp(frame: Frame, box: Box, noise: float, tuning: Tuning) -> tuple[Array,
     return sharp, excess, level[inner]
 
 
-def _parts_with(chosen: Array) -> Iterator[Box]:
-    """Boxes that hold all such pixels, so that the few of a large frame cost little."""
-    for top in range(0, len(chosen), _BAND):
-        if (columns := np.flatnonzero(chosen[top : top + _BAND].any(axis=0))).size:
-            yield Box(top, min(top + _BAND, len(chosen)), int(columns[0]), int(columns[-1]) + 1)
+def _parts_with(chosen: Array, height: int) -> Iterator[Box]:
+    """Boxes, none higher than this, that hold all such pixels. The few of a large frame then cost little."""
+    for top in range(0, len(chosen), height):
+        if (band := chosen[top : top + height]).any():
+            rows, columns = (np.flatnonzero(band.any(axis=axis)).tolist() for axis in (1, 0))
+            yield Box(top + rows[0], top + rows[-1] + 1, columns[0], columns[-1] + 1)
 
 
 def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
     """In units of the noise."""
     image = (frame.read(box.grown((1, 1))) / noise).astype(np.float32)
     # Holes count as high and low in turn, so that the median along their edge comes from the data.
-    rows, columns = np.ogrid[box.top - 1 : box.bottom + 1, box.left - 1 : box.right + 1]
-    neutral = np.where((rows % 2 > 0) ^ (columns % 2 > 0), np.float32(np.inf), np.float32(-np.inf))
-    level = median_filter(np.where(np.isnan(image), neutral, image), 1)
-    return image[1:-1, 1:-1], np.where(np.isinf(level), image, level)[1:-1, 1:-1]
+    filled, (rows, columns) = image.copy(), np.divmod(np.flatnonzero(np.isnan(image)), image.shape[1])
+    filled[rows, columns] = np.where((rows + columns + box.top + box.left) & 1, np.inf, -np.inf)
+    level = median_filter(filled, 1)
+    np.copyto(level, image, where=np.isinf(level))
+    return image[1:-1, 1:-1], level[1:-1, 1:-1]
 
 
 def _other_beams(

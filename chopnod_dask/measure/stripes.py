@@ -96,7 +96,8 @@ def stripe_directions(image: Array) -> list[Direction]:
     """Those of the detector's rows and columns, each turned to where the image's lines agree best."""
 
     def contrast(direction: Direction) -> float:
-        return float(np.sum(direction.sums(detail) ** 2))
+        sums = direction.sums(detail)
+        return float(sums @ sums)
 
     directions = detector_directions(np.isfinite(image))
     for k, direction in enumerate(directions):

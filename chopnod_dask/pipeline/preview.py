@@ -19,15 +19,21 @@ def preview(pixels: Pixels, side: int) -> Array:
     if step == 1:
         return np.array(pixels[:, :], np.float32)
     depth = min(max(_SAMPLE * step // (rows * columns), 1), step)
-    starts, lines = np.arange(0, columns, step), []
-    for top in range(0, rows, step):
-        band = np.asarray(pixels[top : min(top + depth, rows), 0:columns], np.float32)
-        valid = np.isfinite(band)
-        total, count = (
-            np.add.reduceat(part.sum(axis=0), starts) for part in (np.where(valid, band, 0), valid)
-        )
-        lines.append(total / np.where(count, count, np.nan))
-    return np.array(lines, np.float32)
+    if depth == step:
+        return _binned(pixels[:, :], step, step)
+    bands = (pixels[top : min(top + depth, rows), 0:columns] for top in range(0, rows, step))
+    return np.concatenate([_binned(band, depth, step) for band in bands])
+
+
+def _binned(image: Array, height: int, width: int) -> Array:
+    """The mean of each bin's finite pixels, or NaN."""
+    image = np.asarray(image, np.float32)
+    valid, (tops, lefts) = np.isfinite(image), map(np.arange, (0, 0), image.shape, (height, width))
+    total, count = (
+        np.add.reduceat(np.add.reduceat(part, tops, dtype=np.float32), lefts, axis=1)
+        for part in (np.where(valid, image, 0), valid)
+    )
+    return np.asarray(total / np.where(count, count, np.nan))
 
 
 def levels(image: Array) -> tuple[float, float]:

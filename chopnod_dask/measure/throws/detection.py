@@ -74,11 +74,14 @@ def detect(band: Band, false_alarm: float) -> Detection | None:
 
 def _shortlist(ratio: LikelihoodRatio, layout: Layout, offsets: Array) -> list[_Scored]:
     """The best of the offsets that are distinct, each moved to the best pixel near it."""
-    scores, picked = ratio.score(Candidate(layout, offsets)), []
-    for _ in range(_SHORTLIST):
-        picked.append(offsets[scores.argmax()])
-        scores[_length(offsets - picked[-1]) < RESOLUTION] = -np.inf
-    near = np.array(picked)[:, None] + square(2)
+    order = np.argsort(-ratio.score(Candidate(layout, offsets)), kind="stable")
+    picked: list[list[int]] = []
+    for offset in offsets[order].tolist():
+        if all(math.dist(offset, other) >= RESOLUTION for other in picked):
+            picked.append(offset)
+        if len(picked) == _SHORTLIST:
+            break
+    near = np.array(picked, offsets.dtype)[:, None] + square(2)
     return [
         _Scored(float(row.max()), Candidate(layout, places[row.argmax()]))
         for row, places in zip(ratio.score(Candidate(layout, near)), near, strict=True)

@@ -34,7 +34,6 @@ def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -
     applied, count = operator(optics, sky.dtype.name), len(optics.beams)
     beams = [applied.apply(sky, patch.box, slice(b, b + 1)) for b in range(count)]
     predicted = np.sum(beams, axis=0)
-    residual = residual_of(data, predicted).ravel()
     peaks = _peaks(predicted) * stated
     # Faint components have been fitted to the noise in all their beams, and would make those seem sharp.
     bright = peaks / (peaks + pixel_variance(model.variances) / tuning.usual_gain**2)
@@ -42,19 +41,14 @@ def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -
     outside = applied.apply(sky - on_frame(sky, patch), patch.box)
     bright *= peaks / (peaks + _peaks(outside) * stated / tuning.usual_gain**2 + 1e-20)
     noise = Noise(bright * stated / (model.variances[0] + tuning.beam_error**2 * peaks), model.variances)
-    design = np.array([derivatives(beam) for beam in beams])
-    # The sky holds noise that its other beams lack, which a blur would hide. So faint curvature is left out.
-    curvatures = design[:, 3:]
-    curvatures *= np.abs(curvatures) > tuning.beam_significance / 2 * pixel_variance(model.variances) ** 0.5
-    design[0] = design.sum(axis=0)
-    design = design.reshape(-1, *data.shape)
-    weighted = np.array([noise.solve(column) for column in design]).reshape(len(design), -1)
+    faint = tuning.beam_significance / 2 * pixel_variance(model.variances) ** 0.5
+    normal, gradient, chi2 = _normal_equations(beams, residual_of(data, predicted), noise, faint)
 
     usual = _usual(tuning)
     present, pull = np.array([_IDEAL, *optics.aberrations]) - _IDEAL, np.tile(usual, count) ** -2.0
     # The shared change is all but free.
     pull[: len(usual)] /= 100
-    normal, gradient = weighted @ design.reshape(len(design), -1).T + np.diag(pull), weighted @ residual
+    normal += np.diag(pull)
     covariance, shared = np.linalg.pinv(normal, hermitian=True), slice(len(usual))
     step = (covariance @ (gradient - pull * present.ravel())).reshape(count, -1)
     errors = np.sqrt(np.abs(np.diag(covariance))).reshape(count, -1)[1:]
@@ -66,7 +60,6 @@ def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -
     least = np.r_[[tuning.least_shift] * 2, usual[2:] * [1, 0.5, 0.5]]
     if not present.any():
         # A residual that the penalty has left fits some flaw significantly too, but only a sliver of it.
-        chi2 = residual @ noise.solve(residual.reshape(data.shape)).ravel()
         before = gradient[shared] @ np.linalg.pinv(normal[shared, shared], hermitian=True) @ gradient[shared]
         # A filled field leaves more, so there a flaw below the usual size must explain more.
         size = np.abs(found / least).max() * tuning.least_shift / tuning.usual_shift if model.filled else 1
@@ -78,6 +71,25 @@ def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -
     return model._replace(
         optics=optics._replace(aberrations=tuple(Aberration(*row) for row in rows.tolist()))
     )
+
+
+def _normal_equations(
+    beams: list[Array], residual: Array, noise: Noise, faint: float
+) -> tuple[Array, Array, float]:
+    """DᵀC⁻¹D, DᵀC⁻¹r and rᵀC⁻¹r, for the derivatives D of all beams together and of each displaced one."""
+    counted = np.flatnonzero(noise.weights)
+    rows = np.empty((len(beams) * len(_IDEAL) + 1, len(counted)), residual.dtype)
+    rows[-1] = noise.whitened(residual).take(counted)
+    design = rows[:-1].reshape(len(beams), len(_IDEAL), len(counted))
+    for beam, own in zip(beams, design, strict=True):
+        columns = derivatives(beam)
+        # Faint curvature is left out: the sky holds noise that its other beams lack, which a blur would hide.
+        columns[3:] *= np.abs(columns[3:]) > faint
+        own[...] = [noise.whitened(column).take(counted) for column in columns]
+    design[0] = design.sum(axis=0)
+    rows *= np.sqrt(noise.weights.take(counted))
+    products = (rows @ rows.T).astype(float)
+    return products[:-1, :-1], products[:-1, -1], float(products[-1, -1])
 
 
 def _peaks(image: Array) -> Array:
@@ -118,7 +130,7 @@ def measure_beam_error(model: FrameModel, patch: Patch, sky: Array, tuning: Tuni
     applied = operator(model.optics, sky.dtype.name)
     predicted = applied.apply(sky, patch.box)
     residual = residual_of(data, predicted)
-    background = smooth_background(Noise(stated, model.variances), residual)
+    background = smooth_background(residual, stated, model.variances)
     # A source that the penalty has left too faint would show as a dark lobe too.
     fuller = sky.copy()
     fuller[patch.box.slices] += np.maximum(residual - background, 0) / applied.beams[0].weight

@@ -11,7 +11,15 @@ from ...kernels.pyramid import expand
 from ...kernels.smooth import dilate
 from ...measure.lines import Direction, is_turned
 from ...measure.robust import std_about_zero
-from ...measure.scales import CELL, LEVELS, SMOOTH_LEVEL, Bands, band_variances, pixel_variance, spectrum_for
+from ...measure.scales import (
+    CELL,
+    SMOOTH_LEVEL,
+    band_variances,
+    coverages,
+    pixel_variance,
+    spectrum_for,
+    weighted_means,
+)
 from ...measure.spectrum import SpectrumEstimator
 from ...measure.stripes import Readout, filaments, find_readout, measure_stripes
 from ...measure.tuning import Tuning
@@ -150,9 +158,11 @@ class FrameEstimator:
         """By the residual's weighted mean, which is taken off it. Without weights, it is the data."""
         level, least = 0.0, min(self._structure, np.inf if model.filled else model.variances[0] ** 0.5)
         if weights is None:
-            bands = Bands(self._patch.planes[1])
-            self._structure = std_about_zero(bands.means(residual)[-1][bands.coverage(LEVELS - 1) > 0.5])
-            least = std_about_zero(residual[self._patch.planes[1] > 0])
+            stated = self._patch.planes[1]
+            self._structure = std_about_zero(
+                weighted_means(residual, stated)[-1][coverages(stated)[-1] > 0.5]
+            )
+            least = std_about_zero(residual[stated > 0])
         elif weights.any():
             level = float(np.average(residual, weights=weights.astype(np.float64)))
         residual -= level
@@ -171,7 +181,7 @@ class FrameEstimator:
         # A fit that is held too tightly leaves more in the residual, so a rise would feed itself.
         most, filled = tuning.anisotropy * total if self._measured is None else self._measured, False
         if self._measured is not None:
-            plain = self._spectrum.where_empty(np.nan_to_num(self._patch.planes[0]), empty)
+            plain = self._spectrum.where_empty(self._patch.planes[0], empty)
             filled = plain is None
             if plain is not None:
                 # No fit has taken noise out of the empty parts, but they may hold some faint sky.

@@ -17,8 +17,8 @@ from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.descent import Level, descend, descend_levels
 from ...kernels.formulas import UNSEEN, step_length
-from ...kernels.pyramid import SMALL_LEVELS, analyse
-from ...kernels.team import pixelwise, share_rows
+from ...kernels.pyramid import analyse
+from ...kernels.team import is_shared, pixelwise, share_rows
 from ...measure.scales import LEVELS
 from .objective import Objective
 from .state import State
@@ -40,11 +40,13 @@ class Fista:
         """`gradient` is that of `Objective` at the state's extrapolated point, over a window of the block."""
         state, momentum = self._state, min(iteration / (iteration + 3), self._most)
         rooms = [*map(np.empty_like, state.ahead[1:]), np.empty((0, 0), gradient.dtype)]
-        levels = list(map(Level, state.coefficients, state.ahead, state.penalties, state.steps, rooms))
-        for level in levels[:-SMALL_LEVELS]:
+        levels = tuple(map(Level, state.coefficients, state.ahead, state.penalties, state.steps, rooms))
+        for number, level in enumerate(levels):
+            if not is_shared(window.shape):
+                descend_levels(levels, number, gradient, window.corners, momentum)
+                return
             share_rows(descend, window.shape, level, gradient, window.corners, momentum)
             gradient, window = level.reduced, window.on_level(1)
-        descend_levels(tuple(levels[-SMALL_LEVELS:]), gradient, window.corners, momentum)
 
     def restart(self) -> None:
         """Drop the momentum."""

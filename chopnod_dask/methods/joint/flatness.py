@@ -9,7 +9,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.frame import Array
-from ...measure.scales import Noise
 from ...measure.tuning import Tuning
 from .continuation import Fit
 from .frames import UNEVEN, FrameModel
@@ -38,7 +37,7 @@ def flattened_if_possible(fit: Fit, tuning: Tuning) -> list[FrameModel]:
 def _background_powers(fit: Fit, models: list[FrameModel]) -> Array:
     sky = fit.sky()
     backgrounds = (
-        smooth_background(Noise(patch.planes[1], model.variances), term.residual(sky))
+        smooth_background(term.residual(sky), patch.planes[1], model.variances)
         for term, patch, model in zip(fit.terms, fit.patches, models, strict=True)
     )
     return np.array([np.mean(np.square(each, dtype=np.float64)) for each in backgrounds])

@@ -9,9 +9,10 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array, Frame
 from ...kernels.smooth import blur, dilate
+from ...kernels.team import share_rows
 from ...measure.holes import read_patched
 from ...measure.scales import SMOOTH_LEVEL, Variances
-from ...measure.spikes import find_spikes
+from ...measure.spikes import SPIKE_REACH, find_spikes
 from ...measure.stripes import Stripes
 from ...measure.tuning import Tuning
 from .optics import Optics
@@ -19,6 +20,7 @@ from .surface import Surface
 
 UNEVEN = 4.0
 """The variance, over that of the fine noise, from which a scale counts as ruled by the background."""
+_BAND_PIXELS = 2**18
 _MOST_WEIGHT = 4.0
 """Of a pixel over the frame's typical one. The step lengths allow for no more in a lone pixel."""
 
@@ -79,9 +81,28 @@ class FrameModel(NamedTuple):
 
 
 def read_planes(
-    frame: Frame, model: FrameModel, box: Box, unit: float, despike: bool, tuning: Tuning
+    frame: Frame, model: FrameModel, box: Box, unit: float, despike: bool, tuning: Tuning, dtype: str
 ) -> Array:
     """The data in the fit's unit, less their fixed background, and each pixel's relative weight."""
+    reach = frame.pattern.reach[0] + SPIKE_REACH, frame.pattern.reach[1] + SPIKE_REACH
+    frame, planes = frame.loaded(box.grown(reach)), np.empty((2, *box.shape), dtype)
+    # In bands whose temporary arrays stay in the cache, unless most of each would then be its overlap.
+    height = max(_BAND_PIXELS // box.shape[1], 4 * reach[0])
+
+    @np.errstate(over="ignore")
+    def fill(top: int, bottom: int) -> None:
+        for start in range(top, bottom, height):
+            band = Box(start, min(start + height, bottom), 0, box.shape[1])
+            data, weights = _read_band(frame, model, band.placed_in(box), despike, tuning)
+            planes[0, *band.slices], planes[1, *band.slices] = data / unit, weights
+
+    share_rows(fill, box.shape)
+    return planes
+
+
+def _read_band(
+    frame: Frame, model: FrameModel, box: Box, despike: bool, tuning: Tuning
+) -> tuple[Array, Array]:
     data = read_patched(frame, box, np.float64)
     # Dead pixels have been filled so that they count as covered, but they carry no weight.
     weights = np.where(np.isnan(frame.read(box, np.float32)), 0, _stated_weights(frame, model, box, tuning))
@@ -89,7 +110,7 @@ def read_planes(
     if despike:
         spikes, level = find_spikes(frame, box, model.noise, model.undersampled, tuning)
         data[spikes], weights[spikes] = level[spikes], 0
-    return np.array([(data - model.fixed_background(box)) / unit, weights])
+    return data - model.fixed_background(box), weights
 
 
 def _stated_weights(frame: Frame, model: FrameModel, box: Box, tuning: Tuning) -> Array | float:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.formulas import residual_of
-from ...kernels.pyramid import expand, synthesise
+from ...kernels.formulas import residual_of, reweighted
+from ...kernels.pyramid import synthesise
 from ...kernels.smooth import blur
 from ...measure.scales import Noise
 from ..base import Goodness
@@ -40,14 +40,13 @@ def goodness(fit: Fit, predictions: Sequence[Array]) -> Iterator[Goodness[Array]
     detail -= blur(detail, 1, 2)
     for term, patch, model, predicted in zip(terms, fit.patches, fit.models, predictions, strict=True):
         spent = term.noise.weights * term.operator.at_beams(charges, term.box, 2)
-        stated = patch.planes[1] / model.variances[0]
         error = tuning.coherence * min(model.beam_error, _FORGIVEN) ** 2
         added = tuning.last_error**2 * footprint(predicted) + error * negative_beams(predicted)
-        noise = Noise(stated / (1 + stated * expand(blur(added, 1))), model.variances)
+        noise = Noise(reweighted(patch.planes[1], blur(added, 1), model.variances[0]), model.variances)
         chi2 = noise.weights * noise.whitened(residual_of(term.data, predicted)) ** 2
         # Under a wrong throw, the measured noise takes up what other frames contradict.
         chi2 *= model.surplus
-        yield Goodness(chi2, (stated > 0) / (1 + spent), *_beam_powers(term, detail))
+        yield Goodness(chi2, (patch.planes[1] > 0) / (1 + spent), *_beam_powers(term, detail))
 
 
 def _beam_powers(term: FrameTerm, detail: Array) -> tuple[Array, Array]:

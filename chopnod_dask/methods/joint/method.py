@@ -122,8 +122,7 @@ class Joint(ResidentMethod):
         if self.unchopped and number not in self.models:
             return self.unchopped.prepare(frame, box, self.unit).astype(self.dtype)
         model, tuning = self.models[number], self.prior.tuning
-        with np.errstate(over="ignore"):
-            return read_planes(frame, model, box, self.unit, self.despike, tuning).astype(self.dtype)
+        return read_planes(frame, model, box, self.unit, self.despike, tuning, self.dtype)
 
     def migrated(
         self, read: Callable[[Box], Array], stored: Shape, choices: Choices, shape: Shape, box: Box

@@ -11,7 +11,7 @@ import numpy as np
 from ...core.beams import Beam, BeamPattern, Offset
 from ...core.box import Box, Shape
 from ...core.frame import Array
-from ...kernels.filters import TAPS, Filters, filtered
+from ...kernels.filters import TAPS, Filters, add_filtered, filtered
 
 LARGEST_SHIFT = 6
 """Pixels by which a beam may be found to lie from where the throw puts it."""
@@ -96,16 +96,14 @@ class BeamOperator:
 
     def __init__(self, optics: Optics, dtype: str) -> None:
         self.beams = beams = tuple(optics.beams)
-        corners = np.zeros((len(beams), 2), np.int64)
-        taps, sizes = np.zeros((len(beams), 2, TAPS)), np.ones(len(beams), np.int64)
+        corners, taps, sizes = Filters.of_copies(beams, "float64")
         for b, (beam, own) in enumerate(zip(beams, (Aberration(), *optics.aberrations), strict=True)):
             y, x = -beam.dy, -beam.dx
-            corners[b], taps[b, :, 0] = (round(y), round(x)), 1
             if (y, x, own.blur_y, own.blur_x) != (round(y), round(x), 0, 0):
                 sizes[b] = TAPS
                 corners[b, 0], taps[b, 0] = interpolator(y, own.blur_y)
                 corners[b, 1], taps[b, 1] = interpolator(x, own.blur_x)
-            taps[b, 0] *= beam.weight
+                taps[b, 0] *= beam.weight
         self.forward = Filters(corners, taps.astype(dtype), sizes)
         self.adjoint = self.forward.transposed()
         self.norm = float(np.abs(np.fft.rfft(taps, 64)).max(axis=2).prod(axis=1).sum())
@@ -136,7 +134,8 @@ class BeamOperator:
 
     def _add(self, image: Array, box: Box, filters: Filters, total: Array) -> None:
         reached = box.grown(self.reach).overlap(Box.of(total.shape))
-        total[reached.slices] += filtered(image, filters, reached.within(box))
+        if reached.area:
+            add_filtered(image, filters, box, total, reached)
 
 
 @lru_cache(maxsize=256)

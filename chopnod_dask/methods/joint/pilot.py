@@ -62,13 +62,10 @@ def run_pilot(
 
     box, despike = window.aligned(CELL), settings.despike is not False
     domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics, _ in group])).aligned(CELL)
-    with np.errstate(over="ignore"):
-        patches = [
-            Patch(
-                k, box.within(domain), read_planes(frame, models[k], box, unit, despike, tuning).astype("f4")
-            )
-            for k, frame in enumerate(frames)
-        ]
+    patches = [
+        Patch(k, box.within(domain), read_planes(frame, models[k], box, unit, despike, tuning, "f4"))
+        for k, frame in enumerate(frames)
+    ]
     estimators = [
         FrameEstimator(frame, patch, window, own, unit, settings, tuning, in_mosaic=in_mosaic)
         for frame, patch, own in zip(frames, patches, directions, strict=True)

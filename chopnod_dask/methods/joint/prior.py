@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.frame import Array
 from ...kernels.formulas import released_rate
-from ...kernels.pyramid import add_expanded, resample
+from ...kernels.pyramid import add_expanded, reduce, resample
 from ...kernels.smooth import blur
 from ...kernels.team import pixelwise
 from ...measure.scales import LEVELS
@@ -47,21 +47,20 @@ class Prior(NamedTuple):
         the first rounds are nearly a plain lasso. Where fine components crowd, the finest ones' λ is lower.
         """
         nearby, penalties = [blur(each, 1) for each in coefficients], []
-        roots = [np.sqrt(each) for each in informations]
-        active = resample(pixelwise(_activity, coefficients[1], roots[1]), 1, _REGION)
+        active = resample(pixelwise(_activity, coefficients[1], informations[1]), 1, _REGION)
         crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.most_crowding)
-        for level, root in enumerate(roots):
+        for level, information in enumerate(informations):
             # In white noise, a component on the next level is twice as significant for the same height.
-            beside = nearby[level] + resample(nearby[level - 1], level - 1, level) / 2 if level else nearby[0]
+            beside = nearby[level] + reduce(nearby[level - 1]) / 8 if level else nearby[0]
             if level + 1 < LEVELS:
                 beside = add_expanded(beside, 2 * nearby[level + 1])
             rates = self.tuning.release, self.tuning.floor * error, self.threshold(level)
-            penalties.append(released_rate(root, beside, *rates))
+            penalties.append(released_rate(information, beside, *rates))
         penalties[0] /= resample(crowding, _REGION, 0)
         return penalties
 
 
-def _activity(values: Array, root: Array) -> Array:
+def _activity(values: Array, information: Array) -> Array:
     """Near 1 for a component well above its noise. A plain count would make the weights jump."""
-    significance = values * root
+    significance = values * np.sqrt(information)
     return significance / (significance + 1)

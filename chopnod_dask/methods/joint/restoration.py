@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.pyramid import expand, resample
-from ...measure.scales import LEVELS, SMOOTH_LEVEL, Bands, Noise, pixel_variance
+from ...kernels.formulas import reweighted
+from ...kernels.pyramid import resample
+from ...measure.scales import LEVELS, SMOOTH_LEVEL, Noise, Variances, pixel_variance, weighted_means
 from .terms import Term
 from .weights import footprint
 
@@ -19,9 +20,9 @@ def pixel_weights(noise: Noise) -> Array:
     return noise.weights * (noise.variances[0] / pixel_variance(noise.variances))
 
 
-def smooth_background(noise: Noise, residual: Array) -> Array:
+def smooth_background(residual: Array, weights: Array, variances: Variances) -> Array:
     """A Wiener filter: of each coarse band of the residual, the share by which it passes the finer noise."""
-    variances, means = noise.variances, Bands(noise.weights).means(residual)
+    means = weighted_means(residual, weights)
     background = np.zeros_like(means[-1])
     for level in reversed(range(SMOOTH_LEVEL, LEVELS)):
         share = variances[SMOOTH_LEVEL - 1] * (1 / variances[level - 1] - 1 / variances[level])
@@ -31,9 +32,8 @@ def smooth_background(noise: Noise, residual: Array) -> Array:
 
 def background_beside(term: Term, predicted: Array, residual: Array) -> Array:
     """The same from where the sky is faint. Under its beams, the residual holds the penalty's bias."""
-    weights = term.noise.weights
-    weights = weights / (1 + weights * expand(footprint(predicted)))
-    return smooth_background(Noise(weights, term.noise.variances), residual)
+    weights = reweighted(term.noise.weights, footprint(predicted))
+    return smooth_background(residual, weights, term.noise.variances)
 
 
 class Restoration:

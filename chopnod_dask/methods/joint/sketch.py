@@ -55,7 +55,7 @@ def sketch(pair: tuple[Frame, Optics], spacing: float, settings: Settings, tunin
     across, x = _kernels(box.left, box.right, spacing)
     down, y = _kernels(box.top, box.bottom, spacing)
     for strip in strips(box):
-        data, weights = read_planes(frame, model, strip, 1.0, settings.despike is not False, tuning)
+        data, weights = read_planes(frame, model, strip, 1.0, settings.despike is not False, tuning, "f8")
         rows, seen = strip.within(box).slices[0], np.isfinite(data)
         data = np.where(seen, data, 0)
         u, v = seen * x, seen * y[rows, None]

@@ -13,7 +13,7 @@ from ...core.beams import Beam
 from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.descent import Mixture, add_filtered_mixture, weigh_residual
-from ...kernels.formulas import residual_of
+from ...kernels.formulas import add_scaled, residual_of
 from ...kernels.pyramid import analyse, expand, reduce, synthesise
 from ...kernels.smooth import dilate
 from ...kernels.sums import sum_of_squares
@@ -139,8 +139,8 @@ class Term:
         for level, (wide, own) in enumerate(zip(*(analyse(each, LEVELS) for each in seen), strict=True)):
             # What is left of a wide component where its beams or its mean cancel lies in its wings.
             wide = dilate(wide) if level > 1 else wide
-            bounds.curvatures[level] += float(curvatures[level] / 4**level) * wide
-            bounds.informations[level] += float(informations[level] / 4**level) * own
+            add_scaled(bounds.curvatures[level], wide, curvatures[level] / 4**level)
+            add_scaled(bounds.informations[level], own, informations[level] / 4**level)
 
 
 class FrameTerm(Term):

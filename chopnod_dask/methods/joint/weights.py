@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.formulas import residual_of
-from ...kernels.pyramid import expand, resample
+from ...kernels.formulas import reweighted
+from ...kernels.pyramid import expand, reduced_squares, resample
 from ...kernels.smooth import blur, dilate
 from ...kernels.team import pixelwise
 from ...measure.robust import median
-from ...measure.scales import BAND_LEVELS, Bands, pixel_variance
+from ...measure.scales import BAND_LEVELS, LEVELS, local_variances, pixel_variance
 from ...measure.tuning import Tuning
 from ..base import Patch
 from .frames import FrameModel
@@ -25,11 +25,12 @@ _TINY = 1e-20
 
 def footprint(image: Array) -> Array:
     """About the largest square near each place, on level 1, which covers a beam that is a pixel off."""
-    return dilate(resample(pixelwise(np.square, image), 0, 1))
+    return dilate(reduced_squares(image))
 
 
 def negative_beams(image: Array) -> Array:
-    return footprint(np.fmin(image, 0))
+    """The same for the negative pixels alone."""
+    return dilate(reduced_squares(image, 0))
 
 
 def on_frame(sky: Array, patch: Patch) -> Array:
@@ -49,12 +50,17 @@ def negative_parts(beams: BeamOperator, sky: Array, patch: Patch) -> tuple[Array
     return whole, own
 
 
+def mean_squares(image: Array, ceiling: float = np.inf) -> Array:
+    """Of the pixels, lowered to the ceiling, over about a star. The map is on level 2."""
+    return blur(resample(reduced_squares(image, ceiling), 1, 2), 1)
+
+
 def dark_lobes(unexplained: Array, limit: Array | float) -> Array:
     """The power, on level 2, of what passes the limit downwards and has as much beside it that is bright.
 
     A misplaced beam leaves such a pair. A dark spot alone is the beam of a source that is yet to be fitted.
     """
-    dark, bright = (blur(resample(np.fmax(sign * unexplained - limit, 0) ** 2, 0, 2), 1) for sign in (-1, 1))
+    dark, bright = (mean_squares(limit - sign * unexplained, 0) for sign in (-1, 1))
     return np.minimum(dark, dilate(bright))
 
 
@@ -75,28 +81,31 @@ def estimate_weights(
     data, relative = planes
     edge = _nearness_to_edge(relative) if model.edge_noise else None
     if edge is not None:
-        relative = relative / (1 + model.edge_noise * resample(edge, _EDGE, 0))
-    stated = relative / model.variances[0]
-    added = _model_variance(model, data, predicted, error, tuning) * stated
+        relative = relative / resample(1 + model.edge_noise * edge, _EDGE, 0)
+    # This and the local factor are maps on level 1.
+    added = _model_variance(model, data, predicted, error, tuning)
     if displaced is not None:
-        added += _distortion(model, data, *displaced, tuning) * stated
+        added += _distortion(model, data, *displaced, tuning)
     local = (
-        np.ones_like(data) if model.filled else _local_noise(model, data, relative, added, predicted, tuning)
+        np.ones_like(added) if model.filled else _local_noise(model, data, relative, added, predicted, tuning)
     )
     if edge is not None:
         # A patch at such an edge is judged on the data, since the sky would take it out of the residual.
-        own = _excess(model, np.nan_to_num(data), relative, _EDGE, both_sides=True) / tuning.local_tolerance
+        own = _excess(model, data, relative, _EDGE, both_sides=True) / tuning.local_tolerance
         own = dilate(np.minimum(own * edge, tuning.local_limit**2))
-        local = np.maximum(local, resample(own, _EDGE, 0))
-    return pixelwise(lambda w, a, b: w / (a + b), stated, added, local)
+        local = np.maximum(local, resample(own, _EDGE, 1))
+    return reweighted(relative, added, model.variances[0] * local)
 
 
 def noise_variances(model: FrameModel, planes: Array, weights: Array, tuning: Tuning) -> Array:
     """The inverse of the final weights, without the error that only bounds the condition number; else NaN."""
-    floor = expand(blur(tuning.last_error**2 * footprint(np.nan_to_num(planes[0])), 1, 1))
-    with np.errstate(divide="ignore"):
-        variances = np.maximum(1 / weights - floor, model.variances[0] / planes[1])
-    return np.where(weights > 0, variances, np.nan)
+
+    @np.errstate(divide="ignore")
+    def variances(final: Array, stated: Array, floor: Array) -> Array:
+        return np.where(final > 0, np.maximum(1 / final - floor, model.variances[0] / stated), np.nan)
+
+    floor = expand(blur(tuning.last_error**2 * footprint(planes[0]), 1, 1))
+    return pixelwise(variances, weights, planes[1], floor)
 
 
 def _model_variance(
@@ -105,16 +114,16 @@ def _model_variance(
     share = tuning.coherence * model.beam_error**2 + (tuning.beam_lead * (error - tuning.last_error)) ** 2
     beams = negative_beams(data if predicted is None else predicted)
     # Spread wider than the step lengths look, or they would be those of the quiet pixels around a star.
-    return expand(blur(error**2 * footprint(np.nan_to_num(data)) + share * beams, 1, 1))
+    return blur(error**2 * footprint(data) + share * beams, 1, 1)
 
 
 def _distortion(model: FrameModel, data: Array, displaced: Array, own: Array, tuning: Tuning) -> Array:
     """The variance of each single beam's error, from its dark lobe (see `calibration.measure_beam_error`)."""
     lobes = dark_lobes(data - displaced, tuning.beam_significance * pixel_variance(model.variances) ** 0.5)
-    beams, positive = (blur(resample(each * each, 0, 2), 1) for each in (own, np.fmax(data, 0)))
+    beams, positive = mean_squares(own), mean_squares(-data, 0)
     clear = beams > dilate(dilate(positive)) * tuning.clear_beam
     shares = dilate(np.minimum(2 * lobes / np.maximum(beams, _TINY), 1) * clear)
-    return tuning.coherence * expand(blur(resample(shares, 2, 1) * footprint(own), 1, 1))
+    return tuning.coherence * blur(resample(shares, 2, 1) * footprint(own), 1, 1)
 
 
 def _local_noise(
@@ -125,11 +134,11 @@ def _local_noise(
     That makes the loss robust, as by iteratively reweighted least squares. Under the sky the residual shows
     the penalty more than the noise, so there it does not count.
     """
+    residual, added = data, added / model.variances[0]
     if predicted is not None:
-        added = added + expand(footprint(predicted)) * weights / model.residual_variances[1]
-    residual = residual_of(data, np.zeros_like(data) if predicted is None else predicted)
-    excess = _excess(model, residual, weights / (1 + added), _REGION) / tuning.local_tolerance
-    return resample(np.clip(excess, 1, tuning.local_limit), _REGION, 0)
+        residual, added = data - predicted, added + footprint(predicted) / model.residual_variances[1]
+    excess = _excess(model, residual, reweighted(weights, added), _REGION) / tuning.local_tolerance
+    return resample(np.clip(excess, 1, tuning.local_limit), _REGION, 1)
 
 
 def measure_edge_noise(model: FrameModel, planes: Array, tuning: Tuning) -> float:
@@ -137,7 +146,7 @@ def measure_edge_noise(model: FrameModel, planes: Array, tuning: Tuning) -> floa
 
     Dithering leaves fewer exposures at the edges, and their backgrounds do not match.
     """
-    data, weights = np.nan_to_num(planes[0]), planes[1]
+    data, weights = planes
     nearness = _nearness_to_edge(weights)
     cover = resample((weights > 0).astype(weights.dtype), 0, _EDGE)
     excess, shares = np.minimum(_excess(model, data, weights, _EDGE), tuning.local_limit), nearness * cover
@@ -158,10 +167,10 @@ def _excess(
 
     Unless `both_sides`, only the dark side of the wide bands counts, or a faint nebula would pass for noise.
     """
-    valid, bands, ratios = Bands((weights > 0).astype(weights.dtype)), Bands(weights), []
-    for band, detail in enumerate(bands.details(residual)[:-1]):
-        detail = detail if band < _EDGE or both_sides else np.minimum(detail, 0) * 2**0.5
-        on = max(BAND_LEVELS[band], level)
-        variance = valid.local_variance(bands.energy(detail, band), band, on)
-        ratios.append(resample(variance, on, level) / model.residual_variances[band])
+    maps = local_variances(
+        residual, weights, level, LEVELS if both_sides else _EDGE, model.residual_variances
+    )
+    ratios = [
+        resample(each, max(own, level), level) for each, own in zip(maps[:-1], BAND_LEVELS, strict=False)
+    ]
     return np.asarray(np.max(ratios, axis=0))

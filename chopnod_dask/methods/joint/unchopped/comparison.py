@@ -49,8 +49,7 @@ class FrameCells(NamedTuple):
     ) -> FrameCells:
         # With a border, in which the map shows what lies just off the frame.
         box = box.overlap(frame.box).grown((3 << level, 3 << level)).aligned(CELL)
-        with np.errstate(over="ignore"):
-            data, weights = read_planes(frame, model, box, unit, despike, tuning).astype(np.float32)
+        data, weights = read_planes(frame, model, box, unit, despike, tuning, "f4")
         valid = np.isfinite(data)
         data = np.where(valid, data, 0)
         planes = data, valid.astype(np.float32), weights * valid

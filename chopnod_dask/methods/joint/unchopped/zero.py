@@ -61,8 +61,7 @@ def with_zero(
 def _blurred_sky(frame: Frame, own: FrameModel, box: Box, model: MapModel, method: Joint) -> Array:
     """That of a short fit to one frame, as the map would show it; NaN off the frame's data."""
     tuning, domain = method.prior.tuning, box.grown(own.optics.reach).aligned(CELL)
-    with np.errstate(over="ignore"):
-        planes = read_planes(frame, own, box, method.unit, method.despike, tuning).astype("f4")
+    planes = read_planes(frame, own, box, method.unit, method.despike, tuning, "f4")
     patch, state = Patch(0, box.within(domain), planes), State.blank(domain.shape, 1, "f4")
     fit = Fit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior)
     for number, error in enumerate(pilot_errors(tuning)[: tuning.settling_rounds]):

@@ -13,7 +13,7 @@ from ..core.frame import Array
 from .filters import STRIP, Filters, clear, filter_strip, note_span, open_stream, ring_row, rows_due
 from .jit import inlined, kernel
 from .pyramid import expand_down, expanded, reduce_row
-from .rows import occupied, spare_row
+from .rows import spare_row
 from .vectors import (
     LANES,
     fill,
@@ -21,10 +21,12 @@ from .vectors import (
     load,
     load_within,
     maximum,
+    minimum,
     multiply_add,
     store,
     store_within,
     total,
+    unless_zero,
     where_valid,
     widened,
 )
@@ -44,7 +46,7 @@ class Level(NamedTuple):
     values: Array
     """Never negative."""
     ahead: Array
-    """The extrapolated point."""
+    """The extrapolated point, which is zero only where the values are."""
     penalty: Array
     step: Array
     reduced: Array
@@ -186,12 +188,13 @@ def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corner
     for y in range(first + top, first + bottom):
         now, then, force = level.values[y, left:right], level.ahead[y, left:right], gradient[y, left:right]
         pull, length = level.penalty[y, left:right], level.step[y, left:right]
-        # Where no beam sees the sky, its steps are zero.
-        start, end = occupied(length)
-        for x in range(start, end, LANES):
-            change = load_within(length, x) * (load_within(force, x) + load_within(pull, x))
-            value = maximum(load_within(then, x) - change, zero)
-            store_within(then, x, multiply_add(carry, value - load_within(now, x), value))
+        for x in range(0, right - left, LANES):
+            point, slope = load_within(then, x), load_within(force, x)
+            # Most of a sparse sky is zero and stays so, and its other maps need not come from memory.
+            if is_zero(point) and (is_zero(slope) or is_zero(minimum(slope + load_within(pull, x), zero))):
+                continue
+            value = maximum(point - load_within(length, x) * (slope + load_within(pull, x)), zero)
+            store_within(then, x, unless_zero(multiply_add(carry, value - load_within(now, x), value), value))
             store_within(now, x, value)
         if y % 2 and level.reduced.size:
             out = level.reduced[y // 2, left // 2 : right // 2]

@@ -47,7 +47,8 @@ def _evaluated(formula: Callable[..., None], *arguments: Any) -> Array:
     """Images and numbers take the type of the first image."""
     out = np.empty(arguments[0].shape, arguments[0].dtype)
     typed = (
-        np.ascontiguousarray(each, out.dtype) if np.ndim(each) else out.dtype.type(each) for each in arguments
+        np.ascontiguousarray(each, out.dtype) if isinstance(each, np.ndarray) else out.dtype.type(each)
+        for each in arguments
     )
     share_rows(formula, out.shape, *typed, out)
     return out

@@ -59,14 +59,9 @@ def reduced_squares(fine: Array, ceiling: float = np.inf) -> Array:
 def add_expanded(fine: Array, coarse: Array, factor: Array | None = None, base: Array | None = None) -> Array:
     """fine · factor + expand(coarse). If there is a `base`, that is added to it in place."""
     out = np.empty(fine.shape, fine.dtype) if base is None else base
-    share_rows(_add_expanded, fine.shape, np.ascontiguousarray(fine), factor, coarse, base is not None, out)
-    return out
-
-
-def add_weighted_reduction(base: Array, coarse: Array, weights: Array) -> Array:
-    """base + reduce(weights · expand(coarse)), without writing the fine image."""
-    out = np.empty_like(coarse)
-    share_rows(_add_weighted_reduction, weights.shape, base, coarse, weights, out)
+    share_rows(
+        add_expanded_rows, fine.shape, np.ascontiguousarray(fine), factor, coarse, base is not None, out
+    )
     return out
 
 
@@ -83,19 +78,8 @@ def _synthesise(levels: tuple[Array, ...]) -> Array:
     image = levels[-1]
     for number in range(len(levels) - 2, -1, -1):
         coarse, image = image, np.empty_like(levels[number])
-        _add_expanded(0, len(image), levels[number], None, coarse, False, image)
+        add_expanded_rows(0, len(image), levels[number], None, coarse, False, image)
     return image
-
-
-@kernel
-def scaled_reductions(image: Array, factors: tuple[Array, ...]) -> Array:
-    """The synthesis of the image's successive reductions, each times its factor."""
-    sums = reductions(image, len(factors) + 1)
-    total = sums[-1] * factors[-1]
-    for number in range(len(factors) - 1, 0, -1):
-        _add_expanded(0, len(sums[number]), sums[number], factors[number - 1], total, False, sums[number])
-        total = sums[number]
-    return total
 
 
 def analyse(image: Array, count: int) -> list[Array]:
@@ -202,24 +186,7 @@ def _expand(top: int, bottom: int, coarse: Array, fine: Array) -> None:
 
 
 @kernel
-def _add_weighted_reduction(
-    top: int, bottom: int, base: Array, coarse: Array, weights: Array, out: Array
-) -> None:
-    height, width = weights.shape
-    spare, recent = spare_row(weights), aligned_rows(4, whole_lines(width), weights)
-    for y in range(max(top - 1, 0), min(bottom + 1, height)):
-        expand_down(coarse, y, 0, width, spare)
-        for x in range(0, width, LANES):
-            store(recent[y % 4], x, load_within(weights[y], x) * expanded(spare, x))
-        if y > top and (y % 2 == 0 or y == height - 1):
-            row, own = out[(y - 1) // 2], base[(y - 1) // 2]
-            reduce_row(recent, height, (y - 1) // 2, spare, row)
-            for x in range(0, row.size, LANES):
-                store_within(row, x, load_within(row, x) + load_within(own, x))
-
-
-@kernel
-def _add_expanded(
+def add_expanded_rows(
     top: int, bottom: int, fine: Array, factor: Array | None, coarse: Array, keep: bool, out: Array
 ) -> None:
     spare, width = spare_row(coarse), fine.shape[1]

@@ -19,8 +19,9 @@ def squares_and_count(image: Array) -> tuple[float, int]:
 
 @kernel
 def sheared_sums(columns: Array, shifts: Array) -> Array:
-    """The sum of the rows of `columns`, each moved along by its shift."""
-    sums = np.zeros(columns.shape[1] + shifts.max())
+    """The sum of the rows of `columns`, each moved along by its shift. The shifts rise or fall."""
+    # Loading a kernel that calls `shifts.max()` would import SciPy's linear algebra.
+    sums = np.zeros(columns.shape[1] + max(shifts[0], shifts[-1]))
     for x in range(len(columns)):
         column, part = columns[x], sums[shifts[x] :]
         for y in range(column.size):

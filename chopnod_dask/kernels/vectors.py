@@ -230,6 +230,16 @@ def where_valid(typing: Any, data: Any, value: Any, otherwise: Any) -> Any:
 
 
 @emitted
+def unless_zero(typing: Any, value: Any, otherwise: Any) -> Any:
+    """`value`, or `otherwise` where it is zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_unordered("!=", values[0], values[0].type(None)), *values)
+
+    return value(value, otherwise), emit
+
+
+@emitted
 def is_zero(typing: Any, value: Any) -> Any:
     """Whether all lanes are. NaN is not."""
 

@@ -17,8 +17,9 @@ import numpy as np
 from ..core.beams import Beam
 from ..core.frame import Array
 from ..kernels.octaves import band_mean_squares
-from ..kernels.pyramid import add_expanded, add_weighted_reduction, analyse, reduce, scaled_reductions
+from ..kernels.pyramid import add_expanded, analyse, reduce
 from ..kernels.team import pixelwise
+from ..kernels.whitening import smoothed, smoothed_twice
 from .fitting import non_negative_fit
 
 LEVELS = 6
@@ -44,8 +45,8 @@ _TINY = 1e-20
 
 def transfers(frequencies: Array) -> Array:
     """For each level, the amplitude that Pⱼ passes along one axis. It is also a component's power."""
-    steps = (np.cos(2**level * frequencies / 2) ** 6 for level in range(LEVELS - 1))
-    return np.cumprod([np.ones_like(frequencies), *steps], axis=0)
+    squares = np.cos(np.multiply.outer(np.r_[0, 2.0 ** np.arange(-1, LEVELS - 2)], frequencies)) ** 2
+    return np.cumprod(squares * squares * squares, axis=0)
 
 
 def _shares(variances: Sequence[float]) -> Array:
@@ -54,13 +55,13 @@ def _shares(variances: Sequence[float]) -> Array:
 
 
 def whitening(variances: Sequence[float], down: Array, across: Array) -> Array:
-    """L on the grid of these frequencies."""
-    return (transfers(down).T * _shares(variances)) @ transfers(across)
+    """L on a grid of frequencies, given their `transfers`."""
+    return (down.T * _shares(variances)) @ across
 
 
 def power_spectrum(variances: Sequence[float], down: Array = _GEOMETRIC, across: Array = _GEOMETRIC) -> Array:
     """The noise's power on the grid of these frequencies."""
-    return variances[0] / whitening(variances, down, across) ** 2
+    return variances[0] / whitening(variances, transfers(down), transfers(across)) ** 2
 
 
 def _energy(covariances: Array, copies: Sequence[Beam]) -> Array:
@@ -218,9 +219,8 @@ class Noise:
 
     def correction(self, reduced: Array) -> Array:
         """The image c on level 1 for which C⁻¹r = m (r + expand c), given the reduction of m r."""
-        first = self.smooth(reduced)
-        return self.smooth(add_weighted_reduction(reduced, first, self.weights), first)
+        return smoothed_twice(reduced, self.weights, self._factors)
 
-    def smooth(self, reduced: Array, base: Array | None = None) -> Array:
-        """L r − r before its last expansion, given the reduction of m r. It is added to `base`, if any."""
-        return add_expanded(reduced, scaled_reductions(reduced, self._factors[1:]), self._factors[0], base)
+    def smooth(self, reduced: Array) -> Array:
+        """L r − r before its last expansion, given the reduction of m r."""
+        return smoothed(reduced, self._factors)

@@ -22,6 +22,7 @@ _UNEVEN = 8 / 3
 _SWEEPS = 30
 _WAVES = np.linspace(0, np.pi, 9)
 _RADII = np.append(0, np.geomspace(0.01, np.pi, 40))
+_RADIAL = transfers(_RADII)
 
 
 def level_curvatures(variances: Variances, beams: tuple[Beam, ...], norm: float, damping: float) -> Array:
@@ -39,27 +40,32 @@ def level_curvatures(variances: Variances, beams: tuple[Beam, ...], norm: float,
 @lru_cache(maxsize=256)
 def _levels(variances: Variances, beams: tuple[Beam, ...]) -> tuple[Array, Array, Array]:
     """For each level: its largest eigenvalue, its load on each wave in that unit, and its share."""
+    along, grids = _unwhitened(beams)
+    peaks = []
+    for passed, powers in grids:
+        aliased = powers * whitening(variances, passed, passed) ** 2
+        peaks.append(aliased.reshape((len(aliased) // len(_WAVES), len(_WAVES)) * 2).sum(axis=(0, 2)).max())
+    loads = along * whitening(variances, _RADIAL[:, :1], _RADIAL) ** 2
+    loads /= loads.max(axis=1, keepdims=True)
+    loads += _SPILL
+    return np.array(peaks), loads, _fair_shares(loads)
+
+
+@lru_cache(maxsize=64)
+def _unwhitened(beams: tuple[Beam, ...]) -> tuple[Array, list[tuple[Array, Array]]]:
+    """Each level's power through the beams: along a radius, and on a grid that comes with its `transfers`."""
     dx, dy, weights = np.array(beams).T
     # The beams cancel least for a wave along a line between two of them.
     angles = np.arctan2(dy - dy[0], dx - dx[0])[:, None]
     phases = _RADII[:, None, None] * (dx * np.cos(angles) + dy * np.sin(angles))
-    seen = np.maximum.accumulate(np.abs(np.exp(1j * phases) @ weights).max(axis=1)) ** 2
-    peaks = np.array([_largest_eigenvalue(level, variances, seen) for level in range(LEVELS)])
-    loads = transfers(_RADII) * whitening(variances, _RADII[:1], _RADII)[0] ** 2 * seen
-    loads /= loads.max(axis=1, keepdims=True)
-    loads += _SPILL
-    return peaks, loads, _fair_shares(loads)
-
-
-def _largest_eigenvalue(level: int, variances: Variances, seen: Array) -> float:
-    """`seen` is the beams' largest power up to each of the radii."""
-    # A wave on a coarse level is several waves of pixels: itself and its aliases.
-    aliases = 2 * np.pi * np.array([0, -1, 1, -2])[: 2**level]
-    waves = np.abs(np.add.outer(aliases, _WAVES).ravel()) / 2**level
-    passed = transfers(waves)[level]
-    powers = np.interp(np.hypot.outer(waves, waves), _RADII, seen) * whitening(variances, waves, waves) ** 2
-    powers *= 4**level * np.outer(passed, passed)
-    return float(powers.reshape((len(aliases), len(_WAVES)) * 2).sum(axis=(0, 2)).max())
+    seen, grids = np.maximum.accumulate(np.abs(np.exp(1j * phases) @ weights).max(axis=1)) ** 2, []
+    for level in range(LEVELS):
+        # A wave on a coarse level is several waves of pixels: itself and its aliases.
+        aliases = 2 * np.pi * np.array([0, -1, 1, -2])[: 2**level]
+        waves = np.abs(np.add.outer(aliases, _WAVES).ravel()) / 2**level
+        passed, powers = transfers(waves), np.interp(np.hypot.outer(waves, waves), _RADII, seen)
+        grids.append((passed, 4**level * powers * np.outer(passed[level], passed[level])))
+    return _RADIAL * seen, grids
 
 
 def _fair_shares(loads: Array) -> Array:

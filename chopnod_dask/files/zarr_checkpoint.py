@@ -28,7 +28,7 @@ from ..graph.checkpoint import Saved
 from ..methods.base import Choices
 from .atomic import discard_drafts, write_text
 
-FORMAT = 3
+FORMAT = 4
 """Earlier versions differ only in the state of `joint`, whose entries had another "model" or none."""
 _MARK = "chopnod_checkpoint"
 _ADVICE = "remove it to start afresh"

@@ -12,7 +12,7 @@ from ...kernels.pyramid import resample, synthesise
 from ...kernels.smooth import dilate
 from ...measure.scales import CELL, LEVELS
 from ..base import Choices
-from .state import unpack
+from .state import state_levels, unpack
 
 
 def stored_sky(
@@ -26,11 +26,18 @@ def stored_sky(
     sky = np.zeros(box.shape)
     if (shared := box.overlap(domain)).area:
         planes = np.ascontiguousarray(read(shared.within(domain)))
-        # Release 0.1 kept the sky itself, and 0.2 five levels of coefficients ahead of its other maps.
-        levels = (0, 1, 2, 3, 4) * 3 + (1, 1, 2, 3, 4) + (1, 2, 3, 4, 5, 5) * slots
-        part = synthesise(unpack(planes, levels)[:5]) if "model" in choices else planes[0]
-        sky[shared.within(box).slices] = part
+        sky[shared.within(box).slices] = _sky_in(planes, choices.get("model", 1), slots)
     return sky
+
+
+def _sky_in(planes: Array, model: int, slots: int) -> Array:
+    if model == 1:
+        return np.asarray(planes[0])
+    if model == 2:
+        # Five levels of coefficients, ahead of its other maps.
+        levels = (0, 1, 2, 3, 4) * 3 + (1, 1, 2, 3, 4) + (1, 2, 3, 4, 5, 5) * slots
+        return synthesise(unpack(planes, levels)[:5])
+    return synthesise(unpack(planes, state_levels(slots))[:LEVELS])
 
 
 def decomposed(sky: Array) -> list[Array]:

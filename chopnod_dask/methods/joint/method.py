@@ -11,26 +11,27 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.frame import Array, Frame
-from ...kernels.formulas import residual_of
 from ...kernels.pyramid import synthesise
+from ...kernels.team import assign, pixelwise
 from ...measure.scales import CELL, LEVELS, level_amplitudes
-from ..base import Block, Choices, FrameImages, Images, Patch
+from ..base import Block, Choices, FrameImages, Goodness, Images, Patch
 from ..resident import Convergence, Memory, ResidentMethod
 from .continuation import Fit, Schedule
 from .frames import FrameModel, read_planes
 from .goodness import goodness
 from .legacy import decomposed, stored_sky
 from .prior import Prior
-from .restoration import Restoration, background_beside
+from .restoration import Restoration
 from .state import State, plane_count, state_levels, unpack
+from .terms import Term
 from .tile import WEIGHTS_REACH, JointTile
 from .weights import noise_variances
 
 if TYPE_CHECKING:
     from .unchopped.fitted import MapFit
 
-MODEL = 3
-"""The version of the state's meaning in a checkpoint."""
+MODEL = 4
+"""The version of the state's meaning in a checkpoint, of which the schedule of the rounds is a part."""
 
 
 @dataclass
@@ -165,42 +166,52 @@ class Joint(ResidentMethod):
         return self._as_sky(synthesise(unpack(state, state_levels(self.slots))[:LEVELS]))
 
     def _as_sky(self, image: Array) -> Array:
-        return image * self.unit + self.unchopped.model.pedestal if self.unchopped else image * self.unit
+        """In place."""
+        image *= self.unit
+        if self.unchopped:
+            image += self.unchopped.model.pedestal
+        return image
 
     @np.errstate(over="ignore")
     def images(self, block: Block, state: Array) -> Images:
-        fit, frames = self._fit(block.patches, State.unpacked(state, self.slots), block.core), {}
+        fit = self._fit(block.patches, State.unpacked(state, self.slots), block.core)
         sky = fit.sky()
-        restoration, predictions = (
-            Restoration(sky),
-            [term.operator.apply(sky, term.box) for term in fit.terms],
-        )
-        for term, patch, model, predicted, shares in zip(
-            fit.terms, fit.patches, fit.models, predictions, goodness(fit, predictions), strict=True
-        ):
-            misfit = residual_of(term.data, predicted)
-            background = background_beside(term, predicted, misfit)
-            restoration.add(term, misfit - background)
-            holes = np.where(np.isnan(term.data), term.data, 0)
-            fixed = model.fixed_background(patch.box.placed_in(block.box))
-            variances = noise_variances(model, patch.planes, term.noise.weights, self.prior.tuning)
-            layers = {
-                "BACKGROUND": background * self.unit + fixed,
-                "RESNOISE": np.sqrt(variances) * self.unit,
-            }
-            if model.stripes:
-                layers["STRIPES"] = model.stripes.over(patch.box.placed_in(block.box))
-            frames[patch.number] = FrameImages(
-                residual=(misfit - background) * self.unit + holes,
-                misfit=misfit * self.unit + holes,
-                layers={
-                    name: (image + holes).astype(self.dtype, copy=False) for name, image in layers.items()
-                },
-                goodness=shares,
-            )
+        predictions = [term.operator.apply(sky, term.box) for term in fit.terms]
+        shares, restoration, frames = goodness(fit, predictions), Restoration(sky), {}
+        for term, patch, predicted, own in zip(fit.terms, fit.patches, predictions, shares, strict=True):
+            background = restoration.add(term, predicted)
+            frames[patch.number] = self._frame_images(patch, block.box, term, predicted, background, own)
         of_map = self.unchopped.images(fit.maps, sky, self.unit) if self.unchopped else {}
         restored, noise = restoration.images()
-        return Images(self._as_sky(sky), frames, self._as_sky(restored), noise * self.unit, of_map)
+        noise *= self.unit
+        return Images(self._as_sky(sky), frames, self._as_sky(restored), noise, of_map)
+
+    def _frame_images(
+        self,
+        patch: Patch,
+        block: Box,
+        term: Term,
+        predicted: Array,
+        background: Array,
+        shares: Goodness[Array],
+    ) -> FrameImages:
+        """In the data's unit, with NaN in holes. `predicted` and `background` are overwritten."""
+        model, box, unit, data = self.models[patch.number], patch.box.placed_in(block), self.unit, term.data
+
+        def holed(image: Array, known: Array) -> Array:
+            return np.where(np.isnan(known), known, image)
+
+        residual = pixelwise(lambda f, au, b: (f - au - b) * unit, data, predicted, background)
+        misfit = assign(predicted, lambda f, au: (f - au) * unit, data, predicted)
+        fixed = np.broadcast_to(model.fixed_background(box), box.shape)
+        variances = noise_variances(model, patch.planes, term.noise.weights, self.prior.tuning)
+        layers = {
+            "BACKGROUND": assign(background, lambda b, c, f: holed(b * unit + c, f), background, fixed, data),
+            "RESNOISE": assign(variances, lambda v, f: holed(np.sqrt(v) * unit, f), variances, data),
+        }
+        if model.stripes:
+            layers["STRIPES"] = holed(model.stripes.over(box), data).astype(self.dtype)
+        return FrameImages(residual=residual, misfit=misfit, layers=layers, goodness=shares)
 
     def _fit(self, patches: list[Patch], state: State, core: Box, memory: Memory | None = None) -> Fit:
         of_frames = [patch for patch in patches if patch.number in self.models]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.formulas import reweighted
+from ...kernels.formulas import residual_of, reweighted
 from ...kernels.pyramid import resample
+from ...kernels.team import assign
 from ...measure.scales import LEVELS, SMOOTH_LEVEL, Noise, Variances, pixel_variance, weighted_means
 from .terms import Term
 from .weights import footprint
@@ -30,12 +31,6 @@ def smooth_background(residual: Array, weights: Array, variances: Variances) -> 
     return resample(background, SMOOTH_LEVEL - 1, 0)
 
 
-def background_beside(term: Term, predicted: Array, residual: Array) -> Array:
-    """The same from where the sky is faint. Under its beams, the residual holds the penalty's bias."""
-    weights = reweighted(term.noise.weights, footprint(predicted))
-    return smooth_background(residual, weights, term.noise.variances)
-
-
 class Restoration:
     """Accumulates u + AᵀW(f − Au − b) / diag(AᵀWA) over the frames, with W each pixel's inverse variance.
 
@@ -44,15 +39,26 @@ class Restoration:
 
     def __init__(self, sky: Array) -> None:
         self._sky = sky
-        self._total, self._information, self._seen = np.zeros((3, *sky.shape), sky.dtype)
+        self._total, self._information, self._seen = (np.zeros_like(sky) for _ in range(3))
 
-    def add(self, term: Term, residual: Array) -> None:
-        weights = pixel_weights(term.noise)
-        term.operator.add_adjoint(weights * residual, term.box, self._total)
-        term.operator.add_at_sources(weights, term.box, 2, self._information)
-        term.operator.add_at_sources((weights > 0).astype(weights.dtype), term.box, 2, self._seen)
+    def add(self, term: Term, predicted: Array) -> Array:
+        """Given its Au. Returns b, from where the sky is faint: under its beams lies the penalty's bias."""
+        residual, noise, beams = residual_of(term.data, predicted), term.noise, term.operator
+        background = smooth_background(
+            residual, reweighted(noise.weights, footprint(predicted)), noise.variances
+        )
+        weights = pixel_weights(noise)
+        assign(residual, lambda r, b, w: (r - b) * w, residual, background, weights)
+        beams.add_adjoint(residual, term.box, self._total)
+        beams.add_at_sources(weights, term.box, 2, self._information)
+        beams.add_at_sources(assign(weights, lambda w: w > 0, weights), term.box, 2, self._seen)
+        return background
 
     def images(self) -> tuple[Array, Array]:
-        """The restored image, and the standard deviation of its pixels; NaN where no beam has weight."""
-        variance = 1 / np.where(self._seen > _LEAST_SEEN, self._information, np.nan)
-        return self._sky + self._total * variance, np.sqrt(variance)
+        """The restored image, and its pixels' standard deviation; NaN where no beam has weight. Only once."""
+        total, variance = self._total, self._information
+        assign(
+            variance, lambda own, seen: 1 / np.where(seen > _LEAST_SEEN, own, np.nan), variance, self._seen
+        )
+        assign(total, lambda sky, own, v: sky + own * v, self._sky, total, variance)
+        return total, assign(variance, np.sqrt, variance)

@@ -10,9 +10,11 @@ from scipy import ndimage
 from chopnod_dask.core.box import Box
 from chopnod_dask.kernels import team as sharing
 from chopnod_dask.kernels.descent import Level, Mixture, add_filtered_mixture, descend, weigh_residual
-from chopnod_dask.kernels.filters import TAPS, Filters, filtered
-from chopnod_dask.kernels.pyramid import add_weighted_reduction, expand, reduce
+from chopnod_dask.kernels.filters import TAPS, Filters, add_filtered, filtered
+from chopnod_dask.kernels.formulas import reweighted
+from chopnod_dask.kernels.pyramid import expand, reduce, reduced_squares, resample
 from chopnod_dask.kernels.team import pixelwise, share_rows, team
+from chopnod_dask.kernels.whitening import smoothed_twice
 
 offsets = st.integers(-40, 40)
 beams = st.lists(st.tuples(offsets, offsets, st.sampled_from([1, TAPS])), min_size=1, max_size=4)
@@ -52,8 +54,58 @@ def test_expanding_is_bilinear_and_reducing_is_its_transpose(rows, columns, coun
     with team(count):
         np.testing.assert_allclose(expand(coarse), zoomed(coarse), atol=1e-12)
         assert np.vdot(reduce(fine), coarse) == pytest.approx(np.vdot(fine, zoomed(coarse)))
-        weighted = add_weighted_reduction(2 * coarse, coarse, fine)
-        np.testing.assert_allclose(weighted, 2 * coarse + reduce(fine * zoomed(coarse)), atol=1e-12)
+
+
+@given(st.integers(1, 12), st.integers(1, 12), threads)
+def test_resampling_takes_several_levels_at_once(rows, columns, count):
+    coarse, fine = noise((rows, columns), 1), noise((4 * rows, 4 * columns), 1, 2)
+    with team(count):
+        np.testing.assert_allclose(resample(coarse, 3, 1), zoomed(zoomed(coarse)), atol=1e-12)
+        assert np.vdot(resample(fine, 0, 2), coarse) == pytest.approx(
+            np.vdot(fine, zoomed(zoomed(coarse))) / 16
+        )
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([0, np.inf]), threads)
+def test_squares_are_reduced_with_holes_as_zero(rows, columns, ceiling, count):
+    fine = noise((2 * rows, 2 * columns), 1)
+    fine[fine > 1] = np.nan
+    with team(count):
+        found = reduced_squares(fine, ceiling)
+    np.testing.assert_allclose(found, reduce(np.nan_to_num(np.minimum(fine, ceiling)) ** 2) / 4, atol=1e-12)
+
+
+@given(st.integers(1, 40), st.integers(1, 40), threads)
+def test_reweighting_adds_variances_and_keeps_holes(rows, columns, count):
+    weights, (added, factor) = noise((2 * rows, 2 * columns), 1).clip(0), np.exp(noise((2, rows, columns), 1))
+    with team(count), np.errstate(divide="ignore"):
+        expected = 1 / (zoomed(factor) / weights + zoomed(added))
+        np.testing.assert_allclose(reweighted(weights, added, factor), expected)
+
+
+@given(st.integers(1, 3), st.integers(1, 3), threads)
+def test_smoothing_twice_is_the_same_on_one_thread_and_in_a_team(rows, columns, count):
+    weights, image = noise((32 * rows, 32 * columns), 1), noise((16 * rows, 16 * columns), 1, 2)
+    factors = tuple(noise((rows * 16 >> j, columns * 16 >> j), 1, j) for j in range(5))
+
+    def smooth(values, level=0):
+        wider = zoomed(smooth(reduce(values), level + 1)) if level < 4 else 0
+        return factors[level] * values + wider
+
+    with team(count):
+        found = smoothed_twice(image, weights, factors)
+    first = smooth(image)
+    np.testing.assert_allclose(found, first + smooth(image + reduce(weights * zoomed(first))), atol=1e-8)
+
+
+@given(beams, threads)
+def test_a_filtered_image_is_added_only_in_the_window(places, count):
+    image, filters, window = noise(FRAME.shape, 1), filters_for(places), Box(5, 60, 7, 90)
+    total, expected = np.ones((2, *SHAPE))
+    expected[window.slices] += plainly_filtered(image, filters, window.within(FRAME))
+    with team(count):
+        add_filtered(image, filters, FRAME, total, window)
+    np.testing.assert_allclose(total, expected, atol=1e-10)
 
 
 @given(beams, offsets, offsets, st.integers(1, 50), st.integers(1, 50), threads)
@@ -106,6 +158,27 @@ def test_a_step_is_fistas(half, count):
         share_rows(descend, values.shape, level, gradient, window, 0.7)
     for found, wanted in zip((values, ahead, reduced), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+def test_a_sparse_sky_takes_the_plain_steps_although_its_zeros_are_skipped():
+    values, ahead = np.zeros((2, 8, 64))
+    penalty, step = np.full(values.shape, 2.0), np.ones(values.shape)
+    level, plain = Level(values, ahead, penalty, step, np.empty((4, 32))), np.zeros((2, 8, 64))
+    for seed in range(12):
+        gradient = noise(values.shape, 1, seed) * (np.arange(64) < 40)
+        new = np.maximum(plain[1] - gradient - penalty, 0)
+        plain = new, new + 0.5 * (new - plain[0])
+        descend(0, 8, level, gradient, Box.of(values.shape).corners, 0.5)
+        np.testing.assert_allclose([values, ahead], plain, atol=1e-12)
+        assert 0 < np.count_nonzero(values) < 32
+
+
+def test_a_component_is_not_forgotten_when_its_momentum_takes_it_just_to_zero():
+    values, ahead = np.full((2, 2, 16), 3.0)
+    level = Level(values, ahead, np.full((2, 16), 2.0), np.ones((2, 16)), np.empty((1, 8)))
+    for expected in 1, 0:
+        descend(0, 2, level, np.zeros((2, 16)), (0, 2, 0, 16), 0.5)
+        assert (values == expected).all()
 
 
 def test_a_formula_is_applied_to_every_row_and_a_helpers_failure_is_raised():

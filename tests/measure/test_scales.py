@@ -15,6 +15,7 @@ from chopnod_dask.measure.scales import (
     band_variances,
     component_information,
     level_amplitudes,
+    local_variances,
     spectrum_for,
 )
 from chopnod_dask.measure.spectrum import SpectrumEstimator
@@ -56,6 +57,29 @@ def test_the_inverse_covariance_is_symmetric_and_the_square_of_the_whitening(see
     assert np.vdot(first, model.solve(first)) == pytest.approx(
         np.sum(model.weights * model.whitened(first) ** 2)
     )
+
+
+@pytest.mark.parametrize(("level", "dark"), [(0, LEVELS), (3, 2)])
+def test_white_noise_has_its_variance_in_every_band_beside_holes_too(level, dark):
+    weights = np.full((1024, 1024), 0.25)
+    weights[:300, :500] = 0
+    image = np.where(weights > 0, noise(weights.shape, 6), np.nan)
+    maps = local_variances(image, weights, level, dark)
+    for band, found in enumerate(maps[:-1]):
+        own = max(band + 1, level)
+        assert found.shape == (1024 >> own, 1024 >> own)
+        assert found[resample(weights, 0, own) > 0.1].mean() == pytest.approx(0.25 * 36, rel=0.1)
+
+
+def test_a_bright_source_adds_less_to_the_dark_side_of_a_band_than_a_dark_one():
+    weights, source = np.ones((128, 128)), np.zeros((128, 128))
+    source[60:64, 60:64] = 1
+    both, bright, dark = (
+        local_variances(sign * source, weights, 0, first)[2].sum()
+        for sign, first in [(1, 3), (1, 2), (-1, 2)]
+    )
+    assert bright + dark == pytest.approx(2 * both)
+    assert bright < dark / 4
 
 
 def spectrum_of(image, throw=(19, 7)):

@@ -23,14 +23,16 @@ def residual_of(data: Array, model: Array) -> Array:
     return _evaluated(_residual, data, model)
 
 
-def step_length(curvature: Array, factor: float) -> Array:
+def step_length(curvature: Array, factor: float, out: Array) -> None:
     """The factor over the curvature; 0 for a component that is unseen."""
-    return _evaluated(_step_length, curvature, factor)
+    _evaluated(_step_length, curvature, factor, out=out)
 
 
-def released_rate(information: Array, nearby: Array, release: float, floor: float, threshold: float) -> Array:
+def released_rate(
+    information: Array, nearby: Array, release: float, floor: float, threshold: float, out: Array
+) -> None:
     """threshold · √I · (1 / (1 + nearby · √I / release) + floor)."""
-    return _evaluated(_released_rate, information, nearby, 1 / release, floor, threshold)
+    _evaluated(_released_rate, information, nearby, 1 / release, floor, threshold, out=out)
 
 
 def reweighted(weights: Array, added: Array, factor: Array | float = 1.0) -> Array:
@@ -43,9 +45,9 @@ def add_scaled(total: Array, image: Array, factor: float) -> None:
     share_rows(_add_scaled, total.shape, image, total.dtype.type(factor), total)
 
 
-def _evaluated(formula: Callable[..., None], *arguments: Any) -> Array:
+def _evaluated(formula: Callable[..., None], *arguments: Any, out: Array | None = None) -> Array:
     """Images and numbers take the type of the first image."""
-    out = np.empty(arguments[0].shape, arguments[0].dtype)
+    out = np.empty(arguments[0].shape, arguments[0].dtype) if out is None else out
     typed = (
         np.ascontiguousarray(each, out.dtype) if isinstance(each, np.ndarray) else out.dtype.type(each)
         for each in arguments

@@ -27,12 +27,12 @@ def preview(pixels: Pixels, side: int) -> Array:
 
 def _binned(image: Array, height: int, width: int) -> Array:
     """The mean of each bin's finite pixels, or NaN."""
-    image = np.asarray(image, np.float32)
-    valid, (tops, lefts) = np.isfinite(image), map(np.arange, (0, 0), image.shape, (height, width))
-    total, count = (
-        np.add.reduceat(np.add.reduceat(part, tops, dtype=np.float32), lefts, axis=1)
-        for part in (np.where(valid, image, 0), valid)
-    )
+    rows, columns = image.shape
+    values = np.full((math.ceil(rows / height), height, columns), np.nan, np.float32)
+    values.reshape(-1, columns)[:rows] = image
+    values[missing := ~np.isfinite(values)] = 0
+    sums = values.sum(axis=1), height - missing.sum(axis=1, dtype=np.float32)
+    total, count = (np.add.reduceat(each, np.arange(0, columns, width), axis=1) for each in sums)
     return np.asarray(total / np.where(count, count, np.nan))
 
 

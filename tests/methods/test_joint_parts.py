@@ -17,7 +17,7 @@ from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint import tile as joint
 from chopnod_dask.methods.joint.build import build
-from chopnod_dask.methods.joint.fista import Fista, optimality, step_lengths
+from chopnod_dask.methods.joint.fista import Fista, optimality, set_steps
 from chopnod_dask.methods.joint.legacy import decomposed
 from chopnod_dask.methods.joint.objective import Objective
 from chopnod_dask.methods.joint.optics import BeamOperator, Optics
@@ -150,9 +150,8 @@ def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():
     state, bounds = State.blank(box.shape, 0, "float64"), Bounds.blank(sky)
     for term in terms:
         term.add_bounds(bounds)
-    state = state._replace(
-        penalties=list(map(np.sqrt, bounds.informations)), steps=step_lengths(bounds.curvatures)
-    )
+    state = state._replace(penalties=list(map(np.sqrt, bounds.informations)))
+    set_steps(state, bounds.curvatures)
     objective, fista = Objective(terms, state.penalties, box), Fista(state, TUNING.momentum)
     objective.move_to(state.coefficients)
     first = optimality(objective, state)[0]

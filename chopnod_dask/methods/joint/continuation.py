@@ -21,7 +21,7 @@ from ...measure.scales import LEVELS, Noise
 from ...measure.tuning import Tuning
 from ..base import Patch
 from ..resident import Memory
-from .fista import Fista, step_lengths
+from .fista import Fista, set_steps
 from .frames import FrameModel
 from .objective import Objective
 from .optics import operator
@@ -147,10 +147,8 @@ class Fit:
         bounds = Bounds.blank(state.ahead[0], (tuning.last_error / error) ** tuning.fine_first)
         for term in self.objective.terms:
             term.add_bounds(bounds)
-        new = self.prior.penalties(state.coefficients, bounds.informations, error)
-        new += step_lengths(bounds.curvatures)
-        for kept, values in zip(state.penalties + state.steps, new, strict=True):
-            copy(values, kept)
+        self.prior.set_penalties(state, bounds.informations, error)
+        set_steps(state, bounds.curvatures)
 
     def _term(self, patch: Patch, model: FrameModel, room: Room) -> FrameTerm:
         data, weights = patch.planes[0], copy(self.state.weights[model.slot][patch.box.slices], room.weights)

@@ -16,9 +16,10 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.descent import Level, descend, descend_levels
-from ...kernels.formulas import UNSEEN, step_length
+from ...kernels.formulas import step_length
 from ...kernels.pyramid import analyse
-from ...kernels.team import is_shared, pixelwise, share_rows
+from ...kernels.sums import squared_moves
+from ...kernels.team import is_shared, share_rows
 from ...measure.scales import LEVELS
 from .objective import Objective
 from .state import State
@@ -27,8 +28,9 @@ _OVERSHOOT = 1.3
 """Steps over the inverse of the curvature's bound. On a quadratic, FISTA diverges from 4/3 on."""
 
 
-def step_lengths(curvatures: Sequence[Array]) -> list[Array]:
-    return [step_length(each, _OVERSHOOT) for each in curvatures]
+def set_steps(state: State, curvatures: Sequence[Array]) -> None:
+    for curvature, steps in zip(curvatures, state.steps, strict=True):
+        step_length(curvature, _OVERSHOOT, steps)
 
 
 class Fista:
@@ -61,15 +63,9 @@ def optimality(objective: Objective, state: State) -> tuple[float, int]:
     most twice the fall in the objective that the step brings. A component's share of it is about its
     distance from its own optimum in standard deviations. The objective must be at the state's coefficients.
     """
-    gradients, squares, active = analyse(objective.gradient(), LEVELS), 0.0, 0
-    for level, maps in enumerate(
-        zip(state.coefficients, gradients, state.penalties, state.steps, strict=True)
-    ):
-        parts = [each[objective.core.on_level(level).slices] for each in maps]
-        squares += float(np.sum(pixelwise(_squared_move, *parts), dtype=np.float64))
-        active += int(np.count_nonzero(parts[0]))
-    return squares, active
-
-
-def _squared_move(values: Array, gradient: Array, penalty: Array, step: Array) -> Array:
-    return np.minimum(values, step * (gradient + penalty)) ** 2 / np.maximum(step, UNSEEN)
+    gradients = analyse(objective.gradient(), LEVELS)
+    windows = (objective.core.on_level(level).corners for level in range(LEVELS))
+    squares, active = zip(
+        *map(squared_moves, state.coefficients, gradients, state.penalties, state.steps, windows), strict=True
+    )
+    return sum(squares), sum(active)

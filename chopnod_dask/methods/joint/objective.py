@@ -10,6 +10,7 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.pyramid import analyse, synthesise
+from ...kernels.sums import inner_product
 from ...measure.scales import CELL, LEVELS
 from .state import split_sky
 from .terms import AnyTerm
@@ -33,11 +34,8 @@ class Objective:
         return sum(term.move_to(sky) for term in self.terms)
 
     def value(self) -> float:
-        prior = (
-            np.sum(rate[part] * values[part], dtype=np.float64)
-            for level, (rate, values) in enumerate(zip(self.penalties, self._at, strict=True))
-            for part in [self.core.on_level(level).slices]
-        )
+        windows = (self.core.on_level(level).corners for level in range(LEVELS))
+        prior = map(inner_product, self.penalties, self._at, windows)
         return math.fsum([*(term.value() for term in self.terms), *prior])
 
     def gradient(self) -> Array:

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.frame import Array
-from ...kernels.formulas import released_rate
+from ...kernels.formulas import add_scaled, released_rate
 from ...kernels.pyramid import add_expanded, reduce, resample
 from ...kernels.smooth import blur
 from ...kernels.team import pixelwise
 from ...measure.scales import LEVELS
 from ...measure.tuning import Tuning
+from .state import State
 
 _REGION = 4
 """The level on which crowding is judged, over more pixels than a star fills."""
@@ -36,9 +37,7 @@ class Prior(NamedTuple):
         fineness = 1 - level / (LEVELS - 1)
         return float(self.tuning.threshold * self.sparsity**0.25 * self.smoothing ** (fineness / 2))
 
-    def penalties(
-        self, coefficients: Sequence[Array], informations: Sequence[Array], error: float
-    ) -> list[Array]:
+    def set_penalties(self, state: State, informations: Sequence[Array], error: float) -> None:
         """λ = threshold · √I · (1 / (1 + z / release) + floor · error), for each level.
 
         λ is the gradient of the terms that a component must pass in order to grow, and the root of its
@@ -46,18 +45,17 @@ class Prior(NamedTuple):
         its own level and the two next, so that sources keep their flux. `error` is the continuation's, so
         the first rounds are nearly a plain lasso. Where fine components crowd, the finest ones' λ is lower.
         """
-        nearby, penalties = [blur(each, 1) for each in coefficients], []
-        active = resample(pixelwise(_activity, coefficients[1], informations[1]), 1, _REGION)
-        crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.most_crowding)
-        for level, information in enumerate(informations):
+        nearby = [blur(each, 1) for each in state.coefficients]
+        for level, (information, own) in enumerate(zip(informations, nearby, strict=True)):
             # In white noise, a component on the next level is twice as significant for the same height.
-            beside = nearby[level] + reduce(nearby[level - 1]) / 8 if level else nearby[0]
-            if level + 1 < LEVELS:
-                beside = add_expanded(beside, 2 * nearby[level + 1])
+            beside = add_expanded(own, 2 * nearby[level + 1]) if level + 1 < LEVELS else own.copy()
+            if level:
+                add_scaled(beside, reduce(nearby[level - 1]), 1 / 8)
             rates = self.tuning.release, self.tuning.floor * error, self.threshold(level)
-            penalties.append(released_rate(information, beside, *rates))
-        penalties[0] /= resample(crowding, _REGION, 0)
-        return penalties
+            released_rate(information, beside, *rates, state.penalties[level])
+        active = resample(pixelwise(_activity, state.coefficients[1], informations[1]), 1, _REGION)
+        crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.most_crowding)
+        state.penalties[0] /= resample(crowding, _REGION, 0)
 
 
 def _activity(values: Array, information: Array) -> Array:

@@ -16,8 +16,8 @@ from ...kernels.descent import Mixture, add_filtered_mixture, weigh_residual
 from ...kernels.formulas import add_scaled, residual_of
 from ...kernels.pyramid import analyse, expand, reduce, synthesise
 from ...kernels.smooth import dilate
-from ...kernels.sums import sum_of_squares
-from ...kernels.team import pixelwise, share_rows
+from ...kernels.sums import sum_of_squares, whitened_squares
+from ...kernels.team import share_rows
 from ...kernels.vectors import LANES
 from ...measure.scales import LEVELS, Noise, component_information
 from .curvature import level_curvatures
@@ -110,9 +110,8 @@ class Term:
 
     def value(self) -> float:
         """½ Σ m (Lr)², for the whitening filter L."""
-        weighted, reduced = self.residuals
-        parts = weighted, self.noise.weights, expand(self.noise.smooth(reduced))
-        return sum_of_squares(pixelwise(_whitened, *(each[self.core.slices] for each in parts))) / 2
+        (weighted, reduced), core = self.residuals, self.core.corners
+        return whitened_squares(weighted, self.noise.weights, expand(self.noise.smooth(reduced)), core) / 2
 
     def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None:
         """Add AᵀC⁻¹(Au − f) to `total`, or `replace` what is there. Only a window of it counts."""
@@ -163,9 +162,3 @@ class FrameTerm(Term):
             mixture = Mixture(weighted, self.noise.weights, self.noise.correction(reduced))
             arguments = self.operator.adjoint, window.corners, (self.box.top, self.box.left), replace, total
             share_rows(add_filtered_mixture, window.shape, mixture, *arguments)
-
-
-def _whitened(weighted: Array, weights: Array, smooth: Array) -> Array:
-    """√m (r + smooth), given m r. It is NaN in holes."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return (weighted + weights * smooth) / np.sqrt(weights)

@@ -19,7 +19,7 @@ def lone_star():
 @pytest.mark.parametrize("kind", KINDS)
 def test_pulls_are_near_one_with_light_tails(kind):
     draws = np.random.default_rng(7)
-    sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(3)]))
+    sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(6)]))
     assert 0.4 < np.sqrt(np.mean(sizes**2)) < 1.8
     assert sizes.max() < 4.5
 

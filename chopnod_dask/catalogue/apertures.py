@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.box import Box
 from .errors import error_model
 from .functional import Functional, quick_median
+from .lattice import shifted
 from .maps import Maps
 from .shapes import Ellipse, Shape
 
@@ -97,15 +97,11 @@ class Photometer:
 
     def _other_beams(self, functional: Functional) -> float:
         """The most flux that displaced beams of any frame put into the aperture, as if it were the sky's."""
-        (box, weights), sky, most = functional, self._maps.sky, 0.0
+        (box, weights), most = functional, 0.0
         for central, *others in self._beams:
-            assert sky is not None
             total = 0.0
             for dx, dy, weight in others:
-                seen = self._maps.read(sky, Box.of(box.shape, (box.top - int(dy), box.left - int(dx))))
-                seen -= self._maps.unchopped.level if self._maps.unchopped else 0.0
-                # The margin is NaN only where no beam saw the sky.
-                seen[np.isnan(seen)] = 0
+                seen = self._maps.fitted(shifted(box, (-int(dy), -int(dx))))
                 total += weight / central.weight * float(np.vdot(weights, seen))
             most = max(most, abs(total))
         return most

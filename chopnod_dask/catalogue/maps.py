@@ -74,6 +74,16 @@ class Maps:
         image[np.isinf(image)] = np.nan
         return image
 
+    def fitted(self, box: Box) -> Array:
+        """A box of the fitted sky, without the level that an unchopped map has added."""
+        assert self.sky is not None
+        sky = self.read(self.sky, box)
+        if self.unchopped:
+            sky -= self.unchopped.level
+        # The margin is NaN only where no beam saw the sky.
+        sky[np.isnan(sky)] = 0
+        return sky
+
 
 def open_maps(path: Path, scratch: Path) -> Maps:
     file = open_input(str(path), scratch)

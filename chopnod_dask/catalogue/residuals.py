@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,15 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from ..core.box import Box
-from ..core.frame import Array, Pixels, read_box
+from ..core.frame import Array, Pixels
 from ..files.keywords import Keywords
 from ..measure.scales import Variances, band_variances
 
 Layers = Callable[[str, int], Pixels | None]
 """An output's image by its name and its frame's number, from 1."""
+_LAYERS = "RESIDUAL", "BACKGROUND", "STRIPES", "RESNOISE"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Residual:
     number: int
     layers: Layers
@@ -58,24 +60,27 @@ class Residual:
         return float(band_variances(self.variances)[1])
 
     def has_data(self, row: int, column: int) -> bool:
-        pixel = Box.of((1, 1), (row, column))
-        return bool(pixel.overlap(self.box).area and np.isfinite(self._read("RESIDUAL", pixel)).all())
+        (top, bottom, left, right), pixels = self.box, self.layers("RESIDUAL", self.number)
+        if pixels is None or not (top <= row < bottom and left <= column < right):
+            return False
+        return math.isfinite(pixels[row - top : row - top + 1, column - left : column - left + 1].item())
 
     def read(self, box: Box) -> tuple[Array, Array]:
         """The residual with its smooth background, and each pixel's variance. Both are 0 without data."""
+        if not (shared := box.overlap(self.box)).area:
+            return np.zeros(box.shape), np.zeros(box.shape)
+        section = shared.within(self.box).slices
         residual, background, stripes, noise = (
-            self._read(name, box) for name in ("RESIDUAL", "BACKGROUND", "STRIPES", "RESNOISE")
+            0.0 if (pixels := self.layers(name, self.number)) is None else pixels[section] for name in _LAYERS
         )
-        residual += background - (stripes + self.level)
-        missing = np.isnan(residual + noise)
-        return np.where(missing, 0, residual), np.where(missing, 0, noise * noise)
-
-    def _read(self, name: str, box: Box) -> Array | float:
-        if (pixels := self.layers(name, self.number)) is None:
-            return 0.0
-        if box.overlap(self.box) != box:
-            return read_box(pixels, self.box, box, np.float64)
-        return np.array(pixels[box.within(self.box).slices], np.float64)
+        planes = np.zeros((2, *box.shape))
+        values, variances = seen = planes if shared == box else planes[:, *shared.within(box).slices]
+        np.add(residual, background, values, dtype=float)
+        values -= np.add(stripes, self.level, dtype=float)
+        np.square(noise, variances, dtype=float)
+        if not math.isfinite(seen.sum()):
+            seen[:, ~np.isfinite(seen).all(axis=0)] = 0
+        return planes[0], planes[1]
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from scenes import chopped, clouds, noise, stars
+from scipy import ndimage
 
-from benchmarks.accuracy.coverage import KINDS, pulls
+from benchmarks.accuracy.coverage import KINDS, UNDER_A_BEAM, pulls
 from chopnod_dask import photometry, reconstruct
 
 SHAPE, THROW = (160, 160), (38, 9)
@@ -22,6 +23,43 @@ def test_pulls_are_near_one_with_light_tails(kind):
     sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(6)]))
     assert 0.4 < np.sqrt(np.mean(sizes**2)) < 1.8
     assert sizes.max() < 4.5
+
+
+@pytest.mark.parametrize("kind", UNDER_A_BEAM)
+def test_pulls_are_near_one_under_the_beams_of_stars_off_the_frame(kind):
+    draws = np.random.default_rng(7)
+    sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(5)]))
+    assert 0.75 < np.sqrt(np.mean(sizes**2)) < 1.6
+
+
+def test_errors_follow_a_background_that_is_rippled_in_one_part():
+    shape, places = (256, 256), np.mgrid[20:240:12, 20:240:12].reshape(2, -1).T
+    ripples = 14 * ndimage.gaussian_filter(noise(shape, 1, 1), 4) * (np.arange(256) < 80)
+    rows = photometry(reconstruct(noise(shape, 1) + ripples, (0, 40)), places, radius=6)
+    scaled, x = rows["flux"] / rows["flux_error"], rows["x"]
+    for part in x < 60, x > 130:
+        assert 0.7 < np.std(scaled[part]) < 1.3
+
+
+@pytest.mark.parametrize("throw", [(5, 1), (9, -3)])
+def test_a_bright_stars_error_covers_flawed_beams_that_overlap_it(throw):
+    (dx, dy), flux = throw, 2e5
+    middle, weak, moved = (
+        stars(SHAPE, [(80 + k * dx, 80 + k * dy, flux)], width)
+        for k, width in ((0, 2.8), (1, 2.9), (-0.95, 2.8))
+    )
+    result = reconstruct(2 * middle - 0.95 * weak - moved + noise(SHAPE, 1), throw)
+    (row,) = photometry(result, [(80, 80)], radius=11, annulus=(14, 22))
+    assert abs(row["flux"] - flux) < 3.5 * row["flux_error"]
+
+
+def test_the_error_of_a_missed_nebulas_core_covers_the_beams_of_its_outskirts():
+    shape, sizes = (200, 200), {"radius": 13, "annulus": (18, 26)}
+    middle, *others = (stars(shape, [(100 + k * 11, 100 + k * 3, 1600)], 13) for k in (0, 1, -1))
+    result = reconstruct(2 * middle - sum(others) + noise(shape, 1), (11, 3), sparsity=1000)
+    (row,), (true,) = (photometry(each, [(100, 100)], **sizes) for each in (result, middle))
+    assert not result.sky.any()
+    assert abs(row["flux"] - true["flux"]) < 2 * row["flux_error"]
 
 
 @pytest.mark.parametrize("seed", range(2))

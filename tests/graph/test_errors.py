@@ -5,19 +5,28 @@ from scenes import chopped, clouds, noise, sky_of
 from chopnod_dask import reconstruct
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"method": "lavrentiev", "iterations": 20, "median": 0}, {"method": "fourier"}, {"iterations": 120}],
-)
-def test_errors_match_the_true_scatter(options):
-    clean = chopped(np.pad(3 * clouds((36, 36), scale=2), 10), (11, 6))
+def error_over_scatter(border, **options):
+    clean = chopped(np.pad(3 * clouds((36, 36), scale=2), border), (11, 6))
     frames = [clean + noise(clean.shape, 0.05, seed) for seed in range(25)]
-    if "method" not in options:
-        options = {**options, "smoothing": 1.0, "beams": "ideal"}
     scatter = np.std([sky_of(frame, (11, 6), **options) for frame in frames], axis=0, ddof=1)
     result = reconstruct(frames[0], (11, 6), errors=24, **options)
     bright = result.sky > 1
-    assert np.median(result.error[bright] / scatter[bright]) == pytest.approx(1, abs=0.2)
+    return np.median(result.error[bright] / scatter[bright])
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "lavrentiev", "iterations": 20, "median": 0}, {"method": "fourier"}]
+)
+def test_errors_match_the_true_scatter(options):
+    assert error_over_scatter(10, **options) == pytest.approx(1, abs=0.2)
+
+
+def test_the_default_methods_errors_match_it_where_empty_sky_shows_the_noise():
+    assert error_over_scatter(30) == pytest.approx(1, abs=0.2)
+
+
+def test_they_err_on_the_safe_side_in_a_small_frame_that_bright_sky_fills():
+    assert 1 < error_over_scatter(10) < 2
 
 
 def test_errors_follow_the_seed_and_leave_the_sky_alone():

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import shutil
 import signal
@@ -72,7 +73,7 @@ def test_a_damaged_checkpoint_is_refused(killed, output, damage):
 
 def test_a_newer_checkpoint_is_refused(killed, output):
     group = output.parent / "sky.fits.checkpoint" / "zarr.json"
-    group.write_text(group.read_text().replace('"chopnod_checkpoint": 3', '"chopnod_checkpoint": 4'))
+    group.write_text(re.sub(r'(?<="chopnod_checkpoint": )\d+', "99", group.read_text()))
     with pytest.raises(InputError, match="newer release"):
         reconstruct_files(killed[0], output, **OPTIONS)
 

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import intrinsic
 
 from ..core.log import COMPILING, PACKAGE
@@ -21,6 +22,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _GONE = ImportError, AttributeError, TypeError, ValueError
 """What a private part of Numba raises once it has been moved, renamed or given other arguments."""
+
+integer, boolean = cast(type[int], np.int64), cast(type[bool], np.bool_)
+"""For a constant that one kernel passes to another, which Numba would compile anew for each literal."""
 
 _compiling = logging.getLogger(COMPILING)
 # On workers too, which pass it on to the driver.

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.frame import Array
-from .jit import kernel
+from .jit import boolean, integer, kernel
 from .pyramid import add_expanded, add_expanded_rows, expand_down, expanded, reduce_row, reductions
 from .rows import aligned_rows, spare_row, whole_lines
 from .team import is_shared, share_rows
@@ -33,7 +33,7 @@ def smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
 
 @kernel
 def _smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
-    first, second, top = np.empty_like(image), np.empty_like(image), np.int64(0)
+    first, second, top = np.empty_like(image), np.empty_like(image), integer(0)
     for again in False, True:
         if again:
             _add_weighted_reduction(top, len(weights), image, first, weights, second)
@@ -51,7 +51,7 @@ def _wider_part(image: Array, factors: Factors) -> Array:
             sums[last][y, x] *= factors[last][y, x]
     for level in range(last - 1, 0, -1):
         own = sums[level]
-        add_expanded_rows(np.int64(0), len(own), own, factors[level], sums[level + 1], np.bool_(False), own)
+        add_expanded_rows(integer(0), len(own), own, factors[level], sums[level + 1], boolean(False), own)
     return sums[1]
 
 

@@ -190,8 +190,8 @@ def local_variances(
     The maps lie on `level`, or on the band's own if that is coarser. From the band `dark` on, only the
     negative side counts. Pixels without weight may be NaN.
     """
-    pixels = (np.ascontiguousarray(each, weights.dtype) for each in (image, weights))
-    return band_mean_squares(*pixels, np.maximum(BAND_LEVELS, level), 1 / (_WHITE * units), dark)
+    image, weights = (np.ascontiguousarray(each, weights.dtype) for each in (image, weights))
+    return band_mean_squares(image, weights, np.maximum(BAND_LEVELS, level), 1 / (_WHITE * units), dark)
 
 
 class Noise:

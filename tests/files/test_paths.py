@@ -1,13 +1,16 @@
 """Nothing of the user's is lost, and a path that cannot be used gets one message."""
 
+import errno
 import os
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from scenes import clouds, write_frame, write_frames
 
-from chopnod_dask import InputError, reconstruct, reconstruct_files, survey
+from chopnod_dask import ChopNodError, InputError, reconstruct, reconstruct_files, survey
+from chopnod_dask.files import atomic
 from chopnod_dask.files.zarr_checkpoint import ZarrCheckpoint
 from chopnod_dask.graph.checkpoint import Saved
 
@@ -42,6 +45,20 @@ def test_addresses_are_refused(chopnod, frame, arguments):
 def test_a_colon_in_a_name_is_no_address(frame):
     reconstruct_files(frame, "2024-03-01T03:15/sky:1.fits", **QUICK)
     assert Path("2024-03-01T03:15/sky:1.fits").is_file()
+
+
+def test_a_failure_that_only_an_early_sync_sees_keeps_the_old_output(frame, monkeypatch):
+    def fail_in_the_background(descriptor):
+        if threading.current_thread().name.startswith("chopnod-sync"):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    Path("sky.fits").write_text("old")
+    monkeypatch.setattr(atomic, "_WORTH_SYNCING", 1)
+    monkeypatch.setattr(os, "fsync", fail_in_the_background)
+    with pytest.raises(ChopNodError, match=r"sky\.fits.*Input/output error"):
+        reconstruct_files(frame, "sky.fits", overwrite=True, **QUICK)
+    assert Path("sky.fits").read_text() == "old"
+    assert not list(Path().glob(".*.part"))
 
 
 def test_a_checkpoint_removes_only_what_it_wrote(tmp_path):

@@ -15,6 +15,7 @@ from chopnod_dask.kernels.pyramid import analyse, synthesise
 from chopnod_dask.measure.scales import LEVELS, Noise
 from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
+from chopnod_dask.methods.joint import frames
 from chopnod_dask.methods.joint import tile as joint
 from chopnod_dask.methods.joint.build import build
 from chopnod_dask.methods.joint.fista import Fista, optimality, set_steps
@@ -167,6 +168,23 @@ def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():
     theirs = optimize.minimize(on_one_vector, start, jac=True, bounds=optimize.Bounds(0), tol=1e-12)
     assert value_and_gradient(objective, state.coefficients)[0] == pytest.approx(theirs.fun, abs=0.01)
     assert optimality(objective, state)[0] < 1e-8 * first
+
+
+def test_a_frame_that_is_read_in_bands_gives_the_same_planes(monkeypatch):
+    pixels = chopped(star_field((300, 70), 30), (5, 2)) + noise((300, 70), 0.02)
+    pixels[::17, ::13] += 5
+    pixels[3::29, 2::11] = np.nan
+    variance = 4e-4 + noise(pixels.shape, 0.01, 1) ** 2
+    frame = Frame("frame", pixels, BeamPattern.parallel((5, 2)), variance, origin=(7, 9), noise=0.02)
+    model, box = build([frame], Settings(), TUNING, serial).models[0], Box(0, 320, 0, 96)
+    whole = frames.read_planes(frame, model, box, 0.02, True, TUNING, "f8")
+    assert np.count_nonzero(whole[1][frame.box.slices][::17, ::13] == 0) > 50
+
+    monkeypatch.setattr(frames, "_BAND_PIXELS", 1)
+    np.testing.assert_array_equal(frames.read_planes(frame, model, box, 0.02, True, TUNING, "f8"), whole)
+    part = Box(100, 200, 30, 60)
+    of_part = frames.read_planes(frame, model, part, 0.02, True, TUNING, "f8")
+    np.testing.assert_array_equal(of_part, whole[:, *part.slices])
 
 
 def test_an_older_releases_sky_becomes_coefficients_with_that_sky(fit):

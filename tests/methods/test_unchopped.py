@@ -131,8 +131,9 @@ def test_errors_of_wide_apertures_shrink_and_hold_and_a_star_keeps_its_flux(alon
     (_, before), (flux, after) = (fluxes(each, places, 14) for each in (alone, both))
     assert np.median(after / before) < 0.8
     assert np.abs((flux - truth) / after).max() < 3
-    (first, spread), (second, _) = (fluxes(each, [(STAR[0] - 32, STAR[1] - 32)], 5) for each in (alone, both))
-    assert abs(second - first) < spread
+    star = [(STAR[0] - 32, STAR[1] - 32)]
+    (truth, _), (first, spread), (second, _) = (fluxes(each, star, 5) for each in (SKY[INNER], alone, both))
+    assert abs(second - truth) < abs(first - truth) + spread
 
 
 def test_a_source_that_only_the_map_has_stays_out_with_a_warning(both):

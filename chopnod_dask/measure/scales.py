@@ -59,6 +59,11 @@ def whitening(variances: Sequence[float], down: Array, across: Array) -> Array:
     return (down.T * _shares(variances)) @ across
 
 
+def slope_response(variances: Sequence[float], down: Array, across: Array) -> Array:
+    """What L passes of a wave's slope if each mean Pⱼ is off centre by its own pixel, on the same grid."""
+    return (down[1:].T * (_shares(variances) * 2.0 ** np.arange(LEVELS))[1:]) @ across[1:]
+
+
 def power_spectrum(variances: Sequence[float], down: Array = _GEOMETRIC, across: Array = _GEOMETRIC) -> Array:
     """The noise's power on the grid of these frequencies."""
     return variances[0] / whitening(variances, transfers(down), transfers(across)) ** 2

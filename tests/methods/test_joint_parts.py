@@ -18,6 +18,7 @@ from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint import frames
 from chopnod_dask.methods.joint import tile as joint
 from chopnod_dask.methods.joint.build import build
+from chopnod_dask.methods.joint.continuation import Fit
 from chopnod_dask.methods.joint.fista import Fista, optimality, set_steps
 from chopnod_dask.methods.joint.legacy import decomposed
 from chopnod_dask.methods.joint.objective import Objective
@@ -110,16 +111,38 @@ def test_the_fused_kernels_give_what_a_plain_term_does(fit):
     assert off(*totals) < 1e-9
 
 
-def test_the_steps_are_stable_and_not_wastefully_short(fit):
+def largest_eigenvalue(fit):
     """By power iteration on the Hessian, scaled by the step lengths. FISTA diverges past 4/3."""
     roots = [np.sqrt(step) for step in fit.state.steps]
-    vector = random_levels(roots)
+    vector = [each.astype(roots[0].dtype) for each in random_levels(roots)]
     for _ in range(30):
         product = fit.objective.hessian_product(list(map(np.multiply, vector, roots)))
         vector = list(map(np.multiply, product, roots))
         size = np.linalg.norm(flat(vector))
         vector = [each / size for each in vector]
-    assert 0.5 < size < 1.25
+    return size
+
+
+def test_the_steps_are_stable_and_not_wastefully_short(fit):
+    assert 0.5 < largest_eigenvalue(fit) < 1.25
+
+
+@pytest.mark.parametrize("throw", [(24, 48), (0, 53), (63.5, 8)])
+def test_the_steps_are_stable_while_a_planet_passes_for_noise(throw, monkeypatch):
+    """The spectrum is then far steeper than any background's, and the weights are uneven."""
+    y, x = np.indices((224, 224)) - 112
+    disc = ndimage.gaussian_filter((100 + 20 * np.cos(y / 6)) * (np.hypot(x, y) < 75), 1.5)
+    frame = Frame("frame", chopped(disc, throw) + noise(disc.shape, 1), BeamPattern.parallel(throw), noise=1)
+    run_round, found = Fit.run_round, []
+
+    def watched(fit, number, error, *, first=False):
+        run_round(fit, number, error, first=first)
+        if first:
+            found.append(largest_eigenvalue(fit))
+
+    monkeypatch.setattr(Fit, "run_round", watched)
+    build([frame], Settings(), TUNING, serial)
+    assert 0.5 < max(found) < 1.25
 
 
 class Blurred:
@@ -134,7 +157,7 @@ class Blurred:
         total += self.apply(image, box)
 
     def add_at_sources(self, image, box, power, total):
-        self.add_adjoint(image, box, total)
+        total += self.apply(image, box)[Box.of(total.shape).within(box).slices]
 
 
 def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():

@@ -12,13 +12,16 @@ import numpy as np
 
 from ...core.beams import Beam
 from ...core.frame import Array
-from ...measure.scales import LEVELS, Variances, transfers, whitening
+from ...measure.scales import LEVELS, Variances, slope_response, transfers, whitening
 
-# `test_the_steps_are_stable_and_not_wastefully_short` measures the margin that these two leave.
+# The tests named `test_the_steps_are_stable_…` measure the margin that these two leave.
 _SPILL = 0.14
 """What a level's aliases and the data's edges add to every wave, as a share of its largest eigenvalue."""
-_UNEVEN = 8 / 3
-"""The factor by which the curvature under one beam can rise where the weights change steeply."""
+_OFF_CENTRE = 0.15
+"""As a share of a level's pixel, how far uneven weights move the centre of a weighted mean.
+
+The whitening then passes some of a wide component's slope. Under a steep spectrum it passes little else.
+"""
 _SWEEPS = 30
 _WAVES = np.linspace(0, np.pi, 9)
 _RADII = np.append(0, np.geomspace(0.01, np.pi, 40))
@@ -32,8 +35,7 @@ def level_curvatures(variances: Variances, beams: tuple[Beam, ...], norm: float,
     """
     peaks, loads, shares = _levels(variances, beams)
     shares = shares * damping ** np.arange(LEVELS)
-    sizes = np.abs([beam.weight for beam in beams])
-    gain = max(norm**2, _UNEVEN * (sizes**2).sum()) / sizes.sum() ** 2
+    gain = (norm / sum(abs(beam.weight) for beam in beams)) ** 2
     return np.asarray(gain * peaks / shares * (shares @ loads).max())
 
 
@@ -42,18 +44,24 @@ def _levels(variances: Variances, beams: tuple[Beam, ...]) -> tuple[Array, Array
     """For each level: its largest eigenvalue, its load on each wave in that unit, and its share."""
     along, grids = _unwhitened(beams)
     peaks = []
-    for passed, powers in grids:
-        aliased = powers * whitening(variances, passed, passed) ** 2
+    for passed, radii, powers in grids:
+        aliased = powers * _whitened_power(variances, passed, passed, radii)
         peaks.append(aliased.reshape((len(aliased) // len(_WAVES), len(_WAVES)) * 2).sum(axis=(0, 2)).max())
-    loads = along * whitening(variances, _RADIAL[:, :1], _RADIAL) ** 2
+    loads = along * _whitened_power(variances, _RADIAL[:, :1], _RADIAL, _RADII)
     loads /= loads.max(axis=1, keepdims=True)
     loads += _SPILL
     return np.array(peaks), loads, _fair_shares(loads)
 
 
+def _whitened_power(variances: Variances, down: Array, across: Array, radii: Array) -> Array:
+    """On a grid of frequencies, given their `transfers` and their sizes."""
+    leak = _OFF_CENTRE * radii * slope_response(variances, down, across)
+    return np.asarray(whitening(variances, down, across) ** 2 + leak**2)
+
+
 @lru_cache(maxsize=64)
-def _unwhitened(beams: tuple[Beam, ...]) -> tuple[Array, list[tuple[Array, Array]]]:
-    """Each level's power through the beams: along a radius, and on a grid that comes with its `transfers`."""
+def _unwhitened(beams: tuple[Beam, ...]) -> tuple[Array, list[tuple[Array, Array, Array]]]:
+    """Each level's power through the beams: along a radius, and on a grid with its `transfers` and radii."""
     dx, dy, weights = np.array(beams).T
     # The beams cancel least for a wave along a line between two of them.
     angles = np.arctan2(dy - dy[0], dx - dx[0])[:, None]
@@ -63,8 +71,9 @@ def _unwhitened(beams: tuple[Beam, ...]) -> tuple[Array, list[tuple[Array, Array
         # A wave on a coarse level is several waves of pixels: itself and its aliases.
         aliases = 2 * np.pi * np.array([0, -1, 1, -2])[: 2**level]
         waves = np.abs(np.add.outer(aliases, _WAVES).ravel()) / 2**level
-        passed, powers = transfers(waves), np.interp(np.hypot.outer(waves, waves), _RADII, seen)
-        grids.append((passed, 4**level * powers * np.outer(passed[level], passed[level])))
+        passed, radii = transfers(waves), np.hypot.outer(waves, waves)
+        powers = 4**level * np.interp(radii, _RADII, seen) * np.outer(passed[level], passed[level])
+        grids.append((passed, radii, powers))
     return _RADIAL * seen, grids
 
 

@@ -130,8 +130,8 @@ class Term:
         beams, variances = self.operator.beams, self.noise.variances
         sizes, weights = np.abs([beam.weight for beam in beams]), self.noise.weights
         seen = np.zeros((2, *bounds.curvatures[0].shape), weights.dtype)
-        # Dilated, or the few components that share a lone pixel would together overshoot.
-        self.operator.add_at_sources(dilate(weights), self.box, 1, seen[0])
+        # Dilated, or the few components that share a lone pixel, or one at an edge, would together overshoot.
+        self.operator.add_at_sources(dilate(np.pad(weights, 1)), self.box.grown((1, 1)), 1, seen[0])
         self.operator.add_at_sources(weights, self.box, 2, seen[1])
         curvatures = level_curvatures(variances, beams, self.operator.norm, bounds.damping) / sizes.sum()
         informations = component_information(variances, beams) * variances[0] / (sizes**2).sum()

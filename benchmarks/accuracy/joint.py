@@ -21,6 +21,7 @@ from . import scenes, unchopped
 from .coverage import coverage
 from .detections import detections
 from .mosaics import mosaics, wide_skies
+from .planets import planets
 from .pointings import cut_from, rough
 from .scenes import INNER, bells, chopped, flux_at, shift_and_add, smoothed
 from .throw_scenes import SIDE, random_throw
@@ -199,6 +200,7 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         "Simulated skies": whole_skies(scenes.made_skies(seed)),
         "Simulated backgrounds": backgrounds(scenes.made_blanks(seed, 6)),
         "Stars on simulated noise": faint_stars(scenes.made_blanks(seed, 6)),
+        "Simulated planets": planets(seed),
         "Simulated nights": bad_nights(seed),
         "Simulated mosaics": mosaics(wide_skies(seed), rough(1.5), seed),
         "Errors in white noise": coverage(seed),

@@ -33,7 +33,9 @@ class Tuning:
     fine_first: float = 0.3
     """The power of the error's fall by which each wider level's steps are shortened until the last round."""
     rounds: int = 8
-    """In which the weights are estimated."""
+    """In which the weights are estimated, where no wide emission is bright."""
+    bright: float = 70.0
+    """In a pixel's noise, the height of wide emission that needs more rounds. Else a planet keeps ghosts."""
     settling_rounds: int = 6
     """Those in which the error falls in the pilot fit. With fewer, ghosts feign flaws in the beams."""
     measuring_rounds: int = 3
@@ -58,6 +60,8 @@ class Tuning:
     """The most by which a background's variance rises in each of the two octaves above the pixels' noise."""
     faint_sky: float = 1.2
     """The most by which sources under the threshold raise the fine variance of empty sky."""
+    strongest_background: float = 25.0
+    """Its amplitude on the first smooth level, over the noise's. Real ones have up to 10, lost planets 35."""
     clear_background: float = 16.0
     """A filled field's background is measured anew if it passes both the noise and its estimate so much."""
     flat_share: float = 0.25
@@ -68,8 +72,11 @@ class Tuning:
     """The most by which it may then weigh less, lest a bright source pass for noise. Squared at an edge."""
     disagreement: float = 3.0
     """From which the backgrounds of overlapping pointings count as different."""
-    doubt_area: float = 64.0
-    """Times the variance of such a background's error, the widest band's noise. More costs wide emission."""
+    doubt_area: float = 200.0
+    """Times the variance of such a background's error, the widest band's noise.
+
+    With less, that error becomes a false glow in a field of stars. More costs wide emission.
+    """
     sketch_error: float = 0.05
     """The share of the detail under a smoothed value by which overlapping pointings may differ there."""
     sketch_edge: float = 0.5

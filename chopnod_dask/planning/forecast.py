@@ -121,7 +121,7 @@ class Forecast:
         return np.array([np.where(valid, data, np.nan), valid], np.float32)
 
     def _minimise(self, fit: Fit) -> None:
-        schedule = Schedule.within(_ITERATIONS, _TUNING)
+        schedule = Schedule.within(_ITERATIONS, _TUNING.rounds, _TUNING)
         # Components that are wider than the method's widest on the frame's own pixels stay at 0.
         levels = max(LEVELS - round(math.log2(self._binning)), 2)
         for iteration in range(_ITERATIONS):

@@ -13,6 +13,7 @@ from ...measure.scales import CELL
 from ...measure.tuning import Tuning
 from ...options.settings import Settings
 from ..base import ParallelMap
+from .continuation import rounds_for
 from .diagnosis import notes_on, warnings_on
 from .frames import FrameModel
 from .matching import match_frames
@@ -54,16 +55,18 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
     if mosaic:
         models = _without_stray_aberrations(models, optics)
     iterations = settings.iterations or _MOST_ITERATIONS
+    rounds = rounds_for(max(outcome.height for outcome in outcomes), tuning)
     return Joint(
         models=models,
         unit=unit,
         prior=prior,
         slots=max(slots) + 1,
         iterations=iterations,
+        rounds=rounds,
         dtype=settings.dtype,
         margin=margin_for(optics),
         despike=settings.despike is not False,
-        warnings=tuple(warnings_on(frames, models, outcomes, iterations, tuning)),
+        warnings=tuple(warnings_on(frames, models, outcomes, iterations, rounds, tuning)),
         notes=tuple(notes_on(frames, models, unit, prior)),
     )
 

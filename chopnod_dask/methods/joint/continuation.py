@@ -8,6 +8,7 @@ round, and each round takes the weights and penalties from the last one's sky. A
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -43,10 +44,10 @@ class Schedule(NamedTuple):
     last_error: float
 
     @classmethod
-    def within(cls, iterations: int, tuning: Tuning) -> Schedule:
-        """The usual one, shortened if need be so that it ends with a round to spare."""
+    def within(cls, iterations: int, rounds: int, tuning: Tuning) -> Schedule:
+        """One of these rounds, shortened if need be so that it ends with a round to spare."""
         period = max(min(tuning.period, iterations // (tuning.rounds + 1)), 2)
-        rounds = max(min(tuning.rounds, iterations // period - 1), 0)
+        rounds = max(min(rounds, iterations // period - 1), 0)
         return cls(rounds, period, tuning.first_error, tuning.last_error)
 
     @property
@@ -62,6 +63,16 @@ class Schedule(NamedTuple):
         """It falls by the same factor in each round."""
         done = min(iteration / self.end, 1) if self.end else 1
         return float(self.first_error ** (1 - done) * self.last_error**done)
+
+
+def rounds_for(height: float, tuning: Tuning) -> int:
+    """For a sky whose wide emission is this high, in a pixel's noise.
+
+    While such emission is built up, the fit overshoots into what the throws cannot see. Only the early
+    rounds' penalty pushes that back, and under momentum the time for a distance goes as its square root.
+    """
+    height = min(max(height, tuning.bright), 1 / tuning.last_error)
+    return round(tuning.rounds * math.sqrt(height / tuning.bright))
 
 
 class Room(NamedTuple):

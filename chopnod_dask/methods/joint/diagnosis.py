@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ...core.frame import Frame
-from ...measure.scales import LEVELS, component_information
+from ...measure.scales import LEVELS, SMOOTH_LEVEL, band_variances, component_information
 from ...measure.tuning import Tuning
 from .frames import UNEVEN, FrameModel
 from .pilot import Outcome
@@ -28,9 +28,10 @@ def warnings_on(
     models: Mapping[int, FrameModel],
     outcomes: Sequence[Outcome],
     iterations: int,
+    rounds: int,
     tuning: Tuning,
 ) -> Iterator[str]:
-    if iterations < (needed := (tuning.rounds + 1) * tuning.period):
+    if iterations < (needed := (rounds + 1) * tuning.period):
         yield (
             f"{frames[0].name}: --iterations {iterations} cuts short the estimation of the weights, which "
             f"takes {needed}, so ghosts and streaks may remain; leave it out"
@@ -40,6 +41,12 @@ def warnings_on(
     for frame, model in zip(frames, models.values(), strict=True):
         if any(each.gain < _WEAKEST_BEAM for each in model.optics.aberrations):
             yield f"{frame.name}: a negative beam is not where the throw puts it; check the throw"
+        bands = band_variances(model.variances)
+        if bands[SMOOTH_LEVEL] > tuning.strongest_background**2 * bands[1]:
+            yield (
+                f"{frame.name}: its background is far more uneven than real ones, so it may be a large "
+                "object that the sky lacks; look at BACKGROUND, and if so give --background 0"
+            )
         if abs(math.log(model.optics.gain)) > math.log(_STRANGE_GAIN):
             yield (
                 f"{frame.name}: its sources are {model.optics.gain:.2f} times as bright as the frames' mean, "

@@ -48,6 +48,8 @@ class Joint(ResidentMethod):
     prior: Prior
     slots: int
     iterations: int
+    rounds: int
+    """Those of the continuation, if the iterations allow."""
     dtype: str
     margin: Shape
     despike: bool = True
@@ -66,7 +68,7 @@ class Joint(ResidentMethod):
     measured = ("beam_error",)
 
     def __post_init__(self) -> None:
-        self.schedule = Schedule.within(self.iterations, self.prior.tuning)
+        self.schedule = Schedule.within(self.iterations, self.rounds, self.prior.tuning)
         rows, columns = Box.of(self.margin).aligned(CELL).shape
         self.halo = rows + WEIGHTS_REACH, columns + WEIGHTS_REACH
         self.reach = self.halo[0] + rows, self.halo[1] + columns

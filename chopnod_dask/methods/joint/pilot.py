@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.frame import Frame
+from ...kernels.pyramid import resample
 from ...measure.lines import Direction
 from ...measure.sample import brightest, richest_window
 from ...measure.scales import CELL, LEVELS, SMOOTH_LEVEL
@@ -31,6 +32,7 @@ DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
 _LARGEST_DETECTOR = 1100**2
 """A larger image is a mosaic, whose rows are not the detector's."""
+_WIDE_LEVEL = 4
 
 
 class Outcome(NamedTuple):
@@ -40,6 +42,8 @@ class Outcome(NamedTuple):
     window: Box
     empty: bool
     """Whether the sky explains the data no better than an empty one."""
+    height: float
+    """Of the sky's brightest wide emission, in `unit`."""
     warnings: list[str]
 
 
@@ -75,7 +79,8 @@ def run_pilot(
     fit = Fit(patches, models, State.blank(domain.shape, len(frames), "f4"), Box.of(domain.shape), prior)
     _run_rounds(fit, estimators, tuning)
     empty, warnings = _is_empty(fit), [warning for _, warning in guesses if warning]
-    return Outcome(flattened_if_possible(fit, tuning), unit, window, empty, warnings)
+    height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
+    return Outcome(flattened_if_possible(fit, tuning), unit, window, empty, height, warnings)
 
 
 def _run_rounds(fit: Fit, estimators: Sequence[FrameEstimator], tuning: Tuning) -> None:

@@ -81,7 +81,10 @@ def stencils(frames: tuple[tuple[Beam, ...], ...], dtype: np.dtype) -> Stencils:
 @kernel
 def make_rings(sky: Array, stencil: Stencils, depth: int) -> Rings:
     """Zeroed buffers for the sky and for each frame's vectors but the last, which is never stored."""
-    lag, pad = stencil.sizes[:, 1].max(), whole_lines(stencil.sizes[:, 2].max())
+    # Loading a kernel that calls an array's `max` would import SciPy's linear algebra.
+    lag = pad = 0
+    for k in range(len(stencil.sizes)):
+        lag, pad = max(lag, stencil.sizes[k, 1]), max(pad, whole_lines(stencil.sizes[k, 2]))
     width = whole_lines(sky.shape[1]) + 2 * pad
     lengths = np.empty((len(stencil.sizes), depth), np.int64)
     starts = np.zeros_like(lengths)

@@ -34,7 +34,7 @@ def flat_pixels(image: Array, grain: Grain) -> Array:
 def tied_values(image: Array) -> Array:
     """Those that equal a neighbour or zero. A sound image in floating point has hardly any."""
     pairs = (image[:, 1:], image[:, :-1]), (image[1:], image[:-1]), (image, 0)
-    return np.concatenate([first[first == second] for first, second in pairs])
+    return np.concatenate([first.flat[np.flatnonzero(first == second)] for first, second in pairs])
 
 
 def _in_runs(image: Array, length: int) -> Array:

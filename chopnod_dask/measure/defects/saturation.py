@@ -75,6 +75,8 @@ def find_cores(image: Array, void: Array, grain: Grain) -> tuple[list[Core], Arr
     """The holes on the peaks of bright sources, and their pixels. `void` marks pixels known to be bad."""
     missing = np.isnan(image)
     holes, pixels = void | missing | np.isinf(image) | (image == 0), np.zeros(image.shape, bool)
+    if not holes.any():
+        return [], pixels
     height = np.where(holes, 0, image - grain.level)
     if not (seeds := holes & _beside(np.abs(height) > BRIGHT * grain.noise)).any():
         return [], pixels

@@ -63,7 +63,8 @@ def scan(pixels: Pixels, grain: Grain) -> Scan:
         found = [core._replace(y=core.y + box.top) for core in found]
         cores += [core for core in found if strip.top <= core.y < strip.bottom]
         count += int(np.count_nonzero((void & ~saturated)[own]))
-        rows, columns = np.nonzero(np.diff((void | saturated)[own], prepend=False, append=False))
+        edges = np.diff((void | saturated)[own], prepend=False, append=False)
+        rows, columns = np.divmod(np.flatnonzero(edges), edges.shape[1])
         runs.append(np.column_stack([rows[::2] + strip.top, columns[::2], columns[1::2]]).astype(np.int32))
     return Scan(Blanked(pixels, np.concatenate(runs)) if count or cores else pixels, count, cores)
 

@@ -129,7 +129,7 @@ def _depth(seen: Array, farthest: int) -> Array:
     """How far each pixel lies inside the data, in resolution elements; 0 outside and on the band's rim."""
     inside, depth = np.pad(seen[1:-1, 1:-1], 1), np.zeros(seen.shape, np.uint8)
     for _ in range(farthest):
-        depth += inside
+        depth += inside.view(np.uint8)
         inside[1:-1, 1:-1] &= inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
     return (depth + round(RESOLUTION) - 1) // round(RESOLUTION)
 

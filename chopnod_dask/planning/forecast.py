@@ -34,7 +34,7 @@ from .setup import Setup
 
 _TUNING = replace(TUNING, period=17, fine_first=0)
 _ITERATIONS = 160
-"""Fewer rounds and steps than the method's, for speed. `benchmarks.accuracy.plans` shows what that costs."""
+"""The same for every map, so that a plan is quick. `benchmarks.accuracy.plans` shows what that costs."""
 RESOLUTION = 0.2
 """In radii: the Gaussian over which the error is averaged. Finer errors are noise, which no throw changes."""
 _WHITE = (1.0,) * LEVELS

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 from chopnod_dask import photometry, reconstruct
 from chopnod_dask.catalogue.apertures import Flag
@@ -18,6 +18,8 @@ from .scenes import BORDER, INNER, WIDE, bells, chopped, flux_at, made_skies
 from .throw_scenes import SIDE, random_throw
 
 KINDS = "stars", "nebula", "filled field"
+CLUMPS = "clumps on a shell"
+"""Their annuli hold both the shell and empty sky, so that a few pixels set the median."""
 UNDER_A_BEAM = "empty sky under a beam", "faint sources under a beam"
 """Of a star off the frame, which that beam alone shows."""
 
@@ -33,6 +35,13 @@ def scene(kind: str, draws: np.random.Generator) -> tuple[Array, Array]:
         return between(20, 200) * sky, np.column_stack(
             [draws.uniform(45, SIDE - 45, (12, 2)), between(3, 16, 12)]
         )
+    if kind == CLUMPS:
+        radius, turns = draws.uniform(20, 50), draws.uniform(0, 2 * np.pi, 12)
+        distances = np.hypot(*(np.indices((WIDE, WIDE)) - WIDE / 2))
+        clumps = ndimage.gaussian_filter(draws.standard_normal((WIDE, WIDE)), between(2, 5))
+        sky = np.exp(0.3 * clumps / clumps.std() - ((distances - radius) / between(3, 8)) ** 2)
+        places = SIDE / 2 + radius * np.array([np.cos(turns), np.sin(turns)])
+        return between(3, 100) * sky, np.column_stack([*places, between(3, 7, 12)])
     if kind == "nebula":
         width, place = between(5, 24), SIDE / 2 + draws.uniform(-10, 10, 2)
         source = np.array([*(place + BORDER), between(0.3, 60) * 2 * np.pi * width**2])
@@ -91,7 +100,7 @@ def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -
 
 def coverage(seed: int, blanks: Sequence[Array] = (), scenes: int = 12) -> Iterator[tuple[str, float]]:
     draws, found = np.random.default_rng([seed, 19]), defaultdict(list)
-    for kind in KINDS * scenes + UNDER_A_BEAM * (scenes // 2):
+    for kind in KINDS * scenes + (*UNDER_A_BEAM, CLUMPS) * (scenes // 2):
         found[kind] += pulls(kind, draws, blanks)
     for kind, values in found.items():
         sizes = np.abs(values)[np.isfinite(values)]

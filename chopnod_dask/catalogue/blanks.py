@@ -23,6 +23,7 @@ from ..measure.fitting import non_negative_fit
 from ..measure.robust import median, std_about_zero
 from .functional import Estimate, Functional, quick_median
 from .maps import Maps
+from .medians import variance_on_image
 
 _WINDOW, _WINDOWS = 512, 3
 """The side and the number of the parts that are sampled, which bound the cost on a large image."""
@@ -89,25 +90,30 @@ class BlankApertures:
         self._resampling = max(float(self._powers[fine] @ areas[fine]), 1.0)
 
     def estimate(self, functional: Functional, flux: float) -> Estimate:
-        return Estimate(flux, self.std(functional))
+        variance, of_pixel = self._variances(functional)
+        image = self._maps.read(self._maps.measured, functional.box)
+        variance += variance_on_image(functional, image, math.sqrt(of_pixel))
+        return Estimate(flux, math.sqrt(variance) or math.nan)
 
-    def std(self, functional: Functional) -> float:
+    def _variances(self, functional: Functional) -> tuple[float, float]:
+        """Of the measurement on a flat background, and of one pixel there; 0 if unknown."""
         box, weights = functional
         squares = weights**2
         white, correlated = float(squares.sum()), self.variance(weights)
         of_median = (math.pi / 2 - 1) * float(squares[weights < 0].sum())
         if self._maps.noise is None:
-            return math.sqrt(correlated + of_median * self._powers[self._lengths <= _FINE].sum()) or math.nan
+            fine = float(self._powers[self._lengths <= _FINE].sum())
+            return correlated + of_median * fine, fine
         used = weights != 0
         variances = self._maps.read(self._maps.noise, box)[used] ** 2
         if not (typical := quick_median(variances[variances > 0])) > 0:
-            return math.nan
+            return 0.0, 0.0
         # What a source adds to the variance is its photon noise, which shares nothing with the background's.
         own = max(float(np.nansum(squares[used] * (variances - typical))), 0.0)
         sky = self._maps.sky
         fitted = 0.0 if sky is None else weights[(weights > 0) & (self._maps.read(sky, box) > 0)].sum()
         offset = _FITTED_LEVEL * float(fitted)
-        return math.sqrt(typical * (max(correlated, white) + of_median + offset**2) + self._resampling * own)
+        return typical * (max(correlated, white) + of_median + offset**2) + self._resampling * own, typical
 
     def variance(self, weights: Array) -> float:
         """Of a weighted sum, in units of the noise map's variance where there is one; 0 if unknown."""

@@ -27,6 +27,7 @@ from .lattice import Point, lattices
 from .local_noise import LocalNoise
 from .map_readings import MapReadings
 from .maps import Maps
+from .medians import variance_on_fit
 from .probe import Probe
 from .readings import Equations, FrameReadings
 from .residuals import Residual
@@ -75,12 +76,13 @@ class Kriging:
         near = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
         if not (frames := list(compress(self._maps.residuals, near))):
             return Estimate(flux, math.nan)
-        probe = Probe(functional, self._maps.fitted(box))
+        probe = Probe(functional, sky := self._maps.fitted(box))
         if (solution := _Problem(self._maps, frames, probe, self._noise).solve()) is None:
             return Estimate(flux, math.nan)
         flux, error = _combined(probe, solution)
+        of_median = variance_on_fit(functional, sky, math.sqrt(solution.least / probe.norm))
         level = self._maps.unchopped.level if self._maps.unchopped else 0.0
-        return Estimate(flux + level * float(functional.weights.sum()), error)
+        return Estimate(flux + level * float(functional.weights.sum()), math.sqrt(error**2 + of_median))
 
 
 def _combined(probe: Probe, solution: _Solution) -> Estimate:

@@ -6,7 +6,8 @@ from astropy.io import fits
 from scenes import chopped, clouds, noise, stars
 from scipy import ndimage
 
-from benchmarks.accuracy.coverage import KINDS, UNDER_A_BEAM, pulls
+from benchmarks.accuracy.coverage import CLUMPS, KINDS, UNDER_A_BEAM, noise_for, pulls, scene
+from benchmarks.accuracy.scenes import INNER
 from chopnod_dask import photometry, reconstruct
 
 SHAPE, THROW = (160, 160), (38, 9)
@@ -30,6 +31,19 @@ def test_pulls_are_near_one_under_the_beams_of_stars_off_the_frame(kind):
     draws = np.random.default_rng(7)
     sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(5)]))
     assert 0.75 < np.sqrt(np.mean(sizes**2)) < 1.6
+
+
+def test_pulls_are_near_one_where_a_few_pixels_set_the_median():
+    """With two throws, whose other errors are too small to hide that."""
+    draws, sizes, throws = np.random.default_rng(7), [], [THROW, (-11, 27)]
+    for _ in range(5):
+        sky, targets = scene(CLUMPS, draws)
+        frames = [chopped(sky, throw)[INNER] + noise_for(draws, ()) for throw in throws]
+        found, true = (
+            photometry(each, targets[:, :2], radius=5) for each in (reconstruct(frames, throws), sky[INNER])
+        )
+        sizes += list((found["flux"] - true["flux"]) / found["flux_error"])
+    assert 0.6 < np.sqrt(np.mean(np.square(sizes))) < 1.4
 
 
 def test_errors_follow_a_background_that_is_rippled_in_one_part():

@@ -253,3 +253,13 @@ def test_a_standard_must_be_of_the_images_band(bands):
 def test_wavelengths_as_observatories_write_them(cards, wavelength):
     assert band_of(Keywords.of(fits.Header(cards))).wavelength == pytest.approx(wavelength, nan_ok=True)
     assert all(map(is_band, cards))
+
+
+@pytest.mark.parametrize("variance", [None, 1])
+def test_errors_cover_the_median_of_a_ring_that_crosses_a_ridge(variance):
+    shape, places = (400, 400), np.mgrid[40:400:80, 20:390:20].reshape(2, -1).T
+    sky = 40 * np.exp(-(((np.arange(400) % 80 - 40.3) / 6) ** 2)) * np.linspace(0.3, 2, 400)[:, None]
+    errors = variance and VarianceUncertainty(np.full(shape, variance))
+    noisy = image(sky + noise(shape, 1), None, uncertainty=errors)
+    found, true = (photometry(each, places, radius=5) for each in (noisy, image(sky, None)))
+    assert 0.6 < np.sqrt(np.mean(((found["flux"] - true["flux"]) / found["flux_error"]).value ** 2)) < 1.6

@@ -86,10 +86,11 @@ def require_same(ours: Array, theirs: Array, tolerance: float = 1e-3) -> None:
 
 
 def cloudy_frames(side: int, throws: Sequence[Offset] = THROWS) -> list[Array]:
-    """Large ones repeat a smaller one, which costs every method the same."""
+    """Large ones repeat a smaller one. Its sky is periodic, since no sky would fit a seam."""
     draws, small = np.random.default_rng(0), min(side, _PERIOD)
-    sky = np.maximum(30 * ndimage.gaussian_filter(draws.standard_normal((small, small), "f4"), 8), 0)
-    clean = (chop(sky, BeamPattern.parallel(throw).beams) for throw in throws)
+    clouds = ndimage.gaussian_filter(draws.standard_normal((small, small), "f4"), 8, mode="wrap")
+    sky, middle = np.tile(np.maximum(30 * clouds, 0), (3, 3)), slice(small, 2 * small)
+    clean = (chop(sky, BeamPattern.parallel(throw).beams)[middle, middle] for throw in throws)
     noisy = (f + 0.02 * draws.standard_normal(f.shape, "f4") for f in clean)
     return [np.tile(f, (-(-side // small),) * 2)[:side, :side] for f in noisy]
 

@@ -51,7 +51,7 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
 
 
 def _iterations(folder: Path, rows: int, columns: int) -> list[float]:
-    """The seconds, bytes sent and bytes written of one, on average between the first graph and the last."""
+    """The seconds, bytes sent and bytes written of one, on average."""
     frame, readings = cloudy_frames(columns, [_THROW])[0][:rows], []
     (path,) = write_frames(folder, [frame], [_THROW])
 
@@ -67,5 +67,6 @@ def _iterations(folder: Path, rows: int, columns: int) -> list[float]:
         "overwrite": True,
     }
     reconstruct_files([path], folder / "sky.fits", progress=read, **options)
-    first, last = readings[1], readings[-2]
+    # The last graph also stores the state, so it counts only if it is the only one.
+    first, last = readings[0], readings[max(len(readings) - 2, 1)]
     return [(b - a) / (last.done - first.done) for a, b in zip(first[1:], last[1:], strict=True)]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..measure.robust import quick_median
 from .errors import error_model
-from .functional import Functional, quick_median
+from .functional import Functional
 from .lattice import shifted
 from .maps import Maps
 from .shapes import Ellipse, Shape

@@ -20,8 +20,8 @@ from ..core.box import Shape
 from ..core.frame import Array
 from ..graph.tiling import Tiling
 from ..measure.fitting import non_negative_fit
-from ..measure.robust import median, std_about_zero
-from .functional import Estimate, Functional, quick_median
+from ..measure.robust import median, quick_median, std_about_zero
+from .functional import Estimate, Functional
 from .maps import Maps
 from .medians import variance_on_image
 

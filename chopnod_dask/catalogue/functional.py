@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
-
-import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array
@@ -26,9 +23,3 @@ class Estimate(NamedTuple):
     flux: float
     error: float
     """NaN if the data cannot tell."""
-
-
-def quick_median(values: Array) -> float:
-    """Several times faster than NumPy's on a few hundred values; NaN for none."""
-    ordered = np.sort(values)
-    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2 if len(values) else math.nan

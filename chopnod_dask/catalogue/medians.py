@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from ..core.frame import Array
-from .functional import Functional, quick_median
+from ..measure.robust import quick_median
+from .functional import Functional
 
 _REORDERING = 1.7
 """The factor in a median's variance. It would be about 1.1 if the pixels' errors were independent.

@@ -9,8 +9,9 @@ from scipy import fft
 
 from ..core.box import Box
 from ..core.frame import Array
+from ..measure.robust import quick_median
 from ..measure.scales import SMOOTH_LEVEL, Variances
-from .functional import Functional, quick_median
+from .functional import Functional
 from .lattice import Point, covariances_between, shifted, spectrum_on
 
 _FILL = 2.5

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..core.frame import Array
@@ -14,7 +16,7 @@ _SAMPLE = 10_000
 
 def median(image: Array) -> float:
     """Of a sample of the pixels; 0 if there are none."""
-    return middle(sampled(image[np.isfinite(image)]))
+    return quick_median(sampled(image[np.isfinite(image)]), empty=0.0)
 
 
 def sampled(values: Array) -> Array:
@@ -22,14 +24,12 @@ def sampled(values: Array) -> Array:
     return values[:: values.size // _SAMPLE | 1]
 
 
-def middle(values: Array) -> float:
-    """The median of a row without NaN, or 0. Sorting is vectorised, and so faster than `numpy.median`."""
+def quick_median(values: Array, empty: float = math.nan) -> float:
+    """Of a row without NaN. Sorting is vectorised, and so several times faster than `numpy.median`."""
+    if not (count := len(values)):
+        return empty
     ordered = np.sort(values)
-    return (
-        (float(ordered[(len(ordered) - 1) // 2]) + float(ordered[len(ordered) // 2])) / 2
-        if values.size
-        else 0.0
-    )
+    return (float(ordered[(count - 1) // 2]) + float(ordered[count // 2])) / 2
 
 
 def std_about_zero(image: Array) -> float:

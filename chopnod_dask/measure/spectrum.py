@@ -15,7 +15,7 @@ from ..core.beams import Beam, Offset
 from ..core.box import Box
 from ..core.frame import Array
 from ..kernels.filters import Filters, filtered
-from .robust import middle, sampled
+from .robust import quick_median, sampled
 from .scales import BAND_LEVELS, POINT, band_energies, coverages, local_variances
 from .tuning import Tuning
 
@@ -91,7 +91,7 @@ class _Sample:
     def typical(self, image: Array) -> Array:
         """Each band's median variance."""
         maps = zip(local_variances(image, self.weights), self._usable, strict=True)
-        return np.array([middle(each.take(usable)) for each, usable in maps])
+        return np.array([quick_median(each.take(usable), empty=0.0) for each, usable in maps])
 
 
 def _comb(teeth: int, throw: Offset) -> tuple[Beam, ...]:

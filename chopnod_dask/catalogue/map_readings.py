@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from ..measure.scales import LEVELS
+from ..measure.scales import WHITE_NOISE
 from .lattice import Point, covariances_between, shifted, spectrum_on
 from .maps import Maps
 from .probe import Probe
@@ -27,7 +27,6 @@ _ROUGHNESS = 0.5
 
 `benchmarks/accuracy/unchopped.py` gives the pulls by which to refit these two.
 """
-_WHITE = (1.0,) * LEVELS
 
 
 class MapReadings:
@@ -53,7 +52,8 @@ class MapReadings:
         places, around, spreads = np.array(points)[kept], prior.fitted[kept], prior.spreads[kept]
         responses = np.array([probe.response(points[k], self._blurred) for k in kept.tolist()])
         roots, fitted = np.sqrt(variances[kept] / probe.norm), responses[:, 0] + share * around
-        quiet = np.outer(roots, roots) * probe.covariance(_WHITE, places) + np.diag(JITTER * variances[kept])
+        quiet = np.outer(roots, roots) * probe.covariance(WHITE_NOISE, places)
+        quiet += np.diag(JITTER * variances[kept])
         quiet += (unchopped.level_error * probe.weights.sum()) ** 2
         differs = math.hypot(unchopped.mismatch, unchopped.scale_error, _BEAM_ERROR)
         noise = quiet + unchopped.scale_error**2 * np.outer(fitted, fitted)

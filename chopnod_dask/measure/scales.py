@@ -34,6 +34,7 @@ POINT: tuple[Beam, ...] = (Beam(0.0, 0.0, 1.0),)
 
 Variances = tuple[float, ...]
 """The vⱼ of a spectrum."""
+WHITE_NOISE: Variances = (1.0,) * LEVELS
 
 _LAGS = 1024
 """Beyond which no kernel of the pyramid correlates two pixels."""
@@ -188,7 +189,7 @@ def weighted_means(image: Array, weights: Array) -> list[Array]:
 
 
 def local_variances(
-    image: Array, weights: Array, level: int = 0, dark: int = LEVELS, units: Sequence[float] = (1.0,) * LEVELS
+    image: Array, weights: Array, level: int = 0, dark: int = LEVELS, units: Sequence[float] = WHITE_NOISE
 ) -> list[Array]:
     """For each band, the variance of white noise with its energy, around each pixel and in that band's unit.
 

@@ -18,7 +18,7 @@ from ..core.box import Box
 from ..core.frame import Array
 from ..core.signals import raise_if_signalled
 from ..kernels.filters import TAPS
-from ..measure.scales import CELL, LEVELS, Noise
+from ..measure.scales import CELL, LEVELS, WHITE_NOISE, Noise
 from ..measure.tuning import TUNING
 from ..methods.base import Patch
 from ..methods.joint.continuation import Fit, Schedule
@@ -37,7 +37,6 @@ _ITERATIONS = 160
 """The same for every map, so that a plan is quick. `benchmarks.accuracy.plans` shows what that costs."""
 RESOLUTION = 0.2
 """In radii: the Gaussian over which the error is averaged. Finer errors are noise, which no throw changes."""
-_WHITE = (1.0,) * LEVELS
 
 
 class _WhiteNoise(Noise):
@@ -88,7 +87,9 @@ class Forecast:
             Patch(k, self._box.within(domain), self._observed(k, each)) for k, each in enumerate(optics)
         ]
         models = [
-            FrameModel(each, 1.0, _WHITE, _WHITE, self._beam_error, TUNING.usual_gain, filled=True, slot=k)
+            FrameModel(
+                each, 1.0, WHITE_NOISE, WHITE_NOISE, self._beam_error, TUNING.usual_gain, filled=True, slot=k
+            )
             for k, each in enumerate(optics)
         ]
         fit = Fit(
@@ -130,7 +131,7 @@ class Forecast:
                 fit.reweigh_frames(error, first=not iteration)
                 fit.reweigh_sky(error)
                 for term in fit.terms:
-                    term.noise = _WhiteNoise(term.noise.weights, _WHITE)
+                    term.noise = _WhiteNoise(term.noise.weights, WHITE_NOISE)
                 for steps in fit.state.steps[levels:]:
                     steps.fill(0)
             else:

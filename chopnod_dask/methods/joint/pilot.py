@@ -13,7 +13,7 @@ from ...core.frame import Frame
 from ...kernels.pyramid import resample
 from ...measure.lines import Direction
 from ...measure.sample import brightest, richest_window
-from ...measure.scales import CELL, LEVELS, SMOOTH_LEVEL
+from ...measure.scales import CELL, SMOOTH_LEVEL, WHITE_NOISE
 from ...measure.spikes import is_undersampled
 from ...measure.stripes import find_readout, stripe_directions
 from ...measure.tuning import Tuning
@@ -144,8 +144,7 @@ def first_guess(
         noise = max(peak, brightest(frame) / 30) / DYNAMIC_RANGE
     error = settings.beam_error or 0.0
     sharp = bool(noise) and settings.despike is not False and is_undersampled(frame, window, noise, tuning)
-    white = (1.0,) * LEVELS
-    model = FrameModel(optics, noise, white, white, error, tuning.usual_gain, level, sharp)
+    model = FrameModel(optics, noise, WHITE_NOISE, WHITE_NOISE, error, tuning.usual_gain, level, sharp)
     return model._replace(level=surface.level, surface=surface) if surface else model, warning
 
 

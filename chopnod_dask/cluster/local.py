@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster, Nanny, Security, Status, Worker
 
 from ..core.errors import InputError
 from ..core.log import PACKAGE
+from ..core.signals import signals_held
 from ..options.placement import Placement
 from .health import ClusterError
 from .logs import divert_dask_log
@@ -70,26 +71,33 @@ def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[C
 @contextmanager
 def scheduler(placement: Placement, security: Security | None, **network: Any) -> Iterator[Client]:
     """A client of a new scheduler, whose dashboard is on loopback unless the user said otherwise."""
-    address = placement.dashboard_address or "127.0.0.1:8787"
     with ExitStack() as stack:
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-                cluster = LocalCluster(
-                    n_workers=0, security=security, dashboard_address=address, silence_logs=False, **network
-                )
-        except (OSError, RuntimeError, ValueError) as error:
-            cause = error
-            while isinstance(cause.__cause__, OSError | RuntimeError | ValueError):
-                cause = cause.__cause__
-            # Without workers, all that usually goes wrong is an address that is not ours.
-            kind = InputError if isinstance(cause, OSError | ValueError) else ClusterError
-            place = f"on {' '.join(network.values())} with its dashboard at {address}"
-            raise kind(f"cannot start a scheduler {place}: {cause}") from error
-        stack.enter_context(cluster)
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        client.forward_logging(PACKAGE)
+        # It starts in a thread of its own, which would go on with nobody to close it.
+        with signals_held():
+            cluster = stack.enter_context(_start_scheduler(placement, security, network))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+            client.forward_logging(PACKAGE)
         yield client
+
+
+def _start_scheduler(
+    placement: Placement, security: Security | None, network: dict[str, Any]
+) -> LocalCluster:
+    address = placement.dashboard_address or "127.0.0.1:8787"
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+            return LocalCluster(
+                n_workers=0, security=security, dashboard_address=address, silence_logs=False, **network
+            )
+    except (OSError, RuntimeError, ValueError) as error:
+        cause = error
+        while isinstance(cause.__cause__, OSError | RuntimeError | ValueError):
+            cause = cause.__cause__
+        # Without workers, all that usually goes wrong is an address that is not ours.
+        kind = InputError if isinstance(cause, OSError | ValueError) else ClusterError
+        place = f"on {' '.join(network.values())} with its dashboard at {address}"
+        raise kind(f"cannot start a scheduler {place}: {cause}") from error
 
 
 class _Nanny(Nanny):

@@ -17,6 +17,20 @@ def press(event, details):
 
 sys.addaudithook(press)
 """
+CTRL_C_IN_THE_DRIVER = """
+import os, signal, sys, weakref
+
+def interrupt():
+    signal.raise_signal(signal.SIGINT)
+
+def press(event, details):
+    if event == "import" and details[0] == {module!r} and "chopnod_dask" in sys.orig_argv:
+        if not os.path.exists("pressed"):
+            os.mkdir("pressed")
+            {action}
+
+sys.addaudithook(press)
+"""
 DYING = """
 import os, sys
 
@@ -50,6 +64,19 @@ def outcome(tmp_path, monkeypatch):
 
 def test_ctrl_c_while_the_workers_import_is_one_line(outcome):
     assert outcome(CTRL_C) == (130, "chopnod: interrupted\n")
+
+
+@pytest.mark.parametrize(
+    ("module", "action"),
+    [
+        pytest.param("distributed", "weakref.finalize(set(), interrupt)", id="in a finaliser"),
+        pytest.param("distributed", "exec('interrupt()')", id="in generated code"),
+        pytest.param("bokeh.server.server", "os.kill(os.getpid(), signal.SIGINT)", id="in the scheduler"),
+    ],
+)
+def test_ctrl_c_while_the_driver_starts_is_one_line(outcome, module, action):
+    code = CTRL_C_IN_THE_DRIVER.format(module=module, action=action)
+    assert outcome(code) == (130, "chopnod: interrupted\n")
 
 
 def test_a_worker_that_dies_while_starting_is_tried_again_and_named(outcome):

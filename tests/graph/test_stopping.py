@@ -1,5 +1,6 @@
 """Runs that are told to end or lose all their workers, and plans that leave time for checkpoints."""
 
+import importlib
 import logging
 import os
 import signal
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 from contextlib import suppress
 
 import numpy as np
@@ -20,7 +22,7 @@ from scenes import sky_of, write_frames
 from chopnod_dask import reconstruct_files
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.core.signals import Terminated, raise_if_signalled, signals_raised
+from chopnod_dask.core.signals import Terminated, raise_if_signalled, signals_held, signals_raised
 from chopnod_dask.graph import remote
 from chopnod_dask.graph.planner import make_plan
 from chopnod_dask.graph.runner import Capacity, Graph, Runner
@@ -28,6 +30,8 @@ from chopnod_dask.graph.watchdog import Watchdog
 from chopnod_dask.methods.projected import Lavrentiev
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
+
+ENDINGS = [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, Terminated)]
 
 
 @pytest.fixture(autouse=True)
@@ -89,6 +93,57 @@ def test_a_signal_is_not_lost_where_a_library_swallows_or_disguises_it():
             Runner().map(abs, [1])
     raise_if_signalled()
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+@pytest.mark.parametrize(("number", "raised"), ENDINGS)
+def test_a_signal_that_lands_in_a_finaliser_is_raised_after_it_in_silence(monkeypatch, number, raised):
+    reports = []
+    monkeypatch.setattr(sys, "unraisablehook", reports.append)
+    with pytest.raises(raised), signals_raised():
+        weakref.finalize(set(), divmod, 1, 0)
+        weakref.finalize(set(), signal.raise_signal, number)
+        time.sleep(60)
+        reports.append(None)
+    assert [report.exc_type for report in reports] == [ZeroDivisionError]
+    assert sys.unraisablehook == reports.append
+
+
+@pytest.mark.parametrize(("number", "raised"), ENDINGS)
+def test_a_signal_waits_for_the_end_of_an_import(tmp_path, monkeypatch, number, raised):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "slow.py").write_text(f"import signal, time\nsignal.raise_signal({number})\ntime.sleep(0.2)")
+    with pytest.raises(raised), signals_raised():
+        importlib.import_module("slow")
+    assert sys.modules.pop("slow")
+    assert (signal.getsignal(signal.SIGALRM), signal.getitimer(signal.ITIMER_REAL)) == (
+        signal.SIG_DFL,
+        (0, 0),
+    )
+
+
+def test_an_import_that_began_before_the_run_delays_no_signal():
+    program = "with signals_raised():\n    signal.raise_signal(signal.SIGINT)\n    reached.append(True)"
+    reached = []
+    with pytest.raises(KeyboardInterrupt):
+        exec(program, {"signals_raised": signals_raised, "signal": signal, "reached": reached})
+    assert not reached
+
+
+@pytest.mark.parametrize(("presses", "expected"), [(1, ["held", "cleaned"]), (2, ["cleaned"])])
+def test_only_a_second_ctrl_c_cuts_a_held_block_short_and_nothing_cuts_the_cleaning(presses, expected):
+    done = []
+    with pytest.raises(KeyboardInterrupt), signals_raised():
+        try:
+            with signals_held():
+                for _ in range(presses):
+                    signal.raise_signal(signal.SIGINT)
+                time.sleep(0.2)
+                done.append("held")
+            done.append("after")
+        finally:
+            time.sleep(0.2)
+            done.append("cleaned")
+    assert done == expected
 
 
 def test_a_swallowed_signal_ends_a_task_at_its_next_iteration(monkeypatch):

@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import warnings
 from pathlib import Path
@@ -20,6 +21,14 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public test data are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from ..cluster.request import Request
 from ..core.errors import InputError, writing
 from ..core.log import printable
+from ..core.signals import signals_held
 from ..options.placement import Placement
 from . import reconstruct, survey
 from .flags import add_flags, from_flags
@@ -80,9 +81,11 @@ def run(arguments: argparse.Namespace) -> int:
     with writing(Path(logs)):
         Path(logs).mkdir(parents=True, exist_ok=True)
     assert request.system
-    job = submit(request.system, script)
-    lines = _directions(request.system, job, logs if logs_in(script, logs) else None, placement, work)
-    print(*map(printable, lines), sep="\n")
+    # The job may be in the queue already, so the user must be told its id.
+    with signals_held():
+        job = submit(request.system, script)
+        lines = _directions(request.system, job, logs if logs_in(script, logs) else None, placement, work)
+        print(*map(printable, lines), sep="\n")
     return 0
 
 

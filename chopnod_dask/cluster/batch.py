@@ -90,9 +90,9 @@ class WorkerJobs:
 
     async def start(self) -> None:
         """Raises if the first job is refused."""
-        # A task, so that `close` waits for its job even if we are interrupted meanwhile.
         self._tasks.append(asyncio.create_task(self._submit()))
-        await self._tasks[0]
+        # On Ctrl-C Dask cancels this coroutine, and `close` must still learn of the job.
+        await asyncio.shield(self._tasks[0])
         self._tasks.append(asyncio.create_task(self._keep()))
 
     async def close(self) -> None:

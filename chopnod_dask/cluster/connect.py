@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from dask.system import CPU_COUNT
 
-from ..core.signals import signals_raised
+from ..core.signals import signals_held, signals_raised
 from ..files.atomic import check_output, write_text
 from ..graph.runner import Capacity, Runner
 from ..options.placement import Placement
@@ -64,17 +64,19 @@ def connect(
         check_output(report, [path for path in shared if not path.is_dir()], overwrite=overwrite)
     if placement.workers:
         start_fork_server()
-    with ExitStack() as stack:
-        stack.enter_context(dask_log_diverted())
-        stack.enter_context(signals_raised())
-        client, health = _start(placement, shared, stack)
-        _open_dashboard(client)
-        health.wait()
-        if report:
-            stack.enter_context(_reporting(client, report))
-        # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
-        slots, memory, _, team = (None,) * 4 if placement.scheduler else capacity(placement)
-        yield Runner(client, threads=slots, memory=memory, team=team, stalled=health.check)
+    with dask_log_diverted(), signals_raised(), ExitStack() as while_closing, ExitStack() as stack:
+        try:
+            client, health = _start(placement, shared, stack)
+            _open_dashboard(client)
+            health.wait()
+            if report:
+                stack.enter_context(_reporting(client, report))
+            # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
+            slots, memory, _, team = (None,) * 4 if placement.scheduler else capacity(placement)
+            yield Runner(client, threads=slots, memory=memory, team=team, stalled=health.check)
+        finally:
+            # A closing that is cut short leaves workers running and jobs in the queue.
+            while_closing.enter_context(signals_held())
 
 
 def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tuple[Client, Health]:

@@ -118,7 +118,8 @@ class _LocalWorkers:
 
     async def start(self, count: int) -> None:
         self._starts = [asyncio.create_task(self._start_one(number)) for number in range(count)]
-        await asyncio.gather(*self._starts)
+        # On Ctrl-C Dask cancels this coroutine, and `close` must still learn of the workers.
+        await asyncio.shield(asyncio.gather(*self._starts))
 
     async def close(self) -> None:
         started = await asyncio.gather(*self._starts, return_exceptions=True)

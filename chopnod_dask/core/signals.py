@@ -58,8 +58,7 @@ def signals_raised() -> Iterator[None]:
             # A library may turn an interruption into an error of its own.
             raise_if_signalled()
             raise
-        if _state.waiting:
-            raise_if_signalled()
+        _raise_if_waiting()
 
 
 @contextmanager
@@ -70,7 +69,7 @@ def signals_held() -> Iterator[None]:
         yield
     finally:
         _held.reset(token)
-    raise_if_signalled()
+    _raise_if_waiting()
 
 
 @contextmanager
@@ -110,6 +109,11 @@ def raise_if_interrupted() -> None:
     if signal.SIGINT in _state.received:
         _state.waiting = False
         raise KeyboardInterrupt
+
+
+def _raise_if_waiting() -> None:
+    if _state.waiting:
+        raise_if_signalled()
 
 
 def _is_deferred() -> bool:

@@ -251,6 +251,16 @@ def test_loading_the_batch_systems_leaves_ctrl_c_alone():
     assert signal.getsignal(signal.SIGINT) in (signal.default_int_handler, signal.SIG_IGN)
 
 
+def test_a_job_that_is_being_submitted_at_ctrl_c_is_cancelled_or_named(site, chopnod, ctrl_c):
+    site("sbatch", 'kill -INT $PPID; sleep 0.5; echo "Submitted batch job $n"')
+    Path("slurm.yaml").write_text("system: slurm\njobs: 2\ncores: 1\nmemory: 2GiB\nhost: 127.0.0.1\n")
+    work = ["reconstruct", write_frames(Path())[0], "-o", "sky.fits"]
+    status, _, complaints = chopnod(*work, "--cluster", "slurm.yaml", "--dashboard-address", "0")
+    assert (status, complaints, calls("scancel")) == (130, "chopnod: interrupted\n", ["501"])
+    status, said, _ = chopnod("submit", *work)
+    assert (status, "scancel 502" in said) == (130, True)
+
+
 def test_a_refusal_is_given_with_its_reason(site):
     site("bsub", "grep -q '^#BSUB -q nope' && echo 'nope: No such queue. Job not submitted.' >&2; exit 255")
     with pytest.raises(InputError, match="bsub refused the job: nope: No such queue"):

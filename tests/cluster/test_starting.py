@@ -1,11 +1,15 @@
-"""Mishaps while a local cluster starts, with real processes."""
+"""Mishaps while a local cluster starts or closes, with real processes."""
 
 import signal
 from pathlib import Path
 
 import pytest
+from distributed import Client
 from processes import PATIENCE, command, customised, running
 from scenes import write_frames
+
+from chopnod_dask.cluster.connect import connect
+from chopnod_dask.options.placement import Placement
 
 CTRL_C = """
 import os, signal, sys
@@ -28,6 +32,19 @@ def press(event, details):
         if not os.path.exists("pressed"):
             os.mkdir("pressed")
             {action}
+
+sys.addaudithook(press)
+"""
+CTRL_C_IN_A_WORKER = """
+import os, signal, sys, time
+
+def press(event, details):
+    in_fork_server = "forkserver" in " ".join(sys.orig_argv)
+    if event == "socket.connect" and in_fork_server and not os.path.exists("pressed"):
+        if "distributed" in sys.modules and sys.modules["distributed"].Worker._instances:
+            os.mkdir("pressed")
+            os.killpg(0, signal.SIGINT)
+            time.sleep(1)
 
 sys.addaudithook(press)
 """
@@ -62,8 +79,9 @@ def outcome(tmp_path, monkeypatch):
     return run
 
 
-def test_ctrl_c_while_the_workers_import_is_one_line(outcome):
-    assert outcome(CTRL_C) == (130, "chopnod: interrupted\n")
+@pytest.mark.parametrize("code", [CTRL_C, CTRL_C_IN_A_WORKER], ids=["import", "connect"])
+def test_ctrl_c_while_the_workers_start_is_one_line(outcome, code):
+    assert outcome(code) == (130, "chopnod: interrupted\n")
 
 
 @pytest.mark.parametrize(
@@ -77,6 +95,20 @@ def test_ctrl_c_while_the_workers_import_is_one_line(outcome):
 def test_ctrl_c_while_the_driver_starts_is_one_line(outcome, module, action):
     code = CTRL_C_IN_THE_DRIVER.format(module=module, action=action)
     assert outcome(code) == (130, "chopnod: interrupted\n")
+
+
+def test_ctrl_c_while_the_cluster_closes_lets_it_close(monkeypatch, ctrl_c):
+    placement, close, states = Placement(workers=1, dashboard_address="127.0.0.1:0"), Client.close, []
+
+    def interrupted_close(client):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+        close(client)
+        states.append(client.status)
+
+    with pytest.raises(KeyboardInterrupt), connect(placement):
+        monkeypatch.setattr(Client, "close", interrupted_close)
+    assert states == ["closed"]
 
 
 def test_a_worker_that_dies_while_starting_is_tried_again_and_named(outcome):

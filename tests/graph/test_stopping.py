@@ -31,15 +31,9 @@ from chopnod_dask.methods.projected import Lavrentiev
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 
+pytestmark = pytest.mark.usefixtures("ctrl_c")
+
 ENDINGS = [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, Terminated)]
-
-
-@pytest.fixture(autouse=True)
-def _ctrl_c():
-    """A shell starts its background jobs with Ctrl-C ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize("tile", [None, 8, 40, 100, 540])

@@ -43,14 +43,18 @@ class Picture:
     def add(self, name: str, field: Field, table: Table, apertures: Annulus, targets: Any) -> None:
         if len(self._panels) == _IMAGES:
             return
+        rows = table[table["flag"] != Flag.OUTSIDE]
+        count = len(set(rows["name"]))
         if isinstance(apertures, Apertures):
-            rows = _brightest(table[table["flag"] != Flag.OUTSIDE])[:_OUTLINED]
+            rows = _brightest(rows)[:_OUTLINED]
             shapes: Any = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]))
         else:
             on_image = (each.shapes for each in field.outlined(targets, apertures) if each.shapes[0].box.area)
-            rows, shapes = table[table["flag"] != Flag.OUTSIDE], islice(on_image, _OUTLINED)
+            shapes = islice(on_image, _OUTLINED)
         wavelength = field.band.wavelength
         title = name + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
+        if count > _OUTLINED:
+            title += f"\n{_OUTLINED} of {count} sources outlined"
         image = preview(field.maps.measured, _SIDE)
         self._panels.append(_Panel(title, image, field.maps.box, list(zip(rows, shapes, strict=False))))
 

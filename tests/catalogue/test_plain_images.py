@@ -7,6 +7,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData, VarianceUncertainty
 from astropy.table import Table
 from astropy.wcs import Sip
+from matplotlib.axes import Axes
 from photutils.aperture import CircularAnnulus, EllipticalAperture
 from PIL import Image
 from scenes import noise, sky_wcs, stars, write_frame
@@ -226,6 +227,21 @@ def test_a_source_of_any_band_is_measured_in_all(chopnod, bands, tmp_path):
     assert table["upper_limit"].mask.tolist() == [True, True, True, False]
     assert table["calibration_error"][2] == pytest.approx(0.15, rel=0.02)
     assert Image.open(tmp_path / "sed.png").size == pytest.approx((1000, 920), abs=1)
+
+
+@pytest.mark.parametrize(("count", "note"), [(50, []), (60, ["50 of 60 sources outlined"])])
+def test_the_picture_says_when_it_leaves_sources_out(chopnod, bands, tmp_path, monkeypatch, count, note):
+    titles, set_title, positions = [], Axes.set_title, tmp_path / "many.csv"
+
+    def noted(axes, title, **style):
+        titles.append(title.splitlines())
+        return set_title(axes, title, **style)
+
+    monkeypatch.setattr(Axes, "set_title", noted)
+    positions.write_text("x,y\n" + "".join(f"{15 + n % 10 * 10},{15 + n // 10 * 15}\n" for n in range(count)))
+    flags = ["--positions", positions, "--radius", "2,3", "-o", tmp_path / "many.ecsv", "--plot"]
+    assert chopnod("photometry", bands[0], *flags)[0] == 0
+    assert titles[0] == ["long, 70 µm", *note]
 
 
 def test_pixels_on_different_grids_give_a_warning(bands):

@@ -21,6 +21,7 @@ from ..core.frame import Array
 from ..graph.tiling import Tiling
 from ..measure.fitting import non_negative_fit
 from ..measure.robust import median, quick_median, std_about_zero
+from ..measure.sample import binned
 from .functional import Estimate, Functional
 from .maps import Maps
 from .medians import variance_on_image
@@ -146,7 +147,7 @@ def _scatters(maps: Maps) -> Iterator[tuple[_Size, tuple[float, float]]]:
     samples = list(itertools.islice(_samples(maps), _WINDOWS))
     for size in _sizes() if samples else ():
         if size.cell > 1:
-            samples = list(map(_binned, samples))
+            samples = [binned(each, 2) for each in samples]
         for _ in range(_PASSES):
             contrasts = [_contrasts(sample, size) for sample in samples]
             values = np.concatenate([each.ravel() for each in contrasts])
@@ -174,11 +175,6 @@ def _samples(maps: Maps) -> Iterator[Array]:
             valid &= ~ndimage.maximum_filter(ndimage.minimum_filter(zeros, _PADDING), _PADDING)
         if valid.any():
             yield np.where(valid, [valid, image - median(image[valid]), noise], 0.0)
-
-
-def _binned(sample: Array) -> Array:
-    rows, columns = (side // 2 for side in sample.shape[1:])
-    return sample[:, : 2 * rows, : 2 * columns].reshape(3, rows, 2, columns, 2).mean(axis=(2, 4))
 
 
 def _contrasts(sample: Array, size: _Size) -> Array:

@@ -14,6 +14,7 @@ from scipy import fft, ndimage
 
 from ..core.box import Box
 from ..core.frame import Array
+from ..measure.sample import binned
 from ..measure.scales import Variances, power_spectrum
 from .lattice import shifted
 from .maps import Maps
@@ -67,13 +68,13 @@ def _measure(maps: Maps, frame: Residual, row: int, column: int) -> Array:
     residual, variances = frame.read(box)
     emission = sum(abs(weight) * maps.fitted(shifted(box, (-dy, -dx))) for dy, dx, weight in frame.beams)
     empty = np.square(emission) < _EMPTY**2 * variances
-    planes = _binned(np.array([residual * empty, empty]), _BIN)
+    planes = binned(np.array([residual * empty, empty]), _BIN)
     fine, coarse = (
         total / np.maximum(weight, 1e-9)
         for total, weight in (_smooth(planes, width / _BIN) for width in _BAND)
     )
     planes[0] = planes[1] * (fine - coarse) ** 2 / _expected(frame.variances)
-    return _smooth(_binned(planes, _CELL // _BIN), _WINDOW / _CELL)
+    return _smooth(binned(planes, _CELL // _BIN), _WINDOW / _CELL)
 
 
 @lru_cache(maxsize=64)
@@ -83,10 +84,6 @@ def _expected(variances: Variances) -> float:
     squares = np.add.outer(frequencies**2, frequencies**2)
     fine, coarse = (np.exp(-squares * (width**2 + (_BIN**2 - 1) / 12) / 2) for width in _BAND)
     return float(np.mean(power_spectrum(variances, frequencies, frequencies) * (fine - coarse) ** 2))
-
-
-def _binned(planes: Array, side: int) -> Array:
-    return np.asarray(sum(planes[:, y::side, x::side] for y, x in np.ndindex(side, side)) / side**2)
 
 
 def _smooth(planes: Array, width: float) -> Array:

@@ -15,7 +15,7 @@ from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from .robust import fine_detail, std_about_zero
-from .sample import cells, sample_boxes
+from .sample import binned, cells, sample_boxes
 
 _CROWDED = 0.2
 """With more sky than this beside the noise, only the finest detail is clean enough."""
@@ -78,11 +78,7 @@ def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: i
 
 def _binned_variance(images: list[Array]) -> float:
     """That of white noise which would disturb a source of 4 × 4 pixels as much."""
-    details = []
-    for image in images:
-        rows, columns = (side // 4 for side in image.shape)
-        binned = image[: 4 * rows, : 4 * columns].reshape(rows, 4, columns, 4).sum(axis=(1, 3)) / 4
-        details.append(cells(fine_detail(binned, 1), _CELL // 2))
+    details = [cells(fine_detail(4 * binned(image, 4), 1), _CELL // 2) for image in images]
     return _quiet_variance(np.concatenate(details)) if all(detail.size for detail in details) else 0.0
 
 

@@ -90,6 +90,13 @@ def _starts(length: int, side: int, count: int) -> list[int]:
     return [int(start) for start in (np.arange(count) + 0.5) * length / count - side / 2]
 
 
+def binned(image: Array, side: int) -> Array:
+    """The means of squares, along the last two axes. What is left over at the edges is dropped."""
+    rows, columns = (length - length % side for length in image.shape[-2:])
+    parts = (image[..., y:rows:side, x:columns:side] for y, x in np.ndindex(side, side))
+    return np.asarray(sum(parts) / side**2)
+
+
 def cells(image: Array, side: int) -> Array:
     """The image cut into squares, one to a row. What is left over at the edges is dropped."""
     height, width = min(side, image.shape[0]), min(side, image.shape[1])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.nddata import block_reduce
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import chopped, clouds, noise, star_field
@@ -9,6 +10,7 @@ from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.measure.noise import estimate_noise
+from chopnod_dask.measure.sample import binned
 from chopnod_dask.measure.spikes import find_spikes
 from chopnod_dask.measure.tuning import TUNING
 
@@ -64,3 +66,9 @@ def test_a_star_of_one_pixel_is_kept_by_its_own_beams(throw, height):
     sky[30, 30] = height
     frame = frame_of(chopped(sky, throw) + noise(sky.shape, 1), throw)
     assert not find_spikes(frame, Box.of(sky.shape), 1.0, False, TUNING)[0].any()
+
+
+@pytest.mark.parametrize("side", [1, 2, 4, 5])
+def test_bins_are_astropys_block_means(side):
+    planes = np.random.default_rng(side).normal(size=(3, 23, 18))
+    np.testing.assert_allclose(binned(planes, side), block_reduce(planes, (1, side, side), np.mean))

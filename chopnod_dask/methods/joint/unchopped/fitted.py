@@ -11,6 +11,7 @@ import numpy as np
 from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....core.unchopped import Unchopped
+from ....measure.sample import binned
 from ....measure.tuning import Tuning
 from ....options.settings import Settings
 from ...base import Choices, Patch
@@ -55,7 +56,7 @@ class MapFit(NamedTuple):
         """Each cell's mean and weight, in all its pixels. `box` is made of whole cells."""
         side, variance = self.model.beam.cell, piece.read_variance(box)
         assert variance is not None
-        data = piece.read(box).reshape(box.shape[0] // side, side, -1, side).mean(axis=(1, 3)) / unit
+        data = binned(piece.read(box), side) / unit
         weights = np.nan_to_num((unit * side) ** 2 / variance[::side, ::side])
         return np.array([data, weights]).repeat(side, axis=1).repeat(side, axis=2)
 

@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .core.errors import ChopNodError, ChopNodWarning, InputError, RunError
+from .core.problems import Gravity, Problem
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -31,7 +32,9 @@ if TYPE_CHECKING:
 __all__ = [
     "ChopNodError",
     "ChopNodWarning",
+    "Gravity",
     "InputError",
+    "Problem",
     "Progress",
     "Result",
     "RunError",

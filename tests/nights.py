@@ -8,6 +8,7 @@ from astropy.io import fits
 from scenes import noise, sky_wcs, stars
 
 from chopnod_dask.core.box import Box
+from chopnod_dask.core.problems import warning_texts
 from chopnod_dask.files.images import open_input
 from chopnod_dask.instruments.registry import differences_of_files
 from chopnod_dask.options.reading import ReadOptions
@@ -137,7 +138,7 @@ def averaged(files, **options):
         np.array(image.pixels[whole]),
         variance,
         found.averaging and found.averaging.as_json(),
-        image.warnings,
+        warning_texts(image.problems),
     )
 
 

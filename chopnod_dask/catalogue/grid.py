@@ -25,7 +25,7 @@ class Grid:
 
     def require_wcs(self, purpose: str) -> Any:
         if self.wcs is None:
-            raise InputError(f"{self.name}: has no usable celestial WCS {purpose}")
+            raise InputError(f"{self.name}: has no usable celestial WCS {purpose}", code="no-wcs")
         return self.wcs
 
     def places(self, x: Array, y: Array) -> Array:

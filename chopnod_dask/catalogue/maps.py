@@ -17,6 +17,7 @@ from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels, read_box
+from ..core.problems import Problem, doubtful
 from ..files.cached import Cached
 from ..files.images import Image, InputFile, open_input
 from ..files.keywords import Keywords
@@ -50,7 +51,8 @@ class Maps:
     saturated: Sequence[Sequence[float]] = ()
     """Circles, as (x, y, radius)."""
     throw_missing: bool = False
-    warnings: Sequence[str] = ()
+    problems: Sequence[Problem] = ()
+    """The warnings about the image, with those of the run that made it."""
 
     @property
     def box(self) -> Box:
@@ -92,7 +94,7 @@ def open_maps(path: Path, scratch: Path) -> Maps:
     if not isinstance(version, int) or "SKY" not in planes:
         return plain_maps(file.image())
     if version > FORMAT:
-        raise InputError(f"{path}: is from a newer release of chopnod_dask")
+        raise InputError(f"{path}: is from a newer release of chopnod_dask", code="newer-format")
     if file.wanted is not None and file.science().name != "RESTORED":
         return plain_maps(file.image())
     wanted = planes.keys() & {"SKY", "RESTORED", "NOISE", "MARGIN", "MAPRESID", "MAPNOISE"}
@@ -116,14 +118,14 @@ def reconstruction_maps(
         patterns = list(map(_pattern, *(inputs[column] for column in _COLUMNS[:4])))
         residuals = [Residual.of(k, layers, text) for k, text in enumerate(inputs.get("MODEL", ()), 1)]
     except (ValueError, TypeError, KeyError, OverflowError):
-        raise InputError(f"{name}: its table INPUTS is damaged") from None
+        raise InputError(f"{name}: its table INPUTS is damaged", code="damaged-file") from None
     measured, noise, noise_from = images.get("RESTORED", images["SKY"]), images.get("NOISE"), "NOISE"
     warnings = []
     if "RESTORED" not in images:
         noise, noise_from = _frames_noise(inputs["NOISE"], patterns, measured.shape), "the frames' noise"
+        cause = "has no RESTORED image, so the sky is measured, which is biased for faint sources"
         warnings.append(
-            f"{name}: has no RESTORED image, so the sky is measured, which is biased for faint sources "
-            "and gives only rough errors; reconstruct it with today's default method"
+            doubtful("not-restored", cause, "reconstruct it with today's default method", file=name)
         )
     return Maps(
         name=name,
@@ -138,24 +140,22 @@ def reconstruction_maps(
         unchopped=MapResidual.of(keywords, images),
         saturated=[circle for report in reports for circle in report.get("saturated") or ()],
         throw_missing=any(report.get("throw_missing") for report in reports),
-        warnings=warnings,
+        problems=warnings,
     )
 
 
 def plain_maps(image: Image) -> Maps:
-    warnings = list(image.warnings)
+    warnings = list(image.problems)
     if is_chopped(image.keywords):
-        warnings.append(
-            f"{image.name}: seems to be a chopped frame, and is measured as it is, negative beams and all; "
-            "reconstruct it first"
-        )
+        cause = "seems to be a chopped frame, and is measured as it is, negative beams and all"
+        warnings.append(doubtful("chopped-frame", cause, "reconstruct it first", file=image.name))
     return Maps(
         name=image.name,
         keywords=image.keywords,
         measured=Cached(image.pixels),
         noise=None if image.variance is None else Cached(_Root(image.variance)),
         noise_from="the error plane",
-        warnings=warnings,
+        problems=warnings,
     )
 
 
@@ -206,4 +206,6 @@ def _inputs(file: InputFile) -> Inputs:
         table = fits.getdata(file.path, "INPUTS")
         return {name: table[name].tolist() for name in (*_COLUMNS, *{"MODEL"} & set(table.names))}
     except (OSError, KeyError, ValueError):
-        raise InputError(f"{file.name}: has lost its table INPUTS, which gives the throws") from None
+        raise InputError(
+            f"{file.name}: has lost its table INPUTS, which gives the throws", code="damaged-file"
+        ) from None

@@ -58,7 +58,7 @@ def read_outlines(path: Path, backgrounds: Any = ()) -> Outlines:
             found = regions.Regions.parse(text, format="ds9")
         except Exception as error:  # It raises many kinds.
             cause = " ".join(str(error).replace(", skipping", "").split())[:200]
-            raise InputError(f"{path}: cannot be read as DS9 regions: {cause}") from None
+            raise InputError(f"{path}: cannot be read as DS9 regions: {cause}", code="bad-regions") from None
     return outlines_of(found, str(path), backgrounds, physical=bool(physical))
 
 
@@ -73,7 +73,7 @@ def outlines_of(given: Any, origin: str, backgrounds: Any = (), *, physical: boo
         else:
             sources.append(region)
     if not sources:
-        raise InputError(f"{origin}: holds no region to measure")
+        raise InputError(f"{origin}: holds no region to measure", code="bad-regions")
     return Outlines(origin, sources, ground, exclusions, physical)
 
 
@@ -86,10 +86,14 @@ def _as_regions(given: Any, origin: str) -> Iterator[Any]:
         for each in given:
             yield from _as_regions(each, origin)
     elif not isinstance(given, regions.Region):
-        raise InputError(f"{origin}: expected a file, regions or apertures, not {type(given).__name__}")
+        raise InputError(
+            f"{origin}: expected a file, regions or apertures, not {type(given).__name__}", code="bad-regions"
+        )
     elif not isinstance(given, _LABELS):
         if isinstance(given, _NO_AREA):
-            raise InputError(f"{origin}: a point or a line has no area; list places with --positions")
+            raise InputError(
+                f"{origin}: a point or a line has no area; list places with --positions", code="bad-regions"
+            )
         yield given
 
 
@@ -122,11 +126,15 @@ def drawn(
     ):
         raise InputError(
             f"{outlines.origin}: its physical coordinates are not the pixels of {grid.name}; "
-            "save it in image or sky coordinates"
+            "save it in image or sky coordinates",
+            code="bad-regions",
         )
     ring = given_ring(grid, annulus)
     if outlines.backgrounds and (ring or not annulus.subtracts):
-        raise InputError(f"{outlines.origin}: has background regions; give those or {annulus.ring_flag}")
+        raise InputError(
+            f"{outlines.origin}: has background regions; give those or {annulus.ring_flag}",
+            code="bad-regions",
+        )
     backgrounds, exclusions = (
         [_mask(region, grid, outlines.origin) for region in kind]
         for kind in (outlines.backgrounds, outlines.exclusions)
@@ -168,7 +176,9 @@ def _mask(region: Any, grid: Grid, origin: str) -> _Mask:
     if not box.overlap(grid.box).area:
         return nowhere._replace(x=x, y=y)
     if max(box.shape) > 2 * LARGEST:
-        raise InputError(f"{origin}: a region spans over {2 * LARGEST:g} pixels of {grid.name}")
+        raise InputError(
+            f"{origin}: a region spans over {2 * LARGEST:g} pixels of {grid.name}", code="past-limit"
+        )
     if isinstance(region, regions.CirclePixelRegion | regions.EllipsePixelRegion):
         mode = "exact"
     else:

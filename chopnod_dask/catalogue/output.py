@@ -10,7 +10,7 @@ from pathlib import Path
 from astropy import units
 from astropy.table import Column, Table
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..files.atomic import replacing
 from ..files.keywords import to_ascii
 from ..files.quiet import quietly
@@ -27,7 +27,7 @@ _KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits", ".vot": "
 
 def check_kind(path: Path) -> None:
     if path.suffix.lower() not in _KINDS:
-        raise InputError(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
+        raise UsageError(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
 
 
 def unit_as_column(table: Table, names: Sequence[str]) -> None:

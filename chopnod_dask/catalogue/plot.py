@@ -12,7 +12,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..core.box import Box
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..core.frame import Array
 from ..files.atomic import check_output
 from ..options.apertures import Annulus, Apertures
@@ -85,7 +85,7 @@ class Picture:
 def check_picture(path: Path, inputs: Iterable[Path], *, overwrite: bool) -> None:
     # Else `--plot a.fits b.fits` would take an image for the picture's name.
     if path.suffix.lower() != ".png":
-        raise InputError(f"{path}: the name for --plot must end in .png")
+        raise UsageError(f"{path}: the name for --plot must end in .png")
     check_output(path, inputs, overwrite=overwrite)
 
 

@@ -96,7 +96,7 @@ def read_positions(path: Path) -> Positions:
             try:
                 values[axis, k] = _value(row.cells[columns[kind]], kind, mark, unit)
             except ValueError as error:
-                raise InputError(f"{path}, line {row.line}, {title}: {error}") from None
+                raise InputError(f"{path}, line {row.line}, {title}: {error}", code="bad-positions") from None
     names = [row.cells[columns["name"]] for row in rows] if "name" in columns else None
     found = _checked(Positions(str(path), values[0], values[1], "ra" in columns, names))
     found = _in_icrs(found, [titles[columns[kind]] for kind in kinds])
@@ -131,7 +131,9 @@ def _self_described(path: Path) -> Any:
                 raise ValueError("its rows are in another file")
             return Table.read(io.BytesIO(data), format=kind, use_names_over_ids=True)
     except Exception as error:  # Astropy raises many kinds for a damaged header.
-        raise InputError(f"{path}: cannot be read as {name}: {' '.join(str(error).split())[:200]}") from None
+        raise InputError(
+            f"{path}: cannot be read as {name}: {' '.join(str(error).split())[:200]}", code="bad-positions"
+        ) from None
 
 
 def _under_units(rows: list[Row], columns: Sequence[int]) -> tuple[list[Row], list[str]]:
@@ -171,7 +173,7 @@ def positions_in(table: Any, origin: str) -> Positions:
                 factor = column.unit.to("deg" if kind in ("ra", "dec") else "pix") if column.unit else 1
                 values.append(np.asarray(column, float) * factor)
         except (ValueError, TypeError, AttributeError) as error:
-            raise InputError(f"{origin}, column {title}: {error}") from None
+            raise InputError(f"{origin}, column {title}: {error}", code="bad-positions") from None
     found = _in_icrs(_checked(Positions(origin, values[0], values[1], "ra" in columns, names)), used.values())
     return _once_each(found) if "error_method" in titles else found
 
@@ -207,7 +209,9 @@ def _in_icrs(positions: Positions, titles: Iterable[str]) -> Positions:
     if not positions.on_sky or "B1950" not in systems:
         return positions
     if "ICRS" in systems:
-        raise InputError(f"{positions.origin}: one coordinate is of B1950 and the other is not")
+        raise InputError(
+            f"{positions.origin}: one coordinate is of B1950 and the other is not", code="bad-positions"
+        )
     place = SkyCoord(positions.first, positions.second, unit="deg", frame="fk4").icrs
     return replace(positions, first=place.ra.deg, second=place.dec.deg)
 
@@ -225,14 +229,14 @@ def _chosen(titles: Sequence[str], origin: str) -> dict[str, int]:
         }
         first, *others = sorted(ranks, key=ranks.__getitem__)
         if others and ranks[others[0]] == ranks[first]:
-            raise InputError(f"{origin}: several columns could be {kind}; keep one")
+            raise InputError(f"{origin}: several columns could be {kind}; keep one", code="bad-positions")
         return first
 
     for pair in ("ra", "dec"), ("x", "y"):
         if all(kind in meanings for kind in pair):
             named = {"name": meanings.index("name")} if "name" in meanings else {}
             return {kind: best(kind) for kind in pair} | named
-    raise InputError(f"{origin}: needs the columns {_WANTED}")
+    raise InputError(f"{origin}: needs the columns {_WANTED}", code="bad-positions")
 
 
 def _value(text: str, kind: str, mark: str | None, unit: str) -> float:
@@ -257,13 +261,14 @@ def _value(text: str, kind: str, mark: str | None, unit: str) -> float:
 def _checked(positions: Positions) -> Positions:
     first, second = positions.first, positions.second
     if not len(first):
-        raise InputError(f"{positions.origin}: lists no positions")
+        raise InputError(f"{positions.origin}: lists no positions", code="bad-positions")
     bad = ~(np.isfinite(first) & np.isfinite(second))
     if positions.on_sky:
         bad |= (np.abs(second) > 90) | (np.abs(first) > 360)
     if bad.any():
         row = int(bad.argmax())
         raise InputError(
-            f"{positions.origin}: position {row + 1}, ({first[row]:g}, {second[row]:g}), is impossible"
+            f"{positions.origin}: position {row + 1}, ({first[row]:g}, {second[row]:g}), is impossible",
+            code="bad-positions",
         )
     return positions

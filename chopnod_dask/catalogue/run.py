@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from astropy.table import Column, Table, vstack
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..options.apertures import Annulus, Apertures
 from ..version import __version__
 from .apertures import Flag
@@ -52,7 +52,7 @@ class Extras:
 
     def __post_init__(self) -> None:
         if self.standard_fluxes and len(self.standard_fluxes) != len(self.standards):
-            raise InputError("give one --standard-flux for each --standard")
+            raise UsageError("give one --standard-flux for each --standard")
 
 
 def measure(
@@ -69,7 +69,7 @@ def measure(
     Regions need only an annulus, and anything else needs `Apertures`.
     """
     if extras.wavelengths and len(extras.wavelengths) != len(sources):
-        raise InputError(f"give one --wavelength for each image, which is {len(sources)} in all")
+        raise UsageError(f"give one --wavelength for each image, which is {len(sources)} in all")
     circles = apertures if isinstance(apertures, Apertures) else None
     calibrate = _calibrator(extras, circles, scratch, warn)
 
@@ -112,7 +112,7 @@ def _calibrator(
     if not extras.standards:
         return lambda field: None
     if not (circles or extras.standard_fluxes):
-        raise InputError("regions get no aperture correction, so --standard needs --standard-flux")
+        raise UsageError("regions get no aperture correction, so --standard needs --standard-flux")
     from .standard import calibration_for, open_standard  # It loads all that reconstructs.
 
     fluxes: Sequence[float | None] = extras.standard_fluxes or [None] * len(extras.standards)
@@ -148,8 +148,8 @@ def _found(
 
 
 def _report(field: Field, table: Table, warn: Warn) -> None:
-    for text in field.maps.warnings:
-        warn(text)
+    for problem in field.maps.problems:
+        warn(str(problem))
     if count := np.count_nonzero(table["flag"] & Flag.NO_ERROR):
         warn(f"{field.maps.name}: the data cannot tell the error of {count} of {len(table)} fluxes")
 

@@ -102,7 +102,8 @@ def given_ring(grid: Grid, annulus: Annulus, least: float = 0.0) -> Lengths | No
         if not least <= inner <= outer - 1 <= 3 * LARGEST:
             raise InputError(
                 f"{grid.name}: {annulus.ring_flag} must start at or beyond the radius and be a pixel wide, "
-                f"but runs from {inner:.3g} to {outer:.3g} of its pixels"
+                f"but runs from {inner:.3g} to {outer:.3g} of its pixels",
+                code="bad-aperture",
             )
     return annulus.ring
 
@@ -115,7 +116,8 @@ def circles(grid: Grid, apertures: Apertures, x: Array, y: Array) -> Iterator[Se
         size = sizes[0] if sizes[0] < SMALLEST else sizes[-1]
         raise InputError(
             f"{grid.name}: --radius-arcsec comes to {size:.3g} of its pixels, "
-            f"and must be from {SMALLEST:g} to {LARGEST:g}"
+            f"and must be from {SMALLEST:g} to {LARGEST:g}",
+            code="bad-aperture",
         )
     ring = given_ring(grid, apertures, sizes[-1]) or usual_ring(apertures, radii.values[-1] / sizes[-1])
     units = ellipses(grid, radii, x, y), ellipses(grid, ring or radii, x, y)

@@ -53,7 +53,8 @@ def open_standard(path: Path, known: float | None, scratch: Path, warn: Callable
     found = field.in_circles(Positions("", x, y, on_sky=False), _SOUGHT)
     if not np.any(found["flux"] > _FAINTEST * found["flux_error"]):
         raise InputError(
-            f"{path}: shows no star that is {_FAINTEST:g} times its error, as a standard must be"
+            f"{path}: shows no star that is {_FAINTEST:g} times its error, as a standard must be",
+            code="bad-standard",
         )
     brightest = found[[np.nanargmax(found["flux"])]]
     star = Positions("", np.array(brightest["x"]), np.array(brightest["y"]), on_sky=False)
@@ -80,7 +81,10 @@ def calibration_for(field: Field, standards: Sequence[Standard], apertures: Aper
         flags = Flag(int(np.bitwise_or.reduce(rows["flag"]))) & ~Flag.BEAM
         if flags or not np.all(rows["flux"] > 0):
             causes = ", ".join(MEANINGS[flag] for flag in flags) or "no flux"
-            raise InputError(f"{name}: the standard star cannot be measured in these apertures: {causes}")
+            raise InputError(
+                f"{name}: the standard star cannot be measured in these apertures: {causes}",
+                code="bad-standard",
+            )
         corrections = standard.total / np.array(rows["flux"])
         # With the star's flux known, its measured total cancels.
         errors = np.array(rows["flux_error"] / rows["flux"]) if standard.known else errors
@@ -90,7 +94,8 @@ def calibration_for(field: Field, standards: Sequence[Standard], apertures: Aper
     if unit != wanted and not (unit and wanted and unit.is_equivalent(wanted)):
         raise InputError(
             f"{name}: its unit, {own.maps.unit or 'none'}, is not that of {field.maps.name}, "
-            f"{field.maps.unit or 'none'}"
+            f"{field.maps.unit or 'none'}",
+            code="bad-standard",
         )
     return Calibration(
         corrections, errors, standard.known / standard.total * (1 if unit == wanted else unit.to(wanted))
@@ -101,7 +106,8 @@ def _check_pixels(field: Field, standard: Field, apertures: Apertures) -> None:
     if not apertures.radii.on_sky and abs(field.grid.scale / standard.grid.scale - 1) > 0.01:
         raise InputError(
             f"{standard.grid.name}: its pixels differ in size from those of {field.maps.name}; "
-            "give --radius-arcsec"
+            "give --radius-arcsec",
+            code="bad-standard",
         )
 
 
@@ -116,6 +122,7 @@ def _of_same_band(field: Field, standards: Sequence[Standard]) -> Standard:
     if len(fitting) != 1:
         raise InputError(
             f"{field.maps.name}: {'several' if fitting else 'none'} of the standards could be of its band; "
-            "give one --standard for each band"
+            "give one --standard for each band",
+            code="bad-standard",
         )
     return fitting[0]

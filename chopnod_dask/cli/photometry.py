@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..core.log import printable
 from ..options.apertures import Annulus, Apertures, numbers, positive
 from .flags import add_flags, explained, from_flags
@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..catalogue.run import Extras
 
     if arguments.regions and (arguments.radius, arguments.radius_arcsec) != (None, None):
-        raise InputError(f"{arguments.regions}: regions have their own sizes; give no radius")
+        raise UsageError(f"{arguments.regions}: regions have their own sizes; give no radius")
     apertures: Annulus = from_flags(arguments, Annulus if arguments.regions else Apertures)
     wavelengths, fluxes = (
         () if (given := getattr(arguments, name)) is None else positive(name, given)

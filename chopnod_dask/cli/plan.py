@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..core.log import printable
 from ..options.planning import PlanOptions, coordinates
 from .flags import add_flags, explained, from_flags
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         [input_path(arguments.map)],
     )
     if output.suffix.lower() != ".ecsv":
-        raise InputError(f"{output}: a plan's name must end in .ecsv")
+        raise UsageError(f"{output}: a plan's name must end in .ecsv")
     check_output(output, inputs, overwrite=arguments.overwrite)
     if picture := None if arguments.plot is None else Path(arguments.plot or output.with_suffix(".png")):
         check_picture(picture, inputs, overwrite=arguments.overwrite)

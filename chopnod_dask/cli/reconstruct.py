@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -77,11 +77,11 @@ def job_from_flags(arguments: argparse.Namespace) -> Job:
     from ..pipeline.job import Job
 
     if not arguments.output.name:
-        raise InputError(f"{arguments.output}: the output is a folder; give a file name")
+        raise UsageError(f"{arguments.output}: the output is a folder; give a file name")
     plot = None if arguments.plot is None else Path(arguments.plot or arguments.output.with_suffix(".png"))
     # Else `--plot a.fits b.fits` would take a frame for the picture's name.
     if plot and plot.suffix.lower() != ".png":
-        raise InputError(f"{plot}: --plot takes a name that ends in .png, or none")
+        raise UsageError(f"{plot}: --plot takes a name that ends in .png, or none")
     reading, settings = from_flags(arguments, ReadOptions), from_flags(arguments, Settings)
     resources = from_flags(arguments, Resources)
     return Job(

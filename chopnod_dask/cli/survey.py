@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
+from ..core.errors import InputError, UsageError
 from ..core.log import printable
 from ..core.signals import Terminated
 from ..options.apertures import Apertures
@@ -102,7 +102,7 @@ def _conclude(output: Path, opening: str = "") -> None:
 def _apertures(arguments: argparse.Namespace) -> Apertures | None:
     given = [name for name in options_of(Apertures) if getattr(arguments, name) is not None]
     if given and not arguments.catalogue:
-        raise InputError(f"{flag(given[0])} is for --catalogue; give that too")
+        raise UsageError(f"{flag(given[0])} is for --catalogue; give that too")
     return from_flags(arguments, Apertures) if arguments.catalogue else None
 
 

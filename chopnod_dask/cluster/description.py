@@ -75,20 +75,25 @@ def read_description(path: Path) -> Description:
     if "version" in entries:
         place, node = entries.pop("version")
         if (version := _value(Option("", _count, least=1), node, f"{place}: version")) > FORMAT:
-            raise InputError(f"{place}: version {version} needs a newer chopnod; this one reads {FORMAT}")
+            raise InputError(
+                f"{place}: version {version} needs a newer chopnod; this one reads {FORMAT}",
+                code="newer-format",
+            )
     options, values = options_of(Description), {}
     for key, (place, node) in entries.items():
         if key not in options:
             close = [_HINTS[key]] if key in _HINTS else difflib.get_close_matches(key, options, 1)
             advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(options)}"
-            raise InputError(f"{place}: unknown key {key!r}; {advice}")
+            raise InputError(f"{place}: unknown key {key!r}; {advice}", code="bad-cluster-file")
         values[key] = _value(options[key], node, f"{place}: {key}")
     for field in dataclasses.fields(Description):
         if field.default is _REQUIRED and field.name not in values:
-            raise InputError(f"{path}: {field.name} is missing: {options[field.name].help}")
+            raise InputError(
+                f"{path}: {field.name} is missing: {options[field.name].help}", code="bad-cluster-file"
+            )
     description = Description(**values)
     if fault := _conflict(description):
-        raise InputError(f"{path}: {fault}")
+        raise InputError(f"{path}: {fault}", code="bad-cluster-file")
     return description
 
 
@@ -110,22 +115,22 @@ def _entries(path: Path) -> dict[str, tuple[str, yaml.Node]]:
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{path}, line {line}: not YAML: {error.problem}") from None
+        raise InputError(f"{path}, line {line}: not YAML: {error.problem}", code="bad-cluster-file") from None
     except InputError:
         raise
     except (yaml.YAMLError, ValueError, OverflowError) as error:
-        raise InputError(f"{path}: not YAML: {str(error).splitlines()[0]}") from None
+        raise InputError(f"{path}: not YAML: {str(error).splitlines()[0]}", code="bad-cluster-file") from None
     if not isinstance(root, yaml.MappingNode):
-        raise InputError(f"{path}: expected lines like 'system: slurm'")
+        raise InputError(f"{path}: expected lines like 'system: slurm'", code="bad-cluster-file")
     entries: dict[str, tuple[str, yaml.Node]] = {}
     for name, node in root.value:
         place = f"{path}, line {name.start_mark.line + 1}"
         if not isinstance(name, yaml.ScalarNode):
-            raise InputError(f"{place}: a key must be a word")
+            raise InputError(f"{place}: a key must be a word", code="bad-cluster-file")
         key = re.sub(r"[- ]", "_", name.value.strip().lower())
         key = _SYNONYMS.get(key, key)
         if key in entries:
-            raise InputError(f"{place}: {key} is given twice")
+            raise InputError(f"{place}: {key} is given twice", code="bad-cluster-file")
         if node.value not in ("", "~", "null"):
             entries[key] = place, node
     return entries
@@ -139,22 +144,26 @@ def _check_size(path: Path, text: str) -> None:
         if count > _MOST_PARTS or aliases > _MOST_ALIASES or depth > _DEEPEST:
             raise InputError(
                 f"{path}: past the limit of {_MOST_PARTS} entries, "
-                f"{_MOST_ALIASES} aliases or {_DEEPEST} levels in a cluster file"
+                f"{_MOST_ALIASES} aliases or {_DEEPEST} levels in a cluster file",
+                code="bad-cluster-file",
             )
 
 
 def _value(rules: Option, node: yaml.Node, what: str) -> Any:
     nodes = node.value if rules.repeated and isinstance(node, yaml.SequenceNode) else [node]
     if not all(isinstance(item, yaml.ScalarNode) for item in nodes):
-        raise InputError(f"{what} must be {'a list of lines' if rules.repeated else 'a single value'}")
+        raise InputError(
+            f"{what} must be {'a list of lines' if rules.repeated else 'a single value'}",
+            code="bad-cluster-file",
+        )
     if any(re.search("[\0\ud800-\udfff]", item.value) for item in nodes):
-        raise InputError(f"{what} holds a character that no script can")
+        raise InputError(f"{what} holds a character that no script can", code="bad-cluster-file")
     if rules.repeated:
         return tuple(line.strip() for item in nodes for line in item.value.splitlines() if line.strip())
     try:
         value = rules.parse(node.value.strip())
     except ValueError as error:
-        raise InputError(f"{what}: {error}") from None
+        raise InputError(f"{what}: {error}", code="bad-cluster-file") from None
     if fault := rules.fault(value):
-        raise InputError(f"{what} {fault}, not {value!r}")
+        raise InputError(f"{what} {fault}, not {value!r}", code="bad-cluster-file")
     return value

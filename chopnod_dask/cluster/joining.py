@@ -11,7 +11,7 @@ from distributed import Client, Security
 from distributed.comm.addressing import get_address_host_port
 from distributed.versions import VersionMismatchWarning
 
-from ..core.errors import InputError
+from ..core.errors import InputError, UsageError
 from ..options.placement import Placement
 from .tls import Credentials
 
@@ -37,7 +37,9 @@ def joined(placement: Placement) -> Iterator[Client]:
             cause = "it is not running there, does not use TLS or does not accept our certificate"
         else:
             cause = "it is not running there, or it needs --tls-ca-file and --tls-cert"
-        raise InputError(f"{address}: cannot reach the scheduler: {cause}") from error
+        raise InputError(
+            f"{address}: cannot reach the scheduler: {cause}", code="scheduler-unreachable"
+        ) from error
     with client:
         yield client
 
@@ -49,7 +51,7 @@ def _credentials(placement: Placement) -> Security:
     files = [path for path in (placement.tls_ca_file, placement.tls_cert, placement.tls_key) if path]
     for path in files:
         if not path.is_file():
-            raise InputError(f"{path}: no such file")
+            raise InputError(f"{path}: no such file", code="unreadable-file")
     security = Credentials(
         tls_ca_file=str(placement.tls_ca_file),
         tls_client_cert=str(placement.tls_cert),
@@ -60,7 +62,9 @@ def _credentials(placement: Placement) -> Security:
         security.get_connection_args("client")
     except OSError as error:
         names = ", ".join(map(str, files))
-        raise InputError(f"{names}: not an authority, a certificate and its key in PEM: {error}") from error
+        raise InputError(
+            f"{names}: not an authority, a certificate and its key in PEM: {error}", code="bad-certificate"
+        ) from error
     return security
 
 
@@ -71,9 +75,9 @@ def _address(given: str, *, secure: bool) -> str:
     except (ValueError, NotImplementedError):
         port = 0
     if not 0 < port < 2**16:
-        raise InputError(f"--scheduler must be like tcp://HOST:PORT or tls://HOST:PORT, not {given!r}")
+        raise UsageError(f"--scheduler must be like tcp://HOST:PORT or tls://HOST:PORT, not {given!r}")
     if address.startswith("tls://") and not secure:
-        raise InputError(f"{address}: a scheduler with TLS needs --tls-ca-file and --tls-cert")
+        raise UsageError(f"{address}: a scheduler with TLS needs --tls-ca-file and --tls-cert")
     if address.startswith("tcp://") and secure and "://" in given:
-        raise InputError(f"{address}: TLS settings are given, so the address must begin with tls://")
+        raise UsageError(f"{address}: TLS settings are given, so the address must begin with tls://")
     return address

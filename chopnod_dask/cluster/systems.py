@@ -100,17 +100,21 @@ def submit(system: str, script: str) -> JobId | None:
             answer = _call(command, script) if piped else _call([*command, file.name])
     except FileNotFoundError:
         raise InputError(
-            f"{command[0]} is not installed here; run this where {system} jobs are sent"
+            f"{command[0]} is not installed here; run this where {system} jobs are sent",
+            code="no-batch-system",
         ) from None
     except OSError as error:
-        raise RunError(f"cannot run {command[0]}: {error.strerror}") from error
+        raise RunError(f"cannot run {command[0]}: {error.strerror}", code="batch-system-failed") from error
     except subprocess.TimeoutExpired:
-        raise RunError(f"{command[0]} gave no answer in {_SECONDS} s; see if the job is queued") from None
+        raise RunError(
+            f"{command[0]} gave no answer in {_SECONDS} s; see if the job is queued",
+            code="batch-system-failed",
+        ) from None
     if answer.returncode:
         # Sites' filters give their reasons on either stream, and after any banner.
         said = [line.strip() for line in (answer.stdout + "\n" + answer.stderr).splitlines()]
         reason = " ".join([line for line in said if re.search(r"\w", line)][-4:]) or "it gave no reason"
-        raise InputError(f"{command[0]} refused the job: {reason}")
+        raise InputError(f"{command[0]} refused the job: {reason}", code="job-refused")
     if (job := job_id(system, answer.stdout)) is None:
         said = answer.stdout.strip().splitlines()[-1:]
         logger.warning("cannot tell the job's id from %s's answer %r, so cannot cancel it", command[0], said)

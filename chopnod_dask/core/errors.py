@@ -5,10 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from .problems import Gravity, Problem
 
 
 class ChopNodError(Exception):
     """A failure with a message that is meant for the user; the base of `InputError` and `RunError`.
+
+    Attributes
+    ----------
+    problem : Problem
+        The failure as data. Its `code` stays the same in later releases, while the wording may change.
 
     Examples
     --------
@@ -16,9 +24,15 @@ class ChopNodError(Exception):
     >>> try:
     ...     chopnod_dask.inspect("missing.fits")
     ... except chopnod_dask.ChopNodError as error:
-    ...     print(error)
-    missing.fits: cannot read: No such file or directory
+    ...     print(error.problem.code, error)
+    unreadable-file missing.fits: cannot read: No such file or directory
     """
+
+    def __init__(
+        self, cause: str, remedy: str = "", *, code: str = "unknown", file: object = "", **values: Any
+    ) -> None:
+        self.problem = Problem(code, Gravity.ERROR, cause, remedy, str(file), values)
+        super().__init__(str(self.problem))
 
 
 class InputError(ChopNodError, ValueError):
@@ -35,8 +49,11 @@ class InputError(ChopNodError, ValueError):
     """
 
 
-class MissingThrow(InputError):
-    """Neither the flags, the header nor the pixels give a frame's throw."""
+class UsageError(InputError):
+    """An option or argument is invalid whatever the files hold."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause, code="usage")
 
 
 class RunError(ChopNodError, RuntimeError):
@@ -72,7 +89,7 @@ def reading(path: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"{path}: cannot read: {error.strerror or error}") from error
+        raise InputError(f"{path}: cannot read: {error.strerror or error}", code="unreadable-file") from error
 
 
 @contextmanager
@@ -81,4 +98,4 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise RunError(f"{path}: cannot write: {error.strerror or error}") from error
+        raise RunError(f"{path}: cannot write: {error.strerror or error}", code="cannot-write") from error

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .beams import NO_THROW, BeamPattern
-from .errors import InputError
+from .errors import InputError, UsageError
 
 MAX_SIDE = 500_000
 """Pixels along one side of a frame or mosaic."""
@@ -28,18 +28,22 @@ MAX_FILE_CARDS = 500_000
 def check_shape(name: str, shape: tuple[int, ...], most: int = MAX_SIDE) -> None:
     size = " × ".join(map(str, reversed(shape)))
     if len(shape) > 2:
-        raise InputError(f"{name}: holds a cube of {size} pixels, not one image")
+        raise InputError(f"{name}: holds a cube of {size} pixels, not one image", code="not-an-image")
     if len(shape) < 2 or min(shape) < 2:
-        raise InputError(f"{name}: holds {size or 1} pixels, which is not a two-dimensional image")
+        raise InputError(
+            f"{name}: holds {size or 1} pixels, which is not a two-dimensional image", code="not-an-image"
+        )
     if max(shape) > most:
-        raise InputError(f"{name}: {size} pixels is past the limit of {most} a side")
+        raise InputError(f"{name}: {size} pixels is past the limit of {most} a side", code="past-limit")
 
 
 def check_frame_count(count: int) -> None:
     if count == 0:
-        raise InputError("no frames were given")
+        raise UsageError("no frames were given")
     if count > MAX_FRAMES:
-        raise InputError(f"{count} frames are past the limit of {MAX_FRAMES} in one reconstruction")
+        raise InputError(
+            f"{count} frames are past the limit of {MAX_FRAMES} in one reconstruction", code="past-limit"
+        )
 
 
 def pattern_fault(pattern: BeamPattern) -> str | None:

@@ -24,5 +24,6 @@ def check_local(path: Path) -> None:
         if re.fullmatch(r"\S+:", folder.name) and (typed_first or folder.parent == Path.cwd()):
             address = f"{folder.name}//{path.relative_to(folder)}"
             raise InputError(
-                f"{address}: is an address; only files and folders that are mounted here can be used"
+                f"{address}: is an address; only files and folders that are mounted here can be used",
+                code="remote-path",
             )

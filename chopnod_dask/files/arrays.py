@@ -36,12 +36,14 @@ def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None
     if isinstance(values, np.ndarray | list | tuple):
         values = _plain(values, name)
     elif not (hasattr(values, "shape") and hasattr(values, "__getitem__")):
-        raise InputError(f"{name}: expected an array, CCDData or HDU, not {type(given).__name__}")
+        raise InputError(
+            f"{name}: expected an array, CCDData or HDU, not {type(given).__name__}", code="not-an-image"
+        )
     keywords = on_two_axes(_keywords(given) if is_nddata else Keywords(), tuple(values.shape))
     if unit := str(getattr(given, "unit", None) or ""):
         keywords["BUNIT"] = unit
     if plane and plane > (count := math.prod(_squeezed(values).shape[:-2])):
-        raise InputError(f"{name}: has no plane {plane}, but only {count}")
+        raise InputError(f"{name}: has no plane {plane}, but only {count}", code="no-such-plane")
 
     def chosen(array: Any) -> Any:
         return _plane_of(array, plane - 1) if plane else _squeezed(array)
@@ -55,9 +57,14 @@ def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None
     if not is_nddata or (errors := given.uncertainty) is None:
         return Image(name, pixels, keywords)
     if (holds := UNCERTAINTY_TYPES.get(type(errors).__name__.upper())) is None:
-        raise InputError(f"{name}: its uncertainty is not a standard deviation or a variance")
+        raise InputError(
+            f"{name}: its uncertainty is not a standard deviation or a variance", code="bad-uncertainty"
+        )
     if (factor := error_factor(str(errors.unit or ""), holds, unit, keywords)) is None:
-        raise InputError(f"{name}: its uncertainty, in {errors.unit}, cannot be converted to {unit}")
+        raise InputError(
+            f"{name}: its uncertainty, in {errors.unit}, cannot be converted to {unit}",
+            code="bad-uncertainty",
+        )
     return Image(
         name,
         pixels,
@@ -77,7 +84,9 @@ class _OpenedFile(InputFile):
         try:
             values = original.data
         except (ValueError, OSError, TypeError) as error:
-            raise InputError(f"{self.name}: cannot read its pixels; is its file closed? ({error})") from None
+            raise InputError(
+                f"{self.name}: cannot read its pixels; is its file closed? ({error})", code="unreadable-file"
+            ) from None
         # Astropy takes BSCALE and BZERO out of the header when it applies them, so that is read afterwards.
         return scaled(_plane_of(values, index), values.dtype, Keywords.of(original.header))
 
@@ -103,9 +112,9 @@ def _plain(values: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:
-        raise InputError(f"{name}: its rows differ in length") from None
+        raise InputError(f"{name}: its rows differ in length", code="not-an-image") from None
     if array.dtype.kind not in "buif":
-        raise InputError(f"{name}: holds {array.dtype} values, not real numbers")
+        raise InputError(f"{name}: holds {array.dtype} values, not real numbers", code="not-an-image")
     return array
 
 

@@ -23,7 +23,7 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) ->
     try:
         _check_output(path, inputs, overwrite)
     except OSError as error:
-        raise InputError(f"{path}: cannot write there: {error.strerror}") from error
+        raise InputError(f"{path}: cannot write there: {error.strerror}", code="cannot-write") from error
 
 
 def _check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -32,16 +32,16 @@ def _check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
         place = real_path(source)
         same = path.exists() and os.path.exists(source) and path.samefile(source)
         if same or place.is_relative_to(target) or target.is_relative_to(place):
-            raise InputError(f"{path}: the output would overwrite the input {source}")
+            raise InputError(f"{path}: the output would overwrite the input {source}", code="output-is-input")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path}: the output exists; pass --overwrite to replace it")
+        raise InputError(f"{path}: the output exists; pass --overwrite to replace it", code="output-exists")
     if path.is_dir() and not (path.suffix == ".zarr" and (path / "zarr.json").exists()):
-        raise InputError(f"{path}: the output is a folder; give a file name")
+        raise InputError(f"{path}: the output is a folder; give a file name", code="bad-output")
     if path.exists() and not (path.is_dir() or path.is_file()):
-        raise InputError(f"{path}: the output is not an ordinary file")
+        raise InputError(f"{path}: the output is not an ordinary file", code="bad-output")
     folder = next(parent for parent in target.parents if parent.exists() or parent.is_symlink())
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"{path}: cannot write in {folder}")
+        raise InputError(f"{path}: cannot write in {folder}", code="cannot-write")
 
 
 @contextmanager

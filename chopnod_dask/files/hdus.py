@@ -104,7 +104,8 @@ def _unpack(file: IO[bytes], name: str, plain: IO[bytes], folder: Path) -> None:
             if hdu.size > (free := shutil.disk_usage(folder).free):
                 raise InputError(
                     f"{name}: its header claims {hdu.size:,} bytes of data, "
-                    f"more than the {free:,} free in {folder} to unpack them"
+                    f"more than the {free:,} free in {folder} to unpack them",
+                    code="no-space",
                 )
             left = _padded(hdu.size)
             while left and (chunk := file.read(min(left, 1 << 22))):
@@ -122,10 +123,10 @@ def _reading(name: str) -> Iterator[None]:
     except RunError:
         raise
     except EOFError:
-        raise InputError(f"{name}: the compressed file is truncated") from None
+        raise InputError(f"{name}: the compressed file is truncated", code="damaged-file") from None
     except (OSError, zlib.error, lzma.LZMAError) as error:
         reason = getattr(error, "strerror", None) or f"the compressed data are damaged ({error})"
-        raise InputError(f"{name}: cannot read: {reason}") from None
+        raise InputError(f"{name}: cannot read: {reason}", code="unreadable-file") from None
 
 
 @contextmanager
@@ -133,7 +134,7 @@ def _opened(path: Path, name: str) -> Iterator[tuple[IO[bytes], bool]]:
     with _reading(name):
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "not an ordinary file"
-            raise InputError(f"{name}: is {kind}; give a FITS file or a Zarr array")
+            raise InputError(f"{name}: is {kind}; give a FITS file or a Zarr array", code="not-fits")
         with path.open("rb") as file:
             magic = file.read(8)
             file.seek(0)
@@ -152,19 +153,22 @@ def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator
         block = file.read(BLOCK)
         if index == 0 and not block.startswith(b"SIMPLE"):
             reasons = (reason for mark, reason in _FOREIGN.items() if block.lstrip().startswith(mark))
-            raise InputError(f"{name}: {next(reasons, 'is not a FITS file' if block else 'is empty')}")
+            raise InputError(
+                f"{name}: {next(reasons, 'is not a FITS file' if block else 'is empty')}", code="not-fits"
+            )
         if index and not block.startswith(b"XTENSION"):
             return
         header, end = _header(file, block, name)
         if (cards := cards + end // CARD) > MAX_FILE_CARDS:
             raise InputError(
-                f"{name}: its headers have more cards than the limit of {MAX_FILE_CARDS} in a file"
+                f"{name}: its headers have more cards than the limit of {MAX_FILE_CARDS} in a file",
+                code="past-limit",
             )
         if copy is not None:
             with writing(Path(copy.name)):
                 copy.write(header)
         yield _describe(index, Keywords.parse(header[:end]), file.tell(), name)
-    raise InputError(f"{name}: has more extensions than the limit of {MAX_HDUS}")
+    raise InputError(f"{name}: has more extensions than the limit of {MAX_HDUS}", code="past-limit")
 
 
 def _header(file: IO[bytes], block: bytes, name: str) -> tuple[bytes, int]:
@@ -172,9 +176,11 @@ def _header(file: IO[bytes], block: bytes, name: str) -> tuple[bytes, int]:
     blocks = [block]
     while (end := _end(blocks[-1])) is None:
         if len(blocks[-1]) < BLOCK:
-            raise InputError(f"{name}: is truncated, or a header lacks its END card")
+            raise InputError(f"{name}: is truncated, or a header lacks its END card", code="damaged-file")
         if len(blocks) * BLOCK > MAX_CARDS * CARD:
-            raise InputError(f"{name}: a header has no END within the limit of {MAX_CARDS} cards")
+            raise InputError(
+                f"{name}: a header has no END within the limit of {MAX_CARDS} cards", code="past-limit"
+            )
         blocks.append(file.read(BLOCK))
     return b"".join(blocks), (len(blocks) - 1) * BLOCK + end
 
@@ -190,7 +196,7 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
     def count(key: str, default: int | None = None) -> int:
         value = keywords.number(key) if key in keywords else default
         if value is None or value < 0 or value % 1:
-            raise InputError(f"{name}: HDU {index} has no valid {key}")
+            raise InputError(f"{name}: HDU {index} has no valid {key}", code="damaged-file")
         return int(value)
 
     def axes(prefix: str) -> tuple[int, ...]:
@@ -201,7 +207,7 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
         return tuple(reversed(lengths)) if all(lengths) else ()
 
     if (bits := keywords.number("BITPIX")) not in (8, 16, 32, 64, -32, -64):
-        raise InputError(f"{name}: HDU {index} has no valid BITPIX")
+        raise InputError(f"{name}: HDU {index} has no valid BITPIX", code="damaged-file")
     stored = axes("NAXIS")
     elements = (math.prod(stored) + count("PCOUNT", 0)) * max(count("GCOUNT", 1), 1) if stored else 0
     hdu = Hdu(index, keywords, stored, start, elements * abs(int(bits or 0)) // 8)
@@ -209,15 +215,20 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
     image = axes("ZNAXIS") if hdu.tiled else stored if is_image else ()
     if len(image) > 1 and max(image[-2:]) > MAX_SIDE:
         size = " × ".join(map(str, reversed(image)))
-        raise InputError(f"{name}: its header claims {size} pixels, past the limit of {MAX_SIDE} a side")
+        raise InputError(
+            f"{name}: its header claims {size} pixels, past the limit of {MAX_SIDE} a side", code="past-limit"
+        )
     if hdu.tiled and image:
         # Astropy would count through them all.
         if count("TFIELDS") > 999:
-            raise InputError(f"{name}: HDU {index} has no valid TFIELDS")
+            raise InputError(f"{name}: HDU {index} has no valid TFIELDS", code="damaged-file")
         sides = [count(f"ZTILE{k + 1}", 1 if k else image[-1]) or 1 for k in range(len(image))]
         tiles = math.prod(-(-length // side) for length, side in zip(reversed(image), sides, strict=True))
         if tiles > (held := stored[0] if stored else 0):
-            raise InputError(f"{name}: its header claims {tiles} compressed tiles but the file holds {held}")
+            raise InputError(
+                f"{name}: its header claims {tiles} compressed tiles but the file holds {held}",
+                code="damaged-file",
+            )
     return Hdu(index, keywords, image, start, hdu.size)
 
 
@@ -228,5 +239,6 @@ def _padded(size: int) -> int:
 def _truncated(name: str, hdu: Hdu, held: int) -> InputError:
     return InputError(
         f"{name}: is truncated: the header of HDU {hdu.index} claims {hdu.size:,} bytes of data "
-        f"but the file holds {max(held, 0):,}"
+        f"but the file holds {max(held, 0):,}",
+        code="damaged-file",
     )

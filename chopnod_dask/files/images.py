@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.limits import check_shape
 from ..core.paths import check_local
+from ..core.problems import Problem, doubtful
 from ..core.wording import abridged
 from .descriptive import descriptive_header
 from .hdus import Hdu, read_hdus, unpacked
@@ -45,9 +46,8 @@ class Image:
     pixels: Pixels
     keywords: Keywords
     variance: Pixels | None = None
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    """What was done to it or assumed of it, where that gives no reason for doubt."""
+    problems: tuple[Problem, ...] = ()
+    """What was done to it or assumed of it while it was read."""
 
     def __post_init__(self) -> None:
         if self.variance is None or getattr(self.pixels, "variance", None) is self.variance:
@@ -105,7 +105,7 @@ class InputFile:
         """The HDU that was asked for, or else the only one that can be meant."""
         images = [hdu for hdu in self.hdus if hdu.axes]
         if not images:
-            raise InputError(f"{self.name}: holds no image")
+            raise InputError(f"{self.name}: holds no image", code="not-an-image")
         if self.wanted is not None:
             chosen = [hdu for hdu in images if _answers(hdu, self.wanted)]
             problem = f"has {'several images' if chosen else 'no image'} in extension {self.wanted}"
@@ -118,7 +118,9 @@ class InputFile:
         if len(chosen) == 1:
             return chosen[0]
         listed = abridged(map(_label, images), 12, "; ")
-        raise InputError(f"{self.name}: {problem}; choose with --hdu or FILE[HDU] among {listed}")
+        raise InputError(
+            f"{self.name}: {problem}; choose with --hdu or FILE[HDU] among {listed}", code="ambiguous-image"
+        )
 
     def image_keywords(self) -> Keywords:
         """The primary header, with that of the science image if it is clear which that is."""
@@ -140,9 +142,12 @@ class InputFile:
         plane, own, unit = self.plane(errors, index), _unit(errors.keywords), _unit(keywords)
         if factor := error_factor(own, holds, unit, keywords):
             return Image(self.name, pixels, keywords, Variance(plane, holds, factor))
-        warning = (
+        warning = doubtful(
+            "errors-ignored",
             f"the unit of {errors.name} ({own!r}) cannot be converted to the image's ({unit!r}), "
-            "so the noise is measured from the pixels"
+            "so the noise is measured from the pixels",
+            extension=errors.name,
+            unit=own,
         )
         return Image(self.name, Informative(pixels, Variance(plane, holds)), keywords, None, (warning,))
 
@@ -151,11 +156,14 @@ class InputFile:
         if count > 1 and self.wanted_plane is None:
             size = " × ".join(map(str, reversed(hdu.shape)))
             raise InputError(
-                f"{self.name}: holds a cube of {size} pixels, not one image; choose one with --plane"
+                f"{self.name}: holds a cube of {size} pixels, not one image; choose one with --plane",
+                code="ambiguous-plane",
             )
         check_shape(self.name, hdu.shape[-2:])
         if (self.wanted_plane or 1) > count:
-            raise InputError(f"{self.name}: has no plane {self.wanted_plane}, but only {count}")
+            raise InputError(
+                f"{self.name}: has no plane {self.wanted_plane}, but only {count}", code="no-such-plane"
+            )
         return (self.wanted_plane or 1) - 1
 
     def _companion(self, image: Hdu, roles: Iterable[str]) -> Hdu | None:
@@ -198,7 +206,7 @@ def image_shape(spec: str) -> tuple[int, int]:
     hdus = file.hdus if file.wanted is None else [file.science()]
     shapes = [(hdu.shape[-2], hdu.shape[-1]) for hdu in hdus if len(hdu.shape) >= 2]
     if not shapes:
-        raise InputError(f"{spec}: holds no two-dimensional image")
+        raise InputError(f"{spec}: holds no two-dimensional image", code="not-an-image")
     return max(shapes, key=lambda shape: shape[0] * shape[1])
 
 
@@ -242,7 +250,7 @@ def _zarr_hdus(path: Path, name: str) -> list[Hdu]:
         root = zarr.open(path, mode="r")
         members = [("", root), *(sorted(root.arrays()) if isinstance(root, zarr.Group) else ())]
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{name}: cannot open the Zarr store: {error}") from None
+        raise InputError(f"{name}: cannot open the Zarr store: {error}", code="damaged-file") from None
     hdus = []
     for index, (member, node) in enumerate(members):
         keywords = Keywords.of(dict(node.attrs)).updated({"EXTNAME": member, "ZARR PATH": member})

@@ -61,7 +61,7 @@ def _lock(descriptor: int, what: object, deadline: float) -> bool:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             if time.monotonic() >= deadline:
-                raise InputError(f"{what}: another run is writing it") from None
+                raise InputError(f"{what}: another run is writing it", code="output-in-use") from None
             raise_if_signalled()
             time.sleep(0.05)
         except OSError:

@@ -43,7 +43,9 @@ class FitsImage:
         try:
             return np.asarray(np.memmap(self.path, self.stored, "r", self.start, self.shape)[section])
         except (OSError, ValueError) as error:
-            raise InputError(f"{self.path}: was moved or cut short while in use: {error}") from None
+            raise InputError(
+                f"{self.path}: was moved or cut short while in use: {error}", code="input-changed"
+            ) from None
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,9 @@ class CompressedImage:
             with _DECODING, fits.open(self.path, ignore_missing_simple=True, uint=False) as hdus:
                 values = np.asarray(hdus[self.index].section[where])
         except Exception as error:  # Each codec has its own exception.
-            raise InputError(f"{self.path}: cannot unpack the image in HDU {self.index}: {error}") from None
+            raise InputError(
+                f"{self.path}: cannot unpack the image in HDU {self.index}: {error}", code="damaged-file"
+            ) from None
         return values if values.dtype.kind == "f" else values.astype(np.float64)
 
 
@@ -88,7 +92,9 @@ class ZarrImage:
         try:
             return np.asarray(array[where])
         except Exception as error:  # Each codec has its own exception.
-            raise InputError(f"{self.path}: cannot read the Zarr array: {error}") from None
+            raise InputError(
+                f"{self.path}: cannot read the Zarr array: {error}", code="damaged-file"
+            ) from None
 
     def open(self) -> Any:
         import zarr
@@ -96,7 +102,9 @@ class ZarrImage:
         try:
             return zarr.open_array(self.path, mode="r")
         except (OSError, ValueError) as error:
-            raise InputError(f"{self.path}: cannot open the Zarr array: {error}") from None
+            raise InputError(
+                f"{self.path}: cannot open the Zarr array: {error}", code="damaged-file"
+            ) from None
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,8 @@ def unchanged(paths: Iterable[Path]) -> Iterator[None]:
     def check() -> None:
         if changed := next((path for path, then in before.items() if then and stamp(path) != then), None):
             raise InputError(
-                f"{changed}: was changed or moved while it was in use; run again once it is final"
+                f"{changed}: was changed or moved while it was in use; run again once it is final",
+                code="input-changed",
             )
 
     try:

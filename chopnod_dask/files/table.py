@@ -48,7 +48,9 @@ def read_table(
     lines = read_text(path, limit=_LIMIT).split("\n")
     found = _find_header(lines, column, required, _DELIMITERS + " " * of_sources)
     if found is None:
-        raise InputError(f"{path}: no line names the columns; begin with one like {example}")
+        raise InputError(
+            f"{path}: no line names the columns; begin with one like {example}", code="bad-table"
+        )
     start, delimiter = found
     lines[start] = lines[start].lstrip("# ")
     if delimiter == " ":
@@ -67,7 +69,8 @@ def read_table(
         ):
             raise InputError(
                 f"{path}, line {line}: {len(cells)} cells under {width} column names; "
-                f"put quotes around a value that holds {delimiter!r}"
+                f"put quotes around a value that holds {delimiter!r}",
+                code="bad-table",
             )
     return Table(header, [Row(line, (cells + [""] * width)[:width]) for line, cells in rows], delimiter)
 
@@ -118,7 +121,9 @@ def _rows(path: Path, lines: list[str], start: int, delimiter: str, comment: str
             yield Row(first, [cell.strip().strip("\u200b\ufeff") for cell in cells])
             first = None
     except csv.Error as error:
-        raise InputError(f"{path}, line {first}: the quotes do not pair up ({error})") from None
+        raise InputError(
+            f"{path}, line {first}: the quotes do not pair up ({error})", code="bad-table"
+        ) from None
 
 
 def decimal_mark(numbers: Collection[str], delimiter: str) -> str | None:

@@ -24,9 +24,11 @@ def read_text(path: Path, *, limit: int, errors: str = "strict") -> str:
     with reading(path), path.open("rb") as file:
         data = file.read(limit + 1)
     if len(data) > limit:
-        raise InputError(f"{path}: larger than the limit of {limit // 2**20} MiB")
+        raise InputError(f"{path}: larger than the limit of {limit // 2**20} MiB", code="past-limit")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path}: this is a workbook or an archive, not text; save it as CSV UTF-8")
+        raise InputError(
+            f"{path}: this is a workbook or an archive, not text; save it as CSV UTF-8", code="not-text"
+        )
     encoding = _encoding(data)
     try:
         text = data.decode(encoding, errors)
@@ -35,10 +37,11 @@ def read_text(path: Path, *, limit: int, errors: str = "strict") -> str:
         line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())
         raise InputError(
             f"{path}, line {line}: byte 0x{data[error.start]:02x} is not valid {encoding.upper()}; "
-            "save the file as UTF-8"
+            "save the file as UTF-8",
+            code="not-text",
         ) from None
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file")
+        raise InputError(f"{path}: this is not a text file", code="not-text")
     return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

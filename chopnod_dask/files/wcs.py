@@ -214,21 +214,26 @@ def build_wcs(keywords: Keywords, name: str) -> Any:
     if not is_celestial(cards):
         axes = " and ".join(filter(None, (cards.text("CTYPE1"), cards.text("CTYPE2"))))
         known = f": its axes, {axes}, are not equatorial, galactic or ecliptic" * bool(axes)
-        raise InputError(f"{name}: has no celestial WCS{known}")
+        raise InputError(f"{name}: has no celestial WCS{known}", code="no-wcs")
     for key, value in keywords.items():
         if re.fullmatch(r"(CRVAL|CRPIX|CDELT|CROTA|(CD|PC)[12]_)[12]", key) and keywords.number(key) is None:
-            raise InputError(f"{name}: its WCS is invalid: {key} is {value!r:.70}, not a number")
+            raise InputError(
+                f"{name}: its WCS is invalid: {key} is {value!r:.70}, not a number", code="bad-wcs"
+            )
     with quietly():
         try:
             wcs = WCS(fits.Header(cards), naxis=2)
             wcs.wcs.set()
         except (ValueError, KeyError, MemoryError) as error:
-            raise InputError(f"{name}: its WCS is invalid: {str(error).strip().splitlines()[-1]}") from None
+            raise InputError(
+                f"{name}: its WCS is invalid: {str(error).strip().splitlines()[-1]}", code="bad-wcs"
+            ) from None
         if not wcs.has_celestial:
-            raise InputError(f"{name}: has no celestial WCS")
+            raise InputError(f"{name}: has no celestial WCS", code="no-wcs")
         if wcs.wcs.radesys == "GAPPT" or (wcs.wcs.lngtyp == "ELON" and wcs.wcs.radesys.startswith("FK4")):
             raise InputError(
-                f"{name}: its WCS cannot be converted from the system {wcs.wcs.radesys}; give it in ICRS"
+                f"{name}: its WCS cannot be converted from the system {wcs.wcs.radesys}; give it in ICRS",
+                code="bad-wcs",
             )
         return _ecliptic_in_icrs(wcs) if wcs.wcs.lngtyp == "ELON" else wcs
 

@@ -48,7 +48,9 @@ class ZarrState:
         with self._opened() as array:
             values = np.asarray(array[:, *box.slices])
         if np.isnan(values).any():
-            raise InputError(f"{self.path.parent}: the checkpoint has lost a chunk; {_ADVICE}")
+            raise InputError(
+                f"{self.path.parent}: the checkpoint has lost a chunk; {_ADVICE}", code="bad-checkpoint"
+            )
         return values
 
     def write(self, box: Box, values: Array) -> None:
@@ -64,7 +66,9 @@ class ZarrState:
         try:
             yield zarr.open_array(self.path, mode="r")
         except (OSError, ValueError) as error:
-            raise InputError(f"{self.path.parent}: the checkpoint is damaged ({error}); {_ADVICE}") from None
+            raise InputError(
+                f"{self.path.parent}: the checkpoint is damaged ({error}); {_ADVICE}", code="bad-checkpoint"
+            ) from None
 
 
 class ZarrCheckpoint:
@@ -166,13 +170,17 @@ class ZarrCheckpoint:
         try:
             attributes = json.loads(text)["attributes"]
             if attributes[_MARK] > FORMAT:
-                raise InputError(f"{self.path}: the checkpoint is from a newer release of chopnod_dask")
+                raise InputError(
+                    f"{self.path}: the checkpoint is from a newer release of chopnod_dask",
+                    code="newer-format",
+                )
             identity, entries = dict(attributes["identity"]), dict(attributes["entries"])
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):
             raise InputError(
-                f"{self.path}: is not a checkpoint; give --checkpoint a new or empty folder"
+                f"{self.path}: is not a checkpoint; give --checkpoint a new or empty folder",
+                code="bad-checkpoint",
             ) from None
         if entries:
             names = identity.keys() | self._identity.keys()
@@ -183,7 +191,8 @@ class ZarrCheckpoint:
         if changed:
             raise InputError(
                 f"{self.path}: the checkpoint is from a run that differs in {', '.join(changed)}; "
-                f"repeat that run's command, or {_ADVICE}"
+                f"repeat that run's command, or {_ADVICE}",
+                code="bad-checkpoint",
             )
 
 

@@ -42,7 +42,10 @@ def make_plan(
 ) -> Plan:
     domain, name = method.domain(shape), frames[0].name
     if not method.tileable and (resources.tile or math.inf) < max(domain.shape):
-        raise InputError(f"{name}: this method transforms the whole image at once, so it cannot take --tile")
+        raise InputError(
+            f"{name}: this method transforms the whole image at once, so it cannot take --tile",
+            code="wrong-method",
+        )
     deepest, pixels = depth([frame.box for frame in frames]), sum(frame.box.area for frame in frames)
     plans: list[Plan] = []
     for wanted in _tile_shapes(shape, method, resources, capacity.slots):
@@ -60,7 +63,8 @@ def make_plan(
         advice = "a smaller --tile" if resources.tile else "more memory for each thread"
         raise InputError(
             f"{name}: a task needs {format_bytes(least.task_bytes)}, but a worker thread has only "
-            f"{format_bytes(capacity.memory)}; use {advice if method.tileable else 'an iterative method'}"
+            f"{format_bytes(capacity.memory)}; use {advice if method.tileable else 'an iterative method'}",
+            code="out-of-memory",
         )
     return least
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Frame
+from ..core.problems import Problem, doubtful
 from ..core.unchopped import Unchopped
 from ..measure.noise import estimate_noise
 from ..methods.base import Method, reduced_chi2
@@ -75,19 +76,30 @@ class Solution:
         return self.tests.get(self.iterations)
 
     @property
-    def warnings(self) -> list[str]:
-        warnings = list(self.plan.method.warnings)
-        if (end := self.convergence) and not end.reached:
-            warnings.append(
-                f"{self.frames[0].name}: the fit has not converged in {self.iterations} iterations "
-                f"(optimality residual {end.residual:.2g}, tolerance {end.tolerance:g}); raise --iterations"
+    def problems(self) -> list[Problem]:
+        """The method's warnings and notes, and any about how well its fit ended."""
+        problems = list(self.plan.method.problems)
+        end = self.convergence
+        if end and not end.reached:
+            cause = (
+                f"the fit has not converged in {self.iterations} iterations "
+                f"(optimality residual {end.residual:.2g}, tolerance {end.tolerance:g})"
+            )
+            name = self.frames[0].name
+            problems.append(
+                doubtful(
+                    "not-converged", cause, "raise --iterations", file=name, residual=float(end.residual)
+                )
             )
         worst, name = max(
             (chi2 or 0, f.name) for chi2, f in zip(self.chi2_by_frame, self.frames, strict=True)
         )
         if worst > _POOR_FIT:
-            warnings.append(f"{name}: the fit is poor (reduced χ² {worst:.3g}); {self.plan.method.remedy}")
-        return warnings
+            cause = f"the fit is poor (reduced χ² {worst:.3g})"
+            problems.append(
+                doubtful("poor-fit", cause, self.plan.method.remedy, file=name, chi2=float(worst))
+            )
+        return problems
 
 
 @dataclass(frozen=True)

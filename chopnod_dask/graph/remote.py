@@ -46,10 +46,12 @@ def compute_on_cluster(
             homes, keys = {new[key]: home for key, home in homes.items()}, [new[key] for key in keys]
         return results
     except KilledWorker as error:
-        raise RunError(WORKERS_DIE) from error
+        raise RunError(WORKERS_DIE, code="workers-die") from error
     except (CancelledError, CommClosedError) as error:
         check()
-        raise RunError("the connection to the Dask scheduler was lost") from error
+        raise RunError(
+            "the connection to the Dask scheduler was lost", code="scheduler-unreachable"
+        ) from error
 
 
 def _renamed(task: Task, new: dict[Any, Any]) -> Task:

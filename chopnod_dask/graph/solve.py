@@ -175,7 +175,10 @@ class Solve(ABC):
         """From each tile's squared misfit in each new iteration."""
         self.history += [math.sqrt(math.fsum(step)) for step in zip(*misfits, strict=True)]
         if not math.isfinite(self.history[-1]):
-            raise InputError(f"{self.name}: its values overflow the arithmetic; set the extreme ones to NaN")
+            raise InputError(
+                f"{self.name}: its values overflow the arithmetic; set the extreme ones to NaN",
+                code="overflow",
+            )
         self.done = len(self.history)
 
     def _accept(self, pieces: Sequence[Piece], substore: Store) -> None:

@@ -48,7 +48,8 @@ class ArrayFile:
                 pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
         except FileNotFoundError:
             raise RunError(
-                f"{self.path}: a working file is missing; scratch must be a folder that all workers share"
+                f"{self.path}: a working file is missing; scratch must be a folder that all workers share",
+                code="scratch-not-shared",
             ) from None
         if whole and sys.platform == "linux":
             with contextlib.suppress(OSError):

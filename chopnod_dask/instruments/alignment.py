@@ -18,6 +18,7 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, read_box
+from ..core.problems import Problem, doubtful
 from ..measure.registration import band_pass, match, nod_error, peak, signal_to_noise
 from ..measure.robust import robust_std
 from ..measure.scatter import RunningMean, pixel_noise
@@ -66,7 +67,7 @@ class _Template:
         return found
 
 
-def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[str]]:
+def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[Problem]]:
     """Every repeat in a run, with its shifts or its fault, and any warnings.
 
     With `parallel`, two nods whose positive beams nearly coincide are made to.
@@ -134,7 +135,7 @@ def _template(best: Run, other: Run | None) -> _Template | None:
     return _Template(planes, window, clarity / math.sqrt(len(best.cycles)))
 
 
-def _follow(runs: list[Run], template: _Template, parallel: bool) -> tuple[list[Run], list[str]]:
+def _follow(runs: list[Run], template: _Template, parallel: bool) -> tuple[list[Run], list[Problem]]:
     """Find the template in each run. Arrays have an axis for the runs, then one for the template's planes."""
     found = np.array([template.measure(run) for run in runs])
     places, (amplitude, width, trough) = found[..., :2], np.moveaxis(found[..., 2:], -1, 0)
@@ -142,7 +143,8 @@ def _follow(runs: list[Run], template: _Template, parallel: bool) -> tuple[list[
     dimmed = _dimmed(amplitude, clarity)
     kept = np.asarray(~dimmed.any(axis=1))
     if objection := _objection(runs, places, dimmed, (trough > amplitude) & (trough * clarity > _CLEAR)):
-        return runs, [f"its brightest feature {objection}, so its repeats are averaged as they are"]
+        cause = f"its brightest feature {objection}, so its repeats are averaged as they are"
+        return runs, [doubtful("repeats-not-registered", cause)]
     error = np.median((width / clarity)[kept])
     places = _centred(places, kept, template if parallel else None, error)
     jumped = kept & _outlying(np.hypot(*(places[:, 0] - places[:, -1]).T), kept)

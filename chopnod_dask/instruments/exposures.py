@@ -17,6 +17,7 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Pixels, read_box
 from ..core.limits import MAX_FRAMES, MAX_RAW_SIDE, check_frame_count, check_shape
+from ..core.problems import Problem, doubtful
 from ..files.images import Image, InputFile
 from ..files.pixels import WeightedSum
 from ..measure.defects.saturation import Railed, find_rail
@@ -29,9 +30,10 @@ from .stacking import Stack, stack
 _Item = TypeVar("_Item")
 _SEEN = 7.0
 """The signal-to-noise ratio at which a source tells the layout of a cube."""
-_UNSURE = (
-    "no source shows whether each cube holds both nods, as is assumed, or the chop cycles of one nod; "
-    "for the latter, set INSTRUME = 'COMICS' in its header"
+_UNSURE = doubtful(
+    "cube-layout-unknown",
+    "no source shows whether each cube holds both nods, as is assumed, or the chop cycles of one nod",
+    "for the latter, set INSTRUME = 'COMICS' in its header",
 )
 
 
@@ -48,7 +50,7 @@ def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Pa
 
 
 def differences(
-    exposures: Sequence[Image], options: ReadOptions, warnings: tuple[str, ...] = ()
+    exposures: Sequence[Image], options: ReadOptions, warnings: tuple[Problem, ...] = ()
 ) -> list[Image]:
     """(A₁ − B₁) − (A₂ − B₂) of each four, or A − B of each two, with the keywords of the first."""
     size = 2 * nod_count(options)
@@ -56,7 +58,8 @@ def differences(
         fours = "in fours (chop A and B of nod A, then of nod B), or " * (size == 4)
         raise InputError(
             f"{exposures[-1].name}: --exposures takes images {fours}in twos with --nod none, "
-            f"and there are {len(exposures)}"
+            f"and there are {len(exposures)}",
+            code="incomplete-observation",
         )
     return [_difference(group, warnings) for group in _groups(exposures, size)]
 
@@ -75,7 +78,9 @@ def _plane_count(file: InputFile) -> int:
         return 1
     check_shape(file.name, hdu.shape[1:], MAX_RAW_SIDE)
     if hdu.shape[0] > 4 * MAX_FRAMES:
-        raise InputError(f"{file.name}: {hdu.shape[0]} planes are past the limit of {4 * MAX_FRAMES}")
+        raise InputError(
+            f"{file.name}: {hdu.shape[0]} planes are past the limit of {4 * MAX_FRAMES}", code="past-limit"
+        )
     return hdu.shape[0]
 
 
@@ -93,7 +98,8 @@ def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
     if stated and len(cubes) % 2:
         raise InputError(
             f"{cubes[-1].name}: holds the chop cycles of one nod, and no cube of the other nod follows it; "
-            "give the cubes as nod A, nod B, or --nod none for chopping alone"
+            "give the cubes as nod A, nod B, or --nod none for chopping alone",
+            code="incomplete-observation",
         )
     if stated or len(cubes) % 2 or len({cube.science().shape[1:] for cube in cubes}) > 1:
         return stated
@@ -123,7 +129,7 @@ def _averaged(cubes: Sequence[InputFile], options: ReadOptions, scratch: Path) -
     return stack(name, [NodPair(name, list(map(cycles, cubes)))], firsts[0].keywords, options, scratch)
 
 
-def _difference(group: Sequence[Image], warnings: tuple[str, ...]) -> Image:
+def _difference(group: Sequence[Image], warnings: tuple[Problem, ...]) -> Image:
     _check_alike(group)
     variances = tuple(image.variance for image in group if image.variance is not None)
     return Image(
@@ -146,8 +152,11 @@ def _check_alike(exposures: Sequence[Image]) -> None:
     check_shape(first.name, tuple(first.pixels.shape), MAX_RAW_SIDE)
     for other in exposures[1:]:
         if tuple(other.pixels.shape) != tuple(first.pixels.shape):
-            raise InputError(f"{other.name}: its shape differs from that of {first.name}")
+            raise InputError(
+                f"{other.name}: its shape differs from that of {first.name}", code="shapes-differ"
+            )
         if other.unit != first.unit:
             raise InputError(
-                f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}"
+                f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}",
+                code="units-differ",
             )

@@ -11,6 +11,7 @@ from pathlib import Path
 from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.limits import check_shape
+from ..core.problems import doubtful
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..files.uncertainty import Variance
@@ -119,7 +120,8 @@ def _stack(file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
     if spare or positions % size or (not chopped and positions > 2):
         raise InputError(
             f"{file.name}: a raw FORCAST cube holds chop positions in pairs, in fours if it is nodded too, "
-            f"or 2 nods alone, not {plane_count(hdu) / run:g} positions; for other layouts, see --exposures"
+            f"or 2 nods alone, not {plane_count(hdu) / run:g} positions; for other layouts, see --exposures",
+            code="bad-raw-file",
         )
 
     def nod(first: int) -> list[Reader]:
@@ -144,8 +146,10 @@ def _stack(file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
         for first in range(0, positions, size)
     ]
     cards = {"BUNIT": "Me/s" if rate * gain else "adu", "PRODTYPE": "stacked", "NODDING": nodded}
-    warning = (
-        "raw FORCAST pixels are not corrected for droop, nonlinearity or distortion; prefer the UND product"
+    warning = doubtful(
+        "raw-uncorrected",
+        "raw FORCAST pixels are not corrected for droop, nonlinearity or distortion",
+        "prefer the UND product",
     )
     return stack(file.name, pairs, keywords.updated(cards), options, scratch, [warning])
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from ..core.beams import BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.problems import doubtful
 from ..core.wording import abridged
 from ..files.hdus import Hdu
 from ..files.images import Image, InputFile
@@ -80,7 +81,8 @@ class Gemini(Instrument):
         mode = keywords.text(self.mode_key)
         if mode and "CHOP" not in mode and "NOD" not in mode:
             raise InputError(
-                f"{name}: was neither chopped nor nodded ({self.mode_key} is {keywords[self.mode_key]!r})"
+                f"{name}: was neither chopped nor nodded ({self.mode_key} is {keywords[self.mode_key]!r})",
+                code="not-chopped",
             )
         return not mode or "CHOP" in mode, mode != "CHOP"
 
@@ -99,9 +101,11 @@ class Gemini(Instrument):
         check_same_size(file.name, nods)
         if alone := chopped and nodded and len(nods) == 1:
             nodded = False
-            warnings.append("holds a single nod, and is read as its chop difference, with two beams")
+            cause = "holds a single nod, and is read as its chop difference, with two beams"
+            warnings.append(doubtful("single-nod", cause))
         if keywords.text("COMPSTAT") not in ("", "COMPLETE"):
-            warnings.append(f"the observation did not finish (COMPSTAT is {keywords['COMPSTAT']!r})")
+            cause = f"the observation did not finish (COMPSTAT is {keywords['COMPSTAT']!r})"
+            warnings.append(doubtful("unfinished-observation", cause))
         order = keywords.text("CYCLE") if keywords.text("CYCLE") in ("AB", "ABBA") else self.nod_order
         sides = self._sides(nods, order if nodded else "A")
         groups: list[tuple[Hdu, ...]] = [(nod,) for nod in (sides[0] or sides[1]).values()]
@@ -111,10 +115,11 @@ class Gemini(Instrument):
         in_b = {nod.index for nod in sides[1].values()}
         used = {nod.index for group in groups for nod in group}
         if unused := [str(nod.index) for nod in nods if nod.index not in used]:
-            warnings.append(
+            cause = (
                 f"{len(unused)} of its {len(nods)} nods are marked bad or have no partner, "
                 f"and are left out (HDU {abridged(unused, 10)})"
             )
+            warnings.append(doubtful("nods-left-out", cause, count=len(unused)))
         pairs = [
             NodPair(
                 "HDU " + " and ".join(str(nod.index) for nod in group),
@@ -148,7 +153,9 @@ class Gemini(Instrument):
         planes = nod.axes[-3] if len(nod.axes) > 3 or (chopped and len(nod.axes) == 3) else 1
         expected = 3 if prepared else self.raw_planes
         if planes != expected and (chopped or planes > 1):
-            raise InputError(f"{file.name}: HDU {nod.index} has {planes} chop planes, not {expected}")
+            raise InputError(
+                f"{file.name}: HDU {nod.index} has {planes} chop planes, not {expected}", code="bad-raw-file"
+            )
 
         # In a prepared file, nod B's sign has been reversed already.
         sign = -1 if in_b else 1

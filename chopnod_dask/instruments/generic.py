@@ -39,5 +39,7 @@ def _offset(image: Image, *keys: str) -> Offset | None:
     if dx is None or dy is None:
         key = keys[dx is not None]
         fault = f"is {image.keywords[key]!r}, not a number" if key in image.keywords else "is missing"
-        raise InputError(f"{image.name}: {key} {fault}; mend the header or give --throw DX,DY")
+        raise InputError(
+            f"{image.name}: {key} {fault}; mend the header or give --throw DX,DY", code="bad-throw"
+        )
     return dx, dy

@@ -56,4 +56,4 @@ def plane_difference(file: InputFile, hdu: Hdu, on: Sequence[int], off: Sequence
 def check_same_size(name: str, hdus: Iterable[Hdu]) -> None:
     if len(sizes := sorted({hdu.shape[-2:] for hdu in hdus})) > 1:
         listed = ", ".join(" × ".join(map(str, reversed(size))) for size in sizes)
-        raise InputError(f"{name}: its exposures differ in size: {listed}")
+        raise InputError(f"{name}: its exposures differ in size: {listed}", code="shapes-differ")

@@ -83,7 +83,8 @@ def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None
     ):
         raise InputError(
             f"{name}: is a spectrum, not an image ({key} is {keywords[key]!r}); to remove its negative beams "
-            "all the same, give their distance along the slit with --throw DX,DY"
+            "all the same, give their distance along the slit with --throw DX,DY",
+            code="spectrum",
         )
 
 
@@ -111,5 +112,6 @@ def _instrument(keywords: Keywords) -> Instrument | None:
 def _refuse_own_output(name: str, keywords: Keywords) -> None:
     if "CNFORMAT" in keywords:
         raise InputError(
-            f"{name}: is a sky that chopnod reconstructed (it has CNFORMAT), not a chop-nod frame"
+            f"{name}: is a sky that chopnod reconstructed (it has CNFORMAT), not a chop-nod frame",
+            code="not-chopped",
         )

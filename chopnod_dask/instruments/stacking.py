@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.problems import Problem, doubtful
 from ..core.wording import abridged
 from ..files.atomic import replacing
 from ..files.images import Image
@@ -39,17 +40,17 @@ def stack(
     keywords: Keywords,
     options: ReadOptions,
     scratch: Path,
-    warnings: Iterable[str] = (),
+    warnings: Iterable[Problem] = (),
 ) -> Stack:
     """The mean of the repeats, with its variance if there are several. Only a few are in memory at once."""
     pairs = [pair for pair in pairs if pair.cycles]
-    runs, notes = [Run(pair, pair.cycles) for pair in pairs], list[str]()
+    runs, notes = [Run(pair, pair.cycles) for pair in pairs], list[Problem]()
     if options.register and pairs:
         parallel = options.nod_arcsec is None and not any(isinstance(nod, tuple) for nod in options.nod or ())
         runs, notes = align(pairs, parallel)
     running, mean, hits, turn = _average([run for run in runs if not run.fault], options.register)
     if not running.count.any():
-        raise InputError(f"{name}: holds no complete chop-nod cycle with data")
+        raise InputError(f"{name}: holds no complete chop-nod cycle with data", code="no-data")
     variance = running.variance()
     if turn:
         notes.append(rotation_warning(turn))
@@ -109,14 +110,15 @@ def _shift(run: Run) -> Array:
     return np.asarray(run.shifts.mean(axis=0) - run.pair.jitter)
 
 
-def _left_out(runs: list[Run]) -> list[str]:
+def _left_out(runs: list[Run]) -> list[Problem]:
     warnings, total = [], sum(len(run.cycles) for run in runs)
     for fault in dict.fromkeys(run.fault for run in runs if run.fault):
         spoilt = [run for run in runs if run.fault == fault]
         names = dict.fromkeys(run.pair.name for run in spoilt)
+        count = sum(len(run.cycles) for run in spoilt)
+        cause = f"left out {count} of its {total} repeats for {fault} ({abridged(names, 3, '; ')})"
         warnings.append(
-            f"left out {sum(len(run.cycles) for run in spoilt)} of its {total} repeats for {fault} "
-            f"({abridged(names, 3, '; ')}); --no-register keeps them"
+            doubtful("repeats-left-out", cause, "--no-register keeps them", count=count, total=total)
         )
     return warnings
 

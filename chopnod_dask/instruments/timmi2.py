@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.problems import Problem, wrong
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..measure.robust import median
@@ -19,9 +20,11 @@ from .stacking import Stack, staged
 _COLUMNS, _CHANNEL_WIDTH = 320, 20
 _LIT = 0.5
 """A pixel with less than this share of the usual background is dead, or lies behind the field stop."""
-_OTHER_NODS = (
+_OTHER_NODS = wrong(
+    "nods-differ",
     "the files are of different nod positions (ESO OBS NODPOS), which put a source in different places "
-    "and are not subtracted from each other; reconstruct each position alone"
+    "and are not subtracted from each other",
+    "reconstruct each position alone",
 )
 
 
@@ -52,14 +55,15 @@ class Timmi2(Instrument):
         return Chopping(nodded=image.keywords.logical("NODDING") is not False)
 
 
-def _difference(file: InputFile, scratch: Path, warnings: tuple[str, ...]) -> Image:
+def _difference(file: InputFile, scratch: Path, warnings: tuple[Problem, ...]) -> Image:
     hdu = file.science()
     if plane_count(hdu) != 2:
         raise InputError(
             f"{file.name}: a raw TIMMI2 file has 2 planes, the chop difference and the background, "
-            f"not {plane_count(hdu)}; choose the difference with --plane"
+            f"not {plane_count(hdu)}; choose the difference with --plane",
+            code="bad-raw-file",
         )
     difference, background = (read_plane(file, hdu, index) for index in (0, 1))
     difference[~(background >= _LIT * median(background))] = np.nan
     keywords = Keywords({"BUNIT": "adu", **file.keywords_of(hdu), "NODDING": False})
-    return Image(file.name, staged(difference, scratch), keywords, warnings=warnings)
+    return Image(file.name, staged(difference, scratch), keywords, problems=warnings)

@@ -13,6 +13,7 @@ import numpy as np
 from ..core.beams import NO_THROW, BeamPattern
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.problems import Problem, doubtful
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..options.reading import ReadOptions
@@ -42,9 +43,10 @@ _PRODUCT_DIVISOR = 4
 """The pipeline's combined images hold f/4, as `benchmarks/esorex.py` measures."""
 _CHANNEL_WIDTH = 32
 """Each half of the newer detector is read through 32 channels of adjacent columns."""
-_OWN_STACK = (
-    "it has the header of one raw nod but a single image, and is read as a finished chop-nod difference; "
-    "give --halved if it is the mean of the two nods, or --nod none if it is one nod's chop difference"
+_OWN_STACK = doubtful(
+    "own-stack",
+    "it has the header of one raw nod but a single image, and is read as a finished chop-nod difference",
+    "give --halved if it is the mean of the two nods, or --nod none if it is one nod's chop difference",
 )
 _TWO_BEAM_PRODUCT = (
     "is taken to hold f/4 like the pipeline's products of three beams, which is unconfirmed for one of two; "
@@ -93,7 +95,7 @@ class Visir(Instrument):
             lone = nodded and len({_nod(file) for file in group.values()}) == 1
             if lone and all(map(_may_be_a_stack, group.values())):
                 doubt = (_OWN_STACK,) * (options.halved is None)
-                stacks |= {k: Stack(replace(file.image(), warnings=doubt)) for k, file in group.items()}
+                stacks |= {k: Stack(replace(file.image(), problems=doubt)) for k, file in group.items()}
             else:
                 stacks |= _stacks(group, nodded, options, scratch)
         return stacks
@@ -168,7 +170,7 @@ def _may_be_a_stack(file: InputFile) -> bool:
 
 def _nod(file: InputFile) -> str:
     if (position := file.keywords.text("ESO SEQ NODPOS") or "A") not in ("A", "B"):
-        raise InputError(f"{file.name}: ESO SEQ NODPOS is {position!r}, not A or B")
+        raise InputError(f"{file.name}: ESO SEQ NODPOS is {position!r}, not A or B", code="bad-raw-file")
     return position
 
 
@@ -190,7 +192,11 @@ def _stacks(
 
     reason = "has no partner at its jitter position and time" if nodded else "holds nod B"
     paired, stacks = set(map(id, used)), {}
-    warnings = [f"{file.name} {reason}, and is left out" for file in listed if id(file) not in paired]
+    warnings = [
+        doubtful("nods-left-out", f"{file.name} {reason}, and is left out", count=1)
+        for file in listed
+        if id(file) not in paired
+    ]
     warnings += _rotation_warnings(groups)
     keywords = origin.keywords_of(images_of(origin)[0]).updated(
         {"BUNIT": "adu/s" if timed else "adu", "NODDING": nodded}
@@ -214,7 +220,9 @@ def _groups(files: list[InputFile], nodded: bool) -> tuple[InputFile, list[tuple
     """The first nod A, and each with its nod B in order of time; for chopping alone, the files of one nod."""
     chopped = _was_chopped(files[0].keywords)
     if not (nodded or chopped):
-        raise InputError(f"{files[0].name}: was neither chopped nor nodded (it has no ESO SEQ NODPOS)")
+        raise InputError(
+            f"{files[0].name}: was neither chopped nor nodded (it has no ESO SEQ NODPOS)", code="not-chopped"
+        )
     times = [file.keywords.number("MJD-OBS") or 0 for file in files]
     times = times if all(times) and len(set(times)) == len(times) else list(range(len(files)))
     first, second = (
@@ -230,7 +238,8 @@ def _groups(files: list[InputFile], nodded: bool) -> tuple[InputFile, list[tuple
             f"{files[0].name}: holds nod {have} and no file of its set-up holds nod {lack}; give both"
             + ", or --nod none for chopping alone" * chopped
             + f", or name the extension, as in FILE[{image.index}], if it holds a finished difference"
-            * (not others and len(image.shape) == 2)
+            * (not others and len(image.shape) == 2),
+            code="incomplete-observation",
         )
     return first[min(first)], _paired(first, second)
 
@@ -267,19 +276,21 @@ def _by_orientation(groups: list[tuple[InputFile, ...]]) -> list[list[tuple[Inpu
     return parts
 
 
-def _rotation_warnings(groups: list[tuple[InputFile, ...]]) -> list[str]:
+def _rotation_warnings(groups: list[tuple[InputFile, ...]]) -> list[Problem]:
     """Of the rotation that turning whole frames back cannot undo."""
     if not groups[0][0].keywords.logical("ESO TEL ROT ALTAZTRACK"):
         return []
     angles = [[angle for file in group for angle in _parallactic_angles(file.keywords)] for group in groups]
     if not all(angles):
-        return [
+        cause = (
             "its field rotates (ESO TEL ROT ALTAZTRACK), and no ESO TEL PARANG START gives the angles, "
             "so all but the target is smeared or repeated"
-        ]
+        )
+        return [doubtful("field-rotates", cause)]
     if (most := max(np.ptp(np.unwrap(each, period=360)) for each in angles)) <= 2 * _STILL:
         return []
-    return [f"its field rotates by up to {most:.1f}° within a pair of nods, which smears all but the target"]
+    cause = f"its field rotates by up to {most:.1f}° within a pair of nods, which smears all but the target"
+    return [doubtful("field-rotates", cause, degrees=float(most))]
 
 
 def _paired(first: dict[float, InputFile], second: dict[float, InputFile]) -> list[tuple[InputFile, ...]]:
@@ -291,7 +302,8 @@ def _paired(first: dict[float, InputFile], second: dict[float, InputFile]) -> li
     if not (found := pair_nods(list(first), list(second), allowed)):
         raise InputError(
             f"{nods_a[0].name}: no two nods of its set-up were taken at one jitter position "
-            "(ESO SEQ CUMOFFSETX and CUMOFFSETY), so they cannot be subtracted"
+            "(ESO SEQ CUMOFFSETX and CUMOFFSETY), so they cannot be subtracted",
+            code="incomplete-observation",
         )
     return [(nods_a[a], nods_b[b]) for a, b in found]
 

@@ -53,7 +53,10 @@ def _chop_cycles(file: InputFile, chopped: bool) -> list[Reader]:
     elif any(sides):
         return [partial(_half_cycles, file, on, off) for on, off in zip(*sides, strict=False)]
     elif len(images) > 1:
-        raise InputError(f"{file.name}: none of its extensions has ESO DET FRAM TYPE = HCYCLE1 or HCYCLE2")
+        raise InputError(
+            f"{file.name}: none of its extensions has ESO DET FRAM TYPE = HCYCLE1 or HCYCLE2",
+            code="bad-raw-file",
+        )
     elif _holds_running_means(file, images[0]):
         return [partial(_old_cycle, file, images[0], k) for k in range(plane_count(images[0]) // 2)]
     # The older detector's other cubes end with the mean difference, and some files hold nothing else.
@@ -87,7 +90,10 @@ def _burst_cycles(file: InputFile, cube: Hdu) -> list[Reader]:
     keywords = file.keywords_of(cube)
     run = int((keywords.number("ESO DET NDIT") or 0) / (keywords.number("ESO DET NAVRG") or 1))
     if run < 1:
-        raise InputError(f"{file.name}: a burst needs ESO DET NDIT and NAVRG to tell the chop sides apart")
+        raise InputError(
+            f"{file.name}: a burst needs ESO DET NDIT and NAVRG to tell the chop sides apart",
+            code="bad-raw-file",
+        )
     # The chopper is still moving during the first plane of a side. Bursts are taken to start in chop B.
     moving = int(run >= 4)
     return [
@@ -98,5 +104,5 @@ def _burst_cycles(file: InputFile, cube: Hdu) -> list[Reader]:
 
 def images_of(file: InputFile) -> list[Hdu]:
     if not (images := [hdu for hdu in file.hdus if len(hdu.shape) >= 2]):
-        raise InputError(f"{file.name}: holds no image")
+        raise InputError(f"{file.name}: holds no image", code="bad-raw-file")
     return images

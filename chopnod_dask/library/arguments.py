@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..files.units import conversion, parse_unit
 from ..options.declaration import IMAGE_UNIT, Option, options_of, switch
 
@@ -31,7 +31,7 @@ def option_groups(keywords: Mapping[str, Any], *groups: type, units: UnitFinder 
 
 def as_path(name: str, value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
-        raise InputError(f"`{name}` must be the name of a file or folder, not {value!r:.60}")
+        raise UsageError(f"`{name}` must be the name of a file or folder, not {value!r:.60}")
     return Path(os.fsdecode(value))
 
 
@@ -39,12 +39,12 @@ def as_switch(name: str, value: Any) -> bool:
     """Python would take any text for True, even "no"."""
     if value is None or (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
         return bool(value)
-    raise InputError(f"`{name}` must be True or False, not {value!r}")
+    raise UsageError(f"`{name}` must be True or False, not {value!r}")
 
 
 def check_callback(name: str, value: Any) -> None:
     if value is not None and not callable(value):
-        raise InputError(f"`{name}` must be a function, not {value!r}")
+        raise UsageError(f"`{name}` must be a function, not {value!r}")
 
 
 def _plain(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
@@ -61,7 +61,7 @@ def _plain(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
         value = _magnitude(name, value, rules.unit, units)
     # False has a plain meaning, as in errors=False, but True is hardly ever meant as 1.
     if value is True or not isinstance(value, numbers.Real):
-        raise InputError(f"`{name}` must be a number, not {value!r}")
+        raise UsageError(f"`{name}` must be a number, not {value!r}")
     return int(value) if rules.parse is int and isinstance(value, numbers.Integral) else float(value)
 
 
@@ -71,7 +71,7 @@ def _text(name: str, value: Any) -> str:
     if any(
         isinstance(part, bool) or not isinstance(part, str | numbers.Integral | np.dtype) for part in parts
     ):
-        raise InputError(f"`{name}` must be a string, not {value!r}")
+        raise UsageError(f"`{name}` must be a string, not {value!r}")
     return ",".join(map(str, parts))
 
 
@@ -93,14 +93,14 @@ def _magnitude(name: str, quantity: Any, unit: str, units: UnitFinder) -> Any:
         if quantity.unit.is_equivalent(unit):
             return quantity.to_value(unit)
         advice = f"; for an angle on the sky, use `{name}_arcsec`" * (unit == "pix")
-        raise InputError(
+        raise UsageError(
             f"`{name}` must be {f'in {unit}' if unit else 'a plain number'}, not {quantity}{advice}"
         )
     found = sorted(set(units()))
     if len(found) != 1 or (wanted := parse_unit(found[0])) is None:
-        raise InputError(
+        raise UsageError(
             f"`{name}` can be a Quantity only where all images have one known unit; give a number"
         )
     if (factor := conversion(parse_unit(str(quantity.unit)) or quantity.unit, wanted)) is None:
-        raise InputError(f"`{name}` must be in a unit like the image's, {found[0]}, not {quantity}")
+        raise UsageError(f"`{name}` must be in a unit like the image's, {found[0]}, not {quantity}")
     return quantity.value * factor

@@ -12,7 +12,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from ..core.box import Box
-from ..core.errors import InputError, writing
+from ..core.errors import UsageError, writing
 from ..core.frame import Frame, Pixels
 from ..files.pixels import ZarrImage
 from ..graph.runner import Runner
@@ -39,7 +39,7 @@ def compute_once(frame: Any, path: Path, runner: Runner) -> Any:
     import zarr
 
     if frame.dtype.kind not in "buif" or np.isnan(frame.shape).any():
-        raise InputError("a Dask array must hold real numbers, in chunks of known size")
+        raise UsageError("a Dask array must hold real numbers, in chunks of known size")
     values = da.ma.filled(frame.astype(np.result_type(frame.dtype, np.float32)), np.nan)
     values = values.rechunk(tuple(min(max(side, 1), _CHUNK[0]) for side in frame.chunksize))
     with writing(path):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..core.limits import check_frame_count
 from ..files.arrays import array_image
 from ..files.images import Image
@@ -35,7 +35,7 @@ def paths_in(frames: Sequence[Any]) -> list[str]:
     """The frames as names of files, or nothing if they are arrays."""
     paths = [os.fspath(frame) for frame in frames if isinstance(frame, str | os.PathLike)]
     if paths and len(paths) < len(frames):
-        raise InputError("give the frames as files or as arrays, not some of each")
+        raise UsageError("give the frames as files or as arrays, not some of each")
     return paths
 
 

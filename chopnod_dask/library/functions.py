@@ -25,7 +25,7 @@ from ..pipeline.unchopped import load_unchopped
 from .arguments import as_path, as_switch, check_callback, option_groups
 from .arrays import as_dask_array, as_numpy_array, shelved
 from .frames import as_list, map_of, observation_of, paths_in, reports_of
-from .messages import errors_in_keywords, in_keywords, warn
+from .messages import errors_in_keywords, reworded, warn
 from .result import Result, make_result
 from .running import runner_for, scratch_folder
 from .signatures import File, FileOptions, InspectOptions, ReconstructOptions, lists_options
@@ -182,7 +182,7 @@ def reconstruct_files(
         )
         summary = run_job(job, runner, progress)
     warn(summary.warnings)
-    return replace(summary, warnings=list(map(in_keywords, summary.warnings)))
+    return replace(summary, problems=list(map(reworded, summary.problems)))
 
 
 @lists_options(InspectOptions)

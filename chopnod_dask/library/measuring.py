@@ -9,14 +9,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..files.arrays import array_image
-from ..files.keywords import Keywords
+from ..core.errors import UsageError
 from ..options.apertures import Annulus, Apertures, positive
 from .arguments import as_path, as_switch
-from .arrays import with_wcs
 from .messages import errors_in_keywords, warn
-from .result import Result
 from .signatures import File
 
 if TYPE_CHECKING:
@@ -24,7 +20,6 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from numpy.typing import ArrayLike
 
-    from ..catalogue.maps import Maps
     from ..catalogue.outlines import Outlines
     from ..catalogue.positions import Positions
     from .signatures import Amount
@@ -106,6 +101,7 @@ def photometry(
     from ..catalogue.plot import Picture, check_picture
     from ..catalogue.run import Extras
     from ..survey.catalogue import files_read, make_catalogue
+    from .images import image_to_measure
 
     notes: list[str] = []
     with errors_in_keywords():
@@ -116,12 +112,12 @@ def photometry(
             apertures: Annulus = Apertures(**radii, **ring)
             targets = _positions(positions)
         elif radii or positions is not None or regions is None:
-            raise InputError("give `positions` and a radius, or `regions` and their `background`")
+            raise UsageError("give `positions` and a radius, or `regions` and their `background`")
         else:
             apertures, targets = Annulus(**ring), _outlines(regions, background)
-        images = [_image(each, number) for number, each in enumerate(_listed(sky), 1)]
+        images = [image_to_measure(each, number) for number, each in enumerate(_listed(sky), 1)]
         if not images:
-            raise InputError("`sky` holds no image")
+            raise UsageError("`sky` holds no image")
         standards = [as_path("standard", each) for each in _listed(standard)]
         extras = Extras(
             _amounts("wavelength", wavelength, "um"),
@@ -153,7 +149,7 @@ def _listed(given: Any) -> list[Any]:
 def _lengths(name: str, given: Any, in_arcsec: Any) -> dict[str, Any]:
     """The options for lengths that may be numbers of pixels, or Quantities of either kind."""
     if given is not None and in_arcsec is not None:
-        raise InputError(f"give `{name}` or `{name}_arcsec`, not both")
+        raise UsageError(f"give `{name}` or `{name}_arcsec`, not both")
     units = [getattr(each, "unit", None) for each in _each(given)]
     if units and all(unit and unit.is_equivalent("arcsec") for unit in units):
         return {f"{name}_arcsec": _magnitudes(name, given, "arcsec")}
@@ -174,26 +170,11 @@ def _magnitudes(name: str, given: Any, unit: str) -> Any:
         return tuple(each.to_value(unit) if hasattr(each, "unit") else each for each in _each(given))
     except (ValueError, TypeError):
         kinds = "all in pixels or all angles" if unit == "pix" else f"in a unit like {unit}"
-        raise InputError(f"`{name}` must be {kinds}, not {given}") from None
+        raise UsageError(f"`{name}` must be {kinds}, not {given}") from None
 
 
 def _amounts(name: str, given: Any, unit: str) -> tuple[float, ...]:
     return () if given is None else positive(name, _magnitudes(name, given, unit))
-
-
-def _image(given: Any, number: int) -> Path | Maps:
-    from ..catalogue.maps import plain_maps, reconstruction_maps
-
-    if isinstance(given, str | os.PathLike):
-        return as_path("sky", given)
-    if not isinstance(given, Result):
-        return plain_maps(array_image(with_wcs(given), f"image {number}"))
-    product = given._output()
-    layers = list(product.layers)
-    images = {layer.name: layer.pixels for layer in layers}
-    numbered = {(layer.name, layer.version): layer.pixels for layer in layers}
-    keywords, inputs = Keywords.of(given.header), product.tables["INPUTS"]
-    return reconstruction_maps(f"result {number}", keywords, images, lambda *key: numbered.get(key), inputs)
 
 
 def _outlines(given: Any, background: Any) -> Outlines:
@@ -220,5 +201,5 @@ def _positions(given: Any) -> Positions | None:
         try:
             given = Table(np.atleast_2d(np.asanyarray(given, float)), names=["x", "y"])
         except (TypeError, ValueError):
-            raise InputError("`positions` must be rows of (x, y), a SkyCoord, a Table or a file") from None
+            raise UsageError("`positions` must be rows of (x, y), a SkyCoord, a Table or a file") from None
     return positions_in(given, "`positions`")

@@ -6,8 +6,10 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from ..core.errors import ChopNodError, ChopNodWarning
+from ..core.problems import Problem
 from ..options.apertures import Apertures
 from ..options.declaration import Option, options_of, switch
 from ..options.planning import PlanOptions
@@ -50,12 +52,18 @@ def in_keywords(message: str) -> str:
     return _FLAG.sub(keyword, message)
 
 
+def reworded(problem: Problem) -> Problem:
+    """Return the problem with keywords in place of the flags that it names."""
+    return replace(problem, cause=in_keywords(problem.cause), remedy=in_keywords(problem.remedy))
+
+
 @contextmanager
 def errors_in_keywords() -> Iterator[None]:
     try:
         yield
     except ChopNodError as error:
-        error.args = (in_keywords(str(error)),)
+        error.problem = reworded(error.problem)
+        error.args = (str(error.problem),)
         raise
 
 

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
+from ..core.problems import Problem, note_texts, warning_texts
 from ..files.keywords import Keywords
 from ..files.names import input_path
 from ..files.product import Layer, Product
@@ -24,7 +25,7 @@ from ..pipeline.job import Job, write_product
 from ..pipeline.observation import Observation
 from ..pipeline.record import make_product, sky_header
 from .arguments import as_path, as_switch
-from .messages import errors_in_keywords, in_keywords
+from .messages import errors_in_keywords, reworded
 from .signatures import File
 
 if TYPE_CHECKING:
@@ -69,10 +70,8 @@ class Result:
         The reduced χ² of the fit; None where the data show no noise.
     choices : dict
         The method's parameters, whether given or chosen.
-    warnings : list of str
-        Reasons to doubt the result. Each was also issued as a `ChopNodWarning`.
-    notes : list of str
-        What was done to the frames, and which emission cannot be told from their background.
+    problems : list of Problem
+        The warnings and the notes as data. `warnings` and `notes` give them in words.
 
     Examples
     --------
@@ -93,12 +92,21 @@ class Result:
     frames: list[dict[str, Any]] = field(repr=False)
     chi2: float | None
     choices: dict[str, Any]
-    warnings: list[str]
+    problems: list[Problem]
     restored: Image | None = field(default=None, repr=False)
     noise: Image | None = field(default=None, repr=False)
     backgrounds: list[Image] = field(default_factory=list, repr=False)
-    notes: list[str] = field(default_factory=list)
     _product: Product | None = field(default=None, repr=False)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, in words."""
+        return warning_texts(self.problems)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the frames, and which emission cannot be told from their background."""
+        return note_texts(self.problems)
 
     @property
     def wcs(self) -> WCS | None:
@@ -137,7 +145,7 @@ class Result:
 
     def _output(self) -> Product:
         if self._product is None:
-            raise InputError("this Result was not made by `reconstruct`")
+            raise UsageError("this Result was not made by `reconstruct`")
         own = {"SKY": self.sky, "RESTORED": self.restored, "NOISE": self.noise, "MARGIN": self.margin}
         sky, *others = (_holding(layer, own.get(layer.name)) for layer in self._product.layers)
         return self._product._replace(layers=[sky._replace(header=self.header), *others])
@@ -167,10 +175,10 @@ class Result:
 
         images = {"sky": (self.sky, self.error), "restored": (self.restored, self.noise)}
         if image not in images:
-            raise InputError(f"`image` must be 'sky' or 'restored', not {image!r}")
+            raise UsageError(f"`image` must be 'sky' or 'restored', not {image!r}")
         pixels, error = (None if each is None else np.asarray(each) for each in images[image])
         if pixels is None:
-            raise InputError('only `method="joint"` makes a restored image')
+            raise UsageError('only `method="joint"` makes a restored image')
         meta = self.header.copy()
         # Cards that make no celestial WCS stay in the header.
         if (wcs := self.wcs) is not None:
@@ -212,10 +220,9 @@ def make_result(
         frames=[report.as_json() for report in observation.reports],
         chi2=solution.chi2,
         choices=solution.plan.method.choices(),
-        warnings=[in_keywords(text) for text in (*observation.warnings, *solution.warnings)],
+        problems=[reworded(problem) for problem in (*observation.problems, *solution.problems)],
         restored=image(solution.restored) if solution.restored else None,
         noise=image(solution.noise) if solution.noise else None,
         backgrounds=[image(background) for background in solution.backgrounds],
-        notes=[in_keywords(text) for text in (*observation.notes, *solution.plan.method.notes)],
         _product=product._replace(layers=[_holding(each, image(each.pixels)) for each in product.layers]),
     )

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..graph.runner import Runner
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def runner_for(client: Client | None) -> Runner:
     # Whoever has a client has imported distributed, and others need not wait for it.
     distributed = sys.modules.get("distributed")
     if client is not None and not (distributed and isinstance(client, distributed.Client)):
-        raise InputError(f"`client` must be a distributed.Client, not {client!r}")
+        raise UsageError(f"`client` must be a distributed.Client, not {client!r}")
     if client is not None or distributed is None:
         return Runner(client)
     with suppress(ValueError):

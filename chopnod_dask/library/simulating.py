@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.beams import BeamPattern
 from ..core.box import Box
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..core.frame import Array, read_box
 from ..files.arrays import array_image
 from ..files.keywords import Keywords
@@ -88,7 +88,7 @@ class Simulation(_Images):
         from astropy.nddata import CCDData
 
         if self._cards is None:
-            raise InputError("this Simulation was not made by `simulate`")
+            raise UsageError("this Simulation was not made by `simulate`")
         unit = astropy_unit(self._cards.get("BUNIT", ""))
         headers = [[(key, *card) for key, card in pattern_cards(each).items()] for each in self._patterns]
         return [

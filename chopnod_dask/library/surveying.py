@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from ..graph.runner import Runner
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
@@ -122,11 +122,11 @@ def _placement(runner: Runner) -> Placement:
         return Placement(threads=runner.slots)
     address = runner.client.scheduler.address
     if not address.startswith(("tcp://", "tls://")):
-        raise InputError("a survey needs a cluster of processes; make the client with processes=True")
+        raise UsageError("a survey needs a cluster of processes; make the client with processes=True")
     if address.startswith("tcp://"):
         return Placement(scheduler=address)
     tls = runner.client.security.get_tls_config_for_role("client")
     if any("\n" in str(tls[part]) for part in ("ca_file", "cert", "key")):
-        raise InputError("a survey needs the certificates of `client` as files")
+        raise UsageError("a survey needs the certificates of `client` as files")
     authority, certificate, key = (tls[part] and Path(tls[part]) for part in ("ca_file", "cert", "key"))
     return Placement(scheduler=address, tls_ca_file=authority, tls_cert=certificate, tls_key=key)

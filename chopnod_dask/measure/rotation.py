@@ -10,6 +10,7 @@ import scipy
 
 from ..core.beams import BeamPattern, Offset
 from ..core.frame import Array
+from ..core.problems import Problem, doubtful
 from .registration import band_pass, signal_to_noise
 from .robust import robust_std
 from .subpixel import translated
@@ -63,10 +64,13 @@ def turn_between(early: Array, late: Array) -> float | None:
     return abs(float(np.angle(places[1] / places[0], deg=True)))
 
 
-def rotation_warning(degrees: float) -> str:
-    return (
+def rotation_warning(degrees: float) -> Problem:
+    """Return the warning for a field that is seen to turn by this angle."""
+    return doubtful(
+        "field-rotates",
         f"the field seems to rotate: a companion moves {degrees:.0f}° around the brightest source during "
-        "the exposures. No keyword gives the angles, so companions are smeared or repeated"
+        "the exposures. No keyword gives the angles, so companions are smeared or repeated",
+        degrees=float(degrees),
     )
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Array, Frame
+from ..core.problems import Problem
 
 ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Calls a picklable function on each item, side by side where it can, and keeps their order."""
@@ -144,9 +145,7 @@ class Method(ABC):
     tileable: bool = True
     shares_rows: bool = False
     """Whether its kernels gain from a team of threads (`kernels.team`)."""
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    """What the user should know of a result that is sound."""
+    problems: tuple[Problem, ...] = ()
     measured: tuple[str, ...] = ()
     """Choices that, given back as settings, would not repeat the run."""
     remedy: str = "check the throw, and look at the residual"

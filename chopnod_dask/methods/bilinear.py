@@ -30,12 +30,14 @@ class Bilinear(StagedMethod):
             if not frame.pattern.has_throw:
                 raise InputError(
                     f"{frame.name}: has no negative beams for --method {settings.method} to remove; "
-                    "use --method joint"
+                    "use --method joint",
+                    code="wrong-method",
                 )
             if self.three_beams_only and not frame.pattern.symmetric:
                 raise InputError(
                     f"{frame.name}: --method {settings.method} needs a symmetric operator, which only a nod "
-                    "opposite to the chop gives; use joint or landweber"
+                    "opposite to the chop gives; use joint or landweber",
+                    code="wrong-method",
                 )
         self.beams = tuple(frame.pattern.beams for frame in frames)
         self.dtype = settings.dtype

@@ -144,6 +144,7 @@ def _checked_tau(frames: Sequence[Frame], settings: Settings, *, power: int) -> 
         limit = 2 / sum(abs(beam.weight) for beam in frame.pattern.beams) ** power
         if tau >= limit:
             raise InputError(
-                f"{frame.name}: {settings.method} diverges with --tau {tau:g}; it must be below {limit:g}"
+                f"{frame.name}: {settings.method} diverges with --tau {tau:g}; it must be below {limit:g}",
+                code="wrong-method",
             )
     return tau

@@ -8,6 +8,7 @@ from dataclasses import replace
 from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
+from ..core.problems import doubtful
 from ..core.unchopped import Unchopped
 from ..measure.tuning import TUNING
 from ..options.settings import Settings
@@ -45,7 +46,10 @@ def build_method(
         return build(frames, settings, TUNING, parallel_map)
     for frame in frames:
         if frame.box != Box.of(shape):
-            raise InputError(f"{frame.name}: only --method joint makes a mosaic of different pointings")
+            raise InputError(
+                f"{frame.name}: only --method joint makes a mosaic of different pointings",
+                code="wrong-method",
+            )
     # Fourier inversion has no iterations to combine at.
     at_end = settings.combine_at == "end" or (settings.method == "fourier" and settings.combine is not None)
     if at_end and len(frames) > 1:
@@ -83,5 +87,6 @@ def _build_paper(frames: Sequence[Frame], settings: Settings, find_minimum: Find
     count = find_minimum(frames, kind(frames, replace(settings, iterations=limit + 1)))
     method = kind(frames, replace(settings, iterations=count))
     if count == limit:
-        method.warnings = (f"the residual had no minimum within {limit} iterations",)
+        cause = f"the residual had no minimum within {limit} iterations"
+        method.problems = (doubtful("no-minimum", cause, iterations=limit),)
     return method

@@ -30,7 +30,7 @@ class Separately(Bilinear):
         first = parts[0]
         self.cost, self.work_planes = first.cost, first.work_planes
         self.needs_sums, self.tileable = first.needs_sums, first.tileable
-        self.warnings = tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
+        self.problems = tuple(dict.fromkeys(problem for part in parts for problem in part.problems))
 
     def choices(self) -> Choices:
         choices = {**self.parts[0].choices(), "combine": self.rule, "combine_at": "end"}

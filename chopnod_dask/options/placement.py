@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..core.errors import InputError
+from ..core.errors import UsageError
 from .declaration import check_options, flag, option
 
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
@@ -86,20 +86,20 @@ class Placement:
         check_options(self)
         places = self._given("workers", "cluster", "scheduler")
         if len(places) > 1:
-            raise InputError(f"{places[0]} and {places[1]} each say where to run; give one of them")
+            raise UsageError(f"{places[0]} and {places[1]} each say where to run; give one of them")
         if places and not self.workers and (sizes := self._given("threads", "memory_limit")):
-            raise InputError(f"{sizes[0]} does not apply to {places[0]}, whose workers have their own")
+            raise UsageError(f"{sizes[0]} does not apply to {places[0]}, whose workers have their own")
         if not places and (extras := self._given("dashboard_address", "performance_report")):
-            raise InputError(f"{extras[0]} needs a cluster; add --workers N")
+            raise UsageError(f"{extras[0]} needs a cluster; add --workers N")
         if self.scheduler is not None and self.dashboard_address:
-            raise InputError("--dashboard-address does not apply to --scheduler, which has its own")
+            raise UsageError("--dashboard-address does not apply to --scheduler, which has its own")
         if tls := self._given(*_TLS):
             if self.scheduler is None:
-                raise InputError(f"{tls[0]} is for --scheduler; the clusters that we start make their own")
+                raise UsageError(f"{tls[0]} is for --scheduler; the clusters that we start make their own")
             if not (self.tls_ca_file and self.tls_cert):
-                raise InputError("TLS needs both --tls-ca-file and --tls-cert")
+                raise UsageError("TLS needs both --tls-ca-file and --tls-cert")
         if self.memory_limit is not None and self.memory_limit < _LEAST_MEMORY:
-            raise InputError(f"--memory-limit must be at least 256MiB, not {self.memory_limit} bytes")
+            raise UsageError(f"--memory-limit must be at least 256MiB, not {self.memory_limit} bytes")
 
     @property
     def distributed(self) -> bool:

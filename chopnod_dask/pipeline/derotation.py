@@ -14,6 +14,7 @@ import numpy as np
 from ..core.beams import Offset
 from ..core.frame import Array, Frame
 from ..core.limits import MAX_DETECTOR_SIDE
+from ..core.problems import Problem, doubtful, note
 from ..files.keywords import Keywords
 from ..files.reprojected import Resampling
 from ..measure.registration import band_pass
@@ -47,8 +48,7 @@ class Turn(NamedTuple):
 class Derotation(NamedTuple):
     turns: Sequence[Turn | None]
     """One for each frame."""
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
+    problems: Sequence[Problem] = ()
 
 
 def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None]) -> Derotation:
@@ -58,15 +58,16 @@ def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None
     if len({frame.box for frame in frames}) > 1 or max(frames[0].box.shape) > MAX_DETECTOR_SIDE:
         return still
     if len(known) < len(frames):
-        return still._replace(warnings=_unexplained_rotation(frames[0], frames[-1]))
+        return still._replace(problems=_unexplained_rotation(frames[0], frames[-1]))
     angles = (np.subtract(known, known[0]) + 180) % 360 - 180
     if np.abs(angles).max() < _NEGLIGIBLE:
         return still
-    name, fact = frames[0].name, f"the field rotates by {np.ptp(angles):.1f}° between the frames"
+    name, degrees = frames[0].name, float(np.ptp(angles))
+    fact = f"the field rotates by {degrees:.1f}° between the frames"
     pivots = [pivot for frame in frames if (pivot := brightest_source(_band(frame), frame.pattern))]
     if len(pivots) < len(frames):
-        doubt = f"{name}: {fact}, which show no source clear enough to turn them about, so the sky is smeared"
-        return still._replace(warnings=[doubt])
+        cause = f"{fact}, which show no source clear enough to turn them about, so the sky is smeared"
+        return still._replace(problems=[doubtful("field-rotates", cause, file=name, degrees=degrees)])
     senses = [
         [Turn(sense * angle, pivot, pivots[0]) for angle, pivot in zip(angles, pivots, strict=True)]
         for sense in (1, -1)
@@ -77,19 +78,18 @@ def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None
     )
     chosen = [None, *senses[opposite - stated > _SURE][1:]]
     if abs(opposite - stated) > _SURE:
-        return Derotation(
-            chosen, notes=[f"{fact}, which were turned back in the sense that their sources show"]
-        )
-    doubt = f"{name}: {fact}, which were turned back, but no companion confirms the sense of that rotation"
-    return Derotation(chosen, warnings=[doubt])
+        cause = f"{fact}, which were turned back in the sense that their sources show"
+        return Derotation(chosen, [note("derotated", cause, degrees=degrees)])
+    cause = f"{fact}, which were turned back, but no companion confirms the sense of that rotation"
+    return Derotation(chosen, [doubtful("field-rotates", cause, file=name, degrees=degrees)])
 
 
-def _unexplained_rotation(first: Frame, last: Frame) -> list[str]:
+def _unexplained_rotation(first: Frame, last: Frame) -> list[Problem]:
     """Only repeats of one throw are compared, which spares other runs the time."""
     if first is last or math.dist(first.pattern.chop, last.pattern.chop) > 1:
         return []
     degrees = turn_between(first.read(first.box), last.read(last.box))
-    return [f"{last.name}: {rotation_warning(degrees)}"] if degrees else []
+    return [rotation_warning(degrees).about(last.name)] if degrees else []
 
 
 def turned(frame: Frame, turn: Turn | None) -> Frame:

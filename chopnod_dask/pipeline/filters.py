@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..core.errors import InputError
+from ..core.problems import Problem, wrong
 from ..core.wording import abridged
 from ..files.images import read_keywords
 from ..files.keywords import Keywords
@@ -19,7 +20,7 @@ _SAME_WAVELENGTH = 0.01
 """Pipelines round one filter's wavelength differently, by less than this share."""
 
 
-def mixed_filters(headers: Sequence[Mapping[str, Any]]) -> str | None:
+def mixed_filters(headers: Sequence[Mapping[str, Any]]) -> Problem | None:
     """A warning if the frames' keywords name different filters or wavelengths."""
     cards = [
         Keywords({key: value for key, value in header.items() if value is not None}) for header in headers
@@ -33,9 +34,10 @@ def mixed_filters(headers: Sequence[Mapping[str, Any]]) -> str | None:
             differ = len({each.text(key) for each in having}) > 1
         if differ:
             values = abridged(dict.fromkeys(repr(each[key]) for each in having), 4)
-            return (
-                f"the frames differ in {key} ({values}), and one sky for them all has the fluxes of none; "
-                f"reconstruct each filter alone, or in a survey add {key} to --group-by"
+            return wrong(
+                "mixed-bands",
+                f"the frames differ in {key} ({values}), and one sky for them all has the fluxes of none",
+                f"reconstruct each filter alone, or in a survey add {key} to --group-by",
             )
     return None
 
@@ -48,7 +50,8 @@ def mixed_filters_in_files(inputs: Sequence[str]) -> str | None:
             headers.append(read_keywords(spec, (*_WAVELENGTHS, *_FILTERS)))
         except InputError:
             continue
-    return mixed_filters(headers)
+    mixed = mixed_filters(headers)
+    return str(mixed) if mixed else None
 
 
 def _is_idle(cards: Keywords, key: str) -> bool:

@@ -37,7 +37,7 @@ def read_grid(path: Path) -> Grid:
     if (keywords := _text_header(input_path(path))) is not None:
         rows, columns = (keywords.number(key) for key in ("NAXIS2", "NAXIS1"))
         if not rows or not columns:
-            raise InputError(f"{name}: a grid's header needs NAXIS1 and NAXIS2")
+            raise InputError(f"{name}: a grid's header needs NAXIS1 and NAXIS2", code="bad-wcs")
         shape: tuple[int, ...] = int(rows), int(columns)
     else:
         file = open_input(name, None)
@@ -60,7 +60,10 @@ def common_grid(images: Sequence[Image]) -> Grid:
     turns = [jacobian(box, wcs, first) for box, wcs in fields()]
     for image, turn in zip(images, turns, strict=True):
         if not np.isfinite(turn).all():
-            raise InputError(f"{image.name}: lies too far from {images[0].name} to share a mosaic with it")
+            raise InputError(
+                f"{image.name}: lies too far from {images[0].name} to share a mosaic with it",
+                code="pointings-differ",
+            )
     if np.allclose(turns, np.eye(2), rtol=0, atol=2e-3) and not is_distorted(images[0].keywords):
         cards = wcs_cards(images[0].keywords)
     else:
@@ -75,7 +78,8 @@ def common_grid(images: Sequence[Image]) -> Grid:
         apart = [np.abs(points[:, 0] - outlines[0][:, 0]).max() for points in outlines]
         raise InputError(
             f"{images[int(np.argmax(apart))].name}: lies so far from {images[0].name} that their mosaic "
-            "would be almost empty; reconstruct the fields apart, or give --grid"
+            "would be almost empty; reconstruct the fields apart, or give --grid",
+            code="pointings-differ",
         )
     check_shape(f"the mosaic of {images[0].name}", whole.shape)
     return Grid(shifted(cards, whole.left, whole.top), whole.shape)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..core.beams import BeamPattern
 from ..core.box import Shape
+from ..core.problems import Problem, note_texts, warning_texts
 from ..measure.defects.saturation import Core
 
 
@@ -32,8 +33,7 @@ class Report:
     """What turns its pixels into f."""
     unit: str
     has_variance: bool
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
     saturated: tuple[Core, ...] = ()
     """In an `Observation`, on the pixels of its grid."""
     repeats: dict[str, Any] | None = None
@@ -54,8 +54,9 @@ class Report:
             "scale": self.scale,
             "unit": self.unit,
             "variance": self.has_variance,
-            "warnings": list(self.warnings),
-            "notes": list(self.notes),
+            "warnings": warning_texts(self.problems),
+            "notes": note_texts(self.problems),
+            "problems": [problem.as_json() for problem in self.problems],
             "saturated": [[round(value, 2) for value in core] for core in self.saturated],
             "repeats": self.repeats,
         }
@@ -88,8 +89,8 @@ class Report:
         }
         if self.repeats:
             facts["repeats"] = _repeats_in_words(self.repeats)
-        rows = [*facts.items(), *(("note", note) for note in self.notes)]
-        rows += [("warning", warning) for warning in self.warnings]
+        rows = [*facts.items(), *(("note", text) for text in note_texts(self.problems))]
+        rows += [("warning", text) for text in warning_texts(self.problems)]
         return [self.name, *(f"  {label:12} {text}" for label, text in rows)]
 
 

@@ -16,6 +16,7 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.paths import real_path
+from ..core.problems import note_texts, warning_texts
 from ..files.atomic import check_output, discard_drafts
 from ..files.fits_output import write_fits
 from ..files.lock import exclusive
@@ -71,13 +72,19 @@ class Job:
     def check(self) -> None:
         """Refuse outputs that cannot or must not be written."""
         if self.output.suffix.lower() in _PACKED:
-            raise InputError(f"{self.output}: the output is plain FITS or Zarr; end it in .fits or .zarr")
+            raise InputError(
+                f"{self.output}: the output is plain FITS or Zarr; end it in .fits or .zarr",
+                code="bad-output",
+            )
         check_output(self.output, self.sources, overwrite=self.overwrite)
         for other in filter(None, (self.plot, self.resources.checkpoint, self.resources.scratch)):
             if real_path(other).is_relative_to(real_path(self.output)):
-                raise InputError(f"{other}: would be overwritten by the output")
+                raise InputError(f"{other}: would be overwritten by the output", code="bad-output")
         if real_path(self.output).is_relative_to(real_path(self.checkpoint)):
-            raise InputError(f"{self.output}: lies in the checkpoint's folder; give that a folder of its own")
+            raise InputError(
+                f"{self.output}: lies in the checkpoint's folder; give that a folder of its own",
+                code="bad-output",
+            )
         if self.plot:
             check_output(self.plot, self.sources, overwrite=self.overwrite)
 
@@ -119,8 +126,8 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
     rows, columns = observation.shape
     return [
         *(report.describe() for report in observation.reports),
-        *observation.notes,
-        *(f"warning: {warning}" for warning in observation.warnings),
+        *note_texts(observation.problems),
+        *(f"warning: {warning}" for warning in warning_texts(observation.problems)),
         f"grid      {columns} × {rows} px",
         f"method    {job.settings.method}, {plan.method.usual_iterations} iterations",
         *plan.lines(),

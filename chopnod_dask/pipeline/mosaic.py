@@ -14,6 +14,7 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame
 from ..core.limits import pattern_fault
+from ..core.problems import Problem, doubtful
 from ..files.images import Image
 from ..files.pixels import Cropped
 from ..files.reprojected import Reprojected, Resampling, bounds, carry, outline
@@ -34,7 +35,7 @@ class Layout(NamedTuple):
     frames: list[Frame | None]
     """None for a frame that misses the grid."""
     mosaic: bool
-    warnings: list[str]
+    problems: list[Problem]
 
 
 def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptions) -> Layout:
@@ -47,7 +48,8 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
             if frame.box != frames[0].box:
                 raise InputError(
                     f"{image.name}: its shape ({_size(frame)}) differs "
-                    f"from that of {first.name} ({_size(frames[0])})"
+                    f"from that of {first.name} ({_size(frames[0])})",
+                    code="shapes-differ",
                 )
             placed.append(
                 dataclasses.replace(frame, scale=frame.scale * unit_factor(image, first, area, area))
@@ -56,21 +58,22 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
 
     grid = read_grid(options.grid) if options.grid else common_grid(images)
     target = build_wcs(grid.cards, "the grid")
-    placed, warnings = [], []
+    placed, problems = [], []
     for image, frame in zip(images, frames, strict=True):
         moved, zoom = _place(image, frame, build_wcs(image.keywords, image.name), grid, target)
         if moved is None:
-            warnings.append(f"{image.name}: lies outside the grid and is left out")
+            problems.append(doubtful("off-grid", "lies outside the grid and is left out", file=image.name))
             placed.append(None)
             continue
         grid_area = target.proj_plane_pixel_area().to_value("arcsec2")
         factor = unit_factor(image, first, grid_area / zoom**2, grid_area)
         placed.append(dataclasses.replace(moved, scale=moved.scale * factor, noise=moved.noise * abs(factor)))
         if abs(zoom - 1) > 0.005 and parse_unit(image.unit) is None:
-            warnings.append(f"{image.name}: has no known unit, so its values are taken as surface brightness")
+            cause = "has no known unit, so its values are taken as surface brightness"
+            problems.append(doubtful("unknown-unit", cause, file=image.name))
     if not any(placed):
-        raise InputError(f"{options.grid}: no frame lies on this grid")
-    return Layout(grid, placed, True, warnings)
+        raise InputError(f"{options.grid}: no frame lies on this grid", code="off-grid")
+    return Layout(grid, placed, True, problems)
 
 
 def on_grid(cores: Sequence[Core], image: Image, grid: Grid) -> tuple[Core, ...]:
@@ -91,7 +94,8 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
         other = others[0] if unplaced is first else first
         raise InputError(
             f"{unplaced.name}: its WCS differs from that of {other.name}, and is not a celestial one "
-            "by which to place it; pass --aligned if the frames match pixel for pixel"
+            "by which to place it; pass --aligned if the frames match pixel for pixel",
+            code="pointings-differ",
         )
     points, target = outline(Box.of(first.pixels.shape)), build_wcs(cards, first.name)
     moved = (carry(points, build_wcs(image.keywords, image.name), target) for image in others)
@@ -122,7 +126,7 @@ def resampled(frame: Frame, source: Resampling, turn: Array) -> Frame:
     nod = frame.pattern.nod and _turned(turn, frame.pattern.nod)
     pattern = BeamPattern(_turned(turn, frame.pattern.chop), nod)
     if frame.pattern.has_throw and (fault := pattern_fault(pattern)):
-        raise InputError(f"{frame.name}: on the mosaic's grid, {fault}")
+        raise InputError(f"{frame.name}: on the mosaic's grid, {fault}", code="bad-throw")
     spread = None if frame.variance is None else Reprojected(source, variance=True)
     # Resampling smooths the noise, so it is measured before.
     noise = estimate_noise(frame) / source.zoom

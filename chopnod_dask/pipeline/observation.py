@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.limits import check_frame_count
+from ..core.problems import Gravity, Problem, doubtful, note
 from ..core.wording import abridged
 from ..files.arrays import array_image
 from ..files.descriptive import descriptive_header
@@ -50,11 +51,9 @@ class Observation:
     mosaic: bool
     """Whether the frames were placed on a common grid, so that each covers only part of it."""
     reports: list[Report]
-    warnings: list[str]
+    problems: list[Problem]
     options: ReadOptions
     """Those that read the frames so again, without any fallbacks."""
-    notes: list[str] = field(default_factory=list)
-    """What was assumed of the frames or done to them, where that gives no reason for doubt."""
 
 
 def load_observation(
@@ -112,9 +111,9 @@ def _observe(
             reports[k], saturated=on_grid(cores, images[k], layout.grid) if cores and layout.mosaic else cores
         )
 
-    warnings = [f"{reports[k].name}: {text}" for k in kept for text in reports[k].warnings]
+    problems = _gathered_problems([reports[k] for k in kept])
     if mixed := mixed_filters([images[k].keywords for k in kept]):
-        warnings.append(mixed)
+        problems.append(mixed)
     reported = list(map(placed, kept))
     return Observation(
         frames=[
@@ -125,22 +124,26 @@ def _observe(
         header=descriptive_header([images[k].keywords for k in kept], layout.grid.cards, images[0].unit),
         mosaic=layout.mosaic,
         reports=reported,
-        warnings=[*warnings, *rotation.warnings, *layout.warnings],
+        problems=[*problems, *rotation.problems, *layout.problems],
         options=_spelled_out(options, reports),
-        notes=[*_gathered_notes([reports[k] for k in kept]), *rotation.notes],
     )
 
 
-def _gathered_notes(reports: Sequence[Report]) -> list[str]:
-    """Each note once, after the frames that it is about, and not so many that they bury the rest."""
-    names: dict[str, list[str]] = {}
+def _gathered_problems(reports: Sequence[Report]) -> list[Problem]:
+    """Return every warning, and each note once, but not so many notes that they bury the rest."""
+    warnings = []
+    names: dict[Problem, list[str]] = {}
     for report in reports:
-        for note in report.notes:
-            names.setdefault(note, []).append(report.name)
-    notes = [
-        f"{abridged(each, 3)}: {note}" for note, each in sorted(names.items(), key=lambda item: -len(item[1]))
-    ]
-    return notes[:_MOST_NOTES] + ["each frame's report has more notes"] * (len(notes) > _MOST_NOTES)
+        for problem in report.problems:
+            if problem.gravity is Gravity.NOTE:
+                names.setdefault(problem, []).append(report.name)
+            else:
+                warnings.append(problem.about(report.name))
+    commonest = sorted(names, key=lambda problem: -len(names[problem]))
+    notes = [problem.about(abridged(names[problem], 3)) for problem in commonest[:_MOST_NOTES]]
+    if len(commonest) > _MOST_NOTES:
+        notes.append(note("more-notes", "each frame's report has more notes"))
+    return [*warnings, *notes]
 
 
 def _spelled_out(options: ReadOptions, reports: Sequence[Report]) -> ReadOptions:
@@ -174,26 +177,32 @@ def _examine(
     image, pixels = difference.image, difference.image.pixels
     refuse_spectrum(image.name, image.keywords, options)
     if not has_data(pixels):
-        raise InputError(f"{image.name}: has no data: every pixel is NaN, blank or masked")
-    settled, warnings = settle_pattern(difference, options, fallbacks), list(image.warnings)
+        raise InputError(f"{image.name}: has no data: every pixel is NaN, blank or masked", code="no-data")
+    settled, problems = settle_pattern(difference, options, fallbacks), list(image.problems)
     given = options.throw or options.throw_arcsec or options.nod or options.nod_arcsec
     if not given and _has_wrong_sign(difference, settled.pattern):
         pixels = WeightedSum((pixels,), (-1,))
         settled = settle_pattern(difference._replace(image=replace(image, pixels=pixels)), options)
-        warnings.append(
+        cause = (
             "its four beams lie where the header says but have the opposite signs, so its sign was reversed"
         )
+        problems.append(doubtful("sign-reversed", cause))
     pattern, detection = settled.pattern, settled.detection
-    warnings += settled.warnings
+    problems += settled.problems
     if detection and detection.inverted and pattern.symmetric:
         if difference.raw:
             pixels = WeightedSum((pixels,), (-1,))
         outcome = "its sign was reversed" if difference.raw else "it may have the wrong sign"
-        warnings.append(f"its sources are negative and their two outer beams positive, so {outcome}")
+        problems.append(
+            doubtful(
+                "sign-reversed", f"its sources are negative and their two outer beams positive, so {outcome}"
+            )
+        )
     scale = settle_scale(difference.chopping, pattern, options.halved)
-    notes = [*image.notes, *scale.notes]
+    problems += scale.problems
     if pattern.has_throw and not settled.confirmed:
-        notes.append("the throw is unconfirmed, as the pixels do not show its negative beams")
+        cause = "the throw is unconfirmed, as the pixels do not show its negative beams"
+        problems.append(note("throw-unconfirmed", cause))
     report = Report(
         name=image.name,
         shape=(pixels.shape[0], pixels.shape[1]),
@@ -207,8 +216,7 @@ def _examine(
         scale=scale.factor,
         unit=image.unit,
         has_variance=image.variance is not None,
-        warnings=(*warnings, *scale.warnings),
-        notes=tuple(notes),
+        problems=tuple(problems),
         saturated=difference.saturated,
         repeats=difference.averaging.as_json() if difference.averaging else None,
     )

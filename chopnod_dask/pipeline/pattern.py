@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..core.beams import NO_THROW, BeamPattern, Offset
-from ..core.errors import InputError, MissingThrow
+from ..core.errors import InputError, UsageError
 from ..core.frame import Pixels
 from ..core.limits import pattern_fault
+from ..core.problems import Problem, doubtful, wrong
 from ..files.images import Image
 from ..files.wcs import sky_offset
 from ..instruments.generic import carded_pattern
@@ -40,7 +41,7 @@ class Settled(NamedTuple):
     pattern: BeamPattern
     source: str
     detection: Detection | None
-    warnings: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
     confirmed: bool = True
     """Whether the pixels show its negative beams."""
     fell_back: bool = False
@@ -51,7 +52,7 @@ def settle_pattern(
 ) -> Settled:
     """`options` are this frame's own, as `ReadOptions.for_each` gives them.
 
-    Raises MissingThrow if nothing gives a throw, and the pixels object to each of the `fallbacks`.
+    The error has the code no-throw if nothing gives a throw and the pixels object to all `fallbacks`.
     """
     image, chopping = difference.image, difference.chopping
     if difference.saturated:
@@ -61,7 +62,9 @@ def settle_pattern(
     if throw == "none":
         return _obeyed(image, NO_THROW, "--throw")
     if chopping.fault:
-        raise InputError(f"{image.name}: {chopping.fault}, or --throw none to take it as it is")
+        raise InputError(
+            f"{image.name}: {chopping.fault}, or --throw none to take it as it is", code="merged-product"
+        )
     if isinstance(throw, tuple):
         source = "--throw" if options.throw else "--throw-arcsec"
         return _obeyed(image, with_nod(throw, nod or _stated_nod(difference)), source)
@@ -96,11 +99,13 @@ def _given(
     image: Image, what: str, pixels: tuple[Nod | None, ...] | None, arcsec: tuple[Offset | None, ...] | None
 ) -> Nod | None:
     if pixels and arcsec:
-        raise InputError(f"{image.name}: give --{what} or --{what}-arcsec, not both")
+        raise UsageError(f"{image.name}: give --{what} or --{what}-arcsec, not both")
     if not arcsec or not arcsec[0]:
         return pixels[0] if pixels else None
     if (offset := sky_offset(image.keywords, *arcsec[0])) is None:
-        raise InputError(f"{image.name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels")
+        raise InputError(
+            f"{image.name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels", code="no-wcs"
+        )
     return offset
 
 
@@ -117,20 +122,21 @@ def _stated_nod(difference: Difference) -> Nod | None:
 
 def _usable(image: Image, pattern: BeamPattern) -> BeamPattern:
     if fault := pattern_fault(pattern):
-        raise InputError(f"{image.name}: {fault}")
+        raise InputError(f"{image.name}: {fault}", code="bad-throw")
     return pattern
 
 
 def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
     if not _usable(image, pattern).has_throw:
         doubt = objection(image.pixels, pattern)
-        warning = f"is taken to have no negative beams ({source}), but {doubt}; the sky is too faint there"
-        return Settled(pattern, source, None, (warning,) if doubt else (), confirmed=False)
+        cause = f"is taken to have no negative beams ({source}), but {doubt}; the sky is too faint there"
+        problems = (wrong("negative-source", cause),) if doubt else ()
+        return Settled(pattern, source, None, problems, confirmed=False)
     if (detection := check_pattern(image.pixels, pattern)) is None:
         return _judged(image, pattern, source)
     if not agrees(pattern, detection):
         return Settled(
-            pattern, source, detection, (_conflict(pattern, source, detection, "the former"),), False
+            pattern, source, detection, (_conflict(pattern, source, detection, obeyed=True),), False
         )
     return Settled(pattern, source, detection)
 
@@ -139,23 +145,25 @@ def _judged(image: Image, pattern: BeamPattern, source: str, caveat: str = "") -
     """A stated pattern, where a blind search has found none."""
     verdict, warnings = judge(image.pixels, pattern), []
     if verdict is Verdict.CONTRADICTED:
-        warnings.append(
+        cause = (
             f"the {in_words(pattern)} from {source} is unconfirmed and probably wrong: {verdict.value}. "
-            "A wrong throw repeats each source across the sky; --throw none is for a frame without such beams"
+            "A wrong throw repeats each source across the sky"
         )
+        remedy = "--throw none is for a frame without such beams"
+        warnings.append(wrong("throw-contradicted", cause, remedy, throw=list(pattern.chop), source=source))
     elif verdict is Verdict.UNDECIDED and caveat:
-        warnings.append(
-            f"the pixels show no beams to check {source} against, and {caveat}; --throw overrides it"
-        )
+        cause = f"the pixels show no beams to check {source} against, and {caveat}"
+        warnings.append(doubtful("unsure-convention", cause, "--throw overrides it", source=source))
     return Settled(pattern, source, None, tuple(warnings), verdict is Verdict.CONFIRMED)
 
 
 def _fallen_back(image: Image, fallbacks: Sequence[Fallback]) -> Settled:
     for pattern, source in fallbacks:
         if not pattern.has_throw and not objection(image.pixels, pattern):
-            warning = (
+            warning = doubtful(
+                "throw-missing",
                 "its throw is not known, so it is taken to have no negative beams; "
-                "any that are too faint to see make the sky too faint where they lie"
+                "any that are too faint to see make the sky too faint where they lie",
             )
             return Settled(NO_THROW, source, None, (warning,), confirmed=False, fell_back=True)
         if (
@@ -163,11 +171,16 @@ def _fallen_back(image: Image, fallbacks: Sequence[Fallback]) -> Settled:
             and (verdict := judge(image.pixels, _usable(image, pattern))) is not Verdict.CONTRADICTED
         ):
             return Settled(pattern, source, None, (), verdict is Verdict.CONFIRMED, fell_back=True)
-    negative = objection(image.pixels, NO_THROW)
-    raise MissingThrow(
-        f"{image.name}: the header gives no throw and the pixels show no significant one"
-        + f", though {negative}" * bool(negative)
-        + "; give --throw DX,DY, or --throw none if no negative beam is on the frame"
+    cause = "the header gives no throw and the pixels show no significant one"
+    place = negative_source(image.pixels)
+    if place:
+        cause += f", though it shows a negative source near x, y = {place[0]:g}, {place[1]:g}"
+    raise InputError(
+        cause,
+        "give --throw DX,DY, or --throw none if no negative beam is on the frame",
+        code="no-throw",
+        file=image.name,
+        place=place and [float(part) for part in place],
     )
 
 
@@ -181,16 +194,18 @@ def _checked(image: Image, stated: BeamPattern, source: str, caveat: str) -> Set
             return Settled(seen, f"{source}, refined on the pixels", detection)
         return Settled(stated, source, detection)
     if detection.complete:
-        return Settled(seen, "the pixels", detection, (_conflict(stated, source, detection, "the latter"),))
-    return Settled(stated, source, detection, (_conflict(stated, source, detection, "the former"),), False)
+        return Settled(seen, "the pixels", detection, (_conflict(stated, source, detection, obeyed=False),))
+    return Settled(stated, source, detection, (_conflict(stated, source, detection, obeyed=True),), False)
 
 
-def _conflict(stated: BeamPattern, source: str, detection: Detection, used: str) -> str:
+def _conflict(stated: BeamPattern, source: str, detection: Detection, *, obeyed: bool) -> Problem:
+    """Return the warning that the pixels show another pattern, whether or not the stated one is used."""
     seen = oriented(detection.pattern, stated)
-    return (
-        f"the {in_words(stated)} from {source} disagrees with the pixels, "
-        f"which show a {in_words(seen)}; using {used}"
-    )
+    cause = f"the {in_words(stated)} from {source} disagrees with the pixels, which show a {in_words(seen)}"
+    values: dict[str, Any] = {"throw": list(stated.chop), "measured": list(seen.chop), "source": source}
+    if obeyed:
+        return wrong("throw-contradicted", f"{cause}; using the former", **values)
+    return doubtful("throw-overruled", f"{cause}; using the latter", **values)
 
 
 def _measured(image: Image, detection: Detection, nod: Nod | None) -> Settled:
@@ -203,14 +218,18 @@ def _measured(image: Image, detection: Detection, nod: Nod | None) -> Settled:
         pattern = with_nod(pattern.chop, nod)
     if nod and (len(pattern.beams) != len(detection.pattern.beams) or not agrees(pattern, detection)):
         shown = in_words(detection.pattern)
-        raise InputError(f"{image.name}: the pixels show a {shown}; with that nod, give the throw too")
-    if len(pattern.beams) == 4 and not nod:
-        warnings.append(
-            "the pixels cannot tell which of the two positive beams is the source, so the sky may be "
-            "displaced by the sum of throw and nod; give --throw and --nod to settle it"
+        raise InputError(
+            f"{image.name}: the pixels show a {shown}; with that nod, give the throw too", code="bad-throw"
         )
+    if len(pattern.beams) == 4 and not nod:
+        cause = (
+            "the pixels cannot tell which of the two positive beams is the source, so the sky may be "
+            "displaced by the sum of throw and nod"
+        )
+        warnings.append(doubtful("source-beam-unknown", cause, "give --throw and --nod to settle it"))
     if not detection.complete:
-        warnings.append(
+        cause = (
             "some beams are off the frame or too faint to see, so the throw that the pixels show is less sure"
         )
+        warnings.append(doubtful("beams-unseen", cause))
     return Settled(_usable(image, pattern), "the pixels", detection, tuple(warnings))

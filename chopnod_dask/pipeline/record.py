@@ -12,6 +12,7 @@ from typing import Any
 from astropy.io.fits import Header
 
 from ..core.box import Box
+from ..core.problems import note_texts, warning_texts
 from ..files.bands import is_band
 from ..files.product import FORMAT, Layer, Product, json_column
 from ..files.wcs import is_wcs, shifted
@@ -31,6 +32,7 @@ def make_product(
     reading: ReadOptions,
     settings: Settings,
 ) -> Product:
+    problems = [*observation.problems, *solution.problems]
     parameters = {
         "version": __version__,
         "command": _command(inputs, reading, settings, solution),
@@ -38,8 +40,9 @@ def make_product(
         "method": settings.method,
         **given(settings),
         **solution.plan.method.choices(),
-        "warnings": [*observation.warnings, *solution.warnings],
-        "notes": [*observation.notes, *solution.plan.method.notes],
+        "warnings": warning_texts(problems),
+        "notes": note_texts(problems),
+        "problems": [problem.as_json() for problem in problems],
     }
     tables: dict[str, dict[str, list[Any]]] = {
         "CONVERGENCE": _convergence(solution),

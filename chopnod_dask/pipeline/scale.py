@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..core.beams import BeamPattern
+from ..core.problems import Problem, doubtful, note, wrong
 from ..instruments.base import Chopping
 
 _ASSUMED = (
@@ -17,8 +18,7 @@ _AS_IT_IS = "taken at its own flux scale, as if a source's one beam held its flu
 class Scale(NamedTuple):
     factor: float
     """What turns the frame's pixels into f."""
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
 
 
 def settle_scale(chopping: Chopping, pattern: BeamPattern, halved: bool | None) -> Scale:
@@ -27,12 +27,19 @@ def settle_scale(chopping: Chopping, pattern: BeamPattern, halved: bool | None) 
         stated = chopping.pattern
         held = stated.beams[0].weight / _divisor(chopping, stated) if stated else 1
         doubt = f"is {_AS_IT_IS}, but by its header that beam holds {held:g} times the flux"
-        return Scale(1.0, notes=(_AS_IT_IS,)) if held == 1 else Scale(1.0, warnings=(doubt,))
+        return (
+            Scale(1.0, (note("own-scale", _AS_IT_IS),))
+            if held == 1
+            else Scale(1.0, (wrong("unsure-scale", doubt),))
+        )
     if halved is not None:
         return Scale(2.0 if halved else 1.0)
     if pattern.symmetric and not chopping.scale_known:
-        return Scale(1.0, notes=(_ASSUMED,))
-    return Scale(_divisor(chopping, pattern), warnings=tuple(filter(None, [chopping.divisor_caveat])))
+        return Scale(1.0, (note("assumed-scale", _ASSUMED),))
+    return Scale(
+        _divisor(chopping, pattern),
+        (doubtful("unsure-scale", chopping.divisor_caveat),) if chopping.divisor_caveat else (),
+    )
 
 
 def _divisor(chopping: Chopping, pattern: BeamPattern) -> float:

@@ -14,7 +14,7 @@ from astropy.io.fits import Header
 
 from ..core.beams import Beam, BeamPattern
 from ..core.box import Box
-from ..core.errors import InputError
+from ..core.errors import InputError, UsageError
 from ..core.frame import Array, read_box
 from ..files.atomic import check_output
 from ..files.fits_output import write_fits
@@ -56,7 +56,9 @@ def simulate_file(
     with TemporaryDirectory() as scratch:
         pixels, header = read_sky(spec, Path(scratch))
         if math.prod(pixels.shape) * 8 * (len(paths) + 6) > machine_memory():
-            raise InputError(f"{spec}: is too large to simulate in this machine's memory")
+            raise InputError(
+                f"{spec}: is too large to simulate in this machine's memory", code="out-of-memory"
+            )
         sky = read_box(pixels, Box.of(pixels.shape), Box.of(pixels.shape), np.float64)
     simulated = observe(sky, in_pixels(throws, Keywords.of(header), spec), noise, spec)
     write_frames(paths, simulated, header, noise)
@@ -68,9 +70,11 @@ def in_pixels(throws: ReadOptions, keywords: Keywords, name: str) -> ReadOptions
     changes: dict[str, Any] = {}
     for what, steps in ("throw", throws.throw_arcsec), ("nod", throws.nod_arcsec):
         if steps and getattr(throws, what):
-            raise InputError(f"give --{what} or --{what}-arcsec, not both")
+            raise UsageError(f"give --{what} or --{what}-arcsec, not both")
         if steps and sky_matrix(keywords) is None:
-            raise InputError(f"{name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels")
+            raise InputError(
+                f"{name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels", code="no-wcs"
+            )
         if steps:
             changes |= {
                 what: [step and sky_offset(keywords, *step) for step in steps],
@@ -82,9 +86,9 @@ def in_pixels(throws: ReadOptions, keywords: Keywords, name: str) -> ReadOptions
 def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Simulated:
     """The frames are smaller than the sky by the largest throw on each side, so that all beams see sky."""
     if not throws.throw or not all(isinstance(throw, tuple) for throw in throws.throw):
-        raise InputError("a simulation needs a throw for each frame")
+        raise UsageError("a simulation needs a throw for each frame")
     if not np.isfinite(sky).any():
-        raise InputError(f"{name}: has no valid pixel")
+        raise InputError(f"{name}: has no valid pixel", code="no-data")
     each = throws.for_each(len(throws.throw))
     patterns = [beam_pattern(own.throw[0], own.nod and own.nod[0]) for own in each]  # type: ignore[index, arg-type]
     rows, columns = np.max([pattern.reach for pattern in patterns], axis=0).tolist()
@@ -92,13 +96,16 @@ def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Si
     if min(box.shape) < 2:
         raise InputError(
             f"{name}: its {sky.shape[1]} × {sky.shape[0]} pixels leave no frame "
-            f"once the beams have {columns} and {rows} on each side"
+            f"once the beams have {columns} and {rows} on each side",
+            code="bad-throw",
         )
     sky = np.ascontiguousarray(sky, np.float64)
     seeds = np.random.SeedSequence(noise.seed).spawn(len(patterns))
     frames = [_frame(sky, pattern, box, noise, seed) for pattern, seed in zip(patterns, seeds, strict=True)]
     if any(np.isnan(frame.pixels).all() for frame in frames):
-        raise InputError(f"{name}: so many of its pixels are missing that some beam sees one everywhere")
+        raise InputError(
+            f"{name}: so many of its pixels are missing that some beam sees one everywhere", code="no-data"
+        )
     return Simulated(frames, sky[box.slices], box)
 
 

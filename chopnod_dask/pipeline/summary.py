@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..core.box import Shape
 from ..core.frame import Array
+from ..core.problems import Problem, note_texts, warning_texts
 from ..graph.reconstruction import Solution
 from ..methods.base import Choices
 from .inspection import in_words
@@ -40,10 +41,8 @@ class Summary:
         The misfit ‖f − Au‖ after 0, 1, 2, … iterations.
     chi2 : float or None
         The reduced χ² of the fit; None where the data show no noise.
-    warnings : list of str
-        Reasons to doubt the result.
-    notes : list of str
-        What was done to the frames, and which emission cannot be told from their background.
+    problems : list of Problem
+        The warnings and the notes as data. `warnings` and `notes` give them in words.
     sky : numpy.ndarray
         A preview, at most 256 pixels on a side.
     optimality : float or None
@@ -74,13 +73,22 @@ class Summary:
     choices: Choices
     history: list[float]
     chi2: float | None
-    warnings: list[str]
-    notes: list[str] = field(default_factory=list)
+    problems: list[Problem]
     optimality: float | None = None
     sky: Array
     tiles: int
     resumed_at: int
     seconds: float = 0.0
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, in words."""
+        return warning_texts(self.problems)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the frames, and which emission cannot be told from their background."""
+        return note_texts(self.problems)
 
     def lines(self) -> list[str]:
         """What the command prints."""
@@ -117,8 +125,7 @@ def summarise(output: Path, observation: Observation, solution: Solution, method
         choices=solution.plan.method.choices(),
         history=solution.history,
         chi2=solution.chi2,
-        warnings=[*observation.warnings, *solution.warnings],
-        notes=[*observation.notes, *solution.plan.method.notes],
+        problems=[*observation.problems, *solution.problems],
         optimality=solution.convergence.residual if solution.convergence else None,
         sky=preview(solution.sky, 256),
         tiles=len(solution.plan.tiling),

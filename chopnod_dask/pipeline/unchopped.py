@@ -41,7 +41,8 @@ def load_unchopped(
     wcs, grid = build_wcs(image.keywords, image.name), wcs_cards(Keywords.of(observation.header))
     if not is_celestial(grid):
         raise InputError(
-            f"{observation.frames[0].name}: has no celestial WCS, by which to place {image.name} on it"
+            f"{observation.frames[0].name}: has no celestial WCS, by which to place {image.name} on it",
+            code="no-wcs",
         )
     own, steps = _steps(image.keywords, image.name), _steps(grid, observation.frames[0].name)
     on_sky = _beam(image, settings)
@@ -49,7 +50,8 @@ def load_unchopped(
     if math.sqrt(np.linalg.eigvalsh(on_sky)[0] / areas[1]) * _FWHM > max(observation.shape):
         raise InputError(
             f"{image.name}: its beam is wider than the whole field; BMAJ and BMIN must be in degrees, "
-            "and --unchopped-beam in arcseconds"
+            "and --unchopped-beam in arcseconds",
+            code="bad-map-beam",
         )
     to_pixels, pixel = np.linalg.inv(steps), math.sqrt(areas[0] / areas[1])
     (xx, xy), (_, yy) = (to_pixels @ (on_sky + own @ own.T / 12) @ to_pixels.T).tolist()
@@ -66,7 +68,7 @@ def load_unchopped(
 
 def _steps(keywords: Keywords, name: str) -> Array:
     if (matrix := sky_matrix(keywords)) is None:
-        raise InputError(f"{name}: its WCS is invalid: it gives its pixels no usable size")
+        raise InputError(f"{name}: its WCS is invalid: it gives its pixels no usable size", code="bad-wcs")
     return matrix
 
 
@@ -81,7 +83,8 @@ def _beam(image: Image, settings: Settings) -> Array:
         if not (major > 0 and minor > 0):
             raise InputError(
                 f"{image.name}: its beam is unknown, as it has no positive BMAJ and BMIN; "
-                "give the FWHM in arcseconds with --unchopped-beam"
+                "give the FWHM in arcseconds with --unchopped-beam",
+                code="bad-map-beam",
             )
     sin, cos = math.sin(math.radians(angle)), math.cos(math.radians(angle))
     axes = np.array([[sin, cos], [cos, -sin]]) * [major / _FWHM, minor / _FWHM]

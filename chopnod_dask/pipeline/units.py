@@ -25,4 +25,7 @@ def unit_factor(image: Image, first: Image, area: float | None, grid_area: float
 
 def _mismatch(image: Image, first: Image, why: str) -> InputError:
     own, wanted = (repr(each.unit) if each.unit else "none" for each in (image, first))
-    return InputError(f"{image.name}: its unit ({own}) differs from that of {first.name} ({wanted}), {why}")
+    return InputError(
+        f"{image.name}: its unit ({own}) differs from that of {first.name} ({wanted}), {why}",
+        code="units-differ",
+    )

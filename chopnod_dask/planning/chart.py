@@ -41,7 +41,8 @@ class Chart:
                 middle = wcs.pixel_to_world((columns - 1) / 2, (rows - 1) / 2).icrs
             raise InputError(
                 f"{image.name}: the target, {_in_degrees(target)}, is off the map, "
-                f"whose middle is at {_in_degrees(middle)}"
+                f"whose middle is at {_in_degrees(middle)}",
+                code="map-misses-field",
             )
         self.to_sky = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
         """Arcseconds (east, north) for a pixel's step in (x, y), at the target."""
@@ -64,12 +65,13 @@ class Chart:
         if 2 * half > _LARGEST:
             raise InputError(
                 f"{self.name}: the field and its beams span {2 * half:.5g} of its pixels, "
-                f"past the limit of {_LARGEST}; bin the map, or ask for a shorter throw or a smaller field"
+                f"past the limit of {_LARGEST}; bin the map, or ask for a shorter throw or a smaller field",
+                code="past-limit",
             )
         box = box_around(self.x, self.y, half)
         pixels = read_box(self.image.pixels, Box.of(self.image.pixels.shape), box, np.float64)
         if not (known := np.isfinite(pixels)).any():
-            raise InputError(f"{self.name}: has no valid pixel around the target")
+            raise InputError(f"{self.name}: has no valid pixel around the target", code="no-data")
         return Cutout(self, box, filled(pixels), known)
 
 

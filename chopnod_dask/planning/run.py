@@ -13,7 +13,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from ..catalogue.positions import positions_in
-from ..core.errors import InputError
+from ..core.errors import InputError, UsageError
 from ..files.images import Image
 from ..kernels.filters import TAPS
 from ..options.planning import PlanOptions
@@ -75,7 +75,7 @@ def sky_place(given: Any) -> SkyCoord:
         ra, dec = given
         cells = [[str(each.to_value("deg") if hasattr(each, "unit") else each).strip()] for each in (ra, dec)]
     except (TypeError, ValueError):
-        raise InputError(f"--target must be one place, as RA and Dec, not {given!r:.80}") from None
+        raise UsageError(f"--target must be one place, as RA and Dec, not {given!r:.80}") from None
     place = positions_in(Table(cells, names=["ra", "dec"]), "--target")
     return SkyCoord(place.first[0], place.second[0], unit="deg")
 
@@ -86,7 +86,9 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     cutout = chart.cut_out(setup.span + max(TAPS * chart.pixel, 2 * setup.cell))
     target = Target(cutout, setup.radius)
     if not (noise := options.noise or _USUAL_NOISE * target.peak):
-        raise InputError(f"{image.name}: is flat around the target, which suggests no noise; give --noise")
+        raise InputError(
+            f"{image.name}: is flat around the target, which suggests no noise; give --noise", code="no-noise"
+        )
     forecast, on_map = Forecast(cutout, setup, noise), cache(target.on_map)
     search = Search(lambda throws: forecast.error(throws) if min(map(on_map, throws)) >= ENOUGH else math.nan)
     lengths = trial_lengths(setup.radius, options.longest) if options.longest else []
@@ -97,7 +99,8 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     if not plan.ranking or math.isnan(plan.errors[plan.ranking[0]]):
         raise InputError(
             f"{image.name}: too few of the throws have their beams on the map; "
-            f"it should have no holes out to {setup.span:.3g}″ from the target"
+            f"it should have no holes out to {setup.span:.3g}″ from the target",
+            code="map-misses-field",
         )
     return plan
 

@@ -34,7 +34,8 @@ class Setup(NamedTuple):
         for what, length in ("radius", radius), ("throw", min(lengths)):
             if length < chart.pixel:
                 raise InputError(
-                    f"{chart.name}: pixels of {chart.pixel:.3g}″ are too coarse for a {what} of {length:g}″"
+                    f"{chart.name}: pixels of {chart.pixel:.3g}″ are too coarse for a {what} of {length:g}″",
+                    code="cannot-plan",
                 )
         reach = max(lengths)
         side = min(_WIDEST * reach, 2 * (chart.room - reach))
@@ -42,14 +43,20 @@ class Setup(NamedTuple):
         field = camera.field if camera and not options.field_arcsec else (side, side)
         pixel = options.pixel_arcsec or (camera.pixel if camera else chart.pixel)
         if min(field) < 2 * radius:
-            raise InputError(f"--radius-arcsec is {radius:g}, but the field is only {min(field):.4g}″ across")
+            raise InputError(
+                f"--radius-arcsec is {radius:g}, but the field is only {min(field):.4g}″ across",
+                code="cannot-plan",
+            )
         if pixel > radius:
-            raise InputError(f"--radius-arcsec is {radius:g}, less than a frame's pixel of {pixel:g}″")
+            raise InputError(
+                f"--radius-arcsec is {radius:g}, less than a frame's pixel of {pixel:g}″", code="cannot-plan"
+            )
         setup = cls(radius, reach, field, pixel)
         if min(field) < _FEWEST_CELLS * setup.cell:
             raise InputError(
                 f"a field of {min(field):.4g}″ is too small to plan for, beside a throw of {reach:g}″ and "
-                f"pixels of {pixel:.3g}″; give a larger --field-arcsec or a shorter throw"
+                f"pixels of {pixel:.3g}″; give a larger --field-arcsec or a shorter throw",
+                code="cannot-plan",
             )
         return setup
 

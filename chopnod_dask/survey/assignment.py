@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..cluster.health import ClusterError
-from ..core.errors import ChopNodError, InputError, MissingThrow, writing
+from ..core.errors import ChopNodError, InputError, writing
 from ..core.signals import raise_if_signalled
 from ..core.wording import abridged
 from ..files.atomic import check_output, replacing
@@ -112,7 +112,7 @@ class Assignment:
         except (ClusterError, Abandoned):
             raise
         except ChopNodError as error:
-            if isinstance(error, MissingThrow) and self.offer is None:
+            if error.problem.code == "no-throw" and self.offer is None:
                 return Failure(str(error), wants_offer=True)
             failure = Failure(for_a_survey(str(error)))
         except MemoryError:
@@ -135,7 +135,7 @@ class Assignment:
     def _make(self, runner: Runner, progress: Watcher | None) -> None:
         field, earlier = self.field, self.folder.read(self.field.stem)
         if field.fault:
-            raise InputError(field.fault)
+            raise InputError(field.fault, code="bad-field")
         check_output(self.sky, map(input_path, field.inputs), overwrite=True)
         present = digest(self.sky) if self.sky.exists() else None
         if present and self._stands(earlier, present):
@@ -207,7 +207,9 @@ class Assignment:
             self.folder.write(self.field.stem, dataclasses.replace(earlier, warnings=warnings))
             return True
         origin = "was changed after the survey wrote it" if ours else "exists and is not from this survey"
-        raise InputError(f"{self.sky}: {origin}; move it, or pass --overwrite to replace it")
+        raise InputError(
+            f"{self.sky}: {origin}; move it, or pass --overwrite to replace it", code="output-exists"
+        )
 
     def _answers(self, record: Record) -> bool:
         current = record.signature == self.signature and not (self.redo_older and record.older)

@@ -57,7 +57,7 @@ def _fields(path: Path, plan: Plan, scratch: Path, warn: Warn) -> Iterator[Sourc
     folder = SurveyFolder(path)
     done = [entry for entry in plan.entries if folder.outcome(plan, entry).state == "done"]
     if not done:
-        raise InputError(f"{path}: the survey has finished no field")
+        raise InputError(f"{path}: the survey has finished no field", code="no-data")
     if missing := len(plan.entries) - len(done):
         warn(f"{path}: {missing} of {len(plan.entries)} fields are not done, and are not in the catalogue")
     for entry in done:

@@ -165,9 +165,11 @@ class SurveyFolder:
         except InputError:
             raise
         except OSError as error:
-            raise InputError(f"{path}: cannot read: {error.strerror}") from error
+            raise InputError(f"{path}: cannot read: {error.strerror}", code="unreadable-file") from error
         except (ValueError, KeyError, TypeError):
-            raise InputError(f"{path}: damaged; remove it and run the survey with --overwrite") from None
+            raise InputError(
+                f"{path}: damaged; remove it and run the survey with --overwrite", code="damaged-file"
+            ) from None
 
     def write_plan(self, plan: Plan) -> None:
         values = plan._asdict()
@@ -207,7 +209,10 @@ class SurveyFolder:
 def _load(path: Path) -> dict[str, Any]:
     stored = json.loads(path.read_bytes())
     if stored["format"] > FORMAT:
-        raise InputError(f"{path}: format {stored['format']} needs a newer chopnod; this one reads {FORMAT}")
+        raise InputError(
+            f"{path}: format {stored['format']} needs a newer chopnod; this one reads {FORMAT}",
+            code="newer-format",
+        )
     return stored
 
 

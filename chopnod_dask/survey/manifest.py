@@ -41,7 +41,9 @@ def read_manifest(
     # Before anything else is judged: a newer manifest may have columns that we do not know.
     for line, cells in rows:
         if (version := cells.get("manifest_version", "")).isdecimal() and int(version) > FORMAT:
-            raise InputError(f"{path}, line {line}: version {version} needs a newer chopnod")
+            raise InputError(
+                f"{path}, line {line}: version {version} needs a newer chopnod", code="newer-format"
+            )
     names = _column_names(path, table.header, table.rows, warn)
     numeric = [name for name in names if COLUMNS[name].parse in (int, float)]
     mark = decimal_mark({cells[name] for _, cells in rows for name in numeric}, table.delimiter)
@@ -51,17 +53,18 @@ def read_manifest(
         try:
             frame = _Frame(line, _values({name: cells[name] for name in names}, mark, base))
         except ValueError as error:
-            raise InputError(f"{path}, line {line}: {error}") from None
+            raise InputError(f"{path}, line {line}: {error}", code="bad-manifest") from None
         # Spellings this close are taken together here so that they can be refused below.
         fields.setdefault(" ".join(frame.values["field"].casefold().split()), []).append(frame)
     if not fields:
-        raise InputError(f"{path}: lists no frames")
+        raise InputError(f"{path}: lists no frames", code="bad-manifest")
     if "field" not in names:
         for first, *others in fields.values():
             if others:
                 raise InputError(
                     f"{path}, line {others[0].line}: the file has the same name as that of line "
-                    f"{first.line}; add a field column to say whether they belong together"
+                    f"{first.line}; add a field column to say whether they belong together",
+                    code="bad-manifest",
                 )
     return [_field(path, frames, options) for frames in fields.values()]
 
@@ -71,18 +74,24 @@ def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[str]
     for index, title in enumerate(header.cells):
         name = column(title)
         if name in names:
-            raise InputError(f"{place}: two columns give the {name}")
+            raise InputError(f"{place}: two columns give the {name}", code="bad-manifest")
         if name:
             names.append(name)
         elif title.startswith("#"):
             continue
         elif meant := misspelt(title):
-            raise InputError(f"{place}: unknown column {title!r}; write {meant}, or #{title} to ignore it")
+            raise InputError(
+                f"{place}: unknown column {title!r}; write {meant}, or #{title} to ignore it",
+                code="bad-manifest",
+            )
         elif title:
             ignored.append(repr(title))
         elif index and (row := next((row for row in rows if row.cells[index]), None)):
             # The first column may be the row numbers that pandas and R write.
-            raise InputError(f"{path}, line {row.line}: {row.cells[index]!r} is in a column with no name")
+            raise InputError(
+                f"{path}, line {row.line}: {row.cells[index]!r} is in a column with no name",
+                code="bad-manifest",
+            )
     if ignored:
         warn(f"{place}: ignoring columns that are not options: {', '.join(ignored)}")
     return names
@@ -119,21 +128,24 @@ def _field(path: Path, frames: list[_Frame], options: Options) -> Field:
     for frame in frames:
         place = f"{path}, line {frame.line}"
         if (line := files.setdefault(frame.values["file"], frame.line)) != frame.line:
-            raise InputError(f"{place}: line {line} has this file for this field already")
+            raise InputError(
+                f"{place}: line {line} has this file for this field already", code="bad-manifest"
+            )
         for name, value in frame.values.items():
             if name != "file" and not COLUMNS[name].repeated:
                 first = common.setdefault(name, frame)
                 if first.values[name] != value:
                     raise InputError(
                         f"{place}: {name} is {str(value)!r}, but {str(first.values[name])!r} in line "
-                        f"{first.line}; the rows of one field must agree"
+                        f"{first.line}; the rows of one field must agree",
+                        code="bad-manifest",
                     )
     given = {name: frame.values[name] for name, frame in common.items()}
     try:
         given |= _per_frame(frames, options.reading)
         own = _overridden(options, given) if given.keys() & OPTIONS.keys() else options
     except InputError as error:
-        raise InputError(f"{path}, line {frames[0].line}: {error}") from None
+        raise InputError(f"{path}, line {frames[0].line}: {error}", code="bad-manifest") from None
     has_throws = any(frame.values.keys() & {"throw", "throw_arcsec"} for frame in frames)
     return Field(given["field"], tuple(files), own, throws_from=path.name if has_throws else "")
 

@@ -161,7 +161,7 @@ class Survey:
     def _check(self, fields: Sequence[Field]) -> None:
         folder = self.folder
         if folder.path.exists() and not folder.path.is_dir():
-            raise InputError(f"{folder.path}: the output must be a folder")
+            raise InputError(f"{folder.path}: the output must be a folder", code="bad-output")
         ours = folder.read_plan() is not None
         manifest = [self.source] if self.source.is_file() else []
         for path in (folder.table, folder.report):
@@ -173,10 +173,13 @@ class Survey:
         for field in fields:
             sky = folder.sky(field.stem)
             if os.path.realpath(sky) in inputs:
-                raise InputError(f"{sky}: the sky of {field.name} would overwrite an input")
+                raise InputError(
+                    f"{sky}: the sky of {field.name} would overwrite an input", code="output-is-input"
+                )
             if (other := stems.setdefault(field.stem, field)) is not field:
                 raise InputError(
-                    f"{other.inputs[0]} and {field.inputs[0]}: two fields are called {field.name}"
+                    f"{other.inputs[0]} and {field.inputs[0]}: two fields are called {field.name}",
+                    code="bad-manifest",
                 )
 
     @contextmanager

@@ -17,9 +17,12 @@ def scan_folder(folder: Path, options: Options, group_by: Sequence[str] = ()) ->
     try:
         frames = [path.absolute() for path in sorted(folder.iterdir()) if _is_frame(path)]
     except OSError as error:
-        raise InputError(f"{folder}: cannot list: {error.strerror}") from error
+        raise InputError(f"{folder}: cannot list: {error.strerror}", code="unreadable-file") from error
     if not frames:
-        raise InputError(f"{folder}: holds no FITS or Zarr frames; for frames in subfolders, use a manifest")
+        raise InputError(
+            f"{folder}: holds no FITS or Zarr frames; for frames in subfolders, use a manifest",
+            code="no-data",
+        )
     if group_by:
         return _grouped(frames, options, group_by)
     stems = Counter(map(input_stem, frames))
@@ -50,7 +53,7 @@ def _grouped(frames: list[Path], options: Options, keywords: Sequence[str]) -> l
         except InputError as error:
             strays.append(Field(path.name, (str(path),), options, fault=str(error)))
     if not groups:
-        raise InputError(f"no frame can be grouped: {strays[0].fault}")
+        raise InputError(f"no frame can be grouped: {strays[0].fault}", code="bad-field")
     fields = [Field("_".join(values), tuple(paths), options) for values, paths in sorted(groups.items())]
     return fields + strays
 
@@ -59,7 +62,7 @@ def _values(path: Path, keywords: Sequence[str]) -> tuple[str, ...]:
     values = []
     for keyword, value in read_keywords(str(path), keywords).items():
         if value is None or not str(value).strip():
-            raise InputError(f"{path}: has no keyword {keyword.upper()} to group by")
+            raise InputError(f"{path}: has no keyword {keyword.upper()} to group by", code="no-group-keyword")
         # One pipeline writes 11 where another writes 11.0.
         values.append(str(int(value) if isinstance(value, float) and value.is_integer() else value).strip())
     return tuple(values)

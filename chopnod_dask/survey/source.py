@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..core.errors import InputError, reading
+from ..core.errors import InputError, UsageError, reading
 from ..core.paths import check_local
 from ..files.names import FRAME_SUFFIXES
 from .field import Field, Options
@@ -21,13 +21,13 @@ def find_fields(
     keywords = [word.strip() for entry in group_by for word in entry.split(",")]
     with reading(source):
         if not source.exists():
-            raise InputError(f"{source}: no such folder or manifest")
+            raise InputError(f"{source}: no such folder or manifest", code="unreadable-file")
     if source.name.lower().endswith(FRAME_SUFFIXES):
-        raise InputError(
+        raise UsageError(
             f"{source}: a survey takes a folder or a manifest; for frames use chopnod reconstruct"
         )
     if source.is_dir():
         return scan_folder(source, options.absolute(), keywords)
     if keywords:
-        raise InputError(f"{source}: --group-by is for a folder; a manifest groups by its field column")
+        raise UsageError(f"{source}: --group-by is for a folder; a manifest groups by its field column")
     return read_manifest(source, options.absolute(), warn)

@@ -17,7 +17,8 @@ def survey_status(path: Path) -> dict[str, Any]:
     folder = SurveyFolder(path)
     if (plan := folder.read_plan()) is None:
         raise InputError(
-            f"{path}: {'no survey has run in this folder' if path.exists() else 'no such folder'}"
+            f"{path}: {'no survey has run in this folder' if path.exists() else 'no such folder'}",
+            code="no-survey",
         )
     active = is_locked(folder.lock())
     counts, running, failures, warned = dict.fromkeys(STATES, 0), [], {}, 0

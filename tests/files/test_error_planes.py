@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from scenes import chopped, noise, off, sky_of, sky_wcs, stars
 
+from chopnod_dask.core.problems import warning_texts
 from chopnod_dask.files.images import Image, open_input
 from chopnod_dask.files.keywords import Keywords
 
@@ -72,7 +73,7 @@ def test_errors_have_their_own_unit(tmp_path, name, unit, value, image_unit):
     path = saved(tmp_path / "a.fits", np.ones((2, 2)), name, np.full((2, 2), value), unit, image_unit)
     image = open_input(path, None).image()
     np.testing.assert_allclose(image.variance[WHOLE], 9, rtol=1e-5)
-    assert not image.warnings
+    assert not warning_texts(image.problems)
 
 
 @pytest.mark.parametrize("unit", ["%", "K", "arbitrary"])
@@ -80,5 +81,5 @@ def test_errors_that_cannot_be_converted_are_left_out_with_a_warning(tmp_path, u
     path = saved(tmp_path / "a.fits", np.ones((2, 2)), "ERR", [[1, 1], [1, np.inf]], unit)
     image = open_input(path, None).image()
     assert image.variance is None
-    assert f"the unit of ERR ('{unit}') cannot be converted" in image.warnings[0]
+    assert f"the unit of ERR ('{unit}') cannot be converted" in warning_texts(image.problems)[0]
     assert np.isnan(image.pixels[WHOLE]).sum() == 1

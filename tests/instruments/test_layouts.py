@@ -8,6 +8,7 @@ from nights import CHOP, FORCAST, GEMINI, SHAPE, STAR, VISIR, Night, averaged, b
 from scenes import chopped, noise, stars
 
 from chopnod_dask import InputError, inspect
+from chopnod_dask.core.problems import warning_texts
 from chopnod_dask.instruments.pairing import pair_nods, same_jitter
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.pipeline.observation import load_observation
@@ -254,7 +255,7 @@ def test_four_forcast_beams_put_the_star_where_the_first_plane_has_it(tmp_path, 
     (frame,) = observation.frames
     assert_beams(frame.read(frame.box), [(0, 1), (CHOP, -1), (nod, -1)])
     assert [*frame.pattern.chop, *frame.pattern.nod] == pytest.approx([*CHOP, *nod], abs=0.2)
-    assert any("sign was reversed" in warning for warning in observation.warnings) == reversed_
+    assert any("sign was reversed" in warning for warning in warning_texts(observation.problems)) == reversed_
 
 
 @pytest.mark.parametrize(

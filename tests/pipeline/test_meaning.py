@@ -10,6 +10,7 @@ from nights import VISIR, save
 from scenes import chopped, noise, photometry, stars, write_frame
 
 from chopnod_dask import InputError, inspect
+from chopnod_dask.core.problems import note_texts, warning_texts
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.pipeline.filters import mixed_filters, mixed_filters_in_files
 from chopnod_dask.pipeline.observation import load_observation, observe_arrays
@@ -49,9 +50,9 @@ def test_a_dry_run_warns_of_different_filters(tmp_path, chopnod):
 
 def test_an_assumed_scale_is_told_once():
     frames = [CCDData(FRAME, unit="Jy/pix")] * 2
-    (note,) = observe_arrays(frames, ReadOptions(throw=THROW)).notes
+    (note,) = note_texts(observe_arrays(frames, ReadOptions(throw=THROW)).problems)
     assert note.startswith("frame 1, frame 2: assumed to hold f") and "--halved" in note
-    assert not observe_arrays(frames, ReadOptions(throw=THROW, halved=False)).notes
+    assert not note_texts(observe_arrays(frames, ReadOptions(throw=THROW, halved=False)).problems)
 
 
 @pytest.mark.parametrize(
@@ -118,8 +119,8 @@ def pupil_tracking(degrees):
 @pytest.mark.parametrize("sense", [1, -1])
 def test_a_rotating_field_is_turned_back(tmp_path, sense):
     observation = observed(rotating_night(tmp_path, pupil_tracking, sense))
-    assert len(observation.frames) == 3 and not observation.warnings
-    assert "rotates by 40.0°" in observation.notes[-1]
+    assert len(observation.frames) == 3 and not warning_texts(observation.problems)
+    assert "rotates by 40.0°" in note_texts(observation.problems)[-1]
     for frame in observation.frames:
         for beam in frame.pattern.beams:
             place = np.add(TARGET, (22 + beam.dx, beam.dy))
@@ -130,7 +131,7 @@ def test_a_rotating_field_is_turned_back(tmp_path, sense):
 
 def test_rotation_that_cannot_be_undone_or_confirmed_is_named(tmp_path):
     def warnings(*set_up, **more):
-        return " ".join(observed(rotating_night(tmp_path, *set_up, **more)).warnings)
+        return " ".join(warning_texts(observed(rotating_night(tmp_path, *set_up, **more)).problems))
 
     assert "no companion confirms" in warnings(pupil_tracking, companion=0)
     assert "no ESO TEL PARANG START" in warnings(lambda _: {"ESO TEL ROT ALTAZTRACK": True}, companion=0)
@@ -142,7 +143,7 @@ def test_frames_without_angles_are_compared_for_rotation():
     def warnings(degrees, moved=0):
         frames = [np.subtract(*nod("A", angle, angle + 1)) for angle in (0, degrees)]
         frames[1] = np.roll(frames[1], moved, axis=0)
-        return observe_arrays(frames, ReadOptions(throw=THROW, nod="none")).warnings
+        return warning_texts(observe_arrays(frames, ReadOptions(throw=THROW, nod="none")).problems)
 
     assert "a companion moves 30°" in warnings(30)[0]
     assert not warnings(0) and not warnings(0, moved=7)

@@ -17,6 +17,7 @@ import chopnod_dask
 from chopnod_dask import InputError
 from chopnod_dask.cli.flags import from_flags
 from chopnod_dask.cli.inspect import add_arguments
+from chopnod_dask.core.problems import note_texts, warning_texts
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.pipeline.observation import load_observation
 from chopnod_dask.survey.field import Options
@@ -133,7 +134,7 @@ def said(arguments):
         observation = load_observation(parsed.frames, from_flags(parsed, ReadOptions), Path("scratch"))
     except InputError as error:
         return False, str(error)
-    return True, " ".join([*observation.warnings, *observation.notes])
+    return True, " ".join([*warning_texts(observation.problems), *note_texts(observation.problems)])
 
 
 @pytest.fixture(scope="module")

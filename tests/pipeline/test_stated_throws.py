@@ -10,7 +10,6 @@ from scenes import chopped, clouds, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask import InputError, inspect, reconstruct
 from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
-from chopnod_dask.core.errors import MissingThrow
 from chopnod_dask.graph.runner import Runner
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.options.settings import Settings
@@ -114,7 +113,7 @@ def test_a_frame_takes_the_first_fallback_that_fits(tmp_path):
     assert [*map(report(0).get, keys)] == [list(THROW), "b.fits", True, False]
     assert [*map(report(sky(3000)).get, keys)] == [None, "the survey", False, True]
     assert report(chopped(sky(3000), (0, 40)))["throw_from"] == "the pixels"
-    with pytest.raises(MissingThrow, match="negative source near x, y = 30, 100"):
+    with pytest.raises(InputError, match="negative source near x, y = 30, 100"):
         report(sky(3000) - stars(SHAPE, [(30, 100, 700)], 2))
 
 

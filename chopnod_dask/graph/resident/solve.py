@@ -208,7 +208,7 @@ class ResidentSolve(Solve):
         self.done, self.history = self._stored, self.history[: self._stored]
         self._losses, self._patience = self._losses + 1, self._patience / 2
         if self._losses > _MOST_LOSSES:
-            raise RunError(WORKERS_DIE) from loss
+            raise RunError(WORKERS_DIE, code="workers-die") from loss
 
 
 def _in_order(parts: Sequence[dict[int, Any]]) -> list[Any]:

@@ -66,8 +66,10 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
         dtype=settings.dtype,
         margin=margin_for(optics),
         despike=settings.despike is not False,
-        warnings=tuple(warnings_on(frames, models, outcomes, iterations, rounds, tuning)),
-        notes=tuple(notes_on(frames, models, unit, prior)),
+        problems=(
+            *warnings_on(frames, models, outcomes, iterations, rounds, tuning),
+            *notes_on(frames, models, unit, prior),
+        ),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.frame import Array, Frame
+from ...core.problems import Problem
 from ...kernels.pyramid import synthesise
 from ...kernels.team import assign, pixelwise
 from ...measure.scales import CELL, LEVELS, level_amplitudes
@@ -53,8 +54,7 @@ class Joint(ResidentMethod):
     dtype: str
     margin: Shape
     despike: bool = True
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
     unchopped: MapFit | None = None
     """Data whose numbers are not among the `models` are the pieces of this map."""
 
@@ -100,9 +100,7 @@ class Joint(ResidentMethod):
         return {"model": MODEL, "planes": self.state_planes, "margin": list(self.margin)}
 
     def for_frames(self, numbers: Iterable[int]) -> Joint:
-        return replace(
-            self, models={n: self.models[n] for n in numbers if n in self.models}, warnings=(), notes=()
-        )
+        return replace(self, models={n: self.models[n] for n in numbers if n in self.models}, problems=())
 
     def noise_amplitudes(self, number: int) -> tuple[float, ...] | None:
         if number not in self.models:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.frame import Frame
+from ...core.problems import Problem, doubtful
 from ...kernels.pyramid import resample
 from ...measure.lines import Direction
 from ...measure.sample import brightest, richest_window
@@ -44,7 +45,7 @@ class Outcome(NamedTuple):
     """Whether the sky explains the data no better than an empty one."""
     height: float
     """Of the sky's brightest wide emission, in `unit`."""
-    warnings: list[str]
+    warnings: list[Problem]
 
 
 def margin_for(optics: Sequence[Optics]) -> Shape:
@@ -128,7 +129,7 @@ def first_guess(
     settings: Settings,
     tuning: Tuning,
     surface: Surface | None = None,
-) -> tuple[FrameModel, str]:
+) -> tuple[FrameModel, Problem | None]:
     """A model whose spectrum is yet to be measured, and a warning if there is cause for one."""
     values = frame.read(window)
     values = values[np.isfinite(values)]
@@ -136,10 +137,13 @@ def first_guess(
     if settings.background is not None:
         level = settings.background * frame.scale
     sizes = np.abs(values - level) if values.size else np.zeros(1)
-    peak, noise, warning = float(np.quantile(sizes, 0.9995)), frame.noise, ""
+    peak, noise, warning = float(np.quantile(sizes, 0.9995)), frame.noise, None
     if noise <= peak / DYNAMIC_RANGE:
         if noise and np.count_nonzero(sizes == sizes.max()) > 8:
-            warning = f"{frame.name}: ±{peak:.3g} drowns all else; if that marks missing data, make it NaN"
+            remedy = "if that marks missing data, make it NaN"
+            warning = doubtful(
+                "extreme-value", f"±{peak:.3g} drowns all else", remedy, file=frame.name, value=peak
+            )
         # Such data are simulated, and may be all but empty where they were sampled.
         noise = max(peak, brightest(frame) / 30) / DYNAMIC_RANGE
     error = settings.beam_error or 0.0

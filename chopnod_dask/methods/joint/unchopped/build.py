@@ -58,7 +58,8 @@ def with_map(
     survey = _survey(unchopped, model, seen.aligned(CELL), parallel_map)
     if not (chosen := _windows(frames, survey, model)):
         raise InputError(
-            f"{unchopped.name}: misses the field: it has no valid pixel where {frames[0].name} lies"
+            f"{unchopped.name}: misses the field: it has no valid pixel where {frames[0].name} lies",
+            code="map-misses-field",
         )
     windows = [
         FrameCells.read(
@@ -78,7 +79,7 @@ def with_map(
         noise_given=settings.unchopped_noise is not None,
     )
     if not model.scale > tuning.match_significance * model.scale_error:
-        return replace(method, warnings=(*method.warnings, unused(unchopped))), []
+        return replace(method, problems=(*method.problems, unused(unchopped))), []
     k, box = min(chosen, key=lambda each: np.nanmin(survey.lowest[survey.part(each[1])]))
     usual, faintest = float(np.nanmedian(survey.lowest)), (frames[k], method.models[k], box)
     model = with_zero(unchopped, model, usual, faintest, method, settings.unchopped_zero)
@@ -97,8 +98,7 @@ def with_map(
         unchopped=fit,
         slots=method.slots + 1,
         margin=(rows, columns),
-        warnings=(*method.warnings, *fit.warnings()),
-        notes=(*method.notes, *fit.notes()),
+        problems=(*method.problems, *fit.problems()),
     )
     return method, [piece.as_frame() for piece in pieces]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ....core.box import Box
 from ....core.frame import Array, Frame
+from ....core.problems import Problem, doubtful, note
 from ....core.unchopped import Unchopped
 from ....measure.sample import binned
 from ....measure.tuning import Tuning
@@ -108,39 +109,52 @@ class MapFit(NamedTuple):
         }
         return {key: (float(f"{value:.7g}"), comment) for key, (value, comment) in cards.items()}
 
-    def notes(self) -> Iterator[str]:
+    def problems(self) -> Iterator[Problem]:
+        """Yield the notes on how the map was matched, and the warnings where it matches badly."""
         (scale, error), model = self.scale, self.model
-        how = ", at equal surface brightness" * bool(self.conversion)
-        yield (
-            f"{self.name}: scale {_with_error(scale, error, self.scale_given)}{how}; "
+        how = ", at equal surface brightness" if self.conversion else ""
+        cause = (
+            f"scale {_with_error(scale, error, self.scale_given)}{how}; "
             f"zero {_with_error(*self.zero, self.zero_given)}{f' {self.unit}'.rstrip()}; "
             f"differs from the frames by {model.mismatch.overall:.0%}"
         )
-        if math.hypot(*model.shift) > 0.5 or abs(self.widened - 1) > 0.05:
-            yield (
-                f"{self.name}: matched to the frames, by a shift of {math.hypot(*model.shift):.1f} px "
+        yield note("map-calibrated", cause, file=self.name, scale=float(scale), zero=float(self.zero[0]))
+        shift = math.hypot(*model.shift)
+        if shift > 0.5 or abs(self.widened - 1) > 0.05:
+            cause = (
+                f"matched to the frames, by a shift of {shift:.1f} px "
                 f"and a beam {self.widened:.2f} times as wide"
             )
-
-    def warnings(self) -> Iterator[str]:
-        model = self.model
-        if (share := max(model.mismatch)) > _POOR_MATCH:
-            yield (
-                f"{self.name}: matches the frames poorly: they differ by {share:.0%} on the scales that both "
-                "measure. What they contradict was left out, but wide emission from the map is as doubtful; "
-                f"check its wavelength, WCS and beam{', and --unchopped-scale' * self.scale_given}"
+            yield note("map-matched", cause, file=self.name, shift=shift, widened=float(self.widened))
+        share = float(max(model.mismatch))
+        if share > _POOR_MATCH:
+            yield doubtful(
+                "map-differs",
+                f"matches the frames poorly: they differ by {share:.0%} on the scales that both measure. "
+                "What they contradict was left out, but wide emission from the map is as doubtful",
+                "check its wavelength, WCS and beam"
+                + (", and --unchopped-scale" if self.scale_given else ""),
+                file=self.name,
+                share=share,
             )
         if model.pedestal < 0:
-            yield (
-                f"{self.name}: falls to {model.floor:.4g}, below --unchopped-zero {self.zero[0]:g}, "
-                "so the sky is negative there; check that zero"
+            cause = (
+                f"falls to {model.floor:.4g}, below --unchopped-zero {self.zero[0]:g}, "
+                "so the sky is negative there"
+            )
+            yield doubtful(
+                "map-below-zero", cause, "check that zero", file=self.name, floor=float(model.floor)
             )
 
 
-def unused(unchopped: Unchopped) -> str:
-    return (
-        f"{unchopped.name}: was not used, since its scale cannot be found: it has too little structure in "
-        "common with the frames; check its WCS and beam, or give --unchopped-scale"
+def unused(unchopped: Unchopped) -> Problem:
+    """Return the warning for a map whose scale cannot be found."""
+    return doubtful(
+        "map-unused",
+        "was not used, since its scale cannot be found: it has too little structure "
+        "in common with the frames",
+        "check its WCS and beam, or give --unchopped-scale",
+        file=unchopped.name,
     )
 
 

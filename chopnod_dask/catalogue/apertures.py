@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import enum
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.problems import Gravity
 from ..measure.robust import quick_median
 from .errors import error_model
 from .functional import Functional
@@ -31,6 +33,7 @@ class Flag(enum.IntFlag):
     NO_ERROR = 8
     SATURATED = 16
     NO_THROW = 32
+    DOUBTFUL = 64
 
 
 MEANINGS = {
@@ -40,10 +43,22 @@ MEANINGS = {
     Flag.NO_ERROR: "error unknown",
     Flag.SATURATED: "saturated",
     Flag.NO_THROW: "throw unknown",
+    Flag.DOUBTFUL: "from a doubtful sky",
 }
+_NO_DOUBT = frozenset({
+    # These have flags of their own, for the fluxes that they touch.
+    "saturated", "throw-missing",
+    # These were put right, or only cost depth, which the errors show.
+    "sign-reversed", "wrapped-integers", "throw-overruled", "repeats-left-out", "nods-left-out",
+    "unfinished-observation", "off-grid", "errors-ignored", "map-unused",
+    # These say that a field shows no source, and its upper limits hold all the same.
+    "empty-sky", "throw-unconfirmed",
+})  # fmt: skip
+"""The codes of the warnings that cast no doubt on every flux, unless they are of the gravity `wrong`."""
 
 
-class Measurement(NamedTuple):
+@dataclass(frozen=True)
+class Measurement:
     """Fluxes are in the image's unit times pixels."""
 
     flux: float
@@ -52,6 +67,11 @@ class Measurement(NamedTuple):
     area: float
     """Of the aperture's pixels that have data."""
     flag: int
+    doubts: tuple[str, ...] = ()
+    """The codes of the problems for which `flag` holds `Flag.DOUBTFUL`."""
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.flux, self.error, self.background, self.area, self.flag))
 
 
 class Photometer:
@@ -59,6 +79,8 @@ class Photometer:
         self._maps, self.errors = maps, error_model(maps)
         self._beams = [pattern.beams for pattern in maps.patterns]
         self._saturated = np.array(maps.saturated, float).reshape(-1, 3)
+        doubts = (p for p in maps.problems if p.gravity is Gravity.WRONG or p.code not in _NO_DOUBT)
+        self._doubts = tuple(dict.fromkeys(problem.code for problem in doubts))
 
     def measure(self, shape: Shape) -> Measurement:
         image = self._maps.read(self._maps.measured, shape.box)
@@ -83,8 +105,10 @@ class Photometer:
             Flag.BEAM: BEAM_FLAW * self._other_beams(functional) > np.fmax(error, _NEGLIGIBLE * abs(flux)),
             Flag.NO_ERROR: math.isnan(error),
             Flag.NO_THROW: self._maps.throw_missing,
+            Flag.DOUBTFUL: bool(self._doubts),
         }
-        return Measurement(flux, error, level, area, flag + sum(f for f, met in conditions.items() if met))
+        flags = flag + sum(each for each, met in conditions.items() if met)
+        return Measurement(flux, error, level, area, flags, self._doubts)
 
     def _is_saturated(self, shape: Shape) -> bool:
         if not (len(self._saturated) and shape.box.area):

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import json
-import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,17 +14,14 @@ from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels, read_box
-from ..core.problems import Problem, doubtful
+from ..core.problems import Gravity, Problem, doubtful
 from ..files.cached import Cached
-from ..files.images import Image, InputFile, open_input
+from ..files.images import Image, open_input
 from ..files.keywords import Keywords
-from ..files.product import FORMAT
+from ..files.stored import StoredOutput, is_output, output_in
 from ..instruments.registry import INSTRUMENTS
-from .residuals import Layers, MapResidual, Residual
+from .residuals import MapResidual, Residual
 
-Inputs = Mapping[str, Sequence[Any]]
-"""The columns of an output's table INPUTS."""
-_COLUMNS = "CHOPDX", "CHOPDY", "NODDX", "NODDY", "NOISE", "REPORT"
 _OPEN_LAYERS = 64
 _UNIT_CARDS = "BUNIT", "FUNITS", "SIGUNIT", "ZUNITS"
 
@@ -87,49 +81,42 @@ class Maps:
         return sky
 
 
-def open_maps(path: Path, scratch: Path) -> Maps:
-    file = open_input(str(path), scratch)
-    planes = {hdu.name: hdu for hdu in file.hdus if len(hdu.shape) == 2}
-    version = file.keywords.get("CNFORMAT")
-    if not isinstance(version, int) or "SKY" not in planes:
+def open_maps(path: Path, scratch: Path, *, hdu: str | None = None, plane: int | None = None) -> Maps:
+    """Open an output of `reconstruct`, or any other image. `hdu` and `plane` choose as they do for frames."""
+    file = open_input(str(path), scratch, hdu, plane)
+    if not is_output(file) or (file.wanted is not None and file.science().name != "RESTORED"):
         return plain_maps(file.image())
-    if version > FORMAT:
-        raise InputError(f"{path}: is from a newer release of chopnod_dask", code="newer-format")
-    if file.wanted is not None and file.science().name != "RESTORED":
-        return plain_maps(file.image())
-    wanted = planes.keys() & {"SKY", "RESTORED", "NOISE", "MARGIN", "MAPRESID", "MAPNOISE"}
-    images = {name: Cached(file.plane(planes[name])) for name in wanted}
-    numbered = {hdu.name if file.is_zarr else f"{hdu.name}_{hdu.version}": hdu for hdu in file.hdus}
+    return reconstruction_maps(output_in(file))
+
+
+def reconstruction_maps(output: StoredOutput) -> Maps:
+    """Return what photometry needs of an output of `reconstruct`."""
 
     @lru_cache(maxsize=_OPEN_LAYERS)
     def layers(name: str, number: int) -> Pixels | None:
-        hdu = numbered.get(f"{name}_{number}")
-        return None if hdu is None else Cached(file.plane(hdu))
+        pixels = output.image(name, number)
+        return None if pixels is None else Cached(pixels)
 
-    return reconstruction_maps(str(path), file.keywords_of(planes["SKY"]), images, layers, _inputs(file))
-
-
-def reconstruction_maps(
-    name: str, keywords: Keywords, images: Mapping[str, Pixels], layers: Layers, inputs: Inputs
-) -> Maps:
-    """From an output's images, by their names."""
+    name, frames = output.name, output.inputs
+    wanted = "SKY", "RESTORED", "NOISE", "MARGIN", "MAPRESID", "MAPNOISE"
+    images = {each: pixels for each in wanted if (pixels := layers(each, 1)) is not None}
+    patterns = [_rounded(frame.pattern) for frame in frames]
     try:
-        reports = [json.loads(text) for text in inputs["REPORT"]]
-        patterns = list(map(_pattern, *(inputs[column] for column in _COLUMNS[:4])))
-        residuals = [Residual.of(k, layers, text) for k, text in enumerate(inputs.get("MODEL", ()), 1)]
+        residuals = [Residual.of(k, layers, frame.model) for k, frame in enumerate(frames, 1) if frame.model]
     except (ValueError, TypeError, KeyError, OverflowError):
         raise InputError(f"{name}: its table INPUTS is damaged", code="damaged-file") from None
     measured, noise, noise_from = images.get("RESTORED", images["SKY"]), images.get("NOISE"), "NOISE"
-    warnings = []
+    warnings = [problem for problem in output.problems if problem.gravity is not Gravity.NOTE]
     if "RESTORED" not in images:
-        noise, noise_from = _frames_noise(inputs["NOISE"], patterns, measured.shape), "the frames' noise"
+        noises = [frame.noise for frame in frames]
+        noise, noise_from = _frames_noise(noises, patterns, measured.shape), "the frames' noise"
         cause = "has no RESTORED image, so the sky is measured, which is biased for faint sources"
         warnings.append(
             doubtful("not-restored", cause, "reconstruct it with today's default method", file=name)
         )
     return Maps(
         name=name,
-        keywords=keywords,
+        keywords=output.keywords,
         measured=measured,
         noise=noise,
         noise_from=noise_from,
@@ -137,9 +124,9 @@ def reconstruction_maps(
         patterns=frozenset(filter(None, patterns)),
         # A user may have removed the frames' images to save space.
         residuals=residuals if "MARGIN" in images and all(each.is_whole for each in residuals[-1:]) else (),
-        unchopped=MapResidual.of(keywords, images),
-        saturated=[circle for report in reports for circle in report.get("saturated") or ()],
-        throw_missing=any(report.get("throw_missing") for report in reports),
+        unchopped=MapResidual.of(output.keywords, images),
+        saturated=[circle for frame in frames for circle in frame.report.get("saturated") or ()],
+        throw_missing=any(frame.report.get("throw_missing") for frame in frames),
         problems=warnings,
     )
 
@@ -177,13 +164,12 @@ class _Root:
         return np.sqrt(self.variance[section])
 
 
-def _pattern(*offsets: float | None) -> BeamPattern | None:
-    """To whole pixels, so that a mosaic's many nearly equal throws count once. None without a throw."""
-    chop, nod = (
-        None if dx is None or dy is None or math.isnan(dx) else (round(dx), round(dy))
-        for dx, dy in (offsets[:2], offsets[2:])
-    )
-    return None if chop is None else BeamPattern(chop, nod)
+def _rounded(pattern: BeamPattern) -> BeamPattern | None:
+    """Round to whole pixels, so that a mosaic's many nearly equal throws count once. None without a throw."""
+    if not pattern.has_throw:
+        return None
+    chop, nod = pattern.chop, pattern.nod
+    return BeamPattern((round(chop[0]), round(chop[1])), nod and (round(nod[0]), round(nod[1])))
 
 
 def _frames_noise(
@@ -193,19 +179,3 @@ def _frames_noise(
     weights = [pattern.beams[0].weight if pattern and pattern.beams else 1 for pattern in patterns]
     information = sum((weight / noise) ** 2 for weight, noise in zip(weights, noises, strict=True) if noise)
     return np.broadcast_to(information**-0.5, shape) if information > 0 else None
-
-
-def _inputs(file: InputFile) -> Inputs:
-    from astropy.io import fits
-
-    table: Any
-    try:
-        if file.is_zarr:
-            table = json.loads((file.path / "zarr.json").read_bytes())["attributes"]["inputs"]
-            return {name: table[name] for name in (*_COLUMNS, *{"MODEL"} & set(table))}
-        table = fits.getdata(file.path, "INPUTS")
-        return {name: table[name].tolist() for name in (*_COLUMNS, *{"MODEL"} & set(table.names))}
-    except (OSError, KeyError, ValueError):
-        raise InputError(
-            f"{file.name}: has lost its table INPUTS, which gives the throws", code="damaged-file"
-        ) from None

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -37,9 +37,8 @@ class Residual:
     gain_error: float
 
     @classmethod
-    def of(cls, number: int, layers: Layers, text: str) -> Residual:
+    def of(cls, number: int, layers: Layers, model: Mapping[str, Any]) -> Residual:
         """From a frame's entry in the column MODEL of the table INPUTS."""
-        model = json.loads(text)
         (top, bottom, left, right), (dx, dy) = map(int, model["box"]), map(round, model["offset"])
         beams = tuple((round(y), round(x), float(weight)) for x, y, weight in model["beams"])
         box = Box(top - dy, bottom - dy, left - dx, right - dx)

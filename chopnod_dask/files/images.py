@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -100,6 +101,16 @@ class InputFile:
         if self.is_zarr:
             return zarr_pixels(self.path / hdu.keywords["ZARR PATH"], hdu.keywords, index)
         return hdu_pixels(self.path, hdu, index)
+
+    def table(self, name: str) -> dict[str, list[Any]] | None:
+        """Return the columns of the table of this name, if there is one. Zarr keeps them as attributes."""
+        from astropy.io import fits
+
+        if self.is_zarr:
+            return json.loads((self.path / "zarr.json").read_bytes())["attributes"].get(name.lower())
+        if not any(hdu.name == name for hdu in self.hdus):
+            return None
+        return table_columns(fits.getdata(self.path, name, memmap=False))
 
     def science(self) -> Hdu:
         """The HDU that was asked for, or else the only one that can be meant."""
@@ -218,6 +229,11 @@ def read_sky(spec: str, scratch: Path) -> tuple[Pixels, Header]:
     # A simulated frame that named an instrument would be read by that instrument's conventions.
     keywords = Keywords({key: value for key, value in image.keywords.items() if key != "INSTRUME"})
     return image.pixels, descriptive_header([keywords], keywords, image.unit)
+
+
+def table_columns(rows: Any) -> dict[str, list[Any]]:
+    """Return the data of an Astropy table HDU as a list for each column."""
+    return {name: rows[name].tolist() for name in rows.names}
 
 
 def _unit(keywords: Keywords) -> str:

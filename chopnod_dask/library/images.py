@@ -8,7 +8,7 @@ from typing import Any
 
 from ..catalogue.maps import Maps, plain_maps, reconstruction_maps
 from ..files.arrays import array_image
-from ..files.keywords import Keywords
+from ..files.stored import output_of
 from .arguments import as_path
 from .arrays import with_wcs
 from .result import Result
@@ -20,9 +20,4 @@ def image_to_measure(given: Any, number: int) -> Path | Maps:
         return as_path("sky", given)
     if not isinstance(given, Result):
         return plain_maps(array_image(with_wcs(given), f"image {number}"))
-    product = given._output()
-    layers = list(product.layers)
-    images = {layer.name: layer.pixels for layer in layers}
-    numbered = {(layer.name, layer.version): layer.pixels for layer in layers}
-    keywords, inputs = Keywords.of(given.header), product.tables["INPUTS"]
-    return reconstruction_maps(f"result {number}", keywords, images, lambda *key: numbered.get(key), inputs)
+    return reconstruction_maps(output_of(f"result {number}", given._output()))

@@ -162,7 +162,7 @@ def _keep_last(entries: dict[str, Any], count: int) -> None:
 
 
 def _link_from_dasks_pages(scheduler: Scheduler) -> None:
-    """Add ours to the menu of each. A scheduler without a dashboard has none."""
+    """Add our page to the menu of each of Dask's pages, if the scheduler has a dashboard."""
 
     def add_link(document: Any) -> None:
         document.template_variables["pages"] = ["chopnod", *document.template_variables.get("pages", ())]
@@ -171,7 +171,7 @@ def _link_from_dasks_pages(scheduler: Scheduler) -> None:
         if hasattr(server, "app_paths"):
             from bokeh.application.handlers import FunctionHandler
 
-            for context in server._applications.values():
+            for context in server.applications.values():
                 context.application.add(FunctionHandler(add_link))
 
 

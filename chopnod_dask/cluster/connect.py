@@ -64,9 +64,13 @@ def connect(
         check_output(report, [path for path in shared if not path.is_dir()], overwrite=overwrite)
     if placement.workers:
         start_fork_server()
+    # Dask is imported only now, so that the fork server starts in the meantime.
+    from .privacy import private_servers
+
     with dask_log_diverted(), signals_raised(), ExitStack() as while_closing, ExitStack() as stack:
         try:
-            client, health = _start(placement, shared, stack)
+            with private_servers():
+                client, health = _start(placement, shared, stack)
             _open_dashboard(client)
             health.wait()
             if report:
@@ -104,15 +108,17 @@ def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tu
 
 def _open_dashboard(client: Client) -> None:
     from .board import Board
+    from .privacy import dashboard_root
 
+    root = dashboard_root(client)
     try:
         client.register_plugin(Board())
     except Exception as error:
         # Unpickling on a scheduler that lacks the package can fail in any way, and the work does not need it.
         page = f"no chopnod page: the scheduler did not take it, with {type(error).__name__}: {error}"
     else:
-        page = "fields: " + client.dashboard_link.removesuffix("status") + "chopnod"
-    print(f"Dashboard: {client.dashboard_link} ({page})", file=sys.stderr, flush=True)
+        page = f"fields: {root}chopnod"
+    print(f"Dashboard: {root}status ({page})", file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.signals import ctrl_c_kept
-from . import tls
+from . import privacy, tls
 from .description import Description
 from .directives import merged, merged_commands, sge_time_limit
 from .forking import ALLOCATOR
@@ -61,7 +61,7 @@ def worker_script(description: Description, scheduler: str, name: str, folder: P
     stagger = min(description.walltime / 20, 300)
     lifetime = description.walltime - stagger - max(stagger, 30)
     arguments = ["--lifetime", f"{lifetime:.0f}s", "--lifetime-stagger", f"{stagger:.0f}s"]
-    arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--preload", privacy.__name__]
     if description.host == "localhost" or (description.host or "").startswith("127."):
         # Left to themselves, workers listen on every interface.
         arguments += ["--host", str(description.host)]

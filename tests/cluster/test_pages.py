@@ -64,7 +64,7 @@ def held_survey(place):
     work = ["--method", "lavrentiev", "--iterations", 20, "--dashboard-address", 0, *place]
     words = command("survey", "night", "-o", "out", *work)
     with log.open("w") as file, running(words, env=hold.environment, stderr=file) as survey:
-        yield survey, hold, until(lambda: re.search(r"http://127\.0\.0\.1:\d+/", log.read_text()))[0]
+        yield survey, hold, until(lambda: re.search(r"http://127\.0\.0\.1:\d+/\w+/", log.read_text()))[0]
 
 
 @pytest.mark.parametrize("place", PLACES)

@@ -60,6 +60,8 @@ class Frame:
     """
     register: bool = True
     """Whether a method may measure the frame's offset and gain against the others."""
+    displacement: float = 0.0
+    """How many pixels its sources were seen to lie from those of the other frames."""
     saturated: tuple[tuple[float, float, float], ...] = ()
     """Circles on the grid, as (x, y, radius), in which a source is missing and its other beams stand in."""
     auxiliary: bool = False

@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from .bands import CALIBRATION, band_groups, is_band
 from .keywords import CARD, Keywords, to_ascii
 from .wcs import is_wcs, wcs_cards
 
@@ -52,11 +53,14 @@ def descriptive_header(inputs: Sequence[Keywords], grid: Keywords, unit: str) ->
 
     cards: dict[str, Any] = wcs_cards(grid)
     regridded = cards != wcs_cards(inputs[0])
+    one_band = len(band_groups(inputs)) == 1
     if unit:
         cards["BUNIT"] = _valid("BUNIT", to_ascii(unit))
     for key, value in inputs[0].items():
         shared = key in _FROM_FIRST or all(other.get(key) == value for other in inputs[1:])
         false = _LEFT_BEHIND.fullmatch(key) or (regridded and _OF_THE_OLD_PIXELS.fullmatch(key))
+        # Frames may spell one band in several ways, and the first's is as good as any.
+        shared = shared or (one_band and is_band(key) and key not in (*CALIBRATION, "INSTRUME", "TELESCOP"))
         if shared and not false and not is_wcs(key):
             cards[key] = _valid(key, inputs[0].number(key) if _NUMBER.fullmatch(key) else value)
     lines = [line for key, value in cards.items() if value is not None for line in _cards(key, value)]

@@ -13,6 +13,16 @@ from collections.abc import Mapping
 from typing import Any
 
 CARD = 80
+WAVELENGTH_KEYS = (
+    *("WAVELNTH", "WAVELEN", "WVLNGTH", "WAVELENGTH", "LAMREF", "WAVECENT", "ESO INS FILT1 WLEN"),
+    *("WAVELENG", "PHOTPLAM", "WAVE", "LAMBDA"),
+)
+"""Where the comment of such a card names a unit, that is kept as another keyword, such as `WAVELEN UNIT`."""
+MICRONS = {
+    **{"angstrom": 1e-4, "nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6},
+    **{"nanometer": 1e-3, "micron": 1.0, "micrometer": 1.0, "millimeter": 1e3, "meter": 1e6},
+}
+"""The µm in each unit of wavelength."""
 
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'\s*(?:/(.*))?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d+)?", re.IGNORECASE)
@@ -42,6 +52,8 @@ class Keywords(dict[str, Any]):
                 keywords[name], last = value, name
                 if isinstance(value, str):
                     pieces[name] = [value]
+                if name in WAVELENGTH_KEYS:
+                    keywords.update(_wavelength_unit(name, text.partition("/")[2]))
         return keywords.updated({name: "".join(parts).rstrip() for name, parts in pieces.items()})
 
     @classmethod
@@ -87,6 +99,15 @@ def to_ascii(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text.translate(_SPELLINGS))
     kept = (letter for letter in letters if not unicodedata.combining(letter))
     return "".join(letter if " " <= letter <= "~" else " " if letter.isspace() else "?" for letter in kept)
+
+
+def _wavelength_unit(name: str, comment: str) -> dict[str, str]:
+    """Return a keyword for the unit that a card's comment names, if it names one."""
+    words = (
+        word.removesuffix("s").replace("metre", "meter") for word in re.findall("[a-z]+", comment.lower())
+    )
+    units = [word for word in words if word in MICRONS]
+    return {f"{name} UNIT": units[0]} if units else {}
 
 
 def _is_scalar(value: Any) -> bool:

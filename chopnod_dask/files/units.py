@@ -77,6 +77,29 @@ def _power(unit: Any, base: Any) -> float:
     return dict(zip(unit.bases, unit.powers, strict=True)).get(base, 0)
 
 
+def is_flux(text: str) -> bool:
+    """Tell whether a unit is one of flux, surface brightness or temperature, as calibrated images have."""
+    if not text:
+        return False
+    import astropy.units as u
+
+    unit = parse_unit(text)
+    if unit is None:
+        return "JY" in text.upper()
+    # Energy has a mass in it, and counts and rates do not.
+    return bool({u.kg, u.K} & set(unit.decompose().bases))
+
+
+def is_counts(text: str) -> bool:
+    """Tell whether values in a unit, or without one, may grow with the exposure time."""
+    if not text:
+        return True
+    import astropy.units as u
+
+    unit = parse_unit(text)
+    return not is_flux(text) and (unit is None or u.s not in unit.decompose().bases)
+
+
 def is_per_pixel(unit: Any) -> bool:
     """Whether values grow with the area of a pixel, unlike a surface brightness."""
     import astropy.units as u

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ..core.beams import BeamPattern
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..options.reading import ReadOptions
 from .stacking import Stack
+
+SAME_TIME = 0.01
+"""Exposure times may differ by this share, which no calibration reaches."""
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,10 @@ class Chopping:
     """The keywords that gave the pattern."""
     caveat: str = ""
     """What is unconfirmed about their convention; users are told when the pixels cannot settle it."""
-    halved: bool = False
-    """Whether the image holds f/2, provided that it has three beams."""
-    scale_known: bool = True
-    """False where nothing says whether it holds f or f/2."""
-    divisor: int = 1
-    """By which a pipeline has divided f, however many beams it has."""
+    normalised: bool = False
+    """Whether a pipeline has scaled it so that a source's positive beam has the flux itself."""
+    divisor: int | None = 1
+    """By which a pipeline has divided f, however many beams it has; None where nothing says so."""
     divisor_caveat: str = ""
     """What is unconfirmed about that; users are told unless they give the scale."""
     nodded: bool = True
@@ -38,10 +40,29 @@ class Chopping:
     """Why no throw can describe the image, if none can. It is then refused without --throw none."""
 
 
+class Exposure(NamedTuple):
+    """The time with which an image's counts may have grown."""
+
+    seconds: float
+    source: str
+    """The keywords that give it."""
+
+
+def stated_exposure(keywords: Keywords) -> Exposure | None:
+    """Return the exposure time in the usual keywords, if any has one."""
+    for key in "EXPTIME", "EXPOSURE", "ITIME", "INTTIME", "TEXP", "ESO DET DIT":
+        seconds = keywords.number(key) or 0
+        if seconds > 0:
+            return Exposure(seconds, key)
+    return None
+
+
 class Instrument:
     """Subclasses are listed in `registry.INSTRUMENTS`."""
 
     name: str
+    pairs_files = False
+    """Whether several raw files go into one difference."""
 
     def recognises(self, keywords: Keywords) -> bool:
         raise NotImplementedError
@@ -57,6 +78,10 @@ class Instrument:
     def orientation(self, keywords: Keywords) -> float | None:
         """The position angle of the y axis in degrees, but for a constant; None where it is not known."""
         return None
+
+    def exposure(self, keywords: Keywords) -> Exposure | None:
+        """Return the time with which the counts of a difference may have grown, if the header gives it."""
+        return stated_exposure(keywords)
 
     def is_raw(self, file: InputFile) -> bool:
         """Whether the file needs `reduce`, or holds a difference image already."""

@@ -1,12 +1,15 @@
 """Plain exposures from any instrument, as `--exposures` takes them.
 
 The order is chop A and B of nod A, then chop A and B of nod B. A cube may also hold the chop cycles of one
-nod, as A, B, A, B. With `--nod none` there is no nod B.
+nod, as A, B, A, B. With `--nod none` there is no nod B. Where the sources show that some of these were
+taken the other way round, as in the order ABBA, their differences are turned over.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -15,26 +18,28 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.errors import InputError
-from ..core.frame import Pixels, read_box
+from ..core.frame import Array, Pixels, read_box
 from ..core.limits import MAX_FRAMES, MAX_RAW_SIDE, check_frame_count, check_shape
-from ..core.problems import Problem, doubtful
+from ..core.problems import Problem, doubtful, note
 from ..files.images import Image, InputFile
 from ..files.pixels import WeightedSum
+from ..files.units import is_counts
 from ..measure.defects.saturation import Railed, find_rail
 from ..measure.registration import band_pass, peak, signal_to_noise
 from ..options.reading import ReadOptions
+from .base import SAME_TIME, stated_exposure
+from .order import SEEN, signs_of
 from .planes import check_same_size, plane_difference
 from .repeats import NodPair, Reader
 from .stacking import Stack, stack
 
 _Item = TypeVar("_Item")
-_SEEN = 7.0
-"""The signal-to-noise ratio at which a source tells the layout of a cube."""
 _UNSURE = doubtful(
     "cube-layout-unknown",
     "no source shows whether each cube holds both nods, as is assumed, or the chop cycles of one nod",
     "for the latter, set INSTRUME = 'COMICS' in its header",
 )
+_TURNED = note("order-reversed", "its exposures are in the opposite order, as in ABBA, so it was turned over")
 
 
 def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Stack]:
@@ -42,7 +47,9 @@ def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Pa
     nods = nod_count(options)
     cycles = all(count > 2 and count % 2 == 0 for count in counts) and (nods == 1 or _hold_cycles(files))
     if cycles:
-        return [_averaged(group, options, scratch) for group in _groups(files, nods)]
+        stacks = [_averaged(group, options, scratch) for group in _groups(files, nods)]
+        images = _in_one_sense([each.image for each in stacks])
+        return [each._replace(image=image) for each, image in zip(stacks, images, strict=True)]
     check_frame_count(max(sum(counts) // (2 * nods), 1))
     images = [image for file, count in zip(files, counts, strict=True) for image in _planes(file, count)]
     warnings = (_UNSURE,) if cycles is None else ()
@@ -61,7 +68,23 @@ def differences(
             f"and there are {len(exposures)}",
             code="incomplete-observation",
         )
-    return [_difference(group, warnings) for group in _groups(exposures, size)]
+    return _in_one_sense([_difference(group, warnings) for group in _groups(exposures, size)])
+
+
+def _in_one_sense(images: Sequence[Image]) -> list[Image]:
+    """Turn over those differences whose sources have the opposite sign to the first one's."""
+    signs = signs_of([partial(_whole, image.pixels) for image in images])
+    return [
+        image
+        if sign > 0
+        else replace(image, pixels=WeightedSum((image.pixels,), (-1,)), problems=(*image.problems, _TURNED))
+        for image, sign in zip(images, signs, strict=True)
+    ]
+
+
+def _whole(pixels: Pixels) -> Array:
+    extent = Box.of(pixels.shape)
+    return read_box(pixels, extent, extent, np.float64)
 
 
 def nod_count(options: ReadOptions) -> int:
@@ -111,9 +134,9 @@ def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
     halves = [np.where(np.isinf(half), np.nan, half) for half in halves]
     within = max((band_pass(halves[k] - halves[k + 1]) for k in (0, 2)), key=peak)
     between = band_pass(halves[0] + halves[1] - halves[2] - halves[3]) / 2
-    if signal_to_noise(between) > _SEEN and peak(between) > 1.5 * peak(within):
+    if signal_to_noise(between) > SEEN and peak(between) > 1.5 * peak(within):
         return True
-    return False if signal_to_noise(within) > _SEEN else None
+    return False if signal_to_noise(within) > SEEN else None
 
 
 def _averaged(cubes: Sequence[InputFile], options: ReadOptions, scratch: Path) -> Stack:
@@ -124,7 +147,14 @@ def _averaged(cubes: Sequence[InputFile], options: ReadOptions, scratch: Path) -
 
     def cycles(cube: InputFile) -> list[Reader]:
         hdu = cube.science()
-        return [partial(plane_difference, cube, hdu, [k], [k + 1]) for k in range(0, hdu.shape[0], 2)]
+        pairs = [([k], [k + 1]) for k in range(0, hdu.shape[0], 2)]
+        # A chopper alternates, but the planes of a lone cube may be nods, and so in the order ABBA.
+        if len(cubes) == 1:
+            signs = signs_of([partial(plane_difference, cube, hdu, *pair) for pair in pairs])
+            pairs = [
+                (on, off) if sign > 0 else (off, on) for (on, off), sign in zip(pairs, signs, strict=True)
+            ]
+        return [partial(plane_difference, cube, hdu, *pair) for pair in pairs]
 
     return stack(name, [NodPair(name, list(map(cycles, cubes)))], firsts[0].keywords, options, scratch)
 
@@ -142,8 +172,7 @@ def _difference(group: Sequence[Image], warnings: tuple[Problem, ...]) -> Image:
 
 
 def _railed(exposure: Image) -> Pixels:
-    whole = Box.of(exposure.pixels.shape)
-    rail = find_rail(read_box(exposure.pixels, whole, whole, np.float64))
+    rail = find_rail(_whole(exposure.pixels))
     return exposure.pixels if rail is None else Railed(exposure.pixels, rail)
 
 
@@ -154,6 +183,20 @@ def _check_alike(exposures: Sequence[Image]) -> None:
         if tuple(other.pixels.shape) != tuple(first.pixels.shape):
             raise InputError(
                 f"{other.name}: its shape differs from that of {first.name}", code="shapes-differ"
+            )
+        times = [stated_exposure(each.keywords) for each in (other, first)]
+        seconds = [time.seconds for time in times if time]
+        if (
+            is_counts(first.unit)
+            and seconds
+            and not math.isclose(min(seconds), max(seconds), rel_tol=SAME_TIME)
+        ):
+            raise InputError(
+                f"was exposed for {seconds[0]:g} s and {first.name} for {seconds[1]:g} s, so the sky would not cancel",
+                "divide each by its time, and give BUNIT as a rate",
+                code="exposures-differ",
+                file=other.name,
+                seconds=seconds,
             )
         if other.unit != first.unit:
             raise InputError(

@@ -28,6 +28,8 @@ _UNRESAMPLED = (*_UNSTACKED, "STACKED")
 _UNROTATED = (*_UNRESAMPLED, "UNDISTORTED")
 _COLUMNS, _CHANNELS = 256, 16
 """The channels are interleaved, and their crosstalk (the jailbars) repeats along a row."""
+_MAXSHIFT = 120
+"""The pipeline's default for the longest shift of a merge, in pixels."""
 _MERGE_SHIFT = re.compile(r"MRGD[XY]\d+")
 
 
@@ -72,8 +74,7 @@ class Forcast(Instrument):
         if key := _chops_off_the_array(keywords):
             return Chopping(NO_THROW, f"{key} = {keywords[key]}")
         north_up = _is_north_up(image)
-        shifted = any(keywords.number(key) for key in keywords if _MERGE_SHIFT.fullmatch(key))
-        if north_up and (shifted or keywords.text("CORMERGE") not in ("", "NOSHIFT")):
+        if north_up and _was_shifted(keywords):
             return Chopping(
                 fault="the pipeline has shifted and added its beams (CORMERGE, MRGDX, MRGDY), which leaves "
                 "ghosts that no throw describes; use the undistorted (UND) product"
@@ -84,7 +85,7 @@ class Forcast(Instrument):
         if keywords.logical("CHOPPING") is False:
             return Chopping(nod and BeamPattern(nod, None), "NODAMP and NODANGLE", caveat)
         if chop is None:
-            return Chopping(halved=north_up)
+            return Chopping(normalised=north_up)
         if keywords.logical("NODDING") is False:
             pattern = BeamPattern(chop, None)
         elif nod is None or keywords.text("SKYMODE") == "NMC" or _matches(chop, nod):
@@ -92,7 +93,7 @@ class Forcast(Instrument):
         else:
             pattern = BeamPattern(chop, nod)
         caveat = "" if north_up and pattern.symmetric else caveat
-        return Chopping(pattern, "CHPAMP1 and CHPANGLE", caveat, halved=north_up, sign_in_doubt=True)
+        return Chopping(pattern, "CHPAMP1 and CHPANGLE", caveat, normalised=north_up, sign_in_doubt=True)
 
 
 def _is_north_up(image: Image) -> bool:
@@ -101,6 +102,16 @@ def _is_north_up(image: Image) -> bool:
     # Cut-outs of calibrated images keep none of the pipeline's cards, nor the detector's OTMODE.
     # A user's own stack does inherit that from the raw file.
     return "JY" in image.unit.upper() and "OTMODE" not in image.keywords
+
+
+def _was_shifted(keywords: Keywords) -> bool:
+    """Tell whether the pipeline's merge moved the negative beams onto the positive one."""
+    if any(keywords.number(key) for key in keywords if _MERGE_SHIFT.fullmatch(key)):
+        return True
+    # Whatever CORMERGE asks for, a chop longer than MAXSHIFT is left as it is, and no shift is recorded.
+    chop = 2 * (keywords.number("CHPAMP1") or 0) / _ARCSEC_PER_PIXEL
+    longest = keywords.number("MAXSHIFT") or _MAXSHIFT
+    return keywords.text("CORMERGE") not in ("", "NOSHIFT") and chop <= longest
 
 
 def _chops_off_the_array(keywords: Keywords) -> str | None:
@@ -131,7 +142,8 @@ def _stack(file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
         ]
 
     rate, gain = (max(keywords.number(key) or 0, 0) for key in ("FRMRATE", "EPERADU"))
-    factor = 1e-6 * rate * gain or 1.0
+    # The planes of one position are read as their mean, and the pipeline's scale is that of their sum.
+    factor = run * (1e-6 * rate * gain or 1.0)
     # The pipeline negates all early chops, but γ Dra shows that those of 2011 start on the source.
     if chopped and _is_after(keywords, "2011-12-31") and not _is_after(keywords, "2013-08-01"):
         factor = -factor

@@ -19,7 +19,7 @@ from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..files.wcs import sky_offset
 from ..options.reading import ReadOptions
-from .base import Chopping, Instrument
+from .base import Chopping, Exposure, Instrument
 from .pairing import pair_nods
 from .planes import check_same_size, mean_plane, plane_count, read_exposure, read_plane, with_saturation
 from .repeats import NodPair, Reader
@@ -37,6 +37,10 @@ class Gemini(Instrument):
     """Planes in each saveset of a raw file."""
     nod_order: str
     """For extensions that do not name their nod, unless CYCLE gives another."""
+    exposure_keys: tuple[str, ...]
+    """The keywords whose product is the time on the source in one saveset."""
+    exposure_unit: float
+    """The seconds in one unit of that product."""
 
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
         """Chop A minus chop B of the raw saveset that starts at this plane."""
@@ -44,6 +48,13 @@ class Gemini(Instrument):
 
     def channel_period(self, image: Image) -> int | None:
         return _CHANNEL_WIDTH if image.pixels.shape[1] == _COLUMNS else None
+
+    def exposure(self, keywords: Keywords) -> Exposure | None:
+        # A saveset is the sum of its frames, and the savesets are averaged.
+        factors = [keywords.number(key) or 0 for key in self.exposure_keys]
+        if min(factors) > 0:
+            return Exposure(self.exposure_unit * math.prod(factors), " × ".join(self.exposure_keys))
+        return super().exposure(keywords)
 
     def is_raw(self, file: InputFile) -> bool:
         return bool(self._nods(file))
@@ -59,14 +70,15 @@ class Gemini(Instrument):
     def chopping(self, image: Image) -> Chopping:
         keywords = image.keywords
         chopped, nodded = self._mode(image.name, keywords)
-        halved = "MISTACK" in keywords or "MIREG" in keywords
+        # A stack is the mean of the two nods.
+        divisor = 2 if chopped and nodded and ("MISTACK" in keywords or "MIREG" in keywords) else 1
         chop, nod = _offset(keywords, "CHPTHROW", self.angle_key), _offset(keywords, "NODTHROW", "NODPA")
         if nod and not chopped:
             return Chopping(
                 BeamPattern(nod, None), "NODTHROW and NODPA", "the sign of the nod is unconfirmed"
             )
         if not chop:
-            return Chopping(halved=halved)
+            return Chopping(divisor=divisor, nodded=chopped and nodded)
         source, opposite = f"CHPTHROW and {self.angle_key}", (-chop[0], -chop[1])
         if not chopped:
             return Chopping(BeamPattern(opposite, None), source, "the nod is taken as opposite to that chop")
@@ -74,7 +86,7 @@ class Gemini(Instrument):
             nod = None
         elif not nod or min(math.dist(nod, chop), math.dist(nod, opposite)) <= 1:
             nod = opposite
-        return Chopping(BeamPattern(chop, nod), source, self.caveat, halved)
+        return Chopping(BeamPattern(chop, nod), source, self.caveat, divisor=divisor)
 
     def _mode(self, name: str, keywords: Keywords) -> tuple[bool, bool]:
         """Whether it was chopped, and whether it was nodded."""

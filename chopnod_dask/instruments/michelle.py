@@ -15,6 +15,7 @@ class Michelle(Gemini):
     mode_key = "MODE"
     angle_key = "CHPANGLE"
     caveat = "CHPTHROW is taken as the whole throw, though it may be half"
+    exposure_keys, exposure_unit = ("EXPOSURE", "NUMEXPOS"), 1.0
     raw_planes = 3
     nod_order = "ABBA"
 

@@ -11,7 +11,8 @@ from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..measure.defects.saturation import Core
 from ..options.reading import ReadOptions
-from .base import Chopping, Instrument
+from .base import Chopping, Exposure, Instrument, stated_exposure
+from .duplicates import check_distinct
 from .exposures import differences, nod_count, read_exposures
 from .forcast import Forcast
 from .michelle import Michelle
@@ -37,6 +38,10 @@ class Difference(NamedTuple):
     """How its repeats were averaged, if that was done here."""
     orientation: float | None = None
     """As `Instrument.orientation`."""
+    exposure: Exposure | None = None
+    """The time with which its counts may have grown."""
+    formed_here: bool = False
+    """Whether it was subtracted here from exposures, so that it is known to hold f."""
     saturated: tuple[Core, ...] = ()
     """Where pixels were left out as saturated, once it has been mended."""
 
@@ -53,6 +58,7 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
         # Before the work of averaging it, and before any complaint about its layout.
         refuse_spectrum(file.name, file.keywords, options)
     if options.exposures:
+        _check_distinct_files(files)
         return [_of_exposures(stack, options) for stack in read_exposures(files, options, scratch)]
     found: dict[int, Difference] = {}
     raw: dict[Instrument, list[int]] = {}
@@ -63,6 +69,8 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
         else:
             found[index] = _interpreted(instrument.read(file) if instrument else file.image())
     for instrument, indices in raw.items():
+        if instrument.pairs_files:
+            _check_distinct_files([files[k] for k in indices])
         for first, stack in instrument.reduce([files[k] for k in indices], options, scratch).items():
             found[indices[first]] = _interpreted(*stack)
     return [found[index] for index in sorted(found)]
@@ -88,21 +96,38 @@ def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None
         )
 
 
+def _check_distinct_files(files: Sequence[InputFile]) -> None:
+    """Refuse a repeated file among those that go into one difference, where it could no longer be seen."""
+    planes = []
+    for file in files:
+        images = [file.science()] if file.wanted else [hdu for hdu in file.hdus if len(hdu.shape) >= 2]
+        planes += [(file.name, file.plane(hdu)) for hdu in images[:1] if len(hdu.shape) >= 2]
+    check_distinct(planes)
+
+
 def _of_exposures(stack: Stack, options: ReadOptions) -> Difference:
     instrument = _instrument(stack.image.keywords)
     period = instrument.channel_period(stack.image) if instrument else None
     count = "two" if nod_count(options) == 1 else "four"
     reader = "cubes of chop cycles" if stack.averaging else f"{count} exposures"
-    return Difference(stack.image, reader, Chopping(), period, stack.averaging)
+    chopping, exposure = Chopping(nodded=nod_count(options) == 2), stated_exposure(stack.image.keywords)
+    return Difference(
+        stack.image, reader, chopping, period, stack.averaging, None, exposure, formed_here=True
+    )
 
 
 def _interpreted(image: Image, averaging: Averaging | None = None) -> Difference:
     _refuse_own_output(image.name, image.keywords)
     if (instrument := _instrument(image.keywords)) is None:
-        return Difference(image, "difference image", Chopping(scale_known=False))
+        return Difference(
+            image, "difference image", Chopping(divisor=None), exposure=stated_exposure(image.keywords)
+        )
     reader = f"raw {instrument.name}" if averaging else instrument.name
     chopping, period = instrument.chopping(image), instrument.channel_period(image)
-    return Difference(image, reader, chopping, period, averaging, instrument.orientation(image.keywords))
+    orientation, exposure = instrument.orientation(image.keywords), instrument.exposure(image.keywords)
+    return Difference(
+        image, reader, chopping, period, averaging, orientation, exposure, averaging is not None
+    )
 
 
 def _instrument(keywords: Keywords) -> Instrument | None:

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.problems import Problem, wrong
 from ..files.images import Image, InputFile
 from ..files.keywords import Keywords
 from ..measure.robust import median
@@ -20,12 +19,6 @@ from .stacking import Stack, staged
 _COLUMNS, _CHANNEL_WIDTH = 320, 20
 _LIT = 0.5
 """A pixel with less than this share of the usual background is dead, or lies behind the field stop."""
-_OTHER_NODS = wrong(
-    "nods-differ",
-    "the files are of different nod positions (ESO OBS NODPOS), which put a source in different places "
-    "and are not subtracted from each other",
-    "reconstruct each position alone",
-)
 
 
 class Timmi2(Instrument):
@@ -44,18 +37,14 @@ class Timmi2(Instrument):
         return len(file.science().shape) == 3
 
     def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
-        mixed = len({file.keywords.text("ESO OBS NODPOS") for file in files}) > 1
-        return {
-            index: Stack(_difference(file, scratch, (_OTHER_NODS,) * (mixed and not index)))
-            for index, file in enumerate(files)
-        }
+        return {index: Stack(_difference(file, scratch)) for index, file in enumerate(files)}
 
     def chopping(self, image: Image) -> Chopping:
         # No keyword is known to give the throw.
         return Chopping(nodded=image.keywords.logical("NODDING") is not False)
 
 
-def _difference(file: InputFile, scratch: Path, warnings: tuple[Problem, ...]) -> Image:
+def _difference(file: InputFile, scratch: Path) -> Image:
     hdu = file.science()
     if plane_count(hdu) != 2:
         raise InputError(
@@ -66,4 +55,4 @@ def _difference(file: InputFile, scratch: Path, warnings: tuple[Problem, ...]) -
     difference, background = (read_plane(file, hdu, index) for index in (0, 1))
     difference[~(background >= _LIT * median(background))] = np.nan
     keywords = Keywords({"BUNIT": "adu", **file.keywords_of(hdu), "NODDING": False})
-    return Image(file.name, staged(difference, scratch), keywords, problems=warnings)
+    return Image(file.name, staged(difference, scratch), keywords)

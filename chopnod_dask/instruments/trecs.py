@@ -16,6 +16,7 @@ class Trecs(Gemini):
     mode_key = "OBSMODE"
     angle_key = "CHPPA"
     caveat = "CHPTHROW is taken as the whole throw and CHPPA as east of north"
+    exposure_keys, exposure_unit = ("FRMTIME", "FRMCOADD", "CHPCOADD"), 1e-3
     raw_planes = 2
     nod_order = "ABAB"
 

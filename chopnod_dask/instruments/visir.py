@@ -56,6 +56,7 @@ _TWO_BEAM_PRODUCT = (
 
 class Visir(Instrument):
     name = "VISIR"
+    pairs_files = True
 
     def recognises(self, keywords: Keywords) -> bool:
         return keywords.text("INSTRUME") == "VISIR"
@@ -233,15 +234,23 @@ def _groups(files: list[InputFile], nodded: bool) -> tuple[InputFile, list[tuple
         return alone[0], [(file,) for file in alone]
     if not (first and second):
         have, lack = "AB" if first else "BA"
-        image, *others = images_of(files[0])
         raise InputError(
-            f"{files[0].name}: holds nod {have} and no file of its set-up holds nod {lack}; give both"
-            + ", or --nod none for chopping alone" * chopped
-            + f", or name the extension, as in FILE[{image.index}], if it holds a finished difference"
-            * (not others and len(image.shape) == 2),
+            f"holds nod {have} and no file of its set-up holds nod {lack}",
+            ("give both, or --nod none for chopping alone" if chopped else "give both")
+            + _own_stack_remedy(files[0]),
             code="incomplete-observation",
+            file=files[0].name,
         )
     return first[min(first)], _paired(first, second)
+
+
+def _own_stack_remedy(file: InputFile) -> str:
+    """Say how to name the image in a file that may be a user's own stack under a raw header."""
+    image = images_of(file)[0]
+    how = (
+        f"name the extension, as in FILE[{image.index}]" if len(image.shape) == 2 else "name it with --plane"
+    )
+    return f"; if it holds a finished difference, {how}"
 
 
 def _orientation(keywords: Keywords) -> float | None:

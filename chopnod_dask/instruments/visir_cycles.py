@@ -55,6 +55,7 @@ def _chop_cycles(file: InputFile, chopped: bool) -> list[Reader]:
     elif len(images) > 1:
         raise InputError(
             f"{file.name}: none of its extensions has ESO DET FRAM TYPE = HCYCLE1 or HCYCLE2",
+            f"if it holds a finished difference, name the extension, as in FILE[{images[0].index}]",
             code="bad-raw-file",
         )
     elif _holds_running_means(file, images[0]):

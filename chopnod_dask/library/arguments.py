@@ -54,7 +54,7 @@ def _plain(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
     if rules.parse is switch:
         return as_switch(name, value)
     if rules.repeated:
-        return _pairs(name, value, rules.unit.split(","))
+        return _pairs(name, value, rules.unit.split(",")) if rules.unit else value
     if rules.parse is str:
         return _text(name, value)
     if hasattr(value, "unit"):

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     Throws = Throw | Sequence[Throw | None]
     Nod = Pair | Literal["parallel", "none"]
     Nods = Nod | Sequence[Nod | None]
+    Sign = Literal["usual", "reversed"]
+    Signs = Sign | Sequence[Sign | None]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,6 +46,9 @@ class _Reading(TypedDict, total=False):
     nod: Nods | None
     nod_arcsec: Pairs | None
     halved: bool | None
+    sign: Signs | None
+    per_second: bool | None
+    mix_bands: bool | None
     hdu: int | str | tuple[str, int] | None
     plane: int | None
     exposures: bool | None

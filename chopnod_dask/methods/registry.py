@@ -50,6 +50,15 @@ def build_method(
                 f"{frame.name}: only --method joint makes a mosaic of different pointings",
                 code="wrong-method",
             )
+        if frame.displacement:
+            raise InputError(
+                f"its sources lie {frame.displacement:.0f} px from those of the other frames, "
+                f"which --method {settings.method} does not correct",
+                "use --method joint, or pass --aligned to stack them as they are",
+                code="pointings-differ",
+                file=frame.name,
+                pixels=frame.displacement,
+            )
     # Fourier inversion has no iterations to combine at.
     at_end = settings.combine_at == "end" or (settings.method == "fourier" and settings.combine is not None)
     if at_end and len(frames) > 1:

@@ -15,8 +15,8 @@ from .declaration import check_options, flag, option, pair, switch
 Throw = Offset | Literal["none"]
 Nod = Offset | Literal["parallel", "none"]
 
-_WORDS = {"throw": ("none",), "nod": ("parallel", "none")}
-_FOR_EACH_FRAME = ("throw", "throw_arcsec", "nod", "nod_arcsec")
+_WORDS = {"throw": ("none",), "nod": ("parallel", "none"), "sign": ("usual", "reversed")}
+_FOR_EACH_FRAME = ("throw", "throw_arcsec", "nod", "nod_arcsec", "sign")
 
 
 def throw_offset(text: str) -> Any:
@@ -33,6 +33,14 @@ def nod_offset(text: str) -> Any:
         return pair(text)
     except ValueError:
         raise ValueError(f"expected two numbers like 12.5,-7, or parallel, or none, not {text!r}") from None
+
+
+def sign_word(text: str) -> str:
+    """Read a frame's sign as users type it: `usual` or `reversed`."""
+    word = text.strip().lower()
+    if word not in _WORDS["sign"]:
+        raise ValueError(f"expected usual or reversed, not {text!r}")
+    return word
 
 
 def with_nod(throw: Throw, nod: Nod | None) -> BeamPattern:
@@ -94,6 +102,17 @@ class ReadOptions:
         "the files hold f/2, half the chop-nod difference (default: as the instrument does)",
         switch,
     )
+    sign: tuple[Literal["usual", "reversed"] | None, ...] | None = option(
+        None,
+        "reversed if a frame's sources are negative, usual if they are not; once or once for each frame",
+        sign_word,
+        metavar="usual|reversed",
+        repeated=True,
+    )
+    per_second: bool | None = option(
+        None, "divide frames in counts by their exposure times (default: refuse times that differ)", switch
+    )
+    mix_bands: bool = option(False, "average frames of different filters or wavelengths", switch)
     hdu: str | None = option(
         None, "extension that holds the image: its number, NAME or NAME,VERSION", metavar="HDU"
     )
@@ -145,7 +164,7 @@ def _entries(name: str, value: Any) -> tuple[Any, ...] | None:
     def entry(item: Any) -> Any:
         if item is None or (isinstance(item, str) and item in _WORDS.get(name, ())):
             return item
-        first, second = map(float, () if isinstance(item, str) else item)
+        first, second = map(float, () if isinstance(item, str) or name == "sign" else item)
         if not math.isfinite(first + second):
             raise ValueError
         return first, second
@@ -156,5 +175,6 @@ def _entries(name: str, value: Any) -> tuple[Any, ...] | None:
         except (TypeError, ValueError):
             entries = tuple(map(entry, value))
     except (TypeError, ValueError, OverflowError):
-        raise UsageError(f"{flag(name)} must be pairs of finite numbers, not {value!r}") from None
+        wanted = "usual or reversed" if name == "sign" else "pairs of finite numbers"
+        raise UsageError(f"{flag(name)} must be {wanted}, not {value!r}") from None
     return entries if any(item is not None for item in entries) else None

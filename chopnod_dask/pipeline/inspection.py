@@ -67,6 +67,8 @@ class Report:
 
     @property
     def _holds(self) -> str:
+        if self.scale < 1:
+            return f"a beam of {1 / self.scale:g} times the flux"
         return "f" if self.scale == 1 else f"f/{self.scale:g}"
 
     def describe(self) -> str:

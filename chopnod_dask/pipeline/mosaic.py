@@ -28,6 +28,8 @@ from .units import unit_factor
 
 _ALIGNED = 0.02
 """Pixels by which two grids may differ and still be one."""
+_MOST_MAGNIFIED = 20
+"""How many pixels of the grid may span one of a frame. More would only multiply the work."""
 
 
 class Layout(NamedTuple):
@@ -117,6 +119,14 @@ def _place(image: Image, frame: Frame, wcs: Any, grid: Grid, target: Any) -> tup
         ), 1.0
     turn = jacobian(frame.box, wcs, target)
     zoom = 1 / math.sqrt(abs(np.linalg.det(turn)))
+    if zoom < 1 / _MOST_MAGNIFIED:
+        raise InputError(
+            f"its pixels are {1 / zoom:.0f} times as wide as those of the mosaic's grid",
+            "check its WCS, or give a coarser grid with --grid",
+            code="pixels-differ",
+            file=image.name,
+            factor=1 / zoom,
+        )
     source = Resampling(frame.pixels, frame.variance, wcs_cards(image.keywords), grid.cards, box, zoom)
     return resampled(frame, source, turn), zoom
 

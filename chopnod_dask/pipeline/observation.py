@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.beams import BeamPattern
 from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
@@ -18,20 +17,21 @@ from ..core.problems import Gravity, Problem, doubtful, note
 from ..core.wording import abridged
 from ..files.arrays import array_image
 from ..files.descriptive import descriptive_header
-from ..files.images import open_input
+from ..files.images import InputFile, open_input
 from ..files.pixels import WeightedSum
 from ..files.wcs import wcs_cards
+from ..instruments.duplicates import check_distinct
 from ..instruments.registry import Difference, differences_of_files, differences_of_images, refuse_spectrum
 from ..measure.defects.saturation import Core
 from ..measure.sample import has_data
 from ..measure.throws.comparison import oriented
 from ..options.reading import Nod, ReadOptions, Throw
+from .compatibility import check_headers, check_pointings, exposure_divisors
 from .defects import mend
 from .derotation import Derotation, plan_derotation, turned
-from .filters import mixed_filters
 from .inspection import Report
 from .mosaic import lay_out, on_grid
-from .pattern import Fallback, settle_pattern
+from .pattern import Fallback, Settled, settle_pattern
 from .scale import settle_scale
 
 if TYPE_CHECKING:
@@ -63,13 +63,16 @@ def load_observation(
 
     A frame without a throw takes the first of the `fallbacks` to which its pixels do not object.
     """
-    return _observe(read_differences(inputs, options, scratch), options, fallbacks)
+    files = _open_files(inputs, options, scratch)
+    check_headers([file.name for file in files], [file.image_keywords() for file in files], options)
+    return _observe(list(map(mend, differences_of_files(files, options, scratch))), options, fallbacks)
 
 
 def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
     """The same for NumPy arrays, quantities, CCDData and anything else that has a shape and sections."""
     check_frame_count(len(images))
     named = [array_image(image, f"frame {number}") for number, image in enumerate(images, 1)]
+    check_headers([image.name for image in named], [image.keywords for image in named], options)
     return _observe(list(map(mend, differences_of_images(named, options))), options)
 
 
@@ -84,16 +87,28 @@ def inspect_frames(
 
 def read_differences(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[Difference]:
     """The frames that the files make, without their detector's defects, before any throw is looked for."""
+    return list(map(mend, differences_of_files(_open_files(inputs, options, scratch), options, scratch)))
+
+
+def _open_files(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[InputFile]:
     check_frame_count(len(inputs))
-    files = [open_input(str(spec), scratch, options.hdu, options.plane) for spec in inputs]
-    return list(map(mend, differences_of_files(files, options, scratch)))
+    return [open_input(str(spec), scratch, options.hdu, options.plane) for spec in inputs]
 
 
 def _observe(
     differences: list[Difference], options: ReadOptions, fallbacks: Sequence[Fallback] = ()
 ) -> Observation:
-    frames, reports = map(list, zip(*_examine_all(differences, options, fallbacks), strict=True))
     images = [difference.image for difference in differences]
+    if len(images) > 1:
+        check_distinct((image.name, image.pixels) for image in images)
+    divisors = exposure_divisors(differences, options)
+    frames, reports = map(list, zip(*_examine_all(differences, options, fallbacks), strict=True))
+    for k, seconds in enumerate(divisors):
+        if seconds:
+            frames[k] = replace(frames[k], scale=frames[k].scale / seconds)
+            images[k] = replace(
+                images[k], keywords=images[k].keywords.updated({"BUNIT": f"{images[k].unit or 1}/s"})
+            )
     # Frames whose WCS differ are turned by that.
     by_wcs = any(wcs_cards(image.keywords) != wcs_cards(images[0].keywords) for image in images[1:])
     if by_wcs or options.aligned:
@@ -102,6 +117,9 @@ def _observe(
         rotation = plan_derotation(frames, [difference.orientation for difference in differences])
     layout = lay_out(images, list(map(turned, frames, rotation.turns)), options)
     kept = [index for index, frame in enumerate(layout.frames) if frame]
+    frames = [frame for frame in layout.frames if frame]
+    if not layout.mosaic:
+        frames = check_pointings(images, frames, [report.confirmed for report in reports], options)
 
     def placed(k: int) -> Report:
         cores, turn = reports[k].saturated, rotation.turns[k]
@@ -112,13 +130,11 @@ def _observe(
         )
 
     problems = _gathered_problems([reports[k] for k in kept])
-    if mixed := mixed_filters([images[k].keywords for k in kept]):
-        problems.append(mixed)
     reported = list(map(placed, kept))
     return Observation(
         frames=[
             replace(frame, register=options.register, saturated=report.saturated)
-            for frame, report in zip(filter(None, layout.frames), reported, strict=True)
+            for frame, report in zip(frames, reported, strict=True)
         ],
         shape=layout.grid.shape,
         header=descriptive_header([images[k].keywords for k in kept], layout.grid.cards, images[0].unit),
@@ -161,7 +177,9 @@ def _spelled_out(options: ReadOptions, reports: Sequence[Report]) -> ReadOptions
             )
         throws.append("none" if report.throw_missing else throw)
         nods.append(nod)
-    return replace(options, throw=tuple(throws), nod=tuple(nods))
+    # Beside --throw none, only --no-halved says that the one beam holds both nods.
+    doubled = any(report.throw_missing and report.scale == 0.5 for report in reports)
+    return replace(options, throw=tuple(throws), nod=tuple(nods), halved=False if doubled else options.halved)
 
 
 def _examine_all(
@@ -178,27 +196,26 @@ def _examine(
     refuse_spectrum(image.name, image.keywords, options)
     if not has_data(pixels):
         raise InputError(f"{image.name}: has no data: every pixel is NaN, blank or masked", code="no-data")
-    settled, problems = settle_pattern(difference, options, fallbacks), list(image.problems)
-    given = options.throw or options.throw_arcsec or options.nod or options.nod_arcsec
-    if not given and _has_wrong_sign(difference, settled.pattern):
-        pixels = WeightedSum((pixels,), (-1,))
-        settled = settle_pattern(difference._replace(image=replace(image, pixels=pixels)), options)
-        cause = (
-            "its four beams lie where the header says but have the opposite signs, so its sign was reversed"
+    problems = list(image.problems)
+    if options.sign == ("reversed",):
+        difference = _reversed(difference)
+    settled = settle_pattern(difference, options, fallbacks)
+    evidence = None if options.sign else _evidence_of_wrong_sign(difference, settled, options)
+    if evidence and not difference.raw:
+        raise InputError(
+            f"{evidence}, so it seems to have the wrong sign",
+            "give --sign reversed if it has, or --sign usual if its sources are dark on a bright sky",
+            code="wrong-sign",
+            file=image.name,
         )
-        problems.append(doubtful("sign-reversed", cause))
-    pattern, detection = settled.pattern, settled.detection
+    if evidence:
+        difference = _reversed(difference)
+        settled = settle_pattern(difference, options, fallbacks)
+        problems.append(doubtful("sign-reversed", f"{evidence}, so its sign was reversed"))
+    pixels, pattern, detection = difference.image.pixels, settled.pattern, settled.detection
     problems += settled.problems
-    if detection and detection.inverted and pattern.symmetric:
-        if difference.raw:
-            pixels = WeightedSum((pixels,), (-1,))
-        outcome = "its sign was reversed" if difference.raw else "it may have the wrong sign"
-        problems.append(
-            doubtful(
-                "sign-reversed", f"its sources are negative and their two outer beams positive, so {outcome}"
-            )
-        )
-    scale = settle_scale(difference.chopping, pattern, options.halved)
+    missing = settled.fell_back and not pattern.has_throw
+    scale = settle_scale(difference, pattern, options, missing=missing)
     problems += scale.problems
     if pattern.has_throw and not settled.confirmed:
         cause = "the throw is unconfirmed, as the pixels do not show its negative beams"
@@ -210,7 +227,7 @@ def _examine(
         pattern=pattern,
         throw_from=settled.source,
         confirmed=settled.confirmed,
-        throw_missing=settled.fell_back and not pattern.has_throw,
+        throw_missing=missing,
         borrowed=settled.fell_back and pattern.has_throw,
         measured=oriented(detection.pattern, pattern) if detection else None,
         scale=scale.factor,
@@ -226,10 +243,23 @@ def _examine(
     return frame, report
 
 
-def _has_wrong_sign(difference: Difference, seen: BeamPattern) -> bool:
-    """A negated image of four beams looks like one whose nod goes the opposite way."""
-    stated = difference.chopping.pattern
-    if not (difference.raw and difference.chopping.sign_in_doubt and stated and stated.nod and seen.nod):
-        return False
+def _reversed(difference: Difference) -> Difference:
+    image = difference.image
+    return difference._replace(image=replace(image, pixels=WeightedSum((image.pixels,), (-1,))))
+
+
+def _evidence_of_wrong_sign(difference: Difference, settled: Settled, options: ReadOptions) -> str | None:
+    """Say what shows that a frame has the wrong sign, if anything does."""
+    seen, stated = settled.pattern, difference.chopping.pattern
+    if settled.detection and settled.detection.inverted and seen.symmetric:
+        return "its sources are negative and their two outer beams positive"
+    given = options.throw or options.throw_arcsec or options.nod or options.nod_arcsec
+    if given or not (
+        difference.raw and difference.chopping.sign_in_doubt and stated and stated.nod and seen.nod
+    ):
+        return None
+    # A negated image of four beams looks like one whose nod goes the opposite way.
     opposite = math.dist(seen.nod, (-stated.nod[0], -stated.nod[1])) < math.hypot(*stated.nod) / 4
-    return opposite and len(stated.beams) == len(seen.beams) == 4
+    if opposite and len(stated.beams) == len(seen.beams) == 4:
+        return "its four beams lie where the header says but have the opposite signs"
+    return None

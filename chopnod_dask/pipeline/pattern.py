@@ -1,7 +1,8 @@
 """Settling a frame's beam pattern between the flags, the header and the pixels.
 
-The flags and our own keywords are obeyed, with a warning if the pixels contradict them. An
-instrument's keywords give what the telescope was asked for, so pixels that show every beam overrule them.
+The flags are obeyed, with a warning if the pixels contradict them. A header's pattern that the pixels rule
+out is refused. An instrument's keywords give what the telescope was asked for, so pixels that show every
+beam overrule them.
 """
 
 from __future__ import annotations
@@ -69,13 +70,15 @@ def settle_pattern(
         source = "--throw" if options.throw else "--throw-arcsec"
         return _obeyed(image, with_nod(throw, nod or _stated_nod(difference)), source)
     if carded := carded_pattern(image):
-        return _obeyed(image, _nodded(carded, nod), "CHOPDX and CHOPDY")
+        return _trusted(image, _obeyed(image, _nodded(carded, nod), "CHOPDX and CHOPDY"))
     if chopping.pattern is None:
         detection = find_pattern(image.pixels)
         return _measured(image, detection, nod) if detection else _fallen_back(image, fallbacks)
     if nod or not chopping.pattern.has_throw:
-        return _obeyed(image, _nodded(chopping.pattern, nod), chopping.source)
-    return _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.caveat)
+        return _trusted(image, _obeyed(image, _nodded(chopping.pattern, nod), chopping.source))
+    return _trusted(
+        image, _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.caveat)
+    )
 
 
 def objection(pixels: Pixels, pattern: BeamPattern) -> str | None:
@@ -89,6 +92,30 @@ def objection(pixels: Pixels, pattern: BeamPattern) -> str | None:
         return verdict.value if verdict is Verdict.CONTRADICTED else None
     place = negative_source(pixels)
     return place and f"it shows a negative source near x, y = {place[0]:g}, {place[1]:g}"
+
+
+def _trusted(image: Image, settled: Settled) -> Settled:
+    """Return a pattern that came from the header, unless the pixels leave no doubt that it is wrong."""
+    if not any(problem.code == "throw-contradicted" for problem in settled.problems):
+        return settled
+    pattern, detection = settled.pattern, settled.detection
+    if detection:
+        # Real beams miss their places by a little, which the default method corrects.
+        certain = judge(image.pixels, pattern) is Verdict.CONTRADICTED
+        seen = f"the pixels show a {in_words(oriented(detection.pattern, pattern))}"
+    else:
+        # A neighbour can fill the brightest source's beam, but then its own beams show.
+        certain = negative_source(image.pixels) is None
+        seen = "the pixels show no negative beam"
+    if certain:
+        raise InputError(
+            f"has a {in_words(pattern)} by {settled.source}, but {seen}",
+            "give the right one with --throw DX,DY, or --throw none if the beams are off the array",
+            code="throw-contradicted",
+            file=image.name,
+            throw=list(pattern.chop),
+        )
+    return settled
 
 
 def _nodded(stated: BeamPattern, nod: Nod | None) -> BeamPattern:
@@ -128,9 +155,14 @@ def _usable(image: Image, pattern: BeamPattern) -> BeamPattern:
 
 def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
     if not _usable(image, pattern).has_throw:
-        doubt = objection(image.pixels, pattern)
-        cause = f"is taken to have no negative beams ({source}), but {doubt}; the sky is too faint there"
-        problems = (wrong("negative-source", cause),) if doubt else ()
+        place = negative_source(image.pixels)
+        problems: tuple[Problem, ...] = ()
+        if place:
+            cause = (
+                f"is taken to have no negative beams ({source}), but it shows a negative source "
+                f"near x, y = {place[0]:g}, {place[1]:g}; the sky is too faint there"
+            )
+            problems = (wrong("negative-source", cause, place=list(place)),)
         return Settled(pattern, source, None, problems, confirmed=False)
     if (detection := check_pattern(image.pixels, pattern)) is None:
         return _judged(image, pattern, source)
@@ -180,7 +212,7 @@ def _fallen_back(image: Image, fallbacks: Sequence[Fallback]) -> Settled:
         "give --throw DX,DY, or --throw none if no negative beam is on the frame",
         code="no-throw",
         file=image.name,
-        place=place and [float(part) for part in place],
+        place=place and list(place),
     )
 
 

@@ -1,46 +1,84 @@
-"""Whether a frame holds the chop-nod difference f, or a fraction of it. Every flux depends on that."""
+"""Whether a frame holds the chop-nod difference f, or a fraction of it. Every flux depends on that.
+
+The user's word wins, then the instrument's convention, then our own keyword CHOPDX, which means f. Failing
+those, a frame in counts or without a unit holds f. One in a unit of flux may have been calibrated on its
+positive beam, and so may hold f/2; its pixels cannot tell, and it is refused.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 from ..core.beams import BeamPattern
-from ..core.problems import Problem, doubtful, note, wrong
-from ..instruments.base import Chopping
-
-_ASSUMED = (
-    "assumed to hold f, whose positive beam has twice a source's flux; "
-    "if it has the flux itself (f/2), give --halved"
-)
-_AS_IT_IS = "taken at its own flux scale, as if a source's one beam held its flux once"
+from ..core.errors import InputError
+from ..core.problems import Problem, doubtful, note
+from ..files.units import is_flux
+from ..instruments.registry import Difference
+from ..options.reading import ReadOptions
 
 
 class Scale(NamedTuple):
     factor: float
-    """What turns the frame's pixels into f."""
+    """What turns the frame's pixels into f; or, for a frame without negative beams, into the sky."""
     problems: tuple[Problem, ...] = ()
 
 
-def settle_scale(chopping: Chopping, pattern: BeamPattern, halved: bool | None) -> Scale:
-    """`halved` is what the user says, if anything."""
-    if not pattern.has_throw:
-        stated = chopping.pattern
-        held = stated.beams[0].weight / _divisor(chopping, stated) if stated else 1
-        doubt = f"is {_AS_IT_IS}, but by its header that beam holds {held:g} times the flux"
-        return (
-            Scale(1.0, (note("own-scale", _AS_IT_IS),))
-            if held == 1
-            else Scale(1.0, (wrong("unsure-scale", doubt),))
-        )
+def settle_scale(
+    difference: Difference, pattern: BeamPattern, options: ReadOptions, *, missing: bool
+) -> Scale:
+    """Return the scale of a frame. `missing` says that it has no beams only because no throw was found."""
+    if pattern.has_throw:
+        return _to_difference(difference, pattern.beams[0].weight, options.halved)
+    weight = _positive_weight(difference, options, missing)
+    if weight is None:
+        cause = "taken at its own flux scale, as if a source's one beam held its flux once"
+        return Scale(1.0, (note("own-scale", cause),))
+    factor, problems = _to_difference(difference, weight, options.halved)
+    return Scale(factor / weight, problems)
+
+
+def _to_difference(difference: Difference, weight: float, halved: bool | None) -> Scale:
+    """Return what turns the pixels into f, whose positive beam has `weight` times a source's flux."""
+    image, chopping = difference.image, difference.chopping
     if halved is not None:
         return Scale(2.0 if halved else 1.0)
-    if pattern.symmetric and not chopping.scale_known:
-        return Scale(1.0, (note("assumed-scale", _ASSUMED),))
-    return Scale(
-        _divisor(chopping, pattern),
-        (doubtful("unsure-scale", chopping.divisor_caveat),) if chopping.divisor_caveat else (),
-    )
+    if chopping.normalised:
+        return Scale(weight)
+    calibrated = is_flux(image.unit) and not difference.formed_here
+    if chopping.divisor and not calibrated:
+        caveat = chopping.divisor_caveat
+        return Scale(chopping.divisor, (doubtful("unsure-scale", caveat),) if caveat else ())
+    if weight == 1 or "CHOPDX" in image.keywords:
+        return Scale(1.0)
+    if calibrated:
+        raise InputError(
+            f"is calibrated in {image.unit}, but does not say whether its positive beam has a source's flux, "
+            "as pipelines leave it, or twice that, as the plain chop-nod difference has",
+            "give --halved for the first, or --no-halved for the second",
+            code="scale-unknown",
+            file=image.name,
+            unit=image.unit,
+        )
+    cause = "assumed to hold f, whose positive beam has twice a source's flux"
+    return Scale(1.0, (note("assumed-scale", cause, "if it has the flux itself (f/2), give --halved"),))
 
 
-def _divisor(chopping: Chopping, pattern: BeamPattern) -> float:
-    return 2.0 if chopping.halved and pattern.symmetric else float(chopping.divisor)
+def _positive_weight(difference: Difference, options: ReadOptions, missing: bool) -> float | None:
+    """Return the weight of the positive beam in f, for a frame whose negative beams are not used.
+
+    It is None for a frame that is stated to have one beam, with nothing to say that both nods went into it.
+    """
+    chopping, stated = difference.chopping, difference.chopping.pattern
+    if (
+        chopping.fault
+        or (stated and not stated.has_throw)
+        or difference.image.keywords.text("CHOPDX") == "NONE"
+    ):
+        return None
+    if options.nod_arcsec or (options.nod and options.nod != ("parallel",)):
+        return 1.0
+    if stated:
+        return stated.beams[0].weight
+    if missing or options.halved is not None or (chopping.divisor or 1) > 1:
+        return 2.0 if chopping.nodded else 1.0
+    return None

@@ -38,6 +38,8 @@ class Band(NamedTuple):
     """Pixels of the frame to one of the band."""
     level: Array
     """The smoothed frame itself, above its median."""
+    unit: float
+    """The value in the frame that is 1 in `detail`, `noise` and `level`."""
 
 
 def band_count(shape: tuple[int, ...]) -> int:
@@ -49,12 +51,15 @@ def bands(image: Array) -> Iterator[Band]:
     seen = np.isfinite(image) & ~_padding(image)
     if not band_count(image.shape) or not seen.any():
         return
-    values, weight = _despiked(image, seen), seen.astype(np.float32)
+    values = _despiked(image, seen)
+    # Data in any unit must fit single precision.
+    unit = float(np.abs(values).max()) or 1.0
+    values, weight = (values / unit).astype(np.float32), seen.astype(np.float32)
     for octave in range(band_count(image.shape)):
         values, weight = _smooth(values), _smooth(weight)
         level = values / np.maximum(weight, _PRECISION)
         laplacian, detail = _spots(level)
-        yield Band(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level)
+        yield Band(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level, unit)
         values, weight = values[::2, ::2], weight[::2, ::2]
 
 
@@ -65,11 +70,10 @@ def _padding(image: Array) -> Array:
 
 
 def _despiked(image: Array, seen: Array) -> Array:
-    """Without hot pixels and bad rows, and within ±1, since data in any unit must fit single precision."""
+    """Return the image above its median, without hot pixels and bad rows."""
     sample = image[seen]
     values = np.where(seen, image - np.median(sample[:: sample.size // 2048 + 1]), 0)
-    values = _median_of_three(_median_of_three(values).T).T * seen
-    return (values / (np.abs(values).max() or 1)).astype(np.float32)
+    return np.asarray(_median_of_three(_median_of_three(values).T).T * seen)
 
 
 def _median_of_three(image: Array) -> Array:

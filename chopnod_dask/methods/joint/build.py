@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from ...core.box import Box
+from ...core.errors import InputError
 from ...core.frame import Frame
 from ...measure.scales import CELL
 from ...measure.tuning import Tuning
@@ -26,13 +28,19 @@ _MOST_ITERATIONS = 2000
 """Unless the user gives a cap. Few fits need a quarter of these."""
 _FRAMES_IN_A_PILOT = 6
 """This bounds a pilot's memory."""
+_STRANGE_GAIN = 1.3
+"""Calibrations differ by less; a frame that holds f/2 among frames that hold f differs by more."""
+_EMPTIEST, _SMALL_SKY = 50, 1024**2
+"""The sky that the beams see may be this many times larger than the frames, or else have this many pixels."""
 
 
 def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_map: ParallelMap) -> Joint:
+    _check_margin(frames)
     prior = Prior(
         tuning, *(1.0 if each is None else each for each in (settings.smoothing, settings.sparsity))
     )
     optics, groups = match_frames(frames, tuning, parallel_map), _groups(frames)
+    _check_gains(frames, optics)
     mosaic = len({frame.box for frame in frames}) > 1
     surfaces = {}
     if mosaic and settings.background is None:
@@ -71,6 +79,36 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
             *notes_on(frames, models, unit, prior),
         ),
     )
+
+
+def _check_margin(frames: Sequence[Frame]) -> None:
+    """Refuse a throw so long that nearly all the work would go into sky which only a negative beam sees."""
+    longest = max(frames, key=lambda frame: max(frame.pattern.reach))
+    sky = longest.box.grown(longest.pattern.reach)
+    if sky.area > max(_EMPTIEST * sum({frame.box: frame.box.area for frame in frames}.values()), _SMALL_SKY):
+        rows, columns = longest.box.shape
+        raise InputError(
+            f"a throw of {math.hypot(*longest.pattern.chop):.0f} px puts the negative beams far off its "
+            f"{columns} × {rows} px",
+            "correct the throw, or give --throw none, with --no-halved if the one beam holds both nods",
+            code="bad-throw",
+            file=longest.name,
+        )
+
+
+def _check_gains(frames: Sequence[Frame], optics: Sequence[Optics]) -> None:
+    """Refuse frames whose flux scales differ so much that their mean, which the sky takes, is nobody's."""
+    worst = max(range(len(frames)), key=lambda k: abs(math.log(optics[k].gain or math.inf)))
+    gain = optics[worst].gain
+    if not 1 / _STRANGE_GAIN <= gain <= _STRANGE_GAIN:
+        raise InputError(
+            f"its sources are {gain:.2f} times as bright as the frames' mean, so the flux scale is unknown",
+            "check its calibration, exposure time and whether it holds f or f/2, or reconstruct it apart; "
+            "--no-register averages the frames as they are",
+            code="gains-differ",
+            file=frames[worst].name,
+            gain=gain,
+        )
 
 
 def _without_stray_aberrations(

@@ -17,8 +17,6 @@ from .prior import Prior
 
 _WEAKEST_BEAM = 0.5
 """Real beams are within a third of their weight."""
-_STRANGE_GAIN = 1.3
-"""Calibrations differ by less; a frame that holds f/2 among frames that hold f differs by more."""
 _FWHM = 2.355
 _PEAK = 9 / 16
 """Of a component whose coefficient is 1."""
@@ -42,8 +40,6 @@ def warnings_on(
             file=frames[0].name,
             needed=needed,
         )
-    for outcome in outcomes:
-        yield from outcome.warnings
     for frame, model in zip(frames, models.values(), strict=True):
         if any(each.gain < _WEAKEST_BEAM for each in model.optics.aberrations):
             cause = "a negative beam is not where the throw puts it"
@@ -56,15 +52,6 @@ def warnings_on(
                 "that the sky lacks",
                 "look at BACKGROUND, and if so give --background 0",
                 file=frame.name,
-            )
-        if abs(math.log(model.optics.gain)) > math.log(_STRANGE_GAIN):
-            yield doubtful(
-                "gains-differ",
-                f"its sources are {model.optics.gain:.2f} times as bright as the frames' mean, "
-                "which the sky follows",
-                "check its calibration and --halved",
-                file=frame.name,
-                gain=float(model.optics.gain),
             )
     if all(outcome.empty for outcome in outcomes):
         part = "" if outcomes[0].window == frames[0].box else " in the part that was examined"

@@ -19,6 +19,7 @@ from ...core.frame import Array, Frame
 from ...kernels.filters import TAPS
 from ...kernels.smooth import blur
 from ...measure.holes import read_patched
+from ...measure.pointing import MAX_OFFSET
 from ...measure.robust import std_about_zero
 from ...measure.sample import WINDOW, richest_window
 from ...measure.tuning import Tuning
@@ -26,10 +27,8 @@ from ..base import ParallelMap
 from .calibration import derivatives
 from .optics import BeamOperator, Optics, shifted
 
-_SEARCH = 12
-"""Pixels by which two frames may be found to differ."""
 _PARTNERS = 4
-_LEAST_SIDE = 2 * _SEARCH
+_LEAST_SIDE = 2 * MAX_OFFSET
 _STEPS = 3
 _CORRELATED_PIXELS = 30
 """About as many as share their noise in the detail that is compared."""
@@ -127,14 +126,14 @@ def _detail(frame: Frame, pattern: BeamPattern | None, window: Box) -> Array:
 
 def _correlation_peak(a: Array, b: Array, significance: float) -> Offset | None:
     """The whole offset of b from a at which they correlate significantly."""
-    size = [side + _SEARCH for side in a.shape]
+    size = [side + MAX_OFFSET for side in a.shape]
     first, second = (np.fft.rfft2(np.nan_to_num(each), size) for each in (a, b))
     correlation = np.fft.irfft2(first.conj() * second, size)
-    near = np.roll(correlation, (_SEARCH, _SEARCH), (0, 1))[: 2 * _SEARCH + 1, : 2 * _SEARCH + 1]
+    near = np.roll(correlation, (MAX_OFFSET, MAX_OFFSET), (0, 1))[: 2 * MAX_OFFSET + 1, : 2 * MAX_OFFSET + 1]
     row, column = np.unravel_index(near.argmax(), near.shape)
-    if near.max() <= significance * correlation.std() or {row, column} & {0, 2 * _SEARCH}:
+    if near.max() <= significance * correlation.std() or {row, column} & {0, 2 * MAX_OFFSET}:
         return None
-    return float(column - _SEARCH), float(row - _SEARCH)
+    return float(column - MAX_OFFSET), float(row - MAX_OFFSET)
 
 
 def _regress(a: Array, b: Array, significance: float) -> Difference | None:

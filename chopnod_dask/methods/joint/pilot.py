@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.box import Box, Shape
+from ...core.errors import InputError
 from ...core.frame import Frame
-from ...core.problems import Problem, doubtful
 from ...kernels.pyramid import resample
 from ...measure.lines import Direction
 from ...measure.sample import brightest, richest_window
@@ -45,7 +45,6 @@ class Outcome(NamedTuple):
     """Whether the sky explains the data no better than an empty one."""
     height: float
     """Of the sky's brightest wide emission, in `unit`."""
-    warnings: list[Problem]
 
 
 def margin_for(optics: Sequence[Optics]) -> Shape:
@@ -62,8 +61,8 @@ def run_pilot(
     # Stripes can be measured only on a whole frame.
     window = frames[0].box if any(directions) else richest_window(frames[0])
     guesses = [first_guess(frame, optics, window, settings, tuning, own) for frame, optics, own in group]
-    unit = float(np.median([model.noise for model, _ in guesses if model.noise] or 1.0))
-    models = [model._replace(noise=model.noise or unit, slot=k) for k, (model, _) in enumerate(guesses)]
+    unit = float(np.median([model.noise for model in guesses if model.noise] or 1.0))
+    models = [model._replace(noise=model.noise or unit, slot=k) for k, model in enumerate(guesses)]
 
     box, despike = window.aligned(CELL), settings.despike is not False
     domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics, _ in group])).aligned(CELL)
@@ -79,9 +78,9 @@ def run_pilot(
     prior = prior._replace(tuning=replace(tuning, fine_first=0))
     fit = Fit(patches, models, State.blank(domain.shape, len(frames), "f4"), Box.of(domain.shape), prior)
     _run_rounds(fit, estimators, tuning)
-    empty, warnings = _is_empty(fit), [warning for _, warning in guesses if warning]
+    empty = _is_empty(fit)
     height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
-    return Outcome(flattened_if_possible(fit, tuning), unit, window, empty, height, warnings)
+    return Outcome(flattened_if_possible(fit, tuning), unit, window, empty, height)
 
 
 def _run_rounds(fit: Fit, estimators: Sequence[FrameEstimator], tuning: Tuning) -> None:
@@ -129,27 +128,30 @@ def first_guess(
     settings: Settings,
     tuning: Tuning,
     surface: Surface | None = None,
-) -> tuple[FrameModel, Problem | None]:
-    """A model whose spectrum is yet to be measured, and a warning if there is cause for one."""
+) -> FrameModel:
+    """Return a frame's first model, whose spectrum is yet to be measured."""
     values = frame.read(window)
     values = values[np.isfinite(values)]
     level = float(np.median(values)) if values.size else 0.0
     if settings.background is not None:
         level = settings.background * frame.scale
     sizes = np.abs(values - level) if values.size else np.zeros(1)
-    peak, noise, warning = float(np.quantile(sizes, 0.9995)), frame.noise, None
+    peak, noise = float(np.quantile(sizes, 0.9995)), frame.noise
     if noise <= peak / DYNAMIC_RANGE:
         if noise and np.count_nonzero(sizes == sizes.max()) > 8:
-            remedy = "if that marks missing data, make it NaN"
-            warning = doubtful(
-                "extreme-value", f"±{peak:.3g} drowns all else", remedy, file=frame.name, value=peak
+            raise InputError(
+                f"many pixels hold the same ±{peak:.3g}, which drowns all else",
+                "if that marks missing data, make it NaN",
+                code="extreme-value",
+                file=frame.name,
+                value=peak,
             )
         # Such data are simulated, and may be all but empty where they were sampled.
         noise = max(peak, brightest(frame) / 30) / DYNAMIC_RANGE
     error = settings.beam_error or 0.0
     sharp = bool(noise) and settings.despike is not False and is_undersampled(frame, window, noise, tuning)
     model = FrameModel(optics, noise, WHITE_NOISE, WHITE_NOISE, error, tuning.usual_gain, level, sharp)
-    return model._replace(level=surface.level, surface=surface) if surface else model, warning
+    return model._replace(level=surface.level, surface=surface) if surface else model
 
 
 def _is_empty(fit: Fit) -> bool:

@@ -50,7 +50,7 @@ class Sketch(NamedTuple):
 
 def sketch(pair: tuple[Frame, Optics], spacing: float, settings: Settings, tuning: Tuning) -> Sketch:
     frame, optics = pair
-    model, _ = first_guess(frame, optics, richest_window(frame), settings, tuning)
+    model = first_guess(frame, optics, richest_window(frame), settings, tuning)
     box, sums = frame.box, np.zeros(())
     across, x = _kernels(box.left, box.right, spacing)
     down, y = _kernels(box.top, box.bottom, spacing)

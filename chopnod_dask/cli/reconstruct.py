@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..pipeline.job import plan_job, run_job
 
     job = job_from_flags(arguments)
-    job.check()
+    check_files(job, placement)
     if arguments.dry_run:
         print(*plan_job(job, capacity(placement)), sep="\n")
         return 0
@@ -67,10 +67,25 @@ def run(arguments: argparse.Namespace) -> int:
         _progress_bar(dashboard) as progress,
     ):
         summary = run_job(job, runner, progress)
-    print(*summary.lines(), *[f"drew {job.plot}"] * bool(job.plot), sep="\n", flush=True)
+    print(*summary.lines(), sep="\n", flush=True)
+    if job.plot:
+        print(f"drew {job.plot}", flush=True)
     for warning in summary.warnings:
         print(f"chopnod: warning: {warning}", file=sys.stderr)
     return 0
+
+
+def check_files(job: Job, placement: Placement) -> None:
+    """Refuse outputs that would replace each other, an input, or a file that describes the cluster."""
+    from ..cluster.performance import check_report
+    from ..files.atomic import check_distinct, check_not_input
+
+    check_distinct(job.outputs | {"the performance report": placement.performance_report})
+    for output in filter(None, job.outputs.values()):
+        check_not_input(output, placement.files)
+    job.check()
+    if placement.performance_report:
+        check_report(placement.performance_report, [*job.sources, *placement.files], overwrite=job.overwrite)
 
 
 def job_from_flags(arguments: argparse.Namespace) -> Job:

@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
         if placement.memory_limit is None:
             words.insert(1, f"--memory-limit={_worker_memory(request) // 2**20}MiB")
     # A mistake is better found now than after hours in the queue.
-    _check(work)
+    _check(work, placement)
     logs = description.logs if description else DEFAULT_LOGS
     script = driver_script(request, [arguments.work, *words], description, logs)
     if arguments.dry_run:
@@ -121,12 +121,12 @@ def _worker_memory(request: Request) -> int:
     return each
 
 
-def _check(work: argparse.Namespace) -> None:
+def _check(work: argparse.Namespace, placement: Placement) -> None:
     if work.command == "survey":
         survey.prepare(work)
         return
     job = reconstruct.job_from_flags(work)
-    job.check()
+    reconstruct.check_files(job, placement)
     for path in job.sources:
         if not path.exists():
             raise InputError(f"{path}: no such file", code="unreadable-file")

@@ -1,4 +1,4 @@
-"""From a `Placement` to a `Runner`, for every command."""
+"""Turning a `Placement` into a `Runner`, for every command."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 from dask.system import CPU_COUNT
 
 from ..core.signals import signals_held, signals_raised
-from ..files.atomic import check_output, write_text
 from ..graph.runner import Capacity, Runner
 from ..options.placement import Placement
 from .forking import start_fork_server
 from .health import Health
 from .logs import dask_log_diverted
+from .performance import check_report, recording
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,7 +25,7 @@ _PATIENCE, _PATIENCE_IN_QUEUE = 60.0, 12 * 3600.0
 
 
 def capacity(placement: Placement) -> Capacity:
-    """The size of a placement, without starting anything. A running scheduler is asked."""
+    """Return the size of a placement, without starting anything. A running scheduler is asked."""
     if placement.cluster is not None:
         from .description import read_description
 
@@ -60,11 +60,12 @@ def connect(
     if not placement.distributed:
         yield Runner(threads=placement.threads, memory=capacity(placement).memory)
         return
-    if report := placement.performance_report:
-        check_output(report, [path for path in shared if not path.is_dir()], overwrite=overwrite)
+    report = placement.performance_report
+    if report:
+        check_report(report, [*shared, *placement.files], overwrite=overwrite)
     if placement.workers:
         start_fork_server()
-    # Dask is imported only now, so that the fork server starts in the meantime.
+    # Importing distributed takes a while, during which the fork server can start.
     from .privacy import private_servers
 
     with dask_log_diverted(), signals_raised(), ExitStack() as while_closing, ExitStack() as stack:
@@ -74,7 +75,7 @@ def connect(
             _open_dashboard(client)
             health.wait()
             if report:
-                stack.enter_context(_reporting(client, report))
+                stack.enter_context(recording(client, report))
             # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
             slots, memory, _, team = (None,) * 4 if placement.scheduler else capacity(placement)
             yield Runner(client, threads=slots, memory=memory, team=team, stalled=health.check)
@@ -119,20 +120,3 @@ def _open_dashboard(client: Client) -> None:
     else:
         page = f"fields: {root}chopnod"
     print(f"Dashboard: {root}status ({page})", file=sys.stderr, flush=True)
-
-
-@contextmanager
-def _reporting(client: Client, path: Path) -> Iterator[None]:
-    from tempfile import TemporaryDirectory
-
-    from distributed import performance_report
-
-    # Dask would read the path as a URL and write it in place.
-    with TemporaryDirectory() as folder, client.as_current():
-        draft = Path(folder, "report.html")
-        recording = performance_report(str(draft))
-        recording.__enter__()
-        yield
-        # Not on failure: asking a scheduler that may be gone would hide the first error.
-        recording.__exit__(None, None, None)
-        write_text(path, draft.read_text(encoding="utf-8"))

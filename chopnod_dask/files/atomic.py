@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+import stat
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import permutations
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,6 +18,7 @@ from ..core.errors import InputError, writing
 from ..core.paths import check_local, real_path
 
 _WORTH_SYNCING = 2**24
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) -> None:
@@ -27,49 +31,114 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) ->
 
 
 def _check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
-    target = real_path(path)
-    for source in inputs:
-        place = real_path(source)
-        same = path.exists() and os.path.exists(source) and path.samefile(source)
-        if same or place.is_relative_to(target) or target.is_relative_to(place):
-            raise InputError(f"{path}: the output would overwrite the input {source}", code="output-is-input")
+    check_not_input(path, inputs)
+    if path.is_dir():
+        _check_folder(path)
+    elif path.exists() and not path.is_file():
+        raise InputError(f"{path}: the output is not an ordinary file", code="bad-output")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path}: the output exists; pass --overwrite to replace it", code="output-exists")
-    if path.is_dir() and not (path.suffix == ".zarr" and (path / "zarr.json").exists()):
-        raise InputError(f"{path}: the output is a folder; give a file name", code="bad-output")
-    if path.exists() and not (path.is_dir() or path.is_file()):
-        raise InputError(f"{path}: the output is not an ordinary file", code="bad-output")
-    folder = next(parent for parent in target.parents if parent.exists() or parent.is_symlink())
+    folder = next(parent for parent in real_path(path).parents if parent.exists() or parent.is_symlink())
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
         raise InputError(f"{path}: cannot write in {folder}", code="cannot-write")
 
 
+def check_not_input(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output that is one of the inputs, holds one, or lies inside one."""
+    target = real_path(path)
+    for source in inputs:
+        place = real_path(source)
+        same = os.path.exists(path) and os.path.exists(source) and path.samefile(source)
+        if same or place.is_relative_to(target) or target.is_relative_to(place):
+            raise InputError(f"{path}: the output would overwrite the input {source}", code="output-is-input")
+
+
+def check_distinct(outputs: Mapping[str, Path | None]) -> None:
+    """Refuse two outputs that are one file, or of which one lies inside the other.
+
+    The keys are what a message calls each output, such as "the plot". An output that is None is not written.
+    """
+    given = [(role, path) for role, path in outputs.items() if path is not None]
+    for (outer_role, outer), (inner_role, inner) in permutations(given, 2):
+        if real_path(inner).is_relative_to(real_path(outer)):
+            relation = "be the same file as" if real_path(inner) == real_path(outer) else "lie inside"
+            cause = f"{inner_role} would {relation} {outer_role}"
+            raise InputError(cause, "give each a name of its own", code="bad-output", file=inner)
+
+
+def _check_folder(path: Path) -> None:
+    """Refuse to replace a folder, unless it is a Zarr output of ours to which nothing has been added."""
+    if path.suffix != ".zarr":
+        raise InputError(f"{path}: the output is a folder; give a file name", code="bad-output")
+    remedy = "give the output another name, or move this folder away"
+    if not _has_attribute(path, "CNFORMAT"):
+        raise InputError("chopnod did not write this folder", remedy, code="output-not-ours", file=path)
+    for entry in sorted(path.iterdir()):
+        # File browsers leave hidden files in every folder that they show.
+        hidden = entry.name.startswith(".") and entry.is_file()
+        if not (hidden or entry.name == "zarr.json" or _has_attribute(entry, "header")):
+            cause = f"it holds {entry.name}, which chopnod did not write"
+            raise InputError(cause, remedy, code="output-not-ours", file=path, entry=entry.name)
+
+
+def _has_attribute(node: Path, name: str) -> bool:
+    """Return whether a folder is a Zarr group or array with this attribute."""
+    try:
+        return name in json.loads((node / "zarr.json").read_bytes())["attributes"]
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return False
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a hidden name beside `path`; the file or folder made there takes its place on success."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    """Yield a name for a draft. The file or folder that is made there takes the place of `path` on success.
+
+    The draft lies in a hidden folder beside `path`, which other users cannot enter.
+    """
+    folder = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    draft = folder / folder.name
     try:
         with writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(mode=0o700, parents=True)
             yield draft
             if draft.is_file():
                 with draft.open("rb") as file:
                     os.fsync(file.fileno())
-            if draft.is_dir() and path.is_dir():
-                # One rename cannot replace a folder.
-                old = path.rename(draft.with_suffix(".old"))
+            keep_permissions(path, draft)
+            if draft.is_dir() and os.path.lexists(path):
+                # One rename cannot replace a folder. The old one waits where no cleaning will remove it.
+                old = path.rename(folder.with_suffix(".old"))
                 draft.rename(path)
-                shutil.rmtree(old)
+                _remove(old)
             else:
                 draft.replace(path)
     finally:
-        with suppress(OSError):
-            _remove(draft)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def keep_permissions(old: Path, new: Path) -> None:
+    """Give `new` the mode, group and access list of `old`, which it is about to replace, if `old` exists."""
+    if not os.path.exists(old) or old.is_dir() != new.is_dir():
+        return
+    before, now = old.stat(), new.stat()
+    # To move a folder takes the right to write in it.
+    mode = stat.S_IMODE(before.st_mode) | (stat.S_IRWXU if new.is_dir() else 0)
+    if before.st_gid != now.st_gid:
+        try:
+            os.chown(new, -1, before.st_gid)
+        except OSError:
+            # What the old group was allowed must not pass to ours.
+            mode &= ~stat.S_IRWXG
+    # Most files have no access list, and only Linux has these calls.
+    with suppress(OSError, AttributeError):
+        os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
+    if mode != stat.S_IMODE(new.stat().st_mode):
+        new.chmod(mode)
 
 
 @contextmanager
 def synced_early(file: BinaryIO) -> Iterator[Callable[[], None]]:
-    """Gives a call that has another thread send a large draft to the disk while the rest is written."""
+    """Yield a function that has another thread send a large draft to the disk while the rest is written."""
     started: dict[int, Future[None]] = {}
     with ThreadPoolExecutor(1, "chopnod-sync") as thread:
 
@@ -84,7 +153,7 @@ def synced_early(file: BinaryIO) -> Iterator[Callable[[], None]]:
 
 
 def discard_drafts(path: Path) -> None:
-    """Remove what killed writers of `path` left. Only for a caller that knows no other is alive."""
+    """Remove what killed writers of `path` left. The caller must know that no other writer is alive."""
     for draft in path.parent.glob(".*.part"):
         if draft.name.rsplit(".", 2)[0] == f".{path.name}":
             _remove(draft)
@@ -96,7 +165,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def _remove(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)

@@ -1,73 +1,212 @@
-"""Keeping two runs from writing to one place.
+"""Keeping two runs from writing to one place, even from different machines.
 
-filelock does not serve: it leaves its file beside the user's output, and on a file system without `flock` it
-falls back on a marker file that a killed job on another node would leave in the next run's way.
+The lock is a POSIX record lock, the one kind that NFS, Lustre and GPFS all share between nodes. A site can
+still mount them so that locks hold only within a node, or not at all. A free lock therefore proves nothing by
+itself: the lock file also names its owner, who touches it every few seconds, and another run takes over only
+once that owner is seen to have gone.
+
+filelock does not serve, since it uses `flock`, which on GPFS holds only within a node.
 """
 
 from __future__ import annotations
 
 import fcntl
+import json
 import os
+import socket
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
+
+import psutil
 
 from ..core.errors import InputError, writing
+from ..core.paths import real_path
 from ..core.signals import raise_if_signalled
+
+_SECONDS_BETWEEN_TOUCHES = 3.0
+_SECONDS_OF_SILENCE = 15.0
+"""An owner on another machine has gone if we watch its file for this long and it is not touched."""
+_SECONDS_OF_CLOCK_ERROR = 60.0
+"""The clocks of a node and of its file server are taken to agree within this."""
+_SECONDS_BETWEEN_TRIES = 0.05
+
+# A record lock belongs to the process, which loses it on closing any descriptor of the file. So a thread must
+# not even open a lock file that another has open. Linux's locks on open files would not need this, but macOS
+# and some builds of Python lack them.
+_open_here: set[Path] = set()
+_opening = threading.Lock()
+os.register_at_fork(after_in_child=_open_here.clear)
+
+
+class _Owner(NamedTuple):
+    """The process that a lock file names."""
+
+    host: str
+    process: int
+    started: float
+
+    @property
+    def is_remote(self) -> bool:
+        return self.host != socket.gethostname()
+
+    def runs_here(self) -> bool:
+        """Return whether it is another process of this machine, and is still running."""
+        try:
+            process = psutil.Process(self.process)
+            # Process numbers are used again, so the time of the start must agree too.
+            same = abs(process.create_time() - self.started) < 1
+            return same and self.process != os.getpid() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.Error:
+            return False
 
 
 @contextmanager
 def exclusive(path: Path, what: object, *, patience: float = 0.0) -> Iterator[bool]:
-    """Hold the lock file `path`, which guards `what`. The system releases it if we are killed.
+    """Hold the lock file `path`, which guards `what`. A holder that is killed does not block the next.
 
-    We wait up to `patience` seconds for another holder. Yields False on a file system without locks, where
-    nobody can be sure to be alone.
+    We wait up to `patience` seconds for another holder, and then raise `InputError`. The block is given False
+    on a file system without locks, where two runs that start at the same moment could both get in.
     """
     deadline = time.monotonic() + patience
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     while True:
-        with writing(path):
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            held = _lock(descriptor, what, deadline)
-            if held and not _still_named(descriptor, path):
-                # The last holder removed this file just before we locked it.
-                continue
+        with ExitStack() as stack:
             try:
-                yield held
-            finally:
-                with suppress(OSError):
-                    path.unlink()
-            return
-        finally:
-            os.close(descriptor)
+                locked = _acquire(path, stack)
+            except _Removed:
+                continue
+            except _InUse:
+                if time.monotonic() >= deadline:
+                    raise InputError(f"{what}: another run is writing it", code="output-in-use") from None
+            else:
+                yield locked
+                return
+        raise_if_signalled()
+        time.sleep(_SECONDS_BETWEEN_TRIES)
 
 
 def is_locked(path: Path) -> bool:
-    """Whether a live process holds a lock. It needs no right to write."""
+    """Return whether a run holds this lock file. It needs no right to write, and does not wait.
+
+    A run that was killed on another machine still counts for about a minute.
+    """
+    with _opening:
+        if real_path(path) in _open_here:
+            return True
+        try:
+            with path.open("rb") as file:
+                _lock(file.fileno(), fcntl.LOCK_SH)
+                owner = _read_owner(file.fileno())
+                if owner is None:
+                    return False
+                return _touched_lately(file.fileno()) if owner.is_remote else owner.runs_here()
+        except _InUse:
+            return True
+        except OSError:
+            return False
+
+
+class _InUse(Exception):
+    """Another thread or process has the lock file."""
+
+
+class _Removed(Exception):
+    """The last holder removed the lock file after we had opened it."""
+
+
+def _acquire(path: Path, stack: ExitStack) -> bool:
+    """Take the lock until `stack` is closed, and return whether the file system has locks."""
+    key = real_path(path)
+    with _opening:
+        if key in _open_here:
+            raise _InUse
+        _open_here.add(key)
+        stack.callback(_open_here.discard, key)
+    with writing(path):
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        stack.callback(os.close, descriptor)
+        locked = _lock(descriptor, fcntl.LOCK_EX)
+        in_use = _owner_lives(descriptor, path)
+        if not _still_named(descriptor, path):
+            raise _Removed
+        if in_use:
+            raise _InUse
+        stack.callback(_remove, descriptor, path)
+        ourselves = _Owner(socket.gethostname(), os.getpid(), psutil.Process().create_time())
+        os.ftruncate(descriptor, 0)
+        os.pwrite(descriptor, json.dumps(ourselves).encode(), 0)
+    stack.enter_context(_touching(descriptor))
+    return locked
+
+
+def _lock(descriptor: int, kind: int) -> bool:
+    """Lock an open file, or raise `_InUse`. Return False if the file system has no locks."""
     try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
+        fcntl.lockf(descriptor, kind | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        raise _InUse from None
+    except OSError:
+        return False
+    return True
+
+
+def _read_owner(descriptor: int) -> _Owner | None:
+    try:
+        host, process, started = json.loads(os.pread(descriptor, 4096, 0))
+        return _Owner(str(host), int(process), float(started))
+    except (ValueError, TypeError):
+        return None
+
+
+def _owner_lives(descriptor: int, path: Path) -> bool:
+    """Return whether the file's owner still runs. For one on another machine that can take some seconds."""
+    owner = _read_owner(descriptor)
+    if owner is None:
+        return False
+    if not owner.is_remote:
+        return owner.runs_here()
+    touched, deadline = os.fstat(descriptor).st_mtime_ns, time.monotonic() + _SECONDS_OF_SILENCE
+    while time.monotonic() < deadline and _touched_lately(descriptor) and _still_named(descriptor, path):
+        raise_if_signalled()
+        time.sleep(_SECONDS_BETWEEN_TRIES)
+        if os.fstat(descriptor).st_mtime_ns != touched:
+            return True
     return False
 
 
-def _lock(descriptor: int, what: object, deadline: float) -> bool:
-    while True:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if time.monotonic() >= deadline:
-                raise InputError(f"{what}: another run is writing it", code="output-in-use") from None
-            raise_if_signalled()
-            time.sleep(0.05)
-        except OSError:
-            return False
-        else:
-            return True
+def _touched_lately(descriptor: int) -> bool:
+    return time.time() - os.fstat(descriptor).st_mtime < _SECONDS_OF_SILENCE + _SECONDS_OF_CLOCK_ERROR
+
+
+@contextmanager
+def _touching(descriptor: int) -> Iterator[None]:
+    """Show other machines that we are alive, by touching the file from a thread until the block ends."""
+    ended = threading.Event()
+
+    def touch() -> None:
+        while not ended.wait(_SECONDS_BETWEEN_TOUCHES):
+            with suppress(OSError):
+                os.utime(descriptor)
+
+    thread = threading.Thread(target=touch, name="chopnod-lock", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+
+
+def _remove(descriptor: int, path: Path) -> None:
+    with suppress(OSError):
+        # If someone has deleted our file, the one that now has its name is another run's.
+        if _still_named(descriptor, path):
+            path.unlink()
 
 
 def _still_named(descriptor: int, path: Path) -> bool:

@@ -35,7 +35,9 @@ def write_zarr(path: Path, product: Product, for_each: ForEach) -> None:
         group = zarr.create_group(draft, attributes={"CNFORMAT": FORMAT, **tables})
         chunks, grid = [], None
         for layer in product.layers:
-            name, pixels = layer.name.lower() + f"_{layer.version}" * bool(layer.version), layer.pixels
+            name, pixels = layer.name.lower(), layer.pixels
+            if layer.version:
+                name += f"_{layer.version}"
             tiling = Tiling(pixels.box, (min(pixels.shape[0], _CHUNK), min(pixels.shape[1], _CHUNK)), (0, 0))
             header = {key: value for key, value in layer.header.items() if key not in ("COMMENT", "HISTORY")}
             grid = grid or pixels.box

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import os
-import secrets
 import shutil
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import UsageError
+from ..core.errors import UsageError, writing
 from ..graph.runner import Runner
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def runner_for(client: Client | None) -> Runner:
-    """On `client`, else on Dask's current client, else on threads."""
+    """Return a runner on `client`, or else on Dask's current client, or else on threads."""
     # Whoever has a client has imported distributed, and others need not wait for it.
     distributed = sys.modules.get("distributed")
     if client is not None and not (distributed and isinstance(client, distributed.Client)):
@@ -40,14 +39,24 @@ def runner_for(client: Client | None) -> Runner:
 
 @contextmanager
 def scratch_folder(parent: Path | None, runner: Runner, *, lasting: bool = False) -> Iterator[Path]:
-    """A folder that goes when the block ends; or, if `lasting` and all went well, when Python does."""
+    """Yield a new folder that other users cannot enter, and remove it when the block ends.
+
+    If `lasting` is set and the block succeeds, what it holds of the result stays until Python exits.
+    """
     # Workers on other hosts are far more likely to see the current folder than our temporary one.
     default = Path.cwd() if runner.remote and os.access(Path.cwd(), os.W_OK) else Path(tempfile.gettempdir())
-    folder, kept = (parent or default).absolute() / f".chopnod-{secrets.token_hex(6)}.scratch", False
+    parent = (parent or default).absolute()
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        private = Path(tempfile.mkdtemp(".scratch", ".chopnod-", parent))
+    # A run may remove and remake its own folder, which would then lose its mode.
+    folder, kept = private / "files", False
     try:
         yield folder
-        kept = lasting
+        shutil.rmtree(folder / "inputs", ignore_errors=True)
+        kept = lasting and folder.exists()
     finally:
-        shutil.rmtree(folder / "inputs" if kept else folder, ignore_errors=True)
-    if kept:
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        if kept:
+            atexit.register(shutil.rmtree, private, ignore_errors=True)
+        else:
+            shutil.rmtree(private, ignore_errors=True)

@@ -15,7 +15,7 @@ _NUMBER = r"(\d{1,18}(?:\.\d*)?|\.\d+)"
 
 
 def size(text: str) -> int:
-    """A number of bytes, from text like 2GiB. A bare G is binary, as batch systems have it."""
+    """Read a number of bytes from text like 2GiB. A bare G is binary, as batch systems have it."""
     match = re.fullmatch(rf"{_NUMBER} *(?:([kmgt])(i?b?)|b?)", text.strip().lower())
     if not match:
         raise ValueError(f"expected a size like 2GiB or 500MB, not {text!r}")
@@ -25,7 +25,7 @@ def size(text: str) -> int:
 
 
 def duration(text: str) -> float:
-    """Seconds, from a number of them or from text like 90s, 10m, 2h or 1d."""
+    """Read seconds from a plain number, or from text like 90s, 10m, 2h or 1d."""
     match = re.fullmatch(rf"{_NUMBER} *(s|m|min|h|d)?", text.strip().lower())
     if not match:
         raise ValueError(f"expected a time like 90s, 10m or 2h, not {text!r}")
@@ -33,7 +33,7 @@ def duration(text: str) -> float:
 
 
 def listening_address(text: str) -> str:
-    """HOST:PORT, where a missing host means loopback and not, as in Dask, every interface."""
+    """Return HOST:PORT, where a missing host means loopback and not, as in Dask, every interface."""
     host, _, port = text.strip().rpartition(":")
     if not (port.isdecimal() and int(port) < 2**16 and re.fullmatch(r"[\w.-]*", host)):
         raise ValueError(f"expected a port or HOST:PORT, not {text!r}")
@@ -105,6 +105,11 @@ class Placement:
     def distributed(self) -> bool:
         """Whether the work leaves this process."""
         return bool(self._given("workers", "cluster", "scheduler"))
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that are read to start or join the cluster."""
+        return [path for path in (self.cluster, self.tls_ca_file, self.tls_cert, self.tls_key) if path]
 
     def _given(self, *names: str) -> list[str]:
         return [flag(name) for name in names if getattr(self, name) is not None]

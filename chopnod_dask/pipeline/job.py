@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-import secrets
 import shutil
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,16 +14,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
+from ..core.box import Shape
+from ..core.errors import InputError, writing
 from ..core.paths import real_path
 from ..core.problems import note_texts, warning_texts
-from ..files.atomic import check_output, discard_drafts
+from ..files.atomic import check_distinct, check_not_input, check_output, discard_drafts
 from ..files.fits_output import write_fits
 from ..files.lock import exclusive
 from ..files.names import input_path, split_extension
 from ..files.product import Product
 from ..files.stamp import stamp, unchanged
-from ..files.zarr_checkpoint import ZarrCheckpoint
+from ..files.zarr_checkpoint import ZarrCheckpoint, ZarrState
 from ..graph.progress import Watcher
 from ..graph.reconstruction import Reconstruction
 from ..graph.runner import Capacity, Runner
@@ -39,13 +40,14 @@ from .summary import Summary, summarise
 from .unchopped import load_unchopped
 
 _PACKED = (".gz", ".bz2", ".xz", ".fz", ".zip")
+_SCRATCH_LOCK = "lock"
 
 
 @dataclass(frozen=True)
 class Job:
     inputs: tuple[str, ...]
     output: Path
-    """FITS; or Zarr if it ends in .zarr."""
+    """The output is FITS, or Zarr if its name ends in .zarr."""
     reading: ReadOptions = field(default_factory=ReadOptions)
     settings: Settings = field(default_factory=Settings)
     resources: Resources = field(default_factory=Resources)
@@ -60,7 +62,7 @@ class Job:
 
     @property
     def scratch(self) -> Path:
-        """The folder of this output's working files; another output with its name gets another."""
+        """The path from which each run's scratch folder is named. No other output has the same."""
         owner = hashlib.sha256(os.fsencode(real_path(self.output))).hexdigest()[:8]
         return (self.resources.scratch or self.output.parent).absolute() / f".chopnod-{owner}.scratch"
 
@@ -69,6 +71,15 @@ class Job:
         maps = [str(self.settings.unchopped)] if self.settings.unchopped else []
         return [*map(input_path, [*self.inputs, *maps]), *filter(None, [self.reading.grid])]
 
+    @property
+    def outputs(self) -> dict[str, Path | None]:
+        """Everything that the job writes, under the names that messages use."""
+        return {
+            "the output": self.output,
+            "the plot": self.plot,
+            "the checkpoint's folder": self.checkpoint,
+        }
+
     def check(self) -> None:
         """Refuse outputs that cannot or must not be written."""
         if self.output.suffix.lower() in _PACKED:
@@ -76,23 +87,20 @@ class Job:
                 f"{self.output}: the output is plain FITS or Zarr; end it in .fits or .zarr",
                 code="bad-output",
             )
-        check_output(self.output, self.sources, overwrite=self.overwrite)
-        for other in filter(None, (self.plot, self.resources.checkpoint, self.resources.scratch)):
-            if real_path(other).is_relative_to(real_path(self.output)):
-                raise InputError(f"{other}: would be overwritten by the output", code="bad-output")
-        if real_path(self.output).is_relative_to(real_path(self.checkpoint)):
-            raise InputError(
-                f"{self.output}: lies in the checkpoint's folder; give that a folder of its own",
-                code="bad-output",
-            )
-        if self.plot:
-            check_output(self.plot, self.sources, overwrite=self.overwrite)
+        for path in filter(None, (self.output, self.plot)):
+            check_output(path, self.sources, overwrite=self.overwrite)
+        check_not_input(self.checkpoint, self.sources)
+        check_not_input(self.scratch, self.sources)
+        check_distinct(self.outputs)
+        # Scratch may share its folder with the checkpoint, since each removes only what it made.
+        check_distinct({"the output": self.output, "the plot": self.plot, "the scratch folder": self.scratch})
 
 
 def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summary:
     started = time.perf_counter()
-    with _claimed(job) as scratch:
-        checkpoint = ZarrCheckpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
+    with _claimed(job), ExitStack() as stack:
+        checkpoint = _PrivateCheckpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
+        scratch = stack.enter_context(_scratch(job.scratch))
         reconstruction = Reconstruction(job.settings, job.resources, runner, scratch, checkpoint, progress)
         try:
             with unchanged(job.sources):
@@ -117,8 +125,10 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
 
 
 def plan_job(job: Job, capacity: Capacity) -> list[str]:
-    """What `run_job` would do on such workers, in words. The method is settled here, on this machine."""
-    with _scratch(Path(f"{job.scratch}-plan")) as scratch:
+    """Say in words what `run_job` would do on such workers. The method is settled on this machine."""
+    # A plan must leave nothing behind, not even the folder that the output would go in.
+    place = next(folder for folder in job.scratch.parents if os.path.isdir(folder))
+    with _private_folder(place / job.scratch.name) as scratch:
         observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
         unchopped = load_unchopped(observation, job.settings, scratch)
         reconstruction = Reconstruction(job.settings, job.resources, Runner(), scratch, unchopped=unchopped)
@@ -143,9 +153,20 @@ def write_product(path: Path, product: Product, runner: Runner) -> None:
         write_fits(path, product)
 
 
+class _PrivateCheckpoint(ZarrCheckpoint):
+    """A checkpoint whose pixels other users cannot read."""
+
+    def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> ZarrState:
+        state = super().create(shape, tile, dtype)
+        with suppress(OSError):
+            # A file system that refuses this has no permissions at all.
+            state.path.chmod(0o700)
+        return state
+
+
 @contextmanager
-def _claimed(job: Job) -> Iterator[Path]:
-    """Lock the output, clear away what killed runs left, and yield a scratch folder."""
+def _claimed(job: Job) -> Iterator[None]:
+    """Lock the output and the checkpoint, and clear away what killed runs left."""
     job.check()
     with ExitStack() as stack:
         places = [job.output, real_path(job.checkpoint)] if job.resources.checkpoint else [job.output]
@@ -153,25 +174,47 @@ def _claimed(job: Job) -> Iterator[Path]:
         # Another run may have finished while we took the lock.
         job.check()
         if all(alone):
+            _discard_old_scratch(job)
             discard_drafts(job.output)
-            shutil.rmtree(job.scratch, ignore_errors=True)
-        yield stack.enter_context(_scratch(job.scratch))
+        yield
+
+
+def _discard_old_scratch(job: Job) -> None:
+    """Remove the scratch folders of this output's earlier runs, or refuse if one of them is still running."""
+    for folder in job.scratch.parent.glob(f"{job.scratch.stem}*{job.scratch.suffix}"):
+        if folder.is_symlink() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            continue
+        # Each folder names its own run, so a lock beside the output that was lost or deleted misleads no one.
+        with exclusive(folder / _SCRATCH_LOCK, job.output):
+            pass
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager
-def _scratch(parent: Path) -> Iterator[Path]:
-    # Workers of a killed driver may still be writing to the last run's folder.
-    folder = parent / secrets.token_hex(4)
+def _scratch(name: Path) -> Iterator[Path]:
+    """Yield a path for working files, inside a private folder that is locked while the block runs."""
+    with _private_folder(name) as folder, exclusive(folder / _SCRATCH_LOCK, folder):
+        yield folder / "files"
+
+
+@contextmanager
+def _private_folder(name: Path) -> Iterator[Path]:
+    """Make a folder that is named after `name` and closed to other users, and remove it afterwards."""
+    with writing(name.parent):
+        name.parent.mkdir(parents=True, exist_ok=True)
+        # Each run has a new one, since the workers of a killed driver may still be writing to the last.
+        folder = Path(tempfile.mkdtemp(name.suffix, f"{name.stem}-", name.parent))
     try:
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
-        with suppress(OSError):
-            parent.rmdir()
 
 
 def _identity(job: Job) -> dict[str, Any]:
-    """Options at their defaults are left out, so that a release with a new option still resumes."""
+    """Return what a checkpoint must match to be resumed.
+
+    Options at their defaults are left out, so that a release with a new option still resumes.
+    """
     inputs = [[stamp(path), extension] for path, extension in map(split_extension, job.inputs)]
     reading = given(job.reading) | ({"grid": stamp(job.reading.grid)} if job.reading.grid else {})
     if job.fallbacks:

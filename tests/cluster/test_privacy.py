@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -57,3 +58,8 @@ def test_a_worker_serves_no_pages(private):
     (worker,) = private.cluster.workers.values()
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(("127.0.0.1", worker.http_server.port))
+
+
+def test_a_workers_own_folder_is_private(private):
+    (worker,) = private.cluster.workers.values()
+    assert not Path(worker.local_directory).stat().st_mode & 0o077

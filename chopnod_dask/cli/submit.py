@@ -52,15 +52,16 @@ def run(arguments: argparse.Namespace) -> int:
     from ..cluster.systems import submit
     from .main import build_parser
 
-    words = ["--verbose"] * arguments.verbose + _work_arguments(arguments)
+    words = _work_arguments(arguments)
+    if arguments.verbose:
+        words.insert(0, "--verbose")
     try:
         work = build_parser().parse_args([arguments.work, *words])
     except SystemExit as leaving:
         return int(leaving.code or 0)
     # With no place named, the job starts a worker on each of its cores, and so has a dashboard.
-    if unplaced := all(
-        getattr(work, name) is None for name in ("workers", "threads", "cluster", "scheduler")
-    ):
+    unplaced = all(getattr(work, name) is None for name in ("workers", "threads", "cluster", "scheduler"))
+    if unplaced:
         work.workers = arguments.cores or 1
     placement = from_flags(work, Placement)
     description = read_description(placement.cluster) if placement.cluster else None
@@ -90,7 +91,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _work_arguments(arguments: argparse.Namespace) -> list[str]:
-    """What follows the command's name, less the job's flags, which are moved into `arguments`."""
+    """Return what follows the command's name, less the job's flags, which are moved into `arguments`."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     _add_job_flags(parser)
     try:
@@ -113,7 +114,7 @@ def _request(flags: Request, described: Request | None, placement: Placement) ->
 
 
 def _worker_memory(request: Request) -> int:
-    """The job's memory, less the driver's, for each core. Without cgroups Dask would assume the node's."""
+    """Share the job's memory, less the driver's, among its cores. Dask might assume the whole node's."""
     assert request.memory and request.cores
     each = (request.memory - min(2 * _GIB, request.memory // 3)) // request.cores
     if each < 2**28:
@@ -135,7 +136,7 @@ def _check(work: argparse.Namespace, placement: Placement) -> None:
 def _directions(
     system: str, job: JobId | None, logs: str | None, placement: Placement, work: argparse.Namespace
 ) -> list[str]:
-    """`logs` is None where the user's directives say where the log goes."""
+    """Tell how to follow and stop the job. `logs` is None if the user's directives place the log."""
     from ..cluster.systems import COMMANDS
 
     if job:
@@ -152,8 +153,8 @@ def _directions(
     if placement.distributed and placement.scheduler is None:
         port = (placement.dashboard_address or ":8787").rpartition(":")[2].lstrip("0") or "PORT"
         lines += [
-            "Dashboard: once the job runs, the log gives its NODE and the port. On your own computer,",
-            f"  ssh -J {socket.gethostname()} -L 8787:127.0.0.1:{port} NODE",
-            "  and open http://127.0.0.1:8787/chopnod",
+            "Dashboard: once the job runs, the log gives its NODE and its address. On your own computer,",
+            f"  ssh -J {socket.gethostname()} -L {port}:127.0.0.1:{port} NODE",
+            "  and open that address",
         ]
     return lines

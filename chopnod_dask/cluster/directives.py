@@ -27,7 +27,7 @@ _RIVALS = {
 
 
 def merged(system: str, ours: Iterable[str], theirs: Sequence[str], omit: Sequence[str] = ()) -> list[str]:
-    """The lines of a script's header. Any of the given lines may begin with the system's prefix."""
+    """Return the lines of a script's header. Any of the given lines may begin with the system's prefix."""
     taken = {name for line in (*theirs, *omit) for name in _options(system, _bare(line))}
     taken |= {word for line in omit for word in line.split()}
     for rivals in map(str.split, _RIVALS[system]):
@@ -41,7 +41,7 @@ def merged(system: str, ours: Iterable[str], theirs: Sequence[str], omit: Sequen
 
 
 def merged_commands(ours: dict[str, object], theirs: Sequence[str], omit: Sequence[str]) -> dict[str, object]:
-    """The same for HTCondor's NAME = VALUE, where RequestMemory and request_memory are one name."""
+    """Merge HTCondor's commands, NAME = VALUE, where RequestMemory and request_memory are one name."""
 
     def plain(name: str) -> str:
         return name.lower().replace("_", "")
@@ -52,20 +52,20 @@ def merged_commands(ours: dict[str, object], theirs: Sequence[str], omit: Sequen
 
 
 def slurm_cluster(script: str) -> str | None:
-    """The cluster that a script's directives name, if they name just one."""
+    """Return the cluster that a script's directives name, if they name just one."""
     names = re.findall(r"(?m)^#SBATCH\b[^#\n]*\s(?:--clusters?[= ]|-M) *(\S+)", script)
     return names[-1] if names and re.fullmatch(r"(?!all$)[\w.-]+", names[-1]) else None
 
 
 def sge_time_limit(lines: Iterable[str]) -> int | None:
-    """The seconds of the last h_rt that the lines ask for."""
+    """Return the seconds of the last h_rt that the lines ask for."""
     limits = re.findall(r"\bh_rt=(\d*:\d*:\d*|\d+)", "\n".join(lines))
     parts = reversed(limits[-1].split(":")) if limits else ()
     return sum(int(part or 0) * 60**power for power, part in enumerate(parts)) or None
 
 
 def _unselected(line: str) -> list[str]:
-    """Our `select` as requests for the whole job, since PBS refuses the two forms together."""
+    """Rewrite our `select` as requests for the whole job, since PBS refuses the two forms together."""
     chunk = line.removeprefix("-l select=1:")
     return [line] if chunk == line else [f"-l {resource}" for resource in chunk.split(":")]
 
@@ -75,7 +75,7 @@ def _bare(line: str) -> str:
 
 
 def _options(system: str, line: str) -> set[str]:
-    """The options that a line sets; for one that lists resources, such as -l, those resources."""
+    """Return the options that a line sets, or the resources that it lists after -l or -R."""
     line = re.sub(r"\s#.*", "", line)
     if system == "slurm":
         return set(re.findall(r"(?<!\S)(--[\w-]+|-\w)", line))

@@ -12,15 +12,16 @@ SYSTEMS = ("slurm", "pbs", "sge", "lsf", "htcondor")
 
 
 def word(text: str) -> str:
-    """A name that needs no quoting, since each system has other rules for it in its directives."""
+    """Accept a name that needs no quoting, since each system has other rules for it in its directives."""
     if not re.fullmatch(r"[\w/.][\w/.,:@+=-]*", text, re.ASCII):
         raise ValueError(f"expected letters, digits and /.,:@+=-_ without spaces, not {text!r}")
     return text
 
 
 def time_limit(text: str) -> float:
-    """Seconds, from [D-]HH:MM:SS or from a number with a unit."""
-    if match := re.fullmatch(r"(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)", text):
+    """Read seconds from [D-]HH:MM:SS or from a number with a unit."""
+    match = re.fullmatch(r"(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)", text)
+    if match:
         days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
         total = float(((days * 24 + hours) * 60 + minutes) * 60 + seconds)
     elif text[-1:].isalpha():
@@ -34,14 +35,15 @@ def time_limit(text: str) -> float:
 
 
 def job_memory(text: str) -> int:
-    if (count := size(text)) < 2**28:
+    count = size(text)
+    if count < 2**28:
         raise ValueError(f"expected at least 256MiB, with a unit, not {text!r}")
     return count
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """None leaves a choice to the cluster file, or else to the site."""
+    """The resources of one job. None leaves a choice to the cluster file, or else to the site."""
 
     system: str | None = option(None, "the batch system (default: slurm)", str.lower, choices=SYSTEMS)
     queue: str | None = option(None, "queue or partition", word, metavar="NAME")

@@ -35,15 +35,24 @@ _FOR_THE_DRIVER = {
     "sge": ["-r y", "-V", "-notify", "-o {logs}/chopnod-$JOB_ID.log"],
     "lsf": ["-r", "-o {logs}/chopnod-%J.log"],
 }
-"""It runs again if it is pre-empted or its node fails, finds the batch commands on PATH, and has a log."""
+"""With these the driver runs again after pre-emption, finds the batch commands on PATH, and has a log."""
+_FOR_EXECUTE_NODES = (
+    "requirements",
+    "container_image",
+    "docker_image",
+    "request_cpus",
+    "request_memory",
+    "request_disk",
+)
+"""These commands of HTCondor's would keep a driver from starting on the machine that submitted it."""
 _JOB_VARIABLES = {"pbs": "PBS_JOBID", "lsf": "LSB_JOBID"}
-"""Of the systems that hand over a job's output only at its end, so that the job must keep its own log."""
+"""These systems hand over a job's output only at its end, so the job keeps its own log, named by its id."""
 _MOST_WARNING = 120
-"""Seconds before its time limit at which the driver is told to save its progress."""
+"""The driver is told to save its progress at most this many seconds before its time limit."""
 
 
 def quote(text: str | Path) -> str:
-    """One word for bash, on one line and with no $ before a name.
+    """Quote text as one word for bash, on one line and with no $ before a name.
 
     SGE reads directives from any line of a script, and HTCondor expands $(NAME) even within quotes.
     """
@@ -55,7 +64,7 @@ def quote(text: str | Path) -> str:
 
 
 def worker_script(description: Description, scheduler: str, name: str, folder: Path) -> str:
-    """A job that keeps its log in `folder`, finds its credentials there, and leaves NAME.ended at its end."""
+    """Write a worker job that keeps its log and credentials in `folder`, and leaves NAME.ended there."""
     here = folder.absolute()
     # Workers hand over their results and leave before the system kills them, and not all at once.
     stagger = min(description.walltime / 20, 300)
@@ -97,7 +106,7 @@ def worker_script(description: Description, scheduler: str, name: str, folder: P
 def driver_script(
     request: Request, arguments: Sequence[str], description: Description | None, logs: str
 ) -> str:
-    """The script that runs `chopnod` with these arguments in the present folder, and logs to `logs`."""
+    """Write the job that runs `chopnod` with these arguments in the present folder, and logs to `logs`."""
     system = request.system or "slurm"
     own = [line.format(logs=logs) for line in _FOR_THE_DRIVER.get(system, ())]
     own += _warning(request, _wishes(description)[0])
@@ -109,6 +118,8 @@ def driver_script(
         commands.append("trap '' INT  # bkill sends SIGINT before SIGTERM, on which the progress is saved.")
     python = (description and description.python) or sys.executable
     commands += [
+        # The log will hold the dashboard's token.
+        "if [ -f /dev/stderr ]; then chmod go= /dev/stderr; fi",
         'echo "Running on $HOSTNAME"',
         *(_prologue(description) if description else ()),
         "exec " + " ".join(map(quote, [python, "-u", "-m", "chopnod_dask", *arguments])),
@@ -117,7 +128,11 @@ def driver_script(
         return "\n".join([job.shebang, "", job.job_header, "", *commands, ""])
     log = f"{logs}/chopnod-$(ClusterId).log"
     defaults: dict[str, object] = {"Output": log, "Error": log, "getenv": "True"}
-    header = merged_commands(job.job_header_dict | defaults, *_wishes(description)) | {
+    header = merged_commands(job.job_header_dict | defaults, *_wishes(description))
+    if description:
+        # Only the machine that jobs are submitted from can submit the workers, and this universe runs there.
+        header = merged_commands(header, ["universe = local"], omit=_FOR_EXECUTE_NODES)
+    header |= {
         "Executable": job.executable,
         "Arguments": '"' + quote_arguments(["-c", "; ".join(commands)]) + '"',
     }
@@ -125,12 +140,12 @@ def driver_script(
 
 
 def logs_in(script: str, logs: str) -> bool:
-    """Whether the driver's log is LOGS/chopnod-ID.log, and not where the user's directives say."""
+    """Return whether the driver's log is LOGS/chopnod-ID.log, and not where the user's directives say."""
     return bool(re.search(rf"(?m)^(#\S+ -o|Output =) {re.escape(logs)}/(chopnod-\S+\.log)?$", script))
 
 
 def _warning(request: Request, theirs: Sequence[str]) -> list[str]:
-    """Directives for a signal before the time limit, on the systems that send no SIGTERM there."""
+    """Ask for a signal before the time limit, on the systems that send no SIGTERM there."""
     limit = (request.system == "sge" and sge_time_limit(theirs)) or int(request.walltime or 0)
     ahead = min(_MOST_WARNING, limit // 2)
     if request.system == "sge" and limit:
@@ -146,12 +161,12 @@ def _prologue(description: Description) -> Sequence[str]:
 
 
 def _wishes(description: Description | None) -> tuple[Sequence[str], Sequence[str]]:
-    """The directives that the user adds, and those of ours that are to be left out."""
+    """Return the directives that the user adds, and those of ours that are to be left out."""
     return (description.directives, description.omit) if description else ((), ())
 
 
 def _job(request: Request, description: Description | None, own: Sequence[str], **details: Any) -> Job:
-    """`own` are directives of ours beside those that the request makes."""
+    """Make a job whose header has the request's directives, those in `own`, and the user's."""
     system = request.system or "slurm"
     details |= {"cores": request.cores, "memory": request.memory, "job_extra_directives": []}
     if system == "htcondor":
@@ -165,25 +180,39 @@ def _job(request: Request, description: Description | None, own: Sequence[str], 
         queue=request.queue,
         # Left out, the limit would be dask-jobqueue's half hour and not the site's.
         walltime=_clock(request.walltime, system) if request.walltime else _NO_LIMIT,
-        job_directives_skip=[_NO_LIMIT],
+        job_directives_skip=[_NO_LIMIT, "#BSUB -M "],
         **details,
     )
-    lines = [*job.job_header.splitlines(), *own, *(_sge_resources(request) if system == "sge" else ())]
+    lines = [*job.job_header.splitlines(), *own]
+    if system == "sge":
+        lines += _sge_resources(request)
     if system == "lsf":
-        # -M only limits the memory, so other jobs could be given it too.
-        lines += [f'-R "rusage[mem={size}]"' for size in re.findall(r"(?m)^#BSUB -M (\d+)", job.job_header)]
+        lines += _lsf_memory(request)
     job.job_header = "\n".join(merged(system, lines, *_wishes(description)))
     return job
 
 
+def _lsf_memory(request: Request) -> list[str]:
+    """Return the directives that limit a job's memory and reserve it.
+
+    Both state their unit, which LSF has allowed since 10.1.0.2. Bare numbers would be in a unit of the site's
+    choice, or by default in KB for the limit and in MB for the reservation.
+    """
+    assert request.memory
+    size = f"{math.ceil(request.memory / 2**20)}MB"
+    return [f"-M {size}", f'-R "rusage[mem={size}]"']
+
+
 def _sge_resources(request: Request) -> list[str]:
-    """dask-jobqueue asks SGE for neither cores nor memory, whose names vary. These are the usual ones.
+    """Ask SGE for cores and memory by their usual names. dask-jobqueue does not, since the names vary.
 
     Memory is counted for each core. h_vmem would limit the address space, of which mapped files take much.
     """
     assert request.cores and request.memory
     lines = ["-S /bin/bash", f"-l mem_free={math.ceil(request.memory / request.cores / 2**20)}M"]
-    return lines + [f"-pe smp {request.cores}"] * (request.cores > 1)
+    if request.cores > 1:
+        lines.append(f"-pe smp {request.cores}")
+    return lines
 
 
 def _clock(seconds: float, system: str) -> str:

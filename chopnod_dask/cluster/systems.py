@@ -42,13 +42,13 @@ class _System(NamedTuple):
     submit: str
     cancel: str
     query: str
-    """Lists a user's jobs, on a line each that begins with the job's number."""
+    """This command lists our jobs, each on a line that begins with the job's number."""
     reason: str
-    """Finds in that line why the job does not run."""
+    """This pattern finds in such a line why the job does not run."""
     sentence: str | None = None
-    """The line that announces a job."""
+    """This pattern matches the line that announces a new job."""
     bare: str | None = None
-    """The id alone, as some systems or their options print it. It counts only on the last line."""
+    """This pattern matches the id alone, as some systems print it. It counts only on the last line."""
 
 
 COMMANDS = {
@@ -60,9 +60,7 @@ COMMANDS = {
         r"Submitted batch job (\d+)(?: on cluster (\S+))?",
         r"(\d+)(?:;([\w.-]+))?",
     ),
-    "pbs": _System(
-        "qsub", "qdel", "qstat -u {user}", r".* ([CFHW]) +\S+", None, r"(\d+(?:\.[a-zA-Z][\w.-]*)?)"
-    ),
+    "pbs": _System("qsub", "qdel", "qstat -a", r".* ([CFHW]) +\S+", None, r"(\d+(?:\.[a-zA-Z][\w.-]*)?)"),
     "sge": _System(
         "qsub",
         "qdel",
@@ -83,13 +81,15 @@ COMMANDS = {
     ),
 }
 _NEVER_TO_RUN = {"pbs": ("C", "F"), "sge": ("Eqw",)}
-"""States of jobs that are still listed: Torque's finished ones, and those that SGE could not start."""
+"""Jobs in these states are listed but will not run: Torque has finished them, or SGE could not start them."""
 _NONE_LISTED = "No unfinished job found"
-"""Some releases of LSF take that for an error."""
+"""Some releases of LSF say this and fail, when they have no job to list."""
+_PBS_GONE = r"Unknown Job Id (?:Error )?(\d+)|(\d+)\S* Job has finished"
+"""PBS says this and fails for each job that has gone, and still lists the others."""
 
 
 def submit(system: str, script: str) -> JobId | None:
-    """Submit a script. None if the job was taken, but the answer leaves its id in doubt."""
+    """Submit a script, and return the job's id, or None if the answer leaves that in doubt."""
     command = [COMMANDS[system].submit, *_extra_words(system, "submit")]
     try:
         with tempfile.NamedTemporaryFile("w", suffix=".sh", encoding="utf-8") as file:
@@ -115,7 +115,8 @@ def submit(system: str, script: str) -> JobId | None:
         said = [line.strip() for line in (answer.stdout + "\n" + answer.stderr).splitlines()]
         reason = " ".join([line for line in said if re.search(r"\w", line)][-4:]) or "it gave no reason"
         raise InputError(f"{command[0]} refused the job: {reason}", code="job-refused")
-    if (job := job_id(system, answer.stdout)) is None:
+    job = job_id(system, answer.stdout)
+    if job is None:
         said = answer.stdout.strip().splitlines()[-1:]
         logger.warning("cannot tell the job's id from %s's answer %r, so cannot cancel it", command[0], said)
     elif system == "slurm" and not job.cluster:
@@ -124,10 +125,12 @@ def submit(system: str, script: str) -> JobId | None:
 
 
 def job_id(system: str, answer: str) -> JobId | None:
-    """The id in what the submitting command printed, unless there could be another."""
+    """Return the id in what the submitting command printed, unless there could be another."""
     rules, lines = COMMANDS[system], [line.strip() for line in answer.strip().splitlines()]
     for pattern, last_only in (rules.sentence, False), (rules.bare, True):
-        found = [match for line in lines if pattern and (match := re.fullmatch(pattern, line, re.ASCII))]
+        if pattern is None:
+            continue
+        found = list(filter(None, (re.fullmatch(pattern, line, re.ASCII) for line in lines)))
         if found:
             sure = len(found) == 1 and (not last_only or found[0].string == lines[-1])
             return JobId(*found[0].groups()) if sure else None
@@ -135,7 +138,7 @@ def job_id(system: str, answer: str) -> JobId | None:
 
 
 def cancel(system: str, jobs: Iterable[JobId]) -> None:
-    """One call for all, since a driver that is itself being ended has only seconds."""
+    """Cancel jobs with one call, since a driver that is itself being ended has only seconds."""
     for group in _by_cluster(jobs):
         command = [COMMANDS[system].cancel, *_extra_words(system, "cancel"), *group[0].cluster_flags]
         # A job that has ended meanwhile is an error to most systems, and none to us.
@@ -144,25 +147,40 @@ def cancel(system: str, jobs: Iterable[JobId]) -> None:
 
 
 def waiting_reasons(system: str, jobs: Iterable[JobId]) -> dict[JobId, str | None]:
-    """Why each job waits, which may be empty; None if it has gone. Those in doubt are left out."""
-    rules, reasons = COMMANDS[system], dict[JobId, str | None]()
+    """Return why each job waits, which may be empty, or None if it has gone. Jobs in doubt are left out."""
+    reasons: dict[JobId, str | None] = {}
     for group in _by_cluster(jobs):
-        with suppress(OSError, subprocess.TimeoutExpired):
-            words = [word.format(user=_user()) for word in shlex.split(rules.query)]
-            answer = _call([*words, *group[0].cluster_flags])
-            if answer.returncode and _NONE_LISTED not in answer.stderr:
-                continue
-            listed = {}
-            for line in map(str.strip, answer.stdout.splitlines()):
-                reason = match[1] if (match := re.fullmatch(rules.reason, line)) else ""
-                if reason not in _NEVER_TO_RUN.get(system, ()):
-                    listed[_serial(line)] = reason
-            reasons |= {job: listed.get(_serial(job.number)) for job in group}
+        command = [word.format(user=_user()) for word in shlex.split(COMMANDS[system].query)]
+        command += group[0].cluster_flags
+        if system == "pbs":
+            # Without ids it asks only the default server, and a queue may belong to another.
+            command += [job.number for job in group]
+        try:
+            answer = _call(command)
+        except (OSError, subprocess.TimeoutExpired):
+            continue
+        listed = _listed(system, answer.stdout)
+        gone = {unknown or finished for unknown, finished in re.findall(_PBS_GONE, answer.stderr)}
+        complete = not answer.returncode or _NONE_LISTED in answer.stderr
+        for job in group:
+            serial = _serial(job.number)
+            if complete or serial in listed or serial in gone:
+                reasons[job] = listed.get(serial)
+    return reasons
+
+
+def _listed(system: str, listing: str) -> dict[str, str | None]:
+    """Return why each job in a listing waits, by its number. The reason is None if it will never run."""
+    reasons: dict[str, str | None] = {}
+    for line in map(str.strip, listing.splitlines()):
+        match = re.fullmatch(COMMANDS[system].reason, line)
+        reason = match[1] if match else ""
+        reasons[_serial(line)] = None if reason in _NEVER_TO_RUN.get(system, ()) else reason
     return reasons
 
 
 def _user() -> str:
-    """Not $USER, which sudo and containers can leave wrong. Our jobs would then seem to have gone."""
+    """Return our login name. sudo and containers can leave $USER wrong, and our jobs would seem gone."""
     try:
         return pwd.getpwuid(os.getuid()).pw_name
     except KeyError:
@@ -170,7 +188,7 @@ def _user() -> str:
 
 
 def _serial(text: str) -> str:
-    """The number that `text` begins with. PBS adds its server's name, which its lists cut short."""
+    """Return the number that `text` begins with. PBS adds its server's name, which its lists cut short."""
     return re.split(r"\D", text)[0]
 
 
@@ -182,7 +200,7 @@ def _by_cluster(jobs: Iterable[JobId]) -> Iterable[list[JobId]]:
 
 
 def _extra_words(system: str, action: str) -> list[str]:
-    """What a site's configuration of dask-jobqueue adds to a command."""
+    """Return what a site's configuration of dask-jobqueue adds to a command."""
     return list(dask.config.get(f"jobqueue.{system}.{action}-command-extra", None) or ())
 
 

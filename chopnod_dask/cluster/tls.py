@@ -1,6 +1,6 @@
 """TLS that survives the closing of a connection, on every Python.
 
-With Python 3.13 or later and a recent OpenSSL, a connection that ends without TLS's farewell, as Dask's all
+With Python 3.13 or later and a recent OpenSSL, a connection that ends without close_notify, as Dask's all
 do, leaves an error behind that breaks the thread's next read on another connection (CPython issue 148594).
 Such an end may safely count as a proper one, since each of Dask's messages states its length.
 
@@ -16,7 +16,7 @@ from distributed import Security
 
 
 class Credentials(Security):
-    """Dask's `Security`, whose connections may end without a farewell."""
+    """Dask's `Security`, whose connections may end without a close_notify."""
 
     def get_connection_args(self, role: str) -> dict[str, Any]:
         return _tolerant(super().get_connection_args(role))
@@ -26,7 +26,7 @@ class Credentials(Security):
 
 
 def dask_setup(server: Any) -> None:
-    """The same for a scheduler, nanny or worker that has made its TLS contexts already."""
+    """Adjust the TLS contexts that a scheduler, nanny or worker has made. Dask calls this as it starts."""
     for arguments in server.connection_args, *(each.server_args for each in server.listeners):
         _tolerant(arguments)
 

@@ -87,13 +87,16 @@ class Placement:
         places = self._given("workers", "cluster", "scheduler")
         if len(places) > 1:
             raise UsageError(f"{places[0]} and {places[1]} each say where to run; give one of them")
-        if places and not self.workers and (sizes := self._given("threads", "memory_limit")):
+        sizes = self._given("threads", "memory_limit")
+        if places and not self.workers and sizes:
             raise UsageError(f"{sizes[0]} does not apply to {places[0]}, whose workers have their own")
-        if not places and (extras := self._given("dashboard_address", "performance_report")):
+        extras = self._given("dashboard_address", "performance_report")
+        if not places and extras:
             raise UsageError(f"{extras[0]} needs a cluster; add --workers N")
         if self.scheduler is not None and self.dashboard_address:
             raise UsageError("--dashboard-address does not apply to --scheduler, which has its own")
-        if tls := self._given(*_TLS):
+        tls = self._given(*_TLS)
+        if tls:
             if self.scheduler is None:
                 raise UsageError(f"{tls[0]} is for --scheduler; the clusters that we start make their own")
             if not (self.tls_ca_file and self.tls_cert):

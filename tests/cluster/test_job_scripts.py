@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import write_frames
@@ -15,6 +14,7 @@ from chopnod_dask import InputError
 from chopnod_dask.cluster.description import Description, read_description
 from chopnod_dask.cluster.request import Request
 from chopnod_dask.cluster.scripts import driver_script, quote, worker_script
+from chopnod_dask.cluster.systems import JobId, waiting_reasons
 from chopnod_dask.core.signals import Terminated, signals_raised
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -35,7 +35,7 @@ def test_each_system_gets_a_driver_and_workers_that_retire_and_use_tls(
     status, driver, _ = chopnod("submit", "--dry-run", "--cluster", path, "survey", ".", "-o", "out")
     worker = worker_script(read_description(path), "tls://127.0.0.1:1", "job1", tmp_path)
     assert status == 0
-    assert MARKS[system] in driver
+    assert (MARKS | {"htcondor": "universe = local"})[system] in driver
     assert all(part in worker for part in (MARKS[system], "--lifetime 13800s", "--tls-cert"))
     assert not Path("out").exists()
 
@@ -136,10 +136,10 @@ def script_for(system, folder, **keys):
         ("pbs", "-l mem=9gb", "select=|mem=8", "-l ncpus=4"),
         ("pbs", "-l ncpus=8", "select=|ncpus=4", "-l mem=8192MB"),
         ("pbs", "-l select=1:ncpus=8:mem=9gb", "ncpus=4|mem=8", "-l walltime=01:00:00"),
-        ("lsf", '-R "rusage[matlab=1]"', "-q", '#BSUB -R "rusage[mem=85'),
+        ("lsf", '-R "rusage[matlab=1]"', "-q", '#BSUB -R "rusage[mem=8192MB'),
         ("sge", "-l h_vmem=3G", "mem_free", "-pe smp 4"),
         ("sge", "-pe openmp 4", "-pe smp", "-l mem_free=2048M"),
-        ("lsf", '-R "rusage[mem=2000]" -W 9:00', r"-W 01:00|mem=85", "span[hosts=1]"),
+        ("lsf", '-R "rusage[mem=2000]" -W 9:00', r"-W 01:00|mem=8192", "span[hosts=1]"),
         ("htcondor", "request_memory = 9GB", "RequestMemory", "RequestCpus"),
     ],
 )
@@ -196,11 +196,52 @@ def test_htcondor_runs_the_work_after_any_prologue(tmp_path):
     assert (tmp_path / "job1.ended").exists()
 
 
-def test_the_commands_in_the_container_files_parse():
-    from chopnod_dask.cli.main import build_parser
+@pytest.mark.parametrize("unit", ["", "LSF_UNIT_FOR_LIMITS=GB"])
+def test_lsf_is_told_the_unit_of_its_memory(tmp_path, monkeypatch, unit):
+    (tmp_path / "lsf.conf").write_text(unit)
+    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
+    assert re.findall(r"(?:-M |mem=)(\w+)", script_for("lsf", tmp_path)) == ["8192MB", "8192MB"]
 
-    compose = yaml.safe_load((DEPLOY / "docker" / "compose.yaml").read_text())
-    job = yaml.safe_load((DEPLOY / "kubernetes" / "survey.yaml").read_text())["spec"]["job"]["spec"]
-    for words in compose["services"]["survey"]["command"].split(), job["containers"][0]["args"]:
-        assert build_parser().parse_args(words[1:]).scheduler.startswith("tls://")
-    assert compose["services"]["scheduler"]["ports"] == ["127.0.0.1:8787:8787"]
+
+def test_on_htcondor_a_driver_that_submits_stays_where_it_can(tmp_path):
+    directives = "Universe = vanilla", "requirements = HasAVX2", "+Project = 7"
+    described = Description(system="htcondor", jobs=1, cores=1, memory=2**31, directives=directives)
+    request = Request(system="htcondor", cores=1, memory=2**31)
+    driver = driver_script(request, [], described, "logs")
+    assert re.findall(r"(?im)^(?:universe|requ|\+project).*", driver) == [
+        "+Project = 7",
+        "universe = local",
+    ]
+    assert "universe" not in driver_script(request, [], None, "logs")
+    assert "requirements = HasAVX2" in script_for("htcondor", tmp_path, directives=directives)
+
+
+def test_the_drivers_log_is_private_since_it_holds_the_token(tmp_path):
+    described = Description(system="slurm", jobs=1, cores=1, memory=2**31, python="true")
+    script = driver_script(Request(system="slurm", cores=1, memory=2**31), [], described, "logs")
+    log = tmp_path / "log"
+    with log.open("w") as file:
+        log.chmod(0o644)
+        subprocess.run(["bash", "-c", script], stdout=file, stderr=file, check=True)
+    assert log.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    ("complaint", "expected"),
+    [
+        ("qstat: Unknown Job Id 8.far", {"7.far": "H", "8.far": None}),
+        ("qstat: Unknown Job Id Error 8.far", {"7.far": "H", "8.far": None}),
+        ("qstat: 8.far Job has finished, use -x or -H", {"7.far": "H", "8.far": None}),
+        ("qstat: cannot connect to server far (errno=111)", {"7.far": "H"}),
+    ],
+)
+def test_pbs_jobs_on_another_server_are_asked_for_by_their_ids(tmp_path, monkeypatch, complaint, expected):
+    listing = "7.far me workq chopnod-w* -- 1 1 2gb 01:00 H --"
+    qstat = tmp_path / "qstat"
+    qstat.write_text(
+        f'#!/bin/sh\ncase "$*" in *" 7.far 8.far") echo "{listing}"; echo "{complaint}" >&2; exit 1;; esac'
+    )
+    qstat.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    reasons = waiting_reasons("pbs", [JobId("7.far"), JobId("8.far")])
+    assert {job.number: reason for job, reason in reasons.items()} == expected

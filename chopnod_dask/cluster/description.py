@@ -19,7 +19,7 @@ from .request import SYSTEMS, Request, job_memory, time_limit, word
 FORMAT = 1
 DEFAULT_LOGS = "chopnod-logs"
 _MOST_PARTS, _MOST_ALIASES, _DEEPEST = 5000, 20, 4
-"""Far more than any cluster file needs. Aliases of aliases would multiply a few lines into gigabytes."""
+"""No cluster file needs nearly so many, and a file past them could exhaust memory or the stack."""
 _REQUIRED = dataclasses.MISSING
 _SYNONYMS = {"partition": "queue", "project": "account", "time": "walltime", "mem": "memory"}
 _HINTS = {"job_script_prologue": "prologue", "job_extra_directives": "directives", "log_directory": "logs"}
@@ -71,99 +71,105 @@ class Description:
 
 
 def read_description(path: Path) -> Description:
-    entries = _entries(path)
-    if "version" in entries:
-        place, node = entries.pop("version")
-        if (version := _value(Option("", _count, least=1), node, f"{place}: version")) > FORMAT:
-            raise InputError(
-                f"{place}: version {version} needs a newer chopnod; this one reads {FORMAT}",
-                code="newer-format",
-            )
+    """Read and check a cluster file."""
+    try:
+        return _describe(_load(path), path)
+    except _Fault as fault:
+        raise InputError(str(fault), code="bad-cluster-file", file=path) from None
+
+
+class _Fault(Exception):
+    """Something is wrong with a cluster file, whose name the message leaves out."""
+
+
+class _Loader(yaml.BaseLoader):
+    """Leaves all values as text, since YAML would read the time 1:00:00 as the number 3600."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        """Return a tuple of pairs, since a dictionary would drop a repeated key in silence."""
+        return tuple(self.construct_pairs(node, deep))
+
+
+def _describe(entries: dict[str, Any], path: Path) -> Description:
+    version = _value("version", Option("", _count, least=1), entries.pop("version", "1"))
+    if version > FORMAT:
+        cause = f"version {version} needs a newer chopnod; this one reads {FORMAT}"
+        raise InputError(cause, code="newer-format", file=path)
     options, values = options_of(Description), {}
-    for key, (place, node) in entries.items():
+    for key, given in entries.items():
         if key not in options:
             close = [_HINTS[key]] if key in _HINTS else difflib.get_close_matches(key, options, 1)
             advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(options)}"
-            raise InputError(f"{place}: unknown key {key!r}; {advice}", code="bad-cluster-file")
-        values[key] = _value(options[key], node, f"{place}: {key}")
+            raise _Fault(f"unknown key {key!r}; {advice}")
+        values[key] = _value(key, options[key], given)
     for field in dataclasses.fields(Description):
         if field.default is _REQUIRED and field.name not in values:
-            raise InputError(
-                f"{path}: {field.name} is missing: {options[field.name].help}", code="bad-cluster-file"
-            )
+            raise _Fault(f"{field.name} is missing: {options[field.name].help}")
     description = Description(**values)
-    if fault := _conflict(description):
-        raise InputError(f"{path}: {fault}", code="bad-cluster-file")
+    _check_consistent(description)
     return description
 
 
-def _conflict(description: Description) -> str | None:
+def _check_consistent(description: Description) -> None:
     if description.cores % description.threads:
-        return f"cores ({description.cores}) must be a multiple of threads ({description.threads})"
+        raise _Fault(f"cores ({description.cores}) must be a multiple of threads ({description.threads})")
     if description.memory * description.threads // description.cores < 2**28:
-        return "memory is that of a whole job, and must give each worker at least 256MiB"
+        raise _Fault("memory is that of a whole job, and must give each worker at least 256MiB")
     if description.system == "htcondor" and not all("=" in line for line in description.directives):
-        return "HTCondor's directives must be like NAME = VALUE"
-    return None
+        raise _Fault("HTCondor's directives must be like NAME = VALUE")
 
 
-def _entries(path: Path) -> dict[str, tuple[str, yaml.Node]]:
-    """Each key that has a value, with its place. Values stay text: YAML would read 1:00:00 as 3600."""
+def _load(path: Path) -> dict[str, Any]:
+    """Return the keys that have a value, in their standard spelling."""
+    # People indent with tabs and paste no-break spaces, neither of which is a space to YAML.
     text = read_text(path, limit=2**20).replace("\xa0", " ").expandtabs(2)
     try:
-        _check_size(path, text)
-        root = yaml.compose(text, yaml.BaseLoader)
+        _check_size(text)
+        pairs = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{path}, line {line}: not YAML: {error.problem}", code="bad-cluster-file") from None
-    except InputError:
-        raise
+        raise _Fault(f"line {line} is not YAML: {error.problem}") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
-        raise InputError(f"{path}: not YAML: {str(error).splitlines()[0]}", code="bad-cluster-file") from None
-    if not isinstance(root, yaml.MappingNode):
-        raise InputError(f"{path}: expected lines like 'system: slurm'", code="bad-cluster-file")
-    entries: dict[str, tuple[str, yaml.Node]] = {}
-    for name, node in root.value:
-        place = f"{path}, line {name.start_mark.line + 1}"
-        if not isinstance(name, yaml.ScalarNode):
-            raise InputError(f"{place}: a key must be a word", code="bad-cluster-file")
-        key = re.sub(r"[- ]", "_", name.value.strip().lower())
+        raise _Fault(f"not YAML: {str(error).splitlines()[0]}") from None
+    if not isinstance(pairs, tuple):
+        raise _Fault("expected lines like 'system: slurm'")
+    entries = {}
+    for name, value in pairs:
+        if not isinstance(name, str):
+            raise _Fault("a key must be a word")
+        key = re.sub(r"[- ]", "_", name.strip().lower())
         key = _SYNONYMS.get(key, key)
         if key in entries:
-            raise InputError(f"{place}: {key} is given twice", code="bad-cluster-file")
-        if node.value not in ("", "~", "null"):
-            entries[key] = place, node
+            raise _Fault(f"{key} is given twice")
+        if value not in ("", "~", "null"):
+            entries[key] = value
     return entries
 
 
-def _check_size(path: Path, text: str) -> None:
+def _check_size(text: str) -> None:
     aliases = depth = 0
-    for count, part in enumerate(yaml.parse(text, yaml.BaseLoader)):
+    for count, part in enumerate(yaml.parse(text, _Loader)):
         aliases += isinstance(part, yaml.AliasEvent)
         depth += isinstance(part, yaml.CollectionStartEvent) - isinstance(part, yaml.CollectionEndEvent)
         if count > _MOST_PARTS or aliases > _MOST_ALIASES or depth > _DEEPEST:
-            raise InputError(
-                f"{path}: past the limit of {_MOST_PARTS} entries, "
-                f"{_MOST_ALIASES} aliases or {_DEEPEST} levels in a cluster file",
-                code="bad-cluster-file",
-            )
+            limits = f"{_MOST_PARTS} entries, {_MOST_ALIASES} aliases or {_DEEPEST} levels"
+            raise _Fault(f"past the limit of {limits} in a cluster file")
 
 
-def _value(rules: Option, node: yaml.Node, what: str) -> Any:
-    nodes = node.value if rules.repeated and isinstance(node, yaml.SequenceNode) else [node]
-    if not all(isinstance(item, yaml.ScalarNode) for item in nodes):
-        raise InputError(
-            f"{what} must be {'a list of lines' if rules.repeated else 'a single value'}",
-            code="bad-cluster-file",
-        )
-    if any(re.search("[\0\ud800-\udfff]", item.value) for item in nodes):
-        raise InputError(f"{what} holds a character that no script can", code="bad-cluster-file")
+def _value(key: str, rules: Option, given: Any) -> Any:
+    """Convert and check the text, or list of texts, that a key was given."""
+    texts = given if rules.repeated and isinstance(given, list) else [given]
+    if not all(isinstance(text, str) for text in texts):
+        raise _Fault(f"{key} must be {'a list of lines' if rules.repeated else 'a single value'}")
+    if any(re.search("[\0\ud800-\udfff]", text) for text in texts):
+        raise _Fault(f"{key} holds a character that no script can")
     if rules.repeated:
-        return tuple(line.strip() for item in nodes for line in item.value.splitlines() if line.strip())
+        return tuple(line.strip() for text in texts for line in text.splitlines() if line.strip())
     try:
-        value = rules.parse(node.value.strip())
+        value = rules.parse(given.strip())
     except ValueError as error:
-        raise InputError(f"{what}: {error}", code="bad-cluster-file") from None
-    if fault := rules.fault(value):
-        raise InputError(f"{what} {fault}, not {value!r}", code="bad-cluster-file")
+        raise _Fault(f"{key}: {error}") from None
+    fault = rules.fault(value)
+    if fault:
+        raise _Fault(f"{key} {fault}, not {value!r}")
     return value

@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test coverage test-lowest test-cluster test-newest test-wheel lint bench accuracy experiments pictures
+.PHONY: demo test coverage test-lowest test-cluster test-newest test-wheel test-containers lint bench accuracy experiments pictures
 
 demo: $(VENV)/.base
 	$(BIN)/chopnod demo --overwrite
@@ -32,6 +32,10 @@ test-newest:
 
 test-wheel: $(VENV)/.base
 	.ci/wheel-test
+
+# Checks the Compose and Kubernetes files with their own tools. It needs micromamba or docker-compose.
+test-containers: $(VENV)/.base
+	.ci/container-test
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 # Workers on HTCondor, in a pool with a shared disk: chopnod survey frames -o skies --cluster htcondor.yaml
+# With `chopnod submit`, the driver stays on the machine that you submit from, in the local universe.
 version: 1
 system: htcondor
 jobs: 32

@@ -12,10 +12,11 @@ ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba
 ENV DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False
 # Else each iteration would fault its pages in anew.
 ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824 MALLOC_ARENA_MAX=1
-# Else, on this Python, the end of one TLS connection can break another.
-ENV DASK_DISTRIBUTED__SCHEDULER__PRELOAD='["chopnod_dask.cluster.tls"]' \
+# Without the first module, the end of one TLS connection can break another on this Python.
+# The second puts the dashboard behind a token, and switches off the workers' own pages.
+ENV DASK_DISTRIBUTED__SCHEDULER__PRELOAD='["chopnod_dask.cluster.tls", "chopnod_dask.cluster.privacy"]' \
     DASK_DISTRIBUTED__NANNY__PRELOAD='["chopnod_dask.cluster.tls"]' \
-    DASK_DISTRIBUTED__WORKER__PRELOAD='["chopnod_dask.cluster.tls"]'
+    DASK_DISTRIBUTED__WORKER__PRELOAD='["chopnod_dask.cluster.tls", "chopnod_dask.cluster.privacy"]'
 USER 1000:1000
 WORKDIR /data
 CMD ["chopnod", "--help"]

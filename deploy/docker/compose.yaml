@@ -4,7 +4,7 @@
 #   docker compose -f deploy/docker/compose.yaml run --rm survey
 #   docker compose -f deploy/docker/compose.yaml down --volumes
 #
-# Meanwhile the dashboard is at http://127.0.0.1:8787/chopnod. The last command discards the credentials.
+# The survey prints the address of its dashboard. The last command discards the credentials.
 name: chopnod
 
 x-common: &common
@@ -53,4 +53,10 @@ services:
     command: >-
       chopnod survey frames -o skies --scheduler tls://scheduler:8786 --worker-timeout 2m
       --tls-ca-file /tls/tls.crt --tls-cert /tls/tls.crt --tls-key /tls/tls.key
+    environment:
+      # The address to print is that of the published port, and not the one inside the network.
+      DASK_DISTRIBUTED__DASHBOARD__LINK: http://127.0.0.1:{port}/status
     depends_on: [worker]
+
+volumes:
+  tls:

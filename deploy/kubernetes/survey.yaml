@@ -7,7 +7,8 @@
 #     kubectl create secret tls chopnod-tls --cert tls.crt --key tls.key
 #
 #   kubectl apply -f survey.yaml
-#   kubectl port-forward deployment/chopnod-survey-scheduler 8787    then http://127.0.0.1:8787/chopnod
+#   kubectl logs chopnod-survey-runner    prints the dashboard's address, which you can open after:
+#   kubectl port-forward deployment/chopnod-survey-scheduler 8787
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -41,6 +42,10 @@ spec:
             - --tls-ca-file=/tls/tls.crt
             - --tls-cert=/tls/tls.crt
             - --tls-key=/tls/tls.key
+          env:
+            # The address to print is that of the forwarded port.
+            - name: DASK_DISTRIBUTED__DASHBOARD__LINK
+              value: http://127.0.0.1:{port}/status
           volumeMounts: &mounts
             - name: data
               mountPath: /data
@@ -97,6 +102,8 @@ spec:
                 - tls://chopnod-survey-scheduler:8786
                 - --name=$(DASK_WORKER_NAME)
                 - --nthreads=1
+                # Keep this equal to the limit below. Dask would divide that by the cores of the whole node.
+                - --memory-limit=4GiB
                 - --no-dashboard
                 - --dashboard-address=127.0.0.1:0
                 - --tls-ca-file=/tls/tls.crt

@@ -138,7 +138,7 @@ def averaged(files, **options):
         np.array(image.pixels[whole]),
         variance,
         found.averaging and found.averaging.as_json(),
-        warning_texts(image.problems),
+        tuple(warning_texts(image.problems)),
     )
 
 

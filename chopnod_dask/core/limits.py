@@ -16,7 +16,7 @@ MAX_THROW = 2048.0
 MIN_THROW = 0.01
 MAX_RAW_SIDE = 4096
 """Pixels along one side of a raw exposure, which is read whole."""
-MAX_DETECTOR_SIDE = 1024
+MAX_DETECTOR_SIDE = 2048
 """Pixels along one side of the largest camera. A larger frame is a mosaic, with no one readout or angle."""
 MAX_HDUS = 20_000
 MAX_CARDS = 100_000

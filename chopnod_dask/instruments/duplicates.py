@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -13,29 +14,35 @@ from ..core.frame import Pixels, read_box
 from ..measure.sample import strips
 
 
-def check_distinct(images: Iterable[tuple[str, Pixels]]) -> None:
-    """Refuse an image that equals an earlier one, under whatever name. Constant images are let through."""
-    by_middle: dict[tuple[tuple[int, ...], bytes], list[tuple[str, Pixels]]] = {}
-    whole: dict[bytes, str] = {}
-    for name, pixels in images:
+def check_distinct(
+    images: Sequence[tuple[str, Pixels]], coincide: Callable[[int, int], bool] = lambda first, second: True
+) -> None:
+    """Refuse an image that equals an earlier one, under whatever name. Constant images are let through.
+
+    `coincide` tells, by their indices, whether two images would be laid on the same sky.
+    """
+
+    @cache
+    def whole(index: int) -> bytes:
+        return _digest(images[index][1], strips(Box.of(images[index][1].shape)))
+
+    # An image is read whole only if its middle row is like another's.
+    by_middle: dict[bytes, list[int]] = {}
+    for index, (name, pixels) in enumerate(images):
         rows, columns = pixels.shape
-        middle = _digest(pixels, [Box(rows // 2, rows // 2 + 1, 0, columns)])
-        alike = by_middle.setdefault((tuple(pixels.shape), middle), [])
-        alike.append((name, pixels))
-        # An image is read whole, and only once, when its middle row is like another's.
-        for own_name, own in alike if len(alike) == 2 else alike[2:][-1:]:
-            digest = _digest(own, strips(Box.of(own.shape)))
-            if digest in whole and _varies(own):
-                other = whole[digest]
-                cause = "is given twice" if other == own_name else f"holds the same data twice, with {other}"
+        alike = by_middle.setdefault(_digest(pixels, [Box(rows // 2, rows // 2 + 1, 0, columns)]), [])
+        for earlier in alike:
+            if coincide(earlier, index) and whole(earlier) == whole(index) and _varies(pixels):
+                other = images[earlier][0]
+                cause = "is given twice" if other == name else f"holds the same data as {other}"
                 raise InputError(
-                    f"{cause}, which would make the errors too small",
+                    f"{cause}, and data that count twice would make the errors too small",
                     "give it once",
                     code="duplicate-frame",
-                    file=own_name,
+                    file=name,
                     other=other,
                 )
-            whole[digest] = own_name
+        alike.append(index)
 
 
 def _digest(pixels: Pixels, boxes: Iterable[Box]) -> bytes:

@@ -192,7 +192,8 @@ def _check_alike(exposures: Sequence[Image]) -> None:
             and not math.isclose(min(seconds), max(seconds), rel_tol=SAME_TIME)
         ):
             raise InputError(
-                f"was exposed for {seconds[0]:g} s and {first.name} for {seconds[1]:g} s, so the sky would not cancel",
+                f"was exposed for {seconds[0]:g} s and {first.name} for {seconds[1]:g} s, "
+                "so the sky would not cancel",
                 "divide each by its time, and give BUNIT as a rate",
                 code="exposures-differ",
                 file=other.name,

@@ -45,7 +45,7 @@ def in_keywords(message: str) -> str:
             return f"`{name}={not match[1]}`{following}"
         if following == " DX,DY":
             return f"`{name}=(dx, dy)`"
-        if following[1:] in (rules.choices or (rules.metavar or "").split("|")[1:]):
+        if following[1:] in (rules.choices or (rules.metavar or "").split("|")):
             return f'`{name}="{following[1:]}"`'
         return f"`{name}`{following}"
 

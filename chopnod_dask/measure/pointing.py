@@ -21,6 +21,8 @@ _BRIGHTEST = 12
 """The number of sources that are compared."""
 _SEEN, _EXPECTED = constants.CLEAR / 2, 1.5 * constants.CLEAR
 """A source is looked for if it should stand at the second of these, in σ, and is found at the first."""
+_ALIKE = 3.0
+"""The factor within which a source keeps its height. Twice chopped, it has copies of a quarter of that."""
 _FOUND_SHARE = 1 / 3
 """The least share of the sources that must be found. Some may be cosmic rays, or may have moved."""
 
@@ -46,11 +48,10 @@ def overlay(reference: Frame, other: Frame) -> Overlay | None:
     else:
         # Chopping commutes, so each frame under the other's pattern gives the same image.
         images = _chopped(reference, other.pattern, box), _chopped(other, reference.pattern, box)
-    for first, second in zip(*map(bands, images), strict=False):
-        result = _compare(first, second)
-        if result:
-            return result
-    return None
+    results = filter(None, map(_compare, *map(bands, images)))
+    finest = next(results, None)
+    # Worse seeing lowers a source's finest detail far more than that of the next band.
+    return finest if finest is None or finest.found else next(results, finest)
 
 
 def _chopped(frame: Frame, pattern: BeamPattern, box: Box) -> Array:
@@ -73,7 +74,8 @@ def _compare(first: Band, second: Band) -> Overlay | None:
     columns = np.clip(x + steps[:, :1], 0, second.detail.shape[1] - 1)
     # There is a row for each step, and a column for each source.
     heights = second.detail[rows, columns]
-    found = heights > np.maximum(constants.SHALLOWEST * expected, _SEEN * second.noise[rows, columns])
+    alike = (expected < _ALIKE * heights) & (heights < _ALIKE * expected)
+    found = alike & (heights > _SEEN * second.noise[rows, columns])
     shares = np.clip(heights / expected, 0, 1).sum(axis=1)
     best, unmoved = int(shares.argmax()), int(np.abs(steps).sum(axis=1).argmin())
     displacement = first.binning * math.hypot(*steps[best]) if shares[unmoved] < shares[best] / 2 else 0.0

@@ -92,14 +92,27 @@ def find_readout(
     return Readout(lines, 0 if turned else _channel_period(image, period, limit), bands)
 
 
-def stripe_directions(image: Array) -> list[Direction]:
-    """Those of the detector's rows and columns, each turned to where the image's lines agree best."""
+def has_offsets(
+    image: Array, directions: Sequence[Direction], pattern: BeamPattern, period: int | None, limit: float
+) -> bool:
+    """Tell whether lines or channels have offsets throughout an image, which a small part of it can show."""
+    for direction in directions:
+        if _has_line_offsets(direction.gathered(image, phases=1)[0], direction.lag(pattern.chop), limit):
+            return True
+    return not any(direction.slope for direction in directions) and _channel_period(image, period, limit) > 0
+
+
+def stripe_directions(image: Array, seen: Array) -> list[Direction]:
+    """Return the directions of the detector's rows and columns, turned to where the lines agree best.
+
+    `seen` marks the data of the whole frame, whose edges give a first guess. The image may be a part of it.
+    """
 
     def contrast(direction: Direction) -> float:
         sums = direction.sums(detail)
         return float(sums @ sums)
 
-    directions = detector_directions(np.isfinite(image))
+    directions = detector_directions(seen)
     for k, direction in enumerate(directions):
         if direction.slope:
             steps = _steps(image) if direction.upright else _steps(image.T).T

@@ -15,8 +15,9 @@ from ..files.keywords import Keywords
 from ..files.units import is_counts
 from ..files.wcs import is_celestial
 from ..instruments.base import SAME_TIME
+from ..instruments.duplicates import check_distinct
 from ..instruments.registry import Difference
-from ..measure.pointing import Overlay, overlay
+from ..measure.pointing import MAX_OFFSET, Overlay, overlay
 from ..options.reading import ReadOptions
 
 _SAME_POINTING, _SAME_FIELD = 1.0, 60.0
@@ -48,6 +49,18 @@ def check_headers(names: Sequence[str], headers: Sequence[Keywords], options: Re
                     other=other_name,
                 )
         seen.setdefault(repr((band.wavelength, band.filters)), (name, band))
+
+
+def check_repeats(images: Sequence[Image], frames: Sequence[Frame]) -> None:
+    """Refuse equal images whose frames lie in one place on the grid, even if their WCS differ a little."""
+
+    def coincide(first: int, second: int) -> bool:
+        one, other = frames[first], frames[second]
+        same_throw = math.dist(one.pattern.chop, other.pattern.chop) < 1
+        return same_throw and math.dist(one.origin, other.origin) <= MAX_OFFSET
+
+    if len(images) > 1:
+        check_distinct([(image.name, image.pixels) for image in images], coincide)
 
 
 def exposure_divisors(differences: Sequence[Difference], options: ReadOptions) -> list[float | None]:

@@ -13,7 +13,6 @@ import numpy as np
 
 from ..core.beams import Offset
 from ..core.frame import Array, Frame
-from ..core.limits import MAX_DETECTOR_SIDE
 from ..core.problems import Problem, doubtful, note
 from ..files.keywords import Keywords
 from ..files.reprojected import Resampling
@@ -21,6 +20,8 @@ from ..measure.registration import band_pass
 from ..measure.rotation import brightest_source, rotation_warning, shared_sky, turn_between
 from .mosaic import resampled
 
+_LARGEST = 1024
+"""Pixels along a side of VISIR, the largest camera whose frames come without a WCS that turns them."""
 _NEGLIGIBLE = 0.2
 """Degrees. They move a source 100 pixels from the target by a third of a pixel."""
 _SURE = 7.0
@@ -55,7 +56,7 @@ def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None
     """`orientations` are the position angles of the frames' y axes, but for a constant, where known."""
     still = Derotation([None] * len(frames))
     known = [angle for angle in orientations if angle is not None]
-    if len({frame.box for frame in frames}) > 1 or max(frames[0].box.shape) > MAX_DETECTOR_SIDE:
+    if len({frame.box for frame in frames}) > 1 or max(frames[0].box.shape) > _LARGEST:
         return still
     if len(known) < len(frames):
         return still._replace(problems=_unexplained_rotation(frames[0], frames[-1]))

@@ -20,13 +20,12 @@ from ..files.descriptive import descriptive_header
 from ..files.images import InputFile, open_input
 from ..files.pixels import WeightedSum
 from ..files.wcs import wcs_cards
-from ..instruments.duplicates import check_distinct
 from ..instruments.registry import Difference, differences_of_files, differences_of_images, refuse_spectrum
 from ..measure.defects.saturation import Core
 from ..measure.sample import has_data
 from ..measure.throws.comparison import oriented
 from ..options.reading import Nod, ReadOptions, Throw
-from .compatibility import check_headers, check_pointings, exposure_divisors
+from .compatibility import check_headers, check_pointings, check_repeats, exposure_divisors
 from .defects import mend
 from .derotation import Derotation, plan_derotation, turned
 from .inspection import Report
@@ -99,8 +98,6 @@ def _observe(
     differences: list[Difference], options: ReadOptions, fallbacks: Sequence[Fallback] = ()
 ) -> Observation:
     images = [difference.image for difference in differences]
-    if len(images) > 1:
-        check_distinct((image.name, image.pixels) for image in images)
     divisors = exposure_divisors(differences, options)
     frames, reports = map(list, zip(*_examine_all(differences, options, fallbacks), strict=True))
     for k, seconds in enumerate(divisors):
@@ -118,6 +115,7 @@ def _observe(
     layout = lay_out(images, list(map(turned, frames, rotation.turns)), options)
     kept = [index for index, frame in enumerate(layout.frames) if frame]
     frames = [frame for frame in layout.frames if frame]
+    check_repeats([images[k] for k in kept], frames)
     if not layout.mosaic:
         frames = check_pointings(images, frames, [report.confirmed for report in reports], options)
 

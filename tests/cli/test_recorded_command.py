@@ -24,6 +24,7 @@ def values(name, rules):
     """Any that an option allows. New options join the test by themselves."""
     if rules.repeated:
         entry = PAIRS | st.sampled_from(["none", "parallel"]) if name == "nod" else PAIRS
+        entry = st.sampled_from(["usual", "reversed"]) if name == "sign" else entry
         return st.lists(st.none() | entry, min_size=1, max_size=2).map(tuple)
     if rules.choices:
         return st.sampled_from(rules.choices)

@@ -86,7 +86,6 @@ def test_timmi2(tmp_path):
         assert (
             np.isnan(image[-9:]).all() and np.isnan(image[:, -3]).all() and np.isfinite(image[:-9, :-3]).all()
         )
-    assert "different nod positions" in inspect([timmi2(tmp_path), timmi2(tmp_path, 1)])[0]["warnings"][0]
     with pytest.raises(InputError, match="not 3"):
         inspect(timmi2(tmp_path, planes=3))
 

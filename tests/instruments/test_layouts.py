@@ -195,12 +195,16 @@ def test_a_file_that_only_stared_is_refused(tmp_path):
 @pytest.mark.parametrize("in_extension", [False, True])
 def test_a_users_stack_with_a_raw_header_is_a_difference(tmp_path, write, in_extension):
     header = fits.getheader(write(tmp_path, NIGHT, OTMODE="AD")[0], 0)
-    header["BUNIT"] = "Jy"
+    header["BUNIT"] = "adu/s"
     hdus = [fits.PrimaryHDU(None if in_extension else difference(), header), fits.ImageHDU(difference())]
     fits.HDUList(hdus[: 1 + in_extension]).writeto(tmp_path / "mine.fits")
     (report,) = inspect(tmp_path / "mine.fits")
-    assert (report["beams"], report["halved"], report["repeats"], report["unit"]) == (3, False, None, "Jy")
+    assert (report["beams"], report["halved"], report["repeats"], report["unit"]) == (3, False, None, "adu/s")
     assert report["throw"] == pytest.approx(CHOP, abs=0.2)
+    # No instrument's convention covers a calibration of the user's own.
+    fits.setval(tmp_path / "mine.fits", "BUNIT", value="Jy")
+    with pytest.raises(InputError, match="halved=True"):
+        inspect(tmp_path / "mine.fits")
 
 
 def test_the_advice_for_a_lone_visir_nod_works(tmp_path):

@@ -65,7 +65,7 @@ def test_numpys_numbers_and_switches_count_as_pythons():
 
 
 def test_quantities_are_converted():
-    ccd = CCDData(FRAME, wcs=sky_wcs(FRAME.shape, arcsec=0.5), unit="Jy/pix")
+    ccd = CCDData(FRAME, wcs=sky_wcs(FRAME.shape, arcsec=0.5), unit="Jy/pix", meta=CARDS)
     assert inspect(ccd, throw_arcsec=(0.1 * u.arcmin, np.pi / 2 * u.rad))[0]["throw"] == [-12, 0]
     assert [each["throw"] for each in inspect([ccd, ccd], throw=[[9, 4], [3, 2]] * u.pix)] == [[9, 4], [3, 2]]
     plain, converted = (reconstruct(ccd, (9, 4), noise=noise, **QUICK) for noise in (0.02, 20 * u.mJy))

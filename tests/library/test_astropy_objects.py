@@ -26,7 +26,7 @@ def result(frame):
 
 def test_a_cutout_brings_its_wcs_and_unit():
     cutout = Cutout2D(FRAME * u.Jy, (42, 33), (50, 60), WCS)
-    sky = reconstruct(cutout, THROW, method="cg").to_ccddata()
+    sky = reconstruct(cutout, THROW, method="cg", halved=False).to_ccddata()
     y, x = np.unravel_index(sky.data.argmax(), sky.shape)
     assert sky.unit == u.Jy
     assert WCS.world_to_pixel(sky.wcs.pixel_to_world(x, y)) == pytest.approx((40, 35), abs=1e-3)

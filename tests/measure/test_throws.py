@@ -107,9 +107,10 @@ def test_a_beam_off_the_frame_is_reported():
 
 def test_a_frame_of_the_wrong_sign_is_recognised():
     assert not find_pattern(three_beams()).inverted
-    (report,) = inspect(-three_beams())
+    with pytest.raises(InputError, match="wrong sign"):
+        inspect(-three_beams())
+    (report,) = inspect(-three_beams(), sign="reversed")
     assert report["throw"] == pytest.approx([20, 8], abs=0.2)
-    assert "wrong sign" in report["warnings"][0]
 
 
 @pytest.mark.parametrize("seed", [100_001, 100_031])

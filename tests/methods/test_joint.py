@@ -95,7 +95,7 @@ def test_variances_and_masks_set_the_weights():
     spread, mask = np.full(frame.shape, 0.01), np.zeros(frame.shape, bool)
     spread[40:60, 40:60], mask[10:12, 20:22] = 1.0, True
     noisy = np.where(mask, 99, frame + noise(frame.shape, 1, 5) * (spread == 1))
-    weighted = sky_of(CCDData(noisy, StdDevUncertainty(spread), mask, unit="Jy"), THROW)
+    weighted = sky_of(CCDData(noisy, StdDevUncertainty(spread), mask, unit="adu"), THROW)
     assert error(weighted, truth) < 0.6 * error(sky_of(np.where(mask, np.nan, noisy), THROW), truth)
 
 
@@ -160,7 +160,8 @@ def test_a_lone_star_without_noise_in_a_large_frame(unit):
 def test_fill_values_are_never_taken_for_data_in_silence(field):
     frame = field[1].copy()
     frame[:9, :9] = -3e38
-    assert any("make it NaN" in warning for warning in reconstruct(frame, THROW, iterations=9).warnings)
+    with pytest.raises(InputError, match="make it NaN"):
+        reconstruct(frame, THROW, iterations=9)
     with pytest.raises(InputError, match=r"frame 1: .*set the extreme ones to NaN"):
         sky_of(-frame, THROW, method="landweber")
 
@@ -180,7 +181,7 @@ def test_a_very_bright_star_grows_no_periodic_ghosts(flux, throw):
 def test_errors_that_follow_a_star_do_not_erase_it():
     frame = observed(stars((150, 150), [(75, 75, 500)]), (25, 0))
     spread = np.hypot(0.01, 0.5 * frame)
-    sky = sky_of(CCDData(frame, StdDevUncertainty(spread), unit="Jy"), (25, 0))
+    sky = sky_of(CCDData(frame, StdDevUncertainty(spread), unit="adu"), (25, 0))
     assert photometry(sky, 45, 45)[0] == pytest.approx(500, rel=0.03)
 
 

@@ -1,5 +1,7 @@
 """The default method on the flaws of a real night: backgrounds, stripes, and frames that do not match."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -19,7 +21,8 @@ from scenes import (
 )
 from scipy import ndimage
 
-from chopnod_dask import reconstruct
+from chopnod_dask import InputError, reconstruct
+from chopnod_dask.methods.joint import pilot
 
 SHAPE, THROW = (192, 192), (48.3, 21.6)
 
@@ -42,6 +45,16 @@ def test_a_background_is_not_sky_and_is_written_out():
     unexplained = np.abs(result.residuals[0] + result.backgrounds[0] - fine - background)
     # The noisy edge has a few pixels that count as hot, and are replaced.
     assert not np.any(unexplained[14:] > 2 * result.sky.max() + 1e-3)
+
+
+@pytest.mark.parametrize("striped", [False, True])
+def test_stripes_are_sought_on_a_large_frame(monkeypatch, striped):
+    frame = noise(SHAPE, 1) + striped * noise((1, SHAPE[1]), 2, 5)
+    monkeypatch.setattr(pilot, "_SEARCHED_WHOLE", 100)
+    assert ("stripes" in [each.code for each in reconstruct(frame, THROW, iterations=1).problems]) == striped
+    monkeypatch.setattr(pilot, "_LARGEST_STRIPED", 100)
+    with pytest.raises(InputError, match="has stripes") if striped else contextlib.nullcontext():
+        reconstruct(frame, THROW, iterations=1)
 
 
 def test_a_smooth_background_under_a_short_throw_is_not_sky():

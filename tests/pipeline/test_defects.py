@@ -201,6 +201,13 @@ def test_crosstalk_is_removed(period, share, turned):
     assert np.array_equal(observation.frames[0].read(box), pixels[box.slices])
 
 
+def test_crosstalk_is_removed_on_a_large_detector():
+    sky = np.pad(scene(2e6, 0), ((0, 0), (0, 1280 - SHAPE[1]))).reshape(SHAPE[0], -1, 64)
+    frame = (sky - 0.003 * (sky.sum(1, keepdims=True) - sky)).reshape(SHAPE[0], -1)
+    observation = observe_arrays([frame + noise(frame.shape, 1)], ReadOptions(throw=THROW))
+    assert np.abs(seen(observation)[0] - sky.reshape(frame.shape) - noise(frame.shape, 1)).max() < 1
+
+
 def test_a_row_of_true_stars_is_not_crosstalk():
     fluxes = np.random.default_rng(0).lognormal(6, 1, 10)
     frame = scene(2e5) + stars(SHAPE, [(X % 16 + 16 * k, Y, flux) for k, flux in enumerate(fluxes)], 1.8)

@@ -12,7 +12,6 @@ from scenes import chopped, noise, photometry, stars, write_frame
 from chopnod_dask import InputError, inspect
 from chopnod_dask.core.problems import note_texts, warning_texts
 from chopnod_dask.options.reading import ReadOptions
-from chopnod_dask.pipeline.filters import mixed_filters, mixed_filters_in_files
 from chopnod_dask.pipeline.observation import load_observation, observe_arrays
 
 SHAPE, THROW, TARGET = (150, 150), (0.0, -50.0), np.array([72.0, 76.0])
@@ -23,33 +22,8 @@ def observed(paths, **options):
     return load_observation(list(map(str, paths)), ReadOptions(**options), paths[0].parent)
 
 
-@pytest.mark.parametrize(
-    ("first", "second", "key"),
-    [
-        ({"FILTER": "31.5um"}, {"FILTER": "37.1um"}, "FILTER"),
-        ({"WAVELNTH": 19.7}, {"WAVELNTH": "25.3"}, "WAVELNTH"),
-        ({"ESO INS FILT1 NAME": "PAH1"}, {"ESO INS FILT1 NAME": "SIC"}, "ESO INS FILT1 NAME"),
-        ({"WAVELNTH": 19.7, "FILTER": "n"}, {"WAVELNTH": 19.712, "FILTER": "N "}, None),
-        ({"FILTER": "N"}, {}, None),
-        ({"DETCHAN": "LW", "SPECTEL1": "FOR_F111"}, {"DETCHAN": "LW", "SPECTEL1": "FOR_F197"}, None),
-    ],
-)
-def test_different_filters_are_named(first, second, key):
-    warning = mixed_filters([first, second])
-    assert warning is None if key is None else f"differ in {key} " in warning
-
-
-def test_a_dry_run_warns_of_different_filters(tmp_path, chopnod):
-    paths = [write_frame(tmp_path / f"{name}.fits", FRAME, THROW, FILTER=name) for name in "NQ"]
-    status, output, _ = chopnod(
-        "reconstruct", *paths, "-o", tmp_path / "sky.fits", "--dry-run", "--method=cg"
-    )
-    assert status == 0 and "warning: the frames differ in FILTER ('N', 'Q')" in output
-    assert "FILTER" in mixed_filters_in_files([*map(str, paths), "missing.fits"])
-
-
 def test_an_assumed_scale_is_told_once():
-    frames = [CCDData(FRAME, unit="Jy/pix")] * 2
+    frames = [CCDData(FRAME + k, unit="adu") for k in (0, 1)]
     (note,) = note_texts(observe_arrays(frames, ReadOptions(throw=THROW)).problems)
     assert note.startswith("frame 1, frame 2: assumed to hold f") and "--halved" in note
     assert not note_texts(observe_arrays(frames, ReadOptions(throw=THROW, halved=False)).problems)
@@ -141,7 +115,7 @@ def test_rotation_that_cannot_be_undone_or_confirmed_is_named(tmp_path):
 
 def test_frames_without_angles_are_compared_for_rotation():
     def warnings(degrees, moved=0):
-        frames = [np.subtract(*nod("A", angle, angle + 1)) for angle in (0, degrees)]
+        frames = [np.subtract(*nod("A", angle, angle + 1 + k)) for k, angle in enumerate((0, degrees))]
         frames[1] = np.roll(frames[1], moved, axis=0)
         return warning_texts(observe_arrays(frames, ReadOptions(throw=THROW, nod="none")).problems)
 

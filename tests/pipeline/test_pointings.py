@@ -97,7 +97,7 @@ def test_tiles_read_only_their_own_frames_and_give_the_whole(tmp_path, monkeypat
 def test_frames_whose_wcs_differ_are_never_silently_aligned(tmp_path):
     frame = noise((40, 40), 1)
     placed = write_frame(tmp_path / "a.fits", frame, (9, 4), **sky_wcs((40, 40)).to_header())
-    bare = write_frame(tmp_path / "b.fits", frame, (9, 4))
+    bare = write_frame(tmp_path / "b.fits", noise((40, 40), 1, 2), (9, 4))
     with pytest.raises(InputError, match="`aligned=True`"):
         reconstruct([placed, bare])
     assert sky_of([placed, bare], aligned=True, method="cg").shape == (40, 40)

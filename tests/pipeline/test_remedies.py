@@ -20,8 +20,6 @@ from chopnod_dask.cli.inspect import add_arguments
 from chopnod_dask.core.problems import note_texts, warning_texts
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.pipeline.observation import load_observation
-from chopnod_dask.survey.field import Options
-from chopnod_dask.survey.source import find_fields
 
 SKY, NOISE = stars(SHAPE, [(*STAR, 1e5)]), noise(SHAPE, 5)
 THREE, TWO, FOUR = (chopped(SKY, CHOP, nod) + NOISE for nod in ("parallel", None, (18, -24)))
@@ -33,8 +31,16 @@ def file(data, cards=(), *extensions, name="a.fits"):
     return save(Path(name), dict(cards), *extensions, data=data).name
 
 
-def pointed(name, centre=(83.8, -5.4)):
-    return file(THREE, {**CARDS, **sky_wcs(SHAPE, centre).to_header()}, name=name)
+def pointed(name, centre=(83.8, -5.4), arcsec=1):
+    return file(
+        THREE + noise(SHAPE, 1, ord(name[0])),
+        {**CARDS, **sky_wcs(SHAPE, centre, arcsec).to_header()},
+        name=name,
+    )
+
+
+def two(first, second):
+    return [file(THREE, CARDS | first), file(THREE + noise(SHAPE, 1, 7), CARDS | second, name="b.fits")]
 
 
 def clouded():
@@ -71,7 +77,32 @@ NOD_A = VISIR | {"ESO SEQ NODPOS": "A"}
 # Words of the advice: what draws it, and each way to follow it. "…" stands for the first arguments.
 CASES = {
     "give --throw DX,DY, or --throw none": (lambda: [file(NOISE)], [f"… {THROW}", "… --throw none"]),
-    "--throw none is for": (lambda: [file(SKY + NOISE, CARDS)], ["… --throw none"]),
+    "--throw none is for": (lambda: [file(SKY + NOISE), THROW], ["a.fits --throw none"]),
+    "--throw none if the beams are off": (
+        lambda: [file(SKY + NOISE, CARDS)],
+        ["… --throw none", f"… {THROW}"],
+    ),
+    "give --sign reversed": (lambda: [file(-THREE, CARDS)], ["… --sign reversed", "… --sign usual"]),
+    "give --halved for the first": (lambda: [file(THREE, {"BUNIT": "Jy"})], ["… --halved", "… --no-halved"]),
+    "pass --per-second": (
+        lambda: two({"EXPTIME": 10}, {"EXPTIME": 14}),
+        ["… --per-second", "… --no-per-second"],
+    ),
+    "time for --per-second": (lambda: [*two({"EXPTIME": 10}, {}), "--per-second"], ["a.fits --per-second"]),
+    "give each a true WCS, or pass --aligned": (
+        lambda: two({"OBJECT": "M1"}, {"OBJECT": "M2"}),
+        ["… --aligned"],
+    ),
+    "a coarser grid with --grid": (
+        lambda: [pointed("a.fits"), pointed("b.fits", arcsec=150)],
+        ["… --grid b.fits"],
+    ),
+    "name it with --plane": (lambda: [file(np.array([THREE, NOISE**2]), NOD_A)], ["… --plane 1"]),
+    "or HCYCLE2; if it holds": (
+        lambda: [file(THREE, VISIR | {"ESO SEQ NODPOS": "A"}, fits.ImageHDU(NOISE, INT)), "--nod=none"],
+        ["a.fits[0]"],
+    ),
+    "as in FILE[0]": (lambda: [file(THREE, NOD_A, fits.ImageHDU(NOISE, INT))], ["a.fits[0]"]),
     "--throw overrides it": (lambda: [file(NOISE, nights.GEMINI | {"INSTRUME": "TReCS"})], [f"… {THROW}"]),
     "mend the header or give --throw": (lambda: [file(THREE, {"CHOPDX": "far"})], [f"… {THROW}"]),
     "along the slit with --throw": (lambda: [file(THREE, {"CTYPE1": "WAVE"})], [f"… {THROW}"]),
@@ -86,7 +117,7 @@ CASES = {
         lambda: [file(THREE, VISIR | {"ESO PRO CATG": "IMG_OBS_ONEBEAM_CNJ"})],
         ["… --throw none"],
     ),
-    "give --halved": (lambda: [file(THREE, CARDS)], ["… --halved"]),
+    "(f/2), give --halved": (lambda: [file(THREE)], ["… --halved"]),
     "--no-halved takes it": (
         lambda: [file(TWO, VISIR | {"ESO PRO CATG": "IMG_OBS_COMBINED_CJ"})],
         ["… --no-halved"],
@@ -118,10 +149,7 @@ CASES = {
         lambda: [pointed("a.fits"), pointed("b.fits", (85, -4))],
         ["… --grid a.fits", "a.fits"],
     ),
-    "add FILTER to --group-by": (
-        lambda: [file(THREE, CARDS | {"OBJECT": "M1", "FILTER": band}, name=f"{band}.fits") for band in "NQ"],
-        ["N.fits"],
-    ),
+    "pass --mix-bands": (lambda: two({"FILTER": "N"}, {"FILTER": "Q"}), ["… --mix-bands", "a.fits"]),
 }
 
 
@@ -160,7 +188,7 @@ def test_the_remedy_works(outcomes, advice):
 
 def test_every_message_that_names_a_flag_has_a_case(outcomes):
     package, messages = Path(chopnod_dask.__file__).parent, " ".join(text for text, _ in outcomes.values())
-    reading = ("pattern", "scale", "defects", "filters", "derotation", "mosaic", "grid")
+    reading = ("pattern", "scale", "defects", "compatibility", "observation", "derotation", "mosaic", "grid")
     modules = [*package.glob("instruments/*.py"), package / "files/images.py"]
     for module in [*modules, *(package / f"pipeline/{name}.py" for name in reading)]:
         nodes = list(ast.walk(ast.parse(module.read_text(encoding="utf-8"))))
@@ -168,12 +196,3 @@ def test_every_message_that_names_a_flag_has_a_case(outcomes):
         texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]
         for text in (text for text in texts if isinstance(text, str) and re.search(" --[a-z]", text)):
             assert text in messages, f"{module.name} advises {text!r}, which no case follows"
-
-
-def test_grouping_by_the_filter_too_parts_the_frames(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    CASES["add FILTER to --group-by"][0]()
-    assert [field.name for field in find_fields(Path(), Options(), ["OBJECT,FILTER"], print)] == [
-        "M1_N",
-        "M1_Q",
-    ]

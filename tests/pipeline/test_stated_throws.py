@@ -51,9 +51,20 @@ def test_a_frame_without_beams_keeps_its_flux_scale(tmp_path, cards, options):
     assert np.array_equal(frame.read(frame.box), fits.getdata(path))
 
 
-def test_a_beam_that_holds_both_nods_is_named(tmp_path):
-    path = write_frame(tmp_path / "a.fits", sky(3000) + noise(SHAPE, 1), **FORCAST, PRODTYPE="stacked")
-    assert "holds 2 times the flux" in inspect(path, throw="none")[0]["warnings"][0]
+@pytest.mark.parametrize(
+    ("cards", "options", "scale"),
+    [
+        (FORCAST | {"PRODTYPE": "stacked"}, {}, 0.5),
+        (FORCAST | {"PRODTYPE": "calibrated"}, {}, 1),
+        ({"INSTRUME": "VISIR", "HIERARCH ESO PRO CATG": "IMG_OBS_COMBINED_CNJ"}, {}, 2),
+        ({}, {"halved": False}, 0.5),
+        ({}, {"halved": False, "nod": "none"}, 1),
+    ],
+)
+def test_a_beam_that_holds_both_nods_is_scaled_to_the_sky(tmp_path, cards, options, scale):
+    path = write_frame(tmp_path / "a.fits", sky(3000) + noise(SHAPE, 1), **cards)
+    (report,) = inspect(path, throw="none", **options)
+    assert (report["scale"], report["warnings"]) == (scale, [])
 
 
 def test_none_as_a_flag_and_in_a_manifest(tmp_path, chopnod):
@@ -86,11 +97,28 @@ def test_a_frame_without_beams_can_be_turned_onto_a_mosaic(tmp_path):
     [(chopped(sky(3000), THROW), True, False), (0, False, False), (sky(3000), False, True)],
 )
 def test_a_stated_throw_is_checked(tmp_path, chopnod, frame, confirmed, warned):
-    path = write_frame(tmp_path / "a.fits", frame + noise(SHAPE, 1), THROW)
-    (report,) = inspect(path)
+    path = write_frame(tmp_path / "a.fits", frame + noise(SHAPE, 1))
+    (report,) = inspect(path, throw=THROW)
     assert report["confirmed"] == confirmed != any("unconfirmed" in note for note in report["notes"])
     assert ["unconfirmed" in warning for warning in report["warnings"]] == [True] * warned
-    assert ("unconfirmed" in chopnod("inspect", path)[1]) != confirmed
+    assert ("unconfirmed" in chopnod("inspect", path, "--throw=33,-21")[1]) != confirmed
+
+
+@pytest.mark.parametrize("frame", [sky(3000), chopped(sky(3000), (21, 33))])
+def test_a_headers_throw_that_the_pixels_rule_out_is_refused(tmp_path, frame):
+    with pytest.raises(InputError) as refusal:
+        inspect(write_frame(tmp_path / "a.fits", frame + noise(SHAPE, 1), THROW))
+    assert refusal.value.problem.code == "throw-contradicted"
+
+
+@pytest.mark.parametrize(
+    ("cards", "scale"), [({"BUNIT": "adu"}, 0.5), ({"INSTRUME": "FORCAST", "BUNIT": "Jy/pix"}, 1)]
+)
+def test_a_frame_whose_throw_is_not_found_keeps_its_scale_when_repeated(tmp_path, cards, scale):
+    path = str(write_frame(tmp_path / "a.fits", noise(SHAPE, 1), **cards))
+    first = load_observation([path], ReadOptions(), tmp_path, (NONE,))
+    again = load_observation([path], first.options, tmp_path)
+    assert first.frames[0].scale == again.frames[0].scale == scale
 
 
 def test_objections():

@@ -20,6 +20,8 @@ _PERIODS, _USUAL = range(8, 65), (16, 20, 32)
 """Those tried are the ones that divide the image's side, and those of the known detectors."""
 _BRIGHT, _WINGS = 50.0, 3
 """Pixels above this many σ cast the ghosts, together with this many pixels on each side of them."""
+_STRONGEST = 0.02
+"""No ghost is a larger share of its source. Those of a very bright star would else pass for sources."""
 _LINES = 48
 """The brightest rows, in which the share is fitted. It bounds the time."""
 _FEWEST, _MOST = 6, 0.75
@@ -68,14 +70,19 @@ def decoupled(pixels: Pixels, grain: Grain) -> Decoupled | None:
     extent = Box.of(pixels.shape)
     if max(extent.shape) > MAX_DETECTOR_SIDE:
         return None
-    image = (read_box(pixels, extent, extent, np.float64) - grain.level) / grain.noise
+    image = np.asarray(pixels[:, :])
     best, clearest = None, _CLEAR
-    for axis, lines in (1, image), (0, image.T):
-        peaks = np.nan_to_num(np.fmax.reduce(np.abs(lines), axis=1))
-        lines = lines[[k for k in np.argsort(-peaks)[:_LINES] if peaks[k] > _BRIGHT]]
-        if not lines.size:
+    for axis, every in (1, image), (0, image.T):
+        highest, lowest = np.fmax.reduce(every, axis=1), np.fmin.reduce(every, axis=1)
+        peaks = np.nan_to_num(np.fmax(highest - grain.level, grain.level - lowest), posinf=0) / grain.noise
+        # As many pixels are fitted on a large detector as on a small one.
+        count = min(_LINES, _LINES * 512 // every.shape[1])
+        chosen = [k for k in np.argsort(-peaks)[:count] if peaks[k] > _BRIGHT]
+        if not chosen:
             return None
-        bright = _window_sum(np.abs(lines) > _BRIGHT, 2 * _WINGS + 1) > 0
+        lines = (every[chosen].astype(np.float64) - grain.level) / grain.noise
+        lines[np.isinf(lines)] = np.nan
+        bright = _window_sum(np.abs(lines) > max(_BRIGHT, _STRONGEST * peaks.max()), 2 * _WINGS + 1) > 0
         for period in (p for p in _PERIODS if p in _USUAL or lines.shape[1] % p == 0):
             share, clarity = _fit(lines, bright, period)
             # A multiple of the true period explains fewer ghosts, though each as clearly.

@@ -10,13 +10,14 @@ import numpy as np
 
 from ...core.box import Box, Shape
 from ...core.errors import InputError
-from ...core.frame import Frame
+from ...core.frame import Array, Frame
+from ...core.limits import MAX_DETECTOR_SIDE
 from ...kernels.pyramid import resample
 from ...measure.lines import Direction
 from ...measure.sample import brightest, richest_window
 from ...measure.scales import CELL, SMOOTH_LEVEL, WHITE_NOISE
 from ...measure.spikes import is_undersampled
-from ...measure.stripes import find_readout, stripe_directions
+from ...measure.stripes import find_readout, has_offsets, stripe_directions
 from ...measure.tuning import Tuning
 from ...options.settings import Settings
 from ..base import Patch
@@ -31,8 +32,10 @@ from .surface import Surface
 
 DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
-_LARGEST_DETECTOR = 1100**2
-"""A larger image is a mosaic, whose rows are not the detector's."""
+_SEARCHED_WHOLE, _SCREENED_SIDE = 1100**2, 512
+"""A frame with more pixels is searched for stripes only if a square of this side shows some."""
+_LARGEST_STRIPED = 2 * MAX_DETECTOR_SIDE**2
+"""The pixels of the largest detector when it is turned by 45°. They bound the pilot fit's memory."""
 _WIDE_LEVEL = 4
 
 
@@ -111,14 +114,38 @@ def _measure(fit: Fit, estimators: Sequence[FrameEstimator], number: int) -> flo
 
 
 def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> list[Direction] | None:
-    """The detector's directions, if the frame may have stripes."""
-    if settings.destripe is False or frame.box.area > _LARGEST_DETECTOR:
+    """Return the detector's directions if the frame may have stripes, and else None."""
+    if settings.destripe is False:
         return None
-    image = frame.read(frame.box)
-    image = (image / (np.nanmax(np.abs(image), initial=0) or 1)).astype(np.float32)
-    directions, limit = stripe_directions(image), tuning.stripe_significance
+    limit = tuning.stripe_significance
+    if frame.box.area > _SEARCHED_WHOLE and not _middle_is_striped(frame, limit):
+        return None
+    if frame.box.area > _LARGEST_STRIPED:
+        raise InputError(
+            f"has stripes, which can be removed only from frames of up to {_LARGEST_STRIPED:,} pixels",
+            "give the pointings that it was made from, or --no-destripe to leave them in",
+            code="stripes-too-large",
+            file=frame.name,
+        )
+    image = _normalised(frame.read(frame.box))
+    directions = stripe_directions(image, np.isfinite(image))
     readout = find_readout(image, directions, frame.pattern, frame.channel_period, limit)
     return directions if readout.lines or readout.period else None
+
+
+def _middle_is_striped(frame: Frame, limit: float) -> bool:
+    top, bottom, left, right = frame.box
+    corner = (top + bottom - _SCREENED_SIDE) // 2, (left + right - _SCREENED_SIDE) // 2
+    image = _normalised(frame.read(Box.of((_SCREENED_SIDE,) * 2, corner).overlap(frame.box)))
+    # Only a frame that lacks its corners can have been turned.
+    turned = frame.box.area <= _LARGEST_STRIPED and np.isnan(frame.read(Box.of((1, 1), (top, left)))).all()
+    seen = np.isfinite(frame.read(frame.box, np.float32) if turned else image)
+    return has_offsets(image, stripe_directions(image, seen), frame.pattern, frame.channel_period, limit)
+
+
+def _normalised(image: Array) -> Array:
+    """Return the image within ±1, so that data in any unit fit single precision."""
+    return np.asarray(image / (np.nanmax(np.abs(image), initial=0) or 1), np.float32)
 
 
 def first_guess(

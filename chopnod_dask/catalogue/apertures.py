@@ -11,17 +11,14 @@ import numpy as np
 
 from ..core.problems import Gravity
 from ..measure.robust import quick_median
+from .detection import BEAM_FLAW
 from .errors import error_model
 from .functional import Functional
 from .lattice import shifted
 from .maps import Maps
 from .shapes import Ellipse, Shape
+from .unseen_beams import UnseenBeams
 
-BEAM_FLAW = 0.05
-"""The share of a displaced beam that may be left after it is taken out.
-
-It bounds the ghosts of the real sources in docs/accuracy.md.
-"""
 _NEGLIGIBLE = 0.02
 """A share of a flux that no calibration reaches, so that a doubt below it gets no flag."""
 
@@ -79,8 +76,12 @@ class Photometer:
         self._maps, self.errors = maps, error_model(maps)
         self._beams = [pattern.beams for pattern in maps.patterns]
         self._saturated = np.array(maps.saturated, float).reshape(-1, 3)
-        doubts = (p for p in maps.problems if p.gravity is Gravity.WRONG or p.code not in _NO_DOUBT)
-        self._doubts = tuple(dict.fromkeys(problem.code for problem in doubts))
+        self._unseen_beams = UnseenBeams(maps)
+        self._doubts = [
+            (problem.code, maps.extents.get(problem, maps.box))
+            for problem in maps.problems
+            if problem.gravity is Gravity.WRONG or problem.code not in _NO_DOUBT
+        ]
 
     def measure(self, shape: Shape) -> Measurement:
         image = self._maps.read(self._maps.measured, shape.box)
@@ -100,15 +101,17 @@ class Photometer:
         flux -= area * level
         functional = Functional(shape.box, weights)
         flux, error = (math.nan, math.nan) if math.isnan(flux) else self.errors.estimate(functional, flux)
+        tolerance = float(np.fmax(error, _NEGLIGIBLE * abs(flux)))
+        doubts = tuple(dict.fromkeys(code for code, box in self._doubts if box.overlap(shape.box).area))
         conditions = {
             Flag.EDGE: cut,
-            Flag.BEAM: BEAM_FLAW * self._other_beams(functional) > np.fmax(error, _NEGLIGIBLE * abs(flux)),
+            Flag.BEAM: BEAM_FLAW * self._other_beams(functional) > tolerance,
             Flag.NO_ERROR: math.isnan(error),
-            Flag.NO_THROW: self._maps.throw_missing,
-            Flag.DOUBTFUL: bool(self._doubts),
+            Flag.NO_THROW: self._unseen_beams.could_hide(functional, error, tolerance),
+            Flag.DOUBTFUL: bool(doubts),
         }
         flags = flag + sum(each for each, met in conditions.items() if met)
-        return Measurement(flux, error, level, area, flags, self._doubts)
+        return Measurement(flux, error, level, area, flags, doubts)
 
     def _is_saturated(self, shape: Shape) -> bool:
         if not (len(self._saturated) and shape.box.area):

@@ -81,11 +81,11 @@ class BlankApertures:
 
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
-        measured = dict(_scatters(maps))
+        measured = dict(_scatters(maps)) if maps.shows_noise else {}
         self._lengths, self._powers = _fit(measured, max(maps.box.shape))
         self._spectrum = lru_cache(maxsize=8)(self._compute_spectrum)
-        known = [maps.noise_from] * (maps.noise is not None) + ["blank apertures"] * bool(measured)
-        self.description = " and ".join(known) or "none"
+        known = maps.noise_from, "blank apertures" if measured else ""
+        self.description = " and ".join(filter(None, known)) or "none"
         fine = self._lengths <= _FINE
         areas = np.array([_correlation(np.arange(-9, 10), length).sum() ** 2 for length in self._lengths])
         self._resampling = max(float(self._powers[fine] @ areas[fine]), 1.0)
@@ -102,11 +102,13 @@ class BlankApertures:
         squares = weights**2
         white, correlated = float(squares.sum()), self.variance(weights)
         of_median = (math.pi / 2 - 1) * float(squares[weights < 0].sum())
-        if self._maps.noise is None:
-            fine = float(self._powers[self._lengths <= _FINE].sum())
-            return correlated + of_median * fine, fine
         used = weights != 0
-        variances = self._maps.read(self._maps.noise, box)[used] ** 2
+        noise = self._maps.noise
+        variances = np.ones(used.sum()) if noise is None else self._maps.read(noise, box)[used] ** 2
+        if not self._maps.noise_from:
+            fine = float(self._powers[self._lengths <= _FINE].sum())
+            factor = float(squares[used] @ variances) / white if white else 1.0
+            return factor * (correlated + of_median * fine), factor * fine
         if not (typical := quick_median(variances[variances > 0])) > 0:
             return 0.0, 0.0
         # What a source adds to the variance is its photon noise, which shares nothing with the background's.

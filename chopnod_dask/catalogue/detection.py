@@ -13,11 +13,15 @@ from ..core.box import Box
 from ..core.frame import Array
 from ..graph.tiling import Tiling
 from ..measure.robust import median, std_about_zero
-from .apertures import BEAM_FLAW
 from .blanks import BlankApertures
 from .maps import Maps
 from .shapes import box_around
 
+BEAM_FLAW = 0.05
+"""The share of a displaced beam that may be left after it is taken out.
+
+It bounds the ghosts of the real sources in docs/accuracy.md.
+"""
 _SIGNIFICANT = 5.0
 """A peak's height in the filtered image, in standard deviations of that.
 
@@ -51,7 +55,7 @@ def find_sources(maps: Maps, radius: float) -> Array:
         return np.empty((0, 2))
     reach = math.ceil(4 * _SURROUND * width)
     kernel = _gaussian(width, reach) - _gaussian(_SURROUND * width, reach)
-    white = 0.0 if maps.noise is None else float(np.sum(kernel**2))
+    white = float(np.sum(kernel**2)) if maps.noise_from else 0.0
     scatter = math.sqrt(max(BlankApertures(maps).variance(kernel), white))
     tiling = Tiling(maps.box, (_TILE, _TILE), (2 * reach, 2 * reach))
     tiles = zip(tiling.cores, tiling.blocks, strict=True) if scatter else ()

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
@@ -14,14 +15,21 @@ from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels, read_box
-from ..core.problems import Gravity, Problem, doubtful
+from ..core.problems import Gravity, Problem
 from ..files.cached import Cached
-from ..files.images import Image, open_input
+from ..files.images import Image, InputFile, open_input
 from ..files.keywords import Keywords
+from ..files.screening import screen
 from ..files.stored import StoredOutput, is_output, output_in
+from ..instruments.base import Instrument
+from ..instruments.generic import carded_pattern
 from ..instruments.registry import INSTRUMENTS
+from .pixel_noise import PixelNoise
 from .residuals import MapResidual, Residual
 
+_SKIES = "SKY", "RESTORED"
+_WITH_NOISE = "RESTORED", "RESIDUAL", "MAPRESID"
+"""The images of an output whose scatter shows their errors."""
 _OPEN_LAYERS = 64
 _UNIT_CARDS = "BUNIT", "FUNITS", "SIGUNIT", "ZUNITS"
 
@@ -35,7 +43,9 @@ class Maps:
     noise: Pixels | None = None
     """The standard deviation of each pixel of `measured`, where it is known."""
     noise_from: str = ""
-    """What the catalogue calls `noise`."""
+    """What the catalogue calls `noise`. It is empty if `noise` is known only up to a factor."""
+    shows_noise: bool = True
+    """False for a fit or a model that stops at zero, whose scatter says nothing of its errors."""
     sky: Pixels | None = None
     """The fitted sky, with its margin where it has one. None for a plain image."""
     patterns: frozenset[BeamPattern] = frozenset()
@@ -44,9 +54,12 @@ class Maps:
     unchopped: MapResidual | None = None
     saturated: Sequence[Sequence[float]] = ()
     """Circles, as (x, y, radius)."""
-    throw_missing: bool = False
+    throw_missing: float = 0.0
+    """The share of the frames whose throw is not known, and whose negative beams may thus be in the image."""
     problems: Sequence[Problem] = ()
     """The warnings about the image, with those of the run that made it."""
+    extents: Mapping[Problem, Box] = field(default_factory=dict)
+    """For each of those that is about one frame, the part of the grid that the frame's beams see."""
 
     @property
     def box(self) -> Box:
@@ -83,14 +96,27 @@ class Maps:
 
 def open_maps(path: Path, scratch: Path, *, hdu: str | None = None, plane: int | None = None) -> Maps:
     """Open an output of `reconstruct`, or any other image. `hdu` and `plane` choose as they do for frames."""
-    file = open_input(str(path), scratch, hdu, plane)
-    if not is_output(file) or (file.wanted is not None and file.science().name != "RESTORED"):
+    return file_maps(open_input(str(path), scratch, hdu, plane))
+
+
+def file_maps(file: InputFile) -> Maps:
+    """Return what photometry needs of a file. Each of an output's images of the sky stands for all of it."""
+    if is_output(file) and (file.wanted is None or file.science().name in _SKIES):
+        return reconstruction_maps(output_in(file))
+    instrument = _instrument(file.keywords)
+    if instrument is None or "CNFORMAT" in file.keywords:
         return plain_maps(file.image())
-    return reconstruction_maps(output_in(file))
+    if instrument.is_raw(file):
+        raise _chopped_frame(file.name, f"is a raw file of {instrument.name}")
+    return plain_maps(instrument.read(file))
 
 
 def reconstruction_maps(output: StoredOutput) -> Maps:
     """Return what photometry needs of an output of `reconstruct`."""
+    if ("RESTORED", 1) not in output.layers:
+        from .refit import refitted  # It loads all that reconstructs.
+
+        output = refitted(output)
 
     @lru_cache(maxsize=_OPEN_LAYERS)
     def layers(name: str, number: int) -> Pixels | None:
@@ -100,82 +126,104 @@ def reconstruction_maps(output: StoredOutput) -> Maps:
     name, frames = output.name, output.inputs
     wanted = "SKY", "RESTORED", "NOISE", "MARGIN", "MAPRESID", "MAPNOISE"
     images = {each: pixels for each in wanted if (pixels := layers(each, 1)) is not None}
-    patterns = [_rounded(frame.pattern) for frame in frames]
     try:
         residuals = [Residual.of(k, layers, frame.model) for k, frame in enumerate(frames, 1) if frame.model]
     except (ValueError, TypeError, KeyError, OverflowError):
         raise InputError(f"{name}: its table INPUTS is damaged", code="damaged-file") from None
-    measured, noise, noise_from = images.get("RESTORED", images["SKY"]), images.get("NOISE"), "NOISE"
     warnings = [problem for problem in output.problems if problem.gravity is not Gravity.NOTE]
-    if "RESTORED" not in images:
-        noises = [frame.noise for frame in frames]
-        noise, noise_from = _frames_noise(noises, patterns, measured.shape), "the frames' noise"
-        cause = "has no RESTORED image, so the sky is measured, which is biased for faint sources"
-        warnings.append(
-            doubtful("not-restored", cause, "reconstruct it with today's default method", file=name)
-        )
+    extents = {
+        problem.about(frame.name): output.layers["RESIDUAL", number].box.grown(frame.pattern.reach)
+        for number, frame in enumerate(frames, 1)
+        for problem in frame.problems
+        if ("RESIDUAL", number) in output.layers
+    }
     return Maps(
         name=name,
         keywords=output.keywords,
-        measured=measured,
-        noise=noise,
-        noise_from=noise_from,
+        measured=images["RESTORED"],
+        noise=images.get("NOISE"),
+        noise_from="NOISE" if "NOISE" in images else "",
         sky=images.get("MARGIN", images["SKY"]),
-        patterns=frozenset(filter(None, patterns)),
+        patterns=frozenset(_rounded(frame.pattern) for frame in frames if frame.pattern.has_throw),
         # A user may have removed the frames' images to save space.
         residuals=residuals if "MARGIN" in images and all(each.is_whole for each in residuals[-1:]) else (),
         unchopped=MapResidual.of(output.keywords, images),
         saturated=[circle for frame in frames for circle in frame.report.get("saturated") or ()],
-        throw_missing=any(frame.report.get("throw_missing") for frame in frames),
+        throw_missing=fmean(bool(frame.report.get("throw_missing")) for frame in frames),
         problems=warnings,
+        extents=extents,
     )
 
 
 def plain_maps(image: Image) -> Maps:
-    warnings = list(image.problems)
-    if is_chopped(image.keywords):
-        cause = "seems to be a chopped frame, and is measured as it is, negative beams and all"
-        warnings.append(doubtful("chopped-frame", cause, "reconstruct it first", file=image.name))
+    """Return what photometry needs of any other image, or refuse one that would give wrong fluxes."""
+    _refuse_part_of_output(image)
+    image, cores, clipped = screen(image)
+    throw_missing = _may_have_beams(image)
+    measured = Cached(image.pixels)
+    noise = PixelNoise(measured, image.variance)
+    warnings = [problem for problem in image.problems if problem.gravity is not Gravity.NOTE]
     return Maps(
         name=image.name,
         keywords=image.keywords,
-        measured=Cached(image.pixels),
-        noise=None if image.variance is None else Cached(_Root(image.variance)),
-        noise_from="the error plane",
-        problems=warnings,
+        measured=measured,
+        noise=Cached(noise),
+        noise_from="" if noise.is_relative else "the error plane",
+        shows_noise=not clipped,
+        saturated=cores,
+        throw_missing=float(throw_missing),
+        problems=[replace(problem, file=problem.file or image.name) for problem in warnings],
     )
 
 
 def is_chopped(keywords: Keywords) -> bool:
-    """Whether a header is that of a frame, as opposed to a reconstruction or another telescope's image."""
-    of_frame = "CHOPDX" in keywords or any(instrument.recognises(keywords) for instrument in INSTRUMENTS)
-    return of_frame and "CNFORMAT" not in keywords
+    """Return whether a header is that of a frame, and not of a sky or of another telescope's image."""
+    of_frame = "CHOPDX" in keywords or _instrument(keywords) is not None
+    # A simulation keeps the true sky in an extension of its frame, whose cards that inherits.
+    return of_frame and "CNFORMAT" not in keywords and keywords.text("EXTNAME") != "TRUTH"
 
 
-@dataclass(frozen=True)
-class _Root:
-    variance: Pixels
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.variance.shape
-
-    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        return np.sqrt(self.variance[section])
+def _instrument(keywords: Keywords) -> Instrument | None:
+    return next((each for each in INSTRUMENTS if each.recognises(keywords)), None)
 
 
-def _rounded(pattern: BeamPattern) -> BeamPattern | None:
-    """Round to whole pixels, so that a mosaic's many nearly equal throws count once. None without a throw."""
-    if not pattern.has_throw:
-        return None
+def _refuse_part_of_output(image: Image) -> None:
+    """Refuse the images of an output that hold no noise. Only the sky's header has the card CNFORMAT."""
+    name = image.keywords.text("EXTNAME").partition("_")[0]
+    if "CNFORMAT" in image.keywords and name not in _WITH_NOISE:
+        raise InputError(
+            f"has the header of a reconstruction's image {name or 'SKY'} without the rest of that output, "
+            "and that image alone gives biased fluxes and false errors",
+            "give the whole output or the Result, or else its image RESTORED",
+            code="incomplete-output",
+            file=image.name,
+        )
+
+
+def _may_have_beams(image: Image) -> bool:
+    """Return whether a frame's header and pixels leave its throw open. Refuse one that has negative beams."""
+    if not is_chopped(image.keywords):
+        return False
+    pattern, instrument = carded_pattern(image), _instrument(image.keywords)
+    if pattern is None and instrument:
+        pattern = instrument.chopping(image).pattern
+    if pattern is None:
+        from ..measure.throws.evidence import negative_source  # It is slow to import.
+
+        place = negative_source(image.pixels)
+        if place:
+            cause = f"is a chopped frame, with a negative beam near x, y = {place[0]:g}, {place[1]:g}"
+            raise _chopped_frame(image.name, cause)
+    elif pattern.has_throw:
+        raise _chopped_frame(image.name, "is a chopped frame, whose negative beams would spoil its fluxes")
+    return pattern is None
+
+
+def _chopped_frame(name: str, cause: str) -> InputError:
+    return InputError(cause, "reconstruct it first, and measure the output", code="chopped-frame", file=name)
+
+
+def _rounded(pattern: BeamPattern) -> BeamPattern:
+    """Round a pattern to whole pixels, so that a mosaic's many nearly equal throws count once."""
     chop, nod = pattern.chop, pattern.nod
     return BeamPattern((round(chop[0]), round(chop[1])), nod and (round(nod[0]), round(nod[1])))
-
-
-def _frames_noise(
-    noises: Sequence[float | None], patterns: Sequence[BeamPattern | None], shape: tuple[int, ...]
-) -> Array | None:
-    """That of the mean of the frames' positive beams."""
-    weights = [pattern.beams[0].weight if pattern and pattern.beams else 1 for pattern in patterns]
-    information = sum((weight / noise) ** 2 for weight, noise in zip(weights, noises, strict=True) if noise)
-    return np.broadcast_to(information**-0.5, shape) if information > 0 else None

@@ -13,11 +13,20 @@ from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.limits import check_shape
 from .hdus import Hdu
-from .images import Image, InputFile
+from .images import Image, InputFile, table_columns
 from .keywords import Keywords
 from .pixels import Masked, scaled
 from .uncertainty import UNCERTAINTY_TYPES, Variance, error_factor
 from .wcs import is_wcs, on_two_axes
+
+
+def opened_file(given: Any, name: str, hdu: str | None = None, plane: int | None = None) -> InputFile | None:
+    """Return an HDUList or an HDU as a file, and None for anything else."""
+    if hasattr(given, "index_of"):
+        return _opened(list(given), name, hdu, plane)
+    if hasattr(given, "header") and hasattr(given, "is_image"):
+        return _opened([given], name, None, plane)
+    return None
 
 
 def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None = None) -> Image:
@@ -27,10 +36,9 @@ def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None
     """
     if isinstance(given, Image):
         return given
-    if hasattr(given, "index_of"):
-        return _opened(list(given), name, hdu, plane).image()
-    if hasattr(given, "header") and hasattr(given, "is_image"):
-        return _opened([given], name, None, plane).image()
+    file = opened_file(given, name, hdu, plane)
+    if file:
+        return file.image()
     is_nddata = hasattr(given, "uncertainty") and hasattr(given, "meta")
     values = given.data if is_nddata else given
     if isinstance(values, np.ndarray | list | tuple):
@@ -78,6 +86,9 @@ class _OpenedFile(InputFile):
     """HDUs that Astropy has opened or made, which are chosen among as those of a file are."""
 
     originals: list[Any]
+
+    def table(self, name: str) -> dict[str, list[Any]] | None:
+        return next((table_columns(each.data) for each in self.originals if each.name == name), None)
 
     def plane(self, hdu: Hdu, index: int = 0) -> Pixels:
         original = self.originals[hdu.index]

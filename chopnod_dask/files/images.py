@@ -29,11 +29,13 @@ if TYPE_CHECKING:
 
 _SCIENCE = ("SCI", "FLUX", "IMAGE", "DATA", "SCIENCE", "SKY")
 _ERRORS: dict[str, ErrorKind] = {
-    **dict.fromkeys(("ERROR", "ERR", "ERRS", "SIGMA", "STDDEV", "UNCERT", "UNCERTAINTY"), "sigma"),
+    **dict.fromkeys(("ERROR", "ERR", "ERRS", "SIGMA", "STDDEV", "STDEV", "UNCERT", "UNCERTAINTY"), "sigma"),
     **dict.fromkeys(("VAR", "VARIANCE", "STAT"), "variance"),
     **dict.fromkeys(("IVAR", "INVVAR"), "weight"),
 }
 _MASKS = ("MASK", "DQ", "BPM", "BADPIX", "QUALITY")
+_JWST_BAD_BITS = 1 | 512
+"""DO_NOT_USE and NON_SCIENCE. JWST's pipeline keeps pixels with any other quality bits, which only inform."""
 _ANCILLARY = (*_ERRORS, *_MASKS, "EXPOSURE", "EXPTIME", "WEIGHT", "WHT", "COVERAGE", "FLAGS", "CON", "PSF")
 _OF_PIXELS = ("BUNIT", "FUNITS", "CHOPDX", "CHOPDY", "NODDX", "NODDY")
 """With the WCS, the cards that describe one image and not the whole observation."""
@@ -145,9 +147,11 @@ class InputFile:
         hdu = self.science()
         index = self._plane_index(hdu)
         pixels, keywords = self.plane(hdu, index), self.keywords_of(hdu)
-        if mask := self._companion(hdu, _MASKS):
-            pixels = Masked(pixels, self.plane(mask, index))
-        if (errors := self._companion(hdu, _ERRORS)) is None:
+        mask, errors = self._companion(hdu, _MASKS), self._companion(hdu, _ERRORS)
+        if mask:
+            of_jwst = _role(mask) == "DQ" and keywords.text("TELESCOP") == "JWST"
+            pixels = Masked(pixels, self.plane(mask, index), _JWST_BAD_BITS if of_jwst else None)
+        if errors is None:
             return Image(self.name, pixels, keywords)
         holds = UNCERTAINTY_TYPES.get(errors.keywords.text("UTYPE"), _ERRORS[_role(errors)])
         plane, own, unit = self.plane(errors, index), _unit(errors.keywords), _unit(keywords)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import base64
+import math
+import struct
 import threading
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +24,7 @@ Section = tuple[slice, slice]
 _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _OFFSETS = {"i1": -(2**7), "u2": 2**15, "u4": 2**31, "u8": 2**63}
 """The BZERO by which FITS stores each type that it lacks. Values of such a type have had it added."""
-_XARRAY_SCALING = {"SCALE_FACTOR": "BSCALE", "ADD_OFFSET": "BZERO", "_FILLVALUE": "BLANK"}
+_XARRAY_SCALING = {"SCALE_FACTOR": "BSCALE", "ADD_OFFSET": "BZERO"}
 
 # Astropy's decoders release the GIL, but HCOMPRESS and the table for dithering keep their state in globals.
 _DECODING = threading.Lock()
@@ -109,17 +112,21 @@ class ZarrImage:
 
 @dataclass(frozen=True)
 class Masked:
-    """An image with NaN wherever its mask is not zero."""
+    """An image with NaN wherever its mask is not zero, or has any of `bad_bits` if those are given."""
 
     pixels: Pixels
     mask: Pixels
+    bad_bits: int | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.pixels.shape
 
     def __getitem__(self, section: Section, /) -> Array:
-        return np.where(np.asarray(self.mask[section]) == 0, np.asarray(self.pixels[section]), np.nan)
+        mask = np.asarray(self.mask[section])
+        if self.bad_bits is not None:
+            mask = np.nan_to_num(mask, nan=self.bad_bits).astype(np.int64) & self.bad_bits
+        return np.where(mask == 0, np.asarray(self.pixels[section]), np.nan)
 
 
 @dataclass(frozen=True)
@@ -205,8 +212,51 @@ def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:
 def zarr_pixels(path: Path, keywords: Keywords, plane: int = 0) -> Pixels:
     """A Zarr array, scaled by the attributes of FITS or by those that xarray writes."""
     image = ZarrImage(path, plane)
+    array = image.open()
     theirs = {ours: keywords[name] for name, ours in _XARRAY_SCALING.items() if name in keywords}
-    return scaled(image, image.open().dtype, Keywords(theirs).updated(keywords))
+    pixels = scaled(image, array.dtype, Keywords(theirs).updated(keywords))
+    try:
+        missing = _missing_values(array)
+    except (TypeError, ValueError, struct.error):
+        raise InputError(
+            "its _FillValue or missing_value is not a number",
+            "correct or remove that attribute",
+            code="damaged-file",
+            file=path,
+        ) from None
+    return Masked(pixels, _Equal(image, missing)) if missing else pixels
+
+
+@dataclass(frozen=True)
+class _Equal:
+    """A mask of the pixels that hold any of these values."""
+
+    pixels: Pixels
+    values: tuple[float, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pixels.shape
+
+    def __getitem__(self, section: Section, /) -> Array:
+        stored = np.asarray(self.pixels[section])
+        # A Python number is compared in the array's own precision, in which it was stored.
+        with np.errstate(over="ignore"):
+            return np.any([stored == value for value in self.values], axis=0)
+
+
+def _missing_values(array: Any) -> tuple[float, ...]:
+    """Return the stored values, other than NaN, by which xarray marks missing pixels."""
+    fill = array.attrs.get("_FillValue")
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs and fill is None:
+        fill = None if array.fill_value is None else array.fill_value.item()
+    elif isinstance(fill, str) and fill.endswith("="):
+        # In Zarr 3 xarray writes a float as its eight bytes, since JSON has no NaN.
+        (fill,) = struct.unpack("<d", base64.b64decode(fill))
+    given = [fill, *np.ravel(array.attrs.get("missing_value")).tolist()]
+    # A float would round a 64-bit integer.
+    numbers = [value if isinstance(value, int) else float(value) for value in given if value is not None]
+    return tuple(value for value in numbers if not math.isnan(value))
 
 
 def _plane_indices(axes: tuple[int, ...], plane: int) -> tuple[int | None, ...]:

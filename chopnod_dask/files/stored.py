@@ -7,14 +7,18 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..core.beams import NO_THROW, BeamPattern, Offset
+from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.old_problems import old_note, old_warning
 from ..core.problems import Problem
+from ..graph.store import TiledImage
+from .hdus import Hdu
 from .images import InputFile, open_input
 from .keywords import Keywords
 from .product import FORMAT, Product
@@ -54,6 +58,18 @@ class StoredFrame(NamedTuple):
         return bool(self.report["measured"]) and not contradicted
 
 
+class StoredLayer(NamedTuple):
+    """One image of an output. A mosaic has thousands, so none is opened before it is needed."""
+
+    open: Callable[[], Pixels]
+    box: Box
+    """The part of the sky's grid that it covers."""
+
+    @classmethod
+    def of(cls, image: TiledImage) -> StoredLayer:
+        return cls(lambda: image, image.box)
+
+
 @dataclass(frozen=True)
 class StoredOutput:
     """An output of `reconstruct`. Its pixels are read only as they are used."""
@@ -61,8 +77,8 @@ class StoredOutput:
     name: str
     keywords: Keywords
     """The header of the sky."""
-    layers: Mapping[tuple[str, int], Callable[[], Pixels]]
-    """A function that opens each image, under its name and its frame's number, which is 1 for the rest."""
+    layers: Mapping[tuple[str, int], StoredLayer]
+    """The images, each under its name and its frame's number, which is 1 for those of no frame."""
     inputs: Sequence[StoredFrame]
     parameters: Mapping[str, Any]
     """The table PARAMETERS, with its values decoded."""
@@ -71,8 +87,8 @@ class StoredOutput:
 
     def image(self, name: str, number: int = 1) -> Pixels | None:
         """Open the image of this name, if there is one. Frames are numbered from 1."""
-        opener = self.layers.get((name, number))
-        return opener() if opener else None
+        layer = self.layers.get((name, number))
+        return layer.open() if layer else None
 
 
 def is_output(file: InputFile) -> bool:
@@ -99,7 +115,10 @@ def output_in(file: InputFile) -> StoredOutput:
         name, _, number = hdu.name.partition("_") if file.is_zarr else (hdu.name, "", str(hdu.version))
         if len(hdu.shape) == 2:
             hdus[name, int(number) if number.isdecimal() else 1] = hdu
-    layers = {key: (lambda hdu=hdu: file.plane(hdu)) for key, hdu in hdus.items()}
+    layers = {
+        key: StoredLayer(partial(file.plane, hdu), _box(key[0], hdu, hdus["SKY", 1]))
+        for key, hdu in hdus.items()
+    }
     with _damage_reported(file.name):
         tables = {name: file.table(name) for name in ("INPUTS", "PARAMETERS")}
     if tables["INPUTS"] is None:
@@ -115,8 +134,8 @@ def output_in(file: InputFile) -> StoredOutput:
 def output_of(name: str, product: Product) -> StoredOutput:
     """Read an output that has not been written."""
     layers = list(product.layers)
-    openers = {(layer.name, layer.version or 1): (lambda layer=layer: layer.pixels) for layer in layers}
-    return _assembled(name, Keywords.of(layers[0].header), openers, product.tables)
+    stored = {(layer.name, layer.version or 1): StoredLayer.of(layer.pixels) for layer in layers}
+    return _assembled(name, Keywords.of(layers[0].header), stored, product.tables)
 
 
 def stored_problems(entries: Mapping[str, Any]) -> tuple[Problem, ...]:
@@ -126,8 +145,20 @@ def stored_problems(entries: Mapping[str, Any]) -> tuple[Problem, ...]:
     return *map(old_warning, entries.get("warnings", ())), *map(old_note, entries.get("notes", ()))
 
 
+def _box(name: str, layer: Hdu, sky: Hdu) -> Box:
+    """Return where a layer lies. A margin is equally wide on opposite sides, and a mosaic has a WCS."""
+    if name == "MARGIN":
+        top, left = ((inner - outer) // 2 for inner, outer in zip(sky.shape, layer.shape, strict=True))
+    else:
+        top, left = (
+            round((sky.keywords.number(key) or 0) - (layer.keywords.number(key) or 0))
+            for key in ("CRPIX2", "CRPIX1")
+        )
+    return Box.of(layer.shape, (top, left))
+
+
 def _assembled(
-    name: str, keywords: Keywords, layers: Mapping[tuple[str, int], Any], tables: Mapping[str, Any]
+    name: str, keywords: Keywords, layers: Mapping[tuple[str, int], StoredLayer], tables: Mapping[str, Any]
 ) -> StoredOutput:
     with _damage_reported(name):
         columns: Columns = tables["INPUTS"]

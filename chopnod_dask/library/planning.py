@@ -120,5 +120,5 @@ def plan(
         made = make_plan(image, sky_place(target), options)
         if picture:
             plot_plan(picture, made)
-    warn(list(doubts(made)))
+    warn([str(problem) for problem in doubts(made)])
     return plan_table(made)

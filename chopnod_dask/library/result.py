@@ -151,17 +151,20 @@ class Result:
         return self._product._replace(layers=[sky._replace(header=self.header), *others])
 
     def to_ccddata(self, image: Literal["sky", "restored"] = "sky") -> CCDData:
-        """An image in memory, with its WCS, unit, mask and uncertainty.
+        """Return a copy of an image in memory, with its WCS, unit, mask and uncertainty.
+
+        While its pixels are unchanged, `photometry` gives the same fluxes for it as for this result.
 
         Parameters
         ----------
         image : {'sky', 'restored'}, optional
-            The sky with `error`, or the restored image with `noise`.
+            Which image. The uncertainty is `noise`, or for the sky `error` if that was made.
+            The paper's methods have neither unless `errors` was given.
 
         Returns
         -------
         astropy.nddata.CCDData
-            Its meta is `header`, less the WCS.
+            Its meta is `header`, less the WCS, with the image's name as EXTNAME.
 
         Examples
         --------
@@ -173,10 +176,11 @@ class Result:
         """
         from astropy.nddata import CCDData, StdDevUncertainty
 
-        images = {"sky": (self.sky, self.error), "restored": (self.restored, self.noise)}
+        of_sky = self.noise if self.error is None else self.error
+        images = {"sky": (self.sky, of_sky), "restored": (self.restored, self.noise)}
         if image not in images:
             raise UsageError(f"`image` must be 'sky' or 'restored', not {image!r}")
-        pixels, error = (None if each is None else np.asarray(each) for each in images[image])
+        pixels, error = (None if each is None else np.array(each) for each in images[image])
         if pixels is None:
             raise UsageError('only `method="joint"` makes a restored image')
         meta = self.header.copy()
@@ -184,7 +188,8 @@ class Result:
         if (wcs := self.wcs) is not None:
             for key in filter(is_wcs, Keywords.of(self.header)):
                 meta.remove(key)
-        return CCDData(
+        meta["EXTNAME"] = image.upper()
+        ccd = CCDData(
             pixels,
             uncertainty=None if error is None else StdDevUncertainty(error),
             mask=np.isnan(pixels),
@@ -192,6 +197,17 @@ class Result:
             meta=meta,
             unit=astropy_unit(self.header.get("BUNIT", "")),
         )
+        ccd._chopnod_source = self, image
+        return ccd
+
+
+def source_result(ccd: Any) -> Result | None:
+    """Return the result whose `to_ccddata` made this object, unless its pixels or its mask have changed."""
+    if not hasattr(ccd, "_chopnod_source"):
+        return None
+    result, image = ccd._chopnod_source
+    shown = ccd.data if ccd.mask is None else np.where(ccd.mask, np.nan, ccd.data)
+    return result if np.array_equal(shown, getattr(result, image), equal_nan=True) else None
 
 
 def _holding(layer: Layer, image: Any) -> Layer:

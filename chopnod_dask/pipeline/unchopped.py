@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,14 +18,20 @@ from ..files.keywords import Keywords
 from ..files.pixels import Cropped
 from ..files.quiet import quietly
 from ..files.reprojected import bounds, carry, outline
+from ..files.screening import screen
 from ..files.units import conversion, parse_unit
 from ..files.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
 from ..measure.noise import estimate_noise
 from ..options.settings import Settings
 from .observation import Observation
 
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
 _FWHM = math.sqrt(8 * math.log(2))
-_NOISE_BORDER = 32
+_MARGIN = 128
+"""Pixels of the grid, beyond the frames' beams, within which the fit may read the map."""
+_BORDER = 32
 """Pixels of the map around the field that also serve to measure its noise."""
 
 
@@ -56,9 +63,10 @@ def load_unchopped(
     to_pixels, pixel = np.linalg.inv(steps), math.sqrt(areas[0] / areas[1])
     (xx, xy), (_, yy) = (to_pixels @ (on_sky + own @ own.T / 12) @ to_pixels.T).tolist()
 
-    with quietly():
-        field = carry(outline(Box.of(observation.shape)), build_wcs(grid, observation.frames[0].name), wcs)
-    noise = settings.unchopped_noise or _noise(image, field)
+    field, grid_wcs = Box.of(observation.shape), build_wcs(grid, observation.frames[0].name)
+    reach = max(max(frame.pattern.reach) for frame in observation.frames) + _MARGIN
+    image = screen(image, _on_map(field.grown((reach, reach)), grid_wcs, wcs, image)).image
+    noise = settings.unchopped_noise or _noise(image, _on_map(field, grid_wcs, wcs, image))
     variance = None if settings.unchopped_noise or not noise else image.variance
     sample = Sampled(image.pixels, variance, noise**2, wcs_cards(image.keywords), grid, pixel)
     beam_area = 2 * math.pi * math.sqrt(np.linalg.det(on_sky))
@@ -91,11 +99,16 @@ def _beam(image: Image, settings: Settings) -> Array:
     return np.asarray(axes @ axes.T)
 
 
-def _noise(image: Image, field: Array) -> float:
-    """Around the field, whose outline is given in the map's pixels."""
-    box = Box.of(image.pixels.shape)
-    if np.isfinite(field).all():
-        box = bounds(field).grown((_NOISE_BORDER, _NOISE_BORDER)).overlap(box)
+def _on_map(field: Box, grid: WCS, wcs: WCS, image: Image) -> Box:
+    """Return the part of the map around a box of the grid, or all of it if the box cannot be placed."""
+    with quietly():
+        corners = carry(outline(field), grid, wcs)
+    whole = Box.of(image.pixels.shape)
+    return bounds(corners).grown((_BORDER, _BORDER)).overlap(whole) if np.isfinite(corners).all() else whole
+
+
+def _noise(image: Image, box: Box) -> float:
+    """Return the typical noise in a box of the map."""
     if not box.area:
         return 0.0
     variance = None if image.variance is None else Cropped(image.variance, box)

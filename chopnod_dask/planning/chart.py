@@ -17,6 +17,7 @@ from ..core.frame import Array, read_box
 from ..files.images import Image
 from ..files.quiet import quietly
 from ..files.sampled import filled
+from ..files.screening import screen
 from ..files.wcs import build_wcs
 
 _LARGEST = 4096
@@ -69,7 +70,9 @@ class Chart:
                 code="past-limit",
             )
         box = box_around(self.x, self.y, half)
-        pixels = read_box(self.image.pixels, Box.of(self.image.pixels.shape), box, np.float64)
+        pixels = read_box(
+            screen(self.image, box).image.pixels, Box.of(self.image.pixels.shape), box, np.float64
+        )
         if not (known := np.isfinite(pixels)).any():
             raise InputError(f"{self.name}: has no valid pixel around the target", code="no-data")
         return Cutout(self, box, filled(pixels), known)

@@ -14,6 +14,7 @@ from astropy.table import Table
 
 from ..catalogue.positions import positions_in
 from ..core.errors import InputError, UsageError
+from ..core.problems import Gravity, Problem, doubtful
 from ..files.images import Image
 from ..kernels.filters import TAPS
 from ..options.planning import PlanOptions
@@ -105,38 +106,50 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     return plan
 
 
-def doubts(plan: Plan) -> Iterator[str]:
-    """What the user should know before trusting the plan."""
+def doubts(plan: Plan) -> Iterator[Problem]:
+    """Yield what the user should know before trusting the plan."""
     options, setup, target, chart = plan.options, plan.setup, plan.target, plan.cutout.chart
     name, best = chart.name, plan.ranking[0]
+    yield from (each.about(name) for each in chart.image.problems if each.gravity is not Gravity.NOTE)
     unknown = {each for each, error in plan.errors.items() if math.isnan(error)}
     if plan.named in unknown:
-        yield f"{name}: a beam of the named throws is off the map or in a hole, so their error is unknown"
-    if count := len(unknown - {plan.named}):
-        yield (
-            f"{name}: {count} of the throws tried put a beam off the map or in a hole and were not scored; "
-            "a larger map might show a better one"
+        cause = "a beam of the named throws is off the map or in a hole, so their error is unknown"
+        yield doubtful("named-throw-off-map", cause, file=name)
+    count = len(unknown - {plan.named})
+    if count:
+        cause = f"{count} of the throws tried put a beam off the map or in a hole and were not scored"
+        yield doubtful(
+            "throws-off-map", cause, "a larger map might show a better one", file=name, count=count
         )
     elif plan.coverage < ENOUGH:
-        yield (
-            f"{name}: lacks {1 - plan.coverage:.0%} of the sky that the frame's beams can see, so the errors "
-            f"are those of a smaller frame; it should reach {setup.span:.3g}″ from the target"
+        yield doubtful(
+            "map-too-small",
+            f"lacks {1 - plan.coverage:.0%} of the sky that the frame's beams can see, so the errors "
+            "are those of a smaller frame",
+            f"it should reach {setup.span:.3g}″ from the target",
+            file=name,
+            coverage=float(plan.coverage),
         )
     if target.known < ENOUGH:
-        yield f"{name}: {1 - target.known:.0%} of the target is missing, so flux_kept is rough"
+        cause = f"{1 - target.known:.0%} of the target is missing, so flux_kept is rough"
+        yield doubtful("target-incomplete", cause, file=name, known=target.known)
     if not target.is_bright:
-        yield f"{name}: shows no flux at the target above its annulus, so flux_kept means little"
+        cause = "shows no flux at the target above its annulus, so flux_kept means little"
+        yield doubtful("target-unseen", cause, file=name)
     if max(map(target.zeros_in_beams, best)) > _MANY_ZEROS:
-        yield f"{name}: zeros in the best beams count as clean sky; if they are missing data, make them NaN"
-    if min(2 * setup.radius, *(throw.length for throw in best)) < _FEW_PIXELS * max(chart.pixel, setup.cell):
+        cause = "shows no noise, so the zeros in the best beams count as clean sky"
+        yield doubtful("zeros-as-sky", cause, "if they are missing data, make them NaN", file=name)
+    pixel = max(chart.pixel, setup.cell)
+    if min(2 * setup.radius, *(throw.length for throw in best)) < _FEW_PIXELS * pixel:
         grain = "the map's pixels" if chart.pixel >= setup.cell else "the cells of the forecast"
-        yield (
-            f"{name}: {grain}, of {max(chart.pixel, setup.cell):.3g}″, hardly resolve the target or "
-            "the throw, so the ranking is rough"
-        )
+        cause = f"{grain}, of {pixel:.3g}″, hardly resolve the target or the throw, so the ranking is rough"
+        yield doubtful("map-too-coarse", cause, file=name, arcsec=float(pixel))
     if options.longest and setup.reach > options.longest:
-        yield f"a named throw is longer than the {options.longest:g}″ allowed"
-    if (camera := options.camera) and camera.form is None:
-        yield f"we know of no source for how {camera.name}'s form counts the throw and its angle; look it up"
+        cause = f"a named throw is longer than the {options.longest:g}″ allowed"
+        yield doubtful("throw-too-long", cause, arcsec=float(options.longest))
+    camera = options.camera
+    if camera and camera.form is None:
+        cause = f"we know of no source for how {camera.name}'s form counts the throw and its angle"
+        yield doubtful("form-unconfirmed", cause, "look it up", camera=camera.name)
     elif camera and camera.form and camera.form.caveat:
-        yield f"{camera.name}: {camera.form.caveat}"
+        yield doubtful("form-unconfirmed", f"{camera.name}: {camera.form.caveat}", camera=camera.name)

@@ -13,6 +13,38 @@ _CONTINUOUS = 1e-3
 """With ties rarer than this, a value that dead pixels have is had by no live one."""
 _ABRUPT = 0.05
 """Beside padding, the noise has at least this share of its usual size. True zeros are approached gently."""
+_MANY_ZEROS, _MANY_NEGATIVES = 0.01, 0.1
+"""The shares of an image that show it to stop at zero, and to scatter about zero."""
+
+
+def is_clipped_at_zero(images: Array) -> bool:
+    """Return whether values come down to zero gradually and stop there, as those of a fitted sky do."""
+    values = images[np.isfinite(images)]
+    positive = values[values > 0]
+    if not positive.size or values.min() < 0 or positive.size > (1 - _MANY_ZEROS) * values.size:
+        return False
+    return bool(positive.min() < _ABRUPT * np.median(positive)) and not _are_counts(positive)
+
+
+def is_padded_with_zeros(images: Array) -> bool:
+    """Return whether values of both signs end abruptly in zeros. This needs no estimate of the noise."""
+    live = np.isfinite(images) & (images != 0)
+    values, beside = images[live], np.zeros(images.shape, bool)
+    beside[..., 1:] |= images[..., :-1] == 0
+    beside[..., 1:, :] |= images[..., :-1, :] == 0
+    beside[..., :-1] |= images[..., 1:] == 0
+    beside[..., :-1, :] |= images[..., 1:, :] == 0
+    rim = images[beside & live]
+    if not rim.size or np.mean(values < 0) < _MANY_NEGATIVES or _are_counts(values):
+        return False
+    return bool(np.median(np.abs(rim)) > _ABRUPT * np.median(np.abs(values)))
+
+
+def _are_counts(values: Array) -> bool:
+    """Return whether all values are whole multiples of the least, so that zero is one more such value."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = values / np.abs(values).min()
+        return bool(np.median(np.abs(steps)) < 2**16 and np.abs(steps - steps.round()).max() < 0.01)
 
 
 def flat_pixels(image: Array, grain: Grain) -> Array:

@@ -49,9 +49,9 @@ class Scan(NamedTuple):
     cores: list[Core]
 
 
-def scan(pixels: Pixels, grain: Grain) -> Scan:
-    """The strips depend on the image's shape alone, so the result does not depend on any tiles."""
-    extent, runs, count, cores = Box.of(pixels.shape), [], 0, []
+def scan(pixels: Pixels, grain: Grain, within: Box | None = None) -> Scan:
+    """Search the whole image, or one box of it. The strips depend on that alone, and not on any tiles."""
+    extent, runs, count, cores = within or Box.of(pixels.shape), [], 0, []
     for strip in strips(extent):
         if _is_sound(_read(pixels, strip), grain):
             continue
@@ -60,11 +60,12 @@ def scan(pixels: Pixels, grain: Grain) -> Scan:
         void = flat_pixels(image, grain) & np.isfinite(image)
         void |= clipped_pixels(np.where(void, np.nan, image), grain)
         found, saturated = find_cores(image, void, grain)
-        found = [core._replace(y=core.y + box.top) for core in found]
+        found = [core._replace(x=core.x + box.left, y=core.y + box.top) for core in found]
         cores += [core for core in found if strip.top <= core.y < strip.bottom]
         count += int(np.count_nonzero((void & ~saturated)[own]))
         edges = np.diff((void | saturated)[own], prepend=False, append=False)
         rows, columns = np.divmod(np.flatnonzero(edges), edges.shape[1])
+        columns += strip.left
         runs.append(np.column_stack([rows[::2] + strip.top, columns[::2], columns[1::2]]).astype(np.int32))
     return Scan(Blanked(pixels, np.concatenate(runs)) if count or cores else pixels, count, cores)
 

@@ -1,0 +1,81 @@
+"""The noise of each pixel of a plain image, where it is greater than is usual or than is stated.
+
+The rim of a map is often many times noisier than its middle, and an error plane is least sure there. The
+noise is judged by how far pixels dip below both their neighbours, since sources and slopes make no dips.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.box import Box, section_box
+from ..core.frame import Array, Pixels, read_box
+from ..measure.robust import median
+from ..measure.sample import binned, windows
+
+_SAMPLE = 256
+"""The side, in pixels, of each part of the image from which the usual noise is taken."""
+_CELL = 2
+"""The side, in pixels, of the cells on which the result is constant."""
+_WIDTH, _WIDEST = 4.0, 32.0
+"""The σ, in pixels, of the Gaussian under which dips are averaged in white noise, and its upper limit."""
+_WHITE_DIPS = 1 / 3
+"""The share of pixels that are the lowest of three in white noise."""
+_CHANCE = 0.4
+"""The logarithm of an excess of noise that counts by half. In white noise it scatters by about 0.1."""
+
+
+class PixelNoise:
+    """An image of standard deviations. Without an error plane, they are in units of the usual one."""
+
+    def __init__(self, pixels: Pixels, variance: Pixels | None) -> None:
+        self.shape, self._pixels, self._variance = pixels.shape, pixels, variance
+        self._extent, boxes = Box.of(pixels.shape), windows(pixels, _SAMPLE)
+        stated = math.nan
+        if variance is not None:
+            stated = median(np.array([read_box(variance, self._extent, box, float) for box in boxes]))
+        self.is_relative = not stated > 0
+        self._usual_variance = 1.0 if self.is_relative else stated
+        samples = [self._dips(box, self._stated(box)) for box in boxes]
+        dips, triples = sum(sample[1:].sum(axis=(1, 2)) for sample in samples).tolist()  # type: ignore[union-attr]
+        # Where neighbours share their noise there are fewer dips, which need a wider average.
+        self._width = min(_WIDTH * _WHITE_DIPS * triples / dips, _WIDEST) if dips else _WIDTH
+        depths = np.array([self._mean_depth(sample) for sample in samples])
+        self._usual_depth = median(depths[depths > 0])
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        box, reach = section_box(section, self.shape), math.ceil(3 * self._width) + _CELL
+        block = box.grown((reach, reach)).aligned(_CELL)
+        noise = self._stated(block)
+        ratio = self._mean_depth(self._dips(block, noise)) / self._usual_depth
+        excess = np.log(np.fmax(ratio, 1))
+        factor = np.exp(excess**3 / (excess**2 + _CHANCE**2))
+        noise *= factor.repeat(_CELL, axis=0).repeat(_CELL, axis=1)
+        return noise[box.within(block).slices]
+
+    def _stated(self, box: Box) -> Array:
+        """Return the error plane's standard deviations, with its median where it gives none."""
+        if self._variance is None or self.is_relative:
+            return np.ones(box.shape)
+        variance = read_box(self._variance, self._extent, box, float)
+        return np.sqrt(np.where(variance > 0, variance, self._usual_variance))
+
+    def _dips(self, box: Box, noise: Array) -> Array:
+        """Return, for each cell, its dips' depth over the noise, their count, and how many there could be."""
+        image = read_box(self._pixels, self._extent, box.grown((1, 1)), float)
+        planes = np.zeros((3, *box.shape))
+        for before, after in (image[:-2, 1:-1], image[2:, 1:-1]), (image[1:-1, :-2], image[1:-1, 2:]):
+            depth = np.minimum(before, after) - image[1:-1, 1:-1]
+            planes[0] += np.fmax(depth, 0) / noise
+            planes[1] += depth > 0
+            planes[2] += np.isfinite(depth)
+        return binned(planes, _CELL)
+
+    def _mean_depth(self, dips: Array) -> Array:
+        """Return the mean depth around each cell, which is NaN far from any data."""
+        width = self._width / _CELL
+        depth, count = ndimage.gaussian_filter(dips[::2], (0, width, width), mode="constant", truncate=3)
+        return np.asarray(depth / np.where(count > 0, count, np.nan))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,8 +66,11 @@ class Measurement:
     doubts: tuple[str, ...] = ()
     """The codes of the problems for which `flag` holds `Flag.DOUBTFUL`."""
 
-    def __iter__(self) -> Iterator[float]:
-        return iter((self.flux, self.error, self.background, self.area, self.flag))
+    def __len__(self) -> int:
+        return 5
+
+    def __getitem__(self, index: int) -> float:
+        return (self.flux, self.error, self.background, self.area, self.flag)[index]
 
 
 class Photometer:

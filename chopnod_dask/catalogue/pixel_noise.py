@@ -20,12 +20,17 @@ _SAMPLE = 256
 """The side, in pixels, of each part of the image from which the usual noise is taken."""
 _CELL = 2
 """The side, in pixels, of the cells on which the result is constant."""
-_WIDTH, _WIDEST = 4.0, 32.0
-"""The σ, in pixels, of the Gaussian under which dips are averaged in white noise, and its upper limit."""
+_SCALES = (4.0, 0.4), (1.5, 1.0)
+"""The Gaussians under which dips are averaged in white noise; the narrow one is for a thin rim.
+
+Each has its σ in pixels, and the logarithm of an excess that counts by half, as smaller ones may be chance.
+"""
 _WHITE_DIPS = 1 / 3
 """The share of pixels that are the lowest of three in white noise."""
-_CHANCE = 0.4
-"""The logarithm of an excess of noise that counts by half. In white noise it scatters by about 0.1."""
+_MOST_STRETCH = 8.0
+"""The largest factor by which those Gaussians are widened for an image whose noise is smooth."""
+_QUIET = 0.2
+"""The quantile of an image whose noise counts as the usual one."""
 
 
 class PixelNoise:
@@ -42,18 +47,20 @@ class PixelNoise:
         samples = [self._dips(box, self._stated(box)) for box in boxes]
         dips, triples = sum(sample[1:].sum(axis=(1, 2)) for sample in samples).tolist()  # type: ignore[union-attr]
         # Where neighbours share their noise there are fewer dips, which need a wider average.
-        self._width = min(_WIDTH * _WHITE_DIPS * triples / dips, _WIDEST) if dips else _WIDTH
-        depths = np.array([self._mean_depth(sample) for sample in samples])
-        self._usual_depth = median(depths[depths > 0])
+        self._stretch = min(_WHITE_DIPS * triples / dips, _MOST_STRETCH) if dips else 1.0
+        depths = np.concatenate([self._rms_depth(each, _SCALES[0][0])[each[2] > 0] for each in samples])
+        self._usual_depth = np.quantile(depths[depths > 0], _QUIET) if dips else math.inf
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        box, reach = section_box(section, self.shape), math.ceil(3 * self._width) + _CELL
+        box, reach = section_box(section, self.shape), math.ceil(3 * self._stretch * _SCALES[0][0]) + _CELL
         block = box.grown((reach, reach)).aligned(_CELL)
         noise = self._stated(block)
-        ratio = self._mean_depth(self._dips(block, noise)) / self._usual_depth
-        excess = np.log(np.fmax(ratio, 1))
-        factor = np.exp(excess**3 / (excess**2 + _CHANCE**2))
-        noise *= factor.repeat(_CELL, axis=0).repeat(_CELL, axis=1)
+        dips = self._dips(block, noise)
+        logarithm = np.zeros(dips.shape[1:])
+        for width, chance in _SCALES:
+            excess = np.log(np.fmax(self._rms_depth(dips, width) / self._usual_depth, 1))
+            logarithm = np.maximum(logarithm, excess * excess**2 / (excess**2 + chance**2))
+        noise *= np.exp(logarithm).repeat(_CELL, axis=0).repeat(_CELL, axis=1)
         return noise[box.within(block).slices]
 
     def _stated(self, box: Box) -> Array:
@@ -64,18 +71,18 @@ class PixelNoise:
         return np.sqrt(np.where(variance > 0, variance, self._usual_variance))
 
     def _dips(self, box: Box, noise: Array) -> Array:
-        """Return, for each cell, its dips' depth over the noise, their count, and how many there could be."""
+        """Return, for each cell, its dips' squared depth over the noise, their count and its upper limit."""
         image = read_box(self._pixels, self._extent, box.grown((1, 1)), float)
         planes = np.zeros((3, *box.shape))
         for before, after in (image[:-2, 1:-1], image[2:, 1:-1]), (image[1:-1, :-2], image[1:-1, 2:]):
             depth = np.minimum(before, after) - image[1:-1, 1:-1]
-            planes[0] += np.fmax(depth, 0) / noise
+            planes[0] += (np.fmax(depth, 0) / noise) ** 2
             planes[1] += depth > 0
             planes[2] += np.isfinite(depth)
         return binned(planes, _CELL)
 
-    def _mean_depth(self, dips: Array) -> Array:
-        """Return the mean depth around each cell, which is NaN far from any data."""
-        width = self._width / _CELL
-        depth, count = ndimage.gaussian_filter(dips[::2], (0, width, width), mode="constant", truncate=3)
-        return np.asarray(depth / np.where(count > 0, count, np.nan))
+    def _rms_depth(self, dips: Array, width: float) -> Array:
+        """Return the root mean square depth around each cell, which is NaN far from any data."""
+        width *= self._stretch / _CELL
+        squares, count = ndimage.gaussian_filter(dips[::2], (0, width, width), mode="constant", truncate=3)
+        return np.asarray(np.sqrt(squares / np.where(count > 0, count, np.nan)))

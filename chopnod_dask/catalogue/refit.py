@@ -62,7 +62,8 @@ def refitted(output: StoredOutput) -> StoredOutput:
 
 def stored_frames(output: StoredOutput) -> list[Frame]:
     """Return the frames as the fit saw them: on the sky's grid, and in its unit."""
-    margin = output.layers.get(("MARGIN", 1))
+    sky = output.layers.get(("MARGIN", 1)) or output.layers["SKY", 1]
+    fills_holes = output.keywords.text("CNMETHOD") == "FOURIER"
     frames = []
     for number, frame in enumerate(output.inputs, 1):
         residual = output.layers.get(("RESIDUAL", number))
@@ -75,10 +76,7 @@ def stored_frames(output: StoredOutput) -> list[Frame]:
                 code="incomplete-output",
                 file=output.name,
             )
-        sky = margin or output.layers["SKY", 1]
-        pixels = _RebuiltFrame(
-            residual.open(), residual.box, sky.open(), sky.box, frame.pattern, bool(margin)
-        )
+        pixels = _RebuiltFrame(residual.open(), residual.box, sky.open(), sky.box, frame.pattern, fills_holes)
         origin = residual.box.top, residual.box.left
         saturated = tuple(map(tuple, frame.report.get("saturated") or ()))
         frames.append(Frame(frame.name, pixels, frame.pattern, origin=origin, saturated=saturated))
@@ -94,8 +92,8 @@ class _RebuiltFrame:
     sky: Pixels
     sky_box: Box
     pattern: BeamPattern
-    sees_outside: bool
-    """False for the paper's methods, whose beams see no sky where their frame has no data."""
+    fills_holes: bool
+    """Whether the method put sky into the holes. Outputs lack that sky, so what its beams touch is lost."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -104,8 +102,11 @@ class _RebuiltFrame:
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         box = section_box(section, self.shape).placed_in(self.box)
         seen = box.grown(self.pattern.reach)
-        sky = np.nan_to_num(read_box(self.sky, self.sky_box, seen, np.float64))
-        residual = read_box(self.residual, self.box, seen, np.float64)
-        if not self.sees_outside:
-            sky[np.isnan(residual)] = 0
-        return np.asarray(chop(sky, self.pattern.beams) + residual)[box.within(seen).slices]
+        sky = read_box(self.sky, self.sky_box, seen, np.float64)
+        chopped = chop(np.nan_to_num(sky), self.pattern.beams)
+        if self.fills_holes:
+            holes, inside = np.zeros(seen.shape), seen.overlap(self.sky_box).within(seen).slices
+            holes[inside] = np.isnan(sky[inside])
+            beams = tuple(beam._replace(weight=1.0) for beam in self.pattern.beams)
+            chopped[chop(holes, beams) > 0] = np.nan
+        return np.asarray(chopped[box.within(seen).slices] + self.residual[section])

@@ -82,18 +82,23 @@ def test_a_sky_without_a_header_gets_no_error(result):
         assert np.isnan(fluxes(bare)[1]).all()
 
 
-def test_the_restored_image_alone_has_true_errors(result, output):
+def test_the_restored_image_alone_has_true_errors(output):
+    # Three beams leave a sixth of the variance. The annulus has four times the aperture's area.
+    expected = np.sqrt(25 * np.pi * (1 + np.pi / 2 / 4) / 6)
     with fits.open(output) as hdus:
-        assert fluxes(hdus["RESTORED"])[1] == pytest.approx(fluxes(result)[1], rel=0.35)
+        assert fluxes(hdus["RESTORED"])[1] == pytest.approx(expected, rel=0.2)
 
 
 @pytest.mark.parametrize("method", ["lavrentiev", "cg", "fourier"])
 def test_an_outputs_frames_are_recovered_with_their_holes(method):
     frames = [FRAME.copy(), chopped(stars(SHAPE, [(*PLACES[0], 100)]), (7.5, -3.25))]
-    frames[0][28:40, 30:45] = frames[1][5:12, 60:70] = np.nan
+    frames[0][28:40, 30:45] = frames[1][35:50, 36:50] = np.nan
     made = reconstruct(frames, [THROW, (7.5, -3.25)], method=method)
     for rebuilt, frame in zip(stored_frames(output_of("", made._output())), frames, strict=True):
-        assert rebuilt.pixels[3:60, 10:] == pytest.approx(frame[3:60, 10:], abs=1e-3, nan_ok=True)
+        found, true = rebuilt.pixels[3:60, 10:], frame[3:60, 10:]
+        known = np.isfinite(found)
+        assert found[known] == pytest.approx(true[known], abs=1e-3)
+        assert np.sum(np.isfinite(true) & ~known) <= (130 if method == "fourier" else 0)
 
 
 def test_faint_stars_after_the_papers_method_have_the_default_methods_fluxes(result):
@@ -109,7 +114,7 @@ def test_every_releases_output_is_read(path):
     assert stored.parameters["version"] == path.parent.name
     if not stored.inputs[0].model and path.parent.name != "0.2.0":
         frame = fits.getdata(path.parent / "night" / "a.fits")
-        assert stored_frames(stored)[0].pixels[:, :] == pytest.approx(frame, abs=0.02 * frame.max())
+        assert stored_frames(stored)[0].pixels[:, :] == pytest.approx(frame, abs=0.02 * float(frame.max()))
 
 
 def test_old_warnings_become_problems():

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import zarr
 from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table
@@ -165,7 +164,8 @@ def test_what_the_frames_reports_doubt_is_flagged(sky, tmp_path):
         return photometry(tmp_path / "doubted.fits", [*PLACES, PLACES[0] + THROW], radius=6)["flag"].tolist()
 
     assert flags(saturated=[[82, 20, 2], [60, 81, 3]]) == [0, 16, 0, 0]
-    assert flags(throw_missing=True) == [32] * 4
+    # No negative beam could hide in a sky that is empty but for these stars.
+    assert flags(throw_missing=True) == [0] * 4
 
 
 def test_a_faint_neighbours_beam_is_no_reason_for_a_flag():
@@ -174,8 +174,8 @@ def test_a_faint_neighbours_beam_is_no_reason_for_a_flag():
     assert table["flag"].tolist() == [2, 0]
 
 
-def test_a_frame_that_was_not_reconstructed_gives_a_warning(frame):
-    with pytest.warns(ChopNodWarning, match="seems to be a chopped frame"):
+def test_a_frame_that_was_not_reconstructed_is_refused(frame):
+    with pytest.raises(InputError, match="is a chopped frame"):
         photometry(frame, PLACES, radius=6)
 
 
@@ -197,22 +197,19 @@ def test_zarr_gives_what_fits_gives(frame, sky, tmp_path):
     assert ours == theirs
 
 
-def test_a_sky_of_the_papers_methods_is_measured_with_a_warning(frame):
+def test_a_sky_of_the_papers_methods_is_measured(frame):
     result = reconstruct(frame, method="cg", median=0)
-    with pytest.warns(ChopNodWarning, match="no RESTORED"):
-        table = photometry(result, PLACES, radius=6)
-    assert table["flux"].value == pytest.approx(FLUXES, rel=0.1)
+    table = photometry(result, PLACES, radius=6)
+    assert table["flux"].value == pytest.approx(FLUXES, rel=0.015)
     assert np.all(table["flux_error"] > 0)
 
 
 @pytest.mark.parametrize("name", ["sky.fits", "sky.zarr"])
 def test_outputs_of_the_first_release_are_measured(name):
-    image = (
-        fits.getdata(RELEASE / name) if name == "sky.fits" else zarr.open(RELEASE / name / "sky", mode="r")[:]
-    )
+    # Both are of one sky, whose peak the median filter of cg has cut in the second.
+    image = fits.getdata(RELEASE / "sky.fits")
     y, x = np.unravel_index(image.argmax(), image.shape)
-    with pytest.warns(ChopNodWarning, match="no RESTORED"):
-        table = photometry(RELEASE / name, [(x, y)], radius=0.5, annulus="none")
+    table = photometry(RELEASE / name, [(x, y)], radius=0.5, annulus="none")
     assert table["flux"][0] == pytest.approx(np.pi / 4 * image.max(), rel=0.01)
 
 

@@ -13,12 +13,12 @@ from astropy.table import Column, MaskedColumn, Table
 from ..core.frame import Array
 from ..files.bands import band_of
 from ..options.apertures import Annulus, Apertures
-from .apertures import MEANINGS, Flag, Photometer
+from .apertures import MEANINGS, Flag, Measurement, Photometer
 from .detection import find_sources
 from .grid import Grid
 from .maps import Maps
 from .positions import Positions
-from .shapes import Shape, circles, in_pixels
+from .shapes import Shape, circles, in_pixels, radii_at
 from .units import units_of
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ _DESCRIPTIONS = {
     "background": "median of the annulus",
     "profile": "mean above the background, from the last radius to this one",
     "flag": "sum of " + "; ".join(f"{flag.value}: {meaning}" for flag, meaning in MEANINGS.items()),
+    "doubts": f"codes of the warnings behind flag {Flag.DOUBTFUL.value}",
 }
 _UCDS = {
     "name": "meta.id;meta.main",
@@ -52,18 +53,20 @@ _UCDS = {
     "flux": "phot.flux.density",
     "flux_error": "stat.error;phot.flux.density",
 }
-"""By which TOPCAT and Aladin know the columns."""
+"""The descriptors by which TOPCAT and Aladin know the columns."""
 
 
 class Calibration(NamedTuple):
     """What a standard star says of an image's fluxes."""
 
     corrections: Array
-    """For each radius, a point source's whole flux over that in the aperture."""
+    """A point source's whole flux over that in the aperture, for each radius or for each source's own."""
     errors: Array
-    """For each radius, as a share of the flux."""
+    """The error of each correction, as a share of the flux."""
     scale: float | None
-    """In Jy for a unit of the image's flux; None if the star's flux was not given."""
+    """The Jy for a unit of the image's flux; None if the star's flux was not given."""
+    doubts: Sequence[str] = ()
+    """The codes of the warnings that cast doubt on the star's flux, and so on all that it calibrates."""
 
 
 class Target(NamedTuple):
@@ -88,7 +91,7 @@ class Field:
         return Photometer(self.maps)
 
     def find(self, apertures: Apertures) -> Array:
-        """The x and the y of the sources."""
+        """Return the x and the y of the sources."""
         middle = apertures.middle
         x, y = find_sources(self.maps, in_pixels(self.grid, apertures.radii)[middle]).T
         found = (self.photometer.measure(shapes[middle]) for shapes in circles(self.grid, apertures, x, y))
@@ -96,19 +99,27 @@ class Field:
         return np.array([x, y])[:, ~np.array(weak, bool)]
 
     def in_circles(
-        self, positions: Positions, apertures: Apertures, calibration: Calibration | None = None
+        self, positions: Positions, annulus: Annulus, calibration: Calibration | None = None
     ) -> Table:
-        """A row for each position and radius, in order."""
+        """Return a row for each position and radius, in order.
+
+        The radii are those of `annulus` if that has any, and else the positions' own.
+        """
         x, y = self.pixels(positions)
+        radii, on_sky = radii_at(annulus, positions.radii, len(x))
+        count = radii.shape[1]
         order = np.lexsort(np.nan_to_num([x, y]) // _NEAR)
-        targets = map(Target, x[order], y[order], circles(self.grid, apertures, x[order], y[order]))
-        count = len(apertures.radii.values)
+        own = positions.chosen(order).radii if positions.radii else None
+        targets = map(Target, x[order], y[order], circles(self.grid, annulus, x[order], y[order], own))
+        if calibration and not isinstance(annulus, Apertures):
+            corrections, errors = calibration.corrections[order], calibration.errors[order]
+            calibration = calibration._replace(corrections=corrections, errors=errors)
         table = self._table(targets, count, calibration)
         table = table[np.arange(len(table)).reshape(-1, count)[np.argsort(order)].ravel()]
-        radii, scales = np.tile(apertures.radii.values, len(x)), np.repeat(self.grid.scales(x, y), count)
-        table["radius"][:] = radii / scales if apertures.radii.on_sky else radii
+        radii, scales = radii.ravel(), np.repeat(self.grid.scales(x, y), count)
+        table["radius"][:] = radii / scales if on_sky else radii
         if self.grid.wcs is not None:
-            table["radius_arcsec"][:] = radii if apertures.radii.on_sky else radii * scales
+            table["radius_arcsec"][:] = radii if on_sky else radii * scales
         if positions.on_sky:
             table["ra"][:], table["dec"][:] = np.repeat([positions.first, positions.second], count, axis=1)
         return _named(table, np.repeat(positions.labels, count))
@@ -116,7 +127,7 @@ class Field:
     def in_outlines(
         self, outlines: Outlines, annulus: Annulus, calibration: Calibration | None = None
     ) -> Table:
-        """A row for each region, in order."""
+        """Return a row for each region, in order."""
         return _named(self._table(self.outlined(outlines, annulus), 1, calibration), outlines.names)
 
     def outlined(self, outlines: Outlines, annulus: Annulus) -> Iterable[Target]:
@@ -132,11 +143,19 @@ class Field:
 
     def _table(self, targets: Iterable[Target], count: int, calibration: Calibration | None) -> Table:
         rows: list[tuple[float, ...]] = []
-        rings: list[tuple[float, ...]] = []
+        rings: list[Measurement] = []
+        doubts: list[str] = []
         for x, y, shapes in targets:
-            rows += [(x, y, shape.area, *self.photometer.measure(shape)) for shape in shapes]
+            for shape in shapes:
+                found = self.photometer.measure(shape)
+                codes = dict.fromkeys(found.doubts)
+                if calibration and found.area:
+                    codes |= dict.fromkeys(calibration.doubts)
+                flags = found.flag | Flag.DOUBTFUL if codes else found.flag
+                rows.append((x, y, shape.area, found.flux, found.error, found.background, flags))
+                doubts.append(" ".join(codes))
             rings += map(self.photometer.measure, _rings(shapes) if count > 1 else ())
-        x, y, area, flux, error, background, _, flag = np.array(rows, float).reshape(-1, 8).T
+        x, y, area, flux, error, background, flag = np.array(rows, float).reshape(-1, 7).T
         scales, radius = self.grid.scales(x, y), np.sqrt(area / np.pi)
         factor, unit = self.units.factor * (scales**2 if self.units.by_area else 1), self.units.flux
         share: Any = self.band.calibration_error
@@ -168,15 +187,15 @@ class Field:
         if self.grid.wcs is not None:
             columns["radius_arcsec"] = Column(radius * scales, unit="arcsec")
         if count > 1:
-            flux, error, _, area, _ = np.array(rings, np.float64).reshape(-1, 5).T
+            flux, error, area = np.reshape([(ring.flux, ring.error, ring.area) for ring in rings], (-1, 3)).T
             columns["profile"] = Column(flux / area, unit=self.units.image)
             columns["profile_error"] = Column(error / area, unit=self.units.image)
         method = Column(np.full(len(x), self.photometer.errors.description))
-        return Table(columns | calibrated | {"error_method": method})
+        return Table(columns | calibrated | {"error_method": method, "doubts": Column(doubts, dtype=str)})
 
 
 def _rings(shapes: Sequence[Shape]) -> Iterable[Shape]:
-    """What each of these circles adds to the last."""
+    """Yield what each of these circles adds to the last."""
     yield shapes[0]
     for inner, outer in pairwise(shapes):
         yield outer._replace(inside=np.maximum(outer.inside - inner.inside, 0), area=outer.area - inner.area)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,17 @@ class Grid:
 
     def require_wcs(self, purpose: str) -> Any:
         if self.wcs is None:
-            raise InputError(f"{self.name}: has no usable celestial WCS {purpose}", code="no-wcs")
+            raise InputError(f"has no usable celestial WCS {purpose}", code="no-wcs", file=self.name)
         return self.wcs
 
     def places(self, x: Array, y: Array) -> Array:
-        """Right ascension and declination, in degrees of ICRS."""
+        """Return right ascension and declination, in degrees of ICRS."""
         with quietly():
             place = self.wcs.pixel_to_world(x, y).icrs
         return np.array([place.ra.deg, place.dec.deg])
 
     def pixels(self, ra: Array, dec: Array) -> Array:
-        """NaN where the WCS has no inverse, as for a distortion polynomial far from its image."""
+        """Return x and y, which are NaN where the WCS has no inverse, as far outside a distorted image."""
         wcs = self.require_wcs("on which to find ra and dec; give x and y")
         with quietly():
             places = SkyCoord(ra, dec, unit="deg")
@@ -44,7 +45,7 @@ class Grid:
             return np.where(back.separation(places) < back.separation(beside), (x, y), np.nan)
 
     def metrics(self, x: Array, y: Array) -> Array:
-        """For each place, the matrix g with which a step d in pixels is √(dᵀgd) arcseconds long.
+        """Return for each place the matrix g with which a step d in pixels is √(dᵀgd) arcseconds long.
 
         Places off the image get that of its nearest pixel, since a distortion may run wild there.
         """
@@ -61,19 +62,19 @@ class Grid:
         return np.einsum("ink,jnk->nij", steps, steps) * ARCSEC_PER_RADIAN**2
 
     def scales(self, x: Array, y: Array) -> Array:
-        """At each place, the side in arcseconds of a square with a pixel's area; NaN without a WCS."""
+        """Return the side in arcseconds of a square with each place's pixel's area; NaN without a WCS."""
         if self.wcs is None:
             return np.full(len(x), np.nan)
         (xx, xy), (_, yy) = self.metrics(x, y).transpose(1, 2, 0)
         return np.abs(xx * yy - xy**2) ** 0.25
 
-    @property
+    @cached_property
     def scale(self) -> float:
-        """That at the middle."""
+        """The side of a pixel at the middle of the image, in arcseconds."""
         return float(self.scales(*self.middle)[0])
 
 
 def directions(longitude: Array, latitude: Array) -> Array:
-    """Rows of unit vectors, from degrees."""
+    """Return a unit vector for each longitude and latitude in degrees."""
     lon, lat = np.radians(longitude), np.radians(latitude)
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -21,12 +21,12 @@ class Found(NamedTuple):
     places: Array
     """Their right ascensions and their declinations."""
     radius: float
-    """In arcseconds, within which a source of another image is the same one."""
+    """The arcseconds within which a source of another image is the same one."""
     wavelength: float
 
 
 def merged(images: Iterable[Found]) -> Positions:
-    """Each source is placed where the shortest wavelength that shows it does, since that is the sharpest."""
+    """List each source once, at its place at the shortest wavelength that shows it, which is the sharpest."""
     ordered = sorted(images, key=lambda found: np.nan_to_num(found.wavelength, nan=np.inf))
     places = np.hstack([np.empty((2, 0)), *(found.places for found in ordered)])
     vectors, start = directions(*places), 0
@@ -41,7 +41,7 @@ def merged(images: Iterable[Found]) -> Positions:
 
 
 def near(positions: Positions, grid: Grid) -> Positions:
-    """Those that may be on an image. Projecting all on each field of a large survey would be slow."""
+    """Return the positions that may be on an image. Projecting all on each field of a survey is slow."""
     if not positions.on_sky or grid.wcs is None:
         return positions
     rows, columns = grid.box.shape
@@ -52,7 +52,7 @@ def near(positions: Positions, grid: Grid) -> Positions:
 
 
 def _names(ra: Array, dec: Array) -> list[str]:
-    """Such as J053517.30-002328.0, with a number after any that is taken."""
+    """Return names such as J053517.30-002328.0, with a number after any that is taken."""
     if not len(ra):
         return []
     places = SkyCoord(ra, dec, unit="deg")
@@ -61,5 +61,5 @@ def _names(ra: Array, dec: Array) -> list[str]:
     names, seen = [], Counter[str]()
     for name in map("J{}{}".format, hours, degrees):
         seen[name] += 1
-        names.append(name + f"-{seen[name]}" * (seen[name] > 1))
+        names.append(f"{name}-{seen[name]}" if seen[name] > 1 else name)
     return names

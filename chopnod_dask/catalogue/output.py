@@ -42,10 +42,12 @@ def write_table(path: Path, table: Table) -> None:
     if kind == "ascii.csv":
         for names in WITH_UNITS:
             unit_as_column(table, names)
-    spell = {"ascii.csv": inert, "fits": _escaped, "votable": _printable}.get(kind)
-    for name in table.colnames if spell else ():
-        if spell and table[name].dtype.kind == "U":
-            table[name] = Column([spell(text) for text in table[name]], dtype=str, meta=table[name].meta)
+    spell = {"ascii.csv": inert, "fits": _escaped, "votable": _printable}.get(kind, str)
+    for column in list(table.itercols()):
+        if column.dtype.kind == "U":
+            # A file's name that is not UTF-8 has bytes which no encoding takes.
+            texts = [spell(str(text).encode("utf-8", "backslashreplace").decode()) for text in column]
+            table[column.name] = Column(texts, dtype=str, description=column.description, meta=column.meta)
     with replacing(path) as draft, quietly():
         if kind == "fits":
             _write_fits(draft, table)
@@ -56,8 +58,10 @@ def write_table(path: Path, table: Table) -> None:
 
 
 def _as_text(table: Table, kind: str) -> str:
-    table.write(file := io.StringIO(), format=kind)
-    start = re.search("(?m)^[^#]", text := file.getvalue())
+    file = io.StringIO()
+    table.write(file, format=kind)
+    text = file.getvalue()
+    start = re.search("(?m)^[^#]", text)
     assert start
     # Astropy leaves a name like #1 without quotes, and then reads its row as a comment.
     cell = r"(?m)^#[^,\n]*" if kind == "ascii.csv" else r"(?m)^#\S*"
@@ -69,7 +73,7 @@ def _escaped(text: str) -> str:
 
 
 def _printable(text: str) -> str:
-    """XML has no way to hold control characters."""
+    """Replace control characters, which XML has no way to hold."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

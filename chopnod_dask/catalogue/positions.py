@@ -1,64 +1,66 @@
-"""Where to measure: a table of positions in pixels or on the sky, as people save them."""
+"""Where to measure: the places, names and radii in a table of sources."""
 
 from __future__ import annotations
 
-import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from astropy import units
+from astropy.coordinates import ICRS, Angle, Galactic, SkyCoord
 
-from ..core.errors import InputError, reading
+from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.problems import Problem, note
 from ..files.quiet import quietly
-from ..files.table import Row, decimal_mark, number, read_table
-from ..files.text import read_text
+from ..files.table import decimal_mark, number
+from ..options.apertures import Lengths
 from .grid import directions
+from .position_columns import (
+    DEGREES,
+    HOURS,
+    IN_PARTS,
+    PAIRS,
+    PIXELS,
+    WANTED,
+    coordinate_pair,
+    equatorial_frame,
+    meaning,
+    system_in,
+    unit_in,
+)
 
-_LIMIT = 256 * 2**20
-_NAMES = {
-    **dict.fromkeys(("x", "xcentroid", "xcenter", "xpeak", "xpix", "xpixel"), "x"),
-    **dict.fromkeys(("y", "ycentroid", "ycenter", "ypeak", "ypix", "ypixel"), "y"),
-    **dict.fromkeys(("ra", "radeg", "alphaj2000", "rightascension", "skycoordra"), "ra"),
-    **dict.fromkeys(
-        ("dec", "de", "decl", "declination", "decdeg", "dedeg", "deltaj2000", "skycoorddec"), "dec"
-    ),
-    **dict.fromkeys(("name", "id", "source", "object", "label", "mainid"), "name"),
-}
-_UNIT = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
-_DEGREES, _PIXELS = {"deg", "degree", "degrees", "°"}, {"pix", "px", "pixel", "pixels"}
-_HOURS = {"h", "hr", "hour", "hours"}
-_IN_PARTS = {
-    "hms",
-    "dms",
-    "h:m:s",
-    "d:m:s",
-    "h m s",
-    "d m s",
-    "hh:mm:ss",
-    "dd:mm:ss",
-    "hh:mm:ss.s",
-    "dd:mm:ss.s",
-}
-_ANY_UNIT = _DEGREES | _PIXELS | _HOURS | _IN_PARTS
-_SYSTEM = re.compile(r"j?2000(\.?0)?|b?1950(\.?0)?|icrs|fk[45]")
 _SEXAGESIMAL = re.compile(r"[+\-−–]?\d+\s*([:hd°]\s*|\s)\d+.*")
-_WANTED = "x,y or ra,dec"
+_TOTAL = re.compile(r"(?i)\s*((grand |sub-?)?totals?|sum)\s*:?\s*")
+"""The label of a row in which a spreadsheet adds up the others."""
+_SPELLINGS = {
+    **dict.fromkeys(DEGREES, "deg"),
+    **dict.fromkeys(PIXELS, "pix"),
+    **dict.fromkeys(('"', "″", "arcsecs", "arcseconds"), "arcsec"),
+    **dict.fromkeys(("'", "′", "arcmins", "arcminutes"), "arcmin"),
+}
 
 
 @dataclass(frozen=True)
 class Positions:
+    """Places at which to measure.
+
+    `first` and `second` are x and y in pixels from 0; or, if `on_sky` is set, right ascension and
+    declination in degrees of ICRS.
+    """
+
     origin: str
-    """What messages call the table."""
+    """The name by which messages call the table."""
     first: Array
     second: Array
-    """Pixels from 0; or, if `on_sky`, right ascension and declination in degrees of ICRS."""
     on_sky: bool
     names: Sequence[str] | None = None
+    radii: Lengths | None = None
+    """The radius of each source's own aperture, if the table gives them."""
+    problems: Sequence[Problem] = ()
 
     @cached_property
     def labels(self) -> Array:
@@ -71,204 +73,225 @@ class Positions:
         return directions(self.first, self.second)
 
     def chosen(self, rows: Array) -> Positions:
-        return Positions(
-            self.origin, self.first[rows], self.second[rows], self.on_sky, self.labels[rows].tolist()
-        )
+        """Return these rows, under the labels that they have now."""
+        radii = self.radii and Lengths(tuple(np.array(self.radii.values)[rows].tolist()), self.radii.on_sky)
+        names = self.labels[rows].tolist()
+        return replace(self, first=self.first[rows], second=self.second[rows], names=names, radii=radii)
 
 
-def read_positions(path: Path) -> Positions:
-    if (table := _self_described(path)) is not None:
-        return positions_in(table, str(path))
-    plain = read_table(path, _meaning, [("x", "y"), ("ra", "dec")], _WANTED, of_sources=True)
-    titles = plain.header.cells
-    columns = _chosen(titles, str(path))
-    kinds = [kind for kind in columns if kind != "name"]
-    rows, units = _under_units(plain.rows, [columns[kind] for kind in kinds])
-    cells = [row.cells[columns[kind]] for row in rows for kind in kinds]
-    # Nobody groups the digits of a pixel or of a degree, but semicolons speak for decimal commas.
-    pointed = plain.delimiter != ";" and not any("," in cell for cell in cells)
-    mark = "." if pointed else decimal_mark(cells, plain.delimiter)
-    values = np.empty((2, len(rows)))
-    for axis, kind in enumerate(kinds):
-        title = titles[columns[kind]]
-        unit = _unit_in(title) or units[axis]
-        for k, row in enumerate(rows):
-            try:
-                values[axis, k] = _value(row.cells[columns[kind]], kind, mark, unit)
-            except ValueError as error:
-                raise InputError(f"{path}, line {row.line}, {title}: {error}", code="bad-positions") from None
-    names = [row.cells[columns["name"]] for row in rows] if "name" in columns else None
-    found = _checked(Positions(str(path), values[0], values[1], "ra" in columns, names))
-    found = _in_icrs(found, [titles[columns[kind]] for kind in kinds])
-    return _once_each(found) if "error_method" in titles else found
+class Typed(NamedTuple):
+    """How a table was laid out in a text file."""
+
+    lines: Sequence[int]
+    """The line of each row."""
+    delimiter: str
 
 
-def _self_described(path: Path) -> Any:
-    """The table in a format that Astropy reads and that shows in its first bytes; None for any other."""
-    from astropy.table import Table
-
-    with reading(path), path.open("rb") as file:
-        start = file.read(2048)
-    source: Any
-    if start.startswith(b"SIMPLE  ="):
-        kind, name, source = "fits", "a FITS table", path
-    elif b"<VOTABLE" in start:
-        kind, name, source = "votable", "a VOTable", path
-    else:
-        source = read_text(path, limit=_LIMIT).lstrip().splitlines() or [""]
-        if source[0].startswith("# %ECSV"):
-            kind, name = "ascii.ecsv", "ECSV"
-        elif source[0].startswith(("\\", "|")) and "|" not in next(filter(str.strip, reversed(source))):
-            kind, name = "ascii.ipac", "an IPAC table"
-        else:
-            return None
-    try:
-        with quietly():
-            if kind != "votable":
-                return Table.read(source, format=kind)
-            # A stream would have Astropy fetch whatever address the file names.
-            if re.search(rb"<(\w+:)?STREAM[^>]*href", data := path.read_bytes()):
-                raise ValueError("its rows are in another file")
-            return Table.read(io.BytesIO(data), format=kind, use_names_over_ids=True)
-    except Exception as error:  # Astropy raises many kinds for a damaged header.
-        raise InputError(
-            f"{path}: cannot be read as {name}: {' '.join(str(error).split())[:200]}", code="bad-positions"
-        ) from None
-
-
-def _under_units(rows: list[Row], columns: Sequence[int]) -> tuple[list[Row], list[str]]:
-    """The rows of data, and these columns' units. VizieR puts a row of units and one of dashes first."""
-    units = [""] * len(columns)
-    if rows and all(rows[0].cells[column].lower() in _ANY_UNIT for column in columns):
-        units, rows = [rows[0].cells[column].lower() for column in columns], rows[1:]
-    first = ["".join(row.cells[column] for column in columns) for row in rows[:2]]
-    for count, text in enumerate(first, 1):
-        if re.fullmatch("-{2,}|={2,}", text) and not re.search(r"\d", first[0]):
-            return rows[count:], units
-    return rows, units
-
-
-def positions_in(table: Any, origin: str) -> Positions:
-    """From an Astropy table with such columns, or with one of SkyCoord."""
-    from astropy.coordinates import SkyCoord
-
-    titles = table.colnames
-    named = next((title for title in titles if _meaning(title) == "name"), None)
-    names = None if named is None else [str(name) for name in table[named]]
-    for title in titles:
-        if isinstance(table[title], SkyCoord):
-            place = table[title].icrs
-            return _checked(Positions(origin, place.ra.deg, place.dec.deg, True, names))
-    columns, values = _chosen(titles, origin), []
-    used = {kind: titles[column] for kind, column in columns.items() if kind != "name"}
-    for kind, title in used.items():
-        column = table[title]
-        try:
-            if np.ma.is_masked(column) or column.ndim != 1:
-                raise ValueError("each row needs one value")
-            if column.dtype.kind in "USO" or (not column.unit and _unit_in(title)):
-                unit = _unit_in(title) or ("deg" if column.unit == "deg" else "")
-                values.append(np.array([_value(str(cell), kind, ".", unit) for cell in column], float))
-            else:
-                factor = column.unit.to("deg" if kind in ("ra", "dec") else "pix") if column.unit else 1
-                values.append(np.asarray(column, float) * factor)
-        except (ValueError, TypeError, AttributeError) as error:
-            raise InputError(f"{origin}, column {title}: {error}", code="bad-positions") from None
-    found = _in_icrs(_checked(Positions(origin, values[0], values[1], "ra" in columns, names)), used.values())
-    return _once_each(found) if "error_method" in titles else found
+def positions_in(
+    table: Any, origin: str, *, with_radii: bool = False, typed: Typed | None = None
+) -> Positions:
+    """Take the positions from an Astropy table, and if `with_radii` is set, each source's radius."""
+    parser = _Parser(table, origin, typed)
+    first, second, on_sky = parser.places()
+    problems = list(parser.problems)
+    # Our own catalogues list a source once for each image and radius.
+    is_catalogue = "error_method" in table.colnames
+    if not with_radii and parser.radius_title and not is_catalogue:
+        cause = f"its column {parser.radius_title} is not used, since a radius was given"
+        problems.append(note("radius-column-unused", cause, file=origin))
+    radii = parser.radii() if with_radii else None
+    found = Positions(origin, first, second, on_sky, parser.names(), radii, problems)
+    return _once_each(found) if is_catalogue else found
 
 
 def _once_each(positions: Positions) -> Positions:
-    """Our own catalogues list a source once for each image and radius."""
-    rows = zip(positions.labels, positions.first, positions.second, strict=True)
-    first = {row: number for number, row in reversed(list(enumerate(rows)))}
-    return positions.chosen(np.array(sorted(first.values())))
+    """Keep one row of each source, which is that of its largest radius."""
+    radii = positions.radii.values if positions.radii else [0.0] * len(positions.first)
+    kept: dict[tuple[Any, ...], int] = {}
+    for row, source in enumerate(zip(positions.labels, positions.first, positions.second, strict=True)):
+        if radii[row] > radii[kept.setdefault(source, row)]:
+            kept[source] = row
+    return positions.chosen(np.array(list(kept.values())))
 
 
-def _meaning(title: str) -> str | None:
-    plain = re.sub(r"[^a-z0-9]", "", _UNIT.sub("", title.lower()))
-    return _NAMES.get(plain) or _NAMES.get(_SYSTEM.sub("", plain))
+class _Parser:
+    """Turns the columns of one table, which may hold numbers or text, into places, names and radii."""
 
+    def __init__(self, table: Any, origin: str, typed: Typed | None) -> None:
+        self._origin, self._typed = origin, typed
+        self._titles: list[str] = table.colnames
+        self._name_title = self._first_title("name") or self._first_title("other_name")
+        self.radius_title = self._first_title("radius_arcsec") or self._first_title("radius")
+        totals = np.zeros(len(table), bool)
+        for title in filter(None, {self._name_title, *self._titles[:1]}):
+            if getattr(table[title], "dtype", totals.dtype).kind in "USO":
+                totals |= np.array([bool(_TOTAL.fullmatch(str(cell))) for cell in table[title]], bool)
+        self._table, self._rows = table[~totals], np.flatnonzero(~totals)
+        self.problems = [
+            note("total-row", f"{self._row_name(row)} is a total and no source, and is left out", file=origin)
+            for row in np.flatnonzero(totals).tolist()
+        ]
 
-def _unit_in(title: str) -> str:
-    """What its brackets say, but for a system of coordinates."""
-    found = _UNIT.search(title.lower())
-    return _SYSTEM.sub("", found[1]).strip(" ,;") if found else ""
+    def names(self) -> list[str] | None:
+        return [str(name) for name in self._table[self._name_title]] if self._name_title else None
 
+    def places(self) -> tuple[Array, Array, bool]:
+        """Return the two coordinates, and whether they are ICRS and not pixels."""
+        for column in self._table.itercols():
+            if isinstance(column, SkyCoord):
+                return *self._checked(column.icrs.ra.deg, column.icrs.dec.deg, on_sky=True), True
+        pair = coordinate_pair(self._titles)
+        if pair is None:
+            raise self._refusal(f"needs the columns {WANTED}")
+        kind, titles = PAIRS[pair], [self._best_title(each) for each in pair]
+        on_sky, mark = not kind.startswith("pixels"), self._decimal_mark(titles)
+        unit = "deg" if on_sky else "pix"
+        first = self._numbers(titles[0], unit, mark, may_be_hours=kind == "equatorial")
+        first, second = self._checked(first, self._numbers(titles[1], unit, mark), on_sky=on_sky)
+        if not on_sky:
+            start = 1 if kind == "pixels from 1" else 0
+            return first - start, second - start, False
+        frame = Galactic() if kind == "galactic" else self._frame(titles)
+        if isinstance(frame, ICRS):
+            return first, second, True
+        place = SkyCoord(first, second, unit="deg", frame=frame).icrs
+        return place.ra.deg, place.dec.deg, True
 
-def _system(title: str) -> str:
-    """B1950; or ICRS, from which J2000 differs by far less than a pixel; or nothing."""
-    found = _SYSTEM.search(title.lower())
-    return "" if not found else "B1950" if re.search("1950|fk4", found[0]) else "ICRS"
+    def radii(self) -> Lengths:
+        """Return each source's radius. A column in arcseconds wins, since it holds for any image."""
+        if not self.radius_title:
+            raise self._refusal(
+                "has no column radius or radius_arcsec", "add one, or give --radius or --radius-arcsec"
+            )
+        kind = meaning(self.radius_title) or ""
+        title = self._best_title(kind)
+        unit = self._unit(title)
+        on_sky = _SPELLINGS.get(unit, unit) != "pix" if unit else kind == "radius_arcsec"
+        values = self._numbers(title, "arcsec" if on_sky else "pix", self._decimal_mark([title]))
+        bad = np.flatnonzero(~((values > 0) & np.isfinite(values)))
+        if len(bad):
+            raise self._cell_refusal(title, bad[0], f"a radius must be positive, not {values[bad[0]]:g}")
+        return Lengths(tuple(values.tolist()), on_sky)
 
+    def _first_title(self, kind: str) -> str | None:
+        return next((title for title in self._titles if meaning(title) == kind), None)
 
-def _in_icrs(positions: Positions, titles: Iterable[str]) -> Positions:
-    from astropy.coordinates import SkyCoord
-
-    systems = set(map(_system, titles))
-    if not positions.on_sky or "B1950" not in systems:
-        return positions
-    if "ICRS" in systems:
-        raise InputError(
-            f"{positions.origin}: one coordinate is of B1950 and the other is not", code="bad-positions"
-        )
-    place = SkyCoord(positions.first, positions.second, unit="deg", frame="fk4").icrs
-    return replace(positions, first=place.ra.deg, second=place.dec.deg)
-
-
-def _chosen(titles: Sequence[str], origin: str) -> dict[str, int]:
-    """The columns to use, the two coordinates first. The sky wins, since it holds for any image."""
-    meanings = [_meaning(title) for title in titles]
-
-    def best(kind: str) -> int:
+    def _best_title(self, kind: str) -> str:
         # VizieR adds _RAJ2000 and _DEJ2000 to a table's own columns.
-        ranks = {
-            column: (_system(title) == "B1950", not title.startswith("_"))
-            for column, title in enumerate(titles)
-            if meanings[column] == kind
-        }
-        first, *others = sorted(ranks, key=ranks.__getitem__)
-        if others and ranks[others[0]] == ranks[first]:
-            raise InputError(f"{origin}: several columns could be {kind}; keep one", code="bad-positions")
-        return first
-
-    for pair in ("ra", "dec"), ("x", "y"):
-        if all(kind in meanings for kind in pair):
-            named = {"name": meanings.index("name")} if "name" in meanings else {}
-            return {kind: best(kind) for kind in pair} | named
-    raise InputError(f"{origin}: needs the columns {_WANTED}", code="bad-positions")
-
-
-def _value(text: str, kind: str, mark: str | None, unit: str) -> float:
-    on_sky = kind in ("ra", "dec")
-    if on_sky and _SEXAGESIMAL.fullmatch(text):
-        from astropy.coordinates import Angle
-
-        if unit and unit not in _DEGREES | _IN_PARTS | _HOURS:
-            raise ValueError(f"{unit!r} is neither a unit nor ICRS, J2000 or B1950")
-        plain = re.sub("[−–]", "-", text).replace(",", ".")
-        in_hours = kind == "ra" and not unit.startswith(("d", "°")) and not re.search("[d°]", plain)
-        try:
-            with quietly():
-                return float(Angle(plain, "hourangle" if in_hours else "deg").deg)
-        except (ValueError, ArithmeticError):
-            raise ValueError(f"{text!r} is not an angle") from None
-    if unit and unit not in (_DEGREES if on_sky else _PIXELS):
-        raise ValueError(f"numbers must be in {'degrees' if on_sky else 'pixels'}, not {unit!r}")
-    return float(number(text.removesuffix("°") if on_sky else text, mark))
-
-
-def _checked(positions: Positions) -> Positions:
-    first, second = positions.first, positions.second
-    if not len(first):
-        raise InputError(f"{positions.origin}: lists no positions", code="bad-positions")
-    bad = ~(np.isfinite(first) & np.isfinite(second))
-    if positions.on_sky:
-        bad |= (np.abs(second) > 90) | (np.abs(first) > 360)
-    if bad.any():
-        row = int(bad.argmax())
-        raise InputError(
-            f"{positions.origin}: position {row + 1}, ({first[row]:g}, {second[row]:g}), is impossible",
-            code="bad-positions",
+        (best, title), *others = sorted(
+            ((system_in(title) == "FK4", not title.startswith("_")), title)
+            for title in self._titles
+            if meaning(title) == kind
         )
-    return positions
+        if others and others[0][0] == best:
+            raise self._refusal(f"several columns could be {kind}", "keep one")
+        return title
+
+    def _frame(self, titles: Sequence[str]) -> Any:
+        """Return the equatorial frame that the titles state, or else the columns, or else the table."""
+        meta = self._table.meta
+        stated = (
+            [(system, None) for system in map(system_in, titles) if system]
+            or [
+                system
+                for title in titles
+                for system in (self._table[title].info.meta or {}).get("systems", ())
+            ]
+            or [(meta.get("RADESYS") or meta.get("RADECSYS"), meta.get("EQUINOX"))]
+        )
+        try:
+            frame, *others = (equatorial_frame(*system) for system in stated)
+        except ValueError as error:
+            raise self._refusal(
+                f"its coordinate system cannot be used: {error}", "convert it to ICRS"
+            ) from None
+        if not all(map(frame.is_equivalent_frame, others)):
+            raise self._refusal(
+                "it states several systems, as when one coordinate is of B1950 and the other is not",
+                "name both columns for one system, as in RA_B1950 and Dec_B1950",
+            )
+        return frame
+
+    def _decimal_mark(self, titles: Sequence[str]) -> str | None:
+        if self._typed is None:
+            return "."
+        cells = [cell for title in titles for cell in self._table[title]]
+        # Nobody groups the digits of a pixel or of a degree, but semicolons speak for decimal commas.
+        if self._typed.delimiter != ";" and not any("," in cell for cell in cells):
+            return "."
+        return decimal_mark(cells, self._typed.delimiter)
+
+    def _unit(self, title: str) -> str:
+        """Return a column's unit as text: its own, or that in its title, or that in a row of units."""
+        column = self._table[title]
+        return str(column.unit or "") or unit_in(title) or (column.info.meta or {}).get("typed_unit", "")
+
+    def _numbers(self, title: str, wanted: str, mark: str | None, *, may_be_hours: bool = False) -> Array:
+        """Return a column's values in the unit `wanted`."""
+        column, unit = self._table[title], self._unit(title)
+        try:
+            if np.ma.is_masked(column) or column.ndim != 1:
+                raise ValueError("each row needs one value")
+            if column.dtype.kind not in "USO":
+                return np.asarray(column, float) * _factor(unit, wanted)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{self._origin}, column {title}: {error}", code="bad-positions") from None
+        # Archives spell the unit of sexagesimal text in many ways, of which only degrees say anything new.
+        unit_of_parts = "" if column.unit and unit.lower() not in DEGREES else unit.lower()
+        values = np.empty(len(column))
+        for row, cell in enumerate(map(str, column)):
+            try:
+                if wanted == "deg" and _SEXAGESIMAL.fullmatch(cell):
+                    values[row] = _sexagesimal(cell, unit_of_parts, may_be_hours)
+                else:
+                    digits = cell.removesuffix("°") if wanted == "deg" else cell
+                    values[row] = _factor(unit, wanted) * float(number(digits.strip(), mark))
+            except ValueError as error:
+                raise self._cell_refusal(title, row, str(error)) from None
+        return values
+
+    def _checked(self, first: Array, second: Array, *, on_sky: bool) -> tuple[Array, Array]:
+        if not len(first):
+            raise self._refusal("lists no positions")
+        bad = ~(np.isfinite(first) & np.isfinite(second))
+        if on_sky:
+            bad |= (np.abs(second) > 90) | (np.abs(first) > 360)
+        if bad.any():
+            row = int(bad.argmax())
+            raise self._refusal(f"position {row + 1}, ({first[row]:g}, {second[row]:g}), is impossible")
+        return first, second
+
+    def _row_name(self, row: int) -> str:
+        return f"line {self._typed.lines[row]}" if self._typed else f"row {row + 1}"
+
+    def _refusal(self, cause: str, remedy: str = "") -> InputError:
+        return InputError(cause, remedy, code="bad-positions", file=self._origin)
+
+    def _cell_refusal(self, title: str, row: int, cause: str) -> InputError:
+        where = f"{self._origin}, {self._row_name(self._rows[row])}, {title}"
+        return InputError(f"{where}: {cause}", code="bad-positions")
+
+
+def _factor(unit: str, wanted: str) -> float:
+    """Return the factor that brings plain numbers from their stated unit, if any, to the wanted one."""
+    unit = _SPELLINGS.get(unit.lower(), unit)
+    if unit in ("", wanted):
+        return 1.0
+    try:
+        return float(units.Unit(unit).to(wanted))
+    except (ValueError, TypeError):
+        name = {"deg": "degrees", "pix": "pixels", "arcsec": "pixels or arcseconds"}[wanted]
+        raise ValueError(f"numbers must be in {name}, not {unit!r}") from None
+
+
+def _sexagesimal(text: str, unit: str, may_be_hours: bool) -> float:
+    """Return an angle such as 05:30:00 in degrees. A right ascension is in hours unless it says otherwise."""
+    if unit and unit not in DEGREES | IN_PARTS | HOURS:
+        raise ValueError(f"{unit!r} is neither a unit nor ICRS, J2000 or B1950")
+    plain = re.sub("[−–]", "-", text).replace(",", ".")
+    in_hours = may_be_hours and not unit.startswith(("d", "°")) and not re.search("[d°]", plain)
+    try:
+        with quietly():
+            return float(Angle(plain, "hourangle" if in_hours else "deg").deg)
+    except (ValueError, ArithmeticError):
+        raise ValueError(f"{text!r} is not an angle") from None

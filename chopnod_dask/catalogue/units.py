@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy import units
 
+from ..core.errors import InputError
 from ..files.units import astropy_unit, is_per_pixel, without_pixels
 from .maps import Maps
 
@@ -20,9 +21,18 @@ class Units(NamedTuple):
 
 
 def units_of(maps: Maps, *, has_wcs: bool) -> Units:
-    if not (text := maps.unit):
+    """Return the units of an image and of its fluxes, and how a sum of its pixels becomes a flux."""
+    text = maps.unit
+    if not text:
         return Units(None, None)
     unit = astropy_unit(text)
+    if isinstance(unit, units.FunctionUnitBase) or units.mag in getattr(unit, "bases", ()):
+        raise InputError(
+            f"its unit, {text}, is logarithmic, so the sum of its pixels is no flux",
+            "convert it to a linear unit, or give its true unit with --unit",
+            code="logarithmic-unit",
+            file=maps.name,
+        )
     if isinstance(unit, units.UnrecognizedUnit) or not isinstance(unit, units.UnitBase):
         return Units(unit, units.UnrecognizedUnit(f"{text} pix"))
     if is_per_pixel(unit):

@@ -12,11 +12,12 @@ from typing import NamedTuple
 from ..core.errors import InputError
 from .text import read_text
 
-_LIMIT = 256 * 2**20
+LARGEST_TABLE = 256 * 2**20
+"""The most bytes that the file of a table may have."""
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 100
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-"""A thousand to some and a little over one to others."""
+"""A number such as 1.000, which is a thousand to some readers and one to others."""
 
 
 class Row(NamedTuple):
@@ -28,11 +29,22 @@ class Row(NamedTuple):
 class Table:
     header: Row
     rows: list[Row]
-    """Each as long as the header."""
+    """Each row has as many cells as the header."""
     delimiter: str
 
 
 def read_table(
+    path: Path, column: Callable[[str], str | None], required: Sequence[Collection[str]], example: str
+) -> Table:
+    """Return the rows under the header, which is the first line with one of the `required` sets of columns.
+
+    `column` gives a title's standard name, and `example` is a header to suggest.
+    """
+    return parse_table(read_text(path, limit=LARGEST_TABLE), path, column, required, example)
+
+
+def parse_table(
+    text: str,
     path: Path,
     column: Callable[[str], str | None],
     required: Sequence[Collection[str]],
@@ -40,16 +52,15 @@ def read_table(
     *,
     of_sources: bool = False,
 ) -> Table:
-    """The rows under the header: the first line with one of the `required` sets of columns.
+    """Do what `read_table` does, with the text that was read from `path`.
 
-    `column` gives a title's standard name, and `example` is a header to suggest. A list `of_sources` may
-    also have its columns parted by spaces, and names like #1, which are not comments.
+    A list `of_sources` may also have its columns parted by spaces, and names like #1, which are not comments.
     """
-    lines = read_text(path, limit=_LIMIT).split("\n")
-    found = _find_header(lines, column, required, _DELIMITERS + " " * of_sources)
+    lines = text.split("\n")
+    found = _find_header(lines, column, required, _DELIMITERS + " " if of_sources else _DELIMITERS)
     if found is None:
         raise InputError(
-            f"{path}: no line names the columns; begin with one like {example}", code="bad-table"
+            "no line names the columns", f"begin with one like {example}", code="bad-table", file=path
         )
     start, delimiter = found
     lines[start] = lines[start].lstrip("# ")
@@ -68,7 +79,7 @@ def read_table(
             delimiter == " " and len(cells) < width
         ):
             raise InputError(
-                f"{path}, line {line}: {len(cells)} cells under {width} column names; "
+                f"{path}, line {line}: {len(cells)} cells under {width} column names",
                 f"put quotes around a value that holds {delimiter!r}",
                 code="bad-table",
             )
@@ -81,14 +92,14 @@ def _find_header(
     required: Sequence[Collection[str]],
     delimiters: str,
 ) -> tuple[int, str] | None:
-    """The line and delimiter that give the most known columns, since a title may hold one by chance."""
+    """Find the line and delimiter that give the most known columns, since a title may hold one by chance."""
     best, found = 0.0, None
     for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
         for delimiter in delimiters:
             text = line.lstrip("# ")[:10_000]
             parts = _joined_units(text).split() if delimiter == " " else text.split(delimiter)
             cells = (cell.strip().strip('"') for cell in parts)
-            known = {name for cell in cells if (name := column(cell))}
+            known = set(filter(None, map(column, cells)))
             # A header may be marked with #, but one that is not wins over a comment about it.
             score = len(known) * (1.0 if line.startswith("#") else 1000)
             # Any sentence is parted by spaces, so each other word counts against it.
@@ -99,7 +110,7 @@ def _find_header(
 
 
 def _joined_units(header: str) -> str:
-    """`RA (deg)` as one word."""
+    """Make one word of a title and its unit, as in `RA (deg)`."""
     return re.sub(r"\s+(?=[(\[])", "", header)
 
 
@@ -127,7 +138,7 @@ def _rows(path: Path, lines: list[str], start: int, delimiter: str, comment: str
 
 
 def decimal_mark(numbers: Collection[str], delimiter: str) -> str | None:
-    """The mark that a table's unambiguous numbers use, or else its delimiter implies. None if they differ."""
+    """Return the mark that a table's unambiguous numbers use or its delimiter implies; None if unclear."""
     plain = [text for text in numbers if re.fullmatch(r"[^.,]*[.,][^.,]*", text)]
     marks = {mark for text in plain if not _GROUPED.fullmatch(text) for mark in ".," if mark in text}
     if len(marks) == 1:
@@ -136,7 +147,7 @@ def decimal_mark(numbers: Collection[str], delimiter: str) -> str | None:
 
 
 def number(text: str, mark: str | None, *, whole: bool = False) -> str:
-    """A cell's number as Python spells it. Raises ValueError for none, and where it could be two."""
+    """Return a cell's number as Python spells it. Raise ValueError if it has none, or could mean two."""
     plain = re.sub(r"(?<=\d)[ \xa0\u202f](?=\d{3}\b)", "", text.replace("−", "-").replace("–", "-"))
     if _GROUPED.fullmatch(plain) and (mark is None or mark not in plain or whole):
         grouped, fraction = re.sub("[.,]", "", plain), plain.replace(",", ".")
@@ -153,7 +164,7 @@ def number(text: str, mark: str | None, *, whole: bool = False) -> str:
 
 
 def number_pair(text: str, mark: str | None) -> str:
-    """Two numbers from one cell, as in 12.5,-7 or 12,5 -7 or (12,5; -7), spelled as for a flag."""
+    """Return the two numbers in a cell such as 12.5,-7 or 12,5 -7 or (12,5; -7), spelled as for a flag."""
     inner = text.strip("()[] ")
     parts = re.split(r"\s*;\s*|\s*,\s+|\s+,?", inner)
     if len(parts) == 1:
@@ -165,6 +176,6 @@ def number_pair(text: str, mark: str | None) -> str:
 
 
 def inert(text: str) -> str:
-    """One line in which no spreadsheet finds a formula, not even one that splits at semicolons."""
+    """Return one line in which no spreadsheet finds a formula, not even one that splits at semicolons."""
     line = re.sub(r"[\x00-\x1f\x7f]", " ", text)
     return re.sub(r"""(^|;)(?=[\s"]*[=+\-@])""", r"\1'", line)

@@ -10,9 +10,9 @@ from ..core.errors import UsageError
 from .declaration import flag, option, pair
 
 SMALLEST, LARGEST = 0.5, 2048.0
-"""Of an aperture's radius, in pixels."""
+"""The limits of an aperture's radius, in pixels."""
 USUAL_ANNULUS = 1.5, 2.5
-"""In radii: clear of a star's wings, and with four times the aperture's pixels."""
+"""The default annulus in radii. It is clear of a star's wings, and has four times the aperture's pixels."""
 _MOST_RADII = 100
 
 
@@ -23,7 +23,7 @@ class Lengths(NamedTuple):
 
 
 def numbers(text: str) -> Any:
-    """One number, or a tuple of those between commas."""
+    """Parse one number, or a tuple of those between commas."""
     try:
         first, *others = map(float, text.split(","))
     except ValueError:
@@ -32,7 +32,7 @@ def numbers(text: str) -> Any:
 
 
 def positive(name: str, given: Any) -> tuple[float, ...]:
-    """An option's number or numbers."""
+    """Return an option's number or numbers, and refuse any that is not positive."""
     try:
         listed = given if isinstance(given, tuple | list) else [given]
         values = tuple(float(each) for each in listed if not isinstance(each, str | bool))
@@ -66,7 +66,8 @@ class Annulus:
     def __post_init__(self) -> None:
         if self.annulus is not None and self.annulus_arcsec is not None:
             raise UsageError("give --annulus or --annulus-arcsec, not both")
-        if ring := self.ring:
+        ring = self.ring
+        if ring:
             inner, outer = ring.values
             if not (0 <= inner < outer < math.inf and (ring.on_sky or inner + 1 <= outer <= 3 * LARGEST)):
                 raise UsageError(
@@ -118,16 +119,17 @@ class Apertures(Annulus):
         if not (radii.on_sky or SMALLEST <= radii.values[0] <= radii.values[-1] <= LARGEST):
             raise UsageError(f"--radius must be from {SMALLEST:g} to {LARGEST:g}, not {self.radius!r}")
         super().__post_init__()
-        if (ring := self.ring) and ring.on_sky == radii.on_sky and ring.values[0] < radii.values[-1]:
+        ring = self.ring
+        if ring and ring.on_sky == radii.on_sky and ring.values[0] < radii.values[-1]:
             raise UsageError(f"{self.ring_flag} must start at or beyond the radius, {radii.values[-1]:g}")
 
     @property
     def radii(self) -> Lengths:
-        """From the smallest up."""
+        """The radii, from the smallest up."""
         name = "radius" if self.radius_arcsec is None else "radius_arcsec"
         return Lengths(tuple(sorted(set(positive(name, getattr(self, name))))), name != "radius")
 
     @property
     def middle(self) -> int:
-        """Which of the radii sources are sought with."""
+        """The index of the radius with which sources are sought."""
         return (len(self.radii.values) - 1) // 2

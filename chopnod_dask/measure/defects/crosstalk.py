@@ -28,8 +28,6 @@ _FEWEST, _MOST = 6, 0.75
 """So many ghosts, and this share of all, must agree to within a half. A chain of true sources does not."""
 _CLEAR = 4.0
 """The least signal-to-noise ratio of one ghost. Many prove no more, as channels share their noise."""
-_BETTER = 1.5
-"""How much clearer a longer period must be to win."""
 _LARGEST_LOSS = 0.5
 """Of a flat image. With more, the ghosts are something else."""
 
@@ -71,7 +69,7 @@ def decoupled(pixels: Pixels, grain: Grain) -> Decoupled | None:
     if max(extent.shape) > MAX_DETECTOR_SIDE:
         return None
     image = np.asarray(pixels[:, :])
-    best, clearest = None, _CLEAR
+    best, most = None, 0.0
     for axis, every in (1, image), (0, image.T):
         highest, lowest = np.fmax.reduce(every, axis=1), np.fmin.reduce(every, axis=1)
         peaks = np.nan_to_num(np.fmax(highest - grain.level, grain.level - lowest), posinf=0) / grain.noise
@@ -82,17 +80,18 @@ def decoupled(pixels: Pixels, grain: Grain) -> Decoupled | None:
             return None
         lines = (every[chosen].astype(np.float64) - grain.level) / grain.noise
         lines[np.isinf(lines)] = np.nan
-        bright = _window_sum(np.abs(lines) > max(_BRIGHT, _STRONGEST * peaks.max()), 2 * _WINGS + 1) > 0
+        least = np.maximum(_BRIGHT, _STRONGEST * peaks[chosen, None])
+        bright = _window_sum(np.abs(lines) > least, 2 * _WINGS + 1) > 0
         for period in (p for p in _PERIODS if p in _USUAL or lines.shape[1] % p == 0):
-            share, clarity = _fit(lines, bright, period)
-            # A multiple of the true period explains fewer ghosts, though each as clearly.
-            if clarity > clearest and abs(share) * lines.shape[1] / period < _LARGEST_LOSS:
-                best, clearest = Decoupled(pixels, axis, period, share), _BETTER * clarity
+            share, explained = _fit(lines, bright, period)
+            # Half the true period and twice it each explain only half of the ghosts' power.
+            if explained > most and abs(share) * lines.shape[1] / period < _LARGEST_LOSS:
+                best, most = Decoupled(pixels, axis, period, share), explained
     return best
 
 
 def _fit(lines: Array, bright: Array, period: int) -> tuple[float, float]:
-    """The median of the shares that each period's worth of columns gives, and the clarity of a ghost."""
+    """Return the share that goes into a ghost, and the power that the ghosts explain; zeros if unclear."""
     seen = np.isfinite(lines) & ~bright
     ghosts = _read_together(np.where(bright, np.nan_to_num(lines), 0), period)
     data, model = (_detail(image, seen, period) for image in (lines, ghosts))
@@ -104,7 +103,8 @@ def _fit(lines: Array, bright: Array, period: int) -> tuple[float, float]:
     share = float(np.median(shares))
     if np.count_nonzero(np.abs(shares - share) < abs(share) / 2) < max(_FEWEST, _MOST * len(shares)):
         return 0.0, 0.0
-    return share, abs(share) * math.sqrt(np.median(power[used])) / max(robust_std(data[seen]), 1)
+    clarity = abs(share) * math.sqrt(np.median(power[used])) / max(robust_std(data[seen]), 1)
+    return (share, float(np.sum(data**2 - (data + share * model) ** 2))) if clarity > _CLEAR else (0.0, 0.0)
 
 
 def _detail(lines: Array, seen: Array, period: int) -> Array:

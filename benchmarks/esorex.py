@@ -72,6 +72,9 @@ def main(raw: Path, folder: Path) -> None:
             f"{name}: beams {beams}; pixel noise {robust_std(fine_detail(image)):.0f}; "
             f"{np.isnan(image).sum()} pixels left out; flux {row['flux']:.0f} ± {row['flux_error']:.0f}"
         )
+    (folder / "chop.sof").write_text(f"{nods[0].name} IM_OBS_CHO_JIT\n" * 2)
+    subprocess.run([*command[:-1], "chop.sof"], cwd=folder, check=True, capture_output=True)
+    print(f"esorex on nod A alone holds f/{FLUX / aperture(fits.getdata(product).astype(float), Y):.2f}")
     differ = np.abs(ours - theirs)[np.isfinite(ours)] > robust_std(fine_detail(ours)) / 100
     print(f"{differ.sum()} of {differ.size} pixels differ by over 1% of the noise")
 

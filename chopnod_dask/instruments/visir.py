@@ -39,8 +39,6 @@ _ANGLES = ("ESO ADA POSANG", "ESO TEL PARANG START", "ESO TEL PARANG END")
 _STILL = 1.0
 """Degrees by which the field may rotate within one frame. That is a pixel, 60 pixels from the target."""
 _COMBINED = re.compile(r"IMG_\w*COMBINED\w*")
-_PRODUCT_DIVISOR = 4
-"""The pipeline's combined images hold f/4, as `benchmarks/esorex.py` measures."""
 _CHANNEL_WIDTH = 32
 """Each half of the newer detector is read through 32 channels of adjacent columns."""
 _OWN_STACK = doubtful(
@@ -48,8 +46,8 @@ _OWN_STACK = doubtful(
     "it has the header of one raw nod but a single image, and is read as a finished chop-nod difference",
     "give --halved if it is the mean of the two nods, or --nod none if it is one nod's chop difference",
 )
-_TWO_BEAM_PRODUCT = (
-    "is taken to hold f/4 like the pipeline's products of three beams, which is unconfirmed for one of two; "
+_NODDED_PRODUCT = (
+    "is taken to hold f/4 like the pipeline's products of three beams, which is unconfirmed without a chop; "
     "--no-halved takes it as it is"
 )
 
@@ -117,10 +115,11 @@ class Visir(Instrument):
             )
         if "COADDED_IMAGE" in product or product.endswith("_DJ"):
             return Chopping(NO_THROW, f"ESO PRO CATG = {product}")
-        scaled = Chopping(
-            divisor=_PRODUCT_DIVISOR if _COMBINED.fullmatch(product) else 1,
-            divisor_caveat=_TWO_BEAM_PRODUCT * product.endswith(("_CJ", "_NJ")),
-        )
+        scaled = Chopping()
+        if _COMBINED.fullmatch(product):
+            # The pipeline averages the two chop positions, and then the two nods (`benchmarks/esorex.py`).
+            caveat = _NODDED_PRODUCT if product.endswith("_NJ") else ""
+            scaled = Chopping(divisor=2 if product.endswith("_CJ") else 4, divisor_caveat=caveat)
         if (pattern := _pattern(keywords)) is None:
             return replace(scaled, nodded=_was_nodded(keywords) and _was_chopped(keywords))
         caveat = "" if pattern.symmetric else "the sign of the nod is unconfirmed"

@@ -53,16 +53,16 @@ def test_a_lone_visir_nod_b_has_two_beams(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("ending", "difference", "beams"),
+    ("ending", "difference", "beams", "divisor"),
     [
-        ("CNJ", chopped(SKY, CHOP), 3),
-        ("CJ", chopped(SKY, CHOP, None), 2),
-        ("NJ", chopped(SKY, -CHOP, None), 2),
+        ("CNJ", chopped(SKY, CHOP), 3, 4),
+        ("CJ", chopped(SKY, CHOP, None), 2, 2),
+        ("NJ", chopped(SKY, -CHOP, None), 2, 4),
     ],
 )
-def test_the_visir_pipelines_products_hold_a_quarter(tmp_path, ending, difference, beams):
+def test_the_visir_pipelines_products_hold_a_part_of_f(tmp_path, ending, difference, beams, divisor):
     cards = VISIR | {"ESO PRO CATG": f"IMG_OBS_COMBINED_{ending}", "ESO INS SLIT1 NAME": "ST_0.14"}
-    path = save(tmp_path / "a.fits", cards, data=difference / 4 + noise(SHAPE, 1))
+    path = save(tmp_path / "a.fits", cards, data=difference / divisor + noise(SHAPE, 1))
     for options in {}, {"throw": CHOP * (-1 if ending == "NJ" else 1)}:
         image, report = read(path, **options)
         assert (report["beams"], report["confirmed"], report["unit"]) == (beams, True, "adu/s")

@@ -119,7 +119,7 @@ CASES = {
     ),
     "(f/2), give --halved": (lambda: [file(THREE)], ["… --halved"]),
     "--no-halved takes it": (
-        lambda: [file(TWO, VISIR | {"ESO PRO CATG": "IMG_OBS_COMBINED_CJ"})],
+        lambda: [file(TWO, VISIR | {"ESO PRO CATG": "IMG_OBS_COMBINED_NJ"})],
         ["… --no-halved"],
     ),
     "choose with --hdu or FILE[HDU]": (

@@ -250,6 +250,15 @@ def test_forcast_merges_are_known_by_any_shift(tmp_path, key):
         inspect(save(tmp_path / "a.fits", cards, data=difference()))
 
 
+def test_forcast_planes_of_one_position_are_summed_as_by_its_pipeline(tmp_path):
+    (path,) = nights.forcast(tmp_path, Night(steady(FLUX), "AB"), OTMODE="AD")
+    planes, header = fits.getdata(path, header=True)
+    header["OTSTACKS"] = 2
+    fits.writeto(tmp_path / "parts.fits", np.repeat(planes / 2, 2, axis=0), header)
+    whole, parts = (nights.averaged([each])[0] for each in (path, str(tmp_path / "parts.fits")))
+    assert parts == pytest.approx(whole, abs=1e-3 * np.nanmax(whole), nan_ok=True)
+
+
 @pytest.mark.parametrize(("date", "reversed_"), [("2011-05-27", False), ("2013-04-01", True)])
 def test_four_forcast_beams_put_the_star_where_the_first_plane_has_it(tmp_path, date, reversed_):
     nod = np.array([18.0, -24.0])

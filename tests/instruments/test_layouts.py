@@ -255,7 +255,7 @@ def test_forcast_planes_of_one_position_are_summed_as_by_its_pipeline(tmp_path):
     planes, header = fits.getdata(path, header=True)
     header["OTSTACKS"] = 2
     fits.writeto(tmp_path / "parts.fits", np.repeat(planes / 2, 2, axis=0), header)
-    whole, parts = (nights.averaged([each])[0] for each in (path, str(tmp_path / "parts.fits")))
+    whole, parts = (nights.averaged([each])[0] for each in (path, tmp_path / "parts.fits"))
     assert parts == pytest.approx(whole, abs=1e-3 * np.nanmax(whole), nan_ok=True)
 
 

@@ -1,7 +1,8 @@
 """The noise of each pixel of a plain image, where it is greater than is usual or than is stated.
 
 The rim of a map is often many times noisier than its middle, and an error plane is least sure there. The
-noise is judged by how far pixels dip below both their neighbours, since sources and slopes make no dips.
+noise is judged by how far pixels dip below both their neighbours and the background. Slopes make no dips,
+and the gaps between sources lie above the background.
 """
 
 from __future__ import annotations
@@ -14,12 +15,14 @@ from scipy import ndimage
 from ..core.box import Box, section_box
 from ..core.frame import Array, Pixels, read_box
 from ..measure.robust import median
-from ..measure.sample import binned, windows
+from ..measure.sample import binned, cells, windows
 
 _SAMPLE = 256
 """The side, in pixels, of each part of the image from which the usual noise is taken."""
 _CELL = 2
 """The side, in pixels, of the cells on which the result is constant."""
+_BACKGROUND = 64
+"""The side, in pixels, of the squares whose medians are the background."""
 _SCALES = (4.0, 0.4), (1.5, 1.0)
 """The Gaussians under which dips are averaged in white noise; the narrow one is for a thin rim.
 
@@ -49,7 +52,8 @@ class PixelNoise:
         # Where neighbours share their noise there are fewer dips, which need a wider average.
         self._stretch = min(_WHITE_DIPS * triples / dips, _MOST_STRETCH) if dips else 1.0
         depths = np.concatenate([self._rms_depth(each, _SCALES[0][0])[each[2] > 0] for each in samples])
-        self._usual_depth = np.quantile(depths[depths > 0], _QUIET) if dips else math.inf
+        depths = depths[depths > 0]
+        self._usual_depth = np.quantile(depths, _QUIET) if depths.size else math.inf
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         box, reach = section_box(section, self.shape), math.ceil(3 * self._stretch * _SCALES[0][0]) + _CELL
@@ -73,13 +77,20 @@ class PixelNoise:
     def _dips(self, box: Box, noise: Array) -> Array:
         """Return, for each cell, its dips' squared depth over the noise, their count and its upper limit."""
         image = read_box(self._pixels, self._extent, box.grown((1, 1)), float)
-        planes = np.zeros((3, *box.shape))
+        planes, middle = np.zeros((3, *box.shape)), image[1:-1, 1:-1]
+        below = self._background(box) - middle
         for before, after in (image[:-2, 1:-1], image[2:, 1:-1]), (image[1:-1, :-2], image[1:-1, 2:]):
-            depth = np.minimum(before, after) - image[1:-1, 1:-1]
-            planes[0] += (np.fmax(depth, 0) / noise) ** 2
+            depth = np.minimum(before, after) - middle
+            planes[0] += (np.fmax(np.minimum(depth, below), 0) / noise) ** 2
             planes[1] += depth > 0
             planes[2] += np.isfinite(depth)
         return binned(planes, _CELL)
+
+    def _background(self, box: Box) -> Array:
+        whole = box.aligned(_BACKGROUND)
+        squares = cells(read_box(self._pixels, self._extent, whole, float), _BACKGROUND)
+        levels = np.reshape([median(square) for square in squares], (whole.shape[0] // _BACKGROUND, -1))
+        return levels.repeat(_BACKGROUND, axis=0).repeat(_BACKGROUND, axis=1)[box.within(whole).slices]
 
     def _rms_depth(self, dips: Array, width: float) -> Array:
         """Return the root mean square depth around each cell, which is NaN far from any data."""

@@ -193,6 +193,13 @@ def test_a_noisy_rim_has_no_sources_and_large_errors(scan_map, with_errors):
     assert photometry(hdus, [(12, 12)], radius=3)["flag"][0] == Flag.OUTSIDE
 
 
+def test_the_gaps_between_a_bright_stars_spikes_are_not_noise():
+    y, x = np.indices((128, 128)) - 64.0
+    spikes = 1e5 / (1 + np.hypot(x, y)) ** 3 * (1.5 + np.cos(12 * np.arctan2(y, x))) * (np.hypot(x, y) < 14)
+    lit, empty = (photometry(sky + noise(x.shape, 1), [(64, 64)], radius=10) for sky in (spikes, 0))
+    assert lit["flux_error"][0] == pytest.approx(empty["flux_error"][0], rel=0.3)
+
+
 def test_zeros_around_a_smooth_map_are_missing_but_those_of_counts_are_not(scan_map):
     smooth = np.where(scan_map[1] > 0, ndimage.gaussian_filter(noise((180, 180), 1), 5), 0)
     assert np.array_equal(np.isnan(screen(array_image(smooth, "")).image.pixels[:, :]), smooth == 0)

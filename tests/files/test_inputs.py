@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis import strategies as st
-from scenes import clouds, frames_of, off, sky_of, sky_wcs, write_frame
+from scenes import clouds, frames_of, noise, off, sky_of, sky_wcs, write_frame
 
 from chopnod_dask import InputError, inspect, reconstruct, reconstruct_files
 
@@ -108,7 +108,7 @@ def test_choosing_among_extensions(tmp_path):
 )
 def test_wcs_reaches_the_output_and_turns_a_throw_on_the_sky(tmp_path, fitsverify, cards):
     path = write_frame(tmp_path / "a.fits", FRAME, BUNIT="Jy/pixel", **AXES | cards)
-    reconstruct_files(path, tmp_path / "sky.fits", throw_arcsec=(6, 50), iterations=5)
+    reconstruct_files(path, tmp_path / "sky.fits", throw_arcsec=(6, 50), halved=False, iterations=5)
     before, after = (WCS(fits.getheader(file)) for file in (path, tmp_path / "sky.fits"))
     assert before.pixel_to_world(45, 30).separation(after.pixel_to_world(45, 30)).arcsec < 1e-6
     assert fits.getval(tmp_path / "sky.fits", "BUNIT") == "Jy/pixel"
@@ -194,11 +194,13 @@ def test_unusable_frames(tmp_path, pixels, throw, cause):
 def test_units_are_converted_or_refused(tmp_path):
     header = sky_wcs(FRAME.shape).to_header()
     first = write_frame(tmp_path / "a.fits", FRAME, (9, 4), BUNIT="Jy/pixel", **header)
+    other = FRAME + noise(FRAME.shape, 0.01, 3)
+    same = write_frame(tmp_path / "c.fits", other, (9, 4), BUNIT="Jy/pixel", **header)
     for unit, factor in ("mJy/pix", 1e3), ("MJy/sr", 42545.17):
-        second = write_frame(tmp_path / "b.fits", FRAME * factor, (9, 4), BUNIT=unit, **header)
-        assert off(sky_of([first, second], **OPTIONS), sky_of([first, first], **OPTIONS)) < 1e-5
+        second = write_frame(tmp_path / "b.fits", other * factor, (9, 4), BUNIT=unit, **header)
+        assert off(sky_of([first, second], **OPTIONS), sky_of([first, same], **OPTIONS)) < 1e-5
     with pytest.raises(InputError, match=r"b\.fits: its unit \('K'\) differs .*'Jy/pixel'"):
-        reconstruct([first, write_frame(second, FRAME, (9, 4), BUNIT="K", **header)])
+        reconstruct([first, write_frame(second, other, (9, 4), BUNIT="K", **header)])
 
 
 def test_public_awkward_files(shared_data, tmp_path, fitsverify):

@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..core.log import printable
+from ..core.wording import abridged
 
 _MOST_LISTED, _MESSAGES_OF_A_CAUSE = 10, 3
 
@@ -27,30 +28,30 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(status, indent=2))
         return 0
     if status["active"]:
-        lines = [f"Running: {tally(status)}"]
+        lines = [f"Running: {counts_in_words(status)}"]
     elif status["pending"]:
         why = f" ({status['stopped']})" if status["stopped"] else ""
-        lines = [f"Stopped{why}: {tally(status)}. The same command resumes it."]
+        lines = [f"Stopped{why}: {counts_in_words(status)}. The same command resumes it."]
     else:
-        lines = [f"Finished: {tally(status)}"]
-    if running := status["running"]:
-        lines.append(f"At work on {_some(running)}")
+        lines = [f"Finished: {counts_in_words(status)}"]
+    if status["running"]:
+        lines.append(f"At work on {_some(status['running'])}")
     print(*map(printable, [*lines, *advice(status, _MESSAGES_OF_A_CAUSE)]), sep="\n")
     return 0
 
 
-def tally(counts: Mapping[str, int]) -> str:
+def counts_in_words(counts: Mapping[str, int]) -> str:
     warned = f"; {counts['warned']} with warnings" if counts.get("warned") else ""
     return "{done} done, {failed} failed, {pending} pending".format_map(counts) + warned
 
 
 def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
-    """What is left to do about the survey, with some `messages` of each cause of failure."""
+    """Say what is left to do about the survey, with some `messages` of each cause of failure."""
     from ..survey.causes import NO_THROW, cause_of, throw_advice
 
     groups, lines, throws = defaultdict(list), [], throw_advice(bool(status["missing_throws"]))
-    for name, reason in status["failures"].items():
-        groups[cause_of(reason)].append(name)
+    for name in status["failures"]:
+        groups[cause_of(status["problems"][name][0]["code"])].append(name)
     for cause, names in sorted(groups.items(), key=lambda group: -len(group[1]))[:_MOST_LISTED]:
         lines.append(f"{cause.title}: {len(names)} failed ({_some(names)})")
         lines += [f"  {status['failures'][name]}" for name in names[:messages]]
@@ -59,16 +60,22 @@ def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
         lines.append(
             f"and {len(groups) - _MOST_LISTED} more causes; chopnod status --json lists every failure"
         )
-    if names := status["without_throw"]:
-        lines.append(f"{len(names)} done as with --throw none, since no throw was found: {_some(names)}")
+    throwless, borrowed, older = status["without_throw"], status["borrowed"], status["older"]
+    outdated = status["outdated_catalogue"]
+    if throwless:
+        lines.append(
+            f"{len(throwless)} done as with --throw none, since no throw was found: {_some(throwless)}"
+        )
         lines.append(f"  That is right if their negative beams are off the frame. If not: {throws}")
-    if names := list(status["borrowed"]):
-        lines.append(f"{len(names)} done with the throw of another band: {_some(names)}")
-    if path := status["outdated_catalogue"]:
-        lines.append(f"The catalogue is not of these skies, and is now {path}; --catalogue makes a new one.")
-    if older := status["older"]:
+    if borrowed:
+        lines.append(f"{len(borrowed)} done with the throw of another band: {_some(borrowed)}")
+    if outdated:
+        lines.append(
+            f"The catalogue is not of these skies, and is now {outdated}; --catalogue makes a new one."
+        )
+    if older:
         releases = ", ".join(sorted(set(older.values())))
-        lines.append(f"{len(older)} done by an older release ({releases}): {_some(list(older))}")
+        lines.append(f"{len(older)} done by an older release ({releases}): {_some(older)}")
         lines.append("  To make just those again, add --redo-older to the survey's command.")
     unfinished = status["pending"] or status["failed"] or status["without_throw"] or older
     if unfinished and status["command"] and not status["active"]:
@@ -76,5 +83,5 @@ def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
     return lines
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_LISTED]) + ", ..." * (len(names) > _MOST_LISTED)
+def _some(names: Iterable[str]) -> str:
+    return abridged(names, _MOST_LISTED)

@@ -24,11 +24,11 @@ from ..options.resources import Resources
 from ..options.settings import Settings
 from .flags import add_flags, add_work_flags, from_flags
 from .photometry import write_catalogue
-from .status import advice, tally
+from .status import advice, counts_in_words
 
 if TYPE_CHECKING:
+    from ..survey.progress import Listener
     from ..survey.run import Survey
-    from ..survey.tally import Listener
 
 _SECONDS_BETWEEN_LOG_LINES = 60
 
@@ -49,10 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--group-by",
         action="append",
         metavar="KEYWORD[,...]",
-        help="make one field of the frames in a folder that agree in these header keywords",
+        help="make one field of the frames in a folder that agree in these header keywords and in band",
     )
     parser.add_argument(
-        "--overwrite", action="store_true", help="replace files that this survey did not make"
+        "--overwrite",
+        action="store_true",
+        help="replace files that this survey did not make, and other frames' skies",
     )
     parser.add_argument(
         "--redo-older", action="store_true", help="also redo the fields that an older release made"
@@ -74,13 +76,9 @@ def run(arguments: argparse.Namespace) -> int:
     survey = prepare(arguments)
     if arguments.dry_run:
         return _dry_run(survey)
-    catalogue = None
-    if apertures := _apertures(arguments):
-        paths = [arguments.output], survey.folder.catalogue
-        catalogue = partial(write_catalogue, *paths, apertures, None, overwrite=True)
     try:
         with _listening() as listener:
-            counts = survey.run(placement, listener, catalogue)
+            counts = survey.run(placement, listener)
     except (KeyboardInterrupt, Terminated):
         # It may have been stopped before it had a folder.
         with suppress(InputError):
@@ -95,7 +93,7 @@ def _conclude(output: Path, opening: str = "") -> None:
     from ..survey.status import survey_status
 
     status = survey_status(output)
-    lines = [*advice(status), f"{opening}{tally(status)}. Report: {SurveyFolder(output).report}"]
+    lines = [*advice(status), f"{opening}{counts_in_words(status)}. Report: {SurveyFolder(output).report}"]
     print(*map(printable, lines), sep="\n")
 
 
@@ -107,50 +105,56 @@ def _apertures(arguments: argparse.Namespace) -> Apertures | None:
 
 
 def _dry_run(survey: Survey) -> int:
-    from ..pipeline.filters import mixed_filters_in_files
-    from ..survey.foresight import foreseen_fault
+    from ..survey.causes import in_words
+    from ..survey.preflight import foreseen_fault
 
     undone, faults = survey.undone(), 0
-    for assignment in undone:
-        field, fault = assignment.field, foreseen_fault(assignment.field)
-        frames = f"{len(field.inputs)} frame{'s' * (len(field.inputs) > 1)}"
-        print(printable(f"{field.name}: {fault or frames}"))
+    for task in undone:
+        field, fault = task.field, foreseen_fault(task.field)
+        frames = "1 frame" if len(field.inputs) == 1 else f"{len(field.inputs)} frames"
+        print(printable(f"{field.name}: {in_words(fault, field.name) if fault else frames}"))
         faults += bool(fault)
-        if mixed := mixed_filters_in_files(field.inputs):
-            _note(f"warning: {field.name}: {mixed}")
-    print(
-        f"{len(undone)} of {len(survey.assignments)} fields to do" + f"; {faults} would fail" * bool(faults)
-    )
+    failing = f"; {faults} would fail" if faults else ""
+    print(f"{len(undone)} of {len(survey.tasks)} fields to do{failing}")
     return 1 if faults else 0
 
 
 def prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
     from ..survey.field import Options
-    from ..survey.foresight import overridden_throws
+    from ..survey.folder import SurveyFolder
+    from ..survey.preflight import overridden_throws
     from ..survey.run import Survey
     from ..survey.source import find_fields
 
-    _apertures(arguments)
-    source = arguments.source
+    source, output, apertures = arguments.source, arguments.output, _apertures(arguments)
+    catalogue = None
+    if apertures:
+        path = SurveyFolder(output.absolute()).catalogue
+        catalogue = partial(write_catalogue, [output], path, apertures, None, overwrite=True)
     options = Options(
         from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)
     )
     fields = find_fields(source, options, arguments.group_by or (), _note)
     switches = {"overwrite": arguments.overwrite, "redo_older": arguments.redo_older}
-    survey = Survey(source, fields, arguments.output, command=_command(arguments), **switches)
-    if warning := overridden_throws(survey.assignments, options.reading):
+    survey = Survey(source, fields, output, command=_command(arguments), catalogue=catalogue, **switches)
+    warning = overridden_throws(survey.tasks, options.reading)
+    if warning:
         _note(f"warning: {warning}")
     return survey
 
 
 def _command(arguments: argparse.Namespace) -> str:
-    """One that resumes this run from any folder. It lacks --overwrite, which is to be meant each time."""
-    groups = [ReadOptions, Settings, Resources, Placement, *[Apertures] * arguments.catalogue]
-    source = str(arguments.source)
-    words = ["chopnod", "survey", "./" * source.startswith("-") + source, f"--output={arguments.output}"]
+    """Return a command that resumes this run from any folder. It lacks --overwrite, to be meant each time."""
+    groups: list[type] = [ReadOptions, Settings, Resources, Placement]
+    source = f"./{arguments.source}" if str(arguments.source).startswith("-") else str(arguments.source)
+    words = ["chopnod", "survey", source, f"--output={arguments.output}"]
     words += [f"--group-by={keywords}" for keywords in arguments.group_by or ()]
-    words += ["--redo-older"] * arguments.redo_older + ["--catalogue"] * arguments.catalogue
+    if arguments.redo_older:
+        words.append("--redo-older")
+    if arguments.catalogue:
+        words.append("--catalogue")
+        groups.append(Apertures)
     words += [word for group in groups for word in as_flags(from_flags(arguments, group))]
     return f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
 
@@ -177,7 +181,7 @@ def _listening() -> Iterator[Listener]:
         if failure:
             bar.write(printable(failure), file=sys.stderr)
         if bar.disable and time.monotonic() > due:
-            print(tally(counts), file=sys.stderr, flush=True)
+            print(counts_in_words(counts), file=sys.stderr, flush=True)
             due = time.monotonic() + _SECONDS_BETWEEN_LOG_LINES
 
     with ExitStack() as stack:

@@ -67,10 +67,11 @@ function cause({ cause, advice, note, count, fields }) {
   );
 }
 
-function state({ ending, spent, left }, connected) {
+function state({ ending, stage, spent, left }, connected) {
   if (ending?.stopped) return ["stopped", `Stopped after ${duration(spent)}: ${ending.stopped}`];
   if (ending) return ["finished", `Finished in ${duration(spent)}`];
   if (!connected) return ["stopped", `No news since ${duration(spent)} into the run; it may have been killed`];
+  if (stage) return ["running", `Running for ${duration(spent)}, and now ${stage}`];
   const rest = left === null ? "" : left < 1 ? ", with little left" : `, about ${duration(left)} left`;
   return ["running", `Running for ${duration(spent)}${rest}`];
 }

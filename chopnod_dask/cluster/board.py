@@ -33,6 +33,8 @@ class _Run:
     left: float | None = None
     timed: float = field(default_factory=time.monotonic)
     """When `spent` and `left` held."""
+    stage: str = ""
+    """What the run does after its last field, if anything."""
     ending: dict[str, str] | None = None
     running: dict[str, dict[str, Any]] = field(default_factory=dict)
     done: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -43,6 +45,8 @@ class _Run:
         if "ending" in news:
             self.spent, self.left = self._times()[0], None
             self.counts, self.ending, self.running = news["counts"], news["ending"], {}
+        elif "stage" in news:
+            self.stage = news["stage"]
         elif "counts" in news:
             self.title, self.counts, self.timed = news["title"], news["counts"], time.monotonic()
             self.spent, self.left = news.get("spent", 0.0), news.get("left")
@@ -54,6 +58,7 @@ class _Run:
             "title": self.title,
             "counts": self.counts,
             **dict(zip(("spent", "left"), self._times(), strict=True)),
+            "stage": self.stage,
             "ending": self.ending,
             "running": list(self.running.values()),
             "failed": list(reversed(self.failed.values())),
@@ -64,7 +69,8 @@ class _Run:
     def _hear_of_field(self, name: str, news: dict[str, Any]) -> None:
         if news["state"] == "running":
             # A worker's last news can arrive after the driver's.
-            if ended := self.done.get(name) or self.failed.get(name):
+            ended = self.done.get(name) or self.failed.get(name)
+            if ended:
                 ended.update({key: value for key, value in news.items() if key != "state"})
             elif not self.ending:
                 self.running[name] = news
@@ -136,7 +142,8 @@ class Board(SchedulerPlugin):
 
     def push(self, *, last: bool = False) -> None:
         # A page that has not taken the news before would only make them pile up.
-        if pages := [page for page in self.pages if last or page.idle]:
+        pages = [page for page in self.pages if last or page.idle]
+        if pages:
             news = self.news()
             for page in pages:
                 page.send(news)

@@ -19,7 +19,7 @@ TOPIC = "chopnod"
 _SECONDS_BETWEEN_NEWS = 0.5
 _CURVE_POINTS, _MOST_WARNINGS = 100, 3
 
-Post = Callable[[str, dict[str, Any]], object]
+LogEvent = Callable[[str, dict[str, Any]], object]
 """The `log_event` of a client or a worker."""
 
 
@@ -37,9 +37,9 @@ class Pace:
 
 @dataclass(frozen=True)
 class Reporter:
-    """Sends one run's news to the page. Without `post` there is no page, and nothing is sent."""
+    """Sends one run's news to the page. Without `log_event` there is no page, and nothing is sent."""
 
-    post: Post | None
+    log_event: LogEvent | None
     run: str = field(default_factory=lambda: secrets.token_hex(8))
 
     @classmethod
@@ -51,6 +51,10 @@ class Reporter:
     ) -> None:
         """`counts` has the fields that are done, failed, pending and warned of. Times are in seconds."""
         self._send(title=_text(title), counts=dict(counts), spent=spent, left=left)
+
+    def stage(self, words: str) -> None:
+        """Say what the run does now that its fields have ended."""
+        self._send(stage=words)
 
     def close(self, counts: Mapping[str, int], *, stopped: str = "", report: str = "") -> None:
         """The run's last news. `stopped` says why it ends early."""
@@ -75,7 +79,7 @@ class Reporter:
 
         def report(progress: Progress) -> None:
             nonlocal due
-            if self.post is None or (time.monotonic() < due and progress.done < progress.total):
+            if self.log_event is None or (time.monotonic() < due and progress.done < progress.total):
                 return
             due = time.monotonic() + _SECONDS_BETWEEN_NEWS
             points = list(enumerate(map(float, progress.history)))
@@ -88,10 +92,10 @@ class Reporter:
         return report
 
     def _send(self, **news: Any) -> None:
-        if self.post is not None:
+        if self.log_event is not None:
             # A lost scheduler is for the computation to report; Dask has no one error for it.
             with suppress(Exception):
-                self.post(TOPIC, {"run": self.run, **news})
+                self.log_event(TOPIC, {"run": self.run, **news})
 
 
 def field_span(runner: Runner, name: str) -> AbstractContextManager[Any]:

@@ -12,20 +12,21 @@ from ..core.errors import InputError
 
 
 def stamp(path: Path) -> list[int] | None:
-    """The bytes and the latest modification time, which a move or a faithful copy keeps; None if missing."""
-    if (states := _states(path)) is None:
+    """Return the size and the modification time, which a move or a faithful copy keeps; None if missing."""
+    states = _states(path)
+    if states is None:
         return None
     return [sum(state.st_size for state in states), max((state.st_mtime_ns for state in states), default=0)]
 
 
-def mark(path: Path) -> str:
-    """Changes when another file takes this name, whatever its stamp; but also with a copy or a chmod."""
+def inode_key(path: Path) -> str:
+    """Return a hash that changes when another file takes this name, but also with a copy or a chmod."""
     states = [(state.st_ino, state.st_ctime_ns) for state in _states(path) or ()]
     return hashlib.sha256(str(states).encode()).hexdigest()[:16]
 
 
 def digest(path: Path) -> str:
-    """The SHA-256 of all the bytes."""
+    """Return the SHA-256 of all the bytes."""
     total = hashlib.sha256()
     for part in _files(path):
         with part.open("rb") as file:
@@ -50,11 +51,10 @@ def unchanged(paths: Iterable[Path]) -> Iterator[None]:
     before = {path: stamp(path) for path in paths}
 
     def check() -> None:
-        if changed := next((path for path, then in before.items() if then and stamp(path) != then), None):
-            raise InputError(
-                f"{changed}: was changed or moved while it was in use; run again once it is final",
-                code="input-changed",
-            )
+        for path, then in before.items():
+            if then and stamp(path) != then:
+                cause = "was changed or moved while it was in use"
+                raise InputError(cause, "run again once it is final", code="input-changed", file=path)
 
     try:
         yield

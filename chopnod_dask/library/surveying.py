@@ -46,10 +46,10 @@ def survey(
     output : path-like
         The folder for each `<field>_sky.fits`, `summary.csv` and `report.html`.
     group_by : str or list of str, optional
-        Header keywords. The frames of a folder that agree in them make one field; by default each
-        frame is a field.
+        Header keywords. The frames of a folder that agree in them and in band make one field; by
+        default each frame is a field.
     overwrite : bool, optional
-        Whether files that this survey did not make may be replaced.
+        Whether files that this survey did not make may be replaced, and skies that it made of other frames.
     redo_older : bool, optional
         Whether to redo the fields that an older release made.
     client : distributed.Client, optional
@@ -64,7 +64,8 @@ def survey(
     -------
     dict
         What `chopnod status --json` prints: the counts "done", "failed" and "pending", and under
-        "failures" the reason for each field that failed.
+        "failures" the reason for each field that failed. "problems" has each field's error or warnings
+        with their codes, and "verdicts" has each field's verdict.
 
     Raises
     ------
@@ -88,7 +89,7 @@ def survey(
     """
     # Callers of the other functions need not wait for these.
     from ..survey.field import Options
-    from ..survey.foresight import overridden_throws
+    from ..survey.preflight import overridden_throws
     from ..survey.run import Survey
     from ..survey.source import find_fields
     from ..survey.status import survey_status
@@ -108,7 +109,7 @@ def survey(
         warn(notes)
         replacing, redoing = as_switch("overwrite", overwrite), as_switch("redo_older", redo_older)
         work = Survey(origin, fields, folder, overwrite=replacing, redo_older=redoing)
-        warn(list(filter(None, [overridden_throws(work.assignments, common.reading)])))
+        warn(list(filter(None, [overridden_throws(work.tasks, common.reading)])))
         work.run(_placement(runner_for(client)), listen)
         status = survey_status(folder)
     status["failures"] = {name: in_keywords(reason) for name, reason in status["failures"].items()}

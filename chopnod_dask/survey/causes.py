@@ -1,81 +1,115 @@
-"""Failures by their cause, with what to do about each.
-
-The cause is read from the message, which is all that the records of every release hold.
-"""
+"""Failures by their cause, and a problem's wording for someone who runs a survey."""
 
 from __future__ import annotations
 
-import re
+import dataclasses
 from typing import NamedTuple
 
-from .folder import LOG, MISSING_THROWS
+from ..core.problems import Problem
+from .field_options import lines_for
+from .folder import FIELD_OPTIONS, LOG, MISSING_THROWS
 
 
 class Cause(NamedTuple):
+    """What the failures of one kind have in common."""
+
     title: str
-    advice: str
+    advice: str = "Do as the message says, or leave the field out."
 
 
 NO_THROW = Cause("The throw is not known", "")
 """Its advice depends on the folder; see `throw_advice`."""
-_USUAL_ADVICE = "Correct what the message names, or leave the field out."
-_KNOWN = {
-    r": unexpected \w+:": Cause(
+_FOR_ONE_FIELD = f"For some fields alone, give it in the folder's {FIELD_OPTIONS}."
+_CODES = {
+    NO_THROW: "no-throw",
+    Cause(
         "An unexpected error", f"This is a fault in chopnod. Please report it, with the traceback in {LOG}."
-    ),
-    r"give (--|the )?throw\b|needs a throw of its own": NO_THROW,
-    r"keeps killing its worker|out of memory|but a worker thread has only": Cause(
+    ): "unexpected",
+    Cause(
         "There is too little memory", "Give the workers more, or try a smaller --tile."
-    ),
-    r": cannot write": Cause(
+    ): "workers-die out-of-memory",
+    Cause(
         "A file cannot be written", "Check the free space, your quota and the folder's permissions."
-    ),
-    r"pass --overwrite": Cause(
+    ): "cannot-write no-space",
+    Cause(
         "Another file is where the sky should go", "Move it, or add --overwrite to replace it."
-    ),
-    r"choose with --hdu": Cause(
-        "It is not clear which image is meant", "Name the extension with --hdu, or in a manifest."
-    ),
-    r"cannot read|cannot open|not a FITS file|truncated|cut short|damaged|corrupt": Cause(
+    ): "output-exists",
+    Cause(
+        "It is not clear which image is meant", f"Name the extension with --hdu. {_FOR_ONE_FIELD}"
+    ): "ambiguous-image",
+    Cause(
+        "It is not clear which plane is meant", f"Choose one with --plane. {_FOR_ONE_FIELD}"
+    ): "ambiguous-plane no-such-plane",
+    Cause(
         "A file is missing or damaged", "Check its name and permissions, or fetch it again."
-    ),
+    ): "unreadable-file not-fits damaged-file",
+    Cause("A frame has no data", "Fetch it again, or leave it out."): "no-data",
+    Cause(
+        "It is not known whether a frame holds f or f/2",
+        f"Add --halved if a positive beam has its source's flux, or else --no-halved. {_FOR_ONE_FIELD}",
+    ): "scale-unknown",
+    Cause(
+        "The frames are of different bands",
+        f"Give each band a field of its own, or add --mix-bands to merge them. {_FOR_ONE_FIELD}",
+    ): "mixed-bands",
+    Cause("A frame has the wrong sign", f"Give its sign with --sign. {_FOR_ONE_FIELD}"): "wrong-sign",
+    Cause(
+        "The pixels contradict the throw",
+        f"Give the right dx and dy, or none as dx, in the folder's {FIELD_OPTIONS} or in the manifest.",
+    ): "throw-contradicted negative-source",
+    Cause("The throw cannot be used"): "bad-throw",
+    Cause("A frame is given twice", "Leave one of the two out."): "duplicate-frame",
+    Cause("The frames' exposure times differ or are missing"): "exposures-differ no-exposure-time",
+    Cause("The frames are of different pointings"): "pointings-differ",
+    Cause("The frames are of different nod positions"): "nods-differ",
+    Cause("The frames differ in unit"): "units-differ",
+    Cause("The frames differ in size"): "shapes-differ",
+    Cause("A file is not a chop-nod image"): "not-an-image not-chopped spectrum merged-product",
+    Cause("A raw observation is incomplete or unusable"): "bad-raw-file incomplete-observation",
+    Cause("A WCS is missing or invalid"): "no-wcs bad-wcs",
+    Cause(
+        "A frame lacks a keyword of --group-by", "Add it, or group the frames in a manifest."
+    ): "no-group-keyword",
+    Cause("A file changed during the run", "Run the survey again once it is final."): "input-changed",
+    Cause("A field is past a limit of size"): "past-limit",
+    Cause("The method does not suit the frames"): "wrong-method",
+    Cause("A checkpoint cannot be used"): "bad-checkpoint",
+    Cause("Other causes"): "unknown",
 }
+_CAUSES = {code: cause for cause, codes in _CODES.items() for code in codes.split()}
 
 
-def cause_of(reason: str) -> Cause:
-    for pattern, cause in _KNOWN.items():
-        if re.search(pattern, reason):
-            return cause
-    # Other messages run "file: what is wrong; what to do", and are alike if only their numbers differ.
-    fault, _, advice = (reason.partition(": ")[2] or reason).partition("; ")
-    fault = re.sub(r"(?<!\S)/\S+|(?<![\w.])[-+]?\d+(\.\d+)?(e[-+]?\d+)?", "…", fault)
-    fault = re.sub(r"^(?=(is|was|has|holds|lies)\b)", "a file ", fault)
-    specific = re.search(r"\d|/", advice)
-    return Cause(_sentence(fault), f"{_sentence(advice)}." if advice and not specific else _USUAL_ADVICE)
+def cause_of(code: str) -> Cause:
+    """Return the cause under which failures with this code are listed."""
+    return _CAUSES.get(code) or Cause(code.replace("-", " ").capitalize())
 
 
 def throw_advice(listed: bool) -> str:
-    """For fields without a throw. `listed` is whether the file for their throws has a row for each."""
+    """Advise on fields without a throw. `listed` says whether the file of missing throws lists them all."""
     if listed:
-        return f"Fill in dx and dy, in pixels, in the folder's {MISSING_THROWS}, and run the survey again."
+        return (
+            f"Fill in dx and dy, in pixels, in the folder's {MISSING_THROWS}, or write none under dx if no "
+            "negative beam is on the frame. Then run the survey again."
+        )
     return f"Run the survey again. It then lists them in {MISSING_THROWS}, where you can fill in throws."
 
 
-def for_a_survey(message: str) -> str:
-    """The message without any advice to give --throw or --nod, which would then hold for every field."""
-    first, *clauses = message.split("; ")
-    for index, clause in enumerate(clauses):
-        if re.search(r"give --throw DX,DY", clause):
-            clauses[index] = "it needs a throw of its own"
-        elif (plain := re.sub(r"--(throw|nod)\b", r"\1", clause)) != clause:
-            clauses[index] = f"{plain} (in a manifest, for this field alone)"
-    return "; ".join([first, *clauses])
+def for_a_survey(problem: Problem) -> Problem:
+    """Withdraw the advice to give --throw to a frame that has none, since `throw_advice` takes its place."""
+    if problem.code == "no-throw":
+        return dataclasses.replace(problem, remedy="it needs a throw of its own")
+    return problem
 
 
-def brief(message: str) -> str:
-    """Messages begin with a file's whole path, of which its name is enough beside that of its field."""
-    return re.sub(r"^/[^:]*/", "", message)
+def in_words(problem: Problem, field: str) -> str:
+    """Word a field's problem. A flag would hold for every field, so the text says how to give it to one."""
+    problem = for_a_survey(problem)
+    lines = lines_for(problem, field)
+    if not lines:
+        return str(problem)
+    return f"{problem} (for this field alone, put the lines `{lines[0]}` and `{lines[1]}` in {FIELD_OPTIONS})"
 
 
-def _sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]
+def without_folder(problem: Problem) -> Problem:
+    """Shorten the problem's file to its name, which is enough beside that of its field."""
+    return problem.about(problem.file.rpartition("/")[2])

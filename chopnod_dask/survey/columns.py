@@ -61,7 +61,8 @@ def cell_value(name: str, text: str, mark: str | None, folder: Path) -> Any:
     elif rules.choices:
         text = re.sub(r"[ _]", "-", text.lower())
     value = rules.parse(text)
-    if fault := rules.fault(value):
+    fault = rules.fault(value)
+    if fault:
         raise ValueError(f"{fault}, not {text!r}")
     return value
 

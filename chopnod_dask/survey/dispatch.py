@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import queue
 import threading
 import time
@@ -14,27 +15,29 @@ from typing import Any, NamedTuple
 from ..cluster.health import ClusterError
 from ..cluster.monitor import Reporter, field_span, label
 from ..core.errors import ChopNodError
+from ..core.problems import Gravity, Problem
 from ..core.signals import raise_if_signalled
 from ..core.wording import abridged
 from ..graph.progress import Progress, Watcher
 from ..graph.runner import Runner
 from ..graph.watchdog import Watchdog
-from .assignment import Abandoned, Assignment, Failure
+from .task import Abandoned, Failure, FieldTask
 
-_SECONDS_BETWEEN_CHECKS = 2.0
+_SECONDS_BETWEEN_CHECKS, _SECONDS_BETWEEN_PERMIT_CHECKS = 2.0, 0.5
 _QUIET_SECONDS = 600.0
 """How long no field may end before we say so."""
 _SLOTS_FOR_A_LARGE_FIELD, _MOST_LARGE_FIELDS = 16, 16
 
-Start = Callable[[Assignment], Any]
+Start = Callable[[FieldTask], Any]
 """Returns a future, Dask's or the standard library's."""
 Limit = Callable[[], int]
-Ending = tuple[Assignment, Failure | None]
+Ending = tuple[FieldTask, Failure | None]
 
 
 class _Result(NamedTuple):
     failure: Failure | None = None
     too_large: bool = False
+    abandoned: bool = False
 
 
 class Dispatcher:
@@ -45,38 +48,42 @@ class Dispatcher:
         self._slots, self._memory = runner.slots, runner.memory
         self._threads = ThreadPoolExecutor(_MOST_LARGE_FIELDS if runner.remote else self._slots, "field")
         self._ending = threading.Event()
-        self._large: list[Assignment] = []
-        self._suspects: list[Assignment] = []
-        self._flying: dict[Any, Assignment] = {}
+        self._large: list[FieldTask] = []
+        self._suspects: list[FieldTask] = []
+        self._flying: dict[Any, FieldTask] = {}
         self._watchdog = Watchdog(_QUIET_SECONDS, self._awaited)
 
-    def run(self, assignments: Iterable[Assignment]) -> Generator[Ending, None, None]:
-        """Each assignment as it ends, with the reason if it failed."""
+    def run(self, tasks: Iterable[FieldTask]) -> Generator[Ending, None, None]:
+        """Yield each task as it ends, with the reason if it failed."""
         try:
             with self._watchdog:
                 # Twice the slots, so that a worker finds its next field waiting.
-                yield from self._settle(self._start_whole, assignments, lambda: 2 * self._slots)
+                yield from self._settle(self._start_whole, tasks, lambda: 2 * self._slots)
                 yield from self._settle(self._start_whole, self._suspects, lambda: 1)
                 yield from self._settle(self._start_tiled, self._large, self._room_for_large)
         finally:
             self._ending.set()
             self._threads.shutdown(cancel_futures=True)
 
-    def _settle(self, start: Start, waiting: Iterable[Assignment], limit: Limit) -> Iterator[Ending]:
-        for assignment, result in self._in_flight(start, waiting, limit):
+    def _settle(self, start: Start, waiting: Iterable[FieldTask], limit: Limit) -> Iterator[Ending]:
+        for task, result in self._in_flight(start, waiting, limit):
             if result is None and waiting is self._suspects:
-                yield assignment, assignment.fail(Failure(_killer(assignment)))
+                yield task, task.fail(Failure(_kills_workers(task)))
             elif result is None:
                 # Dask blames every task that a dying worker held, those that only waited too.
-                self._suspects.append(assignment)
+                self._suspects.append(task)
+            elif result.abandoned:
+                cause = "a worker does not find this file, which marks the run as going on"
+                remedy = "leave the folder .chopnod alone during a run, and run the survey again"
+                raise ClusterError(cause, remedy, code="scratch-not-shared", file=task.permit)
             elif result.too_large:
-                self._large.append(assignment)
+                self._large.append(task)
             else:
-                yield assignment, result.failure
+                yield task, result.failure
 
     def _in_flight(
-        self, start: Start, waiting: Iterable[Assignment], limit: Limit
-    ) -> Iterator[tuple[Assignment, _Result | None]]:
+        self, start: Start, waiting: Iterable[FieldTask], limit: Limit
+    ) -> Iterator[tuple[FieldTask, _Result | None]]:
         """Results as they come; None for a task that Dask gave up because its workers died."""
         waiting, flying = iter(waiting), self._flying
         landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -87,9 +94,9 @@ class Dispatcher:
                 self._runner.check()
                 # A cluster that we joined may grow.
                 self._slots, checked = self._runner.slots, time.monotonic()
-            while len(flying) < limit() and (assignment := next(waiting, None)):
-                future = start(assignment)
-                flying[future] = assignment
+            for task in itertools.islice(waiting, max(limit() - len(flying), 0)):
+                future = start(task)
+                flying[future] = task
                 future.add_done_callback(landed.put)
             if not flying:
                 return
@@ -102,25 +109,25 @@ class Dispatcher:
             yield flying.pop(future), result
 
     def _awaited(self) -> str:
-        names = [assignment.field.name for assignment in list(self._flying.values())]
+        names = [task.field.name for task in list(self._flying.values())]
         return "the end of any field: " + abridged(names, 5)
 
     def _room_for_large(self) -> int:
         return min(max(self._slots // _SLOTS_FOR_A_LARGE_FIELD, 1), _MOST_LARGE_FIELDS)
 
-    def _start_whole(self, assignment: Assignment) -> Any:
-        client, name = self._runner.client, assignment.field.name
+    def _start_whole(self, task: FieldTask) -> Any:
+        client, name = self._runner.client, task.field.name
         if client is None:
-            return self._threads.submit(_whole, assignment, self._memory, self._watcher)
+            return self._threads.submit(_whole, task, self._memory, self._watcher)
         # A group of its own, because Dask gives all the tasks of a group one span.
         key = f"field-{uuid.uuid4().hex}", label(name)
         with self._blaming_the_cluster(), field_span(self._runner, name):
-            return client.submit(_on_worker, assignment, self._memory, self._reporter.run, key=key)
+            return client.submit(_on_worker, task, self._memory, self._reporter.run, key=key)
 
-    def _start_tiled(self, assignment: Assignment) -> Any:
+    def _start_tiled(self, task: FieldTask) -> Any:
         def drive() -> _Result:
-            with field_span(self._runner, assignment.field.name):
-                return _Result(assignment.carry_out(self._runner, self._watcher(assignment.field.name)))
+            with field_span(self._runner, task.field.name):
+                return _Result(task.carry_out(self._runner, self._watcher(task.field.name)))
 
         return self._threads.submit(drive)
 
@@ -149,10 +156,12 @@ class Dispatcher:
             raise
         except Exception as error:
             self._runner.check()
-            raise ClusterError(f"the cluster failed: {type(error).__name__}: {error}") from error
+            raise ClusterError(
+                f"the cluster failed: {type(error).__name__}: {error}", code="cluster-failed"
+            ) from error
 
     def _watcher(self, name: str) -> Watcher:
-        """For fields on the driver's threads, which nothing else can stop."""
+        """Return the callback that stops a field on the driver's threads, as nothing else can."""
         report = self._reporter.progress(name)
 
         def watch(progress: Progress) -> None:
@@ -166,21 +175,36 @@ class Dispatcher:
         return watch
 
 
-def _whole(assignment: Assignment, memory: int, watcher: Callable[[str], Watcher]) -> _Result:
+def _whole(task: FieldTask, memory: int, watcher: Callable[[str], Watcher]) -> _Result:
     # The worker looks, so that the driver of thousands of fields opens none.
-    if assignment.is_large(memory):
+    if task.is_large(memory):
         return _Result(too_large=True)
-    return _Result(assignment.carry_out(Runner(threads=1, memory=memory), watcher(assignment.field.name)))
+    return _Result(task.carry_out(Runner(threads=1, memory=memory), watcher(task.field.name)))
 
 
-def _on_worker(assignment: Assignment, memory: int, run: str) -> _Result:
+def _on_worker(task: FieldTask, memory: int, run: str) -> _Result:
     from distributed import get_worker
 
-    return _whole(assignment, memory, Reporter(get_worker().log_event, run).progress)
+    def watcher(name: str) -> Watcher:
+        report, due = Reporter(get_worker().log_event, run).progress(name), 0.0
+
+        def watch(progress: Progress) -> None:
+            nonlocal due
+            if time.monotonic() > due:
+                task.check_permit()
+                due = time.monotonic() + _SECONDS_BETWEEN_PERMIT_CHECKS
+            report(progress)
+
+        return watch
+
+    try:
+        return _whole(task, memory, watcher)
+    except Abandoned:
+        # Dask would print a traceback for a task that raises.
+        return _Result(abandoned=True)
 
 
-def _killer(assignment: Assignment) -> str:
-    return (
-        f"{assignment.field.inputs[0]}: the field keeps killing its worker, most likely for lack of memory; "
-        "give the workers more, or try --tile"
-    )
+def _kills_workers(task: FieldTask) -> Problem:
+    cause = "the field keeps killing its worker, most likely for lack of memory"
+    remedy = "give the workers more, or try --tile"
+    return Problem("workers-die", Gravity.ERROR, cause, remedy, task.field.inputs[0])

@@ -20,45 +20,34 @@ from .field import Field, Options
 FORMAT = 1
 
 
-class _Frame(NamedTuple):
+class ParsedRow(NamedTuple):
+    """A row of a manifest."""
+
     line: int
     values: dict[str, Any]
-    """By column, for the cells that are not empty."""
+    """The values of the cells that are not empty, by column."""
 
 
 def read_manifest(
     path: Path, options: Options, warn: Callable[[str], object], base: Path | None = None
 ) -> list[Field]:
-    """The fields in the order of their first rows. A cell overrides the same option in `options`.
+    """Read the fields, in the order of their first rows. A cell overrides the same option in `options`.
 
     Paths are relative to `base`, which is by default the manifest's folder.
     """
-    base = (base or path.parent).absolute()
-    table = read_table(path, column, [["file"]], "field,file")
-    rows = [
-        (row.line, dict(zip(map(column, table.header.cells), row.cells, strict=True))) for row in table.rows
-    ]
-    # Before anything else is judged: a newer manifest may have columns that we do not know.
-    for line, cells in rows:
-        if (version := cells.get("manifest_version", "")).isdecimal() and int(version) > FORMAT:
-            raise InputError(
-                f"{path}, line {line}: version {version} needs a newer chopnod", code="newer-format"
-            )
-    names = _column_names(path, table.header, table.rows, warn)
-    numeric = [name for name in names if COLUMNS[name].parse in (int, float)]
-    mark = decimal_mark({cells[name] for _, cells in rows for name in numeric}, table.delimiter)
-
-    fields: dict[str, list[_Frame]] = {}
-    for line, cells in rows:
-        try:
-            frame = _Frame(line, _values({name: cells[name] for name in names}, mark, base))
-        except ValueError as error:
-            raise InputError(f"{path}, line {line}: {error}", code="bad-manifest") from None
+    fields: dict[str, list[ParsedRow]] = {}
+    rows = read_rows(path, "file", warn, (base or path.parent).absolute())
+    for row in rows:
+        name = row.values.get("field") or unicodedata.normalize("NFC", input_stem(row.values["file"]))
+        values = row.values | {"field": name}
+        hdu = values.pop("hdu", None)
+        if hdu and split_extension(values["file"])[1] is None:
+            values["file"] += f"[{hdu}]"
         # Spellings this close are taken together here so that they can be refused below.
-        fields.setdefault(" ".join(frame.values["field"].casefold().split()), []).append(frame)
+        fields.setdefault(" ".join(name.casefold().split()), []).append(ParsedRow(row.line, values))
     if not fields:
         raise InputError(f"{path}: lists no frames", code="bad-manifest")
-    if "field" not in names:
+    if "field" not in rows[0].values:
         for first, *others in fields.values():
             if others:
                 raise InputError(
@@ -69,29 +58,53 @@ def read_manifest(
     return [_field(path, frames, options) for frames in fields.values()]
 
 
+def read_rows(path: Path, key: str, warn: Callable[[str], object], base: Path) -> list[ParsedRow]:
+    """Read a table of options, which must have the column `key`. Its paths are relative to `base`."""
+    table = read_table(path, column, [[key]], "field,file" if key == "file" else "field,method")
+    rows = [
+        (row.line, dict(zip(map(column, table.header.cells), row.cells, strict=True))) for row in table.rows
+    ]
+    # The version is judged first, since a newer manifest may have columns that we do not know.
+    for line, cells in rows:
+        version = cells.get("manifest_version", "")
+        if version.isdecimal() and int(version) > FORMAT:
+            cause = f"version {version} needs a newer chopnod"
+            raise InputError(cause, code="newer-format", file=f"{path}, line {line}")
+    names = _column_names(path, table.header, table.rows, warn)
+    numeric = [name for name in names if COLUMNS[name].parse in (int, float)]
+    mark = decimal_mark({cells[name] for _, cells in rows for name in numeric}, table.delimiter)
+    parsed = []
+    for line, cells in rows:
+        try:
+            parsed.append(ParsedRow(line, _values({name: cells[name] for name in names}, mark, base)))
+        except ValueError as error:
+            raise InputError(str(error), code="bad-manifest", file=f"{path}, line {line}") from None
+    return parsed
+
+
 def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[str], object]) -> list[str]:
     place, names, ignored = f"{path}, line {header.line}", [], []
     for index, title in enumerate(header.cells):
         name = column(title)
         if name in names:
             raise InputError(f"{place}: two columns give the {name}", code="bad-manifest")
+        meant = misspelt(title)
         if name:
             names.append(name)
         elif title.startswith("#"):
             continue
-        elif meant := misspelt(title):
+        elif meant:
             raise InputError(
                 f"{place}: unknown column {title!r}; write {meant}, or #{title} to ignore it",
                 code="bad-manifest",
             )
         elif title:
             ignored.append(repr(title))
-        elif index and (row := next((row for row in rows if row.cells[index]), None)):
-            # The first column may be the row numbers that pandas and R write.
-            raise InputError(
-                f"{path}, line {row.line}: {row.cells[index]!r} is in a column with no name",
-                code="bad-manifest",
-            )
+        # The first column may be the row numbers that pandas and R write.
+        elif index and any(row.cells[index] for row in rows):
+            row = next(row for row in rows if row.cells[index])
+            cause = f"{row.cells[index]!r} is in a column with no name"
+            raise InputError(cause, code="bad-manifest", file=f"{path}, line {row.line}")
     if ignored:
         warn(f"{place}: ignoring columns that are not options: {', '.join(ignored)}")
     return names
@@ -116,18 +129,18 @@ def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, 
             raise ValueError(f"give either the {name} or both of {' and '.join(halves)}")
         if given:
             values[name] = given
-    values["field"] = unicodedata.normalize("NFC", values.get("field") or input_stem(values["file"]))
-    if (hdu := values.pop("hdu", None)) and split_extension(values["file"])[1] is None:
-        values["file"] += f"[{hdu}]"
+    if "field" in values:
+        values["field"] = unicodedata.normalize("NFC", values["field"])
     return values
 
 
-def _field(path: Path, frames: list[_Frame], options: Options) -> Field:
-    common: dict[str, _Frame] = {}
+def _field(path: Path, frames: list[ParsedRow], options: Options) -> Field:
+    common: dict[str, ParsedRow] = {}
     files: dict[str, int] = {}
     for frame in frames:
         place = f"{path}, line {frame.line}"
-        if (line := files.setdefault(frame.values["file"], frame.line)) != frame.line:
+        line = files.setdefault(frame.values["file"], frame.line)
+        if line != frame.line:
             raise InputError(
                 f"{place}: line {line} has this file for this field already", code="bad-manifest"
             )
@@ -143,14 +156,14 @@ def _field(path: Path, frames: list[_Frame], options: Options) -> Field:
     given = {name: frame.values[name] for name, frame in common.items()}
     try:
         given |= _per_frame(frames, options.reading)
-        own = _overridden(options, given) if given.keys() & OPTIONS.keys() else options
+        own = overridden(options, given) if given.keys() & OPTIONS.keys() else options
     except InputError as error:
         raise InputError(f"{path}, line {frames[0].line}: {error}", code="bad-manifest") from None
     has_throws = any(frame.values.keys() & {"throw", "throw_arcsec"} for frame in frames)
     return Field(given["field"], tuple(files), own, throws_from=path.name if has_throws else "")
 
 
-def _per_frame(frames: list[_Frame], reading: ReadOptions) -> dict[str, Any]:
+def _per_frame(frames: list[ParsedRow], reading: ReadOptions) -> dict[str, Any]:
     """The options that have an entry for each frame, where any row sets one."""
     names = [name for name, rules in OPTIONS.items() if rules.repeated]
     if not any(name in frame.values for frame in frames for name in names):
@@ -165,7 +178,8 @@ def _per_frame(frames: list[_Frame], reading: ReadOptions) -> dict[str, Any]:
     return {name: tuple(each[:1] if len(set(each)) == 1 else each) for name, each in entries.items()}
 
 
-def _overridden(options: Options, given: dict[str, Any]) -> Options:
+def overridden(options: Options, given: dict[str, Any]) -> Options:
+    """Return the options with the `given` values in place of their own."""
     if "method" in given:
         # The command line's --tau was meant for the command line's method.
         foreign = {
@@ -173,9 +187,9 @@ def _overridden(options: Options, given: dict[str, Any]) -> Options:
         }
         given = dict.fromkeys(foreign) | given
 
-    def overridden(group: Any) -> Any:
+    def replaced(group: Any) -> Any:
         return dataclasses.replace(
             group, **{name: given[name] for name in options_of(group) if name in given}
         )
 
-    return Options(*map(overridden, (options.reading, options.settings, options.resources)))
+    return Options(*map(replaced, (options.reading, options.settings, options.resources)))

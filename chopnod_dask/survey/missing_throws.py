@@ -39,7 +39,8 @@ def write_missing_throws(folder: SurveyFolder, fields: Sequence[Field], *, parti
     With `partial` there may be more such fields, so no row is dropped.
     """
     path, rows = folder.missing_throws, [(field, *row) for field in fields for row in _rows(field, folder)]
-    if edited := _edited(folder):
+    edited = _edited(folder)
+    if edited:
         if edited != path:
             logger.warning("%s is put back, with its throws; to withdraw one, empty its cells", path)
         try:
@@ -71,7 +72,8 @@ def is_listed(folder: SurveyFolder, names: Iterable[str]) -> bool:
 
 def filled_throws(folder: SurveyFolder) -> dict[_Frame, ReadOptions]:
     """What the user has typed, for each frame that has a throw."""
-    if not (edited := _edited(folder)):
+    edited = _edited(folder)
+    if not edited:
         return {}
     return {
         _frame(spec): reading
@@ -175,4 +177,4 @@ def _cell(value: Any) -> str:
         return " ".join(map(_cell, value))
     text = str(value)
     # A manifest refuses 1.234, which a spreadsheet may have meant for 1234.
-    return text + "0" * (isinstance(value, float) and text[-4:-3] == ".")
+    return f"{text}0" if isinstance(value, float) and text[-4:-3] == "." else text

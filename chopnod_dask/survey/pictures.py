@@ -20,17 +20,17 @@ from ..core.beams import BeamPattern
 from ..core.box import Shape
 from ..core.frame import Array, Pixels
 from ..files.images import open_input
+from ..files.stored import StoredOutput
 from ..instruments.registry import differences_of_files
 from ..pipeline.preview import levels, preview
 from .field import Field
-from .output import Output
 
 _SMALL, _LARGE = 112, 1024
 """The most pixels on a side. Two small pictures take some 4 kB of a report, which may hold 10,000 fields."""
 _MOST_FILES = 4
-"""That make one difference: the four exposures, or the two nods."""
+"""The most files that make one difference: the four exposures, or the two nods."""
 _BLOCK = 8
-"""JPEG's. Pictures that shared one would bleed into each other."""
+"""The side of JPEG's blocks. Pictures that shared one would bleed into each other."""
 _GREY, _HEAT = ("#000000", "#808080", "#ffffff"), ("#000004", "#d0503a", "#fcf8d8")
 
 
@@ -63,16 +63,21 @@ class Binned(NamedTuple):
 
 
 class Images(NamedTuple):
-    """Those that show whether a sky is right. The data and the residual are the first frame's."""
+    """The images that show whether a sky is right. The data and the residual are the first frame's."""
 
     data: Binned | None
     restored: Binned | None = None
     sky: Binned | None = None
     residual: Binned | None = None
+    background: Binned | None = None
 
     @classmethod
-    def of(cls, data: Binned | None, output: Output) -> Images:
-        planes = map(output.image, ("RESTORED", "SKY", "RESIDUAL"))
+    def of(cls, data: Binned | None, output: StoredOutput, background_frame: int) -> Images:
+        """Read them from an output. Frames are numbered from 1."""
+        planes = (
+            *map(output.image, ("RESTORED", "SKY", "RESIDUAL")),
+            output.image("BACKGROUND", background_frame),
+        )
         return cls(data, *(None if plane is None else Binned.of(plane) for plane in planes))
 
 
@@ -130,7 +135,8 @@ class Pictures(NamedTuple):
     """Where each lies on the sheet, its scale, and what to draw on it."""
 
 
-def draw(images: Images, output: Output | None = None) -> Pictures:
+def draw(images: Images, output: StoredOutput | None = None, background_frame: int = 1) -> Pictures:
+    """Paint the images that there are. `background_frame` is the number of the frame with that BACKGROUND."""
     present = {name: image for name, image in images._asdict().items() if image is not None}
     if not present:
         return Pictures()
@@ -142,6 +148,8 @@ def draw(images: Images, output: Output | None = None) -> Pictures:
     for left, (name, picture) in zip(lefts, painted.items(), strict=False):
         sheet.paste(picture, (left, 0))
         layout = {"name": name, "left": left, "size": picture.size, "step": present[name].step}
+        if name == "background":
+            layout["frame"] = background_frame
         scale = {"colours": scales[name].colours, "ticks": scales[name].ticks()}
         panels.append(layout | scale | marks.get(name, {}))
     # Without subsampling, since a star's colour may be one pixel wide.
@@ -150,7 +158,7 @@ def draw(images: Images, output: Output | None = None) -> Pictures:
 
 
 def first_frame(field: Field, scratch: Path) -> Binned | None:
-    """None if it cannot be read. `scratch` is made and removed."""
+    """Read the field's first frame, or return None if that fails. `scratch` is made and removed."""
     reading = field.options.reading
 
     def difference(count: int) -> Pixels:
@@ -167,6 +175,7 @@ def first_frame(field: Field, scratch: Path) -> Binned | None:
         for read in (*readers, as_stored):
             # The picture is an extra, and the field has its own message for whatever is wrong with a file.
             with suppress(Exception):
+                scratch.mkdir(0o700, exist_ok=True)
                 return Binned.of(read())
         return None
     finally:
@@ -175,19 +184,19 @@ def first_frame(field: Field, scratch: Path) -> Binned | None:
 
 def _scale(name: str, images: Images) -> _Scale:
     pixels = getattr(images, name).pixels
-    if name in ("data", "residual"):
+    if name in ("data", "residual", "background"):
         return _Scale.signed(pixels)
     return _Scale.positive(pixels, noisy=name == "restored")
 
 
-def _marks(images: Images, output: Output) -> dict[str, dict[str, Any]]:
+def _marks(images: Images, output: StoredOutput) -> dict[str, dict[str, Any]]:
     """For each picture: the beams of the brightest source, and whether it is on the catalogue's grid."""
     first, sky = output.inputs[0], images.restored or images.sky
     assert sky
     beams = _beams(first.pattern, sky)
     marks = {name: {"on_grid": True, "beams": beams} for name in Images._fields}
     if images.data and (images.data.shape != sky.shape or output.image("COVERAGE") is not None):
-        marks |= {"data": {"beams": _beams(first.own_pattern, images.data)}, "residual": {}}
+        marks |= {"data": {"beams": _beams(first.own_pattern, images.data)}, "residual": {}, "background": {}}
     return marks
 
 
@@ -201,7 +210,8 @@ def _beams(pattern: BeamPattern, image: Binned) -> list[tuple[float, float, floa
 def _sample(image: Array) -> Array:
     """Enough finite values for a median, and at least one."""
     step = max(math.isqrt(image.size) // 256, 1)
-    finite = (part := image[::step, ::step])[np.isfinite(part)]
+    part = image[::step, ::step]
+    finite = part[np.isfinite(part)]
     return finite.astype(float) if finite.size else np.zeros(1)
 
 

@@ -5,15 +5,17 @@ const [search, kind, together] = ["#search", "#kind", "#together"].map(name => d
 const pageSize = Number(table.dataset.page);
 const rows = [...body.rows, ...document.querySelector("#more").content.children];
 const texts = new Map();
-let matching = rows, state = new URLSearchParams();
+let matching = rows, state = new URLSearchParams(), lastViewed;
 
-const wavelength = row => Number(row.dataset.wavelength) || Infinity;
-const objects = new Map();
-for (const row of [...rows].sort((a, b) => wavelength(a) - wavelength(b) || 0)) {
-  const key = row.dataset.object || row;
-  objects.has(key) ? objects.get(key).push(row) : objects.set(key, [row]);
+const inOrder = new Intl.Collator(undefined, {numeric: true}).compare;
+const wavelength = row => Number(row.dataset.wavelength) || Number.MAX_VALUE;
+const label = row => `${row.dataset.band} ${row.dataset.field}`;
+const groups = new Map(rows.map(row => [row.dataset.group, []]));
+for (const row of [...rows].sort((a, b) => wavelength(a) - wavelength(b) || inOrder(label(a), label(b)))) {
+  groups.get(row.dataset.group).push(row);
 }
-const bandsOf = row => objects.get(row.dataset.object || row);
+const bandsOf = row => groups.get(row.dataset.group);
+const named = name => rows.find(row => row.dataset.field === name);
 
 function filtered() {
   const words = search.value.toLowerCase().split(/\s+/).filter(Boolean);
@@ -31,7 +33,7 @@ function sorted(chosen) {
     const cell = row.cells[heading.cellIndex];
     return [row, cell.dataset.key ?? cell.textContent.trim()];
   }));
-  const compare = "numeric" in heading.dataset ? (a, b) => a - b : new Intl.Collator(undefined, {numeric: true}).compare;
+  const compare = "numeric" in heading.dataset ? (a, b) => a - b : inOrder;
   // Empty cells come last in either direction.
   return chosen.sort((a, b) => !keys.get(a) - !keys.get(b) || sign * compare(keys.get(a), keys.get(b)));
 }
@@ -57,30 +59,51 @@ function show() {
     back.disabled = first === 0;
     on.disabled = first + pageSize >= matching.length;
   }
-  const chosen = rows.find(row => row.dataset.field === state.get("field"));
-  if (chosen) viewer.show(chosen, bandsOf(chosen), choose);
+  const chosen = named(state.get("field"));
+  if (chosen) viewer.show(chosen, bandsOf(chosen), chooseBand);
   else viewer.dialog.close();
 }
 
-// An empty value removes its name.
-function change(values) {
+// An empty value removes its name. Only opening the viewer adds to the history, so that Back closes it.
+function change(values, opening = false) {
   for (const [name, value] of Object.entries(values)) value ? state.set(name, value) : state.delete(name);
-  history.replaceState(null, "", `#${state}`);
+  if (opening) history.pushState({opened: true}, "", `#${state}`);
+  else history.replaceState(history.state, "", `#${state}`);
   restore();
 }
 
 function restore() {
+  const viewed = viewer.dialog.open && lastViewed;
   state = new URLSearchParams(location.hash.slice(1));
   [search.value, kind.value] = [state.get("search") ?? "", state.get("kind") ?? ""];
   together.checked = state.has("together");
+  lastViewed = placeInList();
   show();
+  if (viewed && !viewer.dialog.open) showInList(viewed);
 }
 
-const choose = row => change({field: row?.dataset.field});
+// The arrows go on from the field at which the user turned to other bands, which the list may not even show.
+const placeInList = () => state.get("from") ?? state.get("field");
+const chooseBand = row => change({field: row.dataset.field, from: placeInList()});
 
 function turn(step) {
-  const next = matching[matching.findIndex(row => row.dataset.field === state.get("field")) + step];
-  if (next) change({field: next.dataset.field, page: Math.floor(matching.indexOf(next) / pageSize)});
+  const list = matching.filter(row => row.dataset.field === placeInList() || row.dataset.field !== state.get("field"));
+  const next = list[list.indexOf(named(placeInList())) + step];
+  if (next) change({field: next.dataset.field, from: ""});
+}
+
+function closeViewer(event) {
+  event.preventDefault();
+  if (history.state?.opened) history.back();
+  else change({field: "", from: ""});
+}
+
+// However the viewer closes, the list shows the field that it had reached.
+function showInList(name) {
+  const index = matching.indexOf(named(name));
+  if (index < 0) return;
+  if (!body.contains(matching[index])) change({page: Math.floor(index / pageSize)});
+  requestAnimationFrame(() => matching[index]?.scrollIntoView({block: "nearest"}));
 }
 
 search.oninput = kind.onchange = together.onchange =
@@ -98,14 +121,18 @@ for (const button of document.querySelectorAll("[data-step]")) button.onclick = 
 body.onclick = event => {
   if (!event.target.closest(".picture button, .name a")) return;
   event.preventDefault();
-  choose(event.target.closest("tr"));
+  change({field: event.target.closest("tr").dataset.field}, true);
 };
 for (const button of document.querySelectorAll("[data-turn]")) button.onclick = () => turn(Number(button.dataset.turn));
-document.querySelector("#close").onclick = viewer.dialog.oncancel = () => choose(null);
+document.querySelector("#close").onclick = closeViewer;
 onkeydown = event => {
   const step = {ArrowLeft: -1, ArrowRight: 1}[event.key];
-  if (step && viewer.dialog.open && !event.altKey) turn(step);
+  if (!viewer.dialog.open || event.altKey) return;
+  if (step) turn(step);
+  if (event.key === "Escape") closeViewer(event);
 };
+// A phone's own gesture closes the dialog without a key.
+viewer.dialog.oncancel = () => change({field: "", from: ""});
 onhashchange = restore;
 // A field that the address names may have its pictures at the end of this file.
 addEventListener("DOMContentLoaded", () => viewer.dialog.open && show());

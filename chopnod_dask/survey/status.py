@@ -7,48 +7,55 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..files.lock import is_locked
-from .causes import NO_THROW, cause_of, for_a_survey
+from .causes import in_words
 from .folder import STATES, SurveyFolder
 from .missing_throws import is_listed
+from .own_files import OwnFiles
 
 
 def survey_status(path: Path) -> dict[str, Any]:
-    """What `chopnod status --json` prints."""
+    """Return what `chopnod status --json` prints."""
     folder = SurveyFolder(path)
-    if (plan := folder.read_plan()) is None:
-        raise InputError(
-            f"{path}: {'no survey has run in this folder' if path.exists() else 'no such folder'}",
-            code="no-survey",
-        )
+    plan = folder.read_plan()
+    if plan is None:
+        cause = "no survey has run in this folder" if path.exists() else "no such folder"
+        raise InputError(cause, code="no-survey", file=path)
     active = is_locked(folder.lock())
-    counts, running, failures, warned = dict.fromkeys(STATES, 0), [], {}, 0
-    older, borrowed, without_throw = {}, {}, []
+    counts = dict.fromkeys((*STATES, "warned"), 0)
+    running, without_throw, lacking = [], [], []
+    failures, older, borrowed, problems, verdicts = {}, {}, {}, {}, {}
     for entry in plan.entries:
-        record = folder.outcome(plan, entry)
+        name, record = entry.name, folder.outcome(plan, entry)
         counts[record.state] += 1
-        warned += bool(record.warnings)
+        counts["warned"] += bool(record.warnings)
+        verdicts[name] = record.verdict
+        if record.failure:
+            failures[name] = in_words(record.failure, name)
+        if record.failure or record.warnings:
+            problems[name] = [each.as_json() for each in record.warnings or record.problems]
         if record.older:
-            older[entry.name] = record.version
+            older[name] = record.version
         if record.throw_missing:
-            without_throw.append(entry.name)
+            without_throw.append(name)
         elif record.borrowed:
-            borrowed[entry.name] = record.throw_from
-        if record.state == "failed":
-            failures[entry.name] = for_a_survey(record.reason)
-        elif record.state == "pending" and active and is_locked(folder.lock(entry.stem)):
-            running.append(entry.name)
-    wanting = [*without_throw, *(name for name, reason in failures.items() if cause_of(reason) == NO_THROW)]
+            borrowed[name] = record.throw_from
+        if record.lacks_throw:
+            lacking.append(name)
+        if record.state == "pending" and active and is_locked(folder.lock(entry.stem)):
+            running.append(name)
+    outdated = OwnFiles(folder).outdated_catalogue
     return {
         **counts,
-        "warned": warned,
         "active": active,
         "running": running,
         "failures": failures,
+        "problems": problems,
+        "verdicts": verdicts,
         "older": older,
         "without_throw": without_throw,
         "borrowed": borrowed,
-        "missing_throws": str(folder.missing_throws) if wanting and is_listed(folder, wanting) else None,
-        "outdated_catalogue": str(folder.outdated_catalogue) if folder.outdated_catalogue.exists() else None,
+        "missing_throws": str(folder.missing_throws) if lacking and is_listed(folder, lacking) else None,
+        "outdated_catalogue": str(outdated) if outdated else None,
         "stopped": plan.stopped if counts["pending"] and not active else "",
         "command": plan.command,
     }

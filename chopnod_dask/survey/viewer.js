@@ -4,7 +4,8 @@
 
 const viewer = (() => {
   const dialog = document.querySelector("dialog");
-  const TITLES = {data: "Data", restored: "RESTORED, for photometry", sky: "Sky", residual: "Residual"};
+  const TITLES = {data: "Data", restored: "RESTORED", sky: "Sky", residual: "Residual", background: "BACKGROUND"};
+  const FLAGS = Object.entries(JSON.parse(dialog.dataset.flags));
   const ZOOMS = [1, 3, 8];
   let details, zoom = 0, centre = [0.5, 0.5];
   const detailsOf = row => (details ??= JSON.parse(document.querySelector("#details").textContent))[row.dataset.number];
@@ -35,9 +36,22 @@ const viewer = (() => {
     return `${short(flux, Math.min(Math.max(order(flux) + decimals + 1, 1), 6))} ± ${short(error, 2)}`;
   }
 
+  const isLimit = source => source.upper_limit !== undefined;
+  const withUnit = source => `${flux(source)} ${source.flux === undefined ? "" : source.flux_unit ?? ""}`.trim();
+
+  function radius({radius, radius_arcsec: arcsec}) {
+    return arcsec ? `${short(arcsec)}″` : radius ? `${short(radius)} px` : "";
+  }
+
+  // The meaning of each flag that is set, and then the codes of the sky's doubts.
+  function flags({flag, doubts}) {
+    const words = FLAGS.filter(([bit]) => flag & bit).map(([, meaning]) => meaning).join("; ");
+    return doubts ? `${words} (${doubts})` : words;
+  }
+
   // What is drawn on a picture, in sizes that stay the same on the screen at any zoom.
-  function marks(panel, sources, withFluxes) {
-    const [width, height] = panel.size, unit = Math.max(width, height) / 400 / ZOOMS[zoom];
+  function marks(panel, {sources = [], places = []}, withFluxes) {
+    const [width, height] = panel.size, unit = Math.max(width, height) / 300 / ZOOMS[zoom];
     const at = (x, y) => [(x + 0.5) / panel.step, height - (y + 0.5) / panel.step];
     const beams = (panel.beams ?? []).map(([x, y, weight]) => [...at(x, y), weight]);
     const ring = 9 * unit * Math.sqrt(ZOOMS[zoom]);
@@ -49,25 +63,35 @@ const viewer = (() => {
         weight < 0 && shape("path", {class: "mark throw", d: `M${x0 + dx} ${y0 + dy}L${x - dx} ${y - dy}`, opacity: 0.6}),
       ];
     });
-    const circles = panel.on_grid ? sources.map((source, index) => {
+    const circles = panel.on_grid ? sources.map(source => {
       if (source.x === undefined) return "";
       const [x, y] = at(source.x, source.y), r = Math.max((source.radius ?? 0) / panel.step, 3 * unit);
-      const words = `${index + 1}: ${flux(source)}` + (source.flag ? `, flag ${source.flag}` : "");
+      const words = `${source.number}: ${flux(source)}`;
       const left = x > 0.6 * width;
       // A flux is written only where it covers no other source's number.
       const covers = other => {
         const [u, v] = at(other.x, other.y), along = (u - x) * (left ? -1 : 1);
         return other !== source && Math.abs(v - y) < 12 * unit && along >= 0 && along < 7 * unit * words.length;
       };
-      const told = withFluxes && !sources.some(covers);
+      const told = withFluxes && !isLimit(source) && !sources.some(covers);
       const place = {x: x + (left ? -r : r) * 0.8, y: y - r * 0.8, "text-anchor": left ? "end" : "start"};
+      // A triangle that points down is the usual sign of an upper limit.
+      const outline = isLimit(source)
+        ? shape("path", {class: "mark", d: `M${x - r} ${y - 0.6 * r}h${2 * r}L${x} ${y + 1.1 * r}z`})
+        : shape("circle", {class: "mark", cx: x, cy: y, r});
+      const kind = isLimit(source) ? "limit" : source.flag ? "flagged" : "";
       return shape(
-        "g", {class: `source ${source.flag ? "flagged" : ""}`, "data-source": index},
-        shape("circle", {class: "mark", cx: x, cy: y, r}, shape("title", {}, `${words} ${source.name ?? ""}`)),
-        shape("text", {...place, "font-size": 11 * unit}, told ? words : String(index + 1)),
+        "g", {class: `source ${kind}`, "data-source": source.number},
+        shape("title", {}, `${words} ${source.name} ${flags(source)}`),
+        outline,
+        shape("text", {...place, "font-size": 11 * unit}, told ? words : String(source.number)),
       );
     }) : [];
-    return shape("g", {}, ...drawn, ...circles);
+    const boxes = panel.name === "data" ? places.map(place => {
+      const [x, y] = at(...place);
+      return shape("rect", {class: "mark place", x: x - ring, y: y - ring, width: 2 * ring, height: 2 * ring});
+    }) : [];
+    return shape("g", {}, ...drawn, ...circles, ...boxes);
   }
 
   // A click zooms every picture in on its place, and at last out again.
@@ -83,11 +107,11 @@ const viewer = (() => {
     const viewBox = [left * width, top * height, part * width, part * height].join(" ");
     const image = shape("image", {href: sheet.src, x: -panel.left, width: sheet.width, height: sheet.height});
     // Fluxes are written on the picture on which they were measured.
-    const drawn = marks(panel, field.sources ?? [], panel === field.panels.find(each => ["restored", "sky"].includes(each.name)));
-    const notes = [panel.name !== "sky" && panel.name !== "restored" && "first frame", field.unit,
-                   panel.step > 1 && `binned by ${panel.step}`];
+    const drawn = marks(panel, field, panel === field.panels.find(each => ["restored", "sky"].includes(each.name)));
+    const notes = [field.frames > 1 && !["sky", "restored"].includes(panel.name) && `frame ${panel.frame ?? 1}`,
+                   field.unit, panel.step > 1 && `binned by ${panel.step}`];
     return element(
-      "figure", {"data-panel": panel.name},
+      "figure", {"data-panel": panel.name, style: `--aspect: ${width / height}`},
       element("figcaption", {}, element("b", {}, TITLES[panel.name]), notes.filter(Boolean).map(note => `, ${note}`).join("")),
       shape("svg", {viewBox, onclick, role: "img", "aria-label": TITLES[panel.name]}, image, drawn),
       element("div", {class: "scale", style: `background: linear-gradient(to right, ${panel.colours})`}),
@@ -112,40 +136,44 @@ const viewer = (() => {
     sheet.src = inside ? `data:image/jpeg;base64,${inside}` : field.sheet;
   }
 
-  function grid(titles, lines) {
-    const cells = (tag, words) => words.map((word, index) => element(tag, {class: index ? "number" : ""}, word));
-    const highlight = (index, on) => () => {
-      for (const mark of dialog.querySelectorAll(`[data-source="${index}"]`)) mark.classList.toggle("chosen", on);
+  const cells = (tag, ...contents) => contents.map(content => element(tag, {}, content));
+
+  // Pointing at a source's lines thickens its marks.
+  function linesOf(source, ...lines) {
+    const highlight = on => () => {
+      for (const mark of dialog.querySelectorAll(`g[data-source="${source.number}"]`)) mark.classList.toggle("chosen", on);
     };
-    return element("div", {class: "wide"}, element(
-      "table", {}, element("tr", {}, ...cells("th", titles)),
-      ...lines.map((words, index) =>
-        element("tr", {onmouseenter: highlight(index, true), onmouseleave: highlight(index, false)}, ...cells("td", words))),
-    ));
+    const place = source.x === undefined ? "" : `at x, y = ${source.x.toFixed(1)}, ${source.y.toFixed(1)}`;
+    const title = element("th", {colspan: 4}, `${source.number}. ${source.name} `, element("small", {}, place));
+    return element("tbody", {onmouseenter: highlight(true), onmouseleave: highlight(false)}, element("tr", {}, title), ...lines);
   }
 
-  function sourceTables(field, bands) {
-    const {sources, unlisted} = field, heading = element("h3", {}, "Sources");
+  // Each band has a line and not a column, so that the table is narrow however many there are.
+  function sourceTable(row, bands) {
+    const {sources, unlisted} = detailsOf(row);
     if (!sources) return [];
-    if (!sources.length) return [heading, "None is significant."];
-    const inUnit = unit => unit ? ` (${unit})` : "";
-    const lines = sources.map((source, index) => [
-      String(index + 1), `${source.x?.toFixed(1)}, ${source.y?.toFixed(1)}`, flux(source), String(source.flag ?? "")]);
-    const parts = [
-      heading,
-      Object.assign(grid(["", "x, y", `Flux${inUnit(sources[0].unit)}`, "Flag"], lines), {id: "sources"}),
-      element("small", {}, unlisted ? `And ${unlisted} fainter. ` : "", `Flag: ${dialog.dataset.flags}. `,
+    if (!sources.length) return [element("h3", {}, "Sources"), "None is significant."];
+    const line = (source, band) => {
+      const same = detailsOf(band).sources?.find(other => other.name === source.name);
+      return same && element("tr", {title: band.dataset.field, ...band === row && {"aria-current": "true"}},
+        ...cells("td", bandName(band, bands), withUnit(same), radius(same), flags(same)));
+    };
+    const table = element(
+      "table", {id: "sources"}, element("thead", {}, element("tr", {}, ...cells("th", "Band", "Flux", "Radius", "Flags"))),
+      ...sources.map(source => linesOf(source, ...bands.map(band => line(source, band)))));
+    return [
+      element("h3", {}, bands.length > 1 ? "Sources, in every band" : "Sources"), table,
+      element("small", {}, unlisted ? `And ${unlisted} fainter. ` : "",
+              "A ring is the aperture of a detection, yellow if it is flagged. A triangle marks an upper limit. ",
               element("a", {href: dialog.dataset.catalogue}, "The catalogue"), " has every row."),
     ];
-    const others = bands.filter(row => detailsOf(row).sources?.length);
-    if (others.length < 2 || !sources[0].name) return parts;
-    const inBand = (source, row) => {
-      const same = detailsOf(row).sources.find(other => other.name === source.name);
-      return same ? flux(same) : "";
-    };
-    const titles = others.map(row => (row.dataset.band || row.dataset.field) + inUnit(detailsOf(row).sources[0].unit));
-    const fluxes = sources.map((source, index) => [String(index + 1), ...others.map(row => inBand(source, row))]);
-    return [...parts, element("h3", {}, "The same sources in every band"), Object.assign(grid(["", ...titles], fluxes), {id: "bands"})];
+  }
+
+  // Fields are told by their bands, unless two have the same.
+  function bandName(row, bands) {
+    const {band, field} = row.dataset;
+    if (!band) return field;
+    return bands.some(other => other !== row && other.dataset.band === band) ? `${band} (${field})` : band;
   }
 
   function show(row, bands, choose) {
@@ -157,14 +185,17 @@ const viewer = (() => {
     showPictures(row, field);
     const buttons = bands.map(band => element(
       "button", {onclick: () => choose(band), title: band.dataset.field, ...band === row && {"aria-current": "true"}},
-      band.dataset.band || band.dataset.field));
+      bandName(band, bands)));
+    const chi2 = row.querySelector(".chi2").textContent;
     const hasBeams = field.panels.some(panel => panel.beams?.length);
     document.querySelector("#facts").replaceChildren(...[
       copy("why"),
+      chi2 && element("small", {id: "chi2"}, `reduced χ² ${chi2}`),
+      field.places?.length > 0 && element("small", {}, "A red square marks the place that the message names."),
       row.querySelector(".throw").textContent && [element("h3", {}, "Throw"), copy("throw")],
       hasBeams && element("small", {}, "Dashed rings mark where it puts the brightest source's negative beams. The data should be dark there, and the other pictures show nothing."),
-      bands.length > 1 && [element("h3", {}, `Bands of ${row.querySelector(".object").textContent.replace(`, ${row.dataset.band}`, "")}`), ...buttons],
-      sourceTables(field, bands),
+      bands.length > 1 && [element("h3", {}, "Bands"), ...buttons],
+      sourceTable(row, bands),
       row.querySelector(".run").textContent && [element("h3", {}, "Run"), copy("run")],
       element("p", {}, element("small", {}, "Click a picture to zoom. The arrow keys go to the next field.")),
     ].flat().filter(Boolean));

@@ -12,8 +12,7 @@ import pytest
 from astropy.io import fits
 from scenes import chopped, noise, stars, write_frame
 
-from chopnod_dask.survey import assignment
-from chopnod_dask.survey.causes import for_a_survey
+from chopnod_dask.survey import task
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 30]
 SHAPE, THROWS = (56, 56), Path("out/missing-throws.csv")
@@ -52,12 +51,30 @@ def test_no_failure_advises_a_flag_that_would_hold_for_every_field(chopnod):
     assert not any("--throw" in text for text in said)
 
 
-def test_other_advice_on_a_throw_is_kept_but_for_one_field():
-    advice = for_a_survey("f.fits: the throw from --throw is odd; --nod none is for a lone nod")
-    assert advice.endswith(
-        "from --throw is odd; nod none is for a lone nod (in a manifest, for this field alone)"
-    )
-    assert for_a_survey(advice) == advice
+def test_advice_for_one_field_works_for_that_field_alone_and_lasts(chopnod):
+    frame = chopped(stars(SHAPE, [(24, 24, 100)]), (9, 4)) + noise(SHAPE, 0.01)
+    write_frame(Path("night/b, 2.fits"), -frame, (9, 4))
+    assert chopnod(*SURVEY)[0] == 1
+    assert summary("problems")["b, 2"] == "wrong-sign"
+    *lines, name = re.search(r"lines `(.*)` and `(.*)` in (\S+)\)", summary("reason")["b, 2"]).groups()
+    Path("out", name).write_text("\n".join(lines))
+    made = Path("out/a_sky.fits").stat().st_mtime_ns
+    assert chopnod(*SURVEY)[0] == 0
+    assert Path("out/a_sky.fits").stat().st_mtime_ns == made
+    assert fits.getdata("out/b, 2_sky.fits") == pytest.approx(fits.getdata("out/a_sky.fits"))
+    assert "0 of 2 fields to do" in chopnod(*SURVEY, "--dry-run")[1]
+
+
+def test_a_fields_own_options_beat_the_command_line_and_mistakes_are_named(chopnod):
+    star("b")
+    Path("out").mkdir()
+    Path("out/field-options.csv").write_text("field;dx;dy;iterations\nb;9,5;4;7\nnobody;;;1\n")
+    assert "line 3: this run has no field 'nobody'" in chopnod(*SURVEY, "--throw=9,4")[2]
+    assert (summary("iterations"), summary("throw")["b"]) == ({"a": "30", "b": "7"}, "9.5,4 px")
+    assert summary("throw_from") == {"a": "'--throw", "b": "field-options.csv"}
+    Path("out/field-options.csv").write_text("field,background\nb,0\n")
+    status, _, complaint = chopnod(*SURVEY)
+    assert (status, "field-options.csv, line 2" in complaint) == (2, True)
 
 
 def test_a_flag_that_overrides_the_fields_own_throws_is_warned_of_and_counted(chopnod):
@@ -119,9 +136,9 @@ def test_a_stopped_run_says_so_and_shows_a_command_that_finishes_it(chopnod, mon
         seen.append(job.inputs)
         return run_job(job, *more)
 
-    seen, run_job = [], assignment.run_job
+    seen, run_job = [], task.run_job
     with monkeypatch.context() as patch:
-        patch.setattr(assignment, "run_job", interrupted)
+        patch.setattr(task, "run_job", interrupted)
         status, said, _ = chopnod(*SURVEY, "--threads", 1)
     assert (status, said.splitlines()[-1][:36]) == (130, "Stopped: 1 done, 1 failed, 1 pending")
     assert "This run was stopped:</b> it was interrupted" in report()

@@ -31,7 +31,9 @@ def night(tmp_path):
 
 def found(source, *group_by):
     fields = find_fields(source, Options(), group_by, print)
-    return {field.name: field.fault or [Path(name).name for name in field.inputs] for field in fields}
+    return {
+        field.name: str(field.fault or "") or [Path(name).name for name in field.inputs] for field in fields
+    }
 
 
 def test_each_frame_is_a_field_but_our_own_skies_are_not(night):
@@ -48,6 +50,19 @@ def test_grouping_by_keywords(night):
         "M17_11": ["a.fit", "a.fits"],
         "M17_19.7": ["b_sky.fits"],
         "c.fits": f"{night}/c.fits: has no keyword OBJECT to group by",
+    }
+
+
+def test_grouping_keeps_bands_apart_and_renames_only_groups_of_several(night):
+    write_frame(night / "d.fits", np.eye(4), OBJECT="W3", WAVE=11)
+    write_frame(night / "e.fits", np.eye(4), OBJECT="W3", WAVE=11.02)
+    for name, second in ("f", "ND1"), ("g", "ND2"):
+        write_frame(night / f"{name}.fits", np.eye(4), OBJECT="M8", FILTER1="N", FILTER2=second)
+    fields = found(night, "object")
+    del fields["c.fits"]
+    assert fields == {
+        **{"M17_11um": ["a.fit", "a.fits"], "M17_19.7um": ["b_sky.fits"], "W3": ["d.fits", "e.fits"]},
+        **{"M8_N-1": ["f.fits"], "M8_N-2": ["g.fits"]},
     }
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from chopnod_dask import InputError
 from chopnod_dask.survey.columns import COLUMNS
 from chopnod_dask.survey.field import Options
+from chopnod_dask.survey.identity import signature
 from chopnod_dask.survey.manifest import read_manifest
 
 PLAIN = "field,file,dx,dy,method\nMärz,raw/a.fits,12.5,-7,cg\nMärz,raw/b.fits,0,9,\nM17,c.fits,,,\n"
@@ -114,4 +115,4 @@ def test_any_table_gives_fields_or_an_input_error(tmp_path_factory, columns, row
     (folder := tmp_path_factory.getbasetemp() / "tables").mkdir(exist_ok=True)
     with suppress(InputError):
         fields = read(folder, "\n".join(lines).encode(encoding) + tail)
-        assert all(field.inputs and field.stem and field.signature(folder) for field in fields)
+        assert all(field.inputs and field.stem and signature(field) for field in fields)

@@ -16,8 +16,7 @@ from scenes import chopped, noise, stars, write_frame
 
 from chopnod_dask import __version__
 from chopnod_dask.core import limits
-from chopnod_dask.survey import assignment, run
-from chopnod_dask.survey.causes import cause_of
+from chopnod_dask.survey import run, task
 from chopnod_dask.version import is_older
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 5, "--tau", 0.125]
@@ -57,6 +56,7 @@ def test_the_report_opens_with_counts_and_causes_and_shows_every_fields_data(cho
     total, *parts = map(int, re.findall(r'data-kind="\w*"><b>(\d+)</b>', opening))
     assert (total, parts[0], sum(parts)) == (5, 3, 5)
     assert opening.count("Fill in dx and dy") == 1
+    assert '<a href="missing-throws.csv">missing-throws.csv</a>, or write none under dx' in opening
     assert (rows.count('alt="data"'), rows.count('alt="sky"')) == (4, 2)
     assert rows.count("9,4 px <small>from CHOPDX and CHOPDY") == 2
     jpeg = re.findall(r'alt="data" src="data:image/jpeg;base64,([^"]*)', rows)[-1]
@@ -71,10 +71,18 @@ def test_the_report_opens_with_counts_and_causes_and_shows_every_fields_data(cho
     )
 
 
-def test_messages_that_differ_only_in_names_and_numbers_have_one_cause():
-    cubes = [f"/data/{n}/f{n}.fits: holds a cube of {n} × 9 × 9 pixels; take one plane" for n in (3, 40)]
-    assert set(map(cause_of, cubes)) == {("A file holds a cube of … × … × … pixels", "Take one plane.")}
-    assert cause_of("/data/f.fits: has no data") != cause_of(cubes[0])
+def test_causes_and_verdicts_owe_nothing_to_the_words_of_a_path(chopnod):
+    folder = Path("night").rename("truncated_disc probably wrong")
+    for name in "empty, 1", "empty2":
+        write_frame(folder / f"{name}.fits", np.full(SHAPE, np.nan), (9, 4))
+    write_frame(folder / "b.fits", noise(SHAPE, 1), (9, 4))
+    said = chopnod("survey", folder, *SURVEY[2:])[1]
+    assert ("A frame has no data: 2 failed" in said, "damaged" in said) == (True, False)
+    status = json.loads(chopnod("status", "out", "--json")[1])
+    assert [(each["code"], each["gravity"]) for each in status["problems"]["empty2"]] == [
+        ("no-data", "error")
+    ]
+    assert (status["verdicts"]["b"], status["verdicts"]["empty2"]) == ("doubtful", "failed")
 
 
 @pytest.mark.parametrize("again", [SURVEY, ["survey", "out/missing-throws.csv", "-o", "out"]])
@@ -110,7 +118,7 @@ def test_the_log_keeps_the_traceback_of_an_unexpected_failure(chopnod, monkeypat
     def stumble(*_):
         return 1 / 0
 
-    monkeypatch.setattr(assignment, "run_job", stumble)
+    monkeypatch.setattr(task, "run_job", stumble)
     status, _, complaints = chopnod(*SURVEY)
     assert (status, "Traceback" in complaints) == (1, False)
     assert Path("out/chopnod.log").read_text().count("in stumble") == 4

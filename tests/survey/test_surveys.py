@@ -60,16 +60,17 @@ def test_grouping_by_keywords(chopnod):
     }
 
 
-def test_a_group_of_two_filters_is_warned_of_before_the_work_and_after(chopnod):
+def test_a_field_of_two_filters_is_refused_before_the_work_and_after(chopnod, status):
     for k, name in enumerate(["N", "Q"]):
         write_frame(Path(f"night/f{k}.fits"), frame(k), (9, 4), OBJECT="M0", FILTER=name)
-    words = ["survey", "night", "-o", "out", *QUICK, "--group-by", "OBJECT"]
-    code, _, complaints = chopnod(*words, "--dry-run")
-    assert (code, complaints.count("warning")) == (0, 1)
-    assert re.search("M0: the frames differ in FILTER.*add FILTER to --group-by", complaints)
-    assert "differ in" not in chopnod(*words, "--group-by", "FILTER", "--dry-run")[2]
-    chopnod(*words)
-    assert "the frames differ in FILTER" in Path("out/report.html").read_text()
+    Path("list.csv").write_text("field,file\nM0,night/f0.fits\nM0,night/f1.fits\n")
+    code, said, _ = chopnod("survey", "list.csv", "-o", "out", *QUICK, "--dry-run")
+    assert (code, bool(re.search("M0: .* in FILTER.*`field,mix_bands` and `M0,yes`", said))) == (1, True)
+    chopnod("survey", "list.csv", "-o", "out", *QUICK)
+    assert status()["problems"]["M0"][0]["code"] == "mixed-bands"
+    grouped = "survey", "night", "-o", "new", "--group-by", "OBJECT", "--dry-run"
+    assert chopnod(*grouped)[1].startswith("M0_N: 1 frame\nM0_Q: 1 frame\nM1: 2 frames\n")
+    assert chopnod(*grouped, "--mix-bands")[1].startswith("M0: 2 frames\n")
 
 
 def test_a_file_that_is_not_the_surveys_is_not_replaced(chopnod):
@@ -108,7 +109,7 @@ def test_an_address_is_no_output_folder(chopnod):
 def test_a_folder_of_a_newer_format_is_refused(chopnod):
     chopnod("survey", "night", "-o", "out", *QUICK)
     plan = Path("out/.chopnod/survey.json")
-    plan.write_text(plan.read_text().replace('"format": 1', '"format": 2'))
+    plan.write_text(plan.read_text().replace('"format": 2', '"format": 3'))
     assert "needs a newer chopnod" in chopnod("status", "out")[2]
 
 

@@ -22,28 +22,28 @@ from ..core.limits import pattern_fault
 from ..files.bands import Band, band_of
 from ..files.keywords import Keywords
 from ..files.quiet import quietly
+from ..files.stored import read_output
 from ..files.wcs import sky_matrix, usable_wcs
 from ..measure.throws.comparison import oriented
 from ..pipeline.pattern import Fallback
 from .field import Field
 from .folder import Plan, SurveyFolder
-from .output import read_output
 
 _SAME_POINTING = 0.25
-"""Of the smaller image's width, between the centres. Dithers and cuts move a centre less; a mosaic more."""
+"""The most that two centres may be apart, as a share of the smaller image's width. A mosaic has more."""
 _AGREEMENT, _LEAST_AGREEMENT = 0.05, 2.0
-"""Of the throw's length, and in pixels. The optics of two bands distort a throw by a few per cent."""
+"""How far two bands' throws may differ, as a share and in pixels. Optics distort by a few per cent."""
 _UNKNOWN = Fallback(NO_THROW, "the survey, which found no other")
 
 
-class Offer(NamedTuple):
+class ThrowCandidates(NamedTuple):
     """What the frames of a field that have no throw are to take, in order of preference."""
 
     fallbacks: tuple[Fallback, ...]
 
     @property
     def key(self) -> str:
-        """A sky that was made under another offer is out of date."""
+        """A sky that was made under other candidates is out of date."""
         parts = [(source, np.round(pattern.beams, 3).tolist()) for pattern, source in self.fallbacks]
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
 
@@ -55,7 +55,7 @@ class _Pointing(NamedTuple):
     centre: tuple[float, ...]
     """A unit vector."""
     width: float
-    """Radians."""
+    """The image's width in radians."""
     matrix: Array
     """From pixels to arcseconds east and north."""
 
@@ -64,54 +64,60 @@ class _Pointing(NamedTuple):
         return near and self.setup == other.setup
 
 
-class _Lender(NamedTuple):
+class _ConfirmedThrow(NamedTuple):
     name: str
     pointing: _Pointing
     pattern: BeamPattern
 
 
-class Lenders:
-    """The finished fields of a survey. Their skies are opened when the first offer is asked for."""
+class FinishedBands:
+    """The finished fields of a survey. Their skies are opened when the first throw is asked for."""
 
     def __init__(self, folder: SurveyFolder, plan: Plan) -> None:
         self._folder, self._plan = folder, plan
 
-    def offer(self, field: Field) -> Offer:
+    def candidates(self, field: Field) -> ThrowCandidates:
+        """Return the patterns that this field's frames should try if they have none."""
         # The paper's methods only remove negative beams, and have nothing to do without any.
-        last = [_UNKNOWN] * (field.options.settings.method == "joint")
+        last = [_UNKNOWN] if field.options.settings.method == "joint" else []
         with suppress(InputError):
             first, *others = map(_pointing, field.headers())
             # One pattern in pixels must suit all of its frames.
             if first and all(each and each.coincides(first) and _alike(each, first) for each in others):
-                return Offer((*self._loan(first), *last))
-        return Offer(tuple(last))
+                return ThrowCandidates((*self._from_other_band(first), *last))
+        return ThrowCandidates(tuple(last))
 
-    def _loan(self, own: _Pointing) -> Iterable[Fallback]:
-        sisters = [_seen_from(own, lender) for lender in self._all if own.coincides(lender.pointing)]
+    def _from_other_band(self, own: _Pointing) -> Iterable[Fallback]:
+        same_pointing = [_seen_from(own, other) for other in self._all if own.coincides(other.pointing)]
         # Frames of one band often have different throws on purpose, so they can only object.
-        bands = [each for each in sisters if _separation(own.band, each.pointing.band)]
+        bands = [each for each in same_pointing if _separation(own.band, each.pointing.band)]
         if not bands:
             return []
         best = min(bands, key=lambda each: (_separation(own.band, each.pointing.band), each.name))
-        if pattern_fault(best.pattern) or not all(_agree(best.pattern, each.pattern) for each in sisters):
+        if pattern_fault(best.pattern) or not all(
+            _agree(best.pattern, each.pattern) for each in same_pointing
+        ):
             return []
         return [Fallback(best.pattern, f"{best.name}, another band of this pointing")]
 
     @cached_property
-    def _all(self) -> list[_Lender]:
+    def _all(self) -> list[_ConfirmedThrow]:
         return list(self._read())
 
-    def _read(self) -> Iterator[_Lender]:
+    def _read(self) -> Iterator[_ConfirmedThrow]:
         for entry in self._plan.entries:
             record = self._folder.outcome(self._plan, entry)
-            if record.state != "done" or record.offer:
+            if record.state != "done" or record.candidates:
                 continue
             # The user may have edited it.
             with suppress(InputError, OSError, KeyError, ValueError):
                 output = read_output(self._folder.sky(entry.stem))
                 patterns = dict.fromkeys(each.pattern for each in output.inputs if each.confirmed)
-                if patterns and (pointing := _pointing(output.keywords)):
-                    yield from (_Lender(entry.name, pointing, each) for each in patterns if each.has_throw)
+                pointing = _pointing(output.keywords) if patterns else None
+                if pointing:
+                    yield from (
+                        _ConfirmedThrow(entry.name, pointing, each) for each in patterns if each.has_throw
+                    )
 
 
 def _pointing(keywords: Keywords) -> _Pointing | None:
@@ -128,8 +134,9 @@ def _pointing(keywords: Keywords) -> _Pointing | None:
 
 
 def _separation(first: Band, second: Band) -> float:
-    """In µm; infinite if only their names tell them apart, and 0 if nothing does."""
-    if (gap := abs(first.wavelength - second.wavelength)) > 0:
+    """Return the gap in µm. It is infinite if only their names tell them apart, and 0 if nothing does."""
+    gap = abs(first.wavelength - second.wavelength)
+    if gap > 0:
         return gap
     return math.inf if first.name and second.name and first.name != second.name else 0.0
 
@@ -138,15 +145,15 @@ def _alike(first: _Pointing, second: _Pointing) -> bool:
     return np.allclose(np.linalg.solve(first.matrix, second.matrix), np.eye(2), atol=1e-3)
 
 
-def _seen_from(own: _Pointing, lender: _Lender) -> _Lender:
-    """With its pattern on our pixels, which may be turned or of another size."""
+def _seen_from(own: _Pointing, other: _ConfirmedThrow) -> _ConfirmedThrow:
+    """Return the band with its pattern on our pixels, which may be turned or of another size."""
 
     def moved(offset: Offset) -> Offset:
-        dx, dy = np.linalg.solve(own.matrix, lender.pointing.matrix @ offset).round(6) + 0.0
+        dx, dy = np.linalg.solve(own.matrix, other.pointing.matrix @ offset).round(6) + 0.0
         return float(dx), float(dy)
 
-    chop, nod = lender.pattern.chop, lender.pattern.nod
-    return lender._replace(pattern=BeamPattern(moved(chop), nod and moved(nod)))
+    chop, nod = other.pattern.chop, other.pattern.nod
+    return other._replace(pattern=BeamPattern(moved(chop), nod and moved(nod)))
 
 
 def _agree(first: BeamPattern, second: BeamPattern) -> bool:

@@ -6,34 +6,30 @@ Some sky explains any single frame, so χ² near 1 proves little. Two flaws show
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from ..core.frame import Array
+from ..core.problems import Gravity, Problem, doubtful, warning_texts, wrong
+from ..files.stored import StoredFrame
 from ..measure.robust import MEDIAN_TO_STD
 from .folder import Record
-from .output import Input
 from .pictures import Images
 
 _MOST_ECHO, _MOST_LEFTOVER = 0.35, 0.4
-"""Above what nearly all real frames give with their right throws, by any method.
+"""These are above what nearly all real frames give with their right throws, by any method.
 
 To refit them, survey such frames with right and with wrong throws, and read both figures in summary.csv.
 """
 _SIGNIFICANT = 10.0
-"""Standard deviations of a smoothed image. Real backgrounds have ripples of 6 or 7."""
+"""The standard deviations at which a smoothed feature counts. Real backgrounds have ripples of 6 or 7."""
 _SHORTEST_THROW = 8.0
-"""Pixels of a picture. At less, a star overlaps its own echo."""
+"""The shortest throw that shows an echo, in a picture's pixels. At less, a star overlaps its own echo."""
 _WORST_CHI2 = 4.0
 """The factor from 1 that is as suspicious as either flaw at its limit."""
-_GRAVE = re.compile(
-    r"probably wrong|; using the former|may have the wrong sign|the sky is too faint there|the fluxes of none"
-)
-"""The warnings which mean that the fluxes are wrong, and not only that they may be."""
 
 VERDICTS = {
     "failed": "failed",
@@ -54,8 +50,10 @@ class Flaws(NamedTuple):
     """The residual's strongest feature, over the frame's."""
 
 
-def measure_flaws(images: Images, first: Input) -> Flaws:
-    if not (images.data and images.sky and (peak := _strongest(images.data.inner()))):
+def measure_flaws(images: Images, first: StoredFrame) -> Flaws:
+    """Measure both flaws of a sky, given its first frame."""
+    peak = _strongest(images.data.inner()) if images.data else 0.0
+    if not (peak and images.sky):
         return Flaws(0.0, 0.0)
     dx, dy = (part / images.sky.step for part in first.pattern.chop)
     echo = _echo(images.sky.pixels, dx, dy) if math.hypot(dx, dy) >= _SHORTEST_THROW else 0.0
@@ -63,39 +61,36 @@ def measure_flaws(images: Images, first: Input) -> Flaws:
     return Flaws(round(echo, 3), round(left / (peak * first.scale), 3))
 
 
-def further_warnings(flaws: Flaws, inputs: list[Input]) -> Iterator[str]:
-    """Those that the reconstruction itself does not give."""
+def further_problems(
+    flaws: Flaws, inputs: Sequence[StoredFrame], known: Sequence[Problem]
+) -> Iterator[Problem]:
+    """Yield the warnings that are not among those `known` from the reconstruction itself."""
     if flaws.echo > _MOST_ECHO:
-        yield (
+        cause = (
             f"the sky is probably wrong: it repeats itself one throw away (correlation {flaws.echo:.2f}), "
             "as it does under a wrong throw"
         )
+        yield wrong(
+            "sky-repeats", cause, "check the throw, and give the right one with --throw", echo=flaws.echo
+        )
     if flaws.leftover > _MOST_LEFTOVER:
-        yield (
+        cause = (
             f"the residual has a feature {flaws.leftover:.0%} as strong as the frame's brightest, "
             "which the sky does not explain"
         )
-    silent = [each for each in inputs if each.pattern.has_throw and not each.report["warnings"]]
-    if source := next((each.report["throw_from"] for each in silent if not each.confirmed), None):
-        yield f"the pixels are too faint to confirm the throw, which is from {source}"
-
-
-def verdict(record: Record) -> str:
-    """A key of `VERDICTS`."""
-    if record.state != "done":
-        return record.state
-    return "wrong" if any(map(is_grave, record.warnings)) else "doubtful" if record.warnings else "clean"
-
-
-def is_grave(warning: str) -> bool:
-    return bool(_GRAVE.search(warning))
+        yield doubtful("residual-feature", cause, leftover=flaws.leftover)
+    silent = [each for each in inputs if each.pattern.has_throw and not warning_texts(each.problems)]
+    sources = [each.report["throw_from"] for each in silent if not each.confirmed]
+    if sources and not any(p.code == "throw-unconfirmed" and p.gravity is not Gravity.NOTE for p in known):
+        cause = f"the pixels are too faint to confirm the throw, which is from {sources[0]}"
+        yield doubtful("throw-unconfirmed", cause, source=sources[0])
 
 
 def rank(record: Record) -> tuple[int, float]:
     """Sorts the most doubtful first: by verdict, and then by whichever figure is nearest its limit."""
     misfit = abs(math.log(record.chi2, _WORST_CHI2)) if record.chi2 else 0.0
     suspicion = max((record.echo or 0) / _MOST_ECHO, (record.leftover or 0) / _MOST_LEFTOVER, misfit)
-    return list(VERDICTS).index(verdict(record)), -suspicion
+    return list(VERDICTS).index(record.verdict), -suspicion
 
 
 def _detail(image: Array, width: int) -> Array:
@@ -108,7 +103,8 @@ def _detail(image: Array, width: int) -> Array:
 def _strongest(image: Array) -> float:
     """The size of the largest compact feature of either sign; 0 unless it is significant."""
     sizes = np.abs(_detail(image, 25))
-    if not (sizes := sizes[np.isfinite(sizes)]).size:
+    sizes = sizes[np.isfinite(sizes)]
+    if not sizes.size:
         return 0.0
     peak, noise = float(sizes.max()), MEDIAN_TO_STD * float(np.median(sizes[::7]))
     return peak if peak > _SIGNIFICANT * noise else 0.0

@@ -3,46 +3,54 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable
 from contextlib import suppress
 
 from ..core.beams import BeamPattern
 from ..core.errors import InputError
 from ..core.limits import check_frame_count, check_shape, pattern_fault
+from ..core.problems import Gravity, Problem
 from ..core.wording import abridged
 from ..files.images import image_shape, open_input
 from ..instruments.generic import carded_pattern
 from ..instruments.registry import differences_of_images
 from ..options.reading import ReadOptions, Throw, with_nod
-from .assignment import Assignment
+from ..pipeline.compatibility import check_headers
 from .field import Field
+from .findings import THROW_FLAGS
 from .folder import MISSING_THROWS
+from .task import FieldTask
 
 _SAME_THROW = 1.0
-"""Pixels."""
+"""Throws that differ by fewer pixels than this count as one."""
 
 
-def foreseen_fault(field: Field) -> str | None:
-    """Why it would fail, as far as its options and its files' headers show."""
+def foreseen_fault(field: Field) -> Problem | None:
+    """Return why a field would fail, as far as its options and its files' headers show."""
+    if field.fault:
+        return field.fault
     try:
         check_frame_count(len(field.inputs))
-        for spec in () if field.fault else field.inputs:
+        for spec in field.inputs:
             check_shape(spec, image_shape(spec))
+        check_headers(field.inputs, field.headers(), field.options.reading)
     except InputError as error:
-        return str(error)
-    throws = filter(None, field.options.reading.throw or ())
-    return field.fault or next(filter(None, (pattern_fault(with_nod(each, None)) for each in throws)), None)
+        return error.problem
+    for throw in filter(None, field.options.reading.throw or ()):
+        fault = pattern_fault(with_nod(throw, None))
+        if fault:
+            return Problem("bad-throw", Gravity.ERROR, fault)
+    return None
 
 
-def overridden_throws(assignments: Iterable[Assignment], flags: ReadOptions) -> str | None:
-    """A warning, if the throw that `flags` give to all fields would replace those that some have."""
+def overridden_throws(tasks: Iterable[FieldTask], flags: ReadOptions) -> str | None:
+    """Return a warning if the throw that `flags` give to all fields would replace those that some have."""
     if not (flags.throw or flags.throw_arcsec):
         return None
     given = flags.throw[0] if flags.throw else None
     names = [
         each.field.name
-        for each in assignments
+        for each in tasks
         if not each.field.throws_from and any(not _same(own, given) for own in _own_throws(each))
     ]
     if not names:
@@ -55,11 +63,11 @@ def overridden_throws(assignments: Iterable[Assignment], flags: ReadOptions) -> 
     )
 
 
-def _own_throws(assignment: Assignment) -> Iterable[Throw]:
-    """Those that an earlier run settled on without a flag, and those of the headers."""
-    field, record = assignment.field, assignment.folder.read(assignment.field.stem)
-    if record and not record.throw_missing and not record.throw_from.startswith("--"):
-        yield from ((float(dx), float(dy)) for dx, dy in re.findall(r"(?:^|; )(\S+),(\S+) px", record.throw))
+def _own_throws(task: FieldTask) -> Iterable[Throw]:
+    """Yield the throws that an earlier run settled on without a flag, and those of the headers."""
+    field, record = task.field, task.folder.read(task.field.stem)
+    if record and not record.throw_missing and not record.throw_from.startswith(THROW_FLAGS):
+        yield from ((dx, dy) for dx, dy in record.throws)
     for spec in field.inputs:
         pattern: BeamPattern | None = None
         # Whatever is wrong with the file is for its field to report.

@@ -84,7 +84,8 @@ def test_a_frame_without_any_throw_is_done_and_marked_unless_it_needs_one(chopno
     throw, report = used("direct")
     assert np.isnan(throw).all() and report["throw_missing"]
     (source,) = Table.read("out/survey-catalogue.ecsv")
-    assert source["flux"] == pytest.approx(900, rel=0.08)
+    # A frame in counts holds f, whose positive beam has twice the source's flux.
+    assert source["flux"] == pytest.approx(450, rel=0.08)
     assert source["flag"] & Flag.NO_THROW
     listed = Path("out/missing-throws.csv")
     assert [row["field"] for row in csv.DictReader(listed.read_text().splitlines())] == ["direct", "negative"]

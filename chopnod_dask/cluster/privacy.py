@@ -50,7 +50,7 @@ async def dask_setup(server: Scheduler | Worker) -> None:
 class _TokenRouter(Router):
     """Passes on the requests whose path begins with the token, websockets included, and refuses the rest.
 
-    It takes the token off the path as a proxy would. Dask's pages allow that, since their links are relative.
+    It takes the token off the path as a proxy would, which works because Dask's pages use relative links.
     """
 
     def __init__(self, token: str, pages: Application) -> None:

@@ -38,7 +38,7 @@ class _Panel(NamedTuple):
 
 
 class Picture:
-    """Gathers what it needs of each image while that is open."""
+    """The plot of a catalogue, which gathers what it needs of each image while that is open."""
 
     def __init__(self) -> None:
         self._panels: list[_Panel] = []

@@ -178,15 +178,14 @@ def _problems_of(field: Field, table: Table) -> Iterator[Problem]:
     name = field.maps.name
     for problem in field.maps.problems:
         # A stored warning names a frame or nothing, but the user must learn which image it is about.
-        yield problem if problem.file == name else replace(problem, cause=_with_file(problem), file=name)
+        if problem.file in ("", name):
+            yield problem.about(name)
+        else:
+            yield replace(problem, cause=f"{problem.file}: {problem.cause}", file=name)
     count = int(np.count_nonzero(table["flag"] & Flag.NO_ERROR))
     if count:
         cause = f"the data cannot tell the error of {count} of {len(table)} fluxes"
         yield doubtful("flux-error-unknown", cause, file=name, count=count)
-
-
-def _with_file(problem: Problem) -> str:
-    return str(replace(problem, remedy=""))
 
 
 def _summarised(problems: Iterable[Problem]) -> Iterator[Problem]:

@@ -57,6 +57,14 @@ def test_each_radius_gets_its_own_aperture_correction():
     assert table["flux"][:2].value == pytest.approx([100, 50], rel=0.01)
 
 
+def test_the_error_covers_a_standard_that_an_edge_cuts_short():
+    # The widest aperture that fits, of radius 6, holds 0.86 of this star.
+    star = image("star.fits", stars(SHAPE, [(32, 7.5, 900)], 3) + noise(SHAPE, 0.003, 3))
+    target = image("a.fits", stars(SHAPE, [(32, 32, 100)], 3) + noise(SHAPE, 0.003))
+    (row,) = photometry(target, [(32, 32)], radius=4, standard=star)
+    assert 5 < 100 - row["flux"] < row["calibration_error"]
+
+
 def test_a_standard_in_counts_must_have_the_targets_exposure():
     options = {"radius": 6, "standard": image("star.fits", EXPTIME=2.0), "standard_flux": 10}
     with pytest.raises(InputError, match=r"star\.fits: its counts are of 2 s"):

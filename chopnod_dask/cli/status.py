@@ -66,7 +66,7 @@ def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
         lines.append(
             f"{len(throwless)} done as with --throw none, since no throw was found: {_some(throwless)}"
         )
-        lines.append(f"  That is right if their negative beams are off the frame. If not: {throws}")
+        lines.append(f"  That is right if their negative beams are off the frame. {throws}")
     if borrowed:
         lines.append(f"{len(borrowed)} done with the throw of another band: {_some(borrowed)}")
     if outdated:

@@ -107,7 +107,10 @@ def in_words(problem: Problem, field: str) -> str:
     lines = lines_for(problem, field)
     if not lines:
         return str(problem)
-    return f"{problem} (for this field alone, put the lines `{lines[0]}` and `{lines[1]}` in {FIELD_OPTIONS})"
+    header, row = lines
+    return (
+        f"{problem} (for this field alone, give {FIELD_OPTIONS} the columns `{header}` and the row `{row}`)"
+    )
 
 
 def without_folder(problem: Problem) -> Problem:

@@ -50,7 +50,7 @@ const viewer = (() => {
   }
 
   // What is drawn on a picture, in sizes that stay the same on the screen at any zoom.
-  function marks(panel, {sources = [], places = []}, withFluxes) {
+  function marks(panel, {sources = [], places = []}) {
     const [width, height] = panel.size, unit = Math.max(width, height) / 300 / ZOOMS[zoom];
     const at = (x, y) => [(x + 0.5) / panel.step, height - (y + 0.5) / panel.step];
     const beams = (panel.beams ?? []).map(([x, y, weight]) => [...at(x, y), weight]);
@@ -66,15 +66,6 @@ const viewer = (() => {
     const circles = panel.on_grid ? sources.map(source => {
       if (source.x === undefined) return "";
       const [x, y] = at(source.x, source.y), r = Math.max((source.radius ?? 0) / panel.step, 3 * unit);
-      const words = `${source.number}: ${flux(source)}`;
-      const left = x > 0.6 * width;
-      // A flux is written only where it covers no other source's number.
-      const covers = other => {
-        const [u, v] = at(other.x, other.y), along = (u - x) * (left ? -1 : 1);
-        return other !== source && Math.abs(v - y) < 12 * unit && along >= 0 && along < 7 * unit * words.length;
-      };
-      const told = withFluxes && !isLimit(source) && !sources.some(covers);
-      const place = {x: x + (left ? -r : r) * 0.8, y: y - r * 0.8, "text-anchor": left ? "end" : "start"};
       // A triangle that points down is the usual sign of an upper limit.
       const outline = isLimit(source)
         ? shape("path", {class: "mark", d: `M${x - r} ${y - 0.6 * r}h${2 * r}L${x} ${y + 1.1 * r}z`})
@@ -82,9 +73,9 @@ const viewer = (() => {
       const kind = isLimit(source) ? "limit" : source.flag ? "flagged" : "";
       return shape(
         "g", {class: `source ${kind}`, "data-source": source.number},
-        shape("title", {}, `${words} ${source.name} ${flags(source)}`),
+        shape("title", {}, `${source.name}: ${withUnit(source)} ${flags(source)}`),
         outline,
-        shape("text", {...place, "font-size": 11 * unit}, told ? words : String(source.number)),
+        shape("text", {x: x + 0.8 * r, y: y - 0.8 * r, "font-size": 11 * unit}, String(source.number)),
       );
     }) : [];
     const boxes = panel.name === "data" ? places.map(place => {
@@ -106,14 +97,12 @@ const viewer = (() => {
     };
     const viewBox = [left * width, top * height, part * width, part * height].join(" ");
     const image = shape("image", {href: sheet.src, x: -panel.left, width: sheet.width, height: sheet.height});
-    // Fluxes are written on the picture on which they were measured.
-    const drawn = marks(panel, field, panel === field.panels.find(each => ["restored", "sky"].includes(each.name)));
     const notes = [field.frames > 1 && !["sky", "restored"].includes(panel.name) && `frame ${panel.frame ?? 1}`,
                    field.unit, panel.step > 1 && `binned by ${panel.step}`];
     return element(
       "figure", {"data-panel": panel.name, style: `--aspect: ${width / height}`},
       element("figcaption", {}, element("b", {}, TITLES[panel.name]), notes.filter(Boolean).map(note => `, ${note}`).join("")),
-      shape("svg", {viewBox, onclick, role: "img", "aria-label": TITLES[panel.name]}, image, drawn),
+      shape("svg", {viewBox, onclick, role: "img", "aria-label": TITLES[panel.name]}, image, marks(panel, field)),
       element("div", {class: "scale", style: `background: linear-gradient(to right, ${panel.colours})`}),
       element("div", {class: "ticks"}, ...panel.ticks.map(tick => element("span", {}, short(tick, 2)))),
     );
@@ -155,12 +144,14 @@ const viewer = (() => {
     if (!sources.length) return [element("h3", {}, "Sources"), "None is significant."];
     const line = (source, band) => {
       const same = detailsOf(band).sources?.find(other => other.name === source.name);
-      return same && element("tr", {title: band.dataset.field, ...band === row && {"aria-current": "true"}},
-        ...cells("td", bandName(band, bands), withUnit(same), radius(same), flags(same)));
+      if (!same) return [];
+      const own = element("tr", {class: "band", title: band.dataset.field, ...band === row && {"aria-current": "true"}},
+        ...cells("td", bandName(band, bands), withUnit(same), radius(same), String(same.flag ?? "")));
+      return [own, flags(same) && element("tr", {class: "flags"}, element("td", {}), element("td", {colspan: 3}, flags(same)))];
     };
     const table = element(
-      "table", {id: "sources"}, element("thead", {}, element("tr", {}, ...cells("th", "Band", "Flux", "Radius", "Flags"))),
-      ...sources.map(source => linesOf(source, ...bands.map(band => line(source, band)))));
+      "table", {id: "sources"}, element("thead", {}, element("tr", {}, ...cells("th", "Band", "Flux", "Radius", "Flag"))),
+      ...sources.map(source => linesOf(source, ...bands.flatMap(band => line(source, band)))));
     return [
       element("h3", {}, bands.length > 1 ? "Sources, in every band" : "Sources"), table,
       element("small", {}, unlisted ? `And ${unlisted} fainter. ` : "",
@@ -191,6 +182,8 @@ const viewer = (() => {
     document.querySelector("#facts").replaceChildren(...[
       copy("why"),
       chi2 && element("small", {id: "chi2"}, `reduced χ² ${chi2}`),
+      row.querySelector("[data-code=large-object]") && !field.panels.some(panel => panel.name === "background") &&
+        element("small", {}, "For a picture of BACKGROUND, add --redo-older to the survey's command."),
       field.places?.length > 0 && element("small", {}, "A red square marks the place that the message names."),
       row.querySelector(".throw").textContent && [element("h3", {}, "Throw"), copy("throw")],
       hasBeams && element("small", {}, "Dashed rings mark where it puts the brightest source's negative beams. The data should be dark there, and the other pictures show nothing."),

@@ -1,26 +1,36 @@
 """The progress page and the report in a real browser, which `make test-cluster` provides."""
 
 import dataclasses
-import json
+import os
 import re
 import shutil
 import signal
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 from PIL import Image
-from processes import PATIENCE, Hold, command, run, running, until
+from processes import PATIENCE, Hold, command, customised, run, running, until
 from scenes import chopped, noise, sky_wcs, stars, write_frame
 
+from chopnod_dask.core.problems import doubtful
 from chopnod_dask.survey import report
 from chopnod_dask.survey.folder import Entry, SurveyFolder
+from chopnod_dask.survey.own_files import OwnFiles
 
 pytestmark = pytest.mark.cluster
 
 ONE_NODE = Path(__file__).parents[2] / "deploy" / "clusters" / "one-node.yaml"
 SHAPE, STAR = (200, 240), (150, 70)
+TWO_WORKERS = {
+    "n_workers": 2,
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+}
 PLACES = {
     "workers": ["--workers", 2],
     "tiles": ["--workers", 2, "--tile", 160],
@@ -33,6 +43,12 @@ def observe(path, throw=(30, 12), stated=None, flux=3000, **cards):
     write_frame(Path(path), frame, stated or throw, **cards)
 
 
+def observe_wrongly(path, **cards):
+    """The negative beams are missing, and a negative source elsewhere keeps that from being certain."""
+    frame = stars(SHAPE, [(*STAR, 6000), (60, 150, -1500)]) + noise(SHAPE, 1)
+    write_frame(Path(path), frame, (0, 30), **cards)
+
+
 @pytest.fixture(scope="module")
 def browser():
     from playwright.sync_api import sync_playwright
@@ -43,7 +59,7 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    page, faults = browser.new_page(viewport={"width": 1280, "height": 900}), []
+    page, faults = browser.new_page(viewport={"width": 1280, "height": 800}), []
     page.set_default_timeout(1000 * PATIENCE)
     page.on("pageerror", lambda error: "/status" in page.url or faults.append(error))
     yield page
@@ -56,15 +72,22 @@ def held_survey(place):
     """A survey that waits at its last field, with the address of its dashboard."""
     Path("night").mkdir()
     observe("night/<b>good.fits")
-    observe("night/wrong.fits", stated=(0, 25))
+    observe_wrongly("night/wrong.fits")
     for name in "bad1", "bad2":
         Path(f"night/{name}.fits").write_text("not FITS")
     observe("night/z.fits")
-    hold, log = Hold(r"/z\.fits$"), Path("log")
-    work = ["--method", "lavrentiev", "--iterations", 20, "--dashboard-address", 0, *place]
-    words = command("survey", "night", "-o", "out", *work)
-    with log.open("w") as file, running(words, env=hold.environment, stderr=file) as survey:
-        yield survey, hold, until(lambda: re.search(r"http://127\.0\.0\.1:\d+/\w+/", log.read_text()))[0]
+    hold = Hold(r"/z\.fits$")
+    with watched_survey(place, hold.environment) as (survey, root):
+        yield survey, hold, root
+
+
+@contextmanager
+def watched_survey(flags, environment):
+    """A survey of the folder night, with the address of its dashboard."""
+    work = ["--method", "lavrentiev", "--iterations", 20, "--dashboard-address", 0, *flags]
+    words, log = command("survey", "night", "-o", "out", *work), Path("log")
+    with log.open("w") as file, running(words, env=environment, stderr=file) as survey:
+        yield survey, until(lambda: re.search(r"http://127\.0\.0\.1:\d+/\w+/", log.read_text()))[0]
 
 
 @pytest.mark.parametrize("place", PLACES)
@@ -119,18 +142,103 @@ def test_the_page_while_a_run_goes_on_and_when_it_is_stopped(page, tmp_path, mon
     assert not page.inner_text(".counts").startswith("3 done")
 
 
+HOLD_CATALOGUE = """
+import os, sys, time
+
+def wait(event, details):
+    while event == "open" and ".survey-catalogue" in str(details[0]) and os.path.exists("hold"):
+        os.makedirs("held", exist_ok=True)
+        time.sleep(0.05)
+
+sys.addaudithook(wait)
+"""
+
+
+def test_the_page_says_finished_only_once_the_catalogue_is_in_the_report(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("night").mkdir()
+    observe("night/a.fits")
+    Path("hold").touch()
+    with watched_survey(["--workers", 1, "--catalogue", "--radius", 6], customised(HOLD_CATALOGUE)) as (
+        survey,
+        root,
+    ):
+        until(Path("held").exists)
+        page.goto(root + "chopnod")
+        page.wait_for_selector(".state.running:has-text('measuring the sources')")
+        assert page.locator(".report").count() == 0
+        Path("hold").unlink()
+        page.wait_for_selector(".state.finished")
+        assert "survey-catalogue.ecsv" in Path(page.inner_text(".report code")).read_text()
+        assert survey.wait(PATIENCE) == 0
+
+
+def test_fields_that_run_on_after_ctrl_c_do_not_change_the_pages_last_counts(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("night").mkdir()
+    for name in "a", "b", "y", "z":
+        observe(f"night/{name}.fits")
+    hold = Hold(r"/[yz]\.fits$")
+    # This cluster outlives the survey, so its workers certainly get to the end of their tasks.
+    with (
+        patch.dict(os.environ, hold.environment),
+        LocalCluster(**TWO_WORKERS) as cluster,
+        Client(cluster) as client,
+    ):
+        words = command(
+            "survey", "night", "-o", "out", "--method", "cg", "--scheduler", cluster.scheduler_address
+        )
+        with running(words) as survey:
+            hold.await_workers(2)
+            page.goto(cluster.dashboard_link.removesuffix("status") + "chopnod")
+            page.wait_for_selector(".state.running")
+            survey.send_signal(signal.SIGINT)
+            assert survey.wait(PATIENCE) == 130
+        page.wait_for_selector(".state.stopped")
+        hold.release()
+        until(lambda: not any(client.run(lambda dask_worker: dask_worker.state.executing_count).values()))
+    assert f": {page.inner_text('.counts')}. " in run("status", "out").stdout.splitlines()[0]
+
+
+BANDS = {"<b>short": 7.7, "middle": 11.1, "b19": 19.7, "b25": 25.3, "b31": 31.5, "long": 37.1}
+
+
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
-    """A finished survey with a catalogue: two bands of one object, a wrong sky and a failure."""
+    """A finished survey with a catalogue: six bands of one object, a wrong sky and two failures.
+
+    Each band's OBJECT is its own. The second star is too faint for the shortest band, and the brighter in another.
+    """
     night = tmp_path_factory.mktemp("night")
     cards = {**sky_wcs(SHAPE).to_header(), "BUNIT": "Jy/pixel"}
-    observe(night / "long.fits", (100, 0), OBJECT="M 17", WAVELNTH=37.1, **cards)
-    observe(night / "<b>short.fits", (-9, 20), flux=900, OBJECT="m17", WAVELNTH=7.7, **cards)
-    observe(night / f"wrong{'_and_long' * 12}.fits", stated=(0, 30), OBJECT="W3", BUNIT="Jy/pixel")
+    fluxes = {"<b>short": (900, 0), "b19": (500, 1500), "long": (3000, 1000)}
+    for name, wavelength in BANDS.items():
+        first, second = fluxes.get(name, (2000, 700))
+        throw = {"<b>short": (-9, 20), "long": (100, 0)}.get(name, (40, 12))
+        frame = chopped(stars(SHAPE, [(*STAR, first), (60, 150, second)]), throw) + noise(SHAPE, 1)
+        write_frame(night / f"{name}.fits", frame, throw, OBJECT=f"M17 {name}", WAVELNTH=wavelength, **cards)
+    observe_wrongly(night / f"wrong{'_and_long' * 12}.fits", OBJECT="W3", BUNIT="Jy/pixel")
     (night / "bad.fits").write_text("not FITS")
+    write_frame(night / "dark.fits", stars(SHAPE, [(*STAR, -3000)]) + noise(SHAPE, 1))
     done = run("survey", night, "-o", night / "out", "--catalogue", "--radius", 6)
-    assert "3 done, 1 failed" in done.stdout, done.stderr
+    assert "7 done, 2 failed" in done.stdout, done.stderr
     return night / "out"
+
+
+def opened(page, folder, field, more=""):
+    page.goto((folder / "report.html").as_uri() + f"#{more}")
+    page.get_by_role("link", name=field, exact=True).click()
+    page.wait_for_selector("figure svg")
+
+
+def shade_under(page, marks, path):
+    """The brightness of the picture at the centre of each mark."""
+    boxes = [mark.bounding_box() for mark in marks.all()]
+    page.uncheck("#marks")
+    page.screenshot(path=path)
+    page.check("#marks")
+    shot = Image.open(path).convert("L")
+    return [shot.getpixel((int(b["x"] + b["width"] / 2), int(b["y"] + b["height"] / 2))) for b in boxes]
 
 
 def names(page):
@@ -139,12 +247,14 @@ def names(page):
 
 def test_the_report_sorts_filters_and_remembers(page, out):
     page.goto((out / "report.html").as_uri())
-    assert names(page)[:2] == ["bad", "wrong_an"]
+    assert names(page)[:3] == ["bad", "dark", "wrong_an"]
     assert page.evaluate("document.documentElement.scrollWidth") <= 1280
     page.get_by_role("button", name="Throw").click()
-    assert names(page) == ["<b>short", "wrong_an", "long", "bad"], "by length, and not as text"
+    assert [names(page)[k] for k in (0, 1, 6, 7)] == ["<b>short", "wrong_an", "long", "bad"], (
+        "by length, and not as text"
+    )
     page.check("#together")
-    assert names(page) == ["<b>short", "long", "wrong_an", "bad"]
+    assert names(page) == [*BANDS, "wrong_an", "bad", "dark"]
     page.fill("#search", "SHORT <b>")
     page.reload()
     assert (names(page), page.input_value("#search")) == (["<b>short"], "SHORT <b>")
@@ -173,37 +283,114 @@ def test_its_colours_can_be_read(page, out, scheme):
 
 
 def test_a_field_at_full_size_from_the_file_alone(page, out, tmp_path):
-    page.goto(Path(shutil.copy(out / "report.html", tmp_path)).as_uri())
-    page.get_by_role("link", name="<b>short").click()
-    page.wait_for_selector("figure svg")
-    assert page.eval_on_selector_all("figure", "all => all.map(each => each.dataset.panel)") == [
-        *("data", "restored", "sky", "residual")
+    shutil.copy(out / "report.html", tmp_path)
+    opened(page, tmp_path, "<b>short")
+    figures = page.locator("figure").all()
+    assert [each.get_attribute("data-panel") for each in figures] == [
+        "data",
+        "restored",
+        "sky",
+        "residual",
+        "background",
     ]
-    data = page.locator("[data-panel=data] > svg")
-    box = data.bounding_box()
-    assert box["width"] >= SHAPE[1]
+    boxes = [each.bounding_box() for each in figures]
+    assert max(box["y"] + box["height"] for box in boxes) <= 800, "all are in sight together"
+    assert min(box["width"] for box in boxes) >= SHAPE[1]
     assert page.locator("[data-panel=data] .ticks span").count() == 5
-    rings = [ring.bounding_box() for ring in data.locator(".negative, [data-source='0'] circle").all()]
-    page.screenshot(path=tmp_path / "marked.png")
-    page.uncheck("#marks")
-    page.screenshot(path=tmp_path / "bare.png")
-    shot = Image.open(tmp_path / "bare.png").convert("L")
-    *beams, star = (
-        shot.getpixel((int(r["x"] + r["width"] / 2), int(r["y"] + r["height"] / 2))) for r in rings
+    assert float(page.inner_text("#chi2").split()[-1]) == pytest.approx(
+        SurveyFolder(out).read("<b>short").chi2, 0.01
+    )
+    data = page.locator("[data-panel=data] > svg")
+    *beams, star = shade_under(
+        page, data.locator(".negative, [data-source='1'] circle"), tmp_path / "bare.png"
     )
     assert (len(beams), max(beams) < 60, star > 220) == (2, True, True), "the rings lie on what they mark"
-    number, place, flux, flag = page.locator("#sources tr").nth(1).locator("td").all_inner_texts()
-    assert [*map(float, place.split(","))] == pytest.approx(STAR, abs=0.5)
-    assert (number, flag, float(flux.split(" ± ")[0])) == ("1", "0", pytest.approx(900, rel=0.05))
-    bands = page.locator("#bands tr").nth(1).locator("td").all_inner_texts()[1:]
-    assert [float(each.split(" ± ")[0]) for each in bands] == pytest.approx([900, 3000], rel=0.05)
     data.click()
     assert data.get_attribute("viewBox").split()[2] == str(SHAPE[1] // 3)
     page.get_by_role("button", name="37.1").click()
     page.reload()
     assert page.inner_text("#title") == "long"
     page.keyboard.press("Escape")
-    assert "field=" not in page.url
+    page.wait_for_url(lambda url: "report.html" in url and "field=" not in url)
+
+
+def test_a_source_has_its_name_place_and_every_matched_band_in_sight(page, out):
+    opened(page, out, "<b>short")
+    first = page.locator("#sources tbody").first
+    number, place = re.fullmatch(
+        r"(\d)\. J[\d.+-]+ at x, y = (.*)", first.locator("th").inner_text()
+    ).groups()
+    assert (number, [*map(float, place.split(","))]) == ("1", pytest.approx(STAR, abs=0.5))
+    lines = [line.locator("td").all_inner_texts() for line in first.locator(".band").all()]
+    bands, fluxes, radii, flags = zip(*lines, strict=True)
+    assert bands == tuple(f"{wavelength} µm" for wavelength in BANDS.values())
+    expected = [900, 2000, 500, 2000, 2000, 3000]
+    assert [float(flux.split(" ± ")[0]) for flux in fluxes] == pytest.approx(expected, rel=0.05)
+    assert (set(radii), flags[0]) == ({"6″"}, "0")
+    table = page.locator("#sources").bounding_box()
+    assert table["x"] + table["width"] <= 1280
+    assert page.eval_on_selector("#facts", "facts => facts.scrollWidth <= facts.clientWidth")
+    titles = page.locator("#sources tbody th").all_inner_texts()
+    page.get_by_role("button", name="19.7").click()
+    assert page.locator("#sources tbody th").all_inner_texts() == titles, (
+        "though the other star is the brighter"
+    )
+
+
+def test_an_upper_limit_is_neither_counted_nor_ringed(page, out):
+    opened(page, out, "<b>short")
+    assert page.inner_text("tr[data-field='<b>short'] .found").split() == ["1", "and", "1", "limit"]
+    marks = page.locator("[data-panel=sky] .source .mark")
+    assert marks.evaluate_all("all => all.map(each => each.tagName)") == ["circle", "path"]
+
+
+def test_a_doubtful_flux_says_why(page, out):
+    opened(page, out, f"wrong{'_and_long' * 12}")
+    assert int(page.locator("#sources .band td").nth(3).inner_text()) & 64
+    assert "throw-contradicted" in page.locator("#sources .flags").first.inner_text()
+
+
+def test_a_failed_field_shows_its_remedy_and_the_place_that_it_names(page, out, tmp_path):
+    opened(page, out, "dark")
+    (shade,) = shade_under(page, page.locator("svg .place"), tmp_path / "bare.png")
+    assert shade < 40
+    assert "write none under dx" in page.inner_text("#facts .remedy")
+    link = page.get_by_role("dialog").get_by_role("link", name="missing-throws.csv")
+    assert ",dark," in (out / link.get_attribute("href")).read_text()
+
+
+def test_advice_shows_the_lines_that_give_it_to_one_field(page, out, tmp_path):
+    folder = SurveyFolder(Path(shutil.copytree(out, tmp_path / "out")))
+    problem = doubtful(
+        "large-object", "its background is uneven", "look at BACKGROUND, and give --background 0"
+    )
+    folder.write("long", dataclasses.replace(folder.read("long"), problems=(problem,)))
+    report.write_reports(folder, folder.read_plan(), OwnFiles(folder))
+    opened(page, folder.path, "long")
+    assert "field-options.csv" in page.inner_text("#facts .remedy")
+    assert page.inner_text("#facts .remedy code") == "field,background\nlong,0"
+
+
+def test_back_closes_the_viewer_and_then_leaves_the_report(page, out):
+    opened(page, out, "middle", "search=M17")
+    page.keyboard.press("ArrowLeft")
+    page.get_by_role("button", name="37.1").click()
+    page.go_back()
+    page.wait_for_selector("dialog", state="hidden")
+    assert page.input_value("#search") == "M17"
+    page.get_by_role("link", name="middle").click()
+    page.click("#close")
+    page.wait_for_selector("dialog", state="hidden")
+    page.go_back()
+    assert page.url == "about:blank"
+
+
+def test_the_arrows_go_on_from_where_the_band_was_changed(page, out):
+    opened(page, out, "b25", "search=M17 b&sort=Field")
+    listed = names(page)
+    page.get_by_role("button", name="37.1").click()
+    page.keyboard.press("ArrowRight")
+    assert page.inner_text("#title") == "b31" != listed[0]
 
 
 def test_thousands_of_fields_make_one_file_that_can_be_mailed(page, out, tmp_path):
@@ -211,10 +398,9 @@ def test_thousands_of_fields_make_one_file_that_can_be_mailed(page, out, tmp_pat
     plan, record = folder.read_plan(), folder.read("long")
     entries = [Entry(f"f{k}", f"f{k}", record.signature) for k in range(2000)]
     for entry in entries:
-        stored = vars(dataclasses.replace(record, field=entry.name)) | {"format": 1}
-        (folder.state / "records" / f"{entry.stem}.json").write_text(json.dumps(stored))
+        folder.write(entry.stem, dataclasses.replace(record, field=entry.name))
         folder.sky(entry.stem).touch()
-    report.write_reports(folder, plan._replace(entries=entries))
+    report.write_reports(folder, plan._replace(entries=entries), OwnFiles(folder))
     assert folder.report.stat().st_size < 35e6
     page.goto(folder.report.as_uri() + "#field=f1999")
     assert page.locator("#fields tbody tr").count() == 100

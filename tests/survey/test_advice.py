@@ -56,7 +56,9 @@ def test_advice_for_one_field_works_for_that_field_alone_and_lasts(chopnod):
     write_frame(Path("night/b, 2.fits"), -frame, (9, 4))
     assert chopnod(*SURVEY)[0] == 1
     assert summary("problems")["b, 2"] == "wrong-sign"
-    *lines, name = re.search(r"lines `(.*)` and `(.*)` in (\S+)\)", summary("reason")["b, 2"]).groups()
+    name, *lines = re.search(
+        r"give (\S+) the columns `(.*)` and the row `(.*)`", summary("reason")["b, 2"]
+    ).groups()
     Path("out", name).write_text("\n".join(lines))
     made = Path("out/a_sky.fits").stat().st_mtime_ns
     assert chopnod(*SURVEY)[0] == 0

@@ -65,7 +65,10 @@ def test_a_field_of_two_filters_is_refused_before_the_work_and_after(chopnod, st
         write_frame(Path(f"night/f{k}.fits"), frame(k), (9, 4), OBJECT="M0", FILTER=name)
     Path("list.csv").write_text("field,file\nM0,night/f0.fits\nM0,night/f1.fits\n")
     code, said, _ = chopnod("survey", "list.csv", "-o", "out", *QUICK, "--dry-run")
-    assert (code, bool(re.search("M0: .* in FILTER.*`field,mix_bands` and `M0,yes`", said))) == (1, True)
+    assert (code, bool(re.search("M0: .* in FILTER.*`field,mix_bands` and the row `M0,yes`", said))) == (
+        1,
+        True,
+    )
     chopnod("survey", "list.csv", "-o", "out", *QUICK)
     assert status()["problems"]["M0"][0]["code"] == "mixed-bands"
     grouped = "survey", "night", "-o", "new", "--group-by", "OBJECT", "--dry-run"

@@ -126,7 +126,7 @@ def test_an_instrument_gives_the_frame_and_its_form():
     [
         (1 - STAR, {}, "no flux at the target"),
         (np.where(np.hypot(X, Y) < 1.5, np.nan, STAR + 1), {}, "18% of the target is missing"),
-        (np.where(Y > 8, 0, STAR + 1), {}, "zeros in the best beams"),
+        (np.where(np.hypot(X, Y) > 6, 0, STAR), {}, "zeros in the best beams"),
         (STAR + 1, {"field_arcsec": 80}, "errors are those of a smaller frame"),
         (STAR + 1, {"radius_arcsec": 1.2}, "hardly resolve"),
     ],

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,8 +53,7 @@ _NO_DOUBT = frozenset({
 """The codes of the warnings that cast no doubt on every flux, unless they are of the gravity `wrong`."""
 
 
-@dataclass(frozen=True)
-class Measurement:
+class Measurement(NamedTuple):
     """Fluxes are in the image's unit times pixels."""
 
     flux: float
@@ -65,12 +64,6 @@ class Measurement:
     flag: int
     doubts: tuple[str, ...] = ()
     """The codes of the problems for which `flag` holds `Flag.DOUBTFUL`."""
-
-    def __len__(self) -> int:
-        return 5
-
-    def __getitem__(self, index: int) -> float:
-        return (self.flux, self.error, self.background, self.area, self.flag)[index]
 
 
 class Photometer:

@@ -30,6 +30,8 @@ Each has its σ in pixels, and the logarithm of an excess that counts by half, a
 """
 _WHITE_DIPS = 1 / 3
 """The share of pixels that are the lowest of three in white noise."""
+_BELOW = 0.78
+"""The share of their root mean square depth that those dips keep if they must pass the background too."""
 _MOST_STRETCH = 8.0
 """The largest factor by which those Gaussians are widened for an image whose noise is smooth."""
 _QUIET = 0.2
@@ -47,19 +49,20 @@ class PixelNoise:
             stated = median(np.array([read_box(variance, self._extent, box, float) for box in boxes]))
         self.is_relative = not stated > 0
         self._usual_variance = 1.0 if self.is_relative else stated
-        samples = [self._dips(box, self._stated(box)) for box in boxes]
+        # Emission hides dips below the background, so the usual depth must do without that condition.
+        samples = [self._dips(box, self._stated(box), np.inf) for box in boxes]
         dips, triples = sum(sample[1:].sum(axis=(1, 2)) for sample in samples).tolist()  # type: ignore[union-attr]
         # Where neighbours share their noise there are fewer dips, which need a wider average.
         self._stretch = min(_WHITE_DIPS * triples / dips, _MOST_STRETCH) if dips else 1.0
         depths = np.concatenate([self._rms_depth(each, _SCALES[0][0])[each[2] > 0] for each in samples])
         depths = depths[depths > 0]
-        self._usual_depth = np.quantile(depths, _QUIET) if depths.size else math.inf
+        self._usual_depth = _BELOW * np.quantile(depths, _QUIET) if depths.size else math.inf
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         box, reach = section_box(section, self.shape), math.ceil(3 * self._stretch * _SCALES[0][0]) + _CELL
         block = box.grown((reach, reach)).aligned(_CELL)
         noise = self._stated(block)
-        dips = self._dips(block, noise)
+        dips = self._dips(block, noise, self._background(block))
         logarithm = np.zeros(dips.shape[1:])
         for width, chance in _SCALES:
             excess = np.log(np.fmax(self._rms_depth(dips, width) / self._usual_depth, 1))
@@ -74,11 +77,11 @@ class PixelNoise:
         variance = read_box(self._variance, self._extent, box, float)
         return np.sqrt(np.where(variance > 0, variance, self._usual_variance))
 
-    def _dips(self, box: Box, noise: Array) -> Array:
+    def _dips(self, box: Box, noise: Array, background: Array | float) -> Array:
         """Return, for each cell, its dips' squared depth over the noise, their count and its upper limit."""
         image = read_box(self._pixels, self._extent, box.grown((1, 1)), float)
         planes, middle = np.zeros((3, *box.shape)), image[1:-1, 1:-1]
-        below = self._background(box) - middle
+        below = background - middle
         for before, after in (image[:-2, 1:-1], image[2:, 1:-1]), (image[1:-1, :-2], image[1:-1, 2:]):
             depth = np.minimum(before, after) - middle
             planes[0] += (np.fmax(np.minimum(depth, below), 0) / noise) ** 2

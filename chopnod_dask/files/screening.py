@@ -43,7 +43,7 @@ def screen(image: Image, box: Box | None = None) -> Screened:
         return Screened(image, [], clipped=True)
     grain = measure_grain(part)
     if grain is None:
-        # A map that was resampled to fine pixels is too smooth for the test of equal neighbours.
+        # A bright or finely resampled map is too smooth for the test of equal neighbours.
         padded = is_padded_with_zeros(samples)
         return Screened(replace(image, pixels=_WithoutZeros(image.pixels)) if padded else image, [])
     pixels, count, cores = scan(image.pixels, grain, box)

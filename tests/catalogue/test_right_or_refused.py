@@ -14,6 +14,7 @@ from scipy import ndimage
 from chopnod_dask import ChopNodWarning, InputError, photometry, plan, reconstruct
 from chopnod_dask.catalogue.apertures import Flag, Photometer
 from chopnod_dask.catalogue.maps import open_maps, plain_maps
+from chopnod_dask.catalogue.pixel_noise import PixelNoise
 from chopnod_dask.catalogue.refit import stored_frames
 from chopnod_dask.catalogue.shapes import Ellipse, Shape, box_around
 from chopnod_dask.core.box import Box
@@ -78,7 +79,8 @@ def test_a_sky_without_the_rest_of_its_output_is_refused(result, output, tmp_pat
 
 
 def test_a_sky_without_a_header_gets_no_error(result):
-    for bare in result.sky, Cutout2D(result.sky, (32, 32), 65):
+    lone = reconstruct(chopped(stars((90, 90), [(40, 40, 300)]), THROW) + noise((90, 90), 1), THROW).sky
+    for bare in result.sky, Cutout2D(result.sky, (32, 32), 65), lone, lone[:66, :66]:
         assert np.isnan(fluxes(bare)[1]).all()
 
 
@@ -196,8 +198,7 @@ def test_a_noisy_rim_has_no_sources_and_large_errors(scan_map, with_errors):
 def test_the_gaps_between_a_bright_stars_spikes_are_not_noise():
     y, x = np.indices((128, 128)) - 64.0
     spikes = 1e5 / (1 + np.hypot(x, y)) ** 3 * (1.5 + np.cos(12 * np.arctan2(y, x))) * (np.hypot(x, y) < 14)
-    lit, empty = (photometry(sky + noise(x.shape, 1), [(64, 64)], radius=10) for sky in (spikes, 0))
-    assert lit["flux_error"][0] == pytest.approx(empty["flux_error"][0], rel=0.3)
+    assert PixelNoise(spikes + noise(x.shape, 1), None)[50:78, 50:78].max() < 1.3
 
 
 def test_zeros_around_a_smooth_map_are_missing_but_those_of_counts_are_not(scan_map):

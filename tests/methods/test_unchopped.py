@@ -170,6 +170,17 @@ def test_units_are_converted_to_equal_surface_brightness(unit, factor, tmp_path)
     assert found == (factor and pytest.approx(1 / factor, rel=1e-4))
 
 
+def test_zeros_that_pad_a_map_are_holes(tmp_path):
+    observation, sampled = observe_arrays([frame_of(SKY)], ReadOptions()), []
+    for padding in 0, np.nan:
+        made = map_of(SKY)
+        made.data[:, :35] = padding
+        loaded = load_unchopped(observation, Settings(unchopped=tmp_path), tmp_path, array_image(made, "m"))
+        sampled.append(loaded.sample(*np.mgrid[0:112:4, 0:112:4].astype(float), 1.0)[0])
+    assert np.isnan(sampled[0]).any()
+    np.testing.assert_array_equal(*sampled)
+
+
 def test_a_given_scale_and_zero_give_the_true_level():
     unit, factor = "Jy/beam", 2 * np.pi * np.prod(WIDTHS)
     made = map_of(SKY + 50, BUNIT=unit)

@@ -15,29 +15,45 @@ _ABRUPT = 0.05
 """Beside padding, the noise has at least this share of its usual size. True zeros are approached gently."""
 _MANY_ZEROS, _MANY_NEGATIVES = 0.01, 0.1
 """The shares of an image that show it to stop at zero, and to scatter about zero."""
+_FADING = 0.5
+"""Beside its zeros, a fitted sky has less than this share of its brightness one pixel further in."""
+_FILLED = 0.25
+"""A map fills at least this share of its image. A model of a planet on an empty sky seldom does."""
 
 
 def is_clipped_at_zero(images: Array) -> bool:
     """Return whether values come down to zero gradually and stop there, as those of a fitted sky do."""
-    values = images[np.isfinite(images)]
-    positive = values[values > 0]
-    if not positive.size or values.min() < 0 or positive.size > (1 - _MANY_ZEROS) * values.size:
+    if np.mean(images == 0) < _MANY_ZEROS or np.any(images < 0):
         return False
-    return bool(positive.min() < _ABRUPT * np.median(positive)) and not _are_counts(positive)
+    live, rim = _live_and_rim(images)
+    if not rim.any() or _are_counts(images[live]):
+        return False
+    edge, inner = images[rim], images[_live_and_rim(np.where(rim, 0, images))[1]]
+    # Noise that is clipped takes all values down to zero, and a smooth fit fades towards its zeros.
+    reaches_zero = edge.min() < _ABRUPT * min(np.median(edge), np.median(images[live]))
+    return bool(reaches_zero or not inner.size or np.median(edge) < _FADING * np.median(inner))
 
 
 def is_padded_with_zeros(images: Array) -> bool:
-    """Return whether values of both signs end abruptly in zeros. This needs no estimate of the noise."""
-    live = np.isfinite(images) & (images != 0)
-    values, beside = images[live], np.zeros(images.shape, bool)
-    beside[..., 1:] |= images[..., :-1] == 0
-    beside[..., 1:, :] |= images[..., :-1, :] == 0
-    beside[..., :-1] |= images[..., 1:] == 0
-    beside[..., :-1, :] |= images[..., 1:, :] == 0
-    rim = images[beside & live]
-    if not rim.size or np.mean(values < 0) < _MANY_NEGATIVES or _are_counts(values):
+    """Return whether a map ends abruptly in zeros. This needs no estimate of the noise."""
+    if not np.any(images == 0):
         return False
-    return bool(np.median(np.abs(rim)) > _ABRUPT * np.median(np.abs(values)))
+    values, rim = (images[where] for where in _live_and_rim(images))
+    if not rim.size or _are_counts(values):
+        return False
+    is_map = np.mean(values < 0) > _MANY_NEGATIVES or values.size > _FILLED * images.size
+    return bool(is_map and np.median(np.abs(rim)) > _ABRUPT * np.median(np.abs(values)))
+
+
+def _live_and_rim(images: Array) -> tuple[Array, Array]:
+    """Return masks of the finite pixels that are not zero, and of those among them beside a zero."""
+    zero, beside = images == 0, np.zeros(images.shape, bool)
+    beside[..., 1:] |= zero[..., :-1]
+    beside[..., :-1] |= zero[..., 1:]
+    beside[..., 1:, :] |= zero[..., :-1, :]
+    beside[..., :-1, :] |= zero[..., 1:, :]
+    live = np.isfinite(images) & ~zero
+    return live, live & beside
 
 
 def _are_counts(values: Array) -> bool:

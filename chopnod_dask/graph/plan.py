@@ -69,6 +69,11 @@ class Plan(ABC):
     def scratch_bytes(self) -> int:
         """At most."""
 
+    @property
+    @abstractmethod
+    def least_scratch_bytes(self) -> int:
+        """The room in scratch that the run needs on any machine, however slow."""
+
     @abstractmethod
     def describe_tasks(self) -> str: ...
 

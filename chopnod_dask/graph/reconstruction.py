@@ -12,12 +12,12 @@ import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Frame
-from ..core.problems import Problem, doubtful
+from ..core.problems import Problem, doubtful, note
 from ..core.unchopped import Unchopped
 from ..measure.noise import estimate_noise
 from ..methods.base import Method, reduced_chi2
 from ..methods.registry import add_map, build_method
-from ..methods.resident import Convergence
+from ..methods.resident import Convergence, ResidentMethod
 from ..options.resources import Resources
 from ..options.settings import Settings
 from .checkpoint import Checkpoint
@@ -28,9 +28,11 @@ from .planner import make_plan, start_solve
 from .progress import Progress, Watcher
 from .runner import Capacity, Graph, Runner
 from .solve import SKY, Context, Solve, iterate
+from .space import check_space
 from .store import Piece, Store, TiledImage
 
 _POOR_FIT = 2.0
+_BYTES_OF_ANY_PIXEL = 4
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class Solution:
     resumed_at: int
     map_layers: dict[str, TiledImage] = field(default_factory=dict)
     """The residual and the noise of an unchopped map, over the grid and the margin."""
+    from_old_checkpoint: bool = False
+    """Whether the iterations began anew from the sky that an older release saved."""
 
     @property
     def backgrounds(self) -> list[TiledImage]:
@@ -79,6 +83,9 @@ class Solution:
     def problems(self) -> list[Problem]:
         """The method's warnings and notes, and any about how well its fit ended."""
         problems = list(self.plan.method.problems)
+        if self.from_old_checkpoint:
+            cause = "the checkpoint is from an older release, so the fit began anew from the sky in it"
+            problems.append(note("old-checkpoint", cause))
         end = self.convergence
         if end and not end.reached:
             cause = (
@@ -114,15 +121,19 @@ class Reconstruction:
     checkpoint: Checkpoint | None = None
     progress: Watcher | None = None
     unchopped: Unchopped | None = None
+    output: Path | None = None
+    """Where the caller will write the result, so that the room for it is checked before the work."""
 
     def plan(self, frames: Sequence[Frame], shape: Shape, capacity: Capacity) -> Plan:
         """What `run` would do on such workers. Under --stop residual, it is for the most iterations."""
+        self._check_space_for_sky(shape)
         frames = self._with_noise(frames)
         method = build_method(frames, shape, self.settings, self.runner.map, lambda _, m: m.iterations - 1)
         method, data = add_map(method, frames, shape, self.unchopped, self.settings, self.runner.map)
-        return make_plan(data, shape, method, self.resources, capacity)
+        return self._plan(data, shape, method, capacity)
 
     def run(self, frames: Sequence[Frame], shape: Shape) -> Solution:
+        self._check_space_for_sky(shape)
         frames, trials = self._with_noise(frames), itertools.count(1)
 
         def find_minimum(some: Sequence[Frame], method: Method) -> int:
@@ -155,8 +166,20 @@ class Reconstruction:
         measured = runner.map(estimate_noise, frames, "noise")
         return [replace(frame, noise=noise) for frame, noise in zip(frames, measured, strict=True)]
 
+    def _check_space_for_sky(self, shape: Shape) -> None:
+        """Refuse a hopeless grid at once, since settling the method and its plan may take minutes."""
+        check_space(shape, self.scratch, 0, self.output, math.prod(shape) * _BYTES_OF_ANY_PIXEL)
+
+    def _plan(self, frames: Sequence[Frame], shape: Shape, method: Method, capacity: Capacity) -> Plan:
+        plan = make_plan(frames, shape, method, self.resources, capacity)
+        # Every output holds the sky and the residuals, and `joint` adds a restored sky and its noise.
+        images = 3 if isinstance(method, ResidentMethod) else 1
+        output_bytes = (images * math.prod(shape) + plan.data_pixels) * np.dtype(method.dtype).itemsize
+        check_space(shape, self.scratch, plan.least_scratch_bytes, self.output, output_bytes)
+        return plan
+
     def _context(self, frames: Sequence[Frame], shape: Shape, method: Method) -> Context:
-        plan = make_plan(frames, shape, method, self.resources, self.runner.capacity)
+        plan = self._plan(frames, shape, method, self.runner.capacity)
         store = Store(None if plan.in_memory else self.scratch)
         return Context(plan, self.runner, store, self.scratch, self.checkpoint)
 
@@ -226,6 +249,7 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
         chi2=reduced_chi2(fit.goodness for own in fits for fit in own),
         chi2_by_frame=[reduced_chi2(fit.goodness for fit in own) for own in fits],
         resumed_at=solve.resumed_at,
+        from_old_checkpoint=solve.from_old_checkpoint,
         map_layers={
             name: TiledImage(
                 grid.grown(solve.method.margin), (tile.map_layers[name] for tile in tiles), dtype

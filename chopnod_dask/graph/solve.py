@@ -111,12 +111,17 @@ class Solve(ABC):
         self.history: list[float] = []
         self.tests: dict[int, Convergence] = {}
         """By the iterations done."""
-        if restored := context.restore(label, self._substore):
+        self.from_old_checkpoint = False
+        """Whether the iterations began anew from the sky that an older release saved."""
+        restored = context.restore(label, self._substore)
+        if restored:
             pieces, saved = restored
             self.states = [TileState(piece) for piece in pieces]
-            if not saved.outdated:
+            if saved.outdated:
+                self.from_old_checkpoint = True
+            else:
                 self.done, self.history = saved.done, list(saved.history)
-        self.resumed_at = restored[1].done if restored else 0
+        self.resumed_at = self.done
         self.checkpointed = bool(restored)
         self._unsaved: _Snapshot | None = None
         """Replaced in one assignment, so that it is whole wherever a signal interrupts us."""
@@ -159,9 +164,8 @@ class Solve(ABC):
             for tile, part in enumerate(parts)
         ]
 
-    def save(self, *, here: bool = False) -> None:
-        """Checkpoint the iterations done since the last checkpoint, if there are any."""
-        self.collect()
+    def save_snapshot(self, *, here: bool = False) -> None:
+        """Checkpoint what is in `states`, unless that has been done."""
         if self._unsaved:
             self.context.save(self.label, *self._unsaved, here=here)
             self._unsaved, self.checkpointed = None, True
@@ -205,14 +209,17 @@ def iterate(
     interval, step_seconds = checkpoint.interval if checkpoint else math.inf, 0.0
     with _saved_if_stopped(context, solves):
         while not report(before + sum(solve.done for solve in solves)):
-            if not (active := [solve for solve in solves if not solve.finished]):
+            active = [solve for solve in solves if not solve.finished]
+            if not active:
                 break
             size = max(kind.round_size(active, interval, step_seconds) // len(solves), 1)
             if checkpoint and checkpoint.due(within=size * len(active) * step_seconds):
                 for solve in active:
-                    solve.save()
+                    solve.collect()
+                    solve.save_snapshot()
             started = time.monotonic()
-            if taken := kind.advance(active, size):
+            taken = kind.advance(active, size)
+            if taken:
                 step_seconds = (time.monotonic() - started) / (taken * len(active))
 
 
@@ -231,7 +238,10 @@ def _saved_if_stopped(context: Context, solves: Sequence[Solve]) -> Iterator[Non
                     if isinstance(stop, RunError):
                         # A cluster that has failed is not asked for the latest state.
                         solve.close()
-                    solve.save(here=True)
+                    # If the workers take too long over the latest state, the last snapshot is saved.
+                    with suppress(Terminated):
+                        solve.collect()
+                    solve.save_snapshot(here=True)
         raise
     finally:
         for solve in solves:

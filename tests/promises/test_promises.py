@@ -94,7 +94,9 @@ def test_a_checkpoint_resumes(method, tolerance):
     """A changed fit may take the stored sky only as its start, so `joint` need only come close."""
     options = {"method": method, "iterations": INTERRUPTED[method]}
     summary = reconstruct_files(FRAMES, f"{method}.fits", **options)
-    assert summary.resumed_at > 0
+    began_anew = "old-checkpoint" in [problem.code for problem in summary.problems]
+    assert began_anew == (summary.resumed_at == 0)
+    assert method == "joint" or not began_anew
     assert gap(fits.getdata(f"{method}.fits"), sky_of(FRAMES, **options)) < tolerance
     assert not Path(f"{method}.fits.checkpoint").exists()
 

@@ -26,7 +26,7 @@ _FILE_COST = 0.2
 _SCHEDULING_SHARE = 0.1
 """Of a round, in which the scheduler hands each worker its task."""
 _LONGEST_ROUND = 30.0
-"""Seconds. A run that is told to end waits for its round."""
+"""Seconds. A worker that retires must stay for the rest of its round."""
 _WORKER_BYTES = 2**28
 """Of the interpreter, its libraries and the kernels."""
 _MEMORY_SHARE = 0.7
@@ -86,6 +86,10 @@ class ResidentPlan(Plan):
     def scratch_bytes(self) -> int:
         waiting = 0 if self.in_memory else self._lasting_bytes + 2 * self._snapshot_bytes
         return waiting + int(self._filed_share * self._resident_bytes)
+
+    @property
+    def least_scratch_bytes(self) -> int:
+        return self.scratch_bytes
 
     def describe_tasks(self) -> str:
         where = "one" if len(self.tiling) == 1 else "one on each worker"

@@ -112,6 +112,10 @@ class StagedPlan(Plan):
         stages = self.round_stages(measured=ROUND_SECONDS / self.stages)
         return 0 if self.in_memory else self._lasting_bytes + 2 * stages * self._stage_bytes
 
+    @property
+    def least_scratch_bytes(self) -> int:
+        return 0 if self.in_memory else self._lasting_bytes + 2 * self._stage_bytes
+
     def describe_tasks(self) -> str:
         tasks = self.stages * self.stage_tasks + 2 * len(self.tiling)
         each = "one frame's step in each" if self.apart else f"{self.fused} iteration(s) in each"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,4 +70,9 @@ def _iterations(folder: Path, rows: int, columns: int) -> list[float]:
     reconstruct_files([path], folder / "sky.fits", progress=read, **options)
     # The last graph also stores the state, so it counts only if it is the only one.
     first, last = readings[0], readings[max(len(readings) - 2, 1)]
-    return [(b - a) / (last.done - first.done) for a, b in zip(first[1:], last[1:], strict=True)]
+    seconds, sent = ((b - a) / (last.done - first.done) for a, b in zip(first[1:3], last[1:3], strict=True))
+    # A snapshot in case of a crash is taken now and then, by the clock, and is no part of an iteration.
+    written = min(
+        (b.files - a.files) / (b.done - a.done) for a, b in pairwise(readings[:4]) if b.done > a.done
+    )
+    return [seconds, sent, written]

@@ -9,14 +9,16 @@ from __future__ import annotations
 import asyncio
 import itertools
 import logging
+import math
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-from distributed import Client, Scheduler, Security
+from distributed import Client, Scheduler, Security, Worker
 
 from ..core.errors import ChopNodError, writing
 from ..options.placement import Placement
@@ -32,6 +34,8 @@ _SECONDS_TO_RESTART = 30.0
 """How long a job may be without workers, as when a nanny restarts one, before it counts as lost."""
 _SECONDS_BETWEEN_LOOKS, _SECONDS_BETWEEN_QUERIES = 0.5, 15.0
 _TRIES, _SECONDS_TO_RETRY = 3, 120.0
+_LONGEST_LEAD = 60.0
+"""A job's successor is submitted at most this many seconds before the job's workers retire."""
 
 
 @contextmanager
@@ -45,12 +49,21 @@ def batch_cluster(description: Description, placement: Placement) -> Iterator[tu
         _credentials(folder, description.tls) as security,
         scheduler(placement, security, **network) as client,
     ):
-        jobs = WorkerJobs(description, client.cluster.scheduler, folder)
+        jobs = WorkerJobs(description, client.cluster.scheduler, folder, partial(_lifetime, client))
         try:
             client.sync(jobs.start)
             yield client, jobs
         finally:
             client.sync(jobs.close)
+
+
+async def _lifetime(client: Client, address: str) -> float | None:
+    """Ask a worker how many seconds after its start it will retire. Dask draws that time at random."""
+
+    def lifetime(dask_worker: Worker) -> float | None:
+        return dask_worker.lifetime
+
+    return (await client.run(lifetime, workers=[address], on_error="ignore")).get(address)
 
 
 @dataclass
@@ -61,13 +74,28 @@ class _Submitted:
     """When one of its workers was last connected."""
     dropped: bool = False
     """Whether the batch system has forgotten it, or will never run it."""
+    submitted: float = field(default_factory=time.monotonic)
+    successor_due: float = math.inf
+    """From this time on the job no longer counts, because its workers are about to retire."""
+    inquiry: asyncio.Task[None] | None = None
 
 
 class WorkerJobs:
-    """Keeps `description.jobs` jobs queued or running. Its coroutines run in the scheduler's event loop."""
+    """Keeps `description.jobs` jobs queued or running. Its coroutines run in the scheduler's event loop.
 
-    def __init__(self, description: Description, scheduler: Scheduler, folder: Path) -> None:
+    A job is replaced just early enough for the new workers to have started when the old ones retire.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        scheduler: Scheduler,
+        folder: Path,
+        lifetime: Callable[[str], Awaitable[float | None]],
+    ) -> None:
+        """`lifetime` gives the seconds from a worker's start to its retirement, by its address."""
         self._description, self._scheduler, self._folder = description, scheduler, folder
+        self._lifetime = lifetime
         self._jobs: dict[str, _Submitted] = {}
         self._names = (f"job{number}" for number in itertools.count(1))
         self._closing = asyncio.Event()
@@ -79,8 +107,8 @@ class WorkerJobs:
     @property
     def fault(self) -> str | None:
         for task in self._tasks:
-            if task.done() and (error := task.exception()):
-                return f"worker jobs can no longer be submitted: {error!r}"
+            if task.done() and task.exception():
+                return f"worker jobs can no longer be submitted: {task.exception()!r}"
         hopeless = self._failures >= _TRIES and not (self._ever_connected and self._jobs)
         return self._failure if hopeless else None
 
@@ -121,7 +149,8 @@ class WorkerJobs:
 
     def _short(self) -> bool:
         allowed = time.monotonic() >= self._retry_at and not self._closing.is_set()
-        return allowed and len(self._jobs) < self._description.jobs
+        staying = sum(time.monotonic() < entry.successor_due for entry in self._jobs.values())
+        return allowed and staying < self._description.jobs
 
     async def _submit(self) -> None:
         name = next(self._names)
@@ -139,11 +168,13 @@ class WorkerJobs:
 
     async def _clear_ended(self) -> None:
         now, ended = time.monotonic(), []
-        connected = {str(worker.name).partition("-")[0] for worker in self._scheduler.workers.values()}
+        workers = self._scheduler.workers
+        connected = {str(worker.name).partition("-")[0]: address for address, worker in workers.items()}
         for name, entry in self._jobs.items():
             if name in connected:
                 if entry.seen is None:
                     self._failures, self._retry_at, self._ever_connected = 0, 0.0, True
+                    entry.inquiry = asyncio.create_task(self._plan_successor(entry, connected[name], now))
                 entry.seen = now
                 continue
             silent = entry.seen is not None and now - entry.seen > _SECONDS_TO_RESTART
@@ -151,9 +182,18 @@ class WorkerJobs:
                 logger.info("%s has ended", name)
                 ended.append(name)
         # Jobs that are cancelled together count as one failure, however many they are.
-        if unseen := [name for name in ended if self._jobs[name].seen is None]:
+        unseen = [name for name in ended if self._jobs[name].seen is None]
+        if unseen:
             self._fail(f"worker jobs end before their workers connect: {self._last_words(unseen[-1])}")
         await self._cancel(ended)
+
+    async def _plan_successor(self, entry: _Submitted, address: str, connected_at: float) -> None:
+        """Expect the next job to take as long to start as this one did."""
+        with suppress(OSError):
+            lifetime = await self._lifetime(address)
+            if lifetime:
+                lead = min(connected_at - entry.submitted, _LONGEST_LEAD, lifetime / 2)
+                entry.successor_due = connected_at + lifetime - lead
 
     def _fail(self, reason: str) -> None:
         self._failures += 1
@@ -171,7 +211,12 @@ class WorkerJobs:
         return f"{log} says: {(errors or lines)[-1].strip()}"
 
     async def _cancel(self, names: list[str]) -> None:
-        if jobs := [job for name in names if (job := self._jobs.pop(name).id)]:
+        entries = [self._jobs.pop(name) for name in names]
+        for entry in entries:
+            if entry.inquiry:
+                entry.inquiry.cancel()
+        jobs = [entry.id for entry in entries if entry.id]
+        if jobs:
             await asyncio.to_thread(cancel, self._description.system, jobs)
 
 

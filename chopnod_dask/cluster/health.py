@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
+import math
 import os
 import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from dask.utils import format_time
 
 from ..core.errors import RunError
 from ..core.signals import raise_if_signalled
+from ..graph.losses import WorkerUnreachable
 from ..version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +32,12 @@ _QUIET_SECONDS = 10.0
 """How long we are without workers before we first say so."""
 _MOST_FILES = 50
 """More files than this are sampled: a disk is mounted or it is not."""
+_MOST_PEERS = 8
+"""A new worker's connections are tested with this many others, since all pairs would swamp a cluster."""
+_SECONDS_TO_CONNECT = 10.0
+_SECONDS_TO_ANSWER = 20.0
+_SECONDS_TO_ASK_AGAIN = 120.0
+"""A worker that does not answer its examination, as a frozen one does not, is left alone for this long."""
 
 
 class ClusterError(RunError):
@@ -47,14 +57,16 @@ class Jobs(Protocol):
 class Health:
     """Checks each worker once, when it is first seen, and that the cluster is not without workers for long.
 
-    With `shared` None, workers are trusted.
+    A worker must have our code, see the `shared` paths and reach the other workers. With `shared` None,
+    workers are trusted.
     """
 
     def __init__(
         self, client: Client, patience: float, shared: Sequence[Path] | None, jobs: Jobs | None = None
     ) -> None:
         self._client, self._patience, self._shared, self._jobs = client, patience, shared, jobs
-        self._checked: set[str] = set()
+        self._next_examination: dict[str, float] = {}
+        """When each worker that we have seen is due, which is never once it has passed."""
         self._empty_since: float | None = None
         self._tell_after = _QUIET_SECONDS
         self._lock = threading.Lock()
@@ -75,48 +87,112 @@ class Health:
                 self._bear_absence()
                 return 0
             self._empty_since, self._tell_after = None, _QUIET_SECONDS
-            if self._shared is not None and (new := workers - self._checked):
-                self._examine(sorted(new), self._shared)
+            now = time.monotonic()
+            due = sorted(worker for worker in workers if self._next_examination.get(worker, now) <= now)
+            if self._shared is not None and due:
+                passed = self._examine(due, self._shared)
+                known = {worker for worker in workers if self._next_examination.get(worker) == math.inf}
+                self._test_connections(passed, known | passed)
+                for worker in due:
+                    self._next_examination[worker] = (
+                        math.inf if worker in passed else now + _SECONDS_TO_ASK_AGAIN
+                    )
             return len(workers)
 
     def _workers(self) -> set[str]:
         if self._client.status == "running":
             with suppress(OSError, AttributeError):  # Dask's client drops its attributes with its scheduler.
                 return set(self._client.nthreads())
-        raise ClusterError("the connection to the scheduler was lost")
+        raise ClusterError("the connection to the scheduler was lost", code="scheduler-unreachable")
 
     def _bear_absence(self) -> None:
         if self._jobs and self._jobs.fault:
-            raise ClusterError(self._jobs.fault)
+            raise ClusterError(self._jobs.fault, code="worker-jobs-fail")
         self._empty_since = self._empty_since or time.monotonic()
         waited = time.monotonic() - self._empty_since
         state = f" ({self._jobs.describe()})" if self._jobs else ""
         if waited > self._patience:
             raise ClusterError(
-                f"the cluster has had no worker for {self._patience:g} s{state}; "
-                "--worker-timeout sets how long to wait"
+                f"the cluster has had no worker for {self._patience:g} s{state}",
+                "--worker-timeout sets how long to wait",
+                code="no-workers",
             )
         if waited > self._tell_after:
             self._tell_after *= 4
             logger.warning("no worker for %s; waiting%s", format_time(round(waited)), state)
 
-    def _examine(self, workers: list[str], shared: Sequence[Path]) -> None:
+    def _examine(self, workers: list[str], shared: Sequence[Path]) -> set[str]:
+        """Raise if a worker lacks our code or our files, and return the workers that have answered."""
         files = [path for path in shared if path.is_file()]
         folders = [path for path in shared if not path.is_file()]
         with _landmarks([*files[:: len(files) // _MOST_FILES + 1], *folders]) as landmarks:
-            answers = self._client.run(
-                _probe(), __version__, list(landmarks), workers=workers, on_error="return"
-            )
+            answers = self._ask(_probe(), dict.fromkeys(workers, (__version__, list(landmarks))))
         for worker, answer in answers.items():
-            if isinstance(answer, OSError):
-                continue  # It left meanwhile.
             if isinstance(answer, int):
                 answer = f"cannot see {list(landmarks.values())[answer]}, which must be on a shared disk"
             elif isinstance(answer, BaseException):
                 answer = f"cannot run our code; is its Python {sys.version.split()[0]}, like ours? {answer}"
             if answer:
-                raise ClusterError(f"the worker at {worker} {answer}")
-            self._checked.add(worker)
+                raise ClusterError(f"the worker at {worker} {answer}", code="worker-unfit", worker=worker)
+        return set(answers)
+
+    def _test_connections(self, new: Collection[str], workers: Collection[str]) -> None:
+        """Raise if a new worker cannot connect to one of the others, or one of those to it."""
+        pairs = {(worker, peer) for worker in new for peer in _peers(worker, workers)}
+        failed = self._failed_connections(pairs | {(peer, worker) for worker, peer in pairs})
+        # A worker may have been busy or have left. It is the network's fault only if that can be ruled out.
+        answering = self._ask(os.getpid, {peer: () for _, peer in failed})
+        failed = self._failed_connections({pair for pair in failed if pair[1] in answering})
+        answering = self._ask(os.getpid, {peer: () for _, peer in failed})
+        for worker, peer in sorted(failed):
+            if peer in answering:
+                cause = str(WorkerUnreachable(worker, peer))
+                raise ClusterError(
+                    cause, WorkerUnreachable.remedy, code="workers-unreachable", workers=[worker, peer]
+                )
+
+    def _failed_connections(self, pairs: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
+        peers: dict[str, list[str]] = {}
+        for worker, peer in pairs:
+            peers.setdefault(worker, []).append(peer)
+        answers = self._ask(
+            _unreachable, {worker: (own, _SECONDS_TO_CONNECT) for worker, own in peers.items()}
+        )
+        return {(worker, peer) for worker, own in answers.items() if isinstance(own, list) for peer in own}
+
+    def _ask(self, function: Callable[..., Any], arguments: Mapping[str, tuple[Any, ...]]) -> dict[str, Any]:
+        """Call a function on each of these workers, and return the results or errors that come in time."""
+        from ..graph.remote import SECONDS_BETWEEN_CHECKS, in_background
+
+        calls = {
+            worker: in_background(self._client, self._client.run, function, *own, workers=[worker])
+            for worker, own in arguments.items()
+        }
+        deadline = time.monotonic() + _SECONDS_TO_ANSWER
+        while wait(calls.values(), SECONDS_BETWEEN_CHECKS).not_done and time.monotonic() < deadline:
+            raise_if_signalled()
+            present = self._workers()
+            calls = {worker: call for worker, call in calls.items() if worker in present}
+        answers = {
+            worker: call.exception() or call.result()[worker] for worker, call in calls.items() if call.done()
+        }
+        # A broken connection means that the worker has left meanwhile.
+        return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
+
+
+def _peers(worker: str, workers: Collection[str]) -> list[str]:
+    """Choose others that are spread over the sorted addresses, and so over the hosts and their networks."""
+    ordered = sorted(workers)
+    place = ordered.index(worker)
+    others = ordered[place + 1 :] + ordered[:place]
+    return others[:: math.ceil(len(others) / _MOST_PEERS) or 1]
+
+
+async def _unreachable(peers: Sequence[str], seconds: float, dask_worker: Worker) -> list[str]:
+    """Return those of the peers that do not answer this worker in so many seconds."""
+    calls = [asyncio.wait_for(dask_worker.rpc(peer).identity(), seconds) for peer in peers]
+    answers = await asyncio.gather(*calls, return_exceptions=True)
+    return [peer for peer, answer in zip(peers, answers, strict=True) if isinstance(answer, BaseException)]
 
 
 def _probe() -> Callable[[str, list[str]], str | int | None]:

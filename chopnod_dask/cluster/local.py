@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster, Nanny, Security, Status, Worker
 from ..core.errors import InputError
 from ..core.log import PACKAGE
 from ..core.signals import signals_held
+from ..graph.roster import SILENCE_LIMIT
 from ..options.placement import Placement
 from .health import ClusterError
 from .logs import divert_dask_log
@@ -25,6 +26,9 @@ from .tls import Credentials
 logger = logging.getLogger(__name__)
 
 _TRIES = 3
+_SECONDS_TO_CLOSE = 2.0
+"""A worker that takes longer is killed, so that a frozen one does not use up a batch system's grace."""
+_WORKER_TTL, _DASKS_WORKER_TTL = "distributed.scheduler.worker-ttl", "5 minutes"
 _CONFIGURATION = {
     "distributed.worker.multiprocessing-method": "forkserver",
     # The fork server has its environment already, and a nanny would copy this one into ours.
@@ -84,8 +88,12 @@ def _start_scheduler(
     placement: Placement, security: Security | None, network: dict[str, Any]
 ) -> LocalCluster:
     address = placement.dashboard_address or "127.0.0.1:8787"
+    # The scheduler has a silent worker restarted after this time. A user's own setting stays.
+    ttl = dask.config.get(_WORKER_TTL)
+    if ttl == _DASKS_WORKER_TTL:
+        ttl = f"{SILENCE_LIMIT}s"
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), dask.config.set({_WORKER_TTL: ttl}):
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             return LocalCluster(
                 n_workers=0, security=security, dashboard_address=address, silence_logs=False, **network
@@ -97,7 +105,7 @@ def _start_scheduler(
         # Without workers, all that usually goes wrong is an address that is not ours.
         kind = InputError if isinstance(cause, OSError | ValueError) else ClusterError
         place = f"on {' '.join(network.values())} with its dashboard at {address}"
-        raise kind(f"cannot start a scheduler {place}: {cause}") from error
+        raise kind(f"cannot start a scheduler {place}: {cause}", code="scheduler-failed") from error
 
 
 class _Nanny(Nanny):
@@ -123,7 +131,7 @@ class _LocalWorkers:
 
     async def close(self) -> None:
         started = await asyncio.gather(*self._starts, return_exceptions=True)
-        closings = [nanny.close() for nanny in started if isinstance(nanny, Nanny)]
+        closings = [nanny.close(_SECONDS_TO_CLOSE) for nanny in started if isinstance(nanny, Nanny)]
         await asyncio.gather(*closings, return_exceptions=True)
 
     async def _start_one(self, number: int) -> Nanny:
@@ -134,7 +142,8 @@ class _LocalWorkers:
                 cause = error.__cause__ or error
                 logger.info("worker %d died while starting: %s", number, cause)
         raise ClusterError(
-            f"a worker died {_TRIES} times while starting, perhaps for lack of memory: {cause}"
+            f"a worker died {_TRIES} times while starting, perhaps for lack of memory: {cause}",
+            code="workers-die",
         )
 
 

@@ -22,7 +22,8 @@ from typing import Any
 WARNINGS = signal.SIGUSR1, signal.SIGUSR2
 """SGE and LSF send these to a job before they kill it, where the other systems send SIGTERM."""
 _ENDINGS = signal.SIGTERM, *WARNINGS
-_GRACE_SECONDS = 60.0
+_GRACE_SECONDS = 3.0
+"""How long SIGTERM waits for one block. A round and its snapshot are two, and PBS kills a job after 10 s."""
 _SECONDS_TO_RETRY = 0.02
 _deferral: ContextVar[list[float] | None] = ContextVar("deferral", default=None)
 """While SIGTERM is deferred: empty, or the time at which it was first noticed."""

@@ -5,53 +5,81 @@ from __future__ import annotations
 import asyncio
 import logging
 import uuid
-from collections.abc import Callable, Collection, Mapping, Sequence
-from concurrent.futures import CancelledError, wait
-from contextlib import nullcontext, suppress
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError, Future, wait
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask
 from dask.task_spec import Task
-from distributed import Client, Future, KilledWorker, Worker
+from distributed import Client, KilledWorker, Worker
 from distributed.comm import CommClosedError
 
 from ..core.errors import RunError
 from ..core.signals import raise_if_signalled
-from .runner import WORKERS_DIE, WorkerLost
+from .losses import WorkerLost
+from .roster import Roster
 
 logger = logging.getLogger(__name__)
 
 Key = tuple[str, int]
 """The name of a group of tasks, which no other graph has, and the task's number."""
 
-_SECONDS_BETWEEN_CHECKS = 2.0
+SECONDS_BETWEEN_CHECKS = 0.5
 _SECONDS_TO_DRAIN = 3.0
 
 
 def compute_on_cluster(
     client: Client,
+    roster: Roster,
     tasks: Mapping[Key, Any],
-    homes: Mapping[Key, int | str],
+    homes: Mapping[Key, int],
     keys: Sequence[Key],
     check: Callable[[], None],
 ) -> list[Any]:
-    """The results of `keys`. `check` is called while the cluster keeps us waiting, and may raise."""
-    try:
-        while (results := _attempt(client, tasks, homes, keys, check)) is None:
+    """Return the results of `keys`.
+
+    `check` is called while the cluster keeps us waiting. It must update the roster, and may raise.
+    """
+    with watching_the_scheduler(check):
+        while True:
+            try:
+                results = _attempt(client, roster, tasks, homes, keys, check)
+            except KilledWorker as error:
+                raise WorkerLost().as_error() from error
+            if results is not None:
+                return results
             logger.info("the workers of %d tasks are gone; sending those to the present ones", len(tasks))
             # The scheduler may still know the old keys, and would keep their places.
             token = uuid.uuid4().hex
             new: dict[Any, Any] = {key: (f"{key[0].rpartition('-')[0]}-{token}", key[1]) for key in tasks}
             tasks = {new[key]: _renamed(task, new) for key, task in tasks.items()}
             homes, keys = {new[key]: home for key, home in homes.items()}, [new[key] for key in keys]
-        return results
-    except KilledWorker as error:
-        raise RunError(WORKERS_DIE, code="workers-die") from error
+
+
+@contextmanager
+def watching_the_scheduler(check: Callable[[], None]) -> Iterator[None]:
+    """Report the loss of the scheduler as a `RunError`, unless `check` knows a better reason."""
+    try:
+        yield
     except (CancelledError, CommClosedError) as error:
-        check()
+        with suppress(OSError):
+            check()
         raise RunError(
             "the connection to the Dask scheduler was lost", code="scheduler-unreachable"
         ) from error
+
+
+def in_background(
+    client: Client, function: Callable[..., Awaitable[Any]], *arguments: Any, **details: Any
+) -> Future[Any]:
+    """Start a call in the client's event loop, where the client's methods return awaitables."""
+
+    async def call() -> Any:
+        return await function(*arguments, **details)
+
+    loop: Any = client.loop
+    return asyncio.run_coroutine_threadsafe(call(), loop.asyncio_loop)
 
 
 def _renamed(task: Task, new: dict[Any, Any]) -> Task:
@@ -60,29 +88,29 @@ def _renamed(task: Task, new: dict[Any, Any]) -> Task:
 
 def _attempt(
     client: Client,
+    roster: Roster,
     tasks: Mapping[Key, Any],
-    homes: Mapping[Key, int | str],
+    homes: Mapping[Key, int],
     keys: Sequence[Key],
     check: Callable[[], None],
 ) -> list[Any] | None:
-    """None if the tasks are stranded."""
-    places, groups = _places(client, tasks, homes), {group for group, _ in tasks}
-    pinned = {home for home in homes.values() if isinstance(home, str)}
-    with dask.annotate(workers=places.get, allow_other_workers=not pinned) if places else nullcontext():
-        futures: list[Future] = client.get(tasks, list(keys), sync=False)
-    loop: Any = client.loop
+    """Return the results, or None if the tasks wait for workers that are gone or have fallen silent."""
+    roster.update()
+    silent, groups = roster.silent, {group for group, _ in tasks}
+    # The scheduler still counts on silent workers, so it must not choose while there are any.
+    places = _places(roster.threads, tasks, homes) if homes or silent else {}
+    with dask.annotate(workers=places.get, allow_other_workers=not silent) if places else nullcontext():
+        futures = client.get(tasks, list(keys), sync=False)
     # Unlike `wait` and then `gather`, this can be watched to its end: a worker may die between the two.
-    gathering = asyncio.run_coroutine_threadsafe(_gather(client, futures), loop.asyncio_loop)
+    gathering = in_background(client, client.gather, futures)
     results = None
     try:
-        while not wait([gathering], _SECONDS_BETWEEN_CHECKS).done:
+        while not wait([gathering], SECONDS_BETWEEN_CHECKS).done:
             raise_if_signalled()
             check()
-            if pinned and (gone := pinned - client.nthreads().keys()):
-                raise WorkerLost(f"the worker at {min(gone)} is gone")
-            if not pinned and _stranded(client, groups, set(places.values())):
+            if roster.silent - silent or _stranded(client, groups, set(places.values())):
                 return None
-        results = gathering.result()
+        results = list(gathering.result())
         return results
     finally:
         # This ends the gathering too. Cancelling that would leave asyncio to complain of its subtasks.
@@ -94,23 +122,17 @@ def _attempt(
                 client.run(_drain, groups, on_error="ignore", callback_timeout=_SECONDS_TO_DRAIN)
 
 
-async def _gather(client: Client, futures: list[Future]) -> list[Any]:
-    return list(await client.gather(futures, asynchronous=True))
-
-
-def _places(client: Client, tasks: Mapping[Key, Any], homes: Mapping[Key, int | str]) -> dict[Any, str]:
+def _places(threads: Mapping[str, int], tasks: Mapping[Key, Any], homes: Mapping[Key, int]) -> dict[Any, str]:
     """Dask would send tasks after their inputs, which here are only names, and so crowd one worker.
 
     A worker that keeps its tiles also keeps their files in its cache. Others may still take its tasks.
     """
-    if any(isinstance(home, str) for home in homes.values()):
-        return {key: str(home) for key, home in homes.items()}
-    if not homes or not (threads := client.nthreads()):
+    if not threads:
         return {}
     slots = [
         worker for n in range(max(threads.values())) for worker in sorted(threads) if n < threads[worker]
     ]
-    return {key: slots[int(homes.get(key, number)) % len(slots)] for number, key in enumerate(tasks)}
+    return {key: slots[homes.get(key, number) % len(slots)] for number, key in enumerate(tasks)}
 
 
 def _stranded(client: Client, groups: Collection[str], places: set[str]) -> bool:

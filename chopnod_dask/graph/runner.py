@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
@@ -16,7 +16,9 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from ..core.signals import raise_if_signalled
+from ..core.wording import abridged
 from ..kernels.team import team
+from .roster import Roster
 from .watchdog import Watchdog
 
 if TYPE_CHECKING:
@@ -26,19 +28,10 @@ _THREAD_OVERHEAD = 0.0003
 _CLUSTER_OVERHEAD = 0.004
 _ITEMS_A_SLOT = 64
 """In one graph of `map`. With this many, waiting for the last of them costs little."""
-_ANSWER_SECONDS = 3.0
+_ANSWER_SECONDS = 1.0
+"""How long `tell` waits. A worker that is slower still gets the message."""
 _QUIET_SECONDS = 120.0
 """How long one graph may take before we say so. Most are planned to take two seconds."""
-
-
-WORKERS_DIE = (
-    "a task keeps killing its worker, most likely for lack of memory; "
-    "give the workers more, or try a smaller --tile"
-)
-
-
-class WorkerLost(Exception):
-    """A worker is gone, or no longer holds what was left on it."""
 
 
 class Capacity(NamedTuple):
@@ -61,17 +54,16 @@ class Graph:
         """Each task's kernels may use `threads`."""
         self._threads = threads
         self.tasks: dict[Any, Task] = {}
-        self.homes: dict[Any, int | str] = {}
+        self.homes: dict[Any, int] = {}
         self._token = uuid.uuid4().hex
         self._names: dict[str, None] = {}
 
     def add(
-        self, name: str, function: Callable[..., Any], *arguments: Any, home: int | str | None = None
+        self, name: str, function: Callable[..., Any], *arguments: Any, home: int | None = None
     ) -> TaskRef:
         """Add a call. Arguments that `add` returned, alone or in a `task_spec.List`, become results.
 
         Tasks with one `home` prefer one worker, and consecutive homes are dealt out over all workers.
-        A worker's address for a home allows no other, so the graph fails with `WorkerLost` if that one goes.
         """
         key = (f"{name}-{self._token}", len(self.tasks))
         self._names[name] = None
@@ -109,6 +101,7 @@ class Runner:
         """
         self.client = client
         self._threads, self._memory, self._team, self._stalled = threads, memory, team, stalled
+        self._roster = None if client is None else Roster(client)
 
     @property
     def slots(self) -> int:
@@ -142,19 +135,22 @@ class Runner:
         return len(self.threads_by_worker()) == 1
 
     def threads_by_worker(self) -> dict[str | None, int]:
-        """Of those that are there now, by address. This process has none."""
-        if self.client is None:
+        """Return the threads of each worker that can take work now, by address. This process has none."""
+        if self._roster is None:
             return {None: self.slots}
-        return dict(sorted(self.client.nthreads().items()))
+        self._roster.update()
+        return dict(self._roster.threads.items())
 
     @property
     def capacity(self) -> Capacity:
         return Capacity(self.slots, self.memory, self.remote, self.team)
 
     def check(self) -> None:
-        """Raise if the cluster can no longer do any work."""
+        """Raise if the cluster can no longer do any work, and name any worker that has fallen silent."""
         if self._stalled:
             self._stalled()
+        if self._roster:
+            self._roster.update()
 
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
         keys: list[Any] = [reference.key for reference in wanted]
@@ -162,23 +158,55 @@ class Runner:
             return []
         raise_if_signalled()
         with Watchdog(_QUIET_SECONDS, graph.describe):
-            if self.client is not None:
+            if self.client and self._roster:
                 from .remote import compute_on_cluster
 
-                return compute_on_cluster(self.client, graph.tasks, graph.homes, keys, self.check)
+                return compute_on_cluster(
+                    self.client, self._roster, graph.tasks, graph.homes, keys, self.check
+                )
             if self.slots == 1:
                 return list(dask.local.get_sync(graph.tasks, keys))
             # Dask's own pool would go on after a failure, and write to scratch while that is being removed.
             with ThreadPoolExecutor(self.slots, "chopnod") as pool:
                 return list(dask.threaded.get(graph.tasks, keys, pool=pool))
 
-    def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
-        """Make a quick call in every process that runs tasks, beside those tasks, as far as they answer."""
+    def call_on_workers(
+        self,
+        name: str,
+        calls: Sequence[tuple[str | None, Callable[[], Any]]],
+        *,
+        follow_retiring: bool = True,
+    ) -> list[Any]:
+        """Make each call on the worker whose address comes with it, and return the results.
+
+        It raises `WorkerLost` if one of those workers is lost. With `follow_retiring`, a worker that retires
+        still answers, but may get its call twice.
+        """
+        if not (self.client and self._roster):
+            graph = Graph()
+            return self.compute(graph, [graph.add(name, call) for _, call in calls])
+        from .pinned import call_on_workers
+
+        raise_if_signalled()
+        workers = abridged([str(worker) for worker, _ in calls], 5)
+        with Watchdog(_QUIET_SECONDS, lambda: f"tasks of the kind {name} on {workers}"):
+            return call_on_workers(
+                self.client, self._roster, name, calls, self.check, follow_retiring=follow_retiring
+            )
+
+    def tell(self, workers: Collection[str | None], function: Callable[..., Any], *arguments: Any) -> None:
+        """Make a quick call on these workers, beside their tasks, as far as they answer."""
         if self.client is None:
             function(*arguments)
             return
         with suppress(Exception):
-            self.client.run(function, *arguments, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
+            self.client.run(
+                function,
+                *arguments,
+                workers=list(map(str, workers)),
+                on_error="ignore",
+                callback_timeout=_ANSWER_SECONDS,
+            )
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], name: str = "tune") -> list[Any]:
         """In bounded graphs, so that the scheduler's memory does not grow with the items."""
@@ -208,7 +236,7 @@ def machine_memory() -> int:
 
 
 def _control_group_limits() -> list[int]:
-    # `distributed.system` knows these too, but importing it would double the start-up time.
+    # `distributed.system` reads only the root group's limit, and a batch job has a group of its own.
     limits = []
     try:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -216,7 +244,8 @@ def _control_group_limits() -> list[int]:
             name = "memory.limit_in_bytes" if controller else "memory.max"
             folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
             files = [place / name for place in (folder, *folder.parents)]
-            limits += [int(text) for f in files if f.exists() and (text := f.read_text().strip()).isdigit()]
+            texts = [file.read_text().strip() for file in files if file.exists()]
+            limits += [int(text) for text in texts if text.isdigit()]
     except OSError:
         pass
     return limits

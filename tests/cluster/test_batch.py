@@ -58,7 +58,7 @@ def calls(name):
     return Path(f"{name}.calls").read_text().splitlines()
 
 
-def keep(story, system="slurm", jobs=2, **keys):
+def keep(story, system="slurm", jobs=2, lifetime=None, **keys):
     """Keep jobs for as long as `story` lasts. It is given them, and a function that connects workers."""
     scheduler = SimpleNamespace(address="tls://127.0.0.1:1", workers={})
     description = Description(system=system, jobs=jobs, cores=1, memory=2**31, **keys)
@@ -66,8 +66,11 @@ def keep(story, system="slurm", jobs=2, **keys):
     def connect(*names):
         scheduler.workers = {name: SimpleNamespace(name=name) for name in names}
 
+    async def ask_lifetime(_):
+        return lifetime
+
     async def run():
-        kept = batch.WorkerJobs(description, scheduler, Path())
+        kept = batch.WorkerJobs(description, scheduler, Path(), ask_lifetime)
         try:
             await kept.start()
             await story(kept, connect)
@@ -152,6 +155,20 @@ def test_jobs_that_end_or_fall_silent_are_replaced(site, monkeypatch):
 
     keep(story)
     assert calls("scancel") == ["501", "502", "503 504"]
+
+
+def test_a_job_gets_one_successor_before_its_workers_retire(site):
+    async def story(kept, connect):
+        await submitted(2)(kept, connect)
+        connect("job1-0", "job1-1")
+        await submitted(3)(kept, connect)
+        assert not calls("scancel")
+        connect()
+        Path("job1.ended").touch()
+        await submitted(2)(kept, connect)
+
+    keep(story, lifetime=0.05)
+    assert len(calls("sbatch")) == 3
 
 
 def test_cancelling_many_waiting_jobs_at_once_is_no_fault(site):

@@ -1,12 +1,16 @@
 """Schedulers that someone else started, all of them here and on loopback."""
 
+import asyncio
 import socket
 import sys
 import urllib.request
 
 import pytest
-from distributed import LocalCluster, Security
+from distributed import Client, LocalCluster, Security
+from processes import until
 from scenes import write_frames
+
+from chopnod_dask.cluster import health
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -55,6 +59,45 @@ def test_a_worker_that_cannot_see_the_files(chopnod, client, tmp_path, monkeypat
     )
     assert status == 1
     assert f"cannot see {frame}" in complaint
+
+
+def test_workers_that_cannot_reach_each_other_are_named(attempt, monkeypatch):
+    monkeypatch.setattr(health, "_SECONDS_TO_CONNECT", 0.1)
+    with LocalCluster(n_workers=2, processes=False, protocol="tcp", **LOOPBACK) as cluster:
+        first, second = cluster.workers.values()
+        connect = first.rpc.connect
+
+        async def behind_a_firewall(address, **details):
+            if address == second.address:
+                await asyncio.Event().wait()
+            return await connect(address, **details)
+
+        monkeypatch.setattr(first.rpc, "connect", behind_a_firewall)
+        status, _, complaint = attempt(cluster.scheduler_address)
+        assert status == 1
+        assert "cannot reach the worker" in complaint
+        assert first.address in complaint and second.address in complaint
+
+
+def test_a_worker_that_does_not_answer_its_examination_holds_nothing_up(monkeypatch, tmp_path):
+    monkeypatch.setattr(health, "_SECONDS_TO_ANSWER", 0.1)
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        questions, thawed = [], asyncio.Event()
+
+        async def frozen(**details):
+            questions.append(details)
+            await thawed.wait()
+
+        cluster.workers[0].handlers["run"] = frozen
+        watch = health.Health(client, 1, [tmp_path])
+        watch.wait()
+        until(lambda: questions)
+        watch.check()
+        assert len(questions) == 1
+        client.loop.add_callback(thawed.set)
 
 
 def test_tls(attempt, tmp_path):

@@ -3,30 +3,37 @@
 import logging
 import os
 import signal
+import threading
 from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from astropy.io import fits
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
+from processes import until
 from scenes import chopped, noise, sky_of, star_field, write_frames
 
 from chopnod_dask import RunError, reconstruct_files
+from chopnod_dask.core import signals
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.signals import Terminated, signals_raised
-from chopnod_dask.graph import remote
+from chopnod_dask.graph import pinned, remote, roster
+from chopnod_dask.graph.losses import WorkerLost, WorkerRetired
 from chopnod_dask.graph.planner import make_plan
-from chopnod_dask.graph.resident import solve, tasks
+from chopnod_dask.graph.resident import post, solve, tasks
 from chopnod_dask.graph.resident.memory import Arena
 from chopnod_dask.graph.resident.plan import ResidentPlan
-from chopnod_dask.graph.runner import Capacity, Runner, WorkerLost
+from chopnod_dask.graph.runner import Capacity, Runner
 from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.joint.build import build
 from chopnod_dask.methods.joint.continuation import Fit
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 
+DESCEND = Fit.descend
 THROW, OPTIONS = (12.4, 5), {"iterations": 12, "tile": 200}
 FRAME = chopped(star_field((40, 760), 12), THROW) + np.sin(np.arange(760) / 70) + noise((40, 760), 0.02)
 
@@ -39,7 +46,9 @@ def whole():
 @pytest.fixture(autouse=True)
 def _short_rounds(monkeypatch):
     monkeypatch.setattr(solve.ResidentSolve, "round_size", lambda *_: 3)
-    monkeypatch.setattr(remote, "_SECONDS_BETWEEN_CHECKS", 0.1)
+    for module in remote, pinned:
+        monkeypatch.setattr(module, "SECONDS_BETWEEN_CHECKS", 0.05)
+    monkeypatch.setattr(solve, "_LEAST_SNAPSHOT_INTERVAL", 1e6)
     yield
     assert not tasks._held
 
@@ -104,21 +113,156 @@ def test_a_worker_that_is_killed_in_a_round_sets_the_fit_back_and_changes_nothin
     np.testing.assert_array_equal(sky, whole)
 
 
+def retire(client, address):
+    """Dask does the same to a worker at the end of its lifetime."""
+    (worker,) = [worker for worker in client.cluster.workers.values() if worker.address == address]
+    client.loop.add_callback(worker.close_gracefully)
+    until(lambda: address not in client.nthreads())
+
+
 def test_tiles_move_to_workers_that_come_later_and_outlive_them_all(tmp_path, whole, caplog):
     holders = []
 
     def change(progress):
         holders.append(len(tasks._held))
-        if len(holders) in (2, 4):
-            for count in [3] if len(holders) == 2 else [0, 1]:
-                client.cluster.scale(count)
-                client.cluster.sync(client.cluster._correct_state)
+        if progress.done == 3:
+            client.cluster.scale(3)
+            client.wait_for_workers(3)
+        if progress.done == 9:
+            for address in client.nthreads():
+                retire(client, address)
+            newcomer.start()
 
+    def replace_workers():
+        until(lambda: not tasks._held)
+        client.cluster.scale(4)
+
+    newcomer = threading.Thread(target=replace_workers, daemon=True)
     with cluster_of(1) as client, caplog.at_level(logging.INFO, "chopnod_dask"):
         sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=change, **OPTIONS)
     assert holders[1:3] == [1, 3]
-    assert "going back from iteration 9 to 3" in caplog.text
+    assert "moving the tiles at iteration 9" in caplog.text
+    assert "going back" not in caplog.text
     np.testing.assert_array_equal(sky, whole)
+
+
+def test_a_worker_that_retires_in_a_round_ends_it_and_no_iteration_is_repeated(
+    monkeypatch, tmp_path, whole, caplog
+):
+    descend, steps, turn = Fit.descend, [], threading.Lock()
+
+    def retiring(fit, iteration):
+        with turn:
+            if iteration == 5 and 5 not in steps:
+                retire(client, min(client.nthreads()))
+            steps.append(iteration)
+        descend(fit, iteration)
+
+    def begin(progress):
+        monkeypatch.setattr(Fit, "descend", retiring)
+
+    with cluster_of(2) as client, caplog.at_level(logging.INFO, "chopnod_dask"):
+        sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=begin, **OPTIONS)
+    assert "moving the tiles at iteration 6" in caplog.text
+    assert len({steps.count(iteration) for iteration in steps}) == 1
+    np.testing.assert_array_equal(sky, whole)
+
+
+def test_workers_that_retire_without_handing_over_never_end_a_fit(monkeypatch, whole):
+    advance, losses = tasks.advance, [WorkerRetired()] * 8
+
+    def lose(*arguments):
+        if losses:
+            raise losses.pop()
+        return advance(*arguments)
+
+    monkeypatch.setattr(tasks, "advance", lose)
+    np.testing.assert_array_equal(sky_of(FRAME, THROW, **OPTIONS), whole)
+
+
+def test_the_interval_between_snapshots_follows_their_cost_and_recovers_from_a_crash(monkeypatch):
+    clock, snapshots, crashes = SimpleNamespace(now=0.0), [], [WorkerLost()]
+    advance, snapshot = tasks.advance, tasks.snapshot
+
+    def slow_advance(address, iterations, test):
+        if iterations.start == 7 and crashes:
+            raise crashes.pop()
+        clock.now += 10 * len(iterations)
+        return advance(address, iterations, test)
+
+    def slow_snapshot(address, done, store):
+        clock.now += 1.2
+        snapshots.append(done)
+        return snapshot(address, done, store)
+
+    monkeypatch.setattr(solve, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(solve, "_LEAST_SNAPSHOT_INTERVAL", 15)
+    monkeypatch.setattr(solve.ResidentSolve, "round_size", lambda *_: 1)
+    monkeypatch.setattr(Runner, "remote", True)
+    monkeypatch.setattr(tasks, "advance", slow_advance)
+    monkeypatch.setattr(tasks, "snapshot", slow_snapshot)
+    sky_of(FRAME[:, :64], THROW, iterations=20)
+    # At 1.2 s for a snapshot, one is due after 48 s, which is five iterations.
+    assert snapshots == [2, 7, 12, 17, 20]
+
+
+@contextmanager
+def frozen_at(iteration, monkeypatch, client, then=lambda: None):
+    """One worker stops in this iteration and sends no more heartbeats, until the block ends."""
+    descend, victim, thawed = Fit.descend, client.cluster.workers[0], threading.Event()
+
+    def freezing(fit, number):
+        if number == iteration and tasks._held and get_worker() is victim and not thawed.is_set():
+            client.loop.add_callback(victim.periodic_callbacks["heartbeat"].stop)
+            then()
+            thawed.wait()
+        descend(fit, number)
+
+    monkeypatch.setattr(Fit, "descend", freezing)
+    try:
+        yield victim.address
+    finally:
+        thawed.set()
+
+
+def test_a_frozen_worker_is_named_and_the_fit_goes_on_without_it(monkeypatch, tmp_path, whole, caplog):
+    monkeypatch.setattr(roster, "_SILENCE_TO_REPORT", 0.3)
+    monkeypatch.setattr(roster, "SILENCE_LIMIT", 1.0)
+    with cluster_of(2) as client, frozen_at(7, monkeypatch, client) as address:
+        # On a busy machine the other worker may seem silent for a while too.
+        monkeypatch.setattr(solve, "_MOST_LOSSES", 1000)
+        sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, **OPTIONS)
+    assert f"the worker at {address} has not answered" in caplog.text
+    np.testing.assert_array_equal(sky, whole)
+
+
+def test_sigterm_with_a_frozen_worker_saves_the_last_snapshot(monkeypatch, tmp_path):
+    monkeypatch.setattr(signals, "_GRACE_SECONDS", 0.1)
+    monkeypatch.setattr(solve.ResidentSolve, "_snapshot_interval", 0)
+    frames, output = write_frames(tmp_path), tmp_path / "sky.fits"
+    terminate = partial(os.kill, os.getpid(), signal.SIGTERM)
+    with (
+        cluster_of(2) as client,
+        frozen_at(7, monkeypatch, client, terminate),
+        pytest.raises(Terminated),
+        signals_raised(),
+    ):
+        reconstruct_files(frames, output, client=client, iterations=12, tile=32)
+    monkeypatch.setattr(Fit, "descend", DESCEND)
+    assert reconstruct_files(frames, output, iterations=12).resumed_at == 6
+    np.testing.assert_array_equal(fits.getdata(output), sky_of(frames, iterations=12))
+
+
+def test_workers_that_cannot_pass_halos_are_named(monkeypatch, tmp_path):
+    def refuse(**_):
+        raise ConnectionRefusedError
+
+    monkeypatch.setattr(post, "_deliver", refuse)
+    monkeypatch.setattr(solve, "_MOST_LOSSES", 0)
+    with cluster_of(2) as client, pytest.raises(RunError, match="cannot reach the worker") as raised:
+        workers = set(client.nthreads())
+        sky_of(FRAME, THROW, client=client, scratch=tmp_path, **OPTIONS)
+    assert set(raised.value.problem.values["workers"]) == workers
 
 
 def test_a_fit_that_keeps_losing_its_tiles_ends_with_the_likely_cause(monkeypatch):

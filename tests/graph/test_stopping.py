@@ -173,7 +173,7 @@ def test_no_task_outlives_a_graph_that_fails_on_threads():
 
 
 def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch, caplog):
-    monkeypatch.setattr(remote, "_SECONDS_BETWEEN_CHECKS", 0.1)
+    monkeypatch.setattr(remote, "SECONDS_BETWEEN_CHECKS", 0.1)
     details = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **details) as cluster,

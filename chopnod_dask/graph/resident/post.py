@@ -7,6 +7,7 @@ import math
 import threading
 import weakref
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from distributed import Worker, secede
 from distributed.protocol import to_serialize
 
 from ...core.frame import Array
-from ..runner import WorkerLost
+from ..losses import WorkerLost, WorkerSilent, WorkerUnreachable
+from ..pinned import DIRECT_THREAD
 from .exchange import Borders
 
 _HANDLER = "chopnod_halos"
@@ -34,7 +36,8 @@ class Mailbox:
     def __init__(self, worker: Worker, token: str) -> None:
         self._worker, self._token = worker, token
         self._messages: dict[tuple[str, int], tuple[Layout, Array]] = {}
-        self._changed, self._fault = threading.Condition(), ""
+        self._changed = threading.Condition()
+        self._fault: WorkerLost | None = None
         worker.handlers[_HANDLER] = _deliver
         _boxes[token, worker.address] = self
 
@@ -47,16 +50,17 @@ class Mailbox:
         message = {"token": self._token, "to": worker, "sender": self._worker.address, "number": number}
         call = self._call(worker, layout=layout, pixels=to_serialize(pixels), **message)
         loop: Any = self._worker.loop
-        asyncio.run_coroutine_threadsafe(call, loop.asyncio_loop).add_done_callback(self._note_fault)
+        sending = asyncio.run_coroutine_threadsafe(call, loop.asyncio_loop)
+        sending.add_done_callback(partial(self._note_fault, worker))
 
     def receive(self, worker: str, number: int) -> Borders:
         """To be called from the task's own thread."""
         if not self._wait((worker, number), _PATIENCE):
             _leave_slot()
             if not self._wait((worker, number), _LONGEST_WAIT):
-                raise WorkerLost(f"the worker at {worker} sends no halos")
+                raise WorkerSilent(f"the worker at {worker} sends no halos")
         if self._fault:
-            raise WorkerLost(self._fault)
+            raise self._fault
         layout, pixels = self._messages.pop((worker, number))
         parts = iter(_split(pixels, [shape for *_, shapes in layout for shape in shapes]))
         return {(owner, reader): [next(parts) for _ in shapes] for owner, reader, shapes in layout}
@@ -66,18 +70,23 @@ class Mailbox:
             self._messages[key] = layout, pixels
             self._changed.notify_all()
 
-    def fail(self, reason: str) -> None:
+    def fail(self, reason: WorkerLost) -> None:
         """End all waiting."""
         with self._changed:
             self._fault = self._fault or reason
             self._changed.notify_all()
 
     async def _call(self, worker: str, **message: Any) -> None:
-        await getattr(self._worker.rpc(worker), _HANDLER)(**message)
+        try:
+            await getattr(self._worker.rpc(worker), _HANDLER)(**message)
+        except OSError:
+            # Dask cuts the connections to a worker that retires, although that one still takes halos.
+            if not self._fault:
+                await getattr(self._worker.rpc(worker), _HANDLER)(**message)
 
-    def _note_fault(self, sent: Future[None]) -> None:
+    def _note_fault(self, worker: str, sent: Future[None]) -> None:
         if sent.cancelled() or sent.exception():
-            self.fail("a neighbouring worker cannot be reached")
+            self.fail(WorkerUnreachable(self._worker.address, worker))
 
     def _wait(self, key: tuple[str, int], seconds: float) -> bool:
         with self._changed:
@@ -86,7 +95,8 @@ class Mailbox:
 
 def _deliver(token: str, to: str, sender: str, number: int, layout: Layout, pixels: Array) -> None:
     # Without a box, the driver has given these tiles up and will tell the sender too.
-    if box := _boxes.get((token, to)):
+    box = _boxes.get((token, to))
+    if box:
         box.put((sender, number), layout, pixels)
 
 
@@ -95,7 +105,8 @@ _seceded = threading.local()
 
 def _leave_slot() -> None:
     """Once, since the thread then belongs to no pool and ends with its task."""
-    if not getattr(_seceded, "done", False):
+    has_slot = not threading.current_thread().name.startswith(DIRECT_THREAD)
+    if has_slot and not getattr(_seceded, "done", False):
         _seceded.done = True
         secede()
 

@@ -1,7 +1,7 @@
 """Iterating a resident method: a graph has one task for each worker, which takes its tiles a few seconds on.
 
 The state reaches the store only in snapshots: for a checkpoint, now and then in case a worker is lost, when
-more workers have come, and at the end. A loss sets all tiles back to the last one.
+workers retire or more have come, and at the end. A crash sets all tiles back to the last one.
 """
 
 from __future__ import annotations
@@ -10,17 +10,16 @@ import logging
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any, Self
 
 import numpy as np
-from dask.task_spec import TaskRef
 
-from ...core.errors import RunError
 from ...core.frame import Frame
 from ...core.signals import raise_if_signalled, sigterm_deferred
 from ...methods.resident import ResidentMethod
-from ..runner import WORKERS_DIE, Graph, WorkerLost
+from ..losses import WorkerLost, WorkerRetired
 from ..solve import Context, Solve
 from . import tasks
 from .exchange import Neighbour
@@ -29,10 +28,12 @@ from .tasks import Address, Means, Order, Report
 
 logger = logging.getLogger(__name__)
 
-_SNAPSHOT_SECONDS = 120.0
-"""On a cluster, if no checkpoint has taken one. Each loss halves it."""
+_SNAPSHOT_SHARE = 0.025
+"""On a cluster, snapshots in case of a crash take this share of the time."""
+_LEAST_SNAPSHOT_INTERVAL = 20.0
+"""Seconds. The first snapshot, whose cost is not yet known, is taken after this long."""
 _MOST_LOSSES = 5
-"""Without getting any further."""
+"""A fit ends if it loses workers more often than this without getting any further."""
 _WORTH_MOVING = 0.8
 """Tiles move to new workers if the busiest thread's work falls under this share."""
 
@@ -49,7 +50,8 @@ class ResidentSolve(Solve):
         self._threads: dict[str | None, int] = {}
         self._is_whole = False
         """Whether all those tiles are at `done`."""
-        self._stored, self._stored_at, self._patience = self.done, time.monotonic(), _SNAPSHOT_SECONDS
+        self._stored, self._stored_at = self.done, time.monotonic()
+        self._snapshot_seconds = 0.0
         self._losses, self._furthest = 0, self.done
 
     @property
@@ -66,20 +68,22 @@ class ResidentSolve(Solve):
     def advance(cls, solves: Sequence[Self], size: int) -> int:
         raise_if_signalled()
         try:
-            threads = solves[0]._workers()
+            threads = solves[0].context.runner.threads_by_worker()
+            # This comes before any wait for new workers, because retiring ones do not stay for long.
+            for solve in solves:
+                solve._vacate_if_due(threads)
+            threads = solves[0]._await_workers(threads)
             for solve in solves:
                 solve._place(threads, len(solves))
-            graph, ranges = Graph(), [solve._next_iterations(size) for solve in solves]
+            ranges = [solve._next_iterations(size) for solve in solves]
             wanted = [
-                solve._add_to_each(
-                    graph, "step", tasks.advance, iterations, solve._is_tested(iterations.stop)
-                )
+                solve._call_for_each(tasks.advance, iterations, solve._is_tested(iterations.stop))
                 for solve, iterations in zip(solves, ranges, strict=True)
             ]
             with sigterm_deferred():
                 for solve in solves:
                     solve._is_whole = False
-                results = iter(solves[0].context.runner.compute(graph, list(chain(*wanted))))
+                results = iter(solves[0].context.runner.call_on_workers("step", list(chain(*wanted))))
                 for solve, own in zip(solves, wanted, strict=True):
                     solve._note(_in_order([next(results) for _ in own]))
         except WorkerLost as loss:
@@ -94,12 +98,13 @@ class ResidentSolve(Solve):
     def collect(self) -> None:
         if not self._is_whole or self._stored == self.done:
             return
-        graph, substore = Graph(), self.store.substore()
+        started, substore = time.monotonic(), self.store.substore()
         try:
             with sigterm_deferred():
-                wanted = self._add_to_each(graph, "snapshot", tasks.snapshot, self.done, substore)
-                self._accept(_in_order(self.context.runner.compute(graph, wanted)), substore)
+                calls = self._call_for_each(tasks.snapshot, self.done, substore)
+                self._accept(_in_order(self.context.runner.call_on_workers("snapshot", calls)), substore)
                 self._stored, self._stored_at = self.done, time.monotonic()
+                self._snapshot_seconds = self._stored_at - started
         except WorkerLost as loss:
             substore.clear()
             self._go_back(loss)
@@ -107,7 +112,7 @@ class ResidentSolve(Solve):
     def close(self) -> None:
         token, self._token, self._is_whole = self._token, "", False
         if token:
-            self.context.runner.tell_all(tasks.drop, token)
+            self.context.runner.tell(set(self._owners), tasks.drop, token)
 
     @property
     def _has_ended(self) -> bool:
@@ -123,28 +128,35 @@ class ResidentSolve(Solve):
             return range(self.done, self.done)
         return range(self.done, min(self.done + size, self.method.next_test(self.done)))
 
-    def _workers(self) -> dict[str | None, int]:
+    def _await_workers(self, threads: dict[str | None, int]) -> dict[str | None, int]:
+        """Return these workers, or the first that come if there are none. New ones are checked."""
         runner = self.context.runner
-        while not (threads := runner.threads_by_worker()):
+        while not threads:
             runner.check()
             raise_if_signalled()
             time.sleep(0.2)
+            threads = runner.threads_by_worker()
         if not threads.keys() <= self._threads.keys():
             runner.check()
         return threads
 
-    def _place(self, threads: dict[str | None, int], solves: int) -> None:
-        """See that the workers hold our tiles, and that those who are there share them."""
-        if self._token and threads != self._threads:
-            if gone := set(self._owners) - threads.keys():
-                raise WorkerLost(f"the worker at {gone.pop()} is gone")
+    def _vacate_if_due(self, threads: dict[str | None, int]) -> None:
+        """Take the tiles from their workers if one of those is leaving, or if new ones are worth the move."""
+        if not self._token or threads == self._threads:
+            return
+        if set(self._owners) <= threads.keys():
             now, better = (
                 self.plan.heaviest(owners, threads)
                 for owners in (self._owners, self.plan.share_out(threads, self.home(0)))
             )
-            if better < _WORTH_MOVING * now:
-                self.collect()
-                self.close()
+            if better >= _WORTH_MOVING * now:
+                return
+        self.collect()
+        self.close()
+        logger.info("%s: the workers have changed; moving the tiles at iteration %d", self.name, self.done)
+
+    def _place(self, threads: dict[str | None, int], solves: int) -> None:
+        """See that the workers hold our tiles."""
         self._threads = threads
         if not self._token:
             self._token, self._owners = uuid.uuid4().hex, self.plan.share_out(threads, self.home(0))
@@ -152,7 +164,7 @@ class ResidentSolve(Solve):
             self._is_whole = True
 
     def _settle(self, solves: int) -> None:
-        plan, graph, wanted = self.plan, Graph(), []
+        plan, calls = self.plan, []
         orders: dict[str | None, dict[int, Order]] = {worker: {} for worker in self._owners}
         for tile, worker in enumerate(self._owners):
             orders[worker][tile] = self._order(tile)
@@ -162,8 +174,9 @@ class ResidentSolve(Solve):
                 min(threads, len(own)), plan.threads(solves), plan.room(threads), self.context.scratch
             )
             address = Address(self._token, worker)
-            wanted.append(graph.add("settle", tasks.settle, address, own, means, self.done, home=worker))
-        self.context.runner.compute(graph, wanted)
+            calls.append((worker, partial(tasks.settle, address, own, means, self.done)))
+        # A worker that has no tiles yet does not stay when it retires.
+        self.context.runner.call_on_workers("settle", calls, follow_retiring=False)
 
     def _order(self, tile: int) -> Order:
         tiling, owners, block = self.plan.resident, self._owners, self.plan.resident.blocks[tile]
@@ -179,17 +192,18 @@ class ResidentSolve(Solve):
         method: Any = self.methods[tile]
         return Order(method, self.staged[tile], around, neighbours, self.plan.tile_bytes(block.area, data))
 
-    def _add_to_each(
-        self, graph: Graph, name: str, task: Callable[..., Any], *arguments: Any
-    ) -> list[TaskRef]:
+    def _call_for_each(
+        self, task: Callable[..., Any], *arguments: Any
+    ) -> list[tuple[str | None, Callable[[], Any]]]:
         return [
-            graph.add(name, task, Address(self._token, worker), *arguments, home=worker)
+            (worker, partial(task, Address(self._token, worker), *arguments))
             for worker in dict.fromkeys(self._owners)
         ]
 
     def _note(self, reports: Sequence[Report]) -> None:
         self._record([report.misfits for report in reports])
-        if sums := [report.sums for report in reports if report.sums is not None]:
+        sums = [report.sums for report in reports if report.sums is not None]
+        if sums:
             self.tests[self.done] = self.method.convergence(np.sum(sums, axis=0))
         if self.done > self._furthest:
             self._losses, self._furthest = 0, self.done
@@ -199,16 +213,22 @@ class ResidentSolve(Solve):
         if self._has_ended:
             self.collect()
             self.close()
-        elif self.context.runner.remote and time.monotonic() > self._stored_at + self._patience:
+        elif self.context.runner.remote and time.monotonic() > self._stored_at + self._snapshot_interval:
             self.collect()
+
+    @property
+    def _snapshot_interval(self) -> float:
+        """Each crash halves the interval until the lost work is redone, so that frequent ones let us gain."""
+        return max(self._snapshot_seconds / _SNAPSHOT_SHARE, _LEAST_SNAPSHOT_INTERVAL) / (1 << self._losses)
 
     def _go_back(self, loss: WorkerLost) -> None:
         logger.info("%s: %s; going back from iteration %d to %d", self.name, loss, self.done, self._stored)
         self.close()
         self.done, self.history = self._stored, self.history[: self._stored]
-        self._losses, self._patience = self._losses + 1, self._patience / 2
+        if not isinstance(loss, WorkerRetired):
+            self._losses += 1
         if self._losses > _MOST_LOSSES:
-            raise RunError(WORKERS_DIE, code="workers-die") from loss
+            raise loss.as_error() from loss
 
 
 def _in_order(parts: Sequence[dict[int, Any]]) -> list[Any]:

@@ -1,16 +1,17 @@
 """The tasks on resident tiles, which a process holds under a token from `settle` until `drop`.
 
-They change the tiles in place, so none can be repeated. After any failure the driver starts again from a
-snapshot, under a new token.
+They change the tiles in place, so a repeated `advance` only returns the first one's result. After any failure
+the driver starts again from a snapshot, under a new token.
 """
 
 from __future__ import annotations
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,7 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ...core.frame import Array
 from ...kernels.team import join_team, team
 from ...methods.resident import Program, ResidentMethod, Tile
-from ..runner import WorkerLost
+from ..losses import WorkerLost
 from ..store import Piece, Store
 from ..tasks import Staged, TileState, gather_state
 from .exchange import Lockstep, Neighbour, Resident
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _LEASE_SECONDS = 600.0
 """For which idle tiles are kept. A driver that was killed cannot drop them."""
+_GIVEN_UP = "the driver has given up these tiles"
 
 
 class Address(NamedTuple):
@@ -72,9 +74,14 @@ class _Holding:
     done: int | None
     """The iterations; None while the tiles change, and for good if that fails."""
     lease: threading.Timer | None = None
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    last_round: tuple[tuple[int, int, bool], dict[int, Report]] | None = None
+    """The arguments of the last `advance`, and its result."""
 
 
 _held: dict[Address, _Holding] = {}
+_dropped: deque[str] = deque(maxlen=1000)
+"""The latest tokens that were given up. Their tasks may still be under way, and must leave nothing behind."""
 
 
 def settle(address: Address, orders: Mapping[int, Order], means: Means, done: int) -> None:
@@ -89,6 +96,7 @@ def settle(address: Address, orders: Mapping[int, Order], means: Means, done: in
     arena, mailbox = Arena(means.scratch), None
 
     def take_up(number: int) -> Resident:
+        _raise_if_dropped(address)
         method, staged, around, neighbours, _ = orders[number]
         memory = TileMemory(arena, keeps_changing=(0, number) in kept, keeps_steady=(1, number) in kept)
         state = gather_state(method, staged.box, around) if any(each.piece for each in around) else None
@@ -105,7 +113,13 @@ def settle(address: Address, orders: Mapping[int, Order], means: Means, done: in
 
         mailbox = Mailbox(get_worker(), address.token)
     _held[address] = _Holding(Lockstep(residents, mailbox), means, mailbox, size, done)
+    if address.token in _dropped:
+        drop(address.token)
     _renew_lease(address)
+    if address.worker:
+        from .worker import delay_closing
+
+        delay_closing(lambda: any(key.worker == address.worker for key in list(_held)))
 
 
 def advance(address: Address, iterations: range, test: bool) -> dict[int, Report]:
@@ -113,49 +127,68 @@ def advance(address: Address, iterations: range, test: bool) -> dict[int, Report
         misfits = yield from tile.advance(iterations)
         return Report(misfits, (yield from tile.assess()) if test else None)
 
-    with _using(address, iterations.start) as (holding, each):
-        holding.done = None
-        reports = holding.lockstep.run(program, each)
-        holding.done = iterations.stop
-        return reports
+    request = iterations.start, iterations.stop, test
+    with _using(address) as (holding, each):
+        if holding.last_round is None or holding.last_round[0] != request:
+            _expect(address, holding, iterations.start)
+            holding.done = None
+            holding.last_round = request, holding.lockstep.run(program, each)
+            holding.done = iterations.stop
+        return holding.last_round[1]
 
 
 def snapshot(address: Address, done: int, store: Store) -> dict[int, Piece]:
     def keep(resident: Resident) -> Piece:
+        _raise_if_dropped(address)
         piece = Piece(resident.core, store.keep(resident.tile.state()))
         resident.memory.set_aside()
         return piece
 
-    with _using(address, done) as (holding, each):
+    with _using(address) as (holding, each):
+        _expect(address, holding, done)
         residents = holding.lockstep.residents
         return dict(zip(residents, each(keep, residents.values()), strict=True))
 
 
 def drop(token: str) -> None:
+    _dropped.append(token)
     for address in [key for key in list(_held) if key.token == token]:
-        if holding := _held.pop(address, None):
-            if holding.lease:
-                holding.lease.cancel()
-            if holding.mailbox:
-                holding.mailbox.fail("the driver has given up these tiles")
+        holding = _held.pop(address, None)
+        if holding and holding.lease:
+            holding.lease.cancel()
+        if holding and holding.mailbox:
+            holding.mailbox.fail(WorkerLost(_GIVEN_UP))
+
+
+def _raise_if_dropped(address: Address) -> None:
+    if address.token in _dropped:
+        raise WorkerLost(_GIVEN_UP)
+
+
+def _expect(address: Address, holding: _Holding, done: int) -> None:
+    if holding.done != done:
+        raise WorkerLost(f"the tiles of the worker at {address.worker} are not at iteration {done}")
 
 
 @contextmanager
-def _using(address: Address, done: int) -> Iterator[tuple[_Holding, Callable[..., Iterator[Any]]]]:
-    # A scheduler may be set to retry tasks.
-    if (holding := _held.get(address)) is None or holding.done != done:
+def _using(address: Address) -> Iterator[tuple[_Holding, Callable[..., Iterator[Any]]]]:
+    holding = _held.get(address)
+    if holding is None:
         raise WorkerLost(f"the worker at {address.worker} has lost its tiles")
-    if holding.lease:
-        holding.lease.cancel()
-    try:
-        with _mapping(holding.means) as each:
-            yield holding, each
-    finally:
-        _renew_lease(address)
+    # A call that is repeated for a retiring worker may find the first one still running.
+    with holding.lock:
+        if holding.lease:
+            holding.lease.cancel()
+        try:
+            with _mapping(holding.means) as each:
+                yield holding, each
+        finally:
+            _renew_lease(address)
 
 
 def _renew_lease(address: Address) -> None:
-    if address.worker and (holding := _held.get(address)):
+    holding = _held.get(address)
+    if address.worker and holding:
         holding.lease = threading.Timer(_LEASE_SECONDS, drop, [address.token])
         holding.lease.daemon = True
         holding.lease.start()

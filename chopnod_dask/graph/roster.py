@@ -1,0 +1,87 @@
+"""Knowing which of a cluster's workers can take work, and why the others cannot."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from .losses import WorkerLost, WorkerRetired, WorkerSilent
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+logger = logging.getLogger(__name__)
+
+SILENCE_LIMIT = 60.0
+"""Seconds without a heartbeat after which the work goes on without a worker."""
+_SILENCE_TO_REPORT = 15.0
+_LONGEST_STEP = 5.0
+"""A longer gap between two looks counts as this many seconds, since the driver may have been suspended."""
+_CLOSING = "closing", "closing_gracefully"
+
+
+@dataclass
+class _Heartbeat:
+    stamp: float
+    """The time of the last heartbeat. It is by the scheduler's clock, so only its changes mean anything."""
+    silence: float = 0.0
+    reported: bool = False
+
+
+class Roster:
+    """Follows the workers' heartbeats, and names a worker that falls silent."""
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._lock = client, threading.Lock()
+        self._heartbeats: dict[str, _Heartbeat] = {}
+        self._looked_at = time.monotonic()
+        self.threads: dict[str, int] = {}
+        """The threads of each worker that could take work at the last `update`, in order of address."""
+        self.silent: set[str] = set()
+        """The workers that had then been silent for longer than `SILENCE_LIMIT`."""
+
+    def update(self) -> None:
+        """Ask the scheduler about its workers."""
+        with self._lock:
+            workers = self._client.sync(self._client.scheduler.identity)["workers"]
+            now = time.monotonic()
+            step, self._looked_at = min(now - self._looked_at, _LONGEST_STEP), now
+            self._heartbeats = {
+                address: self._follow(address, worker["last_seen"], step)
+                for address, worker in workers.items()
+            }
+            self.silent = {
+                address for address in workers if self._heartbeats[address].silence > SILENCE_LIMIT
+            }
+            self.threads = {
+                address: worker["nthreads"]
+                for address, worker in sorted(workers.items())
+                if address not in self.silent and worker["status"] not in _CLOSING
+            }
+
+    def loss(self, address: str) -> WorkerLost:
+        """Return the reason why this worker is not among `threads`."""
+        if address in self.silent:
+            return WorkerSilent(f"the worker at {address} does not answer")
+        events = [event for _, event in self._client.get_events(address) if isinstance(event, dict)]
+        if any(event.get("status") in _CLOSING for event in events):
+            return WorkerRetired(f"the worker at {address} has retired")
+        return WorkerLost(f"the worker at {address} is gone")
+
+    def _follow(self, address: str, stamp: float, step: float) -> _Heartbeat:
+        heartbeat = self._heartbeats.get(address)
+        if heartbeat is None or heartbeat.stamp != stamp:
+            return _Heartbeat(stamp)
+        heartbeat.silence += step
+        if heartbeat.silence > _SILENCE_TO_REPORT and not heartbeat.reported:
+            heartbeat.reported = True
+            logger.warning(
+                "the worker at %s has not answered for %.0f s; after %.0f s it is given up",
+                address,
+                heartbeat.silence,
+                SILENCE_LIMIT,
+            )
+        return heartbeat

@@ -101,6 +101,8 @@ class ZarrCheckpoint:
         path = self.path / f"state-{secrets.token_hex(6)}"
         self._write(self._entries)
         with writing(self.path):
+            # The state holds the user's pixels, which others on a shared disk must not read.
+            path.mkdir(mode=0o700, exist_ok=True)
             # Noisy floats hardly compress, but a checksum catches a chunk that a crash cut short.
             zarr.create_array(
                 path,

@@ -27,6 +27,7 @@ from chopnod_dask.graph.resident import post, solve, tasks
 from chopnod_dask.graph.resident.memory import Arena
 from chopnod_dask.graph.resident.plan import ResidentPlan
 from chopnod_dask.graph.runner import Capacity, Runner
+from chopnod_dask.measure.scales import LEVELS
 from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.joint.build import build
 from chopnod_dask.methods.joint.continuation import Fit
@@ -89,7 +90,9 @@ def test_tiles_that_do_not_fit_lie_in_files(monkeypatch, tmp_path, whole, room):
     monkeypatch.setattr(Arena, "take", lambda self, size: taken.append(size) or take(self, size))
     np.testing.assert_array_equal(sky_of(FRAME, THROW, scratch=tmp_path, **OPTIONS), whole)
     whole_size = sum(sum(each.sizes) for each in planned)
-    assert 0.99 * whole_size - room <= sum(taken) < 1.03 * whole_size - room / 2
+    # The plan counts a pyramid as 4/3 of its base, which one of finitely many levels falls short of.
+    least = (1 - 4.0**-LEVELS) * whole_size
+    assert least - room <= sum(taken) < 1.03 * whole_size - room / 2
     assert not list(tmp_path.iterdir())
 
 

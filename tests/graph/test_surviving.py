@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from distributed import Client, LocalCluster, SchedulerPlugin
-from processes import command, run, running, until
+from processes import command, customised, run, running, until
 from scenes import THROWS, clouds, frames_of, off, sky_of, write_frames
 
 from chopnod_dask import InputError, reconstruct_files
@@ -93,12 +93,15 @@ def test_a_write_that_fails_leaves_the_checkpoint_usable(killed, output, monkeyp
     assert off(fits.getdata(output), expected) < 1e-5
 
 
-def test_a_full_disk_leaves_the_checkpoint_usable(killed, tmp_path):
+def test_a_full_disk_leaves_the_checkpoint_usable(killed, tmp_path, tmp_path_factory, monkeypatch):
+    # The disk seems to have room at the start, as when someone else fills it during the run.
+    monkeypatch.chdir(tmp_path_factory.mktemp("site"))
+    roomy = customised("import shutil; usage = shutil.disk_usage('.'); shutil.disk_usage = lambda _: usage")
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=250k", "none", tmp_path]).returncode:
         pytest.skip("mounting a small disk is not allowed here")
     try:
         frames, output = killed[0], tmp_path / "sky.fits"
-        failed = run("reconstruct", *frames, "-o", output, *FLAGS)
+        failed = run("reconstruct", *frames, "-o", output, *FLAGS, env=roomy)
         assert failed.returncode == 1
         assert "No space left on device" in failed.stderr
         subprocess.run(["mount", "-o", "remount,size=9m", tmp_path], check=True)

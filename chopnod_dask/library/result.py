@@ -171,7 +171,7 @@ class Result:
         >>> import numpy as np
         >>> from astropy import units
         >>> from chopnod_dask import reconstruct
-        >>> reconstruct(np.eye(40) * units.Jy, (9, 0), method="cg").to_ccddata().unit
+        >>> reconstruct(np.eye(40) * units.Jy, (9, 0), halved=False, method="cg").to_ccddata().unit
         Unit("Jy")
         """
         from astropy.nddata import CCDData, StdDevUncertainty

@@ -36,12 +36,12 @@ _SQUEEZED = {name.replace("_", ""): meant for name, meant in ({c: c for c in COL
 
 
 def column(title: str) -> str | None:
-    """The column that a title names, whatever its case and punctuation."""
+    """Return the column that a title names, whatever its case and punctuation."""
     return _SQUEEZED.get(re.sub(r"(px|pix|pixels)$", "", re.sub(r"[\W_]", "", title.lower())))
 
 
 def misspelt(title: str) -> str | None:
-    """The option that an unknown title was probably meant for. To ignore it would change the result."""
+    """Return the option that an unknown title may be meant for. To ignore it would change the result."""
     words = re.findall(r"[^\W_]+", title.lower())
     if words and words[0] in ("throw", "dx", "dy"):
         return "throw, throw_arcsec, or dx and dy"
@@ -50,7 +50,7 @@ def misspelt(title: str) -> str | None:
 
 
 def cell_value(name: str, text: str, mark: str | None, folder: Path) -> Any:
-    """The value of a cell that is not empty. Raises ValueError."""
+    """Return the value of a cell that is not empty, or raise ValueError."""
     rules = COLUMNS[name]
     if name == "file" or rules.parse is Path:
         return rules.parse(_located(text, folder))
@@ -68,7 +68,7 @@ def cell_value(name: str, text: str, mark: str | None, folder: Path) -> Any:
 
 
 def _located(text: str, folder: Path) -> str:
-    """The path as typed if it exists; else as it was probably meant on Windows or macOS."""
+    """Return the path as typed if it exists; else as it was probably meant on Windows or macOS."""
     spellings = [text, text.replace("\\", "/")]
     spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
     if text.startswith("~/"):

@@ -14,6 +14,7 @@ from ..core.errors import InputError
 from ..core.wording import abridged
 from . import old_records
 from .folder import Entry, Plan, Record, SurveyFolder
+from .identity import stats_hash
 from .task import FieldTask
 
 
@@ -96,7 +97,7 @@ class EarlierRuns:
         )
 
     def _is_same_field(self, task: FieldTask, record: Record) -> bool:
-        if record.state == "done" and record.signature == task.signature:
+        if record.identity and record.identity.stats == stats_hash(task.field):
             return True
         if record.identity:
             then, now = record.identity, task.identity

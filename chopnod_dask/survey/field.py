@@ -50,7 +50,7 @@ class Field:
 
     @property
     def stem(self) -> str:
-        """The name, where a file can have it; else a tame likeness of it that no other name shares."""
+        """The name, if a file can have it; else a similar one, with a hash that keeps it unique."""
         tame = re.sub(r"^\.|[/\\\x00-\x1f\x7f]", "_", self.name)
         tame = os.fsencode(tame)[:_LONGEST_STEM].decode(errors="ignore")
         if tame == self.name:
@@ -70,6 +70,11 @@ class Field:
     def headers(self) -> list[Keywords]:
         """Read each frame's primary header, joined with that of its image."""
         return [open_input(spec, None, self.options.reading.hdu).image_keywords() for spec in self.inputs]
+
+
+def as_written(name: str) -> str:
+    """Spell a name as our tables do, which escape those bytes of a file's name that are not UTF-8."""
+    return name.encode(errors="backslashreplace").decode()
 
 
 def _with_absolute_paths(group: Any) -> Any:

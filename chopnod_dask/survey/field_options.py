@@ -17,7 +17,7 @@ from ..core.problems import Problem
 from ..files.table import inert
 from ..options.declaration import switch
 from .columns import HALVES, OPTIONS
-from .field import Field
+from .field import Field, as_written
 from .folder import FIELD_OPTIONS, SurveyFolder
 from .manifest import overridden, read_rows
 
@@ -31,12 +31,17 @@ def with_field_options(
     path = folder.field_options
     if not path.exists():
         return list(fields)
-    known = {unicodedata.normalize("NFC", field.name): field for field in fields}
+    known = {unicodedata.normalize("NFC", as_written(field.name)): field for field in fields}
     # The lines that we advise protect a name such as -12 from spreadsheets.
     known = {inert(name): field for name, field in known.items()} | known
     changed: dict[str, Field] = {}
     for line, values in read_rows(path, "field", warn, folder.path.absolute()):
         field = known.get(values["field"])
+        if "file" in values:
+            cause = "a field's frames cannot be changed here"
+            raise InputError(
+                cause, "remove the column file", code="bad-manifest", file=f"{path}, line {line}"
+            )
         if field is None:
             warn(f"{path}, line {line}: this run has no field {values['field']!r}, so the line is ignored")
             continue

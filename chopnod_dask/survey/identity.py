@@ -37,23 +37,26 @@ class Identity(NamedTuple):
 
     options: str
     """The hash of the options that can change a pixel."""
+    stats: str
+    """The hash of the files' sizes, times and inodes."""
     files: Sequence[InputFile]
     """The frames, and after them any unchopped map and grid."""
     frames: int
+    """How many of the files are frames."""
     observed: Sequence[str]
     """The times of observation, of those frames whose headers give one."""
 
     @classmethod
     def of(cls, field: Field, folder: Path) -> Identity:
         """Read all the files of a field whose sky goes into `folder`."""
-        base = os.path.realpath(folder)
+        base, stats = os.path.realpath(folder), stats_hash(field)
         files = [InputFile(os.path.relpath(os.path.realpath(p), base), _digest(p)) for p in field.files]
-        return cls(options_hash(field), files, len(field.inputs), _times_observed(field))
+        return cls(options_hash(field), stats, files, len(field.inputs), _times_observed(field))
 
     @classmethod
     def from_json(cls, stored: Sequence[Any]) -> Identity:
-        options, files, frames, observed = stored
-        return cls(options, [InputFile(*each) for each in files], frames, observed)
+        options, stats, files, frames, observed = stored
+        return cls(options, stats, [InputFile(*each) for each in files], frames, observed)
 
     @property
     def key(self) -> str:
@@ -83,9 +86,14 @@ def options_hash(field: Field) -> str:
     return short_hash([[split_extension(spec)[1] for spec in field.inputs], chosen])
 
 
+def stats_hash(field: Field) -> str:
+    """Hash the files' sizes, times and inodes. While this stays the same, so do their contents."""
+    return short_hash([[stamp(path), inode_key(path)] for path in field.files])
+
+
 def signature(field: Field) -> str:
-    """Hash the options and the state of the files. While this stays the same, so does the identity."""
-    return short_hash([options_hash(field), [[stamp(path), inode_key(path)] for path in field.files]])
+    """Return the quick stand-in for a field's identity, by which a run's plan finds the current records."""
+    return short_hash([options_hash(field), stats_hash(field)])
 
 
 def short_hash(value: Any) -> str:

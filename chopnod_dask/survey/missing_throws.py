@@ -22,7 +22,7 @@ from ..files.text import with_lines_added
 from ..options.declaration import given, options_of
 from ..options.reading import ReadOptions
 from .columns import column
-from .field import Field, Options
+from .field import Field, Options, as_written
 from .folder import MISSING_THROWS, SurveyFolder
 from .manifest import read_manifest
 
@@ -62,16 +62,16 @@ def write_missing_throws(folder: SurveyFolder, fields: Sequence[Field], *, parti
 
 
 def is_listed(folder: SurveyFolder, names: Iterable[str]) -> bool:
-    """Whether the file has a row for each of these fields."""
+    """Tell whether the file has a row for each of these fields."""
     try:
         listed = {field.name for field in _read(folder, folder.missing_throws)}
     except InputError:
         return False
-    return all(name in listed or inert(name) in listed for name in names)
+    return all(name in listed or inert(name) in listed for name in map(as_written, names))
 
 
 def filled_throws(folder: SurveyFolder) -> dict[_Frame, ReadOptions]:
-    """What the user has typed, for each frame that has a throw."""
+    """Return what the user has typed, for each frame that has a throw."""
     edited = _edited(folder)
     if not edited:
         return {}
@@ -84,7 +84,7 @@ def filled_throws(folder: SurveyFolder) -> dict[_Frame, ReadOptions]:
 
 
 def with_filled_throws(field: Field, filled: dict[_Frame, ReadOptions]) -> Field:
-    """The field, with the throws and nods that the user has typed for those of its frames that had none."""
+    """Return the field with the throws and nods that the user has typed for its frames that had none."""
     if not filled:
         return field
     own = _for_each_file(field)
@@ -105,7 +105,7 @@ def with_filled_throws(field: Field, filled: dict[_Frame, ReadOptions]) -> Field
 
 
 def _edited(folder: SurveyFolder) -> Path | None:
-    """The file that holds the user's edits, if there are any."""
+    """Return the file that holds the user's edits, if there are any."""
     path = folder.missing_throws
     if not path.exists():
         return folder.typed_throws if folder.typed_throws.exists() else None
@@ -123,7 +123,7 @@ def _extend(folder: SurveyFolder, edited: Path, rows: list[tuple[Field, _Frame, 
     lines = [[row.get(name, "") for name in names] for _, frame, row in rows if frame not in listed]
     with writing(folder.missing_throws):
         before = edited.read_bytes()
-    after = with_lines_added(before, _csv(lines, table.delimiter))
+    after = with_lines_added(before, as_written(_csv(lines, table.delimiter)))
     with replacing(folder.typed_throws) as draft:
         draft.write_bytes(after)
         # The user's cells and ours might disagree on a field's options.
@@ -149,7 +149,7 @@ def _has_throw(reading: ReadOptions) -> bool:
 
 def _frame(spec: str) -> _Frame:
     path, hdu = split_extension(spec)
-    return os.path.realpath(path), hdu
+    return as_written(os.path.realpath(path)), hdu
 
 
 def _for_each_file(field: Field) -> list[ReadOptions]:

@@ -45,10 +45,10 @@ class OwnFiles:
         write_text(self._folder.own_files, json.dumps(self._digests))
 
     @contextmanager
-    def rewriting(self, path: Path, *, overwrite: bool = False) -> Iterator[None]:
-        """Let the block replace `path`. A user's file there first gets another name, unless `overwrite`."""
+    def rewriting(self, path: Path) -> Iterator[None]:
+        """Let the block replace `path`. A user's file there first gets another name."""
         with writing(path):
-            if path.exists() and not overwrite and not self._is_untouched(path):
+            if path.exists() and not self._is_untouched(path):
                 kept = path.rename(_free_name(path.with_stem(f"{path.stem}.kept")))
                 logger.warning("%s may hold your edits, so it is kept as %s", path, kept.name)
         if not self.has_written(path):

@@ -76,13 +76,13 @@ class _Group(NamedTuple):
     example: Problem
 
 
-def write_reports(folder: SurveyFolder, plan: Plan, own_files: OwnFiles, *, overwrite: bool = False) -> None:
+def write_reports(folder: SurveyFolder, plan: Plan, own_files: OwnFiles) -> None:
     """Write summary.csv and report.html."""
     report = _Report(folder, plan, own_files)
-    with own_files.rewriting(folder.table, overwrite=overwrite), _text_file(folder.table) as file:
+    with own_files.rewriting(folder.table), _text_file(folder.table) as file:
         _write_table(file, report.rows())
     with (
-        own_files.rewriting(folder.report, overwrite=overwrite),
+        own_files.rewriting(folder.report),
         _text_file(folder.report, report.allowed) as file,
     ):
         file.writelines(report.page())

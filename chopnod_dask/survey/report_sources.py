@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from ..core.errors import reading
 from ..files.quiet import quietly
+from .field import as_written
 from .folder import SurveyFolder
 from .own_files import OwnFiles
 
@@ -39,7 +40,7 @@ def current_sources(folder: SurveyFolder, skies: Mapping[str, Path], own_files: 
     path = folder.catalogue
     if not path.is_file():
         return None
-    sources = _read(path)
+    sources = _read(path, {as_written(name): name for name in skies})
     with reading(path):
         made = path.stat().st_mtime_ns
         newer = any(sky.stat().st_mtime_ns > made for sky in skies.values())
@@ -69,8 +70,8 @@ def linked_groups(links: Mapping[str, Iterable[Hashable]]) -> dict[str, int]:
     return groups
 
 
-def _read(path: Path) -> Sources | None:
-    """Return None for a file that the user has made into something else."""
+def _read(path: Path, names: Mapping[str, str]) -> Sources | None:
+    """Read the catalogue, given the fields by their spelling in it. Return None if the file is none."""
     from astropy.table import Table
 
     from ..catalogue.apertures import MEANINGS
@@ -81,7 +82,8 @@ def _read(path: Path) -> Sources | None:
         # Release 0.2 had one radius, and no names.
         common = {"radius": table.meta.get("RADIUS"), "flux_unit": str(table["flux"].unit or "")}
         fields: dict[str, dict[str, Row]] = defaultdict(dict)
-        for index, field in enumerate(map(str, table["field"].tolist())):
+        for index, written in enumerate(map(str, table["field"].tolist())):
+            field = names.get(written, written)
             cells = common | {name: _rounded(values[index]) for name, values in columns.items()}
             row = {"name": f"row {index + 1}"} | {k: v for k, v in cells.items() if v not in (None, "")}
             other = fields[field].get(row["name"], {})

@@ -106,7 +106,7 @@ class Survey:
             if self._catalogue and self._counts()["done"]:
                 # The cluster stays open, since its scheduler serves the page that must tell the end.
                 reporter.stage("measuring the sources")
-                with self._own_files.rewriting(self.folder.catalogue, overwrite=self._overwrite):
+                with self._own_files.rewriting(self.folder.catalogue):
                     self._catalogue()
                 self._publish()
             logger.info("the survey ends, with %d failed", counts["failed"])
@@ -149,7 +149,7 @@ class Survey:
         records = ((task.field, self.folder.read(task.field.stem)) for task in self.tasks)
         lacking = [field for field, last in records if last and (last.candidates or last.lacks_throw)]
         write_missing_throws(self.folder, lacking, partial=self._own_manifest)
-        write_reports(self.folder, plan, self._own_files, overwrite=self._overwrite)
+        write_reports(self.folder, plan, self._own_files)
 
     def _warned(self, undone: list[FieldTask]) -> set[str]:
         """Return the names of the finished fields that have warnings."""

@@ -21,7 +21,7 @@ def find_fields(
     keywords = [word.strip() for entry in group_by for word in entry.split(",")]
     with reading(source):
         if not source.exists():
-            raise InputError(f"{source}: no such folder or manifest", code="unreadable-file")
+            raise InputError("no such folder or manifest", code="unreadable-file", file=source)
     if source.name.lower().endswith(FRAME_SUFFIXES):
         raise UsageError(
             f"{source}: a survey takes a folder or a manifest; for frames use chopnod reconstruct"

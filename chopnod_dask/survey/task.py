@@ -158,7 +158,7 @@ class FieldTask:
     def _make(self, runner: Runner, progress: Watcher | None) -> None:
         field, earlier = self.field, self.folder.read(self.field.stem)
         if field.fault:
-            raise as_error(field.fault)
+            raise _as_error(field.fault)
         check_output(self.sky, field.files, overwrite=True)
         present = digest(self.sky) if self.sky.exists() else None
         if present and self._can_stay(earlier, present):
@@ -255,7 +255,7 @@ class FieldTask:
                 self.folder.sheet(earlier).unlink()
 
 
-def as_error(problem: Problem) -> InputError:
+def _as_error(problem: Problem) -> InputError:
     """Return the error that has this problem."""
     return InputError(problem.cause, problem.remedy, code=problem.code, file=problem.file, **problem.values)
 

@@ -38,15 +38,15 @@ PLACES = {
 }
 
 
-def observe(path, throw=(30, 12), stated=None, flux=3000, **cards):
+def observe(path, throw=(30, 12), flux=3000, **cards):
     frame = chopped(stars(SHAPE, [(*STAR, flux), (60, 150, flux / 3)]), throw) + noise(SHAPE, 1)
-    write_frame(Path(path), frame, stated or throw, **cards)
+    write_frame(Path(path), frame, throw, **cards)
 
 
-def observe_wrongly(path, **cards):
-    """The negative beams are missing, and a negative source elsewhere keeps that from being certain."""
-    frame = stars(SHAPE, [(*STAR, 6000), (60, 150, -1500)]) + noise(SHAPE, 1)
-    write_frame(Path(path), frame, (0, 30), **cards)
+def give_a_wrong_throw(out, field):
+    """A header's wrong throw is refused, but the user's is obeyed."""
+    out.mkdir()
+    (out / "field-options.csv").write_text(f"field,dx,dy\n{field},0,30\n")
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +72,8 @@ def held_survey(place):
     """A survey that waits at its last field, with the address of its dashboard."""
     Path("night").mkdir()
     observe("night/<b>good.fits")
-    observe_wrongly("night/wrong.fits")
+    observe("night/wrong.fits")
+    give_a_wrong_throw(Path("out"), "wrong")
     for name in "bad1", "bad2":
         Path(f"night/{name}.fits").write_text("not FITS")
     observe("night/z.fits")
@@ -200,6 +201,7 @@ def test_fields_that_run_on_after_ctrl_c_do_not_change_the_pages_last_counts(pag
     assert f": {page.inner_text('.counts')}. " in run("status", "out").stdout.splitlines()[0]
 
 
+WRONG = "wrong" + "_and_long" * 12
 BANDS = {"<b>short": 7.7, "middle": 11.1, "b19": 19.7, "b25": 25.3, "b31": 31.5, "long": 37.1}
 
 
@@ -207,7 +209,7 @@ BANDS = {"<b>short": 7.7, "middle": 11.1, "b19": 19.7, "b25": 25.3, "b31": 31.5,
 def out(tmp_path_factory):
     """A finished survey with a catalogue: six bands of one object, a wrong sky and two failures.
 
-    Each band's OBJECT is its own. The second star is too faint for the shortest band, and the brighter in another.
+    Each band has its own OBJECT. The second star is missing in one band, and the brighter in another.
     """
     night = tmp_path_factory.mktemp("night")
     cards = {**sky_wcs(SHAPE).to_header(), "BUNIT": "Jy/pixel"}
@@ -217,7 +219,8 @@ def out(tmp_path_factory):
         throw = {"<b>short": (-9, 20), "long": (100, 0)}.get(name, (40, 12))
         frame = chopped(stars(SHAPE, [(*STAR, first), (60, 150, second)]), throw) + noise(SHAPE, 1)
         write_frame(night / f"{name}.fits", frame, throw, OBJECT=f"M17 {name}", WAVELNTH=wavelength, **cards)
-    observe_wrongly(night / f"wrong{'_and_long' * 12}.fits", OBJECT="W3", BUNIT="Jy/pixel")
+    observe(night / f"{WRONG}.fits", OBJECT="W3", BUNIT="Jy/pixel")
+    give_a_wrong_throw(night / "out", WRONG)
     (night / "bad.fits").write_text("not FITS")
     write_frame(night / "dark.fits", stars(SHAPE, [(*STAR, -3000)]) + noise(SHAPE, 1))
     done = run("survey", night, "-o", night / "out", "--catalogue", "--radius", 6)
@@ -345,7 +348,7 @@ def test_an_upper_limit_is_neither_counted_nor_ringed(page, out):
 
 
 def test_a_doubtful_flux_says_why(page, out):
-    opened(page, out, f"wrong{'_and_long' * 12}")
+    opened(page, out, WRONG)
     assert int(page.locator("#sources .band td").nth(3).inner_text()) & 64
     assert "throw-contradicted" in page.locator("#sources .flags").first.inner_text()
 
@@ -387,10 +390,10 @@ def test_back_closes_the_viewer_and_then_leaves_the_report(page, out):
 
 def test_the_arrows_go_on_from_where_the_band_was_changed(page, out):
     opened(page, out, "b25", "search=M17 b&sort=Field")
-    listed = names(page)
+    assert names(page) == ["<b>short", "b19", "b25", "b31"]
     page.get_by_role("button", name="37.1").click()
     page.keyboard.press("ArrowRight")
-    assert page.inner_text("#title") == "b31" != listed[0]
+    assert page.inner_text("#title") == "b31"
 
 
 def test_thousands_of_fields_make_one_file_that_can_be_mailed(page, out, tmp_path):

@@ -167,6 +167,17 @@ def test_a_catalogue_stays_only_while_it_is_that_of_the_skies(chopnod):
     assert "not of these skies" not in chopnod(*SURVEY, "--catalogue", "--radius", 4)[1]
 
 
+def test_a_latin_1_name_keeps_its_catalogue_and_can_be_given_a_throw(chopnod):
+    name = os.fsdecode(b"M\xe4rz")
+    star(name)
+    empty(f"{name}-empty")
+    words = *SURVEY, "--catalogue", "--radius", 4
+    assert "Fill in dx and dy" in chopnod(*words)[1]
+    assert Path("out/survey-catalogue.ecsv").exists()
+    THROWS.write_text(THROWS.read_text().replace("empty,,", "empty,5,5"))
+    assert chopnod(*words)[0] == 0
+
+
 def test_inputs_that_swap_names_are_noticed_and_a_copied_survey_is_not_redone(chopnod, monkeypatch):
     paths = star("a"), star("b", flux=300)
     for path in paths:

@@ -1,9 +1,14 @@
 """Records of releases up to 0.4, which kept their problems only in words."""
 
+import hashlib
 import json
+import os
 
+import numpy as np
 import pytest
+from scenes import write_frame
 
+from chopnod_dask.survey import task
 from chopnod_dask.survey.causes import cause_of, in_words
 from chopnod_dask.survey.folder import SurveyFolder
 
@@ -74,3 +79,22 @@ def test_throws_and_places_become_numbers(stored):
         "/a.fits: the header gives no throw, though it shows a negative source near x, y = 30, 20.5; give it"
     )
     assert stored(state="failed", reason=reason).failure.values == {"place": [30, 20.5]}
+
+
+def test_an_old_checkpoint_is_taken_up(chopnod, tmp_path, monkeypatch):
+    def look(job, *_):
+        seen.append((job.checkpoint / "state").read_text())
+        raise KeyboardInterrupt
+
+    (tmp_path / "night").mkdir()
+    write_frame(tmp_path / "night" / "a.fits", np.eye(40), (9, 4))
+    os.utime(tmp_path / "night" / "a.fits", ns=(0, 10**18))
+    # Release 0.4 named the folder by this hash, and then by one of the contents.
+    described = [[["../night/a.fits", None, [(tmp_path / "night" / "a.fits").stat().st_size, 10**18]]], {}]
+    name = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:20] + "-" + "0" * 20
+    checkpoint, seen = tmp_path / "out/.chopnod/work/a.work" / name / "checkpoint", []
+    checkpoint.mkdir(parents=True)
+    (checkpoint / "state").write_text("half done")
+    monkeypatch.setattr(task, "run_job", look)
+    chopnod("survey", tmp_path / "night", "-o", tmp_path / "out")
+    assert seen == ["half done"]

@@ -1,8 +1,12 @@
-"""The ways in which a run loses a worker, and what the user is told if that keeps happening."""
+"""The ways to lose a worker or the scheduler, and what the user is told when that ends a run."""
 
 from __future__ import annotations
 
 from ..core.errors import RunError
+
+
+def scheduler_lost() -> RunError:
+    return RunError("the connection to the Dask scheduler was lost", code="scheduler-unreachable")
 
 
 class WorkerLost(Exception):

@@ -15,9 +15,8 @@ from dask.task_spec import Task
 from distributed import Client, KilledWorker, Worker
 from distributed.comm import CommClosedError
 
-from ..core.errors import RunError
 from ..core.signals import raise_if_signalled
-from .losses import WorkerLost
+from .losses import WorkerLost, scheduler_lost
 from .roster import Roster
 
 logger = logging.getLogger(__name__)
@@ -63,11 +62,8 @@ def watching_the_scheduler(check: Callable[[], None]) -> Iterator[None]:
     try:
         yield
     except (CancelledError, CommClosedError) as error:
-        with suppress(OSError):
-            check()
-        raise RunError(
-            "the connection to the Dask scheduler was lost", code="scheduler-unreachable"
-        ) from error
+        check()
+        raise scheduler_lost() from error
 
 
 def in_background(

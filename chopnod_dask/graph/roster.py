@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from .losses import WorkerLost, WorkerRetired, WorkerSilent
+from .losses import WorkerLost, WorkerRetired, WorkerSilent, scheduler_lost
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,7 +46,13 @@ class Roster:
     def update(self) -> None:
         """Ask the scheduler about its workers."""
         with self._lock:
-            workers = self._client.sync(self._client.scheduler.identity)["workers"]
+            try:
+                workers = self._client.sync(self._client.scheduler.identity)["workers"]
+            except (
+                OSError,
+                AttributeError,
+            ) as error:  # Dask's client drops its attributes with its scheduler.
+                raise scheduler_lost() from error
             now = time.monotonic()
             step, self._looked_at = min(now - self._looked_at, _LONGEST_STEP), now
             self._heartbeats = {

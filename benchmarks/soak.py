@@ -1,12 +1,14 @@
-"""`python -m benchmarks.soak` kills a survey's workers and driver at random moments.
+"""`python -m benchmarks.soak` kills, retires and freezes a survey's workers, and ends its driver, at random.
 
-It fails on a hang, on a failed field, on pixels that differ from an undisturbed run's, or on a finished field
-that is made again. The seed fixes the victims and the delays; what a kill interrupts is up to the machine.
+It fails on a hang, on a failed field, on pixels that differ from an undisturbed run's, on a finished field
+that is made again, on a frozen worker that goes unnamed, and on a driver that outlasts SIGTERM by 10 s. The
+seed fixes the events and the delays; what an event interrupts is up to the machine.
 """
 
 from __future__ import annotations
 
 import argparse
+import os
 import random
 import re
 import shutil
@@ -31,10 +33,32 @@ _THROW = 9, 4
 _SIDES = [200] * 16 + [400]
 """The last field is tiled."""
 _OPTIONS = ["--iterations", "300", "--tile", "220", "--checkpoint-every", "0.5"]
-_VICTIMS = "one worker", "all workers", "the driver"
+_EVENTS = {
+    "kill one worker": 4,
+    "kill all workers": 4,
+    "end the driver": 4,
+    "retire workers one by one": 2,
+    "freeze a worker and end the driver": 2,
+    "freeze a worker": 1,
+}
+"""With their weights. A frozen worker may stall the survey for two minutes, so that is the rarest."""
+_RETIREMENTS = 8
+"""In a row. They are more than the crashes that a fit would bear."""
+_SECONDS_TO_KILL = 10.0
+"""PBS allows this long after its SIGTERM."""
+_RETIRE_ON_SIGHUP = """
+import signal
+
+def dask_setup(worker):
+    def retire(*_):
+        worker.loop.add_callback(worker.close_gracefully, restart=True)
+
+    signal.signal(signal.SIGHUP, retire)
+"""
+"""Workers load this. It does what the end of their lifetime does, and their nanny then starts a successor."""
 _LONGEST_DELAY = 1.0
 _EARLY_SHARE = 0.2
-"""Of kills that do not wait for the run to recover from the last one, and so hit start-ups."""
+"""Of events that do not wait for the run to recover from the last one, and so hit start-ups."""
 _SECONDS_TO_HANG = 300
 
 
@@ -48,19 +72,65 @@ class Soak:
             raise SystemExit((folder / "terminal").read_text())
         self._start()
 
-    def kill(self, victim: str, draws: random.Random) -> None:
+    def disturb(self, event: str, draws: random.Random) -> None:
         delay, rank, gently = draws.uniform(0, _LONGEST_DELAY), draws.random(), draws.random() < 0.5
         time.sleep(delay)
-        if victim == "the driver":
+        if event == "end the driver":
             self._await(lambda: True)
-            self._driver.send_signal(signal.SIGTERM if gently else signal.SIGKILL)
-            self._driver.wait(_SECONDS_TO_HANG)
-            self._start()
+            self._end_driver(signal.SIGTERM if gently else signal.SIGKILL)
             return
-        workers = self._await(self._workers)
-        for worker in workers if victim == "all workers" else [workers[int(rank * len(workers))]]:
+        if event == "retire workers one by one":
+            for _ in range(_RETIREMENTS):
+                self._retire_oldest()
+            return
+        workers = self._await(self._workers if event.startswith("kill") else self._started_workers)
+        victim = workers[int(rank * len(workers))]
+        with suppress(psutil.NoSuchProcess):
+            if event == "kill one worker":
+                victim.kill()
+            elif event == "kill all workers":
+                for worker in workers:
+                    with suppress(psutil.NoSuchProcess):
+                        worker.kill()
+            else:
+                self._freeze(victim, end_driver=event != "freeze a worker")
+
+    def _retire_oldest(self) -> None:
+        self.await_progress()
+        oldest = min(self._await(self._started_workers), key=lambda worker: worker.pid)
+        with suppress(psutil.NoSuchProcess):
+            oldest.send_signal(signal.SIGHUP)
+        self._await(lambda: oldest not in self._workers())
+
+    def _freeze(self, worker: psutil.Process, *, end_driver: bool) -> None:
+        driver, warnings = self._driver, self._silences()
+        worker.suspend()
+        try:
+            if end_driver:
+                time.sleep(_LONGEST_DELAY)
+                self._end_driver(signal.SIGTERM)
+                return
+            # Its nanny ends it, unless the survey can finish without it.
+            self._await(lambda: worker not in self._workers())
+            if driver is self._driver and driver.poll() is None and self._silences() == warnings:
+                with suppress(subprocess.TimeoutExpired):
+                    driver.wait(_SECONDS_TO_KILL)
+                    return
+                self._fail("a frozen worker was not named")
+        finally:
             with suppress(psutil.NoSuchProcess):
                 worker.kill()
+
+    def _silences(self) -> int:
+        return (self._folder / "terminal").read_text().count("has not answered")
+
+    def _end_driver(self, number: signal.Signals) -> None:
+        self._driver.send_signal(number)
+        try:
+            self._driver.wait(_SECONDS_TO_KILL)
+        except subprocess.TimeoutExpired:
+            self._fail(f"the driver is still there {_SECONDS_TO_KILL:g} s after {number.name}")
+        self._start()
 
     def await_progress(self) -> None:
         """Else the next kill of the driver would hide a hang."""
@@ -85,7 +155,8 @@ class Soak:
             if self._driver.poll() is not None:
                 self._check_ended()
                 self._start()
-            if value := condition():
+            value = condition()
+            if value:
                 return value if isinstance(value, list) else []
             if time.monotonic() > deadline:
                 self._fail("it hangs")
@@ -120,6 +191,16 @@ class Soak:
             ]
         return []
 
+    def _started_workers(self) -> list[psutil.Process]:
+        """Return the workers that have connected to the scheduler."""
+        with suppress(psutil.Error):
+            return [
+                worker
+                for worker in self._workers()
+                if sum(link.status == psutil.CONN_ESTABLISHED for link in worker.net_connections()) > 1
+            ]
+        return []
+
     def _start(self) -> None:
         self._driver = self._launch("out", "--workers=2", "--dashboard-address=0", "--verbose")
 
@@ -136,7 +217,10 @@ class Soak:
             *flags,
         ]
         with (self._folder / "terminal").open("w") as terminal:
-            return subprocess.Popen(words, cwd=self._folder, stdout=terminal, stderr=terminal)
+            preload = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([_RETIRE_ON_SIGHUP])}
+            return subprocess.Popen(
+                words, cwd=self._folder, env=os.environ | preload, stdout=terminal, stderr=terminal
+            )
 
     def _fail(self, fault: str) -> None:
         raise SystemExit(f"{(self._folder / 'terminal').read_text()[-6000:]}\nFAILED: {fault}")
@@ -154,7 +238,8 @@ def _write_fields(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
-    parser.add_argument("--kills", type=int, default=100)
+    parser.add_argument("--kills", type=int, default=100, help="the number of events")
+    parser.add_argument("--only", choices=_EVENTS, help="one kind of event")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--method", choices=("joint", "cg"), default="joint", help="each has its own kind of graph"
@@ -165,18 +250,18 @@ def main() -> None:
         soak = Soak(Path(folder), arguments.method)
         try:
             for number in range(1, arguments.kills + 1):
-                victim = draws.choice(_VICTIMS)
-                soak.kill(victim, draws)
-                kills[victim] += 1
-                print(f"kill {number}: {victim}", flush=True)
+                event = arguments.only or draws.choices(list(_EVENTS), list(_EVENTS.values()))[0]
+                soak.disturb(event, draws)
+                kills[event] += 1
+                print(f"event {number}: {event}", flush=True)
                 if draws.random() > _EARLY_SHARE:
                     soak.await_progress()
             soak.finish()
         finally:
             soak.stop()
-    counts = ", ".join(f"{kills[victim]} of {victim}" for victim in _VICTIMS)
+    counts = ", ".join(f"{count} × {event}" for event, count in kills.items())
     print(
-        f"{kills.total()} kills ({counts}) in {soak.surveys} surveys: no hang, the same pixels, none redone"
+        f"{kills.total()} events ({counts}) in {soak.surveys} surveys: no hang, the same pixels, none redone"
     )
 
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 from astropy.io import fits
 from distributed import Client, Security
-from processes import PATIENCE, Hold, command, run, running, until
+from processes import PATIENCE, Hold, command, customised, run, running, until
 from scenes import clouds, frames_of, write_frame
 
 pytestmark = pytest.mark.cluster
@@ -21,6 +21,19 @@ ONE_NODE = Path(__file__).parents[2] / "deploy" / "clusters" / "one-node.yaml"
 FIELDS = 8
 WORK = ["--method", "lavrentiev", "--iterations", 100]
 TILED = ["--method", "cg", "--iterations", 200, "--tile", 150, "--checkpoint-every", 1]
+SLOW_STEPS = """
+import os, sys, time
+
+if "--multiprocessing-fork" in sys.orig_argv:
+    from chopnod_dask.graph.resident.post import Mailbox
+
+    def send(*arguments, send=Mailbox.send):
+        if os.path.exists({flag!r}):
+            time.sleep(1)
+        send(*arguments)
+
+    Mailbox.send = send
+"""
 
 
 def jobs_that_say(words):
@@ -103,6 +116,28 @@ def test_a_tiled_field_outlives_the_cancelling_of_all_its_worker_jobs():
         slurm("scancel", *first)
         assert driver.wait(PATIENCE) == 0, log.read_text()
     assert log.read_text().count("submitted job") >= 4
+    run(*words, "-o", "local.fits")
+    np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
+
+
+def test_a_tiled_joint_fit_outlasts_its_worker_jobs_without_going_back():
+    Path("short.yaml").write_text(ONE_NODE.read_text().replace("00:30:00", "00:01:00"))
+    words, log = ["reconstruct", "night 1/<b>00.fits", "--tile", 150, "--iterations", 60], Path("log")
+    # While the file is there, each message takes a second, so that the fit lasts however fast the machine is.
+    Path("slow").touch()
+    environment = customised(SLOW_STEPS.format(flag=str(Path("slow").absolute())))
+    place = ["--cluster", "short.yaml", "--dashboard-address", 0, "--verbose"]
+    with (
+        log.open("w") as file,
+        running(command(*words, "-o", "sky.fits", *place), stderr=file, env=environment) as driver,
+    ):
+        until(lambda: jobs_that_say("worker-lifetime-reached") >= 2 or driver.poll() is not None)
+        Path("slow").unlink()
+        assert driver.wait(PATIENCE) == 0, log.read_text()
+    assert jobs_that_say("worker-lifetime-reached") >= 2
+    assert "moving the tiles" in log.read_text()
+    # Only a worker that retires while it takes up its tiles sends the fit back, and that loses nothing.
+    assert all(a == b for a, b in re.findall(r"going back from iteration (\d+) to (\d+)", log.read_text()))
     run(*words, "-o", "local.fits")
     np.testing.assert_array_equal(fits.getdata("sky.fits"), fits.getdata("local.fits"))
 

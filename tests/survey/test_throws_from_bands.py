@@ -86,7 +86,7 @@ def test_a_frame_without_any_throw_is_done_and_marked_unless_it_needs_one(chopno
     (source,) = Table.read("out/survey-catalogue.ecsv")
     # A frame in counts holds f, whose positive beam has twice the source's flux.
     assert source["flux"] == pytest.approx(450, rel=0.08)
-    assert source["flag"] & Flag.NO_THROW
+    assert not source["flag"] & Flag.NO_THROW, "no other source could put a negative beam on the only one"
     listed = Path("out/missing-throws.csv")
     assert [row["field"] for row in csv.DictReader(listed.read_text().splitlines())] == ["direct", "negative"]
     listed.write_text(listed.read_text().replace(",direct,,", ",direct,none,"))

@@ -1,1 +1,1 @@
-"""Reconstruction methods, each written once as a step on a block of sky."""
+"""This package holds the reconstruction methods, each written once as a step on a block of sky."""

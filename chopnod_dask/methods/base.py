@@ -1,4 +1,6 @@
-"""What all methods share. They iterate in one of two ways, `staged` or `resident`.
+"""This module defines what all reconstruction methods share.
+
+A method iterates in one of two ways, which the modules `staged` and `resident` define.
 
 A method treats a block as a small image with nothing beyond its edges. That spoils the pixels within
 `reach` of an edge at each iteration, so the graph cuts blocks with that much overlap and keeps their cores.
@@ -20,35 +22,35 @@ from ..core.frame import Array, Frame
 from ..core.problems import Problem
 
 ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""Calls a picklable function on each item, side by side where it can, and keeps their order."""
+"""A parallel map calls a picklable function on each item, and returns the results in order."""
 
 Choices = dict[str, Any]
-"""Parameters by name, as values that JSON can hold."""
+"""Choices are a method's parameters by name, as values that JSON can hold."""
 
 
 class Patch(NamedTuple):
-    """The part of one frame that lies in a block, as `Method.prepare` made it."""
+    """A patch is the part of one frame that lies in a block, as `Method.prepare` made it."""
 
     number: int
-    """The frame's place among all frames."""
+    """This is the frame's index among all frames."""
     box: Box
-    """Where it lies, counted from the block's corner."""
+    """The patch covers this box, which is counted from the block's corner."""
     planes: Array
-    """C-contiguous, of shape (planes, *box.shape)."""
+    """The pixels are C-contiguous, and have the shape (planes, *box.shape)."""
 
 
 @dataclass(frozen=True)
 class Block:
-    """A tile with its overlap, and the frames that touch it."""
+    """A block is a tile with its overlap, together with the frames that touch it."""
 
     box: Box
-    """Where it lies on the grid. In the margin, corners are negative or past the grid's end."""
+    """The block covers this box of the grid. In the margin, corners are negative or past the grid's end."""
     core: Box
-    """The tile itself, counted from the block's corner. Sums run over the core only."""
+    """The core is the tile itself, counted from the block's corner. Sums run over the core only."""
     layout: tuple[tuple[int, Box], ...]
-    """Each patch's frame number and box."""
+    """The layout lists each patch's frame number and box."""
     buffer: Array
-    """All the patches' planes end to end, so that one kernel call can take any number of frames."""
+    """The patches' planes lie end to end here, so that one kernel call can take all frames."""
 
     @property
     def patches(self) -> list[Patch]:
@@ -61,28 +63,30 @@ class Block:
         return patches
 
     def only(self, number: int) -> Block:
-        """The same block as one frame sees it."""
+        """Return the block with the patch of one frame only."""
         (patch,) = (patch for patch in self.patches if patch.number == number)
         return Block(self.box, self.core, ((number, patch.box),), patch.planes.ravel())
 
 
 Value = TypeVar("Value", Array, float)
 _CHANCE = 100.0
-"""The χ² of the faintest source that could show whether its beams cancel."""
+"""This is the χ² of the faintest source that could show whether its beams cancel."""
 
 
 class Goodness(NamedTuple, Generic[Value]):
-    """The sums from which a reduced χ² follows, or each pixel's share of them."""
+    """A reduced χ² follows from these sums. As arrays, they hold each pixel's share."""
 
     chi2: Value
     freedom: Value
+    """This is the number of degrees of freedom that the fitted sky has left."""
     apart: Value
+    """This is the χ² of the beams of the sky's fine detail, taken one beam at a time."""
     together: Value
-    """The χ² of the beams of the sky's fine detail, one by one and added up."""
+    """This is the χ² of the sum of the beams of the sky's fine detail."""
 
 
 def reduced_chi2(parts: Iterable[Goodness[float]]) -> float | None:
-    """χ² over its degrees of freedom, times the factor by which the beams cancel each other.
+    """Return χ² over its degrees of freedom, times the factor by which the beams cancel each other.
 
     Some sky fits one frame under any throw, so χ² alone cannot tell a wrong one. But that sky repeats itself
     at the throw, so that its beams cancel, while those of a real sky's unrelated detail add up in power.
@@ -92,125 +96,132 @@ def reduced_chi2(parts: Iterable[Goodness[float]]) -> float | None:
 
 
 class FrameImages(NamedTuple):
-    """Over one frame's patch."""
+    """These are the results that cover one frame's patch."""
 
     residual: Array
-    """f less the model's prediction; NaN where there are no data."""
+    """The residual is the data less the model's prediction. It is NaN where there are no data."""
     goodness: Goodness[Array] | None = None
-    """None to judge by the frame's own noise."""
+    """If this is None, the fit is judged by the frame's own noise."""
     layers: Mapping[str, Array] = MappingProxyType({})
-    """Other images for the output, by name."""
+    """The layers are further images for the output, by name."""
     misfit: Array | None = None
-    """The residual as the iterations count it, where that differs."""
+    """The misfit is the residual as the iterations count it, if that differs from `residual`."""
 
 
-class Images(NamedTuple):
-    """What a method makes of its last state, over a block."""
+class BlockImages(NamedTuple):
+    """These are the results that a method makes of its last state, over one block."""
 
     sky: Array
     frames: dict[int, FrameImages]
     restored: Array | None = None
-    """The sky plus the residual's shift-and-add."""
+    """The restored image is the sky plus the shifted and added residuals."""
     noise: Array | None = None
-    """The standard deviation of `restored`."""
+    """The noise is the standard deviation of each pixel of the restored image."""
     map_layers: Mapping[str, Array] = MappingProxyType({})
-    """The images that an unchopped map adds to the output, by name."""
+    """An unchopped map adds these images to the output, by name."""
 
 
 class Method(ABC):
-    """One reconstruction with every parameter settled. Tasks get it through `for_frames`, without pixels.
+    """A method is one reconstruction with every parameter settled.
+
+    Tasks get it through `for_frames`, and it holds no pixels.
 
     The state is an array of shape (state_planes, *block.box.shape) that starts at zero.
     Tasks may be repeated, so no call may change its arguments. Iterations count from 0.
     """
 
     iterations: int
-    """The most. A method that tests for convergence may end sooner."""
+    """This is the most iterations that are run. A method that tests for convergence may end sooner."""
     reach: Shape
-    """How far one iteration looks, and `images` too."""
+    """One iteration, or a call of `images`, reads pixels up to this many rows and columns away."""
     cost: float
-    """Rough nanoseconds for each pixel, frame and iteration, from which tasks are sized."""
+    """Tasks are sized from this rough cost, in nanoseconds for each pixel, frame and iteration."""
     dtype: str
 
     margin: Shape = (0, 0)
-    """Rows and columns of sky that are solved for on each side of the grid."""
+    """This many rows and columns of sky are solved for on each side of the grid."""
     cell: int = 1
-    """The corners of all blocks, patches and the reach are multiples of this."""
+    """The reach, and the corners of all blocks and patches, are multiples of this many pixels."""
     state_planes: int = 1
     patch_planes: int = 1
     work_planes: int = 6
-    """Temporary images of a block's size that a task holds, beside the patches and copies of the state."""
+    """A task holds this many temporary images of a block's size, beside the patches and the state."""
     frame_planes: int = 0
-    """The same for each frame."""
+    """A task holds this many more temporary images for each frame."""
     tileable: bool = True
     shares_rows: bool = False
-    """Whether its kernels gain from a team of threads (`kernels.team`)."""
+    """This says whether the method's kernels gain from a team of threads (`kernels.team`)."""
     problems: tuple[Problem, ...] = ()
     measured: tuple[str, ...] = ()
-    """Choices that, given back as settings, would not repeat the run."""
+    """These choices were measured, and giving them back as settings would not repeat the run."""
     remedy: str = "check the throw, and look at the residual"
-    """What to tell the user of a poor fit."""
+    """The user is given this advice when the fit is poor."""
 
     @abstractmethod
     def choices(self) -> Choices:
-        """Every parameter in force. Those named like a field of `Settings` can be given back to it."""
+        """Return every parameter in force. Those named like a field of `Settings` can be given back."""
 
     def cards(self) -> Mapping[str, tuple[Any, str]]:
-        """Values and comments for the output's header."""
+        """Return values and comments for the output's header, by keyword."""
         return {}
 
     def identity(self) -> Choices:
-        """What a checkpoint must agree on, beside the inputs and settings."""
+        """Return what a checkpoint must agree on, beside the inputs and settings."""
         return self.choices()
 
     def domain(self, shape: Shape) -> Box:
-        """The pixels of sky that are solved for, given the grid's shape."""
+        """Return the box of sky that is solved for, given the grid's shape."""
         return Box.of(shape).grown(self.margin).aligned(self.cell)
 
     def for_frames(self, numbers: Iterable[int]) -> Method:
-        """All of the method that a block with these frames needs."""
+        """Return as much of the method as a block with these frames needs."""
         return self
 
     def noise_amplitudes(self, number: int) -> tuple[float, ...] | None:
-        """If the method has measured a frame's spectrum: the white noise on each level that makes it."""
+        """Return the white noise on each pyramid level that makes a frame's spectrum, if known."""
         return None
 
     def frame_model(self, number: int) -> Choices | None:
-        """What photometry needs to know of a frame, beside its images."""
+        """Return what photometry needs to know of a frame, beside its images."""
         return None
 
     def migrated(
         self, read: Callable[[Box], Array], stored: Shape, choices: Choices, shape: Shape, box: Box
     ) -> Array:
-        """A state over a box, from the one of shape `stored` that an older release saved under `choices`."""
+        """Return a state over a box of the grid, made from a checkpoint of an older release.
+
+        `read` gives the planes of the old state, whose shape is `stored` and which was saved under `choices`.
+        `shape` is the shape of the grid.
+        """
         raise NotImplementedError
 
     @property
     def usual_iterations(self) -> int:
-        """Those that a run is expected to take."""
+        """Return the number of iterations that a run is expected to take."""
         return self.iterations
 
     @abstractmethod
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
-        """The planes of a patch, for a box of the grid. A pixel's value must not depend on the box.
+        """Return the planes of a patch for a box of the grid. No pixel's value may depend on the box.
 
         Plane 0 is NaN exactly where the frame gives no information.
         """
 
     def sky(self, block: Block, state: Array) -> Array:
-        """The sky that the last state stands for."""
+        """Return the sky that the last state stands for."""
         return state[0]
 
     @abstractmethod
-    def images(self, block: Block, state: Array) -> Images:
-        """The results that the last state stands for."""
+    def images(self, block: Block, state: Array) -> BlockImages:
+        """Return the results that the last state stands for."""
 
     def blank(self, shape: Shape) -> Array:
+        """Return the state from which the iterations start."""
         return np.zeros((self.state_planes, *shape), self.dtype)
 
 
 def read_block(method: Method, frames: dict[int, Frame], box: Box, core: Box) -> Block:
-    """The frames' data in a box of the grid."""
+    """Return the block that holds the frames' data in a box of the grid."""
     boxes = {number: frame.box.aligned(method.cell).overlap(box) for number, frame in frames.items()}
     layout = tuple((number, shared.within(box)) for number, shared in boxes.items())
     buffer = np.empty(method.patch_planes * sum(shared.area for shared in boxes.values()), method.dtype)

@@ -1,4 +1,4 @@
-"""Direct inversion of the periodic operator."""
+"""The Fourier method inverts the chopping operator directly, taking the sky as periodic."""
 
 from __future__ import annotations
 
@@ -18,7 +18,9 @@ _EPSILON = 0.1
 
 
 class Fourier(Bilinear):
-    """û = d† f̂, where d is the transfer function of A on a periodic sky, and d† = 1/d if |d| > ε, else ε.
+    """The sky's transform is û = d† f̂, where d† = 1/d if |d| > ε, and ε otherwise.
+
+    Here d is the transfer function of A on a periodic sky.
 
     For K throws, û = Σ dₖ f̂ₖ / Σ dₖ² is their least-squares solution; the ε rule then tests the root mean
     square of the dₖ. Nothing keeps the sky positive, and its mean, which no throw measures, comes out near 0.
@@ -32,7 +34,7 @@ class Fourier(Bilinear):
     def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
         super().__init__(frames, settings)
         self.epsilon = settings.epsilon or _EPSILON
-        self._look(1, 0)
+        self._set_reach(1, 0)
 
     def choices(self) -> Choices:
         return {"epsilon": self.epsilon}
@@ -51,7 +53,7 @@ class Fourier(Bilinear):
         return np.sum(proposals, axis=0)[None]
 
     def _transfer(self, number: int, shape: Shape) -> Array:
-        """Σ w cos(ω·offset) over the taps, which is real because A is symmetric."""
+        """Return Σ w cos(ω·offset) over the operator's taps, which is real because A is symmetric."""
         offsets, weights = map(np.array, zip(*taps(self.beams[number]).items(), strict=True))
         down = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(shape[0]), offsets[:, 0]))
         across = np.exp(2j * np.pi * np.outer(offsets[:, 1], np.fft.rfftfreq(shape[1])))

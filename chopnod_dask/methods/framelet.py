@@ -1,4 +1,4 @@
-"""The tight-frame method of Chan and others, for a throw in any direction."""
+"""This module holds the tight-frame method of Chan and others, for a throw in any direction."""
 
 from __future__ import annotations
 
@@ -20,10 +20,13 @@ _ITERATIONS = 200
 # The threshold acts at every iteration, so one near the noise would erase the sky.
 _THRESHOLD = 0.03
 _FEATURELESS = 0.25
+"""An area counts as featureless if its roughness is below this share of the noise."""
 
 
 class Framelet(Bilinear):
-    """u ← P₊[H₀ᵀD(H₀u) + H₁ᵀD(H₁u) + H₂ᵀf/4], where D soft-thresholds an image's framelet details.
+    """The iteration is u ← P₊[H₀ᵀD(H₀u) + H₁ᵀD(H₁u) + H₂ᵀf/4].
+
+    P₊ sets negative pixels to 0, and D soft-thresholds an image's framelet details.
 
     H₀ = (1, 2, 1)/4, H₁ = √2(1, 0, −1)/4 and H₂ = A/4 have their taps one throw apart. They form a tight
     frame, of which the data measure the last band and the iteration restores the other two. It is computed as
@@ -48,7 +51,7 @@ class Framelet(Bilinear):
         self.threshold = _THRESHOLD if settings.threshold is None else settings.threshold
         self.noise = [frame.noise for frame in frames]
         self.throws = [frame.pattern.chop for frame in frames]
-        self._look(2, framelet.REACH)
+        self._set_reach(2, framelet.REACH)
 
     def choices(self) -> Choices:
         return {"iterations": self.iterations, "threshold": self.threshold, "combine": self.rule}

@@ -1,4 +1,7 @@
-"""The paper's three iterations, with its median filter and its combination of several throws."""
+"""This module holds the three projected iterations of Lenzen, Scherzer and Schindler 2005.
+
+They share the paper's median filter, and its combination of several throws.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +23,13 @@ from .bilinear import Bilinear
 
 _TAU = 0.1
 _MEDIAN_COST = (0.0, 1.0, 3.5, 9.0)
+"""The median filter takes about this many nanoseconds a pixel, for each of its half widths."""
 
 
 class Projected(Bilinear):
-    """u ← M(combine over frames of P₊[u + c₀r + c₁Aᵀr + …]), with r = f − Au and u = 0 at the start.
+    """The iteration is u ← M(combine over frames of P₊[u + c₀r + c₁Aᵀr + …]), with r = f − Au.
+
+    It starts from u = 0.
 
     P₊ sets negative pixels to 0 and M is the median filter, at most 3×3 in the last iteration.
     The methods differ only in the coefficients c.
@@ -39,12 +45,12 @@ class Projected(Bilinear):
         self.median = int(len(frames) == 1) if settings.median is None else settings.median
         self.rule = settings.combine or "median"
         self.area = frames[0].box.area
-        self._look(products, self.median)
+        self._set_reach(products, self.median)
         self.cost = 0.4 + 0.35 * products * (1 + self.needs_sums) + _MEDIAN_COST[self.median] / len(frames)
 
     @abstractmethod
     def coefficients(self, numbers: list[int], sums: Array | None) -> Array:
-        """A row of c for each of these frames."""
+        """Return a row of the coefficients c for each of these frames."""
 
     def choices(self) -> Choices:
         return {"iterations": self.iterations, "median": self.median, "combine": self.rule}
@@ -61,7 +67,9 @@ class Projected(Bilinear):
 
     def _advance(self, block: Block, state: Array, sums: Array | None, empty: float) -> tuple[Array, float]:
         numbers = [number for number, _ in block.layout]
-        terms, data, operators = self.coefficients(numbers, sums), self._data(block), self._operators(block)
+        terms = self.coefficients(numbers, sums)
+        data = self._data(block)
+        operators = self._operators(block)
         if sums is None:
             return polynomial.step(state[0], data, operators, terms, block.core, self.rule, empty)
         # The first sum is the whole image's misfit already, so each tile just reports its share by area.
@@ -77,7 +85,7 @@ class Projected(Bilinear):
 
 
 class Landweber(Projected):
-    """Method A: u ← P₊[u + τ Aᵀ(f − Au)]. It converges for τ < 2/‖A‖², which is 1/8 with a nod."""
+    """The paper's method A is u ← P₊[u + τ Aᵀ(f − Au)]. It converges for τ < 2/‖A‖², or 1/8 with a nod."""
 
     three_beams_only = False
 
@@ -93,7 +101,10 @@ class Landweber(Projected):
 
 
 class Lavrentiev(Projected):
-    """Method B: u ← P₊[u + τ (f − Au)], for a positive definite A. It converges for τ < 2/‖A‖ = 1/2."""
+    """The paper's method B is u ← P₊[u + τ (f − Au)].
+
+    It needs a positive definite A, and converges for τ < 2/‖A‖ = 1/2.
+    """
 
     def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
         super().__init__(frames, settings, products=1)
@@ -107,7 +118,7 @@ class Lavrentiev(Projected):
 
 
 class ConjugateGradients(Projected):
-    """u ← P₊[s conjugate-gradient steps on Au = f, restarted at u].
+    """Each iteration takes s conjugate-gradient steps on Au = f from u, and then applies P₊.
 
     Those steps end at the u + Σ cⱼ Aʲr, j < s, whose residual is orthogonal to each Aʲr. With the moments
     mₖ = r·Aᵏr that is Σⱼ mᵢ₊ⱼ₊₁ cⱼ = mᵢ, so an iteration needs one global sum however large s is.
@@ -133,7 +144,8 @@ class ConjugateGradients(Projected):
     def coefficients(self, numbers: list[int], sums: Array | None) -> Array:
         assert sums is not None
         order = np.arange(self.cg_steps)
-        hankel, moments = sums[numbers][:, order[:, None] + order + 1], sums[numbers][:, order, None]
+        hankel = sums[numbers][:, order[:, None] + order + 1]
+        moments = sums[numbers][:, order, None]
         # The pseudo-inverse gives no step for r = 0, and the shortest one where fewer steps solve it.
         return (np.linalg.pinv(hankel, rcond=1e-12, hermitian=True) @ moments)[..., 0]
 

@@ -1,4 +1,4 @@
-"""From settings to a method with every parameter settled."""
+"""This module turns the user's settings into a method with every parameter settled."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ from ..core.unchopped import Unchopped
 from ..measure.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, ParallelMap
+from .bilinear import Separately
 from .fourier import Fourier
 from .framelet import Framelet
 from .projected import ConjugateGradients, Landweber, Lavrentiev
-from .separately import Separately
 from .staged import StagedMethod
 
 FindMinimum = Callable[[Sequence[Frame], Method], int]
-"""Runs a method, and returns the iteration of its misfit's first minimum, at most the last but one."""
+"""Such a function runs a method, and returns the iteration of its misfit's first minimum.
+
+Without a minimum, it returns the last iteration but one.
+"""
 
 _PAPER: dict[str, Callable[[Sequence[Frame], Settings], StagedMethod]] = {
     "landweber": Landweber,
@@ -29,8 +32,8 @@ _PAPER: dict[str, Callable[[Sequence[Frame], Settings], StagedMethod]] = {
     "fourier": Fourier,
     "framelet": Framelet,
 }
-_PATIENCE = 500
-"""The most iterations under --stop residual, unless --iterations gives the limit."""
+_MOST_ITERATIONS = 500
+"""Under --stop residual, no more iterations are run, unless --iterations gives the limit."""
 
 
 def build_method(
@@ -40,6 +43,7 @@ def build_method(
     parallel_map: ParallelMap,
     find_minimum: FindMinimum,
 ) -> Method:
+    """Return the method that the settings ask for, set up for these frames on a grid of this shape."""
     if settings.method == "joint":
         from .joint.build import build
 
@@ -75,7 +79,10 @@ def add_map(
     settings: Settings,
     parallel_map: ParallelMap,
 ) -> tuple[Method, list[Frame]]:
-    """The method that also fits the map, if there is one, and all its data: the frames, then the map's."""
+    """Return the method that also fits the unchopped map, if there is one, and all its data.
+
+    The data are the frames, followed by the pieces of the map.
+    """
     if unchopped is None:
         return method, list(frames)
     from .joint.method import Joint
@@ -92,7 +99,7 @@ def _build_paper(frames: Sequence[Frame], settings: Settings, find_minimum: Find
         return kind(frames, settings)
     # A minimum shows only an iteration later, and the last iteration filters less than the others.
     # So a first run finds the count, and the result is that of asking for it.
-    limit = settings.iterations or _PATIENCE
+    limit = settings.iterations or _MOST_ITERATIONS
     count = find_minimum(frames, kind(frames, replace(settings, iterations=limit + 1)))
     method = kind(frames, replace(settings, iterations=count))
     if count == limit:

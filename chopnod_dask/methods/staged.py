@@ -1,4 +1,4 @@
-"""A method whose iteration is a function from one state to the next, so that each can be a task."""
+"""A staged method's iteration is a function from one state to the next, so each can be a Dask task."""
 
 from __future__ import annotations
 
@@ -11,31 +11,34 @@ from .base import Block, Method
 
 
 class StagedMethod(Method):
-    """Each frame proposes a step, and the proposals are joined."""
+    """In each iteration, each frame proposes a step, and the proposals are joined."""
 
     needs_sums: bool = False
-    """Whether each iteration starts from the total of `measure` over all tiles."""
+    """This says whether each iteration starts from the total of `measure` over all tiles."""
 
     def measure(self, block: Block, state: Array) -> Array:
-        """Sums over the core, in float64, of one shape for all blocks."""
+        """Return sums over the core, in float64. Their shape must be the same for all blocks."""
         raise NotImplementedError
 
     @abstractmethod
     def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
-        """The block's one frame's contribution to the next state, and its squared misfit over the core."""
+        """Return the step that the block's only frame proposes, and its squared misfit in the core."""
 
     @abstractmethod
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
-        """The next state, from the proposal of each of the block's frames. There may be none."""
+        """Return the next state, given a proposal from each of the block's frames, if it has any."""
 
     def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
-        """The next state, and the misfit of the given one. Override it only to fuse the same arithmetic."""
+        """Return the next state, and the misfit of the given one.
+
+        Override this only in order to do the same arithmetic in fewer passes.
+        """
         offers = [self.propose(block.only(number), state, sums, iteration) for number, _ in block.layout]
         proposals = [proposal for proposal, _ in offers]
         return self.join(block, state, proposals, iteration), sum(misfit for _, misfit in offers)
 
     def steps(self, block: Block, state: Array, iterations: range) -> tuple[Array, list[float]]:
-        """Several steps that need no sums from other tiles, of whose result only the core counts."""
+        """Take several steps that need no sums from other tiles. Only the result's core is valid."""
         misfits = []
         for iteration in iterations:
             raise_if_signalled()

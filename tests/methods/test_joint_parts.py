@@ -15,16 +15,15 @@ from chopnod_dask.kernels.pyramid import analyse, synthesise
 from chopnod_dask.measure.scales import LEVELS, Noise
 from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
-from chopnod_dask.methods.joint import frames
-from chopnod_dask.methods.joint import tile as joint
+from chopnod_dask.methods.joint import continuation, frames
 from chopnod_dask.methods.joint.build import build
 from chopnod_dask.methods.joint.continuation import Fit
 from chopnod_dask.methods.joint.fista import Fista, optimality, set_steps
-from chopnod_dask.methods.joint.legacy import decomposed
-from chopnod_dask.methods.joint.objective import Objective
+from chopnod_dask.methods.joint.method import Joint
 from chopnod_dask.methods.joint.optics import BeamOperator, Optics
+from chopnod_dask.methods.joint.prior import Prior
 from chopnod_dask.methods.joint.state import State, pack, split_sky, unpack, zeros
-from chopnod_dask.methods.joint.terms import Bounds, Term
+from chopnod_dask.methods.joint.terms import Bounds, Objective, Term
 from chopnod_dask.methods.resident import Memory, alone
 from chopnod_dask.options.settings import Settings
 
@@ -65,6 +64,15 @@ def value_and_gradient(objective, levels):
     return objective.value(), flat(analyse(objective.gradient(), LEVELS)) + flat(objective.penalties)
 
 
+def hessian_product(fit, direction):
+    """Return Sᵀ Σ AᵀC⁻¹A S v on each level, by the plain operators and not by the fit's fused kernels."""
+    image = synthesise(direction)
+    total = np.zeros_like(image)
+    for term in fit.terms:
+        term.operator.add_adjoint(term.noise.solve(term.operator.apply(image, term.box)), term.box, total)
+    return analyse(total, LEVELS)
+
+
 def random_levels(like, sigma=1.0):
     return [noise(level.shape, sigma, k) for k, level in enumerate(like)]
 
@@ -94,9 +102,7 @@ def test_the_gradient_and_the_hessian_match_finite_differences(fit):
         for sign in (1, -1)
     )
     assert gradient @ flat(step) == pytest.approx((ahead - behind) / 2, rel=1e-5)
-    assert flat(objective.hessian_product(step)) @ flat(step) == pytest.approx(
-        ahead + behind - 2 * here, rel=1e-5
-    )
+    assert flat(hessian_product(fit, step)) @ flat(step) == pytest.approx(ahead + behind - 2 * here, rel=1e-5)
 
 
 def test_the_fused_kernels_give_what_a_plain_term_does(fit):
@@ -116,7 +122,7 @@ def largest_eigenvalue(fit):
     roots = [np.sqrt(step) for step in fit.state.steps]
     vector = [each.astype(roots[0].dtype) for each in random_levels(roots)]
     for _ in range(30):
-        product = fit.objective.hessian_product(list(map(np.multiply, vector, roots)))
+        product = hessian_product(fit, list(map(np.multiply, vector, roots)))
         vector = list(map(np.multiply, product, roots))
         size = np.linalg.norm(flat(vector))
         vector = [each / size for each in vector]
@@ -210,8 +216,29 @@ def test_a_frame_that_is_read_in_bands_gives_the_same_planes(monkeypatch):
     np.testing.assert_array_equal(of_part, whole[:, *part.slices])
 
 
-def test_an_older_releases_sky_becomes_coefficients_with_that_sky(fit):
-    assert off(synthesise(decomposed(fit.sky())), fit.sky()) < 1e-9
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_migrated_checkpoint_holds_the_stored_sky(version):
+    shape, margin, box = (64, 96), (32, 32), Box(-32, 64, 32, 160)
+    domain = Box.of(shape).grown(margin)
+    layouts = {
+        1: (0, 0),
+        2: (0, 1, 2, 3, 4) * 3 + (1, 1, 2, 3, 4) + (1, 2, 3, 4, 5, 5),
+        3: (0, 1, 2, 3, 4, 5) * 4 + (0,),
+    }
+    maps = [np.abs(each) for each in random_levels(zeros(domain.shape, layouts[version], "float64"))]
+    planes = pack(maps, domain.shape)
+    choices = {} if version == 1 else {"model": version, "margin": list(margin)}
+    method = Joint({}, 1.0, Prior(TUNING), 1, 100, 8, "float64", margin)
+
+    state = method.migrated(lambda part: planes[:, *part.slices], domain.shape, choices, shape, box)
+    migrated = State.unpacked(state, 1)
+    sky = synthesise(migrated.coefficients)
+    stored = synthesise(maps[: {1: 1, 2: 5, 3: 6}[version]])
+    # The box cuts the stored state on two sides, where the widest components lack their neighbours.
+    np.testing.assert_allclose(sky[:64, 32:96], stored[:64, 96:], atol=1e-9)
+    assert not sky[:, 96:].any()
+    assert flat(migrated.coefficients).min() >= 0
+    np.testing.assert_array_equal(flat(migrated.ahead), flat(migrated.coefficients))
 
 
 @given(st.lists(st.integers(0, 5), min_size=1, max_size=12))
@@ -244,6 +271,6 @@ def test_tiles_change_no_bit_of_a_strip_longer_than_their_overlap(turned, errors
 
 @pytest.mark.parametrize("reach", ["WEIGHTS_REACH", "NOISE_REACH"])
 def test_that_strip_would_show_too_short_a_reach(monkeypatch, reach):
-    monkeypatch.setattr(joint, reach, 0)
+    monkeypatch.setattr(continuation, reach, 0)
     whole, tiled = (reconstruct(*strip(False), tile=tile, iterations=23) for tile in (2000, 400))
     assert not np.array_equal(tiled.sky, whole.sky)

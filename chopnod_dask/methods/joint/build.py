@@ -1,9 +1,14 @@
-"""Building the joint method from pilot fits, which see bounded windows and so do not depend on the tiles."""
+"""This module builds the joint method from pilot fits, and reports what those found.
+
+The frames are first matched in position and gain. In a mosaic, the overlaps then give what they can of each
+background. A pilot fit on each pointing measures the rest of each frame's model. It sees a window of bounded
+size, so nothing depends on the tiles.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,40 +16,42 @@ import numpy as np
 from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Frame
-from ...measure.scales import CELL
+from ...core.problems import Problem, doubtful, note
+from ...measure.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, component_information
 from ...measure.tuning import Tuning
 from ...options.settings import Settings
 from ..base import ParallelMap
 from .continuation import rounds_for
-from .diagnosis import notes_on, warnings_on
-from .frames import FrameModel
+from .frames import UNEVEN, FrameModel
 from .matching import match_frames
 from .method import Joint
 from .optics import Optics
-from .pilot import margin_for, run_pilot
+from .pilot import PilotResult, margin_for, run_pilot
 from .prior import Prior
 
 _MOST_ITERATIONS = 2000
-"""Unless the user gives a cap. Few fits need a quarter of these."""
+"""The fit ends after this many iterations unless the user gives a cap. Few need a quarter."""
 _FRAMES_IN_A_PILOT = 6
-"""This bounds a pilot's memory."""
+"""A pilot fit takes at most this many frames, which bounds its memory."""
 _STRANGE_GAIN = 1.3
-"""Calibrations differ by less; a frame that holds f/2 among frames that hold f differs by more."""
+"""Calibrations differ by less than this factor, and a frame of f/2 among frames of f by more."""
 _EMPTIEST, _SMALL_SKY = 50, 1024**2
 """The sky that the beams see may be this many times larger than the frames, or else have this many pixels."""
 
 
 def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_map: ParallelMap) -> Joint:
+    """Measure each frame's model, and return the method that fits the sky under those models."""
     _check_margin(frames)
-    prior = Prior(
-        tuning, *(1.0 if each is None else each for each in (settings.smoothing, settings.sparsity))
-    )
-    optics, groups = match_frames(frames, tuning, parallel_map), _groups(frames)
+    smoothing = 1.0 if settings.smoothing is None else settings.smoothing
+    sparsity = 1.0 if settings.sparsity is None else settings.sparsity
+    prior = Prior(tuning, smoothing, sparsity)
+    optics = match_frames(frames, tuning, parallel_map)
+    groups = _groups(frames)
     _check_gains(frames, optics)
     mosaic = len({frame.box for frame in frames}) > 1
     surfaces = {}
     if mosaic and settings.background is None:
-        # Here, since SciPy's import would cost a single frame a tenth of its time.
+        # The import is here because loading SciPy would cost a single frame a tenth of its time.
         from .overlaps import surfaces_from_overlaps
 
         surfaces = surfaces_from_overlaps(frames, optics, settings, tuning, parallel_map)
@@ -53,7 +60,8 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
         pilot, [[(frames[k], optics[k], surfaces.get(k)) for k in group] for group in groups]
     )
 
-    unit, slots = float(np.median([outcome.unit for outcome in outcomes])), _slots(frames)
+    unit = float(np.median([outcome.unit for outcome in outcomes]))
+    slots = _slots(frames)
     found = {
         number: _in_unit(model, outcome.unit / unit)._replace(slot=slots[number])
         for group, outcome in zip(groups, outcomes, strict=True)
@@ -75,8 +83,8 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
         margin=margin_for(optics),
         despike=settings.despike is not False,
         problems=(
-            *warnings_on(frames, models, outcomes, iterations, rounds, tuning),
-            *notes_on(frames, models, unit, prior),
+            *_warnings(frames, models, outcomes, iterations, rounds, tuning),
+            *_notes(frames, models, unit, prior),
         ),
     )
 
@@ -114,7 +122,10 @@ def _check_gains(frames: Sequence[Frame], optics: Sequence[Optics]) -> None:
 def _without_stray_aberrations(
     models: dict[int, FrameModel], ideal: Sequence[Optics]
 ) -> dict[int, FrameModel]:
-    """Aberrations are the telescope's. Where most pointings show none, the others are misled."""
+    """Return the models with ideal beams, unless at least half of them show aberrations.
+
+    Aberrations belong to the telescope, so where most pointings show none, the others were misled.
+    """
     stray = [number for number, model in models.items() if model.optics != ideal[number]]
     if len(stray) >= len(models) / 2:
         return models
@@ -122,7 +133,7 @@ def _without_stray_aberrations(
 
 
 def _groups(frames: Sequence[Frame]) -> list[list[int]]:
-    """The numbers of frames that show the same sky, a few at a time."""
+    """Return the numbers of the frames for each pilot fit, which takes a few that show the same sky."""
     alike: dict[Box, list[int]] = {}
     for number, frame in enumerate(frames):
         alike.setdefault(frame.box, []).append(number)
@@ -131,7 +142,10 @@ def _groups(frames: Sequence[Frame]) -> list[list[int]]:
 
 
 def _slots(frames: Sequence[Frame]) -> list[int]:
-    """A greedy colouring, in which frames that share a cell differ."""
+    """Return the plane of the state in which each frame keeps its weights.
+
+    This is a greedy colouring, in which frames that share a cell get different planes.
+    """
     top, bottom, left, right = np.array([frame.box.aligned(CELL) for frame in frames]).T
     slots = np.zeros(len(frames), int)
     for k in range(1, len(frames)):
@@ -143,5 +157,99 @@ def _slots(frames: Sequence[Frame]) -> list[int]:
 
 
 def _in_unit(model: FrameModel, factor: float) -> FrameModel:
+    """Return the model with its variances in a unit that is smaller by the factor."""
     noise, residual = ([factor**2 * v for v in each] for each in (model.variances, model.residual_variances))
     return model._replace(variances=tuple(noise), residual_variances=tuple(residual))
+
+
+_WEAKEST_BEAM = 0.5
+"""A beam with a lower gain counts as missing. Real beams are within a third of their weight."""
+_FWHM = 2.355
+_PEAK = 9 / 16
+"""A component whose coefficient is 1 has this peak."""
+
+
+def _warnings(
+    frames: Sequence[Frame],
+    models: Mapping[int, FrameModel],
+    outcomes: Sequence[PilotResult],
+    iterations: int,
+    rounds: int,
+    tuning: Tuning,
+) -> Iterator[Problem]:
+    """Yield the warnings that the pilot fits give reason for."""
+    needed = (rounds + 1) * tuning.period
+    if iterations < needed:
+        yield doubtful(
+            "too-few-iterations",
+            f"--iterations {iterations} cuts short the estimation of the weights, which takes {needed}, "
+            "so ghosts and streaks may remain",
+            "leave it out",
+            file=frames[0].name,
+            needed=needed,
+        )
+    for frame, model in zip(frames, models.values(), strict=True):
+        if any(each.gain < _WEAKEST_BEAM for each in model.optics.aberrations):
+            cause = "a negative beam is not where the throw puts it"
+            yield doubtful("beam-missing", cause, "check the throw", file=frame.name)
+        bands = band_variances(model.variances)
+        if bands[SMOOTH_LEVEL] > tuning.strongest_background**2 * bands[1]:
+            yield doubtful(
+                "large-object",
+                "its background is far more uneven than real ones, so it may be a large object "
+                "that the sky lacks",
+                "look at BACKGROUND, and if so give --background 0",
+                file=frame.name,
+            )
+    if all(outcome.empty for outcome in outcomes):
+        part = "" if outcomes[0].window == frames[0].box else " in the part that was examined"
+        yield doubtful(
+            "empty-sky",
+            f"the fit explains the data no better than an empty sky{part}; "
+            "either there is no source, or the throw is wrong",
+            file=frames[0].name,
+        )
+
+
+def _notes(
+    frames: Sequence[Frame], models: Mapping[int, FrameModel], unit: float, prior: Prior
+) -> Iterator[Problem]:
+    """Yield notes on what the frames' models have corrected, and on what they cannot tell."""
+    number = max(models, key=lambda k: models[k].variances[-2] / models[k].variances[1])
+    yield from _blind_scales(frames[number], models[number], unit, prior)
+    shown = sum(model.surface is not None for model in models.values())
+    if shown:
+        cause = f"the overlaps told background from sky in {shown} of {len(models)} frames"
+        yield note("overlaps-used", cause, frames=shown)
+    striped = [model.stripes.rms() for model in models.values() if model.stripes]
+    if striped:
+        kinds = ", ".join(dict.fromkeys(kind for each in striped for kind in each))
+        which = f" from {len(striped)} of {len(models)} frames" if len(models) > 1 else ""
+        yield note("stripes", f"removed stripes ({kinds}){which}", frames=len(striped))
+    moved = max(math.hypot(*model.optics.offset) for model in models.values())
+    scaled = max(abs(model.optics.gain - 1) for model in models.values())
+    if moved or scaled:
+        cause = f"matched the frames, which were off by up to {moved:.2f} px and {scaled:.1%} in flux"
+        yield note("frames-matched", cause, offset=float(moved), gain=float(scaled))
+
+
+def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: Prior) -> Iterator[Problem]:
+    """Yield a note of the faintest emission that stands out from an uneven background."""
+    variances = np.array(model.variances)
+    uneven = np.flatnonzero(variances > UNEVEN * variances[1])
+    if not uneven.size:
+        return
+    information = component_information(model.variances, frame.pattern.beams)
+    levels = min(int(uneven[0]), LEVELS - 2), LEVELS - 1
+    narrow, wide = (_FWHM * 2**level / 2 for level in levels)
+    finest, widest = (
+        unit * prior.threshold(level) * _PEAK / math.sqrt(information[level]) for level in levels
+    )
+    yield note(
+        "uneven-background",
+        f"uneven background: emission cannot be told from it, and is left out of the sky, below about "
+        f"{finest:.2g} a pixel at a width of {narrow:.0f} px and {widest:.2g} at {wide:.0f} px",
+        "if the background is known to be flat, give its level with --background",
+        widths=[narrow, wide],
+        limits=[float(finest), float(widest)],
+    )

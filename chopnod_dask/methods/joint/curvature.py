@@ -1,4 +1,4 @@
-"""A diagonal bound on the Hessian of a frame with unit weights, from which the step lengths follow.
+"""This module bounds the Hessian of a frame with unit weights by a diagonal, which gives the step lengths.
 
 Several levels of the pyramid can make one and the same wave, so they must share the step that each could take
 alone. The shares are the preconditioner: a level that has its waves to itself gets a whole step.
@@ -16,9 +16,9 @@ from ...measure.scales import LEVELS, Variances, slope_response, transfers, whit
 
 # The tests named `test_the_steps_are_stable_…` measure the margin that these two leave.
 _SPILL = 0.14
-"""What a level's aliases and the data's edges add to every wave, as a share of its largest eigenvalue."""
+"""A level's aliases and the data's edges add this share of its largest eigenvalue to every wave."""
 _OFF_CENTRE = 0.15
-"""As a share of a level's pixel, how far uneven weights move the centre of a weighted mean.
+"""Uneven weights move the centre of a weighted mean by this share of a level's pixel.
 
 The whitening then passes some of a wide component's slope. Under a steep spectrum it passes little else.
 """
@@ -29,9 +29,11 @@ _RADIAL = transfers(_RADII)
 
 
 def level_curvatures(variances: Variances, beams: tuple[Beam, ...], norm: float, damping: float) -> Array:
-    """Each level's largest eigenvalue over its share, which falls by `damping` from one level to the next.
+    """Return each level's largest eigenvalue, divided by its share of the step.
 
-    `norm` bounds that of the operator, whose filters may pass more than the beams' weights say.
+    The shares are lowered by the factor `damping` from each level to the next.
+
+    `norm` bounds the norm of the operator, whose filters may pass more than the beams' weights say.
     """
     peaks, loads, shares = _levels(variances, beams)
     shares = shares * damping ** np.arange(LEVELS)
@@ -41,7 +43,7 @@ def level_curvatures(variances: Variances, beams: tuple[Beam, ...], norm: float,
 
 @lru_cache(maxsize=256)
 def _levels(variances: Variances, beams: tuple[Beam, ...]) -> tuple[Array, Array, Array]:
-    """For each level: its largest eigenvalue, its load on each wave in that unit, and its share."""
+    """Return each level's largest eigenvalue, its load on each wave in that unit, and its share."""
     along, grids = _unwhitened(beams)
     peaks = []
     for passed, radii, powers in grids:
@@ -54,19 +56,23 @@ def _levels(variances: Variances, beams: tuple[Beam, ...]) -> tuple[Array, Array
 
 
 def _whitened_power(variances: Variances, down: Array, across: Array, radii: Array) -> Array:
-    """On a grid of frequencies, given their `transfers` and their sizes."""
+    """Return the whitening filter's power on a grid of frequencies, given their `transfers`."""
     leak = _OFF_CENTRE * radii * slope_response(variances, down, across)
     return np.asarray(whitening(variances, down, across) ** 2 + leak**2)
 
 
 @lru_cache(maxsize=64)
 def _unwhitened(beams: tuple[Beam, ...]) -> tuple[Array, list[tuple[Array, Array, Array]]]:
-    """Each level's power through the beams: along a radius, and on a grid with its `transfers` and radii."""
+    """Return each level's power through the beams, along a radius and on a grid of frequencies.
+
+    Each grid comes with its `transfers` and its radii.
+    """
     dx, dy, weights = np.array(beams).T
     # The beams cancel least for a wave along a line between two of them.
     angles = np.arctan2(dy - dy[0], dx - dx[0])[:, None]
     phases = _RADII[:, None, None] * (dx * np.cos(angles) + dy * np.sin(angles))
-    seen, grids = np.maximum.accumulate(np.abs(np.exp(1j * phases) @ weights).max(axis=1)) ** 2, []
+    seen = np.maximum.accumulate(np.abs(np.exp(1j * phases) @ weights).max(axis=1)) ** 2
+    grids = []
     for level in range(LEVELS):
         # A wave on a coarse level is several waves of pixels: itself and its aliases.
         aliases = 2 * np.pi * np.array([0, -1, 1, -2])[: 2**level]
@@ -78,12 +84,12 @@ def _unwhitened(beams: tuple[Beam, ...]) -> tuple[Array, list[tuple[Array, Array
 
 
 def _fair_shares(loads: Array) -> Array:
-    """Up to a factor, the s that maximises Σ log sⱼ while Σⱼ sⱼ loadsⱼ ≤ 1 on every wave.
+    """Return, up to a factor, the s that maximises Σ log sⱼ while Σⱼ sⱼ loadsⱼ ≤ 1 on every wave.
 
     That is proportional fairness (Kelly 1997), by multiplicative updates of the waves' Lagrange multipliers.
     """
-    prices = np.ones(loads.shape[1])
+    multipliers = np.ones(loads.shape[1])
     for _ in range(_SWEEPS):
-        shares = 1 / (loads @ prices)
-        prices *= shares @ loads / LEVELS
+        shares = 1 / (loads @ multipliers)
+        multipliers *= shares @ loads / LEVELS
     return shares

@@ -1,4 +1,9 @@
-"""Measuring one frame's model in the residual of a pilot fit: its beams, stripes, level and noise."""
+"""This module measures one frame's model in a pilot fit's residual: its beams, stripes, level and noise.
+
+The pilot fit first runs some rounds in which the sky settles, and then some in which the beams are measured.
+`progress` says where it is: it is negative while the sky settles, 0 when the sky has settled, and 1 after the
+last round.
+"""
 
 from __future__ import annotations
 
@@ -28,17 +33,21 @@ from ..base import Patch
 from .calibration import flaw_size, measure_beam_error, refine_optics
 from .frames import FrameModel
 from .optics import operator
+from .surface import Surface
 from .weights import footprint, measure_edge_noise
 
 
 def pilot_errors(tuning: Tuning) -> list[float]:
-    """For each round of the pilot fit (see `continuation`). Measuring needs the close fit at the end."""
+    """Return the pixels' relative error in each round of the pilot fit (see `continuation`).
+
+    The last rounds keep the smallest error, because measuring needs a close fit.
+    """
     falling = np.geomspace(tuning.first_error, tuning.last_error, tuning.settling_rounds).tolist()
     return falling + [tuning.last_error] * tuning.measuring_rounds
 
 
 class FrameEstimator:
-    """Brings a frame's model up to date with the sky, between the rounds of the pilot fit.
+    """This class brings a frame's model up to date with the sky, between the pilot fit's rounds.
 
     The level and the stripes that it finds are taken off the patch's data, and bands lose weight, in place.
     """
@@ -56,32 +65,42 @@ class FrameEstimator:
         in_mosaic: bool,
     ) -> None:
         """`window` is the patch's part of the frame. `directions` are None for a frame without stripes."""
-        self._frame, self._patch, self._window, self._directions = frame, patch, window, directions
-        self._unit, self._settings, self._tuning = unit, settings, tuning
+        self._frame = frame
+        self._patch = patch
+        self._window = window
+        self._directions = directions
+        self._unit = unit
+        self._settings = settings
+        self._tuning = tuning
+        self._in_mosaic = in_mosaic
         self._inside = window.within(window.aligned(CELL)).slices
         self._stated = patch.planes[1].copy()
+        """These are the pixels' relative weights, before any band has lost weight."""
         self._spectrum = SpectrumEstimator(self._stated, frame.pattern.chop, tuning)
-        self._measured: Array | None = None
-        self._in_mosaic, self._structure, self._widest = in_mosaic, 0.0, 0.0
+        self._previous_bands: Array | None = None
+        """These are the variances of the noise in each band, as the last round measured them."""
+        self._wide_structure = 0.0
+        """This is the scatter of the data on the widest scale."""
+        self._widest_variance = 0.0
+        """This is the variance of the widest band, before any sky was fitted."""
         self._readout = Readout({}, 0, {})
         self._filaments: dict[Direction, Array] = {}
         self._stripes: Array | float = 0.0
+        """These are the stripes that have been taken off the data so far."""
 
     def update(self, model: FrameModel, sky: Array, weights: Array, number: int) -> FrameModel:
-        """`number` counts the rounds that led to the sky, of which the last had these `weights`."""
+        """Return the model as measured after `number` rounds, of which the last had these `weights`."""
         patch, settings, tuning = self._patch, self._settings, self._tuning
-        # From 0 when the sky has settled to 1 at the end.
-        progress, displaced = (
-            (number - tuning.settling_rounds) / tuning.measuring_rounds,
-            bool(model.optics.aberrations),
-        )
+        progress = (number - tuning.settling_rounds) / tuning.measuring_rounds
+        displaced = bool(model.optics.aberrations)
         # A rough sky feigns aberrations, and would then adapt to them.
         if progress >= 0 and displaced and settings.beams != "ideal":
             model = refine_optics(model, patch, sky, tuning)
         predicted = operator(model.optics, sky.dtype.name).apply(sky, patch.box)
         residual = residual_of(patch.planes[0], predicted)
         if self._directions is not None:
-            search = None if number and progress else self._directions
+            # Stripes are sought before the fit, and again once the sky has settled.
+            search = self._directions if number == 0 or progress == 0 else None
             model = self._destriped(model, residual, search, settled=number >= tuning.settling_rounds - 1)
             # Until then a band may be sky, which must keep its weight in order to be fitted.
             if progress >= 0:
@@ -92,24 +111,33 @@ class FrameEstimator:
             model = self._levelled(model, residual, weights * (empty | model.filled) if number else None)
         model = self._with_spectrum(model, residual, empty, progress)
         if model.surface and any(model.surface.taken) and progress == 1:
-            whole = residual + model.surface.over(self._window.aligned(CELL)) / self._unit
-            alone = np.maximum.accumulate(self._spectrum(whole.astype(residual.dtype)).total)
-            variances = tuple(each * self._unit**2 for each in spectrum_for(alone))
-            model = model._replace(surface=model.surface._replace(alone=variances))
+            model = model._replace(surface=self._with_total_spectrum(model.surface, residual))
         if displaced and settings.beam_error is None:
             model = self._with_beam_error(model, sky, float(power.max()), progress)
-        if not (number and progress and progress - 1):
-            rough = is_turned(patch.planes[1][self._inside] > 0) or (model.is_uneven and not model.filled)
-            # Bright stars hide it from the later measurements. In a filled field, the first one saw only sky.
-            kept = 0.0 if model.filled else model.edge_noise
-            found = max(measure_edge_noise(model, patch.planes, tuning), kept) if rough else 0.0
-            model = model._replace(edge_noise=found)
+        if number == 0 or progress in (0, 1):
+            model = model._replace(edge_noise=self._edge_noise(model))
         return model
 
-    def _with_beam_error(self, model: FrameModel, sky: Array, peak: float, progress: float) -> FrameModel:
-        """Until the beams are known they are distrusted, or ghosts would hide their flaws.
+    def _with_total_spectrum(self, surface: Surface, residual: Array) -> Surface:
+        """Return the surface with the spectrum that the residual has when the surface is put back."""
+        whole = residual + surface.over(self._window.aligned(CELL)) / self._unit
+        bands = np.maximum.accumulate(self._spectrum(whole.astype(residual.dtype)).total)
+        return surface._replace(alone=tuple(each * self._unit**2 for each in spectrum_for(bands)))
 
-        `peak` is the largest square of the chopped sky.
+    def _edge_noise(self, model: FrameModel) -> float:
+        """Return the excess variance at the edge, which only a turned or an uneven frame is given."""
+        planes = self._patch.planes
+        rough = is_turned(planes[1][self._inside] > 0) or (model.is_uneven and not model.filled)
+        if not rough:
+            return 0.0
+        # Bright stars hide it from the later measurements. In a filled field, the first one saw only sky.
+        earlier = 0.0 if model.filled else model.edge_noise
+        return max(measure_edge_noise(model, planes, self._tuning), earlier)
+
+    def _with_beam_error(self, model: FrameModel, sky: Array, peak: float, progress: float) -> FrameModel:
+        """Return the model with its beam error. `peak` is the largest square of the chopped sky.
+
+        Until the beams are known they are distrusted, or ghosts would hide their flaws.
         """
         tuning = self._tuning
         if progress < 0:
@@ -119,24 +147,26 @@ class FrameEstimator:
             # Sources too faint to show the beams' gains would otherwise leave ghosts.
             shown = tuning.usual_gain**2 * peak / pixel_variance(model.variances)
             least = max(least, round(tuning.usual_gain / (1 + shown), 2))
-        dark, mean = measure_beam_error(model, self._patch, sky, tuning)
+        typical, rms = measure_beam_error(model, self._patch, sky, tuning)
         # A fit that distrusts its beams leaves more in them, so a large estimate would feed itself.
-        error = max(least, dark if progress == 1 else min(dark, tuning.usual_gain))
-        return model._replace(beam_error=error, distorted=mean > max(dark, tuning.beam_error))
+        error = max(least, typical if progress == 1 else min(typical, tuning.usual_gain))
+        return model._replace(beam_error=error, distorted=rms > max(typical, tuning.beam_error))
 
     def _destriped(
         self, model: FrameModel, residual: Array, search: list[Direction] | None, *, settled: bool
     ) -> FrameModel:
-        """Which lines have stripes is decided anew if there are directions to `search`.
+        """Measure the stripes, take them off the residual and the data, and return the model.
 
-        Those of filaments are spared until the sky has `settled` and so has claimed them.
+        If there are directions to `search`, it is decided anew which lines have stripes. Lines that hold a
+        filament are spared until the sky has `settled`, and so has claimed the filament.
         """
-        frame, limit, (data, weights) = self._frame, self._tuning.stripe_significance, self._patch.planes
+        frame = self._frame
+        limit = self._tuning.stripe_significance
+        data, weights = self._patch.planes
 
         def striped(image: Array) -> Array:
-            return np.where(weights[self._inside] > 0, image[self._inside] + self._stripes, np.nan).astype(
-                "f4"
-            )
+            with_stripes = image[self._inside] + self._stripes
+            return np.where(weights[self._inside] > 0, with_stripes, np.nan).astype("f4")
 
         if search:
             found = find_readout(striped(residual), search, frame.pattern, frame.channel_period, limit)
@@ -149,17 +179,23 @@ class FrameEstimator:
         if not settled:
             lines = {each: chosen & ~self._filaments[each] for each, chosen in lines.items()}
         stripes = measure_stripes(striped(residual), self._window, Readout(lines, period, bands))
-        before, self._stripes = self._stripes, stripes.over(self._window)
+        before = self._stripes
+        self._stripes = stripes.over(self._window)
         for image in residual, data:
             image[self._inside] -= self._stripes - before
         return model._replace(stripes=stripes.scaled(self._unit) if stripes.rms() else None)
 
     def _levelled(self, model: FrameModel, residual: Array, weights: Array | None) -> FrameModel:
-        """By the residual's weighted mean, which is taken off it. Without weights, it is the data."""
-        level, least = 0.0, min(self._structure, np.inf if model.filled else model.variances[0] ** 0.5)
+        """Take the weighted mean off the residual, and return the model with that level.
+
+        `weights` are None before the first round. The residual is then the data, and only its scatter is
+        measured.
+        """
+        level = 0.0
+        least = min(self._wide_structure, np.inf if model.filled else model.variances[0] ** 0.5)
         if weights is None:
             stated = self._patch.planes[1]
-            self._structure = std_about_zero(
+            self._wide_structure = std_about_zero(
                 weighted_means(residual, stated)[-1][coverages(stated)[-1] > 0.5]
             )
             least = std_about_zero(residual[stated > 0])
@@ -173,38 +209,66 @@ class FrameEstimator:
         return model._replace(level=model.level + level * self._unit)
 
     def _with_spectrum(self, model: FrameModel, residual: Array, empty: Array, progress: float) -> FrameModel:
-        tuning = self._tuning
-        (measured, total), stated = self._spectrum(residual), (model.noise / self._unit) ** 2
+        """Return the model with the spectrum of its noise and background. `empty` marks pixels without sky.
+
+        `bands` is the variance in each octave of the residual, once that is summed along the throw so that
+        the beams of any sky cancel. `total` is the variance in each octave without that sum.
+        """
+        bands, total = self._spectrum(residual)
+        stated = (model.noise / self._unit) ** 2
         # A planet's limb is as steep as any background, but none has so much fine structure beside the noise.
-        ceilings = max(measured[0], stated) * tuning.steepest ** np.arange(3)
-        measured[1:] /= max(np.max(measured[:3] / ceilings), 1) ** 2
-        # A fit that is held too tightly leaves more in the residual, so a rise would feed itself.
-        most, filled = tuning.anisotropy * total if self._measured is None else self._measured, False
-        if self._measured is not None:
-            plain = self._spectrum.where_empty(self._patch.planes[0], empty)
-            filled = plain is None
-            if plain is not None:
+        steepest = max(bands[0], stated) * self._tuning.steepest ** np.arange(3)
+        bands[1:] /= max(np.max(bands[:3] / steepest), 1) ** 2
+
+        filled = False
+        if self._previous_bands is None:
+            ceilings = self._tuning.anisotropy * total
+        else:
+            in_empty_parts = self._spectrum.where_empty(self._patch.planes[0], empty)
+            filled = in_empty_parts is None
+            if in_empty_parts is not None:
                 # No fit has taken noise out of the empty parts, but they may hold some faint sky.
-                measured[0] = max(measured[0], plain[0] / tuning.faint_sky)
-                most = plain if progress >= 0 else np.minimum(most, plain)
-            elif not progress and min(most[-1] / most[1], measured[-1] / most[-1]) > tuning.clear_background:
-                # There is a background, and the first estimate of it was lowered for the sky that hid it.
-                most = np.r_[most[:SMOOTH_LEVEL], measured[SMOOTH_LEVEL:]]
-        measured[1:] = np.minimum(measured, most)[1:]
-        # The shorter the comb, the more an overfitted residual passes for a quiet frame.
-        measured = np.maximum.accumulate(np.maximum(measured, stated / (3 + self._spectrum.teeth**2)))
-        self._measured = measured.copy()
-        if self._in_mosaic:
-            # A pointing alone cannot tell a tilt from sky, and its neighbours would have to take it up.
-            self._widest = self._widest or float(total[-1])
-            measured[-1] = max(measured[-1], self._widest)
-        if self._settings.noise is not None:
-            measured = np.maximum.accumulate([stated, *measured[1:]])
-        if self._settings.background is not None:
-            measured[2:] = measured[1]
+                bands[0] = max(bands[0], in_empty_parts[0] / self._tuning.faint_sky)
+            ceilings = self._ceilings(bands, self._previous_bands, in_empty_parts, progress)
+        bands[1:] = np.minimum(bands, ceilings)[1:]
+        # The fewer throws were summed, the more an overfitted residual passes for a quiet frame.
+        floor = stated / (3 + self._spectrum.teeth**2)
+        bands = np.maximum.accumulate(np.maximum(bands, floor))
+        self._previous_bands = bands.copy()
+
+        bands = self._with_what_is_known(bands, total, stated)
+        variances = model.surface.limited(bands, self._unit) if model.surface else spectrum_for(bands)
         # Resampling gathers the noise into the second band.
-        variances, surplus = spectrum_for(measured), max(float(measured[1]) / (1.5 * stated), 1.0)
-        if model.surface:
-            variances = model.surface.limited(measured, self._unit)
+        surplus = max(float(bands[1]) / (1.5 * stated), 1.0)
         usual = tuple(np.maximum(total, band_variances(variances)).tolist())
         return model._replace(variances=variances, residual_variances=usual, surplus=surplus, filled=filled)
+
+    def _ceilings(
+        self, bands: Array, previous: Array, in_empty_parts: Array | None, progress: float
+    ) -> Array:
+        """Return the largest variance that each band may be given in this round.
+
+        A fit that is held too tightly leaves more in the residual, so a rise would feed itself. A band may
+        therefore pass its previous variance only on other evidence, and not before the sky has settled.
+        """
+        if in_empty_parts is not None:
+            return in_empty_parts if progress >= 0 else np.minimum(previous, in_empty_parts)
+        if progress == 0:
+            unevenness = previous[-1] / previous[1]
+            rise = bands[-1] / previous[-1]
+            if min(unevenness, rise) > self._tuning.clear_background:
+                # There is a background, and the first estimate of it was lowered for the sky that hid it.
+                return np.concatenate([previous[:SMOOTH_LEVEL], bands[SMOOTH_LEVEL:]])
+        return previous
+
+    def _with_what_is_known(self, bands: Array, total: Array, stated: float) -> Array:
+        """Return the bands' variances, adjusted for a mosaic and for a noise or background that was given."""
+        if self._in_mosaic:
+            # A pointing alone cannot tell a tilt from sky, and its neighbours would have to take it up.
+            self._widest_variance = self._widest_variance or float(total[-1])
+            bands[-1] = max(bands[-1], self._widest_variance)
+        if self._settings.noise is not None:
+            bands = np.maximum.accumulate([stated, *bands[1:]])
+        if self._settings.background is not None:
+            bands[2:] = bands[1]
+        return bands

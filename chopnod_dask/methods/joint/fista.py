@@ -1,4 +1,6 @@
-"""The minimiser: FISTA with a diagonal preconditioner (Beck and Teboulle 2009, SIAM J. Imaging Sci. 2, 183).
+"""The minimiser is diagonally preconditioned FISTA (Beck and Teboulle 2009, SIAM J. Imaging Sci. 2, 183).
+
+Imaging Sci. 2, 183).
 
 For the gradient g of the terms, the penalties λ and a step τ for each component, an iteration is
 
@@ -21,14 +23,15 @@ from ...kernels.pyramid import analyse
 from ...kernels.sums import squared_moves
 from ...kernels.team import is_shared, share_rows
 from ...measure.scales import LEVELS
-from .objective import Objective
 from .state import State
+from .terms import Objective
 
 _OVERSHOOT = 1.3
-"""Steps over the inverse of the curvature's bound. On a quadratic, FISTA diverges from 4/3 on."""
+"""A step is this factor over the bound on the curvature. On a quadratic, FISTA diverges from 4/3 on."""
 
 
 def set_steps(state: State, curvatures: Sequence[Array]) -> None:
+    """Set each component's step length from the bound on its curvature."""
     for curvature, steps in zip(curvatures, state.steps, strict=True):
         step_length(curvature, _OVERSHOOT, steps)
 
@@ -36,13 +39,15 @@ def set_steps(state: State, curvatures: Sequence[Array]) -> None:
 class Fista:
     def __init__(self, state: State, most_momentum: float) -> None:
         """`state` is changed in place."""
-        self._state, self._most = state, most_momentum
+        self._state = state
+        self._most_momentum = most_momentum
 
     def step(self, gradient: Array, window: Box, iteration: int) -> None:
-        """`gradient` is that of `Objective` at the state's extrapolated point, over a window of the block."""
-        state, momentum = self._state, min(iteration / (iteration + 3), self._most)
-        rooms = [*map(np.empty_like, state.ahead[1:]), np.empty((0, 0), gradient.dtype)]
-        levels = tuple(map(Level, state.coefficients, state.ahead, state.penalties, state.steps, rooms))
+        """Take one step, given the terms' gradient at the extrapolated point in a window of the block."""
+        state = self._state
+        momentum = min(iteration / (iteration + 3), self._most_momentum)
+        gradients = [*map(np.empty_like, state.ahead[1:]), np.empty((0, 0), gradient.dtype)]
+        levels = tuple(map(Level, state.coefficients, state.ahead, state.penalties, state.steps, gradients))
         for number, level in enumerate(levels):
             if not is_shared(window.shape):
                 descend_levels(levels, number, gradient, window.corners, momentum)
@@ -57,7 +62,7 @@ class Fista:
 
 
 def optimality(objective: Objective, state: State) -> tuple[float, int]:
-    """The squared norm of the gradient mapping, and the number of components that are above zero.
+    """Return the squared norm of the gradient mapping, and the number of components above zero.
 
     The mapping is the move of a plain step over √τ. It vanishes at the minimum alone, and its square is at
     most twice the fall in the objective that the step brings. A component's share of it is about its

@@ -1,4 +1,9 @@
-"""What the fit assumes of one frame, and the frame's pixels as the fit takes them."""
+"""This module holds what the fit assumes of one frame, and reads the frame's pixels as the fit takes them.
+
+A frame is f = Au + b + n. Here A is the operator of its optics, and b is its fixed background: a level,
+stripes and a plane. The Gaussian noise n has a variance for each octave and a weight for each pixel, and
+includes whatever smooth background is not in b. The fit's unit is the typical noise of a pixel.
+"""
 
 from __future__ import annotations
 
@@ -19,49 +24,54 @@ from .optics import Optics
 from .surface import Surface
 
 UNEVEN = 4.0
-"""The variance, over that of the fine noise, from which a scale counts as ruled by the background."""
+"""The background rules a scale whose variance is more than this many times that of the fine noise."""
 _BAND_PIXELS = 2**18
 _MOST_WEIGHT = 4.0
-"""Of a pixel over the frame's typical one. The step lengths allow for no more in a lone pixel."""
+"""A pixel has at most this many times the frame's typical weight, as the step lengths require."""
 
 
 class FrameModel(NamedTuple):
+    """The model holds all that the pilot fit has measured of one frame."""
+
     optics: Optics
     noise: float
-    """The standard deviation of a pixel of weight 1, in the data's unit."""
+    """This is the standard deviation of a pixel of weight 1, in the data's unit."""
     variances: Variances
-    """The spectrum of noise and background, in the fit's unit."""
+    """This is the spectrum of the noise and background, in the fit's unit."""
     residual_variances: tuple[float, ...]
-    """The typical variance of the residual in each band, with which those of each place are compared."""
+    """The local variance of the residual is compared with these typical ones of each band."""
     beam_error: float
-    """The share of the negative beams that may be wrong."""
+    """This share of the negative beams may be wrong."""
     gain_error: float
-    """How well the data show a negative beam's gain."""
+    """This is the uncertainty of a negative beam's gain."""
     level: float = 0.0
-    """The constant part of the background, in the data's unit."""
+    """This is the constant part of the background, in the data's unit."""
     undersampled: bool = False
-    """Whether its stars are as sharp as hot pixels."""
+    """This says whether the frame's stars are as sharp as hot pixels."""
     distorted: bool = False
-    """Whether some sources' beams are further off than the beam error says."""
+    """This says whether some sources' beams are further off than the beam error allows."""
     surplus: float = 1.0
-    """The factor by which the residual's fine noise passes what the frame's pixels showed before the fit."""
+    """The residual's fine noise is this many times the variance that was measured before the fit."""
     filled: bool = False
-    """Whether too little of it is empty to tell a noisy region from one with rough sky."""
+    """This says whether too little of the frame is empty to tell a noisy region from rough sky."""
     edge_noise: float = 0.0
-    """By how much of the usual variance that at the frame's very edge is higher."""
+    """At the frame's very edge, the variance is higher by this multiple of the usual one."""
     stripes: Stripes | None = None
     slot: int = 0
-    """Where the state keeps this frame's weights. Frames that overlap have different ones."""
+    """The state keeps this frame's weights in this plane. Frames that overlap have different ones."""
     surface: Surface | None = None
-    """The smooth background, where the overlaps of a mosaic have shown it."""
+    """This is the background's plane, if the overlaps of a mosaic have shown it."""
 
     @property
     def is_uneven(self) -> bool:
-        """Whether a background rules the scales that are just wider than a star."""
+        """Return whether a background rules the scales that are just wider than a star."""
         return self.variances[SMOOTH_LEVEL] > UNEVEN * self.variances[1]
 
     def full_variances(self, unit: float) -> Variances:
-        """For photometry, which puts the surface back, with any emission that went into it."""
+        """Return the spectrum of the frame with its surface put back.
+
+        Photometry needs this, because it puts back the surface with any emission that went into it.
+        """
         if self.surface is None or not any(self.surface.taken):
             return self.variances
         whole = self.variances + np.array(self.surface.taken) / unit**2
@@ -70,23 +80,24 @@ class FrameModel(NamedTuple):
         )
 
     def weights_on_stripes(self, weights: Array, box: Box, tuning: Tuning) -> Array:
-        """The relative weights over a box, once the stripes' errors count as noise."""
+        """Return the relative weights over a box, once the stripes' errors count as noise."""
         if self.stripes is None:
             return weights
         return weights / (1 + weights * tuning.coherence * self.stripes.variance(box) / self.noise**2)
 
     def fixed_background(self, box: Box) -> Array | float:
-        """What is taken off the data before the fit."""
+        """Return the background that is taken off the data before the fit."""
         return sum((part.over(box) for part in (self.stripes, self.surface) if part is not None), self.level)
 
 
 def read_planes(
     frame: Frame, model: FrameModel, box: Box, unit: float, despike: bool, tuning: Tuning, dtype: str
 ) -> Array:
-    """The data in the fit's unit, less their fixed background, and each pixel's relative weight."""
+    """Return two planes: the data less their fixed background in the fit's unit, and their weights."""
     reach = frame.pattern.reach[0] + SPIKE_REACH, frame.pattern.reach[1] + SPIKE_REACH
-    frame, planes = frame.loaded(box.grown(reach)), np.empty((2, *box.shape), dtype)
-    # In bands whose temporary arrays stay in the cache, unless most of each would then be its overlap.
+    frame = frame.loaded(box.grown(reach))
+    planes = np.empty((2, *box.shape), dtype)
+    # A band's temporary arrays should stay in the cache, unless most of it would then be its overlap.
     height = max(_BAND_PIXELS // box.shape[1], 4 * reach[0])
 
     @np.errstate(over="ignore")
@@ -114,26 +125,28 @@ def _read_band(
 
 
 def _stated_weights(frame: Frame, model: FrameModel, box: Box, tuning: Tuning) -> Array | float:
-    """From the file's variances, except where these merely follow a source.
+    """Return relative weights from the file's variances, except where those merely follow a source.
 
     Pipelines that take errors from the scatter of repeats count a star's flicker as noise. So where 5 × 5
     pixels stand clear of the noise with one sign, and the stated error is no larger than they are, it is
     limited to a share of their value. A bright star's photon noise is well within that.
     """
     around = box.grown((4, 4))
-    if (variance := frame.read_variance(around)) is None:
+    variance = frame.read_variance(around)
+    if variance is None:
         return 1.0
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         weights = np.where(variance > 0, np.minimum(model.noise**2 / variance, _MOST_WEIGHT), 1)
         if (weights < 1 / tuning.local_limit).any():
             image = np.nan_to_num((frame.read(around) - model.level) / model.noise).astype(np.float32)
-            size, least = np.abs(blur(image, 1)), np.maximum(-_widest(-image), -_widest(image))
-            source = (_widest(least) > 1) & (size * np.sqrt(weights) > 1)
+            size = np.abs(blur(image, 1))
+            least = np.maximum(-_largest_nearby(-image), -_largest_nearby(image))
+            source = (_largest_nearby(least) > 1) & (size * np.sqrt(weights) > 1)
             limit = 1 / (tuning.local_limit + (tuning.first_error * size) ** 2)
             weights = np.where(source, np.maximum(weights, limit), weights)
     return weights[4:-4, 4:-4]
 
 
-def _widest(image: Array) -> Array:
-    """The largest of each 5 × 5 pixels."""
+def _largest_nearby(image: Array) -> Array:
+    """Return the largest value of the 5 × 5 pixels around each pixel."""
     return dilate(dilate(image))

@@ -1,4 +1,4 @@
-"""Each frame's offset and gain, from comparing frames where they overlap.
+"""This module measures each frame's offset and gain, by comparing frames where they overlap.
 
 Frames with one pattern show the same image. With different patterns, each is chopped once more by the
 other's, which makes them the same because the operators commute. So no sky is needed. The pairs are then
@@ -24,25 +24,25 @@ from ...measure.robust import std_about_zero
 from ...measure.sample import WINDOW, richest_window
 from ...measure.tuning import Tuning
 from ..base import ParallelMap
-from .calibration import derivatives
-from .optics import BeamOperator, Optics, shifted
+from .optics import BeamOperator, Optics, derivatives, shifted
 
 _PARTNERS = 4
+"""Each frame is compared with at most this many others."""
 _LEAST_SIDE = 2 * MAX_OFFSET
 _STEPS = 3
 _CORRELATED_PIXELS = 30
-"""About as many as share their noise in the detail that is compared."""
+"""About this many pixels share their noise in the detail that is compared."""
 
 
-class Difference(NamedTuple):
-    """Of the second frame from the first: dx, dy, and the logarithm of the gain."""
+class _FrameDifference(NamedTuple):
+    """A second frame differs from a first by these values: dx, dy and the logarithm of the gain."""
 
     values: Array
     errors: Array
 
 
 def match_frames(frames: Sequence[Frame], tuning: Tuning, parallel_map: ParallelMap) -> list[Optics]:
-    """Each frame's ideal optics, with its offset and gain wherever the frames differ significantly."""
+    """Return each frame's ideal optics, with its offset and gain if the frames differ significantly."""
     pairs = _pairs(frames)
     compared = parallel_map(
         partial(_compare, tuning.match_significance), [(frames[a], frames[b]) for a, b in pairs]
@@ -62,7 +62,7 @@ def match_frames(frames: Sequence[Frame], tuning: Tuning, parallel_map: Parallel
 
 
 def _pairs(frames: Sequence[Frame]) -> list[tuple[int, int]]:
-    """Each frame with the few that overlap it most; of equals, those that follow it."""
+    """Pair each frame with the few that overlap it most. Among equals, prefer those that follow it."""
     numbers = np.flatnonzero([frame.register for frame in frames])
     top, bottom, left, right = np.array([frames[k].box for k in numbers.tolist()]).reshape(-1, 4).T
     pairs = set()
@@ -76,7 +76,10 @@ def _pairs(frames: Sequence[Frame]) -> list[tuple[int, int]]:
 
 
 def _reconciled(pairs: Sequence[tuple[int, int]], values: Array, errors: Array, count: int) -> Array:
-    """The solution of least norm, whose mean over any connected frames is zero."""
+    """Return a value for each frame, such that their differences best fit those of the pairs.
+
+    It is the solution of least norm, whose mean over any connected frames is zero.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.linalg import lsqr
 
@@ -85,27 +88,32 @@ def _reconciled(pairs: Sequence[tuple[int, int]], values: Array, errors: Array, 
     return np.asarray(lsqr(design.tocsr(), values / errors, atol=1e-10, btol=1e-10, iter_lim=20 * count)[0])
 
 
-def _compare(significance: float, pair: tuple[Frame, Frame]) -> Difference | None:
-    """None unless both frames clearly show the same sources."""
+def _compare(significance: float, pair: tuple[Frame, Frame]) -> _FrameDifference | None:
+    """Return how two frames differ, or None unless both clearly show the same sources."""
     first, second = pair
     window = first.box.overlap(second.box)
     if window.area > 2 * WINDOW**2:
         window = richest_window(first, window)
     alike = np.abs(np.subtract(*(_steps(frame.pattern) for frame in pair))).max() < 0.1
     a, b = (_detail(f, None if alike else other.pattern, window) for f, other in (pair, pair[::-1]))
-    if not (unit := max(np.nanmax(np.abs(each), initial=0) for each in (a, b))):
+    unit = max(np.nanmax(np.abs(each), initial=0) for each in (a, b))
+    if not unit:
         return None
     a, b = (a / unit).astype(np.float32), (b / unit).astype(np.float32)
-    if (offset := _correlation_peak(a, b, significance)) is None:
+    offset = _correlation_peak(a, b, significance)
+    if offset is None:
         return None
     values, errors = np.array([*offset, 0.0]), np.zeros(3)
     for _ in range(_STEPS):
-        (dx, dy), gain = (values[:2] / 2).tolist(), float(np.exp(values[2] / 2))
+        dx, dy = (values[:2] / 2).tolist()
+        gain = float(np.exp(values[2] / 2))
         halfway = shifted(a, Beam(dx, dy, gain)), shifted(b, Beam(-dx, -dy, 1 / gain))
-        if (step := _regress(*halfway, significance)) is None:
+        step = _regress(*halfway, significance)
+        if step is None:
             return None
-        values, errors = values + np.clip(step.values, -1, 1), step.errors
-    return Difference(values, errors)
+        values = values + np.clip(step.values, -1, 1)
+        errors = step.errors
+    return _FrameDifference(values, errors)
 
 
 def _steps(pattern: BeamPattern) -> Array:
@@ -113,7 +121,10 @@ def _steps(pattern: BeamPattern) -> Array:
 
 
 def _detail(frame: Frame, pattern: BeamPattern | None, window: Box) -> Array:
-    """Without single pixels, which are mostly noise, or the background; NaN near holes."""
+    """Return the frame on the scale of stars, with NaN near holes. Chop it again by any `pattern`.
+
+    Single pixels, which are mostly noise, are smoothed away, and the background is subtracted.
+    """
     if pattern is None:
         image = read_patched(frame, window, np.float64)
     else:
@@ -125,7 +136,7 @@ def _detail(frame: Frame, pattern: BeamPattern | None, window: Box) -> Array:
 
 
 def _correlation_peak(a: Array, b: Array, significance: float) -> Offset | None:
-    """The whole offset of b from a at which they correlate significantly."""
+    """Return the whole offset of b from a at which they correlate significantly, if there is one."""
     size = [side + MAX_OFFSET for side in a.shape]
     first, second = (np.fft.rfft2(np.nan_to_num(each), size) for each in (a, b))
     correlation = np.fft.irfft2(first.conj() * second, size)
@@ -136,8 +147,11 @@ def _correlation_peak(a: Array, b: Array, significance: float) -> Offset | None:
     return float(column - MAX_OFFSET), float(row - MAX_OFFSET)
 
 
-def _regress(a: Array, b: Array, significance: float) -> Difference | None:
-    """One Gauss–Newton step on the bright pixels. A blur is fitted too, or seeing would pass for a gain."""
+def _regress(a: Array, b: Array, significance: float) -> _FrameDifference | None:
+    """Take one Gauss–Newton step towards the difference of b from a, on the bright pixels.
+
+    A blur is fitted too, or a change of seeing would pass for a gain.
+    """
     mean, difference = (a + b) / 2, b - a
     design = derivatives(mean)
     usable = np.isfinite(design).all(axis=0)
@@ -153,4 +167,4 @@ def _regress(a: Array, b: Array, significance: float) -> Difference | None:
     scatter = np.mean((target - step @ columns) ** 2)
     if scatter > np.mean(mean[bright] ** 2):
         return None
-    return Difference(step[:3], np.sqrt(np.abs(np.diag(inverse)[:3]) * scatter * _CORRELATED_PIXELS))
+    return _FrameDifference(step[:3], np.sqrt(np.abs(np.diag(inverse)[:3]) * scatter * _CORRELATED_PIXELS))

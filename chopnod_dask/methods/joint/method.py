@@ -1,4 +1,4 @@
-"""The joint fit as a method, once every frame's model is measured."""
+"""This module presents the joint fit as a method that the task graphs can run, tile by tile."""
 
 from __future__ import annotations
 
@@ -12,32 +12,30 @@ import numpy as np
 from ...core.box import Box, Shape
 from ...core.frame import Array, Frame
 from ...core.problems import Problem
-from ...kernels.pyramid import synthesise
+from ...kernels.pyramid import resample, synthesise
+from ...kernels.smooth import dilate
 from ...kernels.team import assign, pixelwise
 from ...measure.scales import CELL, LEVELS, level_amplitudes
-from ..base import Block, Choices, FrameImages, Goodness, Images, Patch
+from ..base import Block, BlockImages, Choices, FrameImages, Goodness, Patch
 from ..resident import Convergence, Memory, ResidentMethod
-from .continuation import Fit, Schedule
+from .continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
 from .frames import FrameModel, read_planes
-from .goodness import goodness
-from .legacy import decomposed, stored_sky
 from .prior import Prior
-from .restoration import Restoration
+from .results import Restoration, goodness
 from .state import State, plane_count, state_levels, unpack
 from .terms import Term
-from .tile import WEIGHTS_REACH, JointTile
 from .weights import noise_variances
 
 if TYPE_CHECKING:
     from .unchopped.fitted import MapFit
 
 MODEL = 4
-"""The version of the state's meaning in a checkpoint, of which the schedule of the rounds is a part."""
+"""This number versions the meaning of a checkpoint's state, which includes the schedule of the rounds."""
 
 
 @dataclass
 class Joint(ResidentMethod):
-    """Minimises `objective.Objective` over the grid and the margin that the beams see.
+    """The joint method minimises `terms.Objective` over the grid and the margin that the beams see.
 
     The first iterations also estimate its weights and penalties (`continuation`). The rest are steps of
     `fista` on the fixed objective, until the optimality residual is under the tolerance.
@@ -45,12 +43,13 @@ class Joint(ResidentMethod):
 
     models: Mapping[int, FrameModel]
     unit: float
-    """The typical noise. The state is in this unit, so that the result scales with the data."""
+    """The state is in this unit, the typical noise, so that the result scales with the data."""
     prior: Prior
     slots: int
+    """The state has this many planes for the frames' weights."""
     iterations: int
     rounds: int
-    """Those of the continuation, if the iterations allow."""
+    """The continuation takes this many rounds, if the iterations allow."""
     dtype: str
     margin: Shape
     despike: bool = True
@@ -128,7 +127,34 @@ class Joint(ResidentMethod):
     def migrated(
         self, read: Callable[[Box], Array], stored: Shape, choices: Choices, shape: Shape, box: Box
     ) -> Array:
-        levels = decomposed(stored_sky(read, stored, choices, shape, self.slots, box).astype(self.dtype))
+        """Return a state whose sky is that of an older checkpoint. Its weights and penalties are dropped."""
+        version = choices.get("model", 1)
+        if version == 1:
+            domain = Box.of(shape).grown(((stored[0] - shape[0]) // 2, (stored[1] - shape[1]) // 2))
+        else:
+            domain = Box.of(shape).grown(tuple(choices["margin"])).aligned(CELL)
+        sky = np.zeros(box.shape, self.dtype)
+        shared = box.overlap(domain)
+        if shared.area:
+            planes = np.ascontiguousarray(read(shared.within(domain)))
+            if version == 1:
+                old_sky = planes[0]
+            elif version == 2:
+                # Five levels of coefficients came ahead of its other maps.
+                layout = (0, 1, 2, 3, 4) * 3 + (1, 1, 2, 3, 4) + (1, 2, 3, 4, 5, 5) * self.slots
+                old_sky = synthesise(unpack(planes, layout)[:5])
+            else:
+                old_sky = synthesise(unpack(planes, state_levels(self.slots))[:LEVELS])
+            sky[shared.within(box).slices] = old_sky
+
+        # From the coarsest level down, each takes all of the remaining sky that fits under it.
+        levels: list[Array] = []
+        for level in reversed(range(1, LEVELS)):
+            side = 2**level
+            least = sky.reshape(len(sky) // side, side, -1, side).min(axis=(1, 3))
+            levels.insert(0, np.maximum(-dilate(-least), 0))
+            sky = np.maximum(sky - resample(levels[0], level, 0), 0)
+        levels.insert(0, sky)
         blank = State.blank(box.shape, self.slots, self.dtype)
         return blank._replace(coefficients=levels, ahead=levels).packed(Box.of(box.shape))
 
@@ -137,7 +163,7 @@ class Joint(ResidentMethod):
         return min(max(done // period + 1, self.schedule.end // period + 1) * period, self.iterations)
 
     def convergence(self, sums: Array) -> Convergence:
-        """The residual is the gradient mapping's root mean square over the active components."""
+        """Judge the fit by the gradient mapping's root mean square over the active components."""
         objective, squares, active = sums.tolist()
         return Convergence(objective, math.sqrt(squares / max(active, 1)), self.prior.tuning.tolerance)
 
@@ -147,13 +173,12 @@ class Joint(ResidentMethod):
 
     def tile(self, block: Block, state: Array | None, memory: Memory) -> JointTile:
         window = block.core.grown(self.halo).overlap(Box.of(block.box.shape))
-        patches = [
-            Patch(
-                number, part.within(window), memory.copy(planes[:, *part.within(box).slices], changing=False)
-            )
-            for number, box, planes in block.patches
-            if (part := box.overlap(window)).area
-        ]
+        patches = []
+        for number, box, planes in block.patches:
+            part = box.overlap(window)
+            if part.area:
+                pixels = memory.copy(planes[:, *part.within(box).slices], changing=False)
+                patches.append(Patch(number, part.within(window), pixels))
         own = State.blank(window.shape, self.slots, self.dtype, memory)
         if state is not None:
             saved = State.unpacked(np.ascontiguousarray(state[:, *window.slices]), self.slots)
@@ -166,25 +191,27 @@ class Joint(ResidentMethod):
         return self._as_sky(synthesise(unpack(state, state_levels(self.slots))[:LEVELS]))
 
     def _as_sky(self, image: Array) -> Array:
-        """In place."""
+        """Convert an image from the fit's unit and zero level to those of the output, in place."""
         image *= self.unit
         if self.unchopped:
             image += self.unchopped.model.pedestal
         return image
 
     @np.errstate(over="ignore")
-    def images(self, block: Block, state: Array) -> Images:
+    def images(self, block: Block, state: Array) -> BlockImages:
         fit = self._fit(block.patches, State.unpacked(state, self.slots), block.core)
         sky = fit.sky()
         predictions = [term.operator.apply(sky, term.box) for term in fit.terms]
-        shares, restoration, frames = goodness(fit, predictions), Restoration(sky), {}
+        shares = goodness(fit, predictions)
+        restoration = Restoration(sky)
+        frames = {}
         for term, patch, predicted, own in zip(fit.terms, fit.patches, predictions, shares, strict=True):
             background = restoration.add(term, predicted)
             frames[patch.number] = self._frame_images(patch, block.box, term, predicted, background, own)
         of_map = self.unchopped.images(fit.maps, sky, self.unit) if self.unchopped else {}
         restored, noise = restoration.images()
         noise *= self.unit
-        return Images(self._as_sky(sky), frames, self._as_sky(restored), noise, of_map)
+        return BlockImages(self._as_sky(sky), frames, self._as_sky(restored), noise, of_map)
 
     def _frame_images(
         self,
@@ -195,8 +222,14 @@ class Joint(ResidentMethod):
         background: Array,
         shares: Goodness[Array],
     ) -> FrameImages:
-        """In the data's unit, with NaN in holes. `predicted` and `background` are overwritten."""
-        model, box, unit, data = self.models[patch.number], patch.box.placed_in(block), self.unit, term.data
+        """Return a frame's results in the data's unit, with NaN in its holes.
+
+        `predicted` and `background` are overwritten.
+        """
+        model = self.models[patch.number]
+        box = patch.box.placed_in(block)
+        unit = self.unit
+        data = term.data
 
         def holed(image: Array, known: Array) -> Array:
             return np.where(np.isnan(known), known, image)

@@ -1,4 +1,8 @@
-"""A frame's beams as they really are, shifted, dimmed and blurred, and the filters that apply them."""
+"""This module models a frame's beams as they really are: shifted, dimmed and blurred.
+
+The operator from the sky u to the frame is (Au)(x) = Σ w (g ∗ u)(x − d). The sum runs over the beams, each
+with its weight w, offset d and Gaussian blur g. Each beam is applied as a separable filter.
+"""
 
 from __future__ import annotations
 
@@ -14,28 +18,28 @@ from ...core.frame import Array
 from ...kernels.filters import TAPS, Filters, add_filtered, filtered
 
 LARGEST_SHIFT = 6
-"""Pixels by which a beam may be found to lie from where the throw puts it."""
+"""A beam may be found up to this many pixels from where the throw puts it."""
 
 
 class Aberration(NamedTuple):
-    """How a displaced beam differs from an exact copy of the central one."""
+    """An aberration says how a displaced beam differs from an exact copy of the central one."""
 
     dx: float = 0.0
     dy: float = 0.0
     gain: float = 1.0
     blur_x: float = 0.0
-    """The variance of a Gaussian blur in pixels²; negative for a beam sharper than the central one."""
+    """The blur is a Gaussian's variance in pixels². It is negative for a beam that is sharper."""
     blur_y: float = 0.0
 
 
 class Optics(NamedTuple):
-    """How one frame sees the sky."""
+    """The optics say how one frame sees the sky."""
 
     pattern: BeamPattern
     aberrations: tuple[Aberration, ...]
-    """Of each beam after the first."""
+    """Each beam after the first has one aberration."""
     offset: Offset = (0.0, 0.0)
-    """How far the frame shows the sky from its place on the grid."""
+    """The frame shows the sky this far from its place on the grid."""
     gain: float = 1.0
 
     @classmethod
@@ -44,7 +48,7 @@ class Optics(NamedTuple):
 
     @property
     def beams(self) -> list[Beam]:
-        """With the offset, the gain and the aberrations, except for their blur."""
+        """Return the beams with the offset, the gain and the aberrations applied, except for the blur."""
         dx, dy = self.offset
         return [
             Beam(beam.dx + own.dx + dx, beam.dy + own.dy + dy, beam.weight * own.gain * self.gain)
@@ -53,7 +57,7 @@ class Optics(NamedTuple):
 
     @property
     def reach(self) -> Shape:
-        """How far the operator can look, whatever aberrations are yet to be measured."""
+        """Return how far the operator can look, whatever aberrations are yet to be measured."""
         rows, columns = (
             reach + math.ceil(abs(moved)) + LARGEST_SHIFT + TAPS // 2
             for reach, moved in zip(self.pattern.reach, self.offset[::-1], strict=True)
@@ -74,7 +78,7 @@ _DESIGN = np.linalg.pinv(np.vstack([_WAVES.real, _WAVES.imag]))
 
 @lru_cache(maxsize=1024)
 def interpolator(position: float, blur: float = 0.0) -> tuple[int, Array]:
-    """The first pixel and the taps that best sample a blurred row at `position`."""
+    """Return the first pixel and the taps that best sample a blurred row at `position`."""
     first = math.floor(position) - TAPS // 2 + 1
     spread = blur * _ALIASES**2 / 2
     # Sharpening levels off, or it would amplify the finest noise without bound.
@@ -84,15 +88,28 @@ def interpolator(position: float, blur: float = 0.0) -> tuple[int, Array]:
 
 
 def shifted(image: Array, by: Beam) -> Array:
-    """The image moved and scaled as a beam would be; NaN where that needs pixels which it lacks."""
+    """Return the image moved and scaled as by a beam, with NaN where that needs pixels which it lacks."""
     border = math.ceil(max(abs(by.dx), abs(by.dy))) + TAPS
     moved = BeamOperator(Optics.ideal(BeamPattern((1, 0), None), (by.dx, by.dy), by.weight), image.dtype.name)
     box = Box.of(image.shape, (border, border))
     return moved.apply(np.pad(image, border, constant_values=np.nan), box, slice(1))
 
 
+def derivatives(beam: Array) -> Array:
+    """Return the derivatives of a beam's image by each field of `Aberration`, as finite differences."""
+    columns = np.zeros((len(Aberration._fields), *beam.shape), beam.dtype)
+    left, right = beam[:, :-2], beam[:, 2:]
+    below, above = beam[:-2], beam[2:]
+    columns[0, :, 1:-1] = (left - right) / 2
+    columns[1, 1:-1] = (below - above) / 2
+    columns[2] = beam
+    columns[3, :, 1:-1] = (left + right) / 2 - beam[:, 1:-1]
+    columns[4, 1:-1] = (below + above) / 2 - beam[1:-1]
+    return columns
+
+
 class BeamOperator:
-    """The filters of A and of Aᵀ for one frame."""
+    """This class applies one frame's operator A and its adjoint Aᵀ."""
 
     def __init__(self, optics: Optics, dtype: str) -> None:
         self.beams = beams = tuple(optics.beams)
@@ -107,11 +124,11 @@ class BeamOperator:
         self.forward = Filters(corners, taps.astype(dtype), sizes)
         self.adjoint = self.forward.transposed()
         self.norm = float(np.abs(np.fft.rfft(taps, 64)).max(axis=2).prod(axis=1).sum())
-        """A bound on ‖A‖."""
+        """This is an upper bound on ‖A‖."""
         self.reach: Shape = tuple(np.abs([corners, self.adjoint.corners]).max(axis=(0, 1)).tolist())
 
     def apply(self, sky: Array, box: Box, beams: slice = slice(None)) -> Array:
-        """A u over a box, or the part of it that some of the beams make. The sky is 0 beyond its edges."""
+        """Return Au over a box, or the part that some beams make. The sky is 0 beyond its edges."""
         return filtered(sky, Filters(*(values[beams] for values in self.forward)), box)
 
     def add_adjoint(self, image: Array, box: Box, total: Array) -> None:
@@ -119,11 +136,11 @@ class BeamOperator:
         self._add(image, box, self.adjoint, total)
 
     def add_at_sources(self, image: Array, box: Box, power: int, total: Array) -> None:
-        """For each pixel of the sky, add the image's values under its beams, times |their weights|^power."""
+        """Add to each pixel of `total` the image's values under its beams, times |weight|^power."""
         self._add(image, box, self.adjoint._replace(taps=self._sizes(self.adjoint, power)), total)
 
     def at_beams(self, sky: Array, box: Box, power: int) -> Array:
-        """The transpose of `add_at_sources`."""
+        """Apply the transpose of `add_at_sources` to a sky, and return the result over a box."""
         return filtered(sky, self.forward._replace(taps=self._sizes(self.forward, power)), box)
 
     def _sizes(self, filters: Filters, power: int) -> Array:
@@ -140,4 +157,5 @@ class BeamOperator:
 
 @lru_cache(maxsize=256)
 def operator(optics: Optics, dtype: str) -> BeamOperator:
+    """Return the operator of these optics, from a cache."""
     return BeamOperator(optics, dtype)

@@ -1,4 +1,8 @@
-"""The pilot fit: one window of a few frames, fitted in memory while their models are measured."""
+"""The pilot fit measures the models of a few frames, by fitting one window of them in memory.
+
+A frame's noise, stripes and beams show only in the residual of a fitted sky, and the fit needs them in turn.
+So rounds of the fit alternate with measurements by `estimator.FrameEstimator`.
+"""
 
 from __future__ import annotations
 
@@ -23,43 +27,48 @@ from ...options.settings import Settings
 from ..base import Patch
 from .continuation import Fit
 from .estimator import FrameEstimator, pilot_errors
-from .flatness import flattened_if_possible
-from .frames import FrameModel, read_planes
+from .frames import UNEVEN, FrameModel, read_planes
 from .optics import Optics
 from .prior import Prior
 from .state import State
 from .surface import Surface
+from .weights import smooth_background
 
 DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
 _SEARCHED_WHOLE, _SCREENED_SIDE = 1100**2, 512
 """A frame with more pixels is searched for stripes only if a square of this side shows some."""
 _LARGEST_STRIPED = 2 * MAX_DETECTOR_SIDE**2
-"""The pixels of the largest detector when it is turned by 45°. They bound the pilot fit's memory."""
+"""The largest detector fills this many pixels when turned by 45°. This bounds the memory."""
 _WIDE_LEVEL = 4
+"""Emission counts as wide if it survives averaging to this level of the pyramid."""
 
 
-class Outcome(NamedTuple):
+class PilotResult(NamedTuple):
+    """This is what one pilot fit has found."""
+
     models: list[FrameModel]
-    """With variances in `unit`."""
+    """Each frame has a model, whose variances are in `unit`."""
     unit: float
     window: Box
     empty: bool
-    """Whether the sky explains the data no better than an empty one."""
+    """This says whether the fitted sky explains the data no better than an empty one."""
     height: float
-    """Of the sky's brightest wide emission, in `unit`."""
+    """This is the height of the sky's brightest wide emission, in `unit`."""
 
 
 def margin_for(optics: Sequence[Optics]) -> Shape:
+    """Return the rows and columns of sky beyond the frames that any of their beams can see."""
     rows, columns = np.max([each.reach for each in optics], axis=0).tolist()
     return rows, columns
 
 
 def run_pilot(
     group: Sequence[tuple[Frame, Optics, Surface | None]], settings: Settings, prior: Prior, in_mosaic: bool
-) -> Outcome:
-    """For frames that fill one box."""
-    frames, tuning = [frame for frame, _, _ in group], prior.tuning
+) -> PilotResult:
+    """Measure the models of frames that fill the same box, starting from their optics and surfaces."""
+    frames = [frame for frame, _, _ in group]
+    tuning = prior.tuning
     directions = [_striped_directions(frame, settings, tuning) for frame in frames]
     # Stripes can be measured only on a whole frame.
     window = frames[0].box if any(directions) else richest_window(frames[0])
@@ -67,7 +76,8 @@ def run_pilot(
     unit = float(np.median([model.noise for model in guesses if model.noise] or 1.0))
     models = [model._replace(noise=model.noise or unit, slot=k) for k, model in enumerate(guesses)]
 
-    box, despike = window.aligned(CELL), settings.despike is not False
+    box = window.aligned(CELL)
+    despike = settings.despike is not False
     domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics, _ in group])).aligned(CELL)
     patches = [
         Patch(k, box.within(domain), read_planes(frame, models[k], box, unit, despike, tuning, "f4"))
@@ -83,7 +93,7 @@ def run_pilot(
     _run_rounds(fit, estimators, tuning)
     empty = _is_empty(fit)
     height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
-    return Outcome(flattened_if_possible(fit, tuning), unit, window, empty, height)
+    return PilotResult(_flattened_if_possible(fit, tuning), unit, window, empty, height)
 
 
 def _run_rounds(fit: Fit, estimators: Sequence[FrameEstimator], tuning: Tuning) -> None:
@@ -93,20 +103,23 @@ def _run_rounds(fit: Fit, estimators: Sequence[FrameEstimator], tuning: Tuning) 
     fit would then overshoot into what the throw cannot see, and those ghosts would feign flaws in the beams.
     So the continuation starts again from that sky, without momentum.
     """
-    errors, number, restarts = pilot_errors(tuning), 0, 0
+    errors = pilot_errors(tuning)
+    number = restarts = 0
     _measure(fit, estimators, 0)
     while number < len(errors):
-        fit.run_round(number, errors[number], first=not (number or restarts))
+        fit.run_round(number, errors[number], first=number == 0 and restarts == 0)
         number += 1
         fall = _measure(fit, estimators, number)
         if fall > tuning.restart_fall and restarts < tuning.settling_rounds:
-            number, restarts = 0, restarts + 1
+            number = 0
+            restarts += 1
             fit.fista.restart()
 
 
 def _measure(fit: Fit, estimators: Sequence[FrameEstimator], number: int) -> float:
     """Update the frames' models. Return the largest factor by which the variance of a fine band fell."""
-    sky, before = fit.sky(), np.array([model.variances for model in fit.models])
+    sky = fit.sky()
+    before = np.array([model.variances for model in fit.models])
     for k, estimator in enumerate(estimators):
         weights = fit.state.weights[k][fit.patches[k].box.slices]
         fit.models[k] = estimator.update(fit.models[k], sky, weights, number)
@@ -134,6 +147,7 @@ def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> lis
 
 
 def _middle_is_striped(frame: Frame, limit: float) -> bool:
+    """Return whether a square in the middle of a large frame shows stripes."""
     top, bottom, left, right = frame.box
     corner = (top + bottom - _SCREENED_SIDE) // 2, (left + right - _SCREENED_SIDE) // 2
     image = _normalised(frame.read(Box.of((_SCREENED_SIDE,) * 2, corner).overlap(frame.box)))
@@ -182,10 +196,44 @@ def first_guess(
 
 
 def _is_empty(fit: Fit) -> bool:
-    """Whether the sky lowers the objective by less than one component at twice the threshold would."""
+    """Return whether the sky lowers the objective by less than one component at twice the threshold."""
     objective, coefficients = fit.objective, fit.state.coefficients
     objective.move_to([np.zeros_like(each) for each in coefficients])
     gain = objective.value()
     objective.move_to(coefficients)
     gain -= objective.value()
     return gain < 2 * fit.prior.tuning.threshold**2
+
+
+_FEWEST_THROWS = 4
+"""A quadratic sky has three unknowns, so it can give any levels to three frames."""
+
+
+def _flattened_if_possible(fit: Fit, tuning: Tuning) -> list[FrameModel]:
+    """Return the models without their backgrounds if the fit, taken further, needs none.
+
+    Otherwise return them as they are. In one frame, wide and faint emission looks just like a background. But
+    no sky can mimic the backgrounds of frames with many different throws.
+    """
+    measured = list(fit.models)
+    if len({model.optics.pattern for model in measured}) < _FEWEST_THROWS:
+        return measured
+    if not any(model.variances[-1] > UNEVEN * model.variances[1] for model in measured):
+        return measured
+    before = _background_powers(fit, measured)
+    fit.models = [m._replace(variances=tuple(min(v, m.variances[1]) for v in m.variances)) for m in measured]
+    fit.fista.restart()
+    for number in range(tuning.settling_rounds):
+        fit.run_round(number, tuning.last_error)
+    left = _background_powers(fit, measured)
+    return fit.models if np.all(left < tuning.flat_share * np.maximum(before, before.mean())) else measured
+
+
+def _background_powers(fit: Fit, models: list[FrameModel]) -> Array:
+    """Return the mean square of the smooth background in each frame's residual."""
+    sky = fit.sky()
+    backgrounds = (
+        smooth_background(term.residual(sky), patch.planes[1], model.variances)
+        for term, patch, model in zip(fit.terms, fit.patches, models, strict=True)
+    )
+    return np.array([np.mean(np.square(each, dtype=np.float64)) for each in backgrounds])

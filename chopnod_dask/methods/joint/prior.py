@@ -1,4 +1,4 @@
-"""The prior: each component is exponentially distributed, at a rate λ that its surroundings suggest.
+"""In the prior, each component is exponentially distributed, at a rate λ that its surroundings suggest.
 
 That is the adaptive lasso (Zou 2006, JASA 101, 1418), with weights that are iterated as by Candès, Wakin
 and Boyd (2008, J. Fourier Anal. Appl. 14, 877).
@@ -21,24 +21,25 @@ from ...measure.tuning import Tuning
 from .state import State
 
 _REGION = 4
-"""The level on which crowding is judged, over more pixels than a star fills."""
+"""Crowding is judged on this level of the pyramid, whose pixels are larger than a star."""
 
 
 class Prior(NamedTuple):
-    """Users may set the two factors, of which roots are taken so that ten is still of use."""
+    """The prior sets the penalties. Users' two factors enter by their roots, so that ten is still of use."""
 
     tuning: Tuning
     smoothing: float = 1.0
-    """Raises the thresholds of the finer levels."""
+    """This factor raises the thresholds of the finer levels."""
     sparsity: float = 1.0
-    """Raises all thresholds."""
+    """This factor raises all thresholds."""
 
     def threshold(self, level: int) -> float:
+        """Return the significance, in standard deviations, that a lone component needs on this level."""
         fineness = 1 - level / (LEVELS - 1)
         return float(self.tuning.threshold * self.sparsity**0.25 * self.smoothing ** (fineness / 2))
 
     def set_penalties(self, state: State, informations: Sequence[Array], error: float) -> None:
-        """λ = threshold · √I · (1 / (1 + z / release) + floor · error), for each level.
+        """Set λ = threshold · √I · (1 / (1 + z / release) + floor · error) on each level.
 
         λ is the gradient of the terms that a component must pass in order to grow, and the root of its
         Fisher information I is that gradient's noise. z is the significance of the components beside it, on
@@ -59,6 +60,6 @@ class Prior(NamedTuple):
 
 
 def _activity(values: Array, information: Array) -> Array:
-    """Near 1 for a component well above its noise. A plain count would make the weights jump."""
+    """Return nearly 1 for a component well above its noise. A plain count would make the weights jump."""
     significance = values * np.sqrt(information)
     return significance / (significance + 1)

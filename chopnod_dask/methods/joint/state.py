@@ -1,4 +1,4 @@
-"""The unknowns and weights of the fit, and their layout in the planes that are saved.
+"""This module holds the fit's unknowns and weights, and their layout in the planes that are saved.
 
 The graph knows only planes of the block's size. A map on a coarser level of the pyramid takes a small
 square in each cell of such a plane, so a block that is cut along cells holds its own part of every map.
@@ -20,7 +20,7 @@ from ...measure.scales import CELL, LEVELS
 from ..resident import Memory
 
 SplitSky = tuple[Array, Array]
-"""The finest level, and the sum of the others on level 1. The kernels add the two row by row."""
+"""A split sky is the finest level, and the sum of the others on level 1. Kernels add the two."""
 
 
 def split_sky(levels: Sequence[Array]) -> SplitSky:
@@ -28,15 +28,15 @@ def split_sky(levels: Sequence[Array]) -> SplitSky:
 
 
 class State(NamedTuple):
-    """Each of the first four has a map for each level of the sky."""
+    """The state is all that the fit changes. Its first four fields have a map for each level of the sky."""
 
     coefficients: list[Array]
     ahead: list[Array]
-    """FISTA's extrapolated point."""
+    """This is FISTA's extrapolated point."""
     penalties: list[Array]
     steps: list[Array]
     weights: list[Array]
-    """The pixels' inverse variances, for each slot of frames."""
+    """These are the pixels' inverse variances, with one plane for each slot of frames."""
 
     @classmethod
     def blank(cls, shape: Shape, slots: int, dtype: str, memory: Memory | None = None) -> State:
@@ -62,12 +62,14 @@ class State(NamedTuple):
         return [each for maps in self for each in maps]
 
     def packed(self, box: Box) -> Array:
+        """Return the part of the state in a box, as the planes that are saved."""
         levels = state_levels(len(self.weights))
         parts = [each[box.on_level(level).slices] for each, level in zip(self.maps, levels, strict=True)]
         return pack(parts, box.shape)
 
 
 def state_levels(slots: int) -> tuple[int, ...]:
+    """Return the pyramid level of each of the state's maps, in order."""
     return (*range(LEVELS),) * 4 + (0,) * slots
 
 
@@ -76,6 +78,7 @@ def zeros(shape: Shape, levels: Sequence[int], dtype: str) -> list[Array]:
 
 
 def plane_count(levels: Sequence[int]) -> int:
+    """Return the number of planes that maps on these levels fill."""
     return -(-sum((CELL >> level) ** 2 for level in levels) // CELL**2)
 
 
@@ -84,6 +87,7 @@ def _level(image: Array, rows: int) -> int:
 
 
 def pack(maps: Sequence[Array], shape: Shape) -> Array:
+    """Return planes of this shape that hold all the maps."""
     levels = tuple(_level(each, shape[0]) for each in maps)
     planes = np.empty((plane_count(levels), *shape), maps[0].dtype)
     planes[-1] = 0
@@ -93,7 +97,7 @@ def pack(maps: Sequence[Array], shape: Shape) -> Array:
 
 
 def unpack(planes: Array, levels: tuple[int, ...]) -> list[Array]:
-    """The maps, from contiguous planes. Those on level 0 are whole planes, which are not copied."""
+    """Return the maps that contiguous planes hold. Maps on level 0 are whole planes, and are not copied."""
     maps = []
     for view, level in zip(_views(planes, levels), levels, strict=True):
         own = np.empty(view.shape, view.dtype) if level else view
@@ -104,11 +108,12 @@ def unpack(planes: Array, levels: tuple[int, ...]) -> list[Array]:
 
 
 def _runs(cells: Array) -> Array:
-    """Each row of a square as one item, which NumPy copies twice as fast as so few pixels."""
+    """View each row of a square as one item, which NumPy copies twice as fast as so few pixels."""
     return cells.view(f"V{cells.shape[-1] * cells.itemsize}")
 
 
 def _views(planes: Array, levels: tuple[int, ...]) -> Iterator[Array]:
+    """Yield each map's squares in the planes, with the axes (cell row, row, cell column, column)."""
     _, rows, columns = planes.shape
     cells = planes.reshape(-1, rows // CELL, CELL, columns // CELL, CELL)
     for level, (plane, top, left) in zip(levels, _places(levels), strict=True):
@@ -118,12 +123,14 @@ def _views(planes: Array, levels: tuple[int, ...]) -> Iterator[Array]:
 
 @lru_cache(maxsize=32)
 def _places(levels: tuple[int, ...]) -> list[tuple[int, int, int]]:
-    """Each square's plane and corner. In Z-order and from the largest down, they leave no gaps."""
-    places, used = [(0, 0, 0)] * len(levels), 0
+    """Return each square's plane and corner. In Z-order and from the largest down, they leave no gaps."""
+    places = [(0, 0, 0)] * len(levels)
+    used = 0
     for number in sorted(range(len(levels)), key=levels.__getitem__):
         plane, index = divmod(used, CELL**2)
         top, left = (
             sum((index >> (2 * bit + axis) & 1) << bit for bit in range(CELL.bit_length())) for axis in (1, 0)
         )
-        places[number], used = (plane, top, left), used + (CELL >> levels[number]) ** 2
+        places[number] = plane, top, left
+        used += (CELL >> levels[number]) ** 2
     return places

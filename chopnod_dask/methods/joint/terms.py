@@ -1,10 +1,16 @@
-"""The terms of the objective: data f, an operator A and noise with covariance C give ½ (Au − f)ᵀC⁻¹(Au − f).
+"""This module defines the function that the default method minimises, and its terms:
 
-The minimiser knows a term only through `Term`, so a new kind of data needs only a new `Operator`.
+    J(a) = Σₖ ½ (Aₖu − fₖ)ᵀ Cₖ⁻¹ (Aₖu − fₖ) + Σⱼ λⱼᵀaⱼ,    with u = Σⱼ Sⱼaⱼ and aⱼ ≥ 0.
+
+Term k has the data fₖ, an operator Aₖ, and noise with the covariance Cₖ. Sⱼ expands level j of a pyramid, so
+the sky u is a sum of B-splines of six widths, whose coefficients aⱼ bear the penalties λⱼ. The minimiser
+knows a term only through `AnyTerm`, so a new kind of data needs only a new `Operator`.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,43 +22,43 @@ from ...kernels.descent import Mixture, add_filtered_mixture, weigh_residual
 from ...kernels.formulas import add_scaled, residual_of
 from ...kernels.pyramid import analyse, expand, reduce, synthesise
 from ...kernels.smooth import dilate
-from ...kernels.sums import sum_of_squares, whitened_squares
+from ...kernels.sums import inner_product, sum_of_squares, whitened_squares
 from ...kernels.team import share_rows
 from ...kernels.vectors import LANES
-from ...measure.scales import LEVELS, Noise, component_information
+from ...measure.scales import CELL, LEVELS, Noise, component_information
 from .curvature import level_curvatures
 from .optics import BeamOperator
-from .state import SplitSky, zeros
+from .state import SplitSky, split_sky, zeros
 
 
 class Operator(Protocol):
-    """A linear map from the sky to the pixels in a box."""
+    """An operator is a linear map A from the sky to the pixels in a box."""
 
     @property
     def beams(self) -> tuple[Beam, ...]:
-        """Where it puts copies of a source, and how strong. These serve for bounds and need not be exact."""
+        """Return where A puts copies of a source, and how strong. They serve only for bounds."""
 
     @property
     def norm(self) -> float:
-        """A bound on ‖A‖."""
+        """Return an upper bound on ‖A‖."""
 
     def apply(self, sky: Array, box: Box) -> Array: ...
 
     def add_adjoint(self, image: Array, box: Box, total: Array) -> None: ...
 
     def add_at_sources(self, image: Array, box: Box, power: int, total: Array) -> None:
-        """The adjoint of the operator whose elements have these elements' sizes to this power."""
+        """Add Bᵀv to `total`, where each element of B is the size of that of A to this power."""
 
 
 class Bounds(NamedTuple):
-    """Maps for each level of the sky, which the terms add to."""
+    """Each term adds to these maps, of which there is one for each level of the sky."""
 
     curvatures: list[Array]
-    """A diagonal matrix that bounds the Hessian."""
+    """The curvatures form a diagonal matrix that bounds the Hessian."""
     informations: list[Array]
-    """The Hessian's diagonal, which is each component's Fisher information."""
+    """Each component's Fisher information is its element on the Hessian's diagonal."""
     damping: float
-    """The factor by which each level's share of a step is lowered against the next finer one's."""
+    """Each level's share of a step is lowered by this factor against that of the next finer level."""
 
     @classmethod
     def blank(cls, like: Array, damping: float = 1.0) -> Bounds:
@@ -61,15 +67,19 @@ class Bounds(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Of a term at some sky. They hold on a tile's core, and around it once they have been exchanged."""
+    """These are a term's residuals at some sky.
+
+    They hold on a tile's core, and around it once they have been exchanged.
+    """
 
     weighted: Array
-    """m (Au − f), for the pixels' weights m."""
+    """This is m (Au − f), for the pixels' weights m."""
     reduced: Array
+    """This is the weighted residual, reduced to level 1 of the pyramid."""
 
 
 class AnyTerm(Protocol):
-    """What the objective asks of a term. `Term` explains each."""
+    """The objective calls these methods of a term. `Term` explains each of them."""
 
     def move_to(self, sky: SplitSky) -> float: ...
 
@@ -77,12 +87,12 @@ class AnyTerm(Protocol):
 
     def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None: ...
 
-    def add_hessian_product(self, image: Array, total: Array) -> None: ...
-
     def add_bounds(self, bounds: Bounds) -> None: ...
 
 
 class Term:
+    """A term is ½ (Au − f)ᵀC⁻¹(Au − f), for data f, any operator A and noise with the covariance C."""
+
     def __init__(
         self,
         data: Array,
@@ -90,27 +100,29 @@ class Term:
         operator: Operator,
         noise: Noise,
         core: Box,
-        room: Residuals | None = None,
+        residuals: Residuals | None = None,
     ) -> None:
         """`data` fill `box` of the sky, with NaN in holes. Sums run over the part that lies in `core`."""
         self.data, self.box, self.operator, self.noise = data, box, operator, noise
         self.core = core.overlap(box).within(box)
-        self.residuals = room or Residuals(*zeros(box.shape, (0, 1), data.dtype.name))
+        self.residuals = residuals or Residuals(*zeros(box.shape, (0, 1), data.dtype.name))
 
     def residual(self, sky: Array) -> Array:
-        """f − Au, which is 0 in holes."""
+        """Return f − Au, with 0 in holes."""
         return residual_of(self.data, self.operator.apply(sky, self.box))
 
     def move_to(self, sky: SplitSky) -> float:
         """Set `residuals`, and return Σ (f − Au)²."""
-        residual, (weighted, reduced) = self.residual(synthesise(sky)), self.residuals
+        residual = self.residual(synthesise(sky))
+        weighted, reduced = self.residuals
         weighted[...] = -residual * self.noise.weights
         reduced[...] = reduce(weighted)
         return sum_of_squares(residual[self.core.slices])
 
     def value(self) -> float:
-        """½ Σ m (Lr)², for the whitening filter L."""
-        (weighted, reduced), core = self.residuals, self.core.corners
+        """Return ½ Σ m (Lr)², for the weights m, the whitening filter L and the residual r."""
+        weighted, reduced = self.residuals
+        core = self.core.corners
         return whitened_squares(weighted, self.noise.weights, expand(self.noise.smooth(reduced)), core) / 2
 
     def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None:
@@ -121,16 +133,16 @@ class Term:
         solved = weighted + self.noise.weights * expand(self.noise.correction(reduced))
         self.operator.add_adjoint(solved, self.box, total)
 
-    def add_hessian_product(self, image: Array, total: Array) -> None:
-        """Add AᵀC⁻¹A v to `total`."""
-        self.operator.add_adjoint(self.noise.solve(self.operator.apply(image, self.box)), self.box, total)
-
     def add_bounds(self, bounds: Bounds) -> None:
-        """Each is its value for even weights, times the mean weight under the component's beams."""
+        """Add the term's curvatures and informations to the bounds.
+
+        Each is its value for even weights, times the mean weight under the component's beams.
+        """
         beams, variances = self.operator.beams, self.noise.variances
-        sizes, weights = np.abs([beam.weight for beam in beams]), self.noise.weights
+        sizes = np.abs([beam.weight for beam in beams])
+        weights = self.noise.weights
         seen = np.zeros((2, *bounds.curvatures[0].shape), weights.dtype)
-        # Dilated, or the few components that share a lone pixel, or one at an edge, would together overshoot.
+        # Without the dilation, the few components that share a lone pixel or an edge would overshoot.
         self.operator.add_at_sources(dilate(np.pad(weights, 1)), self.box.grown((1, 1)), 1, seen[0])
         self.operator.add_at_sources(weights, self.box, 2, seen[1])
         curvatures = level_curvatures(variances, beams, self.operator.norm, bounds.damping) / sizes.sum()
@@ -143,14 +155,15 @@ class Term:
 
 
 class FrameTerm(Term):
-    """The same for a chopped frame, in kernels that stream the rows through the cache."""
+    """This is the term of a chopped frame, computed by kernels that stream rows through the cache."""
 
     operator: BeamOperator
 
     def move_to(self, sky: SplitSky) -> float:
         if not self.core.area:
             return 0.0
-        data, corner = (self.data, self.noise.weights), (self.box.top, self.box.left)
+        data = self.data, self.noise.weights
+        corner = self.box.top, self.box.left
         arguments = sky, self.operator.forward, *data, corner, self.core.corners, *self.residuals
         return sum(share_rows(weigh_residual, self.core.shape, *arguments))
 
@@ -162,3 +175,33 @@ class FrameTerm(Term):
             mixture = Mixture(weighted, self.noise.weights, self.noise.correction(reduced))
             arguments = self.operator.adjoint, window.corners, (self.box.top, self.box.left), replace, total
             share_rows(add_filtered_mixture, window.shape, mixture, *arguments)
+
+
+class Objective:
+    """The objective is J(a) = Σₖ ½ (Aₖu − fₖ)ᵀ Cₖ⁻¹ (Aₖu − fₖ) + Σⱼ λⱼᵀaⱼ, which is convex."""
+
+    def __init__(self, terms: Sequence[AnyTerm], penalties: Sequence[Array], core: Box) -> None:
+        """`penalties` are the λⱼ. Sums run over `core`, so that those of tiles add up."""
+        self.terms, self.penalties, self.core = terms, penalties, core
+        self.window = core.grown((CELL, CELL)).overlap(Box.of(penalties[0].shape))
+        """The core's components cover the pixels in this box."""
+
+    def move_to(self, coefficients: Sequence[Array]) -> float:
+        """Compute the residuals at these coefficients, for `value` and `gradient`. Return Σ (f − Au)²."""
+        self._at = coefficients
+        sky = split_sky(coefficients)
+        return sum(term.move_to(sky) for term in self.terms)
+
+    def value(self) -> float:
+        """Return the core's share of J, at the coefficients of the last `move_to`."""
+        windows = (self.core.on_level(level).corners for level in range(LEVELS))
+        prior = map(inner_product, self.penalties, self._at, windows)
+        return math.fsum([*(term.value() for term in self.terms), *prior])
+
+    def gradient(self) -> Array:
+        """Return the terms' gradient with respect to the sky's pixels. It holds only in `window`."""
+        alone = len(self.terms) == 1
+        total = (np.empty_like if alone else np.zeros_like)(self.penalties[0])
+        for term in self.terms:
+            term.add_gradient(total, self.window, replace=alone)
+        return total

@@ -1,62 +1,90 @@
-"""Each pixel's weight in a frame's term: the inverse of its noise plus what the model may get wrong there."""
+"""This module estimates each pixel's weight in a frame's term.
+
+The weight is the inverse of the pixel's noise plus what the model may get wrong there:
+
+    1 / weight = local factor · noise² + (error · f)² + (beam error · negative beams)².
+
+Smooth maps are kept on a coarser level j of the pyramid, whose pixels are 2ʲ times as wide.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ...core.box import Box
 from ...core.frame import Array
 from ...kernels.formulas import reweighted
 from ...kernels.pyramid import expand, reduced_squares, resample
 from ...kernels.smooth import blur, dilate
 from ...kernels.team import pixelwise
 from ...measure.robust import median
-from ...measure.scales import BAND_LEVELS, LEVELS, local_variances, pixel_variance
+from ...measure.scales import (
+    BAND_LEVELS,
+    LEVELS,
+    SMOOTH_LEVEL,
+    Variances,
+    local_variances,
+    pixel_variance,
+    weighted_means,
+)
 from ...measure.tuning import Tuning
-from ..base import Patch
 from .frames import FrameModel
 from .optics import BeamOperator
 
 _REGION = 4
-"""The level on which the local noise is taken, over more pixels than a star fills."""
+"""The local noise is measured on this level, whose pixels are larger than a star."""
 _EDGE = 3
-"""The level whose cells are about as wide as a dither."""
+"""The pixels of this level are about as wide as a dither."""
 _TINY = 1e-20
 
 
 def footprint(image: Array) -> Array:
-    """About the largest square near each place, on level 1, which covers a beam that is a pixel off."""
+    """Return about the largest square near each place, on level 1. It covers a beam that is a pixel off."""
     return dilate(reduced_squares(image))
 
 
 def negative_beams(image: Array) -> Array:
-    """The same for the negative pixels alone."""
+    """Return the `footprint` of the image's negative pixels alone."""
     return dilate(reduced_squares(image, 0))
 
 
-def on_frame(sky: Array, patch: Patch) -> Array:
-    """The part of the sky whose positive beam has data.
+def smooth_background(residual: Array, weights: Array, variances: Variances) -> Array:
+    """Return the smooth background in a residual, by a Wiener filter.
+
+    Each coarse band is kept in the share by which its variance passes that of the finer noise.
+    """
+    means = weighted_means(residual, weights)
+    background = np.zeros_like(means[-1])
+    for level in reversed(range(SMOOTH_LEVEL, LEVELS)):
+        share = variances[SMOOTH_LEVEL - 1] * (1 / variances[level - 1] - 1 / variances[level])
+        background = resample(background + share * means[level], level, level - 1)
+    return resample(background, SMOOTH_LEVEL - 1, 0)
+
+
+def on_frame(sky: Array, data: Array, box: Box) -> Array:
+    """Return the part of the sky whose positive beam has data. The data fill `box` of the sky.
 
     The rest is known by a negative beam alone, so it says nothing of that beam's errors.
     """
     missing = np.ones_like(sky)
-    missing[patch.box.slices] = np.isnan(patch.planes[0])
+    missing[box.slices] = np.isnan(data)
     # A star that the edge cuts belongs to the rest.
     return sky * (resample(dilate(resample(missing, 0, 2)), 2, 0) == 0)
 
 
-def negative_parts(beams: BeamOperator, sky: Array, patch: Patch) -> tuple[Array, Array]:
-    """The displaced beams of the whole sky, and of that on the frame."""
-    whole, own = (beams.apply(each, patch.box, slice(1, None)) for each in (sky, on_frame(sky, patch)))
-    return whole, own
+def negative_parts(beams: BeamOperator, sky: Array, data: Array, box: Box) -> tuple[Array, Array]:
+    """Return the displaced beams of the whole sky, and those of the sky that lies on the frame."""
+    displaced = slice(1, None)
+    return beams.apply(sky, box, displaced), beams.apply(on_frame(sky, data, box), box, displaced)
 
 
 def mean_squares(image: Array, ceiling: float = np.inf) -> Array:
-    """Of the pixels, lowered to the ceiling, over about a star. The map is on level 2."""
+    """Return the mean of min(image, ceiling)² over about a star's area, on level 2."""
     return blur(resample(reduced_squares(image, ceiling), 1, 2), 1)
 
 
 def dark_lobes(unexplained: Array, limit: Array | float) -> Array:
-    """The power, on level 2, of what passes the limit downwards and has as much beside it that is bright.
+    """Return, on level 2, the power of dark spots beyond the limit that have a bright one beside them.
 
     A misplaced beam leaves such a pair. A dark spot alone is the beam of a source that is yet to be fitted.
     """
@@ -72,11 +100,11 @@ def estimate_weights(
     error: float,
     tuning: Tuning,
 ) -> Array:
-    """The inverse of  local · noise + (error · f)² + (beam error · negative beams)².
+    """Return each pixel's weight, given the planes of `frames.read_planes`.
 
-    `predicted` is Au, or None while there is no sky, and `displaced` is what `negative_parts` gives if
-    the beams are distorted. `error` falls to `tuning.last_error`, and what is left
-    of that fall counts for the beams too.
+    `predicted` is Au, or None while there is no sky. `displaced` is the result of `negative_parts` if the
+    beams are distorted. `error` falls to `tuning.last_error` in the course of the continuation, and what is
+    left of that fall counts for the beams too.
     """
     data, relative = planes
     edge = _nearness_to_edge(relative) if model.edge_noise else None
@@ -98,7 +126,10 @@ def estimate_weights(
 
 
 def noise_variances(model: FrameModel, planes: Array, weights: Array, tuning: Tuning) -> Array:
-    """The inverse of the final weights, without the error that only bounds the condition number; else NaN."""
+    """Return each pixel's variance from its final weight, with NaN where it has no weight.
+
+    The relative error that only bounds the condition number is left out.
+    """
 
     @np.errstate(divide="ignore")
     def variances(final: Array, stated: Array, floor: Array) -> Array:
@@ -111,6 +142,7 @@ def noise_variances(model: FrameModel, planes: Array, weights: Array, tuning: Tu
 def _model_variance(
     model: FrameModel, data: Array, predicted: Array | None, error: float, tuning: Tuning
 ) -> Array:
+    """Return, on level 1, the variance that the relative error and the beam error add."""
     share = tuning.coherence * model.beam_error**2 + (tuning.beam_lead * (error - tuning.last_error)) ** 2
     beams = negative_beams(data if predicted is None else predicted)
     # Spread wider than the step lengths look, or they would be those of the quiet pixels around a star.
@@ -118,7 +150,7 @@ def _model_variance(
 
 
 def _distortion(model: FrameModel, data: Array, displaced: Array, own: Array, tuning: Tuning) -> Array:
-    """The variance of each single beam's error, from its dark lobe (see `calibration.measure_beam_error`)."""
+    """Return the variance of each single beam's error, from its dark lobe (see `dark_lobes`)."""
     lobes = dark_lobes(data - displaced, tuning.beam_significance * pixel_variance(model.variances) ** 0.5)
     beams, positive = mean_squares(own), mean_squares(-data, 0)
     clear = beams > dilate(dilate(positive)) * tuning.clear_beam
@@ -129,33 +161,38 @@ def _distortion(model: FrameModel, data: Array, displaced: Array, own: Array, tu
 def _local_noise(
     model: FrameModel, data: Array, weights: Array, added: Array, predicted: Array | None, tuning: Tuning
 ) -> Array:
-    """The factor by which the residual's variance passes the frame's, beyond a tolerance.
+    """Return the factor by which the residual's variance passes the frame's, beyond a tolerance.
 
     That makes the loss robust, as by iteratively reweighted least squares. Under the sky the residual shows
     the penalty more than the noise, so there it does not count.
     """
-    residual, added = data, added / model.variances[0]
+    residual = data
+    added = added / model.variances[0]
     if predicted is not None:
-        residual, added = data - predicted, added + footprint(predicted) / model.residual_variances[1]
+        residual = data - predicted
+        added = added + footprint(predicted) / model.residual_variances[1]
     excess = _excess(model, residual, reweighted(weights, added), _REGION) / tuning.local_tolerance
     return resample(np.clip(excess, 1, tuning.local_limit), _REGION, 1)
 
 
 def measure_edge_noise(model: FrameModel, planes: Array, tuning: Tuning) -> float:
-    """By regression along the whole edge, so that a source there does not pass for noise.
+    """Return the excess variance at the frame's edge, in units of the usual variance.
+
+    It is a regression along the whole edge, so that a source there does not pass for noise.
 
     Dithering leaves fewer exposures at the edges, and their backgrounds do not match.
     """
     data, weights = planes
     nearness = _nearness_to_edge(weights)
     cover = resample((weights > 0).astype(weights.dtype), 0, _EDGE)
-    excess, shares = np.minimum(_excess(model, data, weights, _EDGE), tuning.local_limit), nearness * cover
+    shares = nearness * cover
+    excess = np.minimum(_excess(model, data, weights, _EDGE), tuning.local_limit)
     excess -= median(excess[cover > 0.5])
     return max(float(np.vdot(shares, excess)), 0) / max(float(np.vdot(shares, nearness)), _TINY)
 
 
 def _nearness_to_edge(weights: Array) -> Array:
-    """1 at the edge of the data, falling to 0 about two cells inside."""
+    """Return a map that is 1 at the edge of the data, and falls to 0 about two cells inside."""
     valid = np.pad(resample((weights > 0).astype(weights.dtype), 0, _EDGE), 1)
     return np.minimum(2 * (1 - blur(valid, 1, 2)[1:-1, 1:-1]), 1)
 
@@ -163,7 +200,7 @@ def _nearness_to_edge(weights: Array) -> Array:
 def _excess(
     model: FrameModel, residual: Array, weights: Array, level: int, *, both_sides: bool = False
 ) -> Array:
-    """The residual's local variance over the typical one, in the band where that is highest.
+    """Return the residual's local variance over the typical one, in the band where that is highest.
 
     Unless `both_sides`, only the dark side of the wide bands counts, or a faint nebula would pass for noise.
     """

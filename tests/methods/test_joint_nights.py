@@ -22,6 +22,7 @@ from scenes import (
 from scipy import ndimage
 
 from chopnod_dask import InputError, reconstruct
+from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.joint import pilot
 
 SHAPE, THROW = (192, 192), (48.3, 21.6)
@@ -43,8 +44,11 @@ def test_a_background_is_not_sky_and_is_written_out():
     assert any("no better than an empty sky" in warning for warning in result.warnings)
     assert any(note.startswith("uneven background") for note in result.notes)
     unexplained = np.abs(result.residuals[0] + result.backgrounds[0] - fine - background)
-    # The noisy edge has a few pixels that count as hot, and are replaced.
-    assert not np.any(unexplained[14:] > 2 * result.sky.max() + 1e-3)
+    # Hot pixels are replaced, so they cannot add up to the frame. Only a pixel whose noise passes the
+    # threshold for those is excused, and only the noisy edge has such pixels.
+    may_be_hot = np.abs(fine) > TUNING.spike_significance
+    assert not may_be_hot[14:].any()
+    assert not np.any(unexplained[~may_be_hot] > 2 * result.sky.max() + 1e-3)
 
 
 @pytest.mark.parametrize("striped", [False, True])

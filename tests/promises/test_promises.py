@@ -20,6 +20,8 @@ from store import INTERRUPTED, PLAN, date_frames, flags
 
 from chopnod_dask import reconstruct_files
 from chopnod_dask.cluster.description import read_description
+from chopnod_dask.core.box import Box
+from chopnod_dask.methods.joint.method import Joint
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/flags.json"))
 FRAMES = ["night/a.fits", "night/b.fits"]
@@ -99,6 +101,22 @@ def test_a_checkpoint_resumes(method, tolerance):
     assert method == "joint" or not began_anew
     assert gap(fits.getdata(f"{method}.fits"), sky_of(FRAMES, **options)) < tolerance
     assert not Path(f"{method}.fits.checkpoint").exists()
+
+
+def test_a_changed_fit_starts_from_the_checkpoints_sky(monkeypatch):
+    """The finished fit would be close from any start, so this looks at the start itself."""
+    migrated, starts = Joint.migrated, []
+
+    def watched(method, read, stored, choices, shape, box):
+        state = migrated(method, read, stored, choices, shape, box)
+        starts.append(method.sky(None, state)[Box.of(shape).within(box).slices])
+        return state
+
+    monkeypatch.setattr(Joint, "migrated", watched)
+    summary = reconstruct_files(FRAMES, "joint.fits", iterations=INTERRUPTED["joint"])
+    assert len(starts) == (summary.resumed_at == 0)
+    for start in starts:
+        assert gap(start, fits.getdata("sky.fits")) < 0.1
 
 
 @pytest.mark.parametrize(

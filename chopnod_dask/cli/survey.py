@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 
 from ..core.errors import InputError, UsageError
 from ..core.log import printable
+from ..core.problems import Gravity, Problem
 from ..core.signals import Terminated
 from ..options.apertures import Apertures
 from ..options.declaration import as_flags, flag, options_of
@@ -140,7 +141,7 @@ def prepare(arguments: argparse.Namespace) -> Survey:
     survey = Survey(source, fields, output, command=_command(arguments), catalogue=catalogue, **switches)
     warning = overridden_throws(survey.tasks, options.reading)
     if warning:
-        _note(f"warning: {warning}")
+        _note(warning)
     return survey
 
 
@@ -159,8 +160,9 @@ def _command(arguments: argparse.Namespace) -> str:
     return f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
 
 
-def _note(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+def _note(problem: Problem) -> None:
+    opening = "" if problem.gravity is Gravity.NOTE else "warning: "
+    print(printable(f"{opening}{problem}"), file=sys.stderr)
 
 
 @contextmanager

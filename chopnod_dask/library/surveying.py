@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from ..core.errors import UsageError
+from ..core.problems import Problem
 from ..graph.runner import Runner
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
@@ -98,7 +99,7 @@ def survey(
         if progress:
             progress(dict(counts))
 
-    notes: list[str] = []
+    notes: list[Problem] = []
     with errors_in_keywords():
         check_callback("progress", progress)
         origin, folder = as_path("source", source), as_path("output", output)
@@ -106,10 +107,11 @@ def survey(
         fields = find_fields(
             origin, common, [group_by] if isinstance(group_by, str) else group_by, notes.append
         )
-        warn(notes)
+        warn([str(note) for note in notes])
         replacing, redoing = as_switch("overwrite", overwrite), as_switch("redo_older", redo_older)
         work = Survey(origin, fields, folder, overwrite=replacing, redo_older=redoing)
-        warn(list(filter(None, [overridden_throws(work.tasks, common.reading)])))
+        overriding = overridden_throws(work.tasks, common.reading)
+        warn([str(overriding)] if overriding else [])
         work.run(_placement(runner_for(client)), listen)
         status = survey_status(folder)
     status["failures"] = {name: in_keywords(reason) for name, reason in status["failures"].items()}

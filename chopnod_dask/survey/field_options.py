@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.problems import Problem
+from ..core.problems import Problem, doubtful
 from ..files.table import inert
 from ..options.declaration import switch
 from .columns import HALVES, OPTIONS
@@ -25,7 +25,7 @@ _FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?: ([^\s,;]+))?")
 
 
 def with_field_options(
-    fields: Sequence[Field], folder: SurveyFolder, warn: Callable[[str], object]
+    fields: Sequence[Field], folder: SurveyFolder, warn: Callable[[Problem], object]
 ) -> list[Field]:
     """Return the fields with the options of their rows, which override the command line and a manifest."""
     path = folder.field_options
@@ -43,7 +43,8 @@ def with_field_options(
                 cause, "remove the column file", code="bad-manifest", file=f"{path}, line {line}"
             )
         if field is None:
-            warn(f"{path}, line {line}: this run has no field {values['field']!r}, so the line is ignored")
+            cause = f"this run has no field {values['field']!r}, so the line is ignored"
+            warn(doubtful("unknown-field", cause, file=f"{path}, line {line}", field=values["field"]))
             continue
         try:
             changed[field.name] = _with_options(changed.get(field.name, field), values)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..core.errors import InputError
+from ..core.problems import Problem, note
 from ..files.names import input_stem, split_extension
 from ..files.table import Row, decimal_mark, read_table
 from ..options.declaration import options_of
@@ -29,7 +30,7 @@ class ParsedRow(NamedTuple):
 
 
 def read_manifest(
-    path: Path, options: Options, warn: Callable[[str], object], base: Path | None = None
+    path: Path, options: Options, warn: Callable[[Problem], object], base: Path | None = None
 ) -> list[Field]:
     """Read the fields, in the order of their first rows. A cell overrides the same option in `options`.
 
@@ -58,7 +59,7 @@ def read_manifest(
     return [_field(path, frames, options) for frames in fields.values()]
 
 
-def read_rows(path: Path, key: str, warn: Callable[[str], object], base: Path) -> list[ParsedRow]:
+def read_rows(path: Path, key: str, warn: Callable[[Problem], object], base: Path) -> list[ParsedRow]:
     """Read a table of options, which must have the column `key`. Its paths are relative to `base`."""
     table = read_table(path, column, [[key]], "field,file" if key == "file" else "field,method")
     rows = [
@@ -82,7 +83,7 @@ def read_rows(path: Path, key: str, warn: Callable[[str], object], base: Path) -
     return parsed
 
 
-def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[str], object]) -> list[str]:
+def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[Problem], object]) -> list[str]:
     place, names, ignored = f"{path}, line {header.line}", [], []
     for index, title in enumerate(header.cells):
         name = column(title)
@@ -106,7 +107,8 @@ def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[str]
             cause = f"{row.cells[index]!r} is in a column with no name"
             raise InputError(cause, code="bad-manifest", file=f"{path}, line {row.line}")
     if ignored:
-        warn(f"{place}: ignoring columns that are not options: {', '.join(ignored)}")
+        cause = f"ignoring columns that are not options: {', '.join(ignored)}"
+        warn(note("columns-ignored", cause, file=place, columns=ignored))
     return names
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, writing
+from ..core.problems import doubtful, note
 from ..files.atomic import replacing, write_text
 from ..files.names import split_extension
 from ..files.table import inert, read_table
@@ -42,11 +43,12 @@ def write_missing_throws(folder: SurveyFolder, fields: Sequence[Field], *, parti
     edited = _edited(folder)
     if edited:
         if edited != path:
-            logger.warning("%s is put back, with its throws; to withdraw one, empty its cells", path)
+            remedy = "to withdraw one, empty its cells"
+            logger.warning(note("throws-put-back", "is put back, with its throws", remedy, file=str(path)))
         try:
             _extend(folder, edited, rows)
         except InputError as error:
-            logger.warning("%s; so no rows are added to it", error)
+            logger.warning(doubtful("throws-not-listed", f"{error}; so no rows are added to it"))
     if edited or partial:
         return
     with writing(path):

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..core.errors import writing
+from ..core.problems import note
 from ..files.atomic import write_text
 from ..files.stamp import digest
 from .folder import SurveyFolder
@@ -50,7 +51,8 @@ class OwnFiles:
         with writing(path):
             if path.exists() and not self._is_untouched(path):
                 kept = path.rename(_free_name(path.with_stem(f"{path.stem}.kept")))
-                logger.warning("%s may hold your edits, so it is kept as %s", path, kept.name)
+                cause = f"may hold your edits, so it is kept as {kept.name}"
+                logger.warning(note("file-kept", cause, file=str(path), kept=kept.name))
         if not self.has_written(path):
             # A run that is killed in the block must still find the name to be its own.
             self._digests[path.name] = ""

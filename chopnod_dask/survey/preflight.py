@@ -9,7 +9,7 @@ from contextlib import suppress
 from ..core.beams import BeamPattern
 from ..core.errors import InputError
 from ..core.limits import check_frame_count, check_shape, pattern_fault
-from ..core.problems import Gravity, Problem
+from ..core.problems import Gravity, Problem, doubtful
 from ..core.wording import abridged
 from ..files.images import image_shape, open_input
 from ..instruments.generic import carded_pattern
@@ -43,7 +43,7 @@ def foreseen_fault(field: Field) -> Problem | None:
     return None
 
 
-def overridden_throws(tasks: Iterable[FieldTask], flags: ReadOptions) -> str | None:
+def overridden_throws(tasks: Iterable[FieldTask], flags: ReadOptions) -> Problem | None:
     """Return a warning if the throw that `flags` give to all fields would replace those that some have."""
     if not (flags.throw or flags.throw_arcsec):
         return None
@@ -56,10 +56,12 @@ def overridden_throws(tasks: Iterable[FieldTask], flags: ReadOptions) -> str | N
     if not names:
         return None
     flag = "--throw" if flags.throw else "--throw-arcsec"
-    return (
+    return doubtful(
+        "throws-overridden",
         f"{flag} holds for every field, and replaces the throw that {len(names)} of them have of their own "
-        f"({abridged(names, 5)}). To give a throw only to the fields that lack one, leave the flag out and "
-        f"fill in {MISSING_THROWS}"
+        f"({abridged(names, 5)})",
+        f"to give a throw only to the fields that lack one, leave the flag out and fill in {MISSING_THROWS}",
+        fields=names,
     )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..core.errors import InputError, UsageError, reading
 from ..core.paths import check_local
+from ..core.problems import Problem
 from ..files.names import FRAME_SUFFIXES
 from .field import Field, Options
 from .manifest import read_manifest
@@ -14,7 +15,7 @@ from .scan import scan_folder
 
 
 def find_fields(
-    source: Path, options: Options, group_by: Sequence[str], warn: Callable[[str], object]
+    source: Path, options: Options, group_by: Sequence[str], warn: Callable[[Problem], object]
 ) -> list[Field]:
     """Each entry of `group_by` is a header keyword, or several with commas between them."""
     check_local(source)

@@ -16,8 +16,8 @@ from chopnod_dask.core.frame import Array, Frame
 from chopnod_dask.graph.reconstruction import Reconstruction
 from chopnod_dask.graph.runner import Runner
 from chopnod_dask.kernels import polynomial
+from chopnod_dask.kernels.forward import stencils
 from chopnod_dask.kernels.median import median_filter
-from chopnod_dask.kernels.stencil import stencils
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 

@@ -1,1 +1,1 @@
-"""Numba loops on plain arrays: serial, cached, and free of the GIL."""
+"""The kernels are Numba loops on plain arrays. They are serial and cached, and they release the GIL."""

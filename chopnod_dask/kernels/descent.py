@@ -1,6 +1,9 @@
-"""The three passes over the finest level that make one step of the joint fit.
+"""These kernels are the three passes over the finest level that make one step of the joint fit.
 
-Each takes a band of rows, and streams it through the cache so that no image is written only to be read back.
+The first takes the weighted residual, the second applies Aᵀ to get the gradient, and the third moves the
+coefficients.
+
+Each streams a band of rows through the cache, so that no image is written only to be read back.
 The sides of all images are whole vectors. Each pass works on a window, so that a tile can spare its overlap.
 """
 
@@ -13,7 +16,6 @@ from ..core.frame import Array
 from .filters import STRIP, Filters, clear, filter_strip, note_span, open_stream, ring_row, rows_due
 from .jit import inlined, kernel
 from .pyramid import expand_down, expanded, reduce_row
-from .rows import spare_row
 from .vectors import (
     LANES,
     fill,
@@ -23,6 +25,7 @@ from .vectors import (
     maximum,
     minimum,
     multiply_add,
+    spare_row,
     store,
     store_within,
     total,
@@ -33,7 +36,7 @@ from .vectors import (
 
 
 class Mixture(NamedTuple):
-    """The image fine + weights · expand(coarse)."""
+    """A mixture stands for the image fine + weights · expand(coarse), which is never written out."""
 
     fine: Array
     weights: Array
@@ -41,16 +44,16 @@ class Mixture(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The maps of one level of the sky."""
+    """These are the maps of one level of the sky."""
 
     values: Array
-    """Never negative."""
+    """The values are the components' coefficients, which are never negative."""
     ahead: Array
-    """The extrapolated point, which is zero only where the values are."""
+    """This is FISTA's extrapolated point, which is zero only where the values are."""
     penalty: Array
     step: Array
     reduced: Array
-    """Room for the next level's gradient; empty on the last."""
+    """The next level's gradient is written here. On the last level this array is empty."""
 
 
 @kernel
@@ -66,17 +69,22 @@ def weigh_residual(
     weighted: Array,
     reduced: Array,
 ) -> float:
-    """Put m (A u − f) into `weighted` and its reduction into `reduced`; return Σ (A u − f)². All on `core`.
+    """Put m (Au − f) into `weighted` and its reduction into `reduced`, and return Σ (Au − f)².
+
+    All three are taken on `core` only.
 
     u is sky[0] + expand(sky[1]). The data f and their weights m lie at `corner` on the sky. `core` counts
     from there, and `top` and `bottom` from its first row. The images are spoilt just around it.
     """
-    (fine, coarse), (height, width) = sky, weighted.shape
+    fine, coarse = sky
+    height, width = weighted.shape
     # A reduced pixel needs one more on each side. Another band may write that row too, with the same values.
     top, bottom = core[0] + top, core[0] + bottom
     first, last = max(top - 1, 0), min(bottom + 1, height)
     left, right = max(core[2] - LANES, 0), min(core[3] + LANES, width)
-    stream, spare, misfit = open_stream(filters, corner[1] + left, right - left, fine), spare_row(fine), 0.0
+    stream = open_stream(filters, corner[1] + left, right - left, fine)
+    spare = spare_row(fine)
+    misfit = 0.0
     for start in range(first, last, STRIP):
         for y in rows_due(stream, corner[0] + start, corner[0] + first):
             _synthesise_row(fine, coarse, y, stream.left, spare, ring_row(stream, y))
@@ -86,7 +94,8 @@ def weigh_residual(
             stream, filters, corner[0] + start, corner[1] + left, _known(data[start:end], left, right)
         )
         for y in range(start, end):
-            model, counted = stream.strip[y - start], (core[2] - left, core[3] - left)
+            model = stream.strip[y - start]
+            counted = core[2] - left, core[3] - left
             squares = _weigh_row(
                 model, data[y, left:right], weights[y, left:right], counted, weighted[y, left:right]
             )
@@ -101,8 +110,9 @@ def weigh_residual(
 
 @inlined
 def _known(data: Array, left: int, right: int) -> tuple[int, int]:
-    """The columns, counted from `left`, outside which these rows are all NaN."""
-    zero, one, first, end = fill(data.dtype.type(0)), fill(data.dtype.type(1)), right, left
+    """Return the columns, counted from `left`, outside which these rows are all NaN."""
+    zero, one = fill(data.dtype.type(0)), fill(data.dtype.type(1))
+    first, end = right, left
     for y in range(len(data)):
         x = left
         while x < first and is_zero(where_valid(load(data[y], x), one, zero)):
@@ -126,7 +136,7 @@ def _synthesise_row(fine: Array, coarse: Array, y: int, left: int, spare: Array,
 
 @inlined
 def _weigh_row(model: Array, data: Array, weights: Array, counted: tuple[int, int], out: Array) -> float:
-    """Returns the sum of the squared residuals in the `counted` columns."""
+    """Write a row of weighted residuals, and return Σ residual² over the `counted` columns."""
     zero = squares = fill(out.dtype.type(0))
     for x in range(0, out.size, LANES):
         value = load(data, x)
@@ -150,11 +160,14 @@ def add_filtered_mixture(
 ) -> None:
     """Add a filtered mixture, which lies at `origin` on `out`, or `replace` what is there.
 
-    Only in a `window` of `out`, from whose first row `top` and `bottom` count.
+    Only a `window` of `out` is written, from whose first row `top` and `bottom` count.
     """
-    row, column, width, zero = window[0], window[2], window[3] - window[2], fill(out.dtype.type(0))
+    row, column = window[0], window[2]
+    width = window[3] - window[2]
+    zero = fill(out.dtype.type(0))
     first, left = row + top - origin[0], column - origin[1]
-    stream, spare = open_stream(filters, left, width, mixture.fine), spare_row(mixture.fine)
+    stream = open_stream(filters, left, width, mixture.fine)
+    spare = spare_row(mixture.fine)
     for start in range(first, first + bottom - top, STRIP):
         for y in rows_due(stream, start, first):
             _mix_row(mixture, y, stream.left, spare, ring_row(stream, y))
@@ -179,23 +192,27 @@ def _mix_row(mixture: Mixture, y: int, left: int, spare: Array, out: Array) -> N
 
 @kernel
 def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corners, momentum: float) -> None:
-    """One step of FISTA in a window of any level, in place. `top` and `bottom` count from its first row.
+    """Take one step of FISTA in a window of a level, in place. `top` and `bottom` count from its first row.
 
     The gradient at the extrapolated point is reduced on the way, for the next level.
     """
-    (first, _, left, right), spare = window, spare_row(gradient)
-    zero, carry = fill(gradient.dtype.type(0)), fill(gradient.dtype.type(momentum))
+    first, _, left, right = window
+    spare = spare_row(gradient)
+    zero = fill(gradient.dtype.type(0))
+    carry = fill(gradient.dtype.type(momentum))
     for y in range(first + top, first + bottom):
-        now, then, force = level.values[y, left:right], level.ahead[y, left:right], gradient[y, left:right]
-        pull, length = level.penalty[y, left:right], level.step[y, left:right]
+        values, ahead = level.values[y, left:right], level.ahead[y, left:right]
+        slopes = gradient[y, left:right]
+        penalty, step = level.penalty[y, left:right], level.step[y, left:right]
         for x in range(0, right - left, LANES):
-            point, slope = load_within(then, x), load_within(force, x)
+            point, slope = load_within(ahead, x), load_within(slopes, x)
             # Most of a sparse sky is zero and stays so, and its other maps need not come from memory.
-            if is_zero(point) and (is_zero(slope) or is_zero(minimum(slope + load_within(pull, x), zero))):
+            if is_zero(point) and (is_zero(slope) or is_zero(minimum(slope + load_within(penalty, x), zero))):
                 continue
-            value = maximum(point - load_within(length, x) * (slope + load_within(pull, x)), zero)
-            store_within(then, x, unless_zero(multiply_add(carry, value - load_within(now, x), value), value))
-            store_within(now, x, value)
+            value = maximum(point - load_within(step, x) * (slope + load_within(penalty, x)), zero)
+            extrapolated = multiply_add(carry, value - load_within(values, x), value)
+            store_within(ahead, x, unless_zero(extrapolated, value))
+            store_within(values, x, value)
         if y % 2 and level.reduced.size:
             out = level.reduced[y // 2, left // 2 : right // 2]
             reduce_row(gradient[:, left:right], len(gradient), y // 2, spare, out)
@@ -205,8 +222,9 @@ def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corner
 def descend_levels(
     levels: tuple[Level, ...], first: int, gradient: Array, window: Corners, momentum: float
 ) -> None:
-    """The same on one thread, for a level and all coarser ones."""
+    """Call `descend` on the level `first` and on all coarser ones, on one thread."""
     for number in range(first, len(levels)):
         level = levels[number]
         descend(0, window[1] - window[0], level, gradient, window, momentum)
-        gradient, window = level.reduced, (window[0] // 2, window[1] // 2, window[2] // 2, window[3] // 2)
+        gradient = level.reduced
+        window = window[0] // 2, window[1] // 2, window[2] // 2, window[3] // 2

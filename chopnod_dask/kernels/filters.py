@@ -1,4 +1,4 @@
-"""The chop-nod operator, or its transpose, as a sum of separable filters, one for each beam.
+"""These kernels apply the chop-nod operator or its transpose, as one separable filter for each beam.
 
 An image's rows stream through a ring buffer, with zeros beyond its edges. Four rows are filtered at a time,
 because they share most of the rows that they read. The zeros at the ends of rows are skipped: they are about
@@ -16,40 +16,47 @@ from ..core.beams import Beam
 from ..core.box import Box, Corners
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
-from .rows import aligned_rows, copy_row, occupied, whole_lines
 from .team import share_rows
 from .vectors import (
     LANES,
+    aligned_rows,
+    copy_row,
     fill,
     fill_each,
     load,
     load_within,
     multiply_add,
+    occupied,
     store,
     store_filtered,
     store_within,
+    whole_lines,
 )
 
 TAPS = 8
-"""Pixels along each axis from which a beam is interpolated."""
+"""A beam is interpolated from this many pixels along each axis."""
 STRIP = 4
+"""This many rows are filtered at a time."""
 _PANEL = 512
-"""Columns of a strip that are finished at a time, so that they stay in the fastest cache."""
+"""This many columns of a strip are finished at a time, so that they stay in the fastest cache."""
 
 
 class Filters(NamedTuple):
-    """(A u)[y, x] = Σ taps[b, 0, i] · taps[b, 1, j] · u[y + corners[b, 0] + i, x + corners[b, 1] + j]."""
+    """The filters define an operator A as a sum over the beams b and the taps i and j:
+
+    (A u)[y, x] = Σ taps[b, 0, i] · taps[b, 1, j] · u[y + corners[b, 0] + i, x + corners[b, 1] + j].
+    """
 
     corners: Array
-    """(beams, 2): the row and column of each beam's first tap."""
+    """The corners are the row and column of each beam's first tap, in the shape (beams, 2)."""
     taps: Array
-    """(beams, 2, TAPS)."""
+    """The taps have the shape (beams, 2, TAPS), with those down the columns first."""
     sizes: Array
-    """(beams,): TAPS, or 1 for an exact copy at a whole offset."""
+    """Each beam has TAPS taps along an axis, or 1 if it is an exact copy at a whole offset."""
 
     @classmethod
     def of_copies(cls, beams: Sequence[Beam], dtype: str) -> Filters:
-        """Each beam as an exact copy, at the nearest whole offset."""
+        """Return filters that make each beam an exact copy, at the nearest whole offset."""
         taps = np.zeros((len(beams), 2, TAPS), dtype)
         taps[:, :, 0] = [(beam.weight, 1) for beam in beams]
         corners = np.array([(round(-beam.dy), round(-beam.dx)) for beam in beams], np.int64)
@@ -61,7 +68,7 @@ class Filters(NamedTuple):
 
 
 def filtered(image: Array, filters: Filters, box: Box) -> Array:
-    """A u over a box, which may reach past the image."""
+    """Return Au over a box, which may reach past the image."""
     out = np.empty(box.shape, image.dtype)
     corner, whole = (box.top, box.left), Box.of(box.shape).corners
     share_rows(_filter, box.shape, np.ascontiguousarray(image), filters, corner, whole, False, out)
@@ -70,71 +77,67 @@ def filtered(image: Array, filters: Filters, box: Box) -> Array:
 
 def add_filtered(image: Array, filters: Filters, box: Box, total: Array, window: Box) -> None:
     """Add A u to a window of `total`, on which the image fills `box`."""
-    corner, source = (window.top - box.top, window.left - box.left), np.ascontiguousarray(image, total.dtype)
+    corner = window.top - box.top, window.left - box.left
+    source = np.ascontiguousarray(image, total.dtype)
     share_rows(_filter, window.shape, source, filters, corner, window.corners, True, total)
 
 
 class Stream(NamedTuple):
-    """What filtering some columns needs. Row y of the source is `ring[y % len(ring)]`."""
+    """A stream holds the buffers for filtering some columns. Row y of the source is `ring[y % len(ring)]`."""
 
     ring: Array
     spans: Array
-    """For each row of the ring, the columns outside which it is zero."""
+    """Each row of the ring is zero outside the two columns that are given here."""
     strip: Array
-    """The last filtered rows."""
+    """The strip holds the latest filtered rows."""
     halfway: Array
-    """A panel of the same for one beam, filtered only down the columns."""
+    """This holds one panel of the strip for one beam, filtered only down the columns."""
     above: int
     below: int
-    """The offsets of the first and the last source row that a filtered row reads."""
+    """A filtered row reads the source's rows at the offsets from `above` to `below`."""
     shift: int
-    """The ring's column, less the source's."""
+    """A column of the source lies this much further along in the ring."""
     left: int
     right: int
-    """The source's columns that the ring must hold. The rest stays zero."""
+    """The ring holds the source's columns from `left` to `right`. The rest of it stays zero."""
 
 
 @kernel
 def open_stream(filters: Filters, left: int, width: int, source: Array) -> Stream:
-    """For filtering `width` columns from `left` on."""
+    """Return a stream for filtering `width` columns of the source, from the column `left` on."""
     above = below = filters.corners[0, 0]
     before = after = 0
     for b in range(len(filters.sizes)):
         y, x, extra = filters.corners[b, 0], filters.corners[b, 1], filters.sizes[b] - 1
-        above, below, before, after = (
-            min(above, y),
-            max(below, y + extra),
-            max(before, -x),
-            max(after, x + extra),
-        )
+        above, below = min(above, y), max(below, y + extra)
+        before, after = max(before, -x), max(after, x + extra)
     first = (left - before) // LANES * LANES
     end = whole_lines(left + width + after)
     # With an odd number of lines to a row, the rows do not compete for the same sets of the cache.
     ring = aligned_rows(below - above + STRIP, (end - first + 2 * LANES) | LANES, source)
-    strip, halfway = (
-        aligned_rows(STRIP, whole_lines(width) | LANES, source),
-        aligned_rows(STRIP, _PANEL + LANES, source),
-    )
-    spans, start = np.zeros((len(ring), 2), np.int64), max(first, 0)
+    strip = aligned_rows(STRIP, whole_lines(width) | LANES, source)
+    halfway = aligned_rows(STRIP, _PANEL + LANES, source)
+    spans = np.zeros((len(ring), 2), np.int64)
+    start = max(first, 0)
     end = max(min(end, source.shape[1]), start)
     return Stream(ring, spans, strip, halfway, above, below, -first, start, end)
 
 
 @inlined
 def rows_due(stream: Stream, y: int, top: int) -> range:
-    """The source rows that the strip at y needs and the ring lacks, if the first strip was at `top`."""
+    """Return the source rows that the strip at y needs and the ring lacks. The first strip was at `top`."""
     return range(y + (stream.above if y == top else stream.below), y + stream.below + STRIP)
 
 
 @kernel
 def ring_row(stream: Stream, y: int) -> Array:
-    """The place for the source's columns from `stream.left` to `stream.right`."""
+    """Return the ring's place for row y of the source, from `stream.left` to `stream.right`."""
     return stream.ring[y % len(stream.ring), stream.left + stream.shift : stream.right + stream.shift]
 
 
 @inlined
 def note_span(stream: Stream, y: int) -> None:
-    """To be called when a row of the ring has been filled."""
+    """Record which columns of row y are not zero. Call this whenever a row of the ring has been filled."""
     place, start = y % len(stream.ring), stream.left + stream.shift
     first, end = occupied(stream.ring[place, start : whole_lines(stream.right + stream.shift)])
     span = stream.spans[place]
@@ -164,9 +167,12 @@ def filter_strip(stream: Stream, filters: Filters, y: int, left: int, wanted: tu
 
 @inlined
 def _add_beam(stream: Stream, filters: Filters, b: int, y: int, left: int, first: int, end: int) -> None:
-    """To the strip's columns from `first` to `end`."""
-    ring, size, lowest, highest = stream.ring, filters.sizes[b], stream.ring.shape[1], 0
-    top, start = (y + filters.corners[b, 0]) % len(ring), left + filters.corners[b, 1] + stream.shift
+    """Add beam b to the strip's columns from `first` to `end`."""
+    ring = stream.ring
+    size = filters.sizes[b]
+    top = (y + filters.corners[b, 0]) % len(ring)
+    start = left + filters.corners[b, 1] + stream.shift
+    lowest, highest = ring.shape[1], 0
     for k in range(top, top + STRIP + size - 1):
         span = stream.spans[k if k < len(ring) else k - len(ring)]
         lowest, highest = min(lowest, span[0]), max(highest, span[1])
@@ -216,7 +222,7 @@ def _filter(
     keep: bool,
     out: Array,
 ) -> None:
-    """The window of `out` starts at `corner` on the image."""
+    """Filter the image into a window of `out`, which starts at `corner` on the image. `keep` adds to it."""
     width, first = window[3] - window[2], corner[0] + top
     stream = open_stream(filters, corner[1], width, image)
     for y in range(first, corner[0] + bottom, STRIP):

@@ -1,4 +1,4 @@
-"""Formulas on each pixel that the joint fit uses in every round, in one pass where NumPy takes several."""
+"""These kernels evaluate the joint fit's formulas on each pixel, in one pass where NumPy takes several."""
 
 from __future__ import annotations
 
@@ -10,43 +10,46 @@ import numpy as np
 from ..core.frame import Array
 from .jit import kernel, row_kernel
 from .pyramid import expand_down, expanded
-from .rows import spare_row
 from .team import share_rows
-from .vectors import LANES, load_within, multiply_add, store_within
+from .vectors import LANES, load_within, multiply_add, spare_row, store_within
 
 UNSEEN = 1e-20
 """A component with no more curvature than this is seen by no beam."""
 
 
 def residual_of(data: Array, model: Array) -> Array:
-    """Their difference, which is 0 in holes."""
+    """Return the data less the model, with 0 where the data are NaN."""
     return _evaluated(_residual, data, model)
 
 
 def step_length(curvature: Array, factor: float, out: Array) -> None:
-    """The factor over the curvature; 0 for a component that is unseen."""
+    """Put factor / curvature into `out`, or 0 for a component that no beam sees."""
     _evaluated(_step_length, curvature, factor, out=out)
 
 
 def released_rate(
     information: Array, nearby: Array, release: float, floor: float, threshold: float, out: Array
 ) -> None:
-    """threshold · √I · (1 / (1 + nearby · √I / release) + floor)."""
+    """Put the penalty threshold · √I · (1 / (1 + nearby · √I / release) + floor) into `out`."""
     _evaluated(_released_rate, information, nearby, 1 / release, floor, threshold, out=out)
 
 
 def reweighted(weights: Array, added: Array, factor: Array | float = 1.0) -> Array:
-    """The inverse of factor / weights + added, for maps on the next level. Holes keep their weight of 0."""
+    """Return 1 / (factor / weights + added). Holes keep their weight of 0.
+
+    `added` and `factor` are maps on the next coarser level of the pyramid.
+    """
     factors = factor if isinstance(factor, np.ndarray) else np.full_like(added, factor)
     return _evaluated(_reweighted, weights, added, factors)
 
 
 def add_scaled(total: Array, image: Array, factor: float) -> None:
+    """Add factor · image to `total`, in place."""
     share_rows(_add_scaled, total.shape, image, total.dtype.type(factor), total)
 
 
 def _evaluated(formula: Callable[..., None], *arguments: Any, out: Array | None = None) -> Array:
-    """Images and numbers take the type of the first image."""
+    """Run a formula's kernel, with all images and numbers converted to the type of the first image."""
     out = np.empty(arguments[0].shape, arguments[0].dtype) if out is None else out
     typed = (
         np.ascontiguousarray(each, out.dtype) if isinstance(each, np.ndarray) else out.dtype.type(each)

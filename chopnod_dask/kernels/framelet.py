@@ -1,4 +1,4 @@
-"""The undecimated piecewise-linear framelet transform W in two dimensions.
+"""These kernels apply the undecimated piecewise-linear framelet transform W in two dimensions.
 
 Its filters are (1, 2, 1)/4, √2(1, 0, −1)/4 and (−1, 2, −1)/4 along each axis, with taps 2ˡ pixels apart at
 level l. They form a tight frame, WᵀW = I, so soft thresholding takes Wᵀclip(Wv) away from an image v.
@@ -17,18 +17,19 @@ _FILTERS = np.array([[1, 2, 1], [np.sqrt(2), 0, -np.sqrt(2)], [-1, 2, -1]]) / 4
 
 
 def noise_part(image: Array, threshold: float) -> Array:
-    """What soft thresholding removes, with a threshold that halves at each level. Edges reflect."""
+    """Return what soft thresholding removes, with a threshold that halves at each level. Edges reflect."""
     bands = [np.pad(image, REACH, "symmetric")]
     for level in range(LEVELS - 1):
         bands.append(_smooth(bands[-1], 2**level))
-    filters, part = _FILTERS.astype(image.dtype), np.zeros_like(bands[0])
+    filters = _FILTERS.astype(image.dtype)
+    part = np.zeros_like(bands[0])
     for level in reversed(range(LEVELS)):
         part = _clip_details(bands[level], part, filters, 2**level, image.dtype.type(threshold / 2**level))
     return part[REACH:-REACH, REACH:-REACH]
 
 
 def smooth(image: Array, levels: int) -> Array:
-    """The low-pass band after so many levels. It looks 2^levels − 1 pixels far."""
+    """Return the low-pass band after this many levels. It reaches 2^levels − 1 pixels."""
     reach = 2**levels - 1
     band = np.pad(image, reach, "symmetric")
     for level in range(levels):
@@ -58,7 +59,7 @@ def _spread(row: Array, weight: float, out: Array) -> None:
 
 @kernel
 def _clip_details(image: Array, coarse: Array, filters: Array, gap: int, limit: float) -> Array:
-    """One level of Wᵀ, applied to the image's eight clipped detail bands and to `coarse` as the ninth."""
+    """Apply one level of Wᵀ to the image's eight clipped detail bands, and to `coarse` as the ninth."""
     height, width = image.shape
     part = np.zeros_like(image)
     down, back = np.empty(width, image.dtype), np.empty(width, image.dtype)

@@ -1,4 +1,4 @@
-"""The local variance of an image in each of the bands that `measure.scales` defines, in one call."""
+"""This kernel measures an image's local variance in all the bands that `measure.scales` defines."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ _TINY = 1e-20
 
 @kernel
 def band_mean_squares(image: Array, weights: Array, levels: Array, factors: Array, dark: int) -> list[Array]:
-    """For each band, its factor times the mean of m · detail² around each pixel of its level in `levels`.
+    """Return for each band its factor times the local mean of m · detail², on its level in `levels`.
 
     Pixels without weight m do not count, and may be NaN. From the band `dark` on, only negative detail
     counts, but twice.
     """
-    count, number = len(levels), image.dtype.type
+    count = len(levels)
+    number = image.dtype.type
     known, products, valid = np.empty_like(image), np.empty_like(image), np.empty_like(image)
     _split(image.ravel(), weights.ravel(), known.ravel(), products.ravel(), valid.ravel())
     masses, covers, means = reductions(weights, count), reductions(valid, count), reductions(products, count)

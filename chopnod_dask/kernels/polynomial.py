@@ -1,4 +1,7 @@
-"""Steps of the form P₊[u + c₀r + c₁Aᵀr + …] with r = f − Au, which all the paper's iterations take."""
+"""These kernels take steps of the form P₊[u + c₀r + c₁Aᵀr + …], as all the paper's iterations do.
+
+Here r = f − Au is a frame's residual, and P₊ sets negative pixels to 0.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +9,9 @@ import numpy as np
 
 from ..core.box import Box, Corners
 from ..core.frame import Array
+from .forward import Rings, Stencils, advance, applied, lead_in, make_rings, row_start, row_taps
 from .jit import inlined, row_kernel
-from .stack import MISSING, Combiner, combine_row, make_combiner
-from .stencil import Rings, Stencils, advance, aim, applied, lead_in, make_rings, row_start
+from .median import MISSING, Combiner, combine_row, make_combiner
 from .team import share_rows
 from .vectors import (
     LANES,
@@ -29,7 +32,7 @@ from .vectors import (
 def step(
     sky: Array, data: Array, stencil: Stencils, coefficients: Array, core: Box, rule: str, empty: float
 ) -> tuple[Array, float]:
-    """Each frame's step from `sky`, combined by `rule`, and Σ r² over the core before the step.
+    """Return the frames' steps from `sky`, combined by `rule`, and Σ r² over the core before the step.
 
     `data` is (frames, rows, columns) and `coefficients` is (frames, terms). Pixels that lie in a hole of
     every frame get the value `empty`.
@@ -38,17 +41,19 @@ def step(
     terms = coefficients.astype(sky.dtype)
 
     def band(top: int, bottom: int) -> float:
-        rings, combiner = make_rings(sky, stencil, terms.shape[1]), make_combiner(len(data), rule, empty, sky)
+        rings = make_rings(sky, stencil, terms.shape[1])
+        combiner = make_combiner(len(data), rule, empty, sky)
         return _step(top, bottom, sky, data, stencil, rings, terms, core.corners, combiner, stepped)
 
     return stepped, sum(share_rows(band, sky.shape))
 
 
 def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -> Array:
-    """r·r, r·Ar, r·A²r, … over the core, as (frames, count), for a symmetric A and an even count."""
+    """Return r·r, r·Ar, r·A²r, … over the core, as (frames, count). A is symmetric and the count even."""
 
     def band(top: int, bottom: int) -> Array:
-        sums, part = np.zeros((len(data), count)), (core.top + top, core.top + bottom, core.left, core.right)
+        sums = np.zeros((len(data), count))
+        part = core.top + top, core.top + bottom, core.left, core.right
         _moments(sky, data, stencil, make_rings(sky, stencil, count // 2 + 1), part, sums)
         return sums
 
@@ -59,11 +64,13 @@ def moments(sky: Array, data: Array, stencil: Stencils, core: Box, count: int) -
 def _moments(sky: Array, data: Array, stencil: Stencils, rings: Rings, core: Corners, sums: Array) -> None:
     # In float64 nothing overflows, and the order of the terms, which tiling changes, is lost in rounding.
     top, bottom, left, right = core
-    depth, pixels, first = rings.lengths.shape[1], rings.pixels, left - left % LANES
+    depth = rings.lengths.shape[1]
+    pixels = rings.pixels
+    first = left - left % LANES
     for y in range(top - lead_in(rings), bottom):
         advance(sky, data, stencil, rings, y)
         for k in range(len(data) if y >= top else 0):
-            aimed, known = aim(rings, stencil, k, depth, y), data[k, y]
+            located, known = row_taps(rings, stencil, k, depth, y), data[k, y]
             data_ahead, sky_ahead = _coming(sky, stencil, rings, k)
             # Each pass gives the four sums of two levels, so that the usual two steps need only one.
             for level in range(depth - 1, 0, -2):
@@ -74,7 +81,7 @@ def _moments(sky: Array, data: Array, stencil: Stencils, rings: Rings, core: Cor
                     prefetch(known, data_ahead + x)
                     prefetch(sky[y], sky_ahead + x)
                     if level == depth - 1:
-                        upper = applied(rings, aimed, load_within(known, x), x)
+                        upper = applied(rings, located, load_within(known, x), x)
                     else:
                         upper = load(pixels, above + x)
                     value = widened(between(load(pixels, here + x), x, left, right))
@@ -93,7 +100,7 @@ def _moments(sky: Array, data: Array, stencil: Stencils, rings: Rings, core: Cor
 
 @inlined
 def _coming(sky: Array, stencil: Stencils, rings: Rings, k: int) -> tuple[int, int]:
-    """How many pixels past the present row lie the rows of the data and the sky that `advance` reads next."""
+    """Return how many pixels ahead lie the rows of the data and of the sky that `advance` reads next."""
     depth, width = rings.lengths.shape[1], sky.shape[1]
     return ((depth - 1) * stencil.sizes[k, 1] + 1) * width, (rings.lead + 1) * width
 
@@ -113,7 +120,8 @@ def _step(
 ) -> float:
     top, bottom, left, right = core
     frames = len(data)
-    hole, misfit = sky.dtype.type(combiner.empty if frames == 1 else MISSING), 0.0
+    hole = sky.dtype.type(combiner.empty if frames == 1 else MISSING)
+    misfit = 0.0
     for y in range(first - lead_in(rings), last):
         advance(sky, data, stencil, rings, y)
         if y < first:
@@ -141,17 +149,19 @@ def _step_row(
     hole: float,
     row: Array,
 ) -> float:
-    """One row of frame k's step. Returns Σ r² from `left` to `right`."""
+    """Write row y of frame k's step, and return Σ r² over the columns from `left` to `right`."""
     depth, pixels = len(terms), rings.pixels
-    aimed, known = aim(rings, stencil, k, depth, y), data[k, y]
+    located, known = row_taps(rings, stencil, k, depth, y), data[k, y]
     start, second = row_start(rings, k, 0, y), row_start(rings, k, min(1, depth - 1), y)
-    first_term, last_term, zero, misfit = fill(terms[0]), fill(terms[-1]), fill(row.dtype.type(0)), fill(0.0)
+    first_term, last_term = fill(terms[0]), fill(terms[-1])
+    zero = fill(row.dtype.type(0))
+    misfit = fill(0.0)
     data_ahead, sky_ahead = _coming(sky, stencil, rings, k)
     for x in range(0, known.size, LANES):
         prefetch(known, data_ahead + x)
         prefetch(sky[y], sky_ahead + x)
         observed = load_within(known, x)
-        r = applied(rings, aimed, observed, x)
+        r = applied(rings, located, observed, x)
         value = multiply_add(last_term, r, load(pixels, start + x))
         if depth > 1:
             r = load(pixels, second + x)

@@ -1,10 +1,10 @@
-"""Steps between the levels of an image pyramid, each of which has half the pixels a side of the last.
+"""These kernels step between the levels of an image pyramid, each with half the last one's pixels a side.
 
 `expand` interpolates bilinearly between pixel centres and repeats the edge, so it keeps a constant.
 `reduce` is its transpose, so it keeps the sum. One pixel, expanded j times, is nearly a quadratic
 B-spline with a standard deviation of 2ʲ⁻¹ pixels.
 
-Levels that no team shares take one call together. Each call lets go of the GIL, and to get that back from
+Levels too small for threads to share take one call. Each call lets go of the GIL, and to get that back from
 another field's thread can take longer than a small level does.
 """
 
@@ -17,19 +17,21 @@ import numpy as np
 
 from ..core.frame import Array
 from .jit import inlined, kernel
-from .rows import aligned_rows, spare_row, whole_lines
 from .team import is_shared, share_rows
 from .vectors import (
     LANES,
+    aligned_rows,
     fill,
     load,
     load_within,
     minimum,
     multiply_add,
     shuffler,
+    spare_row,
     store,
     store_within,
     where_valid,
+    whole_lines,
 )
 
 _nearest = shuffler([lane // 2 + 1 for lane in range(LANES)])
@@ -38,26 +40,28 @@ _even, _odd = (shuffler(range(first, 2 * LANES, 2)) for first in (0, 1))
 
 
 def expand(coarse: Array) -> Array:
+    """Return the image interpolated to twice as many pixels a side."""
     fine = np.empty((2 * coarse.shape[0], 2 * coarse.shape[1]), coarse.dtype)
     share_rows(_expand, fine.shape, np.ascontiguousarray(coarse), fine)
     return fine
 
 
 def reduce(fine: Array) -> Array:
+    """Return the image with half as many pixels a side, and the same sum."""
     coarse = np.empty((fine.shape[0] // 2, fine.shape[1] // 2), fine.dtype)
     share_rows(_reduce, fine.shape, np.ascontiguousarray(fine), coarse)
     return coarse
 
 
 def reduced_squares(fine: Array, ceiling: float = np.inf) -> Array:
-    """The mean of min(fine, ceiling)² under each pixel of the next level. NaN counts as 0."""
+    """Return the mean of min(fine, ceiling)² under each pixel of the next level. NaN counts as 0."""
     coarse = np.empty((fine.shape[0] // 2, fine.shape[1] // 2), fine.dtype)
     share_rows(_reduce_squares, fine.shape, np.ascontiguousarray(fine), float(ceiling), coarse)
     return coarse
 
 
 def add_expanded(fine: Array, coarse: Array, factor: Array | None = None, base: Array | None = None) -> Array:
-    """fine · factor + expand(coarse). If there is a `base`, that is added to it in place."""
+    """Return fine · factor + expand(coarse). If there is a `base`, add the result to it in place."""
     out = np.empty(fine.shape, fine.dtype) if base is None else base
     share_rows(
         add_expanded_rows, fine.shape, np.ascontiguousarray(fine), factor, coarse, base is not None, out
@@ -66,7 +70,7 @@ def add_expanded(fine: Array, coarse: Array, factor: Array | None = None, base: 
 
 
 def synthesise(levels: Sequence[Array]) -> Array:
-    """The sum of all levels, finest first, each expanded to the size of the first."""
+    """Return the sum of all levels, finest first, each expanded to the size of the first."""
     # A kernel is compiled for each length of a tuple, so only that of most calls has one.
     if len(levels) == 5 and not is_shared(levels[0].shape):
         return _synthesise(tuple(levels))
@@ -83,7 +87,7 @@ def _synthesise(levels: tuple[Array, ...]) -> Array:
 
 
 def analyse(image: Array, count: int) -> list[Array]:
-    """The transpose of `synthesise`: the image and its reductions, `count` in all."""
+    """Return the image and its reductions, `count` in all. This is the transpose of `synthesise`."""
     if count > 1 and is_shared(image.shape):
         return [image, *analyse(reduce(image), count - 1)]
     return reductions(np.ascontiguousarray(image), count)
@@ -91,7 +95,7 @@ def analyse(image: Array, count: int) -> list[Array]:
 
 @kernel
 def reductions(image: Array, count: int) -> list[Array]:
-    """`analyse`, on one thread."""
+    """Do what `analyse` does, on one thread."""
     levels = [image]
     while len(levels) < count:
         fine = levels[-1]
@@ -102,7 +106,7 @@ def reductions(image: Array, count: int) -> list[Array]:
 
 @kernel
 def expansion(image: Array, times: int) -> Array:
-    """`expand`, so many times and on one thread."""
+    """Apply `expand` this many times, on one thread."""
     for _ in range(times):
         coarse, image = image, np.empty((2 * image.shape[0], 2 * image.shape[1]), image.dtype)
         _expand(0, len(image), coarse, image)
@@ -110,7 +114,7 @@ def expansion(image: Array, times: int) -> Array:
 
 
 def resample(image: Array, level: int, to: int) -> Array:
-    """A map on one level, interpolated or averaged to another."""
+    """Return a map on one level, interpolated or averaged to another."""
     if to > level:
         return analyse(image, to - level + 1)[-1] * 0.25 ** (to - level)
     if to < level and is_shared((len(image) << level - to, image.shape[1] << level - to)):
@@ -133,14 +137,14 @@ def expand_down(coarse: Array, y: int, left: int, right: int, spare: Array) -> N
 
 @inlined
 def expanded(spare: Array, x: int) -> Any:
-    """The vector that lies x pixels from the start of that row."""
+    """Return the vector at x of the row that `expand_down` has prepared in `spare`."""
     near = load(spare, x >> 1)
     return multiply_add(fill(spare.dtype.type(3)), _nearest(near, near), _next_nearest(near, near))
 
 
 @inlined
 def reduce_row(fine: Array, height: int, y: int, spare: Array, out: Array) -> None:
-    """Row y of the reduced image. `fine` may be a ring buffer that holds only the rows around it."""
+    """Write row y of the reduced image. `fine` may be a ring buffer that holds only the rows around it."""
     count, width = len(fine), 2 * out.size
     a, b = fine[max(2 * y - 1, 0) % count], fine[2 * y % count]
     c, d = fine[(2 * y + 1) % count], fine[min(2 * y + 2, height - 1) % count]
@@ -164,8 +168,10 @@ def _reduce(top: int, bottom: int, fine: Array, coarse: Array) -> None:
 
 @kernel
 def _reduce_squares(top: int, bottom: int, fine: Array, ceiling: float, coarse: Array) -> None:
-    (height, width), number = fine.shape, fine.dtype.type
-    spare, recent = spare_row(fine), aligned_rows(4, whole_lines(width), fine)
+    height, width = fine.shape
+    number = fine.dtype.type
+    spare = spare_row(fine)
+    recent = aligned_rows(4, whole_lines(width), fine)
     zero, half, most = fill(number(0)), fill(number(0.5)), fill(number(ceiling))
     for y in range(max(top - 1, 0), min(bottom + 1, height)):
         for x in range(0, width, LANES):

@@ -1,4 +1,4 @@
-"""Small filters whose result at a pixel does not depend on where the image was cut."""
+"""These are small filters whose result at a pixel does not depend on where the image was cut."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ def blur(image: Array, *spacings: int) -> Array:
 
 
 def dilate(image: Array) -> Array:
-    """The largest of each pixel and its eight neighbours."""
+    """Return the largest of each pixel and its eight neighbours."""
     return _filtered(image, 1, True)
 
 
 @kernel
 def blurred(image: Array) -> Array:
-    """`blur(image, 1)`, on one thread."""
+    """Return `blur(image, 1)`, computed on one thread so that other kernels can call it."""
     out = np.empty_like(image)
     _filter(0, len(image), image, integer(1), boolean(False), out)
     return out

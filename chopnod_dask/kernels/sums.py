@@ -1,4 +1,4 @@
-"""Sums over an image."""
+"""These kernels take sums over an image, in double precision."""
 
 from __future__ import annotations
 
@@ -11,18 +11,20 @@ from .jit import kernel, reduction
 
 
 def sum_of_squares(image: Array) -> float:
+    """Return Σ image², leaving out NaN."""
     return squares_and_count(image)[0]
 
 
 def squares_and_count(image: Array) -> tuple[float, int]:
-    """Σ image² in float64, and the number of its terms, without those that are NaN."""
+    """Return Σ image² and the number of its terms, leaving out NaN."""
     return _squares(np.ascontiguousarray(image).reshape(-1))
 
 
 @reduction
 def inner_product(first: Array, second: Array, window: Corners) -> float:
-    """Over a window of both, in float64."""
-    total, (top, bottom, left, right) = 0.0, window
+    """Return the inner product of two images over a window of both."""
+    top, bottom, left, right = window
+    total = 0.0
     for y in range(top, bottom):
         a, b = first[y, left:right], second[y, left:right]
         for x in range(a.size):
@@ -32,8 +34,9 @@ def inner_product(first: Array, second: Array, window: Corners) -> float:
 
 @reduction
 def whitened_squares(weighted: Array, weights: Array, smooth: Array, window: Corners) -> float:
-    """Over a window: Σ m (r + smooth)², given m r and the weights m."""
-    total, (top, bottom, left, right) = 0.0, window
+    """Return Σ m (r + smooth)² over a window, given the weighted residual m r and the weights m."""
+    top, bottom, left, right = window
+    total = 0.0
     for y in range(top, bottom):
         own, masses, wide = weighted[y, left:right], weights[y, left:right], smooth[y, left:right]
         for x in range(own.size):
@@ -46,13 +49,18 @@ def whitened_squares(weighted: Array, weights: Array, smooth: Array, window: Cor
 def squared_moves(
     values: Array, gradient: Array, penalty: Array, step: Array, window: Corners
 ) -> tuple[float, int]:
-    """Over a window: Σ min(values, step · (gradient + penalty))² / step, and the count of values above 0."""
-    total, count, (top, bottom, left, right), least = 0.0, 0, window, step.dtype.type(UNSEEN)
+    """Return Σ min(values, step · (gradient + penalty))² / step over a window.
+
+    The second result is the number of values in the window that are above 0.
+    """
+    top, bottom, left, right = window
+    least = step.dtype.type(UNSEEN)
+    total, count = 0.0, 0
     for y in range(top, bottom):
-        own, force = values[y, left:right], gradient[y, left:right]
-        pull, length = penalty[y, left:right], step[y, left:right]
+        own, slopes = values[y, left:right], gradient[y, left:right]
+        penalties, length = penalty[y, left:right], step[y, left:right]
         for x in range(own.size):
-            move = min(own[x], length[x] * (force[x] + pull[x]))
+            move = min(own[x], length[x] * (slopes[x] + penalties[x]))
             total += np.float64(move * move / max(length[x], least))
             count += own[x] != 0
     return total, count
@@ -60,7 +68,7 @@ def squared_moves(
 
 @kernel
 def sheared_sums(columns: Array, shifts: Array) -> Array:
-    """The sum of the rows of `columns`, each moved along by its shift. The shifts rise or fall."""
+    """Return the sum of the rows of `columns`, each moved along by its shift. The shifts are monotonic."""
     # Loading a kernel that calls `shifts.max()` would import SciPy's linear algebra.
     sums = np.zeros(columns.shape[1] + max(shifts[0], shifts[-1]))
     for x in range(len(columns)):

@@ -1,4 +1,4 @@
-"""Threads that share the rows of one task's kernels, where there are fewer tiles than cores."""
+"""A team of threads shares the rows of one task's kernels, where there are fewer tiles than cores."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from ..core.frame import Array
 Result = TypeVar("Result")
 
 LEAST_SHARE = 2**17
-"""Pixels for one thread. Waking it takes about as long as a light kernel needs for these."""
+"""A thread gets at least this many pixels. Waking it takes as long as a light kernel needs for them."""
 _CACHED_PIXELS = 2**17
-"""Of which a formula's temporary arrays stay in the processor's cache."""
+"""A formula's temporary arrays stay in the processor's cache if they have this many pixels."""
 
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
 
@@ -36,22 +36,26 @@ def team(threads: int) -> Iterator[None]:
 
 
 def join_team(threads: int) -> None:
-    """The same for the rest of the calling thread's life, with which its helpers end."""
+    """Give the calling thread `threads` − 1 helpers for the rest of its life."""
     _team.set((ThreadPoolExecutor(max(threads - 1, 1), "chopnod-team"), threads))
 
 
 def is_shared(shape: tuple[int, ...]) -> bool:
-    """Whether an image is worth a second thread, and there is one."""
+    """Return whether an image of this shape is worth a second thread, and there is one."""
     return _threads_for(shape) > 1
 
 
 def _threads_for(shape: tuple[int, ...]) -> int:
-    return min((_team.get() or (None, 1))[1], shape[0] * shape[1] // LEAST_SHARE)
+    own_team = _team.get()
+    threads = 1 if own_team is None else own_team[1]
+    return min(threads, shape[0] * shape[1] // LEAST_SHARE)
 
 
 def share_rows(kernel: Callable[..., Result], shape: Shape, *arguments: Any) -> list[Result]:
     """Call `kernel(top, bottom, *arguments)` on bands of rows that fill an image, each from an even row."""
-    own_team, rows, count = _team.get(), shape[0], _threads_for(shape)
+    own_team = _team.get()
+    rows = shape[0]
+    count = _threads_for(shape)
     if own_team is None or count < 2:
         return [kernel(0, rows, *arguments)]
     own, *others = pairwise([*(rows * n // count & ~1 for n in range(count)), rows])
@@ -63,14 +67,14 @@ def share_rows(kernel: Callable[..., Result], shape: Shape, *arguments: Any) -> 
 
 
 def pixelwise(formula: Callable[..., Array], *images: Array) -> Array:
-    """`formula(*images)`, a few rows at a time. The result has the shape and type of the first image."""
+    """Return `formula(*images)`, computed a few rows at a time, in the first image's shape and type."""
     if images[0].size <= _CACHED_PIXELS:
         return formula(*images)
     return assign(np.empty_like(images[0]), formula, *images)
 
 
 def assign(out: Array, formula: Callable[..., Array], *images: Array) -> Array:
-    """The same, into `out`, which may be one of the images."""
+    """Put `formula(*images)` into `out`, a few rows at a time. `out` may be one of the images."""
     if out.size <= _CACHED_PIXELS:
         out[...] = formula(*images)
         return out
@@ -86,5 +90,5 @@ def assign(out: Array, formula: Callable[..., Array], *images: Array) -> Array:
 
 
 def copy(source: Array, out: Array) -> Array:
-    """`out[...] = source`, shared along the first axis."""
+    """Copy `source` into `out`, with the first axis shared among the team, and return `out`."""
     return assign(out, np.asarray, source)

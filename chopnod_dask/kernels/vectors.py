@@ -1,8 +1,9 @@
-"""Vectors of LANES neighbouring pixels, as a type that kernels can compute with.
+"""This module gives kernels a type for vectors of LANES neighbouring pixels, and row buffers to hold them.
 
 Numba's own vectoriser either keeps the order of a sum or reorders everything else too. With these, a loop
 can sum while each pixel gets the same arithmetic wherever it lies. LLVM maps them to the registers that the
-processor has. Each helper takes the types of its arguments, and returns a signature and what to emit.
+processor has. Each `emitted` helper takes the types of its arguments, and returns a signature and a function
+that emits LLVM code. Its docstring says what that code does when a kernel calls it.
 """
 
 from __future__ import annotations
@@ -11,15 +12,17 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .jit import emitted
+from ..core.frame import Array
+from .jit import emitted, inlined, kernel, row_kernel
 
 LANES = 16
-"""Pixels of float32 in a cache line."""
+"""A vector has this many pixels, which in float32 fill one cache line."""
 
 _INDEX = ir.IntType(32)
 _PLACES = ir.VectorType(_INDEX, LANES)
@@ -56,9 +59,9 @@ def _filled(builder: Any, value: Any) -> Any:
 
 
 def _before(builder: Any, x: Any, end: Any) -> Any:
-    """The lanes of the vector at x that lie before `end`."""
-    room = _filled(builder, builder.trunc(builder.sub(end, x), _INDEX))
-    return builder.icmp_signed("<", _PLACES(list(range(LANES))), room)
+    """Return a mask of the lanes of the vector at x that lie before `end`."""
+    remaining = _filled(builder, builder.trunc(builder.sub(end, x), _INDEX))
+    return builder.icmp_signed("<", _PLACES(list(range(LANES))), remaining)
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -71,22 +74,21 @@ def _suffix(vector: Any) -> str:
 
 
 def _place(context: Any, builder: Any, kind: Any, row: Any, x: Any) -> tuple[Any, Any, Any]:
-    """A pointer to the vector at x, its type, and the row's length."""
-    array, vector = (
-        context.make_array(kind)(context, builder, row),
-        context.get_value_type(Vector(kind.dtype)),
-    )
+    """Return a pointer to the vector at x, its type, and the row's length."""
+    array = context.make_array(kind)(context, builder, row)
+    vector = context.get_value_type(Vector(kind.dtype))
     return builder.bitcast(builder.gep(array.data, [x]), vector.as_pointer()), vector, array.nitems
 
 
 @emitted
 def fill(typing: Any, value: Any) -> Any:
+    """Return a vector with this value in every lane."""
     return Vector(value)(value), lambda _, builder, __, values: _filled(builder, values[0])
 
 
 @emitted
 def load(typing: Any, row: Any, x: Any) -> Any:
-    """From a contiguous array that is known to be long enough."""
+    """Return the vector at x of a contiguous row that is known to be long enough."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer, vector, _ = _place(context, builder, row, *values)
@@ -97,6 +99,8 @@ def load(typing: Any, row: Any, x: Any) -> Any:
 
 @emitted
 def store(typing: Any, row: Any, x: Any, value: Any) -> Any:
+    """Store a vector at x of a contiguous row that is known to be long enough."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _place(context, builder, row, *values[:2])[0], align=1)
 
@@ -105,7 +109,7 @@ def store(typing: Any, row: Any, x: Any, value: Any) -> Any:
 
 @emitted
 def load_within(typing: Any, row: Any, x: Any) -> Any:
-    """NaN past the end of the row."""
+    """Return the vector at x, with NaN in the lanes past the end of the row."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer, vector, end = _place(context, builder, row, *values)
@@ -125,7 +129,7 @@ def load_within(typing: Any, row: Any, x: Any) -> Any:
 
 @emitted
 def store_within(typing: Any, row: Any, x: Any, value: Any) -> Any:
-    """Lanes past the end of the row are dropped."""
+    """Store a vector at x, dropping the lanes past the end of the row."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer, vector, end = _place(context, builder, row, *values[:2])
@@ -157,11 +161,12 @@ def _multiply_add(builder: Any, *values: Any) -> Any:
 
 @emitted
 def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a · b + c, with one rounding if the processor can."""
     return a(a, b, c), lambda _, builder, __, values: _multiply_add(builder, *values)
 
 
 def shuffler(lanes: Iterable[int]) -> Callable[..., Any]:
-    """A helper that picks these lanes from two vectors laid end to end."""
+    """Return a helper that picks these lanes from two vectors laid end to end."""
     places = _PLACES(list(lanes))
 
     def shuffle(typing: Any, a: Any, b: Any) -> Any:
@@ -172,7 +177,7 @@ def shuffler(lanes: Iterable[int]) -> Callable[..., Any]:
 
 @emitted
 def fill_each(typing: Any, row: Any, count: Any) -> Any:
-    """`fill` for each of a contiguous row's first values. Their count must be a constant."""
+    """Return a filled vector for each of a contiguous row's first values. Their count must be a constant."""
     if not isinstance(count, types.IntegerLiteral):
         return None
     result = types.UniTuple(Vector(row.dtype), count.literal_value)
@@ -187,7 +192,7 @@ def fill_each(typing: Any, row: Any, count: Any) -> Any:
 
 @emitted
 def store_filtered(typing: Any, out: Any, x: Any, taps: Any, ring: Any, y: Any, left: Any) -> Any:
-    """For each row k in the tuple `out`, store Σᵢ taps[i] · ring[y + k + i, left + x] at x.
+    """Store Σᵢ taps[i] · ring[y + k + i, left + x] at x of each row k in the tuple `out`.
 
     The ring's first row follows its last. It takes half a vector at a time, so that the taps and the sums
     fit in 16 registers.
@@ -221,7 +226,7 @@ def store_filtered(typing: Any, out: Any, x: Any, taps: Any, ring: Any, y: Any, 
 
 @emitted
 def where_valid(typing: Any, data: Any, value: Any, otherwise: Any) -> Any:
-    """`value`, or `otherwise` where `data` is NaN."""
+    """Return `value`, or `otherwise` in the lanes where `data` is NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_ordered("ord", values[0], values[0]), *values[1:])
@@ -231,7 +236,7 @@ def where_valid(typing: Any, data: Any, value: Any, otherwise: Any) -> Any:
 
 @emitted
 def unless_zero(typing: Any, value: Any, otherwise: Any) -> Any:
-    """`value`, or `otherwise` where it is zero."""
+    """Return `value`, or `otherwise` in the lanes where `value` is zero."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_unordered("!=", values[0], values[0].type(None)), *values)
@@ -241,7 +246,7 @@ def unless_zero(typing: Any, value: Any, otherwise: Any) -> Any:
 
 @emitted
 def is_zero(typing: Any, value: Any) -> Any:
-    """Whether all lanes are. NaN is not."""
+    """Return whether all lanes are zero. NaN does not count as zero."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         others = builder.fcmp_unordered("!=", values[0], values[0].type(None))
@@ -266,7 +271,7 @@ def minimum(typing: Any, a: Any, b: Any) -> Any:
 
 @emitted
 def between(typing: Any, value: Any, x: Any, start: Any, end: Any) -> Any:
-    """The vector at x, with zero outside the columns from `start` to `end`."""
+    """Return the vector that lies at x, with zero outside the columns from `start` to `end`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, at, first, last = values
@@ -282,7 +287,7 @@ def between(typing: Any, value: Any, x: Any, start: Any, end: Any) -> Any:
 
 @emitted
 def widened(typing: Any, value: Any) -> Any:
-    """In float64."""
+    """Return the vector in float64."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.fpext(values[0], ir.VectorType(ir.DoubleType(), LANES))
@@ -292,6 +297,8 @@ def widened(typing: Any, value: Any) -> Any:
 
 @emitted
 def total(typing: Any, value: Any) -> Any:
+    """Return the sum of the lanes, which are always added in the same order."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = [builder.extract_element(values[0], _INDEX(lane)) for lane in range(LANES)]
         while len(parts) > 1:
@@ -299,3 +306,44 @@ def total(typing: Any, value: Any) -> Any:
         return parts[0]
 
     return value.dtype(value), emit
+
+
+@inlined
+def whole_lines(pixels: int) -> int:
+    """Round a number of pixels up to whole vectors, and so to whole cache lines."""
+    return (pixels + LANES - 1) // LANES * LANES
+
+
+@inlined
+def occupied(row: Array) -> tuple[int, int]:
+    """Return the columns, in whole vectors, outside which a row is zero. A last part always counts."""
+    first, end = 0, row.size
+    while first + LANES <= end and is_zero(load(row, first)):
+        first += LANES
+    while first < end and end % LANES == 0 and is_zero(load(row, end - LANES)):
+        end -= LANES
+    return first, end
+
+
+@kernel
+def aligned_rows(count: int, width: int, like: Array) -> Array:
+    """Return zeroed rows that start on cache lines, provided that `width` is whole lines.
+
+    A vector store that straddles two cache lines costs as much as several that do not.
+    """
+    buffer = np.zeros(count * width + LANES, like.dtype)
+    start = -np.int64(buffer.ctypes.data) % 64 // buffer.itemsize
+    return buffer[start : start + count * width].reshape(count, width)
+
+
+@kernel
+def spare_row(image: Array) -> Array:
+    """Return a buffer for a row of the image, and for vectors that reach past both its ends."""
+    return aligned_rows(1, whole_lines(image.shape[1]) + 4 * LANES, image)[0]
+
+
+@row_kernel
+def copy_row(source: Array, target: Array) -> None:
+    # Numba's slice assignment is several times slower than this loop.
+    for x in range(source.size):
+        target[x] = source[x]

@@ -1,6 +1,7 @@
-"""The wide part of the whitening filter of `measure.scales`, which works from level 1 of the pyramid up.
+"""These kernels apply the wide part S of the whitening filter that `measure.scales` defines.
 
-Its `factors` are a map for each of those levels. The finest of them is shared in a team.
+S works from level 1 of the pyramid up, and its `factors` are a map for each of those levels. A team of
+threads shares the finest of them.
 """
 
 from __future__ import annotations
@@ -10,20 +11,19 @@ import numpy as np
 from ..core.frame import Array
 from .jit import boolean, integer, kernel
 from .pyramid import add_expanded, add_expanded_rows, expand_down, expanded, reduce_row, reductions
-from .rows import aligned_rows, spare_row, whole_lines
 from .team import is_shared, share_rows
-from .vectors import LANES, load_within, store, store_within
+from .vectors import LANES, aligned_rows, load_within, spare_row, store, store_within, whole_lines
 
 Factors = tuple[Array, ...]
 
 
 def smoothed(image: Array, factors: Factors, base: Array | None = None) -> Array:
-    """S v: the sum of the image and its reductions, each times its factor. It is added to any `base`."""
+    """Return S v, the sum of the image v and its reductions, each times its factor. Add it to any `base`."""
     return add_expanded(image, _wider_part(image, factors), factors[0], base)
 
 
 def smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
-    """S v + S (v + reduce(weights · expand(S v)))."""
+    """Return S v + S (v + reduce(weights · expand(S v))), for the image v."""
     if not is_shared(weights.shape):
         return _smoothed_twice(image, weights, factors)
     first, second = smoothed(image, factors), np.empty_like(image)
@@ -44,7 +44,7 @@ def _smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
 
 @kernel
 def _wider_part(image: Array, factors: Factors) -> Array:
-    """What the levels above the image's own add to S v, before their last expansion."""
+    """Return what the levels above the image's own add to S v, before their last expansion."""
     sums, last = reductions(image, len(factors)), len(factors) - 1
     for y in range(sums[last].shape[0]):
         for x in range(sums[last].shape[1]):
@@ -59,7 +59,7 @@ def _wider_part(image: Array, factors: Factors) -> Array:
 def _add_weighted_reduction(
     top: int, bottom: int, base: Array, coarse: Array, weights: Array, out: Array
 ) -> None:
-    """base + reduce(weights · expand(coarse)), without writing the fine image."""
+    """Put base + reduce(weights · expand(coarse)) into `out`, without writing the fine image."""
     height, width = weights.shape
     spare, recent = spare_row(weights), aligned_rows(4, whole_lines(width), weights)
     for y in range(max(top - 1, 0), min(bottom + 1, height)):

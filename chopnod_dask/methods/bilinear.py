@@ -15,7 +15,7 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame
 from ..kernels import forward
-from ..kernels.stack import MISSING, combine
+from ..kernels.median import MISSING, combine
 from ..measure.holes import read_patched
 from ..options.settings import Settings
 from .base import Block, BlockImages, Choices, FrameImages, Patch

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.box import Shape
 from ..core.frame import Array, Frame
-from ..kernels.stencil import taps
+from ..kernels.forward import taps
 from ..kernels.sums import sum_of_squares
 from ..options.settings import Settings
 from .base import Block, Choices

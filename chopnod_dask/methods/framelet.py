@@ -10,7 +10,7 @@ import numpy as np
 from ..core.beams import Beam
 from ..core.frame import Array, Frame
 from ..kernels import forward, framelet
-from ..kernels.stack import MISSING, combine
+from ..kernels.median import MISSING, combine
 from ..kernels.sums import sum_of_squares
 from ..options.settings import Settings
 from .base import Block, Choices

@@ -14,9 +14,8 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame
 from ..kernels import polynomial
-from ..kernels.median import median_filter
-from ..kernels.stack import MISSING, combine
-from ..kernels.stencil import Stencils, stencils
+from ..kernels.forward import Stencils, stencils
+from ..kernels.median import MISSING, combine, median_filter
 from ..options.settings import Settings
 from .base import Block, Choices
 from .bilinear import Bilinear

@@ -3,14 +3,12 @@
 import errno
 import importlib.util
 import logging
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 from chopnod_dask.cli.messages import compilation_notice
-from chopnod_dask.kernels.cache import KernelCache, _source_stamp
+from chopnod_dask.kernels.jit import KernelCache, _source_stamp
 
 SOURCE = "from chopnod_dask.kernels.jit import kernel\n\n@kernel\ndef double(x):\n    return 2 * x\n"
 
@@ -81,43 +79,8 @@ def test_the_command_says_once_that_it_is_compiling(compiles, tmp_path, capsys):
     assert not capsys.readouterr().err
 
 
-def test_numbas_own_cache_serves_where_a_private_method_is_gone(compiles, tmp_path, monkeypatch):
-    monkeypatch.setattr("chopnod_dask.kernels.cache.rtsys", object())
+def test_a_change_to_another_module_replaces_the_code(compiles, tmp_path):
+    """A kernel holds the code of those that it calls, wherever in the folder they are."""
     assert (compiles(), compiles()) == (True, False)
-    assert list(tmp_path.glob("__pycache__/*.nbi"))
-
-
-WITHOUT_PRIVATE_PARTS = """
-import sys
-import numba, numpy as np
-from numba.core import cpu
-
-# Numba keeps its own references, so to it these are merely renamed.
-hidden = {name: sys.modules[name] for name in ("numba.core.caching", "numba.core.event")}
-sys.modules.update(dict.fromkeys(hidden))
-del numba.core.event
-options, cpu.CPUTargetOptions = cpu.CPUTargetOptions, object
-from chopnod_dask.kernels.jit import inlined, row_kernel
-
-@inlined
-def twice(x):
-    return 2 * x
-
-@row_kernel
-def double(image):
-    for row in range(len(image)):
-        image[row][0] = twice(image[row][0])
-
-sys.modules.update(hidden)
-cpu.CPUTargetOptions, numba.core.event = options, hidden["numba.core.event"]
-double(image := np.full((2, 1), 21.0))
-print(image.sum(), "_nrt" in double.targetoptions, "chopnod_dask.kernels.cache" in sys.modules)
-"""
-
-
-def test_kernels_run_and_are_cached_without_numbas_private_modules(tmp_path, monkeypatch):
-    (tmp_path / "program.py").write_text(WITHOUT_PRIVATE_PARTS)
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    ran = subprocess.run([sys.executable, tmp_path / "program.py"], capture_output=True, text=True)
-    assert ran.stdout.split() == ["84.0", "False", "False"], ran.stderr
-    assert list(tmp_path.rglob("*double*.nbi"))
+    (tmp_path / "callee.py").write_text("FACTOR = 3\n")
+    assert (compiles(), compiles()) == (True, False)

@@ -8,8 +8,7 @@ from scenes import noise
 from scipy import ndimage, stats
 
 from chopnod_dask.kernels import framelet
-from chopnod_dask.kernels.median import median_filter
-from chopnod_dask.kernels.stack import MISSING, combine
+from chopnod_dask.kernels.median import MISSING, combine, median_filter
 
 
 @given(st.tuples(st.integers(1, 30), st.integers(1, 70)), st.integers(1, 3), st.integers(0, 9))

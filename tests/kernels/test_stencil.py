@@ -11,7 +11,7 @@ from scenes import chopped, matrix, noise
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.kernels import forward, polynomial
-from chopnod_dask.kernels.stencil import stencils
+from chopnod_dask.kernels.forward import stencils
 
 parts = st.integers(-48, 48).map(lambda quarters: quarters / 4)
 throws = st.tuples(parts, parts).filter(any)

@@ -24,7 +24,7 @@ from ...measure.tuning import Tuning
 from .surface import FINE, KINDS, LEVEL, TILT, WIDE, frequencies, terms
 
 _SLOPE = 2.5
-"""Within a kind, the power of a background falls as the frequency to this. Real ones have 2 to 3."""
+"""Within a kind of term, a background's power goes as 1 / frequency to this power. Real ones have 2 to 3."""
 _KNOTS = 1.3
 """The sky's knots are this many sample spacings apart. At 1, a thin overlap would show nothing."""
 _NUGGET = 0.02

@@ -2,7 +2,7 @@
 
 Both depend on the sky that is being fitted.
 
-Under its true weights a bright source pins its beams so hard that what the throw cannot see would take tens
+Under the final weights a bright source pins its beams so hard that what the throw cannot see would take tens
 of thousands of iterations to settle. So at first every pixel also has an error of a share of its own value.
 Then the steps scale with the source, and bright and faint ones settle alike. That share falls from round to
 round, and each round takes the weights and penalties from the last one's sky. After the last they are fixed.

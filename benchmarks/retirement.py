@@ -70,7 +70,7 @@ def measure(folder: Path, side: int, jobs: int) -> Iterator[Figure]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.retirement", description=__doc__)
-    parser.add_argument("--side", type=int, default=4096, help="of the mosaic, in pixels")
+    parser.add_argument("--side", type=int, default=3584, help="of the mosaic, in pixels")
     parser.add_argument("--jobs", type=int, default=2, help="of one core each")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="an empty one for the skies and logs")
     arguments = parser.parse_args()

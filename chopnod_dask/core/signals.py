@@ -36,7 +36,7 @@ class _State:
     waiting: bool = False
     """A signal has yet to become an exception."""
     import_depth: int = 0
-    """Of the caller, whose own script or import does not end before the run does."""
+    """The imports that were under way when the run began. Signals do not wait for those to end."""
 
 
 _state = _State()
@@ -89,8 +89,10 @@ def sigterm_deferred() -> Iterator[None]:
     """Let this thread end a block that would leave nothing to save if it were cut short.
 
     SIGTERM waits for the first `raise_if_signalled` after the block, or in it once the grace is over.
+    Blocks within another share its grace.
     """
-    token = _deferral.set([])
+    outer = _deferral.get()
+    token = _deferral.set([] if outer is None else outer)
     try:
         yield
     finally:
@@ -98,7 +100,10 @@ def sigterm_deferred() -> Iterator[None]:
 
 
 def raise_if_signalled() -> None:
-    """For other threads, which signals do not reach, and in case a library swallowed the first exception."""
+    """Raise if the run has been told to end.
+
+    Signals do not reach other threads than the main one, and a library may swallow the first exception.
+    """
     raise_if_interrupted()
     if _state.received and not _is_deferred():
         _state.waiting = False
@@ -106,7 +111,7 @@ def raise_if_signalled() -> None:
 
 
 def raise_if_interrupted() -> None:
-    """The same for Ctrl-C alone."""
+    """Raise `KeyboardInterrupt` if Ctrl-C has been pressed."""
     if signal.SIGINT in _state.received:
         _state.waiting = False
         raise KeyboardInterrupt
@@ -118,7 +123,8 @@ def _raise_if_waiting() -> None:
 
 
 def _is_deferred() -> bool:
-    if (noticed := _deferral.get()) is None:
+    noticed = _deferral.get()
+    if noticed is None:
         return False
     noticed[:] = noticed or [time.monotonic()]
     return time.monotonic() < noticed[0] + _GRACE_SECONDS

@@ -84,7 +84,8 @@ class ZarrCheckpoint:
         return time.monotonic() + within - self._last >= self.interval
 
     def latest(self, label: str, choices: Choices) -> Saved | None:
-        if (entry := self._entries.get(label)) is None:
+        entry = self._entries.get(label)
+        if entry is None:
             return None
         now, array = json.loads(json.dumps(choices)), ZarrState(self.path / entry["array"])
         if entry["choices"].get("model", 1) < now.get("model", 1):

@@ -81,11 +81,13 @@ def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: S
         sums = [0.0] * 4
     elif images.goodness:
         sums = [float(np.sum(each[part], dtype=np.float64)) for each in images.goodness]
-    elif (variance := frame.read_variance(box)) is None:
-        sums = [squares / frame.noise**2, count, 0, 0]
     else:
-        usable = (variance > 0) & np.isfinite(variance)
-        sums = [*squares_and_count(residual / np.sqrt(np.where(usable, variance, np.nan))), 0, 0]
+        variance = frame.read_variance(box)
+        if variance is None:
+            sums = [squares / frame.noise**2, count, 0, 0]
+        else:
+            usable = (variance > 0) & np.isfinite(variance)
+            sums = [*squares_and_count(residual / np.sqrt(np.where(usable, variance, np.nan))), 0, 0]
     return FrameFit(Piece(box, store.keep(residual)), layers, squares, Goodness(*sums))
 
 
@@ -105,6 +107,7 @@ def _seen(block: Block, frames: dict[int, Frame]) -> Array:
         valid = ~np.isnan(patch.planes[0])
         for beam in frames[patch.number].pattern.beams:
             source = Box.of(valid.shape, (patch.box.top - round(beam.dy), patch.box.left - round(beam.dx)))
-            if (shared := source.overlap(whole)).area:
+            shared = source.overlap(whole)
+            if shared.area:
                 seen[shared.slices] |= valid[shared.within(source).slices]
     return seen

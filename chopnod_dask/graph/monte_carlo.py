@@ -90,7 +90,8 @@ def standard_deviation(
     plan, checkpoint, substore = context.plan, context.checkpoint, context.store.substore()
     moments: Sequence[Piece | None] = [None] * len(skies)
     first = 0
-    if restored := context.restore(_LABEL, substore):
+    restored = context.restore(_LABEL, substore)
+    if restored:
         moments, first = restored[0], restored[1].done
     group = plan.side_by_side
     for start in range(first, count, group):

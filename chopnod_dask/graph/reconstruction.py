@@ -159,7 +159,8 @@ class Reconstruction:
         return solution
 
     def _with_noise(self, frames: Sequence[Frame]) -> list[Frame]:
-        if (given := self.settings.noise) is not None:
+        given = self.settings.noise
+        if given is not None:
             return [replace(frame, noise=given * abs(frame.scale), variance=None) for frame in frames]
         # It holds the GIL, so threads would only get in each other's way.
         runner = self.runner if self.runner.remote else Runner(threads=1)
@@ -224,7 +225,8 @@ def _solution(frames: Sequence[Frame], shape: Shape, solve: Solve, tiles: Sequen
     boxes = [frame.box.overlap(grid) for frame in frames]
 
     def image(box: Box, pieces: Iterable[Piece | None]) -> TiledImage | None:
-        return TiledImage(box, found, dtype) if (found := list(filter(None, pieces))) else None
+        found = list(filter(None, pieces))
+        return TiledImage(box, found, dtype) if found else None
 
     layers = [
         {name: TiledImage(box, (fit.layers[name] for fit in own), dtype) for name in own[0].layers}

@@ -17,7 +17,7 @@ from dask.task_spec import List, TaskRef
 
 from ..core.errors import InputError, RunError
 from ..core.frame import Frame
-from ..core.signals import Terminated
+from ..core.signals import Terminated, sigterm_deferred
 from ..methods.resident import Convergence
 from . import tasks
 from .checkpoint import Checkpoint, Saved
@@ -233,14 +233,13 @@ def _saved_if_stopped(context: Context, solves: Sequence[Solve]) -> Iterator[Non
         yield
     except (Terminated, RunError) as stop:
         if context.checkpoint:
+            # If the workers take too long over the latest states, the last snapshots are saved.
+            with suppress(RunError, Terminated), sigterm_deferred():
+                # A cluster that has failed is not asked at all.
+                for solve in solves if isinstance(stop, Terminated) else ():
+                    solve.collect()
             with suppress(RunError):
                 for solve in solves:
-                    if isinstance(stop, RunError):
-                        # A cluster that has failed is not asked for the latest state.
-                        solve.close()
-                    # If the workers take too long over the latest state, the last snapshot is saved.
-                    with suppress(Terminated):
-                        solve.collect()
                     solve.save_snapshot(here=True)
         raise
     finally:

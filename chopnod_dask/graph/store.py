@@ -107,7 +107,8 @@ class Piece(NamedTuple):
 def assemble(pieces: Iterable[Piece], box: Box, out: Array) -> Array:
     """Copy what the pieces have of `box` into `out`."""
     for piece in pieces:
-        if (shared := piece.box.overlap(box)).area:
+        shared = piece.box.overlap(box)
+        if shared.area:
             source = load(piece.kept, whole=shared == piece.box)
             for plane in np.ndindex(out.shape[:-2]):
                 copy(

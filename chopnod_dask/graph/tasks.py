@@ -47,8 +47,10 @@ def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array
     pieces = [tile.piece for tile in around if tile.piece is not None]
     if not pieces:
         return method.blank(box.shape)
-    if pieces[0].box == box and (whole := load(pieces[0].kept, whole=True)).flags.c_contiguous:
-        return whole
+    if pieces[0].box == box:
+        whole = load(pieces[0].kept, whole=True)
+        if whole.flags.c_contiguous:
+            return whole
     return assemble(pieces, box, np.empty((method.state_planes, *box.shape), method.dtype))
 
 

@@ -34,6 +34,7 @@ class Watchdog:
 
     def _watch(self) -> None:
         while not self._ended.wait(self._seconds / 4):
-            if (waited := time.monotonic() - self._since) >= self._allowed:
+            waited = time.monotonic() - self._since
+            if waited >= self._allowed:
                 self._allowed *= 2
                 logger.warning("still waiting, after %s, for %s", format_time(round(waited)), self._awaited())

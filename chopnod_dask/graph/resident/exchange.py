@@ -63,12 +63,12 @@ class Resident:
 
 def _views(halos: Iterable[Halo], owner: Box, reader: Box) -> list[Array]:
     """The parts of the maps that lie both in one core and in the halo of another."""
-    parts = ((halo, reader.grown(halo.width).aligned(2**halo.level).overlap(owner)) for halo in halos)
-    return [
-        halo.image[shared.within(halo.box).on_level(halo.level).slices]
-        for halo, part in parts
-        if (shared := part.overlap(halo.box)).area
-    ]
+    views = []
+    for halo in halos:
+        shared = reader.grown(halo.width).aligned(2**halo.level).overlap(owner).overlap(halo.box)
+        if shared.area:
+            views.append(halo.image[shared.within(halo.box).on_level(halo.level).slices])
+    return views
 
 
 class Lockstep:

@@ -17,9 +17,9 @@ from astropy.io import fits
 
 import chopnod_dask
 from chopnod_dask.core.frame import Array
-from chopnod_dask.measure.robust import fine_detail, robust_std
+from chopnod_dask.frames.observation import load_observation
+from chopnod_dask.imaging.robust import fine_detail, robust_std
 from chopnod_dask.options.reading import ReadOptions
-from chopnod_dask.pipeline.observation import load_observation
 
 X, Y, WIDTH, RADIUS = 100, 130, 1.3, 7
 FLUX = 2e5

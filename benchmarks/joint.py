@@ -12,12 +12,12 @@ from astropy.io import fits
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.graph.runner import Runner
+from chopnod_dask.execution.runner import Runner
 from chopnod_dask.kernels.descent import Level, descend
-from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.build import build
 from chopnod_dask.methods.resident import Memory, alone
+from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
 
 from .harness import Figure, cloudy_frames, fastest, watched

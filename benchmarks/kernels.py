@@ -13,8 +13,8 @@ from scipy import ndimage
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Array, Frame
-from chopnod_dask.graph.reconstruction import Reconstruction
-from chopnod_dask.graph.runner import Runner
+from chopnod_dask.execution.reconstruction import Reconstruction
+from chopnod_dask.execution.runner import Runner
 from chopnod_dask.kernels import polynomial
 from chopnod_dask.kernels.forward import stencils
 from chopnod_dask.kernels.median import median_filter

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, optimize, sparse
 
 from chopnod_dask.core.frame import Array
-from chopnod_dask.methods.joint.terms import FrameTerm
+from chopnod_dask.methods.joint.fit.objective import FrameTerm
 
 
 @cache

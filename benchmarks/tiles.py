@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 from chopnod_dask import reconstruct_files
 from chopnod_dask.core.frame import Array
-from chopnod_dask.graph.runner import Runner
+from chopnod_dask.execution.runner import Runner
 
 from . import peers
 from .harness import THROWS, Figure, chopnod, cloudy_frames, fastest, require_same, write_frames

@@ -5,9 +5,7 @@ The names in `__all__` are the public API. Every submodule is internal.
 
 from __future__ import annotations
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .core.errors import ChopNodError, ChopNodWarning, InputError, RunError
@@ -15,7 +13,7 @@ from .core.problems import Gravity, Problem
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .library import (
+    from .api import (
         Progress,
         Result,
         Simulation,
@@ -54,19 +52,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `chopnod --help` does not wait for NumPy, Numba and Dask.
     if name in __all__:
-        return getattr(import_module(f"{__name__}.library"), name)
+        return getattr(import_module(f"{__name__}.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return __all__
-
-
-class _Package(ModuleType):
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing a subpackage binds its name here, where `survey` would hide the public function.
-        if not (name in __all__ and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-
-sys.modules[__name__].__class__ = _Package

@@ -9,8 +9,8 @@ from scenes import noise, sky_wcs, stars
 
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.problems import warning_texts
-from chopnod_dask.files.images import open_input
-from chopnod_dask.instruments.registry import differences_of_files
+from chopnod_dask.frames.instruments.registry import differences_of_files
+from chopnod_dask.io.images import open_input
 from chopnod_dask.options.reading import ReadOptions
 
 SHAPE, STAR, SIGMA, WIDTH = (96, 110), np.array([54.0, 47.0]), 5.0, 1.7

@@ -44,8 +44,8 @@ def run_with_release(commit: str, arguments: list[str]) -> int:
 def sensitivity(data: Path | None, only: list[str], names: list[str]) -> Iterator[tuple[str, str]]:
     """For each constant, the figure that a change of 30% moves most."""
     # Here and in `main`, so that a release which lacks these modules can run the rest.
-    from chopnod_dask.measure.tuning import TUNING
     from chopnod_dask.methods import registry
+    from chopnod_dask.model.tuning import TUNING
 
     usual = dict(figures(data, only, [_TUNING_SEED]))
     for name in names or dataclasses.asdict(TUNING):

@@ -16,9 +16,9 @@ from astropy.io import fits
 
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Array
-from chopnod_dask.measure.throws import constants
-from chopnod_dask.measure.throws.comparison import agrees, oriented
-from chopnod_dask.measure.throws.search import check_pattern, find_pattern
+from chopnod_dask.frames.throws import constants
+from chopnod_dask.frames.throws.comparison import agrees, oriented
+from chopnod_dask.frames.throws.search import check_pattern, find_pattern
 
 from . import throw_scenes as scenes
 from .throw_scenes import SIDE, Case

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.problems import Gravity
-from ..measure.robust import quick_median
+from ..imaging.robust import quick_median
 from .detection import BEAM_FLAW
 from .errors import error_model
 from .functional import Functional

@@ -18,10 +18,10 @@ from scipy import fft, ndimage
 
 from ..core.box import Shape
 from ..core.frame import Array
-from ..graph.tiling import Tiling
-from ..measure.fitting import non_negative_fit
-from ..measure.robust import median, quick_median, std_about_zero
-from ..measure.sample import binned
+from ..core.tiling import Tiling
+from ..imaging.robust import median, quick_median, std_about_zero
+from ..imaging.sample import binned
+from ..model.fitting import non_negative_fit
 from .functional import Estimate, Functional
 from .maps import Maps
 from .medians import variance_on_image

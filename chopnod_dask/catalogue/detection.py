@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from ..core.box import Box
 from ..core.frame import Array
-from ..graph.tiling import Tiling
-from ..measure.robust import median, std_about_zero
+from ..core.tiling import Tiling
+from ..imaging.robust import median, std_about_zero
 from .blanks import BlankApertures
 from .maps import Maps
 from .shapes import box_around

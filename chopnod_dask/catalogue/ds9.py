@@ -17,8 +17,8 @@ from typing import Any
 import regions
 
 from ..core.errors import InputError
-from ..files.quiet import quietly
-from ..files.text import read_text
+from ..io.quiet import quietly
+from ..io.text import read_text
 from .outlines import Outlines, outlines_of
 
 _LIMIT = 16 * 2**20

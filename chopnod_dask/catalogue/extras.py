@@ -8,8 +8,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import UsageError
-from ..files.units import parse_unit
+from ..core.errors import usage_error
+from ..io.units import parse_unit
 from ..options.apertures import positive
 
 ByImage = Sequence[Any] | Mapping[str, Any]
@@ -30,15 +30,15 @@ class Extras:
 
     def __post_init__(self) -> None:
         if self.standard_fluxes and len(self.standard_fluxes) != len(self.standards):
-            raise UsageError("give one --standard-flux for each --standard")
+            raise usage_error("give one --standard-flux for each --standard")
         for wavelength in _values(self.wavelengths):
             positive("wavelength", wavelength)
         for plane in _values(self.planes):
             if isinstance(plane, bool) or not isinstance(plane, Integral) or int(plane) < 1:
-                raise UsageError(f"--plane must be a whole number from 1, not {plane!r}")
+                raise usage_error(f"--plane must be a whole number from 1, not {plane!r}")
         for unit in _values(self.units):
             if parse_unit(unit) is None:
-                raise UsageError(f"--unit must be a unit such as Jy/pixel or MJy/sr, not {unit!r}")
+                raise usage_error(f"--unit must be a unit such as Jy/pixel or MJy/sr, not {unit!r}")
 
 
 def _values(given: ByImage) -> list[Any]:
@@ -53,12 +53,14 @@ def for_each(flag: str, given: ByImage, names: Sequence[Collection[str]], count:
     """
     if not isinstance(given, Mapping):
         if given and len(given) != count:
-            raise UsageError(
+            raise usage_error(
                 f"give one {flag} for each image, which is {count} in all, or name the images that it is for"
             )
         return [*given, *[None] * (len(names) - len(given))]
     unknown = given.keys() - {name for own in names for name in own}
     if unknown:
         known = ", ".join(min(own, key=len) for own in names[:5])
-        raise UsageError(f"{flag} names {min(unknown)!r}, which is no image; they have names such as {known}")
+        raise usage_error(
+            f"{flag} names {min(unknown)!r}, which is no image; they have names such as {known}"
+        )
     return [next((value for name, value in given.items() if name in own), None) for own in names]

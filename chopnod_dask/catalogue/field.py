@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from ..core.frame import Array
-from ..files.bands import band_of
+from ..io.bands import band_of
 from ..options.apertures import Annulus, Apertures
 from .apertures import MEANINGS, Flag, Measurement, Photometer
 from .detection import find_sources

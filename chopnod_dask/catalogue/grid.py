@@ -10,8 +10,8 @@ from astropy.coordinates import SkyCoord
 
 from ..core.errors import InputError
 from ..core.frame import Array
-from ..files.quiet import quietly
-from ..files.wcs import usable_wcs
+from ..io.quiet import quietly
+from ..io.wcs import usable_wcs
 from .maps import Maps
 
 ARCSEC_PER_RADIAN = 180 * 3600 / np.pi

@@ -10,7 +10,7 @@ from scipy import fft
 
 from ..core.box import Box, Shape
 from ..core.frame import Array
-from ..measure.scales import Variances, power_spectrum
+from ..model.scales import Variances, power_spectrum
 from .residuals import Residual
 
 Point = tuple[int, int]

@@ -14,8 +14,8 @@ from scipy import fft, ndimage
 
 from ..core.box import Box
 from ..core.frame import Array
-from ..measure.sample import binned
-from ..measure.scales import Variances, power_spectrum
+from ..imaging.sample import binned
+from ..model.scales import Variances, power_spectrum
 from .lattice import shifted
 from .maps import Maps
 from .residuals import Residual

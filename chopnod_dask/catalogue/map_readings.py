@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from ..measure.scales import WHITE_NOISE
+from ..model.scales import WHITE_NOISE
 from .lattice import Point, covariances_between, shifted, spectrum_on
 from .maps import Maps
 from .probe import Probe

@@ -16,14 +16,14 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels, read_box
 from ..core.problems import Gravity, Problem
-from ..files.cached import Cached
-from ..files.images import Image, InputFile, open_input
-from ..files.keywords import Keywords
-from ..files.screening import screen
-from ..files.stored import StoredOutput, is_output, output_in
-from ..instruments.base import Instrument
-from ..instruments.generic import carded_pattern
-from ..instruments.registry import INSTRUMENTS
+from ..frames.defects.screening import screen
+from ..frames.instruments.base import Instrument
+from ..frames.instruments.generic import carded_pattern
+from ..frames.instruments.registry import INSTRUMENTS
+from ..io.cached import Cached
+from ..io.images import Image, InputFile, open_input
+from ..io.keywords import Keywords
+from ..io.stored import StoredOutput, is_output, output_in
 from .pixel_noise import PixelNoise
 from .residuals import MapResidual, Residual
 
@@ -208,7 +208,7 @@ def _may_have_beams(image: Image) -> bool:
     if pattern is None and instrument:
         pattern = instrument.chopping(image).pattern
     if pattern is None:
-        from ..measure.throws.evidence import negative_source  # It is slow to import.
+        from ..frames.throws.evidence import negative_source  # It is slow to import.
 
         place = negative_source(image.pixels)
         if place:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..core.frame import Array
-from ..measure.robust import quick_median
+from ..imaging.robust import quick_median
 from .functional import Functional
 
 _REORDERING = 1.7

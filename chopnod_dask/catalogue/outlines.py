@@ -15,7 +15,7 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array
 from ..core.problems import Problem, note
-from ..files.keywords import Keywords
+from ..io.keywords import Keywords
 from ..options.apertures import LARGEST, USUAL_ANNULUS, Annulus
 from .figures import Bitmap, Figure, Ring, binned_box, enclosing, figure_of, painted
 from .grid import Grid

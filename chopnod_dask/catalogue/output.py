@@ -10,11 +10,11 @@ from pathlib import Path
 from astropy import units
 from astropy.table import Column, Table
 
-from ..core.errors import UsageError
-from ..files.atomic import replacing
-from ..files.keywords import to_ascii
-from ..files.quiet import quietly
-from ..files.table import inert
+from ..core.errors import usage_error
+from ..io.atomic import replacing
+from ..io.keywords import to_ascii
+from ..io.quiet import quietly
+from ..io.table import inert
 
 FORMAT = 1
 WITH_UNITS = (
@@ -27,7 +27,7 @@ _KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits", ".vot": "
 
 def check_kind(path: Path) -> None:
     if path.suffix.lower() not in _KINDS:
-        raise UsageError(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
+        raise usage_error(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
 
 
 def unit_as_column(table: Table, names: Sequence[str]) -> None:

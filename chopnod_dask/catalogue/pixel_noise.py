@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from ..core.box import Box, section_box
 from ..core.frame import Array, Pixels, read_box
-from ..measure.robust import median
-from ..measure.sample import binned, cells, windows
+from ..imaging.robust import median
+from ..imaging.sample import binned, cells, windows
 
 _SAMPLE = 256
 """The side, in pixels, of each part of the image from which the usual noise is taken."""

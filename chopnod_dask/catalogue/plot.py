@@ -12,13 +12,13 @@ import numpy as np
 from astropy.table import Table
 
 from ..core.box import Box
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..core.frame import Array
 from ..core.log import printable
 from ..core.problems import Problem, doubtful
-from ..files.atomic import check_output
+from ..imaging.preview import preview
+from ..io.atomic import check_output
 from ..options.apertures import Annulus, Lengths
-from ..pipeline.preview import preview
 from .apertures import Flag
 from .field import Field
 from .positions import Positions
@@ -113,7 +113,7 @@ class Picture:
 def check_picture(path: Path, inputs: Iterable[Path], *, overwrite: bool) -> None:
     # Else `--plot a.fits b.fits` would take an image for the picture's name.
     if path.suffix.lower() != ".png":
-        raise UsageError(f"{path}: the name for --plot must end in .png")
+        raise usage_error(f"{path}: the name for --plot must end in .png")
     check_output(path, inputs, overwrite=overwrite)
 
 

@@ -10,9 +10,9 @@ from typing import Any
 from astropy.table import Column, Table
 
 from ..core.errors import InputError
-from ..files.quiet import quietly
-from ..files.table import LARGEST_TABLE, parse_table
-from ..files.text import decoded, read_bytes
+from ..io.quiet import quietly
+from ..io.table import LARGEST_TABLE, parse_table
+from ..io.text import decoded, read_bytes
 from .position_columns import PAIRS, SYSTEM_KEYWORDS, UNITS, WANTED, coordinate_pair, meaning
 from .positions import Positions, Typed, positions_in
 

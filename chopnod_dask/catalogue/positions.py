@@ -15,8 +15,8 @@ from astropy.coordinates import ICRS, Angle, Galactic, SkyCoord
 from ..core.errors import InputError
 from ..core.frame import Array
 from ..core.problems import Problem, note
-from ..files.quiet import quietly
-from ..files.table import decimal_mark, number
+from ..io.quiet import quietly
+from ..io.table import decimal_mark, number
 from ..options.apertures import Lengths
 from .grid import directions
 from .position_columns import (

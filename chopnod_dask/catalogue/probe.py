@@ -9,8 +9,8 @@ from scipy import fft
 
 from ..core.box import Box
 from ..core.frame import Array
-from ..measure.robust import quick_median
-from ..measure.scales import SMOOTH_LEVEL, Variances
+from ..imaging.robust import quick_median
+from ..model.scales import SMOOTH_LEVEL, Variances
 from .functional import Functional
 from .lattice import Point, covariances_between, shifted, spectrum_on
 

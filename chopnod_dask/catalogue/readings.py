@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ..core.frame import Array
-from ..measure.scales import smooth_variance
+from ..model.scales import smooth_variance
 from .lattice import Point, shifted
 from .local_noise import LocalNoise
 from .probe import Probe

@@ -18,10 +18,10 @@ from ..core.beams import BeamPattern
 from ..core.box import Box, section_box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame, Pixels, read_box
-from ..files.stored import StoredLayer, StoredOutput
-from ..graph.reconstruction import Reconstruction
-from ..graph.runner import Runner
-from ..graph.store import TiledImage
+from ..execution.reconstruction import Reconstruction
+from ..execution.runner import Runner
+from ..io.scratch import TiledImage
+from ..io.stored import StoredLayer, StoredOutput
 from ..kernels.forward import chop
 from ..options.resources import Resources
 from ..options.settings import Settings

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Pixels
-from ..files.keywords import Keywords
-from ..measure.scales import Variances, band_variances
+from ..io.keywords import Keywords
+from ..model.scales import Variances, band_variances
 
 Layers = Callable[[str, int], Pixels | None]
 """An output's image by its name and its frame's number, from 1."""

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from astropy.table import Column, Table, vstack
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..core.problems import Problem, doubtful
-from ..files.names import input_stem
+from ..io.names import input_stem
 from ..options.apertures import Annulus, Apertures, Lengths
 from ..version import __version__
 from .apertures import Flag
@@ -130,7 +130,7 @@ def _standards(extras: Extras, targets: Positions | Outlines | None, scratch: Pa
     if not extras.standards:
         return []
     if not (targets is None or isinstance(targets, Positions) or extras.standard_fluxes):
-        raise UsageError("regions get no aperture correction, so --standard needs --standard-flux")
+        raise usage_error("regions get no aperture correction, so --standard needs --standard-flux")
     from .standard import open_standard  # It loads all that reconstructs.
 
     return [

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.errors import InputError
-from ..files.images import open_input
-from ..files.units import is_counts
-from ..graph.runner import Runner
-from ..instruments.base import SAME_TIME, stated_exposure
+from ..execution.runner import Runner
+from ..frames.instruments.base import SAME_TIME, stated_exposure
+from ..io.images import open_input
+from ..io.units import is_counts
 from ..options.apertures import LARGEST, Annulus, Apertures, Lengths
 from ..options.reading import ReadOptions
 from ..pipeline.job import Job, run_job

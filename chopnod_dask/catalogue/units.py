@@ -8,7 +8,7 @@ import numpy as np
 from astropy import units
 
 from ..core.errors import InputError
-from ..files.units import astropy_unit, is_per_pixel, without_pixels
+from ..io.units import astropy_unit, is_per_pixel, without_pixels
 from .maps import Maps
 
 

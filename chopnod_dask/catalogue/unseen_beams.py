@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..core.frame import Array
-from ..measure.robust import quick_median
+from ..imaging.robust import quick_median
 from .detection import find_sources
 from .functional import Functional
 from .lattice import shifted

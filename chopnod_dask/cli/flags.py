@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..options.declaration import AUTO, flag, options_of, switch
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
@@ -58,7 +58,7 @@ def _entries(name: str, entries: list[Any]) -> tuple[Any, ...]:
     if name != "nod" or _RECORDED_AUTO not in entries:
         return tuple(None if entry == _RECORDED_AUTO else entry for entry in entries)
     if set(entries) != {_RECORDED_AUTO}:
-        raise UsageError(
+        raise usage_error(
             "--nod None is ambiguous here; write none for chopping alone, or auto for the header's nod"
         )
     return ("none",) * len(entries)

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..pipeline.observation import inspect_frames
+    from ..frames.observation import inspect_frames
 
     with tempfile.TemporaryDirectory(prefix="chopnod-") as scratch:
         reports = inspect_frames(arguments.frames, from_flags(arguments, ReadOptions), Path(scratch))

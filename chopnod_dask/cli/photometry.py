@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..core.log import printable
 from ..core.problems import Gravity, Problem
 from ..options.apertures import Annulus, Apertures, positive
@@ -96,7 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     has_radius = (arguments.radius, arguments.radius_arcsec) != (None, None)
     if arguments.regions and has_radius:
-        raise UsageError(f"{arguments.regions}: regions have their own sizes; give no radius")
+        raise usage_error(f"{arguments.regions}: regions have their own sizes; give no radius")
     listed = arguments.positions or arguments.regions
     apertures: Annulus = from_flags(arguments, Apertures if has_radius or not listed else Annulus)
     extras = Extras(
@@ -132,13 +132,13 @@ def _by_image(name: str, texts: list[str] | None, parse: Callable[[str], Any]) -
         try:
             return None if text.strip() == AUTO else parse(text.strip())
         except ValueError:
-            raise UsageError(f"{flag(name)} must be a number, not {text!r}") from None
+            raise usage_error(f"{flag(name)} must be a number, not {text!r}") from None
 
     entries = [text.rpartition("=") for text in texts or ()]
     if not any(equals for _, equals, _ in entries):
         return [value(part) for _, _, text in entries for part in text.split(",")]
     if not all(equals for _, equals, _ in entries):
-        raise UsageError(f"give {flag(name)} either as a list for all images or as NAME=VALUE, not both")
+        raise usage_error(f"give {flag(name)} either as a list for all images or as NAME=VALUE, not both")
     return {image: value(text) for image, _, text in entries}
 
 
@@ -157,8 +157,8 @@ def write_catalogue(
     from ..catalogue.extras import Extras
     from ..catalogue.output import check_kind, write_table
     from ..catalogue.plot import Picture, check_picture
-    from ..files.atomic import check_output
-    from ..survey.catalogue import files_read, make_catalogue
+    from ..io.atomic import check_output
+    from ..surveys.catalogue import files_read, make_catalogue
 
     def warn(problem: Problem) -> None:
         kind = "note" if problem.gravity is Gravity.NOTE else "warning"

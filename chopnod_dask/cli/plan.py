@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..core.log import printable
 from ..options.planning import PlanOptions, coordinates
 from .flags import add_flags, explained, from_flags
@@ -44,9 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..catalogue.output import write_table
     from ..catalogue.plot import check_picture
-    from ..files.atomic import check_output
-    from ..files.names import input_path
-    from ..files.sampled import read_map
+    from ..frames.sampled_map import read_map
+    from ..io.atomic import check_output
+    from ..io.names import input_path
     from ..planning.plot import plot_plan
     from ..planning.run import doubts, make_plan, sky_place
     from ..planning.table import plan_table
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         [input_path(arguments.map)],
     )
     if output.suffix.lower() != ".ecsv":
-        raise UsageError(f"{output}: a plan's name must end in .ecsv")
+        raise usage_error(f"{output}: a plan's name must end in .ecsv")
     check_output(output, inputs, overwrite=arguments.overwrite)
     if picture := None if arguments.plot is None else Path(arguments.plot or output.with_suffix(".png")):
         check_picture(picture, inputs, overwrite=arguments.overwrite)

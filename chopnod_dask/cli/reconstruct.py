@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -17,7 +17,7 @@ from ..options.settings import Settings
 from .flags import add_work_flags, from_flags
 
 if TYPE_CHECKING:
-    from ..graph.progress import Progress, Watcher
+    from ..execution.progress import Progress, Watcher
     from ..pipeline.job import Job
 
 
@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
 def check_files(job: Job, placement: Placement) -> None:
     """Refuse outputs that would replace each other, an input, or a file that describes the cluster."""
     from ..cluster.performance import check_report
-    from ..files.atomic import check_distinct, check_not_input
+    from ..io.atomic import check_distinct, check_not_input
 
     check_distinct(job.outputs | {"the performance report": placement.performance_report})
     for output in filter(None, job.outputs.values()):
@@ -92,11 +92,11 @@ def job_from_flags(arguments: argparse.Namespace) -> Job:
     from ..pipeline.job import Job
 
     if not arguments.output.name:
-        raise UsageError(f"{arguments.output}: the output is a folder; give a file name")
+        raise usage_error(f"{arguments.output}: the output is a folder; give a file name")
     plot = None if arguments.plot is None else Path(arguments.plot or arguments.output.with_suffix(".png"))
     # Else `--plot a.fits b.fits` would take a frame for the picture's name.
     if plot and plot.suffix.lower() != ".png":
-        raise UsageError(f"{plot}: --plot takes a name that ends in .png, or none")
+        raise usage_error(f"{plot}: --plot takes a name that ends in .png, or none")
     reading, settings = from_flags(arguments, ReadOptions), from_flags(arguments, Settings)
     resources = from_flags(arguments, Resources)
     return Job(

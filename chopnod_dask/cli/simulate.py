@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..pipeline.inspection import in_words
+    from ..frames.inspection import in_words
     from ..pipeline.simulation import simulate_file
 
     offsets = {name: getattr(arguments, name) for name in ("throw", "throw_arcsec", "nod", "nod_arcsec")}

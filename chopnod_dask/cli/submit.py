@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..cluster.request import Request
-from ..core.errors import InputError, UsageError, writing
+from ..core.errors import InputError, usage_error, writing
 from ..core.log import printable
 from ..core.signals import signals_held
 from ..options.placement import Placement
@@ -97,13 +97,15 @@ def _work_arguments(arguments: argparse.Namespace) -> list[str]:
     try:
         _, words = parser.parse_known_args(arguments.rest, arguments)
     except argparse.ArgumentError as error:
-        raise UsageError(str(error)) from None
+        raise usage_error(str(error)) from None
     return [f"--cluster={arguments.cluster}", *words] if arguments.cluster else words
 
 
 def _request(flags: Request, described: Request | None, placement: Placement) -> Request:
     if described and flags.system not in (None, described.system):
-        raise UsageError(f"{placement.cluster}: describes {described.system}, but --system is {flags.system}")
+        raise usage_error(
+            f"{placement.cluster}: describes {described.system}, but --system is {flags.system}"
+        )
     given = {name: value for name, value in vars(flags).items() if value is not None}
     request = dataclasses.replace(described or Request(system="slurm"), **given)
     cores = request.cores or (placement.workers or 1) * (placement.threads or 1)
@@ -118,7 +120,7 @@ def _worker_memory(request: Request) -> int:
     assert request.memory and request.cores
     each = (request.memory - min(2 * _GIB, request.memory // 3)) // request.cores
     if each < 2**28:
-        raise UsageError(f"--memory is that of the whole job, and too little for {request.cores} cores")
+        raise usage_error(f"--memory is that of the whole job, and too little for {request.cores} cores")
     return each
 
 

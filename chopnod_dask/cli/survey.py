@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError, UsageError
+from ..core.errors import InputError, usage_error
 from ..core.log import printable
 from ..core.problems import Gravity, Problem
 from ..core.signals import Terminated
@@ -28,8 +28,8 @@ from .photometry import write_catalogue
 from .status import advice, counts_in_words
 
 if TYPE_CHECKING:
-    from ..survey.progress import Listener
-    from ..survey.run import Survey
+    from ..surveys.progress import Listener
+    from ..surveys.run import Survey
 
 _SECONDS_BETWEEN_LOG_LINES = 60
 
@@ -90,8 +90,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _conclude(output: Path, opening: str = "") -> None:
-    from ..survey.folder import SurveyFolder
-    from ..survey.status import survey_status
+    from ..surveys.folder import SurveyFolder
+    from ..surveys.status import survey_status
 
     status = survey_status(output)
     lines = [*advice(status), f"{opening}{counts_in_words(status)}. Report: {SurveyFolder(output).report}"]
@@ -101,13 +101,13 @@ def _conclude(output: Path, opening: str = "") -> None:
 def _apertures(arguments: argparse.Namespace) -> Apertures | None:
     given = [name for name in options_of(Apertures) if getattr(arguments, name) is not None]
     if given and not arguments.catalogue:
-        raise UsageError(f"{flag(given[0])} is for --catalogue; give that too")
+        raise usage_error(f"{flag(given[0])} is for --catalogue; give that too")
     return from_flags(arguments, Apertures) if arguments.catalogue else None
 
 
 def _dry_run(survey: Survey) -> int:
-    from ..survey.causes import in_words
-    from ..survey.preflight import foreseen_fault
+    from ..surveys.causes import in_words
+    from ..surveys.preflight import foreseen_fault
 
     undone, faults = survey.undone(), 0
     for task in undone:
@@ -122,11 +122,11 @@ def _dry_run(survey: Survey) -> int:
 
 def prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
-    from ..survey.field import Options
-    from ..survey.folder import SurveyFolder
-    from ..survey.preflight import overridden_throws
-    from ..survey.run import Survey
-    from ..survey.source import find_fields
+    from ..surveys.field import Options
+    from ..surveys.folder import SurveyFolder
+    from ..surveys.preflight import overridden_throws
+    from ..surveys.run import Survey
+    from ..surveys.source import find_fields
 
     source, output, apertures = arguments.source, arguments.output, _apertures(arguments)
     catalogue = None

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from dask.system import CPU_COUNT
 
 from ..core.signals import signals_held, signals_raised
-from ..graph.runner import Capacity, Runner
+from ..execution.runner import Capacity, Runner
 from ..options.placement import Placement
 from .forking import start_fork_server
 from .health import Health

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from ..core.errors import InputError
-from ..files.text import read_text
+from ..io.text import read_text
 from ..options.declaration import Option, option, options_of, switch
 from .request import SYSTEMS, Request, job_memory, time_limit, word
 

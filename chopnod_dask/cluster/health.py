@@ -20,7 +20,7 @@ from dask.utils import format_time
 
 from ..core.errors import RunError
 from ..core.signals import raise_if_signalled
-from ..graph.losses import WorkerUnreachable
+from ..execution.losses import WorkerUnreachable
 from ..version import __version__
 
 if TYPE_CHECKING:
@@ -162,7 +162,7 @@ class Health:
 
     def _ask(self, function: Callable[..., Any], arguments: Mapping[str, tuple[Any, ...]]) -> dict[str, Any]:
         """Call a function on each of these workers, and return the results or errors that come in time."""
-        from ..graph.remote import SECONDS_BETWEEN_CHECKS, in_background
+        from ..execution.remote import SECONDS_BETWEEN_CHECKS, in_background
 
         calls = {
             worker: in_background(self._client, self._client.run, function, *own, workers=[worker])

@@ -11,7 +11,7 @@ from distributed import Client, Security
 from distributed.comm.addressing import get_address_host_port
 from distributed.versions import VersionMismatchWarning
 
-from ..core.errors import InputError, UsageError
+from ..core.errors import InputError, usage_error
 from ..options.placement import Placement
 from .tls import Credentials
 
@@ -75,9 +75,9 @@ def _address(given: str, *, secure: bool) -> str:
     except (ValueError, NotImplementedError):
         port = 0
     if not 0 < port < 2**16:
-        raise UsageError(f"--scheduler must be like tcp://HOST:PORT or tls://HOST:PORT, not {given!r}")
+        raise usage_error(f"--scheduler must be like tcp://HOST:PORT or tls://HOST:PORT, not {given!r}")
     if address.startswith("tls://") and not secure:
-        raise UsageError(f"{address}: a scheduler with TLS needs --tls-ca-file and --tls-cert")
+        raise usage_error(f"{address}: a scheduler with TLS needs --tls-ca-file and --tls-cert")
     if address.startswith("tcp://") and secure and "://" in given:
-        raise UsageError(f"{address}: TLS settings are given, so the address must begin with tls://")
+        raise usage_error(f"{address}: TLS settings are given, so the address must begin with tls://")
     return address

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Nanny, Security, Status, Worker
 from ..core.errors import InputError
 from ..core.log import PACKAGE
 from ..core.signals import signals_held
-from ..graph.roster import SILENCE_LIMIT
+from ..execution.roster import SILENCE_LIMIT
 from ..options.placement import Placement
 from .health import ClusterError
 from .logs import divert_dask_log

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..core.signals import Terminated
-from ..graph.progress import Progress
-from ..graph.runner import Runner
+from ..execution.progress import Progress
+from ..execution.runner import Runner
 
 TOPIC = "chopnod"
 _SECONDS_BETWEEN_NEWS = 0.5

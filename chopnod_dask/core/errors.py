@@ -49,13 +49,6 @@ class InputError(ChopNodError, ValueError):
     """
 
 
-class UsageError(InputError):
-    """An option or argument is invalid whatever the files hold."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(cause, code="usage")
-
-
 class RunError(ChopNodError, RuntimeError):
     """The input is sound but the work failed, as on a full disk. The command exits with 1.
 
@@ -81,6 +74,11 @@ class ChopNodWarning(UserWarning):
     >>> from chopnod_dask import ChopNodWarning
     >>> warnings.simplefilter("error", ChopNodWarning)
     """
+
+
+def usage_error(cause: str) -> InputError:
+    """Return the error for an option or argument that is invalid whatever the files hold."""
+    return InputError(cause, code="usage")
 
 
 @contextmanager

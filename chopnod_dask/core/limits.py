@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .beams import NO_THROW, BeamPattern
-from .errors import InputError, UsageError
+from .errors import InputError, usage_error
 
 MAX_SIDE = 500_000
 """Pixels along one side of a frame or mosaic."""
@@ -14,6 +14,8 @@ MAX_FRAMES = 10_000
 MAX_THROW = 2048.0
 """Pixels of a chop or a nod."""
 MIN_THROW = 0.01
+MAX_OFFSET = 12
+"""The largest offset between two frames, in pixels, that the default method finds and corrects."""
 MAX_RAW_SIDE = 4096
 """Pixels along one side of a raw exposure, which is read whole."""
 MAX_DETECTOR_SIDE = 2048
@@ -39,7 +41,7 @@ def check_shape(name: str, shape: tuple[int, ...], most: int = MAX_SIDE) -> None
 
 def check_frame_count(count: int) -> None:
     if count == 0:
-        raise UsageError("no frames were given")
+        raise usage_error("no frames were given")
     if count > MAX_FRAMES:
         raise InputError(
             f"{count} frames are past the limit of {MAX_FRAMES} in one reconstruction", code="past-limit"

@@ -10,13 +10,13 @@ from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.problems import doubtful
 from ..core.unchopped import Unchopped
-from ..measure.tuning import TUNING
+from ..model.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, ParallelMap
-from .bilinear import Separately
-from .fourier import Fourier
-from .framelet import Framelet
-from .projected import ConjugateGradients, Landweber, Lavrentiev
+from .paper.bilinear import Separately
+from .paper.fourier import Fourier
+from .paper.framelet import Framelet
+from .paper.projected import ConjugateGradients, Landweber, Lavrentiev
 from .staged import StagedMethod
 
 FindMinimum = Callable[[Sequence[Frame], Method], int]

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from .declaration import flag, option, pair
 
 SMALLEST, LARGEST = 0.5, 2048.0
@@ -39,7 +39,7 @@ def positive(name: str, given: Any) -> tuple[float, ...]:
     except (TypeError, ValueError):
         values = ()
     if not values or len(values) < len(listed) or not all(0 < value < math.inf for value in values):
-        raise UsageError(f"{flag(name)} must be one or more positive numbers, not {given!r:.80}")
+        raise usage_error(f"{flag(name)} must be one or more positive numbers, not {given!r:.80}")
     return values
 
 
@@ -65,12 +65,12 @@ class Annulus:
 
     def __post_init__(self) -> None:
         if self.annulus is not None and self.annulus_arcsec is not None:
-            raise UsageError("give --annulus or --annulus-arcsec, not both")
+            raise usage_error("give --annulus or --annulus-arcsec, not both")
         ring = self.ring
         if ring:
             inner, outer = ring.values
             if not (0 <= inner < outer < math.inf and (ring.on_sky or inner + 1 <= outer <= 3 * LARGEST)):
-                raise UsageError(
+                raise usage_error(
                     f"{self.ring_flag} must be at least a pixel wide and end within {3 * LARGEST:g}, "
                     f"not {inner:g},{outer:g}"
                 )
@@ -93,7 +93,7 @@ class Annulus:
         try:
             inner, outer = map(float, () if isinstance(given, str) else given)
         except (TypeError, ValueError):
-            raise UsageError(f"{self.ring_flag} must be two radii or none, not {given!r}") from None
+            raise usage_error(f"{self.ring_flag} must be two radii or none, not {given!r}") from None
         return Lengths((inner, outer), self.annulus_arcsec is not None)
 
 
@@ -112,16 +112,16 @@ class Apertures(Annulus):
 
     def __post_init__(self) -> None:
         if (self.radius is None) == (self.radius_arcsec is None):
-            raise UsageError("photometry needs --radius or --radius-arcsec, and only one of them")
+            raise usage_error("photometry needs --radius or --radius-arcsec, and only one of them")
         radii = self.radii
         if len(radii.values) > _MOST_RADII:
-            raise UsageError(f"give at most {_MOST_RADII} radii, not {len(radii.values)}")
+            raise usage_error(f"give at most {_MOST_RADII} radii, not {len(radii.values)}")
         if not (radii.on_sky or SMALLEST <= radii.values[0] <= radii.values[-1] <= LARGEST):
-            raise UsageError(f"--radius must be from {SMALLEST:g} to {LARGEST:g}, not {self.radius!r}")
+            raise usage_error(f"--radius must be from {SMALLEST:g} to {LARGEST:g}, not {self.radius!r}")
         super().__post_init__()
         ring = self.ring
         if ring and ring.on_sky == radii.on_sky and ring.values[0] < radii.values[-1]:
-            raise UsageError(f"{self.ring_flag} must start at or beyond the radius, {radii.values[-1]:g}")
+            raise usage_error(f"{self.ring_flag} must start at or beyond the radius, {radii.values[-1]:g}")
 
     @property
     def radii(self) -> Lengths:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 
 
 class Form(NamedTuple):
@@ -101,4 +101,4 @@ def camera_named(name: str) -> Camera:
     for camera in CAMERAS:
         if camera.name.replace("-", "").lower() == name.strip().replace("-", "").lower():
             return camera
-    raise UsageError(f"--instrument must be one of {NAMES}, not {name!r}; for another, give --field-arcsec")
+    raise usage_error(f"--instrument must be one of {NAMES}, not {name!r}; for another, give --field-arcsec")

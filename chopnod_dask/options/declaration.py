@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..core.paths import check_local
 
 IMAGE_UNIT = "image"
@@ -79,7 +79,7 @@ def check_options(group: Any) -> None:
         value = getattr(group, name)
         for item in () if value is None else value if rules.repeated else (value,):
             if fault := rules.fault(item):
-                raise UsageError(f"{flag(name)} {fault}, not {item!r}")
+                raise usage_error(f"{flag(name)} {fault}, not {item!r}")
             if rules.parse is Path:
                 check_local(Path(item))
 

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from .declaration import check_options, flag, option
 
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
@@ -86,23 +86,23 @@ class Placement:
         check_options(self)
         places = self._given("workers", "cluster", "scheduler")
         if len(places) > 1:
-            raise UsageError(f"{places[0]} and {places[1]} each say where to run; give one of them")
+            raise usage_error(f"{places[0]} and {places[1]} each say where to run; give one of them")
         sizes = self._given("threads", "memory_limit")
         if places and not self.workers and sizes:
-            raise UsageError(f"{sizes[0]} does not apply to {places[0]}, whose workers have their own")
+            raise usage_error(f"{sizes[0]} does not apply to {places[0]}, whose workers have their own")
         extras = self._given("dashboard_address", "performance_report")
         if not places and extras:
-            raise UsageError(f"{extras[0]} needs a cluster; add --workers N")
+            raise usage_error(f"{extras[0]} needs a cluster; add --workers N")
         if self.scheduler is not None and self.dashboard_address:
-            raise UsageError("--dashboard-address does not apply to --scheduler, which has its own")
+            raise usage_error("--dashboard-address does not apply to --scheduler, which has its own")
         tls = self._given(*_TLS)
         if tls:
             if self.scheduler is None:
-                raise UsageError(f"{tls[0]} is for --scheduler; the clusters that we start make their own")
+                raise usage_error(f"{tls[0]} is for --scheduler; the clusters that we start make their own")
             if not (self.tls_ca_file and self.tls_cert):
-                raise UsageError("TLS needs both --tls-ca-file and --tls-cert")
+                raise usage_error("TLS needs both --tls-ca-file and --tls-cert")
         if self.memory_limit is not None and self.memory_limit < _LEAST_MEMORY:
-            raise UsageError(f"--memory-limit must be at least 256MiB, not {self.memory_limit} bytes")
+            raise usage_error(f"--memory-limit must be at least 256MiB, not {self.memory_limit} bytes")
 
     @property
     def distributed(self) -> bool:

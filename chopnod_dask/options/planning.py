@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..core.beams import Offset
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from .cameras import NAMES, Camera, camera_named
 from .declaration import IMAGE_UNIT, check_options, flag, option, pair
 from .reading import ReadOptions
@@ -72,20 +72,20 @@ class PlanOptions:
         object.__setattr__(self, "throw_arcsec", ReadOptions(throw_arcsec=self.throw_arcsec).throw_arcsec)
         check_options(self)
         if self.radius_arcsec is None:
-            raise UsageError("a plan needs --radius-arcsec")
+            raise usage_error("a plan needs --radius-arcsec")
         for name in "radius_arcsec", "max_throw_arcsec", "noise", "field_arcsec", "pixel_arcsec":
             if (value := getattr(self, name)) is not None and value <= 0:
-                raise UsageError(f"{flag(name)} must be above 0, not {value:g}")
+                raise usage_error(f"{flag(name)} must be above 0, not {value:g}")
         self._check_named()
         self._check_longest()
 
     def _check_named(self) -> None:
         if not all(throw and throw[0] > 0 for throw in self.named):
-            raise UsageError("each --throw-arcsec needs a length above 0 and an angle")
+            raise usage_error("each --throw-arcsec needs a length above 0 and an angle")
         if len(self.named) > MOST_THROWS:
-            raise UsageError(f"give --throw-arcsec at most {MOST_THROWS} times, not {len(self.named)}")
+            raise usage_error(f"give --throw-arcsec at most {MOST_THROWS} times, not {len(self.named)}")
         if self.named and len(self.named) != self.count:
-            raise UsageError(
+            raise usage_error(
                 f"--throws is {self.count}, but --throw-arcsec names {len(self.named)}; "
                 "only sets of one size can be compared"
             )
@@ -94,9 +94,9 @@ class PlanOptions:
         camera = self.camera
         if self.longest is None and not self.named:
             reason = f"we know of no source for {camera.name}'s longest throw; " if camera else ""
-            raise UsageError(f"{reason}give --max-throw-arcsec, or a throw to score with --throw-arcsec")
+            raise usage_error(f"{reason}give --max-throw-arcsec, or a throw to score with --throw-arcsec")
         if camera and camera.longest_throw and (self.max_throw_arcsec or 0) > camera.longest_throw:
-            raise UsageError(
+            raise usage_error(
                 f"--max-throw-arcsec is {self.max_throw_arcsec:g}, "
                 f"but {camera.name} can throw only {camera.longest_throw:g}"
             )

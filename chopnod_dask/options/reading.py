@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..core.beams import NO_THROW, BeamPattern, Offset
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from ..core.limits import pattern_fault
 from .declaration import check_options, flag, option, pair, switch
 
@@ -56,7 +56,7 @@ def beam_pattern(throw: Offset, nod: Nod | None = None) -> BeamPattern:
     """The pattern for a throw and a nod as the options give them, refused if it is unusable."""
     pattern = with_nod(throw, nod)
     if fault := pattern_fault(pattern):
-        raise UsageError(fault)
+        raise usage_error(fault)
     return pattern
 
 
@@ -140,14 +140,14 @@ class ReadOptions:
             object.__setattr__(self, name, _entries(name, getattr(self, name)))
         check_options(self)
         if self.grid is not None and self.aligned:
-            raise UsageError("--grid places frames by their WCS, which --aligned ignores; give only one")
+            raise usage_error("--grid places frames by their WCS, which --aligned ignores; give only one")
 
     def for_each(self, count: int) -> list[ReadOptions]:
         """The options of each of `count` frames, with at most one entry in a tuple."""
         given = {name: entries for name in _FOR_EACH_FRAME if (entries := getattr(self, name))}
         for name, entries in given.items():
             if len(entries) not in (1, count):
-                raise UsageError(
+                raise usage_error(
                     f"{flag(name)} was given {len(entries)} times for {count} frame{'s' * (count != 1)}; "
                     "give it once, or once for each frame"
                 )
@@ -176,5 +176,5 @@ def _entries(name: str, value: Any) -> tuple[Any, ...] | None:
             entries = tuple(map(entry, value))
     except (TypeError, ValueError, OverflowError):
         wanted = "usual or reversed" if name == "sign" else "pairs of finite numbers"
-        raise UsageError(f"{flag(name)} must be {wanted}, not {value!r}") from None
+        raise usage_error(f"{flag(name)} must be {wanted}, not {value!r}") from None
     return entries if any(item is not None for item in entries) else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..core.errors import UsageError
+from ..core.errors import usage_error
 from .declaration import IMAGE_UNIT, check_options, flag, option, options_of, switch
 
 _JOINT, _PROJECTED = ("joint",), ("landweber", "lavrentiev", "cg")
@@ -205,17 +205,19 @@ class Settings:
     def __post_init__(self) -> None:
         check_options(self)
         if self.errors == 1:
-            raise UsageError("--errors needs at least 2 realisations")
+            raise usage_error("--errors needs at least 2 realisations")
         for name, rules in options_of(self).items():
             # Filtering by nothing is what every method can do.
             asked = (value := getattr(self, name)) is not None and (name, value) != ("median", 0)
             if asked and not rules.applies_to(self.method):
                 takers = ", ".join(rules.methods)
-                raise UsageError(f"{flag(name)} does not apply to --method {self.method}; it is for {takers}")
+                raise usage_error(
+                    f"{flag(name)} does not apply to --method {self.method}; it is for {takers}"
+                )
 
     def check_map(self) -> None:
         """For one field. A survey's flags may describe maps that only its manifest names."""
         for name in (name for name in options_of(self) if name.startswith("unchopped_")):
             needed = "unchopped_beam" if name.startswith("unchopped_beam_") else "unchopped"
             if getattr(self, name) is not None and getattr(self, needed) is None:
-                raise UsageError(f"{flag(name)} needs {flag(needed)}")
+                raise usage_error(f"{flag(name)} needs {flag(needed)}")

@@ -13,11 +13,11 @@ import numpy as np
 from astropy.io import fits
 
 from ..core.frame import Array
-from ..files.atomic import check_output
-from ..files.fits_output import write_fits
-from ..files.product import Layer, Product
-from ..graph.runner import Runner
-from ..graph.store import TiledImage
+from ..execution.runner import Runner
+from ..io.atomic import check_output
+from ..io.fits_output import write_fits
+from ..io.product import Layer, Product
+from ..io.scratch import TiledImage
 from ..options.reading import ReadOptions
 from ..options.settings import METHODS, Settings
 from ..options.simulation import NoiseModel

@@ -8,36 +8,35 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..core.box import Shape
 from ..core.errors import InputError, writing
 from ..core.paths import real_path
 from ..core.problems import note_texts, warning_texts
-from ..files.atomic import check_distinct, check_not_input, check_output, discard_drafts
-from ..files.fits_output import write_fits
-from ..files.lock import exclusive
-from ..files.names import input_path, split_extension
-from ..files.product import Product
-from ..files.stamp import stamp, unchanged
-from ..files.zarr_checkpoint import ZarrCheckpoint, ZarrState
-from ..graph.progress import Watcher
-from ..graph.reconstruction import Reconstruction
-from ..graph.runner import Capacity, Runner
+from ..execution.progress import Watcher
+from ..execution.reconstruction import Reconstruction
+from ..execution.runner import Capacity, Runner
+from ..execution.zarr_checkpoint import ZarrCheckpoint
+from ..frames.observation import load_observation
+from ..frames.pattern import Fallback
+from ..frames.unchopped import load_unchopped
+from ..io.atomic import check_distinct, check_not_input, check_output, discard_drafts
+from ..io.fits_output import write_fits
+from ..io.lock import exclusive
+from ..io.names import input_path, split_extension
+from ..io.product import Product
+from ..io.stamp import stamp, unchanged
 from ..options.declaration import given
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .observation import load_observation
-from .pattern import Fallback
 from .plot import plot_solution
 from .record import make_product
 from .summary import Summary, summarise
-from .unchopped import load_unchopped
 
 _PACKED = (".gz", ".bz2", ".xz", ".fz", ".zip")
 _SCRATCH_LOCK = "lock"
@@ -99,9 +98,11 @@ class Job:
 def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summary:
     started = time.perf_counter()
     with _claimed(job), ExitStack() as stack:
-        checkpoint = _PrivateCheckpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
+        checkpoint = ZarrCheckpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
         scratch = stack.enter_context(_scratch(job.scratch))
-        reconstruction = Reconstruction(job.settings, job.resources, runner, scratch, checkpoint, progress)
+        reconstruction = Reconstruction(
+            job.settings, job.resources, runner, scratch, checkpoint, progress, output=job.output
+        )
         try:
             with unchanged(job.sources):
                 observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
@@ -131,7 +132,9 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
     with _private_folder(place / job.scratch.name) as scratch:
         observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
         unchopped = load_unchopped(observation, job.settings, scratch)
-        reconstruction = Reconstruction(job.settings, job.resources, Runner(), scratch, unchopped=unchopped)
+        reconstruction = Reconstruction(
+            job.settings, job.resources, Runner(), scratch, unchopped=unchopped, output=job.output
+        )
         plan = reconstruction.plan(observation.frames, observation.shape, capacity)
     rows, columns = observation.shape
     return [
@@ -146,22 +149,11 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
 
 def write_product(path: Path, product: Product, runner: Runner) -> None:
     if path.suffix == ".zarr":
-        from ..files.zarr_output import write_zarr
+        from ..io.zarr_output import write_zarr
 
         write_zarr(path.absolute(), product, partial(runner.map, name="write"))
     else:
         write_fits(path, product)
-
-
-class _PrivateCheckpoint(ZarrCheckpoint):
-    """A checkpoint whose pixels other users cannot read."""
-
-    def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> ZarrState:
-        state = super().create(shape, tile, dtype)
-        with suppress(OSError):
-            # A file system that refuses this has no permissions at all.
-            state.path.chmod(0o700)
-        return state
 
 
 @contextmanager

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array
-from ..files.atomic import replacing
-from ..files.keywords import Keywords
-from ..files.pixels import Cropped
-from ..files.wcs import usable_wcs
-from ..graph.reconstruction import Solution
-from ..measure.robust import robust_std
-from .preview import levels, preview
+from ..execution.reconstruction import Solution
+from ..imaging.preview import levels, preview
+from ..imaging.robust import robust_std
+from ..io.atomic import replacing
+from ..io.keywords import Keywords
+from ..io.pixels import Cropped
+from ..io.wcs import usable_wcs
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header

@@ -13,16 +13,16 @@ from astropy.io.fits import Header
 
 from ..core.box import Box
 from ..core.problems import note_texts, warning_texts
-from ..files.bands import is_band
-from ..files.product import FORMAT, Layer, Product, json_column
-from ..files.wcs import is_wcs, shifted
-from ..graph.reconstruction import Solution
-from ..graph.store import TiledImage
+from ..execution.reconstruction import Solution
+from ..frames.observation import Observation
+from ..io.bands import is_band
+from ..io.product import FORMAT, Layer, Product, json_column
+from ..io.scratch import TiledImage
+from ..io.wcs import is_wcs, shifted
 from ..options.declaration import as_flags, given, options_of
 from ..options.reading import ReadOptions
 from ..options.settings import Settings
 from ..version import __version__
-from .observation import Observation
 
 
 def make_product(

@@ -14,18 +14,18 @@ from astropy.io.fits import Header
 
 from ..core.beams import Beam, BeamPattern
 from ..core.box import Box
-from ..core.errors import InputError, UsageError
+from ..core.errors import InputError, usage_error
 from ..core.frame import Array, read_box
-from ..files.atomic import check_output
-from ..files.fits_output import write_fits
-from ..files.images import read_sky
-from ..files.keywords import Keywords
-from ..files.names import input_path
-from ..files.product import Layer, Product
-from ..files.wcs import shifted, sky_matrix, sky_offset
-from ..graph.runner import machine_memory
-from ..graph.store import TiledImage
-from ..instruments.generic import pattern_cards
+from ..execution.runner import machine_memory
+from ..frames.instruments.generic import pattern_cards
+from ..io.atomic import check_output
+from ..io.fits_output import write_fits
+from ..io.images import read_sky
+from ..io.keywords import Keywords
+from ..io.names import input_path
+from ..io.product import Layer, Product
+from ..io.scratch import TiledImage
+from ..io.wcs import shifted, sky_matrix, sky_offset
 from ..kernels.forward import chop
 from ..options.reading import ReadOptions, beam_pattern
 from ..options.simulation import NoiseModel
@@ -70,7 +70,7 @@ def in_pixels(throws: ReadOptions, keywords: Keywords, name: str) -> ReadOptions
     changes: dict[str, Any] = {}
     for what, steps in ("throw", throws.throw_arcsec), ("nod", throws.nod_arcsec):
         if steps and getattr(throws, what):
-            raise UsageError(f"give --{what} or --{what}-arcsec, not both")
+            raise usage_error(f"give --{what} or --{what}-arcsec, not both")
         if steps and sky_matrix(keywords) is None:
             raise InputError(
                 f"{name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels", code="no-wcs"
@@ -86,7 +86,7 @@ def in_pixels(throws: ReadOptions, keywords: Keywords, name: str) -> ReadOptions
 def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Simulated:
     """The frames are smaller than the sky by the largest throw on each side, so that all beams see sky."""
     if not throws.throw or not all(isinstance(throw, tuple) for throw in throws.throw):
-        raise UsageError("a simulation needs a throw for each frame")
+        raise usage_error("a simulation needs a throw for each frame")
     if not np.isfinite(sky).any():
         raise InputError(f"{name}: has no valid pixel", code="no-data")
     each = throws.for_each(len(throws.throw))

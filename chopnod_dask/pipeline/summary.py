@@ -8,11 +8,11 @@ from pathlib import Path
 from ..core.box import Shape
 from ..core.frame import Array
 from ..core.problems import Problem, note_texts, warning_texts
-from ..graph.reconstruction import Solution
+from ..execution.reconstruction import Solution
+from ..frames.inspection import in_words
+from ..frames.observation import Observation
+from ..imaging.preview import preview
 from ..methods.base import Choices
-from .inspection import in_words
-from .observation import Observation
-from .preview import preview
 
 _LISTED_FRAMES = 10
 

@@ -14,11 +14,11 @@ from ..core.beams import Offset
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, read_box
-from ..files.images import Image
-from ..files.quiet import quietly
-from ..files.sampled import filled
-from ..files.screening import screen
-from ..files.wcs import build_wcs
+from ..frames.defects.screening import screen
+from ..frames.sampled_map import filled
+from ..io.images import Image
+from ..io.quiet import quietly
+from ..io.wcs import build_wcs
 
 _LARGEST = 4096
 """The side of the part of a map that is read."""

@@ -18,15 +18,15 @@ from ..core.box import Box
 from ..core.frame import Array
 from ..core.signals import raise_if_signalled
 from ..kernels.filters import TAPS
-from ..measure.scales import CELL, LEVELS, WHITE_NOISE, Noise
-from ..measure.tuning import TUNING
 from ..methods.base import Patch
-from ..methods.joint.continuation import Fit, Schedule
-from ..methods.joint.frames import FrameModel
-from ..methods.joint.optics import Optics, operator
-from ..methods.joint.pilot import DYNAMIC_RANGE
-from ..methods.joint.prior import Prior
-from ..methods.joint.state import State
+from ..methods.joint.fit.continuation import Fit, Schedule
+from ..methods.joint.fit.prior import Prior
+from ..methods.joint.fit.state import State
+from ..methods.joint.pilot.run import DYNAMIC_RANGE
+from ..model.frame_model import FrameModel
+from ..model.optics import Optics, operator
+from ..model.scales import CELL, LEVELS, WHITE_NOISE, Noise
+from ..model.tuning import TUNING
 from ..options.apertures import USUAL_ANNULUS
 from .chart import Cutout
 from .search import Throws

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..core.log import printable
+from ..imaging.preview import levels
 from ..options.apertures import USUAL_ANNULUS
 from ..pipeline.plot import figure
-from ..pipeline.preview import levels
 from .run import Plan
 from .search import ANGLES, Throw, Throws
 

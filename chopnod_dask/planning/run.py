@@ -13,9 +13,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from ..catalogue.positions import positions_in
-from ..core.errors import InputError, UsageError
+from ..core.errors import InputError, usage_error
 from ..core.problems import Gravity, Problem, doubtful
-from ..files.images import Image
+from ..io.images import Image
 from ..kernels.filters import TAPS
 from ..options.planning import PlanOptions
 from .chart import Chart, Cutout
@@ -76,7 +76,7 @@ def sky_place(given: Any) -> SkyCoord:
         ra, dec = given
         cells = [[str(each.to_value("deg") if hasattr(each, "unit") else each).strip()] for each in (ra, dec)]
     except (TypeError, ValueError):
-        raise UsageError(f"--target must be one place, as RA and Dec, not {given!r:.80}") from None
+        raise usage_error(f"--target must be one place, as RA and Dec, not {given!r:.80}") from None
     place = positions_in(Table(cells, names=["ra", "dec"]), "--target")
     return SkyCoord(place.first[0], place.second[0], unit="deg")
 

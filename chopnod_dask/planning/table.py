@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
-from ..files.units import astropy_unit
+from ..io.units import astropy_unit
 from ..version import __version__
 from .run import Plan
 

@@ -11,7 +11,7 @@ from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array
-from ..methods.joint.optics import Optics, operator
+from ..model.optics import Optics, operator
 from ..options.apertures import USUAL_ANNULUS
 from .chart import Cutout
 from .search import Throw

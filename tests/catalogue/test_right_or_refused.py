@@ -19,9 +19,9 @@ from chopnod_dask.catalogue.refit import stored_frames
 from chopnod_dask.catalogue.shapes import Ellipse, Shape, box_around
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.problems import doubtful, wrong
-from chopnod_dask.files.arrays import array_image
-from chopnod_dask.files.screening import screen
-from chopnod_dask.files.stored import output_of, read_output, stored_problems
+from chopnod_dask.frames.defects.screening import screen
+from chopnod_dask.io.arrays import array_image
+from chopnod_dask.io.stored import output_of, read_output, stored_problems
 
 SHAPE, THROW, PLACES = (72, 80), (13, 17), [(38, 34), (20, 50)]
 FRAME = chopped(stars(SHAPE, [(*PLACES[0], 100), (*PLACES[1], 60)]), THROW) + noise(SHAPE, 1)

@@ -17,9 +17,9 @@ from processes import PATIENCE, Hold, command, customised, run, running, until
 from scenes import chopped, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask.core.problems import doubtful
-from chopnod_dask.survey import report
-from chopnod_dask.survey.folder import Entry, SurveyFolder
-from chopnod_dask.survey.own_files import OwnFiles
+from chopnod_dask.surveys import report
+from chopnod_dask.surveys.folder import Entry, SurveyFolder
+from chopnod_dask.surveys.own_files import OwnFiles
 
 pytestmark = pytest.mark.cluster
 

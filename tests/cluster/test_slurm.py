@@ -25,7 +25,7 @@ SLOW_STEPS = """
 import os, sys, time
 
 if "--multiprocessing-fork" in sys.orig_argv:
-    from chopnod_dask.graph.resident.post import Mailbox
+    from chopnod_dask.execution.resident.post import Mailbox
 
     def send(*arguments, send=Mailbox.send):
         if os.path.exists({flag!r}):

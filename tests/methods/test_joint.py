@@ -9,7 +9,7 @@ from scipy import ndimage
 from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
-from chopnod_dask.methods.joint.optics import Aberration, BeamOperator, Optics
+from chopnod_dask.model.optics import Aberration, BeamOperator, Optics
 
 INNER = (slice(30, -30),) * 2
 THROW = (17, 9)

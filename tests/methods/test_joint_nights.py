@@ -22,8 +22,8 @@ from scenes import (
 from scipy import ndimage
 
 from chopnod_dask import InputError, reconstruct
-from chopnod_dask.measure.tuning import TUNING
-from chopnod_dask.methods.joint import pilot
+from chopnod_dask.methods.joint.pilot import run as pilot
+from chopnod_dask.model.tuning import TUNING
 
 SHAPE, THROW = (192, 192), (48.3, 21.6)
 

@@ -12,19 +12,20 @@ from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.kernels.pyramid import analyse, synthesise
-from chopnod_dask.measure.scales import LEVELS, Noise
-from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import read_block
-from chopnod_dask.methods.joint import continuation, frames
 from chopnod_dask.methods.joint.build import build
-from chopnod_dask.methods.joint.continuation import Fit
-from chopnod_dask.methods.joint.fista import Fista, optimality, set_steps
+from chopnod_dask.methods.joint.fit import continuation
+from chopnod_dask.methods.joint.fit.continuation import Fit
+from chopnod_dask.methods.joint.fit.fista import Fista, optimality, set_steps
+from chopnod_dask.methods.joint.fit.objective import Bounds, Objective, Term
+from chopnod_dask.methods.joint.fit.prior import Prior
+from chopnod_dask.methods.joint.fit.state import State, pack, split_sky, unpack, zeros
 from chopnod_dask.methods.joint.method import Joint
-from chopnod_dask.methods.joint.optics import BeamOperator, Optics
-from chopnod_dask.methods.joint.prior import Prior
-from chopnod_dask.methods.joint.state import State, pack, split_sky, unpack, zeros
-from chopnod_dask.methods.joint.terms import Bounds, Objective, Term
 from chopnod_dask.methods.resident import Memory, alone
+from chopnod_dask.model import frame_model as frames
+from chopnod_dask.model.optics import BeamOperator, Optics
+from chopnod_dask.model.scales import LEVELS, Noise
+from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
 
 PATTERNS = [

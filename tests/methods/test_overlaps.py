@@ -7,9 +7,9 @@ from scenes import chopped, noise, star_field
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.measure.tuning import TUNING
-from chopnod_dask.methods.joint.optics import Optics
-from chopnod_dask.methods.joint.overlaps import surfaces_from_overlaps
+from chopnod_dask.methods.joint.backgrounds.overlaps import surfaces_from_overlaps
+from chopnod_dask.model.optics import Optics
+from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
 
 SIDE, SHAPE = 64, (190, 190)

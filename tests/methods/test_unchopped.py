@@ -15,17 +15,17 @@ import chopnod_dask
 from chopnod_dask import ChopNodWarning, InputError, reconstruct, reconstruct_files
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.signals import Terminated, signals_raised
-from chopnod_dask.files.arrays import array_image
+from chopnod_dask.frames.observation import observe_arrays
+from chopnod_dask.frames.unchopped import load_unchopped
+from chopnod_dask.io.arrays import array_image
 from chopnod_dask.kernels.pyramid import analyse, synthesise
-from chopnod_dask.measure.scales import LEVELS
-from chopnod_dask.measure.tuning import TUNING
 from chopnod_dask.methods.base import Patch
-from chopnod_dask.methods.joint.terms import Bounds
+from chopnod_dask.methods.joint.fit.objective import Bounds
 from chopnod_dask.methods.joint.unchopped.term import MapBeam, MapTerm
+from chopnod_dask.model.scales import LEVELS
+from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.options.settings import Settings
-from chopnod_dask.pipeline.observation import observe_arrays
-from chopnod_dask.pipeline.unchopped import load_unchopped
 
 SHAPE, THROW, INNER, GAIN, ZERO = (176, 176), (11, 6), np.s_[32:-32, 32:-32], 3.0, 7.0
 STAR = 70, 100, 100.0

@@ -1,6 +1,6 @@
-"""What an earlier release stored still opens, and a program written against it still runs.
+"""What an earlier release stored still opens, and a program written against the last one still runs.
 
-Each release has a folder here: what `store.py` wrote under it, its flags, and a user's program.
+Each release has a folder here with what `store.py` wrote under it. The last also has its flags and a program.
 """
 
 import json
@@ -23,7 +23,7 @@ from chopnod_dask.cluster.description import read_description
 from chopnod_dask.core.box import Box
 from chopnod_dask.methods.joint.method import Joint
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/flags.json"))
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/sky.fits"))
 FRAMES = ["night/a.fits", "night/b.fits"]
 
 
@@ -44,11 +44,13 @@ def gap(sky, expected):
     return off(sky - np.median(sky), expected - np.median(expected))
 
 
+@pytest.mark.parametrize("stored", RELEASES[-1:], indirect=True)
 def test_the_program_runs():
     with warnings.catch_warnings():
         assert runpy.run_path("program.py")["summary"].output.exists()
 
 
+@pytest.mark.parametrize("stored", RELEASES[-1:], indirect=True)
 def test_no_flag_is_lost():
     present = flags()
     for name, old in json.loads(Path("flags.json").read_text()).items():

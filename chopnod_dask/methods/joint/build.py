@@ -17,17 +17,17 @@ from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Frame
 from ...core.problems import Problem, doubtful, note
-from ...measure.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, component_information
-from ...measure.tuning import Tuning
+from ...model.frame_model import UNEVEN, FrameModel
+from ...model.optics import Optics
+from ...model.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, component_information
+from ...model.tuning import Tuning
 from ...options.settings import Settings
 from ..base import ParallelMap
-from .continuation import rounds_for
-from .frames import UNEVEN, FrameModel
-from .matching import match_frames
+from .fit.continuation import rounds_for
+from .fit.prior import Prior
 from .method import Joint
-from .optics import Optics
-from .pilot import PilotResult, margin_for, run_pilot
-from .prior import Prior
+from .pilot.matching import match_frames
+from .pilot.run import PilotResult, margin_for, run_pilot
 
 _MOST_ITERATIONS = 2000
 """The fit ends after this many iterations unless the user gives a cap. Few need a quarter."""
@@ -52,7 +52,7 @@ def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_
     surfaces = {}
     if mosaic and settings.background is None:
         # The import is here because loading SciPy would cost a single frame a tenth of its time.
-        from .overlaps import surfaces_from_overlaps
+        from .backgrounds.overlaps import surfaces_from_overlaps
 
         surfaces = surfaces_from_overlaps(frames, optics, settings, tuning, parallel_map)
     pilot = partial(run_pilot, settings=settings, prior=prior, in_mosaic=mosaic)

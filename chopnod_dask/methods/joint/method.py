@@ -15,16 +15,16 @@ from ...core.problems import Problem
 from ...kernels.pyramid import resample, synthesise
 from ...kernels.smooth import dilate
 from ...kernels.team import assign, pixelwise
-from ...measure.scales import CELL, LEVELS, level_amplitudes
+from ...model.frame_model import FrameModel, read_planes
+from ...model.scales import CELL, LEVELS, level_amplitudes
+from ...model.weights import noise_variances
 from ..base import Block, BlockImages, Choices, FrameImages, Goodness, Patch
 from ..resident import Convergence, Memory, ResidentMethod
-from .continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
-from .frames import FrameModel, read_planes
-from .prior import Prior
+from .fit.continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
+from .fit.objective import Term
+from .fit.prior import Prior
+from .fit.state import State, plane_count, state_levels, unpack
 from .results import Restoration, goodness
-from .state import State, plane_count, state_levels, unpack
-from .terms import Term
-from .weights import noise_variances
 
 if TYPE_CHECKING:
     from .unchopped.fitted import MapFit

@@ -14,13 +14,13 @@ from ...kernels.formulas import residual_of, reweighted
 from ...kernels.pyramid import synthesise
 from ...kernels.smooth import blur
 from ...kernels.team import assign
-from ...measure.scales import Noise, pixel_variance
-from ...measure.tuning import Tuning
+from ...model.frame_model import FrameModel
+from ...model.scales import Noise, pixel_variance
+from ...model.tuning import Tuning
+from ...model.weights import footprint, negative_beams, smooth_background
 from ..base import Goodness
-from .continuation import Fit
-from .frames import FrameModel
-from .terms import FrameTerm, Term
-from .weights import footprint, negative_beams, smooth_background
+from .fit.continuation import Fit
+from .fit.objective import FrameTerm, Term
 
 _FORGIVEN = 0.2
 """χ² allows for a beam error of at most this share. More would hide a wrong throw."""

@@ -14,7 +14,7 @@ from ....core.box import Box, Shape
 from ....core.errors import InputError
 from ....core.frame import Array, Frame
 from ....core.unchopped import Unchopped
-from ....measure.scales import CELL, LEVELS
+from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
 from ...base import ParallelMap
 from ..method import Joint

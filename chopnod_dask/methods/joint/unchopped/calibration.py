@@ -11,8 +11,8 @@ import numpy as np
 from ....core.box import Box
 from ....core.frame import Array
 from ....core.unchopped import Unchopped
-from ....measure.robust import MEDIAN_TO_STD
-from ....measure.tuning import Tuning
+from ....imaging.robust import MEDIAN_TO_STD
+from ....model.tuning import Tuning
 from .comparison import Band, FrameCells, compare, waves
 from .model import MapModel, Mismatch
 

@@ -17,9 +17,9 @@ from scipy import ndimage
 from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....kernels.pyramid import resample
-from ....measure.scales import CELL, power_spectrum
-from ....measure.tuning import Tuning
-from ..frames import FrameModel, read_planes
+from ....model.frame_model import FrameModel, read_planes
+from ....model.scales import CELL, power_spectrum
+from ....model.tuning import Tuning
 from .model import MapModel
 
 _WIDTHS = 0.8, 2.5, 8.0

@@ -12,11 +12,11 @@ from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....core.problems import Problem, doubtful, note
 from ....core.unchopped import Unchopped
-from ....measure.sample import binned
-from ....measure.tuning import Tuning
+from ....imaging.sample import binned
+from ....model.tuning import Tuning
 from ....options.settings import Settings
 from ...base import Choices, Patch
-from ..state import State
+from ..fit.state import State
 from .model import MapModel
 from .term import MapTerm
 

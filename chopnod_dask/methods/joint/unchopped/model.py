@@ -11,7 +11,7 @@ from ....core.beams import Offset
 from ....core.box import Box
 from ....core.frame import Array
 from ....core.unchopped import Unchopped
-from ....measure.scales import LEVELS
+from ....model.scales import LEVELS
 from .term import MapBeam
 
 _SHARPEST = 5.0

@@ -17,9 +17,9 @@ from ....core.beams import NO_THROW
 from ....core.box import Box, section_box
 from ....core.frame import Array, Frame
 from ....core.unchopped import Unchopped
-from ....measure.scales import CELL, pixel_variance
-from ....measure.tuning import Tuning
-from ..frames import FrameModel
+from ....model.frame_model import FrameModel
+from ....model.scales import CELL, pixel_variance
+from ....model.tuning import Tuning
 from .comparison import BAND_REACH, FrameCells, compare, mean_nearby, moved
 from .model import MapModel
 

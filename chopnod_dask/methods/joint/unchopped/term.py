@@ -17,12 +17,12 @@ from ....core.box import Box, Shape
 from ....core.frame import Array
 from ....core.unchopped import Covariance
 from ....kernels.pyramid import analyse, resample, synthesise
-from ....measure.scales import LEVELS
-from ....measure.tuning import Tuning
+from ....model.scales import LEVELS
+from ....model.tuning import Tuning
 from ...base import Patch
 from ...resident import Halo
-from ..state import SplitSky
-from ..terms import Bounds
+from ..fit.objective import Bounds
+from ..fit.state import SplitSky
 
 _TRUNCATION = 3.7
 """In standard deviations, beyond which lies a thousandth of a beam."""

@@ -13,13 +13,13 @@ from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....core.unchopped import Unchopped
 from ....kernels.pyramid import resample
-from ....measure.scales import CELL
+from ....model.frame_model import FrameModel, read_planes
+from ....model.scales import CELL
 from ...base import Patch
-from ..continuation import Fit
-from ..estimator import pilot_errors
-from ..frames import FrameModel, read_planes
+from ..fit.continuation import Fit
+from ..fit.state import State
 from ..method import Joint
-from ..state import State
+from ..pilot.estimator import pilot_errors
 from .comparison import mean_nearby
 from .model import MapModel
 

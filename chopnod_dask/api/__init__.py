@@ -1,0 +1,24 @@
+"""The functions and classes that `chopnod_dask` exports."""
+
+from ..execution.progress import Progress
+from ..pipeline.summary import Summary
+from .functions import inspect, reconstruct, reconstruct_files
+from .measuring import photometry
+from .planning import plan
+from .result import Result
+from .simulating import Simulation, simulate
+from .surveying import survey
+
+__all__ = [
+    "Progress",
+    "Result",
+    "Simulation",
+    "Summary",
+    "inspect",
+    "photometry",
+    "plan",
+    "reconstruct",
+    "reconstruct_files",
+    "simulate",
+    "survey",
+]

@@ -1,0 +1,106 @@
+"""From a caller's keywords to the groups of options, with the checks that flags get from being parsed."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import usage_error
+from ..io.units import conversion, parse_unit
+from ..options.declaration import IMAGE_UNIT, Option, options_of, switch
+
+UnitFinder = Callable[[], Collection[str]]
+"""Gives the units of the images. It reads them, so it is called only for a Quantity that needs it."""
+
+
+def option_groups(keywords: Mapping[str, Any], *groups: type, units: UnitFinder = tuple) -> list[Any]:
+    """An instance of each group, from keywords that belong to any of them. None stands for the default."""
+    known = {name: rules for group in groups for name, rules in options_of(group).items()}
+    if unknown := keywords.keys() - known.keys():
+        raise TypeError(f"there is no option {min(unknown)!r}; there are {', '.join(sorted(known))}")
+    values = {
+        name: _plain(name, known[name], value, units) for name, value in keywords.items() if value is not None
+    }
+    return [group(**{name: values[name] for name in values.keys() & options_of(group)}) for group in groups]
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
+        raise usage_error(f"`{name}` must be the name of a file or folder, not {value!r:.60}")
+    return Path(os.fsdecode(value))
+
+
+def as_switch(name: str, value: Any) -> bool:
+    """Python would take any text for True, even "no"."""
+    if value is None or (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
+        return bool(value)
+    raise usage_error(f"`{name}` must be True or False, not {value!r}")
+
+
+def check_callback(name: str, value: Any) -> None:
+    if value is not None and not callable(value):
+        raise usage_error(f"`{name}` must be a function, not {value!r}")
+
+
+def _plain(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
+    """The value as the type that its flag would give. The groups refuse whatever is left as it is."""
+    if rules.parse is Path:
+        return as_path(name, value)
+    if rules.parse is switch:
+        return as_switch(name, value)
+    if rules.repeated:
+        return _pairs(name, value, rules.unit.split(",")) if rules.unit else value
+    if rules.parse is str:
+        return _text(name, value)
+    if hasattr(value, "unit"):
+        value = _magnitude(name, value, rules.unit, units)
+    # False has a plain meaning, as in errors=False, but True is hardly ever meant as 1.
+    if value is True or not isinstance(value, numbers.Real):
+        raise usage_error(f"`{name}` must be a number, not {value!r}")
+    return int(value) if rules.parse is int and isinstance(value, numbers.Integral) else float(value)
+
+
+def _text(name: str, value: Any) -> str:
+    # Astropy names an extension by its number, or by a name and a version.
+    parts = value if name == "hdu" and isinstance(value, tuple) else (value,)
+    if any(
+        isinstance(part, bool) or not isinstance(part, str | numbers.Integral | np.dtype) for part in parts
+    ):
+        raise usage_error(f"`{name}` must be a string, not {value!r}")
+    return ",".join(map(str, parts))
+
+
+def _pairs(name: str, value: Any, units: list[str]) -> Any:
+    """A pair, or a sequence of them, with each Quantity as a number."""
+    if isinstance(value, str) or not np.iterable(value):
+        return value
+    items = list(value)
+    if len(items) != 2 or any(map(np.iterable, items)):
+        return [_pairs(name, item, units) for item in items]
+    return tuple(
+        _magnitude(name, item, unit, tuple) if hasattr(item, "unit") else item
+        for item, unit in zip(items, units, strict=True)
+    )
+
+
+def _magnitude(name: str, quantity: Any, unit: str, units: UnitFinder) -> Any:
+    if unit != IMAGE_UNIT:
+        if quantity.unit.is_equivalent(unit):
+            return quantity.to_value(unit)
+        advice = f"; for an angle on the sky, use `{name}_arcsec`" * (unit == "pix")
+        raise usage_error(
+            f"`{name}` must be {f'in {unit}' if unit else 'a plain number'}, not {quantity}{advice}"
+        )
+    found = sorted(set(units()))
+    if len(found) != 1 or (wanted := parse_unit(found[0])) is None:
+        raise usage_error(
+            f"`{name}` can be a Quantity only where all images have one known unit; give a number"
+        )
+    if (factor := conversion(parse_unit(str(quantity.unit)) or quantity.unit, wanted)) is None:
+        raise usage_error(f"`{name}` must be in a unit like the image's, {found[0]}, not {quantity}")
+    return quantity.value * factor

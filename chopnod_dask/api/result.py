@@ -1,0 +1,244 @@
+"""What `reconstruct` returns."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from ..core.errors import usage_error
+from ..core.problems import Problem, note_texts, warning_texts
+from ..execution.reconstruction import Solution
+from ..execution.runner import Runner
+from ..frames.observation import Observation
+from ..io.keywords import Keywords
+from ..io.names import input_path
+from ..io.product import Layer, Product
+from ..io.scratch import Piece, TiledImage
+from ..io.units import astropy_unit
+from ..io.wcs import is_wcs, usable_wcs
+from ..options.settings import Settings
+from ..pipeline.job import Job, write_product
+from ..pipeline.record import make_product, sky_header
+from .arguments import as_path, as_switch
+from .messages import errors_in_keywords, reworded
+from .signatures import File
+
+if TYPE_CHECKING:
+    import dask.array
+    from astropy.io.fits import Header
+    from astropy.nddata import CCDData
+    from astropy.wcs import WCS
+
+    Image = np.ndarray | dask.array.Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A reconstruction. Its images are Dask arrays if any frame was one, else NumPy arrays.
+
+    Attributes
+    ----------
+    sky : array
+        On the frames' grid and in the first frame's unit; NaN where no frame has data.
+    restored : array or None
+        The sky plus the shifted and added residual, which keeps the noise and the faintest sources.
+        Only `method="joint"` has it, and `noise`, `margin` and `backgrounds`.
+    noise : array or None
+        The standard deviation of each pixel of `restored`.
+    error : array or None
+        The standard deviation of each pixel of the sky, in its unit, if `errors` was given.
+    margin : array or None
+        The sky with the margin around it that the negative beams see, equally wide on opposite sides.
+    coverage : array
+        How many frames have data at each pixel.
+    residuals : list of array
+        Each frame less its model and its background, in the sky's unit.
+    backgrounds : list of array
+        Each frame's fitted background, with its stripes, in the sky's unit.
+    history : list of float
+        The misfit ‖f − Au‖ after 0, 1, 2, … iterations, in the sky's unit.
+    header : astropy.io.fits.Header
+        The WCS, the unit and the descriptive cards.
+    frames : list of dict
+        What was found in each frame, as `inspect` gives it.
+    chi2 : float or None
+        The reduced χ² of the fit; None where the data show no noise.
+    choices : dict
+        The method's parameters, whether given or chosen.
+    problems : list of Problem
+        The warnings and the notes as data. `warnings` and `notes` give them in words.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from chopnod_dask import reconstruct
+    >>> result = reconstruct(np.eye(40), (9, 0), method="cg", iterations=5)
+    >>> result.sky.shape, len(result.history)
+    ((40, 40), 6)
+    """
+
+    sky: Image = field(repr=False)
+    error: Image | None = field(repr=False)
+    margin: Image | None = field(repr=False)
+    coverage: Image = field(repr=False)
+    residuals: list[Image] = field(repr=False)
+    history: list[float] = field(repr=False)
+    header: Header = field(repr=False)
+    frames: list[dict[str, Any]] = field(repr=False)
+    chi2: float | None
+    choices: dict[str, Any]
+    problems: list[Problem]
+    restored: Image | None = field(default=None, repr=False)
+    noise: Image | None = field(default=None, repr=False)
+    backgrounds: list[Image] = field(default_factory=list, repr=False)
+    _product: Product | None = field(default=None, repr=False)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, in words."""
+        return warning_texts(self.problems)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the frames, and which emission cannot be told from their background."""
+        return note_texts(self.problems)
+
+    @property
+    def wcs(self) -> WCS | None:
+        """The celestial WCS of the images on the sky's grid, if they have one.
+
+        An ecliptic one comes as its exact equivalent in ICRS.
+        """
+        return usable_wcs(Keywords.of(self.header))
+
+    def write(self, path: File, *, overwrite: bool = False) -> None:
+        """Write the file that `chopnod reconstruct` would have written, with `header` as it now is.
+
+        Parameters
+        ----------
+        path : path-like
+            A FITS file, or a Zarr group if it ends in `.zarr`.
+        overwrite : bool, optional
+            Whether an output that exists may be replaced. An input never is.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy.io import fits
+        >>> from chopnod_dask import reconstruct
+        >>> reconstruct(np.eye(40), (9, 0), method="cg").write("result.fits")
+        >>> fits.getval("result.fits", "CNMETHOD")
+        'cg'
+        """
+        with errors_in_keywords():
+            product, output = self._output(), as_path("path", path)
+            files = tuple(
+                name for name in product.tables["INPUTS"]["FILE"] if os.path.exists(input_path(name))
+            )
+            Job(files, output, overwrite=as_switch("overwrite", overwrite)).check()
+            write_product(output, product, Runner())
+
+    def _output(self) -> Product:
+        if self._product is None:
+            raise usage_error("this Result was not made by `reconstruct`")
+        own = {"SKY": self.sky, "RESTORED": self.restored, "NOISE": self.noise, "MARGIN": self.margin}
+        sky, *others = (_holding(layer, own.get(layer.name)) for layer in self._product.layers)
+        return self._product._replace(layers=[sky._replace(header=self.header), *others])
+
+    def to_ccddata(self, image: Literal["sky", "restored"] = "sky") -> CCDData:
+        """Return a copy of an image in memory, with its WCS, unit, mask and uncertainty.
+
+        While its pixels are unchanged, `photometry` gives the same fluxes for it as for this result.
+
+        Parameters
+        ----------
+        image : {'sky', 'restored'}, optional
+            Which image. The uncertainty is `noise`, or for the sky `error` if that was made.
+            The paper's methods have neither unless `errors` was given.
+
+        Returns
+        -------
+        astropy.nddata.CCDData
+            Its meta is `header`, less the WCS, with the image's name as EXTNAME.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy import units
+        >>> from chopnod_dask import reconstruct
+        >>> reconstruct(np.eye(40) * units.Jy, (9, 0), halved=False, method="cg").to_ccddata().unit
+        Unit("Jy")
+        """
+        from astropy.nddata import CCDData, StdDevUncertainty
+
+        of_sky = self.noise if self.error is None else self.error
+        images = {"sky": (self.sky, of_sky), "restored": (self.restored, self.noise)}
+        if image not in images:
+            raise usage_error(f"`image` must be 'sky' or 'restored', not {image!r}")
+        pixels, error = (None if each is None else np.array(each) for each in images[image])
+        if pixels is None:
+            raise usage_error('only `method="joint"` makes a restored image')
+        meta = self.header.copy()
+        # Cards that make no celestial WCS stay in the header.
+        if (wcs := self.wcs) is not None:
+            for key in filter(is_wcs, Keywords.of(self.header)):
+                meta.remove(key)
+        meta["EXTNAME"] = image.upper()
+        ccd = CCDData(
+            pixels,
+            uncertainty=None if error is None else StdDevUncertainty(error),
+            mask=np.isnan(pixels),
+            wcs=wcs,
+            meta=meta,
+            unit=astropy_unit(self.header.get("BUNIT", "")),
+        )
+        ccd._chopnod_source = self, image
+        return ccd
+
+
+def source_result(ccd: Any) -> Result | None:
+    """Return the result whose `to_ccddata` made this object, unless its pixels or its mask have changed."""
+    if not hasattr(ccd, "_chopnod_source"):
+        return None
+    result, image = ccd._chopnod_source
+    shown = ccd.data if ccd.mask is None else np.where(ccd.mask, np.nan, ccd.data)
+    return result if np.array_equal(shown, getattr(result, image), equal_nan=True) else None
+
+
+def _holding(layer: Layer, image: Any) -> Layer:
+    """With its pixels in this array, if that is in memory. Working files last only for Dask arrays."""
+    if not isinstance(image, np.ndarray):
+        return layer
+    box = layer.pixels.box
+    return layer._replace(pixels=TiledImage(box, [Piece(box, image)], image.dtype))
+
+
+def make_result(
+    observation: Observation, solution: Solution, settings: Settings, convert: Callable[[TiledImage], Image]
+) -> Result:
+    """`convert` turns each image of the solution into the kind of array that the caller gets."""
+    image = functools.cache(convert)
+    names = [frame.name for frame in solution.frames]
+    product = make_product(observation, solution, names, observation.options, settings)
+    return Result(
+        sky=image(solution.sky),
+        error=image(solution.error) if solution.error else None,
+        margin=image(solution.margin) if solution.margin else None,
+        coverage=image(solution.coverage),
+        residuals=[image(residual) for residual in solution.residuals],
+        history=solution.history,
+        header=sky_header(observation, solution, settings),
+        frames=[report.as_json() for report in observation.reports],
+        chi2=solution.chi2,
+        choices=solution.plan.method.choices(),
+        problems=[reworded(problem) for problem in (*observation.problems, *solution.problems)],
+        restored=image(solution.restored) if solution.restored else None,
+        noise=image(solution.noise) if solution.noise else None,
+        backgrounds=[image(background) for background in solution.backgrounds],
+        _product=product._replace(layers=[_holding(each, image(each.pixels)) for each in product.layers]),
+    )

@@ -1,0 +1,164 @@
+"""`simulate`, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..core.beams import BeamPattern
+from ..core.box import Box
+from ..core.errors import usage_error
+from ..core.frame import Array, read_box
+from ..frames.instruments.generic import pattern_cards
+from ..io.arrays import array_image
+from ..io.keywords import Keywords
+from ..io.units import astropy_unit
+from ..io.wcs import shifted, usable_wcs, wcs_cards
+from ..options.reading import ReadOptions
+from ..options.simulation import NoiseModel
+from ..pipeline.simulation import in_pixels, observe
+from .arguments import option_groups
+from .arrays import with_wcs
+from .messages import errors_in_keywords
+
+if TYPE_CHECKING:
+    from astropy.nddata import CCDData
+    from astropy.wcs import WCS
+
+    from .signatures import Amount, Nods, Pairs
+
+
+class _Images(NamedTuple):
+    frames: list[Array]
+    truth: Array
+    snr: list[float]
+
+
+class Simulation(_Images):
+    """Simulated frames and the sky that they show, as `simulate` returns them.
+
+    It unpacks into its three attributes. The sky's WCS and unit are in `wcs` and `to_ccddata`.
+
+    Attributes
+    ----------
+    frames : list of ndarray
+        One for each throw, in the sky's unit.
+    truth : ndarray
+        The sky on the frames' grid.
+    snr : list of float
+        Of each frame, in decibels: 20 log₁₀(range of the noiseless frame / standard deviation of the noise).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from chopnod_dask import simulate
+    >>> frames, truth, snr = simulate(np.eye(40), (9, 0))
+    >>> truth.shape, snr
+    ((40, 22), [inf])
+    """
+
+    _cards: Keywords | None = None
+    """The WCS and the unit on the frames' grid."""
+    _patterns: Sequence[BeamPattern] = ()
+
+    @property
+    def wcs(self) -> WCS | None:
+        """The celestial WCS of the frames and the truth, if the sky had one."""
+        return usable_wcs(self._cards) if self._cards else None
+
+    def to_ccddata(self) -> list[CCDData]:
+        """The frames with their WCS, unit and throws, so that `reconstruct` needs nothing more.
+
+        Returns
+        -------
+        list of astropy.nddata.CCDData
+            One for each throw.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from chopnod_dask import simulate
+        >>> (frame,) = simulate(np.eye(40), (9, 0)).to_ccddata()
+        >>> frame.meta["CHOPDX"]
+        9.0
+        """
+        from astropy.io.fits import Header
+        from astropy.nddata import CCDData
+
+        if self._cards is None:
+            raise usage_error("this Simulation was not made by `simulate`")
+        unit = astropy_unit(self._cards.get("BUNIT", ""))
+        headers = [[(key, *card) for key, card in pattern_cards(each).items()] for each in self._patterns]
+        return [
+            CCDData(frame, wcs=self.wcs, meta=Header(cards), unit=unit)
+            for frame, cards in zip(self.frames, headers, strict=True)
+        ]
+
+
+def simulate(
+    sky: Any,
+    throw: Pairs | None = None,
+    *,
+    nod: Nods | None = None,
+    throw_arcsec: Pairs | None = None,
+    nod_arcsec: Pairs | None = None,
+    sigma1: Amount = 0.0,
+    sigma2: Amount = 0.0,
+    seed: int = 0,
+) -> Simulation:
+    """Chop and nod a sky, once for each throw.
+
+    The frames are smaller than the sky by the largest throw on each side, so that their beams see real sky.
+
+    Parameters
+    ----------
+    sky : array, Quantity, CCDData, Cutout2D, HDU or HDUList
+        The true sky. A frame is NaN wherever one of its beams sees a missing pixel.
+    throw : (dx, dy) or a list of such
+        The chop throws in pixels, with dx along a row. Each makes a frame.
+    nod : (dx, dy), 'parallel', 'none' or a list of such, optional
+        The nod in pixels, for all frames or for each. The default, 'parallel', gives three beams.
+    throw_arcsec : (length, angle) or a list of such, optional
+        In place of `throw`, on a sky with a WCS: arcseconds, and degrees east of north.
+    nod_arcsec : (length, angle) or a list of such, optional
+        Likewise in place of `nod`.
+    sigma1 : float or Quantity, optional
+        The standard deviation of each exposure's background noise, in the sky's unit.
+    sigma2 : float or Quantity, optional
+        Photon noise, in the sky's unit: each exposure of a sky u has the variance sigma1² + sigma2 u.
+    seed : int, optional
+        Of the noise.
+
+    Returns
+    -------
+    Simulation
+        The frames, the sky on their grid, their signal-to-noise ratios and their WCS.
+
+    Raises
+    ------
+    InputError
+        If the sky is too small for the throws, or an argument cannot be used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from chopnod_dask import simulate
+    >>> (frame,) = simulate(np.pad([[1.0]], 5), (2, 0)).frames
+    >>> (frame[5] + 0).tolist()
+    [0.0, -1.0, 0.0, 2.0, 0.0, -1.0, 0.0]
+    """
+    with errors_in_keywords():
+        image = array_image(with_wcs(sky), "the sky")
+        options = {"throw": throw, "nod": nod, "sigma1": sigma1, "sigma2": sigma2, "seed": seed}
+        options |= {"throw_arcsec": throw_arcsec, "nod_arcsec": nod_arcsec}
+        reading, noise = option_groups(options, ReadOptions, NoiseModel, units=lambda: [image.unit])
+        reading = in_pixels(reading, image.keywords, image.name)
+        whole = Box.of(image.pixels.shape)
+        simulated = observe(read_box(image.pixels, whole, whole, np.float64), reading, noise, image.name)
+    frames, box = simulated.frames, simulated.box
+    made = Simulation([frame.pixels for frame in frames], simulated.truth, [frame.snr for frame in frames])
+    made._cards = shifted(wcs_cards(image.keywords), box.left, box.top).updated({"BUNIT": image.unit})
+    made._patterns = [frame.pattern for frame in frames]
+    return made

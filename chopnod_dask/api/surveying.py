@@ -1,0 +1,135 @@
+"""`survey`: many fields in one call."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+from ..core.errors import usage_error
+from ..core.problems import Problem
+from ..execution.runner import Runner
+from ..options.placement import Placement
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
+from .arguments import as_path, as_switch, check_callback, option_groups
+from .messages import errors_in_keywords, in_keywords, warn
+from .running import runner_for
+from .signatures import File, FileOptions, lists_options
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@lists_options(FileOptions)
+def survey(
+    source: File,
+    output: File,
+    *,
+    group_by: str | Sequence[str] = (),
+    overwrite: bool = False,
+    redo_older: bool = False,
+    client: Client | None = None,
+    progress: Callable[[dict[str, int]], object] | None = None,
+    **options: Unpack[FileOptions],
+) -> dict[str, Any]:
+    """Do what `chopnod survey` does: reconstruct every field of a folder or a manifest.
+
+    A field that fails gets a warning and does not stop the others. The same call resumes, and redoes only
+    what failed, is missing or has changed.
+
+    Parameters
+    ----------
+    source : path-like
+        A folder of frames, or a CSV file with a row for each frame.
+    output : path-like
+        The folder for each `<field>_sky.fits`, `summary.csv` and `report.html`.
+    group_by : str or list of str, optional
+        Header keywords. The frames of a folder that agree in them and in band make one field; by
+        default each frame is a field.
+    overwrite : bool, optional
+        Whether files that this survey did not make may be replaced, and skies that it made of other frames.
+    redo_older : bool, optional
+        Whether to redo the fields that an older release made.
+    client : distributed.Client, optional
+        Where to run. The default is Dask's current client, or else threads of this process. A cluster
+        with TLS must have its certificates in files.
+    progress : callable, optional
+        Called at the start and after each field, with the counts "done", "failed" and "pending".
+    **options
+        For all fields, unless a manifest says otherwise; see Other Parameters.
+
+    Returns
+    -------
+    dict
+        What `chopnod status --json` prints: the counts "done", "failed" and "pending", and under
+        "failures" the reason for each field that failed. "problems" has each field's error or warnings
+        with their codes, and "verdicts" has each field's verdict.
+
+    Raises
+    ------
+    InputError
+        If the folder, the manifest or an option cannot be used.
+    RunError
+        If the cluster is lost, or the output folder cannot be written.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> from astropy.io import fits
+    >>> from chopnod_dask import simulate, survey
+    >>> Path("night").mkdir()
+    >>> fits.writeto("night/m17.fits", simulate(np.pad([[100.0]], 30), (9, 0)).frames[0])
+    >>> survey("night", "skies", throw=(9, 0), method="cg")["done"]
+    1
+    >>> Path("skies/m17_sky.fits").exists()
+    True
+    """
+    # Callers of the other functions need not wait for these.
+    from ..surveys.field import Options
+    from ..surveys.preflight import overridden_throws
+    from ..surveys.run import Survey
+    from ..surveys.source import find_fields
+    from ..surveys.status import survey_status
+
+    def listen(counts: Counter[str], failure: str | None) -> None:
+        if progress:
+            progress(dict(counts))
+
+    notes: list[Problem] = []
+    with errors_in_keywords():
+        check_callback("progress", progress)
+        origin, folder = as_path("source", source), as_path("output", output)
+        common = Options(*option_groups(options, ReadOptions, Settings, Resources))
+        fields = find_fields(
+            origin, common, [group_by] if isinstance(group_by, str) else group_by, notes.append
+        )
+        warn([str(note) for note in notes])
+        replacing, redoing = as_switch("overwrite", overwrite), as_switch("redo_older", redo_older)
+        work = Survey(origin, fields, folder, overwrite=replacing, redo_older=redoing)
+        overriding = overridden_throws(work.tasks, common.reading)
+        warn([str(overriding)] if overriding else [])
+        work.run(_placement(runner_for(client)), listen)
+        status = survey_status(folder)
+    status["failures"] = {name: in_keywords(reason) for name, reason in status["failures"].items()}
+    warn([f"{name} failed: {reason}" for name, reason in status["failures"].items()])
+    return status
+
+
+def _placement(runner: Runner) -> Placement:
+    """A survey watches its cluster through a connection of its own."""
+    if runner.client is None:
+        return Placement(threads=runner.slots)
+    address = runner.client.scheduler.address
+    if not address.startswith(("tcp://", "tls://")):
+        raise usage_error("a survey needs a cluster of processes; make the client with processes=True")
+    if address.startswith("tcp://"):
+        return Placement(scheduler=address)
+    tls = runner.client.security.get_tls_config_for_role("client")
+    if any("\n" in str(tls[part]) for part in ("ca_file", "cert", "key")):
+        raise usage_error("a survey needs the certificates of `client` as files")
+    authority, certificate, key = (tls[part] and Path(tls[part]) for part in ("ca_file", "cert", "key"))
+    return Placement(scheduler=address, tls_ca_file=authority, tls_cert=certificate, tls_key=key)

@@ -1,0 +1,151 @@
+"""Monte Carlo errors: the standard deviation of the sky under fresh noise, written as ERROR."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.task_spec import List
+
+from ..core.box import Box, section_box
+from ..core.frame import Array, Frame, read_box
+from ..io.scratch import Piece, Store, TiledImage, load
+from ..kernels.pyramid import resample
+from ..methods.base import Method
+from .planner import start_solve
+from .runner import Graph
+from .solve import Context, iterate
+from .tasks import Staged, TileState, gather_state
+
+_CELL = 128
+_LABEL = "scatter"
+"""In checkpoints, where the first release set it."""
+
+
+@dataclass(frozen=True)
+class Noisy:
+    """A frame's pixels plus Gaussian noise of its own variance, and of its own spectrum if that is known."""
+
+    frame: Frame
+    seed: tuple[int, ...]
+    amplitudes: tuple[float, ...]
+    """Of the white noise on each level of a pyramid, in the unit of f."""
+    residual: TiledImage | None = None
+    """The frame's own noise, which is taken off so that a fit does not meet twice as much."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.frame.pixels.shape
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        box, frame = section_box(section, self.shape), self.frame
+        noise = self.amplitudes[0] * self._white(box, 0)
+        for level, amplitude in enumerate(self.amplitudes[1:], 1):
+            # With a border, because expanding repeats the edge.
+            wide = box.aligned(2**level).grown((2 << level, 2 << level))
+            coarse = self._white(wide.on_level(level), level)
+            noise += amplitude * resample(coarse, level, 0)[box.within(wide).slices]
+        if frame.variance is not None and frame.noise:
+            variance = np.asarray(frame.variance[section], np.float64) * (frame.scale / frame.noise) ** 2
+            noise *= np.sqrt(np.where(np.isfinite(variance) & (variance >= 0), variance, 1))
+        if self.residual:
+            noise -= np.nan_to_num(
+                read_box(self.residual, self.residual.box, box.placed_in(frame.box), np.float64)
+            )
+        return frame.pixels[section] + noise / frame.scale
+
+    def _white(self, box: Box, level: int) -> Array:
+        """Each cell of a fixed lattice has its own seed, so a pixel's noise does not depend on the tiles."""
+        noise, cells = np.empty(box.shape), box.aligned(_CELL)
+        for top, left in itertools.product(
+            range(cells.top, cells.bottom, _CELL), range(cells.left, cells.right, _CELL)
+        ):
+            cell = Box.of((_CELL, _CELL), (top, left))
+            shared = cell.overlap(box)
+            draws = np.random.default_rng([*self.seed, level, top + _CELL, left + _CELL])
+            noise[shared.within(box).slices] = draws.standard_normal(cell.shape)[shared.within(cell).slices]
+        return noise
+
+
+def standard_deviation(
+    context: Context,
+    frames: Sequence[Frame],
+    residuals: Sequence[TiledImage],
+    skies: Sequence[Piece],
+    count: int,
+    seed: int,
+    report: Callable[[int], None],
+) -> list[Piece]:
+    """Each tile's standard deviation over `count` reconstructions, which follow that of the sky."""
+    done = context.plan.method.usual_iterations
+    amplitudes = [context.plan.method.noise_amplitudes(k) for k in range(len(frames))]
+    # A method that models the noise sets its thresholds by it.
+    sources = [
+        Noisy(f, (), a or (f.noise,), r if a else None)
+        # The pieces of an unchopped map follow the frames, and have no residuals here.
+        for f, a, r in itertools.zip_longest(frames, amplitudes, residuals)
+    ]
+    plan, checkpoint, substore = context.plan, context.checkpoint, context.store.substore()
+    moments: Sequence[Piece | None] = [None] * len(skies)
+    first = 0
+    restored = context.restore(_LABEL, substore)
+    if restored:
+        moments, first = restored[0], restored[1].done
+    group = plan.side_by_side
+    for start in range(first, count, group):
+        numbers = range(start, min(start + group, count))
+        solves = [start_solve(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
+        iterate(context, solves, report, before=done + start * plan.method.usual_iterations)
+        graph, previous, substore = Graph(), substore, context.store.substore()
+        wanted = []
+        for tile, (sky, so_far) in enumerate(zip(skies, moments, strict=True)):
+            blocks = [solve.staged[tile] for solve in solves]
+            states = List(*(solve.around(tile, solve.states) for solve in solves))
+            wanted.append(
+                graph.add(
+                    "errors", _accumulate, solves[0].methods[tile], blocks, states, sky, so_far, substore
+                )
+            )
+        moments = summed = context.runner.compute(graph, wanted)
+        previous.clear()
+        for solve in solves:
+            solve.release()
+        if checkpoint and (checkpoint.due() or any(solve.checkpointed for solve in solves)):
+            context.save(_LABEL, summed, numbers.stop)
+            for solve in solves:
+                checkpoint.forget(solve.label)
+    graph = Graph()
+    pairs = zip(moments, skies, strict=True)
+    wanted = [graph.add("errors", _deviation, *pair, count, context.store) for pair in pairs]
+    return context.runner.compute(graph, wanted)
+
+
+def _with_noise(sources: Sequence[Noisy], *seed: int) -> list[Frame]:
+    return [replace(each.frame, pixels=replace(each, seed=(*seed, k))) for k, each in enumerate(sources)]
+
+
+def _accumulate(
+    method: Method,
+    blocks: Sequence[Staged],
+    states: Sequence[Sequence[TileState]],
+    sky: Piece,
+    so_far: Piece | None,
+    store: Store,
+) -> Piece:
+    """Σd and Σd² for d = realisation − sky. Measuring from the sky keeps bright pixels from cancelling."""
+    moments = np.zeros((2, *sky.box.shape)) if so_far is None else load(so_far.kept).copy()
+    for staged, around in zip(blocks, states, strict=True):
+        block = staged.open()
+        realisation = method.sky(block, gather_state(method, staged.box, around))[block.core.slices]
+        change = realisation.astype(np.float64) - np.nan_to_num(load(sky.kept))
+        moments[0] += change
+        moments[1] += change**2
+    return Piece(sky.box, store.keep(moments))
+
+
+def _deviation(moments: Piece, sky: Piece, count: int, store: Store) -> Piece:
+    (first, second), image = load(moments.kept), load(sky.kept)
+    variance = np.maximum(second - first**2 / count, 0) / (count - 1)
+    return Piece(sky.box, store.keep(np.where(np.isnan(image), image, np.sqrt(variance).astype(image.dtype))))

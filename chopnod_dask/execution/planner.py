@@ -1,0 +1,94 @@
+"""Choosing the fastest plan that fits the memory, and the solve that carries it out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+from dask.utils import format_bytes
+
+from ..core.box import Box, Shape, depth
+from ..core.errors import InputError
+from ..core.frame import Frame
+from ..core.tiling import Tiling
+from ..methods.base import Method
+from ..methods.resident import ResidentMethod
+from ..methods.staged import StagedMethod
+from ..options.resources import Resources
+from .plan import Plan
+from .resident.plan import ResidentPlan
+from .resident.solve import ResidentSolve
+from .runner import Capacity
+from .solve import Context, Solve
+from .staged.plan import staged_plans
+from .staged.solve import StagedSolve
+
+_LARGEST_TILE = 2048**2
+"""Larger ones make a lost task, or one slow worker, cost more. They pay only past `_EASY_SLOTS`."""
+_LEAST_REACHES = 10
+"""But a tile may be this many reaches wide, or it would be mostly overlap."""
+_EASY_SLOTS = 16
+"""As many as one scheduler keeps busy with such tiles."""
+_MEMORY_SHARE = 0.5
+"""Of a task's memory; the rest is for the interpreter, the kernels and the allocator's slack."""
+
+
+def start_solve(context: Context, frames: Sequence[Frame], label: str) -> Solve:
+    return (ResidentSolve if isinstance(context.plan, ResidentPlan) else StagedSolve)(context, frames, label)
+
+
+def make_plan(
+    frames: Sequence[Frame], shape: Shape, method: Method, resources: Resources, capacity: Capacity
+) -> Plan:
+    domain, name = method.domain(shape), frames[0].name
+    if not method.tileable and (resources.tile or math.inf) < max(domain.shape):
+        raise InputError(
+            f"{name}: this method transforms the whole image at once, so it cannot take --tile",
+            code="wrong-method",
+        )
+    deepest, pixels = depth([frame.box for frame in frames]), sum(frame.box.area for frame in frames)
+    plans: list[Plan] = []
+    for wanted in _tile_shapes(shape, method, resources, capacity.slots):
+        tile = Box.of(wanted).aligned(method.cell).shape
+        if isinstance(method, ResidentMethod):
+            tiling = Tiling(domain, tile, method.reach)
+            plans.append(ResidentPlan(method, capacity, shape, tiling, deepest, pixels))
+        elif isinstance(method, StagedMethod):
+            plans += staged_plans(method, capacity, shape, tile, deepest, pixels, resources)
+    fitting = [plan for plan in plans if plan.task_bytes <= capacity.memory * _MEMORY_SHARE]
+    if fitting:
+        return min(fitting, key=lambda plan: plan.iteration_seconds)
+    least = min(plans, key=lambda plan: plan.task_bytes)
+    if least.task_bytes > capacity.memory:
+        advice = "a smaller --tile" if resources.tile else "more memory for each thread"
+        raise InputError(
+            f"{name}: a task needs {format_bytes(least.task_bytes)}, but a worker thread has only "
+            f"{format_bytes(capacity.memory)}; use {advice if method.tileable else 'an iterative method'}",
+            code="out-of-memory",
+        )
+    return least
+
+
+def _tile_shapes(shape: Shape, method: Method, resources: Resources, slots: int) -> Iterator[Shape]:
+    domain = method.domain(shape)
+    rows, columns = domain.shape
+    if not method.tileable:
+        yield rows, columns
+    elif resources.tile:
+        # The tiles share the margin, which would otherwise be slivers of its own.
+        rows, columns = (
+            min(resources.tile + math.ceil((whole - side) / math.ceil(side / resources.tile)), whole)
+            for side, whole in zip(shape, domain.shape, strict=True)
+        )
+        yield rows, columns
+    else:
+        largest = max(_LARGEST_TILE, _LEAST_REACHES**2 * math.prod(method.reach))
+        fewest = math.ceil(domain.area / largest / min(max(slots / _EASY_SLOTS, 1), 16))
+        # Below this side a block is mostly overlap, and smaller tiles save little memory.
+        smallest = max(*method.reach, 64)
+        counts = {fewest, *(math.ceil(fewest * 2 ** (n / 2) / slots) * slots for n in range(24))}
+        counts |= {fewest * 2**n for n in range(slots.bit_length())}
+        for count in sorted(c for c in counts if c == fewest or domain.area / c >= smallest**2):
+            square = math.sqrt(count * rows / columns)
+            for down in {min(max(n, 1), count) for n in (math.floor(square), math.ceil(square))}:
+                yield math.ceil(rows / down), math.ceil(columns / math.ceil(count / down))

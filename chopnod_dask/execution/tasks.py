@@ -1,0 +1,69 @@
+"""What workers run to read, save and restore tiles. Each task's result depends on its arguments alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.box import Box, Shape
+from ..core.frame import Array, Frame
+from ..io.scratch import Kept, Piece, Store, assemble, load
+from ..methods.base import Block, Method, read_block
+from .checkpoint import Saved, SavedArray
+
+
+class Staged(NamedTuple):
+    """A `Block` whose data wait in the store, decoded once for all iterations."""
+
+    box: Box
+    core: Box
+    """On the grid, like `box`."""
+    layout: tuple[tuple[int, Box], ...]
+    kept: Kept
+
+    def open(self, number: int | None = None) -> Block:
+        """The block, or one frame's share of it."""
+        buffer = load(self.kept, whole=number is None)
+        block = Block(self.box, self.core.within(self.box), self.layout, buffer)
+        return block if number is None else block.only(number)
+
+
+class TileState(NamedTuple):
+    piece: Piece | None
+    """The core of the state; None while it is all zero."""
+    misfits: tuple[float, ...] = ()
+    """The tile's share of the misfit before each iteration of this graph."""
+
+
+def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: Store) -> Staged:
+    block = read_block(method, frames, box, core)
+    return Staged(box, core, block.layout, store.keep(block.buffer))
+
+
+def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array:
+    """A block of the state, with its overlap refreshed from the neighbouring tiles."""
+    pieces = [tile.piece for tile in around if tile.piece is not None]
+    if not pieces:
+        return method.blank(box.shape)
+    if pieces[0].box == box:
+        whole = load(pieces[0].kept, whole=True)
+        if whole.flags.c_contiguous:
+            return whole
+    return assemble(pieces, box, np.empty((method.state_planes, *box.shape), method.dtype))
+
+
+def save(piece: Piece, domain: Box, target: SavedArray) -> None:
+    target.write(piece.box.within(domain), load(piece.kept, whole=True))
+
+
+def restore(source: SavedArray, domain: Box, core: Box, store: Store) -> Piece:
+    return Piece(core, store.keep(source.read(core.within(domain))))
+
+
+def migrate(method: Method, saved: Saved, shape: Shape, box: Box, core: Box, store: Store) -> Piece:
+    """A tile of the state for the sky that an older release saved."""
+    assert saved.outdated is not None
+    state = method.migrated(saved.array.read, saved.array.shape, saved.outdated, shape, box)
+    return Piece(core, store.keep(state[:, *core.within(box).slices]))

@@ -1,0 +1,4 @@
+"""What detectors and pipelines do to pixels. docs/inputs.md says how each defect is known.
+
+After changing one of their thresholds, run tests/frames/test_defects.py.
+"""

@@ -1,0 +1,127 @@
+"""Droop and crosstalk: each pixel loses or gains a share of the others that are read at the same moment.
+
+Those lie a fixed number of pixels apart along a row or a column, so a bright star gets a line of ghosts.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.box import Box, section_box
+from ...core.frame import Array, Pixels, read_box
+from ...core.limits import MAX_DETECTOR_SIDE
+from ...imaging.robust import robust_std
+from .grain import Grain
+
+_PERIODS, _USUAL = range(8, 65), (16, 20, 32)
+"""Those tried are the ones that divide the image's side, and those of the known detectors."""
+_BRIGHT, _WINGS = 50.0, 3
+"""Pixels above this many σ cast the ghosts, together with this many pixels on each side of them."""
+_STRONGEST = 0.02
+"""No ghost is a larger share of its source. Those of a very bright star would else pass for sources."""
+_LINES = 48
+"""The brightest rows, in which the share is fitted. It bounds the time."""
+_FEWEST, _MOST = 6, 0.75
+"""So many ghosts, and this share of all, must agree to within a half. A chain of true sources does not."""
+_CLEAR = 4.0
+"""The least signal-to-noise ratio of one ghost. Many prove no more, as channels share their noise."""
+_LARGEST_LOSS = 0.5
+"""Of a flat image. With more, the ghosts are something else."""
+
+
+@dataclass(frozen=True)
+class Decoupled:
+    """An image without its crosstalk."""
+
+    pixels: Pixels
+    axis: int
+    """1 if the ghosts lie along rows, 0 if along columns."""
+    period: int
+    share: float
+    """What a pixel had lost of each of the others; negative if it had gained."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pixels.shape
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        box, extent = section_box(section, self.shape), Box.of(self.shape)
+        lines = (
+            box._replace(left=0, right=extent.right)
+            if self.axis
+            else box._replace(top=0, bottom=extent.bottom)
+        )
+        image = np.moveaxis(read_box(self.pixels, extent, lines, np.float64), self.axis, 1)
+        total, count = (
+            _read_together(each, self.period) for each in (np.nan_to_num(image), np.isfinite(image))
+        )
+        # The inverse of g = (1 + s) f − s Σf, where Σg = (1 + s − s n) Σf over the n pixels.
+        image = (image + self.share * total / (1 + self.share - self.share * count)) / (1 + self.share)
+        return np.moveaxis(image, 1, self.axis)[box.within(lines).slices]
+
+
+def decoupled(pixels: Pixels, grain: Grain) -> Decoupled | None:
+    """None unless bright sources show ghosts."""
+    extent = Box.of(pixels.shape)
+    if max(extent.shape) > MAX_DETECTOR_SIDE:
+        return None
+    image = np.asarray(pixels[:, :])
+    best, most = None, 0.0
+    for axis, every in (1, image), (0, image.T):
+        highest, lowest = np.fmax.reduce(every, axis=1), np.fmin.reduce(every, axis=1)
+        peaks = np.nan_to_num(np.fmax(highest - grain.level, grain.level - lowest), posinf=0) / grain.noise
+        # As many pixels are fitted on a large detector as on a small one.
+        count = min(_LINES, _LINES * 512 // every.shape[1])
+        chosen = [k for k in np.argsort(-peaks)[:count] if peaks[k] > _BRIGHT]
+        if not chosen:
+            return None
+        lines = (every[chosen].astype(np.float64) - grain.level) / grain.noise
+        lines[np.isinf(lines)] = np.nan
+        least = np.maximum(_BRIGHT, _STRONGEST * peaks[chosen, None])
+        bright = _window_sum(np.abs(lines) > least, 2 * _WINGS + 1) > 0
+        for period in (p for p in _PERIODS if p in _USUAL or lines.shape[1] % p == 0):
+            share, explained = _fit(lines, bright, period)
+            # Half the true period and twice it each explain only half of the ghosts' power.
+            if explained > most and abs(share) * lines.shape[1] / period < _LARGEST_LOSS:
+                best, most = Decoupled(pixels, axis, period, share), explained
+    return best
+
+
+def _fit(lines: Array, bright: Array, period: int) -> tuple[float, float]:
+    """Return the share that goes into a ghost, and the power that the ghosts explain; zeros if unclear."""
+    seen = np.isfinite(lines) & ~bright
+    ghosts = _read_together(np.where(bright, np.nan_to_num(lines), 0), period)
+    data, model = (_detail(image, seen, period) for image in (lines, ghosts))
+    starts = np.arange(0, lines.shape[1], period)
+    overlap, power = (np.add.reduceat((model * other).sum(axis=0), starts) for other in (data, model))
+    if (used := power > power.max() / 4).sum() < _FEWEST:
+        return 0.0, 0.0
+    shares = -overlap[used] / power[used]
+    share = float(np.median(shares))
+    if np.count_nonzero(np.abs(shares - share) < abs(share) / 2) < max(_FEWEST, _MOST * len(shares)):
+        return 0.0, 0.0
+    clarity = abs(share) * math.sqrt(np.median(power[used])) / max(robust_std(data[seen]), 1)
+    return (share, float(np.sum(data**2 - (data + share * model) ** 2))) if clarity > _CLEAR else (0.0, 0.0)
+
+
+def _detail(lines: Array, seen: Array, period: int) -> Array:
+    """Less the running mean over a period, which holds the background and the stripes. 0 where not seen."""
+    values = np.where(seen, lines, 0)
+    return np.where(seen, values - _window_sum(values, period) / np.maximum(_window_sum(seen, period), 1), 0)
+
+
+def _window_sum(lines: Array, width: int) -> Array:
+    running = np.pad(lines, ((0, 0), (width // 2 + 1, (width - 1) // 2))).cumsum(axis=1)
+    return running[:, width:] - running[:, :-width]
+
+
+def _read_together(lines: Array, period: int) -> Array:
+    """At each pixel, the sum over those of its line that lie whole periods away, itself included."""
+    length = lines.shape[1]
+    padded = np.ascontiguousarray(np.pad(lines, ((0, 0), (0, -length % period))))
+    return padded.reshape(len(lines), padded.shape[1] // period, period).sum(axis=1)[
+        :, np.arange(length) % period
+    ]

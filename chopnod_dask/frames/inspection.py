@@ -1,0 +1,129 @@
+"""What was found out about one frame, and how."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.beams import BeamPattern
+from ..core.box import Shape
+from ..core.problems import Problem, note_texts, warning_texts
+from .defects.saturation import Core
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """Offsets are in the frame's own pixels, before any turning onto a mosaic."""
+
+    name: str
+    shape: Shape
+    reader: str
+    pattern: BeamPattern
+    throw_from: str
+    measured: BeamPattern | None
+    """What the pixels show, if they show a pattern."""
+    confirmed: bool = False
+    """Whether the pixels show the negative beams of `pattern`."""
+    borrowed: bool = False
+    """Whether the throw is that of another frame, which `throw_from` names."""
+    throw_missing: bool = False
+    """Whether it is taken to have no negative beams only because no throw was found."""
+    scale: float
+    """What turns its pixels into f."""
+    unit: str
+    has_variance: bool
+    problems: tuple[Problem, ...] = ()
+    saturated: tuple[Core, ...] = ()
+    """In an `Observation`, on the pixels of its grid."""
+    repeats: dict[str, Any] | None = None
+    """How a raw observation was averaged, as `Averaging.as_json` gives it."""
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "shape": list(self.shape),
+            "reader": self.reader,
+            **_pattern_json(self.pattern),
+            "throw_from": self.throw_from,
+            "measured": self.measured and _pattern_json(self.measured),
+            "confirmed": self.confirmed,
+            "throw_borrowed": self.borrowed,
+            "throw_missing": self.throw_missing,
+            "halved": self.scale == 2,
+            "scale": self.scale,
+            "unit": self.unit,
+            "variance": self.has_variance,
+            "warnings": warning_texts(self.problems),
+            "notes": note_texts(self.problems),
+            "problems": [problem.as_json() for problem in self.problems],
+            "saturated": [[round(value, 2) for value in core] for core in self.saturated],
+            "repeats": self.repeats,
+        }
+
+    @property
+    def _origin(self) -> str:
+        return self.throw_from + ", unconfirmed" * (self.pattern.has_throw and not self.confirmed)
+
+    @property
+    def _holds(self) -> str:
+        if self.scale < 1:
+            return f"a beam of {1 / self.scale:g} times the flux"
+        return "f" if self.scale == 1 else f"f/{self.scale:g}"
+
+    def describe(self) -> str:
+        line = f"{self.name}: {in_words(self.pattern)} from {self._origin}" + f"; holds {self._holds}" * (
+            self.scale != 1
+        )
+        return f"{line}; repeats: {_repeats_in_words(self.repeats)}" if self.repeats else line
+
+    def lines(self) -> list[str]:
+        """The whole report, for reading."""
+        facts = {
+            "read as": f"{self.reader}, {self.shape[1]} × {self.shape[0]} px",
+            "beams": f"{len(self.pattern.beams)}, {in_words(self.pattern)}",
+            "taken from": self._origin,
+            "pixels show": in_words(self.measured) if self.measured else "no clear beam pattern",
+            "holds": self._holds + (f", in {self.unit}" if self.unit else ""),
+            "variance": ("from its repeats" if self.repeats else "from the file")
+            if self.has_variance
+            else "none given",
+        }
+        if self.repeats:
+            facts["repeats"] = _repeats_in_words(self.repeats)
+        rows = [*facts.items(), *(("note", text) for text in note_texts(self.problems))]
+        rows += [("warning", text) for text in warning_texts(self.problems)]
+        return [self.name, *(f"  {label:12} {text}" for label, text in rows)]
+
+
+def in_words(pattern: BeamPattern) -> str:
+    """Such as `throw 10,-3.5 px`, with the numbers as the flags take them."""
+
+    def offset(dx: float, dy: float) -> str:
+        return f"{round(dx, 2) + 0:g},{round(dy, 2) + 0:g} px"
+
+    if not pattern.has_throw:
+        return "throw none"
+    throw = f"throw {offset(*pattern.chop)}"
+    if pattern.symmetric:
+        return throw
+    return f"{throw} with no nod" if pattern.nod is None else f"{throw} and nod {offset(*pattern.nod)}"
+
+
+def _repeats_in_words(repeats: dict[str, Any]) -> str:
+    largest = max((math.hypot(*shift) for run in repeats["shifts"] for shift in run["shift"]), default=0)
+    parts = [
+        f"{repeats['used']} of {repeats['count']} used",
+        f"moved by up to {largest:.1f} px" if largest else "not moved",
+    ]
+    if hits := repeats["cosmic_ray_pixels"]:
+        parts.append(f"{hits} cosmic-ray pixel{'s' * (hits != 1)} left out")
+    return ", ".join(parts)
+
+
+def _pattern_json(pattern: BeamPattern) -> dict[str, Any]:
+    return {
+        "throw": [value + 0.0 for value in pattern.chop] if pattern.has_throw else None,
+        "nod": pattern.nod and [value + 0.0 for value in pattern.nod],
+        "beams": len(pattern.beams),
+    }

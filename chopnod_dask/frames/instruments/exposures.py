@@ -1,0 +1,206 @@
+"""Plain exposures from any instrument, as `--exposures` takes them.
+
+The order is chop A and B of nod A, then chop A and B of nod B. A cube may also hold the chop cycles of one
+nod, as A, B, A, B. With `--nod none` there is no nod B. Where the sources show that some of these were
+taken the other way round, as in the order ABBA, their differences are turned over.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ...core.box import Box
+from ...core.errors import InputError
+from ...core.frame import Array, Pixels, read_box
+from ...core.limits import MAX_FRAMES, MAX_RAW_SIDE, check_frame_count, check_shape
+from ...core.problems import Problem, doubtful, note
+from ...imaging.registration import band_pass, peak, signal_to_noise
+from ...io.images import Image, InputFile
+from ...io.pixels import WeightedSum
+from ...io.units import is_counts
+from ...options.reading import ReadOptions
+from ..defects.saturation import Railed, find_rail
+from .base import SAME_TIME, stated_exposure
+from .order import SEEN, signs_of
+from .planes import check_same_size, plane_difference
+from .repeats import NodPair, Reader
+from .stacking import Stack, stack
+
+_Item = TypeVar("_Item")
+_UNSURE = doubtful(
+    "cube-layout-unknown",
+    "no source shows whether each cube holds both nods, as is assumed, or the chop cycles of one nod",
+    "for the latter, set INSTRUME = 'COMICS' in its header",
+)
+_TURNED = note("order-reversed", "its exposures are in the opposite order, as in ABBA, so it was turned over")
+
+
+def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Stack]:
+    counts = [_plane_count(file) for file in files]
+    nods = nod_count(options)
+    cycles = all(count > 2 and count % 2 == 0 for count in counts) and (nods == 1 or _hold_cycles(files))
+    if cycles:
+        stacks = [_averaged(group, options, scratch) for group in _groups(files, nods)]
+        images = _in_one_sense([each.image for each in stacks])
+        return [each._replace(image=image) for each, image in zip(stacks, images, strict=True)]
+    check_frame_count(max(sum(counts) // (2 * nods), 1))
+    images = [image for file, count in zip(files, counts, strict=True) for image in _planes(file, count)]
+    warnings = (_UNSURE,) if cycles is None else ()
+    return [Stack(image) for image in differences(images, options, warnings)]
+
+
+def differences(
+    exposures: Sequence[Image], options: ReadOptions, warnings: tuple[Problem, ...] = ()
+) -> list[Image]:
+    """(A₁ − B₁) − (A₂ − B₂) of each four, or A − B of each two, with the keywords of the first."""
+    size = 2 * nod_count(options)
+    if len(exposures) % size:
+        fours = "in fours (chop A and B of nod A, then of nod B), or " * (size == 4)
+        raise InputError(
+            f"{exposures[-1].name}: --exposures takes images {fours}in twos with --nod none, "
+            f"and there are {len(exposures)}",
+            code="incomplete-observation",
+        )
+    return _in_one_sense([_difference(group, warnings) for group in _groups(exposures, size)])
+
+
+def _in_one_sense(images: Sequence[Image]) -> list[Image]:
+    """Turn over those differences whose sources have the opposite sign to the first one's."""
+    signs = signs_of([partial(_whole, image.pixels) for image in images])
+    return [
+        image
+        if sign > 0
+        else replace(image, pixels=WeightedSum((image.pixels,), (-1,)), problems=(*image.problems, _TURNED))
+        for image, sign in zip(images, signs, strict=True)
+    ]
+
+
+def _whole(pixels: Pixels) -> Array:
+    extent = Box.of(pixels.shape)
+    return read_box(pixels, extent, extent, np.float64)
+
+
+def nod_count(options: ReadOptions) -> int:
+    return 1 if set(options.nod or ()) == {"none"} else 2
+
+
+def _groups(items: Sequence[_Item], size: int) -> list[Sequence[_Item]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def _plane_count(file: InputFile) -> int:
+    hdu = file.science()
+    if len(hdu.shape) != 3 or file.wanted_plane:
+        return 1
+    check_shape(file.name, hdu.shape[1:], MAX_RAW_SIDE)
+    if hdu.shape[0] > 4 * MAX_FRAMES:
+        raise InputError(
+            f"{file.name}: {hdu.shape[0]} planes are past the limit of {4 * MAX_FRAMES}", code="past-limit"
+        )
+    return hdu.shape[0]
+
+
+def _planes(file: InputFile, count: int) -> list[Image]:
+    if count == 1:
+        return [file.image()]
+    hdu = file.science()
+    keywords = file.keywords_of(hdu)
+    return [Image(f"{file.name} plane {k + 1}", file.plane(hdu, k), keywords) for k in range(count)]
+
+
+def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
+    """Whether each cube holds the chop cycles of one nod, and not whole fours; None if nothing shows it."""
+    stated = cubes[0].keywords.text("INSTRUME") == "COMICS" or any(_plane_count(cube) % 4 for cube in cubes)
+    if stated and len(cubes) % 2:
+        raise InputError(
+            f"{cubes[-1].name}: holds the chop cycles of one nod, and no cube of the other nod follows it; "
+            "give the cubes as nod A, nod B, or --nod none for chopping alone",
+            code="incomplete-observation",
+        )
+    if stated or len(cubes) % 2 or len({cube.science().shape[1:] for cube in cubes}) > 1:
+        return stated
+    # Sources cancel in the wrong difference.
+    halves = []
+    for cube in cubes[:2]:
+        count, hdu = _plane_count(cube), cube.science()
+        halves += [plane_difference(cube, hdu, range(k, count, 4), range(k + 1, count, 4)) for k in (0, 2)]
+    halves = [np.where(np.isinf(half), np.nan, half) for half in halves]
+    within = max((band_pass(halves[k] - halves[k + 1]) for k in (0, 2)), key=peak)
+    between = band_pass(halves[0] + halves[1] - halves[2] - halves[3]) / 2
+    if signal_to_noise(between) > SEEN and peak(between) > 1.5 * peak(within):
+        return True
+    return False if signal_to_noise(within) > SEEN else None
+
+
+def _averaged(cubes: Sequence[InputFile], options: ReadOptions, scratch: Path) -> Stack:
+    name = " and ".join(cube.name for cube in cubes)
+    check_same_size(name, (cube.science() for cube in cubes))
+    firsts = [_planes(cube, 2)[0] for cube in cubes]
+    _check_alike(firsts)
+
+    def cycles(cube: InputFile) -> list[Reader]:
+        hdu = cube.science()
+        pairs = [([k], [k + 1]) for k in range(0, hdu.shape[0], 2)]
+        # A chopper alternates, but the planes of a lone cube may be nods, and so in the order ABBA.
+        if len(cubes) == 1:
+            signs = signs_of([partial(plane_difference, cube, hdu, *pair) for pair in pairs])
+            pairs = [
+                (on, off) if sign > 0 else (off, on) for (on, off), sign in zip(pairs, signs, strict=True)
+            ]
+        return [partial(plane_difference, cube, hdu, *pair) for pair in pairs]
+
+    return stack(name, [NodPair(name, list(map(cycles, cubes)))], firsts[0].keywords, options, scratch)
+
+
+def _difference(group: Sequence[Image], warnings: tuple[Problem, ...]) -> Image:
+    _check_alike(group)
+    variances = tuple(image.variance for image in group if image.variance is not None)
+    return Image(
+        f"{group[0].name} and {len(group) - 1} more",
+        WeightedSum(tuple(map(_railed, group)), (1, -1, -1, 1)[: len(group)]),
+        group[0].keywords,
+        WeightedSum(variances, (1,) * len(group)) if len(variances) == len(group) else None,
+        warnings,
+    )
+
+
+def _railed(exposure: Image) -> Pixels:
+    rail = find_rail(_whole(exposure.pixels))
+    return exposure.pixels if rail is None else Railed(exposure.pixels, rail)
+
+
+def _check_alike(exposures: Sequence[Image]) -> None:
+    first = exposures[0]
+    check_shape(first.name, tuple(first.pixels.shape), MAX_RAW_SIDE)
+    for other in exposures[1:]:
+        if tuple(other.pixels.shape) != tuple(first.pixels.shape):
+            raise InputError(
+                f"{other.name}: its shape differs from that of {first.name}", code="shapes-differ"
+            )
+        times = [stated_exposure(each.keywords) for each in (other, first)]
+        seconds = [time.seconds for time in times if time]
+        if (
+            is_counts(first.unit)
+            and seconds
+            and not math.isclose(min(seconds), max(seconds), rel_tol=SAME_TIME)
+        ):
+            raise InputError(
+                f"was exposed for {seconds[0]:g} s and {first.name} for {seconds[1]:g} s, "
+                "so the sky would not cancel",
+                "divide each by its time, and give BUNIT as a rate",
+                code="exposures-differ",
+                file=other.name,
+                seconds=seconds,
+            )
+        if other.unit != first.unit:
+            raise InputError(
+                f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}",
+                code="units-differ",
+            )

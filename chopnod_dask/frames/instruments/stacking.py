@@ -1,0 +1,132 @@
+"""Averaging the repeats of a raw observation into one chop-nod difference and its variance."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.errors import InputError
+from ...core.frame import Array
+from ...core.problems import Problem, doubtful
+from ...core.wording import abridged
+from ...imaging.cosmic_rays import find_hits
+from ...imaging.robust import median
+from ...imaging.scatter import RunningMean, RunningScatter
+from ...imaging.subpixel import translated
+from ...io.atomic import replacing
+from ...io.images import Image
+from ...io.keywords import Keywords
+from ...io.pixels import FitsImage
+from ...options.reading import ReadOptions
+from ..rotation import rotation_warning, turn_between
+from .alignment import align
+from .nod_sources import NodSources
+from .repeats import Averaging, NodPair, Run
+
+
+class Stack(NamedTuple):
+    image: Image
+    averaging: Averaging | None = None
+    """None for a file that turned out to hold a finished difference."""
+
+
+def stack(
+    name: str,
+    pairs: Sequence[NodPair],
+    keywords: Keywords,
+    options: ReadOptions,
+    scratch: Path,
+    warnings: Iterable[Problem] = (),
+) -> Stack:
+    """The mean of the repeats, with its variance if there are several. Only a few are in memory at once."""
+    pairs = [pair for pair in pairs if pair.cycles]
+    runs, notes = [Run(pair, pair.cycles) for pair in pairs], list[Problem]()
+    if options.register and pairs:
+        parallel = options.nod_arcsec is None and not any(isinstance(nod, tuple) for nod in options.nod or ())
+        runs, notes = align(pairs, parallel)
+    running, mean, hits, turn = _average([run for run in runs if not run.fault], options.register)
+    if not running.count.any():
+        raise InputError(f"{name}: holds no complete chop-nod cycle with data", code="no-data")
+    variance = running.variance()
+    if turn:
+        notes.append(rotation_warning(turn))
+    image = Image(
+        name,
+        staged(mean, scratch),
+        keywords,
+        None if variance is None else staged(variance, scratch),
+        (*warnings, *notes, *_left_out(runs)),
+    )
+    return Stack(image, Averaging(runs, hits))
+
+
+class _Average(NamedTuple):
+    running: RunningScatter
+    """Of the repeats, each less its own level."""
+    mean: Array
+    """Infinite where any repeat was saturated."""
+    hits: int
+    """Pixels left out as cosmic rays."""
+    turn: float | None
+    """The degrees by which the field is seen to rotate, if it is."""
+
+
+def _average(runs: list[Run], reject: bool) -> _Average:
+    running, hits, previous = RunningScatter(), 0, None
+    count, levels, saturated = sum(len(run.cycles) for run in runs), list[float](), np.zeros((), bool)
+    early, late = RunningMean(), RunningMean()
+    if reject and count > 1:
+        # The first repeat is compared with the last, and each other with the one before it.
+        previous = runs[-1].pair.read(runs[-1].cycles[-1]).sum(axis=0), _shift(runs[-1])
+    for run in runs:
+        shift, apart = _shift(run), run.shifts[0] - run.shifts.mean(axis=0)
+        sources = NodSources.of(run.pair.mean(run.cycles), apart) if apart.any() else None
+        for cycle in run.cycles:
+            nods, railed = run.pair.read_marked(cycle)
+            if railed.any():
+                saturated = saturated | (translated(railed * 1.0, (round(shift[0]), round(shift[1]))) > 0)
+            if previous:
+                image, (dx, dy) = nods.sum(axis=0), np.rint(previous[1] - shift)
+                rows, columns = find_hits(image, translated(previous[0], (dx, dy)))
+                nods[:, rows, columns] = np.nan
+                hits, previous = hits + len(rows), (image, shift)
+            image = sources.joined(nods) if sources else nods.sum(axis=0)
+            # The sky's level changes between repeats, and would mark every pixel that one of them lacks.
+            levels.append(median(image))
+            image = translated(image - levels[-1], (shift[0], shift[1]))
+            running.add(image)
+            if min(len(levels) - 1, count - len(levels)) < count / 3:
+                (early if len(levels) <= count / 2 else late).add(image)
+    turn = turn_between(early.mean, late.mean) if early.count.any() and late.count.any() else None
+    mean = np.where(saturated, np.inf, running.mean + sum(levels) / max(count, 1))
+    return _Average(running, mean, hits, turn)
+
+
+def _shift(run: Run) -> Array:
+    return np.asarray(run.shifts.mean(axis=0) - run.pair.jitter)
+
+
+def _left_out(runs: list[Run]) -> list[Problem]:
+    warnings, total = [], sum(len(run.cycles) for run in runs)
+    for fault in dict.fromkeys(run.fault for run in runs if run.fault):
+        spoilt = [run for run in runs if run.fault == fault]
+        names = dict.fromkeys(run.pair.name for run in spoilt)
+        count = sum(len(run.cycles) for run in spoilt)
+        cause = f"left out {count} of its {total} repeats for {fault} ({abridged(names, 3, '; ')})"
+        warnings.append(
+            doubtful("repeats-left-out", cause, "--no-register keeps them", count=count, total=total)
+        )
+    return warnings
+
+
+def staged(image: Array, scratch: Path) -> FitsImage:
+    """On disk, so that workers are sent a path and not the pixels."""
+    data = image.astype(">f8").tobytes()
+    path = scratch.absolute() / "inputs" / f"{hashlib.sha256(data).hexdigest()[:24]}.raw"
+    with replacing(path) as draft:
+        draft.write_bytes(data)
+    return FitsImage(path, 0, image.shape, ">f8")

@@ -1,0 +1,1 @@
+"""Laying frames on one grid, in one unit."""

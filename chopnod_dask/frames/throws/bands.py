@@ -1,0 +1,146 @@
+"""A frame split into octaves of detail, each with its own noise at each place.
+
+It uses NumPy alone, because every command runs it and `scipy.ndimage` is slow to import.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...core.frame import Array
+from ...imaging.robust import MEDIAN_TO_STD
+from . import constants
+
+SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
+_ORDER = 8
+"""Of the binomial filter that smooths each band. Its variance, 2 px², lets the band be halved unharmed."""
+RESOLUTION = SIGMA_TO_FWHM * math.sqrt(_ORDER / 4)
+"""That filter's full width at half maximum, in pixels of the band."""
+_SMALLEST = 16
+"""A band with fewer pixels a side has no room for two beams and the noise around them."""
+_PRECISION = 1e-6
+"""The noise of a frame without any, as a share of its range: ten times single precision's rounding."""
+
+
+class Band(NamedTuple):
+    """One scale of a frame. Its outermost pixels count as having no data."""
+
+    detail: Array
+    """Positive on round peaks, negative in round troughs, and 0 on slopes, stripes and ripples."""
+    noise: Array
+    """The local standard deviation of `detail`, at most; infinite where there are no data."""
+    binning: int
+    """Pixels of the frame to one of the band."""
+    level: Array
+    """The smoothed frame itself, above its median."""
+    unit: float
+    """The value in the frame that is 1 in `detail`, `noise` and `level`."""
+
+
+def band_count(shape: tuple[int, ...]) -> int:
+    return (min(shape) // _SMALLEST).bit_length()
+
+
+def bands(image: Array) -> Iterator[Band]:
+    """From the finest to the coarsest, each binned twice as much as the last. NaN marks missing data."""
+    seen = np.isfinite(image) & ~_padding(image)
+    if not band_count(image.shape) or not seen.any():
+        return
+    values = _despiked(image, seen)
+    # Data in any unit must fit single precision.
+    unit = float(np.abs(values).max()) or 1.0
+    values, weight = (values / unit).astype(np.float32), seen.astype(np.float32)
+    for octave in range(band_count(image.shape)):
+        values, weight = _smooth(values), _smooth(weight)
+        level = values / np.maximum(weight, _PRECISION)
+        laplacian, detail = _spots(level)
+        yield Band(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level, unit)
+        values, weight = values[::2, ::2], weight[::2, ::2]
+
+
+def _padding(image: Array) -> Array:
+    """Zeros among other zeros, which pipelines write where they have no data."""
+    zero = image == 0
+    return zero & (np.roll(zero, 1, 0) | np.roll(zero, -1, 0)) & (np.roll(zero, 1, 1) | np.roll(zero, -1, 1))
+
+
+def _despiked(image: Array, seen: Array) -> Array:
+    """Return the image above its median, without hot pixels and bad rows."""
+    sample = image[seen]
+    values = np.where(seen, image - np.median(sample[:: sample.size // 2048 + 1]), 0)
+    return np.asarray(_median_of_three(_median_of_three(values).T).T * seen)
+
+
+def _median_of_three(image: Array) -> Array:
+    """Down each column. The first and last rows copy the next."""
+    above, here, below = image[:-2], image[1:-1], image[2:]
+    middle = np.maximum(np.minimum(above, here), np.minimum(np.maximum(above, here), below))
+    return np.concatenate([middle[:1], middle, middle[-1:]])
+
+
+def _smooth(image: Array) -> Array:
+    """The binomial filter along both axes, with 0 outside."""
+    padded = np.pad(image, _ORDER // 2)
+    for _ in range(_ORDER):
+        padded = padded[1:] + padded[:-1]
+    for _ in range(_ORDER):
+        padded = padded[:, 1:] + padded[:, :-1]
+    return padded / 4**_ORDER
+
+
+def _spots(image: Array) -> tuple[Array, Array]:
+    """The arithmetic and the harmonic mean of the two principal curvatures, both positive on a peak.
+
+    The first is the Laplacian, a linear matched filter, which puts a negative ring around every source
+    and responds to stripes. The second equals it on a round spot, is never larger, and does neither.
+    """
+    padded = np.pad(image, 2, mode="edge")
+    along_x, along_y = padded[:, 2:] - padded[:, :-2], padded[2:] - padded[:-2]
+    xx = along_x[2:-2, 2:] - along_x[2:-2, :-2]
+    yy = along_y[2:, 2:-2] - along_y[:-2, 2:-2]
+    xy = along_x[3:-1, 1:-1] - along_x[1:-3, 1:-1]
+    mean, determinant = -(xx + yy) / 2, xx * yy - xy**2
+    return mean, np.divide(determinant, mean, out=np.zeros_like(mean), where=determinant > 0)
+
+
+def _local_noise(laplacian: Array, seen: Array) -> Array:
+    """From medians of |laplacian|: one for each distance from the edge, times one in a moving window.
+
+    A dithered edge is too narrow for the window alone. Neither takes the noise below the whole band's.
+    """
+    # Neighbours are correlated, so every other one will do. Windows are three steps of those wide.
+    size = np.where(seen, np.abs(laplacian), np.inf)[::2, ::2]
+    step = round(constants.NOISE_WINDOW / 6)
+    typical = max(float(_finite_median(size.ravel())), _PRECISION)
+    depth = _depth(seen, 6 * step)
+    by_depth = [_finite_median(size[depth[::2, ::2] == each]) for each in range(depth.max() + 1)]
+    noise = np.maximum(by_depth, typical, dtype=np.float32)[depth]
+
+    padded = np.pad(size / noise[::2, ::2], (step, 2 * step), constant_values=np.inf)
+    windows = sliding_window_view(padded, (3 * step, 3 * step))[::step, ::step]
+    local = np.maximum(_finite_median(windows.reshape(*windows.shape[:2], -1)), 1)
+    noise *= MEDIAN_TO_STD * local.repeat(2 * step, 0).repeat(2 * step, 1)[: len(seen), : seen.shape[1]]
+    noise[depth == 0] = np.inf
+    return noise
+
+
+def _depth(seen: Array, farthest: int) -> Array:
+    """How far each pixel lies inside the data, in resolution elements; 0 outside and on the band's rim."""
+    inside, depth = np.pad(seen[1:-1, 1:-1], 1), np.zeros(seen.shape, np.uint8)
+    for _ in range(farthest):
+        depth += inside.view(np.uint8)
+        inside[1:-1, 1:-1] &= inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
+    return (depth + round(RESOLUTION) - 1) // round(RESOLUTION)
+
+
+def _finite_median(values: Array) -> Array:
+    """Along the last axis, and 0 where nothing is finite. `np.nanmedian` loops over the other axes."""
+    if not values.size:
+        return np.zeros(values.shape[:-1])
+    middle = np.isfinite(values).sum(axis=-1, keepdims=True) // 2
+    return np.nan_to_num(np.take_along_axis(np.sort(values), middle, -1)[..., 0], posinf=0)

@@ -1,0 +1,185 @@
+"""How much likelier a band is if its sources have a given pattern of beams than if they have none.
+
+A beam of weight w beside a peak of height a has the expected value w·a. Without beams, that place holds
+noise. The ratio of the two densities is multiplied over a source's beams, and then over the sources, from
+the most significant down. The score is the highest logarithm on the way, as in Wald's sequential test, so
+peaks of mere noise at the end of the list cost nothing and no threshold for sources is needed.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.frame import Array
+from ...imaging.paraboloid import gradient, hessian
+from . import constants
+from .bands import RESOLUTION, SIGMA_TO_FWHM, Band
+
+_SOURCES = 32
+"""Peaks that are tested. It bounds the time."""
+_LARGEST_EXPONENT = 60
+"""Keeps `exp` within single precision."""
+
+
+class Layout(Enum):
+    """The beams beside a positive peak, each as (chops, nods, brightness as a share of the peak's)."""
+
+    THREE = ((1, 0, -0.5), (-1, 0, -0.5))
+    TWO = ((1, 0, -1.0),)
+    FOUR = ((1, 0, -1.0), (0, 1, -1.0), (1, 1, 1.0))
+    INVERTED = ((1, 0, -2.0), (2, 0, 1.0))
+
+    @property
+    def steps(self) -> Array:
+        return np.array(self.value)[:, :2]
+
+    @property
+    def weights(self) -> Array:
+        return np.array(self.value, np.float32)[:, 2]
+
+
+class Candidate(NamedTuple):
+    """One pattern or many. Offsets are (dx, dy) in whole pixels of a band, along the last axis."""
+
+    layout: Layout
+    chop: Array
+    nod: Array = np.zeros(2, np.int32)
+
+    @property
+    def offsets(self) -> Array:
+        """Of each beam, along a new first axis."""
+        return np.array([chops * self.chop + nods * self.nod for chops, nods, _ in self.layout.value])
+
+
+class LikelihoodRatio:
+    """The test for one band, where z is a pixel's detail over its noise.
+
+    `places` is the number of independent places in the band, and so of offsets to try.
+    """
+
+    def __init__(self, band: Band) -> None:
+        self.band = band
+        self.places = max(np.isfinite(band.noise).sum() / RESOLUTION**2, math.e)
+        self._z = band.detail / band.noise
+        sources, troughs = peaks(band.detail, self._z), peaks(-band.detail, -self._z)
+        self._sources, self._troughs = sources[:_SOURCES], troughs[: 2 * _SOURCES]
+        self._heights = band.detail[self._sources[:, 1], self._sources[:, 0]]
+        # An outlier lies beyond about the highest z that normal noise reaches in so many places.
+        self._limit = math.sqrt(2 * math.log(self.places))
+        x, y = np.concatenate([sources, troughs]).T
+        self._outliers = int((np.abs(self._z[y, x]) > self._limit).sum())
+        # Until a pattern is chosen, the three beams of one source are taken to be among them.
+        self._explained = 3
+
+    def likely_offsets(self) -> Array:
+        """From the most significant peaks to the most significant troughs."""
+        return (self._troughs - self._sources[: _SOURCES // 2, None]).reshape(-1, 2)
+
+    def score(self, candidate: Candidate) -> Array:
+        """The log likelihood ratio of one pattern or of many."""
+        return _running_total(self._of_beams(candidate)).max(axis=-1)
+
+    def matches(self, candidate: Candidate) -> tuple[Array, Array]:
+        """Which sources have the pattern, and the log likelihood ratio that they give each beam."""
+        beams = self._of_beams(candidate)
+        matched = beams.sum(axis=0) > 0
+        matched[_running_total(beams).argmax() + 1 :] = False
+        return matched, beams[:, matched].sum(axis=1)
+
+    def given(self, candidate: Candidate) -> LikelihoodRatio:
+        """The same test, once the beams of this pattern no longer count as outliers of the noise."""
+        matched, _ = self.matches(candidate)
+        beams = np.unique(self._index(np.array([(0, 0), *candidate.offsets]))[:, matched])
+        refitted = copy.copy(self)
+        refitted._explained = max(int((np.abs(self._z.take(beams)) > self._limit).sum()), self._explained)
+        return refitted
+
+    def on_data(self, offset: Array) -> Array:
+        """For each source, whether there are data at an offset from it."""
+        return np.isfinite(self.band.noise.take(self._index(offset)))
+
+    def width(self, direction: Array, sources: Array) -> float:
+        """The full width at half maximum of some sources along a direction, from their mean curvature."""
+        profiles = self.band.detail.take(self._index(square(1))) / self._heights
+        curvature = -direction @ hessian(profiles[:, sources].mean(axis=1).reshape(3, 3)) @ direction
+        return SIGMA_TO_FWHM * math.hypot(*direction) / math.sqrt(curvature) if curvature > 0 else math.inf
+
+    def centre(self, offset: Array, weight: float, sources: Array) -> Array:
+        """Where, near an offset, the cross-correlation of some sources with their beam peaks."""
+        reach = round(RESOLUTION)
+        patch = square(reach)
+        # Sources count by their brightness and not its square, so that a blend in one does not decide.
+        shares = (sources & self.on_data(offset)) / self._heights
+        template = np.maximum(self.band.detail.take(self._index(patch)), 0) * shares
+        beams = self.band.detail.take(self._index(offset + patch[:, None] + patch))
+        correlation = weight * (beams * template).sum(axis=(1, 2), dtype=float)
+        return offset - reach + _summit(correlation.reshape(2 * reach + 1, -1))
+
+    def _of_beams(self, candidate: Candidate) -> Array:
+        """The log likelihood ratios, with beams along the first axis and sources along the last."""
+        layout, at = candidate.layout, self._index(candidate.offsets)
+        z, noise = self._z.take(at), self.band.noise.take(at)
+        expected = layout.weights.reshape(-1, *[1] * (at.ndim - 1)) * self._heights / noise
+        # Scaling with both makes the scatter of a bright beam a factor, nearly log-normal.
+        variance = 1 + constants.BEAM_SCATTER**2 * np.abs(expected * z)
+        ratios = -((z - expected) ** 2 / variance + np.log(variance)) / 2 - np.log(self._null(z))
+        # A beam off the data says nothing. Only of three, the usual pattern, may one be missing.
+        on_data = np.isfinite(noise)
+        counted = on_data if layout is Layout.THREE else on_data.all(axis=0)
+        if layout.weights.max() > 0:
+            # Otherwise a peak of noise could pass a real source off as its second positive beam.
+            counted = counted & (self._z[self._sources[:, 1], self._sources[:, 0]] > self._limit)
+        return ratios * counted
+
+    def _null(self, z: Array) -> Array:
+        """√(2π) times the density of z at a place without a beam: normal noise, plus two kinds of outlier.
+
+        Those that the band shows, and that no pattern explains, follow Cauchy's distribution. Those
+        that it might have held follow Student's of three degrees, so that a bright enough beam stands out.
+        """
+        shown = max(self._outliers - self._explained, 0)
+        cauchy = 1 / (1 + (z / self._limit) ** 2)
+        # Each shape is scaled to a count of 1 beyond ±limit.
+        tails = cauchy * (shown * 2 / math.pi + constants.OUTLIERS * 4 / (math.pi - 2) * cauchy)
+        normal = np.exp(-np.minimum(z**2 / 2, _LARGEST_EXPONENT))
+        return normal + tails * float(math.sqrt(2 * math.pi) / self._limit / self.places)
+
+    def _index(self, offsets: Array) -> Array:
+        """Flat indices, with sources along a new last axis. The band's rim stands for all beyond it."""
+        rows, columns = self._z.shape
+        x = np.clip(offsets[..., 0, None] + self._sources[:, 0], 0, columns - 1)
+        y = np.clip(offsets[..., 1, None] + self._sources[:, 1], 0, rows - 1)
+        return y * columns + x
+
+
+def square(radius: int) -> Array:
+    """Every (dx, dy) up to `radius` along each axis, row by row."""
+    return np.indices((2 * radius + 1,) * 2, np.int32)[::-1].reshape(2, -1).T - radius
+
+
+def _running_total(beams: Array) -> Array:
+    """Over the sources. Each has even odds of being no source at all, so none can veto the rest."""
+    exponent = np.clip(beams.sum(axis=0), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+    return np.log((1 + np.exp(exponent)) / 2).cumsum(axis=-1)
+
+
+def peaks(image: Array, z: Array) -> Array:
+    """(x, y) of the local maxima of an image where z is positive, by falling z."""
+    rows = np.maximum(np.maximum(image[:-2], image[2:]), image[1:-1])
+    around = np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
+    y, x = (index + 1 for index in np.nonzero((image[1:-1, 1:-1] >= around) & (z[1:-1, 1:-1] > 0)))
+    order = np.argsort(-z[y, x], kind="stable")
+    return np.column_stack([x[order], y[order]]).astype(np.int32)
+
+
+def _summit(image: Array) -> Array:
+    """(x, y) of the maximum, by the quadratic through the highest inner pixel and its neighbours."""
+    inner = image[1:-1, 1:-1]
+    row, column = np.unravel_index(inner.argmax(), inner.shape)
+    patch = image[row : row + 3, column : column + 3]
+    return np.array([column, row]) + 1 - np.clip(np.linalg.lstsq(hessian(patch), gradient(patch))[0], -1, 1)

@@ -1,0 +1,1 @@
+"""Tools for arrays of pixels, which know nothing of chopping or of files."""

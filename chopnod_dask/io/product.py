@@ -1,0 +1,52 @@
+"""What an output holds, whichever format it is written in."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .scratch import TiledImage
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+
+FORMAT = 1
+"""The version of the output's layout, in the card CNFORMAT."""
+LONGEST_TEXT = 28_799
+"""The most characters that CFITSIO reads as one string."""
+
+
+class Layer(NamedTuple):
+    """One image of an output. `version` tells apart those of one name, from 1."""
+
+    name: str
+    pixels: TiledImage
+    header: Header
+    version: int | None = None
+
+
+class Product(NamedTuple):
+    layers: Iterable[Layer]
+    """The sky comes first. They are read only once."""
+    tables: dict[str, dict[str, list[Any]]]
+    """Columns of numbers or of text, by table and column name."""
+
+
+def strict_json(value: Any) -> Any:
+    """The value with None for each NaN and infinity, for which JSON has no words."""
+    if isinstance(value, dict):
+        return {name: strict_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_column(values: Collection[Any]) -> list[str]:
+    """A column that CFITSIO reads in pieces has no blanks, which it would strip from their ends."""
+    texts = [json.dumps(strict_json(value), default=str) for value in values]
+    if max(map(len, texts)) <= LONGEST_TEXT:
+        return texts
+    compact = (json.dumps(strict_json(value), default=str, separators=(",", ":")) for value in values)
+    return [text.replace(" ", r"\u0020") for text in compact]

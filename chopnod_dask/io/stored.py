@@ -1,0 +1,206 @@
+"""Reading back an output of any release, from FITS, from Zarr or from memory."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..core.beams import NO_THROW, BeamPattern, Offset
+from ..core.box import Box
+from ..core.errors import InputError
+from ..core.frame import Pixels
+from ..core.old_problems import old_note, old_warning
+from ..core.problems import Problem
+from .hdus import Hdu
+from .images import InputFile, open_input
+from .keywords import Keywords
+from .product import FORMAT, Product
+from .scratch import TiledImage
+
+Columns = Mapping[str, Sequence[Any]]
+
+
+class StoredFrame(NamedTuple):
+    """What an output says of one of its frames, in a row of the table INPUTS."""
+
+    name: str
+    pattern: BeamPattern
+    """The beams on the sky's grid."""
+    scale: float
+    """The factor that turned the frame's pixels into f."""
+    noise: float
+    """The standard deviation of a pixel of f, or 0 if the frame showed none."""
+    report: dict[str, Any]
+    """What was found in the frame, as `Report.as_json` gave it. Old releases wrote fewer entries."""
+    problems: tuple[Problem, ...]
+    """The warnings and notes that reading this frame gave."""
+    model: dict[str, Any] | None
+    """The default method's model of the frame, which releases from 0.3 on have kept."""
+
+    @property
+    def own_pattern(self) -> BeamPattern:
+        """The beams on the frame's own pixels."""
+        chop, nod = self.report["throw"], self.report["nod"]
+        return BeamPattern(tuple(chop), nod and tuple(nod)) if chop else NO_THROW
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether the pixels showed the throw. Releases before 0.3 tell only what they showed."""
+        if "confirmed" in self.report:
+            return bool(self.report["confirmed"])
+        contradicted = any(problem.code == "throw-contradicted" for problem in self.problems)
+        return bool(self.report["measured"]) and not contradicted
+
+
+class StoredLayer(NamedTuple):
+    """One image of an output. A mosaic has thousands, so none is opened before it is needed."""
+
+    open: Callable[[], Pixels]
+    box: Box
+    """The part of the sky's grid that it covers."""
+
+    @classmethod
+    def of(cls, image: TiledImage) -> StoredLayer:
+        return cls(lambda: image, image.box)
+
+
+@dataclass(frozen=True)
+class StoredOutput:
+    """An output of `reconstruct`. Its pixels are read only as they are used."""
+
+    name: str
+    keywords: Keywords
+    """The header of the sky."""
+    layers: Mapping[tuple[str, int], StoredLayer]
+    """The images, each under its name and its frame's number, which is 1 for those of no frame."""
+    inputs: Sequence[StoredFrame]
+    parameters: Mapping[str, Any]
+    """The table PARAMETERS, with its values decoded."""
+    problems: Sequence[Problem]
+    """The warnings and notes of the whole run, those of the frames included."""
+
+    def image(self, name: str, number: int = 1) -> Pixels | None:
+        """Open the image of this name, if there is one. Frames are numbered from 1."""
+        layer = self.layers.get((name, number))
+        return layer.open() if layer else None
+
+
+def is_output(file: InputFile) -> bool:
+    """Return whether `reconstruct` wrote this file. Other programs' copies of one image keep CNFORMAT too."""
+    has_sky = any(hdu.name == "SKY" and len(hdu.shape) == 2 for hdu in file.hdus)
+    return has_sky and isinstance(file.keywords.get("CNFORMAT"), int)
+
+
+def read_output(path: Path) -> StoredOutput:
+    """Read an output that is not compressed."""
+    return output_in(open_input(str(path), None))
+
+
+def output_in(file: InputFile) -> StoredOutput:
+    """Read the output that an opened file holds."""
+    if not is_output(file):
+        raise InputError("is not an output of `chopnod reconstruct`", code="not-an-output", file=file.name)
+    if file.keywords["CNFORMAT"] > FORMAT:
+        raise InputError(
+            "is from a newer release of chopnod_dask", "upgrade it", code="newer-format", file=file.name
+        )
+    hdus = {}
+    for hdu in file.hdus:
+        name, _, number = hdu.name.partition("_") if file.is_zarr else (hdu.name, "", str(hdu.version))
+        if len(hdu.shape) == 2:
+            hdus[name, int(number) if number.isdecimal() else 1] = hdu
+    layers = {
+        key: StoredLayer(partial(file.plane, hdu), _box(key[0], hdu, hdus["SKY", 1]))
+        for key, hdu in hdus.items()
+    }
+    with _damage_reported(file.name):
+        tables = {name: file.table(name) for name in ("INPUTS", "PARAMETERS")}
+    if tables["INPUTS"] is None:
+        raise InputError(
+            "has lost its table INPUTS, which gives the throws and the noise",
+            "give the whole output, or reconstruct it again",
+            code="incomplete-output",
+            file=file.name,
+        )
+    return _assembled(file.name, file.keywords_of(hdus["SKY", 1]), layers, tables)
+
+
+def output_of(name: str, product: Product) -> StoredOutput:
+    """Read an output that has not been written."""
+    layers = list(product.layers)
+    stored = {(layer.name, layer.version or 1): StoredLayer.of(layer.pixels) for layer in layers}
+    return _assembled(name, Keywords.of(layers[0].header), stored, product.tables)
+
+
+def stored_problems(entries: Mapping[str, Any]) -> tuple[Problem, ...]:
+    """Return the problems among a run's parameters or in a frame's report."""
+    if "problems" in entries:
+        return tuple(map(Problem.from_json, entries["problems"]))
+    return *map(old_warning, entries.get("warnings", ())), *map(old_note, entries.get("notes", ()))
+
+
+def _box(name: str, layer: Hdu, sky: Hdu) -> Box:
+    """Return where a layer lies. A margin is equally wide on opposite sides, and a mosaic has a WCS."""
+    if name == "MARGIN":
+        top, left = ((inner - outer) // 2 for inner, outer in zip(sky.shape, layer.shape, strict=True))
+    else:
+        top, left = (
+            round((sky.keywords.number(key) or 0) - (layer.keywords.number(key) or 0))
+            for key in ("CRPIX2", "CRPIX1")
+        )
+    return Box.of(layer.shape, (top, left))
+
+
+def _assembled(
+    name: str, keywords: Keywords, layers: Mapping[tuple[str, int], StoredLayer], tables: Mapping[str, Any]
+) -> StoredOutput:
+    with _damage_reported(name):
+        columns: Columns = tables["INPUTS"]
+        rows = zip(*columns.values(), strict=True)
+        inputs = [_frame(dict(zip(columns, row, strict=True))) for row in rows]
+        if tables["PARAMETERS"] is None:
+            problems = tuple(problem.about(frame.name) for frame in inputs for problem in frame.problems)
+            return StoredOutput(name, keywords, layers, inputs, {}, problems)
+        columns = tables["PARAMETERS"]
+        parameters = dict(zip(columns["NAME"], map(json.loads, columns["VALUE"]), strict=True))
+        return StoredOutput(name, keywords, layers, inputs, parameters, stored_problems(parameters))
+
+
+def _frame(row: Mapping[str, Any]) -> StoredFrame:
+    chop, nod = _offset(row["CHOPDX"], row["CHOPDY"]), _offset(row["NODDX"], row["NODDY"])
+    report = dict(json.loads(row["REPORT"]))
+    return StoredFrame(
+        name=row["FILE"],
+        pattern=NO_THROW if chop is None else BeamPattern(chop, nod),
+        scale=float(row["SCALE"]),
+        noise=float(row["NOISE"] or 0),
+        report=report,
+        problems=stored_problems(report),
+        model=json.loads(row["MODEL"]) if "MODEL" in row else None,
+    )
+
+
+def _offset(dx: float | None, dy: float | None) -> Offset | None:
+    """Return None for a missing offset, which is NaN in FITS and null in Zarr."""
+    if dx is None or dy is None or not math.isfinite(dx + dy):
+        return None
+    return float(dx), float(dy)
+
+
+@contextmanager
+def _damage_reported(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        raise InputError(
+            "its table INPUTS or PARAMETERS is damaged",
+            "reconstruct it again",
+            code="damaged-file",
+            file=name,
+        ) from None

@@ -1,1 +1,0 @@
-"""What can be measured from the pixels alone: noise, throws and missing data."""

@@ -1,0 +1,1 @@
+"""The backgrounds of a mosaic's pointings, as their overlaps show them."""

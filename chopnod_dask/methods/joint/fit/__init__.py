@@ -1,0 +1,1 @@
+"""The objective of the default method, and its minimisation."""

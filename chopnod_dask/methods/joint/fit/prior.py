@@ -1,0 +1,65 @@
+"""In the prior, each component is exponentially distributed, at a rate λ that its surroundings suggest.
+
+That is the adaptive lasso (Zou 2006, JASA 101, 1418), with weights that are iterated as by Candès, Wakin
+and Boyd (2008, J. Fourier Anal. Appl. 14, 877).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.frame import Array
+from ....kernels.formulas import add_scaled, released_rate
+from ....kernels.pyramid import add_expanded, reduce, resample
+from ....kernels.smooth import blur
+from ....kernels.team import pixelwise
+from ....model.scales import LEVELS
+from ....model.tuning import Tuning
+from .state import State
+
+_REGION = 4
+"""Crowding is judged on this level of the pyramid, whose pixels are larger than a star."""
+
+
+class Prior(NamedTuple):
+    """The prior sets the penalties. Users' two factors enter by their roots, so that ten is still of use."""
+
+    tuning: Tuning
+    smoothing: float = 1.0
+    """This factor raises the thresholds of the finer levels."""
+    sparsity: float = 1.0
+    """This factor raises all thresholds."""
+
+    def threshold(self, level: int) -> float:
+        """Return the significance, in standard deviations, that a lone component needs on this level."""
+        fineness = 1 - level / (LEVELS - 1)
+        return float(self.tuning.threshold * self.sparsity**0.25 * self.smoothing ** (fineness / 2))
+
+    def set_penalties(self, state: State, informations: Sequence[Array], error: float) -> None:
+        """Set λ = threshold · √I · (1 / (1 + z / release) + floor · error) on each level.
+
+        λ is the gradient of the terms that a component must pass in order to grow, and the root of its
+        Fisher information I is that gradient's noise. z is the significance of the components beside it, on
+        its own level and the two next, so that sources keep their flux. `error` is the continuation's, so
+        the first rounds are nearly a plain lasso. Where fine components crowd, the finest ones' λ is lower.
+        """
+        nearby = [blur(each, 1) for each in state.coefficients]
+        for level, (information, own) in enumerate(zip(informations, nearby, strict=True)):
+            # In white noise, a component on the next level is twice as significant for the same height.
+            beside = add_expanded(own, 2 * nearby[level + 1]) if level + 1 < LEVELS else own.copy()
+            if level:
+                add_scaled(beside, reduce(nearby[level - 1]), 1 / 8)
+            rates = self.tuning.release, self.tuning.floor * error, self.threshold(level)
+            released_rate(information, beside, *rates, state.penalties[level])
+        active = resample(pixelwise(_activity, state.coefficients[1], informations[1]), 1, _REGION)
+        crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.most_crowding)
+        state.penalties[0] /= resample(crowding, _REGION, 0)
+
+
+def _activity(values: Array, information: Array) -> Array:
+    """Return nearly 1 for a component well above its noise. A plain count would make the weights jump."""
+    significance = values * np.sqrt(information)
+    return significance / (significance + 1)

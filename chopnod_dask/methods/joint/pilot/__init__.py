@@ -1,0 +1,1 @@
+"""The small fits that measure each frame's model before the sky is fitted."""

@@ -1,0 +1,274 @@
+"""This module measures one frame's model in a pilot fit's residual: its beams, stripes, level and noise.
+
+The pilot fit first runs some rounds in which the sky settles, and then some in which the beams are measured.
+`progress` says where it is: it is negative while the sky settles, 0 when the sky has settled, and 1 after the
+last round.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ....core.box import Box
+from ....core.frame import Array, Frame
+from ....imaging.robust import std_about_zero
+from ....kernels.formulas import residual_of
+from ....kernels.pyramid import expand
+from ....kernels.smooth import dilate
+from ....model.frame_model import FrameModel
+from ....model.lines import Direction, is_turned
+from ....model.optics import operator
+from ....model.scales import (
+    CELL,
+    SMOOTH_LEVEL,
+    band_variances,
+    coverages,
+    pixel_variance,
+    spectrum_for,
+    weighted_means,
+)
+from ....model.spectrum import SpectrumEstimator
+from ....model.stripes import Readout, filaments, find_readout, measure_stripes
+from ....model.surface import Surface
+from ....model.tuning import Tuning
+from ....model.weights import footprint, measure_edge_noise
+from ....options.settings import Settings
+from ...base import Patch
+from .calibration import flaw_size, measure_beam_error, refine_optics
+
+
+def pilot_errors(tuning: Tuning) -> list[float]:
+    """Return the pixels' relative error in each round of the pilot fit (see `continuation`).
+
+    The last rounds keep the smallest error, because measuring needs a close fit.
+    """
+    falling = np.geomspace(tuning.first_error, tuning.last_error, tuning.settling_rounds).tolist()
+    return falling + [tuning.last_error] * tuning.measuring_rounds
+
+
+class FrameEstimator:
+    """This class brings a frame's model up to date with the sky, between the pilot fit's rounds.
+
+    The level and the stripes that it finds are taken off the patch's data, and bands lose weight, in place.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        patch: Patch,
+        window: Box,
+        directions: list[Direction] | None,
+        unit: float,
+        settings: Settings,
+        tuning: Tuning,
+        *,
+        in_mosaic: bool,
+    ) -> None:
+        """`window` is the patch's part of the frame. `directions` are None for a frame without stripes."""
+        self._frame = frame
+        self._patch = patch
+        self._window = window
+        self._directions = directions
+        self._unit = unit
+        self._settings = settings
+        self._tuning = tuning
+        self._in_mosaic = in_mosaic
+        self._inside = window.within(window.aligned(CELL)).slices
+        self._stated = patch.planes[1].copy()
+        """These are the pixels' relative weights, before any band has lost weight."""
+        self._spectrum = SpectrumEstimator(self._stated, frame.pattern.chop, tuning)
+        self._previous_bands: Array | None = None
+        """These are the variances of the noise in each band, as the last round measured them."""
+        self._wide_structure = 0.0
+        """This is the scatter of the data on the widest scale."""
+        self._widest_variance = 0.0
+        """This is the variance of the widest band, before any sky was fitted."""
+        self._readout = Readout({}, 0, {})
+        self._filaments: dict[Direction, Array] = {}
+        self._stripes: Array | float = 0.0
+        """These are the stripes that have been taken off the data so far."""
+
+    def update(self, model: FrameModel, sky: Array, weights: Array, number: int) -> FrameModel:
+        """Return the model as measured after `number` rounds, of which the last had these `weights`."""
+        patch, settings, tuning = self._patch, self._settings, self._tuning
+        progress = (number - tuning.settling_rounds) / tuning.measuring_rounds
+        displaced = bool(model.optics.aberrations)
+        # A rough sky feigns aberrations, and would then adapt to them.
+        if progress >= 0 and displaced and settings.beams != "ideal":
+            model = refine_optics(model, patch, sky, tuning)
+        predicted = operator(model.optics, sky.dtype.name).apply(sky, patch.box)
+        residual = residual_of(patch.planes[0], predicted)
+        if self._directions is not None:
+            # Stripes are sought before the fit, and again once the sky has settled.
+            search = self._directions if number == 0 or progress == 0 else None
+            model = self._destriped(model, residual, search, settled=number >= tuning.settling_rounds - 1)
+            # Until then a band may be sky, which must keep its weight in order to be fitted.
+            if progress >= 0:
+                patch.planes[1] = model.weights_on_stripes(self._stated, self._window.aligned(CELL), tuning)
+        power = footprint(predicted)
+        empty = expand(dilate(power)) < pixel_variance(model.variances)
+        if settings.background is None and not model.surface:
+            model = self._levelled(model, residual, weights * (empty | model.filled) if number else None)
+        model = self._with_spectrum(model, residual, empty, progress)
+        if model.surface and any(model.surface.taken) and progress == 1:
+            model = model._replace(surface=self._with_total_spectrum(model.surface, residual))
+        if displaced and settings.beam_error is None:
+            model = self._with_beam_error(model, sky, float(power.max()), progress)
+        if number == 0 or progress in (0, 1):
+            model = model._replace(edge_noise=self._edge_noise(model))
+        return model
+
+    def _with_total_spectrum(self, surface: Surface, residual: Array) -> Surface:
+        """Return the surface with the spectrum that the residual has when the surface is put back."""
+        whole = residual + surface.over(self._window.aligned(CELL)) / self._unit
+        bands = np.maximum.accumulate(self._spectrum(whole.astype(residual.dtype)).total)
+        return surface._replace(alone=tuple(each * self._unit**2 for each in spectrum_for(bands)))
+
+    def _edge_noise(self, model: FrameModel) -> float:
+        """Return the excess variance at the edge, which only a turned or an uneven frame is given."""
+        planes = self._patch.planes
+        rough = is_turned(planes[1][self._inside] > 0) or (model.is_uneven and not model.filled)
+        if not rough:
+            return 0.0
+        # Bright stars hide it from the later measurements. In a filled field, the first one saw only sky.
+        earlier = 0.0 if model.filled else model.edge_noise
+        return max(measure_edge_noise(model, planes, self._tuning), earlier)
+
+    def _with_beam_error(self, model: FrameModel, sky: Array, peak: float, progress: float) -> FrameModel:
+        """Return the model with its beam error. `peak` is the largest square of the chopped sky.
+
+        Until the beams are known they are distrusted, or ghosts would hide their flaws.
+        """
+        tuning = self._tuning
+        if progress < 0:
+            return model._replace(beam_error=tuning.first_beam_error)
+        least = tuning.beam_error * (1 if progress < 0.5 else flaw_size(model.optics, tuning))
+        if not model.filled:
+            # Sources too faint to show the beams' gains would otherwise leave ghosts.
+            shown = tuning.usual_gain**2 * peak / pixel_variance(model.variances)
+            least = max(least, round(tuning.usual_gain / (1 + shown), 2))
+        typical, rms = measure_beam_error(model, self._patch, sky, tuning)
+        # A fit that distrusts its beams leaves more in them, so a large estimate would feed itself.
+        error = max(least, typical if progress == 1 else min(typical, tuning.usual_gain))
+        return model._replace(beam_error=error, distorted=rms > max(typical, tuning.beam_error))
+
+    def _destriped(
+        self, model: FrameModel, residual: Array, search: list[Direction] | None, *, settled: bool
+    ) -> FrameModel:
+        """Measure the stripes, take them off the residual and the data, and return the model.
+
+        If there are directions to `search`, it is decided anew which lines have stripes. Lines that hold a
+        filament are spared until the sky has `settled`, and so has claimed the filament.
+        """
+        frame = self._frame
+        limit = self._tuning.stripe_significance
+        data, weights = self._patch.planes
+
+        def striped(image: Array) -> Array:
+            with_stripes = image[self._inside] + self._stripes
+            return np.where(weights[self._inside] > 0, with_stripes, np.nan).astype("f4")
+
+        if search:
+            found = find_readout(striped(residual), search, frame.pattern, frame.channel_period, limit)
+            # Sources in a row repeat too, so a period that is not the detector's must show in the residual.
+            self._readout = found if settled or frame.channel_period else found._replace(period=0)
+            self._filaments = {
+                each: filaments(striped(data), each, frame.pattern.beams, limit) for each in found.lines
+            }
+        lines, period, bands = self._readout
+        if not settled:
+            lines = {each: chosen & ~self._filaments[each] for each, chosen in lines.items()}
+        stripes = measure_stripes(striped(residual), self._window, Readout(lines, period, bands))
+        before = self._stripes
+        self._stripes = stripes.over(self._window)
+        for image in residual, data:
+            image[self._inside] -= self._stripes - before
+        return model._replace(stripes=stripes.scaled(self._unit) if stripes.rms() else None)
+
+    def _levelled(self, model: FrameModel, residual: Array, weights: Array | None) -> FrameModel:
+        """Take the weighted mean off the residual, and return the model with that level.
+
+        `weights` are None before the first round. The residual is then the data, and only its scatter is
+        measured.
+        """
+        level = 0.0
+        least = min(self._wide_structure, np.inf if model.filled else model.variances[0] ** 0.5)
+        if weights is None:
+            stated = self._patch.planes[1]
+            self._wide_structure = std_about_zero(
+                weighted_means(residual, stated)[-1][coverages(stated)[-1] > 0.5]
+            )
+            least = std_about_zero(residual[stated > 0])
+        elif weights.any():
+            level = float(np.average(residual, weights=weights.astype(np.float64)))
+        residual -= level
+        # A level is also a parabola of sky, so a filled field cannot tell one below its own structure.
+        if abs(level + model.level / self._unit) < least:
+            level = -model.level / self._unit
+        self._patch.planes[0] -= level
+        return model._replace(level=model.level + level * self._unit)
+
+    def _with_spectrum(self, model: FrameModel, residual: Array, empty: Array, progress: float) -> FrameModel:
+        """Return the model with the spectrum of its noise and background. `empty` marks pixels without sky.
+
+        `bands` is the variance in each octave of the residual, once that is summed along the throw so that
+        the beams of any sky cancel. `total` is the variance in each octave without that sum.
+        """
+        bands, total = self._spectrum(residual)
+        stated = (model.noise / self._unit) ** 2
+        # A planet's limb is as steep as any background, but none has so much fine structure beside the noise.
+        steepest = max(bands[0], stated) * self._tuning.steepest ** np.arange(3)
+        bands[1:] /= max(np.max(bands[:3] / steepest), 1) ** 2
+
+        filled = False
+        if self._previous_bands is None:
+            ceilings = self._tuning.anisotropy * total
+        else:
+            in_empty_parts = self._spectrum.where_empty(self._patch.planes[0], empty)
+            filled = in_empty_parts is None
+            if in_empty_parts is not None:
+                # No fit has taken noise out of the empty parts, but they may hold some faint sky.
+                bands[0] = max(bands[0], in_empty_parts[0] / self._tuning.faint_sky)
+            ceilings = self._ceilings(bands, self._previous_bands, in_empty_parts, progress)
+        bands[1:] = np.minimum(bands, ceilings)[1:]
+        # The fewer throws were summed, the more an overfitted residual passes for a quiet frame.
+        floor = stated / (3 + self._spectrum.teeth**2)
+        bands = np.maximum.accumulate(np.maximum(bands, floor))
+        self._previous_bands = bands.copy()
+
+        bands = self._with_what_is_known(bands, total, stated)
+        variances = model.surface.limited(bands, self._unit) if model.surface else spectrum_for(bands)
+        # Resampling gathers the noise into the second band.
+        surplus = max(float(bands[1]) / (1.5 * stated), 1.0)
+        usual = tuple(np.maximum(total, band_variances(variances)).tolist())
+        return model._replace(variances=variances, residual_variances=usual, surplus=surplus, filled=filled)
+
+    def _ceilings(
+        self, bands: Array, previous: Array, in_empty_parts: Array | None, progress: float
+    ) -> Array:
+        """Return the largest variance that each band may be given in this round.
+
+        A fit that is held too tightly leaves more in the residual, so a rise would feed itself. A band may
+        therefore pass its previous variance only on other evidence, and not before the sky has settled.
+        """
+        if in_empty_parts is not None:
+            return in_empty_parts if progress >= 0 else np.minimum(previous, in_empty_parts)
+        if progress == 0:
+            unevenness = previous[-1] / previous[1]
+            rise = bands[-1] / previous[-1]
+            if min(unevenness, rise) > self._tuning.clear_background:
+                # There is a background, and the first estimate of it was lowered for the sky that hid it.
+                return np.concatenate([previous[:SMOOTH_LEVEL], bands[SMOOTH_LEVEL:]])
+        return previous
+
+    def _with_what_is_known(self, bands: Array, total: Array, stated: float) -> Array:
+        """Return the bands' variances, adjusted for a mosaic and for a noise or background that was given."""
+        if self._in_mosaic:
+            # A pointing alone cannot tell a tilt from sky, and its neighbours would have to take it up.
+            self._widest_variance = self._widest_variance or float(total[-1])
+            bands[-1] = max(bands[-1], self._widest_variance)
+        if self._settings.noise is not None:
+            bands = np.maximum.accumulate([stated, *bands[1:]])
+        if self._settings.background is not None:
+            bands[2:] = bands[1]
+        return bands

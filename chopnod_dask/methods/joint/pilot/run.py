@@ -1,0 +1,239 @@
+"""The pilot fit measures the models of a few frames, by fitting one window of them in memory.
+
+A frame's noise, stripes and beams show only in the residual of a fitted sky, and the fit needs them in turn.
+So rounds of the fit alternate with measurements by `estimator.FrameEstimator`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.box import Box, Shape
+from ....core.errors import InputError
+from ....core.frame import Array, Frame
+from ....core.limits import MAX_DETECTOR_SIDE
+from ....imaging.sample import brightest, richest_window
+from ....kernels.pyramid import resample
+from ....model.frame_model import UNEVEN, FrameModel, read_planes
+from ....model.lines import Direction
+from ....model.optics import Optics
+from ....model.scales import CELL, SMOOTH_LEVEL, WHITE_NOISE
+from ....model.spikes import is_undersampled
+from ....model.stripes import find_readout, has_offsets, stripe_directions
+from ....model.surface import Surface
+from ....model.tuning import Tuning
+from ....model.weights import smooth_background
+from ....options.settings import Settings
+from ...base import Patch
+from ..fit.continuation import Fit
+from ..fit.prior import Prior
+from ..fit.state import State
+from .estimator import FrameEstimator, pilot_errors
+
+DYNAMIC_RANGE = 3e4
+"""Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
+_SEARCHED_WHOLE, _SCREENED_SIDE = 1100**2, 512
+"""A frame with more pixels is searched for stripes only if a square of this side shows some."""
+_LARGEST_STRIPED = 2 * MAX_DETECTOR_SIDE**2
+"""The largest detector fills this many pixels when turned by 45°. This bounds the memory."""
+_WIDE_LEVEL = 4
+"""Emission counts as wide if it survives averaging to this level of the pyramid."""
+
+
+class PilotResult(NamedTuple):
+    """This is what one pilot fit has found."""
+
+    models: list[FrameModel]
+    """Each frame has a model, whose variances are in `unit`."""
+    unit: float
+    window: Box
+    empty: bool
+    """This says whether the fitted sky explains the data no better than an empty one."""
+    height: float
+    """This is the height of the sky's brightest wide emission, in `unit`."""
+
+
+def margin_for(optics: Sequence[Optics]) -> Shape:
+    """Return the rows and columns of sky beyond the frames that any of their beams can see."""
+    rows, columns = np.max([each.reach for each in optics], axis=0).tolist()
+    return rows, columns
+
+
+def run_pilot(
+    group: Sequence[tuple[Frame, Optics, Surface | None]], settings: Settings, prior: Prior, in_mosaic: bool
+) -> PilotResult:
+    """Measure the models of frames that fill the same box, starting from their optics and surfaces."""
+    frames = [frame for frame, _, _ in group]
+    tuning = prior.tuning
+    directions = [_striped_directions(frame, settings, tuning) for frame in frames]
+    # Stripes can be measured only on a whole frame.
+    window = frames[0].box if any(directions) else richest_window(frames[0])
+    guesses = [first_guess(frame, optics, window, settings, tuning, own) for frame, optics, own in group]
+    unit = float(np.median([model.noise for model in guesses if model.noise] or 1.0))
+    models = [model._replace(noise=model.noise or unit, slot=k) for k, model in enumerate(guesses)]
+
+    box = window.aligned(CELL)
+    despike = settings.despike is not False
+    domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics, _ in group])).aligned(CELL)
+    patches = [
+        Patch(k, box.within(domain), read_planes(frame, models[k], box, unit, despike, tuning, "f4"))
+        for k, frame in enumerate(frames)
+    ]
+    estimators = [
+        FrameEstimator(frame, patch, window, own, unit, settings, tuning, in_mosaic=in_mosaic)
+        for frame, patch, own in zip(frames, patches, directions, strict=True)
+    ]
+    # Fine components that take a bright star first would stand in for the blur of its beams.
+    prior = prior._replace(tuning=replace(tuning, fine_first=0))
+    fit = Fit(patches, models, State.blank(domain.shape, len(frames), "f4"), Box.of(domain.shape), prior)
+    _run_rounds(fit, estimators, tuning)
+    empty = _is_empty(fit)
+    height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
+    return PilotResult(_flattened_if_possible(fit, tuning), unit, window, empty, height)
+
+
+def _run_rounds(fit: Fit, estimators: Sequence[FrameEstimator], tuning: Tuning) -> None:
+    """Fit the sky and measure the frames in turn.
+
+    A bright source passes for noise until it is fitted, so the measured noise may collapse in one round. The
+    fit would then overshoot into what the throw cannot see, and those ghosts would feign flaws in the beams.
+    So the continuation starts again from that sky, without momentum.
+    """
+    errors = pilot_errors(tuning)
+    number = restarts = 0
+    _measure(fit, estimators, 0)
+    while number < len(errors):
+        fit.run_round(number, errors[number], first=number == 0 and restarts == 0)
+        number += 1
+        fall = _measure(fit, estimators, number)
+        if fall > tuning.restart_fall and restarts < tuning.settling_rounds:
+            number = 0
+            restarts += 1
+            fit.fista.restart()
+
+
+def _measure(fit: Fit, estimators: Sequence[FrameEstimator], number: int) -> float:
+    """Update the frames' models. Return the largest factor by which the variance of a fine band fell."""
+    sky = fit.sky()
+    before = np.array([model.variances for model in fit.models])
+    for k, estimator in enumerate(estimators):
+        weights = fit.state.weights[k][fit.patches[k].box.slices]
+        fit.models[k] = estimator.update(fit.models[k], sky, weights, number)
+    return float(np.max((before / [model.variances for model in fit.models])[:, :SMOOTH_LEVEL]))
+
+
+def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> list[Direction] | None:
+    """Return the detector's directions if the frame may have stripes, and else None."""
+    if settings.destripe is False:
+        return None
+    limit = tuning.stripe_significance
+    if frame.box.area > _SEARCHED_WHOLE and not _middle_is_striped(frame, limit):
+        return None
+    if frame.box.area > _LARGEST_STRIPED:
+        raise InputError(
+            f"has stripes, which can be removed only from frames of up to {_LARGEST_STRIPED:,} pixels",
+            "give the pointings that it was made from, or --no-destripe to leave them in",
+            code="stripes-too-large",
+            file=frame.name,
+        )
+    image = _normalised(frame.read(frame.box))
+    directions = stripe_directions(image, np.isfinite(image))
+    readout = find_readout(image, directions, frame.pattern, frame.channel_period, limit)
+    return directions if readout.lines or readout.period else None
+
+
+def _middle_is_striped(frame: Frame, limit: float) -> bool:
+    """Return whether a square in the middle of a large frame shows stripes."""
+    top, bottom, left, right = frame.box
+    corner = (top + bottom - _SCREENED_SIDE) // 2, (left + right - _SCREENED_SIDE) // 2
+    image = _normalised(frame.read(Box.of((_SCREENED_SIDE,) * 2, corner).overlap(frame.box)))
+    # Only a frame that lacks its corners can have been turned.
+    turned = frame.box.area <= _LARGEST_STRIPED and np.isnan(frame.read(Box.of((1, 1), (top, left)))).all()
+    seen = np.isfinite(frame.read(frame.box, np.float32) if turned else image)
+    return has_offsets(image, stripe_directions(image, seen), frame.pattern, frame.channel_period, limit)
+
+
+def _normalised(image: Array) -> Array:
+    """Return the image within ±1, so that data in any unit fit single precision."""
+    return np.asarray(image / (np.nanmax(np.abs(image), initial=0) or 1), np.float32)
+
+
+def first_guess(
+    frame: Frame,
+    optics: Optics,
+    window: Box,
+    settings: Settings,
+    tuning: Tuning,
+    surface: Surface | None = None,
+) -> FrameModel:
+    """Return a frame's first model, whose spectrum is yet to be measured."""
+    values = frame.read(window)
+    values = values[np.isfinite(values)]
+    level = float(np.median(values)) if values.size else 0.0
+    if settings.background is not None:
+        level = settings.background * frame.scale
+    sizes = np.abs(values - level) if values.size else np.zeros(1)
+    peak, noise = float(np.quantile(sizes, 0.9995)), frame.noise
+    if noise <= peak / DYNAMIC_RANGE:
+        if noise and np.count_nonzero(sizes == sizes.max()) > 8:
+            raise InputError(
+                f"many pixels hold the same ±{peak:.3g}, which drowns all else",
+                "if that marks missing data, make it NaN",
+                code="extreme-value",
+                file=frame.name,
+                value=peak,
+            )
+        # Such data are simulated, and may be all but empty where they were sampled.
+        noise = max(peak, brightest(frame) / 30) / DYNAMIC_RANGE
+    error = settings.beam_error or 0.0
+    sharp = bool(noise) and settings.despike is not False and is_undersampled(frame, window, noise, tuning)
+    model = FrameModel(optics, noise, WHITE_NOISE, WHITE_NOISE, error, tuning.usual_gain, level, sharp)
+    return model._replace(level=surface.level, surface=surface) if surface else model
+
+
+def _is_empty(fit: Fit) -> bool:
+    """Return whether the sky lowers the objective by less than one component at twice the threshold."""
+    objective, coefficients = fit.objective, fit.state.coefficients
+    objective.move_to([np.zeros_like(each) for each in coefficients])
+    gain = objective.value()
+    objective.move_to(coefficients)
+    gain -= objective.value()
+    return gain < 2 * fit.prior.tuning.threshold**2
+
+
+_FEWEST_THROWS = 4
+"""A quadratic sky has three unknowns, so it can give any levels to three frames."""
+
+
+def _flattened_if_possible(fit: Fit, tuning: Tuning) -> list[FrameModel]:
+    """Return the models without their backgrounds if the fit, taken further, needs none.
+
+    Otherwise return them as they are. In one frame, wide and faint emission looks just like a background. But
+    no sky can mimic the backgrounds of frames with many different throws.
+    """
+    measured = list(fit.models)
+    if len({model.optics.pattern for model in measured}) < _FEWEST_THROWS:
+        return measured
+    if not any(model.variances[-1] > UNEVEN * model.variances[1] for model in measured):
+        return measured
+    before = _background_powers(fit, measured)
+    fit.models = [m._replace(variances=tuple(min(v, m.variances[1]) for v in m.variances)) for m in measured]
+    fit.fista.restart()
+    for number in range(tuning.settling_rounds):
+        fit.run_round(number, tuning.last_error)
+    left = _background_powers(fit, measured)
+    return fit.models if np.all(left < tuning.flat_share * np.maximum(before, before.mean())) else measured
+
+
+def _background_powers(fit: Fit, models: list[FrameModel]) -> Array:
+    """Return the mean square of the smooth background in each frame's residual."""
+    sky = fit.sky()
+    backgrounds = (
+        smooth_background(term.residual(sky), patch.planes[1], model.variances)
+        for term, patch, model in zip(fit.terms, fit.patches, models, strict=True)
+    )
+    return np.array([np.mean(np.square(each, dtype=np.float64)) for each in backgrounds])

@@ -1,0 +1,111 @@
+"""The variance of a frame's noise and background on each scale, told apart from sky that is not yet fitted.
+
+Summed along the throw, the beams of any sky cancel each other but for the ends of the sum, while noise and
+background add up. The same sum is blind to whatever a fit has taken out, so an overfitted residual does not
+pass for a quiet frame either.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.beams import Beam, Offset
+from ..core.box import Box
+from ..core.frame import Array
+from ..imaging.robust import quick_median, sampled
+from ..kernels.filters import Filters, filtered
+from .scales import BAND_LEVELS, POINT, band_energies, coverages, local_variances
+from .tuning import Tuning
+
+_FINE_BANDS = 3
+_LEAK = 1 / 16
+"""A band passes the fourth power of a low frequency, so the next one can leak this share into it."""
+_MOST_TEETH = 12
+"""A comb of this many leaves about a thousandth of the sky's power."""
+
+
+class Spectrum(NamedTuple):
+    """For each band, the variance of white noise that would give it as much power."""
+
+    noise: Array
+    """Of noise and background."""
+    total: Array
+    """Of all that the image holds."""
+
+
+class SpectrumEstimator:
+    """For images with these weights."""
+
+    def __init__(self, weights: Array, throw: Offset, tuning: Tuning) -> None:
+        self._tuning, self._comb = tuning, POINT
+        self._plain = self._combed = _Sample(weights)
+        valid, common = weights > 0, None
+        for teeth in range(2, _MOST_TEETH + 1) if any(throw) else ():
+            comb = _comb(teeth, throw)
+            shared = np.all([_shifted(valid, tooth) for tooth in comb], axis=0)
+            if shared.sum() <= tuning.comb_area * valid.sum():
+                break
+            self._comb, common = comb, shared
+        if common is not None:
+            # The inverse variance of the sum, for independent pixels.
+            spread = sum(t.weight**2 / np.maximum(_shifted(weights, t), 1e-12) for t in self._comb)
+            self._combed = _Sample((common / spread).astype(weights.dtype))
+        self.teeth, self._filters = len(self._comb), Filters.of_copies(self._comb, weights.dtype.name)
+        self._gains = band_energies(self._comb) / band_energies()
+
+    def __call__(self, image: Array) -> Spectrum:
+        total = self._plain.typical(image)
+        noise = self._combed.typical(filtered(image, self._filters, Box.of(image.shape))) / self._gains
+        # Where the comb takes out more than it could of a background, most of what is left is sky too.
+        allowed = self._tuning.anisotropy * (1 + np.sqrt(2 / np.maximum(self._combed.cells, 1)))
+        kept = np.minimum(noise * allowed / np.maximum(total, 1e-30), 1)
+        # A smooth background may cancel by chance, in the wide bands and in what it leaks into the fine ones.
+        steep = np.r_[False, _LEAK * total[2:] > total[1:-1], False]
+        smooth = (np.arange(len(total)) >= _FINE_BANDS) | steep
+        kept[smooth], noise[smooth] = 1, np.maximum(noise, total / self._tuning.anisotropy)[smooth]
+        # No cloud is so steep, so from there on all counts.
+        noise = np.where(np.logical_or.accumulate(steep), np.maximum(noise, total), noise)
+        # A sky that rules the fine bands rules the wider ones too.
+        noise[1:] *= np.minimum.accumulate(kept[1:]) ** self._tuning.sky_rejection
+        return Spectrum(noise, total)
+
+    def where_empty(self, data: Array, empty: Array) -> Array | None:
+        """The data's variances in the pixels that hold no sky; None if those are too few to tell."""
+        weights = self._plain.weights * empty
+        if np.count_nonzero(weights) < self._tuning.comb_area * np.count_nonzero(self._plain.weights):
+            return None
+        return _Sample(weights).typical(data - float(np.average(np.where(weights, data, 0), weights=weights)))
+
+
+class _Sample:
+    """The cells of each band that are well covered."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights
+        covered = coverages((weights > 0).astype(weights.dtype))
+        self._usable = [sampled(np.flatnonzero(covered[j] > covered[j].max() / 2)) for j in BAND_LEVELS]
+        self.cells = np.count_nonzero(weights) / 4.0 ** np.array(BAND_LEVELS)
+
+    def typical(self, image: Array) -> Array:
+        """Each band's median variance."""
+        maps = zip(local_variances(image, self.weights), self._usable, strict=True)
+        return np.array([quick_median(each.take(usable), empty=0.0) for each, usable in maps])
+
+
+def _comb(teeth: int, throw: Offset) -> tuple[Beam, ...]:
+    """Copies one throw apart, under a sine window of unit norm."""
+    window = np.sin(np.pi * np.arange(1, teeth + 1) / (teeth + 1))
+    steps = np.arange(teeth) - (teeth - 1) // 2
+    return tuple(
+        Beam(round(step * throw[0]), round(step * throw[1]), weight)
+        for step, weight in zip(steps.tolist(), (window / np.linalg.norm(window)).tolist(), strict=True)
+    )
+
+
+def _shifted(image: Array, by: Beam) -> Array:
+    out, moved = np.zeros_like(image), Box.of(image.shape, (int(by.dy), int(by.dx)))
+    if (shared := moved.overlap(Box.of(image.shape))).area:
+        out[shared.slices] = image[shared.within(moved).slices]
+    return out

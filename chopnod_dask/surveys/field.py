@@ -1,0 +1,82 @@
+"""One field of a survey: its frames, its options, and what it is known by on disk."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..core.problems import Problem
+from ..io.images import open_input
+from ..io.keywords import Keywords
+from ..io.names import input_path
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
+
+_LONGEST_STEM = 160
+"""The most bytes in a stem. File systems allow 255, and drafts and checkpoints lengthen a name."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the command line says for all fields, or a manifest for one."""
+
+    reading: ReadOptions = dataclasses.field(default_factory=ReadOptions)
+    settings: Settings = dataclasses.field(default_factory=Settings)
+    resources: Resources = dataclasses.field(default_factory=Resources)
+
+    def absolute(self) -> Options:
+        """Return these options with no relative path, since workers may run in another folder."""
+        return Options(*map(_with_absolute_paths, (self.reading, self.settings, self.resources)))
+
+
+@dataclass(frozen=True)
+class Field:
+    """The frames that make one sky, with their options."""
+
+    name: str
+    inputs: tuple[str, ...]
+    """Absolute paths, each with an optional [HDU]."""
+    options: Options
+    fault: Problem | None = None
+    """Why it cannot be reconstructed, where that is known from the start."""
+    throws_from: str = ""
+    """The file that gives it throws, if one does and not the command line."""
+
+    @property
+    def stem(self) -> str:
+        """The name, if a file can have it; else a similar one, with a hash that keeps it unique."""
+        tame = re.sub(r"^\.|[/\\\x00-\x1f\x7f]", "_", self.name)
+        tame = os.fsencode(tame)[:_LONGEST_STEM].decode(errors="ignore")
+        if tame == self.name:
+            return tame
+        return f"{tame}-{hashlib.sha256(os.fsencode(self.name)).hexdigest()[:8]}"
+
+    @property
+    def frame_files(self) -> list[Path]:
+        return [input_path(spec) for spec in self.inputs]
+
+    @property
+    def files(self) -> list[Path]:
+        """The files of its frames, and after them those of any unchopped map and grid."""
+        others = self.options.settings.unchopped, self.options.reading.grid
+        return [*self.frame_files, *(input_path(spec) for spec in others if spec)]
+
+    def headers(self) -> list[Keywords]:
+        """Read each frame's primary header, joined with that of its image."""
+        return [open_input(spec, None, self.options.reading.hdu).image_keywords() for spec in self.inputs]
+
+
+def as_written(name: str) -> str:
+    """Spell a name as our tables do, which escape those bytes of a file's name that are not UTF-8."""
+    return name.encode(errors="backslashreplace").decode()
+
+
+def _with_absolute_paths(group: Any) -> Any:
+    paths = {name: value.absolute() for name, value in vars(group).items() if isinstance(value, Path)}
+    return dataclasses.replace(group, **paths)

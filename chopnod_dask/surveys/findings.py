@@ -1,0 +1,106 @@
+"""What a field's record tells the report: its figures, its problems and its pictures."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from ..core.errors import InputError
+from ..core.problems import Problem
+from ..core.wording import abridged
+from ..io.bands import band_of
+from ..io.keywords import Keywords
+from ..io.stored import read_output
+from ..pipeline.summary import Summary
+from .field import Field
+from .folder import SurveyFolder
+from .permissions import allowed_by, replacing_restricted
+from .pictures import Binned, Images, Pictures, draw, first_frame
+from .quality import further_problems, measure_flaws
+
+_MOST_LISTED = 3
+THROW_FLAGS = ("--throw", "--throw-arcsec")
+"""A frame's report names one of these as its throw's source whenever the user gave the throw."""
+
+
+def of_sky(field: Field, summary: Summary, folder: SurveyFolder) -> dict[str, Any]:
+    """Return the entries of a finished field's record."""
+    output = read_output(summary.output)
+    uneven = {problem.file for problem in summary.problems if problem.code == "large-object"}
+    background = next((k for k, frame in enumerate(output.inputs, 1) if frame.name in uneven), 1)
+    images = Images.of(_first_frame(field, folder), output, background)
+    flaws = measure_flaws(images, output.inputs[0])
+    problems = *summary.problems, *further_problems(flaws, output.inputs, summary.problems)
+    finite = summary.chi2 is not None and math.isfinite(summary.chi2)
+    patterns = dict.fromkeys(frame.own_pattern for frame in output.inputs)
+    return {
+        "shape": tuple(map(int, summary.shape)),
+        "method": summary.method,
+        "iterations": int(summary.iterations),
+        "chi2": float(summary.chi2 or 0) if finite else None,
+        "seconds": float(summary.seconds),
+        "problems": tuple(_with_true_source(problem, field) for problem in problems),
+        "throws": tuple(pattern.chop for pattern in patterns if pattern.has_throw),
+        "throw": _listed(words.removeprefix("throw ") for words, _ in summary.throws),
+        "throw_from": _listed(_true_source(source, field) for _, source in summary.throws),
+        "borrowed": any(each.report["throw_borrowed"] for each in output.inputs),
+        "throw_missing": any(each.report["throw_missing"] for each in output.inputs),
+        "unit": str(output.keywords.get("BUNIT") or ""),
+        **_described(output.keywords),
+        **flaws._asdict(),
+        **_saved(draw(images, output, background), field, folder),
+    }
+
+
+def of_failure(field: Field, problem: Problem, folder: SurveyFolder) -> dict[str, Any]:
+    """Return the entries of a failed field's record. Its picture is of the frame that the problem names."""
+    if problem.file in field.inputs:
+        start = field.inputs.index(problem.file)
+        field = dataclasses.replace(field, inputs=field.inputs[start:])
+    findings = _saved(draw(Images(_first_frame(field, folder))), field, folder)
+    with suppress(InputError):
+        findings |= _described(field.headers()[0])
+    return findings
+
+
+def _true_source(source: str, field: Field) -> str:
+    """Name the table that gave a throw, which a reconstruction takes to come from a flag."""
+    return field.throws_from if field.throws_from and source in THROW_FLAGS else source
+
+
+def _with_true_source(problem: Problem, field: Field) -> Problem:
+    stated = problem.values.get("source")
+    if not isinstance(stated, str):
+        return problem
+    source = _true_source(stated, field)
+    cause = problem.cause.replace(stated, source, 1)
+    return dataclasses.replace(problem, cause=cause, values={**problem.values, "source": source})
+
+
+def _first_frame(field: Field, folder: SurveyFolder) -> Binned | None:
+    return first_frame(field, folder.work / f"{field.stem}.preview")
+
+
+def _saved(pictures: Pictures, field: Field, folder: SurveyFolder) -> dict[str, Any]:
+    """Save the large pictures under a name that an older report cannot mean, and return their entries."""
+    name = ""
+    if pictures.sheet:
+        name = f"{field.stem}.{hashlib.sha256(pictures.sheet).hexdigest()[:8]}.jpg"
+        with replacing_restricted(folder.pictures / name, allowed_by(folder.sky(field.stem))) as draft:
+            draft.write_bytes(pictures.sheet)
+    return pictures._asdict() | {"sheet": name}
+
+
+def _described(keywords: Keywords) -> dict[str, Any]:
+    band = band_of(keywords)
+    wavelength = band.wavelength if math.isfinite(band.wavelength) else None
+    name = f"{wavelength:g} µm" if wavelength else band.name
+    return {"target": str(keywords.get("OBJECT") or ""), "band": name, "wavelength": wavelength}
+
+
+def _listed(texts: Iterable[str]) -> str:
+    return abridged(dict.fromkeys(texts), _MOST_LISTED, "; ")

@@ -1,0 +1,115 @@
+"""What a field's sky is made from: its options and the contents of its files.
+
+Reading every file at every run would be slow. So a record also keeps a hash of the files' sizes, times and
+inodes, and they are read again only when that has changed.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..core.errors import InputError
+from ..io.names import split_extension
+from ..io.stamp import digest, inode_key, stamp
+from ..options.declaration import given
+from .field import Field
+
+_TIME_KEYWORDS = ("DATE-OBS", "MJD-OBS")
+
+
+class InputFile(NamedTuple):
+    """One of the files from which a sky was made."""
+
+    path: str
+    """The path from the survey's folder, which stays the same when both are moved together."""
+    digest: str
+    """The hash of its bytes, or nothing if it could not be read."""
+
+
+class Identity(NamedTuple):
+    """The options and files of a field, as its record keeps them."""
+
+    options: str
+    """The hash of the options that can change a pixel."""
+    stats: str
+    """The hash of the files' sizes, times and inodes."""
+    files: Sequence[InputFile]
+    """The frames, and after them any unchopped map and grid."""
+    frames: int
+    """How many of the files are frames."""
+    observed: Sequence[str]
+    """The times of observation, of those frames whose headers give one."""
+
+    @classmethod
+    def of(cls, field: Field, folder: Path) -> Identity:
+        """Read all the files of a field whose sky goes into `folder`."""
+        base, stats = os.path.realpath(folder), stats_hash(field)
+        files = [InputFile(os.path.relpath(os.path.realpath(p), base), _digest(p)) for p in field.files]
+        return cls(options_hash(field), stats, files, len(field.inputs), _times_observed(field))
+
+    @classmethod
+    def from_json(cls, stored: Sequence[Any]) -> Identity:
+        options, stats, files, frames, observed = stored
+        return cls(options, stats, [InputFile(*each) for each in files], frames, observed)
+
+    @property
+    def key(self) -> str:
+        """A hash that is the same for two fields if their skies are the same."""
+        return short_hash([self.options, [each.digest for each in self.files]])
+
+    def shares_a_frame(self, other: Identity) -> bool:
+        """Tell whether a frame of each has the same bytes."""
+        ours, theirs = ({file.digest for file in each.files[: each.frames]} for each in (self, other))
+        return any(ours & theirs)
+
+    def shares_a_path(self, other: Identity) -> bool:
+        """Tell whether a frame of each was read from the same place."""
+        ours, theirs = ({file.path for file in each.files[: each.frames]} for each in (self, other))
+        return bool(ours & theirs)
+
+    def was_observed_apart(self, other: Identity) -> bool:
+        """Tell whether the headers show that no frame of one was taken with a frame of the other."""
+        return bool(self.observed and other.observed) and set(self.observed).isdisjoint(other.observed)
+
+
+def options_hash(field: Field) -> str:
+    """Hash the options that can change a pixel. Files among them count by their contents, elsewhere."""
+    # Defaults are left out, so that an option added by a later release changes nothing.
+    chosen = given(field.options.reading) | given(field.options.settings)
+    chosen |= {name: split_extension(value)[1] for name, value in chosen.items() if isinstance(value, Path)}
+    return short_hash([[split_extension(spec)[1] for spec in field.inputs], chosen])
+
+
+def stats_hash(field: Field) -> str:
+    """Hash the files' sizes, times and inodes. While this stays the same, so do their contents."""
+    return short_hash([[stamp(path), inode_key(path)] for path in field.files])
+
+
+def signature(field: Field) -> str:
+    """Return the quick stand-in for a field's identity, by which a run's plan finds the current records."""
+    return short_hash([options_hash(field), stats_hash(field)])
+
+
+def short_hash(value: Any) -> str:
+    """Hash anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _digest(path: Path) -> str:
+    try:
+        return digest(path)
+    except (OSError, ValueError):
+        return ""
+
+
+def _times_observed(field: Field) -> list[str]:
+    with suppress(InputError):
+        firsts = (next(filter(None, map(header.text, _TIME_KEYWORDS)), "") for header in field.headers())
+        return sorted(set(firsts) - {""})
+    return []

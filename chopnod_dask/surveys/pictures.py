@@ -1,0 +1,233 @@
+"""A field's pictures for the report: two small ones for its row, and a sheet of large ones."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image, ImageOps
+from scipy.ndimage import uniform_filter
+
+from ..core.beams import BeamPattern
+from ..core.box import Shape
+from ..core.frame import Array, Pixels
+from ..frames.instruments.registry import differences_of_files
+from ..imaging.preview import levels, preview
+from ..io.images import open_input
+from ..io.stored import StoredOutput
+from .field import Field
+
+_SMALL, _LARGE = 112, 1024
+"""The most pixels on a side. Two small pictures take some 4 kB of a report, which may hold 10,000 fields."""
+_MOST_FILES = 4
+"""The most files that make one difference: the four exposures, or the two nods."""
+_BLOCK = 8
+"""The side of JPEG's blocks. Pictures that shared one would bleed into each other."""
+_GREY, _HEAT = ("#000000", "#808080", "#ffffff"), ("#000004", "#d0503a", "#fcf8d8")
+
+
+class Binned(NamedTuple):
+    """An image, binned if it is larger than a picture may be."""
+
+    pixels: Array
+    shape: Shape
+    """That of the image itself."""
+
+    @classmethod
+    def of(cls, image: Pixels) -> Binned:
+        return cls(preview(image, _LARGE), (image.shape[0], image.shape[1]))
+
+    @property
+    def step(self) -> int:
+        return math.ceil(max(self.shape) / _LARGE)
+
+    def inner(self) -> Array:
+        """The pixels, with NaN near the edge of the data, where a dithered frame is noisy."""
+        width = max(min(self.pixels.shape) // 8, 1)
+        covered = uniform_filter(np.isfinite(self.pixels).astype(np.float32), width, mode="constant")
+        return np.where(covered > 0.95 * covered.max(), self.pixels, np.nan)
+
+    def brightest(self) -> tuple[float, float]:
+        """The place (x, y) in the image's own pixels."""
+        smooth = uniform_filter(uniform_filter(np.nan_to_num(self.inner()), 3), 3)
+        row, column = np.unravel_index(smooth.argmax(), smooth.shape)
+        return (int(column) + 0.5) * self.step - 0.5, (int(row) + 0.5) * self.step - 0.5
+
+
+class Images(NamedTuple):
+    """The images that show whether a sky is right. The data and the residual are the first frame's."""
+
+    data: Binned | None
+    restored: Binned | None = None
+    sky: Binned | None = None
+    residual: Binned | None = None
+    background: Binned | None = None
+
+    @classmethod
+    def of(cls, data: Binned | None, output: StoredOutput, background_frame: int) -> Images:
+        """Read them from an output. Frames are numbered from 1."""
+        planes = (
+            *map(output.image, ("RESTORED", "SKY", "RESIDUAL")),
+            output.image("BACKGROUND", background_frame),
+        )
+        return cls(data, *(None if plane is None else Binned.of(plane) for plane in planes))
+
+
+class _Scale(NamedTuple):
+    """An arcsinh scale of brightness: linear within `knee` of `level`, and logarithmic beyond."""
+
+    level: float
+    knee: float
+    low: float
+    high: float
+    """Both count from `level`."""
+    colours: tuple[str, str, str]
+
+    @classmethod
+    def signed(cls, image: Array) -> _Scale:
+        """With the median at mid-grey, so that negative beams show as well as sources."""
+        sample = _sample(image)
+        level = float(np.median(sample))
+        knee, peak = levels(np.append(sample, [_peak(image), -_peak(-image)]) - level)
+        # An empty frame is to look faint, and not as if its noise were sources.
+        knee = max(knee, 3 * float(np.median(np.abs(sample - level))))
+        return cls(level, knee, -max(peak, 5 * knee), max(peak, 5 * knee), _GREY)
+
+    @classmethod
+    def positive(cls, image: Array, *, noisy: bool) -> _Scale:
+        knee, peak = levels(np.append(_sample(image), _peak(image)))
+        return cls(0.0, knee, -knee * noisy, peak, _HEAT)
+
+    def paint(self, image: Array) -> Image.Image:
+        """With the first row at the bottom, as FITS viewers show it."""
+        low, high = self._ends
+        brightness = np.clip((np.arcsinh((image[::-1] - self.level) / self.knee) - low) / (high - low), 0, 1)
+        grey = Image.fromarray((255 * np.nan_to_num(brightness)).astype(np.uint8))
+        dark, middle, bright = self.colours
+        return grey if self.colours == _GREY else ImageOps.colorize(grey, dark, bright, middle)
+
+    def ticks(self) -> list[float]:
+        """The values at five even steps from the darkest to the brightest."""
+        return [
+            float(f"{value:.3g}") for value in self.level + self.knee * np.sinh(np.linspace(*self._ends, 5))
+        ]
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        return math.asinh(self.low / self.knee), math.asinh(self.high / self.knee)
+
+
+class Pictures(NamedTuple):
+    data_thumbnail: str = ""
+    thumbnail: str = ""
+    """JPEGs in base 64."""
+    sheet: bytes = b""
+    """A JPEG of the large pictures, side by side."""
+    panels: Sequence[dict[str, Any]] = ()
+    """Where each lies on the sheet, its scale, and what to draw on it."""
+
+
+def draw(images: Images, output: StoredOutput | None = None, background_frame: int = 1) -> Pictures:
+    """Paint the images that there are. `background_frame` is the number of the frame with that BACKGROUND."""
+    present = {name: image for name, image in images._asdict().items() if image is not None}
+    if not present:
+        return Pictures()
+    scales = {name: _scale(name, images) for name in present}
+    painted = {name: scales[name].paint(image.pixels) for name, image in present.items()}
+    lefts = np.cumsum([0, *(math.ceil(each.width / _BLOCK) * _BLOCK for each in painted.values())]).tolist()
+    sheet = Image.new("RGB", (lefts[-1], max(each.height for each in painted.values())))
+    panels, marks = [], _marks(images, output) if output else {}
+    for left, (name, picture) in zip(lefts, painted.items(), strict=False):
+        sheet.paste(picture, (left, 0))
+        layout = {"name": name, "left": left, "size": picture.size, "step": present[name].step}
+        if name == "background":
+            layout["frame"] = background_frame
+        scale = {"colours": scales[name].colours, "ticks": scales[name].ticks()}
+        panels.append(layout | scale | marks.get(name, {}))
+    # Without subsampling, since a star's colour may be one pixel wide.
+    jpeg = _jpeg(sheet, quality=75, subsampling=0)
+    return Pictures(_thumbnail(painted.get("data")), _thumbnail(painted.get("sky")), jpeg, panels)
+
+
+def first_frame(field: Field, scratch: Path) -> Binned | None:
+    """Read the field's first frame, or return None if that fails. `scratch` is made and removed."""
+    reading = field.options.reading
+
+    def difference(count: int) -> Pixels:
+        files = [open_input(spec, scratch, reading.hdu) for spec in field.inputs[:count]]
+        return differences_of_files(files, reading, scratch)[0].image.pixels
+
+    def as_stored() -> Pixels:
+        file = open_input(field.inputs[0], scratch, reading.hdu)
+        return file.plane(file.science())
+
+    counts = range(1, min(len(field.inputs), _MOST_FILES) + 1)
+    readers: list[Callable[[], Pixels]] = [partial(difference, count) for count in counts]
+    try:
+        for read in (*readers, as_stored):
+            # The picture is an extra, and the field has its own message for whatever is wrong with a file.
+            with suppress(Exception):
+                scratch.mkdir(0o700, exist_ok=True)
+                return Binned.of(read())
+        return None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _scale(name: str, images: Images) -> _Scale:
+    pixels = getattr(images, name).pixels
+    if name in ("data", "residual", "background"):
+        return _Scale.signed(pixels)
+    return _Scale.positive(pixels, noisy=name == "restored")
+
+
+def _marks(images: Images, output: StoredOutput) -> dict[str, dict[str, Any]]:
+    """For each picture: the beams of the brightest source, and whether it is on the catalogue's grid."""
+    first, sky = output.inputs[0], images.restored or images.sky
+    assert sky
+    beams = _beams(first.pattern, sky)
+    marks = {name: {"on_grid": True, "beams": beams} for name in Images._fields}
+    if images.data and (images.data.shape != sky.shape or output.image("COVERAGE") is not None):
+        marks |= {"data": {"beams": _beams(first.own_pattern, images.data)}, "residual": {}, "background": {}}
+    return marks
+
+
+def _beams(pattern: BeamPattern, image: Binned) -> list[tuple[float, float, float]]:
+    if not pattern.has_throw:
+        return []
+    x, y = image.brightest()
+    return [(round(x + dx, 1), round(y + dy, 1), weight) for dx, dy, weight in pattern.beams]
+
+
+def _sample(image: Array) -> Array:
+    """Enough finite values for a median, and at least one."""
+    step = max(math.isqrt(image.size) // 256, 1)
+    part = image[::step, ::step]
+    finite = part[np.isfinite(part)]
+    return finite.astype(float) if finite.size else np.zeros(1)
+
+
+def _peak(image: Array) -> float:
+    peak = float(np.max(image, initial=-np.inf, where=np.isfinite(image)))
+    return peak if math.isfinite(peak) else 0.0
+
+
+def _thumbnail(picture: Image.Image | None) -> str:
+    if picture is None:
+        return ""
+    picture.thumbnail((_SMALL, _SMALL))
+    return base64.b64encode(_jpeg(picture, quality=70)).decode()
+
+
+def _jpeg(picture: Image.Image, **details: int) -> bytes:
+    buffer = io.BytesIO()
+    picture.save(buffer, "JPEG", optimize=True, **details)
+    return buffer.getvalue()

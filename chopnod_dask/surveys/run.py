@@ -1,0 +1,245 @@
+"""One run of a survey: what is to be done, doing it, and the report."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import os
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from ..cluster.connect import connect
+from ..cluster.monitor import Reporter, why_stopped
+from ..core.errors import ChopNodError, InputError, writing
+from ..core.paths import check_local
+from ..execution.runner import Runner
+from ..io.atomic import check_output, discard_drafts
+from ..io.lock import exclusive, is_locked
+from ..options.placement import Placement
+from ..version import __version__
+from .dispatch import Dispatcher
+from .earlier_runs import EarlierRuns
+from .field import Field
+from .field_options import with_field_options
+from .folder import STATES, Entry, Plan, Record, SurveyFolder
+from .identity import signature
+from .logfile import logged_in
+from .missing_throws import filled_throws, with_filled_throws, write_missing_throws
+from .own_files import OwnFiles
+from .progress import Listener, RunProgress
+from .report import write_reports
+from .status import survey_status
+from .task import FieldTask
+from .throws_from_bands import FinishedBands
+
+logger = logging.getLogger(__name__)
+
+_SECONDS_FOR_LAST_WRITES = 2.0
+"""How long a run that is stopped waits for the workers that may be storing a finished field."""
+
+
+class Survey:
+    """Fields and their output folder. Making one checks them and changes nothing."""
+
+    def __init__(
+        self,
+        source: Path,
+        fields: Sequence[Field],
+        output: Path,
+        *,
+        overwrite: bool = False,
+        redo_older: bool = False,
+        command: str = "",
+        catalogue: Callable[[], object] | None = None,
+    ) -> None:
+        """`command` is what the user is told to run again, and `catalogue` writes the folder's catalogue."""
+        check_local(output)
+        self.source, self.folder = source, SurveyFolder(output.absolute())
+        self._overwrite, self._catalogue = overwrite, catalogue
+        self._check(fields)
+        self._permit = self.folder.work / f"{secrets.token_hex(8)}.permit"
+        earlier, origin = self.folder.read_plan(), str(source.absolute())
+        # Run by itself, the folder's own manifest goes on with the survey, whose report stays whole.
+        self._own_manifest = source.resolve() == self.folder.missing_throws.resolve()
+        goes_on = earlier is not None and self._own_manifest
+        plan = earlier if earlier and goes_on else Plan(secrets.token_hex(8), origin, [], command=command)
+        filled = {} if self._own_manifest else filled_throws(self.folder)
+        fields = [with_filled_throws(field, filled) for field in fields]
+        self.tasks = [
+            FieldTask(field, signature(field), self.folder, plan.run, self._permit, overwrite, redo_older)
+            for field in with_field_options(fields, self.folder, logger.warning)
+        ]
+        entries = list(plan.entries)
+        if earlier and not goes_on:
+            earlier_runs = EarlierRuns(self.folder, earlier, origin, self.tasks)
+            if not overwrite:
+                earlier_runs.check_names()
+            entries = earlier_runs.kept_entries()
+        entries += [Entry(t.field.name, t.field.stem, t.signature, plan.source) for t in self.tasks]
+        self._plan = plan._replace(entries=list({e.stem: e for e in entries}.values()), redo_older=redo_older)
+
+    def undone(self) -> list[FieldTask]:
+        """Return the fields to work on. When they are done, others may have a throw to borrow from them."""
+        return [task for task in self.tasks if not task.is_done()] or self._borrowers([])
+
+    def run(self, placement: Placement, listener: Listener) -> Counter[str]:
+        """Work on every field that is not done, and return how many end in each state."""
+        with self._folder_held(), ExitStack() as stack:
+            for task in self.tasks:
+                task.renew_record()
+            undone, reporter = self.undone(), Reporter(None)
+            counts = Counter(done=len(self.tasks) - len(undone), failed=0, pending=len(undone))
+            logger.info("%d of %d fields to do", len(undone), len(self.tasks))
+            # The last run's report and catalogue must not outlive a run that is killed.
+            self._publish()
+            if undone:
+                shared = self._shared(undone)
+                runner = stack.enter_context(connect(placement, shared=shared, overwrite=self._overwrite))
+                reporter = stack.enter_context(self._watched(runner))
+                title, warned = f"Survey of {self.source}", self._warned(undone)
+                self._work(undone, runner, RunProgress(title, counts, warned, reporter, listener))
+                self._publish()
+            if self._catalogue and self._counts()["done"]:
+                # The cluster stays open, since its scheduler serves the page that must tell the end.
+                reporter.stage("measuring the sources")
+                with self._own_files.rewriting(self.folder.catalogue):
+                    self._catalogue()
+                self._publish()
+            logger.info("the survey ends, with %d failed", counts["failed"])
+            return counts
+
+    def _work(self, undone: list[FieldTask], runner: Runner, progress: RunProgress) -> None:
+        """Run each field with its own throw, and then those that have none with the other bands' throws."""
+        waiting = []
+        with closing(Dispatcher(runner, progress.reporter).run(undone)) as endings:
+            for task, failure in endings:
+                if failure and failure.awaits_other_bands:
+                    progress.reporter.put_off(task.field.name)
+                    waiting.append(task)
+                else:
+                    progress.count(task, failure)
+        borrowers = self._borrowers(waiting)
+        progress.reopen(borrowers[len(waiting) :])
+        with closing(Dispatcher(runner, progress.reporter).run(borrowers)) as endings:
+            for ending in endings:
+                progress.count(*ending)
+
+    def _borrowers(self, waiting: list[FieldTask]) -> list[FieldTask]:
+        """Return the `waiting` with the throws to try, and then the fields that were done with others."""
+        bands, names = FinishedBands(self.folder, self._plan), {task.field.name for task in waiting}
+
+        def with_candidates(task: FieldTask) -> FieldTask:
+            return dataclasses.replace(task, candidates=bands.candidates(task.field))
+
+        made = [t for t in self.tasks if t.field.name not in names and self._outcome(t).candidates]
+        return [*map(with_candidates, waiting), *(t for t in map(with_candidates, made) if not t.is_done())]
+
+    def _outcome(self, task: FieldTask) -> Record:
+        return self.folder.outcome(self._plan, Entry(task.field.name, task.field.stem, task.signature))
+
+    def _publish(self, stopped: str = "") -> None:
+        """Bring the files that tell of the survey up to date."""
+        plan = self._plan._replace(stopped=stopped)
+        self.folder.write_plan(plan)
+        # The last record of each field counts, so that a pending field keeps its row.
+        records = ((task.field, self.folder.read(task.field.stem)) for task in self.tasks)
+        lacking = [field for field, last in records if last and (last.candidates or last.lacks_throw)]
+        write_missing_throws(self.folder, lacking, partial=self._own_manifest)
+        write_reports(self.folder, plan, self._own_files)
+
+    def _warned(self, undone: list[FieldTask]) -> set[str]:
+        """Return the names of the finished fields that have warnings."""
+        warned = {task.field.name for task in self.tasks if self._outcome(task).warnings}
+        return warned - {task.field.name for task in undone}
+
+    def _counts(self) -> dict[str, int]:
+        status = survey_status(self.folder.path)
+        return {name: status[name] for name in (*STATES, "warned")}
+
+    @contextmanager
+    def _watched(self, runner: Runner) -> Iterator[Reporter]:
+        """Let workers store fields during the block, and end the progress page on the counts of `status`."""
+        reporter, stopped = Reporter.of(runner), ""
+        try:
+            yield reporter
+        except BaseException as error:
+            stopped = why_stopped(error)
+            raise
+        finally:
+            if runner.client:
+                self._stop_workers()
+                reporter.close(self._counts(), stopped=stopped, report=str(self.folder.report))
+
+    def _stop_workers(self) -> None:
+        """Forbid workers to store more fields, since a task goes on after its run has ended."""
+        self._withdraw_permits()
+        deadline = time.monotonic() + _SECONDS_FOR_LAST_WRITES
+        while any(map(is_locked, self.folder.work.glob("*.lock"))) and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    def _withdraw_permits(self) -> None:
+        for permit in self.folder.work.glob("*.permit"):
+            with suppress(OSError):
+                permit.unlink()
+
+    def _check(self, fields: Sequence[Field]) -> None:
+        folder = self.folder
+        if folder.path.exists() and not folder.path.is_dir():
+            raise InputError("the output must be a folder", code="bad-output", file=folder.path)
+        own_files = OwnFiles(folder)
+        manifest = [self.source] if self.source.is_file() else []
+        for path in (folder.table, folder.report, *([folder.catalogue] if self._catalogue else [])):
+            check_output(path, manifest, overwrite=own_files.has_written(path) or self._overwrite)
+        # The log is only added to.
+        check_output(folder.log, manifest, overwrite=True)
+        inputs = {os.path.realpath(path) for field in fields for path in field.files}
+        stems: dict[str, Field] = {}
+        for field in fields:
+            sky, other = folder.sky(field.stem), stems.setdefault(field.stem, field)
+            if os.path.realpath(sky) in inputs:
+                cause = f"the sky of {field.name} would overwrite an input"
+                raise InputError(cause, "give another output folder", code="output-is-input", file=sky)
+            if other is not field:
+                raise InputError(
+                    f"{other.inputs[0]} and {field.inputs[0]}: two fields are called {field.name}",
+                    "name them in a manifest",
+                    code="bad-manifest",
+                )
+
+    @contextmanager
+    def _folder_held(self) -> Iterator[None]:
+        """Lock the folder and store the plan. The reports are written however the run ends."""
+        folder = self.folder
+        with writing(folder.path):
+            folder.work.mkdir(parents=True, exist_ok=True)
+        # `chopnod status` takes the lock for an instant.
+        with exclusive(folder.lock(), folder.path, patience=1), logged_in(folder.log):
+            logger.info("chopnod_dask %s begins the survey of %s", __version__, self.source)
+            self._own_files = OwnFiles(folder)
+            self._own_files.save()
+            folder.write_plan(self._plan)
+            for path in (folder.table, folder.report, folder.missing_throws):
+                discard_drafts(path)
+            # The workers of a run that was killed may still be at work.
+            self._withdraw_permits()
+            with writing(self._permit):
+                self._permit.touch()
+            try:
+                yield
+            except BaseException as error:
+                with suppress(ChopNodError):
+                    self._publish(why_stopped(error))
+                raise
+            finally:
+                self._withdraw_permits()
+
+    def _shared(self, tasks: list[FieldTask]) -> list[Path]:
+        """Return what the workers must see. An input that we cannot read either is its field's failure."""
+        inputs = [path for task in tasks for path in task.field.files]
+        resources = {task.field.options.resources for task in tasks}
+        folders = {path for each in resources for path in (each.scratch, each.checkpoint) if path}
+        return [*(path for path in inputs if os.access(path, os.R_OK)), self.folder.path, *folders]

@@ -1,0 +1,93 @@
+"""The fields in a folder of frames."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..core.errors import InputError
+from ..io.bands import band_groups, band_of
+from ..io.images import read_keywords
+from ..io.names import FRAME_SUFFIXES, input_stem
+from .field import Field, Options
+
+
+def scan_folder(folder: Path, options: Options, group_by: Sequence[str] = ()) -> list[Field]:
+    """Make a field of each frame in `folder`, or of each band's frames that agree in `group_by`."""
+    try:
+        frames = [path.absolute() for path in sorted(folder.iterdir()) if _is_frame(path)]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot list: {error.strerror}", code="unreadable-file") from error
+    if not frames:
+        raise InputError(
+            f"{folder}: holds no FITS or Zarr frames; for frames in subfolders, use a manifest",
+            code="no-data",
+        )
+    if group_by:
+        return _grouped(frames, options, group_by)
+    stems = Counter(map(input_stem, frames))
+    return [
+        Field(input_stem(path) if stems[input_stem(path)] == 1 else path.name, (str(path),), options)
+        for path in frames
+    ]
+
+
+def _is_frame(path: Path) -> bool:
+    if path.name.startswith(".") or not path.name.lower().endswith(FRAME_SUFFIXES):
+        return False
+    if not path.name.endswith("_sky.fits"):
+        return True
+    try:
+        # A survey may write into the folder that it reads.
+        return read_keywords(str(path), ["CNFORMAT"])["CNFORMAT"] is None
+    except InputError:
+        return True
+
+
+def _grouped(frames: list[Path], options: Options, keywords: Sequence[str]) -> list[Field]:
+    groups: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    strays = []
+    for path in frames:
+        try:
+            groups[_values(path, keywords)].append(str(path))
+        except InputError as error:
+            strays.append(Field(path.name, (str(path),), options, fault=error.problem))
+    if not groups:
+        raise InputError(f"no frame can be grouped: {strays[0].fault}", code="bad-field")
+    fields = [Field("_".join(values), tuple(paths), options) for values, paths in sorted(groups.items())]
+    return [part for field in fields for part in _split_by_band(field)] + strays
+
+
+def _split_by_band(field: Field) -> list[Field]:
+    """Return a field for each band of a group. A group of one band keeps its name."""
+    if len(field.inputs) == 1 or field.options.reading.mix_bands:
+        return [field]
+    try:
+        headers = field.headers()
+    except InputError:
+        return [field]  # The reconstruction will give the reason.
+    groups = band_groups(headers)
+    if len(groups) == 1:
+        return [field]
+    labels = [band_of(headers[group[0]]).label or "unknown-band" for group in groups]
+    parts = []
+    for index, (group, label) in enumerate(zip(groups, labels, strict=True)):
+        # Two bands may differ only in a second filter, which the label does not name.
+        number = f"-{labels[: index + 1].count(label)}" if labels.count(label) > 1 else ""
+        parts.append(
+            Field(f"{field.name}_{label}{number}", tuple(field.inputs[k] for k in group), field.options)
+        )
+    return parts
+
+
+def _values(path: Path, keywords: Sequence[str]) -> tuple[str, ...]:
+    values = []
+    for keyword, value in read_keywords(str(path), keywords).items():
+        if value is None or not str(value).strip():
+            raise InputError(
+                f"has no keyword {keyword.upper()} to group by", code="no-group-keyword", file=path
+            )
+        # One pipeline writes 11 where another writes 11.0.
+        values.append(str(int(value) if isinstance(value, float) and value.is_integer() else value).strip())
+    return tuple(values)

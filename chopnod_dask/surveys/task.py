@@ -1,0 +1,264 @@
+"""The work on one field, from the check that it is needed to its record. It may be repeated at any point."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import shutil
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..cluster.health import ClusterError
+from ..core.errors import ChopNodError, InputError, writing
+from ..core.problems import Gravity, Problem, doubtful
+from ..core.signals import raise_if_signalled
+from ..execution.progress import Watcher
+from ..execution.runner import Runner
+from ..io.atomic import check_output, keep_permissions
+from ..io.images import image_shape
+from ..io.lock import exclusive
+from ..io.stamp import digest, stamp
+from ..pipeline.job import Job, run_job
+from . import old_records
+from .field import Field
+from .findings import of_failure, of_sky
+from .folder import Record, SurveyFolder
+from .identity import Identity, options_hash, short_hash
+from .throws_from_bands import ThrowCandidates
+
+_MOST_PIXELS = 4096**2
+"""A larger field would keep one thread busy for many minutes, while the others may have nothing left."""
+_BYTES_A_PIXEL = 64
+"""The memory that a pixel needs. A field that exceeds a thread's goes into tiles, which workers share."""
+_PATIENCE = 900.0
+"""The seconds to wait for an earlier try of the field, such as one on a worker that is retiring."""
+_FITS_BLOCK = 2880
+_EDITED = doubtful(
+    "sky-edited", "the sky was changed after the survey wrote it; these figures are of the original"
+)
+
+
+class Abandoned(Exception):
+    """The run is ending, and the field stays pending."""
+
+
+class Failure(NamedTuple):
+    """Why a field has no sky."""
+
+    problem: Problem
+    traceback: str = ""
+    """The traceback, if we did not expect the error."""
+    awaits_other_bands: bool = False
+    """The field has no throw of its own. It stays pending until the others have shown theirs."""
+
+
+@dataclass(frozen=True)
+class FieldTask:
+    """A field and where it goes. It is sent to a worker, so it holds no pixels."""
+
+    field: Field
+    signature: str
+    folder: SurveyFolder
+    run: str
+    permit: Path
+    """A file that exists while the run goes on. Without it, no result is stored."""
+    overwrite: bool
+    redo_older: bool = False
+    candidates: ThrowCandidates | None = None
+    """The throws to try for those of its frames that have none."""
+
+    @property
+    def sky(self) -> Path:
+        return self.folder.sky(self.field.stem)
+
+    @cached_property
+    def identity(self) -> Identity:
+        """The field's identity when it was first asked for, which takes reading its files."""
+        return Identity.of(self.field, self.folder.path)
+
+    def is_done(self) -> bool:
+        """Tell whether the sky is current and untouched, without reading it."""
+        record = self.folder.read(self.field.stem)
+        return record is not None and self._is_current(record) and record.stamp == _stamp(self.sky)
+
+    def is_described_by(self, record: Record) -> bool:
+        """Tell whether a finished field's record is about these options and the bytes of these files."""
+        if record.state != "done":
+            return False
+        if record.signature == self.signature:
+            return True
+        if record.identity:
+            return record.identity.options == options_hash(self.field) and (
+                record.identity.key == self.identity.key
+            )
+        return bool(record.old_identity) and (
+            old_records.is_unchanged(self.field, record.old_identity, self.folder.path)
+        )
+
+    def renew_record(self) -> None:
+        """Give today's signature to a record whose files were only moved or touched, or that is old."""
+        record = self.folder.read(self.field.stem)
+        if record and record.signature != self.signature and self.is_described_by(record):
+            self._amend(record, signature=self.signature, identity=self.identity, old_identity={})
+
+    def is_large(self, memory: int) -> bool:
+        """Tell whether it deserves tiles across the cluster, more than one thread with `memory` bytes."""
+        try:
+            shapes = [image_shape(spec) for spec in self.field.inputs]
+        except Exception:
+            return False  # The reconstruction will give the reason.
+        tile, pixels = self.field.options.resources.tile, sum(map(math.prod, shapes))
+        tiled = tile is not None and max(map(max, shapes)) > tile
+        return tiled or pixels > min(_MOST_PIXELS, memory // _BYTES_A_PIXEL)
+
+    def check_permit(self) -> None:
+        """Raise `Abandoned` if the run has ended, so that its last counts stay true."""
+        try:
+            # Opening asks an NFS server, whereas `exists` may be answered from a cache.
+            self.permit.open("rb").close()
+        except OSError:
+            raise Abandoned from None
+
+    def carry_out(self, runner: Runner, progress: Watcher | None = None) -> Failure | None:
+        """Make the sky unless it is there. Return why that failed, if it did."""
+        first = self.field.inputs[0]
+        try:
+            with exclusive(self.folder.lock(self.field.stem), self.sky, patience=_PATIENCE):
+                self.check_permit()
+                self._make(runner, progress)
+            return None
+        except (ClusterError, Abandoned):
+            raise
+        except ChopNodError as error:
+            if error.problem.code == "no-throw" and self.candidates is None:
+                return Failure(error.problem, awaits_other_bands=True)
+            failure = Failure(error.problem)
+        except MemoryError:
+            failure = Failure(Problem("out-of-memory", Gravity.ERROR, "out of memory", file=first))
+        except Exception as error:
+            cause = f"unexpected {type(error).__name__}: {error}"
+            failure = Failure(Problem("unexpected", Gravity.ERROR, cause, file=first), traceback.format_exc())
+        # An interruption can come disguised as an error, and is no failure of the field.
+        raise_if_signalled()
+        return self.fail(failure, **of_failure(self.field, failure.problem, self.folder))
+
+    def fail(self, failure: Failure, **findings: Any) -> Failure:
+        """Record a failure. The record goes on saying what any earlier sky in the folder was made from."""
+        earlier = self.folder.read(self.field.stem)
+        if earlier:
+            findings |= {name: getattr(earlier, name) for name in ("digests", "identity", "old_identity")}
+        self._store(earlier, state="failed", problems=(failure.problem,), **findings)
+        return failure
+
+    def _make(self, runner: Runner, progress: Watcher | None) -> None:
+        field, earlier = self.field, self.folder.read(self.field.stem)
+        if field.fault:
+            raise _as_error(field.fault)
+        check_output(self.sky, field.files, overwrite=True)
+        present = digest(self.sky) if self.sky.exists() else None
+        if present and self._can_stay(earlier, present):
+            return
+        identity, options = Identity.of(field, self.folder.path), field.options
+        with self._workplace(identity) as (draft, checkpoint):
+            resources = dataclasses.replace(options.resources, checkpoint=checkpoint)
+            job = Job(field.inputs, draft, options.reading, options.settings, resources, overwrite=True)
+            if self.candidates:
+                job = dataclasses.replace(job, fallbacks=self.candidates.fallbacks)
+            summary = run_job(job, runner, progress)
+            # The record comes first and the sky then appears at once. So whenever the run is killed,
+            # every sky that the survey made has its record, and none is made twice.
+            self._store(
+                earlier,
+                state="done",
+                stamp=_stamp(draft),
+                digests=(digest(draft), present) if present else (digest(draft),),
+                identity=identity,
+                candidates=self.candidates.key if self.candidates else "",
+                **of_sky(field, summary, self.folder),
+            )
+            with writing(self.sky):
+                keep_permissions(self.sky, draft)
+                draft.replace(self.sky)
+
+    def _can_stay(self, earlier: Record | None, present: str) -> bool:
+        """Tell whether the file that is there is the result. Refuse one that is not ours to replace."""
+        ours = earlier.digests if earlier else ()
+        size = self.sky.stat().st_size
+        cut_short = bool(ours) and (size == 0 or size % _FITS_BLOCK != 0)
+        if earlier and self._is_current(earlier) and present == ours[0]:
+            # It was copied or touched.
+            self._amend(earlier, stamp=_stamp(self.sky))
+            return True
+        if present in ours or cut_short or self.overwrite:
+            return False
+        if earlier and self._is_current(earlier):
+            self._amend(earlier, problems=tuple(dict.fromkeys([*earlier.problems, _EDITED])))
+            return True
+        raise InputError(
+            "was changed after the survey wrote it" if ours else "exists and is not from this survey",
+            "move it, or pass --overwrite to replace it",
+            code="output-exists",
+            file=self.sky,
+        )
+
+    def _is_current(self, record: Record) -> bool:
+        if self.redo_older and record.older:
+            return False
+        if self.candidates and record.candidates != self.candidates.key:
+            return False
+        return self.sky.exists() and self.is_described_by(record)
+
+    @contextmanager
+    def _workplace(self, identity: Identity) -> Iterator[tuple[Path, Path]]:
+        """Yield where the sky is drafted and checkpointed. What other inputs or options left is removed."""
+        stem, elsewhere = self.field.stem, self.field.options.resources.checkpoint
+        own = self.folder.work / f"{stem}.work"
+        places = [own, elsewhere / f"{stem}.work"] if elsewhere else [own]
+        # A checkpoint is refused once its files' times or its throws have changed, so they are in the name.
+        stamps = [stamp(path) for path in self.field.files]
+        name = short_hash([identity.key, stamps, self.candidates and self.candidates.key])
+        for place in places:
+            for stale in place.glob("[0-9a-f]" * len(name) + "*"):
+                if stale.name.startswith(old_records.old_signature(self.field, self.folder.path)):
+                    with suppress(OSError):
+                        stale.rename(place / name)
+                elif stale.name != name:
+                    shutil.rmtree(stale, ignore_errors=True)
+            with writing(place):
+                (place / name).mkdir(0o700, parents=True, exist_ok=True)
+        try:
+            yield own / name / self.sky.name, places[-1] / name / "checkpoint"
+            for place in places:
+                shutil.rmtree(place / name, ignore_errors=True)
+        finally:
+            for empty in (path for place in places for path in (place / name, place)):
+                with suppress(OSError):
+                    empty.rmdir()
+
+    def _amend(self, record: Record, **changes: Any) -> None:
+        self.folder.write(self.field.stem, dataclasses.replace(record, **changes))
+
+    def _store(self, earlier: Record | None, **details: Any) -> None:
+        self.check_permit()
+        field = self.field
+        record = Record(
+            field=field.name, frames=len(field.inputs), signature=self.signature, run=self.run, **details
+        )
+        self.folder.write(field.stem, record)
+        if earlier and earlier.sheet not in ("", record.sheet):
+            with suppress(OSError):
+                self.folder.sheet(earlier).unlink()
+
+
+def _as_error(problem: Problem) -> InputError:
+    """Return the error that has this problem."""
+    return InputError(problem.cause, problem.remedy, code=problem.code, file=problem.file, **problem.values)
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    return tuple(stamp(path) or ())

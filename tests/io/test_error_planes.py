@@ -48,7 +48,7 @@ def test_pixels_without_weight_are_missing_data(tmp_path, method):
     weight[28:36, 5:13] = 0
     path, options = saved(tmp_path / "a.fits", np.where(weight, frame, 50), "IVAR", weight), {"iterations": 5}
     expected = sky_of(np.where(weight, frame, np.nan), (9, 4), method=method, **options)
-    assert off(sky_of(path, (9, 4), method=method, **options), expected) == 0
+    assert off(sky_of(path, (9, 4), halved=False, method=method, **options), expected) == 0
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,9 @@ def test_spellings(text, tmp_path):
     surface = any(word in text.lower() for word in ("sr", "beam", "arcsec"))
     assert unit_factor(image_in(text), image_in(text), 1, 4) == pytest.approx(1 if surface else 4)
     hdu = fits.PrimaryHDU(np.eye(12), fits.Header({"BUNIT": text, **sky_wcs((12, 12)).to_header()}))
-    reconstruct(hdu, (3, 0), method="cg", iterations=1).to_ccddata().write(tmp_path / "sky.fits")
+    reconstruct(hdu, (3, 0), halved=False, method="cg", iterations=1).to_ccddata().write(
+        tmp_path / "sky.fits"
+    )
     assert CCDData.read(tmp_path / "sky.fits").unit == u.Unit(MEANINGS[text])
 
 
@@ -50,4 +52,7 @@ def test_spellings(text, tmp_path):
 def test_what_is_no_unit_still_makes_a_ccddata(text):
     assert parse_unit(text) is None
     hdu = fits.PrimaryHDU(np.eye(12), fits.Header({"BUNIT": text}))
-    assert reconstruct(hdu, (3, 0), method="cg", iterations=1).to_ccddata().meta.get("BUNIT", "") == text
+    assert (
+        reconstruct(hdu, (3, 0), halved=False, method="cg", iterations=1).to_ccddata().meta.get("BUNIT", "")
+        == text
+    )

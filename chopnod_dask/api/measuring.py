@@ -115,8 +115,9 @@ def photometry(
     """
     # Callers of the other functions need not wait for these.
     from ..catalogue.extras import Extras
+    from ..catalogue.make_catalogue import files_read, make_catalogue
     from ..catalogue.plot import Picture, check_picture
-    from ..surveys.catalogue import files_read, make_catalogue
+    from ..surveys.catalogue import with_survey_skies
 
     problems: list[Problem] = []
     with errors_in_keywords():
@@ -150,7 +151,8 @@ def photometry(
                 if isinstance(each, str | os.PathLike)
             ]
             check_picture(png, files_read(files), overwrite=as_switch("overwrite", overwrite))
-        table = make_catalogue(images, apertures, targets, problems.append, extras, picture)
+        skies = with_survey_skies(images, problems.append)
+        table = make_catalogue(skies, apertures, targets, problems.append, extras, picture)
         if png and picture:
             picture.save(png, table)
     warn(warning_texts(problems))

@@ -155,10 +155,11 @@ def write_catalogue(
 ) -> None:
     """Measure the images, write their catalogue and say what was written."""
     from ..catalogue.extras import Extras
+    from ..catalogue.make_catalogue import files_read, make_catalogue
     from ..catalogue.output import check_kind, write_table
     from ..catalogue.plot import Picture, check_picture
     from ..io.atomic import check_output
-    from ..surveys.catalogue import files_read, make_catalogue
+    from ..surveys.catalogue import with_survey_skies
 
     def warn(problem: Problem) -> None:
         kind = "note" if problem.gravity is Gravity.NOTE else "warning"
@@ -171,7 +172,8 @@ def write_catalogue(
     if plot:
         check_picture(plot, inputs, overwrite=overwrite)
     picture = Picture() if plot else None
-    table = make_catalogue(sources, apertures, _targets(positions, regions, apertures), warn, extras, picture)
+    targets = _targets(positions, regions, apertures)
+    table = make_catalogue(with_survey_skies(sources, warn), apertures, targets, warn, extras, picture)
     write_table(output, table)
     count, flagged = len(set(table["name"])), int((table["flag"] > 0).sum())
     sources_found = "1 source" if count == 1 else f"{count} sources"

@@ -12,9 +12,11 @@ from functools import cached_property
 
 from ..core.errors import InputError
 from ..core.wording import abridged
+from ..io.images import open_input
 from . import old_records
 from .folder import Entry, Plan, Record, SurveyFolder
 from .identity import stats_hash
+from .pointing import observation_times, show_another_target
 from .task import FieldTask
 
 
@@ -87,7 +89,7 @@ class EarlierRuns:
     def _may_replace(self, task: FieldTask, record: Record) -> bool:
         if self._is_same_field(task, record):
             return True
-        if record.identity and record.identity.was_observed_apart(task.identity):
+        if _is_another_observation(task, record):
             return False
         source = self._sources.get(task.field.stem)
         if source is None:
@@ -101,10 +103,28 @@ class EarlierRuns:
             return True
         if record.identity:
             then, now = record.identity, task.identity
-            return then.shares_a_frame(now) or (then.shares_a_path(now) and not then.was_observed_apart(now))
+            return then.shares_a_frame(now) or (
+                then.shares_a_path(now) and not _is_another_observation(task, record)
+            )
         return bool(record.old_identity) and (
             task.is_described_by(record) or old_records.has_same_contents(task.field, record.old_identity)
         )
 
     def _is_this_source(self, source: str) -> bool:
         return os.path.realpath(source) == os.path.realpath(self._source)
+
+
+def _is_another_observation(task: FieldTask, record: Record) -> bool:
+    """Tell whether the headers show that a field's frames are not those of the sky under its name."""
+    times = record.identity.observed if record.identity else []
+    try:
+        frames = task.field.headers()
+        sky = open_input(str(task.sky), None, "SKY").image_keywords()
+    except InputError:
+        # Frames that cannot be read replace no sky, and a sky that cannot be read is worth nothing.
+        return False
+    # The sky's header has only the time of its first frame, but releases up to 0.4 recorded no other.
+    then = times or observation_times([sky])
+    now = observation_times(frames)
+    at_other_times = bool(then and now) and set(then).isdisjoint(now)
+    return at_other_times or show_another_target(frames, sky)

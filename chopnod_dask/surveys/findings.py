@@ -5,19 +5,25 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import math
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
-from ..core.problems import Problem
+from astropy.io import fits
+
+from ..core.errors import InputError, writing
+from ..core.problems import Problem, warning_texts
 from ..core.wording import abridged
 from ..io.bands import band_of
+from ..io.fits_output import write_fits
 from ..io.keywords import Keywords
-from ..io.stored import read_output
+from ..io.product import Product, json_column
+from ..io.stored import StoredOutput, read_output
 from ..pipeline.summary import Summary
 from .field import Field
-from .folder import SurveyFolder
+from .folder import FLAW_CODES, SurveyFolder
 from .permissions import allowed_by, replacing_restricted
 from .pictures import Binned, Images, Pictures, draw, first_frame
 from .quality import further_problems, measure_flaws
@@ -28,13 +34,15 @@ THROW_FLAGS = ("--throw", "--throw-arcsec")
 
 
 def of_sky(field: Field, summary: Summary, folder: SurveyFolder) -> dict[str, Any]:
-    """Return the entries of a finished field's record."""
+    """Examine a finished sky, store any flaws in its file, and return the entries of its record."""
     output = read_output(summary.output)
     uneven = {problem.file for problem in summary.problems if problem.code == "large-object"}
     background = next((k for k, frame in enumerate(output.inputs, 1) if frame.name in uneven), 1)
     images = Images.of(_first_frame(field, folder), output, background)
     flaws = measure_flaws(images, output.inputs[0])
-    problems = *summary.problems, *further_problems(flaws, output.inputs, summary.problems)
+    further = list(further_problems(flaws, output.inputs, summary.problems))
+    _add_to_output(summary.output, output, [problem for problem in further if problem.code in FLAW_CODES])
+    problems = *summary.problems, *further
     finite = summary.chi2 is not None and math.isfinite(summary.chi2)
     patterns = dict.fromkeys(frame.own_pattern for frame in output.inputs)
     return {
@@ -65,6 +73,32 @@ def of_failure(field: Field, problem: Problem, folder: SurveyFolder) -> dict[str
     with suppress(InputError):
         findings |= _described(field.headers()[0])
     return findings
+
+
+def _add_to_output(path: Path, output: StoredOutput, flaws: Sequence[Problem]) -> None:
+    """Add the `flaws` to the warnings in a drafted output, so that photometry of that file flags them."""
+    if not flaws:
+        return
+    problems = [*output.problems, *flaws]
+    parameters = {
+        **output.parameters,
+        "warnings": warning_texts(problems),
+        "problems": [problem.as_json() for problem in problems],
+    }
+    # A product without images is written as its bare tables, so the images need not be copied.
+    table = path.with_name("parameters")
+    columns = {"NAME": list(parameters), "VALUE": json_column(parameters.values())}
+    write_fits(table, Product((), {"PARAMETERS": columns}))
+    with fits.open(path) as hdus:
+        place = hdus["PARAMETERS"].fileinfo()
+    with writing(path), path.open("r+b") as file:
+        file.seek(place["datLoc"] + place["datSpan"])
+        later_tables = file.read()
+        file.seek(place["hdrLoc"])
+        file.write(table.read_bytes() + later_tables)
+        file.truncate()
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _true_source(source: str, field: Field) -> str:

@@ -28,6 +28,7 @@ from .old_records import migrated
 from .permissions import UNRESTRICTED, allowed_by, replacing_restricted
 
 FORMAT = 2
+FLAW_CODES = ("sky-repeats", "residual-feature")
 STATES = ("done", "failed", "pending")
 LOG, MISSING_THROWS, FIELD_OPTIONS = "chopnod.log", "missing-throws.csv", "field-options.csv"
 
@@ -97,6 +98,11 @@ class Record:
         return [
             p for gravity in (Gravity.WRONG, Gravity.DOUBTFUL) for p in self.problems if p.gravity is gravity
         ]
+
+    @property
+    def flaws(self) -> list[Problem]:
+        """The warnings that the survey drew from the finished sky and its residual."""
+        return [problem for problem in self.problems if problem.code in FLAW_CODES]
 
     @property
     def verdict(self) -> str:

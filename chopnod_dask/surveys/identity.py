@@ -19,8 +19,7 @@ from ..io.names import split_extension
 from ..io.stamp import digest, inode_key, stamp
 from ..options.declaration import given
 from .field import Field
-
-_TIME_KEYWORDS = ("DATE-OBS", "MJD-OBS")
+from .pointing import observation_times
 
 
 class InputFile(NamedTuple):
@@ -73,10 +72,6 @@ class Identity(NamedTuple):
         ours, theirs = ({file.path for file in each.files[: each.frames]} for each in (self, other))
         return bool(ours & theirs)
 
-    def was_observed_apart(self, other: Identity) -> bool:
-        """Tell whether the headers show that no frame of one was taken with a frame of the other."""
-        return bool(self.observed and other.observed) and set(self.observed).isdisjoint(other.observed)
-
 
 def options_hash(field: Field) -> str:
     """Hash the options that can change a pixel. Files among them count by their contents, elsewhere."""
@@ -110,6 +105,5 @@ def _digest(path: Path) -> str:
 
 def _times_observed(field: Field) -> list[str]:
     with suppress(InputError):
-        firsts = (next(filter(None, map(header.text, _TIME_KEYWORDS)), "") for header in field.headers())
-        return sorted(set(firsts) - {""})
+        return observation_times(field.headers())
     return []

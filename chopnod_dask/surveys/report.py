@@ -10,7 +10,6 @@ import csv
 import hashlib
 import itertools
 import math
-import re
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -29,6 +28,7 @@ from .folder import FIELD_OPTIONS, MISSING_THROWS, Entry, Plan, Record, SurveyFo
 from .missing_throws import is_listed
 from .own_files import OwnFiles
 from .permissions import UNRESTRICTED, allowed_by, replacing_restricted, restrict
+from .pointing import object_key
 from .quality import VERDICTS, rank
 from .report_sources import Sources, current_sources, is_detected, linked_groups
 
@@ -172,7 +172,7 @@ class _Report:
         """Count a field, keep its files as private as its sky, and return its rank."""
         record, sky = self._folder.outcome(self._plan, entry), self._folder.sky(entry.stem)
         self._counts.update({"total", record.state, record.verdict, *_marks(record)})
-        self._objects[entry.name] = _object_key(record.target)
+        self._objects[entry.name] = object_key(record.target)
         if record.failure:
             self._failures.setdefault(cause_of(record.failure.code), []).append(record.failure)
         elif record.state == "done":
@@ -234,11 +234,6 @@ def _marks(record: Record) -> list[str]:
 
 def _link(name: str, safe: str = "") -> str:
     return quote(name, safe=safe, errors="surrogateescape")
-
-
-def _object_key(name: str) -> str:
-    """Observers write `HH 288` in one band and `hh288` in another."""
-    return re.sub(r"[\s_]", "", name.casefold())
 
 
 def _throw_length(record: Record) -> str:

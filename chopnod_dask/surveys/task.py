@@ -170,6 +170,7 @@ class FieldTask:
             if self.candidates:
                 job = dataclasses.replace(job, fallbacks=self.candidates.fallbacks)
             summary = run_job(job, runner, progress)
+            findings = of_sky(field, summary, self.folder)
             # The record comes first and the sky then appears at once. So whenever the run is killed,
             # every sky that the survey made has its record, and none is made twice.
             self._store(
@@ -179,7 +180,7 @@ class FieldTask:
                 digests=(digest(draft), present) if present else (digest(draft),),
                 identity=identity,
                 candidates=self.candidates.key if self.candidates else "",
-                **of_sky(field, summary, self.folder),
+                **findings,
             )
             with writing(self.sky):
                 keep_permissions(self.sky, draft)

@@ -17,20 +17,15 @@ import numpy as np
 
 from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import InputError
-from ..core.frame import Array
 from ..core.limits import pattern_fault
 from ..frames.pattern import Fallback
 from ..frames.throws.comparison import oriented
-from ..io.bands import Band, band_of
-from ..io.keywords import Keywords
-from ..io.quiet import quietly
+from ..io.bands import Band
 from ..io.stored import read_output
-from ..io.wcs import sky_matrix, usable_wcs
 from .field import Field
 from .folder import Plan, SurveyFolder
+from .pointing import ImagePointing, pointing_of
 
-_SAME_POINTING = 0.25
-"""The most that two centres may be apart, as a share of the smaller image's width. A mosaic has more."""
 _AGREEMENT, _LEAST_AGREEMENT = 0.05, 2.0
 """How far two bands' throws may differ, as a share and in pixels. Optics distort by a few per cent."""
 _UNKNOWN = Fallback(NO_THROW, "the survey, which found no other")
@@ -48,25 +43,9 @@ class ThrowCandidates(NamedTuple):
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
 
 
-class _Pointing(NamedTuple):
-    setup: tuple[str, str]
-    """The instrument, and the system of coordinates."""
-    band: Band
-    centre: tuple[float, ...]
-    """A unit vector."""
-    width: float
-    """The image's width in radians."""
-    matrix: Array
-    """From pixels to arcseconds east and north."""
-
-    def coincides(self, other: _Pointing) -> bool:
-        near = math.dist(self.centre, other.centre) <= _SAME_POINTING * min(self.width, other.width)
-        return near and self.setup == other.setup
-
-
 class _ConfirmedThrow(NamedTuple):
     name: str
-    pointing: _Pointing
+    pointing: ImagePointing
     pattern: BeamPattern
 
 
@@ -81,13 +60,13 @@ class FinishedBands:
         # The paper's methods only remove negative beams, and have nothing to do without any.
         last = [_UNKNOWN] if field.options.settings.method == "joint" else []
         with suppress(InputError):
-            first, *others = map(_pointing, field.headers())
+            first, *others = map(pointing_of, field.headers())
             # One pattern in pixels must suit all of its frames.
             if first and all(each and each.coincides(first) and _alike(each, first) for each in others):
                 return ThrowCandidates((*self._from_other_band(first), *last))
         return ThrowCandidates(tuple(last))
 
-    def _from_other_band(self, own: _Pointing) -> Iterable[Fallback]:
+    def _from_other_band(self, own: ImagePointing) -> Iterable[Fallback]:
         same_pointing = [_seen_from(own, other) for other in self._all if own.coincides(other.pointing)]
         # Frames of one band often have different throws on purpose, so they can only object.
         bands = [each for each in same_pointing if _separation(own.band, each.pointing.band)]
@@ -113,24 +92,11 @@ class FinishedBands:
             with suppress(InputError, OSError, KeyError, ValueError):
                 output = read_output(self._folder.sky(entry.stem))
                 patterns = dict.fromkeys(each.pattern for each in output.inputs if each.confirmed)
-                pointing = _pointing(output.keywords) if patterns else None
+                pointing = pointing_of(output.keywords) if patterns else None
                 if pointing:
                     yield from (
                         _ConfirmedThrow(entry.name, pointing, each) for each in patterns if each.has_throw
                     )
-
-
-def _pointing(keywords: Keywords) -> _Pointing | None:
-    columns, rows = (keywords.number(f"ZNAXIS{axis}", f"NAXIS{axis}") for axis in "12")
-    matrix, wcs = sky_matrix(keywords), usable_wcs(keywords)
-    if matrix is None or wcs is None or not (columns and rows):
-        return None
-    with quietly():
-        world = np.radians(wcs.pixel_to_world_values(columns / 2, rows / 2))
-    lon, lat = world[wcs.wcs.lng], world[wcs.wcs.lat]
-    centre = math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)
-    width = math.radians(min(columns, rows) * math.sqrt(abs(np.linalg.det(matrix))) / 3600)
-    return _Pointing((keywords.text("INSTRUME"), wcs.wcs.lngtyp), band_of(keywords), centre, width, matrix)
 
 
 def _separation(first: Band, second: Band) -> float:
@@ -141,11 +107,11 @@ def _separation(first: Band, second: Band) -> float:
     return math.inf if first.name and second.name and first.name != second.name else 0.0
 
 
-def _alike(first: _Pointing, second: _Pointing) -> bool:
+def _alike(first: ImagePointing, second: ImagePointing) -> bool:
     return np.allclose(np.linalg.solve(first.matrix, second.matrix), np.eye(2), atol=1e-3)
 
 
-def _seen_from(own: _Pointing, other: _ConfirmedThrow) -> _ConfirmedThrow:
+def _seen_from(own: ImagePointing, other: _ConfirmedThrow) -> _ConfirmedThrow:
     """Return the band with its pattern on our pixels, which may be turned or of another size."""
 
     def moved(offset: Offset) -> Offset:

@@ -123,7 +123,7 @@ def test_a_name_that_is_not_utf8_and_the_doubts_are_written(chopnod, monkeypatch
     def doubted(path, scratch, **choice):
         return replace(open_maps(path, scratch), problems=warnings.get(path, []))
 
-    monkeypatch.setattr(import_module("chopnod_dask.surveys.catalogue"), "open_maps", doubted)
+    monkeypatch.setattr(import_module("chopnod_dask.catalogue.make_catalogue"), "open_maps", doubted)
     Path("stars.csv").write_text("x,y\n44,40")
     flags = "--positions", "stars.csv", "--radius", 6, "-o", f"out{suffix}"
     flags += ("--plot",) if suffix == ".csv" else ()

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from scenes import chopped, noise, stars, write_frame
 
-from chopnod_dask.surveys import task
+from chopnod_dask.surveys import findings, task
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 30]
 SHAPE, THROWS = (56, 56), Path("out/missing-throws.csv")
@@ -100,6 +101,24 @@ def test_a_wrong_sky_comes_first_and_the_report_says_why(chopnod):
     assert next(iter(summary("verdict").items())) == ("z", "probably wrong")
     assert summary("verdict")["a"] != "probably wrong"
     assert "it repeats itself one throw away" in report()
+
+
+@pytest.mark.parametrize("stored_in", ["the sky", "the record alone, as by release 0.4"])
+def test_the_fluxes_of_a_wrong_sky_are_flagged(chopnod, monkeypatch, stored_in):
+    write_frame(Path("night/z.fits"), stars(SHAPE, [(24, 24, 100)]) + noise(SHAPE, 0.01), (10, 0))
+    if stored_in != "the sky":
+        monkeypatch.setattr(findings, "_add_to_output", lambda *_: None)
+    chopnod(*SURVEY, "--method", "cg")
+    Path("star.csv").write_text("x,y\n24,24")
+    for source in ["out", "out/z_sky.fits"] if stored_in == "the sky" else ["out"]:
+        flags = "--positions", "star.csv", "--radius", 4, "-o", "fluxes.ecsv", "--overwrite"
+        assert chopnod("photometry", source, *flags)[2].count("repeats itself") == 1
+        *others, wrong = Table.read("fluxes.ecsv")
+        assert wrong["flag"] & 64 and "sky-repeats" in wrong["doubts"]
+        assert not any(row["flag"] & 64 for row in others)
+    fits.open("out/z_sky.fits").verify("exception")
+    assert "0 of 2 fields to do" in chopnod(*SURVEY, "--method", "cg", "--dry-run")[1]
+    assert "sky-edited" not in summary("problems")["z"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from astropy.io import fits
-from scenes import chopped, noise, stars, write_frame
+from scenes import chopped, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask.surveys import task
 
@@ -26,11 +26,11 @@ def survey(chopnod):
     return lambda source, *more: chopnod("survey", source, "-o", "out", *quick, *more)
 
 
-def observe(name, flux, date=None):
+def observe(name, flux, date=None, **cards):
     path = Path(f"{name}.fits")
     path.parent.mkdir(exist_ok=True)
     frame = chopped(stars(SHAPE, [(20, 20, flux)]), (9, 4)) + noise(SHAPE, 0.01)
-    write_frame(path, frame, (9, 4), FLUX=flux, **({"DATE-OBS": date} if date else {}))
+    write_frame(path, frame, (9, 4), FLUX=flux, **cards, **({"DATE-OBS": date} if date else {}))
 
 
 def listed():
@@ -81,6 +81,40 @@ def test_a_folder_that_is_filled_anew_each_night_is_told_by_its_dates(survey):
     Path("incoming/a.fits").rename("incoming/b.fits")
     survey("incoming")
     assert listed() == {"a": 110, "b": 300}
+
+
+def pointed(ra):
+    return dict(sky_wcs(SHAPE, centre=(ra, -5.4)).to_header())
+
+
+@pytest.mark.parametrize(
+    ("first", "corrected", "second"),
+    [
+        ({"OBJECT": "HH 288"}, {"OBJECT": "hh288"}, {"OBJECT": "M17"}),
+        ({"WAVELNTH": 19.7}, {"WAVELNTH": 19.71}, {"WAVELNTH": 37.1}),
+        (pointed(83.8), pointed(83.8005), pointed(83.81)),
+    ],
+    ids=["object", "band", "pointing"],
+)
+@pytest.mark.parametrize("date", [None, "2020-01-01"])
+def test_another_target_under_an_old_file_name_replaces_no_sky(survey, first, corrected, second, date):
+    observe("incoming/a", 100, date, **first)
+    survey("incoming")
+    observe("incoming/a", 110, date, **corrected)
+    assert survey("incoming")[0] == 0
+    observe("incoming/a", 300, date, **second)
+    assert (survey("incoming")[0], listed()) == (2, {"a": 110})
+    survey("incoming", "--overwrite")
+    assert listed() == {"a": 300}
+
+
+def test_a_sky_whose_record_names_no_frames_is_told_by_its_own_date(survey):
+    observe("incoming/a", 100, "2020-01-01T03:00:00")
+    survey("incoming")
+    record = Path("out/.chopnod/records/a.json")
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"identity": None}))
+    observe("incoming/a", 300, "2020-01-02T03:00:00")
+    assert (survey("incoming")[0], listed()) == (2, {"a": 100})
 
 
 def test_new_objects_under_old_file_names_add_up_but_regrouped_frames_do_not(survey):

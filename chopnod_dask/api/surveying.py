@@ -89,11 +89,11 @@ def survey(
     True
     """
     # Callers of the other functions need not wait for these.
-    from ..surveys.field import Options
+    from ..surveys.inputs.field import Options
+    from ..surveys.inputs.scan import find_fields
     from ..surveys.preflight import overridden_throws
+    from ..surveys.reporting.status import survey_status
     from ..surveys.run import Survey
-    from ..surveys.source import find_fields
-    from ..surveys.status import survey_status
 
     def listen(counts: Counter[str], failure: str | None) -> None:
         if progress:

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..surveys.status import survey_status
+    from ..surveys.reporting.status import survey_status
 
     status = survey_status(arguments.folder)
     if arguments.json:
@@ -47,7 +47,7 @@ def counts_in_words(counts: Mapping[str, int]) -> str:
 
 def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
     """Say what is left to do about the survey, with some `messages` of each cause of failure."""
-    from ..surveys.causes import NO_THROW, cause_of, throw_advice
+    from ..surveys.reporting.causes import NO_THROW, cause_of, throw_advice
 
     groups, lines, throws = defaultdict(list), [], throw_advice(bool(status["missing_throws"]))
     for name in status["failures"]:

@@ -90,8 +90,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _conclude(output: Path, opening: str = "") -> None:
-    from ..surveys.folder import SurveyFolder
-    from ..surveys.status import survey_status
+    from ..surveys.output.folder import SurveyFolder
+    from ..surveys.reporting.status import survey_status
 
     status = survey_status(output)
     lines = [*advice(status), f"{opening}{counts_in_words(status)}. Report: {SurveyFolder(output).report}"]
@@ -106,8 +106,8 @@ def _apertures(arguments: argparse.Namespace) -> Apertures | None:
 
 
 def _dry_run(survey: Survey) -> int:
-    from ..surveys.causes import in_words
     from ..surveys.preflight import foreseen_fault
+    from ..surveys.reporting.causes import in_words
 
     undone, faults = survey.undone(), 0
     for task in undone:
@@ -122,11 +122,11 @@ def _dry_run(survey: Survey) -> int:
 
 def prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
-    from ..surveys.field import Options
-    from ..surveys.folder import SurveyFolder
+    from ..surveys.inputs.field import Options
+    from ..surveys.inputs.scan import find_fields
+    from ..surveys.output.folder import SurveyFolder
     from ..surveys.preflight import overridden_throws
     from ..surveys.run import Survey
-    from ..surveys.source import find_fields
 
     source, output, apertures = arguments.source, arguments.output, _apertures(arguments)
     catalogue = None

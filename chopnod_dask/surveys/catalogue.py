@@ -9,7 +9,7 @@ from typing import TypeVar
 from ..catalogue.make_catalogue import SurveySky
 from ..core.errors import InputError
 from ..core.problems import Problem, doubtful
-from .folder import Plan, SurveyFolder
+from .output.folder import SurveyFolder, SurveyPlan
 
 Image = TypeVar("Image")
 
@@ -27,7 +27,9 @@ def with_survey_skies(images: Iterable[Image], warn: Callable[[Problem], object]
     return expanded
 
 
-def _finished_skies(folder: SurveyFolder, plan: Plan, warn: Callable[[Problem], object]) -> list[SurveySky]:
+def _finished_skies(
+    folder: SurveyFolder, plan: SurveyPlan, warn: Callable[[Problem], object]
+) -> list[SurveySky]:
     skies = []
     for entry in plan.entries:
         record = folder.outcome(plan, entry)

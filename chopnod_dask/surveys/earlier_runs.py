@@ -13,17 +13,19 @@ from functools import cached_property
 from ..core.errors import InputError
 from ..core.wording import abridged
 from ..io.images import open_input
-from . import old_records
-from .folder import Entry, Plan, Record, SurveyFolder
-from .identity import stats_hash
-from .pointing import observation_times, show_another_target
+from .inputs.pointing import observation_times, show_another_target
+from .output import old_records
+from .output.folder import FieldRecord, PlanEntry, SurveyFolder, SurveyPlan
+from .output.identity import stats_hash
 from .task import FieldTask
 
 
 class EarlierRuns:
     """Compares the fields of a new run with those of the folder's last plan."""
 
-    def __init__(self, folder: SurveyFolder, plan: Plan, source: str, tasks: Sequence[FieldTask]) -> None:
+    def __init__(
+        self, folder: SurveyFolder, plan: SurveyPlan, source: str, tasks: Sequence[FieldTask]
+    ) -> None:
         self._folder, self._plan, self._source, self._tasks = folder, plan, source, tasks
         self._sources = {entry.stem: entry.source for entry in plan.entries}
 
@@ -42,7 +44,7 @@ class EarlierRuns:
                 fields=names,
             )
 
-    def kept_entries(self) -> list[Entry]:
+    def kept_entries(self) -> list[PlanEntry]:
         """Return the finished fields that this run neither works on, regroups nor leaves out on purpose."""
         stems = {task.field.stem for task in self._tasks}
         others = [entry for entry in self._plan.entries if entry.stem not in stems]
@@ -58,7 +60,7 @@ class EarlierRuns:
         return kept
 
     @cached_property
-    def _recorded(self) -> list[tuple[FieldTask, Record]]:
+    def _recorded(self) -> list[tuple[FieldTask, FieldRecord]]:
         """The tasks whose sky an earlier run has made, with their records."""
         pairs = ((task, self._folder.read(task.field.stem)) for task in self._tasks if task.sky.exists())
         return [(task, record) for task, record in pairs if record and record.digests]
@@ -77,7 +79,7 @@ class EarlierRuns:
     def _tasks_by_frame(self) -> dict[str, FieldTask]:
         return {os.path.realpath(path): task for task in self._tasks for path in task.field.frame_files}
 
-    def _is_regrouped(self, record: Record) -> bool:
+    def _is_regrouped(self, record: FieldRecord) -> bool:
         """Tell whether a frame of this record's sky now belongs to a field of another name."""
         then, base = record.identity, self._folder.path.resolve()
         if then is None:
@@ -86,7 +88,7 @@ class EarlierRuns:
         tasks = filter(None, map(self._tasks_by_frame.get, paths))
         return any(then.shares_a_frame(task.identity) for task in tasks)
 
-    def _may_replace(self, task: FieldTask, record: Record) -> bool:
+    def _may_replace(self, task: FieldTask, record: FieldRecord) -> bool:
         if self._is_same_field(task, record):
             return True
         if _is_another_observation(task, record):
@@ -98,7 +100,7 @@ class EarlierRuns:
             not os.path.exists(source) and source in self._continued_sources
         )
 
-    def _is_same_field(self, task: FieldTask, record: Record) -> bool:
+    def _is_same_field(self, task: FieldTask, record: FieldRecord) -> bool:
         if record.identity and record.identity.stats == stats_hash(task.field):
             return True
         if record.identity:
@@ -114,7 +116,7 @@ class EarlierRuns:
         return os.path.realpath(source) == os.path.realpath(self._source)
 
 
-def _is_another_observation(task: FieldTask, record: Record) -> bool:
+def _is_another_observation(task: FieldTask, record: FieldRecord) -> bool:
     """Tell whether the headers show that a field's frames are not those of the sky under its name."""
     times = record.identity.observed if record.identity else []
     try:

@@ -23,7 +23,7 @@ from ..frames.instruments.registry import differences_of_files
 from ..imaging.preview import levels, preview
 from ..io.images import open_input
 from ..io.stored import StoredOutput
-from .field import Field
+from .inputs.field import SurveyField
 
 _SMALL, _LARGE = 112, 1024
 """The most pixels on a side. Two small pictures take some 4 kB of a report, which may hold 10,000 fields."""
@@ -157,7 +157,7 @@ def draw(images: Images, output: StoredOutput | None = None, background_frame: i
     return Pictures(_thumbnail(painted.get("data")), _thumbnail(painted.get("sky")), jpeg, panels)
 
 
-def first_frame(field: Field, scratch: Path) -> Binned | None:
+def first_frame(field: SurveyField, scratch: Path) -> Binned | None:
     """Read the field's first frame, or return None if that fails. `scratch` is made and removed."""
     reading = field.options.reading
 

@@ -16,16 +16,16 @@ from ..frames.instruments.generic import carded_pattern
 from ..frames.instruments.registry import differences_of_images
 from ..io.images import image_shape, open_input
 from ..options.reading import ReadOptions, Throw, with_nod
-from .field import Field
-from .findings import THROW_FLAGS
-from .folder import MISSING_THROWS
+from .inputs.field import SurveyField
+from .output.folder import MISSING_THROWS
+from .reporting.findings import THROW_FLAGS
 from .task import FieldTask
 
 _SAME_THROW = 1.0
 """Throws that differ by fewer pixels than this count as one."""
 
 
-def foreseen_fault(field: Field) -> Problem | None:
+def foreseen_fault(field: SurveyField) -> Problem | None:
     """Return why a field would fail, as far as its options and its files' headers show."""
     if field.fault:
         return field.fault

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from ..cluster.monitor import Pace, Reporter
-from .causes import NO_THROW, cause_of, in_words, throw_advice, without_folder
+from .reporting.causes import NO_THROW, cause_of, in_words, throw_advice, without_folder
 from .task import Failure, FieldTask
 
 logger = logging.getLogger(__name__)

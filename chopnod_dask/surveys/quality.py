@@ -16,7 +16,7 @@ from ..core.frame import Array
 from ..core.problems import Gravity, Problem, doubtful, warning_texts, wrong
 from ..imaging.robust import MEDIAN_TO_STD
 from ..io.stored import StoredFrame
-from .folder import Record
+from .output.folder import FieldRecord
 from .pictures import Images
 
 _MOST_ECHO, _MOST_LEFTOVER = 0.35, 0.4
@@ -86,7 +86,7 @@ def further_problems(
         yield doubtful("throw-unconfirmed", cause, source=sources[0])
 
 
-def rank(record: Record) -> tuple[int, float]:
+def rank(record: FieldRecord) -> tuple[int, float]:
     """Sorts the most doubtful first: by verdict, and then by whichever figure is nearest its limit."""
     misfit = abs(math.log(record.chi2, _WORST_CHI2)) if record.chi2 else 0.0
     suspicion = max((record.echo or 0) / _MOST_ECHO, (record.leftover or 0) / _MOST_LEFTOVER, misfit)

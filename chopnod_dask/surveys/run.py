@@ -23,16 +23,16 @@ from ..options.placement import Placement
 from ..version import __version__
 from .dispatch import Dispatcher
 from .earlier_runs import EarlierRuns
-from .field import Field
-from .field_options import with_field_options
-from .folder import STATES, Entry, Plan, Record, SurveyFolder
-from .identity import signature
+from .inputs.field import SurveyField
 from .logfile import logged_in
-from .missing_throws import filled_throws, with_filled_throws, write_missing_throws
-from .own_files import OwnFiles
+from .output.field_options import with_field_options
+from .output.folder import STATES, FieldRecord, PlanEntry, SurveyFolder, SurveyPlan
+from .output.identity import signature
+from .output.missing_throws import filled_throws, with_filled_throws, write_missing_throws
+from .output.own_files import OwnFiles
 from .progress import Listener, RunProgress
-from .report import write_reports
-from .status import survey_status
+from .reporting.page import write_reports
+from .reporting.status import survey_status
 from .task import FieldTask
 from .throws_from_bands import FinishedBands
 
@@ -48,7 +48,7 @@ class Survey:
     def __init__(
         self,
         source: Path,
-        fields: Sequence[Field],
+        fields: Sequence[SurveyField],
         output: Path,
         *,
         overwrite: bool = False,
@@ -66,7 +66,9 @@ class Survey:
         # Run by itself, the folder's own manifest goes on with the survey, whose report stays whole.
         self._own_manifest = source.resolve() == self.folder.missing_throws.resolve()
         goes_on = earlier is not None and self._own_manifest
-        plan = earlier if earlier and goes_on else Plan(secrets.token_hex(8), origin, [], command=command)
+        plan = (
+            earlier if earlier and goes_on else SurveyPlan(secrets.token_hex(8), origin, [], command=command)
+        )
         filled = {} if self._own_manifest else filled_throws(self.folder)
         fields = [with_filled_throws(field, filled) for field in fields]
         self.tasks = [
@@ -79,7 +81,7 @@ class Survey:
             if not overwrite:
                 earlier_runs.check_names()
             entries = earlier_runs.kept_entries()
-        entries += [Entry(t.field.name, t.field.stem, t.signature, plan.source) for t in self.tasks]
+        entries += [PlanEntry(t.field.name, t.field.stem, t.signature, plan.source) for t in self.tasks]
         self._plan = plan._replace(entries=list({e.stem: e for e in entries}.values()), redo_older=redo_older)
 
     def undone(self) -> list[FieldTask]:
@@ -138,8 +140,8 @@ class Survey:
         made = [t for t in self.tasks if t.field.name not in names and self._outcome(t).candidates]
         return [*map(with_candidates, waiting), *(t for t in map(with_candidates, made) if not t.is_done())]
 
-    def _outcome(self, task: FieldTask) -> Record:
-        return self.folder.outcome(self._plan, Entry(task.field.name, task.field.stem, task.signature))
+    def _outcome(self, task: FieldTask) -> FieldRecord:
+        return self.folder.outcome(self._plan, PlanEntry(task.field.name, task.field.stem, task.signature))
 
     def _publish(self, stopped: str = "") -> None:
         """Bring the files that tell of the survey up to date."""
@@ -186,7 +188,7 @@ class Survey:
             with suppress(OSError):
                 permit.unlink()
 
-    def _check(self, fields: Sequence[Field]) -> None:
+    def _check(self, fields: Sequence[SurveyField]) -> None:
         folder = self.folder
         if folder.path.exists() and not folder.path.is_dir():
             raise InputError("the output must be a folder", code="bad-output", file=folder.path)
@@ -197,7 +199,7 @@ class Survey:
         # The log is only added to.
         check_output(folder.log, manifest, overwrite=True)
         inputs = {os.path.realpath(path) for field in fields for path in field.files}
-        stems: dict[str, Field] = {}
+        stems: dict[str, SurveyField] = {}
         for field in fields:
             sky, other = folder.sky(field.stem), stems.setdefault(field.stem, field)
             if os.path.realpath(sky) in inputs:

@@ -24,11 +24,11 @@ from ..io.images import image_shape
 from ..io.lock import exclusive
 from ..io.stamp import digest, stamp
 from ..pipeline.job import Job, run_job
-from . import old_records
-from .field import Field
-from .findings import of_failure, of_sky
-from .folder import Record, SurveyFolder
-from .identity import Identity, options_hash, short_hash
+from .inputs.field import SurveyField
+from .output import old_records
+from .output.folder import FieldRecord, SurveyFolder
+from .output.identity import Identity, options_hash, short_hash
+from .reporting.findings import of_failure, of_sky
 from .throws_from_bands import ThrowCandidates
 
 _MOST_PIXELS = 4096**2
@@ -61,7 +61,7 @@ class Failure(NamedTuple):
 class FieldTask:
     """A field and where it goes. It is sent to a worker, so it holds no pixels."""
 
-    field: Field
+    field: SurveyField
     signature: str
     folder: SurveyFolder
     run: str
@@ -86,7 +86,7 @@ class FieldTask:
         record = self.folder.read(self.field.stem)
         return record is not None and self._is_current(record) and record.stamp == _stamp(self.sky)
 
-    def is_described_by(self, record: Record) -> bool:
+    def is_described_by(self, record: FieldRecord) -> bool:
         """Tell whether a finished field's record is about these options and the bytes of these files."""
         if record.state != "done":
             return False
@@ -186,7 +186,7 @@ class FieldTask:
                 keep_permissions(self.sky, draft)
                 draft.replace(self.sky)
 
-    def _can_stay(self, earlier: Record | None, present: str) -> bool:
+    def _can_stay(self, earlier: FieldRecord | None, present: str) -> bool:
         """Tell whether the file that is there is the result. Refuse one that is not ours to replace."""
         ours = earlier.digests if earlier else ()
         size = self.sky.stat().st_size
@@ -207,7 +207,7 @@ class FieldTask:
             file=self.sky,
         )
 
-    def _is_current(self, record: Record) -> bool:
+    def _is_current(self, record: FieldRecord) -> bool:
         if self.redo_older and record.older:
             return False
         if self.candidates and record.candidates != self.candidates.key:
@@ -241,13 +241,13 @@ class FieldTask:
                 with suppress(OSError):
                     empty.rmdir()
 
-    def _amend(self, record: Record, **changes: Any) -> None:
+    def _amend(self, record: FieldRecord, **changes: Any) -> None:
         self.folder.write(self.field.stem, dataclasses.replace(record, **changes))
 
-    def _store(self, earlier: Record | None, **details: Any) -> None:
+    def _store(self, earlier: FieldRecord | None, **details: Any) -> None:
         self.check_permit()
         field = self.field
-        record = Record(
+        record = FieldRecord(
             field=field.name, frames=len(field.inputs), signature=self.signature, run=self.run, **details
         )
         self.folder.write(field.stem, record)

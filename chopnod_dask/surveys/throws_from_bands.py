@@ -22,9 +22,9 @@ from ..frames.pattern import Fallback
 from ..frames.throws.comparison import oriented
 from ..io.bands import Band
 from ..io.stored import read_output
-from .field import Field
-from .folder import Plan, SurveyFolder
-from .pointing import ImagePointing, pointing_of
+from .inputs.field import SurveyField
+from .inputs.pointing import ImagePointing, pointing_of
+from .output.folder import SurveyFolder, SurveyPlan
 
 _AGREEMENT, _LEAST_AGREEMENT = 0.05, 2.0
 """How far two bands' throws may differ, as a share and in pixels. Optics distort by a few per cent."""
@@ -52,10 +52,10 @@ class _ConfirmedThrow(NamedTuple):
 class FinishedBands:
     """The finished fields of a survey. Their skies are opened when the first throw is asked for."""
 
-    def __init__(self, folder: SurveyFolder, plan: Plan) -> None:
+    def __init__(self, folder: SurveyFolder, plan: SurveyPlan) -> None:
         self._folder, self._plan = folder, plan
 
-    def candidates(self, field: Field) -> ThrowCandidates:
+    def candidates(self, field: SurveyField) -> ThrowCandidates:
         """Return the patterns that this field's frames should try if they have none."""
         # The paper's methods only remove negative beams, and have nothing to do without any.
         last = [_UNKNOWN] if field.options.settings.method == "joint" else []

@@ -17,9 +17,9 @@ from processes import PATIENCE, Hold, command, customised, run, running, until
 from scenes import chopped, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask.core.problems import doubtful
-from chopnod_dask.surveys import report
-from chopnod_dask.surveys.folder import Entry, SurveyFolder
-from chopnod_dask.surveys.own_files import OwnFiles
+from chopnod_dask.surveys.output.folder import PlanEntry, SurveyFolder
+from chopnod_dask.surveys.output.own_files import OwnFiles
+from chopnod_dask.surveys.reporting.page import write_reports
 
 pytestmark = pytest.mark.cluster
 
@@ -368,7 +368,7 @@ def test_advice_shows_the_lines_that_give_it_to_one_field(page, out, tmp_path):
         "large-object", "its background is uneven", "look at BACKGROUND, and give --background 0"
     )
     folder.write("long", dataclasses.replace(folder.read("long"), problems=(problem,)))
-    report.write_reports(folder, folder.read_plan(), OwnFiles(folder))
+    write_reports(folder, folder.read_plan(), OwnFiles(folder))
     opened(page, folder.path, "long")
     assert "field-options.csv" in page.inner_text("#facts .remedy")
     assert page.inner_text("#facts .remedy code") == "field,background\nlong,0"
@@ -399,11 +399,11 @@ def test_the_arrows_go_on_from_where_the_band_was_changed(page, out):
 def test_thousands_of_fields_make_one_file_that_can_be_mailed(page, out, tmp_path):
     folder = SurveyFolder(Path(shutil.copytree(out, tmp_path / "out")))
     plan, record = folder.read_plan(), folder.read("long")
-    entries = [Entry(f"f{k}", f"f{k}", record.signature) for k in range(2000)]
+    entries = [PlanEntry(f"f{k}", f"f{k}", record.signature) for k in range(2000)]
     for entry in entries:
         folder.write(entry.stem, dataclasses.replace(record, field=entry.name))
         folder.sky(entry.stem).touch()
-    report.write_reports(folder, plan._replace(entries=entries), OwnFiles(folder))
+    write_reports(folder, plan._replace(entries=entries), OwnFiles(folder))
     assert folder.report.stat().st_size < 35e6
     page.goto(folder.report.as_uri() + "#field=f1999")
     assert page.locator("#fields tbody tr").count() == 100

@@ -13,7 +13,8 @@ from astropy.io import fits
 from astropy.table import Table
 from scenes import chopped, noise, stars, write_frame
 
-from chopnod_dask.surveys import findings, task
+from chopnod_dask.surveys import task
+from chopnod_dask.surveys.reporting import findings
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 30]
 SHAPE, THROWS = (56, 56), Path("out/missing-throws.csv")

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chopnod_dask import InputError
-from chopnod_dask.surveys.columns import COLUMNS
-from chopnod_dask.surveys.field import Options
-from chopnod_dask.surveys.identity import signature
-from chopnod_dask.surveys.manifest import read_manifest
+from chopnod_dask.surveys.inputs.columns import COLUMNS
+from chopnod_dask.surveys.inputs.field import Options
+from chopnod_dask.surveys.inputs.manifest import read_manifest
+from chopnod_dask.surveys.output.identity import signature
 
 PLAIN = "field,file,dx,dy,method\nMärz,raw/a.fits,12.5,-7,cg\nMärz,raw/b.fits,0,9,\nM17,c.fits,,,\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace("12.5", "12,5")

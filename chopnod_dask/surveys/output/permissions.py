@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..io.atomic import replacing
+from ...io.atomic import replacing
 
 UNRESTRICTED = 0o777
 

@@ -19,18 +19,18 @@ from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 from urllib.parse import quote
 
-from ..core.problems import Problem
-from ..io.table import inert
-from ..version import __version__
+from ...core.problems import Problem
+from ...io.table import inert
+from ...version import __version__
+from ..inputs.pointing import object_key
+from ..output.field_options import lines_for
+from ..output.folder import FIELD_OPTIONS, MISSING_THROWS, FieldRecord, PlanEntry, SurveyFolder, SurveyPlan
+from ..output.missing_throws import is_listed
+from ..output.own_files import OwnFiles
+from ..output.permissions import UNRESTRICTED, allowed_by, replacing_restricted, restrict
+from ..quality import VERDICTS, rank
 from .causes import NO_THROW, Cause, cause_of, for_a_survey, in_words, throw_advice, without_folder
-from .field_options import lines_for
-from .folder import FIELD_OPTIONS, MISSING_THROWS, Entry, Plan, Record, SurveyFolder
-from .missing_throws import is_listed
-from .own_files import OwnFiles
-from .permissions import UNRESTRICTED, allowed_by, replacing_restricted, restrict
-from .pointing import object_key
-from .quality import VERDICTS, rank
-from .report_sources import Sources, current_sources, is_detected, linked_groups
+from .sources import Sources, current_sources, is_detected, linked_groups
 
 _COLUMNS = (
     *("field", "state", "output", "frames", "rows", "columns"),
@@ -54,7 +54,7 @@ class _Row(NamedTuple):
     """A field as the table and the page show it."""
 
     number: int
-    record: Record
+    record: FieldRecord
     marks: list[str]
     output: str
     """The name of its sky, if that is current."""
@@ -76,7 +76,7 @@ class _Group(NamedTuple):
     example: Problem
 
 
-def write_reports(folder: SurveyFolder, plan: Plan, own_files: OwnFiles) -> None:
+def write_reports(folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -> None:
     """Write summary.csv and report.html."""
     report = _Report(folder, plan, own_files)
     with own_files.rewriting(folder.table), _text_file(folder.table) as file:
@@ -89,7 +89,7 @@ def write_reports(folder: SurveyFolder, plan: Plan, own_files: OwnFiles) -> None
 
 
 class _Report:
-    def __init__(self, folder: SurveyFolder, plan: Plan, own_files: OwnFiles) -> None:
+    def __init__(self, folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -> None:
         self._folder, self._plan = folder, plan
         self.allowed = UNRESTRICTED
         """The permissions that all the skies have, whose pictures the page shows."""
@@ -124,7 +124,7 @@ class _Report:
         import jinja2
 
         pages = jinja2.Environment(
-            loader=jinja2.PackageLoader("chopnod_dask.surveys", "."),
+            loader=jinja2.PackageLoader("chopnod_dask.surveys.reporting", "."),
             autoescape=True,
             trim_blocks=True,
             undefined=jinja2.StrictUndefined,
@@ -137,7 +137,7 @@ class _Report:
         }
         pages.filters["throw_length"] = _throw_length
         pages.tests["detected"] = is_detected
-        files = resources.files("chopnod_dask.surveys")
+        files = resources.files("chopnod_dask.surveys.reporting")
         script = "".join(
             files.joinpath(name).read_text(encoding="utf-8") for name in ("viewer.js", "report.js")
         )
@@ -168,7 +168,7 @@ class _Report:
             version=__version__,
         )
 
-    def _note(self, entry: Entry) -> tuple[int, float]:
+    def _note(self, entry: PlanEntry) -> tuple[int, float]:
         """Count a field, keep its files as private as its sky, and return its rank."""
         record, sky = self._folder.outcome(self._plan, entry), self._folder.sky(entry.stem)
         self._counts.update({"total", record.state, record.verdict, *_marks(record)})
@@ -227,7 +227,7 @@ class _Report:
                 yield row.number, base64.b64encode(jpeg).decode()
 
 
-def _marks(record: Record) -> list[str]:
+def _marks(record: FieldRecord) -> list[str]:
     held = record.throw_missing, record.borrowed, record.older
     return [mark for mark, holds in zip(_MARKS, held, strict=True) if holds]
 
@@ -236,7 +236,7 @@ def _link(name: str, safe: str = "") -> str:
     return quote(name, safe=safe, errors="surrogateescape")
 
 
-def _throw_length(record: Record) -> str:
+def _throw_length(record: FieldRecord) -> str:
     """Return the length of the first throw in pixels, by which the column sorts."""
     if record.throws:
         return f"{math.hypot(*record.throws[0]):.2f}"

@@ -12,21 +12,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
-from ..core.problems import Problem, doubtful
-from ..io.table import inert
-from ..options.declaration import switch
-from .columns import HALVES, OPTIONS
-from .field import Field, as_written
+from ...core.errors import InputError
+from ...core.problems import Problem, doubtful
+from ...io.table import inert
+from ...options.declaration import switch
+from ..inputs.columns import HALVES, OPTIONS
+from ..inputs.field import SurveyField, as_written
+from ..inputs.manifest import overridden, read_rows
 from .folder import FIELD_OPTIONS, SurveyFolder
-from .manifest import overridden, read_rows
 
 _FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?: ([^\s,;]+))?")
 
 
 def with_field_options(
-    fields: Sequence[Field], folder: SurveyFolder, warn: Callable[[Problem], object]
-) -> list[Field]:
+    fields: Sequence[SurveyField], folder: SurveyFolder, warn: Callable[[Problem], object]
+) -> list[SurveyField]:
     """Return the fields with the options of their rows, which override the command line and a manifest."""
     path = folder.field_options
     if not path.exists():
@@ -34,7 +34,7 @@ def with_field_options(
     known = {unicodedata.normalize("NFC", as_written(field.name)): field for field in fields}
     # The lines that we advise protect a name such as -12 from spreadsheets.
     known = {inert(name): field for name, field in known.items()} | known
-    changed: dict[str, Field] = {}
+    changed: dict[str, SurveyField] = {}
     for line, values in read_rows(path, "field", warn, folder.path.absolute()):
         field = known.get(values["field"])
         if "file" in values:
@@ -81,7 +81,7 @@ def _cells(name: str, word: str, *, negated: bool) -> dict[str, str]:
     return {name: "VALUE"}
 
 
-def _with_options(field: Field, values: dict[str, Any]) -> Field:
+def _with_options(field: SurveyField, values: dict[str, Any]) -> SurveyField:
     given = {name: value for name, value in values.items() if name in OPTIONS}
     for name in [name for name in given if OPTIONS[name].repeated]:
         # A throw in pixels replaces one in arcseconds too, and the other way round.

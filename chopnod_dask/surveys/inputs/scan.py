@@ -1,19 +1,42 @@
-"""The fields in a folder of frames."""
+"""Finding the fields of a survey, in a folder of frames or in a manifest."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..core.errors import InputError
-from ..io.bands import band_groups, band_of
-from ..io.images import read_keywords
-from ..io.names import FRAME_SUFFIXES, input_stem
-from .field import Field, Options
+from ...core.errors import InputError, reading, usage_error
+from ...core.paths import check_local
+from ...core.problems import Problem
+from ...io.bands import band_groups, band_of
+from ...io.images import read_keywords
+from ...io.names import FRAME_SUFFIXES, input_stem
+from .field import Options, SurveyField
+from .manifest import read_manifest
 
 
-def scan_folder(folder: Path, options: Options, group_by: Sequence[str] = ()) -> list[Field]:
+def find_fields(
+    source: Path, options: Options, group_by: Sequence[str], warn: Callable[[Problem], object]
+) -> list[SurveyField]:
+    """Each entry of `group_by` is a header keyword, or several with commas between them."""
+    check_local(source)
+    keywords = [word.strip() for entry in group_by for word in entry.split(",")]
+    with reading(source):
+        if not source.exists():
+            raise InputError("no such folder or manifest", code="unreadable-file", file=source)
+    if source.name.lower().endswith(FRAME_SUFFIXES):
+        raise usage_error(
+            f"{source}: a survey takes a folder or a manifest; for frames use chopnod reconstruct"
+        )
+    if source.is_dir():
+        return _scan_folder(source, options.absolute(), keywords)
+    if keywords:
+        raise usage_error(f"{source}: --group-by is for a folder; a manifest groups by its field column")
+    return read_manifest(source, options.absolute(), warn)
+
+
+def _scan_folder(folder: Path, options: Options, group_by: Sequence[str] = ()) -> list[SurveyField]:
     """Make a field of each frame in `folder`, or of each band's frames that agree in `group_by`."""
     try:
         frames = [path.absolute() for path in sorted(folder.iterdir()) if _is_frame(path)]
@@ -28,7 +51,7 @@ def scan_folder(folder: Path, options: Options, group_by: Sequence[str] = ()) ->
         return _grouped(frames, options, group_by)
     stems = Counter(map(input_stem, frames))
     return [
-        Field(input_stem(path) if stems[input_stem(path)] == 1 else path.name, (str(path),), options)
+        SurveyField(input_stem(path) if stems[input_stem(path)] == 1 else path.name, (str(path),), options)
         for path in frames
     ]
 
@@ -45,21 +68,23 @@ def _is_frame(path: Path) -> bool:
         return True
 
 
-def _grouped(frames: list[Path], options: Options, keywords: Sequence[str]) -> list[Field]:
+def _grouped(frames: list[Path], options: Options, keywords: Sequence[str]) -> list[SurveyField]:
     groups: dict[tuple[str, ...], list[str]] = defaultdict(list)
     strays = []
     for path in frames:
         try:
             groups[_values(path, keywords)].append(str(path))
         except InputError as error:
-            strays.append(Field(path.name, (str(path),), options, fault=error.problem))
+            strays.append(SurveyField(path.name, (str(path),), options, fault=error.problem))
     if not groups:
         raise InputError(f"no frame can be grouped: {strays[0].fault}", code="bad-field")
-    fields = [Field("_".join(values), tuple(paths), options) for values, paths in sorted(groups.items())]
+    fields = [
+        SurveyField("_".join(values), tuple(paths), options) for values, paths in sorted(groups.items())
+    ]
     return [part for field in fields for part in _split_by_band(field)] + strays
 
 
-def _split_by_band(field: Field) -> list[Field]:
+def _split_by_band(field: SurveyField) -> list[SurveyField]:
     """Return a field for each band of a group. A group of one band keeps its name."""
     if len(field.inputs) == 1 or field.options.reading.mix_bands:
         return [field]
@@ -76,7 +101,7 @@ def _split_by_band(field: Field) -> list[Field]:
         # Two bands may differ only in a second filter, which the label does not name.
         number = f"-{labels[: index + 1].count(label)}" if labels.count(label) > 1 else ""
         parts.append(
-            Field(f"{field.name}_{label}{number}", tuple(field.inputs[k] for k in group), field.options)
+            SurveyField(f"{field.name}_{label}{number}", tuple(field.inputs[k] for k in group), field.options)
         )
     return parts
 

@@ -8,15 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..core.errors import InputError
-from ..core.problems import Problem, note
-from ..io.names import input_stem, split_extension
-from ..io.table import Row, decimal_mark, read_table
-from ..options.declaration import options_of
-from ..options.reading import ReadOptions
-from ..options.settings import Settings
+from ...core.errors import InputError
+from ...core.problems import Problem, note
+from ...io.names import input_stem, split_extension
+from ...io.table import Row, decimal_mark, read_table
+from ...options.declaration import options_of
+from ...options.reading import ReadOptions
+from ...options.settings import Settings
 from .columns import COLUMNS, HALVES, OPTIONS, cell_value, column, misspelt
-from .field import Field, Options
+from .field import Options, SurveyField
 
 FORMAT = 1
 
@@ -31,7 +31,7 @@ class ParsedRow(NamedTuple):
 
 def read_manifest(
     path: Path, options: Options, warn: Callable[[Problem], object], base: Path | None = None
-) -> list[Field]:
+) -> list[SurveyField]:
     """Read the fields, in the order of their first rows. A cell overrides the same option in `options`.
 
     Paths are relative to `base`, which is by default the manifest's folder.
@@ -136,7 +136,7 @@ def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, 
     return values
 
 
-def _field(path: Path, frames: list[ParsedRow], options: Options) -> Field:
+def _field(path: Path, frames: list[ParsedRow], options: Options) -> SurveyField:
     common: dict[str, ParsedRow] = {}
     files: dict[str, int] = {}
     for frame in frames:
@@ -162,7 +162,7 @@ def _field(path: Path, frames: list[ParsedRow], options: Options) -> Field:
     except InputError as error:
         raise InputError(f"{path}, line {frames[0].line}: {error}", code="bad-manifest") from None
     has_throws = any(frame.values.keys() & {"throw", "throw_arcsec"} for frame in frames)
-    return Field(given["field"], tuple(files), own, throws_from=path.name if has_throws else "")
+    return SurveyField(given["field"], tuple(files), own, throws_from=path.name if has_throws else "")
 
 
 def _per_frame(frames: list[ParsedRow], reading: ReadOptions) -> dict[str, Any]:

@@ -20,9 +20,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..core.errors import InputError
-from ..core.problems import Gravity, Problem
-from ..version import __version__, is_older
+from ...core.errors import InputError
+from ...core.problems import Gravity, Problem
+from ...version import __version__, is_older
 from .identity import Identity
 from .old_records import migrated
 from .permissions import UNRESTRICTED, allowed_by, replacing_restricted
@@ -34,7 +34,7 @@ LOG, MISSING_THROWS, FIELD_OPTIONS = "chopnod.log", "missing-throws.csv", "field
 
 
 @dataclass(frozen=True, kw_only=True)
-class Record:
+class FieldRecord:
     """The last that is known of one field."""
 
     field: str
@@ -117,7 +117,7 @@ class Record:
         return self.throw_missing or (self.failure is not None and self.failure.code == "no-throw")
 
 
-class Entry(NamedTuple):
+class PlanEntry(NamedTuple):
     """A field in the plan of a run."""
 
     name: str
@@ -127,12 +127,12 @@ class Entry(NamedTuple):
     """The folder or manifest that listed it, since one output folder may take several."""
 
 
-class Plan(NamedTuple):
+class SurveyPlan(NamedTuple):
     """The latest run, and all the fields that the folder's report lists."""
 
     run: str
     source: str
-    entries: list[Entry]
+    entries: list[PlanEntry]
     redo_older: bool = False
     command: str = ""
     """The shell command that runs it again."""
@@ -202,7 +202,7 @@ class SurveyFolder:
     def has_plan(self) -> bool:
         return self.read_plan() is not None
 
-    def sheet(self, record: Record) -> Path:
+    def sheet(self, record: FieldRecord) -> Path:
         """Return the file of a field's large pictures."""
         return self.pictures / Path(record.sheet).name
 
@@ -216,15 +216,15 @@ class SurveyFolder:
         """Return the lock of the whole survey, or of one field."""
         return self.state / "lock" if stem is None else self.work / f"{stem}.lock"
 
-    def read_plan(self) -> Plan | None:
+    def read_plan(self) -> SurveyPlan | None:
         """Read the plan. Return None where no survey has run."""
         path = self.state / "survey.json"
         try:
             stored = _load(path)
             # Format 1 had one source for all fields.
-            entries = [Entry(*[*entry, stored["source"]][:4]) for entry in stored["fields"]]
-            later = {name: stored[name] for name in Plan._field_defaults if name in stored}
-            return Plan(stored["run"], stored["source"], entries, **later)
+            entries = [PlanEntry(*[*entry, stored["source"]][:4]) for entry in stored["fields"]]
+            later = {name: stored[name] for name in SurveyPlan._field_defaults if name in stored}
+            return SurveyPlan(stored["run"], stored["source"], entries, **later)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except InputError:
@@ -236,33 +236,33 @@ class SurveyFolder:
                 "damaged", "remove it and run the survey with --overwrite", code="damaged-file", file=path
             ) from None
 
-    def write_plan(self, plan: Plan) -> None:
+    def write_plan(self, plan: SurveyPlan) -> None:
         values = plan._asdict()
         values["fields"] = values.pop("entries")
         _store(self.state / "survey.json", values)
 
-    def read(self, stem: str) -> Record | None:
+    def read(self, stem: str) -> FieldRecord | None:
         """Read a field's record. Return None where there is none that can be read."""
         try:
             stored = _load(self.record(stem))
             if stored["format"] == 1:
                 stored = migrated(stored)
             stored["problems"] = [Problem.from_json(problem) for problem in stored["problems"]]
-            known = {field.name for field in dataclasses.fields(Record)} & stored.keys()
+            known = {field.name for field in dataclasses.fields(FieldRecord)} & stored.keys()
             stored |= {name: tuple(value) for name, value in stored.items() if isinstance(value, list)}
             if stored.get("identity"):
                 stored["identity"] = Identity.from_json(stored["identity"])
-            return Record(**{name: stored[name] for name in known})
+            return FieldRecord(**{name: stored[name] for name in known})
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def write(self, stem: str, record: Record) -> None:
+    def write(self, stem: str, record: FieldRecord) -> None:
         problems = [problem.as_json() for problem in record.problems]
         _store(self.record(stem), vars(record) | {"problems": problems}, allowed_by(self.sky(stem)))
 
-    def outcome(self, plan: Plan, entry: Entry) -> Record:
+    def outcome(self, plan: SurveyPlan, entry: PlanEntry) -> FieldRecord:
         """Return a field's record if it is done as this run wants or failed in it; else a pending one."""
         record = self.read(entry.stem)
         if record and record.signature == entry.signature:
@@ -271,7 +271,7 @@ class SurveyFolder:
                 return record
             if record.state == "failed" and record.run == plan.run:
                 return record
-        return Record(field=entry.name, state="pending", signature=entry.signature)
+        return FieldRecord(field=entry.name, state="pending", signature=entry.signature)
 
 
 def _load(path: Path) -> dict[str, Any]:

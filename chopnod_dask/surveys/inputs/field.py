@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..core.problems import Problem
-from ..io.images import open_input
-from ..io.keywords import Keywords
-from ..io.names import input_path
-from ..options.reading import ReadOptions
-from ..options.resources import Resources
-from ..options.settings import Settings
+from ...core.problems import Problem
+from ...io.images import open_input
+from ...io.keywords import Keywords
+from ...io.names import input_path
+from ...options.reading import ReadOptions
+from ...options.resources import Resources
+from ...options.settings import Settings
 
 _LONGEST_STEM = 160
 """The most bytes in a stem. File systems allow 255, and drafts and checkpoints lengthen a name."""
@@ -36,7 +36,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Field:
+class SurveyField:
     """The frames that make one sky, with their options."""
 
     name: str

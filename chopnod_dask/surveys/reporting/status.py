@@ -5,12 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
-from ..io.lock import is_locked
+from ...core.errors import InputError
+from ...io.lock import is_locked
+from ..output.folder import STATES, SurveyFolder
+from ..output.missing_throws import is_listed
+from ..output.own_files import OwnFiles
 from .causes import in_words
-from .folder import STATES, SurveyFolder
-from .missing_throws import is_listed
-from .own_files import OwnFiles
 
 
 def survey_status(path: Path) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..core.errors import writing
-from ..core.problems import note
-from ..io.atomic import write_text
-from ..io.stamp import digest
+from ...core.errors import writing
+from ...core.problems import note
+from ...io.atomic import write_text
+from ...io.stamp import digest
 from .folder import SurveyFolder
 
 logger = logging.getLogger(__name__)

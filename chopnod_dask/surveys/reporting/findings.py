@@ -13,27 +13,27 @@ from typing import Any
 
 from astropy.io import fits
 
-from ..core.errors import InputError, writing
-from ..core.problems import Problem, warning_texts
-from ..core.wording import abridged
-from ..io.bands import band_of
-from ..io.fits_output import write_fits
-from ..io.keywords import Keywords
-from ..io.product import Product, json_column
-from ..io.stored import StoredOutput, read_output
-from ..pipeline.summary import Summary
-from .field import Field
-from .folder import FLAW_CODES, SurveyFolder
-from .permissions import allowed_by, replacing_restricted
-from .pictures import Binned, Images, Pictures, draw, first_frame
-from .quality import further_problems, measure_flaws
+from ...core.errors import InputError, writing
+from ...core.problems import Problem, warning_texts
+from ...core.wording import abridged
+from ...io.bands import band_of
+from ...io.fits_output import write_fits
+from ...io.keywords import Keywords
+from ...io.product import Product, json_column
+from ...io.stored import StoredOutput, read_output
+from ...pipeline.summary import Summary
+from ..inputs.field import SurveyField
+from ..output.folder import FLAW_CODES, SurveyFolder
+from ..output.permissions import allowed_by, replacing_restricted
+from ..pictures import Binned, Images, Pictures, draw, first_frame
+from ..quality import further_problems, measure_flaws
 
 _MOST_LISTED = 3
 THROW_FLAGS = ("--throw", "--throw-arcsec")
 """A frame's report names one of these as its throw's source whenever the user gave the throw."""
 
 
-def of_sky(field: Field, summary: Summary, folder: SurveyFolder) -> dict[str, Any]:
+def of_sky(field: SurveyField, summary: Summary, folder: SurveyFolder) -> dict[str, Any]:
     """Examine a finished sky, store any flaws in its file, and return the entries of its record."""
     output = read_output(summary.output)
     uneven = {problem.file for problem in summary.problems if problem.code == "large-object"}
@@ -64,7 +64,7 @@ def of_sky(field: Field, summary: Summary, folder: SurveyFolder) -> dict[str, An
     }
 
 
-def of_failure(field: Field, problem: Problem, folder: SurveyFolder) -> dict[str, Any]:
+def of_failure(field: SurveyField, problem: Problem, folder: SurveyFolder) -> dict[str, Any]:
     """Return the entries of a failed field's record. Its picture is of the frame that the problem names."""
     if problem.file in field.inputs:
         start = field.inputs.index(problem.file)
@@ -101,12 +101,12 @@ def _add_to_output(path: Path, output: StoredOutput, flaws: Sequence[Problem]) -
         os.fsync(file.fileno())
 
 
-def _true_source(source: str, field: Field) -> str:
+def _true_source(source: str, field: SurveyField) -> str:
     """Name the table that gave a throw, which a reconstruction takes to come from a flag."""
     return field.throws_from if field.throws_from and source in THROW_FLAGS else source
 
 
-def _with_true_source(problem: Problem, field: Field) -> Problem:
+def _with_true_source(problem: Problem, field: SurveyField) -> Problem:
     stated = problem.values.get("source")
     if not isinstance(stated, str):
         return problem
@@ -115,11 +115,11 @@ def _with_true_source(problem: Problem, field: Field) -> Problem:
     return dataclasses.replace(problem, cause=cause, values={**problem.values, "source": source})
 
 
-def _first_frame(field: Field, folder: SurveyFolder) -> Binned | None:
+def _first_frame(field: SurveyField, folder: SurveyFolder) -> Binned | None:
     return first_frame(field, folder.work / f"{field.stem}.preview")
 
 
-def _saved(pictures: Pictures, field: Field, folder: SurveyFolder) -> dict[str, Any]:
+def _saved(pictures: Pictures, field: SurveyField, folder: SurveyFolder) -> dict[str, Any]:
     """Save the large pictures under a name that an older report cannot mean, and return their entries."""
     name = ""
     if pictures.sheet:

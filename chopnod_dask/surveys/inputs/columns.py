@@ -9,12 +9,12 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from ..io.names import input_path
-from ..io.table import number, number_pair
-from ..options.declaration import Option, options_of, pair
-from ..options.reading import ReadOptions, nod_offset, throw_offset
-from ..options.resources import Resources
-from ..options.settings import Settings
+from ...io.names import input_path
+from ...io.table import number, number_pair
+from ...options.declaration import Option, options_of, pair
+from ...options.reading import ReadOptions, nod_offset, throw_offset
+from ...options.resources import Resources
+from ...options.settings import Settings
 
 OPTIONS = options_of(ReadOptions) | options_of(Settings) | options_of(Resources)
 HALVES = {"throw": ("dx", "dy"), "nod": ("nod_dx", "nod_dy")}

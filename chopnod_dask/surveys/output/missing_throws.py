@@ -14,18 +14,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError, writing
-from ..core.problems import doubtful, note
-from ..io.atomic import replacing, write_text
-from ..io.names import split_extension
-from ..io.table import inert, read_table
-from ..io.text import with_lines_added
-from ..options.declaration import given, options_of
-from ..options.reading import ReadOptions
-from .columns import column
-from .field import Field, Options, as_written
+from ...core.errors import InputError, writing
+from ...core.problems import doubtful, note
+from ...io.atomic import replacing, write_text
+from ...io.names import split_extension
+from ...io.table import inert, read_table
+from ...io.text import with_lines_added
+from ...options.declaration import given, options_of
+from ...options.reading import ReadOptions
+from ..inputs.columns import column
+from ..inputs.field import Options, SurveyField, as_written
+from ..inputs.manifest import read_manifest
 from .folder import MISSING_THROWS, SurveyFolder
-from .manifest import read_manifest
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +34,9 @@ _FOR_EACH_FRAME = [name for name, rules in options_of(ReadOptions).items() if ru
 _Frame = tuple[str, str | None]
 
 
-def write_missing_throws(folder: SurveyFolder, fields: Sequence[Field], *, partial: bool = False) -> None:
+def write_missing_throws(
+    folder: SurveyFolder, fields: Sequence[SurveyField], *, partial: bool = False
+) -> None:
     """List these fields with all their options. A list that is neither needed nor edited is removed.
 
     With `partial` there may be more such fields, so no row is dropped.
@@ -85,7 +87,7 @@ def filled_throws(folder: SurveyFolder) -> dict[_Frame, ReadOptions]:
     }
 
 
-def with_filled_throws(field: Field, filled: dict[_Frame, ReadOptions]) -> Field:
+def with_filled_throws(field: SurveyField, filled: dict[_Frame, ReadOptions]) -> SurveyField:
     """Return the field with the throws and nods that the user has typed for its frames that had none."""
     if not filled:
         return field
@@ -117,7 +119,9 @@ def _edited(folder: SurveyFolder) -> Path | None:
         return path
 
 
-def _extend(folder: SurveyFolder, edited: Path, rows: list[tuple[Field, _Frame, dict[str, str]]]) -> None:
+def _extend(
+    folder: SurveyFolder, edited: Path, rows: list[tuple[SurveyField, _Frame, dict[str, str]]]
+) -> None:
     """Add the rows that are not there, in the file's own columns, delimiter and encoding."""
     listed = {_frame(spec) for field in _read(folder, edited) for spec in field.inputs}
     table = read_table(edited, column, [["file"]], "field,file")
@@ -135,7 +139,7 @@ def _extend(folder: SurveyFolder, edited: Path, rows: list[tuple[Field, _Frame, 
             draft.write_bytes(after)
 
 
-def _read(folder: SurveyFolder, path: Path) -> list[Field]:
+def _read(folder: SurveyFolder, path: Path) -> list[SurveyField]:
     return read_manifest(path, Options(), lambda _: None, folder.path)
 
 
@@ -154,14 +158,14 @@ def _frame(spec: str) -> _Frame:
     return as_written(os.path.realpath(path)), hdu
 
 
-def _for_each_file(field: Field) -> list[ReadOptions]:
+def _for_each_file(field: SurveyField) -> list[ReadOptions]:
     reading, count = field.options.reading, len(field.inputs)
     # Raw files have a throw for each difference, and not for each file.
     fits = all(len(getattr(reading, name) or ()) in (0, 1, count) for name in _FOR_EACH_FRAME)
     return reading.for_each(count) if fits else [ReadOptions()] * count
 
 
-def _rows(field: Field, folder: SurveyFolder) -> Iterator[tuple[_Frame, dict[str, str]]]:
+def _rows(field: SurveyField, folder: SurveyFolder) -> Iterator[tuple[_Frame, dict[str, str]]]:
     for spec, reading in zip(field.inputs, _for_each_file(field), strict=True):
         values = given(reading) | given(field.options.settings) | given(field.options.resources)
         values |= {name: values[name][0] for name in values.keys() & _FOR_EACH_FRAME}

@@ -9,11 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..core.errors import reading
-from ..io.quiet import quietly
-from .field import as_written
-from .folder import SurveyFolder
-from .own_files import OwnFiles
+from ...core.errors import reading
+from ...io.quiet import quietly
+from ..inputs.field import as_written
+from ..output.folder import SurveyFolder
+from ..output.own_files import OwnFiles
 
 _COLUMNS = (
     *("name", "x", "y", "radius", "radius_arcsec", "wavelength"),
@@ -74,7 +74,7 @@ def _read(path: Path, names: Mapping[str, str]) -> Sources | None:
     """Read the catalogue, given the fields by their spelling in it. Return None if the file is none."""
     from astropy.table import Table
 
-    from ..catalogue.apertures import MEANINGS
+    from ...catalogue.apertures import MEANINGS
 
     with suppress(OSError, ValueError, KeyError, TypeError), quietly():
         table = Table.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")

@@ -9,11 +9,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..core.old_problems import old_failure, old_throws, old_warning
-from ..io.names import input_path, split_extension
-from ..io.stamp import digest, inode_key, stamp
-from ..options.declaration import given
-from .field import Field
+from ...core.old_problems import old_failure, old_throws, old_warning
+from ...io.names import input_path, split_extension
+from ...io.stamp import digest, inode_key, stamp
+from ...options.declaration import given
+from ..inputs.field import SurveyField
 
 
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +29,7 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def is_unchanged(field: Field, identity: dict[str, str], folder: Path) -> bool:
+def is_unchanged(field: SurveyField, identity: dict[str, str], folder: Path) -> bool:
     """Tell whether the field has the inputs and options that an old record is about."""
     if identity["signature"] != old_signature(field, folder):
         return False
@@ -38,7 +38,7 @@ def is_unchanged(field: Field, identity: dict[str, str], folder: Path) -> bool:
     return identity["marks"] in ("", inodes) or has_same_contents(field, identity)
 
 
-def has_same_contents(field: Field, identity: dict[str, str]) -> bool:
+def has_same_contents(field: SurveyField, identity: dict[str, str]) -> bool:
     """Tell whether an old record shows that its sky was made from the bytes of this field's files."""
     try:
         return bool(identity["contents"]) and identity["contents"] == _hashed(map(digest, _files(field)))
@@ -46,7 +46,7 @@ def has_same_contents(field: Field, identity: dict[str, str]) -> bool:
         return False
 
 
-def old_signature(field: Field, folder: Path) -> str:
+def old_signature(field: SurveyField, folder: Path) -> str:
     """Return the hash of options, paths, sizes and times that named a field's record and checkpoint."""
 
     def identify(spec: str | Path) -> list[Any]:
@@ -58,7 +58,7 @@ def old_signature(field: Field, folder: Path) -> str:
     return _hashed([json.dumps([[*map(identify, field.inputs)], chosen], sort_keys=True)])
 
 
-def _files(field: Field) -> list[Path]:
+def _files(field: SurveyField) -> list[Path]:
     return [input_path(spec) for spec in (*field.inputs, field.options.settings.unchopped) if spec]
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
-from ..core.problems import Problem
-from .field_options import lines_for
-from .folder import FIELD_OPTIONS, LOG, MISSING_THROWS
+from ...core.problems import Problem
+from ..output.field_options import lines_for
+from ..output.folder import FIELD_OPTIONS, LOG, MISSING_THROWS
 
 
 class Cause(NamedTuple):

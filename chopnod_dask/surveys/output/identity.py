@@ -14,15 +14,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..core.errors import InputError
-from ..io.names import split_extension
-from ..io.stamp import digest, inode_key, stamp
-from ..options.declaration import given
-from .field import Field
-from .pointing import observation_times
+from ...core.errors import InputError
+from ...io.names import split_extension
+from ...io.stamp import digest, inode_key, stamp
+from ...options.declaration import given
+from ..inputs.field import SurveyField
+from ..inputs.pointing import observation_times
 
 
-class InputFile(NamedTuple):
+class HashedFile(NamedTuple):
     """One of the files from which a sky was made."""
 
     path: str
@@ -38,7 +38,7 @@ class Identity(NamedTuple):
     """The hash of the options that can change a pixel."""
     stats: str
     """The hash of the files' sizes, times and inodes."""
-    files: Sequence[InputFile]
+    files: Sequence[HashedFile]
     """The frames, and after them any unchopped map and grid."""
     frames: int
     """How many of the files are frames."""
@@ -46,16 +46,16 @@ class Identity(NamedTuple):
     """The times of observation, of those frames whose headers give one."""
 
     @classmethod
-    def of(cls, field: Field, folder: Path) -> Identity:
+    def of(cls, field: SurveyField, folder: Path) -> Identity:
         """Read all the files of a field whose sky goes into `folder`."""
         base, stats = os.path.realpath(folder), stats_hash(field)
-        files = [InputFile(os.path.relpath(os.path.realpath(p), base), _digest(p)) for p in field.files]
+        files = [HashedFile(os.path.relpath(os.path.realpath(p), base), _digest(p)) for p in field.files]
         return cls(options_hash(field), stats, files, len(field.inputs), _times_observed(field))
 
     @classmethod
     def from_json(cls, stored: Sequence[Any]) -> Identity:
         options, stats, files, frames, observed = stored
-        return cls(options, stats, [InputFile(*each) for each in files], frames, observed)
+        return cls(options, stats, [HashedFile(*each) for each in files], frames, observed)
 
     @property
     def key(self) -> str:
@@ -73,7 +73,7 @@ class Identity(NamedTuple):
         return bool(ours & theirs)
 
 
-def options_hash(field: Field) -> str:
+def options_hash(field: SurveyField) -> str:
     """Hash the options that can change a pixel. Files among them count by their contents, elsewhere."""
     # Defaults are left out, so that an option added by a later release changes nothing.
     chosen = given(field.options.reading) | given(field.options.settings)
@@ -81,12 +81,12 @@ def options_hash(field: Field) -> str:
     return short_hash([[split_extension(spec)[1] for spec in field.inputs], chosen])
 
 
-def stats_hash(field: Field) -> str:
+def stats_hash(field: SurveyField) -> str:
     """Hash the files' sizes, times and inodes. While this stays the same, so do their contents."""
     return short_hash([[stamp(path), inode_key(path)] for path in field.files])
 
 
-def signature(field: Field) -> str:
+def signature(field: SurveyField) -> str:
     """Return the quick stand-in for a field's identity, by which a run's plan finds the current records."""
     return short_hash([options_hash(field), stats_hash(field)])
 
@@ -103,7 +103,7 @@ def _digest(path: Path) -> str:
         return ""
 
 
-def _times_observed(field: Field) -> list[str]:
+def _times_observed(field: SurveyField) -> list[str]:
     with suppress(InputError):
         return observation_times(field.headers())
     return []

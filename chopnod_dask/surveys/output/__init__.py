@@ -1,0 +1,1 @@
+"""The output folder of a survey, with its records and the tables that the user may edit there."""

@@ -1,0 +1,1 @@
+"""What a survey tells of its fields: their pictures and verdicts, the status and the report."""

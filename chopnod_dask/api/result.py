@@ -12,8 +12,8 @@ import numpy as np
 
 from ..core.errors import usage_error
 from ..core.problems import Problem, note_texts, warning_texts
-from ..execution.reconstruction import Solution
 from ..execution.runner import Runner
+from ..execution.solution import Solution
 from ..frames.observation import Observation
 from ..io.keywords import Keywords
 from ..io.names import input_path

@@ -46,8 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..cluster.connect import capacity, connect
+    from ..cluster.dashboard.reporter import watched
     from ..cluster.forking import start_fork_server
-    from ..cluster.monitor import watched
 
     placement = from_flags(arguments, Placement)
     if placement.workers and not arguments.dry_run:
@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def check_files(job: Job, placement: Placement) -> None:
     """Refuse outputs that would replace each other, an input, or a file that describes the cluster."""
-    from ..cluster.performance import check_report
+    from ..cluster.dashboard.performance import check_report
     from ..io.atomic import check_distinct, check_not_input
 
     check_distinct(job.outputs | {"the performance report": placement.performance_report})

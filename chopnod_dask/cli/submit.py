@@ -9,7 +9,7 @@ import socket
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..cluster.request import Request
+from ..cluster.batch.request import JobRequest
 from ..core.errors import InputError, usage_error, writing
 from ..core.log import printable
 from ..core.signals import signals_held
@@ -18,7 +18,7 @@ from . import reconstruct, survey
 from .flags import add_flags, from_flags
 
 if TYPE_CHECKING:
-    from ..cluster.systems import JobId
+    from ..cluster.batch.systems import JobId
 
 _GIB = 2**30
 
@@ -43,13 +43,13 @@ def _add_job_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="let the job start the worker jobs that this file describes",
     )
-    add_flags(parser, "the job that runs the command", Request)
+    add_flags(parser, "the job that runs the command", JobRequest)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..cluster.description import DEFAULT_LOGS, read_description
-    from ..cluster.scripts import driver_script, logs_in
-    from ..cluster.systems import submit
+    from ..cluster.batch.description import DEFAULT_LOGS, read_description
+    from ..cluster.batch.scripts import driver_script, logs_in
+    from ..cluster.batch.systems import submit
     from .main import build_parser
 
     words = _work_arguments(arguments)
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
     placement = from_flags(work, Placement)
     description = read_description(placement.cluster) if placement.cluster else None
     request = _request(
-        from_flags(arguments, Request), description.driver_job if description else None, placement
+        from_flags(arguments, JobRequest), description.driver_job if description else None, placement
     )
     if unplaced:
         words = [f"--workers={request.cores}", *words]
@@ -101,13 +101,13 @@ def _work_arguments(arguments: argparse.Namespace) -> list[str]:
     return [f"--cluster={arguments.cluster}", *words] if arguments.cluster else words
 
 
-def _request(flags: Request, described: Request | None, placement: Placement) -> Request:
+def _request(flags: JobRequest, described: JobRequest | None, placement: Placement) -> JobRequest:
     if described and flags.system not in (None, described.system):
         raise usage_error(
             f"{placement.cluster}: describes {described.system}, but --system is {flags.system}"
         )
     given = {name: value for name, value in vars(flags).items() if value is not None}
-    request = dataclasses.replace(described or Request(system="slurm"), **given)
+    request = dataclasses.replace(described or JobRequest(system="slurm"), **given)
     cores = request.cores or (placement.workers or 1) * (placement.threads or 1)
     needed = (placement.memory_limit or 0) * (placement.workers or (1 if placement.threads else cores))
     return dataclasses.replace(
@@ -115,7 +115,7 @@ def _request(flags: Request, described: Request | None, placement: Placement) ->
     )
 
 
-def _worker_memory(request: Request) -> int:
+def _worker_memory(request: JobRequest) -> int:
     """Share the job's memory, less the driver's, among its cores. Dask might assume the whole node's."""
     assert request.memory and request.cores
     each = (request.memory - min(2 * _GIB, request.memory // 3)) // request.cores
@@ -139,7 +139,7 @@ def _directions(
     system: str, job: JobId | None, logs: str | None, placement: Placement, work: argparse.Namespace
 ) -> list[str]:
     """Tell how to follow and stop the job. `logs` is None if the user's directives place the log."""
-    from ..cluster.systems import COMMANDS
+    from ..cluster.batch.systems import COMMANDS
 
     if job:
         stop = " ".join([COMMANDS[system].cancel, *job.cluster_flags, job.number])

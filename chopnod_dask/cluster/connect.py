@@ -13,10 +13,10 @@ from dask.system import CPU_COUNT
 from ..core.signals import signals_held, signals_raised
 from ..execution.runner import Capacity, Runner
 from ..options.placement import Placement
+from .dashboard.performance import check_report, recording
 from .forking import start_fork_server
-from .health import Health
+from .health import ClusterHealth
 from .logs import dask_log_diverted
-from .performance import check_report, recording
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -27,7 +27,7 @@ _PATIENCE, _PATIENCE_IN_QUEUE = 60.0, 12 * 3600.0
 def capacity(placement: Placement) -> Capacity:
     """Return the size of a placement, without starting anything. A running scheduler is asked."""
     if placement.cluster is not None:
-        from .description import read_description
+        from .batch.description import read_description
 
         described = read_description(placement.cluster)
         return Capacity(
@@ -78,25 +78,25 @@ def connect(
                 stack.enter_context(recording(client, report))
             # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
             slots, memory, _, team = (None,) * 4 if placement.scheduler else capacity(placement)
-            yield Runner(client, threads=slots, memory=memory, team=team, stalled=health.check)
+            yield Runner(client, threads=slots, memory=memory, team=team, check_health=health.check)
         finally:
             # A closing that is cut short leaves workers running and jobs in the queue.
             while_closing.enter_context(signals_held())
 
 
-def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tuple[Client, Health]:
+def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tuple[Client, ClusterHealth]:
     patience = placement.worker_timeout or _PATIENCE
     if placement.scheduler is not None:
         from .joining import joined
 
         client = stack.enter_context(joined(placement))
-        return client, Health(client, patience, shared)
+        return client, ClusterHealth(client, patience, shared)
     if placement.cluster is not None:
-        from .batch import batch_cluster
-        from .description import read_description
+        from .batch.description import read_description
+        from .batch.jobs import batch_cluster
 
         client, jobs = stack.enter_context(batch_cluster(read_description(placement.cluster), placement))
-        return client, Health(client, placement.worker_timeout or _PATIENCE_IN_QUEUE, shared, jobs)
+        return client, ClusterHealth(client, placement.worker_timeout or _PATIENCE_IN_QUEUE, shared, jobs)
     from .local import local_cluster
 
     slots, memory, *_ = capacity(placement)
@@ -104,16 +104,16 @@ def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tu
     threads = slots // placement.workers
     client = stack.enter_context(local_cluster(placement, threads, memory * threads))
     # Our own children share our disk and our code.
-    return client, Health(client, patience, shared=None)
+    return client, ClusterHealth(client, patience, shared=None)
 
 
 def _open_dashboard(client: Client) -> None:
-    from .board import Board
+    from .dashboard.page import DashboardPage
     from .privacy import dashboard_root
 
     root = dashboard_root(client)
     try:
-        client.register_plugin(Board())
+        client.register_plugin(DashboardPage())
     except Exception as error:
         # Unpickling on a scheduler that lacks the package can fail in any way, and the work does not need it.
         page = f"no chopnod page: the scheduler did not take it, with {type(error).__name__}: {error}"

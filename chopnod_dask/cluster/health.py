@@ -14,17 +14,18 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from dask.utils import format_time
 
-from ..core.errors import RunError
 from ..core.signals import raise_if_signalled
-from ..execution.losses import WorkerUnreachable
+from ..execution.remote.roster import ClusterError, WorkerUnreachable, scheduler_lost
 from ..version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
+
+    from .batch.jobs import WorkerJobs
 
 logger = logging.getLogger(__name__)
 
@@ -40,21 +41,7 @@ _SECONDS_TO_ASK_AGAIN = 120.0
 """A worker that does not answer its examination, as a frozen one does not, is left alone for this long."""
 
 
-class ClusterError(RunError):
-    """The cluster is at fault and not the field, so other fields would fail too."""
-
-
-class Jobs(Protocol):
-    """The batch jobs that should bring workers."""
-
-    @property
-    def fault(self) -> str | None:
-        """Why no more will come."""
-
-    def describe(self) -> str: ...
-
-
-class Health:
+class ClusterHealth:
     """Checks each worker once, when it is first seen, and that the cluster is not without workers for long.
 
     A worker must have our code, see the `shared` paths and reach the other workers. With `shared` None,
@@ -62,7 +49,7 @@ class Health:
     """
 
     def __init__(
-        self, client: Client, patience: float, shared: Sequence[Path] | None, jobs: Jobs | None = None
+        self, client: Client, patience: float, shared: Sequence[Path] | None, jobs: WorkerJobs | None = None
     ) -> None:
         self._client, self._patience, self._shared, self._jobs = client, patience, shared, jobs
         self._next_examination: dict[str, float] = {}
@@ -84,7 +71,7 @@ class Health:
         with self._lock:
             workers = self._workers()
             if not workers:
-                self._bear_absence()
+                self._check_absence()
                 return 0
             self._empty_since, self._tell_after = None, _QUIET_SECONDS
             now = time.monotonic()
@@ -103,9 +90,9 @@ class Health:
         if self._client.status == "running":
             with suppress(OSError, AttributeError):  # Dask's client drops its attributes with its scheduler.
                 return set(self._client.nthreads())
-        raise ClusterError("the connection to the scheduler was lost", code="scheduler-unreachable")
+        raise scheduler_lost()
 
-    def _bear_absence(self) -> None:
+    def _check_absence(self) -> None:
         if self._jobs and self._jobs.fault:
             raise ClusterError(self._jobs.fault, code="worker-jobs-fail")
         self._empty_since = self._empty_since or time.monotonic()
@@ -125,11 +112,11 @@ class Health:
         """Raise if a worker lacks our code or our files, and return the workers that have answered."""
         files = [path for path in shared if path.is_file()]
         folders = [path for path in shared if not path.is_file()]
-        with _landmarks([*files[:: len(files) // _MOST_FILES + 1], *folders]) as landmarks:
-            answers = self._ask(_probe(), dict.fromkeys(workers, (__version__, list(landmarks))))
+        with _probe_files([*files[:: len(files) // _MOST_FILES + 1], *folders]) as probes:
+            answers = self._ask(_probe(), dict.fromkeys(workers, (__version__, list(probes))))
         for worker, answer in answers.items():
             if isinstance(answer, int):
-                answer = f"cannot see {list(landmarks.values())[answer]}, which must be on a shared disk"
+                answer = f"cannot see {list(probes.values())[answer]}, which must be on a shared disk"
             elif isinstance(answer, BaseException):
                 answer = f"cannot run our code; is its Python {sys.version.split()[0]}, like ours? {answer}"
             if answer:
@@ -146,10 +133,7 @@ class Health:
         answering = self._ask(os.getpid, {peer: () for _, peer in failed})
         for worker, peer in sorted(failed):
             if peer in answering:
-                cause = str(WorkerUnreachable(worker, peer))
-                raise ClusterError(
-                    cause, WorkerUnreachable.remedy, code="workers-unreachable", workers=[worker, peer]
-                )
+                raise WorkerUnreachable(worker, peer).as_error()
 
     def _failed_connections(self, pairs: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
         peers: dict[str, list[str]] = {}
@@ -162,7 +146,7 @@ class Health:
 
     def _ask(self, function: Callable[..., Any], arguments: Mapping[str, tuple[Any, ...]]) -> dict[str, Any]:
         """Call a function on each of these workers, and return the results or errors that come in time."""
-        from ..execution.remote import SECONDS_BETWEEN_CHECKS, in_background
+        from ..execution.remote.graphs import SECONDS_BETWEEN_CHECKS, in_background
 
         calls = {
             worker: in_background(self._client, self._client.run, function, *own, workers=[worker])
@@ -214,18 +198,18 @@ def _probe() -> Callable[[str, list[str]], str | int | None]:
 
 
 @contextmanager
-def _landmarks(shared: Sequence[Path]) -> Iterator[dict[str, Path]]:
+def _probe_files(shared: Sequence[Path]) -> Iterator[dict[str, Path]]:
     """A file for each path, that a worker finds only if it sees the same disk, with the path it proves."""
-    landmarks = {}
+    probes = {}
     with ExitStack() as stack:
         for path in dict.fromkeys(path.absolute() for path in shared):
             place = next(place for place in (path, *path.parents) if place.exists())
-            landmark = str(place)
+            probe = str(place)
             # Every node has a /tmp of its own. A Zarr folder is an input, which we must not touch.
             if place.is_dir() and place.suffix != ".zarr" and os.access(place, os.W_OK):
                 with suppress(OSError):
-                    landmark = stack.enter_context(
+                    probe = stack.enter_context(
                         tempfile.NamedTemporaryFile(dir=place, prefix=".chopnod-probe-")
                     ).name
-            landmarks[landmark] = place
-        yield landmarks
+            probes[probe] = place
+        yield probes

@@ -17,9 +17,8 @@ from distributed import Client, LocalCluster, Nanny, Security, Status, Worker
 from ..core.errors import InputError
 from ..core.log import PACKAGE
 from ..core.signals import signals_held
-from ..execution.roster import SILENCE_LIMIT
+from ..execution.remote.roster import SILENCE_LIMIT, ClusterError
 from ..options.placement import Placement
-from .health import ClusterError
 from .logs import divert_dask_log
 from .tls import Credentials
 
@@ -62,7 +61,7 @@ def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[C
             dashboard=False,
             dashboard_address="127.0.0.1:0",
             silence_logs=False,
-            worker_class=_subordinate,
+            worker_class=_quiet_worker,
         )
         workers = _LocalWorkers(nanny)
         try:
@@ -147,7 +146,7 @@ class _LocalWorkers:
         )
 
 
-def _subordinate(**details: Any) -> Worker:
+def _quiet_worker(**details: Any) -> Worker:
     """A worker that leaves the terminal, with its Ctrl-C and its messages, to the driver."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     divert_dask_log()

@@ -1,49 +1,215 @@
-"""What the graph asks of a place where progress is saved."""
+"""Checkpoints as a Zarr group.
+
+Each save is a new array. It counts only once the group's attributes, which are replaced in one step, name
+it; so whatever interrupts a save, the one before it is whole.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+import json
+import math
+import os
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..core.box import Box, Shape
+from ..core.errors import InputError, reading, writing
 from ..core.frame import Array
+from ..io.atomic import discard_drafts, write_text
 from ..methods.base import Choices
 
+FORMAT = 4
+"""Earlier versions differ only in the state of `joint`, whose entries had another "model" or none."""
+_MARK = "chopnod_checkpoint"
+_ADVICE = "remove it to start afresh"
+_STATE = re.compile(r"state-[0-9a-f]{12}")
 
-class SavedArray(Protocol):
-    """An array of (planes, rows, columns) on disk, which any worker can use."""
+
+@dataclass(frozen=True)
+class SavedArray:
+    path: Path
 
     @property
-    def shape(self) -> Shape: ...
+    def shape(self) -> Shape:
+        with self._opened() as array:
+            return array.shape[1], array.shape[2]
 
-    def read(self, box: Box) -> Array: ...
+    def read(self, box: Box) -> Array:
+        with self._opened() as array:
+            values = np.asarray(array[:, *box.slices])
+        if np.isnan(values).any():
+            raise InputError(
+                f"{self.path.parent}: the checkpoint has lost a chunk; {_ADVICE}", code="bad-checkpoint"
+            )
+        return values
 
-    def write(self, box: Box, values: Array) -> None: ...
+    def write(self, box: Box, values: Array) -> None:
+        import zarr
+
+        with writing(self.path.parent):
+            zarr.open_array(self.path, mode="r+")[:, *box.slices] = values
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        import zarr
+
+        try:
+            yield zarr.open_array(self.path, mode="r")
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"{self.path.parent}: the checkpoint is damaged ({error}); {_ADVICE}", code="bad-checkpoint"
+            ) from None
 
 
-class Saved(NamedTuple):
+class SavedState(NamedTuple):
     array: SavedArray
     done: int
     history: Sequence[float]
     outdated: Choices | None = None
-    """If an older release saved it, for a method whose state has since changed its meaning: its choices."""
 
 
-class Checkpoint(Protocol):
-    """Holds the latest state of each of a run's solves, by label."""
-
-    interval: float
-    """Seconds between saves."""
+class Checkpoint:
+    def __init__(self, path: Path, identity: dict[str, Any], interval: float) -> None:
+        """`identity` names the inputs and settings; a checkpoint with any other is refused."""
+        self.path, self.interval = path, interval
+        self._identity = json.loads(json.dumps(identity))
+        self._entries: dict[str, Any] = self._read()
+        self._users_folder = os.path.isdir(path) and not any(path.iterdir())
+        self._last = time.monotonic()
 
     def due(self, within: float = 0.0) -> bool:
-        """Whether the interval ends in the next so many seconds, or has ended."""
+        return time.monotonic() + within - self._last >= self.interval
 
-    def latest(self, label: str, choices: Choices) -> Saved | None:
-        """Raises InputError if it was saved under other choices."""
+    def latest(self, label: str, choices: Choices) -> SavedState | None:
+        entry = self._entries.get(label)
+        if entry is None:
+            return None
+        now, array = json.loads(json.dumps(choices)), SavedArray(self.path / entry["array"])
+        if entry["choices"].get("model", 1) < now.get("model", 1):
+            return SavedState(array, entry["done"], entry["history"], entry["choices"])
+        self._refuse_changes(
+            [name for name, then in entry["choices"].items() if not _same(then, now.get(name))]
+        )
+        return SavedState(array, entry["done"], entry["history"])
 
     def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> SavedArray:
-        """A new array, which counts for nothing until it is committed."""
+        import zarr
+        from zarr.codecs import Crc32cCodec
 
-    def commit(self, label: str, choices: Choices, saved: Saved) -> None: ...
+        path = self.path / f"state-{secrets.token_hex(6)}"
+        self._write(self._entries)
+        with writing(self.path):
+            # The state holds the user's pixels, which others on a shared disk must not read.
+            path.mkdir(mode=0o700, exist_ok=True)
+            # Noisy floats hardly compress, but a checksum catches a chunk that a crash cut short.
+            zarr.create_array(
+                path,
+                shape=shape,
+                chunks=(shape[0], *tile),
+                dtype=dtype,
+                fill_value=np.nan,
+                compressors=Crc32cCodec(),
+            )
+        return SavedArray(path)
 
-    def forget(self, label: str) -> None: ...
+    def commit(self, label: str, choices: Choices, saved: SavedState) -> None:
+        entry = {
+            "array": saved.array.path.name,
+            "done": saved.done,
+            "history": saved.history,
+            "choices": choices,
+        }
+        self._write({**self._entries, label: entry})
+        self.prune()
+        self._last = time.monotonic()
+
+    def forget(self, label: str) -> None:
+        if label in self._entries:
+            self._write({name: entry for name, entry in self._entries.items() if name != label})
+            self.prune()
+
+    def prune(self) -> None:
+        """Remove the arrays that no entry names, and the group if there are no entries.
+
+        Whatever else has been put in the folder stays, and so does the folder if we found it there empty.
+        """
+        wanted = {entry["array"] for entry in self._entries.values()}
+        with suppress(OSError):
+            for path in self.path.iterdir():
+                if _STATE.fullmatch(path.name) and path.name not in wanted:
+                    shutil.rmtree(path, ignore_errors=True)
+            if not wanted:
+                discard_drafts(self.path / "zarr.json")
+                (self.path / "zarr.json").unlink(missing_ok=True)
+                if not self._users_folder:
+                    self.path.rmdir()
+
+    def remove(self) -> None:
+        if self._entries:
+            # First, so that a run which is killed while deleting leaves nothing that looks usable.
+            self._write({})
+        self.prune()
+
+    def _write(self, entries: dict[str, Any]) -> None:
+        attributes = {_MARK: FORMAT, "identity": self._identity, "entries": entries}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        write_text(self.path / "zarr.json", json.dumps(group))
+        self._entries = json.loads(json.dumps(entries))
+
+    def _read(self) -> dict[str, Any]:
+        group = self.path / "zarr.json"
+        with reading(self.path):
+            # A run that was killed in its first save leaves only a draft.
+            unused = self.path.is_dir() and all(
+                part.match(".zarr.json.*.part") for part in self.path.iterdir()
+            )
+            if unused or not self.path.exists():
+                return {}
+            text = group.read_bytes() if group.is_file() else b""
+        try:
+            attributes = json.loads(text)["attributes"]
+            if attributes[_MARK] > FORMAT:
+                raise InputError(
+                    f"{self.path}: the checkpoint is from a newer release of chopnod_dask",
+                    code="newer-format",
+                )
+            identity, entries = dict(attributes["identity"]), dict(attributes["entries"])
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.path}: is not a checkpoint; give --checkpoint a new or empty folder",
+                code="bad-checkpoint",
+            ) from None
+        if entries:
+            names = identity.keys() | self._identity.keys()
+            self._refuse_changes(sorted(n for n in names if identity.get(n) != self._identity.get(n)))
+        return entries
+
+    def _refuse_changes(self, changed: list[str]) -> None:
+        if changed:
+            raise InputError(
+                f"{self.path}: the checkpoint is from a run that differs in {', '.join(changed)}; "
+                f"repeat that run's command, or {_ADVICE}",
+                code="bad-checkpoint",
+            )
+
+
+def _same(then: Any, now: Any) -> bool:
+    """Equal but for the rounding in which two processors may differ."""
+    if isinstance(then, list) and isinstance(now, list):
+        return len(then) == len(now) and all(map(_same, then, now))
+    if isinstance(then, dict) and isinstance(now, dict):
+        return all(_same(value, now.get(name)) for name, value in then.items())
+    if isinstance(then, float) and isinstance(now, float):
+        return math.isclose(then, now, rel_tol=1e-4)
+    return bool(then == now)

@@ -16,8 +16,8 @@ from ..kernels.pyramid import resample
 from ..methods.base import Method
 from .planner import start_solve
 from .runner import Graph
-from .solve import Context, iterate
-from .tasks import Staged, TileState, gather_state
+from .solve import SolveContext, iterate
+from .tasks import StoredBlock, TileState, gather_state
 
 _CELL = 128
 _LABEL = "scatter"
@@ -25,7 +25,7 @@ _LABEL = "scatter"
 
 
 @dataclass(frozen=True)
-class Noisy:
+class NoisyPixels:
     """A frame's pixels plus Gaussian noise of its own variance, and of its own spectrum if that is known."""
 
     frame: Frame
@@ -70,7 +70,7 @@ class Noisy:
 
 
 def standard_deviation(
-    context: Context,
+    context: SolveContext,
     frames: Sequence[Frame],
     residuals: Sequence[TiledImage],
     skies: Sequence[Piece],
@@ -83,7 +83,7 @@ def standard_deviation(
     amplitudes = [context.plan.method.noise_amplitudes(k) for k in range(len(frames))]
     # A method that models the noise sets its thresholds by it.
     sources = [
-        Noisy(f, (), a or (f.noise,), r if a else None)
+        NoisyPixels(f, (), a or (f.noise,), r if a else None)
         # The pieces of an unchopped map follow the frames, and have no residuals here.
         for f, a, r in itertools.zip_longest(frames, amplitudes, residuals)
     ]
@@ -93,7 +93,7 @@ def standard_deviation(
     restored = context.restore(_LABEL, substore)
     if restored:
         moments, first = restored[0], restored[1].done
-    group = plan.side_by_side
+    group = plan.concurrent_solves
     for start in range(first, count, group):
         numbers = range(start, min(start + group, count))
         solves = [start_solve(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
@@ -101,7 +101,7 @@ def standard_deviation(
         graph, previous, substore = Graph(), substore, context.store.substore()
         wanted = []
         for tile, (sky, so_far) in enumerate(zip(skies, moments, strict=True)):
-            blocks = [solve.staged[tile] for solve in solves]
+            blocks = [solve.stored_blocks[tile] for solve in solves]
             states = List(*(solve.around(tile, solve.states) for solve in solves))
             wanted.append(
                 graph.add(
@@ -122,13 +122,13 @@ def standard_deviation(
     return context.runner.compute(graph, wanted)
 
 
-def _with_noise(sources: Sequence[Noisy], *seed: int) -> list[Frame]:
+def _with_noise(sources: Sequence[NoisyPixels], *seed: int) -> list[Frame]:
     return [replace(each.frame, pixels=replace(each, seed=(*seed, k))) for k, each in enumerate(sources)]
 
 
 def _accumulate(
     method: Method,
-    blocks: Sequence[Staged],
+    blocks: Sequence[StoredBlock],
     states: Sequence[Sequence[TileState]],
     sky: Piece,
     so_far: Piece | None,
@@ -136,9 +136,9 @@ def _accumulate(
 ) -> Piece:
     """Σd and Σd² for d = realisation − sky. Measuring from the sky keeps bright pixels from cancelling."""
     moments = np.zeros((2, *sky.box.shape)) if so_far is None else load(so_far.kept).copy()
-    for staged, around in zip(blocks, states, strict=True):
-        block = staged.open()
-        realisation = method.sky(block, gather_state(method, staged.box, around))[block.core.slices]
+    for stored, around in zip(blocks, states, strict=True):
+        block = stored.open()
+        realisation = method.sky(block, gather_state(method, stored.box, around))[block.core.slices]
         change = realisation.astype(np.float64) - np.nan_to_num(load(sky.kept))
         moments[0] += change
         moments[1] += change**2

@@ -23,7 +23,7 @@ _HELD_BYTES = 2**31
 
 
 @dataclass(frozen=True)
-class Plan(ABC):
+class ExecutionPlan(ABC):
     method: Method
     capacity: Capacity
     shape: Shape
@@ -34,12 +34,12 @@ class Plan(ABC):
     data_pixels: int
 
     @property
-    def lanes(self) -> int:
+    def tasks_per_tile(self) -> int:
         """The tasks that can run side by side on one tile."""
         return 1
 
     @property
-    def side_by_side(self) -> int:
+    def concurrent_solves(self) -> int:
         """The solves that keep all threads busy."""
         return math.ceil(2 * self.capacity.slots / len(self.tiling))
 
@@ -48,7 +48,7 @@ class Plan(ABC):
         if not self.method.shares_rows:
             return 1
         useful = math.prod(self.tiling.largest_block) // LEAST_SHARE
-        return max(min(self.capacity.threads_for(solves * len(self.tiling) * self.lanes), useful), 1)
+        return max(min(self.capacity.threads_for(solves * len(self.tiling) * self.tasks_per_tile), useful), 1)
 
     @property
     @abstractmethod
@@ -99,7 +99,7 @@ class Plan(ABC):
         return self.depth * (self.method.patch_planes + self.method.frame_planes) + self.method.work_planes
 
     @property
-    def _room(self) -> int:
+    def _store_budget(self) -> int:
         """For arrays that wait between tasks."""
         return min(_HELD_BYTES, self.capacity.memory * self.capacity.slots // 4)
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import shutil
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from dask.utils import format_bytes
 
@@ -15,11 +17,11 @@ from ..methods.base import Method
 from ..methods.resident import ResidentMethod
 from ..methods.staged import StagedMethod
 from ..options.resources import Resources
-from .plan import Plan
+from .plan import ExecutionPlan
 from .resident.plan import ResidentPlan
 from .resident.solve import ResidentSolve
 from .runner import Capacity
-from .solve import Context, Solve
+from .solve import Solve, SolveContext
 from .staged.plan import staged_plans
 from .staged.solve import StagedSolve
 
@@ -33,13 +35,13 @@ _MEMORY_SHARE = 0.5
 """Of a task's memory; the rest is for the interpreter, the kernels and the allocator's slack."""
 
 
-def start_solve(context: Context, frames: Sequence[Frame], label: str) -> Solve:
+def start_solve(context: SolveContext, frames: Sequence[Frame], label: str) -> Solve:
     return (ResidentSolve if isinstance(context.plan, ResidentPlan) else StagedSolve)(context, frames, label)
 
 
 def make_plan(
     frames: Sequence[Frame], shape: Shape, method: Method, resources: Resources, capacity: Capacity
-) -> Plan:
+) -> ExecutionPlan:
     domain, name = method.domain(shape), frames[0].name
     if not method.tileable and (resources.tile or math.inf) < max(domain.shape):
         raise InputError(
@@ -47,7 +49,7 @@ def make_plan(
             code="wrong-method",
         )
     deepest, pixels = depth([frame.box for frame in frames]), sum(frame.box.area for frame in frames)
-    plans: list[Plan] = []
+    plans: list[ExecutionPlan] = []
     for wanted in _tile_shapes(shape, method, resources, capacity.slots):
         tile = Box.of(wanted).aligned(method.cell).shape
         if isinstance(method, ResidentMethod):
@@ -92,3 +94,31 @@ def _tile_shapes(shape: Shape, method: Method, resources: Resources, slots: int)
             square = math.sqrt(count * rows / columns)
             for down in {min(max(n, 1), count) for n in (math.floor(square), math.ceil(square))}:
                 yield math.ceil(rows / down), math.ceil(columns / math.ceil(count / down))
+
+
+def check_space(
+    shape: Shape, scratch: Path, scratch_bytes: int, output: Path | None, output_bytes: int
+) -> None:
+    """Raise unless there is room for so many bytes of working files and of output, on one disk or on two."""
+    needs = [(scratch, scratch_bytes, "working files", "--scratch")]
+    if output is not None:
+        needs.append((output, output_bytes, "the output", "-o"))
+    disks: dict[int, list[tuple[Path, int, str, str]]] = {}
+    for path, size, purpose, flag in needs:
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if size:
+            disks.setdefault(folder.stat().st_dev, []).append((folder, size, purpose, flag))
+    for shares in disks.values():
+        folders, sizes, purposes, flags = zip(*shares, strict=True)
+        usage = shutil.disk_usage(folders[0])
+        # Some network and FUSE file systems report a size of zero.
+        if usage.total and sum(sizes) > usage.free:
+            raise InputError(
+                f"a grid of {shape[1]} × {shape[0]} px needs about {format_bytes(sum(sizes))} here for "
+                f"{' and '.join(purposes)}, but only {format_bytes(usage.free)} are free",
+                f"point {' and '.join(flags)} to a larger disk, or use a smaller grid",
+                code="no-space",
+                file=folders[0],
+                needed=int(sum(sizes)),
+                free=usage.free,
+            )

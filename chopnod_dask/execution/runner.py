@@ -18,8 +18,8 @@ from dask.task_spec import Task, TaskRef
 from ..core.signals import raise_if_signalled
 from ..core.wording import abridged
 from ..kernels.team import team
-from .roster import Roster
-from .watchdog import Watchdog
+from .progress import Watchdog
+from .remote.roster import Roster
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,7 +29,7 @@ _CLUSTER_OVERHEAD = 0.004
 _ITEMS_A_SLOT = 64
 """In one graph of `map`. With this many, waiting for the last of them costs little."""
 _ANSWER_SECONDS = 1.0
-"""How long `tell` waits. A worker that is slower still gets the message."""
+"""How long `notify` waits. A worker that is slower still gets the message."""
 _QUIET_SECONDS = 120.0
 """How long one graph may take before we say so. Most are planned to take two seconds."""
 
@@ -93,14 +93,14 @@ class Runner:
         threads: int | None = None,
         memory: int | None = None,
         team: int | None = None,
-        stalled: Callable[[], None] | None = None,
+        check_health: Callable[[], None] | None = None,
     ) -> None:
         """`threads`, `memory` (bytes a thread) and `team` describe the workers that a cluster is to have.
 
-        `stalled` is called while a cluster keeps us waiting, and may raise to end the wait.
+        `check_health` is called while a cluster keeps us waiting, and may raise to end the wait.
         """
         self.client = client
-        self._threads, self._memory, self._team, self._stalled = threads, memory, team, stalled
+        self._threads, self._memory, self._team, self._check_health = threads, memory, team, check_health
         self._roster = None if client is None else Roster(client)
 
     @property
@@ -147,8 +147,8 @@ class Runner:
 
     def check(self) -> None:
         """Raise if the cluster can no longer do any work, and name any worker that has fallen silent."""
-        if self._stalled:
-            self._stalled()
+        if self._check_health:
+            self._check_health()
         if self._roster:
             self._roster.update()
 
@@ -159,7 +159,7 @@ class Runner:
         raise_if_signalled()
         with Watchdog(_QUIET_SECONDS, graph.describe):
             if self.client and self._roster:
-                from .remote import compute_on_cluster
+                from .remote.graphs import compute_on_cluster
 
                 return compute_on_cluster(
                     self.client, self._roster, graph.tasks, graph.homes, keys, self.check
@@ -185,7 +185,7 @@ class Runner:
         if not (self.client and self._roster):
             graph = Graph()
             return self.compute(graph, [graph.add(name, call) for _, call in calls])
-        from .pinned import call_on_workers
+        from .remote.pinned import call_on_workers
 
         raise_if_signalled()
         workers = abridged([str(worker) for worker, _ in calls], 5)
@@ -194,7 +194,7 @@ class Runner:
                 self.client, self._roster, name, calls, self.check, follow_retiring=follow_retiring
             )
 
-    def tell(self, workers: Collection[str | None], function: Callable[..., Any], *arguments: Any) -> None:
+    def notify(self, workers: Collection[str | None], function: Callable[..., Any], *arguments: Any) -> None:
         """Make a quick call on these workers, beside their tasks, as far as they answer."""
         if self.client is None:
             function(*arguments)

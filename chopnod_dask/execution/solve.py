@@ -21,10 +21,10 @@ from ..core.signals import Terminated, sigterm_deferred
 from ..io.scratch import Piece, Store
 from ..methods.resident import Convergence
 from . import tasks
-from .checkpoint import Checkpoint, Saved
-from .plan import Plan
+from .checkpoint import Checkpoint, SavedState
+from .plan import ExecutionPlan
 from .runner import Graph, Runner
-from .tasks import Staged, TileState
+from .tasks import StoredBlock, TileState
 
 logger = logging.getLogger(__name__)
 
@@ -35,10 +35,10 @@ _HOMES = itertools.count()
 
 
 @dataclass(frozen=True)
-class Context:
+class SolveContext:
     """What all the solves of one reconstruction share."""
 
-    plan: Plan
+    plan: ExecutionPlan
     runner: Runner
     store: Store
     scratch: Path
@@ -63,10 +63,10 @@ class Context:
         else:
             wanted = [graph.add("checkpoint", tasks.save, piece, tiling.domain, array) for piece in pieces]
             self.runner.compute(graph, wanted)
-        self.checkpoint.commit(label, self.plan.method.identity(), Saved(array, done, history))
+        self.checkpoint.commit(label, self.plan.method.identity(), SavedState(array, done, history))
         logger.info("%s: checkpoint at %d", label, done)
 
-    def restore(self, label: str, store: Store) -> tuple[list[Piece], Saved] | None:
+    def restore(self, label: str, store: Store) -> tuple[list[Piece], SavedState] | None:
         """The pieces that were last saved under this label, cut to today's tiles."""
         saved = self.checkpoint.latest(label, self.plan.method.identity()) if self.checkpoint else None
         if saved is None or (saved.outdated and label != SKY):
@@ -90,7 +90,7 @@ class _Snapshot(NamedTuple):
 class Solve(ABC):
     """The progress of one set of frames from a blank sky to the last iteration."""
 
-    def __init__(self, context: Context, frames: Sequence[Frame], label: str) -> None:
+    def __init__(self, context: SolveContext, frames: Sequence[Frame], label: str) -> None:
         self.context, self.plan, self.label = context, context.plan, label
         self.name = frames[0].name + " or another frame" * (len(frames) > 1)
         self.method, self.tiling = self.plan.method, self.plan.tiling
@@ -101,10 +101,10 @@ class Solve(ABC):
                 self.frames[tile][number] = frame
         self.methods = [self.method.for_frames(own) for own in self.frames]
         self.neighbours = [self.tiling.touching(box) for box in self.tiling.blocks]
-        self._homes = list(itertools.islice(_HOMES, len(self.tiling) * self.plan.lanes))
+        self._homes = list(itertools.islice(_HOMES, len(self.tiling) * self.plan.tasks_per_tile))
         self.store = context.store.substore()
         self._substore = self.store.substore()
-        self.staged: list[Staged] = []
+        self.stored_blocks: list[StoredBlock] = []
         self.states = [TileState(None)] * len(self.tiling)
         """In the store. They may lag behind `done` until `collect` is called."""
         self.done = 0
@@ -151,7 +151,7 @@ class Solve(ABC):
         """Free what the workers hold."""
 
     def home(self, tile: int, frame: int | None = None) -> int:
-        return self._homes[tile * self.plan.lanes + (frame or 0) % self.plan.lanes]
+        return self._homes[tile * self.plan.tasks_per_tile + (frame or 0) % self.plan.tasks_per_tile]
 
     def around(self, tile: int, states: Sequence[Any]) -> List:
         """The states that a tile's block overlaps."""
@@ -172,7 +172,7 @@ class Solve(ABC):
 
     def release(self) -> None:
         """Free the data and the state."""
-        self.staged, self.states, self._unsaved = [], [], None
+        self.stored_blocks, self.states, self._unsaved = [], [], None
         self.store.clear()
 
     def _record(self, misfits: Sequence[Sequence[float]]) -> None:
@@ -194,7 +194,7 @@ class Solve(ABC):
 
 
 def iterate(
-    context: Context, solves: Sequence[Solve], report: Callable[[int], bool | None], before: int = 0
+    context: SolveContext, solves: Sequence[Solve], report: Callable[[int], bool | None], before: int = 0
 ) -> None:
     """Take the solves, side by side, until they have converged or reached their last iteration.
 
@@ -203,9 +203,9 @@ def iterate(
     plan, checkpoint, count = context.plan, context.checkpoint, len(context.plan.tiling)
     logger.info("%s: %s", solves[0].name, "; ".join(" ".join(line.split()) for line in plan.lines()))
     graph, kind = Graph(plan.threads(len(solves))), type(solves[0])
-    staged = context.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
+    stored = context.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
     for n, solve in enumerate(solves):
-        solve.staged = staged[n * count : (n + 1) * count]
+        solve.stored_blocks = stored[n * count : (n + 1) * count]
     interval, step_seconds = checkpoint.interval if checkpoint else math.inf, 0.0
     with _saved_if_stopped(context, solves):
         while not report(before + sum(solve.done for solve in solves)):
@@ -224,7 +224,7 @@ def iterate(
 
 
 @contextmanager
-def _saved_if_stopped(context: Context, solves: Sequence[Solve]) -> Iterator[None]:
+def _saved_if_stopped(context: SolveContext, solves: Sequence[Solve]) -> Iterator[None]:
     """Checkpoint on SIGTERM or a failure of the cluster. The workers may be gone, so we write it ourselves.
 
     Not on Ctrl-C: that is often followed by other settings, for which a checkpoint would be in the way.

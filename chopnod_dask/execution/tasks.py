@@ -11,10 +11,10 @@ from ..core.box import Box, Shape
 from ..core.frame import Array, Frame
 from ..io.scratch import Kept, Piece, Store, assemble, load
 from ..methods.base import Block, Method, read_block
-from .checkpoint import Saved, SavedArray
+from .checkpoint import SavedArray, SavedState
 
 
-class Staged(NamedTuple):
+class StoredBlock(NamedTuple):
     """A `Block` whose data wait in the store, decoded once for all iterations."""
 
     box: Box
@@ -37,9 +37,9 @@ class TileState(NamedTuple):
     """The tile's share of the misfit before each iteration of this graph."""
 
 
-def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: Store) -> Staged:
+def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: Store) -> StoredBlock:
     block = read_block(method, frames, box, core)
-    return Staged(box, core, block.layout, store.keep(block.buffer))
+    return StoredBlock(box, core, block.layout, store.keep(block.buffer))
 
 
 def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array:
@@ -62,7 +62,7 @@ def restore(source: SavedArray, domain: Box, core: Box, store: Store) -> Piece:
     return Piece(core, store.keep(source.read(core.within(domain))))
 
 
-def migrate(method: Method, saved: Saved, shape: Shape, box: Box, core: Box, store: Store) -> Piece:
+def migrate(method: Method, saved: SavedState, shape: Shape, box: Box, core: Box, store: Store) -> Piece:
     """A tile of the state for the sky that an older release saved."""
     assert saved.outdated is not None
     state = method.migrated(saved.array.read, saved.array.shape, saved.outdated, shape, box)

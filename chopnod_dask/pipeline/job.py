@@ -17,10 +17,10 @@ from typing import Any
 from ..core.errors import InputError, writing
 from ..core.paths import real_path
 from ..core.problems import note_texts, warning_texts
+from ..execution.checkpoint import Checkpoint
 from ..execution.progress import Watcher
 from ..execution.reconstruction import Reconstruction
 from ..execution.runner import Capacity, Runner
-from ..execution.zarr_checkpoint import ZarrCheckpoint
 from ..frames.observation import load_observation
 from ..frames.pattern import Fallback
 from ..frames.unchopped import load_unchopped
@@ -98,7 +98,7 @@ class Job:
 def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summary:
     started = time.perf_counter()
     with _claimed(job), ExitStack() as stack:
-        checkpoint = ZarrCheckpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
+        checkpoint = Checkpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
         scratch = stack.enter_context(_scratch(job.scratch))
         reconstruction = Reconstruction(
             job.settings, job.resources, runner, scratch, checkpoint, progress, output=job.output

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array
-from ..execution.reconstruction import Solution
+from ..execution.solution import Solution
 from ..imaging.preview import levels, preview
 from ..imaging.robust import robust_std
 from ..io.atomic import replacing

@@ -13,7 +13,7 @@ from astropy.io.fits import Header
 
 from ..core.box import Box
 from ..core.problems import note_texts, warning_texts
-from ..execution.reconstruction import Solution
+from ..execution.solution import Solution
 from ..frames.observation import Observation
 from ..io.bands import is_band
 from ..io.product import FORMAT, Layer, Product, json_column

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..core.box import Shape
 from ..core.frame import Array
 from ..core.problems import Problem, note_texts, warning_texts
-from ..execution.reconstruction import Solution
+from ..execution.solution import Solution
 from ..frames.inspection import in_words
 from ..frames.observation import Observation
 from ..imaging.preview import preview

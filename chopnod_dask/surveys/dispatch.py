@@ -12,15 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from ..cluster.health import ClusterError
-from ..cluster.monitor import Reporter, field_span, label
+from ..cluster.dashboard.reporter import Reporter, field_span, label
 from ..core.errors import ChopNodError
 from ..core.problems import Gravity, Problem
 from ..core.signals import raise_if_signalled
 from ..core.wording import abridged
-from ..execution.progress import Progress, Watcher
+from ..execution.progress import Progress, Watchdog, Watcher
+from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner
-from ..execution.watchdog import Watchdog
 from .task import Abandoned, Failure, FieldTask
 
 _SECONDS_BETWEEN_CHECKS, _SECONDS_BETWEEN_PERMIT_CHECKS = 2.0, 0.5

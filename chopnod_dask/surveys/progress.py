@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from ..cluster.monitor import Pace, Reporter
+from ..cluster.dashboard.reporter import Pace, Reporter
 from .reporting.causes import NO_THROW, cause_of, in_words, throw_advice, without_folder
 from .task import Failure, FieldTask
 

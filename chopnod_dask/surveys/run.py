@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from ..cluster.connect import connect
-from ..cluster.monitor import Reporter, why_stopped
+from ..cluster.dashboard.reporter import Reporter, why_stopped
 from ..core.errors import ChopNodError, InputError, writing
 from ..core.paths import check_local
 from ..execution.runner import Runner

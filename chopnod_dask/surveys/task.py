@@ -13,11 +13,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..cluster.health import ClusterError
 from ..core.errors import ChopNodError, InputError, writing
 from ..core.problems import Gravity, Problem, doubtful
 from ..core.signals import raise_if_signalled
 from ..execution.progress import Watcher
+from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner
 from ..io.atomic import check_output, keep_permissions
 from ..io.images import image_shape

@@ -13,9 +13,9 @@ import pytest
 from scenes import write_frames
 
 from chopnod_dask import InputError
-from chopnod_dask.cluster import batch
-from chopnod_dask.cluster.description import Description
-from chopnod_dask.cluster.systems import JobId, job_id, waiting_reasons
+from chopnod_dask.cluster.batch import jobs as batch
+from chopnod_dask.cluster.batch.description import ClusterDescription
+from chopnod_dask.cluster.batch.systems import JobId, job_id, waiting_reasons
 
 BANNER = """\
 -----------------------------------------------------------------
@@ -61,7 +61,7 @@ def calls(name):
 def keep(story, system="slurm", jobs=2, lifetime=None, **keys):
     """Keep jobs for as long as `story` lasts. It is given them, and a function that connects workers."""
     scheduler = SimpleNamespace(address="tls://127.0.0.1:1", workers={})
-    description = Description(system=system, jobs=jobs, cores=1, memory=2**31, **keys)
+    description = ClusterDescription(system=system, jobs=jobs, cores=1, memory=2**31, **keys)
 
     def connect(*names):
         scheduler.workers = {name: SimpleNamespace(name=name) for name in names}

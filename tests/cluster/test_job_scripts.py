@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scenes import write_frames
 
 from chopnod_dask import InputError
-from chopnod_dask.cluster.description import Description, read_description
-from chopnod_dask.cluster.request import Request
-from chopnod_dask.cluster.scripts import driver_script, quote, worker_script
-from chopnod_dask.cluster.systems import JobId, waiting_reasons
+from chopnod_dask.cluster.batch.description import ClusterDescription, read_description
+from chopnod_dask.cluster.batch.request import JobRequest
+from chopnod_dask.cluster.batch.scripts import driver_script, quote, worker_script
+from chopnod_dask.cluster.batch.systems import JobId, waiting_reasons
 from chopnod_dask.core.signals import Terminated, signals_raised
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -125,7 +125,7 @@ def test_a_mangled_cluster_file_gives_a_script_or_a_refusal(tmp_path):
 
 
 def script_for(system, folder, **keys):
-    description = Description(system=system, jobs=1, cores=4, memory=2**33, **keys)
+    description = ClusterDescription(system=system, jobs=1, cores=4, memory=2**33, **keys)
     return worker_script(description, "tls://127.0.0.1:1", "job1", folder)
 
 
@@ -162,9 +162,9 @@ def test_the_users_directives_replace_ours(tmp_path, system, directive, gone, ke
     ],
 )
 def test_the_driver_is_warned_before_its_time_limit(system, directives, expected):
-    described = Description(system=system, jobs=1, cores=1, memory=2**31, directives=directives)
+    described = ClusterDescription(system=system, jobs=1, cores=1, memory=2**31, directives=directives)
     script = driver_script(
-        Request(system=system, cores=1, memory=2**31, walltime=7200), [], described, "logs"
+        JobRequest(system=system, cores=1, memory=2**31, walltime=7200), [], described, "logs"
     )
     assert all(f" {line}\n" in script for line in expected)
 
@@ -208,8 +208,8 @@ def test_lsf_is_told_the_unit_of_its_memory(tmp_path, monkeypatch, unit):
 
 def test_on_htcondor_a_driver_that_submits_stays_where_it_can(tmp_path):
     directives = "Universe = vanilla", "requirements = HasAVX2", "+Project = 7"
-    described = Description(system="htcondor", jobs=1, cores=1, memory=2**31, directives=directives)
-    request = Request(system="htcondor", cores=1, memory=2**31)
+    described = ClusterDescription(system="htcondor", jobs=1, cores=1, memory=2**31, directives=directives)
+    request = JobRequest(system="htcondor", cores=1, memory=2**31)
     driver = driver_script(request, [], described, "logs")
     assert re.findall(r"(?im)^(?:universe|requ|\+project).*", driver) == [
         "+Project = 7",
@@ -220,8 +220,8 @@ def test_on_htcondor_a_driver_that_submits_stays_where_it_can(tmp_path):
 
 
 def test_the_drivers_log_is_private_since_it_holds_the_token(tmp_path):
-    described = Description(system="slurm", jobs=1, cores=1, memory=2**31, python="true")
-    script = driver_script(Request(system="slurm", cores=1, memory=2**31), [], described, "logs")
+    described = ClusterDescription(system="slurm", jobs=1, cores=1, memory=2**31, python="true")
+    script = driver_script(JobRequest(system="slurm", cores=1, memory=2**31), [], described, "logs")
     log = tmp_path / "log"
     with log.open("w") as file:
         log.chmod(0o644)

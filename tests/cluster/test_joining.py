@@ -92,7 +92,7 @@ def test_a_worker_that_does_not_answer_its_examination_holds_nothing_up(monkeypa
             await thawed.wait()
 
         cluster.workers[0].handlers["run"] = frozen
-        watch = health.Health(client, 1, [tmp_path])
+        watch = health.ClusterHealth(client, 1, [tmp_path])
         watch.wait()
         until(lambda: questions)
         watch.check()

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from tornado.httpclient import HTTPClient, HTTPClientError
 from tornado.websocket import websocket_connect
 
-from chopnod_dask.cluster.board import Board
+from chopnod_dask.cluster.dashboard.page import DashboardPage
 from chopnod_dask.cluster.privacy import dashboard_root, private_servers
 
 PAGES = ["", "status", "chopnod", "chopnod.json", "metrics", "info/main/logs.html", "health"]
@@ -23,7 +23,7 @@ def private():
     with private_servers():
         cluster = LocalCluster(n_workers=1, processes=False, **loopback)
     with cluster, Client(cluster, set_as_default=False) as client:
-        client.register_plugin(Board())
+        client.register_plugin(DashboardPage())
         yield client
 
 

@@ -25,14 +25,14 @@ SLOW_STEPS = """
 import os, sys, time
 
 if "--multiprocessing-fork" in sys.orig_argv:
-    from chopnod_dask.execution.resident.post import Mailbox
+    from chopnod_dask.execution.resident.transport import HaloTransport
 
-    def send(*arguments, send=Mailbox.send):
+    def send(*arguments, send=HaloTransport.send):
         if os.path.exists({flag!r}):
             time.sleep(1)
         send(*arguments)
 
-    Mailbox.send = send
+    HaloTransport.send = send
 """
 
 

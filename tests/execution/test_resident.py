@@ -20,10 +20,10 @@ from chopnod_dask.core import signals
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.signals import Terminated, signals_raised
-from chopnod_dask.execution import pinned, remote, roster
-from chopnod_dask.execution.losses import WorkerLost, WorkerRetired
 from chopnod_dask.execution.planner import make_plan
-from chopnod_dask.execution.resident import post, solve, tasks
+from chopnod_dask.execution.remote import graphs, pinned, roster
+from chopnod_dask.execution.remote.roster import WorkerLost, WorkerRetired
+from chopnod_dask.execution.resident import solve, tasks, transport
 from chopnod_dask.execution.resident.memory import Arena
 from chopnod_dask.execution.resident.plan import ResidentPlan
 from chopnod_dask.execution.runner import Capacity, Runner
@@ -47,11 +47,11 @@ def whole():
 @pytest.fixture(autouse=True)
 def _short_rounds(monkeypatch):
     monkeypatch.setattr(solve.ResidentSolve, "round_size", lambda *_: 3)
-    for module in remote, pinned:
+    for module in graphs, pinned:
         monkeypatch.setattr(module, "SECONDS_BETWEEN_CHECKS", 0.05)
     monkeypatch.setattr(solve, "_LEAST_SNAPSHOT_INTERVAL", 1e6)
     yield
-    assert not tasks._held
+    assert not tasks._held_tiles
 
 
 @contextmanager
@@ -74,25 +74,25 @@ def test_iterations_on_workers_write_nothing_and_leave_nothing(client, tmp_path,
     sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=look, **OPTIONS)
     np.testing.assert_array_equal(sky, whole)
     assert files[0] == files[3] == files[9] != files[12]
-    assert not any(client.run(lambda: len(tasks._held)).values())
+    assert not any(client.run(lambda: len(tasks._held_tiles)).values())
 
 
-@pytest.mark.parametrize("room", [0, 2**20])
-def test_tiles_that_do_not_fit_lie_in_files(monkeypatch, tmp_path, whole, room):
-    taken, take, planned, make_order = [], Arena.take, [], solve.ResidentSolve._order
+@pytest.mark.parametrize("memory_budget", [0, 2**20])
+def test_tiles_that_do_not_fit_lie_in_files(monkeypatch, tmp_path, whole, memory_budget):
+    taken, take, planned, make_order = [], Arena.take, [], solve.ResidentSolve._tile_spec
 
     def order(self, tile):
         planned.append(made := make_order(self, tile))
         return made
 
-    monkeypatch.setattr(solve.ResidentSolve, "_order", order)
-    monkeypatch.setattr(ResidentPlan, "room", lambda *_: room)
+    monkeypatch.setattr(solve.ResidentSolve, "_tile_spec", order)
+    monkeypatch.setattr(ResidentPlan, "memory_budget", lambda *_: memory_budget)
     monkeypatch.setattr(Arena, "take", lambda self, size: taken.append(size) or take(self, size))
     np.testing.assert_array_equal(sky_of(FRAME, THROW, scratch=tmp_path, **OPTIONS), whole)
     whole_size = sum(sum(each.sizes) for each in planned)
     # The plan counts a pyramid as 4/3 of its base, which one of finitely many levels falls short of.
     least = (1 - 4.0**-LEVELS) * whole_size
-    assert least - room <= sum(taken) < 1.03 * whole_size - room / 2
+    assert least - memory_budget <= sum(taken) < 1.03 * whole_size - memory_budget / 2
     assert not list(tmp_path.iterdir())
 
 
@@ -127,7 +127,7 @@ def test_tiles_move_to_workers_that_come_later_and_outlive_them_all(tmp_path, wh
     holders = []
 
     def change(progress):
-        holders.append(len(tasks._held))
+        holders.append(len(tasks._held_tiles))
         if progress.done == 3:
             client.cluster.scale(3)
             client.wait_for_workers(3)
@@ -137,7 +137,7 @@ def test_tiles_move_to_workers_that_come_later_and_outlive_them_all(tmp_path, wh
             newcomer.start()
 
     def replace_workers():
-        until(lambda: not tasks._held)
+        until(lambda: not tasks._held_tiles)
         client.cluster.scale(4)
 
     newcomer = threading.Thread(target=replace_workers, daemon=True)
@@ -215,7 +215,7 @@ def frozen_at(iteration, monkeypatch, client, then=lambda: None):
     descend, victim, thawed = Fit.descend, client.cluster.workers[0], threading.Event()
 
     def freezing(fit, number):
-        if number == iteration and tasks._held and get_worker() is victim and not thawed.is_set():
+        if number == iteration and tasks._held_tiles and get_worker() is victim and not thawed.is_set():
             client.loop.add_callback(victim.periodic_callbacks["heartbeat"].stop)
             then()
             thawed.wait()
@@ -260,7 +260,7 @@ def test_workers_that_cannot_pass_halos_are_named(monkeypatch, tmp_path):
     def refuse(**_):
         raise ConnectionRefusedError
 
-    monkeypatch.setattr(post, "_deliver", refuse)
+    monkeypatch.setattr(transport, "_deliver", refuse)
     monkeypatch.setattr(solve, "_MOST_LOSSES", 0)
     with cluster_of(2) as client, pytest.raises(RunError, match="cannot reach the worker") as raised:
         workers = set(client.nthreads())
@@ -312,4 +312,4 @@ def test_workers_get_runs_of_tiles_in_step_with_their_threads():
     frame = Frame("", FRAME, BeamPattern.parallel(THROW), noise=0.02)
     method = build([frame], Settings(), TUNING, Runner(threads=1).map)
     plan = make_plan([frame], (6400, 6400), method, Resources(tile=640), Capacity(4, 2**32, True))
-    assert plan.share_out({"a": 1, "b": 3}, 0) == ["a"] * 25 + ["b"] * 75
+    assert plan.assign_tiles({"a": 1, "b": 3}, 0) == ["a"] * 25 + ["b"] * 75

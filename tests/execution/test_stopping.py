@@ -23,10 +23,10 @@ from chopnod_dask import reconstruct_files
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.signals import Terminated, raise_if_signalled, signals_held, signals_raised
-from chopnod_dask.execution import remote
 from chopnod_dask.execution.planner import make_plan
+from chopnod_dask.execution.progress import Watchdog
+from chopnod_dask.execution.remote import graphs
 from chopnod_dask.execution.runner import Capacity, Graph, Runner
-from chopnod_dask.execution.watchdog import Watchdog
 from chopnod_dask.methods.paper.projected import Lavrentiev
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
@@ -173,7 +173,7 @@ def test_no_task_outlives_a_graph_that_fails_on_threads():
 
 
 def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch, caplog):
-    monkeypatch.setattr(remote, "SECONDS_BETWEEN_CHECKS", 0.1)
+    monkeypatch.setattr(graphs, "SECONDS_BETWEEN_CHECKS", 0.1)
     details = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **details) as cluster,
@@ -192,7 +192,7 @@ def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch, caplog):
         pause = graph.add("pause", time.sleep, 0.5, home=0)
         parts = [graph.add("part", lambda _, n: n, pause, n, home=n) for n in range(4)]
         total = graph.add("total", sum, List(*parts))
-        assert Runner(client, stalled=replace_workers).compute(graph, [total]) == [6]
+        assert Runner(client, check_health=replace_workers).compute(graph, [total]) == [6]
         assert not first & set(client.nthreads())
     assert "never retrieved" not in caplog.text
 

@@ -10,8 +10,7 @@ import pytest
 from scenes import clouds, write_frame, write_frames
 
 from chopnod_dask import ChopNodError, InputError, reconstruct, reconstruct_files, survey
-from chopnod_dask.execution.checkpoint import Saved
-from chopnod_dask.execution.zarr_checkpoint import ZarrCheckpoint
+from chopnod_dask.execution.checkpoint import Checkpoint, SavedState
 from chopnod_dask.io import atomic
 
 QUICK = {"method": "cg", "iterations": 3}
@@ -62,17 +61,17 @@ def test_a_failure_that_only_an_early_sync_sees_keeps_the_old_output(frame, monk
 
 
 def test_a_checkpoint_removes_only_what_it_wrote(tmp_path):
-    checkpoint = ZarrCheckpoint(folder := tmp_path / "saved", {}, 0)
-    checkpoint.commit("sky", {}, Saved(checkpoint.create((1, 4, 4), (4, 4), "f4"), 1, [1.0]))
+    checkpoint = Checkpoint(folder := tmp_path / "saved", {}, 0)
+    checkpoint.commit("sky", {}, SavedState(checkpoint.create((1, 4, 4), (4, 4), "f4"), 1, [1.0]))
     (folder / "state-of-the-art").mkdir()
     (folder / "download.part").touch()
-    checkpoint.commit("sky", {}, Saved(checkpoint.create((1, 4, 4), (4, 4), "f4"), 2, [1.0, 0.5]))
+    checkpoint.commit("sky", {}, SavedState(checkpoint.create((1, 4, 4), (4, 4), "f4"), 2, [1.0, 0.5]))
     assert len(list(folder.iterdir())) == 4
     checkpoint.remove()
     assert sorted(path.name for path in folder.iterdir()) == ["download.part", "state-of-the-art"]
     (folder / "state-of-the-art").rmdir()
     with pytest.raises(InputError, match="saved: is not a checkpoint"):
-        ZarrCheckpoint(folder, {}, 0)
+        Checkpoint(folder, {}, 0)
 
 
 @pytest.mark.parametrize("made_by_the_user", [True, False])
@@ -116,7 +115,7 @@ def bound_by_permissions():
         lambda: reconstruct("f0.fits", grid="shut/grid.hdr"),
         lambda: reconstruct_files("f0.fits", "shut/sky.fits"),
         lambda: reconstruct_files("f0.fits", "shut/deeper/sky.fits"),
-        lambda: ZarrCheckpoint(Path("shut/saved"), {}, 0),
+        lambda: Checkpoint(Path("shut/saved"), {}, 0),
         lambda: survey("shut/night", "skies"),
         lambda: survey("shut", "skies"),
     ],

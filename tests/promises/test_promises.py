@@ -19,7 +19,7 @@ from scenes import off, sky_of
 from store import INTERRUPTED, PLAN, date_frames, flags
 
 from chopnod_dask import reconstruct_files
-from chopnod_dask.cluster.description import read_description
+from chopnod_dask.cluster.batch.description import read_description
 from chopnod_dask.core.box import Box
 from chopnod_dask.methods.joint.method import Joint
 

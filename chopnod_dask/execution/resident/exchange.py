@@ -29,7 +29,7 @@ class Post(Protocol):
     def receive(self, worker: str, number: int) -> Borders: ...
 
 
-class Neighbour(NamedTuple):
+class NeighbourTile(NamedTuple):
     core: Box
     worker: str | None
     """None if it is in this process."""
@@ -45,10 +45,10 @@ class Route(NamedTuple):
 
 
 @dataclass
-class Resident:
+class ResidentTile:
     tile: Tile
     core: Box
-    neighbours: Mapping[int, Neighbour]
+    neighbours: Mapping[int, NeighbourTile]
     memory: TileMemory
     _routes: dict[int, Route] = field(default_factory=dict)
 
@@ -72,16 +72,16 @@ def _views(halos: Iterable[Halo], owner: Box, reader: Box) -> list[Array]:
 
 
 class Lockstep:
-    def __init__(self, residents: Mapping[int, Resident], post: Post | None) -> None:
-        self.residents, self._post, self._phases = residents, post, 0
-        self._abroad = [
+    def __init__(self, residents: Mapping[int, ResidentTile], transport: Post | None) -> None:
+        self.residents, self._transport, self._phases = residents, transport, 0
+        self._remote_neighbours = [
             (number, other, neighbour.worker)
             for number, resident in residents.items()
             for other, neighbour in resident.neighbours.items()
             if neighbour.worker
         ]
-        self._peers = sorted({worker for _, _, worker in self._abroad})
-        self._outer = list(dict.fromkeys(number for number, _, _ in self._abroad))
+        self._peers = sorted({worker for _, _, worker in self._remote_neighbours})
+        self._outer = list(dict.fromkeys(number for number, _, _ in self._remote_neighbours))
         self._order = list(dict.fromkeys([*self._outer, *residents]))
 
     def run(
@@ -119,17 +119,17 @@ class Lockstep:
         return results
 
     def _send(self, routes: Mapping[int, Route]) -> None:
-        assert self._post is not None
+        assert self._transport is not None
         messages: dict[str, Borders] = {worker: {} for worker in self._peers}
-        for number, other, worker in self._abroad:
+        for number, other, worker in self._remote_neighbours:
             messages[worker][number, other] = routes[number].outgoing[other]
         for worker, borders in messages.items():
-            self._post.send(worker, self._phases, borders)
+            self._transport.send(worker, self._phases, borders)
 
     def _receive(self) -> Borders:
         arrived: Borders = {}
         for worker in self._peers:
-            assert self._post is not None
-            arrived |= self._post.receive(worker, self._phases)
+            assert self._transport is not None
+            arrived |= self._transport.receive(worker, self._phases)
         self._phases += 1
         return arrived

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.tiling import Tiling
 from ...methods.resident import ResidentMethod
-from ..plan import ROUND_SECONDS, TEAM_GAIN, Plan
+from ..plan import ROUND_SECONDS, TEAM_GAIN, ExecutionPlan
 from ..runner import task_overhead
 
 _HALO_COST = 0.45
@@ -34,7 +34,7 @@ _MEMORY_SHARE = 0.7
 
 
 @dataclass(frozen=True)
-class ResidentPlan(Plan):
+class ResidentPlan(ExecutionPlan):
     method: ResidentMethod
 
     @cached_property
@@ -43,9 +43,9 @@ class ResidentPlan(Plan):
         return replace(self.tiling, halo=self.method.halo)
 
     @property
-    def side_by_side(self) -> int:
+    def concurrent_solves(self) -> int:
         """Tiles that wait for each other need all the threads."""
-        return super().side_by_side if len(self.tiling) == 1 else 1
+        return super().concurrent_solves if len(self.tiling) == 1 else 1
 
     @property
     def iteration_seconds(self) -> float:
@@ -66,12 +66,14 @@ class ResidentPlan(Plan):
         planes = self._work_planes + 2 * self.method.state_planes
         return self._bytes_of(math.prod(self.tiling.largest_block) * planes)
 
-    def room(self, threads: int) -> int:
+    def memory_budget(self, threads: int) -> int:
         """The bytes of tiles that a process with so many threads may hold, beside those that it works in."""
         working = self._bytes_of(math.prod(self.resident.largest_block) * self.method.work_planes)
         whole = (self.capacity.memory * threads - _WORKER_BYTES) * _MEMORY_SHARE
-        room = whole - working * min(threads, len(self.tiling)) - (self._room if self.in_memory else 0)
-        return max(int(room), 0)
+        memory_budget = (
+            whole - working * min(threads, len(self.tiling)) - (self._store_budget if self.in_memory else 0)
+        )
+        return max(int(memory_budget), 0)
 
     def tile_bytes(self, area: float, data_pixels: float) -> tuple[int, int]:
         """For a block of this area: those that every iteration writes, and the others."""
@@ -80,7 +82,7 @@ class ResidentPlan(Plan):
 
     @property
     def in_memory(self) -> bool:
-        return not self.capacity.remote and self._lasting_bytes + self._snapshot_bytes <= self._room
+        return not self.capacity.remote and self._lasting_bytes + self._snapshot_bytes <= self._store_budget
 
     @property
     def scratch_bytes(self) -> int:
@@ -95,7 +97,7 @@ class ResidentPlan(Plan):
         where = "one" if len(self.tiling) == 1 else "one on each worker"
         return f"{where} for about {self.round_seconds:.0f} s of iterations at a time"
 
-    def share_out(self, threads: Mapping[str | None, int], first: int) -> list[str | None]:
+    def assign_tiles(self, threads: Mapping[str | None, int], first: int) -> list[str | None]:
         """Each tile's worker: runs of neighbours, with work in step with the threads.
 
         A lone tile goes to the thread that has the number `first`.
@@ -107,7 +109,7 @@ class ResidentPlan(Plan):
         middles = (costs.cumsum() - costs / 2) / costs.sum()
         return [slots[int(share * len(slots))] for share in middles]
 
-    def heaviest(self, owners: list[str | None], threads: Mapping[str | None, int]) -> float:
+    def largest_load(self, owners: list[str | None], threads: Mapping[str | None, int]) -> float:
         """The work of the busiest thread."""
         runs = itertools.groupby(zip(owners, self.costs, strict=True), lambda pair: pair[0])
         loads = ((threads[worker], [cost for _, cost in run]) for worker, run in runs)
@@ -130,5 +132,7 @@ class ResidentPlan(Plan):
     @property
     def _filed_share(self) -> float:
         slots = min(self.capacity.slots, len(self.tiling))
-        room = slots * self.room(1) if self.capacity.remote else self.room(self.capacity.slots)
-        return max(1 - room / self._resident_bytes, 0)
+        memory_budget = (
+            slots * self.memory_budget(1) if self.capacity.remote else self.memory_budget(self.capacity.slots)
+        )
+        return max(1 - memory_budget / self._resident_bytes, 0)

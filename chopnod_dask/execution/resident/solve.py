@@ -19,12 +19,12 @@ import numpy as np
 from ...core.frame import Frame
 from ...core.signals import raise_if_signalled, sigterm_deferred
 from ...methods.resident import ResidentMethod
-from ..losses import WorkerLost, WorkerRetired
-from ..solve import Context, Solve
+from ..remote.roster import WorkerLost, WorkerRetired
+from ..solve import Solve, SolveContext
 from . import tasks
-from .exchange import Neighbour
+from .exchange import NeighbourTile
 from .plan import ResidentPlan
-from .tasks import Address, Means, Order, Report
+from .tasks import TileReport, TilesKey, TileSpec, WorkerResources
 
 logger = logging.getLogger(__name__)
 
@@ -42,13 +42,13 @@ class ResidentSolve(Solve):
     plan: ResidentPlan
     method: ResidentMethod
 
-    def __init__(self, context: Context, frames: Sequence[Frame], label: str) -> None:
+    def __init__(self, context: SolveContext, frames: Sequence[Frame], label: str) -> None:
         super().__init__(context, frames, label)
         self._token = ""
         """Under which the workers hold our tiles, if they do."""
         self._owners: list[str | None] = []
         self._threads: dict[str | None, int] = {}
-        self._is_whole = False
+        self._is_consistent = False
         """Whether all those tiles are at `done`."""
         self._stored, self._stored_at = self.done, time.monotonic()
         self._snapshot_seconds = 0.0
@@ -71,7 +71,7 @@ class ResidentSolve(Solve):
             threads = solves[0].context.runner.threads_by_worker()
             # This comes before any wait for new workers, because retiring ones do not stay for long.
             for solve in solves:
-                solve._vacate_if_due(threads)
+                solve._unload_if_due(threads)
             threads = solves[0]._await_workers(threads)
             for solve in solves:
                 solve._place(threads, len(solves))
@@ -82,21 +82,21 @@ class ResidentSolve(Solve):
             ]
             with sigterm_deferred():
                 for solve in solves:
-                    solve._is_whole = False
+                    solve._is_consistent = False
                 results = iter(solves[0].context.runner.call_on_workers("step", list(chain(*wanted))))
                 for solve, own in zip(solves, wanted, strict=True):
-                    solve._note(_in_order([next(results) for _ in own]))
+                    solve._record_round(_in_order([next(results) for _ in own]))
         except WorkerLost as loss:
             for solve in solves:
                 solve._go_back(loss)
             return 0
         raise_if_signalled()
         for solve in solves:
-            solve._keep_if_due()
+            solve._snapshot_if_due()
         return max(map(len, ranges))
 
     def collect(self) -> None:
-        if not self._is_whole or self._stored == self.done:
+        if not self._is_consistent or self._stored == self.done:
             return
         started, substore = time.monotonic(), self.store.substore()
         try:
@@ -110,9 +110,9 @@ class ResidentSolve(Solve):
             self._go_back(loss)
 
     def close(self) -> None:
-        token, self._token, self._is_whole = self._token, "", False
+        token, self._token, self._is_consistent = self._token, "", False
         if token:
-            self.context.runner.tell(set(self._owners), tasks.drop, token)
+            self.context.runner.notify(set(self._owners), tasks.drop, token)
 
     @property
     def _has_ended(self) -> bool:
@@ -140,14 +140,14 @@ class ResidentSolve(Solve):
             runner.check()
         return threads
 
-    def _vacate_if_due(self, threads: dict[str | None, int]) -> None:
+    def _unload_if_due(self, threads: dict[str | None, int]) -> None:
         """Take the tiles from their workers if one of those is leaving, or if new ones are worth the move."""
         if not self._token or threads == self._threads:
             return
         if set(self._owners) <= threads.keys():
             now, better = (
-                self.plan.heaviest(owners, threads)
-                for owners in (self._owners, self.plan.share_out(threads, self.home(0)))
+                self.plan.largest_load(owners, threads)
+                for owners in (self._owners, self.plan.assign_tiles(threads, self.home(0)))
             )
             if better >= _WORTH_MOVING * now:
                 return
@@ -159,29 +159,34 @@ class ResidentSolve(Solve):
         """See that the workers hold our tiles."""
         self._threads = threads
         if not self._token:
-            self._token, self._owners = uuid.uuid4().hex, self.plan.share_out(threads, self.home(0))
-            self._settle(solves)
-            self._is_whole = True
+            self._token, self._owners = uuid.uuid4().hex, self.plan.assign_tiles(threads, self.home(0))
+            self._load_tiles(solves)
+            self._is_consistent = True
 
-    def _settle(self, solves: int) -> None:
+    def _load_tiles(self, solves: int) -> None:
         plan, calls = self.plan, []
-        orders: dict[str | None, dict[int, Order]] = {worker: {} for worker in self._owners}
+        specs: dict[str | None, dict[int, TileSpec]] = {worker: {} for worker in self._owners}
         for tile, worker in enumerate(self._owners):
-            orders[worker][tile] = self._order(tile)
-        for worker, own in orders.items():
+            specs[worker][tile] = self._tile_spec(tile)
+        for worker, own in specs.items():
             threads = self._threads[worker]
-            means = Means(
-                min(threads, len(own)), plan.threads(solves), plan.room(threads), self.context.scratch
+            resources = WorkerResources(
+                min(threads, len(own)),
+                plan.threads(solves),
+                plan.memory_budget(threads),
+                self.context.scratch,
             )
-            address = Address(self._token, worker)
-            calls.append((worker, partial(tasks.settle, address, own, means, self.done)))
+            address = TilesKey(self._token, worker)
+            calls.append((worker, partial(tasks.load_tiles, address, own, resources, self.done)))
         # A worker that has no tiles yet does not stay when it retires.
         self.context.runner.call_on_workers("settle", calls, follow_retiring=False)
 
-    def _order(self, tile: int) -> Order:
+    def _tile_spec(self, tile: int) -> TileSpec:
         tiling, owners, block = self.plan.resident, self._owners, self.plan.resident.blocks[tile]
         neighbours = {
-            other: Neighbour(tiling.cores[other], None if owners[other] == owners[tile] else owners[other])
+            other: NeighbourTile(
+                tiling.cores[other], None if owners[other] == owners[tile] else owners[other]
+            )
             for other in tiling.touching(block)
             if other != tile
         }
@@ -190,26 +195,28 @@ class ResidentSolve(Solve):
         )
         around = [self.states[other] for other in self.neighbours[tile]]
         method: Any = self.methods[tile]
-        return Order(method, self.staged[tile], around, neighbours, self.plan.tile_bytes(block.area, data))
+        return TileSpec(
+            method, self.stored_blocks[tile], around, neighbours, self.plan.tile_bytes(block.area, data)
+        )
 
     def _call_for_each(
         self, task: Callable[..., Any], *arguments: Any
     ) -> list[tuple[str | None, Callable[[], Any]]]:
         return [
-            (worker, partial(task, Address(self._token, worker), *arguments))
+            (worker, partial(task, TilesKey(self._token, worker), *arguments))
             for worker in dict.fromkeys(self._owners)
         ]
 
-    def _note(self, reports: Sequence[Report]) -> None:
+    def _record_round(self, reports: Sequence[TileReport]) -> None:
         self._record([report.misfits for report in reports])
         sums = [report.sums for report in reports if report.sums is not None]
         if sums:
             self.tests[self.done] = self.method.convergence(np.sum(sums, axis=0))
         if self.done > self._furthest:
             self._losses, self._furthest = 0, self.done
-        self._is_whole = True
+        self._is_consistent = True
 
-    def _keep_if_due(self) -> None:
+    def _snapshot_if_due(self) -> None:
         if self._has_ended:
             self.collect()
             self.close()

@@ -10,7 +10,7 @@ from ...core.box import Box, Shape
 from ...core.tiling import Tiling
 from ...methods.staged import StagedMethod
 from ...options.resources import Resources
-from ..plan import ROUND_SECONDS, TEAM_GAIN, Plan
+from ..plan import ROUND_SECONDS, TEAM_GAIN, ExecutionPlan
 from ..runner import Capacity, task_overhead
 
 _LONGEST_TASK = 1.0
@@ -26,16 +26,16 @@ _WRITE_COST = 1.0
 
 
 @dataclass(frozen=True)
-class StagedPlan(Plan):
+class StagedPlan(ExecutionPlan):
     method: StagedMethod
     fused: int
     """Iterations in one task."""
-    apart: bool
+    separate_frames: bool
     """Whether each frame, or chopping amplitude, steps in a task of its own."""
 
     @property
-    def lanes(self) -> int:
-        return self.depth if self.apart else 1
+    def tasks_per_tile(self) -> int:
+        return self.depth if self.separate_frames else 1
 
     @property
     def stages(self) -> int:
@@ -44,18 +44,18 @@ class StagedPlan(Plan):
     @property
     def stage_tasks(self) -> int:
         """The tasks that take all tiles through `fused` iterations."""
-        each = self.lanes * (1 + self.shares_sums) + self.apart + self.shares_blocks
+        each = self.tasks_per_tile * (1 + self.shares_sums) + self.separate_frames + self.shares_blocks
         return len(self.tiling) * each + self.shares_sums
 
     @property
     def shares_blocks(self) -> bool:
         """Whether a task of its own refreshes a tile's overlap, once for all the tasks that need it."""
-        return len(self.tiling) > 1 and (self.apart or self.shares_sums) and self.in_memory
+        return len(self.tiling) > 1 and (self.separate_frames or self.shares_sums) and self.in_memory
 
     @property
     def shares_sums(self) -> bool:
         """Whether sums pass between tasks; a task that holds the whole problem makes its own."""
-        return self.method.needs_sums and (self.apart or len(self.tiling) > 1)
+        return self.method.needs_sums and (self.separate_frames or len(self.tiling) > 1)
 
     @property
     def iteration_seconds(self) -> float:
@@ -69,14 +69,14 @@ class StagedPlan(Plan):
         write = 0 if held else self._state_bytes * _WRITE_COST
         copy = (area * gather + math.prod(self.tiling.tile) * write) * 1e-9
         frame = area * self.method.cost * 1e-9 / self.threads() ** TEAM_GAIN
-        if self.apart:
+        if self.separate_frames:
             busy = math.ceil(len(self.tiling) * self.depth / slots) * (frame + copy)
             busy += math.ceil(len(self.tiling) / slots) * self.depth * copy
         else:
             busy = math.ceil(len(self.tiling) / slots) * (self.fused * self.depth * frame + copy)
         scheduling = self.stage_tasks * task_overhead(self.capacity.remote)
         # While other tiles are ready to run, the workers do not wait for the scheduler.
-        queued = len(self.tiling) > slots and not (self.shares_sums or self.apart)
+        queued = len(self.tiling) > slots and not (self.shares_sums or self.separate_frames)
         return max(busy, scheduling) if queued else busy + scheduling
 
     def round_stages(
@@ -95,16 +95,16 @@ class StagedPlan(Plan):
 
     @property
     def task_bytes(self) -> int:
-        planes = self._work_planes + self.depth * self.apart + 4 * self.method.state_planes
+        planes = self._work_planes + self.depth * self.separate_frames + 4 * self.method.state_planes
         return self._bytes_of(math.prod(self.tiling.largest_block) * planes)
 
     @property
     def in_memory(self) -> bool:
-        return not self.capacity.remote and self._lasting_bytes + 2 * self._stage_bytes <= self._room
+        return not self.capacity.remote and self._lasting_bytes + 2 * self._stage_bytes <= self._store_budget
 
     def holds_stages(self, solves: int) -> bool:
         """Whether one process has room for the states that pass between the stages of a graph."""
-        return 2 * solves * self._stage_bytes * self.tiling.overlap <= self._room
+        return 2 * solves * self._stage_bytes * self.tiling.overlap <= self._store_budget
 
     @property
     def scratch_bytes(self) -> int:
@@ -118,7 +118,7 @@ class StagedPlan(Plan):
 
     def describe_tasks(self) -> str:
         tasks = self.stages * self.stage_tasks + 2 * len(self.tiling)
-        each = "one frame's step in each" if self.apart else f"{self.fused} iteration(s) in each"
+        each = "one frame's step in each" if self.separate_frames else f"{self.fused} iteration(s) in each"
         return f"{tasks}, {each}, at most {self.round_stages() * self.stage_tasks} to a graph"
 
     @property
@@ -127,7 +127,7 @@ class StagedPlan(Plan):
 
     @property
     def _stage_bytes(self) -> int:
-        return self.tiling.domain.area * self._state_bytes * (1 + self.apart * self.depth)
+        return self.tiling.domain.area * self._state_bytes * (1 + self.separate_frames * self.depth)
 
 
 def staged_plans(
@@ -137,15 +137,17 @@ def staged_plans(
     tile: Shape,
     depth: int,
     pixels: int,
-    wishes: Resources,
+    resources: Resources,
 ) -> Iterator[StagedPlan]:
     """The ways to cut the work on such tiles into tasks."""
     domain = method.domain(shape)
-    for apart in {"auto": (False, True), "amplitudes": (True,), "tiles": (False,)}[wishes.parallel]:
-        for fused in _fusions(method, tile, domain, apart=apart):
+    for separate_frames in {"auto": (False, True), "amplitudes": (True,), "tiles": (False,)}[
+        resources.parallel
+    ]:
+        for fused in _fusions(method, tile, domain, separate_frames=separate_frames):
             tiling = Tiling(domain, tile, (fused * method.reach[0], fused * method.reach[1]))
-            plan = StagedPlan(method, capacity, shape, tiling, depth, pixels, fused, apart)
-            if fused > 1 and plan.stage_seconds > wishes.checkpoint_every / _STAGES_TO_A_CHECKPOINT:
+            plan = StagedPlan(method, capacity, shape, tiling, depth, pixels, fused, separate_frames)
+            if fused > 1 and plan.stage_seconds > resources.checkpoint_every / _STAGES_TO_A_CHECKPOINT:
                 break
             yield plan
             work = math.prod(tiling.largest_block) * depth * method.cost / plan.threads()
@@ -153,9 +155,9 @@ def staged_plans(
                 break
 
 
-def _fusions(method: StagedMethod, tile: Shape, domain: Box, *, apart: bool) -> list[int]:
+def _fusions(method: StagedMethod, tile: Shape, domain: Box, *, separate_frames: bool) -> list[int]:
     """The numbers of iterations that one task might take. The overlap stays within the next tile."""
-    if apart or (method.needs_sums and tile != domain.shape):
+    if separate_frames or (method.needs_sums and tile != domain.shape):
         return [1]
 
     def fits(count: int) -> bool:

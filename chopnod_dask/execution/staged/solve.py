@@ -11,13 +11,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 from dask.task_spec import List, TaskRef
 
-from ...io.scratch import Store
+from ...core.box import Box
+from ...core.frame import Array
+from ...io.scratch import Kept, Piece, Store, load
+from ...methods.base import Block
 from ...methods.staged import StagedMethod
 from ..runner import Graph
 from ..solve import Solve
-from . import tasks
+from ..tasks import StoredBlock, TileState, gather_state
 from .plan import StagedPlan
 
 _FAN_IN = 64
@@ -67,7 +71,7 @@ class StagedSolve(Solve):
             blocks = [self.around(tile, states) for tile in range(len(states))]
             if self.plan.shares_blocks:
                 pairs = zip(self.methods, self.tiling.blocks, blocks, strict=True)
-                blocks = [List(graph.add("overlap", tasks.overlap, *pair)) for pair in pairs]
+                blocks = [List(graph.add("overlap", _overlap, *pair)) for pair in pairs]
             totals = self._add_sums(graph, blocks) if self.plan.shares_sums else None
             iterations = range(start, min(start + self.plan.fused, end))
             store = Store(None) if held and iterations.stop < end else substore
@@ -79,28 +83,26 @@ class StagedSolve(Solve):
 
     def _add_sums(self, graph: Graph, blocks: Sequence[List]) -> TaskRef:
         parts = [
-            graph.add(
-                "sums", tasks.sums, self.method, staged, blocks[tile], number, home=self.home(tile, number)
-            )
-            for tile, staged in enumerate(self.staged)
-            for number in (list(self.frames[tile]) if self.plan.apart else [None])
+            graph.add("sums", _sums, self.method, stored, blocks[tile], number, home=self.home(tile, number))
+            for tile, stored in enumerate(self.stored_blocks)
+            for number in (list(self.frames[tile]) if self.plan.separate_frames else [None])
         ]
         return _add_total(graph, parts)
 
     def _add_step(
         self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, substore: Store
     ) -> TaskRef:
-        method, staged, home = self.methods[tile], self.staged[tile], self.home(tile)
-        if not self.plan.apart:
+        method, stored, home = self.methods[tile], self.stored_blocks[tile], self.home(tile)
+        if not self.plan.separate_frames:
             return graph.add(
-                "step", tasks.step, method, staged, own, around, totals, iterations, substore, home=home
+                "step", _step, method, stored, own, around, totals, iterations, substore, home=home
             )
-        offers = [
+        proposed = [
             graph.add(
                 "amplitude",
-                tasks.amplitude,
+                _amplitude,
                 method,
-                staged,
+                stored,
                 around,
                 totals,
                 number,
@@ -112,12 +114,12 @@ class StagedSolve(Solve):
         ]
         return graph.add(
             "median",
-            tasks.median,
+            _median,
             method,
-            staged,
+            stored,
             own,
             around,
-            List(*offers),
+            List(*proposed),
             iterations[0],
             substore,
             home=home,
@@ -126,7 +128,73 @@ class StagedSolve(Solve):
 
 def _add_total(graph: Graph, parts: list[TaskRef]) -> TaskRef:
     while len(parts) > 1:
-        parts = [
-            graph.add("total", tasks.total, *parts[n : n + _FAN_IN]) for n in range(0, len(parts), _FAN_IN)
-        ]
+        parts = [graph.add("total", _total, *parts[n : n + _FAN_IN]) for n in range(0, len(parts), _FAN_IN)]
     return parts[0]
+
+
+def _overlap(method: StagedMethod, box: Box, around: Sequence[TileState]) -> TileState:
+    """A block of the state, as one piece that several tasks can share."""
+    return TileState(Piece(box, gather_state(method, box, around)))
+
+
+def _sums(
+    method: StagedMethod, stored: StoredBlock, around: Sequence[TileState], number: int | None
+) -> Array:
+    return method.measure(stored.open(number), gather_state(method, stored.box, around))
+
+
+def _total(*parts: Array) -> Array:
+    return np.sum(parts, axis=0)
+
+
+def _step(
+    method: StagedMethod,
+    stored: StoredBlock,
+    own: TileState,
+    around: Sequence[TileState],
+    totals: Array | None,
+    iterations: range,
+    store: Store,
+) -> TileState:
+    block, state = stored.open(), gather_state(method, stored.box, around)
+    if totals is None:
+        state, misfits = method.steps(block, state, iterations)
+    else:
+        state, misfit = method.step(block, state, totals, iterations.start)
+        misfits = [misfit]
+    return _keep_core(block, stored, state, (*own.misfits, *misfits), store)
+
+
+def _amplitude(
+    method: StagedMethod,
+    stored: StoredBlock,
+    around: Sequence[TileState],
+    totals: Array | None,
+    number: int,
+    iteration: int,
+    store: Store,
+) -> tuple[Kept, float]:
+    proposal, misfit = method.propose(
+        stored.open(number), gather_state(method, stored.box, around), totals, iteration
+    )
+    return store.keep(proposal), misfit
+
+
+def _median(
+    method: StagedMethod,
+    stored: StoredBlock,
+    own: TileState,
+    around: Sequence[TileState],
+    proposed: Sequence[tuple[Kept, float]],
+    iteration: int,
+    store: Store,
+) -> TileState:
+    block, proposals = stored.open(), [load(kept, whole=True) for kept, _ in proposed]
+    state = method.join(block, gather_state(method, stored.box, around), proposals, iteration)
+    return _keep_core(block, stored, state, (*own.misfits, sum(misfit for _, misfit in proposed)), store)
+
+
+def _keep_core(
+    block: Block, stored: StoredBlock, state: Array, misfits: tuple[float, ...], store: Store
+) -> TileState:
+    return TileState(Piece(stored.core, store.keep(state[:, *block.core.slices])), misfits)

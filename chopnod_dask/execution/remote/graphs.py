@@ -15,9 +15,8 @@ from dask.task_spec import Task
 from distributed import Client, KilledWorker, Worker
 from distributed.comm import CommClosedError
 
-from ..core.signals import raise_if_signalled
-from .losses import WorkerLost, scheduler_lost
-from .roster import Roster
+from ...core.signals import raise_if_signalled
+from .roster import Roster, WorkerLost, scheduler_lost
 
 logger = logging.getLogger(__name__)
 

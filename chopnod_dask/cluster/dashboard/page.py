@@ -18,7 +18,7 @@ from distributed import Scheduler, SchedulerPlugin
 from tornado.ioloop import PeriodicCallback
 from tornado.web import RequestHandler
 
-from .monitor import TOPIC
+from .reporter import TOPIC
 
 # A shared scheduler outlives many runs, and a run has thousands of fields.
 _RUNS_KEPT, _FIELDS_KEPT = 8, 24
@@ -26,7 +26,7 @@ _MILLISECONDS_BETWEEN_PUSHES = 1000
 
 
 @dataclass
-class _Run:
+class _RunState:
     title: str = ""
     counts: dict[str, int] = field(default_factory=dict)
     spent: float = 0.0
@@ -41,7 +41,7 @@ class _Run:
     failed: dict[str, dict[str, Any]] = field(default_factory=dict)
     causes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
-    def hear(self, news: dict[str, Any]) -> None:
+    def update(self, news: dict[str, Any]) -> None:
         if "ending" in news:
             self.spent, self.left = self._times()[0], None
             self.counts, self.ending, self.running = news["counts"], news["ending"], {}
@@ -51,7 +51,7 @@ class _Run:
             self.title, self.counts, self.timed = news["title"], news["counts"], time.monotonic()
             self.spent, self.left = news.get("spent", 0.0), news.get("left")
         else:
-            self._hear_of_field(news["field"], news)
+            self._update_field(news["field"], news)
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -66,7 +66,7 @@ class _Run:
             "done": list(reversed(self.done.values())),
         }
 
-    def _hear_of_field(self, name: str, news: dict[str, Any]) -> None:
+    def _update_field(self, name: str, news: dict[str, Any]) -> None:
         if news["state"] == "running":
             # A worker's last news can arrive after the driver's.
             ended = self.done.get(name) or self.failed.get(name)
@@ -95,24 +95,24 @@ class _Run:
         return self.spent + since, None if self.left is None else max(self.left - since, 0.0)
 
 
-class Board(SchedulerPlugin):
-    """Keeps the latest news of each run, as `monitor.Reporter` sends it."""
+class DashboardPage(SchedulerPlugin):
+    """Keeps the latest news of each run, as `reporter.Reporter` sends it."""
 
     name = "chopnod"
     idempotent = True
 
     def __init__(self) -> None:
-        self.runs: dict[str, _Run] = {}
+        self.runs: dict[str, _RunState] = {}
         self.pages: set[_Stream] = set()
 
     async def start(self, scheduler: Scheduler) -> None:
         from prometheus_client import REGISTRY
 
         routes = [
-            (r".*/chopnod", _File, {"name": "board.html", "kind": "text/html"}),
-            (r".*/chopnod\.js", _File, {"name": "board.js", "kind": "text/javascript"}),
-            (r".*/chopnod\.json", _News, {"board": self}),
-            (r".*/chopnod\.events", _Stream, {"board": self}),
+            (r".*/chopnod", _File, {"name": "page.html", "kind": "text/html"}),
+            (r".*/chopnod\.js", _File, {"name": "page.js", "kind": "text/javascript"}),
+            (r".*/chopnod\.json", _News, {"plugin": self}),
+            (r".*/chopnod\.events", _Stream, {"plugin": self}),
         ]
         scheduler.http_application.add_handlers(r".*", routes)
         _link_from_dasks_pages(scheduler)
@@ -130,7 +130,7 @@ class Board(SchedulerPlugin):
 
     def log_event(self, topic: str, msg: Any) -> None:
         if topic == TOPIC:
-            self.runs.setdefault(msg["run"], _Run()).hear(msg)
+            self.runs.setdefault(msg["run"], _RunState()).update(msg)
             _keep_last(self.runs, _RUNS_KEPT)
             if "ending" in msg:
                 self.push(last=True)
@@ -189,24 +189,24 @@ class _File(RequestHandler):
     def get(self) -> None:
         self.set_header("Content-Type", f"{self.kind}; charset=utf-8")
         self.set_header("Content-Security-Policy", "default-src 'self'; style-src 'unsafe-inline'")
-        self.write(resources.files("chopnod_dask.cluster").joinpath(self.name).read_bytes())
+        self.write(resources.files("chopnod_dask.cluster.dashboard").joinpath(self.name).read_bytes())
 
 
 class _News(RequestHandler):
-    def initialize(self, board: Board) -> None:
-        self.board = board
+    def initialize(self, plugin: DashboardPage) -> None:
+        self.plugin = plugin
 
     def get(self) -> None:
         self.set_header("Content-Type", "application/json")
         self.set_header("X-Content-Type-Options", "nosniff")
-        self.write(self.board.news())
+        self.write(self.plugin.news())
 
 
 class _Stream(RequestHandler):
     """The same as server-sent events, for as long as a page is open."""
 
-    def initialize(self, board: Board) -> None:
-        self.board, self._closed = board, asyncio.Event()
+    def initialize(self, plugin: DashboardPage) -> None:
+        self.plugin, self._closed = plugin, asyncio.Event()
 
     @property
     def idle(self) -> bool:
@@ -215,8 +215,8 @@ class _Stream(RequestHandler):
     async def get(self) -> None:
         self.set_header("Content-Type", "text/event-stream")
         self.set_header("Cache-Control", "no-store")
-        self.send(self.board.news())
-        self.board.pages.add(self)
+        self.send(self.plugin.news())
+        self.plugin.pages.add(self)
         await self._closed.wait()
 
     def send(self, news: str) -> None:
@@ -224,5 +224,5 @@ class _Stream(RequestHandler):
         self._sent = self.flush()
 
     def on_connection_close(self) -> None:
-        self.board.pages.discard(self)
+        self.plugin.pages.discard(self)
         self._closed.set()

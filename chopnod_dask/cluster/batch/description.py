@@ -11,10 +11,10 @@ from typing import Any
 
 import yaml
 
-from ..core.errors import InputError
-from ..io.text import read_text
-from ..options.declaration import Option, option, options_of, switch
-from .request import SYSTEMS, Request, job_memory, time_limit, word
+from ...core.errors import InputError
+from ...io.text import read_text
+from ...options.declaration import Option, option, options_of, switch
+from .request import SYSTEMS, JobRequest, job_memory, time_limit, word
 
 FORMAT = 1
 DEFAULT_LOGS = "chopnod-logs"
@@ -32,7 +32,7 @@ def _count(text: str) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Description:
+class ClusterDescription:
     """The keys of a cluster file."""
 
     system: str = option(_REQUIRED, "the batch system", str.lower, choices=SYSTEMS)
@@ -56,12 +56,12 @@ class Description:
     driver_memory: int | None = option(None, "its memory", job_memory)
 
     @property
-    def worker_job(self) -> Request:
-        return Request(**{name: getattr(self, name) for name in options_of(Request)})
+    def worker_job(self) -> JobRequest:
+        return JobRequest(**{name: getattr(self, name) for name in options_of(JobRequest)})
 
     @property
-    def driver_job(self) -> Request:
-        return Request(
+    def driver_job(self) -> JobRequest:
+        return JobRequest(
             system=self.system,
             queue=self.driver_queue or self.queue,
             account=self.account,
@@ -70,15 +70,15 @@ class Description:
         )
 
 
-def read_description(path: Path) -> Description:
+def read_description(path: Path) -> ClusterDescription:
     """Read and check a cluster file."""
     try:
         return _describe(_load(path), path)
-    except _Fault as fault:
+    except _InvalidFile as fault:
         raise InputError(str(fault), code="bad-cluster-file", file=path) from None
 
 
-class _Fault(Exception):
+class _InvalidFile(Exception):
     """Something is wrong with a cluster file, whose name the message leaves out."""
 
 
@@ -90,33 +90,35 @@ class _Loader(yaml.BaseLoader):
         return tuple(self.construct_pairs(node, deep))
 
 
-def _describe(entries: dict[str, Any], path: Path) -> Description:
+def _describe(entries: dict[str, Any], path: Path) -> ClusterDescription:
     version = _value("version", Option("", _count, least=1), entries.pop("version", "1"))
     if version > FORMAT:
         cause = f"version {version} needs a newer chopnod; this one reads {FORMAT}"
         raise InputError(cause, code="newer-format", file=path)
-    options, values = options_of(Description), {}
+    options, values = options_of(ClusterDescription), {}
     for key, given in entries.items():
         if key not in options:
             close = [_HINTS[key]] if key in _HINTS else difflib.get_close_matches(key, options, 1)
             advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(options)}"
-            raise _Fault(f"unknown key {key!r}; {advice}")
+            raise _InvalidFile(f"unknown key {key!r}; {advice}")
         values[key] = _value(key, options[key], given)
-    for field in dataclasses.fields(Description):
+    for field in dataclasses.fields(ClusterDescription):
         if field.default is _REQUIRED and field.name not in values:
-            raise _Fault(f"{field.name} is missing: {options[field.name].help}")
-    description = Description(**values)
+            raise _InvalidFile(f"{field.name} is missing: {options[field.name].help}")
+    description = ClusterDescription(**values)
     _check_consistent(description)
     return description
 
 
-def _check_consistent(description: Description) -> None:
+def _check_consistent(description: ClusterDescription) -> None:
     if description.cores % description.threads:
-        raise _Fault(f"cores ({description.cores}) must be a multiple of threads ({description.threads})")
+        raise _InvalidFile(
+            f"cores ({description.cores}) must be a multiple of threads ({description.threads})"
+        )
     if description.memory * description.threads // description.cores < 2**28:
-        raise _Fault("memory is that of a whole job, and must give each worker at least 256MiB")
+        raise _InvalidFile("memory is that of a whole job, and must give each worker at least 256MiB")
     if description.system == "htcondor" and not all("=" in line for line in description.directives):
-        raise _Fault("HTCondor's directives must be like NAME = VALUE")
+        raise _InvalidFile("HTCondor's directives must be like NAME = VALUE")
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -128,19 +130,19 @@ def _load(path: Path) -> dict[str, Any]:
         pairs = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise _Fault(f"line {line} is not YAML: {error.problem}") from None
+        raise _InvalidFile(f"line {line} is not YAML: {error.problem}") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
-        raise _Fault(f"not YAML: {str(error).splitlines()[0]}") from None
+        raise _InvalidFile(f"not YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(pairs, tuple):
-        raise _Fault("expected lines like 'system: slurm'")
+        raise _InvalidFile("expected lines like 'system: slurm'")
     entries = {}
     for name, value in pairs:
         if not isinstance(name, str):
-            raise _Fault("a key must be a word")
+            raise _InvalidFile("a key must be a word")
         key = re.sub(r"[- ]", "_", name.strip().lower())
         key = _SYNONYMS.get(key, key)
         if key in entries:
-            raise _Fault(f"{key} is given twice")
+            raise _InvalidFile(f"{key} is given twice")
         if value not in ("", "~", "null"):
             entries[key] = value
     return entries
@@ -153,23 +155,23 @@ def _check_size(text: str) -> None:
         depth += isinstance(part, yaml.CollectionStartEvent) - isinstance(part, yaml.CollectionEndEvent)
         if count > _MOST_PARTS or aliases > _MOST_ALIASES or depth > _DEEPEST:
             limits = f"{_MOST_PARTS} entries, {_MOST_ALIASES} aliases or {_DEEPEST} levels"
-            raise _Fault(f"past the limit of {limits} in a cluster file")
+            raise _InvalidFile(f"past the limit of {limits} in a cluster file")
 
 
 def _value(key: str, rules: Option, given: Any) -> Any:
     """Convert and check the text, or list of texts, that a key was given."""
     texts = given if rules.repeated and isinstance(given, list) else [given]
     if not all(isinstance(text, str) for text in texts):
-        raise _Fault(f"{key} must be {'a list of lines' if rules.repeated else 'a single value'}")
+        raise _InvalidFile(f"{key} must be {'a list of lines' if rules.repeated else 'a single value'}")
     if any(re.search("[\0\ud800-\udfff]", text) for text in texts):
-        raise _Fault(f"{key} holds a character that no script can")
+        raise _InvalidFile(f"{key} holds a character that no script can")
     if rules.repeated:
         return tuple(line.strip() for text in texts for line in text.splitlines() if line.strip())
     try:
         value = rules.parse(given.strip())
     except ValueError as error:
-        raise _Fault(f"{key}: {error}") from None
+        raise _InvalidFile(f"{key}: {error}") from None
     fault = rules.fault(value)
     if fault:
-        raise _Fault(f"{key} {fault}, not {value!r}")
+        raise _InvalidFile(f"{key} {fault}, not {value!r}")
     return value

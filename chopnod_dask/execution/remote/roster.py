@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from .losses import WorkerLost, WorkerRetired, WorkerSilent, scheduler_lost
+from ...core.errors import RunError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -91,3 +91,54 @@ class Roster:
                 SILENCE_LIMIT,
             )
         return heartbeat
+
+
+class ClusterError(RunError):
+    """The cluster is at fault and not the field, so other fields would fail too."""
+
+
+def scheduler_lost() -> ClusterError:
+    return ClusterError("the connection to the scheduler was lost", code="scheduler-unreachable")
+
+
+class WorkerLost(Exception):
+    """A worker has died, or no longer holds what was left on it."""
+
+    def as_error(self) -> RunError:
+        """Return the error that ends a run which gets no further for such losses."""
+        return RunError(
+            "a task keeps killing its worker, most likely for lack of memory",
+            "give the workers more, or try a smaller --tile",
+            code="workers-die",
+        )
+
+
+class WorkerRetired(WorkerLost):
+    """A worker has left in good order, but without handing over its tiles. This never ends a run."""
+
+
+class WorkerSilent(WorkerLost):
+    """A worker is still connected, but no longer answers."""
+
+    def as_error(self) -> RunError:
+        return RunError(
+            f"workers keep falling silent, and now {self}",
+            "see whether their nodes are swapping or their jobs are being suspended",
+            code="worker-silent",
+        )
+
+
+class WorkerUnreachable(WorkerLost):
+    """One worker cannot connect to another. Its arguments are the addresses of the two."""
+
+    def __str__(self) -> str:
+        return f"the worker at {self.args[0]} cannot reach the worker at {self.args[1]}"
+
+    def as_error(self) -> RunError:
+        return ClusterError(
+            str(self),
+            "let the workers' nodes connect to each other, "
+            "or give the workers a network `interface` that does",
+            code="workers-unreachable",
+            workers=list(self.args),
+        )

@@ -20,13 +20,13 @@ from pathlib import Path
 
 from distributed import Client, Scheduler, Security, Worker
 
-from ..core.errors import ChopNodError, writing
-from ..options.placement import Placement
-from .description import Description
-from .local import scheduler
+from ...core.errors import ChopNodError, writing
+from ...options.placement import Placement
+from ..local import scheduler
+from ..tls import Credentials
+from .description import ClusterDescription
 from .scripts import worker_script
 from .systems import JobId, cancel, submit, waiting_reasons
-from .tls import Credentials
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,9 @@ _LONGEST_LEAD = 60.0
 
 
 @contextmanager
-def batch_cluster(description: Description, placement: Placement) -> Iterator[tuple[Client, WorkerJobs]]:
+def batch_cluster(
+    description: ClusterDescription, placement: Placement
+) -> Iterator[tuple[Client, WorkerJobs]]:
     if description.interface and not description.host:
         network = {"interface": description.interface}
     else:
@@ -88,7 +90,7 @@ class WorkerJobs:
 
     def __init__(
         self,
-        description: Description,
+        description: ClusterDescription,
         scheduler: Scheduler,
         folder: Path,
         lifetime: Callable[[str], Awaitable[float | None]],
@@ -135,7 +137,7 @@ class WorkerJobs:
                 await self._query()
                 next_query = time.monotonic() + _SECONDS_BETWEEN_QUERIES
             await self._clear_ended()
-            while self._short():
+            while self._needs_job():
                 try:
                     await self._submit()
                 except ChopNodError as refusal:
@@ -147,7 +149,7 @@ class WorkerJobs:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._closing.wait(), _SECONDS_BETWEEN_LOOKS)
 
-    def _short(self) -> bool:
+    def _needs_job(self) -> bool:
         allowed = time.monotonic() >= self._retry_at and not self._closing.is_set()
         staying = sum(time.monotonic() < entry.successor_due for entry in self._jobs.values())
         return allowed and staying < self._description.jobs
@@ -184,7 +186,7 @@ class WorkerJobs:
         # Jobs that are cancelled together count as one failure, however many they are.
         unseen = [name for name in ended if self._jobs[name].seen is None]
         if unseen:
-            self._fail(f"worker jobs end before their workers connect: {self._last_words(unseen[-1])}")
+            self._fail(f"worker jobs end before their workers connect: {self._log_excerpt(unseen[-1])}")
         await self._cancel(ended)
 
     async def _plan_successor(self, entry: _Submitted, address: str, connected_at: float) -> None:
@@ -201,7 +203,7 @@ class WorkerJobs:
         if self._failures >= _TRIES:
             self._retry_at = time.monotonic() + _SECONDS_TO_RETRY
 
-    def _last_words(self, name: str) -> str:
+    def _log_excerpt(self, name: str) -> str:
         log = self._folder / f"{name}.log"
         try:
             lines = log.read_text(errors="replace").strip().splitlines() or ["nothing"]

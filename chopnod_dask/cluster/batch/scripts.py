@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.signals import ctrl_c_kept
-from . import privacy, tls
-from .description import Description
+from ...core.signals import ctrl_c_kept
+from .. import privacy, tls
+from ..forking import ALLOCATOR
+from .description import ClusterDescription
 from .directives import merged, merged_commands, sge_time_limit
-from .forking import ALLOCATOR
-from .request import Request
+from .request import JobRequest
 
 # Importing it would make Ctrl-C end the process with status 0.
 with ctrl_c_kept():
@@ -63,7 +63,7 @@ def quote(text: str | Path) -> str:
     return "$'" + "".join(chr(b) if b in plain else f"\\x{b:02x}" for b in os.fsencode(text)) + "'"
 
 
-def worker_script(description: Description, scheduler: str, name: str, folder: Path) -> str:
+def worker_script(description: ClusterDescription, scheduler: str, name: str, folder: Path) -> str:
     """Write a worker job that keeps its log and credentials in `folder`, and leaves NAME.ended there."""
     here = folder.absolute()
     # Workers hand over their results and leave before the system kills them, and not all at once.
@@ -104,12 +104,12 @@ def worker_script(description: Description, scheduler: str, name: str, folder: P
 
 
 def driver_script(
-    request: Request, arguments: Sequence[str], description: Description | None, logs: str
+    request: JobRequest, arguments: Sequence[str], description: ClusterDescription | None, logs: str
 ) -> str:
     """Write the job that runs `chopnod` with these arguments in the present folder, and logs to `logs`."""
     system = request.system or "slurm"
     own = [line.format(logs=logs) for line in _FOR_THE_DRIVER.get(system, ())]
-    own += _warning(request, _wishes(description)[0])
+    own += _warning(request, _user_directives(description)[0])
     job = _job(request, description, own, scheduler="", name="chopnod", job_name="chopnod", processes=1)
     commands = [f"cd {quote(Path.cwd())} || exit 1"]
     if system in _JOB_VARIABLES and logs_in(job.job_header, logs):
@@ -128,7 +128,7 @@ def driver_script(
         return "\n".join([job.shebang, "", job.job_header, "", *commands, ""])
     log = f"{logs}/chopnod-$(ClusterId).log"
     defaults: dict[str, object] = {"Output": log, "Error": log, "getenv": "True"}
-    header = merged_commands(job.job_header_dict | defaults, *_wishes(description))
+    header = merged_commands(job.job_header_dict | defaults, *_user_directives(description))
     if description:
         # Only the machine that jobs are submitted from can submit the workers, and this universe runs there.
         header = merged_commands(header, ["universe = local"], omit=_FOR_EXECUTE_NODES)
@@ -144,7 +144,7 @@ def logs_in(script: str, logs: str) -> bool:
     return bool(re.search(rf"(?m)^(#\S+ -o|Output =) {re.escape(logs)}/(chopnod-\S+\.log)?$", script))
 
 
-def _warning(request: Request, theirs: Sequence[str]) -> list[str]:
+def _warning(request: JobRequest, theirs: Sequence[str]) -> list[str]:
     """Ask for a signal before the time limit, on the systems that send no SIGTERM there."""
     limit = (request.system == "sge" and sge_time_limit(theirs)) or int(request.walltime or 0)
     ahead = min(_MOST_WARNING, limit // 2)
@@ -153,19 +153,21 @@ def _warning(request: Request, theirs: Sequence[str]) -> list[str]:
     return ["-wa USR2", f"-wt {ahead // 60}"] if request.system == "lsf" and ahead >= 60 else []
 
 
-def _prologue(description: Description) -> Sequence[str]:
+def _prologue(description: ClusterDescription) -> Sequence[str]:
     if description.system != "htcondor" or not description.prologue:
         return description.prologue
     # Its commands all stand on one line, where a comment would swallow the rest.
     return ["eval " + quote("\n".join(description.prologue))]
 
 
-def _wishes(description: Description | None) -> tuple[Sequence[str], Sequence[str]]:
+def _user_directives(description: ClusterDescription | None) -> tuple[Sequence[str], Sequence[str]]:
     """Return the directives that the user adds, and those of ours that are to be left out."""
     return (description.directives, description.omit) if description else ((), ())
 
 
-def _job(request: Request, description: Description | None, own: Sequence[str], **details: Any) -> Job:
+def _job(
+    request: JobRequest, description: ClusterDescription | None, own: Sequence[str], **details: Any
+) -> Job:
     """Make a job whose header has the request's directives, those in `own`, and the user's."""
     system = request.system or "slurm"
     details |= {"cores": request.cores, "memory": request.memory, "job_extra_directives": []}
@@ -173,7 +175,10 @@ def _job(request: Request, description: Description | None, own: Sequence[str], 
         given = {"accounting_group": request.account, "allowed_execute_duration": int(request.walltime or 0)}
         job = HTCondorJob(disk="1GiB", **details)
         ours = job.job_header_dict | {key: value for key, value in given.items() if value}
-        job.job_header_dict, job.executable = merged_commands(ours, *_wishes(description)), "/bin/bash"
+        job.job_header_dict, job.executable = (
+            merged_commands(ours, *_user_directives(description)),
+            "/bin/bash",
+        )
         return job
     details["account" if system in ("slurm", "pbs") else "project"] = request.account
     job = _JOBS[system](
@@ -188,11 +193,11 @@ def _job(request: Request, description: Description | None, own: Sequence[str], 
         lines += _sge_resources(request)
     if system == "lsf":
         lines += _lsf_memory(request)
-    job.job_header = "\n".join(merged(system, lines, *_wishes(description)))
+    job.job_header = "\n".join(merged(system, lines, *_user_directives(description)))
     return job
 
 
-def _lsf_memory(request: Request) -> list[str]:
+def _lsf_memory(request: JobRequest) -> list[str]:
     """Return the directives that limit a job's memory and reserve it.
 
     Both state their unit, which LSF has allowed since 10.1.0.2. Bare numbers would be in a unit of the site's
@@ -203,7 +208,7 @@ def _lsf_memory(request: Request) -> list[str]:
     return [f"-M {size}", f'-R "rusage[mem={size}]"']
 
 
-def _sge_resources(request: Request) -> list[str]:
+def _sge_resources(request: JobRequest) -> list[str]:
     """Ask SGE for cores and memory by their usual names. dask-jobqueue does not, since the names vary.
 
     Memory is counted for each core. h_vmem would limit the address space, of which mapped files take much.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from ..options.declaration import check_options, option
-from ..options.placement import duration, size
+from ...options.declaration import check_options, option
+from ...options.placement import duration, size
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf", "htcondor")
 
@@ -42,7 +42,7 @@ def job_memory(text: str) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class JobRequest:
     """The resources of one job. None leaves a choice to the cluster file, or else to the site."""
 
     system: str | None = option(None, "the batch system (default: slurm)", str.lower, choices=SYSTEMS)

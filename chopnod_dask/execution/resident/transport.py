@@ -15,8 +15,8 @@ from distributed import Worker, secede
 from distributed.protocol import to_serialize
 
 from ...core.frame import Array
-from ..losses import WorkerLost, WorkerSilent, WorkerUnreachable
-from ..pinned import DIRECT_THREAD
+from ..remote.pinned import DIRECT_THREAD
+from ..remote.roster import WorkerLost, WorkerSilent, WorkerUnreachable
 from .exchange import Borders
 
 _HANDLER = "chopnod_halos"
@@ -24,22 +24,22 @@ _PATIENCE = 0.25
 """Seconds after which a task that waits gives up its slot, lest it wait for one that waits for that slot."""
 _LONGEST_WAIT = 1800.0
 
-Layout = list[tuple[int, int, list[tuple[int, int]]]]
+MessageLayout = list[tuple[int, int, list[tuple[int, int]]]]
 """The sender, the receiver and the shapes of their borders, which a message holds end to end."""
 
-_boxes: weakref.WeakValueDictionary[tuple[str, str], Mailbox] = weakref.WeakValueDictionary()
+_transports: weakref.WeakValueDictionary[tuple[str, str], HaloTransport] = weakref.WeakValueDictionary()
 
 
-class Mailbox:
+class HaloTransport:
     """Of one worker, for the tiles that share `token`. All must exist before any sends."""
 
     def __init__(self, worker: Worker, token: str) -> None:
         self._worker, self._token = worker, token
-        self._messages: dict[tuple[str, int], tuple[Layout, Array]] = {}
+        self._messages: dict[tuple[str, int], tuple[MessageLayout, Array]] = {}
         self._changed = threading.Condition()
-        self._fault: WorkerLost | None = None
+        self._loss: WorkerLost | None = None
         worker.handlers[_HANDLER] = _deliver
-        _boxes[token, worker.address] = self
+        _transports[token, worker.address] = self
 
     def send(self, worker: str, number: int, borders: Borders) -> None:
         layout = [(*pair, [view.shape for view in views]) for pair, views in borders.items()]
@@ -51,7 +51,7 @@ class Mailbox:
         call = self._call(worker, layout=layout, pixels=to_serialize(pixels), **message)
         loop: Any = self._worker.loop
         sending = asyncio.run_coroutine_threadsafe(call, loop.asyncio_loop)
-        sending.add_done_callback(partial(self._note_fault, worker))
+        sending.add_done_callback(partial(self._note_failure, worker))
 
     def receive(self, worker: str, number: int) -> Borders:
         """To be called from the task's own thread."""
@@ -59,13 +59,13 @@ class Mailbox:
             _leave_slot()
             if not self._wait((worker, number), _LONGEST_WAIT):
                 raise WorkerSilent(f"the worker at {worker} sends no halos")
-        if self._fault:
-            raise self._fault
+        if self._loss:
+            raise self._loss
         layout, pixels = self._messages.pop((worker, number))
         parts = iter(_split(pixels, [shape for *_, shapes in layout for shape in shapes]))
         return {(owner, reader): [next(parts) for _ in shapes] for owner, reader, shapes in layout}
 
-    def put(self, key: tuple[str, int], layout: Layout, pixels: Array) -> None:
+    def put(self, key: tuple[str, int], layout: MessageLayout, pixels: Array) -> None:
         with self._changed:
             self._messages[key] = layout, pixels
             self._changed.notify_all()
@@ -73,7 +73,7 @@ class Mailbox:
     def fail(self, reason: WorkerLost) -> None:
         """End all waiting."""
         with self._changed:
-            self._fault = self._fault or reason
+            self._loss = self._loss or reason
             self._changed.notify_all()
 
     async def _call(self, worker: str, **message: Any) -> None:
@@ -81,21 +81,21 @@ class Mailbox:
             await getattr(self._worker.rpc(worker), _HANDLER)(**message)
         except OSError:
             # Dask cuts the connections to a worker that retires, although that one still takes halos.
-            if not self._fault:
+            if not self._loss:
                 await getattr(self._worker.rpc(worker), _HANDLER)(**message)
 
-    def _note_fault(self, worker: str, sent: Future[None]) -> None:
+    def _note_failure(self, worker: str, sent: Future[None]) -> None:
         if sent.cancelled() or sent.exception():
             self.fail(WorkerUnreachable(self._worker.address, worker))
 
     def _wait(self, key: tuple[str, int], seconds: float) -> bool:
         with self._changed:
-            return bool(self._changed.wait_for(lambda: self._fault or key in self._messages, seconds))
+            return bool(self._changed.wait_for(lambda: self._loss or key in self._messages, seconds))
 
 
-def _deliver(token: str, to: str, sender: str, number: int, layout: Layout, pixels: Array) -> None:
+def _deliver(token: str, to: str, sender: str, number: int, layout: MessageLayout, pixels: Array) -> None:
     # Without a box, the driver has given these tiles up and will tell the sender too.
-    box = _boxes.get((token, to))
+    box = _transports.get((token, to))
     if box:
         box.put((sender, number), layout, pixels)
 

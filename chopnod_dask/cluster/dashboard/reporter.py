@@ -11,9 +11,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..core.signals import Terminated
-from ..execution.progress import Progress
-from ..execution.runner import Runner
+from ...core.signals import Terminated
+from ...execution.progress import Progress
+from ...execution.runner import Runner
 
 TOPIC = "chopnod"
 _SECONDS_BETWEEN_NEWS = 0.5

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import dask.config
 
-from ..core.errors import InputError, RunError
+from ...core.errors import InputError, RunError
 from .directives import slurm_cluster
 
 logger = logging.getLogger(__name__)

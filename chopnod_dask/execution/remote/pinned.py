@@ -16,12 +16,11 @@ from typing import Any
 
 import dask
 from dask.task_spec import Task
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, Worker, WorkerPlugin, get_worker
 
-from ..core.signals import raise_if_signalled
-from .losses import WorkerLost, WorkerRetired
-from .remote import SECONDS_BETWEEN_CHECKS, in_background, watching_the_scheduler
-from .roster import Roster
+from ...core.signals import raise_if_signalled
+from .graphs import SECONDS_BETWEEN_CHECKS, in_background, watching_the_scheduler
+from .roster import Roster, WorkerLost, WorkerRetired
 
 HANDOVER_SECONDS = 60.0
 """The longest that a retiring worker stays for the sake of its tiles."""
@@ -97,3 +96,22 @@ async def _in_own_thread(call: Callable[[], Any]) -> Any:
         return await asyncio.wrap_future(pool.submit(call))
     finally:
         pool.shutdown(wait=False)
+
+
+class _Handover(WorkerPlugin):
+    """Dask awaits a plugin's teardown before it closes the worker's connections."""
+
+    def __init__(self, holds_tiles: Callable[[], bool]) -> None:
+        self._holds_tiles = holds_tiles
+
+    async def teardown(self, worker: Worker) -> None:
+        deadline = time.monotonic() + HANDOVER_SECONDS
+        while self._holds_tiles() and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
+
+
+def delay_closing(holds_tiles: Callable[[], bool]) -> None:
+    """Make the worker that runs this task stay, when it is told to close, while it holds tiles."""
+    worker = get_worker()
+    # Registering it with the scheduler would wait for every worker, frozen ones too, and outlast the run.
+    worker.loop.add_callback(worker.plugins.setdefault, "chopnod-handover", _Handover(holds_tiles))

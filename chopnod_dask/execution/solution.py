@@ -1,0 +1,254 @@
+"""From the last state to the images and figures that users get."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.box import Box
+from ..core.frame import Array, Frame
+from ..core.problems import Problem, doubtful, note
+from ..io.scratch import Piece, Store, TiledImage
+from ..kernels.sums import squares_and_count
+from ..methods.base import Block, FrameImages, Goodness, Method, Patch, reduced_chi2
+from ..methods.resident import Convergence
+from .plan import ExecutionPlan
+from .runner import Graph
+from .solve import Solve
+from .tasks import StoredBlock, TileState, gather_state
+
+_POOR_FIT = 2.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result. Its images may lie in scratch, and can be read only while that exists."""
+
+    frames: Sequence[Frame]
+    """With the noise that was assumed."""
+    plan: ExecutionPlan
+    sky: TiledImage
+    restored: TiledImage | None
+    noise: TiledImage | None
+    """The standard deviation of `restored`."""
+    margin: TiledImage | None
+    """The sky over the grid and the margin that the beams see."""
+    residuals: list[TiledImage]
+    layers: list[dict[str, TiledImage]]
+    """Each frame's other images, by name."""
+    coverage: TiledImage
+    error: TiledImage | None
+    history: list[float]
+    """The misfit after 0, 1, 2, … iterations."""
+    tests: dict[int, Convergence]
+    """By the iterations done; empty for a method that does not test for convergence."""
+    chi2: float | None
+    """Reduced; None where the frames have no noise to judge by."""
+    chi2_by_frame: list[float | None]
+    resumed_at: int
+    map_layers: dict[str, TiledImage] = field(default_factory=dict)
+    """The residual and the noise of an unchopped map, over the grid and the margin."""
+    from_old_checkpoint: bool = False
+    """Whether the iterations began anew from the sky that an older release saved."""
+
+    @property
+    def backgrounds(self) -> list[TiledImage]:
+        """Of each frame, or none at all."""
+        return [own["BACKGROUND"] for own in self.layers if "BACKGROUND" in own]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def convergence(self) -> Convergence | None:
+        return self.tests.get(self.iterations)
+
+    @property
+    def problems(self) -> list[Problem]:
+        """The method's warnings and notes, and any about how well its fit ended."""
+        problems = list(self.plan.method.problems)
+        if self.from_old_checkpoint:
+            cause = "the checkpoint is from an older release, so the fit began anew from the sky in it"
+            problems.append(note("old-checkpoint", cause))
+        end = self.convergence
+        if end and not end.reached:
+            cause = (
+                f"the fit has not converged in {self.iterations} iterations "
+                f"(optimality residual {end.residual:.2g}, tolerance {end.tolerance:g})"
+            )
+            name = self.frames[0].name
+            problems.append(
+                doubtful(
+                    "not-converged", cause, "raise --iterations", file=name, residual=float(end.residual)
+                )
+            )
+        worst, name = max(
+            (chi2 or 0, f.name) for chi2, f in zip(self.chi2_by_frame, self.frames, strict=True)
+        )
+        if worst > _POOR_FIT:
+            cause = f"the fit is poor (reduced χ² {worst:.3g})"
+            problems.append(
+                doubtful("poor-fit", cause, self.plan.method.remedy, file=name, chi2=float(worst))
+            )
+        return problems
+
+
+class TileFrameFit(NamedTuple):
+    """How one frame is fitted in one tile."""
+
+    residual: Piece
+    layers: dict[str, Piece]
+    squares: float
+    goodness: Goodness[float]
+
+
+class FinishedTile(NamedTuple):
+    sky: Piece
+    """NaN where no frame has data, as are `restored` and `noise`."""
+    restored: Piece | None
+    noise: Piece | None
+    seen: Piece | None
+    """For a method with a margin, the sky wherever any beam saw it."""
+    coverage: Piece
+    fits: dict[int, TileFrameFit]
+    map_layers: dict[str, Piece]
+
+
+def finish(solve: Solve, frames: Sequence[Frame]) -> Solution:
+    context = solve.context
+    graph = Graph(context.plan.threads())
+    wanted = []
+    for tile, stored in enumerate(solve.stored_blocks):
+        arguments = solve.methods[tile], stored, solve.around(tile, solve.states), solve.frames[tile]
+        wanted.append(graph.add("finish", _finish_tile, *arguments, context.store, home=solve.home(tile)))
+    tiles = context.runner.compute(graph, wanted)
+    solve.release()
+    return _join_tiles(frames, solve, tiles)
+
+
+def _join_tiles(frames: Sequence[Frame], solve: Solve, tiles: Sequence[FinishedTile]) -> Solution:
+    grid = Box.of(solve.plan.shape)
+    dtype = solve.method.dtype
+    fits: list[list[TileFrameFit]] = [[] for _ in frames]
+    for tile in tiles:
+        for number, fit in tile.fits.items():
+            fits[number].append(fit)
+    boxes = [frame.box.overlap(grid) for frame in frames]
+
+    def image(box: Box, pieces: Iterable[Piece | None]) -> TiledImage | None:
+        found = list(filter(None, pieces))
+        return TiledImage(box, found, dtype) if found else None
+
+    layers = [
+        {name: TiledImage(box, (fit.layers[name] for fit in own), dtype) for name in own[0].layers}
+        for box, own in zip(boxes, fits, strict=True)
+    ]
+    return Solution(
+        frames=frames,
+        plan=solve.plan,
+        sky=TiledImage(grid, (tile.sky for tile in tiles), dtype),
+        restored=image(grid, (tile.restored for tile in tiles)),
+        noise=image(grid, (tile.noise for tile in tiles)),
+        margin=image(grid.grown(solve.method.margin), (tile.seen for tile in tiles)),
+        residuals=[
+            TiledImage(box, (fit.residual for fit in own), dtype)
+            for box, own in zip(boxes, fits, strict=True)
+        ],
+        layers=layers,
+        coverage=TiledImage(grid, (tile.coverage for tile in tiles), np.int32),
+        error=None,
+        history=[*solve.history, math.sqrt(math.fsum(fit.squares for own in fits for fit in own))],
+        tests=solve.tests,
+        chi2=reduced_chi2(fit.goodness for own in fits for fit in own),
+        chi2_by_frame=[reduced_chi2(fit.goodness for fit in own) for own in fits],
+        resumed_at=solve.resumed_at,
+        from_old_checkpoint=solve.from_old_checkpoint,
+        map_layers={
+            name: TiledImage(
+                grid.grown(solve.method.margin), (tile.map_layers[name] for tile in tiles), dtype
+            )
+            for name in tiles[0].map_layers
+        },
+    )
+
+
+def _finish_tile(
+    method: Method, stored: StoredBlock, around: Sequence[TileState], frames: dict[int, Frame], store: Store
+) -> FinishedTile:
+    block = stored.open()
+    images = method.images(block, gather_state(method, stored.box, around))
+    coverage, fits = np.zeros(block.box.shape, np.int32), {}
+    for patch in block.patches:
+        if frames[patch.number].auxiliary:
+            continue
+        coverage[patch.box.slices] += ~np.isnan(patch.planes[0])
+        if patch.box.overlap(block.core).area:
+            fits[patch.number] = _fit(block, patch, images.frames[patch.number], frames[patch.number], store)
+    core = block.core.slices
+    shown = (coverage > 0) | _saturated(block, frames) if any(method.margin) else coverage
+
+    def keep(image: Array, where: Array) -> Piece:
+        part = (
+            image[core] if where[core].all() else np.where(where[core], image[core], image.dtype.type(np.nan))
+        )
+        return Piece(stored.core, store.keep(part))
+
+    return FinishedTile(
+        sky=keep(images.sky, shown),
+        restored=None if images.restored is None else keep(images.restored, shown),
+        noise=None if images.noise is None else keep(images.noise, shown),
+        seen=keep(images.sky, _seen(block, frames)) if any(method.margin) else None,
+        coverage=Piece(stored.core, store.keep(coverage[core])),
+        fits=fits,
+        map_layers={
+            name: Piece(stored.core, store.keep(each[core])) for name, each in images.map_layers.items()
+        },
+    )
+
+
+def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: Store) -> TileFrameFit:
+    shared = patch.box.overlap(block.core)
+    part = shared.within(patch.box).slices
+    box = shared.placed_in(block.box)
+    residual = images.residual[part]
+    layers = {name: Piece(box, store.keep(image[part])) for name, image in images.layers.items()}
+    squares, count = squares_and_count(residual if images.misfit is None else images.misfit[part])
+    if not frame.noise:
+        sums = [0.0] * 4
+    elif images.goodness:
+        sums = [float(np.sum(each[part], dtype=np.float64)) for each in images.goodness]
+    else:
+        variance = frame.read_variance(box)
+        if variance is None:
+            sums = [squares / frame.noise**2, count, 0, 0]
+        else:
+            usable = (variance > 0) & np.isfinite(variance)
+            sums = [*squares_and_count(residual / np.sqrt(np.where(usable, variance, np.nan))), 0, 0]
+    return TileFrameFit(Piece(box, store.keep(residual)), layers, squares, Goodness(*sums))
+
+
+def _saturated(block: Block, frames: dict[int, Frame]) -> Array:
+    inside = np.zeros(block.box.shape, bool)
+    y, x = np.ogrid[block.box.slices]
+    for frame in frames.values():
+        for column, row, radius in frame.saturated:
+            inside |= np.hypot(x - column, y - row) <= radius + 1
+    return inside
+
+
+def _seen(block: Block, frames: dict[int, Frame]) -> Array:
+    """The pixels of sky that some beam put on data."""
+    seen, whole = np.zeros(block.box.shape, bool), Box.of(block.box.shape)
+    for patch in block.patches:
+        valid = ~np.isnan(patch.planes[0])
+        for beam in frames[patch.number].pattern.beams:
+            source = Box.of(valid.shape, (patch.box.top - round(beam.dy), patch.box.left - round(beam.dx)))
+            shared = source.overlap(whole)
+            if shared.area:
+                seen[shared.slices] |= valid[shared.within(source).slices]
+    return seen

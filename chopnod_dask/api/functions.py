@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import dask
 
+from ..core.paths import input_path
 from ..execution.progress import Watcher
 from ..execution.reconstruction import Reconstruction
 from ..execution.runner import Runner
 from ..frames.unchopped import load_unchopped
-from ..io.names import input_path
+from ..io.changes import unchanged
 from ..io.scratch import Store
-from ..io.stamp import unchanged
 from ..options.declaration import options_of
 from ..options.reading import ReadOptions
 from ..options.resources import Resources

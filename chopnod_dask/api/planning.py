@@ -7,8 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from ..core.paths import input_path
 from ..io.arrays import array_image
-from ..io.names import input_path
 from ..options.planning import PlanOptions
 from .arguments import as_path, as_switch, option_groups
 from .arrays import with_wcs

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ..core.errors import usage_error
+from ..core.paths import input_path
 from ..core.problems import Problem, note_texts, warning_texts
 from ..execution.runner import Runner
 from ..execution.solution import Solution
 from ..frames.observation import Observation
 from ..io.keywords import Keywords
-from ..io.names import input_path
 from ..io.product import Layer, Product
 from ..io.scratch import Piece, TiledImage
 from ..io.units import astropy_unit

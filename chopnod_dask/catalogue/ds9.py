@@ -17,7 +17,7 @@ from typing import Any
 import regions
 
 from ..core.errors import InputError
-from ..io.quiet import quietly
+from ..core.log import quietly
 from ..io.text import read_text
 from .outlines import Outlines, outlines_of
 

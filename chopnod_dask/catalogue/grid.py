@@ -10,7 +10,7 @@ from astropy.coordinates import SkyCoord
 
 from ..core.errors import InputError
 from ..core.frame import Array
-from ..io.quiet import quietly
+from ..core.log import quietly
 from ..io.wcs import usable_wcs
 from .maps import Maps
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from astropy.table import Table
 
+from ..core.paths import input_path, input_stem
 from ..core.problems import Problem
-from ..io.names import input_path, input_stem
 from ..options.apertures import Annulus
 from .extras import Extras
 from .maps import Maps, open_maps

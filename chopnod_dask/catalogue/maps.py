@@ -20,9 +20,9 @@ from ..frames.defects.screening import screen
 from ..frames.instruments.base import Instrument
 from ..frames.instruments.generic import carded_pattern
 from ..frames.instruments.registry import INSTRUMENTS
-from ..io.cached import Cached
 from ..io.images import Image, InputFile, open_input
 from ..io.keywords import Keywords
+from ..io.scratch import Cached
 from ..io.stored import StoredOutput, is_output, output_in
 from .pixel_noise import PixelNoise
 from .residuals import MapResidual, Residual

@@ -11,9 +11,9 @@ from astropy import units
 from astropy.table import Column, Table
 
 from ..core.errors import usage_error
+from ..core.log import quietly
 from ..io.atomic import replacing
 from ..io.keywords import to_ascii
-from ..io.quiet import quietly
 from ..io.table import inert
 
 FORMAT = 1

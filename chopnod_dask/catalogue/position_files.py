@@ -10,7 +10,7 @@ from typing import Any
 from astropy.table import Column, Table
 
 from ..core.errors import InputError
-from ..io.quiet import quietly
+from ..core.log import quietly
 from ..io.table import LARGEST_TABLE, parse_table
 from ..io.text import decoded, read_bytes
 from .position_columns import PAIRS, SYSTEM_KEYWORDS, UNITS, WANTED, coordinate_pair, meaning

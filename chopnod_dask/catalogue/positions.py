@@ -14,8 +14,8 @@ from astropy.coordinates import ICRS, Angle, Galactic, SkyCoord
 
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.log import quietly
 from ..core.problems import Problem, note
-from ..io.quiet import quietly
 from ..io.table import decimal_mark, number
 from ..options.apertures import Lengths
 from .grid import directions

@@ -14,8 +14,8 @@ import numpy as np
 from astropy.table import Column, Table, vstack
 
 from ..core.errors import usage_error
+from ..core.paths import input_stem
 from ..core.problems import Problem, doubtful
-from ..io.names import input_stem
 from ..options.apertures import Annulus, Apertures, Lengths
 from ..version import __version__
 from .apertures import Flag

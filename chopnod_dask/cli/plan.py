@@ -44,9 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..catalogue.output import write_table
     from ..catalogue.plot import check_picture
+    from ..core.paths import input_path
     from ..frames.sampled_map import read_map
     from ..io.atomic import check_output
-    from ..io.names import input_path
     from ..planning.plot import plot_plan
     from ..planning.run import doubts, make_plan, sky_place
     from ..planning.table import plan_table

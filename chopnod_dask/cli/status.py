@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.log import printable
-from ..core.wording import abridged
+from ..core.problems import abridged
 
 _MOST_LISTED, _MESSAGES_OF_A_CAUSE = 10, 3
 

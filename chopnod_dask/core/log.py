@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -35,3 +37,14 @@ class PlainFormatter(logging.Formatter):
 def printable(text: str) -> str:
     """Names come from files and headers, and must not steer the terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+# The warning filters are global, and so is the header parser of WCSLIB.
+_TURN = threading.RLock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    with _TURN, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

@@ -107,3 +107,9 @@ def warning_texts(problems: Iterable[Problem]) -> list[str]:
 def note_texts(problems: Iterable[Problem]) -> list[str]:
     """Return the wording of the problems that give no reason for doubt."""
     return [str(problem) for problem in problems if problem.gravity is Gravity.NOTE]
+
+
+def abridged(texts: Iterable[str], most: int, separator: str = ", ") -> str:
+    """The first few texts, and an ellipsis if there are more."""
+    listed = list(texts)
+    return separator.join(listed[:most] + ["…"] * (len(listed) > most))

@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.box import Box, Shape
-from ..core.frame import Frame
-from ..core.unchopped import Unchopped
+from ..core.frame import Frame, Unchopped
 from ..imaging.noise import estimate_noise
 from ..io.scratch import Store, TiledImage
 from ..methods.base import Method

@@ -15,8 +15,8 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
+from ..core.problems import abridged
 from ..core.signals import raise_if_signalled
-from ..core.wording import abridged
 from ..kernels.team import team
 from .progress import Watchdog
 from .remote.roster import Roster

@@ -13,8 +13,7 @@ from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.limits import check_frame_count
-from ..core.problems import Gravity, Problem, doubtful, note
-from ..core.wording import abridged
+from ..core.problems import Gravity, Problem, abridged, doubtful, note
 from ..imaging.sample import has_data
 from ..io.arrays import array_image
 from ..io.descriptive import descriptive_header

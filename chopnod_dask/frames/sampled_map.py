@@ -12,9 +12,9 @@ from scipy import ndimage
 from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
 from ..core.limits import check_shape
+from ..core.log import quietly
 from ..io.images import Image, open_input
 from ..io.keywords import Keywords
-from ..io.quiet import quietly
 from ..io.wcs import build_wcs
 from .mosaic.resampling import bounds, carry
 
@@ -39,7 +39,7 @@ def filled(pixels: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """A `core.unchopped.Sampler` that reads only the part of the map that is asked for."""
+    """A `core.frame.Sampler` that reads only the part of the map that is asked for."""
 
     pixels: Pixels
     variance: Pixels | None

@@ -11,13 +11,12 @@ import numpy as np
 from ..core.beams import NO_THROW
 from ..core.box import Box
 from ..core.errors import InputError
-from ..core.frame import Array, Frame
-from ..core.unchopped import Unchopped
+from ..core.frame import Array, Frame, Unchopped
+from ..core.log import quietly
 from ..imaging.noise import estimate_noise
 from ..io.images import Image
 from ..io.keywords import Keywords
 from ..io.pixels import Cropped
-from ..io.quiet import quietly
 from ..io.units import conversion, parse_unit
 from ..io.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
 from ..options.settings import Settings

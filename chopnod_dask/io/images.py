@@ -13,13 +13,11 @@ from typing import TYPE_CHECKING, Any
 from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.limits import check_shape
-from ..core.paths import check_local
-from ..core.problems import Problem, doubtful
-from ..core.wording import abridged
+from ..core.paths import check_local, split_extension
+from ..core.problems import Problem, abridged, doubtful
 from .descriptive import descriptive_header
 from .hdus import Hdu, read_hdus, unpacked
 from .keywords import Keywords
-from .names import split_extension
 from .pixels import Masked, hdu_pixels, zarr_pixels
 from .uncertainty import UNCERTAINTY_TYPES, ErrorKind, Informative, Variance, error_factor
 from .wcs import is_wcs, on_two_axes

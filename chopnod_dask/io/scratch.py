@@ -15,15 +15,17 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..core.box import Box, Shape
+from ..core.box import Box, Shape, section_box
 from ..core.errors import RunError, writing
-from ..core.frame import Array
+from ..core.frame import Array, Pixels
+from ..core.tiling import Tiling
 from ..kernels.team import copy
 
 _MADV_POPULATE_READ = 22
@@ -154,3 +156,30 @@ class TiledImage:
         box = Box.of((rows[-1] + 1 - rows.start, columns[-1] + 1 - columns.start), corner)
         image = assemble(self.cropped(box).pieces, box, np.empty(box.shape, self.dtype))
         return image[:: rows.step, :: columns.step]
+
+
+_SIDE, _KEPT = 1024, 16
+"""Of the squares that are read and kept. That is 64 MiB in single precision."""
+
+
+class Cached:
+    """An image that keeps the parts of it that were last read. Callers must not write to a section."""
+
+    def __init__(self, pixels: Pixels) -> None:
+        self.shape = pixels.shape
+        self._tiling = tiling = Tiling(Box.of(pixels.shape), (_SIDE, _SIDE), (0, 0))
+        self._columns = tiling.counts[1]
+
+        @lru_cache(maxsize=_KEPT)
+        def piece(number: int) -> Piece:
+            return Piece(tiling.cores[number], pixels[tiling.cores[number].slices])
+
+        self._piece = piece
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        box = section_box(section, self.shape)
+        (row, top), (column, left) = divmod(box.top, _SIDE), divmod(box.left, _SIDE)
+        bottom, right = top + box.bottom - box.top, left + box.right - box.left
+        if top < bottom <= _SIDE and left < right <= _SIDE:
+            return np.asarray(self._piece(row * self._columns + column).kept)[top:bottom, left:right]
+        return assemble(map(self._piece, self._tiling.touching(box)), box, np.empty(box.shape))

@@ -6,7 +6,7 @@ import functools
 import re
 from typing import Any
 
-from .quiet import quietly
+from ..core.log import quietly
 
 _MEGAELECTRON = "Yct"
 """Astropy has no prefixes for electrons, so FORCAST's Me is parsed as this unit, which nobody uses."""

@@ -12,8 +12,8 @@ import numpy as np
 from ..core.beams import Offset
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.log import quietly
 from .keywords import Keywords
-from .quiet import quietly
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header

@@ -10,10 +10,10 @@ import zarr
 
 from ..core.box import Box
 from ..core.errors import writing
+from ..core.log import quietly
 from ..core.tiling import Tiling
 from .atomic import replacing
 from .product import FORMAT, Product, strict_json
-from .quiet import quietly
 from .scratch import TiledImage
 
 _CHUNK = 2048

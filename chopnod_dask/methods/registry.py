@@ -7,9 +7,8 @@ from dataclasses import replace
 
 from ..core.box import Box, Shape
 from ..core.errors import InputError
-from ..core.frame import Frame
+from ..core.frame import Frame, Unchopped
 from ..core.problems import doubtful
-from ..core.unchopped import Unchopped
 from ..model.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, ParallelMap

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, writing
-from ..core.paths import real_path
+from ..core.paths import input_path, real_path, split_extension
 from ..core.problems import note_texts, warning_texts
 from ..execution.checkpoint import Checkpoint
 from ..execution.progress import Watcher
@@ -25,11 +25,10 @@ from ..frames.observation import load_observation
 from ..frames.pattern import Fallback
 from ..frames.unchopped import load_unchopped
 from ..io.atomic import check_distinct, check_not_input, check_output, discard_drafts
+from ..io.changes import size_and_mtime, unchanged
 from ..io.fits_output import write_fits
 from ..io.lock import exclusive
-from ..io.names import input_path, split_extension
 from ..io.product import Product
-from ..io.stamp import stamp, unchanged
 from ..options.declaration import given
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -207,12 +206,12 @@ def _identity(job: Job) -> dict[str, Any]:
 
     Options at their defaults are left out, so that a release with a new option still resumes.
     """
-    inputs = [[stamp(path), extension] for path, extension in map(split_extension, job.inputs)]
-    reading = given(job.reading) | ({"grid": stamp(job.reading.grid)} if job.reading.grid else {})
+    inputs = [[size_and_mtime(path), extension] for path, extension in map(split_extension, job.inputs)]
+    reading = given(job.reading) | ({"grid": size_and_mtime(job.reading.grid)} if job.reading.grid else {})
     if job.fallbacks:
         reading["fallbacks"] = [repr(fallback.pattern) for fallback in job.fallbacks]
     settings = given(job.settings)
     if job.settings.unchopped:
         path, extension = split_extension(str(job.settings.unchopped))
-        settings["unchopped"] = [stamp(path), extension]
+        settings["unchopped"] = [size_and_mtime(path), extension]
     return {"inputs": inputs, **reading, **settings}

@@ -16,13 +16,13 @@ from ..core.beams import Beam, BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError, usage_error
 from ..core.frame import Array, read_box
+from ..core.paths import input_path
 from ..execution.runner import machine_memory
 from ..frames.instruments.generic import pattern_cards
 from ..io.atomic import check_output
 from ..io.fits_output import write_fits
 from ..io.images import read_sky
 from ..io.keywords import Keywords
-from ..io.names import input_path
 from ..io.product import Layer, Product
 from ..io.scratch import TiledImage
 from ..io.wcs import shifted, sky_matrix, sky_offset

@@ -14,10 +14,10 @@ from ..core.beams import Offset
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, read_box
+from ..core.log import quietly
 from ..frames.defects.screening import screen
 from ..frames.sampled_map import filled
 from ..io.images import Image
-from ..io.quiet import quietly
 from ..io.wcs import build_wcs
 
 _LARGEST = 4096

@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 
 from ..cluster.dashboard.reporter import Reporter, field_span, label
 from ..core.errors import ChopNodError
-from ..core.problems import Gravity, Problem
+from ..core.problems import Gravity, Problem, abridged
 from ..core.signals import raise_if_signalled
-from ..core.wording import abridged
 from ..execution.progress import Progress, Watchdog, Watcher
 from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from ..core.errors import InputError
-from ..core.wording import abridged
+from ..core.problems import abridged
 from ..io.images import open_input
 from .inputs.pointing import observation_times, show_another_target
 from .output import old_records

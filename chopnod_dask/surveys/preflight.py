@@ -9,8 +9,7 @@ from contextlib import suppress
 from ..core.beams import BeamPattern
 from ..core.errors import InputError
 from ..core.limits import check_frame_count, check_shape, pattern_fault
-from ..core.problems import Gravity, Problem, doubtful
-from ..core.wording import abridged
+from ..core.problems import Gravity, Problem, abridged, doubtful
 from ..frames.compatibility import check_headers
 from ..frames.instruments.generic import carded_pattern
 from ..frames.instruments.registry import differences_of_images

@@ -20,9 +20,9 @@ from ..execution.progress import Watcher
 from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner
 from ..io.atomic import check_output, keep_permissions
+from ..io.changes import content_hash, size_and_mtime
 from ..io.images import image_shape
 from ..io.lock import exclusive
-from ..io.stamp import digest, stamp
 from ..pipeline.job import Job, run_job
 from .inputs.field import SurveyField
 from .output import old_records
@@ -160,7 +160,7 @@ class FieldTask:
         if field.fault:
             raise _as_error(field.fault)
         check_output(self.sky, field.files, overwrite=True)
-        present = digest(self.sky) if self.sky.exists() else None
+        present = content_hash(self.sky) if self.sky.exists() else None
         if present and self._can_stay(earlier, present):
             return
         identity, options = Identity.of(field, self.folder.path), field.options
@@ -177,7 +177,7 @@ class FieldTask:
                 earlier,
                 state="done",
                 stamp=_stamp(draft),
-                digests=(digest(draft), present) if present else (digest(draft),),
+                digests=(content_hash(draft), present) if present else (content_hash(draft),),
                 identity=identity,
                 candidates=self.candidates.key if self.candidates else "",
                 **findings,
@@ -221,7 +221,7 @@ class FieldTask:
         own = self.folder.work / f"{stem}.work"
         places = [own, elsewhere / f"{stem}.work"] if elsewhere else [own]
         # A checkpoint is refused once its files' times or its throws have changed, so they are in the name.
-        stamps = [stamp(path) for path in self.field.files]
+        stamps = [size_and_mtime(path) for path in self.field.files]
         name = short_hash([identity.key, stamps, self.candidates and self.candidates.key])
         for place in places:
             for stale in place.glob("[0-9a-f]" * len(name) + "*"):
@@ -262,4 +262,4 @@ def _as_error(problem: Problem) -> InputError:
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
-    return tuple(stamp(path) or ())
+    return tuple(size_and_mtime(path) or ())

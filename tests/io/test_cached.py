@@ -1,6 +1,6 @@
 import numpy as np
 
-from chopnod_dask.io.cached import Cached
+from chopnod_dask.io.scratch import Cached
 
 
 def test_sections_across_its_squares_are_right_and_each_square_is_read_once():

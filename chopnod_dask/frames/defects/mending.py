@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...core.errors import InputError
-from ...core.problems import doubtful, note
-from ...core.wording import abridged
+from ...core.problems import abridged, doubtful, note
 from ..instruments.registry import Difference
 from .crosstalk import decoupled
 from .grain import measure_grain

@@ -12,8 +12,7 @@ from pathlib import Path
 from ...core.beams import BeamPattern, Offset
 from ...core.errors import InputError
 from ...core.frame import Array
-from ...core.problems import doubtful
-from ...core.wording import abridged
+from ...core.problems import abridged, doubtful
 from ...io.hdus import Hdu
 from ...io.images import Image, InputFile
 from ...io.keywords import Keywords

@@ -11,8 +11,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...core.frame import Array
-from ...core.problems import Problem, doubtful
-from ...core.wording import abridged
+from ...core.problems import Problem, abridged, doubtful
 from ...imaging.cosmic_rays import find_hits
 from ...imaging.robust import median
 from ...imaging.scatter import RunningMean, RunningScatter

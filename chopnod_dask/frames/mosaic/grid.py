@@ -12,10 +12,10 @@ from ...core.box import Box, Shape
 from ...core.errors import InputError, reading
 from ...core.frame import Array
 from ...core.limits import check_shape
+from ...core.paths import input_path
 from ...io.hdus import BLOCK, is_packed
 from ...io.images import Image, open_input
 from ...io.keywords import CARD, Keywords, to_ascii
-from ...io.names import input_path
 from ...io.text import read_text
 from ...io.wcs import build_wcs, is_distorted, on_two_axes, shifted, wcs_cards
 from .resampling import bounds, carry, outline

@@ -9,7 +9,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from ...io.names import input_path
+from ...core.paths import input_path
 from ...io.table import number, number_pair
 from ...options.declaration import Option, options_of, pair
 from ...options.reading import ReadOptions, nod_offset, throw_offset

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ...core.paths import input_path
 from ...core.problems import Problem
 from ...io.images import open_input
 from ...io.keywords import Keywords
-from ...io.names import input_path
 from ...options.reading import ReadOptions
 from ...options.resources import Resources
 from ...options.settings import Settings

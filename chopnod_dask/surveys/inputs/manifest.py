@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...core.errors import InputError
+from ...core.paths import input_stem, split_extension
 from ...core.problems import Problem, note
-from ...io.names import input_stem, split_extension
 from ...io.table import Row, decimal_mark, read_table
 from ...options.declaration import options_of
 from ...options.reading import ReadOptions

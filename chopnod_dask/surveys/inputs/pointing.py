@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.frame import Array
+from ...core.log import quietly
 from ...io.bands import Band, band_difference, band_of
 from ...io.keywords import Keywords
-from ...io.quiet import quietly
 from ...io.wcs import sky_matrix, usable_wcs
 
 _SAME_POINTING = 0.25

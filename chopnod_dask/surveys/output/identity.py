@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...core.errors import InputError
-from ...io.names import split_extension
-from ...io.stamp import digest, inode_key, stamp
+from ...core.paths import split_extension
+from ...io.changes import content_hash, inode_key, size_and_mtime
 from ...options.declaration import given
 from ..inputs.field import SurveyField
 from ..inputs.pointing import observation_times
@@ -83,7 +83,7 @@ def options_hash(field: SurveyField) -> str:
 
 def stats_hash(field: SurveyField) -> str:
     """Hash the files' sizes, times and inodes. While this stays the same, so do their contents."""
-    return short_hash([[stamp(path), inode_key(path)] for path in field.files])
+    return short_hash([[size_and_mtime(path), inode_key(path)] for path in field.files])
 
 
 def signature(field: SurveyField) -> str:
@@ -98,7 +98,7 @@ def short_hash(value: Any) -> str:
 
 def _digest(path: Path) -> str:
     try:
-        return digest(path)
+        return content_hash(path)
     except (OSError, ValueError):
         return ""
 

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from ...core.errors import InputError, writing
+from ...core.paths import split_extension
 from ...core.problems import doubtful, note
 from ...io.atomic import replacing, write_text
-from ...io.names import split_extension
 from ...io.table import inert, read_table
 from ...io.text import with_lines_added
 from ...options.declaration import given, options_of

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from ...core.old_problems import old_failure, old_throws, old_warning
-from ...io.names import input_path, split_extension
-from ...io.stamp import digest, inode_key, stamp
+from ...core.paths import input_path, split_extension
+from ...io.changes import content_hash, inode_key, size_and_mtime
 from ...options.declaration import given
 from ..inputs.field import SurveyField
 
@@ -41,7 +41,9 @@ def is_unchanged(field: SurveyField, identity: dict[str, str], folder: Path) -> 
 def has_same_contents(field: SurveyField, identity: dict[str, str]) -> bool:
     """Tell whether an old record shows that its sky was made from the bytes of this field's files."""
     try:
-        return bool(identity["contents"]) and identity["contents"] == _hashed(map(digest, _files(field)))
+        return bool(identity["contents"]) and identity["contents"] == _hashed(
+            map(content_hash, _files(field))
+        )
     except (OSError, ValueError):
         return False
 
@@ -51,7 +53,11 @@ def old_signature(field: SurveyField, folder: Path) -> str:
 
     def identify(spec: str | Path) -> list[Any]:
         path, extension = split_extension(spec)
-        return [os.path.relpath(os.path.realpath(path), os.path.realpath(folder)), extension, stamp(path)]
+        return [
+            os.path.relpath(os.path.realpath(path), os.path.realpath(folder)),
+            extension,
+            size_and_mtime(path),
+        ]
 
     chosen = given(field.options.reading) | given(field.options.settings)
     chosen |= {name: identify(chosen[name]) for name in ("grid", "unchopped") if name in chosen}

@@ -12,7 +12,7 @@ from pathlib import Path
 from ...core.errors import writing
 from ...core.problems import note
 from ...io.atomic import write_text
-from ...io.stamp import digest
+from ...io.changes import content_hash
 from .folder import SurveyFolder
 
 logger = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class OwnFiles:
             self.save()
         yield
         with writing(path):
-            self._digests[path.name] = digest(path)
+            self._digests[path.name] = content_hash(path)
         self.save()
 
     def set_catalogue_aside(self) -> None:
@@ -82,7 +82,7 @@ class OwnFiles:
             self.save()
 
     def _is_untouched(self, path: Path) -> bool:
-        return self._digests.get(path.name) == digest(path)
+        return self._digests.get(path.name) == content_hash(path)
 
 
 def _free_name(path: Path) -> Path:

@@ -14,8 +14,7 @@ from typing import Any
 from astropy.io import fits
 
 from ...core.errors import InputError, writing
-from ...core.problems import Problem, warning_texts
-from ...core.wording import abridged
+from ...core.problems import Problem, abridged, warning_texts
 from ...io.bands import band_of
 from ...io.fits_output import write_fits
 from ...io.keywords import Keywords

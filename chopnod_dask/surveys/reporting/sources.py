@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...core.errors import reading
-from ...io.quiet import quietly
+from ...core.log import quietly
 from ..inputs.field import as_written
 from ..output.folder import SurveyFolder
 from ..output.own_files import OwnFiles

@@ -12,8 +12,7 @@ import numpy as np
 
 from ....core.box import Box, Shape
 from ....core.errors import InputError
-from ....core.frame import Array, Frame
-from ....core.unchopped import Unchopped
+from ....core.frame import Array, Frame, Unchopped
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
 from ...base import ParallelMap

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.box import Box
-from ....core.frame import Array
-from ....core.unchopped import Unchopped
+from ....core.frame import Array, Unchopped
 from ....imaging.robust import MEDIAN_TO_STD
 from ....model.tuning import Tuning
 from .comparison import Band, FrameCells, compare, waves

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....core.box import Box
-from ....core.frame import Array, Frame
+from ....core.frame import Array, Frame, Unchopped
 from ....core.problems import Problem, doubtful, note
-from ....core.unchopped import Unchopped
 from ....imaging.sample import binned
 from ....model.tuning import Tuning
 from ....options.settings import Settings

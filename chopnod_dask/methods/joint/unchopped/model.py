@@ -9,8 +9,7 @@ import numpy as np
 
 from ....core.beams import Offset
 from ....core.box import Box
-from ....core.frame import Array
-from ....core.unchopped import Unchopped
+from ....core.frame import Array, Unchopped
 from ....model.scales import LEVELS
 from .term import MapBeam
 

@@ -15,8 +15,7 @@ from scipy import ndimage
 
 from ....core.beams import NO_THROW
 from ....core.box import Box, section_box
-from ....core.frame import Array, Frame
-from ....core.unchopped import Unchopped
+from ....core.frame import Array, Frame, Unchopped
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, pixel_variance
 from ....model.tuning import Tuning

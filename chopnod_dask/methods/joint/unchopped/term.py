@@ -14,8 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ....core.box import Box, Shape
-from ....core.frame import Array
-from ....core.unchopped import Covariance
+from ....core.frame import Array, Covariance
 from ....kernels.pyramid import analyse, resample, synthesise
 from ....model.scales import LEVELS
 from ....model.tuning import Tuning

@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from ....core.box import Box
-from ....core.frame import Array, Frame
-from ....core.unchopped import Unchopped
+from ....core.frame import Array, Frame, Unchopped
 from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL

@@ -11,7 +11,7 @@ from pathlib import Path
 from ..core.errors import InputError
 
 
-def stamp(path: Path) -> list[int] | None:
+def size_and_mtime(path: Path) -> list[int] | None:
     """Return the size and the modification time, which a move or a faithful copy keeps; None if missing."""
     states = _states(path)
     if states is None:
@@ -25,7 +25,7 @@ def inode_key(path: Path) -> str:
     return hashlib.sha256(str(states).encode()).hexdigest()[:16]
 
 
-def digest(path: Path) -> str:
+def content_hash(path: Path) -> str:
     """Return the SHA-256 of all the bytes."""
     total = hashlib.sha256()
     for part in _files(path):
@@ -48,11 +48,11 @@ def _states(path: Path) -> list[os.stat_result] | None:
 @contextmanager
 def unchanged(paths: Iterable[Path]) -> Iterator[None]:
     """Fail at the end of the block if a file has changed, since tiles may have read both versions."""
-    before = {path: stamp(path) for path in paths}
+    before = {path: size_and_mtime(path) for path in paths}
 
     def check() -> None:
         for path, then in before.items():
-            if then and stamp(path) != then:
+            if then and size_and_mtime(path) != then:
                 cause = "was changed or moved while it was in use"
                 raise InputError(cause, "run again once it is final", code="input-changed", file=path)
 

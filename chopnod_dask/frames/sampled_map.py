@@ -13,6 +13,7 @@ from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
 from ..core.limits import check_shape
 from ..core.log import quietly
+from ..imaging.filters import filled_from_nearest
 from ..io.images import Image, open_input
 from ..io.keywords import Keywords
 from ..io.wcs import build_wcs
@@ -28,13 +29,6 @@ def read_map(spec: str, scratch: Path) -> Image:
     file = open_input(spec, scratch)
     check_shape(spec, file.science().shape)
     return file.image()
-
-
-def filled(pixels: Array) -> Array:
-    """With the nearest finite value in place of each that is not, so that filters can run across holes."""
-    if not (missing := ~np.isfinite(pixels)).any():
-        return pixels
-    return pixels[tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +64,7 @@ class Sampled:
                 return np.nanmean(image.reshape(len(image) // step, step, -1, step), axis=(1, 3))
 
         def at_places(image: Array, order: int) -> Array:
-            smooth = ndimage.gaussian_filter(filled(image), width, mode="nearest")
+            smooth = ndimage.gaussian_filter(filled_from_nearest(image), width, mode="nearest")
             return np.asarray(ndimage.map_coordinates(smooth, where, order=order, mode="nearest"))
 
         if not (missing := np.isnan(image := binned(self.pixels))).all():

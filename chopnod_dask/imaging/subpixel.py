@@ -13,6 +13,7 @@ import scipy
 from ..core.beams import Offset
 from ..core.box import Box
 from ..core.frame import Array, read_box
+from .filters import filled_from_nearest
 
 _TAPER = 10
 """The power by which the phase returns. At half the Nyquist frequency, the shift is 0.1% short."""
@@ -53,7 +54,6 @@ def _filled(image: Array, holes: Array) -> Array:
     """Without steps at the holes, which would ring into the pixels beside them."""
     if not holes.any():
         return image
-    nearest = scipy.ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)
-    filled = image[tuple(nearest)]
+    filled = filled_from_nearest(image)
     cross = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
     return np.where(holes, scipy.ndimage.convolve(filled, cross, mode="nearest"), image)

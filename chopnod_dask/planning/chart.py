@@ -16,7 +16,7 @@ from ..core.errors import InputError
 from ..core.frame import Array, read_box
 from ..core.log import quietly
 from ..frames.defects.screening import screen
-from ..frames.sampled_map import filled
+from ..imaging.filters import filled_from_nearest
 from ..io.images import Image
 from ..io.wcs import build_wcs
 
@@ -75,7 +75,7 @@ class Chart:
         )
         if not (known := np.isfinite(pixels)).any():
             raise InputError(f"{self.name}: has no valid pixel around the target", code="no-data")
-        return Cutout(self, box, filled(pixels), known)
+        return Cutout(self, box, filled_from_nearest(pixels), known)
 
 
 class Cutout(NamedTuple):

@@ -95,7 +95,9 @@ def _block_side(source: Resampling) -> int:
 @functools.lru_cache(maxsize=48)
 def _resample(source: Resampling, block: Box) -> tuple[Array, Array]:
     from reproject import reproject_adaptive, reproject_interp
-    from scipy.ndimage import distance_transform_edt, uniform_filter
+    from scipy.ndimage import uniform_filter
+
+    from ...imaging.filters import nearest_valid
 
     target = build_wcs(shifted(source.grid, source.box.left + block.left, source.box.top + block.top), "")
     extent, margin = Box.of(source.pixels.shape), _SPLINE_REACH + math.ceil(3 * source.zoom)
@@ -107,7 +109,7 @@ def _resample(source: Resampling, block: Box) -> tuple[Array, Array]:
     if missing.all():
         return (np.full(block.shape, np.nan),) * 2
     # A spline would spread NaN everywhere, so holes are filled now and marked again afterwards.
-    nearest = tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))
+    nearest = nearest_valid(missing)
     # Along an edge, unlike around a dead pixel, the filling is too poor to interpolate next to.
     layers = [(missing | (uniform_filter(missing.astype(np.float64), 3) > 0.3)).astype(np.float64)]
     if source.variance is not None:

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from ..core.box import Box
 from ..core.frame import Array
 from ..core.tiling import Tiling
+from ..imaging.filters import gaussian_blur, gaussian_mean, gaussian_mean_and_cover
 from ..imaging.robust import median, std_about_zero
 from .blanks import BlankApertures
 from .maps import Maps
@@ -37,6 +38,8 @@ _WIDTH_IN_RADII = 1 / 3
 """The filter's σ. It matches a star that just fits the aperture."""
 _SURROUND = 3.0
 """The σ of the mean that the filter takes off, in its own σ, so that a nebula hides no star."""
+_TRUNCATE = 4
+"""How many σ each of the filter's Gaussians reaches."""
 _COVER = 0.7
 """The share of the filter that must have data."""
 _RINGS = 3 * 0.075
@@ -53,7 +56,7 @@ def find_sources(maps: Maps, radius: float) -> Array:
     width = max(_WIDTH_IN_RADII * radius, 0.7)
     if width > min(maps.box.shape):
         return np.empty((0, 2))
-    reach = math.ceil(4 * _SURROUND * width)
+    reach = math.ceil(_TRUNCATE * _SURROUND * width)
     kernel = _gaussian(width, reach) - _gaussian(_SURROUND * width, reach)
     white = float(np.sum(kernel**2)) if maps.noise_from else 0.0
     scatter = math.sqrt(max(BlankApertures(maps).variance(kernel), white))
@@ -71,20 +74,15 @@ def _gaussian(width: float, reach: int) -> Array:
 
 def _filtered(maps: Maps, box: Box, width: float) -> tuple[Array, Array]:
     """The filtered image, and its noise but for a factor. The former is -inf where there are too few data."""
-
-    def smooth(image: Array, width: float) -> Array:
-        return ndimage.gaussian_filter(image, width, mode="constant")
-
     image = maps.read(maps.measured, box)
     valid = np.isfinite(image)
-    image, counted = np.where(valid, image - median(image), 0), valid.astype(float)
-    cover = smooth(counted, width)
-    cover[cover < _COVER] = np.nan
-    around = smooth(image, _SURROUND * width) / np.maximum(smooth(counted, _SURROUND * width), 1e-9)
-    filtered, variance = smooth(image, width) / cover - around, 1 / cover
+    image = image - median(image)
+    near, cover = gaussian_mean_and_cover(image, valid, width, _TRUNCATE)
+    filtered = near - gaussian_mean(image, valid, _SURROUND * width, _TRUNCATE)
+    variance = 1 / np.where(cover < _COVER, np.nan, cover)
     if maps.noise is not None:
         known = maps.read(maps.noise, box) ** 2
-        variance *= smooth(np.where(known > 0, known, median(known)), width)
+        variance *= gaussian_blur(np.where(known > 0, known, median(known)), width, _TRUNCATE)
     filtered[~(variance > 0)] = -np.inf
     return filtered, np.sqrt(variance)
 

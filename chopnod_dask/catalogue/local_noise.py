@@ -10,10 +10,11 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from ..core.box import Box
 from ..core.frame import Array
+from ..imaging.filters import gaussian_blur, gaussian_mean
 from ..imaging.sample import binned
 from ..model.scales import Variances, power_spectrum
 from .lattice import shifted
@@ -68,13 +69,11 @@ def _measure(maps: Maps, frame: Residual, row: int, column: int) -> Array:
     residual, variances = frame.read(box)
     emission = sum(abs(weight) * maps.fitted(shifted(box, (-dy, -dx))) for dy, dx, weight in frame.beams)
     empty = np.square(emission) < _EMPTY**2 * variances
-    planes = binned(np.array([residual * empty, empty]), _BIN)
-    fine, coarse = (
-        total / np.maximum(weight, 1e-9)
-        for total, weight in (_smooth(planes, width / _BIN) for width in _BAND)
-    )
-    planes[0] = planes[1] * (fine - coarse) ** 2 / _expected(frame.variances)
-    return _smooth(binned(planes, _CELL // _BIN), _WINDOW / _CELL)
+    total, share = binned(np.array([residual * empty, empty]), _BIN)
+    mean = total / np.where(share, share, 1)
+    fine, coarse = (gaussian_mean(mean, share, width / _BIN) for width in _BAND)
+    energy = share * (fine - coarse) ** 2 / _expected(frame.variances)
+    return np.array([gaussian_blur(binned(each, _CELL // _BIN), _WINDOW / _CELL) for each in (energy, share)])
 
 
 @lru_cache(maxsize=64)
@@ -84,7 +83,3 @@ def _expected(variances: Variances) -> float:
     squares = np.add.outer(frequencies**2, frequencies**2)
     fine, coarse = (np.exp(-squares * (width**2 + (_BIN**2 - 1) / 12) / 2) for width in _BAND)
     return float(np.mean(power_spectrum(variances, frequencies, frequencies) * (fine - coarse) ** 2))
-
-
-def _smooth(planes: Array, width: float) -> Array:
-    return ndimage.gaussian_filter(planes, (0, width, width), mode="constant", truncate=3)

@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.box import Box, section_box
 from ..core.frame import Array, Pixels, read_box
+from ..imaging.filters import gaussian_blur
 from ..imaging.robust import median
 from ..imaging.sample import binned, cells, windows
 
@@ -98,5 +98,5 @@ class PixelNoise:
     def _rms_depth(self, dips: Array, width: float) -> Array:
         """Return the root mean square depth around each cell, which is NaN far from any data."""
         width *= self._stretch / _CELL
-        squares, count = ndimage.gaussian_filter(dips[::2], (0, width, width), mode="constant", truncate=3)
+        squares, count = (gaussian_blur(plane, width) for plane in dips[::2])
         return np.asarray(np.sqrt(squares / np.where(count > 0, count, np.nan)))

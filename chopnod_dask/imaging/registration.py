@@ -11,6 +11,7 @@ import scipy
 from ..core.beams import Offset
 from ..core.frame import Array
 from .cosmic_rays import despiked
+from .filters import gaussian_mean, gaussian_mean_and_cover
 from .paraboloid import gradient, hessian
 from .robust import median, robust_std
 from .scatter import local_noise
@@ -53,20 +54,12 @@ def band_pass(image: Array) -> Array:
     It is NaN near the edges, and in noisy patches, whose peaks would pass for sources elsewhere.
     """
     seen, cleaned = np.isfinite(image), despiked(image)
-    values = np.where(seen, cleaned - median(image), 0)
-    (fine, _), (coarse, covered) = (weighted_blur(values, seen, width) for width in (_STAR, _BACKGROUND))
+    values = cleaned - median(image)
+    fine = gaussian_mean(values, seen, _STAR, truncate=4)
+    coarse, covered = gaussian_mean_and_cover(values, seen, _BACKGROUND, truncate=4)
     band, noise = fine - coarse, local_noise(cleaned, _PATCH)
     noisy = (noise > _NOISY * median(noise)) & (np.abs(band) < _REAL * noise)
     return np.where((covered > _COVERED) & ~noisy, band, np.nan)
-
-
-def weighted_blur(image: Array, weight: Array, width: float) -> tuple[Array, Array]:
-    """The Gaussian mean of the pixels that have weight, 0 far from any, and the weight that it rests on."""
-    total, covered = (
-        scipy.ndimage.gaussian_filter(np.asarray(each, float), width, mode="constant")
-        for each in (image * weight, weight)
-    )
-    return total / np.maximum(covered, 1e-6), covered
 
 
 def peak(image: Array) -> float:

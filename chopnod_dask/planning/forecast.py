@@ -11,12 +11,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.frame import Array
 from ..core.signals import raise_if_signalled
+from ..imaging.filters import gaussian_mean
 from ..kernels.filters import TAPS
 from ..methods.base import Patch
 from ..methods.joint.fit.continuation import Fit, Schedule
@@ -101,11 +101,8 @@ class Forecast:
         )
         self._minimise(fit)
         seen = (self._on_frame & self._known)[part]
-        wrong, share = (
-            ndimage.gaussian_filter(each, self._width)[self._scored[part]]
-            for each in ((fit.sky() - self._sky[part]) * seen, seen.astype(np.float32))
-        )
-        return float(np.std(wrong / share) * self._unit) if wrong.size else math.nan
+        wrong = gaussian_mean(fit.sky() - self._sky[part], seen, self._width, truncate=4)[self._scored[part]]
+        return float(np.std(wrong) * self._unit) if wrong.size else math.nan
 
     def _observed(self, number: int, optics: Optics) -> Array:
         """A frame's data and weights. It has none where a beam is off the map, so no sky is made up."""

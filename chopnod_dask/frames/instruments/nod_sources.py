@@ -10,7 +10,7 @@ import scipy
 
 from ...core.box import Box
 from ...core.frame import Array
-from ...imaging.registration import weighted_blur
+from ...imaging.filters import gaussian_mean
 from ...imaging.robust import median, robust_std
 from ...imaging.scatter import pixel_noise
 from ...imaging.subpixel import bounding_box, translated
@@ -40,7 +40,7 @@ class NodSources(NamedTuple):
     def of(cls, nods: Array, shift: Array) -> NodSources | None:
         difference, offset = nods[0] + nods[1], (nods[0] - nods[1]) / 2
         seen = np.isfinite(difference)
-        smooth, _ = weighted_blur(np.nan_to_num(difference - median(difference)), seen, 1.5)
+        smooth = gaussian_mean(np.nan_to_num(difference - median(difference)), seen, 1.5, truncate=4)
         # Noise gives the offset a quarter of the difference's variance. The rest is its own roughness.
         roughness = math.sqrt(max(pixel_noise(offset) ** 2 - pixel_noise(difference) ** 2 / 4, 0))
         bright = seen & (np.abs(smooth) > max(_SOURCE * robust_std(smooth[seen]), roughness))
@@ -54,7 +54,7 @@ class NodSources(NamedTuple):
         if roughness:
             weight *= smooth**2 / (smooth**2 + (_ROUGH * roughness) ** 2)
         level = median(offset)
-        under, _ = weighted_blur(np.nan_to_num(offset - level), seen & ~near, _SURROUND)
+        under = gaussian_mean(np.nan_to_num(offset - level), seen & ~near, _SURROUND, truncate=4)
         return cls(box, weight, under + level, shift)
 
     def joined(self, nods: Array) -> Array:

@@ -13,12 +13,13 @@ import numpy as np
 from ....core.box import Box, Shape
 from ....core.errors import InputError
 from ....core.frame import Array, Frame, Unchopped
+from ....imaging.filters import gaussian_mean
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
 from ...base import ParallelMap
 from ..method import Joint
 from .calibration import calibrate
-from .comparison import FrameCells, mean_nearby
+from .comparison import FrameCells
 from .fitted import MapFit, unused
 from .model import MapModel
 from .pieces import Piece, least_noise, surroundings
@@ -122,7 +123,7 @@ def _survey(unchopped: Unchopped, model: MapModel, box: Box, parallel_map: Paral
 def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
     values, side = model.cells(unchopped, box)[0], CELL // model.beam.cell
     valid = np.isfinite(values)
-    smooth, wide = (mean_nearby(values, valid, width) for width in (SMOOTHING, 2 * SMOOTHING))
+    smooth, wide = (gaussian_mean(values, valid, width) for width in (SMOOTHING, 2 * SMOOTHING))
     planes = np.where(valid, [smooth, -np.abs(smooth - wide)], np.nan)
     lowest, contrast = np.fmin.reduce(planes.reshape(2, len(values) // side, side, -1, side), axis=(2, 4))
     return np.array([lowest, -contrast])

@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from ....core.box import Box
 from ....core.frame import Array, Frame
+from ....imaging.filters import gaussian_mean
 from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL, power_spectrum
@@ -88,7 +89,7 @@ class Band(NamedTuple):
         return self.nearby(np.maximum((scale * self.chopped) ** 2, self.blurred**2))
 
     def nearby(self, image: Array) -> Array:
-        return mean_nearby(image, self.valid, _WIDTHS[1])
+        return gaussian_mean(image, self.valid, _WIDTHS[1])
 
 
 def waves() -> tuple[Array, Array]:
@@ -96,19 +97,11 @@ def waves() -> tuple[Array, Array]:
     return _WAVES[:, None], _WAVES[None, :]
 
 
-def mean_nearby(image: Array, valid: Array, width: float) -> Array:
-    total, weight = (
-        ndimage.gaussian_filter(each, width, mode="constant", truncate=3)
-        for each in (np.where(valid, image, 0.0), valid.astype(np.float64))
-    )
-    return np.asarray(total / np.maximum(weight, _TINY))
-
-
 def moved(cells: Array, dy: float, dx: float, order: int) -> Array:
     """NaN where that needs cells which are NaN, or beyond the edge."""
     valid = np.isfinite(cells)
     known = ndimage.shift(valid.astype(np.float64), (dy, dx), order=1, mode="grid-constant") > 0.999
-    whole = np.where(valid, cells, mean_nearby(cells, valid, 1.5))
+    whole = np.where(valid, cells, gaussian_mean(cells, valid, 1.5))
     return np.where(known, ndimage.shift(whole, (dy, dx), order=order, mode="nearest"), np.nan)
 
 
@@ -124,7 +117,7 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
     cover, weights = beam.blur(frame.cover), beam.blur(frame.weights)
     valid = (cover > _LEAST_COVER) & (weights > _TINY) & np.isfinite(chopped + spread)
     blurred = beam.blur(frame.data) / np.maximum(cover, _TINY)
-    means = [[mean_nearby(each, valid, width) for each in (chopped, blurred)] for width in _WIDTHS]
+    means = [[gaussian_mean(each, valid, width) for each in (chopped, blurred)] for width in _WIDTHS]
     # What is missing may be as bright as anything that the map shows within the beam's wings.
     side = 2 * math.ceil(2 * beam.width / beam.cell) + 1
     lost = (_LOST * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)) ** 2
@@ -144,7 +137,7 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
             fine[1] - wide[1],
             spread * spectrum.mean(),
             np.mean(of_frame * passed) / np.maximum(weights, _TINY),
-            mean_nearby(lost, valid, widths[0]) + mean_nearby(lost, valid, widths[1]),
+            gaussian_mean(lost, valid, widths[0]) + gaussian_mean(lost, valid, widths[1]),
         )
         shown = (np.where(valid, each, 0.0) for each in planes)
         bands.append(Band._make([valid, *shown, spectrum / (spectrum.sum() or 1)]))

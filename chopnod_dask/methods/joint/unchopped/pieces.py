@@ -16,10 +16,11 @@ from scipy import ndimage
 from ....core.beams import NO_THROW
 from ....core.box import Box, section_box
 from ....core.frame import Array, Frame, Unchopped
+from ....imaging.filters import gaussian_mean
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, pixel_variance
 from ....model.tuning import Tuning
-from .comparison import BAND_REACH, FrameCells, compare, mean_nearby, moved
+from .comparison import BAND_REACH, FrameCells, compare, moved
 from .model import MapModel
 
 _TINY = 1e-30
@@ -101,10 +102,10 @@ def _cells(piece: Piece) -> tuple[Array, Array]:
     shares = np.maximum(shares, everywhere**2)
     sky, valid = model.scale * (values - model.zero), np.isfinite(values)
     noise = np.maximum((model.scale * model.noise) ** 2 * variances, (piece.least / model.beam.cell) ** 2)
-    emission = mean_nearby(model.scale * (values - model.floor), valid, 1) ** 2
+    emission = gaussian_mean(model.scale * (values - model.floor), valid, 1) ** 2
     differences = (shares + tuning.last_error**2) * emission + np.nan_to_num(squares) * piece.unit**2
     # No sky is negative.
-    differences += np.minimum(mean_nearby(sky, valid, 1) + np.sqrt(noise), 0) ** 2
+    differences += np.minimum(gaussian_mean(sky, valid, 1) + np.sqrt(noise), 0) ** 2
     own = piece.box.within(box).on_level(level).slices
     return sky[own], (noise + tuning.map_coherence * differences)[own] * model.beam.cell**2
 

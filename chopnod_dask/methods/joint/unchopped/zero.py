@@ -11,6 +11,7 @@ import numpy as np
 
 from ....core.box import Box
 from ....core.frame import Array, Frame, Unchopped
+from ....imaging.filters import gaussian_mean
 from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL
@@ -19,7 +20,6 @@ from ..fit.continuation import Fit
 from ..fit.state import State
 from ..method import Joint
 from ..pilot.estimator import pilot_errors
-from .comparison import mean_nearby
 from .model import MapModel
 
 SMOOTHING = 2.0
@@ -48,7 +48,7 @@ def with_zero(
     sky, values = _blurred_sky(frame, own, box, model, method), model.cells(unchopped, box)[0]
     hidden = 0.0
     if (valid := np.isfinite(sky + values)).any():
-        level, needed = (mean_nearby(each, valid, SMOOTHING)[valid] for each in (values, sky / model.scale))
+        level, needed = (gaussian_mean(each, valid, SMOOTHING)[valid] for each in (values, sky / model.scale))
         faint = level <= np.quantile(level, _FAINT)
         hidden = max(float(np.median(needed[faint])) - max(float(np.median(level[faint])) - floor, 0), 0)
     if given is None:

@@ -19,8 +19,8 @@ from scipy import fft, ndimage
 from ..core.box import Shape
 from ..core.frame import Array
 from ..core.tiling import Tiling
+from ..imaging.binning import binned
 from ..imaging.robust import median, quick_median, std_about_zero
-from ..imaging.sample import binned
 from ..model.fitting import non_negative_fit
 from .functional import Estimate, Functional
 from .maps import Maps

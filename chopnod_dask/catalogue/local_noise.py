@@ -14,8 +14,8 @@ from scipy import fft
 
 from ..core.box import Box
 from ..core.frame import Array
+from ..imaging.binning import binned
 from ..imaging.filters import gaussian_blur, gaussian_mean
-from ..imaging.sample import binned
 from ..model.scales import Variances, power_spectrum
 from .lattice import shifted
 from .maps import Maps

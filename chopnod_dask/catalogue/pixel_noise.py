@@ -13,9 +13,10 @@ import numpy as np
 
 from ..core.box import Box, section_box
 from ..core.frame import Array, Pixels, read_box
+from ..imaging.binning import binned, cells
 from ..imaging.filters import gaussian_blur
 from ..imaging.robust import median
-from ..imaging.sample import binned, cells, windows
+from ..imaging.sample import windows
 
 _SAMPLE = 256
 """The side, in pixels, of each part of the image from which the usual noise is taken."""

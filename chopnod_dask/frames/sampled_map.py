@@ -13,6 +13,7 @@ from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
 from ..core.limits import check_shape
 from ..core.log import quietly
+from ..imaging.binning import binned_finite
 from ..imaging.filters import filled_from_nearest
 from ..io.images import Image, open_input
 from ..io.keywords import Keywords
@@ -59,9 +60,7 @@ class Sampled:
         where = (places[::-1] - [[cut.top], [cut.left]] + 0.5) / step - 0.5
 
         def binned(pixels: Pixels) -> Array:
-            image = read_box(pixels, extent, cut, np.float64)
-            with quietly():
-                return np.nanmean(image.reshape(len(image) // step, step, -1, step), axis=(1, 3))
+            return binned_finite(read_box(pixels, extent, cut, np.float64), step, step, np.float64)
 
         def at_places(image: Array, order: int) -> Array:
             smooth = ndimage.gaussian_filter(filled_from_nearest(image), width, mode="nearest")

@@ -14,8 +14,9 @@ import numpy as np
 from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.frame import Array, Frame
+from .binning import binned, cells
 from .robust import fine_detail, std_about_zero
-from .sample import binned, cells, sample_boxes
+from .sample import sample_boxes
 
 _CROWDED = 0.2
 """With more sky than this beside the noise, only the finest detail is clean enough."""

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..core.frame import Array, Pixels
+from .binning import binned_finite
 
 _SAMPLE = 2**22
 """Roughly the most pixels that are read."""
@@ -20,20 +21,9 @@ def preview(pixels: Pixels, side: int) -> Array:
         return np.array(pixels[:, :], np.float32)
     depth = min(max(_SAMPLE * step // (rows * columns), 1), step)
     if depth == step:
-        return _binned(pixels[:, :], step, step)
+        return binned_finite(pixels[:, :], step, step, np.float32)
     bands = (pixels[top : min(top + depth, rows), 0:columns] for top in range(0, rows, step))
-    return np.concatenate([_binned(band, depth, step) for band in bands])
-
-
-def _binned(image: Array, height: int, width: int) -> Array:
-    """The mean of each bin's finite pixels, or NaN."""
-    rows, columns = image.shape
-    values = np.full((math.ceil(rows / height), height, columns), np.nan, np.float32)
-    values.reshape(-1, columns)[:rows] = image
-    values[missing := ~np.isfinite(values)] = 0
-    sums = values.sum(axis=1), height - missing.sum(axis=1, dtype=np.float32)
-    total, count = (np.add.reduceat(each, np.arange(0, columns, width), axis=1) for each in sums)
-    return np.asarray(total / np.where(count, count, np.nan))
+    return np.concatenate([binned_finite(band, depth, step, np.float32) for band in bands])
 
 
 def levels(image: Array) -> tuple[float, float]:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..core.box import Box
-from ..core.frame import Array, Frame, Pixels, read_box
+from ..core.frame import Frame, Pixels, read_box
 
 WINDOW, _LARGEST_WINDOW = 320, 1024
 _COUNT = 9
@@ -88,20 +88,3 @@ def brightest(frame: Frame) -> float:
 
 def _starts(length: int, side: int, count: int) -> list[int]:
     return [int(start) for start in (np.arange(count) + 0.5) * length / count - side / 2]
-
-
-def binned(image: Array, side: int) -> Array:
-    """The means of squares, along the last two axes. What is left over at the edges is dropped."""
-    rows, columns = (length - length % side for length in image.shape[-2:])
-    parts = (image[..., y:rows:side, x:columns:side] for y, x in np.ndindex(side, side))
-    return np.asarray(sum(parts) / side**2)
-
-
-def cells(image: Array, side: int) -> Array:
-    """The image cut into squares, one to a row. What is left over at the edges is dropped."""
-    height, width = min(side, image.shape[0]), min(side, image.shape[1])
-    if not height * width:
-        return np.empty((0, side * side), image.dtype)
-    rows, columns = image.shape[0] // height, image.shape[1] // width
-    squares = image[: rows * height, : columns * width].reshape(rows, height, columns, width)
-    return squares.swapaxes(1, 2).reshape(rows * columns, height * width)

@@ -9,8 +9,8 @@ from scipy import ndimage
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
+from chopnod_dask.imaging.binning import binned
 from chopnod_dask.imaging.noise import estimate_noise
-from chopnod_dask.imaging.sample import binned
 from chopnod_dask.model.spikes import find_spikes
 from chopnod_dask.model.tuning import TUNING
 

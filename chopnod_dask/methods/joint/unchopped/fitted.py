@@ -11,7 +11,7 @@ import numpy as np
 from ....core.box import Box
 from ....core.frame import Array, Frame, Unchopped
 from ....core.problems import Problem, doubtful, note
-from ....imaging.sample import binned
+from ....imaging.binning import binned
 from ....model.tuning import Tuning
 from ....options.settings import Settings
 from ...base import Choices, Patch

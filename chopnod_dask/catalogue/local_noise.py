@@ -16,6 +16,7 @@ from ..core.box import Box
 from ..core.frame import Array
 from ..imaging.binning import binned
 from ..imaging.filters import gaussian_blur, gaussian_mean
+from ..imaging.noise import shrunk_excess
 from ..model.scales import Variances, power_spectrum
 from .lattice import shifted
 from .maps import Maps
@@ -57,7 +58,7 @@ class LocalNoise:
         if not energy > 0:
             return stated
         excess, share = math.log(energy / empty / stated), empty / part[0].size
-        return stated * math.exp(excess**3 / (excess**2 + (_CHANCE / share) ** 2))
+        return stated * math.exp(shrunk_excess(excess, _CHANCE / share))
 
 
 def _measure(maps: Maps, frame: Residual, row: int, column: int) -> Array:

@@ -15,6 +15,7 @@ from ..core.box import Box, section_box
 from ..core.frame import Array, Pixels, read_box
 from ..imaging.binning import binned, cells
 from ..imaging.filters import gaussian_blur
+from ..imaging.noise import shrunk_excess
 from ..imaging.robust import median
 from ..imaging.sample import windows
 
@@ -67,7 +68,7 @@ class PixelNoise:
         logarithm = np.zeros(dips.shape[1:])
         for width, chance in _SCALES:
             excess = np.log(np.fmax(self._rms_depth(dips, width) / self._usual_depth, 1))
-            logarithm = np.maximum(logarithm, excess * excess**2 / (excess**2 + chance**2))
+            logarithm = np.maximum(logarithm, shrunk_excess(excess, chance))
         noise *= np.exp(logarithm).repeat(_CELL, axis=0).repeat(_CELL, axis=1)
         return noise[box.within(block).slices]
 

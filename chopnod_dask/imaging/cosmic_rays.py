@@ -7,8 +7,8 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.frame import Array
+from .noise import pixel_noise
 from .robust import median
-from .scatter import pixel_noise
 
 _HIT = 6.0
 """In σ above the median of 5 × 5 pixels. Noise gets there once in 500 million pixels."""

@@ -1,8 +1,8 @@
-"""The noise of a frame, from a bounded sample of its pixels.
+"""The noise of an image's pixels: quick estimates, and the full one for a chopped frame.
 
-Noise is measured in the fine detail of the quietest parts. In a crowded field that detail still holds sky,
-but the sky's share repeats one chop away with the opposite sign and the noise does not, so the covariance at
-that distance tells how much to take off.
+The full one reads a bounded sample. Noise is measured in the fine detail of the quietest parts. In a crowded
+field that detail still holds sky, but the sky's share repeats one chop away with the opposite sign and the
+noise does not, so the covariance at that distance tells how much to take off.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from .binning import binned, cells
-from .robust import fine_detail, std_about_zero
+from .robust import fine_detail, robust_std, std_about_zero
 from .sample import sample_boxes
 
 _CROWDED = 0.2
@@ -26,6 +26,27 @@ _MOST_GAIN = 3.0
 """A limit, since binned detail holds more of the sky."""
 _CELL = 16
 _CLIP = 4.5
+
+
+def pixel_noise(image: Array) -> float:
+    """Return the standard deviation of an image's white noise, whatever its slopes, rows and columns."""
+    return robust_std(fine_detail(image).astype(np.float64))
+
+
+def noise_of_steps(steps: Array) -> float:
+    """Return the noise of a pixel, given differences between neighbours.
+
+    Unlike `pixel_noise`, it needs no more than single rows, and it sees more of a resampled frame's noise.
+    """
+    return std_about_zero(steps) / math.sqrt(2)
+
+
+def shrunk_excess(excess: Array | float, chance: float) -> Array | float:
+    """Return the logarithm of a local noise's excess, less the part of it that may be chance.
+
+    An excess as large as `chance` counts by half, and a much larger one in full.
+    """
+    return excess**3 / (excess**2 + chance**2)
 
 
 def estimate_noise(frame: Frame) -> float:
@@ -85,7 +106,7 @@ def _binned_variance(images: list[Array]) -> float:
 
 def _rough_spread(image: Array) -> float:
     steps = np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)])
-    return std_about_zero(steps) / math.sqrt(2)
+    return noise_of_steps(steps)
 
 
 def _moved(frame: Frame, box: Box, by: Offset) -> Array:

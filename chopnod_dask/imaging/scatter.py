@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from ..core.frame import Array
-from .robust import fine_detail, median, robust_std
+from .robust import fine_detail, median
 
 _FREEDOM = 400
 """Samples of detail behind each variance. Neighbours share pixels, so this makes it good to about 14%."""
@@ -73,13 +73,8 @@ class RunningScatter(RunningMean):
         return np.where(self.count > 0, variance / np.maximum(self.count, 1), np.nan)
 
 
-def pixel_noise(image: Array) -> float:
-    """The standard deviation of an image's white noise."""
-    return robust_std(_detail(image))
-
-
 def local_noise(image: Array, side: int) -> Array:
-    """The same within a square around each pixel. Sharp sources raise it too."""
+    """Return the white noise within a square around each pixel. Sharp sources raise it too."""
     detail = _detail(image)
     return np.sqrt(_pooled(np.nan_to_num(detail) ** 2, np.isfinite(detail) * 1.0, side, least=1))
 

@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter
 
 from ..core.frame import Array
 from ..core.problems import Gravity, Problem, doubtful, warning_texts, wrong
-from ..imaging.robust import MEDIAN_TO_STD
+from ..imaging.robust import median, std_about_zero
 from ..io.stored import StoredFrame
 from .output.folder import FieldRecord
 from .pictures import Images
@@ -96,7 +96,7 @@ def rank(record: FieldRecord) -> tuple[int, float]:
 def _detail(image: Array, width: int) -> Array:
     """What is wider than a pixel's noise and narrower than `width`."""
     valid = np.isfinite(image)
-    filled = np.where(valid, image, np.median(image[valid][::7]) if valid.any() else 0)
+    filled = np.where(valid, image, median(image))
     return np.where(valid, uniform_filter(filled, 3) - uniform_filter(filled, width), np.nan)
 
 
@@ -106,7 +106,7 @@ def _strongest(image: Array) -> float:
     sizes = sizes[np.isfinite(sizes)]
     if not sizes.size:
         return 0.0
-    peak, noise = float(sizes.max()), MEDIAN_TO_STD * float(np.median(sizes[::7]))
+    peak, noise = float(sizes.max()), std_about_zero(sizes)
     return peak if peak > _SIGNIFICANT * noise else 0.0
 
 

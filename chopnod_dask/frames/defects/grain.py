@@ -9,7 +9,8 @@ import numpy as np
 
 from ...core.box import Box
 from ...core.frame import Array, Pixels, read_box
-from ...imaging.robust import median, std_about_zero
+from ...imaging.noise import noise_of_steps
+from ...imaging.robust import median
 from ...imaging.sample import windows
 
 _WINDOW, _SAMPLE, _FEWEST = 256, 30_000, 200
@@ -52,7 +53,7 @@ def measure_grain(pixels: Pixels) -> Grain | None:
         return None
     # The commonest value is about twice as likely as the average one.
     likeliest = 2 * (ties if ties > _RARE else pairs)
-    return Grain(median(rows[:, 1:][change]), std_about_zero(steps[change]) / math.sqrt(2), likeliest)
+    return Grain(median(rows[:, 1:][change]), noise_of_steps(steps[change]), likeliest)
 
 
 def _turns(steps: Array) -> float:

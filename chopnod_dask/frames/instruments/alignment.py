@@ -19,9 +19,10 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array, read_box
 from ...core.problems import Problem, doubtful
+from ...imaging.noise import pixel_noise
 from ...imaging.registration import band_pass, match, nod_error, peak, signal_to_noise
 from ...imaging.robust import robust_std
-from ...imaging.scatter import RunningMean, pixel_noise
+from ...imaging.scatter import RunningMean
 from .repeats import NodPair, Run
 
 _CLEAR = 10.0

@@ -11,8 +11,8 @@ import scipy
 from ...core.box import Box
 from ...core.frame import Array
 from ...imaging.filters import gaussian_mean
+from ...imaging.noise import pixel_noise
 from ...imaging.robust import median, robust_std
-from ...imaging.scatter import pixel_noise
 from ...imaging.subpixel import bounding_box, translated
 
 _SOURCE = 5.0

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.beams import BeamPattern, Offset
 from ...core.box import Box
 from ...core.frame import Array, Pixels, read_box
-from ...imaging.robust import std_about_zero
+from ...imaging.noise import noise_of_steps
 from ...imaging.sample import windows
 from . import constants
 from .bands import RESOLUTION, Band, band_count, bands
@@ -73,7 +73,7 @@ def _has_negative_clouds(image: Array) -> bool:
     if not (values := image[np.isfinite(image)]).size:
         return False
     low, middle, high = np.quantile(values, (0.02, 0.5, 0.98))
-    depth, noise = min(middle, 0) - low, std_about_zero(np.diff(image)) / math.sqrt(2)
+    depth, noise = min(middle, 0) - low, noise_of_steps(np.diff(image))
     return bool(depth > max(constants.CLOUDS * noise, 2 * constants.SHALLOWEST * (high - middle)))
 
 

@@ -20,6 +20,7 @@ from ..core.box import Shape
 from ..core.frame import Array
 from ..core.tiling import Tiling
 from ..imaging.binning import binned
+from ..imaging.holes import zero_padding
 from ..imaging.robust import median, quick_median, std_about_zero
 from ..model.fitting import non_negative_fit
 from .functional import Estimate, Functional
@@ -172,9 +173,7 @@ def _samples(maps: Maps) -> Iterator[Array]:
     for number in sorted(np.random.default_rng(0).permutation(len(boxes)), key=lambda k: -boxes[k].area):
         image = maps.read(maps.measured, boxes[number])
         noise = np.ones_like(image) if maps.noise is None else maps.read(maps.noise, boxes[number])
-        valid = np.isfinite(image) & (noise > 0)
-        if (zeros := image == 0).any():
-            valid &= ~ndimage.maximum_filter(ndimage.minimum_filter(zeros, _PADDING), _PADDING)
+        valid = np.isfinite(image) & (noise > 0) & ~zero_padding(image, _PADDING)
         if valid.any():
             yield np.where(valid, [valid, image - median(image[valid]), noise], 0.0)
 

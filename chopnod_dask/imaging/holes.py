@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import DTypeLike
 
 from ..core.box import Box
@@ -34,3 +37,27 @@ def read_patched(frame: Frame, box: Box, dtype: DTypeLike) -> Array:
     dead &= (edge.top <= y) & (y < edge.bottom) & (edge.left <= x) & (x < edge.right)
     image[y[dead], x[dead]] = np.nanmean(neighbours[dead], axis=1)
     return image
+
+
+def zero_padding(image: Array, side: int = 2) -> Array:
+    """Return a mask of the zeros that fill a square of this side, as pipelines write where they lack data.
+
+    At the image's edge, half of such a square is enough.
+    """
+    zero = image == 0
+    if not zero.any():
+        return zero
+    # This is a morphological opening, along one axis at a time. `scipy.ndimage` is slow to import.
+    half = side // 2
+    corners = np.pad(zero, half, mode="symmetric")
+    for axis in 0, 1:
+        corners = reduce(np.logical_and, _windows(corners, side, axis))
+    squares = np.pad(corners, side - 1 - half)
+    for axis in 0, 1:
+        squares = reduce(np.logical_or, _windows(squares, side, axis))
+    return squares
+
+
+def _windows(mask: Array, length: int, axis: int) -> Array:
+    """Return views of a mask, moved by each step up to `length`. Combining those is quicker than `all`."""
+    return np.moveaxis(sliding_window_view(mask, length, axis), -1, 0)

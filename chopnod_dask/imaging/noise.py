@@ -15,6 +15,7 @@ from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from .binning import binned, cells
+from .holes import zero_padding
 from .robust import fine_detail, robust_std, std_about_zero
 from .sample import sample_boxes
 
@@ -62,7 +63,8 @@ def estimate_noise(frame: Frame) -> float:
     peak = max(np.nanmax(np.abs(image), initial=0) for image in images)
     if not peak:
         return 0.0
-    images = [_unpadded(image) / peak for image in images]
+    # Padding would pass for quiet sky.
+    images = [np.where(zero_padding(image), np.nan, image) / peak for image in images]
     moved = [_moved(frame, box, frame.pattern.chop) / peak for box in boxes]
     # Resampling makes neighbours alike, so detail is best taken between pixels two apart.
     variance, sky = _split(images, moved, frame.pattern, 2)
@@ -74,13 +76,6 @@ def estimate_noise(frame: Frame) -> float:
     elif sky > _CROWDED * variance:
         variance = min(variance, finest)
     return float(peak * math.sqrt(variance))
-
-
-def _unpadded(image: Array) -> Array:
-    """With NaN for blocks of zeros, which would pass for quiet sky."""
-    zero = np.pad(image == 0, 1)
-    padding = zero[1:-1, 1:-1] & (zero[:-2, 1:-1] | zero[2:, 1:-1]) & (zero[1:-1, :-2] | zero[1:-1, 2:])
-    return np.where(padding, np.nan, image)
 
 
 def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: int) -> tuple[float, float]:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.frame import Array
+from ...imaging.holes import zero_padding
 from ...imaging.robust import MEDIAN_TO_STD
 from . import constants
 
@@ -48,7 +49,7 @@ def band_count(shape: tuple[int, ...]) -> int:
 
 def bands(image: Array) -> Iterator[Band]:
     """From the finest to the coarsest, each binned twice as much as the last. NaN marks missing data."""
-    seen = np.isfinite(image) & ~_padding(image)
+    seen = np.isfinite(image) & ~zero_padding(image)
     if not band_count(image.shape) or not seen.any():
         return
     values = _despiked(image, seen)
@@ -61,12 +62,6 @@ def bands(image: Array) -> Iterator[Band]:
         laplacian, detail = _spots(level)
         yield Band(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level, unit)
         values, weight = values[::2, ::2], weight[::2, ::2]
-
-
-def _padding(image: Array) -> Array:
-    """Zeros among other zeros, which pipelines write where they have no data."""
-    zero = image == 0
-    return zero & (np.roll(zero, 1, 0) | np.roll(zero, -1, 0)) & (np.roll(zero, 1, 1) | np.roll(zero, -1, 1))
 
 
 def _despiked(image: Array, seen: Array) -> Array:

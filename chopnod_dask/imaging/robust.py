@@ -32,6 +32,19 @@ def quick_median(values: Array, empty: float = math.nan) -> float:
     return (float(ordered[(count - 1) // 2]) + float(ordered[count // 2])) / 2
 
 
+def median_of_rows(values: Array) -> Array:
+    """Return the median of the finite values along the last axis, or NaN where there are none.
+
+    The others must be NaN or +inf. This is much faster than `numpy.nanmedian`, which loops over the rows.
+    """
+    if not values.shape[-1]:
+        return np.full(values.shape[:-1], np.nan)
+    counts = np.isfinite(values).sum(axis=-1, keepdims=True)
+    ordered = np.sort(values, axis=-1)
+    lower, upper = (np.take_along_axis(ordered, index, -1) for index in ((counts - 1) // 2, counts // 2))
+    return np.where(counts, (lower + upper) / 2, np.nan)[..., 0]
+
+
 def std_about_zero(image: Array) -> float:
     return MEDIAN_TO_STD * median(np.abs(image))
 

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..core.beams import Beam, BeamPattern
 from ..core.box import Box
 from ..core.frame import Array, read_box
-from ..imaging.robust import std_about_zero
+from ..imaging.robust import median_of_rows, std_about_zero
 from .lines import Direction, detector_directions
 
 _PERIODS = range(8, 65)
@@ -178,7 +178,7 @@ def _running_sum(values: Array, width: int) -> Array:
 
 
 def _running_median(values: Array, width: int) -> Array:
-    return _median(sliding_window_view(np.pad(values, width // 2, constant_values=np.nan), width))[0][:, 0]
+    return median_of_rows(sliding_window_view(np.pad(values, width // 2, constant_values=np.nan), width))
 
 
 def _narrow(means: Array) -> Array:
@@ -223,16 +223,10 @@ def _bands(image: Array, lag: int, limit: float) -> Array:
     return _running_sum(found, _WINGS) > 0
 
 
-def _median(values: Array) -> tuple[Array, Array]:
-    """Along the last axis, and the count of finite values. This is much faster than `numpy.nanmedian`."""
-    counts, ordered = np.isfinite(values).sum(axis=-1, keepdims=True), np.sort(values, axis=-1)
-    lower, upper = (np.take_along_axis(ordered, index, -1) for index in ((counts - 1) // 2, counts // 2))
-    return (lower + upper) / 2, counts
-
-
 def _robust_mean(values: Array) -> Array:
     """Along the last axis: one step of Huber's estimator from the median. NaN where there are too few."""
-    middle, counts = _median(values)
+    middle = median_of_rows(values)[..., None]
+    counts = np.isfinite(values).sum(axis=-1, keepdims=True)
     limit = 2 * std_about_zero(misses := values - middle)
     pulls = np.nansum(np.clip(misses, -limit, limit), -1, keepdims=True)
     return np.where(counts >= _FEWEST, middle + pulls / np.maximum(counts, 1), np.nan)[..., 0]

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.frame import Array
 from ...imaging.holes import zero_padding
-from ...imaging.robust import MEDIAN_TO_STD
+from ...imaging.robust import MEDIAN_TO_STD, median_of_rows, quick_median
 from . import constants
 
 SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
@@ -111,14 +111,14 @@ def _local_noise(laplacian: Array, seen: Array) -> Array:
     # Neighbours are correlated, so every other one will do. Windows are three steps of those wide.
     size = np.where(seen, np.abs(laplacian), np.inf)[::2, ::2]
     step = round(constants.NOISE_WINDOW / 6)
-    typical = max(float(_finite_median(size.ravel())), _PRECISION)
+    typical = max(quick_median(size[seen[::2, ::2]], empty=0.0), _PRECISION)
     depth = _depth(seen, 6 * step)
-    by_depth = [_finite_median(size[depth[::2, ::2] == each]) for each in range(depth.max() + 1)]
-    noise = np.maximum(by_depth, typical, dtype=np.float32)[depth]
+    by_depth = [median_of_rows(size[depth[::2, ::2] == each]) for each in range(depth.max() + 1)]
+    noise = np.fmax(by_depth, typical, dtype=np.float32)[depth]
 
     padded = np.pad(size / noise[::2, ::2], (step, 2 * step), constant_values=np.inf)
     windows = sliding_window_view(padded, (3 * step, 3 * step))[::step, ::step]
-    local = np.maximum(_finite_median(windows.reshape(*windows.shape[:2], -1)), 1)
+    local = np.fmax(median_of_rows(windows.reshape(*windows.shape[:2], -1)), 1)
     noise *= MEDIAN_TO_STD * local.repeat(2 * step, 0).repeat(2 * step, 1)[: len(seen), : seen.shape[1]]
     noise[depth == 0] = np.inf
     return noise
@@ -131,11 +131,3 @@ def _depth(seen: Array, farthest: int) -> Array:
         depth += inside.view(np.uint8)
         inside[1:-1, 1:-1] &= inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
     return (depth + round(RESOLUTION) - 1) // round(RESOLUTION)
-
-
-def _finite_median(values: Array) -> Array:
-    """Along the last axis, and 0 where nothing is finite. `np.nanmedian` loops over the other axes."""
-    if not values.size:
-        return np.zeros(values.shape[:-1])
-    middle = np.isfinite(values).sum(axis=-1, keepdims=True) // 2
-    return np.nan_to_num(np.take_along_axis(np.sort(values), middle, -1)[..., 0], posinf=0)

@@ -13,6 +13,7 @@ from ..core.box import Box
 from ..core.frame import Array
 from ..core.tiling import Tiling
 from ..imaging.filters import gaussian_blur, gaussian_mean, gaussian_mean_and_cover
+from ..imaging.peaks import local_maxima, subpixel_peak
 from ..imaging.robust import median, std_about_zero
 from .blanks import BlankApertures
 from .maps import Maps
@@ -91,7 +92,7 @@ def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> I
     """Those in the core, as x, y, the height and its noise."""
     filtered, noise = _filtered(maps, block, width)
     noise *= scatter
-    tops = (filtered > _SIGNIFICANT * noise) & (filtered == ndimage.maximum_filter(filtered, 3))
+    tops = (filtered > _SIGNIFICANT * noise) & local_maxima(filtered)
     for row, column in np.argwhere(tops).tolist():
         x, y, height = block.left + column, block.top + row, filtered[row, column]
         if not (core.left <= x < core.right and core.top <= y < core.bottom):
@@ -103,11 +104,8 @@ def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> I
         islands, _ = ndimage.label(filtered[near.slices] > saddle, np.ones((3, 3)))
         own = islands == islands[row - near.top, column - near.left]
         if filtered[near.slices][own].max() == height:
-            dx, dy = (
-                _vertex(filtered[row, column - 1 : column + 2]),
-                _vertex(filtered[row - 1 : row + 2, column]),
-            )
-            yield x + dx, y + dy, height, noise[row, column]
+            x, y = subpixel_peak(filtered, column, row) + np.array([block.left, block.top])
+            yield x, y, height, noise[row, column]
 
 
 def _roughness(filtered: Array, noise: Array, x: int, y: int, width: float) -> float:
@@ -118,13 +116,6 @@ def _roughness(filtered: Array, noise: Array, x: int, y: int, width: float) -> f
     distances = np.hypot(columns - x, rows - y)
     ring = (inner < distances) & (distances < outer) & np.isfinite(filtered[near])
     return min(std_about_zero(filtered[near][ring] / noise[near][ring]), _ROUGHEST)
-
-
-def _vertex(values: Array) -> float:
-    """Of the parabola through three values, from the middle one, which is the highest."""
-    if len(values) < 3 or not np.isfinite(values).all() or not (curvature := values @ (1, -2, 1)):
-        return 0.0
-    return float((values[0] - values[2]) / (2 * curvature))
 
 
 def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Pixels
+from ..imaging.peaks import SIGMA_TO_FWHM
 from ..io.keywords import Keywords
 from ..model.scales import Variances, band_variances
 
@@ -106,4 +107,4 @@ class MapResidual:
         if len(cards) < len(keys) or min(cards[:2]) <= 0 or not {"MAPRESID", "MAPNOISE"} <= images.keys():
             return None
         fwhm, scale, error, *rest = cards
-        return cls(images["MAPRESID"], images["MAPNOISE"], fwhm / 2.355, error / scale, *rest)
+        return cls(images["MAPRESID"], images["MAPNOISE"], fwhm / SIGMA_TO_FWHM, error / scale, *rest)

@@ -11,6 +11,7 @@ import scipy
 from ..core.beams import BeamPattern, Offset
 from ..core.frame import Array
 from ..core.problems import Problem, doubtful
+from ..imaging.peaks import highest_pixel
 from ..imaging.registration import band_pass, signal_to_noise
 from ..imaging.robust import robust_std
 from ..imaging.subpixel import translated
@@ -36,7 +37,7 @@ def brightest_source(band: Array, pattern: BeamPattern) -> Offset | None:
     total = np.where(band > 0, total, 0)
     if signal_to_noise(np.maximum(band, 0), robust_std(band)) < _CLEAR or not total.any():
         return None
-    return _centre(band, _highest(total))
+    return _centre(band, highest_pixel(total))
 
 
 def shared_sky(first: Array, second: Array, pivot: Offset) -> float:
@@ -49,7 +50,7 @@ def turn_between(early: Array, late: Array) -> float | None:
     """The degrees by which a companion has moved around the brightest source of two images, if one has."""
     bands: Sequence[Array] = [band_pass(image) for image in (early, late)]
     total = np.nan_to_num(bands[0] + bands[1])
-    (x, y), places = _highest(total), []
+    (x, y), places = highest_pixel(total), []
     # If the brightest source has moved too, it is the pointing that changed.
     if not all(band[y, x] > _GONE * total[y, x] for band in bands):
         return None
@@ -58,7 +59,7 @@ def turn_between(early: Array, late: Array) -> float | None:
         moved = np.where(there < _GONE * here, _companions(here, pivot), 0)
         if moved.max() < _CLEAR:
             return None
-        places.append(complex(*np.subtract(_centre(here, _highest(moved)), pivot)))
+        places.append(complex(*np.subtract(_centre(here, highest_pixel(moved)), pivot)))
     if abs(abs(places[0]) - abs(places[1])) > _SAME_RADIUS or abs(places[0] - places[1]) < _SAME_RADIUS:
         return None
     return abs(float(np.angle(places[1] / places[0], deg=True)))
@@ -83,11 +84,6 @@ def _companions(band: Array, pivot: Offset) -> Array:
     return np.where(
         (z > _CLEAR / 2) & ~ringing & (np.hypot(columns - pivot[0], rows - pivot[1]) > _CORE), z, 0
     )
-
-
-def _highest(image: Array) -> tuple[int, int]:
-    row, column = np.unravel_index(image.argmax(), image.shape)
-    return int(column), int(row)
 
 
 def _centre(band: Array, peak: tuple[int, int]) -> Offset:

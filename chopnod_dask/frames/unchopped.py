@@ -14,6 +14,7 @@ from ..core.errors import InputError
 from ..core.frame import Array, Frame, Unchopped
 from ..core.log import quietly
 from ..imaging.noise import estimate_noise
+from ..imaging.peaks import SIGMA_TO_FWHM
 from ..io.images import Image
 from ..io.keywords import Keywords
 from ..io.pixels import Cropped
@@ -27,7 +28,6 @@ from .observation import Observation
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
-_FWHM = math.sqrt(8 * math.log(2))
 _MARGIN = 128
 """Pixels of the grid, beyond the frames' beams, within which the fit may read the map."""
 _BORDER = 32
@@ -53,7 +53,7 @@ def load_unchopped(
     own, steps = _steps(image.keywords, image.name), _steps(grid, observation.frames[0].name)
     on_sky = _beam(image, settings)
     areas = [abs(float(np.linalg.det(each))) for each in (own, steps)]
-    if math.sqrt(np.linalg.eigvalsh(on_sky)[0] / areas[1]) * _FWHM > max(observation.shape):
+    if math.sqrt(np.linalg.eigvalsh(on_sky)[0] / areas[1]) * SIGMA_TO_FWHM > max(observation.shape):
         raise InputError(
             f"{image.name}: its beam is wider than the whole field; BMAJ and BMIN must be in degrees, "
             "and --unchopped-beam in arcseconds",
@@ -94,7 +94,7 @@ def _beam(image: Image, settings: Settings) -> Array:
                 code="bad-map-beam",
             )
     sin, cos = math.sin(math.radians(angle)), math.cos(math.radians(angle))
-    axes = np.array([[sin, cos], [cos, -sin]]) * [major / _FWHM, minor / _FWHM]
+    axes = np.array([[sin, cos], [cos, -sin]]) * [major / SIGMA_TO_FWHM, minor / SIGMA_TO_FWHM]
     return np.asarray(axes @ axes.T)
 
 

@@ -6,13 +6,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..core.beams import Offset
 from ..core.frame import Array
 from .cosmic_rays import despiked
 from .filters import gaussian_mean, gaussian_mean_and_cover
-from .paraboloid import gradient, hessian
+from .peaks import cross_correlation, gradient, hessian, highest_pixel, subpixel_peak
 from .robust import median, robust_std
 from .scatter import local_noise
 
@@ -94,24 +93,20 @@ def nod_error(first: Array, second: Array) -> Offset | None:
 
 
 def _correlation(image: Array, template: Array) -> Array:
-    """At every lag up to one past MAX_SHIFT, with zero lag in the middle."""
-    image, template = np.nan_to_num(image), np.nan_to_num(template)
-    sides = [scipy.fft.next_fast_len(side + MAX_SHIFT + 1, real=True) for side in image.shape]
-    spectrum = scipy.fft.rfft2(image, sides) * scipy.fft.rfft2(template, sides).conj()
-    lags = np.arange(-MAX_SHIFT - 1, MAX_SHIFT + 2)
-    return np.asarray(scipy.fft.irfft2(spectrum, sides)[np.ix_(lags, lags)] / np.sum(template**2))
+    """Return the cross-correlation out to one past MAX_SHIFT, in units of the template's with itself."""
+    return np.asarray(cross_correlation(image, template, MAX_SHIFT + 1)[0] / np.nansum(template**2))
 
 
 def _highest(correlation: Array, reach: int) -> Match:
-    """The highest value within `reach` of zero lag, placed by the paraboloid through its neighbours."""
+    """Return the highest peak within `reach` of zero lag, placed between pixels if it is a true maximum."""
     start = MAX_SHIFT + 1 - reach
     searched = correlation[start:-start, start:-start]
-    row, column = (int(index) + start for index in np.unravel_index(searched.argmax(), searched.shape))
-    c = correlation[row - 1 : row + 2, column - 1 : column + 2]
-    slope, curvature = gradient(c), -hessian(c)
-    least = np.linalg.eigvalsh(curvature)[0]
-    step, width = np.zeros(2), math.inf
-    if least > 0 and c[1, 1] == c.max() > 0:
-        step, width = np.linalg.solve(curvature, slope).clip(-1, 1), math.sqrt(c[1, 1] / least)
-    dx, dy = np.array([column, row]) - (MAX_SHIFT + 1) + step
-    return Match(float(dx), float(dy), float(c[1, 1] + slope @ step / 2), width, float(-searched.min()))
+    x, y = (index + start for index in highest_pixel(searched))
+    patch = correlation[y - 1 : y + 2, x - 1 : x + 2]
+    curvature = np.linalg.eigvalsh(-hessian(patch))[0]
+    place, width = np.array([x, y]), math.inf
+    if curvature > 0 and patch[1, 1] == patch.max() > 0:
+        place, width = subpixel_peak(correlation, x, y), math.sqrt(patch[1, 1] / curvature)
+    amplitude = patch[1, 1] + gradient(patch) @ (place - (x, y)) / 2
+    dx, dy = place - (MAX_SHIFT + 1)
+    return Match(float(dx), float(dy), float(amplitude), width, float(-searched.min()))

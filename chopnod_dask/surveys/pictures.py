@@ -20,6 +20,7 @@ from ..core.beams import BeamPattern
 from ..core.box import Shape
 from ..core.frame import Array, Pixels
 from ..frames.instruments.registry import differences_of_files
+from ..imaging.peaks import highest_pixel
 from ..imaging.preview import levels, preview
 from ..io.images import open_input
 from ..io.stored import StoredOutput
@@ -58,8 +59,8 @@ class Binned(NamedTuple):
     def brightest(self) -> tuple[float, float]:
         """The place (x, y) in the image's own pixels."""
         smooth = uniform_filter(uniform_filter(np.nan_to_num(self.inner()), 3), 3)
-        row, column = np.unravel_index(smooth.argmax(), smooth.shape)
-        return (int(column) + 0.5) * self.step - 0.5, (int(row) + 0.5) * self.step - 0.5
+        x, y = highest_pixel(smooth)
+        return (x + 0.5) * self.step - 0.5, (y + 0.5) * self.step - 0.5
 
 
 class Images(NamedTuple):

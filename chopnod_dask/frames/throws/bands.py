@@ -14,10 +14,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.frame import Array
 from ...imaging.holes import zero_padding
+from ...imaging.peaks import SIGMA_TO_FWHM
 from ...imaging.robust import MEDIAN_TO_STD, median_of_rows, quick_median
 from . import constants
 
-SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
 _ORDER = 8
 """Of the binomial filter that smooths each band. Its variance, 2 px², lets the band be halved unharmed."""
 RESOLUTION = SIGMA_TO_FWHM * math.sqrt(_ORDER / 4)

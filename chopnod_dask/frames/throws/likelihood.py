@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.frame import Array
-from ...imaging.paraboloid import gradient, hessian
+from ...imaging.peaks import SIGMA_TO_FWHM, hessian, highest_pixel, local_maxima, subpixel_peak
 from . import constants
-from .bands import RESOLUTION, SIGMA_TO_FWHM, Band
+from .bands import RESOLUTION, Band
 
 _SOURCES = 32
 """Peaks that are tested. It bounds the time."""
@@ -117,8 +117,9 @@ class LikelihoodRatio:
         shares = (sources & self.on_data(offset)) / self._heights
         template = np.maximum(self.band.detail.take(self._index(patch)), 0) * shares
         beams = self.band.detail.take(self._index(offset + patch[:, None] + patch))
-        correlation = weight * (beams * template).sum(axis=(1, 2), dtype=float)
-        return offset - reach + _summit(correlation.reshape(2 * reach + 1, -1))
+        correlation = weight * (beams * template).sum(axis=(1, 2), dtype=float).reshape(2 * reach + 1, -1)
+        x, y = highest_pixel(correlation[1:-1, 1:-1])
+        return offset - reach + subpixel_peak(correlation, x + 1, y + 1)
 
     def _of_beams(self, candidate: Candidate) -> Array:
         """The log likelihood ratios, with beams along the first axis and sources along the last."""
@@ -170,16 +171,6 @@ def _running_total(beams: Array) -> Array:
 
 def peaks(image: Array, z: Array) -> Array:
     """(x, y) of the local maxima of an image where z is positive, by falling z."""
-    rows = np.maximum(np.maximum(image[:-2], image[2:]), image[1:-1])
-    around = np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
-    y, x = (index + 1 for index in np.nonzero((image[1:-1, 1:-1] >= around) & (z[1:-1, 1:-1] > 0)))
+    y, x = (index + 1 for index in np.nonzero((local_maxima(image) & (z > 0))[1:-1, 1:-1]))
     order = np.argsort(-z[y, x], kind="stable")
     return np.column_stack([x[order], y[order]]).astype(np.int32)
-
-
-def _summit(image: Array) -> Array:
-    """(x, y) of the maximum, by the quadratic through the highest inner pixel and its neighbours."""
-    inner = image[1:-1, 1:-1]
-    row, column = np.unravel_index(inner.argmax(), inner.shape)
-    patch = image[row : row + 3, column : column + 3]
-    return np.array([column, row]) + 1 - np.clip(np.linalg.lstsq(hessian(patch), gradient(patch))[0], -1, 1)

@@ -17,6 +17,7 @@ from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Frame
 from ...core.problems import Problem, doubtful, note
+from ...imaging.peaks import SIGMA_TO_FWHM
 from ...model.frame_model import UNEVEN, FrameModel
 from ...model.optics import Optics
 from ...model.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, component_information
@@ -164,7 +165,6 @@ def _in_unit(model: FrameModel, factor: float) -> FrameModel:
 
 _WEAKEST_BEAM = 0.5
 """A beam with a lower gain counts as missing. Real beams are within a third of their weight."""
-_FWHM = 2.355
 _PEAK = 9 / 16
 """A component whose coefficient is 1 has this peak."""
 
@@ -241,7 +241,7 @@ def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: Prior) ->
         return
     information = component_information(model.variances, frame.pattern.beams)
     levels = min(int(uneven[0]), LEVELS - 2), LEVELS - 1
-    narrow, wide = (_FWHM * 2**level / 2 for level in levels)
+    narrow, wide = (SIGMA_TO_FWHM * 2**level / 2 for level in levels)
     finest, widest = (
         unit * prior.threshold(level) * _PEAK / math.sqrt(information[level]) for level in levels
     )

@@ -18,6 +18,7 @@ from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....core.limits import MAX_OFFSET
 from ....imaging.holes import read_patched
+from ....imaging.peaks import cross_correlation, highest_pixel
 from ....imaging.robust import std_about_zero
 from ....imaging.sample import WINDOW, richest_window
 from ....kernels.filters import TAPS
@@ -137,14 +138,11 @@ def _detail(frame: Frame, pattern: BeamPattern | None, window: Box) -> Array:
 
 def _correlation_peak(a: Array, b: Array, significance: float) -> Offset | None:
     """Return the whole offset of b from a at which they correlate significantly, if there is one."""
-    size = [side + MAX_OFFSET for side in a.shape]
-    first, second = (np.fft.rfft2(np.nan_to_num(each), size) for each in (a, b))
-    correlation = np.fft.irfft2(first.conj() * second, size)
-    near = np.roll(correlation, (MAX_OFFSET, MAX_OFFSET), (0, 1))[: 2 * MAX_OFFSET + 1, : 2 * MAX_OFFSET + 1]
-    row, column = np.unravel_index(near.argmax(), near.shape)
-    if near.max() <= significance * correlation.std() or {row, column} & {0, 2 * MAX_OFFSET}:
+    correlation, rms = cross_correlation(b, a, MAX_OFFSET)
+    x, y = highest_pixel(correlation)
+    if correlation[y, x] <= significance * rms or {x, y} & {0, 2 * MAX_OFFSET}:
         return None
-    return float(column - MAX_OFFSET), float(row - MAX_OFFSET)
+    return float(x - MAX_OFFSET), float(y - MAX_OFFSET)
 
 
 def _regress(a: Array, b: Array, significance: float) -> _FrameDifference | None:

@@ -12,6 +12,7 @@ from ....core.box import Box
 from ....core.frame import Array, Frame, Unchopped
 from ....core.problems import Problem, doubtful, note
 from ....imaging.binning import binned
+from ....imaging.peaks import SIGMA_TO_FWHM
 from ....model.tuning import Tuning
 from ....options.settings import Settings
 from ...base import Choices, Patch
@@ -21,7 +22,6 @@ from .term import MapTerm
 
 _POOR_MATCH = 0.25
 """The share of the emission from which a difference is more than beams and calibrations usually make."""
-_FWHM = 2.355
 
 
 class MapFit(NamedTuple):
@@ -90,7 +90,7 @@ class MapFit(NamedTuple):
                 "mismatch": model.mismatch.typical,
                 "overall_mismatch": model.mismatch.overall,
                 "shift": list(model.shift),
-                "beam_fwhm": _FWHM * model.beam.width,
+                "beam_fwhm": SIGMA_TO_FWHM * model.beam.width,
             }
         }
 
@@ -104,7 +104,7 @@ class MapFit(NamedTuple):
             "CNMLEVEL": (model.pedestal, "constant that a given zero adds to the sky"),
             "CNMLEERR": (model.scale * model.zero_error, "error of the sky's level"),
             "CNMDIFF": (model.mismatch.typical, "share by which map and sky typically differ"),
-            "CNMFWHM": (_FWHM * model.beam.width, "[pixel] of the map's beam, as it was used"),
+            "CNMFWHM": (SIGMA_TO_FWHM * model.beam.width, "[pixel] of the map's beam, as it was used"),
         }
         return {key: (float(f"{value:.7g}"), comment) for key, (value, comment) in cards.items()}
 

@@ -26,10 +26,16 @@ def preview(pixels: Pixels, side: int) -> Array:
     return np.concatenate([binned_finite(band, depth, step, np.float32) for band in bands])
 
 
-def levels(image: Array) -> tuple[float, float]:
-    """Where an arcsinh scale should turn from linear to logarithmic, and where it should end."""
+def levels(image: Array, knee: float | None = None) -> tuple[float, float]:
+    """Return where an arcsinh scale should turn from linear to logarithmic, and where it should end.
+
+    A caller that knows the noise may ask for a `knee`. The scale then spans one to four decades above it.
+    """
     sizes = np.abs(image[np.isfinite(image)])
-    if not sizes.any():
+    peak = float(sizes.max(initial=0))
+    if knee is not None:
+        peak = max(peak, 10 * knee)
+        return max(knee, peak / 1e4), peak
+    if not peak:
         return 1.0, 1.0
-    peak = float(sizes.max())
     return float(np.clip(3 * np.median(sizes), peak / 1000, peak / 10)), peak

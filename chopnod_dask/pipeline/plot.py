@@ -38,11 +38,9 @@ def figure(path: Path, rows: int, columns: int, size: tuple[float, float]) -> It
 
 def show(axes: Any, image: Array, title: str, *, like: Array | None = None, signed: bool = False) -> Any:
     """Draw an image on the arcsinh scale that suits `like`, or itself. Missing pixels are grey."""
-    from matplotlib.colors import AsinhNorm
-
-    knee, peak = levels(image if like is None else like)
+    style = _asinh(image if like is None else like, signed=signed)
     axes.set_title(title, parse_math=False, fontsize=10)
-    return axes.imshow(image, _colours(signed), AsinhNorm(knee, -peak * signed, peak), origin="lower")
+    return axes.imshow(image, *style, origin="lower")
 
 
 def plot_solution(path: Path, solution: Solution, header: Header) -> None:
@@ -100,11 +98,12 @@ def _colours(signed: bool) -> Any:
     return colormaps["RdBu_r" if signed else "inferno"].with_extremes(bad="0.6")
 
 
-def _asinh(image: Array, knee: float, *, signed: bool, least: float = 0.0) -> tuple[Any, Any]:
+def _asinh(image: Array, knee: float | None = None, *, signed: bool, least: float = 0.0) -> tuple[Any, Any]:
+    """Return the colours and the arcsinh scale for an image."""
     from matplotlib.colors import AsinhNorm
 
-    peak = max(float(np.nanmax(np.abs(image))), 10 * knee)
-    return _colours(signed), AsinhNorm(max(knee, peak / 1e4), -peak if signed else least, peak)
+    knee, peak = levels(image, knee)
+    return _colours(signed), AsinhNorm(knee, -peak if signed else least, peak)
 
 
 def _linear(limit: float) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.problems import Gravity
 from ..imaging.robust import quick_median
-from .detection import BEAM_FLAW
+from ..model.tuning import PHOTOMETRY_TUNING
 from .errors import error_model
 from .functional import Functional
 from .lattice import shifted
@@ -100,7 +100,7 @@ class Photometer:
         doubts = tuple(dict.fromkeys(code for code, box in self._doubts if box.overlap(shape.box).area))
         conditions = {
             Flag.EDGE: cut,
-            Flag.BEAM: BEAM_FLAW * self._other_beams(functional) > tolerance,
+            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._other_beams(functional) > tolerance,
             Flag.NO_ERROR: math.isnan(error),
             Flag.NO_THROW: self._unseen_beams.could_hide(functional, error, tolerance),
             Flag.DOUBTFUL: bool(doubts),

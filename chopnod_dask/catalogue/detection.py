@@ -15,15 +15,11 @@ from ..core.tiling import Tiling
 from ..imaging.filters import gaussian_blur, gaussian_mean, gaussian_mean_and_cover
 from ..imaging.peaks import local_maxima, subpixel_peak
 from ..imaging.robust import median, std_about_zero
+from ..model.tuning import PHOTOMETRY_TUNING
 from .blanks import BlankApertures
 from .maps import Maps
 from .shapes import box_around
 
-BEAM_FLAW = 0.05
-"""The share of a displaced beam that may be left after it is taken out.
-
-It bounds the ghosts of the real sources in docs/accuracy.md.
-"""
 _SIGNIFICANT = 5.0
 """A peak's height in the filtered image, in standard deviations of that.
 
@@ -140,7 +136,7 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
         )
         for offset in offsets:
             for other in tree.query_ball_point(place + offset, 2 * radius):
-                kept[other] &= other <= number or heights[other] > BEAM_FLAW * height
+                kept[other] &= other <= number or heights[other] > PHOTOMETRY_TUNING.worst_ghost * height
     return places[kept]
 
 

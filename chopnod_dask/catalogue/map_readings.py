@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ..model.scales import WHITE_NOISE
+from ..model.tuning import PHOTOMETRY_TUNING
 from .lattice import Point, covariances_between, shifted, spectrum_on
 from .maps import Maps
 from .probe import Probe
@@ -20,8 +21,6 @@ from .readings import JITTER, Equations
 from .residuals import MapResidual
 from .surroundings import UNCORRELATED, Prior
 
-_BEAM_ERROR = 0.03
-"""The share of a measurement on the map that its beam's departure from a Gaussian may spoil."""
 _ROUGHNESS = 0.5
 """The share of the sky's spread that a map cannot tell, as it blurs what sets the median of an annulus.
 
@@ -55,7 +54,7 @@ class MapReadings:
         quiet = np.outer(roots, roots) * probe.covariance(WHITE_NOISE, places)
         quiet += np.diag(JITTER * variances[kept])
         quiet += (unchopped.level_error * probe.weights.sum()) ** 2
-        differs = math.hypot(unchopped.mismatch, unchopped.scale_error, _BEAM_ERROR)
+        differs = math.hypot(unchopped.mismatch, unchopped.scale_error, PHOTOMETRY_TUNING.map_beam_error)
         noise = quiet + unchopped.scale_error**2 * np.outer(fitted, fitted)
         noise += differs**2 * np.diag(responses[:, 0] ** 2 + share**2 * (around**2 + spreads**2))
         rest = np.outer(spreads, spreads) * covariances_between(self._rest, places)

@@ -11,16 +11,13 @@ from scipy import linalg
 
 from ..core.frame import Array
 from ..model.scales import smooth_variance
+from ..model.tuning import PHOTOMETRY_TUNING
 from .lattice import Point, shifted
 from .local_noise import LocalNoise
 from .probe import Probe
 from .residuals import Residual
 from .surroundings import Surroundings
 
-_GAIN_ERROR, _SHIFT_ERROR = 0.015, 0.1
-"""Of a displaced beam, as a share and in pixels, beyond what the fit of the beams says of itself."""
-_SHIFT_PER_GAIN = 3.3
-"""In pixels. Data that cannot show a beam's gain cannot show its place either."""
 _UNMODELLED = 0.02
 """The share of the flaws' variance that no two readings have in common, as from a beam's blur.
 
@@ -29,7 +26,7 @@ Without it, a short throw's many readings would seem to cancel the flaws exactly
 _ALIKE = 2.0
 """On a wide source, the factor on the variance from the beams' flaws, since real beams are weak together.
 
-`benchmarks/accuracy/coverage.py` gives the pulls by which to refit these five.
+`benchmarks/accuracy/coverage.py` gives the pulls by which to refit these two.
 """
 _MOST_MISSING = 0.8
 """The share of a moved measurement that may lack data. A sliver says little of the sky under the whole."""
@@ -81,8 +78,10 @@ class FrameReadings:
     def __init__(self, frame: Residual, probe: Probe, surroundings: Surroundings, noise: LocalNoise) -> None:
         self._noise = noise
         self._frame, self._probe, self._surroundings = frame, probe, surroundings
-        self._gain_error = math.hypot(_GAIN_ERROR, frame.gain_error)
-        self._shift_error = math.hypot(_SHIFT_ERROR, _SHIFT_PER_GAIN * frame.gain_error)
+        self._gain_error = math.hypot(PHOTOMETRY_TUNING.gain_error, frame.gain_error)
+        self._shift_error = math.hypot(
+            PHOTOMETRY_TUNING.shift_error, PHOTOMETRY_TUNING.shift_per_gain * frame.gain_error
+        )
         self._tried: set[Point] = set()
         self.readings: list[_Reading] = []
 

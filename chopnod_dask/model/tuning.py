@@ -118,3 +118,28 @@ class Tuning:
 
 
 TUNING = Tuning()
+
+
+@dataclass(frozen=True)
+class PhotometryTuning:
+    """How wrong photometry takes a beam to be, where `Tuning.beam_error` says so for the fit.
+
+    `benchmarks/accuracy/coverage.py` gives the pulls by which to refit these.
+    """
+
+    gain_error: float = 0.015
+    """The relative error of a displaced beam's gain, beyond the error that the fit states for it."""
+    shift_error: float = 0.1
+    """The error of a displaced beam's place, in pixels, beyond that which `shift_per_gain` gives."""
+    shift_per_gain: float = 3.3
+    """The error of a beam's place, in pixels, over that of its gain. Data that hide one hide the other."""
+    worst_ghost: float = 0.05
+    """The largest share of a displaced beam that may be left in the sky.
+
+    It bounds the ghosts of the real sources in docs/accuracy.md.
+    """
+    map_beam_error: float = 0.03
+    """The relative error of a flux on an unchopped map, from its beam's departure from a Gaussian."""
+
+
+PHOTOMETRY_TUNING = PhotometryTuning()

@@ -25,9 +25,9 @@ class _Reading(NamedTuple):
     done: int
     seconds: float
     sent: int
-    """Bytes, over loopback."""
+    """The bytes that have been sent over loopback."""
     files: int
-    """Their bytes, in scratch."""
+    """The bytes of the files in scratch."""
 
 
 def run(folder: Path, large: bool) -> Iterator[Figure]:
@@ -52,8 +52,9 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
 
 
 def _iterations(folder: Path, rows: int, columns: int) -> list[float]:
-    """The seconds, bytes sent and bytes written of one, on average."""
-    frame, readings = cloudy_frames(columns, [_THROW])[0][:rows], []
+    """Return the mean seconds, bytes sent and bytes written of one iteration."""
+    frame = cloudy_frames(columns, [_THROW])[0][:rows]
+    readings = []
     (path,) = write_frames(folder, [frame], [_THROW])
 
     def read(progress: Progress) -> None:
@@ -69,7 +70,8 @@ def _iterations(folder: Path, rows: int, columns: int) -> list[float]:
     }
     reconstruct_files([path], folder / "sky.fits", progress=read, **options)
     # The last graph also stores the state, so it counts only if it is the only one.
-    first, last = readings[0], readings[max(len(readings) - 2, 1)]
+    first = readings[0]
+    last = readings[max(len(readings) - 2, 1)]
     seconds, sent = ((b - a) / (last.done - first.done) for a, b in zip(first[1:3], last[1:3], strict=True))
     # A snapshot in case of a crash is taken now and then, by the clock, and is no part of an iteration.
     written = min(

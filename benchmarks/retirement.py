@@ -48,14 +48,16 @@ def _reconstruct(folder: Path, frames: Sequence[Path], jobs: int, walltime: str)
     with (folder / "driver.log").open("w") as log:
         words = command("reconstruct", *frames, "-o", "sky.fits", *flags)
         status = subprocess.run(words, cwd=folder, stdout=log, stderr=log).returncode
-    seconds, text = time.perf_counter() - started, (folder / "driver.log").read_text()
+    seconds = time.perf_counter() - started
+    text = (folder / "driver.log").read_text()
     if status:
         raise SystemExit(text)
     return seconds, text
 
 
 def measure(folder: Path, side: int, jobs: int) -> Iterator[Figure]:
-    frames, work = write_frames(folder, cloudy_frames(side)), f"Five throws of {side}² on {jobs} Slurm jobs"
+    frames = write_frames(folder, cloudy_frames(side))
+    work = f"Five throws of {side}² on {jobs} Slurm jobs"
     staying, _ = _reconstruct(folder / "staying", frames, jobs, "00:30:00")
     yield Figure(work, "seconds with workers that stay", staying)
     retiring, log = _reconstruct(folder / "retiring", frames, jobs, "00:01:00")

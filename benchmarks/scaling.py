@@ -26,14 +26,16 @@ from .harness import (
 )
 
 _THROW = (40.5, 17.3)
-_THREADS, _WORKERS = ("--threads", 2), ("--workers", 2, "--dashboard-address", 0)
+_THREADS = ("--threads", 2)
+_WORKERS = ("--workers", 2, "--dashboard-address", 0)
 
 
 def run(folder: Path, large: bool) -> Iterator[Figure]:
     _write(folder, 96)
     on_workers, on_threads = fastest(*(_command(folder, *flags) for flags in (_WORKERS, _THREADS)), repeats=3)
     start_up = on_workers - on_threads
-    if released := unpack_release(EARLIER_RELEASE, folder / "release"):
+    released = unpack_release(EARLIER_RELEASE, folder / "release")
+    if released:
         _command(folder, package=folder / "release")()
     else:
         print("Release 0.2 is not in this checkout's history, so it is not compared.", file=sys.stderr)
@@ -58,9 +60,11 @@ def _command(folder: Path, *flags: object, output: str = "sky", package: Path = 
 
 def _large_frame(folder: Path, start_up: float, released: bool) -> Iterator[Figure]:
     _write(folder, 2560)
-    work, threads = "`joint`, 2560²", _command(folder, *_THREADS)
+    work = "`joint`, 2560²"
+    threads = _command(folder, *_THREADS)
     calls = [threads, _command(folder, *_WORKERS, "--tile", 640, output="tiled")]
-    calls += [_command(folder, *_THREADS, output="old", package=folder / "release")] * released
+    if released:
+        calls.append(_command(folder, *_THREADS, output="old", package=folder / "release"))
     two, tiled, *old = fastest(*calls, repeats=2)
     require_same(fits.getdata(folder / "tiled.fits"), fits.getdata(folder / "sky.fits"), 0)
     yield Figure(work, "seconds on two threads", two)
@@ -74,7 +78,8 @@ def _large_frame(folder: Path, start_up: float, released: bool) -> Iterator[Figu
 
 def _survey(folder: Path) -> Figure:
     (folder / "night").mkdir()
-    for number, path in enumerate(frames := 4 * sorted(REAL_FRAMES.glob("*.fits"))):
+    frames = 4 * sorted(REAL_FRAMES.glob("*.fits"))
+    for number, path in enumerate(frames):
         shutil.copyfile(path, folder / "night" / f"{number}.fits")
 
     def survey(package: Path) -> None:
@@ -86,17 +91,15 @@ def _survey(folder: Path) -> Figure:
 
 
 def _planned(folder: Path, start_up: float, side: int) -> Iterator[Figure]:
-    """With the tiles that the planner chooses."""
+    """Yield the figures for the tiles that the planner chooses."""
     _write(folder, 2048)
     runs = [fastest(_command(folder, *_WORKERS), _command(folder, *_THREADS), repeats=1) for _ in range(3)]
     worst = max((workers - start_up) / threads for workers, threads in runs)
     measure = "two workers, less start-up: time over two threads, the worst of three"
     yield Figure("`joint`, 2048²", measure, worst, most=1.4)
     _write(folder, side)
-    usage, work = (
-        watched(*_words(folder), *_WORKERS, "--memory-limit", "2GiB"),
-        f"`joint`, {side}², two workers",
-    )
+    usage = watched(*_words(folder), *_WORKERS, "--memory-limit", "2GiB")
+    work = f"`joint`, {side}², two workers"
     ratio = usage.seconds / min(threads for _, threads in runs) / (side / 2048) ** 2
     yield Figure(work, "time a pixel over that of 2048² on two threads", ratio, most=1.5)
     yield Figure(work, "GiB of all processes", usage.all_bytes / 2**30, most=4)

@@ -31,7 +31,7 @@ import chopnod_dask
 
 _THROW = 9, 4
 _SIDES = [200] * 16 + [400]
-"""The last field is tiled."""
+"""The side of each field, in pixels. The last field is tiled."""
 _OPTIONS = ["--iterations", "300", "--tile", "220", "--checkpoint-every", "0.5"]
 _EVENTS = {
     "kill one worker": 4,
@@ -41,11 +41,11 @@ _EVENTS = {
     "freeze a worker and end the driver": 2,
     "freeze a worker": 1,
 }
-"""With their weights. A frozen worker may stall the survey for two minutes, so that is the rarest."""
+"""The weight of each kind of event. A frozen worker may stall the survey for two minutes, so it is rare."""
 _RETIREMENTS = 8
-"""In a row. They are more than the crashes that a fit would bear."""
+"""The number of retirements in a row, which is more than the crashes that a fit would bear."""
 _SECONDS_TO_KILL = 10.0
-"""PBS allows this long after its SIGTERM."""
+"""The seconds that PBS allows after its SIGTERM."""
 _RETIRE_ON_SIGHUP = """
 import signal
 
@@ -55,16 +55,18 @@ def dask_setup(worker):
 
     signal.signal(signal.SIGHUP, retire)
 """
-"""Workers load this. It does what the end of their lifetime does, and their nanny then starts a successor."""
+"""A preload that lets a signal end a worker's lifetime. Its nanny then starts a successor."""
 _LONGEST_DELAY = 1.0
 _EARLY_SHARE = 0.2
-"""Of events that do not wait for the run to recover from the last one, and so hit start-ups."""
+"""The share of events that do not wait for the run to recover from the last one, and so hit start-ups."""
 _SECONDS_TO_HANG = 300
 
 
 class Soak:
     def __init__(self, folder: Path, method: str) -> None:
-        self._folder, self._output, self._options = folder, folder / "out", [*_OPTIONS, "--method", method]
+        self._folder = folder
+        self._output = folder / "out"
+        self._options = [*_OPTIONS, "--method", method]
         self._finished: dict[str, int] = {}
         self.surveys = 0
         _write_fields(folder / "night")
@@ -73,7 +75,9 @@ class Soak:
         self._start()
 
     def disturb(self, event: str, draws: random.Random) -> None:
-        delay, rank, gently = draws.uniform(0, _LONGEST_DELAY), draws.random(), draws.random() < 0.5
+        delay = draws.uniform(0, _LONGEST_DELAY)
+        rank = draws.random()
+        gently = draws.random() < 0.5
         time.sleep(delay)
         if event == "end the driver":
             self._await(lambda: True)
@@ -103,7 +107,8 @@ class Soak:
         self._await(lambda: oldest not in self._workers())
 
     def _freeze(self, worker: psutil.Process, *, end_driver: bool) -> None:
-        driver, warnings = self._driver, self._silences()
+        driver = self._driver
+        warnings = self._silences()
         worker.suspend()
         try:
             if end_driver:
@@ -133,7 +138,7 @@ class Soak:
         self._start()
 
     def await_progress(self) -> None:
-        """Else the next kill of the driver would hide a hang."""
+        """Wait until the survey gets further, since the next kill of the driver would hide a hang."""
         # What was finished before the kill may still be on its way to the log.
         time.sleep(0.2)
         before = self._progress()
@@ -148,7 +153,7 @@ class Soak:
         self._driver.wait()
 
     def _await(self, condition: Callable[[], list[psutil.Process] | bool]) -> list[psutil.Process]:
-        """Meanwhile, check each survey that ends and begin another."""
+        """Wait for a condition. Meanwhile, check each survey that ends and begin another."""
         deadline = time.monotonic() + _SECONDS_TO_HANG
         while True:
             self._check_not_redone()
@@ -184,7 +189,7 @@ class Soak:
         return self.surveys, len(re.findall(r"(?m) done$|checkpoint at", text))
 
     def _workers(self) -> list[psutil.Process]:
-        """They are the children of the driver's fork server."""
+        """Return the workers, which are the children of the driver's fork server."""
         with suppress(psutil.NoSuchProcess):
             return [
                 worker for child in psutil.Process(self._driver.pid).children() for worker in child.children()
@@ -245,7 +250,8 @@ def main() -> None:
         "--method", choices=("joint", "cg"), default="joint", help="each has its own kind of graph"
     )
     arguments = parser.parse_args()
-    draws, kills = random.Random(arguments.seed), Counter[str]()
+    draws = random.Random(arguments.seed)
+    kills = Counter[str]()
     with TemporaryDirectory() as folder:
         soak = Soak(Path(folder), arguments.method)
         try:

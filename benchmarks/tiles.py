@@ -22,7 +22,8 @@ _ITERATIONS = 30
 
 def run(folder: Path, large: bool) -> Iterator[Figure]:
     side = 8192 if large else 4096
-    frames, work = cloudy_frames(side), f"Five-throw CG in tiles, {side}²"
+    frames = cloudy_frames(side)
+    work = f"Five-throw CG in tiles, {side}²"
     results: list[Array] = []
     (theirs,) = fastest(lambda: results.append(peers.with_dask_array(frames, THROWS, 2, 2)), repeats=1)
     require_same(solve(frames, 2, 2, folder), results.pop())
@@ -45,7 +46,7 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
 
 
 def _costs(folder: Path, paths: list[Path], side: int) -> Iterator[Figure]:
-    """Of a task and of its work, which say how many cores one scheduler can feed."""
+    """Yield the costs of a task and of its work, which say how many cores one scheduler can feed."""
     details = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **details) as cluster, Client(cluster) as client:
         (seconds,) = fastest(partial(Runner(client).map, abs, range(2000)), repeats=3)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PATIENCE = 600
-"""Seconds. Only a hang should take so long, however busy the machine is."""
+"""The seconds that tests wait. Only a hang should take so long, however busy the machine is."""
 
 _HOLD = """
 import os, re, sys, time
@@ -34,7 +34,7 @@ def run(*arguments, **details):
 
 
 def customised(code):
-    """An environment in which each Python first runs `code`, which is kept in the present folder."""
+    """Return an environment in which each Python first runs `code`, which is kept in the present folder."""
     Path("sitecustomize.py").write_text(code)
     folders = filter(None, [str(Path.cwd()), os.environ.get("PYTHONPATH")])
     return os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
@@ -60,7 +60,7 @@ class Hold:
 
 @contextmanager
 def running(words, **details):
-    """A process whose whole group is killed when the block ends."""
+    """Yield a process whose whole group is killed when the block ends."""
     details = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **details}
     with subprocess.Popen(words, text=True, start_new_session=True, **details) as process:
         try:
@@ -71,9 +71,11 @@ def running(words, **details):
 
 
 def until(condition, seconds=PATIENCE):
-    """The first true value of `condition`."""
+    """Return the first true value of `condition`."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        value = condition()
+        if value:
+            return value
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
-    return value

@@ -1,1 +1,4 @@
-"""Starting, joining and watching Dask clusters. `connect` and `monitor` do not import `distributed`."""
+"""Starting, joining and watching Dask clusters.
+
+Start reading at `connect.py`. Neither it nor `dashboard/reporter.py` imports `distributed`, which is slow.
+"""

@@ -21,7 +21,10 @@ from .logs import dask_log_diverted
 if TYPE_CHECKING:
     from distributed import Client
 
-_PATIENCE, _PATIENCE_IN_QUEUE = 60.0, 12 * 3600.0
+_PATIENCE = 60.0
+"""The default seconds that a run waits while it has no worker."""
+_PATIENCE_IN_QUEUE = 12 * 3600.0
+"""The default seconds that a run waits for worker jobs to leave a batch system's queue."""
 
 
 def capacity(placement: Placement) -> Capacity:
@@ -77,14 +80,18 @@ def connect(
             if report:
                 stack.enter_context(recording(client, report))
             # A scheduler that we joined tells the runner its size itself; ours may be waiting for workers.
-            slots, memory, _, team = (None,) * 4 if placement.scheduler else capacity(placement)
-            yield Runner(client, threads=slots, memory=memory, team=team, check_health=health.check)
+            if placement.scheduler:
+                yield Runner(client, check_health=health.check)
+            else:
+                slots, memory, _, team = capacity(placement)
+                yield Runner(client, threads=slots, memory=memory, team=team, check_health=health.check)
         finally:
             # A closing that is cut short leaves workers running and jobs in the queue.
             while_closing.enter_context(signals_held())
 
 
 def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tuple[Client, ClusterHealth]:
+    """Start or join the cluster, and leave its closing to `stack`."""
     patience = placement.worker_timeout or _PATIENCE
     if placement.scheduler is not None:
         from .joining import joined
@@ -108,6 +115,7 @@ def _start(placement: Placement, shared: Sequence[Path], stack: ExitStack) -> tu
 
 
 def _open_dashboard(client: Client) -> None:
+    """Add our page to the dashboard, and print the addresses."""
     from .dashboard.page import DashboardPage
     from .privacy import dashboard_root
 

@@ -9,13 +9,17 @@ from multiprocessing import forkserver, resource_tracker
 from ..core.signals import WARNINGS
 
 _PRELOADED = ["distributed", "chopnod_dask.pipeline.job"]
+"""The modules that the fork server imports for the workers."""
 
 ALLOCATOR = {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "MALLOC_ARENA_MAX": "1",
 }
-"""Has glibc keep freed memory, so that no iteration faults its pages in anew. Only its main arena does so."""
+"""The environment that has glibc keep freed memory, so that no iteration faults its pages in anew.
+
+Only its main arena does so.
+"""
 
 # Libraries read these when imported, which is too early for Dask's nannies to set them.
 _ENVIRONMENT = {
@@ -28,6 +32,7 @@ _ENVIRONMENT = {
 
 
 def start_fork_server() -> None:
+    """Start the process from which local workers are forked, unless it is running."""
     added = {name: value for name, value in _ENVIRONMENT.items() if name not in os.environ}
     # Our children inherit this, and so leave a batch system's warning and Ctrl-C to the driver from their
     # first moment.

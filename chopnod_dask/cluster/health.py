@@ -30,15 +30,17 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _QUIET_SECONDS = 10.0
-"""How long we are without workers before we first say so."""
+"""The seconds without a worker after which we first say so."""
 _MOST_FILES = 50
-"""More files than this are sampled: a disk is mounted or it is not."""
+"""The most input files that a worker must prove it sees. A disk is mounted or not, so a sample will do."""
 _MOST_PEERS = 8
-"""A new worker's connections are tested with this many others, since all pairs would swamp a cluster."""
+"""The most workers whose connections with a new one are tested. All pairs would swamp a cluster."""
 _SECONDS_TO_CONNECT = 10.0
+"""The seconds that one worker has to answer another."""
 _SECONDS_TO_ANSWER = 20.0
+"""The seconds that a worker has to answer the driver."""
 _SECONDS_TO_ASK_AGAIN = 120.0
-"""A worker that does not answer its examination, as a frozen one does not, is left alone for this long."""
+"""The seconds until a worker that did not answer, as a frozen one does not, is examined again."""
 
 
 class ClusterHealth:
@@ -51,9 +53,12 @@ class ClusterHealth:
     def __init__(
         self, client: Client, patience: float, shared: Sequence[Path] | None, jobs: WorkerJobs | None = None
     ) -> None:
-        self._client, self._patience, self._shared, self._jobs = client, patience, shared, jobs
+        self._client = client
+        self._patience = patience
+        self._shared = shared
+        self._jobs = jobs
         self._next_examination: dict[str, float] = {}
-        """When each worker that we have seen is due, which is never once it has passed."""
+        """The time at which each known worker is next examined. It is infinite for one that has passed."""
         self._empty_since: float | None = None
         self._tell_after = _QUIET_SECONDS
         self._lock = threading.Lock()
@@ -65,15 +70,18 @@ class ClusterHealth:
             time.sleep(0.2)
 
     def check(self) -> None:
+        """Raise `ClusterError` if the cluster cannot do the work."""
         self._count()
 
     def _count(self) -> int:
+        """Examine the workers that are due, and return the number of all workers."""
         with self._lock:
             workers = self._workers()
             if not workers:
                 self._check_absence()
                 return 0
-            self._empty_since, self._tell_after = None, _QUIET_SECONDS
+            self._empty_since = None
+            self._tell_after = _QUIET_SECONDS
             now = time.monotonic()
             due = sorted(worker for worker in workers if self._next_examination.get(worker, now) <= now)
             if self._shared is not None and due:
@@ -93,6 +101,7 @@ class ClusterHealth:
         raise scheduler_lost()
 
     def _check_absence(self) -> None:
+        """Raise if no worker will come, or none has come in time. Otherwise warn now and then."""
         if self._jobs and self._jobs.fault:
             raise ClusterError(self._jobs.fault, code="worker-jobs-fail")
         self._empty_since = self._empty_since or time.monotonic()
@@ -180,6 +189,11 @@ async def _unreachable(peers: Sequence[str], seconds: float, dask_worker: Worker
 
 
 def _probe() -> Callable[[str, list[str]], str | int | None]:
+    """Return the function that examines a worker.
+
+    It returns what is wrong with the worker's code, or the index of a path that it cannot read, or None.
+    """
+
     # A nested function is pickled whole, so that it runs where this package is missing.
     def probe(version: str, paths: list[str]) -> str | int | None:
         import importlib
@@ -199,7 +213,7 @@ def _probe() -> Callable[[str, list[str]], str | int | None]:
 
 @contextmanager
 def _probe_files(shared: Sequence[Path]) -> Iterator[dict[str, Path]]:
-    """A file for each path, that a worker finds only if it sees the same disk, with the path it proves."""
+    """Yield files that a worker finds only if it sees our disks, each with the path that it stands for."""
     probes = {}
     with ExitStack() as stack:
         for path in dict.fromkeys(path.absolute() for path in shared):

@@ -16,10 +16,12 @@ from ..options.placement import Placement
 from .tls import Credentials
 
 _SECONDS_TO_ANSWER = 10.0
+"""The default seconds that a scheduler has to answer."""
 
 
 @contextmanager
 def joined(placement: Placement) -> Iterator[Client]:
+    """Yield a client of the scheduler that the placement names."""
     security = _credentials(placement)
     address = _address(
         placement.scheduler or "", secure=bool(security.get_tls_config_for_role("client")["cert"])
@@ -38,20 +40,20 @@ def joined(placement: Placement) -> Iterator[Client]:
         else:
             cause = "it is not running there, or it needs --tls-ca-file and --tls-cert"
         raise InputError(
-            f"{address}: cannot reach the scheduler: {cause}", code="scheduler-unreachable"
+            f"cannot reach the scheduler: {cause}", code="scheduler-unreachable", file=address
         ) from error
     with client:
         yield client
 
 
 def _credentials(placement: Placement) -> Security:
-    """From the flags, or else from Dask's own configuration."""
+    """Return the TLS credentials that the flags give, or else those of Dask's own configuration."""
     if placement.tls_cert is None:
         return Credentials()
     files = [path for path in (placement.tls_ca_file, placement.tls_cert, placement.tls_key) if path]
     for path in files:
         if not path.is_file():
-            raise InputError(f"{path}: no such file", code="unreadable-file")
+            raise InputError("no such file", code="unreadable-file", file=path)
     security = Credentials(
         tls_ca_file=str(placement.tls_ca_file),
         tls_client_cert=str(placement.tls_cert),
@@ -69,6 +71,7 @@ def _credentials(placement: Placement) -> Security:
 
 
 def _address(given: str, *, secure: bool) -> str:
+    """Return the scheduler's address with its protocol, which must agree with the credentials."""
     address = given if "://" in given else ("tls://" if secure else "tcp://") + given
     try:
         _, port = get_address_host_port(address)

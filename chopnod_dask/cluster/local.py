@@ -25,9 +25,11 @@ from .tls import Credentials
 logger = logging.getLogger(__name__)
 
 _TRIES = 3
+"""The number of times that a worker may die while starting."""
 _SECONDS_TO_CLOSE = 2.0
-"""A worker that takes longer is killed, so that a frozen one does not use up a batch system's grace."""
-_WORKER_TTL, _DASKS_WORKER_TTL = "distributed.scheduler.worker-ttl", "5 minutes"
+"""The seconds after which a closing worker is killed, lest a frozen one use up a batch system's grace."""
+_WORKER_TTL = "distributed.scheduler.worker-ttl"
+_DASKS_WORKER_TTL = "5 minutes"
 _CONFIGURATION = {
     "distributed.worker.multiprocessing-method": "forkserver",
     # The fork server has its environment already, and a nanny would copy this one into ours.
@@ -39,11 +41,15 @@ _CONFIGURATION = {
     # The scheduler shares the workers' cores, so it should not wake fifty times a second for nothing.
     "distributed.admin.tick.interval": "500ms",
 }
+"""Dask's settings for a local cluster."""
 
 
 @contextmanager
 def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[Client]:
-    """Workers on loopback. They use TLS too, since the other users of a login node can reach loopback."""
+    """Yield a client of new workers on this machine, each with these threads and bytes of memory.
+
+    They use TLS too, since the other users of a login node can reach loopback.
+    """
     profiling = {"distributed.worker.profile.enabled": placement.performance_report is not None}
     security = Credentials.temporary()
     with (
@@ -73,7 +79,7 @@ def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[C
 
 @contextmanager
 def scheduler(placement: Placement, security: Security | None, **network: Any) -> Iterator[Client]:
-    """A client of a new scheduler, whose dashboard is on loopback unless the user said otherwise."""
+    """Yield a client of a new scheduler, whose dashboard is on loopback unless the user said otherwise."""
     with ExitStack() as stack:
         # It starts in a thread of its own, which would go on with nobody to close it.
         with signals_held():
@@ -117,7 +123,7 @@ class _Nanny(Nanny):
 
 
 class _LocalWorkers:
-    """`LocalCluster` gives up on all its workers if one dies while starting; later a nanny restarts it."""
+    """Starts and closes the workers, because `LocalCluster` gives up on all if one dies while starting."""
 
     def __init__(self, nanny: Callable[..., Nanny]) -> None:
         self._nanny = nanny
@@ -147,7 +153,7 @@ class _LocalWorkers:
 
 
 def _quiet_worker(**details: Any) -> Worker:
-    """A worker that leaves the terminal, with its Ctrl-C and its messages, to the driver."""
+    """Return a worker that leaves the terminal, with its Ctrl-C and its messages, to the driver."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     divert_dask_log()
     return Worker(**details)

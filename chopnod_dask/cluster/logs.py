@@ -11,11 +11,12 @@ import dask.config
 logger = logging.getLogger(__name__)
 
 _LOGGERS = {"distributed", "dask_jobqueue", "bokeh", "tornado", "asyncio"}
+"""The names of the top loggers of Dask and of the libraries that it runs on."""
 
 
 @contextmanager
 def dask_log_diverted() -> Iterator[None]:
-    """Make its warnings details of our log, unless the user has configured Dask's logging."""
+    """Make Dask's warnings details of our log in the block, unless the user has set up Dask's logging."""
     loggers = _dask_loggers()
     before = [(each.handlers, each.propagate) for each in loggers]
     divert_dask_log()
@@ -27,9 +28,10 @@ def dask_log_diverted() -> Iterator[None]:
 
 
 def divert_dask_log() -> None:
-    """The same for the rest of this process's life."""
+    """Make Dask's warnings details of our log for the rest of this process's life."""
     for each in _dask_loggers():
-        each.handlers, each.propagate = [_Diversion(logging.WARNING)], False
+        each.handlers = [_Diversion(logging.WARNING)]
+        each.propagate = False
 
 
 def _dask_loggers() -> list[logging.Logger]:

@@ -13,12 +13,13 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import dask.config
-from distributed import Client, Scheduler, Worker
+from distributed import Client, Scheduler, SchedulerPlugin, Worker
 from tornado.httputil import HTTPMessageDelegate, HTTPServerRequest
 from tornado.routing import Router
 from tornado.web import Application, RequestHandler
 
 _TOKEN_KEY = "chopnod-dashboard-token"
+"""The key of the token in the scheduler's metadata."""
 
 
 def private_servers() -> AbstractContextManager[Any]:
@@ -39,12 +40,24 @@ async def dask_setup(server: Scheduler | Worker) -> None:
     if isinstance(server, Scheduler):
         token = secrets.token_hex(16)
         server.http_server.request_callback = _TokenRouter(token, server.http_application)
-        # Whoever may submit tasks may also know the token.
-        server.set_metadata([_TOKEN_KEY], token)
+        publisher = _TokenPublisher(token)
+        server.add_plugin(publisher)
+        publisher.restart(server)
     else:
         server.http_server.stop()
     # The port has been open for a moment, and a connection from that time would get past the router.
     await server.http_server.close_all_connections()
+
+
+class _TokenPublisher(SchedulerPlugin):
+    """Keeps the token in the scheduler's metadata, since whoever may submit tasks may also know it."""
+
+    def __init__(self, token: str) -> None:
+        self._token = token
+
+    def restart(self, scheduler: Scheduler) -> None:
+        """Store the token. Dask calls this after `Client.restart` has cleared the metadata."""
+        scheduler.set_metadata([_TOKEN_KEY], self._token)
 
 
 class _TokenRouter(Router):
@@ -54,7 +67,8 @@ class _TokenRouter(Router):
     """
 
     def __init__(self, token: str, pages: Application) -> None:
-        self._token, self._pages = token.encode(), pages
+        self._token = token.encode()
+        self._pages = pages
         self._refusal = Application(default_handler_class=_Refusal, log_function=lambda handler: None)
 
     def find_handler(self, request: HTTPServerRequest, **details: Any) -> HTTPMessageDelegate | None:

@@ -1,7 +1,7 @@
-"""Checkpoints as a Zarr group.
+"""Checkpoints, which keep the progress of a run in a Zarr group.
 
-Each save is a new array. It counts only once the group's attributes, which are replaced in one step, name
-it; so whatever interrupts a save, the one before it is whole.
+Each save is a new array. It counts only once the group's attributes, which are replaced in one step, name it.
+So whatever interrupts a save, the one before it is whole.
 """
 
 from __future__ import annotations
@@ -28,14 +28,18 @@ from ..io.atomic import discard_drafts, write_text
 from ..methods.base import Choices
 
 FORMAT = 4
-"""Earlier versions differ only in the state of `joint`, whose entries had another "model" or none."""
+"""The version of the format. Earlier ones differ only in the state of `joint`, and in its "model"."""
 _MARK = "chopnod_checkpoint"
+"""The attribute that marks a Zarr group as a checkpoint, and holds its format's version."""
 _ADVICE = "remove it to start afresh"
 _STATE = re.compile(r"state-[0-9a-f]{12}")
+"""The pattern of the names of our arrays in the group."""
 
 
 @dataclass(frozen=True)
 class SavedArray:
+    """An array of (planes, rows, columns) in a checkpoint, which any worker can read or write."""
+
     path: Path
 
     @property
@@ -47,9 +51,7 @@ class SavedArray:
         with self._opened() as array:
             values = np.asarray(array[:, *box.slices])
         if np.isnan(values).any():
-            raise InputError(
-                f"{self.path.parent}: the checkpoint has lost a chunk; {_ADVICE}", code="bad-checkpoint"
-            )
+            raise _unusable(self.path.parent, "the checkpoint has lost a chunk")
         return values
 
     def write(self, box: Box, values: Array) -> None:
@@ -65,35 +67,47 @@ class SavedArray:
         try:
             yield zarr.open_array(self.path, mode="r")
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self.path.parent}: the checkpoint is damaged ({error}); {_ADVICE}", code="bad-checkpoint"
-            ) from None
+            raise _unusable(self.path.parent, f"the checkpoint is damaged ({error})") from None
 
 
 class SavedState(NamedTuple):
+    """The state of one solve, as a checkpoint holds it."""
+
     array: SavedArray
     done: int
+    """The number of iterations behind this state, or of realisations for Monte Carlo sums."""
     history: Sequence[float]
+    """The misfit before each of those iterations."""
     outdated: Choices | None = None
+    """The method's choices if an older release saved a state that meant something else; otherwise None."""
 
 
 class Checkpoint:
+    """Holds the latest state of each of a run's solves, by the solve's label."""
+
     def __init__(self, path: Path, identity: dict[str, Any], interval: float) -> None:
-        """`identity` names the inputs and settings; a checkpoint with any other is refused."""
-        self.path, self.interval = path, interval
+        """Open the checkpoint at `path`, which need not exist, for a save every `interval` seconds.
+
+        `identity` names the inputs and settings. A checkpoint with any other is refused.
+        """
+        self.path = path
+        self.interval = interval
         self._identity = json.loads(json.dumps(identity))
         self._entries: dict[str, Any] = self._read()
         self._users_folder = os.path.isdir(path) and not any(path.iterdir())
         self._last = time.monotonic()
 
     def due(self, within: float = 0.0) -> bool:
+        """Return whether a save is due now, or will be within so many seconds."""
         return time.monotonic() + within - self._last >= self.interval
 
     def latest(self, label: str, choices: Choices) -> SavedState | None:
+        """Return the state under this label, if any. Raise if the method then made other choices."""
         entry = self._entries.get(label)
         if entry is None:
             return None
-        now, array = json.loads(json.dumps(choices)), SavedArray(self.path / entry["array"])
+        now = json.loads(json.dumps(choices))
+        array = SavedArray(self.path / entry["array"])
         if entry["choices"].get("model", 1) < now.get("model", 1):
             return SavedState(array, entry["done"], entry["history"], entry["choices"])
         self._refuse_changes(
@@ -102,6 +116,7 @@ class Checkpoint:
         return SavedState(array, entry["done"], entry["history"])
 
     def create(self, shape: tuple[int, ...], tile: Shape, dtype: str) -> SavedArray:
+        """Return a new array, which counts for nothing until it is committed."""
         import zarr
         from zarr.codecs import Crc32cCodec
 
@@ -122,6 +137,7 @@ class Checkpoint:
         return SavedArray(path)
 
     def commit(self, label: str, choices: Choices, saved: SavedState) -> None:
+        """Make a state whose array has been filled the latest under this label."""
         entry = {
             "array": saved.array.path.name,
             "done": saved.done,
@@ -178,17 +194,15 @@ class Checkpoint:
         try:
             attributes = json.loads(text)["attributes"]
             if attributes[_MARK] > FORMAT:
-                raise InputError(
-                    f"{self.path}: the checkpoint is from a newer release of chopnod_dask",
-                    code="newer-format",
-                )
-            identity, entries = dict(attributes["identity"]), dict(attributes["entries"])
+                cause = "the checkpoint is from a newer release of chopnod_dask"
+                raise InputError(cause, code="newer-format", file=self.path)
+            identity = dict(attributes["identity"])
+            entries = dict(attributes["entries"])
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{self.path}: is not a checkpoint; give --checkpoint a new or empty folder",
-                code="bad-checkpoint",
+            raise _unusable(
+                self.path, "is not a checkpoint", "give --checkpoint a new or empty folder"
             ) from None
         if entries:
             names = identity.keys() | self._identity.keys()
@@ -197,15 +211,16 @@ class Checkpoint:
 
     def _refuse_changes(self, changed: list[str]) -> None:
         if changed:
-            raise InputError(
-                f"{self.path}: the checkpoint is from a run that differs in {', '.join(changed)}; "
-                f"repeat that run's command, or {_ADVICE}",
-                code="bad-checkpoint",
-            )
+            cause = f"the checkpoint is from a run that differs in {', '.join(changed)}"
+            raise _unusable(self.path, cause, f"repeat that run's command, or {_ADVICE}")
+
+
+def _unusable(path: Path, cause: str, remedy: str = _ADVICE) -> InputError:
+    return InputError(cause, remedy, code="bad-checkpoint", file=path)
 
 
 def _same(then: Any, now: Any) -> bool:
-    """Equal but for the rounding in which two processors may differ."""
+    """Return whether two values are equal, but for the rounding in which two processors may differ."""
     if isinstance(then, list) and isinstance(now, list):
         return len(then) == len(now) and all(map(_same, then, now))
     if isinstance(then, dict) and isinstance(now, dict):

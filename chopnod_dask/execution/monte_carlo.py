@@ -20,8 +20,9 @@ from .solve import SolveContext, iterate
 from .tasks import StoredBlock, TileState, gather_state
 
 _CELL = 128
+"""The side, in pixels, of the squares whose noise has a seed of its own."""
 _LABEL = "scatter"
-"""In checkpoints, where the first release set it."""
+"""The label of the running sums in a checkpoint. It must stay as the first release wrote it."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class NoisyPixels:
     frame: Frame
     seed: tuple[int, ...]
     amplitudes: tuple[float, ...]
-    """Of the white noise on each level of a pyramid, in the unit of f."""
+    """The standard deviation of the white noise on each level of a pyramid, in the unit of the sky."""
     residual: TiledImage | None = None
     """The frame's own noise, which is taken off so that a fit does not meet twice as much."""
 
@@ -40,7 +41,8 @@ class NoisyPixels:
         return self.frame.pixels.shape
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        box, frame = section_box(section, self.shape), self.frame
+        box = section_box(section, self.shape)
+        frame = self.frame
         noise = self.amplitudes[0] * self._white(box, 0)
         for level, amplitude in enumerate(self.amplitudes[1:], 1):
             # With a border, because expanding repeats the edge.
@@ -57,8 +59,9 @@ class NoisyPixels:
         return frame.pixels[section] + noise / frame.scale
 
     def _white(self, box: Box, level: int) -> Array:
-        """Each cell of a fixed lattice has its own seed, so a pixel's noise does not depend on the tiles."""
-        noise, cells = np.empty(box.shape), box.aligned(_CELL)
+        """Return white noise over a box. Each fixed cell has its own seed, so tiles change no pixel."""
+        noise = np.empty(box.shape)
+        cells = box.aligned(_CELL)
         for top, left in itertools.product(
             range(cells.top, cells.bottom, _CELL), range(cells.left, cells.right, _CELL)
         ):
@@ -78,7 +81,7 @@ def standard_deviation(
     seed: int,
     report: Callable[[int], None],
 ) -> list[Piece]:
-    """Each tile's standard deviation over `count` reconstructions, which follow that of the sky."""
+    """Return each tile's standard deviation over `count` reconstructions with fresh noise."""
     done = context.plan.method.usual_iterations
     amplitudes = [context.plan.method.noise_amplitudes(k) for k in range(len(frames))]
     # A method that models the noise sets its thresholds by it.
@@ -87,18 +90,23 @@ def standard_deviation(
         # The pieces of an unchopped map follow the frames, and have no residuals here.
         for f, a, r in itertools.zip_longest(frames, amplitudes, residuals)
     ]
-    plan, checkpoint, substore = context.plan, context.checkpoint, context.store.substore()
+    plan = context.plan
+    checkpoint = context.checkpoint
+    substore = context.store.substore()
     moments: Sequence[Piece | None] = [None] * len(skies)
     first = 0
     restored = context.restore(_LABEL, substore)
     if restored:
-        moments, first = restored[0], restored[1].done
+        moments = restored[0]
+        first = restored[1].done
     group = plan.concurrent_solves
     for start in range(first, count, group):
         numbers = range(start, min(start + group, count))
         solves = [start_solve(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
         iterate(context, solves, report, before=done + start * plan.method.usual_iterations)
-        graph, previous, substore = Graph(), substore, context.store.substore()
+        graph = Graph()
+        previous = substore
+        substore = context.store.substore()
         wanted = []
         for tile, (sky, so_far) in enumerate(zip(skies, moments, strict=True)):
             blocks = [solve.stored_blocks[tile] for solve in solves]
@@ -134,7 +142,10 @@ def _accumulate(
     so_far: Piece | None,
     store: Store,
 ) -> Piece:
-    """Σd and Σd² for d = realisation − sky. Measuring from the sky keeps bright pixels from cancelling."""
+    """Add to the sums Σd and Σd², where d is a realisation minus the sky.
+
+    Measuring from the sky keeps bright pixels from cancelling.
+    """
     moments = np.zeros((2, *sky.box.shape)) if so_far is None else load(so_far.kept).copy()
     for stored, around in zip(blocks, states, strict=True):
         block = stored.open()
@@ -146,6 +157,7 @@ def _accumulate(
 
 
 def _deviation(moments: Piece, sky: Piece, count: int, store: Store) -> Piece:
-    (first, second), image = load(moments.kept), load(sky.kept)
+    (first, second) = load(moments.kept)
+    image = load(sky.kept)
     variance = np.maximum(second - first**2 / count, 0) / (count - 1)
     return Piece(sky.box, store.keep(np.where(np.isnan(image), image, np.sqrt(variance).astype(image.dtype))))

@@ -1,4 +1,4 @@
-"""What every plan settles: the tiles, and the threads and memory of a task. No plan changes the result."""
+"""What every plan fixes: the tiles, and the threads and memory of a task. No plan changes the result."""
 
 from __future__ import annotations
 
@@ -16,35 +16,39 @@ from ..methods.base import Method
 from .runner import Capacity
 
 ROUND_SECONDS = 2.0
-"""Of one graph, after which progress is reported and can be saved."""
+"""The seconds that one graph should take. After each, progress is reported and can be saved."""
 TEAM_GAIN = 0.8
-"""n threads that share a task are about n to this power times as fast as one."""
+"""The exponent of the speed-up: n threads that share a task are about n**TEAM_GAIN as fast as one."""
 _HELD_BYTES = 2**31
+"""The most bytes of arrays that may wait in memory between tasks."""
 
 
 @dataclass(frozen=True)
 class ExecutionPlan(ABC):
+    """One way to cut a reconstruction into tiles and tasks, with estimates of what it costs."""
+
     method: Method
     capacity: Capacity
     shape: Shape
-    """Of the grid."""
+    """The rows and columns of the output's grid."""
     tiling: Tiling
     depth: int
     """The most frames that cover one pixel."""
     data_pixels: int
+    """The number of pixels in all frames together."""
 
     @property
     def tasks_per_tile(self) -> int:
-        """The tasks that can run side by side on one tile."""
+        """Return the number of tasks that can run side by side on one tile."""
         return 1
 
     @property
     def concurrent_solves(self) -> int:
-        """The solves that keep all threads busy."""
+        """Return the number of solves that must run side by side to keep all threads busy."""
         return math.ceil(2 * self.capacity.slots / len(self.tiling))
 
     def threads(self, solves: int = 1) -> int:
-        """That share the rows of each task, where so many solves run side by side."""
+        """Return the threads that share the rows of each task, when so many solves run side by side."""
         if not self.method.shares_rows:
             return 1
         useful = math.prod(self.tiling.largest_block) // LEAST_SHARE
@@ -53,33 +57,37 @@ class ExecutionPlan(ABC):
     @property
     @abstractmethod
     def iteration_seconds(self) -> float:
-        """A rough estimate, good for comparing plans."""
+        """Return a rough estimate of the seconds for one iteration, which is good for comparing plans."""
 
     @property
     @abstractmethod
-    def task_bytes(self) -> int: ...
+    def task_bytes(self) -> int:
+        """Return the bytes of memory that the largest task needs."""
 
     @property
     @abstractmethod
     def in_memory(self) -> bool:
-        """Whether arrays wait in memory between tasks, and not in scratch."""
+        """Return whether arrays wait in memory between tasks, and not in scratch."""
 
     @property
     @abstractmethod
     def scratch_bytes(self) -> int:
-        """At most."""
+        """Return the most bytes that the run may hold in scratch."""
 
     @property
-    @abstractmethod
     def least_scratch_bytes(self) -> int:
-        """The room in scratch that the run needs on any machine, however slow."""
+        """Return the bytes of scratch that the run needs on any machine, however slow."""
+        return self.scratch_bytes
 
     @abstractmethod
-    def describe_tasks(self) -> str: ...
+    def describe_tasks(self) -> str:
+        """Return the words about the tasks for `lines`."""
 
     def lines(self) -> list[str]:
-        tiling, (down, across) = self.tiling, self.tiling.counts
-        halo = f"{tiling.halo[1] * (across > 1)} × {tiling.halo[0] * (down > 1)} px"
+        """Return the plan as a dry run prints it."""
+        tiling = self.tiling
+        down, across = tiling.counts
+        halo = f"{tiling.halo[1] if across > 1 else 0} × {tiling.halo[0] if down > 1 else 0} px"
         return [
             f"tiles     {len(tiling)} ({across} × {down}) of {tiling.tile[1]} × {tiling.tile[0]} px",
             f"threads   {self.threads()} in each task",
@@ -95,16 +103,16 @@ class ExecutionPlan(ABC):
 
     @property
     def _work_planes(self) -> int:
-        """Of a task on a block, without the state."""
+        """Return the number of block-sized images that a task holds, apart from the state."""
         return self.depth * (self.method.patch_planes + self.method.frame_planes) + self.method.work_planes
 
     @property
     def _store_budget(self) -> int:
-        """For arrays that wait between tasks."""
+        """Return the bytes of memory for arrays that wait between tasks."""
         return min(_HELD_BYTES, self.capacity.memory * self.capacity.slots // 4)
 
     @property
     def _lasting_bytes(self) -> int:
-        """The blocks of data, the residuals and the sky."""
+        """Return the bytes of the blocks of data, the residuals and the sky, which last the whole run."""
         pixels = self.data_pixels * (self.tiling.overlap * self.method.patch_planes + 1)
         return self._bytes_of(pixels + 3 * self.tiling.domain.area)

@@ -1,4 +1,4 @@
-"""Choosing the fastest plan that fits the memory, and the solve that carries it out."""
+"""Choosing the fastest plan that fits the memory, and refusing work that the disks cannot hold."""
 
 from __future__ import annotations
 
@@ -26,29 +26,40 @@ from .staged.plan import staged_plans
 from .staged.solve import StagedSolve
 
 _LARGEST_TILE = 2048**2
-"""Larger ones make a lost task, or one slow worker, cost more. They pay only past `_EASY_SLOTS`."""
+"""The most pixels in a tile, on up to `_EASY_SLOTS` threads.
+
+Larger tiles make a lost task, or one slow worker, cost more.
+"""
 _LEAST_REACHES = 10
-"""But a tile may be this many reaches wide, or it would be mostly overlap."""
+"""The width, in reaches of the method, that a tile may always have, lest it be mostly overlap."""
 _EASY_SLOTS = 16
-"""As many as one scheduler keeps busy with such tiles."""
+"""The number of threads that one scheduler keeps busy with tiles of `_LARGEST_TILE` pixels."""
 _MEMORY_SHARE = 0.5
-"""Of a task's memory; the rest is for the interpreter, the kernels and the allocator's slack."""
+"""The share of a task's memory that a plan may use.
+
+The rest is for the interpreter, the kernels and the allocator's slack.
+"""
 
 
 def start_solve(context: SolveContext, frames: Sequence[Frame], label: str) -> Solve:
+    """Return a solve of the kind that the plan is for, resumed from the checkpoint if that has one."""
     return (ResidentSolve if isinstance(context.plan, ResidentPlan) else StagedSolve)(context, frames, label)
 
 
 def make_plan(
     frames: Sequence[Frame], shape: Shape, method: Method, resources: Resources, capacity: Capacity
 ) -> ExecutionPlan:
-    domain, name = method.domain(shape), frames[0].name
+    """Return the fastest plan that leaves memory to spare, or else the smallest if that fits at all."""
+    domain = method.domain(shape)
+    name = frames[0].name
     if not method.tileable and (resources.tile or math.inf) < max(domain.shape):
         raise InputError(
-            f"{name}: this method transforms the whole image at once, so it cannot take --tile",
+            "this method transforms the whole image at once, so it cannot take --tile",
             code="wrong-method",
+            file=name,
         )
-    deepest, pixels = depth([frame.box for frame in frames]), sum(frame.box.area for frame in frames)
+    deepest = depth([frame.box for frame in frames])
+    pixels = sum(frame.box.area for frame in frames)
     plans: list[ExecutionPlan] = []
     for wanted in _tile_shapes(shape, method, resources, capacity.slots):
         tile = Box.of(wanted).aligned(method.cell).shape
@@ -64,14 +75,17 @@ def make_plan(
     if least.task_bytes > capacity.memory:
         advice = "a smaller --tile" if resources.tile else "more memory for each thread"
         raise InputError(
-            f"{name}: a task needs {format_bytes(least.task_bytes)}, but a worker thread has only "
-            f"{format_bytes(capacity.memory)}; use {advice if method.tileable else 'an iterative method'}",
+            f"a task needs {format_bytes(least.task_bytes)}, but a worker thread has only "
+            f"{format_bytes(capacity.memory)}",
+            f"use {advice if method.tileable else 'an iterative method'}",
             code="out-of-memory",
+            file=name,
         )
     return least
 
 
 def _tile_shapes(shape: Shape, method: Method, resources: Resources, slots: int) -> Iterator[Shape]:
+    """Yield the shapes of tile that are worth comparing."""
     domain = method.domain(shape)
     rows, columns = domain.shape
     if not method.tileable:

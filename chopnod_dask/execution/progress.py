@@ -1,4 +1,4 @@
-"""What a running reconstruction tells whoever watches it."""
+"""Telling how far a reconstruction has come, and saying so when a wait grows long."""
 
 from __future__ import annotations
 
@@ -39,22 +39,28 @@ class Progress(NamedTuple):
 
 
 Watcher = Callable[[Progress], None]
+"""A callback that is told the progress of a reconstruction."""
 
 
 logger = logging.getLogger(__name__)
 
 
 class Watchdog:
-    """Within its block, logs a warning after `seconds` without a `reset`, and then ever less often."""
+    """Logs a warning after `seconds` in its block without a `reset`, and then ever less often.
+
+    It has a thread of its own, which no hung call can block.
+    """
 
     def __init__(self, seconds: float, awaited: Callable[[], str]) -> None:
-        """`awaited` says what is being waited for. It must not block."""
-        self._seconds, self._awaited = seconds, awaited
+        """Make a watchdog. `awaited` returns words for what is being waited for, and must not block."""
+        self._seconds = seconds
+        self._awaited = awaited
         self._ended = threading.Event()
         self.reset()
 
     def reset(self) -> None:
-        self._since, self._allowed = time.monotonic(), self._seconds
+        self._since = time.monotonic()
+        self._allowed = self._seconds
 
     def __enter__(self) -> Watchdog:
         self.reset()

@@ -1,10 +1,10 @@
-"""A whole reconstruction: settle the method, plan, iterate and finish."""
+"""A whole reconstruction: build the method, plan the tiles, iterate, and make the images."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -29,6 +29,7 @@ from .solution import Solution, finish
 from .solve import SKY, Solve, SolveContext, iterate
 
 _BYTES_OF_ANY_PIXEL = 4
+"""The fewest bytes that a pixel of an output can take."""
 
 
 @dataclass(frozen=True)
@@ -47,22 +48,18 @@ class Reconstruction:
     """Where the caller will write the result, so that the room for it is checked before the work."""
 
     def plan(self, frames: Sequence[Frame], shape: Shape, capacity: Capacity) -> ExecutionPlan:
-        """What `run` would do on such workers. Under --stop residual, it is for the most iterations."""
-        self._check_space_for_sky(shape)
-        frames = self._with_noise(frames)
-        method = build_method(frames, shape, self.settings, self.runner.map, lambda _, m: m.iterations - 1)
-        method, data = add_map(method, frames, shape, self.unchopped, self.settings, self.runner.map)
+        """Return what `run` would do on such workers. Under --stop residual it is for the most iterations."""
+        _, method, data = self._build(frames, shape, lambda _, method: method.iterations - 1)
         return self._plan(data, shape, method, capacity)
 
     def run(self, frames: Sequence[Frame], shape: Shape) -> Solution:
-        self._check_space_for_sky(shape)
-        frames, trials = self._with_noise(frames), itertools.count(1)
+        """Reconstruct the sky on a grid of this shape, with Monte Carlo errors if they are asked for."""
+        trials = itertools.count(1)
 
         def find_minimum(some: Sequence[Frame], method: Method) -> int:
             return self._first_minimum(some, shape, method, f"trial-{next(trials)}")
 
-        method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
-        method, data = add_map(method, frames, shape, self.unchopped, self.settings, self.runner.map)
+        frames, method, data = self._build(frames, shape, find_minimum)
         context = self._context(data, shape, method)
         solve = start_solve(context, data, SKY)
 
@@ -79,7 +76,19 @@ class Reconstruction:
             solution = replace(solution, error=TiledImage(Box.of(shape), pieces, method.dtype))
         return solution
 
+    def _build(
+        self, frames: Sequence[Frame], shape: Shape, find_minimum: Callable[[Sequence[Frame], Method], int]
+    ) -> tuple[Sequence[Frame], Method, Sequence[Frame]]:
+        """Return the frames with their noise, their method, and the frames followed by any unchopped map."""
+        # A hopeless grid is refused at once, since building the method and its plan may take minutes.
+        check_space(shape, self.scratch, 0, self.output, math.prod(shape) * _BYTES_OF_ANY_PIXEL)
+        frames = self._with_noise(frames)
+        method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
+        method, data = add_map(method, frames, shape, self.unchopped, self.settings, self.runner.map)
+        return frames, method, data
+
     def _with_noise(self, frames: Sequence[Frame]) -> list[Frame]:
+        """Return the frames with the noise that the user gave, or else with their measured noise."""
         given = self.settings.noise
         if given is not None:
             return [replace(frame, noise=given * abs(frame.scale), variance=None) for frame in frames]
@@ -88,13 +97,10 @@ class Reconstruction:
         measured = runner.map(estimate_noise, frames, "noise")
         return [replace(frame, noise=noise) for frame, noise in zip(frames, measured, strict=True)]
 
-    def _check_space_for_sky(self, shape: Shape) -> None:
-        """Refuse a hopeless grid at once, since settling the method and its plan may take minutes."""
-        check_space(shape, self.scratch, 0, self.output, math.prod(shape) * _BYTES_OF_ANY_PIXEL)
-
     def _plan(
         self, frames: Sequence[Frame], shape: Shape, method: Method, capacity: Capacity
     ) -> ExecutionPlan:
+        """Return the plan for these frames, unless the disks lack the room for it."""
         plan = make_plan(frames, shape, method, self.resources, capacity)
         # Every output holds the sky and the residuals, and `joint` adds a restored sky and its noise.
         images = 3 if isinstance(method, ResidentMethod) else 1
@@ -108,6 +114,7 @@ class Reconstruction:
         return SolveContext(plan, self.runner, store, self.scratch, self.checkpoint)
 
     def _first_minimum(self, frames: Sequence[Frame], shape: Shape, method: Method, label: str) -> int:
+        """Return the iteration at which the misfit of these frames first stops falling."""
         context = self._context(frames, shape, method)
         solve = start_solve(context, frames, label)
 

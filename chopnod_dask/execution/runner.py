@@ -25,25 +25,31 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _THREAD_OVERHEAD = 0.0003
+"""The seconds that scheduling one task costs on the threads of this process."""
 _CLUSTER_OVERHEAD = 0.004
+"""The seconds that scheduling one task costs on a cluster."""
 _ITEMS_A_SLOT = 64
-"""In one graph of `map`. With this many, waiting for the last of them costs little."""
+"""The items for each thread in one graph of `map`. With this many, waiting for the last costs little."""
 _ANSWER_SECONDS = 1.0
-"""How long `notify` waits. A worker that is slower still gets the message."""
+"""The seconds that `notify` waits. A worker that is slower still gets the message."""
 _QUIET_SECONDS = 120.0
-"""How long one graph may take before we say so. Most are planned to take two seconds."""
+"""The seconds that one graph may take before we say so. Most are planned to take two."""
 
 
 class Capacity(NamedTuple):
-    """What the planner needs to know of a place to run. `Runner` explains each attribute."""
+    """The size of a place to run, as the planner needs to know it."""
 
     slots: int
+    """The number of tasks that run at once, which is that of all workers' threads."""
     memory: int
+    """The bytes that one task may use."""
     remote: bool
+    """Whether tasks run on a cluster, and not in this process."""
     team: int = 1
+    """The number of slots on one machine. A task may take those of them that would be idle."""
 
     def threads_for(self, tasks: int) -> int:
-        """The threads for each of so many tasks that run side by side."""
+        """Return the threads for each of so many tasks that run side by side."""
         return max(min(self.slots // max(tasks, 1), self.team), 1)
 
 
@@ -51,7 +57,7 @@ class Graph:
     """A task graph under construction. The dashboard groups its tasks by the names given to `add`."""
 
     def __init__(self, threads: int = 1) -> None:
-        """Each task's kernels may use `threads`."""
+        """Start an empty graph, in each of whose tasks the kernels may use `threads` threads."""
         self._threads = threads
         self.tasks: dict[Any, Task] = {}
         self.homes: dict[Any, int] = {}
@@ -84,7 +90,7 @@ def _in_team(threads: int, function: Callable[..., Any], *arguments: Any) -> Any
 
 
 class Runner:
-    """Where graphs run: on a distributed client if there is one, else on threads of this process."""
+    """Runs graphs on a distributed client if there is one, and else on threads of this process."""
 
     def __init__(
         self,
@@ -95,35 +101,42 @@ class Runner:
         team: int | None = None,
         check_health: Callable[[], None] | None = None,
     ) -> None:
-        """`threads`, `memory` (bytes a thread) and `team` describe the workers that a cluster is to have.
+        """Make a runner. `threads`, `memory` and `team` state its `Capacity`, which is otherwise measured.
 
-        `check_health` is called while a cluster keeps us waiting, and may raise to end the wait.
+        They are given for a cluster whose workers may have yet to come. `check_health` is called while a
+        cluster keeps us waiting, and may raise to end the wait.
         """
         self.client = client
-        self._threads, self._memory, self._team, self._check_health = threads, memory, team, check_health
+        self._threads = threads
+        self._memory = memory
+        self._team = team
+        self._check_health = check_health
         self._roster = None if client is None else Roster(client)
 
     @property
     def slots(self) -> int:
-        """How many tasks run at once."""
+        """Return how many tasks run at once."""
         if self._threads or self.client is None:
             return self._threads or CPU_COUNT
-        return max(sum(worker["nthreads"] for worker in self._workers()), 1)
+        return max(sum(self.threads_by_worker().values()), 1)
 
     @property
     def memory(self) -> int:
-        """The bytes that one task may use."""
+        """Return the bytes that one task may use."""
         if self._memory:
             return self._memory
-        limits = [w["memory_limit"] // w["nthreads"] for w in self._workers() if w["memory_limit"]]
-        return min(limits, default=machine_memory() // min(self.slots, CPU_COUNT))
+        if self._roster:
+            self._roster.update()
+            if self._roster.thread_memory:
+                return self._roster.thread_memory
+        return machine_memory() // min(self.slots, CPU_COUNT)
 
     @property
     def team(self) -> int:
-        """How many of the slots lie on one machine, so that a task can take those that would be idle."""
+        """Return how many slots lie on one machine, where a task can take those that would be idle."""
         if self.client is None:
             return self.slots
-        return self._team or min((worker["nthreads"] for worker in self._workers()), default=1)
+        return self._team or min(self.threads_by_worker().values(), default=1)
 
     @property
     def remote(self) -> bool:
@@ -131,11 +144,11 @@ class Runner:
 
     @property
     def one_process(self) -> bool:
-        """Whether all tasks now run in one process, so that their results need not travel."""
+        """Return whether all tasks now run in one process, so that their results need not travel."""
         return len(self.threads_by_worker()) == 1
 
     def threads_by_worker(self) -> dict[str | None, int]:
-        """Return the threads of each worker that can take work now, by address. This process has none."""
+        """Return the threads of each worker that can take work, by address. That of this process is None."""
         if self._roster is None:
             return {None: self.slots}
         self._roster.update()
@@ -153,6 +166,7 @@ class Runner:
             self._roster.update()
 
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
+        """Run a graph, and return the results of the wanted tasks."""
         keys: list[Any] = [reference.key for reference in wanted]
         if not keys:
             return []
@@ -209,27 +223,26 @@ class Runner:
             )
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], name: str = "tune") -> list[Any]:
-        """In bounded graphs, so that the scheduler's memory does not grow with the items."""
-        threads, step, results = self.capacity.threads_for(len(items)), _ITEMS_A_SLOT * self.slots, []
+        """Return each item's result. The graphs are bounded, so that the scheduler's memory is too."""
+        capacity = self.capacity
+        threads = capacity.threads_for(len(items))
+        step = _ITEMS_A_SLOT * capacity.slots
+        results = []
         for start in range(0, len(items), step):
-            graph, batch = Graph(threads), items[start : start + step]
+            graph = Graph(threads)
+            batch = items[start : start + step]
             results += self.compute(graph, [graph.add(name, function, item) for item in batch])
         return results
 
-    def _workers(self) -> list[dict[str, Any]]:
-        if self.client is None:
-            return []
-        return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
-
 
 def task_overhead(remote: bool) -> float:
-    """The seconds that scheduling one task costs."""
+    """Return the seconds that scheduling one task costs."""
     return _CLUSTER_OVERHEAD if remote else _THREAD_OVERHEAD
 
 
 @cache
 def machine_memory() -> int:
-    """The bytes that this process may use, under a batch system's or container's limit too."""
+    """Return the bytes that this process may use, under a batch system's or container's limit too."""
     import psutil
 
     return min([psutil.virtual_memory().total, *_control_group_limits()])

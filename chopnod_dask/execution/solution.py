@@ -1,4 +1,4 @@
-"""From the last state to the images and figures that users get."""
+"""The result of a reconstruction, and the tasks that make its images and χ² from the last state."""
 
 from __future__ import annotations
 
@@ -22,17 +22,22 @@ from .solve import Solve
 from .tasks import StoredBlock, TileState, gather_state
 
 _POOR_FIT = 2.0
+"""The reduced χ² of a frame above which the user is warned."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The result. Its images may lie in scratch, and can be read only while that exists."""
+    """The result of a reconstruction.
+
+    Its images may lie in scratch, and can be read only while that exists.
+    """
 
     frames: Sequence[Frame]
-    """With the noise that was assumed."""
+    """The frames, each with the noise that was assumed for it."""
     plan: ExecutionPlan
     sky: TiledImage
     restored: TiledImage | None
+    """The sky with the residual noise put back, for photometry; None if the method makes none."""
     noise: TiledImage | None
     """The standard deviation of `restored`."""
     margin: TiledImage | None
@@ -41,15 +46,18 @@ class Solution:
     layers: list[dict[str, TiledImage]]
     """Each frame's other images, by name."""
     coverage: TiledImage
+    """The number of frames that have data at each pixel."""
     error: TiledImage | None
+    """The standard deviation of the sky under fresh noise, if that was asked for."""
     history: list[float]
     """The misfit after 0, 1, 2, … iterations."""
     tests: dict[int, Convergence]
-    """By the iterations done; empty for a method that does not test for convergence."""
+    """The result of each test of convergence, by the iterations before it. Some methods make none."""
     chi2: float | None
-    """Reduced; None where the frames have no noise to judge by."""
+    """The reduced χ² of all frames, or None if they have no noise to judge by."""
     chi2_by_frame: list[float | None]
     resumed_at: int
+    """The number of iterations that were taken from a checkpoint."""
     map_layers: dict[str, TiledImage] = field(default_factory=dict)
     """The residual and the noise of an unchopped map, over the grid and the margin."""
     from_old_checkpoint: bool = False
@@ -57,7 +65,7 @@ class Solution:
 
     @property
     def backgrounds(self) -> list[TiledImage]:
-        """Of each frame, or none at all."""
+        """Return each frame's background, or nothing if the method fits none."""
         return [own["BACKGROUND"] for own in self.layers if "BACKGROUND" in own]
 
     @property
@@ -70,7 +78,7 @@ class Solution:
 
     @property
     def problems(self) -> list[Problem]:
-        """The method's warnings and notes, and any about how well its fit ended."""
+        """Return the method's warnings and notes, and any about how well its fit ended."""
         problems = list(self.plan.method.problems)
         if self.from_old_checkpoint:
             cause = "the checkpoint is from an older release, so the fit began anew from the sky in it"
@@ -104,22 +112,26 @@ class TileFrameFit(NamedTuple):
     residual: Piece
     layers: dict[str, Piece]
     squares: float
+    """The sum of the squared misfit over the tile's core."""
     goodness: Goodness[float]
 
 
 class FinishedTile(NamedTuple):
+    """The final images over one tile's core."""
+
     sky: Piece
-    """NaN where no frame has data, as are `restored` and `noise`."""
+    """The sky, which is NaN where no frame has data, as are `restored` and `noise`."""
     restored: Piece | None
     noise: Piece | None
     seen: Piece | None
-    """For a method with a margin, the sky wherever any beam saw it."""
+    """The sky wherever any beam saw it, or None if the method has no margin."""
     coverage: Piece
     fits: dict[int, TileFrameFit]
     map_layers: dict[str, Piece]
 
 
 def finish(solve: Solve, frames: Sequence[Frame]) -> Solution:
+    """Make the images of a solve that has ended, and free its data and state."""
     context = solve.context
     graph = Graph(context.plan.threads())
     wanted = []
@@ -132,6 +144,7 @@ def finish(solve: Solve, frames: Sequence[Frame]) -> Solution:
 
 
 def _join_tiles(frames: Sequence[Frame], solve: Solve, tiles: Sequence[FinishedTile]) -> Solution:
+    """Return the solution whose images consist of these tiles."""
     grid = Box.of(solve.plan.shape)
     dtype = solve.method.dtype
     fits: list[list[TileFrameFit]] = [[] for _ in frames]
@@ -182,7 +195,8 @@ def _finish_tile(
 ) -> FinishedTile:
     block = stored.open()
     images = method.images(block, gather_state(method, stored.box, around))
-    coverage, fits = np.zeros(block.box.shape, np.int32), {}
+    coverage = np.zeros(block.box.shape, np.int32)
+    fits = {}
     for patch in block.patches:
         if frames[patch.number].auxiliary:
             continue
@@ -212,6 +226,7 @@ def _finish_tile(
 
 
 def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: Store) -> TileFrameFit:
+    """Return one frame's residual, other images and sums for χ² over the block's core."""
     shared = patch.box.overlap(block.core)
     part = shared.within(patch.box).slices
     box = shared.placed_in(block.box)
@@ -233,6 +248,7 @@ def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: S
 
 
 def _saturated(block: Block, frames: dict[int, Frame]) -> Array:
+    """Return a mask of the block's pixels that lie in a saturated core."""
     inside = np.zeros(block.box.shape, bool)
     y, x = np.ogrid[block.box.slices]
     for frame in frames.values():
@@ -242,8 +258,9 @@ def _saturated(block: Block, frames: dict[int, Frame]) -> Array:
 
 
 def _seen(block: Block, frames: dict[int, Frame]) -> Array:
-    """The pixels of sky that some beam put on data."""
-    seen, whole = np.zeros(block.box.shape, bool), Box.of(block.box.shape)
+    """Return a mask of the pixels of sky that some beam put on data."""
+    seen = np.zeros(block.box.shape, bool)
+    whole = Box.of(block.box.shape)
     for patch in block.patches:
         valid = ~np.isnan(patch.planes[0])
         for beam in frames[patch.number].pattern.beams:

@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 SKY = "sky"
 """The label of the solve for the sky itself."""
 _HOMES = itertools.count()
-"""Shared, so that solves that run side by side start on different workers."""
+"""A counter that numbers the tiles of all solves, so that concurrent ones start on different workers."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,15 @@ class SolveContext:
         done: int,
         history: Sequence[float] = (),
         *,
-        here: bool = False,
+        on_driver: bool = False,
     ) -> None:
-        """Checkpoint an array that has a piece for each tile; `here` in this thread, without the runner."""
+        """Checkpoint an array that has a piece for each tile. With `on_driver`, no worker is needed."""
         assert self.checkpoint is not None
-        tiling, first, graph = self.plan.tiling, pieces[0].kept, Graph()
+        tiling = self.plan.tiling
+        first = pieces[0].kept
+        graph = Graph()
         array = self.checkpoint.create((first.shape[0], *tiling.domain.shape), tiling.tile, str(first.dtype))
-        if here:
+        if on_driver:
             for piece in pieces:
                 tasks.save(piece, tiling.domain, array)
         else:
@@ -67,11 +69,13 @@ class SolveContext:
         logger.info("%s: checkpoint at %d", label, done)
 
     def restore(self, label: str, store: Store) -> tuple[list[Piece], SavedState] | None:
-        """The pieces that were last saved under this label, cut to today's tiles."""
+        """Return the pieces that were last saved under this label, cut to today's tiles, and their record."""
         saved = self.checkpoint.latest(label, self.plan.method.identity()) if self.checkpoint else None
         if saved is None or (saved.outdated and label != SKY):
             return None
-        plan, graph, method = self.plan, Graph(), self.plan.method.for_frames(())
+        plan = self.plan
+        graph = Graph()
+        method = self.plan.method.for_frames(())
         wanted = [
             graph.add("resume", tasks.migrate, method, saved, plan.shape, block, core, store)
             if saved.outdated
@@ -82,6 +86,8 @@ class SolveContext:
 
 
 class _Snapshot(NamedTuple):
+    """A solve's state in the store, with the iterations and misfits that led to it."""
+
     pieces: Sequence[Piece]
     done: int
     history: Sequence[float]
@@ -91,11 +97,14 @@ class Solve(ABC):
     """The progress of one set of frames from a blank sky to the last iteration."""
 
     def __init__(self, context: SolveContext, frames: Sequence[Frame], label: str) -> None:
-        self.context, self.plan, self.label = context, context.plan, label
-        self.name = frames[0].name + " or another frame" * (len(frames) > 1)
-        self.method, self.tiling = self.plan.method, self.plan.tiling
+        self.context = context
+        self.plan = context.plan
+        self.label = label
+        self.name = frames[0].name if len(frames) == 1 else f"{frames[0].name} or another frame"
+        self.method = self.plan.method
+        self.tiling = self.plan.tiling
         self.frames: list[dict[int, Frame]] = [{} for _ in self.tiling.cores]
-        """For each tile, the frames that touch its block."""
+        """The frames that touch each tile's block, by their numbers."""
         for number, frame in enumerate(frames):
             for tile in self.tiling.touching(frame.box.grown(self.tiling.halo)):
                 self.frames[tile][number] = frame
@@ -106,11 +115,12 @@ class Solve(ABC):
         self._substore = self.store.substore()
         self.stored_blocks: list[StoredBlock] = []
         self.states = [TileState(None)] * len(self.tiling)
-        """In the store. They may lag behind `done` until `collect` is called."""
+        """The state of each tile in the store. It may lag behind `done` until `collect` is called."""
         self.done = 0
+        """The number of iterations that have been made."""
         self.history: list[float] = []
         self.tests: dict[int, Convergence] = {}
-        """By the iterations done."""
+        """The result of each test of convergence, by the number of iterations before it."""
         self.from_old_checkpoint = False
         """Whether the iterations began anew from the sky that an older release saved."""
         restored = context.restore(label, self._substore)
@@ -120,11 +130,12 @@ class Solve(ABC):
             if saved.outdated:
                 self.from_old_checkpoint = True
             else:
-                self.done, self.history = saved.done, list(saved.history)
+                self.done = saved.done
+                self.history = list(saved.history)
         self.resumed_at = self.done
         self.checkpointed = bool(restored)
         self._unsaved: _Snapshot | None = None
-        """Replaced in one assignment, so that it is whole wherever a signal interrupts us."""
+        """The state that the checkpoint lacks. It is one value, so that no signal finds it half made."""
 
     @property
     def pieces(self) -> list[Piece]:
@@ -137,7 +148,11 @@ class Solve(ABC):
     @classmethod
     @abstractmethod
     def round_size(cls, solves: Sequence[Self], interval: float, measured: float) -> int:
-        """How many steps of its own kind a graph takes, given the seconds that one last took, or 0."""
+        """Return how many steps a graph should take, given the seconds between checkpoints.
+
+        A step is an iteration or a stage, as the subclass chooses. `measured` is the seconds that one last
+        took, or 0.
+        """
 
     @classmethod
     @abstractmethod
@@ -151,42 +166,49 @@ class Solve(ABC):
         """Free what the workers hold."""
 
     def home(self, tile: int, frame: int | None = None) -> int:
+        """Return the number that keeps the tasks of this tile, or of one of its frames, on one worker."""
         return self._homes[tile * self.plan.tasks_per_tile + (frame or 0) % self.plan.tasks_per_tile]
 
     def around(self, tile: int, states: Sequence[Any]) -> List:
-        """The states that a tile's block overlaps."""
+        """Return those of the tiles' states that this tile's block overlaps."""
         return List(*(states[neighbour] for neighbour in self.neighbours[tile]))
 
     def add_reads(self, graph: Graph) -> list[TaskRef]:
+        """Add the tasks that decode each tile's block of data into the store."""
         parts = zip(self.methods, self.frames, self.tiling.blocks, self.tiling.cores, strict=True)
         return [
             graph.add("read", tasks.read, *part, self.store, home=self.home(tile))
             for tile, part in enumerate(parts)
         ]
 
-    def save_snapshot(self, *, here: bool = False) -> None:
+    def save_snapshot(self, *, on_driver: bool = False) -> None:
         """Checkpoint what is in `states`, unless that has been done."""
         if self._unsaved:
-            self.context.save(self.label, *self._unsaved, here=here)
-            self._unsaved, self.checkpointed = None, True
+            self.context.save(self.label, *self._unsaved, on_driver=on_driver)
+            self._unsaved = None
+            self.checkpointed = True
 
     def release(self) -> None:
         """Free the data and the state."""
-        self.stored_blocks, self.states, self._unsaved = [], [], None
+        self.stored_blocks = []
+        self.states = []
+        self._unsaved = None
         self.store.clear()
 
     def _record(self, misfits: Sequence[Sequence[float]]) -> None:
-        """From each tile's squared misfit in each new iteration."""
+        """Extend the history, given each tile's squared misfit in each new iteration."""
         self.history += [math.sqrt(math.fsum(step)) for step in zip(*misfits, strict=True)]
         if not math.isfinite(self.history[-1]):
             raise InputError(
-                f"{self.name}: its values overflow the arithmetic; set the extreme ones to NaN",
+                "its values overflow the arithmetic",
+                "set the extreme ones to NaN",
                 code="overflow",
+                file=self.name,
             )
         self.done = len(self.history)
 
     def _accept(self, pieces: Sequence[Piece], substore: Store) -> None:
-        """The state after `done` iterations, which lies in that store."""
+        """Take these pieces, which lie in `substore`, as the state after `done` iterations."""
         self.states = [TileState(piece) for piece in pieces]
         self._unsaved = _Snapshot(self.pieces, self.done, tuple(self.history))
         self._substore.clear()
@@ -200,13 +222,17 @@ def iterate(
 
     Between graphs, `report` is told the iterations done, plus `before`. It may return True to stop early.
     """
-    plan, checkpoint, count = context.plan, context.checkpoint, len(context.plan.tiling)
+    plan = context.plan
+    checkpoint = context.checkpoint
+    count = len(context.plan.tiling)
     logger.info("%s: %s", solves[0].name, "; ".join(" ".join(line.split()) for line in plan.lines()))
-    graph, kind = Graph(plan.threads(len(solves))), type(solves[0])
+    graph = Graph(plan.threads(len(solves)))
+    kind = type(solves[0])
     stored = context.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
     for n, solve in enumerate(solves):
         solve.stored_blocks = stored[n * count : (n + 1) * count]
-    interval, step_seconds = checkpoint.interval if checkpoint else math.inf, 0.0
+    interval = checkpoint.interval if checkpoint else math.inf
+    step_seconds = 0.0
     with _saved_if_stopped(context, solves):
         while not report(before + sum(solve.done for solve in solves)):
             active = [solve for solve in solves if not solve.finished]
@@ -225,9 +251,9 @@ def iterate(
 
 @contextmanager
 def _saved_if_stopped(context: SolveContext, solves: Sequence[Solve]) -> Iterator[None]:
-    """Checkpoint on SIGTERM or a failure of the cluster. The workers may be gone, so we write it ourselves.
+    """Checkpoint on SIGTERM or a failure of the cluster. The workers may be gone, so the driver writes.
 
-    Not on Ctrl-C: that is often followed by other settings, for which a checkpoint would be in the way.
+    Nothing is saved on Ctrl-C, which is often followed by other settings that a checkpoint would refuse.
     """
     try:
         yield
@@ -236,11 +262,12 @@ def _saved_if_stopped(context: SolveContext, solves: Sequence[Solve]) -> Iterato
             # If the workers take too long over the latest states, the last snapshots are saved.
             with suppress(RunError, Terminated), sigterm_deferred():
                 # A cluster that has failed is not asked at all.
-                for solve in solves if isinstance(stop, Terminated) else ():
-                    solve.collect()
+                if isinstance(stop, Terminated):
+                    for solve in solves:
+                        solve.collect()
             with suppress(RunError):
                 for solve in solves:
-                    solve.save_snapshot(here=True)
+                    solve.save_snapshot(on_driver=True)
         raise
     finally:
         for solve in solves:

@@ -18,21 +18,25 @@ class StoredBlock(NamedTuple):
     """A `Block` whose data wait in the store, decoded once for all iterations."""
 
     box: Box
+    """The tile with its overlap, in pixels of the grid."""
     core: Box
-    """On the grid, like `box`."""
+    """The tile without its overlap, in pixels of the grid."""
     layout: tuple[tuple[int, Box], ...]
+    """The number and box of each frame that has data in the block."""
     kept: Kept
 
     def open(self, number: int | None = None) -> Block:
-        """The block, or one frame's share of it."""
+        """Return the block, or the share of it that belongs to the frame with this number."""
         buffer = load(self.kept, whole=number is None)
         block = Block(self.box, self.core.within(self.box), self.layout, buffer)
         return block if number is None else block.only(number)
 
 
 class TileState(NamedTuple):
+    """What the iterations have made of one tile so far."""
+
     piece: Piece | None
-    """The core of the state; None while it is all zero."""
+    """The state over the tile's core, or None while it is all zero."""
     misfits: tuple[float, ...] = ()
     """The tile's share of the misfit before each iteration of this graph."""
 
@@ -43,7 +47,7 @@ def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: S
 
 
 def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array:
-    """A block of the state, with its overlap refreshed from the neighbouring tiles."""
+    """Return the state over a block, put together from the cores of the tiles that it overlaps."""
     pieces = [tile.piece for tile in around if tile.piece is not None]
     if not pieces:
         return method.blank(box.shape)
@@ -63,7 +67,7 @@ def restore(source: SavedArray, domain: Box, core: Box, store: Store) -> Piece:
 
 
 def migrate(method: Method, saved: SavedState, shape: Shape, box: Box, core: Box, store: Store) -> Piece:
-    """A tile of the state for the sky that an older release saved."""
+    """Return a tile of the state, made from the sky that an older release saved."""
     assert saved.outdated is not None
     state = method.migrated(saved.array.read, saved.array.shape, saved.outdated, shape, box)
     return Piece(core, store.keep(state[:, *core.within(box).slices]))

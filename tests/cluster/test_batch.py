@@ -171,6 +171,22 @@ def test_a_job_gets_one_successor_before_its_workers_retire(site):
     assert len(calls("sbatch")) == 3
 
 
+def test_a_job_is_not_cancelled_while_its_retired_workers_hand_over_their_tiles(site, monkeypatch):
+    monkeypatch.setattr(batch, "_SECONDS_TO_RESTART", 0)
+
+    async def story(kept, connect):
+        connect("job1")
+        await submitted(3)(kept, connect)
+        connect()
+        queries = len(calls("squeue"))
+        await soon(lambda: len(calls("squeue")) >= queries + 2)
+        assert not calls("scancel")
+        monkeypatch.setattr(batch, "HANDOVER_SECONDS", 0)
+        await soon(lambda: calls("scancel") == ["501"])
+
+    keep(story, lifetime=0.05)
+
+
 def test_cancelling_many_waiting_jobs_at_once_is_no_fault(site):
     async def story(kept, _):
         await submitted(5)(kept, _)

@@ -54,6 +54,14 @@ def test_websockets_need_the_token(private, route):
         asyncio.run(handshake(f"ws://{root.netloc}/{route}"))
 
 
+def test_clients_still_learn_the_token_after_a_restart():
+    with private_servers():
+        cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with cluster, Client(cluster, set_as_default=False) as client:
+        client.restart()
+        assert fetch(dashboard_root(client) + "health").code == 200
+
+
 def test_a_worker_serves_no_pages(private):
     (worker,) = private.cluster.workers.values()
     with pytest.raises(ConnectionRefusedError):

@@ -25,7 +25,7 @@ from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.signals import Terminated, raise_if_signalled, signals_held, signals_raised
 from chopnod_dask.execution.planner import make_plan
 from chopnod_dask.execution.progress import Watchdog
-from chopnod_dask.execution.remote import graphs
+from chopnod_dask.execution.remote import graphs, roster
 from chopnod_dask.execution.runner import Capacity, Graph, Runner
 from chopnod_dask.methods.paper.projected import Lavrentiev
 from chopnod_dask.options.resources import Resources
@@ -195,6 +195,30 @@ def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch, caplog):
         assert Runner(client, check_health=replace_workers).compute(graph, [total]) == [6]
         assert not first & set(client.nthreads())
     assert "never retrieved" not in caplog.text
+
+
+def test_a_graph_leaves_a_frozen_worker_for_one_that_comes_later(monkeypatch):
+    monkeypatch.setattr(graphs, "SECONDS_BETWEEN_CHECKS", 0.05)
+    monkeypatch.setattr(graphs, "_SECONDS_TO_DRAIN", 0.05)
+    monkeypatch.setattr(roster, "SILENCE_LIMIT", 0.7)
+    details = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **details) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        frozen = cluster.workers[0]
+        # It starts no task and sends no heartbeat, but stays connected.
+        frozen.stream_handlers["compute-task"] = lambda **_: None
+        client.loop.add_callback(frozen.periodic_callbacks["heartbeat"].stop)
+        deadline = time.monotonic() + 60
+
+        def add_a_worker():
+            assert time.monotonic() < deadline, "the graph hangs"
+            cluster.scale(2)
+
+        runner = Runner(client, check_health=add_a_worker)
+        until(lambda: not runner.threads_by_worker())
+        assert runner.map(abs, [-1]) == [1]
 
 
 def test_a_long_wait_is_reported(caplog):

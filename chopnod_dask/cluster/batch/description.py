@@ -17,12 +17,20 @@ from ...options.declaration import Option, option, options_of, switch
 from .request import SYSTEMS, JobRequest, job_memory, time_limit, word
 
 FORMAT = 1
+"""The newest version of cluster files that this release reads."""
 DEFAULT_LOGS = "chopnod-logs"
-_MOST_PARTS, _MOST_ALIASES, _DEEPEST = 5000, 20, 4
-"""No cluster file needs nearly so many, and a file past them could exhaust memory or the stack."""
+"""The folder for the jobs' logs, unless the cluster file names another."""
+_MOST_PARTS = 5000
+"""The most entries in a cluster file. This limit and the next two protect the memory and the stack."""
+_MOST_ALIASES = 20
+"""The most YAML aliases in a cluster file."""
+_DEEPEST = 4
+"""The most levels of nesting in a cluster file."""
 _REQUIRED = dataclasses.MISSING
 _SYNONYMS = {"partition": "queue", "project": "account", "time": "walltime", "mem": "memory"}
+"""Other names that are accepted for keys."""
 _HINTS = {"job_script_prologue": "prologue", "job_extra_directives": "directives", "log_directory": "logs"}
+"""The names that dask-jobqueue has for some keys, which are refused with advice."""
 
 
 def _count(text: str) -> int:
@@ -95,7 +103,8 @@ def _describe(entries: dict[str, Any], path: Path) -> ClusterDescription:
     if version > FORMAT:
         cause = f"version {version} needs a newer chopnod; this one reads {FORMAT}"
         raise InputError(cause, code="newer-format", file=path)
-    options, values = options_of(ClusterDescription), {}
+    options = options_of(ClusterDescription)
+    values = {}
     for key, given in entries.items():
         if key not in options:
             close = [_HINTS[key]] if key in _HINTS else difflib.get_close_matches(key, options, 1)

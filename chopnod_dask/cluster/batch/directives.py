@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 _PREFIXES = {"slurm": "#SBATCH", "pbs": "#PBS", "sge": "#$", "lsf": "#BSUB"}
+"""The word with which each system's directives begin."""
 _RIVALS = {
     "slurm": (
         "--mem --mem-per-cpu --mem-per-gpu",

@@ -21,6 +21,7 @@ from pathlib import Path
 from distributed import Client, Scheduler, Security, Worker
 
 from ...core.errors import ChopNodError, writing
+from ...execution.remote.pinned import HANDOVER_SECONDS
 from ...options.placement import Placement
 from ..local import scheduler
 from ..tls import Credentials
@@ -31,9 +32,14 @@ from .systems import JobId, cancel, submit, waiting_reasons
 logger = logging.getLogger(__name__)
 
 _SECONDS_TO_RESTART = 30.0
-"""How long a job may be without workers, as when a nanny restarts one, before it counts as lost."""
-_SECONDS_BETWEEN_LOOKS, _SECONDS_BETWEEN_QUERIES = 0.5, 15.0
-_TRIES, _SECONDS_TO_RETRY = 3, 120.0
+"""The seconds that a job may be without workers, as when a nanny restarts one, before it counts as lost."""
+_SECONDS_BETWEEN_LOOKS = 0.5
+"""The seconds between two looks at which jobs have workers."""
+_SECONDS_BETWEEN_QUERIES = 15.0
+"""The seconds between two questions to the batch system."""
+_TRIES = 3
+"""The number of failures in a row after which jobs are submitted only every `_SECONDS_TO_RETRY` seconds."""
+_SECONDS_TO_RETRY = 120.0
 _LONGEST_LEAD = 60.0
 """A job's successor is submitted at most this many seconds before the job's workers retire."""
 
@@ -42,6 +48,7 @@ _LONGEST_LEAD = 60.0
 def batch_cluster(
     description: ClusterDescription, placement: Placement
 ) -> Iterator[tuple[Client, WorkerJobs]]:
+    """Yield a client of a new scheduler, and the jobs that bring its workers, which end with the block."""
     if description.interface and not description.host:
         network = {"interface": description.interface}
     else:
@@ -70,16 +77,19 @@ async def _lifetime(client: Client, address: str) -> float | None:
 
 @dataclass
 class _Submitted:
+    """What we know of one worker job. Its times are those of `time.monotonic`."""
+
     id: JobId | None
-    """None where it is in doubt. Such a job is never cancelled; its workers end with the scheduler."""
+    """The job's id, or None if it is in doubt. Such a job is never cancelled, but ends with the scheduler."""
     seen: float | None = None
-    """When one of its workers was last connected."""
+    """The time at which one of its workers was last connected, or None if none ever was."""
     dropped: bool = False
     """Whether the batch system has forgotten it, or will never run it."""
     submitted: float = field(default_factory=time.monotonic)
     successor_due: float = math.inf
-    """From this time on the job no longer counts, because its workers are about to retire."""
+    """The time from which the job no longer counts, because its workers are about to retire."""
     inquiry: asyncio.Task[None] | None = None
+    """The task that asks a worker for its lifetime, and sets `successor_due`."""
 
 
 class WorkerJobs:
@@ -95,19 +105,24 @@ class WorkerJobs:
         folder: Path,
         lifetime: Callable[[str], Awaitable[float | None]],
     ) -> None:
-        """`lifetime` gives the seconds from a worker's start to its retirement, by its address."""
-        self._description, self._scheduler, self._folder = description, scheduler, folder
+        """Prepare to keep jobs. `lifetime` returns the seconds from a worker's start to its retirement."""
+        self._description = description
+        self._scheduler = scheduler
+        self._folder = folder
         self._lifetime = lifetime
         self._jobs: dict[str, _Submitted] = {}
         self._names = (f"job{number}" for number in itertools.count(1))
         self._closing = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
-        self._failures, self._failure, self._retry_at = 0, "", 0.0
+        self._failures = 0
+        self._failure = ""
+        self._retry_at = 0.0
         self._ever_connected = False
         self._reasons: set[str] = set()
 
     @property
     def fault(self) -> str | None:
+        """Return why no more workers will come, or None if some still may."""
         for task in self._tasks:
             if task.done() and task.exception():
                 return f"worker jobs can no longer be submitted: {task.exception()!r}"
@@ -119,7 +134,7 @@ class WorkerJobs:
         return f"{len(self._jobs)} jobs submitted{reasons}; logs in {self._folder}"
 
     async def start(self) -> None:
-        """Raises if the first job is refused."""
+        """Submit the first job, raising if it is refused, and go on submitting in the background."""
         self._tasks.append(asyncio.create_task(self._submit()))
         # On Ctrl-C Dask cancels this coroutine, and `close` must still learn of the job.
         await asyncio.shield(self._tasks[0])
@@ -161,7 +176,10 @@ class WorkerJobs:
         logger.info("submitted %s as %s", name, self._jobs[name].id)
 
     async def _query(self) -> None:
-        """A job that is cancelled in the queue, or cannot open its log, leaves no mark of its own."""
+        """Ask the batch system about the jobs that have yet to bring a worker.
+
+        A job that is cancelled in the queue, or cannot open its log, leaves no mark of its own.
+        """
         waiting = {entry.id: entry for entry in self._jobs.values() if entry.id and entry.seen is None}
         reasons = await asyncio.to_thread(waiting_reasons, self._description.system, waiting)
         for job, reason in reasons.items():
@@ -169,17 +187,23 @@ class WorkerJobs:
         self._reasons = set(filter(None, reasons.values()))
 
     async def _clear_ended(self) -> None:
-        now, ended = time.monotonic(), []
+        """Note which jobs have workers, and cancel and forget those that have ended."""
+        now = time.monotonic()
+        ended = []
         workers = self._scheduler.workers
         connected = {str(worker.name).partition("-")[0]: address for address, worker in workers.items()}
         for name, entry in self._jobs.items():
             if name in connected:
                 if entry.seen is None:
-                    self._failures, self._retry_at, self._ever_connected = 0, 0.0, True
+                    self._failures = 0
+                    self._retry_at = 0.0
+                    self._ever_connected = True
                     entry.inquiry = asyncio.create_task(self._plan_successor(entry, connected[name], now))
                 entry.seen = now
                 continue
-            silent = entry.seen is not None and now - entry.seen > _SECONDS_TO_RESTART
+            # The scheduler forgets a retiring worker at once, though it stays to hand over its tiles.
+            patience = HANDOVER_SECONDS if now >= entry.successor_due else _SECONDS_TO_RESTART
+            silent = entry.seen is not None and now - entry.seen > patience
             if silent or entry.dropped or (self._folder / f"{name}.ended").exists():
                 logger.info("%s has ended", name)
                 ended.append(name)
@@ -190,7 +214,7 @@ class WorkerJobs:
         await self._cancel(ended)
 
     async def _plan_successor(self, entry: _Submitted, address: str, connected_at: float) -> None:
-        """Expect the next job to take as long to start as this one did."""
+        """Set the time to submit this job's successor, which is expected to take as long to start."""
         with suppress(OSError):
             lifetime = await self._lifetime(address)
             if lifetime:
@@ -204,6 +228,7 @@ class WorkerJobs:
             self._retry_at = time.monotonic() + _SECONDS_TO_RETRY
 
     def _log_excerpt(self, name: str) -> str:
+        """Return words that quote the last error, or else the last line, of a job's log."""
         log = self._folder / f"{name}.log"
         try:
             lines = log.read_text(errors="replace").strip().splitlines() or ["nothing"]
@@ -224,6 +249,7 @@ class WorkerJobs:
 
 @contextmanager
 def _private_folder(logs: Path) -> Iterator[Path]:
+    """Yield a new folder for this run's logs, which only the user can read. Empty files are removed after."""
     with writing(logs):
         logs.mkdir(parents=True, exist_ok=True)
         # Kept relative: the present folder may have a name that directives cannot hold.
@@ -240,10 +266,12 @@ def _private_folder(logs: Path) -> Iterator[Path]:
 
 @contextmanager
 def _credentials(folder: Path, wanted: bool) -> Iterator[Security | None]:
+    """Yield fresh TLS credentials, if they are wanted, and keep them in the folder for the workers."""
     if not wanted:
         yield None
         return
-    security, path = Credentials.temporary(), folder / "credentials.pem"
+    security = Credentials.temporary()
+    path = folder / "credentials.pem"
     try:
         with writing(path):
             path.touch(mode=0o600)

@@ -35,6 +35,7 @@ def time_limit(text: str) -> float:
 
 
 def job_memory(text: str) -> int:
+    """Read the bytes of a job's memory from a size with a unit."""
     count = size(text)
     if count < 2**28:
         raise ValueError(f"expected at least 256MiB, with a unit, not {text!r}")

@@ -29,13 +29,14 @@ with ctrl_c_kept():
 
 _JOBS = {"slurm": SLURMJob, "pbs": PBSJob, "sge": SGEJob, "lsf": LSFJob, "htcondor": HTCondorJob}
 _NO_LIMIT = "no-time-limit"
+"""A placeholder for the time limit, by which dask-jobqueue is told to leave that directive out."""
 _FOR_THE_DRIVER = {
     "slurm": ["--requeue", "--open-mode=append", "-o {logs}/chopnod-%j.log"],
     "pbs": ["-r y", "-V", "-j oe", "-o {logs}/"],
     "sge": ["-r y", "-V", "-notify", "-o {logs}/chopnod-$JOB_ID.log"],
     "lsf": ["-r", "-o {logs}/chopnod-%J.log"],
 }
-"""With these the driver runs again after pre-emption, finds the batch commands on PATH, and has a log."""
+"""Directives that let the driver run again after pre-emption, find the batch commands, and have a log."""
 _FOR_EXECUTE_NODES = (
     "requirements",
     "container_image",
@@ -44,9 +45,12 @@ _FOR_EXECUTE_NODES = (
     "request_memory",
     "request_disk",
 )
-"""These commands of HTCondor's would keep a driver from starting on the machine that submitted it."""
+"""The commands of HTCondor's that would keep a driver from starting on the machine that submitted it."""
 _JOB_VARIABLES = {"pbs": "PBS_JOBID", "lsf": "LSB_JOBID"}
-"""These systems hand over a job's output only at its end, so the job keeps its own log, named by its id."""
+"""The variable with a job's id, on the systems that hand over a job's output only at its end.
+
+There the job keeps its own log, named by that id.
+"""
 _MOST_WARNING = 120
 """The driver is told to save its progress at most this many seconds before its time limit."""
 
@@ -154,6 +158,7 @@ def _warning(request: JobRequest, theirs: Sequence[str]) -> list[str]:
 
 
 def _prologue(description: ClusterDescription) -> Sequence[str]:
+    """Return the user's shell commands, in the form that the system's scripts need."""
     if description.system != "htcondor" or not description.prologue:
         return description.prologue
     # Its commands all stand on one line, where a comment would swallow the rest.
@@ -175,10 +180,8 @@ def _job(
         given = {"accounting_group": request.account, "allowed_execute_duration": int(request.walltime or 0)}
         job = HTCondorJob(disk="1GiB", **details)
         ours = job.job_header_dict | {key: value for key, value in given.items() if value}
-        job.job_header_dict, job.executable = (
-            merged_commands(ours, *_user_directives(description)),
-            "/bin/bash",
-        )
+        job.job_header_dict = merged_commands(ours, *_user_directives(description))
+        job.executable = "/bin/bash"
         return job
     details["account" if system in ("slurm", "pbs") else "project"] = request.account
     job = _JOBS[system](
@@ -221,5 +224,6 @@ def _sge_resources(request: JobRequest) -> list[str]:
 
 
 def _clock(seconds: float, system: str) -> str:
+    """Return a time limit as the system writes it, rounded up to whole minutes."""
     minutes = math.ceil(seconds / 60)
     return f"{minutes // 60:02}:{minutes % 60:02}" + ("" if system == "lsf" else ":00")

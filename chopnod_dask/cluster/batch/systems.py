@@ -26,9 +26,12 @@ from .directives import slurm_cluster
 logger = logging.getLogger(__name__)
 
 _SECONDS = 120
+"""The seconds that a command of the batch system has to answer."""
 
 
 class JobId(NamedTuple):
+    """The name by which a batch system knows a job."""
+
     number: str
     cluster: str | None = None
     """One of several Slurm clusters, each of which numbers its own jobs."""
@@ -39,6 +42,8 @@ class JobId(NamedTuple):
 
 
 class _System(NamedTuple):
+    """The commands of one batch system, and the patterns that read their answers."""
+
     submit: str
     cancel: str
     query: str
@@ -81,11 +86,11 @@ COMMANDS = {
     ),
 }
 _NEVER_TO_RUN = {"pbs": ("C", "F"), "sge": ("Eqw",)}
-"""Jobs in these states are listed but will not run: Torque has finished them, or SGE could not start them."""
+"""The states of listed jobs that will not run: Torque has finished them, or SGE could not start them."""
 _NONE_LISTED = "No unfinished job found"
-"""Some releases of LSF say this and fail, when they have no job to list."""
+"""The words with which some releases of LSF fail when they have no job to list."""
 _PBS_GONE = r"Unknown Job Id (?:Error )?(\d+)|(\d+)\S* Job has finished"
-"""PBS says this and fails for each job that has gone, and still lists the others."""
+"""The pattern of PBS's complaint about each job that has gone. It then fails, but lists the others."""
 
 
 def submit(system: str, script: str) -> JobId | None:
@@ -100,14 +105,16 @@ def submit(system: str, script: str) -> JobId | None:
             answer = _call(command, script) if piped else _call([*command, file.name])
     except FileNotFoundError:
         raise InputError(
-            f"{command[0]} is not installed here; run this where {system} jobs are sent",
+            f"{command[0]} is not installed here",
+            f"run this where {system} jobs are sent",
             code="no-batch-system",
         ) from None
     except OSError as error:
         raise RunError(f"cannot run {command[0]}: {error.strerror}", code="batch-system-failed") from error
     except subprocess.TimeoutExpired:
         raise RunError(
-            f"{command[0]} gave no answer in {_SECONDS} s; see if the job is queued",
+            f"{command[0]} gave no answer in {_SECONDS} s",
+            "see if the job is queued",
             code="batch-system-failed",
         ) from None
     if answer.returncode:
@@ -126,7 +133,8 @@ def submit(system: str, script: str) -> JobId | None:
 
 def job_id(system: str, answer: str) -> JobId | None:
     """Return the id in what the submitting command printed, unless there could be another."""
-    rules, lines = COMMANDS[system], [line.strip() for line in answer.strip().splitlines()]
+    rules = COMMANDS[system]
+    lines = [line.strip() for line in answer.strip().splitlines()]
     for pattern, last_only in (rules.sentence, False), (rules.bare, True):
         if pattern is None:
             continue

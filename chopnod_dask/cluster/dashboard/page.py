@@ -21,35 +21,50 @@ from tornado.web import RequestHandler
 from .reporter import TOPIC
 
 # A shared scheduler outlives many runs, and a run has thousands of fields.
-_RUNS_KEPT, _FIELDS_KEPT = 8, 24
+_RUNS_KEPT = 8
+"""The number of latest runs that the page shows."""
+_FIELDS_KEPT = 24
+"""The number of latest finished fields, and of failed ones, that the page shows of each run."""
 _MILLISECONDS_BETWEEN_PUSHES = 1000
 
 
 @dataclass
 class _RunState:
+    """What the page shows of one run."""
+
     title: str = ""
     counts: dict[str, int] = field(default_factory=dict)
     spent: float = 0.0
+    """The seconds that the run had taken at the time `timed`."""
     left: float | None = None
+    """The seconds that the run was then expected to need yet, if that was known."""
     timed: float = field(default_factory=time.monotonic)
-    """When `spent` and `left` held."""
+    """The time of `spent` and `left`, by `time.monotonic`."""
     stage: str = ""
     """What the run does after its last field, if anything."""
     ending: dict[str, str] | None = None
+    """Why the run stopped early and where its report is, or None while it goes on."""
     running: dict[str, dict[str, Any]] = field(default_factory=dict)
     done: dict[str, dict[str, Any]] = field(default_factory=dict)
     failed: dict[str, dict[str, Any]] = field(default_factory=dict)
     causes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def update(self, news: dict[str, Any]) -> None:
+        """Take in one message from the run's `Reporter`."""
         if "ending" in news:
-            self.spent, self.left = self._times()[0], None
-            self.counts, self.ending, self.running = news["counts"], news["ending"], {}
+            self.spent = self._times()[0]
+            self.left = None
+            self.counts = news["counts"]
+            self.ending = news["ending"]
+            self.running = {}
         elif "stage" in news:
             self.stage = news["stage"]
         elif "counts" in news:
-            self.title, self.counts, self.timed = news["title"], news["counts"], time.monotonic()
-            self.spent, self.left = news.get("spent", 0.0), news.get("left")
+            self.title = news["title"]
+            self.counts = news["counts"]
+            self.timed = time.monotonic()
+            self.spent = news.get("spent", 0.0)
+            self.left = news.get("left")
         else:
             self._update_field(news["field"], news)
 
@@ -86,6 +101,7 @@ class _RunState:
             cause["fields"] = [*cause["fields"], name][:_FIELDS_KEPT]
 
     def _times(self) -> tuple[float, float | None]:
+        """Return the seconds that are spent and left as of now."""
         since = 0.0 if self.ending else time.monotonic() - self.timed
         if len(self.running) == self.counts.get("pending"):
             # The last fields are all at work, and know better.
@@ -141,6 +157,7 @@ class DashboardPage(SchedulerPlugin):
         )
 
     def push(self, *, last: bool = False) -> None:
+        """Send the news to the open pages. A run's `last` news goes even to those that lag behind."""
         # A page that has not taken the news before would only make them pile up.
         pages = [page for page in self.pages if last or page.idle]
         if pages:
@@ -153,6 +170,7 @@ class DashboardPage(SchedulerPlugin):
         return []
 
     def collect(self) -> Iterator[Any]:
+        """Yield our metrics for Prometheus."""
         from prometheus_client.core import GaugeMetricFamily
 
         fields = GaugeMetricFamily("chopnod_fields", "Fields of each run by state", labels=["run", "state"])
@@ -183,8 +201,11 @@ def _link_from_dasks_pages(scheduler: Scheduler) -> None:
 
 
 class _File(RequestHandler):
+    """Serves one of the page's own files."""
+
     def initialize(self, name: str, kind: str) -> None:
-        self.name, self.kind = name, kind
+        self.name = name
+        self.kind = kind
 
     def get(self) -> None:
         self.set_header("Content-Type", f"{self.kind}; charset=utf-8")
@@ -193,6 +214,8 @@ class _File(RequestHandler):
 
 
 class _News(RequestHandler):
+    """Serves the state of all runs as JSON."""
+
     def initialize(self, plugin: DashboardPage) -> None:
         self.plugin = plugin
 
@@ -203,10 +226,11 @@ class _News(RequestHandler):
 
 
 class _Stream(RequestHandler):
-    """The same as server-sent events, for as long as a page is open."""
+    """Serves the state of all runs as server-sent events, for as long as a page is open."""
 
     def initialize(self, plugin: DashboardPage) -> None:
-        self.plugin, self._closed = plugin, asyncio.Event()
+        self.plugin = plugin
+        self._closed = asyncio.Event()
 
     @property
     def idle(self) -> bool:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _TITLE = b"<title>Dask Performance Report</title>"
+"""The text by which an earlier performance report is recognised."""
 _REMEDY = "give --performance-report another name"
 
 

@@ -16,8 +16,12 @@ from ...execution.progress import Progress
 from ...execution.runner import Runner
 
 TOPIC = "chopnod"
+"""The topic of our events in the scheduler's log."""
 _SECONDS_BETWEEN_NEWS = 0.5
-_CURVE_POINTS, _MOST_WARNINGS = 100, 3
+_CURVE_POINTS = 100
+"""The most points of a convergence curve that are sent, apart from its last."""
+_MOST_WARNINGS = 3
+"""The most warnings of one field that are sent."""
 
 LogEvent = Callable[[str, dict[str, Any]], object]
 """The `log_event` of a client or a worker."""
@@ -30,8 +34,10 @@ class Pace:
         self._first: tuple[float, int] | None = None
 
     def left(self, steps: int) -> float | None:
-        """Seconds for the `steps` that remain; None until one has been made."""
-        then, before = self._first = self._first or (time.monotonic(), steps)
+        """Return the seconds for the `steps` that remain, or None until one has been made."""
+        if self._first is None:
+            self._first = time.monotonic(), steps
+        then, before = self._first
         return (time.monotonic() - then) * steps / (before - steps) if steps < before else None
 
 
@@ -49,7 +55,7 @@ class Reporter:
     def counts(
         self, title: str, counts: Mapping[str, int], *, spent: float, left: float | None = None
     ) -> None:
-        """`counts` has the fields that are done, failed, pending and warned of. Times are in seconds."""
+        """Send the numbers of fields that are done, failed, pending and warned of. Times are in seconds."""
         self._send(title=_text(title), counts=dict(counts), spent=spent, left=left)
 
     def stage(self, words: str) -> None:
@@ -57,25 +63,26 @@ class Reporter:
         self._send(stage=words)
 
     def close(self, counts: Mapping[str, int], *, stopped: str = "", report: str = "") -> None:
-        """The run's last news. `stopped` says why it ends early."""
+        """Send the run's last news. `stopped` says why it ends early, and `report` where its report is."""
         self._send(counts=dict(counts), ending={"stopped": _text(stopped), "report": _text(report)})
 
     def done(self, name: str, warnings: Sequence[str] = ()) -> None:
         self._send(field=_text(name), state="done", warnings=[*map(_text, warnings[:_MOST_WARNINGS])])
 
     def failed(self, name: str, reason: str, cause: str, advice: str = "") -> None:
-        """Failures of one `cause` are shown together."""
+        """Announce that a field has failed. Failures of one `cause` are shown together."""
         words = {"note": reason, "cause": cause, "advice": advice}
         self._send(field=_text(name), state="failed", **{key: _text(text) for key, text in words.items()})
 
     def put_off(self, name: str) -> None:
-        """A field that was begun is pending again."""
+        """Announce that a field which was begun is pending again."""
         self._send(field=_text(name), state="pending")
 
     def progress(self, name: str) -> Callable[[Progress], None]:
         """Announce a field, and return the callback that draws its convergence curve."""
         self._send(field=_text(name), state="running")
-        due, pace = 0.0, Pace()
+        due = 0.0
+        pace = Pace()
 
         def report(progress: Progress) -> None:
             nonlocal due
@@ -108,7 +115,7 @@ def field_span(runner: Runner, name: str) -> AbstractContextManager[Any]:
 
 
 def label(name: str) -> str:
-    """A name for Dask's own pages and widgets. We cannot escape for those, so it has no markup at all."""
+    """Return a name for Dask's own pages. We cannot escape text for those, so it has no markup at all."""
     return re.sub(r"[<>&\"'`]", "_", _text(name))
 
 
@@ -133,11 +140,12 @@ def watched(runner: Runner, name: str) -> Iterator[Callable[[Progress], None]]:
 
 
 def why_stopped(error: BaseException) -> str:
+    """Return the words for the page about an exception that has ended a run."""
     if isinstance(error, KeyboardInterrupt):
         return "it was interrupted"
     return "it was told to end, as at a time limit" if isinstance(error, Terminated) else str(error)
 
 
 def _text(text: str) -> str:
-    """File names may hold bytes that are not UTF-8, which Dask's messages cannot carry."""
+    """Return text that Dask's messages can carry, since file names may hold bytes that are not UTF-8."""
     return text.encode(errors="backslashreplace").decode()

@@ -21,10 +21,12 @@ from .roster import Roster, WorkerLost, scheduler_lost
 logger = logging.getLogger(__name__)
 
 Key = tuple[str, int]
-"""The name of a group of tasks, which no other graph has, and the task's number."""
+"""The key of a task: the name of its group, which no other graph has, and its number."""
 
 SECONDS_BETWEEN_CHECKS = 0.5
+"""The seconds between two looks at the signals and the workers, while we wait for a result."""
 _SECONDS_TO_DRAIN = 3.0
+"""The most seconds that we wait for the running tasks of a graph that has been given up."""
 
 
 def compute_on_cluster(
@@ -52,7 +54,8 @@ def compute_on_cluster(
             token = uuid.uuid4().hex
             new: dict[Any, Any] = {key: (f"{key[0].rpartition('-')[0]}-{token}", key[1]) for key in tasks}
             tasks = {new[key]: _renamed(task, new) for key, task in tasks.items()}
-            homes, keys = {new[key]: home for key, home in homes.items()}, [new[key] for key in keys]
+            homes = {new[key]: home for key, home in homes.items()}
+            keys = [new[key] for key in keys]
 
 
 @contextmanager
@@ -91,7 +94,8 @@ def _attempt(
 ) -> list[Any] | None:
     """Return the results, or None if the tasks wait for workers that are gone or have fallen silent."""
     roster.update()
-    silent, groups = roster.silent, {group for group, _ in tasks}
+    silent = roster.silent
+    groups = {group for group, _ in tasks}
     # The scheduler still counts on silent workers, so it must not choose while there are any.
     places = _places(roster.threads, tasks, homes) if homes or silent else {}
     with dask.annotate(workers=places.get, allow_other_workers=not silent) if places else nullcontext():
@@ -104,6 +108,9 @@ def _attempt(
             raise_if_signalled()
             check()
             if roster.silent - silent or _stranded(client, groups, set(places.values())):
+                return None
+            # With none but silent workers the scheduler chose among those, and would not take the tasks back.
+            if silent and not places and roster.threads:
                 return None
         results = list(gathering.result())
         return results
@@ -118,9 +125,10 @@ def _attempt(
 
 
 def _places(threads: Mapping[str, int], tasks: Mapping[Key, Any], homes: Mapping[Key, int]) -> dict[Any, str]:
-    """Dask would send tasks after their inputs, which here are only names, and so crowd one worker.
+    """Return the worker that each task prefers.
 
-    A worker that keeps its tiles also keeps their files in its cache. Others may still take its tasks.
+    Dask would send tasks after their inputs, which here are only names, and so crowd one worker. A worker
+    that keeps its tiles also keeps their files in its cache.
     """
     if not threads:
         return {}
@@ -131,7 +139,7 @@ def _places(threads: Mapping[str, int], tasks: Mapping[Key, Any], homes: Mapping
 
 
 def _stranded(client: Client, groups: Collection[str], places: set[str]) -> bool:
-    """Whether our tasks wait for workers that are gone.
+    """Return whether our tasks wait for workers that are gone.
 
     A task that once found no worker at all is offered only to the worker that it prefers, ever after.
     """

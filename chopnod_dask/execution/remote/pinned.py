@@ -1,8 +1,8 @@
-"""Calls that must each run on one particular worker, because it holds their tiles.
+"""Calls that must each run on the worker that holds their tiles, and the handover when it retires.
 
-Dask's scheduler forgets a retiring worker at once, with the tasks that it was running. Such a worker stays
-until its tiles are taken from it (see `resident/worker.py`), so its calls are then made past the scheduler's
-queue of tasks.
+Dask's scheduler forgets a retiring worker at once, with the tasks that it was running. `delay_closing` makes
+such a worker stay until its tiles are taken from it, and its calls are then made past the scheduler's queue
+of tasks.
 """
 
 from __future__ import annotations
@@ -23,9 +23,9 @@ from .graphs import SECONDS_BETWEEN_CHECKS, in_background, watching_the_schedule
 from .roster import Roster, WorkerLost, WorkerRetired
 
 HANDOVER_SECONDS = 60.0
-"""The longest that a retiring worker stays for the sake of its tiles."""
+"""The most seconds that a retiring worker stays for the sake of its tiles."""
 DIRECT_THREAD = "chopnod-direct"
-"""The name of the threads that run calls outside the worker's own pool begins with this."""
+"""The prefix of the names of the threads that run calls outside the worker's own pool."""
 
 
 def call_on_workers(
@@ -99,7 +99,7 @@ async def _in_own_thread(call: Callable[[], Any]) -> Any:
 
 
 class _Handover(WorkerPlugin):
-    """Dask awaits a plugin's teardown before it closes the worker's connections."""
+    """Holds up a closing worker, since Dask awaits a plugin's teardown before it closes the connections."""
 
     def __init__(self, holds_tiles: Callable[[], bool]) -> None:
         self._holds_tiles = holds_tiles

@@ -1,4 +1,4 @@
-"""Knowing which of a cluster's workers can take work, and why the others cannot."""
+"""Knowing which of a cluster's workers can take work, how the others were lost, and what the user is told."""
 
 from __future__ import annotations
 
@@ -18,9 +18,11 @@ logger = logging.getLogger(__name__)
 SILENCE_LIMIT = 60.0
 """Seconds without a heartbeat after which the work goes on without a worker."""
 _SILENCE_TO_REPORT = 15.0
+"""Seconds without a heartbeat after which a warning names the worker."""
 _LONGEST_STEP = 5.0
-"""A longer gap between two looks counts as this many seconds, since the driver may have been suspended."""
+"""The most seconds that a gap between two updates counts for, since the driver may have been suspended."""
 _CLOSING = "closing", "closing_gracefully"
+"""The statuses that Dask gives a worker which is leaving in good order."""
 
 
 @dataclass
@@ -28,6 +30,7 @@ class _Heartbeat:
     stamp: float
     """The time of the last heartbeat. It is by the scheduler's clock, so only its changes mean anything."""
     silence: float = 0.0
+    """The seconds for which `stamp` has not changed."""
     reported: bool = False
 
 
@@ -35,26 +38,28 @@ class Roster:
     """Follows the workers' heartbeats, and names a worker that falls silent."""
 
     def __init__(self, client: Client) -> None:
-        self._client, self._lock = client, threading.Lock()
+        self._client = client
+        self._lock = threading.Lock()
         self._heartbeats: dict[str, _Heartbeat] = {}
         self._looked_at = time.monotonic()
         self.threads: dict[str, int] = {}
         """The threads of each worker that could take work at the last `update`, in order of address."""
         self.silent: set[str] = set()
         """The workers that had then been silent for longer than `SILENCE_LIMIT`."""
+        self.thread_memory = 0
+        """The least memory that any worker then had for each thread, in bytes; 0 if none has a limit."""
 
     def update(self) -> None:
         """Ask the scheduler about its workers."""
         with self._lock:
             try:
                 workers = self._client.sync(self._client.scheduler.identity)["workers"]
-            except (
-                OSError,
-                AttributeError,
-            ) as error:  # Dask's client drops its attributes with its scheduler.
+            except (OSError, AttributeError) as error:
+                # Dask's client drops its attributes with its scheduler.
                 raise scheduler_lost() from error
             now = time.monotonic()
-            step, self._looked_at = min(now - self._looked_at, _LONGEST_STEP), now
+            step = min(now - self._looked_at, _LONGEST_STEP)
+            self._looked_at = now
             self._heartbeats = {
                 address: self._follow(address, worker["last_seen"], step)
                 for address, worker in workers.items()
@@ -67,6 +72,10 @@ class Roster:
                 for address, worker in sorted(workers.items())
                 if address not in self.silent and worker["status"] not in _CLOSING
             }
+            limited = [worker for worker in workers.values() if worker["memory_limit"]]
+            self.thread_memory = min(
+                (each["memory_limit"] // each["nthreads"] for each in limited), default=0
+            )
 
     def loss(self, address: str) -> WorkerLost:
         """Return the reason why this worker is not among `threads`."""

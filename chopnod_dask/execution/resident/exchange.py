@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...core.box import Box
 from ...core.frame import Array
@@ -17,35 +17,31 @@ from ...core.signals import raise_if_interrupted
 from ...methods.resident import Exchange, Halo, Program, Tile
 from .memory import TileMemory
 
-Borders = dict[tuple[int, int], list[Array]]
-"""The parts of each map that one tile has and another needs, by the numbers of the two."""
-
-
-class Post(Protocol):
-    """The link to other workers. Messages are numbered alike on all."""
-
-    def send(self, worker: str, number: int, borders: Borders) -> None: ...
-
-    def receive(self, worker: str, number: int) -> Borders: ...
+if TYPE_CHECKING:
+    from .transport import Borders, HaloTransport
 
 
 class NeighbourTile(NamedTuple):
+    """Another tile, whose core lies partly in this tile's halo."""
+
     core: Box
     worker: str | None
-    """None if it is in this process."""
+    """The address of the worker that holds it, or None if that is this worker."""
 
 
 class Route(NamedTuple):
-    """For each neighbour, views of the maps of one exchange."""
+    """The views of one exchange's maps that go to each neighbour and come from it, by its number."""
 
     exchange: Exchange
-    """Held, so that no other object takes its id."""
+    """The exchange itself, which is held so that no other object takes its id."""
     outgoing: dict[int, list[Array]]
     incoming: dict[int, list[Array]]
 
 
 @dataclass
 class ResidentTile:
+    """A method's tile, with its neighbours and its memory."""
+
     tile: Tile
     core: Box
     neighbours: Mapping[int, NeighbourTile]
@@ -53,6 +49,7 @@ class ResidentTile:
     _routes: dict[int, Route] = field(default_factory=dict)
 
     def route(self, exchange: Exchange) -> Route:
+        """Return the views for an exchange, which are worked out only once."""
         if id(exchange) not in self._routes:
             cores = {number: each.core for number, each in self.neighbours.items()}
             outgoing = {number: _views(exchange, self.core, other) for number, other in cores.items()}
@@ -62,7 +59,7 @@ class ResidentTile:
 
 
 def _views(halos: Iterable[Halo], owner: Box, reader: Box) -> list[Array]:
-    """The parts of the maps that lie both in one core and in the halo of another."""
+    """Return the parts of the maps that lie both in one core and in the halo of another."""
     views = []
     for halo in halos:
         shared = reader.grown(halo.width).aligned(2**halo.level).overlap(owner).overlap(halo.box)
@@ -72,8 +69,12 @@ def _views(halos: Iterable[Halo], owner: Box, reader: Box) -> list[Array]:
 
 
 class Lockstep:
-    def __init__(self, residents: Mapping[int, ResidentTile], transport: Post | None) -> None:
-        self.residents, self._transport, self._phases = residents, transport, 0
+    """Takes all the tiles of one worker from exchange to exchange."""
+
+    def __init__(self, residents: Mapping[int, ResidentTile], transport: HaloTransport | None) -> None:
+        self.residents = residents
+        self._transport = transport
+        self._phases = 0
         self._remote_neighbours = [
             (number, other, neighbour.worker)
             for number, resident in residents.items()
@@ -85,9 +86,12 @@ class Lockstep:
         self._order = list(dict.fromkeys([*self._outer, *residents]))
 
     def run(
-        self, start: Callable[[Tile], Program[Any]], each: Callable[..., Iterator[Any]]
+        self, start: Callable[[Tile], Program[Any]], map_tiles: Callable[..., Iterator[Any]]
     ) -> dict[int, Any]:
-        """Each tile's result. `each` is `map`, or a pool's."""
+        """Run the program that `start` gives for each tile, and return the results by the tiles' numbers.
+
+        `map_tiles` is `map`, or that of a pool of threads.
+        """
         programs = {number: start(resident.tile) for number, resident in self.residents.items()}
         routes: dict[int, Route] = {}
         results: dict[int, Any] = {}
@@ -110,12 +114,13 @@ class Lockstep:
         while not results:
             raise_if_interrupted()
             reached = {}
-            for number, route in zip(self._order, each(advance, self._order), strict=True):
+            for number, route in zip(self._order, map_tiles(advance, self._order), strict=True):
                 if route:
                     reached[number] = route
                     if len(reached) == len(self._outer):
                         self._send(reached)
-            routes, arrived = reached, self._receive() if reached else {}
+            routes = reached
+            arrived = self._receive() if reached else {}
         return results
 
     def _send(self, routes: Mapping[int, Route]) -> None:

@@ -16,22 +16,25 @@ from ...core.frame import Array
 from ...methods.resident import Memory
 
 _LEAST_FILE = 2**24
+"""The bytes of the smallest file."""
 
 
 class Arena:
     """Hands out pages of a few unnamed files, since each mapping holds a file descriptor."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._lock = folder, threading.Lock()
+        self._folder = folder
+        self._lock = threading.Lock()
         self._pages: mmap.mmap | None = None
         self._used = self._total = 0
 
     def take(self, size: int) -> tuple[mmap.mmap, int, int]:
-        """A mapping, and the start and length of so many zero bytes in it."""
+        """Return a mapping, and the start and length of at least so many zero bytes in it."""
         size = math.ceil(size / mmap.PAGESIZE) * mmap.PAGESIZE
         with self._lock:
             if self._pages is None or self._used + size > len(self._pages):
-                self._pages, self._used = self._mapped(max(size, self._total // 4, _LEAST_FILE)), 0
+                self._pages = self._mapped(max(size, self._total // 4, _LEAST_FILE))
+                self._used = 0
                 self._total += len(self._pages)
             self._used += size
             return self._pages, self._used - size, size
@@ -48,13 +51,16 @@ class Arena:
 
 
 class TileMemory(Memory):
-    def __init__(self, arena: Arena | None, *, keeps_changing: bool, keeps_steady: bool) -> None:
-        """The two kinds of array are kept in memory, or else in the arena."""
-        self._arena, self._keeps = arena, {True: keeps_changing, False: keeps_steady}
+    """Allocates one tile's arrays, in memory or in the files of an arena."""
+
+    def __init__(self, arena: Arena, *, keeps_changing: bool, keeps_steady: bool) -> None:
+        """Keep in memory the arrays that iterations write if `keeps_changing`, the rest if `keeps_steady`."""
+        self._arena = arena
+        self._keeps = {True: keeps_changing, False: keeps_steady}
         self._parts: list[tuple[mmap.mmap, int, int]] = []
 
     def zeros(self, shape: tuple[int, ...], dtype: str, *, changing: bool) -> Array:
-        if self._arena is None or self._keeps[changing]:
+        if self._keeps[changing]:
             return super().zeros(shape, dtype, changing=changing)
         count = math.prod(shape)
         pages, start, _ = part = self._arena.take(count * np.dtype(dtype).itemsize)

@@ -16,40 +16,52 @@ from ..plan import ROUND_SECONDS, TEAM_GAIN, ExecutionPlan
 from ..runner import task_overhead
 
 _HALO_COST = 0.45
-"""Of a pixel in a halo, over that of one in a core. Only coarse levels and reweighting work there."""
+"""The time for a pixel in a halo, over that for one in a core.
+
+Only coarse levels and reweighting work in a halo.
+"""
 _TILE_SECONDS = 0.0005
-"""What each tile adds to an iteration, whatever its size."""
+"""The seconds that each tile adds to an iteration, whatever its size."""
 _MESSAGE_SECONDS = 0.007
-"""The same for the messages between workers."""
+"""The seconds that the messages between workers add to an iteration."""
 _FILE_COST = 0.2
-"""What an iteration takes longer if all its arrays lie in files."""
+"""The share by which an iteration takes longer if all its arrays lie in files."""
 _SCHEDULING_SHARE = 0.1
-"""Of a round, in which the scheduler hands each worker its task."""
+"""The largest share of a round's time that the scheduler may take to hand each worker its task."""
 _LONGEST_ROUND = 30.0
-"""Seconds. A worker that retires must stay for the rest of its round."""
+"""The most seconds in one round. A worker that retires must stay for the rest of its round."""
 _WORKER_BYTES = 2**28
-"""Of the interpreter, its libraries and the kernels."""
+"""The bytes that the interpreter, its libraries and the kernels take in each worker."""
 _MEMORY_SHARE = 0.7
-"""Of the rest. By default Dask pauses a worker at 80%, and the allocator has slack."""
+"""The share of a worker's memory beyond `_WORKER_BYTES` that tiles may fill.
+
+By default Dask pauses a worker at 80%, and the allocator has slack.
+"""
 
 
 @dataclass(frozen=True)
 class ResidentPlan(ExecutionPlan):
+    """A plan whose tiles stay on their workers. A round is one graph, of a few seconds of iterations."""
+
     method: ResidentMethod
 
     @cached_property
     def resident(self) -> Tiling:
-        """With the halo that the tiles keep. Those of `tiling` are wider, for the final images."""
+        """Return the tiling with the halo that tiles keep.
+
+        That of `tiling` is wider, for the final images.
+        """
         return replace(self.tiling, halo=self.method.halo)
 
     @property
     def concurrent_solves(self) -> int:
-        """Tiles that wait for each other need all the threads."""
+        """Return 1 if there are several tiles, since tiles that wait for each other need all the threads."""
         return super().concurrent_solves if len(self.tiling) == 1 else 1
 
     @property
     def iteration_seconds(self) -> float:
-        count, core = len(self.tiling), math.prod(self.tiling.tile)
+        count = len(self.tiling)
+        core = math.prod(self.tiling.tile)
         pixels = core + _HALO_COST * max(self.resident.mean_area - core, 0)
         each = pixels * self.depth * self.method.cost * 1e-9 / self.threads() ** TEAM_GAIN
         each *= 1 + _FILE_COST * self._filed_share
@@ -67,16 +79,16 @@ class ResidentPlan(ExecutionPlan):
         return self._bytes_of(math.prod(self.tiling.largest_block) * planes)
 
     def memory_budget(self, threads: int) -> int:
-        """The bytes of tiles that a process with so many threads may hold, beside those that it works in."""
+        """Return the bytes of tiles that a process with so many threads may hold, beside its work arrays."""
         working = self._bytes_of(math.prod(self.resident.largest_block) * self.method.work_planes)
         whole = (self.capacity.memory * threads - _WORKER_BYTES) * _MEMORY_SHARE
-        memory_budget = (
+        budget = (
             whole - working * min(threads, len(self.tiling)) - (self._store_budget if self.in_memory else 0)
         )
-        return max(int(memory_budget), 0)
+        return max(int(budget), 0)
 
     def tile_bytes(self, area: float, data_pixels: float) -> tuple[int, int]:
-        """For a block of this area: those that every iteration writes, and the others."""
+        """Return the bytes of a block's arrays that every iteration writes, and those of its other arrays."""
         changing, steady = self.method.lasting_planes(data_pixels / area)
         return self._bytes_of(area * changing), self._bytes_of(area * steady)
 
@@ -89,16 +101,12 @@ class ResidentPlan(ExecutionPlan):
         waiting = 0 if self.in_memory else self._lasting_bytes + 2 * self._snapshot_bytes
         return waiting + int(self._filed_share * self._resident_bytes)
 
-    @property
-    def least_scratch_bytes(self) -> int:
-        return self.scratch_bytes
-
     def describe_tasks(self) -> str:
         where = "one" if len(self.tiling) == 1 else "one on each worker"
         return f"{where} for about {self.round_seconds:.0f} s of iterations at a time"
 
     def assign_tiles(self, threads: Mapping[str | None, int], first: int) -> list[str | None]:
-        """Each tile's worker: runs of neighbours, with work in step with the threads.
+        """Return each tile's worker. Each gets a run of neighbours, with work in step with its threads.
 
         A lone tile goes to the thread that has the number `first`.
         """
@@ -110,13 +118,14 @@ class ResidentPlan(ExecutionPlan):
         return [slots[int(share * len(slots))] for share in middles]
 
     def largest_load(self, owners: list[str | None], threads: Mapping[str | None, int]) -> float:
-        """The work of the busiest thread."""
+        """Return the work of the busiest thread, in the unit of `costs`."""
         runs = itertools.groupby(zip(owners, self.costs, strict=True), lambda pair: pair[0])
         loads = ((threads[worker], [cost for _, cost in run]) for worker, run in runs)
         return max(max(sum(costs) / count, *costs) for count, costs in loads)
 
     @cached_property
     def costs(self) -> list[float]:
+        """Return the work of each tile, as a number of pixels of a core."""
         pairs = zip(self.resident.cores, self.resident.blocks, strict=True)
         return [core.area + _HALO_COST * (block.area - core.area) for core, block in pairs]
 
@@ -131,8 +140,9 @@ class ResidentPlan(ExecutionPlan):
 
     @property
     def _filed_share(self) -> float:
+        """Return the share of the tiles' bytes that do not fit in memory, and so lie in files."""
         slots = min(self.capacity.slots, len(self.tiling))
-        memory_budget = (
+        budget = (
             slots * self.memory_budget(1) if self.capacity.remote else self.memory_budget(self.capacity.slots)
         )
-        return max(1 - memory_budget / self._resident_bytes, 0)
+        return max(1 - budget / self._resident_bytes, 0)

@@ -29,30 +29,37 @@ from .tasks import TileReport, TilesKey, TileSpec, WorkerResources
 logger = logging.getLogger(__name__)
 
 _SNAPSHOT_SHARE = 0.025
-"""On a cluster, snapshots in case of a crash take this share of the time."""
+"""The share of the time that snapshots take on a cluster, where they are made in case of a crash."""
 _LEAST_SNAPSHOT_INTERVAL = 20.0
-"""Seconds. The first snapshot, whose cost is not yet known, is taken after this long."""
+"""The fewest seconds between snapshots. The first, whose cost is not yet known, comes after this long."""
 _MOST_LOSSES = 5
 """A fit ends if it loses workers more often than this without getting any further."""
 _WORTH_MOVING = 0.8
-"""Tiles move to new workers if the busiest thread's work falls under this share."""
+"""Tiles move to new workers if that cuts the busiest thread's work to under this share."""
 
 
 class ResidentSolve(Solve):
+    """A solve whose tiles the workers hold and change in place."""
+
     plan: ResidentPlan
     method: ResidentMethod
 
     def __init__(self, context: SolveContext, frames: Sequence[Frame], label: str) -> None:
         super().__init__(context, frames, label)
         self._token = ""
-        """Under which the workers hold our tiles, if they do."""
+        """The name under which the workers hold our tiles, or empty if they hold none."""
         self._owners: list[str | None] = []
+        """The address of each tile's worker."""
         self._threads: dict[str | None, int] = {}
         self._is_consistent = False
-        """Whether all those tiles are at `done`."""
-        self._stored, self._stored_at = self.done, time.monotonic()
+        """Whether the workers hold all tiles, each after exactly `done` iterations."""
+        self._stored = self.done
+        """The number of iterations behind the last snapshot."""
+        self._stored_at = time.monotonic()
         self._snapshot_seconds = 0.0
-        self._losses, self._furthest = 0, self.done
+        self._losses = 0
+        """The number of crashes since the fit last got further than ever before."""
+        self._furthest = self.done
 
     @property
     def finished(self) -> bool:
@@ -60,7 +67,7 @@ class ResidentSolve(Solve):
 
     @classmethod
     def round_size(cls, solves: Sequence[Self], interval: float, measured: float) -> int:
-        """In iterations."""
+        """Return the number of iterations in the next graph."""
         plan = solves[0].plan
         return int(min(interval, plan.round_seconds) / (measured or plan.iteration_seconds))
 
@@ -98,19 +105,23 @@ class ResidentSolve(Solve):
     def collect(self) -> None:
         if not self._is_consistent or self._stored == self.done:
             return
-        started, substore = time.monotonic(), self.store.substore()
+        started = time.monotonic()
+        substore = self.store.substore()
         try:
             with sigterm_deferred():
                 calls = self._call_for_each(tasks.snapshot, self.done, substore)
                 self._accept(_in_order(self.context.runner.call_on_workers("snapshot", calls)), substore)
-                self._stored, self._stored_at = self.done, time.monotonic()
+                self._stored = self.done
+                self._stored_at = time.monotonic()
                 self._snapshot_seconds = self._stored_at - started
         except WorkerLost as loss:
             substore.clear()
             self._go_back(loss)
 
     def close(self) -> None:
-        token, self._token, self._is_consistent = self._token, "", False
+        token = self._token
+        self._token = ""
+        self._is_consistent = False
         if token:
             self.context.runner.notify(set(self._owners), tasks.drop, token)
 
@@ -123,7 +134,10 @@ class ResidentSolve(Solve):
         return self.method.next_test(done - 1) == done
 
     def _next_iterations(self, size: int) -> range:
-        """A graph ends where convergence is tested, so that no plan changes the last iteration."""
+        """Return the iterations of the next graph.
+
+        A graph ends where convergence is tested, so that the fit stops at the same iteration under any plan.
+        """
         if self._is_tested(self.done) and self.done not in self.tests:
             return range(self.done, self.done)
         return range(self.done, min(self.done + size, self.method.next_test(self.done)))
@@ -156,15 +170,17 @@ class ResidentSolve(Solve):
         logger.info("%s: the workers have changed; moving the tiles at iteration %d", self.name, self.done)
 
     def _place(self, threads: dict[str | None, int], solves: int) -> None:
-        """See that the workers hold our tiles."""
+        """Load our tiles onto these workers, unless some workers hold them already."""
         self._threads = threads
         if not self._token:
-            self._token, self._owners = uuid.uuid4().hex, self.plan.assign_tiles(threads, self.home(0))
+            self._token = uuid.uuid4().hex
+            self._owners = self.plan.assign_tiles(threads, self.home(0))
             self._load_tiles(solves)
             self._is_consistent = True
 
     def _load_tiles(self, solves: int) -> None:
-        plan, calls = self.plan, []
+        plan = self.plan
+        calls = []
         specs: dict[str | None, dict[int, TileSpec]] = {worker: {} for worker in self._owners}
         for tile, worker in enumerate(self._owners):
             specs[worker][tile] = self._tile_spec(tile)
@@ -176,13 +192,15 @@ class ResidentSolve(Solve):
                 plan.memory_budget(threads),
                 self.context.scratch,
             )
-            address = TilesKey(self._token, worker)
-            calls.append((worker, partial(tasks.load_tiles, address, own, resources, self.done)))
+            key = TilesKey(self._token, worker)
+            calls.append((worker, partial(tasks.load_tiles, key, own, resources, self.done)))
         # A worker that has no tiles yet does not stay when it retires.
-        self.context.runner.call_on_workers("settle", calls, follow_retiring=False)
+        self.context.runner.call_on_workers("load", calls, follow_retiring=False)
 
     def _tile_spec(self, tile: int) -> TileSpec:
-        tiling, owners, block = self.plan.resident, self._owners, self.plan.resident.blocks[tile]
+        tiling = self.plan.resident
+        owners = self._owners
+        block = self.plan.resident.blocks[tile]
         neighbours = {
             other: NeighbourTile(
                 tiling.cores[other], None if owners[other] == owners[tile] else owners[other]
@@ -202,6 +220,7 @@ class ResidentSolve(Solve):
     def _call_for_each(
         self, task: Callable[..., Any], *arguments: Any
     ) -> list[tuple[str | None, Callable[[], Any]]]:
+        """Return the address of each worker that holds tiles, with the call of `task` for those."""
         return [
             (worker, partial(task, TilesKey(self._token, worker), *arguments))
             for worker in dict.fromkeys(self._owners)
@@ -213,7 +232,8 @@ class ResidentSolve(Solve):
         if sums:
             self.tests[self.done] = self.method.convergence(np.sum(sums, axis=0))
         if self.done > self._furthest:
-            self._losses, self._furthest = 0, self.done
+            self._losses = 0
+            self._furthest = self.done
         self._is_consistent = True
 
     def _snapshot_if_due(self) -> None:
@@ -225,13 +245,19 @@ class ResidentSolve(Solve):
 
     @property
     def _snapshot_interval(self) -> float:
-        """Each crash halves the interval until the lost work is redone, so that frequent ones let us gain."""
+        """Return the seconds between snapshots.
+
+        Each crash halves them until the lost work is redone, so that the fit gains even among frequent
+        crashes.
+        """
         return max(self._snapshot_seconds / _SNAPSHOT_SHARE, _LEAST_SNAPSHOT_INTERVAL) / (1 << self._losses)
 
     def _go_back(self, loss: WorkerLost) -> None:
+        """Give up the workers' tiles and return to the last snapshot. Raise if that happens too often."""
         logger.info("%s: %s; going back from iteration %d to %d", self.name, loss, self.done, self._stored)
         self.close()
-        self.done, self.history = self._stored, self.history[: self._stored]
+        self.done = self._stored
+        self.history = self.history[: self._stored]
         if not isinstance(loss, WorkerRetired):
             self._losses += 1
         if self._losses > _MOST_LOSSES:
@@ -239,6 +265,6 @@ class ResidentSolve(Solve):
 
 
 def _in_order(parts: Sequence[dict[int, Any]]) -> list[Any]:
-    """The workers' results, by the tiles' numbers."""
+    """Return the workers' results as one list, in the order of the tiles' numbers."""
     found = {number: value for part in parts for number, value in part.items()}
     return [found[number] for number in range(len(found))]

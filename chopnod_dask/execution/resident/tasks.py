@@ -29,51 +29,66 @@ if TYPE_CHECKING:
     from .transport import HaloTransport
 
 _LEASE_SECONDS = 600.0
-"""For which idle tiles are kept. A driver that was killed cannot drop them."""
+"""The seconds for which a worker keeps idle tiles. A driver that was killed cannot drop them."""
+_CHANGING, _STEADY = range(2)
+"""The places in `TileSpec.sizes` of the two kinds of array."""
 _GIVEN_UP = "the driver has given up these tiles"
 
 
 class TilesKey(NamedTuple):
+    """Names the tiles that one worker holds for one solve."""
+
     token: str
     worker: str | None
-    """Several of which may share a process."""
+    """The worker's address, since several workers may share a process; None without a cluster."""
 
 
 class TileSpec(NamedTuple):
-    """What a worker needs to take up a tile."""
+    """What a worker needs to load a tile."""
 
     method: ResidentMethod
     stored: StoredBlock
     around: Sequence[TileState]
+    """The states of the tiles that this one's block overlaps."""
     neighbours: Mapping[int, NeighbourTile]
     sizes: tuple[int, int]
-    """In bytes: of the arrays that every iteration writes, and of the others."""
+    """The bytes of the arrays that every iteration writes, and those of the other arrays."""
 
 
 class WorkerResources(NamedTuple):
+    """The threads, memory and disk that a worker may use for its tiles."""
+
     threads: int
-    """That take a tile each."""
+    """The number of threads that each process one tile."""
     team: int
-    """That share a tile's rows."""
+    """The number of threads that share the rows of each such tile."""
     memory_budget: int
     """The bytes of all the tiles that the process may hold."""
     scratch: Path
 
 
 class TileReport(NamedTuple):
+    """What one round has shown of a tile."""
+
     misfits: list[float]
+    """The squared misfit over the core before each iteration."""
     sums: Array | None
+    """The core's sums for the test of convergence, if the round ended with one."""
 
 
 @dataclass
 class _HeldTiles:
+    """The tiles that one worker holds for one solve."""
+
     lockstep: Lockstep
     resources: WorkerResources
     transport: HaloTransport | None
     size: int
+    """The bytes of the tiles that lie in memory."""
     done: int | None
-    """The iterations; None while the tiles change, and for good if that fails."""
+    """The number of iterations made. It is None while the tiles change, and for good if that fails."""
     lease: threading.Timer | None = None
+    """The timer that drops the tiles when they have been idle for too long."""
     lock: threading.Lock = field(default_factory=threading.Lock)
     last_round: tuple[tuple[int, int, bool], dict[int, TileReport]] | None = None
     """The arguments of the last `advance`, and its result."""
@@ -84,123 +99,133 @@ _dropped: deque[str] = deque(maxlen=1000)
 """The latest tokens that were given up. Their tasks may still be under way, and must leave nothing behind."""
 
 
-def load_tiles(
-    address: TilesKey, specs: Mapping[int, TileSpec], resources: WorkerResources, done: int
-) -> None:
-    """The arrays that change take the memory first, since writing to a file's pages is slow."""
-    memory_budget = resources.memory_budget - sum(
-        each.size for key, each in list(_held_tiles.items()) if key.worker == address.worker
-    )
-    size, kept = 0, set()
-    for kind in 0, 1:
+def load_tiles(key: TilesKey, specs: Mapping[int, TileSpec], resources: WorkerResources, done: int) -> None:
+    """Build the tiles from their state after `done` iterations, and hold them in this process."""
+    others = sum(each.size for other, each in list(_held_tiles.items()) if other.worker == key.worker)
+    budget = resources.memory_budget - others
+    size = 0
+    in_memory = set()
+    # The arrays that change take the memory first, since writing to a file's pages is slow.
+    for kind in _CHANGING, _STEADY:
         for number, spec in specs.items():
-            if size + spec.sizes[kind] <= memory_budget:
+            if size + spec.sizes[kind] <= budget:
                 size += spec.sizes[kind]
-                kept.add((kind, number))
-    arena, transport = Arena(resources.scratch), None
+                in_memory.add((kind, number))
+    arena = Arena(resources.scratch)
+    transport = None
 
     def load_tile(number: int) -> ResidentTile:
-        _raise_if_dropped(address)
+        _raise_if_dropped(key)
         method, stored, around, neighbours, _ = specs[number]
-        memory = TileMemory(arena, keeps_changing=(0, number) in kept, keeps_steady=(1, number) in kept)
+        memory = TileMemory(
+            arena,
+            keeps_changing=(_CHANGING, number) in in_memory,
+            keeps_steady=(_STEADY, number) in in_memory,
+        )
         state = gather_state(method, stored.box, around) if any(each.piece for each in around) else None
         tile = method.tile(stored.open(), state, memory)
         memory.set_aside()
         return ResidentTile(tile, stored.core, neighbours, memory)
 
-    with _mapping(resources) as each:
-        residents = dict(zip(specs, each(load_tile, specs), strict=True))
+    with _mapping(resources) as map_tiles:
+        residents = dict(zip(specs, map_tiles(load_tile, specs), strict=True))
     if any(other.worker for spec in specs.values() for other in spec.neighbours.values()):
         from distributed import get_worker
 
         from .transport import HaloTransport
 
-        transport = HaloTransport(get_worker(), address.token)
-    _held_tiles[address] = _HeldTiles(Lockstep(residents, transport), resources, transport, size, done)
-    if address.token in _dropped:
-        drop(address.token)
-    _renew_lease(address)
-    if address.worker:
+        transport = HaloTransport(get_worker(), key.token)
+    _held_tiles[key] = _HeldTiles(Lockstep(residents, transport), resources, transport, size, done)
+    if key.token in _dropped:
+        drop(key.token)
+    _renew_lease(key)
+    if key.worker:
         from ..remote.pinned import delay_closing
 
-        delay_closing(lambda: any(key.worker == address.worker for key in list(_held_tiles)))
+        delay_closing(lambda: any(other.worker == key.worker for other in list(_held_tiles)))
 
 
-def advance(address: TilesKey, iterations: range, test: bool) -> dict[int, TileReport]:
+def advance(key: TilesKey, iterations: range, test: bool) -> dict[int, TileReport]:
+    """Take the tiles through these iterations and, if `test` is set, through the test of convergence."""
+
     def program(tile: Tile) -> Program[TileReport]:
         misfits = yield from tile.advance(iterations)
         return TileReport(misfits, (yield from tile.assess()) if test else None)
 
     request = iterations.start, iterations.stop, test
-    with _using(address) as (held, each):
+    with _using(key) as (held, map_tiles):
         if held.last_round is None or held.last_round[0] != request:
-            _expect(address, held, iterations.start)
+            _expect(key, held, iterations.start)
             held.done = None
-            held.last_round = request, held.lockstep.run(program, each)
+            held.last_round = request, held.lockstep.run(program, map_tiles)
             held.done = iterations.stop
         return held.last_round[1]
 
 
-def snapshot(address: TilesKey, done: int, store: Store) -> dict[int, Piece]:
+def snapshot(key: TilesKey, done: int, store: Store) -> dict[int, Piece]:
+    """Write the state of each tile to the store, and return the pieces by the tiles' numbers."""
+
     def keep(resident: ResidentTile) -> Piece:
-        _raise_if_dropped(address)
+        _raise_if_dropped(key)
         piece = Piece(resident.core, store.keep(resident.tile.state()))
         resident.memory.set_aside()
         return piece
 
-    with _using(address) as (held, each):
-        _expect(address, held, done)
+    with _using(key) as (held, map_tiles):
+        _expect(key, held, done)
         residents = held.lockstep.residents
-        return dict(zip(residents, each(keep, residents.values()), strict=True))
+        return dict(zip(residents, map_tiles(keep, residents.values()), strict=True))
 
 
 def drop(token: str) -> None:
+    """Free the tiles under this token, and end the tasks that wait for their halos."""
     _dropped.append(token)
-    for address in [key for key in list(_held_tiles) if key.token == token]:
-        held = _held_tiles.pop(address, None)
+    for key in [each for each in list(_held_tiles) if each.token == token]:
+        held = _held_tiles.pop(key, None)
         if held and held.lease:
             held.lease.cancel()
         if held and held.transport:
             held.transport.fail(WorkerLost(_GIVEN_UP))
 
 
-def _raise_if_dropped(address: TilesKey) -> None:
-    if address.token in _dropped:
+def _raise_if_dropped(key: TilesKey) -> None:
+    if key.token in _dropped:
         raise WorkerLost(_GIVEN_UP)
 
 
-def _expect(address: TilesKey, held: _HeldTiles, done: int) -> None:
+def _expect(key: TilesKey, held: _HeldTiles, done: int) -> None:
     if held.done != done:
-        raise WorkerLost(f"the tiles of the worker at {address.worker} are not at iteration {done}")
+        raise WorkerLost(f"the tiles of the worker at {key.worker} are not at iteration {done}")
 
 
 @contextmanager
-def _using(address: TilesKey) -> Iterator[tuple[_HeldTiles, Callable[..., Iterator[Any]]]]:
-    held = _held_tiles.get(address)
+def _using(key: TilesKey) -> Iterator[tuple[_HeldTiles, Callable[..., Iterator[Any]]]]:
+    """Lock the tiles for one task, and yield them with a `map` on the worker's threads."""
+    held = _held_tiles.get(key)
     if held is None:
-        raise WorkerLost(f"the worker at {address.worker} has lost its tiles")
+        raise WorkerLost(f"the worker at {key.worker} has lost its tiles")
     # A call that is repeated for a retiring worker may find the first one still running.
     with held.lock:
         if held.lease:
             held.lease.cancel()
         try:
-            with _mapping(held.resources) as each:
-                yield held, each
+            with _mapping(held.resources) as map_tiles:
+                yield held, map_tiles
         finally:
-            _renew_lease(address)
+            _renew_lease(key)
 
 
-def _renew_lease(address: TilesKey) -> None:
-    held = _held_tiles.get(address)
-    if address.worker and held:
-        held.lease = threading.Timer(_LEASE_SECONDS, drop, [address.token])
+def _renew_lease(key: TilesKey) -> None:
+    held = _held_tiles.get(key)
+    if key.worker and held:
+        held.lease = threading.Timer(_LEASE_SECONDS, drop, [key.token])
         held.lease.daemon = True
         held.lease.start()
 
 
 @contextmanager
 def _mapping(resources: WorkerResources) -> Iterator[Callable[..., Iterator[Any]]]:
-    """Gives a `map` on the worker's threads."""
+    """Yield a `map` that runs on the worker's threads."""
     if resources.threads == 1:
         with team(resources.team):
             yield map

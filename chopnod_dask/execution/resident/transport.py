@@ -1,4 +1,4 @@
-"""Halos from one Dask worker to another, over the workers' own connections and past the scheduler."""
+"""Sending halos from one Dask worker to another, over their own connections and past the scheduler."""
 
 from __future__ import annotations
 
@@ -17,24 +17,31 @@ from distributed.protocol import to_serialize
 from ...core.frame import Array
 from ..remote.pinned import DIRECT_THREAD
 from ..remote.roster import WorkerLost, WorkerSilent, WorkerUnreachable
-from .exchange import Borders
 
 _HANDLER = "chopnod_halos"
-_PATIENCE = 0.25
+"""The name of the handler that we add to each worker for halos."""
+_SECONDS_IN_SLOT = 0.25
 """Seconds after which a task that waits gives up its slot, lest it wait for one that waits for that slot."""
 _LONGEST_WAIT = 1800.0
+"""The most seconds that a task waits for one message."""
 
+Borders = dict[tuple[int, int], list[Array]]
+"""The parts of each map that one tile has and another needs, by the numbers of the two tiles."""
 MessageLayout = list[tuple[int, int, list[tuple[int, int]]]]
-"""The sender, the receiver and the shapes of their borders, which a message holds end to end."""
+"""The sending tile, receiving tile and shapes of each border. A message holds their pixels end to end."""
 
 _transports: weakref.WeakValueDictionary[tuple[str, str], HaloTransport] = weakref.WeakValueDictionary()
 
 
 class HaloTransport:
-    """Of one worker, for the tiles that share `token`. All must exist before any sends."""
+    """Sends and receives the halos of one worker's tiles under `token`.
+
+    Every worker must have its transport before any sends. All workers number their messages alike.
+    """
 
     def __init__(self, worker: Worker, token: str) -> None:
-        self._worker, self._token = worker, token
+        self._worker = worker
+        self._token = token
         self._messages: dict[tuple[str, int], tuple[MessageLayout, Array]] = {}
         self._changed = threading.Condition()
         self._loss: WorkerLost | None = None
@@ -42,6 +49,7 @@ class HaloTransport:
         _transports[token, worker.address] = self
 
     def send(self, worker: str, number: int, borders: Borders) -> None:
+        """Copy the borders, and start sending them to this worker."""
         layout = [(*pair, [view.shape for view in views]) for pair, views in borders.items()]
         views = [view for views in borders.values() for view in views]
         pixels = np.empty(sum(view.size for view in views), views[0].dtype if views else float)
@@ -54,8 +62,8 @@ class HaloTransport:
         sending.add_done_callback(partial(self._note_failure, worker))
 
     def receive(self, worker: str, number: int) -> Borders:
-        """To be called from the task's own thread."""
-        if not self._wait((worker, number), _PATIENCE):
+        """Wait for a message from this worker, and return its borders. Call it in the task's own thread."""
+        if not self._wait((worker, number), _SECONDS_IN_SLOT):
             _leave_slot()
             if not self._wait((worker, number), _LONGEST_WAIT):
                 raise WorkerSilent(f"the worker at {worker} sends no halos")
@@ -71,7 +79,7 @@ class HaloTransport:
             self._changed.notify_all()
 
     def fail(self, reason: WorkerLost) -> None:
-        """End all waiting."""
+        """Make every `receive`, now and later, raise this reason."""
         with self._changed:
             self._loss = self._loss or reason
             self._changed.notify_all()
@@ -94,17 +102,17 @@ class HaloTransport:
 
 
 def _deliver(token: str, to: str, sender: str, number: int, layout: MessageLayout, pixels: Array) -> None:
-    # Without a box, the driver has given these tiles up and will tell the sender too.
-    box = _transports.get((token, to))
-    if box:
-        box.put((sender, number), layout, pixels)
+    # Without a transport, the driver has given these tiles up and will tell the sender too.
+    transport = _transports.get((token, to))
+    if transport:
+        transport.put((sender, number), layout, pixels)
 
 
 _seceded = threading.local()
 
 
 def _leave_slot() -> None:
-    """Once, since the thread then belongs to no pool and ends with its task."""
+    """Free this thread's slot for other tasks. It is done only once, since the thread then has no pool."""
     has_slot = not threading.current_thread().name.startswith(DIRECT_THREAD)
     if has_slot and not getattr(_seceded, "done", False):
         _seceded.done = True
@@ -112,7 +120,9 @@ def _leave_slot() -> None:
 
 
 def _split(pixels: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
-    parts, start = [], 0
+    """Return views of consecutive parts of `pixels`, with these shapes."""
+    parts = []
+    start = 0
     for shape in shapes:
         parts.append(pixels[start : start + math.prod(shape)].reshape(shape))
         start += parts[-1].size

@@ -14,22 +14,26 @@ from ..plan import ROUND_SECONDS, TEAM_GAIN, ExecutionPlan
 from ..runner import Capacity, task_overhead
 
 _LONGEST_TASK = 1.0
+"""The most seconds of iterations that are fused into one task."""
 _STAGES_TO_A_CHECKPOINT = 2
-"""At least. Progress is saved only between stages, so each must be well within --checkpoint-every."""
+"""The fewest stages that must fit into --checkpoint-every, since progress is saved only between them."""
 _ROUND_TASKS = 4000
+"""The most tasks in one graph."""
 _ROUND_BYTES = 2**28
-"""Of state that one graph may write. Scratch holds that of two graphs at a time."""
+"""The most bytes of state that one graph may write. Scratch holds that of two graphs at a time."""
 _COPY_COST = 0.2
 """Nanoseconds for each byte of state that a task gathers."""
 _WRITE_COST = 1.0
-"""The same for each byte that it writes to scratch."""
+"""Nanoseconds for each byte of state that a task writes to scratch."""
 
 
 @dataclass(frozen=True)
 class StagedPlan(ExecutionPlan):
+    """A plan whose iterations are tasks. A stage takes all tiles through `fused` iterations."""
+
     method: StagedMethod
     fused: int
-    """Iterations in one task."""
+    """The number of iterations in one task."""
     separate_frames: bool
     """Whether each frame, or chopping amplitude, steps in a task of its own."""
 
@@ -43,18 +47,18 @@ class StagedPlan(ExecutionPlan):
 
     @property
     def stage_tasks(self) -> int:
-        """The tasks that take all tiles through `fused` iterations."""
-        each = self.tasks_per_tile * (1 + self.shares_sums) + self.separate_frames + self.shares_blocks
-        return len(self.tiling) * each + self.shares_sums
+        """Return the number of tasks in one stage."""
+        each = self.tasks_per_tile * self._passes + int(self.separate_frames) + int(self.shares_blocks)
+        return len(self.tiling) * each + int(self.shares_sums)
 
     @property
     def shares_blocks(self) -> bool:
-        """Whether a task of its own refreshes a tile's overlap, once for all the tasks that need it."""
+        """Return whether a separate task refreshes a tile's overlap, once for all the tasks that need it."""
         return len(self.tiling) > 1 and (self.separate_frames or self.shares_sums) and self.in_memory
 
     @property
     def shares_sums(self) -> bool:
-        """Whether sums pass between tasks; a task that holds the whole problem makes its own."""
+        """Return whether sums pass between tasks; a task that holds the whole problem makes its own."""
         return self.method.needs_sums and (self.separate_frames or len(self.tiling) > 1)
 
     @property
@@ -63,8 +67,9 @@ class StagedPlan(ExecutionPlan):
 
     @property
     def stage_seconds(self) -> float:
-        area, slots = self.tiling.mean_area, self.capacity.slots
-        gather = self._state_bytes * _COPY_COST * (1 + self.shares_sums)
+        area = self.tiling.mean_area
+        slots = self.capacity.slots
+        gather = self._state_bytes * _COPY_COST * self._passes
         held = self.in_memory or (slots == 1 and self.holds_stages(1))
         write = 0 if held else self._state_bytes * _WRITE_COST
         copy = (area * gather + math.prod(self.tiling.tile) * write) * 1e-9
@@ -82,7 +87,7 @@ class StagedPlan(ExecutionPlan):
     def round_stages(
         self, checkpoint_every: float = math.inf, measured: float = 0.0, *, held: bool = False
     ) -> int:
-        """How many stages go into one graph, which bounds its size, its files and the wait for news.
+        """Return how many stages go into one graph, which bounds its size, its files and the wait for news.
 
         `measured` is the seconds that a stage last took, which replace the estimate.
         If the stages are `held` in memory, only the last one writes files.
@@ -95,7 +100,7 @@ class StagedPlan(ExecutionPlan):
 
     @property
     def task_bytes(self) -> int:
-        planes = self._work_planes + self.depth * self.separate_frames + 4 * self.method.state_planes
+        planes = self._work_planes + self._proposals + 4 * self.method.state_planes
         return self._bytes_of(math.prod(self.tiling.largest_block) * planes)
 
     @property
@@ -103,12 +108,12 @@ class StagedPlan(ExecutionPlan):
         return not self.capacity.remote and self._lasting_bytes + 2 * self._stage_bytes <= self._store_budget
 
     def holds_stages(self, solves: int) -> bool:
-        """Whether one process has room for the states that pass between the stages of a graph."""
+        """Return whether one process has room for the states that pass between the stages of a graph."""
         return 2 * solves * self._stage_bytes * self.tiling.overlap <= self._store_budget
 
     @property
     def scratch_bytes(self) -> int:
-        """On a machine so fast that time does not limit a graph."""
+        """Return the bytes of scratch on a machine so fast that time does not limit a graph."""
         stages = self.round_stages(measured=ROUND_SECONDS / self.stages)
         return 0 if self.in_memory else self._lasting_bytes + 2 * stages * self._stage_bytes
 
@@ -122,12 +127,22 @@ class StagedPlan(ExecutionPlan):
         return f"{tasks}, {each}, at most {self.round_stages() * self.stage_tasks} to a graph"
 
     @property
+    def _passes(self) -> int:
+        """Return how many tasks read a tile's state for one frame: its step, and any that makes sums."""
+        return 2 if self.shares_sums else 1
+
+    @property
+    def _proposals(self) -> int:
+        """Return how many states of a tile wait for the median, when frames step in tasks of their own."""
+        return self.depth if self.separate_frames else 0
+
+    @property
     def _state_bytes(self) -> int:
         return self._bytes_of(self.method.state_planes)
 
     @property
     def _stage_bytes(self) -> int:
-        return self.tiling.domain.area * self._state_bytes * (1 + self.separate_frames * self.depth)
+        return self.tiling.domain.area * self._state_bytes * (1 + self._proposals)
 
 
 def staged_plans(
@@ -139,7 +154,7 @@ def staged_plans(
     pixels: int,
     resources: Resources,
 ) -> Iterator[StagedPlan]:
-    """The ways to cut the work on such tiles into tasks."""
+    """Yield the ways to cut the work on such tiles into tasks."""
     domain = method.domain(shape)
     for separate_frames in {"auto": (False, True), "amplitudes": (True,), "tiles": (False,)}[
         resources.parallel
@@ -156,7 +171,7 @@ def staged_plans(
 
 
 def _fusions(method: StagedMethod, tile: Shape, domain: Box, *, separate_frames: bool) -> list[int]:
-    """The numbers of iterations that one task might take. The overlap stays within the next tile."""
+    """Return the numbers of iterations that one task might take. The overlap stays within the next tile."""
     if separate_frames or (method.needs_sums and tile != domain.shape):
         return [1]
 

@@ -25,21 +25,27 @@ from ..tasks import StoredBlock, TileState, gather_state
 from .plan import StagedPlan
 
 _FAN_IN = 64
+"""The most partial sums that one task adds up."""
 
 
 class StagedSolve(Solve):
+    """A solve whose state passes from task to task through the store."""
+
     plan: StagedPlan
     method: StagedMethod
 
     @classmethod
     def round_size(cls, solves: Sequence[Self], interval: float, measured: float) -> int:
-        """In stages."""
+        """Return the number of stages in the next graph."""
         return solves[0].plan.round_stages(interval, measured, held=cls._holds(solves))
 
     @classmethod
     def advance(cls, solves: Sequence[Self], size: int) -> int:
-        plan, runner = solves[0].plan, solves[0].context.runner
-        graph, count, held = Graph(plan.threads(len(solves))), len(plan.tiling), cls._holds(solves)
+        plan = solves[0].plan
+        runner = solves[0].context.runner
+        graph = Graph(plan.threads(len(solves)))
+        count = len(plan.tiling)
+        held = cls._holds(solves)
         substores = [solve.store.substore() for solve in solves]
         pairs = list(zip(solves, substores, strict=True))
         wanted = [
@@ -54,14 +60,15 @@ class StagedSolve(Solve):
 
     @classmethod
     def _holds(cls, solves: Sequence[Self]) -> bool:
-        """Whether the states between a graph's stages may stay in memory."""
-        plan, runner = solves[0].plan, solves[0].context.runner
+        """Return whether the states between a graph's stages may stay in memory."""
+        plan = solves[0].plan
+        runner = solves[0].context.runner
         # A single chain of tasks stays on one worker too.
         chain = plan.stage_tasks * len(solves) == 1
         return plan.holds_stages(len(solves)) and (chain or runner.one_process)
 
     def _add_round(self, graph: Graph, stages: int, substore: Store, *, held: bool) -> list[TaskRef]:
-        """The tasks of the next few stages, and the references to each tile's state after them.
+        """Add the tasks of the next few stages, and return the references to each tile's state after them.
 
         The states on the way may be `held` in memory. If those are lost, Dask computes them again.
         """
@@ -92,7 +99,9 @@ class StagedSolve(Solve):
     def _add_step(
         self, graph: Graph, tile: int, own: Any, around: List, totals: Any, iterations: range, substore: Store
     ) -> TaskRef:
-        method, stored, home = self.methods[tile], self.stored_blocks[tile], self.home(tile)
+        method = self.methods[tile]
+        stored = self.stored_blocks[tile]
+        home = self.home(tile)
         if not self.plan.separate_frames:
             return graph.add(
                 "step", _step, method, stored, own, around, totals, iterations, substore, home=home
@@ -133,13 +142,14 @@ def _add_total(graph: Graph, parts: list[TaskRef]) -> TaskRef:
 
 
 def _overlap(method: StagedMethod, box: Box, around: Sequence[TileState]) -> TileState:
-    """A block of the state, as one piece that several tasks can share."""
+    """Return a block of the state, as one piece that several tasks can share."""
     return TileState(Piece(box, gather_state(method, box, around)))
 
 
 def _sums(
     method: StagedMethod, stored: StoredBlock, around: Sequence[TileState], number: int | None
 ) -> Array:
+    """Return the sums over a tile's core that the method needs the total of, for one frame or for all."""
     return method.measure(stored.open(number), gather_state(method, stored.box, around))
 
 
@@ -156,7 +166,9 @@ def _step(
     iterations: range,
     store: Store,
 ) -> TileState:
-    block, state = stored.open(), gather_state(method, stored.box, around)
+    """Take a tile through these iterations, with all its frames."""
+    block = stored.open()
+    state = gather_state(method, stored.box, around)
     if totals is None:
         state, misfits = method.steps(block, state, iterations)
     else:
@@ -174,6 +186,7 @@ def _amplitude(
     iteration: int,
     store: Store,
 ) -> tuple[Kept, float]:
+    """Return the next state that one frame proposes for a tile, and that frame's squared misfit."""
     proposal, misfit = method.propose(
         stored.open(number), gather_state(method, stored.box, around), totals, iteration
     )
@@ -189,7 +202,9 @@ def _median(
     iteration: int,
     store: Store,
 ) -> TileState:
-    block, proposals = stored.open(), [load(kept, whole=True) for kept, _ in proposed]
+    """Join the frames' proposals into the tile's next state."""
+    block = stored.open()
+    proposals = [load(kept, whole=True) for kept, _ in proposed]
     state = method.join(block, gather_state(method, stored.box, around), proposals, iteration)
     return _keep_core(block, stored, state, (*own.misfits, sum(misfit for _, misfit in proposed)), store)
 

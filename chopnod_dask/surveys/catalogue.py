@@ -9,7 +9,8 @@ from typing import TypeVar
 from ..catalogue.make_catalogue import SurveySky
 from ..core.errors import InputError
 from ..core.problems import Problem, doubtful
-from .output.folder import SurveyFolder, SurveyPlan
+from .output.folder import SurveyFolder
+from .output.records import SurveyPlan
 
 Image = TypeVar("Image")
 

@@ -21,55 +21,75 @@ from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner
 from .task import Abandoned, Failure, FieldTask
 
-_SECONDS_BETWEEN_CHECKS, _SECONDS_BETWEEN_PERMIT_CHECKS = 2.0, 0.5
+_SECONDS_BETWEEN_CHECKS = 2.0
+"""The seconds between the driver's checks that the cluster is still there."""
+_SECONDS_BETWEEN_PERMIT_CHECKS = 0.5
+"""The seconds between a worker's checks that its run is still going on."""
 _QUIET_SECONDS = 600.0
-"""How long no field may end before we say so."""
-_SLOTS_FOR_A_LARGE_FIELD, _MOST_LARGE_FIELDS = 16, 16
+"""The seconds without the end of any field after which the user is told."""
+_SLOTS_FOR_A_LARGE_FIELD = 16
+"""The number of worker threads that the tiles of one large field are taken to keep busy."""
+_MOST_LARGE_FIELDS = 16
+"""The most large fields that run at once, each of which takes a thread of the driver."""
 
 Start = Callable[[FieldTask], Any]
-"""Returns a future, Dask's or the standard library's."""
+"""A function that starts a task and returns its future, which is Dask's or the standard library's."""
 Limit = Callable[[], int]
+"""A function that returns how many fields may run at once, which changes with the cluster's size."""
 Ending = tuple[FieldTask, Failure | None]
+"""A field that has ended, with the reason if it failed."""
 
 
-class _Result(NamedTuple):
+class _Attempt(NamedTuple):
+    """The outcome of one try at a field. The field is done if none of these is set."""
+
     failure: Failure | None = None
     too_large: bool = False
+    """Whether the field was left alone because it needs tiles."""
     abandoned: bool = False
+    """Whether the worker found that the run had ended."""
+    worker_died: bool = False
 
 
 class Dispatcher:
-    """Small fields run whole, side by side; then those whose workers died, alone; then large ones, tiled."""
+    """The queue of a run's fields.
+
+    Small fields run whole and side by side. Then those whose workers died run alone, and at last
+    the large ones run in tiles.
+    """
 
     def __init__(self, runner: Runner, reporter: Reporter) -> None:
-        self._runner, self._reporter = runner, reporter
-        self._slots, self._memory = runner.slots, runner.memory
+        self._runner = runner
+        self._reporter = reporter
+        self._slots = runner.slots
+        self._memory = runner.memory
         self._threads = ThreadPoolExecutor(_MOST_LARGE_FIELDS if runner.remote else self._slots, "field")
         self._ending = threading.Event()
         self._large: list[FieldTask] = []
-        self._suspects: list[FieldTask] = []
-        self._flying: dict[Any, FieldTask] = {}
+        self._lost_with_workers: list[FieldTask] = []
+        self._running: dict[Any, FieldTask] = {}
         self._watchdog = Watchdog(_QUIET_SECONDS, self._awaited)
 
     def run(self, tasks: Iterable[FieldTask]) -> Generator[Ending, None, None]:
         """Yield each task as it ends, with the reason if it failed."""
         try:
             with self._watchdog:
-                # Twice the slots, so that a worker finds its next field waiting.
-                yield from self._settle(self._start_whole, tasks, lambda: 2 * self._slots)
-                yield from self._settle(self._start_whole, self._suspects, lambda: 1)
-                yield from self._settle(self._start_tiled, self._large, self._room_for_large)
+                # The limit is twice the slots, so that a worker finds its next field waiting.
+                yield from self._run_all(self._start_whole, tasks, lambda: 2 * self._slots)
+                yield from self._run_all(self._start_whole, self._lost_with_workers, lambda: 1)
+                yield from self._run_all(self._start_tiled, self._large, self._most_large_fields)
         finally:
             self._ending.set()
             self._threads.shutdown(cancel_futures=True)
 
-    def _settle(self, start: Start, waiting: Iterable[FieldTask], limit: Limit) -> Iterator[Ending]:
-        for task, result in self._in_flight(start, waiting, limit):
-            if result is None and waiting is self._suspects:
+    def _run_all(self, start: Start, waiting: Iterable[FieldTask], limit: Limit) -> Iterator[Ending]:
+        """Yield the `waiting` tasks as they end, and queue again those that need another kind of try."""
+        for task, result in self._attempts(start, waiting, limit):
+            if result.worker_died and waiting is self._lost_with_workers:
                 yield task, task.fail(Failure(_kills_workers(task)))
-            elif result is None:
+            elif result.worker_died:
                 # Dask blames every task that a dying worker held, those that only waited too.
-                self._suspects.append(task)
+                self._lost_with_workers.append(task)
             elif result.abandoned:
                 cause = "a worker does not find this file, which marks the run as going on"
                 remedy = "leave the folder .chopnod alone during a run, and run the survey again"
@@ -79,57 +99,61 @@ class Dispatcher:
             else:
                 yield task, result.failure
 
-    def _in_flight(
+    def _attempts(
         self, start: Start, waiting: Iterable[FieldTask], limit: Limit
-    ) -> Iterator[tuple[FieldTask, _Result | None]]:
-        """Results as they come; None for a task that Dask gave up because its workers died."""
-        waiting, flying = iter(waiting), self._flying
-        landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    ) -> Iterator[tuple[FieldTask, _Attempt]]:
+        """Start the `waiting` tasks, no more than `limit` at a time, and yield each outcome as it comes."""
+        waiting = iter(waiting)
+        running = self._running
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         checked = time.monotonic()
         while True:
             raise_if_signalled()
             if time.monotonic() > checked + _SECONDS_BETWEEN_CHECKS:
                 self._runner.check()
                 # A cluster that we joined may grow.
-                self._slots, checked = self._runner.slots, time.monotonic()
-            for task in itertools.islice(waiting, max(limit() - len(flying), 0)):
+                self._slots = self._runner.slots
+                checked = time.monotonic()
+            for task in itertools.islice(waiting, max(limit() - len(running), 0)):
                 future = start(task)
-                flying[future] = task
-                future.add_done_callback(landed.put)
-            if not flying:
+                running[future] = task
+                future.add_done_callback(ended.put)
+            if not running:
                 return
             try:
-                future = landed.get(timeout=_SECONDS_BETWEEN_CHECKS)
+                future = ended.get(timeout=_SECONDS_BETWEEN_CHECKS)
             except queue.Empty:
                 continue
             self._watchdog.reset()
             result = self._result(future)
-            yield flying.pop(future), result
+            yield running.pop(future), result
 
     def _awaited(self) -> str:
-        names = [task.field.name for task in list(self._flying.values())]
+        """Say what the run is waiting for."""
+        names = [task.field.name for task in list(self._running.values())]
         return "the end of any field: " + abridged(names, 5)
 
-    def _room_for_large(self) -> int:
+    def _most_large_fields(self) -> int:
         return min(max(self._slots // _SLOTS_FOR_A_LARGE_FIELD, 1), _MOST_LARGE_FIELDS)
 
     def _start_whole(self, task: FieldTask) -> Any:
-        client, name = self._runner.client, task.field.name
+        client = self._runner.client
+        name = task.field.name
         if client is None:
             return self._threads.submit(_whole, task, self._memory, self._watcher)
-        # A group of its own, because Dask gives all the tasks of a group one span.
+        # Each field is a group of its own, because Dask gives all the tasks of a group one span.
         key = f"field-{uuid.uuid4().hex}", label(name)
         with self._blaming_the_cluster(), field_span(self._runner, name):
             return client.submit(_on_worker, task, self._memory, self._reporter.run, key=key)
 
     def _start_tiled(self, task: FieldTask) -> Any:
-        def drive() -> _Result:
+        def drive() -> _Attempt:
             with field_span(self._runner, task.field.name):
-                return _Result(task.carry_out(self._runner, self._watcher(task.field.name)))
+                return _Attempt(task.carry_out(self._runner, self._watcher(task.field.name)))
 
         return self._threads.submit(drive)
 
-    def _result(self, future: Any) -> _Result | None:
+    def _result(self, future: Any) -> _Attempt:
         if self._runner.client is None:
             return future.result()
         from distributed import KilledWorker
@@ -143,11 +167,11 @@ class Dispatcher:
                         raise
                     # The result went with its worker, and waits for another.
                     self._runner.check()
-        return None
+        return _Attempt(worker_died=True)
 
     @contextmanager
     def _blaming_the_cluster(self) -> Iterator[None]:
-        """Fields report their own failures, so any other is the cluster's, which may know the cause."""
+        """Report an exception as the cluster's failure, since fields return their own failures."""
         try:
             yield
         except ChopNodError:
@@ -163,7 +187,7 @@ class Dispatcher:
         report = self._reporter.progress(name)
 
         def watch(progress: Progress) -> None:
-            # First, since a field saves its progress on SIGTERM.
+            # This comes first, since a field saves its progress on SIGTERM.
             raise_if_signalled()
             if self._ending.is_set():
                 raise Abandoned
@@ -173,18 +197,21 @@ class Dispatcher:
         return watch
 
 
-def _whole(task: FieldTask, memory: int, watcher: Callable[[str], Watcher]) -> _Result:
+def _whole(task: FieldTask, memory: int, watcher: Callable[[str], Watcher]) -> _Attempt:
+    """Reconstruct a field on one thread, unless it is too large for that."""
     # The worker looks, so that the driver of thousands of fields opens none.
     if task.is_large(memory):
-        return _Result(too_large=True)
-    return _Result(task.carry_out(Runner(threads=1, memory=memory), watcher(task.field.name)))
+        return _Attempt(too_large=True)
+    return _Attempt(task.carry_out(Runner(threads=1, memory=memory), watcher(task.field.name)))
 
 
-def _on_worker(task: FieldTask, memory: int, run: str) -> _Result:
+def _on_worker(task: FieldTask, memory: int, run: str) -> _Attempt:
+    """Reconstruct a field on a Dask worker, and give up once the run has ended."""
     from distributed import get_worker
 
     def watcher(name: str) -> Watcher:
-        report, due = Reporter(get_worker().log_event, run).progress(name), 0.0
+        report = Reporter(get_worker().log_event, run).progress(name)
+        due = 0.0
 
         def watch(progress: Progress) -> None:
             nonlocal due
@@ -199,7 +226,7 @@ def _on_worker(task: FieldTask, memory: int, run: str) -> _Result:
         return _whole(task, memory, watcher)
     except Abandoned:
         # Dask would print a traceback for a task that raises.
-        return _Result(abandoned=True)
+        return _Attempt(abandoned=True)
 
 
 def _kills_workers(task: FieldTask) -> Problem:

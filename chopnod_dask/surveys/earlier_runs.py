@@ -14,19 +14,22 @@ from ..core.errors import InputError
 from ..core.problems import abridged
 from ..io.images import open_input
 from .inputs.pointing import observation_times, show_another_target
-from .output import old_records
-from .output.folder import FieldRecord, PlanEntry, SurveyFolder, SurveyPlan
+from .output.folder import SurveyFolder
 from .output.identity import stats_hash
+from .output.records import FieldRecord, PlanEntry, SurveyPlan
 from .task import FieldTask
 
 
 class EarlierRuns:
-    """Compares the fields of a new run with those of the folder's last plan."""
+    """A comparison of the `tasks` of a new run, which come from `source`, with the folder's last plan."""
 
     def __init__(
         self, folder: SurveyFolder, plan: SurveyPlan, source: str, tasks: Sequence[FieldTask]
     ) -> None:
-        self._folder, self._plan, self._source, self._tasks = folder, plan, source, tasks
+        self._folder = folder
+        self._plan = plan
+        self._source = source
+        self._tasks = tasks
         self._sources = {entry.stem: entry.source for entry in plan.entries}
 
     def check_names(self) -> None:
@@ -71,7 +74,7 @@ class EarlierRuns:
         found: set[str] = set()
         for task, record in self._recorded:
             source = self._sources.get(task.field.stem, "")
-            if source not in found and self._is_same_field(task, record):
+            if source not in found and _is_same_field(task, record):
                 found.add(source)
         return found
 
@@ -81,7 +84,8 @@ class EarlierRuns:
 
     def _is_regrouped(self, record: FieldRecord) -> bool:
         """Tell whether a frame of this record's sky now belongs to a field of another name."""
-        then, base = record.identity, self._folder.path.resolve()
+        then = record.identity
+        base = self._folder.path.resolve()
         if then is None:
             return False
         paths = (os.path.normpath(base / file.path) for file in then.files[: then.frames])
@@ -89,31 +93,30 @@ class EarlierRuns:
         return any(then.shares_a_frame(task.identity) for task in tasks)
 
     def _may_replace(self, task: FieldTask, record: FieldRecord) -> bool:
-        if self._is_same_field(task, record):
+        """Tell whether a task may replace the sky under its name, as another version of the same field."""
+        if _is_same_field(task, record):
             return True
         if _is_another_observation(task, record):
             return False
         source = self._sources.get(task.field.stem)
         if source is None:
             return False
-        return self._is_this_source(source) or (
-            not os.path.exists(source) and source in self._continued_sources
-        )
-
-    def _is_same_field(self, task: FieldTask, record: FieldRecord) -> bool:
-        if record.identity and record.identity.stats == stats_hash(task.field):
-            return True
-        if record.identity:
-            then, now = record.identity, task.identity
-            return then.shares_a_frame(now) or (
-                then.shares_a_path(now) and not _is_another_observation(task, record)
-            )
-        return bool(record.old_identity) and (
-            task.is_described_by(record) or old_records.has_same_contents(task.field, record.old_identity)
-        )
+        was_moved = not os.path.exists(source) and source in self._continued_sources
+        return self._is_this_source(source) or was_moved
 
     def _is_this_source(self, source: str) -> bool:
         return os.path.realpath(source) == os.path.realpath(self._source)
+
+
+def _is_same_field(task: FieldTask, record: FieldRecord) -> bool:
+    """Tell whether a field has a frame of a record's sky, either unchanged or corrected in its place."""
+    then = record.identity
+    if then is None:
+        old = record.old_identity
+        return bool(old and (task.is_described_by(record) or old.has_bytes_of(task.field)))
+    if then.stats == stats_hash(task.field) or then.shares_a_frame(task.identity):
+        return True
+    return then.shares_a_path(task.identity) and not _is_another_observation(task, record)
 
 
 def _is_another_observation(task: FieldTask, record: FieldRecord) -> bool:

@@ -1,4 +1,4 @@
-"""What can be told of a survey's fields before any work, from their options, headers and records."""
+"""Checks of a survey's fields before any work, from their options, headers and records."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .reporting.findings import THROW_FLAGS
 from .task import FieldTask
 
 _SAME_THROW = 1.0
-"""Throws that differ by fewer pixels than this count as one."""
+"""The distance in pixels within which two throws count as one."""
 
 
 def foreseen_fault(field: SurveyField) -> Problem | None:
@@ -66,7 +66,8 @@ def overridden_throws(tasks: Iterable[FieldTask], flags: ReadOptions) -> Problem
 
 def _own_throws(task: FieldTask) -> Iterable[Throw]:
     """Yield the throws that an earlier run settled on without a flag, and those of the headers."""
-    field, record = task.field, task.folder.read(task.field.stem)
+    field = task.field
+    record = task.folder.read(task.field.stem)
     if record and not record.throw_missing and not record.throw_from.startswith(THROW_FLAGS):
         yield from ((dx, dy) for dx, dy in record.throws)
     for spec in field.inputs:
@@ -82,6 +83,7 @@ def _own_throws(task: FieldTask) -> Iterable[Throw]:
 
 
 def _same(own: Throw, given: Throw | None) -> bool:
+    """Tell whether two throws are equal, apart from their sign."""
     if isinstance(own, tuple) and isinstance(given, tuple):
         return min(math.dist(own, given), math.dist(own, (-given[0], -given[1]))) <= _SAME_THROW
     return own == given

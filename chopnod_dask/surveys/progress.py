@@ -1,31 +1,40 @@
-"""Counting a run's fields as they end, for its caller, its log and the progress page."""
+"""Telling how a run goes on: to its caller, to the progress page, and to the log in the survey's folder."""
 
 from __future__ import annotations
 
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 from ..cluster.dashboard.reporter import Pace, Reporter
+from ..core.errors import ChopNodError, writing
+from ..core.log import PlainFormatter, logging_to
 from .reporting.causes import NO_THROW, cause_of, in_words, throw_advice, without_folder
 from .task import Failure, FieldTask
 
 logger = logging.getLogger(__name__)
 
 Listener = Callable[[Counter[str], str | None], None]
-"""Is told the count of each state at the start and after each field, with a line about a failed field."""
+"""A callback that gets the count of each state, at first and after each field, and any failure in words."""
 
 
 class RunProgress:
-    """Keeps the counts of a run, and passes on each change."""
+    """The counts of a run's fields, whose every change is passed on."""
 
     def __init__(
         self, title: str, counts: Counter[str], warned: set[str], reporter: Reporter, listener: Listener
     ) -> None:
-        """`counts` is kept up to date. `warned` names the fields that are done with warnings."""
-        self._title, self._counts, self._warned, self._listener = title, counts, warned, listener
-        self.reporter, self._began, self._pace = reporter, time.monotonic(), Pace()
+        """Start from `counts`, which is kept up to date, and the names of the fields `warned` of so far."""
+        self._title = title
+        self._counts = counts
+        self._warned = warned
+        self._listener = listener
+        self.reporter = reporter
+        self._began = time.monotonic()
+        self._pace = Pace()
         self._tell()
 
     def count(self, task: FieldTask, failure: Failure | None) -> None:
@@ -33,7 +42,8 @@ class RunProgress:
         name = task.field.name
         self._counts.update({"failed" if failure else "done": 1, "pending": -1})
         if failure:
-            reason, cause = in_words(failure.problem, name), cause_of(failure.problem.code)
+            reason = in_words(failure.problem, name)
+            cause = cause_of(failure.problem.code)
             logger.info("%s failed: %s", name, f"{reason}\n{failure.traceback}".rstrip())
             advice = f"When the run has ended: {throw_advice(True)}" if cause == NO_THROW else cause.advice
             self.reporter.failed(name, in_words(without_folder(failure.problem), name), cause.title, advice)
@@ -53,6 +63,29 @@ class RunProgress:
         self._warned -= {task.field.name for task in tasks}
 
     def _tell(self, failure: str | None = None) -> None:
-        counts, spent = {**self._counts, "warned": len(self._warned)}, time.monotonic() - self._began
+        counts = {**self._counts, "warned": len(self._warned)}
+        spent = time.monotonic() - self._began
         self.reporter.counts(self._title, counts, spent=spent, left=self._pace.left(counts["pending"]))
         self._listener(self._counts, failure)
+
+
+@contextmanager
+def logged_in(path: Path) -> Iterator[None]:
+    """Add the package's log to a file during the block, with any exception that ends the block."""
+    with writing(path):
+        handler = _LogFile(path, encoding="utf-8")
+    handler.setLevel(logging.INFO)
+    handler.setFormatter(PlainFormatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
+    with logging_to(handler):
+        try:
+            yield
+        except BaseException as error:
+            # The caller reports the error, so at a higher level the terminal would show it twice.
+            expected = isinstance(error, ChopNodError) or not isinstance(error, Exception)
+            logger.info("stopped by %s: %s", type(error).__name__, error, exc_info=not expected)
+            raise
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """Stay silent, since the fields that meet a full disk report it, and each line would repeat it."""

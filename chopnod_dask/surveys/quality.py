@@ -16,7 +16,7 @@ from ..core.frame import Array
 from ..core.problems import Gravity, Problem, doubtful, warning_texts, wrong
 from ..imaging.robust import median, std_about_zero
 from ..io.stored import StoredFrame
-from .output.folder import FieldRecord
+from .output.records import FieldRecord
 from .pictures import Images
 
 _MOST_ECHO, _MOST_LEFTOVER = 0.35, 0.4

@@ -1,4 +1,4 @@
-"""One run of a survey: what is to be done, doing it, and the report."""
+"""One run of a survey, which plans the work, has the fields reconstructed, and writes the reports."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ from ..version import __version__
 from .dispatch import Dispatcher
 from .earlier_runs import EarlierRuns
 from .inputs.field import SurveyField
-from .logfile import logged_in
 from .output.field_options import with_field_options
-from .output.folder import STATES, FieldRecord, PlanEntry, SurveyFolder, SurveyPlan
+from .output.folder import SurveyFolder
 from .output.identity import signature
-from .output.missing_throws import filled_throws, with_filled_throws, write_missing_throws
+from .output.missing_throws import with_typed_throws, write_missing_throws
 from .output.own_files import OwnFiles
-from .progress import Listener, RunProgress
+from .output.records import STATES, FieldRecord, PlanEntry, SurveyPlan
+from .progress import Listener, RunProgress, logged_in
 from .reporting.page import write_reports
 from .reporting.status import survey_status
 from .task import FieldTask
@@ -39,11 +39,11 @@ from .throws_from_bands import FinishedBands
 logger = logging.getLogger(__name__)
 
 _SECONDS_FOR_LAST_WRITES = 2.0
-"""How long a run that is stopped waits for the workers that may be storing a finished field."""
+"""The seconds that a stopped run waits for the workers that may be storing a finished field."""
 
 
 class Survey:
-    """Fields and their output folder. Making one checks them and changes nothing."""
+    """The fields of one run and their output folder. Making a `Survey` checks them and changes no file."""
 
     def __init__(
         self,
@@ -56,61 +56,66 @@ class Survey:
         command: str = "",
         catalogue: Callable[[], object] | None = None,
     ) -> None:
-        """`command` is what the user is told to run again, and `catalogue` writes the folder's catalogue."""
+        """Plan the run. `command` runs the survey again, and `catalogue` writes the folder's catalogue."""
         check_local(output)
-        self.source, self.folder = source, SurveyFolder(output.absolute())
-        self._overwrite, self._catalogue = overwrite, catalogue
+        self.source = source
+        self.folder = SurveyFolder(output.absolute())
+        self._overwrite = overwrite
+        self._catalogue = catalogue
         self._check(fields)
         self._permit = self.folder.work / f"{secrets.token_hex(8)}.permit"
-        earlier, origin = self.folder.read_plan(), str(source.absolute())
-        # Run by itself, the folder's own manifest goes on with the survey, whose report stays whole.
-        self._own_manifest = source.resolve() == self.folder.missing_throws.resolve()
-        goes_on = earlier is not None and self._own_manifest
-        plan = (
-            earlier if earlier and goes_on else SurveyPlan(secrets.token_hex(8), origin, [], command=command)
-        )
-        filled = {} if self._own_manifest else filled_throws(self.folder)
-        fields = [with_filled_throws(field, filled) for field in fields]
+        self._surveys_missing_throws = source.resolve() == self.folder.missing_throws.resolve()
+        if not self._surveys_missing_throws:
+            fields = with_typed_throws(fields, self.folder)
+        fields = with_field_options(fields, self.folder, logger.warning)
+
+        earlier = self.folder.read_plan()
+        plan = SurveyPlan(secrets.token_hex(8), str(source.absolute()), [], command=command)
+        if earlier and self._surveys_missing_throws:
+            # That table has only some of the fields, so the earlier run goes on and its report stays whole.
+            plan = earlier
         self.tasks = [
             FieldTask(field, signature(field), self.folder, plan.run, self._permit, overwrite, redo_older)
-            for field in with_field_options(fields, self.folder, logger.warning)
+            for field in fields
         ]
-        entries = list(plan.entries)
-        if earlier and not goes_on:
-            earlier_runs = EarlierRuns(self.folder, earlier, origin, self.tasks)
+        kept = plan.entries
+        if earlier and plan is not earlier:
+            earlier_runs = EarlierRuns(self.folder, earlier, plan.source, self.tasks)
             if not overwrite:
                 earlier_runs.check_names()
-            entries = earlier_runs.kept_entries()
-        entries += [PlanEntry(t.field.name, t.field.stem, t.signature, plan.source) for t in self.tasks]
-        self._plan = plan._replace(entries=list({e.stem: e for e in entries}.values()), redo_older=redo_older)
+            kept = earlier_runs.kept_entries()
+        entries = {entry.stem: entry for entry in [*kept, *(_entry(task, plan) for task in self.tasks)]}
+        self._plan = plan._replace(entries=list(entries.values()), redo_older=redo_older)
 
     def undone(self) -> list[FieldTask]:
-        """Return the fields to work on. When they are done, others may have a throw to borrow from them."""
-        return [task for task in self.tasks if not task.is_done()] or self._borrowers([])
+        """Return the fields that are not done, or else those whose throw from another band has changed."""
+        return [task for task in self.tasks if not task.is_done()] or self._with_throws_to_try([])
 
     def run(self, placement: Placement, listener: Listener) -> Counter[str]:
         """Work on every field that is not done, and return how many end in each state."""
-        with self._folder_held(), ExitStack() as stack:
+        with self._holding_folder(), ExitStack() as stack:
             for task in self.tasks:
                 task.renew_record()
-            undone, reporter = self.undone(), Reporter(None)
+            undone = self.undone()
+            reporter = Reporter(None)
             counts = Counter(done=len(self.tasks) - len(undone), failed=0, pending=len(undone))
             logger.info("%d of %d fields to do", len(undone), len(self.tasks))
             # The last run's report and catalogue must not outlive a run that is killed.
-            self._publish()
+            self._write_reports()
             if undone:
                 shared = self._shared(undone)
                 runner = stack.enter_context(connect(placement, shared=shared, overwrite=self._overwrite))
                 reporter = stack.enter_context(self._watched(runner))
-                title, warned = f"Survey of {self.source}", self._warned(undone)
+                title = f"Survey of {self.source}"
+                warned = self._warned(undone)
                 self._work(undone, runner, RunProgress(title, counts, warned, reporter, listener))
-                self._publish()
+                self._write_reports()
             if self._catalogue and self._counts()["done"]:
                 # The cluster stays open, since its scheduler serves the page that must tell the end.
                 reporter.stage("measuring the sources")
                 with self._own_files.rewriting(self.folder.catalogue):
                     self._catalogue()
-                self._publish()
+                self._write_reports()
             logger.info("the survey ends, with %d failed", counts["failed"])
             return counts
 
@@ -124,15 +129,16 @@ class Survey:
                     waiting.append(task)
                 else:
                     progress.count(task, failure)
-        borrowers = self._borrowers(waiting)
-        progress.reopen(borrowers[len(waiting) :])
-        with closing(Dispatcher(runner, progress.reporter).run(borrowers)) as endings:
+        retried = self._with_throws_to_try(waiting)
+        progress.reopen(retried[len(waiting) :])
+        with closing(Dispatcher(runner, progress.reporter).run(retried)) as endings:
             for ending in endings:
                 progress.count(*ending)
 
-    def _borrowers(self, waiting: list[FieldTask]) -> list[FieldTask]:
-        """Return the `waiting` with the throws to try, and then the fields that were done with others."""
-        bands, names = FinishedBands(self.folder, self._plan), {task.field.name for task in waiting}
+    def _with_throws_to_try(self, waiting: list[FieldTask]) -> list[FieldTask]:
+        """Return the `waiting` with the throws to try, and then the finished fields that tried others."""
+        bands = FinishedBands(self.folder, self._plan)
+        names = {task.field.name for task in waiting}
 
         def with_candidates(task: FieldTask) -> FieldTask:
             return dataclasses.replace(task, candidates=bands.candidates(task.field))
@@ -141,16 +147,16 @@ class Survey:
         return [*map(with_candidates, waiting), *(t for t in map(with_candidates, made) if not t.is_done())]
 
     def _outcome(self, task: FieldTask) -> FieldRecord:
-        return self.folder.outcome(self._plan, PlanEntry(task.field.name, task.field.stem, task.signature))
+        return self.folder.outcome(self._plan, _entry(task, self._plan))
 
-    def _publish(self, stopped: str = "") -> None:
-        """Bring the files that tell of the survey up to date."""
+    def _write_reports(self, stopped: str = "") -> None:
+        """Bring the plan, missing-throws.csv, the summary and the report up to date."""
         plan = self._plan._replace(stopped=stopped)
         self.folder.write_plan(plan)
         # The last record of each field counts, so that a pending field keeps its row.
         records = ((task.field, self.folder.read(task.field.stem)) for task in self.tasks)
         lacking = [field for field, last in records if last and (last.candidates or last.lacks_throw)]
-        write_missing_throws(self.folder, lacking, partial=self._own_manifest)
+        write_missing_throws(self.folder, lacking, partial=self._surveys_missing_throws)
         write_reports(self.folder, plan, self._own_files)
 
     def _warned(self, undone: list[FieldTask]) -> set[str]:
@@ -165,7 +171,8 @@ class Survey:
     @contextmanager
     def _watched(self, runner: Runner) -> Iterator[Reporter]:
         """Let workers store fields during the block, and end the progress page on the counts of `status`."""
-        reporter, stopped = Reporter.of(runner), ""
+        reporter = Reporter.of(runner)
+        stopped = ""
         try:
             yield reporter
         except BaseException as error:
@@ -189,19 +196,24 @@ class Survey:
                 permit.unlink()
 
     def _check(self, fields: Sequence[SurveyField]) -> None:
+        """Refuse an output folder that cannot be written, or in which a file would be lost."""
         folder = self.folder
         if folder.path.exists() and not folder.path.is_dir():
             raise InputError("the output must be a folder", code="bad-output", file=folder.path)
         own_files = OwnFiles(folder)
         manifest = [self.source] if self.source.is_file() else []
-        for path in (folder.table, folder.report, *([folder.catalogue] if self._catalogue else [])):
+        written = [folder.table, folder.report]
+        if self._catalogue:
+            written.append(folder.catalogue)
+        for path in written:
             check_output(path, manifest, overwrite=own_files.has_written(path) or self._overwrite)
         # The log is only added to.
         check_output(folder.log, manifest, overwrite=True)
         inputs = {os.path.realpath(path) for field in fields for path in field.files}
         stems: dict[str, SurveyField] = {}
         for field in fields:
-            sky, other = folder.sky(field.stem), stems.setdefault(field.stem, field)
+            sky = folder.sky(field.stem)
+            other = stems.setdefault(field.stem, field)
             if os.path.realpath(sky) in inputs:
                 cause = f"the sky of {field.name} would overwrite an input"
                 raise InputError(cause, "give another output folder", code="output-is-input", file=sky)
@@ -213,7 +225,7 @@ class Survey:
                 )
 
     @contextmanager
-    def _folder_held(self) -> Iterator[None]:
+    def _holding_folder(self) -> Iterator[None]:
         """Lock the folder and store the plan. The reports are written however the run ends."""
         folder = self.folder
         with writing(folder.path):
@@ -234,14 +246,18 @@ class Survey:
                 yield
             except BaseException as error:
                 with suppress(ChopNodError):
-                    self._publish(why_stopped(error))
+                    self._write_reports(why_stopped(error))
                 raise
             finally:
                 self._withdraw_permits()
 
     def _shared(self, tasks: list[FieldTask]) -> list[Path]:
-        """Return what the workers must see. An input that we cannot read either is its field's failure."""
+        """Return the paths that workers must see. An input that we cannot read fails only its field."""
         inputs = [path for task in tasks for path in task.field.files]
         resources = {task.field.options.resources for task in tasks}
         folders = {path for each in resources for path in (each.scratch, each.checkpoint) if path}
         return [*(path for path in inputs if os.access(path, os.R_OK)), self.folder.path, *folders]
+
+
+def _entry(task: FieldTask, plan: SurveyPlan) -> PlanEntry:
+    return PlanEntry(task.field.name, task.field.stem, task.signature, plan.source)

@@ -25,19 +25,20 @@ from ..io.images import image_shape
 from ..io.lock import exclusive
 from ..pipeline.job import Job, run_job
 from .inputs.field import SurveyField
-from .output import old_records
-from .output.folder import FieldRecord, SurveyFolder
-from .output.identity import Identity, options_hash, short_hash
-from .reporting.findings import of_failure, of_sky
+from .output.folder import SurveyFolder
+from .output.identity import Identity, old_signature, options_hash, short_hash
+from .output.records import FieldRecord
+from .reporting.findings import examine_failure, examine_sky
 from .throws_from_bands import ThrowCandidates
 
 _MOST_PIXELS = 4096**2
-"""A larger field would keep one thread busy for many minutes, while the others may have nothing left."""
+"""The most pixels in a field that is not tiled. More would keep one thread busy for many minutes."""
 _BYTES_A_PIXEL = 64
-"""The memory that a pixel needs. A field that exceeds a thread's goes into tiles, which workers share."""
+"""The bytes of memory that a reconstruction needs for each pixel of its frames."""
 _PATIENCE = 900.0
 """The seconds to wait for an earlier try of the field, such as one on a worker that is retiring."""
 _FITS_BLOCK = 2880
+"""The number of bytes of which a whole FITS file has a multiple."""
 _EDITED = doubtful(
     "sky-edited", "the sky was changed after the survey wrote it; these figures are of the original"
 )
@@ -48,29 +49,31 @@ class Abandoned(Exception):
 
 
 class Failure(NamedTuple):
-    """Why a field has no sky."""
+    """The reason why a field has no sky."""
 
     problem: Problem
     traceback: str = ""
     """The traceback, if we did not expect the error."""
     awaits_other_bands: bool = False
-    """The field has no throw of its own. It stays pending until the others have shown theirs."""
+    """Whether the field has no throw of its own, and stays pending until the others have shown theirs."""
 
 
 @dataclass(frozen=True)
 class FieldTask:
-    """A field and where it goes. It is sent to a worker, so it holds no pixels."""
+    """A field with the folder that its sky goes into. It is sent to a worker, so it holds no pixels."""
 
     field: SurveyField
     signature: str
+    """The hash of the field's options and files when the run was planned; see `identity.signature`."""
     folder: SurveyFolder
     run: str
+    """The name of the run."""
     permit: Path
     """A file that exists while the run goes on. Without it, no result is stored."""
     overwrite: bool
     redo_older: bool = False
     candidates: ThrowCandidates | None = None
-    """The throws to try for those of its frames that have none."""
+    """The throws to try for those of the field's frames that have none."""
 
     @property
     def sky(self) -> Path:
@@ -93,26 +96,25 @@ class FieldTask:
         if record.signature == self.signature:
             return True
         if record.identity:
-            return record.identity.options == options_hash(self.field) and (
-                record.identity.key == self.identity.key
-            )
-        return bool(record.old_identity) and (
-            old_records.is_unchanged(self.field, record.old_identity, self.folder.path)
-        )
+            # The options come first, since they need no file to be read.
+            same_options = record.identity.options == options_hash(self.field)
+            return same_options and record.identity.key == self.identity.key
+        return bool(record.old_identity and record.old_identity.describes(self.field, self.folder.path))
 
     def renew_record(self) -> None:
         """Give today's signature to a record whose files were only moved or touched, or that is old."""
         record = self.folder.read(self.field.stem)
         if record and record.signature != self.signature and self.is_described_by(record):
-            self._amend(record, signature=self.signature, identity=self.identity, old_identity={})
+            self._amend(record, signature=self.signature, identity=self.identity, old_identity=None)
 
     def is_large(self, memory: int) -> bool:
-        """Tell whether it deserves tiles across the cluster, more than one thread with `memory` bytes."""
+        """Tell whether the field needs tiles, being too much for one thread with `memory` bytes."""
         try:
             shapes = [image_shape(spec) for spec in self.field.inputs]
         except Exception:
             return False  # The reconstruction will give the reason.
-        tile, pixels = self.field.options.resources.tile, sum(map(math.prod, shapes))
+        tile = self.field.options.resources.tile
+        pixels = sum(map(math.prod, shapes))
         tiled = tile is not None and max(map(max, shapes)) > tile
         return tiled or pixels > min(_MOST_PIXELS, memory // _BYTES_A_PIXEL)
 
@@ -145,7 +147,7 @@ class FieldTask:
             failure = Failure(Problem("unexpected", Gravity.ERROR, cause, file=first), traceback.format_exc())
         # An interruption can come disguised as an error, and is no failure of the field.
         raise_if_signalled()
-        return self.fail(failure, **of_failure(self.field, failure.problem, self.folder))
+        return self.fail(failure, **examine_failure(self.field, failure.problem, self.folder))
 
     def fail(self, failure: Failure, **findings: Any) -> Failure:
         """Record a failure. The record goes on saying what any earlier sky in the folder was made from."""
@@ -156,21 +158,25 @@ class FieldTask:
         return failure
 
     def _make(self, runner: Runner, progress: Watcher | None) -> None:
-        field, earlier = self.field, self.folder.read(self.field.stem)
-        if field.fault:
-            raise _as_error(field.fault)
+        """Reconstruct the field and store its record and its sky, unless the sky that is there can stay."""
+        field = self.field
+        earlier = self.folder.read(self.field.stem)
+        fault = field.fault
+        if fault:
+            raise InputError(fault.cause, fault.remedy, code=fault.code, file=fault.file, **fault.values)
         check_output(self.sky, field.files, overwrite=True)
         present = content_hash(self.sky) if self.sky.exists() else None
         if present and self._can_stay(earlier, present):
             return
-        identity, options = Identity.of(field, self.folder.path), field.options
-        with self._workplace(identity) as (draft, checkpoint):
+        identity = Identity.of(field, self.folder.path)
+        options = field.options
+        with self._work_folders(identity) as (draft, checkpoint):
             resources = dataclasses.replace(options.resources, checkpoint=checkpoint)
             job = Job(field.inputs, draft, options.reading, options.settings, resources, overwrite=True)
             if self.candidates:
                 job = dataclasses.replace(job, fallbacks=self.candidates.fallbacks)
             summary = run_job(job, runner, progress)
-            findings = of_sky(field, summary, self.folder)
+            findings = examine_sky(field, summary, self.folder)
             # The record comes first and the sky then appears at once. So whenever the run is killed,
             # every sky that the survey made has its record, and none is made twice.
             self._store(
@@ -187,7 +193,7 @@ class FieldTask:
                 draft.replace(self.sky)
 
     def _can_stay(self, earlier: FieldRecord | None, present: str) -> bool:
-        """Tell whether the file that is there is the result. Refuse one that is not ours to replace."""
+        """Tell whether the sky with the hash `present` is the result. Refuse to replace a user's file."""
         ours = earlier.digests if earlier else ()
         size = self.sky.stat().st_size
         cut_short = bool(ours) and (size == 0 or size % _FITS_BLOCK != 0)
@@ -208,6 +214,7 @@ class FieldTask:
         )
 
     def _is_current(self, record: FieldRecord) -> bool:
+        """Tell whether a record is about the sky that this task would make."""
         if self.redo_older and record.older:
             return False
         if self.candidates and record.candidates != self.candidates.key:
@@ -215,9 +222,10 @@ class FieldTask:
         return self.sky.exists() and self.is_described_by(record)
 
     @contextmanager
-    def _workplace(self, identity: Identity) -> Iterator[tuple[Path, Path]]:
-        """Yield where the sky is drafted and checkpointed. What other inputs or options left is removed."""
-        stem, elsewhere = self.field.stem, self.field.options.resources.checkpoint
+    def _work_folders(self, identity: Identity) -> Iterator[tuple[Path, Path]]:
+        """Yield the paths of the sky's draft and checkpoint, and remove those of other inputs or options."""
+        stem = self.field.stem
+        elsewhere = self.field.options.resources.checkpoint
         own = self.folder.work / f"{stem}.work"
         places = [own, elsewhere / f"{stem}.work"] if elsewhere else [own]
         # A checkpoint is refused once its files' times or its throws have changed, so they are in the name.
@@ -225,7 +233,7 @@ class FieldTask:
         name = short_hash([identity.key, stamps, self.candidates and self.candidates.key])
         for place in places:
             for stale in place.glob("[0-9a-f]" * len(name) + "*"):
-                if stale.name.startswith(old_records.old_signature(self.field, self.folder.path)):
+                if stale.name.startswith(old_signature(self.field, self.folder.path)):
                     with suppress(OSError):
                         stale.rename(place / name)
                 elif stale.name != name:
@@ -245,6 +253,7 @@ class FieldTask:
         self.folder.write(self.field.stem, dataclasses.replace(record, **changes))
 
     def _store(self, earlier: FieldRecord | None, **details: Any) -> None:
+        """Write the field's new record, and remove the pictures of the `earlier` one."""
         self.check_permit()
         field = self.field
         record = FieldRecord(
@@ -254,11 +263,6 @@ class FieldTask:
         if earlier and earlier.sheet not in ("", record.sheet):
             with suppress(OSError):
                 self.folder.sheet(earlier).unlink()
-
-
-def _as_error(problem: Problem) -> InputError:
-    """Return the error that has this problem."""
-    return InputError(problem.cause, problem.remedy, code=problem.code, file=problem.file, **problem.values)
 
 
 def _stamp(path: Path) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
-"""The throw that one band of a pointing lends to another, which is too faint to show its own.
+"""Finding a throw for a frame that is too faint to show its own, in another band of the same pointing.
 
-Only a throw that its own frame's pixels confirm is lent, and only once every field has had its turn. So
+Only a throw that its own frame's pixels confirm is used, and only once every field has had its turn. So
 the result depends neither on the order in which fields finish, nor on how often the survey was resumed.
 """
 
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -24,26 +24,31 @@ from ..io.bands import Band
 from ..io.stored import read_output
 from .inputs.field import SurveyField
 from .inputs.pointing import ImagePointing, pointing_of
-from .output.folder import SurveyFolder, SurveyPlan
+from .output.folder import SurveyFolder
+from .output.records import SurveyPlan
 
-_AGREEMENT, _LEAST_AGREEMENT = 0.05, 2.0
-"""How far two bands' throws may differ, as a share and in pixels. Optics distort by a few per cent."""
+_TOLERANCE_SHARE = 0.05
+"""The share of their length by which two bands' throws may differ. Optics distort by a few per cent."""
+_TOLERANCE_PIXELS = 2.0
+"""The number of pixels by which two bands' throws may differ, however short they are."""
 _UNKNOWN = Fallback(NO_THROW, "the survey, which found no other")
 
 
 class ThrowCandidates(NamedTuple):
-    """What the frames of a field that have no throw are to take, in order of preference."""
+    """The throws to try for those frames of a field that have none, in order of preference."""
 
     fallbacks: tuple[Fallback, ...]
 
     @property
     def key(self) -> str:
-        """A sky that was made under other candidates is out of date."""
+        """A hash of the candidates. A sky that was made with others is out of date."""
         parts = [(source, np.round(pattern.beams, 3).tolist()) for pattern, source in self.fallbacks]
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
 
 
 class _ConfirmedThrow(NamedTuple):
+    """A beam pattern that the pixels of the named field confirm."""
+
     name: str
     pointing: ImagePointing
     pattern: BeamPattern
@@ -53,7 +58,8 @@ class FinishedBands:
     """The finished fields of a survey. Their skies are opened when the first throw is asked for."""
 
     def __init__(self, folder: SurveyFolder, plan: SurveyPlan) -> None:
-        self._folder, self._plan = folder, plan
+        self._folder = folder
+        self._plan = plan
 
     def candidates(self, field: SurveyField) -> ThrowCandidates:
         """Return the patterns that this field's frames should try if they have none."""
@@ -62,12 +68,15 @@ class FinishedBands:
         with suppress(InputError):
             first, *others = map(pointing_of, field.headers())
             # One pattern in pixels must suit all of its frames.
-            if first and all(each and each.coincides(first) and _alike(each, first) for each in others):
+            if first and all(each and each.coincides(first) and _same_pixels(each, first) for each in others):
                 return ThrowCandidates((*self._from_other_band(first), *last))
         return ThrowCandidates(tuple(last))
 
     def _from_other_band(self, own: ImagePointing) -> Iterable[Fallback]:
-        same_pointing = [_seen_from(own, other) for other in self._all if own.coincides(other.pointing)]
+        """Return the throw of the nearest band at this pointing, if all fields there agree with it."""
+        same_pointing = [
+            _seen_from(own, other) for other in self._confirmed_throws if own.coincides(other.pointing)
+        ]
         # Frames of one band often have different throws on purpose, so they can only object.
         bands = [each for each in same_pointing if _separation(own.band, each.pointing.band)]
         if not bands:
@@ -80,39 +89,39 @@ class FinishedBands:
         return [Fallback(best.pattern, f"{best.name}, another band of this pointing")]
 
     @cached_property
-    def _all(self) -> list[_ConfirmedThrow]:
-        return list(self._read())
-
-    def _read(self) -> Iterator[_ConfirmedThrow]:
+    def _confirmed_throws(self) -> list[_ConfirmedThrow]:
+        throws = []
         for entry in self._plan.entries:
             record = self._folder.outcome(self._plan, entry)
             if record.state != "done" or record.candidates:
                 continue
-            # The user may have edited it.
+            # The user may have edited the sky.
             with suppress(InputError, OSError, KeyError, ValueError):
                 output = read_output(self._folder.sky(entry.stem))
                 patterns = dict.fromkeys(each.pattern for each in output.inputs if each.confirmed)
                 pointing = pointing_of(output.keywords) if patterns else None
                 if pointing:
-                    yield from (
+                    throws += [
                         _ConfirmedThrow(entry.name, pointing, each) for each in patterns if each.has_throw
-                    )
+                    ]
+        return throws
 
 
 def _separation(first: Band, second: Band) -> float:
-    """Return the gap in µm. It is infinite if only their names tell them apart, and 0 if nothing does."""
+    """Return the gap between two bands in µm. It is infinite if only their names differ, and else 0."""
     gap = abs(first.wavelength - second.wavelength)
     if gap > 0:
         return gap
     return math.inf if first.name and second.name and first.name != second.name else 0.0
 
 
-def _alike(first: ImagePointing, second: ImagePointing) -> bool:
+def _same_pixels(first: ImagePointing, second: ImagePointing) -> bool:
+    """Tell whether two images have pixels of one size and direction."""
     return np.allclose(np.linalg.solve(first.matrix, second.matrix), np.eye(2), atol=1e-3)
 
 
 def _seen_from(own: ImagePointing, other: _ConfirmedThrow) -> _ConfirmedThrow:
-    """Return the band with its pattern on our pixels, which may be turned or of another size."""
+    """Return another band's throw on the pixels of `own`, which may be turned or of another size."""
 
     def moved(offset: Offset) -> Offset:
         dx, dy = np.linalg.solve(own.matrix, other.pointing.matrix @ offset).round(6) + 0.0
@@ -123,6 +132,7 @@ def _seen_from(own: ImagePointing, other: _ConfirmedThrow) -> _ConfirmedThrow:
 
 
 def _agree(first: BeamPattern, second: BeamPattern) -> bool:
-    second, tolerance = oriented(second, first), max(_AGREEMENT * math.hypot(*first.chop), _LEAST_AGREEMENT)
+    second = oriented(second, first)
+    tolerance = max(_TOLERANCE_SHARE * math.hypot(*first.chop), _TOLERANCE_PIXELS)
     pairs = (first.chop, second.chop), (first.nod or (0, 0), second.nod or (0, 0))
     return len(first.beams) == len(second.beams) and all(math.dist(*pair) <= tolerance for pair in pairs)

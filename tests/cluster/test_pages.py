@@ -17,8 +17,9 @@ from processes import PATIENCE, Hold, command, customised, run, running, until
 from scenes import chopped, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask.core.problems import doubtful
-from chopnod_dask.surveys.output.folder import PlanEntry, SurveyFolder
+from chopnod_dask.surveys.output.folder import SurveyFolder
 from chopnod_dask.surveys.output.own_files import OwnFiles
+from chopnod_dask.surveys.output.records import PlanEntry
 from chopnod_dask.surveys.reporting.page import write_reports
 
 pytestmark = pytest.mark.cluster
@@ -399,7 +400,7 @@ def test_the_arrows_go_on_from_where_the_band_was_changed(page, out):
 def test_thousands_of_fields_make_one_file_that_can_be_mailed(page, out, tmp_path):
     folder = SurveyFolder(Path(shutil.copytree(out, tmp_path / "out")))
     plan, record = folder.read_plan(), folder.read("long")
-    entries = [PlanEntry(f"f{k}", f"f{k}", record.signature) for k in range(2000)]
+    entries = [PlanEntry(f"f{k}", f"f{k}", record.signature, plan.source) for k in range(2000)]
     for entry in entries:
         folder.write(entry.stem, dataclasses.replace(record, field=entry.name))
         folder.sky(entry.stem).touch()

@@ -1,4 +1,4 @@
-"""One field of a survey: its frames, its options, and what it is known by on disk."""
+"""One field of a survey: its frames, its options, and the name of its files."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from ...options.resources import Resources
 from ...options.settings import Settings
 
 _LONGEST_STEM = 160
-"""The most bytes in a stem. File systems allow 255, and drafts and checkpoints lengthen a name."""
+"""The most bytes of a field's name in a file's name. File systems allow 255, and drafts need some."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the command line says for all fields, or a manifest for one."""
+    """The options of `reconstruct`, as the command line gives them to all fields or a table to one."""
 
     reading: ReadOptions = dataclasses.field(default_factory=ReadOptions)
     settings: Settings = dataclasses.field(default_factory=Settings)
@@ -41,21 +41,21 @@ class SurveyField:
 
     name: str
     inputs: tuple[str, ...]
-    """Absolute paths, each with an optional [HDU]."""
+    """The absolute paths of the frames, each with an optional [HDU]."""
     options: Options
     fault: Problem | None = None
-    """Why it cannot be reconstructed, where that is known from the start."""
+    """The reason why the field cannot be reconstructed, where that is known from the start."""
     throws_from: str = ""
-    """The file that gives it throws, if one does and not the command line."""
+    """The name of the table that gives the field its throws, if one does."""
 
     @property
     def stem(self) -> str:
-        """The name, if a file can have it; else a similar one, with a hash that keeps it unique."""
-        tame = re.sub(r"^\.|[/\\\x00-\x1f\x7f]", "_", self.name)
-        tame = os.fsencode(tame)[:_LONGEST_STEM].decode(errors="ignore")
-        if tame == self.name:
-            return tame
-        return f"{tame}-{hashlib.sha256(os.fsencode(self.name)).hexdigest()[:8]}"
+        """The field's name if a file can have it, or else a similar name that a hash keeps unique."""
+        safe = re.sub(r"^\.|[/\\\x00-\x1f\x7f]", "_", self.name)
+        safe = os.fsencode(safe)[:_LONGEST_STEM].decode(errors="ignore")
+        if safe == self.name:
+            return safe
+        return f"{safe}-{hashlib.sha256(os.fsencode(self.name)).hexdigest()[:8]}"
 
     @property
     def frame_files(self) -> list[Path]:
@@ -63,7 +63,7 @@ class SurveyField:
 
     @property
     def files(self) -> list[Path]:
-        """The files of its frames, and after them those of any unchopped map and grid."""
+        """The files of the frames, and after them those of any unchopped map and grid."""
         others = self.options.settings.unchopped, self.options.reading.grid
         return [*self.frame_files, *(input_path(spec) for spec in others if spec)]
 

@@ -1,8 +1,7 @@
-"""The fields of a manifest: a table with a row for each frame."""
+"""Reading tables of options, above all a manifest, which lists the fields with a row for each frame."""
 
 from __future__ import annotations
 
-import dataclasses
 import unicodedata
 from collections.abc import Callable
 from pathlib import Path
@@ -12,21 +11,18 @@ from ...core.errors import InputError
 from ...core.paths import input_stem, split_extension
 from ...core.problems import Problem, note
 from ...io.table import Row, decimal_mark, read_table
-from ...options.declaration import options_of
-from ...options.reading import ReadOptions
-from ...options.settings import Settings
-from .columns import COLUMNS, HALVES, OPTIONS, cell_value, column, misspelt
+from .columns import COLUMNS, HALVES, PER_FRAME, Cells, cell_value, column, misspelt, with_cells
 from .field import Options, SurveyField
 
 FORMAT = 1
+"""The newest version of a manifest that can be read, as its column manifest_version gives it."""
 
 
 class ParsedRow(NamedTuple):
-    """A row of a manifest."""
+    """One row of a table of options, with the number of its line."""
 
     line: int
-    values: dict[str, Any]
-    """The values of the cells that are not empty, by column."""
+    values: Cells
 
 
 def read_manifest(
@@ -36,26 +32,22 @@ def read_manifest(
 
     Paths are relative to `base`, which is by default the manifest's folder.
     """
-    fields: dict[str, list[ParsedRow]] = {}
     rows = read_rows(path, "file", warn, (base or path.parent).absolute())
-    for row in rows:
-        name = row.values.get("field") or unicodedata.normalize("NFC", input_stem(row.values["file"]))
-        values = row.values | {"field": name}
-        hdu = values.pop("hdu", None)
-        if hdu and split_extension(values["file"])[1] is None:
-            values["file"] += f"[{hdu}]"
-        # Spellings this close are taken together here so that they can be refused below.
-        fields.setdefault(" ".join(name.casefold().split()), []).append(ParsedRow(row.line, values))
-    if not fields:
-        raise InputError(f"{path}: lists no frames", code="bad-manifest")
-    if "field" not in rows[0].values:
-        for first, *others in fields.values():
-            if others:
-                raise InputError(
-                    f"{path}, line {others[0].line}: the file has the same name as that of line "
-                    f"{first.line}; add a field column to say whether they belong together",
-                    code="bad-manifest",
-                )
+    if not rows:
+        raise InputError("lists no frames", code="bad-manifest", file=path)
+    fields: dict[str, list[ParsedRow]] = {}
+    for line, values in rows:
+        name = values.get("field") or unicodedata.normalize("NFC", input_stem(values["file"]))
+        # Spellings this close are taken together here, so that `_field` can refuse them.
+        frames = fields.setdefault(" ".join(name.casefold().split()), [])
+        if frames and "field" not in values:
+            raise InputError(
+                f"the file has the same name as that of line {frames[0].line}",
+                "add a field column to say whether they belong together",
+                code="bad-manifest",
+                file=f"{path}, line {line}",
+            )
+        frames.append(ParsedRow(line, {**values, "field": name}))
     return [_field(path, frames, options) for frames in fields.values()]
 
 
@@ -84,7 +76,10 @@ def read_rows(path: Path, key: str, warn: Callable[[Problem], object], base: Pat
 
 
 def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[Problem], object]) -> list[str]:
-    place, names, ignored = f"{path}, line {header.line}", [], []
+    """Return the known columns, refuse those that may be misspelt, and note the others."""
+    place = f"{path}, line {header.line}"
+    names: list[str] = []
+    ignored = []
     for index, title in enumerate(header.cells):
         name = column(title)
         if name in names:
@@ -113,12 +108,14 @@ def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[Prob
 
 
 def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, Any]:
+    """Return the values of a row's cells, with dx and dy as one throw and the HDU as part of the file."""
     for name in ("file", "field"):
         if cells.get(name) == "":
             raise ValueError(f"the {name} is empty; every row needs its own")
     values: dict[str, Any] = {}
     if cells.get("dx", "").lower() == "none" and cells.get("dy", "").lower() in ("", "none"):
-        values, cells = {"throw": "none"}, cells | {"dx": "", "dy": ""}
+        values = {"throw": "none"}
+        cells = cells | {"dx": "", "dy": ""}
     for name, text in cells.items():
         try:
             if text:
@@ -131,12 +128,17 @@ def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, 
             raise ValueError(f"give either the {name} or both of {' and '.join(halves)}")
         if given:
             values[name] = given
+    if "file" in values and "hdu" in values:
+        hdu = values.pop("hdu")
+        if hdu and split_extension(values["file"])[1] is None:
+            values["file"] += f"[{hdu}]"
     if "field" in values:
         values["field"] = unicodedata.normalize("NFC", values["field"])
     return values
 
 
 def _field(path: Path, frames: list[ParsedRow], options: Options) -> SurveyField:
+    """Make a field of its rows, which must name different files and agree on the field's options."""
     common: dict[str, ParsedRow] = {}
     files: dict[str, int] = {}
     for frame in frames:
@@ -147,7 +149,7 @@ def _field(path: Path, frames: list[ParsedRow], options: Options) -> SurveyField
                 f"{place}: line {line} has this file for this field already", code="bad-manifest"
             )
         for name, value in frame.values.items():
-            if name != "file" and not COLUMNS[name].repeated:
+            if name != "file" and name not in PER_FRAME:
                 first = common.setdefault(name, frame)
                 if first.values[name] != value:
                     raise InputError(
@@ -155,43 +157,8 @@ def _field(path: Path, frames: list[ParsedRow], options: Options) -> SurveyField
                         f"{first.line}; the rows of one field must agree",
                         code="bad-manifest",
                     )
-    given = {name: frame.values[name] for name, frame in common.items()}
+    field = SurveyField(frames[0].values["field"], tuple(files), options)
     try:
-        given |= _per_frame(frames, options.reading)
-        own = overridden(options, given) if given.keys() & OPTIONS.keys() else options
+        return with_cells(field, [frame.values for frame in frames], path.name)
     except InputError as error:
-        raise InputError(f"{path}, line {frames[0].line}: {error}", code="bad-manifest") from None
-    has_throws = any(frame.values.keys() & {"throw", "throw_arcsec"} for frame in frames)
-    return SurveyField(given["field"], tuple(files), own, throws_from=path.name if has_throws else "")
-
-
-def _per_frame(frames: list[ParsedRow], reading: ReadOptions) -> dict[str, Any]:
-    """The options that have an entry for each frame, where any row sets one."""
-    names = [name for name, rules in OPTIONS.items() if rules.repeated]
-    if not any(name in frame.values for frame in frames for name in names):
-        return {}
-    entries: dict[str, list[Any]] = {name: [] for name in names}
-    for frame, defaults in zip(frames, reading.for_each(len(frames)), strict=True):
-        # A throw in pixels replaces one in arcseconds too, and the other way round.
-        set_here = {name.removesuffix("_arcsec") for name in names if name in frame.values}
-        for name in names:
-            default = None if name.removesuffix("_arcsec") in set_here else getattr(defaults, name)
-            entries[name].append(frame.values.get(name, default and default[0]))
-    return {name: tuple(each[:1] if len(set(each)) == 1 else each) for name, each in entries.items()}
-
-
-def overridden(options: Options, given: dict[str, Any]) -> Options:
-    """Return the options with the `given` values in place of their own."""
-    if "method" in given:
-        # The command line's --tau was meant for the command line's method.
-        foreign = {
-            name for name, rules in options_of(Settings).items() if not rules.applies_to(given["method"])
-        }
-        given = dict.fromkeys(foreign) | given
-
-    def replaced(group: Any) -> Any:
-        return dataclasses.replace(
-            group, **{name: given[name] for name in options_of(group) if name in given}
-        )
-
-    return Options(*map(replaced, (options.reading, options.settings, options.resources)))
+        raise InputError(str(error), code="bad-manifest", file=f"{path}, line {frames[0].line}") from None

@@ -18,7 +18,10 @@ from .manifest import read_manifest
 def find_fields(
     source: Path, options: Options, group_by: Sequence[str], warn: Callable[[Problem], object]
 ) -> list[SurveyField]:
-    """Each entry of `group_by` is a header keyword, or several with commas between them."""
+    """Return the fields of a folder or a manifest.
+
+    Each entry of `group_by` is a header keyword, or several with commas between them.
+    """
     check_local(source)
     keywords = [word.strip() for entry in group_by for word in entry.split(",")]
     with reading(source):
@@ -35,7 +38,7 @@ def find_fields(
     return read_manifest(source, options.absolute(), warn)
 
 
-def _scan_folder(folder: Path, options: Options, group_by: Sequence[str] = ()) -> list[SurveyField]:
+def _scan_folder(folder: Path, options: Options, group_by: Sequence[str]) -> list[SurveyField]:
     """Make a field of each frame in `folder`, or of each band's frames that agree in `group_by`."""
     try:
         frames = [path.absolute() for path in sorted(folder.iterdir()) if _is_frame(path)]
@@ -68,6 +71,7 @@ def _is_frame(path: Path) -> bool:
 
 
 def _grouped(frames: list[Path], options: Options, keywords: Sequence[str]) -> list[SurveyField]:
+    """Group the frames by the `keywords` and by band. A frame without them is a field that will fail."""
     groups: dict[tuple[str, ...], list[str]] = defaultdict(list)
     strays = []
     for path in frames:
@@ -106,6 +110,7 @@ def _split_by_band(field: SurveyField) -> list[SurveyField]:
 
 
 def _values(path: Path, keywords: Sequence[str]) -> tuple[str, ...]:
+    """Return the values of the `keywords` in a frame's header, as text."""
     values = []
     for keyword, value in read_keywords(str(path), keywords).items():
         if value is None or not str(value).strip():

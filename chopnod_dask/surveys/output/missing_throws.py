@@ -1,12 +1,12 @@
-"""The manifest of the fields that have no throw of their own, which the user fills in.
+"""The table missing-throws.csv, in which a survey lists the fields without a throw for the user to fill in.
 
-Once it is edited, we only ever add rows to it, and keep a copy from which it is put back if it is removed.
+It is a manifest with all the options of those fields, so it can also be surveyed by itself. Once the user has
+edited it, the survey only adds rows to it, and keeps a copy from which it is put back if it is removed.
 """
 
 from __future__ import annotations
 
 import csv
-import dataclasses
 import io
 import logging
 import os
@@ -20,92 +20,65 @@ from ...core.problems import doubtful, note
 from ...io.atomic import replacing, write_text
 from ...io.table import inert, read_table
 from ...io.text import with_lines_added
-from ...options.declaration import given, options_of
+from ...options.declaration import given
 from ...options.reading import ReadOptions
-from ..inputs.columns import column
+from ..inputs.columns import PER_FRAME, column, gives_throw, with_cells
 from ..inputs.field import Options, SurveyField, as_written
-from ..inputs.manifest import read_manifest
+from ..inputs.manifest import read_manifest, read_rows
 from .folder import MISSING_THROWS, SurveyFolder
 
 logger = logging.getLogger(__name__)
 
-_FOR_EACH_FRAME = [name for name, rules in options_of(ReadOptions).items() if rules.repeated]
+_FrameKey = tuple[str, str | None]
+"""The real path of a frame's file and its HDU, by which a row is matched with a frame."""
+_Rows = list[tuple[_FrameKey, dict[str, str]]]
+"""Rows that are to be written, each with its frame and the text of its cells by column."""
 
-_Frame = tuple[str, str | None]
+
+def with_typed_throws(fields: Sequence[SurveyField], folder: SurveyFolder) -> list[SurveyField]:
+    """Return the fields with the throws, nods and signs that the user typed for frames without a throw."""
+    edited = _edited(folder)
+    if not edited:
+        return list(fields)
+    typed = {
+        _frame_key(cells["file"]): {name: cells[name] for name in PER_FRAME if name in cells}
+        for _, cells in read_rows(edited, "file", logger.warning, folder.path)
+        if gives_throw(cells)
+    }
+    changed = []
+    for field in fields:
+        frames = zip(field.inputs, _for_each_file(field), strict=True)
+        rows = [{} if gives_throw(given(own)) else typed.get(_frame_key(spec), {}) for spec, own in frames]
+        try:
+            changed.append(with_cells(field, rows, MISSING_THROWS))
+        except InputError as error:
+            raise InputError(f"{field.name}: {error}", code="bad-manifest", file=edited) from None
+    return changed
 
 
-def write_missing_throws(
-    folder: SurveyFolder, fields: Sequence[SurveyField], *, partial: bool = False
-) -> None:
+def write_missing_throws(folder: SurveyFolder, fields: Sequence[SurveyField], *, partial: bool) -> None:
     """List these fields with all their options. A list that is neither needed nor edited is removed.
 
     With `partial` there may be more such fields, so no row is dropped.
     """
-    path, rows = folder.missing_throws, [(field, *row) for field in fields for row in _rows(field, folder)]
+    rows = [row for field in fields for row in _rows(field, folder)]
     edited = _edited(folder)
     if edited:
-        if edited != path:
-            remedy = "to withdraw one, empty its cells"
-            logger.warning(note("throws-put-back", "is put back, with its throws", remedy, file=str(path)))
         try:
             _extend(folder, edited, rows)
         except InputError as error:
             logger.warning(doubtful("throws-not-listed", f"{error}; so no rows are added to it"))
-    if edited or partial:
-        return
-    with writing(path):
-        folder.typed_throws.unlink(missing_ok=True)
-        if not rows:
-            path.unlink(missing_ok=True)
-            folder.blank_throws.unlink(missing_ok=True)
-            return
-    columns = [*dict.fromkeys(["file", "field", "dx", "dy", *(name for *_, row in rows for name in row)])]
-    text = _csv([columns, *([row.get(name, "") for name in columns] for *_, row in rows)], ",")
-    for copy in folder.blank_throws, path:
-        write_text(copy, text)
+    elif not partial:
+        _write_anew(folder, rows)
 
 
 def is_listed(folder: SurveyFolder, names: Iterable[str]) -> bool:
-    """Tell whether the file has a row for each of these fields."""
+    """Tell whether missing-throws.csv has a row for each of these fields."""
     try:
         listed = {field.name for field in _read(folder, folder.missing_throws)}
     except InputError:
         return False
     return all(name in listed or inert(name) in listed for name in map(as_written, names))
-
-
-def filled_throws(folder: SurveyFolder) -> dict[_Frame, ReadOptions]:
-    """Return what the user has typed, for each frame that has a throw."""
-    edited = _edited(folder)
-    if not edited:
-        return {}
-    return {
-        _frame(spec): reading
-        for field in read_manifest(edited, Options(), logger.warning, folder.path)
-        for spec, reading in zip(field.inputs, _for_each_file(field), strict=True)
-        if _has_throw(reading)
-    }
-
-
-def with_filled_throws(field: SurveyField, filled: dict[_Frame, ReadOptions]) -> SurveyField:
-    """Return the field with the throws and nods that the user has typed for its frames that had none."""
-    if not filled:
-        return field
-    own = _for_each_file(field)
-    chosen = [
-        reading if _has_throw(reading) else filled.get(_frame(spec), reading)
-        for spec, reading in zip(field.inputs, own, strict=True)
-    ]
-    if chosen == own:
-        return field
-    changes: dict[str, Any] = {}
-    for name in _FOR_EACH_FRAME:
-        pairs = zip(chosen, own, strict=True)
-        entries = [(getattr(typed, name) or getattr(old, name) or [None])[0] for typed, old in pairs]
-        changes[name] = tuple(entries[:1] if len(set(entries)) == 1 else entries)
-    reading = dataclasses.replace(field.options.reading, **changes)
-    options = dataclasses.replace(field.options, reading=reading)
-    return dataclasses.replace(field, options=options, throws_from=MISSING_THROWS)
 
 
 def _edited(folder: SurveyFolder) -> Path | None:
@@ -119,14 +92,26 @@ def _edited(folder: SurveyFolder) -> Path | None:
         return path
 
 
-def _extend(
-    folder: SurveyFolder, edited: Path, rows: list[tuple[SurveyField, _Frame, dict[str, str]]]
-) -> None:
+def _write_anew(folder: SurveyFolder, rows: _Rows) -> None:
+    """Replace a list that the user has not edited, or remove it if there are no rows."""
+    with writing(folder.missing_throws):
+        folder.typed_throws.unlink(missing_ok=True)
+        if not rows:
+            folder.missing_throws.unlink(missing_ok=True)
+            folder.blank_throws.unlink(missing_ok=True)
+            return
+    columns = [*dict.fromkeys(["file", "field", "dx", "dy", *(name for _, row in rows for name in row)])]
+    lines = [[row.get(name, "") for name in columns] for _, row in rows]
+    for copy in folder.blank_throws, folder.missing_throws:
+        write_text(copy, _csv([columns, *lines], ","))
+
+
+def _extend(folder: SurveyFolder, edited: Path, rows: _Rows) -> None:
     """Add the rows that are not there, in the file's own columns, delimiter and encoding."""
-    listed = {_frame(spec) for field in _read(folder, edited) for spec in field.inputs}
+    listed = {_frame_key(spec) for field in _read(folder, edited) for spec in field.inputs}
     table = read_table(edited, column, [["file"]], "field,file")
     names = [column(title) or "" for title in table.header.cells]
-    lines = [[row.get(name, "") for name in names] for _, frame, row in rows if frame not in listed]
+    lines = [[row.get(name, "") for name in names] for frame, row in rows if frame not in listed]
     with writing(folder.missing_throws):
         before = edited.read_bytes()
     after = with_lines_added(before, as_written(_csv(lines, table.delimiter)))
@@ -134,9 +119,14 @@ def _extend(
         draft.write_bytes(after)
         # The user's cells and ours might disagree on a field's options.
         _read(folder, draft)
-    if after != before or edited != folder.missing_throws:
+    was_removed = edited != folder.missing_throws
+    if after != before or was_removed:
         with replacing(folder.missing_throws) as draft:
             draft.write_bytes(after)
+    if was_removed:
+        cause = "is put back, with its throws"
+        remedy = "to withdraw one, empty its cells"
+        logger.warning(note("throws-put-back", cause, remedy, file=str(folder.missing_throws)))
 
 
 def _read(folder: SurveyFolder, path: Path) -> list[SurveyField]:
@@ -149,33 +139,34 @@ def _csv(lines: Iterable[Sequence[str]], delimiter: str) -> str:
     return text.getvalue()
 
 
-def _has_throw(reading: ReadOptions) -> bool:
-    return bool(reading.throw or reading.throw_arcsec)
-
-
-def _frame(spec: str) -> _Frame:
+def _frame_key(spec: str) -> _FrameKey:
     path, hdu = split_extension(spec)
     return as_written(os.path.realpath(path)), hdu
 
 
 def _for_each_file(field: SurveyField) -> list[ReadOptions]:
-    reading, count = field.options.reading, len(field.inputs)
+    """Return the options for reading each of a field's files."""
+    reading = field.options.reading
+    count = len(field.inputs)
     # Raw files have a throw for each difference, and not for each file.
-    fits = all(len(getattr(reading, name) or ()) in (0, 1, count) for name in _FOR_EACH_FRAME)
+    fits = all(len(getattr(reading, name) or ()) in (0, 1, count) for name in PER_FRAME)
     return reading.for_each(count) if fits else [ReadOptions()] * count
 
 
-def _rows(field: SurveyField, folder: SurveyFolder) -> Iterator[tuple[_Frame, dict[str, str]]]:
+def _rows(field: SurveyField, folder: SurveyFolder) -> Iterator[tuple[_FrameKey, dict[str, str]]]:
+    """Yield the row of each of a field's frames."""
     for spec, reading in zip(field.inputs, _for_each_file(field), strict=True):
         values = given(reading) | given(field.options.settings) | given(field.options.resources)
-        values |= {name: values[name][0] for name in values.keys() & _FOR_EACH_FRAME}
+        values |= {name: values[name][0] for name in values.keys() & PER_FRAME}
         if isinstance(values.get("throw"), tuple):
             values["dx"], values["dy"] = values.pop("throw")
-        # Relative, so that the frames and the output folder can be moved together.
+        # The path is relative, so that the frames and the output folder can be moved together.
         parent, name = os.path.split(spec)
         place = os.path.relpath(os.path.realpath(parent), os.path.realpath(folder.path))
-        row = {"file": f"{'' if place.startswith('.') else './'}{place}/{name}", "field": inert(field.name)}
-        yield _frame(spec), row | {title: _cell(value) for title, value in values.items()}
+        if not place.startswith("."):
+            place = f"./{place}"
+        row = {"file": f"{place}/{name}", "field": inert(field.name)}
+        yield _frame_key(spec), row | {title: _cell(value) for title, value in values.items()}
 
 
 def _cell(value: Any) -> str:

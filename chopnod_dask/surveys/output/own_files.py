@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import logging
 from collections.abc import Iterator
@@ -19,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 
 class OwnFiles:
-    """The digests of what the survey last wrote under each name. Anything else is never replaced."""
+    """The hashes of the files that the survey last wrote under each name. No other file is ever replaced."""
 
     def __init__(self, folder: SurveyFolder) -> None:
         self._folder = folder
@@ -28,7 +27,7 @@ class OwnFiles:
         except (OSError, ValueError):
             # Releases up to 0.4 kept no digests, so their files count as ours but edited.
             paths = folder.table, folder.report, folder.catalogue, folder.outdated_catalogue
-            self._digests = {path.name: "" for path in paths if path.exists() and folder.has_plan}
+            self._digests = {path.name: "" for path in paths if path.exists() and folder.read_plan()}
 
     def has_written(self, path: Path) -> bool:
         """Tell whether the survey has written a file of this name, which the user may have edited since."""
@@ -38,9 +37,8 @@ class OwnFiles:
     def outdated_catalogue(self) -> Path | None:
         """The catalogue that was last set aside as out of date, unless it is gone."""
         names = [name for name in self._digests if name.startswith(self._folder.outdated_catalogue.stem)]
-        return next(
-            (path for path in (self._folder.path / n for n in reversed(names)) if path.exists()), None
-        )
+        paths = [self._folder.path / name for name in reversed(names)]
+        return next(filter(Path.exists, paths), None)
 
     def save(self) -> None:
         write_text(self._folder.own_files, json.dumps(self._digests))
@@ -86,7 +84,10 @@ class OwnFiles:
 
 
 def _free_name(path: Path) -> Path:
-    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
-    return next(
-        each for each in itertools.chain([path], numbered) if not (each.exists() or each.is_symlink())
-    )
+    """Return `path` if no file has that name, or else the same with the first free number."""
+    free = path
+    number = 1
+    while free.exists() or free.is_symlink():
+        number += 1
+        free = path.with_stem(f"{path.stem}-{number}")
+    return free

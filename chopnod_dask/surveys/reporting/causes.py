@@ -1,24 +1,31 @@
-"""Failures by their cause, and a problem's wording for someone who runs a survey."""
+"""The causes under which a survey lists its failures, and its wording of a field's problems."""
 
 from __future__ import annotations
 
+import csv
 import dataclasses
+import io
+import re
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from ...core.problems import Problem
-from ..output.field_options import lines_for
+from ...io.table import inert
+from ...options.declaration import switch
+from ..inputs.columns import HALVES, OPTIONS
 from ..output.folder import FIELD_OPTIONS, LOG, MISSING_THROWS
 
 
 class Cause(NamedTuple):
-    """What the failures of one kind have in common."""
+    """The title and the advice that the failures of one kind share."""
 
     title: str
     advice: str = "Do as the message says, or leave the field out."
 
 
 NO_THROW = Cause("The throw is not known", "")
-"""Its advice depends on the folder; see `throw_advice`."""
+"""The cause of a field without a throw. Its advice depends on the folder, and comes from `throw_advice`."""
 _FOR_ONE_FIELD = f"For some fields alone, give it in the folder's {FIELD_OPTIONS}."
 _CODES = {
     NO_THROW: "no-throw",
@@ -76,7 +83,10 @@ _CODES = {
     Cause("A checkpoint cannot be used"): "bad-checkpoint",
     Cause("Other causes"): "unknown",
 }
+"""The problem codes of each cause, with blanks between them."""
 _CAUSES = {code: cause for cause, codes in _CODES.items() for code in codes.split()}
+_FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?: ([^\s,;]+))?")
+"""A flag in a remedy. The groups are its negation, its name and the word after it."""
 
 
 def cause_of(code: str) -> Cause:
@@ -116,3 +126,31 @@ def in_words(problem: Problem, field: str) -> str:
 def without_folder(problem: Problem) -> Problem:
     """Shorten the problem's file to its name, which is enough beside that of its field."""
     return problem.about(problem.file.rpartition("/")[2])
+
+
+def lines_for(problem: Problem, field: str) -> list[str]:
+    """Return the header and the row of field-options.csv for the first option that a problem advises."""
+    # Where a problem keeps no remedy apart, any that it has follows its cause.
+    advice = problem.remedy or problem.cause.partition("; ")[2]
+    for negated, flag, word in _FLAG.findall(advice):
+        name = flag.replace("-", "_")
+        if name in OPTIONS:
+            text = io.StringIO()
+            cells = {"field": inert(field)} | _cells(name, word, negated=bool(negated))
+            csv.writer(text).writerows([cells.keys(), cells.values()])
+            return text.getvalue().splitlines()
+    return []
+
+
+def _cells(name: str, word: str, *, negated: bool) -> dict[str, str]:
+    """Return the cells that stand for a flag. Capitals mark a value that the user must choose."""
+    rules = OPTIONS[name]
+    if rules.parse is switch:
+        return {name: "no" if negated else "yes"}
+    if name in HALVES and word != "none":
+        return dict(zip(HALVES[name], ("DX", "DY"), strict=True))
+    with suppress(ValueError):
+        # Any word would pass for a text or a path.
+        if (rules.choices or rules.parse not in (str, Path)) and not rules.fault(rules.parse(word)):
+            return {name: word}
+    return {name: "VALUE"}

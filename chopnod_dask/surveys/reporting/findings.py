@@ -1,4 +1,4 @@
-"""What a field's record tells the report: its figures, its problems and its pictures."""
+"""Examining a field that has ended, for the figures, problems and pictures in its record."""
 
 from __future__ import annotations
 
@@ -22,20 +22,22 @@ from ...io.product import Product, json_column
 from ...io.stored import StoredOutput, read_output
 from ...pipeline.summary import Summary
 from ..inputs.field import SurveyField
-from ..output.folder import FLAW_CODES, SurveyFolder
-from ..output.permissions import allowed_by, replacing_restricted
+from ..output.folder import SurveyFolder, replacing_restricted
+from ..output.records import FLAW_CODES
 from ..pictures import Binned, Images, Pictures, draw, first_frame
 from ..quality import further_problems, measure_flaws
 
 _MOST_LISTED = 3
+"""The most throws that a record puts into words."""
 THROW_FLAGS = ("--throw", "--throw-arcsec")
-"""A frame's report names one of these as its throw's source whenever the user gave the throw."""
+"""The flags that a reconstruction names as a throw's source whenever the user gave the throw."""
 
 
-def of_sky(field: SurveyField, summary: Summary, folder: SurveyFolder) -> dict[str, Any]:
+def examine_sky(field: SurveyField, summary: Summary, folder: SurveyFolder) -> dict[str, Any]:
     """Examine a finished sky, store any flaws in its file, and return the entries of its record."""
     output = read_output(summary.output)
     uneven = {problem.file for problem in summary.problems if problem.code == "large-object"}
+    # The picture shows the BACKGROUND of the first frame that may hold a large object.
     background = next((k for k, frame in enumerate(output.inputs, 1) if frame.name in uneven), 1)
     images = Images.of(_first_frame(field, folder), output, background)
     flaws = measure_flaws(images, output.inputs[0])
@@ -63,7 +65,7 @@ def of_sky(field: SurveyField, summary: Summary, folder: SurveyFolder) -> dict[s
     }
 
 
-def of_failure(field: SurveyField, problem: Problem, folder: SurveyFolder) -> dict[str, Any]:
+def examine_failure(field: SurveyField, problem: Problem, folder: SurveyFolder) -> dict[str, Any]:
     """Return the entries of a failed field's record. Its picture is of the frame that the problem names."""
     if problem.file in field.inputs:
         start = field.inputs.index(problem.file)
@@ -106,6 +108,7 @@ def _true_source(source: str, field: SurveyField) -> str:
 
 
 def _with_true_source(problem: Problem, field: SurveyField) -> Problem:
+    """Return a problem about a throw with the name of the table that gave the throw."""
     stated = problem.values.get("source")
     if not isinstance(stated, str):
         return problem
@@ -123,12 +126,13 @@ def _saved(pictures: Pictures, field: SurveyField, folder: SurveyFolder) -> dict
     name = ""
     if pictures.sheet:
         name = f"{field.stem}.{hashlib.sha256(pictures.sheet).hexdigest()[:8]}.jpg"
-        with replacing_restricted(folder.pictures / name, allowed_by(folder.sky(field.stem))) as draft:
+        with replacing_restricted(folder.pictures / name, folder.permissions(field.stem)) as draft:
             draft.write_bytes(pictures.sheet)
     return pictures._asdict() | {"sheet": name}
 
 
 def _described(keywords: Keywords) -> dict[str, Any]:
+    """Return the entries of a record that come from a header."""
     band = band_of(keywords)
     wavelength = band.wavelength if math.isfinite(band.wavelength) else None
     name = f"{wavelength:g} µm" if wavelength else band.name

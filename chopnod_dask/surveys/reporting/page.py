@@ -23,43 +23,55 @@ from ...core.problems import Problem
 from ...io.table import inert
 from ...version import __version__
 from ..inputs.pointing import object_key
-from ..output.field_options import lines_for
-from ..output.folder import FIELD_OPTIONS, MISSING_THROWS, FieldRecord, PlanEntry, SurveyFolder, SurveyPlan
+from ..output.folder import (
+    FIELD_OPTIONS,
+    MISSING_THROWS,
+    UNRESTRICTED,
+    SurveyFolder,
+    replacing_restricted,
+    restrict,
+)
 from ..output.missing_throws import is_listed
 from ..output.own_files import OwnFiles
-from ..output.permissions import UNRESTRICTED, allowed_by, replacing_restricted, restrict
+from ..output.records import FieldRecord, PlanEntry, SurveyPlan
 from ..quality import VERDICTS, rank
-from .causes import NO_THROW, Cause, cause_of, for_a_survey, in_words, throw_advice, without_folder
-from .sources import Sources, current_sources, is_detected, linked_groups
+from .causes import NO_THROW, Cause, cause_of, for_a_survey, in_words, lines_for, throw_advice, without_folder
+from .sources import ReportedSources, current_sources, is_detected, linked_groups
 
 _COLUMNS = (
     *("field", "state", "output", "frames", "rows", "columns"),
     *("method", "iterations", "chi2", "seconds", "warnings", "reason"),
     *("throw", "throw_from", "version", "object", "band", "verdict", "echo", "leftover", "problems"),
 )
+"""The columns of summary.csv."""
 _MARKS = {
     "throwless": "done without a throw",
     "borrowed": "done with another band's throw",
     "older": "done by an older release",
 }
-"""What a field may be beside its verdict."""
+"""The marks that a field may have beside its verdict, with their wording."""
 _PAGE_ROWS = 100
+"""The number of fields that the report shows at a time."""
 _MOST_CAUSES = 12
+"""The most causes of failure that the report lists at its top."""
 _PICTURE_BYTES = 12 * 2**20
 """The most bytes of large pictures in the file, so that it can be mailed. The rest stay in the folder."""
-_SOURCES_OF_A_FIELD, _SOURCES_IN_ALL = 200, 50_000
+_SOURCES_OF_A_FIELD = 200
+"""The most sources that the report lists for one field."""
+_SOURCES_IN_ALL = 50_000
+"""The most sources that the report lists for all fields together."""
 
 
-class _Row(NamedTuple):
+class _FieldRow(NamedTuple):
     """A field as the table and the page show it."""
 
     number: int
     record: FieldRecord
     marks: list[str]
     output: str
-    """The name of its sky, if that is current."""
+    """The name of the file of the field's sky, if that sky is current."""
     stale: bool
-    """Whether an earlier run's sky is there instead."""
+    """Whether the folder holds an earlier run's sky of a field that is not done."""
     cause: Cause | None
     sources: list[dict[str, Any]] | None
     group: int
@@ -67,10 +79,11 @@ class _Row(NamedTuple):
     wavelength: float | None
 
 
-class _Group(NamedTuple):
+class _FailureGroup(NamedTuple):
     """The failures of one cause."""
 
     label: str
+    """The CSS class of the rows of these fields."""
     size: int
     advice: str
     example: Problem
@@ -78,7 +91,7 @@ class _Group(NamedTuple):
 
 def write_reports(folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -> None:
     """Write summary.csv and report.html."""
-    report = _Report(folder, plan, own_files)
+    report = _SurveyReport(folder, plan, own_files)
     with own_files.rewriting(folder.table), _text_file(folder.table) as file:
         _write_table(file, report.rows())
     with (
@@ -88,9 +101,12 @@ def write_reports(folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -
         file.writelines(report.page())
 
 
-class _Report:
+class _SurveyReport:
+    """The counts and the order of a survey's fields, from which the table and the page are written."""
+
     def __init__(self, folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -> None:
-        self._folder, self._plan = folder, plan
+        self._folder = folder
+        self._plan = plan
         self.allowed = UNRESTRICTED
         """The permissions that all the skies have, whose pictures the page shows."""
         self._counts: Counter[str] = Counter()
@@ -98,17 +114,20 @@ class _Report:
         self._skies: dict[str, Path] = {}
         self._lacking_throws: list[str] = []
         self._objects: dict[str, str] = {}
-        self._entries = sorted(plan.entries, key=self._note)
-        self._sources: Sources | None = current_sources(folder, self._skies, own_files)
+        ranks = {entry.stem: self._add(entry) for entry in plan.entries}
+        self._entries = sorted(plan.entries, key=lambda entry: ranks[entry.stem])
+        self._sources: ReportedSources | None = current_sources(folder, self._skies, own_files)
         self._outdated = own_files.outdated_catalogue
         self._bands = linked_groups({name: self._links(name) for name in self._objects})
 
-    def rows(self) -> Iterator[_Row]:
+    def rows(self) -> Iterator[_FieldRow]:
+        """Yield the fields, the most doubtful first."""
         for number, entry in enumerate(self._entries):
-            record, sky = self._folder.outcome(self._plan, entry), self._folder.sky(entry.stem)
+            record = self._folder.outcome(self._plan, entry)
+            sky = self._folder.sky(entry.stem)
             done = record.state == "done"
             sources = self._sources.by_field.get(entry.name, []) if done and self._sources else None
-            yield _Row(
+            yield _FieldRow(
                 number,
                 record,
                 _marks(record),
@@ -121,6 +140,7 @@ class _Report:
             )
 
     def page(self) -> Iterator[str]:
+        """Return the text of report.html, piece by piece."""
         import jinja2
 
         pages = jinja2.Environment(
@@ -134,15 +154,16 @@ class _Report:
             "link": _link,
             "brief": lambda problem: for_a_survey(without_folder(problem)),
             "lines_for": lines_for,
+            "throw_length": _throw_length,
         }
-        pages.filters["throw_length"] = _throw_length
         pages.tests["detected"] = is_detected
         files = resources.files("chopnod_dask.surveys.reporting")
         script = "".join(
             files.joinpath(name).read_text(encoding="utf-8") for name in ("viewer.js", "report.js")
         )
         listed = bool(self._lacking_throws) and is_listed(self._folder, self._lacking_throws)
-        throws, rows = throw_advice(listed), self.rows()
+        throws = throw_advice(listed)
+        rows = self.rows()
         return pages.get_template("report.html").generate(
             first_rows=itertools.islice(rows, _PAGE_ROWS),
             more_rows=rows,
@@ -150,7 +171,7 @@ class _Report:
             sheets=self._sheets(),
             page=_PAGE_ROWS,
             plan=self._plan,
-            title=", ".join(dict.fromkeys(each.source or self._plan.source for each in self._plan.entries)),
+            title=", ".join(dict.fromkeys(each.source for each in self._plan.entries)),
             field_options=FIELD_OPTIONS,
             throws_file=MISSING_THROWS,
             listed=listed,
@@ -168,9 +189,10 @@ class _Report:
             version=__version__,
         )
 
-    def _note(self, entry: PlanEntry) -> tuple[int, float]:
+    def _add(self, entry: PlanEntry) -> tuple[int, float]:
         """Count a field, keep its files as private as its sky, and return its rank."""
-        record, sky = self._folder.outcome(self._plan, entry), self._folder.sky(entry.stem)
+        record = self._folder.outcome(self._plan, entry)
+        sky = self._folder.sky(entry.stem)
         self._counts.update({"total", record.state, record.verdict, *_marks(record)})
         self._objects[entry.name] = object_key(record.target)
         if record.failure:
@@ -179,7 +201,7 @@ class _Report:
             self._skies[entry.name] = sky
         if record.lacks_throw:
             self._lacking_throws.append(entry.name)
-        allowed = allowed_by(sky)
+        allowed = self._folder.permissions(entry.stem)
         self.allowed &= allowed
         restrict(self._folder.record(entry.stem), allowed)
         if record.sheet:
@@ -192,14 +214,17 @@ class _Report:
         links = [("source", source["name"]) for source in sources]
         return [*links, ("object", self._objects[field])] if self._objects[field] else links
 
-    def _groups(self, throws: str) -> dict[Cause, _Group]:
+    def _groups(self, throws: str) -> dict[Cause, _FailureGroup]:
+        """Return the commonest causes of failure. `throws` is the advice for fields without a throw."""
         commonest = sorted(self._failures.items(), key=lambda each: -len(each[1]))[:_MOST_CAUSES]
         return {
-            cause: _Group(f"cause{n}", len(failed), throws if cause == NO_THROW else cause.advice, failed[0])
+            cause: _FailureGroup(
+                f"cause{n}", len(failed), throws if cause == NO_THROW else cause.advice, failed[0]
+            )
             for n, (cause, failed) in enumerate(commonest)
         }
 
-    def _details(self, row: _Row) -> dict[str, Any]:
+    def _details(self, row: _FieldRow) -> dict[str, Any]:
         """Return what the script needs to show a field at full size."""
         record = row.record
         sheet = self._folder.sheet(record).relative_to(self._folder.path).as_posix()
@@ -217,12 +242,12 @@ class _Report:
 
     def _sheets(self) -> Iterator[tuple[int, str]]:
         """Yield the large pictures of the most doubtful fields, by row, in base 64."""
-        room = _PICTURE_BYTES
+        bytes_left = _PICTURE_BYTES
         for row in self.rows():
             with suppress(OSError):
                 jpeg = self._folder.sheet(row.record).read_bytes()
-                room -= len(jpeg)
-                if room < 0:
+                bytes_left -= len(jpeg)
+                if bytes_left < 0:
                     return
                 yield row.number, base64.b64encode(jpeg).decode()
 
@@ -243,7 +268,7 @@ def _throw_length(record: FieldRecord) -> str:
     return "0" if record.throw else ""
 
 
-def _write_table(file: TextIO, rows: Iterable[_Row]) -> None:
+def _write_table(file: TextIO, rows: Iterable[_FieldRow]) -> None:
     table = csv.writer(file, lineterminator="\n")
     table.writerow(_COLUMNS)
     for row in rows:

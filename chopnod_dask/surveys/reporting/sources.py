@@ -1,4 +1,4 @@
-"""The catalogue in a survey's folder: whether it is still that of the skies, and its rows for the report."""
+"""Reading a survey's catalogue for the report, if it still describes the skies."""
 
 from __future__ import annotations
 
@@ -20,19 +20,22 @@ _COLUMNS = (
     *("flux", "flux_error", "upper_limit", "flux_unit", "flag", "doubts"),
 )
 
-Row = dict[str, Any]
+SourceRow = dict[str, Any]
+"""The cells of one source in one field that are not empty, by column."""
 
 
-class Sources(NamedTuple):
+class ReportedSources(NamedTuple):
     """The catalogue as the report shows it."""
 
-    by_field: dict[str, list[Row]]
+    by_field: dict[str, list[SourceRow]]
     """Each field's sources, in the order of their `number`, which is the same in all bands."""
     flags: dict[int, str]
-    """What each bit of a flag means."""
+    """The meaning of each bit of a flag."""
 
 
-def current_sources(folder: SurveyFolder, skies: Mapping[str, Path], own_files: OwnFiles) -> Sources | None:
+def current_sources(
+    folder: SurveyFolder, skies: Mapping[str, Path], own_files: OwnFiles
+) -> ReportedSources | None:
     """Read the catalogue if it is that of these skies, which are given by their fields' names.
 
     The survey's own catalogue is set aside if it is out of date. A user's file of that name is left alone.
@@ -70,8 +73,8 @@ def linked_groups(links: Mapping[str, Iterable[Hashable]]) -> dict[str, int]:
     return groups
 
 
-def _read(path: Path, names: Mapping[str, str]) -> Sources | None:
-    """Read the catalogue, given the fields by their spelling in it. Return None if the file is none."""
+def _read(path: Path, names: Mapping[str, str]) -> ReportedSources | None:
+    """Read the catalogue, given the fields by their spelling in it. Return None if it is no catalogue."""
     from astropy.table import Table
 
     from ...catalogue.apertures import MEANINGS
@@ -81,7 +84,7 @@ def _read(path: Path, names: Mapping[str, str]) -> Sources | None:
         columns = {name: table[name].tolist() for name in _COLUMNS if name in table.colnames}
         # Release 0.2 had one radius, and no names.
         common = {"radius": table.meta.get("RADIUS"), "flux_unit": str(table["flux"].unit or "")}
-        fields: dict[str, dict[str, Row]] = defaultdict(dict)
+        fields: dict[str, dict[str, SourceRow]] = defaultdict(dict)
         for index, written in enumerate(map(str, table["field"].tolist())):
             field = names.get(written, written)
             cells = common | {name: _rounded(values[index]) for name, values in columns.items()}
@@ -90,11 +93,11 @@ def _read(path: Path, names: Mapping[str, str]) -> Sources | None:
             # A source has a row for each radius, and the report shows the largest.
             if row.get("radius", 0) >= other.get("radius", 0):
                 fields[field][row["name"]] = row
-        return Sources(_numbered(fields), {int(bit): words for bit, words in MEANINGS.items()})
+        return ReportedSources(_numbered(fields), {int(bit): words for bit, words in MEANINGS.items()})
     return None
 
 
-def _numbered(fields: Mapping[str, Mapping[str, Row]]) -> dict[str, list[Row]]:
+def _numbered(fields: Mapping[str, Mapping[str, SourceRow]]) -> dict[str, list[SourceRow]]:
     """Number the sources of the fields that share some, from the one that is brightest in any of them."""
     groups = linked_groups(fields)
     peaks: dict[int, dict[str, float]] = defaultdict(dict)
@@ -114,7 +117,7 @@ def _numbered(fields: Mapping[str, Mapping[str, Row]]) -> dict[str, list[Row]]:
     }
 
 
-def is_detected(row: Row) -> bool:
+def is_detected(row: SourceRow) -> bool:
     """Tell whether a row has a flux, and not only an upper limit."""
     return "flux" in row and "upper_limit" not in row
 

@@ -1,4 +1,4 @@
-"""How a survey stands, read from its folder while it runs or afterwards."""
+"""The status of a survey, which is read from its folder while it runs or afterwards."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from typing import Any
 
 from ...core.errors import InputError
 from ...io.lock import is_locked
-from ..output.folder import STATES, SurveyFolder
+from ..output.folder import SurveyFolder
 from ..output.missing_throws import is_listed
 from ..output.own_files import OwnFiles
+from ..output.records import STATES
 from .causes import in_words
 
 
@@ -22,12 +23,20 @@ def survey_status(path: Path) -> dict[str, Any]:
         raise InputError(cause, code="no-survey", file=path)
     active = is_locked(folder.lock())
     counts = dict.fromkeys((*STATES, "warned"), 0)
-    running, without_throw, lacking = [], [], []
-    failures, older, borrowed, problems, verdicts = {}, {}, {}, {}, {}
+    running = []
+    without_throw = []
+    lacking = []
+    failures = {}
+    older = {}
+    borrowed = {}
+    problems = {}
+    verdicts = {}
     for entry in plan.entries:
-        name, record = entry.name, folder.outcome(plan, entry)
+        name = entry.name
+        record = folder.outcome(plan, entry)
         counts[record.state] += 1
-        counts["warned"] += bool(record.warnings)
+        if record.warnings:
+            counts["warned"] += 1
         verdicts[name] = record.verdict
         if record.failure:
             failures[name] = in_words(record.failure, name)

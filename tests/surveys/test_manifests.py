@@ -5,8 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chopnod_dask import InputError
-from chopnod_dask.surveys.inputs.columns import COLUMNS
-from chopnod_dask.surveys.inputs.field import Options
+from chopnod_dask.options.reading import ReadOptions
+from chopnod_dask.surveys.inputs.columns import COLUMNS, with_cells
+from chopnod_dask.surveys.inputs.field import Options, SurveyField
 from chopnod_dask.surveys.inputs.manifest import read_manifest
 from chopnod_dask.surveys.output.identity import signature
 
@@ -66,6 +67,15 @@ def test_as_people_save_them(tmp_path, content):
 def test_ambiguous_ones_name_the_line_and_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"night\.csv.*{message}"):
         read(tmp_path, content)
+
+
+def test_a_cell_replaces_its_option_in_either_unit_and_only_for_its_frame():
+    field = SurveyField("a", ("1.fits", "2.fits"), Options(ReadOptions(nod_arcsec=(0, 8), sign="reversed")))
+    changed = with_cells(field, [{}, {"throw": (9, 4), "nod": (0, 5)}], "typed.csv")
+    assert changed.options.reading == ReadOptions(
+        throw=[None, (9, 4)], nod=[None, (0, 5)], nod_arcsec=[(0, 8), None], sign="reversed"
+    )
+    assert changed.throws_from == "typed.csv"
 
 
 CELLS = st.text(max_size=6) | st.sampled_from(

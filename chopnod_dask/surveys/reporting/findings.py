@@ -24,8 +24,8 @@ from ...pipeline.summary import Summary
 from ..inputs.field import SurveyField
 from ..output.folder import SurveyFolder, replacing_restricted
 from ..output.records import FLAW_CODES
-from ..pictures import Binned, Images, Pictures, draw, first_frame
-from ..quality import further_problems, measure_flaws
+from .pictures import BinnedImage, FieldImages, Pictures, draw, first_frame
+from .quality import further_problems, measure_flaws
 
 _MOST_LISTED = 3
 """The most throws that a record puts into words."""
@@ -39,7 +39,7 @@ def examine_sky(field: SurveyField, summary: Summary, folder: SurveyFolder) -> d
     uneven = {problem.file for problem in summary.problems if problem.code == "large-object"}
     # The picture shows the BACKGROUND of the first frame that may hold a large object.
     background = next((k for k, frame in enumerate(output.inputs, 1) if frame.name in uneven), 1)
-    images = Images.of(_first_frame(field, folder), output, background)
+    images = FieldImages.of(_first_frame(field, folder), output, background)
     flaws = measure_flaws(images, output.inputs[0])
     further = list(further_problems(flaws, output.inputs, summary.problems))
     _add_to_output(summary.output, output, [problem for problem in further if problem.code in FLAW_CODES])
@@ -70,7 +70,7 @@ def examine_failure(field: SurveyField, problem: Problem, folder: SurveyFolder) 
     if problem.file in field.inputs:
         start = field.inputs.index(problem.file)
         field = dataclasses.replace(field, inputs=field.inputs[start:])
-    findings = _saved(draw(Images(_first_frame(field, folder))), field, folder)
+    findings = _saved(draw(FieldImages(_first_frame(field, folder))), field, folder)
     with suppress(InputError):
         findings |= _described(field.headers()[0])
     return findings
@@ -117,7 +117,7 @@ def _with_true_source(problem: Problem, field: SurveyField) -> Problem:
     return dataclasses.replace(problem, cause=cause, values={**problem.values, "source": source})
 
 
-def _first_frame(field: SurveyField, folder: SurveyFolder) -> Binned | None:
+def _first_frame(field: SurveyField, folder: SurveyFolder) -> BinnedImage | None:
     return first_frame(field, folder.work / f"{field.stem}.preview")
 
 

@@ -34,8 +34,8 @@ from ..output.folder import (
 from ..output.missing_throws import is_listed
 from ..output.own_files import OwnFiles
 from ..output.records import FieldRecord, PlanEntry, SurveyPlan
-from ..quality import VERDICTS, rank
 from .causes import NO_THROW, Cause, cause_of, for_a_survey, in_words, lines_for, throw_advice, without_folder
+from .quality import VERDICTS, rank
 from .sources import ReportedSources, current_sources, is_detected, linked_groups
 
 _COLUMNS = (

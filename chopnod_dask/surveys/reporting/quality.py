@@ -12,24 +12,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from ..core.frame import Array
-from ..core.problems import Gravity, Problem, doubtful, warning_texts, wrong
-from ..imaging.robust import median, std_about_zero
-from ..io.stored import StoredFrame
-from .output.records import FieldRecord
-from .pictures import Images
+from ...core.frame import Array
+from ...core.problems import Gravity, Problem, doubtful, warning_texts, wrong
+from ...imaging.robust import median, std_about_zero
+from ...io.stored import StoredFrame
+from ..output.records import FieldRecord
+from .pictures import FieldImages
 
-_MOST_ECHO, _MOST_LEFTOVER = 0.35, 0.4
-"""These are above what nearly all real frames give with their right throws, by any method.
+_MOST_ECHO = 0.35
+"""The highest echo without a warning. Nearly all real frames give less with their right throws.
 
-To refit them, survey such frames with right and with wrong throws, and read both figures in summary.csv.
+To refit it, survey such frames with right and with wrong throws, and read their echoes in summary.csv.
 """
+_MOST_LEFTOVER = 0.4
+"""The highest leftover without a warning. It was chosen in the same way as `_MOST_ECHO`."""
 _SIGNIFICANT = 10.0
-"""The standard deviations at which a smoothed feature counts. Real backgrounds have ripples of 6 or 7."""
+"""The height at which a smoothed feature counts, in standard deviations. Real ripples reach 6 or 7."""
 _SHORTEST_THROW = 8.0
 """The shortest throw that shows an echo, in a picture's pixels. At less, a star overlaps its own echo."""
 _WORST_CHI2 = 4.0
-"""The factor from 1 that is as suspicious as either flaw at its limit."""
+"""The factor between χ² and 1 that is as suspicious as either flaw at its limit."""
 
 VERDICTS = {
     "failed": "failed",
@@ -38,19 +40,19 @@ VERDICTS = {
     "clean": "without warnings",
     "pending": "pending",
 }
-"""Each field has one. The report lists them in this order."""
+"""The verdicts that a field can get, with their wording, in the order in which the report lists them."""
 
 
 class Flaws(NamedTuple):
-    """Both are 0 where the frame is too faint to tell."""
+    """Two measures of a wrong sky. Both are 0 where the frame is too faint to tell."""
 
     echo: float
     """The correlation of the sky with itself one throw away."""
     leftover: float
-    """The residual's strongest feature, over the frame's."""
+    """The height of the residual's strongest feature, as a share of the frame's strongest."""
 
 
-def measure_flaws(images: Images, first: StoredFrame) -> Flaws:
+def measure_flaws(images: FieldImages, first: StoredFrame) -> Flaws:
     """Measure both flaws of a sky, given its first frame."""
     peak = _strongest(images.data.inner()) if images.data else 0.0
     if not (peak and images.sky):
@@ -87,32 +89,34 @@ def further_problems(
 
 
 def rank(record: FieldRecord) -> tuple[int, float]:
-    """Sorts the most doubtful first: by verdict, and then by whichever figure is nearest its limit."""
+    """Return a key that sorts the most doubtful first: by verdict, then by the figure nearest its limit."""
     misfit = abs(math.log(record.chi2, _WORST_CHI2)) if record.chi2 else 0.0
     suspicion = max((record.echo or 0) / _MOST_ECHO, (record.leftover or 0) / _MOST_LEFTOVER, misfit)
     return list(VERDICTS).index(record.verdict), -suspicion
 
 
 def _detail(image: Array, width: int) -> Array:
-    """What is wider than a pixel's noise and narrower than `width`."""
+    """Return the features of an image that are wider than one pixel and narrower than `width` pixels."""
     valid = np.isfinite(image)
     filled = np.where(valid, image, median(image))
     return np.where(valid, uniform_filter(filled, 3) - uniform_filter(filled, width), np.nan)
 
 
 def _strongest(image: Array) -> float:
-    """The size of the largest compact feature of either sign; 0 unless it is significant."""
+    """Return the height of the strongest compact feature of either sign, or 0 if it is not significant."""
     sizes = np.abs(_detail(image, 25))
     sizes = sizes[np.isfinite(sizes)]
     if not sizes.size:
         return 0.0
-    peak, noise = float(sizes.max()), std_about_zero(sizes)
+    peak = float(sizes.max())
+    noise = std_about_zero(sizes)
     return peak if peak > _SIGNIFICANT * noise else 0.0
 
 
 def _echo(sky: Array, dx: float, dy: float) -> float:
+    """Return the correlation of the sky's detail with itself at this offset, or 0 if that is negative."""
     detail = np.nan_to_num(_detail(sky, max(int(math.hypot(dx, dy) / 4) * 2 + 1, 5))).astype(float)
-    # Flipped so that both parts of the shift are positive.
+    # The image is flipped so that both parts of the shift are positive.
     detail = detail[:: -1 if dy < 0 else 1, :: -1 if dx < 0 else 1]
     shifted = detail[abs(round(dy)) :, abs(round(dx)) :]
     power = float(np.vdot(detail, detail))

@@ -16,85 +16,92 @@ import numpy as np
 from PIL import Image, ImageOps
 from scipy.ndimage import uniform_filter
 
-from ..core.beams import BeamPattern
-from ..core.box import Shape
-from ..core.frame import Array, Pixels
-from ..frames.instruments.registry import differences_of_files
-from ..imaging.peaks import highest_pixel
-from ..imaging.preview import levels, preview
-from ..io.images import open_input
-from ..io.stored import StoredOutput
-from .inputs.field import SurveyField
+from ...core.beams import BeamPattern
+from ...core.box import Shape
+from ...core.frame import Array, Pixels
+from ...frames.instruments.registry import differences_of_files
+from ...imaging.peaks import highest_pixel
+from ...imaging.preview import levels, preview
+from ...io.images import open_input
+from ...io.stored import StoredOutput
+from ..inputs.field import SurveyField
 
-_SMALL, _LARGE = 112, 1024
-"""The most pixels on a side. Two small pictures take some 4 kB of a report, which may hold 10,000 fields."""
+_SMALL = 112
+"""The most pixels on a side of a small picture. Two take some 4 kB, and a report may hold 10,000 fields."""
+_LARGE = 1024
+"""The most pixels on a side of a large picture."""
 _MOST_FILES = 4
 """The most files that make one difference: the four exposures, or the two nods."""
 _BLOCK = 8
-"""The side of JPEG's blocks. Pictures that shared one would bleed into each other."""
-_GREY, _HEAT = ("#000000", "#808080", "#ffffff"), ("#000004", "#d0503a", "#fcf8d8")
+"""The side of JPEG's blocks in pixels. Pictures that shared one would bleed into each other."""
+_GREY = "#000000", "#808080", "#ffffff"
+"""The dark, middle and bright colours of an image that has both signs."""
+_HEAT = "#000004", "#d0503a", "#fcf8d8"
+"""The dark, middle and bright colours of a sky."""
 
 
-class Binned(NamedTuple):
+class BinnedImage(NamedTuple):
     """An image, binned if it is larger than a picture may be."""
 
     pixels: Array
     shape: Shape
-    """That of the image itself."""
+    """The shape of the image before it was binned."""
 
     @classmethod
-    def of(cls, image: Pixels) -> Binned:
+    def of(cls, image: Pixels) -> BinnedImage:
         return cls(preview(image, _LARGE), (image.shape[0], image.shape[1]))
 
     @property
     def step(self) -> int:
+        """The number of the image's pixels on a side of each bin."""
         return math.ceil(max(self.shape) / _LARGE)
 
     def inner(self) -> Array:
-        """The pixels, with NaN near the edge of the data, where a dithered frame is noisy."""
+        """Return the pixels, with NaN near the edge of the data, where a dithered frame is noisy."""
         width = max(min(self.pixels.shape) // 8, 1)
         covered = uniform_filter(np.isfinite(self.pixels).astype(np.float32), width, mode="constant")
         return np.where(covered > 0.95 * covered.max(), self.pixels, np.nan)
 
     def brightest(self) -> tuple[float, float]:
-        """The place (x, y) in the image's own pixels."""
+        """Return the place (x, y) of the brightest source, in the image's own pixels."""
         smooth = uniform_filter(uniform_filter(np.nan_to_num(self.inner()), 3), 3)
         x, y = highest_pixel(smooth)
         return (x + 0.5) * self.step - 0.5, (y + 0.5) * self.step - 0.5
 
 
-class Images(NamedTuple):
+class FieldImages(NamedTuple):
     """The images that show whether a sky is right. The data and the residual are the first frame's."""
 
-    data: Binned | None
-    restored: Binned | None = None
-    sky: Binned | None = None
-    residual: Binned | None = None
-    background: Binned | None = None
+    data: BinnedImage | None
+    restored: BinnedImage | None = None
+    sky: BinnedImage | None = None
+    residual: BinnedImage | None = None
+    background: BinnedImage | None = None
 
     @classmethod
-    def of(cls, data: Binned | None, output: StoredOutput, background_frame: int) -> Images:
-        """Read them from an output. Frames are numbered from 1."""
+    def of(cls, data: BinnedImage | None, output: StoredOutput, background_frame: int) -> FieldImages:
+        """Read the images from an output, with the BACKGROUND of the frame of this number, from 1."""
         planes = (
             *map(output.image, ("RESTORED", "SKY", "RESIDUAL")),
             output.image("BACKGROUND", background_frame),
         )
-        return cls(data, *(None if plane is None else Binned.of(plane) for plane in planes))
+        return cls(data, *(None if plane is None else BinnedImage.of(plane) for plane in planes))
 
 
-class _Scale(NamedTuple):
+class _Stretch(NamedTuple):
     """An arcsinh scale of brightness: linear within `knee` of `level`, and logarithmic beyond."""
 
     level: float
     knee: float
     low: float
+    """The value that gets the darkest colour, counted from `level`."""
     high: float
-    """Both count from `level`."""
+    """The value that gets the brightest colour, counted from `level`."""
     colours: tuple[str, str, str]
 
     @classmethod
-    def signed(cls, image: Array) -> _Scale:
-        """With the median at mid-grey, so that negative beams show as well as sources."""
+    def signed(cls, image: Array) -> _Stretch:
+        """Return a scale with the median at mid-grey, so that negative beams show as well as sources."""
         sample = _sample(image)
         level = float(np.median(sample))
         knee, peak = levels(np.append(sample, [_peak(image), -_peak(-image)]) - level)
@@ -103,12 +110,13 @@ class _Scale(NamedTuple):
         return cls(level, knee, -max(peak, 5 * knee), max(peak, 5 * knee), _GREY)
 
     @classmethod
-    def positive(cls, image: Array, *, noisy: bool) -> _Scale:
+    def positive(cls, image: Array, *, noisy: bool) -> _Stretch:
+        """Return a scale that starts at zero, or a little below zero for a `noisy` image."""
         knee, peak = levels(np.append(_sample(image), _peak(image)))
-        return cls(0.0, knee, -knee * noisy, peak, _HEAT)
+        return cls(0.0, knee, -knee if noisy else 0.0, peak, _HEAT)
 
     def paint(self, image: Array) -> Image.Image:
-        """With the first row at the bottom, as FITS viewers show it."""
+        """Paint an image with its first row at the bottom, as FITS viewers show it."""
         low, high = self._ends
         brightness = np.clip((np.arcsinh((image[::-1] - self.level) / self.knee) - low) / (high - low), 0, 1)
         grey = Image.fromarray((255 * np.nan_to_num(brightness)).astype(np.uint8))
@@ -116,7 +124,7 @@ class _Scale(NamedTuple):
         return grey if self.colours == _GREY else ImageOps.colorize(grey, dark, bright, middle)
 
     def ticks(self) -> list[float]:
-        """The values at five even steps from the darkest to the brightest."""
+        """Return the values at five even steps from the darkest to the brightest."""
         return [
             float(f"{value:.3g}") for value in self.level + self.knee * np.sinh(np.linspace(*self._ends, 5))
         ]
@@ -127,16 +135,19 @@ class _Scale(NamedTuple):
 
 
 class Pictures(NamedTuple):
+    """The painted pictures of one field."""
+
     data_thumbnail: str = ""
+    """A small JPEG of the first frame, in base 64."""
     thumbnail: str = ""
-    """JPEGs in base 64."""
+    """A small JPEG of the sky, in base 64."""
     sheet: bytes = b""
     """A JPEG of the large pictures, side by side."""
     panels: Sequence[dict[str, Any]] = ()
-    """Where each lies on the sheet, its scale, and what to draw on it."""
+    """The place of each large picture on the sheet, with its scale and the marks to draw on it."""
 
 
-def draw(images: Images, output: StoredOutput | None = None, background_frame: int = 1) -> Pictures:
+def draw(images: FieldImages, output: StoredOutput | None = None, background_frame: int = 1) -> Pictures:
     """Paint the images that there are. `background_frame` is the number of the frame with that BACKGROUND."""
     present = {name: image for name, image in images._asdict().items() if image is not None}
     if not present:
@@ -145,7 +156,8 @@ def draw(images: Images, output: StoredOutput | None = None, background_frame: i
     painted = {name: scales[name].paint(image.pixels) for name, image in present.items()}
     lefts = np.cumsum([0, *(math.ceil(each.width / _BLOCK) * _BLOCK for each in painted.values())]).tolist()
     sheet = Image.new("RGB", (lefts[-1], max(each.height for each in painted.values())))
-    panels, marks = [], _marks(images, output) if output else {}
+    panels = []
+    marks = _marks(images, output) if output else {}
     for left, (name, picture) in zip(lefts, painted.items(), strict=False):
         sheet.paste(picture, (left, 0))
         layout = {"name": name, "left": left, "size": picture.size, "step": present[name].step}
@@ -153,12 +165,12 @@ def draw(images: Images, output: StoredOutput | None = None, background_frame: i
             layout["frame"] = background_frame
         scale = {"colours": scales[name].colours, "ticks": scales[name].ticks()}
         panels.append(layout | scale | marks.get(name, {}))
-    # Without subsampling, since a star's colour may be one pixel wide.
+    # The colours are not subsampled, since a star's colour may be one pixel wide.
     jpeg = _jpeg(sheet, quality=75, subsampling=0)
     return Pictures(_thumbnail(painted.get("data")), _thumbnail(painted.get("sky")), jpeg, panels)
 
 
-def first_frame(field: SurveyField, scratch: Path) -> Binned | None:
+def first_frame(field: SurveyField, scratch: Path) -> BinnedImage | None:
     """Read the field's first frame, or return None if that fails. `scratch` is made and removed."""
     reading = field.options.reading
 
@@ -177,31 +189,32 @@ def first_frame(field: SurveyField, scratch: Path) -> Binned | None:
             # The picture is an extra, and the field has its own message for whatever is wrong with a file.
             with suppress(Exception):
                 scratch.mkdir(0o700, exist_ok=True)
-                return Binned.of(read())
+                return BinnedImage.of(read())
         return None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _scale(name: str, images: Images) -> _Scale:
+def _scale(name: str, images: FieldImages) -> _Stretch:
     pixels = getattr(images, name).pixels
     if name in ("data", "residual", "background"):
-        return _Scale.signed(pixels)
-    return _Scale.positive(pixels, noisy=name == "restored")
+        return _Stretch.signed(pixels)
+    return _Stretch.positive(pixels, noisy=name == "restored")
 
 
-def _marks(images: Images, output: StoredOutput) -> dict[str, dict[str, Any]]:
-    """For each picture: the beams of the brightest source, and whether it is on the catalogue's grid."""
-    first, sky = output.inputs[0], images.restored or images.sky
+def _marks(images: FieldImages, output: StoredOutput) -> dict[str, dict[str, Any]]:
+    """Return for each picture the beams of the brightest source, and whether it is on the sky's grid."""
+    first = output.inputs[0]
+    sky = images.restored or images.sky
     assert sky
     beams = _beams(first.pattern, sky)
-    marks = {name: {"on_grid": True, "beams": beams} for name in Images._fields}
+    marks = {name: {"on_grid": True, "beams": beams} for name in FieldImages._fields}
     if images.data and (images.data.shape != sky.shape or output.image("COVERAGE") is not None):
         marks |= {"data": {"beams": _beams(first.own_pattern, images.data)}, "residual": {}, "background": {}}
     return marks
 
 
-def _beams(pattern: BeamPattern, image: Binned) -> list[tuple[float, float, float]]:
+def _beams(pattern: BeamPattern, image: BinnedImage) -> list[tuple[float, float, float]]:
     if not pattern.has_throw:
         return []
     x, y = image.brightest()
@@ -209,7 +222,7 @@ def _beams(pattern: BeamPattern, image: Binned) -> list[tuple[float, float, floa
 
 
 def _sample(image: Array) -> Array:
-    """Enough finite values for a median, and at least one."""
+    """Return enough finite values for a median, and at least one."""
     step = max(math.isqrt(image.size) // 256, 1)
     part = image[::step, ::step]
     finite = part[np.isfinite(part)]

@@ -1,10 +1,11 @@
-"""Reading the text files that people type, in whichever Unicode their editor or spreadsheet saved."""
+"""Reading the text files that people type, in UTF-8 or UTF-16 as their editor or spreadsheet saved them."""
 
 from __future__ import annotations
 
 import re
-from json import detect_encoding  # It tells UTF-8, UTF-16 and UTF-32 apart, with or without their mark.
 from pathlib import Path
+
+import webencodings
 
 from ..core.errors import InputError, reading
 
@@ -32,14 +33,14 @@ def decoded(data: bytes, path: Path, errors: str = "strict") -> str:
         cause = "this is a workbook or an archive, not text"
         raise InputError(cause, "save it as CSV UTF-8", code="not-text", file=path)
     try:
-        text = data.decode(detect_encoding(data), errors)
+        text, _ = _decode(data, errors)
     except UnicodeDecodeError as error:
         # A legacy code page cannot be told from its bytes, and a wrong guess would name other files.
         line = len((error.object[: error.start].decode(error.encoding, "replace") + ".").splitlines())
         cause = f"byte 0x{error.object[error.start]:02x} is not valid {error.encoding.upper()}"
         raise InputError(f"{path}, line {line}: {cause}", "save the file as UTF-8", code="not-text") from None
     if "\0" in text:
-        raise InputError("this is not a text file", code="not-text", file=path)
+        raise InputError("this is not a text file", "save it as UTF-8", code="not-text", file=path)
     return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
@@ -47,10 +48,19 @@ def with_lines_added(data: bytes, lines: str) -> bytes:
     """Return a text file's bytes with more lines at the end, in its own encoding and line endings."""
     if not lines:
         return data
-    encoding = detect_encoding(data)
-    text = data.decode(encoding).rstrip("\x1a")
+    whole, encoding = _decode(data, "strict")
+    # DOS marks the end of a file with Ctrl-Z, and nothing may follow that.
+    text = whole.rstrip("\x1a")
+    kept = data.removesuffix(webencodings.encode(whole[len(text) :], encoding))
     first_ending = re.search(r"\r*\n|\r", text)
     ending = first_ending[0] if first_ending else "\n"
     if not text.endswith(("\n", "\r")):
-        text += ending
-    return (text + lines.replace("\n", ending)).encode(encoding, "backslashreplace")
+        lines = "\n" + lines
+    return kept + webencodings.encode(lines.replace("\n", ending), encoding, "backslashreplace")
+
+
+def _decode(data: bytes, errors: str) -> tuple[str, webencodings.Encoding]:
+    """Return a file's text and its encoding, which a byte-order mark names if there is one."""
+    # Some programs write UTF-16 without the mark, and no text in UTF-8 holds a zero byte.
+    unmarked = "utf-16le" if data[1:2] == b"\0" else "utf-8"
+    return webencodings.decode(data, unmarked, errors)

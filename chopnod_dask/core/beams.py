@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .box import Shape
 
 Offset = tuple[float, float]
-"""(dx, dy) in pixels, with dx along FITS axis 1."""
+"""A displacement (dx, dy) in pixels, with dx along FITS axis 1."""
 
 
 class Beam(NamedTuple):
@@ -34,13 +34,13 @@ class BeamPattern:
 
     @classmethod
     def parallel(cls, throw: Offset) -> BeamPattern:
-        """The three beams of f(x) = 2u(x) − u(x+h) − u(x−h), for the throw h."""
+        """Return the three beams of f(x) = 2u(x) − u(x+h) − u(x−h), for the throw h."""
         dx, dy = float(throw[0]), float(throw[1])
         return cls((dx, dy), (-dx, -dy))
 
     @property
     def has_throw(self) -> bool:
-        """False for `NO_THROW`, whose only beam is the source itself."""
+        """Whether there are negative beams, which only `NO_THROW` lacks."""
         return self != NO_THROW
 
     @property
@@ -59,7 +59,7 @@ class BeamPattern:
 
     @property
     def reach(self) -> Shape:
-        """How many rows and columns the farthest beams lie from the source."""
+        """The rows and columns between the source and its farthest beams."""
         beams = self.beams
         return (
             max((math.ceil(abs(beam.dy)) for beam in beams), default=0),
@@ -68,4 +68,4 @@ class BeamPattern:
 
 
 NO_THROW = BeamPattern((0.0, 0.0), None)
-"""One positive beam: the others were chopped off the array, or cut away."""
+"""The pattern of one positive beam, whose other beams were chopped off the array or cut away."""

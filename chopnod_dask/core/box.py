@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 Shape = tuple[int, int]
-"""Rows and columns, in NumPy's order. Also used for a reach or a margin along each axis."""
+"""A number of rows and of columns, in NumPy's order. It may also be a reach or a margin along each axis."""
 
 Corners = tuple[int, int, int, int]
 """A `Box` as a plain tuple, which kernels take faster."""
 
 
 class Box(NamedTuple):
-    """Rows `top` to `bottom` and columns `left` to `right`, ends excluded. Corners may be negative."""
+    """The rows `top` to `bottom` and columns `left` to `right`, ends excluded. Corners may be negative."""
 
     top: int
     bottom: int
@@ -22,7 +22,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, shape: tuple[int, ...], origin: Shape = (0, 0)) -> Box:
-        """The box that an image of this shape fills when its first pixel lies at `origin`."""
+        """Return the box that an image of this shape fills when its first pixel lies at `origin`."""
         return cls(origin[0], origin[0] + shape[-2], origin[1], origin[1] + shape[-1])
 
     @property
@@ -43,33 +43,35 @@ class Box(NamedTuple):
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
     def grown(self, by: Shape) -> Box:
+        """Return this box with so many more rows and columns on each side."""
         return Box(self.top - by[0], self.bottom + by[0], self.left - by[1], self.right + by[1])
 
     def aligned(self, cell: int) -> Box:
-        """The least box that holds this one and has all its corners at multiples of `cell`."""
+        """Return the least box that holds this one and has all its corners at multiples of `cell`."""
         top, bottom, left, right = self
         return Box(top - top % cell, bottom + -bottom % cell, left - left % cell, right + -right % cell)
 
     def overlap(self, other: Box) -> Box:
-        """The pixels in both boxes; its area is 0 where there are none."""
+        """Return the pixels that are in both boxes, which make a box of area 0 if there are none."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         bottom, right = min(self.bottom, other.bottom), min(self.right, other.right)
         return Box(top, max(bottom, top), left, max(right, left))
 
     def within(self, other: Box) -> Box:
-        """This box, counted from the corner of `other`."""
+        """Return this box, counted from the corner of `other`."""
         return Box.of(self.shape, (self.top - other.top, self.left - other.left))
 
     def placed_in(self, other: Box) -> Box:
-        """The inverse of `within`: this box, which counts from the corner of `other`, as `other` counts."""
+        """Undo `within`: return this box, which counts from the corner of `other`, as `other` counts."""
         return Box.of(self.shape, (self.top + other.top, self.left + other.left))
 
     def on_level(self, level: int) -> Box:
-        """This box on a level of an image pyramid, each of which has half the pixels a side of the last."""
+        """Return this box on a level of an image pyramid, where each level halves the pixels of a side."""
         return Box(*(corner >> level for corner in self))
 
 
 def section_box(section: tuple[slice, slice], shape: tuple[int, ...]) -> Box:
+    """Return the box that two slices select from an image of this shape."""
     (top, bottom, down), (left, right, across) = map(slice.indices, section, shape)
     if (down, across) != (1, 1):
         raise IndexError("sections of this image cannot skip pixels")
@@ -77,7 +79,10 @@ def section_box(section: tuple[slice, slice], shape: tuple[int, ...]) -> Box:
 
 
 def depth(boxes: Sequence[Box], statistic: Callable[[Any], Any] = max) -> int:
-    """The most boxes that cover the centre of one, or another statistic, from a bounded sample of centres."""
+    """Return the most boxes that cover the centre of one, or another statistic of that number.
+
+    At most 256 of the centres are sampled.
+    """
     import numpy as np  # Here, because the command's help needs boxes and must not wait for NumPy.
 
     top, bottom, left, right = np.array(boxes).T

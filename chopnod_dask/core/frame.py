@@ -1,4 +1,4 @@
-"""A chop-nod frame whose pixels are read on demand."""
+"""The images that a method is given, whose pixels are read on demand: frames, and an unchopped map."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Pixels(Protocol):
 
 
 def read_box(pixels: Pixels, extent: Box, box: Box, dtype: DTypeLike) -> Array:
-    """A fresh copy of `box` from an image that fills `extent`; NaN outside it and for infinities."""
+    """Return a copy of `box` from an image that fills `extent`, with NaN outside it and for infinities."""
     shared = box.overlap(extent)
     image = np.empty(box.shape, dtype) if shared == box else np.full(box.shape, np.nan, dtype)
     if shared.area:
@@ -41,27 +41,27 @@ class Frame:
     """One chop-nod difference image, placed on the grid of the output."""
 
     name: str
-    """What messages call it; usually its file."""
+    """The name that messages use, which is usually that of the frame's file."""
     pixels: Pixels
-    """NaN marks missing data."""
+    """The image, in which NaN marks missing data."""
     pattern: BeamPattern
     variance: Pixels | None = None
-    """Of `pixels`, where the file gives it."""
+    """The variance of `pixels`, if the file gives it."""
     scale: float = 1.0
-    """What turns `pixels` into f in the output's unit: 2 for a file that holds f/2."""
+    """The factor that turns `pixels` into the data f in the output's unit: 2 for a file that holds f/2."""
     origin: Shape = (0, 0)
     """The row and column of the first pixel on the grid."""
     noise: float = 0.0
-    """The typical standard deviation of f, filled in before a method sees the frame; 0 for flat data."""
+    """The typical standard deviation of f, or 0 for flat data. It is set before a method sees the frame."""
     channel_period: int | None = None
-    """Columns this many apart are read out together, so within a row they share an offset.
+    """The distance between columns that are read out together, and so share an offset within a row.
 
-    None where the readout is unknown, or the image was rotated or rescaled. A shift keeps the period.
+    It is None if the readout is unknown, or the image was rotated or rescaled. A shift keeps the period.
     """
     register: bool = True
     """Whether a method may measure the frame's offset and gain against the others."""
     displacement: float = 0.0
-    """How many pixels its sources were seen to lie from those of the other frames."""
+    """The distance, in pixels, at which its sources were seen from those of the other frames."""
     saturated: tuple[tuple[float, float, float], ...] = ()
     """Circles on the grid, as (x, y, radius), in which a source is missing and its other beams stand in."""
     auxiliary: bool = False
@@ -72,14 +72,14 @@ class Frame:
         return Box.of(self.pixels.shape, self.origin)
 
     def read(self, box: Box, dtype: DTypeLike = np.float64) -> Array:
-        """The data f over any box of the grid; NaN where there are none."""
+        """Return the data f over any box of the grid, with NaN where there are none."""
         image = read_box(self.pixels, self.box, box, dtype)
         if self.scale != 1:
             image *= self.scale
         return image
 
     def loaded(self, box: Box) -> Frame:
-        """The part in a box that touches the frame, decoded once for all further reads."""
+        """Return the part of the frame that lies in a box, decoded once for all further reads."""
         part = box.overlap(self.box)
         section = part.within(self.box).slices
         variance = None if self.variance is None else np.asarray(self.variance[section])
@@ -88,36 +88,39 @@ class Frame:
         )
 
     def read_variance(self, box: Box) -> Array | None:
-        """The variance of f over any box, in float64 because faint units underflow when squared."""
+        """Return the variance of f over any box, in float64 because faint units underflow when squared."""
         if self.variance is None:
             return None
         return read_box(self.variance, self.box, box, np.float64) * self.scale**2
 
 
 Covariance = tuple[float, float, float]
-"""Of a Gaussian on the grid, in pixels²: xx, yy and xy."""
+"""The covariance (xx, yy, xy) of a Gaussian on the grid, in square pixels."""
 
 
 class Sampler(Protocol):
-    def __call__(self, x: Array, y: Array, smoothing: float, /) -> tuple[Array, Array]:
-        """The map at these places of the grid, and its variance over the typical one; NaN without data.
+    """A function that interpolates an unchopped map."""
 
-        It is first smoothed by a Gaussian with this standard deviation, in the grid's pixels.
+    def __call__(self, x: Array, y: Array, smoothing: float, /) -> tuple[Array, Array]:
+        """Return the map at these places of the grid, and its variance over the typical one.
+
+        The map is first smoothed by a Gaussian whose standard deviation is `smoothing`, in the grid's pixels.
+        Places without data are NaN.
         """
 
 
 @dataclass(frozen=True)
 class Unchopped:
-    """Its values and its noise are in its own unit."""
+    """A map of the field that was not chopped. Its values and its noise are in its own unit."""
 
     name: str
     sample: Sampler
     beam: Covariance
-    """With what its pixels add."""
+    """The map's beam, including the width that its pixels add."""
     pixel: float
     """The side of its pixels, in those of the grid."""
     noise: float
     """The typical standard deviation of one of its pixels."""
     unit: str = ""
     conversion: float | None = None
-    """From its unit to the sky's, where both are known."""
+    """The factor from the map's unit to the sky's, if both are known."""

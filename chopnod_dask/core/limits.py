@@ -8,27 +8,35 @@ from .beams import NO_THROW, BeamPattern
 from .errors import InputError, usage_error
 
 MAX_SIDE = 500_000
-"""Pixels along one side of a frame or mosaic."""
+"""The most pixels along one side of a frame or mosaic."""
 MAX_FRAMES = 10_000
-"""Frames in one reconstruction."""
+"""The most frames in one reconstruction."""
 MAX_THROW = 2048.0
-"""Pixels of a chop or a nod."""
+"""The longest chop or nod, in pixels."""
 MIN_THROW = 0.01
+"""The shortest chop or nod, in pixels."""
 MAX_OFFSET = 12
 """The largest offset between two frames, in pixels, that the default method finds and corrects."""
 MAX_RAW_SIDE = 4096
-"""Pixels along one side of a raw exposure, which is read whole."""
+"""The most pixels along one side of a raw exposure, which is read whole."""
 MAX_DETECTOR_SIDE = 2048
-"""Pixels along one side of the largest camera. A larger frame is a mosaic, with no one readout or angle."""
+"""The largest camera's side in pixels. A larger frame is a mosaic, with no one readout or angle."""
 MAX_HDUS = 20_000
+"""The most extensions in a FITS file."""
 MAX_CARDS = 100_000
-"""Cards in one header."""
+"""The most cards in one header."""
 MAX_FILE_CARDS = 500_000
-"""Cards in all the headers of a file, which a few kilobytes of gzip could otherwise make endless."""
+"""The most cards in all of a file's headers, which a few kilobytes of gzip could make endless."""
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    """Return a NumPy shape as messages give it, in the order of FITS axes: "640 × 480"."""
+    return " × ".join(map(str, reversed(shape)))
 
 
 def check_shape(name: str, shape: tuple[int, ...], most: int = MAX_SIDE) -> None:
-    size = " × ".join(map(str, reversed(shape)))
+    """Refuse a shape that is not that of one image, or that has over `most` pixels a side."""
+    size = shape_text(shape)
     if len(shape) > 2:
         raise InputError(f"{name}: holds a cube of {size} pixels, not one image", code="not-an-image")
     if len(shape) < 2 or min(shape) < 2:
@@ -37,6 +45,12 @@ def check_shape(name: str, shape: tuple[int, ...], most: int = MAX_SIDE) -> None
         )
     if max(shape) > most:
         raise InputError(f"{name}: {size} pixels is past the limit of {most} a side", code="past-limit")
+
+
+def check_plane(name: str, plane: int, count: int) -> None:
+    """Refuse a plane, counted from 1, that a cube of `count` planes does not have."""
+    if plane > count:
+        raise InputError(f"{name}: has no plane {plane}, but only {count}", code="no-such-plane")
 
 
 def check_frame_count(count: int) -> None:
@@ -49,7 +63,7 @@ def check_frame_count(count: int) -> None:
 
 
 def pattern_fault(pattern: BeamPattern) -> str | None:
-    """Why a pattern cannot be used, if it cannot. Only `NO_THROW` itself may have a throw of zero."""
+    """Return why a pattern cannot be used, or None. Only `NO_THROW` itself may have a throw of zero."""
     for what, offset in (("throw", pattern.chop), ("nod", pattern.nod)):
         if offset is None or pattern is NO_THROW:
             continue

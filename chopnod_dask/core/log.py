@@ -1,4 +1,7 @@
-"""Where the package's log goes. Modules only write to `logging.getLogger(__name__)`."""
+"""What reaches the terminal and the log: the package's own messages, and not its libraries' warnings.
+
+Modules only write to `logging.getLogger(__name__)`.
+"""
 
 from __future__ import annotations
 
@@ -30,21 +33,24 @@ def logging_to(handler: logging.Handler, name: str = PACKAGE) -> Iterator[None]:
 
 
 class PlainFormatter(logging.Formatter):
+    """A formatter that escapes control characters other than line feeds."""
+
     def format(self, record: logging.LogRecord) -> str:
         return "\n".join(map(printable, super().format(record).split("\n")))
 
 
 def printable(text: str) -> str:
-    """Names come from files and headers, and must not steer the terminal."""
+    """Return a text with its control characters escaped, so that no name in it can steer the terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 # The warning filters are global, and so is the header parser of WCSLIB.
-_TURN = threading.RLock()
+_QUIET_LOCK = threading.RLock()
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    with _TURN, warnings.catch_warnings():
+    """Silence all warnings within the block, as around Astropy's parsers. Threads enter it one at a time."""
+    with _QUIET_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield

@@ -28,6 +28,7 @@ _WARNINGS = {
     "the residual has a feature": ("residual-feature", Gravity.DOUBTFUL),
     "the sky was changed after the survey wrote it": ("sky-edited", Gravity.DOUBTFUL),
 }
+"""The code and gravity of each old warning, by words that only it contains."""
 _FAILURES = {
     r"^unexpected \w+:": "unexpected",
     r"^the header gives no throw": "no-throw",
@@ -57,6 +58,7 @@ _FAILURES = {
     r"^holds (no|a cube)\b.*image": "not-an-image",
     r"--method (\w+ )?(joint|needs)": "wrong-method",
 }
+"""The code of each old failure, by a pattern of its wording. The first that matches counts."""
 _FILE_ENDING = r"\.(?:fits?|fts|fz|gz|bz2|xz|zarr)(?:\[[^\]]*\])?(?![\w./])"
 
 
@@ -90,7 +92,8 @@ def old_throws(text: str) -> list[tuple[float, float]]:
 def _parts(text: str) -> tuple[str, str, str]:
     """Split a message into its file, the rest, and that rest without the paths of other files."""
     named = re.match(rf"(.*?{_FILE_ENDING}[^:/]*): ", text, re.I | re.S) or re.match(r"(/.*?): ", text, re.S)
-    file, cause = (named[1], text[named.end() :]) if named else ("", text)
+    file = named[1] if named else ""
+    cause = text[named.end() :] if named else text
     return file, cause, re.sub(rf"(?<!\S)/(.*?{_FILE_ENDING}|\S*)", "", cause, flags=re.I | re.S)
 
 

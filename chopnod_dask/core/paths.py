@@ -1,4 +1,4 @@
-"""Paths as users give them, which may be addresses, loops of links or out of their reach."""
+"""Paths as users give them, which may name an extension, as in `frame.fits[SCI]`, or be addresses."""
 
 from __future__ import annotations
 
@@ -8,9 +8,16 @@ from pathlib import Path
 
 from .errors import InputError
 
+FRAME_SUFFIXES = (
+    *(base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".bz2", ".xz", ".fz", "")),
+    ".fz",
+    ".zarr",
+)
+"""The endings, in lower case, by which frames are told from other files in a folder."""
+
 
 def real_path(path: Path) -> Path:
-    """Like `Path.resolve`, which raises where links form a loop."""
+    """Return a path with its links followed. `Path.resolve` would raise where they form a loop."""
     return Path(os.path.realpath(path))
 
 
@@ -29,16 +36,8 @@ def check_local(path: Path) -> None:
             )
 
 
-FRAME_SUFFIXES = (
-    *(base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".bz2", ".xz", ".fz", "")),
-    ".fz",
-    ".zarr",
-)
-"""The endings, in lower case, by which frames are told from other files in a folder."""
-
-
 def split_extension(spec: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The file, and the extension asked for. A file whose own name ends in brackets is taken as it is."""
+    """Return the file and the extension asked for. A file whose own name ends in brackets keeps them."""
     text = os.fspath(spec)
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", text, re.DOTALL)
     if match is None or os.path.lexists(text):
@@ -47,11 +46,12 @@ def split_extension(spec: str | os.PathLike[str]) -> tuple[Path, str | None]:
 
 
 def input_path(spec: str | os.PathLike[str]) -> Path:
+    """Return the file that a name such as `frame.fits[SCI]` refers to."""
     return split_extension(spec)[0]
 
 
 def input_stem(spec: str | os.PathLike[str]) -> str:
-    """The file's name without its ending: `m17` for `raw/m17.fits.gz[SCI]`."""
+    """Return the file's name without its ending: `m17` for `raw/m17.fits.gz[SCI]`."""
     path = input_path(spec)
     suffix = next((end for end in FRAME_SUFFIXES if path.name.lower().endswith(end)), path.suffix)
-    return path.name.removesuffix(path.name[len(path.name) - len(suffix) :]) or path.name
+    return path.name[: len(path.name) - len(suffix)] or path.name

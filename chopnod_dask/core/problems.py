@@ -110,6 +110,8 @@ def note_texts(problems: Iterable[Problem]) -> list[str]:
 
 
 def abridged(texts: Iterable[str], most: int, separator: str = ", ") -> str:
-    """The first few texts, and an ellipsis if there are more."""
+    """Join the first `most` texts for a message, with an ellipsis if there are more."""
     listed = list(texts)
-    return separator.join(listed[:most] + ["…"] * (len(listed) > most))
+    if len(listed) > most:
+        listed[most:] = ["…"]
+    return separator.join(listed)

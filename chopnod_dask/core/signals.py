@@ -1,7 +1,13 @@
 """Ctrl-C and a batch system's signals as exceptions, so that a run which is told to end cleans up.
 
-Python runs a handler between any two steps of the main thread, and not every place can take an exception.
-A signal that lands in such a place is tried again until it can be raised.
+Within `signals_raised`, a signal becomes an exception in one of three ways:
+
+1. The handler raises it at once, wherever the main thread is. That is how compiling, reading and plotting
+   are stopped, which never ask whether to go on.
+2. Where an exception would do harm or be lost, the handler sets an alarm and tries again 20 ms later. Those
+   places are imports, Numba's calls into Python, finalisers, and blocks under `signals_held`.
+3. Long loops call `raise_if_signalled`, since signals reach only the main thread. SIGTERM is left to such a
+   call in a block under `sigterm_deferred`.
 """
 
 from __future__ import annotations
@@ -20,26 +26,45 @@ from types import FrameType
 from typing import Any
 
 WARNINGS = signal.SIGUSR1, signal.SIGUSR2
-"""SGE and LSF send these to a job before they kill it, where the other systems send SIGTERM."""
+"""The signals that SGE and LSF send to a job before they kill it, where other systems send SIGTERM."""
 _ENDINGS = signal.SIGTERM, *WARNINGS
+"""The signals that become `Terminated`."""
 _GRACE_SECONDS = 3.0
-"""How long SIGTERM waits for one block. A round and its snapshot are two, and PBS kills a job after 10 s."""
+"""The time that SIGTERM waits for one block. A round and its snapshot are two, and PBS kills after 10 s."""
 _SECONDS_TO_RETRY = 0.02
-_deferral: ContextVar[list[float] | None] = ContextVar("deferral", default=None)
-"""While SIGTERM is deferred: empty, or the time at which it was first noticed."""
-_held: ContextVar[bool] = ContextVar("held", default=False)
 
 
 @dataclass
 class _State:
+    """What the process has been told, and what has been done about it."""
+
     received: list[int] = field(default_factory=list)
+    """The signals that have arrived, with SIGTERM standing for all of `_ENDINGS`."""
     waiting: bool = False
-    """A signal has yet to become an exception."""
+    """Whether a signal has yet to become an exception."""
     import_depth: int = 0
-    """The imports that were under way when the run began. Signals do not wait for those to end."""
+    """The `_import_depth` at which the run began. Signals do not wait for those imports to end."""
+
+
+@dataclass
+class _Grace:
+    """The time that SIGTERM leaves to a block under `sigterm_deferred`."""
+
+    deadline: float | None = None
+    """The end of the grace by `time.monotonic`, or None until the block has noticed the signal."""
+
+    def is_over(self) -> bool:
+        """Return whether the grace has run out. The first call starts it."""
+        if self.deadline is None:
+            self.deadline = time.monotonic() + _GRACE_SECONDS
+        return time.monotonic() >= self.deadline
 
 
 _state = _State()
+_grace: ContextVar[_Grace | None] = ContextVar("grace", default=None)
+"""The grace of this thread, while it is under `sigterm_deferred`."""
+_held: ContextVar[bool] = ContextVar("held", default=False)
+"""Whether this thread is under `signals_held`."""
 
 
 class Terminated(SystemExit):
@@ -51,7 +76,10 @@ class Terminated(SystemExit):
 
 @contextmanager
 def signals_raised() -> Iterator[None]:
-    """Raise `Terminated` or, on Ctrl-C, `KeyboardInterrupt`, unless the caller has other plans."""
+    """Turn Ctrl-C into `KeyboardInterrupt` and a batch system's signals into `Terminated`, within the block.
+
+    A signal for which the calling program has its own handler is left to that.
+    """
     with _handlers():
         try:
             yield
@@ -64,7 +92,7 @@ def signals_raised() -> Iterator[None]:
 
 @contextmanager
 def signals_held() -> Iterator[None]:
-    """Let a short block end that nothing could clean up if it were cut short. A second Ctrl-C cuts it."""
+    """Make signals, except a second Ctrl-C, wait for a short block that nothing could clean up after."""
     token = _held.set(True)
     try:
         yield
@@ -86,17 +114,16 @@ def ctrl_c_kept() -> Iterator[None]:
 
 @contextmanager
 def sigterm_deferred() -> Iterator[None]:
-    """Let this thread end a block that would leave nothing to save if it were cut short.
+    """Let this thread finish a block that would leave nothing to save if it were cut short.
 
     SIGTERM waits for the first `raise_if_signalled` after the block, or in it once the grace is over.
     Blocks within another share its grace.
     """
-    outer = _deferral.get()
-    token = _deferral.set([] if outer is None else outer)
+    token = _grace.set(_grace.get() or _Grace())
     try:
         yield
     finally:
-        _deferral.reset(token)
+        _grace.reset(token)
 
 
 def raise_if_signalled() -> None:
@@ -105,7 +132,8 @@ def raise_if_signalled() -> None:
     Signals do not reach other threads than the main one, and a library may swallow the first exception.
     """
     raise_if_interrupted()
-    if _state.received and not _is_deferred():
+    grace = _grace.get()
+    if _state.received and (grace is None or grace.is_over()):
         _state.waiting = False
         raise Terminated
 
@@ -122,28 +150,19 @@ def _raise_if_waiting() -> None:
         raise_if_signalled()
 
 
-def _is_deferred() -> bool:
-    noticed = _deferral.get()
-    if noticed is None:
-        return False
-    noticed[:] = noticed or [time.monotonic()]
-    return time.monotonic() < noticed[0] + _GRACE_SECONDS
-
-
 @contextmanager
 def _handlers() -> Iterator[None]:
-    """Take those signals that nobody else has, which is none inside another such block."""
+    """Handle, within the block, the signals that nobody else handles. Inside another such block, none is."""
     defaults: dict[int, Any] = dict.fromkeys(_ENDINGS, signal.SIG_DFL)
     defaults[signal.SIGINT] = signal.default_int_handler
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    ours = [n for n, default in defaults.items() if in_main_thread and signal.getsignal(n) is default]
-    if not ours:
+    ours = [number for number, default in defaults.items() if signal.getsignal(number) is default]
+    if not ours or not _in_main_thread():
         yield
         return
-    report = sys.unraisablehook
+    outer_hook = sys.unraisablehook
     try:
         _state.import_depth = _import_depth(sys._getframe())
-        sys.unraisablehook = partial(_rescue, report)
+        sys.unraisablehook = partial(_retry_dropped, outer_hook)
         for number in ours:
             signal.signal(number, _handle)
         yield
@@ -154,11 +173,12 @@ def _handlers() -> Iterator[None]:
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
         for number in ours:
             signal.signal(number, defaults[number])
-        sys.unraisablehook = report
+        sys.unraisablehook = outer_hook
         _state.received.clear()
 
 
 def _handle(number: int, frame: FrameType | None) -> None:
+    """Record a signal, and raise its exception if that is safe."""
     number = signal.SIGTERM if number in _ENDINGS else number
     # One SIGTERM often arrives twice, for the process and for its group, and must not cut the cleaning short.
     repeated = number == signal.SIGTERM and number in _state.received
@@ -169,45 +189,57 @@ def _handle(number: int, frame: FrameType | None) -> None:
 
 
 def _raise_if_safe(_number: int, frame: FrameType | None) -> None:
+    """Raise the waiting signal's exception in this frame, or try again soon. This also handles the alarm."""
     if not _state.waiting:
         return
-    patient = _state.received.count(signal.SIGINT) < 2
-    if _must_not_raise(frame) or (patient and (_held.get() or _import_depth(frame) > _state.import_depth)):
+    should_wait = _held.get() or _import_depth(frame) > _state.import_depth
+    user_insists = _state.received.count(signal.SIGINT) >= 2
+    if _must_not_raise(frame) or (should_wait and not user_insists):
         _retry_soon()
     else:
         raise_if_signalled()
 
 
 def _retry_soon() -> None:
-    """If the caller uses the alarm itself, the signal is left to the next `raise_if_signalled`."""
+    """Set the alarm. If the calling program uses that itself, leave the signal to `raise_if_signalled`."""
     _state.waiting = True
     if signal.getsignal(signal.SIGALRM) in (signal.SIG_DFL, _raise_if_safe):
         signal.signal(signal.SIGALRM, _raise_if_safe)
         signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_RETRY)
 
 
-def _rescue(report: Callable[[sys.UnraisableHookArgs], object], dropped: sys.UnraisableHookArgs) -> None:
-    """Python prints and drops what a finaliser or the callback of a weak reference raises."""
+def _retry_dropped(
+    report: Callable[[sys.UnraisableHookArgs], object], dropped: sys.UnraisableHookArgs
+) -> None:
+    """Raise a signal again whose exception Python dropped, and pass any other dropped one to `report`.
+
+    Python drops whatever a finaliser or the callback of a weak reference raises.
+    """
     if not (_state.received and isinstance(dropped.exc_value, KeyboardInterrupt | Terminated)):
         report(dropped)
-    elif threading.current_thread() is threading.main_thread():
+    elif _in_main_thread():
         _retry_soon()
 
 
-def _must_not_raise(frame: FrameType | None) -> bool:
-    """Numba's compiled code calls Python to build the tuples that it returns, and crashes if that raises.
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
-    What `_rescue` raises is dropped for good.
+
+def _must_not_raise(frame: FrameType | None) -> bool:
+    """Return whether an exception in this frame would crash the process or be lost.
+
+    Numba's compiled code calls Python to build the tuples that it returns, and crashes if that raises. What
+    `_retry_dropped` raises is dropped for good.
     """
     return any(
         (caller.f_globals.get("__name__") or "").startswith(("numba.core.serialize", "namedtuple_"))
-        or caller.f_code is _rescue.__code__
+        or caller.f_code is _retry_dropped.__code__
         for caller, _ in traceback.walk_stack(frame)
     )
 
 
 def _import_depth(frame: FrameType | None) -> int:
-    """The frames that import a module or run generated code, as a dataclass does.
+    """Count the frames on the stack that import a module or run generated code, as a dataclass does.
 
     An import may swallow an exception or stay half done. After one in generated code, Python ends by
     SIGINT whatever the exit status.

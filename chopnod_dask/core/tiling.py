@@ -11,7 +11,10 @@ from .box import Box, Shape
 
 @dataclass(frozen=True)
 class Tiling:
-    """Tiles of one shape, numbered row by row; those at the far edges are cut short."""
+    """Tiles of one shape that fill `domain`, numbered row by row. Those at the far edges are cut short.
+
+    A tile's core is the part that it alone holds, and its block is the core with the halo around it.
+    """
 
     domain: Box
     tile: Shape
@@ -20,6 +23,7 @@ class Tiling:
 
     @property
     def counts(self) -> Shape:
+        """The number of rows and of columns of tiles."""
         rows, columns = self.domain.shape
         return math.ceil(rows / self.tile[0]), math.ceil(columns / self.tile[1])
 
@@ -51,17 +55,17 @@ class Tiling:
 
     @property
     def mean_area(self) -> float:
-        """Of a block, roughly. Those at the domain's edges have less overlap."""
+        """The rough mean area of a block, in pixels. Blocks at the domain's edges have less halo."""
         axes = zip(self.halo, self.counts, self.domain.shape, strict=True)
         return math.prod(min((whole + 2 * halo * (count - 1)) / count, whole) for halo, count, whole in axes)
 
     @property
     def overlap(self) -> float:
-        """The blocks' area over the domain's."""
+        """The area of all the blocks, as a multiple of the domain's."""
         return self.mean_area * len(self) / self.domain.area
 
     def touching(self, box: Box) -> list[int]:
-        """The tiles whose cores share a pixel with the box."""
+        """Return the numbers of the tiles whose cores share a pixel with the box."""
         shared = box.overlap(self.domain).within(self.domain)
         if not shared.area:
             return []

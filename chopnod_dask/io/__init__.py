@@ -1,1 +1,1 @@
-"""FITS and Zarr on disk."""
+"""Reading and writing files: images and their headers, outputs, text tables, and working files."""

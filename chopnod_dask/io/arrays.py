@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.frame import Pixels
-from ..core.limits import check_shape
+from ..core.limits import check_plane, check_shape
 from .hdus import Hdu
 from .images import Image, InputFile, table_columns
 from .keywords import Keywords
@@ -30,7 +30,7 @@ def opened_file(given: Any, name: str, hdu: str | None = None, plane: int | None
 
 
 def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None = None) -> Image:
-    """An `Image` that refers to the caller's pixels without copying them.
+    """Return an `Image` that refers to the caller's pixels without copying them.
 
     `hdu` chooses in an HDUList, and `plane`, from 1, in a cube.
     """
@@ -48,10 +48,11 @@ def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None
             f"{name}: expected an array, CCDData or HDU, not {type(given).__name__}", code="not-an-image"
         )
     keywords = on_two_axes(_keywords(given) if is_nddata else Keywords(), tuple(values.shape))
-    if unit := str(getattr(given, "unit", None) or ""):
+    unit = str(getattr(given, "unit", None) or "")
+    if unit:
         keywords["BUNIT"] = unit
-    if plane and plane > (count := math.prod(_squeezed(values).shape[:-2])):
-        raise InputError(f"{name}: has no plane {plane}, but only {count}", code="no-such-plane")
+    if plane:
+        check_plane(name, plane, math.prod(_squeezed(values).shape[:-2]))
 
     def chosen(array: Any) -> Any:
         return _plane_of(array, plane - 1) if plane else _squeezed(array)
@@ -62,23 +63,22 @@ def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None
     mask = getattr(given, "mask", None) if is_nddata or isinstance(given, np.ndarray) else None
     if mask is not None and mask is not np.ma.nomask:
         pixels = Masked(pixels, chosen(np.broadcast_to(mask, values.shape)))
-    if not is_nddata or (errors := given.uncertainty) is None:
+    errors = given.uncertainty if is_nddata else None
+    if errors is None:
         return Image(name, pixels, keywords)
-    if (holds := UNCERTAINTY_TYPES.get(type(errors).__name__.upper())) is None:
+    holds = UNCERTAINTY_TYPES.get(type(errors).__name__.upper())
+    if holds is None:
         raise InputError(
             f"{name}: its uncertainty is not a standard deviation or a variance", code="bad-uncertainty"
         )
-    if (factor := error_factor(str(errors.unit or ""), holds, unit, keywords)) is None:
+    factor = error_factor(str(errors.unit or ""), holds, unit, keywords)
+    if factor is None:
         raise InputError(
             f"{name}: its uncertainty, in {errors.unit}, cannot be converted to {unit}",
             code="bad-uncertainty",
         )
-    return Image(
-        name,
-        pixels,
-        keywords,
-        Variance(chosen(np.broadcast_to(errors.array, values.shape)), holds, factor),
-    )
+    variance = Variance(chosen(np.broadcast_to(errors.array, values.shape)), holds, factor)
+    return Image(name, pixels, keywords, variance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +120,7 @@ def _plane_of(array: Any, index: int) -> Any:
 
 
 def _plain(values: Any, name: str) -> np.ndarray:
+    """Return the values as a NumPy array of real numbers, or refuse them."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -130,8 +131,8 @@ def _plain(values: Any, name: str) -> np.ndarray:
 
 
 def _keywords(ccd: Any) -> Keywords:
+    """Return the header of a CCDData, with the cards of its own WCS if it has one."""
     keywords = Keywords.of(ccd.meta)
     if not hasattr(ccd.wcs, "to_header"):
         return keywords
-    others = Keywords({key: value for key, value in keywords.items() if not is_wcs(key)})
-    return others.updated(Keywords.of(ccd.wcs.to_header(relax=True)))
+    return keywords.without(is_wcs).updated(Keywords.of(ccd.wcs.to_header(relax=True)))

@@ -18,20 +18,22 @@ from ..core.errors import InputError, writing
 from ..core.paths import check_local, real_path
 
 _WORTH_SYNCING = 2**24
+"""The bytes that must be written before another thread is asked to send them to the disk."""
 _ACCESS_LIST = "system.posix_acl_access"
+"""The extended attribute in which Linux keeps a file's access control list."""
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) -> None:
     """Refuse, before any work is done, an output that would destroy something or cannot be made."""
     check_local(path)
     try:
-        _check_output(path, inputs, overwrite)
+        check_not_input(path, inputs)
+        _check_writable(path, overwrite)
     except OSError as error:
         raise InputError(f"{path}: cannot write there: {error.strerror}", code="cannot-write") from error
 
 
-def _check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
-    check_not_input(path, inputs)
+def _check_writable(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         _check_folder(path)
     elif path.exists() and not path.is_file():
@@ -160,6 +162,7 @@ def discard_drafts(path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically. Bytes of file names that are not UTF-8 are escaped."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 from .keywords import MICRONS, WAVELENGTH_KEYS, Keywords
 
 _TARGET_WAVELENGTHS = ("WAVELENG", "PHOTPLAM", "WAVE", "LAMBDA")
-"""These count only after the filter's name, since Gemini's WAVELENG is what the telescope was focused for."""
+"""The wavelengths that count only after the filter's name. Gemini's WAVELENG is that of the focus."""
 _FILTERS = (
     *("FILTER", "FILTER1", "FILTER2", "FILTER01", "FILTER02", "FILTNAME", "FILTNAM1"),
     *("ESO INS FILT1 NAME", "ESO INS FILT2 NAME", "ESO INS OPTI4 NAME", "BAND"),
 )
+"""The keywords that name a filter."""
 _OTHERS = (
     "INSTRUME",
     "TELESCOP",
@@ -26,23 +27,26 @@ _OTHERS = (
     "SPECTEL2",
     "WAVEUNIT",
 )
+"""The other keywords from which a band can be told."""
 CALIBRATION = "ERRCALF", "CALFCTR"
-"""SOFIA's error of the calibration factor, and the factor."""
+"""The keywords of SOFIA's error of the calibration factor, and of that factor."""
 _NAMED_BY_WAVELENGTH = ("FORCAST", "SCUBA-2")
-"""In other instruments, a filter that is a bare number is a position of the wheel."""
+"""The instruments that name a filter by its µm. In others, a bare number is a position of the wheel."""
 _CHANNELS = {
     "IRAC": {"1": 3.6, "2": 4.5, "3": 5.8, "4": 8.0},
     "MIPS": {"1": 24.0, "2": 70.0, "3": 160.0},
 }
+"""The wavelength in µm of each channel of Spitzer's cameras."""
 _KNOWN_BANDS = {
     **{"PSW": 250.0, "PMW": 350.0, "PLW": 500.0},
     **{"HAW_A": 53.0, "HAW_B": 62.0, "HAW_C": 89.0, "HAW_D": 154.0, "HAW_E": 214.0},
     **{"J": 1.24, "H": 1.66, "K": 2.16, "KS": 2.16},
 }
+"""The wavelength in µm of bands that are known by a name alone."""
 _WITH_UNIT = re.compile(r"(\d+\.?\d*) ?(UM|MICRON|NM|MM)")
 _NO_FILTER = re.compile(r"(OPEN|CLEAR|NONE|UNKNOWN).*|N/A|(-\d+[, ]*)*")
 _SAME_WAVELENGTH = 0.01
-"""Pipelines round one filter's wavelength differently, by less than this share."""
+"""The share by which one filter's wavelength may differ, since pipelines round it differently."""
 
 
 class Band(NamedTuple):

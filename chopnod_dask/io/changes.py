@@ -26,7 +26,7 @@ def inode_key(path: Path) -> str:
 
 
 def content_hash(path: Path) -> str:
-    """Return the SHA-256 of all the bytes."""
+    """Return the SHA-256 of all the bytes of a file, or of all the files in a folder."""
     total = hashlib.sha256()
     for part in _files(path):
         with part.open("rb") as file:

@@ -30,6 +30,7 @@ _LEFT_BEHIND = re.compile(
     r"|(CTYPE|CUNIT|CNAME|CRPIX|CRVAL|CDELT|CROTA|CRDER|CSYER|CPDIS|CQDIS|CPERR|D2IM).*|(CD|PC|PV|PS|D[PQ])\d.*"
     r"|(SPECSYS|SSYSOBS|SSYSSRC|VELOSYS|ZSOURCE|VELANGL).?"
 )
+"""The keywords that never pass from an input to the output."""
 _OF_THE_OLD_PIXELS = re.compile(
     # Their size and direction.
     r"(.* )?(.?PIX(EL)?[_-]?(SCAL|SIZE|SZ|AR|AREA|FOV|ANG).*|SECPIX.?|PLATESC.*|PLTSCALE?|PFOV)"
@@ -39,16 +40,21 @@ _OF_THE_OLD_PIXELS = re.compile(
     r"|LT[VM]\d.*|WAT\d.*|WCSDIM|(DATA|TRIM|BIAS|CCD|DET|AMP)SEC.?|(SRCPOS|STCENT|BORESIT|BORSITE)[XY].?"
     r"|[XY](CEN|CENTER|CENTRE|OFFSET|REF|PIX|POS).?|STFWHM.*"
 )
-"""Cards that resampling or a new grid makes false."""
+"""The keywords that resampling or a new grid makes false."""
 _TEXT = re.compile(r"ORIGIN|AUTHOR|REFERENC|TELESCOP|INSTRUME|OBSERVER|OBJECT|TIMESYS")
+"""The keywords whose value must be a string."""
 _NUMBER = re.compile(r"MJD-?(OBS|AVG|BEG|END|REF)|OBSGEO-[XYZBLH]|REST(FRE?Q|WAV).?")
+"""The keywords whose value must be a number."""
 _FROM_FIRST = ("OBJECT", "DATE-OBS", "MJD-OBS")
+"""The keywords that the first input supplies, even where the others differ."""
 _LONGEST_STRING = 68
-"""Characters that fit in one card."""
+"""The most characters of a string that fit in one card, where a quote counts twice."""
+_SAFE_PIECE = 33
+"""A length of string that fits in a card with the mark of continuation, even if it is all quotes."""
 
 
 def descriptive_header(inputs: Sequence[Keywords], grid: Keywords, unit: str) -> Header:
-    """The WCS of `grid`, the unit, and each other card on which all inputs agree."""
+    """Return a header with the WCS of `grid`, the unit, and each other card on which all inputs agree."""
     from astropy.io import fits
 
     cards: dict[str, Any] = wcs_cards(grid)
@@ -57,47 +63,46 @@ def descriptive_header(inputs: Sequence[Keywords], grid: Keywords, unit: str) ->
     if unit:
         cards["BUNIT"] = _valid("BUNIT", to_ascii(unit))
     for key, value in inputs[0].items():
-        shared = key in _FROM_FIRST or all(other.get(key) == value for other in inputs[1:])
-        false = _LEFT_BEHIND.fullmatch(key) or (regridded and _OF_THE_OLD_PIXELS.fullmatch(key))
+        if is_wcs(key) or _LEFT_BEHIND.fullmatch(key) or (regridded and _OF_THE_OLD_PIXELS.fullmatch(key)):
+            continue
         # Frames may spell one band in several ways, and the first's is as good as any.
-        shared = shared or (one_band and is_band(key) and key not in (*CALIBRATION, "INSTRUME", "TELESCOP"))
-        if shared and not false and not is_wcs(key):
+        names_band = one_band and is_band(key) and key not in (*CALIBRATION, "INSTRUME", "TELESCOP")
+        if key in _FROM_FIRST or names_band or all(other.get(key) == value for other in inputs[1:]):
             cards[key] = _valid(key, inputs[0].number(key) if _NUMBER.fullmatch(key) else value)
-    lines = [line for key, value in cards.items() if value is not None for line in _cards(key, value)]
-    if any(line.startswith("CONTINUE") for line in lines):
-        lines = _cards("LONGSTRN", "OGIP 1.0") + lines
-    return fits.Header.fromstring("".join(line.ljust(CARD) for line in lines))
+    text = "".join(_card_text(key, value) for key, value in cards.items() if value is not None)
+    if any(text.startswith("CONTINUE", start) for start in range(0, len(text), CARD)):
+        text = _card_text("LONGSTRN", "OGIP 1.0") + text
+    return fits.Header.fromstring(text)
 
 
-def _cards(key: str, value: Any) -> list[str]:
-    """Written by hand: Astropy rounds numbers to 20 characters, which can move a WCS."""
-    standard = re.fullmatch(r"[A-Z0-9_-]{1,8}", key)
-    if isinstance(value, str):
-        text, *continued = _quoted(value)
-    else:
-        text, continued = "FT"[value] if isinstance(value, bool) else repr(value).upper(), []
-        text = text.rjust(20) if standard else text
-    first = f"{key:8}= {text}" if standard else f"HIERARCH {key} = {text}"
-    # The standard allows no CONTINUE after HIERARCH, and half a value would be a false one.
-    if len(first) > CARD or (continued and not standard):
-        return []
-    return [first, *(f"CONTINUE  {piece}" for piece in continued)]
+def _card_text(key: str, value: Any) -> str:
+    """Return the card or cards that hold a value, or "" if none can hold all of it."""
+    if len(key) > 8 or " " in key:
+        # The standard allows no CONTINUE after HIERARCH, and half a value would be a false one.
+        text = f"HIERARCH {key} = {_card_text('VALUE', value)[10:].strip()}"
+        return text.ljust(CARD) if len(text) <= CARD else ""
+    if isinstance(value, float):
+        # Astropy would round the number to 20 characters, which moves a WCS.
+        return f"{key:8}= {repr(value).upper():>20}".ljust(CARD)
+    if isinstance(value, str) and "'" in value and len(value) + value.count("'") > _LONGEST_STRING:
+        # Astropy would continue the string in the middle of a doubled quote, which no reader understands.
+        *pieces, last = re.findall(rf".{{1,{_SAFE_PIECE}}}", value)
+        first, *others = (_astropy_card(key, piece) for piece in [*(f"{piece}&" for piece in pieces), last])
+        return first + "".join(f"CONTINUE  {other[10:]}" for other in others)
+    return _astropy_card(key, value)
 
 
-def _quoted(text: str) -> list[str]:
-    """A string as the values of one card or several. A doubled quote is never split."""
-    pieces = [text.replace("'", "''")]
-    if len(pieces[0]) > _LONGEST_STRING:
-        pieces = [""]
-        for letter in ("''" if letter == "'" else letter for letter in text):
-            if len(pieces[-1] + letter) >= _LONGEST_STRING:
-                pieces[-1:] = f"{pieces[-1]}&", ""
-            pieces[-1] += letter
-    return [f"'{piece:8}'" for piece in pieces]
+def _astropy_card(key: str, value: Any) -> str:
+    from astropy.io import fits
+
+    # Given to the constructor, a string such as "Run: 007" would be taken for a record and become "Run: 7".
+    card = fits.Card(key)
+    card.value = value
+    return card.image
 
 
 def _valid(key: str, value: Any) -> Any:
-    """The value as this keyword may hold it; None where it cannot be saved."""
+    """Return the value in a form that this keyword may hold, or None if it has no such form."""
     if not re.fullmatch(r"[A-Z0-9_-]+( [A-Z0-9_-]+)*", key):
         return None
     if key.startswith("DATE"):
@@ -106,11 +111,13 @@ def _valid(key: str, value: Any) -> Any:
         return str(value)
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    return value
+    return value if len(str(value)) <= CARD - 10 else None
 
 
 def _date(text: str) -> str | None:
-    if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):
+    """Return a date in the ISO form that FITS asks for, or None if the text is no date."""
+    old = re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text)
+    if old:
         text = f"19{old[3]}-{old[2]}-{old[1]}"
     text = text.replace(" ", "T").removesuffix("Z")
     if not re.fullmatch(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d{1,12})?)?", text):

@@ -1,6 +1,6 @@
 """The structure of a FITS file: its headers, and where their data lie. No pixel is read here.
 
-Astropy would trust a header's claims and unpack a whole file to reach an extension, so limits could be
+Astropy would trust a header's claims and unpack a whole file to reach an extension, so the limits could be
 checked only once the harm is done.
 """
 
@@ -21,32 +21,38 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..core.errors import InputError, RunError, writing
-from ..core.limits import MAX_CARDS, MAX_FILE_CARDS, MAX_HDUS, MAX_SIDE
+from ..core.limits import MAX_CARDS, MAX_FILE_CARDS, MAX_HDUS, MAX_SIDE, shape_text
 from .atomic import replacing
+from .changes import size_and_mtime
 from .keywords import CARD, Keywords
 
 BLOCK = 2880
+"""The bytes in a FITS block. Each header and each HDU's data fill whole blocks."""
 
+_CHUNK_BYTES = 2**22
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+"""The function that opens each kind of compressed file, by the file's first bytes."""
 _FOREIGN = {
     b"\x1f\x9d": "is packed with `compress`; unpack it with gunzip first",
     b"PK\x03\x04": "is a zip archive; unpack it first",
     b"version https://git-lfs": "is a Git LFS pointer, not the FITS file itself",
     b"<": "is a web page or XML, not a FITS file",
 }
+"""The words for files that are often mistaken for FITS, by their first bytes."""
 
 
 @dataclass(frozen=True)
 class Hdu:
-    """One header and its data."""
+    """One header of a file, and the place of its data."""
 
     index: int
     keywords: Keywords
     axes: tuple[int, ...]
-    """The shape of its image, in NumPy's order; empty for a table or a bare header."""
+    """The shape of the image, in NumPy's order. It is empty for a table or a bare header."""
     start: int = 0
     """The byte at which the data begin."""
     size: int = 0
+    """The bytes of data, without their padding."""
 
     @property
     def name(self) -> str:
@@ -59,7 +65,7 @@ class Hdu:
     @property
     def tiled(self) -> bool:
         """Whether the image is tile-compressed."""
-        return bool(self.keywords.logical("ZIMAGE")) and self.keywords.text("XTENSION") == "BINTABLE"
+        return _is_tiled(self.keywords)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,12 +74,12 @@ class Hdu:
 
 
 def is_packed(start: bytes) -> bool:
-    """Whether a file that starts so is compressed as a whole."""
+    """Return whether a file that begins with these bytes is compressed as a whole."""
     return start.startswith(tuple(_UNPACKERS))
 
 
 def read_hdus(path: Path, name: str) -> Iterator[Hdu]:
-    """The HDUs of a file, plain or compressed, one at a time. Messages call the file `name`."""
+    """Yield the HDUs of a file, plain or compressed. Messages call the file `name`."""
     with _opened(path, name) as (file, packed):
         length = os.fstat(file.fileno()).st_size
         for hdu in _walk(file, name):
@@ -84,12 +90,11 @@ def read_hdus(path: Path, name: str) -> Iterator[Hdu]:
 
 
 def unpacked(path: Path, name: str, folder: Path) -> Path:
-    """The file itself, or its plain copy in `folder` if it is compressed as a whole."""
+    """Return the file itself, or its plain copy in `folder` if it is compressed as a whole."""
     with _opened(path, name) as (file, packed):
         if not packed:
             return path
-        status = path.stat()
-        identity = os.fsencode(f"{path.resolve()} {status.st_size} {status.st_mtime_ns}")
+        identity = os.fsencode(f"{path.resolve()} {size_and_mtime(path)}")
         copy = folder / f"{hashlib.sha256(identity).hexdigest()[:24]}.fits"
         if not copy.exists():
             with replacing(copy) as draft, draft.open("wb") as plain:
@@ -101,23 +106,28 @@ def _unpack(file: IO[bytes], name: str, plain: IO[bytes], folder: Path) -> None:
     """Copy only what the headers announce, so that a small file cannot fill the disk unannounced."""
     with _reading(name):
         for hdu in _walk(file, name, plain):
-            if hdu.size > (free := shutil.disk_usage(folder).free):
+            free = shutil.disk_usage(folder).free
+            if hdu.size > free:
                 raise InputError(
                     f"{name}: its header claims {hdu.size:,} bytes of data, "
                     f"more than the {free:,} free in {folder} to unpack them",
                     code="no-space",
                 )
-            left = _padded(hdu.size)
-            while left and (chunk := file.read(min(left, 1 << 22))):
+            held = 0
+            while held < _padded(hdu.size):
+                chunk = file.read(min(_padded(hdu.size) - held, _CHUNK_BYTES))
+                if not chunk:
+                    break
                 with writing(folder):
                     plain.write(chunk)
-                left -= len(chunk)
-            if (held := _padded(hdu.size) - left) < hdu.size:
+                held += len(chunk)
+            if held < hdu.size:
                 raise _truncated(name, hdu, held)
 
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
+    """Report a file that cannot be read or unpacked as an `InputError`."""
     try:
         yield
     except RunError:
@@ -131,6 +141,7 @@ def _reading(name: str) -> Iterator[None]:
 
 @contextmanager
 def _opened(path: Path, name: str) -> Iterator[tuple[IO[bytes], bool]]:
+    """Yield a stream of the file's plain bytes, and whether it unpacks them."""
     with _reading(name):
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "not an ordinary file"
@@ -147,7 +158,10 @@ def _opened(path: Path, name: str) -> Iterator[tuple[IO[bytes], bool]]:
 
 
 def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator[Hdu]:
-    """Yield each HDU with the file at its data; the caller moves on to the next header."""
+    """Yield each HDU with the file at its data. The caller must move on to the next header.
+
+    The bytes of each header are also written to `copy`.
+    """
     cards = 0
     for index in range(MAX_HDUS + 1):
         block = file.read(BLOCK)
@@ -159,7 +173,8 @@ def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator
         if index and not block.startswith(b"XTENSION"):
             return
         header, end = _header(file, block, name)
-        if (cards := cards + end // CARD) > MAX_FILE_CARDS:
+        cards += end // CARD
+        if cards > MAX_FILE_CARDS:
             raise InputError(
                 f"{name}: its headers have more cards than the limit of {MAX_FILE_CARDS} in a file",
                 code="past-limit",
@@ -172,9 +187,12 @@ def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator
 
 
 def _header(file: IO[bytes], block: bytes, name: str) -> tuple[bytes, int]:
-    """A header that starts with `block`, and the place of its END card."""
+    """Read the header that starts with `block`. Return its bytes and the place of its END card."""
     blocks = [block]
-    while (end := _end(blocks[-1])) is None:
+    while True:
+        end = _end_card(blocks[-1])
+        if end is not None:
+            return b"".join(blocks), (len(blocks) - 1) * BLOCK + end
         if len(blocks[-1]) < BLOCK:
             raise InputError(f"{name}: is truncated, or a header lacks its END card", code="damaged-file")
         if len(blocks) * BLOCK > MAX_CARDS * CARD:
@@ -182,21 +200,26 @@ def _header(file: IO[bytes], block: bytes, name: str) -> tuple[bytes, int]:
                 f"{name}: a header has no END within the limit of {MAX_CARDS} cards", code="past-limit"
             )
         blocks.append(file.read(BLOCK))
-    return b"".join(blocks), (len(blocks) - 1) * BLOCK + end
 
 
-def _end(header: bytes) -> int | None:
-    if b"END" not in header:
+def _end_card(block: bytes) -> int | None:
+    """Return the byte of a block at which its END card starts, if it has one."""
+    if b"END" not in block:
         return None
-    starts = range(0, len(header), CARD)
-    return next((at for at in starts if header[at : at + 8].rstrip(b" \0") == b"END"), None)
+    starts = range(0, len(block), CARD)
+    return next((at for at in starts if block[at : at + 8].rstrip(b" \0") == b"END"), None)
 
 
 def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
+    """Return the HDU that a header announces. Refuse one that is invalid or past a limit."""
+
+    def invalid(key: str) -> InputError:
+        return InputError(f"{name}: HDU {index} has no valid {key}", code="damaged-file")
+
     def count(key: str, default: int | None = None) -> int:
         value = keywords.number(key) if key in keywords else default
         if value is None or value < 0 or value % 1:
-            raise InputError(f"{name}: HDU {index} has no valid {key}", code="damaged-file")
+            raise invalid(key)
         return int(value)
 
     def axes(prefix: str) -> tuple[int, ...]:
@@ -206,30 +229,40 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
             lengths.pop()
         return tuple(reversed(lengths)) if all(lengths) else ()
 
-    if (bits := keywords.number("BITPIX")) not in (8, 16, 32, 64, -32, -64):
-        raise InputError(f"{name}: HDU {index} has no valid BITPIX", code="damaged-file")
+    bits = keywords.number("BITPIX") or 0
+    if bits not in (8, 16, 32, 64, -32, -64):
+        raise invalid("BITPIX")
     stored = axes("NAXIS")
     elements = (math.prod(stored) + count("PCOUNT", 0)) * max(count("GCOUNT", 1), 1) if stored else 0
-    hdu = Hdu(index, keywords, stored, start, elements * abs(int(bits or 0)) // 8)
-    is_image = index == 0 or keywords.text("XTENSION") in ("IMAGE", "IUEIMAGE")
-    image = axes("ZNAXIS") if hdu.tiled else stored if is_image else ()
+    tiled = _is_tiled(keywords)
+    if tiled:
+        image = axes("ZNAXIS")
+    elif index == 0 or keywords.text("XTENSION") in ("IMAGE", "IUEIMAGE"):
+        image = stored
+    else:
+        image = ()
     if len(image) > 1 and max(image[-2:]) > MAX_SIDE:
-        size = " × ".join(map(str, reversed(image)))
         raise InputError(
-            f"{name}: its header claims {size} pixels, past the limit of {MAX_SIDE} a side", code="past-limit"
+            f"{name}: its header claims {shape_text(image)} pixels, past the limit of {MAX_SIDE} a side",
+            code="past-limit",
         )
-    if hdu.tiled and image:
-        # Astropy would count through them all.
+    if tiled and image:
+        # Astropy, which unpacks the tiles, would count through all the columns and tiles that are claimed.
         if count("TFIELDS") > 999:
-            raise InputError(f"{name}: HDU {index} has no valid TFIELDS", code="damaged-file")
+            raise invalid("TFIELDS")
         sides = [count(f"ZTILE{k + 1}", 1 if k else image[-1]) or 1 for k in range(len(image))]
         tiles = math.prod(-(-length // side) for length, side in zip(reversed(image), sides, strict=True))
-        if tiles > (held := stored[0] if stored else 0):
+        held = stored[0] if stored else 0
+        if tiles > held:
             raise InputError(
                 f"{name}: its header claims {tiles} compressed tiles but the file holds {held}",
                 code="damaged-file",
             )
-    return Hdu(index, keywords, image, start, hdu.size)
+    return Hdu(index, keywords, image, start, elements * abs(int(bits)) // 8)
+
+
+def _is_tiled(keywords: Keywords) -> bool:
+    return bool(keywords.logical("ZIMAGE")) and keywords.text("XTENSION") == "BINTABLE"
 
 
 def _padded(size: int) -> int:

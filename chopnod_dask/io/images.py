@@ -1,4 +1,4 @@
-"""From a name that a user typed to the image that was meant, with its errors, mask and keywords."""
+"""Opening a file that a user named, and choosing the image that was meant, with its errors and mask."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..core.errors import InputError
 from ..core.frame import Pixels
-from ..core.limits import check_shape
+from ..core.limits import check_plane, check_shape, shape_text
 from ..core.paths import check_local, split_extension
 from ..core.problems import Problem, abridged, doubtful
 from .descriptive import descriptive_header
@@ -26,29 +26,35 @@ if TYPE_CHECKING:
     from astropy.io.fits import Header
 
 _SCIENCE = ("SCI", "FLUX", "IMAGE", "DATA", "SCIENCE", "SKY")
+"""The names of extensions that hold the image itself."""
 _ERRORS: dict[str, ErrorKind] = {
     **dict.fromkeys(("ERROR", "ERR", "ERRS", "SIGMA", "STDDEV", "STDEV", "UNCERT", "UNCERTAINTY"), "sigma"),
     **dict.fromkeys(("VAR", "VARIANCE", "STAT"), "variance"),
     **dict.fromkeys(("IVAR", "INVVAR"), "weight"),
 }
+"""The names of extensions that hold errors, with the kind of error in each."""
 _MASKS = ("MASK", "DQ", "BPM", "BADPIX", "QUALITY")
 _JWST_BAD_BITS = 1 | 512
-"""DO_NOT_USE and NON_SCIENCE. JWST's pipeline keeps pixels with any other quality bits, which only inform."""
+"""The quality bits DO_NOT_USE and NON_SCIENCE. JWST's pipeline keeps pixels with any others."""
 _ANCILLARY = (*_ERRORS, *_MASKS, "EXPOSURE", "EXPTIME", "WEIGHT", "WHT", "COVERAGE", "FLAGS", "CON", "PSF")
 _OF_PIXELS = ("BUNIT", "FUNITS", "CHOPDX", "CHOPDY", "NODDX", "NODDY")
-"""With the WCS, the cards that describe one image and not the whole observation."""
+"""The keywords, beside the WCS, that describe one image and not the whole observation."""
 
 
 @dataclass(frozen=True)
 class Image:
-    """Pixels and what is known of them. However it is made, `uncertainty`'s rules hold for it."""
+    """An image's pixels and what is known of them.
+
+    However it is made, its variance follows the rules in `uncertainty.py`, and the pixels that this flags are
+    NaN.
+    """
 
     name: str
     pixels: Pixels
     keywords: Keywords
     variance: Pixels | None = None
     problems: tuple[Problem, ...] = ()
-    """What was done to it or assumed of it while it was read."""
+    """The warnings and notes on what was done to the image, or assumed of it, while it was read."""
 
     def __post_init__(self) -> None:
         if self.variance is None or getattr(self.pixels, "variance", None) is self.variance:
@@ -79,25 +85,26 @@ class InputFile:
 
     @property
     def keywords(self) -> Keywords:
-        """The primary header; with that of extension 1 where a packer moved the cards there."""
+        """The primary header, with that of extension 1 where tile compression moved the cards there."""
         moved = len(self.hdus) > 1 and self.hdus[1].tiled and not self.hdus[0].axes
         return self.keywords_of(self.hdus[1 if moved else 0])
 
     def keywords_of(self, hdu: Hdu) -> Keywords:
-        """An extension's cards over the primary's.
+        """Return an extension's cards, with those that it inherits from the primary header.
 
         INHERIT = F keeps out those that describe pixels. The instrument's cards hold for the whole file
         even then, and without them its data would be read by the wrong convention.
         """
-        primary: dict[str, Any] = self.hdus[0].keywords
+        primary = self.hdus[0].keywords
         inherits = hdu.keywords.logical("INHERIT")
         if inherits is False or "CTYPE1" in hdu.keywords or (self.hdus[0].axes and not inherits):
-            primary = {key: value for key, value in primary.items() if not is_wcs(key)}
+            primary = primary.without(is_wcs)
         if inherits is False:
-            primary = {key: value for key, value in primary.items() if key not in _OF_PIXELS}
-        return on_two_axes(Keywords(primary).updated(hdu.keywords), hdu.axes)
+            primary = primary.without(lambda key: key in _OF_PIXELS)
+        return on_two_axes(primary.updated(hdu.keywords), hdu.axes)
 
     def plane(self, hdu: Hdu, index: int = 0) -> Pixels:
+        """Return the pixels of an HDU, or of one plane of a cube, counted from 0."""
         if self.is_zarr:
             return zarr_pixels(self.path / hdu.keywords["ZARR PATH"], hdu.keywords, index)
         return hdu_pixels(self.path, hdu, index)
@@ -113,7 +120,7 @@ class InputFile:
         return table_columns(fits.getdata(self.path, name, memmap=False))
 
     def science(self) -> Hdu:
-        """The HDU that was asked for, or else the only one that can be meant."""
+        """Return the HDU that was asked for, or else the only one that can be meant."""
         images = [hdu for hdu in self.hdus if hdu.axes]
         if not images:
             raise InputError(f"{self.name}: holds no image", code="not-an-image")
@@ -134,17 +141,18 @@ class InputFile:
         )
 
     def image_keywords(self) -> Keywords:
-        """The primary header, with that of the science image if it is clear which that is."""
+        """Return the primary header, with that of the science image if it is clear which that is."""
         try:
             return self.keywords.updated(self.keywords_of(self.science()))
         except InputError:
             return self.keywords
 
     def image(self) -> Image:
-        """The science image, with the errors and the mask that lie beside it."""
+        """Return the science image, with the errors and the mask that lie beside it."""
         hdu = self.science()
         index = self._plane_index(hdu)
-        pixels, keywords = self.plane(hdu, index), self.keywords_of(hdu)
+        pixels = self.plane(hdu, index)
+        keywords = self.keywords_of(hdu)
         mask, errors = self._companion(hdu, _MASKS), self._companion(hdu, _ERRORS)
         if mask:
             of_jwst = _role(mask) == "DQ" and keywords.text("TELESCOP") == "JWST"
@@ -152,8 +160,10 @@ class InputFile:
         if errors is None:
             return Image(self.name, pixels, keywords)
         holds = UNCERTAINTY_TYPES.get(errors.keywords.text("UTYPE"), _ERRORS[_role(errors)])
-        plane, own, unit = self.plane(errors, index), _unit(errors.keywords), _unit(keywords)
-        if factor := error_factor(own, holds, unit, keywords):
+        plane = self.plane(errors, index)
+        own, unit = _unit(errors.keywords), _unit(keywords)
+        factor = error_factor(own, holds, unit, keywords)
+        if factor:
             return Image(self.name, pixels, keywords, Variance(plane, holds, factor))
         warning = doubtful(
             "errors-ignored",
@@ -167,20 +177,18 @@ class InputFile:
     def _plane_index(self, hdu: Hdu) -> int:
         count = math.prod(hdu.shape[:-2])
         if count > 1 and self.wanted_plane is None:
-            size = " × ".join(map(str, reversed(hdu.shape)))
+            size = shape_text(hdu.shape)
             raise InputError(
                 f"{self.name}: holds a cube of {size} pixels, not one image; choose one with --plane",
                 code="ambiguous-plane",
             )
         check_shape(self.name, hdu.shape[-2:])
-        if (self.wanted_plane or 1) > count:
-            raise InputError(
-                f"{self.name}: has no plane {self.wanted_plane}, but only {count}", code="no-such-plane"
-            )
-        return (self.wanted_plane or 1) - 1
+        plane = self.wanted_plane or 1
+        check_plane(self.name, plane, count)
+        return plane - 1
 
     def _companion(self, image: Hdu, roles: Iterable[str]) -> Hdu | None:
-        """The extension in one of these roles that belongs to `image`, and not to another image."""
+        """Return the extension in one of these roles that belongs to `image`, and not to another image."""
         if _role(image) in _ANCILLARY:
             return None
         alike = [hdu for hdu in self.hdus if hdu.shape == image.shape and hdu.version == image.version]
@@ -198,7 +206,8 @@ def open_input(
     """Read a file's headers. Its pixels are within reach only with a `scratch` to unpack it into."""
     path, wanted = split_extension(spec)
     check_local(path)
-    if is_zarr := any(os.path.exists(path / mark) for mark in ("zarr.json", ".zarray", ".zgroup")):
+    is_zarr = any(os.path.exists(path / mark) for mark in ("zarr.json", ".zarray", ".zgroup"))
+    if is_zarr:
         hdus = _zarr_hdus(path, spec)
     else:
         path = unpacked(path, spec, scratch / "inputs") if scratch else path
@@ -208,13 +217,13 @@ def open_input(
 
 
 def read_keywords(spec: str, names: Iterable[str]) -> dict[str, Any]:
-    """The values of these keywords in the primary header or the image's; None for those in neither."""
+    """Return the values of these keywords in the primary header or the image's, or None if in neither."""
     keywords = open_input(spec, None).image_keywords()
     return {name: keywords.get(" ".join(name.upper().split()).removeprefix("HIERARCH ")) for name in names}
 
 
 def image_shape(spec: str) -> tuple[int, int]:
-    """The rows and columns of the extension asked for, or else of the largest image in a file."""
+    """Return the rows and columns of the extension asked for, or else of the largest image in a file."""
     file = open_input(spec, None)
     hdus = file.hdus if file.wanted is None else [file.science()]
     shapes = [(hdu.shape[-2], hdu.shape[-1]) for hdu in hdus if len(hdu.shape) >= 2]
@@ -224,12 +233,12 @@ def image_shape(spec: str) -> tuple[int, int]:
 
 
 def read_sky(spec: str, scratch: Path) -> tuple[Pixels, Header]:
-    """A plain image of the sky, and the cards that a frame made from it should carry."""
+    """Return a plain image of the sky, and the cards that a frame simulated from it should carry."""
     file = open_input(spec, scratch)
     check_shape(spec, file.science().shape)
     image = file.image()
     # A simulated frame that named an instrument would be read by that instrument's conventions.
-    keywords = Keywords({key: value for key, value in image.keywords.items() if key != "INSTRUME"})
+    keywords = image.keywords.without(lambda key: key == "INSTRUME")
     return image.pixels, descriptive_header([keywords], keywords, image.unit)
 
 
@@ -243,11 +252,12 @@ def _unit(keywords: Keywords) -> str:
 
 
 def _role(hdu: Hdu) -> str:
-    """ERR for an extension named ERR, SCI.ERR or DET1.ERR."""
+    """Return the last part of an extension's name, such as ERR for ERR, SCI.ERR or DET1.ERR."""
     return hdu.name.rpartition(".")[2]
 
 
 def _answers(hdu: Hdu, wanted: str) -> bool:
+    """Return whether `wanted`, which is a number, NAME or NAME,VERSION, means this HDU."""
     name, comma, version = (part.strip().upper() for part in wanted.partition(","))
     if name.isdigit() and not comma:
         return name.lstrip("0") == str(hdu.index).lstrip("0")
@@ -256,12 +266,14 @@ def _answers(hdu: Hdu, wanted: str) -> bool:
 
 
 def _label(hdu: Hdu) -> str:
-    name = f" {hdu.name}" * bool(hdu.name) + f",{hdu.version}" * ("EXTVER" in hdu.keywords)
-    return f"{hdu.index}{name} ({' × '.join(map(str, reversed(hdu.axes)))})"
+    label = f"{hdu.index} {hdu.name}".rstrip()
+    if "EXTVER" in hdu.keywords:
+        label += f",{hdu.version}"
+    return f"{label} ({shape_text(hdu.axes)})"
 
 
 def _zarr_hdus(path: Path, name: str) -> list[Hdu]:
-    """The root as the primary HDU, then the arrays of a group by name. Attributes serve as cards."""
+    """Return a store's root as the primary HDU, then its arrays by name. Attributes serve as cards."""
     import zarr
 
     try:
@@ -272,7 +284,8 @@ def _zarr_hdus(path: Path, name: str) -> list[Hdu]:
     hdus = []
     for index, (member, node) in enumerate(members):
         keywords = Keywords.of(dict(node.attrs)).updated({"EXTNAME": member, "ZARR PATH": member})
-        if isinstance(header := node.attrs.get("header"), dict):
+        header = node.attrs.get("header")
+        if isinstance(header, dict):
             keywords = Keywords.of(header).updated(keywords)
         numeric = isinstance(node, zarr.Array) and node.dtype.kind in "buif"
         hdus.append(Hdu(index, keywords, tuple(getattr(node, "shape", ())) if numeric else ()))

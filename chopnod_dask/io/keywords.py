@@ -1,7 +1,7 @@
 """Header cards as plain values, read with the tolerance that observatories' files need.
 
-Astropy raises or warns on the very cards that must be survived here (stray bytes, missing quotes),
-and its warnings cannot be silenced from several threads at once.
+Astropy's parser does not serve. It takes five times as long, which doubles a survey's dry run, and it gives
+some sloppy cards another meaning: `BUNIT = Jy/pixel` without quotes becomes Jy, and `A =5` a string.
 """
 
 from __future__ import annotations
@@ -9,15 +9,19 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 CARD = 80
+"""The bytes in a header card."""
 WAVELENGTH_KEYS = (
     *("WAVELNTH", "WAVELEN", "WVLNGTH", "WAVELENGTH", "LAMREF", "WAVECENT", "ESO INS FILT1 WLEN"),
     *("WAVELENG", "PHOTPLAM", "WAVE", "LAMBDA"),
 )
-"""Where the comment of such a card names a unit, that is kept as another keyword, such as `WAVELEN UNIT`."""
+"""The keywords that hold a wavelength.
+
+Where the comment of such a card names a unit, that is kept as another keyword, such as `WAVELEN UNIT`.
+"""
 MICRONS = {
     **{"angstrom": 1e-4, "nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6},
     **{"nanometer": 1e-3, "micron": 1.0, "micrometer": 1.0, "millimeter": 1e3, "meter": 1e6},
@@ -30,35 +34,42 @@ _SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "°": "deg", "ß": "ss", "″"
 
 
 class Keywords(dict[str, Any]):
-    """Values by upper-case keyword. HIERARCH cards go by their words alone, as `ESO INS PFOV`."""
+    """A header's values by upper-case keyword. HIERARCH cards go by their words alone, as `ESO INS PFOV`."""
 
     @classmethod
     def parse(cls, header: bytes) -> Keywords:
         """Read 80-byte cards. Of a repeated keyword the first counts; commentary is left out."""
-        keywords, last = cls(), ""
-        pieces: dict[str, list[str]] = {}
+        keywords = cls()
+        # The pieces of each string, of which CONTINUE cards add more to the last one that was read.
+        strings: dict[str, list[str]] = {}
+        pieces: list[str] = []
         for start in range(0, len(header), CARD):
             card = _decode(header[start : start + CARD])
-            if card.startswith("CONTINUE") and last in pieces and pieces[last][-1].endswith("&"):
-                pieces[last][-1:] = pieces[last][-1][:-1], str(_value(card[8:]) or "")
+            if card.startswith("CONTINUE") and pieces and pieces[-1].endswith("&"):
+                pieces[-1] = pieces[-1].removesuffix("&")
+                pieces.append(str(_value(card[8:]) or ""))
                 continue
             name, equals, text = card.partition("=")
             if name.upper().startswith("HIERARCH "):
                 name = name[9:]
             elif len(name) > 9 or name.startswith(("COMMENT", "HISTORY", " " * 8)):
                 continue
-            name, last = " ".join(name.upper().split()), ""
-            if equals and name and name not in keywords and (value := _value(text)) is not None:
-                keywords[name], last = value, name
-                if isinstance(value, str):
-                    pieces[name] = [value]
-                if name in WAVELENGTH_KEYS:
-                    keywords.update(_wavelength_unit(name, text.partition("/")[2]))
-        return keywords.updated({name: "".join(parts).rstrip() for name, parts in pieces.items()})
+            name = " ".join(name.upper().split())
+            pieces = []
+            value = _value(text) if equals and name and name not in keywords else None
+            if value is None:
+                continue
+            keywords[name] = value
+            if isinstance(value, str):
+                pieces.append(value)
+                strings[name] = pieces
+            if name in WAVELENGTH_KEYS:
+                keywords.update(_wavelength_unit(name, text.partition("/")[2]))
+        return keywords.updated({name: "".join(parts).rstrip() for name, parts in strings.items()})
 
     @classmethod
     def of(cls, cards: Mapping[str, Any]) -> Keywords:
-        """From an Astropy header, or any mapping; values that no card could hold are left out."""
+        """Read an Astropy header or any mapping. Values that no card could hold are left out."""
         if hasattr(cards, "cards"):
             return cls.parse(b"".join(card.image.encode("ascii", "replace") for card in cards.cards))
         values = {str(name).upper().removeprefix("HIERARCH "): value for name, value in cards.items()}
@@ -70,14 +81,19 @@ class Keywords(dict[str, Any]):
         )
 
     def updated(self, other: Mapping[str, Any]) -> Keywords:
+        """Return a copy in which the values of `other` are added, or replace these."""
         return Keywords({**self, **other})
 
+    def without(self, is_unwanted: Callable[[str], object]) -> Keywords:
+        """Return a copy without the keywords that a function picks out."""
+        return Keywords({name: value for name, value in self.items() if not is_unwanted(name)})
+
     def text(self, name: str) -> str:
-        """The value in upper case without blanks around it; empty where there is none."""
+        """Return a value in upper case without blanks around it, or "" if there is none."""
         return str(self.get(name, "")).strip().upper()
 
     def number(self, *names: str) -> float | None:
-        """The first of these keywords that holds a finite number, even one written as a string."""
+        """Return the first finite number among these keywords, even one written as a string."""
         for name in names:
             value = self.get(name)
             if isinstance(value, str):
@@ -87,13 +103,14 @@ class Keywords(dict[str, Any]):
         return None
 
     def logical(self, name: str) -> bool | None:
+        """Return a value that says true or false, even as a string or a digit, and otherwise None."""
         return {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": False}.get(
             self.text(name)
         )
 
 
 def to_ascii(text: str) -> str:
-    """The nearest text that a card may hold."""
+    """Return the nearest text that a card may hold, such as "um" for "µm"."""
     if text.isascii() and text.isprintable():
         return text
     letters = unicodedata.normalize("NFKD", text.translate(_SPELLINGS))
@@ -111,6 +128,7 @@ def _wavelength_unit(name: str, comment: str) -> dict[str, str]:
 
 
 def _is_scalar(value: Any) -> bool:
+    """Return whether a value is a NumPy scalar. A quantity is not, since it would lose its unit."""
     return getattr(value, "shape", None) == () and not hasattr(value, "unit")
 
 
@@ -128,7 +146,9 @@ def _number(text: str) -> int | float | None:
 
 
 def _value(text: str) -> Any:
-    if string := _STRING.fullmatch(text):
+    """Return the value in the text after a card's equals sign, or None if it has none."""
+    string = _STRING.fullmatch(text)
+    if string:
         return string[1].replace("''", "'").rstrip()
     text = text.strip()
     if text.startswith("'"):
@@ -137,6 +157,7 @@ def _value(text: str) -> Any:
     bare = text.partition("/")[0].strip()
     if bare in ("T", "F"):
         return bare == "T"
-    if (number := _number(bare)) is not None:
+    number = _number(bare)
+    if number is not None:
         return number
     return re.split(r"(?:^|\s)/", text)[0].strip() or None

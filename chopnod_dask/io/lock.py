@@ -29,9 +29,9 @@ from ..core.signals import raise_if_signalled
 
 _SECONDS_BETWEEN_TOUCHES = 3.0
 _SECONDS_OF_SILENCE = 15.0
-"""An owner on another machine has gone if we watch its file for this long and it is not touched."""
+"""The time for which we watch a file go untouched before its owner on another machine counts as gone."""
 _SECONDS_OF_CLOCK_ERROR = 60.0
-"""The clocks of a node and of its file server are taken to agree within this."""
+"""The most by which the clocks of a node and of its file server are taken to differ."""
 _SECONDS_BETWEEN_TRIES = 0.05
 
 # A record lock belongs to the process, which loses it on closing any descriptor of the file. So a thread must
@@ -48,6 +48,7 @@ class _Owner(NamedTuple):
     host: str
     process: int
     started: float
+    """The time at which the process started, in seconds since 1970."""
 
     @property
     def is_remote(self) -> bool:
@@ -170,7 +171,8 @@ def _owner_lives(descriptor: int, path: Path) -> bool:
         return False
     if not owner.is_remote:
         return owner.runs_here()
-    touched, deadline = os.fstat(descriptor).st_mtime_ns, time.monotonic() + _SECONDS_OF_SILENCE
+    touched = os.fstat(descriptor).st_mtime_ns
+    deadline = time.monotonic() + _SECONDS_OF_SILENCE
     while time.monotonic() < deadline and _touched_lately(descriptor) and _still_named(descriptor, path):
         raise_if_signalled()
         time.sleep(_SECONDS_BETWEEN_TRIES)
@@ -210,6 +212,7 @@ def _remove(descriptor: int, path: Path) -> None:
 
 
 def _still_named(descriptor: int, path: Path) -> bool:
+    """Return whether `path` still names the open file."""
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:

@@ -6,6 +6,7 @@ import base64
 import math
 import struct
 import threading
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,15 +17,18 @@ import numpy as np
 from ..core.box import Box, section_box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels
+from ..core.log import quietly
 from .hdus import Hdu
 from .keywords import Keywords
 
 Section = tuple[slice, slice]
 
 _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+"""The NumPy type for each value of BITPIX."""
 _OFFSETS = {"i1": -(2**7), "u2": 2**15, "u4": 2**31, "u8": 2**63}
 """The BZERO by which FITS stores each type that it lacks. Values of such a type have had it added."""
 _XARRAY_SCALING = {"SCALE_FACTOR": "BSCALE", "ADD_OFFSET": "BZERO"}
+"""The FITS keyword for each attribute by which xarray scales an array."""
 
 # Astropy's decoders release the GIL, but HCOMPRESS and the table for dithering keep their state in globals.
 _DECODING = threading.Lock()
@@ -39,8 +43,10 @@ class FitsImage:
 
     path: Path
     start: int
+    """The byte of the file at which the pixels begin."""
     shape: tuple[int, ...]
     stored: str
+    """The NumPy type of the pixels in the file."""
 
     def __getitem__(self, section: Section, /) -> Array:
         try:
@@ -59,7 +65,7 @@ class CompressedImage:
     index: int
     shape: tuple[int, ...]
     plane: tuple[int | None, ...]
-    """An index for each axis of the HDU; None for the two that the image spans."""
+    """An index for each axis of the HDU, with None for the two that the image spans."""
 
     def __getitem__(self, section: Section, /) -> Array:
         from astropy.io import fits
@@ -67,8 +73,12 @@ class CompressedImage:
         spans = iter(slice(*part.indices(side)) for part, side in zip(section, self.shape, strict=True))
         where = tuple(next(spans) if at is None else at for at in self.plane)
         try:
-            with _DECODING, fits.open(self.path, ignore_missing_simple=True, uint=False) as hdus:
-                values = np.asarray(hdus[self.index].section[where])
+            with _DECODING, ExitStack() as stack:
+                # Astropy warns of each sloppy card in the headers that it passes.
+                with quietly():
+                    hdus = stack.enter_context(fits.open(self.path, ignore_missing_simple=True, uint=False))
+                    image = hdus[self.index].section
+                values = np.asarray(image[where])
         except Exception as error:  # Each codec has its own exception.
             raise InputError(
                 f"{self.path}: cannot unpack the image in HDU {self.index}: {error}", code="damaged-file"
@@ -89,7 +99,8 @@ class ZarrImage:
         return axes if len(axes) <= 2 else tuple(length for length in axes if length != 1)[-2:]
 
     def __getitem__(self, section: Section, /) -> Array:
-        array, spans = self.open(), iter(section)
+        array = self.open()
+        spans = iter(section)
         axes = _plane_indices(array.shape, self.plane) if array.ndim > 2 else (None, None)
         where = tuple(next(spans) if at is None else at for at in axes)
         try:
@@ -111,16 +122,22 @@ class ZarrImage:
 
 
 @dataclass(frozen=True)
-class Masked:
-    """An image with NaN wherever its mask is not zero, or has any of `bad_bits` if those are given."""
+class Derived:
+    """The base of images that are computed, a section at a time, from another of the same shape."""
 
     pixels: Pixels
-    mask: Pixels
-    bad_bits: int | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.pixels.shape
+
+
+@dataclass(frozen=True)
+class Masked(Derived):
+    """An image with NaN wherever its mask is not zero, or has any of `bad_bits` if those are given."""
+
+    mask: Pixels
+    bad_bits: int | None = None
 
     def __getitem__(self, section: Section, /) -> Array:
         mask = np.asarray(self.mask[section])
@@ -131,7 +148,7 @@ class Masked:
 
 @dataclass(frozen=True)
 class WeightedSum:
-    """Images of one shape, multiplied and added in double precision so that counts cannot wrap."""
+    """A sum of images of one shape, each times its weight, in double precision so that counts cannot wrap."""
 
     images: tuple[Pixels, ...]
     weights: tuple[float, ...]
@@ -162,17 +179,12 @@ class Cropped:
 
 
 @dataclass(frozen=True)
-class Scaled:
-    """Stored values as the physical ones that BSCALE, BZERO and BLANK make of them."""
+class Scaled(Derived):
+    """The physical values that BSCALE, BZERO and BLANK make of an image's stored ones."""
 
-    pixels: Pixels
     scale: float
     zero: float
     blank: float | None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
 
     def __getitem__(self, section: Section, /) -> Array:
         values = np.asarray(self.pixels[section])
@@ -188,7 +200,7 @@ class Scaled:
 
 
 def scaled(pixels: Pixels, dtype: np.dtype, keywords: Keywords) -> Pixels:
-    """Pixels of this type with their header's scaling applied, in floating point."""
+    """Return pixels of this type with their header's scaling applied, in floating point."""
     scale, zero = keywords.number("BSCALE") or 1.0, keywords.number("BZERO") or 0.0
     if dtype.kind == "f":
         return pixels if (scale, zero) == (1, 0) else Scaled(pixels, scale, zero, None)
@@ -200,7 +212,7 @@ def scaled(pixels: Pixels, dtype: np.dtype, keywords: Keywords) -> Pixels:
 
 
 def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:
-    """The image of an HDU; of a cube, one plane, counted through all the leading axes."""
+    """Return the image of an HDU, or one plane of a cube, counted from 0 through all the leading axes."""
     shape = hdu.shape[-2:]
     if hdu.tiled:
         return CompressedImage(path, hdu.index, shape, _plane_indices(hdu.axes, plane))
@@ -210,7 +222,7 @@ def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:
 
 
 def zarr_pixels(path: Path, keywords: Keywords, plane: int = 0) -> Pixels:
-    """A Zarr array, scaled by the attributes of FITS or by those that xarray writes."""
+    """Return a Zarr array, scaled by the attributes of FITS or by those that xarray writes."""
     image = ZarrImage(path, plane)
     array = image.open()
     theirs = {ours: keywords[name] for name, ours in _XARRAY_SCALING.items() if name in keywords}
@@ -228,15 +240,10 @@ def zarr_pixels(path: Path, keywords: Keywords, plane: int = 0) -> Pixels:
 
 
 @dataclass(frozen=True)
-class _Equal:
+class _Equal(Derived):
     """A mask of the pixels that hold any of these values."""
 
-    pixels: Pixels
     values: tuple[float, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
 
     def __getitem__(self, section: Section, /) -> Array:
         stored = np.asarray(self.pixels[section])
@@ -260,7 +267,7 @@ def _missing_values(array: Any) -> tuple[float, ...]:
 
 
 def _plane_indices(axes: tuple[int, ...], plane: int) -> tuple[int | None, ...]:
-    """An index for each axis of a cube, and None for the two that a plane spans."""
+    """Return a plane's index along each axis of a cube, with None for the two that it spans."""
     stacked = [length for length in axes if length != 1][:-2]
     leading = map(int, np.unravel_index(plane, stacked) if stacked else ())
     return tuple(0 if length == 1 else next(leading, None) for length in axes)

@@ -28,14 +28,16 @@ class Layer(NamedTuple):
 
 
 class Product(NamedTuple):
+    """The images and tables of an output."""
+
     layers: Iterable[Layer]
-    """The sky comes first. They are read only once."""
+    """The images, with the sky first. They can be iterated over only once."""
     tables: dict[str, dict[str, list[Any]]]
-    """Columns of numbers or of text, by table and column name."""
+    """The columns of numbers or of text, by the names of their table and of themselves."""
 
 
 def strict_json(value: Any) -> Any:
-    """The value with None for each NaN and infinity, for which JSON has no words."""
+    """Return the value with None for each NaN and infinity, for which JSON has no words."""
     if isinstance(value, dict):
         return {name: strict_json(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -44,7 +46,10 @@ def strict_json(value: Any) -> Any:
 
 
 def json_column(values: Collection[Any]) -> list[str]:
-    """A column that CFITSIO reads in pieces has no blanks, which it would strip from their ends."""
+    """Return the cells of a column that holds each value as JSON.
+
+    A column so wide that CFITSIO reads it in pieces has no blanks, which it would strip from their ends.
+    """
     texts = [json.dumps(strict_json(value), default=str) for value in values]
     if max(map(len, texts)) <= LONGEST_TEXT:
         return texts

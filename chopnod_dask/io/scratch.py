@@ -29,12 +29,17 @@ from ..core.tiling import Tiling
 from ..kernels.team import copy
 
 _MADV_POPULATE_READ = 22
+"""Linux's advice to read all the pages of a mapped file at once, for which Python has no name."""
 _BAND_ROWS = 256
+_CACHED_SIDE = 1024
+"""The side, in pixels, of the squares that `Cached` reads."""
+_CACHED_SQUARES = 16
+"""The number of squares that `Cached` keeps, which makes 64 MiB in single precision."""
 
 
 @dataclass(frozen=True)
 class ArrayFile:
-    """A raw array in scratch."""
+    """An array whose raw bytes are in a working file."""
 
     path: str
     shape: tuple[int, ...]
@@ -60,20 +65,22 @@ class ArrayFile:
 
 
 Kept = Array | ArrayFile
+"""An array that a `Store` has kept, in memory or in a file."""
 
 
 def load(kept: Kept, *, whole: bool = False) -> Array:
+    """Return a kept array. `whole` says that all of it is wanted, which makes a file quicker to read."""
     return kept.load(whole=whole) if isinstance(kept, ArrayFile) else kept
 
 
 @dataclass(frozen=True)
 class Store:
-    """A folder of arrays; or memory, where `folder` is None."""
+    """A place for arrays: a folder, or memory if `folder` is None."""
 
     folder: Path | None
 
     def substore(self) -> Store:
-        """A part of the store that can be cleared on its own."""
+        """Return a new part of the store, which can be cleared on its own."""
         return Store(self.folder and self.folder / secrets.token_hex(6))
 
     def keep(self, array: Array) -> Kept:
@@ -93,7 +100,7 @@ class Store:
 
 
 def _bands(array: Array) -> Iterator[Array]:
-    """Contiguous runs, small enough that the core of a block is written without a copy of its size."""
+    """Yield an array in contiguous runs of rows, so that a view is written without a copy of its size."""
     for plane in array if array.ndim == 3 else [np.atleast_2d(array)]:
         for top in range(0, len(plane), _BAND_ROWS):
             yield np.ascontiguousarray(plane[top : top + _BAND_ROWS]).reshape(-1)
@@ -125,7 +132,9 @@ class TiledImage:
     ndim = 2
 
     def __init__(self, box: Box, pieces: Iterable[Piece], dtype: DTypeLike) -> None:
-        self.box, self.pieces, self.dtype = box, list(pieces), np.dtype(dtype)
+        self.box = box
+        self.pieces = list(pieces)
+        self.dtype = np.dtype(dtype)
         self._corners = np.array([piece.box for piece in self.pieces]).reshape(-1, 4).T
 
     @classmethod
@@ -138,7 +147,7 @@ class TiledImage:
         return self.box.shape
 
     def cropped(self, box: Box) -> TiledImage:
-        """The part in a box of the grid, which names only the pieces that it needs."""
+        """Return the part in a box of the grid, which refers only to the pieces that it needs."""
         top, bottom, left, right = self._corners
         touching = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
         return TiledImage(box, (self.pieces[n] for n in np.flatnonzero(touching)), self.dtype)
@@ -158,28 +167,30 @@ class TiledImage:
         return image[:: rows.step, :: columns.step]
 
 
-_SIDE, _KEPT = 1024, 16
-"""Of the squares that are read and kept. That is 64 MiB in single precision."""
-
-
 class Cached:
-    """An image that keeps the parts of it that were last read. Callers must not write to a section."""
+    """An image that keeps the parts of it that were last read. Callers must not write to a section.
+
+    Without it, each of many small reads would open the file and decode a whole chunk.
+    """
 
     def __init__(self, pixels: Pixels) -> None:
         self.shape = pixels.shape
-        self._tiling = tiling = Tiling(Box.of(pixels.shape), (_SIDE, _SIDE), (0, 0))
-        self._columns = tiling.counts[1]
+        self._tiling = Tiling(Box.of(pixels.shape), (_CACHED_SIDE, _CACHED_SIDE), (0, 0))
+        self._columns = self._tiling.counts[1]
+        squares = self._tiling.cores
 
-        @lru_cache(maxsize=_KEPT)
+        @lru_cache(maxsize=_CACHED_SQUARES)
         def piece(number: int) -> Piece:
-            return Piece(tiling.cores[number], pixels[tiling.cores[number].slices])
+            return Piece(squares[number], pixels[squares[number].slices])
 
         self._piece = piece
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         box = section_box(section, self.shape)
-        (row, top), (column, left) = divmod(box.top, _SIDE), divmod(box.left, _SIDE)
+        row, top = divmod(box.top, _CACHED_SIDE)
+        column, left = divmod(box.left, _CACHED_SIDE)
         bottom, right = top + box.bottom - box.top, left + box.right - box.left
-        if top < bottom <= _SIDE and left < right <= _SIDE:
+        # A section within one square needs no copy.
+        if top < bottom <= _CACHED_SIDE and left < right <= _CACHED_SIDE:
             return np.asarray(self._piece(row * self._columns + column).kept)[top:bottom, left:right]
         return assemble(map(self._piece, self._tiling.touching(box)), box, np.empty(box.shape))

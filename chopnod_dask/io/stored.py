@@ -37,7 +37,7 @@ class StoredFrame(NamedTuple):
     noise: float
     """The standard deviation of a pixel of f, or 0 if the frame showed none."""
     report: dict[str, Any]
-    """What was found in the frame, as `Report.as_json` gave it. Old releases wrote fewer entries."""
+    """The findings about the frame, as JSON. Old releases wrote fewer entries."""
     problems: tuple[Problem, ...]
     """The warnings and notes that reading this frame gave."""
     model: dict[str, Any] | None

@@ -21,21 +21,25 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Row(NamedTuple):
+    """The cells of one row, and the line of the file on which it starts, counted from 1."""
+
     line: int
     cells: list[str]
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
+    """A table whose cells are still the text that was typed."""
+
     header: Row
     rows: list[Row]
-    """Each row has as many cells as the header."""
+    """The rows under the header, each with as many cells as the header has."""
     delimiter: str
 
 
 def read_table(
     path: Path, column: Callable[[str], str | None], required: Sequence[Collection[str]], example: str
-) -> Table:
+) -> TextTable:
     """Return the rows under the header, which is the first line with one of the `required` sets of columns.
 
     `column` gives a title's standard name, and `example` is a header to suggest.
@@ -51,8 +55,8 @@ def parse_table(
     example: str,
     *,
     of_sources: bool = False,
-) -> Table:
-    """Do what `read_table` does, with the text that was read from `path`.
+) -> TextTable:
+    """Return the table in a text that was read from `path`. The other arguments are those of `read_table`.
 
     A list `of_sources` may also have its columns parted by spaces, and names like #1, which are not comments.
     """
@@ -74,16 +78,16 @@ def parse_table(
     width = len(header.cells)
     uneven = len({len(row.cells) for row in rows}) > 1
     for line, cells in rows:
+        too_many = len(cells) > width and (uneven or any(cells[width:]))
         # Between spaces, a cell that is left out would move the others to the wrong columns.
-        if (len(cells) > width and (uneven or any(cells[width:]))) or (
-            delimiter == " " and len(cells) < width
-        ):
+        too_few = delimiter == " " and len(cells) < width
+        if too_many or too_few:
             raise InputError(
                 f"{path}, line {line}: {len(cells)} cells under {width} column names",
                 f"put quotes around a value that holds {delimiter!r}",
                 code="bad-table",
             )
-    return Table(header, [Row(line, (cells + [""] * width)[:width]) for line, cells in rows], delimiter)
+    return TextTable(header, [Row(line, (cells + [""] * width)[:width]) for line, cells in rows], delimiter)
 
 
 def _find_header(
@@ -93,7 +97,8 @@ def _find_header(
     delimiters: str,
 ) -> tuple[int, str] | None:
     """Find the line and delimiter that give the most known columns, since a title may hold one by chance."""
-    best, found = 0.0, None
+    best = 0.0
+    found = None
     for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
         for delimiter in delimiters:
             text = line.lstrip("# ")[:10_000]
@@ -105,7 +110,8 @@ def _find_header(
             # Any sentence is parted by spaces, so each other word counts against it.
             score /= len(parts) + 1 if delimiter == " " else 1
             if any(map(known.issuperset, required)) and score > best:
-                best, found = score, (index, delimiter)
+                best = score
+                found = index, delimiter
     return found
 
 
@@ -115,6 +121,7 @@ def _joined_units(header: str) -> str:
 
 
 def _rows(path: Path, lines: list[str], start: int, delimiter: str, comment: str) -> Iterator[Row]:
+    """Yield the rows from line `start` on, leaving out the lines that match the pattern `comment`."""
     first: int | None = None
 
     def feed() -> Iterator[str]:
@@ -150,7 +157,8 @@ def number(text: str, mark: str | None, *, whole: bool = False) -> str:
     """Return a cell's number as Python spells it. Raise ValueError if it has none, or could mean two."""
     plain = re.sub(r"(?<=\d)[ \xa0\u202f](?=\d{3}\b)", "", text.replace("−", "-").replace("–", "-"))
     if _GROUPED.fullmatch(plain) and (mark is None or mark not in plain or whole):
-        grouped, fraction = re.sub("[.,]", "", plain), plain.replace(",", ".")
+        grouped = re.sub("[.,]", "", plain)
+        fraction = plain.replace(",", ".")
         advice = grouped if whole else f"{grouped} or {fraction}0"
         raise ValueError(f"{text!r} could be {grouped} or {float(fraction):g}; write {advice}")
     plain = plain.replace(",", ".")

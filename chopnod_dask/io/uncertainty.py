@@ -15,8 +15,9 @@ from typing import Literal
 
 import numpy as np
 
-from ..core.frame import Array, Pixels
+from ..core.frame import Array
 from .keywords import Keywords
+from .pixels import Derived, Section
 from .units import conversion, parse_unit
 from .wcs import pixel_area
 
@@ -27,53 +28,44 @@ UNCERTAINTY_TYPES: dict[str, ErrorKind] = {
     "VARIANCEUNCERTAINTY": "variance",
     "INVERSEVARIANCE": "weight",
 }
-"""Astropy's classes, as CCDData names them in UTYPE."""
+"""The kind of error that each of Astropy's classes holds, by the name that CCDData writes in UTYPE."""
 _POWER_OF_SIGMA = {"sigma": 1, "variance": 2, "weight": -2}
 
 
 @dataclass(frozen=True)
-class Variance:
+class Variance(Derived):
     """The variance that an error plane gives: positive and finite, or else NaN."""
 
-    pixels: Pixels
     holds: ErrorKind
     factor: float = 1.0
-    """What turns the standard deviation into the unit of the image."""
+    """The factor that turns the standard deviation into the unit of the image."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
-
-    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+    def __getitem__(self, section: Section, /) -> Array:
         values = np.asarray(self.pixels[section], np.float64)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             variance = values ** (2 // _POWER_OF_SIGMA[self.holds]) * self.factor**2
         return np.where((values > 0) & (variance > 0) & (variance < np.inf), variance, np.nan)
 
-    def uninformative(self, section: tuple[slice, slice]) -> Array:
-        """Where the plane says that the pixel holds no information."""
+    def uninformative(self, section: Section) -> Array:
+        """Return a mask of the pixels that, by the error plane, hold no information."""
         values = np.asarray(self.pixels[section])
         return values <= 0 if self.holds == "weight" else (values < 0) | (values == np.inf)
 
 
 @dataclass(frozen=True)
-class Informative:
+class Informative(Derived):
     """An image with NaN wherever its error plane says that it holds no information."""
 
-    pixels: Pixels
     variance: Variance
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
-
-    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        values, void = np.asarray(self.pixels[section]), self.variance.uninformative(section)
-        return np.where(void, np.nan, values) if void.any() else values
+    def __getitem__(self, section: Section, /) -> Array:
+        values = np.asarray(self.pixels[section])
+        missing = self.variance.uninformative(section)
+        return np.where(missing, np.nan, values) if missing.any() else values
 
 
 def error_factor(unit: str, holds: ErrorKind, image_unit: str, keywords: Keywords) -> float | None:
-    """`Variance.factor` for a plane in `unit`; None if that cannot be converted to the image's unit."""
+    """Return `Variance.factor` for a plane in `unit`, or None if that cannot be converted to the image's."""
     if not unit or not image_unit or unit == image_unit:
         return 1.0
     own, wanted = parse_unit(unit), parse_unit(image_unit)

@@ -9,7 +9,7 @@ from typing import Any
 from ..core.log import quietly
 
 _MEGAELECTRON = "Yct"
-"""Astropy has no prefixes for electrons, so FORCAST's Me is parsed as this unit, which nobody uses."""
+"""A unit that nobody uses, which stands in for FORCAST's Me, since Astropy has no prefixes for electrons."""
 _SPELLINGS = {
     **dict.fromkeys(("pix", "pixel", "pixels", "px"), "pix"),
     **dict.fromkeys(("s", "sec", "second", "seconds"), "s"),
@@ -22,11 +22,12 @@ _SPELLINGS = {
     **{word: word for word in ("beam", "arcsec")},
     "per": "/",
 }
+"""Astropy's name for each word, in lower case, that headers use in a unit."""
 
 
 @functools.lru_cache(maxsize=256)
 def parse_unit(text: str) -> Any:
-    """An Astropy unit, under one name for counts; None where the text gives none."""
+    """Return the Astropy unit that a text names, or None. All kinds of counts become `adu`."""
     import astropy.units as u
 
     def respelled(word: re.Match[str]) -> str:
@@ -37,7 +38,8 @@ def parse_unit(text: str) -> Any:
 
     # Astropy raises no group to a power, but variances are labelled so.
     group = re.fullmatch(r"(1 */ *)?\((.+)\) *(?:\*\*|\^)? *\(?(-?[12])\)?", text)
-    if group and (inner := parse_unit(group[2])) is not None:
+    inner = parse_unit(group[2]) if group else None
+    if group and inner is not None:
         return inner ** (int(group[3]) * (-1 if group[1] else 1))
     # The sign of an electron's charge, as in e-/s, is no exponent.
     plain = re.sub(r"(?i)\b(m?e)-(?!\d)", r"\1", text)
@@ -56,7 +58,7 @@ def parse_unit(text: str) -> Any:
 
 
 def astropy_unit(text: str) -> Any:
-    """The unit for a CCDData. Unlike `parse_unit`, it keeps Astropy's own names and never gives None."""
+    """Return the unit for a CCDData. Unlike `parse_unit`, this keeps Astropy's names and never gives None."""
     import astropy.units as u
 
     with quietly():
@@ -67,7 +69,7 @@ def astropy_unit(text: str) -> Any:
 
 
 def without_pixels(unit: Any) -> Any:
-    """Jy and Jy/pixel mean the same in an image."""
+    """Return a unit without its pixels, since Jy and Jy/pixel mean the same in an image."""
     import astropy.units as u
 
     return unit / u.pix ** _power(unit, u.pix)
@@ -101,7 +103,7 @@ def is_counts(text: str) -> bool:
 
 
 def is_per_pixel(unit: Any) -> bool:
-    """Whether values grow with the area of a pixel, unlike a surface brightness."""
+    """Tell whether values in a unit grow with the area of a pixel, unlike a surface brightness."""
     import astropy.units as u
 
     return not {u.rad, u.beam, u.K} & set(unit.decompose().bases)
@@ -110,7 +112,7 @@ def is_per_pixel(unit: Any) -> bool:
 def conversion(
     unit: Any, wanted: Any, area: float | None = None, wanted_area: float | None = None
 ) -> float | None:
-    """The factor from one image unit to another, if there is one. Areas are of a pixel, in arcsec²."""
+    """Return the factor from one image unit to another, or None. The areas are of a pixel, in arcsec²."""
     import astropy.units as u
 
     unit, wanted = without_pixels(unit), without_pixels(wanted)

@@ -25,40 +25,47 @@ _MATRIX = re.compile(r"(CD|PC)0*(\d+?)(?:_|00)0*(\d+)([A-Z]?)")
 _PARAMETER = re.compile(r"(PV|PS)(\d+)(_\d+[A-Z]?)")
 _SIP = re.compile(r"(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)")
 _PLATE = re.compile(r"AMD[XY]\d+|PPO\d|CNPIX[12]|[XY]PIXELSZ|PLTRA[HMS]|PLTDEC(SN|[DMS])")
+"""The keywords of a plate solution, as in the Digitized Sky Survey."""
 _WHOLE_PLATE = ("AMDX1", "AMDY1", "PPO3", "PPO6", "XPIXELSZ", "YPIXELSZ", "PLTRAH", "PLTDECD")
+"""The keywords without which a plate solution is incomplete."""
 _SYSTEM = re.compile(r"(WCSAXES|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?|RADECSYS|EPOCH")
 _TEXT = ("CTYPE", "CUNIT", "CNAME", "PS", "WCSNAME", "RADESYS", "PLTDECSN")
+"""The beginnings of the keywords whose value is a string."""
 _PIXEL_SIDES = 1e-9, 360 * 3600
-"""In arcseconds. A scale outside these is damage."""
+"""The least and the greatest side of a pixel, in arcseconds. A scale outside these is damage."""
 _SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 _DEGREES = {"ARCSEC": 1 / 3600, "ARCMIN": 1 / 60, "MAS": 1 / 3.6e6, "RAD": 180 / math.pi}
+"""The degrees in each other unit that CUNIT may name."""
 _WIDE_PROJECTIONS = ("CAR", "CEA", "MER", "SFL", "GLS", "MOL", "AIT")
-"""Their reference point often lies far from the image, where scale and direction are other ones."""
+"""Projections whose reference point often lies far from the image, where scale and direction differ."""
 
 
 def is_wcs(key: str) -> bool:
+    """Return whether a keyword is part of a WCS, the primary or an alternate one."""
     return any(kind.fullmatch(key) for kind in (_AXIS, _MATRIX, _PARAMETER, _SIP, _PLATE, _SYSTEM))
 
 
 def on_two_axes(keywords: Keywords, axes: tuple[int, ...]) -> Keywords:
-    """The keywords with the image's own two axes numbered 1 and 2, and the cards of other axes gone."""
+    """Return the keywords with the image's own two axes numbered 1 and 2, and without those of other axes."""
     long = [number for number, length in enumerate(reversed(axes), 1) if length != 1]
     numbers = {str(old): new for new, old in enumerate(long[:2] if len(long) >= 2 else (1, 2), 1)}
     kept = Keywords()
     for key, value in keywords.items():
-        if match := _AXIS.fullmatch(key) or _PARAMETER.fullmatch(key):
-            if match[2] in numbers:
-                kept[f"{match[1]}{numbers[match[2]]}{match[3]}"] = value
-        elif match := _MATRIX.fullmatch(key):
-            if match[2] in numbers and match[3] in numbers:
-                kept[f"{match[1]}{numbers[match[2]]}_{numbers[match[3]]}{match[4]}"] = value
+        axis = _AXIS.fullmatch(key) or _PARAMETER.fullmatch(key)
+        term = _MATRIX.fullmatch(key)
+        if axis:
+            if axis[2] in numbers:
+                kept[f"{axis[1]}{numbers[axis[2]]}{axis[3]}"] = value
+        elif term:
+            if term[2] in numbers and term[3] in numbers:
+                kept[f"{term[1]}{numbers[term[2]]}_{numbers[term[3]]}{term[4]}"] = value
         else:
             kept[key] = value
     return kept
 
 
 def wcs_cards(keywords: Keywords) -> Keywords:
-    """The primary WCS as valid cards: typed, complete, and with one form of the matrix."""
+    """Return the primary WCS as valid cards: typed, complete, and with one form of the matrix."""
     spelled = {"RADESYS": keywords.get("RADECSYS"), "EQUINOX": keywords.get("EPOCH")}
     source = Keywords({key: value for key, value in spelled.items() if value is not None}).updated(keywords)
     source["EQUINOX"] = source.text("EQUINOX").lstrip("JB")
@@ -67,23 +74,22 @@ def wcs_cards(keywords: Keywords) -> Keywords:
         alternate = key[-1].isalpha() and (key[-2:-1].isdigit() or _SYSTEM.fullmatch(key[:-1]))
         if not is_wcs(key) or alternate or key in ("WCSAXES", "RADECSYS", "EPOCH") or len(key) > 8:
             continue
+        number = source.number(key)
         if key.startswith(_TEXT):
             cards[key] = str(value).strip()[:68]
-        elif (number := source.number(key)) is not None:
+        elif number is not None:
             cards[key] = int(number) if key.endswith("_ORDER") else number
     if not all(key in cards for key in _WHOLE_PLATE):
         # WCSLIB writes out of bounds on a part of a plate solution.
-        cards = Keywords({key: value for key, value in cards.items() if not _PLATE.fullmatch(key)})
-    if not any(key.startswith(("CTYPE", "CRVAL", "AMDX")) for key in cards):
-        return Keywords()
-    if _is_placeholder(source):
+        cards = cards.without(_PLATE.fullmatch)
+    if not any(key.startswith(("CTYPE", "CRVAL", "AMDX")) for key in cards) or _is_placeholder(source):
         return Keywords()
     _repair(cards)
     return cards
 
 
 def _is_placeholder(cards: Keywords) -> bool:
-    """Celestial axes that were never filled in: they have no reference point, or pixels of one degree."""
+    """Return whether celestial axes were never filled in: no reference point, or pixels of one degree."""
     if not _names_celestial_axes(cards) or "AMDX1" in cards:
         return False
     if any(cards.number(key) is None for key in cards if key.startswith(("CD1_", "CD2_", "CDELT"))):
@@ -96,6 +102,8 @@ def _is_placeholder(cards: Keywords) -> bool:
 
 
 def _repair(cards: Keywords) -> None:
+    """Remove, in place, the cards that are redundant or invalid, and add those that must be there."""
+
     def drop(*prefixes: str) -> None:
         for key in [key for key in cards if key.startswith(prefixes)]:
             del cards[key]
@@ -124,7 +132,7 @@ def _repair(cards: Keywords) -> None:
 
 
 def sky_matrix(keywords: Keywords) -> Array | None:
-    """Arcseconds (east, north) for a pixel's step in (x, y), at the reference pixel; None if unknown."""
+    """Return the arcseconds (east, north) for a pixel's step in (x, y), or None if they are unknown."""
     with np.errstate(all="ignore"):
         matrix = _stated_matrix(keywords)
     if matrix is None or not np.isfinite(matrix).all():
@@ -134,6 +142,7 @@ def sky_matrix(keywords: Keywords) -> Array | None:
 
 
 def _stated_matrix(keywords: Keywords) -> Array | None:
+    """Return `sky_matrix` at the reference pixel from the cards, or measure it where they cannot tell."""
     cards = wcs_cards(keywords)
     kinds = cards.text("CTYPE1")[:4], cards.text("CTYPE2")[:4]
     if set(kinds) != {"RA--", "DEC-"}:
@@ -141,12 +150,13 @@ def _stated_matrix(keywords: Keywords) -> Array | None:
     at_pole = abs(cards["CRVAL2" if kinds[0] == "RA--" else "CRVAL1"]) == 90
     if at_pole or cards.get("LONPOLE", 180) != 180 or cards["CTYPE1"][5:8] in _WIDE_PROJECTIONS:
         return _measured_matrix(keywords)
-    # By hand, because importing astropy.wcs takes longer than a small field does.
+    # Asking astropy.wcs would make `inspect` half again as slow, through its import alone.
     steps = np.array([cards.get("CDELT1", 1.0), cards.get("CDELT2", 1.0)])
     if any(key.startswith(("CD1_", "CD2_")) for key in cards):
         matrix = np.array([[cards.get(f"CD{i}_{j}", 0.0) for j in "12"] for i in "12"])
     elif "CROTA2" in cards:
-        cos, sin = math.cos(math.radians(cards["CROTA2"])), math.sin(math.radians(cards["CROTA2"]))
+        angle = math.radians(cards["CROTA2"])
+        cos, sin = math.cos(angle), math.sin(angle)
         matrix = np.array([[cos, -sin], [sin, cos]]) * steps
     else:
         turn = [[cards.get(f"PC{i}_{j}", float(i == j)) for j in "12"] for i in "12"]
@@ -156,8 +166,9 @@ def _stated_matrix(keywords: Keywords) -> Array | None:
 
 
 def _measured_matrix(keywords: Keywords) -> Array | None:
-    """The same for any celestial WCS, such as a galactic one, by stepping along both axes."""
-    if (wcs := usable_wcs(keywords)) is None:
+    """Return `sky_matrix` for any celestial WCS, by stepping along both axes from the image's centre."""
+    wcs = usable_wcs(keywords)
+    if wcs is None:
         return None
     x, y = ((keywords.number(f"NAXIS{k}") or 0) / 2 or keywords.number(f"CRPIX{k}") or 0 for k in "12")
     points = wcs.pixel_to_world(x + np.array([0, 1, 0]), y + np.array([0, 0, 1])).icrs
@@ -165,14 +176,15 @@ def _measured_matrix(keywords: Keywords) -> Array | None:
 
 
 def pixel_area(keywords: Keywords) -> float | None:
-    """In square arcseconds; None if unknown."""
+    """Return a pixel's area in square arcseconds, or None if it is unknown."""
     matrix = sky_matrix(keywords)
     return None if matrix is None else abs(float(np.linalg.det(matrix)))
 
 
 def sky_offset(keywords: Keywords, length: float, angle: float) -> Offset | None:
-    """In pixels, a step of `length` arcseconds at a position angle in degrees east of north."""
-    if (matrix := sky_matrix(keywords)) is None:
+    """Return a step of `length` arcseconds in pixels. Its `angle` is in degrees east of north."""
+    matrix = sky_matrix(keywords)
+    if matrix is None:
         return None
     step = length * np.array([math.sin(math.radians(angle)), math.cos(math.radians(angle))])
     # Rounding keeps a throw along an axis from reaching into the next row by 1e-15.
@@ -181,7 +193,7 @@ def sky_offset(keywords: Keywords, length: float, angle: float) -> Offset | None
 
 
 def shifted(cards: Cards, left: int, top: int) -> Cards:
-    """The cards of an image whose first pixel is this image's (left, top). IRAF's LTV records the shift."""
+    """Return the cards of an image whose first pixel is this one's (left, top), with the shift in LTV."""
     cards = copy.copy(cards)
     for axis, corner in ("1", left), ("2", top):
         if corner:
@@ -197,6 +209,7 @@ def is_distorted(keywords: Keywords) -> bool:
 
 
 def is_celestial(keywords: Keywords) -> bool:
+    """Return whether the header places its image on the sky."""
     return _names_celestial_axes(keywords) and not _is_placeholder(keywords)
 
 
@@ -206,14 +219,14 @@ def _names_celestial_axes(keywords: Keywords) -> bool:
 
 
 def build_wcs(keywords: Keywords, name: str) -> Any:
-    """A new `astropy.wcs.WCS`, in a system that Astropy knows. Threads must not share one."""
+    """Return a new `astropy.wcs.WCS`, in a system that Astropy knows. Threads must not share one."""
     from astropy.io import fits
     from astropy.wcs import WCS
 
     cards = wcs_cards(keywords)
     if not is_celestial(cards):
         axes = " and ".join(filter(None, (cards.text("CTYPE1"), cards.text("CTYPE2"))))
-        known = f": its axes, {axes}, are not equatorial, galactic or ecliptic" * bool(axes)
+        known = f": its axes, {axes}, are not equatorial, galactic or ecliptic" if axes else ""
         raise InputError(f"{name}: has no celestial WCS{known}", code="no-wcs")
     for key, value in keywords.items():
         if re.fullmatch(r"(CRVAL|CRPIX|CDELT|CROTA|(CD|PC)[12]_)[12]", key) and keywords.number(key) is None:
@@ -239,7 +252,7 @@ def build_wcs(keywords: Keywords, name: str) -> Any:
 
 
 def usable_wcs(keywords: Keywords) -> Any:
-    """`build_wcs` for callers that can do without: None where that would refuse the cards."""
+    """Return what `build_wcs` does, or None where that would refuse the cards."""
     try:
         return build_wcs(keywords, "")
     except InputError:
@@ -247,14 +260,15 @@ def usable_wcs(keywords: Keywords) -> Any:
 
 
 def _ecliptic_in_icrs(wcs: Any) -> Any:
-    """The same mapping with equatorial axes, since Astropy and reproject take ELON and ELAT for RA and Dec.
+    """Give an ecliptic WCS equatorial axes, since Astropy and reproject take ELON and ELAT for RA and Dec.
 
     Turning the sphere leaves a projection as it is. It only moves the reference point, and the pole in the
     projection's native coordinates (Calabretta and Greisen 2002, section 2).
     """
     from astropy.coordinates import BarycentricMeanEcliptic, SkyCoord
 
-    params, axes = wcs.wcs, [wcs.wcs.lng, wcs.wcs.lat]
+    params = wcs.wcs
+    axes = [params.lng, params.lat]
     equinox = params.equinox if params.radesys == "FK5" else 2000
     ecliptic = BarycentricMeanEcliptic(equinox=f"J{equinox}")
     longitude, colatitude, lonpole = params.cel.euler[:3]
@@ -265,6 +279,7 @@ def _ecliptic_in_icrs(wcs: Any) -> Any:
     params.latpole = 90 - native_pole.separation(north).deg
     params.crval[axes] = reference.ra.deg, reference.dec.deg
     params.ctype = [kind.replace("ELON", "RA--").replace("ELAT", "DEC-") for kind in params.ctype]
-    params.radesys, params.equinox = "ICRS", math.nan
+    params.radesys = "ICRS"
+    params.equinox = math.nan
     params.set()
     return wcs

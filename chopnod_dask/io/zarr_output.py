@@ -17,25 +17,30 @@ from .product import FORMAT, Product, strict_json
 from .scratch import TiledImage
 
 _CHUNK = 2048
+"""The longest side of a chunk, in pixels."""
 
 
 class Chunk(NamedTuple):
+    """The pixels of one chunk, with the Zarr array and the place in it to which they go."""
+
     array: Path
     place: Box
     pixels: TiledImage
 
 
 ForEach = Callable[[Callable[[Chunk], None], Sequence[Chunk]], object]
-"""Calls a function on each chunk, wherever it likes, and returns when all are done."""
+"""A function that calls another on each chunk, on any workers, and returns when all are done."""
 
 
 def write_zarr(path: Path, product: Product, for_each: ForEach) -> None:
     with replacing(path) as draft:
         tables = {name.lower(): strict_json(columns) for name, columns in product.tables.items()}
         group = zarr.create_group(draft, attributes={"CNFORMAT": FORMAT, **tables})
-        chunks, grid = [], None
+        chunks = []
+        grid = None
         for layer in product.layers:
-            name, pixels = layer.name.lower(), layer.pixels
+            pixels = layer.pixels
+            name = layer.name.lower()
             if layer.version:
                 name += f"_{layer.version}"
             tiling = Tiling(pixels.box, (min(pixels.shape[0], _CHUNK), min(pixels.shape[1], _CHUNK)), (0, 0))

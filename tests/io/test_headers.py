@@ -22,12 +22,20 @@ PIXELS = np.arange(48, dtype="i2").reshape(6, 8)
 TEXTS = st.text("ab '&/=", max_size=300).map(lambda text: f"x{text}x")
 
 
+@example("x" * 66 + "'" + "x" * 9)
+@example("'" * 99)
+@example("Run: 007")
 @given(TEXTS)
 def test_long_strings_are_carried_whole(tmp_path_factory, fitsverify, text):
     header = descriptive_header([Keywords(OBJECT=text)], Keywords(), "")
     assert Keywords.of(header)["OBJECT"] == text
     fits.writeto(path := tmp_path_factory.mktemp("long") / "a.fits", PIXELS, header)
     fitsverify(path)
+
+
+def test_numbers_keep_all_their_digits():
+    cards = Keywords({"STEP": -1.2345678901234567e-05, "ESO TEL STEP": -1.2345678901234567e-05})
+    assert dict(descriptive_header([cards], Keywords(), "")) == cards
 
 
 def test_long_strings_agree_with_astropy():

@@ -98,3 +98,16 @@ def test_xarray_opens_a_zarr_output(tmp_path):
     dataset = xarray.open_zarr(tmp_path / "sky.zarr")
     np.testing.assert_array_equal(dataset.sky, fits.getdata(tmp_path / "sky.fits"))
     assert dataset.residual_2.dims == ("y", "x")
+
+
+@pytest.mark.filterwarnings("error")
+def test_sloppy_cards_of_a_compressed_image_give_no_warnings(tmp_path):
+    counts = np.arange(48, dtype="i4").reshape(6, 8)
+    cards = fits.Header({"FILTER": "10 um", "OBSERVER": "me"})
+    fits.HDUList([fits.PrimaryHDU(header=cards), fits.CompImageHDU(counts, cards)]).writeto(tmp_path / "a.fz")
+    content = (
+        (tmp_path / "a.fz").read_bytes().replace(b"10 um", b"10 \xb5m").replace(b"'me      '", b"me        ")
+    )
+    (tmp_path / "a.fz").write_bytes(content)
+    np.testing.assert_array_equal(pixels_of(tmp_path / "a.fz"), counts)
+    assert open_input(str(tmp_path / "a.fz"), None).keywords["FILTER"] == "10 um"

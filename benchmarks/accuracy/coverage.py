@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from chopnod_dask import photometry, reconstruct
-from chopnod_dask.catalogue.apertures import Flag
+from chopnod_dask.catalogue.fluxes.photometer import Flag
 from chopnod_dask.core.beams import Offset
 from chopnod_dask.core.frame import Array
 

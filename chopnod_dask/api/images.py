@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..catalogue.maps import Maps, file_maps, plain_maps, reconstruction_maps
+from ..catalogue.images.maps import Maps, file_maps, plain_maps, reconstruction_maps
 from ..io.arrays import array_image, opened_file
 from ..io.stored import output_of
 from .arguments import as_path

@@ -23,9 +23,9 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from ..catalogue.extras import ByImage
-    from ..catalogue.outlines import Outlines
-    from ..catalogue.positions import Positions
-    from ..catalogue.run import Source
+    from ..catalogue.make_catalogue import LazyImage
+    from ..catalogue.targets.outlines import Outlines
+    from ..catalogue.targets.positions import Positions
     from .signatures import Amount
 
     Amounts = Amount | Sequence[Amount] | np.ndarray
@@ -116,7 +116,7 @@ def photometry(
     # Callers of the other functions need not wait for these.
     from ..catalogue.extras import Extras
     from ..catalogue.make_catalogue import files_read, make_catalogue
-    from ..catalogue.plot import Picture, check_picture
+    from ..catalogue.table.plot import Picture, check_picture
     from ..surveys.catalogue import with_survey_skies
 
     problems: list[Problem] = []
@@ -159,10 +159,10 @@ def photometry(
     return table
 
 
-def _source(given: Any, number: int) -> Path | Source:
+def _source(given: Any, number: int) -> Path | LazyImage:
     """Return the path of a file, or an image in memory with the means to open it."""
-    from ..catalogue.maps import file_maps
-    from ..catalogue.run import Source
+    from ..catalogue.images.maps import file_maps
+    from ..catalogue.make_catalogue import LazyImage
     from ..io.arrays import array_image, opened_file
     from .arrays import with_wcs
     from .images import image_to_measure
@@ -182,7 +182,7 @@ def _source(given: Any, number: int) -> Path | Source:
             else image_to_measure(array_image(with_wcs(given), name, hdu, plane), number)
         )
 
-    return Source(name, opened)
+    return LazyImage(name, opened)
 
 
 def _by_image(given: Any, convert: Callable[[Any], Any]) -> ByImage:
@@ -237,8 +237,8 @@ def _amounts(name: str, given: Any, unit: str) -> tuple[float, ...]:
 
 
 def _outlines(given: Any, background: Any) -> Outlines:
-    from ..catalogue.ds9 import read_outlines
-    from ..catalogue.outlines import outlines_of
+    from ..catalogue.targets.ds9 import read_outlines
+    from ..catalogue.targets.outlines import outlines_of
 
     if isinstance(given, str | os.PathLike):
         return read_outlines(as_path("regions", given), _listed(background))
@@ -249,8 +249,8 @@ def _positions(given: Any, *, with_radii: bool) -> Positions | None:
     from astropy.coordinates import SkyCoord
     from astropy.table import Table
 
-    from ..catalogue.position_files import read_positions
-    from ..catalogue.positions import positions_in
+    from ..catalogue.targets.position_files import read_positions
+    from ..catalogue.targets.positions import positions_in
 
     if given is None:
         return None

@@ -93,7 +93,7 @@ def plan(
     [0.5]
     """
     # Callers of the other functions need not wait for these.
-    from ..catalogue.plot import check_picture
+    from ..catalogue.table.plot import check_picture
     from ..frames.sampled_map import read_map
     from ..planning.plot import plot_plan
     from ..planning.run import doubts, make_plan, sky_place

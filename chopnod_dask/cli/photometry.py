@@ -17,8 +17,8 @@ from .flags import add_flags, from_flags
 
 if TYPE_CHECKING:
     from ..catalogue.extras import ByImage, Extras
-    from ..catalogue.outlines import Outlines
-    from ..catalogue.positions import Positions
+    from ..catalogue.targets.outlines import Outlines
+    from ..catalogue.targets.positions import Positions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -156,8 +156,8 @@ def write_catalogue(
     """Measure the images, write their catalogue and say what was written."""
     from ..catalogue.extras import Extras
     from ..catalogue.make_catalogue import files_read, make_catalogue
-    from ..catalogue.output import check_kind, write_table
-    from ..catalogue.plot import Picture, check_picture
+    from ..catalogue.table.output import check_kind, write_table
+    from ..catalogue.table.plot import Picture, check_picture
     from ..io.atomic import check_output
     from ..surveys.catalogue import with_survey_skies
 
@@ -186,11 +186,11 @@ def write_catalogue(
 
 def _targets(positions: Path | None, regions: Path | None, apertures: Annulus) -> Positions | Outlines | None:
     if positions:
-        from ..catalogue.position_files import read_positions
+        from ..catalogue.targets.position_files import read_positions
 
         return read_positions(positions, with_radii=not isinstance(apertures, Apertures))
     if regions:
-        from ..catalogue.ds9 import read_outlines
+        from ..catalogue.targets.ds9 import read_outlines
 
         return read_outlines(regions)
     return None

@@ -42,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..catalogue.output import write_table
-    from ..catalogue.plot import check_picture
+    from ..catalogue.table.output import write_table
+    from ..catalogue.table.plot import check_picture
     from ..core.paths import input_path
     from ..frames.sampled_map import read_map
     from ..io.atomic import check_output

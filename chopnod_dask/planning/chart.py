@@ -9,7 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from scipy import ndimage
 
-from ..catalogue.shapes import box_around
+from ..catalogue.targets.masks import box_around
 from ..core.beams import Offset
 from ..core.box import Box
 from ..core.errors import InputError

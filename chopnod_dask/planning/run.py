@@ -12,7 +12,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..catalogue.positions import positions_in
+from ..catalogue.targets.positions import positions_in
 from ..core.errors import InputError, usage_error
 from ..core.problems import Gravity, Problem, doubtful
 from ..io.images import Image

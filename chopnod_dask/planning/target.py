@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..catalogue.shapes import Ellipse, box_around
+from ..catalogue.targets.masks import Ellipse, box_around
 from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError

@@ -15,9 +15,9 @@ from scenes import noise, sky_wcs, stars, write_frame
 
 from chopnod_dask import ChopNodWarning, InputError, photometry
 from chopnod_dask.catalogue.extras import Extras
-from chopnod_dask.catalogue.maps import open_maps
-from chopnod_dask.catalogue.positions import Positions
-from chopnod_dask.catalogue.run import Source, measure
+from chopnod_dask.catalogue.images.maps import open_maps
+from chopnod_dask.catalogue.make_catalogue import LazyImage
+from chopnod_dask.catalogue.targets.positions import Positions
 from chopnod_dask.core.problems import doubtful
 from chopnod_dask.options.apertures import Apertures
 
@@ -140,10 +140,10 @@ def test_many_images_with_one_warning_share_a_line(tmp_path):
         problems = [doubtful("common", "is odd", "look at it", file="frame.fits")]
         problems += [doubtful("rare", "is odder")] if number == 5 else []
         own = replace(maps, name=f"skies/{number}.fits", problems=problems)
-        return Source(str(number), lambda **choice: own)
+        return LazyImage(str(number), lambda **choice: own)
 
     place = Positions("", np.array([44.0]), np.array([40.0]), on_sky=False)
-    table = measure([*map(source, range(6))], Apertures(radius=6), place, said.append, Extras(), tmp_path)
+    table = make_catalogue([*map(source, range(6))], Apertures(radius=6), place, said.append, Extras(), None)
     assert table["doubts"].tolist() == ["common"] * 5 + ["common rare"]
     assert [str(problem) for problem in said] == [
         "skies/0.fits: frame.fits: is odd (5 more of the kind common, in 1.fits, 2.fits, 3.fits and 2 others)"

@@ -11,8 +11,8 @@ from astropy.io import fits
 from astropy.table import QTable, Table
 
 from chopnod_dask import InputError
-from chopnod_dask.catalogue.position_files import read_positions
-from chopnod_dask.catalogue.positions import positions_in
+from chopnod_dask.catalogue.targets.position_files import read_positions
+from chopnod_dask.catalogue.targets.positions import positions_in
 
 ECSV = """\
 # %ECSV 1.0

@@ -12,11 +12,11 @@ from scenes import chopped, noise, sky_wcs, stars, write_frame
 from scipy import ndimage
 
 from chopnod_dask import ChopNodWarning, InputError, photometry, plan, reconstruct
-from chopnod_dask.catalogue.apertures import Flag, Photometer
-from chopnod_dask.catalogue.maps import open_maps, plain_maps
-from chopnod_dask.catalogue.pixel_noise import PixelNoise
-from chopnod_dask.catalogue.refit import stored_frames
-from chopnod_dask.catalogue.shapes import Ellipse, Shape, box_around
+from chopnod_dask.catalogue.fluxes.photometer import Flag, Photometer
+from chopnod_dask.catalogue.images.maps import open_maps, plain_maps
+from chopnod_dask.catalogue.images.noise_map import NoiseMap
+from chopnod_dask.catalogue.images.refit import stored_frames
+from chopnod_dask.catalogue.targets.masks import ApertureMask, Ellipse, box_around
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.problems import doubtful, wrong
 from chopnod_dask.frames.defects.screening import screen
@@ -44,7 +44,9 @@ def refusal(image):
 def measured(maps, x, y):
     box, circle = box_around(x, y, 10), Ellipse()
     inside, ring = circle.cover(box, x, y, 4), circle.ring(box, x, y, 6, 10)
-    shape = Shape(box=box, inside=inside, area=inside.sum(), background=ring, background_area=ring.sum())
+    shape = ApertureMask(
+        box=box, inside=inside, area=inside.sum(), background=ring, background_area=ring.sum()
+    )
     return Photometer(maps).measure(shape)
 
 
@@ -198,7 +200,7 @@ def test_a_noisy_rim_has_no_sources_and_large_errors(scan_map, with_errors):
 def test_the_gaps_between_a_bright_stars_spikes_are_not_noise():
     y, x = np.indices((128, 128)) - 64.0
     spikes = 1e5 / (1 + np.hypot(x, y)) ** 3 * (1.5 + np.cos(12 * np.arctan2(y, x))) * (np.hypot(x, y) < 14)
-    assert PixelNoise(spikes + noise(x.shape, 1), None)[50:78, 50:78].max() < 1.3
+    assert NoiseMap(spikes + noise(x.shape, 1), None)[50:78, 50:78].max() < 1.3
 
 
 def test_zeros_around_a_smooth_map_are_missing_but_those_of_counts_are_not(scan_map):

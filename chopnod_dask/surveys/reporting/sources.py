@@ -77,7 +77,7 @@ def _read(path: Path, names: Mapping[str, str]) -> ReportedSources | None:
     """Read the catalogue, given the fields by their spelling in it. Return None if it is no catalogue."""
     from astropy.table import Table
 
-    from ...catalogue.apertures import MEANINGS
+    from ...catalogue.fluxes.photometer import MEANINGS
 
     with suppress(OSError, ValueError, KeyError, TypeError), quietly():
         table = Table.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")

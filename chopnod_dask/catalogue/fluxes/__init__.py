@@ -1,0 +1,1 @@
+"""Finding sources, measuring their fluxes with errors and flags, and calibrating them."""

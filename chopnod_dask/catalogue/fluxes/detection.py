@@ -1,0 +1,150 @@
+"""Finding sources: peaks that are significant, stand clear of higher ones, and are no artefact of those."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from ...core.box import Box
+from ...core.frame import Array
+from ...core.tiling import Tiling
+from ...imaging.filters import gaussian_blur, gaussian_mean, gaussian_mean_and_cover
+from ...imaging.peaks import local_maxima, subpixel_peak
+from ...imaging.robust import median, std_about_zero
+from ...model.tuning import PHOTOMETRY_TUNING
+from ..images.maps import Maps
+from ..targets.masks import box_around
+from ..uncertainty.blanks import BlankApertures
+
+_SIGNIFICANT = 5.0
+"""A peak's height in the filtered image, in standard deviations of that.
+
+`benchmarks/accuracy/detections.py` measures what this and the next three numbers find and invent.
+"""
+_ROUGHEST = 2.0
+"""The most by which the scatter around a peak may raise its noise. More would hide a nebula's clumps."""
+_PROMINENT = 4.0
+"""In the same unit, how far one must go down from a peak to reach a higher one."""
+_PROMINENT_SHARE = 0.1
+"""The same as a share of its height, for ridges so bright that any unevenness is significant."""
+_WIDTH_IN_RADII = 1 / 3
+"""The filter's σ. It matches a star that just fits the aperture."""
+_SURROUND = 3.0
+"""The σ of the mean that the filter takes off, in its own σ, so that a nebula hides no star."""
+_TRUNCATE = 4
+"""How many σ each of the filter's Gaussians reaches."""
+_COVER = 0.7
+"""The share of the filter that must have data."""
+_RINGS = 3 * 0.075
+"""Airy's rings peak at 0.075 (FWHM / distance)³ of their star, and real optics' at a few times that."""
+_RINGS_REACH = 30.0
+"""In FWHM. Beyond it, the rings are under 10⁻⁵ of their star."""
+_WIDEST_STAR = 6.0
+"""The FWHM in pixels that a star may have however small the aperture is."""
+_TILE = 1024
+
+
+def find_sources(maps: Maps, radius: float) -> Array:
+    """Rows of (x, y), from the bottom of the image up."""
+    width = max(_WIDTH_IN_RADII * radius, 0.7)
+    if width > min(maps.box.shape):
+        return np.empty((0, 2))
+    reach = math.ceil(_TRUNCATE * _SURROUND * width)
+    kernel = _gaussian(width, reach) - _gaussian(_SURROUND * width, reach)
+    white = float(np.sum(kernel**2)) if maps.noise_from else 0.0
+    scatter = math.sqrt(max(BlankApertures(maps).variance(kernel), white))
+    tiling = Tiling(maps.box, (_TILE, _TILE), (2 * reach, 2 * reach))
+    tiles = zip(tiling.cores, tiling.blocks, strict=True) if scatter else ()
+    peaks = [peak for core, block in tiles for peak in _peaks(maps, core, block, width, scatter)]
+    places = _without_artefacts(maps, np.array(peaks).reshape(-1, 4), radius)
+    return places[np.lexsort(places.T)]
+
+
+def _gaussian(width: float, reach: int) -> Array:
+    profile = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
+    return np.outer(profile, profile) / profile.sum() ** 2
+
+
+def _filtered(maps: Maps, box: Box, width: float) -> tuple[Array, Array]:
+    """The filtered image, and its noise but for a factor. The former is -inf where there are too few data."""
+    image = maps.read(maps.measured, box)
+    valid = np.isfinite(image)
+    image = image - median(image)
+    near, cover = gaussian_mean_and_cover(image, valid, width, _TRUNCATE)
+    filtered = near - gaussian_mean(image, valid, _SURROUND * width, _TRUNCATE)
+    variance = 1 / np.where(cover < _COVER, np.nan, cover)
+    if maps.noise is not None:
+        known = maps.read(maps.noise, box) ** 2
+        variance *= gaussian_blur(np.where(known > 0, known, median(known)), width, _TRUNCATE)
+    filtered[~(variance > 0)] = -np.inf
+    return filtered, np.sqrt(variance)
+
+
+def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> Iterator[tuple[float, ...]]:
+    """Those in the core, as x, y, the height and its noise."""
+    filtered, noise = _filtered(maps, block, width)
+    noise *= scatter
+    tops = (filtered > _SIGNIFICANT * noise) & local_maxima(filtered)
+    for row, column in np.argwhere(tops).tolist():
+        x, y, height = block.left + column, block.top + row, filtered[row, column]
+        if not (core.left <= x < core.right and core.top <= y < core.bottom):
+            continue
+        if height < _SIGNIFICANT * noise[row, column] * _roughness(filtered, noise, column, row, width):
+            continue
+        near = box_around(column, row, 8 * _SURROUND * width).overlap(Box.of(block.shape))
+        saddle = height - max(_PROMINENT * noise[row, column], _PROMINENT_SHARE * height)
+        islands, _ = ndimage.label(filtered[near.slices] > saddle, np.ones((3, 3)))
+        own = islands == islands[row - near.top, column - near.left]
+        if filtered[near.slices][own].max() == height:
+            x, y = subpixel_peak(filtered, column, row) + np.array([block.left, block.top])
+            yield x, y, height, noise[row, column]
+
+
+def _roughness(filtered: Array, noise: Array, x: int, y: int, width: float) -> float:
+    """The scatter in a ring around a peak, over the noise. Real backgrounds have patches of ripples."""
+    inner, outer = 4 * width, 4 * _SURROUND * width
+    near = box_around(x, y, outer).overlap(Box.of(filtered.shape)).slices
+    rows, columns = np.ogrid[near]
+    distances = np.hypot(columns - x, rows - y)
+    ring = (inner < distances) & (distances < outer) & np.isfinite(filtered[near])
+    return min(std_about_zero(filtered[near][ring] / noise[near][ring]), _ROUGHEST)
+
+
+def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
+    """The places of the peaks that stay significant above a brighter one's rings and leftover beams."""
+    peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")]
+    places, heights = peaks[:, :2], peaks[:, 2]
+    spare = heights - _SIGNIFICANT * peaks[:, 3]
+    tree, kept = KDTree(places), np.ones(len(peaks), bool)
+    # A flaw in one beam is taken for a source there, whose own beams lie a throw further.
+    offsets = {
+        (a.dx - b.dx, a.dy - b.dy) for each in maps.patterns for a in each.beams for b in each.beams if a != b
+    }
+    for number, (place, height) in enumerate(zip(places, heights, strict=True)):
+        if not kept[number]:
+            continue
+        fwhm = _fwhm(maps, place[0], place[1], radius)
+        near = np.array(tree.query_ball_point(place, _RINGS_REACH * fwhm), int)
+        near = near[near > number]
+        distances = np.hypot(*(places[near] - place).T)
+        kept[near[(distances < radius / 2) | (spare[near] * distances**3 < _RINGS * height * fwhm**3)]] = (
+            False
+        )
+        for offset in offsets:
+            for other in tree.query_ball_point(place + offset, 2 * radius):
+                kept[other] &= other <= number or heights[other] > PHOTOMETRY_TUNING.worst_ghost * height
+    return places[kept]
+
+
+def _fwhm(maps: Maps, x: float, y: float, radius: float) -> float:
+    """From the area above half the peak. It is bounded, lest a nebula be taken for a star with wide rings."""
+    radius = max(radius, _WIDEST_STAR)
+    image = maps.read(maps.measured, box_around(x, y, radius))
+    if not (values := image[np.isfinite(image)]).size:
+        return radius
+    half = (values.max() + np.median(values)) / 2
+    return min(2 * math.sqrt(np.count_nonzero(values >= half) / math.pi), radius)

@@ -1,0 +1,214 @@
+"""The catalogue of one image, with units and sky coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from astropy.table import Column, MaskedColumn, Table
+
+from ...core.frame import Array
+from ...io.bands import band_of
+from ...options.apertures import Annulus, Apertures
+from ..images.grid import SkyGrid
+from ..images.maps import Maps
+from ..images.units import units_of
+from ..targets.masks import ApertureMask, circles, in_pixels, radii_at
+from ..targets.positions import Positions
+from .detection import find_sources
+from .photometer import MEANINGS, Flag, Measurement, Photometer
+
+if TYPE_CHECKING:
+    from ..targets.outlines import Outlines
+
+DETECTED = 3.0
+"""The flux over its error below which there is an upper limit, and below which no source is found."""
+_AT_EDGE = 5.0
+"""The same for finding a source at an edge, where real frames have more outliers than their noise says."""
+_NEAR = 1024
+"""Places within a square of this side are measured one after another, while its pixels are in memory."""
+_DESCRIPTIONS = {
+    "x": "column, from 0",
+    "y": "row, from 0",
+    "ra": "ICRS",
+    "dec": "ICRS",
+    "radius": "of the aperture, or of a circle with the region's area",
+    "flux": "in the aperture, above the background",
+    "flux_error": "standard deviation, without the calibration's",
+    "upper_limit": "max(flux, 0) + 3 errors, where the flux is under 3 errors",
+    "calibration_error": "standard deviation of the flux from its calibration",
+    "background": "median of the annulus",
+    "profile": "mean above the background, from the last radius to this one",
+    "flag": "sum of " + "; ".join(f"{flag.value}: {meaning}" for flag, meaning in MEANINGS.items()),
+    "doubts": f"codes of the warnings behind flag {Flag.DOUBTFUL.value}",
+}
+_UCDS = {
+    "name": "meta.id;meta.main",
+    "ra": "pos.eq.ra;meta.main",
+    "dec": "pos.eq.dec;meta.main",
+    "wavelength": "em.wl",
+    "flux": "phot.flux.density",
+    "flux_error": "stat.error;phot.flux.density",
+}
+"""The descriptors by which TOPCAT and Aladin know the columns."""
+
+
+class Calibration(NamedTuple):
+    """What a standard star says of an image's fluxes."""
+
+    corrections: Array
+    """A point source's whole flux over that in the aperture, for each radius or for each source's own."""
+    errors: Array
+    """The error of each correction, as a share of the flux."""
+    scale: float | None
+    """The Jy for a unit of the image's flux; None if the star's flux was not given."""
+    doubts: Sequence[str] = ()
+    """The codes of the warnings that cast doubt on the star's flux, and so on all that it calibrates."""
+
+
+class PlacedMasks(NamedTuple):
+    """Shapes at one place, from the smallest up."""
+
+    x: float
+    y: float
+    shapes: Sequence[ApertureMask]
+
+
+class Field:
+    """One image, ready to be measured."""
+
+    def __init__(self, maps: Maps, wavelength: float | None = None) -> None:
+        self.maps, self.grid, self.band = maps, SkyGrid(maps), band_of(maps.keywords)
+        self.units = units_of(maps, has_wcs=self.grid.wcs is not None)
+        if wavelength:
+            self.band = self.band._replace(wavelength=wavelength)
+
+    @cached_property
+    def photometer(self) -> Photometer:
+        return Photometer(self.maps)
+
+    def find(self, apertures: Apertures) -> Array:
+        """Return the x and the y of the sources."""
+        middle = apertures.middle
+        x, y = find_sources(self.maps, in_pixels(self.grid, apertures.radii)[middle]).T
+        found = (self.photometer.measure(shapes[middle]) for shapes in circles(self.grid, apertures, x, y))
+        weak = [each.flux < (_AT_EDGE if each.flag & Flag.EDGE else DETECTED) * each.error for each in found]
+        return np.array([x, y])[:, ~np.array(weak, bool)]
+
+    def in_circles(
+        self, positions: Positions, annulus: Annulus, calibration: Calibration | None = None
+    ) -> Table:
+        """Return a row for each position and radius, in order.
+
+        The radii are those of `annulus` if that has any, and else the positions' own.
+        """
+        x, y = self.pixels(positions)
+        radii, on_sky = radii_at(annulus, positions.radii, len(x))
+        count = radii.shape[1]
+        order = np.lexsort(np.nan_to_num([x, y]) // _NEAR)
+        own = positions.chosen(order).radii if positions.radii else None
+        targets = map(PlacedMasks, x[order], y[order], circles(self.grid, annulus, x[order], y[order], own))
+        if calibration and not isinstance(annulus, Apertures):
+            corrections, errors = calibration.corrections[order], calibration.errors[order]
+            calibration = calibration._replace(corrections=corrections, errors=errors)
+        table = self._table(targets, count, calibration)
+        table = table[np.arange(len(table)).reshape(-1, count)[np.argsort(order)].ravel()]
+        radii, scales = radii.ravel(), np.repeat(self.grid.scales(x, y), count)
+        table["radius"][:] = radii / scales if on_sky else radii
+        if self.grid.wcs is not None:
+            table["radius_arcsec"][:] = radii if on_sky else radii * scales
+        if positions.on_sky:
+            table["ra"][:], table["dec"][:] = np.repeat([positions.first, positions.second], count, axis=1)
+        return _named(table, np.repeat(positions.labels, count))
+
+    def in_outlines(
+        self, outlines: Outlines, annulus: Annulus, calibration: Calibration | None = None
+    ) -> Table:
+        """Return a row for each region, in order."""
+        return _named(self._table(self.outlined(outlines, annulus), 1, calibration), outlines.names)
+
+    def outlined(self, outlines: Outlines, annulus: Annulus) -> Iterable[PlacedMasks]:
+        from ..targets.outlines import drawn  # The package regions is slow to import.
+
+        return (
+            PlacedMasks(x, y, [shape])
+            for x, y, shape in drawn(outlines, annulus, self.grid, self.maps.keywords)
+        )
+
+    def pixels(self, positions: Positions) -> Array:
+        given = np.array([positions.first, positions.second])
+        return self.grid.pixels(*given) if positions.on_sky else given
+
+    def _table(self, targets: Iterable[PlacedMasks], count: int, calibration: Calibration | None) -> Table:
+        rows: list[tuple[float, ...]] = []
+        rings: list[Measurement] = []
+        doubts: list[str] = []
+        for x, y, shapes in targets:
+            for shape in shapes:
+                found = self.photometer.measure(shape)
+                codes = dict.fromkeys(found.doubts)
+                if calibration and found.area:
+                    codes |= dict.fromkeys(calibration.doubts)
+                flags = found.flag | Flag.DOUBTFUL if codes else found.flag
+                rows.append((x, y, shape.area, found.flux, found.error, found.background, flags))
+                doubts.append(" ".join(codes))
+            rings += map(self.photometer.measure, _rings(shapes) if count > 1 else ())
+        x, y, area, flux, error, background, flag = np.array(rows, float).reshape(-1, 7).T
+        scales, radius = self.grid.scales(x, y), np.sqrt(area / np.pi)
+        factor, unit = self.units.factor * (scales**2 if self.units.by_area else 1), self.units.flux
+        share: Any = self.band.calibration_error
+        columns = {"x": Column(x, unit="pix"), "y": Column(y, unit="pix")}
+        if self.grid.wcs is not None:
+            ra, dec = self.grid.places(x, y)
+            columns |= {"ra": Column(ra, unit="deg"), "dec": Column(dec, unit="deg")}
+        calibrated = {}
+        if calibration:
+            corrections, errors = (np.resize(each, len(x)) for each in calibration[:2])
+            factor, calibrated["aperture_correction"] = factor * corrections, Column(corrections)
+            share = errors if calibration.scale else np.hypot(errors, np.nan_to_num(share))
+            if calibration.scale:
+                factor, unit = factor * calibration.scale, "Jy"
+                calibrated["flux_scale"] = Column(np.full(len(x), calibration.scale))
+        flux, error = flux * factor, error * factor
+        limit = np.where(flux < DETECTED * error, np.maximum(flux, 0) + DETECTED * error, np.nan)
+        columns |= {
+            "flux": Column(flux, unit=unit),
+            "flux_error": Column(error, unit=unit),
+            "background": Column(background, unit=self.units.image),
+            "flag": Column(flag.astype(np.int16)),
+            "upper_limit": _optional(limit, unit),
+            "calibration_error": _optional(share * np.abs(flux), unit),
+            "band": Column(np.full(len(x), self.band.name)),
+            "wavelength": _optional(np.full(len(x), self.band.wavelength), "um"),
+            "radius": Column(radius, unit="pix"),
+        }
+        if self.grid.wcs is not None:
+            columns["radius_arcsec"] = Column(radius * scales, unit="arcsec")
+        if count > 1:
+            flux, error, area = np.reshape([(ring.flux, ring.error, ring.area) for ring in rings], (-1, 3)).T
+            columns["profile"] = Column(flux / area, unit=self.units.image)
+            columns["profile_error"] = Column(error / area, unit=self.units.image)
+        method = Column(np.full(len(x), self.photometer.errors.description))
+        return Table(columns | calibrated | {"error_method": method, "doubts": Column(doubts, dtype=str)})
+
+
+def _rings(shapes: Sequence[ApertureMask]) -> Iterable[ApertureMask]:
+    """Yield what each of these circles adds to the last."""
+    yield shapes[0]
+    for inner, outer in pairwise(shapes):
+        yield outer._replace(inside=np.maximum(outer.inside - inner.inside, 0), area=outer.area - inner.area)
+
+
+def _optional(values: Array, unit: Any) -> MaskedColumn:
+    return MaskedColumn(values, mask=np.isnan(values), unit=unit, fill_value=np.nan)
+
+
+def _named(table: Table, names: Any) -> Table:
+    table.add_column(Column(names, dtype=str), 0, "name")
+    for name, column in table.columns.items():
+        column.description = _DESCRIPTIONS.get(name)
+        column.meta.update({"ucd": _UCDS[name]} if name in _UCDS else {})
+    return table

@@ -1,0 +1,65 @@
+"""One list of sources for several images of the same sky."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from scipy.spatial import KDTree
+
+from ...core.frame import Array
+from ..images.grid import ARCSEC_PER_RADIAN, SkyGrid, directions
+from ..targets.positions import Positions
+
+
+class FoundSources(NamedTuple):
+    """The sources of one image."""
+
+    places: Array
+    """Their right ascensions and their declinations."""
+    radius: float
+    """The arcseconds within which a source of another image is the same one."""
+    wavelength: float
+
+
+def merged(images: Iterable[FoundSources]) -> Positions:
+    """List each source once, at its place at the shortest wavelength that shows it, which is the sharpest."""
+    ordered = sorted(images, key=lambda found: np.nan_to_num(found.wavelength, nan=np.inf))
+    places = np.hstack([np.empty((2, 0)), *(found.places for found in ordered)])
+    vectors, start = directions(*places), 0
+    tree, kept = KDTree(vectors), np.ones(len(vectors), bool)
+    for found in ordered:
+        end = start + found.places.shape[1]
+        near = tree.query_ball_point(vectors[start:end], found.radius / ARCSEC_PER_RADIAN)
+        kept[start:end] = [not any(other < start and kept[other] for other in others) for others in near]
+        start = end
+    ra, dec = places[:, kept]
+    return Positions("the sources", ra, dec, True, _names(ra, dec))
+
+
+def near(positions: Positions, grid: SkyGrid) -> Positions:
+    """Return the positions that may be on an image. Projecting all on each field of a survey is slow."""
+    if not positions.on_sky or grid.wcs is None:
+        return positions
+    rows, columns = grid.box.shape
+    x, y = np.multiply([(0.5, 0, 1, 0, 1), (0.5, 0, 0, 1, 1)], [[columns], [rows]])
+    middle, *corners = directions(*grid.places(x, y))
+    reach = 2 * np.linalg.norm(corners - middle, axis=1).max()
+    return positions.chosen(~(np.linalg.norm(positions.directions - middle, axis=1) > reach))
+
+
+def _names(ra: Array, dec: Array) -> list[str]:
+    """Return names such as J053517.30-002328.0, with a number after any that is taken."""
+    if not len(ra):
+        return []
+    places = SkyCoord(ra, dec, unit="deg")
+    hours = places.ra.to_string("hourangle", sep="", precision=2, pad=True)
+    degrees = places.dec.to_string(sep="", precision=1, pad=True, alwayssign=True)
+    names, seen = [], Counter[str]()
+    for name in map("J{}{}".format, hours, degrees):
+        seen[name] += 1
+        names.append(f"{name}-{seen[name]}" if seen[name] > 1 else name)
+    return names

@@ -1,0 +1,104 @@
+"""The noise of each pixel of a plain image, where it is greater than is usual or than is stated.
+
+The rim of a map is often many times noisier than its middle, and an error plane is least sure there. The
+noise is judged by how far pixels dip below both their neighbours and the background. Slopes make no dips,
+and the gaps between sources lie above the background.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...core.box import Box, section_box
+from ...core.frame import Array, Pixels, read_box
+from ...imaging.binning import binned, cells
+from ...imaging.filters import gaussian_blur
+from ...imaging.noise import shrunk_excess
+from ...imaging.robust import median
+from ...imaging.sample import windows
+
+_SAMPLE = 256
+"""The side, in pixels, of each part of the image from which the usual noise is taken."""
+_CELL = 2
+"""The side, in pixels, of the cells on which the result is constant."""
+_BACKGROUND = 64
+"""The side, in pixels, of the squares whose medians are the background."""
+_SCALES = (4.0, 0.4), (1.5, 1.0)
+"""The Gaussians under which dips are averaged in white noise; the narrow one is for a thin rim.
+
+Each has its σ in pixels, and the logarithm of an excess that counts by half, as smaller ones may be chance.
+"""
+_WHITE_DIPS = 1 / 3
+"""The share of pixels that are the lowest of three in white noise."""
+_BELOW = 0.78
+"""The share of their root mean square depth that those dips keep if they must pass the background too."""
+_MOST_STRETCH = 8.0
+"""The largest factor by which those Gaussians are widened for an image whose noise is smooth."""
+_QUIET = 0.2
+"""The quantile of an image whose noise counts as the usual one."""
+
+
+class NoiseMap:
+    """An image of standard deviations. Without an error plane, they are in units of the usual one."""
+
+    def __init__(self, pixels: Pixels, variance: Pixels | None) -> None:
+        self.shape, self._pixels, self._variance = pixels.shape, pixels, variance
+        self._extent, boxes = Box.of(pixels.shape), windows(pixels, _SAMPLE)
+        stated = math.nan
+        if variance is not None:
+            stated = median(np.array([read_box(variance, self._extent, box, float) for box in boxes]))
+        self.is_relative = not stated > 0
+        self._usual_variance = 1.0 if self.is_relative else stated
+        # Emission hides dips below the background, so the usual depth must do without that condition.
+        samples = [self._dips(box, self._stated(box), np.inf) for box in boxes]
+        dips, triples = sum(sample[1:].sum(axis=(1, 2)) for sample in samples).tolist()  # type: ignore[union-attr]
+        # Where neighbours share their noise there are fewer dips, which need a wider average.
+        self._stretch = min(_WHITE_DIPS * triples / dips, _MOST_STRETCH) if dips else 1.0
+        depths = np.concatenate([self._rms_depth(each, _SCALES[0][0])[each[2] > 0] for each in samples])
+        depths = depths[depths > 0]
+        self._usual_depth = _BELOW * np.quantile(depths, _QUIET) if depths.size else math.inf
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        box, reach = section_box(section, self.shape), math.ceil(3 * self._stretch * _SCALES[0][0]) + _CELL
+        block = box.grown((reach, reach)).aligned(_CELL)
+        noise = self._stated(block)
+        dips = self._dips(block, noise, self._background(block))
+        logarithm = np.zeros(dips.shape[1:])
+        for width, chance in _SCALES:
+            excess = np.log(np.fmax(self._rms_depth(dips, width) / self._usual_depth, 1))
+            logarithm = np.maximum(logarithm, shrunk_excess(excess, chance))
+        noise *= np.exp(logarithm).repeat(_CELL, axis=0).repeat(_CELL, axis=1)
+        return noise[box.within(block).slices]
+
+    def _stated(self, box: Box) -> Array:
+        """Return the error plane's standard deviations, with its median where it gives none."""
+        if self._variance is None or self.is_relative:
+            return np.ones(box.shape)
+        variance = read_box(self._variance, self._extent, box, float)
+        return np.sqrt(np.where(variance > 0, variance, self._usual_variance))
+
+    def _dips(self, box: Box, noise: Array, background: Array | float) -> Array:
+        """Return, for each cell, its dips' squared depth over the noise, their count and its upper limit."""
+        image = read_box(self._pixels, self._extent, box.grown((1, 1)), float)
+        planes, middle = np.zeros((3, *box.shape)), image[1:-1, 1:-1]
+        below = background - middle
+        for before, after in (image[:-2, 1:-1], image[2:, 1:-1]), (image[1:-1, :-2], image[1:-1, 2:]):
+            depth = np.minimum(before, after) - middle
+            planes[0] += (np.fmax(np.minimum(depth, below), 0) / noise) ** 2
+            planes[1] += depth > 0
+            planes[2] += np.isfinite(depth)
+        return binned(planes, _CELL)
+
+    def _background(self, box: Box) -> Array:
+        whole = box.aligned(_BACKGROUND)
+        squares = cells(read_box(self._pixels, self._extent, whole, float), _BACKGROUND)
+        levels = np.reshape([median(square) for square in squares], (whole.shape[0] // _BACKGROUND, -1))
+        return levels.repeat(_BACKGROUND, axis=0).repeat(_BACKGROUND, axis=1)[box.within(whole).slices]
+
+    def _rms_depth(self, dips: Array, width: float) -> Array:
+        """Return the root mean square depth around each cell, which is NaN far from any data."""
+        width *= self._stretch / _CELL
+        squares, count = (gaussian_blur(plane, width) for plane in dips[::2])
+        return np.asarray(np.sqrt(squares / np.where(count > 0, count, np.nan)))

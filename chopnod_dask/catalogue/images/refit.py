@@ -1,0 +1,112 @@
+"""Fitting the default method to the frames of an output that another method made.
+
+The skies of the paper's methods are biased, for faint sources by a third, and say nothing of their noise.
+Their outputs keep each frame's residual, though, and the chopped sky plus the residual is the frame.
+"""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import weakref
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...core.beams import BeamPattern
+from ...core.box import Box, section_box
+from ...core.errors import InputError
+from ...core.frame import Array, Frame, Pixels, read_box
+from ...execution.reconstruction import Reconstruction
+from ...execution.runner import Runner
+from ...io.scratch import TiledImage
+from ...io.stored import StoredLayer, StoredOutput
+from ...kernels.forward import chop
+from ...options.resources import Resources
+from ...options.settings import Settings
+
+_ABOUT_THE_FIT = frozenset({"poor-fit", "no-minimum", "not-converged"})
+"""The codes of the warnings that tell of the stored sky, and not of its frames."""
+
+
+def refitted(output: StoredOutput) -> StoredOutput:
+    """Return the output that the default method makes of the same frames."""
+    frames, sky = stored_frames(output), output.image("SKY")
+    assert sky is not None
+    scratch = Path(tempfile.mkdtemp(prefix="chopnod-"))
+    try:
+        reconstruction = Reconstruction(Settings(), Resources(), Runner(), scratch)
+        solution = reconstruction.run(frames, Box.of(sky.shape).shape)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    # Large images lie in scratch. Whoever reads any of them holds the sky too.
+    weakref.finalize(solution.sky, shutil.rmtree, scratch, ignore_errors=True)
+    images: dict[tuple[str, int], TiledImage | None] = {
+        ("SKY", 1): solution.sky,
+        ("RESTORED", 1): solution.restored,
+        ("NOISE", 1): solution.noise,
+        ("MARGIN", 1): solution.margin,
+    }
+    inputs = []
+    for index, (frame, residual) in enumerate(zip(output.inputs, solution.residuals, strict=True)):
+        own = {"RESIDUAL": residual, **solution.layers[index]}
+        images |= {(name, index + 1): pixels for name, pixels in own.items()}
+        model = solution.plan.method.frame_model(index)
+        inputs.append(frame._replace(model={"box": list(residual.box), **model} if model else None))
+    layers = {key: StoredLayer.of(pixels) for key, pixels in images.items() if pixels}
+    kept = [problem for problem in output.problems if problem.code not in _ABOUT_THE_FIT]
+    return replace(output, layers=layers, inputs=inputs, problems=[*kept, *solution.problems])
+
+
+def stored_frames(output: StoredOutput) -> list[Frame]:
+    """Return the frames as the fit saw them: on the sky's grid, and in its unit."""
+    sky = output.layers.get(("MARGIN", 1)) or output.layers["SKY", 1]
+    fills_holes = output.keywords.text("CNMETHOD") == "FOURIER"
+    frames = []
+    for number, frame in enumerate(output.inputs, 1):
+        residual = output.layers.get(("RESIDUAL", number))
+        # The default method's residuals lack the background that it fitted, and so part of the noise.
+        if residual is None or frame.model:
+            raise InputError(
+                f"has lost its image {'RESTORED' if frame.model else 'RESIDUAL'}, "
+                "and the sky alone gives biased fluxes and no errors",
+                "give the whole output, or reconstruct it again",
+                code="incomplete-output",
+                file=output.name,
+            )
+        pixels = _RebuiltFrame(residual.open(), residual.box, sky.open(), sky.box, frame.pattern, fills_holes)
+        origin = residual.box.top, residual.box.left
+        saturated = tuple(map(tuple, frame.report.get("saturated") or ()))
+        frames.append(Frame(frame.name, pixels, frame.pattern, origin=origin, saturated=saturated))
+    return frames
+
+
+@dataclass(frozen=True)
+class _RebuiltFrame:
+    """A residual plus the chopped sky, each with its box on the grid."""
+
+    residual: Pixels
+    box: Box
+    sky: Pixels
+    sky_box: Box
+    pattern: BeamPattern
+    fills_holes: bool
+    """Whether the method put sky into the holes. Outputs lack that sky, so what its beams touch is lost."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.residual.shape
+
+    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+        box = section_box(section, self.shape).placed_in(self.box)
+        seen = box.grown(self.pattern.reach)
+        sky = read_box(self.sky, self.sky_box, seen, np.float64)
+        chopped = chop(np.nan_to_num(sky), self.pattern.beams)
+        if self.fills_holes:
+            holes, inside = np.zeros(seen.shape), seen.overlap(self.sky_box).within(seen).slices
+            holes[inside] = np.isnan(sky[inside])
+            beams = tuple(beam._replace(weight=1.0) for beam in self.pattern.beams)
+            chopped[chop(holes, beams) > 0] = np.nan
+        return np.asarray(chopped[box.within(seen).slices] + self.residual[section])

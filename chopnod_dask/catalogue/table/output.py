@@ -1,0 +1,120 @@
+"""Catalogues as files."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from astropy import units
+from astropy.table import Column, Table
+
+from ...core.errors import usage_error
+from ...core.log import quietly
+from ...io.atomic import replacing
+from ...io.keywords import to_ascii
+from ...io.table import inert
+
+WITH_UNITS = (
+    ("flux", "flux_error", "upper_limit", "calibration_error"),
+    ("background", "profile", "profile_error"),
+)
+"""The columns whose unit depends on the image, grouped by unit."""
+_KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits", ".vot": "votable", ".xml": "votable"}
+
+
+def check_kind(path: Path) -> None:
+    if path.suffix.lower() not in _KINDS:
+        raise usage_error(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
+
+
+def unit_as_column(table: Table, names: Sequence[str]) -> None:
+    if f"{names[0]}_unit" not in table.colnames:
+        table[f"{names[0]}_unit"] = Column([str(table[names[0]].unit or "")] * len(table), dtype=str)
+    for name in set(names) & set(table.colnames):
+        table[name].unit = None
+
+
+def write_table(path: Path, table: Table) -> None:
+    kind, table = _KINDS[path.suffix.lower()], table.copy()
+    if kind == "ascii.csv":
+        for names in WITH_UNITS:
+            unit_as_column(table, names)
+    spell = {"ascii.csv": inert, "fits": _escaped, "votable": _printable}.get(kind, str)
+    for column in list(table.itercols()):
+        if column.dtype.kind == "U":
+            # A file's name that is not UTF-8 has bytes which no encoding takes.
+            texts = [spell(str(text).encode("utf-8", "backslashreplace").decode()) for text in column]
+            table[column.name] = Column(texts, dtype=str, description=column.description, meta=column.meta)
+    with replacing(path) as draft, quietly():
+        if kind == "fits":
+            _write_fits(draft, table)
+        elif kind == "votable":
+            _write_votable(draft, table)
+        else:
+            draft.write_text(_as_text(table, kind), encoding="utf-8", newline="")
+
+
+def _as_text(table: Table, kind: str) -> str:
+    file = io.StringIO()
+    table.write(file, format=kind)
+    text = file.getvalue()
+    start = re.search("(?m)^[^#]", text)
+    assert start
+    # Astropy leaves a name like #1 without quotes, and then reads its row as a comment.
+    cell = r"(?m)^#[^,\n]*" if kind == "ascii.csv" else r"(?m)^#\S*"
+    return text[: start.start()] + re.sub(cell, r'"\g<0>"', text[start.start() :])
+
+
+def _escaped(text: str) -> str:
+    return text.encode("unicode_escape").decode()
+
+
+def _printable(text: str) -> str:
+    """Replace control characters, which XML has no way to hold."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _units_as_text(table: Table, standard: str) -> list[str]:
+    """Take the units off the columns, since Astropy would drop or refuse those that a standard lacks.
+
+    A number in a unit, as in 2.5 Jy, goes into the values.
+    """
+    texts = []
+    for column in table.itercols():
+        unit, column.unit = column.unit, None
+        if isinstance(unit, units.CompositeUnit) and unit.scale != 1:
+            column *= unit.scale
+            unit = units.CompositeUnit(1, unit.bases, unit.powers)
+        try:
+            texts.append("" if unit is None else unit.to_string(standard))
+        except (ValueError, TypeError):
+            texts.append(to_ascii(str(unit)))
+    return texts
+
+
+def _write_fits(path: Path, table: Table) -> None:
+    from astropy.io import fits
+
+    texts = _units_as_text(table, "fits")
+    hdu = fits.table_to_hdu(table)
+    for column, text in zip(hdu.columns, texts, strict=True):
+        if text:
+            column.unit = text[:68]
+    hdu.writeto(path)
+
+
+def _write_votable(path: Path, table: Table) -> None:
+    from astropy.io.votable import from_table
+    from astropy.io.votable.tree import Info
+
+    texts = _units_as_text(table, "vounit")
+    document = from_table(table)
+    written = document.get_first_table()
+    for field, text in zip(written.fields, texts, strict=True):
+        field.unit = units.UnrecognizedUnit(text) if text else None  # Which Astropy writes as it is.
+    written.infos.extend(Info(name=key, value=str(value)) for key, value in table.meta.items())
+    with path.open("wb") as file:
+        # Astropy's writer of text rows overruns its buffer when a row fills it exactly.
+        document.to_xml(file, tabledata_format="binary2")

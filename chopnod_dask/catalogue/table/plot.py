@@ -1,0 +1,193 @@
+"""A catalogue's picture: apertures on the images, curves of growth, and fluxes against wavelength."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from ...core.box import Box
+from ...core.errors import usage_error
+from ...core.frame import Array
+from ...core.log import printable
+from ...core.problems import Problem, doubtful
+from ...imaging.preview import preview
+from ...io.atomic import check_output
+from ...options.apertures import Annulus, Lengths
+from ..fluxes.field import Field
+from ..fluxes.photometer import Flag
+from ..targets.masks import ApertureMask, circles
+from ..targets.positions import Positions
+
+_IMAGES, _OUTLINED, _CURVES = 9, 50, 8
+"""The most images, sources outlined on each, and sources with a curve. The brightest are taken."""
+_SIDE, _COLUMNS = 800, 3
+
+
+class _Panel(NamedTuple):
+    title: str
+    image: Array
+    box: Box
+    sources: list[tuple[Any, list[ApertureMask]]]
+    """A row of the catalogue, and the shapes of its source."""
+
+
+class Picture:
+    """The plot of a catalogue, which gathers what it needs of each image while that is open."""
+
+    def __init__(self) -> None:
+        self._panels: list[_Panel] = []
+        self._count = 0
+        self._without_wavelength: dict[str, str] = {}
+        """The files of the images that have no wavelength, by their names in the catalogue."""
+
+    def problems(self) -> list[Problem]:
+        """Return a warning for each image, among several, that the spectra leave out."""
+        return [
+            doubtful(
+                "no-wavelength",
+                "has no wavelength, so the plot of fluxes against wavelength leaves it out",
+                f"give it in µm with --wavelength {name}=W",
+                file=file,
+            )
+            for name, file in self._without_wavelength.items()
+            if self._count > 1
+        ]
+
+    def add(self, name: str, field: Field, table: Table, apertures: Annulus, targets: Any) -> None:
+        self._count += 1
+        if math.isnan(field.band.wavelength):
+            self._without_wavelength[name] = field.maps.name
+        if len(self._panels) == _IMAGES:
+            return
+        rows = table[table["flag"] != Flag.OUTSIDE]
+        count = len(set(rows["name"]))
+        if isinstance(targets, Positions):
+            rows = _brightest(rows)[:_OUTLINED]
+            on_sky = bool(targets.radii and targets.radii.on_sky)
+            own = Lengths(tuple(rows["radius_arcsec" if on_sky else "radius"]), on_sky)
+            shapes: Any = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]), own)
+        else:
+            on_image = (each.shapes for each in field.outlined(targets, apertures) if each.shapes[0].box.area)
+            shapes = islice(on_image, _OUTLINED)
+        wavelength = field.band.wavelength
+        title = printable(name) + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
+        if count > _OUTLINED:
+            title += f"\n{_OUTLINED} of {count} sources outlined"
+        image = preview(field.maps.measured, _SIDE)
+        self._panels.append(_Panel(title, image, field.maps.box, list(zip(rows, shapes, strict=False))))
+
+    def save(self, path: Path, table: Table) -> None:
+        from ...pipeline.plot import figure
+
+        table = table[table["flag"] != Flag.OUTSIDE]
+        numbers = {name: number for number, name in enumerate(_brightest(table)["name"][:_CURVES], 1)}
+        graphs = [_growth] if "profile" in table.colnames else []
+        if table["wavelength"].count():
+            graphs.append(_spectra)
+        # The graphs' legends explain the numbers.
+        labels = {name: printable(str(number if graphs else name)) for name, number in numbers.items()}
+        count = len(self._panels) + len(graphs)
+        columns = 2 if count == 4 else min(count, _COLUMNS)
+        with figure(path, math.ceil(count / columns), columns, (5.0, 4.6)) as grid:
+            if self._count > _IMAGES:
+                grid[0, 0].figure.suptitle(f"The first {_IMAGES} of {self._count} images")
+            places = iter(grid.flat)
+            for panel, axes in zip(self._panels, places, strict=False):
+                _draw(axes, panel, labels)
+            for graph, axes in zip(graphs, places, strict=False):
+                graph(axes, table, numbers)
+                unit = "each row's own unit" if "flux_unit" in table.colnames else table["flux"].unit
+                axes.set_ylabel(f"flux ({unit})" if unit else "flux", parse_math=False)
+                for text in axes.legend(fontsize=7).get_texts() if numbers else ():
+                    text.set_parse_math(False)
+            for axes in places:
+                axes.set_axis_off()
+
+
+def check_picture(path: Path, inputs: Iterable[Path], *, overwrite: bool) -> None:
+    # Else `--plot a.fits b.fits` would take an image for the picture's name.
+    if path.suffix.lower() != ".png":
+        raise usage_error(f"{path}: the name for --plot must end in .png")
+    check_output(path, inputs, overwrite=overwrite)
+
+
+def _brightest(table: Table) -> Table:
+    """Return the brightest row of each source, from the brightest down."""
+    ordered = table[np.argsort(-np.array(table["flux"]), kind="stable")]
+    return ordered[np.sort(np.unique(ordered["name"], return_index=True)[1])]
+
+
+def _draw(axes: Any, panel: _Panel, labels: dict[str, str]) -> None:
+    from ...pipeline.plot import show
+
+    _, bottom, _, right = panel.box
+    level = np.nanmedian(panel.image) if np.isfinite(panel.image).any() else 0
+    show(axes, panel.image - level, panel.title).set_extent((-0.5, right - 0.5, -0.5, bottom - 0.5))
+    for row, shapes in panel.sources:
+        colour = "white" if row["flag"] else "cyan"
+        for shape in shapes:
+            _outline(axes, shape.box, shape.inside, colors=colour, linewidths=0.8)
+        if shapes[0].background is not None:
+            _outline(axes, shapes[0].box, shapes[0].background, colors="0.7", linewidths=0.4)
+        label = labels.get(row["name"])
+        if label:
+            place = row["x"], row["y"] + 1.2 * row["radius"]
+            axes.text(*place, label, color="lime", ha="center", clip_on=True, parse_math=False)
+    axes.set(xlim=(-0.5, right - 0.5), ylim=(-0.5, bottom - 0.5))
+
+
+def _outline(axes: Any, box: Box, cover: Array, **style: Any) -> None:
+    if cover.size and cover.max() > 0:
+        top, bottom, left, right = box.grown((1, 1))
+        axes.contour(
+            range(left, right), range(top, bottom), np.pad(cover * 1.0, 1), [cover.max() / 2], **style
+        )
+
+
+def _growth(axes: Any, table: Table, numbers: dict[str, int]) -> None:
+    on_sky = "radius_arcsec" in table.colnames and not np.ma.is_masked(table["radius_arcsec"])
+    radius = "radius_arcsec" if on_sky else "radius"
+    for name, number in numbers.items():
+        colour, label = f"C{number - 1}", printable(f"{number}: {name}")
+        rows = table[table["name"] == name]
+        for k, curve in enumerate(rows.group_by("field").groups if "field" in rows.colnames else [rows]):
+            values = (np.array(curve[column]) for column in (radius, "flux", "flux_error"))
+            axes.errorbar(*values, fmt=".-", color=colour, label=None if k else label)
+    axes.set(title="Curves of growth", xlabel=f"radius ({'arcsec' if on_sky else 'pixels'})")
+
+
+def _spectra(axes: Any, table: Table, numbers: dict[str, int]) -> None:
+    """Draw the fluxes in the largest aperture. Triangles are upper limits, and open symbols are flagged."""
+    from matplotlib.ticker import LogFormatter
+
+    key = np.char.add(table["name"], table["field"] if "field" in table.colnames else "")
+    largest = table[np.append(key[1:] != key[:-1], True)] if "profile" in table.colnames else table
+    title, unknown = "Spectral energy distributions", largest["wavelength"].mask
+    if unknown.any():
+        names = list(dict.fromkeys(largest["field"][unknown]))
+        which = printable(names[0]) if len(names) == 1 else f"{len(names)} images"
+        title += f"\nwithout {which}, for lack of a wavelength"
+    largest = largest[~unknown]
+    for name, number in numbers.items():
+        colour, label = f"C{number - 1}", printable(f"{number}: {name}")
+        rows = largest[largest["name"] == name]
+        rows.sort("wavelength")
+        limits, seen = rows[~rows["upper_limit"].mask], rows[rows["upper_limit"].mask & (rows["flux"] > 0)]
+        wavelength, flux, flagged = np.array(seen["wavelength"]), np.array(seen["flux"]), seen["flag"] > 0
+        errors = np.hypot(np.array(seen["flux_error"]), np.array(seen["calibration_error"].filled(0)))
+        axes.errorbar(wavelength, flux, errors, fmt="o-", color=colour, linewidth=0.8, label=label)
+        axes.plot(wavelength[flagged], flux[flagged], "o", color="white", markersize=3.5, zorder=3)
+        axes.plot(np.array(limits["wavelength"]), np.array(limits["upper_limit"]), "v", color=colour)
+    axes.set_title(title, parse_math=False)
+    axes.set_xlabel("wavelength (µm)")
+    if axes.dataLim.x1 > 0:
+        axes.set(xscale="log", yscale="log")
+        for axis in axes.xaxis, axes.yaxis:
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))

@@ -1,0 +1,86 @@
+"""Making one catalogue of the tables of several images, with common units and its keywords."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from astropy.table import Table, vstack
+
+from ...core.problems import Problem, doubtful
+from ...options.apertures import Annulus, Apertures, Lengths
+from ...version import __version__
+from ..fluxes.photometer import Flag
+from ..images.grid import ARCSEC_PER_RADIAN, directions
+from ..targets.masks import usual_ring
+from .output import WITH_UNITS, unit_as_column
+
+FORMAT = 1
+"""The version of the catalogue's format, which its keyword CNFORMAT states."""
+_SAME_RADIUS = 0.02
+"""The share by which a source's radii on two images may differ without a warning."""
+
+
+def stacked(tables: Sequence[Table], annulus: Annulus) -> tuple[Table, list[Problem]]:
+    """Return the catalogue of the images' tables, and the warnings about how these differ."""
+    problems = []
+    for names in WITH_UNITS:
+        if not _convert_units(tables, names):
+            for table in tables:
+                unit_as_column(table, names)
+            if names[0] == "flux":
+                cause = "the fields' units of flux do not convert, so the column flux_unit gives each row's"
+                remedy = "give a missing or false unit with --unit"
+                problems.append(doubtful("flux-units-differ", cause, remedy))
+    catalogue = vstack(tables, metadata_conflicts="silent")
+    if len(tables) > 1 and _apertures_differ(catalogue, annulus):
+        cause = "a source's apertures cover different sky on different images"
+        remedy = "give places in ra and dec, and sizes in arcseconds"
+        problems.append(doubtful("apertures-differ", cause, remedy))
+    catalogue.meta = _keywords(annulus)
+    return catalogue, problems
+
+
+def _convert_units(tables: Sequence[Table], names: Sequence[str]) -> bool:
+    """Convert these columns to the first table's unit if all tables allow it, and return whether they do."""
+    units = [table[names[0]].unit for table in tables]
+    first = units[0]
+    if not all(unit == first or (unit and first and unit.is_equivalent(first)) for unit in units):
+        return False
+    for table, name in product(tables, names):
+        if name in table.colnames and table[name].unit != first:
+            table[name].convert_unit_to(first)
+    return True
+
+
+def _apertures_differ(table: Table, annulus: Annulus) -> bool:
+    """Return whether lengths and places in pixels have put a source on other sky than in its first row."""
+    if "ra" not in table.colnames or not len(table):
+        return False
+    ra, dec, radius = (np.ma.filled(table[name], np.nan) for name in ("ra", "dec", "radius_arcsec"))
+    _, starts, source = np.unique(table["name"], return_index=True, return_inverse=True)
+    first = starts[source]
+    vectors = directions(ra, dec)
+    apart = np.linalg.norm(vectors - vectors[first], axis=1) * ARCSEC_PER_RADIAN > radius / 2
+    unequal = np.abs(radius - radius[first]) > _SAME_RADIUS * radius
+    radius_count = len(annulus.radii.values) if isinstance(annulus, Apertures) else 1
+    smallest = np.arange(len(table)) % radius_count == 0
+    compared = smallest & (table["field"] != table["field"][first]) & (table["flag"] != Flag.OUTSIDE)
+    return bool(np.any((apart | unequal) & compared))
+
+
+def _keywords(apertures: Annulus) -> dict[str, Any]:
+    keywords: dict[str, Any] = {"CNFORMAT": FORMAT, "CREATOR": f"chopnod_dask {__version__}"}
+    ring = apertures.ring
+    if isinstance(apertures, Apertures):
+        radii = apertures.radii
+        keywords["RADARCS" if radii.on_sky else "RADIUS"] = radii.values[-1]
+        # The usual ring in arcseconds may be widened on an image with large pixels.
+        if not ring and apertures.subtracts and not radii.on_sky:
+            ring = Lengths(usual_ring(radii.values[-1]), on_sky=False)
+    if ring:
+        names = ("ANNARCIN", "ANNARCOU") if ring.on_sky else ("ANNULIN", "ANNULOUT")
+        keywords |= dict(zip(names, ring.values, strict=True))
+    return keywords

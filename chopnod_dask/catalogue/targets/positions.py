@@ -1,0 +1,297 @@
+"""Where to measure: the places, names and radii in a table of sources."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy import units
+from astropy.coordinates import ICRS, Angle, Galactic, SkyCoord
+
+from ...core.errors import InputError
+from ...core.frame import Array
+from ...core.log import quietly
+from ...core.problems import Problem, note
+from ...io.table import decimal_mark, number
+from ...options.apertures import Lengths
+from ..images.grid import directions
+from .position_columns import (
+    DEGREES,
+    HOURS,
+    IN_PARTS,
+    PAIRS,
+    PIXELS,
+    WANTED,
+    coordinate_pair,
+    equatorial_frame,
+    meaning,
+    system_in,
+    unit_in,
+)
+
+_SEXAGESIMAL = re.compile(r"[+\-−–]?\d+\s*([:hd°]\s*|\s)\d+.*")
+_TOTAL = re.compile(r"(?i)\s*((grand |sub-?)?totals?|sum)\s*:?\s*")
+"""The label of a row in which a spreadsheet adds up the others."""
+_SPELLINGS = {
+    **dict.fromkeys(DEGREES, "deg"),
+    **dict.fromkeys(PIXELS, "pix"),
+    **dict.fromkeys(('"', "″", "arcsecs", "arcseconds"), "arcsec"),
+    **dict.fromkeys(("'", "′", "arcmins", "arcminutes"), "arcmin"),
+}
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Places at which to measure.
+
+    `first` and `second` are x and y in pixels from 0; or, if `on_sky` is set, right ascension and
+    declination in degrees of ICRS.
+    """
+
+    origin: str
+    """The name by which messages call the table."""
+    first: Array
+    second: Array
+    on_sky: bool
+    names: Sequence[str] | None = None
+    radii: Lengths | None = None
+    """The radius of each source's own aperture, if the table gives them."""
+    problems: Sequence[Problem] = ()
+
+    @cached_property
+    def labels(self) -> Array:
+        """The names, or else numbers from 1."""
+        names = self.names or [""] * len(self.first)
+        return np.array([name or str(row) for row, name in enumerate(names, 1)], str)
+
+    @cached_property
+    def directions(self) -> Array:
+        return directions(self.first, self.second)
+
+    def chosen(self, rows: Array) -> Positions:
+        """Return these rows, under the labels that they have now."""
+        radii = self.radii and Lengths(tuple(np.array(self.radii.values)[rows].tolist()), self.radii.on_sky)
+        names = self.labels[rows].tolist()
+        return replace(self, first=self.first[rows], second=self.second[rows], names=names, radii=radii)
+
+
+class TextLayout(NamedTuple):
+    """How a table was laid out in a text file."""
+
+    lines: Sequence[int]
+    """The line of each row."""
+    delimiter: str
+
+
+def positions_in(
+    table: Any, origin: str, *, with_radii: bool = False, typed: TextLayout | None = None
+) -> Positions:
+    """Take the positions from an Astropy table, and if `with_radii` is set, each source's radius."""
+    parser = _Parser(table, origin, typed)
+    first, second, on_sky = parser.places()
+    problems = list(parser.problems)
+    # Our own catalogues list a source once for each image and radius.
+    is_catalogue = "error_method" in table.colnames
+    if not with_radii and parser.radius_title and not is_catalogue:
+        cause = f"its column {parser.radius_title} is not used, since a radius was given"
+        problems.append(note("radius-column-unused", cause, file=origin))
+    radii = parser.radii() if with_radii else None
+    found = Positions(origin, first, second, on_sky, parser.names(), radii, problems)
+    return _once_each(found) if is_catalogue else found
+
+
+def _once_each(positions: Positions) -> Positions:
+    """Keep one row of each source, which is that of its largest radius."""
+    radii = positions.radii.values if positions.radii else [0.0] * len(positions.first)
+    kept: dict[tuple[Any, ...], int] = {}
+    for row, source in enumerate(zip(positions.labels, positions.first, positions.second, strict=True)):
+        if radii[row] > radii[kept.setdefault(source, row)]:
+            kept[source] = row
+    return positions.chosen(np.array(list(kept.values())))
+
+
+class _Parser:
+    """Turns the columns of one table, which may hold numbers or text, into places, names and radii."""
+
+    def __init__(self, table: Any, origin: str, typed: TextLayout | None) -> None:
+        self._origin, self._typed = origin, typed
+        self._titles: list[str] = table.colnames
+        self._name_title = self._first_title("name") or self._first_title("other_name")
+        self.radius_title = self._first_title("radius_arcsec") or self._first_title("radius")
+        totals = np.zeros(len(table), bool)
+        for title in filter(None, {self._name_title, *self._titles[:1]}):
+            if getattr(table[title], "dtype", totals.dtype).kind in "USO":
+                totals |= np.array([bool(_TOTAL.fullmatch(str(cell))) for cell in table[title]], bool)
+        self._table, self._rows = table[~totals], np.flatnonzero(~totals)
+        self.problems = [
+            note("total-row", f"{self._row_name(row)} is a total and no source, and is left out", file=origin)
+            for row in np.flatnonzero(totals).tolist()
+        ]
+
+    def names(self) -> list[str] | None:
+        return [str(name) for name in self._table[self._name_title]] if self._name_title else None
+
+    def places(self) -> tuple[Array, Array, bool]:
+        """Return the two coordinates, and whether they are ICRS and not pixels."""
+        for column in self._table.itercols():
+            if isinstance(column, SkyCoord):
+                return *self._checked(column.icrs.ra.deg, column.icrs.dec.deg, on_sky=True), True
+        pair = coordinate_pair(self._titles)
+        if pair is None:
+            raise self._refusal(f"needs the columns {WANTED}")
+        kind, titles = PAIRS[pair], [self._best_title(each) for each in pair]
+        on_sky, mark = not kind.startswith("pixels"), self._decimal_mark(titles)
+        unit = "deg" if on_sky else "pix"
+        first = self._numbers(titles[0], unit, mark, may_be_hours=kind == "equatorial")
+        first, second = self._checked(first, self._numbers(titles[1], unit, mark), on_sky=on_sky)
+        if not on_sky:
+            start = 1 if kind == "pixels from 1" else 0
+            return first - start, second - start, False
+        frame = Galactic() if kind == "galactic" else self._frame(titles)
+        if isinstance(frame, ICRS):
+            return first, second, True
+        place = SkyCoord(first, second, unit="deg", frame=frame).icrs
+        return place.ra.deg, place.dec.deg, True
+
+    def radii(self) -> Lengths:
+        """Return each source's radius. A column in arcseconds wins, since it holds for any image."""
+        if not self.radius_title:
+            raise self._refusal(
+                "has no column radius or radius_arcsec", "add one, or give --radius or --radius-arcsec"
+            )
+        kind = meaning(self.radius_title) or ""
+        title = self._best_title(kind)
+        unit = self._unit(title)
+        on_sky = _SPELLINGS.get(unit, unit) != "pix" if unit else kind == "radius_arcsec"
+        values = self._numbers(title, "arcsec" if on_sky else "pix", self._decimal_mark([title]))
+        bad = np.flatnonzero(~((values > 0) & np.isfinite(values)))
+        if len(bad):
+            raise self._cell_refusal(title, bad[0], f"a radius must be positive, not {values[bad[0]]:g}")
+        return Lengths(tuple(values.tolist()), on_sky)
+
+    def _first_title(self, kind: str) -> str | None:
+        return next((title for title in self._titles if meaning(title) == kind), None)
+
+    def _best_title(self, kind: str) -> str:
+        # VizieR adds _RAJ2000 and _DEJ2000 to a table's own columns.
+        (best, title), *others = sorted(
+            ((system_in(title) == "FK4", not title.startswith("_")), title)
+            for title in self._titles
+            if meaning(title) == kind
+        )
+        if others and others[0][0] == best:
+            raise self._refusal(f"several columns could be {kind}", "keep one")
+        return title
+
+    def _frame(self, titles: Sequence[str]) -> Any:
+        """Return the equatorial frame that the titles state, or else the columns, or else the table."""
+        meta = self._table.meta
+        stated = (
+            [(system, None) for system in map(system_in, titles) if system]
+            or [
+                system
+                for title in titles
+                for system in (self._table[title].info.meta or {}).get("systems", ())
+            ]
+            or [(meta.get("RADESYS") or meta.get("RADECSYS"), meta.get("EQUINOX"))]
+        )
+        try:
+            frame, *others = (equatorial_frame(*system) for system in stated)
+        except ValueError as error:
+            raise self._refusal(
+                f"its coordinate system cannot be used: {error}", "convert it to ICRS"
+            ) from None
+        if not all(map(frame.is_equivalent_frame, others)):
+            raise self._refusal(
+                "it states several systems, as when one coordinate is of B1950 and the other is not",
+                "name both columns for one system, as in RA_B1950 and Dec_B1950",
+            )
+        return frame
+
+    def _decimal_mark(self, titles: Sequence[str]) -> str | None:
+        if self._typed is None:
+            return "."
+        cells = [cell for title in titles for cell in self._table[title]]
+        # Nobody groups the digits of a pixel or of a degree, but semicolons speak for decimal commas.
+        if self._typed.delimiter != ";" and not any("," in cell for cell in cells):
+            return "."
+        return decimal_mark(cells, self._typed.delimiter)
+
+    def _unit(self, title: str) -> str:
+        """Return a column's unit as text: its own, or that in its title, or that in a row of units."""
+        column = self._table[title]
+        return str(column.unit or "") or unit_in(title) or (column.info.meta or {}).get("typed_unit", "")
+
+    def _numbers(self, title: str, wanted: str, mark: str | None, *, may_be_hours: bool = False) -> Array:
+        """Return a column's values in the unit `wanted`."""
+        column, unit = self._table[title], self._unit(title)
+        try:
+            if np.ma.is_masked(column) or column.ndim != 1:
+                raise ValueError("each row needs one value")
+            if column.dtype.kind not in "USO":
+                return np.asarray(column, float) * _factor(unit, wanted)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{self._origin}, column {title}: {error}", code="bad-positions") from None
+        # Archives spell the unit of sexagesimal text in many ways, of which only degrees say anything new.
+        unit_of_parts = "" if column.unit and unit.lower() not in DEGREES else unit.lower()
+        values = np.empty(len(column))
+        for row, cell in enumerate(map(str, column)):
+            try:
+                if wanted == "deg" and _SEXAGESIMAL.fullmatch(cell):
+                    values[row] = _sexagesimal(cell, unit_of_parts, may_be_hours)
+                else:
+                    digits = cell.removesuffix("°") if wanted == "deg" else cell
+                    values[row] = _factor(unit, wanted) * float(number(digits.strip(), mark))
+            except ValueError as error:
+                raise self._cell_refusal(title, row, str(error)) from None
+        return values
+
+    def _checked(self, first: Array, second: Array, *, on_sky: bool) -> tuple[Array, Array]:
+        if not len(first):
+            raise self._refusal("lists no positions")
+        bad = ~(np.isfinite(first) & np.isfinite(second))
+        if on_sky:
+            bad |= (np.abs(second) > 90) | (np.abs(first) > 360)
+        if bad.any():
+            row = int(bad.argmax())
+            raise self._refusal(f"position {row + 1}, ({first[row]:g}, {second[row]:g}), is impossible")
+        return first, second
+
+    def _row_name(self, row: int) -> str:
+        return f"line {self._typed.lines[row]}" if self._typed else f"row {row + 1}"
+
+    def _refusal(self, cause: str, remedy: str = "") -> InputError:
+        return InputError(cause, remedy, code="bad-positions", file=self._origin)
+
+    def _cell_refusal(self, title: str, row: int, cause: str) -> InputError:
+        where = f"{self._origin}, {self._row_name(self._rows[row])}, {title}"
+        return InputError(f"{where}: {cause}", code="bad-positions")
+
+
+def _factor(unit: str, wanted: str) -> float:
+    """Return the factor that brings plain numbers from their stated unit, if any, to the wanted one."""
+    unit = _SPELLINGS.get(unit.lower(), unit)
+    if unit in ("", wanted):
+        return 1.0
+    try:
+        return float(units.Unit(unit).to(wanted))
+    except (ValueError, TypeError):
+        name = {"deg": "degrees", "pix": "pixels", "arcsec": "pixels or arcseconds"}[wanted]
+        raise ValueError(f"numbers must be in {name}, not {unit!r}") from None
+
+
+def _sexagesimal(text: str, unit: str, may_be_hours: bool) -> float:
+    """Return an angle such as 05:30:00 in degrees. A right ascension is in hours unless it says otherwise."""
+    if unit and unit not in DEGREES | IN_PARTS | HOURS:
+        raise ValueError(f"{unit!r} is neither a unit nor ICRS, J2000 or B1950")
+    plain = re.sub("[−–]", "-", text).replace(",", ".")
+    in_hours = may_be_hours and not unit.startswith(("d", "°")) and not re.search("[d°]", plain)
+    try:
+        with quietly():
+            return float(Angle(plain, "hourangle" if in_hours else "deg").deg)
+    except (ValueError, ArithmeticError):
+        raise ValueError(f"{text!r} is not an angle") from None

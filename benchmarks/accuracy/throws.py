@@ -17,7 +17,7 @@ from astropy.io import fits
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Array
 from chopnod_dask.frames.throws import constants
-from chopnod_dask.frames.throws.comparison import agrees, oriented
+from chopnod_dask.frames.throws.detection import agrees, oriented
 from chopnod_dask.frames.throws.search import check_pattern, find_pattern
 
 from . import throw_scenes as scenes

@@ -11,7 +11,7 @@ from typing import Any
 from ..core.errors import usage_error
 from ..core.limits import check_frame_count
 from ..execution.runner import Runner
-from ..frames.inspection import Report
+from ..frames.inspection import FrameReport
 from ..frames.instruments.exposures import nod_count
 from ..frames.observation import Observation, inspect_frames, load_observation, observe_arrays
 from ..io.arrays import array_image
@@ -52,7 +52,7 @@ def observation_of(frames: Sequence[Any], reading: ReadOptions, scratch: Path, r
     return observe_arrays(_images(frames, reading, scratch, runner), reading)
 
 
-def reports_of(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> list[Report]:
+def reports_of(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> list[FrameReport]:
     """What each frame would be taken for. They need not be of one field."""
     with scratch_folder(None, runner) as scratch:
         if paths := paths_in(frames):

@@ -94,7 +94,7 @@ def plan(
     """
     # Callers of the other functions need not wait for these.
     from ..catalogue.table.plot import check_picture
-    from ..frames.sampled_map import read_map
+    from ..frames.unchopped import read_map
     from ..planning.plot import plot_plan
     from ..planning.run import doubts, make_plan, sky_place
     from ..planning.table import plan_table

@@ -11,7 +11,7 @@ from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import usage_error
 from ..core.frame import Array, read_box
-from ..frames.instruments.generic import pattern_cards
+from ..frames.instruments.base import pattern_cards
 from ..io.arrays import array_image
 from ..io.keywords import Keywords
 from ..io.units import astropy_unit

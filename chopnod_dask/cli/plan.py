@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..catalogue.table.output import write_table
     from ..catalogue.table.plot import check_picture
     from ..core.paths import input_path
-    from ..frames.sampled_map import read_map
+    from ..frames.unchopped import read_map
     from ..io.atomic import check_output
     from ..planning.plot import plot_plan
     from ..planning.run import doubts, make_plan, sky_place

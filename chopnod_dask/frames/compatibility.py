@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 
+import numpy as np
+
+from ..core.box import Box
 from ..core.errors import InputError
-from ..core.frame import Frame
+from ..core.frame import Frame, Pixels, read_box
 from ..core.limits import MAX_OFFSET
+from ..imaging.sample import strips
 from ..io.bands import Band, band_difference, band_of
 from ..io.images import Image
 from ..io.keywords import Keywords
 from ..io.units import is_counts
 from ..io.wcs import is_celestial
 from ..options.reading import ReadOptions
-from .instruments.base import SAME_TIME
-from .instruments.duplicates import check_distinct
-from .instruments.registry import Difference
+from .instruments.base import SAME_TIME, DifferenceImage
 from .pointing import Overlay, overlay
 
 _SAME_POINTING, _SAME_FIELD = 1.0, 60.0
@@ -64,7 +68,7 @@ def check_repeats(images: Sequence[Image], frames: Sequence[Frame]) -> None:
         check_distinct([(image.name, image.pixels) for image in images], coincide)
 
 
-def exposure_divisors(differences: Sequence[Difference], options: ReadOptions) -> list[float | None]:
+def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptions) -> list[float | None]:
     """Return the seconds by which each frame is to be divided, or None for one that stays as it is.
 
     Counts of different exposure times may be sums, which grow with the time, or means, which do not. The
@@ -178,3 +182,47 @@ def _degrees(keywords: Keywords, key: str, decimal_unit: float, sexagesimal_unit
         return math.nan
     size = int(parts[2]) + int(parts[3]) / 60 + float(parts[4]) / 3600
     return sexagesimal_unit * (-size if parts[1] == "-" else size)
+
+
+def check_distinct(
+    images: Sequence[tuple[str, Pixels]], coincide: Callable[[int, int], bool] = lambda first, second: True
+) -> None:
+    """Refuse an image that equals an earlier one, under whatever name. Constant images are let through.
+
+    `coincide` tells, by their indices, whether two images would be laid on the same sky.
+    """
+
+    @cache
+    def whole(index: int) -> bytes:
+        return _digest(images[index][1], strips(Box.of(images[index][1].shape)))
+
+    # An image is read whole only if its middle row is like another's.
+    by_middle: dict[bytes, list[int]] = {}
+    for index, (name, pixels) in enumerate(images):
+        rows, columns = pixels.shape
+        alike = by_middle.setdefault(_digest(pixels, [Box(rows // 2, rows // 2 + 1, 0, columns)]), [])
+        for earlier in alike:
+            if coincide(earlier, index) and whole(earlier) == whole(index) and _varies(pixels):
+                other = images[earlier][0]
+                cause = "is given twice" if other == name else f"holds the same data as {other}"
+                raise InputError(
+                    f"{cause}, and data that count twice would make the errors too small",
+                    "give it once",
+                    code="duplicate-frame",
+                    file=name,
+                    other=other,
+                )
+        alike.append(index)
+
+
+def _digest(pixels: Pixels, boxes: Iterable[Box]) -> bytes:
+    digest = hashlib.sha256()
+    for box in boxes:
+        digest.update(np.nan_to_num(read_box(pixels, Box.of(pixels.shape), box, np.float64)).tobytes())
+    return digest.digest()
+
+
+def _varies(pixels: Pixels) -> bool:
+    extent = Box.of(pixels.shape)
+    parts = (read_box(pixels, extent, strip, np.float64) for strip in strips(extent))
+    return any(np.fmin.reduce(part, axis=None) < np.fmax.reduce(part, axis=None) for part in parts)

@@ -13,7 +13,7 @@ from .defects.saturation import Core
 
 
 @dataclass(frozen=True, kw_only=True)
-class Report:
+class FrameReport:
     """Offsets are in the frame's own pixels, before any turning onto a mosaic."""
 
     name: str

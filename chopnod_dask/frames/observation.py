@@ -22,15 +22,16 @@ from ..io.pixels import WeightedSum
 from ..io.wcs import wcs_cards
 from ..options.reading import Nod, ReadOptions, Throw
 from .compatibility import check_headers, check_pointings, check_repeats, exposure_divisors
-from .defects.mending import mend
 from .defects.saturation import Core
-from .inspection import Report
-from .instruments.registry import Difference, differences_of_files, differences_of_images, refuse_spectrum
-from .mosaic.derotation import Derotation, plan_derotation, turned
+from .defects.screening import mend
+from .inspection import FrameReport
+from .instruments.base import DifferenceImage
+from .instruments.registry import differences_of_files, differences_of_images, refuse_spectrum
 from .mosaic.layout import lay_out, on_grid
 from .pattern import Fallback, Settled, settle_pattern
+from .rotation import Derotation, plan_derotation, turned
 from .scale import settle_scale
-from .throws.comparison import oriented
+from .throws.detection import oriented
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -48,7 +49,7 @@ class Observation:
     """The grid's WCS, the unit and the descriptive cards, all valid."""
     mosaic: bool
     """Whether the frames were placed on a common grid, so that each covers only part of it."""
-    reports: list[Report]
+    reports: list[FrameReport]
     problems: list[Problem]
     options: ReadOptions
     """Those that read the frames so again, without any fallbacks."""
@@ -76,14 +77,14 @@ def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
 
 def inspect_frames(
     inputs: Sequence[str], options: ReadOptions, scratch: Path, fallbacks: Sequence[Fallback] = ()
-) -> list[Report]:
+) -> list[FrameReport]:
     """What each frame would be taken for. They need not be of one field."""
     return [
         report for _, report in _examine_all(read_differences(inputs, options, scratch), options, fallbacks)
     ]
 
 
-def read_differences(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[Difference]:
+def read_differences(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[DifferenceImage]:
     """The frames that the files make, without their detector's defects, before any throw is looked for."""
     return list(map(mend, differences_of_files(_open_files(inputs, options, scratch), options, scratch)))
 
@@ -94,7 +95,7 @@ def _open_files(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> l
 
 
 def _observe(
-    differences: list[Difference], options: ReadOptions, fallbacks: Sequence[Fallback] = ()
+    differences: list[DifferenceImage], options: ReadOptions, fallbacks: Sequence[Fallback] = ()
 ) -> Observation:
     images = [difference.image for difference in differences]
     divisors = exposure_divisors(differences, options)
@@ -118,7 +119,7 @@ def _observe(
     if not layout.mosaic:
         frames = check_pointings(images, frames, [report.confirmed for report in reports], options)
 
-    def placed(k: int) -> Report:
+    def placed(k: int) -> FrameReport:
         cores, turn = reports[k].saturated, rotation.turns[k]
         if turn:
             cores = tuple(Core(*turn.carry((x, y)), radius) for x, y, radius in cores)
@@ -142,7 +143,7 @@ def _observe(
     )
 
 
-def _gathered_problems(reports: Sequence[Report]) -> list[Problem]:
+def _gathered_problems(reports: Sequence[FrameReport]) -> list[Problem]:
     """Return every warning, and each note once, but not so many notes that they bury the rest."""
     warnings = []
     names: dict[Problem, list[str]] = {}
@@ -159,7 +160,7 @@ def _gathered_problems(reports: Sequence[Report]) -> list[Problem]:
     return [*warnings, *notes]
 
 
-def _spelled_out(options: ReadOptions, reports: Sequence[Report]) -> ReadOptions:
+def _spelled_out(options: ReadOptions, reports: Sequence[FrameReport]) -> ReadOptions:
     """The options, with each fallback that was taken as a throw and a nod."""
     if not any(report.borrowed or report.throw_missing for report in reports):
         return options
@@ -180,14 +181,14 @@ def _spelled_out(options: ReadOptions, reports: Sequence[Report]) -> ReadOptions
 
 
 def _examine_all(
-    differences: list[Difference], options: ReadOptions, fallbacks: Sequence[Fallback]
-) -> list[tuple[Frame, Report]]:
+    differences: list[DifferenceImage], options: ReadOptions, fallbacks: Sequence[Fallback]
+) -> list[tuple[Frame, FrameReport]]:
     return list(map(partial(_examine, fallbacks=fallbacks), differences, options.for_each(len(differences))))
 
 
 def _examine(
-    difference: Difference, options: ReadOptions, fallbacks: Sequence[Fallback]
-) -> tuple[Frame, Report]:
+    difference: DifferenceImage, options: ReadOptions, fallbacks: Sequence[Fallback]
+) -> tuple[Frame, FrameReport]:
     """The frame on its own pixels, with its pattern, sign and scale settled."""
     image, pixels = difference.image, difference.image.pixels
     refuse_spectrum(image.name, image.keywords, options)
@@ -217,7 +218,7 @@ def _examine(
     if pattern.has_throw and not settled.confirmed:
         cause = "the throw is unconfirmed, as the pixels do not show its negative beams"
         problems.append(note("throw-unconfirmed", cause))
-    report = Report(
+    report = FrameReport(
         name=image.name,
         shape=(pixels.shape[0], pixels.shape[1]),
         reader=difference.reader,
@@ -240,12 +241,14 @@ def _examine(
     return frame, report
 
 
-def _reversed(difference: Difference) -> Difference:
+def _reversed(difference: DifferenceImage) -> DifferenceImage:
     image = difference.image
     return difference._replace(image=replace(image, pixels=WeightedSum((image.pixels,), (-1,))))
 
 
-def _evidence_of_wrong_sign(difference: Difference, settled: Settled, options: ReadOptions) -> str | None:
+def _evidence_of_wrong_sign(
+    difference: DifferenceImage, settled: Settled, options: ReadOptions
+) -> str | None:
     """Say what shows that a frame has the wrong sign, if anything does."""
     seen, stated = settled.pattern, difference.chopping.pattern
     if settled.detection and settled.detection.inverted and seen.symmetric:

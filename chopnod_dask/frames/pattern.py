@@ -19,14 +19,11 @@ from ..core.problems import Problem, doubtful, wrong
 from ..io.images import Image
 from ..io.wcs import sky_offset
 from ..options.reading import Nod, ReadOptions, with_nod
-from .defects.peaks import Repeaked
+from .defects.saturation import CoresFilled
 from .inspection import in_words
-from .instruments.generic import carded_pattern
-from .instruments.registry import Difference
-from .throws.comparison import agrees, oriented
-from .throws.detection import Detection
-from .throws.evidence import Verdict, judge, negative_source
-from .throws.search import check_pattern, find_pattern
+from .instruments.base import DifferenceImage, carded_pattern
+from .throws.detection import Detection, agrees, oriented
+from .throws.search import Verdict, check_pattern, find_pattern, judge, negative_source
 
 
 class Fallback(NamedTuple):
@@ -49,7 +46,7 @@ class Settled(NamedTuple):
 
 
 def settle_pattern(
-    difference: Difference, options: ReadOptions, fallbacks: Sequence[Fallback] = ()
+    difference: DifferenceImage, options: ReadOptions, fallbacks: Sequence[Fallback] = ()
 ) -> Settled:
     """`options` are this frame's own, as `ReadOptions.for_each` gives them.
 
@@ -57,7 +54,7 @@ def settle_pattern(
     """
     image, chopping = difference.image, difference.chopping
     if difference.saturated:
-        image = replace(image, pixels=Repeaked(image.pixels, difference.saturated), variance=None)
+        image = replace(image, pixels=CoresFilled(image.pixels, difference.saturated), variance=None)
     throw = _given(image, "throw", options.throw, options.throw_arcsec)
     nod = _given(image, "nod", options.nod, options.nod_arcsec)
     if throw == "none":
@@ -136,7 +133,7 @@ def _given(
     return offset
 
 
-def _stated_nod(difference: Difference) -> Nod | None:
+def _stated_nod(difference: DifferenceImage) -> Nod | None:
     """The header's nod, which still holds when only the throw is overridden."""
     try:
         stated = carded_pattern(difference.image) or difference.chopping.pattern

@@ -12,7 +12,7 @@ from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..core.limits import MAX_OFFSET
 from .throws import constants
-from .throws.bands import Band, bands
+from .throws.bands import Octave, bands
 from .throws.likelihood import peaks, square
 from .throws.search import window_for
 
@@ -61,7 +61,7 @@ def _chopped(frame: Frame, pattern: BeamPattern, box: Box) -> Array:
     return total
 
 
-def _compare(first: Band, second: Band) -> Overlay | None:
+def _compare(first: Octave, second: Octave) -> Overlay | None:
     x, y = peaks(first.detail, first.detail / first.noise - _EXPECTED).T
     expected = first.detail[y, x] * (first.unit / second.unit)
     chosen = np.flatnonzero(expected > _EXPECTED * second.noise[y, x])[:_BRIGHTEST]

@@ -14,7 +14,7 @@ from ..core.errors import InputError
 from ..core.problems import Problem, doubtful, note
 from ..io.units import is_flux
 from ..options.reading import ReadOptions
-from .instruments.registry import Difference
+from .instruments.base import DifferenceImage
 
 
 class Scale(NamedTuple):
@@ -24,7 +24,7 @@ class Scale(NamedTuple):
 
 
 def settle_scale(
-    difference: Difference, pattern: BeamPattern, options: ReadOptions, *, missing: bool
+    difference: DifferenceImage, pattern: BeamPattern, options: ReadOptions, *, missing: bool
 ) -> Scale:
     """Return the scale of a frame. `missing` says that it has no beams only because no throw was found."""
     if pattern.has_throw:
@@ -37,7 +37,7 @@ def settle_scale(
     return Scale(factor / weight, problems)
 
 
-def _to_difference(difference: Difference, weight: float, halved: bool | None) -> Scale:
+def _to_difference(difference: DifferenceImage, weight: float, halved: bool | None) -> Scale:
     """Return what turns the pixels into f, whose positive beam has `weight` times a source's flux."""
     image, chopping = difference.image, difference.chopping
     if halved is not None:
@@ -63,7 +63,7 @@ def _to_difference(difference: Difference, weight: float, halved: bool | None) -
     return Scale(1.0, (note("assumed-scale", cause, "if it has the flux itself (f/2), give --halved"),))
 
 
-def _positive_weight(difference: Difference, options: ReadOptions, missing: bool) -> float | None:
+def _positive_weight(difference: DifferenceImage, options: ReadOptions, missing: bool) -> float | None:
     """Return the weight of the positive beam in f, for a frame whose negative beams are not used.
 
     It is None for a frame that is stated to have one beam, with nothing to say that both nods went into it.

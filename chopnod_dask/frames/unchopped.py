@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from ..core.beams import NO_THROW
 from ..core.box import Box
 from ..core.errors import InputError
-from ..core.frame import Array, Frame, Unchopped
+from ..core.frame import Array, Frame, Pixels, Unchopped, read_box
+from ..core.limits import check_shape
 from ..core.log import quietly
+from ..imaging.binning import binned_finite
+from ..imaging.filters import filled_from_nearest
 from ..imaging.noise import estimate_noise
 from ..imaging.peaks import SIGMA_TO_FWHM
-from ..io.images import Image
+from ..io.images import Image, open_input
 from ..io.keywords import Keywords
 from ..io.pixels import Cropped
 from ..io.units import conversion, parse_unit
@@ -23,15 +28,21 @@ from ..io.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
 from ..options.settings import Settings
 from .defects.screening import screen
 from .mosaic.resampling import bounds, carry, outline
-from .observation import Observation
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
+
+    from .observation import Observation
 
 _MARGIN = 128
 """Pixels of the grid, beyond the frames' beams, within which the fit may read the map."""
 _BORDER = 32
 """Pixels of the map around the field that also serve to measure its noise."""
+
+_SPLINE_BORDER = 8
+"""Pixels beyond the places that a cubic spline needs."""
+_MOST_MISSING = 0.1
+"""The share of a sample that may come from filled pixels."""
 
 
 def load_unchopped(
@@ -41,8 +52,6 @@ def load_unchopped(
     settings.check_map()
     if settings.unchopped is None:
         return None
-    from .sampled_map import Sampled, read_map  # SciPy's filters are slow to import.
-
     image = image or read_map(str(settings.unchopped), scratch)
     wcs, grid = build_wcs(image.keywords, image.name), wcs_cards(Keywords.of(observation.header))
     if not is_celestial(grid):
@@ -67,7 +76,7 @@ def load_unchopped(
     image = screen(image, _on_map(field.grown((reach, reach)), grid_wcs, wcs, image)).image
     noise = settings.unchopped_noise or _noise(image, _on_map(field, grid_wcs, wcs, image))
     variance = None if settings.unchopped_noise or not noise else image.variance
-    sample = Sampled(image.pixels, variance, noise**2, wcs_cards(image.keywords), grid, pixel)
+    sample = MapSampler(image.pixels, variance, noise**2, wcs_cards(image.keywords), grid, pixel)
     beam_area = 2 * math.pi * math.sqrt(np.linalg.det(on_sky))
     factor = _conversion(image.unit, observation.header.get("BUNIT", ""), beam_area, *areas)
     return Unchopped(image.name, sample, (xx, yy, xy), pixel, noise, image.unit, factor)
@@ -124,3 +133,64 @@ def _conversion(unit: str, wanted: str, beam_area: float, area: float, grid_area
     if u.beam in own.bases:
         own = own * u.beam / u.Unit(beam_area * u.arcsec**2)
     return conversion(own, other, area, grid_area)
+
+
+def read_map(spec: str, scratch: Path) -> Image:
+    file = open_input(spec, scratch)
+    check_shape(spec, file.science().shape)
+    return file.image()
+
+
+@dataclass(frozen=True, eq=False)
+class MapSampler:
+    """A `core.frame.Sampler` that reads only the part of the map that is asked for."""
+
+    pixels: Pixels
+    variance: Pixels | None
+    typical: float
+    """Of `variance`."""
+    wcs: Keywords
+    grid: Keywords
+    pixel: float
+    """The side of the map's pixels, in those of the grid."""
+
+    def __call__(self, x: Array, y: Array, smoothing: float, /) -> tuple[Array, Array]:
+        values, variances = np.full((2, *x.shape), np.nan)
+        places, inside = self._on_map(np.array([x, y]))
+        if not inside.any():
+            return values, variances
+        # Pixels far finer than the smoothing are binned first, which does a known part of it.
+        width = smoothing / self.pixel
+        step = max(int(width), 1)
+        width = math.sqrt(width**2 - (step**2 - 1) / 12) / step
+        border = step * (_SPLINE_BORDER + math.ceil(4 * width))
+        extent = Box.of(self.pixels.shape)
+        cut = bounds(places).grown((border, border)).overlap(extent.grown((step, step))).aligned(step)
+        where = (places[::-1] - [[cut.top], [cut.left]] + 0.5) / step - 0.5
+
+        def binned(pixels: Pixels) -> Array:
+            return binned_finite(read_box(pixels, extent, cut, np.float64), step, step, np.float64)
+
+        def at_places(image: Array, order: int) -> Array:
+            smooth = scipy.ndimage.gaussian_filter(filled_from_nearest(image), width, mode="nearest")
+            return np.asarray(scipy.ndimage.map_coordinates(smooth, where, order=order, mode="nearest"))
+
+        if not (missing := np.isnan(image := binned(self.pixels))).all():
+            known = at_places(missing.astype(np.float64), 1) < _MOST_MISSING
+            values[inside] = np.where(known, at_places(image, 3), np.nan)
+            variances[inside] = (
+                at_places(binned(self.variance), 1) / self.typical if self.variance is not None else 1
+            )
+        return values, np.where(np.isnan(values), np.nan, np.where(variances > 0, variances, 1))
+
+    def _on_map(self, points: Array) -> tuple[Array, Array]:
+        """The map's (x, y) of the points that lie on it, and which these are."""
+        wcs, grid, (rows, columns) = build_wcs(self.wcs, ""), build_wcs(self.grid, ""), self.pixels.shape
+        with quietly():
+            x, y = places = carry(points, grid, wcs)
+            inside = (x > -0.5) & (x < columns - 0.5) & (y > -0.5) & (y < rows - 0.5)
+            if inside.any():
+                # A projection may fold a far place onto the map.
+                back = carry(places[:, inside], wcs, grid)
+                inside[inside] = np.hypot(*(back - points[:, inside])) < max(self.pixel, 1)
+        return places[:, inside], inside

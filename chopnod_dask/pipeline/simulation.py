@@ -18,7 +18,7 @@ from ..core.errors import InputError, usage_error
 from ..core.frame import Array, read_box
 from ..core.paths import input_path
 from ..execution.runner import machine_memory
-from ..frames.instruments.generic import pattern_cards
+from ..frames.instruments.base import pattern_cards
 from ..io.atomic import check_output
 from ..io.fits_output import write_fits
 from ..io.images import read_sky

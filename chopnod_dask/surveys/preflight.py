@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from ..core.limits import check_frame_count, check_shape, pattern_fault
 from ..core.problems import Gravity, Problem, abridged, doubtful
 from ..frames.compatibility import check_headers
-from ..frames.instruments.generic import carded_pattern
+from ..frames.instruments.base import carded_pattern
 from ..frames.instruments.registry import differences_of_images
 from ..io.images import image_shape, open_input
 from ..options.reading import ReadOptions, Throw, with_nod

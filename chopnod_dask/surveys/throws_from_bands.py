@@ -19,7 +19,7 @@ from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import InputError
 from ..core.limits import pattern_fault
 from ..frames.pattern import Fallback
-from ..frames.throws.comparison import oriented
+from ..frames.throws.detection import oriented
 from ..io.bands import Band
 from ..io.stored import read_output
 from .inputs.field import SurveyField

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from chopnod_dask import InputError, inspect
 from chopnod_dask.core.box import Box
-from chopnod_dask.frames.defects import scan
+from chopnod_dask.frames.defects import screening
 from chopnod_dask.frames.observation import load_observation, observe_arrays
 from chopnod_dask.options.reading import ReadOptions
 
@@ -159,7 +159,7 @@ def test_strips_and_sections_change_nothing(monkeypatch):
     frame[20:70, 100:104] = 0
     whole, report = read(frame)
     monkeypatch.setattr(
-        scan, "strips", lambda box: [box._replace(top=k, bottom=k + 32) for k in range(0, 128, 32)]
+        screening, "strips", lambda box: [box._replace(top=k, bottom=k + 32) for k in range(0, 128, 32)]
     )
     observation = observe_arrays([frame], ReadOptions(throw=THROW))
     assert observation.reports[0].as_json() == report

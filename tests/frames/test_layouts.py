@@ -9,7 +9,7 @@ from scenes import chopped, noise, stars
 
 from chopnod_dask import InputError, inspect
 from chopnod_dask.core.problems import warning_texts
-from chopnod_dask.frames.instruments.pairing import pair_nods, same_jitter
+from chopnod_dask.frames.instruments.repeats import pair_nods, same_jitter
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.options.reading import ReadOptions
 

@@ -189,7 +189,7 @@ def test_the_remedy_works(outcomes, advice):
 def test_every_message_that_names_a_flag_has_a_case(outcomes):
     package, messages = Path(chopnod_dask.__file__).parent, " ".join(text for text, _ in outcomes.values())
     modules = [package / "io/images.py", *package.glob("frames/**/*.py")]
-    for module in (each for each in modules if each.stem not in ("unchopped", "sampled_map")):
+    for module in (each for each in modules if each.stem != "unchopped"):
         nodes = list(ast.walk(ast.parse(module.read_text(encoding="utf-8"))))
         docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
         texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]

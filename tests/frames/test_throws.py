@@ -17,9 +17,8 @@ from benchmarks.accuracy import throws as trials
 from chopnod_dask import InputError, inspect
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.frames.throws.bands import bands
-from chopnod_dask.frames.throws.comparison import agrees
-from chopnod_dask.frames.throws.detection import Detection
-from chopnod_dask.frames.throws.likelihood import Candidate, Layout, LikelihoodRatio
+from chopnod_dask.frames.throws.detection import Detection, agrees
+from chopnod_dask.frames.throws.likelihood import Arrangement, Candidate, LikelihoodRatio
 from chopnod_dask.frames.throws.search import find_pattern
 
 SHAPE = (200, 200)
@@ -182,7 +181,7 @@ def test_a_star_has_no_negative_ring():
 def test_without_beams_scores_obey_the_bound_that_sets_the_threshold():
     ratio = LikelihoodRatio(next(bands(noise((300, 300), 1))))
     offsets = np.random.default_rng(0).integers(10, 150, (5000, 2))
-    for layout in Layout.THREE, Layout.TWO:
+    for layout in Arrangement.THREE, Arrangement.TWO:
         assert 0 < np.mean(ratio.score(Candidate(layout, offsets)) > math.log(10)) < 1 / 10
 
 

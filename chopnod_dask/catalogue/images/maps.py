@@ -17,8 +17,7 @@ from ...core.errors import InputError
 from ...core.frame import Array, Pixels, read_box
 from ...core.problems import Gravity, Problem
 from ...frames.defects.screening import screen
-from ...frames.instruments.base import Instrument
-from ...frames.instruments.generic import carded_pattern
+from ...frames.instruments.base import Instrument, carded_pattern
 from ...frames.instruments.registry import INSTRUMENTS
 from ...io.images import Image, InputFile, open_input
 from ...io.keywords import Keywords
@@ -210,7 +209,7 @@ def _may_have_beams(image: Image) -> bool:
     if pattern is None and instrument:
         pattern = instrument.chopping(image).pattern
     if pattern is None:
-        from ...frames.throws.evidence import negative_source  # It is slow to import.
+        from ...frames.throws.search import negative_source  # It is slow to import.
 
         place = negative_source(image.pixels)
         if place:

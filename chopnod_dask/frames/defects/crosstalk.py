@@ -14,7 +14,7 @@ from ...core.box import Box, section_box
 from ...core.frame import Array, Pixels, read_box
 from ...core.limits import MAX_DETECTOR_SIDE
 from ...imaging.robust import robust_std
-from .grain import Grain
+from .flat import NeighbourNoise
 
 _PERIODS, _USUAL = range(8, 65), (16, 20, 32)
 """Those tried are the ones that divide the image's side, and those of the known detectors."""
@@ -33,7 +33,7 @@ _LARGEST_LOSS = 0.5
 
 
 @dataclass(frozen=True)
-class Decoupled:
+class CrosstalkCorrected:
     """An image without its crosstalk."""
 
     pixels: Pixels
@@ -63,7 +63,7 @@ class Decoupled:
         return np.moveaxis(image, 1, self.axis)[box.within(lines).slices]
 
 
-def decoupled(pixels: Pixels, grain: Grain) -> Decoupled | None:
+def without_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected | None:
     """None unless bright sources show ghosts."""
     extent = Box.of(pixels.shape)
     if max(extent.shape) > MAX_DETECTOR_SIDE:
@@ -72,13 +72,13 @@ def decoupled(pixels: Pixels, grain: Grain) -> Decoupled | None:
     best, most = None, 0.0
     for axis, every in (1, image), (0, image.T):
         highest, lowest = np.fmax.reduce(every, axis=1), np.fmin.reduce(every, axis=1)
-        peaks = np.nan_to_num(np.fmax(highest - grain.level, grain.level - lowest), posinf=0) / grain.noise
+        peaks = np.nan_to_num(np.fmax(highest - noise.level, noise.level - lowest), posinf=0) / noise.sigma
         # As many pixels are fitted on a large detector as on a small one.
         count = min(_LINES, _LINES * 512 // every.shape[1])
         chosen = [k for k in np.argsort(-peaks)[:count] if peaks[k] > _BRIGHT]
         if not chosen:
             return None
-        lines = (every[chosen].astype(np.float64) - grain.level) / grain.noise
+        lines = (every[chosen].astype(np.float64) - noise.level) / noise.sigma
         lines[np.isinf(lines)] = np.nan
         least = np.maximum(_BRIGHT, _STRONGEST * peaks[chosen, None])
         bright = _window_sum(np.abs(lines) > least, 2 * _WINGS + 1) > 0
@@ -86,7 +86,7 @@ def decoupled(pixels: Pixels, grain: Grain) -> Decoupled | None:
             share, explained = _fit(lines, bright, period)
             # Half the true period and twice it each explain only half of the ghosts' power.
             if explained > most and abs(share) * lines.shape[1] / period < _LARGEST_LOSS:
-                best, most = Decoupled(pixels, axis, period, share), explained
+                best, most = CrosstalkCorrected(pixels, axis, period, share), explained
     return best
 
 

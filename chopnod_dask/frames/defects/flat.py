@@ -2,10 +2,25 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from ...core.frame import Array
-from .grain import Grain
+from ...core.box import Box
+from ...core.frame import Array, Pixels, read_box
+from ...imaging.noise import noise_of_steps
+from ...imaging.robust import median
+from ...imaging.sample import windows
+
+_WINDOW, _SAMPLE, _FEWEST = 256, 30_000, 200
+"""Pixels: the side of each part that is sampled, about how many are used, and how few are too few."""
+_ROUGH = 0.25
+"""The least share of pixels where noise turns from rising to falling or back. White noise has 0.67."""
+_ROUGH_ON_SLOPES = 0.45
+"""The same for its curvature, where a bright sky's slopes hide those turns. White noise has 0.73."""
+_RARE, _COARSE = 0.05, 0.35
+"""How often a tie may follow a change, in continuous data with padding and in whole numbers with σ > 0.8."""
 
 _FALSE_ALARM = 1e-4
 """The probability that noise puts a run of equal pixels somewhere in an image."""
@@ -19,6 +34,45 @@ _FADING = 0.5
 """Beside its zeros, a fitted sky has less than this share of its brightness one pixel further in."""
 _FILLED = 0.25
 """A map fills at least this share of its image. A model of a planet on an empty sky seldom does."""
+
+
+class NeighbourNoise(NamedTuple):
+    level: float
+    sigma: float
+    tie: float
+    """The probability, at most, that noise makes two neighbours equal. Only whole numbers make it large."""
+
+    def improbable(self, probability: float, least_tie: float) -> int:
+        """How many pixels are all equal by chance with less than this probability."""
+        return 1 + math.ceil(math.log(probability) / math.log(min(max(self.tie, least_tie), 0.9)))
+
+
+def measure_noise(pixels: Pixels) -> NeighbourNoise | None:
+    """None for an image without noise, such as a simulation, whose flat parts are true sky."""
+    extent, boxes = Box.of(pixels.shape), windows(pixels, _WINDOW)
+    every = sum(box.area for box in boxes) // _SAMPLE + 1
+    rows = np.concatenate([read_box(pixels, extent, box, np.float64)[::every] for box in boxes])
+    with np.errstate(over="ignore"):
+        steps = np.diff(rows)
+    change, tie = (steps > 0) | (steps < 0), steps == 0
+    first = change[:, :-2] & np.isfinite(steps[:, 1:-1])
+    if (count := np.count_nonzero(first)) < _FEWEST:
+        return None
+    ties = np.count_nonzero(first & tie[:, 1:-1]) / count
+    # Noise makes ties of two pixels, and padding or an empty sky makes longer ones.
+    pairs = np.count_nonzero(first & tie[:, 1:-1] & change[:, 2:]) / count
+    rough = _turns(steps) > _ROUGH or _turns(np.diff(steps)) > _ROUGH_ON_SLOPES
+    if not rough or ties > _COARSE or ties > max(_RARE, 2 * pairs):
+        return None
+    # The commonest value is about twice as likely as the average one.
+    likeliest = 2 * (ties if ties > _RARE else pairs)
+    return NeighbourNoise(median(rows[:, 1:][change]), noise_of_steps(steps[change]), likeliest)
+
+
+def _turns(steps: Array) -> float:
+    """How often a step that is not zero is followed by one of the opposite sign."""
+    pairs = np.sign(steps[:, 1:]) * np.sign(steps[:, :-1])
+    return int(np.count_nonzero(pairs < 0)) / (int(np.count_nonzero(np.abs(pairs) > 0)) or 1)
 
 
 def is_clipped_at_zero(images: Array) -> bool:
@@ -63,16 +117,16 @@ def _are_counts(values: Array) -> bool:
         return bool(np.median(np.abs(steps)) < 2**16 and np.abs(steps - steps.round()).max() < 0.01)
 
 
-def flat_pixels(image: Array, grain: Grain) -> Array:
+def flat_pixels(image: Array, noise: NeighbourNoise) -> Array:
     """Those in a run of equal values along a row or a column, too long for chance."""
-    length = grain.improbable(_FALSE_ALARM / image.size, _CONTINUOUS)
+    length = noise.improbable(_FALSE_ALARM / image.size, _CONTINUOUS)
     flat = _in_runs(image, length) | _in_runs(image.T, length).T
-    if flat.any() and not _ends_abruptly(image, flat, grain):
+    if flat.any() and not _ends_abruptly(image, flat, noise):
         return np.zeros(image.shape, bool)
-    if grain.tie <= _CONTINUOUS:
+    if noise.tie <= _CONTINUOUS:
         values = np.unique(image[flat]).tolist() if flat.any() else []
         # Dead pixels that lie alone read the same in both chop positions, and so 0 in the difference.
-        if np.count_nonzero(image == 0) > 5 + 10 * grain.tie * image.size:
+        if np.count_nonzero(image == 0) > 5 + 10 * noise.tie * image.size:
             values.append(0)
         if values:
             flat |= np.isin(image, values)
@@ -98,8 +152,8 @@ def _in_runs(image: Array, length: int) -> Array:
     return found
 
 
-def _ends_abruptly(image: Array, flat: Array, grain: Grain) -> bool:
+def _ends_abruptly(image: Array, flat: Array, noise: NeighbourNoise) -> bool:
     rim = ~flat[:, 1:-1] & ~flat[:, 2:] & flat[:, :-2]
     steps = np.abs(image[:, 1:-1][rim].astype(np.float64) - image[:, 2:][rim])
     steps = steps[np.isfinite(steps)]
-    return not steps.size or bool(np.median(steps) > _ABRUPT * grain.noise)
+    return not steps.size or bool(np.median(steps) > _ABRUPT * noise.sigma)

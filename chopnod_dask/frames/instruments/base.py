@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core.beams import BeamPattern
+from ...core.beams import NO_THROW, BeamPattern, Offset
+from ...core.errors import InputError
 from ...io.images import Image, InputFile
 from ...io.keywords import Keywords
-from ...options.reading import ReadOptions
+from ...options.reading import ReadOptions, with_nod
+from ..defects.saturation import Core
+from .repeats import Averaging
 from .stacking import Stack
 
 SAME_TIME = 0.01
@@ -55,6 +58,30 @@ def stated_exposure(keywords: Keywords) -> Exposure | None:
         if seconds > 0:
             return Exposure(seconds, key)
     return None
+
+
+class DifferenceImage(NamedTuple):
+    """A chop-nod difference image, and what its instrument's keywords say of it."""
+
+    image: Image
+    reader: str
+    chopping: Chopping
+    channel_period: int | None = None
+    averaging: Averaging | None = None
+    """How its repeats were averaged, if that was done here."""
+    orientation: float | None = None
+    """As `Instrument.orientation`."""
+    exposure: Exposure | None = None
+    """The time with which its counts may have grown."""
+    formed_here: bool = False
+    """Whether it was subtracted here from exposures, so that it is known to hold f."""
+    saturated: tuple[Core, ...] = ()
+    """Where pixels were left out as saturated, once it has been mended."""
+
+    @property
+    def raw(self) -> bool:
+        """Whether it was formed here, by a convention of signs that the pixels may overrule."""
+        return self.averaging is not None
 
 
 class Instrument:
@@ -103,3 +130,40 @@ def is_in_beam(keywords: Keywords, key: str) -> bool:
     """Whether the wheel that this keyword describes is set to a slit or a grating."""
     name = keywords.text(key)
     return bool(name) and not any(word in name for word in ("OPEN", "MIRROR", "NONE", "UNKNOWN", "INDEF"))
+
+
+def pattern_cards(pattern: BeamPattern) -> dict[str, tuple[float | str, str]]:
+    """Values and comments of the cards from which `carded_pattern` reads a pattern back."""
+    cards: dict[str, tuple[float | str, str]] = {
+        "CHOPDX": (float(pattern.chop[0]), "[pixel] chop throw along axis 1"),
+        "CHOPDY": (float(pattern.chop[1]), "[pixel] chop throw along axis 2"),
+    }
+    if pattern.nod is None:
+        cards["NODMODE"] = ("NONE", "chopped without nodding")
+    elif not pattern.symmetric:
+        cards["NODDX"] = (float(pattern.nod[0]), "[pixel] nod along axis 1")
+        cards["NODDY"] = (float(pattern.nod[1]), "[pixel] nod along axis 2")
+    return cards
+
+
+def carded_pattern(image: Image) -> BeamPattern | None:
+    if image.keywords.text("CHOPDX") == "NONE":
+        return NO_THROW
+    if (chop := _offset(image, "CHOPDX", "CHOPDY")) is None:
+        return None
+    if image.keywords.text("NODMODE") == "NONE":
+        return BeamPattern(chop, None)
+    return with_nod(chop, _offset(image, "NODDX", "NODDY"))
+
+
+def _offset(image: Image, *keys: str) -> Offset | None:
+    if not any(key in image.keywords for key in keys):
+        return None
+    dx, dy = map(image.keywords.number, keys)
+    if dx is None or dy is None:
+        key = keys[dx is not None]
+        fault = f"is {image.keywords[key]!r}, not a number" if key in image.keywords else "is missing"
+        raise InputError(
+            f"{image.name}: {key} {fault}; mend the header or give --throw DX,DY", code="bad-throw"
+        )
+    return dx, dy

@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -22,13 +23,13 @@ from ...core.frame import Array, Pixels, read_box
 from ...core.limits import MAX_FRAMES, MAX_RAW_SIDE, check_frame_count, check_shape
 from ...core.problems import Problem, doubtful, note
 from ...imaging.registration import band_pass, peak, signal_to_noise
+from ...imaging.robust import robust_std
 from ...io.images import Image, InputFile
 from ...io.pixels import WeightedSum
 from ...io.units import is_counts
 from ...options.reading import ReadOptions
-from ..defects.saturation import Railed, find_rail
+from ..defects.saturation import SaturationMasked, saturation_level
 from .base import SAME_TIME, stated_exposure
-from .order import SEEN, signs_of
 from .planes import check_same_size, plane_difference
 from .repeats import NodPair, Reader
 from .stacking import Stack, stack
@@ -40,6 +41,11 @@ _UNSURE = doubtful(
     "for the latter, set INSTRUME = 'COMICS' in its header",
 )
 _TURNED = note("order-reversed", "its exposures are in the opposite order, as in ABBA, so it was turned over")
+
+SEEN = 7.0
+"""The signal-to-noise ratio at which a source tells how exposures are arranged."""
+_BETTER = 1.15
+"""The factor by which another order must raise the source, so that noise does not choose it."""
 
 
 def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Stack]:
@@ -164,16 +170,16 @@ def _difference(group: Sequence[Image], warnings: tuple[Problem, ...]) -> Image:
     variances = tuple(image.variance for image in group if image.variance is not None)
     return Image(
         f"{group[0].name} and {len(group) - 1} more",
-        WeightedSum(tuple(map(_railed, group)), (1, -1, -1, 1)[: len(group)]),
+        WeightedSum(tuple(map(_saturation_masked, group)), (1, -1, -1, 1)[: len(group)]),
         group[0].keywords,
         WeightedSum(variances, (1,) * len(group)) if len(variances) == len(group) else None,
         warnings,
     )
 
 
-def _railed(exposure: Image) -> Pixels:
-    rail = find_rail(_whole(exposure.pixels))
-    return exposure.pixels if rail is None else Railed(exposure.pixels, rail)
+def _saturation_masked(exposure: Image) -> Pixels:
+    rail = saturation_level(_whole(exposure.pixels))
+    return exposure.pixels if rail is None else SaturationMasked(exposure.pixels, rail)
 
 
 def _check_alike(exposures: Sequence[Image]) -> None:
@@ -204,3 +210,34 @@ def _check_alike(exposures: Sequence[Image]) -> None:
                 f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}",
                 code="units-differ",
             )
+
+
+def signs_of(differences: Sequence[Reader]) -> list[int]:
+    """Return the sign, 1 or -1, that gives each difference the sense of the first.
+
+    Sources cancel in a sum with wrong signs. The sum of the differences as they are is therefore compared
+    with that under alternating signs, which is ABBA, and with that under each one's own likeliest sign.
+    """
+    count = len(differences)
+    as_given = [1] * count
+    if count == 1:
+        return as_given
+    alternating = [(-1) ** k for k in range(count)]
+    first = _band(differences[0])
+    sources = np.nan_to_num(first) * (np.abs(first) > SEEN * robust_std(first))
+    matched = []
+    totals = np.zeros((3, *first.shape))
+    for k, band in enumerate(chain([first], map(_band, differences[1:]))):
+        if band.shape != first.shape:
+            return as_given
+        matched.append(-1 if np.nansum(band * sources) < 0 else 1)
+        totals += np.multiply.outer([1, alternating[k], matched[k]], band)
+    signs, total = max(zip((alternating, matched), totals[1:], strict=True), key=lambda each: peak(each[1]))
+    is_better = signal_to_noise(total) > SEEN and peak(total) > _BETTER * peak(totals[0])
+    return signs if is_better else as_given
+
+
+def _band(difference: Reader) -> Array:
+    image = difference()
+    # Saturated pixels are infinite.
+    return band_pass(np.where(np.isinf(image), np.nan, image))

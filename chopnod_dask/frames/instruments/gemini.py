@@ -18,10 +18,17 @@ from ...io.images import Image, InputFile
 from ...io.keywords import Keywords
 from ...io.wcs import sky_offset
 from ...options.reading import ReadOptions
-from .base import Chopping, Exposure, Instrument
-from .pairing import pair_nods
-from .planes import check_same_size, mean_plane, plane_count, read_exposure, read_plane, with_saturation
-from .repeats import NodPair, Reader
+from .base import Chopping, Exposure, Instrument, is_in_beam
+from .planes import (
+    check_same_size,
+    mean_plane,
+    plane_count,
+    plane_difference,
+    read_exposure,
+    read_plane,
+    with_saturation,
+)
+from .repeats import NodPair, Reader, pair_nods
 from .stacking import Stack, stack
 
 _COLUMNS, _CHANNEL_WIDTH = 320, 20
@@ -193,3 +200,48 @@ def _offset(keywords: Keywords, length_key: str, angle_key: str) -> Offset | Non
 
 def _is_bad(nod: Hdu) -> bool:
     return "BADNOD" in nod.keywords and nod.keywords.logical("BADNOD") is not False
+
+
+class Trecs(Gemini):
+    name = "T-ReCS"
+    mode_key = "OBSMODE"
+    angle_key = "CHPPA"
+    caveat = "CHPTHROW is taken as the whole throw and CHPPA as east of north"
+    exposure_keys, exposure_unit = ("FRMTIME", "FRMCOADD", "CHPCOADD"), 1e-3
+    raw_planes = 2
+    nod_order = "ABAB"
+
+    def recognises(self, keywords: Keywords) -> bool:
+        return keywords.text("INSTRUME").replace("-", "") == self.name.upper().replace("-", "")
+
+    def disperser(self, keywords: Keywords) -> str | None:
+        return next((key for key in ("GRATING", "SLIT") if is_in_beam(keywords, key)), None)
+
+    def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
+        return plane_difference(file, nod, [first], [first + 1])
+
+
+class CanariCam(Trecs):
+    name = "CanariCam"
+
+
+class Michelle(Gemini):
+    name = "Michelle"
+    mode_key = "MODE"
+    angle_key = "CHPANGLE"
+    caveat = "CHPTHROW is taken as the whole throw, though it may be half"
+    exposure_keys, exposure_unit = ("EXPOSURE", "NUMEXPOS"), 1.0
+    raw_planes = 3
+    nod_order = "ABBA"
+
+    def recognises(self, keywords: Keywords) -> bool:
+        return keywords.text("INSTRUME") == "MICHELLE"
+
+    def disperser(self, keywords: Keywords) -> str | None:
+        # Its images name a slit and a grating too, which are then out of the beam.
+        return "CAMERA" if keywords.text("CAMERA").startswith("SPEC") else None
+
+    def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
+        # The planes are the difference, chop A and chop B.
+        on, off = (read_exposure(file, nod, first + side) for side in (1, 2))
+        return with_saturation(read_plane(file, nod, first), on, off)

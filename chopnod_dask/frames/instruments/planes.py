@@ -12,7 +12,7 @@ from ...core.frame import Array
 from ...core.limits import MAX_RAW_SIDE, check_shape
 from ...io.hdus import Hdu
 from ...io.images import InputFile
-from ..defects.saturation import Railed, find_rail
+from ..defects.saturation import SaturationMasked, saturation_level
 
 
 def plane_count(hdu: Hdu) -> int:
@@ -30,7 +30,7 @@ def read_plane(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
 def read_exposure(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
     """A plane that is not a difference yet, with infinity where it is saturated."""
     plane = read_plane(file, hdu, index)
-    return plane if (rail := find_rail(plane)) is None else Railed(plane, rail)[:, :]
+    return plane if (rail := saturation_level(plane)) is None else SaturationMasked(plane, rail)[:, :]
 
 
 def subtracted(on: Array, off: Array) -> Array:

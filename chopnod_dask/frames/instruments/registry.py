@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from ...core.errors import InputError
 from ...io.images import Image, InputFile
 from ...io.keywords import Keywords
 from ...options.reading import ReadOptions
-from ..defects.saturation import Core
-from .base import Chopping, Exposure, Instrument, stated_exposure
-from .duplicates import check_distinct
+from ..compatibility import check_distinct
+from .base import Chopping, DifferenceImage, Instrument, stated_exposure
 from .exposures import differences, nod_count, read_exposures
 from .forcast import Forcast
-from .michelle import Michelle
+from .gemini import CanariCam, Michelle, Trecs
 from .repeats import Averaging
 from .stacking import Stack
 from .timmi2 import Timmi2
-from .trecs import CanariCam, Trecs
 from .visir import Visir
 
 INSTRUMENTS: tuple[Instrument, ...] = (Forcast(), Visir(), Trecs(), CanariCam(), Michelle(), Timmi2())
@@ -27,31 +24,9 @@ _SPECTRAL_AXES = ("WAVE", "AWAV", "WAVN", "FREQ", "ENER", "VRAD", "VOPT", "VELO"
 """The FITS standard's types, which any instrument's spectrum may carry."""
 
 
-class Difference(NamedTuple):
-    """A chop-nod difference image, and what its instrument's keywords say of it."""
-
-    image: Image
-    reader: str
-    chopping: Chopping
-    channel_period: int | None = None
-    averaging: Averaging | None = None
-    """How its repeats were averaged, if that was done here."""
-    orientation: float | None = None
-    """As `Instrument.orientation`."""
-    exposure: Exposure | None = None
-    """The time with which its counts may have grown."""
-    formed_here: bool = False
-    """Whether it was subtracted here from exposures, so that it is known to hold f."""
-    saturated: tuple[Core, ...] = ()
-    """Where pixels were left out as saturated, once it has been mended."""
-
-    @property
-    def raw(self) -> bool:
-        """Whether it was formed here, by a convention of signs that the pixels may overrule."""
-        return self.averaging is not None
-
-
-def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Difference]:
+def differences_of_files(
+    files: Sequence[InputFile], options: ReadOptions, scratch: Path
+) -> list[DifferenceImage]:
     """In the order of the files. Several raw files may make one difference."""
     for file in files:
         _refuse_own_output(file.name, file.keywords)
@@ -60,7 +35,7 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
     if options.exposures:
         _check_distinct_files(files)
         return [_of_exposures(stack, options) for stack in read_exposures(files, options, scratch)]
-    found: dict[int, Difference] = {}
+    found: dict[int, DifferenceImage] = {}
     raw: dict[Instrument, list[int]] = {}
     for index, file in enumerate(files):
         instrument = _instrument(file.keywords)
@@ -76,7 +51,7 @@ def differences_of_files(files: Sequence[InputFile], options: ReadOptions, scrat
     return [found[index] for index in sorted(found)]
 
 
-def differences_of_images(images: Sequence[Image], options: ReadOptions) -> list[Difference]:
+def differences_of_images(images: Sequence[Image], options: ReadOptions) -> list[DifferenceImage]:
     if options.exposures:
         return [_of_exposures(Stack(image), options) for image in differences(images, options)]
     return [_interpreted(image) for image in images]
@@ -105,27 +80,27 @@ def _check_distinct_files(files: Sequence[InputFile]) -> None:
     check_distinct(planes)
 
 
-def _of_exposures(stack: Stack, options: ReadOptions) -> Difference:
+def _of_exposures(stack: Stack, options: ReadOptions) -> DifferenceImage:
     instrument = _instrument(stack.image.keywords)
     period = instrument.channel_period(stack.image) if instrument else None
     count = "two" if nod_count(options) == 1 else "four"
     reader = "cubes of chop cycles" if stack.averaging else f"{count} exposures"
     chopping, exposure = Chopping(nodded=nod_count(options) == 2), stated_exposure(stack.image.keywords)
-    return Difference(
+    return DifferenceImage(
         stack.image, reader, chopping, period, stack.averaging, None, exposure, formed_here=True
     )
 
 
-def _interpreted(image: Image, averaging: Averaging | None = None) -> Difference:
+def _interpreted(image: Image, averaging: Averaging | None = None) -> DifferenceImage:
     _refuse_own_output(image.name, image.keywords)
     if (instrument := _instrument(image.keywords)) is None:
-        return Difference(
+        return DifferenceImage(
             image, "difference image", Chopping(divisor=None), exposure=stated_exposure(image.keywords)
         )
     reader = f"raw {instrument.name}" if averaging else instrument.name
     chopping, period = instrument.chopping(image), instrument.channel_period(image)
     orientation, exposure = instrument.orientation(image.keywords), instrument.exposure(image.keywords)
-    return Difference(
+    return DifferenceImage(
         image, reader, chopping, period, averaging, orientation, exposure, averaging is not None
     )
 

@@ -7,18 +7,23 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ...core.beams import Offset
 from ...core.frame import Array
 from ...imaging.scatter import RunningMean
-from ..defects.flat import flat_pixels, tied_values
-from ..defects.grain import measure_grain
+from ..defects.flat import flat_pixels, measure_noise, tied_values
 
 Reader = Callable[[], Array]
 """Reads one chop cycle of one nod, as chop A minus chop B. Nothing is held, since a night may not fit.
 
 Infinity marks a saturated pixel.
 """
+
+_STALE = 3.0
+"""Nods this many times farther apart in time than is usual see different backgrounds."""
+_SAME_PLACE = 1.5
+"""Pixels by which commanded offsets may differ through rounding."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +52,8 @@ class NodPair:
         nods[saturated] = np.nan
         # A dead pixel must go before the repeat is moved, which would blur it into live ones.
         for nod in nods:
-            if tied_values(nod).size and (grain := measure_grain(nod)):
-                nod[flat_pixels(nod, grain)] = np.nan
+            if tied_values(nod).size and (noise := measure_noise(nod)):
+                nod[flat_pixels(nod, noise)] = np.nan
         return nods, saturated.any(axis=0)
 
     def mean(self, cycles: Iterable[int]) -> Array:
@@ -91,3 +96,40 @@ class Averaging:
 
 def _located(run: Run) -> dict[str, Any]:
     return {"nods": run.pair.name, "cycles": [int(cycle) + 1 for cycle in run.cycles]}
+
+
+def pair_nods(
+    first: Sequence[float], second: Sequence[float], allowed: Array | None = None
+) -> list[tuple[int, int]]:
+    """Indices into the times of the nods A and of the nods B, for the pairs that are closest in time.
+
+    `allowed` has a row for each A and a column for each B, and says which may be paired at all.
+    """
+    gaps = np.abs(np.subtract.outer(first, second))
+    if allowed is not None:
+        gaps = np.where(allowed, gaps, np.inf)
+    if not np.isfinite(gaps).any():
+        return []
+    nearest = np.concatenate([gaps.min(axis=0), gaps.min(axis=1)])
+    gaps = gaps / (np.median(nearest[np.isfinite(nearest)]) or 1)
+    # Squares prefer two middling gaps to a short and a long one.
+    rows, columns = scipy.optimize.linear_sum_assignment(np.minimum(gaps, _STALE) ** 2)
+    return [(int(a), int(b)) for a, b in zip(rows, columns, strict=True) if gaps[a, b] < _STALE]
+
+
+def same_jitter(first: Array, second: Array, nod: Offset | None) -> Array:
+    """Which nods A and B were taken at one jitter position, from their rows of offsets (dx, dy).
+
+    B's offsets include the nod. That is the commonest step from an A to a B which fits the header's `nod`,
+    of either sign, or is zero. If none fits, it is the commonest step, provided that it is not a lone one
+    among many.
+    """
+    steps = second[None] - first[:, None]
+    candidates, votes = np.unique(steps.reshape(-1, 2).round(), axis=0, return_counts=True)
+    expected = np.outer([0, 1, -1], nod or (0, 0))
+    fitting = np.linalg.norm(candidates[:, None] - expected, axis=2).min(axis=1) <= _SAME_PLACE
+    if fitting.any():
+        votes = votes * fitting
+    elif votes.max() == 1 < len(votes):
+        return np.zeros(steps.shape[:2], bool)
+    return np.asarray(np.linalg.norm(steps - candidates[votes.argmax()], axis=2) <= _SAME_PLACE)

@@ -18,9 +18,8 @@ from ...io.images import Image, InputFile
 from ...io.keywords import Keywords
 from ...options.reading import ReadOptions
 from .base import Chopping, Instrument, is_in_beam
-from .pairing import pair_nods, same_jitter
 from .planes import check_same_size
-from .repeats import NodPair
+from .repeats import NodPair, pair_nods, same_jitter
 from .stacking import Stack, stack
 from .visir_cycles import AQUARIUS, cycles_of, images_of
 

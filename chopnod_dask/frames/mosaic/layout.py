@@ -4,27 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.beams import BeamPattern, Offset
-from ...core.box import Box
-from ...core.errors import InputError
+from ...core.box import Box, Shape
+from ...core.errors import InputError, reading
 from ...core.frame import Array, Frame
-from ...core.limits import pattern_fault
+from ...core.limits import check_shape, pattern_fault
+from ...core.paths import input_path
 from ...core.problems import Problem, doubtful
 from ...imaging.noise import estimate_noise
-from ...io.images import Image
+from ...io.hdus import BLOCK, is_packed
+from ...io.images import Image, open_input
+from ...io.keywords import CARD, Keywords, to_ascii
 from ...io.pixels import Cropped
-from ...io.units import parse_unit
-from ...io.wcs import build_wcs, is_celestial, pixel_area, wcs_cards
+from ...io.text import read_text
+from ...io.units import conversion, is_per_pixel, parse_unit
+from ...io.wcs import build_wcs, is_celestial, is_distorted, on_two_axes, pixel_area, shifted, wcs_cards
 from ...options.reading import ReadOptions
 from ..defects.saturation import Core
-from .grid import Grid, common_grid, jacobian, read_grid
 from .resampling import Reprojected, Resampling, bounds, carry, outline
-from .units import unit_factor
 
 _ALIGNED = 0.02
 """Pixels by which two grids may differ and still be one."""
@@ -32,15 +35,21 @@ _MOST_MAGNIFIED = 20
 """How many pixels of the grid may span one of a frame. More would only multiply the work."""
 
 
-class Layout(NamedTuple):
-    grid: Grid
+_LARGEST_HEADER = 2**20
+"""Bytes of a header that is saved as text."""
+_EMPTIEST = 50
+"""How many times larger than its frames a mosaic may be before they are taken for different fields."""
+
+
+class PlacedFrames(NamedTuple):
+    grid: OutputGrid
     frames: list[Frame | None]
     """None for a frame that misses the grid."""
     mosaic: bool
     problems: list[Problem]
 
 
-def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptions) -> Layout:
+def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptions) -> PlacedFrames:
     """Each frame on the grid and in the unit of the first. `frames` are still on their own pixels."""
     first = images[0]
     if options.grid is None and (options.aligned or _share_a_grid(images)):
@@ -56,7 +65,7 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
             placed.append(
                 dataclasses.replace(frame, scale=frame.scale * unit_factor(image, first, area, area))
             )
-        return Layout(Grid(wcs_cards(first.keywords), frames[0].box.shape), placed, False, [])
+        return PlacedFrames(OutputGrid(wcs_cards(first.keywords), frames[0].box.shape), placed, False, [])
 
     grid = read_grid(options.grid) if options.grid else common_grid(images)
     target = build_wcs(grid.cards, "the grid")
@@ -75,10 +84,10 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
             problems.append(doubtful("unknown-unit", cause, file=image.name))
     if not any(placed):
         raise InputError(f"{options.grid}: no frame lies on this grid", code="off-grid")
-    return Layout(grid, placed, True, problems)
+    return PlacedFrames(grid, placed, True, problems)
 
 
-def on_grid(cores: Sequence[Core], image: Image, grid: Grid) -> tuple[Core, ...]:
+def on_grid(cores: Sequence[Core], image: Image, grid: OutputGrid) -> tuple[Core, ...]:
     """Circles on the pixels of a frame, as circles on those of its mosaic."""
     wcs, target = build_wcs(image.keywords, image.name), build_wcs(grid.cards, "the grid")
     zoom = math.sqrt(abs(np.linalg.det(jacobian(Box.of(image.pixels.shape), wcs, target))))
@@ -104,7 +113,7 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
     return same_shape and all(np.abs(each - points).max() <= _ALIGNED for each in moved)
 
 
-def _place(image: Image, frame: Frame, wcs: Any, grid: Grid, target: Any) -> tuple[Frame | None, float]:
+def _place(image: Image, frame: Frame, wcs: Any, grid: OutputGrid, target: Any) -> tuple[Frame | None, float]:
     """The frame over its own footprint on the grid, and the side of a grid pixel in the frame's pixels."""
     points = outline(frame.box)
     moved = carry(points, wcs, target)
@@ -151,3 +160,110 @@ def _turned(turn: Array, offset: Offset) -> Offset:
 
 def _size(frame: Frame) -> str:
     return " × ".join(map(str, reversed(frame.box.shape)))
+
+
+def unit_factor(image: Image, first: Image, area: float | None, grid_area: float | None) -> float:
+    """What turns `image` into the unit of `first` on the grid. Areas are of a pixel, in arcsec²."""
+    resized = area is not None and grid_area is not None and area != grid_area
+    if image.unit == first.unit and not resized:
+        return 1.0
+    own, wanted = parse_unit(image.unit), parse_unit(first.unit)
+    if own is not None and wanted is not None:
+        if (factor := conversion(own, wanted, area, grid_area)) is not None:
+            return factor
+        if is_per_pixel(own) != is_per_pixel(wanted) and conversion(own, wanted, 1, 1):
+            raise _mismatch(image, first, "without a WCS to give the area of a pixel")
+    elif image.unit.lower() == first.unit.lower():
+        return 1.0
+    raise _mismatch(image, first, "and one cannot be converted to the other")
+
+
+def _mismatch(image: Image, first: Image, why: str) -> InputError:
+    own, wanted = (repr(each.unit) if each.unit else "none" for each in (image, first))
+    return InputError(
+        f"{image.name}: its unit ({own}) differs from that of {first.name} ({wanted}), {why}",
+        code="units-differ",
+    )
+
+
+class OutputGrid(NamedTuple):
+    cards: Keywords
+    shape: Shape
+
+
+def read_grid(path: Path) -> OutputGrid:
+    """The WCS and size of a FITS image, or of a header saved as text."""
+    name = str(path)
+    if (keywords := _text_header(input_path(path))) is not None:
+        rows, columns = (keywords.number(key) for key in ("NAXIS2", "NAXIS1"))
+        if not rows or not columns:
+            raise InputError(f"{name}: a grid's header needs NAXIS1 and NAXIS2", code="bad-wcs")
+        shape: tuple[int, ...] = int(rows), int(columns)
+    else:
+        file = open_input(name, None)
+        hdu = file.science()
+        keywords, shape = file.keywords_of(hdu), hdu.shape[-2:]
+    check_shape(name, shape)
+    build_wcs(keywords, name)
+    return OutputGrid(wcs_cards(keywords), (shape[0], shape[1]))
+
+
+def common_grid(images: Sequence[Image]) -> OutputGrid:
+    """The first frame's grid, extended, if the others are only shifted; else north up at the finest scale."""
+    from reproject.mosaicking import find_optimal_celestial_wcs
+
+    def fields() -> Iterator[tuple[Box, Any]]:
+        """Built anew for each pass, since a WCS takes several times the memory of all else of a frame."""
+        return ((Box.of(image.pixels.shape), build_wcs(image.keywords, image.name)) for image in images)
+
+    _, first = next(fields())
+    turns = [jacobian(box, wcs, first) for box, wcs in fields()]
+    for image, turn in zip(images, turns, strict=True):
+        if not np.isfinite(turn).all():
+            raise InputError(
+                f"{image.name}: lies too far from {images[0].name} to share a mosaic with it",
+                code="pointings-differ",
+            )
+    if np.allclose(turns, np.eye(2), rtol=0, atol=2e-3) and not is_distorted(images[0].keywords):
+        cards = wcs_cards(images[0].keywords)
+    else:
+        shaped = [(box.shape, wcs) for box, wcs in fields()]
+        cards = wcs_cards(
+            Keywords.of(find_optimal_celestial_wcs(shaped, negative_lon_cdelt=True)[0].to_header())
+        )
+    target = build_wcs(cards, images[0].name)
+    outlines = [carry(outline(box), wcs, target) for box, wcs in fields()]
+    whole = bounds(np.nan_to_num(np.concatenate(outlines, axis=1), nan=1e9))
+    if whole.area > _EMPTIEST * sum(bounds(np.nan_to_num(points)).area for points in outlines):
+        apart = [np.abs(points[:, 0] - outlines[0][:, 0]).max() for points in outlines]
+        raise InputError(
+            f"{images[int(np.argmax(apart))].name}: lies so far from {images[0].name} that their mosaic "
+            "would be almost empty; reconstruct the fields apart, or give --grid",
+            code="pointings-differ",
+        )
+    check_shape(f"the mosaic of {images[0].name}", whole.shape)
+    return OutputGrid(shifted(cards, whole.left, whole.top), whole.shape)
+
+
+def jacobian(box: Box, source: Any, target: Any) -> Array:
+    """The steps (dx, dy) in `target` for a step along x and along y, at the middle of a frame."""
+    middle = np.array([[box.left + box.right - 1], [box.top + box.bottom - 1]]) / 2
+    points = carry(middle + np.array([[1, -1, 0, 0], [0, 0, 1, -1]]), source, target)
+    return (points[:, 0::2] - points[:, 1::2]) / 2
+
+
+def _text_header(path: Path) -> Keywords | None:
+    """The cards of a header with one to a line, as Montage and SWarp write it; None for any other file."""
+    with reading(path):
+        if not path.is_file():
+            return None
+        with path.open("rb") as file:
+            start = file.read(BLOCK)
+    if is_packed(start) or not (b"\n" in start or b"\r" in start):
+        return None
+    # The cards of a WCS are ASCII, so the code page of a comment does not matter.
+    lines = read_text(path, limit=_LARGEST_HEADER, errors="replace").split("\n")
+    cards = (" = ".join(map(str.strip, line.split("=", 1))).replace(" =", "=", 1) for line in lines)
+    return on_two_axes(
+        Keywords.parse("".join(to_ascii(card)[:CARD].ljust(CARD) for card in cards).encode()), ()
+    )

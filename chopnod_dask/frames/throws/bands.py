@@ -28,7 +28,7 @@ _PRECISION = 1e-6
 """The noise of a frame without any, as a share of its range: ten times single precision's rounding."""
 
 
-class Band(NamedTuple):
+class Octave(NamedTuple):
     """One scale of a frame. Its outermost pixels count as having no data."""
 
     detail: Array
@@ -47,7 +47,7 @@ def band_count(shape: tuple[int, ...]) -> int:
     return (min(shape) // _SMALLEST).bit_length()
 
 
-def bands(image: Array) -> Iterator[Band]:
+def bands(image: Array) -> Iterator[Octave]:
     """From the finest to the coarsest, each binned twice as much as the last. NaN marks missing data."""
     seen = np.isfinite(image) & ~zero_padding(image)
     if not band_count(image.shape) or not seen.any():
@@ -60,7 +60,7 @@ def bands(image: Array) -> Iterator[Band]:
         values, weight = _smooth(values), _smooth(weight)
         level = values / np.maximum(weight, _PRECISION)
         laplacian, detail = _spots(level)
-        yield Band(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level, unit)
+        yield Octave(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level, unit)
         values, weight = values[::2, ::2], weight[::2, ::2]
 
 

@@ -11,10 +11,15 @@ import numpy as np
 from ...core.beams import BeamPattern
 from ...core.frame import Array
 from . import constants
-from .bands import RESOLUTION, Band
-from .likelihood import Candidate, Layout, LikelihoodRatio, square
+from .bands import RESOLUTION, Octave
+from .likelihood import Arrangement, Candidate, LikelihoodRatio, square
 
-_PRIORS = {Layout.THREE: 1 / 2, Layout.TWO: 1 / 6, Layout.FOUR: 1 / 6, Layout.INVERTED: 1 / 6}
+_PRIORS = {
+    Arrangement.THREE: 1 / 2,
+    Arrangement.TWO: 1 / 6,
+    Arrangement.FOUR: 1 / 6,
+    Arrangement.INVERTED: 1 / 6,
+}
 """The usual layout gets half of the false-alarm probability, and the others share the rest."""
 _SHORTLIST = 8
 """Offsets of each layout that are refined and compared. It bounds the time."""
@@ -39,7 +44,7 @@ class _Scored(NamedTuple):
     candidate: Candidate
 
 
-def detect(band: Band, false_alarm: float) -> Detection | None:
+def detect(band: Octave, false_alarm: float) -> Detection | None:
     """`false_alarm` is the probability with which a band without beams may give a detection."""
     ratio = LikelihoodRatio(band)
     # Offsets too short to accept stay in, so that such a throw outweighs the coincidences that it brings.
@@ -47,12 +52,13 @@ def detect(band: Band, false_alarm: float) -> Detection | None:
     if not len(offsets):
         return None
     threes, twos, inverted = (
-        _shortlist(ratio, layout, offsets) for layout in (Layout.THREE, Layout.TWO, Layout.INVERTED)
+        _shortlist(ratio, layout, offsets)
+        for layout in (Arrangement.THREE, Arrangement.TWO, Arrangement.INVERTED)
     )
     score, best = max(threes + twos + inverted + _fours(ratio, twos), key=lambda each: each.score)
 
     # Without beams the ratio has a mean of 1, so it exceeds 1/p with a probability under p.
-    trials = ratio.places ** (2 if best.layout is Layout.FOUR else 1) / _PRIORS[best.layout]
+    trials = ratio.places ** (2 if best.layout is Arrangement.FOUR else 1) / _PRIORS[best.layout]
     significance = float(ratio.given(best).score(best)) - math.log(trials)
     if significance < -math.log(false_alarm):
         return None
@@ -65,14 +71,14 @@ def detect(band: Band, false_alarm: float) -> Detection | None:
 
     seen = evidence >= min(-math.log(constants.FALSE_ALARM), evidence.max())
     # Two beams are all that there are only if a third would have been on the data.
-    complete = ratio.on_data(-best.chop)[matched].any() if best.layout is Layout.TWO else seen.all()
-    pattern = _refined(ratio, best, matched, seen | (best.layout is not Layout.THREE))
+    complete = ratio.on_data(-best.chop)[matched].any() if best.layout is Arrangement.TWO else seen.all()
+    pattern = _refined(ratio, best, matched, seen | (best.layout is not Arrangement.THREE))
     return Detection(
-        pattern, significance, bool(complete), best.layout is Layout.INVERTED, width * band.binning
+        pattern, significance, bool(complete), best.layout is Arrangement.INVERTED, width * band.binning
     )
 
 
-def _shortlist(ratio: LikelihoodRatio, layout: Layout, offsets: Array) -> list[_Scored]:
+def _shortlist(ratio: LikelihoodRatio, layout: Arrangement, offsets: Array) -> list[_Scored]:
     """The best of the offsets that are distinct, each moved to the best pixel near it."""
     order = np.argsort(-ratio.score(Candidate(layout, offsets)), kind="stable")
     picked: list[list[int]] = []
@@ -98,8 +104,10 @@ def _fours(ratio: LikelihoodRatio, twos: list[_Scored]) -> list[_Scored]:
     ]
     if not pairs:
         return []
-    scores = ratio.score(Candidate(Layout.FOUR, *np.array(pairs).swapaxes(0, 1))) - math.log(ratio.places)
-    return [_Scored(float(scores.max()), Candidate(Layout.FOUR, *pairs[scores.argmax()]))]
+    scores = ratio.score(Candidate(Arrangement.FOUR, *np.array(pairs).swapaxes(0, 1))) - math.log(
+        ratio.places
+    )
+    return [_Scored(float(scores.max()), Candidate(Arrangement.FOUR, *pairs[scores.argmax()]))]
 
 
 def _rival(ratio: LikelihoodRatio, best: Candidate, others: list[_Scored]) -> float:
@@ -108,9 +116,9 @@ def _rival(ratio: LikelihoodRatio, best: Candidate, others: list[_Scored]) -> fl
     scores = [score for score, other in others if _length(own - other.chop).min() >= RESOLUTION]
     steps = square(math.ceil(RESOLUTION))
     scores.append(ratio.score(best._replace(chop=best.chop + steps[_length(steps) >= RESOLUTION])).max())
-    if best.layout is Layout.FOUR:
+    if best.layout is Arrangement.FOUR:
         # Two sources that each lose the outer of three beams always make a parallelogram.
-        scores.append(ratio.score(Candidate(Layout.THREE, own)).max())
+        scores.append(ratio.score(Candidate(Arrangement.THREE, own)).max())
     return max(scores)
 
 
@@ -119,10 +127,33 @@ def _refined(ratio: LikelihoodRatio, best: Candidate, sources: Array, beams: Arr
     chosen = zip(best.offsets[beams], best.layout.weights[beams], strict=True)
     centres = ratio.band.binning * np.array([ratio.centre(at, weight, sources) for at, weight in chosen])
     (cx, cy), (nx, ny) = np.linalg.lstsq(best.layout.steps[beams], centres)[0].tolist()
-    if best.layout in (Layout.THREE, Layout.INVERTED):
+    if best.layout in (Arrangement.THREE, Arrangement.INVERTED):
         return BeamPattern.parallel((cx, cy) if (round(cy), round(cx)) > (0, 0) else (-cx, -cy))
-    return BeamPattern((cx, cy), (nx, ny) if best.layout is Layout.FOUR else None)
+    return BeamPattern((cx, cy), (nx, ny) if best.layout is Arrangement.FOUR else None)
 
 
 def _length(offsets: Array) -> Array:
     return np.hypot(offsets[..., 0], offsets[..., 1])
+
+
+def agrees(stated: BeamPattern, detection: Detection) -> bool:
+    """Whether a stated pattern puts the beams within half a source's width of where the pixels show them."""
+    seen = oriented(detection.pattern, stated)
+    tolerance = detection.resolution / 2
+    if len(stated.beams) == len(seen.beams):
+        pairs = (stated.chop, seen.chop), (stated.nod or (0, 0), seen.nod or (0, 0))
+        return all(math.dist(*pair) <= tolerance for pair in pairs)
+    if stated.symmetric and detection.complete:
+        return False
+    # Beams may lie off the frame, and in a crowded field two or four can pass for three.
+    steps = itertools.product(filter(None, (stated.chop, stated.nod)), filter(None, (seen.chop, seen.nod)))
+    return any(min(math.dist(a, b), math.dist(a, (-b[0], -b[1]))) <= tolerance for a, b in steps)
+
+
+def oriented(seen: BeamPattern, stated: BeamPattern) -> BeamPattern:
+    """Pixels cannot tell the chop from the nod, nor (c, n) from (−c, −n): take the form nearest `stated`."""
+    if seen.nod is None:
+        return seen
+    orders = ((seen.chop, seen.nod), (seen.nod, seen.chop))
+    forms = [BeamPattern((k * c[0], k * c[1]), (k * n[0], k * n[1])) for c, n in orders for k in (1, -1)]
+    return min(forms, key=lambda form: math.dist(form.chop, stated.chop))

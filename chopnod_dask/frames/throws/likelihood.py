@@ -18,7 +18,7 @@ import numpy as np
 from ...core.frame import Array
 from ...imaging.peaks import SIGMA_TO_FWHM, hessian, highest_pixel, local_maxima, subpixel_peak
 from . import constants
-from .bands import RESOLUTION, Band
+from .bands import RESOLUTION, Octave
 
 _SOURCES = 32
 """Peaks that are tested. It bounds the time."""
@@ -26,7 +26,7 @@ _LARGEST_EXPONENT = 60
 """Keeps `exp` within single precision."""
 
 
-class Layout(Enum):
+class Arrangement(Enum):
     """The beams beside a positive peak, each as (chops, nods, brightness as a share of the peak's)."""
 
     THREE = ((1, 0, -0.5), (-1, 0, -0.5))
@@ -46,7 +46,7 @@ class Layout(Enum):
 class Candidate(NamedTuple):
     """One pattern or many. Offsets are (dx, dy) in whole pixels of a band, along the last axis."""
 
-    layout: Layout
+    layout: Arrangement
     chop: Array
     nod: Array = np.zeros(2, np.int32)
 
@@ -62,7 +62,7 @@ class LikelihoodRatio:
     `places` is the number of independent places in the band, and so of offsets to try.
     """
 
-    def __init__(self, band: Band) -> None:
+    def __init__(self, band: Octave) -> None:
         self.band = band
         self.places = max(np.isfinite(band.noise).sum() / RESOLUTION**2, math.e)
         self._z = band.detail / band.noise
@@ -131,7 +131,7 @@ class LikelihoodRatio:
         ratios = -((z - expected) ** 2 / variance + np.log(variance)) / 2 - np.log(self._null(z))
         # A beam off the data says nothing. Only of three, the usual pattern, may one be missing.
         on_data = np.isfinite(noise)
-        counted = on_data if layout is Layout.THREE else on_data.all(axis=0)
+        counted = on_data if layout is Arrangement.THREE else on_data.all(axis=0)
         if layout.weights.max() > 0:
             # Otherwise a peak of noise could pass a real source off as its second positive beam.
             counted = counted & (self._z[self._sources[:, 1], self._sources[:, 0]] > self._limit)

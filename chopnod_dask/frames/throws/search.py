@@ -11,19 +11,26 @@
 
 from __future__ import annotations
 
+import math
+from enum import Enum
+
 import numpy as np
 
 from ...core.beams import BeamPattern, Offset
 from ...core.box import Box
-from ...core.frame import Pixels, read_box
+from ...core.frame import Array, Pixels, read_box
+from ...imaging.noise import noise_of_steps
 from ...imaging.sample import windows
 from . import constants
-from .bands import band_count, bands
-from .comparison import agrees, oriented
-from .detection import Detection, detect
+from .bands import RESOLUTION, Octave, band_count, bands
+from .detection import Detection, agrees, detect, oriented
+from .likelihood import Arrangement, Candidate, LikelihoodRatio, peaks, square
 
 LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
 """Pixels a side. They bound time and memory; the smaller holds a whole frame of most instruments."""
+
+_NEAR = square(2)
+"""Where a beam is looked for around its place, in pixels of a band. Real ones miss it by a pixel or two."""
 
 
 def find_pattern(pixels: Pixels) -> Detection | None:
@@ -82,3 +89,89 @@ def _combine(found: list[Detection]) -> Detection:
     nod = best.pattern.nod and mean([each.nod for each in patterns if each.nod])
     pattern = BeamPattern(mean([each.chop for each in patterns]), nod)
     return best._replace(pattern=pattern, resolution=alike[0].resolution)
+
+
+class Verdict(Enum):
+    CONFIRMED = "its sources have their negative beams there"
+    UNDECIDED = "no source is bright and compact enough, with a beam on the frame, to show it"
+    CONTRADICTED = "its brightest source has no negative beam there"
+
+
+def judge(pixels: Pixels, pattern: BeamPattern) -> Verdict:
+    """Whether the sources of a frame have the negative beams of this pattern."""
+    box = window_for(pixels, pattern)
+    needed = math.log(len(_NEAR) * max(band_count(box.shape), 1) / constants.FALSE_ALARM)
+    missed = False
+    for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
+        candidate = _on_band(pattern, band)
+        if np.hypot(*candidate.offsets.T).min() < constants.CLEARANCE * RESOLUTION:
+            break
+        lacks = _lacks_beams(band, candidate)
+        # A blurred or displaced beam may be lost in one band, but shows in the next.
+        if lacks and missed:
+            break
+        missed = missed if lacks is None else lacks
+        ratio, near = LikelihoodRatio(band), candidate._replace(chop=candidate.chop + _NEAR)
+        if not lacks and len(ratio.likely_offsets()) and ratio.score(near).max() > needed:
+            return Verdict.CONFIRMED
+    return Verdict.CONTRADICTED if missed else Verdict.UNDECIDED
+
+
+def negative_source(pixels: Pixels) -> Offset | None:
+    """The (x, y) of a clear negative source that is deep enough to be a beam of the bright ones, if any."""
+    for box in windows(pixels, LARGEST_WINDOW):
+        image = read_box(pixels, Box.of(pixels.shape), box, np.float64)
+        if _has_negative_clouds(image):
+            row, column = np.unravel_index(np.nanargmin(image), image.shape)
+            return float(box.left + column), float(box.top + row)
+        for band in bands(image):
+            z = band.detail / band.noise
+            x, y = peaks(-band.detail, -z).T
+            # The gap between two bright sources is a trough too, but lies above the background.
+            deep = -band.level[y, x] > constants.SHALLOWEST * band.level[np.isfinite(band.noise)].max(
+                initial=0
+            )
+            if (found := np.flatnonzero(deep & (-z[y, x] > constants.CLEAR))).size:
+                return float(box.left + x[found[0]] * band.binning), float(
+                    box.top + y[found[0]] * band.binning
+                )
+    return None
+
+
+def _has_negative_clouds(image: Array) -> bool:
+    """Emission that fills the field has no compact beams, but is about as often negative as positive."""
+    if not (values := image[np.isfinite(image)]).size:
+        return False
+    low, middle, high = np.quantile(values, (0.02, 0.5, 0.98))
+    depth, noise = min(middle, 0) - low, noise_of_steps(np.diff(image))
+    return bool(depth > max(constants.CLOUDS * noise, 2 * constants.SHALLOWEST * (high - middle)))
+
+
+def _on_band(pattern: BeamPattern, band: Octave) -> Candidate:
+    chop, nod = np.rint(np.array([pattern.chop, pattern.nod or (0, 0)]) / band.binning).astype(np.int32)
+    layout = Arrangement.THREE if pattern.symmetric else Arrangement.FOUR if pattern.nod else Arrangement.TWO
+    return Candidate(layout, chop, nod)
+
+
+def _lacks_beams(band: Octave, candidate: Candidate) -> bool | None:
+    """Whether the brightest source has none of its negative beams; None if none would be clear."""
+    sources = peaks(band.detail, band.detail / band.noise - constants.CLEAR)
+    if not len(sources):
+        return None
+    source = sources[band.detail[sources[:, 1], sources[:, 0]].argmax()]
+    weights, lacking = candidate.layout.weights, []
+    # Of four beams, the brightest peak may be either positive one.
+    signs = (1, -1) if candidate.layout is Arrangement.FOUR else (1,)
+    for sign in signs:
+        for offset, weight in zip(candidate.offsets[weights < 0], weights[weights < 0], strict=True):
+            expected = -weight * band.detail[source[1], source[0]]
+            detail, noise = (_around(image, source + sign * offset) for image in (band.detail, band.noise))
+            if expected > constants.CLEAR * noise.max():
+                lacking.append(-detail.min() < constants.SHALLOWEST * expected + 2 * noise.max())
+    return all(lacking) if lacking else None
+
+
+def _around(image: Array, place: Array) -> Array:
+    """The band's rim, which has no data, stands for all beyond it."""
+    x, y = np.clip(place + _NEAR, 0, np.array(image.shape[::-1]) - 1).T
+    return image[y, x]

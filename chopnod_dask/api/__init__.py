@@ -2,9 +2,9 @@
 
 from ..execution.progress import Progress
 from ..pipeline.summary import Summary
-from .functions import inspect, reconstruct, reconstruct_files
 from .measuring import photometry
 from .planning import plan
+from .reconstructing import inspect, reconstruct, reconstruct_files
 from .result import Result
 from .simulating import Simulation, simulate
 from .surveying import survey

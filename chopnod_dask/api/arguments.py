@@ -1,4 +1,4 @@
-"""From a caller's keywords to the groups of options, with the checks that flags get from being parsed."""
+"""Turning a caller's keywords into groups of options, with the checks that flags get from being parsed."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ from ..io.units import conversion, parse_unit
 from ..options.declaration import IMAGE_UNIT, Option, options_of, switch
 
 UnitFinder = Callable[[], Collection[str]]
-"""Gives the units of the images. It reads them, so it is called only for a Quantity that needs it."""
+"""A function that gives the units of the images. It reads them, so only a Quantity makes it run."""
 
 
 def option_groups(keywords: Mapping[str, Any], *groups: type, units: UnitFinder = tuple) -> list[Any]:
-    """An instance of each group, from keywords that belong to any of them. None stands for the default."""
+    """Make an instance of each group from keywords that belong to any of them. None means the default."""
     known = {name: rules for group in groups for name, rules in options_of(group).items()}
-    if unknown := keywords.keys() - known.keys():
+    unknown = keywords.keys() - known.keys()
+    if unknown:
         raise TypeError(f"there is no option {min(unknown)!r}; there are {', '.join(sorted(known))}")
     values = {
         name: _plain(name, known[name], value, units) for name, value in keywords.items() if value is not None
@@ -29,14 +30,26 @@ def option_groups(keywords: Mapping[str, Any], *groups: type, units: UnitFinder 
     return [group(**{name: values[name] for name in values.keys() & options_of(group)}) for group in groups]
 
 
+def listed(given: Any) -> list[Any]:
+    """Return a list or tuple as a list, None as an empty one, and anything else as the only item."""
+    # An HDUList is a list too, but of the parts of one image.
+    if isinstance(given, list | tuple) and not hasattr(given, "index_of"):
+        return list(given)
+    return [] if given is None else [given]
+
+
+def is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
 def as_path(name: str, value: Any) -> Path:
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
+    if not is_path(value) or not os.fspath(value) or "\0" in os.fsdecode(value):
         raise usage_error(f"`{name}` must be the name of a file or folder, not {value!r:.60}")
     return Path(os.fsdecode(value))
 
 
 def as_switch(name: str, value: Any) -> bool:
-    """Python would take any text for True, even "no"."""
+    """Return a truth value, and refuse text, all of which Python would take for True, even "no"."""
     if value is None or (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
         return bool(value)
     raise usage_error(f"`{name}` must be True or False, not {value!r}")
@@ -48,7 +61,7 @@ def check_callback(name: str, value: Any) -> None:
 
 
 def _plain(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
-    """The value as the type that its flag would give. The groups refuse whatever is left as it is."""
+    """Return the value as the type that its flag would give. The groups refuse whatever is left as it is."""
     if rules.parse is Path:
         return as_path(name, value)
     if rules.parse is switch:
@@ -76,7 +89,7 @@ def _text(name: str, value: Any) -> str:
 
 
 def _pairs(name: str, value: Any, units: list[str]) -> Any:
-    """A pair, or a sequence of them, with each Quantity as a number."""
+    """Return a pair, or a sequence of them, with each Quantity as a number."""
     if isinstance(value, str) or not np.iterable(value):
         return value
     items = list(value)
@@ -89,18 +102,24 @@ def _pairs(name: str, value: Any, units: list[str]) -> Any:
 
 
 def _magnitude(name: str, quantity: Any, unit: str, units: UnitFinder) -> Any:
-    if unit != IMAGE_UNIT:
-        if quantity.unit.is_equivalent(unit):
-            return quantity.to_value(unit)
-        advice = f"; for an angle on the sky, use `{name}_arcsec`" * (unit == "pix")
-        raise usage_error(
-            f"`{name}` must be {f'in {unit}' if unit else 'a plain number'}, not {quantity}{advice}"
-        )
-    found = sorted(set(units()))
-    if len(found) != 1 or (wanted := parse_unit(found[0])) is None:
+    """Return a Quantity as a number in the option's unit."""
+    if unit == IMAGE_UNIT:
+        return _in_image_unit(name, quantity, units())
+    if quantity.unit.is_equivalent(unit):
+        return quantity.to_value(unit)
+    wanted = f"in {unit}" if unit else "a plain number"
+    advice = f"; for an angle on the sky, use `{name}_arcsec`" if unit == "pix" else ""
+    raise usage_error(f"`{name}` must be {wanted}, not {quantity}{advice}")
+
+
+def _in_image_unit(name: str, quantity: Any, units: Collection[str]) -> Any:
+    found = sorted(set(units))
+    wanted = parse_unit(found[0]) if len(found) == 1 else None
+    if wanted is None:
         raise usage_error(
             f"`{name}` can be a Quantity only where all images have one known unit; give a number"
         )
-    if (factor := conversion(parse_unit(str(quantity.unit)) or quantity.unit, wanted)) is None:
+    factor = conversion(parse_unit(str(quantity.unit)) or quantity.unit, wanted)
+    if factor is None:
         raise usage_error(f"`{name}` must be in a unit like the image's, {found[0]}, not {quantity}")
     return quantity.value * factor

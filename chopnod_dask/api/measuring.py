@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ..core.errors import usage_error
-from ..core.problems import Problem, warning_texts
-from ..options.apertures import Annulus, Apertures, positive
-from ..options.reading import ReadOptions
-from .arguments import as_path, as_switch, option_groups
+from ..core.problems import Problem
+from ..io.arrays import array_image, opened_file
+from ..options.apertures import positive
+from ..options.outputs import Outputs
+from ..options.photometry import ByImage, ImageOptions, Targets
+from .arguments import as_path, is_path, listed, option_groups
+from .frames import with_wcs
 from .messages import errors_in_keywords, warn
+from .result import Result, source_result
 from .signatures import File
 
 if TYPE_CHECKING:
@@ -22,10 +26,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from numpy.typing import ArrayLike
 
-    from ..catalogue.extras import ByImage
+    from ..catalogue.images.maps import Maps
     from ..catalogue.make_catalogue import LazyImage
-    from ..catalogue.targets.outlines import Outlines
-    from ..catalogue.targets.positions import Positions
     from .signatures import Amount
 
     Amounts = Amount | Sequence[Amount] | np.ndarray
@@ -66,11 +68,11 @@ def photometry(
     annulus : pair of float or Quantity, or "none", optional
         The radii of the ring whose median is taken off; by default 1.5 and 2.5 times the largest radius.
     radius_arcsec : float or a list of such, optional
-        The same as `radius`, in arcseconds.
+        The aperture's radius in arcseconds, in place of `radius`.
     annulus_arcsec : pair of float, optional
-        The same as `annulus`, in arcseconds.
+        The ring's radii in arcseconds, in place of `annulus`.
     regions : path-like, Region, Aperture, or a list of such, optional
-        In place of positions and radii: a DS9 file, or objects of the packages regions or photutils.
+        A DS9 file, or objects of the packages regions or photutils, in place of positions and radii.
     background : Region, Aperture, or a list of such, optional
         Where the background of `regions` is measured; by default in a ring around each.
     hdu : int, str or (str, int), optional
@@ -89,7 +91,7 @@ def photometry(
     plot : path-like, optional
         A PNG file in which to draw the apertures, the curves of growth and the fluxes against wavelength.
     overwrite : bool, optional
-        Whether that file may be replaced.
+        Whether the file `plot` may be replaced.
 
     Returns
     -------
@@ -114,75 +116,63 @@ def photometry(
     [90]
     """
     # Callers of the other functions need not wait for these.
-    from ..catalogue.extras import Extras
-    from ..catalogue.make_catalogue import files_read, make_catalogue
-    from ..catalogue.table.plot import Picture, check_picture
-    from ..surveys.catalogue import with_survey_skies
+    from ..workflows.photometry import run_photometry
 
     problems: list[Problem] = []
     with errors_in_keywords():
-        radii = _lengths("radius", radius, radius_arcsec)
-        ring = _lengths("annulus", annulus, annulus_arcsec)
-        targets: Positions | Outlines | None
-        if regions is None and background is None:
-            apertures = Apertures(**radii, **ring) if radii or positions is None else Annulus(**ring)
-            targets = _positions(positions, with_radii=not radii)
-        elif radii or positions is not None or regions is None:
-            raise usage_error("give `positions` and a radius, or `regions` and their `background`")
-        else:
-            apertures, targets = Annulus(**ring), _outlines(regions, background)
-        images = [_source(each, number) for number, each in enumerate(_listed(sky), 1)]
+        targets = Targets(
+            positions=_positions(positions),
+            regions=as_path("regions", regions) if is_path(regions) else regions,
+            background=listed(background),
+        )
+        apertures = targets.apertures(
+            **_lengths("radius", radius, radius_arcsec), **_lengths("annulus", annulus, annulus_arcsec)
+        )
+        images = [_source(each, number) for number, each in enumerate(listed(sky), 1)]
         if not images:
             raise usage_error("`sky` holds no image")
-        standards = [as_path("standard", each) for each in _listed(standard)]
-        extras = Extras(
-            hdu=option_groups({"hdu": hdu}, ReadOptions)[0].hdu,
-            planes=_by_image(plane, lambda value: value),
-            wavelengths=_by_image(wavelength, _wavelength),
-            units=_by_image(unit, str),
-            standards=standards,
-            standard_fluxes=_amounts("standard_flux", standard_flux, "Jy"),
+        known, outputs = option_groups(
+            {"hdu": hdu, "plot": plot, "overwrite": overwrite}, ImageOptions, Outputs
         )
-        png, picture = (None, None) if plot is None else (as_path("plot", plot), Picture())
-        if png:
-            files = [
-                Path(each)
-                for each in (*images, *standards, positions, regions)
-                if isinstance(each, str | os.PathLike)
-            ]
-            check_picture(png, files_read(files), overwrite=as_switch("overwrite", overwrite))
-        skies = with_survey_skies(images, problems.append)
-        table = make_catalogue(skies, apertures, targets, problems.append, extras, picture)
-        if png and picture:
-            picture.save(png, table)
-    warn(warning_texts(problems))
+        known = replace(
+            known,
+            plane=_by_image(plane, lambda value: value),
+            wavelength=_by_image(wavelength, _wavelength),
+            unit=_by_image(unit, str),
+            standard=tuple(as_path("standard", each) for each in listed(standard)),
+            standard_flux=_amounts("standard_flux", standard_flux, "Jy"),
+        )
+        table = run_photometry(images, apertures, targets, known, outputs, problems.append)
+    warn(problems)
     return table
 
 
 def _source(given: Any, number: int) -> Path | LazyImage:
     """Return the path of a file, or an image in memory with the means to open it."""
-    from ..catalogue.images.maps import file_maps
     from ..catalogue.make_catalogue import LazyImage
-    from ..io.arrays import array_image, opened_file
-    from .arrays import with_wcs
-    from .images import image_to_measure
-    from .result import Result
 
-    if isinstance(given, str | os.PathLike):
+    if is_path(given):
         return as_path("sky", given)
     name = f"result {number}" if isinstance(given, Result) else f"image {number}"
+    return LazyImage(name, lambda hdu, plane: _maps(given, name, hdu, plane))
 
-    def opened(hdu: str | None, plane: int | None) -> Any:
-        if isinstance(given, Result) or (hdu, plane) == (None, None):
-            return image_to_measure(given, number)
-        file = opened_file(given, name, hdu, plane)
-        return (
-            file_maps(file)
-            if file
-            else image_to_measure(array_image(with_wcs(given), name, hdu, plane), number)
-        )
 
-    return LazyImage(name, opened)
+def _maps(given: Any, name: str, hdu: str | None, plane: int | None) -> Maps:
+    """Return what photometry needs of an image in memory. A result's unchanged copy stands for all of it."""
+    from ..catalogue.images.maps import file_maps, plain_maps, reconstruction_maps
+    from ..io.stored import output_of
+
+    if isinstance(given, Result):
+        return reconstruction_maps(output_of(name, given._output()))
+    file = opened_file(given, name, hdu, plane)
+    if file:
+        return file_maps(file)
+    image = array_image(with_wcs(given), name, hdu, plane)
+    result = source_result(given)
+    if result is None:
+        return plain_maps(image)
+    # The caller may have corrected the WCS or the unit.
+    return reconstruction_maps(replace(output_of(name, result._output()), keywords=image.keywords))
 
 
 def _by_image(given: Any, convert: Callable[[Any], Any]) -> ByImage:
@@ -198,13 +188,6 @@ def _wavelength(given: Any) -> float:
     return values[0]
 
 
-def _listed(given: Any) -> list[Any]:
-    # An HDUList is a list too, but of the parts of one image.
-    if isinstance(given, list | tuple) and not hasattr(given, "index_of"):
-        return list(given)
-    return [] if given is None else [given]
-
-
 def _lengths(name: str, given: Any, in_arcsec: Any) -> dict[str, Any]:
     """Return the options for lengths that may be numbers of pixels, or Quantities of either kind."""
     if given is not None and in_arcsec is not None:
@@ -218,7 +201,7 @@ def _lengths(name: str, given: Any, in_arcsec: Any) -> dict[str, Any]:
 
 
 def _each(given: Any) -> list[Any]:
-    return list(given) if np.iterable(given) and not isinstance(given, str) else _listed(given)
+    return list(given) if np.iterable(given) and not isinstance(given, str) else listed(given)
 
 
 def _magnitudes(name: str, given: Any, unit: str) -> Any:
@@ -236,31 +219,18 @@ def _amounts(name: str, given: Any, unit: str) -> tuple[float, ...]:
     return () if given is None else positive(name, _magnitudes(name, given, unit))
 
 
-def _outlines(given: Any, background: Any) -> Outlines:
-    from ..catalogue.targets.ds9 import read_outlines
-    from ..catalogue.targets.outlines import outlines_of
-
-    if isinstance(given, str | os.PathLike):
-        return read_outlines(as_path("regions", given), _listed(background))
-    return outlines_of(given, "`regions`", _listed(background))
-
-
-def _positions(given: Any, *, with_radii: bool) -> Positions | None:
+def _positions(given: Any) -> Path | Table | None:
+    """Return positions in any form as a table, or as the path of one."""
     from astropy.coordinates import SkyCoord
     from astropy.table import Table
 
-    from ..catalogue.targets.position_files import read_positions
-    from ..catalogue.targets.positions import positions_in
-
-    if given is None:
-        return None
-    if isinstance(given, str | os.PathLike):
-        return read_positions(as_path("positions", given), with_radii=with_radii)
+    if given is None or isinstance(given, Table):
+        return given
+    if is_path(given):
+        return as_path("positions", given)
     if isinstance(given, SkyCoord):
-        given = Table([given.reshape(-1)], names=["place"])
-    elif not isinstance(given, Table):
-        try:
-            given = Table(np.atleast_2d(np.asanyarray(given, float)), names=["x", "y"])
-        except (TypeError, ValueError):
-            raise usage_error("`positions` must be rows of (x, y), a SkyCoord, a Table or a file") from None
-    return positions_in(given, "`positions`", with_radii=with_radii)
+        return Table([given.reshape(-1)], names=["place"])
+    try:
+        return Table(np.atleast_2d(np.asanyarray(given, float)), names=["x", "y"])
+    except (TypeError, ValueError):
+        raise usage_error("`positions` must be rows of (x, y), a SkyCoord, a Table or a file") from None

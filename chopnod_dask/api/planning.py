@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from ..core.paths import input_path
 from ..io.arrays import array_image
+from ..options.outputs import Outputs
 from ..options.planning import PlanOptions
-from .arguments import as_path, as_switch, option_groups
-from .arrays import with_wcs
+from .arguments import as_path, is_path, option_groups
+from .frames import with_wcs
 from .messages import errors_in_keywords, warn
 
 if TYPE_CHECKING:
@@ -43,17 +40,17 @@ def plan(
     sky : path-like, CCDData, Cutout2D, HDU or HDUList
         A map of the field that was not chopped, with a celestial WCS.
     target : SkyCoord or (ra, dec)
-        In ICRS: degrees, angles, or text like "05:35:17".
+        The target's position. A pair is in ICRS, as degrees, angles, or text like "05:35:17".
     radius_arcsec : float or Quantity
-        Of the target. The error is taken out to 2.5 times this.
+        The radius of the target. The error is taken out to 2.5 times this.
     max_throw_arcsec : float or Quantity, optional
         The longest throw allowed; by default the instrument's. Without either, only `throw_arcsec` is scored.
     throws : int, optional
-        Rank sets of this many throws, each of which makes a frame. By default 1, or as many as are named.
+        The number of throws in a set, each of which makes a frame; by default 1, or as many as are named.
     throw_arcsec : (length, angle) or a list of such, optional
         A throw or a set to score too: arcseconds, and degrees east of north.
     noise : float or Quantity, optional
-        Of a frame's pixel, as a brightness in the map's unit; by default 1% of the target's peak.
+        The noise of a frame's pixel, as a brightness in the map's unit; by default 1% of the target's peak.
     instrument : str, optional
         FORCAST, VISIR, T-ReCS, Michelle, CanariCam or TIMMI2. It gives the field, the pixel and, where we
         know it, the longest throw.
@@ -64,7 +61,7 @@ def plan(
     plot : path-like, optional
         A PNG file in which to draw the beams on the map, and the scores against length and angle.
     overwrite : bool, optional
-        Whether that file may be replaced.
+        Whether the file `plot` may be replaced.
 
     Returns
     -------
@@ -93,11 +90,9 @@ def plan(
     [0.5]
     """
     # Callers of the other functions need not wait for these.
-    from ..catalogue.table.plot import check_picture
-    from ..frames.unchopped import read_map
-    from ..planning.plot import plot_plan
-    from ..planning.run import doubts, make_plan, sky_place
+    from ..planning.run import doubts
     from ..planning.table import plan_table
+    from ..workflows.plan import opened_map, run_plan
 
     given = {
         "radius_arcsec": radius_arcsec,
@@ -108,17 +103,17 @@ def plan(
         "instrument": instrument,
         "field_arcsec": field_arcsec,
         "pixel_arcsec": pixel_arcsec,
+        "plot": plot,
+        "overwrite": overwrite,
     }
-    with errors_in_keywords(), TemporaryDirectory() as scratch:
-        file = str(as_path("sky", sky)) if isinstance(sky, str | os.PathLike) else None
-        image = read_map(file, Path(scratch)) if file else array_image(with_wcs(sky), "the map")
-        (options,) = option_groups(given, PlanOptions, units=lambda: [image.unit])
-        if picture := None if plot is None else as_path("plot", plot):
-            check_picture(
-                picture, [input_path(file)] if file else [], overwrite=as_switch("overwrite", overwrite)
-            )
-        made = make_plan(image, sky_place(target), options)
-        if picture:
-            plot_plan(picture, made)
-    warn([str(problem) for problem in doubts(made)])
+    with errors_in_keywords():
+        source = str(as_path("sky", sky)) if is_path(sky) else array_image(with_wcs(sky), "the map")
+
+        def units() -> list[str]:
+            with opened_map(source) as image:
+                return [image.unit]
+
+        options, outputs = option_groups(given, PlanOptions, Outputs, units=units)
+        made = run_plan(source, target, options, outputs)
+    warn(doubts(made))
     return plan_table(made)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable
+import uuid
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from dask.task_spec import Task
 
 from ..core.errors import usage_error
 from ..core.paths import input_path
 from ..core.problems import Problem, note_texts, warning_texts
+from ..core.tiling import Tiling
 from ..execution.runner import Runner
 from ..execution.solution import Solution
 from ..frames.observation import Observation
@@ -36,6 +38,9 @@ if TYPE_CHECKING:
 
     Image = np.ndarray | dask.array.Array
 
+_CHUNK = 2048, 2048
+"""The rows and columns of a chunk of a result's Dask arrays."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
@@ -44,7 +49,7 @@ class Result:
     Attributes
     ----------
     sky : array
-        On the frames' grid and in the first frame's unit; NaN where no frame has data.
+        The sky on the frames' grid and in the first frame's unit. It is NaN where no frame has data.
     restored : array or None
         The sky plus the shifted and added residual, which keeps the noise and the faintest sources.
         Only `method="joint"` has it, and `noise`, `margin` and `backgrounds`.
@@ -71,7 +76,7 @@ class Result:
     choices : dict
         The method's parameters, whether given or chosen.
     problems : list of Problem
-        The warnings and the notes as data. `warnings` and `notes` give them in words.
+        The warnings and the notes as data, each with its code and gravity.
 
     Examples
     --------
@@ -144,6 +149,7 @@ class Result:
             write_product(output, product, Runner())
 
     def _output(self) -> Product:
+        """Return the output's images and tables, with any changes that the caller made to this result."""
         if self._product is None:
             raise usage_error("this Result was not made by `reconstruct`")
         own = {"SKY": self.sky, "RESTORED": self.restored, "NOISE": self.noise, "MARGIN": self.margin}
@@ -158,7 +164,7 @@ class Result:
         Parameters
         ----------
         image : {'sky', 'restored'}, optional
-            Which image. The uncertainty is `noise`, or for the sky `error` if that was made.
+            The image to copy. The uncertainty is `noise`, or for the sky `error` if that was made.
             The paper's methods have neither unless `errors` was given.
 
         Returns
@@ -185,7 +191,8 @@ class Result:
             raise usage_error('only `method="joint"` makes a restored image')
         meta = self.header.copy()
         # Cards that make no celestial WCS stay in the header.
-        if (wcs := self.wcs) is not None:
+        wcs = self.wcs
+        if wcs is not None:
             for key in filter(is_wcs, Keywords.of(self.header)):
                 meta.remove(key)
         meta["EXTNAME"] = image.upper()
@@ -211,20 +218,18 @@ def source_result(ccd: Any) -> Result | None:
 
 
 def _holding(layer: Layer, image: Any) -> Layer:
-    """With its pixels in this array, if that is in memory. Working files last only for Dask arrays."""
+    """Return the layer with this array as its pixels, unless it is a Dask array, whose files last."""
     if not isinstance(image, np.ndarray):
         return layer
     box = layer.pixels.box
     return layer._replace(pixels=TiledImage(box, [Piece(box, image)], image.dtype))
 
 
-def make_result(
-    observation: Observation, solution: Solution, settings: Settings, convert: Callable[[TiledImage], Image]
-) -> Result:
-    """`convert` turns each image of the solution into the kind of array that the caller gets."""
-    image = functools.cache(convert)
+def make_result(observation: Observation, solution: Solution, settings: Settings, *, lazy: bool) -> Result:
+    """Return the solution as a result, with Dask arrays if `lazy` is set and otherwise in memory."""
+    image = functools.cache(_as_dask_array if lazy else _as_numpy_array)
     names = [frame.name for frame in solution.frames]
-    product = make_product(observation, solution, names, observation.options, settings)
+    product = make_product(observation, solution, names, settings)
     return Result(
         sky=image(solution.sky),
         error=image(solution.error) if solution.error else None,
@@ -242,3 +247,20 @@ def make_result(
         backgrounds=[image(background) for background in solution.backgrounds],
         _product=product._replace(layers=[_holding(each, image(each.pixels)) for each in product.layers]),
     )
+
+
+def _as_dask_array(image: TiledImage) -> Any:
+    import dask.array as da
+
+    name = f"chopnod-{uuid.uuid4().hex}"
+    tiling = Tiling(image.box, _CHUNK, (0, 0))
+    keys = [(name, *index) for index in np.ndindex(tiling.counts)]
+    tasks = {
+        key: Task(key, _as_numpy_array, image.cropped(box))
+        for key, box in zip(keys, tiling.cores, strict=True)
+    }
+    return da.Array(tasks, name, da.core.normalize_chunks(_CHUNK, image.shape), image.dtype)
+
+
+def _as_numpy_array(image: TiledImage) -> Any:
+    return image[:, :]

@@ -50,7 +50,8 @@ def scratch_folder(parent: Path | None, runner: Runner, *, lasting: bool = False
         parent.mkdir(parents=True, exist_ok=True)
         private = Path(tempfile.mkdtemp(".scratch", ".chopnod-", parent))
     # A run may remove and remake its own folder, which would then lose its mode.
-    folder, kept = private / "files", False
+    folder = private / "files"
+    kept = False
     try:
         yield folder
         shutil.rmtree(folder / "inputs", ignore_errors=True)

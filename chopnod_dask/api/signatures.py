@@ -1,4 +1,4 @@
-"""The keyword options of the public functions, for type checkers and for `help()`.
+"""The keyword options of the public functions, and their types for type checkers.
 
 To add an option, declare it in `chopnod_dask.options` and give it a line here. Its explanation in `help()`
 is that of its flag.
@@ -6,18 +6,14 @@ is that of its flag.
 
 from __future__ import annotations
 
-import inspect
 import os
-import re
-import textwrap
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 
-from ..options.declaration import Option, options_of, switch
+from ..options.declaration import options_of
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .messages import in_keywords
 
 File = str | os.PathLike[str]
 
@@ -28,7 +24,7 @@ if TYPE_CHECKING:
     Amount: TypeAlias = float | Quantity
     Pair = Sequence[Amount] | NDArray[Any]
     Pairs = Pair | Sequence[Pair | None]
-    """One for all frames, or one for each."""
+    """One pair for all frames, or one for each."""
     Throw = Pair | Literal["none"]
     Throws = Throw | Sequence[Throw | None]
     Nod = Pair | Literal["parallel", "none"]
@@ -36,9 +32,8 @@ if TYPE_CHECKING:
     Sign = Literal["usual", "reversed"]
     Signs = Sign | Sequence[Sign | None]
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
 OPTIONS = options_of(ReadOptions) | options_of(Settings) | options_of(Resources)
+"""The options that the functions which read or reconstruct frames take as `**options`."""
 
 
 class _Reading(TypedDict, total=False):
@@ -98,34 +93,3 @@ class FileOptions(ReconstructOptions, InspectOptions, total=False):
     method: str | None
     checkpoint: File | None
     checkpoint_every: Amount | None
-
-
-def lists_options(keywords: Any) -> Callable[[Function], Function]:
-    """Add the section Other Parameters to a docstring, so that an option is explained in one place only."""
-
-    def decorate(function: Function) -> Function:
-        entries = [_entry(name, rules) for name, rules in OPTIONS.items() if name in keywords.__annotations__]
-        before, heading, after = (inspect.getdoc(function) or "").partition("Raises\n------\n")
-        function.__doc__ = f"{before}Other Parameters\n----------------\n{''.join(entries)}\n{heading}{after}"
-        return function
-
-    return decorate
-
-
-def _entry(name: str, rules: Option) -> str:
-    text = in_keywords(rules.help)
-    if len(rules.metavar or "") == 1 and re.search(rf"(?<![A-Za-z]){rules.metavar}\b", text):
-        text += f". This is {rules.metavar}"
-    # A method's name keeps its case.
-    text = text if text.split()[0] in (OPTIONS["method"].choices or ()) else text[0].upper() + text[1:]
-    return f"{name} : {_kind(rules)}, optional\n{textwrap.indent(textwrap.fill(text + '.', 96), '    ')}\n"
-
-
-def _kind(rules: Option) -> str:
-    if rules.choices:
-        return "{" + ", ".join(map(repr, rules.choices)) + "}"
-    if rules.repeated:
-        pair, *words = (rules.metavar or "").split("|")
-        return ", ".join([f"({pair.lower().replace(',', ', ')})", *map(repr, words)]) + " or a list of such"
-    kind = "bool" if rules.parse is switch else rules.parse.__name__.replace("Path", "path-like")
-    return kind + " or Quantity" * bool(rules.unit)

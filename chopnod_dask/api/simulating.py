@@ -5,22 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from ..core.beams import BeamPattern
-from ..core.box import Box
 from ..core.errors import usage_error
-from ..core.frame import Array, read_box
+from ..core.frame import Array
 from ..frames.instruments.base import pattern_cards
 from ..io.arrays import array_image
 from ..io.keywords import Keywords
 from ..io.units import astropy_unit
 from ..io.wcs import shifted, usable_wcs, wcs_cards
-from ..options.reading import ReadOptions
-from ..options.simulation import NoiseModel
-from ..pipeline.simulation import in_pixels, observe
+from ..options.simulation import NoiseModel, SimulatedThrows
+from ..pipeline.simulation import simulate_sky
 from .arguments import option_groups
-from .arrays import with_wcs
+from .frames import with_wcs
 from .messages import errors_in_keywords
 
 if TYPE_CHECKING:
@@ -31,6 +27,8 @@ if TYPE_CHECKING:
 
 
 class _Images(NamedTuple):
+    """The three parts into which a `Simulation` unpacks."""
+
     frames: list[Array]
     truth: Array
     snr: list[float]
@@ -44,11 +42,12 @@ class Simulation(_Images):
     Attributes
     ----------
     frames : list of ndarray
-        One for each throw, in the sky's unit.
+        A frame for each throw, in the sky's unit.
     truth : ndarray
         The sky on the frames' grid.
     snr : list of float
-        Of each frame, in decibels: 20 log₁₀(range of the noiseless frame / standard deviation of the noise).
+        Each frame's signal-to-noise ratio in decibels, which is 20 log₁₀ of the noiseless frame's range over
+        the standard deviation of the noise.
 
     Examples
     --------
@@ -69,12 +68,12 @@ class Simulation(_Images):
         return usable_wcs(self._cards) if self._cards else None
 
     def to_ccddata(self) -> list[CCDData]:
-        """The frames with their WCS, unit and throws, so that `reconstruct` needs nothing more.
+        """Return the frames with their WCS, unit and throws, so that `reconstruct` needs nothing more.
 
         Returns
         -------
         list of astropy.nddata.CCDData
-            One for each throw.
+            A frame for each throw.
 
         Examples
         --------
@@ -121,15 +120,15 @@ def simulate(
     nod : (dx, dy), 'parallel', 'none' or a list of such, optional
         The nod in pixels, for all frames or for each. The default, 'parallel', gives three beams.
     throw_arcsec : (length, angle) or a list of such, optional
-        In place of `throw`, on a sky with a WCS: arcseconds, and degrees east of north.
+        The throws in arcseconds and degrees east of north, in place of `throw` on a sky with a WCS.
     nod_arcsec : (length, angle) or a list of such, optional
-        Likewise in place of `nod`.
+        The nod in arcseconds and degrees east of north, in place of `nod`.
     sigma1 : float or Quantity, optional
         The standard deviation of each exposure's background noise, in the sky's unit.
     sigma2 : float or Quantity, optional
         Photon noise, in the sky's unit: each exposure of a sky u has the variance sigma1² + sigma2 u.
     seed : int, optional
-        Of the noise.
+        The seed of the noise.
 
     Returns
     -------
@@ -153,11 +152,10 @@ def simulate(
         image = array_image(with_wcs(sky), "the sky")
         options = {"throw": throw, "nod": nod, "sigma1": sigma1, "sigma2": sigma2, "seed": seed}
         options |= {"throw_arcsec": throw_arcsec, "nod_arcsec": nod_arcsec}
-        reading, noise = option_groups(options, ReadOptions, NoiseModel, units=lambda: [image.unit])
-        reading = in_pixels(reading, image.keywords, image.name)
-        whole = Box.of(image.pixels.shape)
-        simulated = observe(read_box(image.pixels, whole, whole, np.float64), reading, noise, image.name)
-    frames, box = simulated.frames, simulated.box
+        throws, noise = option_groups(options, SimulatedThrows, NoiseModel, units=lambda: [image.unit])
+        simulated = simulate_sky(image.pixels, image.keywords, throws, noise, image.name)
+    frames = simulated.frames
+    box = simulated.box
     made = Simulation([frame.pixels for frame in frames], simulated.truth, [frame.snr for frame in frames])
     made._cards = shifted(wcs_cards(image.keywords), box.left, box.top).updated({"BUNIT": image.unit})
     made._patterns = [frame.pattern for frame in frames]

@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from ..core.errors import usage_error
-from ..core.problems import Problem
+from ..core.problems import Gravity, Problem
 from ..execution.runner import Runner
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .arguments import as_path, as_switch, check_callback, option_groups
-from .messages import errors_in_keywords, in_keywords, warn
+from ..options.surveys import SurveyOptions
+from .arguments import as_path, check_callback, option_groups
+from .messages import errors_in_keywords, in_keywords, lists_options, warn
 from .running import runner_for
-from .signatures import File, FileOptions, lists_options
+from .signatures import File, FileOptions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -54,12 +55,13 @@ def survey(
     redo_older : bool, optional
         Whether to redo the fields that an older release made.
     client : distributed.Client, optional
-        Where to run. The default is Dask's current client, or else threads of this process. A cluster
-        with TLS must have its certificates in files.
+        The cluster on which to run. The default is Dask's current client, or else threads of this process.
+        A cluster with TLS must have its certificates in files.
     progress : callable, optional
-        Called at the start and after each field, with the counts "done", "failed" and "pending".
+        A function that is called at the start and after each field, with the counts "done", "failed" and
+        "pending".
     **options
-        For all fields, unless a manifest says otherwise; see Other Parameters.
+        See Other Parameters. They hold for all fields, unless a manifest says otherwise.
 
     Returns
     -------
@@ -90,37 +92,40 @@ def survey(
     """
     # Callers of the other functions need not wait for these.
     from ..surveys.inputs.field import Options
-    from ..surveys.inputs.scan import find_fields
-    from ..surveys.preflight import overridden_throws
     from ..surveys.reporting.status import survey_status
-    from ..surveys.run import Survey
+    from ..workflows.survey import prepare_survey
 
     def listen(counts: Counter[str], failure: str | None) -> None:
         if progress:
             progress(dict(counts))
 
-    notes: list[Problem] = []
     with errors_in_keywords():
         check_callback("progress", progress)
-        origin, folder = as_path("source", source), as_path("output", output)
-        common = Options(*option_groups(options, ReadOptions, Settings, Resources))
-        fields = find_fields(
-            origin, common, [group_by] if isinstance(group_by, str) else group_by, notes.append
+        folder = as_path("output", output)
+        keywords = [group_by] if isinstance(group_by, str) else group_by
+        (whole,) = option_groups(
+            {"group_by": keywords, "overwrite": overwrite, "redo_older": redo_older}, SurveyOptions
         )
-        warn([str(note) for note in notes])
-        replacing, redoing = as_switch("overwrite", overwrite), as_switch("redo_older", redo_older)
-        work = Survey(origin, fields, folder, overwrite=replacing, redo_older=redoing)
-        overriding = overridden_throws(work.tasks, common.reading)
-        warn([str(overriding)] if overriding else [])
+        common = Options(*option_groups(options, ReadOptions, Settings, Resources))
+        problems: list[Problem] = []
+        work = prepare_survey(as_path("source", source), folder, whole, common, problems.append)
+        # The notes tell of files that were left out, and the result has no other place for them.
+        warn(problems, notes_too=True)
         work.run(_placement(runner_for(client)), listen)
         status = survey_status(folder)
     status["failures"] = {name: in_keywords(reason) for name, reason in status["failures"].items()}
-    warn([f"{name} failed: {reason}" for name, reason in status["failures"].items()])
+    warn([_failure(name, status) for name in status["failures"]])
     return status
 
 
+def _failure(name: str, status: dict[str, Any]) -> Problem:
+    """Return a field's failure as a problem of the survey, with the code of its error."""
+    cause = f"{name} failed: {status['failures'][name]}"
+    return Problem(status["problems"][name][0]["code"], Gravity.ERROR, cause, values={"field": name})
+
+
 def _placement(runner: Runner) -> Placement:
-    """A survey watches its cluster through a connection of its own."""
+    """Describe the runner's threads or cluster, which a survey joins through a connection of its own."""
     if runner.client is None:
         return Placement(threads=runner.slots)
     address = runner.client.scheduler.address

@@ -1,4 +1,4 @@
-"""`chopnod demo`."""
+"""`chopnod demo`, which needs no data."""
 
 from __future__ import annotations
 
@@ -6,28 +6,25 @@ import argparse
 from functools import partial
 from pathlib import Path
 
+from ..options.outputs import Replacing
 from ..options.placement import Placement
-from .flags import add_flags, from_flags
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("demo"),
-        metavar="DIR",
-        help="folder to fill (default: demo)",
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace the files of an earlier demo")
-    add_flags(parser, "where it runs", Placement)
+from .flags import PLACEMENT, Command, OutputFlag, Section, from_flags
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..cluster.connect import connect
     from ..pipeline.demo import run_demo
 
-    placement, overwrite = from_flags(arguments, Placement), arguments.overwrite
-    with connect(placement, shared=[arguments.output], overwrite=overwrite) as runner:
+    overwrite = from_flags(arguments, Replacing).overwrite
+    with connect(from_flags(arguments, Placement), shared=[arguments.output], overwrite=overwrite) as runner:
         run_demo(arguments.output, runner, partial(print, flush=True), overwrite=overwrite)
     return 0
+
+
+COMMAND = Command(
+    name="demo",
+    purpose="simulate a nebula, and compare the methods on it",
+    run=run,
+    output=OutputFlag("DIR", "folder to fill (default: demo)", Path("demo")),
+    sections=(Section("outputs", (Replacing,)), PLACEMENT),
+)

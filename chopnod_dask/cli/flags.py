@@ -1,13 +1,15 @@
-"""Flags from the dataclasses that declare options, and those dataclasses back from parsed flags."""
+"""How a command is declared, and how argparse's flags come from the dataclasses of options and go back."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from ..core.errors import usage_error
-from ..options.declaration import AUTO, flag, options_of, switch
+from ..options.declaration import AUTO, Option, flag, options_of, switch
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -15,64 +17,164 @@ from ..options.settings import Settings
 
 Group = TypeVar("Group")
 
-_RECORDED_AUTO = "None"
-"""What the commands that release 0.1.0 recorded in its outputs have in place of `auto`."""
+
+class Operand(NamedTuple):
+    """An argument of a command that is given by its position."""
+
+    name: str
+    metavar: str
+    help: str
+    parse: Callable[[str], Any] = Path
+    nargs: str | None = None
+    choices: tuple[str, ...] | None = None
 
 
-def add_flags(parser: argparse.ArgumentParser, title: str, group: type) -> None:
-    section = parser.add_argument_group(title)
-    for name, option in options_of(group).items():
-        explanation = option.help.replace("%", "%%")
-        if option.parse is switch:
-            section.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=explanation)
-        else:
-            section.add_argument(
-                flag(name),
-                action="append" if option.repeated else "store",
-                type=explained(_or_auto(option.parse) if option.repeated else option.parse),
-                choices=option.choices,
-                metavar=option.metavar,
-                help=explanation,
-            )
+class OutputFlag(NamedTuple):
+    """A command's flag `-o`. It is required unless it has a default."""
+
+    metavar: str
+    help: str
+    default: Path | None = None
 
 
-def add_work_flags(parser: argparse.ArgumentParser) -> None:
-    """Those that one field and a survey have in common."""
-    add_flags(parser, "frames", ReadOptions)
-    add_flags(parser, "method", Settings)
-    add_flags(parser, "where it runs", Placement)
-    add_flags(parser, "tiles and working files", Resources)
+class Section(NamedTuple):
+    """Flags that `--help` and the manual list under one heading."""
+
+    title: str
+    groups: tuple[type, ...]
+    """The dataclasses whose fields are the flags."""
+    description: str | None = None
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return {name: option for group in self.groups for name, option in options_of(group).items()}
 
 
-def from_flags(arguments: argparse.Namespace, group: type[Group]) -> Group:
-    given = {name: value for name in options_of(group) if (value := getattr(arguments, name)) is not None}
-    return group(**{name: _entries(name, v) if isinstance(v, list) else v for name, v in given.items()})
+@dataclass(frozen=True, kw_only=True)
+class Command:
+    """One command of `chopnod`, from which its parser and its part of the manual's reference are made."""
+
+    name: str
+    purpose: str
+    run: Callable[[argparse.Namespace], int]
+    """The function that does the work and returns the exit status."""
+    operands: tuple[Operand, ...] = ()
+    output: OutputFlag | None = None
+    sections: tuple[Section, ...]
+    epilog: str | None = None
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return {name: option for section in self.sections for name, option in section.options.items()}
+
+    @property
+    def usage(self) -> str:
+        """The command line with all that it needs, and a placeholder for the rest."""
+        words = ["chopnod", self.name]
+        for operand in self.operands:
+            words.append(operand.metavar)
+            if operand.nargs == "+":
+                words.append(f"[{operand.metavar} ...]")
+        words += [
+            f"{flag(name)} {option.metavar}" for name, option in self.options.items() if option.required
+        ]
+        if self.output and not self.output.default:
+            words.append(f"-o {self.output.metavar}")
+        return " ".join([*words, "[options]"])
 
 
-def _or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    return lambda text: None if text == AUTO else text if text == _RECORDED_AUTO else parse(text)
+READING = Section("reading the frames", (ReadOptions,))
+PLACEMENT = Section("where it runs", (Placement,))
+WORK = (
+    READING,
+    Section("the method", (Settings,)),
+    PLACEMENT,
+    Section("tiles and working files", (Resources,)),
+)
+"""The sections that the commands for one field and for a survey have in common."""
 
 
-def _entries(name: str, entries: list[Any]) -> tuple[Any, ...]:
-    """The values of a repeated flag."""
-    if name != "nod" or _RECORDED_AUTO not in entries:
-        return tuple(None if entry == _RECORDED_AUTO else entry for entry in entries)
-    if set(entries) != {_RECORDED_AUTO}:
-        raise usage_error(
-            "--nod None is ambiguous here; write none for chopping alone, or auto for the header's nod"
+class Parser(argparse.ArgumentParser):
+    """A parser that reports a mistake in one line."""
+
+    def __init__(self, **details: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(**{**details, "allow_abbrev": False})
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def add_command(parser: argparse.ArgumentParser, command: Command) -> None:
+    """Give a parser the command's arguments and help."""
+    parser.usage = command.usage
+    parser.description = f"{command.purpose[0].upper()}{command.purpose[1:]}."
+    parser.epilog = command.epilog
+    for each in command.operands:
+        parser.add_argument(
+            each.name,
+            type=each.parse,
+            nargs=each.nargs,
+            choices=each.choices,
+            metavar=each.metavar,
+            help=each.help,
         )
-    return ("none",) * len(entries)
+    if command.output:
+        metavar, help, default = command.output
+        parser.add_argument(
+            "-o", "--output", type=Path, required=not default, default=default, metavar=metavar, help=help
+        )
+    parser.add_argument("-v", "--verbose", action="store_true", help="log each step on standard error")
+    for section in command.sections:
+        add_section(parser, section)
 
 
-def explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    """Make argparse print a parser's own reason, which it would replace with the parser's name."""
-    if isinstance(parse, type):
-        return parse
+def add_section(parser: argparse.ArgumentParser, section: Section) -> None:
+    """Give a parser a flag for each option of the section. A flag that is not given is parsed as None."""
+    flags = parser.add_argument_group(section.title, section.description)
+    for name, option in section.options.items():
+        flags.add_argument(flag(name), help=option.help.replace("%", "%%"), **_argparse_details(option))
+
+
+def _argparse_details(option: Option) -> dict[str, Any]:
+    if option.parse is switch:
+        return {
+            "action": argparse.BooleanOptionalAction if option.negatable else "store_true",
+            "default": None,
+        }
 
     def parse_or_explain(text: str) -> Any:
         try:
-            return parse(text)
+            return None if option.takes_auto and text == AUTO else option.parse(text)
         except ValueError as error:
+            # argparse would replace the reason with the name of the function.
             raise argparse.ArgumentTypeError(str(error)) from None
 
-    return parse_or_explain
+    return {
+        "action": "append" if option.repeated else "store",
+        "type": option.parse if isinstance(option.parse, type) else parse_or_explain,
+        "choices": option.choices,
+        "metavar": option.metavar,
+        "required": option.required,
+        "nargs": None if option.bare is None else "?",
+        "const": option.bare,
+    }
+
+
+def given_flags(arguments: argparse.Namespace, group: type) -> dict[str, Any]:
+    """Return the values of those options of a dataclass whose flags were given."""
+    values = {}
+    for name, option in options_of(group).items():
+        value = getattr(arguments, name)
+        if value is None:
+            continue
+        try:
+            values[name] = option.join(value) if option.repeated else value
+        except ValueError as error:
+            raise usage_error(f"{flag(name)} {error}") from None
+    return values
+
+
+def from_flags(arguments: argparse.Namespace, group: type[Group]) -> Group:
+    """Make a dataclass of options from the parsed flags, which it checks."""
+    return group(**given_flags(arguments, group))

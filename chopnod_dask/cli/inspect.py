@@ -5,16 +5,17 @@ from __future__ import annotations
 import argparse
 import json
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
+from ..options.declaration import plain_switch
 from ..options.reading import ReadOptions
-from .flags import add_flags, from_flags
+from .flags import READING, Command, Operand, Section, from_flags
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("frames", nargs="+", metavar="FRAME", help="FITS file, FILE[EXTENSION] or Zarr array")
-    parser.add_argument("--json", action="store_true", help="print a list with one object for each frame")
-    add_flags(parser, "reading the frames", ReadOptions)
+@dataclass(frozen=True)
+class _InspectFlags:
+    json: bool = plain_switch("print a list with one object for each frame")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -27,3 +28,12 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print("\n\n".join("\n".join(report.lines()) for report in reports))
     return 0
+
+
+COMMAND = Command(
+    name="inspect",
+    purpose="show the throw and what else is found in frames",
+    run=run,
+    operands=(Operand("frames", "FRAME", "FITS file, FILE[HDU] or Zarr store", str, nargs="+"),),
+    sections=(Section("outputs", (_InspectFlags,)), READING),
+)

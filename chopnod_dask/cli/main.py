@@ -10,54 +10,50 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from ..cluster.forking import ALLOCATOR
 from ..core.errors import ChopNodError, InputError
 from ..core.signals import Terminated, signals_raised
+from ..options.declaration import flag, switch
 from ..version import __version__
+from . import demo, inspect, photometry, plan, reconstruct, simulate, status, submit, survey
+from .flags import Parser, add_command
 from .messages import compilation_notice, console_log
 
-_COMMANDS = {
-    "demo": "simulate a nebula, and compare the methods on it",
-    "plan": "choose the throws for a target, on a map of its field",
-    "inspect": "show the throw and what else is found in frames",
-    "reconstruct": "recover the sky from the frames of one field",
-    "photometry": "measure sources on a sky, or on all the skies of a survey",
-    "simulate": "chop and nod an image of the sky",
-    "survey": "reconstruct every field of a folder or a manifest",
-    "status": "show how far a survey has come",
-    "submit": "send a survey or a reconstruction to the batch system",
-}
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **details: Any) -> None:
-        # An abbreviation that works today would break when a later release adds a flag.
-        super().__init__(**{**details, "allow_abbrev": False})
-        # Else argparse takes the value in `--throw -9,4` for a flag.
-        self._negative_number_matcher = re.compile(r"-\.?\d")
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+COMMANDS = [
+    module.COMMAND
+    for module in (demo, plan, inspect, reconstruct, photometry, simulate, survey, status, submit)
+]
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="chopnod", description="Recover the true sky from chopped and nodded images.")
+    """Return the parser of all commands."""
+    parser = Parser(prog="chopnod", description="Recover the true sky from chopped and nodded images.")
     parser.add_argument("--version", action="version", version=f"chopnod_dask {__version__}")
-    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
-    for name, purpose in _COMMANDS.items():
-        module = import_module(f"{__package__}.{name}")
-        command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
-        module.add_arguments(command)
-        command.add_argument("-v", "--verbose", action="store_true", help="log each step on standard error")
-        command.set_defaults(run=module.run)
+    parsers = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+    for command in COMMANDS:
+        own = parsers.add_parser(command.name, help=command.purpose)
+        add_command(own, command)
+        own.set_defaults(run=command.run)
     return parser
 
 
+def _with_negative_values_attached(words: Sequence[str]) -> list[str]:
+    """Rewrite `--throw -9,4` as `--throw=-9,4`, since argparse would take the value for a flag."""
+    options = [pair for command in COMMANDS for pair in command.options.items()]
+    take_values = {"-o", "--output", *(flag(name) for name, option in options if option.parse is not switch)}
+    attached: list[str] = []
+    for word in words:
+        if attached and attached[-1] in take_values and re.match(r"-\.?\d", word):
+            attached[-1] += f"={word}"
+        else:
+            attached.append(word)
+    return attached
+
+
 def script() -> NoReturn:
-    """`main`, in a process that is ours to set up."""
+    """Set this process up for the work, run `main` and exit."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A batch job's locale may lack χ², and file names need not be text at all.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -68,18 +64,19 @@ def script() -> NoReturn:
     gc.set_threshold(50_000)
     _keep_freed_memory()
     with compilation_notice():
-        status = main()
+        exit_status = main()
     # The work is over, and an impatient Ctrl-C would only print tracebacks from Python's exit.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()
-    sys.exit(status)
+    sys.exit(exit_status)
 
 
 def _keep_freed_memory() -> None:
-    """As `cluster.forking` does for workers, since each fresh image would cost page faults."""
+    """Tell glibc to keep memory that is freed, since each fresh image would otherwise cost page faults."""
     import ctypes
 
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt:
         parameters = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_ARENA_MAX": -8}
         for name, value in ALLOCATOR.items():
             mallopt(parameters[name], int(value))
@@ -89,7 +86,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 1 if some work failed, and 2 for bad input or usage."""
     try:
         with signals_raised():
-            arguments = build_parser().parse_args(argv)
+            words = sys.argv[1:] if argv is None else argv
+            arguments = build_parser().parse_args(_with_negative_values_attached(words))
             with console_log(verbose=arguments.verbose):
                 return int(arguments.run(arguments))
     except Terminated as leaving:

@@ -1,4 +1,4 @@
-"""The log on standard error."""
+"""What the command says on standard error: problems, the log and the notice of compilation."""
 
 from __future__ import annotations
 
@@ -6,11 +6,18 @@ import logging
 import sys
 from contextlib import AbstractContextManager
 
-from ..core.log import COMPILING, PlainFormatter, logging_to
+from ..core.log import COMPILING, PlainFormatter, logging_to, printable
+from ..core.problems import Gravity, Problem
+
+
+def print_problem(problem: Problem) -> None:
+    """Print a warning or a note."""
+    kind = "note" if problem.gravity is Gravity.NOTE else "warning"
+    print(printable(f"{kind}: {problem}"), file=sys.stderr)
 
 
 def console_log(*, verbose: bool) -> AbstractContextManager[None]:
-    """Warnings; or, if `verbose`, each step with its time."""
+    """Return a context that logs warnings, or if `verbose` is set each step with its time."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setLevel(logging.INFO if verbose else logging.WARNING)
     layout = "%(asctime)s %(message)s" if verbose else "chopnod: warning: %(message)s"
@@ -19,7 +26,7 @@ def console_log(*, verbose: bool) -> AbstractContextManager[None]:
 
 
 def compilation_notice() -> AbstractContextManager[None]:
-    """One line, when the first kernel has to be compiled here or on a worker that we started."""
+    """Return a context that prints one line when a kernel is first compiled, here or on our own workers."""
     return logging_to(_Notice(logging.INFO), COMPILING)
 
 

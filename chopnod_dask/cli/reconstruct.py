@@ -1,4 +1,4 @@
-"""`chopnod reconstruct`."""
+"""`chopnod reconstruct`, which recovers the sky of one field."""
 
 from __future__ import annotations
 
@@ -6,42 +6,26 @@ import argparse
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ..core.errors import usage_error
+from ..options.declaration import plain_switch
+from ..options.outputs import Outputs
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .flags import add_work_flags, from_flags
+from .flags import WORK, Command, Operand, OutputFlag, Section, from_flags
 
 if TYPE_CHECKING:
     from ..execution.progress import Progress, Watcher
     from ..pipeline.job import Job
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s FRAME [FRAME ...] -o SKY [options]"
-    parser.add_argument("frames", nargs="+", metavar="FRAME", help="FITS file, FILE[HDU] or Zarr store")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="SKY",
-        help="FITS file, or Zarr if it ends in .zarr",
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
-    parser.add_argument(
-        "--plot",
-        nargs="?",
-        const="",
-        metavar="PNG",
-        help="draw the data, sky, residual and convergence (default: the output's name with .png)",
-    )
-    parser.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
-    add_work_flags(parser)
+@dataclass(frozen=True)
+class _ReconstructFlags:
+    dry_run: bool = plain_switch("print how the work would be done, and write nothing")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -89,23 +73,30 @@ def check_files(job: Job, placement: Placement) -> None:
 
 
 def job_from_flags(arguments: argparse.Namespace) -> Job:
+    """Return the job that the parsed command asks for."""
     from ..pipeline.job import Job
 
     if not arguments.output.name:
         raise usage_error(f"{arguments.output}: the output is a folder; give a file name")
-    plot = None if arguments.plot is None else Path(arguments.plot or arguments.output.with_suffix(".png"))
+    outputs = from_flags(arguments, Outputs).beside(arguments.output)
+    plot = outputs.plot
     # Else `--plot a.fits b.fits` would take a frame for the picture's name.
     if plot and plot.suffix.lower() != ".png":
         raise usage_error(f"{plot}: --plot takes a name that ends in .png, or none")
-    reading, settings = from_flags(arguments, ReadOptions), from_flags(arguments, Settings)
-    resources = from_flags(arguments, Resources)
     return Job(
-        tuple(arguments.frames), arguments.output, reading, settings, resources, arguments.overwrite, plot
+        tuple(arguments.frames),
+        arguments.output,
+        from_flags(arguments, ReadOptions),
+        from_flags(arguments, Settings),
+        from_flags(arguments, Resources),
+        outputs.overwrite,
+        plot,
     )
 
 
 @contextmanager
 def _progress_bar(also: Watcher) -> Iterator[Watcher]:
+    """Yield a watcher that calls `also`, and on a terminal moves a bar."""
     if not sys.stderr.isatty():
         yield also
         return
@@ -116,8 +107,26 @@ def _progress_bar(also: Watcher) -> Iterator[Watcher]:
         def show(progress: Progress) -> None:
             also(progress)
             if bar.total != progress.total or progress.done < bar.n:
-                bar.desc, bar.bar_format = "iterating", None
+                bar.desc = "iterating"
+                bar.bar_format = None
                 bar.reset(progress.total)
             bar.update(progress.done - bar.n)
 
         yield show
+
+
+COMMAND = Command(
+    name="reconstruct",
+    purpose="recover the sky from the frames of one field",
+    run=run,
+    operands=(Operand("frames", "FRAME", "FITS file, FILE[HDU] or Zarr store", str, nargs="+"),),
+    output=OutputFlag("SKY", "FITS file to write, or Zarr if the name ends in .zarr"),
+    sections=(
+        Section(
+            "outputs",
+            (Outputs, _ReconstructFlags),
+            "The picture shows the data, the sky, the residual and the convergence.",
+        ),
+        *WORK,
+    ),
+)

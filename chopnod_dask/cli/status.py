@@ -1,4 +1,4 @@
-"""`chopnod status`."""
+"""`chopnod status`, and the words in which `chopnod survey` too tells how a survey stands."""
 
 from __future__ import annotations
 
@@ -6,18 +6,23 @@ import argparse
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 from ..core.log import printable
 from ..core.problems import abridged
+from ..options.declaration import plain_switch
+from .flags import Command, Operand, Section
 
-_MOST_LISTED, _MESSAGES_OF_A_CAUSE = 10, 3
+_MOST_LISTED = 10
+"""The most fields, or causes of failure, that are named in one list."""
+_MESSAGES_OF_A_CAUSE = 3
+"""How many fields' own messages are shown for each cause of failure."""
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the survey's output folder")
-    parser.add_argument("--json", action="store_true", help="print one object, for scripts")
+@dataclass(frozen=True)
+class _StatusFlags:
+    json: bool = plain_switch("print one object, for scripts")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -49,7 +54,9 @@ def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
     """Say what is left to do about the survey, with some `messages` of each cause of failure."""
     from ..surveys.reporting.causes import NO_THROW, cause_of, throw_advice
 
-    groups, lines, throws = defaultdict(list), [], throw_advice(bool(status["missing_throws"]))
+    throws = throw_advice(bool(status["missing_throws"]))
+    lines = []
+    groups = defaultdict(list)
     for name in status["failures"]:
         groups[cause_of(status["problems"][name][0]["code"])].append(name)
     for cause, names in sorted(groups.items(), key=lambda group: -len(group[1]))[:_MOST_LISTED]:
@@ -60,7 +67,9 @@ def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
         lines.append(
             f"and {len(groups) - _MOST_LISTED} more causes; chopnod status --json lists every failure"
         )
-    throwless, borrowed, older = status["without_throw"], status["borrowed"], status["older"]
+    throwless = status["without_throw"]
+    borrowed = status["borrowed"]
+    older = status["older"]
     outdated = status["outdated_catalogue"]
     if throwless:
         lines.append(
@@ -85,3 +94,12 @@ def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
 
 def _some(names: Iterable[str]) -> str:
     return abridged(names, _MOST_LISTED)
+
+
+COMMAND = Command(
+    name="status",
+    purpose="show how far a survey has come",
+    run=run,
+    operands=(Operand("folder", "DIR", "output folder of the survey"),),
+    sections=(Section("outputs", (_StatusFlags,)),),
+)

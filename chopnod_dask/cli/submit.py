@@ -1,4 +1,4 @@
-"""`chopnod submit`."""
+"""`chopnod submit`, which runs another command as a batch job."""
 
 from __future__ import annotations
 
@@ -13,52 +13,45 @@ from ..cluster.batch.request import JobRequest
 from ..core.errors import InputError, usage_error, writing
 from ..core.log import printable
 from ..core.signals import signals_held
+from ..options.declaration import given, option, plain_switch
 from ..options.placement import Placement
 from . import reconstruct, survey
-from .flags import add_flags, from_flags
+from .flags import Command, Operand, Parser, Section, add_command, add_section, from_flags
 
 if TYPE_CHECKING:
     from ..cluster.batch.systems import JobId
 
 _GIB = 2**30
+_DRIVER_MEMORY = 2 * _GIB
+"""The bytes of a job's memory that are meant for the process that directs the workers."""
+_MEMORY_OF_A_CORE = 2 * _GIB
+"""The bytes that a job asks for each core, unless it is told otherwise."""
+_WORK = {command.name: command for command in (survey.COMMAND, reconstruct.COMMAND)}
+"""The commands that a job can run."""
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s [options] {survey,reconstruct} ..."
-    _add_job_flags(parser)
-    parser.add_argument("work", choices=("survey", "reconstruct"), help="the command that the job runs")
-    parser.add_argument(
-        "rest",
-        nargs=argparse.REMAINDER,
-        metavar="...",
-        help="its arguments; the job's flags may be among them",
+@dataclasses.dataclass(frozen=True)
+class _SubmitFlags:
+    dry_run: bool = plain_switch("print the job's script and submit nothing")
+    cluster: Path | None = option(
+        None, "let the job start the worker jobs that this file describes", Path, metavar="FILE"
     )
 
 
-def _add_job_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--dry-run", action="store_true", help="print the job's script and submit nothing")
-    parser.add_argument(
-        "--cluster",
-        type=Path,
-        metavar="FILE",
-        help="let the job start the worker jobs that this file describes",
-    )
-    add_flags(parser, "the job that runs the command", JobRequest)
+_JOB = Section("the job that runs the command", (_SubmitFlags, JobRequest))
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..cluster.batch.description import DEFAULT_LOGS, read_description
     from ..cluster.batch.scripts import driver_script, logs_in
     from ..cluster.batch.systems import submit
-    from .main import build_parser
 
     words = _work_arguments(arguments)
     if arguments.verbose:
         words.insert(0, "--verbose")
-    try:
-        work = build_parser().parse_args([arguments.work, *words])
-    except SystemExit as leaving:
-        return int(leaving.code or 0)
+    parser = Parser(prog=f"chopnod {arguments.work}")
+    add_command(parser, _WORK[arguments.work])
+    work = parser.parse_args(words, argparse.Namespace(command=arguments.work))
     # With no place named, the job starts a worker on each of its cores, and so has a dashboard.
     unplaced = all(getattr(work, name) is None for name in ("workers", "threads", "cluster", "scheduler"))
     if unplaced:
@@ -93,7 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _work_arguments(arguments: argparse.Namespace) -> list[str]:
     """Return what follows the command's name, less the job's flags, which are moved into `arguments`."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
-    _add_job_flags(parser)
+    add_section(parser, _JOB)
     try:
         _, words = parser.parse_known_args(arguments.rest, arguments)
     except argparse.ArgumentError as error:
@@ -102,29 +95,30 @@ def _work_arguments(arguments: argparse.Namespace) -> list[str]:
 
 
 def _request(flags: JobRequest, described: JobRequest | None, placement: Placement) -> JobRequest:
+    """Return what the job asks for: its flags, else the cluster file's values, else what the work needs."""
     if described and flags.system not in (None, described.system):
         raise usage_error(
             f"{placement.cluster}: describes {described.system}, but --system is {flags.system}"
         )
-    given = {name: value for name, value in vars(flags).items() if value is not None}
-    request = dataclasses.replace(described or JobRequest(system="slurm"), **given)
+    request = dataclasses.replace(described or JobRequest(system="slurm"), **given(flags))
     cores = request.cores or (placement.workers or 1) * (placement.threads or 1)
     needed = (placement.memory_limit or 0) * (placement.workers or (1 if placement.threads else cores))
     return dataclasses.replace(
-        request, cores=cores, memory=request.memory or (needed or 2 * _GIB * cores) + 2 * _GIB
+        request, cores=cores, memory=request.memory or (needed or _MEMORY_OF_A_CORE * cores) + _DRIVER_MEMORY
     )
 
 
 def _worker_memory(request: JobRequest) -> int:
     """Share the job's memory, less the driver's, among its cores. Dask might assume the whole node's."""
     assert request.memory and request.cores
-    each = (request.memory - min(2 * _GIB, request.memory // 3)) // request.cores
+    each = (request.memory - min(_DRIVER_MEMORY, request.memory // 3)) // request.cores
     if each < 2**28:
         raise usage_error(f"--memory is that of the whole job, and too little for {request.cores} cores")
     return each
 
 
 def _check(work: argparse.Namespace, placement: Placement) -> None:
+    """Refuse now whatever the command would refuse before it starts to work."""
     if work.command == "survey":
         survey.prepare(work)
         return
@@ -160,3 +154,21 @@ def _directions(
             "  and open that address",
         ]
     return lines
+
+
+COMMAND = Command(
+    name="submit",
+    purpose="send a survey or a reconstruction to the batch system",
+    run=run,
+    operands=(
+        Operand("work", "|".join(_WORK), "command that the job runs", str, choices=tuple(_WORK)),
+        Operand(
+            "rest",
+            "...",
+            "that command's arguments; the job's flags may be among them",
+            str,
+            argparse.REMAINDER,
+        ),
+    ),
+    sections=(_JOB,),
+)

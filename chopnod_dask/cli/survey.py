@@ -1,4 +1,4 @@
-"""`chopnod survey`."""
+"""`chopnod survey`, which reconstructs many fields and tells how they went."""
 
 from __future__ import annotations
 
@@ -9,21 +9,25 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import InputError, usage_error
 from ..core.log import printable
-from ..core.problems import Gravity, Problem
 from ..core.signals import Terminated
 from ..options.apertures import Apertures
-from ..options.declaration import as_flags, flag, options_of
+from ..options.declaration import as_flags, flag, plain_switch
+from ..options.outputs import Outputs
+from ..options.photometry import ImageOptions, Targets
 from ..options.placement import Placement
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .flags import add_flags, add_work_flags, from_flags
+from ..options.surveys import SurveyOptions
+from .flags import WORK, Command, Operand, OutputFlag, Section, from_flags, given_flags
+from .messages import print_problem
 from .photometry import write_catalogue
 from .status import advice, counts_in_words
 
@@ -34,38 +38,10 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_LOG_LINES = 60
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s FOLDER|MANIFEST -o DIR [options]"
-    parser.epilog = "Run the same command again to resume: it redoes only what failed, is missing or changed."
-    parser.add_argument(
-        "source",
-        type=Path,
-        metavar="FOLDER|MANIFEST",
-        help="a folder of frames, or a CSV with a row for each",
-    )
-    parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="where the skies and the report go"
-    )
-    parser.add_argument(
-        "--group-by",
-        action="append",
-        metavar="KEYWORD[,...]",
-        help="make one field of the frames in a folder that agree in these header keywords and in band",
-    )
-    parser.add_argument(
-        "--overwrite",
-        action="store_true",
-        help="replace files that this survey did not make, and other frames' skies",
-    )
-    parser.add_argument(
-        "--redo-older", action="store_true", help="also redo the fields that an older release made"
-    )
-    parser.add_argument("--dry-run", action="store_true", help="list the fields that would be worked on")
-    parser.add_argument(
-        "--catalogue", action="store_true", help="find and measure the sources of all fields, with --radius"
-    )
-    add_flags(parser, "apertures for --catalogue", Apertures)
-    add_work_flags(parser)
+@dataclass(frozen=True)
+class _SurveyFlags:
+    dry_run: bool = plain_switch("list the fields that would be worked on, and write nothing")
+    catalogue: bool = plain_switch("find and measure the sources of all fields, with --radius")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -99,7 +75,8 @@ def _conclude(output: Path, opening: str = "") -> None:
 
 
 def _apertures(arguments: argparse.Namespace) -> Apertures | None:
-    given = [name for name in options_of(Apertures) if getattr(arguments, name) is not None]
+    """Return the apertures of the survey's catalogue, or None if it is to have none."""
+    given = list(given_flags(arguments, Apertures))
     if given and not arguments.catalogue:
         raise usage_error(f"{flag(given[0])} is for --catalogue; give that too")
     return from_flags(arguments, Apertures) if arguments.catalogue else None
@@ -109,12 +86,15 @@ def _dry_run(survey: Survey) -> int:
     from ..surveys.preflight import foreseen_fault
     from ..surveys.reporting.causes import in_words
 
-    undone, faults = survey.undone(), 0
+    undone = survey.undone()
+    faults = 0
     for task in undone:
-        field, fault = task.field, foreseen_fault(task.field)
+        field = task.field
+        fault = foreseen_fault(field)
         frames = "1 frame" if len(field.inputs) == 1 else f"{len(field.inputs)} frames"
         print(printable(f"{field.name}: {in_words(fault, field.name) if fault else frames}"))
-        faults += bool(fault)
+        if fault:
+            faults += 1
     failing = f"; {faults} would fail" if faults else ""
     print(f"{len(undone)} of {len(survey.tasks)} fields to do{failing}")
     return 1 if faults else 0
@@ -123,26 +103,29 @@ def _dry_run(survey: Survey) -> int:
 def prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
     from ..surveys.inputs.field import Options
-    from ..surveys.inputs.scan import find_fields
     from ..surveys.output.folder import SurveyFolder
-    from ..surveys.preflight import overridden_throws
-    from ..surveys.run import Survey
+    from ..workflows.survey import prepare_survey
 
-    source, output, apertures = arguments.source, arguments.output, _apertures(arguments)
+    output = arguments.output
+    apertures = _apertures(arguments)
     catalogue = None
     if apertures:
         path = SurveyFolder(output.absolute()).catalogue
-        catalogue = partial(write_catalogue, [output], path, apertures, None, overwrite=True)
-    options = Options(
+        catalogue = partial(
+            write_catalogue, [output], path, apertures, Targets(), ImageOptions(), Outputs(overwrite=True)
+        )
+    common = Options(
         from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)
     )
-    fields = find_fields(source, options, arguments.group_by or (), _note)
-    switches = {"overwrite": arguments.overwrite, "redo_older": arguments.redo_older}
-    survey = Survey(source, fields, output, command=_command(arguments), catalogue=catalogue, **switches)
-    warning = overridden_throws(survey.tasks, options.reading)
-    if warning:
-        _note(warning)
-    return survey
+    return prepare_survey(
+        arguments.source,
+        output,
+        from_flags(arguments, SurveyOptions),
+        common,
+        print_problem,
+        command=_command(arguments),
+        catalogue=catalogue,
+    )
 
 
 def _command(arguments: argparse.Namespace) -> str:
@@ -150,9 +133,7 @@ def _command(arguments: argparse.Namespace) -> str:
     groups: list[type] = [ReadOptions, Settings, Resources, Placement]
     source = f"./{arguments.source}" if str(arguments.source).startswith("-") else str(arguments.source)
     words = ["chopnod", "survey", source, f"--output={arguments.output}"]
-    words += [f"--group-by={keywords}" for keywords in arguments.group_by or ()]
-    if arguments.redo_older:
-        words.append("--redo-older")
+    words += as_flags(replace(from_flags(arguments, SurveyOptions), overwrite=False))
     if arguments.catalogue:
         words.append("--catalogue")
         groups.append(Apertures)
@@ -160,17 +141,13 @@ def _command(arguments: argparse.Namespace) -> str:
     return f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
 
 
-def _note(problem: Problem) -> None:
-    opening = "" if problem.gravity is Gravity.NOTE else "warning: "
-    print(printable(f"{opening}{problem}"), file=sys.stderr)
-
-
 @contextmanager
 def _listening() -> Iterator[Listener]:
-    """Failures as they happen; and a bar on a terminal, or a line now and then in a log."""
+    """Yield a listener that prints failures, and a bar on a terminal or a line now and then in a log."""
     from tqdm import tqdm
 
-    bar, due = None, 0.0
+    bar = None
+    due = 0.0
 
     def listen(counts: Counter[str], failure: str | None) -> None:
         nonlocal bar, due
@@ -188,3 +165,20 @@ def _listening() -> Iterator[Listener]:
 
     with ExitStack() as stack:
         yield listen
+
+
+COMMAND = Command(
+    name="survey",
+    purpose="reconstruct every field of a folder or a manifest",
+    run=run,
+    operands=(
+        Operand("source", "FOLDER|MANIFEST", "folder of frames, or CSV file with a row for each frame"),
+    ),
+    output=OutputFlag("DIR", "folder for the skies and the report"),
+    sections=(
+        Section("the survey", (SurveyOptions, _SurveyFlags)),
+        Section("apertures for --catalogue", (Apertures,)),
+        *WORK,
+    ),
+    epilog="Run the same command again to resume. It redoes only what failed, is missing or has changed.",
+)

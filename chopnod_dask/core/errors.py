@@ -66,6 +66,11 @@ class RunError(ChopNodError, RuntimeError):
 class ChopNodWarning(UserWarning):
     """The result exists but may not deserve trust.
 
+    Attributes
+    ----------
+    problem : Problem
+        The warning as data. Its `code` stays the same in later releases, while the wording may change.
+
     Examples
     --------
     To stop at any doubt:
@@ -74,6 +79,10 @@ class ChopNodWarning(UserWarning):
     >>> from chopnod_dask import ChopNodWarning
     >>> warnings.simplefilter("error", ChopNodWarning)
     """
+
+    def __init__(self, message: str, problem: Problem | None = None) -> None:
+        super().__init__(message)
+        self.problem = problem or Problem("unknown", Gravity.DOUBTFUL, message)
 
 
 def usage_error(cause: str) -> InputError:

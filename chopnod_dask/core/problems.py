@@ -9,7 +9,18 @@ from typing import Any
 
 
 class Gravity(enum.StrEnum):
-    """How much a problem matters, from the least to the most.
+    """How much a problem matters, from the least to the most. Each member is also its name in lower case.
+
+    Attributes
+    ----------
+    NOTE
+        Something was done or assumed, and it gives no reason for doubt.
+    DOUBTFUL
+        The result may be wrong, and should be checked.
+    WRONG
+        The result is probably wrong. It exists only because the user insisted, or in part of the image.
+    ERROR
+        There is no result.
 
     Examples
     --------
@@ -19,13 +30,9 @@ class Gravity(enum.StrEnum):
     """
 
     NOTE = "note"
-    """Something was done or assumed, and it gives no reason for doubt."""
     DOUBTFUL = "doubtful"
-    """The result may be wrong, and should be checked."""
     WRONG = "wrong"
-    """The result is probably wrong. It exists only because the user insisted, or in part of the image."""
     ERROR = "error"
-    """There is no result."""
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ _MOST_RADII = 100
 
 
 class Lengths(NamedTuple):
+    """Radii as the user gave them."""
+
     values: tuple[float, ...]
     on_sky: bool
     """Whether they are in arcseconds, and not in pixels."""
@@ -44,6 +46,7 @@ def positive(name: str, given: Any) -> tuple[float, ...]:
 
 
 def annulus_radii(text: str) -> Any:
+    """Read an annulus as users type it: IN,OUT, or `none`."""
     return "none" if text.strip().lower() == "none" else pair(text)
 
 
@@ -56,11 +59,15 @@ class Annulus:
         "radii of the ring whose median is taken off, in pixels, or none "
         "(default: 1.5 and 2.5 times the largest radius)",
         annulus_radii,
-        metavar="IN,OUT",
+        metavar="IN,OUT|none",
         unit="pix,pix",
     )
     annulus_arcsec: Any = option(
-        None, "the same in arcseconds", annulus_radii, metavar="IN,OUT", unit="arcsec,arcsec"
+        None,
+        "radii of the background's ring, in arcseconds",
+        annulus_radii,
+        metavar="IN,OUT",
+        unit="arcsec,arcsec",
     )
 
     def __post_init__(self) -> None:
@@ -108,7 +115,9 @@ class Apertures(Annulus):
         metavar="R[,R…]",
         unit="pix",
     )
-    radius_arcsec: Any = option(None, "the same in arcseconds", numbers, metavar="R[,R…]", unit="arcsec")
+    radius_arcsec: Any = option(
+        None, "radius of the aperture, in arcseconds", numbers, metavar="R[,R…]", unit="arcsec"
+    )
 
     def __post_init__(self) -> None:
         if (self.radius is None) == (self.radius_arcsec is None):

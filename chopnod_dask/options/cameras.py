@@ -13,16 +13,16 @@ class Form(NamedTuple):
     throw: str
     angle: str
     sign: int = 1
-    """Times the position angle. Three beams are symmetric, so an offset of 180° does not matter."""
+    """The factor from a position angle to the form's angle. Three beams make an offset of 180° harmless."""
     caveat: str = ""
 
 
 class Camera(NamedTuple):
-    """Lengths are in arcseconds."""
+    """One instrument, with its lengths in arcseconds."""
 
     name: str
     field: tuple[float, float]
-    """East to west and north to south, for an array that is not turned."""
+    """The field of view from east to west and from north to south, for an array that is not turned."""
     pixel: float
     longest_throw: float | None
     form: Form | None
@@ -97,7 +97,7 @@ NAMES = ", ".join(camera.name for camera in CAMERAS)
 
 
 def camera_named(name: str) -> Camera:
-    """In any case, with or without a hyphen."""
+    """Return the instrument of this name, in upper or lower case and with or without a hyphen."""
     for camera in CAMERAS:
         if camera.name.replace("-", "").lower() == name.strip().replace("-", "").lower():
             return camera

@@ -15,7 +15,7 @@ from ..core.paths import check_local
 IMAGE_UNIT = "image"
 """The `Option.unit` of a value that is in whatever unit the image has."""
 AUTO = "auto"
-"""Given to a flag that is repeated for each frame, it says nothing about this frame."""
+"""The word by which a flag that has an entry for each frame leaves one frame to its header."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,25 +23,37 @@ class Option:
     """How one field is explained, read from text and checked."""
 
     help: str
+    """The explanation in `--help` and in the manual. It ends in "(default: …)" where there is one."""
     parse: Callable[[str], Any] = str
-    """Text to value; raises ValueError. `switch` makes a flag that takes no value."""
+    """The function that turns text into a value, or raises ValueError. `switch` makes a flag without one."""
     metavar: str | None = None
+    """The placeholder for the value in `--help`."""
     choices: Sequence[Any] | None = None
     least: float | None = None
     most: float | None = None
     positive: bool = False
     methods: tuple[str, ...] = ()
-    """Those that take it, unless all do."""
-    repeated: bool = False
-    """Whether the flag may be given several times; the field is then a tuple."""
+    """The methods that take the option. It is empty if all do."""
     unit: str = ""
-    """To which the library converts a Quantity. For a pair, two with a comma between them."""
+    """The unit to which the library converts a Quantity. A pair has two, with a comma between them."""
+    required: bool = False
+    """Whether the command refuses to run without the flag."""
+    negatable: bool = True
+    """Whether a switch also has the form `--no-…`."""
+    bare: Any = None
+    """The value of a flag that is given without one. It is None if the flag needs a value."""
+    repeated: bool = False
+    """Whether the flag may be given several times."""
+    join: Callable[[list[Any]], Any] = tuple
+    """The function that makes the field from the values of a repeated flag, or raises ValueError."""
+    takes_auto: bool = False
+    """Whether a repeated flag takes the word `auto`, which becomes None."""
 
     def applies_to(self, method: str) -> bool:
         return method in self.methods or not self.methods
 
     def fault(self, value: Any) -> str | None:
-        """What is wrong with a value, if anything."""
+        """Return what is wrong with a value, if anything, as words that follow the option's name."""
         if self.choices is not None and value not in self.choices:
             return f"must be one of {', '.join(map(str, self.choices))}"
         if self.parse is switch and value not in (True, False):
@@ -60,12 +72,17 @@ class Option:
 
 
 def option(default: Any, help: str, parse: Callable[[str], Any] = str, **details: Any) -> Any:
-    """A dataclass field that carries an `Option`."""
+    """Return a dataclass field that carries an `Option`."""
     return dataclasses.field(default=default, metadata={"option": Option(help, parse, **details)})
 
 
+def plain_switch(help: str) -> Any:
+    """Return a dataclass field for a switch that is off unless it is given."""
+    return option(False, help, switch, negatable=False)
+
+
 def options_of(group: Any) -> dict[str, Option]:
-    """The options of a dataclass, or of one of its instances, by field name."""
+    """Return the options of a dataclass, or of one of its instances, by field name."""
     return {f.name: f.metadata["option"] for f in dataclasses.fields(group) if "option" in f.metadata}
 
 
@@ -77,40 +94,44 @@ def check_options(group: Any) -> None:
     """Refuse the first value of a dataclass instance that its option does not allow."""
     for name, rules in options_of(group).items():
         value = getattr(group, name)
-        for item in () if value is None else value if rules.repeated else (value,):
-            if fault := rules.fault(item):
+        if value is None:
+            continue
+        for item in value if rules.repeated else [value]:
+            fault = rules.fault(item)
+            if fault:
                 raise usage_error(f"{flag(name)} {fault}, not {item!r}")
             if rules.parse is Path:
                 check_local(Path(item))
 
 
 def given(group: Any) -> dict[str, Any]:
-    """The options of a dataclass instance that are not at their defaults."""
-    fields = (f for f in dataclasses.fields(group) if "option" in f.metadata)
-    return {f.name: value for f in fields if (value := getattr(group, f.name)) != f.default}
+    """Return the options of a dataclass instance that are not at their defaults."""
+    defaults = {field.name: field.default for field in dataclasses.fields(group)}
+    values = {name: getattr(group, name) for name in options_of(group)}
+    return {name: value for name, value in values.items() if value != defaults[name]}
 
 
 def as_flags(group: Any) -> list[str]:
-    """The words of a command line that would make this instance."""
+    """Return the words of a command line that would make this instance."""
 
     def spell(value: Any) -> str:
         if value is None:
             return AUTO
         return ",".join(map(spell, value)) if isinstance(value, tuple | list) else str(value)
 
-    words, options = [], options_of(group)
+    options = options_of(group)
+    words = []
     for name, value in given(group).items():
         if options[name].parse is switch:
             words.append(flag(name if value else f"no_{name}"))
         else:
-            words += [
-                f"{flag(name)}={spell(item)}" for item in (value if options[name].repeated else [value])
-            ]
+            items = value if options[name].repeated else [value]
+            words += [f"{flag(name)}={spell(item)}" for item in items]
     return words
 
 
 def switch(text: str) -> bool:
-    """Yes or no, as a manifest may spell it."""
+    """Read yes or no, as a manifest may spell it."""
     word = text.strip().lower()
     if word not in ("yes", "true", "on", "1", "no", "false", "off", "0"):
         raise ValueError(f"expected yes or no, not {text!r}")
@@ -118,7 +139,7 @@ def switch(text: str) -> bool:
 
 
 def pair(text: str) -> tuple[float, float]:
-    """Two finite numbers with a comma between them."""
+    """Read two finite numbers with a comma between them."""
     try:
         first, second = map(float, text.split(","))
     except ValueError:

@@ -63,8 +63,10 @@ class Placement:
     )
     scheduler: str | None = option(None, "use the Dask cluster that runs at this address", metavar="ADDRESS")
     tls_ca_file: Path | None = option(None, "certificate authority of --scheduler", Path, metavar="PEM")
-    tls_cert: Path | None = option(None, "our certificate for --scheduler", Path, metavar="PEM")
-    tls_key: Path | None = option(None, "its private key, unless that file holds both", Path, metavar="PEM")
+    tls_cert: Path | None = option(None, "this program's certificate for --scheduler", Path, metavar="PEM")
+    tls_key: Path | None = option(
+        None, "private key of --tls-cert, unless that file holds both", Path, metavar="PEM"
+    )
     worker_timeout: float | None = option(
         None,
         "give up after this long without any worker, like 10m (default: 60s; 12h with --cluster)",

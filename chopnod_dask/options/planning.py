@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..core.beams import Offset
 from ..core.errors import usage_error
 from .cameras import NAMES, Camera, camera_named
 from .declaration import IMAGE_UNIT, check_options, flag, option, pair
-from .reading import ReadOptions
+from .reading import entries_by_frame
 
 MOST_THROWS = 6
+"""The most throws in one set."""
 
 
 def coordinates(text: str) -> tuple[str, str]:
-    """RA,DEC as users type it. What the two mean is read where tables of positions are."""
+    """Split RA,DEC as users type it. The reader of tables of positions interprets the two parts."""
     parts = [part.strip() for part in text.split(",")]
     if len(parts) != 2 or not all(parts):
         raise ValueError(f"expected RA,DEC like 83.82,-5.39 or 05:35:17,-05:23:28, not {text!r}")
@@ -22,8 +24,25 @@ def coordinates(text: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TargetPosition:
+    """Where the target of a plan lies. The library also takes a SkyCoord or angles here."""
+
+    target: Any = option(
+        None,
+        "position of the target in ICRS: degrees, or like 05:35:17,-05:23:28",
+        coordinates,
+        metavar="RA,DEC",
+        required=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class PlanOptions:
-    radius_arcsec: float = option(None, "radius of the target (required)", float, metavar="R", unit="arcsec")
+    """The size of the target, the throws to consider, and the frame that would be taken."""
+
+    radius_arcsec: float = option(
+        None, "radius of the target", float, metavar="R", unit="arcsec", required=True
+    )
     max_throw_arcsec: float | None = option(
         None, "longest throw allowed (default: the instrument's)", float, metavar="L", unit="arcsec"
     )
@@ -51,7 +70,7 @@ class PlanOptions:
         unit=IMAGE_UNIT,
     )
     instrument: str | None = option(
-        None, f"gives the field, the pixel and the longest throw: {NAMES}", metavar="NAME"
+        None, f"instrument, which gives the field, the pixel and the longest throw: {NAMES}", metavar="NAME"
     )
     field_arcsec: float | None = option(
         None,
@@ -69,12 +88,13 @@ class PlanOptions:
     )
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "throw_arcsec", ReadOptions(throw_arcsec=self.throw_arcsec).throw_arcsec)
+        object.__setattr__(self, "throw_arcsec", entries_by_frame("throw_arcsec", self.throw_arcsec))
         check_options(self)
         if self.radius_arcsec is None:
             raise usage_error("a plan needs --radius-arcsec")
         for name in "radius_arcsec", "max_throw_arcsec", "noise", "field_arcsec", "pixel_arcsec":
-            if (value := getattr(self, name)) is not None and value <= 0:
+            value = getattr(self, name)
+            if value is not None and value <= 0:
                 raise usage_error(f"{flag(name)} must be above 0, not {value:g}")
         self._check_named()
         self._check_longest()
@@ -107,13 +127,15 @@ class PlanOptions:
 
     @property
     def named(self) -> tuple[Offset, ...]:
+        """The throws that the user wants scored, as arcseconds and degrees."""
         return self.throw_arcsec or ()
 
     @property
     def count(self) -> int:
+        """The number of throws in a set."""
         return self.throws or len(self.named) or 1
 
     @property
     def longest(self) -> float | None:
-        """None if only the named throws are to be scored."""
+        """The longest throw to try, in arcseconds, or None if only the named throws are scored."""
         return self.max_throw_arcsec or (self.camera.longest_throw if self.camera else None)

@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import usage_error
-from ..core.limits import pattern_fault
 from .declaration import check_options, flag, option, pair, switch
 
 Throw = Offset | Literal["none"]
@@ -20,12 +19,12 @@ _FOR_EACH_FRAME = ("throw", "throw_arcsec", "nod", "nod_arcsec", "sign")
 
 
 def throw_offset(text: str) -> Any:
-    """A throw as users type it: DX,DY, or `none`."""
+    """Read a throw as users type it: DX,DY, or `none`."""
     return "none" if text.strip().lower() == "none" else pair(text)
 
 
 def nod_offset(text: str) -> Any:
-    """A nod as users type it: DX,DY, or `parallel`, or `none`."""
+    """Read a nod as users type it: DX,DY, or `parallel`, or `none`."""
     word = text.strip().lower()
     if word in _WORDS["nod"]:
         return word
@@ -44,20 +43,13 @@ def sign_word(text: str) -> str:
 
 
 def with_nod(throw: Throw, nod: Nod | None) -> BeamPattern:
+    """Return the pattern for a throw and a nod as the options give them."""
     if throw == "none":
         return NO_THROW
     if nod is None or nod == "parallel":
         return BeamPattern.parallel(throw)
     chop = float(throw[0]), float(throw[1])
     return BeamPattern(chop, None if nod == "none" else (float(nod[0]), float(nod[1])))
-
-
-def beam_pattern(throw: Offset, nod: Nod | None = None) -> BeamPattern:
-    """The pattern for a throw and a nod as the options give them, refused if it is unusable."""
-    pattern = with_nod(throw, nod)
-    if fault := pattern_fault(pattern):
-        raise usage_error(fault)
-    return pattern
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,14 +63,16 @@ class ReadOptions:
         throw_offset,
         metavar="DX,DY|none",
         repeated=True,
+        takes_auto=True,
         unit="pix,pix",
     )
     throw_arcsec: tuple[Offset | None, ...] | None = option(
         None,
-        "the throw on the sky: arcseconds, and position angle in degrees east of north",
+        "chop throw on the sky: arcseconds, and position angle in degrees east of north",
         pair,
         metavar="LENGTH,PA",
         repeated=True,
+        takes_auto=True,
         unit="arcsec,deg",
     )
     nod: tuple[Nod | None, ...] | None = option(
@@ -87,14 +81,16 @@ class ReadOptions:
         nod_offset,
         metavar="DX,DY|parallel|none",
         repeated=True,
+        takes_auto=True,
         unit="pix,pix",
     )
     nod_arcsec: tuple[Offset | None, ...] | None = option(
         None,
-        "the nod on the sky, like --throw-arcsec",
+        "nod on the sky: arcseconds, and position angle in degrees east of north",
         pair,
         metavar="LENGTH,PA",
         repeated=True,
+        takes_auto=True,
         unit="arcsec,deg",
     )
     halved: bool | None = option(
@@ -108,6 +104,7 @@ class ReadOptions:
         sign_word,
         metavar="usual|reversed",
         repeated=True,
+        takes_auto=True,
     )
     per_second: bool | None = option(
         None, "divide frames in counts by their exposure times (default: refuse times that differ)", switch
@@ -137,18 +134,19 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         for name in _FOR_EACH_FRAME:
-            object.__setattr__(self, name, _entries(name, getattr(self, name)))
+            object.__setattr__(self, name, entries_by_frame(name, getattr(self, name)))
         check_options(self)
         if self.grid is not None and self.aligned:
             raise usage_error("--grid places frames by their WCS, which --aligned ignores; give only one")
 
     def for_each(self, count: int) -> list[ReadOptions]:
-        """The options of each of `count` frames, with at most one entry in a tuple."""
-        given = {name: entries for name in _FOR_EACH_FRAME if (entries := getattr(self, name))}
+        """Return the options of each of `count` frames, with at most one entry in a tuple."""
+        given = {name: getattr(self, name) for name in _FOR_EACH_FRAME if getattr(self, name)}
         for name, entries in given.items():
             if len(entries) not in (1, count):
+                frames = "1 frame" if count == 1 else f"{count} frames"
                 raise usage_error(
-                    f"{flag(name)} was given {len(entries)} times for {count} frame{'s' * (count != 1)}; "
+                    f"{flag(name)} was given {len(entries)} times for {frames}; "
                     "give it once, or once for each frame"
                 )
 
@@ -158,8 +156,11 @@ class ReadOptions:
         return [replace(self, **own(index)) for index in range(count)]
 
 
-def _entries(name: str, value: Any) -> tuple[Any, ...] | None:
-    """Tuples of plain floats, from whatever sequences a caller passed. A bare pair is one entry."""
+def entries_by_frame(name: str, value: Any) -> tuple[Any, ...] | None:
+    """Return the option `name` as a tuple of words, pairs of floats and Nones, from whatever a caller passed.
+
+    A bare pair or word is one entry. The result is None if no entry says anything.
+    """
 
     def entry(item: Any) -> Any:
         if item is None or (isinstance(item, str) and item in _WORDS.get(name, ())):

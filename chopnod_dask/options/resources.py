@@ -17,7 +17,7 @@ class Resources:
     )
     parallel: str = option(
         "auto",
-        "amplitudes keeps each frame's step in a task of its own; tiles fuses them (default: auto)",
+        "amplitudes gives each frame's step a task of its own, and tiles fuses them (default: auto)",
         choices=("auto", "amplitudes", "tiles"),
     )
     scratch: Path | None = option(

@@ -8,7 +8,8 @@ from pathlib import Path
 from ..core.errors import usage_error
 from .declaration import IMAGE_UNIT, check_options, flag, option, options_of, switch
 
-_JOINT, _PROJECTED = ("joint",), ("landweber", "lavrentiev", "cg")
+_JOINT = ("joint",)
+_PROJECTED = "landweber", "lavrentiev", "cg"
 _PAPER = (*_PROJECTED, "fourier", "framelet")
 METHODS = (*_JOINT, *_PAPER)
 
@@ -28,7 +29,7 @@ class Settings:
     )
     stop: str | None = option(
         None,
-        "end after all iterations (default) or at the residual's first minimum",
+        "end after all iterations, or at the residual's first minimum (default: iterations)",
         choices=("iterations", "residual"),
         methods=(*_PROJECTED, "framelet"),
     )
@@ -49,7 +50,7 @@ class Settings:
     )
     combine_at: str | None = option(
         None,
-        "combine at every iteration (default) or once, at the end",
+        "combine the frames at every iteration, or once at the end (default: iteration)",
         choices=("iteration", "end"),
         methods=_PAPER,
     )
@@ -102,7 +103,8 @@ class Settings:
     )
     beams: str | None = option(
         None,
-        "joint measures each negative beam's shift, gain and blur (default), or takes them as ideal",
+        "joint measures each negative beam's shift, gain and blur, or takes them as ideal "
+        "(default: measured)",
         choices=("measured", "ideal"),
         methods=_JOINT,
     )
@@ -150,7 +152,7 @@ class Settings:
     )
     unchopped_beam_minor: float | None = option(
         None,
-        "its minor axis, if it is not round",
+        "minor axis of the map's beam, if that is not round",
         float,
         metavar="ARCSEC",
         unit="arcsec",
@@ -159,7 +161,7 @@ class Settings:
     )
     unchopped_beam_angle: float | None = option(
         None,
-        "angle of its major axis, east of north (default: 0)",
+        "angle of the major axis of the map's beam, east of north (default: 0)",
         float,
         metavar="DEGREES",
         unit="deg",
@@ -199,16 +201,19 @@ class Settings:
     errors: int = option(
         0, "add an ERROR extension from N noise realisations", int, metavar="N", least=0, most=10_000
     )
-    seed: int = option(0, "seed of those realisations (default: 0)", int, metavar="N", least=0)
-    dtype: str = option("float32", "precision (default: float32)", choices=("float32", "float64"))
+    seed: int = option(0, "seed of the realisations for --errors (default: 0)", int, metavar="N", least=0)
+    dtype: str = option(
+        "float32", "precision of the arithmetic (default: float32)", choices=("float32", "float64")
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
         if self.errors == 1:
             raise usage_error("--errors needs at least 2 realisations")
         for name, rules in options_of(self).items():
+            value = getattr(self, name)
             # Filtering by nothing is what every method can do.
-            asked = (value := getattr(self, name)) is not None and (name, value) != ("median", 0)
+            asked = value is not None and (name, value) != ("median", 0)
             if asked and not rules.applies_to(self.method):
                 takers = ", ".join(rules.methods)
                 raise usage_error(
@@ -216,7 +221,10 @@ class Settings:
                 )
 
     def check_map(self) -> None:
-        """For one field. A survey's flags may describe maps that only its manifest names."""
+        """Refuse options that describe an unchopped map, or its beam, which was not given.
+
+        This holds only for one field, since a survey's flags may describe maps that its manifest names.
+        """
         for name in (name for name in options_of(self) if name.startswith("unchopped_")):
             needed = "unchopped_beam" if name.startswith("unchopped_beam_") else "unchopped"
             if getattr(self, name) is not None and getattr(self, needed) is None:

@@ -1,10 +1,67 @@
-"""The noise that a simulation adds."""
+"""The options of a simulation: its throws and its noise."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .declaration import IMAGE_UNIT, check_options, option
+from ..core.beams import Offset
+from ..core.errors import usage_error
+from .declaration import IMAGE_UNIT, check_options, option, options_of, pair
+from .reading import Nod, entries_by_frame, nod_offset
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedThrows:
+    """The throws to simulate, each of which makes a frame, with one nod for all or one for each."""
+
+    throw: tuple[Offset, ...] | None = option(
+        None, "chop throw in pixels; each makes a frame", pair, metavar="DX,DY", repeated=True, unit="pix,pix"
+    )
+    throw_arcsec: tuple[Offset, ...] | None = option(
+        None,
+        "chop throw on the sky: arcseconds, and position angle in degrees east of north",
+        pair,
+        metavar="LENGTH,PA",
+        repeated=True,
+        unit="arcsec,deg",
+    )
+    nod: tuple[Nod | None, ...] | None = option(
+        None,
+        "nod in pixels, once or once for each throw (default: parallel, which gives three beams)",
+        nod_offset,
+        metavar="DX,DY|parallel|none",
+        repeated=True,
+        unit="pix,pix",
+    )
+    nod_arcsec: tuple[Offset | None, ...] | None = option(
+        None,
+        "nod on the sky: arcseconds, and position angle in degrees east of north",
+        pair,
+        metavar="LENGTH,PA",
+        repeated=True,
+        unit="arcsec,deg",
+    )
+
+    def __post_init__(self) -> None:
+        for name in options_of(self):
+            object.__setattr__(self, name, entries_by_frame(name, getattr(self, name)))
+        for name in "throw", "nod":
+            if getattr(self, name) and getattr(self, f"{name}_arcsec"):
+                raise usage_error(f"give --{name} or --{name}-arcsec, not both")
+        throws = self.throw or self.throw_arcsec
+        if not throws or not all(isinstance(throw, tuple) for throw in throws):
+            raise usage_error("a simulation needs a throw for each frame; give --throw or --throw-arcsec")
+        nods = self.nod or self.nod_arcsec
+        if nods and len(nods) not in (1, self.count):
+            raise usage_error(
+                f"{'--nod' if self.nod else '--nod-arcsec'} was given {len(nods)} times; "
+                "give it once, or once for each throw"
+            )
+
+    @property
+    def count(self) -> int:
+        """The number of frames."""
+        return len(self.throw or self.throw_arcsec or ())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,1 +1,1 @@
-"""From files to files: everything that one reconstruction does."""
+"""One field from its input files to its output, and the simulations that make such files."""

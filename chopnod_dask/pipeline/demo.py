@@ -12,19 +12,20 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from ..core.beams import Offset
 from ..core.frame import Array
 from ..execution.runner import Runner
 from ..io.atomic import check_output
 from ..io.fits_output import write_fits
+from ..io.keywords import Keywords
 from ..io.product import Layer, Product
 from ..io.scratch import TiledImage
-from ..options.reading import ReadOptions
 from ..options.settings import METHODS, Settings
-from ..options.simulation import NoiseModel
+from ..options.simulation import NoiseModel, SimulatedThrows
 from .job import Job, run_job
 from .plot import figure, show
 from .record import coordinates
-from .simulation import Simulated, frame_paths, observe, write_frames
+from .simulation import Simulated, frame_paths, simulate_sky, write_frames
 
 THROWS = (10, 3), (0, 7), (10, 10), (7, 14), (15, 0)
 _SHAPE = 256 + 2 * 14, 256 + 2 * 15
@@ -37,15 +38,17 @@ GLITCH = 95, 212
 
 
 def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwrite: bool) -> None:
+    """Fill `folder` with the frames, each method's sky and a picture, and `say` how each method did."""
     frames = frame_paths(folder, len(THROWS))
-    truth, picture = folder / "truth.fits", folder / "comparison.png"
+    truth = folder / "truth.fits"
+    picture = folder / "comparison.png"
     outputs = {method: folder / f"sky_{method}.fits" for method in METHODS}
     realistic = [folder / f"realistic_{number}.fits" for number in (1, 2)]
     for path in (*frames, *realistic, truth, picture, *outputs.values()):
         check_output(path, overwrite=overwrite)
     write_realistic(realistic)
     header = _header(_SHAPE)
-    simulated = observe(nebula(_SHAPE), ReadOptions(throw=THROWS), _NOISE, "the nebula")
+    simulated = _observed(_SHAPE, THROWS, _NOISE)
     write_frames(frames, simulated, header, _NOISE)
     known = Layer(
         "TRUTH", TiledImage.of(simulated.truth.astype(np.float32)), coordinates(header, simulated.box)
@@ -75,10 +78,10 @@ def write_realistic(paths: Sequence[Path]) -> Simulated:
     """Write the nebula with each of two wide throws, on an uneven background with stripes and hot pixels."""
     from scipy.ndimage import gaussian_filter
 
-    clean = observe(
-        nebula(_REALISTIC_SHAPE), ReadOptions(throw=_REALISTIC_THROWS), _REALISTIC_NOISE, "the nebula"
-    )
-    draws, shape, noise = np.random.default_rng(1), clean.box.shape, 2 * _REALISTIC_NOISE.sigma1
+    clean = _observed(_REALISTIC_SHAPE, _REALISTIC_THROWS, _REALISTIC_NOISE)
+    draws = np.random.default_rng(1)
+    shape = clean.box.shape
+    noise = 2 * _REALISTIC_NOISE.sigma1
     frames = []
     for frame in clean.frames:
         faults = 0.5 * draws.standard_normal((shape[0], 1))
@@ -94,8 +97,12 @@ def write_realistic(paths: Sequence[Path]) -> Simulated:
     return simulated
 
 
+def _observed(shape: tuple[int, int], throws: tuple[Offset, ...], noise: NoiseModel) -> Simulated:
+    return simulate_sky(nebula(shape), Keywords(), SimulatedThrows(throw=throws), noise, "the nebula")
+
+
 def nebula(shape: tuple[int, int]) -> Array:
-    """A clumpy ring and two lobes in a faint halo, among stars. It peaks near 1."""
+    """Return a clumpy ring and two lobes in a faint halo, among stars. It peaks near 1."""
     from scipy.ndimage import gaussian_filter
 
     draws = np.random.default_rng(2005)

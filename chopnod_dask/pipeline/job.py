@@ -1,4 +1,4 @@
-"""One field, from files to files."""
+"""Reconstructing one field from files to a file, with its lock, its checkpoint and its scratch folder."""
 
 from __future__ import annotations
 
@@ -43,7 +43,10 @@ _SCRATCH_LOCK = "lock"
 
 @dataclass(frozen=True)
 class Job:
+    """Everything that is asked of one reconstruction. It can be sent to a worker."""
+
     inputs: tuple[str, ...]
+    """The files of the frames, each with an optional [HDU]."""
     output: Path
     """The output is FITS, or Zarr if its name ends in .zarr."""
     reading: ReadOptions = field(default_factory=ReadOptions)
@@ -52,7 +55,7 @@ class Job:
     overwrite: bool = False
     plot: Path | None = None
     fallbacks: tuple[Fallback, ...] = ()
-    """A frame without a throw takes the first of these to which its pixels do not object."""
+    """Throws for a frame that has none. It takes the first that its pixels do not contradict."""
 
     @property
     def checkpoint(self) -> Path:
@@ -66,6 +69,7 @@ class Job:
 
     @property
     def sources(self) -> list[Path]:
+        """The files that the job reads: the frames, and any unchopped map and grid."""
         maps = [str(self.settings.unchopped)] if self.settings.unchopped else []
         return [*map(input_path, [*self.inputs, *maps]), *filter(None, [self.reading.grid])]
 
@@ -95,6 +99,7 @@ class Job:
 
 
 def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summary:
+    """Reconstruct the field, from its checkpoint if there is one, and write its outputs."""
     started = time.perf_counter()
     with _claimed(job), ExitStack() as stack:
         checkpoint = Checkpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
@@ -111,7 +116,7 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
                 )
             write_product(
                 job.output,
-                make_product(observation, solution, job.inputs, observation.options, job.settings),
+                make_product(observation, solution, job.inputs, job.settings),
                 runner,
             )
         except BaseException:
@@ -147,6 +152,7 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
 
 
 def write_product(path: Path, product: Product, runner: Runner) -> None:
+    """Write an output as FITS, or as Zarr if its name ends in .zarr."""
     if path.suffix == ".zarr":
         from ..io.zarr_output import write_zarr
 

@@ -24,14 +24,17 @@ from ..options.reading import ReadOptions
 from ..options.settings import Settings
 from ..version import __version__
 
+_FORMAT_CARD = FORMAT, "version of this file's layout"
+
 
 def make_product(
     observation: Observation,
     solution: Solution,
     inputs: Sequence[str],
-    reading: ReadOptions,
     settings: Settings,
 ) -> Product:
+    """Return the images and tables of an output. `inputs` name the frames in its recorded command."""
+    reading = observation.options
     problems = [*observation.problems, *solution.problems]
     parameters = {
         "version": __version__,
@@ -56,10 +59,12 @@ def make_product(
 
 
 def _layers(observation: Observation, solution: Solution, settings: Settings) -> Iterator[Layer]:
-    """One at a time, since the headers of a large mosaic's frames would take much memory together."""
+    """Yield the images one at a time, since a large mosaic's headers would take much memory together."""
 
     def layer(name: str, pixels: TiledImage, version: int | None = None, *, unit: bool = True) -> Layer:
         header = coordinates(observation.header, pixels.box, unit=unit, band=name == "RESTORED")
+        # With EXTNAME, this tells photometry what the image is when it comes without the rest.
+        header["CNFORMAT"] = _FORMAT_CARD
         return Layer(name, pixels, header, version)
 
     yield Layer("SKY", solution.sky, sky_header(observation, solution, settings))
@@ -79,14 +84,16 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
 
 
 def sky_header(observation: Observation, solution: Solution, settings: Settings) -> Header:
+    """Return the primary header: the frames' common cards, and those that describe the run."""
     header = observation.header.copy()
     header["CREATOR"] = f"chopnod_dask {__version__}"
     header["DATE"] = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S")
-    header["CNFORMAT"] = FORMAT, "version of this file's layout"
+    header["CNFORMAT"] = _FORMAT_CARD
     header["CNMETHOD"] = settings.method, "method; the table PARAMETERS has the rest"
     header["CNITER"] = solution.iterations, "iterations"
     header["CNFRAMES"] = len(solution.frames), "frames; the table INPUTS lists them"
-    if end := solution.convergence:
+    end = solution.convergence
+    if end:
         header["CNOPTIM"] = float(f"{end.residual:.3g}"), "optimality residual of the fit"
         header["CNCONVER"] = end.reached, "whether that is within the tolerance"
     if solution.chi2 is not None and math.isfinite(solution.chi2):
@@ -96,7 +103,7 @@ def sky_header(observation: Observation, solution: Solution, settings: Settings)
 
 
 def coordinates(header: Header, box: Box, *, unit: bool = True, band: bool = False) -> Header:
-    """The WCS and unit of an image that fills a box of the grid which `header` describes."""
+    """Return the WCS and unit of an image that fills a box of the grid which `header` describes."""
     # A long unit continues over several cards, which LONGSTRN announces.
     kept = ("BUNIT", "LONGSTRN") if unit else ()
     cards = Header(
@@ -112,7 +119,8 @@ def coordinates(header: Header, box: Box, *, unit: bool = True, band: bool = Fal
 def _convergence(solution: Solution) -> dict[str, list[Any]]:
     done = range(len(solution.history))
     table: dict[str, list[Any]] = {"ITERATION": list(done), "MISFIT": solution.history}
-    if tests := solution.tests:
+    tests = solution.tests
+    if tests:
         table["OBJECTIVE"] = [tests[n].objective if n in tests else math.nan for n in done]
         table["OPTIMALITY"] = [tests[n].residual if n in tests else math.nan for n in done]
     return table
@@ -134,16 +142,18 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
     ]
     table: dict[str, list[Any]] = {name: [row[name] for row in rows] for name in rows[0]}
     table["REPORT"] = json_column([report.as_json() for report in observation.reports])
-    models = [
-        {"box": list(residual.box), **model}
-        for number, residual in enumerate(solution.residuals)
-        if (model := solution.plan.method.frame_model(number))
-    ]
-    return table | ({"MODEL": json_column(models)} if models else {})
+    models = []
+    for number, residual in enumerate(solution.residuals):
+        model = solution.plan.method.frame_model(number)
+        if model:
+            models.append({"box": list(residual.box), **model})
+    if models:
+        table["MODEL"] = json_column(models)
+    return table
 
 
 def _command(inputs: Sequence[str], reading: ReadOptions, settings: Settings, solution: Solution) -> str:
-    """A command that repeats the run, with the defaults spelled out. It lacks only -o."""
+    """Return a command that repeats the run, with the defaults spelled out. It lacks only -o."""
     method = solution.plan.method
     chosen = {
         k: v for k, v in method.choices().items() if k in options_of(Settings) and k not in method.measured

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io.fits import Header
 
-from ..core.beams import Beam, BeamPattern
+from ..core.beams import Beam, BeamPattern, Offset
 from ..core.box import Box
 from ..core.errors import InputError, usage_error
-from ..core.frame import Array, read_box
+from ..core.frame import Array, Pixels, read_box
+from ..core.limits import pattern_fault
 from ..core.paths import input_path
 from ..execution.runner import machine_memory
 from ..frames.instruments.base import pattern_cards
@@ -25,74 +27,63 @@ from ..io.images import read_sky
 from ..io.keywords import Keywords
 from ..io.product import Layer, Product
 from ..io.scratch import TiledImage
-from ..io.wcs import shifted, sky_matrix, sky_offset
+from ..io.wcs import shifted, sky_offset
 from ..kernels.forward import chop
-from ..options.reading import ReadOptions, beam_pattern
-from ..options.simulation import NoiseModel
+from ..options.reading import Nod, with_nod
+from ..options.simulation import NoiseModel, SimulatedThrows
 from .record import coordinates
 
+_WORKING_COPIES = 6
+"""How many arrays of the sky's size a simulation holds beside its frames."""
 
-class Observed(NamedTuple):
+
+class SimulatedFrame(NamedTuple):
     pattern: BeamPattern
     pixels: Array
     snr: float
-    """20 log₁₀(range of the noiseless frame / standard deviation of the noise), in decibels."""
+    """The ratio 20 log₁₀(range of the noiseless frame / standard deviation of the noise), in decibels."""
 
 
 @dataclass(frozen=True)
 class Simulated:
-    frames: list[Observed]
+    """Simulated frames, and the true sky on their grid."""
+
+    frames: list[SimulatedFrame]
     truth: Array
     box: Box
     """The part of the sky that the frames and the truth show."""
 
 
 def simulate_file(
-    spec: str, throws: ReadOptions, noise: NoiseModel, folder: Path, *, overwrite: bool
-) -> dict[Path, Observed]:
-    paths = frame_paths(folder, len(throws.throw or throws.throw_arcsec or ()))
+    spec: str, throws: SimulatedThrows, noise: NoiseModel, folder: Path, *, overwrite: bool
+) -> dict[Path, SimulatedFrame]:
+    """Simulate frames of the sky in the file `spec`, and write them into `folder`."""
+    paths = frame_paths(folder, throws.count)
     for path in paths:
         check_output(path, [input_path(spec)], overwrite=overwrite)
     with TemporaryDirectory() as scratch:
         pixels, header = read_sky(spec, Path(scratch))
-        if math.prod(pixels.shape) * 8 * (len(paths) + 6) > machine_memory():
-            raise InputError(
-                f"{spec}: is too large to simulate in this machine's memory", code="out-of-memory"
-            )
-        sky = read_box(pixels, Box.of(pixels.shape), Box.of(pixels.shape), np.float64)
-    simulated = observe(sky, in_pixels(throws, Keywords.of(header), spec), noise, spec)
+        simulated = simulate_sky(pixels, Keywords.of(header), throws, noise, spec)
     write_frames(paths, simulated, header, noise)
     return dict(zip(paths, simulated.frames, strict=True))
 
 
-def in_pixels(throws: ReadOptions, keywords: Keywords, name: str) -> ReadOptions:
-    """With any throws and nods that were given on the sky as offsets on its grid."""
-    changes: dict[str, Any] = {}
-    for what, steps in ("throw", throws.throw_arcsec), ("nod", throws.nod_arcsec):
-        if steps and getattr(throws, what):
-            raise usage_error(f"give --{what} or --{what}-arcsec, not both")
-        if steps and sky_matrix(keywords) is None:
-            raise InputError(
-                f"{name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels", code="no-wcs"
-            )
-        if steps:
-            changes |= {
-                what: [step and sky_offset(keywords, *step) for step in steps],
-                f"{what}_arcsec": None,
-            }
-    return replace(throws, **changes)
+def simulate_sky(
+    pixels: Pixels, keywords: Keywords, throws: SimulatedThrows, noise: NoiseModel, name: str
+) -> Simulated:
+    """Chop and nod a sky, which messages call `name`.
 
-
-def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Simulated:
-    """The frames are smaller than the sky by the largest throw on each side, so that all beams see sky."""
-    if not throws.throw or not all(isinstance(throw, tuple) for throw in throws.throw):
-        raise usage_error("a simulation needs a throw for each frame")
+    The frames are smaller than the sky by the largest throw on each side, so that all beams see sky.
+    """
+    if math.prod(pixels.shape) * 8 * (throws.count + _WORKING_COPIES) > machine_memory():
+        raise InputError(f"{name}: is too large to simulate in this machine's memory", code="out-of-memory")
+    patterns = _patterns(throws, keywords, name)
+    whole = Box.of(pixels.shape)
+    sky = read_box(pixels, whole, whole, np.float64)
     if not np.isfinite(sky).any():
         raise InputError(f"{name}: has no valid pixel", code="no-data")
-    each = throws.for_each(len(throws.throw))
-    patterns = [beam_pattern(own.throw[0], own.nod and own.nod[0]) for own in each]  # type: ignore[index, arg-type]
     rows, columns = np.max([pattern.reach for pattern in patterns], axis=0).tolist()
-    box = Box.of(sky.shape).grown((-rows, -columns))
+    box = whole.grown((-rows, -columns))
     if min(box.shape) < 2:
         raise InputError(
             f"{name}: its {sky.shape[1]} × {sky.shape[0]} pixels leave no frame "
@@ -109,9 +100,31 @@ def observe(sky: Array, throws: ReadOptions, noise: NoiseModel, name: str) -> Si
     return Simulated(frames, sky[box.slices], box)
 
 
+def _patterns(throws: SimulatedThrows, keywords: Keywords, name: str) -> list[BeamPattern]:
+    """Return each frame's beams in pixels, and refuse any that could not be reconstructed."""
+
+    def in_pixels(what: str, on_sky: Offset) -> Offset:
+        offset = sky_offset(keywords, *on_sky)
+        if offset is None:
+            raise InputError(
+                f"{name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels", code="no-wcs"
+            )
+        return offset
+
+    chops = throws.throw or [in_pixels("throw", each) for each in throws.throw_arcsec or ()]
+    nods: Sequence[Nod | None] = throws.nod or [
+        each and in_pixels("nod", each) for each in throws.nod_arcsec or [None]
+    ]
+    patterns = [with_nod(throw, nod) for throw, nod in zip(chops, itertools.cycle(nods))]
+    for fault in filter(None, map(pattern_fault, patterns)):
+        raise usage_error(fault)
+    return patterns
+
+
 def _frame(
     sky: Array, pattern: BeamPattern, box: Box, noise: NoiseModel, seed: np.random.SeedSequence
-) -> Observed:
+) -> SimulatedFrame:
+    """Return one noisy frame. It is NaN wherever one of its beams sees a missing pixel."""
     missing = ~np.isfinite(sky)
     sky = np.where(missing, 0, sky)
     exposures = tuple(Beam(dx, dy, abs(weight)) for dx, dy, weight in pattern.beams)
@@ -122,9 +135,15 @@ def _frame(
     variance = sum(beam.weight for beam in exposures) * noise.sigma1**2 + noise.sigma2 * light
     drawn = np.sqrt(variance) * np.random.default_rng(seed).standard_normal(clean.shape)
     valid = np.isfinite(clean)
-    span, spread = (float(np.ptp(clean[valid])), float(drawn[valid].std())) if valid.any() else (0.0, 0.0)
-    snr = math.inf if not spread else 20 * math.log10(span / spread) if span else -math.inf
-    return Observed(pattern, clean + drawn, snr)
+    return SimulatedFrame(pattern, clean + drawn, _decibels(clean[valid], drawn[valid]))
+
+
+def _decibels(signal: Array, noise: Array) -> float:
+    spread = float(noise.std()) if noise.size else 0.0
+    if not spread:
+        return math.inf
+    span = float(np.ptp(signal))
+    return 20 * math.log10(span / spread) if span else -math.inf
 
 
 def frame_paths(folder: Path, count: int) -> list[Path]:
@@ -132,7 +151,7 @@ def frame_paths(folder: Path, count: int) -> list[Path]:
 
 
 def write_frames(paths: Sequence[Path], simulated: Simulated, sky_header: Header, noise: NoiseModel) -> None:
-    """A file for each frame, with the true sky on its grid as the extension TRUTH."""
+    """Write a file for each frame, with the true sky on its grid as the extension TRUTH."""
     truth = Layer("TRUTH", _single(simulated.truth), coordinates(sky_header, simulated.box))
     for path, frame in zip(paths, simulated.frames, strict=True):
         header = shifted(sky_header, simulated.box.left, simulated.box.top)

@@ -6,12 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.box import Shape
-from ..core.frame import Array
 from ..core.problems import Problem, note_texts, warning_texts
 from ..execution.solution import Solution
 from ..frames.inspection import in_words
 from ..frames.observation import Observation
-from ..imaging.preview import preview
 from ..methods.base import Choices
 
 _LISTED_FRAMES = 10
@@ -34,7 +32,7 @@ class Summary:
     method : str
         The method's name.
     iterations : int
-        How many were done.
+        The number of iterations that were done.
     choices : dict
         The method's parameters, whether given or chosen.
     history : list of float
@@ -42,17 +40,15 @@ class Summary:
     chi2 : float or None
         The reduced χ² of the fit; None where the data show no noise.
     problems : list of Problem
-        The warnings and the notes as data. `warnings` and `notes` give them in words.
-    sky : numpy.ndarray
-        A preview, at most 256 pixels on a side.
+        The warnings and the notes as data, each with its code and gravity.
     optimality : float or None
         The optimality residual at which the default method ended.
     tiles : int
-        Into how many the work was cut.
+        The number of tiles into which the work was cut.
     resumed_at : int
         The iteration of the checkpoint from which the run went on; else 0.
     seconds : float
-        How long it took.
+        The time that the run took.
 
     Examples
     --------
@@ -75,7 +71,6 @@ class Summary:
     chi2: float | None
     problems: list[Problem]
     optimality: float | None = None
-    sky: Array
     tiles: int
     resumed_at: int
     seconds: float = 0.0
@@ -91,27 +86,32 @@ class Summary:
         return note_texts(self.problems)
 
     def lines(self) -> list[str]:
-        """What the command prints."""
+        """Return the lines that `chopnod reconstruct` prints."""
         lines = self.frames[:_LISTED_FRAMES]
-        if unlisted := len(self.frames) - len(lines):
+        unlisted = len(self.frames) - len(lines)
+        if unlisted:
             lines.append(f"… and {unlisted} more, which the output's table INPUTS lists")
-        done = {name: self.iterations if name == "iterations" else v for name, v in self.choices.items()}
-        # Choices with a value for each frame are too long for one line.
-        chosen = [
-            f"{name.replace('_', ' ')} {value:.3g}"
-            if isinstance(value, float)
-            else f"{name.replace('_', ' ')} {value}"
-            for name, value in done.items()
-            if isinstance(value, int | float | str)
-        ]
-        lines.append(f"{self.method}: {', '.join(chosen)}")
-        lines += self.notes
+        lines += [f"{self.method}: {self._choices_in_words()}", *self.notes]
         if self.resumed_at:
             lines.append(f"resumed from the checkpoint at iteration {self.resumed_at}")
         fit = "unknown, as the data show no noise" if self.chi2 is None else f"{self.chi2:.3g}"
-        size = f"{self.shape[1]} × {self.shape[0]} px" + f" in {self.tiles} tiles" * (self.tiles > 1)
-        fit += "" if self.optimality is None else f", optimality residual {self.optimality:.2g}"
+        if self.optimality is not None:
+            fit += f", optimality residual {self.optimality:.2g}"
+        size = f"{self.shape[1]} × {self.shape[0]} px"
+        if self.tiles > 1:
+            size += f" in {self.tiles} tiles"
         return [*lines, f"reduced χ² {fit}", f"wrote {self.output} ({size}, {self.seconds:.1f} s)"]
+
+    def _choices_in_words(self) -> str:
+        """List the choices, less those with a value for each frame, which are too long for one line."""
+        words = []
+        for name, chosen in self.choices.items():
+            value = self.iterations if name == "iterations" else chosen
+            if isinstance(value, float):
+                words.append(f"{name.replace('_', ' ')} {value:.3g}")
+            elif isinstance(value, int | str):
+                words.append(f"{name.replace('_', ' ')} {value}")
+        return ", ".join(words)
 
 
 def summarise(output: Path, observation: Observation, solution: Solution, method: str) -> Summary:
@@ -127,7 +127,6 @@ def summarise(output: Path, observation: Observation, solution: Solution, method
         chi2=solution.chi2,
         problems=[*observation.problems, *solution.problems],
         optimality=solution.convergence.residual if solution.convergence else None,
-        sky=preview(solution.sky, 256),
         tiles=len(solution.plan.tiling),
         resumed_at=solution.resumed_at,
     )

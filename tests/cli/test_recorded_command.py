@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenes import clouds, frames_of, sky_wcs, write_frame
 
-from chopnod_dask import InputError, reconstruct_files
+from chopnod_dask import reconstruct_files
 from chopnod_dask.cli.flags import from_flags
 from chopnod_dask.cli.main import build_parser, main
 from chopnod_dask.options.declaration import as_flags, options_of, switch
@@ -86,8 +86,5 @@ def test_a_replay_gives_the_same_sky(tmp_path_factory, name, throws, reading, me
         np.testing.assert_array_equal(fits.getdata("again.fits"), fits.getdata("sky.fits"))
 
 
-def test_the_first_release_recorded_none_for_a_frame_without_a_throw():
-    assert from_flags(parsed("--throw=3.0,4.0", "--throw=None"), ReadOptions).throw == ((3, 4), None)
-    assert from_flags(parsed("--nod", "None"), ReadOptions).nod == ("none",)
-    with pytest.raises(InputError, match="--nod None is ambiguous"):
-        from_flags(parsed("--nod=3.0,4.0", "--nod=None"), ReadOptions)
+def test_auto_leaves_one_frame_to_its_header():
+    assert from_flags(parsed("--throw=3.0,4.0", "--throw=auto"), ReadOptions).throw == ((3, 4), None)

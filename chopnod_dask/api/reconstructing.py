@@ -14,21 +14,22 @@ from ..execution.progress import Watcher
 from ..execution.reconstruction import Reconstruction
 from ..execution.runner import Runner
 from ..frames.unchopped import load_unchopped
+from ..io.arrays import array_image
 from ..io.changes import unchanged
 from ..io.scratch import Store
 from ..options.declaration import options_of
+from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
 from ..pipeline.job import Job, run_job
 from ..pipeline.summary import Summary
-from .arguments import as_path, as_switch, check_callback, option_groups
-from .arrays import as_dask_array, as_numpy_array, shelved
-from .frames import as_list, map_of, observation_of, paths_in, reports_of
-from .messages import errors_in_keywords, reworded, warn
+from .arguments import as_path, check_callback, is_path, option_groups
+from .frames import as_list, in_files, observation_of, paths_in, reports_of, with_wcs
+from .messages import errors_in_keywords, lists_options, reworded, warn
 from .result import Result, make_result
 from .running import runner_for, scratch_folder
-from .signatures import File, FileOptions, InspectOptions, ReconstructOptions, lists_options
+from .signatures import File, FileOptions, InspectOptions, ReconstructOptions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,18 +59,18 @@ def reconstruct(
         is taken from each frame's header, or else measured from its pixels. 'none' is for a frame with no
         negative beams, which is taken at its own flux scale.
     method : {'joint', 'landweber', 'lavrentiev', 'cg', 'fourier', 'framelet'}, optional
-        How to reconstruct. The default needs no tuning, and is the only one that makes mosaics.
+        The method of reconstruction. The default needs no tuning, and is the only one that makes mosaics.
     client : distributed.Client, optional
-        Where to run. The default is Dask's current client, or else threads of this process.
+        The cluster on which to run. The default is Dask's current client, or else threads of this process.
     progress : callable, optional
-        Called with a `Progress` every few seconds.
+        A function that is called with a `Progress` every few seconds.
     **options
         See Other Parameters. None stands for an option's default.
 
     Returns
     -------
     Result
-        The sky, in the first frame's unit, with the residuals and what was chosen. Its images are Dask
+        The sky, in the first frame's unit, with the residuals and the `problems`. Its images are Dask
         arrays if any frame was one.
 
     Raises
@@ -89,28 +90,36 @@ def reconstruct(
     >>> round(result.sky.max(), -1) == truth.max()
     np.True_
     """
-    if refused := options.keys() & {"checkpoint", "checkpoint_every"}:
+    refused = options.keys() & {"checkpoint", "checkpoint_every"}
+    if refused:
         raise TypeError(f"{min(refused)!r} is an option of reconstruct_files only")
     with errors_in_keywords():
         check_callback("progress", progress)
-        given, runner = as_list(frames), runner_for(client)
-        image, named = map_of(options.get("unchopped"))
-        keywords = {"throw": throw, "method": method, **options, "unchopped": named}
+        given = as_list(frames)
+        runner = runner_for(client)
+        map_name: Any = options.get("unchopped")
+        map_files = [os.fspath(map_name)] if is_path(map_name) else []
+        map_image = None
+        if map_name is not None and not map_files:
+            map_image = array_image(with_wcs(map_name), "the map")
+            map_name = map_image.name
+        keywords = {"throw": throw, "method": method, **options, "unchopped": map_name}
         reading, settings, resources = _groups(keywords, given, runner)
-        paths, lazy = paths_in(given), any(map(dask.is_dask_collection, given))
+        paths = paths_in(given)
+        lazy = any(map(dask.is_dask_collection, given))
         with (
             scratch_folder(resources.scratch, runner, lasting=lazy) as scratch,
-            unchanged(map(input_path, [*paths, *([os.fspath(named)] if named and not image else [])])),
+            unchanged(map(input_path, [*paths, *map_files])),
         ):
             observation = observation_of(given, reading, scratch, runner)
             placed = observation.frames
             if runner.remote and not paths:
-                placed = [shelved(frame, Store(scratch / "inputs")) for frame in placed]
-            unchopped = load_unchopped(observation, settings, scratch, image)
+                placed = [in_files(frame, Store(scratch / "inputs")) for frame in placed]
+            unchopped = load_unchopped(observation, settings, scratch, map_image)
             reconstruction = Reconstruction(settings, resources, runner, scratch, None, progress, unchopped)
             solution = reconstruction.run(placed, observation.shape)
-            result = make_result(observation, solution, settings, as_dask_array if lazy else as_numpy_array)
-    warn(result.warnings)
+            result = make_result(observation, solution, settings, lazy=lazy)
+    warn(result.problems)
     return result
 
 
@@ -138,9 +147,9 @@ def reconstruct_files(
     plot : path-like, optional
         A PNG file in which to draw the data, sky, residual and convergence.
     client : distributed.Client, optional
-        Where to run. The default is Dask's current client, or else threads of this process.
+        The cluster on which to run. The default is Dask's current client, or else threads of this process.
     progress : callable, optional
-        Called with a `Progress` every few seconds.
+        A function that is called with a `Progress` every few seconds.
     **options
         See Other Parameters. None stands for an option's default.
 
@@ -167,21 +176,23 @@ def reconstruct_files(
     """
     with errors_in_keywords():
         check_callback("progress", progress)
-        given, runner = as_list(frames), runner_for(client)
+        given = as_list(frames)
+        runner = runner_for(client)
         for frame in given:
             as_path("frames", frame)
         reading, settings, resources = _groups(options, given, runner)
+        (outputs,) = option_groups({"overwrite": overwrite, "plot": plot}, Outputs)
         job = Job(
             tuple(paths_in(given)),
             as_path("output", output),
             reading,
             settings,
             resources,
-            as_switch("overwrite", overwrite),
-            None if plot is None else as_path("plot", plot),
+            outputs.overwrite,
+            outputs.plot,
         )
         summary = run_job(job, runner, progress)
-    warn(summary.warnings)
+    warn(summary.problems)
     return replace(summary, problems=list(map(reworded, summary.problems)))
 
 
@@ -192,14 +203,14 @@ def inspect(frames: Any, **options: Unpack[InspectOptions]) -> list[dict[str, An
     Parameters
     ----------
     frames : array, Quantity, CCDData, HDU, HDUList, path-like, or a list of such
-        As for `reconstruct`, but they need not be of one field.
+        One frame or several, in any form that `reconstruct` takes. They need not be of one field.
     **options
         See Other Parameters. None stands for an option's default.
 
     Returns
     -------
     list of dict
-        One for each frame. "throw" and "nod" are [dx, dy] in pixels, and "throw_from" says where they
+        An entry for each frame. "throw" and "nod" are [dx, dy] in pixels, and "throw_from" says where they
         came from; both are None for a frame with no negative beams. "confirmed" is whether the pixels
         show those beams. Among the other keys are "name", "shape", "unit", "halved" and "warnings".
 
@@ -223,6 +234,8 @@ def inspect(frames: Any, **options: Unpack[InspectOptions]) -> list[dict[str, An
 
 
 def _groups(options: Mapping[str, Any], frames: list[Any], runner: Runner) -> list[Any]:
+    """Return the reading, settings and resources. A Quantity is converted to the unit of the frames."""
+
     def units() -> list[str]:
         (reading,) = option_groups({name: options.get(name) for name in options_of(ReadOptions)}, ReadOptions)
         return [report.unit for report in reports_of(frames, reading, runner)]

@@ -1,0 +1,35 @@
+"""The options that say which outputs are drawn, and whether old ones may be replaced."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from .declaration import option, plain_switch
+
+_UNNAMED = Path()
+"""The value of `--plot` when no name follows it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replacing:
+    """The permission to write over the outputs of an earlier run."""
+
+    overwrite: bool = plain_switch("replace outputs that exist; an input is never replaced")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs(Replacing):
+    """The options of a command that writes one file and can draw a picture of it."""
+
+    plot: Path | None = option(
+        None,
+        "also draw a picture, which is named like the output unless a name follows",
+        Path,
+        metavar="PNG",
+        bare=_UNNAMED,
+    )
+
+    def beside(self, output: Path) -> Outputs:
+        """Return these options with a picture that has no name yet named after `output`."""
+        return replace(self, plot=output.parent / f"{output.stem}.png") if self.plot == _UNNAMED else self

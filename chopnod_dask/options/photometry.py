@@ -1,0 +1,120 @@
+"""The options of photometry beside its apertures: where to measure, and what the headers do not say."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import usage_error
+from .apertures import Annulus, Apertures
+from .declaration import AUTO, option
+
+ByImage = Sequence[Any] | Mapping[str, Any]
+"""A value for each image in order, where None leaves it to the header; or values for some, by their names."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Targets:
+    """Where to measure. The library takes Astropy's objects here as well as paths."""
+
+    positions: Any = option(
+        None,
+        "table with x and y, in pixels from 0, or with ra and dec, or l and b; "
+        "and with radius or radius_arcsec if no flag gives one (default: find the sources)",
+        Path,
+        metavar="TABLE",
+    )
+    regions: Any = option(None, "DS9 regions to measure, in place of circles", Path, metavar="FILE")
+    background: Sequence[Any] = ()
+    """The regions in which the background is measured. The command reads them from the DS9 file."""
+
+    def __post_init__(self) -> None:
+        if self.positions is not None and self.regions is not None:
+            raise usage_error("give --positions or --regions, not both")
+        if self.background and self.regions is None:
+            raise usage_error("give `positions` and a radius, or `regions` and their `background`")
+
+    def apertures(self, **lengths: Any) -> Annulus:
+        """Return the apertures that these options of `Apertures` give.
+
+        They are only an annulus where each target has a size of its own.
+        """
+        has_radius = bool(lengths.keys() & {"radius", "radius_arcsec"})
+        if has_radius and self.regions is not None:
+            raise usage_error("--regions have their own sizes; give no radius")
+        if has_radius or (self.positions is None and self.regions is None):
+            return Apertures(**lengths)
+        return Annulus(**lengths)
+
+
+def _by_image(parse_value: Callable[[str], Any], text: str) -> ByImage:
+    """Read a list with an entry for each image, or NAME=VALUE."""
+
+    def value(entry: str) -> Any:
+        try:
+            return None if entry.strip() == AUTO else parse_value(entry.strip())
+        except ValueError:
+            raise ValueError(f"must be a number, not {entry!r}") from None
+
+    image, equals, values = text.rpartition("=")
+    return {image: value(values)} if equals else [value(entry) for entry in values.split(",")]
+
+
+def _joined(parts: list[ByImage]) -> ByImage:
+    """Join the values of a flag that was repeated into one list or one mapping."""
+    named = [part for part in parts if isinstance(part, Mapping)]
+    if not named:
+        return [value for part in parts for value in part]
+    if len(named) < len(parts):
+        raise ValueError("must be either a list for all images or NAME=VALUE, not both")
+    return {image: value for part in named for image, value in part.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageOptions:
+    """What users know about their images and their calibration. Photometry checks the values."""
+
+    hdu: str | None = option(
+        None, "extension that holds the images: its number, NAME or NAME,VERSION", metavar="HDU"
+    )
+    plane: ByImage = option(
+        (),
+        "plane of a cube that holds the image, counted from 1",
+        partial(_by_image, int),
+        metavar="N|NAME=N",
+        repeated=True,
+        join=_joined,
+    )
+    wavelength: ByImage = option(
+        (),
+        "wavelength of each image in µm (default: from the headers)",
+        partial(_by_image, float),
+        metavar="W[,W…]|NAME=W",
+        repeated=True,
+        join=_joined,
+    )
+    unit: ByImage = option(
+        (),
+        "unit of each image's pixels, such as Jy/pixel or MJy/sr (default: from the headers)",
+        partial(_by_image, str),
+        metavar="U[,U…]|NAME=U",
+        repeated=True,
+        join=_joined,
+    )
+    standard: tuple[Path, ...] = option(
+        (),
+        "frame or image of a standard star, once for each band; it gives the aperture correction",
+        Path,
+        metavar="FILE",
+        repeated=True,
+    )
+    standard_flux: tuple[float, ...] = option(
+        (),
+        "flux of a standard star in Jy, once for each --standard; it gives the flux scale",
+        float,
+        metavar="JY",
+        repeated=True,
+    )

@@ -1,0 +1,1 @@
+"""The steps that the command and the library share for photometry, plans and surveys."""

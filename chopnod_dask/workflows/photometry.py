@@ -1,0 +1,82 @@
+"""Photometry from the user's options to a table, with its file and its picture."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from astropy.table import Table
+
+from ..catalogue.extras import Extras
+from ..catalogue.make_catalogue import LazyImage, Warn, files_read, make_catalogue
+from ..catalogue.table.output import check_kind, write_table
+from ..catalogue.table.plot import Picture, check_picture
+from ..catalogue.targets.positions import Positions, positions_in
+from ..io.atomic import check_output
+from ..options.apertures import Annulus, Apertures, positive
+from ..options.outputs import Outputs
+from ..options.photometry import ImageOptions, Targets
+from ..surveys.catalogue import with_survey_skies
+
+if TYPE_CHECKING:
+    from ..catalogue.targets.outlines import Outlines
+
+
+def run_photometry(
+    images: Sequence[Path | LazyImage],
+    apertures: Annulus,
+    targets: Targets,
+    known: ImageOptions,
+    outputs: Outputs,
+    warn: Warn,
+    output: Path | None = None,
+) -> Table:
+    """Measure the images, draw any picture, and write the table to `output` if that is given.
+
+    Outputs that may not be written are refused before anything is measured.
+    """
+    extras = Extras(
+        hdu=known.hdu,
+        planes=known.plane,
+        wavelengths=known.wavelength,
+        units=known.unit,
+        standards=known.standard,
+        standard_fluxes=positive("standard_flux", known.standard_flux) if known.standard_flux else (),
+    )
+    given = *images, *known.standard, targets.positions, targets.regions
+    inputs = files_read([each for each in given if isinstance(each, Path)])
+    if output:
+        check_kind(output)
+        check_output(output, inputs, overwrite=outputs.overwrite)
+    if outputs.plot:
+        check_picture(outputs.plot, inputs, overwrite=outputs.overwrite)
+    picture = Picture() if outputs.plot else None
+    places = _read_targets(targets, apertures)
+    table = make_catalogue(with_survey_skies(images, warn), apertures, places, warn, extras, picture)
+    if output:
+        write_table(output, table)
+    if picture and outputs.plot:
+        picture.save(outputs.plot, table)
+    return table
+
+
+def _read_targets(targets: Targets, apertures: Annulus) -> Positions | Outlines | None:
+    """Return the positions or regions to measure, or None if the sources are to be found."""
+    # Each reader is slow to import, and most runs need none.
+    with_radii = not isinstance(apertures, Apertures)
+    if isinstance(targets.positions, Path):
+        from ..catalogue.targets.position_files import read_positions
+
+        return read_positions(targets.positions, with_radii=with_radii)
+    if targets.positions is not None:
+        return positions_in(targets.positions, "`positions`", with_radii=with_radii)
+    if isinstance(targets.regions, Path):
+        from ..catalogue.targets.ds9 import read_outlines
+
+        return read_outlines(targets.regions, targets.background)
+    if targets.regions is not None:
+        from ..catalogue.targets.outlines import outlines_of
+
+        return outlines_of(targets.regions, "`regions`", targets.background)
+    return None

@@ -13,9 +13,8 @@ from ..core.box import Box, Shape, depth
 from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.tiling import Tiling
-from ..methods.base import Method
+from ..methods.base import Method, StagedMethod
 from ..methods.resident import ResidentMethod
-from ..methods.staged import StagedMethod
 from ..options.resources import Resources
 from .plan import ExecutionPlan
 from .resident.plan import ResidentPlan

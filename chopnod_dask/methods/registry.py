@@ -11,12 +11,11 @@ from ..core.frame import Frame, Unchopped
 from ..core.problems import doubtful
 from ..model.tuning import TUNING
 from ..options.settings import Settings
-from .base import Method, ParallelMap
+from .base import Method, ParallelMap, StagedMethod
 from .paper.bilinear import Separately
 from .paper.fourier import Fourier
 from .paper.framelet import Framelet
 from .paper.projected import ConjugateGradients, Landweber, Lavrentiev
-from .staged import StagedMethod
 
 FindMinimum = Callable[[Sequence[Frame], Method], int]
 """Such a function runs a method, and returns the iteration of its misfit's first minimum.

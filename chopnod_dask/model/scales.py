@@ -20,7 +20,6 @@ from ..kernels.octaves import band_mean_squares
 from ..kernels.pyramid import add_expanded, analyse, reduce
 from ..kernels.team import pixelwise
 from ..kernels.whitening import smoothed, smoothed_twice
-from .fitting import non_negative_fit
 
 LEVELS = 6
 """Of the pyramid, and so of the noise's bands and of the sky's components."""
@@ -175,6 +174,14 @@ def level_amplitudes(variances: Sequence[float]) -> tuple[float, ...]:
     levels = np.einsum("byx,ly,lx->bl", _BAND_POWERS, passed, passed) * 4.0 ** np.arange(LEVELS)
     wanted = band_variances(variances) / variances[0]
     return tuple(np.sqrt(non_negative_fit(levels / wanted[:, None], np.ones(LEVELS)) * variances[0]).tolist())
+
+
+def non_negative_fit(design: Array, target: Array) -> Array:
+    """The x ≥ 0 that minimises ‖design x − target‖. SciPy's `nnls` can cycle without end before 1.15."""
+    from scipy.optimize import lsq_linear
+
+    norms = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
+    return np.asarray(lsq_linear(design / norms, target, (0, np.inf), "bvls").x.clip(0) / norms)
 
 
 def coverages(weights: Array) -> list[Array]:

@@ -22,7 +22,7 @@ from ...core.tiling import Tiling
 from ...imaging.binning import binned
 from ...imaging.holes import zero_padding
 from ...imaging.robust import median, quick_median, std_about_zero
-from ...model.fitting import non_negative_fit
+from ...model.scales import non_negative_fit
 from ..images.maps import Maps
 from .medians import variance_on_image
 from .weighted_sum import Estimate, WeightedSum

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ...core.box import Box, Shape
 from ...core.tiling import Tiling
-from ...methods.staged import StagedMethod
+from ...methods.base import StagedMethod
 from ...options.resources import Resources
 from ..plan import ROUND_SECONDS, TEAM_GAIN, ExecutionPlan
 from ..runner import Capacity, task_overhead

@@ -17,8 +17,7 @@ from dask.task_spec import List, TaskRef
 from ...core.box import Box
 from ...core.frame import Array
 from ...io.scratch import Kept, Piece, Store, load
-from ...methods.base import Block
-from ...methods.staged import StagedMethod
+from ...methods.base import Block, StagedMethod
 from ..runner import Graph
 from ..solve import Solve
 from ..tasks import StoredBlock, TileState, gather_state

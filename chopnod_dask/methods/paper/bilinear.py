@@ -18,8 +18,7 @@ from ...imaging.holes import read_patched
 from ...kernels import forward
 from ...kernels.median import MISSING, combine
 from ...options.settings import Settings
-from ..base import Block, BlockImages, Choices, FrameImages, Patch
-from ..staged import StagedMethod
+from ..base import Block, BlockImages, Choices, FrameImages, Patch, StagedMethod
 
 
 class Bilinear(StagedMethod):

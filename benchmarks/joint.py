@@ -15,7 +15,7 @@ from chopnod_dask.core.frame import Frame
 from chopnod_dask.execution.runner import Runner
 from chopnod_dask.kernels.descent import Level, descend
 from chopnod_dask.methods.base import read_block
-from chopnod_dask.methods.joint.build import build
+from chopnod_dask.methods.joint.build import build_joint
 from chopnod_dask.methods.resident import Memory, alone
 from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
@@ -41,7 +41,7 @@ def _frame(side: int) -> Frame:
 def _beside_scipy() -> Figure:
     """Both start from a blank sky, with the weights and penalties at which a whole fit ends."""
     frame = _frame(256)
-    method = build([frame], Settings(), TUNING, Runner(threads=1).map)
+    method = build_joint([frame], Settings(), TUNING, Runner(threads=1).map)
     domain = method.domain(frame.box.shape)
     tile = method.tile(read_block(method, {0: frame}, domain, domain), None, Memory())
     alone(tile.advance(range(method.schedule.end + 1)))

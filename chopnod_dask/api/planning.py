@@ -90,7 +90,7 @@ def plan(
     [0.5]
     """
     # Callers of the other functions need not wait for these.
-    from ..planning.run import doubts
+    from ..planning.run import plan_warnings
     from ..planning.table import plan_table
     from ..workflows.plan import opened_map, run_plan
 
@@ -115,5 +115,5 @@ def plan(
 
         options, outputs = option_groups(given, PlanOptions, Outputs, units=units)
         made = run_plan(source, target, options, outputs)
-    warn(doubts(made))
+    warn(plan_warnings(made))
     return plan_table(made)

@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..planning.run import doubts
+    from ..planning.run import plan_warnings
     from ..workflows.plan import run_plan
 
     options = from_flags(arguments, PlanOptions)
     outputs = from_flags(arguments, Outputs).beside(arguments.output)
     plan = run_plan(arguments.map, arguments.target, options, outputs, arguments.output)
-    for doubt in doubts(plan):
+    for doubt in plan_warnings(plan):
         print_problem(doubt)
     for line in *_summary(plan), f"wrote {arguments.output}":
         print(printable(line))

@@ -43,9 +43,9 @@ def build_method(
 ) -> Method:
     """Return the method that the settings ask for, set up for these frames on a grid of this shape."""
     if settings.method == "joint":
-        from .joint.build import build
+        from .joint.build import build_joint
 
-        return build(frames, settings, TUNING, parallel_map)
+        return build_joint(frames, settings, TUNING, parallel_map)
     for frame in frames:
         if frame.box != Box.of(shape):
             raise InputError(

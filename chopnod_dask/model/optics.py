@@ -156,6 +156,6 @@ class BeamOperator:
 
 
 @lru_cache(maxsize=256)
-def operator(optics: Optics, dtype: str) -> BeamOperator:
+def operator_for(optics: Optics, dtype: str) -> BeamOperator:
     """Return the operator of these optics, from a cache."""
     return BeamOperator(optics, dtype)

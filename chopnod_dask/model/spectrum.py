@@ -52,7 +52,7 @@ class SpectrumEstimator:
             # The inverse variance of the sum, for independent pixels.
             spread = sum(t.weight**2 / np.maximum(_shifted(weights, t), 1e-12) for t in self._comb)
             self._combed = _Sample((common / spread).astype(weights.dtype))
-        self.teeth, self._filters = len(self._comb), Filters.of_copies(self._comb, weights.dtype.name)
+        self.copy_count, self._filters = len(self._comb), Filters.of_copies(self._comb, weights.dtype.name)
         self._gains = band_energies(self._comb) / band_energies()
 
     def __call__(self, image: Array) -> Spectrum:

@@ -70,16 +70,16 @@ class Tuning:
     """The factor by which a region's residual variance may pass the frame's before it weighs less."""
     local_limit: float = 15.0
     """The most by which it may then weigh less, lest a bright source pass for noise. Squared at an edge."""
-    disagreement: float = 3.0
+    overlap_significance: float = 3.0
     """From which the backgrounds of overlapping pointings count as different."""
-    doubt_area: float = 200.0
+    plane_error_area: float = 200.0
     """Times the variance of such a background's error, the widest band's noise.
 
     With less, that error becomes a false glow in a field of stars. More costs wide emission.
     """
-    sketch_error: float = 0.05
+    sample_error: float = 0.05
     """The share of the detail under a smoothed value by which overlapping pointings may differ there."""
-    sketch_edge: float = 0.5
+    sample_edge_error: float = 0.5
     """The same at a frame's edge, over the share of the smoothing's kernel that has no data."""
 
     # The beams

@@ -51,7 +51,7 @@ class Chart:
         self.pixel = math.sqrt(abs(np.linalg.det(self.to_sky)))
 
     @property
-    def room(self) -> float:
+    def half_width(self) -> float:
         """Half the side of the largest square about the target, with north up, that lies on the map."""
         return float(np.min(self._to_edges / np.abs(self._to_pixels).sum(axis=1)))
 

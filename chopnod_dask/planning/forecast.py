@@ -20,11 +20,11 @@ from ..imaging.filters import gaussian_mean
 from ..kernels.filters import TAPS
 from ..methods.base import Patch
 from ..methods.joint.fit.continuation import Fit, Schedule
-from ..methods.joint.fit.prior import Prior
+from ..methods.joint.fit.prior import LassoPrior
 from ..methods.joint.fit.state import State
 from ..methods.joint.pilot.run import DYNAMIC_RANGE
 from ..model.frame_model import FrameModel
-from ..model.optics import Optics, operator
+from ..model.optics import Optics, operator_for
 from ..model.scales import CELL, LEVELS, WHITE_NOISE, Noise
 from ..model.tuning import TUNING
 from ..options.apertures import USUAL_ANNULUS
@@ -80,7 +80,7 @@ class Forecast:
             Optics.ideal(BeamPattern.parallel((-east / self._cell, north / self._cell)))
             for east, north in (throw.offset for throw in throws)
         ]
-        rows, columns = np.max([operator(each, "float32").reach for each in optics], axis=0).tolist()
+        rows, columns = np.max([operator_for(each, "float32").reach for each in optics], axis=0).tolist()
         domain = self._box.grown((rows, columns)).aligned(CELL)
         part = domain.within(self._extent).slices
         patches = [
@@ -97,7 +97,7 @@ class Forecast:
             models,
             State.blank(domain.shape, len(optics), "f4"),
             Box.of(domain.shape),
-            Prior(_TUNING),
+            LassoPrior(_TUNING),
         )
         self._minimise(fit)
         seen = (self._on_frame & self._known)[part]
@@ -110,7 +110,7 @@ class Forecast:
         valid = self._on_frame[box.slices].copy()
         for dx, dy, _ in optics.beams:
             valid &= self._known[Box.of(box.shape, (round(dy), round(dx))).placed_in(box).slices]
-        beams = operator(optics, "float32")
+        beams = operator_for(optics, "float32")
         data = beams.apply(self._sky, box)
         # Real negative beams are not exact copies, so those of bright sources leave what the method expects.
         noise = np.sqrt(1 + TUNING.coherence * (self._beam_error * np.minimum(data, 0)) ** 2)

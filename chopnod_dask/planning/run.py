@@ -22,7 +22,7 @@ from .chart import Chart, Cutout
 from .forecast import Forecast
 from .search import ANGLES, Search, Throw, Throws, trial_lengths
 from .setup import Setup
-from .target import ENOUGH, Target
+from .target import ENOUGH, TargetAperture
 
 _USUAL_NOISE = 0.01
 """Of the target's peak, where none is given."""
@@ -36,7 +36,7 @@ class Plan:
     options: PlanOptions
     setup: Setup
     cutout: Cutout
-    target: Target
+    target: TargetAperture
     noise: float
     coverage: float
     """As `Forecast.coverage`."""
@@ -85,7 +85,7 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     chart = Chart(image, place)
     setup = Setup.of(options, chart)
     cutout = chart.cut_out(setup.span + max(TAPS * chart.pixel, 2 * setup.cell))
-    target = Target(cutout, setup.radius)
+    target = TargetAperture(cutout, setup.radius)
     if not (noise := options.noise or _USUAL_NOISE * target.peak):
         raise InputError(
             f"{image.name}: is flat around the target, which suggests no noise; give --noise", code="no-noise"
@@ -106,7 +106,7 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     return plan
 
 
-def doubts(plan: Plan) -> Iterator[Problem]:
+def plan_warnings(plan: Plan) -> Iterator[Problem]:
     """Yield what the user should know before trusting the plan."""
     options, setup, target, chart = plan.options, plan.setup, plan.target, plan.cutout.chart
     name, best = chart.name, plan.ranking[0]

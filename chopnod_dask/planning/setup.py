@@ -38,7 +38,7 @@ class Setup(NamedTuple):
                     code="cannot-plan",
                 )
         reach = max(lengths)
-        side = min(_WIDEST * reach, 2 * (chart.room - reach))
+        side = min(_WIDEST * reach, 2 * (chart.half_width - reach))
         side = options.field_arcsec or max(side, 2 * USUAL_ANNULUS[1] * radius)
         field = camera.field if camera and not options.field_arcsec else (side, side)
         pixel = options.pixel_arcsec or (camera.pixel if camera else chart.pixel)

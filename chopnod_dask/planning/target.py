@@ -11,7 +11,7 @@ from ..core.beams import BeamPattern
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array
-from ..model.optics import Optics, operator
+from ..model.optics import Optics, operator_for
 from ..options.apertures import USUAL_ANNULUS
 from .chart import Cutout
 from .search import Throw
@@ -20,7 +20,7 @@ ENOUGH = 0.98
 """The share of a beam that must be on the map. It leaves room for dead pixels."""
 
 
-class Target:
+class TargetAperture:
     def __init__(self, cutout: Cutout, radius: float) -> None:
         chart, (inner, outer) = cutout.chart, (factor * radius for factor in USUAL_ANNULUS)
         circle = Ellipse.of(chart.to_sky.T @ chart.to_sky)
@@ -66,7 +66,7 @@ class Target:
         if not self._flux or self.on_map(throw) < ENOUGH:
             return math.nan
         pattern = BeamPattern.parallel(self._cutout.chart.in_pixels(throw.offset))
-        frame = operator(Optics.ideal(pattern), "float32").apply(self._sky, self._box)
+        frame = operator_for(Optics.ideal(pattern), "float32").apply(self._sky, self._box)
         return self._measured(frame) / 2 / self._flux
 
     def _beams(self, throw: Throw) -> list[Box]:

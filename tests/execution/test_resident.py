@@ -27,7 +27,7 @@ from chopnod_dask.execution.resident import solve, tasks, transport
 from chopnod_dask.execution.resident.memory import Arena
 from chopnod_dask.execution.resident.plan import ResidentPlan
 from chopnod_dask.execution.runner import Capacity, Runner
-from chopnod_dask.methods.joint.build import build
+from chopnod_dask.methods.joint.build import build_joint
 from chopnod_dask.methods.joint.fit.continuation import Fit
 from chopnod_dask.model.scales import LEVELS
 from chopnod_dask.model.tuning import TUNING
@@ -310,6 +310,6 @@ def test_sigterm_in_an_iteration_waits_for_the_round_and_saves_it(monkeypatch, t
 
 def test_workers_get_runs_of_tiles_in_step_with_their_threads():
     frame = Frame("", FRAME, BeamPattern.parallel(THROW), noise=0.02)
-    method = build([frame], Settings(), TUNING, Runner(threads=1).map)
+    method = build_joint([frame], Settings(), TUNING, Runner(threads=1).map)
     plan = make_plan([frame], (6400, 6400), method, Resources(tile=640), Capacity(4, 2**32, True))
     assert plan.assign_tiles({"a": 1, "b": 3}, 0) == ["a"] * 25 + ["b"] * 75

@@ -13,12 +13,12 @@ from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.kernels.pyramid import analyse, synthesise
 from chopnod_dask.methods.base import read_block
-from chopnod_dask.methods.joint.build import build
+from chopnod_dask.methods.joint.build import build_joint
 from chopnod_dask.methods.joint.fit import continuation
 from chopnod_dask.methods.joint.fit.continuation import Fit
 from chopnod_dask.methods.joint.fit.fista import Fista, optimality, set_steps
 from chopnod_dask.methods.joint.fit.objective import Bounds, Objective, Term
-from chopnod_dask.methods.joint.fit.prior import Prior
+from chopnod_dask.methods.joint.fit.prior import LassoPrior
 from chopnod_dask.methods.joint.fit.state import State, pack, split_sky, unpack, zeros
 from chopnod_dask.methods.joint.method import Joint
 from chopnod_dask.methods.resident import Memory, alone
@@ -48,7 +48,7 @@ def fit(request):
     pixels = pixels + noise((96, 90), 0.02) + ndimage.gaussian_filter(noise((96, 90), 1, 3), 6)
     pixels[:20, :30] = np.nan
     frame = Frame("frame", pixels, pattern, noise=0.02)
-    method = build([frame], Settings(dtype="float64"), TUNING, serial)
+    method = build_joint([frame], Settings(dtype="float64"), TUNING, serial)
     domain = method.domain(pixels.shape)
     block = read_block(method, {0: frame}, domain, domain)
     tile = method.tile(block, None, Memory())
@@ -148,7 +148,7 @@ def test_the_steps_are_stable_while_a_planet_passes_for_noise(throw, monkeypatch
             found.append(largest_eigenvalue(fit))
 
     monkeypatch.setattr(Fit, "run_round", watched)
-    build([frame], Settings(), TUNING, serial)
+    build_joint([frame], Settings(), TUNING, serial)
     assert 0.5 < max(found) < 1.25
 
 
@@ -206,7 +206,7 @@ def test_a_frame_that_is_read_in_bands_gives_the_same_planes(monkeypatch):
     pixels[3::29, 2::11] = np.nan
     variance = 4e-4 + noise(pixels.shape, 0.01, 1) ** 2
     frame = Frame("frame", pixels, BeamPattern.parallel((5, 2)), variance, origin=(7, 9), noise=0.02)
-    model, box = build([frame], Settings(), TUNING, serial).models[0], Box(0, 320, 0, 96)
+    model, box = build_joint([frame], Settings(), TUNING, serial).models[0], Box(0, 320, 0, 96)
     whole = frames.read_planes(frame, model, box, 0.02, True, TUNING, "f8")
     assert np.count_nonzero(whole[1][frame.box.slices][::17, ::13] == 0) > 50
 
@@ -229,7 +229,7 @@ def test_a_migrated_checkpoint_holds_the_stored_sky(version):
     maps = [np.abs(each) for each in random_levels(zeros(domain.shape, layouts[version], "float64"))]
     planes = pack(maps, domain.shape)
     choices = {} if version == 1 else {"model": version, "margin": list(margin)}
-    method = Joint({}, 1.0, Prior(TUNING), 1, 100, 8, "float64", margin)
+    method = Joint({}, 1.0, LassoPrior(TUNING), 1, 100, 8, "float64", margin)
 
     state = method.migrated(lambda part: planes[:, *part.slices], domain.shape, choices, shape, box)
     migrated = State.unpacked(state, 1)

@@ -25,7 +25,7 @@ from ...model.tuning import Tuning
 from ...options.settings import Settings
 from ..base import ParallelMap
 from .fit.continuation import rounds_for
-from .fit.prior import Prior
+from .fit.prior import LassoPrior
 from .method import Joint
 from .pilot.matching import match_frames
 from .pilot.run import PilotResult, margin_for, run_pilot
@@ -40,12 +40,14 @@ _EMPTIEST, _SMALL_SKY = 50, 1024**2
 """The sky that the beams see may be this many times larger than the frames, or else have this many pixels."""
 
 
-def build(frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_map: ParallelMap) -> Joint:
+def build_joint(
+    frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_map: ParallelMap
+) -> Joint:
     """Measure each frame's model, and return the method that fits the sky under those models."""
     _check_margin(frames)
     smoothing = 1.0 if settings.smoothing is None else settings.smoothing
     sparsity = 1.0 if settings.sparsity is None else settings.sparsity
-    prior = Prior(tuning, smoothing, sparsity)
+    prior = LassoPrior(tuning, smoothing, sparsity)
     optics = match_frames(frames, tuning, parallel_map)
     groups = _groups(frames)
     _check_gains(frames, optics)
@@ -212,7 +214,7 @@ def _warnings(
 
 
 def _notes(
-    frames: Sequence[Frame], models: Mapping[int, FrameModel], unit: float, prior: Prior
+    frames: Sequence[Frame], models: Mapping[int, FrameModel], unit: float, prior: LassoPrior
 ) -> Iterator[Problem]:
     """Yield notes on what the frames' models have corrected, and on what they cannot tell."""
     number = max(models, key=lambda k: models[k].variances[-2] / models[k].variances[1])
@@ -233,7 +235,7 @@ def _notes(
         yield note("frames-matched", cause, offset=float(moved), gain=float(scaled))
 
 
-def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: Prior) -> Iterator[Problem]:
+def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: LassoPrior) -> Iterator[Problem]:
     """Yield a note of the faintest emission that stands out from an uneven background."""
     variances = np.array(model.variances)
     uneven = np.flatnonzero(variances > UNEVEN * variances[1])

@@ -22,7 +22,7 @@ from ..base import Block, BlockImages, Choices, FrameImages, Goodness, Patch
 from ..resident import Convergence, Memory, ResidentMethod
 from .fit.continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
 from .fit.objective import Term
-from .fit.prior import Prior
+from .fit.prior import LassoPrior
 from .fit.state import State, plane_count, state_levels, unpack
 from .results import Restoration, goodness
 
@@ -35,7 +35,7 @@ MODEL = 4
 
 @dataclass
 class Joint(ResidentMethod):
-    """The joint method minimises `terms.Objective` over the grid and the margin that the beams see.
+    """The joint method minimises `fit.objective.Objective` over the grid and the margin that the beams see.
 
     The first iterations also estimate its weights and penalties (`continuation`). The rest are steps of
     `fista` on the fixed objective, until the optimality residual is under the tolerance.
@@ -44,7 +44,7 @@ class Joint(ResidentMethod):
     models: Mapping[int, FrameModel]
     unit: float
     """The state is in this unit, the typical noise, so that the result scales with the data."""
-    prior: Prior
+    prior: LassoPrior
     slots: int
     """The state has this many planes for the frames' weights."""
     iterations: int

@@ -143,7 +143,7 @@ def _spectra(found: BackgroundEstimate, tuning: Tuning) -> tuple[Array, Array]:
     """Return the variance that the background adds to each band without its plane, and what that adds."""
     left = np.full(LEVELS, found.noise_factor - 1)
     taken = np.zeros(LEVELS)
-    plane_error = found.error_variance * tuning.doubt_area
+    plane_error = found.error_variance * tuning.plane_error_area
     left[-1] += plane_error
     planes = (found.variances[LEVEL] + 2 * found.variances[TILT]) * 2 * np.pi * 4.0 ** (LEVELS - 1)
     taken[-1] = max(planes - plane_error, 0)
@@ -182,7 +182,7 @@ def _coarse_samples(
     sloping = (vv * uf**2 - 2 * uv * uf * vf + uu * vf**2) / (uu * vv - uv**2)
     noise = model.noise**2
     detail = np.maximum(ff - values**2 - sloping - noise * spread, 0)
-    errors = (tuning.sketch_error**2 + (tuning.sketch_edge * (1 - cover)) ** 2) * detail
+    errors = (tuning.sample_error**2 + (tuning.sample_edge_error * (1 - cover)) ** 2) * detail
     errors += noise * np.maximum(spread / cover - 1, 0) / smoothing_area(spacing)
     return CoarseSamples(
         box, tuple(optics.beams), spacing, noise, np.array([u, v]), values + model.level, errors

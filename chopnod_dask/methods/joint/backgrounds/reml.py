@@ -130,7 +130,10 @@ def estimate_background(frames: Sequence[CoarseSamples], window: Box, tuning: Tu
         return BackgroundEstimate(False, None)
     shapes = np.array([np.r_[1, 1, 1, _power(1, frequencies(s.box)) / s.box.area] for s in frames])
     variances, noise_factor = _variances(likelihood, shapes, _largest(frames))
-    differ = likelihood.log_ratio((variances[KINDS] * shapes).ravel(), noise_factor) > tuning.disagreement**2
+    differ = (
+        likelihood.log_ratio((variances[KINDS] * shapes).ravel(), noise_factor)
+        > tuning.overlap_significance**2
+    )
     parts = list(map(smooth_parts, frames))
     smooth = np.array([part @ each.values for part, each in zip(parts, frames, strict=True)])
     small = tuning.flat_share * np.mean(np.sum(smooth[:, KINDS < FINE] ** 2, axis=1))
@@ -141,7 +144,7 @@ def estimate_background(frames: Sequence[CoarseSamples], window: Box, tuning: Tu
         before, after = (
             likelihood.log_ratio((each[KINDS] * shapes).ravel(), noise_factor) for each in (variances, fewer)
         )
-        if before - after < tuning.disagreement**2 and (variances - fewer)[KINDS] @ shapes[0] < small:
+        if before - after < tuning.overlap_significance**2 and (variances - fewer)[KINDS] @ shapes[0] < small:
             variances = fewer
     if not variances.any():
         return BackgroundEstimate(False, np.zeros(len(KINDS)), 0.0, variances, noise_factor)

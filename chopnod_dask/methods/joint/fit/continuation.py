@@ -24,7 +24,7 @@ from ....core.signals import raise_if_signalled
 from ....kernels.pyramid import synthesise
 from ....kernels.team import copy
 from ....model.frame_model import FrameModel
-from ....model.optics import operator
+from ....model.optics import operator_for
 from ....model.scales import CELL, LEVELS, Noise
 from ....model.tuning import Tuning
 from ....model.weights import estimate_weights, negative_parts
@@ -32,7 +32,7 @@ from ...base import Patch
 from ...resident import Halo, Memory, Program
 from .fista import Fista, optimality, set_steps
 from .objective import Bounds, FrameTerm, Objective, Residuals
-from .prior import Prior
+from .prior import LassoPrior
 from .state import State
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ class Fit:
         models: Sequence[FrameModel],
         state: State,
         core: Box,
-        prior: Prior,
+        prior: LassoPrior,
         memory: Memory | None = None,
         maps: Sequence[MapTerm] = (),
     ) -> None:
@@ -197,7 +197,7 @@ class Fit:
         sky = self.sky()
         tuning = self.prior.tuning
         for patch, model in zip(self.patches, self.models, strict=True):
-            beams = operator(model.optics, sky.dtype.name)
+            beams = operator_for(model.optics, sky.dtype.name)
             predicted = None if first else beams.apply(sky, patch.box)
             displaced = None
             if model.distorted and not first:
@@ -222,7 +222,7 @@ class Fit:
     def _term(self, patch: Patch, model: FrameModel, buffers: TermBuffers) -> FrameTerm:
         data = patch.planes[0]
         weights = copy(self.state.weights[model.slot][patch.box.slices], buffers.weights)
-        beams = operator(model.optics, data.dtype.name)
+        beams = operator_for(model.optics, data.dtype.name)
         noise = Noise(weights, model.variances, buffers.noise)
         return FrameTerm(data, patch.box, beams, noise, self.core, buffers.residuals)
 

@@ -24,7 +24,7 @@ _REGION = 4
 """Crowding is judged on this level of the pyramid, whose pixels are larger than a star."""
 
 
-class Prior(NamedTuple):
+class LassoPrior(NamedTuple):
     """The prior sets the penalties. Users' two factors enter by their roots, so that ten is still of use."""
 
     tuning: Tuning

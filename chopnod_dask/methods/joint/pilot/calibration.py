@@ -13,7 +13,7 @@ from ....kernels.formulas import residual_of
 from ....kernels.pyramid import resample
 from ....kernels.smooth import blur, dilate
 from ....model.frame_model import FrameModel
-from ....model.optics import LARGEST_SHIFT, Aberration, Optics, derivatives, operator
+from ....model.optics import LARGEST_SHIFT, Aberration, Optics, derivatives, operator_for
 from ....model.scales import Noise, pixel_variance
 from ....model.tuning import Tuning
 from ....model.weights import dark_lobes, footprint, on_frame, smooth_background
@@ -74,7 +74,7 @@ def _regression(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> 
     therefore trusted only to the beam error, which leaves such a direction to the prior.
     """
     data, stated = patch.planes
-    applied = operator(model.optics, sky.dtype.name)
+    applied = operator_for(model.optics, sky.dtype.name)
     beams = [applied.apply(sky, patch.box, slice(b, b + 1)) for b in range(len(applied.beams))]
     predicted = np.sum(beams, axis=0)
     peaks = _local_peak_power(predicted) * stated
@@ -133,7 +133,7 @@ def measure_beam_error(model: FrameModel, patch: Patch, sky: Array, tuning: Tuni
     the error, whatever lies under the beam.
     """
     data, stated = patch.planes
-    applied = operator(model.optics, sky.dtype.name)
+    applied = operator_for(model.optics, sky.dtype.name)
     predicted = applied.apply(sky, patch.box)
     residual = residual_of(data, predicted)
     background = smooth_background(residual, stated, model.variances)

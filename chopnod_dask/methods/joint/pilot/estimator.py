@@ -17,7 +17,7 @@ from ....kernels.pyramid import expand
 from ....kernels.smooth import dilate
 from ....model.frame_model import FrameModel
 from ....model.lines import Direction, is_turned
-from ....model.optics import operator
+from ....model.optics import operator_for
 from ....model.scales import (
     CELL,
     SMOOTH_LEVEL,
@@ -96,7 +96,7 @@ class FrameEstimator:
         # A rough sky feigns aberrations, and would then adapt to them.
         if progress >= 0 and displaced and settings.beams != "ideal":
             model = refine_optics(model, patch, sky, tuning)
-        predicted = operator(model.optics, sky.dtype.name).apply(sky, patch.box)
+        predicted = operator_for(model.optics, sky.dtype.name).apply(sky, patch.box)
         residual = residual_of(patch.planes[0], predicted)
         if self._directions is not None:
             # Stripes are sought before the fit, and again once the sky has settled.
@@ -232,7 +232,7 @@ class FrameEstimator:
             ceilings = self._ceilings(bands, self._previous_bands, in_empty_parts, progress)
         bands[1:] = np.minimum(bands, ceilings)[1:]
         # The fewer throws were summed, the more an overfitted residual passes for a quiet frame.
-        floor = stated / (3 + self._spectrum.teeth**2)
+        floor = stated / (3 + self._spectrum.copy_count**2)
         bands = np.maximum.accumulate(np.maximum(bands, floor))
         self._previous_bands = bands.copy()
 

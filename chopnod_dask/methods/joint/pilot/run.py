@@ -30,7 +30,7 @@ from ....model.weights import smooth_background
 from ....options.settings import Settings
 from ...base import Patch
 from ..fit.continuation import Fit
-from ..fit.prior import Prior
+from ..fit.prior import LassoPrior
 from ..fit.state import State
 from .estimator import FrameEstimator, pilot_errors
 
@@ -64,7 +64,10 @@ def margin_for(optics: Sequence[Optics]) -> Shape:
 
 
 def run_pilot(
-    group: Sequence[tuple[Frame, Optics, Surface | None]], settings: Settings, prior: Prior, in_mosaic: bool
+    group: Sequence[tuple[Frame, Optics, Surface | None]],
+    settings: Settings,
+    prior: LassoPrior,
+    in_mosaic: bool,
 ) -> PilotResult:
     """Measure the models of frames that fill the same box, starting from their optics and surfaces."""
     frames = [frame for frame, _, _ in group]

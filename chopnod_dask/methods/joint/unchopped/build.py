@@ -22,7 +22,7 @@ from .calibration import calibrate
 from .comparison import FrameCells
 from .fitted import MapFit, unused
 from .model import MapModel
-from .pieces import Piece, least_noise, surroundings
+from .pieces import MapPiece, least_noise, surroundings
 from .zero import SMOOTHING, with_zero
 
 _PIECE = 1024
@@ -33,7 +33,7 @@ _LOWEST = 0.01
 """The quantile of a map that counts as its lowest level, so that a few bad pixels do not set that."""
 
 
-class _Survey(NamedTuple):
+class _MapSummary(NamedTuple):
     """The map in each square of CELL pixels; NaN where it has no data."""
 
     box: Box
@@ -55,8 +55,8 @@ def with_map(
     """The method, and the map's pieces, which follow the frames in its data. None if the map is of no use."""
     model, tuning = MapModel.of(unchopped), method.prior.tuning
     seen = Box.of(shape).grown(method.margin).aligned(model.beam.cell)
-    survey = _survey(unchopped, model, seen.aligned(CELL), parallel_map)
-    if not (chosen := _windows(frames, survey, model)):
+    summary = _summary(unchopped, model, seen.aligned(CELL), parallel_map)
+    if not (chosen := _windows(frames, summary, model)):
         raise InputError(
             f"{unchopped.name}: misses the field: it has no valid pixel where {frames[0].name} lies",
             code="map-misses-field",
@@ -67,7 +67,7 @@ def with_map(
         )
         for k, box in chosen
     ]
-    model = model._replace(floor=float(np.nanquantile(survey.lowest, _LOWEST)))
+    model = model._replace(floor=float(np.nanquantile(summary.lowest, _LOWEST)))
     scale = settings.unchopped_scale and settings.unchopped_scale * (unchopped.conversion or 1)
     model = calibrate(
         unchopped,
@@ -80,16 +80,16 @@ def with_map(
     )
     if not model.scale > tuning.match_significance * model.scale_error:
         return replace(method, problems=(*method.problems, unused(unchopped))), []
-    k, box = min(chosen, key=lambda each: np.nanmin(survey.lowest[survey.part(each[1])]))
-    usual, faintest = float(np.nanmedian(survey.lowest)), (frames[k], method.models[k], box)
+    k, box = min(chosen, key=lambda each: np.nanmin(summary.lowest[summary.part(each[1])]))
+    usual, faintest = float(np.nanmedian(summary.lowest)), (frames[k], method.models[k], box)
     model = with_zero(unchopped, model, usual, faintest, method, settings.unchopped_zero)
 
     pieces, pairs = [], list(zip(frames, method.models.values(), strict=True))
     least = least_noise([own for _, own in pairs], method.unit)
-    for box in (each.overlap(seen) for each in _squares(survey.box, _PIECE)):
+    for box in (each.overlap(seen) for each in _squares(summary.box, _PIECE)):
         near = [(f, own) for f, own in pairs if surroundings(box, model, own).overlap(f.box).area]
-        if near and np.isfinite(survey.contrast[survey.part(box)]).any():
-            pieces.append(Piece(box, unchopped, model, near, least, method.unit, method.despike, tuning))
+        if near and np.isfinite(summary.contrast[summary.part(box)]).any():
+            pieces.append(MapPiece(box, unchopped, model, near, least, method.unit, method.despike, tuning))
     fit = MapFit.of(unchopped, model, settings)
     # The sky must go on for as far as the beam of the map's last cell.
     rows, columns = (side + model.beam.cell + model.beam.reach for side in method.margin)
@@ -112,12 +112,12 @@ def _squares(box: Box, side: int) -> Iterator[Box]:
         yield Box.of((sides[0], sides[1]), corner).overlap(box)
 
 
-def _survey(unchopped: Unchopped, model: MapModel, box: Box, parallel_map: ParallelMap) -> _Survey:
+def _summary(unchopped: Unchopped, model: MapModel, box: Box, parallel_map: ParallelMap) -> _MapSummary:
     parts, level = list(_squares(box, _PIECE)), LEVELS - 1
     planes = np.empty((2, *box.on_level(level).shape))
     for part, found in zip(parts, parallel_map(partial(_summarised, unchopped, model), parts), strict=True):
         planes[:, *part.within(box).on_level(level).slices] = found
-    return _Survey(box, *planes)
+    return _MapSummary(box, *planes)
 
 
 def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
@@ -129,14 +129,14 @@ def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
     return np.array([lowest, -contrast])
 
 
-def _windows(frames: Sequence[Frame], survey: _Survey, model: MapModel) -> list[tuple[int, Box]]:
+def _windows(frames: Sequence[Frame], summary: _MapSummary, model: MapModel) -> list[tuple[int, Box]]:
     """The frames' numbers and the boxes in which the map has most structure."""
     side = min(_WINDOW_CELLS * model.beam.cell, 2 * _PIECE)
     candidates = [
         (float(np.nansum(np.sqrt(contrast))), number, box)
         for number, frame in enumerate(frames)
         for box in _squares(frame.box, side)
-        if np.isfinite(contrast := survey.contrast[survey.part(box)]).any()
+        if np.isfinite(contrast := summary.contrast[summary.part(box)]).any()
     ]
     ranked = (each[1:] for each in sorted(candidates, key=lambda each: -each[0]))
     with_data = (each for each in ranked if np.isfinite(frames[each[0]].read(each[1], np.float32)).any())

@@ -12,7 +12,7 @@ from ....core.box import Box
 from ....core.frame import Array, Unchopped
 from ....imaging.robust import MEDIAN_TO_STD
 from ....model.tuning import Tuning
-from .comparison import Band, FrameCells, compare, waves
+from .comparison import ComparedBand, FrameCells, compare, waves
 from .model import MapModel, Mismatch
 
 _ROUNDS = 4
@@ -52,7 +52,7 @@ def calibrate(
     """With the `scale` that is given, or else the fitted one. That is 0 if there is nothing to compare."""
     first = model
 
-    def compared() -> list[list[Band]]:
+    def compared() -> list[list[ComparedBand]]:
         return [compare(each, *model.cells(unchopped, each.sky_box), model) for each in windows]
 
     bands = compared()
@@ -89,7 +89,7 @@ def calibrate(
 class _Equations:
     """Those of one band of one window, for the unknowns that are `free`."""
 
-    def __init__(self, cells: Box, band: Band, coherence: float, free: Array) -> None:
+    def __init__(self, cells: Box, band: ComparedBand, coherence: float, free: Array) -> None:
         self.cells, self.band, self._coherence = cells, band, coherence
         self._design = _derivatives(band)[free]
         down, across = waves()
@@ -114,7 +114,7 @@ class _Equations:
 
 
 def _regress(
-    windows: Sequence[FrameCells], bands: Sequence[Sequence[Band]], model: MapModel, free: Array
+    windows: Sequence[FrameCells], bands: Sequence[Sequence[ComparedBand]], model: MapModel, free: Array
 ) -> _Regression:
     """Least squares with Cauchy's weights, less what noise in the regressors adds to the normal matrix.
 
@@ -159,7 +159,7 @@ def _by_block(boxes: Sequence[Box], scores: Sequence[Array]) -> Array:
     return np.array(list(sums.values()))
 
 
-def _derivatives(band: Band) -> Array:
+def _derivatives(band: ComparedBand) -> Array:
     """The chopped map, its slopes in x and y, and its Laplacian; the last three only inside its edge."""
     image = np.pad(np.where(band.valid, band.chopped, np.nan), 1, constant_values=np.nan)
     left, right, above, below = image[1:-1, :-2], image[1:-1, 2:], image[:-2, 1:-1], image[2:, 1:-1]
@@ -167,7 +167,7 @@ def _derivatives(band: Band) -> Array:
     return np.nan_to_num([band.chopped, (right - left) / 2, (below - above) / 2, bend])
 
 
-def _first_scale(bands: Sequence[Band]) -> float:
+def _first_scale(bands: Sequence[ComparedBand]) -> float:
     """The median of the local slopes, where both stand clear of their noise."""
     slopes, weights = [], []
     for band in bands:
@@ -180,7 +180,7 @@ def _first_scale(bands: Sequence[Band]) -> float:
     )
 
 
-def _noise_factor(bands: Sequence[Band], scale: float) -> float:
+def _noise_factor(bands: Sequence[ComparedBand], scale: float) -> float:
     """By which the map's variance is higher than its finest detail shows, as when its noise is smooth.
 
     It is judged in the faintest half, by what the map has there and the frames have not.
@@ -201,7 +201,7 @@ def _noise_factor(bands: Sequence[Band], scale: float) -> float:
     return float(min(alone, apart - np.median((other / own)[faint])))
 
 
-def _mismatch(bands: Sequence[Band], scale: float) -> Mismatch:
+def _mismatch(bands: Sequence[ComparedBand], scale: float) -> Mismatch:
     planes = []
     for band in bands:
         squares, variance = band.nearby((scale * band.chopped - band.blurred) ** 2), band.variance(scale)

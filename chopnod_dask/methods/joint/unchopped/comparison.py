@@ -62,7 +62,7 @@ class FrameCells(NamedTuple):
         return self.box.grown(self.model.optics.reach).aligned(CELL)
 
 
-class Band(NamedTuple):
+class ComparedBand(NamedTuple):
     """Over a frame's cells; 0 where the two cannot be compared."""
 
     valid: Array
@@ -105,7 +105,7 @@ def moved(cells: Array, dy: float, dx: float, order: int) -> Array:
     return np.where(known, ndimage.shift(whole, (dy, dx), order=order, mode="nearest"), np.nan)
 
 
-def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel) -> list[Band]:
+def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel) -> list[ComparedBand]:
     """`values` and `variances` are the map's over the frame's `sky_box`."""
     beam, beams = model.beam, frame.model.optics.beams
     own = frame.box.within(frame.sky_box).on_level(beam.level).slices
@@ -140,5 +140,5 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
             gaussian_mean(lost, valid, widths[0]) + gaussian_mean(lost, valid, widths[1]),
         )
         shown = (np.where(valid, each, 0.0) for each in planes)
-        bands.append(Band._make([valid, *shown, spectrum / (spectrum.sum() or 1)]))
+        bands.append(ComparedBand._make([valid, *shown, spectrum / (spectrum.sum() or 1)]))
     return bands

@@ -27,7 +27,7 @@ _TINY = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class MapPiece:
     box: Box
     unchopped: Unchopped
     model: MapModel
@@ -48,7 +48,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class _Plane:
-    piece: Piece
+    piece: MapPiece
     index: int
 
     @property
@@ -77,7 +77,7 @@ def least_noise(models: Sequence[FrameModel], unit: float) -> float:
 
 # The values and their variance are read one after the other, and neighbouring tiles share pieces.
 @lru_cache(maxsize=16)
-def _cells(piece: Piece) -> tuple[Array, Array]:
+def _cells(piece: MapPiece) -> tuple[Array, Array]:
     """The values, and their variance: noise + coherence · (how far the map may differ from the sky)²."""
     model, tuning, level = piece.model, piece.tuning, piece.model.beam.level
     frames = [
@@ -110,7 +110,7 @@ def _cells(piece: Piece) -> tuple[Array, Array]:
     return sky[own], (noise + tuning.map_coherence * differences)[own] * model.beam.cell**2
 
 
-def _contradiction(frame: FrameCells, values: Array, variances: Array, piece: Piece) -> Array:
+def _contradiction(frame: FrameCells, values: Array, variances: Array, piece: MapPiece) -> Array:
     """For each cell of the sky, the squares of the share of the map and of the amount that the frame denies.
 
     What the map has wrong shows in every beam, so each cell takes the least among its beams that have data.

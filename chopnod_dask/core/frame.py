@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from .beams import BeamPattern
 from .box import Box, Shape
+from .problems import Problem
 
 Array = NDArray[Any]
 
@@ -124,3 +125,5 @@ class Unchopped:
     unit: str = ""
     conversion: float | None = None
     """The factor from the map's unit to the sky's, if both are known."""
+    problems: tuple[Problem, ...] = ()
+    """The notes and warnings from reading the map."""

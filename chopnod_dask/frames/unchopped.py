@@ -79,7 +79,7 @@ def load_unchopped(
     sample = MapSampler(image.pixels, variance, noise**2, wcs_cards(image.keywords), grid, pixel)
     beam_area = 2 * math.pi * math.sqrt(np.linalg.det(on_sky))
     factor = _conversion(image.unit, observation.header.get("BUNIT", ""), beam_area, *areas)
-    return Unchopped(image.name, sample, (xx, yy, xy), pixel, noise, image.unit, factor)
+    return Unchopped(image.name, sample, (xx, yy, xy), pixel, noise, image.unit, factor, image.problems)
 
 
 def _steps(keywords: Keywords, name: str) -> Array:

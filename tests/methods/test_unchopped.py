@@ -115,6 +115,17 @@ def test_the_terms_gradient_is_that_of_its_value_and_its_bounds_hold():
     assert 0.9 < largest < 1.001
 
 
+@pytest.mark.filterwarnings("ignore::chopnod_dask.ChopNodWarning")
+@pytest.mark.parametrize("given", [None, 0.01])
+def test_the_output_warns_of_a_map_whose_error_plane_is_of_no_use(tmp_path, given):
+    image = map_of(SKY, BUNIT="Jy/pixel")
+    errors = fits.ImageHDU(np.ones(image.data.shape), fits.Header({"BUNIT": "K"}), "ERR")
+    fits.HDUList([image, errors]).writeto(tmp_path / "map.fits")
+    result = reconstruct(frame_of(SKY), unchopped=tmp_path / "map.fits", unchopped_noise=given, iterations=4)
+    named = [each.file[-8:] for each in result.problems if each.code == "errors-ignored"]
+    assert named == ([] if given else ["map.fits"])
+
+
 def test_a_map_restores_what_the_throw_cannot_see_and_its_scale_is_found(alone, both):
     assert error(both.sky, SKY[INNER]) < error(alone.sky, SKY[INNER]) / 2
     header = both.header

@@ -13,6 +13,7 @@ import numpy as np
 from ....core.box import Box, Shape
 from ....core.errors import InputError
 from ....core.frame import Array, Frame, Unchopped
+from ....core.problems import Gravity, Problem
 from ....imaging.filters import gaussian_mean
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
@@ -53,6 +54,7 @@ def with_map(
     parallel_map: ParallelMap,
 ) -> tuple[Joint, list[Frame]]:
     """The method, and the map's pieces, which follow the frames in its data. None if the map is of no use."""
+    method = replace(method, problems=(*method.problems, *_reading_warnings(unchopped, settings)))
     model, tuning = MapModel.of(unchopped), method.prior.tuning
     seen = Box.of(shape).grown(method.margin).aligned(model.beam.cell)
     summary = _summary(unchopped, model, seen.aligned(CELL), parallel_map)
@@ -101,6 +103,14 @@ def with_map(
         problems=(*method.problems, *fit.problems()),
     )
     return method, [piece.as_frame() for piece in pieces]
+
+
+def _reading_warnings(unchopped: Unchopped, settings: Settings) -> Iterator[Problem]:
+    """Yield the warnings from reading the map. Its error plane does not matter if its noise is given."""
+    for problem in unchopped.problems:
+        overridden = problem.code == "errors-ignored" and settings.unchopped_noise is not None
+        if problem.gravity is not Gravity.NOTE and not overridden:
+            yield problem.about(unchopped.name)
 
 
 def _squares(box: Box, side: int) -> Iterator[Box]:

@@ -30,13 +30,18 @@ def _write_image(file: BinaryIO, layer: Layer) -> None:
     """Append an image. Astropy's `StreamingHDU` would report a full disk without naming that cause."""
     rows, columns = layer.pixels.shape
     dtype = layer.pixels.dtype
-    kind = fits.PrimaryHDU if file.tell() == 0 else fits.ImageHDU
-    # Astropy describes the image from a stand-in that takes no memory.
-    structure = kind(np.broadcast_to(dtype.type(0), (rows, columns))).header
-    structure["EXTNAME"] = layer.name
-    if layer.version:
-        structure["EXTVER"] = layer.version
-    text = structure.tostring(endcard=False, padding=False) + layer.header.tostring(padding=False)
+    primary = file.tell() == 0
+    cards = {
+        **({"SIMPLE": True} if primary else {"XTENSION": "IMAGE"}),
+        "BITPIX": 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1),
+        "NAXIS": 2,
+        "NAXIS1": columns,
+        "NAXIS2": rows,
+        **({"EXTEND": True} if primary else {"PCOUNT": 0, "GCOUNT": 1}),
+        "EXTNAME": layer.name,
+        **({"EXTVER": layer.version} if layer.version else {}),
+    }
+    text = fits.Header(cards).tostring(endcard=False, padding=False) + layer.header.tostring(padding=False)
     file.write(text.encode("ascii"))
     file.write(b" " * (-file.tell() % BLOCK))
     band_rows = min(max(_BAND_BYTES // (columns * dtype.itemsize), 1), rows)

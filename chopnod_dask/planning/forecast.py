@@ -19,7 +19,7 @@ from ..core.signals import raise_if_signalled
 from ..imaging.filters import gaussian_mean
 from ..kernels.filters import TAPS
 from ..methods.base import Patch
-from ..methods.joint.fit.continuation import Fit, Schedule
+from ..methods.joint.fit.continuation import Fit, Schedule, Stage
 from ..methods.joint.fit.prior import LassoPrior
 from ..methods.joint.fit.state import State
 from ..methods.joint.pilot.run import DYNAMIC_RANGE
@@ -122,14 +122,9 @@ class Forecast:
         schedule = Schedule.within(_ITERATIONS, _TUNING.rounds, _TUNING)
         # Components that are wider than the method's widest on the frame's own pixels stay at 0.
         levels = max(LEVELS - round(math.log2(self._binning)), 2)
-        for iteration in range(_ITERATIONS):
-            if schedule.reweights(iteration):
-                error = schedule.error(iteration)
-                fit.reweigh_frames(error, first=not iteration)
-                fit.reweigh_sky(error)
+        for stage in fit.iterate(range(_ITERATIONS), schedule.errors()):
+            if stage is Stage.REWEIGHTED:
                 for term in fit.terms:
                     term.noise = _WhiteNoise(term.noise.weights, WHITE_NOISE)
                 for steps in fit.state.steps[levels:]:
                     steps.fill(0)
-            else:
-                fit.step(iteration)

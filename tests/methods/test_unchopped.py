@@ -95,20 +95,24 @@ def test_the_terms_gradient_is_that_of_its_value_and_its_bounds_hold():
     patch, kept = Patch(0, Box(32, 96, 32, 96), np.array([noise((64, 64), 1), weights])), np.zeros((128, 128))
     term = MapTerm(patch, MapBeam(2, (30.0, 30.0, 0.0)), kept, Box.of(kept.shape), 0.0, TUNING)
     term.reweigh(TUNING.last_error)
-    sky, step, gradient = noise(kept.shape, 1, 5), noise(kept.shape, 1, 6), np.zeros_like(kept)
+    sky, step = noise(kept.shape, 1, 5), noise(kept.shape, 1, 6)
 
     def value(at):
         term.move_to((at, np.zeros((64, 64))))
         return term.value()
 
-    value(sky)
-    term.add_gradient(gradient, Box.of(kept.shape))
-    assert np.vdot(gradient, step) == pytest.approx((value(sky + step) - value(sky - step)) / 2)
+    def gradient(at):
+        value(at)
+        total = np.zeros_like(kept)
+        term.add_gradient(total, Box.of(kept.shape))
+        return total
+
+    assert np.vdot(gradient(sky), step) == pytest.approx((value(sky + step) - value(sky - step)) / 2)
 
     term.add_bounds(bounds := Bounds.blank(kept))
     levels = [np.ones_like(each) for each in bounds.curvatures]
     for _ in range(10):
-        term.add_hessian_product(synthesise(levels), product := np.zeros_like(kept))
+        product = gradient(synthesise(levels)) - gradient(np.zeros_like(kept))
         levels = [h / (d + 1e-30) for h, d in zip(analyse(product, LEVELS), bounds.curvatures, strict=True)]
         largest = max(each.max() for each in levels)
         levels = [each / largest for each in levels]

@@ -175,11 +175,6 @@ class Fit:
                 yield Stage.NEEDS_RESIDUALS
                 self.descend(iteration)
 
-    def step(self, iteration: int) -> None:
-        """Take one step of FISTA on a block that holds all the data."""
-        for _ in self.iterate(range(iteration, iteration + 1), {}):
-            pass
-
     def descend(self, iteration: int) -> None:
         """Move the coefficients by one step. The objective must be at the extrapolated point."""
         self.fista.step(self.objective.gradient(), self.objective.window, iteration)

@@ -142,9 +142,6 @@ class MapTerm:
         """Of the residual, for a block that lies at `origin`."""
         return Halo(self._residual[self._own], self._patch_box.placed_in(origin), self.beam.level, width)
 
-    def add_hessian_product(self, image: Array, total: Array) -> None:
-        total[self.box.slices] += self.beam.adjoint(self.weights * self.beam.apply(image[self.box.slices]))
-
     def add_bounds(self, bounds: Bounds) -> None:
         """No element of the Hessian is negative, so the sums of its rows bound it."""
         seen = np.zeros_like(bounds.curvatures[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,33 +16,37 @@ from ....core.errors import InputError
 from ....core.frame import Array, Frame, Unchopped
 from ....core.problems import Gravity, Problem
 from ....imaging.filters import gaussian_mean
+from ....model.frame_model import FrameModel
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
 from ...base import ParallelMap
 from ..method import Joint
 from .calibration import calibrate
-from .comparison import FrameCells
+from .comparison import CellReader
 from .fitted import MapFit, unused
 from .model import MapModel
 from .pieces import MapPiece, least_noise, surroundings
-from .zero import SMOOTHING, with_zero
+from .zero import SMOOTHING, Window, with_zero
 
 _PIECE = 1024
-"""The side of a piece, which bounds the memory that its frames take."""
-_WINDOWS, _WINDOW_CELLS = 6, 96
-"""The most windows in which the map is calibrated, and their side."""
+"""The largest side of a piece, in pixels, which bounds the memory that its frames take."""
+_WINDOWS = 6
+"""The most windows in which the map is calibrated."""
+_WINDOW_CELLS = 96
+"""The side of each of those windows, in the map's cells."""
 _LOWEST = 0.01
 """The quantile of a map that counts as its lowest level, so that a few bad pixels do not set that."""
 
 
 class _MapSummary(NamedTuple):
-    """The map in each square of CELL pixels; NaN where it has no data."""
+    """The map's lowest level and highest contrast in each square of CELL pixels, or NaN without data."""
 
     box: Box
     lowest: Array
     contrast: Array
 
     def part(self, box: Box) -> tuple[slice, slice]:
+        """Return the slices of the squares that a box of the grid touches."""
         return box.aligned(CELL).overlap(self.box).within(self.box).on_level(LEVELS - 1).slices
 
 
@@ -53,56 +58,47 @@ def with_map(
     settings: Settings,
     parallel_map: ParallelMap,
 ) -> tuple[Joint, list[Frame]]:
-    """The method, and the map's pieces, which follow the frames in its data. None if the map is of no use."""
-    method = replace(method, problems=(*method.problems, *_reading_warnings(unchopped, settings)))
-    model, tuning = MapModel.of(unchopped), method.prior.tuning
+    """Return the method with the map's term, and the map's pieces, which follow the frames in its data.
+
+    If the map's scale cannot be found, the method only gains a warning, and there are no pieces.
+    """
+    problems = (*method.problems, *_reading_warnings(unchopped, settings))
+    tuning = method.prior.tuning
+    model = MapModel.of(unchopped)
+    reader = CellReader(model.beam.level, method.unit, method.despike, tuning)
     seen = Box.of(shape).grown(method.margin).aligned(model.beam.cell)
     summary = _summary(unchopped, model, seen.aligned(CELL), parallel_map)
-    if not (chosen := _windows(frames, summary, model)):
+    measured = list(zip(frames, method.models.values(), strict=True))
+    windows = _windows(measured, summary, model)
+    if not windows:
         raise InputError(
-            f"{unchopped.name}: misses the field: it has no valid pixel where {frames[0].name} lies",
+            f"misses the field: it has no valid pixel where {frames[0].name} lies",
             code="map-misses-field",
+            file=unchopped.name,
         )
-    windows = [
-        FrameCells.read(
-            frames[k], method.models[k], box, model.beam.level, method.unit, method.despike, tuning
-        )
-        for k, box in chosen
-    ]
     model = model._replace(floor=float(np.nanquantile(summary.lowest, _LOWEST)))
-    scale = settings.unchopped_scale and settings.unchopped_scale * (unchopped.conversion or 1)
-    model = calibrate(
-        unchopped,
-        model,
-        windows,
-        method.unit,
-        scale,
-        tuning,
-        noise_given=settings.unchopped_noise is not None,
-    )
+    model = calibrate(unchopped, model, [reader.read(*each) for each in windows], reader, settings)
     if not model.scale > tuning.match_significance * model.scale_error:
-        return replace(method, problems=(*method.problems, unused(unchopped))), []
-    k, box = min(chosen, key=lambda each: np.nanmin(summary.lowest[summary.part(each[1])]))
-    usual, faintest = float(np.nanmedian(summary.lowest)), (frames[k], method.models[k], box)
-    model = with_zero(unchopped, model, usual, faintest, method, settings.unchopped_zero)
+        return replace(method, problems=(*problems, unused(unchopped))), []
+    faintest = min(windows, key=lambda window: np.nanmin(summary.lowest[summary.part(window.box)]))
+    usual_lowest = float(np.nanmedian(summary.lowest))
+    model = with_zero(unchopped, model, usual_lowest, faintest, method, settings.unchopped_zero)
 
-    pieces, pairs = [], list(zip(frames, method.models.values(), strict=True))
-    least = least_noise([own for _, own in pairs], method.unit)
+    pieces = []
+    least = least_noise(list(method.models.values()), method.unit)
     for box in (each.overlap(seen) for each in _squares(summary.box, _PIECE)):
-        near = [(f, own) for f, own in pairs if surroundings(box, model, own).overlap(f.box).area]
+        near = [
+            (frame, own) for frame, own in measured if surroundings(box, model, own).overlap(frame.box).area
+        ]
         if near and np.isfinite(summary.contrast[summary.part(box)]).any():
-            pieces.append(MapPiece(box, unchopped, model, near, least, method.unit, method.despike, tuning))
+            pieces.append(MapPiece(box, unchopped, model, near, least, reader).as_frame())
     fit = MapFit.of(unchopped, model, settings)
     # The sky must go on for as far as the beam of the map's last cell.
     rows, columns = (side + model.beam.cell + model.beam.reach for side in method.margin)
-    method = replace(
-        method,
-        unchopped=fit,
-        slots=method.slots + 1,
-        margin=(rows, columns),
-        problems=(*method.problems, *fit.problems()),
-    )
-    return method, [piece.as_frame() for piece in pieces]
+    problems = (*problems, *fit.problems())
+    return replace(
+        method, unchopped=fit, slots=method.slots + 1, margin=(rows, columns), problems=problems
+    ), pieces
 
 
 def _reading_warnings(unchopped: Unchopped, settings: Settings) -> Iterator[Problem]:
@@ -114,8 +110,8 @@ def _reading_warnings(unchopped: Unchopped, settings: Settings) -> Iterator[Prob
 
 
 def _squares(box: Box, side: int) -> Iterator[Box]:
-    """As few as fill the box, and about equal."""
-    sides = [-(-length // (-(-length // side) * CELL)) * CELL for length in box.shape]
+    """Yield the fewest boxes of about equal size, and at most this side, that fill the box."""
+    sides = [math.ceil(length / math.ceil(length / side) / CELL) * CELL for length in box.shape]
     for corner in itertools.product(
         range(box.top, box.bottom, sides[0]), range(box.left, box.right, sides[1])
     ):
@@ -123,7 +119,8 @@ def _squares(box: Box, side: int) -> Iterator[Box]:
 
 
 def _summary(unchopped: Unchopped, model: MapModel, box: Box, parallel_map: ParallelMap) -> _MapSummary:
-    parts, level = list(_squares(box, _PIECE)), LEVELS - 1
+    parts = list(_squares(box, _PIECE))
+    level = LEVELS - 1
     planes = np.empty((2, *box.on_level(level).shape))
     for part, found in zip(parts, parallel_map(partial(_summarised, unchopped, model), parts), strict=True):
         planes[:, *part.within(box).on_level(level).slices] = found
@@ -131,7 +128,9 @@ def _summary(unchopped: Unchopped, model: MapModel, box: Box, parallel_map: Para
 
 
 def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
-    values, side = model.cells(unchopped, box)[0], CELL // model.beam.cell
+    """Return the two planes of `_MapSummary` over one box."""
+    values, _ = model.cells(unchopped, box)
+    side = CELL // model.beam.cell
     valid = np.isfinite(values)
     smooth, wide = (gaussian_mean(values, valid, width) for width in (SMOOTHING, 2 * SMOOTHING))
     planes = np.where(valid, [smooth, -np.abs(smooth - wide)], np.nan)
@@ -139,15 +138,17 @@ def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
     return np.array([lowest, -contrast])
 
 
-def _windows(frames: Sequence[Frame], summary: _MapSummary, model: MapModel) -> list[tuple[int, Box]]:
-    """The frames' numbers and the boxes in which the map has most structure."""
+def _windows(
+    frames: Sequence[tuple[Frame, FrameModel]], summary: _MapSummary, model: MapModel
+) -> list[Window]:
+    """Return the parts of the frames in which the map has most structure."""
+
+    def contrast(window: Window) -> Array:
+        return summary.contrast[summary.part(window.box)]
+
     side = min(_WINDOW_CELLS * model.beam.cell, 2 * _PIECE)
-    candidates = [
-        (float(np.nansum(np.sqrt(contrast))), number, box)
-        for number, frame in enumerate(frames)
-        for box in _squares(frame.box, side)
-        if np.isfinite(contrast := summary.contrast[summary.part(box)]).any()
-    ]
-    ranked = (each[1:] for each in sorted(candidates, key=lambda each: -each[0]))
-    with_data = (each for each in ranked if np.isfinite(frames[each[0]].read(each[1], np.float32)).any())
+    windows = [Window(frame, own, box) for frame, own in frames for box in _squares(frame.box, side)]
+    on_map = [each for each in windows if np.isfinite(contrast(each)).any()]
+    on_map.sort(key=lambda each: -np.nansum(np.sqrt(contrast(each))))
+    with_data = (each for each in on_map if np.isfinite(each.frame.read(each.box, np.float32)).any())
     return list(itertools.islice(with_data, _WINDOWS))

@@ -1,4 +1,7 @@
-"""The map's scale, place and beam, and how well it matches, by robust regression of Bf on Am."""
+"""Measuring a map's scale, place and beam, and how well it matches the frames.
+
+The blurred frames Bf are regressed robustly on the chopped map Am, both of which `comparison` makes.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +14,15 @@ import numpy as np
 from ....core.box import Box
 from ....core.frame import Array, Unchopped
 from ....imaging.robust import MEDIAN_TO_STD
-from ....model.tuning import Tuning
-from .comparison import ComparedBand, FrameCells, compare, waves
+from ....options.settings import Settings
+from .comparison import FREQUENCIES, CellReader, ComparedBand, FrameCells, compare
 from .model import MapModel, Mismatch
 
 _ROUNDS = 4
-"""Of Gauss–Newton on the shift and the width."""
+"""The most Gauss–Newton steps on the map's shift and its beam's width."""
 _REWEIGHTINGS = 8
 _BLOCK = 12
-"""In cells, the side of the squares whose errors count as independent."""
+"""The side, in cells, of the squares whose errors count as independent."""
 _SHARED = 2.0
 """The factor on the variance for what the squares share, as the beams of one source do."""
 _COHERENCE = 20.0
@@ -29,13 +32,13 @@ _TOLERATED = 0.1
 _NOISE_ERROR = 0.2
 """The share by which the variance of the map's noise, and so the correction for it, may be wrong."""
 _LEAST_ERROR = 0.01
-"""Of the scale, for what no beam's model holds."""
+"""The least relative error of the scale, which stands for what no model of the beam holds."""
 _TINY = 1e-30
 
 
 class _Regression(NamedTuple):
     values: Array
-    """The scale; and its products with the shifts in x and y and with half the beam's missing variance."""
+    """The scale, and its products with the shifts in x and y and with half the beam's missing variance."""
     errors: Array
 
 
@@ -43,13 +46,15 @@ def calibrate(
     unchopped: Unchopped,
     model: MapModel,
     windows: Sequence[FrameCells],
-    unit: float,
-    scale: float | None,
-    tuning: Tuning,
-    *,
-    noise_given: bool,
+    reader: CellReader,
+    settings: Settings,
 ) -> MapModel:
-    """With the `scale` that is given, or else the fitted one. That is 0 if there is nothing to compare."""
+    """Return the model with its scale, shift, beam, noise and mismatch as these windows of the frames show them.
+
+    A scale or a noise that the settings give is kept. The scale is 0 if there is nothing to compare.
+    """
+    unit = reader.unit
+    scale = settings.unchopped_scale and settings.unchopped_scale * (unchopped.conversion or 1)
     first = model
 
     def compared() -> list[list[ComparedBand]]:
@@ -58,7 +63,10 @@ def calibrate(
     bands = compared()
     if not any(own[0].valid.any() for own in bands):
         return model._replace(scale=scale or 0.0, mismatch=Mismatch(*[_TOLERATED] * 3))
-    cell, limit, free = model.beam.cell, tuning.match_significance, np.array([True, False, False, False])
+    cell = model.beam.cell
+    limit = reader.tuning.match_significance
+    # The scale is always fitted, and each of the other unknowns once it has proved significant.
+    free = np.array([True, False, False, False])
     for _ in range(_ROUNDS):
         found, errors = _regress(windows, bands, model, np.ones(4, bool))
         free |= np.abs(found) > limit / 2 * errors
@@ -79,7 +87,8 @@ def calibrate(
         fitted, error = scale / unit, 0.0
     if not fitted > 0:
         return model._replace(scale=float(fitted * unit), scale_error=float(error * unit))
-    if not noise_given and (factor := _noise_factor([own[0] for own in bands], fitted)) > 1:
+    factor = _noise_factor([own[0] for own in bands], fitted) if settings.unchopped_noise is None else 1
+    if factor > 1:
         model = model._replace(noise=model.noise * math.sqrt(factor))
         bands = compared()
     mismatch = _mismatch([band for own in bands for band in own], fitted)
@@ -87,24 +96,27 @@ def calibrate(
 
 
 class _Equations:
-    """Those of one band of one window, for the unknowns that are `free`."""
+    """The normal equations of one band of one window, for the unknowns that are `free`."""
 
     def __init__(self, cells: Box, band: ComparedBand, coherence: float, free: Array) -> None:
         self.cells, self.band, self._coherence = cells, band, coherence
         self._design = _derivatives(band)[free]
-        down, across = waves()
+        down, across = FREQUENCIES[:, None], FREQUENCIES
         bend = 2 * np.cos(down) + 2 * np.cos(across) - 4
         transfers = np.array(np.broadcast_arrays(1, 1j * np.sin(across), 1j * np.sin(down), bend))[free]
         self._noise = np.einsum("iyx,jyx,yx->ij", transfers, transfers.conj(), band.map_spectrum).real
         """The covariance of the regressors' noise, over the variance of the first one's."""
 
     def at(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """The gradient by cell, the normal matrix, noise's part of that, and the gradient's covariance."""
-        band, design, scale = self.band, self._design, values[0]
+        """Return the gradient by cell, the normal matrix, noise's part of that, and the gradient's covariance."""
+        band, design = self.band, self._design
+        scale = values[0]
         residual = band.blurred - np.tensordot(values, design, 1)
         expected = band.variance(scale) + band.nearby((_TOLERATED * scale * band.chopped) ** 2)
         weights = band.valid / (expected + band.nearby(residual**2) / 2 + _TINY) / self._coherence
-        weighted, noisy, axes = design * weights, weights * band.map_variance, ((1, 2), (1, 2))
+        weighted = design * weights
+        noisy = weights * band.map_variance
+        axes = (1, 2), (1, 2)
         return (
             weighted * residual + np.multiply.outer(self._noise @ values, noisy),
             np.tensordot(weighted, design, axes),
@@ -116,7 +128,7 @@ class _Equations:
 def _regress(
     windows: Sequence[FrameCells], bands: Sequence[Sequence[ComparedBand]], model: MapModel, free: Array
 ) -> _Regression:
-    """Least squares with Cauchy's weights, less what noise in the regressors adds to the normal matrix.
+    """Fit by least squares with Cauchy's weights, less what noise in the regressors adds to the normal matrix.
 
     The errors are the larger of the formal ones and of what the scatter among squares of the sky shows.
     """
@@ -126,27 +138,28 @@ def _regress(
         for k, band in enumerate(own)
         if band.valid.any()
     ]
-    found, values = _Regression(np.zeros(4), np.full(4, np.inf)), np.zeros(np.count_nonzero(free))
+    found = _Regression(np.zeros(4), np.full(4, np.inf))
+    values = np.zeros(np.count_nonzero(free))
     if not parts:
         return found
     values[0] = _first_scale([part.band for part in parts])
     for _ in range(_REWEIGHTINGS):
         scores, normals, noises, formals = zip(*(part.at(values) for part in parts), strict=True)
-        if not (
-            np.diag(normal := sum(normals) - sum(noises)).min() > 0 and np.linalg.eigvalsh(normal)[0] > 0
-        ):
+        normal = sum(normals) - sum(noises)
+        if not (np.diag(normal).min() > 0 and np.linalg.eigvalsh(normal)[0] > 0):
             return found
         values += np.linalg.solve(normal, sum(score.sum(axis=(1, 2)) for score in scores))
-    inverse, blocks = np.linalg.inv(normal), _by_block([part.cells for part in parts], scores)
+    inverse = np.linalg.inv(normal)
+    blocks = _by_block([part.cells for part in parts], scores)
     variances = (np.diag(inverse @ each @ inverse) for each in (sum(formals), _SHARED * blocks.T @ blocks))
-    doubt = _NOISE_ERROR * inverse @ sum(noises) @ values
-    found.values[free], found.errors[free] = values, np.sqrt(np.maximum(*variances) + doubt**2)
+    from_noise = _NOISE_ERROR * inverse @ sum(noises) @ values
+    found.values[free], found.errors[free] = values, np.sqrt(np.maximum(*variances) + from_noise**2)
     found.errors[0] = math.hypot(found.errors[0], _LEAST_ERROR * values[0])
     return found
 
 
 def _by_block(boxes: Sequence[Box], scores: Sequence[Array]) -> Array:
-    """The sums over each square of the grid, whatever the frame and band, as rows."""
+    """Return a row for each square of the grid, with the sums of its scores over all frames and bands."""
     sums: dict[tuple[int, int], Array] = {}
     for box, score in zip(boxes, scores, strict=True):
         whole = box.aligned(_BLOCK)
@@ -160,7 +173,7 @@ def _by_block(boxes: Sequence[Box], scores: Sequence[Array]) -> Array:
 
 
 def _derivatives(band: ComparedBand) -> Array:
-    """The chopped map, its slopes in x and y, and its Laplacian; the last three only inside its edge."""
+    """Return the chopped map, and inside its edge its slopes in x and y and its Laplacian."""
     image = np.pad(np.where(band.valid, band.chopped, np.nan), 1, constant_values=np.nan)
     left, right, above, below = image[1:-1, :-2], image[1:-1, 2:], image[:-2, 1:-1], image[2:, 1:-1]
     bend = left + right + above + below - 4 * band.chopped
@@ -168,7 +181,7 @@ def _derivatives(band: ComparedBand) -> Array:
 
 
 def _first_scale(bands: Sequence[ComparedBand]) -> float:
-    """The median of the local slopes, where both stand clear of their noise."""
+    """Return the median of the local ratios of frame to map, where both stand clear of their noise."""
     slopes, weights = [], []
     for band in bands:
         xx, yy, xy = map(band.nearby, (band.chopped**2, band.blurred**2, band.chopped * band.blurred))
@@ -181,9 +194,10 @@ def _first_scale(bands: Sequence[ComparedBand]) -> float:
 
 
 def _noise_factor(bands: Sequence[ComparedBand], scale: float) -> float:
-    """By which the map's variance is higher than its finest detail shows, as when its noise is smooth.
+    """Return the factor by which the map's variance passes what its finest detail shows.
 
-    It is judged in the faintest half, by what the map has there and the frames have not.
+    Smooth noise makes it large. It is judged in the faintest half, by what the map has there and the frames
+    have not.
     """
     planes = [
         (b.chopped, b.blurred / scale, b.map_variance, b.frame_variance / scale**2, b.power(scale))
@@ -202,10 +216,11 @@ def _noise_factor(bands: Sequence[ComparedBand], scale: float) -> float:
 
 
 def _mismatch(bands: Sequence[ComparedBand], scale: float) -> Mismatch:
+    """Return the shares of the emission by which the scaled map differs from the frames, beyond the noise."""
     planes = []
     for band in bands:
-        squares, variance = band.nearby((scale * band.chopped - band.blurred) ** 2), band.variance(scale)
-        planes.append(np.array([squares, variance, band.power(scale)])[:, band.valid])
+        squares = band.nearby((scale * band.chopped - band.blurred) ** 2)
+        planes.append(np.array([squares, band.variance(scale), band.power(scale)])[:, band.valid])
     squares, variances, powers = np.hstack(planes)
     excess = np.maximum(squares - 2 * variances, 0)
     clear = (powers / (powers + variances / _TOLERATED + _TINY)) ** 2 + _TINY

@@ -24,14 +24,15 @@ from ....model.tuning import Tuning
 from .model import MapModel
 
 _WIDTHS = 0.8, 2.5, 8.0
-"""In cells: each band is the difference of two of these Gaussians."""
+"""The σ, in cells, of three Gaussians. Each band is the difference of two neighbours among them."""
 BAND_REACH = 24
-"""In cells."""
+"""The distance, in cells, to which the widest of those Gaussians reaches."""
 _LEAST_COVER = 0.75
 """The share of the beam that must lie on the frame's data."""
 _LOST = 1.5
-"""What the rest of the beam holds, over the brightest of the chopped map nearby, which is blurred."""
-_WAVES = np.pi * (np.arange(-48, 48) + 0.5) / 48
+"""The brightness assumed where the beam leaves the frame's data, over the chopped map's highest nearby."""
+FREQUENCIES = np.pi * (np.arange(-48, 48) + 0.5) / 48
+"""The frequencies along each axis, in radians a cell, at which spectra of noise are sampled."""
 _TINY = 1e-12
 
 
@@ -42,63 +43,69 @@ class FrameCells(NamedTuple):
     model: FrameModel
     data: Array
     cover: Array
+    """The share of each cell that has data."""
     weights: Array
-
-    @classmethod
-    def read(
-        cls, frame: Frame, model: FrameModel, box: Box, level: int, unit: float, despike: bool, tuning: Tuning
-    ) -> FrameCells:
-        # With a border, in which the map shows what lies just off the frame.
-        box = box.overlap(frame.box).grown((3 << level, 3 << level)).aligned(CELL)
-        data, weights = read_planes(frame, model, box, unit, despike, tuning, "f4")
-        valid = np.isfinite(data)
-        data = np.where(valid, data, 0)
-        planes = data, valid.astype(np.float32), weights * valid
-        return cls(box, model, *(resample(each, 0, level).astype(np.float64) for each in planes))
 
     @property
     def sky_box(self) -> Box:
-        """What its beams see."""
+        """The box of the sky that the frame's beams see from `box`."""
         return self.box.grown(self.model.optics.reach).aligned(CELL)
 
 
+class CellReader(NamedTuple):
+    """Reads frames as the fit does, and averages them down to the map's cells."""
+
+    level: int
+    """The level of the pyramid whose pixels are the map's cells."""
+    unit: float
+    """The fit's unit, in the data's."""
+    despike: bool
+    tuning: Tuning
+
+    def read(self, frame: Frame, model: FrameModel, box: Box) -> FrameCells:
+        """Return a box of a frame, with a border in which the map shows what lies just off the frame."""
+        border = 3 << self.level
+        box = box.overlap(frame.box).grown((border, border)).aligned(CELL)
+        data, weights = read_planes(frame, model, box, self.unit, self.despike, self.tuning, "f4")
+        valid = np.isfinite(data)
+        planes = np.where(valid, data, 0), valid.astype(np.float32), weights * valid
+        return FrameCells(box, model, *(resample(each, 0, self.level).astype(np.float64) for each in planes))
+
+
 class ComparedBand(NamedTuple):
-    """Over a frame's cells; 0 where the two cannot be compared."""
+    """The map and a frame in one band, over the frame's cells. All is 0 where they cannot be compared."""
 
     valid: Array
     chopped: Array
-    """The map, in its own unit."""
+    """The map under the frame's beams, in the map's unit."""
     blurred: Array
-    """The frame."""
+    """The frame under the map's beam, in the fit's unit."""
     map_variance: Array
     frame_variance: Array
     lost: Array
-    """In the map's unit, the square of what `blurred` may lack where the beam falls off the frame's data."""
+    """The square, in the map's unit, of what `blurred` may lack where the beam leaves the frame's data."""
     map_spectrum: Array
-    """Of the noise in `chopped`, over `waves()`; its sum is 1."""
+    """The power of the noise in `chopped`, on a grid of `FREQUENCIES`. Its sum is 1."""
 
     def noise(self, scale: float) -> Array:
+        """Return the variance that noise gives the difference of the frame and the scaled map."""
         return self.frame_variance + scale**2 * self.map_variance
 
     def variance(self, scale: float) -> Array:
-        """Of their difference, if they show one sky."""
+        """Return the whole variance of that difference, if the map and the frame show one sky."""
         return self.noise(scale) + scale**2 * self.lost
 
     def power(self, scale: float) -> Array:
-        """The mean square nearby, of whichever is larger."""
+        """Return the local mean square of the frame or the scaled map, whichever is larger."""
         return self.nearby(np.maximum((scale * self.chopped) ** 2, self.blurred**2))
 
     def nearby(self, image: Array) -> Array:
+        """Return an image's local mean over the valid cells."""
         return gaussian_mean(image, self.valid, _WIDTHS[1])
 
 
-def waves() -> tuple[Array, Array]:
-    """Down and across, in radians for each cell."""
-    return _WAVES[:, None], _WAVES[None, :]
-
-
 def moved(cells: Array, dy: float, dx: float, order: int) -> Array:
-    """NaN where that needs cells which are NaN, or beyond the edge."""
+    """Return the cells shifted by a spline of this order, with NaN where that needs cells which are missing."""
     valid = np.isfinite(cells)
     known = ndimage.shift(valid.astype(np.float64), (dy, dx), order=1, mode="grid-constant") > 0.999
     whole = np.where(valid, cells, gaussian_mean(cells, valid, 1.5))
@@ -106,7 +113,7 @@ def moved(cells: Array, dy: float, dx: float, order: int) -> Array:
 
 
 def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel) -> list[ComparedBand]:
-    """`values` and `variances` are the map's over the frame's `sky_box`."""
+    """Return the map and the frame in each band, given the map's cells over the frame's `sky_box`."""
     beam, beams = model.beam, frame.model.optics.beams
     own = frame.box.within(frame.sky_box).on_level(beam.level).slices
     chopped, spread = np.zeros((2, *frame.data.shape))
@@ -122,10 +129,11 @@ def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel)
     side = 2 * math.ceil(2 * beam.width / beam.cell) + 1
     lost = (_LOST * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)) ** 2
 
-    down, across = waves()
-    squares, in_pixels = down**2 + across**2, np.abs(_WAVES) / beam.cell
+    down, across = FREQUENCIES[:, None], FREQUENCIES
+    squares = down**2 + across**2
+    in_pixels = np.abs(FREQUENCIES) / beam.cell
     chop = sum(weight * np.exp(1j * (down * dy + across * dx) / beam.cell) for dx, dy, weight in beams)
-    of_map = model.noise**2 * np.abs(chop) ** 2 * np.outer(*[model.noise_power(_WAVES)] * 2)
+    of_map = model.noise**2 * np.abs(chop) ** 2 * np.outer(*[model.noise_power(FREQUENCIES)] * 2)
     of_frame = power_spectrum(frame.model.variances, in_pixels, in_pixels) / beam.cell**2
     of_frame = of_frame * np.exp(-squares * (beam.width / beam.cell) ** 2)
     bands = []

@@ -31,6 +31,7 @@ class MapFit(NamedTuple):
     model: MapModel
     unit: str
     conversion: float | None
+    """The factor from the map's unit to the sky's, where both are known."""
     scale_given: bool
     zero_given: bool
     widened: float
@@ -44,17 +45,18 @@ class MapFit(NamedTuple):
 
     @property
     def scale(self) -> tuple[float, float]:
-        """With its error, as `Settings.unchopped_scale` means it."""
+        """The scale and its error, as `Settings.unchopped_scale` means them."""
         return self.model.scale / (self.conversion or 1), self.model.scale_error / (self.conversion or 1)
 
     @property
     def zero(self) -> tuple[float, float]:
-        """The same for `Settings.unchopped_zero`."""
+        """The zero and its error, as `Settings.unchopped_zero` means them."""
         return self.model.zero - self.model.pedestal / self.model.scale, self.model.zero_error
 
     def prepare(self, piece: Frame, box: Box, unit: float) -> Array:
-        """Each cell's mean and weight, in all its pixels. `box` is made of whole cells."""
-        side, variance = self.model.beam.cell, piece.read_variance(box)
+        """Return each cell's mean and weight, repeated in all its pixels. `box` is made of whole cells."""
+        side = self.model.beam.cell
+        variance = piece.read_variance(box)
         assert variance is not None
         data = binned(piece.read(box), side) / unit
         weights = np.nan_to_num((unit * side) ** 2 / variance[::side, ::side])
@@ -63,13 +65,14 @@ class MapFit(NamedTuple):
     def terms(
         self, patches: Sequence[Patch], state: State, core: Box, unit: float, tuning: Tuning
     ) -> list[MapTerm]:
-        """The pieces do not overlap, so they share the state's last slot."""
-        beam, floor = self.model.beam, self.model.scale * (self.model.floor - self.model.zero) / unit
-        return [MapTerm(patch, beam, state.weights[-1], core, floor, tuning) for patch in patches]
+        """Return a term for each piece. The pieces do not overlap, so they share the state's last slot."""
+        floor = self.model.scale * (self.model.floor - self.model.zero) / unit
+        return [MapTerm(patch, self.model.beam, state.weights[-1], core, floor, tuning) for patch in patches]
 
     def images(self, terms: Sequence[MapTerm], sky: Array, unit: float) -> dict[str, Array]:
-        """m − Bu, and the standard deviation of white noise in the pixels that weighs as the fit has."""
-        side, images = self.model.beam.cell, np.full((2, *sky.shape), np.nan, sky.dtype)
+        """Return the residual m − Bu, and the σ of white noise in the pixels that has the fit's weights."""
+        side = self.model.beam.cell
+        images = np.full((2, *sky.shape), np.nan, sky.dtype)
         for term in terms:
             known = term.weights > 0
             cells = np.where(
@@ -80,7 +83,8 @@ class MapFit(NamedTuple):
         return {"MAPRESID": images[0], "MAPNOISE": images[1]}
 
     def choices(self) -> Choices:
-        (scale, error), model = self.scale, self.model
+        model = self.model
+        scale, error = self.scale
         return {
             "unchopped_fit": {
                 "scale": scale,
@@ -95,7 +99,8 @@ class MapFit(NamedTuple):
         }
 
     def cards(self) -> dict[str, tuple[Any, str]]:
-        (scale, error), model = self.scale, self.model
+        model = self.model
+        scale, error = self.scale
         cards = {
             "CNMSCALE": (scale, "sky = CNMSCALE * (unchopped map - CNMZERO)"),
             "CNMSCERR": (error, "its error; 0 if it was given"),
@@ -110,7 +115,8 @@ class MapFit(NamedTuple):
 
     def problems(self) -> Iterator[Problem]:
         """Yield the notes on how the map was matched, and the warnings where it matches badly."""
-        (scale, error), model = self.scale, self.model
+        model = self.model
+        scale, error = self.scale
         how = ", at equal surface brightness" if self.conversion else ""
         cause = (
             f"scale {_with_error(scale, error, self.scale_given)}{how}; "

@@ -1,4 +1,7 @@
-"""What the fit assumes of the map, and the map's values in the cells of the grid."""
+"""What the fit assumes of an unchopped map, and the map's values in its cells.
+
+The cells are the pixels of the pyramid's coarsest level that still samples the map's beam.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +17,23 @@ from ....model.scales import LEVELS
 from .term import MapBeam
 
 _SHARPEST = 5.0
-"""In pixels: a map is smoothed to at least this standard deviation, which leaves stars to the frames."""
+"""The least standard deviation, in pixels, to which a map's beam is widened.
+
+That leaves stars to the frames.
+"""
 _ANTIALIAS = 0.45
-"""In cells: the Gaussian that keeps finer pixels from falling between them."""
+"""The σ, in cells, of the Gaussian that keeps finer pixels from falling between the cells."""
 
 
 class Mismatch(NamedTuple):
     """The share of the emission by which the map differs from the frames, beyond the noise."""
 
     least: float = 0.0
-    """The lower quartile, which holds clear of single sources of another colour too."""
+    """The lower quartile of that share, which single sources of another colour do not raise."""
     typical: float = 0.0
+    """The median of that share."""
     overall: float = 0.0
-    """As a root mean square, in which the brightest sources count most."""
+    """The root mean square of that share, in which the brightest sources count most."""
 
 
 class MapModel(NamedTuple):
@@ -34,27 +41,30 @@ class MapModel(NamedTuple):
 
     beam: MapBeam
     smoothing: float
-    """In pixels, of the Gaussian that is applied to the map. The beam includes it."""
+    """The σ, in pixels, of the Gaussian that is applied to the map. The beam includes it."""
     noise: float
-    """Of white noise in the cells that disturbs wide emission as much as the map's own does."""
+    """The σ of white noise in the cells that would disturb wide emission as the map's own noise does."""
     pixel: float
     """The side of the map's pixels, in those of the grid."""
     shift: Offset = (0.0, 0.0)
-    """How far the map shows the sky from its place on the grid."""
+    """The offset, in pixels, at which the map shows the sky from its place on the grid."""
     scale: float = 0.0
     scale_error: float = 0.0
     zero: float = 0.0
     zero_error: float = 0.0
     pedestal: float = 0.0
-    """In the sky's unit: what a true zero adds to the whole sky. It stays out of the fit, whose prior needs
-    the faintest sky to be empty, and whose frames have lost any constant with their backgrounds."""
+    """The constant, in the sky's unit, that a zero given by the user adds to the whole sky.
+
+    It stays out of the fit, whose prior needs the faintest sky to be empty, and whose frames have lost any
+    constant with their backgrounds.
+    """
     mismatch: Mismatch = Mismatch()
     floor: float = 0.0
     """The map's lowest level."""
 
     @classmethod
     def of(cls, unchopped: Unchopped) -> MapModel:
-        """Before it is compared with the frames."""
+        """Return the model of a map that has not yet been compared with the frames."""
         xx, yy, xy = unchopped.beam
         least = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
         level = min(int(math.log2(max(least, _SHARPEST**2)) / 2), LEVELS - 1)
@@ -69,7 +79,7 @@ class MapModel(NamedTuple):
         )
 
     def noise_power(self, waves: Array) -> Array:
-        """Along one axis, over that of white noise, at these radians for each cell.
+        """Return the noise's power along one axis, over that of white noise, at these radians a cell.
 
         White noise in the map's pixels is smoothed, interpolated by a cubic spline, and sampled with aliases.
         """
@@ -78,6 +88,6 @@ class MapModel(NamedTuple):
         return np.asarray(np.sum(spline**2 * np.exp(-((k * self.smoothing) ** 2)), axis=0))
 
     def cells(self, unchopped: Unchopped, box: Box) -> tuple[Array, Array]:
-        """The map in the cells of a box, and its variance over the typical one."""
+        """Return the map's values in the cells of a box, and their variances over the typical one."""
         y, x = (np.mgrid[box.on_level(self.beam.level).slices] + 0.5) * self.beam.cell - 0.5
         return unchopped.sample(x + self.shift[0], y + self.shift[1], self.smoothing)

@@ -19,8 +19,7 @@ from ....core.frame import Array, Frame, Unchopped
 from ....imaging.filters import gaussian_mean
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, pixel_variance
-from ....model.tuning import Tuning
-from .comparison import BAND_REACH, FrameCells, compare, moved
+from .comparison import BAND_REACH, CellReader, FrameCells, compare, moved
 from .model import MapModel
 
 _TINY = 1e-30
@@ -28,26 +27,34 @@ _TINY = 1e-30
 
 @dataclass(frozen=True, eq=False)
 class MapPiece:
+    """One box of the calibrated map, with all that is needed to compute its values and variances."""
+
     box: Box
     unchopped: Unchopped
     model: MapModel
     frames: Sequence[tuple[Frame, FrameModel]]
-    """Those that can contradict it."""
-    least: float
+    """The frames that see this box, and so can contradict the map there."""
+    least_noise: float
     """The least standard deviation of a pixel, in the sky's unit."""
-    unit: float
-    despike: bool
-    tuning: Tuning
+    reader: CellReader
 
     def as_frame(self) -> Frame:
-        """In the sky's unit. Each pixel has its cell's value, and a variance by which they add up to it."""
-        origin, noise = (self.box.top, self.box.left), self.least
+        """Return the piece as a frame in the sky's unit.
+
+        Each pixel has its cell's value, and a variance with which the cell's pixels together weigh as the
+        cell does.
+        """
+        origin = self.box.top, self.box.left
         pixels, variance = _Plane(self, 0), _Plane(self, 1)
-        return Frame(self.unchopped.name, pixels, NO_THROW, variance, 1.0, origin, noise, auxiliary=True)
+        return Frame(
+            self.unchopped.name, pixels, NO_THROW, variance, 1.0, origin, self.least_noise, auxiliary=True
+        )
 
 
 @dataclass(frozen=True)
 class _Plane:
+    """A piece's values (index 0) or variances (index 1), which are computed when they are first read."""
+
     piece: MapPiece
     index: int
 
@@ -62,15 +69,15 @@ class _Plane:
 
 
 def surroundings(box: Box, model: MapModel, frame: FrameModel) -> Box:
-    """The part of a frame that tests the map in this box."""
+    """Return the box of a frame's pixels that test the map in this box."""
     reach = BAND_REACH * model.beam.cell + model.beam.reach
     return box.grown(frame.optics.reach).grown((reach, reach)).aligned(CELL)
 
 
 def least_noise(models: Sequence[FrameModel], unit: float) -> float:
-    """A pixel of the map counts for no more than one of a frame, which cannot check it any better.
+    """Return the least noise that a pixel of the map is given, which is that of a frame's pixel.
 
-    So even the deepest map decides only what the frames see poorly.
+    A frame cannot check the map any better. So even the deepest map decides only what the frames see poorly.
     """
     return unit * math.sqrt(np.median([pixel_variance(model.variances) for model in models]))
 
@@ -78,13 +85,12 @@ def least_noise(models: Sequence[FrameModel], unit: float) -> float:
 # The values and their variance are read one after the other, and neighbouring tiles share pieces.
 @lru_cache(maxsize=16)
 def _cells(piece: MapPiece) -> tuple[Array, Array]:
-    """The values, and their variance: noise + coherence · (how far the map may differ from the sky)²."""
-    model, tuning, level = piece.model, piece.tuning, piece.model.beam.level
+    """Return a piece's values and their variances, noise + coherence · (possible difference from the sky)²."""
+    model = piece.model
+    tuning = piece.reader.tuning
+    level = model.beam.level
     frames = [
-        FrameCells.read(
-            frame, own, surroundings(piece.box, model, own), level, piece.unit, piece.despike, tuning
-        )
-        for frame, own in piece.frames
+        piece.reader.read(frame, own, surroundings(piece.box, model, own)) for frame, own in piece.frames
     ]
     corners = np.array([piece.box.grown((CELL, CELL)).aligned(CELL), *(frame.sky_box for frame in frames)])
     box = Box(*np.where([True, False] * 2, corners.min(axis=0), corners.max(axis=0)).tolist())
@@ -100,10 +106,13 @@ def _cells(piece: MapPiece) -> tuple[Array, Array]:
     # A difference that is everywhere, and not just in some sources, also makes the scale uncertain.
     everywhere = max(model.mismatch.least, min(model.mismatch.typical, model.scale_error / model.scale))
     shares = np.maximum(shares, everywhere**2)
-    sky, valid = model.scale * (values - model.zero), np.isfinite(values)
-    noise = np.maximum((model.scale * model.noise) ** 2 * variances, (piece.least / model.beam.cell) ** 2)
+    sky = model.scale * (values - model.zero)
+    valid = np.isfinite(values)
+    noise = np.maximum(
+        (model.scale * model.noise) ** 2 * variances, (piece.least_noise / model.beam.cell) ** 2
+    )
     emission = gaussian_mean(model.scale * (values - model.floor), valid, 1) ** 2
-    differences = (shares + tuning.last_error**2) * emission + np.nan_to_num(squares) * piece.unit**2
+    differences = (shares + tuning.last_error**2) * emission + np.nan_to_num(squares) * piece.reader.unit**2
     # No sky is negative.
     differences += np.minimum(gaussian_mean(sky, valid, 1) + np.sqrt(noise), 0) ** 2
     own = piece.box.within(box).on_level(level).slices
@@ -111,17 +120,19 @@ def _cells(piece: MapPiece) -> tuple[Array, Array]:
 
 
 def _contradiction(frame: FrameCells, values: Array, variances: Array, piece: MapPiece) -> Array:
-    """For each cell of the sky, the squares of the share of the map and of the amount that the frame denies.
+    """Return, for each cell, the squares of the share and of the amount of the map that a frame denies.
 
     What the map has wrong shows in every beam, so each cell takes the least among its beams that have data.
     It is NaN if there is none.
     """
-    model, scale = piece.model, piece.model.scale / piece.unit
-    own, cell = frame.box.within(frame.sky_box).on_level(model.beam.level).slices, model.beam.cell
+    model = piece.model
+    scale = model.scale / piece.reader.unit
+    cell = model.beam.cell
+    own = frame.box.within(frame.sky_box).on_level(model.beam.level).slices
     found = np.full((2, *values.shape), np.nan)
     for band in compare(frame, values, variances, model):
         squares = (scale * band.chopped - band.blurred) ** 2
-        excess = band.nearby(np.maximum(squares - piece.tuning.threshold**2 * band.variance(scale), 0))
+        excess = band.nearby(np.maximum(squares - piece.reader.tuning.threshold**2 * band.variance(scale), 0))
         shown = np.full_like(found, np.nan)
         shown[:, *own] = np.where(
             band.valid, [np.minimum(excess / (band.power(scale) + _TINY), 1), excess], np.nan

@@ -24,9 +24,9 @@ from ..fit.objective import Bounds
 from ..fit.state import SplitSky
 
 _TRUNCATION = 3.7
-"""In standard deviations, beyond which lies a thousandth of a beam."""
+"""The beam's reach in standard deviations. A thousandth of it lies beyond."""
 _NARROWEST = 0.25
-"""In cells², the least variance that a sampled Gaussian can have."""
+"""The least variance, in cells², that a sampled Gaussian can have."""
 
 
 class MapBeam(NamedTuple):
@@ -37,6 +37,7 @@ class MapBeam(NamedTuple):
 
     @property
     def cell(self) -> int:
+        """The side of a cell, in pixels."""
         return 1 << self.level
 
     @property
@@ -46,10 +47,11 @@ class MapBeam(NamedTuple):
 
     @property
     def reach(self) -> int:
+        """The distance, in pixels, to which the operator looks."""
         return self.cell * (len(_factors(self)[0][0]) // 2 + 2)
 
     def area(self, added: float) -> float:
-        """The root of the covariance's determinant, once a round Gaussian of this variance is added."""
+        """Return the root of the covariance's determinant, once a round Gaussian of this variance is added."""
         xx, yy, xy = self.covariance
         return math.sqrt((xx + added) * (yy + added) - xy**2)
 
@@ -58,7 +60,7 @@ class MapBeam(NamedTuple):
         return self._replace(covariance=(xx + variance, yy + variance, xy))
 
     def blur(self, cells: Array) -> Array:
-        """What the beam adds to the pyramid's own smoothing. There is nothing beyond the edges."""
+        """Blur cells by what the beam adds to the pyramid's own smoothing, with 0 beyond the edges."""
         total = np.zeros_like(cells)
         for down, across in _factors(self):
             total += ndimage.correlate1d(
@@ -74,13 +76,13 @@ class MapBeam(NamedTuple):
 
 
 def _spread(level: int) -> float:
-    """The variance in pixels² of a component of this level, and so of averaging down to it."""
+    """Return the variance, in pixels², of a component of this level, and so of averaging down to it."""
     return (4.0**level - 1) / 4
 
 
 @lru_cache(maxsize=64)
 def _factors(beam: MapBeam) -> list[tuple[Array, Array]]:
-    """The kernel as a sum of separable ones. A turned ellipse takes a few, and a round beam one."""
+    """Return the kernel as a sum of separable ones. A turned ellipse takes a few, and a round beam one."""
     xx, yy, xy = beam.widened(-_spread(beam.level)).covariance
     variances, axes = np.linalg.eigh(np.array([[yy, xy], [xy, xx]]) / beam.cell**2)
     variances = np.maximum(variances, _NARROWEST)
@@ -93,12 +95,12 @@ def _factors(beam: MapBeam) -> list[tuple[Array, Array]]:
 
 
 class MapTerm:
-    """What `terms.Term` is for a frame. It adds nothing to the misfit, which is the frames'."""
+    """One piece's term of the objective. It adds nothing to the misfit, which counts only the frames."""
 
     def __init__(
         self, patch: Patch, beam: MapBeam, kept: Array, core: Box, floor: float, tuning: Tuning
     ) -> None:
-        """The patch holds each cell's value and stated weight in all its pixels.
+        """Take the piece from a patch, which holds each cell's value and stated weight in all its pixels.
 
         `kept` is the state's plane for the weights in force, and `floor` the map's lowest level.
         """
@@ -107,22 +109,23 @@ class MapTerm:
         self._own = patch.box.within(self.box).on_level(beam.level).slices
         self._core = core.overlap(self.box).within(self.box).on_level(beam.level).slices
         cells = (slice(None, None, beam.cell),) * 2
-        shape, self._patch_box = self.box.on_level(beam.level).shape, patch.box
+        self._patch_box = patch.box
+        shape = self.box.on_level(beam.level).shape
         self.data, self.weights, self._residual = np.zeros((3, *shape), patch.planes.dtype)
         self.data[self._own], self._stated = np.nan_to_num(patch.planes[:, *cells])
         self.weights[self._own] = self._kept = kept[patch.box.slices][cells]
 
     def reweigh(self, error: float) -> None:
-        """As the frames' pixels do, the cells have an error of this share of their emission until the end.
+        """Give each cell this relative error, as the frames' pixels have it during the continuation.
 
-        Else the map would lead while the frames are distrusted, and leave ridges along the throw.
+        Otherwise the map would lead while the frames are distrusted, and leave ridges along the throw.
         """
         share = self._tuning.map_coherence * (error - self._tuning.last_error) ** 2
         added = share * (self.data[self._own] - self._floor) ** 2
         self.weights[self._own] = self._kept[...] = self._stated / (1 + self._stated * added)
 
     def residual(self, sky: Array) -> Array:
-        """m − Bu, in the cells of `box`."""
+        """Return m − Bu in the cells of `box`."""
         return np.asarray(self.data - self.beam.apply(sky[self.box.slices]))
 
     def move_to(self, sky: SplitSky) -> float:
@@ -139,11 +142,11 @@ class MapTerm:
         total[self.box.slices] -= self.beam.adjoint(self.weights * self._residual)
 
     def halo(self, origin: Box, width: Shape) -> Halo:
-        """Of the residual, for a block that lies at `origin`."""
+        """Return the residual's halo, for a block that lies at `origin`."""
         return Halo(self._residual[self._own], self._patch_box.placed_in(origin), self.beam.level, width)
 
     def add_bounds(self, bounds: Bounds) -> None:
-        """No element of the Hessian is negative, so the sums of its rows bound it."""
+        """Add the sums of the Hessian's rows, which bound it because none of its elements is negative."""
         seen = np.zeros_like(bounds.curvatures[0])
         seen[self.box.slices] = np.maximum(self.beam.adjoint(self.weights), 0)
         # Any shares of a step that add up to 1 are stable. These let wide components go first.

@@ -6,6 +6,7 @@ That is the map's lowest level, less the emission that the frames need there and
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,31 +24,44 @@ from ..pilot.estimator import pilot_errors
 from .model import MapModel
 
 SMOOTHING = 2.0
-"""In cells, of the map in which levels are judged."""
+"""The σ, in cells, of the Gaussian under which the map's levels are judged."""
 _FAINT = 0.2
 """The share of a window that counts as its faintest part."""
 _LARGEST = 512
-"""The side of the part of a window that is fitted."""
+"""The largest side, in pixels, of the part of a window that is fitted."""
+
+
+class Window(NamedTuple):
+    """A part of one frame in which the map is calibrated."""
+
+    frame: Frame
+    model: FrameModel
+    box: Box
 
 
 def with_zero(
     unchopped: Unchopped,
     model: MapModel,
     usual_lowest: float,
-    window: tuple[Frame, FrameModel, Box],
+    window: Window,
     method: Joint,
     given: float | None,
 ) -> MapModel:
-    """`usual_lowest` is the median over the field of the smoothed map's local minima."""
+    """Return the model with its floor and its zero, judged in the faintest window unless the zero is `given`.
+
+    `usual_lowest` is the median over the field of the smoothed map's local minima.
+    """
     # Noise puts the lowest places about three times this too low, and the local minima once.
     noise = model.noise / math.sqrt(4 * math.pi) / SMOOTHING
     floor = min(model.floor + 3 * noise, usual_lowest + noise)
     frame, own, box = window
     rows, columns = (max(side - _LARGEST, 0) // 2 for side in box.shape)
     box = box.grown((-rows, -columns)).aligned(CELL)
-    sky, values = _blurred_sky(frame, own, box, model, method), model.cells(unchopped, box)[0]
+    sky = _blurred_sky(frame, own, box, model, method)
+    values, _ = model.cells(unchopped, box)
+    valid = np.isfinite(sky + values)
     hidden = 0.0
-    if (valid := np.isfinite(sky + values)).any():
+    if valid.any():
         level, needed = (gaussian_mean(each, valid, SMOOTHING)[valid] for each in (values, sky / model.scale))
         faint = level <= np.quantile(level, _FAINT)
         hidden = max(float(np.median(needed[faint])) - max(float(np.median(level[faint])) - floor, 0), 0)
@@ -58,10 +72,12 @@ def with_zero(
 
 
 def _blurred_sky(frame: Frame, own: FrameModel, box: Box, model: MapModel, method: Joint) -> Array:
-    """That of a short fit to one frame, as the map would show it; NaN off the frame's data."""
-    tuning, domain = method.prior.tuning, box.grown(own.optics.reach).aligned(CELL)
+    """Return the sky of a short fit to one frame as the map would show it, with NaN off the frame's data."""
+    tuning = method.prior.tuning
+    domain = box.grown(own.optics.reach).aligned(CELL)
     planes = read_planes(frame, own, box, method.unit, method.despike, tuning, "f4")
-    patch, state = Patch(0, box.within(domain), planes), State.blank(domain.shape, 1, "f4")
+    patch = Patch(0, box.within(domain), planes)
+    state = State.blank(domain.shape, 1, "f4")
     fit = Fit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior)
     for number, error in enumerate(pilot_errors(tuning)[: tuning.settling_rounds]):
         fit.run_round(number, error, first=not number)

@@ -11,14 +11,14 @@ from ..core.frame import Array
 
 
 def binned(image: Array, side: int) -> Array:
-    """The means of squares, along the last two axes. What is left over at the edges is dropped."""
+    """Return the means of squares, along the last two axes. What is left over at the edges is dropped."""
     rows, columns = (length - length % side for length in image.shape[-2:])
     parts = (image[..., y:rows:side, x:columns:side] for y, x in np.ndindex(side, side))
     return np.asarray(sum(parts) / side**2)
 
 
 def cells(image: Array, side: int) -> Array:
-    """The image cut into squares, one to a row. What is left over at the edges is dropped."""
+    """Return the image cut into squares, one to a row. What is left over at the edges is dropped."""
     height, width = min(side, image.shape[0]), min(side, image.shape[1])
     if not height * width:
         return np.empty((0, side * side), image.dtype)

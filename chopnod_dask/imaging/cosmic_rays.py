@@ -1,4 +1,8 @@
-"""Cosmic rays and flickering pixels in one of several repeated images."""
+"""Finding cosmic rays and flickering pixels in one of several repeated exposures.
+
+`model.spikes` looks for them in the final frame instead, where a source's other beams take the place of a
+repeat.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +15,18 @@ from .noise import pixel_noise
 from .robust import median
 
 _HIT = 6.0
-"""In σ above the median of 5 × 5 pixels. Noise gets there once in 500 million pixels."""
+"""The least height of a hit above the median of 5 × 5 pixels, in σ. Noise reaches it in one of 500 million."""
 _SHARP = 10.0
-"""In interquartile ranges of those pixels. A star stays below this unless its FWHM is under 1.6 pixels."""
+"""The further height that a hit needs, in interquartile ranges of those 5 × 5 pixels.
+
+A star stays below it unless its FWHM is under 1.6 pixels.
+"""
 _SEEN, _ALIKE = 4.0, 0.25
 """Another repeat shows the same feature if it has this many σ there, and this share of the height."""
 
 
 def despiked(image: Array) -> Array:
-    """With the local median in place of tracks and clumps of up to six pixels too sharp for a star."""
+    """Return the image with the local median in place of sharp tracks, and of clumps of up to six pixels."""
     where, background, _ = _sharp_pixels(image)
     cleaned = image.copy()
     cleaned[where] = background
@@ -27,7 +34,7 @@ def despiked(image: Array) -> Array:
 
 
 def find_hits(image: Array, other: Array) -> tuple[Array, Array]:
-    """The rows and columns of sharp pixels that `other`, a repeat aligned to within a pixel, lacks."""
+    """Return the rows and columns of sharp pixels that `other`, a repeat aligned within a pixel, lacks."""
     where, background, noise = _sharp_pixels(image)
     if not background.size:
         return where
@@ -39,7 +46,7 @@ def find_hits(image: Array, other: Array) -> tuple[Array, Array]:
 
 
 def _sharp_pixels(image: Array) -> tuple[tuple[Array, Array], Array, float]:
-    """Their rows and columns, the median around each, and the image's noise."""
+    """Return the places of the pixels too sharp for a star, the median around each, and the noise."""
     noise = pixel_noise(image) or np.inf
     filled = np.where(np.isfinite(image), image, median(image))
     # A mean is much cheaper than quartiles, and rules out nearly every pixel.
@@ -51,5 +58,6 @@ def _sharp_pixels(image: Array) -> tuple[tuple[Array, Array], Array, float]:
 
 
 def _neighbours(image: Array, where: tuple[Array, Array], side: int) -> Array:
+    """Return a row for each place, with the pixels of the square around it."""
     squares = sliding_window_view(np.pad(image, side // 2, mode="reflect"), (side, side))
     return squares[where].reshape(-1, side**2)

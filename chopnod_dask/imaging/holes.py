@@ -1,4 +1,4 @@
-"""Telling dead pixels, which their neighbours can stand in for, from holes, which hold no information."""
+"""Pixels without data: dead ones, which their neighbours can stand in for, and zeros that pad an image."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ from numpy.typing import DTypeLike
 from ..core.box import Box
 from ..core.frame import Array, Frame
 
-# A pixel on the straight edge of a hole has five missing neighbours, and one in its corner has three.
 _MOST_MISSING = 2
+"""The most missing neighbours of a dead pixel. One in the corner of a hole has three."""
 _LEAST_VALID = 3
+"""The fewest neighbours from which a dead pixel is filled."""
 _DY, _DX = np.array([(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]).T
 
 
 def read_patched(frame: Frame, box: Box, dtype: DTypeLike) -> Array:
-    """The data over a box, with each isolated missing pixel replaced by the mean of its neighbours."""
+    """Return the data over a box, with the mean of its neighbours in place of each lone missing pixel."""
     image = frame.read(box, dtype)
     missing = np.isnan(image)
     if not missing.any():

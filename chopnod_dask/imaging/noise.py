@@ -20,13 +20,15 @@ from .robust import fine_detail, robust_std, std_about_zero
 from .sample import sample_boxes
 
 _CROWDED = 0.2
-"""With more sky than this beside the noise, only the finest detail is clean enough."""
+"""The ratio of the sky's variance to the noise's above which only the finest detail is clean enough."""
 _RESAMPLED = 0.6
-"""With less than this share of the variance in the finest detail, neighbouring pixels share their noise."""
+"""The share of the variance in the finest detail below which neighbouring pixels share their noise."""
 _MOST_GAIN = 3.0
-"""A limit, since binned detail holds more of the sky."""
+"""The largest factor by which binning may raise the variance, since binned detail holds more sky."""
 _CELL = 16
+"""The side, in pixels, of the cells among which the quiet ones are chosen."""
 _CLIP = 4.5
+"""The number of standard deviations beyond which detail is left out."""
 
 
 def pixel_noise(image: Array) -> float:
@@ -51,13 +53,14 @@ def shrunk_excess(excess: Array | float, chance: float) -> Array | float:
 
 
 def estimate_noise(frame: Frame) -> float:
-    """The typical standard deviation of f; 0 where the data are flat or too few to tell."""
+    """Return the typical standard deviation of a frame's pixels, or 0 if they are flat or too few."""
     if frame.noise:
         return frame.noise
     boxes = sample_boxes(frame, 128)
     if frame.variance is not None:
         stated = np.concatenate([np.ravel(frame.read_variance(box)) for box in boxes])  # type: ignore[arg-type]
-        if (stated := stated[np.isfinite(stated) & (stated > 0)]).size:
+        stated = stated[np.isfinite(stated) & (stated > 0)]
+        if stated.size:
             return math.sqrt(np.median(stated))
     images = [frame.read(box) for box in boxes]
     peak = max(np.nanmax(np.abs(image), initial=0) for image in images)
@@ -67,10 +70,11 @@ def estimate_noise(frame: Frame) -> float:
     images = [np.where(zero_padding(image), np.nan, image) / peak for image in images]
     moved = [_moved(frame, box, frame.pattern.chop) / peak for box in boxes]
     # Resampling makes neighbours alike, so detail is best taken between pixels two apart.
-    variance, sky = _split(images, moved, frame.pattern, 2)
+    variance, sky = _noise_and_sky(images, moved, frame.pattern, 2)
     if np.isnan(variance):
-        return float(peak * _rough_spread(images[0]))
-    finest = _split(images, moved, frame.pattern, 1)[0]
+        steps = np.concatenate([np.diff(images[0], axis=axis).ravel() for axis in (0, 1)])
+        return float(peak * noise_of_steps(steps))
+    finest = _noise_and_sky(images, moved, frame.pattern, 1)[0]
     if sky < variance and finest < _RESAMPLED * variance:
         variance = min(max(_binned_variance(images), variance), _MOST_GAIN * variance)
     elif sky > _CROWDED * variance:
@@ -78,8 +82,13 @@ def estimate_noise(frame: Frame) -> float:
     return float(peak * math.sqrt(variance))
 
 
-def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: int) -> tuple[float, float]:
-    """The variances of noise and of sky in the quiet detail; NaN where there is too little of it."""
+def _noise_and_sky(
+    images: list[Array], moved: list[Array], pattern: BeamPattern, lag: int
+) -> tuple[float, float]:
+    """Return the variances of noise and of sky in the quiet detail, or NaN if there is too little of it.
+
+    `moved` holds the images as they are one chop away, and `lag` is that of `fine_detail`.
+    """
     here, there = (
         np.concatenate([cells(fine_detail(image, lag), _CELL) for image in group])
         for group in (images, moved)
@@ -94,18 +103,16 @@ def _split(images: list[Array], moved: list[Array], pattern: BeamPattern, lag: i
 
 
 def _binned_variance(images: list[Array]) -> float:
-    """That of white noise which would disturb a source of 4 × 4 pixels as much."""
+    """Return the variance of white noise that would disturb a source of 4 × 4 pixels as much."""
     details = [cells(fine_detail(4 * binned(image, 4), 1), _CELL // 2) for image in images]
     return _quiet_variance(np.concatenate(details)) if all(detail.size for detail in details) else 0.0
 
 
-def _rough_spread(image: Array) -> float:
-    steps = np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)])
-    return noise_of_steps(steps)
-
-
 def _moved(frame: Frame, box: Box, by: Offset) -> Array:
-    """f(x + by) over the box, by Lanczos interpolation."""
+    """Return f(x + by) over the box, by Lanczos interpolation.
+
+    The shifts of `subpixel` and `model.optics` would need SciPy's FFT or a compiled kernel at every start.
+    """
     whole = (math.floor(by[1]), math.floor(by[0]))
     image = frame.read(
         Box.of((box.shape[0] + 5, box.shape[1] + 5), (box.top + whole[0] - 2, box.left + whole[1] - 2))
@@ -120,19 +127,21 @@ def _moved(frame: Frame, box: Box, by: Offset) -> Array:
 
 
 def _mean_rows(values: Array) -> tuple[Array, Array]:
+    """Return the mean and the count of each row's finite values."""
     good = np.isfinite(values)
     counts = good.sum(axis=1)
     return np.where(good, values, 0).sum(axis=1) / np.maximum(counts, 1), counts
 
 
 def _quiet(power: Array, counts: Array) -> Array:
-    """The cells whose power is no more than noise alone would give, judged from the quietest."""
+    """Return which cells have no more power than noise alone would give, judged from the quietest."""
     # Cells of exact zeros are padding, not quiet sky.
     usable = (counts >= counts.max() / 2) & (power > 0)
     return usable & (power <= 2.2 * np.quantile(power[usable], 0.2)) if usable.any() else usable
 
 
 def _quiet_variance(detail: Array) -> float:
+    """Return the clipped mean square of the quiet cells, which are the rows of `detail`."""
     squares = detail**2
     for _ in range(2):
         power, counts = _mean_rows(squares)
@@ -145,7 +154,7 @@ def _quiet_variance(detail: Array) -> float:
 
 
 def _sky_share(here: Array, there: Array, pattern: BeamPattern) -> float:
-    """The part of the quiet cells' detail that is sky, less what chance alone could give."""
+    """Return the share of the quiet cells' detail that is sky, less what chance alone could give."""
     power, counts = _mean_rows((here**2 + there**2) / 2)
     quiet = _quiet(power, counts)
     if not counts[quiet].sum():

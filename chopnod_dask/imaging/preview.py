@@ -10,11 +10,14 @@ from ..core.frame import Array, Pixels
 from .binning import binned_finite
 
 _SAMPLE = 2**22
-"""Roughly the most pixels that are read."""
+"""The number of pixels, roughly, that are read of a large image."""
 
 
 def preview(pixels: Pixels, side: int) -> Array:
-    """The image binned to at most `side` pixels a side. Of a large one, only each bin's first rows count."""
+    """Return the image binned to at most `side` pixels a side.
+
+    Of a large image, only the first rows of each bin are read.
+    """
     rows, columns = pixels.shape
     step = math.ceil(max(rows, columns) / side)
     if step == 1:

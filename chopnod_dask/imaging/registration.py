@@ -1,4 +1,4 @@
-"""Where an image's compact sources lie relative to a template's, by cross-correlation."""
+"""Measuring where an image's compact sources lie relative to a template's, by cross-correlation."""
 
 from __future__ import annotations
 
@@ -16,21 +16,24 @@ from .robust import median, robust_std
 from .scatter import local_noise
 
 MAX_SHIFT = 64
-"""How many pixels away a source is looked for."""
+"""The distance, in pixels, out to which a source is looked for."""
 _STAR, _BACKGROUND = 1.5, 6.0
 """The σ of the band-pass filter's two Gaussians, in pixels. The cameras' stars have σ of 1.2 to 3."""
 _COVERED = 0.85
-"""With less of the wider Gaussian on data, as within 6 pixels of an edge, a slope looks like a source."""
+"""The least share of the wider Gaussian that must lie on data.
+
+With less, as within 6 pixels of an edge, a slope looks like a source.
+"""
 _PATCH, _NOISY = 9, 1.5
 """A square of this side is noisy if it has this many times the usual noise."""
 _REAL = 1.2
-"""In σ of a pixel, the least height of a source in such a patch. That is 7σ after the filter."""
+"""The least height of a source in a noisy square, in σ of a pixel. That is 7σ after the filter."""
 _MAX_NOD_ERROR = 8
-"""Pixels by which the positive beams of two nods may miss each other and still be meant as one."""
+"""The most pixels by which the positive beams of two nods may miss each other and still be one beam."""
 _SHARED = 0.3
 """The least correlation of nods that share a beam. One beam of two gives 0.5."""
 _APART = 5
-"""In widths of the correlation's peak: nearer than this, a negative beam drags the peak aside."""
+"""The distance, in widths of the correlation's peak, within which a negative beam drags the peak aside."""
 
 
 class Match(NamedTuple):
@@ -38,9 +41,9 @@ class Match(NamedTuple):
 
     dx: float
     dy: float
-    """Where the image's sources lie, relative to the template's."""
+    """The offset (dx, dy) of the image's sources from the template's, in pixels."""
     amplitude: float
-    """1 for the template itself. Clouds and blur both lower it."""
+    """The peak's height, which is 1 for the template itself. Clouds and blur both lower it."""
     width: float
     """The peak's σ along its widest axis. Over the signal-to-noise ratio, it gives the error of the shift."""
     trough: float
@@ -48,25 +51,28 @@ class Match(NamedTuple):
 
 
 def band_pass(image: Array) -> Array:
-    """What is the size of a star in an image, without spikes or background.
+    """Return the detail of an image that has the size of a star, without spikes or background.
 
     It is NaN near the edges, and in noisy patches, whose peaks would pass for sources elsewhere.
     """
-    seen, cleaned = np.isfinite(image), despiked(image)
+    seen = np.isfinite(image)
+    cleaned = despiked(image)
     values = cleaned - median(image)
     fine = gaussian_mean(values, seen, _STAR, truncate=4)
     coarse, covered = gaussian_mean_and_cover(values, seen, _BACKGROUND, truncate=4)
-    band, noise = fine - coarse, local_noise(cleaned, _PATCH)
+    band = fine - coarse
+    noise = local_noise(cleaned, _PATCH)
     noisy = (noise > _NOISY * median(noise)) & (np.abs(band) < _REAL * noise)
     return np.where((covered > _COVERED) & ~noisy, band, np.nan)
 
 
 def peak(image: Array) -> float:
+    """Return the largest absolute value, or 0 if there is none."""
     return float(np.nanmax(np.abs(image), initial=0))
 
 
 def signal_to_noise(band: Array, noise: float | None = None) -> float:
-    """Of the brightest source in a band-passed image, by default against the image's own noise."""
+    """Return the height of a band-passed image's brightest source over the noise, by default its own."""
     height = peak(band)
     # Simulations may have no noise at all.
     return height and height / max(robust_std(band) if noise is None else noise, 1e-6 * height)
@@ -78,9 +84,10 @@ def match(band: Array, template: Array) -> Match:
 
 
 def nod_error(first: Array, second: Array) -> Offset | None:
-    """Where the second nod puts the beam that it shares with the first, relative to the first.
+    """Return where the second nod puts the beam that it shares with the first, relative to the first.
 
-    None if they share none, as in perpendicular nodding, or if the sources overlap their own negative beams.
+    The result is None if they share none, as in perpendicular nodding, or if the sources overlap their own
+    negative beams.
     """
     correlation = _correlation(second, first)
     found = _highest(correlation, _MAX_NOD_ERROR)

@@ -11,22 +11,26 @@ from ..core.frame import Array
 MEDIAN_TO_STD = 1.4826
 """A Gaussian's standard deviation over its median absolute deviation."""
 _SAMPLE = 10_000
-"""Pixels that are enough for a median."""
+"""The number of pixels that is enough for a median."""
 
 
 def median(image: Array) -> float:
-    """Of a sample of the pixels; 0 if there are none."""
+    """Return the median of a sample of the pixels, or 0 if there are none."""
     return quick_median(sampled(image[np.isfinite(image)]), empty=0.0)
 
 
 def sampled(values: Array) -> Array:
-    """Enough of them for a median. An odd stride is unlikely to keep to a few columns."""
+    """Return enough of the values for a median. An odd stride is unlikely to keep to a few columns."""
     return values[:: values.size // _SAMPLE | 1]
 
 
 def quick_median(values: Array, empty: float = math.nan) -> float:
-    """Of a row without NaN. Sorting is vectorised, and so several times faster than `numpy.median`."""
-    if not (count := len(values)):
+    """Return the median of a row without NaN.
+
+    Sorting is vectorised, and so several times faster than `numpy.median`.
+    """
+    count = len(values)
+    if not count:
         return empty
     ordered = np.sort(values)
     return (float(ordered[(count - 1) // 2]) + float(ordered[count // 2])) / 2
@@ -46,15 +50,17 @@ def median_of_rows(values: Array) -> Array:
 
 
 def std_about_zero(image: Array) -> float:
+    """Return the standard deviation of values that scatter about 0, from the median of their sizes."""
     return MEDIAN_TO_STD * median(np.abs(image))
 
 
 def robust_std(image: Array) -> float:
+    """Return the standard deviation, from the median absolute deviation."""
     return std_about_zero(image - median(image))
 
 
 def fine_detail(image: Array, lag: int = 1) -> Array:
-    """Second differences along both axes, scaled so that white noise keeps its variance.
+    """Return second differences along both axes, scaled so that white noise keeps its variance.
 
     The result lacks `lag` pixels on each side.
     """

@@ -12,11 +12,13 @@ from ..core.box import Box
 from ..core.frame import Frame, Pixels, read_box
 
 WINDOW, _LARGEST_WINDOW = 320, 1024
+"""The least and the greatest side, in pixels, of the window in which a frame's sources are measured."""
 _COUNT = 9
+"""The most squares in a sample."""
 
 
 def sample_boxes(frame: Frame, side: int, whole: int = _COUNT) -> list[Box]:
-    """A few squares spread over the data; or the frame itself, if `whole` squares would cover it."""
+    """Return a few squares that hold data, or the frame's own box if `whole` squares would cover it."""
     if frame.box.area <= whole * side**2:
         return [frame.box]
 
@@ -24,18 +26,20 @@ def sample_boxes(frame: Frame, side: int, whole: int = _COUNT) -> list[Box]:
         # Zeros are padding as often as NaN are.
         return int(np.count_nonzero(np.abs(frame.read(box)) > 0))
 
-    if boxes := [box for box in _spread(frame.box, side, _COUNT) if filled(box) > box.area / 4]:
+    boxes = [box for box in _spread(frame.box, side) if filled(box) > box.area / 4]
+    if boxes:
         return boxes
     top, bottom, left, right = frame.box
     corners = itertools.product(range(top, bottom, side), range(left, right, side))
     return heapq.nlargest(_COUNT, (Box.of((side, side), corner) for corner in corners), filled)
 
 
-def _spread(box: Box, side: int, count: int) -> list[Box]:
+def _spread(box: Box, side: int) -> list[Box]:
+    """Return up to `_COUNT` squares, spread evenly over a box."""
     height, width = box.shape
-    rows = min(math.isqrt(count), max(height // side, 1))
-    columns = min(count // rows, max(width // side, 1))
-    rows = min(count // columns, max(height // side, 1))
+    rows = min(math.isqrt(_COUNT), max(height // side, 1))
+    columns = min(_COUNT // rows, max(width // side, 1))
+    rows = min(_COUNT // columns, max(height // side, 1))
     return [
         Box.of((side, side), (box.top + top, box.left + left)).overlap(box)
         for top in _starts(height, side, rows)
@@ -44,7 +48,7 @@ def _spread(box: Box, side: int, count: int) -> list[Box]:
 
 
 def windows(pixels: Pixels, side: int) -> list[Box]:
-    """Up to nine squares spread over the frame, the central one first."""
+    """Return up to nine squares that span an image to its edges, the central one first. No pixel is read."""
     spares = [max(length - side, 0) for length in pixels.shape]
     starts = [[spare // 2] if spare < side // 8 else [0, spare // 2, spare] for spare in spares]
     middle = [spare / 2 for spare in spares]
@@ -53,7 +57,10 @@ def windows(pixels: Pixels, side: int) -> list[Box]:
 
 
 def richest_window(frame: Frame, within: Box | None = None) -> Box:
-    """A small frame whole; of a large one, the sample with the strongest sources, wide enough for beams."""
+    """Return the box of a small frame, or the part of a large one with the strongest sources.
+
+    That part is wide enough for the beams.
+    """
     side = min(max(WINDOW, 2 * max(frame.pattern.reach) + WINDOW // 2), _LARGEST_WINDOW)
 
     def contrast(box: Box) -> float:
@@ -61,12 +68,12 @@ def richest_window(frame: Frame, within: Box | None = None) -> Box:
         values = image[np.isfinite(image)]
         return float(np.ptp(np.quantile(values, (0.001, 0.999)))) * values.size if values.size else 0.0
 
-    boxes = _spread(within, side, _COUNT) if within else sample_boxes(frame, side, 3)
+    boxes = _spread(within, side) if within else sample_boxes(frame, side, 3)
     return (max(boxes, key=contrast) if len(boxes) > 1 else boxes[0]).overlap(frame.box)
 
 
 def strips(box: Box) -> list[Box]:
-    """The whole box, in bands of rows that are small enough to read."""
+    """Return the whole box, in bands of rows that are small enough to read."""
     step = max(2**22 // box.shape[1], 1)
     return [
         box._replace(top=top, bottom=min(top + step, box.bottom)) for top in range(box.top, box.bottom, step)
@@ -74,7 +81,7 @@ def strips(box: Box) -> list[Box]:
 
 
 def has_data(pixels: Pixels) -> bool:
-    """Whether any pixel is finite. Only a frame that has none is read to its end."""
+    """Return whether any pixel is finite. Only a frame that has none is read to its end."""
     extent = Box.of(pixels.shape)
     rows, columns = extent.shape
     boxes = [Box(rows // 2, rows // 2 + 1, 0, columns), *strips(extent)]
@@ -82,9 +89,10 @@ def has_data(pixels: Pixels) -> bool:
 
 
 def brightest(frame: Frame) -> float:
-    """The largest |f|. It reads every pixel."""
+    """Return the frame's largest absolute value. This reads every pixel."""
     return max(float(np.nanmax(np.abs(frame.read(strip)), initial=0)) for strip in strips(frame.box))
 
 
 def _starts(length: int, side: int, count: int) -> list[int]:
+    """Return the first pixels of `count` stretches of this side, spread evenly over a length."""
     return [int(start) for start in (np.arange(count) + 0.5) * length / count - side / 2]

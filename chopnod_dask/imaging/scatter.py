@@ -16,11 +16,17 @@ from ..core.frame import Array
 from .robust import fine_detail, median
 
 _FREEDOM = 400
-"""Samples of detail behind each variance. Neighbours share pixels, so this makes it good to about 14%."""
+"""The number of samples of detail behind each variance.
+
+Neighbours share pixels, so this makes it good to about 14%.
+"""
 _SOURCE = 2.0
 """Emission above this many σ of one repeat is a source. Fainter, its changes are lost in the noise."""
 _CORE = 4.0
-"""In errors of the mean at one pixel, which for the median of nine pixels is nearly 10σ."""
+"""The least height of a source's core, in errors of the mean at one pixel.
+
+For the median of nine pixels, that is nearly 10σ.
+"""
 
 
 class RunningMean:
@@ -53,7 +59,10 @@ class RunningScatter(RunningMean):
         self._squares.add(detail**2)
 
     def variance(self) -> Array | None:
-        """Of the mean. None for one repeat, or for copies of one image, which say nothing of the noise."""
+        """Return the variance of the mean.
+
+        It is None for one repeat, or for copies of one image, which say nothing of the noise.
+        """
         count = self._detail.count
         freedom = np.maximum(count - 1, 0)
         if not freedom.any():
@@ -80,14 +89,14 @@ def local_noise(image: Array, side: int) -> Array:
 
 
 def _detail(image: Array) -> Array:
-    """With a border of NaN, so that it has the image's shape."""
+    """Return the image's `fine_detail` with a border of NaN, so that it has the image's shape."""
     detail = np.full(image.shape, np.nan)
     detail[1:-1, 1:-1] = fine_detail(image)
     return detail
 
 
 def _sources(mean: Array, noise: float, error: Array) -> Array:
-    """Given the usual noise of one repeat, and the local error of the mean."""
+    """Return a mask of the sources, given the usual noise of one repeat and the local error of the mean."""
     emission = np.abs(scipy.ndimage.median_filter(np.nan_to_num(mean - median(mean)), 3))
     bright = emission > _SOURCE * noise
     # Noisy pixels are bright too, but only a source has a core that stands above its own scatter.
@@ -96,7 +105,7 @@ def _sources(mean: Array, noise: float, error: Array) -> Array:
 
 
 def _pooled(scatter: Array, freedom: Array, side: int, least: float = _FREEDOM / 4) -> Array:
-    """The variance over a square of neighbours; NaN where they have under `least` degrees of freedom."""
+    """Return the variance over a square of neighbours, or NaN with under `least` degrees of freedom."""
     # Unlike `uniform_filter`'s running sum, this leaves no rounding error of a bright star along its row.
     total, around = (
         scipy.ndimage.convolve1d(scipy.ndimage.convolve1d(each, np.ones(side), 0), np.ones(side), 1)

@@ -18,17 +18,19 @@ from .filters import filled_from_nearest
 _TAPER = 10
 """The power by which the phase returns. At half the Nyquist frequency, the shift is 0.1% short."""
 _PADDING = 16
+"""The pixels that are mirrored beyond each edge, so that the opposite edge does not wrap around."""
 _NEGLIGIBLE = 1e-3
-"""Pixels."""
+"""The fraction of a pixel below which a shift counts as whole."""
 
 
 def translated(image: Array, shift: Offset) -> Array:
-    """The image moved by (dx, dy), with NaN where its holes land and where nothing moves in."""
+    """Return the image moved by (dx, dy), with NaN where its holes land and where nothing moves in."""
     seen = np.isfinite(image)
     if not seen.any():
         return image
     box = bounding_box(seen)
-    part, holes = image[box.slices], ~seen[box.slices]
+    part = image[box.slices]
+    holes = ~seen[box.slices]
     dx, dy = round(shift[0]), round(shift[1])
     if max(abs(shift[0] - dx), abs(shift[1] - dy)) > _NEGLIGIBLE:
         part = np.where(holes, np.nan, _all_pass(_filled(part, holes), shift[0] - dx, shift[1] - dy))
@@ -36,7 +38,7 @@ def translated(image: Array, shift: Offset) -> Array:
 
 
 def bounding_box(mask: Array) -> Box:
-    """The smallest box around the true pixels, of which there must be one."""
+    """Return the smallest box around the true pixels, of which there must be one."""
     rows, columns = (np.flatnonzero(mask.any(axis=axis)) for axis in (1, 0))
     return Box(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
 
@@ -51,7 +53,7 @@ def _all_pass(image: Array, dx: float, dy: float) -> Array:
 
 
 def _filled(image: Array, holes: Array) -> Array:
-    """Without steps at the holes, which would ring into the pixels beside them."""
+    """Return the image with its holes filled smoothly, since steps would ring into the pixels beside them."""
     if not holes.any():
         return image
     filled = filled_from_nearest(image)

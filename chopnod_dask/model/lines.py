@@ -21,22 +21,26 @@ _DISTORTION = 0.1
 
 
 class Direction(NamedTuple):
-    """Parallel lines within 45° of the image's rows; or, if `upright`, of its columns."""
+    """A set of parallel lines, within 45° of the image's columns if `upright`, and otherwise of its rows."""
 
     upright: bool
     slope: float = 0.0
 
     @property
     def name(self) -> str:
-        return "slanted " * bool(self.slope) + ("columns" if self.upright else "rows")
+        lines = "columns" if self.upright else "rows"
+        return f"slanted {lines}" if self.slope else lines
 
     def lag(self, offset: Offset) -> float:
-        """By how many lines an offset moves a source."""
+        """Return the number of lines by which an offset moves a source."""
         along, across = offset[::-1] if self.upright else offset
         return across - self.slope * along
 
     def gathered(self, image: Array, phases: int = _PHASES) -> list[Array]:
-        """For each phase, an image whose rows are the lines, with NaN where they are off the frame."""
+        """Return, for each phase, an image whose rows are the lines, with NaN where they are off the frame.
+
+        A phase holds the columns in which the lines pass at the same fraction of a pixel.
+        """
         image = image.T if self.upright else image
         lines, phase = self._places(image.shape, phases)
         sheared = np.full((self._count(image.shape), image.shape[1]), np.nan, image.dtype)
@@ -44,17 +48,17 @@ class Direction(NamedTuple):
         return [sheared[:, phase == k] for k in range(phases)] if self.slope else [sheared]
 
     def spread(self, offsets: Array, shape: Shape) -> Array:
-        """The image in which each line has its offset, from an array by phase and line."""
+        """Return the image in which each line has its offset, from an array by phase and line."""
         lines, phase = self._places(shape[::-1] if self.upright else shape, len(offsets))
         return offsets[phase, lines].T if self.upright else offsets[phase, lines]
 
     def sums(self, image: Array) -> Array:
-        """Along each line. It is fastest where the image's memory runs across the lines."""
+        """Return the sum along each line. This is fastest where the image's memory runs across the lines."""
         columns = np.ascontiguousarray(image if self.upright else image.T)
         return sheared_sums(columns, self._shifts(len(columns)).astype(int))
 
     def refined(self, score: Callable[[Direction], float], length: int) -> Direction:
-        """The direction nearby with the highest score, to a fraction of a pixel over that length."""
+        """Return the direction nearby with the highest score, to a fraction of a pixel over that length."""
         best, reach = self, _DISTORTION
         for step in 2 / length, 0.25 / length:
             count = math.ceil(reach / step)
@@ -66,23 +70,23 @@ class Direction(NamedTuple):
         return shape[0] + math.ceil(abs(self.slope) * shape[1])
 
     def _places(self, shape: tuple[int, ...], phases: int) -> tuple[Array, Array]:
-        """Each pixel's line, and each column's phase."""
+        """Return each pixel's line, and each column's phase."""
         whole, fraction = np.divmod(self._shifts(shape[1]), 1)
         return np.arange(shape[0])[:, None] + whole.astype(int), (fraction * phases).astype(int)
 
     def _shifts(self, columns: int) -> Array:
-        """The line of the first pixel in each column."""
+        """Return the line of the first pixel in each column."""
         shifts = -self.slope * np.arange(columns)
         return np.asarray(shifts - min(shifts[0], shifts[-1]))
 
 
 def is_turned(valid: Array) -> bool:
-    """Whether the valid pixels leave the image's corners empty, as in a pipeline's product."""
+    """Return whether the valid pixels leave the image's corners empty, as in a pipeline's product."""
     return bool(valid[np.ix_((0, -1), (0, -1))].sum() <= 1)
 
 
 def detector_directions(valid: Array) -> list[Direction]:
-    """The rows and columns, as the edges of the valid pixels show them."""
+    """Return the directions of the detector's rows and columns, as the edges of the valid pixels show them."""
     down, across = np.gradient(blur(np.pad(valid, 8).astype(np.float32), 1, 1, 2))
     normals = (across + 1j * down)[(down != 0) | (across != 0)]
     # The fourth power makes the four sides of a rectangle agree.

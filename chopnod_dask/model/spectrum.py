@@ -20,46 +20,51 @@ from .scales import BAND_LEVELS, POINT, band_energies, coverages, local_variance
 from .tuning import Tuning
 
 _FINE_BANDS = 3
+"""The number of bands that are too fine for a background to cancel along the throw by chance."""
 _LEAK = 1 / 16
 """A band passes the fourth power of a low frequency, so the next one can leak this share into it."""
-_MOST_TEETH = 12
-"""A comb of this many leaves about a thousandth of the sky's power."""
+_MOST_COPIES = 12
+"""The most copies in a sum along the throw. So many leave about a thousandth of the sky's power."""
 
 
 class Spectrum(NamedTuple):
-    """For each band, the variance of white noise that would give it as much power."""
+    """The power in each band, as the variance of white noise that would give the band as much."""
 
     noise: Array
-    """Of noise and background."""
+    """The variances of the noise and the background alone."""
     total: Array
-    """Of all that the image holds."""
+    """The variances of all that the image holds, with its sky."""
 
 
 class SpectrumEstimator:
-    """For images with these weights."""
+    """Measures the spectra of images that share one throw and one set of weights."""
 
     def __init__(self, weights: Array, throw: Offset, tuning: Tuning) -> None:
-        self._tuning, self._comb = tuning, POINT
-        self._plain = self._combed = _Sample(weights)
-        valid, common = weights > 0, None
-        for teeth in range(2, _MOST_TEETH + 1) if any(throw) else ():
-            comb = _comb(teeth, throw)
-            shared = np.all([_shifted(valid, tooth) for tooth in comb], axis=0)
-            if shared.sum() <= tuning.comb_area * valid.sum():
+        self._tuning = tuning
+        self._plain = self._summed = _Sample(weights)
+        valid = weights > 0
+        # The longest sum is taken whose copies still have enough of the frame in common.
+        copies, common = POINT, None
+        for count in range(2, _MOST_COPIES + 1) if any(throw) else ():
+            trial = _copies_along(count, throw)
+            shared = np.all([_shifted(valid, copy) for copy in trial], axis=0)
+            if shared.sum() <= tuning.summed_area * valid.sum():
                 break
-            self._comb, common = comb, shared
+            copies, common = trial, shared
         if common is not None:
             # The inverse variance of the sum, for independent pixels.
-            spread = sum(t.weight**2 / np.maximum(_shifted(weights, t), 1e-12) for t in self._comb)
-            self._combed = _Sample((common / spread).astype(weights.dtype))
-        self.copy_count, self._filters = len(self._comb), Filters.of_copies(self._comb, weights.dtype.name)
-        self._gains = band_energies(self._comb) / band_energies()
+            spread = sum(t.weight**2 / np.maximum(_shifted(weights, t), 1e-12) for t in copies)
+            self._summed = _Sample((common / spread).astype(weights.dtype))
+        self.copy_count = len(copies)
+        """The number of shifted copies of an image in its sum along the throw."""
+        self._filters = Filters.of_copies(copies, weights.dtype.name)
+        self._gains = band_energies(copies) / band_energies()
 
     def __call__(self, image: Array) -> Spectrum:
         total = self._plain.typical(image)
-        noise = self._combed.typical(filtered(image, self._filters, Box.of(image.shape))) / self._gains
-        # Where the comb takes out more than it could of a background, most of what is left is sky too.
-        allowed = self._tuning.anisotropy * (1 + np.sqrt(2 / np.maximum(self._combed.cells, 1)))
+        noise = self._summed.typical(filtered(image, self._filters, Box.of(image.shape))) / self._gains
+        # Where the sum takes out more than it could of a background, most of what is left is sky too.
+        allowed = self._tuning.anisotropy * (1 + np.sqrt(2 / np.maximum(self._summed.cells, 1)))
         kept = np.minimum(noise * allowed / np.maximum(total, 1e-30), 1)
         # A smooth background may cancel by chance, in the wide bands and in what it leaks into the fine ones.
         steep = np.r_[False, _LEAK * total[2:] > total[1:-1], False]
@@ -72,9 +77,9 @@ class SpectrumEstimator:
         return Spectrum(noise, total)
 
     def where_empty(self, data: Array, empty: Array) -> Array | None:
-        """The data's variances in the pixels that hold no sky; None if those are too few to tell."""
+        """Return the data's variances in the pixels that hold no sky, or None if those are too few."""
         weights = self._plain.weights * empty
-        if np.count_nonzero(weights) < self._tuning.comb_area * np.count_nonzero(self._plain.weights):
+        if np.count_nonzero(weights) < self._tuning.summed_area * np.count_nonzero(self._plain.weights):
             return None
         return _Sample(weights).typical(data - float(np.average(np.where(weights, data, 0), weights=weights)))
 
@@ -89,15 +94,15 @@ class _Sample:
         self.cells = np.count_nonzero(weights) / 4.0 ** np.array(BAND_LEVELS)
 
     def typical(self, image: Array) -> Array:
-        """Each band's median variance."""
+        """Return each band's median variance."""
         maps = zip(local_variances(image, self.weights), self._usable, strict=True)
         return np.array([quick_median(each.take(usable), empty=0.0) for each, usable in maps])
 
 
-def _comb(teeth: int, throw: Offset) -> tuple[Beam, ...]:
-    """Copies one throw apart, under a sine window of unit norm."""
-    window = np.sin(np.pi * np.arange(1, teeth + 1) / (teeth + 1))
-    steps = np.arange(teeth) - (teeth - 1) // 2
+def _copies_along(count: int, throw: Offset) -> tuple[Beam, ...]:
+    """Return the places and weights of copies one throw apart, under a sine window of unit norm."""
+    window = np.sin(np.pi * np.arange(1, count + 1) / (count + 1))
+    steps = np.arange(count) - (count - 1) // 2
     return tuple(
         Beam(round(step * throw[0]), round(step * throw[1]), weight)
         for step, weight in zip(steps.tolist(), (window / np.linalg.norm(window)).tolist(), strict=True)
@@ -105,7 +110,10 @@ def _comb(teeth: int, throw: Offset) -> tuple[Beam, ...]:
 
 
 def _shifted(image: Array, by: Beam) -> Array:
-    out, moved = np.zeros_like(image), Box.of(image.shape, (int(by.dy), int(by.dx)))
-    if (shared := moved.overlap(Box.of(image.shape))).area:
+    """Return the image moved by a whole number of pixels, with 0 where nothing moves in."""
+    out = np.zeros_like(image)
+    moved = Box.of(image.shape, (int(by.dy), int(by.dx)))
+    shared = moved.overlap(Box.of(image.shape))
+    if shared.area:
         out[shared.slices] = image[shared.within(moved).slices]
     return out

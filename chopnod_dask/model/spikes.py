@@ -14,16 +14,20 @@ from ..kernels.smooth import blur, dilate
 from .tuning import Tuning
 
 SPIKE_REACH = 8
-"""How far `find_spikes` looks, beside the beams."""
+"""The distance, in pixels, to which `find_spikes` looks beyond the beams."""
 _BAND = 64
+"""The most rows in which sharp pixels are examined at once."""
 _LEAST_BEAM = 0.2
-"""Of the expected height: two thirds, of which a fractional throw and a blur may leave a third."""
+"""The least share of its expected height at which another beam counts as present.
+
+Smoothing leaves two thirds of that height, of which a fractional throw and a blur may leave a third.
+"""
 
 
 def find_spikes(
     frame: Frame, box: Box, noise: float, undersampled: bool, tuning: Tuning
 ) -> tuple[Array, Array]:
-    """Which pixels of a box are spikes, and the 3×3 median there. Neither depends on the box.
+    """Return a mask of the spikes in a box, and the 3×3 median there. Neither depends on the box.
 
     In an `undersampled` frame, a blurred beam counts too, and so does one that would fall off the data.
     """
@@ -31,7 +35,8 @@ def find_spikes(
     spikes, excess, level = _sharp(frame, around, noise, tuning)
     for part in _parts_with(spikes, len(spikes)):
         near = part.grown((1, 1)).overlap(Box.of(spikes.shape))
-        own, heights, place = spikes[near.slices], excess[near.slices], near.placed_in(around)
+        own, heights = spikes[near.slices], excess[near.slices]
+        place = near.placed_in(around)
         found, unseen = _other_beams(frame, place, own, heights, noise, tuning, blurred=undersampled)
         own[own] = ~(found | (unseen & undersampled))
         for sign in 1, -1:
@@ -41,7 +46,7 @@ def find_spikes(
 
 
 def is_undersampled(frame: Frame, box: Box, noise: float, tuning: Tuning) -> bool:
-    """Whether most of what is as sharp as a spike has other beams, so that the stars must be that sharp."""
+    """Return whether most of what is as sharp as a spike has other beams, so that the stars are that sharp."""
     sharp, excess, _ = _sharp(frame, box, noise, tuning)
     if not sharp.any():
         return False
@@ -50,7 +55,7 @@ def is_undersampled(frame: Frame, box: Box, noise: float, tuning: Tuning) -> boo
 
 
 def _sharp(frame: Frame, box: Box, noise: float, tuning: Tuning) -> tuple[Array, Array, Array]:
-    """The pixels that stand out sharply, every pixel's excess over the 3×3 median, and that median."""
+    """Return a mask of the sharp pixels, every pixel's excess over the 3×3 median, and that median."""
     image, level = _with_median(frame, box.grown((4, 4)), noise)
     inner = (slice(4, -4),) * 2
     excess = (image - level)[inner]
@@ -64,18 +69,20 @@ def _sharp(frame: Frame, box: Box, noise: float, tuning: Tuning) -> tuple[Array,
 
 
 def _parts_with(chosen: Array, height: int) -> Iterator[Box]:
-    """Boxes, none higher than this, that hold all such pixels. The few of a large frame then cost little."""
+    """Yield boxes, none higher than this, that hold all chosen pixels. A few then cost little."""
     for top in range(0, len(chosen), height):
-        if (band := chosen[top : top + height]).any():
+        band = chosen[top : top + height]
+        if band.any():
             rows, columns = (np.flatnonzero(band.any(axis=axis)).tolist() for axis in (1, 0))
             yield Box(top + rows[0], top + rows[-1] + 1, columns[0], columns[-1] + 1)
 
 
 def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
-    """In units of the noise."""
+    """Return a box of the frame and its 3×3 median, both in units of the noise."""
     image = (frame.read(box.grown((1, 1))) / noise).astype(np.float32)
     # Holes count as high and low in turn, so that the median along their edge comes from the data.
-    filled, (rows, columns) = image.copy(), np.divmod(np.flatnonzero(np.isnan(image)), image.shape[1])
+    filled = image.copy()
+    rows, columns = np.divmod(np.flatnonzero(np.isnan(image)), image.shape[1])
     filled[rows, columns] = np.where((rows + columns + box.top + box.left) & 1, np.inf, -np.inf)
     level = median_filter(filled, 1)
     np.copyto(level, image, where=np.isinf(level))
@@ -85,11 +92,12 @@ def _with_median(frame: Frame, box: Box, noise: float) -> tuple[Array, Array]:
 def _other_beams(
     frame: Frame, box: Box, sharp: Array, heights: Array, noise: float, tuning: Tuning, *, blurred: bool
 ) -> tuple[Array, Array]:
-    """For each sharp pixel: whether a beam of the other sign is there, and whether one is off the data.
+    """Return, for each sharp pixel, whether it has a beam of the other sign, and whether one is off the data.
 
     Unless it may be `blurred`, that beam must be sharp too, so that no other source's beam passes for it.
     """
-    (y, x), heights = np.nonzero(sharp), heights[sharp]
+    y, x = np.nonzero(sharp)
+    heights = heights[sharp]
     rows, columns = (reach + 5 for reach in frame.pattern.reach)
     image, level = _with_median(frame, box.grown((rows, columns)), noise)
     excess = blur(image, 1) - median_filter(np.nan_to_num(level), 3) if blurred else blur(image - level, 1)

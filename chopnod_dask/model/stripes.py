@@ -1,7 +1,7 @@
 """Offsets that a detector's rows, columns and readout channels add to a frame.
 
 They are measured on a residual, from which the sky is gone, and each kind only where it is significant.
-In a product that a pipeline has turned, the rows and columns run aslant (`measure.lines`).
+In a product that a pipeline has turned, the rows and columns run aslant (see `lines`).
 """
 
 from __future__ import annotations
@@ -15,39 +15,40 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..core.beams import Beam, BeamPattern
 from ..core.box import Box
 from ..core.frame import Array, read_box
+from ..imaging.noise import noise_of_steps
 from ..imaging.robust import median_of_rows, std_about_zero
 from .lines import Direction, detector_directions
 
 _PERIODS = range(8, 65)
 """The columns in a readout channel, or between channels, of the known detectors lie within this."""
 _FEWEST = 4
-"""Pixels that must share an offset for it to be told from their noise."""
+"""The fewest pixels that must share an offset for it to be told from their noise."""
 _BROAD = 33
-"""Lines. A band that a bright star casts is under half as wide."""
+"""The number of lines from which a feature counts as smooth. A bright star's band is under half as wide."""
 _WINGS = _BROAD // 4 | 1
-"""The lines around each of a band's that count as part of it."""
+"""The number of lines, around each line of a band, that count as part of that band."""
 
 
 class Stripes(NamedTuple):
-    """Over `box`: offsets of lines in some directions, and of each row and column modulo the period."""
+    """The offsets that were measured over `box` of a frame."""
 
     box: Box
     lines: dict[Direction, Array]
-    """In the shape of `Direction.gathered`, but for its last axis."""
+    """The offsets of the lines in each direction, by phase and line as in `Direction.gathered`."""
     channels: Array
-    """(rows, period)"""
+    """The offsets of the readout channels, by row and by column modulo their period."""
     errors: dict[Direction, Array]
-    """Of each line. A band changes along its length, so its offset may be wrong by its own height."""
+    """The error of each line's offset. A band changes along its length, so that is the band's height."""
 
     def over(self, box: Box) -> Array:
-        """Their sum over any box; 0 outside their own."""
+        """Return the sum of all offsets over any box, with 0 outside their own."""
         image = self.channels[:, np.arange(self.box.shape[1]) % self.channels.shape[1]]
         for direction, offsets in self.lines.items():
             image = image + direction.spread(offsets, self.box.shape)
         return np.nan_to_num(read_box(image, self.box, box, np.float64))
 
     def variance(self, box: Box) -> Array:
-        """That of the offsets' errors, likewise."""
+        """Return the variance of the offsets' errors over any box, with 0 outside their own."""
         image = np.zeros(self.box.shape)
         for direction, errors in self.errors.items():
             image += direction.spread(errors[None] ** 2, self.box.shape)
@@ -60,33 +61,38 @@ class Stripes(NamedTuple):
         return Stripes(self.box, lines, self.channels * factor, errors)
 
     def rms(self) -> dict[str, float]:
-        """Of each kind that was found."""
+        """Return the root mean square of each kind of stripe that was found."""
         kinds = {direction.name: offsets for direction, offsets in self.lines.items()}
         kinds["channels"] = self.channels
         return {name: float(np.sqrt(np.mean(values**2))) for name, values in kinds.items() if values.any()}
 
 
 class Readout(NamedTuple):
-    """Which stripes a frame has."""
+    """The kinds of stripe that a frame has, before their offsets are measured."""
 
     lines: dict[Direction, Array]
-    """Which lines of each direction have an offset."""
+    """A mask, for each direction, of the lines that have an offset."""
     period: int
-    """Of the channels' pattern; 0 where there is none."""
+    """The period of the channels' pattern in columns, or 0 if there is none."""
     bands: dict[Direction, Array]
-    """Which of those lines stand out, as do the rows of a bright star."""
+    """A mask, for each direction, of the lines that stand out, as do the rows of a bright star."""
 
 
 def find_readout(
     image: Array, directions: Sequence[Direction], pattern: BeamPattern, period: int | None, limit: float
 ) -> Readout:
-    """What is significant beyond `limit` in an image with NaN for holes. `period` is the detector's."""
+    """Return the stripes that pass the significance `limit` in an image with NaN for holes.
+
+    `period` is that of the detector's channels, if it is known.
+    """
     lines, bands = {}, {}
     for direction in directions:
-        gathered, lag = direction.gathered(image, phases=1)[0], direction.lag(pattern.chop)
+        gathered = direction.gathered(image, phases=1)[0]
+        lag = direction.lag(pattern.chop)
         # Along the throw, a source's own beams line up like a band.
         own = _bands(gathered, round(abs(lag)), limit) & (abs(lag) > _BROAD / 2 or not pattern.has_throw)
-        if (found := own | _has_line_offsets(gathered, lag, limit)).any():
+        found = own | _has_line_offsets(gathered, lag, limit)
+        if found.any():
             lines[direction], bands[direction] = found, own
     turned = any(direction.slope for direction in directions)
     return Readout(lines, 0 if turned else _channel_period(image, period, limit), bands)
@@ -123,8 +129,9 @@ def stripe_directions(image: Array, seen: Array) -> list[Direction]:
 
 
 def measure_stripes(residual: Array, box: Box, readout: Readout) -> Stripes:
-    """From robust means of the pixels that share each offset."""
-    (height, width), rest = residual.shape, residual
+    """Return the offsets, as robust means of the residual's pixels that share each."""
+    height, width = residual.shape
+    rest = residual
     lines: dict[Direction, Array] = {}
     # Each direction is measured again once the others are off.
     for direction, chosen in list(readout.lines.items()) * len(readout.lines):
@@ -134,7 +141,8 @@ def measure_stripes(residual: Array, box: Box, readout: Readout) -> Stripes:
         lines[direction] = offsets * chosen
         rest = rest - direction.spread(lines[direction], box.shape)
     channels = np.zeros((height, 1))
-    if period := readout.period:
+    period = readout.period
+    if period:
         rest = np.pad(rest, ((0, 0), (0, -width % period)), constant_values=np.nan)
         channels = np.nan_to_num(_robust_mean(rest.reshape(height, -1, period).swapaxes(1, 2)))
         channels -= channels.mean(axis=1, keepdims=True)
@@ -143,14 +151,14 @@ def measure_stripes(residual: Array, box: Box, readout: Readout) -> Stripes:
 
 
 def filaments(data: Array, direction: Direction, beams: Sequence[Beam], limit: float) -> Array:
-    """The lines of bright bands that have the negative beams of sky, and of those beams.
+    """Return a mask of the bright lines that have negative beams, as sky does, and of those beams' lines.
 
     A fit that is not yet settled can claim such a filament only if it still sees it.
     """
     means = _narrow(_robust_mean(direction.gathered(data, phases=1)[0]))
     # A lone bad line is no filament.
     even = _running_median(np.nan_to_num(means), 3)
-    least = limit * std_about_zero(np.diff(means)) / np.sqrt(2)
+    least = limit * noise_of_steps(np.diff(means))
     lags = [round(direction.lag((beam.dx, beam.dy))) for beam in beams]
     found = np.zeros(len(means), bool)
     for width in 3, 7:
@@ -165,12 +173,12 @@ def filaments(data: Array, direction: Direction, beams: Sequence[Beam], limit: f
 
 
 def _moved(values: Array, lag: int) -> Array:
-    """values[k + lag]; NaN beyond their ends."""
+    """Return values[k + lag] for each k, with NaN beyond their ends."""
     return np.pad(values, abs(lag), constant_values=np.nan)[abs(lag) + lag :][: len(values)]
 
 
-def _running_window(values: Array, width: int) -> Array:
-    return sliding_window_view(np.pad(values, width // 2), width)
+def _running_window(values: Array, width: int, beyond: float = 0) -> Array:
+    return sliding_window_view(np.pad(values, width // 2, constant_values=beyond), width)
 
 
 def _running_sum(values: Array, width: int) -> Array:
@@ -178,25 +186,30 @@ def _running_sum(values: Array, width: int) -> Array:
 
 
 def _running_median(values: Array, width: int) -> Array:
-    return median_of_rows(sliding_window_view(np.pad(values, width // 2, constant_values=np.nan), width))
+    return median_of_rows(_running_window(values, width, np.nan))
 
 
 def _narrow(means: Array) -> Array:
-    """What is too narrow to be the smooth part of a background or a sky."""
+    """Return the part of the lines' means that is too narrow to be a smooth background or sky."""
     return means - _running_median(means, _BROAD)
 
 
 def _offsets(image: Array) -> Array:
-    """The lines' robust means. Of their smooth part, a Wiener filter keeps what white offsets would have."""
+    """Return the robust mean of each row.
+
+    Of the smooth part of those means, a Wiener filter keeps only what white offsets would have.
+    """
     means = _robust_mean(image)
-    if not (seen := np.isfinite(means)).any():
+    seen = np.isfinite(means)
+    if not seen.any():
         return np.zeros(len(means))
     narrow = np.nan_to_num(_narrow(means))
     usual = 2 * std_about_zero(narrow[seen])
     bands = narrow - np.clip(narrow, -usual, usual)
     means = np.where(seen, means - bands - np.mean((means - bands)[seen]), 0)
     waves = np.fft.rfft(np.concatenate([means, means[::-1]]))
-    power, window = np.abs(waves) ** 2, np.hanning(len(waves) // 8 + 3)
+    power = np.abs(waves) ** 2
+    window = np.hanning(len(waves) // 8 + 3)
     smoothed = np.convolve(power, window, "same") / np.convolve(np.ones_like(power), window, "same")
     # Twice, since the smoothed power of white offsets scatters too. Resampling dims the highest frequencies.
     white = 2 * power[len(power) // 4 : len(power) * 3 // 4 + 1].mean()
@@ -204,43 +217,45 @@ def _offsets(image: Array) -> Array:
 
 
 def _band_heights(offsets: Array) -> Array:
-    """The largest near each line, since distortion bends a band onto those beside it."""
+    """Return the largest offset near each line, since distortion bends a band onto the lines beside it."""
     return _running_window(np.abs(_narrow(offsets.mean(axis=0))), _WINGS).max(axis=1)
 
 
 def _bands(image: Array, lag: int, limit: float) -> Array:
-    """The lines that stand out from their neighbours in the same sense in each third of their length."""
+    """Return a mask of the rows that differ from their neighbours in the same sense in all three thirds."""
     counts = np.cumsum(np.isfinite(image), axis=1)
     thirds = (3 * counts - 1) // np.maximum(counts[:, -1:], 1)
     # The short lines in a turned frame's corners would be ruled by single sources.
     long = counts[:, -1:] > counts.max() / 2
     parts = [_narrow(_robust_mean(np.where(long & (thirds == k), image, np.nan))) for k in range(3)]
     scores = np.nan_to_num([part / (std_about_zero(part) or np.inf) for part in parts])
+    profile = scores.sum(axis=0)
     # Streaks in the sky have negative copies, and are twice as bright as those are dark.
-    if _is_chopped(profile := scores.sum(axis=0), lag) and np.sum(profile**3) > 0:
+    if _is_chopped(profile, lag) and np.sum(profile**3) > 0:
         return np.zeros(len(image), bool)
     found = np.maximum(scores.min(axis=0), -scores.max(axis=0)) > limit / np.sqrt(3)
     return _running_sum(found, _WINGS) > 0
 
 
 def _robust_mean(values: Array) -> Array:
-    """Along the last axis: one step of Huber's estimator from the median. NaN where there are too few."""
+    """Return each row's mean by one step of Huber's estimator from the median, or NaN for too few values."""
     middle = median_of_rows(values)[..., None]
     counts = np.isfinite(values).sum(axis=-1, keepdims=True)
-    limit = 2 * std_about_zero(misses := values - middle)
+    misses = values - middle
+    limit = 2 * std_about_zero(misses)
     pulls = np.nansum(np.clip(misses, -limit, limit), -1, keepdims=True)
     return np.where(counts >= _FEWEST, middle + pulls / np.maximum(counts, 1), np.nan)[..., 0]
 
 
 def _steps(image: Array) -> Array:
-    """Differences along each row, clipped so that stars count for little; 0 in holes."""
+    """Return the differences along each row, clipped so that stars count for little, with 0 in holes."""
     steps = np.diff(image, axis=1)
     limit = 2 * std_about_zero(steps)
     return np.nan_to_num(np.clip(steps, -limit, limit))
 
 
 def _has_line_offsets(image: Array, throw: float, limit: float) -> bool:
-    """Whether the two ends of each row agree on how it differs from the rows beside it.
+    """Return whether the two ends of each row agree on how it differs from the rows beside it.
 
     Signs are compared, so the few rows of a filament cannot make it so. Third differences drop smooth sky.
     Streaks in the sky itself are known by their negative copies, `throw` rows away.
@@ -255,22 +270,25 @@ def _has_line_offsets(image: Array, throw: float, limit: float) -> bool:
 
 
 def _is_chopped(profile: Array, lag: int) -> bool:
+    """Return whether a profile has negative copies of itself `lag` lines away."""
     return bool(3 < lag < len(profile) / 2 and profile[lag:] @ profile[:-lag] < -(profile @ profile) / 4)
 
 
 def _channel_period(image: Array, known: int | None, limit: float) -> int:
-    """The period at all of whose multiples the rows' detail repeats; 0 if there is none."""
+    """Return the period at all of whose multiples the rows' detail repeats, or 0 if there is none."""
     if min(image.shape) < _FEWEST:
         return 0
     # Down the columns too, which takes out their offsets, and anything else that all rows share.
-    steps, width = _steps(np.diff(image, 2, axis=0)), image.shape[1] - 1
+    steps = _steps(np.diff(image, 2, axis=0))
+    width = image.shape[1] - 1
     lags, pairs = (
         np.fft.irfft((np.abs(np.fft.rfft(each, 2 * width)) ** 2).sum(axis=0))[:width]
         for each in (steps, steps != 0)
     )
     scores = {0: limit}
     for period in [known] if known else _PERIODS:
-        if period * _FEWEST <= width and lags[0] > 0 and (count := pairs[period::period].sum()) >= 1:
+        count = pairs[period::period].sum()
+        if period * _FEWEST <= width and lags[0] > 0 and count >= 1:
             # Differencing along both axes correlates neighbours, which widens the scatter 1.7 times.
             scores[period] = lags[period::period].sum() / (lags[0] / pairs[0]) / (1.7 * np.sqrt(count))
     return max(scores, key=scores.__getitem__)

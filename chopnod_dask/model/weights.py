@@ -100,7 +100,7 @@ def estimate_weights(
     error: float,
     tuning: Tuning,
 ) -> Array:
-    """Return each pixel's weight, given the planes of `frames.read_planes`.
+    """Return each pixel's weight, given the planes of `frame_model.read_planes`.
 
     `predicted` is Au, or None while there is no sky. `displaced` is the result of `negative_parts` if the
     beams are distorted. `error` falls to `tuning.last_error` in the course of the continuation, and what is

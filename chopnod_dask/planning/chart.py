@@ -21,15 +21,20 @@ from ..io.images import Image
 from ..io.wcs import build_wcs
 
 _LARGEST = 4096
-"""The side of the part of a map that is read."""
+"""The largest side, in pixels, of the part of a map that is read."""
 _SMOOTHING = 0.35
-"""In cells: the Gaussian that keeps a star from falling between them. A cell's own width is 0.29."""
+"""The σ, in cells, of the Gaussian that keeps a star from falling between them. A cell's own σ is 0.29."""
 
 
 class Chart:
+    """A map of the field, with the target's pixel (x, y) and the directions of the sky there."""
+
     def __init__(self, image: Image, target: SkyCoord) -> None:
-        self.image, self.name, self.target = image, image.name, target
-        wcs, (rows, columns) = build_wcs(image.keywords, image.name), image.pixels.shape
+        self.image = image
+        self.name = image.name
+        self.target = target
+        wcs = build_wcs(image.keywords, image.name)
+        rows, columns = image.pixels.shape
         with quietly():
             self.x, self.y = map(float, wcs.world_to_pixel(target))
             points = wcs.pixel_to_world(self.x + np.array([0, 1, 0]), self.y + np.array([0, 0, 1])).icrs
@@ -46,22 +51,26 @@ class Chart:
                 code="map-misses-field",
             )
         self.to_sky = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
-        """Arcseconds (east, north) for a pixel's step in (x, y), at the target."""
+        """The matrix from a step (x, y) in pixels to arcseconds (east, north), at the target."""
         self._to_pixels = np.linalg.inv(self.to_sky)
         self.pixel = math.sqrt(abs(np.linalg.det(self.to_sky)))
+        """The side of a pixel, in arcseconds."""
 
     @property
     def half_width(self) -> float:
-        """Half the side of the largest square about the target, with north up, that lies on the map."""
+        """Half the side, in arcseconds, of the largest square about the target that lies on the map.
+
+        The square has north up.
+        """
         return float(np.min(self._to_edges / np.abs(self._to_pixels).sum(axis=1)))
 
     def in_pixels(self, offset: Offset) -> Offset:
-        """Of arcseconds (east, north)."""
+        """Return the step (dx, dy) on the map for an offset in arcseconds (east, north)."""
         dx, dy = (self._to_pixels @ offset).round(6) + 0.0
         return float(dx), float(dy)
 
     def cut_out(self, reach: float) -> Cutout:
-        """All that lies within so many arcseconds of the target along both axes of the sky."""
+        """Read all that lies within so many arcseconds of the target along both axes of the sky."""
         half = reach * float(np.abs(self._to_pixels).sum(axis=1).max())
         if 2 * half > _LARGEST:
             raise InputError(
@@ -73,20 +82,23 @@ class Chart:
         pixels = read_box(
             screen(self.image, box).image.pixels, Box.of(self.image.pixels.shape), box, np.float64
         )
-        if not (known := np.isfinite(pixels)).any():
+        known = np.isfinite(pixels)
+        if not known.any():
             raise InputError(f"{self.name}: has no valid pixel around the target", code="no-data")
         return Cutout(self, box, filled_from_nearest(pixels), known)
 
 
 class Cutout(NamedTuple):
+    """The pixels of the map in a box around the target."""
+
     chart: Chart
     box: Box
     pixels: Array
-    """Those that are not `known` hold the nearest that is, so that filters can run across them."""
+    """The values. Each pixel that is not `known` holds the nearest that is, so filters can cross it."""
     known: Array
 
     def resampled(self, cell: float, west: Array, north: Array) -> tuple[Array, Array]:
-        """The brightness, and whether it is known, on a grid of cells at these arcseconds from the target."""
+        """Return the brightness, and whether it is known, in cells at these arcseconds from the target."""
         chart = self.chart
         (east_x, east_y), (north_x, north_y) = chart.in_pixels((1, 0)), chart.in_pixels((0, 1))
         rows = chart.y - self.box.top - east_y * west + north_y * north[:, None]

@@ -34,23 +34,30 @@ from .setup import Setup
 
 _TUNING = replace(TUNING, period=17, fine_first=0)
 _ITERATIONS = 160
-"""The same for every map, so that a plan is quick. `benchmarks.accuracy.plans` shows what that costs."""
+"""The number of iterations, which is the same for every map so that a plan is quick.
+
+`benchmarks.accuracy.plans` shows what that costs.
+"""
 RESOLUTION = 0.2
-"""In radii: the Gaussian over which the error is averaged. Finer errors are noise, which no throw changes."""
+"""The σ, in radii of the target, of the Gaussian over which the error is averaged.
+
+Finer errors are noise, which no throw changes.
+"""
 
 
 class _WhiteNoise(Noise):
-    """Spares a quarter of each iteration, in which `Noise` would filter and find nothing to correct."""
+    """White noise. It spares the quarter of each iteration in which `Noise` would find nothing to correct."""
 
     def correction(self, reduced: Array) -> Array:
         return np.zeros_like(reduced)
 
 
 class Forecast:
-    """On a grid of cells with north up and the target in the middle of the frame."""
+    """The map on a grid of cells, with north up and the target in the middle of the frame."""
 
     def __init__(self, cutout: Cutout, setup: Setup, noise: float) -> None:
-        self._cell, self._binning = setup.cell, setup.cell / setup.pixel
+        self._cell = setup.cell
+        self._binning = setup.cell / setup.pixel
         # A beam's flaws are shared by only a few pixels, so they too average down in a cell.
         self._beam_error = TUNING.beam_error / self._binning
         columns, rows = (round(side / self._cell) for side in setup.field)
@@ -71,10 +78,11 @@ class Forecast:
         self._on_frame[self._frame.within(self._extent).slices] = True
         radius = max(setup.radius, self._cell)
         near = np.hypot(west, north[:, None]) < USUAL_ANNULUS[1] * radius
-        self._scored, self._width = near & self._on_frame & self._known, RESOLUTION * radius / self._cell
+        self._scored = near & self._on_frame & self._known
+        self._width = RESOLUTION * radius / self._cell
 
     def error(self, throws: Throws) -> float:
-        """The rms out to the target's annulus, less the constant that chopping cannot see."""
+        """Return the rms error out to the target's annulus, less the constant that chopping cannot see."""
         raise_if_signalled()
         optics = [
             Optics.ideal(BeamPattern.parallel((-east / self._cell, north / self._cell)))
@@ -105,7 +113,10 @@ class Forecast:
         return float(np.std(wrong) * self._unit) if wrong.size else math.nan
 
     def _observed(self, number: int, optics: Optics) -> Array:
-        """A frame's data and weights. It has none where a beam is off the map, so no sky is made up."""
+        """Return a frame's data and weights.
+
+        It has none where a beam is off the map, so no sky is made up.
+        """
         box = self._box.within(self._extent)
         valid = self._on_frame[box.slices].copy()
         for dx, dy, _ in optics.beams:

@@ -17,6 +17,7 @@ from .run import Plan
 from .search import ANGLES, Throw, Throws
 
 _SIDE = 600
+"""The side, in pixels, of the map's picture."""
 _BEAMS = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 """A colour for each throw of the best set, which the colour-blind can tell apart."""
 _LEGEND = {
@@ -33,7 +34,8 @@ _LINES = ("0.0", "-"), ("0.35", "--"), ("0.55", ":")
 def plot_plan(path: Path, plan: Plan) -> None:
     from matplotlib import rc_context
 
-    best, unit = plan.ranking[0], printable(plan.cutout.chart.image.unit)
+    best = plan.ranking[0]
+    unit = printable(plan.cutout.chart.image.unit)
     # Each throw with its set, colour, marker and label.
     marks = [(throw, best, colour, "*", "best") for throw, colour in zip(best, _BEAMS, strict=False)]
     if plan.named == best:
@@ -63,23 +65,29 @@ def plot_plan(path: Path, plan: Plan) -> None:
             )
             fluxes.plot(throw.angle % 180, plan.target.flux_kept(throw), **style)
         errors.set(title="Forecast error of the reconstruction", ylim=(0, None))
-        errors.set_ylabel("rms" + f" ({unit})" * bool(unit), parse_math=False)
+        errors.set_ylabel(_with_unit("rms", unit), parse_math=False)
         errors.legend(**_LEGEND)
         fluxes.axhline(1, color="0.8", linewidth=0.8, zorder=0)
         fluxes.set(title="Flux that survives chopping", ylabel="on the frame, over that on the map")
 
 
 def _legend(label: str, throw: Throw, own: Throws) -> str:
-    return f"{label}{' set' * (len(own) > 1)}: {throw}"
+    return f"{label} set: {throw}" if len(own) > 1 else f"{label}: {throw}"
+
+
+def _with_unit(label: str, unit: str) -> str:
+    return f"{label} ({unit})" if unit else label
 
 
 def _draw_map(axes: Any, plan: Plan, unit: str) -> None:
-    """North is up and east is left, however the map lies."""
+    """Draw the map with the frame and the target. North is up and east is left, however the map lies."""
     from matplotlib import colormaps
     from matplotlib.colors import AsinhNorm
     from matplotlib.patches import Circle
 
-    setup, chart, span = plan.setup, plan.cutout.chart, plan.setup.span
+    setup = plan.setup
+    chart = plan.cutout.chart
+    span = setup.span
     cell = 2 * span / _SIDE
     steps = (np.arange(_SIDE) - (_SIDE - 1) / 2) * cell
     sky, known = plan.cutout.resampled(cell, steps, steps)
@@ -93,7 +101,7 @@ def _draw_map(axes: Any, plan: Plan, unit: str) -> None:
     # Evenly along the bar, since decades crowd around zero.
     bar.set_ticks([float(f"{tick:.2g}") for tick in picture.norm.inverse(np.linspace(0, 0.95, 5))])
     bar.minorticks_off()
-    bar.set_label("above the faintest sky" + f" ({unit})" * bool(unit), parse_math=False)
+    bar.set_label(_with_unit("above the faintest sky", unit), parse_math=False)
     camera = plan.options.camera
     label = f"{camera.name if camera else 'frame'}, {setup.field[0]:.3g}″ × {setup.field[1]:.3g}″"
     _draw_field(axes, plan, (0, 0), color="black", label=label)
@@ -126,7 +134,7 @@ def _draw_field(axes: Any, plan: Plan, middle: tuple[float, float], **style: Any
 
 
 def _draw_beams(axes: Any, plan: Plan, throw: Throw, colour: str, label: str) -> None:
-    """The sky that is subtracted from the target, and that subtracted from the frame."""
+    """Outline the sky that a throw subtracts from the target, and that which it subtracts from the frame."""
     from matplotlib.patches import Circle
 
     east, north = throw.offset
@@ -137,9 +145,11 @@ def _draw_beams(axes: Any, plan: Plan, throw: Throw, colour: str, label: str) ->
 
 
 def _draw_curves(axes: Any, plan: Plan, value: Callable[[Throw], float]) -> None:
-    """Of single throws. A curve has a gap where a beam is off the map."""
+    """Draw a value of single throws against their angle, with a gap where a beam is off the map."""
     for length, (colour, line) in zip(plan.lengths, _LINES, strict=False):
         values = [value(Throw(length, angle)) for angle in ANGLES]
-        label = f"{length:g}″ alone" + ", off the map" * all(map(math.isnan, values))
+        label = f"{length:g}″ alone"
+        if all(map(math.isnan, values)):
+            label += ", off the map"
         axes.plot([*ANGLES, 180], [*values, values[0]], color=colour, linestyle=line, marker=".", label=label)
     axes.set(xlabel="position angle (° east of north)", xlim=(0, 180), xticks=range(0, 181, 30))

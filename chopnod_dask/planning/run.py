@@ -1,4 +1,4 @@
-"""From a map and a target to a ranking of throws."""
+"""Making a plan: from a map and a target to a ranking of throws, and the warnings about it."""
 
 from __future__ import annotations
 
@@ -25,29 +25,36 @@ from .setup import Setup
 from .target import ENOUGH, TargetAperture
 
 _USUAL_NOISE = 0.01
-"""Of the target's peak, where none is given."""
+"""The noise that is assumed where none is given, as a share of the target's peak."""
 _FEW_PIXELS = 3
-"""Across which nothing is resolved."""
+"""The number of pixels across a target or a throw below which it is hardly resolved."""
 _MANY_ZEROS = 0.1
+"""The share of zeros in a negative beam from which they may be missing data."""
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The throws that were tried for one target, with their forecast errors."""
+
     options: PlanOptions
     setup: Setup
     cutout: Cutout
     target: TargetAperture
     noise: float
+    """The noise of a frame's pixel, in the map's unit."""
     coverage: float
-    """As `Forecast.coverage`."""
+    """The share that the map shows of the sky within a throw of the frame."""
     lengths: list[float]
-    """Those that were tried at every angle."""
+    """The lengths, in arcseconds, that were tried at every angle."""
     errors: dict[Throws, float]
-    """Of every set that was tried, of any size; NaN where a beam is off the map."""
+    """The error of each set that was tried, of any size, or NaN where a beam is off the map."""
 
     @property
     def ranking(self) -> list[Throws]:
-        """The sets of the size asked for. The unknown come last, by how much of them is on the map."""
+        """The sets of the size asked for, best first.
+
+        Those with unknown errors come last, by how much of them is on the map.
+        """
 
         def place(throws: Throws) -> tuple[bool, float]:
             unknown = math.isnan(self.errors[throws])
@@ -57,18 +64,19 @@ class Plan:
 
     @property
     def named(self) -> Throws | None:
+        """The set of throws that the user named, if any."""
         return next((each for each in self.errors if sorted(each) == sorted(self.options.named)), None)
 
     @property
     def typical_error(self) -> float:
-        """The median over single throws at all angles; NaN if none was tried."""
+        """The median error of single throws at all angles, or NaN if none was tried."""
         errors = [self.errors[(Throw(length, angle),)] for length in self.lengths for angle in ANGLES]
         known = [error for error in errors if not math.isnan(error)]
         return float(np.median(known)) if known else math.nan
 
 
 def sky_place(given: Any) -> SkyCoord:
-    """In ICRS, from a SkyCoord, or from RA and Dec as numbers of degrees, angles or text."""
+    """Return the place in ICRS, from a SkyCoord, or from RA and Dec as degrees, angles or text."""
     if isinstance(given, SkyCoord) and given.size == 1:
         icrs = given.reshape(()).icrs
         return SkyCoord(icrs.ra, icrs.dec)  # Without its distance and its motion.
@@ -82,15 +90,18 @@ def sky_place(given: Any) -> SkyCoord:
 
 
 def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
+    """Forecast the error of the throws that the options allow or name, for a target on this map."""
     chart = Chart(image, place)
     setup = Setup.of(options, chart)
     cutout = chart.cut_out(setup.span + max(TAPS * chart.pixel, 2 * setup.cell))
     target = TargetAperture(cutout, setup.radius)
-    if not (noise := options.noise or _USUAL_NOISE * target.peak):
+    noise = options.noise or _USUAL_NOISE * target.peak
+    if not noise:
         raise InputError(
             f"{image.name}: is flat around the target, which suggests no noise; give --noise", code="no-noise"
         )
-    forecast, on_map = Forecast(cutout, setup, noise), cache(target.on_map)
+    forecast = Forecast(cutout, setup, noise)
+    on_map = cache(target.on_map)
     search = Search(lambda throws: forecast.error(throws) if min(map(on_map, throws)) >= ENOUGH else math.nan)
     lengths = trial_lengths(setup.radius, options.longest) if options.longest else []
     if options.named:
@@ -108,8 +119,10 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
 
 def plan_warnings(plan: Plan) -> Iterator[Problem]:
     """Yield what the user should know before trusting the plan."""
-    options, setup, target, chart = plan.options, plan.setup, plan.target, plan.cutout.chart
-    name, best = chart.name, plan.ranking[0]
+    options, setup, target = plan.options, plan.setup, plan.target
+    chart = plan.cutout.chart
+    name = chart.name
+    best = plan.ranking[0]
     yield from (each.about(name) for each in chart.image.problems if each.gravity is not Gravity.NOTE)
     unknown = {each for each, error in plan.errors.items() if math.isnan(error)}
     if plan.named in unknown:
@@ -141,8 +154,8 @@ def plan_warnings(plan: Plan) -> Iterator[Problem]:
         yield doubtful("zeros-as-sky", cause, "if they are missing data, make them NaN", file=name)
     pixel = max(chart.pixel, setup.cell)
     if min(2 * setup.radius, *(throw.length for throw in best)) < _FEW_PIXELS * pixel:
-        grain = "the map's pixels" if chart.pixel >= setup.cell else "the cells of the forecast"
-        cause = f"{grain}, of {pixel:.3g}″, hardly resolve the target or the throw, so the ranking is rough"
+        coarser = "the map's pixels" if chart.pixel >= setup.cell else "the cells of the forecast"
+        cause = f"{coarser}, of {pixel:.3g}″, hardly resolve the target or the throw, so the ranking is rough"
         yield doubtful("map-too-coarse", cause, file=name, arcsec=float(pixel))
     if options.longest and setup.reach > options.longest:
         cause = f"a named throw is longer than the {options.longest:g}″ allowed"

@@ -1,4 +1,4 @@
-"""Which throws are tried. Each trial is a reconstruction, so there is time for only about fifty."""
+"""Choosing the throws to try. Each trial is a reconstruction, so there is time for only about fifty."""
 
 from __future__ import annotations
 
@@ -11,21 +11,22 @@ import numpy as np
 from ..core.beams import Offset
 
 ANGLES = range(0, 180, 15)
-"""Three beams are symmetric, so the other half turn adds nothing."""
+"""The position angles to try, in degrees. Three beams are symmetric, so the other half turn adds nothing."""
 _LENGTHS = 3
+"""The number of lengths that are tried at every angle."""
 _REFINED = 2
-"""How many of the best single throws get their neighbours tried."""
+"""The number of the best single throws whose neighbours are tried too."""
 
 
 class Throw(NamedTuple):
     length: float
-    """In arcseconds."""
+    """The distance from the positive beam to each negative one, in arcseconds."""
     angle: float
-    """In degrees east of north."""
+    """The position angle, in degrees east of north."""
 
     @property
     def offset(self) -> Offset:
-        """In arcseconds to the east and to the north."""
+        """The throw in arcseconds to the east and to the north."""
         turn = math.radians(self.angle)
         return self.length * math.sin(turn), self.length * math.cos(turn)
 
@@ -37,25 +38,27 @@ Throws = tuple[Throw, ...]
 
 
 def trial_lengths(radius: float, longest: float) -> list[float]:
-    """From the longest down to that which just clears the target, but by a factor of 2 to 8."""
+    """Return lengths from the longest down to one that just clears the target, but 2 to 8 times shorter."""
     shortest = np.clip(2 * radius, longest / 8, longest / 2)
     return [longest, *map(_rounded, np.geomspace(longest, shortest, _LENGTHS)[1:])]
 
 
 def _rounded(length: float) -> float:
-    """As one would type it into a form."""
+    """Return a length to two digits, as one would type it into a form."""
     return float(f"{length:.2g}")
 
 
 class Search:
+    """A search for the set of throws with the least error, which scores each set only once."""
+
     def __init__(self, score: Callable[[Throws], float]) -> None:
-        """`score` gives the error of a set, or NaN if that is unknown."""
+        """Start with no set tried. `score` gives the error of a set, or NaN if that is unknown."""
         self._score = score
         self.errors: dict[Throws, float] = {}
-        """Of all the sets that were tried, of any size."""
+        """The error of each set that was tried, of any size."""
 
     def error(self, throws: Iterable[Throw]) -> float:
-        """Infinite if it is unknown."""
+        """Return the error of a set of throws, or infinity if it is unknown."""
         key = tuple(sorted(throws, key=lambda throw: throw[::-1]))
         if key not in self.errors:
             self.errors[key] = self._score(key)
@@ -73,6 +76,7 @@ class Search:
             self._combine(known, count)
 
     def _refine(self, throw: Throw, lengths: list[float]) -> None:
+        """Try the angles and the lengths on either side of a throw's."""
         step = math.sqrt(lengths[0] / lengths[1])
         for turn in -ANGLES.step / 3, ANGLES.step / 3:
             self.error([throw._replace(angle=(throw.angle + turn) % 180)])
@@ -95,7 +99,7 @@ class Search:
 
 
 def _partners(chosen: Throws, known: list[Throw], count: int) -> list[Throw]:
-    """The best length at each angle that is well apart from those chosen.
+    """Return the best throw at each angle that is well apart from those chosen.
 
     A throw is blind to what is even along it, so two at one angle share much of their blind spots.
     """

@@ -10,26 +10,30 @@ from ..options.planning import PlanOptions
 from .chart import Chart
 
 _WIDEST = 7
-"""In throws: the largest frame that is assumed where none is given."""
+"""The side, in throws, of the largest frame that is assumed where none is given."""
 _FRAME_CELLS, _ALL_CELLS = 128, 184
 """The most cells across the frame, and across it and its beams. A trial then takes about 0.1 s."""
 _FEWEST_CELLS = 4
+"""The fewest cells across the frame with which an error can be forecast."""
 
 
 class Setup(NamedTuple):
-    """In arcseconds."""
+    """The sizes of a planned observation, all in arcseconds."""
 
     radius: float
+    """The radius of the target's aperture."""
     reach: float
     """The longest throw that is tried or named."""
     field: tuple[float, float]
-    """East to west, and north to south."""
+    """The frame's sides, from east to west and from north to south."""
     pixel: float
-    """Of a frame."""
+    """The side of a frame's pixel."""
 
     @classmethod
     def of(cls, options: PlanOptions, chart: Chart) -> Setup:
-        radius, camera, lengths = options.radius_arcsec, options.camera, [each[0] for each in options.named]
+        radius = options.radius_arcsec
+        camera = options.camera
+        lengths = [each[0] for each in options.named]
         lengths += filter(None, [options.longest])
         for what, length in ("radius", radius), ("throw", min(lengths)):
             if length < chart.pixel:
@@ -62,11 +66,11 @@ class Setup(NamedTuple):
 
     @property
     def cell(self) -> float:
-        """Of the grid on which the error is forecast."""
+        """The side of a cell of the grid on which the error is forecast."""
         side = max(self.field)
         return max(self.pixel, side / _FRAME_CELLS, (side + 2 * self.reach) / _ALL_CELLS)
 
     @property
     def span(self) -> float:
-        """How far from the target any beam of the frame or of the annulus reaches, along an axis."""
+        """The distance from the target, along an axis, that any beam of the frame or of the annulus reaches."""
         return max(max(self.field) / 2, USUAL_ANNULUS[1] * self.radius) + self.reach

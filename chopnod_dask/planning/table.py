@@ -1,4 +1,4 @@
-"""A plan as a table."""
+"""A plan as the table that users get."""
 
 from __future__ import annotations
 
@@ -13,17 +13,18 @@ from ..version import __version__
 from .run import Plan
 
 FORMAT = 1
+"""The version of the table's layout, which is stored as CNFORMAT."""
 
 
 def plan_table(plan: Plan) -> Table:
-    """A row for each throw of each set, the best set first."""
-    chart, named, flux_kept = plan.cutout.chart, plan.named, cache(plan.target.flux_kept)
+    """Return a table with a row for each throw of each set, the best set first."""
+    chart = plan.cutout.chart
+    named = plan.named
+    flux_kept = cache(plan.target.flux_kept)
     rows = [(rank, each, throw) for rank, each in enumerate(plan.ranking, 1) for throw in each]
     ranks, sets, throws = zip(*rows, strict=True)
-    (lengths, angles), (dx, dy) = (
-        np.array(throws, float).T,
-        np.transpose([chart.in_pixels(t.offset) for t in throws]),
-    )
+    lengths, angles = np.array(throws, float).T
+    dx, dy = np.transpose([chart.in_pixels(throw.offset) for throw in throws])
     table = Table(meta=_keywords(plan))
 
     def add(name: str, values: Any, description: str, unit: Any = None) -> None:
@@ -53,14 +54,15 @@ def plan_table(plan: Plan) -> Table:
         "share of the worse beam that the map shows",
     )
     add("named", [each == named for each in sets], "whether the user named this set")
-    if (camera := plan.options.camera) and (form := camera.form):
+    form = plan.options.camera.form if plan.options.camera else None
+    if form:
         add("form_throw", lengths, form.throw, "arcsec")
         add("form_angle", form.sign * angles % 360 + 0.0, form.angle, "deg")
     return table
 
 
 def _keywords(plan: Plan) -> dict[str, Any]:
-    """Lengths are in arcseconds."""
+    """Return the table's metadata, in which lengths are in arcseconds."""
     chart, setup, camera = plan.cutout.chart, plan.setup, plan.options.camera
     numbers = {
         "RA": chart.target.ra.deg,

@@ -21,11 +21,15 @@ ENOUGH = 0.98
 
 
 class TargetAperture:
+    """A circle of `radius` arcseconds around the target, with the usual annulus for its background."""
+
     def __init__(self, cutout: Cutout, radius: float) -> None:
-        chart, (inner, outer) = cutout.chart, (factor * radius for factor in USUAL_ANNULUS)
+        chart = cutout.chart
+        inner, outer = (factor * radius for factor in USUAL_ANNULUS)
         circle = Ellipse.of(chart.to_sky.T @ chart.to_sky)
         box = box_around(chart.x, chart.y, outer * circle.major)
-        self._cutout, self._box = cutout, box.within(cutout.box)
+        self._cutout = cutout
+        self._box = box.within(cutout.box)
         self._inside = circle.cover(box, chart.x, chart.y, radius)
         self._ring = circle.ring(box, chart.x, chart.y, inner, outer)
         self._all = circle.ring(box, chart.x, chart.y, 0, outer)
@@ -36,7 +40,7 @@ class TargetAperture:
         own = cutout.pixels[self._box.slices]
         level = float(np.median(own[self._ring]))
         self.peak = float(np.abs(own[self._all] - level).max())
-        """How far the map departs from the annulus's level, out to that annulus."""
+        """The largest departure of the map from the annulus's level, out to that annulus."""
         # Scaled, since the beams' filters are compiled for single precision.
         self._sky = ((cutout.pixels - level) / (self.peak or 1)).astype(np.float32)
         self._flux = self._measured(self._sky[self._box.slices])
@@ -47,7 +51,7 @@ class TargetAperture:
         return self._flux > 0
 
     def on_map(self, throw: Throw) -> float:
-        """The least share that is known of either beam of the aperture, or of all within its annulus."""
+        """Return the least share that the map shows of either beam of the aperture, or of all within its annulus."""
         shares = [
             np.average(self._cutout.known[beam.slices], weights=weights)
             for beam in self._beams(throw)
@@ -56,13 +60,13 @@ class TargetAperture:
         return float(min(shares))
 
     def zeros_in_beams(self, throw: Throw) -> float:
-        """The larger share of either beam that is exactly 0."""
+        """Return the share of pixels that are exactly 0, in whichever negative beam has more."""
         return max(
             float(np.mean(self._cutout.pixels[beam.slices][self._all] == 0)) for beam in self._beams(throw)
         )
 
     def flux_kept(self, throw: Throw) -> float:
-        """The flux on f/2 over that on the map; NaN if either is unknown, or the map has none."""
+        """Return the flux on f/2 over that on the map, or NaN if either is unknown or the map has none."""
         if not self._flux or self.on_map(throw) < ENOUGH:
             return math.nan
         pattern = BeamPattern.parallel(self._cutout.chart.in_pixels(throw.offset))
@@ -70,8 +74,10 @@ class TargetAperture:
         return self._measured(frame) / 2 / self._flux
 
     def _beams(self, throw: Throw) -> list[Box]:
+        """Return the two boxes of the cutout that this throw subtracts from the target's."""
         dx, dy = map(round, self._cutout.chart.in_pixels(throw.offset))
         return [Box.of(self._box.shape, (sign * dy, sign * dx)).placed_in(self._box) for sign in (1, -1)]
 
     def _measured(self, image: Array) -> float:
+        """Return the flux in the aperture, above the annulus's median."""
         return float(np.vdot(self._inside, image - np.median(image[self._ring])))

@@ -15,7 +15,10 @@ from .noise import pixel_noise
 from .robust import median
 
 _HIT = 6.0
-"""The least height of a hit above the median of 5 × 5 pixels, in σ. Noise reaches it in one of 500 million."""
+"""The least height of a hit above the median of 5 × 5 pixels, in σ.
+
+Noise gets there once in 500 million pixels.
+"""
 _SHARP = 10.0
 """The further height that a hit needs, in interquartile ranges of those 5 × 5 pixels.
 

@@ -18,7 +18,7 @@ from .paper.framelet import Framelet
 from .paper.projected import ConjugateGradients, Landweber, Lavrentiev
 
 FindMinimum = Callable[[Sequence[Frame], Method], int]
-"""Such a function runs a method, and returns the iteration of its misfit's first minimum.
+"""A function that runs a method, and returns the iteration of its misfit's first minimum.
 
 Without a minimum, it returns the last iteration but one.
 """

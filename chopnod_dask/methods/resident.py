@@ -24,11 +24,11 @@ class Halo(NamedTuple):
 
     image: Array
     box: Box
-    """What it covers, in pixels of the grid."""
+    """The box that the image covers, in pixels of the grid."""
     level: int
-    """Its own pixels are 2 to this power as wide."""
+    """The image's level in the pyramid. Its own pixels are 2 to this power as wide as the grid's."""
     width: Shape
-    """Of the halo, in pixels of the grid. It is the same for all tiles."""
+    """The halo's width, in pixels of the grid. It is the same for all tiles."""
 
 
 Exchange = tuple[Halo, ...]
@@ -79,11 +79,14 @@ class Tile(Protocol):
 
 class ResidentMethod(Method):
     halo: Shape
-    """The widest that a tile exchanges; at most `reach`."""
+    """The width of the widest halo that a tile exchanges, which is at most `reach`."""
 
     @abstractmethod
     def lasting_planes(self, depth: float) -> tuple[float, float]:
-        """Of a tile under so many frames: those that every iteration writes, and the others."""
+        """Return how many planes a tile keeps: those that every iteration writes, and the others.
+
+        `depth` is the number of frames that cover the tile.
+        """
 
     @abstractmethod
     def tile(self, block: Block, state: Array | None, memory: Memory) -> Tile:

@@ -55,7 +55,7 @@ class FrameModel(NamedTuple):
     filled: bool = False
     """This says whether too little of the frame is empty to tell a noisy region from rough sky."""
     edge_noise: float = 0.0
-    """At the frame's very edge, the variance is higher by this multiple of the usual one."""
+    """The variance at the frame's very edge is higher by this multiple of the usual one."""
     stripes: Stripes | None = None
     slot: int = 0
     """The state keeps this frame's weights in this plane. Frames that overlap have different ones."""

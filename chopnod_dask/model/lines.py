@@ -86,7 +86,7 @@ def is_turned(valid: Array) -> bool:
 
 
 def detector_directions(valid: Array) -> list[Direction]:
-    """Return the directions of the detector's rows and columns, as the edges of the valid pixels show them."""
+    """Return the directions of the detector's rows and columns, from the edges of the valid pixels."""
     down, across = np.gradient(blur(np.pad(valid, 8).astype(np.float32), 1, 1, 2))
     normals = (across + 1j * down)[(down != 0) | (across != 0)]
     # The fourth power makes the four sides of a rectangle agree.

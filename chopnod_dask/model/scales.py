@@ -22,7 +22,7 @@ from ..kernels.team import pixelwise
 from ..kernels.whitening import smoothed, smoothed_twice
 
 LEVELS = 6
-"""The number of the pyramid's levels, and so of the noise's bands and of the widths of the sky's components."""
+"""The number of the pyramid's levels, and so of the noise's bands and of the components' widths."""
 CELL = 2 ** (LEVELS - 1)
 """The side of the coarsest pixel. Images that are split into bands are a whole number of these."""
 BAND_LEVELS = tuple(min(band + 1, LEVELS - 1) for band in range(LEVELS))
@@ -161,7 +161,7 @@ def smooth_variance(variances: Variances) -> float:
 
 
 def spectrum_for(measured: Array) -> Variances:
-    """Return the spectrum whose `band_variances` are nearest to these in the logarithm, by Gauss–Newton steps.
+    """Return the spectrum whose `band_variances` are nearest to these in the logarithm, by Gauss–Newton.
 
     The unknowns are the logarithms of the falls in 1/√vⱼ, so it never falls towards the wide scales.
     """

@@ -46,7 +46,7 @@ def find_spikes(
 
 
 def is_undersampled(frame: Frame, box: Box, noise: float, tuning: Tuning) -> bool:
-    """Return whether most of what is as sharp as a spike has other beams, so that the stars are that sharp."""
+    """Return whether the stars are as sharp as spikes, as they are if most sharp pixels have other beams."""
     sharp, excess, _ = _sharp(frame, box, noise, tuning)
     if not sharp.any():
         return False

@@ -72,5 +72,5 @@ class Setup(NamedTuple):
 
     @property
     def span(self) -> float:
-        """The distance from the target, along an axis, that any beam of the frame or of the annulus reaches."""
+        """The distance from the target, along an axis, that the beams of the frame or the annulus reach."""
         return max(max(self.field) / 2, USUAL_ANNULUS[1] * self.radius) + self.reach

@@ -51,7 +51,10 @@ class TargetAperture:
         return self._flux > 0
 
     def on_map(self, throw: Throw) -> float:
-        """Return the least share that the map shows of either beam of the aperture, or of all within its annulus."""
+        """Return the least share of a negative beam that the map shows.
+
+        Each beam is judged both in the aperture and in all that lies within the annulus.
+        """
         shares = [
             np.average(self._cutout.known[beam.slices], weights=weights)
             for beam in self._beams(throw)

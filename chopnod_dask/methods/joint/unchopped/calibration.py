@@ -49,7 +49,7 @@ def calibrate(
     reader: CellReader,
     settings: Settings,
 ) -> MapModel:
-    """Return the model with its scale, shift, beam, noise and mismatch as these windows of the frames show them.
+    """Return the model with the scale, shift, beam, noise and mismatch that these windows show.
 
     A scale or a noise that the settings give is kept. The scale is 0 if there is nothing to compare.
     """
@@ -108,7 +108,10 @@ class _Equations:
         """The covariance of the regressors' noise, over the variance of the first one's."""
 
     def at(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the gradient by cell, the normal matrix, noise's part of that, and the gradient's covariance."""
+        """Return the gradient by cell, the normal matrix, the noise's part of it, and the covariance.
+
+        The last is that of the gradient's sum.
+        """
         band, design = self.band, self._design
         scale = values[0]
         residual = band.blurred - np.tensordot(values, design, 1)
@@ -128,7 +131,7 @@ class _Equations:
 def _regress(
     windows: Sequence[FrameCells], bands: Sequence[Sequence[ComparedBand]], model: MapModel, free: Array
 ) -> _Regression:
-    """Fit by least squares with Cauchy's weights, less what noise in the regressors adds to the normal matrix.
+    """Fit by least squares with Cauchy's weights, less the regressors' noise in the normal matrix.
 
     The errors are the larger of the formal ones and of what the scatter among squares of the sky shows.
     """

@@ -105,7 +105,7 @@ class ComparedBand(NamedTuple):
 
 
 def moved(cells: Array, dy: float, dx: float, order: int) -> Array:
-    """Return the cells shifted by a spline of this order, with NaN where that needs cells which are missing."""
+    """Return the cells shifted by a spline of this order, with NaN where that needs missing cells."""
     valid = np.isfinite(cells)
     known = ndimage.shift(valid.astype(np.float64), (dy, dx), order=1, mode="grid-constant") > 0.999
     whole = np.where(valid, cells, gaussian_mean(cells, valid, 1.5))

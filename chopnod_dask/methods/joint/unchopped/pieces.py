@@ -85,7 +85,10 @@ def least_noise(models: Sequence[FrameModel], unit: float) -> float:
 # The values and their variance are read one after the other, and neighbouring tiles share pieces.
 @lru_cache(maxsize=16)
 def _cells(piece: MapPiece) -> tuple[Array, Array]:
-    """Return a piece's values and their variances, noise + coherence · (possible difference from the sky)²."""
+    """Return a piece's values and their variances.
+
+    A variance is noise + coherence · (how far the map may differ from the sky)².
+    """
     model = piece.model
     tuning = piece.reader.tuning
     level = model.beam.level

@@ -51,7 +51,7 @@ class MapBeam(NamedTuple):
         return self.cell * (len(_factors(self)[0][0]) // 2 + 2)
 
     def area(self, added: float) -> float:
-        """Return the root of the covariance's determinant, once a round Gaussian of this variance is added."""
+        """Return the root of the covariance's determinant, with a round Gaussian of this variance added."""
         xx, yy, xy = self.covariance
         return math.sqrt((xx + added) * (yy + added) - xy**2)
 

@@ -41,10 +41,10 @@ Program = Generator[Exchange, None, Result]
 
 
 class Memory:
-    """Where a tile's lasting arrays lie. The graph substitutes files for what does not fit."""
+    """The source of a tile's lasting arrays. A subclass may substitute files for what does not fit."""
 
     def zeros(self, shape: tuple[int, ...], dtype: str, *, changing: bool) -> Array:
-        """`changing` says that every iteration writes it."""
+        """Return a new array of zeros. `changing` says that every iteration writes it."""
         return np.zeros(shape, dtype)
 
     def copy(self, array: Array, *, changing: bool) -> Array:
@@ -54,7 +54,7 @@ class Memory:
 
 
 class Convergence(NamedTuple):
-    """How near a state is to the minimum of a method's objective."""
+    """The nearness of a state to the minimum of a method's objective."""
 
     objective: float
     residual: float
@@ -68,13 +68,13 @@ class Convergence(NamedTuple):
 
 class Tile(Protocol):
     def advance(self, iterations: range) -> Program[list[float]]:
-        """Returns the core's squared misfit before each iteration."""
+        """Run the iterations, and return the core's squared misfit before each."""
 
     def assess(self) -> Program[Array]:
-        """Returns sums over the core, in float64, whose total over all tiles goes to `convergence`."""
+        """Return sums over the core, in float64, whose total over all tiles goes to `convergence`."""
 
     def state(self) -> Array:
-        """A copy of the core's."""
+        """Return a copy of the core's state."""
 
 
 class ResidentMethod(Method):
@@ -90,11 +90,17 @@ class ResidentMethod(Method):
 
     @abstractmethod
     def tile(self, block: Block, state: Array | None, memory: Memory) -> Tile:
-        """The block has a `halo` or more around its core. Without a state over it, the sky is blank."""
+        """Return the tile for a block that has a `halo` or more around its core.
+
+        Without a state over the block, the sky is blank.
+        """
 
     @abstractmethod
     def next_test(self, done: int) -> int:
-        """The first count of iterations beyond `done` at which convergence is tested. The last is one."""
+        """Return the first count of iterations beyond `done` at which convergence is tested.
+
+        It is always tested after the last iteration.
+        """
 
     @abstractmethod
     def convergence(self, sums: Array) -> Convergence: ...

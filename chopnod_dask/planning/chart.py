@@ -46,9 +46,10 @@ class Chart:
             with quietly():
                 middle = wcs.pixel_to_world((columns - 1) / 2, (rows - 1) / 2).icrs
             raise InputError(
-                f"{image.name}: the target, {_in_degrees(target)}, is off the map, "
+                f"the target, {_in_degrees(target)}, is off the map, "
                 f"whose middle is at {_in_degrees(middle)}",
                 code="map-misses-field",
+                file=image.name,
             )
         self.to_sky = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
         """The matrix from a step (x, y) in pixels to arcseconds (east, north), at the target."""
@@ -74,9 +75,10 @@ class Chart:
         half = reach * float(np.abs(self._to_pixels).sum(axis=1).max())
         if 2 * half > _LARGEST:
             raise InputError(
-                f"{self.name}: the field and its beams span {2 * half:.5g} of its pixels, "
-                f"past the limit of {_LARGEST}; bin the map, or ask for a shorter throw or a smaller field",
+                f"the field and its beams span {2 * half:.5g} of its pixels, past the limit of {_LARGEST}",
+                "bin the map, or ask for a shorter throw or a smaller field",
                 code="past-limit",
+                file=self.name,
             )
         box = box_around(self.x, self.y, half)
         pixels = read_box(
@@ -84,7 +86,7 @@ class Chart:
         )
         known = np.isfinite(pixels)
         if not known.any():
-            raise InputError(f"{self.name}: has no valid pixel around the target", code="no-data")
+            raise InputError("has no valid pixel around the target", code="no-data", file=self.name)
         return Cutout(self, box, filled_from_nearest(pixels), known)
 
 

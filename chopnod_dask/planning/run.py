@@ -98,7 +98,10 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     noise = options.noise or _USUAL_NOISE * target.peak
     if not noise:
         raise InputError(
-            f"{image.name}: is flat around the target, which suggests no noise; give --noise", code="no-noise"
+            "is flat around the target, which suggests no noise",
+            "give --noise",
+            code="no-noise",
+            file=image.name,
         )
     forecast = Forecast(cutout, setup, noise)
     on_map = cache(target.on_map)
@@ -110,9 +113,10 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     plan = Plan(options, setup, cutout, target, noise, forecast.coverage, lengths, search.errors)
     if not plan.ranking or math.isnan(plan.errors[plan.ranking[0]]):
         raise InputError(
-            f"{image.name}: too few of the throws have their beams on the map; "
+            "too few of the throws have their beams on the map",
             f"it should have no holes out to {setup.span:.3g}″ from the target",
             code="map-misses-field",
+            file=image.name,
         )
     return plan
 

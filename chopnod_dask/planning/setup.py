@@ -38,8 +38,9 @@ class Setup(NamedTuple):
         for what, length in ("radius", radius), ("throw", min(lengths)):
             if length < chart.pixel:
                 raise InputError(
-                    f"{chart.name}: pixels of {chart.pixel:.3g}″ are too coarse for a {what} of {length:g}″",
+                    f"pixels of {chart.pixel:.3g}″ are too coarse for a {what} of {length:g}″",
                     code="cannot-plan",
+                    file=chart.name,
                 )
         reach = max(lengths)
         side = min(_WIDEST * reach, 2 * (chart.half_width - reach))
@@ -59,7 +60,8 @@ class Setup(NamedTuple):
         if min(field) < _FEWEST_CELLS * setup.cell:
             raise InputError(
                 f"a field of {min(field):.4g}″ is too small to plan for, beside a throw of {reach:g}″ and "
-                f"pixels of {pixel:.3g}″; give a larger --field-arcsec or a shorter throw",
+                f"pixels of {pixel:.3g}″",
+                "give a larger --field-arcsec or a shorter throw",
                 code="cannot-plan",
             )
         return setup

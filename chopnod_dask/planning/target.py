@@ -36,7 +36,7 @@ class TargetAperture:
         self.known = float(np.average(cutout.known[self._box.slices], weights=self._inside))
         """The share of the aperture that the map shows."""
         if self.known < 0.5:
-            raise InputError(f"{chart.name}: most of the target's pixels are missing", code="no-data")
+            raise InputError("most of the target's pixels are missing", code="no-data", file=chart.name)
         own = cutout.pixels[self._box.slices]
         level = float(np.median(own[self._ring]))
         self.peak = float(np.abs(own[self._all] - level).max())

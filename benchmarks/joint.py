@@ -16,7 +16,7 @@ from chopnod_dask.execution.runner import Runner
 from chopnod_dask.kernels.descent import Level, descend
 from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.build import build_joint
-from chopnod_dask.methods.resident import Memory, alone
+from chopnod_dask.methods.resident import Memory
 from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
 
@@ -44,7 +44,7 @@ def _beside_scipy() -> Figure:
     method = build_joint([frame], Settings(), TUNING, Runner(threads=1).map)
     domain = method.domain(frame.box.shape)
     tile = method.tile(read_block(method, {0: frame}, domain, domain), None, Memory())
-    alone(tile.advance(range(method.schedule.end + 1)))
+    list(tile.advance(range(method.schedule.end + 1)))
     fit, state = tile.fit, tile.fit.state
 
     def ours() -> None:

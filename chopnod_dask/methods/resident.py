@@ -108,12 +108,3 @@ class ResidentMethod(Method):
     @property
     def usual_iterations(self) -> int:
         return self.next_test(0)
-
-
-def alone(program: Program[Result]) -> Result:
-    """Run the program of a tile that has no neighbours."""
-    while True:
-        try:
-            next(program)
-        except StopIteration as end:
-            return end.value

@@ -21,7 +21,7 @@ from chopnod_dask.methods.joint.fit.objective import Bounds, Objective, Term
 from chopnod_dask.methods.joint.fit.prior import LassoPrior
 from chopnod_dask.methods.joint.fit.state import State, pack, split_sky, unpack, zeros
 from chopnod_dask.methods.joint.method import Joint
-from chopnod_dask.methods.resident import Memory, alone
+from chopnod_dask.methods.resident import Memory
 from chopnod_dask.model import frame_model as frames
 from chopnod_dask.model.optics import BeamOperator, Optics
 from chopnod_dask.model.scales import LEVELS, Noise
@@ -52,7 +52,7 @@ def fit(request):
     domain = method.domain(pixels.shape)
     block = read_block(method, {0: frame}, domain, domain)
     tile = method.tile(block, None, Memory())
-    alone(tile.advance(range(method.schedule.end + 1)))
+    list(tile.advance(range(method.schedule.end + 1)))
     return tile.fit
 
 

@@ -25,14 +25,14 @@ SLOW_STEPS = """
 import os, sys, time
 
 if "--multiprocessing-fork" in sys.orig_argv:
-    from chopnod_dask.execution.resident.transport import HaloTransport
+    from chopnod_dask.execution.resident.exchange import Lockstep
 
-    def send(*arguments, send=HaloTransport.send):
+    def receive(self, receive=Lockstep._receive):
         if os.path.exists({flag!r}):
             time.sleep(1)
-        send(*arguments)
+        return receive(self)
 
-    HaloTransport.send = send
+    Lockstep._receive = receive
 """
 
 
@@ -123,7 +123,8 @@ def test_a_tiled_field_outlives_the_cancelling_of_all_its_worker_jobs():
 def test_a_tiled_joint_fit_outlasts_its_worker_jobs_without_going_back():
     Path("short.yaml").write_text(ONE_NODE.read_text().replace("00:30:00", "00:01:00"))
     words, log = ["reconstruct", "night 1/<b>00.fits", "--tile", 150, "--iterations", 60], Path("log")
-    # While the file is there, each message takes a second, so that the fit lasts however fast the machine is.
+    # While the file is there, each exchange of halos takes a second, even within one worker. So the fit
+    # lasts however fast the machine is, and however late the second worker comes.
     Path("slow").touch()
     environment = customised(SLOW_STEPS.format(flag=str(Path("slow").absolute())))
     place = ["--cluster", "short.yaml", "--dashboard-address", 0, "--verbose"]

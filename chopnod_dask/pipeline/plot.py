@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,19 @@ from ..io.wcs import usable_wcs
 if TYPE_CHECKING:
     from astropy.io.fits import Header
 
-_SIDE = 1024
+_PREVIEW_SIDE = 1024
+"""The most pixels on a side of an image that is drawn. A larger one is binned."""
+
+
+class _ImagePanel(NamedTuple):
+    """One image of a reconstruction's picture."""
+
+    title: str
+    image: Array
+    box: Box
+    """The part of the sky's grid that the image covers."""
+    style: tuple[Any, Any]
+    """Matplotlib's colour map and scale."""
 
 
 @contextmanager
@@ -44,52 +56,51 @@ def show(axes: Any, image: Array, title: str, *, like: Array | None = None, sign
 
 
 def plot_solution(path: Path, solution: Solution, header: Header) -> None:
-    """The first frame with its background and residual, the sky, the restored image and the convergence."""
-    frame, unit = solution.frames[0], header.get("BUNIT", "")
-    of = f" (first of {len(solution.frames)})" * (len(solution.frames) > 1)
-    grid, own = solution.sky.box, solution.residuals[0].box
-    data = frame.scale * preview(Cropped(frame.pixels, own.within(frame.box)), _SIDE)
-    data -= np.nanmedian(data)
-    residual = preview(solution.residuals[0], _SIDE)
-    # From the median, so that hot pixels cannot blank it.
-    noise = robust_std(residual) or frame.noise or 1.0
-    panels = [(f"Data{of}, less its median", data, own, _asinh(data, 2 * noise, signed=True))]
-    sky = preview(solution.sky, _SIDE)
-    stretch = _asinh(sky, noise / 2, signed=False)
-    panels.append(("Sky: significant emission", sky, grid, stretch))
-    if solution.restored:
-        stretch = _asinh(sky, noise, signed=False, least=-noise)
-        panels.append(
-            ("Restored: sky and noise, for photometry", preview(solution.restored, _SIDE), grid, stretch)
-        )
-    if solution.backgrounds:
-        background = preview(solution.backgrounds[0], _SIDE)
-        background -= np.nanmedian(background)
-        panels.append(
-            (
-                f"Background{of}, less its median",
-                background,
-                own,
-                _linear(max(np.nanmax(np.abs(background)), noise)),
-            )
-        )
-    panels.append((f"Residual{of}, to ±5 times its noise", residual, own, _linear(5 * noise)))
-
+    """Draw the first frame with its background and residual, the sky, the restored image and the misfit."""
+    panels = _panels(solution)
     wcs = usable_wcs(Keywords.of(header))
     with figure(path, 2, (len(panels) + 2) // 2, (6.0, 5.0)) as axes:
-        for place, (title, image, box, style) in zip(axes.flat, panels, strict=False):
-            _draw(_on_sky(place, wcs), title, image, box, style, unit)
-        last = axes.flat[len(panels)]
-        last.plot(solution.history, marker="." if len(solution.history) < 50 else None)
-        last.set(xlabel="iteration", ylabel="‖f − Au‖")
-        if 0 < 10 * min(solution.history) < max(solution.history):
-            last.set_yscale("log")
-        else:
-            last.set_ylim(0, 1.1 * max(solution.history) or 1)
-        last.set_title(
-            "Convergence" + ("" if solution.chi2 is None else f", reduced χ² {solution.chi2:.3g}"),
-            fontsize=10,
-        )
+        for place, panel in zip(axes.flat, panels, strict=False):
+            _draw(_on_sky(place, wcs), panel, header.get("BUNIT", ""))
+        _draw_convergence(axes.flat[len(panels)], solution.history, solution.chi2)
+
+
+def _panels(solution: Solution) -> list[_ImagePanel]:
+    frame = solution.frames[0]
+    which = f" (first of {len(solution.frames)})" if len(solution.frames) > 1 else ""
+    sky_box = solution.sky.box
+    frame_box = solution.residuals[0].box
+    data = frame.scale * preview(Cropped(frame.pixels, frame_box.within(frame.box)), _PREVIEW_SIDE)
+    data -= np.nanmedian(data)
+    sky = preview(solution.sky, _PREVIEW_SIDE)
+    residual = preview(solution.residuals[0], _PREVIEW_SIDE)
+    # The estimate is robust, so that hot pixels cannot blank the panels.
+    noise = robust_std(residual) or frame.noise or 1.0
+    panels = [
+        _ImagePanel(f"Data{which}, less its median", data, frame_box, _asinh(data, 2 * noise, signed=True)),
+        _ImagePanel("Sky: significant emission", sky, sky_box, _asinh(sky, noise / 2, signed=False)),
+    ]
+    if solution.restored:
+        restored = preview(solution.restored, _PREVIEW_SIDE)
+        style = _asinh(sky, noise, signed=False, least=-noise)
+        panels.append(_ImagePanel("Restored: sky and noise, for photometry", restored, sky_box, style))
+    if solution.backgrounds:
+        background = preview(solution.backgrounds[0], _PREVIEW_SIDE)
+        background -= np.nanmedian(background)
+        style = _linear(max(np.nanmax(np.abs(background)), noise))
+        panels.append(_ImagePanel(f"Background{which}, less its median", background, frame_box, style))
+    title = f"Residual{which}, to ±5 times its noise"
+    return [*panels, _ImagePanel(title, residual, frame_box, _linear(5 * noise))]
+
+
+def _draw_convergence(axes: Any, history: list[float], chi2: float | None) -> None:
+    axes.plot(history, marker="." if len(history) < 50 else None)
+    axes.set(xlabel="iteration", ylabel="‖f − Au‖")
+    if 0 < 10 * min(history) < max(history):
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.1 * max(history) or 1)
+    axes.set_title("Convergence" if chi2 is None else f"Convergence, reduced χ² {chi2:.3g}", fontsize=10)
 
 
 def _colours(signed: bool) -> Any:
@@ -113,10 +124,11 @@ def _linear(limit: float) -> tuple[Any, Any]:
 
 
 def _on_sky(axes: Any, wcs: Any) -> Any:
-    """The axes, or others in their place that are labelled with sky coordinates."""
+    """Return the axes, or others in their place that are labelled with sky coordinates."""
     if wcs is None:
         return axes
-    sheet, place = axes.figure, axes.get_subplotspec()
+    sheet = axes.figure
+    place = axes.get_subplotspec()
     axes.remove()
     axes = sheet.add_subplot(place, projection=wcs)
     for coordinate, name in zip(axes.coords, wcs.axis_type_names, strict=True):
@@ -125,13 +137,14 @@ def _on_sky(axes: Any, wcs: Any) -> Any:
     return axes
 
 
-def _draw(axes: Any, title: str, image: Array, box: Box, style: tuple[Any, Any], unit: str) -> None:
-    """In the grid's pixels from 0, whatever the binning, with a colour bar."""
+def _draw(axes: Any, panel: _ImagePanel, unit: str) -> None:
+    """Draw an image with a colour bar. The axes count the grid's pixels from 0, whatever the binning."""
+    title, image, box, style = panel
     extent = box.left - 0.5, box.right - 0.5, box.top - 0.5, box.bottom - 0.5
     picture = axes.imshow(image, *style, origin="lower", extent=extent)
     axes.set_title(title, parse_math=False, fontsize=10)
     bar = axes.figure.colorbar(picture, ax=axes, shrink=0.9, format="%.2g")
-    # Evenly along the bar, since decades crowd around zero.
+    # The ticks are spread evenly along the bar, since decades crowd around zero.
     bar.set_ticks(picture.norm.inverse(np.linspace(0, 1, 7)).round(12))
     bar.minorticks_off()
     bar.set_label(unit, parse_math=False)

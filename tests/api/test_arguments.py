@@ -127,8 +127,9 @@ def test_a_survey_reports_its_failures_and_resumes(tmp_path):
     (night := tmp_path / "night").mkdir()
     frames, news = write_frames(night), []
     write_frame(night / "blank.fits", np.zeros((30, 30)))
-    with pytest.warns(ChopNodWarning, match=r"blank failed: .*needs a throw of its own"):
+    with pytest.warns(ChopNodWarning, match=r"blank failed: .*needs a throw of its own") as issued:
         status = chopnod_dask.survey(night, tmp_path / "skies", progress=news.append, **QUICK)
+    assert issued.pop(ChopNodWarning).message.problem.code == status["problems"]["blank"][0]["code"]
     assert (status["done"], list(status["failures"])) == (2, ["blank"])
     assert news[-1] == {"done": 2, "failed": 1, "pending": 0}
     assert off(fits.getdata(tmp_path / "skies" / "f1_sky.fits"), sky_of(frames[1], **QUICK)) == 0

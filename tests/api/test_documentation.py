@@ -12,6 +12,8 @@ import pytest
 import chopnod_dask
 from chopnod_dask import api
 from chopnod_dask.api.signatures import OPTIONS, FileOptions
+from chopnod_dask.cli.main import COMMANDS
+from chopnod_dask.options.keywords import KEYWORDS
 
 NAMES = [name for name in chopnod_dask.__all__ if name != "__version__"]
 FUNCTIONS = [name for name in NAMES if inspect.isfunction(getattr(chopnod_dask, name))]
@@ -31,6 +33,18 @@ def test_the_package_exports_the_whole_library():
 
 def test_every_option_has_a_type():
     assert FileOptions.__annotations__.keys() == OPTIONS.keys(), "list it in api/signatures.py"
+
+
+def test_messages_reword_just_those_flags_that_are_keywords():
+    parameters = {
+        each for name in FUNCTIONS for each in inspect.signature(getattr(chopnod_dask, name)).parameters
+    }
+    flags = {name for command in COMMANDS for name in command.options}
+    assert KEYWORDS.keys() == flags & (parameters | OPTIONS.keys())
+
+
+def test_help_gives_a_sign_as_words_and_not_as_a_pair():
+    assert "sign : 'usual', 'reversed' or a list of such" in chopnod_dask.inspect.__doc__
 
 
 @pytest.mark.parametrize("name", OPTIONS)

@@ -1,3 +1,5 @@
+import pickle
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -42,6 +44,16 @@ def test_ccddata_goes_in_and_comes_out(tmp_path):
     assert sky.wcs.pixel_to_world(3, 40).separation(wcs.pixel_to_world(3, 40)).arcsec < 1e-6
     sky.write(tmp_path / "sky.fits")
     np.testing.assert_array_equal(fits.getdata(tmp_path / "sky.fits"), sky_of(FRAMES[0], (10, 3), **QUICK))
+
+
+def test_a_warning_carries_its_problem():
+    with pytest.warns(ChopNodWarning) as issued:
+        result = reconstruct(FRAMES, THROWS[3:], **QUICK)
+    ours = [each for each in issued if each.category is ChopNodWarning]
+    assert [str(each.message) for each in ours] == result.warnings
+    assert {each.filename for each in ours} == {__file__}
+    problems = [pickle.loads(pickle.dumps(each.message)).problem for each in ours]
+    assert problems == [problem for problem in result.problems if problem.gravity != "note"]
 
 
 def test_progress_and_warnings_reach_the_caller():

@@ -90,6 +90,40 @@ def test_our_own_output_is_not_a_frame(chopnod, frames):
     assert "is a sky that chopnod reconstructed" in chopnod("inspect", "sky.fits")[2]
 
 
+def test_each_image_of_an_output_is_known_alone(chopnod, frames):
+    chopnod("reconstruct", *frames, "-o", "sky.fits", "--iterations", 3)
+    with fits.open("sky.fits") as output:
+        for name in "MARGIN", "BACKGROUND", "NOISE":
+            fits.writeto(f"{name}.fits", output[name].data, output[name].header)
+            for alone in output[name], f"{name}.fits":
+                with pytest.raises(chopnod_dask.InputError, match=f"image {name} without the rest"):
+                    chopnod_dask.photometry(alone, [(30, 30)], radius=3)
+        fits.writeto("restored.fits", output["RESTORED"].data, output["RESTORED"].header)
+        for alone in output["RESTORED"], "restored.fits":
+            assert np.isfinite(chopnod_dask.photometry(alone, [(30, 30)], radius=3)["flux"][0])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("plan no.fits --target -5,3 --radius-arcsec 2 --max-throw-arcsec 9 -o -1.txt", "-1.txt: a plan's"),
+        (
+            "submit reconstruct f0.fits -o new.fits --throw -9,4 --background -1e3 --tile -.5",
+            "--tile: invalid",
+        ),
+        ("reconstruct f0.fits -o new.fits --overwrite -9,4", "unrecognized arguments: -9,4"),
+        ("simulate f0.fits -o new --throw 3,1 --throw-arcsec 2,0", "--throw or --throw-arcsec, not both"),
+        ("simulate f0.fits -o new --throw 3,1 --nod none --nod none", "once for each throw"),
+        ("photometry f0.fits -o new.ecsv --positions a.csv --regions a.reg", "not both"),
+        ("photometry f0.fits -o new.ecsv --radius 3 --unit Jy --unit a=Jy", "--unit must be either a list"),
+    ],
+)
+def test_flags_are_read_up_to_the_first_mistake(chopnod, frames, words, message):
+    status, _, complaint = chopnod(*words.split())
+    assert (status, complaint.count("\n")) == (2, 1)
+    assert message in complaint
+
+
 def test_a_dry_run_prints_the_plan_and_writes_nothing(chopnod, frames):
     status, plan, _ = chopnod("reconstruct", *frames, "-o", "sky.fits", "--dry-run", "--tile", 32, *QUICK)
     assert status == 0

@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test coverage test-lowest test-cluster test-newest test-wheel test-containers lint bench accuracy experiments pictures
+.PHONY: demo test coverage test-lowest test-cluster test-newest test-wheel test-containers lint bench accuracy experiments pictures reference
 
 demo: $(VENV)/.base
 	$(BIN)/chopnod demo --overwrite
@@ -57,6 +57,10 @@ experiments: $(VENV)/.base
 # Remakes the pictures of the README and the tutorial.
 pictures: $(VENV)/.base
 	$(BIN)/python -m benchmarks.pictures
+
+# Rewrites docs/reference.md from the options and the docstrings.
+reference: $(VENV)/.base
+	$(BIN)/python docs/make_reference.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

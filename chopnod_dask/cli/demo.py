@@ -25,6 +25,6 @@ COMMAND = Command(
     name="demo",
     purpose="simulate a nebula, and compare the methods on it",
     run=run,
-    output=OutputFlag("DIR", "folder to fill (default: demo)", Path("demo")),
+    output=OutputFlag("DIR", "folder to fill, which is demo unless another is named", Path("demo")),
     sections=(Section("outputs", (Replacing,)), PLACEMENT),
 )

@@ -46,7 +46,7 @@ class Placement:
 
     threads: int | None = option(
         None,
-        "threads in this process (default: one a core), or in each of --workers (default: 1)",
+        "threads in this process, or in each of --workers (default: one a core, or 1 in a worker)",
         int,
         metavar="N",
         least=1,

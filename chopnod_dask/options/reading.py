@@ -100,7 +100,7 @@ class ReadOptions:
     )
     sign: tuple[Literal["usual", "reversed"] | None, ...] | None = option(
         None,
-        "reversed if a frame's sources are negative, usual if they are not; once or once for each frame",
+        "sign of the frames, once or once for each frame; it is reversed if their sources are negative",
         sign_word,
         metavar="usual|reversed",
         repeated=True,

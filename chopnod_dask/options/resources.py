@@ -17,7 +17,8 @@ class Resources:
     )
     parallel: str = option(
         "auto",
-        "amplitudes gives each frame's step a task of its own, and tiles fuses them (default: auto)",
+        "with amplitudes, each frame's step has a task of its own; with tiles, a tile's frames share one "
+        "(default: auto)",
         choices=("auto", "amplitudes", "tiles"),
     )
     scratch: Path | None = option(

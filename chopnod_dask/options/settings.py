@@ -18,7 +18,7 @@ METHODS = (*_JOINT, *_PAPER)
 class Settings:
     """The method and its parameters. None leaves a choice to the method."""
 
-    method: str = option("joint", "how to reconstruct (default: joint)", choices=METHODS)
+    method: str = option("joint", "method of reconstruction (default: joint)", choices=METHODS)
     iterations: int | None = option(
         None,
         "number of iterations; the limit for joint, and under --stop residual",
@@ -177,7 +177,7 @@ class Settings:
     )
     unchopped_scale: float | None = option(
         None,
-        "the sky over the map, in surface brightness if both units are known (default: fitted)",
+        "ratio of the sky to the map, in surface brightness if both units are known (default: fitted)",
         float,
         metavar="FACTOR",
         positive=True,

@@ -57,4 +57,4 @@ def test_links_and_flags_exist(page):
         assert (page.parent / target).exists()
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     known = {flag for command in commands for flag in command._option_string_actions}
-    assert set(re.findall(r"`(--[a-z][a-z-]*)", page.read_text())) <= known | OTHERS_FLAGS
+    assert set(re.findall(r"`(--[a-z][a-z\d-]*)", page.read_text())) <= known | OTHERS_FLAGS

@@ -150,7 +150,7 @@ def _stated_matrix(keywords: Keywords) -> Array | None:
     at_pole = abs(cards["CRVAL2" if kinds[0] == "RA--" else "CRVAL1"]) == 90
     if at_pole or cards.get("LONPOLE", 180) != 180 or cards["CTYPE1"][5:8] in _WIDE_PROJECTIONS:
         return _measured_matrix(keywords)
-    # Asking astropy.wcs would make `inspect` half again as slow, through its import alone.
+    # Importing and asking astropy.wcs would make `inspect` of a small frame 40% slower.
     steps = np.array([cards.get("CDELT1", 1.0), cards.get("CDELT2", 1.0)])
     if any(key.startswith(("CD1_", "CD2_")) for key in cards):
         matrix = np.array([[cards.get(f"CD{i}_{j}", 0.0) for j in "12"] for i in "12"])

@@ -25,6 +25,14 @@ def star(name, flux=100, throw=(9, 4), stated=(9, 4)):
     return write_frame(Path(f"night/{name}.fits"), frame, stated)
 
 
+def star_with_a_false_throw(name):
+    """Without negative beams, the star can only be explained by copies of itself."""
+    write_frame(Path(f"night/{name}.fits"), stars(SHAPE, [(24, 24, 100)]) + noise(SHAPE, 0.01))
+    # Such a throw would be refused if it came from the header.
+    Path("out").mkdir()
+    Path("out/field-options.csv").write_text(f"field,dx,dy\n{name},10,0\n")
+
+
 def empty(name):
     write_frame(Path(f"night/{name}.fits"), noise(SHAPE, 1, len(name)))
 
@@ -96,8 +104,7 @@ def test_a_flag_that_overrides_the_fields_own_throws_is_warned_of_and_counted(ch
 
 
 def test_a_wrong_sky_comes_first_and_the_report_says_why(chopnod):
-    # Without negative beams, the star can only be explained by copies of itself.
-    write_frame(Path("night/z.fits"), stars(SHAPE, [(24, 24, 100)]) + noise(SHAPE, 0.01), (10, 0))
+    star_with_a_false_throw("z")
     chopnod(*SURVEY, "--method", "cg")
     assert next(iter(summary("verdict").items())) == ("z", "probably wrong")
     assert summary("verdict")["a"] != "probably wrong"
@@ -106,7 +113,7 @@ def test_a_wrong_sky_comes_first_and_the_report_says_why(chopnod):
 
 @pytest.mark.parametrize("stored_in", ["the sky", "the record alone, as by release 0.4"])
 def test_the_fluxes_of_a_wrong_sky_are_flagged(chopnod, monkeypatch, stored_in):
-    write_frame(Path("night/z.fits"), stars(SHAPE, [(24, 24, 100)]) + noise(SHAPE, 0.01), (10, 0))
+    star_with_a_false_throw("z")
     if stored_in != "the sky":
         monkeypatch.setattr(findings, "_add_to_output", lambda *_: None)
     chopnod(*SURVEY, "--method", "cg")

@@ -10,6 +10,7 @@ import threading
 import time
 import weakref
 from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -219,6 +220,13 @@ def test_a_graph_leaves_a_frozen_worker_for_one_that_comes_later(monkeypatch):
         runner = Runner(client, check_health=add_a_worker)
         until(lambda: not runner.threads_by_worker())
         assert runner.map(abs, [-1]) == [1]
+
+
+def test_a_lost_scheduler_is_the_clusters_fault_and_not_a_fields():
+    # Dask's client has no scheduler once it has given up on it.
+    client = SimpleNamespace(sync=None, scheduler=None)
+    with pytest.raises(roster.ClusterError, match="connection to the scheduler was lost"):
+        Runner(client).map(abs, [1])
 
 
 def test_a_long_wait_is_reported(caplog):

@@ -18,13 +18,18 @@ ByImage = Sequence[Any] | Mapping[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Extras:
+    """The options of photometry that choose, describe or calibrate the images."""
+
     hdu: str | None = None
+    """The name or the number of the extension that is measured in each file."""
     planes: ByImage = ()
     """The planes of cubes, from 1. A single one holds for all images."""
     wavelengths: ByImage = ()
-    """The wavelengths in µm."""
+    """The images' wavelengths in µm, which replace those of their headers."""
     units: ByImage = ()
+    """The images' units, which replace those of their headers."""
     standards: Sequence[Path] = ()
+    """The files of the standard stars, one for each band."""
     standard_fluxes: Sequence[float] = ()
     """The flux of each standard star in Jy."""
 

@@ -201,11 +201,12 @@ def _found(
     images: Sequence[LazyImage], field_of: Callable[[int], Field], apertures: Apertures, warn: Warn
 ) -> list[Positions]:
     """Return what to measure on each image: the sources of all that have a WCS, or else its own."""
-    on_sky, in_own_pixels = [], {}
+    on_sky = []
+    in_own_pixels = {}
     for number, image in enumerate(images):
         field = field_of(number)
         x, y = field.find(apertures)
-        if field.photometer.errors.description == "none":
+        if field.photometer.error_model.description == "none":
             cause = "shows no noise by which to judge sources"
             warn(doubtful("no-noise-for-finding", cause, "give --positions", file=field.maps.name))
         if field.grid.wcs is not None:
@@ -213,7 +214,7 @@ def _found(
             on_sky.append(FoundSources(field.grid.places(x, y), radius, field.band.wavelength))
             continue
         prefix = f"{image.name}-" if len(images) > 1 else ""
-        in_own_pixels[number] = Positions("", x, y, False, [f"{prefix}{k + 1}" for k in range(len(x))])
+        in_own_pixels[number] = Positions(x, y, False, [f"{prefix}{k + 1}" for k in range(len(x))])
         if len(images) > 1 and not image.of_survey:
             cause = "has no usable celestial WCS, so its sources are not matched with others"
             warn(doubtful("sources-not-matched", cause, file=field.maps.name))

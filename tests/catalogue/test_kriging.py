@@ -104,7 +104,7 @@ def test_the_error_on_empty_sky_is_that_of_shift_and_add(lone_star):
     (row,) = photometry(lone_star, [(80, 110)], radius=5, annulus=(7, 12))
     area, ring = np.pi * 5**2, np.pi * (12**2 - 7**2)
     assert row["flux_error"] == pytest.approx(np.sqrt((area + area**2 / ring) / 6), rel=0.1)
-    assert row["error_method"] == "the fit's model"
+    assert row["error_method"] == "kriging of the residuals"
 
 
 def test_a_source_too_faint_for_the_fit_is_measured_without_bias():

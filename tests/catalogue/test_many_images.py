@@ -142,7 +142,7 @@ def test_many_images_with_one_warning_share_a_line(tmp_path):
         own = replace(maps, name=f"skies/{number}.fits", problems=problems)
         return LazyImage(str(number), lambda **choice: own)
 
-    place = Positions("", np.array([44.0]), np.array([40.0]), on_sky=False)
+    place = Positions(np.array([44.0]), np.array([40.0]), on_sky=False)
     table = make_catalogue([*map(source, range(6))], Apertures(radius=6), place, said.append, Extras(), None)
     assert table["doubts"].tolist() == ["common"] * 5 + ["common rare"]
     assert [str(problem) for problem in said] == [

@@ -130,8 +130,8 @@ def test_only_warnings_that_bear_on_a_flux_flag_it(output, tmp_path):
     local = doubtful("own-stack", "", file="b.fits")
     problems = [doubtful("empty-sky", ""), doubtful("from-a-later-release", ""), local]
     maps = replace(open_maps(output, tmp_path), problems=problems, extents={local: Box(0, 30, 0, 80)})
-    assert measured(maps, 38, 34).doubts == ("from-a-later-release", "own-stack")
-    assert measured(maps, 20, 50).doubts == ("from-a-later-release",)
+    assert measured(maps, 38, 34).warning_codes == ("from-a-later-release", "own-stack")
+    assert measured(maps, 20, 50).warning_codes == ("from-a-later-release",)
     assert measured(replace(maps, problems=problems[:1]), 38, 34).flag == 0
     assert measured(replace(maps, problems=[wrong("sign-reversed", "")]), 38, 34).flag == Flag.DOUBTFUL
 
@@ -140,7 +140,7 @@ def test_a_stored_warning_reaches_the_flags(tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ChopNodWarning)
         reconstruct(FRAME, THROW, iterations=3).write(tmp_path / "sky.zarr")
-    assert "too-few-iterations" in measured(open_maps(tmp_path / "sky.zarr", tmp_path), 38, 34).doubts
+    assert "too-few-iterations" in measured(open_maps(tmp_path / "sky.zarr", tmp_path), 38, 34).warning_codes
 
 
 def test_an_unknown_throw_flags_only_where_a_beam_could_hide():

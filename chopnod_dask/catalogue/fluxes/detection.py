@@ -21,35 +21,39 @@ from ..targets.masks import box_around
 from ..uncertainty.blanks import BlankApertures
 
 _SIGNIFICANT = 5.0
-"""A peak's height in the filtered image, in standard deviations of that.
+"""The height that a peak needs in the filtered image, in standard deviations of that image.
 
 `benchmarks/accuracy/detections.py` measures what this and the next three numbers find and invent.
 """
 _ROUGHEST = 2.0
 """The most by which the scatter around a peak may raise its noise. More would hide a nebula's clumps."""
 _PROMINENT = 4.0
-"""In the same unit, how far one must go down from a peak to reach a higher one."""
+"""The depth, in standard deviations, of the dip that must part a peak from any higher one."""
 _PROMINENT_SHARE = 0.1
-"""The same as a share of its height, for ridges so bright that any unevenness is significant."""
+"""The least depth of that dip as a share of the peak, for ridges so bright that any bump is significant."""
 _WIDTH_IN_RADII = 1 / 3
-"""The filter's σ. It matches a star that just fits the aperture."""
+"""The filter's σ over the aperture's radius. It matches a star that just fits the aperture."""
 _SURROUND = 3.0
 """The σ of the mean that the filter takes off, in its own σ, so that a nebula hides no star."""
 _TRUNCATE = 4
-"""How many σ each of the filter's Gaussians reaches."""
+"""The number of σ that each of the filter's Gaussians reaches."""
 _COVER = 0.7
 """The share of the filter that must have data."""
 _RINGS = 3 * 0.075
-"""Airy's rings peak at 0.075 (FWHM / distance)³ of their star, and real optics' at a few times that."""
+"""The height of a star's rings over its peak, at a distance of one FWHM. It falls with the distance cubed.
+
+Airy's rings have 0.075, and real optics' a few times that.
+"""
 _RINGS_REACH = 30.0
-"""In FWHM. Beyond it, the rings are under 10⁻⁵ of their star."""
+"""The distance, in FWHM, to which rings are considered. Beyond it, they are under 10⁻⁵ of their star."""
 _WIDEST_STAR = 6.0
 """The FWHM in pixels that a star may have however small the aperture is."""
 _TILE = 1024
+"""The side, in pixels, of the tiles that are searched at once."""
 
 
 def find_sources(maps: Maps, radius: float) -> Array:
-    """Rows of (x, y), from the bottom of the image up."""
+    """Return rows of (x, y) for the peaks that fit an aperture of this radius, from the image's bottom up."""
     width = max(_WIDTH_IN_RADII * radius, 0.7)
     if width > min(maps.box.shape):
         return np.empty((0, 2))
@@ -70,7 +74,7 @@ def _gaussian(width: float, reach: int) -> Array:
 
 
 def _filtered(maps: Maps, box: Box, width: float) -> tuple[Array, Array]:
-    """The filtered image, and its noise but for a factor. The former is -inf where there are too few data."""
+    """Return the filtered image, which is -inf where data are too few, and its noise but for a factor."""
     image = maps.read(maps.measured, box)
     valid = np.isfinite(image)
     image = image - median(image)
@@ -85,12 +89,13 @@ def _filtered(maps: Maps, box: Box, width: float) -> tuple[Array, Array]:
 
 
 def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> Iterator[tuple[float, ...]]:
-    """Those in the core, as x, y, the height and its noise."""
+    """Yield x, y, the height and its noise for each significant and prominent peak in a tile's core."""
     filtered, noise = _filtered(maps, block, width)
     noise *= scatter
     tops = (filtered > _SIGNIFICANT * noise) & local_maxima(filtered)
     for row, column in np.argwhere(tops).tolist():
-        x, y, height = block.left + column, block.top + row, filtered[row, column]
+        x, y = block.left + column, block.top + row
+        height = filtered[row, column]
         if not (core.left <= x < core.right and core.top <= y < core.bottom):
             continue
         if height < _SIGNIFICANT * noise[row, column] * _roughness(filtered, noise, column, row, width):
@@ -105,7 +110,7 @@ def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> I
 
 
 def _roughness(filtered: Array, noise: Array, x: int, y: int, width: float) -> float:
-    """The scatter in a ring around a peak, over the noise. Real backgrounds have patches of ripples."""
+    """Return the scatter in a ring around a peak, over the noise. Real backgrounds have rippled patches."""
     inner, outer = 4 * width, 4 * _SURROUND * width
     near = box_around(x, y, outer).overlap(Box.of(filtered.shape)).slices
     rows, columns = np.ogrid[near]
@@ -115,11 +120,12 @@ def _roughness(filtered: Array, noise: Array, x: int, y: int, width: float) -> f
 
 
 def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
-    """The places of the peaks that stay significant above a brighter one's rings and leftover beams."""
+    """Return the places of the peaks that are significant above a brighter one's rings and leftover beams."""
     peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")]
     places, heights = peaks[:, :2], peaks[:, 2]
     spare = heights - _SIGNIFICANT * peaks[:, 3]
-    tree, kept = KDTree(places), np.ones(len(peaks), bool)
+    tree = KDTree(places)
+    kept = np.ones(len(peaks), bool)
     # A flaw in one beam is taken for a source there, whose own beams lie a throw further.
     offsets = {
         (a.dx - b.dx, a.dy - b.dy) for each in maps.patterns for a in each.beams for b in each.beams if a != b
@@ -131,9 +137,8 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
         near = np.array(tree.query_ball_point(place, _RINGS_REACH * fwhm), int)
         near = near[near > number]
         distances = np.hypot(*(places[near] - place).T)
-        kept[near[(distances < radius / 2) | (spare[near] * distances**3 < _RINGS * height * fwhm**3)]] = (
-            False
-        )
+        may_be_ring = spare[near] * distances**3 < _RINGS * height * fwhm**3
+        kept[near[(distances < radius / 2) | may_be_ring]] = False
         for offset in offsets:
             for other in tree.query_ball_point(place + offset, 2 * radius):
                 kept[other] &= other <= number or heights[other] > PHOTOMETRY_TUNING.worst_ghost * height
@@ -141,10 +146,11 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
 
 
 def _fwhm(maps: Maps, x: float, y: float, radius: float) -> float:
-    """From the area above half the peak. It is bounded, lest a nebula be taken for a star with wide rings."""
+    """Return a source's FWHM from its area above half its peak, bounded lest a nebula pass for a star."""
     radius = max(radius, _WIDEST_STAR)
     image = maps.read(maps.measured, box_around(x, y, radius))
-    if not (values := image[np.isfinite(image)]).size:
+    values = image[np.isfinite(image)]
+    if not values.size:
         return radius
     half = (values.max() + np.median(values)) / 2
     return min(2 * math.sqrt(np.count_nonzero(values >= half) / math.pi), radius)

@@ -1,4 +1,4 @@
-"""The catalogue of one image, with units and sky coordinates."""
+"""The catalogue of one image: the photometer's sums as fluxes, with units, calibration and coordinates."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 DETECTED = 3.0
 """The flux over its error below which there is an upper limit, and below which no source is found."""
 _AT_EDGE = 5.0
-"""The same for finding a source at an edge, where real frames have more outliers than their noise says."""
+"""The flux over its error that a source needs to be found at an edge, where frames have outliers."""
 _NEAR = 1024
-"""Places within a square of this side are measured one after another, while its pixels are in memory."""
+"""The flux over its error that a source at an edge needs to be found. Real frames have outliers there."""
 _DESCRIPTIONS = {
     "x": "column, from 0",
     "y": "row, from 0",
@@ -65,23 +65,25 @@ class Calibration(NamedTuple):
     """The error of each correction, as a share of the flux."""
     scale: float | None
     """The Jy for a unit of the image's flux; None if the star's flux was not given."""
-    doubts: Sequence[str] = ()
+    warning_codes: Sequence[str] = ()
     """The codes of the warnings that cast doubt on the star's flux, and so on all that it calibrates."""
 
 
 class PlacedMasks(NamedTuple):
-    """Shapes at one place, from the smallest up."""
+    """The masks of the apertures at one place, from the smallest up."""
 
     x: float
     y: float
-    shapes: Sequence[ApertureMask]
+    masks: Sequence[ApertureMask]
 
 
 class Field:
     """One image, ready to be measured."""
 
     def __init__(self, maps: Maps, wavelength: float | None = None) -> None:
-        self.maps, self.grid, self.band = maps, SkyGrid(maps), band_of(maps.keywords)
+        self.maps = maps
+        self.grid = SkyGrid(maps)
+        self.band = band_of(maps.keywords)
         self.units = units_of(maps, has_wcs=self.grid.wcs is not None)
         if wavelength:
             self.band = self.band._replace(wavelength=wavelength)
@@ -91,10 +93,10 @@ class Field:
         return Photometer(self.maps)
 
     def find(self, apertures: Apertures) -> Array:
-        """Return the x and the y of the sources."""
+        """Return the x and the y of the peaks whose flux in the middle aperture is significant."""
         middle = apertures.middle
         x, y = find_sources(self.maps, in_pixels(self.grid, apertures.radii)[middle]).T
-        found = (self.photometer.measure(shapes[middle]) for shapes in circles(self.grid, apertures, x, y))
+        found = (self.photometer.measure(masks[middle]) for masks in circles(self.grid, apertures, x, y))
         weak = [each.flux < (_AT_EDGE if each.flag & Flag.EDGE else DETECTED) * each.error for each in found]
         return np.array([x, y])[:, ~np.array(weak, bool)]
 
@@ -105,7 +107,8 @@ class Field:
 
         The radii are those of `annulus` if that has any, and else the positions' own.
         """
-        x, y = self.pixels(positions)
+        given = np.array([positions.first, positions.second])
+        x, y = self.grid.pixels(*given) if positions.on_sky else given
         radii, on_sky = radii_at(annulus, positions.radii, len(x))
         count = radii.shape[1]
         order = np.lexsort(np.nan_to_num([x, y]) // _NEAR)
@@ -116,7 +119,8 @@ class Field:
             calibration = calibration._replace(corrections=corrections, errors=errors)
         table = self._table(targets, count, calibration)
         table = table[np.arange(len(table)).reshape(-1, count)[np.argsort(order)].ravel()]
-        radii, scales = radii.ravel(), np.repeat(self.grid.scales(x, y), count)
+        radii = radii.ravel()
+        scales = np.repeat(self.grid.scales(x, y), count)
         table["radius"][:] = radii / scales if on_sky else radii
         if self.grid.wcs is not None:
             table["radius_arcsec"][:] = radii if on_sky else radii * scales
@@ -134,71 +138,85 @@ class Field:
         from ..targets.outlines import drawn  # The package regions is slow to import.
 
         return (
-            PlacedMasks(x, y, [shape])
-            for x, y, shape in drawn(outlines, annulus, self.grid, self.maps.keywords)
+            PlacedMasks(x, y, [mask])
+            for x, y, mask in drawn(outlines, annulus, self.grid, self.maps.keywords)
         )
 
-    def pixels(self, positions: Positions) -> Array:
-        given = np.array([positions.first, positions.second])
-        return self.grid.pixels(*given) if positions.on_sky else given
-
     def _table(self, targets: Iterable[PlacedMasks], count: int, calibration: Calibration | None) -> Table:
+        """Measure the targets, each of which has `count` masks, and return a row for each mask."""
         rows: list[tuple[float, ...]] = []
         rings: list[Measurement] = []
-        doubts: list[str] = []
-        for x, y, shapes in targets:
-            for shape in shapes:
-                found = self.photometer.measure(shape)
-                codes = dict.fromkeys(found.doubts)
+        warning_codes: list[str] = []
+        for x, y, masks in targets:
+            for mask in masks:
+                found = self.photometer.measure(mask)
+                codes = dict.fromkeys(found.warning_codes)
                 if calibration and found.area:
-                    codes |= dict.fromkeys(calibration.doubts)
+                    codes |= dict.fromkeys(calibration.warning_codes)
                 flags = found.flag | Flag.DOUBTFUL if codes else found.flag
-                rows.append((x, y, shape.area, found.flux, found.error, found.background, flags))
-                doubts.append(" ".join(codes))
-            rings += map(self.photometer.measure, _rings(shapes) if count > 1 else ())
-        x, y, area, flux, error, background, flag = np.array(rows, float).reshape(-1, 7).T
-        scales, radius = self.grid.scales(x, y), np.sqrt(area / np.pi)
-        factor, unit = self.units.factor * (scales**2 if self.units.by_area else 1), self.units.flux
-        share: Any = self.band.calibration_error
+                rows.append((x, y, mask.area, found.flux, found.error, found.background, flags))
+                warning_codes.append(" ".join(codes))
+            if count > 1:
+                rings += map(self.photometer.measure, _rings(masks))
+        columns = self._columns(np.array(rows, float).reshape(-1, 7), calibration)
+        if count > 1:
+            flux, error, area = np.reshape([(ring.flux, ring.error, ring.area) for ring in rings], (-1, 3)).T
+            columns["profile"] = Column(flux / area, unit=self.units.image)
+            columns["profile_error"] = Column(error / area, unit=self.units.image)
+        if calibration:
+            columns["aperture_correction"] = Column(np.resize(calibration.corrections, len(rows)))
+            if calibration.scale:
+                columns["flux_scale"] = Column(np.full(len(rows), calibration.scale))
+        columns["error_method"] = Column(np.full(len(rows), self.photometer.error_model.description))
+        columns["doubts"] = Column(warning_codes, dtype=str)
+        return Table(columns)
+
+    def _columns(self, rows: Array, calibration: Calibration | None) -> dict[str, Column]:
+        """Return the columns that every catalogue has, with the sums of pixels converted to fluxes."""
+        x, y, area, flux, error, background, flag = rows.T
+        scales = self.grid.scales(x, y)
+        radius = np.sqrt(area / np.pi)
+        factor, unit, relative_error = self._conversion(scales, calibration)
+        flux, error = flux * factor, error * factor
+        limit = np.where(flux < DETECTED * error, np.maximum(flux, 0) + DETECTED * error, np.nan)
         columns = {"x": Column(x, unit="pix"), "y": Column(y, unit="pix")}
         if self.grid.wcs is not None:
             ra, dec = self.grid.places(x, y)
             columns |= {"ra": Column(ra, unit="deg"), "dec": Column(dec, unit="deg")}
-        calibrated = {}
-        if calibration:
-            corrections, errors = (np.resize(each, len(x)) for each in calibration[:2])
-            factor, calibrated["aperture_correction"] = factor * corrections, Column(corrections)
-            share = errors if calibration.scale else np.hypot(errors, np.nan_to_num(share))
-            if calibration.scale:
-                factor, unit = factor * calibration.scale, "Jy"
-                calibrated["flux_scale"] = Column(np.full(len(x), calibration.scale))
-        flux, error = flux * factor, error * factor
-        limit = np.where(flux < DETECTED * error, np.maximum(flux, 0) + DETECTED * error, np.nan)
         columns |= {
             "flux": Column(flux, unit=unit),
             "flux_error": Column(error, unit=unit),
             "background": Column(background, unit=self.units.image),
             "flag": Column(flag.astype(np.int16)),
             "upper_limit": _optional(limit, unit),
-            "calibration_error": _optional(share * np.abs(flux), unit),
+            "calibration_error": _optional(relative_error * np.abs(flux), unit),
             "band": Column(np.full(len(x), self.band.name)),
             "wavelength": _optional(np.full(len(x), self.band.wavelength), "um"),
             "radius": Column(radius, unit="pix"),
         }
         if self.grid.wcs is not None:
             columns["radius_arcsec"] = Column(radius * scales, unit="arcsec")
-        if count > 1:
-            flux, error, area = np.reshape([(ring.flux, ring.error, ring.area) for ring in rings], (-1, 3)).T
-            columns["profile"] = Column(flux / area, unit=self.units.image)
-            columns["profile_error"] = Column(error / area, unit=self.units.image)
-        method = Column(np.full(len(x), self.photometer.errors.description))
-        return Table(columns | calibrated | {"error_method": method, "doubts": Column(doubts, dtype=str)})
+        return columns
+
+    def _conversion(self, scales: Array, calibration: Calibration | None) -> tuple[Any, Any, Any]:
+        """Return the factor from a sum of pixels to a flux, the flux's unit, and the factor's relative error.
+
+        `scales` has the side of a pixel at each row's place, in arcseconds.
+        """
+        factor = self.units.factor * (scales**2 if self.units.by_area else 1)
+        if calibration is None:
+            return factor, self.units.flux, self.band.calibration_error
+        factor = factor * np.resize(calibration.corrections, len(scales))
+        errors = np.resize(calibration.errors, len(scales))
+        if calibration.scale:
+            return factor * calibration.scale, "Jy", errors
+        return factor, self.units.flux, np.hypot(errors, np.nan_to_num(self.band.calibration_error))
 
 
-def _rings(shapes: Sequence[ApertureMask]) -> Iterable[ApertureMask]:
+def _rings(masks: Sequence[ApertureMask]) -> Iterable[ApertureMask]:
     """Yield what each of these circles adds to the last."""
-    yield shapes[0]
-    for inner, outer in pairwise(shapes):
+    yield masks[0]
+    for inner, outer in pairwise(masks):
         yield outer._replace(inside=np.maximum(outer.inside - inner.inside, 0), area=outer.area - inner.area)
 
 

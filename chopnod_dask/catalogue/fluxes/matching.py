@@ -19,25 +19,28 @@ class FoundSources(NamedTuple):
     """The sources of one image."""
 
     places: Array
-    """Their right ascensions and their declinations."""
+    """A row of the sources' right ascensions and a row of their declinations, in degrees."""
     radius: float
-    """The arcseconds within which a source of another image is the same one."""
+    """The distance, in arcseconds, within which a source of another image is the same one."""
     wavelength: float
+    """The image's wavelength in µm, or NaN."""
 
 
 def merged(images: Iterable[FoundSources]) -> Positions:
     """List each source once, at its place at the shortest wavelength that shows it, which is the sharpest."""
     ordered = sorted(images, key=lambda found: np.nan_to_num(found.wavelength, nan=np.inf))
     places = np.hstack([np.empty((2, 0)), *(found.places for found in ordered)])
-    vectors, start = directions(*places), 0
-    tree, kept = KDTree(vectors), np.ones(len(vectors), bool)
+    vectors = directions(*places)
+    tree = KDTree(vectors)
+    kept = np.ones(len(vectors), bool)
+    start = 0
     for found in ordered:
         end = start + found.places.shape[1]
         near = tree.query_ball_point(vectors[start:end], found.radius / ARCSEC_PER_RADIAN)
         kept[start:end] = [not any(other < start and kept[other] for other in others) for others in near]
         start = end
     ra, dec = places[:, kept]
-    return Positions("the sources", ra, dec, True, _names(ra, dec))
+    return Positions(ra, dec, True, _names(ra, dec))
 
 
 def near(positions: Positions, grid: SkyGrid) -> Positions:
@@ -58,7 +61,8 @@ def _names(ra: Array, dec: Array) -> list[str]:
     places = SkyCoord(ra, dec, unit="deg")
     hours = places.ra.to_string("hourangle", sep="", precision=2, pad=True)
     degrees = places.dec.to_string(sep="", precision=1, pad=True, alwayssign=True)
-    names, seen = [], Counter[str]()
+    names = []
+    seen = Counter[str]()
     for name in map("J{}{}".format, hours, degrees):
         seen[name] += 1
         names.append(f"{name}-{seen[name]}" if seen[name] > 1 else name)

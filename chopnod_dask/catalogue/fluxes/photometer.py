@@ -1,4 +1,9 @@
-"""A flux, its error and its flags, in one aperture on one image."""
+"""A flux, its error and its flags, in one aperture on one image.
+
+The plain flux is Σ cover × (pixel − background), where a pixel's cover is its share inside the aperture and
+the background is the median of a ring. A model from `uncertainty/` then gives the error, and on an output of
+the default method it corrects the flux too.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +20,18 @@ from ..images.maps import Maps
 from ..targets.masks import ApertureMask, Ellipse
 from ..uncertainty.blanks import BlankApertures
 from ..uncertainty.kriging.estimator import Kriging
-from ..uncertainty.kriging.lattice import shifted
-from ..uncertainty.weighted_sum import WeightedSum
+from ..uncertainty.weighted_sum import WeightedSum, shifted
 from .unseen_beams import UnseenBeams
 
 _NEGLIGIBLE = 0.02
-"""A share of a flux that no calibration reaches, so that a doubt below it gets no flag."""
+"""A share of a flux that no calibration reaches, so that a possible bias below it gets no flag."""
+_ROUNDING_AREA = 0.01
+"""The area, in pixels, that an aperture may lack through rounding without counting as cut by an edge."""
 
 
 class Flag(enum.IntFlag):
+    """The bits of the catalogue's column `flag`, which `MEANINGS` puts in words."""
+
     EDGE = 1
     BEAM = 2
     OUTSIDE = 4
@@ -42,7 +50,7 @@ MEANINGS = {
     Flag.NO_THROW: "throw unknown",
     Flag.DOUBTFUL: "from a doubtful sky",
 }
-_NO_DOUBT = frozenset({
+_HARMLESS_WARNINGS = frozenset({
     # These have flags of their own, for the fluxes that they touch.
     "saturated", "throw-missing",
     # These were put right, or only cost depth, which the errors show.
@@ -51,78 +59,97 @@ _NO_DOUBT = frozenset({
     # These say that a field shows no source, and its upper limits hold all the same.
     "empty-sky", "throw-unconfirmed",
 })  # fmt: skip
-"""The codes of the warnings that cast no doubt on every flux, unless they are of the gravity `wrong`."""
+"""The codes of the warnings that do not set `Flag.DOUBTFUL`, unless they are of the gravity `wrong`."""
 
 
 class Measurement(NamedTuple):
-    """Fluxes are in the image's unit times pixels."""
+    """What one aperture holds on one image."""
 
     flux: float
+    """The flux above the background, in the image's unit times pixels."""
     error: float
+    """The standard error of the flux, which is NaN if the data cannot tell it."""
     background: float
+    """The median of the background's pixels, in the image's unit."""
     area: float
-    """Of the aperture's pixels that have data."""
+    """The area of the part of the aperture that has data, in pixels."""
     flag: int
-    doubts: tuple[str, ...] = ()
-    """The codes of the problems for which `flag` holds `Flag.DOUBTFUL`."""
+    """The sum of the members of `Flag` that apply."""
+    warning_codes: tuple[str, ...] = ()
+    """The codes of the warnings for which `flag` holds `Flag.DOUBTFUL`."""
 
 
 class Photometer:
+    """Measures apertures on one image."""
+
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
-        self.errors = Kriging(maps) if maps.residuals else BlankApertures(maps)
+        self.error_model = Kriging(maps) if maps.residuals else BlankApertures(maps)
         self._beams = [pattern.beams for pattern in maps.patterns]
         self._saturated = np.array(maps.saturated, float).reshape(-1, 3)
         self._unseen_beams = UnseenBeams(maps)
-        self._doubts = [
+        self._warnings = [
             (problem.code, maps.extents.get(problem, maps.box))
             for problem in maps.problems
-            if problem.gravity is Gravity.WRONG or problem.code not in _NO_DOUBT
+            if problem.gravity is Gravity.WRONG or problem.code not in _HARMLESS_WARNINGS
         ]
+        """The code of each warning that flags fluxes, with the part of the image to which it applies."""
 
-    def measure(self, shape: ApertureMask) -> Measurement:
-        image = self._maps.read(self._maps.measured, shape.box)
+    def measure(self, mask: ApertureMask) -> Measurement:
+        """Return the flux in an aperture, with its error and its flags."""
+        image = self._maps.read(self._maps.measured, mask.box)
         valid = np.isfinite(image)
-        weights = shape.inside * valid
-        flag = Flag.SATURATED if self._is_saturated(shape) else Flag(0)
-        if not (area := float(weights.sum())) > 0:
-            return Measurement(
-                math.nan, math.nan, math.nan, 0.0, flag | Flag.NO_ERROR if flag else Flag.OUTSIDE
-            )
-        flux, level, cut = float(weights[valid] @ image[valid]), 0.0, area < shape.area - 0.01
-        if shape.background is not None:
-            ring = shape.background & valid
-            count = int(np.count_nonzero(ring))
-            level, cut = quick_median(image[ring]), cut or count < shape.background_area / 2
-            weights[ring] -= area / max(count, 1)
-        flux -= area * level
-        weighted_sum = WeightedSum(shape.box, weights)
-        flux, error = (math.nan, math.nan) if math.isnan(flux) else self.errors.estimate(weighted_sum, flux)
-        tolerance = float(np.fmax(error, _NEGLIGIBLE * abs(flux)))
-        doubts = tuple(dict.fromkeys(code for code, box in self._doubts if box.overlap(shape.box).area))
-        conditions = {
-            Flag.EDGE: cut,
-            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._other_beams(weighted_sum) > tolerance,
-            Flag.NO_ERROR: math.isnan(error),
-            Flag.NO_THROW: self._unseen_beams.could_hide(weighted_sum, error, tolerance),
-            Flag.DOUBTFUL: bool(doubts),
-        }
-        flags = flag + sum(each for each, met in conditions.items() if met)
-        return Measurement(flux, error, level, area, flags, doubts)
+        weights = mask.inside * valid
+        area = float(weights.sum())
+        is_saturated = self._is_saturated(mask)
+        if not area > 0:
+            flag = Flag.SATURATED | Flag.NO_ERROR if is_saturated else Flag.OUTSIDE
+            return Measurement(math.nan, math.nan, math.nan, 0.0, flag)
 
-    def _is_saturated(self, shape: ApertureMask) -> bool:
-        if not (len(self._saturated) and shape.box.area):
+        flux = float(weights[valid] @ image[valid])
+        background = 0.0
+        is_cut = area < mask.area - _ROUNDING_AREA
+        if mask.background is not None:
+            ring = mask.background & valid
+            count = int(np.count_nonzero(ring))
+            background = quick_median(image[ring])
+            is_cut = is_cut or count < mask.background_area / 2
+            weights[ring] -= area / max(count, 1)
+        flux -= area * background
+
+        weighted_sum = WeightedSum(mask.box, weights)
+        error = math.nan
+        if not math.isnan(flux):
+            flux, error = self.error_model.estimate(weighted_sum, flux)
+
+        tolerance = float(np.fmax(error, _NEGLIGIBLE * abs(flux)))
+        codes = tuple(dict.fromkeys(code for code, box in self._warnings if box.overlap(mask.box).area))
+        conditions = {
+            Flag.EDGE: is_cut,
+            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_flux(weighted_sum) > tolerance,
+            Flag.NO_ERROR: math.isnan(error),
+            Flag.SATURATED: is_saturated,
+            Flag.NO_THROW: self._unseen_beams.could_hide(weighted_sum, error, tolerance),
+            Flag.DOUBTFUL: bool(codes),
+        }
+        flags = sum(flag for flag, is_met in conditions.items() if is_met)
+        return Measurement(flux, error, background, area, flags, codes)
+
+    def _is_saturated(self, mask: ApertureMask) -> bool:
+        if not (len(self._saturated) and mask.box.area):
             return False
-        (top, bottom, left, right), (x, y, radius) = shape.box, self._saturated.T
+        top, bottom, left, right = mask.box
+        x, y, radius = self._saturated.T
         near = (left - 1 < x + radius) & (x - radius < right) & (top - 1 < y + radius) & (y - radius < bottom)
         return any(
-            np.any(shape.inside * Ellipse().cover(shape.box, x, y, max(radius, 0.5)))
+            np.any(mask.inside * Ellipse().cover(mask.box, x, y, max(radius, 0.5)))
             for x, y, radius in self._saturated[near]
         )
 
-    def _other_beams(self, weighted_sum: WeightedSum) -> float:
-        """The most flux that displaced beams of any frame put into the aperture, as if it were the sky's."""
-        (box, weights), most = weighted_sum, 0.0
+    def _displaced_flux(self, weighted_sum: WeightedSum) -> float:
+        """Return the most flux that any frame's displaced beams put into the aperture, on the sky's scale."""
+        box, weights = weighted_sum
+        most = 0.0
         for central, *others in self._beams:
             total = 0.0
             for dx, dy, weight in others:

@@ -25,9 +25,12 @@ from .photometer import MEANINGS, Flag
 
 _SOUGHT = Apertures(radius=6)
 """The aperture with which the star is found. Mid-infrared cameras put two to six pixels across a star."""
-_FIRST_RADIUS, _GROWTH = 3.0, math.sqrt(2)
+_FIRST_RADIUS = 3.0
+"""The radius, in pixels, at which the star's curve of growth starts."""
+_GROWTH = math.sqrt(2)
+"""The factor from one radius of that curve to the next."""
 _LEVEL = 0.005
-"""The gain in flux from one radius to the next at which the aperture holds the whole star."""
+"""The relative gain in flux from one radius to the next at which the aperture holds the whole star."""
 _FAINTEST = 10.0
 """The flux over its error that a standard needs."""
 _SAME_BAND = 0.02
@@ -35,14 +38,18 @@ _SAME_BAND = 0.02
 
 
 class Standard(NamedTuple):
+    """A standard star that has been found and measured on its image."""
+
     field: Field
     star: Positions
     total: float
     """The star's whole flux, in the unit of its field's."""
     error: float
+    """The standard error of `total`."""
     known: float | None
     """The star's flux in Jy, if the user gave it."""
-    doubts: Sequence[str]
+    warning_codes: Sequence[str]
+    """The codes of the warnings that flag the star's flux."""
 
 
 def open_standard(path: Path, scratch: Path, *, hdu: str | None = None, plane: int | None = None) -> Maps:
@@ -58,7 +65,7 @@ def open_standard(path: Path, scratch: Path, *, hdu: str | None = None, plane: i
 def measure_standard(field: Field, known: float | None) -> Standard:
     """Find the brightest star, and widen its aperture until its flux levels off."""
     x, y = field.find(_SOUGHT)
-    found = field.in_circles(Positions("", x, y, on_sky=False), _SOUGHT)
+    found = field.in_circles(Positions(x, y, on_sky=False), _SOUGHT)
     if not np.any(found["flux"] > _FAINTEST * found["flux_error"]):
         raise InputError(
             f"shows no star that is {_FAINTEST:g} times its error, as a standard must be",
@@ -66,7 +73,7 @@ def measure_standard(field: Field, known: float | None) -> Standard:
             file=field.maps.name,
         )
     brightest = found[[np.nanargmax(found["flux"])]]
-    star = Positions("", np.array(brightest["x"]), np.array(brightest["y"]), on_sky=False)
+    star = Positions(np.array(brightest["x"]), np.array(brightest["y"]), on_sky=False)
     radius = _FIRST_RADIUS
     (total,) = field.in_circles(star, Apertures(radius=radius))
     gain = 0.0
@@ -98,26 +105,27 @@ def calibration_for(
     Regions get only the flux scale, since an aperture correction holds for point sources alone.
     """
     standard = _of_same_band(field, standards)
-    name, own = standard.field.grid.name, standard.field
-    corrections, errors = np.ones(1), np.array([standard.error / standard.total])
+    own = standard.field
+    corrections = np.ones(1)
+    errors = np.array([standard.error / standard.total])
     if isinstance(targets, Positions):
         rows = _in_same_apertures(field, standard, annulus, targets.radii)
         corrections = standard.total / np.array(rows["flux"])
         # With the star's flux known, its measured total cancels.
         errors = np.array(rows["flux_error"] / rows["flux"]) if standard.known else errors.repeat(len(rows))
     if standard.known is None:
-        return Calibration(corrections, errors, None, standard.doubts)
+        return Calibration(corrections, errors, None, standard.warning_codes)
     wanted, unit = own.units.flux, field.units.flux
     if unit != wanted and not (unit and wanted and unit.is_equivalent(wanted)):
         raise InputError(
             f"its unit, {own.maps.unit or 'none'}, is not that of {field.maps.name}, "
             f"{field.maps.unit or 'none'}",
             code="bad-standard",
-            file=name,
+            file=own.maps.name,
         )
     _check_exposures(field, own)
     scale = standard.known / standard.total * (1 if unit == wanted else unit.to(wanted))
-    return Calibration(corrections, errors, scale, standard.doubts)
+    return Calibration(corrections, errors, scale, standard.warning_codes)
 
 
 def _in_same_apertures(field: Field, standard: Standard, annulus: Annulus, own: Lengths | None) -> Any:

@@ -15,8 +15,7 @@ import numpy as np
 from ...core.frame import Array
 from ...imaging.robust import quick_median
 from ..images.maps import Maps
-from ..uncertainty.kriging.lattice import shifted
-from ..uncertainty.weighted_sum import WeightedSum
+from ..uncertainty.weighted_sum import WeightedSum, shifted
 from .detection import find_sources
 
 _BEAM = 0.5
@@ -28,6 +27,8 @@ _RULED_OUT = 3.0
 
 
 class UnseenBeams:
+    """The test for the flag of an unknown throw, on one image."""
+
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
         self._sources = lru_cache(maxsize=None)(self._find)
@@ -38,7 +39,8 @@ class UnseenBeams:
             return False
         if math.isnan(error):
             return True
-        box, inside = weighted_sum.box, np.maximum(weighted_sum.weights, 0)
+        box = weighted_sum.box
+        inside = np.maximum(weighted_sum.weights, 0)
         radius = math.sqrt(inside.sum() / math.pi)
         centre = np.indices(box.shape).reshape(2, -1) @ inside.ravel() / inside.sum() + (box.top, box.left)
         # Radii share a search if they are within a factor of two.
@@ -61,7 +63,8 @@ class UnseenBeams:
         error: float,
     ) -> bool:
         """Fit one amplitude to all the beams of this throw that would fall on data, clear of any source."""
-        places, expected = np.vstack([sources + throw, sources - throw]), -np.tile(beams, 2)
+        places = np.vstack([sources + throw, sources - throw])
+        expected = -np.tile(beams, 2)
         clear = np.linalg.norm(places[:, None] - sources, axis=2).min(axis=1) > radius
         seen = np.array([self._flux(weighted_sum, place) for place in places[clear]])
         expected, seen = expected[clear][np.isfinite(seen)], seen[np.isfinite(seen)]

@@ -18,9 +18,13 @@ ARCSEC_PER_RADIAN = 180 * 3600 / np.pi
 
 
 class SkyGrid:
+    """An image's extent and its celestial WCS, which is None if it has no usable one."""
+
     def __init__(self, maps: Maps) -> None:
+        self.name = maps.name
+        self.box = maps.box
         # A WCS that we cannot use must not stand in the way of work in pixels.
-        self.name, self.box, self.wcs = maps.name, maps.box, usable_wcs(maps.keywords)
+        self.wcs = usable_wcs(maps.keywords)
         rows, columns = self.box.shape
         self.middle = np.array([[(columns - 1) / 2], [(rows - 1) / 2]])
 

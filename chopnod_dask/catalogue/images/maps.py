@@ -27,38 +27,45 @@ from .noise_map import NoiseMap
 from .residuals import FrameResidual, MapResidual
 
 _SKIES = "SKY", "RESTORED"
+"""The images of an output that stand for the whole output when a user names one of them."""
 _WITH_NOISE = "RESTORED", "RESIDUAL", "MAPRESID"
 """The images of an output whose scatter shows their errors."""
 _OPEN_LAYERS = 64
+"""The number of an output's images that are kept open at once."""
 _UNIT_CARDS = "BUNIT", "FUNITS", "SIGUNIT", "ZUNITS"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Maps:
+    """One image to measure, with the other images and facts that its errors and flags need."""
+
     name: str
+    """The name by which messages call the image."""
     keywords: Keywords
     measured: Pixels
-    """RESTORED; or SKY where there is none; or a plain image."""
+    """The pixels that are summed, which are an output's image RESTORED or a plain image."""
     noise: Pixels | None = None
     """The standard deviation of each pixel of `measured`, where it is known."""
     noise_from: str = ""
-    """What the catalogue calls `noise`. It is empty if `noise` is known only up to a factor."""
+    """The origin of `noise`, as `error_method` names it. It is empty if `noise` lacks its scale."""
     shows_noise: bool = True
-    """False for a fit or a model that stops at zero, whose scatter says nothing of its errors."""
+    """Whether the scatter of `measured` shows its errors. That of a fit which stops at zero does not."""
     sky: Pixels | None = None
     """The fitted sky, with its margin where it has one. None for a plain image."""
     patterns: frozenset[BeamPattern] = frozenset()
+    """The frames' beam patterns, rounded to whole pixels."""
     residuals: Sequence[FrameResidual] = ()
-    """Of each frame, in an output that keeps the model of its fit."""
+    """Each frame's residual and noise, which kriging needs. They are absent unless the output keeps them."""
     unchopped: MapResidual | None = None
+    """The residual of the unchopped map that took part in the fit, if one did."""
     saturated: Sequence[Sequence[float]] = ()
-    """Circles, as (x, y, radius)."""
+    """The circles that hold saturated pixels, each as (x, y, radius) in pixels."""
     throw_missing: float = 0.0
     """The share of the frames whose throw is not known, and whose negative beams may thus be in the image."""
     problems: Sequence[Problem] = ()
     """The warnings about the image, with those of the run that made it."""
     extents: Mapping[Problem, Box] = field(default_factory=dict)
-    """For each of those that is about one frame, the part of the grid that the frame's beams see."""
+    """The part of the grid that a frame's beams see, for each warning that is about one frame."""
 
     @property
     def box(self) -> Box:
@@ -71,8 +78,9 @@ class Maps:
         return re.split(r"\s{2,}/ ", text)[0]
 
     def read(self, pixels: Pixels, box: Box) -> Array:
-        """A box of the grid, from one of the images; NaN beyond it. A margin is equally wide on each side."""
-        (rows, columns), (height, width) = self.measured.shape, pixels.shape
+        """Return a box of the grid from an image, with NaN beyond it. A larger image has an even margin."""
+        rows, columns = self.measured.shape
+        height, width = pixels.shape
         down, across = (height - rows) // 2, (width - columns) // 2
         top, bottom, left, right = box.top + down, box.bottom + down, box.left + across, box.right + across
         if not (0 <= top < bottom <= height and 0 <= left < right <= width):
@@ -83,7 +91,7 @@ class Maps:
         return image
 
     def fitted(self, box: Box) -> Array:
-        """A box of the fitted sky, without the level that an unchopped map has added."""
+        """Return a box of the fitted sky, without the level that an unchopped map has added."""
         assert self.sky is not None
         sky = self.read(self.sky, box)
         if self.unchopped:
@@ -124,13 +132,14 @@ def reconstruction_maps(output: StoredOutput) -> Maps:
 
     name, frames = output.name, output.inputs
     wanted = "SKY", "RESTORED", "NOISE", "MARGIN", "MAPRESID", "MAPNOISE"
-    images = {each: pixels for each in wanted if (pixels := layers(each, 1)) is not None}
+    opened = {each: layers(each, 1) for each in wanted}
+    images = {each: pixels for each, pixels in opened.items() if pixels is not None}
     try:
         residuals = [
             FrameResidual.of(k, layers, frame.model) for k, frame in enumerate(frames, 1) if frame.model
         ]
     except (ValueError, TypeError, KeyError, OverflowError):
-        raise InputError(f"{name}: its table INPUTS is damaged", code="damaged-file") from None
+        raise InputError("its table INPUTS is damaged", code="damaged-file", file=name) from None
     warnings = [problem for problem in output.problems if problem.gravity is not Gravity.NOTE]
     extents = {
         problem.about(frame.name): output.layers["RESIDUAL", number].box.grown(frame.pattern.reach)
@@ -205,19 +214,27 @@ def _may_have_beams(image: Image) -> bool:
     """Return whether a frame's header and pixels leave its throw open. Refuse one that has negative beams."""
     if not is_chopped(image.keywords):
         return False
-    pattern, instrument = carded_pattern(image), _instrument(image.keywords)
+    pattern = carded_pattern(image)
+    instrument = _instrument(image.keywords)
     if pattern is None and instrument:
         pattern = instrument.chopping(image).pattern
-    if pattern is None:
-        from ...frames.throws.search import negative_source  # It is slow to import.
+    if pattern is not None:
+        if pattern.has_throw:
+            raise _chopped_frame(
+                image.name, "is a chopped frame, whose negative beams would spoil its fluxes"
+            )
+        return False
+    from ...frames.throws.search import find_pattern  # It is slow to import.
 
-        place = negative_source(image.pixels)
-        if place:
-            cause = f"is a chopped frame, with a negative beam near x, y = {place[0]:g}, {place[1]:g}"
-            raise _chopped_frame(image.name, cause)
-    elif pattern.has_throw:
-        raise _chopped_frame(image.name, "is a chopped frame, whose negative beams would spoil its fluxes")
-    return pattern is None
+    # A lone dip is no evidence, since real noise has them. Fluxes that a beam could spoil get a flag.
+    detection = find_pattern(image.pixels)
+    if detection:
+        dx, dy = detection.pattern.chop
+        cause = (
+            f"is a chopped frame, whose sources have negative beams at a throw of {dx:.1f},{dy:.1f} pixels"
+        )
+        raise _chopped_frame(image.name, cause)
+    return True
 
 
 def _chopped_frame(name: str, cause: str) -> InputError:

@@ -44,8 +44,11 @@ class NoiseMap:
     """An image of standard deviations. Without an error plane, they are in units of the usual one."""
 
     def __init__(self, pixels: Pixels, variance: Pixels | None) -> None:
-        self.shape, self._pixels, self._variance = pixels.shape, pixels, variance
-        self._extent, boxes = Box.of(pixels.shape), windows(pixels, _SAMPLE)
+        self.shape = pixels.shape
+        self._pixels = pixels
+        self._variance = variance
+        self._extent = Box.of(pixels.shape)
+        boxes = windows(pixels, _SAMPLE)
         stated = math.nan
         if variance is not None:
             stated = median(np.array([read_box(variance, self._extent, box, float) for box in boxes]))
@@ -53,7 +56,7 @@ class NoiseMap:
         self._usual_variance = 1.0 if self.is_relative else stated
         # Emission hides dips below the background, so the usual depth must do without that condition.
         samples = [self._dips(box, self._stated(box), np.inf) for box in boxes]
-        dips, triples = sum(sample[1:].sum(axis=(1, 2)) for sample in samples).tolist()  # type: ignore[union-attr]
+        dips, triples = np.sum([sample[1:].sum(axis=(1, 2)) for sample in samples], axis=0).tolist()
         # Where neighbours share their noise there are fewer dips, which need a wider average.
         self._stretch = min(_WHITE_DIPS * triples / dips, _MOST_STRETCH) if dips else 1.0
         depths = np.concatenate([self._rms_depth(each, _SCALES[0][0])[each[2] > 0] for each in samples])
@@ -61,7 +64,8 @@ class NoiseMap:
         self._usual_depth = _BELOW * np.quantile(depths, _QUIET) if depths.size else math.inf
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        box, reach = section_box(section, self.shape), math.ceil(3 * self._stretch * _SCALES[0][0]) + _CELL
+        box = section_box(section, self.shape)
+        reach = math.ceil(3 * self._stretch * _SCALES[0][0]) + _CELL
         block = box.grown((reach, reach)).aligned(_CELL)
         noise = self._stated(block)
         dips = self._dips(block, noise, self._background(block))
@@ -82,7 +86,8 @@ class NoiseMap:
     def _dips(self, box: Box, noise: Array, background: Array | float) -> Array:
         """Return, for each cell, its dips' squared depth over the noise, their count and its upper limit."""
         image = read_box(self._pixels, self._extent, box.grown((1, 1)), float)
-        planes, middle = np.zeros((3, *box.shape)), image[1:-1, 1:-1]
+        planes = np.zeros((3, *box.shape))
+        middle = image[1:-1, 1:-1]
         below = background - middle
         for before, after in (image[:-2, 1:-1], image[2:, 1:-1]), (image[1:-1, :-2], image[1:-1, 2:]):
             depth = np.minimum(before, after) - middle

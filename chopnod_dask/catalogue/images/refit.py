@@ -32,7 +32,8 @@ _ABOUT_THE_FIT = frozenset({"poor-fit", "no-minimum", "not-converged"})
 
 def refitted(output: StoredOutput) -> StoredOutput:
     """Return the output that the default method makes of the same frames."""
-    frames, sky = stored_frames(output), output.image("SKY")
+    frames = stored_frames(output)
+    sky = output.image("SKY")
     assert sky is not None
     scratch = Path(tempfile.mkdtemp(prefix="chopnod-"))
     try:
@@ -105,7 +106,8 @@ class _RebuiltFrame:
         sky = read_box(self.sky, self.sky_box, seen, np.float64)
         chopped = chop(np.nan_to_num(sky), self.pattern.beams)
         if self.fills_holes:
-            holes, inside = np.zeros(seen.shape), seen.overlap(self.sky_box).within(seen).slices
+            holes = np.zeros(seen.shape)
+            inside = seen.overlap(self.sky_box).within(seen).slices
             holes[inside] = np.isnan(sky[inside])
             beams = tuple(beam._replace(weight=1.0) for beam in self.pattern.beams)
             chopped[chop(holes, beams) > 0] = np.nan

@@ -1,4 +1,4 @@
-"""What an output of the default method keeps of each frame, from which fluxes and errors are refitted."""
+"""What an output of the default method keeps of each frame and of an unchopped map, as kriging reads it."""
 
 from __future__ import annotations
 
@@ -17,30 +17,35 @@ from ...io.keywords import Keywords
 from ...model.scales import Variances, band_variances
 
 Layers = Callable[[str, int], Pixels | None]
-"""An output's image by its name and its frame's number, from 1."""
-_LAYERS = "RESIDUAL", "BACKGROUND", "STRIPES", "RESNOISE"
+"""A function that opens an output's image, given its name and its frame's number from 1."""
 
 
 @dataclass(frozen=True, eq=False)
 class FrameResidual:
+    """One frame less the chopped sky that was fitted, with the frame's beams and noise."""
+
     number: int
+    """The frame's number in the output, from 1."""
     layers: Layers
-    """Opened only when needed, since a mosaic has thousands."""
+    """The function that opens the frame's images when they are needed, since a mosaic has thousands."""
     box: Box
-    """The sky that the frame's positive beam sees."""
+    """The part of the grid that the frame's positive beam sees."""
     beams: tuple[tuple[int, int, float], ...]
-    """Rows, columns and weight."""
+    """Each beam's offset in whole rows and columns, and its weight. The positive beam is the first."""
     shifts: tuple[float, ...]
-    """By how many pixels the fit has moved each beam."""
+    """The distance, in pixels, by which the fit has moved each beam."""
     variances: Variances
     """The noise's spectrum, relative to its finest band."""
     level: float
+    """The constant that the fit found in the frame's background, in the sky's unit."""
     gain_error: float
+    """The relative error that the fit states for the gains of the displaced beams."""
 
     @classmethod
     def of(cls, number: int, layers: Layers, model: Mapping[str, Any]) -> FrameResidual:
-        """From a frame's entry in the column MODEL of the table INPUTS."""
-        (top, bottom, left, right), (dx, dy) = map(int, model["box"]), map(round, model["offset"])
+        """Return the residual that a frame's entry in the column MODEL of the table INPUTS describes."""
+        top, bottom, left, right = map(int, model["box"])
+        dx, dy = map(round, model["offset"])
         beams = tuple((round(y), round(x), float(weight)) for x, y, weight in model["beams"])
         box = Box(top - dy, bottom - dy, left - dx, right - dx)
         shifts, spectrum = (tuple(map(float, model[name])) for name in ("shifts", "spectrum"))
@@ -50,6 +55,7 @@ class FrameResidual:
 
     @property
     def is_whole(self) -> bool:
+        """Whether the output still has all of this frame's images that kriging needs."""
         return all(
             self.layers(name, self.number) is not None for name in ("RESIDUAL", "BACKGROUND", "RESNOISE")
         )
@@ -60,21 +66,25 @@ class FrameResidual:
         return float(band_variances(self.variances)[1])
 
     def has_data(self, row: int, column: int) -> bool:
-        (top, bottom, left, right), pixels = self.box, self.layers("RESIDUAL", self.number)
+        top, bottom, left, right = self.box
+        pixels = self.layers("RESIDUAL", self.number)
         if pixels is None or not (top <= row < bottom and left <= column < right):
             return False
         return math.isfinite(pixels[row - top : row - top + 1, column - left : column - left + 1].item())
 
     def read(self, box: Box) -> tuple[Array, Array]:
-        """The residual with its smooth background, and each pixel's variance. Both are 0 without data."""
-        if not (shared := box.overlap(self.box)).area:
+        """Return the residual with its smooth background, and each pixel's variance, or 0 without data."""
+        shared = box.overlap(self.box)
+        if not shared.area:
             return np.zeros(box.shape), np.zeros(box.shape)
         section = shared.within(self.box).slices
-        residual, background, stripes, noise = (
-            0.0 if (pixels := self.layers(name, self.number)) is None else pixels[section] for name in _LAYERS
+        layers = (
+            self.layers(name, self.number) for name in ("RESIDUAL", "BACKGROUND", "STRIPES", "RESNOISE")
         )
+        residual, background, stripes, noise = (0.0 if each is None else each[section] for each in layers)
         planes = np.zeros((2, *box.shape))
-        values, variances = seen = planes if shared == box else planes[:, *shared.within(box).slices]
+        seen = planes if shared == box else planes[:, *shared.within(box).slices]
+        values, variances = seen
         np.add(residual, background, values, dtype=float)
         values -= np.add(stripes, self.level, dtype=float)
         np.square(noise, variances, dtype=float)
@@ -85,25 +95,26 @@ class FrameResidual:
 
 @dataclass(frozen=True)
 class MapResidual:
-    """The same of an unchopped map. Its images cover the grid and the margin."""
+    """An unchopped map less the sky that was fitted, with its noise. Both cover the grid and the margin."""
 
     residual: Pixels
     noise: Pixels
     width: float
-    """The standard deviation of its beam, in pixels."""
+    """The standard deviation of the map's beam, in pixels."""
     scale_error: float
-    """As a share of the scale."""
+    """The relative error of the factor between the map and the sky."""
     mismatch: float
-    """The share by which it typically differs from the sky."""
+    """The share by which the map typically differs from the sky."""
     level: float
-    """The constant that it has added to the sky."""
+    """The constant that the map has added to the sky, in the sky's unit."""
     level_error: float
+    """The standard error of `level`."""
 
     @classmethod
     def of(cls, keywords: Keywords, images: Mapping[str, Pixels]) -> MapResidual | None:
-        """None for an output that lacks any part of it."""
+        """Return an output's map, or None if any of its cards or images is missing."""
         keys = "CNMFWHM", "CNMSCALE", "CNMSCERR", "CNMDIFF", "CNMLEVEL", "CNMLEERR"
-        cards = [value for key in keys if (value := keywords.number(key)) is not None]
+        cards = [value for value in map(keywords.number, keys) if value is not None]
         if len(cards) < len(keys) or min(cards[:2]) <= 0 or not {"MAPRESID", "MAPNOISE"} <= images.keys():
             return None
         fwhm, scale, error, *rest = cards

@@ -1,4 +1,4 @@
-"""From a sum of pixels to a flux."""
+"""The units of an image and of its fluxes, and the factor that turns a sum of its pixels into a flux."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ from .maps import Maps
 
 
 class Units(NamedTuple):
+    """The units of an image's pixels and of its fluxes, which are None if the header states none."""
+
     image: Any
     flux: Any
     factor: float = 1.0
+    """The factor by which a sum of pixels is multiplied to give a flux."""
     by_area: bool = False
     """Whether a sum must also be multiplied by the area of its pixels, in square arcseconds."""
 

@@ -1,4 +1,4 @@
-"""Catalogues as files."""
+"""Writing a catalogue as ECSV, CSV, FITS or a VOTable, with the text and the units that each can hold."""
 
 from __future__ import annotations
 
@@ -25,11 +25,13 @@ _KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits", ".vot": "
 
 
 def check_kind(path: Path) -> None:
+    """Refuse a name whose ending is no format of catalogues."""
     if path.suffix.lower() not in _KINDS:
         raise usage_error(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
 
 
 def unit_as_column(table: Table, names: Sequence[str]) -> None:
+    """Move the common unit of these columns into a column of text, which is named after the first."""
     if f"{names[0]}_unit" not in table.colnames:
         table[f"{names[0]}_unit"] = Column([str(table[names[0]].unit or "")] * len(table), dtype=str)
     for name in set(names) & set(table.colnames):
@@ -37,7 +39,9 @@ def unit_as_column(table: Table, names: Sequence[str]) -> None:
 
 
 def write_table(path: Path, table: Table) -> None:
-    kind, table = _KINDS[path.suffix.lower()], table.copy()
+    """Write a table atomically, in the format that the ending of its name says."""
+    kind = _KINDS[path.suffix.lower()]
+    table = table.copy()
     if kind == "ascii.csv":
         for names in WITH_UNITS:
             unit_as_column(table, names)

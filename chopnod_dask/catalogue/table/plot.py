@@ -26,7 +26,9 @@ from ..targets.positions import Positions
 
 _IMAGES, _OUTLINED, _CURVES = 9, 50, 8
 """The most images, sources outlined on each, and sources with a curve. The brightest are taken."""
-_SIDE, _COLUMNS = 800, 3
+_SIDE = 800
+"""The most pixels that a side of an image has in the picture."""
+_COLUMNS = 3
 
 
 class _Panel(NamedTuple):
@@ -34,7 +36,7 @@ class _Panel(NamedTuple):
     image: Array
     box: Box
     sources: list[tuple[Any, list[ApertureMask]]]
-    """A row of the catalogue, and the shapes of its source."""
+    """Each outlined source's row of the catalogue, with the masks of its apertures."""
 
 
 class Picture:
@@ -60,6 +62,7 @@ class Picture:
         ]
 
     def add(self, name: str, field: Field, table: Table, apertures: Annulus, targets: Any) -> None:
+        """Keep a small copy of an image, and the masks of the sources that are to be outlined on it."""
         self._count += 1
         if math.isnan(field.band.wavelength):
             self._without_wavelength[name] = field.maps.name
@@ -71,16 +74,16 @@ class Picture:
             rows = _brightest(rows)[:_OUTLINED]
             on_sky = bool(targets.radii and targets.radii.on_sky)
             own = Lengths(tuple(rows["radius_arcsec" if on_sky else "radius"]), on_sky)
-            shapes: Any = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]), own)
+            masks: Any = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]), own)
         else:
-            on_image = (each.shapes for each in field.outlined(targets, apertures) if each.shapes[0].box.area)
-            shapes = islice(on_image, _OUTLINED)
+            on_image = (each.masks for each in field.outlined(targets, apertures) if each.masks[0].box.area)
+            masks = islice(on_image, _OUTLINED)
         wavelength = field.band.wavelength
         title = printable(name) + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
         if count > _OUTLINED:
             title += f"\n{_OUTLINED} of {count} sources outlined"
         image = preview(field.maps.measured, _SIDE)
-        self._panels.append(_Panel(title, image, field.maps.box, list(zip(rows, shapes, strict=False))))
+        self._panels.append(_Panel(title, image, field.maps.box, list(zip(rows, masks, strict=False))))
 
     def save(self, path: Path, table: Table) -> None:
         from ...pipeline.plot import figure
@@ -129,12 +132,12 @@ def _draw(axes: Any, panel: _Panel, labels: dict[str, str]) -> None:
     _, bottom, _, right = panel.box
     level = np.nanmedian(panel.image) if np.isfinite(panel.image).any() else 0
     show(axes, panel.image - level, panel.title).set_extent((-0.5, right - 0.5, -0.5, bottom - 0.5))
-    for row, shapes in panel.sources:
+    for row, masks in panel.sources:
         colour = "white" if row["flag"] else "cyan"
-        for shape in shapes:
-            _outline(axes, shape.box, shape.inside, colors=colour, linewidths=0.8)
-        if shapes[0].background is not None:
-            _outline(axes, shapes[0].box, shapes[0].background, colors="0.7", linewidths=0.4)
+        for mask in masks:
+            _outline(axes, mask.box, mask.inside, colors=colour, linewidths=0.8)
+        if masks[0].background is not None:
+            _outline(axes, masks[0].box, masks[0].background, colors="0.7", linewidths=0.4)
         label = labels.get(row["name"])
         if label:
             place = row["x"], row["y"] + 1.2 * row["radius"]
@@ -154,7 +157,8 @@ def _growth(axes: Any, table: Table, numbers: dict[str, int]) -> None:
     on_sky = "radius_arcsec" in table.colnames and not np.ma.is_masked(table["radius_arcsec"])
     radius = "radius_arcsec" if on_sky else "radius"
     for name, number in numbers.items():
-        colour, label = f"C{number - 1}", printable(f"{number}: {name}")
+        colour = f"C{number - 1}"
+        label = printable(f"{number}: {name}")
         rows = table[table["name"] == name]
         for k, curve in enumerate(rows.group_by("field").groups if "field" in rows.colnames else [rows]):
             values = (np.array(curve[column]) for column in (radius, "flux", "flux_error"))
@@ -168,14 +172,16 @@ def _spectra(axes: Any, table: Table, numbers: dict[str, int]) -> None:
 
     key = np.char.add(table["name"], table["field"] if "field" in table.colnames else "")
     largest = table[np.append(key[1:] != key[:-1], True)] if "profile" in table.colnames else table
-    title, unknown = "Spectral energy distributions", largest["wavelength"].mask
+    title = "Spectral energy distributions"
+    unknown = largest["wavelength"].mask
     if unknown.any():
         names = list(dict.fromkeys(largest["field"][unknown]))
         which = printable(names[0]) if len(names) == 1 else f"{len(names)} images"
         title += f"\nwithout {which}, for lack of a wavelength"
     largest = largest[~unknown]
     for name, number in numbers.items():
-        colour, label = f"C{number - 1}", printable(f"{number}: {name}")
+        colour = f"C{number - 1}"
+        label = printable(f"{number}: {name}")
         rows = largest[largest["name"] == name]
         rows.sort("wavelength")
         limits, seen = rows[~rows["upper_limit"].mask], rows[rows["upper_limit"].mask & (rows["flux"] > 0)]

@@ -22,10 +22,11 @@ from ...io.text import read_text
 from .outlines import Outlines, outlines_of
 
 _LIMIT = 16 * 2**20
+"""The size, in bytes, of the largest file that is read."""
 _SYSTEMS = "image", "physical", "icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic"
 _SHAPES = "circle", "annulus", "ellipse", "box", "polygon"
 _MARKS = "point", "line", "vector", "ruler", "compass", "projection", "segment", "text", "composite"
-"""What DS9 draws without an area, such as a scale bar."""
+"""The things that DS9 draws without an area, such as a scale bar."""
 _QUOTED = r"""\{[^}]*\}|"[^"]*"|'[^']*'"""
 _NEXT_STATEMENT = (
     rf";\s*(?:[+-]?\w+\s*\(|[+-]?(?:{'|'.join(_SHAPES)})\s+\d|(?:{'|'.join(_SYSTEMS)})\s*(?:;|$)|$)"
@@ -44,7 +45,9 @@ _PROPERTY = re.compile(rf"(?P<key>\w+)\s*=\s*(?P<value>{_QUOTED}|\S*)(?:\s+\d+\b
 def read_outlines(path: Path, backgrounds: Any = ()) -> Outlines:
     """Read the regions in a file or a pipe. `backgrounds` are further regions for the background."""
     found: list[Any] = []
-    system, physical, defaults = "", False, dict[str, str]()
+    system = ""
+    physical = False
+    defaults: dict[str, str] = {}
     for line, body, properties in _statements(read_text(path, limit=_LIMIT)):
         try:
             statement = _BODY.fullmatch(body)
@@ -126,10 +129,13 @@ def _shapes(system: str, shape: str, arguments: str) -> list[Any]:
         return [_parsed(system, shape, values)]
     centre, sizes = values[:2], values[2:]
     if shape in ("circle", "annulus"):
-        kind, groups, angle = "circle", [[size] for size in sizes], []
+        kind = "circle"
+        angle = []
+        groups = [[size] for size in sizes]
     else:
+        kind = shape
         angle = [sizes.pop()] if len(sizes) % 2 else ["0"]
-        kind, groups = shape, [sizes[k : k + 2] for k in range(0, len(sizes), 2)]
+        groups = [sizes[k : k + 2] for k in range(0, len(sizes), 2)]
     if not groups or (shape == "circle" and len(groups) > 1) or (shape == "annulus" and len(groups) < 2):
         raise ValueError(f"{len(values)} numbers do not make the shape {shape}")
     from_zero = len(groups) > 1 and not re.search("[1-9]", "".join(groups[0]))

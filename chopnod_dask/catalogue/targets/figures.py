@@ -27,6 +27,8 @@ _OPERATORS: dict[Any, Callable[[Array, Array], Array]] = {
 
 
 class Figure(Protocol):
+    """A region in the pixels of one image."""
+
     @property
     def box(self) -> Box:
         """The pixels that the figure may touch. There are none if it is where the WCS does not reach."""
@@ -77,7 +79,7 @@ class Ring:
 @dataclass(frozen=True)
 class Polygon:
     corners: Array
-    """A row of x and a row of y."""
+    """A row of the corners' x and a row of their y, in pixels."""
 
     @property
     def box(self) -> Box:
@@ -142,7 +144,8 @@ class Bitmap:
 
 def painted(figure: Figure, box: Box, binning: int = 1) -> Array:
     """Return what `figure.cover` does, but draw only where the figure is."""
-    image, shared = np.zeros(box.shape), binned_box(figure.box, binning).overlap(box)
+    image = np.zeros(box.shape)
+    shared = binned_box(figure.box, binning).overlap(box)
     if shared.area:
         image[shared.within(box).slices] = figure.cover(shared, binning)
     return image
@@ -179,13 +182,11 @@ def figure_of(region: Any, grid: SkyGrid, origin: str) -> tuple[Figure, tuple[fl
     if isinstance(region, regions.CompoundPixelRegion | regions.CompoundSkyRegion):
         first, centre = figure_of(region.region1, grid, origin)
         second, other_centre = figure_of(region.region2, grid, origin)
-        return Compound(
-            first, second, _OPERATORS[region.operator]
-        ), centre if centre == other_centre else None
+        compound = Compound(first, second, _OPERATORS[region.operator])
+        return compound, centre if centre == other_centre else None
     if isinstance(region, regions.PolygonPixelRegion | regions.PolygonSkyRegion):
-        return Polygon(
-            _pixels(region.vertices, grid) if on_sky else np.array(region.vertices.xy, float)
-        ), None
+        corners = _pixels(region.vertices, grid) if on_sky else np.array(region.vertices.xy, float)
+        return Polygon(corners), None
     kind = type(region).__name__
     if not kind.startswith(("Circle", "Ellipse", "Rectangle")):
         raise InputError(f"a {kind} cannot be measured", code="bad-regions", file=origin)

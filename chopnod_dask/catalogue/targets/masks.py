@@ -20,23 +20,27 @@ from ..images.grid import SkyGrid
 _ROUND = 1e-3
 """The share by which an ellipse's axes may differ for it to be taken as a circle, which is faster."""
 _NARROWEST_USUAL_ANNULUS = 2.0
+"""The least width of the default annulus, in pixels."""
 FAR = 1e7
 """A number of pixels that is beyond any image."""
 
 
 class ApertureMask(NamedTuple):
-    """One aperture. The areas count what lies off the image too, which the box need not hold."""
+    """One aperture and its background on the pixels of a box of one image."""
 
     box: Box
     inside: Array
     """The share of each pixel that is in the aperture."""
     area: float
+    """The aperture's area in pixels, with what lies off the image."""
     background: Array | None
     """Whether each pixel is in the background; None where nothing is to be taken off."""
     background_area: float
+    """The background's area in pixels, with what lies off the image."""
 
 
 NOWHERE = ApertureMask(Box(0, 0, 0, 0), np.zeros((0, 0)), 0.0, None, 0.0)
+"""The mask of an aperture that is off the image."""
 
 
 class Ellipse(NamedTuple):
@@ -51,7 +55,8 @@ class Ellipse(NamedTuple):
     def of(cls, metric: Array) -> Ellipse:
         """Return the steps d in pixels for which dᵀ·metric·d is at most 1."""
         (xx, xy), (_, yy) = metric.tolist()
-        mean, spread = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+        mean = (xx + yy) / 2
+        spread = math.hypot((xx - yy) / 2, xy)
         if not spread < mean:
             return cls(math.nan, math.nan)
         if spread < _ROUND * mean:
@@ -114,9 +119,10 @@ def given_ring(grid: SkyGrid, annulus: Annulus, least: float = 0.0) -> Lengths |
         inner, outer = in_pixels(grid, annulus.ring)
         if not least <= inner <= outer - 1 <= 3 * LARGEST:
             raise InputError(
-                f"{grid.name}: {annulus.ring_flag} must start at or beyond the radius and be a pixel wide, "
+                f"{annulus.ring_flag} must start at or beyond the radius and be a pixel wide, "
                 f"but runs from {inner:.3g} to {outer:.3g} of its pixels",
                 code="bad-aperture",
+                file=grid.name,
             )
     return annulus.ring
 
@@ -135,7 +141,7 @@ def radii_at(annulus: Annulus, own: Lengths | None, count: int) -> tuple[Array, 
 def circles(
     grid: SkyGrid, annulus: Annulus, x: Array, y: Array, own: Lengths | None = None
 ) -> Iterator[Sequence[ApertureMask]]:
-    """Yield a shape for each radius, place by place. A place's shapes share their box and their background.
+    """Yield a mask for each radius, place by place. A place's masks share their box and their background.
 
     `annulus` and `own` give the radii, as for `radii_at`.
     """
@@ -152,7 +158,8 @@ def circles(
             code="bad-aperture",
             file=grid.name,
         )
-    given, pixel = given_ring(grid, annulus, largest), grid.scale if on_sky else 1.0
+    given = given_ring(grid, annulus, largest)
+    pixel = grid.scale if on_sky else 1.0
     units = ellipses(grid, extremes, x, y), ellipses(grid, given or extremes, x, y)
     for across, up, sizes, unit, ring_unit in zip(
         x.tolist(), y.tolist(), radii.tolist(), *units, strict=True

@@ -34,6 +34,8 @@ _NO_SECTION = {"LTV1": 0, "LTV2": 0, "LTM1_1": 1, "LTM2_2": 1}
 
 @dataclass(frozen=True)
 class Outlines:
+    """The regions to measure, those that give their backgrounds, and those that are left out of both."""
+
     origin: str
     """The name by which messages call the regions."""
     sources: Sequence[Any]
@@ -51,7 +53,8 @@ class Outlines:
 def outlines_of(given: Any, origin: str, backgrounds: Any = (), *, physical: bool = False) -> Outlines:
     """Sort regions or photutils' apertures, one or several of each, by what they are for."""
     ground = [region for region in _as_regions(backgrounds, origin) if not isinstance(region, _POINTS)]
-    sources, exclusions, points = [], [], 0
+    sources, exclusions = [], []
+    points = 0
     for region in _as_regions(given, origin):
         if isinstance(region, _POINTS):
             points += 1
@@ -103,7 +106,7 @@ class _Placed(NamedTuple):
 def drawn(
     outlines: Outlines, annulus: Annulus, grid: SkyGrid, keywords: Keywords
 ) -> Iterator[tuple[float, float, ApertureMask]]:
-    """Yield the centre and the shape of each source."""
+    """Yield the centre and the mask of each source."""
     if outlines.physical and any(
         (keywords.number(key) or usual) != usual for key, usual in _NO_SECTION.items()
     ):
@@ -131,7 +134,7 @@ def drawn(
             around = [Ring(x, y, unit, *ring.values)]
         elif annulus.subtracts:
             around = [_ring_around(figure)]
-        yield x, y, _shape(figure, around, exclusions, grid.box)
+        yield x, y, _mask(figure, around, exclusions, grid.box)
 
 
 def _placed(region: Any, grid: SkyGrid, origin: str) -> _Placed:
@@ -168,15 +171,17 @@ def _ring_around(source: Figure) -> Figure:
     return Bitmap((near <= distance) & (distance < far), box, binning)
 
 
-def _shape(source: Figure, around: list[Figure], exclusions: Sequence[Figure], image: Box) -> ApertureMask:
+def _mask(source: Figure, around: list[Figure], exclusions: Sequence[Figure], image: Box) -> ApertureMask:
     def weights(box: Box, binning: int) -> tuple[Array, Array]:
-        inside, background = painted(source, box, binning), np.zeros(box.shape, bool)
+        inside = painted(source, box, binning)
+        background = np.zeros(box.shape, bool)
         for figure in around:
             background |= (painted(figure, box, binning) >= 0.5) & (inside == 0)
         for figure in exclusions:
             if binned_box(figure.box, binning).overlap(box).area:
                 excluded = painted(figure, box, binning)
-                inside, background = np.minimum(inside, 1 - excluded), background & (excluded == 0)
+                inside = np.minimum(inside, 1 - excluded)
+                background &= excluded == 0
         return inside, background
 
     whole = enclosing([source, *around])

@@ -23,7 +23,7 @@ _SEXTRACTOR = re.compile(r"#\s+1\s+[A-Z][A-Z\d_]+(\s.*)?\n#\s+\d+\s+[A-Z][A-Z\d_
 def read_positions(path: Path, *, with_radii: bool = False) -> Positions:
     """Read the positions in a file or a pipe, and if `with_radii` is set, each source's radius."""
     data = read_bytes(path, limit=LARGEST_TABLE)
-    typed = None
+    layout = None
     if data.startswith(b"SIMPLE  ="):
         table = _read(path, "a FITS table", _fits_table, data)
     elif b"<VOTABLE" in data[:2048]:
@@ -38,8 +38,8 @@ def read_positions(path: Path, *, with_radii: bool = False) -> Positions:
         elif _SEXTRACTOR.match(text.lstrip()):
             table = _read(path, "a catalogue of SExtractor", Table.read, lines, format="ascii.sextractor")
         else:
-            table, typed = _delimited_table(text, path)
-    return positions_in(table, str(path), with_radii=with_radii, typed=typed)
+            table, layout = _delimited_table(text, path)
+    return positions_in(table, str(path), with_radii=with_radii, layout=layout)
 
 
 def _read(path: Path, kind: str, reader: Any, *arguments: Any, **options: Any) -> Table:

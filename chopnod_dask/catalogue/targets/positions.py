@@ -52,8 +52,6 @@ class Positions:
     declination in degrees of ICRS.
     """
 
-    origin: str
-    """The name by which messages call the table."""
     first: Array
     second: Array
     on_sky: bool
@@ -88,10 +86,10 @@ class TextLayout(NamedTuple):
 
 
 def positions_in(
-    table: Any, origin: str, *, with_radii: bool = False, typed: TextLayout | None = None
+    table: Any, origin: str, *, with_radii: bool = False, layout: TextLayout | None = None
 ) -> Positions:
     """Take the positions from an Astropy table, and if `with_radii` is set, each source's radius."""
-    parser = _Parser(table, origin, typed)
+    parser = _TableParser(table, origin, layout)
     first, second, on_sky = parser.places()
     problems = list(parser.problems)
     # Our own catalogues list a source once for each image and radius.
@@ -100,7 +98,7 @@ def positions_in(
         cause = f"its column {parser.radius_title} is not used, since a radius was given"
         problems.append(note("radius-column-unused", cause, file=origin))
     radii = parser.radii() if with_radii else None
-    found = Positions(origin, first, second, on_sky, parser.names(), radii, problems)
+    found = Positions(first, second, on_sky, parser.names(), radii, problems)
     return _once_each(found) if is_catalogue else found
 
 
@@ -114,11 +112,12 @@ def _once_each(positions: Positions) -> Positions:
     return positions.chosen(np.array(list(kept.values())))
 
 
-class _Parser:
+class _TableParser:
     """Turns the columns of one table, which may hold numbers or text, into places, names and radii."""
 
-    def __init__(self, table: Any, origin: str, typed: TextLayout | None) -> None:
-        self._origin, self._typed = origin, typed
+    def __init__(self, table: Any, origin: str, layout: TextLayout | None) -> None:
+        self._origin = origin
+        self._layout = layout
         self._titles: list[str] = table.colnames
         self._name_title = self._first_title("name") or self._first_title("other_name")
         self.radius_title = self._first_title("radius_arcsec") or self._first_title("radius")
@@ -126,7 +125,8 @@ class _Parser:
         for title in filter(None, {self._name_title, *self._titles[:1]}):
             if getattr(table[title], "dtype", totals.dtype).kind in "USO":
                 totals |= np.array([bool(_TOTAL.fullmatch(str(cell))) for cell in table[title]], bool)
-        self._table, self._rows = table[~totals], np.flatnonzero(~totals)
+        self._table = table[~totals]
+        self._rows = np.flatnonzero(~totals)
         self.problems = [
             note("total-row", f"{self._row_name(row)} is a total and no source, and is left out", file=origin)
             for row in np.flatnonzero(totals).tolist()
@@ -143,8 +143,10 @@ class _Parser:
         pair = coordinate_pair(self._titles)
         if pair is None:
             raise self._refusal(f"needs the columns {WANTED}")
-        kind, titles = PAIRS[pair], [self._best_title(each) for each in pair]
-        on_sky, mark = not kind.startswith("pixels"), self._decimal_mark(titles)
+        kind = PAIRS[pair]
+        titles = [self._best_title(each) for each in pair]
+        on_sky = not kind.startswith("pixels")
+        mark = self._decimal_mark(titles)
         unit = "deg" if on_sky else "pix"
         first = self._numbers(titles[0], unit, mark, may_be_hours=kind == "equatorial")
         first, second = self._checked(first, self._numbers(titles[1], unit, mark), on_sky=on_sky)
@@ -213,13 +215,13 @@ class _Parser:
         return frame
 
     def _decimal_mark(self, titles: Sequence[str]) -> str | None:
-        if self._typed is None:
+        if self._layout is None:
             return "."
         cells = [cell for title in titles for cell in self._table[title]]
         # Nobody groups the digits of a pixel or of a degree, but semicolons speak for decimal commas.
-        if self._typed.delimiter != ";" and not any("," in cell for cell in cells):
+        if self._layout.delimiter != ";" and not any("," in cell for cell in cells):
             return "."
-        return decimal_mark(cells, self._typed.delimiter)
+        return decimal_mark(cells, self._layout.delimiter)
 
     def _unit(self, title: str) -> str:
         """Return a column's unit as text: its own, or that in its title, or that in a row of units."""
@@ -228,7 +230,8 @@ class _Parser:
 
     def _numbers(self, title: str, wanted: str, mark: str | None, *, may_be_hours: bool = False) -> Array:
         """Return a column's values in the unit `wanted`."""
-        column, unit = self._table[title], self._unit(title)
+        column = self._table[title]
+        unit = self._unit(title)
         try:
             if np.ma.is_masked(column) or column.ndim != 1:
                 raise ValueError("each row needs one value")
@@ -262,7 +265,7 @@ class _Parser:
         return first, second
 
     def _row_name(self, row: int) -> str:
-        return f"line {self._typed.lines[row]}" if self._typed else f"row {row + 1}"
+        return f"line {self._layout.lines[row]}" if self._layout else f"row {row + 1}"
 
     def _refusal(self, cause: str, remedy: str = "") -> InputError:
         return InputError(cause, remedy, code="bad-positions", file=self._origin)

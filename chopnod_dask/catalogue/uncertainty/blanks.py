@@ -2,7 +2,13 @@
 
 Apertures of one size alone would say nothing of other shapes, and too little where few of them fit. So the
 scatter at all sizes is fitted by a sum of noises, one white and the others smoothed by Gaussians. That gives
-the variance of any weighted sum, which goes on growing with an aperture and its ring.
+the variance of any weighted sum, which goes on growing with an aperture and its ring:
+
+    variance = Σₗ vₗ Σᵢⱼ wᵢ wⱼ exp(−dᵢⱼ² / 2l²).
+
+Here w are the weights, d is the distance between two pixels, and vₗ is the variance that was fitted for the
+noise with the correlation length l. `BlankApertures` scales that to the local noise, and adds the source's
+photon noise and the error of the background's median.
 """
 
 from __future__ import annotations
@@ -24,32 +30,32 @@ from ...imaging.holes import zero_padding
 from ...imaging.robust import median, quick_median, std_about_zero
 from ...model.scales import non_negative_fit
 from ..images.maps import Maps
-from .medians import variance_on_image
-from .weighted_sum import Estimate, WeightedSum
+from .weighted_sum import Estimate, WeightedSum, median_variance_on_image
 
 _WINDOW, _WINDOWS = 512, 3
 """The side and the number of the parts that are sampled, which bound the cost on a large image."""
 _FEWEST = 25
-"""Apertures side by side that a size needs. They give its scatter to 15%."""
+"""The number of blank apertures, side by side, that a size needs. They give its scatter to 15%."""
 _SOURCE = 4.0
-"""In standard deviations, from where an aperture holds a source. Noise gets there once in 30,000."""
+"""The flux, in standard deviations, above which an aperture holds a source. Noise has it once in 30,000."""
 _PASSES = 3
-"""Of masking sources at each size. Each lowers the scatter, and so shows fainter ones."""
+"""The number of times that sources are masked at each size. Each pass uncovers fainter ones."""
 _INNER_COVER, _RING_COVER = 0.8, 0.6
 """The shares of a blank aperture and of its ring that must be left after masking."""
 _FASTEST_GROWTH = 4.0
-"""Beyond the sizes that fit, the most by which the variance may outgrow white noise's as the size doubles.
+"""The largest factor by which an extrapolated variance may outgrow white noise's as the size doubles.
 
 It is that of a spectrum which falls as the square of the frequency.
 """
 _PADDING = 7
-"""Pixels along each side of a patch of zeros that is taken for padding."""
+"""The side, in pixels, of the smallest patch of zeros that is taken for padding."""
 _FINE = 1.5
 """The correlation length, in pixels, up to which a noise is taken to be photon noise that was resampled."""
 _FITTED_LEVEL = 0.1
-"""In a pixel's noise, the error that all pixels of a fitted sky's emission share, which no blank place shows.
+"""The error that all pixels of a fitted sky's emission share, over a pixel's noise. No blank place shows it.
 
-To refit it, measure simulated nebulae on outputs of release 0.2 until their pulls scatter by 1.
+It serves outputs that lack their frames' residuals, such as those of release 0.2. To refit it, measure
+simulated nebulae on such outputs until their pulls scatter by 1.
 """
 
 
@@ -66,8 +72,9 @@ class _Size(NamedTuple):
         return self.cell * self.inner
 
     def variance(self, length: float) -> float:
-        """Of the difference of their means, in noise of unit variance with this correlation length."""
-        steps, within = np.arange(self.outer), np.arange(1 - self.cell, self.cell)
+        """Return the variance of the aperture's mean less the ring's, in unit noise of this correlation."""
+        steps = np.arange(self.outer)
+        within = np.arange(1 - self.cell, self.cell)
         shares = (self.cell - np.abs(within)) / self.cell**2
         between = _correlation(steps[:, None] * self.cell + within, length) @ shares
         matrix = between[np.abs(steps - steps[:, None])]
@@ -78,7 +85,10 @@ class _Size(NamedTuple):
 
 
 class BlankApertures:
-    """Where the noise of each pixel is known, the scatter is measured in that unit, and is at least white."""
+    """The errors of fluxes on one image, from its own scatter.
+
+    Where the noise of each pixel is known, the scatter is measured in that unit, and is at least white.
+    """
 
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
@@ -87,46 +97,55 @@ class BlankApertures:
         self._spectrum = lru_cache(maxsize=8)(self._compute_spectrum)
         known = maps.noise_from, "blank apertures" if measured else ""
         self.description = " and ".join(filter(None, known)) or "none"
+        """The text of the catalogue's column `error_method`."""
         fine = self._lengths <= _FINE
         areas = np.array([_correlation(np.arange(-9, 10), length).sum() ** 2 for length in self._lengths])
+        self._fine_variance = float(self._powers[fine].sum())
+        """The part of a pixel's variance that it shares with its nearest neighbours at most."""
         self._resampling = max(float(self._powers[fine] @ areas[fine]), 1.0)
+        """The factor by which noise that was white before the image was resampled adds up in an aperture."""
 
     def estimate(self, weighted_sum: WeightedSum, flux: float) -> Estimate:
-        variance, of_pixel = self._variances(weighted_sum)
+        """Return the plain `flux` as it is, with its error."""
+        variance, pixel_variance = self._variances(weighted_sum)
         image = self._maps.read(self._maps.measured, weighted_sum.box)
-        variance += variance_on_image(weighted_sum, image, math.sqrt(of_pixel))
+        variance += median_variance_on_image(weighted_sum, image, math.sqrt(pixel_variance))
         return Estimate(flux, math.sqrt(variance) or math.nan)
 
     def _variances(self, weighted_sum: WeightedSum) -> tuple[float, float]:
-        """Of the measurement on a flat background, and of one pixel there; 0 if unknown."""
+        """Return the variances of the flux on a flat background and of one pixel there, or 0 if unknown."""
         box, weights = weighted_sum
         squares = weights**2
-        white, correlated = float(squares.sum()), self.variance(weights)
-        of_median = (math.pi / 2 - 1) * float(squares[weights < 0].sum())
+        white = float(squares.sum())
+        correlated = self.variance(weights)
+        # In white noise, the background's median has π/2 times the variance of its mean.
+        median_excess = (math.pi / 2 - 1) * float(squares[weights < 0].sum())
         used = weights != 0
         noise = self._maps.noise
         variances = np.ones(used.sum()) if noise is None else self._maps.read(noise, box)[used] ** 2
         if not self._maps.noise_from:
-            fine = float(self._powers[self._lengths <= _FINE].sum())
-            factor = float(squares[used] @ variances) / white if white else 1.0
-            return factor * (correlated + of_median * fine), factor * fine
-        if not (typical := quick_median(variances[variances > 0])) > 0:
+            # The noise is known only up to a factor, which the blank apertures have measured.
+            local = float(squares[used] @ variances) / white if white else 1.0
+            return local * (correlated + median_excess * self._fine_variance), local * self._fine_variance
+        typical = quick_median(variances[variances > 0])
+        if not typical > 0:
             return 0.0, 0.0
         # What a source adds to the variance is its photon noise, which shares nothing with the background's.
-        own = max(float(np.nansum(squares[used] * (variances - typical))), 0.0)
+        photons = max(float(np.nansum(squares[used] * (variances - typical))), 0.0)
         sky = self._maps.sky
-        fitted = 0.0 if sky is None else weights[(weights > 0) & (self._maps.read(sky, box) > 0)].sum()
-        offset = _FITTED_LEVEL * float(fitted)
-        return typical * (max(correlated, white) + of_median + offset**2) + self._resampling * own, typical
+        emission_area = 0.0 if sky is None else weights[(weights > 0) & (self._maps.read(sky, box) > 0)].sum()
+        offset = _FITTED_LEVEL * float(emission_area)
+        blank = typical * (max(correlated, white) + median_excess + offset**2)
+        return blank + self._resampling * photons, typical
 
     def variance(self, weights: Array) -> float:
-        """Of a weighted sum, in units of the noise map's variance where there is one; 0 if unknown."""
+        """Return the variance of a weighted sum, over the noise map's if there is one, or 0 if unknown."""
         shape = fft.next_fast_len(2 * len(weights), True), fft.next_fast_len(2 * weights.shape[1], True)
         transform = fft.rfft2(weights, shape)
         return max(float(np.vdot(transform, transform * self._spectrum(shape)).real), 0.0)
 
     def _compute_spectrum(self, shape: Shape) -> Array:
-        """With the factors of Parseval's theorem for a real transform."""
+        """Return the noise's power spectrum, times the factors of Parseval's theorem for a real FFT."""
         lags = [np.fft.fftfreq(side, 1 / side) for side in shape]
         down, across = (
             fft.fft([_correlation(each, length) for length in self._lengths]).real for each in lags
@@ -146,7 +165,7 @@ def _sizes() -> Iterator[_Size]:
 
 
 def _scatters(maps: Maps) -> Iterator[tuple[_Size, tuple[float, float]]]:
-    """From small to large, the variance of each size's blank apertures, and how many fit side by side."""
+    """Yield each size, from small to large, with its apertures' variance and how many fit side by side."""
     samples = list(itertools.islice(_samples(maps), _WINDOWS))
     for size in _sizes() if samples else ():
         if size.cell > 1:
@@ -161,13 +180,14 @@ def _scatters(maps: Maps) -> Iterator[tuple[_Size, tuple[float, float]]]:
             for sample, found in zip(samples, sources, strict=True):
                 sample[:, ndimage.maximum_filter(found, max(size.gap, 3))] = 0
         blank = values[np.abs(values) < limit]
-        if (count := blank.size / size.inner**2) < _FEWEST:
+        count = blank.size / size.inner**2
+        if count < _FEWEST:
             return
         yield size, (float(np.mean(blank**2)), count)
 
 
 def _samples(maps: Maps) -> Iterator[Array]:
-    """Parts of the image, as planes that can be binned: which pixels count, their values and their noise."""
+    """Yield parts of the image as planes that can be binned: which pixels count, their values and noise."""
     boxes = Tiling(maps.box, (_WINDOW, _WINDOW), (0, 0)).cores
     # Whole windows come first, in an order that is random but always the same.
     for number in sorted(np.random.default_rng(0).permutation(len(boxes)), key=lambda k: -boxes[k].area):
@@ -179,7 +199,7 @@ def _samples(maps: Maps) -> Iterator[Array]:
 
 
 def _contrasts(sample: Array, size: _Size) -> Array:
-    """At each cell, the aperture's mean less the ring's, over the noise; NaN where too little is left."""
+    """Return the aperture's mean less the ring's, over the noise, at each cell with enough data, or NaN."""
 
     def sums(planes: Array, side: int) -> Array:
         return ndimage.uniform_filter(planes, (1, side, side), mode="constant") * side**2
@@ -194,7 +214,7 @@ def _contrasts(sample: Array, size: _Size) -> Array:
 
 
 def _fit(measured: dict[_Size, tuple[float, float]], extent: int) -> tuple[Array, Array]:
-    """The correlation length and the variance of each noise. Sizes up to `extent` are extrapolated."""
+    """Return the correlation length and the variance of each noise. Sizes up to `extent` are extrapolated."""
     if not measured:
         return np.zeros(1), np.zeros(1)
     sizes = list(measured)

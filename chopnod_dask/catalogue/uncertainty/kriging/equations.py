@@ -1,4 +1,10 @@
-"""The equations that a measurement gives when it is repeated on the frames' residuals."""
+"""The equations that an aperture gives when it is moved over a lattice on a frame's residual.
+
+Each place gives one row of y = a r + D s + n, which `estimator.py` explains and solves. The noise n has three
+parts: the frame's noise with the spectrum that the fit measured, scaled to the residual nearby
+(`local_noise.py`); the excess of single pixels, such as a star's photon noise; and the beams' flaws, which
+are the errors in the gain and the place of each displaced beam.
+"""
 
 from __future__ import annotations
 
@@ -13,144 +19,166 @@ from ....core.frame import Array
 from ....model.scales import smooth_variance
 from ....model.tuning import PHOTOMETRY_TUNING
 from ...images.residuals import FrameResidual
+from ..weighted_sum import shifted
 from .aperture import Aperture
-from .lattice import Point, shifted
+from .lattice import Point
 from .local_noise import LocalNoise
 from .sky_prior import SkyPrior
 
-_UNMODELLED = 0.02
-"""The share of the flaws' variance that no two readings have in common, as from a beam's blur.
+_INDEPENDENT_FLAW_SHARE = 0.02
+"""The share of the flaws' variance that no two rows have in common, as from a beam's blur.
 
-Without it, a short throw's many readings would seem to cancel the flaws exactly.
+Without it, a short throw's many rows would seem to cancel the flaws exactly.
 """
-_ALIKE = 2.0
-"""On a wide source, the factor on the variance from the beams' flaws, since real beams are weak together.
-
-`benchmarks/accuracy/coverage.py` gives the pulls by which to refit these two.
-"""
-_MOST_MISSING = 0.8
-"""The share of a moved measurement that may lack data. A sliver says little of the sky under the whole."""
+_WIDE_FLAW_FACTOR = 2.0
+"""The factor on the flaws' variance for a wide source. Real beams are weak together, so their flaws add."""
+_MAX_MISSING = 0.8
+"""The largest share of a moved aperture that may lack data. A sliver says little of the sky under it all."""
 JITTER = 1e-6
-"""The share of a reading's variance that is added to keep the covariance definite."""
+"""The share of a value's variance that is added to it, to keep the covariance positive definite."""
 
 
 class Equations(NamedTuple):
-    """values = design × (the sky's error at each point) + responses × (two sources' amplitudes) + noise."""
+    """The system values = design × (the sky's error at each point) + responses × amplitudes + noise."""
 
     design: Array
+    """The matrix D, which holds the weight with which each row sees each point of the sky."""
     values: Array
+    """The fluxes y on the residuals."""
     responses: Array
+    """What each of the aperture's two templates adds to each value, as two columns."""
     missing: Array
-    """The share of each measurement that has no data."""
+    """The share of each row's squared weights that falls on pixels without data."""
     noise: Array
-    """Its covariance."""
-    quiet: Array
-    """The same without what sources add: their photon noise and their beams' errors."""
+    """The covariance N of the values' noise."""
+    blank_noise: Array
+    """The covariance of the noise on blank sky, without the sources' photon noise and their beams' flaws."""
     unseen: Array
-    """The covariance of errors that the values cannot show, and that weighting cannot suppress."""
+    """The covariance of a wide source's flaws, which add to the variance but do not steer the weights.
+
+    The fit hides such flaws under false sky, so the values do not show them and no weights can cancel them.
+    """
     absorbed: Array
-    """The covariance of errors that the fit has taken for flux, whatever the weights."""
+    """The covariance of the flaws of beams that overlap their own source, which the fit took for flux."""
 
     def joined(self, other: Equations) -> Equations:
-        """With independent equations for the same unknowns."""
-        stacked = map(np.concatenate, zip(self[:4], other[:4], strict=True))
-        return Equations(*stacked, *map(linalg.block_diag, self[4:], other[4:]))
+        """Return these equations together with independent ones for the same unknowns."""
+        rows = map(np.concatenate, zip(self[:4], other[:4], strict=True))
+        covariances = map(linalg.block_diag, self[4:], other[4:])
+        return Equations(*rows, *covariances)
 
 
-class _Reading(NamedTuple):
-    """The measurement on one frame's residual, at one point of the lattice."""
+class _Row(NamedTuple):
+    """What the aperture gives on one frame's residual, at one point of the lattice."""
 
     point: Point
     value: float
-    level: float
-    """The variance of the pixels that the noise's spectrum applies to."""
-    extra: float
-    """What pixels noisier than that add, and the background that a cut measurement lets in."""
+    pixel_variance: float
+    """The variance by which the noise's spectrum is scaled here, times the share that has data."""
+    extra_variance: float
+    """The variance from pixels that are noisier than that, and from background that a cut ring lets in."""
     missing: float
+    """The share of the squared weights that falls on pixels without data."""
     responses: tuple[float, float]
+    """What each of the aperture's two templates adds to the value, through all beams."""
     flaws: list[float]
-    """What the usual errors in each displaced beam's gain and place would add."""
+    """What one standard error in each displaced beam's gain, and one in its place, would add to the value."""
 
 
-class FrameReadings:
-    """What is read at a point is kept for the larger lattices."""
+class FrameEquations:
+    """One frame's equations for one aperture. Each row is read once, and kept for the larger lattices."""
 
-    def __init__(
-        self, frame: FrameResidual, aperture: Aperture, surroundings: SkyPrior, noise: LocalNoise
-    ) -> None:
+    def __init__(self, frame: FrameResidual, aperture: Aperture, prior: SkyPrior, noise: LocalNoise) -> None:
+        self._frame = frame
+        self._aperture = aperture
+        self._prior = prior
         self._noise = noise
-        self._frame, self._aperture, self._surroundings = frame, aperture, surroundings
-        self._gain_error = math.hypot(PHOTOMETRY_TUNING.gain_error, frame.gain_error)
-        self._shift_error = math.hypot(
-            PHOTOMETRY_TUNING.shift_error, PHOTOMETRY_TUNING.shift_per_gain * frame.gain_error
-        )
+        tuning = PHOTOMETRY_TUNING
+        self._gain_error = math.hypot(tuning.gain_error, frame.gain_error)
+        self._shift_error = math.hypot(tuning.shift_error, tuning.shift_per_gain * frame.gain_error)
         self._tried: set[Point] = set()
-        self.readings: list[_Reading] = []
+        self.rows: list[_Row] = []
 
     def extend(self, points: Sequence[Point]) -> int:
-        """Read at those of these points that are new, and count the readings that this adds."""
-        found = [each for point in points if point not in self._tried and (each := self._read(point))]
+        """Add a row for each of these points that is new and has data, and return how many that is."""
+        read = (self._read(point) for point in points if point not in self._tried)
+        added = [row for row in read if row]
         self._tried.update(points)
-        self.readings += found
-        return len(found)
+        self.rows += added
+        return len(added)
 
-    def sources(self) -> list[Point]:
-        """The points whose sky the readings see."""
-        return [(y - dy, x - dx) for (y, x), *_ in self.readings for dy, dx, _ in self._frame.beams]
+    def points_seen(self) -> list[Point]:
+        """Return the points of the sky that the rows see through any beam."""
+        return [(y - dy, x - dx) for (y, x), *_ in self.rows for dy, dx, _ in self._frame.beams]
 
     def equations(self, columns: dict[Point, int]) -> Equations:
-        """`columns` numbers the points of the sky."""
-        design = np.zeros((len(self.readings), len(columns)))
-        for row, ((y, x), *_) in enumerate(self.readings):
-            for dy, dx, weight in self._frame.beams:
-                design[row, columns[y - dy, x - dx]] += weight
-        places, values, levels, extras, missing, responses, flaws = map(
-            np.array, zip(*self.readings, strict=True)
+        """Return the rows as matrices. `columns` gives each point of the sky its column in the design."""
+        frame, aperture = self._frame, self._aperture
+        design = np.zeros((len(self.rows), len(columns)))
+        for number, ((y, x), *_) in enumerate(self.rows):
+            for dy, dx, weight in frame.beams:
+                design[number, columns[y - dy, x - dx]] += weight
+        points, values, pixel_variances, extra_variances, missing, responses, flaws = map(
+            np.array, zip(*self.rows, strict=True)
         )
-        roots, compactness = np.sqrt(levels), self._aperture.compactness
-        quiet = roots[:, None] * roots * self._aperture.covariance(self._frame.variances, places)
-        quiet += np.diag(JITTER * self._aperture.norm * levels)
-        # The fit hides a wide source's flawed beams under false sky, so the readings cannot show those flaws.
-        flawed = flaws @ flaws.T
-        flawed += _UNMODELLED * np.diag(flawed.diagonal())
-        likeness = max(
-            (self._aperture.likeness((dy, dx)) for dy, dx, _ in self._frame.beams[1:]), default=0.0
-        )
-        noise, unseen = quiet + np.diag(extras) + compactness * flawed, _ALIKE * (1 - compactness) * flawed
+        pixel_errors = np.sqrt(pixel_variances)
+        blank_noise = pixel_errors[:, None] * pixel_errors * aperture.covariance(frame.variances, points)
+        blank_noise += np.diag(JITTER * aperture.norm * pixel_variances)
+        flaw_covariance = flaws @ flaws.T
+        flaw_covariance += _INDEPENDENT_FLAW_SHARE * np.diag(flaw_covariance.diagonal())
+        overlap = max((aperture.self_overlap((dy, dx)) for dy, dx, _ in frame.beams[1:]), default=0.0)
         return Equations(
-            design, values, responses, missing, noise, quiet, unseen, compactness * likeness * flawed
+            design=design,
+            values=values,
+            responses=responses,
+            missing=missing,
+            noise=blank_noise + np.diag(extra_variances) + aperture.compactness * flaw_covariance,
+            blank_noise=blank_noise,
+            unseen=_WIDE_FLAW_FACTOR * (1 - aperture.compactness) * flaw_covariance,
+            absorbed=aperture.compactness * overlap * flaw_covariance,
         )
 
-    def _read(self, point: Point) -> _Reading | None:
+    def _read(self, point: Point) -> _Row | None:
+        """Measure the residual at a point. Return None if too little of the aperture has data there."""
         frame, aperture = self._frame, self._aperture
-        residual, variances = frame.read(box := shifted(aperture.box, point))
-        weights, squares, norm, lost = aperture.weights, aperture.squares, aperture.norm, 0.0
+        box = shifted(aperture.box, point)
+        residual, variances = frame.read(box)
+        weights, squares, norm = aperture.weights, aperture.squares, aperture.norm
+        lost_weight = 0.0
         if not variances.all():
             valid = variances > 0
-            weights, squares, variances = weights * valid, squares * valid, np.where(valid, variances, 1)
-            norm, lost = float(squares.sum()), float(aperture.weights.sum() - weights.sum())
-        if not (share := norm / aperture.norm) > (0 if point == (0, 0) else 1 - _MOST_MISSING):
+            weights, squares = weights * valid, squares * valid
+            variances = np.where(valid, variances, 1)
+            norm = float(squares.sum())
+            lost_weight = float(aperture.weights.sum() - weights.sum())
+        share = norm / aperture.norm
+        if not share > (0 if point == (0, 0) else 1 - _MAX_MISSING):
             return None
         # The harmonic mean passes over a star's photon noise and a beam's error, which are white.
-        level = norm / float(np.vdot(squares, 1 / variances))
-        extra = max(float(np.vdot(squares, variances)) - level * norm, 0) * frame.resampling
-        level = self._noise.level(frame, box, level)
-        extra += level * smooth_variance(frame.variances) * lost**2
+        stated_variance = norm / float(np.vdot(squares, 1 / variances))
+        extra = max(float(np.vdot(squares, variances)) - stated_variance * norm, 0) * frame.resampling
+        local_variance = self._noise.variance(frame, box, stated_variance)
+        # Weights that no longer cancel let the smooth background in.
+        extra += local_variance * smooth_variance(frame.variances) * lost_weight**2
         value = float(np.vdot(weights, residual))
-        return _Reading(point, value, level * share, extra, 1 - share, *self._beams(point, weights))
+        responses, flaws = self._responses_and_flaws(point, weights)
+        return _Row(point, value, local_variance * share, extra, 1 - share, responses, flaws)
 
-    def _beams(self, point: Point, weights: Array) -> tuple[tuple[float, float], list[float]]:
-        """A reading's responses and flaws."""
-        fitted, filling, flaws = 0.0, 0.0, []
+    def _responses_and_flaws(self, point: Point, weights: Array) -> tuple[tuple[float, float], list[float]]:
+        """Return the `responses` and the `flaws` of the row at a point, which has these weights."""
+        fitted = filling = 0.0
+        flaws = []
         for (dy, dx, weight), shift in zip(self._frame.beams, self._frame.shifts, strict=True):
-            source = point[0] - dy, point[1] - dx
-            own, filled = self._aperture.response(source, weights)
-            fitted, filling = fitted + weight * own, filling + weight * filled
-            if length := math.hypot(dy, dx):
-                further = source[0] - round(dy / length), source[1] - round(dx / length)
-                slope = self._aperture.response(further, weights)[0] - own
+            seen = point[0] - dy, point[1] - dx
+            on_fitted, on_filling = self._aperture.response(seen, weights)
+            fitted += weight * on_fitted
+            filling += weight * on_filling
+            throw = math.hypot(dy, dx)
+            if throw:
+                one_pixel_on = seen[0] - round(dy / throw), seen[1] - round(dx / throw)
+                slope = self._aperture.response(one_pixel_on, weights)[0] - on_fitted
                 flaws += [
-                    self._gain_error * weight * (own + self._surroundings.at(source).value),
+                    self._gain_error * weight * (on_fitted + self._prior.at(seen).flux),
                     math.hypot(self._shift_error, shift / 2) * weight * slope,
                 ]
         return (fitted, filling), flaws

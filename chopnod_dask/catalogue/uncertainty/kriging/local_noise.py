@@ -20,49 +20,56 @@ from ....imaging.noise import shrunk_excess
 from ....model.scales import Variances, power_spectrum
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
-from .lattice import shifted
+from ..weighted_sum import shifted
 
 _BAND = 3.0, 6.0
-"""In pixels, the σ of the two Gaussians whose difference is measured."""
+"""The σ, in pixels, of the two Gaussians whose difference is measured. It passes what an aperture does."""
 _WINDOW = 14.0
-"""In pixels, the σ of the Gaussian under which its squares are averaged."""
+"""The σ, in pixels, of the Gaussian under which the squares of that difference are averaged."""
 _CHANCE = 0.4
 """The logarithm of a ratio of variances that counts by half. White noise scatters by about 0.3."""
 _EMPTY = 0.5
-"""In a pixel's noise, the fitted emission from which the residual shows the fit more than the noise.
-
-`benchmarks/accuracy/coverage.py` gives the pulls by which to refit these four.
-"""
-_BIN, _CELL, _TILE, _HALO = 2, 8, 512, 64
-"""In pixels: what is summed before filtering, a cell of the result, and what is computed at once."""
+"""Sky is empty below this many times a pixel's noise. Above it, the residual shows the fit's errors."""
+_BIN = 2
+"""The factor by which the residual is binned before it is filtered, to save time."""
+_CELL = 8
+"""The side, in pixels, of the cells on which the result is constant."""
+_TILE, _HALO = 512, 64
+"""The side of the tiles that are measured at once, and the width of the rim around each, in pixels."""
 _KEPT_TILES = 256
 
 
 class LocalNoise:
+    """The local noise of all frames of one output, which is measured tile by tile when it is asked for."""
+
     def __init__(self, maps: Maps) -> None:
         self._tile = lru_cache(maxsize=_KEPT_TILES)(lambda *key: _measure(maps, *key))
 
-    def level(self, frame: FrameResidual, box: Box, stated: float) -> float:
-        """The variance to which the frame's spectrum applies in a box, where the fit has `stated` one.
+    def variance(self, frame: FrameResidual, box: Box, stated: float) -> float:
+        """Return the variance by which the frame's spectrum is scaled in a box.
 
-        That is kept as far as the difference may be chance, and so wherever little of the sky is empty.
+        The fit's `stated` variance is kept as far as the difference may be chance, and so wherever little of
+        the sky is empty.
         """
         top, bottom, left, right = box.overlap(frame.box).within(frame.box)
-        (row, y), (column, x) = divmod((top + bottom) // 2, _TILE), divmod((left + right) // 2, _TILE)
+        row, y = divmod((top + bottom) // 2, _TILE)
+        column, x = divmod((left + right) // 2, _TILE)
         sums = self._tile(frame, row, column)
-        # The middle half of the box holds most of a measurement's noise.
-        down, across, y, x = (bottom - top) // 4, (right - left) // 4, y + _HALO, x + _HALO
+        # The middle half of the box holds most of an aperture's noise.
+        down, across = (bottom - top) // 4, (right - left) // 4
+        y, x = y + _HALO, x + _HALO
         rows = slice(max(y - down, 0) // _CELL, (y + down) // _CELL + 1)
         part = sums[:, rows, max(x - across, 0) // _CELL : (x + across) // _CELL + 1]
         energy, empty = part.sum(axis=(1, 2)).tolist()
         if not energy > 0:
             return stated
-        excess, share = math.log(energy / empty / stated), empty / part[0].size
-        return stated * math.exp(shrunk_excess(excess, _CHANCE / share))
+        excess = math.log(energy / empty / stated)
+        empty_share = empty / part[0].size
+        return stated * math.exp(shrunk_excess(excess, _CHANCE / empty_share))
 
 
 def _measure(maps: Maps, frame: FrameResidual, row: int, column: int) -> Array:
-    """For each cell of a tile and its halo: the band's energy on empty sky nearby, and that sky's share."""
+    """Return, for each cell of a tile and its halo, the band's energy on empty sky and that sky's area."""
     corner = frame.box.top + row * _TILE, frame.box.left + column * _TILE
     sides = (min(side - k * _TILE, _TILE) for side, k in zip(frame.box.shape, (row, column), strict=True))
     rows, columns = (-(-side // _CELL) * _CELL for side in sides)
@@ -79,7 +86,7 @@ def _measure(maps: Maps, frame: FrameResidual, row: int, column: int) -> Array:
 
 @lru_cache(maxsize=64)
 def _expected(variances: Variances) -> float:
-    """The band's mean square in noise with this spectrum."""
+    """Return the band's mean square in noise with this spectrum."""
     frequencies = 2 * np.pi * np.abs(fft.fftfreq(16 * math.ceil(_BAND[1])))
     squares = np.add.outer(frequencies**2, frequencies**2)
     fine, coarse = (np.exp(-squares * (width**2 + (_BIN**2 - 1) / 12) / 2) for width in _BAND)

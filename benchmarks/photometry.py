@@ -36,7 +36,7 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
 
 
 def _usage(package: Path, folder: Path) -> tuple[float, int]:
-    """The least time and the peak memory of three runs of the package in a folder, on its own output."""
+    """Return the least time and the peak memory of three runs of a package, on its own output."""
     sky, places = folder / "sky.fits", folder / "places.csv"
     flags = "--positions", places, "--radius", 5, "-o", folder / "fluxes.ecsv", "--overwrite"
     # `python -m` looks in the current folder first.

@@ -29,7 +29,7 @@ DETECTED = 3.0
 _AT_EDGE = 5.0
 """The flux over its error that a source needs to be found at an edge, where frames have outliers."""
 _NEAR = 1024
-"""The flux over its error that a source at an edge needs to be found. Real frames have outliers there."""
+"""The side, in pixels, of the squares whose places are measured together, while they are in memory."""
 _DESCRIPTIONS = {
     "x": "column, from 0",
     "y": "row, from 0",

@@ -8,7 +8,7 @@ import pytest
 from chopnod_dask.catalogue import make_catalogue
 from chopnod_dask.catalogue.fluxes import detection, field, photometer
 from chopnod_dask.catalogue.table import stacking
-from chopnod_dask.catalogue.uncertainty import weighted_sum
+from chopnod_dask.catalogue.uncertainty import pixel_sum
 from chopnod_dask.catalogue.uncertainty.kriging import estimator, lattice, sky_prior
 from chopnod_dask.model.tuning import PHOTOMETRY_TUNING as TUNING
 from chopnod_dask.options.apertures import USUAL_ANNULUS
@@ -27,7 +27,7 @@ QUOTES = [
     f"pass {lattice._MAX_POINTS} points",
     f"over about {estimator._CLEAR_SIGNIFICANCE:g} errors",
     f"at least {estimator._MIN_CORRECTION_FRACTION:.0%} is applied",
-    f"add {weighted_sum._REORDERING:g} A²",
+    f"add {pixel_sum._REORDERING:g} A²",
     f"is {detection._SIGNIFICANT:g}σ high",
     f"a dip of {detection._PROMINENT:g}σ and {detection._PROMINENT_SHARE:.0%} of its height",
     f"above {TUNING.worst_ghost:.0%} of those whose beams",

@@ -20,7 +20,7 @@ from ..images.maps import Maps
 from ..targets.masks import ApertureMask, Ellipse
 from ..uncertainty.blanks import BlankApertures
 from ..uncertainty.kriging.estimator import Kriging
-from ..uncertainty.weighted_sum import WeightedSum, shifted
+from ..uncertainty.pixel_sum import PixelSum, shifted
 from .unseen_beams import UnseenBeams
 
 _NEGLIGIBLE = 0.02
@@ -117,19 +117,19 @@ class Photometer:
             weights[ring] -= area / max(count, 1)
         flux -= area * background
 
-        weighted_sum = WeightedSum(mask.box, weights)
+        pixel_sum = PixelSum(mask.box, weights)
         error = math.nan
         if not math.isnan(flux):
-            flux, error = self.error_model.estimate(weighted_sum, flux)
+            flux, error = self.error_model.estimate(pixel_sum, flux)
 
         tolerance = float(np.fmax(error, _NEGLIGIBLE * abs(flux)))
         codes = tuple(dict.fromkeys(code for code, box in self._warnings if box.overlap(mask.box).area))
         conditions = {
             Flag.EDGE: is_cut,
-            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_flux(weighted_sum) > tolerance,
+            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_flux(pixel_sum) > tolerance,
             Flag.NO_ERROR: math.isnan(error),
             Flag.SATURATED: is_saturated,
-            Flag.NO_THROW: self._unseen_beams.could_hide(weighted_sum, error, tolerance),
+            Flag.NO_THROW: self._unseen_beams.could_hide(pixel_sum, error, tolerance),
             Flag.DOUBTFUL: bool(codes),
         }
         flags = sum(flag for flag, is_met in conditions.items() if is_met)
@@ -146,9 +146,9 @@ class Photometer:
             for x, y, radius in self._saturated[near]
         )
 
-    def _displaced_flux(self, weighted_sum: WeightedSum) -> float:
+    def _displaced_flux(self, pixel_sum: PixelSum) -> float:
         """Return the most flux that any frame's displaced beams put into the aperture, on the sky's scale."""
-        box, weights = weighted_sum
+        box, weights = pixel_sum
         most = 0.0
         for central, *others in self._beams:
             total = 0.0

@@ -15,7 +15,7 @@ import numpy as np
 from ...core.frame import Array
 from ...imaging.robust import quick_median
 from ..images.maps import Maps
-from ..uncertainty.weighted_sum import WeightedSum, shifted
+from ..uncertainty.pixel_sum import PixelSum, shifted
 from .detection import find_sources
 
 _BEAM = 0.5
@@ -33,29 +33,29 @@ class UnseenBeams:
         self._maps = maps
         self._sources = lru_cache(maxsize=None)(self._find)
 
-    def could_hide(self, weighted_sum: WeightedSum, error: float, tolerance: float) -> bool:
+    def could_hide(self, pixel_sum: PixelSum, error: float, tolerance: float) -> bool:
         """Return whether a beam that nothing rules out would take more than `tolerance` from a flux."""
         if not self._maps.throw_missing:
             return False
         if math.isnan(error):
             return True
-        box = weighted_sum.box
-        inside = np.maximum(weighted_sum.weights, 0)
+        box = pixel_sum.box
+        inside = np.maximum(pixel_sum.weights, 0)
         radius = math.sqrt(inside.sum() / math.pi)
         centre = np.indices(box.shape).reshape(2, -1) @ inside.ravel() / inside.sum() + (box.top, box.left)
         # Radii share a search if they are within a factor of two.
         found = self._sources(2 ** round(math.log2(max(radius, 2)))) - centre
         places = np.vstack([(0, 0), found[np.hypot(*found.T) > radius]])
-        fluxes = np.nan_to_num([self._flux(weighted_sum, place) for place in places])
+        fluxes = np.nan_to_num([self._flux(pixel_sum, place) for place in places])
         beams = _BEAM * self._maps.throw_missing * np.maximum(fluxes, 0)
         return any(
-            beam > tolerance and not self._is_ruled_out(weighted_sum, throw, places, beams, radius, error)
+            beam > tolerance and not self._is_ruled_out(pixel_sum, throw, places, beams, radius, error)
             for throw, beam in zip(places[1:], beams[1:], strict=True)
         )
 
     def _is_ruled_out(
         self,
-        weighted_sum: WeightedSum,
+        pixel_sum: PixelSum,
         throw: Array,
         sources: Array,
         beams: Array,
@@ -66,7 +66,7 @@ class UnseenBeams:
         places = np.vstack([sources + throw, sources - throw])
         expected = -np.tile(beams, 2)
         clear = np.linalg.norm(places[:, None] - sources, axis=2).min(axis=1) > radius
-        seen = np.array([self._flux(weighted_sum, place) for place in places[clear]])
+        seen = np.array([self._flux(pixel_sum, place) for place in places[clear]])
         expected, seen = expected[clear][np.isfinite(seen)], seen[np.isfinite(seen)]
         power = float(expected @ expected)
         lack = power - float(expected @ seen)
@@ -79,9 +79,9 @@ class UnseenBeams:
         peaks = [self._maps.measured[y : y + 1, x : x + 1].item() for y, x in zip(rows, columns, strict=True)]
         return places[np.argsort(np.negative(peaks))[:_BRIGHTEST]]
 
-    def _flux(self, weighted_sum: WeightedSum, offset: Array) -> float:
+    def _flux(self, pixel_sum: PixelSum, offset: Array) -> float:
         """Repeat a measurement at an offset. Return NaN where most of the aperture has no data."""
-        box, weights = weighted_sum
+        box, weights = pixel_sum
         image = self._maps.read(self._maps.measured, shifted(box, (round(offset[0]), round(offset[1]))))
         valid = np.isfinite(image)
         inside, ring = (weights > 0) & valid, (weights < 0) & valid

@@ -30,7 +30,7 @@ from ...imaging.holes import zero_padding
 from ...imaging.robust import median, quick_median, std_about_zero
 from ...model.scales import non_negative_fit
 from ..images.maps import Maps
-from .weighted_sum import Estimate, WeightedSum, median_variance_on_image
+from .pixel_sum import Estimate, PixelSum, median_variance_on_image
 
 _WINDOW, _WINDOWS = 512, 3
 """The side and the number of the parts that are sampled, which bound the cost on a large image."""
@@ -105,16 +105,16 @@ class BlankApertures:
         self._resampling = max(float(self._powers[fine] @ areas[fine]), 1.0)
         """The factor by which noise that was white before the image was resampled adds up in an aperture."""
 
-    def estimate(self, weighted_sum: WeightedSum, flux: float) -> Estimate:
+    def estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
         """Return the plain `flux` as it is, with its error."""
-        variance, pixel_variance = self._variances(weighted_sum)
-        image = self._maps.read(self._maps.measured, weighted_sum.box)
-        variance += median_variance_on_image(weighted_sum, image, math.sqrt(pixel_variance))
+        variance, pixel_variance = self._variances(pixel_sum)
+        image = self._maps.read(self._maps.measured, pixel_sum.box)
+        variance += median_variance_on_image(pixel_sum, image, math.sqrt(pixel_variance))
         return Estimate(flux, math.sqrt(variance) or math.nan)
 
-    def _variances(self, weighted_sum: WeightedSum) -> tuple[float, float]:
+    def _variances(self, pixel_sum: PixelSum) -> tuple[float, float]:
         """Return the variances of the flux on a flat background and of one pixel there, or 0 if unknown."""
-        box, weights = weighted_sum
+        box, weights = pixel_sum
         squares = weights**2
         white = float(squares.sum())
         correlated = self.variance(weights)

@@ -15,7 +15,7 @@ from ....core.box import Box
 from ....core.frame import Array
 from ....imaging.robust import quick_median
 from ....model.scales import SMOOTH_LEVEL, Variances
-from ..weighted_sum import WeightedSum, shifted
+from ..pixel_sum import PixelSum, shifted
 from .lattice import Point, covariances_between, spectrum_on
 
 _RADIUS_IN_SIGMAS = 2.5
@@ -25,8 +25,8 @@ _RADIUS_IN_SIGMAS = 2.5
 class Aperture:
     """The weights of one flux, with its background's. `sky` is the fitted sky in their box."""
 
-    def __init__(self, weighted_sum: WeightedSum, sky: Array) -> None:
-        box, weights = weighted_sum
+    def __init__(self, pixel_sum: PixelSum, sky: Array) -> None:
+        box, weights = pixel_sum
         inside = np.maximum(weights, 0)
         level = quick_median(sky[weights < 0]) if weights.min() < 0 else 0.0
         self._sky = sky

@@ -19,7 +19,7 @@ from ....core.frame import Array
 from ....model.scales import smooth_variance
 from ....model.tuning import PHOTOMETRY_TUNING
 from ...images.residuals import FrameResidual
-from ..weighted_sum import shifted
+from ..pixel_sum import shifted
 from .aperture import Aperture
 from .lattice import Point
 from .local_noise import LocalNoise

@@ -36,7 +36,7 @@ and the variance that is left is what the throws cannot see.
 2. The variance grows by the beams' flaws that no weights can remove (`Equations.unseen` and `absorbed`), and
    by the chance that a missed source is wider than the aperture (`_wide_source_variance`).
 3. A correction that is within its error is applied only in part, in two cases (`_shrunk_estimate`).
-4. The variance grows where few pixels decide the background's median (`weighted_sum.py`).
+4. The variance grows where few pixels decide the background's median (`pixel_sum.py`).
 
 `benchmarks/accuracy/coverage.py` gives the pulls by which to refit the constants of this folder.
 """
@@ -54,7 +54,7 @@ import numpy as np
 from ....core.frame import Array
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
-from ..weighted_sum import Estimate, WeightedSum, median_variance_on_fit
+from ..pixel_sum import Estimate, PixelSum, median_variance_on_fit
 from .aperture import Aperture
 from .equations import Equations, FrameEquations
 from .lattice import Point, lattices
@@ -125,25 +125,25 @@ class Kriging:
         self._noise = LocalNoise(maps)
         self._frame_boxes = np.array([frame.box for frame in maps.residuals]).T
 
-    def estimate(self, weighted_sum: WeightedSum, flux: float) -> Estimate:
+    def estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
         """Return the flux and its error. The plain `flux` is kept only where the frames cannot tell."""
-        box = weighted_sum.box
+        box = pixel_sum.box
         top, bottom, left, right = self._frame_boxes
         near = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
         frames = list(compress(self._maps.residuals, near))
         if not frames:
             return Estimate(flux, math.nan)
         sky = self._maps.fitted(box)
-        aperture = Aperture(weighted_sum, sky)
+        aperture = Aperture(pixel_sum, sky)
         correction = _GrowingLattice(self._maps, frames, aperture, self._noise).solve()
         if correction is None:
             return Estimate(flux, math.nan)
         flux, error = _shrunk_estimate(aperture, correction)
         pixel_error = math.sqrt(correction.known_sky_variance / aperture.norm)
-        variance = error**2 + median_variance_on_fit(weighted_sum, sky, pixel_error)
+        variance = error**2 + median_variance_on_fit(pixel_sum, sky, pixel_error)
         # The fitted sky was read without an unchopped map's level, which counts where no ring takes it off.
         level = self._maps.unchopped.level if self._maps.unchopped else 0.0
-        return Estimate(flux + level * float(weighted_sum.weights.sum()), math.sqrt(variance))
+        return Estimate(flux + level * float(pixel_sum.weights.sum()), math.sqrt(variance))
 
 
 class _GrowingLattice:

@@ -20,7 +20,7 @@ from ....imaging.noise import shrunk_excess
 from ....model.scales import Variances, power_spectrum
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
-from ..weighted_sum import shifted
+from ..pixel_sum import shifted
 
 _BAND = 3.0, 6.0
 """The σ, in pixels, of the two Gaussians whose difference is measured. It passes what an aperture does."""

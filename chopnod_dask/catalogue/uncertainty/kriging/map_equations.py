@@ -16,7 +16,7 @@ from ....model.scales import WHITE_NOISE
 from ....model.tuning import PHOTOMETRY_TUNING
 from ...images.maps import Maps
 from ...images.residuals import MapResidual
-from ..weighted_sum import shifted
+from ..pixel_sum import shifted
 from .aperture import Aperture
 from .equations import JITTER, Equations
 from .lattice import Point, covariances_between, spectrum_on

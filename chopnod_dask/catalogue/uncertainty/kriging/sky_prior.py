@@ -15,7 +15,7 @@ import numpy as np
 
 from ....core.frame import Array
 from ...images.maps import Maps
-from ..weighted_sum import shifted
+from ..pixel_sum import shifted
 from .aperture import Aperture
 from .lattice import Point
 

@@ -26,7 +26,7 @@ _NORMAL_RANGE = 1.349
 """The interquartile range of a standard normal distribution."""
 
 
-class WeightedSum(NamedTuple):
+class PixelSum(NamedTuple):
     """The sum Σ weights × image, over a box within the image. Pixels without data have no weight."""
 
     box: Box
@@ -46,19 +46,19 @@ def shifted(box: Box, by: tuple[int, int]) -> Box:
     return Box(box.top + by[0], box.bottom + by[0], box.left + by[1], box.right + by[1])
 
 
-def median_variance_on_fit(weighted_sum: WeightedSum, sky: Array, noise: float) -> float:
+def median_variance_on_fit(pixel_sum: PixelSum, sky: Array, noise: float) -> float:
     """Return what the median adds to a flux's variance on a fitted sky, whose pixels err by about `noise`."""
-    ring, area = _ring(weighted_sum, sky)
+    ring, area = _ring(pixel_sum, sky)
     return area**2 * _reordering(ring, noise, 0) if ring.size else 0.0
 
 
-def median_variance_on_image(weighted_sum: WeightedSum, image: Array, noise: float) -> float:
+def median_variance_on_image(pixel_sum: PixelSum, image: Array, noise: float) -> float:
     """Return what the median adds to a flux's variance on an image whose pixels have this `noise`.
 
     The noise also moves the median of a skewed ring towards its mean. That bias is taken to be the shift
     which the same noise would cause once more, by one of Newton's steps.
     """
-    ring, area = _ring(weighted_sum, image)
+    ring, area = _ring(pixel_sum, image)
     if not (ring.size and noise):
         return 0.0
     scaled = (ring - quick_median(ring)) / noise
@@ -68,10 +68,10 @@ def median_variance_on_image(weighted_sum: WeightedSum, image: Array, noise: flo
     return area**2 * (_reordering(ring, noise, _NORMAL_RANGE * noise) + bias**2)
 
 
-def _ring(weighted_sum: WeightedSum, image: Array) -> tuple[Array, float]:
+def _ring(pixel_sum: PixelSum, image: Array) -> tuple[Array, float]:
     """Return the background's pixels in order, and the area for which their median is taken off."""
-    inside = weighted_sum.weights < 0
-    return np.sort(image[inside]), -float(weighted_sum.weights[inside].sum())
+    inside = pixel_sum.weights < 0
+    return np.sort(image[inside]), -float(pixel_sum.weights[inside].sum())
 
 
 def _reordering(ring: Array, noise: float, flat: float) -> float:

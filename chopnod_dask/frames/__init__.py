@@ -1,1 +1,1 @@
-"""From the user's files to frames on one grid, each with its throw, sign and scale."""
+"""Turning the user's files into frames on one grid, each with its throw, sign and scale."""

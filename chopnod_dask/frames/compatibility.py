@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -20,20 +18,8 @@ from ..io.bands import Band, band_difference, band_of
 from ..io.images import Image
 from ..io.keywords import Keywords
 from ..io.units import is_counts
-from ..io.wcs import is_celestial
 from ..options.reading import ReadOptions
 from .instruments.base import SAME_TIME, DifferenceImage
-from .pointing import Overlay, overlay
-
-_SAME_POINTING, _SAME_FIELD = 1.0, 60.0
-"""Arcseconds between two headers' positions. Between these limits, the frames' sources must agree."""
-_OFFSET_CARDS = (
-    *("ESO SEQ CUMOFFSETX", "ESO SEQ CUMOFFSETY", "ESO OBS NODPOS"),
-    *("XOFFSET", "YOFFSET", "RAOFFSET", "DECOFFSE", "DITHERX", "DITHERY"),
-)
-_POINTING_REMEDY = (
-    "reconstruct them apart, give each a true WCS, or pass --aligned if they match pixel for pixel"
-)
 
 
 def check_headers(names: Sequence[str], headers: Sequence[Keywords], options: ReadOptions) -> None:
@@ -97,91 +83,6 @@ def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptio
                 seconds=[exposure.seconds, first.seconds],
             )
     return [None] * len(differences)
-
-
-def check_pointings(
-    images: Sequence[Image], frames: Sequence[Frame], confirmed: Sequence[bool], options: ReadOptions
-) -> list[Frame]:
-    """Refuse frames that would be stacked pixel for pixel although their headers or pixels disagree.
-
-    `confirmed` tells which frames show their negative beams, so that their peaks are known to be sources.
-    The frames are returned with their displacements.
-    """
-    if options.aligned:
-        return list(frames)
-    lead = confirmed.index(True) if any(confirmed) else 0
-    checked = list(frames)
-    for index, (image, frame) in enumerate(zip(images, frames, strict=True)):
-        if index == lead:
-            continue
-        seen = _overlay(frames[lead], frame, confirmed[lead]) if options.register else None
-        cause = None if is_celestial(image.keywords) else _header_conflict(image, images[lead], seen)
-        if not cause and seen and not seen.found:
-            cause = (
-                f"does not show the sources of {images[lead].name} in their places, and no WCS explains that"
-            )
-        if cause:
-            raise InputError(
-                cause, _POINTING_REMEDY, code="pointings-differ", file=image.name, other=images[lead].name
-            )
-        if seen:
-            checked[index] = replace(frame, displacement=seen.displacement)
-    return checked
-
-
-def _overlay(lead: Frame, other: Frame, trusted: bool) -> Overlay | None:
-    """Compare two frames. Peaks that may be artefacts count only if each frame lacks those of the other."""
-    seen = overlay(lead, other)
-    return seen if trusted or seen is None or seen.found else overlay(other, lead)
-
-
-def _header_conflict(image: Image, lead: Image, seen: Overlay | None) -> str | None:
-    """Say why the headers of two frames without a WCS rule out that they are aligned, if they do."""
-    own, other = image.keywords, lead.keywords
-    targets = [re.sub(r"[\W_]", "", each.text("OBJECT")) for each in (own, other)]
-    apart = _separation(own, other)
-    moved = [key for key in _OFFSET_CARDS if _differ(own.number(key), other.number(key))]
-    if all(targets) and targets[0] != targets[1]:
-        return (
-            f"has no WCS, and its OBJECT, {own['OBJECT']!r}, is not that of {lead.name}, {other['OBJECT']!r}"
-        )
-    # Any two centred stars look alike, so the pixels can excuse only a small offset.
-    sources_agree = seen is not None and seen.found
-    if apart > (_SAME_FIELD if sources_agree else _SAME_POINTING):
-        return f"has no WCS, and by its header it is pointed {apart:.3g}″ away from {lead.name}"
-    if moved and not sources_agree:
-        return f"has no WCS, and its {moved[0]} shows another pointing than that of {lead.name}"
-    return None
-
-
-def _differ(first: float | None, second: float | None) -> bool:
-    return first is not None and second is not None and abs(first - second) > 0.1
-
-
-def _separation(first: Keywords, second: Keywords) -> float:
-    """Return the arcseconds between two headers' pointings; 0 unless both state theirs."""
-    for ra_key, dec_key, ra_unit in ("RA", "DEC", 1), ("TELRA", "TELDEC", 15), ("OBJCTRA", "OBJCTDEC", 1):
-        places = [
-            (_degrees(each, ra_key, ra_unit, 15), _degrees(each, dec_key, 1, 1)) for each in (first, second)
-        ]
-        (ra, dec), (other_ra, other_dec) = places
-        # Cards that were never filled in hold such values as -999.
-        if abs(dec) <= 90 and abs(other_dec) <= 90 and math.isfinite(ra + other_ra):
-            east = ((ra - other_ra + 180) % 360 - 180) * math.cos(math.radians(dec))
-            return 3600 * math.hypot(east, dec - other_dec)
-    return 0.0
-
-
-def _degrees(keywords: Keywords, key: str, decimal_unit: float, sexagesimal_unit: float) -> float:
-    """Read an angle, given the degrees in one unit of each notation. It is NaN if the card has none."""
-    number = keywords.number(key)
-    if number is not None:
-        return number * decimal_unit
-    parts = re.fullmatch(r"([+-]?)(\d+)[: ]+(\d+)[: ]+(\d+\.?\d*)", keywords.text(key))
-    if not parts:
-        return math.nan
-    size = int(parts[2]) + int(parts[3]) / 60 + float(parts[4]) / 3600
-    return sexagesimal_unit * (-size if parts[1] == "-" else size)
 
 
 def check_distinct(

@@ -14,7 +14,10 @@ from .defects.saturation import Core
 
 @dataclass(frozen=True, kw_only=True)
 class FrameReport:
-    """Offsets are in the frame's own pixels, before any turning onto a mosaic."""
+    """What was found out about one frame.
+
+    Offsets are in the frame's own pixels, before any turning onto a mosaic.
+    """
 
     name: str
     shape: Shape
@@ -35,7 +38,7 @@ class FrameReport:
     has_variance: bool
     problems: tuple[Problem, ...] = ()
     saturated: tuple[Core, ...] = ()
-    """In an `Observation`, on the pixels of its grid."""
+    """The saturated cores. In an `Observation` they are on the pixels of its grid."""
     repeats: dict[str, Any] | None = None
     """How a raw observation was averaged, as `Averaging.as_json` gives it."""
 
@@ -63,7 +66,11 @@ class FrameReport:
 
     @property
     def _origin(self) -> str:
-        return self.throw_from + ", unconfirmed" * (self.pattern.has_throw and not self.confirmed)
+        return (
+            f"{self.throw_from}, unconfirmed"
+            if self.pattern.has_throw and not self.confirmed
+            else self.throw_from
+        )
 
     @property
     def _holds(self) -> str:
@@ -72,13 +79,13 @@ class FrameReport:
         return "f" if self.scale == 1 else f"f/{self.scale:g}"
 
     def describe(self) -> str:
-        line = f"{self.name}: {in_words(self.pattern)} from {self._origin}" + f"; holds {self._holds}" * (
-            self.scale != 1
-        )
+        line = f"{self.name}: {in_words(self.pattern)} from {self._origin}"
+        if self.scale != 1:
+            line += f"; holds {self._holds}"
         return f"{line}; repeats: {_repeats_in_words(self.repeats)}" if self.repeats else line
 
     def lines(self) -> list[str]:
-        """The whole report, for reading."""
+        """Return the whole report, for reading."""
         facts = {
             "read as": f"{self.reader}, {self.shape[1]} × {self.shape[0]} px",
             "beams": f"{len(self.pattern.beams)}, {in_words(self.pattern)}",
@@ -97,7 +104,7 @@ class FrameReport:
 
 
 def in_words(pattern: BeamPattern) -> str:
-    """Such as `throw 10,-3.5 px`, with the numbers as the flags take them."""
+    """Describe a pattern, such as `throw 10,-3.5 px`, with the numbers as the flags take them."""
 
     def offset(dx: float, dy: float) -> str:
         return f"{round(dx, 2) + 0:g},{round(dy, 2) + 0:g} px"
@@ -116,8 +123,9 @@ def _repeats_in_words(repeats: dict[str, Any]) -> str:
         f"{repeats['used']} of {repeats['count']} used",
         f"moved by up to {largest:.1f} px" if largest else "not moved",
     ]
-    if hits := repeats["cosmic_ray_pixels"]:
-        parts.append(f"{hits} cosmic-ray pixel{'s' * (hits != 1)} left out")
+    hits = repeats["cosmic_ray_pixels"]
+    if hits:
+        parts.append(f"{hits} cosmic-ray pixel{'' if hits == 1 else 's'} left out")
     return ", ".join(parts)
 
 

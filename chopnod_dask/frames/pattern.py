@@ -11,26 +11,35 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..core.beams import NO_THROW, BeamPattern, Offset
+from ..core.box import Box
 from ..core.errors import InputError, usage_error
-from ..core.frame import Pixels
+from ..core.frame import Array, Pixels, read_box
 from ..core.limits import pattern_fault
 from ..core.problems import Problem, doubtful, wrong
+from ..imaging.cosmic_rays import despiked
+from ..imaging.registration import band_pass
 from ..io.images import Image
 from ..io.wcs import sky_offset
 from ..options.reading import Nod, ReadOptions, with_nod
 from .defects.saturation import CoresFilled
 from .inspection import in_words
 from .instruments.base import DifferenceImage, carded_pattern
+from .throws import constants
 from .throws.detection import Detection, agrees, oriented
-from .throws.search import Verdict, check_pattern, find_pattern, judge, negative_source
+from .throws.search import Verdict, check_pattern, find_pattern, judge, negative_source, window_for
 
 
 class Fallback(NamedTuple):
     """The pattern to take for a frame whose flags, header and pixels give none, unless its pixels object."""
 
     pattern: BeamPattern
-    """In the frame's own pixels. With `NO_THROW`, the frame's report says that its throw is missing."""
+    """The pattern in the frame's own pixels.
+
+    With `NO_THROW`, the frame's report says that its throw is missing.
+    """
     source: str
     """The report's `throw_from`, such as the name of the frame that lent the throw. It follows "from"."""
 
@@ -43,18 +52,26 @@ class Settled(NamedTuple):
     confirmed: bool = True
     """Whether the pixels show its negative beams."""
     fell_back: bool = False
+    """Whether the pattern is that of a `Fallback`."""
+    from_header: bool = False
+    """Whether the header stated a pattern, and no flag overrode its throw."""
+
+    @property
+    def throw_missing(self) -> bool:
+        """Whether the frame is taken to have no negative beams only because no throw was found."""
+        return self.fell_back and not self.pattern.has_throw
 
 
 def settle_pattern(
     difference: DifferenceImage, options: ReadOptions, fallbacks: Sequence[Fallback] = ()
 ) -> Settled:
-    """`options` are this frame's own, as `ReadOptions.for_each` gives them.
+    """Return a frame's pattern from the flags, else its header, else its pixels, else the `fallbacks`.
 
-    The error has the code no-throw if nothing gives a throw and the pixels object to all `fallbacks`.
+    `options` are this frame's own, as `ReadOptions.for_each` gives them. The error has the code no-throw if
+    nothing gives a throw and the pixels object to all `fallbacks`.
     """
-    image, chopping = difference.image, difference.chopping
-    if difference.saturated:
-        image = replace(image, pixels=CoresFilled(image.pixels, difference.saturated), variance=None)
+    image = searched_image(difference)
+    chopping = difference.chopping
     throw = _given(image, "throw", options.throw, options.throw_arcsec)
     nod = _given(image, "nod", options.nod, options.nod_arcsec)
     if throw == "none":
@@ -66,53 +83,84 @@ def settle_pattern(
     if isinstance(throw, tuple):
         source = "--throw" if options.throw else "--throw-arcsec"
         return _obeyed(image, with_nod(throw, nod or _stated_nod(difference)), source)
-    if carded := carded_pattern(image):
-        return _trusted(image, _obeyed(image, _nodded(carded, nod), "CHOPDX and CHOPDY"))
-    if chopping.pattern is None:
+    carded = carded_pattern(image)
+    if carded:
+        settled = _obeyed(image, _nodded(carded, nod), "CHOPDX and CHOPDY")
+    elif chopping.pattern is None:
         detection = find_pattern(image.pixels)
         return _measured(image, detection, nod) if detection else _fallen_back(image, fallbacks)
-    if nod or not chopping.pattern.has_throw:
-        return _trusted(image, _obeyed(image, _nodded(chopping.pattern, nod), chopping.source))
-    return _trusted(
-        image, _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.caveat)
-    )
+    elif nod or not chopping.pattern.has_throw:
+        settled = _obeyed(image, _nodded(chopping.pattern, nod), chopping.source)
+    else:
+        settled = _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.caveat)
+    return settled._replace(from_header=True)
 
 
 def objection(pixels: Pixels, pattern: BeamPattern) -> str | None:
-    """Why a frame cannot have this pattern, if its pixels tell. A faint frame objects to nothing.
+    """Return why a frame cannot have this pattern, if its pixels tell. A faint frame objects to nothing.
 
     It objects to a throw if a bright source lacks its negative beams, and to `NO_THROW` if it shows a
-    negative source that needs one. `observation.read_differences` gives the pixels of files.
+    negative source that needs one.
     """
     if pattern.has_throw:
-        verdict = judge(pixels, pattern)
+        verdict = _judge(pixels, pattern)
         return verdict.value if verdict is Verdict.CONTRADICTED else None
     place = negative_source(pixels)
     return place and f"it shows a negative source near x, y = {place[0]:g}, {place[1]:g}"
 
 
-def _trusted(image: Image, settled: Settled) -> Settled:
-    """Return a pattern that came from the header, unless the pixels leave no doubt that it is wrong."""
-    if not any(problem.code == "throw-contradicted" for problem in settled.problems):
-        return settled
+def check_header_pattern(difference: DifferenceImage, settled: Settled) -> None:
+    """Refuse a pattern that came from the header, if the pixels leave no doubt that it is wrong."""
+    if not (
+        settled.from_header and any(problem.code == "throw-contradicted" for problem in settled.problems)
+    ):
+        return
+    pixels = searched_image(difference).pixels
     pattern, detection = settled.pattern, settled.detection
     if detection:
         # Real beams miss their places by a little, which the default method corrects.
-        certain = judge(image.pixels, pattern) is Verdict.CONTRADICTED
+        certain = _judge(pixels, pattern) is Verdict.CONTRADICTED
         seen = f"the pixels show a {in_words(oriented(detection.pattern, pattern))}"
     else:
         # A neighbour can fill the brightest source's beam, but then its own beams show.
-        certain = negative_source(image.pixels) is None
+        certain = negative_source(pixels) is None and _is_positive(_middle(pixels, pattern))
         seen = "the pixels show no negative beam"
     if certain:
         raise InputError(
             f"has a {in_words(pattern)} by {settled.source}, but {seen}",
             "give the right one with --throw DX,DY, or --throw none if the beams are off the array",
             code="throw-contradicted",
-            file=image.name,
+            file=difference.image.name,
             throw=list(pattern.chop),
         )
-    return settled
+
+
+def searched_image(difference: DifferenceImage) -> Image:
+    """Return the image in which beams are looked for, which has a guess in place of each saturated core."""
+    image = difference.image
+    if not difference.saturated:
+        return image
+    return replace(image, pixels=CoresFilled(image.pixels, difference.saturated), variance=None)
+
+
+def _judge(pixels: Pixels, pattern: BeamPattern) -> Verdict:
+    """Judge a pattern by the pixels, without taking a cosmic ray for a source that lacks its beams."""
+    verdict = judge(pixels, pattern)
+    if verdict is Verdict.CONTRADICTED:
+        image = _middle(pixels, pattern)
+        verdict = judge(np.where(np.isnan(image), np.nan, despiked(image)), pattern)
+    return verdict
+
+
+def _middle(pixels: Pixels, pattern: BeamPattern) -> Array:
+    """Read the part of a frame in which a pattern is judged."""
+    return read_box(pixels, Box.of(pixels.shape), window_for(pixels, pattern), np.float64)
+
+
+def _is_positive(image: Array) -> bool:
+    """Return whether no trough is deep enough to be a beam of the highest peak, however crowded the field."""
+    band = np.nan_to_num(band_pass(image))
+    return bool(-band.min() < 2 * constants.SHALLOWEST * band.max())
 
 
 def _nodded(stated: BeamPattern, nod: Nod | None) -> BeamPattern:
@@ -126,7 +174,8 @@ def _given(
         raise usage_error(f"{image.name}: give --{what} or --{what}-arcsec, not both")
     if not arcsec or not arcsec[0]:
         return pixels[0] if pixels else None
-    if (offset := sky_offset(image.keywords, *arcsec[0])) is None:
+    offset = sky_offset(image.keywords, *arcsec[0])
+    if offset is None:
         raise InputError(
             f"{image.name}: has no celestial WCS for --{what}-arcsec; give --{what} in pixels", code="no-wcs"
         )
@@ -134,7 +183,7 @@ def _given(
 
 
 def _stated_nod(difference: DifferenceImage) -> Nod | None:
-    """The header's nod, which still holds when only the throw is overridden."""
+    """Return the header's nod, which still holds when only the throw is overridden."""
     try:
         stated = carded_pattern(difference.image) or difference.chopping.pattern
     except InputError:
@@ -145,7 +194,8 @@ def _stated_nod(difference: DifferenceImage) -> Nod | None:
 
 
 def _usable(image: Image, pattern: BeamPattern) -> BeamPattern:
-    if fault := pattern_fault(pattern):
+    fault = pattern_fault(pattern)
+    if fault:
         raise InputError(f"{image.name}: {fault}", code="bad-throw")
     return pattern
 
@@ -161,7 +211,8 @@ def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
             )
             problems = (wrong("negative-source", cause, place=list(place)),)
         return Settled(pattern, source, None, problems, confirmed=False)
-    if (detection := check_pattern(image.pixels, pattern)) is None:
+    detection = check_pattern(image.pixels, pattern)
+    if detection is None:
         return _judged(image, pattern, source)
     if not agrees(pattern, detection):
         return Settled(
@@ -171,8 +222,9 @@ def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
 
 
 def _judged(image: Image, pattern: BeamPattern, source: str, caveat: str = "") -> Settled:
-    """A stated pattern, where a blind search has found none."""
-    verdict, warnings = judge(image.pixels, pattern), []
+    """Judge a stated pattern, where a blind search has found none."""
+    verdict = _judge(image.pixels, pattern)
+    warnings = []
     if verdict is Verdict.CONTRADICTED:
         cause = (
             f"the {in_words(pattern)} from {source} is unconfirmed and probably wrong: {verdict.value}. "
@@ -195,10 +247,10 @@ def _fallen_back(image: Image, fallbacks: Sequence[Fallback]) -> Settled:
                 "any that are too faint to see make the sky too faint where they lie",
             )
             return Settled(NO_THROW, source, None, (warning,), confirmed=False, fell_back=True)
-        if (
-            pattern.has_throw
-            and (verdict := judge(image.pixels, _usable(image, pattern))) is not Verdict.CONTRADICTED
-        ):
+        if not pattern.has_throw:
+            continue
+        verdict = _judge(image.pixels, _usable(image, pattern))
+        if verdict is not Verdict.CONTRADICTED:
             return Settled(pattern, source, None, (), verdict is Verdict.CONFIRMED, fell_back=True)
     cause = "the header gives no throw and the pixels show no significant one"
     place = negative_source(image.pixels)

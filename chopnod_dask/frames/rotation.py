@@ -1,4 +1,5 @@
-"""A field that turns about its brightest source, as it does while a telescope tracks the pupil."""
+"""Noticing and undoing a field's rotation about its brightest source, as happens while a telescope tracks the
+pupil."""
 
 from __future__ import annotations
 
@@ -23,16 +24,18 @@ from .mosaic.resampling import Resampling
 _LARGEST = 1024
 """Pixels along a side of VISIR, the largest camera whose frames come without a WCS that turns them."""
 _NEGLIGIBLE = 0.2
-"""Degrees. They move a source 100 pixels from the target by a third of a pixel."""
+"""The largest rotation that is ignored, in degrees.
+
+It moves a source 100 pixels from the target by a third of a pixel."""
 _SURE = 7.0
-"""In σ, by how much better the companions must coincide for one sense of rotation than for the other."""
+"""The margin in σ by which the companions must coincide better for one sense of rotation than for the other."""
 
 _CLEAR = 7.0
-"""In σ of a band-passed image, a source that is no noise."""
+"""The height, in σ of a band-passed image, of a source that is no noise."""
 _GONE = 0.3
 """A source has moved away if under this share of it is left. Changes of seeing leave more."""
 _CORE = 8.0
-"""Pixels. Nearer to the brightest source, its own speckles come and go."""
+"""The distance in pixels from the brightest source within which its own speckles come and go."""
 _RING = 33
 """The side, in pixels, of the square in which the band-pass filter answers to a source."""
 _SAME_RADIUS = 1.5
@@ -40,10 +43,10 @@ _SAME_RADIUS = 1.5
 
 
 class Turn(NamedTuple):
-    """About `pivot`, which then moves to `target`."""
+    """A rotation about `pivot`, which then moves to `target`."""
 
     degrees: float
-    """Anticlockwise, with y upwards."""
+    """The angle of the rotation, anticlockwise with y upwards."""
     pivot: Offset
     target: Offset
 
@@ -59,12 +62,15 @@ class Turn(NamedTuple):
 
 class Derotation(NamedTuple):
     turns: Sequence[Turn | None]
-    """One for each frame."""
+    """The turn of each frame, or None for one that stays as it is."""
     problems: Sequence[Problem] = ()
 
 
 def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None]) -> Derotation:
-    """`orientations` are the position angles of the frames' y axes, but for a constant, where known."""
+    """Plan each frame's turn.
+
+    `orientations` are the position angles of the frames' y axes, but for a constant, where known.
+    """
     still = Derotation([None] * len(frames))
     known = [angle for angle in orientations if angle is not None]
     if len({frame.box for frame in frames}) > 1 or max(frames[0].box.shape) > _LARGEST:
@@ -76,7 +82,7 @@ def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None
         return still
     name, degrees = frames[0].name, float(np.ptp(angles))
     fact = f"the field rotates by {degrees:.1f}° between the frames"
-    pivots = [pivot for frame in frames if (pivot := brightest_source(_band(frame), frame.pattern))]
+    pivots = list(filter(None, (brightest_source(_band(frame), frame.pattern) for frame in frames)))
     if len(pivots) < len(frames):
         cause = f"{fact}, which show no source clear enough to turn them about, so the sky is smeared"
         return still._replace(problems=[doubtful("field-rotates", cause, file=name, degrees=degrees)])
@@ -97,7 +103,10 @@ def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None
 
 
 def _unexplained_rotation(first: Frame, last: Frame) -> list[Problem]:
-    """Only repeats of one throw are compared, which spares other runs the time."""
+    """Warn if a companion moves between two frames.
+
+    Only repeats of one throw are compared, which spares other runs the time.
+    """
     if first is last or math.dist(first.pattern.chop, last.pattern.chop) > 1:
         return []
     degrees = turn_between(first.read(first.box), last.read(last.box))
@@ -105,7 +114,7 @@ def _unexplained_rotation(first: Frame, last: Frame) -> list[Problem]:
 
 
 def turned(frame: Frame, turn: Turn | None) -> Frame:
-    """On its own box, whose corners lose their data."""
+    """Return a frame turned within its own box, whose corners lose their data."""
     if turn is None:
         return frame
     own, grid = _cards(turn.pivot, turn.matrix), _cards(turn.target, np.eye(2))
@@ -117,7 +126,7 @@ def _band(frame: Frame) -> Array:
 
 
 def _cards(centre: Offset, matrix: Array) -> Keywords:
-    """A made-up WCS, so that the mosaics' resampling can do the work."""
+    """Return a made-up WCS, so that the mosaics' resampling can do the work."""
     cards = Keywords(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=180.0, CRVAL2=0.0)
     cards.update(CRPIX1=centre[0] + 1.0, CRPIX2=centre[1] + 1.0)
     return cards.updated(
@@ -126,7 +135,7 @@ def _cards(centre: Offset, matrix: Array) -> Keywords:
 
 
 def brightest_source(band: Array, pattern: BeamPattern) -> Offset | None:
-    """The (x, y) of the undisplaced beam of a band-passed frame's brightest source, if that is clear."""
+    """Return the (x, y) of the undisplaced beam of a band-passed frame's brightest source, if that is clear."""
     total = sum(
         beam.weight * np.nan_to_num(translated(band, (-round(beam.dx), -round(beam.dy))))
         for beam in pattern.beams
@@ -138,13 +147,18 @@ def brightest_source(band: Array, pattern: BeamPattern) -> Offset | None:
 
 
 def shared_sky(first: Array, second: Array, pivot: Offset) -> float:
-    """In σ, how well the companions of two band-passed frames coincide. Negative beams do not count."""
+    """Return how well, in σ, the companions of two band-passed frames coincide.
+
+    Negative beams do not count.
+    """
     first, second = (_companions(band, pivot) for band in (first, second))
     return math.sqrt(np.sum(first * second))
 
 
 def turn_between(early: Array, late: Array) -> float | None:
-    """The degrees by which a companion has moved around the brightest source of two images, if one has."""
+    """Return the degrees by which a companion has moved around the brightest source of two images, if one
+    has.
+    """
     bands: Sequence[Array] = [band_pass(image) for image in (early, late)]
     total = np.nan_to_num(bands[0] + bands[1])
     (x, y), places = highest_pixel(total), []
@@ -173,7 +187,7 @@ def rotation_warning(degrees: float) -> Problem:
 
 
 def _companions(band: Array, pivot: Offset) -> Array:
-    """The peaks away from the pivot, in σ, and 0 elsewhere."""
+    """Return the peaks away from the pivot, in σ, and 0 elsewhere."""
     rows, columns = np.indices(band.shape)
     z = band / (robust_std(band) or np.inf)
     # The filter puts a faint positive ring around each negative beam.
@@ -184,7 +198,7 @@ def _companions(band: Array, pivot: Offset) -> Array:
 
 
 def _centre(band: Array, peak: tuple[int, int]) -> Offset:
-    """The centroid of the upper half of a peak."""
+    """Return the centroid of the upper half of a peak."""
     rows, columns = np.indices(band.shape)
     near = np.hypot(columns - peak[0], rows - peak[1]) < _CORE / 2
     weights = np.where(near, np.fmax(band - band[peak[1], peak[0]] / 2, 0), 0)

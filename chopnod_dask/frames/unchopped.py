@@ -1,4 +1,4 @@
-"""From the user's unchopped map to its beam, noise and unit on the grid of the frames."""
+"""Reading an unchopped map, with its beam, noise and unit, and sampling it on the grid of the frames."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ _MOST_MISSING = 0.1
 def load_unchopped(
     observation: Observation, settings: Settings, scratch: Path, image: Image | None = None
 ) -> Unchopped | None:
-    """The map that the settings name, if any. `image` is that map, where it is not a file."""
+    """Return the map that the settings name, if any. `image` is that map, where it is not a file."""
     settings.check_map()
     if settings.unchopped is None:
         return None
@@ -83,15 +83,17 @@ def load_unchopped(
 
 
 def _steps(keywords: Keywords, name: str) -> Array:
-    if (matrix := sky_matrix(keywords)) is None:
+    matrix = sky_matrix(keywords)
+    if matrix is None:
         raise InputError(f"{name}: its WCS is invalid: it gives its pixels no usable size", code="bad-wcs")
     return matrix
 
 
 def _beam(image: Image, settings: Settings) -> Array:
-    """Its covariance in arcseconds (east, north)."""
+    """Return the covariance of the map's beam in arcseconds (east, north)."""
     keywords = image.keywords
-    if major := settings.unchopped_beam:
+    major = settings.unchopped_beam
+    if major:
         minor, angle = settings.unchopped_beam_minor or major, settings.unchopped_beam_angle or 0.0
     else:
         major = 3600 * (keywords.number("BMAJ") or 0)
@@ -124,7 +126,7 @@ def _noise(image: Image, box: Box) -> float:
 
 
 def _conversion(unit: str, wanted: str, beam_area: float, area: float, grid_area: float) -> float | None:
-    """To the same surface brightness in the sky's unit. Areas are in arcsec²."""
+    """Return the factor that gives the same surface brightness in the sky's unit. Areas are in arcsec²."""
     import astropy.units as u
 
     own, other = parse_unit(unit), parse_unit(wanted)
@@ -148,7 +150,7 @@ class MapSampler:
     pixels: Pixels
     variance: Pixels | None
     typical: float
-    """Of `variance`."""
+    """The typical value of `variance`."""
     wcs: Keywords
     grid: Keywords
     pixel: float
@@ -175,7 +177,9 @@ class MapSampler:
             smooth = scipy.ndimage.gaussian_filter(filled_from_nearest(image), width, mode="nearest")
             return np.asarray(scipy.ndimage.map_coordinates(smooth, where, order=order, mode="nearest"))
 
-        if not (missing := np.isnan(image := binned(self.pixels))).all():
+        image = binned(self.pixels)
+        missing = np.isnan(image)
+        if not missing.all():
             known = at_places(missing.astype(np.float64), 1) < _MOST_MISSING
             values[inside] = np.where(known, at_places(image, 3), np.nan)
             variances[inside] = (
@@ -184,7 +188,7 @@ class MapSampler:
         return values, np.where(np.isnan(values), np.nan, np.where(variances > 0, variances, 1))
 
     def _on_map(self, points: Array) -> tuple[Array, Array]:
-        """The map's (x, y) of the points that lie on it, and which these are."""
+        """Return the map's (x, y) of the points that lie on it, and which these are."""
         wcs, grid, (rows, columns) = build_wcs(self.wcs, ""), build_wcs(self.grid, ""), self.pixels.shape
         with quietly():
             x, y = places = carry(points, grid, wcs)

@@ -125,6 +125,41 @@ def test_one_cloudy_sky_under_different_throws_is_one_pointing(seed):
     assert not any(each.displacement for each in observation.frames)
 
 
+@pytest.mark.parametrize("nod", ["parallel", None, (24, -13)])
+def test_a_cosmic_ray_is_no_source_without_beams(nod):
+    frames = [chopped(stars(SHAPE, [(45, 40, 150)]), THROW, nod) + noise(SHAPE, 1, k) for k in (1, 2)]
+    frames[0][60:62, 70:73] += 800
+    frames[1][30:32, 80:82] += 900
+    observation = observe_arrays(frames, ReadOptions(throw=THROW, nod=[nod or "none"]))
+    assert not [problem for problem in observation.problems if problem.gravity != "note"]
+
+
+def test_either_positive_one_of_four_beams_may_be_alone_on_the_frame():
+    pixels = stars(SHAPE, [(100, 25, 3000)]) + noise(SHAPE, 1)
+    cards = {"CHOPDX": 59, "CHOPDY": 18, "NODDX": 18, "NODDY": -59}
+    assert refusal([CCDData(pixels, unit="adu", meta=cards)]) is None
+
+
+@pytest.mark.parametrize("dither", [18, 40])
+def test_a_dither_of_a_filled_field_is_refused(dither):
+    wide = chopped(300 * clouds((110, 170), 1, 2), THROW)
+    frames = [wide[:, start : start + 120] + noise(SHAPE, 1, start) for start in (0, dither)]
+    assert refusal(frames, throw=THROW) == "pointings-differ"
+
+
+@pytest.mark.parametrize("nod", [None, (24, -13)])
+def test_two_or_four_reversed_beams_are_refused(nod):
+    pixels = chopped(stars(SHAPE, [(45, 40, 1000)]), THROW, nod) + noise(SHAPE, 1)
+    options = {"throw": THROW, "nod": [nod or "none"]}
+    assert [refusal([sign * pixels], **options) for sign in (1, -1)] == [None, "wrong-sign"]
+
+
+def test_a_reversed_frame_of_a_filled_field_is_refused_beside_another():
+    pixels = chopped(300 * clouds(SHAPE, 1, 2), THROW)
+    frames = [pixels + noise(SHAPE, 1, 1), noise(SHAPE, 1, 2) - pixels]
+    assert refusal(frames, throw=THROW, sign="usual") == "wrong-sign"
+
+
 def test_a_method_that_cannot_match_frames_refuses_a_small_dither():
     with pytest.raises(InputError, match="lie 7 px from"):
         reconstruct([frame(1), frame(2, y=62)], **QUICK)

@@ -83,6 +83,14 @@ CASES = {
         ["… --throw none", f"… {THROW}"],
     ),
     "give --sign reversed": (lambda: [file(-THREE, CARDS)], ["… --sign reversed", "… --sign usual"]),
+    "give the opposite one with --throw": (
+        lambda: [file(-TWO, CARDS | {"NODMODE": "NONE"})],
+        ["… --sign reversed", "… --throw=24,18"],
+    ),
+    "give --sign once for each frame": (
+        lambda: [file(THREE, CARDS), file(noise(SHAPE, 1, 7) - THREE, CARDS, name="b.fits"), "--sign=usual"],
+        ["a.fits b.fits --sign usual --sign reversed"],
+    ),
     "give --halved for the first": (lambda: [file(THREE, {"BUNIT": "Jy"})], ["… --halved", "… --no-halved"]),
     "pass --per-second": (
         lambda: two({"EXPTIME": 10}, {"EXPTIME": 14}),

@@ -17,7 +17,7 @@ from ...imaging.robust import robust_std
 from .flat import NeighbourNoise
 
 _PERIODS, _USUAL = range(8, 65), (16, 20, 32)
-"""Those tried are the ones that divide the image's side, and those of the known detectors."""
+"""The periods in pixels that are tried if they divide the image's side, and those that always are."""
 _BRIGHT, _WINGS = 50.0, 3
 """Pixels above this many σ cast the ghosts, together with this many pixels on each side of them."""
 _STRONGEST = 0.02
@@ -29,7 +29,7 @@ _FEWEST, _MOST = 6, 0.75
 _CLEAR = 4.0
 """The least signal-to-noise ratio of one ghost. Many prove no more, as channels share their noise."""
 _LARGEST_LOSS = 0.5
-"""Of a flat image. With more, the ghosts are something else."""
+"""The largest share of a flat image that crosstalk may take. With more, the ghosts are something else."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class CrosstalkCorrected:
         return np.moveaxis(image, 1, self.axis)[box.within(lines).slices]
 
 
-def without_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected | None:
-    """None unless bright sources show ghosts."""
+def fit_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected | None:
+    """Return the image without its crosstalk, or None unless bright sources show ghosts."""
     extent = Box.of(pixels.shape)
     if max(extent.shape) > MAX_DETECTOR_SIDE:
         return None
@@ -97,7 +97,8 @@ def _fit(lines: Array, bright: Array, period: int) -> tuple[float, float]:
     data, model = (_detail(image, seen, period) for image in (lines, ghosts))
     starts = np.arange(0, lines.shape[1], period)
     overlap, power = (np.add.reduceat((model * other).sum(axis=0), starts) for other in (data, model))
-    if (used := power > power.max() / 4).sum() < _FEWEST:
+    used = power > power.max() / 4
+    if used.sum() < _FEWEST:
         return 0.0, 0.0
     shares = -overlap[used] / power[used]
     share = float(np.median(shares))
@@ -108,7 +109,10 @@ def _fit(lines: Array, bright: Array, period: int) -> tuple[float, float]:
 
 
 def _detail(lines: Array, seen: Array, period: int) -> Array:
-    """Less the running mean over a period, which holds the background and the stripes. 0 where not seen."""
+    """Subtract the running mean over a period, which holds the background and stripes.
+
+    Put 0 where not seen.
+    """
     values = np.where(seen, lines, 0)
     return np.where(seen, values - _window_sum(values, period) / np.maximum(_window_sum(seen, period), 1), 0)
 
@@ -119,7 +123,7 @@ def _window_sum(lines: Array, width: int) -> Array:
 
 
 def _read_together(lines: Array, period: int) -> Array:
-    """At each pixel, the sum over those of its line that lie whole periods away, itself included."""
+    """Return, at each pixel, the sum over those of its line that lie whole periods away, itself included."""
     length = lines.shape[1]
     padded = np.ascontiguousarray(np.pad(lines, ((0, 0), (0, -length % period))))
     return padded.reshape(len(lines), padded.shape[1] // period, period).sum(axis=1)[

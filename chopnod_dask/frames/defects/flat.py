@@ -1,4 +1,4 @@
-"""Pixels that hold one value where there should be noise: dead ones, and padding outside the data."""
+"""Finding pixels that hold one value where there should be noise: dead ones, and padding outside the data."""
 
 from __future__ import annotations
 
@@ -14,18 +14,20 @@ from ...imaging.robust import median
 from ...imaging.sample import windows
 
 _WINDOW, _SAMPLE, _FEWEST = 256, 30_000, 200
-"""Pixels: the side of each part that is sampled, about how many are used, and how few are too few."""
+"""The side in pixels of each part that is sampled, about how many are used, and how few are too few."""
 _ROUGH = 0.25
 """The least share of pixels where noise turns from rising to falling or back. White noise has 0.67."""
 _ROUGH_ON_SLOPES = 0.45
-"""The same for its curvature, where a bright sky's slopes hide those turns. White noise has 0.73."""
+"""The least share of turns in the noise's curvature, for use where a bright sky's slopes hide those turns.
+
+White noise has 0.73."""
 _RARE, _COARSE = 0.05, 0.35
 """How often a tie may follow a change, in continuous data with padding and in whole numbers with σ > 0.8."""
 
 _FALSE_ALARM = 1e-4
 """The probability that noise puts a run of equal pixels somewhere in an image."""
 _CONTINUOUS = 1e-3
-"""With ties rarer than this, a value that dead pixels have is had by no live one."""
+"""The probability of a tie below which a value that dead pixels have is had by no live one."""
 _ABRUPT = 0.05
 """Beside padding, the noise has at least this share of its usual size. True zeros are approached gently."""
 _MANY_ZEROS, _MANY_NEGATIVES = 0.01, 0.1
@@ -43,12 +45,14 @@ class NeighbourNoise(NamedTuple):
     """The probability, at most, that noise makes two neighbours equal. Only whole numbers make it large."""
 
     def improbable(self, probability: float, least_tie: float) -> int:
-        """How many pixels are all equal by chance with less than this probability."""
+        """Return how many pixels are all equal by chance with less than this probability."""
         return 1 + math.ceil(math.log(probability) / math.log(min(max(self.tie, least_tie), 0.9)))
 
 
 def measure_noise(pixels: Pixels) -> NeighbourNoise | None:
-    """None for an image without noise, such as a simulation, whose flat parts are true sky."""
+    """Return the level and noise of an image, or None for one without noise, such as a simulation, whose flat
+    parts are true sky.
+    """
     extent, boxes = Box.of(pixels.shape), windows(pixels, _WINDOW)
     every = sum(box.area for box in boxes) // _SAMPLE + 1
     rows = np.concatenate([read_box(pixels, extent, box, np.float64)[::every] for box in boxes])
@@ -56,7 +60,8 @@ def measure_noise(pixels: Pixels) -> NeighbourNoise | None:
         steps = np.diff(rows)
     change, tie = (steps > 0) | (steps < 0), steps == 0
     first = change[:, :-2] & np.isfinite(steps[:, 1:-1])
-    if (count := np.count_nonzero(first)) < _FEWEST:
+    count = np.count_nonzero(first)
+    if count < _FEWEST:
         return None
     ties = np.count_nonzero(first & tie[:, 1:-1]) / count
     # Noise makes ties of two pixels, and padding or an empty sky makes longer ones.
@@ -70,7 +75,7 @@ def measure_noise(pixels: Pixels) -> NeighbourNoise | None:
 
 
 def _turns(steps: Array) -> float:
-    """How often a step that is not zero is followed by one of the opposite sign."""
+    """Return how often a step that is not zero is followed by one of the opposite sign."""
     pairs = np.sign(steps[:, 1:]) * np.sign(steps[:, :-1])
     return int(np.count_nonzero(pairs < 0)) / (int(np.count_nonzero(np.abs(pairs) > 0)) or 1)
 
@@ -118,7 +123,7 @@ def _are_counts(values: Array) -> bool:
 
 
 def flat_pixels(image: Array, noise: NeighbourNoise) -> Array:
-    """Those in a run of equal values along a row or a column, too long for chance."""
+    """Return a mask of the pixels in a run of equal values along a row or a column, too long for chance."""
     length = noise.improbable(_FALSE_ALARM / image.size, _CONTINUOUS)
     flat = _in_runs(image, length) | _in_runs(image.T, length).T
     if flat.any() and not _ends_abruptly(image, flat, noise):
@@ -134,7 +139,7 @@ def flat_pixels(image: Array, noise: NeighbourNoise) -> Array:
 
 
 def tied_values(image: Array) -> Array:
-    """Those that equal a neighbour or zero. A sound image in floating point has hardly any."""
+    """Return the values that equal a neighbour or zero. A sound image in floating point has hardly any."""
     pairs = (image[:, 1:], image[:, :-1]), (image[1:], image[:-1]), (image, 0)
     return np.concatenate([first.flat[np.flatnonzero(first == second)] for first, second in pairs])
 

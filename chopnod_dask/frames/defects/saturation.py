@@ -1,4 +1,4 @@
-"""Sources that were too bright for the detector: clipped at one value, or with their core blanked."""
+"""Values that left the detector's range: saturated cores, and differences that wrapped round in integers."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ...imaging.sample import strips, windows
 from .flat import NeighbourNoise, measure_noise
 
 BRIGHT = 10.0
-"""In σ, the least height of a clipped value, and of the pixels around a blanked core."""
+"""The least height in σ of a clipped value, and of the pixels around a blanked core."""
 _FALSE_ALARM = 1e-5
 """The probability that noise ties the highest pixels of a star that is merely bright."""
 _FULL_SCALES = {2.0**bits - 1 for bits in (14, 15, 16, 31, 32)}
@@ -26,7 +26,7 @@ _SURROUND, _FALL = 3, 1.1
 _SMALLEST_HOLE = 3
 """Fewer missing pixels on a peak are bad pixels, which their neighbours stand in for."""
 LARGEST_CORE = 64
-"""The radius in pixels. A larger hole is a gap in the data."""
+"""The largest radius of a saturated core, in pixels. A larger hole is a gap in the data."""
 
 _FLANK = 0.05
 """Pixels down to this share of the brightest that is left are fitted."""
@@ -68,7 +68,7 @@ class SaturationMasked:
 
 
 def saturation_level(exposure: Array) -> float | None:
-    """The value at which a raw exposure is clipped, if it is."""
+    """Return the value at which a raw exposure is clipped, if it is."""
     top = _highest(exposure)
     if top in _FULL_SCALES:
         return top
@@ -77,7 +77,9 @@ def saturation_level(exposure: Array) -> float | None:
 
 
 def clipped_pixels(image: Array, noise: NeighbourNoise) -> Array:
-    """Those at the highest or lowest value of a difference, if more share it than a peak's noise allows."""
+    """Return a mask of the pixels at the highest or lowest value of a difference, if more share it than a
+    peak's noise allows.
+    """
     clipped = np.zeros(image.shape, bool)
     for extreme in _highest(image), -_highest(-image):
         if _is_plateau(image, extreme, noise):
@@ -86,13 +88,17 @@ def clipped_pixels(image: Array, noise: NeighbourNoise) -> Array:
 
 
 def find_cores(image: Array, void: Array, noise: NeighbourNoise) -> tuple[list[Core], Array]:
-    """The holes on the peaks of bright sources, and their pixels. `void` marks pixels known to be bad."""
+    """Return the holes on the peaks of bright sources, and their pixels.
+
+    `void` marks pixels known to be bad.
+    """
     missing = np.isnan(image)
     holes, pixels = void | missing | np.isinf(image) | (image == 0), np.zeros(image.shape, bool)
     if not holes.any():
         return [], pixels
     height = np.where(holes, 0, image - noise.level)
-    if not (seeds := holes & _beside(np.abs(height) > BRIGHT * noise.sigma)).any():
+    seeds = holes & _beside(np.abs(height) > BRIGHT * noise.sigma)
+    if not seeds.any():
         return [], pixels
     labels, _ = scipy.ndimage.label(holes)
     cores, spans = [], scipy.ndimage.find_objects(labels)
@@ -123,7 +129,8 @@ def _is_plateau(image: Array, value: float, noise: NeighbourNoise) -> bool:
     # Single precision hides the noise on a very bright star, whose top four pixels may then be equal.
     rounded = min(noise.improbable(_FALSE_ALARM, abs(value) * 2.0**-23 / noise.sigma), 5)
     needed = max(noise.improbable(_FALSE_ALARM, _FALSE_ALARM), rounded)
-    if np.count_nonzero(tied := image == value) < needed:
+    tied = image == value
+    if np.count_nonzero(tied) < needed:
         return False
     # The flat top of a planet has many equal pixels too, but more just below them.
     near = np.count_nonzero(np.abs(image - value) < 2 * noise.sigma) - np.count_nonzero(tied)
@@ -131,7 +138,10 @@ def _is_plateau(image: Array, value: float, noise: NeighbourNoise) -> bool:
 
 
 def _is_on_a_peak(hole: Array, height: Array, noise: NeighbourNoise) -> bool:
-    """`height` is that above the background around the hole, and NaN where there are no data."""
+    """Return whether a hole lies on a peak.
+
+    `height` is that above the background around the hole, and NaN where there are no data.
+    """
     distance = np.where(np.isnan(height), 0, scipy.ndimage.distance_transform_edt(~hole))
     rim, outer = (height[(low < distance) & (distance <= high)] for low, high in ((0, 1.5), (1.5, _SURROUND)))
     if not rim.size or not outer.size:
@@ -143,7 +153,7 @@ def _is_on_a_peak(hole: Array, height: Array, noise: NeighbourNoise) -> bool:
 
 
 def _beside(mask: Array) -> Array:
-    """The pixels that share a side with a true one."""
+    """Return the pixels that share a side with a true one."""
     found = np.zeros(mask.shape, bool)
     found[1:] |= mask[:-1]
     found[:-1] |= mask[1:]
@@ -171,7 +181,8 @@ class CoresFilled:
         image = read_box(self.pixels, extent, wanted, np.float64)
         for x, y, radius in self.cores:
             box = Box.of((1, 1), (round(y), round(x))).grown((math.ceil(radius) + 2,) * 2).overlap(extent)
-            if (shared := box.overlap(wanted)).area:
+            shared = box.overlap(wanted)
+            if shared.area:
                 filled = _filled(read_box(self.pixels, extent, box, np.float64))
                 image[shared.within(wanted).slices] = filled[shared.within(box).slices]
         return image
@@ -202,7 +213,7 @@ class Unwrapped:
         return np.where(values >= self.cut, values - 2.0**self.bits, values)
 
     def is_continuous(self) -> bool:
-        """False if its sources span more than the integers do, so that no one cut can be right."""
+        """Return False if its sources span more than the integers do, so that no one cut can be right."""
         return not any(
             (np.abs(np.diff(image, axis=axis)) > 2.0**self.bits / 2).any()
             for image in _strips(self)
@@ -211,7 +222,10 @@ class Unwrapped:
 
 
 def unwrapped(pixels: Pixels) -> Unwrapped | None:
-    """None unless the image has wrapped. It goes by the values, which may have been saved as floats since."""
+    """Return the image with its negative values restored, or None unless they have wrapped.
+
+    It goes by the values, which may have been saved as floats since.
+    """
     if not _are_counts(read_box(pixels, Box.of(pixels.shape), windows(pixels, 64)[0], np.float64)):
         return None
     top = 0.0
@@ -220,7 +234,8 @@ def unwrapped(pixels: Pixels) -> Unwrapped | None:
             return None
         top = max(top, np.nanmax(image, initial=0))
     # Single precision rounds the last counts of 32 bits up to the whole range.
-    if not (bits := next((bits for bits in _BITS if 1 - _EDGE < top / 2**bits <= 1), 0)):
+    bits = next((bits for bits in _BITS if 1 - _EDGE < top / 2**bits <= 1), 0)
+    if not bits:
         return None
     counts, across = np.zeros(_BINS), set()
     for image in _strips(pixels):

@@ -1,4 +1,4 @@
-"""Finding the pixels of an image that hold no measurement: padding, dead pixels and saturated cores."""
+"""Taking the defects out of an image as it is read: `mend` for a frame, and `screen` for any other map."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ import numpy as np
 from ...core.box import Box, section_box
 from ...core.errors import InputError
 from ...core.frame import Array, Pixels, read_box
-from ...core.problems import abridged, doubtful, note
+from ...core.problems import Problem, abridged, doubtful, note
 from ...imaging.sample import strips, windows
 from ...io.images import Image
 from ...io.pixels import Cropped, Section
-from ..instruments.base import DifferenceImage
-from .crosstalk import without_crosstalk
+from .crosstalk import fit_crosstalk
 from .flat import (
     NeighbourNoise,
     flat_pixels,
@@ -58,12 +57,7 @@ def screen(image: Image, box: Box | None = None) -> Screened:
         # A bright or finely resampled map is too smooth for the test of equal neighbours.
         padded = is_padded_with_zeros(samples)
         return Screened(replace(image, pixels=_WithoutZeros(image.pixels)) if padded else image, [])
-    pixels, count, cores = scan(image.pixels, noise, box)
-    problems = image.problems
-    if count:
-        cause = f"{count} pixels that hold a constant are taken as dead or outside the data"
-        problems += (note("dead-pixels", cause, count=count),)
-    return Screened(replace(image, pixels=pixels, problems=problems), cores)
+    return Screened(*_blank_bad_pixels(image, noise, box))
 
 
 @dataclass(frozen=True)
@@ -79,44 +73,54 @@ class _WithoutZeros:
         return np.where(values == 0, np.nan, values)
 
 
-def mend(difference: DifferenceImage) -> DifferenceImage:
-    """The pixels stay where they are, and each section is corrected when it is read."""
-    image = difference.image
-    pixels, problems, cores = image.pixels, list(image.problems), list[Core]()
-    if signed := unwrapped(pixels):
-        fault = f"its negative values had wrapped round in unsigned integers of {signed.bits} bits"
-        if not signed.is_continuous():
-            raise InputError(
-                f"{image.name}: {fault}, and its sources are too bright for that to be undone; "
-                "give the exposures themselves with --exposures",
-                code="wrapped-integers",
-            )
-        pixels = signed
-        problems.append(doubtful("wrapped-integers", f"{fault}, which was undone", bits=signed.bits))
-    if noise := measure_noise(pixels):
-        pixels, flat, cores = scan(pixels, noise)
-        if flat:
-            cause = f"{flat} pixels that hold a constant are taken as dead or outside the data"
-            problems.append(note("dead-pixels", cause, count=int(flat)))
-        if cores:
-            places = abridged((f"{core.x:.0f}, {core.y:.0f}" for core in cores), 4, "; ")
-            cause = (
-                f"is saturated at x, y = {places}. Those pixels are left out, so a source's flux comes from "
-                "its other beams, and is too low if they are saturated too"
-            )
-            problems.append(doubtful("saturated", cause, cores=[list(map(float, core)) for core in cores]))
-        if ghostless := without_crosstalk(pixels, noise):
-            pixels = ghostless
-            cause = (
-                f"crosstalk of {-ghostless.share:+.2%} between {'columns' if ghostless.axis else 'rows'} "
-                f"{ghostless.period} apart was removed"
-            )
-            problems.append(
-                note("crosstalk", cause, share=-float(ghostless.share), period=int(ghostless.period))
-            )
-    if pixels is not image.pixels:
-        image = replace(image, pixels=pixels, problems=tuple(problems))
-    return difference._replace(image=image, saturated=tuple(cores))
+def mend(image: Image) -> Screened:
+    """Take a detector's defects out of a frame. Each section is corrected only when it is read."""
+    image = _without_wrapping(image)
+    noise = measure_noise(image.pixels)
+    if noise is None:
+        return Screened(image, [])
+    image, cores = _blank_bad_pixels(image, noise, Box.of(image.pixels.shape))
+    if cores:
+        places = abridged((f"{core.x:.0f}, {core.y:.0f}" for core in cores), 4, "; ")
+        cause = (
+            f"is saturated at x, y = {places}. Those pixels are left out, so a source's flux comes from "
+            "its other beams, and is too low if they are saturated too"
+        )
+        warning = doubtful("saturated", cause, cores=[list(map(float, core)) for core in cores])
+        image = _corrected(image, image.pixels, warning)
+    return Screened(_without_crosstalk(image, noise), cores)
+
+
+def _corrected(image: Image, pixels: Pixels, problem: Problem) -> Image:
+    """Return an image with other pixels, and with the problem that tells the user why."""
+    return replace(image, pixels=pixels, problems=(*image.problems, problem))
+
+
+def _without_wrapping(image: Image) -> Image:
+    signed = unwrapped(image.pixels)
+    if signed is None:
+        return image
+    fault = f"its negative values had wrapped round in unsigned integers of {signed.bits} bits"
+    if not signed.is_continuous():
+        raise InputError(
+            f"{image.name}: {fault}, and its sources are too bright for that to be undone; "
+            "give the exposures themselves with --exposures",
+            code="wrapped-integers",
+        )
+    return _corrected(
+        image, signed, doubtful("wrapped-integers", f"{fault}, which was undone", bits=signed.bits)
+    )
+
+
+def _without_crosstalk(image: Image, noise: NeighbourNoise) -> Image:
+    fitted = fit_crosstalk(image.pixels, noise)
+    if fitted is None:
+        return image
+    lines = "columns" if fitted.axis else "rows"
+    cause = f"crosstalk of {-fitted.share:+.2%} between {lines} {fitted.period} apart was removed"
+    return _corrected(
+        image, fitted, note("crosstalk", cause, share=-float(fitted.share), period=int(fitted.period))
+    )
 
 
 @dataclass(frozen=True)
@@ -142,33 +146,41 @@ class Blanked:
         return np.where(edges.cumsum(axis=1, dtype=np.int32)[:, :-1], np.nan, values)
 
 
-class Scan(NamedTuple):
-    pixels: Pixels
-    """The image without them."""
-    flat: int
-    """How many were dead or padding."""
-    cores: list[Core]
+def _blank_bad_pixels(image: Image, noise: NeighbourNoise, extent: Box) -> tuple[Image, list[Core]]:
+    """Return an image with NaN for the dead, padded and saturated pixels in a box, and the saturated cores.
 
-
-def scan(pixels: Pixels, noise: NeighbourNoise, within: Box | None = None) -> Scan:
-    """Search the whole image, or one box of it. The strips depend on that alone, and not on any tiles."""
-    extent, runs, count, cores = within or Box.of(pixels.shape), [], 0, []
+    It is read in strips that depend on the box alone, so the result does not depend on any tiles.
+    """
+    runs = []
+    cores = []
+    dead = 0
     for strip in strips(extent):
-        if _is_sound(_read(pixels, strip), noise):
+        if _is_sound(_read(image.pixels, strip), noise):
             continue
         box = strip.grown((LARGEST_CORE, 0)).overlap(extent)
-        image, own = _read(pixels, box), strip.within(box).slices
-        void = flat_pixels(image, noise) & np.isfinite(image)
-        void |= clipped_pixels(np.where(void, np.nan, image), noise)
-        found, saturated = find_cores(image, void, noise)
+        values = _read(image.pixels, box)
+        own = strip.within(box).slices
+        void = flat_pixels(values, noise) & np.isfinite(values)
+        void |= clipped_pixels(np.where(void, np.nan, values), noise)
+        found, saturated = find_cores(values, void, noise)
         found = [core._replace(x=core.x + box.left, y=core.y + box.top) for core in found]
         cores += [core for core in found if strip.top <= core.y < strip.bottom]
-        count += int(np.count_nonzero((void & ~saturated)[own]))
-        edges = np.diff((void | saturated)[own], prepend=False, append=False)
-        rows, columns = np.divmod(np.flatnonzero(edges), edges.shape[1])
-        columns += strip.left
-        runs.append(np.column_stack([rows[::2] + strip.top, columns[::2], columns[1::2]]).astype(np.int32))
-    return Scan(Blanked(pixels, np.concatenate(runs)) if count or cores else pixels, count, cores)
+        dead += int(np.count_nonzero((void & ~saturated)[own]))
+        runs.append(_runs((void | saturated)[own], strip))
+    if dead or cores:
+        image = replace(image, pixels=Blanked(image.pixels, np.concatenate(runs)))
+    if dead:
+        cause = f"{dead} pixels that hold a constant are taken as dead or outside the data"
+        image = _corrected(image, image.pixels, note("dead-pixels", cause, count=dead))
+    return image, cores
+
+
+def _runs(mask: Array, box: Box) -> Array:
+    """Return the true pixels of a mask that covers a box, in the form of `Blanked.runs`."""
+    edges = np.diff(mask, prepend=False, append=False)
+    rows, columns = np.divmod(np.flatnonzero(edges), edges.shape[1])
+    columns += box.left
+    return np.column_stack([rows[::2] + box.top, columns[::2], columns[1::2]]).astype(np.int32)
 
 
 def _read(pixels: Pixels, box: Box) -> Array:
@@ -177,7 +189,7 @@ def _read(pixels: Pixels, box: Box) -> Array:
 
 
 def _is_sound(image: Array, noise: NeighbourNoise) -> bool:
-    """The quick test that most of a large image passes: no holes, and no ties but a few in the noise."""
+    """Return whether a strip has no holes, and no ties but a few in the noise."""
     tied = tied_values(image)
     faint = tied.size <= image.size * _CHANCE and (np.abs(tied - noise.level) < BRIGHT * noise.sigma).all()
     return bool(faint and np.isfinite(image).all())

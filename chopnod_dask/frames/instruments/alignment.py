@@ -5,7 +5,7 @@ and cancels only between nods. So a nod is measured by itself only if a source o
 otherwise A − B is measured, and both nods move together.
 
 A bright source is measured in each cycle, and a fainter one in as many together as it needs. After changing a
-threshold here or in `measure.cosmic_rays`, run tests/frames/test_repeats.py.
+threshold here or in `imaging.cosmic_rays`, run tests/frames/test_repeats.py.
 """
 
 from __future__ import annotations
@@ -40,9 +40,11 @@ _DIMMED, _LOST = 0.8, 0.5
 _JUMP = 5.0
 """A pointing error is a jump if it is over this many pixels, and this many times the usual error."""
 _WANDER = 16.0
-"""Pixels. What usually moves farther from one repeat to the next is not one source."""
+"""The distance in pixels beyond which what usually moves from one repeat to the next is not one source."""
 _LEAST_SHIFT = 0.1
-"""Pixels. Such errors lower the peak of a well-sampled star by under 1%."""
+"""The least shift that is made, in pixels.
+
+Smaller errors lower the peak of a well-sampled star by under 1%."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class _Template:
     """The signal-to-noise ratio of a plane in one chop cycle."""
 
     def measure(self, run: Run) -> Array:
-        """The fields of a `Match`, in a row for each plane."""
+        """Return the fields of a `Match`, in a row for each plane."""
         planes = run.pair.mean(run.cycles)
         planes = planes if len(self.planes) > 1 else planes.sum(axis=0, keepdims=True)
         dx, dy = run.pair.jitter
@@ -69,7 +71,7 @@ class _Template:
 
 
 def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[Problem]]:
-    """Every repeat in a run, with its shifts or its fault, and any warnings.
+    """Return every repeat in a run, with its shifts or its fault, and any warnings.
 
     With `parallel`, two nods whose positive beams nearly coincide are made to.
     """
@@ -87,7 +89,8 @@ def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[Pro
     if not runs:
         return [Run(pair, pair.cycles) for pair in pairs], []
     best = ranked.pop(len(ranked) * 3 // 4)
-    if (template := _template(best, ranked[len(ranked) // 2] if ranked else None)) is None:
+    template = _template(best, ranked[len(ranked) // 2] if ranked else None)
+    if template is None:
         return runs + noisy, []
     length = math.ceil((_CLEAR / template.clarity) ** 2)
     runs = [
@@ -100,7 +103,7 @@ def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[Pro
 
 
 def _examine(pair: NodPair) -> tuple[Array, float]:
-    """The noise of each repeat, and the signal-to-noise ratio of the brightest source in their mean."""
+    """Return the noise of each repeat, and the signal-to-noise ratio of the brightest source in their mean."""
     noises, running = [], RunningMean()
     for cycle in pair.cycles:
         image = pair.read(cycle).sum(axis=0)
@@ -110,7 +113,7 @@ def _examine(pair: NodPair) -> tuple[Array, float]:
 
 
 def _template(best: Run, other: Run | None) -> _Template | None:
-    """None if the best pair shows no clear source."""
+    """Return the sources of the best pair, or None if it shows no clear source."""
     nods = best.pair.mean(best.cycles)
     band = band_pass(nods.sum(axis=0))
     noise = robust_std(band)
@@ -118,7 +121,8 @@ def _template(best: Run, other: Run | None) -> _Template | None:
         # In a field full of sources, only the change between pairs shows the noise.
         change = band - band_pass(other.pair.mean(other.cycles).sum(axis=0))
         noise = min(noise, robust_std(change) / math.sqrt(2) or noise)
-    if (clarity := signal_to_noise(band, noise)) < _CLEAR:
+    clarity = signal_to_noise(band, noise)
+    if clarity < _CLEAR:
         return None
     planes, sources = band[None], np.abs(band) > _TEMPLATE * peak(band) / clarity
     if len(nods) == 2:
@@ -143,7 +147,8 @@ def _follow(runs: list[Run], template: _Template, parallel: bool) -> tuple[list[
     clarity = template.clarity * np.sqrt([[len(run.cycles)] for run in runs])
     dimmed = _dimmed(amplitude, clarity)
     kept = np.asarray(~dimmed.any(axis=1))
-    if objection := _objection(runs, places, dimmed, (trough > amplitude) & (trough * clarity > _CLEAR)):
+    objection = _objection(runs, places, dimmed, (trough > amplitude) & (trough * clarity > _CLEAR))
+    if objection:
         cause = f"its brightest feature {objection}, so its repeats are averaged as they are"
         return runs, [doubtful("repeats-not-registered", cause)]
     error = np.median((width / clarity)[kept])
@@ -164,10 +169,11 @@ def _follow(runs: list[Run], template: _Template, parallel: bool) -> tuple[list[
 
 
 def _dimmed(amplitude: Array, clarity: Array) -> Array:
-    """Which measurements are too far below those of clear sky."""
+    """Return which measurements are too far below those of clear sky."""
     upper = np.quantile(amplitude, 0.75, axis=0, method="higher")
     amplitude = amplitude / np.maximum(upper, _LOST)
-    if not (clear := amplitude[amplitude > _LOST]).size:
+    clear = amplitude[amplitude > _LOST]
+    if not clear.size:
         return np.ones(amplitude.shape, bool)
     usual = np.median(clear)
     chance = 4 * np.maximum(robust_std(clear), 1 / clarity)
@@ -175,7 +181,7 @@ def _dimmed(amplitude: Array, clarity: Array) -> Array:
 
 
 def _objection(runs: list[Run], places: Array, dimmed: Array, reversed_: Array) -> str:
-    """Why the template may be an artefact and not a source, if it may."""
+    """Return why the template may be an artefact and not a source, if it may."""
     kept = ~dimmed.any(axis=1)
     if reversed_.mean() >= 0.25:
         return "changes its sign (are its nods labelled rightly?)"
@@ -195,10 +201,13 @@ def _objection(runs: list[Run], places: Array, dimmed: Array, reversed_: Array) 
 
 
 def _centred(places: Array, kept: Array, template: _Template | None, error: float) -> Array:
-    """Relative to their mean. With a template of two nods, to the mean of the beam that the nods share."""
+    """Return the places relative to their mean; with a template of two nods, relative to the mean of the beam
+    that the nods share.
+    """
     distance = np.hypot(*(places - np.median(places[kept], axis=0)).T).max(axis=0)
     centre = places[kept & ~_outlying(distance, kept)].mean(axis=0)
-    if template and len(template.planes) == 2 and (gap := nod_error(*template.planes)):
+    gap = nod_error(*template.planes) if template and len(template.planes) == 2 else None
+    if gap:
         miss = centre[1] + gap - centre[0]
         if math.hypot(*miss) > max(2 * _LEAST_SHIFT, 4 * error):
             centre += np.outer([0.5, -0.5], miss)

@@ -1,4 +1,4 @@
-"""The interface behind which each instrument's conventions live."""
+"""What a header says of a frame: the interface of the instruments' readers, and our own keywords."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Chopping:
     normalised: bool = False
     """Whether a pipeline has scaled it so that a source's positive beam has the flux itself."""
     divisor: int | None = 1
-    """By which a pipeline has divided f, however many beams it has; None where nothing says so."""
+    """The number by which a pipeline has divided f, however many beams it has; None where nothing says so."""
     divisor_caveat: str = ""
     """What is unconfirmed about that; users are told unless they give the scale."""
     nodded: bool = True
@@ -70,7 +70,7 @@ class DifferenceImage(NamedTuple):
     averaging: Averaging | None = None
     """How its repeats were averaged, if that was done here."""
     orientation: float | None = None
-    """As `Instrument.orientation`."""
+    """The position angle of the y axis in degrees, but for a constant, if it is known."""
     exposure: Exposure | None = None
     """The time with which its counts may have grown."""
     formed_here: bool = False
@@ -85,7 +85,7 @@ class DifferenceImage(NamedTuple):
 
 
 class Instrument:
-    """Subclasses are listed in `registry.INSTRUMENTS`."""
+    """The conventions of one instrument's files. Subclasses are listed in `registry.INSTRUMENTS`."""
 
     name: str
     pairs_files = False
@@ -95,15 +95,15 @@ class Instrument:
         raise NotImplementedError
 
     def channel_period(self, image: Image) -> int | None:
-        """As `Frame.channel_period`: how many columns apart the readout repeats in this image."""
+        """Return how many columns apart the readout repeats in this image."""
         return None
 
     def disperser(self, keywords: Keywords) -> str | None:
-        """The keyword which shows that a file holds a spectrum, if it does."""
+        """Return the keyword which shows that a file holds a spectrum, if it does."""
         return None
 
     def orientation(self, keywords: Keywords) -> float | None:
-        """The position angle of the y axis in degrees, but for a constant; None where it is not known."""
+        """Return the position angle of the y axis in degrees, but for a constant; None where it is not known."""
         return None
 
     def exposure(self, keywords: Keywords) -> Exposure | None:
@@ -111,15 +111,15 @@ class Instrument:
         return stated_exposure(keywords)
 
     def is_raw(self, file: InputFile) -> bool:
-        """Whether the file needs `reduce`, or holds a difference image already."""
+        """Return whether the file needs `reduce`, or holds a difference image already."""
         return False
 
     def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
-        """The differences that a run's raw files make, each under the index of its first file."""
+        """Return the differences that a run's raw files make, each under the index of its first file."""
         raise NotImplementedError
 
     def read(self, file: InputFile) -> Image:
-        """The difference image of a file that is not raw."""
+        """Return the difference image of a file that is not raw."""
         return file.image()
 
     def chopping(self, image: Image) -> Chopping:
@@ -127,13 +127,13 @@ class Instrument:
 
 
 def is_in_beam(keywords: Keywords, key: str) -> bool:
-    """Whether the wheel that this keyword describes is set to a slit or a grating."""
+    """Return whether the wheel that this keyword describes is set to a slit or a grating."""
     name = keywords.text(key)
     return bool(name) and not any(word in name for word in ("OPEN", "MIRROR", "NONE", "UNKNOWN", "INDEF"))
 
 
 def pattern_cards(pattern: BeamPattern) -> dict[str, tuple[float | str, str]]:
-    """Values and comments of the cards from which `carded_pattern` reads a pattern back."""
+    """Return the values and comments of the cards from which `carded_pattern` reads a pattern back."""
     cards: dict[str, tuple[float | str, str]] = {
         "CHOPDX": (float(pattern.chop[0]), "[pixel] chop throw along axis 1"),
         "CHOPDY": (float(pattern.chop[1]), "[pixel] chop throw along axis 2"),
@@ -149,7 +149,8 @@ def pattern_cards(pattern: BeamPattern) -> dict[str, tuple[float | str, str]]:
 def carded_pattern(image: Image) -> BeamPattern | None:
     if image.keywords.text("CHOPDX") == "NONE":
         return NO_THROW
-    if (chop := _offset(image, "CHOPDX", "CHOPDY")) is None:
+    chop = _offset(image, "CHOPDX", "CHOPDY")
+    if chop is None:
         return None
     if image.keywords.text("NODMODE") == "NONE":
         return BeamPattern(chop, None)

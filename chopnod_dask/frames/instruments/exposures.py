@@ -65,10 +65,10 @@ def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Pa
 def differences(
     exposures: Sequence[Image], options: ReadOptions, warnings: tuple[Problem, ...] = ()
 ) -> list[Image]:
-    """(A₁ − B₁) − (A₂ − B₂) of each four, or A − B of each two, with the keywords of the first."""
+    """Return (A₁ − B₁) − (A₂ − B₂) of each four, or A − B of each two, with the keywords of the first."""
     size = 2 * nod_count(options)
     if len(exposures) % size:
-        fours = "in fours (chop A and B of nod A, then of nod B), or " * (size == 4)
+        fours = "in fours (chop A and B of nod A, then of nod B), or " if size == 4 else ""
         raise InputError(
             f"{exposures[-1].name}: --exposures takes images {fours}in twos with --nod none, "
             f"and there are {len(exposures)}",
@@ -122,7 +122,9 @@ def _planes(file: InputFile, count: int) -> list[Image]:
 
 
 def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
-    """Whether each cube holds the chop cycles of one nod, and not whole fours; None if nothing shows it."""
+    """Return whether each cube holds the chop cycles of one nod, and not whole fours; None if nothing shows
+    it.
+    """
     stated = cubes[0].keywords.text("INSTRUME") == "COMICS" or any(_plane_count(cube) % 4 for cube in cubes)
     if stated and len(cubes) % 2:
         raise InputError(

@@ -71,7 +71,8 @@ class Forcast(Instrument):
 
     def chopping(self, image: Image) -> Chopping:
         keywords = image.keywords
-        if key := _chops_off_the_array(keywords):
+        key = _chops_off_the_array(keywords)
+        if key:
             return Chopping(NO_THROW, f"{key} = {keywords[key]}")
         north_up = _is_north_up(image)
         if north_up and _was_shifted(keywords):
@@ -97,7 +98,8 @@ class Forcast(Instrument):
 
 
 def _is_north_up(image: Image) -> bool:
-    if product := image.keywords.text("PRODTYPE"):
+    product = image.keywords.text("PRODTYPE")
+    if product:
         return product not in _UNROTATED
     # Cut-outs of calibrated images keep none of the pipeline's cards, nor the detector's OTMODE.
     # A user's own stack does inherit that from the raw file.
@@ -115,7 +117,7 @@ def _was_shifted(keywords: Keywords) -> bool:
 
 
 def _chops_off_the_array(keywords: Keywords) -> str | None:
-    """The keyword which names such a mode, if one does."""
+    """Return the keyword which names such a mode, if one does."""
     modes = (key for key in ("SKYMODE", "INSTMODE") if keywords.text(key) in ("C2NC2", "C2NC4", "NXCAC"))
     return next(modes, "C2NC2" if keywords.logical("C2NC2") else None)
 
@@ -167,7 +169,7 @@ def _stack(file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
 
 
 def _offset(keywords: Keywords, kind: str, arcsec: float, north_up: bool) -> Offset | None:
-    """The chop or the nod, as a displacement of a source's image."""
+    """Return the chop or the nod, as a displacement of a source's image."""
     angle, sky = keywords.number(f"{kind}ANGLE"), keywords.number("SKY_ANGL")
     system = keywords.text(f"{kind}CRSYS")
     on_sky = system == "ERF" or (system != "SIRF" and keywords.number(f"{kind}COORD") == 2)
@@ -177,7 +179,8 @@ def _offset(keywords: Keywords, kind: str, arcsec: float, north_up: bool) -> Off
     angle *= -1 if _is_after(keywords, "2013-05-01") else 1
     if north_up:
         position_angle = (0 if on_sky else sky or 0) - angle
-        if offset := sky_offset(keywords, arcsec, position_angle):
+        offset = sky_offset(keywords, arcsec, position_angle)
+        if offset:
             return offset
         angle = 180 - position_angle
     elif on_sky:
@@ -192,5 +195,5 @@ def _matches(chop: Offset, nod: Offset) -> bool:
 
 
 def _is_after(keywords: Keywords, day: str) -> bool:
-    """The signs of the angles and of the planes each changed once in 2013."""
+    """Return the signs of the angles and of the planes each changed once in 2013."""
     return not keywords.text("DATE-OBS") or keywords.text("DATE-OBS")[:10] > day

@@ -1,4 +1,5 @@
-"""What T-ReCS, CanariCam and Michelle share: an extension for each nod, and Gemini's `midir` products."""
+"""The readers of T-ReCS, CanariCam and Michelle, whose files have an extension for each nod, and Gemini's
+`midir` products."""
 
 from __future__ import annotations
 
@@ -42,14 +43,14 @@ class Gemini(Instrument):
     raw_planes: int
     """Planes in each saveset of a raw file."""
     nod_order: str
-    """For extensions that do not name their nod, unless CYCLE gives another."""
+    """The order of the nods in extensions that do not name theirs, unless CYCLE gives another."""
     exposure_keys: tuple[str, ...]
     """The keywords whose product is the time on the source in one saveset."""
     exposure_unit: float
     """The seconds in one unit of that product."""
 
     def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
-        """Chop A minus chop B of the raw saveset that starts at this plane."""
+        """Return chop A minus chop B of the raw saveset that starts at this plane."""
         raise NotImplementedError
 
     def channel_period(self, image: Image) -> int | None:
@@ -95,7 +96,7 @@ class Gemini(Instrument):
         return Chopping(BeamPattern(chop, nod), source, self.caveat, divisor=divisor)
 
     def _mode(self, name: str, keywords: Keywords) -> tuple[bool, bool]:
-        """Whether it was chopped, and whether it was nodded."""
+        """Return whether it was chopped, and whether it was nodded."""
         mode = keywords.text(self.mode_key)
         if mode and "CHOP" not in mode and "NOD" not in mode:
             raise InputError(
@@ -105,8 +106,9 @@ class Gemini(Instrument):
         return not mode or "CHOP" in mode, mode != "CHOP"
 
     def _nods(self, file: InputFile) -> list[Hdu]:
-        """The extensions that each hold one nod; none in a stack."""
-        if cubes := [hdu for hdu in file.hdus[1:] if len(hdu.shape) > 2]:
+        """Return the extensions that each hold one nod; none in a stack."""
+        cubes = [hdu for hdu in file.hdus[1:] if len(hdu.shape) > 2]
+        if cubes:
             return cubes
         # Without chopping, a nod of one saveset is a plain image.
         images = [hdu for hdu in file.hdus[1:] if len(hdu.shape) == 2 and hdu.name in ("", "SCI")]
@@ -117,7 +119,8 @@ class Gemini(Instrument):
         keywords, nods, warnings = file.keywords, self._nods(file), []
         chopped, nodded = self._mode(file.name, keywords)
         check_same_size(file.name, nods)
-        if alone := chopped and nodded and len(nods) == 1:
+        alone = chopped and nodded and len(nods) == 1
+        if alone:
             nodded = False
             cause = "holds a single nod, and is read as its chop difference, with two beams"
             warnings.append(doubtful("single-nod", cause))
@@ -132,7 +135,8 @@ class Gemini(Instrument):
             groups = [(first[a], second[b]) for a, b in pair_nods(list(sides[0]), list(sides[1]))]
         in_b = {nod.index for nod in sides[1].values()}
         used = {nod.index for group in groups for nod in group}
-        if unused := [str(nod.index) for nod in nods if nod.index not in used]:
+        unused = [str(nod.index) for nod in nods if nod.index not in used]
+        if unused:
             cause = (
                 f"{len(unused)} of its {len(nods)} nods are marked bad or have no partner, "
                 f"and are left out (HDU {abridged(unused, 10)})"
@@ -151,7 +155,7 @@ class Gemini(Instrument):
         return stack(file.name, pairs, cards, options, scratch, warnings)
 
     def _sides(self, nods: list[Hdu], order: str) -> list[dict[float, Hdu]]:
-        """The good nods A and the good nods B, each under its place in the sequence."""
+        """Return the good nods A and the good nods B, each under its place in the sequence."""
         # Michelle's nods are known only by their place, which FRAMEID keeps even if one is lost.
         places = [int(nod.keywords.number("FRAMEID") or 0) - 1 for nod in nods]
         if not all(before < after for before, after in pairwise([-1, *places])):

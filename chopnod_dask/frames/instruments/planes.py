@@ -20,7 +20,9 @@ def plane_count(hdu: Hdu) -> int:
 
 
 def read_plane(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
-    """In double precision: the background is far brighter than the sources, and unsigned counts wrap."""
+    """Read a plane in double precision, since the background is far brighter than the sources, and unsigned
+    counts wrap.
+    """
     check_shape(file.name, hdu.shape[-2:], MAX_RAW_SIDE)
     plane = np.array(file.plane(hdu, index)[:, :], np.float64)
     plane[np.isinf(plane)] = np.nan
@@ -28,19 +30,22 @@ def read_plane(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
 
 
 def read_exposure(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
-    """A plane that is not a difference yet, with infinity where it is saturated."""
+    """Return a plane that is not a difference yet, with infinity where it is saturated."""
     plane = read_plane(file, hdu, index)
-    return plane if (rail := saturation_level(plane)) is None else SaturationMasked(plane, rail)[:, :]
+    rail = saturation_level(plane)
+    return plane if rail is None else SaturationMasked(plane, rail)[:, :]
 
 
 def subtracted(on: Array, off: Array) -> Array:
-    """Infinite where one exposure is saturated, and NaN where both are, as at a dead pixel."""
+    """Subtract two exposures, with infinity where one exposure is saturated, and NaN where both are, as at a
+    dead pixel.
+    """
     with np.errstate(invalid="ignore"):
         return np.asarray(on - off)
 
 
 def with_saturation(difference: Array, on: Array, off: Array) -> Array:
-    """A difference that the instrument has formed, marked as `subtracted` would mark it."""
+    """Return a difference that the instrument has formed, marked as `subtracted` would mark it."""
     ours = subtracted(on, off)
     return np.where(np.isinf(on) | np.isinf(off), ours, difference)
 
@@ -54,6 +59,7 @@ def plane_difference(file: InputFile, hdu: Hdu, on: Sequence[int], off: Sequence
 
 
 def check_same_size(name: str, hdus: Iterable[Hdu]) -> None:
-    if len(sizes := sorted({hdu.shape[-2:] for hdu in hdus})) > 1:
+    sizes = sorted({hdu.shape[-2:] for hdu in hdus})
+    if len(sizes) > 1:
         listed = ", ".join(" × ".join(map(str, reversed(size))) for size in sizes)
         raise InputError(f"{name}: its exposures differ in size: {listed}", code="shapes-differ")

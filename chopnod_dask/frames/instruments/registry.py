@@ -27,7 +27,7 @@ _SPECTRAL_AXES = ("WAVE", "AWAV", "WAVN", "FREQ", "ENER", "VRAD", "VOPT", "VELO"
 def differences_of_files(
     files: Sequence[InputFile], options: ReadOptions, scratch: Path
 ) -> list[DifferenceImage]:
-    """In the order of the files. Several raw files may make one difference."""
+    """Return the difference images in the order of the files. Several raw files may make one difference."""
     for file in files:
         _refuse_own_output(file.name, file.keywords)
         # Before the work of averaging it, and before any complaint about its layout.
@@ -58,12 +58,14 @@ def differences_of_images(images: Sequence[Image], options: ReadOptions) -> list
 
 
 def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None:
-    """A spectrum's beams lie along the slit, where no header's throw puts them."""
+    """Refuse a spectrum without a given throw.
+
+    Its beams lie along the slit, where no header's throw puts them.
+    """
     instrument = _instrument(keywords)
     axes = (key for key in ("CTYPE1", "CTYPE2") if keywords.text(key)[:4] in _SPECTRAL_AXES)
-    if not any(isinstance(throw, tuple) for throw in options.throw or ()) and (
-        key := (instrument and instrument.disperser(keywords)) or next(axes, None)
-    ):
+    key = (instrument and instrument.disperser(keywords)) or next(axes, None)
+    if key and not any(isinstance(throw, tuple) for throw in options.throw or ()):
         raise InputError(
             f"{name}: is a spectrum, not an image ({key} is {keywords[key]!r}); to remove its negative beams "
             "all the same, give their distance along the slit with --throw DX,DY",
@@ -93,7 +95,8 @@ def _of_exposures(stack: Stack, options: ReadOptions) -> DifferenceImage:
 
 def _interpreted(image: Image, averaging: Averaging | None = None) -> DifferenceImage:
     _refuse_own_output(image.name, image.keywords)
-    if (instrument := _instrument(image.keywords)) is None:
+    instrument = _instrument(image.keywords)
+    if instrument is None:
         return DifferenceImage(
             image, "difference image", Chopping(divisor=None), exposure=stated_exposure(image.keywords)
         )

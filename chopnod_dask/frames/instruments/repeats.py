@@ -42,17 +42,21 @@ class NodPair:
         return range(min(map(len, self.nods)))
 
     def read(self, cycle: int) -> Array:
-        """A plane for each nod, signed so that their sum is f."""
+        """Return a plane for each nod, signed so that their sum is f."""
         return self.read_marked(cycle)[0]
 
     def read_marked(self, cycle: int) -> tuple[Array, Array]:
-        """The same, and where any of them is saturated. Those pixels and the dead ones are NaN."""
+        """Return the signed planes of the nods, and a mask of where any is saturated.
+
+        Saturated pixels and the dead ones are NaN.
+        """
         nods = np.array([(-1) ** k * self.factor * nod[cycle]() for k, nod in enumerate(self.nods)])
         saturated = np.isinf(nods)
         nods[saturated] = np.nan
         # A dead pixel must go before the repeat is moved, which would blur it into live ones.
         for nod in nods:
-            if tied_values(nod).size and (noise := measure_noise(nod)):
+            noise = measure_noise(nod) if tied_values(nod).size else None
+            if noise:
                 nod[flat_pixels(nod, noise)] = np.nan
         return nods, saturated.any(axis=0)
 
@@ -101,7 +105,7 @@ def _located(run: Run) -> dict[str, Any]:
 def pair_nods(
     first: Sequence[float], second: Sequence[float], allowed: Array | None = None
 ) -> list[tuple[int, int]]:
-    """Indices into the times of the nods A and of the nods B, for the pairs that are closest in time.
+    """Return indices into the times of the nods A and of the nods B, for the pairs that are closest in time.
 
     `allowed` has a row for each A and a column for each B, and says which may be paired at all.
     """
@@ -118,7 +122,7 @@ def pair_nods(
 
 
 def same_jitter(first: Array, second: Array, nod: Offset | None) -> Array:
-    """Which nods A and B were taken at one jitter position, from their rows of offsets (dx, dy).
+    """Return which nods A and B were taken at one jitter position, from their rows of offsets (dx, dy).
 
     B's offsets include the nod. That is the commonest step from an A to a B which fits the header's `nod`,
     of either sign, or is zero. If none fits, it is the commonest step, provided that it is not a lone one

@@ -31,7 +31,7 @@ from .alignment import align
 from .repeats import Averaging, NodPair, Run
 
 _SOURCE = 5.0
-"""In σ of the smoothed difference: where the nods are moved separately."""
+"""The height in σ of the smoothed difference above which the nods are moved separately."""
 _WINGS = 3
 """Pixels around that which move with it."""
 _ROUGH = 2.0
@@ -43,7 +43,7 @@ _SURROUND = 9
 class Stack(NamedTuple):
     image: Image
     averaging: Averaging | None = None
-    """None for a file that turned out to hold a finished difference."""
+    """How the repeats were averaged, or None for a file that held a finished difference."""
 
 
 def stack(
@@ -54,7 +54,10 @@ def stack(
     scratch: Path,
     warnings: Iterable[Problem] = (),
 ) -> Stack:
-    """The mean of the repeats, with its variance if there are several. Only a few are in memory at once."""
+    """Return the mean of the repeats, with its variance if there are several.
+
+    Only a few are in memory at once.
+    """
     pairs = [pair for pair in pairs if pair.cycles]
     runs, notes = [Run(pair, pair.cycles) for pair in pairs], list[Problem]()
     if options.register and pairs:
@@ -78,7 +81,7 @@ def stack(
 
 class _Average(NamedTuple):
     running: RunningScatter
-    """Of the repeats, each less its own level."""
+    """The mean and scatter of the repeats, each less its own level."""
     mean: Array
     """Infinite where any repeat was saturated."""
     hits: int
@@ -136,7 +139,7 @@ def _left_out(runs: list[Run]) -> list[Problem]:
 
 
 def staged(image: Array, scratch: Path) -> FitsImage:
-    """On disk, so that workers are sent a path and not the pixels."""
+    """Write an image to the scratch folder, so that workers are sent a path and not the pixels."""
     data = image.astype(">f8").tobytes()
     path = scratch.absolute() / "inputs" / f"{hashlib.sha256(data).hexdigest()[:24]}.raw"
     with replacing(path) as draft:
@@ -177,7 +180,7 @@ class NodSources(NamedTuple):
         return cls(box, weight, under + level, shift)
 
     def joined(self, nods: Array) -> Array:
-        """The sum of two nods, with their sources moved. Flux is kept, whatever the weight."""
+        """Return the sum of two nods, with their sources moved. Flux is kept, whatever the weight."""
         image: Array = nods.sum(axis=0)
         for nod, sign in zip(nods, (1, -1), strict=True):
             sky = nod[self.box.slices] - sign * self.offset

@@ -67,9 +67,11 @@ class Visir(Instrument):
         # An imaging product keeps no DPR cards, and still names the spectrograph's slit.
         if keywords.text("ESO PRO CATG").startswith("IMG_") or keywords.text("ESO INS MODE") == "IMG":
             return None
-        if technique := keywords.text("ESO DPR TECH"):
+        technique = keywords.text("ESO DPR TECH")
+        if technique:
             return "ESO DPR TECH" if "SPECTRUM" in technique or "ECHELLE" in technique else None
-        if path := keywords.text("ESO INS PATH"):
+        path = keywords.text("ESO INS PATH")
+        if path:
             return None if path.endswith("IMAG") else "ESO INS PATH"
         wheels = ("ESO INS GRAT1 NAME", "ESO INS SLIT1 NAME")
         return next((key for key in wheels if is_in_beam(keywords, key)), None)
@@ -92,7 +94,7 @@ class Visir(Instrument):
             nodded = not _was_chopped(keywords) or (_was_nodded(keywords) and options.nod != ("none",))
             lone = nodded and len({_nod(file) for file in group.values()}) == 1
             if lone and all(map(_may_be_a_stack, group.values())):
-                doubt = (_OWN_STACK,) * (options.halved is None)
+                doubt = (_OWN_STACK,) if options.halved is None else ()
                 stacks |= {k: Stack(replace(file.image(), problems=doubt)) for k, file in group.items()}
             else:
                 stacks |= _stacks(group, nodded, options, scratch)
@@ -119,7 +121,8 @@ class Visir(Instrument):
             # The pipeline averages the two chop positions, and then the two nods (`benchmarks/esorex.py`).
             caveat = _NODDED_PRODUCT if product.endswith("_NJ") else ""
             scaled = Chopping(divisor=2 if product.endswith("_CJ") else 4, divisor_caveat=caveat)
-        if (pattern := _pattern(keywords)) is None:
+        pattern = _pattern(keywords)
+        if pattern is None:
             return replace(scaled, nodded=_was_nodded(keywords) and _was_chopped(keywords))
         caveat = "" if pattern.symmetric else "the sign of the nod is unconfirmed"
         if not _was_nodded(keywords):
@@ -162,13 +165,17 @@ def _has_half_cycles(file: InputFile) -> bool:
 
 
 def _may_be_a_stack(file: InputFile) -> bool:
-    """The detector writes cubes, or extensions that name their type."""
+    """Return whether a file may be a user's stack.
+
+    The detector writes cubes, or extensions that name their type.
+    """
     typed = any("ESO DET FRAM TYPE" in hdu.keywords for hdu in file.hdus[1:])
     return not typed and all(len(hdu.shape) <= 2 for hdu in file.hdus)
 
 
 def _nod(file: InputFile) -> str:
-    if (position := file.keywords.text("ESO SEQ NODPOS") or "A") not in ("A", "B"):
+    position = file.keywords.text("ESO SEQ NODPOS") or "A"
+    if position not in ("A", "B"):
         raise InputError(f"{file.name}: ESO SEQ NODPOS is {position!r}, not A or B", code="bad-raw-file")
     return position
 
@@ -176,7 +183,9 @@ def _nod(file: InputFile) -> str:
 def _stacks(
     files: dict[int, InputFile], nodded: bool, options: ReadOptions, scratch: Path
 ) -> dict[int, Stack]:
-    """One frame on the pixels of the first nod A; or, of a field that rotates, one for each degree or so."""
+    """Return one frame on the pixels of the first nod A; or, of a field that rotates, one for each degree or
+    so.
+    """
     listed = list(files.values())
     nodded = nodded and any("ESO SEQ NODPOS" in file.keywords for file in listed)
     origin, groups = _groups(listed, nodded)
@@ -203,7 +212,8 @@ def _stacks(
     # The frames take the places of the first files, so that they stay in order of time.
     for index, part in zip(files, _by_orientation(groups), strict=False):
         own = [file for group in part for file in group]
-        angles = {key: mean for key in _ANGLES if (mean := _mean_angle(own, key)) is not None}
+        means = {key: _mean_angle(own, key) for key in _ANGLES}
+        angles = {key: mean for key, mean in means.items() if mean is not None}
         stacks[index] = stack(
             _name(own), list(map(pair, part)), keywords.updated(angles), options, scratch, warnings
         )
@@ -216,7 +226,9 @@ def _name(files: Sequence[InputFile]) -> str:
 
 
 def _groups(files: list[InputFile], nodded: bool) -> tuple[InputFile, list[tuple[InputFile, ...]]]:
-    """The first nod A, and each with its nod B in order of time; for chopping alone, the files of one nod."""
+    """Return the first nod A, and each with its nod B in order of time; for chopping alone, the files of one
+    nod.
+    """
     chopped = _was_chopped(files[0].keywords)
     if not (nodded or chopped):
         raise InputError(
@@ -259,11 +271,12 @@ def _orientation(keywords: Keywords) -> float | None:
 
 
 def _parallactic_angles(keywords: Keywords) -> list[float]:
-    return [angle for key in _ANGLES[1:] if (angle := keywords.number(key)) is not None]
+    return [angle for angle in map(keywords.number, _ANGLES[1:]) if angle is not None]
 
 
 def _mean_angle(files: Sequence[InputFile], key: str) -> float | None:
-    return _mean([angle for file in files if (angle := file.keywords.number(key)) is not None])
+    angles = [file.keywords.number(key) for file in files]
+    return _mean([angle for angle in angles if angle is not None])
 
 
 def _mean(angles: Sequence[float]) -> float | None:
@@ -284,7 +297,7 @@ def _by_orientation(groups: list[tuple[InputFile, ...]]) -> list[list[tuple[Inpu
 
 
 def _rotation_warnings(groups: list[tuple[InputFile, ...]]) -> list[Problem]:
-    """Of the rotation that turning whole frames back cannot undo."""
+    """Return the warnings of any rotation that turning whole frames back cannot undo."""
     if not groups[0][0].keywords.logical("ESO TEL ROT ALTAZTRACK"):
         return []
     angles = [[angle for file in group for angle in _parallactic_angles(file.keywords)] for group in groups]
@@ -294,19 +307,21 @@ def _rotation_warnings(groups: list[tuple[InputFile, ...]]) -> list[Problem]:
             "so all but the target is smeared or repeated"
         )
         return [doubtful("field-rotates", cause)]
-    if (most := max(np.ptp(np.unwrap(each, period=360)) for each in angles)) <= 2 * _STILL:
+    most = max(np.ptp(np.unwrap(each, period=360)) for each in angles)
+    if most <= 2 * _STILL:
         return []
     cause = f"its field rotates by up to {most:.1f}° within a pair of nods, which smears all but the target"
     return [doubtful("field-rotates", cause, degrees=float(most))]
 
 
 def _paired(first: dict[float, InputFile], second: dict[float, InputFile]) -> list[tuple[InputFile, ...]]:
-    """From the files of each nod under their times."""
+    """Pair the nods, given the files of each under their times."""
     nods_a, nods_b = list(first.values()), list(second.values())
     pattern = _pattern(nods_a[0].keywords)
     offsets_a, offsets_b = (np.array(list(map(_jitter, nods))) for nods in (nods_a, nods_b))
     allowed = same_jitter(offsets_a, offsets_b, pattern.nod if pattern else None)
-    if not (found := pair_nods(list(first), list(second), allowed)):
+    found = pair_nods(list(first), list(second), allowed)
+    if not found:
         raise InputError(
             f"{nods_a[0].name}: no two nods of its set-up were taken at one jitter position "
             "(ESO SEQ CUMOFFSETX and CUMOFFSETY), so they cannot be subtracted",
@@ -320,5 +335,5 @@ def _seconds(file: InputFile) -> float:
 
 
 def _jitter(file: InputFile) -> Array:
-    """How far the sources have been moved on the detector, as (dx, dy)."""
+    """Return how far the sources have been moved on the detector, as (dx, dy)."""
     return np.array([file.keywords.number(f"ESO SEQ CUMOFFSET{axis}") or 0 for axis in "XY"])

@@ -24,7 +24,9 @@ _OLD_STUCK = 16384.0
 
 
 def cycles_of(file: InputFile, chopped: bool, seconds: float) -> list[Reader]:
-    """Chop A minus chop B a second, for each cycle that the file holds; without chopping, each exposure."""
+    """Return chop A minus chop B a second, for each cycle that the file holds; without chopping, each
+    exposure.
+    """
     return [partial(_rate, cycle, seconds) for cycle in _chop_cycles(file, chopped)]
 
 
@@ -65,8 +67,11 @@ def _chop_cycles(file: InputFile, chopped: bool) -> list[Reader]:
 
 
 def _holds_running_means(file: InputFile, cube: Hdu) -> bool:
-    """CUBE2 has chop A and the mean difference so far for each cycle, and then the last mean again."""
-    if (count := plane_count(cube)) < 3 or count % 2 == 0:
+    """Return whether a cube is a CUBE2, which has chop A and the mean difference so far for each cycle, and
+    then the last mean again.
+    """
+    count = plane_count(cube)
+    if count < 3 or count % 2 == 0:
         return False
     return np.array_equal(
         read_plane(file, cube, count - 1), read_plane(file, cube, count - 2), equal_nan=True
@@ -104,6 +109,7 @@ def _burst_cycles(file: InputFile, cube: Hdu) -> list[Reader]:
 
 
 def images_of(file: InputFile) -> list[Hdu]:
-    if not (images := [hdu for hdu in file.hdus if len(hdu.shape) >= 2]):
+    images = [hdu for hdu in file.hdus if len(hdu.shape) >= 2]
+    if not images:
         raise InputError(f"{file.name}: holds no image", code="bad-raw-file")
     return images

@@ -36,7 +36,7 @@ _MOST_MAGNIFIED = 20
 
 
 _LARGEST_HEADER = 2**20
-"""Bytes of a header that is saved as text."""
+"""The most bytes of a header that is saved as text."""
 _EMPTIEST = 50
 """How many times larger than its frames a mosaic may be before they are taken for different fields."""
 
@@ -44,13 +44,13 @@ _EMPTIEST = 50
 class PlacedFrames(NamedTuple):
     grid: OutputGrid
     frames: list[Frame | None]
-    """None for a frame that misses the grid."""
+    """The frames on the grid, with None for one that misses the grid."""
     mosaic: bool
     problems: list[Problem]
 
 
 def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptions) -> PlacedFrames:
-    """Each frame on the grid and in the unit of the first. `frames` are still on their own pixels."""
+    """Return each frame on the grid and in the unit of the first. `frames` are still on their own pixels."""
     first = images[0]
     if options.grid is None and (options.aligned or _share_a_grid(images)):
         area = pixel_area(first.keywords) if any(image.unit != first.unit for image in images) else None
@@ -101,7 +101,8 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
     same_shape = all(tuple(image.pixels.shape) == tuple(first.pixels.shape) for image in images)
     if not others:
         return same_shape or not is_celestial(cards)
-    if unplaced := next((image for image in (first, *others) if not is_celestial(image.keywords)), None):
+    unplaced = next((image for image in (first, *others) if not is_celestial(image.keywords)), None)
+    if unplaced:
         other = others[0] if unplaced is first else first
         raise InputError(
             f"{unplaced.name}: its WCS differs from that of {other.name}, and is not a celestial one "
@@ -114,10 +115,15 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
 
 
 def _place(image: Image, frame: Frame, wcs: Any, grid: OutputGrid, target: Any) -> tuple[Frame | None, float]:
-    """The frame over its own footprint on the grid, and the side of a grid pixel in the frame's pixels."""
+    """Return the frame over its own footprint on the grid, and the side of a grid pixel in the frame's
+    pixels.
+    """
     points = outline(frame.box)
     moved = carry(points, wcs, target)
-    if not np.isfinite(moved).all() or not (box := bounds(moved).overlap(Box.of(grid.shape))).area:
+    if not np.isfinite(moved).all():
+        return None, 1.0
+    box = bounds(moved).overlap(Box.of(grid.shape))
+    if not box.area:
         return None, 1.0
     origin, shift = (box.top, box.left), np.rint(moved - points)[:, :1]
     if np.abs(moved - points - shift).max() <= _ALIGNED:
@@ -141,10 +147,11 @@ def _place(image: Image, frame: Frame, wcs: Any, grid: OutputGrid, target: Any) 
 
 
 def resampled(frame: Frame, source: Resampling, turn: Array) -> Frame:
-    """The frame as `source` lays it on a grid, on which `turn` gives a step along its x and its y."""
+    """Return the frame as `source` lays it on a grid, on which `turn` gives a step along its x and its y."""
     nod = frame.pattern.nod and _turned(turn, frame.pattern.nod)
     pattern = BeamPattern(_turned(turn, frame.pattern.chop), nod)
-    if frame.pattern.has_throw and (fault := pattern_fault(pattern)):
+    fault = pattern_fault(pattern) if frame.pattern.has_throw else None
+    if fault:
         raise InputError(f"{frame.name}: on the mosaic's grid, {fault}", code="bad-throw")
     spread = None if frame.variance is None else Reprojected(source, variance=True)
     # Resampling smooths the noise, so it is measured before.
@@ -163,13 +170,14 @@ def _size(frame: Frame) -> str:
 
 
 def unit_factor(image: Image, first: Image, area: float | None, grid_area: float | None) -> float:
-    """What turns `image` into the unit of `first` on the grid. Areas are of a pixel, in arcsec²."""
+    """Return what turns `image` into the unit of `first` on the grid. Areas are of a pixel, in arcsec²."""
     resized = area is not None and grid_area is not None and area != grid_area
     if image.unit == first.unit and not resized:
         return 1.0
     own, wanted = parse_unit(image.unit), parse_unit(first.unit)
     if own is not None and wanted is not None:
-        if (factor := conversion(own, wanted, area, grid_area)) is not None:
+        factor = conversion(own, wanted, area, grid_area)
+        if factor is not None:
             return factor
         if is_per_pixel(own) != is_per_pixel(wanted) and conversion(own, wanted, 1, 1):
             raise _mismatch(image, first, "without a WCS to give the area of a pixel")
@@ -192,9 +200,10 @@ class OutputGrid(NamedTuple):
 
 
 def read_grid(path: Path) -> OutputGrid:
-    """The WCS and size of a FITS image, or of a header saved as text."""
+    """Return the WCS and size of a FITS image, or of a header saved as text."""
     name = str(path)
-    if (keywords := _text_header(input_path(path))) is not None:
+    keywords = _text_header(input_path(path))
+    if keywords is not None:
         rows, columns = (keywords.number(key) for key in ("NAXIS2", "NAXIS1"))
         if not rows or not columns:
             raise InputError(f"{name}: a grid's header needs NAXIS1 and NAXIS2", code="bad-wcs")
@@ -209,11 +218,16 @@ def read_grid(path: Path) -> OutputGrid:
 
 
 def common_grid(images: Sequence[Image]) -> OutputGrid:
-    """The first frame's grid, extended, if the others are only shifted; else north up at the finest scale."""
+    """Return the first frame's grid, extended, if the others are only shifted; else north up at the finest
+    scale.
+    """
     from reproject.mosaicking import find_optimal_celestial_wcs
 
     def fields() -> Iterator[tuple[Box, Any]]:
-        """Built anew for each pass, since a WCS takes several times the memory of all else of a frame."""
+        """Yield each frame's box and WCS.
+
+        They are built anew for each pass, since a WCS takes several times the memory of all else of a frame.
+        """
         return ((Box.of(image.pixels.shape), build_wcs(image.keywords, image.name)) for image in images)
 
     _, first = next(fields())
@@ -246,14 +260,16 @@ def common_grid(images: Sequence[Image]) -> OutputGrid:
 
 
 def jacobian(box: Box, source: Any, target: Any) -> Array:
-    """The steps (dx, dy) in `target` for a step along x and along y, at the middle of a frame."""
+    """Return the steps (dx, dy) in `target` for a step along x and along y, at the middle of a frame."""
     middle = np.array([[box.left + box.right - 1], [box.top + box.bottom - 1]]) / 2
     points = carry(middle + np.array([[1, -1, 0, 0], [0, 0, 1, -1]]), source, target)
     return (points[:, 0::2] - points[:, 1::2]) / 2
 
 
 def _text_header(path: Path) -> Keywords | None:
-    """The cards of a header with one to a line, as Montage and SWarp write it; None for any other file."""
+    """Return the cards of a header with one to a line, as Montage and SWarp write it; None for any other
+    file.
+    """
     with reading(path):
         if not path.is_file():
             return None

@@ -63,14 +63,14 @@ class Reprojected:
 
 
 def outline(box: Box) -> Array:
-    """Points (x, y) along the outer edges of a box's pixels."""
+    """Return points (x, y) along the outer edges of a box's pixels."""
     x, y = np.linspace(box.left, box.right, 9) - 0.5, np.linspace(box.top, box.bottom, 9) - 0.5
     points = np.array(np.meshgrid(x, y))
     return np.concatenate([points[:, 0], points[:, -1], points[:, :, 0], points[:, :, -1]], axis=1)
 
 
 def carry(points: Array, source: Any, target: Any) -> Array:
-    """Points (x, y) from the pixels of one WCS to those of another; NaN where the other has none."""
+    """Carry points (x, y) from the pixels of one WCS to those of another; NaN where the other has none."""
     from astropy.wcs import NoConvergence
     from astropy.wcs.utils import pixel_to_pixel
 
@@ -81,13 +81,16 @@ def carry(points: Array, source: Any, target: Any) -> Array:
 
 
 def bounds(points: Array) -> Box:
-    """The pixels whose centres lie within the extremes of the points."""
+    """Return the pixels whose centres lie within the extremes of the points."""
     (left, top), (right, bottom) = points.min(axis=1), points.max(axis=1)
     return Box(math.ceil(top), math.floor(bottom) + 1, math.ceil(left), math.floor(right) + 1)
 
 
 def _block_side(source: Resampling) -> int:
-    """Smaller on a coarse grid, to bound the part of the frame that one block reads."""
+    """Return the side of a block.
+
+    It is smaller on a coarse grid, to bound the part of the frame that one block reads.
+    """
     return max(min(_BLOCK, int(4 * _BLOCK / source.zoom)), 1)
 
 

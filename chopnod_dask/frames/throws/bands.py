@@ -19,9 +19,11 @@ from ...imaging.robust import MEDIAN_TO_STD, median_of_rows, quick_median
 from . import constants
 
 _ORDER = 8
-"""Of the binomial filter that smooths each band. Its variance, 2 px², lets the band be halved unharmed."""
+"""The order of the binomial filter that smooths each band.
+
+Its variance, 2 px², lets the band be halved unharmed."""
 RESOLUTION = SIGMA_TO_FWHM * math.sqrt(_ORDER / 4)
-"""That filter's full width at half maximum, in pixels of the band."""
+"""The smoothing filter's full width at half maximum, in pixels of the band."""
 _SMALLEST = 16
 """A band with fewer pixels a side has no room for two beams and the noise around them."""
 _PRECISION = 1e-6
@@ -48,7 +50,10 @@ def band_count(shape: tuple[int, ...]) -> int:
 
 
 def bands(image: Array) -> Iterator[Octave]:
-    """From the finest to the coarsest, each binned twice as much as the last. NaN marks missing data."""
+    """Yield the octaves from the finest to the coarsest, each binned twice as much as the last.
+
+    NaN marks missing data.
+    """
     seen = np.isfinite(image) & ~zero_padding(image)
     if not band_count(image.shape) or not seen.any():
         return
@@ -72,14 +77,14 @@ def _despiked(image: Array, seen: Array) -> Array:
 
 
 def _median_of_three(image: Array) -> Array:
-    """Down each column. The first and last rows copy the next."""
+    """Return the median of each three pixels down a column. The first and last rows copy the next."""
     above, here, below = image[:-2], image[1:-1], image[2:]
     middle = np.maximum(np.minimum(above, here), np.minimum(np.maximum(above, here), below))
     return np.concatenate([middle[:1], middle, middle[-1:]])
 
 
 def _smooth(image: Array) -> Array:
-    """The binomial filter along both axes, with 0 outside."""
+    """Apply the binomial filter along both axes, with 0 outside."""
     padded = np.pad(image, _ORDER // 2)
     for _ in range(_ORDER):
         padded = padded[1:] + padded[:-1]
@@ -89,7 +94,7 @@ def _smooth(image: Array) -> Array:
 
 
 def _spots(image: Array) -> tuple[Array, Array]:
-    """The arithmetic and the harmonic mean of the two principal curvatures, both positive on a peak.
+    """Return the arithmetic and the harmonic mean of the two principal curvatures, both positive on a peak.
 
     The first is the Laplacian, a linear matched filter, which puts a negative ring around every source
     and responds to stripes. The second equals it on a round spot, is never larger, and does neither.
@@ -104,7 +109,8 @@ def _spots(image: Array) -> tuple[Array, Array]:
 
 
 def _local_noise(laplacian: Array, seen: Array) -> Array:
-    """From medians of |laplacian|: one for each distance from the edge, times one in a moving window.
+    """Return the noise from medians of |laplacian|: one for each distance from the edge, times one in a
+    moving window.
 
     A dithered edge is too narrow for the window alone. Neither takes the noise below the whole band's.
     """
@@ -125,7 +131,9 @@ def _local_noise(laplacian: Array, seen: Array) -> Array:
 
 
 def _depth(seen: Array, farthest: int) -> Array:
-    """How far each pixel lies inside the data, in resolution elements; 0 outside and on the band's rim."""
+    """Return how far each pixel lies inside the data, in resolution elements; 0 outside and on the band's
+    rim.
+    """
     inside, depth = np.pad(seen[1:-1, 1:-1], 1), np.zeros(seen.shape, np.uint8)
     for _ in range(farthest):
         depth += inside.view(np.uint8)

@@ -28,10 +28,12 @@ CONTRAST = 1.5
 """The factor by which the best pattern's score must exceed that of any other offset."""
 
 CLEAR = 8.0
-"""In σ of a band, a beam that cannot be overlooked, nor be noise. Real blank frames have troughs of 5."""
+"""The height, in σ of a band, of a beam that cannot be overlooked, nor be noise.
+
+Real blank frames have troughs of 5."""
 
 SHALLOWEST = 0.15
 """A trough with less than this share of a source's height is not its beam. Real ones have 0.35 to 0.55."""
 
 CLOUDS = 20.0
-"""In σ of a pixel, the depth of wide negative emission that is no background. Real backgrounds reach 8."""
+"""The depth, in σ of a pixel, of wide negative emission that is no background. Real backgrounds reach 8."""

@@ -45,7 +45,10 @@ class _Scored(NamedTuple):
 
 
 def detect(band: Octave, false_alarm: float) -> Detection | None:
-    """`false_alarm` is the probability with which a band without beams may give a detection."""
+    """Return the pattern of one band, if any.
+
+    `false_alarm` is the probability with which a band without beams may give a detection.
+    """
     ratio = LikelihoodRatio(band)
     # Offsets too short to accept stay in, so that such a throw outweighs the coincidences that it brings.
     offsets = ratio.likely_offsets()
@@ -79,7 +82,7 @@ def detect(band: Octave, false_alarm: float) -> Detection | None:
 
 
 def _shortlist(ratio: LikelihoodRatio, layout: Arrangement, offsets: Array) -> list[_Scored]:
-    """The best of the offsets that are distinct, each moved to the best pixel near it."""
+    """Return the best of the offsets that are distinct, each moved to the best pixel near it."""
     order = np.argsort(-ratio.score(Candidate(layout, offsets)), kind="stable")
     picked: list[list[int]] = []
     for offset in offsets[order].tolist():
@@ -95,7 +98,10 @@ def _shortlist(ratio: LikelihoodRatio, layout: Arrangement, offsets: Array) -> l
 
 
 def _fours(ratio: LikelihoodRatio, twos: list[_Scored]) -> list[_Scored]:
-    """The best four beams, if any, whose score pays for the nods tried. Chop and nod each look like two."""
+    """Return the best four beams, if any, whose score pays for the nods tried.
+
+    Chop and nod each look like two.
+    """
     pairs = [
         (chop, sign * nod)
         for chop, nod in itertools.combinations([each.candidate.chop for each in twos], 2)
@@ -111,7 +117,7 @@ def _fours(ratio: LikelihoodRatio, twos: list[_Scored]) -> list[_Scored]:
 
 
 def _rival(ratio: LikelihoodRatio, best: Candidate, others: list[_Scored]) -> float:
-    """The best score of a different offset: elsewhere, or beside the winner if its trough is broad."""
+    """Return the best score of a different offset: elsewhere, or beside the winner if its trough is broad."""
     own = np.array([best.chop, -best.chop, best.nod, -best.nod])
     scores = [score for score, other in others if _length(own - other.chop).min() >= RESOLUTION]
     steps = square(math.ceil(RESOLUTION))
@@ -123,7 +129,7 @@ def _rival(ratio: LikelihoodRatio, best: Candidate, others: list[_Scored]) -> fl
 
 
 def _refined(ratio: LikelihoodRatio, best: Candidate, sources: Array, beams: Array) -> BeamPattern:
-    """The pattern in pixels of the frame, fitted to the centres of some of its beams."""
+    """Return the pattern in pixels of the frame, fitted to the centres of some of its beams."""
     chosen = zip(best.offsets[beams], best.layout.weights[beams], strict=True)
     centres = ratio.band.binning * np.array([ratio.centre(at, weight, sources) for at, weight in chosen])
     (cx, cy), (nx, ny) = np.linalg.lstsq(best.layout.steps[beams], centres)[0].tolist()
@@ -137,7 +143,9 @@ def _length(offsets: Array) -> Array:
 
 
 def agrees(stated: BeamPattern, detection: Detection) -> bool:
-    """Whether a stated pattern puts the beams within half a source's width of where the pixels show them."""
+    """Return whether a stated pattern puts the beams within half a source's width of where the pixels show
+    them.
+    """
     seen = oriented(detection.pattern, stated)
     tolerance = detection.resolution / 2
     if len(stated.beams) == len(seen.beams):
@@ -151,7 +159,10 @@ def agrees(stated: BeamPattern, detection: Detection) -> bool:
 
 
 def oriented(seen: BeamPattern, stated: BeamPattern) -> BeamPattern:
-    """Pixels cannot tell the chop from the nod, nor (c, n) from (−c, −n): take the form nearest `stated`."""
+    """Return the form of a pattern nearest `stated`.
+
+    Pixels cannot tell the chop from the nod, nor (c, n) from (−c, −n).
+    """
     if seen.nod is None:
         return seen
     orders = ((seen.chop, seen.nod), (seen.nod, seen.chop))

@@ -52,7 +52,7 @@ class Candidate(NamedTuple):
 
     @property
     def offsets(self) -> Array:
-        """Of each beam, along a new first axis."""
+        """The offset of each beam, along a new first axis."""
         return np.array([chops * self.chop + nods * self.nod for chops, nods, _ in self.layout.value])
 
 
@@ -77,22 +77,22 @@ class LikelihoodRatio:
         self._explained = 3
 
     def likely_offsets(self) -> Array:
-        """From the most significant peaks to the most significant troughs."""
+        """Return the offsets from the most significant peaks to the most significant troughs."""
         return (self._troughs - self._sources[: _SOURCES // 2, None]).reshape(-1, 2)
 
     def score(self, candidate: Candidate) -> Array:
-        """The log likelihood ratio of one pattern or of many."""
+        """Return the log likelihood ratio of one pattern or of many."""
         return _running_total(self._of_beams(candidate)).max(axis=-1)
 
     def matches(self, candidate: Candidate) -> tuple[Array, Array]:
-        """Which sources have the pattern, and the log likelihood ratio that they give each beam."""
+        """Return which sources have the pattern, and the log likelihood ratio that they give each beam."""
         beams = self._of_beams(candidate)
         matched = beams.sum(axis=0) > 0
         matched[_running_total(beams).argmax() + 1 :] = False
         return matched, beams[:, matched].sum(axis=1)
 
     def given(self, candidate: Candidate) -> LikelihoodRatio:
-        """The same test, once the beams of this pattern no longer count as outliers of the noise."""
+        """Return the same test, once the beams of this pattern no longer count as outliers of the noise."""
         matched, _ = self.matches(candidate)
         beams = np.unique(self._index(np.array([(0, 0), *candidate.offsets]))[:, matched])
         refitted = copy.copy(self)
@@ -100,17 +100,17 @@ class LikelihoodRatio:
         return refitted
 
     def on_data(self, offset: Array) -> Array:
-        """For each source, whether there are data at an offset from it."""
+        """Return, for each source, whether there are data at an offset from it."""
         return np.isfinite(self.band.noise.take(self._index(offset)))
 
     def width(self, direction: Array, sources: Array) -> float:
-        """The full width at half maximum of some sources along a direction, from their mean curvature."""
+        """Return the full width at half maximum of some sources along a direction, from their mean curvature."""
         profiles = self.band.detail.take(self._index(square(1))) / self._heights
         curvature = -direction @ hessian(profiles[:, sources].mean(axis=1).reshape(3, 3)) @ direction
         return SIGMA_TO_FWHM * math.hypot(*direction) / math.sqrt(curvature) if curvature > 0 else math.inf
 
     def centre(self, offset: Array, weight: float, sources: Array) -> Array:
-        """Where, near an offset, the cross-correlation of some sources with their beam peaks."""
+        """Return where, near an offset, the cross-correlation of some sources with their beam peaks."""
         reach = round(RESOLUTION)
         patch = square(reach)
         # Sources count by their brightness and not its square, so that a blend in one does not decide.
@@ -122,7 +122,7 @@ class LikelihoodRatio:
         return offset - reach + subpixel_peak(correlation, x + 1, y + 1)
 
     def _of_beams(self, candidate: Candidate) -> Array:
-        """The log likelihood ratios, with beams along the first axis and sources along the last."""
+        """Return the log likelihood ratios, with beams along the first axis and sources along the last."""
         layout, at = candidate.layout, self._index(candidate.offsets)
         z, noise = self._z.take(at), self.band.noise.take(at)
         expected = layout.weights.reshape(-1, *[1] * (at.ndim - 1)) * self._heights / noise
@@ -151,7 +151,10 @@ class LikelihoodRatio:
         return normal + tails * float(math.sqrt(2 * math.pi) / self._limit / self.places)
 
     def _index(self, offsets: Array) -> Array:
-        """Flat indices, with sources along a new last axis. The band's rim stands for all beyond it."""
+        """Return flat indices, with sources along a new last axis.
+
+        The band's rim stands for all beyond it.
+        """
         rows, columns = self._z.shape
         x = np.clip(offsets[..., 0, None] + self._sources[:, 0], 0, columns - 1)
         y = np.clip(offsets[..., 1, None] + self._sources[:, 1], 0, rows - 1)
@@ -159,18 +162,21 @@ class LikelihoodRatio:
 
 
 def square(radius: int) -> Array:
-    """Every (dx, dy) up to `radius` along each axis, row by row."""
+    """Return every (dx, dy) up to `radius` along each axis, row by row."""
     return np.indices((2 * radius + 1,) * 2, np.int32)[::-1].reshape(2, -1).T - radius
 
 
 def _running_total(beams: Array) -> Array:
-    """Over the sources. Each has even odds of being no source at all, so none can veto the rest."""
+    """Sum the log likelihood ratios over the sources.
+
+    Each has even odds of being no source at all, so none can veto the rest.
+    """
     exponent = np.clip(beams.sum(axis=0), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
     return np.log((1 + np.exp(exponent)) / 2).cumsum(axis=-1)
 
 
 def peaks(image: Array, z: Array) -> Array:
-    """(x, y) of the local maxima of an image where z is positive, by falling z."""
+    """Return the (x, y) of the local maxima of an image where z is positive, by falling z."""
     y, x = (index + 1 for index in np.nonzero((local_maxima(image) & (z > 0))[1:-1, 1:-1]))
     order = np.argsort(-z[y, x], kind="stable")
     return np.column_stack([x[order], y[order]]).astype(np.int32)

@@ -27,28 +27,31 @@ from .detection import Detection, agrees, detect, oriented
 from .likelihood import Arrangement, Candidate, LikelihoodRatio, peaks, square
 
 LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
-"""Pixels a side. They bound time and memory; the smaller holds a whole frame of most instruments."""
+"""The largest and smallest sides of a window, in pixels.
+
+They bound time and memory; the smaller holds a whole frame of most instruments."""
 
 _NEAR = square(2)
 """Where a beam is looked for around its place, in pixels of a band. Real ones miss it by a pixel or two."""
 
 
 def find_pattern(pixels: Pixels) -> Detection | None:
-    """The pattern that compact sources show; None for noise, a smooth sky or an image without beams."""
+    """Return the pattern that compact sources show; None for noise, a smooth sky or an image without beams."""
     boxes = windows(pixels, LARGEST_WINDOW)
     for box in boxes:
-        if detection := _search(pixels, box, constants.FALSE_ALARM / len(boxes)):
+        detection = _search(pixels, box, constants.FALSE_ALARM / len(boxes))
+        if detection:
             return detection
     return None
 
 
 def check_pattern(pixels: Pixels, stated: BeamPattern) -> Detection | None:
-    """A quicker search of one window, which ends at the first band that confirms the stated pattern."""
+    """Search one window, and end at the first band that confirms the stated pattern."""
     return _search(pixels, window_for(pixels, stated), constants.FALSE_ALARM, stated)
 
 
 def window_for(pixels: Pixels, pattern: BeamPattern) -> Box:
-    """The middle of a frame, with room for the beams of a pattern."""
+    """Return the middle of a frame, with room for the beams of a pattern."""
     return windows(pixels, min(max(_SMALLEST_WINDOW, 5 * max(pattern.reach)), LARGEST_WINDOW))[0]
 
 
@@ -57,7 +60,8 @@ def _search(
 ) -> Detection | None:
     found = []
     for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
-        if detection := detect(band, false_alarm / band_count(box.shape)):
+        detection = detect(band, false_alarm / band_count(box.shape))
+        if detection:
             if stated and agrees(stated, detection):
                 return _combine([detection])
             found.append(detection)
@@ -73,7 +77,7 @@ def _alike(first: Detection, second: Detection) -> bool:
 
 
 def _combine(found: list[Detection]) -> Detection:
-    """One pattern, averaged over the bands that show the most of it, which come finest first.
+    """Return one pattern, averaged over the bands that show the most of it, which come finest first.
 
     The core and the body of an aberrated beam have different centres, so no one band has the last word.
     """
@@ -98,27 +102,61 @@ class Verdict(Enum):
 
 
 def judge(pixels: Pixels, pattern: BeamPattern) -> Verdict:
-    """Whether the sources of a frame have the negative beams of this pattern."""
+    """Return whether the sources of a frame have the negative beams of this pattern."""
     box = window_for(pixels, pattern)
-    needed = math.log(len(_NEAR) * max(band_count(box.shape), 1) / constants.FALSE_ALARM)
     missed = False
     for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
         candidate = _on_band(pattern, band)
-        if np.hypot(*candidate.offsets.T).min() < constants.CLEARANCE * RESOLUTION:
+        if _is_blended(candidate):
             break
         lacks = _lacks_beams(band, candidate)
         # A blurred or displaced beam may be lost in one band, but shows in the next.
         if lacks and missed:
             break
         missed = missed if lacks is None else lacks
-        ratio, near = LikelihoodRatio(band), candidate._replace(chop=candidate.chop + _NEAR)
-        if not lacks and len(ratio.likely_offsets()) and ratio.score(near).max() > needed:
+        if not lacks and _best_score(band, candidate) > _confirming_score(box):
             return Verdict.CONFIRMED
     return Verdict.CONTRADICTED if missed else Verdict.UNDECIDED
 
 
+def shows_reversed(pixels: Pixels, pattern: BeamPattern) -> bool:
+    """Return whether the beams of a pattern fit a frame far better once it is multiplied by −1."""
+    box = window_for(pixels, pattern)
+    usual = opposite = 0.0
+    for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
+        candidate = _on_band(pattern, band)
+        if _is_blended(candidate):
+            break
+        usual = max(usual, _best_score(band, candidate))
+        # The peaks and troughs of a cloudy sky fit either sign, so only a clear source can tell.
+        if (band.detail / band.noise).min() < -constants.CLEAR:
+            opposite = max(opposite, _best_score(band._replace(detail=-band.detail), candidate))
+    # The threshold is higher than that which confirms a pattern, because a false alarm refuses the frame.
+    return opposite > constants.CONTRAST * max(usual, _confirming_score(box))
+
+
+def _confirming_score(box: Box) -> float:
+    """Return the log likelihood ratio that chance seldom reaches near a given pattern, in any octave."""
+    return math.log(len(_NEAR) * max(band_count(box.shape), 1) / constants.FALSE_ALARM)
+
+
+def _is_blended(candidate: Candidate) -> bool:
+    """Return whether a beam lies too close to its source to be told from it in this octave."""
+    return bool(np.hypot(*candidate.offsets.T).min() < constants.CLEARANCE * RESOLUTION)
+
+
+def _best_score(band: Octave, candidate: Candidate) -> float:
+    """Return the highest log likelihood ratio of a pattern whose throw may be off by a pixel or two."""
+    ratio = LikelihoodRatio(band)
+    if not len(ratio.likely_offsets()):
+        return 0.0
+    return float(ratio.score(candidate._replace(chop=candidate.chop + _NEAR)).max())
+
+
 def negative_source(pixels: Pixels) -> Offset | None:
-    """The (x, y) of a clear negative source that is deep enough to be a beam of the bright ones, if any."""
+    """Return the (x, y) of a clear negative source that is deep enough to be a beam of the bright ones, if
+    any.
+    """
     for box in windows(pixels, LARGEST_WINDOW):
         image = read_box(pixels, Box.of(pixels.shape), box, np.float64)
         if _has_negative_clouds(image):
@@ -131,7 +169,8 @@ def negative_source(pixels: Pixels) -> Offset | None:
             deep = -band.level[y, x] > constants.SHALLOWEST * band.level[np.isfinite(band.noise)].max(
                 initial=0
             )
-            if (found := np.flatnonzero(deep & (-z[y, x] > constants.CLEAR))).size:
+            found = np.flatnonzero(deep & (-z[y, x] > constants.CLEAR))
+            if found.size:
                 return float(box.left + x[found[0]] * band.binning), float(
                     box.top + y[found[0]] * band.binning
                 )
@@ -139,8 +178,12 @@ def negative_source(pixels: Pixels) -> Offset | None:
 
 
 def _has_negative_clouds(image: Array) -> bool:
-    """Emission that fills the field has no compact beams, but is about as often negative as positive."""
-    if not (values := image[np.isfinite(image)]).size:
+    """Return whether wide emission is negative.
+
+    Emission that fills the field has no compact beams, but is about as often negative as positive.
+    """
+    values = image[np.isfinite(image)]
+    if not values.size:
         return False
     low, middle, high = np.quantile(values, (0.02, 0.5, 0.98))
     depth, noise = min(middle, 0) - low, noise_of_steps(np.diff(image))
@@ -154,24 +197,29 @@ def _on_band(pattern: BeamPattern, band: Octave) -> Candidate:
 
 
 def _lacks_beams(band: Octave, candidate: Candidate) -> bool | None:
-    """Whether the brightest source has none of its negative beams; None if none would be clear."""
+    """Return whether the brightest source has none of its negative beams; None if none would be clear."""
     sources = peaks(band.detail, band.detail / band.noise - constants.CLEAR)
     if not len(sources):
         return None
     source = sources[band.detail[sources[:, 1], sources[:, 0]].argmax()]
-    weights, lacking = candidate.layout.weights, []
+    weights = candidate.layout.weights
+    readings = []
     # Of four beams, the brightest peak may be either positive one.
     signs = (1, -1) if candidate.layout is Arrangement.FOUR else (1,)
     for sign in signs:
+        lacking = []
         for offset, weight in zip(candidate.offsets[weights < 0], weights[weights < 0], strict=True):
             expected = -weight * band.detail[source[1], source[0]]
             detail, noise = (_around(image, source + sign * offset) for image in (band.detail, band.noise))
             if expected > constants.CLEAR * noise.max():
                 lacking.append(-detail.min() < constants.SHALLOWEST * expected + 2 * noise.max())
-    return all(lacking) if lacking else None
+        readings.append(all(lacking) if lacking else None)
+    if False in readings:
+        return False
+    return None if None in readings else True
 
 
 def _around(image: Array, place: Array) -> Array:
-    """The band's rim, which has no data, stands for all beyond it."""
+    """Return the pixels near a place. The band's rim, which has no data, stands for all beyond it."""
     x, y = np.clip(place + _NEAR, 0, np.array(image.shape[::-1]) - 1).T
     return image[y, x]

@@ -107,7 +107,8 @@ def _has_opposite_nod(difference: DifferenceImage, settled: Settled, options: Re
 
     That is how four beams look when they are multiplied by −1.
     """
-    seen, stated = settled.pattern, difference.chopping.pattern
+    seen = settled.pattern
+    stated = difference.chopping.pattern
     if options.throw or options.throw_arcsec or options.nod or options.nod_arcsec:
         return False
     if not (difference.raw and difference.chopping.sign_in_doubt and stated and stated.nod and seen.nod):
@@ -117,7 +118,8 @@ def _has_opposite_nod(difference: DifferenceImage, settled: Settled, options: Re
 
 
 def _report(difference: DifferenceImage, settled: Settled, scale: Scale) -> FrameReport:
-    image, pattern = difference.image, settled.pattern
+    image = difference.image
+    pattern = settled.pattern
     problems = [*image.problems, *settled.problems, *scale.problems]
     if pattern.has_throw and not settled.confirmed:
         cause = "the throw is unconfirmed, as the pixels do not show its negative beams"

@@ -45,6 +45,8 @@ class Fallback(NamedTuple):
 
 
 class Settled(NamedTuple):
+    """A frame's beam pattern, where it came from, and what the pixels show."""
+
     pattern: BeamPattern
     source: str
     detection: Detection | None
@@ -116,7 +118,8 @@ def check_header_pattern(difference: DifferenceImage, settled: Settled) -> None:
     ):
         return
     pixels = searched_image(difference).pixels
-    pattern, detection = settled.pattern, settled.detection
+    pattern = settled.pattern
+    detection = settled.detection
     if detection:
         # Real beams miss their places by a little, which the default method corrects.
         certain = _judge(pixels, pattern) is Verdict.CONTRADICTED
@@ -290,7 +293,8 @@ def _conflict(stated: BeamPattern, source: str, detection: Detection, *, obeyed:
 
 
 def _measured(image: Image, detection: Detection, nod: Nod | None) -> Settled:
-    pattern, warnings = detection.pattern, []
+    pattern = detection.pattern
+    warnings = []
     if isinstance(nod, tuple):
         # `oriented` goes by the chop, so the two trade places.
         swapped = oriented(pattern, BeamPattern(nod, None))

@@ -28,7 +28,7 @@ _NEGLIGIBLE = 0.2
 
 It moves a source 100 pixels from the target by a third of a pixel."""
 _SURE = 7.0
-"""The margin in σ by which the companions must coincide better for one sense of rotation than for the other."""
+"""The margin in σ by which the companions must coincide better for one sense of rotation."""
 
 _CLEAR = 7.0
 """The height, in σ of a band-passed image, of a source that is no noise."""
@@ -61,6 +61,8 @@ class Turn(NamedTuple):
 
 
 class Derotation(NamedTuple):
+    """How the frames of a rotating field are to be turned back."""
+
     turns: Sequence[Turn | None]
     """The turn of each frame, or None for one that stays as it is."""
     problems: Sequence[Problem] = ()
@@ -80,7 +82,8 @@ def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None
     angles = (np.subtract(known, known[0]) + 180) % 360 - 180
     if np.abs(angles).max() < _NEGLIGIBLE:
         return still
-    name, degrees = frames[0].name, float(np.ptp(angles))
+    name = frames[0].name
+    degrees = float(np.ptp(angles))
     fact = f"the field rotates by {degrees:.1f}° between the frames"
     pivots = list(filter(None, (brightest_source(_band(frame), frame.pattern) for frame in frames)))
     if len(pivots) < len(frames):
@@ -90,7 +93,8 @@ def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None
         [Turn(sense * angle, pivot, pivots[0]) for angle, pivot in zip(angles, pivots, strict=True)]
         for sense in (1, -1)
     ]
-    farthest, first = int(np.abs(angles).argmax()), _band(frames[0])
+    farthest = int(np.abs(angles).argmax())
+    first = _band(frames[0])
     stated, opposite = (
         shared_sky(first, _band(turned(frames[farthest], turns[farthest])), pivots[0]) for turns in senses
     )
@@ -135,7 +139,7 @@ def _cards(centre: Offset, matrix: Array) -> Keywords:
 
 
 def brightest_source(band: Array, pattern: BeamPattern) -> Offset | None:
-    """Return the (x, y) of the undisplaced beam of a band-passed frame's brightest source, if that is clear."""
+    """Return the (x, y) of the undisplaced beam of a band-passed frame's brightest source, if clear."""
     total = sum(
         beam.weight * np.nan_to_num(translated(band, (-round(beam.dx), -round(beam.dy))))
         for beam in pattern.beams
@@ -161,7 +165,8 @@ def turn_between(early: Array, late: Array) -> float | None:
     """
     bands: Sequence[Array] = [band_pass(image) for image in (early, late)]
     total = np.nan_to_num(bands[0] + bands[1])
-    (x, y), places = highest_pixel(total), []
+    x, y = highest_pixel(total)
+    places = []
     # If the brightest source has moved too, it is the pointing that changed.
     if not all(band[y, x] > _GONE * total[y, x] for band in bands):
         return None

@@ -18,6 +18,8 @@ from .instruments.base import DifferenceImage
 
 
 class Scale(NamedTuple):
+    """A frame's flux scale, and what was assumed to settle it."""
+
     factor: float
     """What turns the frame's pixels into f; or, for a frame without negative beams, into the sky."""
     problems: tuple[Problem, ...] = ()
@@ -39,7 +41,8 @@ def settle_scale(
 
 def _to_difference(difference: DifferenceImage, weight: float, halved: bool | None) -> Scale:
     """Return what turns the pixels into f, whose positive beam has `weight` times a source's flux."""
-    image, chopping = difference.image, difference.chopping
+    image = difference.image
+    chopping = difference.chopping
     if halved is not None:
         return Scale(2.0 if halved else 1.0)
     if chopping.normalised:
@@ -68,7 +71,8 @@ def _positive_weight(difference: DifferenceImage, options: ReadOptions, missing:
 
     It is None for a frame that is stated to have one beam, with nothing to say that both nods went into it.
     """
-    chopping, stated = difference.chopping, difference.chopping.pattern
+    chopping = difference.chopping
+    stated = difference.chopping.pattern
     if (
         chopping.fault
         or (stated and not stated.has_throw)

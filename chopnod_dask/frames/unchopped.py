@@ -53,7 +53,8 @@ def load_unchopped(
     if settings.unchopped is None:
         return None
     image = image or read_map(str(settings.unchopped), scratch)
-    wcs, grid = build_wcs(image.keywords, image.name), wcs_cards(Keywords.of(observation.header))
+    wcs = build_wcs(image.keywords, image.name)
+    grid = wcs_cards(Keywords.of(observation.header))
     if not is_celestial(grid):
         raise InputError(
             f"{observation.frames[0].name}: has no celestial WCS, by which to place {image.name} on it",
@@ -68,10 +69,12 @@ def load_unchopped(
             "and --unchopped-beam in arcseconds",
             code="bad-map-beam",
         )
-    to_pixels, pixel = np.linalg.inv(steps), math.sqrt(areas[0] / areas[1])
+    to_pixels = np.linalg.inv(steps)
+    pixel = math.sqrt(areas[0] / areas[1])
     (xx, xy), (_, yy) = (to_pixels @ (on_sky + own @ own.T / 12) @ to_pixels.T).tolist()
 
-    field, grid_wcs = Box.of(observation.shape), build_wcs(grid, observation.frames[0].name)
+    field = Box.of(observation.shape)
+    grid_wcs = build_wcs(grid, observation.frames[0].name)
     reach = max(max(frame.pattern.reach) for frame in observation.frames) + _MARGIN
     image = screen(image, _on_map(field.grown((reach, reach)), grid_wcs, wcs, image)).image
     noise = settings.unchopped_noise or _noise(image, _on_map(field, grid_wcs, wcs, image))
@@ -94,10 +97,12 @@ def _beam(image: Image, settings: Settings) -> Array:
     keywords = image.keywords
     major = settings.unchopped_beam
     if major:
-        minor, angle = settings.unchopped_beam_minor or major, settings.unchopped_beam_angle or 0.0
+        minor = settings.unchopped_beam_minor or major
+        angle = settings.unchopped_beam_angle or 0.0
     else:
         major = 3600 * (keywords.number("BMAJ") or 0)
-        minor, angle = 3600 * (keywords.number("BMIN") or 0) or major, keywords.number("BPA") or 0.0
+        minor = 3600 * (keywords.number("BMIN") or 0) or major
+        angle = keywords.number("BPA") or 0.0
         if not (major > 0 and minor > 0):
             raise InputError(
                 f"{image.name}: its beam is unknown, as it has no positive BMAJ and BMIN; "
@@ -189,7 +194,9 @@ class MapSampler:
 
     def _on_map(self, points: Array) -> tuple[Array, Array]:
         """Return the map's (x, y) of the points that lie on it, and which these are."""
-        wcs, grid, (rows, columns) = build_wcs(self.wcs, ""), build_wcs(self.grid, ""), self.pixels.shape
+        wcs = build_wcs(self.wcs, "")
+        grid = build_wcs(self.grid, "")
+        rows, columns = self.pixels.shape
         with quietly():
             x, y = places = carry(points, grid, wcs)
             inside = (x > -0.5) & (x < columns - 0.5) & (y > -0.5) & (y < rows - 0.5)

@@ -18,8 +18,10 @@ from .flat import NeighbourNoise
 
 _PERIODS, _USUAL = range(8, 65), (16, 20, 32)
 """The periods in pixels that are tried if they divide the image's side, and those that always are."""
-_BRIGHT, _WINGS = 50.0, 3
-"""Pixels above this many σ cast the ghosts, together with this many pixels on each side of them."""
+_BRIGHT = 50.0
+"""The height in σ above which a pixel casts ghosts."""
+_WINGS = 3
+"""The number of pixels on each side of a bright one that count with it."""
 _STRONGEST = 0.02
 """No ghost is a larger share of its source. Those of a very bright star would else pass for sources."""
 _LINES = 48
@@ -48,7 +50,8 @@ class CrosstalkCorrected:
         return self.pixels.shape
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        box, extent = section_box(section, self.shape), Box.of(self.shape)
+        box = section_box(section, self.shape)
+        extent = Box.of(self.shape)
         lines = (
             box._replace(left=0, right=extent.right)
             if self.axis
@@ -69,9 +72,11 @@ def fit_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected |
     if max(extent.shape) > MAX_DETECTOR_SIDE:
         return None
     image = np.asarray(pixels[:, :])
-    best, most = None, 0.0
+    best = None
+    most = 0.0
     for axis, every in (1, image), (0, image.T):
-        highest, lowest = np.fmax.reduce(every, axis=1), np.fmin.reduce(every, axis=1)
+        highest = np.fmax.reduce(every, axis=1)
+        lowest = np.fmin.reduce(every, axis=1)
         peaks = np.nan_to_num(np.fmax(highest - noise.level, noise.level - lowest), posinf=0) / noise.sigma
         # As many pixels are fitted on a large detector as on a small one.
         count = min(_LINES, _LINES * 512 // every.shape[1])
@@ -86,7 +91,8 @@ def fit_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected |
             share, explained = _fit(lines, bright, period)
             # Half the true period and twice it each explain only half of the ghosts' power.
             if explained > most and abs(share) * lines.shape[1] / period < _LARGEST_LOSS:
-                best, most = CrosstalkCorrected(pixels, axis, period, share), explained
+                best = CrosstalkCorrected(pixels, axis, period, share)
+                most = explained
     return best
 
 

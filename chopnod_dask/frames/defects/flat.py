@@ -13,8 +13,10 @@ from ...imaging.noise import noise_of_steps
 from ...imaging.robust import median
 from ...imaging.sample import windows
 
-_WINDOW, _SAMPLE, _FEWEST = 256, 30_000, 200
-"""The side in pixels of each part that is sampled, about how many are used, and how few are too few."""
+_WINDOW = 256
+"""The side in pixels of each part of an image that is sampled."""
+_SAMPLE, _FEWEST = 30_000, 200
+"""The usual and the least number of pixels on which the noise is measured."""
 _ROUGH = 0.25
 """The least share of pixels where noise turns from rising to falling or back. White noise has 0.67."""
 _ROUGH_ON_SLOPES = 0.45
@@ -39,6 +41,8 @@ _FILLED = 0.25
 
 
 class NeighbourNoise(NamedTuple):
+    """The level of an image and the noise σ between its neighbouring pixels, in the image's unit."""
+
     level: float
     sigma: float
     tie: float
@@ -53,12 +57,14 @@ def measure_noise(pixels: Pixels) -> NeighbourNoise | None:
     """Return the level and noise of an image, or None for one without noise, such as a simulation, whose flat
     parts are true sky.
     """
-    extent, boxes = Box.of(pixels.shape), windows(pixels, _WINDOW)
+    extent = Box.of(pixels.shape)
+    boxes = windows(pixels, _WINDOW)
     every = sum(box.area for box in boxes) // _SAMPLE + 1
     rows = np.concatenate([read_box(pixels, extent, box, np.float64)[::every] for box in boxes])
     with np.errstate(over="ignore"):
         steps = np.diff(rows)
-    change, tie = (steps > 0) | (steps < 0), steps == 0
+    change = (steps > 0) | (steps < 0)
+    tie = steps == 0
     first = change[:, :-2] & np.isfinite(steps[:, 1:-1])
     count = np.count_nonzero(first)
     if count < _FEWEST:
@@ -87,7 +93,8 @@ def is_clipped_at_zero(images: Array) -> bool:
     live, rim = _live_and_rim(images)
     if not rim.any() or _are_counts(images[live]):
         return False
-    edge, inner = images[rim], images[_live_and_rim(np.where(rim, 0, images))[1]]
+    edge = images[rim]
+    inner = images[_live_and_rim(np.where(rim, 0, images))[1]]
     # Noise that is clipped takes all values down to zero, and a smooth fit fades towards its zeros.
     reaches_zero = edge.min() < _ABRUPT * min(np.median(edge), np.median(images[live]))
     return bool(reaches_zero or not inner.size or np.median(edge) < _FADING * np.median(inner))
@@ -106,7 +113,8 @@ def is_padded_with_zeros(images: Array) -> bool:
 
 def _live_and_rim(images: Array) -> tuple[Array, Array]:
     """Return masks of the finite pixels that are not zero, and of those among them beside a zero."""
-    zero, beside = images == 0, np.zeros(images.shape, bool)
+    zero = images == 0
+    beside = np.zeros(images.shape, bool)
     beside[..., 1:] |= zero[..., :-1]
     beside[..., :-1] |= zero[..., 1:]
     beside[..., 1:, :] |= zero[..., :-1, :]

@@ -93,7 +93,8 @@ def find_cores(image: Array, void: Array, noise: NeighbourNoise) -> tuple[list[C
     `void` marks pixels known to be bad.
     """
     missing = np.isnan(image)
-    holes, pixels = void | missing | np.isinf(image) | (image == 0), np.zeros(image.shape, bool)
+    holes = void | missing | np.isinf(image) | (image == 0)
+    pixels = np.zeros(image.shape, bool)
     if not holes.any():
         return [], pixels
     height = np.where(holes, 0, image - noise.level)
@@ -101,7 +102,8 @@ def find_cores(image: Array, void: Array, noise: NeighbourNoise) -> tuple[list[C
     if not seeds.any():
         return [], pixels
     labels, _ = scipy.ndimage.label(holes)
-    cores, spans = [], scipy.ndimage.find_objects(labels)
+    cores = []
+    spans = scipy.ndimage.find_objects(labels)
     for label in np.unique(labels[seeds]):
         rows, columns = spans[label - 1]
         box = Box(rows.start, rows.stop, columns.start, columns.stop)
@@ -147,7 +149,9 @@ def _is_on_a_peak(hole: Array, height: Array, noise: NeighbourNoise) -> bool:
     if not rim.size or not outer.size:
         return False
     sign = np.sign(np.median(rim))
-    rim, outer, touching = sign * rim, sign * outer, sign * height[distance == 1]
+    rim = sign * rim
+    outer = sign * outer
+    touching = sign * height[distance == 1]
     fades = np.median(rim) > _FALL * np.median(outer) + noise.sigma
     return bool(fades and touching.min(initial=np.inf) > BRIGHT * noise.sigma and rim.max() > outer.max())
 
@@ -177,7 +181,8 @@ class CoresFilled:
         return self.pixels.shape
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        wanted, extent = section_box(section, self.shape), Box.of(self.shape)
+        wanted = section_box(section, self.shape)
+        extent = Box.of(self.shape)
         image = read_box(self.pixels, extent, wanted, np.float64)
         for x, y, radius in self.cores:
             box = Box.of((1, 1), (round(y), round(x))).grown((math.ceil(radius) + 2,) * 2).overlap(extent)
@@ -191,7 +196,8 @@ class CoresFilled:
 def _filled(patch: Array) -> Array:
     rim = patch.flat[np.nanargmax(np.abs(patch))]
     y, x = np.indices(patch.shape)
-    terms, flanks = np.stack([x**0, x, y, x**2 + y**2], axis=-1), patch / rim > _FLANK
+    terms = np.stack([x**0, x, y, x**2 + y**2], axis=-1)
+    flanks = patch / rim > _FLANK
     logarithm = terms @ np.linalg.lstsq(terms[flanks], np.log(patch[flanks] / rim))[0]
     return np.where(np.isnan(patch), rim * np.exp(np.minimum(logarithm, math.log(_HIGHEST))), patch)
 
@@ -237,7 +243,8 @@ def unwrapped(pixels: Pixels) -> Unwrapped | None:
     bits = next((bits for bits in _BITS if 1 - _EDGE < top / 2**bits <= 1), 0)
     if not bits:
         return None
-    counts, across = np.zeros(_BINS), set()
+    counts = np.zeros(_BINS)
+    across = set()
     for image in _strips(pixels):
         share = image / 2**bits
         counts += np.histogram(share[np.isfinite(share)], _BINS, (0, 1))[0]

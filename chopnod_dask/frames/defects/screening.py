@@ -34,6 +34,8 @@ _CHANCE = 1e-6
 
 
 class Screened(NamedTuple):
+    """An image whose defects have been taken out, and what was found in it."""
+
     image: Image
     """The image with NaN in those pixels."""
     cores: list[Core]
@@ -62,6 +64,8 @@ def screen(image: Image, box: Box | None = None) -> Screened:
 
 @dataclass(frozen=True)
 class _WithoutZeros:
+    """An image with NaN in place of its zeros."""
+
     pixels: Pixels
 
     @property
@@ -136,7 +140,8 @@ class Blanked:
         return self.pixels.shape
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        box, values = section_box(section, self.shape), np.asarray(self.pixels[section])
+        box = section_box(section, self.shape)
+        values = np.asarray(self.pixels[section])
         rows, starts, stops = self.runs[slice(*np.searchsorted(self.runs[:, 0], (box.top, box.bottom)))].T
         if not rows.size or not box.area:
             return values

@@ -77,7 +77,8 @@ def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[Pro
     """
     noises, clarities = zip(*map(_examine, pairs), strict=True)
     usual = np.median(np.concatenate(noises))
-    runs, noisy = [], []
+    runs = []
+    noisy = []
     for pair, noise in zip(pairs, noises, strict=True):
         # Noise far below the usual is a dropped exposure.
         odd = (noise > _NOISY * usual) | (noise < usual / _NOISY**3) if usual else np.zeros(len(noise), bool)
@@ -103,8 +104,9 @@ def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[Pro
 
 
 def _examine(pair: NodPair) -> tuple[Array, float]:
-    """Return the noise of each repeat, and the signal-to-noise ratio of the brightest source in their mean."""
-    noises, running = [], RunningMean()
+    """Return each repeat's noise, and the signal-to-noise ratio of the brightest source in their mean."""
+    noises = []
+    running = RunningMean()
     for cycle in pair.cycles:
         image = pair.read(cycle).sum(axis=0)
         noises.append(pixel_noise(image))
@@ -124,12 +126,14 @@ def _template(best: Run, other: Run | None) -> _Template | None:
     clarity = signal_to_noise(band, noise)
     if clarity < _CLEAR:
         return None
-    planes, sources = band[None], np.abs(band) > _TEMPLATE * peak(band) / clarity
+    planes = band[None]
+    sources = np.abs(band) > _TEMPLATE * peak(band) / clarity
     if len(nods) == 2:
         apart = np.array([band_pass(nod) for nod in nods])
         least = min(signal_to_noise(nod * sources, noise / math.sqrt(2)) for nod in apart)
         if least >= _CLEAR and peak(band) > _OUTSHINES * robust_std(apart[0] - apart[1]) / 2:
-            planes, clarity = apart, least
+            planes = apart
+            clarity = least
     row, column = map(int, np.unravel_index(np.nanargmax(np.abs(band)), band.shape))
     window = Box(row, row, column, column).grown((_WINDOW // 2,) * 2).overlap(Box.of(band.shape))
     dx, dy = map(round, best.pair.jitter)
@@ -143,7 +147,8 @@ def _template(best: Run, other: Run | None) -> _Template | None:
 def _follow(runs: list[Run], template: _Template, parallel: bool) -> tuple[list[Run], list[Problem]]:
     """Find the template in each run. Arrays have an axis for the runs, then one for the template's planes."""
     found = np.array([template.measure(run) for run in runs])
-    places, (amplitude, width, trough) = found[..., :2], np.moveaxis(found[..., 2:], -1, 0)
+    places = found[..., :2]
+    amplitude, width, trough = np.moveaxis(found[..., 2:], -1, 0)
     clarity = template.clarity * np.sqrt([[len(run.cycles)] for run in runs])
     dimmed = _dimmed(amplitude, clarity)
     kept = np.asarray(~dimmed.any(axis=1))

@@ -103,7 +103,7 @@ class Instrument:
         return None
 
     def orientation(self, keywords: Keywords) -> float | None:
-        """Return the position angle of the y axis in degrees, but for a constant; None where it is not known."""
+        """Return the position angle of the y axis in degrees, but for a constant; None if it is unknown."""
         return None
 
     def exposure(self, keywords: Keywords) -> Exposure | None:

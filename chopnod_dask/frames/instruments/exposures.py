@@ -137,7 +137,8 @@ def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
     # Sources cancel in the wrong difference.
     halves = []
     for cube in cubes[:2]:
-        count, hdu = _plane_count(cube), cube.science()
+        count = _plane_count(cube)
+        hdu = cube.science()
         halves += [plane_difference(cube, hdu, range(k, count, 4), range(k + 1, count, 4)) for k in (0, 2)]
     halves = [np.where(np.isinf(half), np.nan, half) for half in halves]
     within = max((band_pass(halves[k] - halves[k + 1]) for k in (0, 2)), key=peak)

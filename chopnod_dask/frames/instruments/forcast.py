@@ -34,6 +34,8 @@ _MERGE_SHIFT = re.compile(r"MRGD[XY]\d+")
 
 
 class Forcast(Instrument):
+    """The reader of FORCAST's raw cubes and products."""
+
     name = "FORCAST"
 
     def recognises(self, keywords: Keywords) -> bool:
@@ -170,7 +172,8 @@ def _stack(file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
 
 def _offset(keywords: Keywords, kind: str, arcsec: float, north_up: bool) -> Offset | None:
     """Return the chop or the nod, as a displacement of a source's image."""
-    angle, sky = keywords.number(f"{kind}ANGLE"), keywords.number("SKY_ANGL")
+    angle = keywords.number(f"{kind}ANGLE")
+    sky = keywords.number("SKY_ANGL")
     system = keywords.text(f"{kind}CRSYS")
     on_sky = system == "ERF" or (system != "SIRF" and keywords.number(f"{kind}COORD") == 2)
     # Cards that were never filled in hold -999 or -9999.

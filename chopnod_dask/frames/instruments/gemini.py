@@ -37,6 +37,8 @@ _COLUMNS, _CHANNEL_WIDTH = 320, 20
 
 
 class Gemini(Instrument):
+    """The conventions that the three cameras share."""
+
     mode_key: str
     angle_key: str
     caveat: str
@@ -79,14 +81,16 @@ class Gemini(Instrument):
         chopped, nodded = self._mode(image.name, keywords)
         # A stack is the mean of the two nods.
         divisor = 2 if chopped and nodded and ("MISTACK" in keywords or "MIREG" in keywords) else 1
-        chop, nod = _offset(keywords, "CHPTHROW", self.angle_key), _offset(keywords, "NODTHROW", "NODPA")
+        chop = _offset(keywords, "CHPTHROW", self.angle_key)
+        nod = _offset(keywords, "NODTHROW", "NODPA")
         if nod and not chopped:
             return Chopping(
                 BeamPattern(nod, None), "NODTHROW and NODPA", "the sign of the nod is unconfirmed"
             )
         if not chop:
             return Chopping(divisor=divisor, nodded=chopped and nodded)
-        source, opposite = f"CHPTHROW and {self.angle_key}", (-chop[0], -chop[1])
+        source = f"CHPTHROW and {self.angle_key}"
+        opposite = (-chop[0], -chop[1])
         if not chopped:
             return Chopping(BeamPattern(opposite, None), source, "the nod is taken as opposite to that chop")
         if not nodded:
@@ -116,7 +120,9 @@ class Gemini(Instrument):
         return images if len(images) > 1 and mode and "CHOP" not in mode else []
 
     def _stack(self, file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
-        keywords, nods, warnings = file.keywords, self._nods(file), []
+        keywords = file.keywords
+        nods = self._nods(file)
+        warnings = []
         chopped, nodded = self._mode(file.name, keywords)
         check_same_size(file.name, nods)
         alone = chopped and nodded and len(nods) == 1
@@ -198,7 +204,8 @@ class Gemini(Instrument):
 
 
 def _offset(keywords: Keywords, length_key: str, angle_key: str) -> Offset | None:
-    arcsec, angle = keywords.number(length_key), keywords.number(angle_key)
+    arcsec = keywords.number(length_key)
+    angle = keywords.number(angle_key)
     return sky_offset(keywords, arcsec, angle) if arcsec and angle is not None else None
 
 
@@ -207,11 +214,14 @@ def _is_bad(nod: Hdu) -> bool:
 
 
 class Trecs(Gemini):
+    """T-ReCS at Gemini South."""
+
     name = "T-ReCS"
     mode_key = "OBSMODE"
     angle_key = "CHPPA"
     caveat = "CHPTHROW is taken as the whole throw and CHPPA as east of north"
-    exposure_keys, exposure_unit = ("FRMTIME", "FRMCOADD", "CHPCOADD"), 1e-3
+    exposure_keys = ("FRMTIME", "FRMCOADD", "CHPCOADD")
+    exposure_unit = 1e-3
     raw_planes = 2
     nod_order = "ABAB"
 
@@ -226,15 +236,20 @@ class Trecs(Gemini):
 
 
 class CanariCam(Trecs):
+    """The twin of T-ReCS at the Gran Telescopio Canarias."""
+
     name = "CanariCam"
 
 
 class Michelle(Gemini):
+    """Michelle at Gemini North."""
+
     name = "Michelle"
     mode_key = "MODE"
     angle_key = "CHPANGLE"
     caveat = "CHPTHROW is taken as the whole throw, though it may be half"
-    exposure_keys, exposure_unit = ("EXPOSURE", "NUMEXPOS"), 1.0
+    exposure_keys = ("EXPOSURE", "NUMEXPOS")
+    exposure_unit = 1.0
     raw_planes = 3
     nod_order = "ABBA"
 

@@ -87,7 +87,8 @@ def _of_exposures(stack: Stack, options: ReadOptions) -> DifferenceImage:
     period = instrument.channel_period(stack.image) if instrument else None
     count = "two" if nod_count(options) == 1 else "four"
     reader = "cubes of chop cycles" if stack.averaging else f"{count} exposures"
-    chopping, exposure = Chopping(nodded=nod_count(options) == 2), stated_exposure(stack.image.keywords)
+    chopping = Chopping(nodded=nod_count(options) == 2)
+    exposure = stated_exposure(stack.image.keywords)
     return DifferenceImage(
         stack.image, reader, chopping, period, stack.averaging, None, exposure, formed_here=True
     )
@@ -101,8 +102,10 @@ def _interpreted(image: Image, averaging: Averaging | None = None) -> Difference
             image, "difference image", Chopping(divisor=None), exposure=stated_exposure(image.keywords)
         )
     reader = f"raw {instrument.name}" if averaging else instrument.name
-    chopping, period = instrument.chopping(image), instrument.channel_period(image)
-    orientation, exposure = instrument.orientation(image.keywords), instrument.exposure(image.keywords)
+    chopping = instrument.chopping(image)
+    period = instrument.channel_period(image)
+    orientation = instrument.orientation(image.keywords)
+    exposure = instrument.exposure(image.keywords)
     return DifferenceImage(
         image, reader, chopping, period, averaging, orientation, exposure, averaging is not None
     )

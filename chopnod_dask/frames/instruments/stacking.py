@@ -41,6 +41,8 @@ _SURROUND = 9
 
 
 class Stack(NamedTuple):
+    """The difference image that the repeats of a raw observation make."""
+
     image: Image
     averaging: Averaging | None = None
     """How the repeats were averaged, or None for a file that held a finished difference."""
@@ -59,7 +61,8 @@ def stack(
     Only a few are in memory at once.
     """
     pairs = [pair for pair in pairs if pair.cycles]
-    runs, notes = [Run(pair, pair.cycles) for pair in pairs], list[Problem]()
+    runs = [Run(pair, pair.cycles) for pair in pairs]
+    notes = list[Problem]()
     if options.register and pairs:
         parallel = options.nod_arcsec is None and not any(isinstance(nod, tuple) for nod in options.nod or ())
         runs, notes = align(pairs, parallel)
@@ -91,24 +94,31 @@ class _Average(NamedTuple):
 
 
 def _average(runs: list[Run], reject: bool) -> _Average:
-    running, hits, previous = RunningScatter(), 0, None
-    count, levels, saturated = sum(len(run.cycles) for run in runs), list[float](), np.zeros((), bool)
+    running = RunningScatter()
+    hits = 0
+    previous = None
+    count = sum(len(run.cycles) for run in runs)
+    levels = list[float]()
+    saturated = np.zeros((), bool)
     early, late = RunningMean(), RunningMean()
     if reject and count > 1:
         # The first repeat is compared with the last, and each other with the one before it.
         previous = runs[-1].pair.read(runs[-1].cycles[-1]).sum(axis=0), _shift(runs[-1])
     for run in runs:
-        shift, apart = _shift(run), run.shifts[0] - run.shifts.mean(axis=0)
+        shift = _shift(run)
+        apart = run.shifts[0] - run.shifts.mean(axis=0)
         sources = NodSources.of(run.pair.mean(run.cycles), apart) if apart.any() else None
         for cycle in run.cycles:
             nods, railed = run.pair.read_marked(cycle)
             if railed.any():
                 saturated = saturated | (translated(railed * 1.0, (round(shift[0]), round(shift[1]))) > 0)
             if previous:
-                image, (dx, dy) = nods.sum(axis=0), np.rint(previous[1] - shift)
+                image = nods.sum(axis=0)
+                dx, dy = np.rint(previous[1] - shift)
                 rows, columns = find_hits(image, translated(previous[0], (dx, dy)))
                 nods[:, rows, columns] = np.nan
-                hits, previous = hits + len(rows), (image, shift)
+                hits = hits + len(rows)
+                previous = (image, shift)
             image = sources.joined(nods) if sources else nods.sum(axis=0)
             # The sky's level changes between repeats, and would mark every pixel that one of them lacks.
             levels.append(median(image))
@@ -126,7 +136,8 @@ def _shift(run: Run) -> Array:
 
 
 def _left_out(runs: list[Run]) -> list[Problem]:
-    warnings, total = [], sum(len(run.cycles) for run in runs)
+    warnings = []
+    total = sum(len(run.cycles) for run in runs)
     for fault in dict.fromkeys(run.fault for run in runs if run.fault):
         spoilt = [run for run in runs if run.fault == fault]
         names = dict.fromkeys(run.pair.name for run in spoilt)
@@ -160,7 +171,8 @@ class NodSources(NamedTuple):
 
     @classmethod
     def of(cls, nods: Array, shift: Array) -> NodSources | None:
-        difference, offset = nods[0] + nods[1], (nods[0] - nods[1]) / 2
+        difference = nods[0] + nods[1]
+        offset = (nods[0] - nods[1]) / 2
         seen = np.isfinite(difference)
         smooth = gaussian_mean(np.nan_to_num(difference - median(difference)), seen, 1.5, truncate=4)
         # Noise gives the offset a quarter of the difference's variance. The rest is its own roughness.

@@ -22,6 +22,8 @@ _LIT = 0.5
 
 
 class Timmi2(Instrument):
+    """The reader of TIMMI2's raw files."""
+
     name = "TIMMI2"
 
     def recognises(self, keywords: Keywords) -> bool:

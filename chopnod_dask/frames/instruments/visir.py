@@ -52,6 +52,8 @@ _NODDED_PRODUCT = (
 
 
 class Visir(Instrument):
+    """The reader of VISIR's raw files and of its pipeline's products."""
+
     name = "VISIR"
     pairs_files = True
 
@@ -126,7 +128,8 @@ class Visir(Instrument):
             return replace(scaled, nodded=_was_nodded(keywords) and _was_chopped(keywords))
         caveat = "" if pattern.symmetric else "the sign of the nod is unconfirmed"
         if not _was_nodded(keywords):
-            pattern, caveat = BeamPattern(pattern.chop, None), ""
+            pattern = BeamPattern(pattern.chop, None)
+            caveat = ""
         elif not _was_chopped(keywords):
             pattern = BeamPattern(pattern.nod or pattern.chop, None)
             caveat = "the nod is taken to follow those keywords without a chop"
@@ -134,8 +137,10 @@ class Visir(Instrument):
 
 
 def _pattern(keywords: Keywords) -> BeamPattern | None:
-    arcsec, scale = keywords.number("ESO TEL CHOP THROW"), keywords.number("ESO INS PFOV")
-    angle, rotator = keywords.number("ESO TEL CHOP POSANG"), keywords.number("ESO ADA POSANG") or 0
+    arcsec = keywords.number("ESO TEL CHOP THROW")
+    scale = keywords.number("ESO INS PFOV")
+    angle = keywords.number("ESO TEL CHOP POSANG")
+    rotator = keywords.number("ESO ADA POSANG") or 0
     if not arcsec or not scale or angle is None:
         return None
     if keywords.logical("ESO TEL ROT ALTAZTRACK"):
@@ -191,7 +196,8 @@ def _stacks(
     origin, groups = _groups(listed, nodded)
     used = [file for group in groups for file in group]
     check_same_size(_name(used), (hdu for file in used for hdu in images_of(file)))
-    timed, chopped = all(map(_seconds, used)), _was_chopped(origin.keywords)
+    timed = all(map(_seconds, used))
+    chopped = _was_chopped(origin.keywords)
 
     def pair(group: tuple[InputFile, ...]) -> NodPair:
         dx, dy = map(float, _jitter(group[0]) - _jitter(origin))
@@ -199,7 +205,8 @@ def _stacks(
         return NodPair(" and ".join(file.name for file in group), nods, (dx, dy))
 
     reason = "has no partner at its jitter position and time" if nodded else "holds nod B"
-    paired, stacks = set(map(id, used)), {}
+    paired = set(map(id, used))
+    stacks = {}
     warnings = [
         doubtful("nods-left-out", f"{file.name} {reason}, and is left out", count=1)
         for file in listed
@@ -291,7 +298,8 @@ def _by_orientation(groups: list[tuple[InputFile, ...]]) -> list[list[tuple[Inpu
     start = math.inf
     for group, angle in zip(groups, np.unwrap(np.array(angles), period=360), strict=True):
         if abs(angle - start) > _STILL:
-            parts, start = [*parts, []], angle
+            parts = [*parts, []]
+            start = angle
         parts[-1].append(group)
     return parts
 
@@ -316,7 +324,8 @@ def _rotation_warnings(groups: list[tuple[InputFile, ...]]) -> list[Problem]:
 
 def _paired(first: dict[float, InputFile], second: dict[float, InputFile]) -> list[tuple[InputFile, ...]]:
     """Pair the nods, given the files of each under their times."""
-    nods_a, nods_b = list(first.values()), list(second.values())
+    nods_a = list(first.values())
+    nods_b = list(second.values())
     pattern = _pattern(nods_a[0].keywords)
     offsets_a, offsets_b = (np.array(list(map(_jitter, nods))) for nods in (nods_a, nods_b))
     allowed = same_jitter(offsets_a, offsets_b, pattern.nod if pattern else None)

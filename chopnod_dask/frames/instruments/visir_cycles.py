@@ -15,8 +15,10 @@ from ...io.images import InputFile
 from .planes import plane_count, plane_difference, read_exposure, read_plane, subtracted, with_saturation
 from .repeats import Reader
 
-AQUARIUS, _LIT = (1024, 1024), Box(15, 880, 20, 880)
-"""The whole of the newer detector, and the part of it that sees the sky."""
+AQUARIUS = (1024, 1024)
+"""The shape of the newer detector."""
+_LIT = Box(15, 880, 20, 880)
+"""The part of the newer detector that sees the sky."""
 _OLD_RAIL = 32000.0
 """The older detector's counts end at 32767. Its planes are means of many reads, which near that slowly."""
 _OLD_STUCK = 16384.0

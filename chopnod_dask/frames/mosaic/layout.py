@@ -42,6 +42,8 @@ _EMPTIEST = 50
 
 
 class PlacedFrames(NamedTuple):
+    """The grid of the output, and the frames as they lie on it."""
+
     grid: OutputGrid
     frames: list[Frame | None]
     """The frames on the grid, with None for one that misses the grid."""
@@ -69,7 +71,8 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
 
     grid = read_grid(options.grid) if options.grid else common_grid(images)
     target = build_wcs(grid.cards, "the grid")
-    placed, problems = [], []
+    placed = []
+    problems = []
     for image, frame in zip(images, frames, strict=True):
         moved, zoom = _place(image, frame, build_wcs(image.keywords, image.name), grid, target)
         if moved is None:
@@ -88,15 +91,17 @@ def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptio
 
 
 def on_grid(cores: Sequence[Core], image: Image, grid: OutputGrid) -> tuple[Core, ...]:
-    """Circles on the pixels of a frame, as circles on those of its mosaic."""
-    wcs, target = build_wcs(image.keywords, image.name), build_wcs(grid.cards, "the grid")
+    """Carry circles from the pixels of a frame to those of its mosaic."""
+    wcs = build_wcs(image.keywords, image.name)
+    target = build_wcs(grid.cards, "the grid")
     zoom = math.sqrt(abs(np.linalg.det(jacobian(Box.of(image.pixels.shape), wcs, target))))
     places = carry(np.array(cores).T[:2], wcs, target).T.tolist()
     return tuple(Core(x, y, core.radius * zoom) for (x, y), core in zip(places, cores, strict=True))
 
 
 def _share_a_grid(images: Sequence[Image]) -> bool:
-    first, cards = images[0], wcs_cards(images[0].keywords)
+    first = images[0]
+    cards = wcs_cards(images[0].keywords)
     others = [image for image in images[1:] if wcs_cards(image.keywords) != cards]
     same_shape = all(tuple(image.pixels.shape) == tuple(first.pixels.shape) for image in images)
     if not others:
@@ -109,7 +114,8 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
             "by which to place it; pass --aligned if the frames match pixel for pixel",
             code="pointings-differ",
         )
-    points, target = outline(Box.of(first.pixels.shape)), build_wcs(cards, first.name)
+    points = outline(Box.of(first.pixels.shape))
+    target = build_wcs(cards, first.name)
     moved = (carry(points, build_wcs(image.keywords, image.name), target) for image in others)
     return same_shape and all(np.abs(each - points).max() <= _ALIGNED for each in moved)
 
@@ -125,7 +131,8 @@ def _place(image: Image, frame: Frame, wcs: Any, grid: OutputGrid, target: Any) 
     box = bounds(moved).overlap(Box.of(grid.shape))
     if not box.area:
         return None, 1.0
-    origin, shift = (box.top, box.left), np.rint(moved - points)[:, :1]
+    origin = (box.top, box.left)
+    shift = np.rint(moved - points)[:, :1]
     if np.abs(moved - points - shift).max() <= _ALIGNED:
         part = box.within(Box.of(frame.box.shape, (int(shift[1, 0]), int(shift[0, 0]))))
         variance = None if frame.variance is None else Cropped(frame.variance, part)
@@ -195,6 +202,8 @@ def _mismatch(image: Image, first: Image, why: str) -> InputError:
 
 
 class OutputGrid(NamedTuple):
+    """The WCS cards and the shape of the output."""
+
     cards: Keywords
     shape: Shape
 
@@ -211,7 +220,8 @@ def read_grid(path: Path) -> OutputGrid:
     else:
         file = open_input(name, None)
         hdu = file.science()
-        keywords, shape = file.keywords_of(hdu), hdu.shape[-2:]
+        keywords = file.keywords_of(hdu)
+        shape = hdu.shape[-2:]
     check_shape(name, shape)
     build_wcs(keywords, name)
     return OutputGrid(wcs_cards(keywords), (shape[0], shape[1]))

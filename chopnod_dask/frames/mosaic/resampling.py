@@ -82,7 +82,8 @@ def carry(points: Array, source: Any, target: Any) -> Array:
 
 def bounds(points: Array) -> Box:
     """Return the pixels whose centres lie within the extremes of the points."""
-    (left, top), (right, bottom) = points.min(axis=1), points.max(axis=1)
+    left, top = points.min(axis=1)
+    right, bottom = points.max(axis=1)
     return Box(math.ceil(top), math.floor(bottom) + 1, math.ceil(left), math.floor(right) + 1)
 
 
@@ -103,7 +104,8 @@ def _resample(source: Resampling, block: Box) -> tuple[Array, Array]:
     from ...imaging.filters import nearest_valid
 
     target = build_wcs(shifted(source.grid, source.box.left + block.left, source.box.top + block.top), "")
-    extent, margin = Box.of(source.pixels.shape), _SPLINE_REACH + math.ceil(3 * source.zoom)
+    extent = Box.of(source.pixels.shape)
+    margin = _SPLINE_REACH + math.ceil(3 * source.zoom)
     seen = carry(outline(Box.of(block.shape)), target, build_wcs(source.wcs, ""))
     cut = (bounds(seen) if np.isfinite(seen).all() else extent).grown((margin, margin))
     cut = cut.overlap(extent.grown((2, 2)))

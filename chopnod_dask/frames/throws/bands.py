@@ -60,13 +60,16 @@ def bands(image: Array) -> Iterator[Octave]:
     values = _despiked(image, seen)
     # Data in any unit must fit single precision.
     unit = float(np.abs(values).max()) or 1.0
-    values, weight = (values / unit).astype(np.float32), seen.astype(np.float32)
+    values = (values / unit).astype(np.float32)
+    weight = seen.astype(np.float32)
     for octave in range(band_count(image.shape)):
-        values, weight = _smooth(values), _smooth(weight)
+        values = _smooth(values)
+        weight = _smooth(weight)
         level = values / np.maximum(weight, _PRECISION)
         laplacian, detail = _spots(level)
         yield Octave(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level, unit)
-        values, weight = values[::2, ::2], weight[::2, ::2]
+        values = values[::2, ::2]
+        weight = weight[::2, ::2]
 
 
 def _despiked(image: Array, seen: Array) -> Array:
@@ -100,11 +103,13 @@ def _spots(image: Array) -> tuple[Array, Array]:
     and responds to stripes. The second equals it on a round spot, is never larger, and does neither.
     """
     padded = np.pad(image, 2, mode="edge")
-    along_x, along_y = padded[:, 2:] - padded[:, :-2], padded[2:] - padded[:-2]
+    along_x = padded[:, 2:] - padded[:, :-2]
+    along_y = padded[2:] - padded[:-2]
     xx = along_x[2:-2, 2:] - along_x[2:-2, :-2]
     yy = along_y[2:, 2:-2] - along_y[:-2, 2:-2]
     xy = along_x[3:-1, 1:-1] - along_x[1:-3, 1:-1]
-    mean, determinant = -(xx + yy) / 2, xx * yy - xy**2
+    mean = -(xx + yy) / 2
+    determinant = xx * yy - xy**2
     return mean, np.divide(determinant, mean, out=np.zeros_like(mean), where=determinant > 0)
 
 
@@ -134,7 +139,8 @@ def _depth(seen: Array, farthest: int) -> Array:
     """Return how far each pixel lies inside the data, in resolution elements; 0 outside and on the band's
     rim.
     """
-    inside, depth = np.pad(seen[1:-1, 1:-1], 1), np.zeros(seen.shape, np.uint8)
+    inside = np.pad(seen[1:-1, 1:-1], 1)
+    depth = np.zeros(seen.shape, np.uint8)
     for _ in range(farthest):
         depth += inside.view(np.uint8)
         inside[1:-1, 1:-1] &= inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]

@@ -66,8 +66,10 @@ class LikelihoodRatio:
         self.band = band
         self.places = max(np.isfinite(band.noise).sum() / RESOLUTION**2, math.e)
         self._z = band.detail / band.noise
-        sources, troughs = peaks(band.detail, self._z), peaks(-band.detail, -self._z)
-        self._sources, self._troughs = sources[:_SOURCES], troughs[: 2 * _SOURCES]
+        sources = peaks(band.detail, self._z)
+        troughs = peaks(-band.detail, -self._z)
+        self._sources = sources[:_SOURCES]
+        self._troughs = troughs[: 2 * _SOURCES]
         self._heights = band.detail[self._sources[:, 1], self._sources[:, 0]]
         # An outlier lies beyond about the highest z that normal noise reaches in so many places.
         self._limit = math.sqrt(2 * math.log(self.places))
@@ -104,7 +106,7 @@ class LikelihoodRatio:
         return np.isfinite(self.band.noise.take(self._index(offset)))
 
     def width(self, direction: Array, sources: Array) -> float:
-        """Return the full width at half maximum of some sources along a direction, from their mean curvature."""
+        """Return the full width at half maximum of some sources along a direction, by their curvature."""
         profiles = self.band.detail.take(self._index(square(1))) / self._heights
         curvature = -direction @ hessian(profiles[:, sources].mean(axis=1).reshape(3, 3)) @ direction
         return SIGMA_TO_FWHM * math.hypot(*direction) / math.sqrt(curvature) if curvature > 0 else math.inf
@@ -123,8 +125,10 @@ class LikelihoodRatio:
 
     def _of_beams(self, candidate: Candidate) -> Array:
         """Return the log likelihood ratios, with beams along the first axis and sources along the last."""
-        layout, at = candidate.layout, self._index(candidate.offsets)
-        z, noise = self._z.take(at), self.band.noise.take(at)
+        layout = candidate.layout
+        at = self._index(candidate.offsets)
+        z = self._z.take(at)
+        noise = self.band.noise.take(at)
         expected = layout.weights.reshape(-1, *[1] * (at.ndim - 1)) * self._heights / noise
         # Scaling with both makes the scatter of a bright beam a factor, nearly log-normal.
         variance = 1 + constants.BEAM_SCATTER**2 * np.abs(expected * z)
@@ -138,7 +142,7 @@ class LikelihoodRatio:
         return ratios * counted
 
     def _null(self, z: Array) -> Array:
-        """√(2π) times the density of z at a place without a beam: normal noise, plus two kinds of outlier.
+        """Return √(2π) times the density of z where there is no beam: noise, and two kinds of outlier.
 
         Those that the band shows, and that no pattern explains, follow Cauchy's distribution. Those
         that it might have held follow Student's of three degrees, so that a bright enough beam stands out.

@@ -36,7 +36,7 @@ _NEAR = square(2)
 
 
 def find_pattern(pixels: Pixels) -> Detection | None:
-    """Return the pattern that compact sources show; None for noise, a smooth sky or an image without beams."""
+    """Return the pattern that compact sources show; None for noise, a smooth sky or a lack of beams."""
     boxes = windows(pixels, LARGEST_WINDOW)
     for box in boxes:
         detection = _search(pixels, box, constants.FALSE_ALARM / len(boxes))
@@ -96,6 +96,8 @@ def _combine(found: list[Detection]) -> Detection:
 
 
 class Verdict(Enum):
+    """What the pixels say of a given pattern. Each value is worded for a message."""
+
     CONFIRMED = "its sources have their negative beams there"
     UNDECIDED = "no source is bright and compact enough, with a beam on the frame, to show it"
     CONTRADICTED = "its brightest source has no negative beam there"
@@ -186,7 +188,8 @@ def _has_negative_clouds(image: Array) -> bool:
     if not values.size:
         return False
     low, middle, high = np.quantile(values, (0.02, 0.5, 0.98))
-    depth, noise = min(middle, 0) - low, noise_of_steps(np.diff(image))
+    depth = min(middle, 0) - low
+    noise = noise_of_steps(np.diff(image))
     return bool(depth > max(constants.CLOUDS * noise, 2 * constants.SHALLOWEST * (high - middle)))
 
 

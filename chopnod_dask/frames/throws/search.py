@@ -131,7 +131,10 @@ def shows_reversed(pixels: Pixels, pattern: BeamPattern) -> bool:
             break
         usual = max(usual, _best_score(band, candidate))
         # The peaks and troughs of a cloudy sky fit either sign, so only a clear source can tell.
-        if (band.detail / band.noise).min() < -constants.CLEAR:
+        is_clear = (band.detail / band.noise).min() < -constants.CLEAR
+        # Of three beams the middle one is the strongest, even where an edge leaves only two on the frame.
+        is_strongest = not pattern.symmetric or -band.detail.min() > band.detail.max()
+        if is_clear and is_strongest:
             opposite = max(opposite, _best_score(band._replace(detail=-band.detail), candidate))
     # The threshold is higher than that which confirms a pattern, because a false alarm refuses the frame.
     return opposite > constants.CONTRAST * max(usual, _confirming_score(box))

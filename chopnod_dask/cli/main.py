@@ -1,4 +1,9 @@
-"""The `chopnod` command. Its modules import the numerical stack only when they run, so help is instant."""
+"""The `chopnod` command, which starts at `script`.
+
+Each subcommand is the module of its name in this folder. That module ends in a `COMMAND`, which declares its
+flags and the function `run` that does its work. They import the numerical stack only when they run, so help
+is instant.
+"""
 
 from __future__ import annotations
 
@@ -83,7 +88,11 @@ def _keep_freed_memory() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0 when done, 1 if some work failed, and 2 for bad input or usage."""
+    """Run a command, and return its exit status.
+
+    That is 0 when done, 1 if some work failed, and 2 for bad input or usage. After a signal it is 128 plus
+    the signal's number, as in a shell.
+    """
     try:
         with signals_raised():
             words = sys.argv[1:] if argv is None else argv

@@ -15,11 +15,12 @@ from .messages import print_problem
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Check the flags, and have `workflows.photometry.run_photometry` measure the images."""
     targets = from_flags(arguments, Targets)
     apertures = targets.apertures(**given_flags(arguments, Apertures))
     outputs = from_flags(arguments, Outputs).beside(arguments.output)
-    known = from_flags(arguments, ImageOptions)
-    write_catalogue(arguments.images, arguments.output, apertures, targets, known, outputs)
+    image_options = from_flags(arguments, ImageOptions)
+    write_catalogue(arguments.images, arguments.output, apertures, targets, image_options, outputs)
     return 0
 
 
@@ -28,13 +29,13 @@ def write_catalogue(
     output: Path,
     apertures: Annulus,
     targets: Targets,
-    known: ImageOptions,
+    image_options: ImageOptions,
     outputs: Outputs,
 ) -> None:
     """Measure the images, write their catalogue and say what was written."""
     from ..workflows.photometry import run_photometry
 
-    table = run_photometry(images, apertures, targets, known, outputs, print_problem, output)
+    table = run_photometry(images, apertures, targets, image_options, outputs, print_problem, output)
     count = len(set(table["name"]))
     flagged = int((table["flag"] > 0).sum())
     sources = "1 source" if count == 1 else f"{count} sources"

@@ -29,6 +29,7 @@ class _ReconstructFlags:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Find the workers, have `pipeline.job.run_job` reconstruct the field, and print its summary."""
     from ..cluster.connect import capacity, connect
     from ..cluster.dashboard.reporter import watched
     from ..cluster.forking import start_fork_server
@@ -44,9 +45,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.dry_run:
         print(*plan_job(job, capacity(placement)), sep="\n")
         return 0
-    shared = [*job.sources, job.scratch, job.checkpoint]
+    needed_by_workers = [*job.sources, job.scratch, job.checkpoint]
     with (
-        connect(placement, shared=shared, overwrite=job.overwrite) as runner,
+        connect(placement, shared=needed_by_workers, overwrite=job.overwrite) as runner,
         watched(runner, job.output.stem) as dashboard,
         _progress_bar(dashboard) as progress,
     ):
@@ -95,17 +96,17 @@ def job_from_flags(arguments: argparse.Namespace) -> Job:
 
 
 @contextmanager
-def _progress_bar(also: Watcher) -> Iterator[Watcher]:
-    """Yield a watcher that calls `also`, and on a terminal moves a bar."""
+def _progress_bar(dashboard: Watcher) -> Iterator[Watcher]:
+    """Yield a watcher that calls `dashboard`, and on a terminal moves a bar."""
     if not sys.stderr.isatty():
-        yield also
+        yield dashboard
         return
     from tqdm import tqdm
 
     with tqdm(desc="preparing", bar_format="{desc}", leave=False, dynamic_ncols=True) as bar:
 
         def show(progress: Progress) -> None:
-            also(progress)
+            dashboard(progress)
             if bar.total != progress.total or progress.done < bar.n:
                 bar.desc = "iterating"
                 bar.bar_format = None

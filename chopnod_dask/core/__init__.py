@@ -1,1 +1,1 @@
-"""The vocabulary that every layer shares. Nothing here knows of Dask or files."""
+"""The vocabulary that every layer shares. Nothing here imports Dask, Astropy or Zarr."""

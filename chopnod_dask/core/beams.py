@@ -24,9 +24,11 @@ class Beam(NamedTuple):
 class BeamPattern:
     """The beams of f(x) = u(x) − u(x−c) − u(x−n) + u(x−c−n), for a chop c and a nod n.
 
-    Both are displacements of a source's image in pixels. A nod of −c gives the
-    usual three beams (−1, +2, −1); a nod of None is chopping alone (+1, −1).
-    `NO_THROW` is the pattern of a frame with no negative beams, f = u.
+    Throughout the package, u is the true sky, f is the frame, and A is the operator in f = Au.
+
+    The chop, which is also called the throw, and the nod are displacements of a source's image in pixels. A
+    nod of −c gives the usual three beams (−1, +2, −1); a nod of None is chopping alone (+1, −1). `NO_THROW`
+    is the pattern of a frame with no negative beams, f = u.
     """
 
     chop: Offset

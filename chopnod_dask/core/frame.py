@@ -39,7 +39,10 @@ def read_box(pixels: Pixels, extent: Box, box: Box, dtype: DTypeLike) -> Array:
 
 @dataclass(frozen=True)
 class Frame:
-    """One chop-nod difference image, placed on the grid of the output."""
+    """One chop-nod difference image, placed on the grid, which is the array of the output's pixels.
+
+    Its data f are the plain difference that `BeamPattern` defines, in the output's unit.
+    """
 
     name: str
     """The name that messages use, which is usually that of the frame's file."""

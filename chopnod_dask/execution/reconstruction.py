@@ -28,7 +28,7 @@ from .runner import Capacity, Runner
 from .solution import Solution, finish
 from .solve import SKY, Solve, SolveContext, iterate
 
-_BYTES_OF_ANY_PIXEL = 4
+_LEAST_BYTES_PER_PIXEL = 4
 """The fewest bytes that a pixel of an output can take."""
 
 
@@ -53,7 +53,11 @@ class Reconstruction:
         return self._plan(data, shape, method, capacity)
 
     def run(self, frames: Sequence[Frame], shape: Shape) -> Solution:
-        """Reconstruct the sky on a grid of this shape, with Monte Carlo errors if they are asked for."""
+        """Reconstruct the sky on a grid of this shape, with Monte Carlo errors if they are asked for.
+
+        Building the default method runs its pilot fits, which measure each frame's model. `find_minimum` is
+        called only under --stop residual, for which the paper's methods make a trial run.
+        """
         trials = itertools.count(1)
 
         def find_minimum(some: Sequence[Frame], method: Method) -> int:
@@ -81,7 +85,7 @@ class Reconstruction:
     ) -> tuple[Sequence[Frame], Method, Sequence[Frame]]:
         """Return the frames with their noise, their method, and the frames followed by any unchopped map."""
         # A hopeless grid is refused at once, since building the method and its plan may take minutes.
-        check_space(shape, self.scratch, 0, self.output, math.prod(shape) * _BYTES_OF_ANY_PIXEL)
+        check_space(shape, self.scratch, 0, self.output, math.prod(shape) * _LEAST_BYTES_PER_PIXEL)
         frames = self._with_noise(frames)
         method = build_method(frames, shape, self.settings, self.runner.map, find_minimum)
         method, data = add_map(method, frames, shape, self.unchopped, self.settings, self.runner.map)
@@ -92,7 +96,7 @@ class Reconstruction:
         given = self.settings.noise
         if given is not None:
             return [replace(frame, noise=given * abs(frame.scale), variance=None) for frame in frames]
-        # It holds the GIL, so threads would only get in each other's way.
+        # Measuring the noise holds the GIL, so threads would only get in each other's way.
         runner = self.runner if self.runner.remote else Runner(threads=1)
         measured = runner.map(estimate_noise, frames, "noise")
         return [replace(frame, noise=noise) for frame, noise in zip(frames, measured, strict=True)]

@@ -36,13 +36,15 @@ class Solution:
     """The frames, each with the noise that was assumed for it."""
     plan: ExecutionPlan
     sky: TiledImage
+    """The fitted sky over the grid, which is NaN where no frame has data."""
     restored: TiledImage | None
-    """The sky with the residual noise put back, for photometry; None if the method makes none."""
+    """The sky plus the shifted and added residuals, or None if the method makes no such image."""
     noise: TiledImage | None
     """The standard deviation of `restored`."""
     margin: TiledImage | None
     """The sky over the grid and the margin that the beams see."""
     residuals: list[TiledImage]
+    """Each frame's data less the chopped sky, and less its background if the method fits one."""
     layers: list[dict[str, TiledImage]]
     """Each frame's other images, by name."""
     coverage: TiledImage
@@ -50,8 +52,8 @@ class Solution:
     error: TiledImage | None
     """The standard deviation of the sky under fresh noise, if that was asked for."""
     history: list[float]
-    """The misfit after 0, 1, 2, … iterations."""
-    tests: dict[int, Convergence]
+    """The misfit ‖f − Au‖ over all frames, after 0, 1, 2, … iterations."""
+    convergence_tests: dict[int, Convergence]
     """The result of each test of convergence, by the iterations before it. Some methods make none."""
     chi2: float | None
     """The reduced χ² of all frames, or None if they have no noise to judge by."""
@@ -74,7 +76,8 @@ class Solution:
 
     @property
     def convergence(self) -> Convergence | None:
-        return self.tests.get(self.iterations)
+        """The test of convergence after the last iteration, or None if the method makes none."""
+        return self.convergence_tests.get(self.iterations)
 
     @property
     def problems(self) -> list[Problem]:
@@ -114,6 +117,7 @@ class TileFrameFit(NamedTuple):
     squares: float
     """The sum of the squared misfit over the tile's core."""
     goodness: Goodness[float]
+    """The core's share of the sums from which the reduced χ² follows."""
 
 
 class FinishedTile(NamedTuple):
@@ -123,7 +127,7 @@ class FinishedTile(NamedTuple):
     """The sky, which is NaN where no frame has data, as are `restored` and `noise`."""
     restored: Piece | None
     noise: Piece | None
-    seen: Piece | None
+    margin: Piece | None
     """The sky wherever any beam saw it, or None if the method has no margin."""
     coverage: Piece
     fits: dict[int, TileFrameFit]
@@ -167,7 +171,7 @@ def _join_tiles(frames: Sequence[Frame], solve: Solve, tiles: Sequence[FinishedT
         sky=TiledImage(grid, (tile.sky for tile in tiles), dtype),
         restored=image(grid, (tile.restored for tile in tiles)),
         noise=image(grid, (tile.noise for tile in tiles)),
-        margin=image(grid.grown(solve.method.margin), (tile.seen for tile in tiles)),
+        margin=image(grid.grown(solve.method.margin), (tile.margin for tile in tiles)),
         residuals=[
             TiledImage(box, (fit.residual for fit in own), dtype)
             for box, own in zip(boxes, fits, strict=True)
@@ -176,7 +180,7 @@ def _join_tiles(frames: Sequence[Frame], solve: Solve, tiles: Sequence[FinishedT
         coverage=TiledImage(grid, (tile.coverage for tile in tiles), np.int32),
         error=None,
         history=[*solve.history, math.sqrt(math.fsum(fit.squares for own in fits for fit in own))],
-        tests=solve.tests,
+        convergence_tests=solve.convergence_tests,
         chi2=reduced_chi2(fit.goodness for own in fits for fit in own),
         chi2_by_frame=[reduced_chi2(fit.goodness for fit in own) for own in fits],
         resumed_at=solve.resumed_at,
@@ -193,6 +197,7 @@ def _join_tiles(frames: Sequence[Frame], solve: Solve, tiles: Sequence[FinishedT
 def _finish_tile(
     method: Method, stored: StoredBlock, around: Sequence[TileState], frames: dict[int, Frame], store: Store
 ) -> FinishedTile:
+    """Make one tile's images from its last state and that of its neighbours, and put them in the store."""
     block = stored.open()
     images = method.images(block, gather_state(method, stored.box, around))
     coverage = np.zeros(block.box.shape, np.int32)
@@ -202,9 +207,11 @@ def _finish_tile(
             continue
         coverage[patch.box.slices] += ~np.isnan(patch.planes[0])
         if patch.box.overlap(block.core).area:
-            fits[patch.number] = _fit(block, patch, images.frames[patch.number], frames[patch.number], store)
+            fits[patch.number] = _frame_fit(
+                block, patch, images.frames[patch.number], frames[patch.number], store
+            )
     core = block.core.slices
-    shown = (coverage > 0) | _saturated(block, frames) if any(method.margin) else coverage
+    shown = (coverage > 0) | _in_saturated_cores(block, frames) if any(method.margin) else coverage
 
     def keep(image: Array, where: Array) -> Piece:
         part = (
@@ -216,7 +223,7 @@ def _finish_tile(
         sky=keep(images.sky, shown),
         restored=None if images.restored is None else keep(images.restored, shown),
         noise=None if images.noise is None else keep(images.noise, shown),
-        seen=keep(images.sky, _seen(block, frames)) if any(method.margin) else None,
+        margin=keep(images.sky, _seen_by_beams(block, frames)) if any(method.margin) else None,
         coverage=Piece(stored.core, store.keep(coverage[core])),
         fits=fits,
         map_layers={
@@ -225,7 +232,7 @@ def _finish_tile(
     )
 
 
-def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: Store) -> TileFrameFit:
+def _frame_fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: Store) -> TileFrameFit:
     """Return one frame's residual, other images and sums for χ² over the block's core."""
     shared = patch.box.overlap(block.core)
     part = shared.within(patch.box).slices
@@ -247,7 +254,7 @@ def _fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: S
     return TileFrameFit(Piece(box, store.keep(residual)), layers, squares, Goodness(*sums))
 
 
-def _saturated(block: Block, frames: dict[int, Frame]) -> Array:
+def _in_saturated_cores(block: Block, frames: dict[int, Frame]) -> Array:
     """Return a mask of the block's pixels that lie in a saturated core."""
     inside = np.zeros(block.box.shape, bool)
     y, x = np.ogrid[block.box.slices]
@@ -257,7 +264,7 @@ def _saturated(block: Block, frames: dict[int, Frame]) -> Array:
     return inside
 
 
-def _seen(block: Block, frames: dict[int, Frame]) -> Array:
+def _seen_by_beams(block: Block, frames: dict[int, Frame]) -> Array:
     """Return a mask of the pixels of sky that some beam put on data."""
     seen = np.zeros(block.box.shape, bool)
     whole = Box.of(block.box.shape)

@@ -119,7 +119,8 @@ class Solve(ABC):
         self.done = 0
         """The number of iterations that have been made."""
         self.history: list[float] = []
-        self.tests: dict[int, Convergence] = {}
+        """The misfit ‖f − Au‖ over all frames before each of those iterations."""
+        self.convergence_tests: dict[int, Convergence] = {}
         """The result of each test of convergence, by the number of iterations before it."""
         self.from_old_checkpoint = False
         """Whether the iterations began anew from the sky that an older release saved."""
@@ -150,8 +151,8 @@ class Solve(ABC):
     def round_size(cls, solves: Sequence[Self], interval: float, measured: float) -> int:
         """Return how many steps a graph should take, given the seconds between checkpoints.
 
-        A step is an iteration or a stage, as the subclass chooses. `measured` is the seconds that one last
-        took, or 0.
+        A step is an iteration or a stage, as the subclass chooses. `measured` is the seconds that the
+        last step took, or 0 if there has been none.
         """
 
     @classmethod
@@ -227,7 +228,7 @@ def iterate(
     count = len(context.plan.tiling)
     logger.info("%s: %s", solves[0].name, "; ".join(" ".join(line.split()) for line in plan.lines()))
     graph = Graph(plan.threads(len(solves)))
-    kind = type(solves[0])
+    engine = type(solves[0])
     stored = context.runner.compute(graph, [read for solve in solves for read in solve.add_reads(graph)])
     for n, solve in enumerate(solves):
         solve.stored_blocks = stored[n * count : (n + 1) * count]
@@ -238,13 +239,13 @@ def iterate(
             active = [solve for solve in solves if not solve.finished]
             if not active:
                 break
-            size = max(kind.round_size(active, interval, step_seconds) // len(solves), 1)
+            size = max(engine.round_size(active, interval, step_seconds) // len(solves), 1)
             if checkpoint and checkpoint.due(within=size * len(active) * step_seconds):
                 for solve in active:
                     solve.collect()
                     solve.save_snapshot()
             started = time.monotonic()
-            taken = kind.advance(active, size)
+            taken = engine.advance(active, size)
             if taken:
                 step_seconds = (time.monotonic() - started) / (taken * len(active))
 

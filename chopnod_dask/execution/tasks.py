@@ -38,10 +38,11 @@ class TileState(NamedTuple):
     piece: Piece | None
     """The state over the tile's core, or None while it is all zero."""
     misfits: tuple[float, ...] = ()
-    """The tile's share of the misfit before each iteration of this graph."""
+    """The tile's share of the squared misfit before each iteration of this graph."""
 
 
 def read(method: Method, frames: dict[int, Frame], box: Box, core: Box, store: Store) -> StoredBlock:
+    """Decode the frames' data in a block, and put them in the store."""
     block = read_block(method, frames, box, core)
     return StoredBlock(box, core, block.layout, store.keep(block.buffer))
 
@@ -59,10 +60,12 @@ def gather_state(method: Method, box: Box, around: Sequence[TileState]) -> Array
 
 
 def save(piece: Piece, domain: Box, target: SavedArray) -> None:
+    """Write one tile's state into a checkpoint."""
     target.write(piece.box.within(domain), load(piece.kept, whole=True))
 
 
 def restore(source: SavedArray, domain: Box, core: Box, store: Store) -> Piece:
+    """Read one tile's state from a checkpoint into the store."""
     return Piece(core, store.keep(source.read(core.within(domain))))
 
 

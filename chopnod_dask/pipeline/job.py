@@ -37,7 +37,7 @@ from .plot import plot_solution
 from .record import make_product
 from .summary import Summary, summarise
 
-_PACKED = (".gz", ".bz2", ".xz", ".fz", ".zip")
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".fz", ".zip")
 _SCRATCH_LOCK = "lock"
 
 
@@ -59,6 +59,7 @@ class Job:
 
     @property
     def checkpoint(self) -> Path:
+        """The folder in which the fit is saved, so that a run that was stopped can go on."""
         return (self.resources.checkpoint or Path(f"{self.output}.checkpoint")).absolute()
 
     @property
@@ -84,7 +85,7 @@ class Job:
 
     def check(self) -> None:
         """Refuse outputs that cannot or must not be written."""
-        if self.output.suffix.lower() in _PACKED:
+        if self.output.suffix.lower() in _COMPRESSED_SUFFIXES:
             raise InputError(
                 f"{self.output}: the output is plain FITS or Zarr; end it in .fits or .zarr",
                 code="bad-output",
@@ -99,9 +100,13 @@ class Job:
 
 
 def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summary:
-    """Reconstruct the field, from its checkpoint if there is one, and write its outputs."""
+    """Reconstruct the field, from its checkpoint if there is one, and write its outputs.
+
+    `load_observation` reads the frames, and settles their throws, their scales and their grid.
+    `Reconstruction.run` fits the sky to them, and `make_product` lays that out as images and tables.
+    """
     started = time.perf_counter()
-    with _claimed(job), ExitStack() as stack:
+    with _locked(job), ExitStack() as stack:
         checkpoint = Checkpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
         scratch = stack.enter_context(_scratch(job.scratch))
         reconstruction = Reconstruction(
@@ -130,7 +135,7 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
 
 
 def plan_job(job: Job, capacity: Capacity) -> list[str]:
-    """Say in words what `run_job` would do on such workers. The method is settled on this machine."""
+    """Say in words what `run_job` would do on such workers. Any pilot fits are run on this machine."""
     # A plan must leave nothing behind, not even the folder that the output would go in.
     place = next(folder for folder in job.scratch.parents if os.path.isdir(folder))
     with _private_folder(place / job.scratch.name) as scratch:
@@ -162,15 +167,16 @@ def write_product(path: Path, product: Product, runner: Runner) -> None:
 
 
 @contextmanager
-def _claimed(job: Job) -> Iterator[None]:
+def _locked(job: Job) -> Iterator[None]:
     """Lock the output and the checkpoint, and clear away what killed runs left."""
     job.check()
     with ExitStack() as stack:
         places = [job.output, real_path(job.checkpoint)] if job.resources.checkpoint else [job.output]
-        alone = [stack.enter_context(exclusive(p.with_name(f".{p.name}.lock"), p)) for p in places]
+        locked = [stack.enter_context(exclusive(p.with_name(f".{p.name}.lock"), p)) for p in places]
         # Another run may have finished while we took the lock.
         job.check()
-        if all(alone):
+        # On a file system without locks, the leftovers might belong to a run that is still going.
+        if all(locked):
             _discard_old_scratch(job)
             discard_drafts(job.output)
         yield

@@ -1,4 +1,9 @@
-"""Laying a solution out as an output, with all that is needed to repeat the run."""
+"""Laying a solution out as an output, with all that is needed to repeat the run and to measure its fluxes.
+
+docs/outputs.md describes each image and table, and `io/stored.py` reads them back. For the default method,
+photometry solves for each flux from the image MARGIN, which is the sky out to where the beams see, from each
+frame's images RESIDUAL, BACKGROUND, RESNOISE and any STRIPES, and from the column MODEL of the table INPUTS.
+"""
 
 from __future__ import annotations
 
@@ -92,10 +97,10 @@ def sky_header(observation: Observation, solution: Solution, settings: Settings)
     header["CNMETHOD"] = settings.method, "method; the table PARAMETERS has the rest"
     header["CNITER"] = solution.iterations, "iterations"
     header["CNFRAMES"] = len(solution.frames), "frames; the table INPUTS lists them"
-    end = solution.convergence
-    if end:
-        header["CNOPTIM"] = float(f"{end.residual:.3g}"), "optimality residual of the fit"
-        header["CNCONVER"] = end.reached, "whether that is within the tolerance"
+    convergence = solution.convergence
+    if convergence:
+        header["CNOPTIM"] = float(f"{convergence.residual:.3g}"), "optimality residual of the fit"
+        header["CNCONVER"] = convergence.reached, "whether that is within the tolerance"
     if solution.chi2 is not None and math.isfinite(solution.chi2):
         header["CNCHI2"] = float(f"{solution.chi2:.6g}"), "reduced chi-squared of the fit"
     header.update(solution.plan.method.cards())
@@ -117,9 +122,10 @@ def coordinates(header: Header, box: Box, *, unit: bool = True, band: bool = Fal
 
 
 def _convergence(solution: Solution) -> dict[str, list[Any]]:
+    """Return the table CONVERGENCE, which has a row for the blank sky and one for each iteration."""
     done = range(len(solution.history))
     table: dict[str, list[Any]] = {"ITERATION": list(done), "MISFIT": solution.history}
-    tests = solution.tests
+    tests = solution.convergence_tests
     if tests:
         table["OBJECTIVE"] = [tests[n].objective if n in tests else math.nan for n in done]
         table["OPTIMALITY"] = [tests[n].residual if n in tests else math.nan for n in done]
@@ -127,6 +133,7 @@ def _convergence(solution: Solution) -> dict[str, list[Any]]:
 
 
 def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]]:
+    """Return the table INPUTS, which has a row for each frame."""
     rows = [
         {
             "FILE": frame.name,

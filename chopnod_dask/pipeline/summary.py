@@ -115,6 +115,7 @@ class Summary:
 
 
 def summarise(output: Path, observation: Observation, solution: Solution, method: str) -> Summary:
+    """Return the summary of a finished field. The caller fills in the seconds that it took."""
     return Summary(
         output=output,
         shape=observation.shape,

@@ -127,7 +127,7 @@ class ResidentSolve(Solve):
 
     @property
     def _has_ended(self) -> bool:
-        test = self.tests.get(self.done)
+        test = self.convergence_tests.get(self.done)
         return test is not None and (test.reached or self.done >= self.method.iterations)
 
     def _is_tested(self, done: int) -> bool:
@@ -138,7 +138,7 @@ class ResidentSolve(Solve):
 
         A graph ends where convergence is tested, so that the fit stops at the same iteration under any plan.
         """
-        if self._is_tested(self.done) and self.done not in self.tests:
+        if self._is_tested(self.done) and self.done not in self.convergence_tests:
             return range(self.done, self.done)
         return range(self.done, min(self.done + size, self.method.next_test(self.done)))
 
@@ -230,7 +230,7 @@ class ResidentSolve(Solve):
         self._record([report.misfits for report in reports])
         sums = [report.sums for report in reports if report.sums is not None]
         if sums:
-            self.tests[self.done] = self.method.convergence(np.sum(sums, axis=0))
+            self.convergence_tests[self.done] = self.method.convergence(np.sum(sums, axis=0))
         if self.done > self._furthest:
             self._losses = 0
             self._furthest = self.done

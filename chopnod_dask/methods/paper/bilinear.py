@@ -1,7 +1,8 @@
 """The methods of Lenzen, Scherzer and Schindler 2005 share the model of a frame that is defined here.
 
-A frame is f = Au + noise for a sky u. With a nod opposite to a chop of throw h, (Au)(x) = 2u(x) − u(x + h) −
-u(x − h).
+A frame is f = Au + noise for a sky u. With a nod opposite to a chop of throw h,
+
+    (Au)(x) = 2u(x) − u(x + h) − u(x − h).
 """
 
 from __future__ import annotations
@@ -22,12 +23,13 @@ from ..base import Block, BlockImages, Choices, FrameImages, Patch, StagedMethod
 
 
 class Bilinear(StagedMethod):
-    """The operator A of such a method interpolates bilinearly, and takes the sky outside as empty.
+    """This is the base of the methods whose operator A interpolates bilinearly, and sees no sky outside.
 
     A hole in the data counts as outside. All frames fill the same grid.
     """
 
     three_beams_only = True
+    """This says whether the method needs A to be symmetric, as only the three-beam pattern makes it."""
     remedy = "that is usual for this method, unlike joint, but a wrong throw would cause it too"
 
     def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
@@ -68,6 +70,7 @@ class Bilinear(StagedMethod):
 
     @staticmethod
     def _data(block: Block) -> Array:
+        """Return the block's frames as one array, with a plane for each."""
         return np.reshape(block.buffer, (len(block.layout), *block.box.shape))
 
 

@@ -15,6 +15,7 @@ from ..base import Block, Choices
 from .bilinear import Bilinear
 
 _EPSILON = 0.1
+"""This is ε, unless --epsilon gives it."""
 
 
 class Fourier(Bilinear):

@@ -21,6 +21,7 @@ from ..base import Block, Choices
 from .bilinear import Bilinear
 
 _TAU = 0.1
+"""This is the step length τ, unless --tau gives it."""
 _MEDIAN_COST = (0.0, 1.0, 3.5, 9.0)
 """The median filter takes about this many nanoseconds a pixel, for each of its half widths."""
 
@@ -28,10 +29,8 @@ _MEDIAN_COST = (0.0, 1.0, 3.5, 9.0)
 class Projected(Bilinear):
     """The iteration is u ← M(combine over frames of P₊[u + c₀r + c₁Aᵀr + …]), with r = f − Au.
 
-    It starts from u = 0.
-
-    P₊ sets negative pixels to 0 and M is the median filter, at most 3×3 in the last iteration.
-    The methods differ only in the coefficients c.
+    It starts from u = 0. P₊ sets negative pixels to 0, and M is the median filter, which is at most 3×3 in
+    the last iteration. The methods differ only in the coefficients c.
     """
 
     default_iterations = 100
@@ -150,6 +149,7 @@ class ConjugateGradients(Projected):
 
 
 def _checked_tau(frames: Sequence[Frame], settings: Settings, *, power: int) -> float:
+    """Return the step length τ, or refuse one that is not below 2 / ‖A‖^power."""
     tau = settings.tau or _TAU
     for frame in frames:
         limit = 2 / sum(abs(beam.weight) for beam in frame.pattern.beams) ** power

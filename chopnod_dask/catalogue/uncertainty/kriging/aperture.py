@@ -23,7 +23,10 @@ _RADIUS_IN_SIGMAS = 2.5
 
 
 class Aperture:
-    """The weights of one flux, with its background's. `sky` is the fitted sky in their box."""
+    """The weights of one flux, which are positive in the aperture and negative in its background's ring.
+
+    `sky` is the fitted sky in their box.
+    """
 
     def __init__(self, pixel_sum: PixelSum, sky: Array) -> None:
         box, weights = pixel_sum
@@ -36,6 +39,7 @@ class Aperture:
         self.norm = float(self.squares.sum())
         """The sum of the squared weights, which is the flux's variance in white noise of variance 1."""
         self.area = float(inside.sum())
+        """The area of the aperture without its ring, in pixels."""
         self.fitted_flux = float(np.vdot(inside, sky)) - self.area * level
         """The flux on the fitted sky, above the median of its background there."""
         self.source = np.maximum(sky - level, 0) * (inside > 0)
@@ -45,7 +49,7 @@ class Aperture:
         """The fluxes of the fitted source and of the Gaussian that fills the aperture."""
         source_area = float(self.source.sum() ** 2 / (np.vdot(self.source, self.source) or 1))
         self.compactness = 1 / (1 + (source_area / 4**SMOOTH_LEVEL) ** 2)
-        """A share that is 1 for a star, and 0 for a source far wider than the background's finest bumps."""
+        """A share that is 1 for a star, and 0 for a source far wider than 2**SMOOTH_LEVEL pixels."""
         rows, columns = weights.shape
         self.fft_shape = fft.next_fast_len(2 * rows, True), fft.next_fast_len(2 * columns, True)
         self.power = np.abs(fft.rfft2(weights, self.fft_shape)) ** 2

@@ -50,15 +50,15 @@ class Equations(NamedTuple):
     missing: Array
     """The share of each row's squared weights that falls on pixels without data."""
     noise: Array
-    """The covariance N of the values' noise."""
+    """The covariance N of the values' noise, with the flaws of a compact source's beams."""
     blank_noise: Array
     """The covariance of the noise on blank sky, without the sources' photon noise and their beams' flaws."""
-    unseen: Array
+    hidden_flaws: Array
     """The covariance of a wide source's flaws, which add to the variance but do not steer the weights.
 
     The fit hides such flaws under false sky, so the values do not show them and no weights can cancel them.
     """
-    absorbed: Array
+    absorbed_flaws: Array
     """The covariance of the flaws of beams that overlap their own source, which the fit took for flux."""
 
     def joined(self, other: Equations) -> Equations:
@@ -73,6 +73,7 @@ class _Row(NamedTuple):
 
     point: Point
     value: float
+    """The aperture's weighted sum of the residual, which is this row's y."""
     pixel_variance: float
     """The variance by which the noise's spectrum is scaled here, times the share that has data."""
     extra_variance: float
@@ -134,8 +135,8 @@ class FrameEquations:
             missing=missing,
             noise=blank_noise + np.diag(extra_variances) + aperture.compactness * flaw_covariance,
             blank_noise=blank_noise,
-            unseen=_WIDE_FLAW_FACTOR * (1 - aperture.compactness) * flaw_covariance,
-            absorbed=aperture.compactness * overlap * flaw_covariance,
+            hidden_flaws=_WIDE_FLAW_FACTOR * (1 - aperture.compactness) * flaw_covariance,
+            absorbed_flaws=aperture.compactness * overlap * flaw_covariance,
         )
 
     def _read(self, point: Point) -> _Row | None:

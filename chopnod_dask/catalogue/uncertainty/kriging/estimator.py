@@ -3,6 +3,8 @@
 The fitted sky is biased, as any penalised fit is, and it has guessed what the throws cannot see. So each flux
 is solved for again, from the frames' residuals. This is a model of its own. It takes the beams' weights and
 the noise's spectrum from the fit, but rounds the beams to whole pixels and has its own prior on the sky.
+The sum that the photometer took on the image RESTORED does not enter the result. The residuals are read with
+their smooth background put back, since the fit may have taken some of a source for background.
 
 **The unknown.** Let F(p) be the flux in the aperture moved by p, on the true sky less the fitted one. Then
 
@@ -27,18 +29,21 @@ m = 1 − rᵀT⁻¹k,
 
     λ = T⁻¹(k + m r / rᵀT⁻¹r),    variance = P₀₀ − kᵀT⁻¹k + m² / rᵀT⁻¹r.
 
-On empty sky P is 0, and this is shift-and-add. In a filled field the lattice grows until it stops helping,
-and the variance that is left is what the throws cannot see.
+Here e₀ picks the point 0. On empty sky P is 0, and this is shift-and-add. In a filled field the lattice grows
+until the variance is near that for P = 0, or until the data or the allowed points run out. The excess that is
+left is what the throws cannot see.
 
 **The corrections.** Simulations showed where that model fails, and each failure has a term:
 
 1. T grows where an aperture is cut short, or lies in the beam of sky off the data (`_total_covariance`).
-2. The variance grows by the beams' flaws that no weights can remove (`Equations.unseen` and `absorbed`), and
-   by the chance that a missed source is wider than the aperture (`_wide_source_variance`).
-3. A correction that is within its error is applied only in part, in two cases (`_shrunk_estimate`).
+2. The variance grows by those errors in the beams' gains and places, called flaws, that no weights can remove
+   (`Equations.hidden_flaws` and `absorbed_flaws`), and by the chance that a missed source is wider than the
+   aperture (`_wide_source_variance`).
+3. In two cases, an F(0) within its error is applied only in part, and the error shrinks (`_shrunk_estimate`).
 4. The variance grows where few pixels decide the background's median (`pixel_sum.py`).
 
-`benchmarks/accuracy/coverage.py` gives the pulls by which to refit the constants of this folder.
+`benchmarks/accuracy/coverage.py` gives the pulls, which are (flux − truth) / error on simulated skies, by
+which to refit the constants of this folder.
 """
 
 from __future__ import annotations
@@ -126,7 +131,11 @@ class Kriging:
         self._frame_boxes = np.array([frame.box for frame in maps.residuals]).T
 
     def estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
-        """Return the flux and its error. The plain `flux` is kept only where the frames cannot tell."""
+        """Return the flux and its error.
+
+        `flux` is the photometer's sum on the image RESTORED. It is returned only where the frames give no
+        equations for the flux, and then with an error of NaN.
+        """
         box = pixel_sum.box
         top, bottom, left, right = self._frame_boxes
         near = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
@@ -155,15 +164,15 @@ class _GrowingLattice:
         self._frames = frames
         self._aperture = aperture
         self._prior = SkyPrior(maps, aperture, max(frame.gain_error for frame in frames))
-        self._of_frames = [FrameEquations(frame, aperture, self._prior, noise) for frame in frames]
-        self._of_map = maps.unchopped and MapEquations(maps, maps.unchopped, aperture)
+        self._frame_equations = [FrameEquations(frame, aperture, self._prior, noise) for frame in frames]
+        self._map_equations = maps.unchopped and MapEquations(maps, maps.unchopped, aperture)
         self._off_data: dict[Point, bool] = {(0, 0): False}
 
     def solve(self) -> _Correction | None:
         """Return the correction from the smallest lattice that suffices, or None if the data cannot tell."""
         found = None
         for lattice in lattices(self._frames):
-            added = sum(each.extend(lattice) for each in self._of_frames)
+            added = sum(each.extend(lattice) for each in self._frame_equations)
             if not added:
                 break
             equations, prior = self._equations()
@@ -175,14 +184,14 @@ class _GrowingLattice:
 
     def _equations(self) -> tuple[Equations, PriorOnLattice]:
         """Return the equations so far, and the prior at the points that they see, of which 0 is the first."""
-        frames = [each for each in self._of_frames if each.rows]
+        frames = [each for each in self._frame_equations if each.rows]
         points = list(dict.fromkeys([(0, 0), *(point for each in frames for point in each.points_seen())]))
         columns = {point: column for column, point in enumerate(points)}
         equations = reduce(Equations.joined, (each.equations(columns) for each in frames))
         least_noise = math.sqrt((equations.blank_noise.diagonal() / (1 - equations.missing) ** 2).min())
         prior = self._prior.on_lattice(points, least_noise)
-        of_map = self._of_map.equations(prior) if self._of_map else None
-        return equations.joined(of_map) if of_map else equations, prior
+        from_map = self._map_equations.equations(prior) if self._map_equations else None
+        return equations.joined(from_map) if from_map else equations, prior
 
     def _is_off_data(self, point: Point) -> bool:
         """Return whether no frame's positive beam sees the middle of the aperture at this point."""
@@ -214,10 +223,10 @@ def _krige(
     total, is_confused = _total_covariance(equations, prior, off_data, response)
     weights, variance = kriging_weights(total, equations.design, prior.covariance, response)
     flux = float(weights @ equations.values)
-    variance += weights @ equations.unseen @ weights
+    variance += weights @ equations.hidden_flaws @ weights
 
     # No larger lattice would lessen these two terms, so they count under a known sky too.
-    floor = response @ equations.absorbed @ response / (response @ response) ** 2
+    floor = response @ equations.absorbed_flaws @ response / (response @ response) ** 2
     floor += _wide_source_variance(aperture, prior, weights @ equations.design, flux, variance)
 
     confusion = 0.0
@@ -299,7 +308,13 @@ def _shrunk_estimate(aperture: Aperture, correction: _Correction) -> Estimate:
 
     That is done in two cases, in which the fit is less noisy than an aperture since it weighs every pixel:
     for a clear and compact source, and for sky that it found empty under the beam of a source off the data.
-    In the second, the error is that of the shrunk noise.
+
+    For the fitted flux f, and a correction c with the variance V, the result is
+
+        flux = f + applied · (1 − trust) · c,    error² = applied² · V · (1 − trust + trust · ρ),
+
+    where ρ is `_FIT_VARIANCE_RATIO`. `trust` nears 1 in the first case, and `applied` falls below 1 in the
+    second. Neither acts if c is far beyond its error.
     """
     fitted, variance = aperture.fitted_flux, correction.variance
     noise_share = variance / (variance + correction.flux**2)

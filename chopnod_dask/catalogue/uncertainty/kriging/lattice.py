@@ -18,7 +18,10 @@ Point = tuple[int, int]
 """The rows and the columns by which the aperture is moved."""
 
 _MAX_POINTS = 25
-"""The most points to which a lattice grows, which bounds the cost. One throw gets twelve on each side."""
+"""The most points to which a lattice grows, which bounds the cost. One throw gets twelve on each side.
+
+The first lattice is always used, though frames with many throws may give it more.
+"""
 _SKY_SLOPE = 3.0
 """The power of interstellar clouds falls as about this power of the frequency."""
 

@@ -26,9 +26,12 @@ _BAND = 3.0, 6.0
 """The σ, in pixels, of the two Gaussians whose difference is measured. It passes what an aperture does."""
 _WINDOW = 14.0
 """The σ, in pixels, of the Gaussian under which the squares of that difference are averaged."""
-_CHANCE = 0.4
-"""The logarithm of a ratio of variances that counts by half. White noise scatters by about 0.3."""
-_EMPTY = 0.5
+_CHANCE_EXCESS = 0.4
+"""The value of ln(measured variance / stated variance) of which half is put down to chance.
+
+In white noise, that logarithm scatters by about 0.3.
+"""
+_EMPTY_SKY_LIMIT = 0.5
 """Sky is empty below this many times a pixel's noise. Above it, the residual shows the fit's errors."""
 _BIN = 2
 """The factor by which the residual is binned before it is filtered, to save time."""
@@ -37,6 +40,7 @@ _CELL = 8
 _TILE, _HALO = 512, 64
 """The side of the tiles that are measured at once, and the width of the rim around each, in pixels."""
 _KEPT_TILES = 256
+"""The number of measured tiles that are kept in memory."""
 
 
 class LocalNoise:
@@ -48,8 +52,8 @@ class LocalNoise:
     def variance(self, frame: FrameResidual, box: Box, stated: float) -> float:
         """Return the variance by which the frame's spectrum is scaled in a box.
 
-        The fit's `stated` variance is kept as far as the difference may be chance, and so wherever little of
-        the sky is empty.
+        `stated` is the fit's variance of a pixel there, from the image RESNOISE. It is kept as far as the
+        difference may be chance, and so wherever little of the sky is empty.
         """
         top, bottom, left, right = box.overlap(frame.box).within(frame.box)
         row, y = divmod((top + bottom) // 2, _TILE)
@@ -65,7 +69,7 @@ class LocalNoise:
             return stated
         excess = math.log(energy / empty / stated)
         empty_share = empty / part[0].size
-        return stated * math.exp(shrunk_excess(excess, _CHANCE / empty_share))
+        return stated * math.exp(shrunk_excess(excess, _CHANCE_EXCESS / empty_share))
 
 
 def _measure(maps: Maps, frame: FrameResidual, row: int, column: int) -> Array:
@@ -76,7 +80,7 @@ def _measure(maps: Maps, frame: FrameResidual, row: int, column: int) -> Array:
     box = Box.of((rows, columns), corner).grown((_HALO, _HALO))
     residual, variances = frame.read(box)
     emission = sum(abs(weight) * maps.fitted(shifted(box, (-dy, -dx))) for dy, dx, weight in frame.beams)
-    empty = np.square(emission) < _EMPTY**2 * variances
+    empty = np.square(emission) < _EMPTY_SKY_LIMIT**2 * variances
     total, share = binned(np.array([residual * empty, empty]), _BIN)
     mean = total / np.where(share, share, 1)
     fine, coarse = (gaussian_mean(mean, share, width / _BIN) for width in _BAND)

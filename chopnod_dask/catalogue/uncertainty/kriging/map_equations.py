@@ -78,8 +78,8 @@ class MapEquations:
             missing=np.zeros(kept.size),
             noise=noise,
             blank_noise=blank_noise,
-            unseen=np.zeros_like(noise),
-            absorbed=np.zeros_like(noise),
+            hidden_flaws=np.zeros_like(noise),
+            absorbed_flaws=np.zeros_like(noise),
         )
 
     def _at(self, point: Point) -> tuple[float, float]:

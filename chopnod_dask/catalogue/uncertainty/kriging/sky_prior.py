@@ -46,7 +46,7 @@ class SkyAtPoint(NamedTuple):
     diffuse_error: float = 0.0
     """The standard error of that flux from diffuse emission."""
     compact_weighted: float = 0.0
-    """The flux of the compact sources, if those in the aperture and those in its ring did not cancel."""
+    """The sum Σ |weight| × compact emission, in which sources in the aperture and in its ring add up."""
     compact_total: float = 0.0
     """The sum of the compact sources in the aperture's box."""
 
@@ -73,6 +73,7 @@ class SkyPrior:
         self._measured: dict[Point, SkyAtPoint] = {}
 
     def at(self, point: Point) -> SkyAtPoint:
+        """Return what the aperture finds on the fitted sky when it is moved to a point."""
         if point not in self._measured:
             self._measured[point] = self._measure(point)
         return self._measured[point]

@@ -1,6 +1,7 @@
 """This module runs the fit, and estimates its weights and penalties by continuation.
 
-Both depend on the sky that is being fitted.
+Both depend on the sky that is being fitted. Continuation solves a series of easier problems that ends in the
+real one, each from the solution of the last. `Fit.iterate` is the loop, and `JointTile` runs it on one tile.
 
 Under the final weights a bright source pins its beams so hard that what the throw cannot see would take tens
 of thousands of iterations to settle. So at first every pixel also has an error of a share of its own value.
@@ -48,6 +49,7 @@ class Schedule(NamedTuple):
 
     rounds: int
     period: int
+    """A round takes this many iterations."""
     first_error: float
     """In the first round, each pixel has an error of this share of its own value."""
     last_error: float
@@ -80,7 +82,7 @@ class Schedule(NamedTuple):
 
 
 def rounds_for(height: float, tuning: Tuning) -> int:
-    """Return the number of rounds for a sky whose wide emission is this high, in a pixel's noise.
+    """Return the number of rounds for a sky whose wide emission peaks at `height` times a pixel's noise.
 
     While such emission is built up, the fit overshoots into what the throws cannot see. Only the early
     rounds' penalty pushes that back, and under momentum the time for a distance goes as its square root.
@@ -106,7 +108,10 @@ class TermBuffers(NamedTuple):
 
 
 class Stage(Enum):
-    """`Fit.iterate` pauses at these points. At all but one, a tile must fetch the named maps' halos."""
+    """`Fit.iterate` pauses at these points.
+
+    At each but REWEIGHTED, a tile must fetch the halos of the named maps from its neighbours.
+    """
 
     NEEDS_COEFFICIENTS = auto()
     NEEDS_WEIGHTS = auto()
@@ -128,7 +133,7 @@ class Fit:
         memory: Memory | None = None,
         maps: Sequence[MapTerm] = (),
     ) -> None:
-        """`maps` are the terms of an unchopped map's pieces."""
+        """Set up the fit of these frames' patches. `maps` are the terms of any unchopped map's pieces."""
         self.patches = patches
         self.models = list(models)
         self.state = state
@@ -165,9 +170,9 @@ class Fit:
         for iteration in iterations:
             if iteration in errors:
                 yield Stage.NEEDS_COEFFICIENTS
-                self.reweigh_frames(errors[iteration], first=from_empty_sky and iteration == 0)
+                self._set_weights(errors[iteration], first=from_empty_sky and iteration == 0)
                 yield Stage.NEEDS_WEIGHTS
-                self.reweigh_sky(errors[iteration])
+                self._set_penalties_and_steps(errors[iteration])
                 yield Stage.REWEIGHTED
             else:
                 yield Stage.NEEDS_AHEAD
@@ -187,7 +192,7 @@ class Fit:
         for _ in self.iterate(range(start, start + period), {start: error}, from_empty_sky=first):
             pass
 
-    def reweigh_frames(self, error: float, *, first: bool) -> None:
+    def _set_weights(self, error: float, *, first: bool) -> None:
         """Set each frame's weights from the present sky, or from the data alone if this is the `first`."""
         sky = self.sky()
         tuning = self.prior.tuning
@@ -205,7 +210,7 @@ class Fit:
         for outdated in "terms", "objective":
             vars(self).pop(outdated, None)
 
-    def reweigh_sky(self, error: float) -> None:
+    def _set_penalties_and_steps(self, error: float) -> None:
         """Set the penalties and the step lengths, under the frames' weights."""
         state, tuning = self.state, self.prior.tuning
         bounds = Bounds.blank(state.ahead[0], (tuning.last_error / error) ** tuning.fine_first)

@@ -1,7 +1,8 @@
 """This module bounds the Hessian of a frame with unit weights by a diagonal, which gives the step lengths.
 
 Several levels of the pyramid can make one and the same wave, so they must share the step that each could take
-alone. The shares are the preconditioner: a level that has its waves to itself gets a whole step.
+alone. The shares are the preconditioner: a level that has its waves to itself gets a whole step. A wave is
+one Fourier mode of the sky, and a level's load on it is the curvature there over the level's largest.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ _OFF_CENTRE = 0.15
 The whitening then passes some of a wide component's slope. Under a steep spectrum it passes little else.
 """
 _SWEEPS = 30
+"""The shares are found in this many updates."""
 _WAVES = np.linspace(0, np.pi, 9)
 _RADII = np.append(0, np.geomspace(0.01, np.pi, 40))
 _RADIAL = transfers(_RADII)

@@ -1,12 +1,11 @@
 """The minimiser is diagonally preconditioned FISTA (Beck and Teboulle 2009, SIAM J. Imaging Sci. 2, 183).
 
-Imaging Sci. 2, 183).
-
 For the gradient g of the terms, the penalties λ and a step τ for each component, an iteration is
 
     a' = max(0, y − τ (g(y) + λ)),    y' = a' + μ (a' − a).
 
-All of it is local, so tiles need no global sums but to test for convergence.
+Here a are the coefficients, y is the extrapolated point (`State.ahead`), and the momentum μ is n / (n + 3) in
+iteration n, up to a limit. All of it is local, so tiles need global sums only to test for convergence.
 """
 
 from __future__ import annotations
@@ -37,8 +36,9 @@ def set_steps(state: State, curvatures: Sequence[Array]) -> None:
 
 
 class Fista:
+    """This class takes the steps of FISTA on a state, which it changes in place."""
+
     def __init__(self, state: State, most_momentum: float) -> None:
-        """`state` is changed in place."""
         self._state = state
         self._most_momentum = most_momentum
 
@@ -65,8 +65,9 @@ def optimality(objective: Objective, state: State) -> tuple[float, int]:
     """Return the squared norm of the gradient mapping, and the number of components above zero.
 
     The mapping is the move of a plain step over √τ. It vanishes at the minimum alone, and its square is at
-    most twice the fall in the objective that the step brings. A component's share of it is about its
-    distance from its own optimum in standard deviations. The objective must be at the state's coefficients.
+    most 2 / (2 − `_OVERSHOOT`) times the fall in the objective that the step brings. A component's share of
+    it is about its distance from its own optimum in standard deviations. The objective must have been moved
+    to the state's coefficients.
     """
     gradients = analyse(objective.gradient(), LEVELS)
     windows = (objective.core.on_level(level).corners for level in range(LEVELS))

@@ -3,8 +3,13 @@
     J(a) = Σₖ ½ (Aₖu − fₖ)ᵀ Cₖ⁻¹ (Aₖu − fₖ) + Σⱼ λⱼᵀaⱼ,    with u = Σⱼ Sⱼaⱼ and aⱼ ≥ 0.
 
 Term k has the data fₖ, an operator Aₖ, and noise with the covariance Cₖ. Sⱼ expands level j of a pyramid, so
-the sky u is a sum of B-splines of six widths, whose coefficients aⱼ bear the penalties λⱼ. The minimiser
-knows a term only through `AnyTerm`, so a new kind of data needs only a new `Operator`.
+the sky u is a sum of B-splines of six widths, whose coefficients aⱼ bear the penalties λⱼ. One such B-spline
+is called a component, and it is active if its coefficient is above zero.
+
+A frame's fₖ lacks its fixed background (`model/frame_model.py`). Its inverse covariance is C⁻¹ = Lᵀ m L, for
+the pixels' weights m and a whitening filter L that follows the noise's spectrum (`model/scales.py`).
+
+The minimiser knows a term only through `AnyTerm`, so a new kind of data needs only a new `Operator`.
 """
 
 from __future__ import annotations
@@ -42,12 +47,14 @@ class Operator(Protocol):
     def norm(self) -> float:
         """Return an upper bound on ‖A‖."""
 
-    def apply(self, sky: Array, box: Box) -> Array: ...
+    def apply(self, sky: Array, box: Box) -> Array:
+        """Return Au over a box, for the sky u."""
 
-    def add_adjoint(self, image: Array, box: Box, total: Array) -> None: ...
+    def add_adjoint(self, image: Array, box: Box, total: Array) -> None:
+        """Add Aᵀv to `total`, for an image v that fills a box."""
 
     def add_at_sources(self, image: Array, box: Box, power: int, total: Array) -> None:
-        """Add Bᵀv to `total`, where each element of B is the size of that of A to this power."""
+        """Add Bᵀv to `total`, for an image v that fills a box. Each element of B is |A|ᵢⱼ to this power."""
 
 
 class Bounds(NamedTuple):
@@ -91,7 +98,10 @@ class AnyTerm(Protocol):
 
 
 class Term:
-    """A term is ½ (Au − f)ᵀC⁻¹(Au − f), for data f, any operator A and noise with the covariance C."""
+    """A term is ½ (Au − f)ᵀC⁻¹(Au − f), for data f, any operator A and noise with the covariance C.
+
+    This is the plain form, against which the faster arithmetic of `FrameTerm` is tested.
+    """
 
     def __init__(
         self,
@@ -112,7 +122,7 @@ class Term:
         return residual_of(self.data, self.operator.apply(sky, self.box))
 
     def move_to(self, sky: SplitSky) -> float:
-        """Set `residuals`, and return Σ (f − Au)²."""
+        """Set `residuals` to those of this sky, and return Σ (f − Au)² over the core."""
         residual = self.residual(synthesise(sky))
         weighted, reduced = self.residuals
         weighted[...] = -residual * self.noise.weights
@@ -126,7 +136,7 @@ class Term:
         return whitened_squares(weighted, self.noise.weights, expand(self.noise.smooth(reduced)), core) / 2
 
     def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None:
-        """Add AᵀC⁻¹(Au − f) to `total`, or `replace` what is there. Only a window of it counts."""
+        """Add AᵀC⁻¹(Au − f) to `total`, or `replace` what is there. It need be right only in `window`."""
         if replace:
             total.fill(0)
         weighted, reduced = self.residuals

@@ -25,7 +25,11 @@ _REGION = 4
 
 
 class LassoPrior(NamedTuple):
-    """The prior sets the penalties. Users' two factors enter by their roots, so that ten is still of use."""
+    """The prior sets the penalties λ.
+
+    The options --smoothing and --sparsity enter by their square root and their fourth root, so that a factor
+    of ten still gives a usable fit.
+    """
 
     tuning: Tuning
     smoothing: float = 1.0
@@ -43,8 +47,11 @@ class LassoPrior(NamedTuple):
 
         λ is the gradient of the terms that a component must pass in order to grow, and the root of its
         Fisher information I is that gradient's noise. z is the significance of the components beside it, on
-        its own level and the two next, so that sources keep their flux. `error` is the continuation's, so
-        the first rounds are nearly a plain lasso. Where fine components crowd, the finest ones' λ is lower.
+        its own level and on the next finer and coarser ones, so that sources keep their flux. `release` and
+        `floor` are fields of `Tuning`. `error` is the pixels' relative error in this round of the
+        continuation. It starts large, so the first rounds are nearly a plain lasso.
+
+        Where fine components crowd, the finest ones' λ is then lowered.
         """
         nearby = [blur(each, 1) for each in state.coefficients]
         for level, (information, own) in enumerate(zip(informations, nearby, strict=True)):

@@ -1,7 +1,8 @@
 """This module holds the fit's unknowns and weights, and their layout in the planes that are saved.
 
-The graph knows only planes of the block's size. A map on a coarser level of the pyramid takes a small
-square in each cell of such a plane, so a block that is cut along cells holds its own part of every map.
+Checkpoints and tasks know only planes of the block's size. A cell is a square of `CELL` pixels, which is one
+pixel of the pyramid's coarsest level. A map on a coarser level than the plane's takes a small square in each
+cell, so a block that is cut along cells holds its own part of every map.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ SplitSky = tuple[Array, Array]
 
 
 def split_sky(levels: Sequence[Array]) -> SplitSky:
+    """Return the sky that these coefficients make, short of the last expansion."""
     return levels[0], synthesise(levels[1:])
 
 
@@ -31,12 +33,15 @@ class State(NamedTuple):
     """The state is all that the fit changes. Its first four fields have a map for each level of the sky."""
 
     coefficients: list[Array]
+    """These are the unknowns aⱼ of the objective, from which the sky is made."""
     ahead: list[Array]
     """This is FISTA's extrapolated point."""
     penalties: list[Array]
+    """These are the λⱼ of the objective."""
     steps: list[Array]
+    """These are FISTA's step lengths τ."""
     weights: list[Array]
-    """These are the pixels' inverse variances, with one plane for each slot of frames."""
+    """These are the frames' inverse variances. Frames that do not overlap may share a plane, their slot."""
 
     @classmethod
     def blank(cls, shape: Shape, slots: int, dtype: str, memory: Memory | None = None) -> State:
@@ -74,6 +79,7 @@ def state_levels(slots: int) -> tuple[int, ...]:
 
 
 def zeros(shape: Shape, levels: Sequence[int], dtype: str) -> list[Array]:
+    """Return a map of zeros on each of these levels, for an image of this shape."""
     return [np.zeros((shape[0] >> level, shape[1] >> level), dtype) for level in levels]
 
 

@@ -17,10 +17,11 @@ from ..core.errors import usage_error
 from ..core.paths import input_path, input_stem
 from ..core.problems import Problem, doubtful
 from ..options.apertures import Annulus, Apertures
-from .extras import Extras, for_each
+from ..options.photometry import ImageOptions
 from .fluxes.field import Field
 from .fluxes.matching import FoundSources, merged, near
 from .fluxes.photometer import Flag
+from .image_options import for_each
 from .images.maps import Maps, open_maps
 from .table.plot import Picture
 from .table.stacking import stacked
@@ -67,18 +68,18 @@ def make_catalogue(
     annulus: Annulus,
     targets: Positions | Outlines | None,
     warn: Warn,
-    extras: Extras,
+    options: ImageOptions,
     picture: Picture | None,
 ) -> Table:
     """Return rows by image, then by target, then by radius. Without targets, the sources are found.
 
     Each image is a file, the sky of a survey's field or an image in memory. `annulus` must be `Apertures`,
-    except for regions and for positions that have their own radii.
+    except for regions and for positions that have their own radii. `options` must have been `checked`.
     """
     with tempfile.TemporaryDirectory(prefix="chopnod-") as folder:
         scratch = Path(folder)
-        standards = _standards(extras, targets, scratch)
-        tables, problems = _measure(_named(images, scratch), standards, annulus, targets, extras, picture)
+        standards = _standards(options, targets, scratch)
+        tables, problems = _measure(_named(images, scratch), standards, annulus, targets, options, picture)
     table, differences = stacked(tables, annulus)
     for problem in _summarised([*problems, *differences, *(picture.problems() if picture else ())]):
         warn(problem)
@@ -117,15 +118,15 @@ def _measure(
     standards: Sequence[LazyImage],
     annulus: Annulus,
     targets: Positions | Outlines | None,
-    extras: Extras,
+    options: ImageOptions,
     picture: Picture | None,
 ) -> tuple[list[Table], list[Problem]]:
     """Return a table for each image, and the problems of the targets, the standards and the images."""
-    field_of = _opener([*images, *standards], len(images), extras)
+    field_of = _opener([*images, *standards], len(images), options)
     problems = list(targets.problems if targets else ())
     stars = [field_of(len(images) + number) for number in range(len(standards))]
     problems += [problem for star in stars for problem in star.maps.problems]
-    calibrate = _calibrator(stars, extras, annulus)
+    calibrate = _calibrator(stars, options, annulus)
     if targets is None:
         assert isinstance(annulus, Apertures)
         wanted: Sequence[Any] = _found(images, field_of, annulus, problems.append)
@@ -150,22 +151,22 @@ def _measure(
     return tables, problems
 
 
-def _opener(images: Sequence[LazyImage], count: int, extras: Extras) -> Callable[[int], Field]:
+def _opener(images: Sequence[LazyImage], count: int, options: ImageOptions) -> Callable[[int], Field]:
     """Return a function that opens an image by its number, with what the user has said about it.
 
     The first `count` images are to be measured, and the others are standard stars.
     """
     names = [image.names for image in images]
-    planes = extras.planes
+    planes = options.plane
     if not isinstance(planes, Mapping) and len(planes) == 1:
         planes = dict.fromkeys((image.name for image in images), planes[0])
     planes = for_each("--plane", planes, names, count)
-    wavelengths = for_each("--wavelength", extras.wavelengths, names, count)
-    units = for_each("--unit", extras.units, names, count)
+    wavelengths = for_each("--wavelength", options.wavelength, names, count)
+    units = for_each("--unit", options.unit, names, count)
 
     @lru_cache(maxsize=1)
     def field_of(number: int) -> Field:
-        maps = images[number].open(hdu=extras.hdu, plane=planes[number])
+        maps = images[number].open(hdu=options.hdu, plane=planes[number])
         if units[number]:
             maps = replace(maps, keywords=maps.keywords.updated({"BUNIT": units[number]}))
         return Field(maps, wavelengths[number])
@@ -173,26 +174,28 @@ def _opener(images: Sequence[LazyImage], count: int, extras: Extras) -> Callable
     return field_of
 
 
-def _standards(extras: Extras, targets: Positions | Outlines | None, scratch: Path) -> list[LazyImage]:
-    if not extras.standards:
+def _standards(options: ImageOptions, targets: Positions | Outlines | None, scratch: Path) -> list[LazyImage]:
+    if not options.standard:
         return []
-    if not (targets is None or isinstance(targets, Positions) or extras.standard_fluxes):
+    if not (targets is None or isinstance(targets, Positions) or options.standard_flux):
         raise usage_error("regions get no aperture correction, so --standard needs --standard-flux")
     from .fluxes.standard import open_standard  # It loads all that reconstructs.
 
     return [
         LazyImage(input_stem(path), partial(open_standard, path, scratch / f"standard-{number}"), path)
-        for number, path in enumerate(extras.standards)
+        for number, path in enumerate(options.standard)
     ]
 
 
-def _calibrator(stars: Sequence[Field], extras: Extras, annulus: Annulus) -> Callable[[Field, Any], Any]:
+def _calibrator(
+    stars: Sequence[Field], options: ImageOptions, annulus: Annulus
+) -> Callable[[Field, Any], Any]:
     """Return a function that gives the calibration, if there is any, of an image's positions or regions."""
     if not stars:
         return lambda field, targets: None
     from .fluxes.standard import calibration_for, measure_standard
 
-    fluxes: Sequence[float | None] = extras.standard_fluxes or [None] * len(stars)
+    fluxes: Sequence[float | None] = options.standard_flux or [None] * len(stars)
     standards = list(map(measure_standard, stars, fluxes))
     return lambda field, targets: calibration_for(field, standards, annulus, targets)
 

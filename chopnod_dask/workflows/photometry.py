@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 from astropy.table import Table
 
-from ..catalogue.extras import Extras
+from ..catalogue.image_options import checked
 from ..catalogue.make_catalogue import LazyImage, Warn, files_read, make_catalogue
 from ..catalogue.table.output import check_kind, write_table
 from ..catalogue.table.plot import Picture, check_picture
 from ..catalogue.targets.positions import Positions, positions_in
 from ..io.atomic import check_output
-from ..options.apertures import Annulus, Apertures, positive
+from ..options.apertures import Annulus, Apertures
 from ..options.outputs import Outputs
 from ..options.photometry import ImageOptions, Targets
 from ..surveys.catalogue import with_survey_skies
@@ -36,14 +36,7 @@ def run_photometry(
 
     Outputs that may not be written are refused before anything is measured.
     """
-    extras = Extras(
-        hdu=known.hdu,
-        planes=known.plane,
-        wavelengths=known.wavelength,
-        units=known.unit,
-        standards=known.standard,
-        standard_fluxes=positive("standard_flux", known.standard_flux) if known.standard_flux else (),
-    )
+    known = checked(known)
     given = *images, *known.standard, targets.positions, targets.regions
     inputs = files_read([each for each in given if isinstance(each, Path)])
     if output:
@@ -53,7 +46,7 @@ def run_photometry(
         check_picture(outputs.plot, inputs, overwrite=outputs.overwrite)
     picture = Picture() if outputs.plot else None
     places = _read_targets(targets, apertures)
-    table = make_catalogue(with_survey_skies(images, warn), apertures, places, warn, extras, picture)
+    table = make_catalogue(with_survey_skies(images, warn), apertures, places, warn, known, picture)
     if output:
         write_table(output, table)
     if picture and outputs.plot:

@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from scenes import noise, sky_wcs, stars, write_frame
 
 from chopnod_dask import ChopNodWarning, InputError, photometry
-from chopnod_dask.catalogue.extras import Extras
 from chopnod_dask.catalogue.images.maps import open_maps
 from chopnod_dask.catalogue.make_catalogue import LazyImage, make_catalogue
 from chopnod_dask.catalogue.targets.positions import Positions
 from chopnod_dask.core.problems import doubtful
 from chopnod_dask.options.apertures import Apertures
+from chopnod_dask.options.photometry import ImageOptions
 
 SHAPE, PLACES = (64, 64), [(44, 40), (18, 20)]
 WCS = sky_wcs(SHAPE, arcsec=0.5)
@@ -143,7 +143,9 @@ def test_many_images_with_one_warning_share_a_line(tmp_path):
         return LazyImage(str(number), lambda **choice: own)
 
     place = Positions(np.array([44.0]), np.array([40.0]), on_sky=False)
-    table = make_catalogue([*map(source, range(6))], Apertures(radius=6), place, said.append, Extras(), None)
+    table = make_catalogue(
+        [*map(source, range(6))], Apertures(radius=6), place, said.append, ImageOptions(), None
+    )
     assert table["doubts"].tolist() == ["common"] * 5 + ["common rare"]
     assert [str(problem) for problem in said] == [
         "skies/0.fits: frame.fits: is odd (5 more of the kind common, in 1.fits, 2.fits, 3.fits and 2 others)"

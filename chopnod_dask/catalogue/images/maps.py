@@ -198,7 +198,7 @@ def _instrument(keywords: Keywords) -> Instrument | None:
 
 
 def _refuse_part_of_output(image: Image) -> None:
-    """Refuse the images of an output that hold no noise. Only the sky's header has the card CNFORMAT."""
+    """Refuse the images of an output that hold no noise. They are known by the card CNFORMAT."""
     name = image.keywords.text("EXTNAME").partition("_")[0]
     if "CNFORMAT" in image.keywords and name not in _WITH_NOISE:
         raise InputError(

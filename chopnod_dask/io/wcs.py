@@ -171,6 +171,11 @@ def _measured_matrix(keywords: Keywords) -> Array | None:
     if wcs is None:
         return None
     x, y = ((keywords.number(f"NAXIS{k}") or 0) / 2 or keywords.number(f"CRPIX{k}") or 0 for k in "12")
+    return matrix_at(wcs, x, y)
+
+
+def matrix_at(wcs: Any, x: float, y: float) -> Array:
+    """Return the matrix from a step (x, y) in pixels to arcseconds (east, north), at this pixel of a WCS."""
     points = wcs.pixel_to_world(x + np.array([0, 1, 0]), y + np.array([0, 0, 1])).icrs
     return np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
 

@@ -18,7 +18,7 @@ from ..core.log import quietly
 from ..frames.defects.screening import screen
 from ..imaging.filters import filled_from_nearest
 from ..io.images import Image
-from ..io.wcs import build_wcs
+from ..io.wcs import build_wcs, matrix_at
 
 _LARGEST = 4096
 """The largest side, in pixels, of the part of a map that is read."""
@@ -37,7 +37,7 @@ class Chart:
         rows, columns = image.pixels.shape
         with quietly():
             self.x, self.y = map(float, wcs.world_to_pixel(target))
-            points = wcs.pixel_to_world(self.x + np.array([0, 1, 0]), self.y + np.array([0, 0, 1])).icrs
+            points = wcs.pixel_to_world(self.x + np.array([0, 1]), self.y).icrs
         self._to_edges = np.array(
             [min(self.x + 0.5, columns - 0.5 - self.x), min(self.y + 0.5, rows - 0.5 - self.y)]
         )
@@ -51,7 +51,8 @@ class Chart:
                 code="map-misses-field",
                 file=image.name,
             )
-        self.to_sky = np.array([offset.arcsec for offset in points[0].spherical_offsets_to(points[1:])])
+        with quietly():
+            self.to_sky = matrix_at(wcs, self.x, self.y)
         """The matrix from a step (x, y) in pixels to arcseconds (east, north), at the target."""
         self._to_pixels = np.linalg.inv(self.to_sky)
         self.pixel = math.sqrt(abs(np.linalg.det(self.to_sky)))

@@ -60,8 +60,16 @@ def cross_correlation(image: Array, template: Array, reach: int) -> tuple[Array,
     """
     needed = [side + reach for side in image.shape]
     sides = [math.ceil(side / _FFT_STEP) * _FFT_STEP for side in needed]
-    spectrum, of_template = (np.fft.rfft2(np.nan_to_num(each), sides) for each in (image, template))
-    correlation = np.fft.irfft2(spectrum * of_template.conj(), sides)
+    spectrum, of_template = (
+        np.fft.rfft2(np.where(np.isnan(each), 0, each), sides) for each in (image, template)
+    )
+    spectrum *= of_template.conj()
     lags = np.arange(-reach, reach + 1)
-    rms = math.sqrt(np.square(correlation, dtype=float).sum() / math.prod(needed))
-    return correlation[np.ix_(lags, lags)], rms
+    # Only the rows of these lags are transformed back, so the sum of squares comes from Parseval's theorem.
+    correlation = np.fft.irfft(np.fft.ifft(spectrum, axis=0)[lags], sides[1])[:, lags]
+    real, imaginary = (
+        np.einsum("ij,ij->j", part, part, dtype=float) for part in (spectrum.real, spectrum.imag)
+    )
+    power = real + imaginary
+    squares = (2 * power.sum() - power[0] - power[-1]) / math.prod(sides)
+    return correlation, math.sqrt(squares / math.prod(needed))

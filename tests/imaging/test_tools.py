@@ -49,3 +49,10 @@ def test_the_cross_correlation_does_not_wrap_around():
     template = IMAGE[::-1] ** 2
     expected = signal.correlate(IMAGE, template)[39 - 9 : 39 + 10, 52 - 9 : 52 + 10]
     np.testing.assert_allclose(cross_correlation(IMAGE, template, 9)[0], expected, atol=1e-9)
+
+
+def test_the_cross_correlations_rms_is_that_of_all_lags():
+    template = IMAGE[::-1] ** 2
+    # With this reach, no lag wraps around.
+    squares = np.sum(signal.correlate(IMAGE, template) ** 2)
+    assert cross_correlation(IMAGE, template, 53)[1] == pytest.approx(np.sqrt(squares / (93 * 106)))

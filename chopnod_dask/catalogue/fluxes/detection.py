@@ -83,7 +83,11 @@ def _filtered(maps: Maps, box: Box, width: float) -> tuple[Array, Array]:
     variance = 1 / np.where(cover < _COVER, np.nan, cover)
     if maps.noise is not None:
         known = maps.read(maps.noise, box) ** 2
-        variance *= gaussian_blur(np.where(known > 0, known, median(known)), width, _TRUNCATE)
+        if maps.sky is None:
+            # A plain image's noisy rim may end at the array's edge, and no usual noise may dilute it there.
+            variance *= gaussian_mean(known, known > 0, width, _TRUNCATE)
+        else:
+            variance *= gaussian_blur(np.where(known > 0, known, median(known)), width, _TRUNCATE)
     filtered[~(variance > 0)] = -np.inf
     return filtered, np.sqrt(variance)
 

@@ -19,6 +19,7 @@ from ..execution.runner import Runner
 from ..frames.inspection import FrameReport
 from ..frames.instruments.exposures import nod_count
 from ..frames.observation import Observation, inspect_frames, load_observation, observe_arrays
+from ..frames.scale import unknown_scale
 from ..io.arrays import array_image
 from ..io.images import Image
 from ..io.pixels import ZarrImage
@@ -48,11 +49,15 @@ def paths_in(frames: Sequence[Any]) -> list[str]:
 
 def with_wcs(image: Any) -> Any:
     """Return a Cutout2D as an NDData, which keeps its WCS, unit and mask, and anything else as it is."""
-    if not hasattr(image, "slices_original"):
+    if not _is_cutout(image):
         return image
     from astropy.nddata import NDData
 
     return NDData(image.data, wcs=image.wcs)
+
+
+def _is_cutout(image: Any) -> bool:
+    return hasattr(image, "slices_original")
 
 
 def observation_of(frames: Sequence[Any], reading: ReadOptions, scratch: Path, runner: Runner) -> Observation:
@@ -78,6 +83,11 @@ def reports_of(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> l
 
 def _images(frames: Sequence[Any], reading: ReadOptions, scratch: Path, runner: Runner) -> list[Image]:
     check_frame_count(len(frames))
+    scale_is_open = reading.halved is None and not reading.exposures and reading.throw != ("none",)
+    for k, frame in enumerate(frames, 1):
+        # Cutout2D drops the header and a CCDData's unit, so a calibrated frame would pass for counts.
+        if scale_is_open and _is_cutout(frame) and frame.wcs and not hasattr(frame.data, "unit"):
+            raise unknown_scale(f"frame {k}", "is a Cutout2D, which has lost its header and its unit")
     return [
         array_image(
             _computed(frame, scratch / "inputs" / str(k), runner), f"frame {k}", reading.hdu, reading.plane

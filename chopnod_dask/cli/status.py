@@ -73,7 +73,7 @@ def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
     outdated = status["outdated_catalogue"]
     if throwless:
         lines.append(
-            f"{len(throwless)} done as with --throw none, since no throw was found: {_some(throwless)}"
+            f"{len(throwless)} done without negative beams, since no throw was found: {_some(throwless)}"
         )
         lines.append(f"  That is right if their negative beams are off the frame. {throws}")
     if borrowed:

@@ -61,6 +61,18 @@ def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptio
     header does not tell, so the user must.
     """
     counted = [each for each in differences if is_counts(each.image.unit)]
+    timed = [(each.image.name, each.exposure) for each in counted if each.exposure]
+    for name, exposure in timed if options.per_second is not False else ():
+        first_name, first = timed[0]
+        if exposure.coadds != first.coadds:
+            raise InputError(
+                f"its counts are of {exposure.coadds:g} coadds, "
+                f"and those of {first_name} of {first.coadds:g}",
+                "pass --no-per-second if they are means; "
+                "divide sums by their whole time, and give BUNIT as a rate",
+                code="exposures-differ",
+                file=name,
+            )
     if options.per_second:
         for each in counted:
             if each.exposure is None:
@@ -70,7 +82,6 @@ def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptio
             each.exposure.seconds if each.exposure and is_counts(each.image.unit) else None
             for each in differences
         ]
-    timed = [(each.image.name, each.exposure) for each in counted if each.exposure]
     for name, exposure in timed if options.per_second is None else ():
         first_name, first = timed[0]
         if not math.isclose(exposure.seconds, first.seconds, rel_tol=SAME_TIME):
@@ -88,7 +99,7 @@ def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptio
 def check_distinct(
     images: Sequence[tuple[str, Pixels]], coincide: Callable[[int, int], bool] = lambda first, second: True
 ) -> None:
-    """Refuse an image that equals an earlier one, under whatever name. Constant images are let through.
+    """Refuse an image that equals an earlier one, under whatever name or unit, unless it is constant.
 
     `coincide` tells, by their indices, whether two images would be laid on the same sky.
     """
@@ -117,9 +128,11 @@ def check_distinct(
 
 
 def _digest(pixels: Pixels, boxes: Iterable[Box]) -> bytes:
+    """Hash where an image rises and falls along its rows, which a change of unit leaves as it is."""
     digest = hashlib.sha256()
     for box in boxes:
-        digest.update(np.nan_to_num(read_box(pixels, Box.of(pixels.shape), box, np.float64)).tobytes())
+        values = read_box(pixels, Box.of(pixels.shape), box, np.float64)
+        digest.update(np.packbits(values[:, 1:] > values[:, :-1]).tobytes())
     return digest.digest()
 
 

@@ -51,19 +51,25 @@ def _to_difference(difference: DifferenceImage, weight: float, halved: bool | No
     if chopping.divisor and not calibrated:
         caveat = chopping.divisor_caveat
         return Scale(chopping.divisor, (doubtful("unsure-scale", caveat),) if caveat else ())
-    if weight == 1 or "CHOPDX" in image.keywords:
+    if "CHOPDX" in image.keywords:
         return Scale(1.0)
     if calibrated:
-        raise InputError(
-            f"is calibrated in {image.unit}, but does not say whether its positive beam has a source's flux, "
-            "as pipelines leave it, or twice that, as the plain chop-nod difference has",
-            "give --halved for the first, or --no-halved for the second",
-            code="scale-unknown",
-            file=image.name,
-            unit=image.unit,
-        )
+        raise unknown_scale(image.name, f"is calibrated in {image.unit}")
+    if weight == 1:
+        return Scale(1.0)
     cause = "assumed to hold f, whose positive beam has twice a source's flux"
     return Scale(1.0, (note("assumed-scale", cause, "if it has the flux itself (f/2), give --halved"),))
+
+
+def unknown_scale(name: str, reason: str) -> InputError:
+    """Return the error for a frame that may hold f or f/2. `reason` says why it is not taken for f."""
+    return InputError(
+        f"{reason}, and does not say whether it holds half the chop-nod difference, as calibrated frames of "
+        "three beams do whose positive beam has a source's flux, or all of it",
+        "give --halved for the first, or --no-halved for the second",
+        code="scale-unknown",
+        file=name,
+    )
 
 
 def _positive_weight(difference: DifferenceImage, options: ReadOptions, missing: bool) -> float | None:

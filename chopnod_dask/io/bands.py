@@ -43,6 +43,8 @@ _KNOWN_BANDS = {
     **{"J": 1.24, "H": 1.66, "K": 2.16, "KS": 2.16},
 }
 """The wavelength in µm of bands that are known by a name alone."""
+_WINDOWS = {"L": (2.8, 4.3), "M": (4.3, 5.6), "N": (7.0, 15.0), "Q": (15.0, 27.0)}
+"""The wavelengths in µm that the atmosphere's windows span, after which broad filters are named."""
 _WITH_UNIT = re.compile(r"(\d+\.?\d*) ?(UM|MICRON|NM|MM)")
 _NO_FILTER = re.compile(r"(OPEN|CLEAR|NONE|UNKNOWN).*|N/A|(-\d+[, ]*)*")
 _SAME_WAVELENGTH = 0.01
@@ -86,7 +88,15 @@ def band_difference(first: Band, second: Band) -> str | None:
     """Say how two bands differ, as in "wavelength (10 and 20 µm)". Return None if they may be one."""
     if not _may_be_equal(first.wavelength, second.wavelength):
         return f"wavelength ({first.wavelength:g} and {second.wavelength:g} µm)"
+    for one, another in (first, second), (second, first):
+        shortest, longest = _WINDOWS.get(one.name.upper(), (0, math.inf))
+        outside = another.wavelength < shortest or another.wavelength > longest
+        if outside and math.isnan(one.wavelength):
+            return f"band ({one.name!r} and {another.wavelength:g} µm)"
     others = dict(second.filters)
+    # Names under different keywords can be compared only if no wavelengths were.
+    if first.name and second.name and math.isnan(first.wavelength + second.wavelength):
+        others.setdefault(first.filters[0][0] if first.filters else "", second.name)
     for key, name in first.filters:
         other = others.get(key, name)
         # One pipeline writes 37.1um where another writes 37.144, and the wavelengths have been compared.

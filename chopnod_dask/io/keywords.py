@@ -120,9 +120,9 @@ def to_ascii(text: str) -> str:
 
 def _wavelength_unit(name: str, comment: str) -> dict[str, str]:
     """Return a keyword for the unit that a card's comment names, if it names one."""
-    words = (
-        word.removesuffix("s").replace("metre", "meter") for word in re.findall("[a-z]+", comment.lower())
-    )
+    # A unit that follows a number belongs to that number.
+    bare = re.findall("[a-z]+", re.sub(r"\d ?[a-z]+", " ", comment.lower()))
+    words = (word.removesuffix("s").replace("metre", "meter") for word in bare)
     units = [word for word in words if word in MICRONS]
     return {f"{name} UNIT": units[0]} if units else {}
 

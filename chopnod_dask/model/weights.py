@@ -2,7 +2,7 @@
 
 The weight is the inverse of the pixel's noise plus what the model may get wrong there:
 
-    1 / weight = local factor · noise² + (error · f)² + (beam error · negative beams)².
+    1 / weight = local factor · noise² + (error · f)² + coherence · (beam error · negative beams)².
 
 Smooth maps are kept on a coarser level j of the pyramid, whose pixels are 2ʲ times as wide.
 """

@@ -125,7 +125,8 @@ def test_a_votable_with_two_systems_must_say_which(read):
 
 
 @pytest.mark.parametrize(
-    ("number", "cards"), [(2, {"RADESYS": "FK4"}), (2, {"EQUINOX": 1950.0}), (0, {"RADECSYS": "FK4"})]
+    ("number", "cards"),
+    [(2, {"RADESYS": "FK4"}), (2, {"EQUINOX": 1950.0}), (0, {"RADECSYS": "FK4"}), (2, {"EPOCH": 1950.0})],
 )
 def test_a_fits_tables_system_is_used(tmp_path, number, cards):
     tables = Table({"header": ["text"]}), Table(rows=[CENTRE_1950], names=["RA", "DEC"])

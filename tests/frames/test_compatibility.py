@@ -6,7 +6,7 @@ import nights
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.nddata import CCDData
+from astropy.nddata import CCDData, Cutout2D
 from scenes import THROWS, chopped, clouds, frames_of, noise, photometry, sky_wcs, stars, write_frame
 
 from chopnod_dask import InputError, inspect, reconstruct
@@ -45,6 +45,9 @@ def refusal(frames, **options):
         ({"WAVELNTH": 10.0}, {"FILTER": "20um"}, True),
         ({"FILTER": "I112B21", "WAVELENG": 112000}, {"FILTER": "I116B9", "WAVELENG": 112000}, True),
         ({"FILTER": 3}, {"FILTER": 4}, True),
+        ({"FILTER": "N"}, {"FILTNAME": "Q"}, True),
+        ({"FILTER": "N"}, {"WAVELNTH": 20.0}, True),
+        ({"FILTER": "N"}, {"WAVELNTH": 10.5, "FILTNAME": "N"}, False),
         ({"WAVELNTH": 19.7, "FILTER": "n"}, {"WAVELNTH": 19.712, "FILTER": "N "}, False),
         ({"INSTRUME": "FORCAST", "FILTER": "37.144"}, {"FILTER": "37.1um"}, False),
         ({"FILTER": "N"}, {}, False),
@@ -72,6 +75,7 @@ def test_a_frame_of_unknown_band_joins_none_of_several():
         ({"WAVELEN": 1.3, "WAVEUNIT": "mm"}, "", 1300),
         ({"INSTRUME": "FORCAST", "FILTER": "37.144"}, "37.144", 37.144),
         ({"FILTER": "3"}, "3", np.nan),
+        ({"WAVELEN": (10.5, "central wavelength, 5 mm stop")}, "", 10.5),
         ({"INSTRUME": "HAWC_PLUS", "FILTER": "-1,-1,-1,-1", "SPECTEL1": "HAW_D"}, "HAW_D", 154),
     ],
 )
@@ -91,6 +95,25 @@ def test_counts_of_different_times_are_divided_on_request():
     for each in observation.frames:
         assert photometry(each.read(each.box), 60, 55)[0] == pytest.approx(200, rel=0.02)
     assert refusal([frame(time, EXPTIME=time, unit="adu/s") for time in (10, 14)]) is None
+
+
+def test_counts_of_different_coadds_are_refused():
+    frames = [frame(count, 100 * count, EXPTIME=1, COADDS=count) for count in (10, 14)]
+    assert [refusal(frames, per_second=each) for each in (None, True, False)] == ["exposures-differ"] * 2 + [
+        None
+    ]
+
+
+def test_the_same_data_are_refused_in_another_unit():
+    first = frame(1, unit="Jy")
+    assert refusal([first, CCDData(1000 * first.data, unit="mJy", meta=first.meta)]) == "duplicate-frame"
+
+
+def test_a_cutout_that_has_lost_its_unit_must_say_its_scale():
+    cutout = Cutout2D(frame(1, unit="Jy"), (60, 55), 100, sky_wcs(SHAPE))
+    with pytest.raises(InputError, match="lost its header"):
+        inspect(cutout)
+    assert inspect(cutout, halved=True)[0]["scale"] == 2
 
 
 def test_frames_of_different_flux_scales_are_refused():

@@ -23,7 +23,7 @@ def observed(paths, **options):
 
 
 def test_an_assumed_scale_is_told_once():
-    frames = [CCDData(FRAME + k, unit="adu") for k in (0, 1)]
+    frames = [CCDData(FRAME + noise(SHAPE, 1, k + 2), unit="adu") for k in (0, 1)]
     (note,) = note_texts(observe_arrays(frames, ReadOptions(throw=THROW)).problems)
     assert note.startswith("frame 1, frame 2: assumed to hold f") and "--halved" in note
     assert not note_texts(observe_arrays(frames, ReadOptions(throw=THROW, halved=False)).problems)

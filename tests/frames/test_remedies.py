@@ -96,6 +96,10 @@ CASES = {
         lambda: two({"EXPTIME": 10}, {"EXPTIME": 14}),
         ["… --per-second", "… --no-per-second"],
     ),
+    "--no-per-second if they are means": (
+        lambda: two({"EXPTIME": 1, "COADDS": 10}, {"EXPTIME": 1, "COADDS": 14}),
+        ["… --no-per-second"],
+    ),
     "time for --per-second": (lambda: [*two({"EXPTIME": 10}, {}), "--per-second"], ["a.fits --per-second"]),
     "give each a true WCS, or pass --aligned": (
         lambda: two({"OBJECT": "M1"}, {"OBJECT": "M2"}),

@@ -13,8 +13,10 @@ from astropy.io import fits
 from astropy.table import Table
 from scenes import chopped, noise, stars, write_frame
 
+from chopnod_dask import InputError
 from chopnod_dask.surveys import task
 from chopnod_dask.surveys.reporting import findings
+from chopnod_dask.surveys.reporting.causes import lines_for
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 30]
 SHAPE, THROWS = (56, 56), Path("out/missing-throws.csv")
@@ -192,6 +194,18 @@ def test_a_catalogue_stays_only_while_it_is_that_of_the_skies(chopnod):
     assert (catalogue.exists(), catalogue.name in report()) == (False, False)
     assert Path("out/outdated-catalogue.ecsv").read_bytes() == written
     assert "not of these skies" not in chopnod(*SURVEY, "--catalogue", "--radius", 4)[1]
+
+
+@pytest.mark.parametrize(
+    ("remedy", "lines"),
+    [
+        ("correct it; or give --throw none --no-halved", ["field,throw,halved", "M1,none,no"]),
+        ("give --halved for one, or --no-halved for the other", ["field,halved", "M1,YES_OR_NO"]),
+        ("give --throw DX,DY, or --throw none", ["field,dx,dy", "M1,DX,DY"]),
+    ],
+)
+def test_the_advised_row_holds_all_of_one_remedy(remedy, lines):
+    assert lines_for(InputError("is odd", remedy).problem, "M1") == lines
 
 
 def test_a_latin_1_name_keeps_its_catalogue_and_can_be_given_a_throw(chopnod):

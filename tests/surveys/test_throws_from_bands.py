@@ -79,8 +79,8 @@ def test_a_frame_without_any_throw_is_done_and_marked_unless_it_needs_one(chopno
     observe("negative", 7.7, stars(SHAPE, [(30, 20, -900)]), centre=(10, 10))
     code, said, _ = chopnod(*SURVEY, "--catalogue", "--radius", 6)
     assert (code, status()["without_throw"], list(status()["failures"])) == (1, ["direct"], ["negative"])
-    assert "1 done as with --throw none" in said
-    assert "1 done as with <code>--throw none" in Path("out/report.html").read_text()
+    assert "1 done without negative beams" in said
+    assert "1 done without negative beams" in Path("out/report.html").read_text()
     throw, report = used("direct")
     assert np.isnan(throw).all() and report["throw_missing"]
     (source,) = Table.read("out/survey-catalogue.ecsv")

@@ -98,8 +98,7 @@ def _properties(text: str) -> dict[str, str]:
         if match["key"]:
             key, value = match["key"].lower(), match["value"]
             value = value[1:-1] if re.fullmatch(_QUOTED, value) else value
-            # A region may have several tags, of which only this one has a meaning here.
-            found |= {"source": "0"} if (key, value) == ("tag", "background") else {key: value}
+            found[key] = value
         elif match["word"].startswith("#"):
             break
         else:

@@ -59,7 +59,7 @@ IN_PARTS = {"hms", "h:m:s", "h m s", "hh:mm:ss", "hh:mm:ss.s"}
 IN_PARTS |= {unit.replace("h", "d") for unit in IN_PARTS}
 UNITS = DEGREES | PIXELS | HOURS | IN_PARTS
 
-SYSTEM_KEYWORDS = "RADESYS", "RADECSYS", "EQUINOX"
+SYSTEM_KEYWORDS = "RADESYS", "RADECSYS", "EQUINOX", "EPOCH"
 _BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
 _SYSTEM = re.compile(r"j?2000(\.?0)?|b?1950(\.?0)?|icrs|fk[45]")
 

@@ -192,6 +192,8 @@ class _TableParser:
     def _frame(self, titles: Sequence[str]) -> Any:
         """Return the equatorial frame that the titles state, or else the columns, or else the table."""
         meta = self._table.meta
+        # Old tables give their equinox as EPOCH, while new ones mean the time of observation by it.
+        old_equinox = 1950 if meta.get("EPOCH") == 1950 else None
         stated = (
             [(system, None) for system in map(system_in, titles) if system]
             or [
@@ -199,7 +201,7 @@ class _TableParser:
                 for title in titles
                 for system in (self._table[title].info.meta or {}).get("systems", ())
             ]
-            or [(meta.get("RADESYS") or meta.get("RADECSYS"), meta.get("EQUINOX"))]
+            or [(meta.get("RADESYS") or meta.get("RADECSYS"), meta.get("EQUINOX") or old_equinox)]
         )
         try:
             frame, *others = (equatorial_frame(*system) for system in stated)

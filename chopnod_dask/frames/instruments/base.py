@@ -49,6 +49,8 @@ class Exposure(NamedTuple):
     seconds: float
     source: str
     """The keywords that give it."""
+    coadds: float = 1
+    """The number of exposures that were added or averaged. The time may be that of one or of all."""
 
 
 def stated_exposure(keywords: Keywords) -> Exposure | None:
@@ -56,7 +58,7 @@ def stated_exposure(keywords: Keywords) -> Exposure | None:
     for key in "EXPTIME", "EXPOSURE", "ITIME", "INTTIME", "TEXP", "ESO DET DIT":
         seconds = keywords.number(key) or 0
         if seconds > 0:
-            return Exposure(seconds, key)
+            return Exposure(seconds, key, keywords.number("COADDS", "NCOADDS", "NCOADD") or 1)
     return None
 
 

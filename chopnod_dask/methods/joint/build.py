@@ -99,9 +99,9 @@ def _check_margin(frames: Sequence[Frame]) -> None:
     if sky.area > max(_EMPTIEST * sum({frame.box: frame.box.area for frame in frames}.values()), _SMALL_SKY):
         rows, columns = longest.box.shape
         raise InputError(
-            f"a throw of {math.hypot(*longest.pattern.chop):.0f} px puts the negative beams far off its "
-            f"{columns} × {rows} px",
-            "correct the throw, or give --throw none, with --no-halved if the one beam holds both nods",
+            f"its throw and nod put beams {math.hypot(*longest.pattern.reach):.0f} px from their source, "
+            f"far off its {columns} × {rows} px",
+            "correct them; or give --throw none --no-halved for a chop and a parallel nod that long",
             code="bad-throw",
             file=longest.name,
         )

@@ -59,7 +59,11 @@ _CODES = {
         "The frames are of different bands",
         f"Give each band a field of its own, or add --mix-bands to merge them. {_FOR_ONE_FIELD}",
     ): "mixed-bands",
-    Cause("A frame has the wrong sign", f"Give its sign with --sign. {_FOR_ONE_FIELD}"): "wrong-sign",
+    Cause(
+        "A frame has the wrong sign",
+        f"Give its sign with --sign. {_FOR_ONE_FIELD} "
+        "For one frame among several of a field, use a manifest.",
+    ): "wrong-sign",
     Cause(
         "The pixels contradict the throw",
         f"Give the right dx and dy, or none as dx, in the folder's {FIELD_OPTIONS} or in the manifest.",
@@ -68,7 +72,6 @@ _CODES = {
     Cause("A frame is given twice", "Leave one of the two out."): "duplicate-frame",
     Cause("The frames' exposure times differ or are missing"): "exposures-differ no-exposure-time",
     Cause("The frames are of different pointings"): "pointings-differ",
-    Cause("The frames are of different nod positions"): "nods-differ",
     Cause("The frames differ in unit"): "units-differ",
     Cause("The frames differ in size"): "shapes-differ",
     Cause("A file is not a chop-nod image"): "not-an-image not-chopped spectrum merged-product",
@@ -85,7 +88,7 @@ _CODES = {
 }
 """The problem codes of each cause, with blanks between them."""
 _CAUSES = {code: cause for cause, codes in _CODES.items() for code in codes.split()}
-_FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?: ([^\s,;]+))?")
+_FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?: (?!--)([^\s,;]+))?")
 """A flag in a remedy. The groups are its negation, its name and the word after it."""
 
 
@@ -98,8 +101,9 @@ def throw_advice(listed: bool) -> str:
     """Advise on fields without a throw. `listed` says whether the file of missing throws lists them all."""
     if listed:
         return (
-            f"Fill in dx and dy, in pixels, in the folder's {MISSING_THROWS}, or write none under dx if no "
-            "negative beam is on the frame. Then run the survey again."
+            f"Fill in dx and dy, in pixels, in the folder's {MISSING_THROWS}, and run the survey again. "
+            "Write none under dx only if a source has one beam that holds its flux once: such a frame is "
+            "taken at its own scale, which is twice the present one if it is in counts."
         )
     return f"Run the survey again. It then lists them in {MISSING_THROWS}, where you can fill in throws."
 
@@ -118,9 +122,10 @@ def in_words(problem: Problem, field: str) -> str:
     if not lines:
         return str(problem)
     header, row = lines
-    return (
-        f"{problem} (for this field alone, give {FIELD_OPTIONS} the columns `{header}` and the row `{row}`)"
-    )
+    how = f"for this field alone, give {FIELD_OPTIONS} the columns `{header}` and the row `{row}`"
+    if problem.code == "wrong-sign":
+        how += "; for one frame among several, use a manifest"
+    return f"{problem} ({how})"
 
 
 def without_folder(problem: Problem) -> Problem:
@@ -129,15 +134,19 @@ def without_folder(problem: Problem) -> Problem:
 
 
 def lines_for(problem: Problem, field: str) -> list[str]:
-    """Return the header and the row of field-options.csv for the first option that a problem advises."""
+    """Return the header and the row of field-options.csv for the first remedy that gives options."""
     # Where a problem keeps no remedy apart, any that it has follows its cause.
     advice = problem.remedy or problem.cause.partition("; ")[2]
-    for negated, flag, word in _FLAG.findall(advice):
-        name = flag.replace("-", "_")
-        if name in OPTIONS:
+    for remedy in re.split(r"[,;] or ", advice):
+        cells: dict[str, str] = {}
+        for negated, flag, word in _FLAG.findall(remedy):
+            name = flag.replace("-", "_")
+            if name in OPTIONS and name not in cells:
+                both_ways = f"--{flag}" in advice and f"--no-{flag}" in advice
+                cells |= {name: "YES_OR_NO"} if both_ways else _cells(name, word, negated=bool(negated))
+        if cells:
             text = io.StringIO()
-            cells = {"field": inert(field)} | _cells(name, word, negated=bool(negated))
-            csv.writer(text).writerows([cells.keys(), cells.values()])
+            csv.writer(text).writerows([["field", *cells], [inert(field), *cells.values()]])
             return text.getvalue().splitlines()
     return []
 

@@ -129,33 +129,50 @@ def overlay(reference: Frame, other: Frame, *, trusted: bool) -> Overlay:
 
     Unless the reference is `trusted`, its peaks may be artefacts, so it must also lack those of the other.
     """
-    first, second = (list(bands(image)) for image in _comparable_images(reference, other))
+    seen = _compare(*_comparable_images(reference, other, despike=True), trusted=trusted)
+    objects = seen.agreement in (Agreement.DIFFERENT, Agreement.OPPOSITE) or seen.displacement
+    if objects and not _have_same_beams(reference, other):
+        # Undersampled stars pass for cosmic rays, and which of them do depends on the beams around them.
+        whole = _compare(*_comparable_images(reference, other, despike=False), trusted=trusted)
+        return whole if whole.agreement is Agreement.SAME else seen
+    return seen
+
+
+def _compare(reference: Array, other: Array, *, trusted: bool) -> Overlay:
+    first = list(bands(reference))
+    second = list(bands(other))
     correlated = _correlate(first, second)
     if correlated in (Agreement.DIFFERENT, Agreement.OPPOSITE):
         return Overlay(correlated)
     seen = _find_sources(first, second)
-    if seen.agreement is Agreement.DIFFERENT and not trusted:
+    objects = seen.agreement in (Agreement.DIFFERENT, Agreement.OPPOSITE) or seen.displacement
+    if objects and not trusted:
         seen = _find_sources(second, first)
     if correlated is Agreement.SAME and seen.agreement is not Agreement.SAME:
         return Overlay(correlated)
     return seen
 
 
-def _comparable_images(reference: Frame, other: Frame) -> tuple[Array, Array]:
-    """Return the middle of each frame without cosmic rays, in a form that is equal if their skies are."""
-    box = window_for(reference.pixels, reference.pattern)
+def _have_same_beams(reference: Frame, other: Frame) -> bool:
     one, two = reference.pattern, other.pattern
-    if one == two or (one.symmetric and two.symmetric and math.dist(one.chop, two.chop) < 1):
-        return _chopped(reference, NO_THROW, box), _chopped(other, NO_THROW, box)
+    return one == two or (one.symmetric and two.symmetric and math.dist(one.chop, two.chop) < 1)
+
+
+def _comparable_images(reference: Frame, other: Frame, *, despike: bool) -> tuple[Array, Array]:
+    """Return the middle of each frame, in a form that is equal if their skies are."""
+    box = window_for(reference.pixels, reference.pattern)
+    if _have_same_beams(reference, other):
+        return _chopped(reference, NO_THROW, box, despike), _chopped(other, NO_THROW, box, despike)
     # Chopping commutes, so each frame under the other's pattern gives the same image.
-    return _chopped(reference, two, box), _chopped(other, one, box)
+    return _chopped(reference, other.pattern, box, despike), _chopped(other, reference.pattern, box, despike)
 
 
-def _chopped(frame: Frame, pattern: BeamPattern, box: Box) -> Array:
-    """Apply a pattern, rounded to whole pixels, to a box of a frame without its cosmic rays."""
+def _chopped(frame: Frame, pattern: BeamPattern, box: Box, despike: bool) -> Array:
+    """Apply a pattern, rounded to whole pixels, to a box of a frame, with or without its cosmic rays."""
     extent = box.grown(pattern.reach).overlap(frame.box)
     image = frame.read(extent)
-    image = np.where(np.isnan(image), np.nan, despiked(image))
+    if despike:
+        image = np.where(np.isnan(image), np.nan, despiked(image))
     total = np.zeros(box.shape)
     for dx, dy, weight in pattern.beams:
         moved = Box.of(box.shape, (box.top - round(dy), box.left - round(dx)))
@@ -216,7 +233,8 @@ def _find_in_octave(first: Octave, second: Octave) -> Overlay:
         return Overlay(Agreement.UNKNOWN if may_have_left else Agreement.DIFFERENT)
     shares = np.clip(heights / expected, 0, 1).sum(axis=1)
     best = int(shares.argmax())
-    has_moved = shares[len(steps) // 2] < shares[best] / 2
+    # Rounding the beams to whole pixels can itself move a peak to a neighbouring pixel.
+    has_moved = shares[len(steps) // 2] < shares[best] / 2 and np.abs(steps[best]).max() > 1
     return Overlay(Agreement.SAME, first.binning * math.hypot(*steps[best]) if has_moved else 0.0)
 
 

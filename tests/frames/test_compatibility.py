@@ -183,6 +183,15 @@ def test_a_reversed_frame_of_a_filled_field_is_refused_beside_another():
     assert refusal(frames, throw=THROW, sign="usual") == "wrong-sign"
 
 
+def test_real_undersampled_stars_under_different_throws_are_one_pointing(shared_data):
+    sky = fits.getdata(shared_data / "skies" / "gc_2mass_j.fits")[200:480, 200:480].astype(float)
+    draws = np.random.default_rng(0)
+    for throws in draws.uniform(5, 27, (12, 2, 2)) * [[1, 1], [-1, 1]]:
+        frames = [chopped(sky, throw)[28:-28, 28:-28] for throw in throws]
+        observation = observe_arrays(frames, ReadOptions(throw=throws))
+        assert not any(each.displacement for each in observation.frames)
+
+
 def test_a_method_that_cannot_match_frames_refuses_a_small_dither():
     with pytest.raises(InputError, match="lie 7 px from"):
         reconstruct([frame(1), frame(2, y=62)], **QUICK)

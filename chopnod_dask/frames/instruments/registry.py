@@ -38,7 +38,7 @@ def differences_of_files(
     found: dict[int, DifferenceImage] = {}
     raw: dict[Instrument, list[int]] = {}
     for index, file in enumerate(files):
-        instrument = _instrument(file.keywords)
+        instrument = instrument_of(file.keywords)
         if instrument and file.wanted is None and not file.wanted_plane and instrument.is_raw(file):
             raw.setdefault(instrument, []).append(index)
         else:
@@ -62,7 +62,7 @@ def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None
 
     Its beams lie along the slit, where no header's throw puts them.
     """
-    instrument = _instrument(keywords)
+    instrument = instrument_of(keywords)
     axes = (key for key in ("CTYPE1", "CTYPE2") if keywords.text(key)[:4] in _SPECTRAL_AXES)
     key = (instrument and instrument.disperser(keywords)) or next(axes, None)
     if key and not any(isinstance(throw, tuple) for throw in options.throw or ()):
@@ -83,7 +83,7 @@ def _check_distinct_files(files: Sequence[InputFile]) -> None:
 
 
 def _of_exposures(stack: Stack, options: ReadOptions) -> DifferenceImage:
-    instrument = _instrument(stack.image.keywords)
+    instrument = instrument_of(stack.image.keywords)
     period = instrument.channel_period(stack.image) if instrument else None
     count = "two" if nod_count(options) == 1 else "four"
     reader = "cubes of chop cycles" if stack.averaging else f"{count} exposures"
@@ -96,7 +96,7 @@ def _of_exposures(stack: Stack, options: ReadOptions) -> DifferenceImage:
 
 def _interpreted(image: Image, averaging: Averaging | None = None) -> DifferenceImage:
     _refuse_own_output(image.name, image.keywords)
-    instrument = _instrument(image.keywords)
+    instrument = instrument_of(image.keywords)
     if instrument is None:
         return DifferenceImage(
             image, "difference image", Chopping(divisor=None), exposure=stated_exposure(image.keywords)
@@ -111,7 +111,8 @@ def _interpreted(image: Image, averaging: Averaging | None = None) -> Difference
     )
 
 
-def _instrument(keywords: Keywords) -> Instrument | None:
+def instrument_of(keywords: Keywords) -> Instrument | None:
+    """Return the known instrument that wrote a header, if any did."""
     return next((each for each in INSTRUMENTS if each.recognises(keywords)), None)
 
 

@@ -14,7 +14,7 @@ from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
 from ..io.scratch import Piece, Store, TiledImage
 from ..kernels.sums import squares_and_count
-from ..methods.base import Block, FrameImages, Goodness, Method, Patch, reduced_chi2
+from ..methods.base import Block, Chi2Sums, FrameImages, Method, Patch, reduced_chi2
 from ..methods.resident import Convergence
 from .plan import ExecutionPlan
 from .runner import Graph
@@ -84,7 +84,7 @@ class Solution:
         """Return the method's warnings and notes, and any about how well its fit ended."""
         problems = list(self.plan.method.problems)
         if self.from_old_checkpoint:
-            cause = "the checkpoint is from an older release, so the fit began anew from the sky in it"
+            cause = "resumed from the sky in an older release's checkpoint, with the iterations begun anew"
             problems.append(note("old-checkpoint", cause))
         end = self.convergence
         if end and not end.reached:
@@ -116,7 +116,7 @@ class TileFrameFit(NamedTuple):
     layers: dict[str, Piece]
     squares: float
     """The sum of the squared misfit over the tile's core."""
-    goodness: Goodness[float]
+    goodness: Chi2Sums[float]
     """The core's share of the sums from which the reduced χ² follows."""
 
 
@@ -251,7 +251,7 @@ def _frame_fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, st
         else:
             usable = (variance > 0) & np.isfinite(variance)
             sums = [*squares_and_count(residual / np.sqrt(np.where(usable, variance, np.nan))), 0, 0]
-    return TileFrameFit(Piece(box, store.keep(residual)), layers, squares, Goodness(*sums))
+    return TileFrameFit(Piece(box, store.keep(residual)), layers, squares, Chi2Sums(*sums))
 
 
 def _in_saturated_cores(block: Block, frames: dict[int, Frame]) -> Array:

@@ -74,7 +74,7 @@ _CHANCE = 100.0
 """This is the χ² of the faintest source that could show whether its beams cancel."""
 
 
-class Goodness(NamedTuple, Generic[Value]):
+class Chi2Sums(NamedTuple, Generic[Value]):
     """A reduced χ² follows from these sums. As arrays, they hold each pixel's share."""
 
     chi2: Value
@@ -86,13 +86,13 @@ class Goodness(NamedTuple, Generic[Value]):
     """This is the χ² of the sum of the beams of the sky's fine detail."""
 
 
-def reduced_chi2(parts: Iterable[Goodness[float]]) -> float | None:
+def reduced_chi2(parts: Iterable[Chi2Sums[float]]) -> float | None:
     """Return χ² over its degrees of freedom, times the factor by which the beams cancel each other.
 
     Some sky fits one frame under any throw, so χ² alone cannot tell a wrong one. But that sky repeats itself
     at the throw, so that its beams cancel, while those of a real sky's unrelated detail add up in power.
     """
-    chi2, freedom, apart, together = map(math.fsum, zip(Goodness(0.0, 0.0, 0.0, 0.0), *parts, strict=True))
+    chi2, freedom, apart, together = map(math.fsum, zip(Chi2Sums(0.0, 0.0, 0.0, 0.0), *parts, strict=True))
     return chi2 / freedom * max((apart + _CHANCE) / (together + _CHANCE), 1) if freedom else None
 
 
@@ -101,7 +101,7 @@ class FrameImages(NamedTuple):
 
     residual: Array
     """The residual is the data less the model's prediction. It is NaN where there are no data."""
-    goodness: Goodness[Array] | None = None
+    goodness: Chi2Sums[Array] | None = None
     """If this is None, the fit is judged by the frame's own noise."""
     layers: Mapping[str, Array] = MappingProxyType({})
     """The layers are further images for the output, by name."""
@@ -182,7 +182,7 @@ class Method(ABC):
         """Return the white noise on each pyramid level that makes a frame's spectrum, if known."""
         return None
 
-    def frame_model(self, number: int) -> Choices | None:
+    def stored_model(self, number: int) -> Choices | None:
         """Return what photometry needs to know of a frame, beside its images."""
         return None
 

@@ -151,7 +151,7 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
     table["REPORT"] = json_column([report.as_json() for report in observation.reports])
     models = []
     for number, residual in enumerate(solution.residuals):
-        model = solution.plan.method.frame_model(number)
+        model = solution.plan.method.stored_model(number)
         if model:
             models.append({"box": list(residual.box), **model})
     if models:

@@ -233,3 +233,11 @@ def test_a_plan_takes_zeros_outside_a_map_as_unknown(scan_map):
     sky, throw = CCDData(scan_map[0], wcs=wcs, unit="Jy"), (105, 45)
     with pytest.raises(InputError, match="too few of the throws"):
         plan(sky, wcs.pixel_to_world(90, 90), radius_arcsec=3, throw_arcsec=throw, field_arcsec=30)
+
+
+def test_a_chopped_frame_is_known_by_its_pixels_alone():
+    frame = chopped(stars((100, 100), [(50, 50, 1000)]), (13, 24)) + noise((100, 100), 1)
+    with pytest.raises(InputError, match="CHOPDX = 'NONE'"):
+        photometry(frame, [(50, 50)], radius=6)
+    stated = CCDData(frame, unit="adu", meta={"CHOPDX": "NONE"})
+    assert photometry(stated, [(50, 50)], radius=6)["flux"].value[0] == pytest.approx(2000, rel=0.03)

@@ -1,8 +1,8 @@
 """A flux, its error and its flags, in one aperture on one image.
 
 The plain flux is Σ cover × (pixel − background), where a pixel's cover is its share inside the aperture and
-the background is the median of a ring. A model from `uncertainty/` then gives the error, and on an output of
-the default method it corrects the flux too.
+the background is the median of a ring. A model from `uncertainty/` then gives the error. On an output it also
+replaces the flux, by one that it solves for from the fitted sky and the residuals.
 """
 
 from __future__ import annotations
@@ -70,7 +70,7 @@ class Measurement(NamedTuple):
     error: float
     """The standard error of the flux, which is NaN if the data cannot tell it."""
     background: float
-    """The median of the background's pixels, in the image's unit."""
+    """The median of the background's pixels, in the image's unit. On an output it is that of RESTORED."""
     area: float
     """The area of the part of the aperture that has data, in pixels."""
     flag: int

@@ -17,8 +17,11 @@ from ...core.errors import InputError
 from ...core.frame import Array, Pixels, read_box
 from ...core.problems import Gravity, Problem
 from ...frames.defects.screening import screen
-from ...frames.instruments.base import Instrument, carded_pattern
-from ...frames.instruments.registry import INSTRUMENTS
+from ...frames.instruments.base import carded_pattern
+from ...frames.instruments.registry import instrument_of
+from ...frames.throws.constants import CLEAR, SHALLOWEST
+from ...imaging.robust import median, robust_std
+from ...imaging.sample import windows
 from ...io.images import Image, InputFile, open_input
 from ...io.keywords import Keywords
 from ...io.scratch import Cached
@@ -110,7 +113,7 @@ def file_maps(file: InputFile) -> Maps:
     """Return what photometry needs of a file. Each of an output's images of the sky stands for all of it."""
     if is_output(file) and (file.wanted is None or file.science().name in _SKIES):
         return reconstruction_maps(output_in(file))
-    instrument = _instrument(file.keywords)
+    instrument = instrument_of(file.keywords)
     if instrument is None or "CNFORMAT" in file.keywords:
         return plain_maps(file.image())
     if instrument.is_raw(file):
@@ -188,13 +191,9 @@ def plain_maps(image: Image) -> Maps:
 
 def is_chopped(keywords: Keywords) -> bool:
     """Return whether a header is that of a frame, and not of a sky or of another telescope's image."""
-    of_frame = "CHOPDX" in keywords or _instrument(keywords) is not None
+    of_frame = "CHOPDX" in keywords or instrument_of(keywords) is not None
     # A simulation keeps the true sky in an extension of its frame, whose cards that inherits.
     return of_frame and "CNFORMAT" not in keywords and keywords.text("EXTNAME") != "TRUTH"
-
-
-def _instrument(keywords: Keywords) -> Instrument | None:
-    return next((each for each in INSTRUMENTS if each.recognises(keywords)), None)
 
 
 def _refuse_part_of_output(image: Image) -> None:
@@ -213,9 +212,12 @@ def _refuse_part_of_output(image: Image) -> None:
 def _may_have_beams(image: Image) -> bool:
     """Return whether a frame's header and pixels leave its throw open. Refuse one that has negative beams."""
     if not is_chopped(image.keywords):
+        # Any camera's frame may come without its keywords. An interferometer's sidelobes are no beams.
+        if not image.keywords.keys() & {"CNFORMAT", "BMAJ"} and _has_deep_trough(image.pixels):
+            _refuse_beams(image)
         return False
     pattern = carded_pattern(image)
-    instrument = _instrument(image.keywords)
+    instrument = instrument_of(image.keywords)
     if pattern is None and instrument:
         pattern = instrument.chopping(image).pattern
     if pattern is not None:
@@ -224,21 +226,37 @@ def _may_have_beams(image: Image) -> bool:
                 image.name, "is a chopped frame, whose negative beams would spoil its fluxes"
             )
         return False
-    from ...frames.throws.search import find_pattern  # It is slow to import.
-
-    # A lone dip is no evidence, since real noise has them. Fluxes that a beam could spoil get a flag.
-    detection = find_pattern(image.pixels)
-    if detection:
-        dx, dy = detection.pattern.chop
-        cause = (
-            f"is a chopped frame, whose sources have negative beams at a throw of {dx:.1f},{dy:.1f} pixels"
-        )
-        raise _chopped_frame(image.name, cause)
+    _refuse_beams(image)
     return True
 
 
 def _chopped_frame(name: str, cause: str) -> InputError:
     return InputError(cause, "reconstruct it first, and measure the output", code="chopped-frame", file=name)
+
+
+def _has_deep_trough(pixels: Pixels) -> bool:
+    """Return whether the middle of an image dips as far as a negative beam would, which few maps do."""
+    image = read_box(pixels, Box.of(pixels.shape), windows(pixels, 512)[0], np.float64)
+    if not np.isfinite(image).any():
+        return False
+    level = median(image)
+    depth = level - np.nanmin(image)
+    return bool(depth > max(CLEAR * robust_std(image), SHALLOWEST * (np.nanmax(image) - level)))
+
+
+def _refuse_beams(image: Image) -> None:
+    """Refuse an image whose sources show a pattern of beams. A lone dip is no evidence of one."""
+    from ...frames.throws.search import find_pattern  # It is slow to import.
+
+    detection = find_pattern(image.pixels)
+    if detection:
+        dx, dy = detection.pattern.chop
+        raise InputError(
+            f"is a chopped frame, whose sources have negative beams at a throw of {dx:.1f},{dy:.1f} pixels",
+            "reconstruct it first, and measure the output; if it is not, set CHOPDX = 'NONE' in its header",
+            code="chopped-frame",
+            file=image.name,
+        )
 
 
 def _rounded(pattern: BeamPattern) -> BeamPattern:

@@ -54,7 +54,7 @@ def refitted(output: StoredOutput) -> StoredOutput:
     for index, (frame, residual) in enumerate(zip(output.inputs, solution.residuals, strict=True)):
         own = {"RESIDUAL": residual, **solution.layers[index]}
         images |= {(name, index + 1): pixels for name, pixels in own.items()}
-        model = solution.plan.method.frame_model(index)
+        model = solution.plan.method.stored_model(index)
         inputs.append(frame._replace(model={"box": list(residual.box), **model} if model else None))
     layers = {key: StoredLayer.of(pixels) for key, pixels in images.items() if pixels}
     kept = [problem for problem in output.problems if problem.code not in _ABOUT_THE_FIT]

@@ -194,7 +194,7 @@ class _TableParser:
         meta = self._table.meta
         # Old tables give their equinox as EPOCH, while new ones mean the time of observation by it.
         old_equinox = 1950 if meta.get("EPOCH") == 1950 else None
-        stated = (
+        stated: list[tuple[Any, Any]] = (
             [(system, None) for system in map(system_in, titles) if system]
             or [
                 system

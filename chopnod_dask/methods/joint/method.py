@@ -18,7 +18,7 @@ from ...kernels.team import assign, pixelwise
 from ...model.frame_model import FrameModel, read_planes
 from ...model.scales import CELL, LEVELS, level_amplitudes
 from ...model.weights import noise_variances
-from ..base import Block, BlockImages, Choices, FrameImages, Goodness, Patch
+from ..base import Block, BlockImages, Chi2Sums, Choices, FrameImages, Patch
 from ..resident import Convergence, Memory, ResidentMethod
 from .fit.continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
 from .fit.objective import Term
@@ -106,7 +106,7 @@ class Joint(ResidentMethod):
             return None
         return tuple(self.unit * each for each in level_amplitudes(self.models[number].variances))
 
-    def frame_model(self, number: int) -> Choices:
+    def stored_model(self, number: int) -> Choices:
         model = self.models[number]
         pairs = zip(model.optics.pattern.beams, model.optics.beams, strict=True)
         return {
@@ -220,7 +220,7 @@ class Joint(ResidentMethod):
         term: Term,
         predicted: Array,
         background: Array,
-        shares: Goodness[Array],
+        shares: Chi2Sums[Array],
     ) -> FrameImages:
         """Return a frame's results in the data's unit, with NaN in its holes.
 

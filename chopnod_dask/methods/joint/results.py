@@ -18,7 +18,7 @@ from ...model.frame_model import FrameModel
 from ...model.scales import Noise, pixel_variance
 from ...model.tuning import Tuning
 from ...model.weights import footprint, negative_beams, smooth_background
-from ..base import Goodness
+from ..base import Chi2Sums
 from .fit.continuation import Fit
 from .fit.objective import FrameTerm, Term
 
@@ -29,7 +29,7 @@ _APART = 8
 _TINY = 1e-20
 
 
-def goodness(fit: Fit, predictions: Sequence[Array]) -> list[Goodness[Array]]:
+def goodness(fit: Fit, predictions: Sequence[Array]) -> list[Chi2Sums[Array]]:
     """Return each pixel's share of the sums for a reduced χ², given each frame's prediction Au.
 
     The weights that the fit has lowered where the residual is large are not used, or any fit would be good.
@@ -44,7 +44,7 @@ def goodness(fit: Fit, predictions: Sequence[Array]) -> list[Goodness[Array]]:
     detail = synthesise(fit.state.coefficients[:2])
     detail -= blur(detail, 1, 2)
     return [
-        Goodness(squares, free, *_beam_powers(term, detail))
+        Chi2Sums(squares, free, *_beam_powers(term, detail))
         for term, squares, free in zip(fit.terms, chi2, freedoms, strict=True)
     ]
 

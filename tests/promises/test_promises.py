@@ -1,6 +1,7 @@
-"""What an earlier release stored still opens, and a program written against the last one still runs.
+"""What an earlier release stored still opens, and programs written against recent ones still run.
 
-Each release has a folder here with what `store.py` wrote under it. The last also has its flags and a program.
+Each release has a folder here with what `store.py` wrote under it. Those from 0.4 on also have their flags
+and a program.
 """
 
 import json
@@ -24,6 +25,7 @@ from chopnod_dask.core.box import Box
 from chopnod_dask.methods.joint.method import Joint
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/sky.fits"))
+PROGRAMS = [release for release in RELEASES if (release / "program.py").exists()]
 FRAMES = ["night/a.fits", "night/b.fits"]
 
 
@@ -44,13 +46,13 @@ def gap(sky, expected):
     return off(sky - np.median(sky), expected - np.median(expected))
 
 
-@pytest.mark.parametrize("stored", RELEASES[-1:], indirect=True)
+@pytest.mark.parametrize("stored", PROGRAMS, indirect=True)
 def test_the_program_runs():
     with warnings.catch_warnings():
         assert runpy.run_path("program.py")["summary"].output.exists()
 
 
-@pytest.mark.parametrize("stored", RELEASES[-1:], indirect=True)
+@pytest.mark.parametrize("stored", PROGRAMS, indirect=True)
 def test_no_flag_is_lost():
     present = flags()
     for name, old in json.loads(Path("flags.json").read_text()).items():

@@ -56,7 +56,10 @@ def test_the_report_opens_with_counts_and_causes_and_shows_every_fields_data(cho
     total, *parts = map(int, re.findall(r'data-kind="\w*"><b>(\d+)</b>', opening))
     assert (total, parts[0], sum(parts)) == (5, 3, 5)
     assert opening.count("Fill in dx and dy") == 1
-    assert '<a href="missing-throws.csv">missing-throws.csv</a>, or write none under dx' in opening
+    assert (
+        '<a href="missing-throws.csv">missing-throws.csv</a>, and run the survey again. Write none under dx'
+        in opening
+    )
     assert (rows.count('alt="data"'), rows.count('alt="sky"')) == (4, 2)
     assert rows.count("9,4 px <small>from CHOPDX and CHOPDY") == 2
     jpeg = re.findall(r'alt="data" src="data:image/jpeg;base64,([^"]*)', rows)[-1]

@@ -61,11 +61,17 @@ class FrameModel(NamedTuple):
     """The state keeps this frame's weights in this plane. Frames that overlap have different ones."""
     surface: Surface | None = None
     """This is the background's plane, if the overlaps of a mosaic have shown it."""
+    large_object: bool = False
+    """This says whether a bright object rules the wide scales, so that a prior must bound the background."""
 
     @property
     def is_uneven(self) -> bool:
         """Return whether a background rules the scales that are just wider than a star."""
         return self.variances[SMOOTH_LEVEL] > UNEVEN * self.variances[1]
+
+    def without_background(self) -> FrameModel:
+        """Return the model in which no scale has more variance than the fine noise."""
+        return self._replace(variances=tuple(min(each, self.variances[1]) for each in self.variances))
 
     def full_variances(self, unit: float) -> Variances:
         """Return the spectrum of the frame with its surface put back.

@@ -16,7 +16,7 @@ from ..core.box import Box
 from ..core.frame import Array
 from ..imaging.robust import quick_median, sampled
 from ..kernels.filters import Filters, filtered
-from .scales import BAND_LEVELS, POINT, band_energies, coverages, local_variances
+from .scales import BAND_LEVELS, LEVELS, POINT, SMOOTH_LEVEL, band_energies, coverages, local_variances
 from .tuning import Tuning
 
 _FINE_BANDS = 3
@@ -34,6 +34,12 @@ class Spectrum(NamedTuple):
     """The variances of the noise and the background alone."""
     total: Array
     """The variances of all that the image holds, with its sky."""
+
+
+def strongest_background(tuning: Tuning) -> Array:
+    """Return the largest variance that a real background gives each band, over that of the fine noise."""
+    amplitudes = tuning.strongest_background * tuning.background_slope ** (np.arange(LEVELS) - SMOOTH_LEVEL)
+    return np.asarray(np.maximum(amplitudes, 1) ** 2)
 
 
 class SpectrumEstimator:

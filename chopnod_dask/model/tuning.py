@@ -45,8 +45,12 @@ class Tuning:
 
     Without them a planet keeps ghosts.
     """
+    flat_start_error: float = 0.008
+    """The pixels' relative error down to which a large object is fitted without a smooth background."""
     settling_rounds: int = 6
     """The pilot fit's rounds in which the error falls. With fewer, ghosts feign flaws in the beams."""
+    large_settling_rounds: int = 14
+    """The number of those rounds for a large object, whose ghosts fade more slowly."""
     measuring_rounds: int = 3
     """The pilot fit's further rounds, in which the beams are measured."""
     restart_fall: float = 25.0
@@ -75,11 +79,20 @@ class Tuning:
     """The most by which a background's variance rises in each of the two octaves above the pixels' noise."""
     faint_sky: float = 1.2
     """The most by which sources under the threshold raise the fine variance of empty sky."""
-    strongest_background: float = 25.0
-    """The largest plausible amplitude of a background on the first smooth level, over the noise's.
+    strongest_background: float = 14.0
+    """The largest amplitude of a real background, over the noise's, in the first smooth band.
 
-    Real ones have up to 10, and planets that were lost to the background 35.
+    Ten real frames have up to 11. A plateau that is this many times a pixel's noise may be a large object.
     """
+    background_slope: float = 2.5
+    """The factor by which that amplitude rises from each octave to the next, as in the most uneven frames."""
+    least_in_view: float = 0.36
+    """The share of a large object's beams that the frames must show, or else it is a background.
+
+    Objects up to two throws wide have 0.39 or more, and a sky that mimics a background under 0.33.
+    """
+    compact_area: float = 0.05
+    """The share of a frame's area that its brightest sky may fill and still not count as a large object."""
     clear_background: float = 16.0
     """A filled field's background is measured anew if it passes both the noise and its estimate so much."""
     flat_share: float = 0.25

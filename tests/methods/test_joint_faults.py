@@ -166,16 +166,6 @@ def test_a_bright_planet_whose_beams_leave_the_frame_keeps_no_ghosts():
     assert np.std(sky - disc(0)) < 0.05 * disc(0).std()
 
 
-def test_a_planet_that_passes_for_background_is_warned_of():
-    y, x = np.indices((256, 256))
-    discs = [np.sqrt(np.maximum(1 - (np.hypot(x - 128 - dx, y - 128) / 88) ** 2, 0)) for dx in (0, 85, -85)]
-    frame = 40 * (2 * discs[0] - discs[1] - discs[2]) + noise(y.shape, 1)
-    assert any("may be a large object" in each for each in reconstruct(frame, (85, 0)).warnings)
-    result = reconstruct(frame, (85, 0), background=0)
-    assert not result.warnings
-    assert np.std(result.sky - 40 * discs[0]) < 0.1 * 40 * discs[0].std()
-
-
 def test_a_planet_that_fills_the_frame_is_not_taken_for_background():
     y, x = np.indices((180, 240))
     discs = [

@@ -167,6 +167,8 @@ def _in_unit(model: FrameModel, factor: float) -> FrameModel:
 
 _WEAKEST_BEAM = 0.5
 """A beam with a lower gain counts as missing. Real beams are within a third of their weight."""
+_FAR_MORE = 2
+"""A background is warned of if it has this many times the amplitude of the strongest real one."""
 _PEAK = 9 / 16
 """A component whose coefficient is 1 has this peak."""
 
@@ -195,7 +197,7 @@ def _warnings(
             cause = "a negative beam is not where the throw puts it"
             yield doubtful("beam-missing", cause, "check the throw", file=frame.name)
         bands = band_variances(model.variances)
-        if bands[SMOOTH_LEVEL] > tuning.strongest_background**2 * bands[1]:
+        if bands[SMOOTH_LEVEL] > (_FAR_MORE * tuning.strongest_background) ** 2 * bands[1]:
             yield doubtful(
                 "large-object",
                 "its background is far more uneven than real ones, so it may be a large object "

@@ -24,6 +24,7 @@ from .fit.continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
 from .fit.objective import Term
 from .fit.prior import LassoPrior
 from .fit.state import State, plane_count, state_levels, unpack
+from .flat_start import FlatStartFit
 from .results import Restoration, goodness
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 MODEL = 4
 """This number versions the meaning of a checkpoint's state, which includes the schedule of the rounds."""
+LARGE_OBJECT_MODEL = 5
+"""A fit of a large object has this version. Older step lengths were set for another background."""
 
 
 @dataclass
@@ -95,8 +98,9 @@ class Joint(ResidentMethod):
         return self.unchopped.cards() if self.unchopped else {}
 
     def identity(self) -> Choices:
+        version = LARGE_OBJECT_MODEL if any(each.large_object for each in self.models.values()) else MODEL
         # What was measured follows from the inputs, but for a rounding that the pilot fit may amplify.
-        return {"model": MODEL, "planes": self.state_planes, "margin": list(self.margin)}
+        return {"model": version, "planes": self.state_planes, "margin": list(self.margin)}
 
     def for_frames(self, numbers: Iterable[int]) -> Joint:
         return replace(self, models={n: self.models[n] for n in numbers if n in self.models}, problems=())
@@ -253,4 +257,4 @@ class Joint(ResidentMethod):
             self.unchopped.terms(pieces, state, core, self.unit, self.prior.tuning) if self.unchopped else []
         )
         models = [self.models[patch.number] for patch in of_frames]
-        return Fit(of_frames, models, state, core, self.prior, memory, maps)
+        return FlatStartFit(of_frames, models, state, core, self.prior, memory, maps)

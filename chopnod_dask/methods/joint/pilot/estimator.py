@@ -27,7 +27,7 @@ from ....model.scales import (
     spectrum_for,
     weighted_means,
 )
-from ....model.spectrum import SpectrumEstimator
+from ....model.spectrum import SpectrumEstimator, strongest_background
 from ....model.stripes import Readout, filaments, find_readout, measure_stripes
 from ....model.surface import Surface
 from ....model.tuning import Tuning
@@ -141,7 +141,10 @@ class FrameEstimator:
         """
         tuning = self._tuning
         if progress < 0:
-            return model._replace(beam_error=tuning.first_beam_error)
+            # A large object lies under its own beams. Distrusted more, they leave a bias that feigns a shift.
+            return model._replace(
+                beam_error=tuning.usual_gain if model.large_object else tuning.first_beam_error
+            )
         least = tuning.beam_error * (1 if progress < 0.5 else flaw_size(model.optics, tuning))
         if not model.filled:
             # Sources too faint to show the beams' gains would otherwise leave ghosts.
@@ -237,6 +240,8 @@ class FrameEstimator:
         self._previous_bands = bands.copy()
 
         bands = self._with_what_is_known(bands, total, stated)
+        if model.large_object:
+            bands = np.minimum(bands, bands[1] * strongest_background(self._tuning))
         variances = model.surface.limited(bands, self._unit) if model.surface else spectrum_for(bands)
         # Resampling gathers the noise into the second band.
         surplus = max(float(bands[1]) / (1.5 * stated), 1.0)

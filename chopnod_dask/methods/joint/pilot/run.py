@@ -32,7 +32,9 @@ from ...base import Patch
 from ..fit.continuation import Fit
 from ..fit.prior import LassoPrior
 from ..fit.state import State
+from ..flat_start import FlatStartFit
 from .estimator import FrameEstimator, pilot_errors
+from .large_object import may_hold_large_object, share_in_view
 
 DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
@@ -82,51 +84,82 @@ def run_pilot(
     box = window.aligned(CELL)
     despike = settings.despike is not False
     domain = box.overlap(frames[0].box).grown(margin_for([optics for _, optics, _ in group])).aligned(CELL)
-    patches = [
-        Patch(k, box.within(domain), read_planes(frame, models[k], box, unit, despike, tuning, "f4"))
-        for k, frame in enumerate(frames)
-    ]
-    estimators = [
-        FrameEstimator(frame, patch, window, own, unit, settings, tuning, in_mosaic=in_mosaic)
-        for frame, patch, own in zip(frames, patches, directions, strict=True)
-    ]
-    # Fine components that take a bright star first would stand in for the blur of its beams.
-    prior = prior._replace(tuning=replace(tuning, fine_first=0))
-    fit = Fit(patches, models, State.blank(domain.shape, len(frames), "f4"), Box.of(domain.shape), prior)
-    _run_rounds(fit, estimators, tuning)
+
+    def read() -> list[Patch]:
+        return [
+            Patch(k, box.within(domain), read_planes(frame, models[k], box, unit, despike, tuning, "f4"))
+            for k, frame in enumerate(frames)
+        ]
+
+    def start(patches: list[Patch], *, large_object: bool) -> _Pilot:
+        rounds = tuning.large_settling_rounds if large_object else tuning.settling_rounds
+        # Fine components that take a bright star first would stand in for the blur of its beams.
+        adjusted = replace(tuning, fine_first=0, settling_rounds=rounds)
+        estimators = [
+            FrameEstimator(frame, patch, window, own, unit, settings, adjusted, in_mosaic=in_mosaic)
+            for frame, patch, own in zip(frames, patches, directions, strict=True)
+        ]
+        assumed = [model._replace(large_object=large_object) for model in models]
+        state = State.blank(domain.shape, len(frames), "f4")
+        fit = FlatStartFit(patches, assumed, state, Box.of(domain.shape), prior._replace(tuning=adjusted))
+        return _Pilot(fit, estimators)
+
+    patches = read()
+    suspected = settings.background is None and any(
+        may_hold_large_object(patch, model, unit, tuning)
+        for patch, model in zip(patches, models, strict=True)
+    )
+    pilot = start(patches, large_object=suspected)
+    if suspected:
+        pilot.run(down_to=tuning.flat_start_error)
+        if share_in_view(pilot.fit) < tuning.least_in_view:
+            # The trial has changed its patches. Dropping it first bounds the memory.
+            del pilot, patches
+            pilot = start(read(), large_object=False)
+    pilot.run()
+    fit = pilot.fit
     empty = _is_empty(fit)
     height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
     return PilotResult(_flattened_if_possible(fit, tuning), unit, window, empty, height)
 
 
-def _run_rounds(fit: Fit, estimators: Sequence[FrameEstimator], tuning: Tuning) -> None:
-    """Fit the sky and measure the frames in turn.
+class _Pilot:
+    """This class fits the sky and measures the frames in turn."""
 
-    A bright source passes for noise until it is fitted, so the measured noise may collapse in one round. The
-    fit would then overshoot into what the throw cannot see, and those ghosts would feign flaws in the beams.
-    So the continuation starts again from that sky, without momentum.
-    """
-    errors = pilot_errors(tuning)
-    number = restarts = 0
-    _measure(fit, estimators, 0)
-    while number < len(errors):
-        fit.run_round(number, errors[number], first=number == 0 and restarts == 0)
-        number += 1
-        fall = _measure(fit, estimators, number)
-        if fall > tuning.restart_fall and restarts < tuning.settling_rounds:
-            number = 0
-            restarts += 1
-            fit.fista.restart()
+    def __init__(self, fit: Fit, estimators: Sequence[FrameEstimator]) -> None:
+        self.fit = fit
+        self._estimators = estimators
+        self._rounds = self._restarts = 0
+        self._measure()
 
+    def run(self, down_to: float = 0.0) -> None:
+        """Run those of the remaining rounds in which the pixels' relative error is above `down_to`.
 
-def _measure(fit: Fit, estimators: Sequence[FrameEstimator], number: int) -> float:
-    """Update the frames' models. Return the largest factor by which the variance of a fine band fell."""
-    sky = fit.sky()
-    before = np.array([model.variances for model in fit.models])
-    for k, estimator in enumerate(estimators):
-        weights = fit.state.weights[k][fit.patches[k].box.slices]
-        fit.models[k] = estimator.update(fit.models[k], sky, weights, number)
-    return float(np.max((before / [model.variances for model in fit.models])[:, :SMOOTH_LEVEL]))
+        A bright source passes for noise until it is fitted, so the measured noise may collapse in one round.
+        The fit would then overshoot into what the throw cannot see, and those ghosts would feign flaws in the
+        beams. So the continuation starts again from that sky, without momentum.
+        """
+        tuning = self.fit.prior.tuning
+        errors = [error for error in pilot_errors(tuning) if error > down_to]
+        while self._rounds < len(errors):
+            first = self._rounds == 0 and self._restarts == 0
+            self.fit.run_round(self._rounds, errors[self._rounds], first=first)
+            self._rounds += 1
+            fall = self._measure()
+            if fall > tuning.restart_fall and self._restarts < tuning.settling_rounds:
+                self._rounds = 0
+                self._restarts += 1
+                self.fit.fista.restart()
+
+    def _measure(self) -> float:
+        """Update the frames' models. Return the largest factor by which the variance of a fine band fell."""
+        fit = self.fit
+        sky = fit.sky()
+        before = np.array([model.variances for model in fit.models])
+        for k, estimator in enumerate(self._estimators):
+            weights = fit.state.weights[k][fit.patches[k].box.slices]
+            fit.models[k] = estimator.update(fit.models[k], sky, weights, self._rounds)
+        return float(np.max((before / [model.variances for model in fit.models])[:, :SMOOTH_LEVEL]))
 
 
 def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> list[Direction] | None:
@@ -224,7 +257,7 @@ def _flattened_if_possible(fit: Fit, tuning: Tuning) -> list[FrameModel]:
     if not any(model.variances[-1] > UNEVEN * model.variances[1] for model in measured):
         return measured
     before = _background_powers(fit, measured)
-    fit.models = [m._replace(variances=tuple(min(v, m.variances[1]) for v in m.variances)) for m in measured]
+    fit.models = [model.without_background() for model in measured]
     fit.fista.restart()
     for number in range(tuning.settling_rounds):
         fit.run_round(number, tuning.last_error)

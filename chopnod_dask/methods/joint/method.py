@@ -24,7 +24,6 @@ from .fit.continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
 from .fit.objective import Term
 from .fit.prior import LassoPrior
 from .fit.state import State, plane_count, state_levels, unpack
-from .flat_start import FlatStartFit
 from .results import Restoration, goodness
 
 if TYPE_CHECKING:
@@ -257,4 +256,4 @@ class Joint(ResidentMethod):
             self.unchopped.terms(pieces, state, core, self.unit, self.prior.tuning) if self.unchopped else []
         )
         models = [self.models[patch.number] for patch in of_frames]
-        return FlatStartFit(of_frames, models, state, core, self.prior, memory, maps)
+        return Fit(of_frames, models, state, core, self.prior, memory, maps)

@@ -144,6 +144,8 @@ class Fit:
         self.buffers = [TermBuffers.of(patch, memory or Memory()) for patch in patches]
         self.misfit = 0.0
         """This is Σ (f − Au)² over the core, at the point from which the latest step started."""
+        self._early = False
+        """This says whether the pixels' error is still too large for a background beside a large object."""
 
     @cached_property
     def objective(self) -> Objective:
@@ -168,6 +170,8 @@ class Fit:
         takes a step of FISTA. `from_empty_sky` says that no sky has been fitted before iteration 0.
         """
         for iteration in iterations:
+            # A tile may be rebuilt in the middle of a round, and must then take up that round's spectrum.
+            self._enter_round(errors[max(start for start in errors if start <= iteration)])
             if iteration in errors:
                 yield Stage.NEEDS_COEFFICIENTS
                 self._set_weights(errors[iteration], first=from_empty_sky and iteration == 0)
@@ -192,6 +196,23 @@ class Fit:
         for _ in self.iterate(range(start, start + period), {start: error}, from_empty_sky=first):
             pass
 
+    def _enter_round(self, error: float) -> None:
+        """Fit a large, bright object without a smooth background for as long as the pixels' error is large.
+
+        A pixel's weight applies to all octaves alike. While each pixel has an error of a share of its value,
+        an uneven background would therefore seem as many times stronger as the object is bright. It would
+        take the object's wide scales, and the later rounds are too stiff to give them back.
+        """
+        early = error > self.prior.tuning.flat_start_error and any(each.large_object for each in self.models)
+        if early != self._early:
+            self._early = early
+            self._forget_terms()
+
+    def _forget_terms(self) -> None:
+        """Drop the cached properties, which hold the weights and the spectra."""
+        for outdated in "terms", "objective":
+            vars(self).pop(outdated, None)
+
     def _set_weights(self, error: float, *, first: bool) -> None:
         """Set each frame's weights from the present sky, or from the data alone if this is the `first`."""
         sky = self.sky()
@@ -206,9 +227,7 @@ class Fit:
             copy(weights, self.state.weights[model.slot][patch.box.slices])
         for piece in self.maps:
             piece.reweigh(error)
-        # These cached properties hold the old weights.
-        for outdated in "terms", "objective":
-            vars(self).pop(outdated, None)
+        self._forget_terms()
 
     def _set_penalties_and_steps(self, error: float) -> None:
         """Set the penalties and the step lengths, under the frames' weights."""
@@ -220,6 +239,8 @@ class Fit:
         set_steps(state, bounds.curvatures)
 
     def _term(self, patch: Patch, model: FrameModel, buffers: TermBuffers) -> FrameTerm:
+        if self._early and model.large_object:
+            model = model.without_background()
         data = patch.planes[0]
         weights = copy(self.state.weights[model.slot][patch.box.slices], buffers.weights)
         beams = operator_for(model.optics, data.dtype.name)

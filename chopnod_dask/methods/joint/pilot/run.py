@@ -32,7 +32,6 @@ from ...base import Patch
 from ..fit.continuation import Fit
 from ..fit.prior import LassoPrior
 from ..fit.state import State
-from ..flat_start import FlatStartFit
 from .estimator import FrameEstimator, pilot_errors
 from .large_object import may_hold_large_object, share_in_view
 
@@ -101,7 +100,7 @@ def run_pilot(
         ]
         assumed = [model._replace(large_object=large_object) for model in models]
         state = State.blank(domain.shape, len(frames), "f4")
-        fit = FlatStartFit(patches, assumed, state, Box.of(domain.shape), prior._replace(tuning=adjusted))
+        fit = Fit(patches, assumed, state, Box.of(domain.shape), prior._replace(tuning=adjusted))
         return _Pilot(fit, estimators)
 
     patches = read()

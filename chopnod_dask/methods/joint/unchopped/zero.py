@@ -17,8 +17,8 @@ from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL
 from ...base import Patch
+from ..fit.continuation import Fit
 from ..fit.state import State
-from ..flat_start import FlatStartFit
 from ..method import Joint
 from ..pilot.estimator import pilot_errors
 from .model import MapModel
@@ -78,7 +78,7 @@ def _blurred_sky(frame: Frame, own: FrameModel, box: Box, model: MapModel, metho
     planes = read_planes(frame, own, box, method.unit, method.despike, tuning, "f4")
     patch = Patch(0, box.within(domain), planes)
     state = State.blank(domain.shape, 1, "f4")
-    fit = FlatStartFit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior)
+    fit = Fit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior)
     for number, error in enumerate(pilot_errors(tuning)[: tuning.settling_rounds]):
         fit.run_round(number, error, first=not number)
     valid = np.isfinite(planes[0]).astype("f4")

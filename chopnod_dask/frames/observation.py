@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..core.box import Shape
+from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.limits import check_frame_count
+from ..core.parallel import ParallelMap, serial_map
 from ..core.problems import Gravity, Problem, abridged, note
 from ..io.arrays import array_image
 from ..io.descriptive import descriptive_header
@@ -50,7 +53,11 @@ class Observation:
 
 
 def load_observation(
-    inputs: Sequence[str], options: ReadOptions, scratch: Path, fallbacks: Sequence[Fallback] = ()
+    inputs: Sequence[str],
+    options: ReadOptions,
+    scratch: Path,
+    fallbacks: Sequence[Fallback] = (),
+    parallel_map: ParallelMap = serial_map,
 ) -> Observation:
     """Read the frames of one field.
 
@@ -60,7 +67,8 @@ def load_observation(
     """
     files = _open_files(inputs, options, scratch)
     check_headers([file.name for file in files], [file.image_keywords() for file in files], options)
-    return _observe(list(map(mended, differences_of_files(files, options, scratch))), options, fallbacks)
+    differences = _map_in_order(parallel_map, mended, differences_of_files(files, options, scratch))
+    return _observe(differences, options, fallbacks, parallel_map)
 
 
 def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
@@ -87,11 +95,14 @@ def _open_files(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> l
 
 
 def _observe(
-    differences: list[DifferenceImage], options: ReadOptions, fallbacks: Sequence[Fallback] = ()
+    differences: list[DifferenceImage],
+    options: ReadOptions,
+    fallbacks: Sequence[Fallback] = (),
+    parallel_map: ParallelMap = serial_map,
 ) -> Observation:
     """Examine each frame, bring all to one scale and grid, and check that they belong together."""
     divisors = exposure_divisors(differences, options)
-    frames, reports = _examine_all(differences, options, fallbacks)
+    frames, reports = _examine_all(differences, options, fallbacks, parallel_map)
     images = [difference.image for difference in differences]
     for index, seconds in enumerate(divisors):
         if seconds:
@@ -103,7 +114,9 @@ def _observe(
     frames = [frame for frame in layout.frames if frame]
     check_repeats([images[k] for k in kept], frames)
     if not layout.mosaic:
-        frames = check_pointings(images, frames, [report.confirmed for report in reports], options)
+        frames = check_pointings(
+            images, frames, [report.confirmed for report in reports], options, parallel_map
+        )
 
     placed = [_with_cores_on_grid(reports[k], images[k], rotation.turns[k], layout) for k in kept]
     return Observation(
@@ -121,11 +134,38 @@ def _observe(
 
 
 def _examine_all(
-    differences: Sequence[DifferenceImage], options: ReadOptions, fallbacks: Sequence[Fallback]
+    differences: Sequence[DifferenceImage],
+    options: ReadOptions,
+    fallbacks: Sequence[Fallback],
+    parallel_map: ParallelMap = serial_map,
 ) -> tuple[list[Frame], list[FrameReport]]:
-    own_options = options.for_each(len(differences))
-    examined = [examine(each, own, fallbacks) for each, own in zip(differences, own_options, strict=True)]
+    pairs = list(zip(differences, options.for_each(len(differences)), strict=True))
+    examined = _map_in_order(parallel_map, partial(_examine_pair, fallbacks), pairs)
     return [frame for frame, _ in examined], [report for _, report in examined]
+
+
+def _examine_pair(
+    fallbacks: Sequence[Fallback], pair: tuple[DifferenceImage, ReadOptions]
+) -> tuple[Frame, FrameReport]:
+    return examine(*pair, fallbacks)
+
+
+def _map_in_order(
+    parallel_map: ParallelMap, function: Callable[[Any], Any], items: Sequence[Any]
+) -> list[Any]:
+    """Return each item's result. Of several bad frames the first is refused, whichever thread ends first."""
+    results = parallel_map(partial(_result_or_refusal, function), items)
+    for result in results:
+        if isinstance(result, InputError):
+            raise result
+    return results
+
+
+def _result_or_refusal(function: Callable[[Any], Any], item: Any) -> Any:
+    try:
+        return function(item)
+    except InputError as refusal:
+        return refusal
 
 
 def _per_second(image: Image, frame: Frame, seconds: float) -> tuple[Image, Frame]:

@@ -10,8 +10,10 @@ from __future__ import annotations
 import enum
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import starmap, tee
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame, read_box
 from ..core.limits import MAX_OFFSET
+from ..core.parallel import ParallelMap
 from ..imaging.cosmic_rays import despiked
 from ..imaging.peaks import cross_correlation
 from ..io.images import Image
@@ -79,7 +82,11 @@ class Overlay(NamedTuple):
 
 
 def check_pointings(
-    images: Sequence[Image], frames: Sequence[Frame], confirmed: Sequence[bool], options: ReadOptions
+    images: Sequence[Image],
+    frames: Sequence[Frame],
+    confirmed: Sequence[bool],
+    options: ReadOptions,
+    parallel_map: ParallelMap,
 ) -> list[Frame]:
     """Return the frames with their displacements, or refuse one whose header or pixels disagree.
 
@@ -89,14 +96,14 @@ def check_pointings(
     if options.aligned:
         return checked
     lead = confirmed.index(True) if any(confirmed) else 0
-    for index, frame in enumerate(frames):
-        if index == lead:
-            continue
-        seen = Overlay(Agreement.UNKNOWN)
-        if options.register:
-            seen = overlay(frames[lead], frame, trusted=confirmed[lead])
+    others = [index for index in range(len(frames)) if index != lead]
+    overlays = [Overlay(Agreement.UNKNOWN)] * len(others)
+    if options.register and others:
+        compare = partial(overlay, frames[lead], trusted=confirmed[lead])
+        overlays = parallel_map(compare, [frames[index] for index in others])
+    for index, seen in zip(others, overlays, strict=True):
         _refuse_disagreement(images[index], images[lead], seen.agreement)
-        checked[index] = replace(frame, displacement=seen.displacement)
+        checked[index] = replace(frames[index], displacement=seen.displacement)
     return checked
 
 
@@ -129,25 +136,27 @@ def overlay(reference: Frame, other: Frame, *, trusted: bool) -> Overlay:
 
     Unless the reference is `trusted`, its peaks may be artefacts, so it must also lack those of the other.
     """
-    seen = _compare(*_comparable_images(reference, other, despike=True), trusted=trusted)
-    objects = seen.agreement in (Agreement.DIFFERENT, Agreement.OPPOSITE) or seen.displacement
-    if objects and not _have_same_beams(reference, other):
+    whole = Overlay(Agreement.UNKNOWN)
+    if not _have_same_beams(reference, other):
         # Undersampled stars pass for cosmic rays, and which of them do depends on the beams around them.
         whole = _compare(*_comparable_images(reference, other, despike=False), trusted=trusted)
-        return whole if whole.agreement is Agreement.SAME else seen
-    return seen
+        if whole == Overlay(Agreement.SAME):
+            return whole
+    seen = _compare(*_comparable_images(reference, other, despike=True), trusted=trusted)
+    objects = seen.agreement in (Agreement.DIFFERENT, Agreement.OPPOSITE) or seen.displacement
+    return whole if objects and whole.agreement is Agreement.SAME else seen
 
 
 def _compare(reference: Array, other: Array, *, trusted: bool) -> Overlay:
-    first = list(bands(reference))
-    second = list(bands(other))
-    correlated = _correlate(first, second)
-    if correlated in (Agreement.DIFFERENT, Agreement.OPPOSITE):
+    # Most frames are settled by their finest octave, so the others are made only when they are needed.
+    to_correlate, to_search = tee(zip(bands(reference), bands(other), strict=False))
+    correlated, in_place = _correlate(to_correlate)
+    if in_place or correlated in (Agreement.DIFFERENT, Agreement.OPPOSITE):
         return Overlay(correlated)
-    seen = _find_sources(first, second)
-    objects = seen.agreement in (Agreement.DIFFERENT, Agreement.OPPOSITE) or seen.displacement
-    if objects and not trusted:
-        seen = _find_sources(second, first)
+    octaves = list(to_search)
+    seen = _find_sources(octaves)
+    if seen.agreement is Agreement.DIFFERENT and not trusted:
+        seen = _find_sources([(second, first) for first, second in octaves])
     if correlated is Agreement.SAME and seen.agreement is not Agreement.SAME:
         return Overlay(correlated)
     return seen
@@ -180,9 +189,9 @@ def _chopped(frame: Frame, pattern: BeamPattern, box: Box, despike: bool) -> Arr
     return total
 
 
-def _correlate(first: Sequence[Octave], second: Sequence[Octave]) -> Agreement:
-    """Return what the cross-correlation of the finest octave in which it is significant shows."""
-    for one, other in zip(first, second, strict=False):
+def _correlate(octaves: Iterable[tuple[Octave, Octave]]) -> tuple[Agreement, bool]:
+    """Return what the finest significant cross-correlation shows, and whether it peaks at no shift."""
+    for one, other in octaves:
         # The arcsinh keeps one bright source, which may have left the frame, from outweighing all others.
         images = [np.arcsinh(each.detail / each.noise / constants.CLEAR) for each in (one, other)]
         power = math.sqrt(float(np.sum(images[0] ** 2)) * float(np.sum(images[1] ** 2)))
@@ -199,15 +208,14 @@ def _correlate(first: Sequence[Octave], second: Sequence[Octave]) -> Agreement:
         }
         places = np.isfinite(one.noise + other.noise).sum() / RESOLUTION**2
         if np.abs(correlation).max() > max(_CORRELATED, constants.CLEAR / math.sqrt(places + 1)):
-            return max(matches, key=matches.__getitem__)
-    return Agreement.UNKNOWN
+            agreement = max(matches, key=matches.__getitem__)
+            return agreement, agreement is Agreement.SAME and correlation[reach, reach] == correlation.max()
+    return Agreement.UNKNOWN, False
 
 
-def _find_sources(first: Sequence[Octave], second: Sequence[Octave]) -> Overlay:
+def _find_sources(octaves: Sequence[tuple[Octave, Octave]]) -> Overlay:
     """Look for the clear sources of one frame on another, in the finest two octaves that have any."""
-    results = (
-        each for each in map(_find_in_octave, first, second) if each.agreement is not Agreement.UNKNOWN
-    )
+    results = (each for each in starmap(_find_in_octave, octaves) if each.agreement is not Agreement.UNKNOWN)
     finest = next(results, Overlay(Agreement.UNKNOWN))
     # Worse seeing lowers a source's finest detail far more than that of the next octave.
     return finest if finest.agreement is Agreement.SAME else next(results, finest)

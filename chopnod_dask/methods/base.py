@@ -22,9 +22,6 @@ from ..core.frame import Array, Frame
 from ..core.problems import Problem
 from ..core.signals import raise_if_signalled
 
-ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""A parallel map calls a picklable function on each item, and returns the results in order."""
-
 Choices = dict[str, Any]
 """Choices are a method's parameters by name, as values that JSON can hold."""
 

@@ -8,10 +8,11 @@ from dataclasses import replace
 from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame, Unchopped
+from ..core.parallel import ParallelMap
 from ..core.problems import doubtful
 from ..model.tuning import TUNING
 from ..options.settings import Settings
-from .base import Method, ParallelMap, StagedMethod
+from .base import Method, StagedMethod
 from .paper.bilinear import Separately
 from .paper.fourier import Fourier
 from .paper.framelet import Framelet

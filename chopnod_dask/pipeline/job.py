@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, writing
+from ..core.parallel import serial_map
 from ..core.paths import input_path, real_path, split_extension
 from ..core.problems import note_texts, warning_texts
 from ..execution.checkpoint import Checkpoint
@@ -114,7 +115,9 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
         )
         try:
             with unchanged(job.sources):
-                observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
+                # A frame takes too little time to be worth sending to a worker.
+                parallel_map = serial_map if runner.remote or len(job.inputs) == 1 else runner.map
+                observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks, parallel_map)
                 unchopped = load_unchopped(observation, job.settings, scratch)
                 solution = replace(reconstruction, unchopped=unchopped).run(
                     observation.frames, observation.shape

@@ -16,6 +16,7 @@ import numpy as np
 from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Frame
+from ...core.parallel import ParallelMap
 from ...core.problems import Problem, doubtful, note
 from ...imaging.peaks import SIGMA_TO_FWHM
 from ...model.frame_model import UNEVEN, FrameModel
@@ -23,7 +24,6 @@ from ...model.optics import Optics
 from ...model.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, component_information
 from ...model.tuning import Tuning
 from ...options.settings import Settings
-from ..base import ParallelMap
 from .fit.continuation import rounds_for
 from .fit.prior import LassoPrior
 from .method import Joint

@@ -19,6 +19,7 @@ import numpy as np
 
 from ....core.box import Box
 from ....core.frame import Array, Frame
+from ....core.parallel import ParallelMap
 from ....imaging.sample import richest_window, strips
 from ....model.frame_model import read_planes
 from ....model.optics import Optics
@@ -26,7 +27,6 @@ from ....model.scales import LEVELS
 from ....model.surface import FINE, KINDS, LEVEL, TILT, WIDE, Surface
 from ....model.tuning import Tuning
 from ....options.settings import Settings
-from ...base import ParallelMap
 from ..pilot.run import first_guess
 from .reml import WIDTH, BackgroundEstimate, CoarseSamples, estimate_background, smooth_parts, smoothing_area
 

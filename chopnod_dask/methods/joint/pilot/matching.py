@@ -17,6 +17,7 @@ from ....core.beams import Beam, BeamPattern, Offset
 from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....core.limits import MAX_OFFSET
+from ....core.parallel import ParallelMap
 from ....imaging.holes import read_patched
 from ....imaging.peaks import cross_correlation, highest_pixel
 from ....imaging.robust import std_about_zero
@@ -25,7 +26,6 @@ from ....kernels.filters import TAPS
 from ....kernels.smooth import blur
 from ....model.optics import BeamOperator, Optics, derivatives, shifted
 from ....model.tuning import Tuning
-from ...base import ParallelMap
 
 _PARTNERS = 4
 """Each frame is compared with at most this many others."""

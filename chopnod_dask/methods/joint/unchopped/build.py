@@ -14,12 +14,12 @@ import numpy as np
 from ....core.box import Box, Shape
 from ....core.errors import InputError
 from ....core.frame import Array, Frame, Unchopped
+from ....core.parallel import ParallelMap
 from ....core.problems import Gravity, Problem
 from ....imaging.filters import gaussian_mean
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
-from ...base import ParallelMap
 from ..method import Joint
 from .calibration import calibrate
 from .comparison import CellReader

@@ -51,7 +51,8 @@ def _beside_scipy() -> Figure:
         for level in *state.coefficients, *state.ahead:
             level.fill(0)
         for iteration in range(_STEPS):
-            fit.step(iteration)
+            fit.objective.move_to(state.ahead)
+            fit.descend(iteration)
 
     (seconds,), objective = fastest(ours), Objective(fit.terms[0], state.penalties)
     (theirs,) = fastest(

@@ -175,7 +175,9 @@ def test_the_page_says_finished_only_once_the_catalogue_is_in_the_report(page, t
         assert survey.wait(PATIENCE) == 0
 
 
-def test_fields_that_run_on_after_ctrl_c_do_not_change_the_pages_last_counts(page, tmp_path, monkeypatch):
+def test_fields_that_run_on_after_ctrl_c_do_not_change_the_pages_last_counts(
+    page, tmp_path, monkeypatch, ctrl_c
+):
     monkeypatch.chdir(tmp_path)
     Path("night").mkdir()
     for name in "a", "b", "y", "z":
@@ -358,7 +360,7 @@ def test_a_failed_field_shows_its_remedy_and_the_place_that_it_names(page, out, 
     opened(page, out, "dark")
     (shade,) = shade_under(page, page.locator("svg .place"), tmp_path / "bare.png")
     assert shade < 40
-    assert "write none under dx" in page.inner_text("#facts .remedy")
+    assert "Write none under dx" in page.inner_text("#facts .remedy")
     link = page.get_by_role("dialog").get_by_role("link", name="missing-throws.csv")
     assert ",dark," in (out / link.get_attribute("href")).read_text()
 

@@ -48,7 +48,7 @@ def measured(maps, x, y):
     shape = ApertureMask(
         box=box, inside=inside, area=inside.sum(), background=ring, background_area=ring.sum()
     )
-    return Photometer(maps).measure(shape)
+    return Photometer(maps).measure([shape])[0]
 
 
 @pytest.fixture(scope="module")

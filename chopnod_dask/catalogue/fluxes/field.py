@@ -96,7 +96,7 @@ class Field:
         """Return the x and the y of the peaks whose flux in the middle aperture is significant."""
         middle = apertures.middle
         x, y = find_sources(self.maps, in_pixels(self.grid, apertures.radii)[middle]).T
-        found = (self.photometer.measure(masks[middle]) for masks in circles(self.grid, apertures, x, y))
+        found = (self.photometer.measure([masks[middle]])[0] for masks in circles(self.grid, apertures, x, y))
         weak = [each.flux < (_AT_EDGE if each.flag & Flag.EDGE else DETECTED) * each.error for each in found]
         return np.array([x, y])[:, ~np.array(weak, bool)]
 
@@ -148,8 +148,8 @@ class Field:
         rings: list[Measurement] = []
         warning_codes: list[str] = []
         for x, y, masks in targets:
-            for mask in masks:
-                found = self.photometer.measure(mask)
+            measured = self.photometer.measure([*masks, *_rings(masks)])
+            for mask, found in zip(masks, measured, strict=False):
                 codes = dict.fromkeys(found.warning_codes)
                 if calibration and found.area:
                     codes |= dict.fromkeys(calibration.warning_codes)
@@ -157,7 +157,7 @@ class Field:
                 rows.append((x, y, mask.area, found.flux, found.error, found.background, flags))
                 warning_codes.append(" ".join(codes))
             if count > 1:
-                rings += map(self.photometer.measure, _rings(masks))
+                rings += [measured[0], *measured[count:]]
         columns = self._columns(np.array(rows, float).reshape(-1, 7), calibration)
         if count > 1:
             flux, error, area = np.reshape([(ring.flux, ring.error, ring.area) for ring in rings], (-1, 3)).T
@@ -214,8 +214,7 @@ class Field:
 
 
 def _rings(masks: Sequence[ApertureMask]) -> Iterable[ApertureMask]:
-    """Yield what each of these circles adds to the last."""
-    yield masks[0]
+    """Yield what each of these circles but the first adds to the last."""
     for inner, outer in pairwise(masks):
         yield outer._replace(inside=np.maximum(outer.inside - inner.inside, 0), area=outer.area - inner.area)
 

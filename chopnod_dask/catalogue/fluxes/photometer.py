@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..images.maps import Maps
 from ..targets.masks import ApertureMask, Ellipse
 from ..uncertainty.blanks import BlankApertures
 from ..uncertainty.kriging.estimator import Kriging
-from ..uncertainty.pixel_sum import PixelSum, shifted
+from ..uncertainty.pixel_sum import PixelSum, PixelSums, shifted
 from .unseen_beams import UnseenBeams
 
 _NEGLIGIBLE = 0.02
@@ -95,45 +96,51 @@ class Photometer:
         ]
         """The code of each warning that flags fluxes, with the part of the image to which it applies."""
 
-    def measure(self, mask: ApertureMask) -> Measurement:
-        """Return the flux in an aperture, with its error and its flags."""
-        image = self._maps.read(self._maps.measured, mask.box)
+    def measure(self, masks: Sequence[ApertureMask]) -> list[Measurement]:
+        """Return the flux in each aperture at one place. The masks share their box and their background."""
+        box, _, _, ring, ring_area = masks[0]
+        image = self._maps.read(self._maps.measured, box)
         valid = np.isfinite(image)
-        weights = mask.inside * valid
-        area = float(weights.sum())
-        is_saturated = self._is_saturated(mask)
-        if not area > 0:
-            flag = Flag.SATURATED | Flag.NO_ERROR if is_saturated else Flag.OUTSIDE
-            return Measurement(math.nan, math.nan, math.nan, 0.0, flag)
-
-        flux = float(weights[valid] @ image[valid])
+        weights = np.array([mask.inside for mask in masks]) * valid
+        areas = weights.sum(axis=(1, 2))
+        fluxes = np.array([each[valid] @ image[valid] for each in weights])
         background = 0.0
-        is_cut = area < mask.area - _ROUNDING_AREA
-        if mask.background is not None:
-            ring = mask.background & valid
+        is_ring_cut = False
+        if ring is not None:
+            ring = ring & valid
             count = int(np.count_nonzero(ring))
             background = quick_median(image[ring])
-            is_cut = is_cut or count < mask.background_area / 2
-            weights[ring] -= area / max(count, 1)
-        flux -= area * background
+            is_ring_cut = count < ring_area / 2
+            weights[:, ring] -= areas[:, None] / max(count, 1)
+        fluxes -= areas * background
 
-        pixel_sum = PixelSum(mask.box, weights)
-        error = math.nan
-        if not math.isnan(flux):
-            flux, error = self.error_model.estimate(pixel_sum, flux)
+        errors = np.full(len(masks), math.nan)
+        usable = (areas > 0) & ~np.isnan(fluxes)
+        if usable.any():
+            sums = PixelSums(box, weights[usable])
+            fluxes[usable], errors[usable] = self.error_model.estimate(sums, fluxes[usable])
 
-        tolerance = float(np.fmax(error, _NEGLIGIBLE * abs(flux)))
-        codes = tuple(dict.fromkeys(code for code, box in self._warnings if box.overlap(mask.box).area))
-        conditions = {
-            Flag.EDGE: is_cut,
-            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_flux(pixel_sum) > tolerance,
-            Flag.NO_ERROR: math.isnan(error),
-            Flag.SATURATED: is_saturated,
-            Flag.NO_THROW: self._unseen_beams.could_hide(pixel_sum, error, tolerance),
-            Flag.DOUBTFUL: bool(codes),
-        }
-        flags = sum(flag for flag, is_met in conditions.items() if is_met)
-        return Measurement(flux, error, background, area, flags, codes)
+        codes = tuple(dict.fromkeys(code for code, part in self._warnings if part.overlap(box).area))
+        found = []
+        for mask, own, flux, error, area in zip(masks, weights, fluxes, errors, areas, strict=True):
+            is_saturated = self._is_saturated(mask)
+            if not area > 0:
+                flag = Flag.SATURATED | Flag.NO_ERROR if is_saturated else Flag.OUTSIDE
+                found.append(Measurement(math.nan, math.nan, math.nan, 0.0, flag))
+                continue
+            pixel_sum = PixelSum(box, own)
+            tolerance = float(np.fmax(error, _NEGLIGIBLE * abs(flux)))
+            conditions = {
+                Flag.EDGE: is_ring_cut or area < mask.area - _ROUNDING_AREA,
+                Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_flux(pixel_sum) > tolerance,
+                Flag.NO_ERROR: math.isnan(error),
+                Flag.SATURATED: is_saturated,
+                Flag.NO_THROW: self._unseen_beams.could_hide(pixel_sum, error, tolerance),
+                Flag.DOUBTFUL: bool(codes),
+            }
+            flags = sum(flag for flag, is_met in conditions.items() if is_met)
+            found.append(Measurement(flux, error, background, area, flags, codes))
+        return found
 
     def _is_saturated(self, mask: ApertureMask) -> bool:
         if not (len(self._saturated) and mask.box.area):

@@ -30,7 +30,7 @@ from ...imaging.holes import zero_padding
 from ...imaging.robust import median, quick_median, std_about_zero
 from ...model.scales import non_negative_fit
 from ..images.maps import Maps
-from .pixel_sum import Estimate, PixelSum, median_variance_on_image
+from .pixel_sum import Estimate, Estimates, PixelSum, PixelSums, median_variance_on_image
 
 _WINDOW, _WINDOWS = 512, 3
 """The side and the number of the parts that are sampled, which bound the cost on a large image."""
@@ -105,7 +105,11 @@ class BlankApertures:
         self._resampling = max(float(self._powers[fine] @ areas[fine]), 1.0)
         """The factor by which noise that was white before the image was resampled adds up in an aperture."""
 
-    def estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
+    def estimate(self, sums: PixelSums, fluxes: Array) -> Estimates:
+        """Return the flux and the error of each aperture at one place, given their plain `fluxes`."""
+        return Estimates(*np.transpose(list(map(self._estimate, sums.each(), fluxes))))
+
+    def _estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
         """Return the plain `flux` as it is, with its error."""
         variance, pixel_variance = self._variances(pixel_sum)
         image = self._maps.read(self._maps.measured, pixel_sum.box)

@@ -33,6 +33,26 @@ class PixelSum(NamedTuple):
     weights: Array
 
 
+class PixelSums(NamedTuple):
+    """The sums of all apertures at one place, which share their box and their background's pixels."""
+
+    box: Box
+    weights: Array
+    """The weights of each aperture, with the shape (apertures, rows, columns)."""
+
+    def each(self) -> list[PixelSum]:
+        """Return the sum of each aperture on its own."""
+        return [PixelSum(self.box, weights) for weights in self.weights]
+
+
+class Estimates(NamedTuple):
+    """The flux of each aperture at one place and its error, both in the image's unit times pixels."""
+
+    fluxes: Array
+    errors: Array
+    """The standard errors, which are NaN where the data cannot tell them."""
+
+
 class Estimate(NamedTuple):
     """A flux with its error, both in the image's unit times pixels."""
 

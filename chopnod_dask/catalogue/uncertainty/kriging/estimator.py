@@ -59,7 +59,7 @@ import numpy as np
 from ....core.frame import Array
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
-from ..pixel_sum import Estimate, PixelSum, median_variance_on_fit
+from ..pixel_sum import Estimate, Estimates, PixelSum, PixelSums, median_variance_on_fit
 from .aperture import Aperture
 from .equations import Equations, FrameEquations
 from .lattice import Point, lattices
@@ -130,7 +130,11 @@ class Kriging:
         self._noise = LocalNoise(maps)
         self._frame_boxes = np.array([frame.box for frame in maps.residuals]).T
 
-    def estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
+    def estimate(self, sums: PixelSums, fluxes: Array) -> Estimates:
+        """Return the flux and the error of each aperture at one place, given their plain `fluxes`."""
+        return Estimates(*np.transpose(list(map(self._estimate, sums.each(), fluxes))))
+
+    def _estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
         """Return the flux and its error.
 
         `flux` is the photometer's sum on the image RESTORED. It is returned only where the frames give no

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from processes import PATIENCE
 
 # For pytest's workers, whose idle BLAS threads would otherwise spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -76,3 +77,22 @@ def fitsverify():
         assert "0 warning(s) and 0 error(s)" in report.stdout, report.stdout[-3000:] + report.stderr
 
     return verify
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """A real browser, which `make test-cluster` provides."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), timeout=1000 * PATIENCE)
+
+
+@pytest.fixture
+def page(browser):
+    page, faults = browser.new_page(viewport={"width": 1280, "height": 800}), []
+    page.set_default_timeout(1000 * PATIENCE)
+    page.on("pageerror", lambda error: "/status" in page.url or faults.append(error))
+    yield page
+    page.close()
+    assert not faults

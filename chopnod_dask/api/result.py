@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from dask.task_spec import Task
 
+from ..core.beams import BeamPattern
 from ..core.errors import usage_error
 from ..core.paths import input_path
 from ..core.problems import Problem, note_texts, warning_texts
 from ..core.tiling import Tiling
 from ..execution.runner import Runner
 from ..execution.solution import Solution
+from ..frames.inspection import in_words
 from ..frames.observation import Observation
 from ..io.keywords import Keywords
 from ..io.product import Layer, Product
@@ -45,6 +47,8 @@ _CHUNK = 2048, 2048
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
     """A reconstruction. Its images are Dask arrays if any frame was one, else NumPy arrays.
+
+    In a notebook, it shows its throws, its warnings and a picture of the sky.
 
     Attributes
     ----------
@@ -147,6 +151,16 @@ class Result:
             )
             Job(files, output, overwrite=as_switch("overwrite", overwrite)).check()
             write_product(output, product, Runner())
+
+    def _repr_html_(self) -> str:
+        """Show the throws, the warnings and the sky in a notebook."""
+        from .notebook import as_html
+
+        throws = [
+            f"{in_words(BeamPattern(frame['throw'] or (0, 0), frame['nod']))} from {frame['throw_from']}"
+            for frame in self.frames
+        ]
+        return as_html(throws, self.chi2, self.warnings, self._output().layers)
 
     def _output(self) -> Product:
         """Return the output's images and tables, with any changes that the caller made to this result."""

@@ -44,7 +44,8 @@ def plan(
     radius_arcsec : float or Quantity
         The radius of the target. The error is taken out to 2.5 times this.
     max_throw_arcsec : float or Quantity, optional
-        The longest throw allowed; by default the instrument's. Without either, only `throw_arcsec` is scored.
+        The longest throw to try; by default the longest at which the instrument's images stay sharp. Without
+        either, only `throw_arcsec` is scored.
     throws : int, optional
         The number of throws in a set, each of which makes a frame; by default 1, or as many as are named.
     throw_arcsec : (length, angle) or a list of such, optional
@@ -52,8 +53,8 @@ def plan(
     noise : float or Quantity, optional
         The noise of a frame's pixel, as a brightness in the map's unit; by default 1% of the target's peak.
     instrument : str, optional
-        FORCAST, VISIR, T-ReCS, Michelle, CanariCam or TIMMI2. It gives the field, the pixel and, where we
-        know it, the longest throw.
+        FORCAST, VISIR, T-ReCS, Michelle, CanariCam, TIMMI2 or METIS. It gives the field, the pixel and,
+        where we know it, the longest throw.
     field_arcsec : float or Quantity, optional
         The side of a square frame; by default the instrument's field, else up to 7 throws, as the map allows.
     pixel_arcsec : float or Quantity, optional

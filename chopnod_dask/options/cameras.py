@@ -27,6 +27,8 @@ class Camera(NamedTuple):
     longest_throw: float | None
     form: Form | None
     sources: str
+    sharp_throw: float | None = None
+    """The longest throw at which images stay sharp, if that is shorter than `longest_throw`."""
 
 
 _GEMINI_FORM = Form("Chop Throw in the Observing Tool", "Chop Angle in the Observing Tool")
@@ -41,7 +43,11 @@ CAMERAS = (
         Form("ChopThrow in the AOR (twice CHPAMP1)", "ChopAngle in the AOR, with ChopAngleCoordinate Sky"),
         "Field and pixel: SOFIA Observer's Handbook, 5.1.1 (sofia.usra.edu/book/export/html/1483). "
         "Throw: twice the amplitude of 5 arcmin in the Handbook for Cycle 4, 2.1. "
-        "Form: io.py of github.com/darioflute/obsmaker, which reads the AORs of another SOFIA instrument.",
+        "Form: io.py of github.com/darioflute/obsmaker, which reads the AORs of another SOFIA instrument. "
+        "Sharp throw: derived. Chopping by an amplitude a gives a Cassegrain a flare of coma 3a/(32 F^2) "
+        "long, and SOFIA's primary has F = 1.28 (NASA Ames release 99-65AR). Up to a throw of 90 arcsec "
+        "that is under the best FWHM, 2.7 arcsec (Handbook for Cycle 5, 7.1.2).",
+        sharp_throw=90,
     ),
     Camera(
         "VISIR",
@@ -91,6 +97,15 @@ CAMERAS = (
         Form("TEL.CHOP.THROW", "TEL.CHOP.POSANG"),
         "Under eso.org/sci/facilities/lasilla/instruments/timmi/html, field and pixel of the usual lens: "
         "t2_overview.html. Throw and form: uman/templateDescription.html. Angle: gnlinfo.html.",
+    ),
+    Camera(
+        "METIS",
+        (2048 * 0.00679, 2048 * 0.00679),
+        0.00679,
+        None,
+        None,
+        "The N-band imager's array and pixel, as designed: FPA_metis_img_n_geosnap_layout.dat and "
+        "METIS_IMG_N.yaml of github.com/AstarVienna/irdb.",
     ),
 )
 NAMES = ", ".join(camera.name for camera in CAMERAS)

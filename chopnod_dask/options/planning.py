@@ -44,7 +44,11 @@ class PlanOptions:
         None, "radius of the target", float, metavar="R", unit="arcsec", required=True
     )
     max_throw_arcsec: float | None = option(
-        None, "longest throw allowed (default: the instrument's)", float, metavar="L", unit="arcsec"
+        None,
+        "longest throw to try (default: the longest at which the instrument's images stay sharp)",
+        float,
+        metavar="L",
+        unit="arcsec",
     )
     throws: int | None = option(
         None,
@@ -138,4 +142,10 @@ class PlanOptions:
     @property
     def longest(self) -> float | None:
         """The longest throw to try, in arcseconds, or None if only the named throws are scored."""
+        sharp = self.camera.sharp_throw if self.camera else None
+        return self.max_throw_arcsec or sharp or self.limit
+
+    @property
+    def limit(self) -> float | None:
+        """The longest throw that the user or the instrument allows, in arcseconds."""
         return self.max_throw_arcsec or (self.camera.longest_throw if self.camera else None)

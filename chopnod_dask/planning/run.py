@@ -161,10 +161,14 @@ def plan_warnings(plan: Plan) -> Iterator[Problem]:
         coarser = "the map's pixels" if chart.pixel >= setup.cell else "the cells of the forecast"
         cause = f"{coarser}, of {pixel:.3g}″, hardly resolve the target or the throw, so the ranking is rough"
         yield doubtful("map-too-coarse", cause, file=name, arcsec=float(pixel))
-    if options.longest and setup.reach > options.longest:
-        cause = f"a named throw is longer than the {options.longest:g}″ allowed"
-        yield doubtful("throw-too-long", cause, arcsec=float(options.longest))
+    if options.limit and setup.reach > options.limit:
+        cause = f"a named throw is longer than the {options.limit:g}″ allowed"
+        yield doubtful("throw-too-long", cause, arcsec=float(options.limit))
     camera = options.camera
+    if camera and camera.sharp_throw and max(throw.length for throw in best) > camera.sharp_throw:
+        cause = f"coma blurs {camera.name}'s images beyond a throw of {camera.sharp_throw:g}″"
+        remedy = "the ranking leaves that out, so consider a shorter one"
+        yield doubtful("throw-blurs", cause, remedy, arcsec=float(camera.sharp_throw))
     if camera and camera.form is None:
         cause = f"we know of no source for how {camera.name}'s form counts the throw and its angle"
         yield doubtful("form-unconfirmed", cause, "look it up", camera=camera.name)

@@ -13,6 +13,7 @@ from scenes import sky_wcs, stars
 from scipy import ndimage
 
 from chopnod_dask import ChopNodWarning, InputError, plan, reconstruct, simulate
+from chopnod_dask.options.planning import PlanOptions
 
 SHAPE, PLACE = (81, 81), (83.8, -5.4)
 NORTH_UP = sky_wcs(SHAPE)
@@ -192,3 +193,15 @@ def test_bad_input_is_refused(chopnod, files, changes, flags, cause):
     assert status == 2
     assert cause in errors
     assert len(list(files.iterdir())) == 3
+
+
+def test_forcasts_throws_stay_sharp_unless_the_user_asks_for_more():
+    assert PlanOptions(radius_arcsec=5, instrument="FORCAST").longest == 90
+    assert PlanOptions(radius_arcsec=5, instrument="FORCAST", max_throw_arcsec=300).longest == 300
+    wide = sky_wcs(SHAPE)
+    wide.wcs.cdelt = 8 * wide.wcs.cdelt
+    options = {"radius_arcsec": 32, "noise": 0.02, "instrument": "FORCAST", "pixel_arcsec": 8}
+    one_trial = mock.patch("chopnod_dask.planning.run.trial_lengths", return_value=[])
+    with one_trial, pytest.warns(ChopNodWarning) as caught:
+        plan(sky(STAR, wide), PLACE, throw_arcsec=(120, 0), **options)
+    assert [str(each.message)[:20] for each in caught] == ["coma blurs FORCAST's"]

@@ -1,0 +1,207 @@
+"""Cutting a star out of its image: centred, without its background and neighbours, and of unit sum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ...core.errors import InputError
+from ...core.frame import Array
+from ...core.tiling import Tiling
+from ...imaging.filters import gaussian_blur, gaussian_mean
+from ...imaging.peaks import SIGMA_TO_FWHM, highest_pixel, local_maxima
+from ...imaging.robust import fine_detail, median, robust_std
+from ..images.maps import Maps
+from ..targets.masks import box_around
+from .shape import WING_HEIGHT, Psf, fwhm_of, interpolated
+
+_REACH = 256
+"""The distance, in pixels, to which the image around a star is read."""
+_SEARCH = 5
+"""The distance, in pixels, within which a star that the user named is sought."""
+_CORE = 2.0
+"""The radius, in FWHM, within which a star's pixels are taken as they are."""
+_WHOLE = 1.5
+"""The radius, in FWHM, within which a star must have data."""
+_OBSERVED_EXTENT, _MODEL_EXTENT = 12.0, 16.0
+"""The radii, in FWHM, to which the wings of a noisy star and of a model are kept."""
+_WING_POWERS = 3.0, 3.5, 4.0, 4.5, 5.0, 6.0
+"""The powers of the radius by which wings may fall. Diffraction gives 3, and the seeing gives more."""
+_ROUNDING = 1e-4
+"""The share of its peak by which a model may fall below zero, as after a Fourier shift."""
+_FAINTEST = 20.0
+"""The peak over a pixel's noise that a star needs. It then has a width good to about 3%."""
+_NARROWEST = 1.5
+"""The least FWHM in pixels. A narrower star looks different at each place within a pixel."""
+_FLAT_TOP = 5
+"""The number of equal highest pixels that shows clipping. A model between four pixels has four."""
+_REMEDY = "give another star, or the PSF's width with --psf-fwhm"
+
+
+def cut_out_star(maps: Maps, near: Sequence[float] | None = None) -> Psf:
+    """Return the PSF that the image's brightest star gives, or the star near the place (x, y)."""
+    name = maps.name if near is None else f"the star at {near[0]:.1f},{near[1]:.1f} of {maps.name}"
+    x, y = _brightest(maps) if near is None else _peak_near(maps, near)
+    # Large images are read only around the star, and small ones are not padded far.
+    reach = min(_REACH, max(maps.box.shape))
+    raw = maps.read(maps.measured, box_around(x, y, reach))
+    seen = np.isfinite(raw)
+    level = median(raw)
+    image = np.where(seen, raw - level, gaussian_mean(raw - level, seen, 0.7))
+    centre, fwhm = _centre_and_width(image)
+    # The highest noise of an empty image may lie at its edge, and must not be called a star that is cut off.
+    if image[reach - 1 : reach + 2, reach - 1 : reach + 2].max() < _FAINTEST / 2 * robust_std(
+        fine_detail(raw)
+    ):
+        raise _too_noisy(maps)
+    distances = np.hypot(*(np.indices(raw.shape)[::-1] - centre[:, None, None]))
+    _check_core(maps, raw, distances < max(_WHOLE * fwhm, _SEARCH / 2), (x, y, fwhm))
+
+    rim = distances[seen].max()
+    peak = raw[seen & (distances < max(fwhm, 1))].max()
+    outer = seen & (distances > 0.7 * rim)
+    is_model = raw[seen].min() > -_ROUNDING * peak
+    is_model = is_model and np.median(raw[outer] * (distances[outer] / fwhm) ** 3) < WING_HEIGHT * peak
+    extent = max(np.abs(np.flatnonzero(seen.any(axis=axis)) - centre[axis]).max() for axis in (0, 1))
+    half = min(math.ceil((_MODEL_EXTENT if is_model else _OBSERVED_EXTENT) * fwhm), round(extent))
+    if is_model:
+        image, noise, total_error = np.where(seen | (distances < _CORE * fwhm), image + level, 0), 0.0, 0.0
+    else:
+        image, noise, total_error = _without_background(image, seen, distances / fwhm, fwhm, half / fwhm)
+    image = interpolated(image, centre, half)
+    total, norm = float(image.sum()), float(np.linalg.norm(image))
+    if not (total > 3 * total_error and image[half, half] > _FAINTEST * noise):
+        raise _too_noisy(maps)
+    fwhm = fwhm_of(image)
+    if fwhm < _NARROWEST:
+        cause = (
+            f"its star is {fwhm:.1f} pixels wide, and a PSF needs {_NARROWEST:g} to be moved between pixels"
+        )
+        raise InputError(cause, "give a model on finer pixels", code="psf-undersampled", file=maps.name)
+    # A fit of a Gaussian's flux and width knows the width to this share.
+    width_error = noise / norm
+    return Psf(image / total, fwhm, width_error, noise / total, total_error / total, name, maps.problems)
+
+
+def _smoothed(image: Array) -> Array:
+    """Return the image above its median, under a filter that favours a star over a hot pixel."""
+    return gaussian_blur(ndimage.median_filter(np.nan_to_num(image - median(image)), 3), 1.5)
+
+
+def _brightest(maps: Maps) -> tuple[int, int]:
+    peaks = []
+    tiling = Tiling(maps.box, (1024, 1024), (8, 8))
+    for block in tiling.blocks:
+        smooth = _smoothed(maps.read(maps.measured, block))
+        x, y = highest_pixel(smooth)
+        peaks.append((smooth[y, x], block.left + x, block.top + y))
+    height, x, y = max(peaks)
+    if not height > 0:
+        raise _too_noisy(maps)
+    return x, y
+
+
+def _peak_near(maps: Maps, place: Sequence[float]) -> tuple[int, int]:
+    box = box_around(place[0], place[1], 4 * _SEARCH)
+    image = maps.read(maps.measured, box)
+    inner = np.s_[3 * _SEARCH : -3 * _SEARCH, 3 * _SEARCH : -3 * _SEARCH]
+    if not np.isfinite(image[inner]).any():
+        cause = f"has no data at {place[0]:.1f},{place[1]:.1f}, where the PSF's star should be"
+        raise InputError(cause, _REMEDY, code="psf-cut-off", file=maps.name)
+    x, y = highest_pixel(_smoothed(image)[inner])
+    return box.left + 3 * _SEARCH + x, box.top + 3 * _SEARCH + y
+
+
+def _centre_and_width(image: Array) -> tuple[Array, float]:
+    """Return the (x, y) of the star near the middle, as its centroid under a Gaussian, and a first FWHM."""
+    middle = len(image) // 2
+    near = image[max(middle - 1, 0) : middle + 2, max(middle - 1, 0) : middle + 2]
+    islands, _ = ndimage.label(image >= min(near.max() / 2, image[middle, middle]))
+    fwhm = max(2 * math.sqrt(np.count_nonzero(islands == islands[middle, middle]) / math.pi), 1.0)
+    centre = np.full(2, float(middle))
+    steps = np.arange(len(image))
+    for _ in range(30):
+        across, down = np.exp(-(((steps - centre[:, None]) * SIGMA_TO_FWHM / fwhm) ** 2) / 2)
+        total = down @ image @ across
+        if not total > 0:
+            break
+        moments = np.array([down @ image @ (across * steps), (down * steps) @ image @ across])
+        centre = np.clip(moments / total, middle - fwhm / 2, middle + fwhm / 2)
+    return centre, fwhm
+
+
+def _check_core(maps: Maps, raw: Array, core: Array, star: tuple[int, int, float]) -> None:
+    """Refuse a star whose core is saturated or lacks more than a few lone pixels."""
+    x, y, fwhm = star
+    values = raw[core & np.isfinite(raw)]
+    is_flat = values.size and np.count_nonzero(values == values.max()) >= _FLAT_TOP
+    if is_flat or any(
+        math.hypot(x - cx, y - cy) < radius + _WHOLE * fwhm for cx, cy, radius in maps.saturated
+    ):
+        raise InputError(f"its star at {x},{y} is saturated", _REMEDY, code="psf-saturated", file=maps.name)
+    missing = ~np.isfinite(raw)
+    if (core & ndimage.binary_opening(missing, np.ones((2, 2)))).any() or missing[core].mean() > 0.1:
+        cause = f"its star at {x},{y} is cut off by an edge or a hole within {_WHOLE:g} times its FWHM"
+        raise InputError(cause, _REMEDY, code="psf-cut-off", file=maps.name)
+
+
+def _without_background(
+    image: Array, seen: Array, radii: Array, fwhm: float, extent: float
+) -> tuple[Array, float, float]:
+    """Return a noisy star alone, the noise of its pixels, and the error of their sum.
+
+    `radii` and `extent` are in FWHM. Beyond its core, the image is fitted by a level and by wings that fall
+    as a power of the radius. There the star is those wings plus whatever departs from them significantly,
+    unless it departs too far to be the star's, and so is a neighbour or what is left of a beam.
+    """
+    inside = radii < extent + 1 / fwhm
+    around = seen & inside & (radii > min(_CORE, 0.7 * extent))
+    outside = around & (radii > min(2 * _CORE, 0.7 * extent))
+    width = fwhm / SIGMA_TO_FWHM
+    smooth = gaussian_blur(np.where(seen, image - median(image[outside]), 0), width)
+    highest_wings = WING_HEIGHT * image[radii < 1].max() / np.maximum(radii, 1) ** 3
+    limit = 5 * robust_std(smooth[outside]) + highest_wings
+    foreign = (np.abs(smooth) > limit) & (radii > _CORE) & local_maxima(np.abs(smooth))
+    own = np.ones_like(seen)
+    if foreign.any():
+        own = ndimage.distance_transform_edt(~foreign) > _CORE * fwhm
+    fitted = around & own if (around & own).any() else around
+    # Rings and spikes depart from a power law by about its own height.
+    errors = np.hypot(robust_std(image[outside]), highest_wings[fitted] / 3)
+    power, inverse = _wing_fit(image[fitted], radii[fitted], errors)
+    fall = np.maximum(radii, _CORE) ** -power
+    level, height = inverse @ image[fitted]
+    wings = max(height, 0) * fall
+    departure = np.where(seen | (radii < _CORE), image - level - wings, 0)
+
+    # Noise that neighbouring pixels share counts as the white noise that would do as much to a star.
+    shared = robust_std(gaussian_blur(departure, width)[outside]) * 2 * width * math.sqrt(math.pi)
+    noise = max(robust_std(departure[outside]), shared)
+    squares = gaussian_blur(departure**2, width)
+    kept = np.clip(1 - (2 * noise**2 / np.maximum(squares, 1e-150)) ** 2, 0, 1) * own
+    kept = np.maximum(kept, np.clip(2 * (_CORE - radii) + 0.5, 0, 1)) * inside
+
+    # The sum is linear in the pixels, both directly and through the level and the height.
+    slopes = kept.copy()
+    slopes[fitted] += np.array([-kept.sum(), np.sum((inside - kept) * fall)]) @ inverse
+    return wings * inside + kept * departure, noise, noise * float(np.linalg.norm(slopes))
+
+
+def _wing_fit(values: Array, radii: Array, errors: Array) -> tuple[float, Array]:
+    """Return the power by which the wings fall, and the matrix from the values to a level and a height."""
+    trials = []
+    for power in _WING_POWERS:
+        design = np.column_stack([np.ones(len(radii)), radii**-power]) / errors[:, None]
+        inverse = np.linalg.pinv(design, 1e-8) / errors
+        misfit = np.sum((design @ (inverse @ values) - values / errors) ** 2)
+        # Diffraction's power holds unless another is better by three standard deviations.
+        trials.append((misfit if power == _WING_POWERS[0] else misfit + 9, power, inverse))
+    return min(trials, key=lambda trial: trial[0])[1:]
+
+
+def _too_noisy(maps: Maps) -> InputError:
+    cause = f"shows no star whose peak is {_FAINTEST:g} times the noise, as a PSF must be"
+    return InputError(cause, _REMEDY, code="psf-too-noisy", file=maps.name)

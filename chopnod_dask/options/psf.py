@@ -1,0 +1,101 @@
+"""The options that say what a point source looks like, which `photometry`, `deconvolve` and `match` share."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import usage_error
+from .apertures import numbers, positive
+from .declaration import flag, option, pair
+
+ASSUMED_ERROR = 0.05
+"""The share by which the PSF's width is taken to be wrong on a real image, if nothing measures it."""
+_MOST_ERROR = 0.5
+_SOURCES = "psf", "psf_xy", "psf_radec", "psf_fwhm", "psf_fwhm_arcsec"
+"""The options that each give a PSF, and so exclude each other."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PsfOptions:
+    """Where the point spread function comes from, and how well it is known."""
+
+    psf: tuple[Any, ...] = option(
+        (),
+        "image, chopped frame or reconstruction of a star: one for all images, one for each, "
+        "or several of a night, of which each image takes those of its band",
+        Path,
+        metavar="STAR",
+        repeated=True,
+    )
+    psf_xy: tuple[tuple[float, float], ...] = option(
+        (),
+        "place of a star in the field that serves as the PSF, in pixels from 0; it may be repeated",
+        pair,
+        metavar="X,Y",
+        unit="pix,pix",
+        repeated=True,
+    )
+    psf_radec: tuple[tuple[float, float], ...] = option(
+        (),
+        "place of such a star in degrees of ICRS; it may be repeated",
+        pair,
+        metavar="RA,DEC",
+        unit="deg,deg",
+        repeated=True,
+    )
+    psf_fwhm: Any = option(
+        None,
+        "FWHM of a Gaussian PSF in place of a star, in pixels: one for all images, or one for each",
+        numbers,
+        metavar="F[,F…]",
+        unit="pix",
+    )
+    psf_fwhm_arcsec: Any = option(
+        None, "FWHM of a Gaussian PSF, in arcseconds", numbers, metavar="F[,F…]", unit="arcsec"
+    )
+    psf_error: float | None = option(
+        None,
+        "share by which the PSF's width may differ from the image's, such as 0.05 "
+        f"(default: the scatter of several stars, or else {ASSUMED_ERROR:g} on a telescope's image)",
+        float,
+        metavar="SHARE",
+    )
+
+    def __post_init__(self) -> None:
+        named = [flag(name) for name in _SOURCES if getattr(self, name) not in (None, ())]
+        if len(named) > 1:
+            raise usage_error(f"give {named[0]} or {named[1]}, not both")
+        for name in "psf_fwhm", "psf_fwhm_arcsec":
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))
+        for name in "psf_xy", "psf_radec":
+            if not all(map(_is_place, getattr(self, name))):
+                raise usage_error(f"{flag(name)} must be two finite numbers, not {getattr(self, name)!r:.80}")
+        if any(abs(dec) > 90 for _, dec in self.psf_radec):
+            raise usage_error("--psf-radec needs a declination from -90 to 90")
+        if self.psf_error is not None and not 0 <= self.psf_error <= _MOST_ERROR:
+            raise usage_error(
+                f"--psf-error must be a share from 0 to {_MOST_ERROR:g}, not {self.psf_error!r}"
+            )
+
+    @property
+    def is_given(self) -> bool:
+        """Whether any of the options gives a PSF."""
+        return any(getattr(self, name) not in (None, ()) for name in _SOURCES)
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        """The FWHM that were given in place of a star, in pixels or in arcseconds."""
+        name = "psf_fwhm" if self.psf_fwhm_arcsec is None else "psf_fwhm_arcsec"
+        return () if getattr(self, name) is None else positive(name, getattr(self, name))
+
+
+def _is_place(given: Any) -> bool:
+    try:
+        first, second = given
+        return math.isfinite(first + second)
+    except (TypeError, ValueError):
+        return False

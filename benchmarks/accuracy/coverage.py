@@ -1,74 +1,107 @@
-"""Whether fluxes lie within their stated errors, over random scenes. A pull is (flux − truth) / error."""
+"""Whether fluxes lie within their stated errors, over random scenes. A pull is (flux − truth) / error.
+
+Skies are in units of a pixel's noise, and their targets are rows of (x, y, radius) on the frame.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+from photutils.aperture import CircularAperture
+from scipy import ndimage
 
 from chopnod_dask import photometry, reconstruct
 from chopnod_dask.catalogue.fluxes.photometer import Flag
 from chopnod_dask.core.beams import Offset
 from chopnod_dask.core.frame import Array
 
-from .scenes import BORDER, INNER, WIDE, bells, chopped, flux_at, made_skies
+from .scenes import BORDER, INNER, WIDE, bells, chopped, made_skies
 from .throw_scenes import SIDE, random_throw
 
 KINDS = "stars", "nebula", "filled field"
+SHORT_THROW = "stars under a short throw"
+TWO_THROWS = "filled field under two throws"
 CLUMPS = "clumps on a shell"
-"""Their annuli hold both the shell and empty sky, so that a few pixels set the median."""
+"""The annuli of these hold both the shell and empty sky, so that a few pixels set the median."""
 UNDER_A_BEAM = "empty sky under a beam", "faint sources under a beam"
-"""Of a star off the frame, which that beam alone shows."""
+"""The beam is that of a star off the frame, which nothing else shows."""
+ONE_BEAM = "stars with a source in their only beam"
+ALL_KINDS = *KINDS, SHORT_THROW, TWO_THROWS, CLUMPS, *UNDER_A_BEAM, ONE_BEAM
+
+
+class Observation(NamedTuple):
+    """The frames of one scene, with its true sky on their grid."""
+
+    frames: list[Array]
+    throws: list[Offset]
+    sky: Array
+    targets: Array
+
+
+def _between(draws: np.random.Generator, low: float, high: float, count: int | None = None) -> Array:
+    return np.exp(draws.uniform(np.log(low), np.log(high), count))
+
+
+def _stars(places: Array, peaks: Array, width: float) -> Array:
+    sources = np.column_stack([np.reshape(places, (-1, 2)) + BORDER, np.ravel(peaks) * 2 * np.pi * width**2])
+    return bells((WIDE, WIDE), sources, width)
 
 
 def scene(kind: str, draws: np.random.Generator) -> tuple[Array, Array]:
-    """A sky in units of a pixel's noise, and rows of (x, y, radius) on its frame."""
-
-    def between(low: float, high: float, count: int | None = None) -> Array:
-        return np.exp(draws.uniform(np.log(low), np.log(high), count))
-
-    if kind == "filled field":
+    """Return a sky and its targets, for the kinds that suit any throw."""
+    if kind in ("filled field", TWO_THROWS):
         sky = dict(made_skies(int(draws.integers(2**31))))[draws.choice(["filled nebula", "crowded stars"])]
-        return between(20, 200) * sky, np.column_stack(
-            [draws.uniform(45, SIDE - 45, (12, 2)), between(3, 16, 12)]
-        )
+        targets = np.column_stack([draws.uniform(35, SIDE - 35, (24, 2)), _between(draws, 3, 16, 24)])
+        return _between(draws, 20, 200) * sky, targets
     if kind == CLUMPS:
-        radius, turns = draws.uniform(20, 50), draws.uniform(0, 2 * np.pi, 12)
+        radius, turns = draws.uniform(20, 50), draws.uniform(0, 2 * np.pi, 16)
         distances = np.hypot(*(np.indices((WIDE, WIDE)) - WIDE / 2))
-        clumps = ndimage.gaussian_filter(draws.standard_normal((WIDE, WIDE)), between(2, 5))
-        sky = np.exp(0.3 * clumps / clumps.std() - ((distances - radius) / between(3, 8)) ** 2)
+        clumps = ndimage.gaussian_filter(draws.standard_normal((WIDE, WIDE)), _between(draws, 2, 5))
+        sky = np.exp(0.3 * clumps / clumps.std() - ((distances - radius) / _between(draws, 3, 8)) ** 2)
         places = SIDE / 2 + radius * np.array([np.cos(turns), np.sin(turns)])
-        return between(3, 100) * sky, np.column_stack([*places, between(3, 7, 12)])
+        return _between(draws, 3, 100) * sky, np.column_stack([*places, _between(draws, 3, 7, 16)])
     if kind == "nebula":
-        width, place = between(5, 24), SIDE / 2 + draws.uniform(-10, 10, 2)
-        source = np.array([*(place + BORDER), between(0.3, 60) * 2 * np.pi * width**2])
-        return bells((WIDE, WIDE), source, width), np.array([[*place, k * width] for k in (1, 2.5)])
-    width, places = between(1.3, 3), draws.uniform(40, SIDE - 40, (6, 2))
-    sources = np.column_stack([places + BORDER, between(1, 3000, 6) * 2 * np.pi * width**2])
-    return bells((WIDE, WIDE), sources, width), np.column_stack([places, [3.5 * width] * 6])
+        widths = np.r_[_between(draws, 5, 24), _between(draws, 5, 10, 2)]
+        places = np.array([(SIDE / 2, SIDE / 2), (55, 55), (SIDE - 55, SIDE - 55)])
+        places += draws.uniform(-10, 10, (3, 2))
+        sky = sum(map(_stars, places, _between(draws, 0.3, 60, 3), widths))
+        return sky, np.vstack([np.column_stack([places, k * widths]) for k in (1, 2.5)])
+    count = 12 if kind == SHORT_THROW else 24
+    width, places = _between(draws, 1.3, 3), draws.uniform(20, SIDE - 20, (count, 2))
+    sky = _stars(places, _between(draws, 1, 3000, count), width)
+    return sky, np.column_stack([places, [3.5 * width] * count])
 
 
 def edge_scene(kind: str, draws: np.random.Generator) -> tuple[Array, Array, Offset]:
-    """The same with its throw, for places along two edges. Sources have 1 to 8 times an aperture's noise."""
+    """Return a sky, its targets along two edges, and a throw that takes one of their beams off the frame.
+
+    Faint sources have 1 to 8 times an aperture's noise.
+    """
     throw, width = (draws.uniform(34, 40), draws.uniform(-8, 8)), draws.uniform(1.3, 2.5)
     sky, targets, radius = np.zeros((WIDE, WIDE)), [], 3.5 * width
-    for (side, x), y in product([(-1, 22), (1, SIDE - 23)], np.linspace(35, SIDE - 35, 4)):
-        place = np.array([x, y]) + draws.uniform(-2, 2, 2)
-        star, source = np.exp(draws.uniform(np.log([3, 1]), np.log([300, 8])))
-        beyond = place + side * np.array(throw) + draws.normal(0, width / 2, 2)
-        sky += bells(sky.shape, np.array([*(beyond + BORDER), star * 2 * np.pi * width**2]), width)
+    rows = np.linspace(30, SIDE - 30, 2 if kind == ONE_BEAM else 7)
+    for (side, x), y in product([(-1, 22), (1, SIDE - 23)], rows):
+        place, outwards = np.array([x, y]) + draws.uniform(-2, 2, 2), side * np.array(throw)
+        source_width = width * draws.uniform(1, 1.5)
+        source_peak = _between(draws, 1, 8) * np.sqrt(np.pi) * radius / (2 * np.pi * source_width**2)
+        miss = draws.normal(0, width / 2, 2)
+        if kind == ONE_BEAM:
+            sky += _stars(place, _between(draws, 10, 3000), width)
+            sky += _stars(place - outwards + miss, 3 * source_peak, source_width)
+        else:
+            sky += _stars(place + outwards + miss, _between(draws, 3, 300), width)
         if kind == UNDER_A_BEAM[1]:
-            flux = source * np.sqrt(np.pi) * radius
-            sky += bells(sky.shape, np.array([*(place + BORDER), flux]), width * draws.uniform(1, 1.5))
+            sky += _stars(place, source_peak, source_width)
         targets.append((*place, radius))
     return sky, np.array(targets), throw
 
 
 def noise_for(draws: np.random.Generator, blanks: Sequence[Array]) -> Array:
-    """One of the `blanks` if there are any, else white."""
+    """Return one of the `blanks` if there are any, and else white noise."""
     noise = draws.standard_normal((SIDE, SIDE))
     if blanks:
         blank = blanks[draws.integers(len(blanks))]
@@ -80,29 +113,57 @@ def noise_for(draws: np.random.Generator, blanks: Sequence[Array]) -> Array:
     return noise
 
 
-def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -> list[float]:
-    """Of one scene. Half have flawed beams."""
-    if kind in UNDER_A_BEAM:
+def observe(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -> Observation:
+    """Return a random scene of one kind. Half of the scenes have flawed beams."""
+    if kind in (*UNDER_A_BEAM, ONE_BEAM):
         sky, targets, throw = edge_scene(kind, draws)
+        throws = [throw]
     else:
-        (sky, targets), throw = scene(kind, draws), random_throw(draws, 10, BORDER - 2)
-    noise = noise_for(draws, blanks)
-    result = reconstruct(chopped(sky, throw, draws if draws.random() < 0.5 else None)[INNER] + noise, throw)
+        sky, targets = scene(kind, draws)
+        lengths = (5, 10) if kind == SHORT_THROW else (10, BORDER - 2)
+        throws = [random_throw(draws, *lengths) for _ in range(2 if kind == TWO_THROWS else 1)]
+    flaws = draws if draws.random() < 0.5 else None
+    frames = [chopped(sky, throw, flaws)[INNER] + noise_for(draws, blanks) for throw in throws]
+    return Observation(frames, throws, sky[INNER], targets)
+
+
+def annulus_for(radius: float) -> tuple[float, float]:
+    return 1.2 * radius + 2, 1.6 * radius + 5
+
+
+def true_flux(sky: Array, x: float, y: float, radius: float) -> float:
+    """Return the flux in a circle above the median of its annulus, as photutils sums it."""
+    rows, columns = np.ogrid[: sky.shape[0], : sky.shape[1]]
+    distance, (inner, outer) = np.hypot(columns - x, rows - y), annulus_for(radius)
+    level = np.median(sky[(inner < distance) & (distance < outer)])
+    return float(CircularAperture((x, y), radius).do_photometry(sky - level)[0][0])
+
+
+def pulls_on(result: Any, observation: Observation) -> list[float]:
+    """Return the pulls of an observation's targets, on its reconstruction."""
     found = []
-    for x, y, radius in targets:
-        ring = 1.2 * radius + 2, 1.6 * radius + 5
-        (row,) = photometry(result, [(x, y)], radius=radius, annulus=ring)
+    for x, y, radius in observation.targets:
+        (row,) = photometry(result, [(x, y)], radius=radius, annulus=annulus_for(radius))
         # The truth is that of the whole aperture, which the corners of a real frame may cut.
-        if not (kind in UNDER_A_BEAM and row["flag"] & Flag.EDGE):
-            found.append(float((row["flux"] - flux_at(sky[INNER], x, y, radius, ring)) / row["flux_error"]))
+        if not row["flag"] & (Flag.EDGE | Flag.OUTSIDE):
+            found.append(float((row["flux"] - true_flux(observation.sky, x, y, radius)) / row["flux_error"]))
     return found
+
+
+def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -> list[float]:
+    """Return the pulls of one random scene."""
+    observation = observe(kind, draws, blanks)
+    return pulls_on(reconstruct(observation.frames, observation.throws), observation)
 
 
 def coverage(seed: int, blanks: Sequence[Array] = (), scenes: int = 12) -> Iterator[tuple[str, float]]:
     draws, found = np.random.default_rng([seed, 19]), defaultdict(list)
-    for kind in KINDS * scenes + (*UNDER_A_BEAM, CLUMPS) * (scenes // 2):
+    for kind in ALL_KINDS * scenes:
         found[kind] += pulls(kind, draws, blanks)
+    found["all"] = np.concatenate(list(found.values())).tolist()
     for kind, values in found.items():
-        sizes = np.abs(values)[np.isfinite(values)]
-        yield f"{kind}: scatter of {len(sizes)} pulls", np.median(sizes) / stats.norm.ppf(0.75)
+        sizes = np.abs(values)
+        yield f"{kind}: rms of {len(sizes)} pulls", np.sqrt(np.mean(sizes**2))
+        yield f"{kind}: mean pull", np.mean(values)
         yield f"{kind}: % beyond 3", 100 * np.mean(sizes > 3)
+    yield "all: % beyond 5", 100 * np.mean(np.abs(found["all"]) > 5)

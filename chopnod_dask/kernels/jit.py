@@ -31,12 +31,13 @@ from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 from ..core.log import COMPILING, PACKAGE
+from .compiler import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 integer, boolean = cast(type[int], np.int64), cast(type[bool], np.bool_)
-"""These types wrap a constant that a kernel passes to another, which Numba would compile for each value."""
+"""These are the types of an integer and of a truth value in a kernel."""
 
 logger = logging.getLogger(__name__)
 _compiling = logging.getLogger(COMPILING)
@@ -60,7 +61,7 @@ event.register("numba:compile", _CompilationLogger())
 
 
 def _compile(function: Function, **flags: Any) -> Function:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **flags)(function)
+    compiled: Any = Kernel(function, {}, {"nopython": True, "nogil": True, "error_model": "numpy", **flags})
     # Numba raises this if it finds no writable cache, neither beside the package nor in the user's home.
     with suppress(RuntimeError):
         compiled._cache = KernelCache(function)

@@ -19,15 +19,17 @@ from .arguments import as_path, is_path, listed, option_groups
 from .frames import with_wcs
 from .messages import errors_in_keywords, warn
 from .result import Result, source_result
+from .running import runner_for
 from .signatures import File
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
     from astropy.table import Table
+    from distributed import Client
     from numpy.typing import ArrayLike
 
     from ..catalogue.images.maps import Maps
-    from ..catalogue.make_catalogue import LazyImage
+    from ..catalogue.per_image import LazyImage
     from .signatures import Amount
 
     Amounts = Amount | Sequence[Amount] | np.ndarray
@@ -51,6 +53,7 @@ def photometry(
     standard_flux: Amounts | None = None,
     plot: File | None = None,
     overwrite: bool = False,
+    client: Client | None = None,
 ) -> Table:
     """Do what `chopnod photometry` does: measure sources in circles or regions, on one image or several.
 
@@ -92,6 +95,9 @@ def photometry(
         A PNG file in which to draw the apertures, the curves of growth and the fluxes against wavelength.
     overwrite : bool, optional
         Whether the file `plot` may be replaced.
+    client : distributed.Client, optional
+        The cluster on which to measure files, which its workers must see. The default is Dask's current
+        client, or else threads of this process. Images in memory are always measured on threads.
 
     Returns
     -------
@@ -116,6 +122,7 @@ def photometry(
     [90]
     """
     # Callers of the other functions need not wait for these.
+    from ..catalogue.workers import Workers
     from ..workflows.photometry import run_photometry
 
     problems: list[Problem] = []
@@ -142,19 +149,24 @@ def photometry(
             standard=tuple(as_path("standard", each) for each in listed(standard)),
             standard_flux=_amounts("standard_flux", standard_flux, "Jy"),
         )
-        table = run_photometry(images, apertures, targets, known, outputs, problems.append)
+        runner = runner_for(client)
+        if runner.remote and all(isinstance(image, Path) for image in images):
+            workers = Workers(lambda: runner)
+        else:
+            workers = Workers(threads=None if runner.remote else runner.slots)
+        table = run_photometry(images, apertures, targets, known, outputs, problems.append, workers=workers)
     warn(problems)
     return table
 
 
 def _source(given: Any, number: int) -> Path | LazyImage:
     """Return the path of a file, or an image in memory with the means to open it."""
-    from ..catalogue.make_catalogue import LazyImage
+    from ..catalogue.per_image import LazyImage
 
     if is_path(given):
         return as_path("sky", given)
     name = f"result {number}" if isinstance(given, Result) else f"image {number}"
-    return LazyImage(name, lambda hdu, plane: _maps(given, name, hdu, plane))
+    return LazyImage(name, lambda scratch, hdu, plane: _maps(given, name, hdu, plane))
 
 
 def _maps(given: Any, name: str, hdu: str | None, plane: int | None) -> Maps:

@@ -1,57 +1,40 @@
-"""The entry point of photometry, which opens the given images in turn and measures them into one table."""
+"""The entry point of photometry, which has the given images measured and makes one table of them."""
 
 from __future__ import annotations
 
-import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from ..core.errors import usage_error
 from ..core.paths import input_path, input_stem
-from ..core.problems import Problem, doubtful
+from ..core.problems import Problem
+from ..io.changes import inode_key, size_and_mtime
 from ..options.apertures import Annulus, Apertures
 from ..options.photometry import ImageOptions
-from .fluxes.field import Field
-from .fluxes.matching import FoundSources, merged, near
-from .fluxes.photometer import Flag
+from .fluxes.matching import merged
 from .image_options import for_each
 from .images.maps import Maps, open_maps
-from .table.plot import Picture
+from .per_image import FieldOpener, Findings, LazyImage, Measured, Request, find_on, measure_on
+from .stored import StoredResult
+from .table.plot import MOST_PANELS, Picture
 from .table.stacking import stacked
-from .targets.masks import in_pixels
 from .targets.positions import Positions
+from .workers import PerProcess, Workers
 
 if TYPE_CHECKING:
+    from .fluxes.standard import Standard
     from .targets.outlines import Outlines
 
 Warn = Callable[[Problem], object]
 """A function that is given each warning and note."""
 _MOST_NAMED = 3
 """The number of images with one kind of warning above which they share one line."""
-
-
-class LazyImage(NamedTuple):
-    """An image that is opened only when its turn comes, since a survey has thousands."""
-
-    name: str
-    open: Callable[..., Maps]
-    """The function that opens it, which takes the keywords `hdu` and `plane`."""
-    path: Path | None = None
-    """The image's file, or None for an image in memory."""
-    of_survey: bool = False
-    """Whether it is a survey's field, which gets no rows for what is off it."""
-
-    @property
-    def names(self) -> set[str]:
-        """The names by which options may call it."""
-        return {self.name, str(self.path), self.path.name} if self.path else {self.name}
 
 
 class SurveySky(NamedTuple):
@@ -61,6 +44,8 @@ class SurveySky(NamedTuple):
     path: Path
     flaws: Sequence[Problem]
     """The warnings that the survey found in the finished sky. Skies of releases up to 0.4 lack them."""
+    store: Path | None = None
+    """The start of the names of the files that keep its sources and its table, if they are to be kept."""
 
 
 def make_catalogue(
@@ -70,17 +55,44 @@ def make_catalogue(
     warn: Warn,
     options: ImageOptions,
     picture: Picture | None,
+    workers: Workers | None = None,
 ) -> Table:
     """Return rows by image, then by target, then by radius. Without targets, the sources are found.
 
     Each image is a file, the sky of a survey's field or an image in memory. `annulus` must be `Apertures`,
     except for regions and for positions that have their own radii. `options` must have been `checked`.
+    The default `workers` are the threads of this process.
     """
-    with tempfile.TemporaryDirectory(prefix="chopnod-") as folder:
-        scratch = Path(folder)
-        standards = _standards(options, targets, scratch)
-        tables, problems = _measure(_named(images, scratch), standards, annulus, targets, options, picture)
-    table, differences = stacked(tables, annulus)
+    workers = workers or Workers()
+    if options.standard and not (targets is None or isinstance(targets, Positions) or options.standard_flux):
+        raise usage_error("regions get no aperture correction, so --standard needs --standard-flux")
+    stars = [
+        LazyImage(input_stem(path), _file_opener(_open_standard, path), path) for path in options.standard
+    ]
+    openers = _openers([*_named(images), *stars], len(images), options)
+    openers, stars_openers = openers[: len(images)], openers[len(images) :]
+    problems = list(targets.problems if targets else ())
+    with workers.session():
+        standards = None
+        if stars:
+            standards = workers.per_process(partial(_standards, stars_openers, options.standard_flux))
+            problems += [problem for star in standards.get() for problem in star.field.maps.problems]
+        # Only the plain catalogue of a survey is kept, so that `_stored` covers all that it depends on.
+        is_plain = targets is None and picture is None and options == ImageOptions()
+        stored = [_stored(image, annulus) if is_plain else None for image in images]
+        if targets is None:
+            assert isinstance(annulus, Apertures)
+            findings = _find(openers, annulus, stored, workers)
+            problems += [problem for each in findings for problem in each.problems]
+            wanted: list[Any] = _sources_to_measure(openers, findings)
+        else:
+            wanted = [(targets, None)] * len(images)
+        results = _measure(openers, annulus, wanted, standards, picture is not None, stored, workers)
+    for opener, result in zip(openers, results, strict=True):
+        problems += result.problems
+        if picture:
+            picture.add(opener.image.name, result.file, result.wavelength, result.panel)
+    table, differences = stacked([result.table for result in results], annulus)
     for problem in _summarised([*problems, *differences, *(picture.problems() if picture else ())]):
         warn(problem)
     return table
@@ -91,71 +103,45 @@ def files_read(paths: Sequence[Path]) -> list[Path]:
     return [path for given in paths for path in list(given.glob("*_sky.fits")) or [input_path(given)]]
 
 
-def _named(images: Sequence[Path | SurveySky | LazyImage], scratch: Path) -> list[LazyImage]:
+def _named(images: Sequence[Path | SurveySky | LazyImage]) -> list[LazyImage]:
     """Give each image its name in the catalogue, which for a file is its stem unless another shares that."""
     stems = Counter(input_stem(image) for image in images if isinstance(image, Path))
     named = []
     for image in images:
         if isinstance(image, Path):
             name = input_stem(image) if stems[input_stem(image)] == 1 else str(image)
-            named.append(LazyImage(name, partial(open_maps, image, scratch), image))
+            named.append(LazyImage(name, _file_opener(open_maps, image), image))
         elif isinstance(image, SurveySky):
-            opener = partial(_open_survey_sky, image, scratch)
+            opener = _file_opener(partial(_open_survey_sky, image.flaws), image.path)
             named.append(LazyImage(image.name, opener, image.path, of_survey=True))
         else:
             named.append(image)
     return named
 
 
-def _open_survey_sky(sky: SurveySky, scratch: Path, **choice: Any) -> Maps:
-    maps = open_maps(sky.path, scratch, **choice)
+def _file_opener(open_file: Callable[..., Maps], path: Path) -> Callable[..., Maps]:
+    return partial(_open_from, open_file, path, None if path.is_absolute() else Path.cwd())
+
+
+def _open_from(open_file: Callable[..., Maps], path: Path, folder: Path | None, **choice: Any) -> Maps:
+    """Open a file that was named in `folder`. It keeps the name as typed, unless we run elsewhere."""
+    return open_file(path if folder is None or folder == Path.cwd() else folder / path, **choice)
+
+
+def _open_survey_sky(flaws: Sequence[Problem], path: Path, **choice: Any) -> Maps:
+    maps = open_maps(path, **choice)
     stored = {problem.code for problem in maps.problems}
-    return replace(maps, problems=[*maps.problems, *(flaw for flaw in sky.flaws if flaw.code not in stored)])
+    return replace(maps, problems=[*maps.problems, *(flaw for flaw in flaws if flaw.code not in stored)])
 
 
-def _measure(
-    images: Sequence[LazyImage],
-    standards: Sequence[LazyImage],
-    annulus: Annulus,
-    targets: Positions | Outlines | None,
-    options: ImageOptions,
-    picture: Picture | None,
-) -> tuple[list[Table], list[Problem]]:
-    """Return a table for each image, and the problems of the targets, the standards and the images."""
-    field_of = _opener([*images, *standards], len(images), options)
-    problems = list(targets.problems if targets else ())
-    stars = [field_of(len(images) + number) for number in range(len(standards))]
-    problems += [problem for star in stars for problem in star.maps.problems]
-    calibrate = _calibrator(stars, options, annulus)
-    if targets is None:
-        assert isinstance(annulus, Apertures)
-        wanted: Sequence[Any] = _found(images, field_of, annulus, problems.append)
-    else:
-        wanted = [targets] * len(images)
-    tables = []
-    for number, (image, own) in enumerate(zip(images, wanted, strict=True)):
-        field = field_of(number)
-        if isinstance(own, Positions):
-            positions = near(own, field.grid) if image.of_survey else own
-            table = field.in_circles(positions, annulus, calibrate(field, positions))
-        else:
-            table = field.in_outlines(own, annulus, calibrate(field, own))
-        if image.of_survey:
-            table = table[table["flag"] != Flag.OUTSIDE]
-        if image.of_survey or len(images) > 1:
-            table.add_column(Column([image.name] * len(table), dtype=str), 0, "field")
-        problems += _problems_of(field, table)
-        if picture:
-            picture.add(image.name, field, table, annulus, own)
-        tables.append(table)
-    return tables, problems
+def _open_standard(path: Path, **choice: Any) -> Maps:
+    from .fluxes.standard import open_standard  # It loads all that reconstructs.
+
+    return open_standard(path, **choice)
 
 
-def _opener(images: Sequence[LazyImage], count: int, options: ImageOptions) -> Callable[[int], Field]:
-    """Return a function that opens an image by its number, with what the user has said about it.
-
-    The first `count` images are to be measured, and the others are standard stars.
-    """
+def _openers(images: Sequence[LazyImage], count: int, options: ImageOptions) -> list[FieldOpener]:
+    """Give each image what the user has said about it. Those after the first `count` are standard stars."""
     names = [image.names for image in images]
     planes = options.plane
     if not isinstance(planes, Mapping) and len(planes) == 1:
@@ -163,80 +149,101 @@ def _opener(images: Sequence[LazyImage], count: int, options: ImageOptions) -> C
     planes = for_each("--plane", planes, names, count)
     wavelengths = for_each("--wavelength", options.wavelength, names, count)
     units = for_each("--unit", options.unit, names, count)
-
-    @lru_cache(maxsize=1)
-    def field_of(number: int) -> Field:
-        maps = images[number].open(hdu=options.hdu, plane=planes[number])
-        if units[number]:
-            maps = replace(maps, keywords=maps.keywords.updated({"BUNIT": units[number]}))
-        return Field(maps, wavelengths[number])
-
-    return field_of
-
-
-def _standards(options: ImageOptions, targets: Positions | Outlines | None, scratch: Path) -> list[LazyImage]:
-    if not options.standard:
-        return []
-    if not (targets is None or isinstance(targets, Positions) or options.standard_flux):
-        raise usage_error("regions get no aperture correction, so --standard needs --standard-flux")
-    from .fluxes.standard import open_standard  # It loads all that reconstructs.
-
     return [
-        LazyImage(input_stem(path), partial(open_standard, path, scratch / f"standard-{number}"), path)
-        for number, path in enumerate(options.standard)
+        FieldOpener(image, options.hdu, *own)
+        for image, *own in zip(images, planes, wavelengths, units, strict=True)
     ]
 
 
-def _calibrator(
-    stars: Sequence[Field], options: ImageOptions, annulus: Annulus
-) -> Callable[[Field, Any], Any]:
-    """Return a function that gives the calibration, if there is any, of an image's positions or regions."""
-    if not stars:
-        return lambda field, targets: None
-    from .fluxes.standard import calibration_for, measure_standard
+def _standards(openers: Sequence[FieldOpener], fluxes: Sequence[float], scratch: Path) -> list[Standard]:
+    from .fluxes.standard import measure_standard
 
-    fluxes: Sequence[float | None] = options.standard_flux or [None] * len(stars)
-    standards = list(map(measure_standard, stars, fluxes))
-    return lambda field, targets: calibration_for(field, standards, annulus, targets)
+    fields = [opener(scratch / str(number)) for number, opener in enumerate(openers)]
+    return list(map(measure_standard, fields, fluxes or [None] * len(fields)))
 
 
-def _found(
-    images: Sequence[LazyImage], field_of: Callable[[int], Field], apertures: Apertures, warn: Warn
-) -> list[Positions]:
-    """Return what to measure on each image: the sources of all that have a WCS, or else its own."""
-    on_sky = []
-    in_own_pixels = {}
-    for number, image in enumerate(images):
-        field = field_of(number)
-        x, y = field.find(apertures)
-        if field.photometer.error_model.description == "none":
-            cause = "shows no noise by which to judge sources"
-            warn(doubtful("no-noise-for-finding", cause, "give --positions", file=field.maps.name))
-        if field.grid.wcs is not None:
-            radius = in_pixels(field.grid, apertures.radii)[apertures.middle] * field.grid.scale
-            on_sky.append(FoundSources(field.grid.places(x, y), radius, field.band.wavelength))
-            continue
-        prefix = f"{image.name}-" if len(images) > 1 else ""
-        in_own_pixels[number] = Positions(x, y, False, [f"{prefix}{k + 1}" for k in range(len(x))])
-        if len(images) > 1 and not image.of_survey:
-            cause = "has no usable celestial WCS, so its sources are not matched with others"
-            warn(doubtful("sources-not-matched", cause, file=field.maps.name))
-    everywhere = merged(on_sky)
-    return [in_own_pixels.get(number, everywhere) for number in range(len(images))]
+def _stored(image: object, annulus: Annulus) -> StoredResult | None:
+    """Return the file for the sources of a survey's field, if they are to be kept."""
+    if not (isinstance(image, SurveySky) and image.store):
+        return None
+    sky = [image.name, str(image.path), size_and_mtime(image.path), inode_key(image.path)]
+    flaws = [flaw.as_json() for flaw in image.flaws]
+    return StoredResult.of(Path(f"{image.store}.sources.json"), sky, flaws, repr(annulus))
 
 
-def _problems_of(field: Field, table: Table) -> Iterator[Problem]:
-    name = field.maps.name
-    for problem in field.maps.problems:
-        # A stored warning names a frame or nothing, but the user must learn which image it is about.
-        if problem.file in ("", name):
-            yield problem.about(name)
+def _on_fields(
+    stage: str,
+    openers: Sequence[FieldOpener],
+    functions: Sequence[Callable[..., Any]],
+    stored: Sequence[StoredResult | None],
+    workers: Workers,
+) -> list[Any]:
+    """Return each function's result on its image, from its file if that is up to date."""
+    results = [file.read() if file else None for file in stored]
+    calls = [
+        (opener, partial(file.make, function) if file else function)
+        for opener, function, file, result in zip(openers, functions, stored, results, strict=True)
+        if result is None
+    ]
+    made = iter(workers.on_fields(stage, calls))
+    return [next(made) if result is None else result for result in results]
+
+
+def _find(
+    openers: Sequence[FieldOpener],
+    apertures: Apertures,
+    stored: Sequence[StoredResult | None],
+    workers: Workers,
+) -> list[Findings]:
+    functions = [
+        partial(find_on, apertures, len(openers) > 1 and not each.image.of_survey) for each in openers
+    ]
+    return _on_fields("finding sources", openers, functions, stored, workers)
+
+
+def _sources_to_measure(
+    openers: Sequence[FieldOpener], findings: Sequence[Findings]
+) -> list[tuple[Any, Any]]:
+    """Return for each image the sources of all that have a WCS, or else its own, and what was found on it."""
+    everywhere = merged(each.on_sky for each in findings if each.on_sky)
+    wanted = []
+    for opener, (found, on_sky, _) in zip(openers, findings, strict=True):
+        if on_sky is None:
+            prefix = f"{opener.image.name}-" if len(openers) > 1 else ""
+            positions = Positions(found.x, found.y, False, [f"{prefix}{k + 1}" for k in range(len(found.x))])
         else:
-            yield replace(problem, cause=f"{problem.file}: {problem.cause}", file=name)
-    count = int(np.count_nonzero(table["flag"] & Flag.NO_ERROR))
-    if count:
-        cause = f"the data cannot tell the error of {count} of {len(table)} fluxes"
-        yield doubtful("flux-error-unknown", cause, file=name, count=count)
+            positions = on_sky.footprint.near(everywhere) if opener.image.of_survey else everywhere
+        wanted.append((positions, found))
+    return wanted
+
+
+def _measure(
+    openers: Sequence[FieldOpener],
+    annulus: Annulus,
+    wanted: Sequence[tuple[Any, Any]],
+    standards: PerProcess[list[Standard]] | None,
+    has_picture: bool,
+    stored_sources: Sequence[StoredResult | None],
+    workers: Workers,
+) -> list[Measured]:
+    """Measure each image's targets, which `wanted` pairs with the sources that were found on it."""
+    functions = []
+    stored: list[StoredResult | None] = []
+    for number, (opener, (targets, found), sources) in enumerate(
+        zip(openers, wanted, stored_sources, strict=True)
+    ):
+        is_named = opener.image.of_survey or len(openers) > 1
+        is_drawn = has_picture and number < MOST_PANELS
+        request = Request(opener.image, annulus, targets, found, standards, is_named, is_drawn)
+        functions.append(partial(measure_on, request))
+        if sources is None:
+            stored.append(None)
+            continue
+        # A new neighbour or another band may add sources to an unchanged field.
+        places = [each.tolist() for each in (targets.labels, targets.first, targets.second)]
+        path = sources.path.with_suffix("").with_suffix(".table.json")
+        stored.append(StoredResult.of(path, sources.identity, places))
+    return _on_fields("measuring", openers, functions, stored, workers)
 
 
 def _summarised(problems: Iterable[Problem]) -> Iterator[Problem]:

@@ -15,7 +15,7 @@ from ..core.log import printable
 from ..core.signals import signals_held
 from ..options.declaration import given, option, plain_switch
 from ..options.placement import Placement
-from . import reconstruct, survey
+from . import photometry, reconstruct, survey
 from .flags import Command, Operand, Parser, Section, add_command, add_section, from_flags
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _DRIVER_MEMORY = 2 * _GIB
 """The bytes of a job's memory that are meant for the process that directs the workers."""
 _MEMORY_OF_A_CORE = 2 * _GIB
 """The bytes that a job asks for each core, unless it is told otherwise."""
-_WORK = {command.name: command for command in (survey.COMMAND, reconstruct.COMMAND)}
+_WORK = {command.name: command for command in (survey.COMMAND, reconstruct.COMMAND, photometry.COMMAND)}
 """The commands that a job can run."""
 
 
@@ -122,6 +122,9 @@ def _check(work: argparse.Namespace, placement: Placement) -> None:
     if work.command == "survey":
         survey.prepare(work)
         return
+    if work.command == "photometry":
+        photometry.PhotometryCommand.of(work).check()
+        return
     job = reconstruct.job_from_flags(work)
     reconstruct.check_files(job, placement)
     for path in job.sources:
@@ -158,7 +161,7 @@ def _directions(
 
 COMMAND = Command(
     name="submit",
-    purpose="send a survey or a reconstruction to the batch system",
+    purpose="send a survey, a reconstruction or photometry to the batch system",
     run=run,
     operands=(
         Operand("work", "|".join(_WORK), "command that the job runs", str, choices=tuple(_WORK)),

@@ -28,7 +28,7 @@ from ..options.settings import Settings
 from ..options.surveys import SurveyOptions
 from .flags import WORK, Command, Operand, OutputFlag, Section, from_flags, given_flags
 from .messages import print_problem
-from .photometry import write_catalogue
+from .photometry import PhotometryCommand
 from .status import advice, counts_in_words
 
 if TYPE_CHECKING:
@@ -111,9 +111,16 @@ def prepare(arguments: argparse.Namespace) -> Survey:
     catalogue = None
     if apertures:
         path = SurveyFolder(output.absolute()).catalogue
-        catalogue = partial(
-            write_catalogue, [output], path, apertures, Targets(), ImageOptions(), Outputs(overwrite=True)
+        photometry = PhotometryCommand(
+            [output],
+            path,
+            apertures,
+            Targets(),
+            ImageOptions(),
+            Outputs(overwrite=True),
+            from_flags(arguments, Placement),
         )
+        catalogue = partial(photometry.write_catalogue, resumes=True)
     common = Options(
         from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
@@ -224,15 +224,19 @@ class Runner:
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], name: str = "tune") -> list[Any]:
         """Return each item's result. The graphs are bounded, so that the scheduler's memory is too."""
+        return list(self.stream(function, items, name, _ITEMS_A_SLOT))
+
+    def stream(
+        self, function: Callable[[Any], Any], items: Sequence[Any], name: str, items_a_slot: int
+    ) -> Iterator[Any]:
+        """Yield each item's result in order, from graphs that have so many items for each thread."""
         capacity = self.capacity
         threads = capacity.threads_for(len(items))
-        step = _ITEMS_A_SLOT * capacity.slots
-        results = []
+        step = items_a_slot * capacity.slots
         for start in range(0, len(items), step):
             graph = Graph(threads)
             batch = items[start : start + step]
-            results += self.compute(graph, [graph.add(name, function, item) for item in batch])
-        return results
+            yield from self.compute(graph, [graph.add(name, function, item) for item in batch])
 
 
 def task_overhead(remote: bool) -> float:

@@ -10,6 +10,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from ..cluster.connect import connect
@@ -41,6 +42,9 @@ logger = logging.getLogger(__name__)
 _SECONDS_FOR_LAST_WRITES = 2.0
 """The seconds that a stopped run waits for the workers that may be storing a finished field."""
 
+WriteCatalogue = Callable[[Callable[[], Runner]], object]
+"""A function that writes the folder's catalogue. It is given one that returns the run's runner."""
+
 
 class Survey:
     """The fields of one run and their output folder. Making a `Survey` checks them and changes no file."""
@@ -54,7 +58,7 @@ class Survey:
         overwrite: bool = False,
         redo_older: bool = False,
         command: str = "",
-        catalogue: Callable[[], object] | None = None,
+        catalogue: WriteCatalogue | None = None,
     ) -> None:
         """Plan the run. `command` runs the survey again, and `catalogue` writes the folder's catalogue."""
         check_local(output)
@@ -102,19 +106,24 @@ class Survey:
             logger.info("%d of %d fields to do", len(undone), len(self.tasks))
             # The last run's report and catalogue must not outlive a run that is killed.
             self._write_reports()
-            if undone:
+
+            # No cluster is started for a survey that has nothing left to do.
+            @cache
+            def connected() -> Runner:
                 shared = self._shared(undone)
-                runner = stack.enter_context(connect(placement, shared=shared, overwrite=self._overwrite))
+                return stack.enter_context(connect(placement, shared=shared, overwrite=self._overwrite))
+
+            if undone:
+                runner = connected()
                 reporter = stack.enter_context(self._watched(runner))
                 title = f"Survey of {self.source}"
                 warned = self._warned(undone)
                 self._work(undone, runner, RunProgress(title, counts, warned, reporter, listener))
                 self._write_reports()
             if self._catalogue and self._counts()["done"]:
-                # The cluster stays open, since its scheduler serves the page that must tell the end.
                 reporter.stage("measuring the sources")
                 with self._own_files.rewriting(self.folder.catalogue):
-                    self._catalogue()
+                    self._catalogue(connected)
                 self._write_reports()
             logger.info("the survey ends, with %d failed", counts["failed"])
             return counts

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 from astropy.table import Table
 
 from ..catalogue.image_options import checked
-from ..catalogue.make_catalogue import LazyImage, Warn, files_read, make_catalogue
+from ..catalogue.make_catalogue import Warn, files_read, make_catalogue
+from ..catalogue.per_image import LazyImage
 from ..catalogue.table.output import check_kind, write_table
 from ..catalogue.table.plot import Picture, check_picture
 from ..catalogue.targets.positions import Positions, positions_in
+from ..catalogue.workers import Workers
 from ..io.atomic import check_output
 from ..options.apertures import Annulus, Apertures
 from ..options.outputs import Outputs
@@ -31,27 +33,42 @@ def run_photometry(
     outputs: Outputs,
     warn: Warn,
     output: Path | None = None,
+    workers: Workers | None = None,
+    *,
+    resumes: bool = False,
 ) -> Table:
     """Measure the images, draw any picture, and write the table to `output` if that is given.
 
-    Outputs that may not be written are refused before anything is measured.
+    Outputs that may not be written are refused before anything is measured. With `resumes`, a survey's
+    folder keeps each field's results, and an unchanged field is not measured again.
     """
     known = checked(known)
-    given = *images, *known.standard, targets.positions, targets.regions
-    inputs = files_read([each for each in given if isinstance(each, Path)])
-    if output:
-        check_kind(output)
-        check_output(output, inputs, overwrite=outputs.overwrite)
-    if outputs.plot:
-        check_picture(outputs.plot, inputs, overwrite=outputs.overwrite)
+    check_outputs(files_named(images, targets, known), outputs, output)
     picture = Picture() if outputs.plot else None
     places = _read_targets(targets, apertures)
-    table = make_catalogue(with_survey_skies(images, warn), apertures, places, warn, known, picture)
+    skies = with_survey_skies(images, warn, resumes=resumes)
+    table = make_catalogue(skies, apertures, places, warn, known, picture, workers)
     if output:
         write_table(output, table)
     if picture and outputs.plot:
         picture.save(outputs.plot, table)
     return table
+
+
+def files_named(images: Sequence[Path | LazyImage], targets: Targets, known: ImageOptions) -> list[Path]:
+    """Return the files and folders that photometry is told to read."""
+    given = *images, *known.standard, targets.positions, targets.regions
+    return [each for each in given if isinstance(each, Path)]
+
+
+def check_outputs(inputs: Sequence[Path], outputs: Outputs, output: Path | None) -> None:
+    """Refuse a table or a picture that has an unknown format, or that would replace what it may not."""
+    files = files_read(inputs)
+    if output:
+        check_kind(output)
+        check_output(output, files, overwrite=outputs.overwrite)
+    if outputs.plot:
+        check_picture(outputs.plot, files, overwrite=outputs.overwrite)
 
 
 def _read_targets(targets: Targets, apertures: Annulus) -> Positions | Outlines | None:

@@ -10,7 +10,7 @@ from ..options.surveys import SurveyOptions
 from ..surveys.inputs.field import Options
 from ..surveys.inputs.scan import find_fields
 from ..surveys.preflight import overridden_throws
-from ..surveys.run import Survey
+from ..surveys.run import Survey, WriteCatalogue
 
 
 def prepare_survey(
@@ -21,7 +21,7 @@ def prepare_survey(
     warn: Callable[[Problem], None],
     *,
     command: str = "",
-    catalogue: Callable[[], object] | None = None,
+    catalogue: WriteCatalogue | None = None,
 ) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing.
 

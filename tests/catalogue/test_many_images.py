@@ -15,7 +15,8 @@ from scenes import noise, sky_wcs, stars, write_frame
 
 from chopnod_dask import ChopNodWarning, InputError, photometry
 from chopnod_dask.catalogue.images.maps import open_maps
-from chopnod_dask.catalogue.make_catalogue import LazyImage, make_catalogue
+from chopnod_dask.catalogue.make_catalogue import make_catalogue
+from chopnod_dask.catalogue.per_image import LazyImage
 from chopnod_dask.catalogue.targets.positions import Positions
 from chopnod_dask.core.problems import doubtful
 from chopnod_dask.options.apertures import Apertures

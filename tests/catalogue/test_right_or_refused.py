@@ -16,7 +16,7 @@ from chopnod_dask.catalogue.fluxes.photometer import Flag, Photometer
 from chopnod_dask.catalogue.images.maps import open_maps, plain_maps
 from chopnod_dask.catalogue.images.noise_map import NoiseMap
 from chopnod_dask.catalogue.images.refit import stored_frames
-from chopnod_dask.catalogue.targets.masks import ApertureMask, Ellipse, box_around
+from chopnod_dask.catalogue.targets.masks import ApertureMask, Ellipse, Masks, box_around
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.problems import doubtful, wrong
 from chopnod_dask.frames.defects.screening import screen
@@ -48,7 +48,7 @@ def measured(maps, x, y):
     shape = ApertureMask(
         box=box, inside=inside, area=inside.sum(), background=ring, background_area=ring.sum()
     )
-    return Photometer(maps).measure([shape])[0]
+    return Photometer(maps).measure([Masks.of([shape])], box).view(np.recarray)[0, 0]
 
 
 @pytest.fixture(scope="module")
@@ -131,8 +131,8 @@ def test_only_warnings_that_bear_on_a_flux_flag_it(output, tmp_path):
     local = doubtful("own-stack", "", file="b.fits")
     problems = [doubtful("empty-sky", ""), doubtful("from-a-later-release", ""), local]
     maps = replace(open_maps(output, tmp_path), problems=problems, extents={local: Box(0, 30, 0, 80)})
-    assert measured(maps, 38, 34).warning_codes == ("from-a-later-release", "own-stack")
-    assert measured(maps, 20, 50).warning_codes == ("from-a-later-release",)
+    assert measured(maps, 38, 34).doubts == "from-a-later-release own-stack"
+    assert measured(maps, 20, 50).doubts == "from-a-later-release"
     assert measured(replace(maps, problems=problems[:1]), 38, 34).flag == 0
     assert measured(replace(maps, problems=[wrong("sign-reversed", "")]), 38, 34).flag == Flag.DOUBTFUL
 
@@ -141,7 +141,7 @@ def test_a_stored_warning_reaches_the_flags(tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ChopNodWarning)
         reconstruct(FRAME, THROW, iterations=3).write(tmp_path / "sky.zarr")
-    assert "too-few-iterations" in measured(open_maps(tmp_path / "sky.zarr", tmp_path), 38, 34).warning_codes
+    assert "too-few-iterations" in measured(open_maps(tmp_path / "sky.zarr", tmp_path), 38, 34).doubts
 
 
 def test_an_unknown_throw_flags_only_where_a_beam_could_hide():

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from ...core.box import Box
 from ...core.frame import Array
@@ -52,20 +53,38 @@ _TILE = 1024
 """The side, in pixels, of the tiles that are searched at once."""
 
 
-def find_sources(maps: Maps, radius: float) -> Array:
-    """Return rows of (x, y) for the peaks that fit an aperture of this radius, from the image's bottom up."""
+def find_sources(
+    maps: Maps,
+    radius: float,
+    spread: Callable[[Callable[[Maps, Any], Any], Sequence[Any]], list[Any]] | None = None,
+    blanks: BlankApertures | None = None,
+) -> Array:
+    """Return rows of (x, y) for the peaks that fit an aperture of this radius, from the image's bottom up.
+
+    `spread` calls a function with these maps and each tile, perhaps on workers, and returns the results.
+    `blanks` are the image's blank apertures, if they have been measured already.
+    """
     width = max(_WIDTH_IN_RADII * radius, 0.7)
     if width > min(maps.box.shape):
         return np.empty((0, 2))
     reach = math.ceil(_TRUNCATE * _SURROUND * width)
     kernel = _gaussian(width, reach) - _gaussian(_SURROUND * width, reach)
     white = float(np.sum(kernel**2)) if maps.noise_from else 0.0
-    scatter = math.sqrt(max(BlankApertures(maps).variance(kernel), white))
+    scatter = math.sqrt(max(float((blanks or BlankApertures(maps)).variance(kernel)), white))
+    if not scatter:
+        return np.empty((0, 2))
     tiling = Tiling(maps.box, (_TILE, _TILE), (2 * reach, 2 * reach))
-    tiles = zip(tiling.cores, tiling.blocks, strict=True) if scatter else ()
-    peaks = [peak for core, block in tiles for peak in _peaks(maps, core, block, width, scatter)]
-    places = _without_artefacts(maps, np.array(peaks).reshape(-1, 4), radius)
+    tiles = list(zip(tiling.cores, tiling.blocks, strict=True))
+    search = partial(_search_tile, radius, width, scatter)
+    peaks = spread(search, tiles) if spread else [search(maps, tile) for tile in tiles]
+    places = _without_artefacts(maps, np.concatenate(peaks), radius)
     return places[np.lexsort(places.T)]
+
+
+def _search_tile(radius: float, width: float, scatter: float, maps: Maps, tile: tuple[Box, Box]) -> Array:
+    """Return a row with x, y, the height, its noise and the FWHM for each peak in a tile's core."""
+    peaks = _peaks(maps, *tile, width, scatter)
+    return np.reshape([(*peak, _fwhm(maps, peak[0], peak[1], radius)) for peak in peaks], (-1, 5))
 
 
 def _gaussian(width: float, reach: int) -> Array:
@@ -106,7 +125,7 @@ def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> I
             continue
         near = box_around(column, row, 8 * _SURROUND * width).overlap(Box.of(block.shape))
         saddle = height - max(_PROMINENT * noise[row, column], _PROMINENT_SHARE * height)
-        islands, _ = ndimage.label(filtered[near.slices] > saddle, np.ones((3, 3)))
+        islands, _ = scipy.ndimage.label(filtered[near.slices] > saddle, np.ones((3, 3)))
         own = islands == islands[row - near.top, column - near.left]
         if filtered[near.slices][own].max() == height:
             x, y = subpixel_peak(filtered, column, row) + np.array([block.left, block.top])
@@ -128,23 +147,23 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
     peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")]
     places, heights = peaks[:, :2], peaks[:, 2]
     spare = heights - _SIGNIFICANT * peaks[:, 3]
-    tree = KDTree(places)
+    tree = scipy.spatial.KDTree(places)
     kept = np.ones(len(peaks), bool)
     # A flaw in one beam is taken for a source there, whose own beams lie a throw further.
-    offsets = {
+    steps = {
         (a.dx - b.dx, a.dy - b.dy) for each in maps.patterns for a in each.beams for b in each.beams if a != b
     }
-    for number, (place, height) in enumerate(zip(places, heights, strict=True)):
+    offsets = np.reshape(list(steps), (-1, 2))
+    for number, (place, height, fwhm) in enumerate(zip(places, heights, peaks[:, 4], strict=True)):
         if not kept[number]:
             continue
-        fwhm = _fwhm(maps, place[0], place[1], radius)
         near = np.array(tree.query_ball_point(place, _RINGS_REACH * fwhm), int)
         near = near[near > number]
         distances = np.hypot(*(places[near] - place).T)
         may_be_ring = spare[near] * distances**3 < _RINGS * height * fwhm**3
         kept[near[(distances < radius / 2) | may_be_ring]] = False
-        for offset in offsets:
-            for other in tree.query_ball_point(place + offset, 2 * radius):
+        for in_beam in tree.query_ball_point(place + offsets, 2 * radius) if steps else ():
+            for other in in_beam:
                 kept[other] &= other <= number or heights[other] > PHOTOMETRY_TUNING.worst_ghost * height
     return places[kept]
 

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property
-from itertools import pairwise
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from ...core.frame import Array
+from ...core.signals import raise_if_signalled
 from ...io.bands import band_of
 from ...options.apertures import Annulus, Apertures
 from ..images.grid import SkyGrid
 from ..images.maps import Maps
 from ..images.units import units_of
-from ..targets.masks import ApertureMask, circles, in_pixels, radii_at
+from ..targets.circles import Circles, circles, radii_at
+from ..targets.masks import Masks, in_pixels
 from ..targets.positions import Positions
+from ..uncertainty.blanks import BlankApertures
 from .detection import find_sources
-from .photometer import MEANINGS, Flag, Measurement, Photometer
+from .photometer import MEANINGS, Flag, Photometer, unmeasured
 
 if TYPE_CHECKING:
-    from ..targets.outlines import Outlines
+    from ..targets.outlines import Outline, Outlines
 
 DETECTED = 3.0
 """The flux over its error below which there is an upper limit, and below which no source is found."""
 _AT_EDGE = 5.0
 """The flux over its error that a source needs to be found at an edge, where frames have outliers."""
-_NEAR = 1024
-"""The side, in pixels, of the squares whose places are measured together, while they are in memory."""
+_PLAIN_PLACES, _SLOW_PLACES = 4096, 64
+"""The most places in one task: circles on a plain image, and those on an output or regions anywhere."""
 _DESCRIPTIONS = {
     "x": "column, from 0",
     "y": "row, from 0",
@@ -69,12 +72,15 @@ class Calibration(NamedTuple):
     """The codes of the warnings that cast doubt on the star's flux, and so on all that it calibrates."""
 
 
-class PlacedMasks(NamedTuple):
-    """The masks of the apertures at one place, from the smallest up."""
+class Found(NamedTuple):
+    """The sources that were found on one image."""
 
-    x: float
-    y: float
-    masks: Sequence[ApertureMask]
+    x: Array
+    y: Array
+    places: Array | None
+    """A row of their right ascensions and a row of their declinations; None if the image has no WCS."""
+    measurements: Array
+    """The photometer's measurements in the apertures with which they were found."""
 
 
 class Field:
@@ -87,116 +93,165 @@ class Field:
         self.units = units_of(maps, has_wcs=self.grid.wcs is not None)
         if wavelength:
             self.band = self.band._replace(wavelength=wavelength)
+        self.spread: Callable[[Callable[[Field, Any], Any], Sequence[Any]], list[Any]] | None = None
+        """The function that takes the place of `on_parts`, where threads or workers share this image."""
+        self._photometer: Photometer | None = None
+        self._lock = threading.Lock()
 
-    @cached_property
+    @property
     def photometer(self) -> Photometer:
-        return Photometer(self.maps)
+        """The image's photometer, which the first thread to ask for it makes."""
+        with self._lock:
+            if self._photometer is None:
+                self._photometer = Photometer(self.maps)
+            return self._photometer
 
-    def find(self, apertures: Apertures) -> Array:
-        """Return the x and the y of the peaks whose flux in the middle aperture is significant."""
-        middle = apertures.middle
-        x, y = find_sources(self.maps, in_pixels(self.grid, apertures.radii)[middle]).T
-        found = (self.photometer.measure([masks[middle]])[0] for masks in circles(self.grid, apertures, x, y))
-        weak = [each.flux < (_AT_EDGE if each.flag & Flag.EDGE else DETECTED) * each.error for each in found]
-        return np.array([x, y])[:, ~np.array(weak, bool)]
+    def on_parts(self, function: Callable[[Field, Any], Any], parts: Sequence[Any]) -> list[Any]:
+        """Return `function(field, part)` for each part. Both must be picklable, as a worker may call it."""
+        if self.spread:
+            return self.spread(function, parts)
+        results = []
+        for part in parts:
+            raise_if_signalled()
+            results.append(function(self, part))
+        return results
+
+    def find(self, apertures: Apertures) -> Found:
+        """Return the peaks whose flux in the middle aperture is significant, measured in all apertures."""
+        model = self.photometer.error_model
+        x, y = find_sources(
+            self.maps,
+            in_pixels(self.grid, apertures.radii)[apertures.middle],
+            lambda search, tiles: self.on_parts(partial(_on_maps, search), tiles),
+            model if isinstance(model, BlankApertures) else None,
+        ).T
+        measurements = self._measure(circles(self.grid, apertures, x, y))
+        middle = measurements[:, apertures.middle]
+        kept = ~(middle["flux"] < np.where(middle["flag"] & Flag.EDGE, _AT_EDGE, DETECTED) * middle["error"])
+        x, y = x[kept], y[kept]
+        return Found(x, y, None if self.grid.wcs is None else self.grid.places(x, y), measurements[kept])
 
     def in_circles(
-        self, positions: Positions, annulus: Annulus, calibration: Calibration | None = None
+        self,
+        positions: Positions,
+        annulus: Annulus,
+        calibration: Calibration | None = None,
+        known: Found | None = None,
     ) -> Table:
         """Return a row for each position and radius, in order.
 
-        The radii are those of `annulus` if that has any, and else the positions' own.
+        The radii are those of `annulus` if that has any, and else the positions' own. A position that is
+        among the sources that are `known` from `find` with these apertures is not measured again.
         """
-        given = np.array([positions.first, positions.second])
-        x, y = self.grid.pixels(*given) if positions.on_sky else given
+        given = np.array([positions.first, positions.second], float)
+        rows = _rows_among(known, given, on_sky=positions.on_sky)
+        new = rows < 0
+        x, y = pixels = given.copy()
+        if positions.on_sky and (known is None or new.any()):
+            pixels[:, new] = self.grid.pixels(*given[:, new])
+        if known:
+            pixels[:, ~new] = known.x[rows[~new]], known.y[rows[~new]]
+        fresh = self._measure(circles(self.grid, annulus, x[new], y[new], positions.radii))
+        measurements = unmeasured((len(x), fresh.shape[1]))
+        measurements[new] = fresh
+        if known:
+            measurements[~new] = known.measurements[rows[~new]]
         radii, on_sky = radii_at(annulus, positions.radii, len(x))
-        count = radii.shape[1]
-        order = np.lexsort(np.nan_to_num([x, y]) // _NEAR)
-        own = positions.chosen(order).radii if positions.radii else None
-        targets = map(PlacedMasks, x[order], y[order], circles(self.grid, annulus, x[order], y[order], own))
-        if calibration and not isinstance(annulus, Apertures):
-            corrections, errors = calibration.corrections[order], calibration.errors[order]
-            calibration = calibration._replace(corrections=corrections, errors=errors)
-        table = self._table(targets, count, calibration)
-        table = table[np.arange(len(table)).reshape(-1, count)[np.argsort(order)].ravel()]
-        radii = radii.ravel()
-        scales = np.repeat(self.grid.scales(x, y), count)
-        table["radius"][:] = radii / scales if on_sky else radii
-        if self.grid.wcs is not None:
-            table["radius_arcsec"][:] = radii if on_sky else radii * scales
-        if positions.on_sky:
-            table["ra"][:], table["dec"][:] = np.repeat([positions.first, positions.second], count, axis=1)
-        return _named(table, np.repeat(positions.labels, count))
+        places = given if positions.on_sky else None
+        return self._table(positions.labels, pixels, places, radii, on_sky, measurements, calibration)
 
     def in_outlines(
         self, outlines: Outlines, annulus: Annulus, calibration: Calibration | None = None
     ) -> Table:
         """Return a row for each region, in order."""
-        return _named(self._table(self.outlined(outlines, annulus), 1, calibration), outlines.names)
+        placed = self.outlined(outlines, annulus)
+        parts = [placed[start : start + _SLOW_PLACES] for start in range(0, len(placed), _SLOW_PLACES)]
+        areas, measurements = map(np.concatenate, zip(*self.on_parts(_measure_outlines, parts), strict=True))
+        pixels = np.array([(outline.x, outline.y) for outline in placed], float).T
+        radii = np.sqrt(areas / np.pi)[:, None]
+        return self._table(outlines.names, pixels, None, radii, False, measurements, calibration)
 
-    def outlined(self, outlines: Outlines, annulus: Annulus) -> Iterable[PlacedMasks]:
-        from ..targets.outlines import drawn  # The package regions is slow to import.
+    def outlined(self, outlines: Outlines, annulus: Annulus) -> list[Outline]:
+        """Return the regions in this image's pixels."""
+        from ..targets.outlines import on_image  # The package regions is slow to import.
 
-        return (
-            PlacedMasks(x, y, [mask])
-            for x, y, mask in drawn(outlines, annulus, self.grid, self.maps.keywords)
-        )
+        return list(on_image(outlines, annulus, self.grid, self.maps.keywords))
 
-    def _table(self, targets: Iterable[PlacedMasks], count: int, calibration: Calibration | None) -> Table:
-        """Measure the targets, each of which has `count` masks, and return a row for each mask."""
-        rows: list[tuple[float, ...]] = []
-        rings: list[Measurement] = []
-        warning_codes: list[str] = []
-        for x, y, masks in targets:
-            measured = self.photometer.measure([*masks, *_rings(masks)])
-            for mask, found in zip(masks, measured, strict=False):
-                codes = dict.fromkeys(found.warning_codes)
-                if calibration and found.area:
-                    codes |= dict.fromkeys(calibration.warning_codes)
-                flags = found.flag | Flag.DOUBTFUL if codes else found.flag
-                rows.append((x, y, mask.area, found.flux, found.error, found.background, flags))
-                warning_codes.append(" ".join(codes))
-            if count > 1:
-                rings += [measured[0], *measured[count:]]
-        columns = self._columns(np.array(rows, float).reshape(-1, 7), calibration)
+    def _measure(self, apertures: Circles) -> Array:
+        """Return each place's measurements: those of its circles, and then of the rings between them."""
+        measurements = unmeasured((len(apertures.x), 2 * apertures.radii.shape[1] - 1))
+        parts = apertures.parts(self.maps.box, _SLOW_PLACES if self.maps.residuals else _PLAIN_PLACES)
+        results = self.on_parts(_measure_circles, [apertures.chosen(rows) for rows in parts])
+        for rows, result in zip(parts, results, strict=True):
+            measurements[rows] = result
+        return measurements
+
+    def _table(
+        self,
+        names: Any,
+        pixels: Array,
+        places: Array | None,
+        radii: Array,
+        on_sky: bool,
+        measurements: Array,
+        calibration: Calibration | None,
+    ) -> Table:
+        """Return a row for each of each target's `radii`, which are in arcseconds if `on_sky` is set.
+
+        `pixels` has a row of x and one of y, and `places` likewise has ra and dec if they were given.
+        """
+        count = radii.shape[1]
+        x, y = pixels.repeat(count, axis=1)
+        columns = {
+            "name": Column(np.repeat(names, count), dtype=str),
+            "x": Column(x, unit="pix"),
+            "y": Column(y, unit="pix"),
+        }
+        has_wcs = self.grid.wcs is not None
+        if has_wcs:
+            ra, dec = (self.grid.places(*pixels) if places is None else places).repeat(count, axis=1)
+            columns |= {"ra": Column(ra, unit="deg"), "dec": Column(dec, unit="deg")}
+        scales = self.grid.scales(*pixels).repeat(count)
+        found = measurements[:, :count].flatten()
+        if calibration and calibration.warning_codes:
+            _cast_doubt(found, calibration.warning_codes)
+        columns |= self._flux_columns(found, scales, calibration)
+        radii = radii.ravel()
+        columns["radius"] = Column(radii / scales if on_sky else radii, unit="pix")
+        if has_wcs:
+            columns["radius_arcsec"] = Column(radii if on_sky else radii * scales, unit="arcsec")
         if count > 1:
-            flux, error, area = np.reshape([(ring.flux, ring.error, ring.area) for ring in rings], (-1, 3)).T
-            columns["profile"] = Column(flux / area, unit=self.units.image)
-            columns["profile_error"] = Column(error / area, unit=self.units.image)
+            rings = measurements[:, [0, *range(count, 2 * count - 1)]].ravel()
+            columns["profile"] = Column(rings["flux"] / rings["area"], unit=self.units.image)
+            columns["profile_error"] = Column(rings["error"] / rings["area"], unit=self.units.image)
         if calibration:
-            columns["aperture_correction"] = Column(np.resize(calibration.corrections, len(rows)))
+            columns["aperture_correction"] = Column(np.resize(calibration.corrections, len(x)))
             if calibration.scale:
-                columns["flux_scale"] = Column(np.full(len(rows), calibration.scale))
-        columns["error_method"] = Column(np.full(len(rows), self.photometer.error_model.description))
-        columns["doubts"] = Column(warning_codes, dtype=str)
+                columns["flux_scale"] = Column(np.full(len(x), calibration.scale))
+        columns["error_method"] = Column(np.full(len(x), self.photometer.error_model.description))
+        columns["doubts"] = Column(found["doubts"].tolist(), dtype=str)
+        for name, column in columns.items():
+            column.description = _DESCRIPTIONS.get(name)
+            column.meta.update({"ucd": _UCDS[name]} if name in _UCDS else {})
         return Table(columns)
 
-    def _columns(self, rows: Array, calibration: Calibration | None) -> dict[str, Column]:
-        """Return the columns that every catalogue has, with the sums of pixels converted to fluxes."""
-        x, y, area, flux, error, background, flag = rows.T
-        scales = self.grid.scales(x, y)
-        radius = np.sqrt(area / np.pi)
+    def _flux_columns(
+        self, found: Array, scales: Array, calibration: Calibration | None
+    ) -> dict[str, Column]:
+        """Convert the sums of pixels to fluxes, and return their columns with those of the band."""
         factor, unit, relative_error = self._conversion(scales, calibration)
-        flux, error = flux * factor, error * factor
+        flux, error = found["flux"] * factor, found["error"] * factor
         limit = np.where(flux < DETECTED * error, np.maximum(flux, 0) + DETECTED * error, np.nan)
-        columns = {"x": Column(x, unit="pix"), "y": Column(y, unit="pix")}
-        if self.grid.wcs is not None:
-            ra, dec = self.grid.places(x, y)
-            columns |= {"ra": Column(ra, unit="deg"), "dec": Column(dec, unit="deg")}
-        columns |= {
+        return {
             "flux": Column(flux, unit=unit),
             "flux_error": Column(error, unit=unit),
-            "background": Column(background, unit=self.units.image),
-            "flag": Column(flag.astype(np.int16)),
+            "background": Column(found["background"], unit=self.units.image),
+            "flag": Column(found["flag"]),
             "upper_limit": _optional(limit, unit),
             "calibration_error": _optional(relative_error * np.abs(flux), unit),
-            "band": Column(np.full(len(x), self.band.name)),
-            "wavelength": _optional(np.full(len(x), self.band.wavelength), "um"),
-            "radius": Column(radius, unit="pix"),
+            "band": Column(np.full(len(flux), self.band.name)),
+            "wavelength": _optional(np.full(len(flux), self.band.wavelength), "um"),
         }
-        if self.grid.wcs is not None:
-            columns["radius_arcsec"] = Column(radius * scales, unit="arcsec")
-        return columns
 
     def _conversion(self, scales: Array, calibration: Calibration | None) -> tuple[Any, Any, Any]:
         """Return the factor from a sum of pixels to a flux, the flux's unit, and the factor's relative error.
@@ -213,19 +268,42 @@ class Field:
         return factor, self.units.flux, np.hypot(errors, np.nan_to_num(self.band.calibration_error))
 
 
-def _rings(masks: Sequence[ApertureMask]) -> Iterable[ApertureMask]:
-    """Yield what each of these circles but the first adds to the last."""
-    for inner, outer in pairwise(masks):
-        yield outer._replace(inside=np.maximum(outer.inside - inner.inside, 0), area=outer.area - inner.area)
+def _on_maps(function: Callable[[Maps, Any], Any], field: Field, part: Any) -> Any:
+    return function(field.maps, part)
+
+
+def _measure_circles(field: Field, apertures: Circles) -> Array:
+    return field.photometer.measure(*apertures.batches(field.maps.box, with_profile=True))
+
+
+def _measure_outlines(field: Field, outlines: Sequence[Outline]) -> tuple[Array, Array]:
+    """Return the whole area of each region, and its measurements."""
+    areas = np.zeros(len(outlines))
+    measurements = unmeasured((len(outlines), 1))
+    for number, outline in enumerate(outlines):
+        mask = outline.mask(field.maps.box)
+        areas[number] = mask.area
+        if mask.box.area:
+            measurements[number] = field.photometer.measure([Masks.of([mask])], mask.box)[0]
+    return areas, measurements
+
+
+def _rows_among(known: Found | None, given: Array, *, on_sky: bool) -> Array:
+    """Return the number of the known source that lies exactly at each given place, or -1."""
+    if known is None:
+        return np.full(given.shape[1], -1)
+    places = known.places if on_sky else np.array([known.x, known.y])
+    assert places is not None
+    numbers = {tuple(place): number for number, place in enumerate(places.T.tolist())}
+    return np.array([numbers.get(tuple(place), -1) for place in given.T.tolist()], int)
+
+
+def _cast_doubt(found: Array, codes: Sequence[str]) -> None:
+    """Add the flag and the codes of these warnings to each measurement that has data."""
+    for row in np.flatnonzero(found["area"]):
+        found["doubts"][row] = " ".join(dict.fromkeys([*found["doubts"][row].split(), *codes]))
+        found["flag"][row] |= Flag.DOUBTFUL.value
 
 
 def _optional(values: Array, unit: Any) -> MaskedColumn:
     return MaskedColumn(values, mask=np.isnan(values), unit=unit, fill_value=np.nan)
-
-
-def _named(table: Table, names: Any) -> Table:
-    table.add_column(Column(names, dtype=str), 0, "name")
-    for name, column in table.columns.items():
-        column.description = _DESCRIPTIONS.get(name)
-        column.meta.update({"ucd": _UCDS[name]} if name in _UCDS else {})
-    return table

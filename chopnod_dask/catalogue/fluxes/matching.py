@@ -7,12 +7,33 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from astropy.coordinates import SkyCoord
-from scipy.spatial import KDTree
 
 from ...core.frame import Array
 from ..images.grid import ARCSEC_PER_RADIAN, SkyGrid, directions
 from ..targets.positions import Positions
+
+
+class Footprint(NamedTuple):
+    """A circle on the sky that holds an image with room to spare."""
+
+    middle: Array
+    """The unit vector towards the image's middle."""
+    reach: float
+    """The circle's radius, as the distance between unit vectors."""
+
+    @classmethod
+    def of(cls, grid: SkyGrid) -> Footprint:
+        """Return the footprint of an image that has a WCS."""
+        rows, columns = grid.box.shape
+        x, y = np.multiply([(0.5, 0, 1, 0, 1), (0.5, 0, 0, 1, 1)], [[columns], [rows]])
+        middle, *corners = directions(*grid.places(x, y))
+        return cls(middle, float(2 * np.linalg.norm(corners - middle, axis=1).max()))
+
+    def near(self, positions: Positions) -> Positions:
+        """Return the sky positions that may be on the image. Projecting all on each field would be slow."""
+        return positions.chosen(~(np.linalg.norm(positions.directions - self.middle, axis=1) > self.reach))
 
 
 class FoundSources(NamedTuple):
@@ -24,6 +45,7 @@ class FoundSources(NamedTuple):
     """The distance, in arcseconds, within which a source of another image is the same one."""
     wavelength: float
     """The image's wavelength in µm, or NaN."""
+    footprint: Footprint
 
 
 def merged(images: Iterable[FoundSources]) -> Positions:
@@ -31,7 +53,7 @@ def merged(images: Iterable[FoundSources]) -> Positions:
     ordered = sorted(images, key=lambda found: np.nan_to_num(found.wavelength, nan=np.inf))
     places = np.hstack([np.empty((2, 0)), *(found.places for found in ordered)])
     vectors = directions(*places)
-    tree = KDTree(vectors)
+    tree = scipy.spatial.KDTree(vectors)
     kept = np.ones(len(vectors), bool)
     start = 0
     for found in ordered:
@@ -41,17 +63,6 @@ def merged(images: Iterable[FoundSources]) -> Positions:
         start = end
     ra, dec = places[:, kept]
     return Positions(ra, dec, True, _names(ra, dec))
-
-
-def near(positions: Positions, grid: SkyGrid) -> Positions:
-    """Return the positions that may be on an image. Projecting all on each field of a survey is slow."""
-    if not positions.on_sky or grid.wcs is None:
-        return positions
-    rows, columns = grid.box.shape
-    x, y = np.multiply([(0.5, 0, 1, 0, 1), (0.5, 0, 0, 1, 1)], [[columns], [rows]])
-    middle, *corners = directions(*grid.places(x, y))
-    reach = 2 * np.linalg.norm(corners - middle, axis=1).max()
-    return positions.chosen(~(np.linalg.norm(positions.directions - middle, axis=1) > reach))
 
 
 def _names(ra: Array, dec: Array) -> list[str]:

@@ -1,4 +1,4 @@
-"""A flux, its error and its flags, in one aperture on one image.
+"""The fluxes of apertures on one image, with their errors and their flags, for many places at once.
 
 The plain flux is Σ cover × (pixel − background), where a pixel's cover is its share inside the aperture and
 the background is the median of a ring. A model from `uncertainty/` then gives the error. On an output it also
@@ -8,21 +8,26 @@ replaces the flux, by one that it solves for from the fitted sky and the residua
 from __future__ import annotations
 
 import enum
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from ...core.box import Box
+from ...core.frame import Array
 from ...core.problems import Gravity
-from ...imaging.robust import quick_median
 from ...model.tuning import PHOTOMETRY_TUNING
 from ..images.maps import Maps
-from ..targets.masks import ApertureMask, Ellipse
+from ..targets.masks import Ellipse, Masks
 from ..uncertainty.blanks import BlankApertures
-from ..uncertainty.kriging.estimator import Kriging
-from ..uncertainty.pixel_sum import PixelSum, PixelSums, shifted
+from ..uncertainty.pixel_sum import PixelSums, Windows
+from .displaced_beams import DisplacedBeams
 from .unseen_beams import UnseenBeams
+
+if TYPE_CHECKING:
+    from ..uncertainty.kriging.estimator import Kriging
 
 _NEGLIGIBLE = 0.02
 """A share of a flux that no calibration reaches, so that a possible bias below it gets no flag."""
@@ -63,104 +68,170 @@ _HARMLESS_WARNINGS = frozenset({
 """The codes of the warnings that do not set `Flag.DOUBTFUL`, unless they are of the gravity `wrong`."""
 
 
-class Measurement(NamedTuple):
-    """What one aperture holds on one image."""
-
-    flux: float
-    """The flux above the background, in the image's unit times pixels."""
-    error: float
-    """The standard error of the flux, which is NaN if the data cannot tell it."""
-    background: float
-    """The median of the background's pixels, in the image's unit. On an output it is that of RESTORED."""
-    area: float
-    """The area of the part of the aperture that has data, in pixels."""
-    flag: int
-    """The sum of the members of `Flag` that apply."""
-    warning_codes: tuple[str, ...] = ()
-    """The codes of the warnings for which `flag` holds `Flag.DOUBTFUL`."""
-
-
 class Photometer:
-    """Measures apertures on one image."""
+    """Measures apertures on one image. Several threads may use it at once."""
 
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
-        self.error_model = Kriging(maps) if maps.residuals else BlankApertures(maps)
-        self._beams = [pattern.beams for pattern in maps.patterns]
+        self.error_model = _error_model(maps)
+        self._displaced_beams = DisplacedBeams(maps)
         self._saturated = np.array(maps.saturated, float).reshape(-1, 3)
         self._unseen_beams = UnseenBeams(maps)
         self._warnings = [
-            (problem.code, maps.extents.get(problem, maps.box))
+            (problem.code, maps.extents.get(problem, maps.box).overlap(maps.box))
             for problem in maps.problems
             if problem.gravity is Gravity.WRONG or problem.code not in _HARMLESS_WARNINGS
         ]
         """The code of each warning that flags fluxes, with the part of the image to which it applies."""
 
-    def measure(self, masks: Sequence[ApertureMask]) -> list[Measurement]:
-        """Return the flux in each aperture at one place. The masks share their box and their background."""
-        box, _, _, ring, ring_area = masks[0]
-        image = self._maps.read(self._maps.measured, box)
-        valid = np.isfinite(image)
-        weights = np.array([mask.inside for mask in masks]) * valid
-        areas = weights.sum(axis=(1, 2))
-        fluxes = np.array([each[valid] @ image[valid] for each in weights])
-        background = 0.0
-        is_ring_cut = False
-        if ring is not None:
-            ring = ring & valid
-            count = int(np.count_nonzero(ring))
-            background = quick_median(image[ring])
-            is_ring_cut = count < ring_area / 2
-            weights[:, ring] -= areas[:, None] / max(count, 1)
-        fluxes -= areas * background
+    def measure(self, batches: Iterable[Masks], box: Box) -> Array:
+        """Return the measurements, as `unmeasured` describes them, of all the places in these batches.
 
-        errors = np.full(len(masks), math.nan)
-        usable = (areas > 0) & ~np.isnan(fluxes)
-        if usable.any():
-            sums = PixelSums(box, weights[usable])
-            fluxes[usable], errors[usable] = self.error_model.estimate(sums, fluxes[usable])
-
-        codes = tuple(dict.fromkeys(code for code, part in self._warnings if part.overlap(box).area))
+        `box` must hold all their windows. Its pixels are read once.
+        """
+        maps = self._maps
+        image = maps.read(maps.measured, box)
+        noise = None
+        if isinstance(self.error_model, BlankApertures) and maps.noise is not None:
+            noise = maps.read(maps.noise, box)
         found = []
-        for mask, own, flux, error, area in zip(masks, weights, fluxes, errors, areas, strict=True):
-            is_saturated = self._is_saturated(mask)
-            if not area > 0:
-                flag = Flag.SATURATED | Flag.NO_ERROR if is_saturated else Flag.OUTSIDE
-                found.append(Measurement(math.nan, math.nan, math.nan, 0.0, flag))
-                continue
-            pixel_sum = PixelSum(box, own)
-            tolerance = float(np.fmax(error, _NEGLIGIBLE * abs(flux)))
-            conditions = {
-                Flag.EDGE: is_ring_cut or area < mask.area - _ROUNDING_AREA,
-                Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_flux(pixel_sum) > tolerance,
-                Flag.NO_ERROR: math.isnan(error),
-                Flag.SATURATED: is_saturated,
-                Flag.NO_THROW: self._unseen_beams.could_hide(pixel_sum, error, tolerance),
-                Flag.DOUBTFUL: bool(codes),
-            }
-            flags = sum(flag for flag, is_met in conditions.items() if is_met)
-            found.append(Measurement(flux, error, background, area, flags, codes))
+        for masks in batches:
+            rows, columns = (masks.corners - (box.top, box.left)).T
+            shape = masks.inside.shape[2:]
+            own_noise = None if noise is None else sliding_window_view(noise, shape)[rows, columns]
+            found.append(self._measure(masks, sliding_window_view(image, shape)[rows, columns], own_noise))
+        return np.concatenate(found)
+
+    def _measure(self, masks: Masks, image: Array, noise: Array | None) -> Array:
+        """Measure one batch, given its windows of the image and of the noise."""
+        windows, fluxes, backgrounds = _plain_sums(masks, image)
+        has_data = windows.areas > 0
+        if isinstance(self.error_model, BlankApertures):
+            errors = np.where(np.isnan(fluxes), np.nan, self.error_model.errors(windows, noise))
+        else:
+            errors = np.full(fluxes.shape, np.nan)
+            for place, usable, sums in self._places(masks, windows, ~np.isnan(fluxes)):
+                fluxes[place, usable], errors[place, usable] = self.error_model.estimate(
+                    sums, fluxes[place, usable]
+                )
+
+        tolerances = np.fmax(errors, _NEGLIGIBLE * np.abs(fluxes))
+        doubts = self._doubts(masks)[:, None]
+        is_saturated = self._is_saturated(masks)
+        is_ring_cut = windows.counts < masks.background_areas / 2
+        conditions = {
+            Flag.EDGE: (windows.areas < masks.areas - _ROUNDING_AREA) | is_ring_cut[:, None],
+            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_beams.fluxes(windows) > tolerances,
+            Flag.NO_ERROR: np.isnan(errors),
+            Flag.SATURATED: is_saturated,
+            Flag.NO_THROW: self._may_hide_beam(masks, windows, errors, tolerances),
+            Flag.DOUBTFUL: doubts != "",
+        }
+        flags = sum(flag.value * is_met for flag, is_met in conditions.items())
+        without_data = np.where(is_saturated, Flag.SATURATED | Flag.NO_ERROR, Flag.OUTSIDE)
+
+        found = unmeasured(fluxes.shape)
+        found["flux"], found["error"], found["area"] = fluxes, errors, windows.areas
+        found["background"] = np.where(has_data, backgrounds[:, None], np.nan)
+        found["flag"] = np.where(has_data, flags, without_data)
+        found["doubts"] = np.where(has_data, doubts, "")
         return found
 
-    def _is_saturated(self, mask: ApertureMask) -> bool:
-        if not (len(self._saturated) and mask.box.area):
-            return False
-        top, bottom, left, right = mask.box
-        x, y, radius = self._saturated.T
-        near = (left - 1 < x + radius) & (x - radius < right) & (top - 1 < y + radius) & (y - radius < bottom)
-        return any(
-            np.any(mask.inside * Ellipse().cover(mask.box, x, y, max(radius, 0.5)))
-            for x, y, radius in self._saturated[near]
-        )
+    def _places(
+        self, masks: Masks, windows: Windows, wanted: Array
+    ) -> Iterator[tuple[int, Array, PixelSums]]:
+        """Yield each place that has wanted apertures, with their numbers and their sums within the image."""
+        for place in np.flatnonzero(wanted.any(axis=1)).tolist():
+            window = masks.window(place)
+            box = window.overlap(self._maps.box)
+            chosen = np.flatnonzero(wanted[place])
+            weights = np.ascontiguousarray(windows.weights[place][chosen, *box.within(window).slices])
+            yield place, chosen, PixelSums(box, weights)
 
-    def _displaced_flux(self, pixel_sum: PixelSum) -> float:
-        """Return the most flux that any frame's displaced beams put into the aperture, on the sky's scale."""
-        box, weights = pixel_sum
-        most = 0.0
-        for central, *others in self._beams:
-            total = 0.0
-            for dx, dy, weight in others:
-                seen = self._maps.fitted(shifted(box, (-int(dy), -int(dx))))
-                total += weight / central.weight * float(np.vdot(weights, seen))
-            most = max(most, abs(total))
-        return most
+    def _may_hide_beam(self, masks: Masks, windows: Windows, errors: Array, tolerances: Array) -> Array:
+        """Tell whether a beam of an unknown throw could lie in each aperture."""
+        may_hide = np.zeros(errors.shape, bool)
+        if self._maps.throw_missing:
+            for place, chosen, sums in self._places(masks, windows, windows.areas > 0):
+                limits = errors[place, chosen], tolerances[place, chosen]
+                may_hide[place, chosen] = list(map(self._unseen_beams.could_hide, sums.each(), *limits))
+        return may_hide
+
+    def _doubts(self, masks: Masks) -> Array:
+        """Return for each place the codes of the warnings that apply there, with spaces between them."""
+        if not self._warnings:
+            return np.full(len(masks.corners), "", object)
+        codes, boxes = zip(*self._warnings, strict=True)
+        applies = _overlaps(masks, *np.transpose(boxes))
+        return np.array([" ".join(dict.fromkeys(compress(codes, row))) for row in applies.tolist()], object)
+
+    def _is_saturated(self, masks: Masks) -> Array:
+        """Tell whether each aperture holds a part of a saturated core."""
+        is_saturated = np.zeros(masks.areas.shape, bool)
+        x, y, radius = self._saturated.T
+        radius = np.maximum(radius, 0.5)
+        for place, core in np.argwhere(
+            _overlaps(masks, y - radius, y + radius + 1, x - radius, x + radius + 1)
+        ):
+            cover = Ellipse().cover(masks.window(place), x[core], y[core], radius[core])
+            is_saturated[place] |= np.any(masks.inside[place] * cover, axis=(1, 2))
+        return is_saturated
+
+
+def unmeasured(shape: tuple[int, ...]) -> Array:
+    """Return the measurements of apertures that are off the image, with the shape (places, apertures).
+
+    Measurements are a structured array with these fields:
+
+    - `flux` is the flux above the background, in the image's unit times pixels.
+    - `error` is its standard error, which is NaN if the data cannot tell it.
+    - `background` is the median of the background's pixels. On an output it is that of RESTORED.
+    - `area` is the area of the part of the aperture that has data, in pixels.
+    - `flag` is the sum of the members of `Flag` that apply.
+    - `doubts` has the codes of the warnings behind `Flag.DOUBTFUL`, with spaces between them.
+    """
+    numbers = [(name, float) for name in ("flux", "error", "background", "area")]
+    found = np.zeros(shape, [*numbers, ("flag", np.int16), ("doubts", object)])
+    found[...] = (np.nan, np.nan, np.nan, 0.0, Flag.OUTSIDE.value, "")
+    return found
+
+
+def _error_model(maps: Maps) -> Kriging | BlankApertures:
+    if not maps.residuals:
+        return BlankApertures(maps)
+    from ..uncertainty.kriging.estimator import Kriging  # Plain images need not wait for its kernels.
+
+    return Kriging(maps)
+
+
+def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:
+    """Return the weights, the plain fluxes and the backgrounds. A flux without any data is NaN."""
+    count, apertures = masks.areas.shape
+    valid = np.isfinite(image)
+    weights = masks.inside * valid[:, None]
+    areas = weights.sum(axis=(2, 3))
+    values = np.where(valid, image, 0).reshape(count, 1, -1)
+    fluxes = np.where(
+        areas > 0, np.einsum("...i,...i", weights.reshape(count, apertures, -1), values), np.nan
+    )
+    if masks.background is None:
+        no_rings = np.full((count, 1), np.nan), np.zeros(count, int)
+        return Windows(weights, masks.corners, areas, *no_rings), fluxes, np.zeros(count)
+    ring = masks.background & valid
+    counts = np.count_nonzero(ring.reshape(count, -1), axis=1)
+    rings = np.full((count, counts.max() + 1), np.inf)
+    is_filled = np.arange(rings.shape[1]) < counts[:, None]
+    rings[is_filled] = image[ring]
+    rings.sort()
+    rings[~is_filled] = np.nan
+    weights -= (areas / np.maximum(counts, 1)[:, None])[..., None, None] * ring[:, None]
+    windows = Windows(weights, masks.corners, areas, rings, counts)
+    backgrounds = windows.medians
+    return windows, fluxes - areas * backgrounds[:, None], backgrounds
+
+
+def _overlaps(masks: Masks, top: Array, bottom: Array, left: Array, right: Array) -> Array:
+    """Tell whether each window overlaps each of these boxes, with a row for each window."""
+    rows, columns = masks.corners.T[..., None]
+    height, width = masks.inside.shape[2:]
+    return np.asarray((rows < bottom) & (top < rows + height) & (columns < right) & (left < columns + width))

@@ -57,15 +57,15 @@ def open_standard(path: Path, scratch: Path, *, hdu: str | None = None, plane: i
     if not is_chopped(open_input(str(path), scratch).keywords):
         return open_maps(path, scratch, hdu=hdu, plane=plane)
     sky = scratch / "standard.fits"
-    run_job(Job((str(path),), sky, reading=ReadOptions(hdu=hdu, plane=plane)), Runner())
+    run_job(Job((str(path),), sky, reading=ReadOptions(hdu=hdu, plane=plane)), Runner(threads=1))
     maps = open_maps(sky, scratch)
     return replace(maps, name=str(path), problems=[problem.about(str(path)) for problem in maps.problems])
 
 
 def measure_standard(field: Field, known: float | None) -> Standard:
     """Find the brightest star, and widen its aperture until its flux levels off."""
-    x, y = field.find(_SOUGHT)
-    found = field.in_circles(Positions(x, y, on_sky=False), _SOUGHT)
+    sources = field.find(_SOUGHT)
+    found = field.in_circles(Positions(sources.x, sources.y, on_sky=False), _SOUGHT, known=sources)
     if not np.any(found["flux"] > _FAINTEST * found["flux_error"]):
         raise InputError(
             f"shows no star that is {_FAINTEST:g} times its error, as a standard must be",

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from astropy import units
 from astropy.table import Column, Table
 
@@ -21,6 +24,8 @@ WITH_UNITS = (
     ("background", "profile", "profile_error"),
 )
 """The columns whose unit depends on the image, grouped by unit."""
+_ROWS_AT_ONCE = 2**14
+"""The number of rows whose text is held in memory."""
 _KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits", ".vot": "votable", ".xml": "votable"}
 
 
@@ -49,7 +54,7 @@ def write_table(path: Path, table: Table) -> None:
     for column in list(table.itercols()):
         if column.dtype.kind == "U":
             # A file's name that is not UTF-8 has bytes which no encoding takes.
-            texts = [spell(str(text).encode("utf-8", "backslashreplace").decode()) for text in column]
+            texts = _for_each(lambda text: spell(text.encode("utf-8", "backslashreplace").decode()), column)
             table[column.name] = Column(texts, dtype=str, description=column.description, meta=column.meta)
     with replacing(path) as draft, quietly():
         if kind == "fits":
@@ -57,18 +62,43 @@ def write_table(path: Path, table: Table) -> None:
         elif kind == "votable":
             _write_votable(draft, table)
         else:
-            draft.write_text(_as_text(table, kind), encoding="utf-8", newline="")
+            _write_text(draft, table, kind)
 
 
-def _as_text(table: Table, kind: str) -> str:
-    file = io.StringIO()
-    table.write(file, format=kind)
-    text = file.getvalue()
-    start = re.search("(?m)^[^#]", text)
-    assert start
-    # Astropy leaves a name like #1 without quotes, and then reads its row as a comment.
-    cell = r"(?m)^#[^,\n]*" if kind == "ascii.csv" else r"(?m)^#\S*"
-    return text[: start.start()] + re.sub(cell, r'"\g<0>"', text[start.start() :])
+def _for_each(function: Callable[[str], str], column: Any) -> list[str]:
+    """Return a function's result for each cell of text. Most columns hold a few texts many times."""
+    return list(map(cache(function), np.asarray(column).tolist()))
+
+
+def _write_text(path: Path, table: Table, kind: str) -> None:
+    """Write ECSV or CSV. Astropy writes the header, but would take ten times as long for the rows."""
+    delimiter = "," if kind == "ascii.csv" else " "
+    header = io.StringIO()
+    table[:0].write(header, format=kind)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(header.getvalue())
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            cells = [_cells(column[start : start + _ROWS_AT_ONCE], delimiter) for column in table.itercols()]
+            file.write("\n".join(map(delimiter.join, zip(*cells, strict=True))) + "\n")
+
+
+def _cells(column: Any, delimiter: str) -> list[str]:
+    """Return the text of each cell of a column, where numbers keep all their digits."""
+    empty = '""' if delimiter == " " else ""
+    needs_quotes = re.compile(rf'^#|["\r\n{delimiter}]').search
+
+    def quoted(text: str) -> str:
+        text = text.strip(" \t")
+        # Without quotes, a row whose first cell is #1 would be read as a comment.
+        return '"{}"'.format(text.replace('"', '""')) if needs_quotes(text) else text or empty
+
+    cells = np.full(len(column), empty, object)
+    present = ~np.ma.getmaskarray(column)
+    values = np.asarray(column)[present]
+    cells[present] = (
+        _for_each(quoted, values) if values.dtype.kind == "U" else list(map(repr, values.tolist()))
+    )
+    return cells.tolist()
 
 
 def _escaped(text: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,17 +21,22 @@ from ...io.atomic import check_output
 from ...options.apertures import Annulus, Lengths
 from ..fluxes.field import Field
 from ..fluxes.photometer import Flag
-from ..targets.masks import ApertureMask, circles
+from ..targets.circles import circles
+from ..targets.masks import ApertureMask
 from ..targets.positions import Positions
 
-_IMAGES, _OUTLINED, _CURVES = 9, 50, 8
-"""The most images, sources outlined on each, and sources with a curve. The brightest are taken."""
+MOST_PANELS = 9
+"""The most images that are drawn."""
+_OUTLINED, _CURVES = 50, 8
+"""The most sources that are outlined on an image, and that get a curve. The brightest are taken."""
 _SIDE = 800
 """The most pixels that a side of an image has in the picture."""
 _COLUMNS = 3
 
 
-class _Panel(NamedTuple):
+class Panel(NamedTuple):
+    """What the picture needs of one image."""
+
     title: str
     image: Array
     box: Box
@@ -40,10 +45,10 @@ class _Panel(NamedTuple):
 
 
 class Picture:
-    """The plot of a catalogue, which gathers what it needs of each image while that is open."""
+    """The plot of a catalogue."""
 
     def __init__(self) -> None:
-        self._panels: list[_Panel] = []
+        self._panels: list[Panel] = []
         self._count = 0
         self._without_wavelength: dict[str, str] = {}
         """The files of the images that have no wavelength, by their names in the catalogue."""
@@ -61,29 +66,13 @@ class Picture:
             if self._count > 1
         ]
 
-    def add(self, name: str, field: Field, table: Table, apertures: Annulus, targets: Any) -> None:
-        """Keep a small copy of an image, and the masks of the sources that are to be outlined on it."""
+    def add(self, name: str, file: str, wavelength: float, panel: Panel | None) -> None:
+        """Count an image, given its name in the catalogue and in messages, and keep any panel of it."""
         self._count += 1
-        if math.isnan(field.band.wavelength):
-            self._without_wavelength[name] = field.maps.name
-        if len(self._panels) == _IMAGES:
-            return
-        rows = table[table["flag"] != Flag.OUTSIDE]
-        count = len(set(rows["name"]))
-        if isinstance(targets, Positions):
-            rows = _brightest(rows)[:_OUTLINED]
-            on_sky = bool(targets.radii and targets.radii.on_sky)
-            own = Lengths(tuple(rows["radius_arcsec" if on_sky else "radius"]), on_sky)
-            masks: Any = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]), own)
-        else:
-            on_image = (each.masks for each in field.outlined(targets, apertures) if each.masks[0].box.area)
-            masks = islice(on_image, _OUTLINED)
-        wavelength = field.band.wavelength
-        title = printable(name) + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
-        if count > _OUTLINED:
-            title += f"\n{_OUTLINED} of {count} sources outlined"
-        image = preview(field.maps.measured, _SIDE)
-        self._panels.append(_Panel(title, image, field.maps.box, list(zip(rows, masks, strict=False))))
+        if math.isnan(wavelength):
+            self._without_wavelength[name] = file
+        if panel:
+            self._panels.append(panel)
 
     def save(self, path: Path, table: Table) -> None:
         from ...pipeline.plot import figure
@@ -98,8 +87,8 @@ class Picture:
         count = len(self._panels) + len(graphs)
         columns = 2 if count == 4 else min(count, _COLUMNS)
         with figure(path, math.ceil(count / columns), columns, (5.0, 4.6)) as grid:
-            if self._count > _IMAGES:
-                grid[0, 0].figure.suptitle(f"The first {_IMAGES} of {self._count} images")
+            if self._count > MOST_PANELS:
+                grid[0, 0].figure.suptitle(f"The first {MOST_PANELS} of {self._count} images")
             places = iter(grid.flat)
             for panel, axes in zip(self._panels, places, strict=False):
                 _draw(axes, panel, labels)
@@ -111,6 +100,29 @@ class Picture:
                     text.set_parse_math(False)
             for axes in places:
                 axes.set_axis_off()
+
+
+def panel_of(name: str, field: Field, table: Table, apertures: Annulus, targets: Any) -> Panel:
+    """Return a small copy of an image, with the masks of the sources that are to be outlined on it."""
+    rows = table[table["flag"] != Flag.OUTSIDE]
+    count = len(set(rows["name"]))
+    box = field.maps.box
+    if isinstance(targets, Positions):
+        rows = _brightest(rows)[:_OUTLINED]
+        on_sky = bool(targets.radii and targets.radii.on_sky)
+        own = Lengths(tuple(rows["radius_arcsec" if on_sky else "radius"]), on_sky)
+        placed = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]), own)
+        masks = [placed.masks_at(place, box) for place in range(len(rows))]
+    else:
+        shown = compress(field.outlined(targets, apertures), np.isin(targets.names, rows["name"]))
+        drawn = (outline.mask(box) for outline in shown)
+        masks = list(islice(([mask] for mask in drawn if mask.box.area), _OUTLINED))
+    wavelength = field.band.wavelength
+    title = printable(name) + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
+    if count > _OUTLINED:
+        title += f"\n{_OUTLINED} of {count} sources outlined"
+    sources = [(dict(row), own_masks) for row, own_masks in zip(rows, masks, strict=False)]
+    return Panel(title, preview(field.maps.measured, _SIDE), box, sources)
 
 
 def check_picture(path: Path, inputs: Iterable[Path], *, overwrite: bool) -> None:
@@ -126,7 +138,7 @@ def _brightest(table: Table) -> Table:
     return ordered[np.sort(np.unique(ordered["name"], return_index=True)[1])]
 
 
-def _draw(axes: Any, panel: _Panel, labels: dict[str, str]) -> None:
+def _draw(axes: Any, panel: Panel, labels: dict[str, str]) -> None:
     from ...pipeline.plot import show
 
     _, bottom, _, right = panel.box

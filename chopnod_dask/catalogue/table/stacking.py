@@ -79,7 +79,7 @@ def _keywords(apertures: Annulus) -> dict[str, Any]:
         keywords["RADARCS" if radii.on_sky else "RADIUS"] = radii.values[-1]
         # The usual ring in arcseconds may be widened on an image with large pixels.
         if not ring and apertures.subtracts and not radii.on_sky:
-            ring = Lengths(usual_ring(radii.values[-1]), on_sky=False)
+            ring = Lengths(tuple(map(float, usual_ring(radii.values[-1]))), on_sky=False)
     if ring:
         names = ("ANNARCIN", "ANNARCOU") if ring.on_sky else ("ANNULIN", "ANNULOUT")
         keywords |= dict(zip(names, ring.values, strict=True))

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-
-# Unlike the public `to_mask`, these draw only the box that is asked for, and build no aperture objects.
-from photutils.geometry import circular_overlap_grid, elliptical_overlap_grid
 
 from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Array
-from ...options.apertures import LARGEST, SMALLEST, USUAL_ANNULUS, Annulus, Apertures, Lengths
+from ...options.apertures import LARGEST, USUAL_ANNULUS, Annulus, Lengths
 from ..images.grid import SkyGrid
 
 _ROUND = 1e-3
@@ -41,6 +38,52 @@ class ApertureMask(NamedTuple):
 
 NOWHERE = ApertureMask(Box(0, 0, 0, 0), np.zeros((0, 0)), 0.0, None, 0.0)
 """The mask of an aperture that is off the image."""
+
+
+class Masks(NamedTuple):
+    """The apertures of several places, on windows of one shape that may reach beyond the image.
+
+    Each place has the same number of apertures, and these share one background.
+    """
+
+    corners: Array
+    """The top row and the left column of each place's window, with the shape (places, 2)."""
+    inside: Array
+    """The share of each pixel that is in an aperture, with the shape (places, apertures, rows, columns)."""
+    areas: Array
+    """The area of each aperture in pixels, with what lies off the image."""
+    background: Array | None
+    """Whether each pixel of each window is in the background; None where nothing is to be taken off."""
+    background_areas: Array
+    """The area of each background in pixels, with what lies off the image."""
+
+    @classmethod
+    def of(cls, masks: Sequence[ApertureMask]) -> Masks:
+        """Return the masks of one place, which share their box and their background, as a batch."""
+        box, _, _, background, background_area = masks[0]
+        return cls(
+            np.array([[box.top, box.left]]),
+            np.array([[mask.inside for mask in masks]]),
+            np.array([[mask.area for mask in masks]]),
+            None if background is None else background[None],
+            np.array([background_area]),
+        )
+
+    def window(self, place: int) -> Box:
+        """Return the box of one place's window."""
+        top, left = self.corners[place].tolist()
+        return Box.of(self.inside.shape, (top, left))
+
+    def at(self, place: int, image: Box) -> list[ApertureMask]:
+        """Return the masks of one place, on the part of its window that lies on the image."""
+        window = self.window(place)
+        box = window.overlap(image)
+        part = box.within(window).slices
+        background = None if self.background is None else self.background[place][part]
+        return [
+            ApertureMask(box, inside[part], area, background, self.background_areas[place])
+            for inside, area in zip(self.inside[place], self.areas[place], strict=True)
+        ]
 
 
 class Ellipse(NamedTuple):
@@ -73,25 +116,73 @@ class Ellipse(NamedTuple):
             return cls(math.sqrt(major * minor), math.sqrt(major * minor))
         return cls(float(major), float(minor), math.atan2(directions[1, 0], directions[0, 0]))
 
-    def area(self, radius: float) -> float:
-        return math.pi * radius**2 * self.major * self.minor
-
     def cover(self, box: Box, x: float, y: float, radius: float) -> Array:
         """Return the share of each pixel that lies within the radius."""
-        edges = box.left - x - 0.5, box.right - x - 0.5, box.top - y - 0.5, box.bottom - y - 0.5
-        grid = *edges, *reversed(box.shape)
-        if self.major == self.minor:
-            return circular_overlap_grid(*grid, radius * self.major, 1, 1)
-        return elliptical_overlap_grid(*grid, radius * self.major, radius * self.minor, self.angle, 1, 1)
+        return covers(np.array([self]), *offsets(box, np.array([x]), np.array([y])), np.array([radius]))[0]
 
     def ring(self, box: Box, x: float, y: float, inner: float, outer: float) -> Array:
         """Tell whether each pixel's centre lies between the radii."""
-        dx, dy = np.arange(box.left, box.right) - x, np.arange(box.top, box.bottom)[:, None] - y
-        if self.angle:
-            cos, sin = math.cos(self.angle), math.sin(self.angle)
-            dx, dy = cos * dx + sin * dy, cos * dy - sin * dx
-        squares = (dx / self.major) ** 2 + (dy / self.minor) ** 2
-        return (inner**2 <= squares) & (squares < outer**2)
+        dx, dy = offsets(box, np.array([x]), np.array([y]))
+        return rings(np.array([self]), dx, dy, np.array([[inner, outer]]))[0]
+
+
+def offsets(box: Box, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the offsets of a box's columns and of its rows from each place, with a row for each place."""
+    return np.arange(box.left, box.right) - x[:, None], np.arange(box.top, box.bottom) - y[:, None]
+
+
+def covers(units: Array, dx: Array, dy: Array, radii: Array) -> Array:
+    """Return the share of each pixel that lies within each place's radius.
+
+    `units` has the fields of an `Ellipse` for each place, and `dx` and `dy` are as `offsets` returns them.
+    """
+    major, minor, angle = units.T
+    shape = len(units), dy.shape[1], dx.shape[1]
+    if not math.prod(shape):
+        return np.zeros(shape)
+    shares = _circle_covers(dx, dy, (radii * major)[:, None])
+    for k in np.flatnonzero(major != minor):
+        # It is slow to import. Unlike the public `to_mask`, it draws only the box that is asked for.
+        from photutils.geometry import elliptical_overlap_grid
+
+        grid = dx[k, 0] - 0.5, dx[k, -1] + 0.5, dy[k, 0] - 0.5, dy[k, -1] + 0.5, shape[2], shape[1]
+        shares[k] = elliptical_overlap_grid(*grid, radii[k] * major[k], radii[k] * minor[k], angle[k], 1, 1)
+    return shares
+
+
+def _circle_covers(dx: Array, dy: Array, radii: Array) -> Array:
+    """Return the exact shares, as differences of the circle's area between its centre and each corner.
+
+    That area is a rectangle's if the corner is inside the circle. Otherwise it is the sum of the two strips
+    of the quadrant that reach to the corner's x and to its y, less the whole quadrant.
+    """
+    x, y = (np.clip(np.hstack([each - 0.5, each[:, -1:] + 0.5]), -radii, radii) for each in (dx, dy))
+
+    def strip(edges: Array) -> Array:
+        heights = np.sqrt((radii - edges) * (radii + edges))
+        return np.abs(edges * heights + radii**2 * np.arctan2(edges, heights)) / 2 - math.pi / 8 * radii**2
+
+    def is_inside(across: Array, up: Array) -> Array:
+        return (across**2)[:, None] < (radii**2 - up**2)[..., None]
+
+    beyond = (strip(x)[:, None] + strip(y)[..., None]) * np.sign(x)[:, None] * np.sign(y)[..., None]
+    areas = np.where(is_inside(x, y), x[:, None] * y[..., None], beyond)
+    shares = np.diff(np.diff(areas, axis=1), axis=2).clip(0, 1)
+    # Rounding must give no weight to a pixel outside, nor to a ring for the pixels in its hole.
+    shares *= is_inside(np.maximum(np.abs(dx) - 0.5, 0), np.maximum(np.abs(dy) - 0.5, 0))
+    return np.maximum(shares, is_inside(np.abs(dx) + 0.5, np.abs(dy) + 0.5))
+
+
+def rings(units: Array, dx: Array, dy: Array, radii: Array) -> Array:
+    """Tell whether each pixel's centre lies between each place's two radii. The rest is as for `covers`."""
+    major, minor, angle = units.T[..., None, None]
+    across, up = dx[:, None], dy[..., None]
+    if angle.any():
+        cos, sin = np.cos(angle), np.sin(angle)
+        across, up = cos * across + sin * up, cos * up - sin * across
+    squares = (across / major) ** 2 + (up / minor) ** 2
+    inner, outer = radii.T[..., None, None]
+    return np.asarray((inner**2 <= squares) & (squares < outer**2))
 
 
 def box_around(x: float, y: float, reach: float) -> Box:
@@ -101,9 +192,11 @@ def box_around(x: float, y: float, reach: float) -> Box:
     return Box.of((1, 1), (round(y), round(x))).grown((math.ceil(reach),) * 2)
 
 
-def ellipses(grid: SkyGrid, lengths: Lengths, x: Array, y: Array) -> list[Ellipse]:
-    """Return the unit of these lengths at each place."""
-    return list(map(Ellipse.of, grid.metrics(x, y))) if lengths.on_sky else [Ellipse()] * len(x)
+def ellipses(grid: SkyGrid, lengths: Lengths, x: Array, y: Array) -> Array:
+    """Return the unit of these lengths at each place, as rows with the fields of an `Ellipse`."""
+    if lengths.on_sky:
+        return np.array([Ellipse.of(metric) for metric in grid.metrics(x, y)])
+    return np.tile(Ellipse(), (len(x), 1))
 
 
 def in_pixels(grid: SkyGrid, lengths: Lengths) -> Array:
@@ -127,58 +220,7 @@ def given_ring(grid: SkyGrid, annulus: Annulus, least: float = 0.0) -> Lengths |
     return annulus.ring
 
 
-def radii_at(annulus: Annulus, own: Lengths | None, count: int) -> tuple[Array, bool]:
-    """Return a row of radii for each of `count` places, and whether they are in arcseconds.
-
-    They are those of `annulus` if that has any, and else the places' `own`.
-    """
-    if isinstance(annulus, Apertures):
-        return np.tile(annulus.radii.values, (count, 1)), annulus.radii.on_sky
-    assert own is not None
-    return np.reshape(own.values, (count, 1)), own.on_sky
-
-
-def circles(
-    grid: SkyGrid, annulus: Annulus, x: Array, y: Array, own: Lengths | None = None
-) -> Iterator[Sequence[ApertureMask]]:
-    """Yield a mask for each radius, place by place. A place's masks share their box and their background.
-
-    `annulus` and `own` give the radii, as for `radii_at`.
-    """
-    radii, on_sky = radii_at(annulus, own, len(x))
-    if not len(x):
-        return
-    extremes = Lengths((radii.min(), radii.max()), on_sky)
-    smallest, largest = in_pixels(grid, extremes)
-    if not SMALLEST <= smallest <= largest <= LARGEST:
-        what = "--radius-arcsec" if isinstance(annulus, Apertures) else "a radius among the positions"
-        raise InputError(
-            f"{what} comes to {smallest if smallest < SMALLEST else largest:.3g} of its pixels, "
-            f"and must be from {SMALLEST:g} to {LARGEST:g}",
-            code="bad-aperture",
-            file=grid.name,
-        )
-    given = given_ring(grid, annulus, largest)
-    pixel = grid.scale if on_sky else 1.0
-    units = ellipses(grid, extremes, x, y), ellipses(grid, given or extremes, x, y)
-    for across, up, sizes, unit, ring_unit in zip(
-        x.tolist(), y.tolist(), radii.tolist(), *units, strict=True
-    ):
-        inner, outer = given.values if given else usual_ring(sizes[-1], pixel)
-        reach = max(sizes[-1] * unit.major, outer * ring_unit.major if annulus.subtracts else 0)
-        box = box_around(across, up, reach).overlap(grid.box)
-        if not box.area:
-            yield [NOWHERE] * len(sizes)
-            continue
-        background = ring_unit.ring(box, across, up, inner, outer) if annulus.subtracts else None
-        ring_area = ring_unit.area(outer) - ring_unit.area(inner) if annulus.subtracts else 0.0
-        yield [
-            ApertureMask(box, unit.cover(box, across, up, radius), unit.area(radius), background, ring_area)
-            for radius in sizes
-        ]
-
-
-def usual_ring(radius: float, pixel: float = 1.0) -> tuple[float, float]:
-    """Return the radii of the default annulus. `pixel` is a pixel's side, in the unit of `radius`."""
+def usual_ring(radius: Any, pixel: float = 1.0) -> tuple[Any, Any]:
+    """Return the radii of the default annulus, for one radius or an array. `pixel` is a pixel's side."""
     inner, outer = (factor * radius for factor in USUAL_ANNULUS)
-    return inner, max(outer, inner + _NARROWEST_USUAL_ANNULUS * pixel)
+    return inner, np.maximum(outer, inner + _NARROWEST_USUAL_ANNULUS * pixel)

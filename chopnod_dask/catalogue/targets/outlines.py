@@ -19,7 +19,7 @@ from ...io.keywords import Keywords
 from ...options.apertures import LARGEST, USUAL_ANNULUS, Annulus
 from ..images.grid import SkyGrid
 from .figures import Bitmap, Figure, Ring, binned_box, enclosing, figure_of, painted
-from .masks import NOWHERE, ApertureMask, ellipses, given_ring
+from .masks import NOWHERE, ApertureMask, Ellipse, ellipses, given_ring
 
 _POINTS = regions.PointPixelRegion, regions.PointSkyRegion
 _MARKS = regions.LinePixelRegion, regions.LineSkyRegion, regions.TextPixelRegion, regions.TextSkyRegion
@@ -103,10 +103,26 @@ class _Placed(NamedTuple):
         return left - 0.5 <= other.x < right - 0.5 and top - 0.5 <= other.y < bottom - 0.5
 
 
-def drawn(
-    outlines: Outlines, annulus: Annulus, grid: SkyGrid, keywords: Keywords
-) -> Iterator[tuple[float, float, ApertureMask]]:
-    """Yield the centre and the mask of each source."""
+class Outline(NamedTuple):
+    """A source's region in the pixels of one image, with all that is needed to draw its mask."""
+
+    x: float
+    y: float
+    figure: Figure
+    around: Sequence[Figure] | None
+    """The figures of its background, or None for the default ring."""
+    exclusions: Sequence[Figure]
+
+    def mask(self, image: Box) -> ApertureMask:
+        """Draw the region and its background."""
+        if not self.figure.box.overlap(image).area:
+            return NOWHERE
+        around = [_ring_around(self.figure)] if self.around is None else self.around
+        return _mask(self.figure, around, self.exclusions, image)
+
+
+def on_image(outlines: Outlines, annulus: Annulus, grid: SkyGrid, keywords: Keywords) -> Iterator[Outline]:
+    """Yield the outline of each source in an image's pixels."""
     if outlines.physical and any(
         (keywords.number(key) or usual) != usual for key, usual in _NO_SECTION.items()
     ):
@@ -123,18 +139,18 @@ def drawn(
         source = _placed(region, grid, outlines.origin)
         x, y, figure = source
         if not figure.box.overlap(grid.box).area:
-            yield x, y, NOWHERE
+            yield Outline(x, y, figure, (), ())
             continue
-        around: list[Figure] = []
+        around: list[Figure] | None = []
         if backgrounds:
             own = [each for each in backgrounds if source.surrounds(each)] or backgrounds
             around = [each.figure for each in own]
         elif ring:
             (unit,) = ellipses(grid, ring, np.array([x]), np.array([y]))
-            around = [Ring(x, y, unit, *ring.values)]
+            around = [Ring(x, y, Ellipse(*unit), *ring.values)]
         elif annulus.subtracts:
-            around = [_ring_around(figure)]
-        yield x, y, _mask(figure, around, exclusions, grid.box)
+            around = None
+        yield Outline(x, y, figure, around, exclusions)
 
 
 def _placed(region: Any, grid: SkyGrid, origin: str) -> _Placed:
@@ -171,7 +187,7 @@ def _ring_around(source: Figure) -> Figure:
     return Bitmap((near <= distance) & (distance < far), box, binning)
 
 
-def _mask(source: Figure, around: list[Figure], exclusions: Sequence[Figure], image: Box) -> ApertureMask:
+def _mask(source: Figure, around: Sequence[Figure], exclusions: Sequence[Figure], image: Box) -> ApertureMask:
     def weights(box: Box, binning: int) -> tuple[Array, Array]:
         inside = painted(source, box, binning)
         background = np.zeros(box.shape, bool)

@@ -34,6 +34,7 @@ from .position_columns import (
 )
 
 _SEXAGESIMAL = re.compile(r"[+\-−–]?\d+\s*([:hd°]\s*|\s)\d+.*")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?(e[+-]?[0-9]+)?")
 _TOTAL = re.compile(r"(?i)\s*((grand |sub-?)?totals?|sum)\s*:?\s*")
 """The label of a row in which a spreadsheet adds up the others."""
 _SPELLINGS = {
@@ -124,7 +125,9 @@ class _TableParser:
         totals = np.zeros(len(table), bool)
         for title in filter(None, {self._name_title, *self._titles[:1]}):
             if getattr(table[title], "dtype", totals.dtype).kind in "USO":
-                totals |= np.array([bool(_TOTAL.fullmatch(str(cell))) for cell in table[title]], bool)
+                totals |= np.array(
+                    [bool(_TOTAL.fullmatch(str(cell))) for cell in table[title].tolist()], bool
+                )
         self._table = table[~totals]
         self._rows = np.flatnonzero(~totals)
         self.problems = [
@@ -219,7 +222,7 @@ class _TableParser:
     def _decimal_mark(self, titles: Sequence[str]) -> str | None:
         if self._layout is None:
             return "."
-        cells = [cell for title in titles for cell in self._table[title]]
+        cells = [cell for title in titles for cell in self._table[title].tolist()]
         # Nobody groups the digits of a pixel or of a degree, but semicolons speak for decimal commas.
         if self._layout.delimiter != ";" and not any("," in cell for cell in cells):
             return "."
@@ -243,6 +246,11 @@ class _TableParser:
             raise InputError(f"{self._origin}, column {title}: {error}", code="bad-positions") from None
         # Archives spell the unit of sexagesimal text in many ways, of which only degrees say anything new.
         unit_of_parts = "" if column.unit and unit.lower() not in DEGREES else unit.lower()
+        if mark == "." and not unit and column.dtype.kind != "S":
+            cells = list(map(str, column.tolist()))
+            # Long lists are written by programs, and need none of the care below.
+            if all(map(_PLAIN_NUMBER.fullmatch, cells)):
+                return np.array(list(map(float, cells)))
         values = np.empty(len(column))
         for row, cell in enumerate(map(str, column)):
             try:

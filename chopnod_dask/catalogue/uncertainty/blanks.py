@@ -20,17 +20,17 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
-from ...core.box import Shape
+from ...core.box import Box, Shape
 from ...core.frame import Array
 from ...core.tiling import Tiling
 from ...imaging.binning import binned
 from ...imaging.holes import zero_padding
-from ...imaging.robust import median, quick_median, std_about_zero
-from ...model.scales import non_negative_fit
+from ...imaging.least_squares import non_negative_fit
+from ...imaging.robust import median, median_of_rows, std_about_zero
 from ..images.maps import Maps
-from .pixel_sum import Estimate, Estimates, PixelSum, PixelSums, median_variance_on_image
+from .pixel_sum import Windows, median_variance_on_image
 
 _WINDOW, _WINDOWS = 512, 3
 """The side and the number of the parts that are sampled, which bound the cost on a large image."""
@@ -47,6 +47,8 @@ _FASTEST_GROWTH = 4.0
 
 It is that of a spectrum which falls as the square of the frequency.
 """
+_STRIP = 128
+"""The number of rows whose blank apertures are summed at once, which keeps them in the processor's cache."""
 _PADDING = 7
 """The side, in pixels, of the smallest patch of zeros that is taken for padding."""
 _FINE = 1.5
@@ -105,58 +107,70 @@ class BlankApertures:
         self._resampling = max(float(self._powers[fine] @ areas[fine]), 1.0)
         """The factor by which noise that was white before the image was resampled adds up in an aperture."""
 
-    def estimate(self, sums: PixelSums, fluxes: Array) -> Estimates:
-        """Return the flux and the error of each aperture at one place, given their plain `fluxes`."""
-        return Estimates(*np.transpose(list(map(self._estimate, sums.each(), fluxes))))
+    def errors(self, windows: Windows, noise: Array | None) -> Array:
+        """Return the error of each plain flux, or NaN. `noise` has each window of the noise map, if any."""
+        variances, pixel_variances = self._variances(windows, noise)
+        variances += median_variance_on_image(windows, np.sqrt(pixel_variances))
+        return np.sqrt(np.where(variances > 0, variances, np.nan))
 
-    def _estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
-        """Return the plain `flux` as it is, with its error."""
-        variance, pixel_variance = self._variances(pixel_sum)
-        image = self._maps.read(self._maps.measured, pixel_sum.box)
-        variance += median_variance_on_image(pixel_sum, image, math.sqrt(pixel_variance))
-        return Estimate(flux, math.sqrt(variance) or math.nan)
-
-    def _variances(self, pixel_sum: PixelSum) -> tuple[float, float]:
-        """Return the variances of the flux on a flat background and of one pixel there, or 0 if unknown."""
-        box, weights = pixel_sum
+    def _variances(self, windows: Windows, noise: Array | None) -> tuple[Array, Array]:
+        """Return the variances of each flux on a flat background and of one pixel there, or 0 if unknown."""
+        weights = windows.weights.reshape(*windows.areas.shape, -1)
         squares = weights**2
-        white = float(squares.sum())
-        correlated = self.variance(weights)
+        white = squares.sum(axis=2)
+        correlated = self.variance(windows.weights)
         # In white noise, the background's median has π/2 times the variance of its mean.
-        median_excess = (math.pi / 2 - 1) * float(squares[weights < 0].sum())
-        used = weights != 0
-        noise = self._maps.noise
-        variances = np.ones(used.sum()) if noise is None else self._maps.read(noise, box)[used] ** 2
+        counts = windows.counts[:, None]
+        median_excess = (math.pi / 2 - 1) * windows.areas**2 / np.where(counts, counts, np.inf)
+        variances = np.ones(weights.shape[::2]) if noise is None else noise.reshape(len(weights), -1) ** 2
+        variances = variances[:, None]
         if not self._maps.noise_from:
             # The noise is known only up to a factor, which the blank apertures have measured.
-            local = float(squares[used] @ variances) / white if white else 1.0
+            local = np.vecdot(squares, np.fmax(variances, 0)) / np.where(white, white, 1)
             return local * (correlated + median_excess * self._fine_variance), local * self._fine_variance
-        typical = quick_median(variances[variances > 0])
-        if not typical > 0:
-            return 0.0, 0.0
+        typical = np.nan_to_num(median_of_rows(np.where((weights != 0) & (variances > 0), variances, np.nan)))
         # What a source adds to the variance is its photon noise, which shares nothing with the background's.
-        photons = max(float(np.nansum(squares[used] * (variances - typical))), 0.0)
-        sky = self._maps.sky
-        emission_area = 0.0 if sky is None else weights[(weights > 0) & (self._maps.read(sky, box) > 0)].sum()
-        offset = _FITTED_LEVEL * float(emission_area)
-        blank = typical * (max(correlated, white) + median_excess + offset**2)
+        photons = np.maximum(np.nansum(squares * (variances - typical[..., None]), axis=2), 0)
+        offsets = _FITTED_LEVEL * self._emission_areas(windows)
+        blank = typical * (np.maximum(correlated, white) + median_excess + offsets**2)
         return blank + self._resampling * photons, typical
 
-    def variance(self, weights: Array) -> float:
-        """Return the variance of a weighted sum, over the noise map's if there is one, or 0 if unknown."""
-        shape = fft.next_fast_len(2 * len(weights), True), fft.next_fast_len(2 * weights.shape[1], True)
-        transform = fft.rfft2(weights, shape)
-        return max(float(np.vdot(transform, transform * self._spectrum(shape)).real), 0.0)
+    def _emission_areas(self, windows: Windows) -> Array:
+        """Return the area of each aperture in which a fitted sky has emission."""
+        sky = self._maps.sky
+        if sky is None:
+            return np.zeros(windows.areas.shape)
+        boxes = (Box.of(windows.weights.shape, corner) for corner in windows.corners.tolist())
+        emission = np.array([self._maps.read(sky, box) > 0 for box in boxes])
+        return np.asarray(np.sum(np.maximum(windows.weights, 0) * emission[:, None], axis=(2, 3)))
 
-    def _compute_spectrum(self, shape: Shape) -> Array:
-        """Return the noise's power spectrum, times the factors of Parseval's theorem for a real FFT."""
+    def variance(self, weights: Array) -> Array:
+        """Return the variance of each weighted sum, over the noise map's if there is one, or 0 if unknown.
+
+        The last two axes of `weights` are the rows and the columns.
+        """
+        rows, columns = (fft.next_fast_len(2 * side, True) for side in weights.shape[-2:])
+        # One axis is padded at a time, so that no transform is taken of zeros alone.
+        transform = fft.fft(fft.rfft(weights.astype(np.float32), columns), rows, axis=-2)
+        spectrum, scale = self._spectrum((rows, columns))
+        powers = np.square(transform.view(np.float32)).reshape(*weights.shape[:-2], -1)
+        return np.asarray(scale * np.maximum(np.einsum("...i,i->...", powers, spectrum), 0).astype(float))
+
+    def _compute_spectrum(self, shape: Shape) -> tuple[Array, float]:
+        """Return the noise's power spectrum, times the factors of Parseval's theorem for a real FFT.
+
+        It has a value for each real and each imaginary part. Its scale comes apart, since single precision
+        does not hold the variance in every unit.
+        """
         lags = [np.fft.fftfreq(side, 1 / side) for side in shape]
         down, across = (
             fft.fft([_correlation(each, length) for length in self._lengths]).real for each in lags
         )
         columns = np.arange(shape[1] // 2 + 1)
         twice = 1 + ((columns > 0) & (2 * columns < shape[1]))
-        return (down.T * self._powers) @ (across[:, columns] * twice) / math.prod(shape)
+        scale = float(self._powers.sum()) or 1.0
+        spectrum = (down.T * self._powers / scale) @ (across[:, columns] * twice) / math.prod(shape)
+        return spectrum.repeat(2).astype(np.float32), scale
 
 
 def _correlation(lags: Array, length: float) -> Array:
@@ -171,7 +185,13 @@ def _sizes() -> Iterator[_Size]:
 def _scatters(maps: Maps) -> Iterator[tuple[_Size, tuple[float, float]]]:
     """Yield each size, from small to large, with its apertures' variance and how many fit side by side."""
     samples = list(itertools.islice(_samples(maps), _WINDOWS))
-    for size in _sizes() if samples else ():
+    if not samples:
+        return
+    # Single precision is twice as quick, and holds the values and the noise if they are near 1.
+    units = np.max([np.abs(sample).max(axis=(1, 2)) for sample in samples], axis=0)
+    units[units == 0] = 1
+    samples = [(sample / units[:, None, None]).astype(np.float32) for sample in samples]
+    for size in _sizes():
         if size.cell > 1:
             samples = [binned(each, 2) for each in samples]
         for _ in range(_PASSES):
@@ -182,8 +202,8 @@ def _scatters(maps: Maps) -> Iterator[tuple[_Size, tuple[float, float]]]:
             if not any(each.any() for each in sources):
                 break
             for sample, found in zip(samples, sources, strict=True):
-                sample[:, ndimage.maximum_filter(found, max(size.gap, 3))] = 0
-        blank = values[np.abs(values) < limit]
+                sample *= ~_square_sums(found, max(size.gap, 3))
+        blank = values[np.abs(values) < limit].astype(float) * (units[1] / units[2])
         count = blank.size / size.inner**2
         if count < _FEWEST:
             return
@@ -196,25 +216,49 @@ def _samples(maps: Maps) -> Iterator[Array]:
     # Whole windows come first, in an order that is random but always the same.
     for number in sorted(np.random.default_rng(0).permutation(len(boxes)), key=lambda k: -boxes[k].area):
         image = maps.read(maps.measured, boxes[number])
+        valid = np.isfinite(image) & ~zero_padding(image, _PADDING)
+        if not valid.any():
+            continue
         noise = np.ones_like(image) if maps.noise is None else maps.read(maps.noise, boxes[number])
-        valid = np.isfinite(image) & (noise > 0) & ~zero_padding(image, _PADDING)
+        valid &= noise > 0
         if valid.any():
             yield np.where(valid, [valid, image - median(image[valid]), noise], 0.0)
 
 
 def _contrasts(sample: Array, size: _Size) -> Array:
     """Return the aperture's mean less the ring's, over the noise, at each cell with enough data, or NaN."""
+    contrasts = np.empty(sample.shape[1:], sample.dtype)
+    half = size.outer // 2
+    for top in range(0, len(contrasts), _STRIP):
+        start = max(top - half, 0)
+        strip = sample[:, start : top + _STRIP + half]
+        inner, outer = _square_sums(strip[:2], size.inner), _square_sums(strip, size.outer)
+        ring = outer[:2] - _square_sums(strip[:2], size.gap)
+        usable = inner[0] > _INNER_COVER * size.inner**2
+        usable &= ring[0] > _RING_COVER * (size.outer**2 - size.gap**2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            contrast = (inner[1] / inner[0] - ring[1] / ring[0]) * outer[0] / outer[2]
+        contrasts[top : top + _STRIP] = np.where(usable, contrast, np.nan)[top - start :][:_STRIP]
+    return contrasts
 
-    def sums(planes: Array, side: int) -> Array:
-        return ndimage.uniform_filter(planes, (1, side, side), mode="constant") * side**2
 
-    inner, outer = sums(sample[:2], size.inner), sums(sample, size.outer)
-    ring = outer[:2] - sums(sample[:2], size.gap)
-    usable = (inner[0] > _INNER_COVER * size.inner**2) & (
-        ring[0] > _RING_COVER * (size.outer**2 - size.gap**2)
-    )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(usable, (inner[1] / inner[0] - ring[1] / ring[0]) * outer[0] / outer[2], np.nan)
+def _square_sums(planes: Array, side: int) -> Array:
+    """Return the sum over the square of this odd side around each cell. For a mask, that is its dilation."""
+    if side == 1:
+        return planes
+    *leading, rows, columns = planes.shape
+    half = side // 2
+    padded = np.zeros((*leading, rows + side + 1, columns + half), planes.dtype)
+    padded[..., half : half + rows, half:] = planes
+    # Whole rows of memory add up fastest. The zeros that start each row also end the one before.
+    sums = padded.reshape(*leading, -1)
+    for step in columns + half, 1:
+        length = sums.shape[-1] - (side - 1) * step
+        first, second, *others = (sums[..., k * step : k * step + length] for k in range(side))
+        sums = first + second
+        for other in others:
+            sums += other
+    return sums[..., : rows * (columns + half)].reshape(*leading, rows, -1)[..., :columns]
 
 
 def _fit(measured: dict[_Size, tuple[float, float]], extent: int) -> tuple[Array, Array]:

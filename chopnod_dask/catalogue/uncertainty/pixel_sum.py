@@ -8,14 +8,12 @@ give the variance that the median adds where the sky in the ring is not flat.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...core.box import Box
 from ...core.frame import Array
-from ...imaging.robust import quick_median
 
 _REORDERING = 1.7
 """The factor c in a median's variance, c × noise × range / n. Independent pixels would give about 1.1.
@@ -24,6 +22,8 @@ _REORDERING = 1.7
 """
 _NORMAL_RANGE = 1.349
 """The interquartile range of a standard normal distribution."""
+_OUTLIER = 10.0
+"""A number of standard deviations beyond which a normal distribution has nothing in single precision."""
 
 
 class PixelSum(NamedTuple):
@@ -43,6 +43,30 @@ class PixelSums(NamedTuple):
     def each(self) -> list[PixelSum]:
         """Return the sum of each aperture on its own."""
         return [PixelSum(self.box, weights) for weights in self.weights]
+
+
+class Windows(NamedTuple):
+    """The sums of all apertures at several places, each place on a window of the same shape."""
+
+    weights: Array
+    """The weights, with the shape (places, apertures, rows, columns)."""
+    corners: Array
+    """The top row and the left column of each window, which may reach beyond the image."""
+    areas: Array
+    """The area of each aperture that has data, for which the background's median is taken off."""
+    rings: Array
+    """A row for each place with its background's pixels in rising order, which ends in at least one NaN."""
+    counts: Array
+    """The number of each place's background pixels."""
+
+    def ranked(self, ranks: Array) -> Array:
+        """Return the background pixel of the given rank at each place, or NaN if it has none."""
+        return np.asarray(self.rings[np.arange(len(ranks)), ranks])
+
+    @property
+    def medians(self) -> Array:
+        """The median of each place's background."""
+        return (self.ranked((self.counts - 1) // 2) + self.ranked(self.counts // 2)) / 2
 
 
 class Estimates(NamedTuple):
@@ -68,37 +92,42 @@ def shifted(box: Box, by: tuple[int, int]) -> Box:
 
 def median_variance_on_fit(pixel_sum: PixelSum, sky: Array, noise: float) -> float:
     """Return what the median adds to a flux's variance on a fitted sky, whose pixels err by about `noise`."""
-    ring, area = _ring(pixel_sum, sky)
-    return area**2 * _reordering(ring, noise, 0) if ring.size else 0.0
+    inside = pixel_sum.weights < 0
+    ring = np.sort(sky[inside])
+    if not ring.size:
+        return 0.0
+    spread = ring[3 * ring.size // 4] - ring[ring.size // 4]
+    return float(pixel_sum.weights[inside].sum() ** 2 * _reordering(spread, ring.size, noise))
 
 
-def median_variance_on_image(pixel_sum: PixelSum, image: Array, noise: float) -> float:
-    """Return what the median adds to a flux's variance on an image whose pixels have this `noise`.
+def median_variance_on_image(windows: Windows, noise: Array) -> Array:
+    """Return what the median adds to each flux's variance on an image whose pixels there have this `noise`.
 
     The noise also moves the median of a skewed ring towards its mean. That bias is taken to be the shift
     which the same noise would cause once more, by one of Newton's steps.
     """
-    ring, area = _ring(pixel_sum, image)
-    if not (ring.size and noise):
-        return 0.0
-    scaled = (ring - quick_median(ring)) / noise
+    counts = windows.counts
+    known = (counts[:, None] > 0) & (noise > 0)
+    noise = np.where(known, noise, 1)
+    scaled = (windows.rings - windows.medians[:, None])[:, None] / noise[..., None]
+    # The NaN at the end of each row become outliers, whose share of the sum below is known.
+    scaled = np.fmax(np.fmin(scaled, _OUTLIER), -_OUTLIER).astype(np.float32)
+    squares = scaled**2
+    # This is twice the normal distribution function less 1, to within 0.0004, and takes a tenth of its time.
+    signs = np.tanh(scaled * (0.797885 + 0.035677 * squares))
+    excess = (signs.sum(axis=2) - (windows.rings.shape[1] - counts[:, None])) / 2
     # A median that lies in a gap between the pixels has no density, and moves by less than the noise.
-    density = max(float(np.exp(-(scaled**2) / 2).sum()), 1) / math.sqrt(2 * math.pi)
-    bias = noise * float(np.sum(special.ndtr(scaled) - 0.5)) / density
-    return area**2 * (_reordering(ring, noise, _NORMAL_RANGE * noise) + bias**2)
+    density = np.maximum(np.exp(squares * -0.5).sum(axis=2), 1) / math.sqrt(2 * math.pi)
+    bias = noise * excess / density
+    # The range that a flat sky would have is left out, since the model of the error has counted it.
+    spread = (windows.ranked(3 * counts // 4) - windows.ranked(counts // 4))[:, None] - _NORMAL_RANGE * noise
+    reordering = _reordering(spread, np.maximum(counts[:, None], 1), noise)
+    return np.where(known, windows.areas**2 * (reordering + bias**2), 0)
 
 
-def _ring(pixel_sum: PixelSum, image: Array) -> tuple[Array, float]:
-    """Return the background's pixels in order, and the area for which their median is taken off."""
-    inside = pixel_sum.weights < 0
-    return np.sort(image[inside]), -float(pixel_sum.weights[inside].sum())
+def _reordering(spread: Any, count: Any, noise: Any) -> Any:
+    """Return the variance of a ring's median, from the errors that reorder the pixels near it.
 
-
-def _reordering(ring: Array, noise: float, flat: float) -> float:
-    """Return the variance of the median of a sorted ring, from the errors that reorder the pixels near it.
-
-    Among n pixels, it goes as noise × interquartile range / n. The range `flat`, which a flat sky would
-    have, is left out, since the models of the error have counted it.
+    `spread` is the interquartile range of its `count` pixels.
     """
-    spread = float(ring[3 * ring.size // 4] - ring[ring.size // 4])
-    return _REORDERING * noise * max(spread - flat, 0) / ring.size
+    return _REORDERING * noise * np.maximum(spread, 0) / count

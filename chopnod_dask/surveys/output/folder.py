@@ -44,6 +44,8 @@ class SurveyFolder:
         """The hashes of the summary, the report and the catalogue as the survey wrote them."""
         self.pictures = self._hidden / "pictures"
         """The folder of the large pictures, with a file for each field."""
+        self.photometry = self._hidden / "photometry"
+        """The folder of each field's sources and table, from which the catalogue is put together."""
         self.work = self._hidden / "work"
         """The folder of the checkpoints and the unfinished skies."""
         self._plan = self._hidden / "survey.json"

@@ -254,7 +254,7 @@ def make_result(observation: Observation, solution: Solution, settings: Settings
         header=sky_header(observation, solution, settings),
         frames=[report.as_json() for report in observation.reports],
         chi2=solution.chi2,
-        choices=solution.plan.method.choices(),
+        choices=solution.choices(),
         problems=[reworded(problem) for problem in (*observation.problems, *solution.problems)],
         restored=image(solution.restored) if solution.restored else None,
         noise=image(solution.noise) if solution.noise else None,

@@ -40,6 +40,11 @@ class BeamPattern:
         dx, dy = float(throw[0]), float(throw[1])
         return cls((dx, dy), (-dx, -dy))
 
+    def scaled(self, factor: float) -> BeamPattern:
+        """Return the pattern with its chop and its nod multiplied by a factor."""
+        (x, y), nod = self.chop, self.nod
+        return BeamPattern((x * factor, y * factor), nod and (nod[0] * factor, nod[1] * factor))
+
     @property
     def has_throw(self) -> bool:
         """Whether there are negative beams, which only `NO_THROW` lacks."""

@@ -70,6 +70,10 @@ class Frame:
     """Circles on the grid, as (x, y, radius), in which a source is missing and its other beams stand in."""
     auxiliary: bool = False
     """Whether it is a piece of an unchopped map, which helps the fit but does not count as coverage."""
+    oversampling: float = 1.0
+    """The number of pixels along an axis that share a sample of the noise, because of a resampling."""
+    binning: int = 1
+    """The side of a pixel in those of the output, by which a length is multiplied for a message."""
 
     @property
     def box(self) -> Box:

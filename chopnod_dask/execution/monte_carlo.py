@@ -80,8 +80,12 @@ def standard_deviation(
     count: int,
     seed: int,
     report: Callable[[int], None],
+    suffix: str = "",
 ) -> list[Piece]:
-    """Return each tile's standard deviation over `count` reconstructions with fresh noise."""
+    """Return each tile's standard deviation over `count` reconstructions with fresh noise.
+
+    `suffix` ends the labels under which the work is checkpointed.
+    """
     done = context.plan.method.usual_iterations
     amplitudes = [context.plan.method.noise_amplitudes(k) for k in range(len(frames))]
     # A method that models the noise sets its thresholds by it.
@@ -95,14 +99,14 @@ def standard_deviation(
     substore = context.store.substore()
     moments: Sequence[Piece | None] = [None] * len(skies)
     first = 0
-    restored = context.restore(_LABEL, substore)
+    restored = context.restore(_LABEL + suffix, substore)
     if restored:
         moments = restored[0]
         first = restored[1].done
     group = plan.concurrent_solves
     for start in range(first, count, group):
         numbers = range(start, min(start + group, count))
-        solves = [start_solve(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
+        solves = [start_solve(context, _with_noise(sources, seed, n), f"noise-{n}{suffix}") for n in numbers]
         iterate(context, solves, report, before=done + start * plan.method.usual_iterations)
         graph = Graph()
         previous = substore
@@ -121,7 +125,7 @@ def standard_deviation(
         for solve in solves:
             solve.release()
         if checkpoint and (checkpoint.due() or any(solve.checkpointed for solve in solves)):
-            context.save(_LABEL, summed, numbers.stop)
+            context.save(_LABEL + suffix, summed, numbers.stop)
             for solve in solves:
                 checkpoint.forget(solve.label)
     graph = Graph()

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
+from ..imaging.rebinning import binned_box
 from ..io.scratch import Piece, Store, TiledImage
 from ..kernels.sums import squares_and_count
-from ..methods.base import Block, Chi2Sums, FrameImages, Method, Patch, reduced_chi2
+from ..methods.base import Block, Chi2Sums, Choices, FrameImages, Method, Patch, reduced_chi2
 from ..methods.resident import Convergence
 from .plan import ExecutionPlan
 from .runner import Graph
@@ -23,6 +24,11 @@ from .tasks import StoredBlock, TileState, gather_state
 
 _POOR_FIT = 2.0
 """The reduced χ² of a frame above which the user is warned."""
+_LENGTHS = dict.fromkeys(("offsets", "dx", "dy", "shift", "beam_fwhm", "CNMFWHM"), 1) | {
+    "blur_x": 2,
+    "blur_y": 2,
+}
+"""The power of a length that each of these choices and cards of the default method is."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,36 @@ class Solution:
     """The residual and the noise of an unchopped map, over the grid and the margin."""
     from_old_checkpoint: bool = False
     """Whether the iterations began anew from the sky that an older release saved."""
+    binning: int = 1
+    """The side, in pixels, of the bins in which the frames were fitted. `plan` is in those bins."""
+
+    def models(self) -> list[Choices]:
+        """Return what photometry needs of each frame's model, in the fit's bins; empty if there is none."""
+        grid = Box.of(self.plan.shape)
+        models = []
+        for number, frame in enumerate(self.frames):
+            model = self.plan.method.stored_model(number)
+            box = binned_box(frame.box, self.binning // frame.binning).overlap(grid)
+            binning = {"binning": self.binning} if self.binning > 1 else {}
+            models.append({"box": list(box), **model, **binning} if model else {})
+        return models
+
+    def choices(self) -> Choices:
+        """Return the method's parameters, whether given or chosen, with lengths in the frames' pixels."""
+        choices = self.plan.method.choices()
+        if self.binning == 1:
+            return choices
+        return {**_in_pixels(choices, self.binning), "binning": self.binning}
+
+    def cards(self) -> dict[str, tuple[Any, str]]:
+        """Return the values and comments of the method's cards, with lengths in the frames' pixels."""
+        cards = {
+            key: (value * self.binning ** _LENGTHS[key] if key in _LENGTHS else value, comment)
+            for key, (value, comment) in self.plan.method.cards().items()
+        }
+        if self.binning > 1:
+            cards["CNBIN"] = self.binning, "[pixel] side of the bins that were fitted"
+        return cards
 
     @property
     def backgrounds(self) -> list[TiledImage]:
@@ -83,6 +119,12 @@ class Solution:
     def problems(self) -> list[Problem]:
         """Return the method's warnings and notes, and any about how well its fit ended."""
         problems = list(self.plan.method.problems)
+        if self.binning > 1:
+            cause = (
+                "neighbouring pixels share their noise, as after a resampling, so the sky was fitted "
+                f"in bins of {self.binning} × {self.binning} px"
+            )
+            problems.append(note("binned", cause, binning=self.binning))
         if self.from_old_checkpoint:
             cause = "resumed from the sky in an older release's checkpoint, with the iterations begun anew"
             problems.append(note("old-checkpoint", cause))
@@ -107,6 +149,15 @@ class Solution:
                 doubtful("poor-fit", cause, self.plan.method.remedy, file=name, chi2=float(worst))
             )
         return problems
+
+
+def _in_pixels(value: Any, binning: int, name: str = "") -> Any:
+    """Return choices, or the part of them that has this name, with their lengths in pixels and not bins."""
+    if isinstance(value, dict):
+        return {key: _in_pixels(each, binning, key) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_in_pixels(each, binning, name) for each in value]
+    return value * binning ** _LENGTHS[name] if name in _LENGTHS else value
 
 
 class TileFrameFit(NamedTuple):

@@ -39,7 +39,7 @@ def check_headers(names: Sequence[str], headers: Sequence[Keywords], options: Re
                     file=name,
                     other=other_name,
                 )
-        seen.setdefault(repr((band.wavelength, band.filters)), (name, band))
+        seen.setdefault(band.key, (name, band))
 
 
 def check_repeats(images: Sequence[Image], frames: Sequence[Frame]) -> None:

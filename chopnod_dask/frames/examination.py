@@ -16,16 +16,18 @@ from .defects.screening import mend
 from .inspection import FrameReport
 from .instruments.base import DifferenceImage
 from .instruments.registry import refuse_spectrum
-from .pattern import Fallback, Settled, check_header_pattern, searched_image, settle_pattern
+from .pattern import Fallback, Settled, check_header_pattern, settle_pattern
 from .scale import Scale, settle_scale
 from .throws.detection import oriented
-from .throws.search import shows_reversed
+from .throws.searched import SearchedFrame
 
 
 def mended(difference: DifferenceImage) -> DifferenceImage:
-    """Return a difference image without its detector's defects, and with its saturated cores listed."""
+    """Return a difference image without its detector's defects, with its cores and oversampling known."""
     screened = mend(difference.image)
-    return difference._replace(image=screened.image, saturated=tuple(screened.cores))
+    return difference._replace(
+        image=screened.image, saturated=tuple(screened.cores), oversampling=screened.oversampling
+    )
 
 
 def examine(
@@ -50,6 +52,7 @@ def examine(
         image.variance,
         scale.factor,
         channel_period=difference.channel_period,
+        oversampling=difference.oversampling,
     )
     return frame, _report(difference, settled, scale)
 
@@ -97,7 +100,7 @@ def _evidence_of_wrong_sign(
         return "its four beams lie where the header says but have the opposite signs"
     if not settled.pattern.has_throw or (detection and detection.complete and settled.confirmed):
         return None
-    if shows_reversed(searched_image(difference).pixels, settled.pattern):
+    if SearchedFrame.of(difference).shows_reversed(settled.pattern):
         return "its sources are negative and have positive beams where the throw puts negative ones"
     return None
 
@@ -139,5 +142,6 @@ def _report(difference: DifferenceImage, settled: Settled, scale: Scale) -> Fram
         has_variance=image.variance is not None,
         problems=tuple(problems),
         saturated=difference.saturated,
+        oversampling=difference.oversampling,
         repeats=difference.averaging.as_json() if difference.averaging else None,
     )

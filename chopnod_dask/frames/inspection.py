@@ -39,6 +39,8 @@ class FrameReport:
     problems: tuple[Problem, ...] = ()
     saturated: tuple[Core, ...] = ()
     """The saturated cores. In an `Observation` they are on the pixels of its grid."""
+    oversampling: int = 1
+    """The number of pixels along an axis that share a sample of the noise."""
     repeats: dict[str, Any] | None = None
     """How a raw observation was averaged, as `Averaging.as_json` gives it."""
 
@@ -61,6 +63,7 @@ class FrameReport:
             "notes": note_texts(self.problems),
             "problems": [problem.as_json() for problem in self.problems],
             "saturated": [[round(value, 2) for value in core] for core in self.saturated],
+            "oversampling": self.oversampling,
             "repeats": self.repeats,
         }
 
@@ -96,6 +99,8 @@ class FrameReport:
             if self.has_variance
             else "none given",
         }
+        if self.oversampling > 1:
+            facts["resampled"] = f"about {self.oversampling} × {self.oversampling} px share their noise"
         if self.repeats:
             facts["repeats"] = _repeats_in_words(self.repeats)
         rows = [*facts.items(), *(("note", text) for text in note_texts(self.problems))]

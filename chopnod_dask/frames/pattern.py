@@ -8,28 +8,20 @@ beam overrule them.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..core.beams import NO_THROW, BeamPattern, Offset
-from ..core.box import Box
 from ..core.errors import InputError, usage_error
-from ..core.frame import Array, Pixels, read_box
 from ..core.limits import pattern_fault
 from ..core.problems import Problem, doubtful, wrong
-from ..imaging.cosmic_rays import despiked
-from ..imaging.registration import band_pass
 from ..io.images import Image
 from ..io.wcs import sky_offset
 from ..options.reading import Nod, ReadOptions, with_nod
-from .defects.saturation import CoresFilled
 from .inspection import in_words
 from .instruments.base import DifferenceImage, carded_pattern
-from .throws import constants
 from .throws.detection import Detection, agrees, oriented
-from .throws.search import Verdict, check_pattern, find_pattern, judge, negative_source, window_for
+from .throws.search import Verdict
+from .throws.searched import SearchedFrame
 
 
 class Fallback(NamedTuple):
@@ -72,43 +64,31 @@ def settle_pattern(
     `options` are this frame's own, as `ReadOptions.for_each` gives them. The error has the code no-throw if
     nothing gives a throw and the pixels object to all `fallbacks`.
     """
-    image = searched_image(difference)
+    image = difference.image
+    frame = SearchedFrame.of(difference)
     chopping = difference.chopping
     throw = _given(image, "throw", options.throw, options.throw_arcsec)
     nod = _given(image, "nod", options.nod, options.nod_arcsec)
     if throw == "none":
-        return _obeyed(image, NO_THROW, "--throw")
+        return _obeyed(frame, NO_THROW, "--throw")
     if chopping.fault:
         raise InputError(
             f"{image.name}: {chopping.fault}, or --throw none to take it as it is", code="merged-product"
         )
     if isinstance(throw, tuple):
         source = "--throw" if options.throw else "--throw-arcsec"
-        return _obeyed(image, with_nod(throw, nod or _stated_nod(difference)), source)
+        return _obeyed(frame, with_nod(throw, nod or _stated_nod(difference)), source)
     carded = carded_pattern(image)
     if carded:
-        settled = _obeyed(image, _nodded(carded, nod), "CHOPDX and CHOPDY")
+        settled = _obeyed(frame, _nodded(carded, nod), "CHOPDX and CHOPDY")
     elif chopping.pattern is None:
-        detection = find_pattern(image.pixels)
-        return _measured(image, detection, nod) if detection else _fallen_back(image, fallbacks)
+        detection = frame.find()
+        return _measured(frame, detection, nod) if detection else _fallen_back(frame, fallbacks)
     elif nod or not chopping.pattern.has_throw:
-        settled = _obeyed(image, _nodded(chopping.pattern, nod), chopping.source)
+        settled = _obeyed(frame, _nodded(chopping.pattern, nod), chopping.source)
     else:
-        settled = _checked(image, _usable(image, chopping.pattern), chopping.source, chopping.caveat)
+        settled = _checked(frame, _usable(frame, chopping.pattern), chopping.source, chopping.caveat)
     return settled._replace(from_header=True)
-
-
-def objection(pixels: Pixels, pattern: BeamPattern) -> str | None:
-    """Return why a frame cannot have this pattern, if its pixels tell. A faint frame objects to nothing.
-
-    It objects to a throw if a bright source lacks its negative beams, and to `NO_THROW` if it shows a
-    negative source that needs one.
-    """
-    if pattern.has_throw:
-        verdict = _judge(pixels, pattern)
-        return verdict.value if verdict is Verdict.CONTRADICTED else None
-    place = negative_source(pixels)
-    return place and f"it shows a negative source near x, y = {place[0]:g}, {place[1]:g}"
 
 
 def check_header_pattern(difference: DifferenceImage, settled: Settled) -> None:
@@ -117,16 +97,16 @@ def check_header_pattern(difference: DifferenceImage, settled: Settled) -> None:
         settled.from_header and any(problem.code == "throw-contradicted" for problem in settled.problems)
     ):
         return
-    pixels = searched_image(difference).pixels
+    frame = SearchedFrame.of(difference)
     pattern = settled.pattern
     detection = settled.detection
     if detection:
         # Real beams miss their places by a little, which the default method corrects.
-        certain = _judge(pixels, pattern) is Verdict.CONTRADICTED
+        certain = frame.judge(pattern) is Verdict.CONTRADICTED
         seen = f"the pixels show a {in_words(oriented(detection.pattern, pattern))}"
     else:
         # A neighbour can fill the brightest source's beam, but then its own beams show.
-        certain = negative_source(pixels) is None and _is_positive(_middle(pixels, pattern))
+        certain = frame.negative_source() is None and frame.is_positive(pattern)
         seen = "the pixels show no negative beam"
     if certain:
         raise InputError(
@@ -136,34 +116,6 @@ def check_header_pattern(difference: DifferenceImage, settled: Settled) -> None:
             file=difference.image.name,
             throw=list(pattern.chop),
         )
-
-
-def searched_image(difference: DifferenceImage) -> Image:
-    """Return the image in which beams are looked for, which has a guess in place of each saturated core."""
-    image = difference.image
-    if not difference.saturated:
-        return image
-    return replace(image, pixels=CoresFilled(image.pixels, difference.saturated), variance=None)
-
-
-def _judge(pixels: Pixels, pattern: BeamPattern) -> Verdict:
-    """Judge a pattern by the pixels, without taking a cosmic ray for a source that lacks its beams."""
-    verdict = judge(pixels, pattern)
-    if verdict is Verdict.CONTRADICTED:
-        image = _middle(pixels, pattern)
-        verdict = judge(np.where(np.isnan(image), np.nan, despiked(image)), pattern)
-    return verdict
-
-
-def _middle(pixels: Pixels, pattern: BeamPattern) -> Array:
-    """Read the part of a frame in which a pattern is judged."""
-    return read_box(pixels, Box.of(pixels.shape), window_for(pixels, pattern), np.float64)
-
-
-def _is_positive(image: Array) -> bool:
-    """Return whether no trough is deep enough to be a beam of the highest peak, however crowded the field."""
-    band = np.nan_to_num(band_pass(image))
-    return bool(-band.min() < 2 * constants.SHALLOWEST * band.max())
 
 
 def _nodded(stated: BeamPattern, nod: Nod | None) -> BeamPattern:
@@ -196,16 +148,16 @@ def _stated_nod(difference: DifferenceImage) -> Nod | None:
     return None if stated is None or stated.symmetric or not stated.has_throw else stated.nod or "none"
 
 
-def _usable(image: Image, pattern: BeamPattern) -> BeamPattern:
+def _usable(frame: SearchedFrame, pattern: BeamPattern) -> BeamPattern:
     fault = pattern_fault(pattern)
     if fault:
-        raise InputError(f"{image.name}: {fault}", code="bad-throw")
+        raise InputError(f"{frame.name}: {fault}", code="bad-throw")
     return pattern
 
 
-def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
-    if not _usable(image, pattern).has_throw:
-        place = negative_source(image.pixels)
+def _obeyed(frame: SearchedFrame, pattern: BeamPattern, source: str) -> Settled:
+    if not _usable(frame, pattern).has_throw:
+        place = frame.negative_source()
         problems: tuple[Problem, ...] = ()
         if place:
             cause = (
@@ -214,9 +166,9 @@ def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
             )
             problems = (wrong("negative-source", cause, place=list(place)),)
         return Settled(pattern, source, None, problems, confirmed=False)
-    detection = check_pattern(image.pixels, pattern)
+    detection = frame.check(pattern)
     if detection is None:
-        return _judged(image, pattern, source)
+        return _judged(frame, pattern, source)
     if not agrees(pattern, detection):
         return Settled(
             pattern, source, detection, (_conflict(pattern, source, detection, obeyed=True),), False
@@ -224,9 +176,9 @@ def _obeyed(image: Image, pattern: BeamPattern, source: str) -> Settled:
     return Settled(pattern, source, detection)
 
 
-def _judged(image: Image, pattern: BeamPattern, source: str, caveat: str = "") -> Settled:
+def _judged(frame: SearchedFrame, pattern: BeamPattern, source: str, caveat: str = "") -> Settled:
     """Judge a stated pattern, where a blind search has found none."""
-    verdict = _judge(image.pixels, pattern)
+    verdict = frame.judge(pattern)
     warnings = []
     if verdict is Verdict.CONTRADICTED:
         cause = (
@@ -241,9 +193,9 @@ def _judged(image: Image, pattern: BeamPattern, source: str, caveat: str = "") -
     return Settled(pattern, source, None, tuple(warnings), verdict is Verdict.CONFIRMED)
 
 
-def _fallen_back(image: Image, fallbacks: Sequence[Fallback]) -> Settled:
+def _fallen_back(frame: SearchedFrame, fallbacks: Sequence[Fallback]) -> Settled:
     for pattern, source in fallbacks:
-        if not pattern.has_throw and not objection(image.pixels, pattern):
+        if not pattern.has_throw and not frame.negative_source():
             warning = doubtful(
                 "throw-missing",
                 "its throw is not known, so it is taken to have no negative beams; "
@@ -252,26 +204,26 @@ def _fallen_back(image: Image, fallbacks: Sequence[Fallback]) -> Settled:
             return Settled(NO_THROW, source, None, (warning,), confirmed=False, fell_back=True)
         if not pattern.has_throw:
             continue
-        verdict = _judge(image.pixels, _usable(image, pattern))
+        verdict = frame.judge(_usable(frame, pattern))
         if verdict is not Verdict.CONTRADICTED:
             return Settled(pattern, source, None, (), verdict is Verdict.CONFIRMED, fell_back=True)
     cause = "the header gives no throw and the pixels show no significant one"
-    place = negative_source(image.pixels)
+    place = frame.negative_source()
     if place:
         cause += f", though it shows a negative source near x, y = {place[0]:g}, {place[1]:g}"
     raise InputError(
         cause,
         "give --throw DX,DY, or --throw none if no negative beam is on the frame",
         code="no-throw",
-        file=image.name,
+        file=frame.name,
         place=place and list(place),
     )
 
 
-def _checked(image: Image, stated: BeamPattern, source: str, caveat: str) -> Settled:
-    detection = find_pattern(image.pixels)
+def _checked(frame: SearchedFrame, stated: BeamPattern, source: str, caveat: str) -> Settled:
+    detection = frame.find()
     if detection is None:
-        return _judged(image, stated, source, caveat)
+        return _judged(frame, stated, source, caveat)
     seen = oriented(detection.pattern, stated)
     if agrees(stated, detection):
         if detection.complete and len(seen.beams) == len(stated.beams):
@@ -292,7 +244,7 @@ def _conflict(stated: BeamPattern, source: str, detection: Detection, *, obeyed:
     return doubtful("throw-overruled", f"{cause}; using the latter", **values)
 
 
-def _measured(image: Image, detection: Detection, nod: Nod | None) -> Settled:
+def _measured(frame: SearchedFrame, detection: Detection, nod: Nod | None) -> Settled:
     pattern = detection.pattern
     warnings = []
     if isinstance(nod, tuple):
@@ -304,7 +256,7 @@ def _measured(image: Image, detection: Detection, nod: Nod | None) -> Settled:
     if nod and (len(pattern.beams) != len(detection.pattern.beams) or not agrees(pattern, detection)):
         shown = in_words(detection.pattern)
         raise InputError(
-            f"{image.name}: the pixels show a {shown}; with that nod, give the throw too", code="bad-throw"
+            f"{frame.name}: the pixels show a {shown}; with that nod, give the throw too", code="bad-throw"
         )
     if len(pattern.beams) == 4 and not nod:
         cause = (
@@ -317,4 +269,4 @@ def _measured(image: Image, detection: Detection, nod: Nod | None) -> Settled:
             "some beams are off the frame or too faint to see, so the throw that the pixels show is less sure"
         )
         warnings.append(doubtful("beams-unseen", cause))
-    return Settled(_usable(image, pattern), "the pixels", detection, tuple(warnings))
+    return Settled(_usable(frame, pattern), "the pixels", detection, tuple(warnings))

@@ -26,6 +26,7 @@ from ..core.limits import MAX_OFFSET
 from ..core.parallel import ParallelMap
 from ..imaging.cosmic_rays import despiked
 from ..imaging.peaks import cross_correlation
+from ..imaging.rebinning import Binned
 from ..io.images import Image
 from ..io.keywords import Keywords
 from ..io.wcs import is_celestial
@@ -136,6 +137,10 @@ def overlay(reference: Frame, other: Frame, *, trusted: bool) -> Overlay:
 
     Unless the reference is `trusted`, its peaks may be artefacts, so it must also lack those of the other.
     """
+    factor = round(max(reference.oversampling, other.oversampling))
+    if factor > 1:
+        seen = overlay(_binned(reference, factor), _binned(other, factor), trusted=trusted)
+        return seen._replace(displacement=seen.displacement * factor)
     whole = Overlay(Agreement.UNKNOWN)
     if not _have_same_beams(reference, other):
         # Undersampled stars pass for cosmic rays, and which of them do depends on the beams around them.
@@ -145,6 +150,12 @@ def overlay(reference: Frame, other: Frame, *, trusted: bool) -> Overlay:
     seen = _compare(*_comparable_images(reference, other, despike=True), trusted=trusted)
     objects = seen.agreement in (Agreement.DIFFERENT, Agreement.OPPOSITE) or seen.displacement
     return whole if objects and whole.agreement is Agreement.SAME else seen
+
+
+def _binned(frame: Frame, factor: int) -> Frame:
+    return Frame(
+        frame.name, Binned(frame.pixels, factor), frame.pattern.scaled(1 / factor), scale=frame.scale
+    )
 
 
 def _compare(reference: Array, other: Array, *, trusted: bool) -> Overlay:

@@ -63,6 +63,11 @@ class Band(NamedTuple):
     """Each keyword that names a filter in the beam, with that name."""
 
     @property
+    def key(self) -> str:
+        """What headers of one band have in common. It is text, because NaN equals nothing."""
+        return repr((self.wavelength, self.filters))
+
+    @property
     def label(self) -> str:
         """A short name for the band that can be part of a file's name, such as `19.7um` or `PAH1`."""
         return self.name if self.name or math.isnan(self.wavelength) else f"{self.wavelength:g}um"
@@ -116,10 +121,8 @@ def band_groups(headers: Sequence[Keywords]) -> list[list[int]]:
     bands: dict[str, Band] = {}
     for index, header in enumerate(headers):
         band = band_of(header)
-        # The key is text, because NaN equals nothing.
-        key = repr((band.wavelength, band.filters))
-        bands[key] = band
-        indices.setdefault(key, []).append(index)
+        bands[band.key] = band
+        indices.setdefault(band.key, []).append(index)
     groups: list[list[str]] = []
     # Those that say the most come first, so that they found the groups.
     for key in sorted(bands, key=lambda key: (math.isnan(bands[key].wavelength), -len(bands[key].filters))):

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.old_problems import old_note, old_warning
 from ..core.problems import Problem
+from ..imaging.rebinning import Binned, binned_box, circle_in_bins
 from .hdus import Hdu
 from .images import InputFile, open_input
 from .keywords import Keywords
@@ -84,6 +85,34 @@ class StoredOutput:
     """The table PARAMETERS, with its values decoded."""
     problems: Sequence[Problem]
     """The warnings and notes of the whole run, those of the frames included."""
+
+    @property
+    def binning(self) -> int:
+        """The side, in pixels, of the bins in which the frames were fitted, and in which their models are."""
+        model = self.inputs[0].model if self.inputs else None
+        factor = model.get("binning") if isinstance(model, dict) else None
+        return factor if isinstance(factor, int) and factor > 1 else 1
+
+    def in_bins(self) -> StoredOutput:
+        """Return the output as the fit made it, before its images were put back on the frames' pixels."""
+        factor = self.binning
+
+        def layer(stored: StoredLayer) -> StoredLayer:
+            origin = stored.box.top, stored.box.left
+            return StoredLayer(lambda: Binned(stored.open(), factor, origin), binned_box(stored.box, factor))
+
+        def frame(stored: StoredFrame) -> StoredFrame:
+            cores = [circle_in_bins(core, factor) for core in stored.report.get("saturated") or ()]
+            report = stored.report | {"saturated": cores}
+            return stored._replace(pattern=stored.pattern.scaled(1 / factor), report=report)
+
+        beam = self.keywords.number("CNMFWHM")
+        return replace(
+            self,
+            keywords=self.keywords.updated({"CNMFWHM": beam / factor} if beam else {}),
+            layers={key: layer(each) for key, each in self.layers.items()},
+            inputs=list(map(frame, self.inputs)),
+        )
 
     def image(self, name: str, number: int = 1) -> Pixels | None:
         """Open the image of this name, if there is one. Frames are numbered from 1."""
@@ -175,6 +204,7 @@ def _assembled(
 def _frame(row: Mapping[str, Any]) -> StoredFrame:
     chop, nod = _offset(row["CHOPDX"], row["CHOPDY"]), _offset(row["NODDX"], row["NODDY"])
     report = dict(json.loads(row["REPORT"]))
+    model = row.get("MODEL", row.get("BINMODEL"))
     return StoredFrame(
         name=row["FILE"],
         pattern=NO_THROW if chop is None else BeamPattern(chop, nod),
@@ -182,7 +212,7 @@ def _frame(row: Mapping[str, Any]) -> StoredFrame:
         noise=float(row["NOISE"] or 0),
         report=report,
         problems=stored_problems(report),
-        model=json.loads(row["MODEL"]) if "MODEL" in row else None,
+        model=None if model is None else json.loads(model),
     )
 
 

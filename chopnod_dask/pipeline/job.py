@@ -149,11 +149,13 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
         )
         plan = reconstruction.plan(observation.frames, observation.shape, capacity)
     rows, columns = observation.shape
+    binning = reconstruction.binning(observation.frames)
+    bins = f", fitted in bins of {binning} × {binning} px, which the lines below count" if binning > 1 else ""
     return [
         *(report.describe() for report in observation.reports),
         *note_texts(observation.problems),
         *(f"warning: {warning}" for warning in warning_texts(observation.problems)),
-        f"grid      {columns} × {rows} px",
+        f"grid      {columns} × {rows} px{bins}",
         f"method    {job.settings.method}, {plan.method.usual_iterations} iterations",
         *plan.lines(),
     ]

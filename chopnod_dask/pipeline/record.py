@@ -47,7 +47,7 @@ def make_product(
         **given(reading),
         "method": settings.method,
         **given(settings),
-        **solution.plan.method.choices(),
+        **solution.choices(),
         "warnings": warning_texts(problems),
         "notes": note_texts(problems),
         "problems": [problem.as_json() for problem in problems],
@@ -103,7 +103,7 @@ def sky_header(observation: Observation, solution: Solution, settings: Settings)
         header["CNCONVER"] = convergence.reached, "whether that is within the tolerance"
     if solution.chi2 is not None and math.isfinite(solution.chi2):
         header["CNCHI2"] = float(f"{solution.chi2:.6g}"), "reduced chi-squared of the fit"
-    header.update(solution.plan.method.cards())
+    header.update(solution.cards())
     return header
 
 
@@ -149,13 +149,10 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
     ]
     table: dict[str, list[Any]] = {name: [row[name] for row in rows] for name in rows[0]}
     table["REPORT"] = json_column([report.as_json() for report in observation.reports])
-    models = []
-    for number, residual in enumerate(solution.residuals):
-        model = solution.plan.method.stored_model(number)
-        if model:
-            models.append({"box": list(residual.box), **model})
-    if models:
-        table["MODEL"] = json_column(models)
+    models = solution.models()
+    if any(models):
+        # Under another name, since a release that knows no bins would take them for pixels.
+        table["MODEL" if solution.binning == 1 else "BINMODEL"] = json_column(models)
     return table
 
 

@@ -123,7 +123,7 @@ def summarise(output: Path, observation: Observation, solution: Solution, method
         throws=[(in_words(report.pattern), report.throw_from) for report in observation.reports],
         method=method,
         iterations=solution.iterations,
-        choices=solution.plan.method.choices(),
+        choices=solution.choices(),
         history=solution.history,
         chi2=solution.chi2,
         problems=[*observation.problems, *solution.problems],

@@ -12,7 +12,9 @@ from chopnod_dask import InputError, inspect, reconstruct
 from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
 from chopnod_dask.execution.runner import Runner
 from chopnod_dask.frames.observation import load_observation
-from chopnod_dask.frames.pattern import Fallback, objection
+from chopnod_dask.frames.pattern import Fallback
+from chopnod_dask.frames.throws.search import Verdict
+from chopnod_dask.frames.throws.searched import SearchedFrame
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.options.settings import Settings
 from chopnod_dask.pipeline.job import Job, run_job
@@ -119,6 +121,11 @@ def test_a_frame_whose_throw_is_not_found_keeps_its_scale_when_repeated(tmp_path
     first = load_observation([path], ReadOptions(), tmp_path, (NONE,))
     again = load_observation([path], first.options, tmp_path)
     assert first.frames[0].scale == again.frames[0].scale == scale
+
+
+def objection(pixels, pattern):
+    frame = SearchedFrame("frame", pixels)
+    return frame.judge(pattern) is Verdict.CONTRADICTED if pattern.has_throw else frame.negative_source()
 
 
 def test_objections():

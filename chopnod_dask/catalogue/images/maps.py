@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -27,7 +28,9 @@ from ...io.keywords import Keywords
 from ...io.scratch import Cached
 from ...io.stored import StoredOutput, is_output, output_in
 from .noise_map import NoiseMap
-from .residuals import FrameResidual, MapResidual
+
+if TYPE_CHECKING:
+    from .residuals import FrameResidual, MapResidual
 
 _SKIES = "SKY", "RESTORED"
 """The images of an output that stand for the whole output when a user names one of them."""
@@ -69,6 +72,10 @@ class Maps:
     """The warnings about the image, with those of the run that made it."""
     extents: Mapping[Problem, Box] = field(default_factory=dict)
     """The part of the grid that a frame's beams see, for each warning that is about one frame."""
+    binning: int = 1
+    """The side, in pixels, of the bins in which an output's frames were fitted."""
+    binned: Maps | None = None
+    """The same output in those bins, if they are larger than a pixel. Only it then has the residuals."""
 
     @property
     def box(self) -> Box:
@@ -127,6 +134,16 @@ def reconstruction_maps(output: StoredOutput) -> Maps:
         from .refit import refitted  # It loads all that reconstructs.
 
         output = refitted(output)
+    maps = _stored_maps(output)
+    if output.binning == 1:
+        return maps
+    return replace(
+        maps, residuals=(), unchopped=None, binning=output.binning, binned=_stored_maps(output.in_bins())
+    )
+
+
+def _stored_maps(output: StoredOutput) -> Maps:
+    from .residuals import FrameResidual, MapResidual  # A plain image need not wait for Numba.
 
     @lru_cache(maxsize=_OPEN_LAYERS)
     def layers(name: str, number: int) -> Pixels | None:
@@ -171,7 +188,7 @@ def reconstruction_maps(output: StoredOutput) -> Maps:
 def plain_maps(image: Image) -> Maps:
     """Return what photometry needs of any other image, or refuse one that would give wrong fluxes."""
     _refuse_part_of_output(image)
-    image, cores, clipped = screen(image)
+    image, cores, clipped, _ = screen(image)
     throw_missing = _may_have_beams(image)
     measured = Cached(image.pixels)
     noise = NoiseMap(measured, image.variance)

@@ -20,6 +20,7 @@ from ...core.errors import InputError
 from ...core.frame import Array, Frame, Pixels, read_box
 from ...execution.reconstruction import Reconstruction
 from ...execution.runner import Runner
+from ...imaging.oversampling import oversampling
 from ...io.scratch import TiledImage
 from ...io.stored import StoredLayer, StoredOutput
 from ...kernels.forward import chop
@@ -51,11 +52,11 @@ def refitted(output: StoredOutput) -> StoredOutput:
         ("MARGIN", 1): solution.margin,
     }
     inputs = []
-    for index, (frame, residual) in enumerate(zip(output.inputs, solution.residuals, strict=True)):
+    fitted = zip(output.inputs, solution.residuals, solution.models(), strict=True)
+    for index, (frame, residual, model) in enumerate(fitted):
         own = {"RESIDUAL": residual, **solution.layers[index]}
         images |= {(name, index + 1): pixels for name, pixels in own.items()}
-        model = solution.plan.method.stored_model(index)
-        inputs.append(frame._replace(model={"box": list(residual.box), **model} if model else None))
+        inputs.append(frame._replace(model=model or None))
     layers = {key: StoredLayer.of(pixels) for key, pixels in images.items() if pixels}
     kept = [problem for problem in output.problems if problem.code not in _ABOUT_THE_FIT]
     return replace(output, layers=layers, inputs=inputs, problems=[*kept, *solution.problems])
@@ -80,7 +81,10 @@ def stored_frames(output: StoredOutput) -> list[Frame]:
         pixels = _RebuiltFrame(residual.open(), residual.box, sky.open(), sky.box, frame.pattern, fills_holes)
         origin = residual.box.top, residual.box.left
         saturated = tuple(map(tuple, frame.report.get("saturated") or ()))
-        frames.append(Frame(frame.name, pixels, frame.pattern, origin=origin, saturated=saturated))
+        factor = frame.report.get("oversampling") or oversampling(pixels)
+        frames.append(
+            Frame(frame.name, pixels, frame.pattern, origin=origin, saturated=saturated, oversampling=factor)
+        )
     return frames
 
 

@@ -11,6 +11,8 @@ from ...core.box import Box, section_box
 from ...core.errors import InputError
 from ...core.frame import Array, Pixels, read_box
 from ...core.problems import Problem, abridged, doubtful, note
+from ...imaging.oversampling import oversampling
+from ...imaging.rebinning import Binned, from_bins
 from ...imaging.sample import strips, windows
 from ...io.images import Image
 from ...io.pixels import Cropped, Section
@@ -42,6 +44,8 @@ class Screened(NamedTuple):
     """The circles in which sources are saturated."""
     clipped: bool = False
     """Whether it is a fit or a model that stops at zero. Its zeros are then sky, and it shows no noise."""
+    oversampling: int = 1
+    """The number of a frame's pixels along an axis that share a sample of the noise."""
 
 
 def screen(image: Image, box: Box | None = None) -> Screened:
@@ -80,19 +84,53 @@ class _WithoutZeros:
 def mend(image: Image) -> Screened:
     """Take a detector's defects out of a frame. Each section is corrected only when it is read."""
     image = _without_wrapping(image)
+    factor = oversampling(image.pixels)
+    if factor > 1:
+        return _mend_resampled(image, factor)
     noise = measure_noise(image.pixels)
     if noise is None:
         return Screened(image, [])
     image, cores = _blank_bad_pixels(image, noise, Box.of(image.pixels.shape))
-    if cores:
-        places = abridged((f"{core.x:.0f}, {core.y:.0f}" for core in cores), 4, "; ")
-        cause = (
-            f"is saturated at x, y = {places}. Those pixels are left out, so a source's flux comes from "
-            "its other beams, and is too low if they are saturated too"
-        )
-        warning = doubtful("saturated", cause, cores=[list(map(float, core)) for core in cores])
-        image = _corrected(image, image.pixels, warning)
-    return Screened(_without_crosstalk(image, noise), cores)
+    return Screened(_without_crosstalk(_warned_of_cores(image, cores), noise), cores)
+
+
+def _mend_resampled(image: Image, factor: int) -> Screened:
+    """Find a frame's defects in bins with independent noise. Its lines are no longer those of a readout."""
+    extent = Box.of(image.pixels.shape)
+    # Padding must go first, or it would dilute the bins along the edge of the data.
+    samples = np.array([read_box(image.pixels, extent, box, float) for box in windows(image.pixels, _WINDOW)])
+    if is_padded_with_zeros(samples):
+        image = replace(image, pixels=_WithoutZeros(image.pixels))
+    bins = Image(image.name, Binned(image.pixels, factor), image.keywords)
+    noise = measure_noise(bins.pixels)
+    if noise is None:
+        return Screened(image, [], oversampling=factor)
+    bins, found = _blank_bad_pixels(bins, noise, Box.of(bins.pixels.shape))
+    if isinstance(bins.pixels, Blanked):
+        runs = (bins.pixels.runs * factor).repeat(factor, axis=0)
+        runs[:, 0] += np.arange(len(runs)) % factor
+        image = replace(image, pixels=Blanked(image.pixels, runs[np.argsort(runs[:, 0], kind="stable")]))
+    for problem in bins.problems:
+        image = _corrected(image, image.pixels, _dead_pixels(problem.values["count"] * factor**2))
+    cores = [Core(*from_bins(np.array([x, y]), factor).tolist(), radius * factor) for x, y, radius in found]
+    return Screened(_warned_of_cores(image, cores), cores, oversampling=factor)
+
+
+def _warned_of_cores(image: Image, cores: list[Core]) -> Image:
+    if not cores:
+        return image
+    places = abridged((f"{core.x:.0f}, {core.y:.0f}" for core in cores), 4, "; ")
+    cause = (
+        f"is saturated at x, y = {places}. Those pixels are left out, so a source's flux comes from "
+        "its other beams, and is too low if they are saturated too"
+    )
+    warning = doubtful("saturated", cause, cores=[list(map(float, core)) for core in cores])
+    return _corrected(image, image.pixels, warning)
+
+
+def _dead_pixels(count: int) -> Problem:
+    cause = f"{count} pixels that hold a constant are taken as dead or outside the data"
+    return note("dead-pixels", cause, count=count)
 
 
 def _corrected(image: Image, pixels: Pixels, problem: Problem) -> Image:
@@ -175,8 +213,7 @@ def _blank_bad_pixels(image: Image, noise: NeighbourNoise, extent: Box) -> tuple
     if dead or cores:
         image = replace(image, pixels=Blanked(image.pixels, np.concatenate(runs)))
     if dead:
-        cause = f"{dead} pixels that hold a constant are taken as dead or outside the data"
-        image = _corrected(image, image.pixels, note("dead-pixels", cause, count=dead))
+        image = _corrected(image, image.pixels, _dead_pixels(dead))
     return image, cores
 
 

@@ -79,6 +79,8 @@ class DifferenceImage(NamedTuple):
     """Whether it was subtracted here from exposures, so that it is known to hold f."""
     saturated: tuple[Core, ...] = ()
     """Where pixels were left out as saturated, once it has been mended."""
+    oversampling: int = 1
+    """The number of pixels along an axis that share a sample of the noise, once it has been mended."""
 
     @property
     def raw(self) -> bool:

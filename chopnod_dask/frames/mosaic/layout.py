@@ -161,10 +161,19 @@ def resampled(frame: Frame, source: Resampling, turn: Array) -> Frame:
     if fault:
         raise InputError(f"{frame.name}: on the mosaic's grid, {fault}", code="bad-throw")
     spread = None if frame.variance is None else Reprojected(source, variance=True)
-    # Resampling smooths the noise, so it is measured before.
-    noise = estimate_noise(frame) / source.zoom
+    # Resampling smooths the noise, so it is measured before, unless the frame came resampled.
+    noise = estimate_noise(frame) / source.zoom if frame.oversampling == 1 else 0.0
     origin = source.box.top, source.box.left
-    return Frame(frame.name, Reprojected(source), pattern, spread, frame.scale, origin, noise)
+    return Frame(
+        frame.name,
+        Reprojected(source),
+        pattern,
+        spread,
+        frame.scale,
+        origin,
+        noise,
+        oversampling=frame.oversampling / source.zoom,
+    )
 
 
 def _turned(turn: Array, offset: Offset) -> Offset:

@@ -1,0 +1,250 @@
+"""Measuring how many of an image's pixels share one independent sample of noise.
+
+An image that was resampled to finer pixels has no noise of its own between neighbours. It is binned by 1, 2,
+3, … until its finest detail is about as strong as the next coarser, as it is in white noise. A sky that
+drowns the noise everywhere is also smooth from pixel to pixel, so such an image counts only if it shows the
+grid from which it was interpolated.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy
+
+from ..core.box import Box
+from ..core.frame import Array, Pixels, read_box
+from .binning import cells
+from .robust import fine_detail
+from .sample import windows
+
+_LARGEST = 32
+"""The largest factor that is tried."""
+_GLANCE, _WINDOW = 160, 1024
+"""The sides, in pixels, of the part that shows most images to be ordinary, and of that for the others."""
+_CELL, _WIDE_CELL = 8, 32
+"""The side of the cells among which the quiet ones show the noise: in binned pixels, and the least in pixels.
+
+A cell must span the original pixels, since interpolation leaves fine detail only at their borders.
+"""
+_FEWEST_CELLS = 12
+_QUIET = 0.25
+"""The quantile of the cells that stands for the noise."""
+
+# These are levels of the whiteness, which is the amplitude of the finest detail over that of the next.
+_WHITE = 0.8
+"""No resampled image is so white."""
+_NEARLY_WHITE = 0.56
+"""An image that is so white needs no more binning."""
+_SMOOTH = 0.45
+"""Every resampled image is below this at some binning."""
+_VERY_SMOOTH = 0.31
+"""An image that was only shifted or turned stays above this."""
+
+_LEVEL, _JUMP = 1.15, 1.5
+"""The whiteness has levelled off if it changes by less than the first factor.
+
+It rises by more than the second where the bins come to match the original pixels.
+"""
+_PATCHY = 1.55
+"""The most by which the median cell of noise may be rougher than the quiet ones. Crowded skies exceed it."""
+_FLOOR = 0.03
+"""White noise with less than this share of the amplitude of the binned pixels' detail is only rounding."""
+_ECHO, _ECHO_SIGNIFICANCE = 1 / 3, 10.0
+"""The anticorrelation that shows a negative beam, and the least that it has times √(pairs of bins)."""
+_LINE = 100.0
+"""The factor by which the power at a grid's period exceeds that at the frequencies around it."""
+
+
+def oversampling(pixels: Pixels) -> int:
+    """Return the side of the bins that make an image's noise about independent; 1 for an ordinary image."""
+    glance = _Bins(_read(pixels, windows(pixels, _GLANCE)[0]))
+    finest = glance.whiteness(1)
+    if finest > _WHITE or (finest > _SMOOTH and glance.whiteness(2) > _WHITE / _LEVEL):
+        return 1
+    image = _fullest_window(pixels)
+    bins = _Bins(image)
+    factor = _whitening_factor(bins)
+    # Binning by 2 pays only if the image has more pixels than it had, and was not merely shifted.
+    if factor == 1 or (factor == 2 and bins.whiteness(1) > _VERY_SMOOTH and not _repeats_pixels(image)):
+        return 1
+    coarse = bins(factor)
+    if _has_white_floor(image, coarse):
+        return 1
+    period = _original_pixel(image, factor)
+    # Two grids of nearly equal pixels beat with a long period, but leave half of it rough.
+    if period > 1 and not bins.whiteness(period // 2) < _SMOOTH:
+        period = 1
+    # Bins that match the original pixels lose the least, unless the noise of those was smooth already.
+    if _is_patchy(coarse) or _has_echo(bins, factor) or (period > 1 and bins.whiteness(period) > _SMOOTH):
+        return period
+    return factor
+
+
+def _read(pixels: Pixels, box: Box) -> Array:
+    """Return a box in units of its largest value, with NaN for zeros, which are often padding."""
+    image = read_box(pixels, Box.of(pixels.shape), box, np.float64)
+    image[image == 0] = np.nan
+    return image / np.nanmax(np.abs(image), initial=np.finfo(float).tiny)
+
+
+def _fullest_window(pixels: Pixels) -> Array:
+    """Return the first window that is mostly data, or else the one with the most."""
+    fullest = np.empty((0, 0))
+    for box in windows(pixels, _WINDOW):
+        image = _read(pixels, box)
+        if np.isfinite(image).sum() >= np.isfinite(fullest).sum():
+            fullest = image
+        if np.isfinite(fullest).mean() > 0.5:
+            break
+    return fullest
+
+
+class _Bins:
+    """Bins one image by any factor. A bin is NaN if more than half of it is missing."""
+
+    def __init__(self, image: Array) -> None:
+        valid = np.isfinite(image)
+        self._image = image
+        self._planes = np.where(valid, image, 0), valid.astype(np.float32)
+        self._whiteness: dict[int, float] = {}
+
+    def __call__(self, factor: int) -> Array:
+        if factor == 1:
+            return self._image
+        rows, columns = (length // factor for length in self._image.shape)
+        total, count = (
+            plane[: rows * factor, : columns * factor]
+            .reshape(rows, factor, columns * factor)
+            .sum(axis=1)
+            .reshape(rows, columns, factor)
+            @ np.ones(factor)
+            for plane in self._planes
+        )
+        return np.asarray(total / np.where(2 * count >= factor**2, count, np.nan))
+
+    def whiteness(self, factor: int) -> float:
+        """Return the quiet cells' finest detail over their next, which is 1 in white noise, or else NaN."""
+        if factor not in self._whiteness:
+            image = self(factor)
+            side = max(min(_WIDE_CELL // factor, min(image.shape) // 5), _CELL)
+            details = fine_detail(image, 1)[1:-1, 1:-1], fine_detail(image, 2)
+            finest, following = (_quiet_amplitude(detail, side) for detail in details)
+            self._whiteness[factor] = finest / following
+        return self._whiteness[factor]
+
+
+def _whitening_factor(bins: _Bins) -> int:
+    """Return the least binning after which noise that was smooth is no longer, and gains little from more."""
+    least = math.inf
+    best = 1
+    for factor in range(1, _LARGEST + 1):
+        here = bins.whiteness(factor)
+        if math.isnan(here) or (least >= _SMOOTH and here > _WHITE):
+            break
+        gain = bins.whiteness(factor + 1) / here
+        if least < _SMOOTH <= here:
+            if here > _NEARLY_WHITE and not gain > _JUMP:
+                return factor
+            # Copied pixels also look level in bins far smaller than they are, but not in twice those.
+            if 1 / _LEVEL < gain < _LEVEL and not bins.whiteness(2 * factor) < here / _LEVEL:
+                return factor
+        least = min(least, here)
+        if here > max(bins.whiteness(best), _JUMP * least):
+            best = factor
+        # In a filled field the sky takes over before the noise is white, and the peak tells the factor.
+        if best > 1 and bins.whiteness(best) > max(_JUMP * here, _VERY_SMOOTH):
+            return best
+    return best if least < _SMOOTH <= bins.whiteness(best) else 1
+
+
+def _repeats_pixels(image: Array) -> bool:
+    """Return whether a quarter of the pixels equal their neighbour, as when the nearest one was copied."""
+    steps = np.diff(image)
+    return bool(4 * np.count_nonzero(steps == 0) > np.isfinite(steps).sum())
+
+
+def _cell_amplitudes(detail: Array, side: int = _CELL) -> Array:
+    """Return the root mean square in each cell that is mostly data, and not flat."""
+    squares = cells(detail, side) ** 2
+    counts = np.isfinite(squares).sum(axis=1)
+    totals = np.nansum(squares, axis=1)
+    usable = (2 * counts > side**2) & (totals > 0)
+    return np.asarray(np.sqrt(totals[usable] / counts[usable]))
+
+
+def _quiet_amplitude(detail: Array, side: int = _CELL) -> float:
+    amplitudes = _cell_amplitudes(detail, side)
+    return float(np.quantile(amplitudes, _QUIET)) if len(amplitudes) >= _FEWEST_CELLS else math.nan
+
+
+def _is_patchy(image: Array) -> bool:
+    """Return whether the detail varies from place to place as that of sources does, and noise does not."""
+    quiet, middle = np.quantile(_cell_amplitudes(fine_detail(image, 2)), (0.15, 0.5))
+    return bool(middle > _PATCHY * quiet)
+
+
+def _has_white_floor(image: Array, coarse: Array) -> bool:
+    """Return whether the pixels have noise of their own, beneath a sky that hides it on all wider scales."""
+    side = _WIDE_CELL
+    squares = cells(image, side)
+    squares = squares[np.isfinite(squares).all(axis=1)]
+    if min(image.shape) < side or not len(squares):
+        return False
+    taper = np.outer(np.hanning(side), np.hanning(side))
+    squares = (squares - squares.mean(axis=1, keepdims=True)).reshape(-1, side, side)
+    highest = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)) > 0.4
+    spectra = np.abs(np.fft.rfft2(squares * taper)[:, highest]) ** 2 / np.sum(taper**2)
+    totals = spectra.sum(axis=1)
+    quiet = spectra[totals <= 2 * np.quantile(totals, _QUIET)]
+    spectrum = quiet.mean(axis=0)
+    # Interpolation also leaves some power at these frequencies, but in lobes with gaps between them.
+    is_flat = spectrum.std() <= (0.15 + 1.2 / math.sqrt(len(quiet))) * spectrum.mean()
+    return bool(is_flat and math.sqrt(spectrum.mean()) > _FLOOR * _quiet_amplitude(fine_detail(coarse)))
+
+
+def _has_echo(bins: _Bins, factor: int) -> bool:
+    """Return whether the quiet detail recurs somewhere with the opposite sign, as a chopped sky does."""
+    # Smaller bins keep a throw that is no whole number of them from blurring the echo.
+    step = max(factor // 3, 1)
+    lag = round(factor / step)
+    detail = fine_detail(bins(step), lag)
+    side = lag * _CELL // 2
+    rows, columns = (length - length % side for length in detail.shape)
+    detail = detail[:rows, :columns]
+    power = np.nan_to_num(detail**2).reshape(rows // side, side, -1, side).sum(axis=(1, 3))
+    quiet = (power <= 3 * np.quantile(power[power > 0], _QUIET)).repeat(side, axis=0).repeat(side, axis=1)
+    quiet &= np.isfinite(detail)
+    planes = np.array([np.where(quiet, detail, 0), quiet])
+    shape = 2 * rows, 2 * columns
+    products, pairs = np.fft.irfft2(np.abs(np.fft.rfft2(planes, shape)) ** 2, shape)
+    correlation = products / np.maximum(pairs, 1) * (pairs[0, 0] / products[0, 0])
+    # Nearby details share pixels.
+    near = np.arange(-4 * lag, 4 * lag + 1)
+    correlation[np.ix_(near, near)] = 0
+    needed = np.maximum(_ECHO, _ECHO_SIGNIFICANCE * lag / np.sqrt(np.maximum(pairs, 1)))
+    return bool((correlation < -needed).any())
+
+
+def _original_pixel(image: Array, factor: int) -> int:
+    """Return the period of the grid from which an image was interpolated, if it is near `factor`; else 1.
+
+    Interpolation bends an image most at the original pixels, whatever they hold.
+    """
+    size = np.abs(fine_detail(image))
+    rows, columns = (length - length % _WIDE_CELL for length in size.shape)
+    if not rows * columns:
+        return 1
+    squares = np.nan_to_num(size[:rows, :columns]).reshape(rows // _WIDE_CELL, _WIDE_CELL, -1, _WIDE_CELL)
+    typical = squares.mean(axis=(1, 3), keepdims=True)
+    relative = np.minimum(squares / np.where(typical > 0, typical, 1), 3).reshape(rows, columns)
+    logarithm = np.log(np.abs(np.fft.rfft2(relative)) ** 2 + np.finfo(float).tiny)
+    is_line = logarithm - scipy.ndimage.uniform_filter(logarithm, 15, mode=("wrap", "mirror")) > math.log(
+        _LINE
+    )
+    frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
+    near = is_line & (frequency > 0.5 / factor) & (frequency < min(2 / factor, 0.4))
+    if not near.any():
+        return 1
+    return round(1 / frequency[near][logarithm[near].argmax()])

@@ -13,7 +13,7 @@ import scipy
 from ...core.box import Box
 from ...core.frame import Array
 from ...core.tiling import Tiling
-from ...imaging.filters import gaussian_blur, gaussian_mean, gaussian_mean_and_cover
+from ...imaging.filters import gaussian_blur, gaussian_mean_and_cover
 from ...imaging.peaks import local_maxima, subpixel_peak
 from ...imaging.robust import median, std_about_zero
 from ...model.tuning import PHOTOMETRY_TUNING
@@ -97,18 +97,27 @@ def _filtered(maps: Maps, box: Box, width: float) -> tuple[Array, Array]:
     image = maps.read(maps.measured, box)
     valid = np.isfinite(image)
     image = image - median(image)
-    near, cover = gaussian_mean_and_cover(image, valid, width, _TRUNCATE)
-    filtered = near - gaussian_mean(image, valid, _SURROUND * width, _TRUNCATE)
+    near, cover = _mean_and_cover(image, valid, width)
+    filtered = near - _mean_and_cover(image, valid, _SURROUND * width)[0]
     variance = 1 / np.where(cover < _COVER, np.nan, cover)
     if maps.noise is not None:
         known = maps.read(maps.noise, box) ** 2
         if maps.sky is None:
             # A plain image's noisy rim may end at the array's edge, and no usual noise may dilute it there.
-            variance *= gaussian_mean(known, known > 0, width, _TRUNCATE)
+            variance *= _mean_and_cover(known, known > 0, width)[0]
         else:
             variance *= gaussian_blur(np.where(known > 0, known, median(known)), width, _TRUNCATE)
     filtered[~(variance > 0)] = -np.inf
     return filtered, np.sqrt(variance)
+
+
+def _mean_and_cover(image: Array, valid: Array, width: float) -> tuple[Array, Array]:
+    """Return the mean of the valid pixels under a Gaussian, and the share of that Gaussian which has any."""
+    if not valid.all():
+        return gaussian_mean_and_cover(image, valid, width, _TRUNCATE)
+    down, across = (gaussian_blur(np.ones(side), width, _TRUNCATE) for side in image.shape)
+    cover = np.outer(down, across)
+    return gaussian_blur(image, width, _TRUNCATE) / cover, cover
 
 
 def _peaks(maps: Maps, core: Box, block: Box, width: float, scatter: float) -> Iterator[tuple[float, ...]]:

@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...core.box import Box
 from ...core.frame import Array, Pixels, read_box
@@ -61,13 +61,10 @@ class EdgeMeans:
 
     def over(self, box: Box) -> Iterator[tuple[Box, Array]]:
         """Yield each part of a box that is near the edge, with its pixels' means, which are 0 off the rim."""
-        missing_box = box.aligned(_PATCH).grown((_WIDEST_RIM, _WIDEST_RIM))
-        missing = self._missing(missing_box)
-        if not missing.any():
-            return
-        for patch in _patches(box):
-            around = patch.grown((_WIDEST_RIM, _WIDEST_RIM)).within(missing_box)
-            own = self._patch(patch) if np.count_nonzero(missing[around.slices]) >= _SMALLEST_HOLE else None
+        whole = box.aligned(_PATCH)
+        missing = self._missing(whole.grown((_WIDEST_RIM, _WIDEST_RIM)))
+        for patch in _patches_near(missing, whole):
+            own = self._patch(patch)
             if own is None:
                 continue
             corners = itertools.product((patch.top, patch.bottom), (patch.left, patch.right))
@@ -86,20 +83,44 @@ class EdgeMeans:
 
     def _read_patch(self, patch: Box) -> _Patch | None:
         """Return a patch's distances and values, or None if no edge is near it."""
-        around = patch.grown((_WIDEST_RIM, _WIDEST_RIM))
-        missing = self._missing(around)
-        if not _SMALLEST_HOLE <= np.count_nonzero(missing) < missing.size:
+        exact = self._distances(patch)
+        if exact is None:
             return None
-        holes, _ = ndimage.label(missing, np.ones((3, 3)))
-        outside = missing & (np.bincount(holes.ravel()) >= _SMALLEST_HOLE)[holes]
-        if not outside.any():
-            return None
-        exact = ndimage.distance_transform_edt(~outside)[patch.within(around).slices]
         # Pixels outside the data take the outermost mean, since filters of the noise run across them.
         distances = np.clip(exact.round(), 1, _WIDEST_RIM + 1).astype(np.uint8)
         values = self._values(patch)
         used = (distances <= _WIDEST_RIM) & np.isfinite(values)
         return _Patch(distances, np.array([distances[used], values[used]]))
+
+    def _distances(self, patch: Box) -> Array | None:
+        """Return each pixel's distance from the edge of the data, or None if no edge is near the patch."""
+        around = patch.grown((_WIDEST_RIM, _WIDEST_RIM))
+        missing = self._missing(around)
+        count = np.count_nonzero(missing)
+        if not _SMALLEST_HOLE <= count < missing.size:
+            return None
+        if count == around.area - around.overlap(self._extent).area:
+            # The array's own edges are the only ones, as on most images.
+            rows, columns = np.arange(patch.top, patch.bottom), np.arange(patch.left, patch.right)
+            return np.minimum.outer(
+                np.minimum(rows + 1, self._extent.bottom - rows),
+                np.minimum(columns + 1, self._extent.right - columns),
+            )
+        holes, _ = scipy.ndimage.label(missing, np.ones((3, 3)))
+        outside = missing & (np.bincount(holes.ravel()) >= _SMALLEST_HOLE)[holes]
+        if not outside.any():
+            return None
+        return np.asarray(scipy.ndimage.distance_transform_edt(~outside)[patch.within(around).slices])
+
+
+def _patches_near(missing: Array, box: Box) -> Iterator[Box]:
+    """Yield the patches of a box that have enough missing pixels near them. `missing` has a rim around it."""
+    side = _PATCH + 2 * _WIDEST_RIM
+    lefts = np.arange(0, box.shape[1], _PATCH)
+    for top in range(0, box.shape[0], _PATCH):
+        before = np.r_[0, missing[top : top + side].sum(axis=0, dtype=np.uint8).cumsum(dtype=int)]
+        for left in lefts[before[lefts + side] - before[lefts] >= _SMALLEST_HOLE].tolist():
+            yield Box.of((_PATCH, _PATCH), (box.top + top, box.left + left))
 
 
 def _patches(box: Box) -> Iterator[Box]:

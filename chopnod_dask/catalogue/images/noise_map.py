@@ -10,17 +10,17 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from ...core.box import Box, section_box
 from ...core.frame import Array, Pixels, read_box
-from ...core.tiling import Tiling
 from ...imaging.binning import binned
-from ...imaging.filters import gaussian_blur
 from ...imaging.noise import shrunk_excess
 from ...imaging.robust import median
 from ...imaging.sample import windows
+from ...imaging.stencils import square_sums
 from .along_edge import EdgeMeans
 
 _SAMPLE = 256
@@ -50,7 +50,12 @@ _LEAST_VARIANCE = 1e-6
 Map-makers write such values where a pixel has a single sample, whose scatter is zero.
 """
 _STRIP = 32
-"""The number of rows whose dips are found at once, which keeps the arrays in the processor's cache."""
+"""The number of rows whose dips are found at once, which keeps the arrays in the processor's cache.
+
+It divides `_BACKGROUND`.
+"""
+_DEEPEST = 1e15
+"""The deepest dip that counts, over the usual one. Single precision holds the sums of such squares."""
 _QUIET = 0.2
 """The quantile of an image whose noise counts as the usual one."""
 
@@ -71,76 +76,102 @@ class NoiseMap:
         self.is_relative = not stated > 0
         self._usual_variance = 1.0 if self.is_relative else stated
         # Emission hides dips below the background, so the usual depth must do without that condition.
-        samples = [binned(self._dips(box, np.inf), _CELL) for box in boxes]
-        dips, triples = np.sum([sample[1:].sum(axis=(1, 2)) for sample in samples], axis=0).tolist()
+        samples = [self._dips(box, np.inf) for box in boxes]
+        dips = sum(np.count_nonzero(sample > 0) for sample in samples)
+        triples = sum(np.count_nonzero(~np.isnan(sample)) for sample in samples)
         # Where neighbours share their noise there are fewer dips, which need a wider average.
         self._stretch = min(_WHITE_DIPS * triples / dips, _MOST_STRETCH) if dips else 1.0
-        depths = np.concatenate([self._rms_depth(each, _SCALES[0][0])[each[2] > 0] for each in samples])
-        depths = depths[depths > 0]
-        self._usual_depth = _BELOW * np.quantile(depths, _QUIET) if depths.size else math.inf
+        cells = [binned(_summed(sample), _CELL) for sample in samples]
+        squares = np.concatenate([self._mean_square(each, _SCALES[0][0])[each[1] > 0] for each in cells])
+        depths = np.sqrt(squares[squares > 0])
+        self._usual_depth = _BELOW * float(np.quantile(depths, _QUIET)) if depths.size else math.inf
         self._along_edge = EdgeMeans(pixels, self._squared_depths)
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         box = section_box(section, self.shape)
         reach = math.ceil(3 * self._stretch * _SCALES[0][0]) + _CELL
         block = box.grown((reach, reach)).aligned(_CELL)
-        strips = Tiling(block, (_STRIP, block.shape[1]), (0, 0)).cores
-        dips = np.hstack([binned(self._dips(strip, self._background(strip)), _CELL) for strip in strips])
-        logarithm = np.zeros(dips.shape[1:])
+        cells = np.hstack([self._cells(strip) for strip in _strips(block)])
+        logarithm = np.zeros(cells.shape[1:], cells.dtype)
         for width, chance in _SCALES:
-            excess = np.log(np.fmax(self._rms_depth(dips, width) / self._usual_depth, 1))
+            excess = np.log(np.fmax(self._mean_square(cells, width), 1)) / 2
             logarithm = np.maximum(logarithm, shrunk_excess(excess, chance))
-        factor = np.exp(logarithm).repeat(_CELL, axis=0).repeat(_CELL, axis=1)
+        factor = np.exp(logarithm).repeat(_CELL, axis=1).repeat(_CELL, axis=0)
         by_chance = math.exp(_EDGE_CHANCE * math.sqrt(self._stretch))
         for part, squares in self._along_edge.over(box):
             ratio = np.sqrt(squares) / self._usual_depth
             rim = factor[part.within(block).slices]
             np.maximum(rim, ratio, out=rim, where=ratio > by_chance)
-        return np.asarray(self._stated(box) * factor[box.within(block).slices])
+        factor = factor[box.within(block).slices]
+        return factor if self.is_relative else factor * self._stated(box)
 
-    def _squared_depths(self, box: Box) -> Array:
+    def _cells(self, strip: Box) -> Array:
+        """Return each cell's squared dips, in units of the usual depth, and their number."""
+        squares, counts = binned(_summed(self._dips(strip, self._background(strip))), _CELL)
+        return np.array([np.minimum(squares / self._usual_depth**2, _DEEPEST**2), counts], np.float32)
+
+    def _squared_depths(self, patch: Box) -> Array:
         """Return each pixel's mean squared dip over the noise, or NaN if it lacks neighbours on both axes."""
-        squares, _, count = self._dips(box, self._background(box))
+        squares, count = _summed(self._dips(patch, self._background(patch)))
         return np.asarray(squares / np.where(count > 0, count, np.nan))
 
     def _stated(self, box: Box) -> Array:
         """Return the error plane's standard deviations, with its median where it gives none."""
-        if self._variance is None or self.is_relative:
-            return np.ones(box.shape)
+        assert self._variance is not None
         variance = read_box(self._variance, self._extent, box, float)
         return np.sqrt(
             np.where(variance > _LEAST_VARIANCE * self._usual_variance, variance, self._usual_variance)
         )
 
     def _dips(self, box: Box, background: Array | float) -> Array:
-        """Return, for each pixel, its dips' squared depth over the noise, their count and its upper limit."""
+        """Return how far each pixel lies below its neighbours and the background, over the noise.
+
+        There is a plane for the neighbours along each axis, which is NaN where any of the three is missing.
+        """
         image = read_box(self._pixels, self._extent, box.grown((1, 1)), float)
-        planes = np.zeros((3, *box.shape))
-        middle = image[1:-1, 1:-1]
-        below = background - middle
-        noise = 1.0 if self.is_relative else _largest_around(self._stated(box.grown((1, 1))))
-        for before, after in (image[:-2, 1:-1], image[2:, 1:-1]), (image[1:-1, :-2], image[1:-1, 2:]):
-            depth = np.minimum(before, after) - middle
-            planes[0] += (np.fmax(np.minimum(depth, below), 0) / noise) ** 2
-            planes[1] += depth > 0
-            planes[2] += np.isfinite(depth)
-        return planes
+        depths = np.empty((2, *box.shape))
+        np.minimum(image[:-2, 1:-1], image[2:, 1:-1], out=depths[0])
+        np.minimum(image[1:-1, :-2], image[1:-1, 2:], out=depths[1])
+        np.minimum(depths, background, out=depths)
+        depths -= image[1:-1, 1:-1]
+        if not self.is_relative:
+            depths /= _largest_around(self._stated(box.grown((1, 1))))
+        return depths
 
     def _background(self, box: Box) -> Array:
+        """Return the background of each column of a box, which must lie within one row of squares."""
         whole = box.aligned(_BACKGROUND)
-        tops, lefts = range(whole.top, whole.bottom, _BACKGROUND), range(whole.left, whole.right, _BACKGROUND)
-        levels = np.array([[self._level(top, left) for left in lefts] for top in tops])
-        return levels.repeat(_BACKGROUND, axis=1).repeat(_BACKGROUND, axis=0)[box.within(whole).slices]
+        levels = [self._level(whole.top, left) for left in range(whole.left, whole.right, _BACKGROUND)]
+        return np.repeat(levels, _BACKGROUND)[box.left - whole.left : box.right - whole.left]
 
     def _median_of_square(self, top: int, left: int) -> float:
-        square = Box(top, top + _BACKGROUND, left, left + _BACKGROUND)
-        return median(read_box(self._pixels, self._extent, square, float))
+        square = Box(top, top + _BACKGROUND, left, left + _BACKGROUND).overlap(self._extent)
+        return median(np.asarray(self._pixels[square.slices])) if square.area else 0.0
 
-    def _rms_depth(self, dips: Array, width: float) -> Array:
-        """Return the root mean square depth around each cell, which is NaN far from any data."""
+    def _mean_square(self, cells: Array, width: float) -> Array:
+        """Return the mean squared depth under a Gaussian around each cell, which is NaN far from any data."""
         width *= self._stretch / _CELL
-        squares, count = (gaussian_blur(plane, width) for plane in dips[::2])
-        return np.asarray(np.sqrt(squares / np.where(count > 0, count, np.nan)))
+        half = int(3 * width + 0.5)
+        taps = [math.exp(-((distance / width) ** 2) / 2) for distance in range(1, half + 1)]
+        squares, count = (square_sums(plane, 2 * half + 1, taps) for plane in cells)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(squares / count)
+
+
+def _summed(depths: Array) -> Array:
+    """Return a plane with the sum of each pixel's squared dips, and one with how many it could have."""
+    squares = np.fmax(depths, 0)
+    squares *= squares
+    planes = np.empty_like(depths)
+    np.add(*squares, out=planes[0])
+    planes[1] = 2 - np.isnan(depths).sum(axis=0, dtype=np.int8)
+    return planes
+
+
+def _strips(box: Box) -> list[Box]:
+    """Cut a box at each multiple of `_STRIP` rows."""
+    cuts = [box.top, *range(box.top - box.top % _STRIP + _STRIP, box.bottom, _STRIP), box.bottom]
+    return [box._replace(top=top, bottom=bottom) for top, bottom in pairwise(cuts)]
 
 
 def _largest_around(noise: Array) -> Array:

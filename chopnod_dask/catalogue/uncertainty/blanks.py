@@ -20,7 +20,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from ...core.box import Box, Shape
 from ...core.frame import Array
@@ -29,6 +29,7 @@ from ...imaging.binning import binned
 from ...imaging.holes import zero_padding
 from ...imaging.least_squares import non_negative_fit
 from ...imaging.robust import median, median_of_rows, std_about_zero
+from ...imaging.stencils import square_sums
 from ..images.maps import Maps
 from .pixel_sum import Windows, median_variance_on_image
 
@@ -49,6 +50,8 @@ It is that of a spectrum which falls as the square of the frequency.
 """
 _STRIP = 128
 """The number of rows whose blank apertures are summed at once, which keeps them in the processor's cache."""
+_FFT_STEP = 8
+"""Fourier transforms are padded to a multiple of this many pixels, which keeps them quick."""
 _PADDING = 7
 """The side, in pixels, of the smallest patch of zeros that is taken for padding."""
 _FINE = 1.5
@@ -149,9 +152,15 @@ class BlankApertures:
 
         The last two axes of `weights` are the rows and the columns.
         """
-        rows, columns = (fft.next_fast_len(2 * side, True) for side in weights.shape[-2:])
-        # One axis is padded at a time, so that no transform is taken of zeros alone.
-        transform = fft.fft(fft.rfft(weights.astype(np.float32), columns), rows, axis=-2)
+        rows, columns = (_FFT_STEP * math.ceil((2 * side - 1) / _FFT_STEP) for side in weights.shape[-2:])
+        # One axis is padded at a time, so that no transform is taken of zeros alone. NumPy transforms several
+        # rows at once only if it need not pad them itself.
+        *leading, height, width = weights.shape
+        padded = np.zeros((*leading, height, columns), np.float32)
+        padded[..., :width] = weights
+        transform = np.zeros((*leading, rows, columns // 2 + 1), np.complex64)
+        fft.rfft(padded, out=transform[..., :height, :], norm="forward")
+        transform = fft.fft(transform, axis=-2, norm="forward")
         spectrum, scale = self._spectrum((rows, columns))
         powers = np.square(transform.view(np.float32)).reshape(*weights.shape[:-2], -1)
         return np.asarray(scale * np.maximum(np.einsum("...i,i->...", powers, spectrum), 0).astype(float))
@@ -169,7 +178,7 @@ class BlankApertures:
         columns = np.arange(shape[1] // 2 + 1)
         twice = 1 + ((columns > 0) & (2 * columns < shape[1]))
         scale = float(self._powers.sum()) or 1.0
-        spectrum = (down.T * self._powers / scale) @ (across[:, columns] * twice) / math.prod(shape)
+        spectrum = (down.T * self._powers / scale) @ (across[:, columns] * twice) * math.prod(shape)
         return spectrum.repeat(2).astype(np.float32), scale
 
 
@@ -202,7 +211,7 @@ def _scatters(maps: Maps) -> Iterator[tuple[_Size, tuple[float, float]]]:
             if not any(each.any() for each in sources):
                 break
             for sample, found in zip(samples, sources, strict=True):
-                sample *= ~_square_sums(found, max(size.gap, 3))
+                sample *= ~square_sums(found, max(size.gap, 3))
         blank = values[np.abs(values) < limit].astype(float) * (units[1] / units[2])
         count = blank.size / size.inner**2
         if count < _FEWEST:
@@ -232,33 +241,14 @@ def _contrasts(sample: Array, size: _Size) -> Array:
     for top in range(0, len(contrasts), _STRIP):
         start = max(top - half, 0)
         strip = sample[:, start : top + _STRIP + half]
-        inner, outer = _square_sums(strip[:2], size.inner), _square_sums(strip, size.outer)
-        ring = outer[:2] - _square_sums(strip[:2], size.gap)
+        inner, outer = square_sums(strip[:2], size.inner), square_sums(strip, size.outer)
+        ring = outer[:2] - square_sums(strip[:2], size.gap)
         usable = inner[0] > _INNER_COVER * size.inner**2
         usable &= ring[0] > _RING_COVER * (size.outer**2 - size.gap**2)
         with np.errstate(divide="ignore", invalid="ignore"):
             contrast = (inner[1] / inner[0] - ring[1] / ring[0]) * outer[0] / outer[2]
         contrasts[top : top + _STRIP] = np.where(usable, contrast, np.nan)[top - start :][:_STRIP]
     return contrasts
-
-
-def _square_sums(planes: Array, side: int) -> Array:
-    """Return the sum over the square of this odd side around each cell. For a mask, that is its dilation."""
-    if side == 1:
-        return planes
-    *leading, rows, columns = planes.shape
-    half = side // 2
-    padded = np.zeros((*leading, rows + side + 1, columns + half), planes.dtype)
-    padded[..., half : half + rows, half:] = planes
-    # Whole rows of memory add up fastest. The zeros that start each row also end the one before.
-    sums = padded.reshape(*leading, -1)
-    for step in columns + half, 1:
-        length = sums.shape[-1] - (side - 1) * step
-        first, second, *others = (sums[..., k * step : k * step + length] for k in range(side))
-        sums = first + second
-        for other in others:
-            sums += other
-    return sums[..., : rows * (columns + half)].reshape(*leading, rows, -1)[..., :columns]
 
 
 def _fit(measured: dict[_Size, tuple[float, float]], extent: int) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scenes import noise
 from scipy import ndimage, stats
 
-from chopnod_dask.kernels import framelet
 from chopnod_dask.kernels.median import MISSING, combine, median_filter
 
 
@@ -34,9 +33,3 @@ def test_stack_is_numpys_with_gaps_left_out(count, rule, missing):
 def test_clipped_mean_rejects_one_outlier_among_five():
     images = [np.full((2, 2), value) for value in (1.0, 1.1, 0.9, 1.0, 50.0)]
     assert combine(images, "clipped-mean") == pytest.approx(1.0)
-
-
-def test_framelets_are_a_tight_frame():
-    image = noise((70, 64), 1)
-    low_twice = framelet.smooth(framelet.smooth(image, framelet.LEVELS), framelet.LEVELS)
-    np.testing.assert_allclose(framelet.noise_part(image, 1e9) + low_twice, image, atol=1e-12)

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.beams import Beam
+from ...core.box import Box
 from ...core.frame import Array, Frame
-from ...kernels import forward, framelet
+from ...kernels import framelet
 from ...kernels.median import MISSING, combine
+from ...kernels.smooth import blur
 from ...kernels.sums import sum_of_squares
+from ...kernels.taps import Taps, add_taps, add_taps_and_project
+from ...kernels.team import share_rows
 from ...options.settings import Settings
 from ..base import Block, Choices
 from .bilinear import Bilinear
@@ -21,6 +26,31 @@ _ITERATIONS = 200
 _THRESHOLD = 0.03
 _FEATURELESS = 0.25
 """An area counts as featureless if its roughness is below this share of the noise."""
+
+
+class _FrameTaps(NamedTuple):
+    """These are the linear operators of one frame's iteration."""
+
+    residual: Taps
+    """This is −A."""
+    low: Taps
+    middle: Taps
+    step: Taps
+    """This adds up the step from the residual and from what thresholding removes of the two bands."""
+
+    @classmethod
+    def of(cls, frame: Frame, dtype: str) -> _FrameTaps:
+        dx, dy = frame.pattern.chop
+        chop = frame.pattern.beams
+        low = Beam(0, 0, 0.5), Beam(dx, dy, 0.25), Beam(-dx, -dy, 0.25)
+        middle = Beam(dx, dy, math.sqrt(2) / 4), Beam(-dx, -dy, -math.sqrt(2) / 4)
+        return cls(
+            Taps.of([(-1, chop)], dtype),
+            Taps.of([(1, low)], dtype),
+            Taps.of([(1, middle)], dtype),
+            # A and H₀ are symmetric, and H₁ is antisymmetric.
+            Taps.of([(1 / 16, chop), (-1, low), (1, middle)], dtype),
+        )
 
 
 class Framelet(Bilinear):
@@ -41,8 +71,9 @@ class Framelet(Bilinear):
     the residual's change.
     """
 
-    cost = 60.0
-    work_planes = 16
+    cost = 5.5
+    work_planes = 8
+    shares_rows = True
 
     def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
         super().__init__(frames, settings)
@@ -50,26 +81,42 @@ class Framelet(Bilinear):
         self.rule = settings.combine or "median"
         self.threshold = _THRESHOLD if settings.threshold is None else settings.threshold
         self.noise = [frame.noise for frame in frames]
-        self.throws = [frame.pattern.chop for frame in frames]
+        self.taps = [_FrameTaps.of(frame, self.dtype) for frame in frames]
         self._set_reach(2, framelet.REACH)
 
     def choices(self) -> Choices:
         return {"iterations": self.iterations, "threshold": self.threshold, "combine": self.rule}
 
     def propose(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
+        return self._advance(block, state, MISSING)
+
+    def step(self, block: Block, state: Array, sums: Array | None, iteration: int) -> tuple[Array, float]:
+        if len(block.layout) != 1:
+            return super().step(block, state, sums, iteration)
+        sky, misfit = self._advance(block, state, 0.0)
+        return sky[None], misfit
+
+    def _advance(self, block: Block, state: Array, empty: float) -> tuple[Array, float]:
+        """Return the next sky by the block's only frame, with `empty` in its holes, and the given misfit."""
         (patch,) = block.patches
-        sky, (dx, dy), slope = state[0], self.throws[patch.number], math.sqrt(2) / 4
-        residual = self.residual(block, sky, patch)
-        stepped = sky + forward.chop(np.nan_to_num(residual), self.beams[patch.number]) / 16
-        low = Beam(0, 0, 0.5), Beam(dx, dy, 0.25), Beam(-dx, -dy, 0.25)
-        middle = Beam(dx, dy, slope), Beam(-dx, -dy, -slope)
-        # H₀ is symmetric and H₁ antisymmetric.
-        for band, transposed in ((low, 1), (middle, -1)):
-            noise = framelet.noise_part(forward.chop(sky, band), self.threshold * self.noise[patch.number])
-            stepped -= transposed * forward.chop(noise, band)
-        proposal = np.maximum(stepped, 0)
-        proposal[np.isnan(residual)] = MISSING
-        return proposal, sum_of_squares(residual[block.core.slices])
+        taps = self.taps[patch.number]
+        threshold = self.threshold * self.noise[patch.number]
+        sky = np.ascontiguousarray(state)
+        terms = np.empty((3, *sky.shape[1:]), sky.dtype)
+        residual = terms[0]
+
+        def make_terms(top: int, bottom: int) -> float:
+            add_taps(top, bottom, patch.planes[0], sky, taps.residual, residual)
+            counted = block.core.overlap(Box(top, bottom, 0, residual.shape[1]))
+            misfit = sum_of_squares(residual[counted.slices])
+            framelet.noise_part(top, bottom, sky, taps.low, threshold, terms[1])
+            framelet.noise_part(top, bottom, sky, taps.middle, threshold, terms[2])
+            return misfit
+
+        misfit = sum(share_rows(make_terms, residual.shape))
+        out = np.empty_like(residual)
+        share_rows(add_taps_and_project, out.shape, sky[0], terms, taps.step, empty, out)
+        return out, misfit
 
     def join(self, block: Block, state: Array, proposals: Sequence[Array], iteration: int) -> Array:
         return combine(proposals, self.rule)[None]
@@ -77,11 +124,16 @@ class Framelet(Bilinear):
     def sky(self, block: Block, state: Array) -> Array:
         if not self.threshold:
             return state[0]
-        low = framelet.smooth(state[0], 2)
-        roughness = framelet.smooth(np.abs(state[0] - low), 2)
+        low = _smooth(state[0])
+        roughness = _smooth(np.abs(state[0] - low))
         limit = _FEATURELESS * min(self.noise) / math.sqrt(len(self.noise))
         if not limit:
             return state[0]
         # Blended, not switched, so that the clean-up leaves no edges of its own.
         kept = np.clip(2 * roughness / limit - 1, 0, 1)
         return low + kept * (state[0] - low)
+
+
+def _smooth(image: Array) -> Array:
+    """Return the framelet transform's low-pass band after two levels."""
+    return blur(np.pad(image, 3, "symmetric"), 1, 2)[3:-3, 3:-3]

@@ -39,8 +39,10 @@ _NEARLY_WHITE = 0.56
 """An image that is so white needs no more binning."""
 _SMOOTH = 0.45
 """Every resampled image is below this at some binning."""
-_VERY_SMOOTH = 0.31
-"""An image that was only shifted or turned stays above this."""
+_VERY_SMOOTH = 0.22
+"""An image that stays above this is oversampled by less than 1.75, which the noise model allows for."""
+_LOWEST_PEAK = 0.31
+"""The whiteness of a filled field peaks above this, and that of a smooth sky alone has no such peak."""
 
 _LEVEL, _JUMP = 1.15, 1.5
 """The whiteness has levelled off if it changes by less than the first factor.
@@ -55,6 +57,8 @@ _ECHO, _ECHO_SIGNIFICANCE = 1 / 3, 10.0
 """The anticorrelation that shows a negative beam, and the least that it has times √(pairs of bins)."""
 _LINE = 100.0
 """The factor by which the power at a grid's period exceeds that at the frequencies around it."""
+_ROUNDING = 0.2
+"""The most by which a bin may exceed the period of the original pixels, in pixels."""
 
 
 def oversampling(pixels: Pixels) -> int:
@@ -65,21 +69,21 @@ def oversampling(pixels: Pixels) -> int:
         return 1
     image = _fullest_window(pixels)
     bins = _Bins(image)
+    copies = _copies(image)
     factor = _whitening_factor(bins)
-    # Binning by 2 pays only if the image has more pixels than it had, and was not merely shifted.
-    if factor == 1 or (factor == 2 and bins.whiteness(1) > _VERY_SMOOTH and not _repeats_pixels(image)):
+    if factor == 1 or _has_white_floor(image, bins(factor)):
         return 1
-    coarse = bins(factor)
-    if _has_white_floor(image, coarse):
-        return 1
+    if copies + _ROUNDING >= 2:
+        return math.floor(copies + _ROUNDING)
     period = _original_pixel(image, factor)
-    # Two grids of nearly equal pixels beat with a long period, but leave half of it rough.
-    if period > 1 and not bins.whiteness(period // 2) < _SMOOTH:
-        period = 1
-    # Bins that match the original pixels lose the least, unless the noise of those was smooth already.
-    if _is_patchy(coarse) or _has_echo(bins, factor) or (period > 1 and bins.whiteness(period) > _SMOOTH):
-        return period
-    return factor
+    # Two grids of similar pixels beat with a long period, but leave the noise rough at half of it.
+    if period and not bins.whiteness(round(0.55 * period)) < _SMOOTH:
+        period = 0.0
+    # The original pixels make the best bins, unless their own noise was smooth. Larger ones blur stars.
+    if factor < _LEVEL * period + 1 or _is_patchy(bins(factor)) or _has_echo(bins, factor):
+        factor = max(math.floor(period + _ROUNDING), 1)
+    is_mild = bins.whiteness(1) > _VERY_SMOOTH and bins.whiteness(2) > _SMOOTH
+    return 1 if factor == 2 and is_mild else factor
 
 
 def _read(pixels: Pixels, box: Box) -> Array:
@@ -154,15 +158,23 @@ def _whitening_factor(bins: _Bins) -> int:
         if here > max(bins.whiteness(best), _JUMP * least):
             best = factor
         # In a filled field the sky takes over before the noise is white, and the peak tells the factor.
-        if best > 1 and bins.whiteness(best) > max(_JUMP * here, _VERY_SMOOTH):
+        if best > 1 and bins.whiteness(best) > max(_JUMP * here, _LOWEST_PEAK):
             return best
     return best if least < _SMOOTH <= bins.whiteness(best) else 1
 
 
-def _repeats_pixels(image: Array) -> bool:
-    """Return whether a quarter of the pixels equal their neighbour, as when the nearest one was copied."""
-    steps = np.diff(image)
-    return bool(4 * np.count_nonzero(steps == 0) > np.isfinite(steps).sum())
+def _copies(image: Array) -> float:
+    """Return how often each row and each column is repeated, as by nearest-neighbour interpolation."""
+    counts = []
+    for lines in image, image.T:
+        steps = np.diff(lines, axis=0)
+        differ = (np.abs(steps) > 0).any(axis=1)
+        repeat = (steps == 0).any(axis=1) & ~differ
+        # A flat image has no noise to copy.
+        if differ.sum() < 4 * _CELL:
+            return 1.0
+        counts.append(1 + repeat.sum() / differ.sum())
+    return float(min(counts))
 
 
 def _cell_amplitudes(detail: Array, side: int = _CELL) -> Array:
@@ -227,15 +239,15 @@ def _has_echo(bins: _Bins, factor: int) -> bool:
     return bool((correlation < -needed).any())
 
 
-def _original_pixel(image: Array, factor: int) -> int:
-    """Return the period of the grid from which an image was interpolated, if it is near `factor`; else 1.
+def _original_pixel(image: Array, factor: int) -> float:
+    """Return the period of the grid from which an image was interpolated, if it is near `factor`; else 0.
 
     Interpolation bends an image most at the original pixels, whatever they hold.
     """
     size = np.abs(fine_detail(image))
     rows, columns = (length - length % _WIDE_CELL for length in size.shape)
     if not rows * columns:
-        return 1
+        return 0.0
     squares = np.nan_to_num(size[:rows, :columns]).reshape(rows // _WIDE_CELL, _WIDE_CELL, -1, _WIDE_CELL)
     typical = squares.mean(axis=(1, 3), keepdims=True)
     relative = np.minimum(squares / np.where(typical > 0, typical, 1), 3).reshape(rows, columns)
@@ -244,7 +256,7 @@ def _original_pixel(image: Array, factor: int) -> int:
         _LINE
     )
     frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
-    near = is_line & (frequency > 0.5 / factor) & (frequency < min(2 / factor, 0.4))
+    near = is_line & (frequency > 0.5 / factor) & (frequency < min(2 / factor, 0.52))
     if not near.any():
-        return 1
-    return round(1 / frequency[near][logarithm[near].argmax()])
+        return 0.0
+    return float(1 / frequency[near][logarithm[near].argmax()])

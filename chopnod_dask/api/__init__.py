@@ -5,6 +5,7 @@ from ..pipeline.summary import Summary
 from .measuring import photometry
 from .planning import plan
 from .reconstructing import inspect, reconstruct, reconstruct_files
+from .resolution import deconvolve, match
 from .result import Result
 from .simulating import Simulation, simulate
 from .surveying import survey
@@ -14,7 +15,9 @@ __all__ = [
     "Result",
     "Simulation",
     "Summary",
+    "deconvolve",
     "inspect",
+    "match",
     "photometry",
     "plan",
     "reconstruct",

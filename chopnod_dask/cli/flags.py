@@ -25,7 +25,7 @@ class Operand(NamedTuple):
     metavar: str
     help: str
     parse: Callable[[str], Any] = Path
-    nargs: str | None = None
+    nargs: str | int | None = None
     choices: tuple[str, ...] | None = None
 
 

@@ -1,0 +1,119 @@
+"""One band under the common beam, which can be drawn on any part of the common grid."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from ..catalogue.psf.shape import Psf
+from ..core.beams import Offset
+from ..core.box import Box
+from ..core.frame import Array, read_box
+from ..core.log import quietly
+from ..frames.mosaic.resampling import bounds, carry
+from ..imaging.filters import filled_from_nearest, gaussian_mean_and_cover
+from ..imaging.peaks import SIGMA_TO_FWHM
+from ..io.keywords import Keywords
+from ..io.scratch import TiledImage
+from ..io.wcs import build_wcs
+from .fourier import transfer_function
+
+_LEAST_TRANSFER = 1e-3
+"""The share of a frequency that a PSF must pass for the kernel to divide by it."""
+_MOST_GAIN = 3.0
+"""The largest factor by which a kernel amplifies any frequency."""
+_SPLINE_REACH = 12
+"""The pixels after which a quintic spline has forgotten an edge."""
+_DEAD_PIXEL_COVER = 0.65
+"""A missing pixel is filled without any loss if its neighbours have this share of the weight around it."""
+_MOST_MISSING = 0.5
+"""A pixel is blank if more than this share of the kernel lies off the data."""
+
+
+def matching_kernel(psf: Psf, beam: Array) -> tuple[Array, float]:
+    """Return the kernel that turns a PSF into a beam, and its worst error as a share of the beam's peak.
+
+    It is the ratio of their transforms, which is damped where the PSF passes little but its own noise.
+    """
+    side = max(len(psf.image), len(beam))
+    own, wanted = (transfer_function(each, (side, side)) for each in (psf.image, beam))
+    floor = np.maximum(max(_LEAST_TRANSFER, psf.noise * len(psf.image)), np.abs(wanted) / _MOST_GAIN)
+    ratio = wanted * own.conj() / np.maximum(np.abs(own), floor) ** 2
+    error = np.abs(fft.irfft2(ratio * own - wanted, (side, side))).max() / beam.max()
+    kernel = fft.fftshift(fft.irfft2(ratio, (side, side)))
+    return kernel / kernel.sum(), float(error)
+
+
+@dataclass(frozen=True)
+class Band:
+    """An image in the output's unit, with all that a task needs to smooth it and resample it."""
+
+    image: TiledImage
+    noise: TiledImage
+    """The white noise that the kernel turns into the true error."""
+    psf: Psf
+    kernel: Array
+    beam_error: float
+    """The share by which a star's image under the common beam may be wrong, apart from its width."""
+    wcs: Keywords
+    grid: Keywords
+    offset: Offset = (0.0, 0.0)
+    """Where the image's own WCS puts a source, less where it belongs, in pixels of the grid."""
+    offset_error: float = 0.0
+    """The standard error of the offset along each axis, in pixels of the image."""
+
+    def __call__(self, box: Box) -> Array:
+        """Return the band's values and their standard errors over a box of the grid."""
+        values, noise, from_beam = self.on_grid(box)
+        return np.array([values, np.hypot(noise, from_beam)])
+
+    def on_grid(self, box: Box) -> Array:
+        """Return three planes: the values, their noise, and their errors from the PSF and the offset."""
+        planes = np.full((3, *box.shape), np.nan)
+        places = np.mgrid[box.slices][::-1] + np.reshape(self.offset, (2, 1, 1))
+        with quietly():
+            places = carry(places, build_wcs(self.grid, ""), build_wcs(self.wcs, ""))
+        rows, columns = self.image.shape
+        x, y = places
+        inside = (x >= -0.5) & (x <= columns - 0.5) & (y >= -0.5) & (y <= rows - 0.5)
+        if not inside.any():
+            return planes
+        cut = bounds(places[:, inside]).grown((_SPLINE_REACH, _SPLINE_REACH))
+        places = np.array([y[inside] - cut.top, x[inside] - cut.left])
+        values, *errors, missing = self._smoothed(cut)
+        found = [ndimage.map_coordinates(values, places, order=5, mode="nearest")]
+        found += [ndimage.map_coordinates(each, places, order=1, mode="nearest") for each in (*errors, missing)]
+        planes[:, inside] = np.where(found[3] <= _MOST_MISSING, found[:3], np.nan)
+        return planes
+
+    def _smoothed(self, box: Box) -> list[Array]:
+        """Return the planes of `on_grid` in the image's own pixels, and the kernel's share off the data."""
+        half = len(self.kernel) // 2
+        block = box.grown((half, half))
+        image, noise = (read_box(each, self.image.box, block, float) for each in (self.image, self.noise))
+        valid = np.isfinite(image) & np.isfinite(noise)
+        if not valid.any():
+            return [np.ones(box.shape)] * 4
+        nearby, cover = gaussian_mean_and_cover(image, valid, 0.8)
+        is_dead = ~valid & (cover > _DEAD_PIXEL_COVER)
+        image = filled_from_nearest(np.where(valid, image, np.where(is_dead, nearby, np.nan)))
+        noise = filled_from_nearest(noise)
+
+        def convolved(plane: Array, kernel: Array) -> Array:
+            return np.asarray(signal.fftconvolve(plane, kernel, "valid"))
+
+        values = convolved(image, self.kernel)
+        squares = self.kernel**2
+        missing = convolved(~(valid | is_dead), squares / squares.sum())
+        # A hole is filled with copies of its rim, whose noise does not average out and whose slope is lost.
+        variance = convolved(noise**2 * np.where(valid | is_dead, 1, 0.5 / math.sqrt(squares.sum()) + 1), squares)
+        slope = np.hypot(*np.gradient(values))
+        from_holes = 2 * missing * slope / math.sqrt(squares.sum() * 2 * np.pi)
+        # A blur by the variance v changes an image by v/2 times its Laplacian.
+        from_seeing = self.psf.uncertainty * (self.psf.fwhm / SIGMA_TO_FWHM) ** 2 * ndimage.laplace(values)
+        height = values - ndimage.minimum_filter(values, round(4 * self.psf.fwhm) | 1)
+        from_beam = np.linalg.norm([from_seeing, self.beam_error * height, self.offset_error * slope], axis=0)
+        return [values, np.sqrt(np.maximum(variance, 0) + from_holes**2), from_beam, missing]

@@ -1,0 +1,72 @@
+"""The noise of an image as a smoothing kernel sees it, from the models of photometry's errors.
+
+Pixels share their noise, and the error of a reconstruction grows wherever emission lies one throw from other
+emission. A smoothed pixel is the flux in a small aperture, and those models give the error of that.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from ..catalogue.images.maps import Maps
+from ..catalogue.psf.shape import Psf
+from ..catalogue.uncertainty.blanks import BlankApertures
+from ..catalogue.uncertainty.pixel_sum import PixelSums
+from ..core.box import Box
+from ..core.frame import Array
+from ..imaging.filters import filled_from_nearest
+from ..imaging.peaks import SIGMA_TO_FWHM
+
+_MOST_PLACES = 20_000
+"""The most places of a reconstruction at which the error is solved for. Each takes about a millisecond."""
+_LEAST_SPACING = 6
+"""The least distance between those places, in pixels."""
+
+
+def pixel_noise(maps: Maps, box: Box) -> Array:
+    """Return each pixel's standard deviation, which may be known only up to a factor."""
+    return np.ones(box.shape) if maps.noise is None else maps.read(maps.noise, box)
+
+
+def equivalent_noise(maps: Maps, kernel: Array) -> Callable[[Box], Array]:
+    """Return a function that gives, over a box, the white noise which `kernel` turns into the true error."""
+    # This Gaussian averages as many pixels as the kernel does.
+    fwhm = max(SIGMA_TO_FWHM / math.sqrt(4 * math.pi * np.sum(kernel**2)), 2)
+    half = math.ceil(1.2 * fwhm)
+    weights = Psf.gaussian(fwhm).image
+    weights = weights[tuple(slice(side // 2 - half, side // 2 + half + 1) for side in weights.shape)] / weights.max()
+    if not maps.residuals:
+        excess = math.sqrt(BlankApertures(maps).variance(weights) / np.sum(weights**2))
+        return lambda box: max(excess, 1 if maps.noise_from else 0) * pixel_noise(maps, box)
+    spacing = math.ceil(max(1.5 * fwhm, _LEAST_SPACING, math.sqrt(maps.box.area / _MOST_PLACES)))
+    excesses = _kriged_excess(maps, weights, spacing)
+
+    def noise(box: Box) -> Array:
+        places = np.mgrid[box.slices] / spacing
+        return np.asarray(ndimage.map_coordinates(excesses, places, order=1, mode="nearest") * pixel_noise(maps, box))
+
+    return noise
+
+
+def _kriged_excess(maps: Maps, weights: Array, spacing: int) -> Array:
+    """Return the error of an aperture over that which white noise would give it, on a lattice of places."""
+    from ..catalogue.uncertainty.kriging.estimator import Kriging  # Plain images need not wait for it.
+
+    kriging = Kriging(maps)
+    half = len(weights) // 2
+    excesses = np.full([math.ceil(side / spacing) for side in maps.box.shape], np.nan)
+    for row, column in np.ndindex(excesses.shape):
+        window = Box.of(weights.shape, (row * spacing - half, column * spacing - half))
+        box = window.overlap(maps.box)
+        image, noise = maps.read(maps.measured, box), pixel_noise(maps, box)
+        valid = np.isfinite(image + noise)
+        own = weights[box.within(window).slices] * valid
+        if own.max() > 0.5:
+            flux = np.array([own[valid] @ image[valid]])
+            (error,) = kriging.estimate(PixelSums(box, own[None]), flux).errors
+            excesses[row, column] = error / np.linalg.norm((own * noise)[valid])
+    return filled_from_nearest(excesses) if np.isfinite(excesses).any() else np.ones_like(excesses)

@@ -1,0 +1,66 @@
+"""`deconvolve` and `match`, from the user's images and options to their outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..catalogue.images.maps import Maps, open_maps
+from ..core.errors import InputError, usage_error
+from ..core.paths import input_path
+from ..frames.mosaic.layout import OutputGrid, read_grid
+from ..frames.unchopped import read_map
+from ..io.atomic import check_output
+from ..io.images import Image
+from ..io.wcs import wcs_cards
+from ..options.psf import PsfOptions
+from ..options.resolution import MatchOptions, SharpBeam
+from ..resolution.beams import input_psfs
+from ..resolution.matching import match_bands
+from ..resolution.record import Outcome
+from ..resolution.sharpening import sharpen
+from ..resolution.tiles import Workspace
+
+
+def check_files(output: Path | None, given: Sequence[object], *, overwrite: bool) -> None:
+    """Refuse a file among `given` that does not exist, and an output that may not be written."""
+    inputs = [input_path(each) for each in given if isinstance(each, Path)]
+    if output:
+        if output.suffix.lower() not in (".fits", ".fit", ".fts"):
+            raise usage_error(f"{output}: the output's name must end in .fits")
+        check_output(output, inputs, overwrite=overwrite)
+    for path in inputs:
+        if not path.exists():
+            raise InputError("no such file", code="unreadable-file", file=path)
+
+
+def run_deconvolve(
+    images: Sequence[Path | Maps], psf: PsfOptions, beam: SharpBeam, workspace: Workspace
+) -> Outcome:
+    """Deconvolve the one image that is given."""
+    (maps,) = _opened(images, workspace.scratch)
+    (own,) = input_psfs([maps], psf, workspace.scratch)
+    return sharpen(maps, own, beam, workspace)
+
+
+def run_match(
+    images: Sequence[Path | Maps], psf: PsfOptions, options: MatchOptions, workspace: Workspace
+) -> Outcome:
+    """Put the images on one grid, beam and pointing."""
+    opened = _opened(images, workspace.scratch)
+    rows, columns = opened[0].box.shape
+    grid = read_grid(options.grid) if options.grid else OutputGrid(wcs_cards(opened[0].keywords), (rows, columns))
+    leader = _map_in(options.grid, workspace.scratch) if options.grid and options.register else None
+    return match_bands(opened, input_psfs(opened, psf, workspace.scratch), grid, leader, options, workspace)
+
+
+def _opened(images: Sequence[Path | Maps], scratch: Path) -> list[Maps]:
+    return [image if isinstance(image, Maps) else open_maps(image, scratch) for image in images]
+
+
+def _map_in(grid: Path, scratch: Path) -> Image | None:
+    """Return the image of a file that has given a grid, or None if the file is only a header."""
+    try:
+        return read_map(str(grid), scratch)
+    except InputError:
+        return None

@@ -22,13 +22,37 @@ from ..core.errors import ChopNodError, InputError
 from ..core.signals import Terminated, signals_raised
 from ..options.declaration import flag, switch
 from ..version import __version__
-from . import deconvolve, demo, inspect, match, photometry, plan, reconstruct, simulate, status, submit, survey
+from . import (
+    deconvolve,
+    demo,
+    inspect,
+    match,
+    photometry,
+    plan,
+    reconstruct,
+    simulate,
+    status,
+    submit,
+    survey,
+)
 from .flags import Parser, add_command
 from .messages import compilation_notice, console_log
 
 COMMANDS = [
     module.COMMAND
-    for module in (demo, plan, inspect, reconstruct, photometry, deconvolve, match, simulate, survey, status, submit)
+    for module in (
+        demo,
+        plan,
+        inspect,
+        reconstruct,
+        photometry,
+        deconvolve,
+        match,
+        simulate,
+        survey,
+        status,
+        submit,
+    )
 ]
 
 

@@ -51,7 +51,9 @@ def run_and_write(arguments: argparse.Namespace, work: Callable[..., Outcome], o
     placement, tiles = from_flags(arguments, Placement), from_flags(arguments, Tiles)
     check_files(arguments, placement)
     # The output's own folder is not made before there is something to write.
-    parent = tiles.scratch or next(folder for folder in arguments.output.absolute().parents if folder.exists())
+    parent = tiles.scratch or next(
+        folder for folder in arguments.output.absolute().parents if folder.exists()
+    )
     with writing(parent):
         parent.mkdir(parents=True, exist_ok=True)
         scratch = TemporaryDirectory(".scratch", ".chopnod-", parent.absolute())

@@ -7,7 +7,9 @@ from .declaration import options_of
 from .outputs import Outputs
 from .photometry import ImageOptions, Targets
 from .planning import PlanOptions, TargetPosition
+from .psf import PsfOptions
 from .reading import ReadOptions
+from .resolution import MatchOptions, SharpBeam
 from .resources import Resources
 from .settings import Settings
 from .simulation import NoiseModel, SimulatedThrows
@@ -15,6 +17,9 @@ from .surveys import SurveyOptions
 
 _GROUPS = (
     Outputs,
+    PsfOptions,
+    MatchOptions,
+    SharpBeam,
     SurveyOptions,
     Targets,
     Apertures,

@@ -14,7 +14,12 @@ class SharpBeam:
     """The Gaussian beam to which an image is deconvolved."""
 
     fwhm: float | None = option(
-        None, "FWHM of the new beam in pixels (default: half the PSF's)", float, metavar="F", positive=True, unit="pix"
+        None,
+        "FWHM of the new beam in pixels (default: half the PSF's)",
+        float,
+        metavar="F",
+        positive=True,
+        unit="pix",
     )
     fwhm_arcsec: float | None = option(
         None, "FWHM of the new beam in arcseconds", float, metavar="F", positive=True, unit="arcsec"

@@ -85,7 +85,9 @@ class Band:
         places = np.array([y[inside] - cut.top, x[inside] - cut.left])
         values, *errors, missing = self._smoothed(cut)
         found = [ndimage.map_coordinates(values, places, order=5, mode="nearest")]
-        found += [ndimage.map_coordinates(each, places, order=1, mode="nearest") for each in (*errors, missing)]
+        found += [
+            ndimage.map_coordinates(each, places, order=1, mode="nearest") for each in (*errors, missing)
+        ]
         planes[:, inside] = np.where(found[3] <= _MOST_MISSING, found[:3], np.nan)
         return planes
 
@@ -109,7 +111,9 @@ class Band:
         squares = self.kernel**2
         missing = convolved(~(valid | is_dead), squares / squares.sum())
         # A hole is filled with copies of its rim, whose noise does not average out and whose slope is lost.
-        variance = convolved(noise**2 * np.where(valid | is_dead, 1, 0.5 / math.sqrt(squares.sum()) + 1), squares)
+        variance = convolved(
+            noise**2 * np.where(valid | is_dead, 1, 0.5 / math.sqrt(squares.sum()) + 1), squares
+        )
         slope = np.hypot(*np.gradient(values))
         from_holes = 2 * missing * slope / math.sqrt(squares.sum() * 2 * np.pi)
         # A blur by the variance v changes an image by v/2 times its Laplacian.

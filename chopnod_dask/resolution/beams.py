@@ -76,17 +76,21 @@ def _stated_axes(maps: Maps) -> Array:
 def _matrix(maps: Maps) -> Array:
     matrix = sky_matrix(maps.keywords)
     if matrix is None:
-        raise InputError("has no usable celestial WCS to give its beam in pixels", code="no-wcs", file=maps.name)
+        raise InputError(
+            "has no usable celestial WCS to give its beam in pixels", code="no-wcs", file=maps.name
+        )
     return matrix
 
 
 def beam_cards(fwhm: float, matrix: Array | None) -> dict[str, tuple[float, str]]:
-    """Return the cards of a beam that is round in pixels. `matrix` is their `sky_matrix`, if they have one."""
+    """Return the cards of a beam that is round in pixels, given their `sky_matrix` if they have one."""
     cards = {"CNFWHM": (fwhm, "[pix] FWHM of the beam")}
     if matrix is None:
         return cards
     directions, (major, minor), _ = np.linalg.svd(matrix * fwhm / 3600)
-    angle = 0.0 if math.isclose(major, minor, rel_tol=1e-3) else math.degrees(math.atan2(*directions[:, 0])) % 180
+    angle = (
+        0.0 if math.isclose(major, minor, rel_tol=1e-3) else math.degrees(math.atan2(*directions[:, 0])) % 180
+    )
     return cards | {
         "BMAJ": (float(major), "[deg] FWHM of the beam's major axis"),
         "BMIN": (float(minor), "[deg] FWHM of the beam's minor axis"),

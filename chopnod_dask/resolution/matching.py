@@ -57,7 +57,9 @@ class _Placed:
             corners = carry(outline(maps.box), own, common)
             self.steps = jacobian(maps.box, own, common)
             """The step on the grid for one along each of the image's axes."""
-        self.box = bounds(corners).overlap(Box.of(grid.shape)) if np.isfinite(corners).all() else Box(0, 0, 0, 0)
+        self.box = (
+            bounds(corners).overlap(Box.of(grid.shape)) if np.isfinite(corners).all() else Box(0, 0, 0, 0)
+        )
         if not self.box.area:
             remedy = "give images of one field, or a larger grid with --grid"
             raise InputError("lies off the grid", remedy, code="pointings-differ", file=maps.name)
@@ -88,7 +90,9 @@ def match_bands(
     layers, rows = [], []
     for number, (each, (unit, factor)) in enumerate(zip(placed, _units(placed, scale), strict=True), 1):
         name = each.maps.name
-        band = _band(each, _resampled(beam, np.linalg.solve(beam_steps, each.steps)), factor, grid, workspace, problems)
+        band = _band(
+            each, _resampled(beam, np.linalg.solve(beam_steps, each.steps)), factor, grid, workspace, problems
+        )
         shift, reference = Shift(0.0, 0.0, 0.0), ""
         if options.register and references:
             found = offset_of(View(name, each.box, fwhm, band.on_grid), references, scale)
@@ -99,7 +103,9 @@ def match_bands(
                 band = replace(band, offset=(shift.dx, shift.dy), offset_error=shift.error / each.pixel)
         # Bands resemble each other more than they do an outside map, so that comes last.
         references.insert(number - 1, View(name, each.box, fwhm, band.on_grid))
-        values, errors = workspace.computed("match", Box.of(grid.shape), math.ceil(_TILE * min(each.pixel, 1)), band)
+        values, errors = workspace.computed(
+            "match", Box.of(grid.shape), math.ceil(_TILE * min(each.pixel, 1)), band
+        )
         header = output_header("matched", each.maps.keywords, grid.cards, unit, cards)
         layers += [Layer("SCI", values, header, number), Layer("ERR", errors, header, number)]
         east, north = (-matrix @ shift[:2]).tolist() if reference else (0.0, 0.0)
@@ -109,10 +115,14 @@ def match_bands(
             "PSF": each.psf.name, "PSF_FWHM": each.fwhm * scale, "PSF_ERROR": float(each.psf.uncertainty),
             "MOVED_EAST": east, "MOVED_NORTH": north, "MOVED_ERROR": error, "REFERENCE": reference,
         })  # fmt: skip
-        moved = f"moved {east:.2f}″ east and {north:.2f}″ north (± {error:.2f}″)" if reference else "not moved"
+        moved = (
+            f"moved {east:.2f}″ east and {north:.2f}″ north (± {error:.2f}″)" if reference else "not moved"
+        )
         summary.append(f"SCI,{number}: {name}, with a PSF of {each.fwhm * scale:.3g}″, {moved}")
     on_grid = _resampled(beam, np.linalg.inv(beam_steps)).astype(np.float32)
-    layers.append(Layer("BEAM", TiledImage.of(on_grid), output_header("matched", Keywords(), Keywords(), "", {})))
+    layers.append(
+        Layer("BEAM", TiledImage.of(on_grid), output_header("matched", Keywords(), Keywords(), "", {}))
+    )
     tables: dict[str, dict[str, list[Any]]] = {
         "BANDS": {column: [row[column] for row in rows] for column in rows[0]},
         "PARAMETERS": parameters_table({"beam": beam.name, "grid": options.grid}, problems),
@@ -130,7 +140,9 @@ def _common_beam(
     fwhm = fwhm_arcsec / scale if fwhm_arcsec else _WIDENED
     least, most = max(widest.fwhm, _FEWEST_SAMPLES), max(max(each.box.shape) for each in placed) / 2
     if not fwhm_arcsec:
-        cause = f"the beam was widened to {fwhm * scale:.3g}″, since the grid's pixels are too large for the PSFs"
+        cause = (
+            f"the beam was widened to {fwhm * scale:.3g}″, since the grid's pixels are too large for the PSFs"
+        )
         problems.append(note("beam-widened", cause, fwhm_arcsec=fwhm * scale))
     elif not _NARROWER * least <= fwhm <= most:
         raise InputError(
@@ -152,7 +164,12 @@ def _resampled(beam: Psf, steps: Array) -> Array:
 
 
 def _band(
-    placed: _Placed, beam: Array, factor: float, grid: OutputGrid, workspace: Workspace, problems: list[Problem]
+    placed: _Placed,
+    beam: Array,
+    factor: float,
+    grid: OutputGrid,
+    workspace: Workspace,
+    problems: list[Problem],
 ) -> Band:
     """Return an image, ready to be drawn under a beam that is given on its own pixels."""
     maps, psf = placed.maps, placed.psf

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import ndimage
 
 from ..catalogue.images.maps import Maps
-from ..catalogue.psf.shape import Psf
 from ..catalogue.uncertainty.blanks import BlankApertures
 from ..catalogue.uncertainty.pixel_sum import PixelSums
 from ..core.box import Box
@@ -34,20 +33,23 @@ def pixel_noise(maps: Maps, box: Box) -> Array:
 
 def equivalent_noise(maps: Maps, kernel: Array) -> Callable[[Box], Array]:
     """Return a function that gives, over a box, the white noise which `kernel` turns into the true error."""
+    fitted, cell = maps.binned or maps, maps.binning
     # This Gaussian averages as many pixels as the kernel does.
-    fwhm = max(SIGMA_TO_FWHM / math.sqrt(4 * math.pi * np.sum(kernel**2)), 2)
+    fwhm = max(SIGMA_TO_FWHM / math.sqrt(4 * math.pi * np.sum(kernel**2)) / cell, 2)
     half = math.ceil(1.2 * fwhm)
-    weights = Psf.gaussian(fwhm).image
-    weights = weights[tuple(slice(side // 2 - half, side // 2 + half + 1) for side in weights.shape)] / weights.max()
-    if not maps.residuals:
-        excess = math.sqrt(BlankApertures(maps).variance(weights) / np.sum(weights**2))
-        return lambda box: max(excess, 1 if maps.noise_from else 0) * pixel_noise(maps, box)
-    spacing = math.ceil(max(1.5 * fwhm, _LEAST_SPACING, math.sqrt(maps.box.area / _MOST_PLACES)))
-    excesses = _kriged_excess(maps, weights, spacing)
+    weights = np.exp(
+        -((np.indices((2 * half + 1,) * 2) - half) ** 2).sum(axis=0) * (SIGMA_TO_FWHM / fwhm) ** 2 / 2
+    )
+    if not fitted.residuals:
+        excess = math.sqrt(BlankApertures(fitted).variance(weights) / np.sum(weights**2))
+        return lambda box: cell * max(excess, 1 if maps.noise_from else 0) * pixel_noise(maps, box)
+    spacing = math.ceil(max(1.5 * fwhm, _LEAST_SPACING, math.sqrt(fitted.box.area / _MOST_PLACES)))
+    excesses = cell * _kriged_excess(fitted, weights, spacing)
 
     def noise(box: Box) -> Array:
-        places = np.mgrid[box.slices] / spacing
-        return np.asarray(ndimage.map_coordinates(excesses, places, order=1, mode="nearest") * pixel_noise(maps, box))
+        places = ((np.mgrid[box.slices] + 0.5) / cell - 0.5) / spacing
+        excess = ndimage.map_coordinates(excesses, places, order=1, mode="nearest")
+        return np.asarray(excess * pixel_noise(maps, box))
 
     return noise
 

@@ -53,7 +53,9 @@ def detail(image: Array, fwhm: float, noise: Array | None = None) -> tuple[Array
     return band, np.nan_to_num(weighted / scatter) if scatter else np.zeros(image.shape)
 
 
-def measure_shift(own: tuple[Array, Array], reference: tuple[Array, Array], fwhm: float, reach: float) -> Shift | None:
+def measure_shift(
+    own: tuple[Array, Array], reference: tuple[Array, Array], fwhm: float, reach: float
+) -> Shift | None:
     """Compare the `detail` of two images. Return None if they share no source within `reach` pixels."""
     (band, significance), (template, template_significance) = own, reference
     # The root lets many faint sources outvote a bright one that only one band has.

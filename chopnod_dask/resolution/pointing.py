@@ -66,7 +66,9 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
     fwhm = max(view.fwhm, reference.fwhm)
     parts = [part.placed_in(shared) for part in windows(shared, max(_WINDOW, math.ceil(20 * fwhm)))]
     found = [
-        measure_shift(_detail(view, part, fwhm), _detail(reference, part, fwhm), fwhm, max(_REACH / scale, fwhm))
+        measure_shift(
+            _detail(view, part, fwhm), _detail(reference, part, fwhm), fwhm, max(_REACH / scale, fwhm)
+        )
         for part in parts
     ]
     shifts = np.array([shift for shift in found if shift])

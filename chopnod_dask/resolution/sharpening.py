@@ -68,14 +68,26 @@ def sharpen(maps: Maps, psf: Psf, beam: SharpBeam, workspace: Workspace) -> Outc
     problems = [*maps.problems, *psf.problems]
     summary = [f"beam: {_length(fwhm, grid)}, from a PSF of {_length(psf.fwhm, grid)}"]
     if best >= SUPPORTED:
-        summary.append(f"the signal supports it where the image SUPPORT is above {SUPPORTED:g}; its peak is {best:.3g}")
+        summary.append(
+            f"the signal supports it where the image SUPPORT is above {SUPPORTED:g}; its peak is {best:.3g}"
+        )
     elif fwhm < psf.fwhm:
         problems.append(_unsupported(maps.name, fwhm, psf.fwhm, best))
     header = partial(
-        output_header, "deconvolved", maps.keywords, maps.keywords, cards=beam_cards(fwhm, sky_matrix(maps.keywords))
+        output_header,
+        "deconvolved",
+        maps.keywords,
+        maps.keywords,
+        cards=beam_cards(fwhm, sky_matrix(maps.keywords)),
     )
     layers = [Layer("SHARP", image, header(maps.unit)), Layer("SUPPORT", support, header(""))]
-    values = {"image": maps.name, "psf": psf.name, "psf_fwhm": psf.fwhm, "psf_error": psf.uncertainty, "fwhm": fwhm}
+    values = {
+        "image": maps.name,
+        "psf": psf.name,
+        "psf_fwhm": psf.fwhm,
+        "psf_error": psf.uncertainty,
+        "fwhm": fwhm,
+    }
     return Outcome(Product(layers, {"PARAMETERS": parameters_table(values, problems)}), summary, problems)
 
 
@@ -102,7 +114,10 @@ class _Tile:
             return [each.repeat(cell, 0).repeat(cell, 1)[inner] for each in found]
         places = (np.mgrid[inner] + 0.5) / cell - 0.5
         # A bin's mean is that of its pixels, so the flux of each comes back unchanged.
-        planes = [ndimage.map_coordinates(filled_from_nearest(each), places, order=5, mode="nearest") for each in found]
+        planes = [
+            ndimage.map_coordinates(filled_from_nearest(each), places, order=5, mode="nearest")
+            for each in found
+        ]
         is_known = np.isfinite(image) | np.isfinite(found.image).repeat(cell, 0).repeat(cell, 1)
         return [np.where(is_known[inner], plane, np.nan) for plane in planes]
 
@@ -115,7 +130,9 @@ def _beam_width(beam: SharpBeam, psf: Psf, grid: SkyGrid) -> float:
         fwhm = beam.fwhm_arcsec / grid.scale
     if not _NARROWEST <= fwhm <= _WIDEST * psf.fwhm:
         limits = f"from {_length(_NARROWEST, grid)} to {_length(_WIDEST * psf.fwhm, grid)}"
-        raise InputError(f"the beam's FWHM must be {limits}, not {_length(fwhm, grid)}", code="usage", file=grid.name)
+        raise InputError(
+            f"the beam's FWHM must be {limits}, not {_length(fwhm, grid)}", code="usage", file=grid.name
+        )
     return fwhm
 
 
@@ -125,11 +142,16 @@ def _noise_scale(maps: Maps, cell: int) -> float:
     It is measured in bins of this side, which hold the noise that neighbouring pixels share.
     """
     boxes = sample_boxes(Frame(maps.name, maps.measured, NO_THROW), 128 * cell)
-    samples = [binned_finite(maps.read(maps.measured, box) / pixel_noise(maps, box), cell, cell, float) for box in boxes]
+    samples = [
+        binned_finite(maps.read(maps.measured, box) / pixel_noise(maps, box), cell, cell, float)
+        for box in boxes
+    ]
     samples = [sample for sample in samples if np.isfinite(sample).any()]
     extent = max((np.nanmax(sample) - np.nanmin(sample) for sample in samples), default=0)
     if not extent:
-        raise InputError("is blank or flat, so there is nothing to deconvolve", code="no-data", file=maps.name)
+        raise InputError(
+            "is blank or flat, so there is nothing to deconvolve", code="no-data", file=maps.name
+        )
     measured = cell * np.median([estimate_noise(Frame(maps.name, sample, NO_THROW)) for sample in samples])
     return float(max(measured, _LEAST_NOISE * extent, 1 if maps.noise_from else 0))
 

@@ -49,7 +49,11 @@ def run_match(
     """Put the images on one grid, beam and pointing."""
     opened = _opened(images, workspace.scratch)
     rows, columns = opened[0].box.shape
-    grid = read_grid(options.grid) if options.grid else OutputGrid(wcs_cards(opened[0].keywords), (rows, columns))
+    grid = (
+        read_grid(options.grid)
+        if options.grid
+        else OutputGrid(wcs_cards(opened[0].keywords), (rows, columns))
+    )
     leader = _map_in(options.grid, workspace.scratch) if options.grid and options.register else None
     return match_bands(opened, input_psfs(opened, psf, workspace.scratch), grid, leader, options, workspace)
 

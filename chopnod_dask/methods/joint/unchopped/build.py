@@ -16,26 +16,21 @@ from ....core.errors import InputError
 from ....core.frame import Array, Frame, Unchopped
 from ....core.parallel import ParallelMap
 from ....core.problems import Gravity, Problem
-from ....imaging.filters import gaussian_mean
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
 from ..method import Joint
 from .calibration import calibrate
+from .cells import LocalMean
 from .comparison import CellReader
 from .fitted import MapFit, unused
 from .model import MapModel
 from .pieces import MapPiece, least_noise, surroundings
-from .zero import SMOOTHING, Window, with_zero
+from .tuning import MapTuning
+from .zero import Window, with_zero
 
 _PIECE = 1024
 """The largest side of a piece, in pixels, which bounds the memory that its frames take."""
-_WINDOWS = 6
-"""The most windows in which the map is calibrated."""
-_WINDOW_CELLS = 96
-"""The side of each of those windows, in the map's cells."""
-_LOWEST = 0.01
-"""The quantile of a map that counts as its lowest level, so that a few bad pixels do not set that."""
 
 
 class _MapSummary(NamedTuple):
@@ -56,6 +51,7 @@ def with_map(
     shape: Shape,
     unchopped: Unchopped,
     settings: Settings,
+    map_tuning: MapTuning,
     parallel_map: ParallelMap,
 ) -> tuple[Joint, list[Frame]]:
     """Return the method with the map's term, and the map's pieces, which follow the frames in its data.
@@ -64,7 +60,7 @@ def with_map(
     """
     problems = (*method.problems, *_reading_warnings(unchopped, settings))
     tuning = method.prior.tuning
-    model = MapModel.of(unchopped)
+    model = MapModel.of(unchopped, map_tuning)
     reader = CellReader(model.beam.level, method.unit, method.despike, tuning)
     seen = Box.of(shape).grown(method.margin).aligned(model.beam.cell)
     summary = _summary(unchopped, model, seen.aligned(CELL), parallel_map)
@@ -76,7 +72,7 @@ def with_map(
             code="map-misses-field",
             file=unchopped.name,
         )
-    model = model._replace(floor=float(np.nanquantile(summary.lowest, _LOWEST)))
+    model = model._replace(floor=float(np.nanquantile(summary.lowest, map_tuning.lowest_quantile)))
     model = calibrate(unchopped, model, [reader.read(*each) for each in windows], reader, settings)
     if not model.scale > tuning.match_significance * model.scale_error:
         return replace(method, problems=(*problems, unused(unchopped))), []
@@ -132,7 +128,7 @@ def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
     values, _ = model.cells(unchopped, box)
     side = CELL // model.beam.cell
     valid = np.isfinite(values)
-    smooth, wide = (gaussian_mean(values, valid, width) for width in (SMOOTHING, 2 * SMOOTHING))
+    smooth, wide = (LocalMean(valid, factor * model.tuning.level_width)(values) for factor in (1, 2))
     planes = np.where(valid, [smooth, -np.abs(smooth - wide)], np.nan)
     lowest, contrast = np.fmin.reduce(planes.reshape(2, len(values) // side, side, -1, side), axis=(2, 4))
     return np.array([lowest, -contrast])
@@ -146,9 +142,9 @@ def _windows(
     def contrast(window: Window) -> Array:
         return summary.contrast[summary.part(window.box)]
 
-    side = min(_WINDOW_CELLS * model.beam.cell, 2 * _PIECE)
+    side = min(model.tuning.window_side * model.beam.cell, 2 * _PIECE)
     windows = [Window(frame, own, box) for frame, own in frames for box in _squares(frame.box, side)]
     on_map = [each for each in windows if np.isfinite(contrast(each)).any()]
     on_map.sort(key=lambda each: -np.nansum(np.sqrt(contrast(each))))
     with_data = (each for each in on_map if np.isfinite(each.frame.read(each.box, np.float32)).any())
-    return list(itertools.islice(with_data, _WINDOWS))
+    return list(itertools.islice(with_data, model.tuning.windows))

@@ -18,21 +18,6 @@ from ....options.settings import Settings
 from .comparison import FREQUENCIES, CellReader, ComparedBand, FrameCells, compare
 from .model import MapModel, Mismatch
 
-_ROUNDS = 4
-"""The most Gauss–Newton steps on the map's shift and its beam's width."""
-_REWEIGHTINGS = 8
-_BLOCK = 12
-"""The side, in cells, of the squares whose errors count as independent."""
-_SHARED = 2.0
-"""The factor on the variance for what the squares share, as the beams of one source do."""
-_COHERENCE = 20.0
-"""The cells of the finer band that share one value of the noise. The wider band has ten times as many."""
-_TOLERATED = 0.1
-"""The mismatch under which every bright region counts alike, so that no single source sets the scale."""
-_NOISE_ERROR = 0.2
-"""The share by which the variance of the map's noise, and so the correction for it, may be wrong."""
-_LEAST_ERROR = 0.01
-"""The least relative error of the scale, which stands for what no model of the beam holds."""
 _TINY = 1e-30
 
 
@@ -55,25 +40,30 @@ def calibrate(
     """
     unit = reader.unit
     scale = settings.unchopped_scale and settings.unchopped_scale * (unchopped.conversion or 1)
-    first = model
+    first, tuning = model, model.tuning
+    sampled = [model.cells(unchopped, each.sky_box) for each in windows]
 
     def compared() -> list[list[ComparedBand]]:
-        return [compare(each, *model.cells(unchopped, each.sky_box), model) for each in windows]
+        return [
+            compare(each, *cells, model, model.shift) for each, cells in zip(windows, sampled, strict=True)
+        ]
 
     bands = compared()
     if not any(own[0].valid.any() for own in bands):
-        return model._replace(scale=scale or 0.0, mismatch=Mismatch(*[_TOLERATED] * 3))
+        return model._replace(scale=scale or 0.0, mismatch=Mismatch(*[tuning.tolerated_mismatch] * 3))
     cell = model.beam.cell
     limit = reader.tuning.match_significance
     # The scale is always fitted, and each of the other unknowns once it has proved significant.
     free = np.array([True, False, False, False])
-    for _ in range(_ROUNDS):
+    for _ in range(tuning.rounds):
         found, errors = _regress(windows, bands, model, np.ones(4, bool))
         free |= np.abs(found) > limit / 2 * errors
         if not (found[0] > limit * errors[0] and free[1:].any()):
             break
         # One step goes no farther than the linear terms hold.
         dx, dy, half = (found * free / found[0])[1:].clip(-model.beam.width / cell, model.beam.width / cell)
+        if max(abs(dx), abs(dy), abs(half)) < tuning.least_step:
+            break
         variance = np.clip(
             model.beam.width**2 - 2 * half * cell**2, *first.beam.width**2 * np.array([0.4, 2])
         )
@@ -91,41 +81,57 @@ def calibrate(
     if factor > 1:
         model = model._replace(noise=model.noise * math.sqrt(factor))
         bands = compared()
-    mismatch = _mismatch([band for own in bands for band in own], fitted)
+    mismatch = _mismatch([band for own in bands for band in own], fitted, tuning.tolerated_mismatch)
     return model._replace(scale=float(fitted * unit), scale_error=float(error * unit), mismatch=mismatch)
 
 
 class _Equations:
     """The normal equations of one band of one window, for the unknowns that are `free`."""
 
-    def __init__(self, cells: Box, band: ComparedBand, coherence: float, free: Array) -> None:
+    def __init__(
+        self, cells: Box, band: ComparedBand, coherence: float, tolerated: float, free: Array
+    ) -> None:
         self.cells, self.band, self._coherence = cells, band, coherence
-        self._design = _derivatives(band)[free]
+        self._design = _derivatives(band)[free].reshape(np.count_nonzero(free), -1)
+        self._map_part = band.map_variance + band.lost + tolerated**2 * band.nearby(band.chopped**2)
+        """The residual's variance is expected to be the frame's, plus this times the scale squared."""
         down, across = FREQUENCIES[:, None], FREQUENCIES
         bend = 2 * np.cos(down) + 2 * np.cos(across) - 4
         transfers = np.array(np.broadcast_arrays(1, 1j * np.sin(across), 1j * np.sin(down), bend))[free]
-        self._noise = np.einsum("iyx,jyx,yx->ij", transfers, transfers.conj(), band.map_spectrum).real
+        transfers = transfers.reshape(len(transfers), -1)
+        self._noise = (transfers * band.map_spectrum.ravel() @ transfers.conj().T).real
         """The covariance of the regressors' noise, over the variance of the first one's."""
 
-    def at(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the gradient by cell, the normal matrix, the noise's part of it, and the covariance.
+    def reweigh(self, values: Array) -> tuple[Array, Array, Array]:
+        """Weigh the cells at these values, for this call and for `scores` and `covariance`.
 
-        The last is that of the gradient's sum.
+        Return the gradient, the normal matrix, and the noise's part of that.
         """
-        band, design = self.band, self._design
-        scale = values[0]
-        residual = band.blurred - np.tensordot(values, design, 1)
-        expected = band.variance(scale) + band.nearby((_TOLERATED * scale * band.chopped) ** 2)
-        weights = band.valid / (expected + band.nearby(residual**2) / 2 + _TINY) / self._coherence
-        weighted = design * weights
-        noisy = weights * band.map_variance
-        axes = (1, 2), (1, 2)
+        band = self.band
+        self._values = values
+        self._residual = band.blurred - (values @ self._design).reshape(band.valid.shape)
+        expected = band.frame_variance + values[0] ** 2 * self._map_part + _TINY
+        weights = band.valid / (expected + band.nearby(self._residual**2) / 2) / self._coherence
+        self._weighted = self._design * weights.ravel()
+        self._noisy = weights * band.map_variance
+        noise = self._noise * self._noisy.sum()
         return (
-            weighted * residual + np.multiply.outer(self._noise @ values, noisy),
-            np.tensordot(weighted, design, axes),
-            self._noise * noisy.sum(),
-            self._coherence * np.tensordot(weighted * band.noise(scale), weighted, axes),
+            self._weighted @ self._residual.ravel() + noise @ values,
+            self._weighted @ self._design.T,
+            noise,
         )
+
+    def scores(self) -> Array:
+        """Return each cell's part of the last gradient."""
+        weighted = self._weighted.reshape(-1, *self._residual.shape)
+        return np.asarray(
+            weighted * self._residual + np.multiply.outer(self._noise @ self._values, self._noisy)
+        )
+
+    def covariance(self) -> Array:
+        """Return the covariance that noise gives the last gradient."""
+        variances = self.band.noise(self._values[0]).ravel()
+        return np.asarray(self._coherence * (self._weighted * variances) @ self._weighted.T)
 
 
 def _regress(
@@ -135,42 +141,44 @@ def _regress(
 
     The errors are the larger of the formal ones and of what the scatter among squares of the sky shows.
     """
+    tuning = model.tuning
     parts = [
-        _Equations(window.box.on_level(model.beam.level), band, _COHERENCE * 10**k, free)
+        _Equations(window.box.on_level(model.beam.level), band, coherence, tuning.tolerated_mismatch, free)
         for window, own in zip(windows, bands, strict=True)
-        for k, band in enumerate(own)
+        for band, coherence in zip(own, (tuning.fine_coherence, tuning.wide_coherence), strict=True)
         if band.valid.any()
     ]
     found = _Regression(np.zeros(4), np.full(4, np.inf))
     values = np.zeros(np.count_nonzero(free))
     if not parts:
         return found
-    values[0] = _first_scale([part.band for part in parts])
-    for _ in range(_REWEIGHTINGS):
-        scores, normals, noises, formals = zip(*(part.at(values) for part in parts), strict=True)
+    values[0] = _first_scale([part.band for part in parts], tuning.clear_significance)
+    for _ in range(tuning.reweightings):
+        gradients, normals, noises = zip(*(part.reweigh(values) for part in parts), strict=True)
         normal = sum(normals) - sum(noises)
         if not (np.diag(normal).min() > 0 and np.linalg.eigvalsh(normal)[0] > 0):
             return found
-        values += np.linalg.solve(normal, sum(score.sum(axis=(1, 2)) for score in scores))
+        values = values + np.linalg.solve(normal, sum(gradients))
     inverse = np.linalg.inv(normal)
-    blocks = _by_block([part.cells for part in parts], scores)
-    variances = (np.diag(inverse @ each @ inverse) for each in (sum(formals), _SHARED * blocks.T @ blocks))
-    from_noise = _NOISE_ERROR * inverse @ sum(noises) @ values
+    blocks = _by_block([part.cells for part in parts], [part.scores() for part in parts], tuning.block_side)
+    covariances = sum(part.covariance() for part in parts), tuning.shared_variance * blocks.T @ blocks
+    variances = (np.diag(inverse @ each @ inverse) for each in covariances)
+    from_noise = tuning.noise_error * inverse @ sum(noises) @ values
     found.values[free], found.errors[free] = values, np.sqrt(np.maximum(*variances) + from_noise**2)
-    found.errors[0] = math.hypot(found.errors[0], _LEAST_ERROR * values[0])
+    found.errors[0] = math.hypot(found.errors[0], tuning.least_scale_error * values[0])
     return found
 
 
-def _by_block(boxes: Sequence[Box], scores: Sequence[Array]) -> Array:
+def _by_block(boxes: Sequence[Box], scores: Sequence[Array], side: int) -> Array:
     """Return a row for each square of the grid, with the sums of its scores over all frames and bands."""
     sums: dict[tuple[int, int], Array] = {}
     for box, score in zip(boxes, scores, strict=True):
-        whole = box.aligned(_BLOCK)
+        whole = box.aligned(side)
         padded = np.zeros((len(score), *whole.shape))
         padded[:, *box.within(whole).slices] = score
-        own = padded.reshape(len(score), -1, _BLOCK, whole.shape[1] // _BLOCK, _BLOCK).sum(axis=(2, 4))
+        own = padded.reshape(len(score), -1, side, whole.shape[1] // side, side).sum(axis=(2, 4))
         for y, x in np.ndindex(own.shape[1:]):
-            key = y + whole.top // _BLOCK, x + whole.left // _BLOCK
+            key = y + whole.top // side, x + whole.left // side
             sums[key] = sums.get(key, 0) + own[:, y, x]
     return np.array(list(sums.values()))
 
@@ -183,12 +191,13 @@ def _derivatives(band: ComparedBand) -> Array:
     return np.nan_to_num([band.chopped, (right - left) / 2, (below - above) / 2, bend])
 
 
-def _first_scale(bands: Sequence[ComparedBand]) -> float:
+def _first_scale(bands: Sequence[ComparedBand], significance: float) -> float:
     """Return the median of the local ratios of frame to map, where both stand clear of their noise."""
     slopes, weights = [], []
     for band in bands:
         xx, yy, xy = map(band.nearby, (band.chopped**2, band.blurred**2, band.chopped * band.blurred))
-        clear = xx / (xx + 9 * band.map_variance + _TINY) * yy / (yy + 9 * band.frame_variance + _TINY)
+        clear = xx / (xx + significance**2 * band.map_variance + _TINY)
+        clear *= yy / (yy + significance**2 * band.frame_variance + _TINY)
         slopes.append((xy / (xx + _TINY))[band.valid])
         weights.append((clear**2)[band.valid] + _TINY)
     return float(
@@ -218,7 +227,7 @@ def _noise_factor(bands: Sequence[ComparedBand], scale: float) -> float:
     return float(min(alone, apart - np.median((other / own)[faint])))
 
 
-def _mismatch(bands: Sequence[ComparedBand], scale: float) -> Mismatch:
+def _mismatch(bands: Sequence[ComparedBand], scale: float, tolerated: float) -> Mismatch:
     """Return the shares of the emission by which the scaled map differs from the frames, beyond the noise."""
     planes = []
     for band in bands:
@@ -226,7 +235,7 @@ def _mismatch(bands: Sequence[ComparedBand], scale: float) -> Mismatch:
         planes.append(np.array([squares, band.variance(scale), band.power(scale)])[:, band.valid])
     squares, variances, powers = np.hstack(planes)
     excess = np.maximum(squares - 2 * variances, 0)
-    clear = (powers / (powers + variances / _TOLERATED + _TINY)) ** 2 + _TINY
+    clear = (powers / (powers + variances / tolerated + _TINY)) ** 2 + _TINY
     least, typical = np.quantile(excess / (powers + _TINY), (0.25, 0.5), weights=clear, method="inverted_cdf")
     overall = np.vdot(clear, excess) / (np.vdot(clear, powers) + _TINY)
     return Mismatch(*(min(math.sqrt(each), 1.0) for each in (least, typical, overall)))

@@ -14,23 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ....core.beams import Offset
 from ....core.box import Box
 from ....core.frame import Array, Frame
-from ....imaging.filters import gaussian_mean
 from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL, power_spectrum
 from ....model.tuning import Tuning
+from .cells import LocalMean, shifted_by_spline, shifted_linearly
 from .model import MapModel
 
-_WIDTHS = 0.8, 2.5, 8.0
-"""The σ, in cells, of three Gaussians. Each band is the difference of two neighbours among them."""
-BAND_REACH = 24
-"""The distance, in cells, to which the widest of those Gaussians reaches."""
-_LEAST_COVER = 0.75
-"""The share of the beam that must lie on the frame's data."""
-_LOST = 1.5
-"""The brightness assumed where the beam leaves the frame's data, over the chopped map's highest nearby."""
 FREQUENCIES = np.pi * (np.arange(-48, 48) + 0.5) / 48
 """The frequencies along each axis, in radians a cell, at which spectra of noise are sampled."""
 _TINY = 1e-12
@@ -86,6 +79,8 @@ class ComparedBand(NamedTuple):
     """The square, in the map's unit, of what `blurred` may lack where the beam leaves the frame's data."""
     map_spectrum: Array
     """The power of the noise in `chopped`, on a grid of `FREQUENCIES`. Its sum is 1."""
+    nearby: LocalMean
+    """This takes an image's local mean over the valid cells."""
 
     def noise(self, scale: float) -> Array:
         """Return the variance that noise gives the difference of the frame and the scaled map."""
@@ -99,54 +94,55 @@ class ComparedBand(NamedTuple):
         """Return the local mean square of the frame or the scaled map, whichever is larger."""
         return self.nearby(np.maximum((scale * self.chopped) ** 2, self.blurred**2))
 
-    def nearby(self, image: Array) -> Array:
-        """Return an image's local mean over the valid cells."""
-        return gaussian_mean(image, self.valid, _WIDTHS[1])
 
+def compare(
+    frame: FrameCells, values: Array, variances: Array, model: MapModel, shift: Offset = (0.0, 0.0)
+) -> list[ComparedBand]:
+    """Return the map and the frame in each band, given the map's cells over the frame's `sky_box`.
 
-def moved(cells: Array, dy: float, dx: float, order: int) -> Array:
-    """Return the cells shifted by a spline of this order, with NaN where that needs missing cells."""
-    valid = np.isfinite(cells)
-    known = ndimage.shift(valid.astype(np.float64), (dy, dx), order=1, mode="grid-constant") > 0.999
-    whole = np.where(valid, cells, gaussian_mean(cells, valid, 1.5))
-    return np.where(known, ndimage.shift(whole, (dy, dx), order=order, mode="nearest"), np.nan)
-
-
-def compare(frame: FrameCells, values: Array, variances: Array, model: MapModel) -> list[ComparedBand]:
-    """Return the map and the frame in each band, given the map's cells over the frame's `sky_box`."""
-    beam, beams = model.beam, frame.model.optics.beams
-    own = frame.box.within(frame.sky_box).on_level(beam.level).slices
-    chopped, spread = np.zeros((2, *frame.data.shape))
-    for dx, dy, weight in beams:
-        chopped += weight * moved(values - model.floor, dy / beam.cell, dx / beam.cell, 3)[own]
-        spread += weight**2 * moved(variances, dy / beam.cell, dx / beam.cell, 1)[own]
-    spread /= sum(weight**2 for _, _, weight in beams)
+    `shift` is the offset, in pixels, at which those cells still show the sky.
+    """
+    beam, beams, tuning = model.beam, frame.model.optics.beams, model.tuning
+    own = frame.box.within(frame.sky_box).on_level(beam.level)
+    offsets = [((dx - shift[0]) / beam.cell, (dy - shift[1]) / beam.cell) for dx, dy, _ in beams]
+    gains = np.array([weight for _, _, weight in beams])
+    # The variances lack the same cells as the values.
+    spread = np.tensordot(gains**2 / np.sum(gains**2), list(shifted_linearly(variances, offsets, own)), 1)
+    chopped = np.tensordot(gains, list(shifted_by_spline(values - model.floor, offsets, own)), 1)
+    chopped[np.isnan(spread)] = np.nan
     cover, weights = beam.blur(frame.cover), beam.blur(frame.weights)
-    valid = (cover > _LEAST_COVER) & (weights > _TINY) & np.isfinite(chopped + spread)
+    valid = (cover > tuning.least_cover) & (weights > _TINY) & np.isfinite(chopped)
     blurred = beam.blur(frame.data) / np.maximum(cover, _TINY)
-    means = [[gaussian_mean(each, valid, width) for each in (chopped, blurred)] for width in _WIDTHS]
     # What is missing may be as bright as anything that the map shows within the beam's wings.
     side = 2 * math.ceil(2 * beam.width / beam.cell) + 1
-    lost = (_LOST * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)) ** 2
+    lost = (
+        tuning.lost_brightness * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)
+    ) ** 2
+    widths = tuning.fine_width, tuning.middle_width, tuning.wide_width
+    means = [LocalMean(valid, width) for width in widths]
+    smoothed = [(mean(chopped), mean(blurred), mean(lost)) for mean in means]
 
     down, across = FREQUENCIES[:, None], FREQUENCIES
     squares = down**2 + across**2
     in_pixels = np.abs(FREQUENCIES) / beam.cell
-    chop = sum(weight * np.exp(1j * (down * dy + across * dx) / beam.cell) for dx, dy, weight in beams)
+    chop = sum(
+        weight * np.exp(1j * down * dy / beam.cell) * np.exp(1j * across * dx / beam.cell)
+        for dx, dy, weight in beams
+    )
     of_map = model.noise**2 * np.abs(chop) ** 2 * np.outer(*[model.noise_power(FREQUENCIES)] * 2)
     of_frame = power_spectrum(frame.model.variances, in_pixels, in_pixels) / beam.cell**2
     of_frame = of_frame * np.exp(-squares * (beam.width / beam.cell) ** 2)
     bands = []
-    for (fine, wide), widths in zip(pairwise(means), pairwise(_WIDTHS), strict=True):
-        passed = np.subtract(*(np.exp(-squares * width**2 / 2) for width in widths)) ** 2
+    for (fine, wide), pair in zip(pairwise(smoothed), pairwise(widths), strict=True):
+        passed = np.subtract(*(np.exp(-squares * width**2 / 2) for width in pair)) ** 2
         spectrum = of_map * passed
         planes = (
             fine[0] - wide[0],
             fine[1] - wide[1],
             spread * spectrum.mean(),
             np.mean(of_frame * passed) / np.maximum(weights, _TINY),
-            gaussian_mean(lost, valid, widths[0]) + gaussian_mean(lost, valid, widths[1]),
+            fine[2] + wide[2],
         )
         shown = (np.where(valid, each, 0.0) for each in planes)
-        bands.append(ComparedBand._make([valid, *shown, spectrum / (spectrum.sum() or 1)]))
+        bands.append(ComparedBand._make([valid, *shown, spectrum / (spectrum.sum() or 1), means[1]]))
     return bands

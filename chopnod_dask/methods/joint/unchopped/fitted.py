@@ -40,7 +40,7 @@ class MapFit(NamedTuple):
     @classmethod
     def of(cls, unchopped: Unchopped, model: MapModel, settings: Settings) -> MapFit:
         given = settings.unchopped_scale is not None, settings.unchopped_zero is not None
-        widened = model.beam.width / MapModel.of(unchopped).beam.width
+        widened = model.beam.width / MapModel.of(unchopped, model.tuning).beam.width
         return cls(unchopped.name, model, unchopped.unit, unchopped.conversion, *given, widened)
 
     @property

@@ -15,14 +15,7 @@ from ....core.box import Box
 from ....core.frame import Array, Unchopped
 from ....model.scales import LEVELS
 from .term import MapBeam
-
-_SHARPEST = 5.0
-"""The least standard deviation, in pixels, to which a map's beam is widened.
-
-That leaves stars to the frames.
-"""
-_ANTIALIAS = 0.45
-"""The σ, in cells, of the Gaussian that keeps finer pixels from falling between the cells."""
+from .tuning import MapTuning
 
 
 class Mismatch(NamedTuple):
@@ -46,6 +39,7 @@ class MapModel(NamedTuple):
     """The σ of white noise in the cells that would disturb wide emission as the map's own noise does."""
     pixel: float
     """The side of the map's pixels, in those of the grid."""
+    tuning: MapTuning
     shift: Offset = (0.0, 0.0)
     """The offset, in pixels, at which the map shows the sky from its place on the grid."""
     scale: float = 0.0
@@ -63,12 +57,12 @@ class MapModel(NamedTuple):
     """The map's lowest level."""
 
     @classmethod
-    def of(cls, unchopped: Unchopped) -> MapModel:
+    def of(cls, unchopped: Unchopped, tuning: MapTuning) -> MapModel:
         """Return the model of a map that has not yet been compared with the frames."""
         xx, yy, xy = unchopped.beam
         least = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
-        level = min(int(math.log2(max(least, _SHARPEST**2)) / 2), LEVELS - 1)
-        added = max(_SHARPEST**2 - least, _ANTIALIAS**2 * (4**level - unchopped.pixel**2))
+        level = min(int(math.log2(max(least, tuning.sharpest**2)) / 2), LEVELS - 1)
+        added = max(tuning.sharpest**2 - least, tuning.antialias**2 * (4**level - unchopped.pixel**2))
         # The map's pixels cannot hold a narrower Gaussian.
         added = added if added >= unchopped.pixel**2 / 4 else 0.0
         return cls(
@@ -76,6 +70,7 @@ class MapModel(NamedTuple):
             math.sqrt(added),
             unchopped.noise * unchopped.pixel / 2**level,
             unchopped.pixel,
+            tuning,
         )
 
     def noise_power(self, waves: Array) -> Array:

@@ -16,10 +16,10 @@ from scipy import ndimage
 from ....core.beams import NO_THROW
 from ....core.box import Box, section_box
 from ....core.frame import Array, Frame, Unchopped
-from ....imaging.filters import gaussian_mean
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, pixel_variance
-from .comparison import BAND_REACH, CellReader, FrameCells, compare, moved
+from .cells import TRUNCATION, LocalMean, shifted_linearly
+from .comparison import CellReader, FrameCells, compare
 from .model import MapModel
 
 _TINY = 1e-30
@@ -63,14 +63,15 @@ class _Plane:
         return self.piece.box.shape
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        rows, columns = np.ogrid[section_box(section, self.shape).slices]
-        level = self.piece.model.beam.level
-        return np.asarray(_cells(self.piece)[self.index][rows >> level, columns >> level])
+        box, beam = section_box(section, self.shape), self.piece.model.beam
+        whole = box.aligned(beam.cell)
+        cells = _cells(self.piece)[self.index][whole.on_level(beam.level).slices]
+        return cells.repeat(beam.cell, axis=1).repeat(beam.cell, axis=0)[box.within(whole).slices]
 
 
 def surroundings(box: Box, model: MapModel, frame: FrameModel) -> Box:
     """Return the box of a frame's pixels that test the map in this box."""
-    reach = BAND_REACH * model.beam.cell + model.beam.reach
+    reach = math.ceil(TRUNCATION * model.tuning.wide_width) * model.beam.cell + model.beam.reach
     return box.grown(frame.optics.reach).grown((reach, reach)).aligned(CELL)
 
 
@@ -110,14 +111,14 @@ def _cells(piece: MapPiece) -> tuple[Array, Array]:
     everywhere = max(model.mismatch.least, min(model.mismatch.typical, model.scale_error / model.scale))
     shares = np.maximum(shares, everywhere**2)
     sky = model.scale * (values - model.zero)
-    valid = np.isfinite(values)
+    mean = LocalMean(np.isfinite(values), 1)
     noise = np.maximum(
         (model.scale * model.noise) ** 2 * variances, (piece.least_noise / model.beam.cell) ** 2
     )
-    emission = gaussian_mean(model.scale * (values - model.floor), valid, 1) ** 2
+    emission = mean(model.scale * (values - model.floor)) ** 2
     differences = (shares + tuning.last_error**2) * emission + np.nan_to_num(squares) * piece.reader.unit**2
     # No sky is negative.
-    differences += np.minimum(gaussian_mean(sky, valid, 1) + np.sqrt(noise), 0) ** 2
+    differences += np.minimum(mean(sky) + np.sqrt(noise), 0) ** 2
     own = piece.box.within(box).on_level(level).slices
     return sky[own], (noise + tuning.map_coherence * differences)[own] * model.beam.cell**2
 
@@ -131,20 +132,20 @@ def _contradiction(frame: FrameCells, values: Array, variances: Array, piece: Ma
     model = piece.model
     scale = model.scale / piece.reader.unit
     cell = model.beam.cell
-    own = frame.box.within(frame.sky_box).on_level(model.beam.level).slices
+    own = frame.box.within(frame.sky_box).on_level(model.beam.level)
+    beams = frame.model.optics.beams
+    offsets = [(-dx / cell, -dy / cell) for dx, dy, _ in beams]
+    gains = np.array([weight for _, _, weight in beams])[:, None, None]
     found = np.full((2, *values.shape), np.nan)
     for band in compare(frame, values, variances, model):
         squares = (scale * band.chopped - band.blurred) ** 2
         excess = band.nearby(np.maximum(squares - piece.reader.tuning.threshold**2 * band.variance(scale), 0))
-        shown = np.full_like(found, np.nan)
-        shown[:, *own] = np.where(
-            band.valid, [np.minimum(excess / (band.power(scale) + _TINY), 1), excess], np.nan
-        )
-        least = np.full_like(found, np.nan)
-        for dx, dy, weight in frame.model.optics.beams:
-            share, amount = (moved(each, -dy / cell, -dx / cell, 1) for each in shown)
-            least = np.fmin(least, [share, amount / weight**2])
-        found = np.fmax(found, least)
+        share = np.minimum(excess / (band.power(scale) + _TINY), 1)
+        for total, shown, divisor in zip(found, (share, excess), (1, gains**2), strict=True):
+            at_sources = shifted_linearly(
+                np.where(band.valid, shown, np.nan), offsets, Box.of(values.shape).within(own)
+            )
+            np.fmax(total, np.fmin.reduce(np.array(list(at_sources)) / divisor), out=total)
     # The edge of a source that the frame denies lies beyond the cells that show it.
     widened = ndimage.maximum_filter(np.nan_to_num(found), (1, 5, 5))
     return np.where(np.isnan(found) & (widened == 0), np.nan, widened)

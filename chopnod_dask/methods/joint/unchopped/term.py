@@ -7,16 +7,17 @@ map's noise and how far it may differ from the sky. They come from the data alon
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ....core.box import Box, Shape
 from ....core.frame import Array, Covariance
-from ....kernels.pyramid import analyse, resample, synthesise
-from ....model.scales import LEVELS
+from ....kernels.pyramid import add_expanded_rows, analyse, resample
+from ....kernels.separable import correlated
+from ....kernels.team import share_rows
+from ....model.scales import CELL, LEVELS
 from ....model.tuning import Tuning
 from ...base import Patch
 from ...resident import Halo
@@ -61,18 +62,14 @@ class MapBeam(NamedTuple):
 
     def blur(self, cells: Array) -> Array:
         """Blur cells by what the beam adds to the pyramid's own smoothing, with 0 beyond the edges."""
-        total = np.zeros_like(cells)
-        for down, across in _factors(self):
-            total += ndimage.correlate1d(
-                ndimage.correlate1d(cells, down, 0, mode="constant"), across, 1, mode="constant"
-            )
-        return total
+        return reduce(np.add, (correlated(cells, down, across) for down, across in _factors(self)))
 
     def apply(self, sky: Array) -> Array:
         return self.blur(resample(sky, 0, self.level))
 
-    def adjoint(self, cells: Array) -> Array:
-        return resample(self.blur(cells) * 0.25**self.level, self.level, 0)
+    def adjoint(self, cells: Array, level: int = 0) -> Array:
+        """Return Bᵀv for the cells v, expanded only as far as this level."""
+        return resample(self.blur(cells) * 0.25**self.level, self.level, level)
 
 
 def _spread(level: int) -> float:
@@ -129,7 +126,9 @@ class MapTerm:
         return np.asarray(self.data - self.beam.apply(sky[self.box.slices]))
 
     def move_to(self, sky: SplitSky) -> float:
-        own = synthesise([each[self.box.on_level(level).slices] for level, each in enumerate(sky)])
+        fine, coarse = sky[0][self.box.slices], np.ascontiguousarray(sky[1][self.box.on_level(1).slices])
+        own = np.empty(fine.shape, fine.dtype)
+        share_rows(add_expanded_rows, own.shape, fine, None, coarse, False, own)
         self._residual[...] = self.data - self.beam.apply(own)
         return 0.0
 
@@ -139,7 +138,8 @@ class MapTerm:
     def add_gradient(self, total: Array, window: Box, *, replace: bool = False) -> None:
         if replace:
             total.fill(0)
-        total[self.box.slices] -= self.beam.adjoint(self.weights * self._residual)
+        part, coarse = total[self.box.slices], self.beam.adjoint(-self.weights * self._residual, 1)
+        share_rows(add_expanded_rows, part.shape, part, None, coarse, False, part)
 
     def halo(self, origin: Box, width: Shape) -> Halo:
         """Return the residual's halo, for a block that lies at `origin`."""
@@ -147,10 +147,15 @@ class MapTerm:
 
     def add_bounds(self, bounds: Bounds) -> None:
         """Add the sums of the Hessian's rows, which bound it because none of its elements is negative."""
-        seen = np.zeros_like(bounds.curvatures[0])
-        seen[self.box.slices] = np.maximum(self.beam.adjoint(self.weights), 0)
+        # A component reaches past its own cell.
+        box = self.box.grown((CELL, CELL)).aligned(CELL).overlap(Box.of(bounds.curvatures[0].shape))
+        seen = np.zeros(box.shape, self.weights.dtype)
+        np.maximum(self.beam.adjoint(self.weights), 0, out=seen[self.box.within(box).slices])
         # Any shares of a step that add up to 1 are stable. These let wide components go first.
         shares = (2 * bounds.damping) ** np.arange(LEVELS)
         for level, total in enumerate(analyse(seen, LEVELS)):
-            bounds.curvatures[level] += total * float(shares.sum() / shares[level])
-            bounds.informations[level] += total * (4**level / (4 * math.pi * self.beam.area(_spread(level))))
+            own = box.on_level(level).slices
+            bounds.curvatures[level][own] += total * float(shares.sum() / shares[level])
+            bounds.informations[level][own] += total * (
+                4**level / (4 * math.pi * self.beam.area(_spread(level)))
+            )

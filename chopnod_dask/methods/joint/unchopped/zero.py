@@ -12,7 +12,6 @@ import numpy as np
 
 from ....core.box import Box
 from ....core.frame import Array, Frame, Unchopped
-from ....imaging.filters import gaussian_mean
 from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL
@@ -21,14 +20,8 @@ from ..fit.continuation import Fit
 from ..fit.state import State
 from ..method import Joint
 from ..pilot.estimator import pilot_errors
+from .cells import LocalMean
 from .model import MapModel
-
-SMOOTHING = 2.0
-"""The σ, in cells, of the Gaussian under which the map's levels are judged."""
-_FAINT = 0.2
-"""The share of a window that counts as its faintest part."""
-_LARGEST = 512
-"""The largest side, in pixels, of the part of a window that is fitted."""
 
 
 class Window(NamedTuple):
@@ -51,19 +44,21 @@ def with_zero(
 
     `usual_lowest` is the median over the field of the smoothed map's local minima.
     """
+    tuning = model.tuning
     # Noise puts the lowest places about three times this too low, and the local minima once.
-    noise = model.noise / math.sqrt(4 * math.pi) / SMOOTHING
+    noise = model.noise / math.sqrt(4 * math.pi) / tuning.level_width
     floor = min(model.floor + 3 * noise, usual_lowest + noise)
     frame, own, box = window
-    rows, columns = (max(side - _LARGEST, 0) // 2 for side in box.shape)
+    rows, columns = (max(side - tuning.fitted_side, 0) // 2 for side in box.shape)
     box = box.grown((-rows, -columns)).aligned(CELL)
     sky = _blurred_sky(frame, own, box, model, method)
     values, _ = model.cells(unchopped, box)
     valid = np.isfinite(sky + values)
     hidden = 0.0
     if valid.any():
-        level, needed = (gaussian_mean(each, valid, SMOOTHING)[valid] for each in (values, sky / model.scale))
-        faint = level <= np.quantile(level, _FAINT)
+        mean = LocalMean(valid, tuning.level_width)
+        level, needed = mean(values)[valid], mean(sky / model.scale)[valid]
+        faint = level <= np.quantile(level, tuning.faint_share)
         hidden = max(float(np.median(needed[faint])) - max(float(np.median(level[faint])) - floor, 0), 0)
     if given is None:
         return model._replace(floor=floor, zero=floor - hidden, zero_error=math.hypot(2 * noise, hidden / 2))

@@ -1,19 +1,36 @@
-"""Photometry of many positions on a large sky, beside release 0.2's."""
+"""Photometry of many positions on a large image, beside photutils and release 0.2."""
 
 from __future__ import annotations
 
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 from astropy.table import Table
 
 from .accuracy.scenes import bells, chopped
-from .harness import EARLIER_RELEASE, ROOT, Figure, chopnod, unpack_release, watched, write_frames
+from .harness import EARLIER_RELEASE, ROOT, Figure, chopnod, fastest, unpack_release, watched, write_frames
 
 _SIDE, _POSITIONS, _THROW = 2048, 10_000, (31, 12)
+_PHOTUTILS = """
+import sys
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from photutils import aperture
+
+image_file, places_file, output = sys.argv[1:]
+pixels, listed = fits.getdata(image_file), Table.read(places_file)
+centres = np.column_stack([listed["x"], listed["y"]])
+rings = aperture.ApertureStats(pixels, aperture.CircularAnnulus(centres, 7.5, 12.5))
+sums = aperture.aperture_photometry(pixels, aperture.CircularAperture(centres, 5))
+sums.add_column(rings.median, name="background")
+sums.write(output, overwrite=True)
+"""
 
 
 def run(folder: Path, large: bool) -> Iterator[Figure]:
@@ -23,6 +40,8 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
     frame = chopped(sky, _THROW) + draws.standard_normal(sky.shape)
     write_frames(folder, [frame.astype("f4")], [_THROW])
     Table(places, names=["x", "y"]).write(folder / "places.csv")
+    fits.writeto(folder / "plain.fits", (sky + draws.standard_normal(sky.shape)).astype("f4"))
+    yield _beside_photutils(folder)
     work = f"Photometry of {_POSITIONS:,} positions on {_SIDE}²"
     seconds, memory = _usage(ROOT, folder.absolute())
     yield Figure(work, "seconds", seconds)
@@ -33,6 +52,19 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
     old_seconds, old_memory = _usage(folder / "release", folder.absolute())
     yield Figure(work, "time over release 0.2's", seconds / old_seconds, most=3)
     yield Figure(work, "memory over release 0.2's", memory / old_memory, most=3)
+
+
+def _beside_photutils(folder: Path) -> Figure:
+    """Time both as whole commands. Only ours gives errors."""
+    image, places, table = folder / "plain.fits", folder / "places.csv", folder / "plain.ecsv"
+    ours, theirs = fastest(
+        lambda: chopnod(
+            "photometry", image, "--positions", places, "--radius", 5, "-o", table, "--overwrite"
+        ),
+        lambda: subprocess.run([sys.executable, "-c", _PHOTUTILS, image, places, table], check=True),
+    )
+    work = f"Photometry of {_POSITIONS:,} positions on a plain image of {_SIDE}²"
+    return Figure(work, "speed over photutils", theirs / ours, least=1.5)
 
 
 def _usage(package: Path, folder: Path) -> tuple[float, int]:

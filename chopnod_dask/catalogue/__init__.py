@@ -1,6 +1,7 @@
 """Aperture photometry: images and positions or regions in, and a table of fluxes with errors out.
 
-`make_catalogue.py` is the entry point. One flux and its error come about in these steps:
+`make_catalogue.py` is the entry point. It has `workers.py` run the steps in `per_image.py` on each image, and
+`stored.py` keeps their results for a survey. One flux and its error come about in these steps:
 
 1. `images/maps.py` opens the image, with its noise and with what a fit has kept of each frame. An output
    of one of the paper's methods is first fitted again, by `images/refit.py`.

@@ -40,6 +40,8 @@ _CONFIGURATION = {
     "distributed.diagnostics.nvml": False,
     # The scheduler shares the workers' cores, so it should not wake fifty times a second for nothing.
     "distributed.admin.tick.interval": "500ms",
+    # It and each nanny read the machine's load for the dashboard's graphs, which was a fifth of their work.
+    "distributed.admin.system-monitor.interval": "2s",
 }
 """Dask's settings for a local cluster."""
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
-from astropy.table import Table, vstack
+from astropy.table import MaskedColumn, Table, vstack
 
 from ...core.problems import Problem, doubtful
 from ...options.apertures import Annulus, Apertures, Lengths
@@ -34,13 +34,26 @@ def stacked(tables: Sequence[Table], annulus: Annulus) -> tuple[Table, list[Prob
                 cause = "the fields' units of flux do not convert, so the column flux_unit gives each row's"
                 remedy = "give a missing or false unit with --unit"
                 problems.append(doubtful("flux-units-differ", cause, remedy))
-    catalogue = vstack(tables, metadata_conflicts="silent")
+    alike = groupby(tables, lambda table: table.colnames)
+    catalogue = vstack([_joined(list(group)) for _, group in alike], metadata_conflicts="silent")
     if len(tables) > 1 and _apertures_differ(catalogue, annulus):
         cause = "a source's apertures cover different sky on different images"
         remedy = "give places in ra and dec, and sizes in arcseconds"
         problems.append(doubtful("apertures-differ", cause, remedy))
     catalogue.meta = _keywords(annulus)
     return catalogue, problems
+
+
+def _joined(tables: Sequence[Table]) -> Table:
+    """Stack tables that have the same columns and units. `vstack` takes milliseconds for each table."""
+    columns = []
+    for name, first in tables[0].columns.items():
+        parts = [table.columns[name] for table in tables]
+        values = np.concatenate([np.asarray(part) for part in parts])
+        if isinstance(first, MaskedColumn):
+            values = np.ma.array(values, mask=np.concatenate([np.ma.getmaskarray(part) for part in parts]))
+        columns.append(first.copy(data=values))
+    return Table(columns, copy=False)
 
 
 def _convert_units(tables: Sequence[Table], names: Sequence[str]) -> bool:

@@ -73,7 +73,7 @@ def oversampling(pixels: Pixels) -> int:
     factor = _whitening_factor(bins)
     if factor == 1 or _has_white_floor(image, bins(factor)):
         return 1
-    if copies + _ROUNDING >= 2:
+    if copies + _ROUNDING >= max(factor - 1, 2):
         return math.floor(copies + _ROUNDING)
     period = _original_pixel(image, factor)
     # Two grids of similar pixels beat with a long period, but leave the noise rough at half of it.

@@ -13,6 +13,7 @@ from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
 from ..imaging.rebinning import binned_box
+from ..io.product import rescaled
 from ..io.scratch import Piece, Store, TiledImage
 from ..kernels.sums import squares_and_count
 from ..methods.base import Block, Chi2Sums, Choices, FrameImages, Method, Patch, reduced_chi2
@@ -24,11 +25,6 @@ from .tasks import StoredBlock, TileState, gather_state
 
 _POOR_FIT = 2.0
 """The reduced χ² of a frame above which the user is warned."""
-_LENGTHS = dict.fromkeys(("offsets", "dx", "dy", "shift", "beam_fwhm", "CNMFWHM"), 1) | {
-    "blur_x": 2,
-    "blur_y": 2,
-}
-"""The power of a length that each of these choices and cards of the default method is."""
 
 
 @dataclass(frozen=True)
@@ -89,12 +85,12 @@ class Solution:
         choices = self.plan.method.choices()
         if self.binning == 1:
             return choices
-        return {**_in_pixels(choices, self.binning), "binning": self.binning}
+        return {**rescaled(choices, self.binning), "binning": self.binning}
 
     def cards(self) -> dict[str, tuple[Any, str]]:
         """Return the values and comments of the method's cards, with lengths in the frames' pixels."""
         cards = {
-            key: (value * self.binning ** _LENGTHS[key] if key in _LENGTHS else value, comment)
+            key: (rescaled(value, self.binning, key), comment)
             for key, (value, comment) in self.plan.method.cards().items()
         }
         if self.binning > 1:
@@ -149,15 +145,6 @@ class Solution:
                 doubtful("poor-fit", cause, self.plan.method.remedy, file=name, chi2=float(worst))
             )
         return problems
-
-
-def _in_pixels(value: Any, binning: int, name: str = "") -> Any:
-    """Return choices, or the part of them that has this name, with their lengths in pixels and not bins."""
-    if isinstance(value, dict):
-        return {key: _in_pixels(each, binning, key) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_in_pixels(each, binning, name) for each in value]
-    return value * binning ** _LENGTHS[name] if name in _LENGTHS else value
 
 
 class TileFrameFit(NamedTuple):

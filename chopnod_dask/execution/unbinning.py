@@ -161,14 +161,16 @@ def _expand(factor: int, grid: Box, whole: Box, store: Store, block: _Block) -> 
     for name, image in block.images.items():
         values = _around(image, block.bins)
         has_margin = name not in ("sky", "restored", "noise", "error")
+        known = np.isfinite(values[REACH:-REACH, REACH:-REACH])
         mask = shown
         if has_margin:
-            mask = repeated(np.isfinite(values[REACH:-REACH, REACH:-REACH]), factor)
+            mask = repeated(known, factor)
             mask = mask | shown if name == "margin" else mask
         pixels = expanded(values, factor, mask, positive=name in _POSITIVE)
         if name == "restored":
             detail = np.where(shown, details / np.where(weights > 0, weights, 1), np.nan)
-            pixels += detail - repeated(bin_means(detail, factor, 0), factor)
+            # A bin at the edge of the data was not fitted, so there the detail is all that is known.
+            pixels += detail - repeated(np.where(known, bin_means(detail, factor, 0), 0), factor)
         pieces[name] = piece(pixels, box, whole if has_margin else grid)
     return _Expanded({name: each for name, each in pieces.items() if each.box.area}, frames)
 
@@ -179,7 +181,7 @@ def _expand_frame(
     """Return a frame's images over a box of bins, and the detail of the sky that it shows within them."""
     frame = fitted.frame
     data = frame.read(pixels_of(bins.grown((REACH, REACH)), factor))
-    means = bin_means(data, factor, 0)
+    means = bin_means(data, factor)
     border = REACH * factor
     data = data[border:-border, border:-border]
     valid = np.isfinite(data)

@@ -19,6 +19,8 @@ REACH = 3
 """The number of bins on each side of a bin that `expanded` reads."""
 _STRIP = 2**21
 """The number of pixels that are read at once."""
+_FULL = 0.8
+"""The share of a bin that needs data. With less, its mean is that of a place too far from its centre."""
 _AT_BORDER = np.array([1, -8, 37, 37, -8, 1]) / 60
 """The weights that give the value at a border from the means of the three bins on either side."""
 
@@ -35,7 +37,7 @@ def pixels_of(bins: Box, factor: int) -> Box:
 
 def from_bins(place: float | Array, factor: int) -> Array:
     """Return the coordinate in pixels of a place whose coordinate in bins is given."""
-    return (np.asarray(place) + 0.5) * factor - 0.5
+    return np.asarray(place) * factor + (factor - 1) / 2
 
 
 def circle_in_bins(circle: Sequence[float], factor: int) -> tuple[float, float, float]:
@@ -51,7 +53,7 @@ def bin_sums(image: Array, factor: int) -> Array:
     return np.asarray(by_rows.reshape(rows, columns, factor).sum(axis=2))
 
 
-def bin_means(image: Array, factor: int, least: float = 0.5) -> Array:
+def bin_means(image: Array, factor: int, least: float = _FULL) -> Array:
     """Return the mean of each bin's finite pixels, or NaN if their share is below `least`, or is 0."""
     valid = np.isfinite(image)
     if valid.all():

@@ -16,6 +16,17 @@ FORMAT = 1
 """The version of the output's layout, in the card CNFORMAT."""
 LONGEST_TEXT = 28_799
 """The most characters that CFITSIO reads as one string."""
+_LENGTHS = {
+    "offsets": 1,
+    "dx": 1,
+    "dy": 1,
+    "blur_x": 2,
+    "blur_y": 2,
+    "shift": 1,
+    "beam_fwhm": 1,
+    "CNMFWHM": 1,
+}
+"""The power of a length that each of these parameters and cards is."""
 
 
 class Layer(NamedTuple):
@@ -34,6 +45,15 @@ class Product(NamedTuple):
     """The images, with the sky first. They can be iterated over only once."""
     tables: dict[str, dict[str, list[Any]]]
     """The columns of numbers or of text, by the names of their table and of themselves."""
+
+
+def rescaled(value: Any, factor: float, name: str = "") -> Any:
+    """Return an output's parameters, or the one of this name, with each length multiplied by a factor."""
+    if isinstance(value, dict):
+        return {key: rescaled(item, factor, key) for key, item in value.items()}
+    if isinstance(value, list):
+        return [rescaled(item, factor, name) for item in value]
+    return value * factor ** _LENGTHS[name] if name in _LENGTHS and isinstance(value, int | float) else value
 
 
 def strict_json(value: Any) -> Any:

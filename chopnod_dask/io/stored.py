@@ -21,7 +21,7 @@ from ..imaging.rebinning import Binned, binned_box, circle_in_bins
 from .hdus import Hdu
 from .images import InputFile, open_input
 from .keywords import Keywords
-from .product import FORMAT, Product
+from .product import FORMAT, Product, rescaled
 from .scratch import TiledImage
 
 Columns = Mapping[str, Sequence[Any]]
@@ -112,6 +112,7 @@ class StoredOutput:
             keywords=self.keywords.updated({"CNMFWHM": beam / factor} if beam else {}),
             layers={key: layer(each) for key, each in self.layers.items()},
             inputs=list(map(frame, self.inputs)),
+            parameters=rescaled(dict(self.parameters), 1 / factor),
         )
 
     def image(self, name: str, number: int = 1) -> Pixels | None:

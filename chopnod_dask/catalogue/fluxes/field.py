@@ -12,6 +12,7 @@ from astropy.table import Column, MaskedColumn, Table
 
 from ...core.frame import Array
 from ...core.signals import raise_if_signalled
+from ...imaging.rebinning import from_bins
 from ...io.bands import band_of
 from ...options.apertures import Annulus, Apertures
 from ..images.grid import SkyGrid
@@ -21,6 +22,7 @@ from ..targets.circles import Circles, circles, radii_at
 from ..targets.masks import Masks, in_pixels
 from ..targets.positions import Positions
 from ..uncertainty.blanks import BlankApertures
+from .binned import BinnedPhotometer
 from .detection import find_sources
 from .photometer import MEANINGS, Flag, Photometer, unmeasured
 
@@ -95,15 +97,15 @@ class Field:
             self.band = self.band._replace(wavelength=wavelength)
         self.spread: Callable[[Callable[[Field, Any], Any], Sequence[Any]], list[Any]] | None = None
         """The function that takes the place of `on_parts`, where threads or workers share this image."""
-        self._photometer: Photometer | None = None
+        self._photometer: Photometer | BinnedPhotometer | None = None
         self._lock = threading.Lock()
 
     @property
-    def photometer(self) -> Photometer:
+    def photometer(self) -> Photometer | BinnedPhotometer:
         """The image's photometer, which the first thread to ask for it makes."""
         with self._lock:
             if self._photometer is None:
-                self._photometer = Photometer(self.maps)
+                self._photometer = (BinnedPhotometer if self.maps.binned else Photometer)(self.maps)
             return self._photometer
 
     def on_parts(self, function: Callable[[Field, Any], Any], parts: Sequence[Any]) -> list[Any]:
@@ -119,12 +121,13 @@ class Field:
     def find(self, apertures: Apertures) -> Found:
         """Return the peaks whose flux in the middle aperture is significant, measured in all apertures."""
         model = self.photometer.error_model
-        x, y = find_sources(
-            self.maps,
-            in_pixels(self.grid, apertures.radii)[apertures.middle],
+        peaks = find_sources(
+            self.maps.in_bins,
+            in_pixels(self.grid, apertures.radii)[apertures.middle] / self.maps.binning,
             lambda search, tiles: self.on_parts(partial(_on_maps, search), tiles),
             model if isinstance(model, BlankApertures) else None,
-        ).T
+        )
+        x, y = from_bins(peaks.T, self.maps.binning)
         measurements = self._measure(circles(self.grid, apertures, x, y))
         middle = measurements[:, apertures.middle]
         kept = ~(middle["flux"] < np.where(middle["flag"] & Flag.EDGE, _AT_EDGE, DETECTED) * middle["error"])
@@ -180,7 +183,7 @@ class Field:
     def _measure(self, apertures: Circles) -> Array:
         """Return each place's measurements: those of its circles, and then of the rings between them."""
         measurements = unmeasured((len(apertures.x), 2 * apertures.radii.shape[1] - 1))
-        parts = apertures.parts(self.maps.box, _SLOW_PLACES if self.maps.residuals else _PLAIN_PLACES)
+        parts = apertures.parts(self.maps.box, _SLOW_PLACES if self.maps.in_bins.residuals else _PLAIN_PLACES)
         results = self.on_parts(_measure_circles, [apertures.chosen(rows) for rows in parts])
         for rows, result in zip(parts, results, strict=True):
             measurements[rows] = result
@@ -269,7 +272,7 @@ class Field:
 
 
 def _on_maps(function: Callable[[Maps, Any], Any], field: Field, part: Any) -> Any:
-    return function(field.maps, part)
+    return function(field.maps.in_bins, part)
 
 
 def _measure_circles(field: Field, apertures: Circles) -> Array:

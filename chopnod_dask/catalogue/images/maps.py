@@ -78,6 +78,11 @@ class Maps:
     """The same output in those bins, if they are larger than a pixel. Only it then has the residuals."""
 
     @property
+    def in_bins(self) -> Maps:
+        """The image in the bins of its fit, which for most images are its pixels."""
+        return self.binned or self
+
+    @property
     def box(self) -> Box:
         return Box.of(self.measured.shape)
 
@@ -197,7 +202,7 @@ def plain_maps(image: Image) -> Maps:
         name=image.name,
         keywords=image.keywords,
         measured=measured,
-        noise=Cached(noise),
+        noise=noise,
         noise_from="" if noise.is_relative else "the error plane",
         shows_noise=not clipped,
         saturated=cores,
@@ -215,6 +220,14 @@ def is_chopped(keywords: Keywords) -> bool:
 
 def _refuse_part_of_output(image: Image) -> None:
     """Refuse the images of an output that hold no noise. They are known by the card CNFORMAT."""
+    kind = image.keywords.text("CNKIND").lower()
+    if kind:
+        raise InputError(
+            f"has been {kind}, so its pixels share their errors, and those of its fluxes would be false",
+            "give the image from which it was made",
+            code="processed-image",
+            file=image.name,
+        )
     name = image.keywords.text("EXTNAME").partition("_")[0]
     if "CNFORMAT" in image.keywords and name not in _WITH_NOISE:
         raise InputError(

@@ -41,6 +41,8 @@ class _Patch(NamedTuple):
     """Each pixel's rounded distance from the edge, from 1 up to one more than `_WIDEST_RIM`."""
     samples: Array
     """Two rows, with the distance and the value of each pixel of the rim that has a value."""
+    totals: Array
+    """Two rows, with the number and the sum of those values at each distance."""
 
 
 class EdgeMeans:
@@ -50,9 +52,11 @@ class EdgeMeans:
     does not dilute a noisy one beside it.
 
     `values` returns the quantity over a box. It must not be negative, and is NaN where it is unknown.
+    Means up to `least` are of no interest, and may come out as 0.
     """
 
-    def __init__(self, pixels: Pixels, values: Callable[[Box], Array]) -> None:
+    def __init__(self, pixels: Pixels, values: Callable[[Box], Array], least: float) -> None:
+        self._least = least
         self._pixels = pixels
         self._extent = Box.of(pixels.shape)
         self._values = values
@@ -60,7 +64,7 @@ class EdgeMeans:
         self._means = lru_cache(_KEPT_PATCHES)(self._window_means)
 
     def over(self, box: Box) -> Iterator[tuple[Box, Array]]:
-        """Yield each part of a box that is near the edge, with its pixels' means, which are 0 off the rim."""
+        """Yield each part of a box whose means are of interest, with those means, which are 0 off the rim."""
         whole = box.aligned(_PATCH)
         missing = self._missing(whole.grown((_WIDEST_RIM, _WIDEST_RIM)))
         for patch in _patches_near(missing, whole):
@@ -69,14 +73,19 @@ class EdgeMeans:
                 continue
             corners = itertools.product((patch.top, patch.bottom), (patch.left, patch.right))
             means = np.max([self._means(row, column) for row, column in corners], axis=0)
-            part = patch.overlap(box)
-            yield part, means[own.distances[part.within(patch).slices]]
+            if means.any():
+                part = patch.overlap(box)
+                yield part, means[own.distances[part.within(patch).slices]]
 
     def _window_means(self, row: int, column: int) -> Array:
         """Return the mean at each distance in the four patches that meet at a corner."""
         window = Box(row - _PATCH, row + _PATCH, column - _PATCH, column + _PATCH)
-        patches = map(self._patch, _patches(window.overlap(self._extent)))
-        return _capped_means(*np.hstack([each.samples for each in patches if each is not None]))
+        patches = list(filter(None, map(self._patch, _patches(window.overlap(self._extent)))))
+        counts, sums = sum(each.totals for each in patches)
+        # Capping takes most of the time, and can only lower a mean.
+        if np.all(sums <= self._least * counts):
+            return np.zeros(len(counts))
+        return _capped_means(*np.hstack([each.samples for each in patches]))
 
     def _missing(self, box: Box) -> Array:
         return np.asarray(~np.isfinite(read_box(self._pixels, self._extent, box, np.float32)))
@@ -90,7 +99,9 @@ class EdgeMeans:
         distances = np.clip(exact.round(), 1, _WIDEST_RIM + 1).astype(np.uint8)
         values = self._values(patch)
         used = (distances <= _WIDEST_RIM) & np.isfinite(values)
-        return _Patch(distances, np.array([distances[used], values[used]]))
+        near, values = distances[used], values[used]
+        totals = [np.bincount(near, weights, _WIDEST_RIM + 2) for weights in (None, values)]
+        return _Patch(distances, np.array([near, values]), np.array(totals))
 
     def _distances(self, patch: Box) -> Array | None:
         """Return each pixel's distance from the edge of the data, or None if no edge is near the patch."""

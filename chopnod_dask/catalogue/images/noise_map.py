@@ -85,7 +85,8 @@ class NoiseMap:
         squares = np.concatenate([self._mean_square(each, _SCALES[0][0])[each[1] > 0] for each in cells])
         depths = np.sqrt(squares[squares > 0])
         self._usual_depth = _BELOW * float(np.quantile(depths, _QUIET)) if depths.size else math.inf
-        self._along_edge = EdgeMeans(pixels, self._squared_depths)
+        self._by_chance = math.exp(_EDGE_CHANCE * math.sqrt(self._stretch))
+        self._along_edge = EdgeMeans(pixels, self._squared_depths, self._by_chance**2)
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         box = section_box(section, self.shape)
@@ -97,11 +98,10 @@ class NoiseMap:
             excess = np.log(np.fmax(self._mean_square(cells, width), 1)) / 2
             logarithm = np.maximum(logarithm, shrunk_excess(excess, chance))
         factor = np.exp(logarithm).repeat(_CELL, axis=1).repeat(_CELL, axis=0)
-        by_chance = math.exp(_EDGE_CHANCE * math.sqrt(self._stretch))
         for part, squares in self._along_edge.over(box):
-            ratio = np.sqrt(squares) / self._usual_depth
+            ratio = np.sqrt(squares)
             rim = factor[part.within(block).slices]
-            np.maximum(rim, ratio, out=rim, where=ratio > by_chance)
+            np.maximum(rim, ratio, out=rim, where=ratio > self._by_chance)
         factor = factor[box.within(block).slices]
         return factor if self.is_relative else factor * self._stated(box)
 
@@ -111,9 +111,9 @@ class NoiseMap:
         return np.array([np.minimum(squares / self._usual_depth**2, _DEEPEST**2), counts], np.float32)
 
     def _squared_depths(self, patch: Box) -> Array:
-        """Return each pixel's mean squared dip over the noise, or NaN if it lacks neighbours on both axes."""
+        """Return each pixel's mean squared dip over the usual one, or NaN if it has no neighbours."""
         squares, count = _summed(self._dips(patch, self._background(patch)))
-        return np.asarray(squares / np.where(count > 0, count, np.nan))
+        return np.asarray(squares / self._usual_depth**2 / np.where(count > 0, count, np.nan))
 
     def _stated(self, box: Box) -> Array:
         """Return the error plane's standard deviations, with its median where it gives none."""

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -159,7 +160,7 @@ def _standards(openers: Sequence[FieldOpener], fluxes: Sequence[float], scratch:
     from .fluxes.standard import measure_standard
 
     fields = [opener(scratch / str(number)) for number, opener in enumerate(openers)]
-    return list(map(measure_standard, fields, fluxes or [None] * len(fields)))
+    return [measure_standard(field, flux) for field, flux in zip_longest(fields, fluxes)]
 
 
 def _stored(image: object, annulus: Annulus) -> StoredResult | None:

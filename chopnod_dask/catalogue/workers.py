@@ -14,10 +14,10 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from ..core.errors import ChopNodError
 
@@ -44,29 +44,31 @@ _KEPT_ON_A_WORKER = 4
 class PerProcess(Generic[Value]):
     """A value that each process makes when it first needs it, and keeps for its later tasks."""
 
-    _received: dict[str, PerProcess[Any]] = {}  # noqa: RUF012
+    _received: ClassVar[dict[str, PerProcess[Any]]] = {}
     _receiving = threading.Lock()
 
     def __init__(self, make: Callable[[Path], Value], token: str = "") -> None:
-        """`make` is given a folder for working files, which lasts as long as the value does."""
+        """Prepare a value. `make` is given a folder for working files, which lasts as long as the value."""
         self._make = make
         self.token = token or uuid.uuid4().hex
         self._lock = threading.Lock()
         self._made: list[Value] = []
+        self._remove_scratch: Callable[[], object] | None = None
 
     def get(self) -> Value:
         """Return the value."""
         with self._lock:
             if not self._made:
                 scratch = tempfile.mkdtemp(prefix="chopnod-")
-                self._clean = weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
+                self._remove_scratch = weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
                 self._made.append(self._make(Path(scratch)))
             return self._made[0]
 
     def drop(self) -> None:
         """Free the value and remove its working files."""
         self._made = []
-        self.__dict__.pop("_clean", tuple)()
+        if self._remove_scratch:
+            self._remove_scratch()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PerProcess._receive, (self._make, self.token)
@@ -74,7 +76,8 @@ class PerProcess(Generic[Value]):
     @classmethod
     def _receive(cls, make: Callable[[Path], Any], token: str) -> PerProcess[Any]:
         with cls._receiving:
-            value = cls._received[token] = cls._received.pop(token, None) or cls(make, token)
+            value = cls._received.pop(token) if token in cls._received else cls(make, token)
+            cls._received[token] = value
             # A task that still uses a forgotten value keeps it alive.
             for oldest in list(cls._received)[:-_KEPT_ON_A_WORKER]:
                 del cls._received[oldest]
@@ -85,7 +88,8 @@ class PerProcess(Generic[Value]):
         """Let this process free the values with these tokens."""
         with cls._receiving:
             for token in tokens:
-                cls._received.pop(token, None)
+                if token in cls._received:
+                    cls._received.pop(token).drop()
 
 
 class _Failed(NamedTuple):
@@ -109,7 +113,7 @@ class Workers:
         self._threads = threads
         self._runner = cache(connect or partial(_local_runner, threads))
         self._progress = progress or (lambda stage, done, total: None)
-        self._tokens: list[str] = []
+        self._values: list[PerProcess[Any]] = []
         self._has_sent_tasks = False
         self._divided: tuple[OpenField, PerProcess[Field]] | None = None
 
@@ -119,15 +123,19 @@ class Workers:
         try:
             yield
         finally:
-            self._close_divided()
-            if self._is_remote and self._has_sent_tasks and self._tokens:
-                runner = self._runner()
-                runner.notify(runner.threads_by_worker(), PerProcess.forget, self._tokens)
+            self._divided = None
+            for value in self._values:
+                value.drop()
+            if self._is_remote and self._has_sent_tasks and self._values:
+                runner, tokens = self._runner(), [value.token for value in self._values]
+                # A cluster that is lost has been reported already.
+                with suppress(ChopNodError):
+                    runner.notify(runner.threads_by_worker(), PerProcess.forget, tokens)
 
     def per_process(self, make: Callable[[Path], Value]) -> PerProcess[Value]:
         """Return a value that tasks may share, which workers keep until the session ends."""
         value = PerProcess(make)
-        self._tokens.append(value.token)
+        self._values.append(value)
         return value
 
     def on_fields(
@@ -148,7 +156,8 @@ class Workers:
 
     def _in_parts(self, stage: str, open_field: OpenField, function: Callable[[Field], Value]) -> Value:
         if self._divided is None or self._divided[0] is not open_field:
-            self._close_divided()
+            if self._divided:
+                self._divided[1].drop()
             self._divided = open_field, self.per_process(open_field)
         shared = self._divided[1]
 
@@ -158,11 +167,6 @@ class Workers:
         field = shared.get()
         field.spread = spread
         return function(field)
-
-    def _close_divided(self) -> None:
-        if self._divided:
-            self._divided[1].drop()
-            self._divided = None
 
     def _map(self, stage: str, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return each item's result, or raise the error of the first item that has one."""

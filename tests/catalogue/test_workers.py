@@ -176,3 +176,9 @@ def test_submit_checks_photometry_and_gives_it_workers(chopnod):
     assert (status, "photometry --workers=4" in script) == (0, True)
     assert "lost.fits: no such file" in chopnod("submit", "photometry", "lost.fits", *flags, "a.ecsv")[2]
     assert chopnod("submit", "photometry", "plain.fits", *flags, "plain.fits")[0] == 2
+
+
+def test_each_worker_measures_the_standard_for_itself(client):
+    options = {"radius": 4, "standard": "plain.fits", "standard_flux": 7}
+    here = photometry(["plain.fits", "out/a_sky.fits"], **options)
+    assert columns(photometry(["plain.fits", "out/a_sky.fits"], client=client, **options)) == columns(here)

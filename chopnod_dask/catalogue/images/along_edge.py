@@ -81,7 +81,7 @@ class EdgeMeans:
         """Return the mean at each distance in the four patches that meet at a corner."""
         window = Box(row - _PATCH, row + _PATCH, column - _PATCH, column + _PATCH)
         patches = list(filter(None, map(self._patch, _patches(window.overlap(self._extent)))))
-        counts, sums = sum(each.totals for each in patches)
+        counts, sums = np.sum([each.totals for each in patches], axis=0)
         # Capping takes most of the time, and can only lower a mean.
         if np.all(sums <= self._least * counts):
             return np.zeros(len(counts))

@@ -163,7 +163,7 @@ def _summed(depths: Array) -> Array:
     squares = np.fmax(depths, 0)
     squares *= squares
     planes = np.empty_like(depths)
-    np.add(*squares, out=planes[0])
+    np.add(squares[0], squares[1], out=planes[0])
     planes[1] = 2 - np.isnan(depths).sum(axis=0, dtype=np.int8)
     return planes
 

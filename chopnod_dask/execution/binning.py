@@ -25,6 +25,8 @@ from .runner import Runner
 
 _SHORTEST_THROW = 7
 """The fewest bins that a throw spans. What seems to be noise on so wide a scale is a smooth sky."""
+_ROUNDING = 0.25
+"""The most by which a bin may exceed a frame's original pixel, in pixels. Larger bins would blur stars."""
 _BLOCK = 1024
 """The side, in pixels, of the squares that are binned or expanded at once."""
 
@@ -33,7 +35,7 @@ def binning_for(frames: Sequence[Frame]) -> int:
     """Return the side of the bins in which the noise of all these frames is about independent."""
 
     def own(frame: Frame) -> int:
-        factor = math.floor(frame.oversampling + 0.5)
+        factor = math.floor(frame.oversampling + _ROUNDING)
         is_short = frame.pattern.has_throw and math.hypot(*frame.pattern.chop) < _SHORTEST_THROW * factor
         return 1 if is_short else factor
 

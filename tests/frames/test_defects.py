@@ -208,6 +208,13 @@ def test_crosstalk_is_removed_on_a_large_detector():
     assert np.abs(seen(observation)[0] - sky.reshape(frame.shape) - noise(frame.shape, 1)).max() < 1
 
 
+def test_the_beams_of_a_wide_source_are_not_crosstalk():
+    sky = stars((96, 96), [(47, 53, 8000)], width=3.8) + stars((96, 96), [(29, 62, 300), (53, 47, 150)], 1.4)
+    for throw in np.arange(24, 30, 0.5):
+        (report,) = inspect(chopped(sky, (throw, 2.9)) + noise(sky.shape, 1), throw=(throw, 2.9))
+        assert not any("crosstalk" in note for note in report["notes"])
+
+
 def test_a_row_of_true_stars_is_not_crosstalk():
     fluxes = np.random.default_rng(0).lognormal(6, 1, 10)
     frame = scene(2e5) + stars(SHAPE, [(X % 16 + 16 * k, Y, flux) for k, flux in enumerate(fluxes)], 1.8)

@@ -89,8 +89,9 @@ def fit_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected |
         bright = _window_sum(np.abs(lines) > least, 2 * _WINGS + 1) > 0
         for period in (p for p in _PERIODS if p in _USUAL or lines.shape[1] % p == 0):
             share, explained = _fit(lines, bright, period)
+            is_plausible = abs(share) < min(_STRONGEST, _LARGEST_LOSS * period / lines.shape[1])
             # Half the true period and twice it each explain only half of the ghosts' power.
-            if explained > most and abs(share) * lines.shape[1] / period < _LARGEST_LOSS:
+            if explained > most and is_plausible:
                 best = CrosstalkCorrected(pixels, axis, period, share)
                 most = explained
     return best

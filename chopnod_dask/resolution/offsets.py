@@ -25,9 +25,8 @@ _SIGNIFICANT = 5.0
 """The height, in standard deviations, that a source must have in both images."""
 _LEAST_CORRELATION = 0.7
 """The least correlation between the two images around their common sources."""
-_MOST_ERROR = 0.15
-"""The largest error of a useful offset, in FWHM of the beam."""
 _STEPS = 6
+"""The number of steps that refine a shift. Each gains about a digit."""
 
 
 class Shift(NamedTuple):
@@ -60,6 +59,8 @@ def measure_shift(
     (band, significance), (template, template_significance) = own, reference
     # The root lets many faint sources outvote a bright one that only one band has.
     sources = [np.sqrt(np.maximum(each - _SIGNIFICANT, 0)) for each in (significance, template_significance)]
+    if not all(each.any() for each in sources):
+        return None
     lags = math.ceil(reach)
     correlation, _ = cross_correlation(sources[0], sources[1], lags)
     shift = np.array(highest_pixel(correlation), float) - lags
@@ -82,6 +83,6 @@ def measure_shift(
     # The pixels of one beam share their residual, which the fit has also lessened.
     error = 1.5 * fwhm * np.linalg.norm(inverse[1:] * residual) / gain / math.sqrt(2)
     is_alike = np.sum(residual**2) < (1 - _LEAST_CORRELATION**2) * np.sum(band[used] ** 2)
-    if is_alike and error < _MOST_ERROR * fwhm and math.hypot(*shift) <= reach:
+    if is_alike and math.hypot(*shift) <= reach:
         return Shift(float(shift[0]), float(shift[1]), float(error))
     return None

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, read_box
 from ..core.problems import Problem, doubtful
+from ..imaging.binning import binned
 from ..imaging.filters import gaussian_mean
 from ..imaging.peaks import SIGMA_TO_FWHM
 from ..imaging.sample import windows
@@ -19,6 +20,12 @@ from .offsets import Shift, detail, measure_shift
 
 _REACH = 4.0
 """The largest offset that is looked for, in arcseconds, unless the beam is wider."""
+_SIZES = 1, 2, 4
+"""The sizes of the sources that are compared, in FWHM of the beam. A faint nebula shows only the larger."""
+_SAMPLES = 4
+"""The pixels that binning leaves across a source."""
+_MOST_ERROR = 0.2
+"""The largest error of a useful offset, in FWHM of the beam."""
 _WINDOW = 512
 """The side, in pixels, of each part of a large field in which offsets are measured."""
 
@@ -31,7 +38,7 @@ class View(NamedTuple):
     """The part of the grid that it covers."""
     fwhm: float
     """The width of its beam, in pixels of the grid."""
-    read: Callable[[Box], Sequence[Array | None]]
+    read: Callable[[Box], Any]
     """The function that gives its values over a box, and their noise if that is known."""
 
     @classmethod
@@ -59,31 +66,31 @@ def offset_of(view: View, references: Sequence[View], scale: float) -> tuple[Shi
 
 
 def _shift(view: View, reference: View, scale: float) -> Shift | None:
-    """Return the weighted mean of the offsets in up to nine parts of the images' overlap."""
+    """Return the best of the offsets that are measured in several parts of the overlap and at several sizes."""
     shared = view.box.overlap(reference.box)
     if not shared.area:
         return None
-    fwhm = max(view.fwhm, reference.fwhm)
-    parts = [part.placed_in(shared) for part in windows(shared, max(_WINDOW, math.ceil(20 * fwhm)))]
-    found = [
-        measure_shift(
-            _detail(view, part, fwhm), _detail(reference, part, fwhm), fwhm, max(_REACH / scale, fwhm)
-        )
-        for part in parts
-    ]
-    shifts = np.array([shift for shift in found if shift])
-    if not shifts.size:
-        return None
-    errors = np.maximum(shifts[:, 2], 1e-6)
-    dx, dy = np.average(shifts[:, :2], axis=0, weights=errors**-2)
-    # The parts may overlap, so their mean is taken to be no better than the best of them.
-    return Shift(float(dx), float(dy), float(errors.min()))
+    beam = max(view.fwhm, reference.fwhm)
+    reach = max(_REACH / scale, beam)
+    side = max(_WINDOW, math.ceil(20 * beam))
+    parts = [shared] if shared.area <= 4 * side**2 else [part.placed_in(shared) for part in windows(shared, side)]
+    found = []
+    for part in parts:
+        images = [(each.fwhm, *each.read(part)[:2]) for each in (view, reference)]
+        for size in _SIZES:
+            cell = max(int(size * beam / _SAMPLES), 1)
+            own, other = (_detail(*image, beam, size * beam, cell) for image in images)
+            shift = measure_shift(own, other, size * beam / cell, reach / cell)
+            if shift and shift.error * cell < _MOST_ERROR * beam:
+                found.append(Shift(*(cell * value for value in shift)))
+    return min(found, key=lambda shift: shift.error, default=None)
 
 
-def _detail(view: View, box: Box, fwhm: float) -> tuple[Array, Array]:
-    """Return the `detail` of a view once it is smoothed to this FWHM."""
-    image, noise = view.read(box)[:2]
-    assert image is not None
+def _detail(
+    own: float, image: Array, noise: Array | None, beam: float, size: float, cell: int
+) -> tuple[Array, Array]:
+    """Return the `detail` of this size, in bins, of an image whose `own` FWHM is first widened to `beam`."""
+    image = binned(image, cell)
     valid = np.isfinite(image)
-    smoothed = gaussian_mean(image, valid, math.sqrt(fwhm**2 - view.fwhm**2) / SIGMA_TO_FWHM)
-    return detail(np.where(valid, smoothed, np.nan), fwhm, noise)
+    smoothed = gaussian_mean(image, valid, math.sqrt(beam**2 - own**2) / SIGMA_TO_FWHM / cell)
+    return detail(np.where(valid, smoothed, np.nan), size / cell, None if noise is None else binned(noise, cell))

@@ -25,6 +25,11 @@ _SIGNIFICANT = 5.0
 """The height, in standard deviations, that a source must have in both images."""
 _LEAST_CORRELATION = 0.7
 """The least correlation between the two images around their common sources."""
+_CORRELATION_LENGTH = 0.75
+"""The side, in FWHM, of the squares whose residuals count as independent.
+
+`benchmarks/accuracy/sharpening.py` gives the pulls by which to refit it.
+"""
 _STEPS = 6
 """The number of steps that refine a shift. Each gains about a digit."""
 
@@ -80,8 +85,7 @@ def measure_shift(
             return None
         shift += np.clip(np.array(step) / gain, -fwhm / 2, fwhm / 2)
     residual = band[used] - design @ solution
-    # The pixels of one beam share their residual, which the fit has also lessened.
-    error = 1.5 * fwhm * np.linalg.norm(inverse[1:] * residual) / gain / math.sqrt(2)
+    error = _CORRELATION_LENGTH * fwhm * np.linalg.norm(inverse[1:] * residual) / gain / math.sqrt(2)
     is_alike = np.sum(residual**2) < (1 - _LEAST_CORRELATION**2) * np.sum(band[used] ** 2)
     if is_alike and math.hypot(*shift) <= reach:
         return Shift(float(shift[0]), float(shift[1]), float(error))

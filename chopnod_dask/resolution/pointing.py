@@ -58,22 +58,24 @@ def offset_of(view: View, references: Sequence[View], scale: float) -> tuple[Shi
             return shift, reference.name
     return doubtful(
         "offset-unmeasured",
-        f"shares no clear source with {references[0].name} within {max(_REACH, view.fwhm * scale):.3g}″, "
-        "so its pointing is that of its header",
+        f"shares no source with {references[0].name} within {max(_REACH, view.fwhm * scale):.3g}″ "
+        "that is clear enough to align them, so its pointing is that of its header",
         "check it, or give --no-register if all headers are right",
         file=view.name,
     )
 
 
 def _shift(view: View, reference: View, scale: float) -> Shift | None:
-    """Return the best of the offsets that are measured in several parts of the overlap and at several sizes."""
+    """Return the most precise of the offsets in up to nine parts of the overlap."""
     shared = view.box.overlap(reference.box)
     if not shared.area:
         return None
     beam = max(view.fwhm, reference.fwhm)
     reach = max(_REACH / scale, beam)
     side = max(_WINDOW, math.ceil(20 * beam))
-    parts = [shared] if shared.area <= 4 * side**2 else [part.placed_in(shared) for part in windows(shared, side)]
+    parts = (
+        [shared] if shared.area <= 4 * side**2 else [part.placed_in(shared) for part in windows(shared, side)]
+    )
     found = []
     for part in parts:
         images = [(each.fwhm, *each.read(part)[:2]) for each in (view, reference)]
@@ -83,6 +85,8 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
             shift = measure_shift(own, other, size * beam / cell, reach / cell)
             if shift and shift.error * cell < _MOST_ERROR * beam:
                 found.append(Shift(*(cell * value for value in shift)))
+                # The larger a source is, the more its colour can move its centre.
+                break
     return min(found, key=lambda shift: shift.error, default=None)
 
 
@@ -93,4 +97,6 @@ def _detail(
     image = binned(image, cell)
     valid = np.isfinite(image)
     smoothed = gaussian_mean(image, valid, math.sqrt(beam**2 - own**2) / SIGMA_TO_FWHM / cell)
-    return detail(np.where(valid, smoothed, np.nan), size / cell, None if noise is None else binned(noise, cell))
+    return detail(
+        np.where(valid, smoothed, np.nan), size / cell, None if noise is None else binned(noise, cell)
+    )

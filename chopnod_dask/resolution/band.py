@@ -25,12 +25,12 @@ _LEAST_TRANSFER = 1e-3
 """The share of a frequency that a PSF must pass for the kernel to divide by it."""
 _MOST_GAIN = 3.0
 """The largest factor by which a kernel amplifies any frequency."""
+_KERNEL_SIDE = 14
+"""The least side of a kernel, in FWHM of the PSF."""
 _SPLINE_REACH = 12
 """The pixels after which a quintic spline has forgotten an edge."""
 _DEAD_PIXEL_COVER = 0.65
 """A missing pixel is filled without any loss if its neighbours have this share of the weight around it."""
-_MOST_MISSING = 0.5
-"""A pixel is blank if more than this share of the kernel lies off the data."""
 
 
 def matching_kernel(psf: Psf, beam: Array) -> tuple[Array, float]:
@@ -38,13 +38,16 @@ def matching_kernel(psf: Psf, beam: Array) -> tuple[Array, float]:
 
     It is the ratio of their transforms, which is damped where the PSF passes little but its own noise.
     """
-    side = max(len(psf.image), len(beam))
+    # The damping rings for a few FWHM, which must not wrap around.
+    side = max(len(psf.image), len(beam), math.ceil(_KERNEL_SIDE * psf.fwhm) | 1)
     own, wanted = (transfer_function(each, (side, side)) for each in (psf.image, beam))
-    floor = np.maximum(max(_LEAST_TRANSFER, psf.noise * len(psf.image)), np.abs(wanted) / _MOST_GAIN)
-    ratio = wanted * own.conj() / np.maximum(np.abs(own), floor) ** 2
-    error = np.abs(fft.irfft2(ratio * own - wanted, (side, side))).max() / beam.max()
+    floor = max(_LEAST_TRANSFER, psf.noise * len(psf.image))
+    power = np.maximum(np.abs(own), np.abs(wanted) / _MOST_GAIN) ** 2
+    ratio = wanted * own.conj() / np.hypot(power, floor**2)
     kernel = fft.fftshift(fft.irfft2(ratio, (side, side)))
-    return kernel / kernel.sum(), float(error)
+    kernel /= kernel.sum()
+    matched = signal.fftconvolve(kernel, psf.image, "same")
+    return kernel, float(np.abs(matched - np.pad(beam, (side - len(beam)) // 2)).max() / beam.max())
 
 
 @dataclass(frozen=True)
@@ -83,16 +86,14 @@ class Band:
             return planes
         cut = bounds(places[:, inside]).grown((_SPLINE_REACH, _SPLINE_REACH))
         places = np.array([y[inside] - cut.top, x[inside] - cut.left])
-        values, *errors, missing = self._smoothed(cut)
+        values, *errors, holes = self._smoothed(cut)
         found = [ndimage.map_coordinates(values, places, order=5, mode="nearest")]
-        found += [
-            ndimage.map_coordinates(each, places, order=1, mode="nearest") for each in (*errors, missing)
-        ]
-        planes[:, inside] = np.where(found[3] <= _MOST_MISSING, found[:3], np.nan)
+        found += [ndimage.map_coordinates(each, places, order=1, mode="nearest") for each in (*errors, holes)]
+        planes[:, inside] = np.where(found[3] <= 0.5, found[:3], np.nan)
         return planes
 
     def _smoothed(self, box: Box) -> list[Array]:
-        """Return the planes of `on_grid` in the image's own pixels, and the kernel's share off the data."""
+        """Return the planes of `on_grid` in the image's own pixels, and a mask of the holes."""
         half = len(self.kernel) // 2
         block = box.grown((half, half))
         image, noise = (read_box(each, self.image.box, block, float) for each in (self.image, self.noise))
@@ -103,21 +104,21 @@ class Band:
         is_dead = ~valid & (cover > _DEAD_PIXEL_COVER)
         image = filled_from_nearest(np.where(valid, image, np.where(is_dead, nearby, np.nan)))
         noise = filled_from_nearest(noise)
+        is_known = valid | is_dead
+        inner = box.within(block).slices
 
         def convolved(plane: Array, kernel: Array) -> Array:
             return np.asarray(signal.fftconvolve(plane, kernel, "valid"))
 
         values = convolved(image, self.kernel)
         squares = self.kernel**2
-        missing = convolved(~(valid | is_dead), squares / squares.sum())
+        missing = convolved(~is_known, squares / squares.sum())
         # A hole is filled with copies of its rim, whose noise does not average out and whose slope is lost.
-        variance = convolved(
-            noise**2 * np.where(valid | is_dead, 1, 0.5 / math.sqrt(squares.sum()) + 1), squares
-        )
+        variance = convolved(noise**2 * np.where(is_known, 1, 0.5 / math.sqrt(squares.sum()) + 1), squares)
         slope = np.hypot(*np.gradient(values))
         from_holes = 2 * missing * slope / math.sqrt(squares.sum() * 2 * np.pi)
         # A blur by the variance v changes an image by v/2 times its Laplacian.
         from_seeing = self.psf.uncertainty * (self.psf.fwhm / SIGMA_TO_FWHM) ** 2 * ndimage.laplace(values)
         height = values - ndimage.minimum_filter(values, round(4 * self.psf.fwhm) | 1)
         from_beam = np.linalg.norm([from_seeing, self.beam_error * height, self.offset_error * slope], axis=0)
-        return [values, np.sqrt(np.maximum(variance, 0) + from_holes**2), from_beam, missing]
+        return [values, np.sqrt(np.maximum(variance, 0) + from_holes**2), from_beam, ~is_known[inner] * 1.0]

@@ -87,7 +87,7 @@ def deconvolve_array(image: Array, noise: Array, psf: Psf, fwhm: float) -> Decon
     components[-1] += floor
     spectra = fft.rfft2(components)
     sky = (shapes * spectra).sum(axis=0)
-    residual = has_data * (data - fft.irfft2(blur * sky, shape))
+    residual = filled_from_nearest(np.where(has_data, data - fft.irfft2(blur * sky, shape), np.nan))
 
     # Under a beam of less than two pixels, the narrowest kind would keep a negative rim.
     under_beam = np.maximum(fft.irfft2(beam * shapes, shape), 0)

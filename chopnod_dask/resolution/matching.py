@@ -145,8 +145,9 @@ def _common_beam(
         )
         problems.append(note("beam-widened", cause, fwhm_arcsec=fwhm * scale))
     elif not _NARROWER * least <= fwhm <= most:
+        allowed = f"{least * scale:.3g}″ to {most * scale:.3g}″"
         raise InputError(
-            f"its PSF and the grid allow a beam of {least * scale:.3g}″ to {most * scale:.3g}″, not {fwhm_arcsec:g}″",
+            f"its PSF and the grid allow a beam of {allowed}, not {fwhm_arcsec:g}″",
             "give --fwhm-arcsec in that range, or leave it out",
             code="usage",
             file=widest.maps.name,

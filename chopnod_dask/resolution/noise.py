@@ -69,6 +69,8 @@ def _kriged_excess(maps: Maps, weights: Array, spacing: int) -> Array:
         own = weights[box.within(window).slices] * valid
         if own.max() > 0.5:
             flux = np.array([own[valid] @ image[valid]])
-            (error,) = kriging.estimate(PixelSums(box, own[None]), flux).errors
+            (solved,), (error,) = kriging.estimate(PixelSums(box, own[None]), flux)
+            # The error is that of the solved flux, and the image is further off by what that has corrected.
+            error = math.hypot(error, solved - flux[0])
             excesses[row, column] = error / np.linalg.norm((own * noise)[valid])
     return filled_from_nearest(excesses) if np.isfinite(excesses).any() else np.ones_like(excesses)

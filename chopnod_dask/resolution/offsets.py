@@ -25,7 +25,7 @@ _SIGNIFICANT = 5.0
 """The height, in standard deviations, that a source must have in both images."""
 _LEAST_CORRELATION = 0.7
 """The least correlation between the two images around their common sources."""
-_CORRELATION_LENGTH = 0.75
+_CORRELATION_LENGTH = 0.9
 """The side, in FWHM, of the squares whose residuals count as independent.
 
 `benchmarks/accuracy/sharpening.py` gives the pulls by which to refit it.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from scenes import chopped, noise, off, sky_wcs, stars, write_frame
+from scipy import ndimage
 
 from chopnod_dask import ChopNodWarning, InputError, deconvolve, reconstruct
 
@@ -37,14 +38,18 @@ def test_a_pedestal_a_hole_and_a_tiny_unit_change_nothing_else():
     awkward[:12, :12] = awkward[24, 24] = np.nan
     sharp = deconvolve(awkward, psf_fwhm=FWHM)[0].data
     assert np.isnan(sharp[:11, :11]).all()
-    assert np.abs(1e20 * sharp + 500 - stars(SHAPE, STAR, SIGMA / 2))[12:].max() < 0.05 * 2000
+    assert off(1e20 * sharp[12:] + 500, deconvolve(image, psf_fwhm=FWHM)[0].data[12:]) < 0.01
 
 
 def test_fine_pixels_are_binned_and_put_back_in_place():
     shape, source = (121, 124), [(60.4, 57.7, 1e6)]
     image = stars(shape, source, 4 * SIGMA) + noise(shape, 1)
     sharp = deconvolve(image, psf_fwhm=4 * FWHM)[0].data
-    assert off(sharp, stars(shape, source, 2 * SIGMA)) < 0.08
+    core = np.where(sharp > 0.01 * sharp.max(), sharp, 0)
+    assert ndimage.center_of_mass(core) == pytest.approx((57.7, 60.4), abs=0.05)
+    assert 2 * np.sqrt(np.sum(sharp > sharp.max() / 2) / np.pi) == pytest.approx(2 * FWHM, rel=0.1)
+    assert sharp.sum() == pytest.approx(1e6, rel=0.002)
+    assert np.abs(sharp[:20]).max() < 1
 
 
 def test_tiles_give_the_whole_image_s_result():

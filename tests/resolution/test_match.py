@@ -28,12 +28,13 @@ def test_bands_get_one_grid_beam_unit_and_pointing(arcsec, unit):
     second = band(2.2, arcsec, 25, moved=(1.7, -1.1), rms=0.01, BUNIT=unit, BMAJ=2.2 * TO_FWHM / 3600)
     steradians = np.radians(arcsec / 3600) ** 2
     second.data *= {"MJy/sr": 1e-6 / steradians, "mJy/beam": 2e3 * np.pi * (2.2 / arcsec) ** 2}.get(unit, 1)
-    bands = match([band(1.4, rms=0.01), second], psf_fwhm_arcsec=1.4 * TO_FWHM)
+    first = band(1.4, rms=0.01)
+    bands = match([first, second], psf_fwhm_arcsec=1.4 * TO_FWHM)
     for number in 1, 2:
         hdu = bands["SCI", number]
         assert off(hdu.data[12:-12, 12:-12], band(2.2).data[12:-12, 12:-12]) < 0.003
         assert (hdu.header["BUNIT"], 3600 * hdu.header["BMAJ"]) == ("Jy/pixel", pytest.approx(2.2 * TO_FWHM))
-        assert WCS(hdu.header).wcs.compare(sky_wcs((64, 64)).wcs, cmp=1, tolerance=1e-9)
+        assert WCS(hdu.header).to_header() == WCS(first.header).to_header()
     row = bands["BANDS"].data[1]
     assert (row["MOVED_EAST"], row["MOVED_NORTH"]) == pytest.approx((1.7, 1.1), abs=0.01)
 
@@ -67,11 +68,11 @@ def test_errors_are_those_of_many_draws(seeing):
 
 
 def test_errors_of_a_reconstruction_grow_where_its_beams_overlap():
-    source = np.array([(0.0, 0, 5e4)])
-    frame = band(10, side=96, sources=source)
-    frame.data = chopped(frame.data, (13, 0)) + noise((96, 96), 1)
-    bands = match([reconstruct(frame, (13, 0), halved=False)], psf_fwhm=3, fwhm_arcsec=6)
-    truth = band(np.sqrt(100 + (36 - 9) / TO_FWHM**2), side=96, sources=source).data
+    source = np.array([(0.0, 0, 2e4)])
+    frame = band(5, side=96, sources=source)
+    frame.data = chopped(frame.data, (16, 0)) + noise((96, 96), 1)
+    bands = match([reconstruct(frame, (16, 0), halved=False)], psf_fwhm=3, fwhm_arcsec=6)
+    truth = band(np.sqrt(25 + (36 - 9) / TO_FWHM**2), side=96, sources=source).data
     errors = bands["ERR", 1].data
     assert errors[48, 48] > 2 * errors[4, 48]
     assert 0.4 < np.sqrt(np.mean(((bands["SCI", 1].data - truth) / errors)[truth > 5] ** 2)) < 1.6

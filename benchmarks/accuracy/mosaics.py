@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from chopnod_dask import reconstruct_files
+from chopnod_dask import photometry, reconstruct_files
 from chopnod_dask.core.frame import Array
 
 from .pointings import Background, planes, white, write_pointings
-from .scenes import WIDE, bells, made_skies
+from .scenes import WIDE, bells, flux_at, made_skies
 
 _NOISE = 0.01
+_RADII = 6, 16, 32, 48
+"""The apertures have these radii in pixels. The largest is as wide as a pointing."""
+_PLACES = np.array([(x, y) for x in (140, 176, 212) for y in (140, 176, 212)], float)
 
 
 def wide_skies(seed: int) -> Iterator[Array]:
@@ -57,3 +60,27 @@ def mosaics(skies: Iterable[Array], uneven: Background, seed: int) -> Iterator[t
         yield f"error on {name}", float(np.mean([np.nanstd(error) for error, _ in results])) / _NOISE
     yield "steps at the seams over those elsewhere, worst", max(steps)
     yield "false sky in a blank field", float(np.nanstd(observed(0 * given[0], uneven, seed)[0])) / _NOISE
+
+
+def flux_misses(output: Path, sky: Array) -> Array:
+    """Return the fluxes' true errors and their stated ones, each by radius and place."""
+    found = []
+    for radius in _RADII:
+        ring = 1.5 * radius, 2.0 * radius
+        table = photometry(output, _PLACES, radius=radius, annulus=ring)
+        truth = [flux_at(sky, x, y, radius, ring) for x, y in _PLACES]
+        found.append([np.array(table["flux"]) - truth, np.array(table["flux_error"])])
+    return np.swapaxes(found, 0, 1)
+
+
+def pulls(skies: Iterable[Array], uneven: Background, seed: int) -> Iterator[tuple[str, float]]:
+    """Yield the rms of (flux − truth) / error for each radius, which is 1 if the errors are right."""
+    found = []
+    for k, sky in enumerate(skies):
+        with TemporaryDirectory() as name:
+            files, grid = write_pointings(Path(name), sky, seed=seed + k, noise=_NOISE, background=uneven)
+            output = Path(name, "sky.fits")
+            reconstruct_files(files, output, grid=grid)
+            found.append(np.divide(*flux_misses(output, sky)))
+    for radius, own in zip(_RADII, np.hstack(found), strict=True):
+        yield f"true error over the stated one, at a radius of {radius}", float(np.sqrt(np.mean(own**2)))

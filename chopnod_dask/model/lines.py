@@ -57,6 +57,15 @@ class Direction(NamedTuple):
         columns = np.ascontiguousarray(image if self.upright else image.T)
         return sheared_sums(columns, self._shifts(len(columns)).astype(int))
 
+    def through(self, image: Array, x: int, y: int) -> Array:
+        """Return the image's values along the line through a pixel."""
+        if self.upright:
+            image, x, y = image.T, y, x
+        columns = np.arange(image.shape[1])
+        rows = np.rint(y + self.slope * (columns - x)).astype(int)
+        inside = (rows >= 0) & (rows < len(image))
+        return image[rows[inside], columns[inside]]
+
     def refined(self, score: Callable[[Direction], float], length: int) -> Direction:
         """Return the direction nearby with the highest score, to a fraction of a pixel over that length."""
         best, reach = self, _DISTORTION

@@ -17,7 +17,8 @@ from ..core.box import Box
 from ..core.frame import Array, read_box
 from ..imaging.noise import noise_of_steps
 from ..imaging.robust import median_of_rows, std_about_zero
-from .lines import Direction, detector_directions
+from .bands import StarBand
+from .lines import Direction
 
 _PERIODS = range(8, 65)
 """The columns in a readout channel, or between channels, of the known detectors lie within this."""
@@ -39,6 +40,12 @@ class Stripes(NamedTuple):
     """The offsets of the readout channels, by row and by column modulo their period."""
     errors: dict[Direction, Array]
     """The error of each line's offset. A band changes along its length, so that is the band's height."""
+    bumps: Array | float = 0.0
+    """The error of each pixel from bumps of the background, which lose weight just as bands do."""
+
+    @classmethod
+    def none(cls, box: Box) -> Stripes:
+        return cls(box, {}, np.zeros((box.shape[0], 1)), {})
 
     def over(self, box: Box) -> Array:
         """Return the sum of all offsets over any box, with 0 outside their own."""
@@ -49,7 +56,7 @@ class Stripes(NamedTuple):
 
     def variance(self, box: Box) -> Array:
         """Return the variance of the offsets' errors over any box, with 0 outside their own."""
-        image = np.zeros(self.box.shape)
+        image = np.zeros(self.box.shape) + np.square(self.bumps)
         for direction, errors in self.errors.items():
             image += direction.spread(errors[None] ** 2, self.box.shape)
         return np.nan_to_num(read_box(image, self.box, box, np.float64))
@@ -58,11 +65,12 @@ class Stripes(NamedTuple):
         lines, errors = (
             {key: factor * own for key, own in each.items()} for each in (self.lines, self.errors)
         )
-        return Stripes(self.box, lines, self.channels * factor, errors)
+        return Stripes(self.box, lines, self.channels * factor, errors, self.bumps * factor)
 
     def rms(self) -> dict[str, float]:
         """Return the root mean square of each kind of stripe that was found."""
         kinds = {direction.name: offsets for direction, offsets in self.lines.items()}
+        kinds = {direction.name: errors for direction, errors in self.errors.items()} | kinds
         kinds["channels"] = self.channels
         return {name: float(np.sqrt(np.mean(values**2))) for name, values in kinds.items() if values.any()}
 
@@ -76,6 +84,14 @@ class Readout(NamedTuple):
     """The period of the channels' pattern in columns, or 0 if there is none."""
     bands: dict[Direction, Array]
     """A mask, for each direction, of the lines that stand out, as do the rows of a bright star."""
+
+
+class StripeSearch(NamedTuple):
+    """This says where a frame's stripes are to be sought."""
+
+    directions: list[Direction]
+    """These are the directions of the detector's rows and columns."""
+    star_band: StarBand | None
 
 
 def find_readout(
@@ -108,17 +124,17 @@ def has_offsets(
     return not any(direction.slope for direction in directions) and _channel_period(image, period, limit) > 0
 
 
-def stripe_directions(image: Array, seen: Array) -> list[Direction]:
+def stripe_directions(image: Array, edges: Sequence[Direction]) -> list[Direction]:
     """Return the directions of the detector's rows and columns, turned to where the lines agree best.
 
-    `seen` marks the data of the whole frame, whose edges give a first guess. The image may be a part of it.
+    The directions of the whole frame's `edges` are the first guess. The image may be a part of that frame.
     """
 
     def contrast(direction: Direction) -> float:
         sums = direction.sums(detail)
         return float(sums @ sums)
 
-    directions = detector_directions(seen)
+    directions = list(edges)
     for k, direction in enumerate(directions):
         if direction.slope:
             steps = _steps(image) if direction.upright else _steps(image.T).T
@@ -148,6 +164,12 @@ def measure_stripes(residual: Array, box: Box, readout: Readout) -> Stripes:
         channels -= channels.mean(axis=1, keepdims=True)
     errors = {each: _band_heights(lines[each]) * own for each, own in readout.bands.items() if own.any()}
     return Stripes(box, lines, channels, errors)
+
+
+def with_star_band(stripes: Stripes, band: StarBand) -> Stripes:
+    """Return the stripes with the errors that a star's band gives the lines of all bright beams."""
+    errors = np.maximum(_largest_nearby(band.errors), stripes.errors.get(band.direction, 0))
+    return stripes._replace(errors=stripes.errors | {band.direction: errors})
 
 
 def filaments(data: Array, direction: Direction, beams: Sequence[Beam], limit: float) -> Array:
@@ -217,8 +239,12 @@ def _offsets(image: Array) -> Array:
 
 
 def _band_heights(offsets: Array) -> Array:
-    """Return the largest offset near each line, since distortion bends a band onto the lines beside it."""
-    return _running_window(np.abs(_narrow(offsets.mean(axis=0))), _WINGS).max(axis=1)
+    return _largest_nearby(np.abs(_narrow(offsets.mean(axis=0))))
+
+
+def _largest_nearby(values: Array) -> Array:
+    """Return the largest value near each line, since distortion bends a band onto the lines beside it."""
+    return _running_window(values, _WINGS).max(axis=1)
 
 
 def _bands(image: Array, lag: int, limit: float) -> Array:

@@ -225,7 +225,7 @@ def _notes(
     if shown:
         cause = f"the overlaps told background from sky in {shown} of {len(models)} frames"
         yield note("overlaps-used", cause, frames=shown)
-    striped = [model.stripes.rms() for model in models.values() if model.stripes]
+    striped = [model.stripes.rms() for model in models.values() if model.stripes and model.stripes.rms()]
     if striped:
         kinds = ", ".join(dict.fromkeys(kind for each in striped for kind in each))
         which = f" from {len(striped)} of {len(models)} frames" if len(models) > 1 else ""

@@ -28,7 +28,7 @@ from ....model.scales import (
     weighted_means,
 )
 from ....model.spectrum import SpectrumEstimator, strongest_background
-from ....model.stripes import Readout, filaments, find_readout, measure_stripes
+from ....model.stripes import Readout, StripeSearch, filaments, find_readout, measure_stripes, with_star_band
 from ....model.surface import Surface
 from ....model.tuning import Tuning
 from ....model.weights import footprint, measure_edge_noise
@@ -57,18 +57,18 @@ class FrameEstimator:
         frame: Frame,
         patch: Patch,
         window: Box,
-        directions: list[Direction] | None,
+        search: StripeSearch | None,
         unit: float,
         settings: Settings,
         tuning: Tuning,
         *,
         in_mosaic: bool,
     ) -> None:
-        """`window` is the patch's part of the frame. `directions` are None for a frame without stripes."""
+        """`window` is the patch's part of the frame. `search` is None for a frame without stripes."""
         self._frame = frame
         self._patch = patch
         self._window = window
-        self._directions = directions
+        self._search = search
         self._unit = unit
         self._settings = settings
         self._tuning = tuning
@@ -98,10 +98,8 @@ class FrameEstimator:
             model = refine_optics(model, patch, sky, tuning)
         predicted = operator_for(model.optics, sky.dtype.name).apply(sky, patch.box)
         residual = residual_of(patch.planes[0], predicted)
-        if self._directions is not None:
-            # Stripes are sought before the fit, and again once the sky has settled.
-            search = self._directions if number == 0 or progress == 0 else None
-            model = self._destriped(model, residual, search, settled=number >= tuning.settling_rounds - 1)
+        if self._search:
+            model = self._destriped(model, residual, self._search, number)
             # Until then a band may be sky, which must keep its weight in order to be fitted.
             if progress >= 0:
                 patch.planes[1] = model.weights_on_stripes(self._stated, self._window.aligned(CELL), tuning)
@@ -155,24 +153,25 @@ class FrameEstimator:
         error = max(least, typical if progress == 1 else min(typical, tuning.usual_gain))
         return model._replace(beam_error=error, distorted=rms > max(typical, tuning.beam_error))
 
-    def _destriped(
-        self, model: FrameModel, residual: Array, search: list[Direction] | None, *, settled: bool
-    ) -> FrameModel:
+    def _destriped(self, model: FrameModel, residual: Array, search: StripeSearch, number: int) -> FrameModel:
         """Measure the stripes, take them off the residual and the data, and return the model.
 
-        If there are directions to `search`, it is decided anew which lines have stripes. Lines that hold a
-        filament are spared until the sky has `settled`, and so has claimed the filament.
+        Which lines have stripes is decided before the fit, and again once the sky has settled. Lines that
+        hold a filament are spared until the sky has claimed the filament.
         """
         frame = self._frame
         limit = self._tuning.stripe_significance
+        settled = number >= self._tuning.settling_rounds - 1
         data, weights = self._patch.planes
 
         def striped(image: Array) -> Array:
             with_stripes = image[self._inside] + self._stripes
             return np.where(weights[self._inside] > 0, with_stripes, np.nan).astype("f4")
 
-        if search:
-            found = find_readout(striped(residual), search, frame.pattern, frame.channel_period, limit)
+        if number in (0, self._tuning.settling_rounds):
+            found = find_readout(
+                striped(residual), search.directions, frame.pattern, frame.channel_period, limit
+            )
             # Sources in a row repeat too, so a period that is not the detector's must show in the residual.
             self._readout = found if settled or frame.channel_period else found._replace(period=0)
             self._filaments = {
@@ -182,6 +181,8 @@ class FrameEstimator:
         if not settled:
             lines = {each: chosen & ~self._filaments[each] for each, chosen in lines.items()}
         stripes = measure_stripes(striped(residual), self._window, Readout(lines, period, bands))
+        if search.star_band:
+            stripes = with_star_band(stripes, search.star_band.scaled(1 / self._unit))
         before = self._stripes
         self._stripes = stripes.over(self._window)
         for image in residual, data:

@@ -18,12 +18,13 @@ from ....core.frame import Array, Frame
 from ....core.limits import MAX_DETECTOR_SIDE
 from ....imaging.sample import brightest, richest_window
 from ....kernels.pyramid import resample
+from ....model.bands import find_star_band
 from ....model.frame_model import UNEVEN, FrameModel, read_planes
-from ....model.lines import Direction
+from ....model.lines import detector_directions
 from ....model.optics import Optics
 from ....model.scales import CELL, SMOOTH_LEVEL, WHITE_NOISE
 from ....model.spikes import is_undersampled
-from ....model.stripes import find_readout, has_offsets, stripe_directions
+from ....model.stripes import Stripes, StripeSearch, find_readout, has_offsets, stripe_directions
 from ....model.surface import Surface
 from ....model.tuning import Tuning
 from ....model.weights import smooth_background
@@ -32,6 +33,7 @@ from ...base import Patch
 from ..fit.continuation import Fit
 from ..fit.prior import LassoPrior
 from ..fit.state import State
+from .bumps import bump_errors
 from .estimator import FrameEstimator, pilot_errors
 from .large_object import may_hold_large_object, share_in_view
 
@@ -73,9 +75,9 @@ def run_pilot(
     """Measure the models of frames that fill the same box, starting from their optics and surfaces."""
     frames = [frame for frame, _, _ in group]
     tuning = prior.tuning
-    directions = [_striped_directions(frame, settings, tuning) for frame in frames]
+    searches = [_stripe_search(frame, settings, tuning) for frame in frames]
     # Stripes can be measured only on a whole frame.
-    window = frames[0].box if any(directions) else richest_window(frames[0])
+    window = frames[0].box if any(searches) else richest_window(frames[0])
     guesses = [first_guess(frame, optics, window, settings, tuning, own) for frame, optics, own in group]
     unit = float(np.median([model.noise for model in guesses if model.noise] or 1.0))
     models = [model._replace(noise=model.noise or unit, slot=k) for k, model in enumerate(guesses)]
@@ -96,7 +98,7 @@ def run_pilot(
         adjusted = replace(tuning, fine_first=0, settling_rounds=rounds)
         estimators = [
             FrameEstimator(frame, patch, window, own, unit, settings, adjusted, in_mosaic=in_mosaic)
-            for frame, patch, own in zip(frames, patches, directions, strict=True)
+            for frame, patch, own in zip(frames, patches, searches, strict=True)
         ]
         assumed = [model._replace(large_object=large_object) for model in models]
         state = State.blank(domain.shape, len(frames), "f4")
@@ -119,7 +121,20 @@ def run_pilot(
     fit = pilot.fit
     empty = _is_empty(fit)
     height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
-    return PilotResult(_flattened_if_possible(fit, tuning), unit, window, empty, height)
+    bumps = bump_errors(fit) if settings.background is None else None
+    models = _flattened_if_possible(fit, tuning)
+    if bumps:
+        inside = window.within(box).slices
+        models = [
+            _with_bumps(model, window, unit * each[inside].astype(float))
+            for model, each in zip(models, bumps, strict=True)
+        ]
+    return PilotResult(models, unit, window, empty, height)
+
+
+def _with_bumps(model: FrameModel, window: Box, errors: Array) -> FrameModel:
+    """Return the model in which the window's pixels have these further errors."""
+    return model._replace(stripes=(model.stripes or Stripes.none(window))._replace(bumps=errors))
 
 
 class _Pilot:
@@ -161,8 +176,8 @@ class _Pilot:
         return float(np.max((before / [model.variances for model in fit.models])[:, :SMOOTH_LEVEL]))
 
 
-def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> list[Direction] | None:
-    """Return the detector's directions if the frame may have stripes, and else None."""
+def _stripe_search(frame: Frame, settings: Settings, tuning: Tuning) -> StripeSearch | None:
+    """Return where to seek stripes if the frame may have some, and else None."""
     if settings.destripe is False:
         return None
     limit = tuning.stripe_significance
@@ -175,26 +190,32 @@ def _striped_directions(frame: Frame, settings: Settings, tuning: Tuning) -> lis
             code="stripes-too-large",
             file=frame.name,
         )
-    image = _normalised(frame.read(frame.box))
-    directions = stripe_directions(image, np.isfinite(image))
+    image, scale = _normalised(frame.read(frame.box))
+    edges = detector_directions(np.isfinite(image))
+    band = find_star_band(image, edges, limit)
+    directions = stripe_directions(image, edges)
     readout = find_readout(image, directions, frame.pattern, frame.channel_period, limit)
-    return directions if readout.lines or readout.period else None
+    if band:
+        return StripeSearch(directions, band.scaled(scale))
+    return StripeSearch(directions, None) if readout.lines or readout.period else None
 
 
 def _middle_is_striped(frame: Frame, limit: float) -> bool:
     """Return whether a square in the middle of a large frame shows stripes."""
     top, bottom, left, right = frame.box
     corner = (top + bottom - _SCREENED_SIDE) // 2, (left + right - _SCREENED_SIDE) // 2
-    image = _normalised(frame.read(Box.of((_SCREENED_SIDE,) * 2, corner).overlap(frame.box)))
+    image, _ = _normalised(frame.read(Box.of((_SCREENED_SIDE,) * 2, corner).overlap(frame.box)))
     # Only a frame that lacks its corners can have been turned.
     turned = frame.box.area <= _LARGEST_STRIPED and np.isnan(frame.read(Box.of((1, 1), (top, left)))).all()
     seen = np.isfinite(frame.read(frame.box, np.float32) if turned else image)
-    return has_offsets(image, stripe_directions(image, seen), frame.pattern, frame.channel_period, limit)
+    directions = stripe_directions(image, detector_directions(seen))
+    return has_offsets(image, directions, frame.pattern, frame.channel_period, limit)
 
 
-def _normalised(image: Array) -> Array:
-    """Return the image within ±1, so that data in any unit fit single precision."""
-    return np.asarray(image / (np.nanmax(np.abs(image), initial=0) or 1), np.float32)
+def _normalised(image: Array) -> tuple[Array, float]:
+    """Return the image within ±1, so that data in any unit fit single precision, and its scale."""
+    scale = float(np.nanmax(np.abs(image), initial=0)) or 1.0
+    return np.asarray(image / scale, np.float32), scale
 
 
 def first_guess(

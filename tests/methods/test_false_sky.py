@@ -1,0 +1,74 @@
+"""Neither a bright star's band nor a bump of the background becomes sky, and real sky like them stays."""
+
+import numpy as np
+import pytest
+from scenes import chopped, noise, stars
+from scipy import ndimage
+
+from chopnod_dask import reconstruct
+from chopnod_dask.methods.joint.pilot.bumps import _connected
+from chopnod_dask.model.bands import find_star_band
+from chopnod_dask.model.lines import detector_directions
+
+SHAPE, THROW = (160, 160), (3, 62)
+Y, X = np.indices(SHAPE)
+
+
+def observed(sources, throw=THROW):
+    moved = ([(x + k * throw[0], y + k * throw[1], flux) for x, y, flux in sources] for k in (0, 1, -1))
+    return np.tensordot([2, -1, -1], [stars(SHAPE, each, 1.7) for each in moved], 1)
+
+
+def dots(slope):
+    """Return crosstalk of a thousandth, every 16 pixels along the line through the star at (80, 80)."""
+    return -stars(SHAPE, [(80 + k, 80 + slope * k, 120) for k in range(-80, 80, 16) if k], 1.7)
+
+
+def footprint(slope):
+    """Return a mask of a detector whose rows have this slope."""
+    along, across = (X - 80) + slope * (Y - 80), (Y - 80) - slope * (X - 80)
+    return np.maximum(np.abs(along), np.abs(across)) < (66 if slope else 81)
+
+
+@pytest.mark.parametrize("slope", [0, 0.3])
+def test_a_dotted_band_casts_no_sources_one_throw_away(slope):
+    frame = observed([(80, 80, 6e4), (60, 100, 100)]) + dots(slope) + noise(SHAPE, 1)
+    result = reconstruct(np.where(footprint(slope), frame, np.nan), THROW)
+    sky = np.nan_to_num(result.sky)
+    faint = np.hypot(X - 60, Y - 100) < 8
+    assert sky[faint].sum() == pytest.approx(100, rel=0.25)
+    assert sky[~faint & (np.hypot(X - 80, Y - 80) > 14)].sum() < 10
+
+
+@pytest.mark.parametrize("throw", [THROW, (25, 0), (0, 8)])
+def test_a_star_and_its_own_beams_are_no_band(throw):
+    for seed in range(4):
+        image = (observed([(80, 80, 6e4), (45, 80, 300)], throw) + noise(SHAPE, 1, seed)).astype("f4")
+        assert find_star_band(image, detector_directions(np.isfinite(image)), 5.5) is None
+
+
+def uneven():
+    wide = ndimage.gaussian_filter(noise(SHAPE, 1, 7), 20)
+    return noise(SHAPE, 1) + wide / wide.std()
+
+
+LONG = 3, 80
+RIPPLED = (2 + 0.8 * np.sin(Y)) * np.exp(-((X - 100) ** 2 + (Y - 115) ** 2) / (2 * 9**2))
+
+
+def test_a_bump_without_negative_beams_is_not_sky():
+    sky = reconstruct(uneven() + 2 * RIPPLED + observed([(40, 85, 200)], LONG), LONG).sky
+    assert sky[:, 60:].sum() < 0.03 * RIPPLED.sum()
+    assert sky[:, :60].sum() == pytest.approx(200, rel=0.15)
+
+
+def test_the_same_patch_with_its_negative_beams_is_sky():
+    sky = reconstruct(uneven() + chopped(RIPPLED, LONG), LONG).sky
+    assert sky.sum() == pytest.approx(RIPPLED.sum(), rel=0.2)
+
+
+def test_patches_are_those_that_scipy_finds():
+    mask = ndimage.gaussian_filter(noise((60, 70), 1), 1.5) > 0.05
+    theirs, count = ndimage.label(mask, np.ones((3, 3)))
+    ours = _connected(mask)
+    assert len(np.unique(ours)) == len(set(zip(ours.flat, theirs.flat, strict=True))) == count + 1

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from scenes import chopped, noise, star_field
+from scipy import ndimage
 
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.methods.joint.backgrounds.overlaps import surfaces_from_overlaps
+from chopnod_dask.methods.joint.backgrounds.overlaps import compare_overlaps
 from chopnod_dask.model.optics import Optics
 from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
@@ -19,8 +20,8 @@ STARS = 20 * star_field(SHAPE, 10)
 UP, ACROSS = np.indices((SIDE, SIDE)) / SIDE - 0.5
 
 
-def found(sky, backgrounds, spacing=36, throws=None, unit=1.0):
-    """For a raster of nine, each measured background and the true one, in units of the noise."""
+def compared(sky, backgrounds, spacing=36, throws=None, unit=1.0):
+    """Return what the overlaps of a raster of nine show."""
     angles, frames = 0.7 * np.arange(9), []
     throws = throws or np.rint([(9 + k % 4) * np.array([np.cos(a), np.sin(a)]) for k, a in enumerate(angles)])
     for k, (row, column) in enumerate(np.ndindex(3, 3)):
@@ -29,7 +30,12 @@ def found(sky, backgrounds, spacing=36, throws=None, unit=1.0):
         pattern = BeamPattern.parallel(throws[k])
         frames.append(Frame("", unit * pixels, pattern, origin=(box.top, box.left), noise=unit))
     optics = [Optics.ideal(frame.pattern) for frame in frames]
-    surfaces = surfaces_from_overlaps(frames, optics, Settings(), TUNING, lambda f, each: list(map(f, each)))
+    return compare_overlaps(frames, optics, Settings(), TUNING, lambda f, each: list(map(f, each)))
+
+
+def found(sky, backgrounds, unit=1.0, **layout):
+    """Return each measured background and the true one, in units of the noise."""
+    surfaces = compared(sky, backgrounds, unit=unit, **layout).surfaces
     return [((s.level + s.over(s.box)) / unit, backgrounds[k]) for k, s in surfaces.items()]
 
 
@@ -63,3 +69,13 @@ def test_a_background_that_all_pointings_share_is_no_sky(shared):
 
 def test_small_dithers_show_nothing():
     assert not found(STARS, [10 * (UP**2 + ACROSS**2)] * 9, spacing=4, throws=[(10, 4)] * 9)
+
+
+@pytest.mark.parametrize(("cloud", "lost"), [(0, False), (2, True)])
+def test_only_emission_well_above_rough_backgrounds_counts_as_lost(cloud, lost):
+    rough = [ndimage.gaussian_filter(noise((SIDE, SIDE), 60, 30 + k), 9) for k in range(9)]
+    overlaps = compared(cloud * CLOUD + STARS, rough, unit=3.0)
+    assert overlaps.rough
+    # A pilot fit is taken to leave all of the cloud, whose chopped image is about a tenth as high.
+    unfitted = {k: 9 * (each.mean() ** 2 + (cloud * CLOUD.max() / 10) ** 2) for k, each in enumerate(rough)}
+    assert overlaps.show_lost_emission(unfitted, TUNING) == lost

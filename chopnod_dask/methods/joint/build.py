@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ...imaging.peaks import SIGMA_TO_FWHM
 from ...model.frame_model import UNEVEN, FrameModel
 from ...model.optics import Optics
 from ...model.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, component_information
+from ...model.surface import Surface
 from ...model.tuning import Tuning
 from ...options.settings import Settings
 from .fit.continuation import rounds_for
@@ -52,16 +54,23 @@ def build_joint(
     groups = _groups(frames)
     _check_gains(frames, optics)
     mosaic = len({frame.box for frame in frames}) > 1
-    surfaces = {}
+    overlaps = None
     if mosaic and settings.background is None:
         # The import is here because loading SciPy would cost a single frame a tenth of its time.
-        from .backgrounds.overlaps import surfaces_from_overlaps
+        from .backgrounds.overlaps import compare_overlaps
 
-        surfaces = surfaces_from_overlaps(frames, optics, settings, tuning, parallel_map)
+        overlaps = compare_overlaps(frames, optics, settings, tuning, parallel_map)
     pilot = partial(run_pilot, settings=settings, prior=prior, in_mosaic=mosaic)
-    outcomes = parallel_map(
-        pilot, [[(frames[k], optics[k], surfaces.get(k)) for k in group] for group in groups]
-    )
+
+    def pilots(surfaces: Mapping[int, Surface]) -> list[PilotResult]:
+        tasks = [[(frames[k], optics[k], surfaces.get(k)) for k in group] for group in groups]
+        return list(parallel_map(pilot, tasks))
+
+    outcomes = pilots(overlaps.surfaces if overlaps else {})
+    if overlaps:
+        unfitted = dict(zip(chain(*groups), chain(*(each.plane_powers for each in outcomes)), strict=True))
+        if overlaps.show_lost_emission(unfitted, tuning):
+            outcomes = pilots(overlaps.surfaces | overlaps.rough)
 
     unit = float(np.median([outcome.unit for outcome in outcomes]))
     slots = _slots(frames)

@@ -2,7 +2,8 @@
 
 A pointing alone must take all that is smooth for background. Here each is compared with its neighbours, in a
 window of bounded size. The plane by which it differs from them is taken off it. Where they differ by more
-than planes, or the overlaps tell too little, the pilot fit measures it alone.
+than planes, or the overlaps tell too little, the pilot fit measures it alone. If that loses emission which is
+much stronger than the backgrounds, they are taken for planes after all.
 
 Keeping the surface in the noise's spectrum would be the same model. But the fit would then need thousands of
 iterations for emission that is wider than a pointing.
@@ -14,6 +15,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import chain, combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,14 +44,40 @@ _NEAR = 1.2
 """A neighbour's middle is at most this many sides of a frame away."""
 
 
-def surfaces_from_overlaps(
+class Overlaps(NamedTuple):
+    """This is what the overlaps show of the frames' backgrounds. Frames are known by their numbers."""
+
+    surfaces: dict[int, Surface]
+    """These frames have no background but a plane."""
+    rough: dict[int, Surface]
+    """These have more, and would have this plane taken off if the rest were left to the sky."""
+    windows: list[list[int]]
+    """These frames were compared with each other."""
+    plane_power: float
+    """The levels and tilts of the backgrounds have this mean square, in a typical window."""
+
+    def show_lost_emission(self, unfitted: Mapping[int, float], tuning: Tuning) -> bool:
+        """Return whether the rough frames' pilot fits have taken far more for background than there is.
+
+        `unfitted` is the mean square of the plane that each pilot fit has left. Whatever the overlaps rule
+        out is wide emission. The fit finds that only under flat backgrounds, whose roughness then becomes
+        a false glow, so the emission must be the larger error. All frames are treated alike, since a mixture
+        is worse than either choice.
+        """
+        if not self.rough:
+            return False
+        typical = np.median([np.mean([unfitted[k] for k in window]) for window in self.windows])
+        return bool(self.plane_power < tuning.flat_share * typical)
+
+
+def compare_overlaps(
     frames: Sequence[Frame],
     optics: Sequence[Optics],
     settings: Settings,
     tuning: Tuning,
     parallel_map: ParallelMap,
-) -> dict[int, Surface]:
-    """Return the surface of each frame whose background the overlaps show, by its number."""
+) -> Overlaps:
+    """Compare each frame with its neighbours, and return what that shows of their backgrounds."""
     sides = np.sqrt([frame.box.area for frame in frames])
     side = float(np.quantile(sides, 0.25))
     spacing = max(side / _VALUES, _LEAST_SPACING)
@@ -59,20 +87,21 @@ def surfaces_from_overlaps(
     samples = {k: each for k, each in drawn if each.noise and len(each.values) > 2 * len(KINDS)}
     groups = _groups(samples, side)
     if not groups:
-        return {}
+        return Overlaps({}, {}, [], math.inf)
     common = _common_level(list(samples.values()), tuning)
     in_window = partial(_compare, side=side, common=common, tuning=tuning)
     found = parallel_map(in_window, [[samples[k] for k in group] for group in groups])
     # A frame at the mosaic's edge has few neighbours, but may lie in a window that has enough.
     in_flat_windows = {k for group, each in zip(groups, found, strict=True) if each.flat for k in group}
     flat = BackgroundEstimate(False, np.zeros(len(KINDS)))
-    surfaces = {}
+    powers = [each.plane_power * samples[group[0]].noise for group, each in zip(groups, found, strict=True)]
+    overlaps = Overlaps({}, {}, groups, float(np.median(powers)))
     for (number, *_), own in zip(groups, found, strict=True):
         chosen = flat if number in in_flat_windows and not (own.flat or own.differ) else own
         surface = _surface(chosen, samples[number], common, tuning)
         if surface:
-            surfaces[number] = surface
-    return surfaces
+            (overlaps.surfaces if chosen.is_plane else overlaps.rough)[number] = surface
+    return overlaps
 
 
 def _common_level(samples: Sequence[CoarseSamples], tuning: Tuning) -> float:
@@ -141,9 +170,9 @@ def _surface(found: BackgroundEstimate, own: CoarseSamples, common: float, tunin
 
 def _spectra(found: BackgroundEstimate, tuning: Tuning) -> tuple[Array, Array]:
     """Return the variance that the background adds to each band without its plane, and what that adds."""
-    left = np.full(LEVELS, found.noise_factor - 1)
+    left = np.full(LEVELS, found.noise_factor - 1.0)
     taken = np.zeros(LEVELS)
-    plane_error = found.error_variance * tuning.plane_error_area
+    plane_error = found.error_variance * tuning.plane_error_area if found.is_plane else 0.0
     left[-1] += plane_error
     planes = (found.variances[LEVEL] + 2 * found.variances[TILT]) * 2 * np.pi * 4.0 ** (LEVELS - 1)
     taken[-1] = max(planes - plane_error, 0)

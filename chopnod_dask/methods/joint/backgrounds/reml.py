@@ -80,13 +80,17 @@ class BackgroundEstimate(NamedTuple):
     differ: bool
     """This says whether the frames disagree significantly."""
     coefficients: Array | None
-    """These are the coefficients of the background's terms, or None if they are unknown."""
+    """These are the coefficients of the background's terms, or None if the frames overlap too little."""
     error_variance: float = 0.0
     """The background's wide terms may be wrong by this mean square."""
     variances: Array = np.zeros(FINE + 1)
     """Each kind of term has this variance, which is 0 if the frames agree on it."""
     noise_factor: float = 1.0
     """On finer scales, the frames differ by this many times the noise's variance."""
+    is_plane: bool = True
+    """This says whether the overlaps show the background well, and as no more than a plane."""
+    plane_power: float = np.inf
+    """This is the expected mean square of the levels and tilts of the window's backgrounds."""
 
     @property
     def flat(self) -> bool:
@@ -147,16 +151,16 @@ def estimate_background(frames: Sequence[CoarseSamples], window: Box, tuning: Tu
         if before - after < tuning.overlap_significance**2 and (variances - fewer)[KINDS] @ shapes[0] < small:
             variances = fewer
     if not variances.any():
-        return BackgroundEstimate(False, np.zeros(len(KINDS)), 0.0, variances, noise_factor)
+        return BackgroundEstimate(False, np.zeros(len(KINDS)), 0.0, variances, noise_factor, plane_power=0.0)
     mean, covariance = likelihood.posterior((variances[KINDS] * shapes).ravel(), noise_factor)
     through = linalg.block_diag(*(p @ terms(s.box, s.places) for p, s in zip(parts, frames, strict=True)))
     least = frames[0].noise / frames[0].box.area
     coefficients, error_variance = _shared_out(mean, covariance, through, smooth.ravel(), least)
     # Where only one frame has data, nothing shows a rough background, and its pilot fit must allow for that.
-    shown = differ and error_variance < small and not variances[WIDE:].any()
-    return BackgroundEstimate(
-        differ, coefficients if shown else None, error_variance, variances, noise_factor
-    )
+    is_plane = differ and error_variance < small and not variances[WIDE:].any()
+    powers = (through @ mean) ** 2 + np.einsum("ij,ij->i", through @ covariance, through)
+    power = float(powers.reshape(len(frames), -1)[:, KINDS < WIDE].sum()) / len(frames)
+    return BackgroundEstimate(differ, coefficients, error_variance, variances, noise_factor, is_plane, power)
 
 
 def _variances(likelihood: _Likelihood, shapes: Array, largest: float) -> tuple[Array, float]:

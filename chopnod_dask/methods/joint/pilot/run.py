@@ -58,6 +58,8 @@ class PilotResult(NamedTuple):
     """This says whether the fitted sky explains the data no better than an empty one."""
     height: float
     """This is the height of the sky's brightest wide emission, in `unit`."""
+    plane_powers: list[float]
+    """In a mosaic, the plane that the sky leaves in each frame has this mean square, in the data's unit."""
 
 
 def margin_for(optics: Sequence[Optics]) -> Shape:
@@ -121,6 +123,7 @@ def run_pilot(
     fit = pilot.fit
     empty = _is_empty(fit)
     height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
+    powers = _plane_powers(fit, unit) if in_mosaic else []
     bumps = bump_errors(fit) if settings.background is None else None
     models = _flattened_if_possible(fit, tuning)
     if bumps:
@@ -129,7 +132,20 @@ def run_pilot(
             _with_bumps(model, window, unit * each[inside].astype(float))
             for model, each in zip(models, bumps, strict=True)
         ]
-    return PilotResult(models, unit, window, empty, height)
+    return PilotResult(models, unit, window, empty, height, powers)
+
+
+def _plane_powers(fit: Fit, unit: float) -> list[float]:
+    """Return the mean square of the plane that fits each frame's level and residual, in the data's unit."""
+    sky = fit.sky()
+    powers = []
+    for term, model in zip(fit.terms, fit.models, strict=True):
+        y, x = np.nonzero(np.isfinite(term.data))
+        values = term.residual(sky)[y, x].astype(float) * unit + model.level
+        design = np.column_stack([np.ones(len(x)), x, y])
+        plane = design @ np.linalg.lstsq(design, values)[0]
+        powers.append(float(plane @ plane) / max(len(plane), 1))
+    return powers
 
 
 def _with_bumps(model: FrameModel, window: Box, errors: Array) -> FrameModel:

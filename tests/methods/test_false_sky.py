@@ -24,20 +24,22 @@ def dots(slope):
     return -stars(SHAPE, [(80 + k, 80 + slope * k, 120) for k in range(-80, 80, 16) if k], 1.7)
 
 
-def footprint(slope):
-    """Return a mask of a detector whose rows have this slope."""
-    along, across = (X - 80) + slope * (Y - 80), (Y - 80) - slope * (X - 80)
-    return np.maximum(np.abs(along), np.abs(across)) < (66 if slope else 81)
-
-
-@pytest.mark.parametrize("slope", [0, 0.3])
-def test_a_dotted_band_casts_no_sources_one_throw_away(slope):
-    frame = observed([(80, 80, 6e4), (60, 100, 100)]) + dots(slope) + noise(SHAPE, 1)
-    result = reconstruct(np.where(footprint(slope), frame, np.nan), THROW)
-    sky = np.nan_to_num(result.sky)
+def test_a_dotted_band_casts_no_sources_one_throw_away():
+    frame = observed([(80, 80, 6e4), (60, 100, 100)]) + dots(0) + noise(SHAPE, 1)
+    sky = reconstruct(frame, THROW).sky
     faint = np.hypot(X - 60, Y - 100) < 8
     assert sky[faint].sum() == pytest.approx(100, rel=0.25)
-    assert sky[~faint & (np.hypot(X - 80, Y - 80) > 14)].sum() < 10
+    assert sky[~faint & (np.hypot(X - 80, Y - 80) > 14)].sum() < 2
+
+
+def test_a_dotted_band_is_found_in_a_turned_product():
+    along, across = (X - 80) + 0.3 * (Y - 80), (Y - 80) - 0.3 * (X - 80)
+    seen = np.maximum(np.abs(along), np.abs(across)) < 66
+    image = np.where(seen, observed([(80, 80, 6e4)]) + dots(0.3) + noise(SHAPE, 1), np.nan).astype("f4")
+    band = find_star_band(image, detector_directions(seen), 5.5)
+    errors = band.direction.spread(band.errors[None], SHAPE)
+    assert errors[seen & (np.abs(across) < 0.5)].min() > 1
+    assert errors[seen & (np.abs(across) > 6)].max() < 0.5
 
 
 @pytest.mark.parametrize("throw", [THROW, (25, 0), (0, 8)])

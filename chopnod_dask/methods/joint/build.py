@@ -106,9 +106,10 @@ def _check_margin(frames: Sequence[Frame]) -> None:
     longest = max(frames, key=lambda frame: max(frame.pattern.reach))
     sky = longest.box.grown(longest.pattern.reach)
     if sky.area > max(_EMPTIEST * sum({frame.box: frame.box.area for frame in frames}.values()), _SMALL_SKY):
-        rows, columns = longest.box.shape
+        rows, columns = (side * longest.binning for side in longest.box.shape)
+        throw = math.hypot(*longest.pattern.reach) * longest.binning
         raise InputError(
-            f"its throw and nod put beams {math.hypot(*longest.pattern.reach):.0f} px from their source, "
+            f"its throw and nod put beams {throw:.0f} px from their source, "
             f"far off its {columns} × {rows} px",
             "correct them; or give --throw none --no-halved for a chop and a parallel nod that long",
             code="bad-throw",
@@ -239,7 +240,7 @@ def _notes(
         kinds = ", ".join(dict.fromkeys(kind for each in striped for kind in each))
         which = f" from {len(striped)} of {len(models)} frames" if len(models) > 1 else ""
         yield note("stripes", f"removed stripes ({kinds}){which}", frames=len(striped))
-    moved = max(math.hypot(*model.optics.offset) for model in models.values())
+    moved = max(math.hypot(*model.optics.offset) * frames[k].binning for k, model in models.items())
     scaled = max(abs(model.optics.gain - 1) for model in models.values())
     if moved or scaled:
         cause = f"matched the frames, which were off by up to {moved:.2f} px and {scaled:.1%} in flux"
@@ -254,7 +255,7 @@ def _blind_scales(frame: Frame, model: FrameModel, unit: float, prior: LassoPrio
         return
     information = component_information(model.variances, frame.pattern.beams)
     levels = min(int(uneven[0]), LEVELS - 2), LEVELS - 1
-    narrow, wide = (SIGMA_TO_FWHM * 2**level / 2 for level in levels)
+    narrow, wide = (SIGMA_TO_FWHM * 2**level / 2 * frame.binning for level in levels)
     finest, widest = (
         unit * prior.threshold(level) * _PEAK / math.sqrt(information[level]) for level in levels
     )

@@ -14,7 +14,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -27,12 +27,24 @@ class _KernelLibrary(JITCodeLibrary):
     def add_ir_module(self, ir_module: Any) -> None:
         for function in ir_module.functions:
             if function.name.startswith("_ZN7cpython"):
+                self._wrapper = function.name
                 # This wrapper only unpacks the arguments, but it is often longer than the kernel.
                 function.attributes.add("noinline")
                 function.attributes.add("optnone")
             else:
                 _keep_loops_rolled(function)
         super().add_ir_module(ir_module)
+
+    def _get_module_for_linking(self) -> Any:
+        """Return a module that only names the wrapper.
+
+        Numba stores this module in the cache, and reading the whole would take longer than the rest of a
+        kernel's loading. Nothing links to it, since other kernels call a `_Callee`.
+        """
+        module = ir.Module()
+        wrapper = ir.Function(module, ir.FunctionType(ir.VoidType(), []), self._wrapper)
+        ir.IRBuilder(wrapper.append_basic_block()).ret_void()
+        return binding.parse_assembly(str(module))
 
 
 def _keep_loops_rolled(function: ir.Function) -> None:
@@ -49,8 +61,13 @@ def _keep_loops_rolled(function: ir.Function) -> None:
             block.terminator.set_metadata("llvm.loop", hints)
 
 
-class _CalleeLibrary(_KernelLibrary):
+class _CalleeLibrary(JITCodeLibrary):
     """This library holds code that is only ever linked into other libraries."""
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            _keep_loops_rolled(function)
+        super().add_ir_module(ir_module)
 
     def _optimize_final_module(self) -> None:
         pass

@@ -65,25 +65,27 @@ def oversampling(pixels: Pixels) -> int:
     """Return the side of the bins that make an image's noise about independent; 1 for an ordinary image."""
     glance = _Bins(_read(pixels, windows(pixels, _GLANCE)[0]))
     finest = glance.whiteness(1)
-    if finest > _WHITE or (finest > _SMOOTH and glance.whiteness(2) > _WHITE / _LEVEL):
+    if finest > _WHITE or (finest > _SMOOTH and glance.whiteness(2) > _NEARLY_WHITE * _LEVEL):
         return 1
     image = _fullest_window(pixels)
     bins = _Bins(image)
-    copies = _copies(image)
     factor = _whitening_factor(bins)
-    if factor == 1 or _has_white_floor(image, bins(factor)):
+    if factor == 1:
         return 1
-    if copies + _ROUNDING >= max(factor - 1, 2):
-        return math.floor(copies + _ROUNDING)
+    copies = _copies(image) + _ROUNDING
+    if copies >= max(factor - 1, 2):
+        return math.floor(copies)
+    is_mild = factor <= 3 and bins.whiteness(1) > _VERY_SMOOTH and bins.whiteness(2) > _SMOOTH
+    if is_mild or _has_white_floor(image, bins(factor)):
+        return 1
     period = _original_pixel(image, factor)
     # Two grids of similar pixels beat with a long period, but leave the noise rough at half of it.
     if period and not bins.whiteness(round(0.55 * period)) < _SMOOTH:
         period = 0.0
     # The original pixels make the best bins, unless their own noise was smooth. Larger ones blur stars.
     if factor < _LEVEL * period + 1 or _is_patchy(bins(factor)) or _has_echo(bins, factor):
-        factor = max(math.floor(period + _ROUNDING), 1)
-    is_mild = bins.whiteness(1) > _VERY_SMOOTH and bins.whiteness(2) > _SMOOTH
-    return 1 if factor == 2 and is_mild else factor
+        return max(math.floor(period + _ROUNDING), 1)
+    return factor
 
 
 def _read(pixels: Pixels, box: Box) -> Array:

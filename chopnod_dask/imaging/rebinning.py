@@ -104,9 +104,8 @@ def expanded(bins: Array, factor: int, shown: Array, *, positive: bool = False) 
     """
     if not (shown.any() and np.isfinite(bins).any()):
         return np.full(shown.shape, np.nan)
-    image = bins = filled_from_nearest(bins)
-    for _ in range(2):
-        image = _expanded_rows(image, factor).T
+    bins = filled_from_nearest(bins)
+    image = _expanded_rows(_expanded_rows(bins.T, factor).T, factor)
     wanted = bins[REACH:-REACH, REACH:-REACH]
     if shown.all() and not positive:
         return image
@@ -121,8 +120,8 @@ def expanded(bins: Array, factor: int, shown: Array, *, positive: bool = False) 
 
 
 def _expanded_rows(bins: Array, factor: int) -> Array:
-    windows = np.lib.stride_tricks.sliding_window_view(bins, 2 * REACH + 1, axis=0)
-    return np.einsum("rck,pk->rpc", windows, _weights(factor)).reshape(-1, bins.shape[1])
+    windows = np.lib.stride_tricks.sliding_window_view(np.ascontiguousarray(bins), 2 * REACH + 1, axis=0)
+    return np.asarray(_weights(factor) @ windows.swapaxes(1, 2)).reshape(-1, bins.shape[1])
 
 
 @cache

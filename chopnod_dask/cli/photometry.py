@@ -109,7 +109,7 @@ def run(arguments: argparse.Namespace) -> int:
     placement = command.placement
     if placement.workers:
         # The workers' imports then overlap with ours.
-        start_fork_server()
+        start_fork_server(for_photometry=True)
     if placement.distributed:
         command.check()
 

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     placement = from_flags(arguments, Placement)
     if placement.workers and not arguments.dry_run:
-        start_fork_server()
+        start_fork_server(for_photometry=arguments.catalogue)
     survey = prepare(arguments)
     if arguments.dry_run:
         return _dry_run(survey)

@@ -10,6 +10,13 @@ from ..core.signals import WARNINGS
 
 _PRELOADED = ["distributed", "chopnod_dask.pipeline.job"]
 """The modules that the fork server imports for the workers."""
+_FOR_PHOTOMETRY = [
+    "chopnod_dask.catalogue.make_catalogue",
+    "chopnod_dask.catalogue.uncertainty.kriging.estimator",
+    "scipy.ndimage",
+    "scipy.spatial",
+]
+"""The modules that it imports as well if the workers are to measure sources."""
 
 ALLOCATOR = {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
@@ -31,7 +38,7 @@ _ENVIRONMENT = {
 }
 
 
-def start_fork_server() -> None:
+def start_fork_server(*, for_photometry: bool = False) -> None:
     """Start the process from which local workers are forked, unless it is running."""
     added = {name: value for name, value in _ENVIRONMENT.items() if name not in os.environ}
     # Our children inherit this, and so leave a batch system's warning and Ctrl-C to the driver from their
@@ -42,7 +49,7 @@ def start_fork_server() -> None:
     os.environ.update(added)
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
-        forkserver.set_forkserver_preload(_PRELOADED)
+        forkserver.set_forkserver_preload(_PRELOADED + _FOR_PHOTOMETRY if for_photometry else _PRELOADED)
         forkserver.ensure_running()
     finally:
         for name in added:

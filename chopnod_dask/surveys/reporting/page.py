@@ -14,6 +14,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
@@ -101,6 +102,28 @@ def write_reports(folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -
         file.writelines(report.page())
 
 
+@cache
+def _template() -> Any:
+    """Return the page's template, which takes longer to compile than to fill."""
+    import jinja2
+
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("chopnod_dask.surveys.reporting", "."),
+        autoescape=True,
+        trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    pages.filters |= {
+        "link": _link,
+        "brief": lambda problem: for_a_survey(without_folder(problem)),
+        "lines_for": lines_for,
+        "throw_length": _throw_length,
+    }
+    pages.tests["detected"] = is_detected
+    return pages.get_template("report.html")
+
+
 class _SurveyReport:
     """The counts and the order of a survey's fields, from which the table and the page are written."""
 
@@ -141,22 +164,6 @@ class _SurveyReport:
 
     def page(self) -> Iterator[str]:
         """Return the text of report.html, piece by piece."""
-        import jinja2
-
-        pages = jinja2.Environment(
-            loader=jinja2.PackageLoader("chopnod_dask.surveys.reporting", "."),
-            autoescape=True,
-            trim_blocks=True,
-            undefined=jinja2.StrictUndefined,
-        )
-        pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-        pages.filters |= {
-            "link": _link,
-            "brief": lambda problem: for_a_survey(without_folder(problem)),
-            "lines_for": lines_for,
-            "throw_length": _throw_length,
-        }
-        pages.tests["detected"] = is_detected
         files = resources.files("chopnod_dask.surveys.reporting")
         script = "".join(
             files.joinpath(name).read_text(encoding="utf-8") for name in ("viewer.js", "report.js")
@@ -164,7 +171,7 @@ class _SurveyReport:
         listed = bool(self._lacking_throws) and is_listed(self._folder, self._lacking_throws)
         throws = throw_advice(listed)
         rows = self.rows()
-        return pages.get_template("report.html").generate(
+        return _template().generate(
             first_rows=itertools.islice(rows, _PAGE_ROWS),
             more_rows=rows,
             details=map(self._details, self.rows()),

@@ -13,11 +13,10 @@ from ..core.box import Shape
 from ..core.frame import Array
 from ..kernels.smooth import blur
 from ..kernels.sums import sheared_sums
+from .pilot_tuning import PILOT_TUNING
 
 _PHASES = 3
 """Slanted lines are told apart to this fraction of a pixel."""
-_DISTORTION = 0.1
-"""The slope by which the lines may differ from the edges. FORCAST's differ by up to 0.07."""
 
 
 class Direction(NamedTuple):
@@ -68,7 +67,7 @@ class Direction(NamedTuple):
 
     def refined(self, score: Callable[[Direction], float], length: int) -> Direction:
         """Return the direction nearby with the highest score, to a fraction of a pixel over that length."""
-        best, reach = self, _DISTORTION
+        best, reach = self, PILOT_TUNING.line_distortion
         for step in 2 / length, 0.25 / length:
             count = math.ceil(reach / step)
             trials = (self._replace(slope=best.slope + n * step) for n in range(-count, count + 1))

@@ -11,17 +11,13 @@ from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..kernels.median import median_filter
 from ..kernels.smooth import blur, dilate
+from .pilot_tuning import PILOT_TUNING
 from .tuning import Tuning
 
 SPIKE_REACH = 8
 """The distance, in pixels, to which `find_spikes` looks beyond the beams."""
 _BAND = 64
 """The most rows in which sharp pixels are examined at once."""
-_LEAST_BEAM = 0.2
-"""The least share of its expected height at which another beam counts as present.
-
-Smoothing leaves two thirds of that height, of which a fractional throw and a blur may leave a third.
-"""
 
 
 def find_spikes(
@@ -109,7 +105,8 @@ def _other_beams(
         if own.weight * other.weight < 0:
             there = y + rows + round(other.dy - own.dy), x + columns + round(other.dx - own.dx)
             least = np.maximum(
-                _LEAST_BEAM * np.abs(heights * other.weight / own.weight), tuning.spike_significance / 2
+                PILOT_TUNING.least_spike_beam * np.abs(heights * other.weight / own.weight),
+                tuning.spike_significance / 2,
             )
             found |= (heights * own.weight > 0) & (extremes[-1 if own.weight > 0 else 1][there] > least)
             unseen |= (heights * own.weight > 0) & np.isnan(excess[there])

@@ -19,15 +19,12 @@ from ..imaging.noise import noise_of_steps
 from ..imaging.robust import median_of_rows, std_about_zero
 from .bands import StarBand
 from .lines import Direction
+from .pilot_tuning import PILOT_TUNING
 
 _PERIODS = range(8, 65)
 """The columns in a readout channel, or between channels, of the known detectors lie within this."""
 _FEWEST = 4
 """The fewest pixels that must share an offset for it to be told from their noise."""
-_BROAD = 33
-"""The number of lines from which a feature counts as smooth. A bright star's band is under half as wide."""
-_WINGS = _BROAD // 4 | 1
-"""The number of lines, around each line of a band, that count as part of that band."""
 
 
 class Stripes(NamedTuple):
@@ -106,7 +103,9 @@ def find_readout(
         gathered = direction.gathered(image, phases=1)[0]
         lag = direction.lag(pattern.chop)
         # Along the throw, a source's own beams line up like a band.
-        own = _bands(gathered, round(abs(lag)), limit) & (abs(lag) > _BROAD / 2 or not pattern.has_throw)
+        own = _bands(gathered, round(abs(lag)), limit) & (
+            abs(lag) > PILOT_TUNING.smooth_lines / 2 or not pattern.has_throw
+        )
         found = own | _has_line_offsets(gathered, lag, limit)
         if found.any():
             lines[direction], bands[direction] = found, own
@@ -211,9 +210,14 @@ def _running_median(values: Array, width: int) -> Array:
     return median_of_rows(_running_window(values, width, np.nan))
 
 
+def _wings() -> int:
+    """Return the number of lines, around each line of a band, that count as part of that band."""
+    return PILOT_TUNING.smooth_lines // 4 | 1
+
+
 def _narrow(means: Array) -> Array:
     """Return the part of the lines' means that is too narrow to be a smooth background or sky."""
-    return means - _running_median(means, _BROAD)
+    return means - _running_median(means, PILOT_TUNING.smooth_lines | 1)
 
 
 def _offsets(image: Array) -> Array:
@@ -244,7 +248,7 @@ def _band_heights(offsets: Array) -> Array:
 
 def _largest_nearby(values: Array) -> Array:
     """Return the largest value near each line, since distortion bends a band onto the lines beside it."""
-    return _running_window(values, _WINGS).max(axis=1)
+    return _running_window(values, _wings()).max(axis=1)
 
 
 def _bands(image: Array, lag: int, limit: float) -> Array:
@@ -260,7 +264,7 @@ def _bands(image: Array, lag: int, limit: float) -> Array:
     if _is_chopped(profile, lag) and np.sum(profile**3) > 0:
         return np.zeros(len(image), bool)
     found = np.maximum(scores.min(axis=0), -scores.max(axis=0)) > limit / np.sqrt(3)
-    return _running_sum(found, _WINGS) > 0
+    return _running_sum(found, _wings()) > 0
 
 
 def _robust_mean(values: Array) -> Array:

@@ -25,23 +25,16 @@ from ....core.parallel import ParallelMap
 from ....imaging.sample import richest_window, strips
 from ....model.frame_model import read_planes
 from ....model.optics import Optics
+from ....model.pilot_tuning import PILOT_TUNING
 from ....model.scales import LEVELS
 from ....model.surface import FINE, KINDS, LEVEL, TILT, WIDE, Surface
 from ....model.tuning import Tuning
 from ....options.settings import Settings
 from ..pilot.run import first_guess
-from .reml import WIDTH, BackgroundEstimate, CoarseSamples, estimate_background, smooth_parts, smoothing_area
+from .reml import BackgroundEstimate, CoarseSamples, estimate_background, smooth_parts, smoothing_area
 
-_VALUES = 16
-"""A typical frame has this many coarse samples along its side."""
-_LEAST_SPACING = 3.0
-"""Samples are at least this many pixels apart. Finer detail is not smooth enough to interpolate."""
 _MOST_FRAMES = 10
-"""A window holds at most this many frames. With `_VALUES` and `_REACH`, this bounds a task."""
-_REACH = 1.1
-"""A window reaches this many sides of a frame from its first frame's middle."""
-_NEAR = 1.2
-"""A neighbour's middle is at most this many sides of a frame away."""
+"""A window holds at most this many frames. With the number of their samples, this bounds a task."""
 
 
 class Overlaps(NamedTuple):
@@ -80,7 +73,7 @@ def compare_overlaps(
     """Compare each frame with its neighbours, and return what that shows of their backgrounds."""
     sides = np.sqrt([frame.box.area for frame in frames])
     side = float(np.quantile(sides, 0.25))
-    spacing = max(side / _VALUES, _LEAST_SPACING)
+    spacing = max(side / PILOT_TUNING.samples_per_side, PILOT_TUNING.least_sample_spacing)
     numbers = np.flatnonzero(sides < 2 * side).tolist()
     draw = partial(_coarse_samples, spacing=spacing, settings=settings, tuning=tuning)
     drawn = zip(numbers, parallel_map(draw, [(frames[k], optics[k]) for k in numbers]), strict=True)
@@ -138,7 +131,7 @@ def _groups(samples: Mapping[int, CoarseSamples], side: float) -> list[list[int]
     for own, centre in enumerate(centres):
         distances = np.linalg.norm(centres - centre, axis=1)
         group = [own]
-        near = np.flatnonzero(distances < _NEAR * side)
+        near = np.flatnonzero(distances < PILOT_TUNING.neighbour_reach * side)
         for other in near[np.argsort(distances[near], kind="stable")].tolist():
             if len(group) < _MOST_FRAMES and not any(alike(other, k) for k in group):
                 group.append(other)
@@ -152,7 +145,7 @@ def _compare(
 ) -> BackgroundEstimate:
     """Estimate the first frame's background in a window around it, in units of its noise."""
     x, y = np.rint(group[0].places.mean(axis=1)).astype(int).tolist()
-    window = Box(y, y, x, x).grown((round(side * _REACH),) * 2)
+    window = Box(y, y, x, x).grown((round(side * PILOT_TUNING.window_reach),) * 2)
     return estimate_background(
         [each.rescaled(common, group[0].noise ** 0.5) for each in group], window, tuning
     )
@@ -179,10 +172,6 @@ def _spectra(found: BackgroundEstimate, tuning: Tuning) -> tuple[Array, Array]:
     return left, taken
 
 
-_LEAST_COVER = 0.75
-"""A sample is kept only if this share of its smoothing kernel has data."""
-
-
 def _coarse_samples(
     pair: tuple[Frame, Optics], spacing: float, settings: Settings, tuning: Tuning
 ) -> CoarseSamples:
@@ -203,7 +192,7 @@ def _coarse_samples(
         products = (a * b for a, b in combinations_with_replacement((seen, u, v, data), 2))
         planes = chain(products, [seen / np.where(weights > 0, weights, 1)])
         sums = sums + np.array([down[:, rows] @ plane @ across.T for plane in planes])
-    kept = sums[0] > _LEAST_COVER
+    kept = sums[0] > PILOT_TUNING.least_sample_cover
     cover = sums[0][kept]
     u, v, values, uu, uv, uf, vv, vf, ff, spread = sums[1:, kept] / cover
     uu, uv, uf, vv, vf = uu - u * u, uv - u * v, uf - u * values, vv - v * v, vf - v * values
@@ -222,6 +211,6 @@ def _kernels(start: int, end: int, spacing: float) -> tuple[Array, Array]:
     """Return a Gaussian of unit sum for each sample along one axis, and the pixels' coordinates."""
     pixels = np.arange(start, end)
     count = int((end - start) / spacing)
-    sigma = WIDTH * spacing
+    sigma = PILOT_TUNING.sample_width * spacing
     centres = pixels.mean() + spacing * (np.arange(count) - (count - 1) / 2)
     return np.exp(-(((pixels - centres[:, None]) / sigma) ** 2) / 2) / (sigma * (2 * np.pi) ** 0.5), pixels

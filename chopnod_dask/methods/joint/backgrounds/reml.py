@@ -20,25 +20,15 @@ from scipy import linalg
 from ....core.beams import Beam
 from ....core.box import Box
 from ....core.frame import Array
+from ....model.pilot_tuning import PILOT_TUNING
 from ....model.surface import FINE, KINDS, LEVEL, TILT, WIDE, frequencies, terms
 from ....model.tuning import Tuning
 
-_SLOPE = 2.5
-"""Within a kind of term, a background's power goes as 1 / frequency to this power. Real ones have 2 to 3."""
-_KNOTS = 1.3
-"""The sky's knots are this many sample spacings apart. At 1, a thin overlap would show nothing."""
 _NUGGET = 0.02
 """This share of the noise is taken as independent, so that its covariance can be inverted."""
 _FREE = 100.0
 """The sky's prior scatter is this many times the largest value. It only keeps unseen sky finite."""
-_LEAST_TILT = 0.1
-"""The tilts have at least this share of the levels' variance.
-
-A tilt that all pointings share shows only as a difference of their levels.
-"""
 _ROUNDS = 10
-WIDTH = 0.75
-"""Samples are smoothed by a Gaussian of this σ, in spacings. It leaves 6% of the finest wave they hold."""
 
 
 class CoarseSamples(NamedTuple):
@@ -71,7 +61,7 @@ class CoarseSamples(NamedTuple):
 
 def smoothing_area(spacing: float) -> float:
     """Return the number of pixels over which the samples' smoothing averages white noise."""
-    return 4 * np.pi * (WIDTH * spacing) ** 2
+    return 4 * np.pi * (PILOT_TUNING.sample_width * spacing) ** 2
 
 
 class BackgroundEstimate(NamedTuple):
@@ -124,7 +114,7 @@ class _Likelihood(NamedTuple):
 
 def _power(variance: float, frequencies: Array) -> Array:
     """Return the spectrum of a kind of cosines, as the variance of white noise with as much power."""
-    return np.asarray(variance * frequencies**-_SLOPE)
+    return np.asarray(variance * frequencies**-PILOT_TUNING.background_index)
 
 
 def estimate_background(frames: Sequence[CoarseSamples], window: Box, tuning: Tuning) -> BackgroundEstimate:
@@ -177,7 +167,7 @@ def _variances(likelihood: _Likelihood, shapes: Array, largest: float) -> tuple[
         mean, covariance = likelihood.posterior(prior, noise_factor)
         known = np.bincount(kinds, 1 - covariance.diagonal() / prior).clip(1e-9)
         variances = np.minimum(variances * (np.bincount(kinds, mean**2 / prior) + 1) / known, most)
-        variances[TILT] = max(variances[TILT], _LEAST_TILT * variances[LEVEL])
+        variances[TILT] = max(variances[TILT], PILOT_TUNING.least_tilt * variances[LEVEL])
         misfit = likelihood.misfit - mean @ (2 * likelihood.gradient - likelihood.information @ mean)
         noise_factor = max(misfit / max(likelihood.freedom - known.sum(), 1), 1)
     return variances, noise_factor
@@ -271,7 +261,7 @@ def _whitened(samples: CoarseSamples, window: Box) -> tuple[Array, Array, Array]
     inside = (window.left <= x) & (x < window.right) & (window.top <= y) & (y < window.bottom)
     places = samples.places[:, inside]
     beams = np.array(samples.beams)
-    sources = (places[:, :, None] - beams.T[:2, None]) / (_KNOTS * spacing)
+    sources = (places[:, :, None] - beams.T[:2, None]) / (PILOT_TUNING.knot_spacing * spacing)
     near = np.floor(sources)[..., None] + np.arange(-1, 3)
     distance = np.abs(near - sources[..., None])
     across, up = ((2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
@@ -281,7 +271,10 @@ def _whitened(samples: CoarseSamples, window: Box) -> tuple[Array, Array, Array]
     cells = np.repeat(np.arange(count) * len(knots), 16 * len(beams)) + columns
     sky = np.bincount(cells, taps.ravel(), count * len(knots)).reshape(count, len(knots))
 
-    apart = np.sum((places[:, :, None] - places[:, None]) ** 2, axis=0) / (2 * WIDTH * spacing) ** 2
+    apart = (
+        np.sum((places[:, :, None] - places[:, None]) ** 2, axis=0)
+        / (2 * PILOT_TUNING.sample_width * spacing) ** 2
+    )
     covariance = noise * np.exp(-apart.clip(0, 40)) + np.diag(samples.errors[inside] + _NUGGET * noise)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     return knots, whiten @ sky, whiten @ np.column_stack([terms(samples.box, places), samples.values[inside]])

@@ -25,14 +25,13 @@ from ....imaging.sample import WINDOW, richest_window
 from ....kernels.filters import TAPS
 from ....kernels.smooth import blur
 from ....model.optics import BeamOperator, Optics, derivatives, shifted
+from ....model.pilot_tuning import PILOT_TUNING
 from ....model.tuning import Tuning
 
 _PARTNERS = 4
 """Each frame is compared with at most this many others."""
 _LEAST_SIDE = 2 * MAX_OFFSET
 _STEPS = 3
-_CORRELATED_PIXELS = 30
-"""About this many pixels share their noise in the detail that is compared."""
 
 
 class _FrameDifference(NamedTuple):
@@ -157,7 +156,7 @@ def _regress(a: Array, b: Array, significance: float) -> _FrameDifference | None
         return None
     power = blur(np.nan_to_num(mean) ** 2, 1, 2)
     bright = usable & (power > (significance * std_about_zero(difference[usable]) / 2) ** 2)
-    if np.count_nonzero(bright) < _CORRELATED_PIXELS:
+    if np.count_nonzero(bright) < PILOT_TUNING.correlated_pixels:
         return None
     columns, target = design[:, bright].astype(np.float64), difference[bright]
     inverse = np.linalg.pinv(columns @ columns.T, hermitian=True)
@@ -165,4 +164,6 @@ def _regress(a: Array, b: Array, significance: float) -> _FrameDifference | None
     scatter = np.mean((target - step @ columns) ** 2)
     if scatter > np.mean(mean[bright] ** 2):
         return None
-    return _FrameDifference(step[:3], np.sqrt(np.abs(np.diag(inverse)[:3]) * scatter * _CORRELATED_PIXELS))
+    return _FrameDifference(
+        step[:3], np.sqrt(np.abs(np.diag(inverse)[:3]) * scatter * PILOT_TUNING.correlated_pixels)
+    )

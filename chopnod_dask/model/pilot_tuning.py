@@ -12,8 +12,8 @@ class PilotTuning:
     # Single frames and their matching
     strongest_band: float = 0.02
     """No dot of a star's band is a larger share of that star. Whatever is brighter counts as a beam."""
-    bump_significance: float = 3.0
-    """A faint patch of sky is a bump of the background if its negative beams are missing so significantly."""
+    flaw_significance: float = 3.0
+    """A noisy rim, or a patch of sky without negative beams, loses weight from this significance on."""
     bump_contour: float = 0.1
     """Patches of sky are outlined at this multiple of a pixel's noise."""
     smooth_lines: int = 33

@@ -74,3 +74,12 @@ def test_patches_are_those_that_scipy_finds():
     theirs, count = ndimage.label(mask, np.ones((3, 3)))
     ours = _connected(mask)
     assert len(np.unique(ours)) == len(set(zip(ours.flat, theirs.flat, strict=True))) == count + 1
+
+
+@pytest.mark.parametrize("rim", [1, 2])
+def test_only_a_noisy_rim_loses_weight_and_not_one_with_a_bright_beam(rim):
+    outwards = np.maximum(np.abs((X - 80) + 0.3 * (Y - 80)), np.abs((Y - 80) - 0.3 * (X - 80)))
+    frame = observed([(80, 80, 6e4)]) + noise(SHAPE, 1) * np.where(outwards > 58, rim, 1)
+    result = reconstruct(np.where(outwards < 66, frame, np.nan), THROW)
+    # A pixel's positive beam alone gives half of the frame's noise.
+    assert (np.nanmedian(result.noise[(outwards > 60) & (outwards < 66)]) > 0.6) == (rim > 1)

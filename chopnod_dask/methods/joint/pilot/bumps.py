@@ -35,7 +35,7 @@ def bump_errors(fit: Fit) -> list[Array] | None:
         return None
     sky = fit.sky()
     solved = [term.noise.solve(term.residual(sky)) for term in fit.terms]
-    least = PILOT_TUNING.bump_significance**2
+    least = PILOT_TUNING.flaw_significance**2
     bumps = [each for each in _suspects(fit, sky, solved) if _gain_without_beams(fit, each, solved) > least]
     if not bumps:
         return None

@@ -18,6 +18,7 @@ from ....kernels.smooth import dilate
 from ....model.frame_model import FrameModel
 from ....model.lines import Direction, is_turned
 from ....model.optics import operator_for
+from ....model.pilot_tuning import PILOT_TUNING
 from ....model.scales import (
     CELL,
     SMOOTH_LEVEL,
@@ -35,6 +36,7 @@ from ....model.weights import footprint, measure_edge_noise
 from ....options.settings import Settings
 from ...base import Patch
 from .calibration import flaw_size, measure_beam_error, refine_optics
+from .rim import has_noisy_rim
 
 
 def pilot_errors(tuning: Tuning) -> list[float]:
@@ -113,7 +115,7 @@ class FrameEstimator:
         if displaced and settings.beam_error is None:
             model = self._with_beam_error(model, sky, float(power.max()), progress)
         if number == 0 or progress in (0, 1):
-            model = model._replace(edge_noise=self._edge_noise(model))
+            model = model._replace(edge_noise=self._edge_noise(model, fitted=number > 0))
         return model
 
     def _with_total_spectrum(self, surface: Surface, residual: Array) -> Surface:
@@ -122,12 +124,17 @@ class FrameEstimator:
         bands = np.maximum.accumulate(self._spectrum(whole.astype(residual.dtype)).total)
         return surface._replace(alone=tuple(each * self._unit**2 for each in spectrum_for(bands)))
 
-    def _edge_noise(self, model: FrameModel) -> float:
-        """Return the excess variance at the edge, which only a turned or an uneven frame is given."""
+    def _edge_noise(self, model: FrameModel, *, fitted: bool) -> float:
+        """Return the excess variance at the edge, which only an uneven frame or a noisy rim is given.
+
+        Until a sky has been `fitted`, a bright source makes any frame seem uneven.
+        """
         planes = self._patch.planes
-        rough = is_turned(planes[1][self._inside] > 0) or (model.is_uneven and not model.filled)
-        if not rough:
-            return 0.0
+        uneven = model.is_uneven and not model.filled
+        if not (uneven and fitted):
+            suspect = uneven or is_turned(planes[1][self._inside] > 0)
+            if not (suspect and has_noisy_rim(planes[0], PILOT_TUNING.flaw_significance)):
+                return 0.0
         # Bright stars hide it from the later measurements. In a filled field, the first one saw only sky.
         earlier = 0.0 if model.filled else model.edge_noise
         return max(measure_edge_noise(model, planes, self._tuning), earlier)

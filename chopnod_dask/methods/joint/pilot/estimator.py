@@ -237,9 +237,6 @@ class FrameEstimator:
         else:
             in_empty_parts = self._spectrum.where_empty(self._patch.planes[0], empty)
             filled = in_empty_parts is None
-            if in_empty_parts is not None:
-                # No fit has taken noise out of the empty parts, but they may hold some faint sky.
-                bands[0] = max(bands[0], in_empty_parts[0] / self._tuning.faint_sky)
             ceilings = self._ceilings(bands, self._previous_bands, in_empty_parts, progress)
         bands[1:] = np.minimum(bands, ceilings)[1:]
         # The fewer throws were summed, the more an overfitted residual passes for a quiet frame.

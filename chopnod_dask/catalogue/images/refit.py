@@ -59,7 +59,8 @@ def refitted(output: StoredOutput) -> StoredOutput:
         inputs.append(frame._replace(model=model or None))
     layers = {key: StoredLayer.of(pixels) for key, pixels in images.items() if pixels}
     kept = [problem for problem in output.problems if problem.code not in _ABOUT_THE_FIT]
-    return replace(output, layers=layers, inputs=inputs, problems=[*kept, *solution.problems])
+    problems = [*kept, *solution.problems]
+    return replace(output, layers=layers, inputs=inputs, parameters=solution.choices(), problems=problems)
 
 
 def stored_frames(output: StoredOutput) -> list[Frame]:

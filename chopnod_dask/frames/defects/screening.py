@@ -112,7 +112,7 @@ def _mend_resampled(image: Image, factor: int) -> Screened:
         image = replace(image, pixels=Blanked(image.pixels, runs[np.argsort(runs[:, 0], kind="stable")]))
     for problem in bins.problems:
         image = _corrected(image, image.pixels, _dead_pixels(problem.values["count"] * factor**2))
-    cores = [Core(*from_bins(np.array([x, y]), factor).tolist(), radius * factor) for x, y, radius in found]
+    cores = [Core(float(from_bins(x, factor)), float(from_bins(y, factor)), r * factor) for x, y, r in found]
     return Screened(_warned_of_cores(image, cores), cores, oversampling=factor)
 
 

@@ -22,7 +22,7 @@ from ..imaging.peaks import SIGMA_TO_FWHM
 
 _MOST_PLACES = 20_000
 """The most places of a reconstruction at which the error is solved for. Each takes about a millisecond."""
-_LEAST_SPACING = 6
+_LEAST_SPACING = 8
 """The least distance between those places, in pixels."""
 
 

@@ -49,11 +49,13 @@ def detail(image: Array, fwhm: float, noise: Array | None = None) -> tuple[Array
     coarse, cover = gaussian_mean_and_cover(image, valid, _COARSE * fwhm, truncate=4)
     band = gaussian_mean(image, valid, _FINE * fwhm, truncate=4) - coarse
     band[~valid | (cover < _COVERED)] = np.nan
-    # A noisy rim has peaks that would pass for sources elsewhere.
     typical = 0.0 if noise is None else median(noise)
+    # A noisy rim has peaks that would pass for sources elsewhere.
     weighted = band / np.fmax(noise / typical, 1) if noise is not None and typical else band
+    # In a filled field the scatter is that of the sky, and a pixel's noise is a closer bound.
+    scatter = min(robust_std(weighted), typical or math.inf)
     # Simulations may have no noise at all.
-    scatter = max(robust_std(weighted), 1e-4 * np.nanmax(np.abs(weighted), initial=0))
+    scatter = max(scatter, 1e-4 * np.nanmax(np.abs(weighted), initial=0))
     return band, np.nan_to_num(weighted / scatter) if scatter else np.zeros(image.shape)
 
 
@@ -72,7 +74,7 @@ def measure_shift(
     common = ndimage.shift(sources[1], shift[::-1], order=0) * sources[0] > 0
     if not common.any():
         return None
-    near = (ndimage.distance_transform_edt(~common) <= fwhm / 2) & np.isfinite(band)
+    near = (ndimage.distance_transform_edt(~common) <= fwhm) & np.isfinite(band)
     for _ in range(_STEPS):
         # This is the Gauss–Newton method for band = gain × template(x − shift).
         moved = ndimage.shift(np.nan_to_num(template), shift[::-1], order=5)

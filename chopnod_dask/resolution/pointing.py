@@ -22,6 +22,8 @@ _REACH = 4.0
 """The largest offset that is looked for, in arcseconds, unless the beam is wider."""
 _SIZES = 1, 2, 4
 """The sizes of the sources that are compared, in FWHM of the beam. A faint nebula shows only the larger."""
+_LEAST_FIELD = 10
+"""The least side of a field, over such a larger size. In a smaller one, any two skies may look alike."""
 _SAMPLES = 4
 """The pixels that binning leaves across a source."""
 _MOST_ERROR = 0.2
@@ -80,6 +82,8 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
     for part in parts:
         images = [(each.fwhm, *each.read(part)[:2]) for each in (view, reference)]
         for size in _SIZES:
+            if size > 1 and _LEAST_FIELD * size * beam > min(part.shape):
+                break
             cell = max(int(size * beam / _SAMPLES), 1)
             own, other = (_detail(*image, beam, size * beam, cell) for image in images)
             shift = measure_shift(own, other, size * beam / cell, reach / cell)

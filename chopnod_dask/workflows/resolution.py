@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..catalogue.images.maps import Maps, open_maps
+from ..catalogue.psf.shape import Psf
 from ..core.errors import InputError, usage_error
+from ..core.limits import shape_text
 from ..core.paths import input_path
 from ..frames.mosaic.layout import OutputGrid, read_grid
 from ..frames.unchopped import read_map
+from ..imaging.sample import has_data
 from ..io.atomic import check_output
 from ..io.images import Image
 from ..io.wcs import wcs_cards
@@ -20,6 +23,9 @@ from ..resolution.matching import match_bands
 from ..resolution.record import Outcome
 from ..resolution.sharpening import sharpen
 from ..resolution.tiles import Workspace
+
+_LEAST_SIDE = 3
+"""The least side of an image, in FWHM of its PSF."""
 
 
 def check_files(output: Path | None, given: Sequence[object], *, overwrite: bool) -> None:
@@ -38,8 +44,7 @@ def run_deconvolve(
     images: Sequence[Path | Maps], psf: PsfOptions, beam: SharpBeam, workspace: Workspace
 ) -> Outcome:
     """Deconvolve the one image that is given."""
-    (maps,) = _opened(images, workspace.scratch)
-    (own,) = input_psfs([maps], psf, workspace.scratch)
+    (maps,), (own,) = _opened(images, psf, workspace.scratch)
     return sharpen(maps, own, beam, workspace)
 
 
@@ -47,7 +52,7 @@ def run_match(
     images: Sequence[Path | Maps], psf: PsfOptions, options: MatchOptions, workspace: Workspace
 ) -> Outcome:
     """Put the images on one grid, beam and pointing."""
-    opened = _opened(images, workspace.scratch)
+    opened, psfs = _opened(images, psf, workspace.scratch)
     rows, columns = opened[0].box.shape
     grid = (
         read_grid(options.grid)
@@ -55,11 +60,26 @@ def run_match(
         else OutputGrid(wcs_cards(opened[0].keywords), (rows, columns))
     )
     leader = _map_in(options.grid, workspace.scratch) if options.grid and options.register else None
-    return match_bands(opened, input_psfs(opened, psf, workspace.scratch), grid, leader, options, workspace)
+    return match_bands(opened, psfs, grid, leader, options, workspace)
 
 
-def _opened(images: Sequence[Path | Maps], scratch: Path) -> list[Maps]:
-    return [image if isinstance(image, Maps) else open_maps(image, scratch) for image in images]
+def _opened(
+    images: Sequence[Path | Maps], options: PsfOptions, scratch: Path
+) -> tuple[list[Maps], list[Psf]]:
+    """Return the images and their PSFs, and refuse an image that could not show a star."""
+    opened = [image if isinstance(image, Maps) else open_maps(image, scratch) for image in images]
+    psfs = input_psfs(opened, options, scratch)
+    for maps, psf in zip(opened, psfs, strict=True):
+        if not has_data(maps.measured):
+            raise InputError("has no valid pixel", code="no-data", file=maps.name)
+        if min(maps.box.shape) < _LEAST_SIDE * psf.fwhm:
+            cause = (
+                f"its {shape_text(maps.box.shape)} pixels are too few for a PSF that is {psf.fwhm:.3g} wide"
+            )
+            raise InputError(
+                cause, "give a larger image, or check the PSF", code="not-an-image", file=maps.name
+            )
+    return opened, psfs
 
 
 def _map_in(grid: Path, scratch: Path) -> Image | None:

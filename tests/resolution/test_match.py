@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from scenes import chopped, noise, off, sky_wcs, stars, write_frame
+from scenes import chopped, clouds, noise, off, sky_wcs, stars, write_frame
 
 from chopnod_dask import ChopNodWarning, InputError, match, reconstruct
 
@@ -22,8 +22,7 @@ def band(sigma, arcsec=1.0, angle=0.0, *, moved=(0, 0), rms=0.0, seed=1, side=64
     return fits.PrimaryHDU(image, fits.Header({**wcs.to_header(), "BUNIT": "Jy/pixel", **cards}))
 
 
-@pytest.mark.parametrize("arcsec", [0.5, 1.3])
-@pytest.mark.parametrize("unit", ["Jy/pixel", "MJy/sr", "mJy/beam"])
+@pytest.mark.parametrize(("arcsec", "unit"), [(0.5, "Jy/pixel"), (1.3, "MJy/sr"), (0.7, "mJy/beam")])
 def test_bands_get_one_grid_beam_unit_and_pointing(arcsec, unit):
     second = band(2.2, arcsec, 25, moved=(1.7, -1.1), rms=0.01, BUNIT=unit, BMAJ=2.2 * TO_FWHM / 3600)
     steradians = np.radians(arcsec / 3600) ** 2
@@ -43,6 +42,17 @@ def test_a_source_of_one_band_alone_does_not_mislead():
     lone = band(2, moved=(1, 1), rms=0.5, seed=2, sources=np.vstack([SOURCES, (-12, -14, 1e5)]))
     row = match([band(2, rms=0.5), lone], psf_fwhm=2 * TO_FWHM)["BANDS"].data[1]
     assert (row["MOVED_EAST"], row["MOVED_NORTH"]) == pytest.approx((1, -1), abs=0.05)
+
+
+def test_a_filled_field_is_aligned_only_with_its_own_clouds():
+    first, same, other = (band(2, rms=0.1, seed=seed, sources=SOURCES * 0) for seed in range(3))
+    sky = 50 * clouds((70, 70), scale=3)
+    first.data += sky[3:-3, 3:-3]
+    same.data += 2 * sky[3:-3, 5:-1]
+    other.data += 50 * clouds((64, 64), seed=5, scale=3)
+    rows = match([first, same, other], psf_fwhm=2 * TO_FWHM)["BANDS"].data
+    assert rows["MOVED_EAST"] == pytest.approx([0, -2, 0], abs=0.02)
+    assert rows["REFERENCE"].tolist() == ["", "image 1", ""]
 
 
 @pytest.mark.parametrize("sources", [SOURCES * (1, 1, 0), np.array([(-12.0, -14, 3000)])])
@@ -128,6 +138,8 @@ def test_a_coarse_grid_widens_the_beam_and_keeps_the_flux(tmp_path):
         (band(2, rms=1), {"fwhm_arcsec": 3}, "usage"),
         (band(2, rms=1, CRVAL1=90.0), {}, "pointings-differ"),
         (noise((40, 40), 1), {}, "no-wcs"),
+        (band(2, rms=np.nan), {}, "no-data"),
+        (band(2, rms=1, side=8), {}, "not-an-image"),
     ],
 )
 def test_what_cannot_be_matched_is_refused(second, options, code):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage, signal, special, stats
 
 from chopnod_dask import deconvolve, match, reconstruct
+from chopnod_dask.catalogue.psf.shape import fwhm_of
 from chopnod_dask.core.frame import Array
 from chopnod_dask.imaging.peaks import SIGMA_TO_FWHM
 
@@ -89,6 +90,23 @@ def rings(draws: np.random.Generator) -> Iterator[Row]:
             yield "Its deepest ring, %", -100 * min(error[radii.round() == k].mean() for k in range(3, 20))
 
 
+def limits(draws: np.random.Generator) -> Iterator[Row]:
+    """Yield what a PSF of the wrong width does to a bright star, and what tiles do to a field."""
+    psf = diffraction(_FWHM)
+    for name, share in ("worse", 1.05), ("better", 0.95):
+        image = 1e4 * np.pad(diffraction(share * _FWHM), 4) + draws.standard_normal((81, 81))
+        sharp = deconvolve(image, psf, psf_error=0.05, fwhm=_FWHM / 2)[0].data
+        yield f"Width over the beam's, in seeing that is 5% {name}", fwhm_of(sharp) / (_FWHM / 2)
+        yield "Its deepest ring, %", -100 * sharp.min() / sharp.max()
+    shape = 100, 420
+    sky = 30 * np.exp(12 * ndimage.gaussian_filter(draws.standard_normal(shape), 4))
+    sky += bells(shape, draws.uniform((0, 0, 1e3), (*shape[::-1], 1e5), (20, 3)), 0.7)
+    image = blurred(sky, psf) + draws.standard_normal(shape)
+    whole, tiled = (deconvolve(image, psf, tile=tile)[0].data for tile in (None, 140))
+    yield "Tiles' rms difference from the whole image, over the noise", rms(tiled - whole)
+    yield "Their largest difference, % of the peak", 100 * np.abs(tiled - whole).max() / whole.max()
+
+
 def pulls(draws: np.random.Generator, count: int, *, is_chopped: bool, seeing: float) -> Iterator[Row]:
     """Yield the rms of (value − truth) / error in two matched bands, and of their offset."""
     psfs = diffraction(3.5), diffraction(6)
@@ -141,7 +159,7 @@ def main() -> None:
         for kind in (False, True)
         for seeing in (0, 0.05)
     ]
-    for part in parts:
+    for part in *parts, limits(np.random.default_rng(arguments.seed)):
         for name, value in part:
             print(f"| {name} | {value:.2f} |", flush=True)
 

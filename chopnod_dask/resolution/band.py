@@ -29,8 +29,10 @@ _KERNEL_SIDE = 14
 """The least side of a kernel, in FWHM of the PSF."""
 _SPLINE_REACH = 12
 """The pixels after which a quintic spline has forgotten an edge."""
+_CUBIC = np.array([-1, 4, 0, 4, -1]) / 6
+"""The weights that interpolate a pixel from its neighbours along a line."""
 _DEAD_PIXEL_COVER = 0.65
-"""A missing pixel is filled without any loss if its neighbours have this share of the weight around it."""
+"""A missing pixel is interpolated if its neighbours have this share of the weight around it."""
 
 
 def matching_kernel(psf: Psf, beam: Array) -> tuple[Array, float]:
@@ -103,6 +105,8 @@ class Band:
         nearby, cover = gaussian_mean_and_cover(image, valid, 0.8)
         is_dead = ~valid & (cover > _DEAD_PIXEL_COVER)
         image = filled_from_nearest(np.where(valid, image, np.where(is_dead, nearby, np.nan)))
+        # The mean of its neighbours would leave a dead pixel far too low on a star's peak.
+        image[is_dead] = sum(ndimage.convolve1d(image, _CUBIC, axis)[is_dead] for axis in (0, 1)) / 2
         noise = filled_from_nearest(noise)
         is_known = valid | is_dead
         inner = box.within(block).slices

@@ -9,7 +9,7 @@ star on it as a point. A dark ring around the star would need the nebula to be r
 none forms. As in CLEAN, the result is G(x + d − Kx) for the beam G. The residual keeps the flux that the
 penalty has held back, and the sources that are too faint to be fitted.
 
-No step uses a sum over the whole image, so a tile with a margin of `REACH` gives the whole image's result.
+No step uses a sum over the whole image, so tiles with a margin of `REACH` need no exchange between them.
 """
 
 from __future__ import annotations

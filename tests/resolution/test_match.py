@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from scenes import chopped, clouds, noise, off, sky_wcs, stars, write_frame
+from scipy import special
 
 from chopnod_dask import ChopNodWarning, InputError, match, reconstruct
 
@@ -38,6 +39,24 @@ def test_bands_get_one_grid_beam_unit_and_pointing(arcsec, unit):
     assert (row["MOVED_EAST"], row["MOVED_NORTH"]) == pytest.approx((1.7, 1.1), abs=0.01)
 
 
+def test_a_narrow_star_gets_the_rings_of_the_wide_one():
+    radii = np.hypot(*np.mgrid[-40:41, -40:41]) + 1e-9
+    psfs = [(special.j1(scale * radii) / radii) ** 2 for scale in (1.0, 0.55)]
+    images = [band(1, side=81, rms=0.01, seed=seed, sources=SOURCES * 0) for seed in (1, 2)]
+    for image, psf in zip(images, psfs, strict=True):
+        image.data += 1e4 * psf / psf.sum()
+    bands = match(images, psfs)
+    assert all(off(bands["SCI", number].data, images[1].data) < 0.01 for number in (1, 2))
+
+
+def test_a_beam_that_cannot_be_reached_gives_a_warning():
+    # It is narrower than the first by its area, but far longer.
+    long = band(2, rms=1, BMAJ=12 / 3600, BMIN=2 / 3600)
+    with pytest.warns(ChopNodWarning) as caught:
+        match([band(2, rms=1), long], psf_fwhm=5.2, register=False)
+    assert [each.message.problem.code for each in caught] == ["beam-mismatch"]
+
+
 def test_a_source_of_one_band_alone_does_not_mislead():
     lone = band(2, moved=(1, 1), rms=0.5, seed=2, sources=np.vstack([SOURCES, (-12, -14, 1e5)]))
     row = match([band(2, rms=0.5), lone], psf_fwhm=2 * TO_FWHM)["BANDS"].data[1]
@@ -52,7 +71,7 @@ def test_a_filled_field_is_aligned_only_with_its_own_clouds():
     other.data += 50 * clouds((64, 64), seed=5, scale=3)
     rows = match([first, same, other], psf_fwhm=2 * TO_FWHM)["BANDS"].data
     assert rows["MOVED_EAST"] == pytest.approx([0, -2, 0], abs=0.02)
-    assert rows["REFERENCE"].tolist() == ["", "image 1", ""]
+    assert [name.strip() for name in rows["REFERENCE"]] == ["", "image 1", ""]
 
 
 @pytest.mark.parametrize("sources", [SOURCES * (1, 1, 0), np.array([(-12.0, -14, 3000)])])
@@ -97,7 +116,7 @@ def test_holes_and_tiles_and_workers_leave_the_rest_alone(client, tmp_path):
         match([image], tile=40, client=client, scratch=tmp_path, **options),
     )
     assert np.isnan(whole[0].data[:13, :13]).all()
-    assert off(whole[0].data[14:], band(2.5).data[14:]) < 0.02
+    assert off(whole[0].data[14:], band(2.5).data[14:]) < 0.01
     assert all(off(tiled[k].data, whole[k].data) < 1e-4 for k in (0, 1))
 
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import sys
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 from astropy.io import fits
 
@@ -39,6 +42,7 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
         _command(folder, package=folder / "release")()
     else:
         print("Release 0.2 is not in this checkout's history, so it is not compared.", file=sys.stderr)
+    yield _first_run(folder)
     yield from _large_frame(folder, start_up, released)
     if released and REAL_FRAMES.is_dir():
         yield _survey(folder)
@@ -56,6 +60,14 @@ def _words(folder: Path, output: str = "sky") -> list[object]:
 
 def _command(folder: Path, *flags: object, output: str = "sky", package: Path = ROOT) -> partial[None]:
     return partial(chopnod, *_words(folder, output), *flags, package=package)
+
+
+def _first_run(folder: Path) -> Figure:
+    """Return the time of a small frame's run that finds no compiled kernels."""
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "kernels")):
+        started = time.perf_counter()
+        _command(folder, *_THREADS)()
+    return Figure("The first run on a new machine", "seconds", time.perf_counter() - started)
 
 
 def _large_frame(folder: Path, start_up: float, released: bool) -> Iterator[Figure]:

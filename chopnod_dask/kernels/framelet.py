@@ -55,7 +55,7 @@ def noise_part(top: int, bottom: int, images: Array, taps: Taps, threshold: floa
         for n in range(REACH):
             # In an image that is narrower than the reach, a pixel is the reflection of a reflection.
             row[LANES - 1 - n], row[LANES + width + n] = row[LANES + n], row[LANES + width - 1 - n]
-        _advance(bands, parts, y, threshold)
+        _advance(bands, parts, y, top, threshold)
         if y - REACH >= top:
             row, factor = parts[0][(y - REACH) % len(parts[0])], fill(out.dtype.type(1 / 256))
             target = out[y - REACH]
@@ -64,14 +64,18 @@ def noise_part(top: int, bottom: int, images: Array, taps: Taps, threshold: floa
 
 
 @row_kernel
-def _advance(bands: tuple[Array, ...], parts: tuple[Array, ...], y: int, threshold: float) -> None:
-    """Given row y of the image, finish row y − REACH of the finest part."""
+def _advance(bands: tuple[Array, ...], parts: tuple[Array, ...], y: int, top: int, threshold: float) -> None:
+    """Given row y of the image, finish row y − REACH of the finest part, which is wanted from `top` on."""
     _smooth(bands[0], y - 1, 1, bands[1][(y - 1) % len(bands[1])])
     _smooth(bands[1], y - 3, 2, bands[2][(y - 3) % len(bands[2])])
+    # Each level joins in at the first row that reaches `top`.
+    if y >= top:
+        _clip_details(bands[2], None, y - 7, 4, threshold / 4, parts[2])
     # A coarser part has moved further to the right than the details that it joins.
-    _clip_details(bands[2], None, y - 7, 4, threshold / 4, parts[2])
-    _clip_details(bands[1], parts[2][(y - 11) % len(parts[2])][8:], y - 11, 2, threshold / 2, parts[1])
-    _clip_details(bands[0], parts[1][(y - 13) % len(parts[1])][4:], y - 13, 1, threshold, parts[0])
+    if y >= top + 8:
+        _clip_details(bands[1], parts[2][(y - 11) % len(parts[2]), 8:], y - 11, 2, threshold / 2, parts[1])
+    if y >= top + 12:
+        _clip_details(bands[0], parts[1][(y - 13) % len(parts[1]), 4:], y - 13, 1, threshold, parts[0])
 
 
 @inlined

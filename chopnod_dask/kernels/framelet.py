@@ -10,6 +10,7 @@ result at its last tap, which moves the row to the right by the gap between the 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..core.frame import Array
 from .jit import inlined, kernel, row_kernel
@@ -32,7 +33,8 @@ from .vectors import (
 LEVELS = 3
 REACH = 2 * (2**LEVELS - 1)
 
-Triple = tuple[Vector, Vector, Vector]
+Triple = tuple[Any, Any, Any]
+"""These are three vectors, whose arithmetic only Numba knows."""
 
 _by_1, _by_2, _by_4, _by_8 = (shuffler(range(LANES - gap, 2 * LANES - gap)) for gap in (1, 2, 4, 8))
 
@@ -87,14 +89,14 @@ def _moved(previous: Vector, current: Vector, gap: int) -> Vector:
 
 
 @inlined
-def _analysed(a: Vector, b: Vector, c: Vector, two: float) -> Triple:
+def _analysed(a: Any, b: Any, c: Any, two: float) -> Triple:
     """Return three taps under the filters (1, 2, 1), (1, 0, −1) and (1, −2, 1)."""
     outer = a + c
     return multiply_add(fill(two), b, outer), a - c, multiply_add(fill(-two), b, outer)
 
 
 @inlined
-def _synthesised(low: Vector, middle: Vector, high: Vector, two: float) -> Triple:
+def _synthesised(low: Any, middle: Any, high: Any, two: float) -> Triple:
     """Return the taps from which `_analysed` would make these bands, times 16, 8 and 16."""
     even = low + high
     return multiply_add(fill(two), middle, even), low - high, multiply_add(fill(-two), middle, even)

@@ -16,8 +16,9 @@ def correlated(image: Array, down: Array, across: Array, box: Box | None = None)
     """
     box = box or Box.of(image.shape)
     out = np.empty(box.shape, image.dtype)
-    taps = (np.ascontiguousarray(each, image.dtype) for each in (down, across))
-    _correlate(np.ascontiguousarray(image), *taps, box.top - len(down) // 2, box.left - len(across) // 2, out)
+    down, across = (np.ascontiguousarray(each, image.dtype) for each in (down, across))
+    top, left = box.top - len(down) // 2, box.left - len(across) // 2
+    _correlate(np.ascontiguousarray(image), down, across, top, left, out)
     return out
 
 

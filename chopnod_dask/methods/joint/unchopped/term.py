@@ -128,7 +128,7 @@ class MapTerm:
     def move_to(self, sky: SplitSky) -> float:
         fine, coarse = sky[0][self.box.slices], np.ascontiguousarray(sky[1][self.box.on_level(1).slices])
         own = np.empty(fine.shape, fine.dtype)
-        share_rows(add_expanded_rows, own.shape, fine, None, coarse, False, own)
+        share_rows(add_expanded_rows, self.box.shape, fine, None, coarse, False, own)
         self._residual[...] = self.data - self.beam.apply(own)
         return 0.0
 
@@ -139,7 +139,7 @@ class MapTerm:
         if replace:
             total.fill(0)
         part, coarse = total[self.box.slices], self.beam.adjoint(-self.weights * self._residual, 1)
-        share_rows(add_expanded_rows, part.shape, part, None, coarse, False, part)
+        share_rows(add_expanded_rows, self.box.shape, part, None, coarse, False, part)
 
     def halo(self, origin: Box, width: Shape) -> Halo:
         """Return the residual's halo, for a block that lies at `origin`."""

@@ -15,7 +15,8 @@ from ..core.log import printable
 from ..core.signals import signals_held
 from ..options.declaration import given, option, plain_switch
 from ..options.placement import Placement
-from . import photometry, reconstruct, survey
+from ..options.resolution import MatchOptions, SharpBeam
+from . import deconvolve, match, photometry, reconstruct, resolution, survey
 from .flags import Command, Operand, Parser, Section, add_command, add_section, from_flags
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _DRIVER_MEMORY = 2 * _GIB
 """The bytes of a job's memory that are meant for the process that directs the workers."""
 _MEMORY_OF_A_CORE = 2 * _GIB
 """The bytes that a job asks for each core, unless it is told otherwise."""
-_WORK = {command.name: command for command in (survey.COMMAND, reconstruct.COMMAND, photometry.COMMAND)}
+_WORK = {each.COMMAND.name: each.COMMAND for each in (survey, reconstruct, photometry, deconvolve, match)}
 """The commands that a job can run."""
 
 
@@ -125,6 +126,10 @@ def _check(work: argparse.Namespace, placement: Placement) -> None:
     if work.command == "photometry":
         photometry.PhotometryCommand.of(work).check()
         return
+    if work.command in ("deconvolve", "match"):
+        from_flags(work, SharpBeam if work.command == "deconvolve" else MatchOptions)
+        resolution.check_files(work, placement)
+        return
     job = reconstruct.job_from_flags(work)
     reconstruct.check_files(job, placement)
     for path in job.sources:
@@ -161,7 +166,7 @@ def _directions(
 
 COMMAND = Command(
     name="submit",
-    purpose="send a survey, a reconstruction or photometry to the batch system",
+    purpose="send a survey, a reconstruction or other long work to the batch system",
     run=run,
     operands=(
         Operand("work", "|".join(_WORK), "command that the job runs", str, choices=tuple(_WORK)),

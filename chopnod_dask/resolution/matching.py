@@ -33,7 +33,7 @@ from .beams import beam_cards, stated_beam_area
 from .noise import equivalent_noise
 from .offsets import Shift
 from .pointing import View, offset_of
-from .record import Outcome, output_header, parameters_table
+from .record import Outcome, input_problems, output_header, parameters_table
 from .tiles import Workspace
 
 _FEWEST_SAMPLES, _WIDENED = 1.5, 2.0
@@ -82,7 +82,7 @@ def match_bands(
     top, bottom, left, right = placed[0].box
     matrix = matrix_at(build_wcs(grid.cards, "the grid"), (left + right) / 2, (top + bottom) / 2)
     scale = math.sqrt(abs(np.linalg.det(matrix)))
-    problems = [problem for each in placed for problem in (*each.maps.problems, *each.psf.problems)]
+    problems = [problem for each in placed for problem in input_problems(each.maps, each.psf)]
     beam, beam_steps, fwhm = _common_beam(placed, options.fwhm_arcsec, scale, problems)
     cards = beam_cards(fwhm, matrix)
     summary = [f"beam: {fwhm * scale:.3g}″ ({fwhm:.3g} pixels), from {beam.name}"]

@@ -75,17 +75,17 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
     beam = max(view.fwhm, reference.fwhm)
     reach = max(_REACH / scale, beam)
     side = max(_WINDOW, math.ceil(20 * beam))
-    parts = (
-        [shared] if shared.area <= 4 * side**2 else [part.placed_in(shared) for part in windows(shared, side)]
-    )
+    parts = [shared]
+    if shared.area > 4 * side**2:
+        parts = [part.placed_in(shared) for part in windows(np.broadcast_to(0, shared.shape), side)]
     found = []
     for part in parts:
-        images = [(each.fwhm, *each.read(part)[:2]) for each in (view, reference)]
+        images = [(each.fwhm, each.read(part)) for each in (view, reference)]
         for size in _SIZES:
             if size > 1 and _LEAST_FIELD * size * beam > min(part.shape):
                 break
             cell = max(int(size * beam / _SAMPLES), 1)
-            own, other = (_detail(*image, beam, size * beam, cell) for image in images)
+            own, other = (_detail(planes, fwhm, beam, size * beam, cell) for fwhm, planes in images)
             shift = measure_shift(own, other, size * beam / cell, reach / cell)
             if shift and shift.error * cell < _MOST_ERROR * beam:
                 found.append(Shift(*(cell * value for value in shift)))
@@ -94,11 +94,9 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
     return min(found, key=lambda shift: shift.error, default=None)
 
 
-def _detail(
-    own: float, image: Array, noise: Array | None, beam: float, size: float, cell: int
-) -> tuple[Array, Array]:
+def _detail(planes: Any, own: float, beam: float, size: float, cell: int) -> tuple[Array, Array]:
     """Return the `detail` of this size, in bins, of an image whose `own` FWHM is first widened to `beam`."""
-    image = binned(image, cell)
+    image, noise = binned(planes[0], cell), planes[1]
     valid = np.isfinite(image)
     smoothed = gaussian_mean(image, valid, math.sqrt(beam**2 - own**2) / SIGMA_TO_FWHM / cell)
     return detail(

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from astropy.io.fits import Header
 
+from ..catalogue.images.maps import Maps
+from ..catalogue.psf.shape import Psf
 from ..core.problems import Problem
 from ..io.descriptive import descriptive_header
 from ..io.keywords import Keywords
@@ -25,6 +27,11 @@ class Outcome(NamedTuple):
     summary: list[str]
     """The lines that the command prints."""
     problems: list[Problem]
+
+
+def input_problems(maps: Maps, psf: Psf) -> list[Problem]:
+    """Return the problems of an input and of its PSF, each of which names a file."""
+    return [each if each.file else each.about(maps.name) for each in (*maps.problems, *psf.problems)]
 
 
 def output_header(kind: str, source: Keywords, grid: Keywords, unit: str, cards: Mapping[str, Any]) -> Header:

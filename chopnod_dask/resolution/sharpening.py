@@ -30,7 +30,7 @@ from ..options.resolution import SharpBeam
 from .beams import GAUSSIAN_AREA, beam_cards, stated_beam_area
 from .deconvolution import REACH, deconvolve_array
 from .noise import pixel_noise
-from .record import Outcome, output_header, parameters_table
+from .record import Outcome, input_problems, output_header, parameters_table
 from .tiles import Workspace
 
 SUPPORTED = 3.0
@@ -65,7 +65,7 @@ def sharpen(maps: Maps, psf: Psf, beam: SharpBeam, workspace: Workspace) -> Outc
     image, support = workspace.computed("deconvolve", maps.box, _TILE * min(binning, 3), tile)
 
     best = max(float(np.nanmax(support[strip.slices], initial=0)) for strip in strips(maps.box))
-    problems = [*maps.problems, *psf.problems]
+    problems = input_problems(maps, psf)
     summary = [f"beam: {_length(fwhm, grid)}, from a PSF of {_length(psf.fwhm, grid)}"]
     if best >= SUPPORTED:
         summary.append(

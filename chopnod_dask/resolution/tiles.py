@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -36,7 +36,7 @@ class Workspace:
         return TiledImage(box, [Piece(part, store.keep(read(part))) for part in parts], float)
 
     def computed(
-        self, name: str, box: Box, side: int, function: Callable[[Box], Sequence[Array]]
+        self, name: str, box: Box, side: int, function: Callable[[Box], Iterable[Array]]
     ) -> list[TiledImage]:
         """Return the images that `function` gives for each tile. Tiles have at most this side by default."""
         rows, columns = (self.tile or math.ceil(length / math.ceil(length / side)) for length in box.shape)
@@ -48,5 +48,5 @@ class Workspace:
         return Store(self.scratch / "tiles" if self.runner.remote or box.area > _MOST_IN_MEMORY else None)
 
 
-def _kept(function: Callable[[Box], Sequence[Array]], store: Store, core: Box) -> list[Piece]:
+def _kept(function: Callable[[Box], Iterable[Array]], store: Store, core: Box) -> list[Piece]:
     return [Piece(core, store.keep(image.astype(np.float32))) for image in function(core)]

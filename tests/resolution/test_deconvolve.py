@@ -121,3 +121,16 @@ def test_what_would_give_a_wrong_image_is_refused(cards, options, code):
     with pytest.raises(InputError) as caught:
         deconvolve(fits.ImageHDU(noise(SHAPE, 1), fits.Header(cards)), **options)
     assert caught.value.problem.code == code
+
+
+@pytest.mark.parametrize("command", ["deconvolve", "match"])
+def test_a_batch_job_is_checked_before_it_is_sent(chopnod, tmp_path, command):
+    image = write_frame(tmp_path / "map.fits", noise(SHAPE, 1))
+    status, script, _ = chopnod(
+        "submit", "--dry-run", command, image, "--psf", image, "-o", tmp_path / "a.fits"
+    )
+    assert status == 0 and f" {command} --workers=1" in script
+    status, _, errors = chopnod(
+        "submit", "--dry-run", command, image, "--psf", "no.fits", "-o", tmp_path / "a.fits"
+    )
+    assert status == 2 and "no.fits: no such file" in errors

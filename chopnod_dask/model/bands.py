@@ -40,7 +40,7 @@ def find_star_band(image: Array, directions: Sequence[Direction], limit: float) 
     noise = noise_of_steps(np.diff(image))
     image = np.nan_to_num(image - median(image))
     fine = blur(image, 1, 1)
-    y, x = np.unravel_index(np.argmax(np.abs(fine)), fine.shape)
+    y, x = divmod(int(np.argmax(np.abs(fine))), fine.shape[1])
     strongest = PILOT_TUNING.strongest_band * abs(fine[y, x])
     if not strongest > limit * noise:
         return None

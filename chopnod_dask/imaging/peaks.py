@@ -13,6 +13,11 @@ from ..core.frame import Array
 
 SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
 """A Gaussian's full width at half maximum over its standard deviation."""
+WING_HEIGHT = 3 * 0.075
+"""The most that a star's wings have of its peak, times the cube of the distance in FWHM.
+
+Airy's rings have 0.075, and real optics' a few times that.
+"""
 _FFT_STEP = 16
 """Fourier transforms are padded to a multiple of this many pixels, which keeps them quick."""
 

@@ -40,6 +40,11 @@ def from_bins(place: float | Array, factor: int) -> Array:
     return np.asarray(place) * factor + (factor - 1) / 2
 
 
+def to_bins(place: float | Array, factor: int) -> Array:
+    """Return the coordinate in bins of a place whose coordinate in pixels is given."""
+    return (np.asarray(place) - (factor - 1) / 2) / factor
+
+
 def circle_in_bins(circle: Sequence[float], factor: int) -> tuple[float, float, float]:
     """Return in bins the x, y and radius of a circle that are given in pixels."""
     x, y, radius = circle

@@ -25,6 +25,8 @@ _OF_A_TELESCOPE = "DATE-OBS", "MJD-OBS", "TELESCOP", "INSTRUME"
 """The keywords that show an image to be an observation, whose seeing need not be that of the PSF."""
 _PIXEL_SIZE = "PIXELSCL", "PIXSCALE"
 """The keywords in which models without a WCS give their pixels' side, in arcseconds."""
+_WINGS_OF_A_STAR = 0.25
+"""The light in a telescope's rings, over that of the Gaussian which fits the core."""
 _WIDTHS = 1.0, 200.0
 """The limits of a stated FWHM, in pixels."""
 
@@ -133,7 +135,8 @@ class PsfChoice:
                 f"the PSF's FWHM must be from {_WIDTHS[0]:g} to {_WIDTHS[1]:g} of its pixels, not {fwhm:.3g}"
             )
             raise InputError(cause, code="usage", file=maps.name)
-        return Psf.gaussian(fwhm)
+        is_real = bool(maps.keywords.keys() & _OF_A_TELESCOPE)
+        return replace(Psf.gaussian(fwhm), flux_error=_WINGS_OF_A_STAR if is_real else 0.0)
 
     def _of_band(self, number: int, maps: Maps, wavelength: float | None) -> list[Star]:
         band = Band("", wavelength, math.nan) if wavelength else band_of(maps.keywords)

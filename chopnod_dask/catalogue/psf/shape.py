@@ -12,12 +12,8 @@ from scipy import ndimage
 from ...core.frame import Array
 from ...core.problems import Problem
 from ...imaging.peaks import SIGMA_TO_FWHM
+from ...imaging.peaks import WING_HEIGHT as WING_HEIGHT
 
-WING_HEIGHT = 3 * 0.075
-"""The most that a star's wings have of its peak, times the cube of the distance in FWHM.
-
-Airy's rings have 0.075, and real optics' a few times that.
-"""
 _SPLINE = 5
 """The order of the splines that interpolate a PSF. Cubic ones widen a star of three pixels measurably."""
 _RAYS = 32
@@ -37,7 +33,9 @@ class Psf:
     noise: float = 0.0
     """The standard deviation of a pixel of `image`, which is 0 for a model."""
     flux_error: float = 0.0
-    """The standard error of the sum by which the star was divided, as a share of that sum."""
+    """The standard error of the sum by which the star was divided, as a share of it."""
+    star_flux: float = math.nan
+    """The sum by which a single star was divided, in the unit of its image."""
     name: str = ""
     """The origin of the PSF, in words for a header or a message."""
     problems: Sequence[Problem] = ()
@@ -88,7 +86,9 @@ def mean_psf(stars: Sequence[Psf]) -> Psf:
     )
 
 
-def interpolated(image: Array, centre: Sequence[float], half: int, steps: Array | None = None) -> Array:
+def interpolated(
+    image: Array, centre: Sequence[float] | Array, half: int, steps: Array | None = None
+) -> Array:
     """Return a square of 2 · `half` + 1 pixels around the (x, y) `centre`, with 0 beyond the image."""
     offsets = np.indices((2 * half + 1,) * 2)[::-1] - half
     x, y = offsets if steps is None else np.tensordot(steps, offsets, 1)

@@ -6,17 +6,17 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.tiling import Tiling
 from ...imaging.filters import gaussian_blur, gaussian_mean
-from ...imaging.peaks import SIGMA_TO_FWHM, highest_pixel, local_maxima
+from ...imaging.peaks import SIGMA_TO_FWHM, WING_HEIGHT, highest_pixel, local_maxima
 from ...imaging.robust import fine_detail, median, robust_std
 from ..images.maps import Maps
 from ..targets.masks import box_around
-from .shape import WING_HEIGHT, Psf, fwhm_of, interpolated
+from .shape import Psf, fwhm_of, interpolated
 
 _REACH = 256
 """The distance, in pixels, to which the image around a star is read."""
@@ -30,10 +30,16 @@ _OBSERVED_EXTENT, _MODEL_EXTENT = 12.0, 16.0
 """The radii, in FWHM, to which the wings of a noisy star and of a model are kept."""
 _WING_POWERS = 3.0, 3.5, 4.0, 4.5, 5.0, 6.0
 """The powers of the radius by which wings may fall. Diffraction gives 3, and the seeing gives more."""
+_FAR_WINGS = 0.01
+"""The share of an observed star's flux that is uncertain, because its far wings merge with the background."""
+_RING_WIDTH = 0.1
+"""The width, in cycles per FWHM, of the rings of frequencies in which a star is compared with its noise."""
+_NOISE_BIAS = 100.0
+"""The peak over the noise at which a star's noise biases the widths of brighter sources by one error."""
 _ROUNDING = 1e-4
 """The share of its peak by which a model may fall below zero, as after a Fourier shift."""
 _FAINTEST = 20.0
-"""The peak over a pixel's noise that a star needs. It then has a width good to about 3%."""
+"""The peak over a pixel's noise that a star needs. It then has a width good to about 10%."""
 _NARROWEST = 1.5
 """The least FWHM in pixels. A narrower star looks different at each place within a pixel."""
 _FLAT_TOP = 5
@@ -81,9 +87,11 @@ def cut_out_star(maps: Maps, near: Sequence[float] | None = None) -> Psf:
             f"its star is {fwhm:.1f} pixels wide, and a PSF needs {_NARROWEST:g} to be moved between pixels"
         )
         raise InputError(cause, "give a model on finer pixels", code="psf-undersampled", file=maps.name)
-    # A fit of a Gaussian's flux and width knows the width to this share.
-    width_error = noise / norm
-    return Psf(image / total, fwhm, width_error, noise / total, total_error / total, name, maps.problems)
+    # The first factor is that of a fit to a Gaussian. The noise that is left also makes sources seem wider.
+    width_error = noise / norm * math.hypot(1, _NOISE_BIAS * noise / image[half, half])
+    return Psf(
+        image / total, fwhm, width_error, noise / total, total_error / total, total, name, maps.problems
+    )
 
 
 def _smoothed(image: Array) -> Array:
@@ -181,13 +189,33 @@ def _without_background(
     shared = robust_std(gaussian_blur(departure, width)[outside]) * 2 * width * math.sqrt(math.pi)
     noise = max(robust_std(departure[outside]), shared)
     squares = gaussian_blur(departure**2, width)
-    kept = np.clip(1 - (2 * noise**2 / np.maximum(squares, 1e-150)) ** 2, 0, 1) * own
+    # The mean square of noise scatters by 0.4 / width, and has a long tail.
+    chance = (1 + 10 * 0.4 / width) * noise**2
+    kept = np.clip(1 - (chance / np.maximum(squares, noise**2 or 1)) ** 2, 0, 1) * own
     kept = np.maximum(kept, np.clip(2 * (_CORE - radii) + 0.5, 0, 1)) * inside
 
     # The sum is linear in the pixels, both directly and through the level and the height.
     slopes = kept.copy()
     slopes[fitted] += np.array([-kept.sum(), np.sum((inside - kept) * fall)]) @ inverse
-    return wings * inside + kept * departure, noise, noise * float(np.linalg.norm(slopes))
+    star = _without_fine_noise(wings * inside + kept * departure, noise**2 * np.sum(kept**2), fwhm)
+    return star, noise, math.hypot(noise * np.linalg.norm(slopes), _FAR_WINGS * star.sum())
+
+
+def _without_fine_noise(star: Array, noise_power: float, fwhm: float) -> Array:
+    """Return a star without the frequencies at which its noise rules.
+
+    A fit would blur that noise away, and so find sources wider than they are.
+    """
+    shape = (fft.next_fast_len(len(star), real=True),) * 2
+    spectrum = fft.rfft2(star, shape)
+    rings = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])) * fwhm / _RING_WIDTH
+    numbers = rings.astype(int).ravel()
+    powers = np.bincount(numbers, np.abs(spectrum).ravel() ** 2) / np.maximum(np.bincount(numbers), 1)
+    (noisy,) = np.nonzero(powers < 2 * noise_power)
+    if not noisy.size:
+        return star
+    spectrum *= np.clip((noisy[0] + 3 - rings) / 2, 0, 1)
+    return np.asarray(fft.irfft2(spectrum, shape)[: len(star), : len(star)])
 
 
 def _wing_fit(values: Array, radii: Array, errors: Array) -> tuple[float, Array]:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from ..catalogue.images.maps import Maps
     from ..catalogue.per_image import LazyImage
-    from .signatures import Amount
+    from .signatures import Amount, Pairs
 
     Amounts = Amount | Sequence[Amount] | np.ndarray
 
@@ -51,6 +51,12 @@ def photometry(
     unit: Any = None,
     standard: File | Sequence[File] | None = None,
     standard_flux: Amounts | None = None,
+    psf: Any = None,
+    psf_xy: Pairs | None = None,
+    psf_radec: Pairs | None = None,
+    psf_fwhm: Amounts | None = None,
+    psf_fwhm_arcsec: Amounts | None = None,
+    psf_error: float | None = None,
     plot: File | None = None,
     overwrite: bool = False,
     client: Client | None = None,
@@ -88,9 +94,19 @@ def photometry(
     unit : str, Unit, or a list or dict of such, optional
         The unit of each image's pixels, in place of its header's. A list or a dict is as for `wavelength`.
     standard : path-like or a list of such, optional
-        A standard star's frame or image, one for each band. It gives the aperture correction.
+        A standard star's frame or image, one for each band. It gives the aperture correction and a PSF.
     standard_flux : float, Quantity or a list of such, optional
         Each standard's flux in Jy. It gives the flux scale.
+    psf : path-like, Result, CCDData, HDU, array, or a list of such, optional
+        A star's image or reconstruction, or the file of its chopped frame: one for all images, one for each,
+        or several of a night. It adds `point_flux`, `extended_flux`, `fwhm`, `resolved` and more.
+    psf_xy, psf_radec : pair of float, or a list of such, optional
+        The place of a star in the field that serves as the PSF, in pixels from 0 or in degrees of ICRS.
+    psf_fwhm, psf_fwhm_arcsec : float, Quantity or a list of such, optional
+        The FWHM of a Gaussian PSF in place of a star, in pixels or in arcseconds.
+    psf_error : float, optional
+        The share by which the PSF's width may differ from the image's; by default the scatter of several
+        stars, or else 0.05 on a telescope's image.
     plot : path-like, optional
         A PNG file in which to draw the apertures, the curves of growth and the fluxes against wavelength.
     overwrite : bool, optional
@@ -124,6 +140,7 @@ def photometry(
     # Callers of the other functions need not wait for these.
     from ..catalogue.workers import Workers
     from ..workflows.photometry import run_photometry
+    from .psf import psf_options
 
     problems: list[Problem] = []
     with errors_in_keywords():
@@ -148,6 +165,10 @@ def photometry(
             unit=_by_image(unit, str),
             standard=tuple(as_path("standard", each) for each in listed(standard)),
             standard_flux=_amounts("standard_flux", standard_flux, "Jy"),
+            star=psf_options(
+                {"psf": psf, "psf_xy": psf_xy, "psf_radec": psf_radec, "psf_error": psf_error}
+                | {"psf_fwhm": psf_fwhm, "psf_fwhm_arcsec": psf_fwhm_arcsec}
+            ),
         )
         runner = runner_for(client)
         if runner.remote and all(isinstance(image, Path) for image in images):

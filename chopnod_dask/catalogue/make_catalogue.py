@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,16 +13,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from astropy.table import Table
 
-from ..core.errors import usage_error
+from ..core.errors import InputError, usage_error
 from ..core.paths import input_path, input_stem
 from ..core.problems import Problem
 from ..io.changes import inode_key, size_and_mtime
 from ..options.apertures import Annulus, Apertures
 from ..options.photometry import ImageOptions
+from ..options.psf import PsfOptions
 from .fluxes.matching import merged
 from .image_options import for_each
 from .images.maps import Maps, open_maps
-from .per_image import FieldOpener, Findings, LazyImage, Measured, Request, find_on, measure_on
+from .per_image import (
+    FieldOpener,
+    Findings,
+    LazyImage,
+    Measured,
+    PsfRequest,
+    Request,
+    find_on,
+    measure_on,
+    no_psf_note,
+)
 from .stored import StoredResult
 from .table.plot import MOST_PANELS, Picture
 from .table.stacking import stacked
@@ -78,17 +90,18 @@ def make_catalogue(
         if stars:
             standards = workers.per_process(partial(_standards, stars_openers, options.standard_flux))
             problems += [problem for star in standards.get() for problem in star.field.maps.problems]
+        psfs = _psf_requests(openers, options.star, standards.get() if standards else (), problems.append)
         # Only the plain catalogue of a survey is kept, so that `_stored` covers all that it depends on.
         is_plain = targets is None and picture is None and options == ImageOptions()
         stored = [_stored(image, annulus) if is_plain else None for image in images]
         if targets is None:
             assert isinstance(annulus, Apertures)
-            findings = _find(openers, annulus, stored, workers)
+            findings = _find(openers, annulus, psfs, stored, workers)
             problems += [problem for each in findings for problem in each.problems]
             wanted: list[Any] = _sources_to_measure(openers, findings)
         else:
             wanted = [(targets, None)] * len(images)
-        results = _measure(openers, annulus, wanted, standards, picture is not None, stored, workers)
+        results = _measure(openers, annulus, wanted, standards, psfs, picture is not None, stored, workers)
     for opener, result in zip(openers, results, strict=True):
         problems += result.problems
         if picture:
@@ -163,6 +176,34 @@ def _standards(openers: Sequence[FieldOpener], fluxes: Sequence[float], scratch:
     return [measure_standard(field, flux) for field, flux in zip_longest(fields, fluxes)]
 
 
+def _psf_requests(
+    openers: Sequence[FieldOpener], options: PsfOptions, standards: Sequence[Standard], warn: Warn
+) -> Sequence[PsfRequest | None]:
+    """Cut out the stars that give the PSF, which are the standards unless the options give others."""
+    if not (options.is_given or standards):
+        if options.psf_error is not None:
+            raise usage_error("--psf-error needs a PSF; give --psf too")
+        return [None] * len(openers)
+    from .psf.choice import PsfChoice  # It loads SciPy.
+
+    # The user does not choose the order of a survey's fields, so those take their stars by band.
+    count = 1 if any(opener.image.of_survey for opener in openers) else len(openers)
+    # The standards' own warnings are given with their calibration.
+    maps = [replace(standard.field.maps, problems=()) for standard in standards]
+    with tempfile.TemporaryDirectory(prefix="chopnod-") as scratch:
+        try:
+            choice = PsfChoice.open(options, count, Path(scratch), maps)
+        except InputError as error:
+            if options.is_given:
+                raise
+            warn(no_psf_note(error))
+            return [None] * len(openers)
+    if not options.is_given:
+        pairs = zip(choice.stars, standards, strict=True)
+        choice = replace(choice, stars=[star._replace(band=standard.field.band) for star, standard in pairs])
+    return [PsfRequest(choice, k, opener.wavelength, options.is_given) for k, opener in enumerate(openers)]
+
+
 def _stored(image: object, annulus: Annulus) -> StoredResult | None:
     """Return the file for the sources of a survey's field, if they are to be kept."""
     if not (isinstance(image, SurveySky) and image.store):
@@ -193,11 +234,13 @@ def _on_fields(
 def _find(
     openers: Sequence[FieldOpener],
     apertures: Apertures,
+    psfs: Sequence[PsfRequest | None],
     stored: Sequence[StoredResult | None],
     workers: Workers,
 ) -> list[Findings]:
     functions = [
-        partial(find_on, apertures, len(openers) > 1 and not each.image.of_survey) for each in openers
+        partial(find_on, apertures, len(openers) > 1 and not each.image.of_survey, psf)
+        for each, psf in zip(openers, psfs, strict=True)
     ]
     return _on_fields("finding sources", openers, functions, stored, workers)
 
@@ -223,6 +266,7 @@ def _measure(
     annulus: Annulus,
     wanted: Sequence[tuple[Any, Any]],
     standards: PerProcess[list[Standard]] | None,
+    psfs: Sequence[PsfRequest | None],
     has_picture: bool,
     stored_sources: Sequence[StoredResult | None],
     workers: Workers,
@@ -235,7 +279,7 @@ def _measure(
     ):
         is_named = opener.image.of_survey or len(openers) > 1
         is_drawn = has_picture and number < MOST_PANELS
-        request = Request(opener.image, annulus, targets, found, standards, is_named, is_drawn)
+        request = Request(opener.image, annulus, targets, found, standards, psfs[number], is_named, is_drawn)
         functions.append(partial(measure_on, request))
         if sources is None:
             stored.append(None)
@@ -250,7 +294,8 @@ def _measure(
 def _summarised(problems: Iterable[Problem]) -> Iterator[Problem]:
     """Yield the problems kind by kind. Of a kind that is frequent, the first stands for all."""
     kinds: dict[tuple[str, str], list[Problem]] = defaultdict(list)
-    for problem in problems:
+    # The warnings about a star come with each image that it serves.
+    for problem in {(each.code, each.file, each.cause): each for each in problems}.values():
         kinds[problem.code, problem.gravity].append(problem)
     for first, *others in kinds.values():
         if len(others) < _MOST_NAMED:

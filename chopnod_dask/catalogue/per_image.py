@@ -10,19 +10,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from astropy.table import Column, Table
 
-from ..core.problems import Problem, doubtful
+from ..core.errors import InputError
+from ..core.problems import Problem, doubtful, note
 from ..options.apertures import Annulus, Apertures
 from .fluxes.field import Field, Found
 from .fluxes.matching import Footprint, FoundSources
 from .fluxes.photometer import Flag
 from .images.maps import Maps
 from .table.plot import Panel, panel_of
+from .targets.circles import circles
 from .targets.masks import in_pixels
 from .targets.positions import Positions
 from .workers import PerProcess
 
 if TYPE_CHECKING:
     from .fluxes.standard import Standard
+    from .psf.choice import PsfChoice
+    from .psf.shape import Psf
     from .targets.outlines import Outlines
 
 
@@ -60,6 +64,35 @@ class FieldOpener:
         return Field(maps, self.wavelength)
 
 
+class PsfRequest(NamedTuple):
+    """Where one image's PSF comes from."""
+
+    choice: PsfChoice
+    number: int
+    """The image's number among all, from 0."""
+    wavelength: float | None
+    """The image's wavelength in µm, if the user gave it."""
+    is_required: bool
+    """Whether the user asked for a PSF. A standard star that cannot be one still calibrates the apertures."""
+
+    def on(self, field: Field) -> tuple[Psf | None, Sequence[Problem]]:
+        """Return the PSF on the opened image if it has one, and the problems with it."""
+        try:
+            psf = self.choice.for_image(self.number, field.maps, self.wavelength)
+        except InputError as error:
+            if self.is_required:
+                raise
+            return None, [no_psf_note(error)]
+        return psf, psf.problems
+
+
+def no_psf_note(error: InputError) -> Problem:
+    """Return the note that a standard star gives no PSF, for the reason in this error."""
+    problem = error.problem
+    cause = f"{problem.cause}, so there are no point fluxes or sizes"
+    return note("standard-no-psf", cause, "give a star with --psf", file=problem.file, reason=problem.code)
+
+
 class Findings(NamedTuple):
     """What the search of one image gives."""
 
@@ -78,6 +111,7 @@ class Request(NamedTuple):
     found: Found | None
     """The sources that were found on this image, whose measurements need not be repeated."""
     standards: PerProcess[list[Standard]] | None
+    psf: PsfRequest | None
     is_named: bool
     """Whether the table gets the column `field`."""
     is_drawn: bool
@@ -96,9 +130,17 @@ class Measured(NamedTuple):
     panel: Panel | None = None
 
 
-def find_on(apertures: Apertures, wants_match: bool, field: Field) -> Findings:
+def find_on(
+    apertures: Apertures, wants_match: bool, psf_request: PsfRequest | None, field: Field
+) -> Findings:
     """Find and measure the sources of an image. `wants_match` says that it is a fault if it lacks a WCS."""
+    psf, _ = psf_request.on(field) if psf_request else (None, ())
     found = field.find(apertures)
+    if psf:
+        from .points.hidden import with_hidden_sources  # It loads SciPy and Numba.
+
+        x, y = with_hidden_sources(field, psf, np.column_stack([found.x, found.y])).T
+        found = field.found_at(x, y, apertures, found)
     problems = []
     if field.photometer.error_model.description == "none":
         cause = "shows no noise by which to judge sources"
@@ -116,18 +158,38 @@ def find_on(apertures: Apertures, wants_match: bool, field: Field) -> Findings:
 def measure_on(request: Request, field: Field) -> Measured:
     """Return the table of an image. A step that adds columns to it belongs before the rows are chosen."""
     image, annulus, targets = request.image, request.annulus, request.targets
+    psf, problems = request.psf.on(field) if request.psf else (None, ())
     if isinstance(targets, Positions):
         if image.of_survey and targets.on_sky and field.grid.wcs is not None:
             targets = Footprint.of(field.grid).near(targets)
         table = field.in_circles(targets, annulus, _calibration(request, field, targets), request.found)
     else:
         table = field.in_outlines(targets, annulus, _calibration(request, field, targets))
+    if psf:
+        _add_points(request, field, psf, table, targets)
     if image.of_survey:
         table = table[table["flag"] != Flag.OUTSIDE]
     if request.is_named:
         table.add_column(Column([image.name] * len(table), dtype=str), 0, "field")
     panel = panel_of(image.name, field, table, annulus, targets) if request.is_drawn else None
-    return Measured(table, list(_problems_of(field, table)), field.maps.name, field.band.wavelength, panel)
+    problems = [*problems, *_problems_of(field, table)]
+    return Measured(table, problems, field.maps.name, field.band.wavelength, panel)
+
+
+def _add_points(request: Request, field: Field, psf: Psf, table: Table, targets: Any) -> None:
+    from .points.columns import add_point_columns  # It loads SciPy and Numba.
+
+    apertures = None
+    if isinstance(targets, Positions):
+        count = len(request.annulus.radii.values) if isinstance(request.annulus, Apertures) else 1
+        x, y = (np.array(table[name][::count]) for name in "xy")
+        apertures = circles(field.grid, request.annulus, x, y, targets.radii)
+    correction = 1.0
+    if request.standards:
+        from .fluxes.standard import point_correction  # It loads all that reconstructs.
+
+        correction = point_correction(field, request.standards.get())
+    add_point_columns(field, psf, table, apertures, correction)
 
 
 def _calibration(request: Request, field: Field, targets: Any) -> Any:

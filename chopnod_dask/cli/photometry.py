@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -19,6 +20,7 @@ from ..options.apertures import Annulus, Apertures
 from ..options.outputs import Outputs
 from ..options.photometry import ImageOptions, Targets
 from ..options.placement import Placement
+from ..options.psf import PsfOptions
 from .flags import PLACEMENT, Command, Operand, OutputFlag, Section, from_flags, given_flags
 from .messages import print_problem
 
@@ -51,7 +53,7 @@ class PhotometryCommand(NamedTuple):
             arguments.output,
             targets.apertures(**given_flags(arguments, Apertures)),
             targets,
-            from_flags(arguments, ImageOptions),
+            replace(from_flags(arguments, ImageOptions), star=from_flags(arguments, PsfOptions)),
             from_flags(arguments, Outputs).beside(arguments.output),
             from_flags(arguments, Placement),
         )
@@ -165,6 +167,7 @@ COMMAND = Command(
             "NAME=VALUE is for the image of that file or field, and may be repeated. "
             "A list has an entry for each image, and the entry auto leaves the value to the header.",
         ),
+        Section("the PSF, for the fluxes of points and for sizes", (PsfOptions,)),
         Section(
             "outputs", (Outputs,), "The picture shows the apertures, the curves of growth and the spectra."
         ),

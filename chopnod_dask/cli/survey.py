@@ -16,12 +16,14 @@ from typing import TYPE_CHECKING
 
 from ..core.errors import InputError, usage_error
 from ..core.log import printable
+from ..core.paths import input_path
 from ..core.signals import Terminated
 from ..options.apertures import Apertures
 from ..options.declaration import as_flags, flag, plain_switch
 from ..options.outputs import Outputs
 from ..options.photometry import ImageOptions, Targets
 from ..options.placement import Placement
+from ..options.psf import PsfOptions
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
@@ -76,7 +78,7 @@ def _conclude(output: Path, opening: str = "") -> None:
 
 def _apertures(arguments: argparse.Namespace) -> Apertures | None:
     """Return the apertures of the survey's catalogue, or None if it is to have none."""
-    given = list(given_flags(arguments, Apertures))
+    given = [*given_flags(arguments, Apertures), *given_flags(arguments, PsfOptions)]
     if given and not arguments.catalogue:
         raise usage_error(f"{flag(given[0])} is for --catalogue; give that too")
     return from_flags(arguments, Apertures) if arguments.catalogue else None
@@ -116,10 +118,14 @@ def prepare(arguments: argparse.Namespace) -> Survey:
             path,
             apertures,
             Targets(),
-            ImageOptions(),
+            ImageOptions(star=from_flags(arguments, PsfOptions)),
             Outputs(overwrite=True),
             from_flags(arguments, Placement),
         )
+        # A star that is missing must not wait to be noticed until all fields are done.
+        for star in map(input_path, photometry.image_options.star.psf):
+            if not star.exists():
+                raise InputError("no such file", code="unreadable-file", file=star)
         catalogue = partial(photometry.write_catalogue, resumes=True)
     common = Options(
         from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)
@@ -143,7 +149,7 @@ def _command(arguments: argparse.Namespace) -> str:
     words += as_flags(replace(from_flags(arguments, SurveyOptions), overwrite=False))
     if arguments.catalogue:
         words.append("--catalogue")
-        groups.append(Apertures)
+        groups += [Apertures, PsfOptions]
     words += [word for group in groups for word in as_flags(from_flags(arguments, group))]
     return f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
 
@@ -185,6 +191,7 @@ COMMAND = Command(
     sections=(
         Section("the survey", (SurveyOptions, _SurveyFlags)),
         Section("apertures for --catalogue", (Apertures,)),
+        Section("the PSF for --catalogue", (PsfOptions,)),
         *WORK,
     ),
     epilog="Run the same command again to resume. It redoes only what failed, is missing or has changed.",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from ..core.errors import usage_error
 from .apertures import Annulus, Apertures
 from .declaration import AUTO, option
+from .psf import PsfOptions
 
 ByImage = Sequence[Any] | Mapping[str, Any]
 """A value for each image in order, where None leaves it to the header; or values for some, by their names."""
@@ -106,7 +107,7 @@ class ImageOptions:
     )
     standard: tuple[Path, ...] = option(
         (),
-        "frame or image of a standard star, once for each band; it gives the aperture correction",
+        "frame or image of a standard star, once for each band; it gives the aperture correction and a PSF",
         Path,
         metavar="FILE",
         repeated=True,
@@ -118,3 +119,5 @@ class ImageOptions:
         metavar="JY",
         repeated=True,
     )
+    star: PsfOptions = field(default_factory=PsfOptions)
+    """The options of the PSF, with which point sources are fitted."""

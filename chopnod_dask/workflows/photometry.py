@@ -57,7 +57,7 @@ def run_photometry(
 
 def files_named(images: Sequence[Path | LazyImage], targets: Targets, known: ImageOptions) -> list[Path]:
     """Return the files and folders that photometry is told to read."""
-    given = *images, *known.standard, targets.positions, targets.regions
+    given = *images, *known.standard, *known.star.psf, targets.positions, targets.regions
     return [each for each in given if isinstance(each, Path)]
 
 

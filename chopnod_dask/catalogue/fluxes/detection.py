@@ -14,7 +14,7 @@ from ...core.box import Box
 from ...core.frame import Array
 from ...core.tiling import Tiling
 from ...imaging.filters import gaussian_blur, gaussian_mean_and_cover
-from ...imaging.peaks import local_maxima, subpixel_peak
+from ...imaging.peaks import WING_HEIGHT, local_maxima, subpixel_peak
 from ...imaging.robust import median, std_about_zero
 from ...model.tuning import PHOTOMETRY_TUNING
 from ..images.maps import Maps
@@ -40,11 +40,6 @@ _TRUNCATE = 4
 """The number of σ that each of the filter's Gaussians reaches."""
 _COVER = 0.7
 """The share of the filter that must have data."""
-_RINGS = 3 * 0.075
-"""The height of a star's rings over its peak, at a distance of one FWHM. It falls with the distance cubed.
-
-Airy's rings have 0.075, and real optics' a few times that.
-"""
 _RINGS_REACH = 30.0
 """The distance, in FWHM, to which rings are considered. Beyond it, they are under 10⁻⁵ of their star."""
 _WIDEST_STAR = 6.0
@@ -169,7 +164,7 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
         near = np.array(tree.query_ball_point(place, _RINGS_REACH * fwhm), int)
         near = near[near > number]
         distances = np.hypot(*(places[near] - place).T)
-        may_be_ring = spare[near] * distances**3 < _RINGS * height * fwhm**3
+        may_be_ring = spare[near] * distances**3 < WING_HEIGHT * height * fwhm**3
         kept[near[(distances < radius / 2) | may_be_ring]] = False
         for in_beam in tree.query_ball_point(place + offsets, 2 * radius) if steps else ():
             for other in in_beam:

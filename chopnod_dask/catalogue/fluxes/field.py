@@ -23,6 +23,7 @@ from ..targets.masks import Masks, in_pixels
 from ..targets.positions import Positions
 from ..uncertainty.blanks import BlankApertures
 from .binned import BinnedPhotometer
+from .blending import holds_another_peak, holds_another_place
 from .detection import find_sources
 from .photometer import MEANINGS, Flag, Photometer, unmeasured
 
@@ -134,6 +135,14 @@ class Field:
         x, y = x[kept], y[kept]
         return Found(x, y, None if self.grid.wcs is None else self.grid.places(x, y), measurements[kept])
 
+    def found_at(self, x: Array, y: Array, apertures: Apertures, known: Found) -> Found:
+        """Return the sources at these places, of which only those that are not `known` are measured."""
+        rows = _rows_among(known, np.array([x, y]), on_sky=False)
+        measurements = unmeasured((len(x), known.measurements.shape[1]))
+        measurements[rows < 0] = self._measure(circles(self.grid, apertures, x[rows < 0], y[rows < 0]))
+        measurements[rows >= 0] = known.measurements[rows[rows >= 0]]
+        return Found(x, y, None if self.grid.wcs is None else self.grid.places(x, y), measurements)
+
     def in_circles(
         self,
         positions: Positions,
@@ -154,11 +163,13 @@ class Field:
             pixels[:, new] = self.grid.pixels(*given[:, new])
         if known:
             pixels[:, ~new] = known.x[rows[~new]], known.y[rows[~new]]
-        fresh = self._measure(circles(self.grid, annulus, x[new], y[new], positions.radii))
+        apertures = circles(self.grid, annulus, x, y, positions.radii)
+        fresh = self._measure(apertures.chosen(new))
         measurements = unmeasured((len(x), fresh.shape[1]))
         measurements[new] = fresh
         if known:
             measurements[~new] = known.measurements[rows[~new]]
+        _flag_blends(measurements, holds_another_place(apertures, measurements))
         radii, on_sky = radii_at(annulus, positions.radii, len(x))
         places = given if positions.on_sky else None
         return self._table(positions.labels, pixels, places, radii, on_sky, measurements, calibration)
@@ -276,7 +287,15 @@ def _on_maps(function: Callable[[Maps, Any], Any], field: Field, part: Any) -> A
 
 
 def _measure_circles(field: Field, apertures: Circles) -> Array:
-    return field.photometer.measure(*apertures.batches(field.maps.box, with_profile=True))
+    measurements = field.photometer.measure(*apertures.batches(field.maps.box, with_profile=True))
+    _flag_blends(measurements, holds_another_peak(field.maps, apertures, measurements))
+    return measurements
+
+
+def _flag_blends(measurements: Array, is_blended: Array) -> None:
+    """Flag those of each place's first apertures that are blended and have data."""
+    found = measurements[:, : is_blended.shape[1]]
+    found["flag"][is_blended & (found["area"] > 0)] |= Flag.BLENDED.value
 
 
 def _measure_outlines(field: Field, outlines: Sequence[Outline]) -> tuple[Array, Array]:

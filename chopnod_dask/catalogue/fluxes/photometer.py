@@ -23,14 +23,13 @@ from ..images.maps import Maps
 from ..targets.masks import Ellipse, Masks
 from ..uncertainty.blanks import BlankApertures
 from ..uncertainty.pixel_sum import PixelSums, Windows
+from .blending import NEGLIGIBLE
 from .displaced_beams import DisplacedBeams
 from .unseen_beams import UnseenBeams
 
 if TYPE_CHECKING:
     from ..uncertainty.kriging.estimator import Kriging
 
-_NEGLIGIBLE = 0.02
-"""A share of a flux that no calibration reaches, so that a possible bias below it gets no flag."""
 _ROUNDING_AREA = 0.01
 """The area, in pixels, that an aperture may lack through rounding without counting as cut by an edge."""
 
@@ -45,6 +44,7 @@ class Flag(enum.IntFlag):
     SATURATED = 16
     NO_THROW = 32
     DOUBTFUL = 64
+    BLENDED = 128
 
 
 MEANINGS = {
@@ -55,6 +55,7 @@ MEANINGS = {
     Flag.SATURATED: "saturated",
     Flag.NO_THROW: "throw unknown",
     Flag.DOUBTFUL: "from a doubtful sky",
+    Flag.BLENDED: "blended with another source",
 }
 _HARMLESS_WARNINGS = frozenset({
     # These have flags of their own, for the fluxes that they touch.
@@ -115,7 +116,7 @@ class Photometer:
                     sums, fluxes[place, usable]
                 )
 
-        tolerances = np.fmax(errors, _NEGLIGIBLE * np.abs(fluxes))
+        tolerances = np.fmax(errors, NEGLIGIBLE * np.abs(fluxes))
         doubts = self._doubts(masks)[:, None]
         is_saturated = self._is_saturated(masks)
         is_ring_cut = windows.counts < masks.background_areas / 2

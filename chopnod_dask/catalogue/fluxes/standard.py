@@ -19,6 +19,7 @@ from ...options.apertures import LARGEST, Annulus, Apertures, Lengths
 from ...options.reading import ReadOptions
 from ...pipeline.job import Job, run_job
 from ..images.maps import Maps, is_chopped, open_maps
+from ..psf.star import cut_out_star
 from ..targets.positions import Positions
 from .field import Calibration, Field
 from .photometer import MEANINGS, Flag
@@ -128,6 +129,25 @@ def calibration_for(
     return Calibration(corrections, errors, scale, standard.warning_codes)
 
 
+def point_correction(field: Field, standards: Sequence[Standard]) -> float:
+    """Return the factor that puts fitted fluxes of points on the scale of the standard's known flux.
+
+    That scale is set by an aperture, which lacks the faint wings that a PSF has.
+    """
+    standard = _of_same_band(field, standards)
+    if standard.known is None:
+        return 1.0
+    own = standard.field
+    try:
+        star = cut_out_star(own.maps, (standard.star.first[0], standard.star.second[0]))
+    except InputError:
+        # The wings of such a star are lost in its noise, or beyond an edge.
+        return 1.0
+    return standard.total / (
+        star.star_flux * own.units.factor * (own.grid.scale**2 if own.units.by_area else 1)
+    )
+
+
 def _in_same_apertures(field: Field, standard: Standard, annulus: Annulus, own: Lengths | None) -> Any:
     """Measure the star in each radius of `annulus` if that has any, and else in each source's `own`."""
     star = standard.star
@@ -144,7 +164,7 @@ def _in_same_apertures(field: Field, standard: Standard, annulus: Annulus, own: 
         cause = f"its pixels differ in size from those of {field.maps.name}"
         raise InputError(cause, "give --radius-arcsec", code="bad-standard", file=name)
     rows = standard.field.in_circles(star, annulus)
-    flags = Flag(int(np.bitwise_or.reduce(rows["flag"]))) & ~(Flag.BEAM | Flag.DOUBTFUL)
+    flags = Flag(int(np.bitwise_or.reduce(rows["flag"]))) & ~(Flag.BEAM | Flag.DOUBTFUL | Flag.BLENDED)
     if flags or not np.all(rows["flux"] > 0):
         causes = ", ".join(MEANINGS[flag] for flag in flags) or "no flux"
         cause = f"the standard star cannot be measured in these apertures: {causes}"

@@ -20,7 +20,10 @@ from ...io.keywords import to_ascii
 from ...io.table import inert
 
 WITH_UNITS = (
-    ("flux", "flux_error", "upper_limit", "calibration_error"),
+    (
+        *("flux", "flux_error", "upper_limit", "calibration_error"),
+        *("point_flux", "point_flux_error", "extended_flux", "extended_flux_error"),
+    ),
     ("background", "profile", "profile_error"),
 )
 """The columns whose unit depends on the image, grouped by unit."""

@@ -1,0 +1,179 @@
+"""The columns that a PSF adds to an image's table."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from astropy.table import Column, MaskedColumn, Table
+
+from ...core.box import Box
+from ...core.frame import Array
+from ...imaging.rebinning import to_bins
+from ...imaging.robust import quick_median
+from ...io.wcs import sky_matrix
+from ..fluxes.blending import NEGLIGIBLE
+from ..fluxes.photometer import Flag
+from ..psf.shape import Psf
+from ..targets.circles import Circles
+from .rendering import Figure, part_of
+from .results import Point
+from .scene import Source
+from .tile import Tile, bin_side, cores, in_bins, is_within, with_rim
+
+if TYPE_CHECKING:
+    from ..fluxes.field import Field
+
+_DESCRIPTIONS = {
+    "point_flux": "whole flux of the unresolved part, from a fit of the PSF",
+    "point_x": "column at which the PSF was fitted, from 0",
+    "point_y": "row at which the PSF was fitted, from 0",
+    "extended_flux": "in the aperture, without the point's light",
+    "fwhm": "of the Gaussian that the PSF blurs into the source",
+    "fwhm_limit": "upper limit at 3 errors, where the source is not resolved",
+    "resolved": "whether the square of fwhm is over 3 errors, with the PSF's",
+    "axis_ratio": "minor over major axis of that Gaussian, where it is significantly elongated",
+    "position_angle": "of the major axis, east of north; without a WCS, anticlockwise from the y axis",
+    "psf_fwhm": "of the PSF",
+}
+
+
+class _Part(NamedTuple):
+    """The work of one task."""
+
+    core: Box
+    """The least box around the places that are to be measured."""
+    places: Array
+    """The rows (x, y) of those places and of the others around them."""
+    wanted: Array
+    """The numbers of the rows that are to be measured."""
+    circles: Circles | None
+    """The apertures at the wanted places, or None for regions."""
+
+
+def add_point_columns(
+    field: Field, psf: Psf, table: Table, circles: Circles | None, correction: float = 1.0
+) -> None:
+    """Fit the PSF at the places of an image's table, add the results to it, and flag its blended apertures.
+
+    `circles` are the table's apertures, unless it has regions. `correction` multiplies the points' fluxes.
+    """
+    count = circles.radii.shape[1] if circles else 1
+    x, y = (np.array(table[name][::count], float) for name in "xy")
+    binning = bin_side(field.maps, psf)
+    rows, shares, foreign = _fit(field, psf, binning, np.column_stack([x, y]), circles)
+    point = Point(*rows.repeat(count, axis=0).T)
+    point, foreign = point.out_of_bins(binning), foreign * binning**2
+    scales = field.grid.scales(x, y).repeat(count)
+    factor = field.units.factor * (scales**2 if field.units.by_area else 1) * _column(table, "flux_scale")
+    flux = point.flux * factor
+    error = np.hypot(point.flux_error * factor, psf.flux_error * flux)
+    unit = table["flux"].unit
+    columns: dict[str, Any] = {
+        "point_flux": (flux * correction, unit),
+        "point_flux_error": (error * correction, unit),
+        "point_x": (point.x, "pix"),
+        "point_y": (point.y, "pix"),
+    }
+    if circles:
+        whole, its_error = (
+            np.array(table[name]) / _column(table, "aperture_correction") for name in ("flux", "flux_error")
+        )
+        columns["extended_flux"] = whole - shares.ravel() * flux, unit
+        columns["extended_flux_error"] = np.hypot(its_error, shares.ravel() * error), unit
+        is_blended = np.abs(foreign.ravel() * factor) > np.fmax(its_error, NEGLIGIBLE * np.abs(whole))
+        table["flag"][is_blended & np.isfinite(whole)] |= Flag.BLENDED.value
+    sizes = {"": point.fwhm, "_error": point.fwhm_error, "_limit": point.fwhm_limit}
+    columns |= {f"fwhm{suffix}": (values, "pix") for suffix, values in sizes.items()}
+    if field.grid.wcs is not None:
+        columns |= {f"fwhm_arcsec{suffix}": (values * scales, "arcsec") for suffix, values in sizes.items()}
+    matrix = sky_matrix(field.maps.keywords)
+    east, north = (np.diag([-1, 1]) if matrix is None else matrix) @ [
+        np.cos(point.angle),
+        np.sin(point.angle),
+    ]
+    columns |= {
+        "resolved": (np.array(point.resolved, bool), None),
+        "axis_ratio": (point.axis_ratio, None),
+        "axis_ratio_error": (point.axis_ratio_error, None),
+        "position_angle": (np.degrees(np.arctan2(east, north)) % 180, "deg"),
+        "position_angle_error": (np.degrees(point.angle_error), "deg"),
+        "psf_fwhm": (np.full(len(table), psf.fwhm), "pix"),
+    }
+    for name, (values, unit) in columns.items():
+        details = {"unit": unit, "description": _DESCRIPTIONS.get(name)}
+        if values.dtype == bool:
+            table[name] = Column(values, **details)
+        else:
+            table[name] = MaskedColumn(values, mask=np.isnan(values), fill_value=np.nan, **details)
+
+
+def _column(table: Table, name: str) -> Array | float:
+    """Return a column of factors that only a standard star gives, or else 1."""
+    return np.array(table[name]) if name in table.colnames else 1.0
+
+
+def _fit(
+    field: Field, psf: Psf, binning: int, places: Array, circles: Circles | None
+) -> tuple[Array, Array, Array]:
+    """Return what `_fit_part` does, for all the rows (x, y) of `places`. The results are in the bins."""
+    maps = in_bins(field.maps, binning)
+    psf, places = psf.on_pixels(np.eye(2) * binning), to_bins(places, binning)
+    if circles:
+        radii, rings = circles.radii / binning, circles.ring_radii / binning
+        circles = circles._replace(x=places[:, 0], y=places[:, 1], radii=radii, ring_radii=rings)
+    parts, numbers = [], []
+    for tile in cores(maps):
+        is_wanted = is_within(places, tile)
+        if not is_wanted.any():
+            continue
+        (left, top), (right, bottom) = (np.rint(f(places[is_wanted], axis=0)) for f in (np.min, np.max))
+        core = Box(int(top), int(bottom) + 1, int(left), int(right) + 1)
+        is_near = is_within(places, with_rim(maps, psf, core))
+        numbers.append(np.flatnonzero(is_wanted))
+        own = circles.chosen(numbers[-1]) if circles else None
+        parts.append(_Part(core, places[is_near], np.flatnonzero(is_wanted[is_near]), own))
+    rows = np.tile(Point(), (len(places), 1))
+    sums = np.full((2, len(places), circles.radii.shape[1] if circles else 0), np.nan)
+    for chosen, result in zip(numbers, field.on_parts(partial(_fit_part, psf, binning), parts), strict=True):
+        rows[chosen], sums[:, chosen] = result
+    return rows, sums[0], sums[1]
+
+
+def _fit_part(psf: Psf, binning: int, field: Field, part: _Part) -> tuple[Array, Array]:
+    """Return a `Point` for each place, and two sums for each of its apertures, which `_sums` describes."""
+    maps = in_bins(field.maps, binning)
+    tile = Tile(maps, psf, part.places, part.core, part.wanted)
+    sources = [tile.listed.get(number) for number in part.wanted]
+    rows = np.array([tile.point(source) if source else Point() for source in sources])
+    if part.circles is None:
+        return rows, np.empty((2, len(rows), 0))
+    sums = np.full((2, *part.circles.radii.shape), np.nan)
+    batches, _ = part.circles.batches(maps.box)
+    places = ((masks, number) for masks in batches for number in range(len(masks.corners)))
+    for row, (source, (masks, number)) in enumerate(zip(sources, places, strict=True)):
+        if source:
+            ring = None if masks.background is None else masks.background[number]
+            sums[:, row] = _sums(tile, source, masks.window(number), masks.inside[number], ring)
+    return rows, sums
+
+
+def _sums(tile: Tile, source: Source, window: Box, inside: Array, ring: Array | None) -> Array:
+    """Return the share of a point's flux that each aperture measures, and the other sources' flux in it."""
+    scene = tile.scene
+    valid = part_of(scene.valid, scene.box, window) > 0
+    own = part_of(source.drawn.images[0], source.drawn.box, window)
+    others = part_of(scene.image, scene.box, window) - part_of(scene.residual, scene.box, window)
+    others -= source.flux * own
+    half = min(math.ceil(max(window.shape) / 2), scene.psf.half)
+    if source.figure.variance or len(source.drawn.images[0]) < 2 * half:
+        renderer = scene.renderer(2 ** math.ceil(math.log2(half)))
+        own = part_of(*renderer.draw(Figure(*source.figure[:2])), window)[0]
+    weights = (inside * valid).reshape(len(inside), -1)
+    if ring is not None and (ring & valid).any():
+        # The background's median follows a star's faint wings as a mean would, but passes over a neighbour.
+        own = own - own[ring & valid].mean()
+        others -= quick_median(others[ring & valid])
+    return np.array([weights @ own.ravel(), weights @ others.ravel()])

@@ -1,0 +1,285 @@
+"""The sources on a part of an image, each fitted by Gauss–Newton steps together with its neighbours."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from ...core.box import Box
+from ...imaging.peaks import SIGMA_TO_FWHM
+from ...imaging.robust import fine_detail, median, robust_std
+from ..images.maps import Maps
+from ..psf.shape import Psf
+from .rendering import Figure, Renderer, Stamp, part_of
+from .surroundings import MODES, Equations, Noise, measure_noise, polynomials, reduced_equations
+
+FLUX, PLACE, SIZE, ELLIPSE = 1, 3, 4, 6
+"""The number of a source's free parameters, if they go up to its flux, its place, its size or its ellipse."""
+SIGNIFICANT = 3.0
+"""The number of standard errors at which a size counts."""
+SIGNIFICANT_PAIR = 14.0
+"""The χ² at which two parameters count, such as a place's offset. Chance gives it once in a thousand."""
+_FAINTEST_SHAPE = 4.0
+"""The flux, in standard errors, below which a source keeps its given place and has no size."""
+_HALF_SIDE, _ROOM = 2.5, 1.5
+"""Half the side of the fitted square in the PSF's FWHM, and the least that it may be in the source's."""
+_DOUBLINGS = 2
+"""The number of times that the square may be doubled for a wide source that was listed."""
+_SHARPEST = -0.3
+"""The least variance of a source, over the PSF's."""
+_MOST_NEIGHBOURS = 8
+"""The number of a source's nearest neighbours that are fitted with it. The others are subtracted."""
+_MOST_STEPS = 12
+_SETTLED = 0.25
+"""The gain in χ² for which no further step is taken. The results include that last step all the same."""
+_NEGLIGIBLE_WING = 0.1
+"""The share of a pixel's noise below which a source's wings are not subtracted."""
+_PRECISION = 1e-6
+"""The share of the highest pixel that counts as noise in an image that has none."""
+
+
+@dataclass(eq=False)
+class Source:
+    """One source, as far as it has been fitted."""
+
+    start: Figure
+    """The place at which it was listed or found. It stays there unless the data show another."""
+    figure: Figure
+    half: int
+    """Half the side of the square in which it is fitted."""
+    is_listed: bool
+    """Whether the caller gave it. One that was found has a free place, and is kept only if it is compact."""
+    free: int
+    stamp: Stamp
+    """Its image and the derivatives of that, for its own square and for those of its neighbours."""
+    drawn: Stamp
+    """The image of which `flux` times is subtracted, with as much of its wings as matters."""
+    flux: float = 0.0
+    equations: Equations | None = None
+    """The last equations, whose first amplitude is the whole flux."""
+
+
+class Scene:
+    """A box of an image, less the sources that have been fitted to it."""
+
+    def __init__(self, maps: Maps, psf: Psf, box: Box) -> None:
+        self.psf, self.box = psf, box
+        self.psf_variance = (psf.fwhm / SIGMA_TO_FWHM) ** 2
+        self.least_half = max(math.ceil(_HALF_SIDE * psf.fwhm), 5)
+        image = maps.read(maps.measured, box)
+        noise = np.ones(box.shape) if maps.noise is None else maps.read(maps.noise, box)
+        self.valid = np.isfinite(image) & (noise > 0)
+        self.residual = np.where(self.valid, image - median(image), 0)
+        self.image = self.residual.copy()
+        """The pixels above their level, from which `residual` has the sources subtracted."""
+        self.weights = np.divide(1, noise, out=np.zeros(box.shape), where=self.valid)
+        """The inverse of each pixel's stated standard deviation, or 0 where there are no data."""
+        self.sources: list[Source] = []
+        self._places = np.empty((0, 2))
+        self.renderer = cache(partial(Renderer, psf))
+        self._least_white = (_PRECISION * np.abs(self.residual * self.weights).max()) ** 2 or 1.0
+        self._is_noise_stated = bool(maps.noise_from)
+        self._noises: dict[int, Noise] = {}
+
+    def noise(self, half: int) -> Noise:
+        """Return the noise in squares of this half side, as measured since `forget_noise`."""
+        if half not in self._noises:
+            image = self.residual * self.weights
+            point = part_of(*self.renderer(2 * half).draw(Figure(0, 0)), square(0, 0, half))[0]
+            found = measure_noise(image, self.valid, point)
+            if found is None and half > self.least_half:
+                found = self.noise(half // 2)
+            if found is None:
+                white = robust_std(fine_detail(np.where(self.valid, image, np.nan))) ** 2
+                # So small an image does not show its level either, which is therefore left free.
+                found = Noise(max(white, self._is_noise_stated), 1e6 * np.eye(MODES)[0])
+            self._noises[half] = found._replace(white=max(found.white, self._least_white))
+        return self._noises[half]
+
+    def forget_noise(self) -> None:
+        """Have the level and the noise measured again, since sources had raised them until subtracted."""
+        level = median(self.residual[self.valid])
+        self.residual -= level
+        self.image -= level
+        self._noises.clear()
+
+    def add(self, places: Iterable[tuple[float, float]], *, are_listed: bool) -> list[Source]:
+        """Add sources without flux at these (x, y)."""
+        added = []
+        for x, y in places:
+            figure = Figure(float(x), float(y))
+            stamp = self.renderer(2 * self.least_half).draw(figure, SIZE)
+            added.append(
+                Source(
+                    figure, figure, self.least_half, are_listed, FLUX if are_listed else PLACE, stamp, stamp
+                )
+            )
+        self._set_sources([*self.sources, *added])
+        return added
+
+    def remove(self, sources: list[Source]) -> None:
+        for source in sources:
+            self.set_flux(source, 0.0)
+        self._set_sources([source for source in self.sources if source not in sources])
+
+    def _set_sources(self, sources: list[Source]) -> None:
+        self.sources = sources
+        self._places = np.reshape([source.start[:2] for source in sources], (-1, 2)).T.copy()
+
+    def neighbours(self, source: Source) -> list[Source]:
+        """Return the nearest other sources that lie in a source's square."""
+        x, y = self._places
+        distances = np.maximum(np.abs(x - source.figure.x), np.abs(y - source.figure.y))
+        (near,) = np.nonzero(distances <= source.half)
+        others = (self.sources[k] for k in sorted(near.tolist(), key=distances.__getitem__))
+        return [other for other in others if other is not source][:_MOST_NEIGHBOURS]
+
+    def width(self, figure: Figure) -> float:
+        """Return the FWHM that a source has on the image."""
+        return SIGMA_TO_FWHM * math.sqrt(self.psf_variance + max(figure.variance, 0))
+
+    def largest_variance(self, source: Source) -> float:
+        """Return the variance beyond which a source has no room in its square, and counts as a background."""
+        half = self.least_half * (2**_DOUBLINGS if source.is_listed else 1)
+        return (half / _ROOM / SIGMA_TO_FWHM) ** 2 - self.psf_variance
+
+    def set_flux(self, source: Source, flux: float) -> None:
+        """Subtract a source with this flux in place of its present one."""
+        images, box = source.drawn
+        shared = box.overlap(self.box)
+        if shared.area and flux != source.flux:
+            self.residual[shared.within(self.box).slices] -= (flux - source.flux) * part_of(
+                images[0], box, shared
+            )
+        source.flux = flux
+
+    def set_figure(self, source: Source, figure: Figure, flux: float, half: int | None = None) -> None:
+        """Subtract a source with this figure and flux. Its square grows as needed, from `half` if given."""
+        if figure != source.figure or half:
+            self.set_flux(source, 0.0)
+            source.half = half or source.half
+            while source.half < _ROOM * self.width(figure) - 1e-6:
+                source.half *= 2
+            source.figure = figure
+            count = ELLIPSE if figure.variance > 0 else SIZE
+            source.drawn = source.stamp = self.renderer(2 * source.half).draw(figure, count)
+        weight = part_of(self.weights, self.box, square(figure.x, figure.y, source.half)).max()
+        height = abs(flux) * weight / math.sqrt(self.noise(self.least_half).white)
+        reach = 2 * source.half
+        while height * self.renderer(reach).left_out > _NEGLIGIBLE_WING:
+            reach = min(2 * reach, self.psf.half)
+        if 2 * reach > len(source.drawn.images[0]):
+            self.set_flux(source, 0.0)
+            source.drawn = self.renderer(reach).draw(figure)
+        self.set_flux(source, flux)
+
+    def equations(
+        self, source: Source, images: Stamp, neighbours_free: int = FLUX, *, has_emission: bool = True
+    ) -> Equations:
+        """Return the equations for the amplitudes of these images in the residual around a source.
+
+        Each neighbour is fitted too, with its free parameters but at least with `neighbours_free`.
+        """
+        box = square(source.figure.x, source.figure.y, source.half)
+        side = box.shape[0]
+        rows = [polynomials(side)[:MODES].reshape(MODES, side, side)]
+        for other in self.neighbours(source):
+            rows.append(part_of(other.stamp.images[: max(other.free, neighbours_free)], other.stamp.box, box))
+        rows += [part_of(*images, box), part_of(self.residual, self.box, box)[None]]
+        weights = part_of(self.weights, self.box, box)
+        stacked = np.concatenate(rows)
+        stacked *= weights
+        noise, pixels = self.noise(source.half), int(np.count_nonzero(weights))
+        if self.psf.noise:
+            # A source that is brighter than the PSF's star shows that star's noise.
+            own = self.psf_variance / (self.psf_variance + source.figure.variance)
+            white = noise.white + (source.flux * own * self.psf.noise * weights.max()) ** 2
+            noise = noise._replace(white=white, modes=noise.modes * noise.white / white)
+        return reduced_equations(
+            stacked.reshape(len(stacked), -1), len(images.images), noise, pixels, has_emission
+        )
+
+    def fit(
+        self, source: Source, *, is_first: bool = False, most: int = ELLIPSE, has_emission: bool = True
+    ) -> bool:
+        """Fit a source with at most so many parameters, and return whether its figure has changed.
+
+        A first fit allows for neighbours whose places and sizes are still wrong, and ends a step sooner.
+        Without `has_emission`, no emission under the source is taken for a background.
+        """
+        before = source.figure
+        for steps_left in reversed(range(_MOST_STEPS)):
+            found = self.equations(
+                source, source.stamp, SIZE if is_first else FLUX, has_emission=has_emission
+            )
+            source.equations = equations = found._replace(vector=found.vector + source.flux * found.matrix[0])
+            source.free = min(self._free_parameters(source, equations), most)
+            figure, flux, gain = self._step(source, equations)
+            if gain < _SETTLED or not steps_left:
+                self.set_figure(source, source.figure, flux)
+                break
+            self.set_figure(source, figure, flux)
+            # The error of a step is of second order, so it is about its χ² over the source's significance.
+            if is_first and gain < flux * math.sqrt(found.matrix[0, 0]):
+                break
+        return source.figure != before
+
+    def _free_parameters(self, source: Source, equations: Equations) -> int:
+        """Return how many parameters the data call for, by how far each is from that of a point as listed."""
+        information, flux = equations.matrix[0, 0], equations.vector[0] / equations.matrix[0, 0]
+        if not flux * math.sqrt(information) > _FAINTEST_SHAPE:
+            return FLUX
+        count = len(equations.vector)
+        totals = np.zeros(count)
+        totals[1:] = flux * np.subtract(source.figure, source.start)[: count - 1]
+
+        def significance(first: int, end: int) -> float:
+            amplitudes, covariance = equations.solved(end)
+            own = (amplitudes + totals[:end])[first:]
+            return float(own @ np.linalg.solve(covariance[first:, first:], own))
+
+        if significance(PLACE, SIZE) > SIGNIFICANT**2:
+            return ELLIPSE if count == ELLIPSE and significance(SIZE, ELLIPSE) > SIGNIFICANT_PAIR else SIZE
+        return PLACE if not source.is_listed or significance(FLUX, PLACE) > SIGNIFICANT_PAIR else FLUX
+
+    def _step(self, source: Source, equations: Equations) -> tuple[Figure, float, float]:
+        """Return the next figure and flux, and the gain in χ² that the change of figure promises."""
+        free, figure = source.free, source.figure
+        plain_flux = float(equations.vector[0] / equations.matrix[0, 0])
+        fixed = Figure(*figure[: free - 1], *source.start[free - 1 :])
+        if fixed != figure:
+            return fixed, plain_flux, math.inf
+        if free == FLUX:
+            return figure, plain_flux, 0.0
+        amplitudes, _ = equations.solved(free)
+        gain = float(amplitudes @ equations.vector[:free] - plain_flux * equations.vector[0])
+        flux = max(float(amplitudes[0]), plain_flux / 2)
+        change = np.zeros(len(figure))
+        change[: free - 1] = amplitudes[1:] / flux
+        width = self.width(figure)
+        x, y = np.clip(change[:2], -width / 2, width / 2) + figure[:2]
+        # A source that wandered further would become its neighbour.
+        x, y = np.clip([x, y], np.subtract(source.start[:2], width), np.add(source.start[:2], width)).tolist()
+        growth = self.growth(figure, change[2])
+        variance, plus, cross = (figure[2:] + growth * change[2:]).tolist()
+        variance = min(max(variance, _SHARPEST * self.psf_variance), self.largest_variance(source))
+        # The minor axis may be no sharper than a round source may.
+        roundness = min((variance - _SHARPEST * self.psf_variance) / (math.hypot(plus, cross) or 1), 1)
+        stepped = Figure(x, y, variance, plus * roundness, cross * roundness)
+        if gain < _SETTLED or np.allclose(stepped, figure, rtol=0, atol=1e-5):
+            return figure, plain_flux, 0.0
+        return stepped, flux, gain
+
+    def growth(self, figure: Figure, change: float) -> float:
+        """Return the factor from a linear fit's change of the variance to the true one, for Gaussians."""
+        return 1 / (1 - min(change / (self.psf_variance + figure.variance), 0.75))
+
+
+def square(x: float, y: float, half: int) -> Box:
+    """Return the square of 2 · `half` + 1 pixels around a place."""
+    column, row = round(x), round(y)
+    return Box(row - half, row + half + 1, column - half, column + half + 1)

@@ -9,7 +9,18 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-GROUPS = ("scaling", "halos", "joint", "kernels", "commands", "tiles", "surveys", "photometry", "plans")
+GROUPS = (
+    "scaling",
+    "halos",
+    "joint",
+    "kernels",
+    "commands",
+    "tiles",
+    "surveys",
+    "photometry",
+    "points",
+    "plans",
+)
 
 
 def main() -> int:

@@ -17,7 +17,7 @@ from chopnod_dask.core.beams import Offset
 from chopnod_dask.core.frame import Array
 
 from ..harness import THROWS
-from . import scenes, unchopped
+from . import points, scenes, unchopped
 from .coverage import coverage
 from .detections import detections
 from .mosaics import mosaics, wide_skies
@@ -204,6 +204,9 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         "Simulated nights": bad_nights(seed),
         "Simulated mosaics": mosaics(wide_skies(seed), rough(1.5), seed),
         "Errors in white noise": coverage(seed),
+        "Point sources in white noise": points.fluxes(seed),
+        "Sizes": points.sizes(seed),
+        "Nuclei": points.nuclei(seed),
         "Simulated skies with a map": unchopped.gains(scenes.made_skies(seed), seed),
         "Errors with a map in white noise": unchopped.coverage(seed),
     }
@@ -221,5 +224,6 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         )
         skies = (sky for _, sky in scenes.real_skies(data, tuning=tuning))
         found["Real mosaics"] = mosaics(skies, cut_from(list(scenes.real_blanks(data, tuning=tuning))), seed)
+        found["Point sources in real noise"] = points.fluxes(seed, scenes.real_blanks(data, tuning=tuning))
         found["Finding sources"] = detections(scenes.real_blanks(data, tuning=tuning))
     return found

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from chopnod_dask.catalogue import make_catalogue
-from chopnod_dask.catalogue.fluxes import detection, field, photometer
+from chopnod_dask.catalogue.fluxes import blending, detection, field, photometer
 from chopnod_dask.catalogue.table import stacking
 from chopnod_dask.catalogue.uncertainty import pixel_sum
 from chopnod_dask.catalogue.uncertainty.kriging import estimator, lattice, sky_prior
@@ -17,7 +17,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "photometry.md").read_text(encoding
 QUOTES = [
     "a ring from {:g} to {:g} times".format(*USUAL_ANNULUS),
     f"under {field.DETECTED:g} errors, max(flux, 0) + {field.DETECTED:g} errors",
-    f"that {TUNING.worst_ghost:.0%} of it would pass both the error and {photometer._NEGLIGIBLE:.0%} of",
+    f"that {TUNING.worst_ghost:.0%} of it would pass both the error and {blending.NEGLIGIBLE:.0%} of",
     f"Where more than {make_catalogue._MOST_NAMED} are of one kind",
     f"`{estimator.Kriging.description}`",
     f"a Gaussian of {estimator._HIDDEN_FLUX:g} errors",

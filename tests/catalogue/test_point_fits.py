@@ -102,6 +102,13 @@ def test_the_uncertainty_of_the_psf_keeps_a_wider_star_unresolved():
     assert table["point_flux"][0] == pytest.approx(1e5, rel=0.01) and table["point_flux_error"][0] > 1e3
 
 
+def test_a_star_that_is_barely_resolved_keeps_its_flux():
+    (row,) = photometry(
+        stars(SHAPE, [(64, 64, 200)], 1.09 * WIDTH) + 0.8 * noise(SHAPE, 1, 3), radius=5, psf=STAR
+    )
+    assert row["resolved"] and row["point_flux"] > 160 and row["point_flux_error"] < 1.5 * LIMIT
+
+
 def test_the_noise_of_a_faint_psf_does_not_resolve_a_bright_star():
     image = airy(64, 64, 1e5) + noise(SHAPE, 1)
     for seed in range(2, 6):

@@ -30,8 +30,8 @@ _NEAR = 3.0
 """The distance, in FWHM, within which a source merges with another, or may be the leftover of its beam."""
 _WING_REACH, _WING_MARGIN = 30.0, 3.0
 """How far a star's wings hide others, in FWHM, and by what factor those may be above the highest wings."""
-_CLEAR = 7.0
-"""The flux over its error that a new source needs. A bright star's stripes reach 6 on real frames."""
+_CLEAR = 8.0
+"""The flux over its error that a new source needs. A bright star's stripes reach 7 on real frames."""
 
 
 def with_hidden_sources(field: Field, psf: Psf, places: Array) -> Array:

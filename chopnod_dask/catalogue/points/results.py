@@ -16,12 +16,14 @@ from .scene import ELLIPSE, PLACE, SIGNIFICANT, SIGNIFICANT_PAIR, SIZE, Scene, S
 from .search import DETECTED, significance
 from .surroundings import Equations
 
-_INTERPOLATION = 0.0007
+_INTERPOLATION = 0.0004
 """The share by which the interpolation of beams and of the PSF changes a star's width."""
 _LEAST_UNCERTAINTY = 0.004
 """The least uncertainty of the PSF by which a source is judged, so that none under 0.15 FWHM is resolved."""
 _NARROWEST_HOST, _NARROWEST_HALO = 0.63, 2.0
 """The least FWHM, in the PSF's, of the host of a source that is clearly resolved, and of any other."""
+_CLEARLY = 4.5
+"""The errors by which a source is clearly resolved. Fewer may be chance, and a host spoils a star's flux."""
 _HOST_STEP = 2 ** (2 / 3)
 """The factor between the variances of a host's Gaussians."""
 _HOST_ROUNDS = 2
@@ -72,19 +74,21 @@ def point_of(scene: Scene, source: Source) -> Point:
     # Widening the PSF by a share s is like a blur with 2s of its variance.
     seeing = 2 * math.hypot(scene.psf.uncertainty, _INTERPOLATION) * scene.psf_variance
     tolerance = max(seeing, 2 * _LEAST_UNCERTAINTY * scene.psf_variance)
-    point = Point(figure.x, figure.y)
+    point, size_error = Point(figure.x, figure.y), math.inf
     amplitudes, covariance = equations.solved(ELLIPSE if source.free == ELLIPSE else SIZE)
     if significance(source) > DETECTED and amplitudes[0] > 2 * math.sqrt(covariance[0, 0]):
         changes = amplitudes[PLACE:] / amplitudes[0]
         slopes = np.eye(len(amplitudes))[PLACE:]
         slopes[:, 0] = -changes
         covariance = slopes @ covariance @ slopes.T / amplitudes[0] ** 2
-        point = _with_size(point, scene, source, changes[0], math.sqrt(covariance[0, 0]), (seeing, tolerance))
+        size_error = math.sqrt(covariance[0, 0])
+        point = _with_size(point, scene, source, changes[0], size_error, (seeing, tolerance))
         if point.resolved and source.free == ELLIPSE:
             covariance += np.diag([1, 0.25, 0.25]) * tolerance**2
             point = _with_ellipse(point, figure[2:] + changes, covariance)
     flux, variance, _ = _point_flux(scene, source, tolerance)
     is_wide = point.resolved and figure.variance > (_NARROWEST_HOST / 2) ** 2 * scene.psf_variance
+    is_wide = is_wide and figure.variance > _CLEARLY * size_error
     if is_wide or (equations.is_uneven and significance(source) > DETECTED):
         host = _host_images(scene, source, _NARROWEST_HOST if is_wide else _NARROWEST_HALO)
         nucleus, its_variance, gain = _point_flux(scene, source, tolerance, host)

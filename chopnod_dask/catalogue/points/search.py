@@ -26,6 +26,8 @@ _ABOVE_RING = 4.0
 """The height that a peak on a star's wings needs, over the root mean square on its circle around the star."""
 _SEEING = 3.0
 """The share of a star's highest possible wings that seeing may leave, over the PSF's uncertainty."""
+_LEFT_OF_WINGS = 0.05
+"""The share of those wings that a reconstruction may leave where they cross the star's negative beams."""
 _CIRCLE = np.exp(2j * np.pi * np.arange(48) / 48)
 _EVIDENCE = 4.0
 """The χ² by which another figure must fit better than a source's present one."""
@@ -100,7 +102,7 @@ def _stands_out(scene: Scene, filtered: Array, stars: Array, place: Array, heigh
         )
         values = values[weights > 0] / weights[weights > 0]
         scatter = math.sqrt(np.mean(values**2)) if values.size else math.inf
-        if height < _ABOVE_RING * scatter + _SEEING * scene.psf.uncertainty * wing:
+        if height < _ABOVE_RING * scatter + max(_SEEING * scene.psf.uncertainty, _LEFT_OF_WINGS) * wing:
             return False
     return True
 

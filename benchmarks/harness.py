@@ -24,8 +24,8 @@ from chopnod_dask.kernels.forward import chop
 
 ROOT = Path(__file__).resolve().parents[1]
 REAL_FRAMES = ROOT.parent / "shared" / "data" / "frames"
-EARLIER_RELEASE = "22732df"
-"""0.2, beside which speed is measured."""
+EARLIER_RELEASE = "fd32431"
+"""The commit of release 0.4, beside which speed is measured."""
 THROWS = [(10, 3), (0, 7), (10, 10), (7, 14), (15, 0)]
 _PERIOD = 1024
 

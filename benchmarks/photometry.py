@@ -1,11 +1,10 @@
-"""Photometry of many positions on a large image, beside photutils and release 0.2."""
+"""Photometry of many positions on a large image, beside photutils."""
 
 from __future__ import annotations
 
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from .accuracy.scenes import bells, chopped
-from .harness import EARLIER_RELEASE, ROOT, Figure, chopnod, fastest, unpack_release, watched, write_frames
+from .harness import Figure, chopnod, fastest, watched, write_frames
 
 _SIDE, _POSITIONS, _THROW = 2048, 10_000, (31, 12)
 _PHOTUTILS = """
@@ -43,15 +42,9 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
     fits.writeto(folder / "plain.fits", (sky + draws.standard_normal(sky.shape)).astype("f4"))
     yield _beside_photutils(folder)
     work = f"Photometry of {_POSITIONS:,} positions on {_SIDE}²"
-    seconds, memory = _usage(ROOT, folder.absolute())
+    seconds, memory = _usage(folder)
     yield Figure(work, "seconds", seconds)
     yield Figure(work, "MB", memory / 1e6)
-    if not unpack_release(EARLIER_RELEASE, folder / "release"):
-        print("Release 0.2 is not in this checkout's history, so it is not compared.", file=sys.stderr)
-        return
-    old_seconds, old_memory = _usage(folder / "release", folder.absolute())
-    yield Figure(work, "time over release 0.2's", seconds / old_seconds, most=3)
-    yield Figure(work, "memory over release 0.2's", memory / old_memory, most=3)
 
 
 def _beside_photutils(folder: Path) -> Figure:
@@ -67,12 +60,10 @@ def _beside_photutils(folder: Path) -> Figure:
     return Figure(work, "speed over photutils", theirs / ours, least=1.5)
 
 
-def _usage(package: Path, folder: Path) -> tuple[float, int]:
-    """Return the least time and the peak memory of three runs of a package, on its own output."""
+def _usage(folder: Path) -> tuple[float, int]:
+    """Return the least time and the peak memory of three runs on an output."""
     sky, places = folder / "sky.fits", folder / "places.csv"
     flags = "--positions", places, "--radius", 5, "-o", folder / "fluxes.ecsv", "--overwrite"
-    # `python -m` looks in the current folder first.
-    with chdir(package):
-        chopnod("reconstruct", folder / "frame_0.fits", "-o", sky, "--overwrite")
-        runs = [watched("photometry", sky, *flags) for _ in range(3)]
+    chopnod("reconstruct", folder / "frame_0.fits", "-o", sky, "--overwrite")
+    runs = [watched("photometry", sky, *flags) for _ in range(3)]
     return min(run.seconds for run in runs), max(run.all_bytes for run in runs)

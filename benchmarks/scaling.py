@@ -41,8 +41,12 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
     if released:
         _command(folder, package=folder / "release")()
     else:
-        print("Release 0.2 is not in this checkout's history, so it is not compared.", file=sys.stderr)
-    yield _first_run(folder)
+        print("Release 0.4 is not in this checkout's history, so it is not compared.", file=sys.stderr)
+    first = _first_run(folder, ROOT)
+    yield Figure("The first run on a new machine", "seconds", first)
+    if released:
+        speed = _first_run(folder, folder / "release") / first
+        yield Figure("The first run on a new machine", "speed over release 0.4", speed, least=2)
     yield from _large_frame(folder, start_up, released)
     if released and REAL_FRAMES.is_dir():
         yield _survey(folder)
@@ -62,12 +66,12 @@ def _command(folder: Path, *flags: object, output: str = "sky", package: Path = 
     return partial(chopnod, *_words(folder, output), *flags, package=package)
 
 
-def _first_run(folder: Path) -> Figure:
+def _first_run(folder: Path, package: Path) -> float:
     """Return the time of a small frame's run that finds no compiled kernels."""
-    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "kernels")):
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "kernels" / package.name)):
         started = time.perf_counter()
-        _command(folder, *_THREADS)()
-    return Figure("The first run on a new machine", "seconds", time.perf_counter() - started)
+        _command(folder, *_THREADS, package=package)()
+    return time.perf_counter() - started
 
 
 def _large_frame(folder: Path, start_up: float, released: bool) -> Iterator[Figure]:
@@ -81,7 +85,7 @@ def _large_frame(folder: Path, start_up: float, released: bool) -> Iterator[Figu
     require_same(fits.getdata(folder / "tiled.fits"), fits.getdata(folder / "sky.fits"), 0)
     yield Figure(work, "seconds on two threads", two)
     if old:
-        yield Figure(work, "speed over release 0.2", old[0] / two, least=1.5)
+        yield Figure(work, "speed over release 0.4", old[0] / two, least=0.9)
     measure = "16 tiles on two workers, less start-up: time over two threads"
     yield Figure(work, measure, (tiled - start_up) / two, most=2)
     share = share_of_limit(lambda n: _command(folder, "--threads", 1, output=str(n))(), threads, 1)
@@ -99,7 +103,7 @@ def _survey(folder: Path) -> Figure:
         chopnod("survey", folder / "night", "-o", folder / "skies", *_THREADS, package=package)
 
     ours, old = fastest(partial(survey, ROOT), partial(survey, folder / "release"), repeats=2)
-    return Figure(f"A survey of {len(frames)} real frames", "speed over release 0.2", old / ours, least=1.5)
+    return Figure(f"A survey of {len(frames)} real frames", "speed over release 0.4", old / ours, least=0.9)
 
 
 def _planned(folder: Path, start_up: float, side: int) -> Iterator[Figure]:

@@ -14,7 +14,7 @@ from ..core.problems import Problem
 from ..io.arrays import array_image, opened_file
 from ..options.apertures import positive
 from ..options.outputs import Outputs
-from ..options.photometry import ByImage, ImageOptions, Targets
+from ..options.photometry import ByImage, ImageOptions, Rows, Targets
 from .arguments import as_path, is_path, listed, option_groups
 from .frames import with_wcs
 from .messages import errors_in_keywords, warn
@@ -49,6 +49,7 @@ def photometry(
     plane: int | Sequence[int | None] | Mapping[Any, int] | None = None,
     wavelength: Amounts | Sequence[Amount | None] | Mapping[Any, Amount] | None = None,
     unit: Any = None,
+    calibration_error: float | Sequence[float | None] | Mapping[Any, float] | None = None,
     standard: File | Sequence[File] | None = None,
     standard_flux: Amounts | None = None,
     psf: Any = None,
@@ -57,6 +58,9 @@ def photometry(
     psf_fwhm: Amounts | None = None,
     psf_fwhm_arcsec: Amounts | None = None,
     psf_error: float | None = None,
+    choose_radius: bool = False,
+    side_by_side: bool = False,
+    output: File | None = None,
     plot: File | None = None,
     overwrite: bool = False,
     client: Client | None = None,
@@ -93,6 +97,9 @@ def photometry(
         gives it for some images, by their files or their names in the column `field`.
     unit : str, Unit, or a list or dict of such, optional
         The unit of each image's pixels, in place of its header's. A list or a dict is as for `wavelength`.
+    calibration_error : float, or a list or dict of such, optional
+        The error of the flux scale as a share, in place of the header's: one for all images, or as for
+        `wavelength`.
     standard : path-like or a list of such, optional
         A standard star's frame or image, one for each band. It gives the aperture correction and a PSF.
     standard_flux : float, Quantity or a list of such, optional
@@ -107,10 +114,17 @@ def photometry(
     psf_error : float, optional
         The share by which the PSF's width may differ from the image's; by default the scatter of several
         stars, or else 0.05 on a telescope's image.
+    choose_radius : bool, optional
+        Whether to keep for each source only the radius at which its curve of growth levels off. A lone
+        `radius` is then the largest to try.
+    side_by_side : bool, optional
+        Whether to return one row for each source, with columns for each band, such as `flux_19.7`.
+    output : path-like, optional
+        A file to which the table is also written: .ecsv, .csv, .fits, .vot, or .tex for LaTeX.
     plot : path-like, optional
         A PNG file in which to draw the apertures, the curves of growth and the fluxes against wavelength.
     overwrite : bool, optional
-        Whether the file `plot` may be replaced.
+        Whether the files `output` and `plot` may be replaced.
     client : distributed.Client, optional
         The cluster on which to measure files, which its workers must see. The default is Dask's current
         client, or else threads of this process. Images in memory are always measured on threads.
@@ -138,6 +152,7 @@ def photometry(
     [90]
     """
     # Callers of the other functions need not wait for these.
+    from ..catalogue.table.side_by_side import side_by_side as with_bands_side_by_side
     from ..catalogue.workers import Workers
     from ..workflows.photometry import run_photometry
     from .psf import psf_options
@@ -155,14 +170,17 @@ def photometry(
         images = [_source(each, number) for number, each in enumerate(listed(sky), 1)]
         if not images:
             raise usage_error("`sky` holds no image")
-        known, outputs = option_groups(
-            {"hdu": hdu, "plot": plot, "overwrite": overwrite}, ImageOptions, Outputs
+        switches = {"choose_radius": choose_radius, "side_by_side": side_by_side, "overwrite": overwrite}
+        known, rows, outputs = option_groups(
+            {"hdu": hdu, "plot": plot, **switches}, ImageOptions, Rows, Outputs
         )
+        path = None if output is None else as_path("output", output)
         known = replace(
             known,
             plane=_by_image(plane, lambda value: value),
             wavelength=_by_image(wavelength, _wavelength),
             unit=_by_image(unit, str),
+            calibration_error=_by_image(calibration_error, lambda value: value),
             standard=tuple(as_path("standard", each) for each in listed(standard)),
             standard_flux=_amounts("standard_flux", standard_flux, "Jy"),
             star=psf_options(
@@ -175,7 +193,11 @@ def photometry(
             workers = Workers(lambda: runner)
         else:
             workers = Workers(threads=None if runner.remote else runner.slots)
-        table = run_photometry(images, apertures, targets, known, outputs, problems.append, workers=workers)
+        table = run_photometry(
+            images, apertures, targets, known, rows, outputs, problems.append, path, workers
+        )
+        if rows.side_by_side:
+            table = with_bands_side_by_side(table)
     warn(problems)
     return table
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from ..core.errors import usage_error
@@ -23,6 +23,9 @@ def checked(options: ImageOptions) -> ImageOptions:
     for plane in _values(options.plane):
         if isinstance(plane, bool) or not isinstance(plane, Integral) or int(plane) < 1:
             raise usage_error(f"--plane must be a whole number from 1, not {plane!r}")
+    for share in _values(options.calibration_error):
+        if isinstance(share, bool) or not (isinstance(share, Real) and 0 <= float(share) < 1):
+            raise usage_error(f"--calibration-error must be a share under 1, like 0.1 for 10%, not {share!r}")
     for unit in _values(options.unit):
         if parse_unit(unit) is None:
             raise usage_error(f"--unit must be a unit such as Jy/pixel or MJy/sr, not {unit!r}")

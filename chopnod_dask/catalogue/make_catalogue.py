@@ -18,7 +18,7 @@ from ..core.paths import input_path, input_stem
 from ..core.problems import Problem
 from ..io.changes import inode_key, size_and_mtime
 from ..options.apertures import Annulus, Apertures
-from ..options.photometry import ImageOptions
+from ..options.photometry import ByImage, ImageOptions
 from ..options.psf import PsfOptions
 from .fluxes.matching import merged
 from .image_options import for_each
@@ -157,15 +157,19 @@ def _open_standard(path: Path, **choice: Any) -> Maps:
 def _openers(images: Sequence[LazyImage], count: int, options: ImageOptions) -> list[FieldOpener]:
     """Give each image what the user has said about it. Those after the first `count` are standard stars."""
     names = [image.names for image in images]
-    planes = options.plane
-    if not isinstance(planes, Mapping) and len(planes) == 1:
-        planes = dict.fromkeys((image.name for image in images), planes[0])
-    planes = for_each("--plane", planes, names, count)
+
+    def one_for_all(given: ByImage) -> ByImage:
+        if isinstance(given, Mapping) or len(given) != 1:
+            return given
+        return dict.fromkeys((image.name for image in images), given[0])
+
+    planes = for_each("--plane", one_for_all(options.plane), names, count)
+    shares = for_each("--calibration-error", one_for_all(options.calibration_error), names, count)
     wavelengths = for_each("--wavelength", options.wavelength, names, count)
     units = for_each("--unit", options.unit, names, count)
     return [
         FieldOpener(image, options.hdu, *own)
-        for image, *own in zip(images, planes, wavelengths, units, strict=True)
+        for image, *own in zip(images, planes, wavelengths, units, shares, strict=True)
     ]
 
 

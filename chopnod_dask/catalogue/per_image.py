@@ -56,12 +56,13 @@ class FieldOpener:
     plane: int | None
     wavelength: float | None
     unit: str | None
+    calibration_error: float | None
 
     def __call__(self, scratch: Path) -> Field:
         maps = self.image.open(scratch=scratch, hdu=self.hdu, plane=self.plane)
         if self.unit:
             maps = replace(maps, keywords=maps.keywords.updated({"BUNIT": self.unit}))
-        return Field(maps, self.wavelength)
+        return Field(maps, self.wavelength, self.calibration_error)
 
 
 class PsfRequest(NamedTuple):

@@ -18,7 +18,7 @@ from ..core.log import printable
 from ..core.paths import input_path
 from ..options.apertures import Annulus, Apertures
 from ..options.outputs import Outputs
-from ..options.photometry import ImageOptions, Targets
+from ..options.photometry import ImageOptions, Rows, Targets
 from ..options.placement import Placement
 from ..options.psf import PsfOptions
 from .flags import PLACEMENT, Command, Operand, OutputFlag, Section, from_flags, given_flags
@@ -41,6 +41,7 @@ class PhotometryCommand(NamedTuple):
     apertures: Annulus
     targets: Targets
     image_options: ImageOptions
+    rows: Rows
     outputs: Outputs
     placement: Placement
 
@@ -54,6 +55,7 @@ class PhotometryCommand(NamedTuple):
             targets.apertures(**given_flags(arguments, Apertures)),
             targets,
             replace(from_flags(arguments, ImageOptions), star=from_flags(arguments, PsfOptions)),
+            from_flags(arguments, Rows),
             from_flags(arguments, Outputs).beside(arguments.output),
             from_flags(arguments, Placement),
         )
@@ -92,14 +94,15 @@ class PhotometryCommand(NamedTuple):
             workers = Workers(
                 connect if self.placement.distributed else None, threads=threads, progress=progress
             )
-            options = self.apertures, self.targets, self.image_options, self.outputs
+            options = self.apertures, self.targets, self.image_options, self.rows, self.outputs
             table = run_photometry(
                 self.images, *options, print_problem, self.output, workers, resumes=resumes
             )
         count = len(set(table["name"].tolist()))
         flagged = int((table["flag"] > 0).sum())
         sources = "1 source" if count == 1 else f"{count} sources"
-        rows = "" if len(table) == count else f" in {len(table)} rows"
+        is_by_image = not self.rows.side_by_side and self.output.suffix.lower() != ".tex"
+        rows = f" in {len(table)} rows" if is_by_image and len(table) != count else ""
         print(printable(f"wrote {self.output}: {sources}{rows}, {flagged} flagged"))
         if self.outputs.plot:
             print(printable(f"drew {self.outputs.plot}"))
@@ -158,7 +161,7 @@ COMMAND = Command(
     operands=(
         Operand("images", "IMAGE", "output of reconstruct, folder of a survey, or any FITS image", nargs="+"),
     ),
-    output=OutputFlag("FLUXES", "table to write: .ecsv, .csv, .fits, or .vot for a VOTable"),
+    output=OutputFlag("FLUXES", "table to write: .ecsv, .csv, .fits, .vot for a VOTable, or .tex for LaTeX"),
     sections=(
         Section("what to measure", (Targets, Apertures)),
         Section(
@@ -169,7 +172,9 @@ COMMAND = Command(
         ),
         Section("the PSF, for the fluxes of points and for sizes", (PsfOptions,)),
         Section(
-            "outputs", (Outputs,), "The picture shows the apertures, the curves of growth and the spectra."
+            "outputs",
+            (Rows, Outputs),
+            "The picture shows the apertures, the curves of growth and the spectra.",
         ),
         PLACEMENT,
     ),

@@ -21,7 +21,7 @@ from ..core.signals import Terminated
 from ..options.apertures import Apertures
 from ..options.declaration import as_flags, flag, plain_switch
 from ..options.outputs import Outputs
-from ..options.photometry import ImageOptions, Targets
+from ..options.photometry import ImageOptions, Rows, Targets
 from ..options.placement import Placement
 from ..options.psf import PsfOptions
 from ..options.reading import ReadOptions
@@ -119,6 +119,7 @@ def prepare(arguments: argparse.Namespace) -> Survey:
             apertures,
             Targets(),
             ImageOptions(star=from_flags(arguments, PsfOptions)),
+            Rows(),
             Outputs(overwrite=True),
             from_flags(arguments, Placement),
         )

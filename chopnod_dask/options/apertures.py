@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..core.errors import usage_error
@@ -13,6 +13,10 @@ SMALLEST, LARGEST = 0.5, 2048.0
 """The limits of an aperture's radius, in pixels."""
 USUAL_ANNULUS = 1.5, 2.5
 """The default annulus in radii. It is clear of a star's wings, and has four times the aperture's pixels."""
+RADIUS_STEP = 1.3
+"""The ratio of neighbouring radii on a curve of growth from which an aperture is chosen."""
+_STEPS = 7
+"""The number of radii on such a curve, if the user gives only its largest."""
 _MOST_RADII = 100
 
 
@@ -137,6 +141,16 @@ class Apertures(Annulus):
         """The radii, from the smallest up."""
         name = "radius" if self.radius_arcsec is None else "radius_arcsec"
         return Lengths(tuple(sorted(set(positive(name, getattr(self, name))))), name != "radius")
+
+    def to_choose_from(self) -> Apertures:
+        """Return these apertures if there are several, or else a curve of growth that ends at the one."""
+        (largest, *others), on_sky = self.radii
+        if others:
+            return self
+        radii = [largest / RADIUS_STEP**step for step in range(_STEPS)]
+        if on_sky:
+            return replace(self, radius_arcsec=tuple(radii))
+        return replace(self, radius=tuple(radius for radius in radii if radius >= SMALLEST))
 
     @property
     def middle(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from .apertures import Apertures
 from .declaration import options_of
 from .outputs import Outputs
-from .photometry import ImageOptions, Targets
+from .photometry import ImageOptions, Rows, Targets
 from .planning import PlanOptions, TargetPosition
 from .psf import PsfOptions
 from .reading import ReadOptions
@@ -24,6 +24,7 @@ _GROUPS = (
     Targets,
     Apertures,
     ImageOptions,
+    Rows,
     TargetPosition,
     PlanOptions,
     SimulatedThrows,

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import Annulus, Apertures
-from .declaration import AUTO, option
+from .declaration import AUTO, option, plain_switch
 from .psf import PsfOptions
 
 ByImage = Sequence[Any] | Mapping[str, Any]
@@ -64,6 +64,10 @@ def _by_image(parse_value: Callable[[str], Any], text: str) -> ByImage:
     return {image: value(values)} if equals else [value(entry) for entry in values.split(",")]
 
 
+def _share(text: str) -> float:
+    return float(text.removesuffix("%")) / 100 if text.endswith("%") else float(text)
+
+
 def _joined(parts: list[ByImage]) -> ByImage:
     """Join the values of a flag that was repeated into one list or one mapping."""
     named = [part for part in parts if isinstance(part, Mapping)]
@@ -105,6 +109,15 @@ class ImageOptions:
         repeated=True,
         join=_joined,
     )
+    calibration_error: ByImage = option(
+        (),
+        "error of the flux scale, as a share like 0.1 or as 10%, for all images or for each "
+        "(default: from the headers)",
+        partial(_by_image, _share),
+        metavar="E[,E…]|NAME=E",
+        repeated=True,
+        join=_joined,
+    )
     standard: tuple[Path, ...] = option(
         (),
         "frame or image of a standard star, once for each band; it gives the aperture correction and a PSF",
@@ -121,3 +134,16 @@ class ImageOptions:
     )
     star: PsfOptions = field(default_factory=PsfOptions)
     """The options of the PSF, with which point sources are fitted."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """Which rows the catalogue has."""
+
+    choose_radius: bool = plain_switch(
+        "keep for each source the radius at which its curve of growth levels off; "
+        "a lone radius is the largest to try"
+    )
+    side_by_side: bool = plain_switch(
+        "give each source one row, with its bands side by side, as a .tex file always does"
+    )

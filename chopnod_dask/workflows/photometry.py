@@ -11,14 +11,16 @@ from astropy.table import Table
 from ..catalogue.image_options import checked
 from ..catalogue.make_catalogue import Warn, files_read, make_catalogue
 from ..catalogue.per_image import LazyImage
-from ..catalogue.table.output import check_kind, write_table
+from ..catalogue.table.growth import at_chosen_radii
+from ..catalogue.table.output import check_kind, write_catalogue
 from ..catalogue.table.plot import Picture, check_picture
 from ..catalogue.targets.positions import Positions, positions_in
 from ..catalogue.workers import Workers
+from ..core.errors import usage_error
 from ..io.atomic import check_output
 from ..options.apertures import Annulus, Apertures
 from ..options.outputs import Outputs
-from ..options.photometry import ImageOptions, Targets
+from ..options.photometry import ImageOptions, Rows, Targets
 from ..surveys.catalogue import with_survey_skies
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ def run_photometry(
     apertures: Annulus,
     targets: Targets,
     known: ImageOptions,
+    rows: Rows,
     outputs: Outputs,
     warn: Warn,
     output: Path | None = None,
@@ -39,6 +42,7 @@ def run_photometry(
 ) -> Table:
     """Measure the images, draw any picture, and write the table to `output` if that is given.
 
+    The table that is returned has a row for each image, however the file lays it out.
     Outputs that may not be written are refused before anything is measured. With `resumes`, a survey's
     folder keeps each field's results, and an unchanged field is not measured again.
     """
@@ -47,11 +51,20 @@ def run_photometry(
     picture = Picture() if outputs.plot else None
     places = _read_targets(targets, apertures)
     skies = with_survey_skies(images, warn, resumes=resumes)
-    table = make_catalogue(skies, apertures, places, warn, known, picture, workers)
+    if rows.choose_radius:
+        if not isinstance(apertures, Apertures):
+            raise usage_error(
+                "--choose-radius needs --radius or --radius-arcsec, as the largest radius to try"
+            )
+        apertures = apertures.to_choose_from()
+    curves = make_catalogue(skies, apertures, places, warn, known, picture, workers)
+    table = curves
+    if rows.choose_radius and isinstance(apertures, Apertures):
+        table = at_chosen_radii(curves, len(apertures.radii.values))
     if output:
-        write_table(output, table)
+        write_catalogue(output, table, bands_side_by_side=rows.side_by_side)
     if picture and outputs.plot:
-        picture.save(outputs.plot, table)
+        picture.save(outputs.plot, curves)
     return table
 
 

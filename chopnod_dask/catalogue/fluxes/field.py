@@ -89,13 +89,19 @@ class Found(NamedTuple):
 class Field:
     """One image, ready to be measured."""
 
-    def __init__(self, maps: Maps, wavelength: float | None = None) -> None:
+    def __init__(
+        self, maps: Maps, wavelength: float | None = None, stated_error: float | None = None
+    ) -> None:
         self.maps = maps
         self.grid = SkyGrid(maps)
         self.band = band_of(maps.keywords)
         self.units = units_of(maps, has_wcs=self.grid.wcs is not None)
         if wavelength:
             self.band = self.band._replace(wavelength=wavelength)
+        if stated_error is not None:
+            self.band = self.band._replace(calibration_error=stated_error)
+        self._stated_error = stated_error or 0.0
+        """The user's error of the flux scale, as a share. It also holds for a standard star's scale."""
         self.spread: Callable[[Callable[[Field, Any], Any], Sequence[Any]], list[Any]] | None = None
         """The function that takes the place of `on_parts`, where threads or workers share this image."""
         self._photometer: Photometer | BinnedPhotometer | None = None
@@ -278,7 +284,7 @@ class Field:
         factor = factor * np.resize(calibration.corrections, len(scales))
         errors = np.resize(calibration.errors, len(scales))
         if calibration.scale:
-            return factor * calibration.scale, "Jy", errors
+            return factor * calibration.scale, "Jy", np.hypot(errors, self._stated_error)
         return factor, self.units.flux, np.hypot(errors, np.nan_to_num(self.band.calibration_error))
 
 

@@ -45,6 +45,7 @@ class Flag(enum.IntFlag):
     NO_THROW = 32
     DOUBTFUL = 64
     BLENDED = 128
+    GROWING = 256
 
 
 MEANINGS = {
@@ -56,6 +57,7 @@ MEANINGS = {
     Flag.NO_THROW: "throw unknown",
     Flag.DOUBTFUL: "from a doubtful sky",
     Flag.BLENDED: "blended with another source",
+    Flag.GROWING: "still growing at the largest radius",
 }
 _HARMLESS_WARNINGS = frozenset({
     # These have flags of their own, for the fluxes that they touch.

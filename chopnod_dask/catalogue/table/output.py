@@ -18,6 +18,8 @@ from ...core.log import quietly
 from ...io.atomic import replacing
 from ...io.keywords import to_ascii
 from ...io.table import inert
+from .latex import latex
+from .side_by_side import side_by_side
 
 WITH_UNITS = (
     (
@@ -30,12 +32,14 @@ WITH_UNITS = (
 _ROWS_AT_ONCE = 2**14
 """The number of rows whose text is held in memory."""
 _KINDS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".fits": "fits", ".vot": "votable", ".xml": "votable"}
+_LATEX = ".tex"
 
 
 def check_kind(path: Path) -> None:
     """Refuse a name whose ending is no format of catalogues."""
-    if path.suffix.lower() not in _KINDS:
-        raise usage_error(f"{path}: a catalogue's name must end in {', '.join(_KINDS)}")
+    endings = [*_KINDS, _LATEX]
+    if path.suffix.lower() not in endings:
+        raise usage_error(f"{path}: a catalogue's name must end in {', '.join(endings)}")
 
 
 def unit_as_column(table: Table, names: Sequence[str]) -> None:
@@ -46,13 +50,24 @@ def unit_as_column(table: Table, names: Sequence[str]) -> None:
         table[name].unit = None
 
 
+def write_catalogue(path: Path, catalogue: Table, *, bands_side_by_side: bool) -> None:
+    """Write the fluxes as any table is written, or as LaTeX, which always has the bands side by side."""
+    ending = path.suffix.lower()
+    if ending == _LATEX:
+        with replacing(path) as draft:
+            draft.write_text(latex(side_by_side(catalogue)), encoding="utf-8")
+        return
+    if ending == ".csv":
+        catalogue = catalogue.copy()
+        for names in WITH_UNITS:
+            unit_as_column(catalogue, names)
+    write_table(path, side_by_side(catalogue) if bands_side_by_side else catalogue)
+
+
 def write_table(path: Path, table: Table) -> None:
     """Write a table atomically, in the format that the ending of its name says."""
     kind = _KINDS[path.suffix.lower()]
     table = table.copy()
-    if kind == "ascii.csv":
-        for names in WITH_UNITS:
-            unit_as_column(table, names)
     spell = {"ascii.csv": inert, "fits": _escaped, "votable": _printable}.get(kind, str)
     for column in list(table.itercols()):
         if column.dtype.kind == "U":

@@ -26,8 +26,6 @@ from .tuning import Tuning
 UNEVEN = 4.0
 """The background rules a scale whose variance is more than this many times that of the fine noise."""
 _BAND_PIXELS = 2**18
-_MOST_WEIGHT = 4.0
-"""A pixel has at most this many times the frame's typical weight, as the step lengths require."""
 
 
 class FrameModel(NamedTuple):
@@ -142,7 +140,7 @@ def _stated_weights(frame: Frame, model: FrameModel, box: Box, tuning: Tuning) -
     if variance is None:
         return 1.0
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        weights = np.where(variance > 0, np.minimum(model.noise**2 / variance, _MOST_WEIGHT), 1)
+        weights = np.where(variance > 0, np.minimum(model.noise**2 / variance, tuning.most_weight), 1)
         if (weights < 1 / tuning.local_limit).any():
             image = np.nan_to_num((frame.read(around) - model.level) / model.noise).astype(np.float32)
             size = np.abs(blur(image, 1))

@@ -155,7 +155,7 @@ class BeamOperator:
             add_filtered(image, filters, box, total, reached)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=4096)
 def operator_for(optics: Optics, dtype: str) -> BeamOperator:
     """Return the operator of these optics, from a cache."""
     return BeamOperator(optics, dtype)

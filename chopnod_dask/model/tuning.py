@@ -16,15 +16,24 @@ class Tuning:
     """The significance that a component needs where the sky around it is empty."""
     release: float = 0.3
     """The significance of the neighbouring components at which a component's penalty is halved."""
+    release_slope: float = 0.85
+    """The factor by which that falls from each level to the next, where wide components are favoured."""
+    finer_weight: float = 2.0
+    """The weight of the next finer level's height in that significance, where they are favoured."""
+    coarser_weight: float = 1.0
+    """The weight of the next coarser level's height in it, except on empty sky with an uneven background."""
     crowding: float = 0.1
-    """The share of a region's fine components that are active when the finest ones' penalty is halved."""
-    most_crowding: float = 2.0
-    """The most crowding that counts, in units of `crowding`. A third of the threshold then remains."""
+    """The share of a region's finest components that are active when their penalty is halved.
+
+    It is never lowered below one standard deviation.
+    """
     floor: float = 3.0
     """The share of the penalty that always stays, over the relative error of a pixel.
 
     It pushes what no throw sees towards zero.
     """
+    floor_factor: float = 1.7
+    """The factor on that share where wide components are favoured, lest they make a pedestal."""
 
     # The continuation and the minimiser
     first_error: float = 0.1
@@ -38,13 +47,18 @@ class Tuning:
     """The factor by which the negative beams' relative error passes the pixels' until the last round."""
     fine_first: float = 0.3
     """The power of the error's fall by which each wider level's steps are shortened until the last round."""
+    crossing_angle: float = 30.0
+    """The angle, in degrees, from which two throws see each other's ghosts, so that no step is shortened."""
     rounds: int = 8
-    """The number of rounds in which the weights are estimated, where no wide emission is bright."""
-    bright: float = 70.0
-    """The height of wide emission, in a pixel's noise, from which more rounds are run.
-
-    Without them a planet keeps ghosts.
-    """
+    """The number of rounds in which the weights are estimated, where wide emission is `bright`."""
+    bright: float = 60.0
+    """The height of wide emission, in a pixel's noise, that takes `rounds` rounds."""
+    rounds_per_doubling: float = 2.0
+    """The number of further rounds for each doubling of that height. Without them a planet keeps ghosts."""
+    fewest_rounds: int = 6
+    """The number of rounds for a sky without bright, wide emission."""
+    filled_rounds: int = 12
+    """The least number of rounds for a filled field."""
     flat_start_error: float = 0.008
     """The pixels' relative error down to which a large object is fitted without a smooth background."""
     settling_rounds: int = 6
@@ -77,8 +91,6 @@ class Tuning:
     """The least share of a frame that must remain when it is summed along the throw."""
     steepest: float = 32.0
     """The most by which a background's variance rises in each of the two octaves above the pixels' noise."""
-    faint_sky: float = 1.2
-    """The most by which sources under the threshold raise the fine variance of empty sky."""
     strongest_background: float = 14.0
     """The largest amplitude of a real background, over the noise's, in the first smooth band.
 
@@ -115,12 +127,21 @@ class Tuning:
     """The share of the detail under a smoothed value by which overlapping pointings may differ there."""
     sample_edge_error: float = 0.5
     """The further such share at a frame's edge, over the share of the smoothing kernel that has no data."""
+    most_weight: float = 4.0
+    """The most by which a file's own errors raise a pixel's weight, as the step lengths require."""
+    least_seen: float = 0.1
+    """The share of one beam that must have data for a pixel to be restored.
+
+    With less, only the far taps of an interpolating filter have data, and they amplify noise.
+    """
 
     # The beams
     first_beam_error: float = 0.15
     """The share of a negative beam that may be wrong until its flaws are measured."""
     beam_error: float = 0.02
     """The least share of a negative beam that may still be wrong once its flaws are measured."""
+    forgiven_beam_error: float = 0.2
+    """The largest beam error that χ² allows for. More would hide a wrong throw."""
     clear_beam: float = 40.0
     """A beam shows its own distortion if it has this many times the power of any positive emission nearby."""
     coherence: float = 10.0

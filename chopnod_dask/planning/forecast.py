@@ -32,7 +32,7 @@ from .chart import Cutout
 from .search import Throws
 from .setup import Setup
 
-_TUNING = replace(TUNING, period=17, fine_first=0)
+_TUNING = replace(TUNING, period=17)
 _ITERATIONS = 160
 """The number of iterations, which is the same for every map so that a plan is quick.
 

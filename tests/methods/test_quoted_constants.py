@@ -9,7 +9,7 @@ import pytest
 from chopnod_dask.core.limits import MAX_OFFSET
 from chopnod_dask.execution import solution
 from chopnod_dask.methods.joint import build
-from chopnod_dask.methods.joint.fit.continuation import rounds_for
+from chopnod_dask.methods.joint.fit.adaptation import rounds_for
 from chopnod_dask.methods.joint.fit.prior import LassoPrior
 from chopnod_dask.methods.joint.pilot import run
 from chopnod_dask.methods.joint.unchopped.term import _spread
@@ -38,9 +38,10 @@ QUOTED = {
     r"at least (\d+)% of that sky's beams": 100 * TUNING.least_in_view,
     r"error has fallen to ([\d.]+)%": 100 * TUNING.flat_start_error,
     r"is (\w+) times the noise on a component": TUNING.threshold,
-    r"in (\d+) rounds of \d+": TUNING.rounds,
+    r"in (\d+) rounds of \d+": rounds_for(0, TUNING),
     r"in \d+ rounds of (\d+)": TUNING.period,
     r"gets up to (\d+) rounds": rounds_for(math.inf, TUNING),
+    r"a filled field at least (\d+)": rounds_for(0, TUNING, filled=True),
     r"an error of (a \w+) of its value": TUNING.first_error,
     r"residual\* is under (\d+\.\d+)": TUNING.tolerance,
     # A peak on the edge of the search does not count.

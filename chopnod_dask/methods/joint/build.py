@@ -26,7 +26,7 @@ from ...model.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, componen
 from ...model.surface import Surface
 from ...model.tuning import Tuning
 from ...options.settings import Settings
-from .fit.continuation import rounds_for
+from .fit.adaptation import Adaptation, rounds_for
 from .fit.prior import LassoPrior
 from .method import Joint
 from .pilot.matching import match_frames
@@ -83,7 +83,8 @@ def build_joint(
     if mosaic:
         models = _without_stray_aberrations(models, optics)
     iterations = settings.iterations or _MOST_ITERATIONS
-    rounds = rounds_for(max(outcome.height for outcome in outcomes), tuning)
+    adaptation = Adaptation.to(models.values(), tuning)
+    rounds = rounds_for(max(outcome.height for outcome in outcomes), tuning, filled=adaptation.filled)
     return Joint(
         models=models,
         unit=unit,
@@ -91,6 +92,7 @@ def build_joint(
         slots=max(slots) + 1,
         iterations=iterations,
         rounds=rounds,
+        adaptation=adaptation,
         dtype=settings.dtype,
         margin=margin_for(optics),
         despike=settings.despike is not False,

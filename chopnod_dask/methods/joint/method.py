@@ -20,6 +20,7 @@ from ...model.scales import CELL, LEVELS, level_amplitudes
 from ...model.weights import noise_variances
 from ..base import Block, BlockImages, Chi2Sums, Choices, FrameImages, Patch
 from ..resident import Convergence, Memory, ResidentMethod
+from .fit.adaptation import UNADAPTED, Adaptation
 from .fit.continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
 from .fit.objective import Term
 from .fit.prior import LassoPrior
@@ -29,10 +30,8 @@ from .results import Restoration, goodness
 if TYPE_CHECKING:
     from .unchopped.fitted import MapFit
 
-MODEL = 4
+MODEL = 6
 """This number versions the meaning of a checkpoint's state, which includes the schedule of the rounds."""
-LARGE_OBJECT_MODEL = 5
-"""A fit of a large object has this version. Older step lengths were set for another background."""
 
 
 @dataclass
@@ -58,6 +57,8 @@ class Joint(ResidentMethod):
     problems: tuple[Problem, ...] = ()
     unchopped: MapFit | None = None
     """Data whose numbers are not among the `models` are the pieces of this map."""
+    adaptation: Adaptation = UNADAPTED
+    """These settings follow from all the frames, so the copies for some of the frames keep them."""
 
     cell = CELL
     patch_planes = 2
@@ -97,9 +98,8 @@ class Joint(ResidentMethod):
         return self.unchopped.cards() if self.unchopped else {}
 
     def identity(self) -> Choices:
-        version = LARGE_OBJECT_MODEL if any(each.large_object for each in self.models.values()) else MODEL
         # What was measured follows from the inputs, but for a rounding that the pilot fit may amplify.
-        return {"model": version, "planes": self.state_planes, "margin": list(self.margin)}
+        return {"model": MODEL, "planes": self.state_planes, "margin": list(self.margin)}
 
     def for_frames(self, numbers: Iterable[int]) -> Joint:
         return replace(self, models={n: self.models[n] for n in numbers if n in self.models}, problems=())
@@ -206,7 +206,7 @@ class Joint(ResidentMethod):
         sky = fit.sky()
         predictions = [term.operator.apply(sky, term.box) for term in fit.terms]
         shares = goodness(fit, predictions)
-        restoration = Restoration(sky)
+        restoration = Restoration(sky, self.prior.tuning)
         frames = {}
         for term, patch, predicted, own in zip(fit.terms, fit.patches, predictions, shares, strict=True):
             background = restoration.add(term, predicted)
@@ -245,7 +245,7 @@ class Joint(ResidentMethod):
             "BACKGROUND": assign(background, lambda b, c, f: holed(b * unit + c, f), background, fixed, data),
             "RESNOISE": assign(variances, lambda v, f: holed(np.sqrt(v) * unit, f), variances, data),
         }
-        if model.stripes:
+        if model.stripes and model.stripes.rms():
             layers["STRIPES"] = holed(model.stripes.over(box), data).astype(self.dtype)
         return FrameImages(residual=residual, misfit=misfit, layers=layers, goodness=shares)
 
@@ -256,4 +256,4 @@ class Joint(ResidentMethod):
             self.unchopped.terms(pieces, state, core, self.unit, self.prior.tuning) if self.unchopped else []
         )
         models = [self.models[patch.number] for patch in of_frames]
-        return Fit(of_frames, models, state, core, self.prior, memory, maps)
+        return Fit(of_frames, models, state, core, self.prior, memory, maps, self.adaptation)

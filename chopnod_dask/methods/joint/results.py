@@ -22,8 +22,6 @@ from ..base import Chi2Sums
 from .fit.continuation import Fit
 from .fit.objective import FrameTerm, Term
 
-_FORGIVEN = 0.2
-"""χ² allows for a beam error of at most this share. More would hide a wrong throw."""
 _APART = 8
 """Two beams of a star's finest components do not overlap if they are this many pixels apart."""
 _TINY = 1e-20
@@ -51,7 +49,7 @@ def goodness(fit: Fit, predictions: Sequence[Array]) -> list[Chi2Sums[Array]]:
 
 def _chi2(term: FrameTerm, stated: Array, model: FrameModel, predicted: Array, tuning: Tuning) -> Array:
     """Return each pixel's squared, whitened residual."""
-    error = tuning.coherence * min(model.beam_error, _FORGIVEN) ** 2
+    error = tuning.coherence * min(model.beam_error, tuning.forgiven_beam_error) ** 2
     added = tuning.last_error**2 * footprint(predicted) + error * negative_beams(predicted)
     noise = Noise(reweighted(stated, blur(added, 1), model.variances[0]), model.variances)
     whitened = noise.whitened(residual_of(term.data, predicted))
@@ -92,13 +90,6 @@ def _beam_powers(term: FrameTerm, detail: Array) -> tuple[Array, Array]:
     return apart, assign(together, lambda own, weights: weights * own * own, together, term.noise.weights)
 
 
-_LEAST_SEEN = 0.1
-"""A pixel is restored only if this share of one beam has data.
-
-With less, only the far taps of an interpolating filter have data, and they amplify noise.
-"""
-
-
 def _pixel_weights(noise: Noise) -> Array:
     """Return each pixel's inverse variance, once the smooth background is taken off."""
     return noise.weights * (noise.variances[0] / pixel_variance(noise.variances))
@@ -112,8 +103,9 @@ class Restoration:
     The result is shift-and-add where u is empty, and has no negative beams where it is not.
     """
 
-    def __init__(self, sky: Array) -> None:
+    def __init__(self, sky: Array, tuning: Tuning) -> None:
         self._sky = sky
+        self._least_seen = tuning.least_seen
         self._total, self._information, self._seen = (np.zeros_like(sky) for _ in range(3))
 
     def add(self, term: Term, predicted: Array) -> Array:
@@ -140,7 +132,10 @@ class Restoration:
         """
         total, variance = self._total, self._information
         assign(
-            variance, lambda own, seen: 1 / np.where(seen > _LEAST_SEEN, own, np.nan), variance, self._seen
+            variance,
+            lambda own, seen: 1 / np.where(seen > self._least_seen, own, np.nan),
+            variance,
+            self._seen,
         )
         assign(total, lambda sky, own, v: sky + own * v, self._sky, total, variance)
         return total, assign(variance, np.sqrt, variance)

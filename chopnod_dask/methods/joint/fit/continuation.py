@@ -11,7 +11,6 @@ round, and each round takes the weights and penalties from the last one's sky. A
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum, auto
 from functools import cached_property
@@ -31,6 +30,7 @@ from ....model.tuning import Tuning
 from ....model.weights import estimate_weights, negative_parts
 from ...base import Patch
 from ...resident import Halo, Memory, Program
+from .adaptation import UNADAPTED, Adaptation
 from .fista import Fista, optimality, set_steps
 from .objective import Bounds, FrameTerm, Objective, Residuals
 from .prior import LassoPrior
@@ -81,16 +81,6 @@ class Schedule(NamedTuple):
         return {each: self.error(each) for each in range(self.end + 1) if self.reweights(each)}
 
 
-def rounds_for(height: float, tuning: Tuning) -> int:
-    """Return the number of rounds for a sky whose wide emission peaks at `height` times a pixel's noise.
-
-    While such emission is built up, the fit overshoots into what the throws cannot see. Only the early
-    rounds' penalty pushes that back, and under momentum the time for a distance goes as its square root.
-    """
-    height = min(max(height, tuning.bright), 1 / tuning.last_error)
-    return round(tuning.rounds * math.sqrt(height / tuning.bright))
-
-
 class TermBuffers(NamedTuple):
     """These are the arrays of a frame's term, which are allocated once and serve every round."""
 
@@ -132,6 +122,7 @@ class Fit:
         prior: LassoPrior,
         memory: Memory | None = None,
         maps: Sequence[MapTerm] = (),
+        adaptation: Adaptation = UNADAPTED,
     ) -> None:
         """Set up the fit of these frames' patches. `maps` are the terms of any unchopped map's pieces."""
         self.patches = patches
@@ -140,6 +131,7 @@ class Fit:
         self.core = core
         self.prior = prior
         self.maps = maps
+        self._adaptation = adaptation
         self.fista = Fista(state, prior.tuning.momentum)
         self.buffers = [TermBuffers.of(patch, memory or Memory()) for patch in patches]
         self.misfit = 0.0
@@ -232,10 +224,10 @@ class Fit:
     def _set_penalties_and_steps(self, error: float) -> None:
         """Set the penalties and the step lengths, under the frames' weights."""
         state, tuning = self.state, self.prior.tuning
-        bounds = Bounds.blank(state.ahead[0], (tuning.last_error / error) ** tuning.fine_first)
+        bounds = Bounds.blank(state.ahead[0], (tuning.last_error / error) ** self._adaptation.fine_first)
         for term in self.objective.terms:
             term.add_bounds(bounds)
-        self.prior.set_penalties(state, bounds.informations, error)
+        self.prior.set_penalties(state, bounds.informations, error, self._adaptation)
         set_steps(state, bounds.curvatures)
 
     def _term(self, patch: Patch, model: FrameModel, buffers: TermBuffers) -> FrameTerm:

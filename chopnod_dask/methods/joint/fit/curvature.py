@@ -43,7 +43,8 @@ def level_curvatures(variances: Variances, beams: tuple[Beam, ...], norm: float,
     return np.asarray(gain * peaks / shares * (shares @ loads).max())
 
 
-@lru_cache(maxsize=256)
+# Each round asks for all of a worker's frames in turn, so a cache that held fewer would never hit.
+@lru_cache(maxsize=4096)
 def _levels(variances: Variances, beams: tuple[Beam, ...]) -> tuple[Array, Array, Array]:
     """Return each level's largest eigenvalue, its load on each wave in that unit, and its share."""
     along, grids = _unwhitened(beams)

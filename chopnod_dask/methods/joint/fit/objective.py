@@ -24,6 +24,7 @@ from ....core.beams import Beam
 from ....core.box import Box
 from ....core.frame import Array
 from ....kernels.descent import Mixture, add_filtered_mixture, weigh_residual
+from ....kernels.filters import TAPS
 from ....kernels.formulas import add_scaled, residual_of
 from ....kernels.pyramid import analyse, expand, reduce, synthesise
 from ....kernels.smooth import dilate
@@ -151,17 +152,24 @@ class Term:
         beams, variances = self.operator.beams, self.noise.variances
         sizes = np.abs([beam.weight for beam in beams])
         weights = self.noise.weights
-        seen = np.zeros((2, *bounds.curvatures[0].shape), weights.dtype)
+        # Only the part of the block near the beams is touched, or a mosaic would cost frames times area.
+        # A component and its dilation each reach one more cell.
+        rows, columns = (math.ceil(each) + TAPS for each in np.abs([(b.dy, b.dx) for b in beams]).max(axis=0))
+        near = self.box.grown((rows + 2 * CELL, columns + 2 * CELL)).aligned(CELL)
+        near = near.overlap(Box.of(bounds.curvatures[0].shape))
+        box = self.box.within(near)
+        seen = np.zeros((2, *near.shape), weights.dtype)
         # Without the dilation, the few components that share a lone pixel or an edge would overshoot.
-        self.operator.add_at_sources(dilate(np.pad(weights, 1)), self.box.grown((1, 1)), 1, seen[0])
-        self.operator.add_at_sources(weights, self.box, 2, seen[1])
+        self.operator.add_at_sources(dilate(np.pad(weights, 1)), box.grown((1, 1)), 1, seen[0])
+        self.operator.add_at_sources(weights, box, 2, seen[1])
         curvatures = level_curvatures(variances, beams, self.operator.norm, bounds.damping) / sizes.sum()
         informations = component_information(variances, beams) * variances[0] / (sizes**2).sum()
         for level, (wide, own) in enumerate(zip(*(analyse(each, LEVELS) for each in seen), strict=True)):
             # What is left of a wide component where its beams or its mean cancel lies in its wings.
             wide = dilate(wide) if level > 1 else wide
-            add_scaled(bounds.curvatures[level], wide, curvatures[level] / 4**level)
-            add_scaled(bounds.informations[level], own, informations[level] / 4**level)
+            part = near.on_level(level).slices
+            add_scaled(bounds.curvatures[level][part], wide, curvatures[level] / 4**level)
+            add_scaled(bounds.informations[level][part], own, informations[level] / 4**level)
 
 
 class FrameTerm(Term):

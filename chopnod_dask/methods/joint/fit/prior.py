@@ -18,6 +18,7 @@ from ....kernels.smooth import blur
 from ....kernels.team import pixelwise
 from ....model.scales import LEVELS
 from ....model.tuning import Tuning
+from .adaptation import Adaptation
 from .state import State
 
 _REGION = 4
@@ -42,28 +43,38 @@ class LassoPrior(NamedTuple):
         fineness = 1 - level / (LEVELS - 1)
         return float(self.tuning.threshold * self.sparsity**0.25 * self.smoothing ** (fineness / 2))
 
-    def set_penalties(self, state: State, informations: Sequence[Array], error: float) -> None:
+    def set_penalties(
+        self, state: State, informations: Sequence[Array], error: float, adaptation: Adaptation
+    ) -> None:
         """Set λ = threshold · √I · (1 / (1 + z / release) + floor · error) on each level.
 
         λ is the gradient of the terms that a component must pass in order to grow, and the root of its
-        Fisher information I is that gradient's noise. z is the significance of the components beside it, on
-        its own level and on the next finer and coarser ones, so that sources keep their flux. `release` and
-        `floor` are fields of `Tuning`. `error` is the pixels' relative error in this round of the
-        continuation. It starts large, so the first rounds are nearly a plain lasso.
+        Fisher information I is that gradient's noise. z is √I times the mean height of the components beside
+        it, summed over its own level and the next finer and coarser ones. So sources keep their flux, and λ
+        tends to the inverse of that height, which is the rate that fits an exponential distribution to them.
 
-        Where fine components crowd, the finest ones' λ is then lowered.
+        `release` and `floor` are fields of `Tuning`. `adaptation` adjusts them, and weighs the levels in z.
+        `error` is the pixels' relative error in this round of the continuation. It starts large, so the first
+        rounds are nearly a plain lasso.
+
+        Where the finest components of a filled field crowd, the sky has detail on the scale of a pixel, and
+        their λ is lowered. That waits for the last reweighting, or they would take wide emission too.
         """
+        floor = self.tuning.floor * adaptation.floor_factor * error
         nearby = [blur(each, 1) for each in state.coefficients]
         for level, (information, own) in enumerate(zip(informations, nearby, strict=True)):
-            # In white noise, a component on the next level is twice as significant for the same height.
-            beside = add_expanded(own, 2 * nearby[level + 1]) if level + 1 < LEVELS else own.copy()
+            if level + 1 < LEVELS:
+                beside = add_expanded(own, adaptation.coarser_weight * nearby[level + 1])
+            else:
+                beside = own.copy()
             if level:
-                add_scaled(beside, reduce(nearby[level - 1]), 1 / 8)
-            rates = self.tuning.release, self.tuning.floor * error, self.threshold(level)
+                add_scaled(beside, reduce(nearby[level - 1]), adaptation.finer_weight / 4)
+            rates = self.tuning.release * adaptation.release_slope**level, floor, self.threshold(level)
             released_rate(information, beside, *rates, state.penalties[level])
-        active = resample(pixelwise(_activity, state.coefficients[1], informations[1]), 1, _REGION)
-        crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.most_crowding)
-        state.penalties[0] /= resample(crowding, _REGION, 0)
+        if adaptation.filled and error <= self.tuning.last_error:
+            active = resample(pixelwise(_activity, state.coefficients[0], informations[0]), 0, _REGION)
+            crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.threshold - 1)
+            state.penalties[0] /= resample(crowding, _REGION, 0)
 
 
 def _activity(values: Array, information: Array) -> Array:

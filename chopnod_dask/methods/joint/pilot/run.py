@@ -96,8 +96,7 @@ def run_pilot(
 
     def start(patches: list[Patch], *, large_object: bool) -> _Pilot:
         rounds = tuning.large_settling_rounds if large_object else tuning.settling_rounds
-        # Fine components that take a bright star first would stand in for the blur of its beams.
-        adjusted = replace(tuning, fine_first=0, settling_rounds=rounds)
+        adjusted = replace(tuning, settling_rounds=rounds)
         estimators = [
             FrameEstimator(frame, patch, window, own, unit, settings, adjusted, in_mosaic=in_mosaic)
             for frame, patch, own in zip(frames, patches, searches, strict=True)

@@ -16,6 +16,7 @@ from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL
 from ...base import Patch
+from ..fit.adaptation import Adaptation
 from ..fit.continuation import Fit
 from ..fit.state import State
 from ..method import Joint
@@ -73,7 +74,9 @@ def _blurred_sky(frame: Frame, own: FrameModel, box: Box, model: MapModel, metho
     planes = read_planes(frame, own, box, method.unit, method.despike, tuning, "f4")
     patch = Patch(0, box.within(domain), planes)
     state = State.blank(domain.shape, 1, "f4")
-    fit = Fit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior)
+    # With fine components first, the sky holds no more of a pedestal than the frame needs.
+    cautious = Adaptation(fine_first=tuning.fine_first)
+    fit = Fit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior, adaptation=cautious)
     for number, error in enumerate(pilot_errors(tuning)[: tuning.settling_rounds]):
         fit.run_round(number, error, first=not number)
     valid = np.isfinite(planes[0]).astype("f4")

@@ -1,0 +1,86 @@
+"""This module adapts the fit's schedule and prior to what the pilot fits found in all the frames.
+
+The result is the same for every tile, whichever frames cover it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from ....model.frame_model import FrameModel
+from ....model.tuning import Tuning
+
+
+class Adaptation(NamedTuple):
+    """These settings of the fit depend on the field.
+
+    With the default weights, a neighbouring component counts by its significance in white noise, which
+    doubles from each level to the next for the same height.
+    """
+
+    filled: bool = False
+    """This says whether sky fills the field, other than a large object or a mosaic with planes."""
+    fine_first: float = 0.0
+    """This is the power of the error's fall by which each wider level's steps are shortened early on."""
+    coarser_weight: float = 2.0
+    """The next coarser level's height counts this many times towards lowering a component's penalty."""
+    finer_weight: float = 0.5
+    """The next finer level's height counts this many times."""
+    release_slope: float = 1.0
+    """`Tuning.release` changes by this factor from each level to the next wider one."""
+    floor_factor: float = 1.0
+    """This is the factor on `Tuning.floor`."""
+
+    @classmethod
+    def to(cls, models: Collection[FrameModel], tuning: Tuning) -> Adaptation:
+        """Return the settings for frames with these models.
+
+        Wide components would overshoot the edge of empty sky. No component can be negative, so the fit would
+        mend that with a train of ghosts that the throw cannot see. But holding them back gives wide emission
+        to fine components. So they go at full speed under crossing throws, which see each other's ghosts.
+
+        Real skies have more contrast on wide scales than white noise has, so their prior should favour wide
+        components. But it would spread ghosts, and the bumps of an uneven background, over empty sky. So it
+        applies in full only where there is no empty sky, or where neither of those can arise.
+        In a mosaic, it would turn the errors of the pointings' planes into a glow.
+        """
+        if any(model.large_object for model in models):
+            return cls(False, tuning.fine_first, tuning.coarser_weight)
+        planes = any(model.surface for model in models)
+        filled = not planes and any(model.filled for model in models)
+        crossing = not planes and _throws_cross(models, tuning)
+        fine_first = 0.0 if crossing else tuning.fine_first
+        if not filled and any(model.is_uneven for model in models):
+            return cls(filled, fine_first)
+        if not (filled or crossing):
+            return cls(filled, fine_first, tuning.coarser_weight)
+        weights = tuning.coarser_weight, tuning.finer_weight
+        return cls(filled, fine_first, *weights, tuning.release_slope, tuning.floor_factor)
+
+
+UNADAPTED = Adaptation()
+"""These settings serve a fit that knows nothing of the field yet."""
+
+
+def rounds_for(height: float, tuning: Tuning, *, filled: bool = False) -> int:
+    """Return the number of rounds for a sky whose wide emission peaks at `height` times a pixel's noise.
+
+    While such emission is built up, the fit overshoots into what the throws cannot see, and only the early
+    rounds' penalty pushes that back. Beyond 1 / `last_error`, the pixels' own error grows with the height.
+
+    Most of a `filled` field's error lies on scales that the throws hardly see, which settle only in the
+    course of the rounds. So it takes more of them, however faint it is.
+    """
+    doublings = math.log2(min(max(height, 1), 1 / tuning.last_error) / tuning.bright)
+    fewest = tuning.filled_rounds if filled else tuning.fewest_rounds
+    return max(round(tuning.rounds + tuning.rounds_per_doubling * doublings), fewest)
+
+
+def _throws_cross(models: Collection[FrameModel], tuning: Tuning) -> bool:
+    """Return whether any throw makes a wide angle with the first."""
+    angles = np.angle([complex(*each.optics.pattern.chop) for each in models if each.optics.aberrations])
+    return bool((np.abs(np.sin(angles - angles[:1])) > math.sin(math.radians(tuning.crossing_angle))).any())

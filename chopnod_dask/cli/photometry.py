@@ -99,11 +99,12 @@ class PhotometryCommand(NamedTuple):
                 self.images, *options, print_problem, self.output, workers, resumes=resumes
             )
         count = len(set(table["name"].tolist()))
-        flagged = int((table["flag"] > 0).sum())
         sources = "1 source" if count == 1 else f"{count} sources"
-        is_by_image = not self.rows.side_by_side and self.output.suffix.lower() != ".tex"
-        rows = f" in {len(table)} rows" if is_by_image and len(table) != count else ""
-        print(printable(f"wrote {self.output}: {sources}{rows}, {flagged} flagged"))
+        flagged = table["name"][table["flag"] > 0].tolist()
+        rows = "" if len(table) == count else f" in {len(table)} rows"
+        if self.rows.side_by_side or self.output.suffix.lower() == ".tex":
+            rows, flagged = "", set(flagged)
+        print(printable(f"wrote {self.output}: {sources}{rows}, {len(flagged)} flagged"))
         if self.outputs.plot:
             print(printable(f"drew {self.outputs.plot}"))
 

@@ -1,10 +1,39 @@
-"""The kriging's closed formulas, against dense solutions of the problems that define them."""
+"""Kriging's covariances and closed formulas, against dense solutions of the problems that define them."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scenes import chopped, clouds, noise, stars
+from scipy import linalg, stats
 
-from chopnod_dask.catalogue.uncertainty.kriging.estimator import kriging_weights
+from chopnod_dask import reconstruct
+from chopnod_dask.catalogue.images.maps import open_maps
+from chopnod_dask.catalogue.uncertainty.kriging import estimator
+from chopnod_dask.catalogue.uncertainty.kriging.equations import Equations
+from chopnod_dask.catalogue.uncertainty.kriging.estimator import Kriging, krige
+from chopnod_dask.catalogue.uncertainty.kriging.planes import (
+    COMPACT,
+    DIFFUSE,
+    FITTED,
+    OUTSIDE,
+    RESIDUAL,
+    VALID,
+    VARIANCE,
+    WHITE,
+    Planes,
+)
+from chopnod_dask.catalogue.uncertainty.kriging.source import Source
+from chopnod_dask.catalogue.uncertainty.kriging.tuning import KRIGING
+from chopnod_dask.catalogue.uncertainty.pixel_sum import PixelSums
+from chopnod_dask.core.box import Box
+from chopnod_dask.kernels.pyramid import analyse
+from chopnod_dask.model.optics import Aberration, BeamOperator
+
+SHAPE, THROW = (64, 64), (11.4, -3.7)
+BOX = Box(22, 41, 28, 47)
+WHOLE = Box(-160, 224, -160, 224)
+"""A box so large that no level of a patch's pyramid reaches its edge."""
 
 
 def covariance(draws, size):
@@ -13,36 +42,135 @@ def covariance(draws, size):
 
 
 @pytest.fixture(params=range(3))
-def system(request):
-    """D, P, N and r for seven places along one throw, which see nine points of the sky."""
+def problem(request):
+    """The covariance, the responses and the values of a target and seven values."""
     draws = np.random.default_rng(request.param)
-    design = np.roll(linalg.convolution_matrix([-1.0, 2.0, -1.0], 9, "valid"), -4, axis=1)
-    return design, covariance(draws, 9), covariance(draws, 7), design[:, 0] + 0.1 * draws.standard_normal(7)
+    return covariance(draws, 8), draws.standard_normal(8), draws.standard_normal(7)
 
 
-def test_the_weights_solve_the_bordered_system_of_universal_kriging(system):
-    design, sky, noise, response = system
-    total = noise + design @ sky @ design.T
-    weights, variance = kriging_weights(total, design, sky, response)
-    bordered = np.block([[total, response[:, None]], [response, 0]])
-    assert weights == pytest.approx(linalg.solve(bordered, [*design @ sky[0], 1])[:-1])
-    # The estimate's error is (Dᵀλ − e₀)ᵀs + λᵀn.
-    leak = design.T @ weights - np.eye(9)[0]
-    assert variance == pytest.approx(leak @ sky @ leak + weights @ noise @ weights)
+def test_the_weights_solve_the_bordered_system_of_universal_kriging(problem):
+    joint, responses, _ = problem
+    weights, variance, _ = krige(*problem)
+    bordered = np.block([[joint[1:, 1:], responses[1:, None]], [responses[1:], 0]])
+    assert weights == pytest.approx(linalg.solve(bordered, [*joint[1:, 0], responses[0]])[:-1])
+    miss = np.r_[1, -weights]
+    assert variance == pytest.approx(miss @ joint @ miss)
 
 
-def test_the_estimate_is_the_posterior_of_a_source_without_a_prior(system):
-    design, sky, noise, response = system
-    weights, variance = kriging_weights(noise + design @ sky @ design.T, design, sky, response)
-    model = np.column_stack([response, design])
-    posterior = linalg.inv(model.T @ linalg.solve(noise, model) + linalg.block_diag(0, linalg.inv(sky)))
-    source_and_sky = np.array([1, 1, *[0] * 8])
-    assert weights == pytest.approx(linalg.solve(noise, model @ posterior @ source_and_sky))
-    assert variance == pytest.approx(source_and_sky @ posterior @ source_and_sky)
+def test_the_evidence_is_the_likelihood_under_a_very_wide_prior_on_the_source(problem):
+    joint, responses, values = problem
+    source = 1e6 * np.outer(responses[1:], responses[1:])
+    dense = [stats.multivariate_normal(cov=k * joint[1:, 1:] + source).logpdf(values) for k in (1, 3)]
+    evidences = krige(np.array([joint, 3 * joint]), responses, values)[2]
+    assert np.diff(evidences) == pytest.approx(np.diff(dense), abs=1e-3)
 
 
 def test_on_empty_sky_it_is_shift_and_add():
     beams = np.array([-1.0, 2.0, -1.0])
-    weights, variance = kriging_weights(np.eye(3), beams[:, None], np.zeros((1, 1)), beams)
+    weights, variance, _ = krige(np.diag([0.0, 1, 1, 1]), np.r_[1, beams], np.zeros(3))
     assert weights == pytest.approx(beams / 6)
     assert variance == pytest.approx(1 / 6)
+
+
+def test_values_that_do_not_respond_to_the_source_tell_nothing():
+    assert np.isnan(krige(np.eye(3), np.array([1.0, 0, 0]), np.ones(2))[1])
+
+
+@pytest.fixture(scope="module")
+def maps(tmp_path_factory):
+    """An output with a hole, whose beams are then made flawed and whose noise is made red."""
+    sky = 30 * clouds((96, 96))[16:-16, 16:-16] + stars(SHAPE, [(37, 31, 900)])
+    frame = chopped(sky, THROW) + noise(SHAPE, 1)
+    frame[33:38, 14:22] = np.nan
+    folder = tmp_path_factory.mktemp("algebra")
+    reconstruct(frame, THROW).write(folder / "sky.fits")
+    opened = open_maps(folder / "sky.fits", folder)
+    (residual,) = opened.residuals
+    flaws = Aberration(0.3, -0.2, 0.93, 0.5, 0.2), Aberration(-0.4, 0.1, 0.98, 0.0, 0.8)
+    optics = residual.optics._replace(aberrations=flaws)
+    changed = replace(residual, optics=optics, variances=(1.0, 1.5, 3.0, 9.0, 40.0, 300.0), gain_error=0.02)
+    return replace(opened, residuals=[changed])
+
+
+def sums_of(*radii):
+    distances = np.hypot(*(np.indices(BOX.shape) - 9))
+    ring = (distances > 6.5) & (distances < 9.5)
+    covers = [np.clip(radius + 0.5 - distances, 0, 1) for radius in radii]
+    return PixelSums(BOX, np.array([cover - ring * cover.sum() / ring.sum() for cover in covers]))
+
+
+def level_covariance(images, variances):
+    """Return the covariance of sums with these weights, over independent components on the fit's levels."""
+    levels = zip(*(analyse(image, len(variances)) for image in images), strict=True)
+    rows = [np.reshape(level, (len(images), -1)) for level in levels]
+    return sum(variance * each @ each.T for variance, each in zip(variances, rows, strict=True))
+
+
+def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(maps):
+    (frame,), sums, planes = maps.residuals, sums_of(4), Planes(maps)
+    # The hole cuts the third of these, and the edge the fourth.
+    points = [(0, 0), (-4, 11), (4, -11), (-7, 23)]
+    source = Source(planes, sums)
+    equations = Equations(planes, sums, source)
+    assert equations.add(frame, [*points, (0, 60)]) == len(points)
+    system = equations.system(throws=1)
+
+    data, sky = (
+        planes.read(each, (WHOLE.top, WHOLE.left), WHOLE.shape).astype(float) for each in (frame, None)
+    )
+    target = np.zeros(WHOLE.shape)
+    target[BOX.within(WHOLE).slices] = sums.weights[0]
+    operator, everywhere = BeamOperator(frame.optics, "float64"), Box.of(WHOLE.shape)
+    weights, seen, scales = [], [target], []
+    for point in points:
+        moved = np.roll(target, point, (0, 1)) * data[VALID]
+        inside, ring = np.maximum(moved, 0), np.maximum(-moved, 0)
+        weights.append(inside - ring * inside.sum() / ring.sum())
+        scales.append(np.sqrt(np.average(data[VARIANCE], weights=inside)))
+        seen.append(np.zeros(WHOLE.shape))
+        operator.add_adjoint(weights[-1], everywhere, seen[-1])
+    assert system.values[0] == pytest.approx(np.tensordot(weights, data[RESIDUAL]), rel=1e-4)
+
+    def sky_covariance(plane, errors):
+        cells = [(each * sky[plane]).reshape(96, 4, 96, 4).sum(axis=(1, 3)) for each in seen]
+        return level_covariance(cells, np.square(errors))
+
+    def assert_close(found, expected):
+        np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+    assert_close(system.outside[0], sky_covariance(OUTSIDE, [KRIGING.outside_error] * 2))
+    background = KRIGING.background_reach * scales[0] * np.sqrt(frame.level_variances[4:].sum())
+    lost = background / (background + np.average(sky[DIFFUSE], weights=np.maximum(target, 0)))
+    diffuse = (1 + lost**2) * sky_covariance(DIFFUSE, KRIGING.diffuse_errors)
+    assert_close(system.sky[0], sky_covariance(COMPACT, [KRIGING.compact_error] * 2) + diffuse)
+
+    beams = [np.tensordot(weights, operator.apply(sky[FITTED], everywhere, slice(b, b + 1))) for b in (1, 2)]
+    gains = (KRIGING.gain_factor * frame.gain_error) ** 2 * np.array([[1.5, 1], [1, 1.5]])
+    expected = np.outer(scales, scales) * level_covariance(weights, [0, *frame.level_variances[1:]])
+    expected += level_covariance([each * data[WHITE] for each in weights], [1])
+    assert_close(system.noise[0, 1:, 1:], expected + np.transpose(beams) @ gains @ beams)
+
+    templates = [
+        np.tensordot(np.array(seen)[:, *source.box.within(WHOLE).slices], each[0])
+        for each in source.templates
+    ]
+    missed = KRIGING.missed_flux * np.sqrt(system.noise[0].diagonal()[1:].min()) / 2
+    assert_close(system.responses[0], templates[0] + missed * templates[1] / templates[1][0])
+
+
+def test_an_apertures_flux_does_not_depend_on_the_others_at_its_place(maps, monkeypatch):
+    together = Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3))
+    monkeypatch.setattr(estimator, "_MOST_WEIGHTS", 1)
+    np.testing.assert_allclose(Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3)), together, rtol=1e-6)
+
+
+def test_groups_of_frames_give_nearly_what_one_solution_does(tmp_path, monkeypatch):
+    throws = [(14, 3), (-4, 16), (12, -11), (18, 8)]
+    frames = [chopped(stars(SHAPE, [(37, 31, 40)]), h) + noise(SHAPE, 1, k) for k, h in enumerate(throws)]
+    reconstruct(frames, throws).write(tmp_path / "sky.fits")
+    kriging = Kriging(open_maps(tmp_path / "sky.fits", tmp_path))
+    flux, error = kriging.estimate(sums_of(5), np.zeros(1))
+    monkeypatch.setattr(estimator, "_GROUP", 2)
+    grouped = kriging.estimate(sums_of(5), np.zeros(1))
+    assert grouped.errors == pytest.approx(error, rel=0.1)
+    assert grouped.fluxes == pytest.approx(flux, abs=0.3 * error[0])

@@ -7,30 +7,36 @@ import pytest
 
 from chopnod_dask.catalogue import make_catalogue
 from chopnod_dask.catalogue.fluxes import blending, detection, field, photometer
+from chopnod_dask.catalogue.fluxes.displaced_beams import WORST_GHOST
 from chopnod_dask.catalogue.table import stacking
 from chopnod_dask.catalogue.uncertainty import pixel_sum
-from chopnod_dask.catalogue.uncertainty.kriging import estimator, lattice, sky_prior
-from chopnod_dask.model.tuning import PHOTOMETRY_TUNING as TUNING
+from chopnod_dask.catalogue.uncertainty.kriging import estimator
+from chopnod_dask.catalogue.uncertainty.kriging.tuning import KRIGING
 from chopnod_dask.options.apertures import USUAL_ANNULUS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "photometry.md").read_text(encoding="utf-8")
 QUOTES = [
     "a ring from {:g} to {:g} times".format(*USUAL_ANNULUS),
     f"under {field.DETECTED:g} errors, max(flux, 0) + {field.DETECTED:g} errors",
-    f"that {TUNING.worst_ghost:.0%} of it would pass both the error and {blending.NEGLIGIBLE:.0%} of",
+    f"that {WORST_GHOST:.0%} of it would pass both the error and {blending.NEGLIGIBLE:.0%} of",
     f"Where more than {make_catalogue._MOST_NAMED} are of one kind",
     f"`{estimator.Kriging.description}`",
-    f"a Gaussian of {estimator._HIDDEN_FLUX:g} errors",
-    f"{sky_prior._STRUCTURE_ERROR:g} of its scatter and {sky_prior._LEVEL_ERROR:g} of its mean",
-    f"{TUNING.gain_error:.1%} in each displaced beam's gain and {TUNING.shift_error:g} pixels",
-    f"a factor of {estimator._SETTLED_VARIANCE_RATIO:g} of that under a known sky",
-    f"pass {lattice._MAX_POINTS} points",
-    f"over about {estimator._CLEAR_SIGNIFICANCE:g} errors",
-    f"at least {estimator._MIN_CORRECTION_FRACTION:.0%} is applied",
+    f"a Gaussian of {KRIGING.missed_flux:g} errors",
+    f"{KRIGING.compact_error:g} times the lesser",
+    f"a σ of {KRIGING.diffuse_width:g} pixels",
+    "{:g}, {:g}, {:g} and {:g} times".format(*KRIGING.diffuse_errors),
+    f"to the power {KRIGING.throws_power:g}",
+    f"{KRIGING.outside_error:g} times the fitted sky",
+    f"{KRIGING.gain_factor:g} times what the fit states",
+    f"{KRIGING.hidden_factor:g} times as large",
+    f"odds of 1 to {1 / KRIGING.hidden_odds:g}",
+    "up to {} throws to each side, or up to {}".format(*estimator._REACHES),
+    f"groups of up to {estimator._GROUP}",
+    f"c = {KRIGING.fit_weight:g} F² / (F² + {KRIGING.clear_flux**2:g} V)",
     f"add {pixel_sum._REORDERING:g} A²",
     f"is {detection._SIGNIFICANT:g}σ high",
     f"a dip of {detection._PROMINENT:g}σ and {detection._PROMINENT_SHARE:.0%} of its height",
-    f"above {TUNING.worst_ghost:.0%} of those whose beams",
+    f"above {WORST_GHOST:.0%} of those whose beams",
     f"a flux of {field.DETECTED:g} errors, or of {field._AT_EDGE:g} at an edge",
     f"its format is version {stacking.FORMAT}.",
 ]

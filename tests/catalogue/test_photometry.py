@@ -159,6 +159,7 @@ def test_what_the_frames_reports_doubt_is_flagged(sky, tmp_path):
         with fits.open(sky) as hdus:
             inputs = Table(hdus["INPUTS"].data)
             inputs["REPORT"], inputs["CHOPDX"], inputs["CHOPDY"] = [json.dumps(report)], np.nan, np.nan
+            del inputs["MODEL"]  # It has the beams too.
             hdus["INPUTS"] = fits.BinTableHDU(inputs, name="INPUTS")
             hdus.writeto(tmp_path / "doubted.fits", overwrite=True)
         return photometry(tmp_path / "doubted.fits", [*PLACES, PLACES[0] + THROW], radius=6)["flag"].tolist()

@@ -16,10 +16,10 @@ from ...core.tiling import Tiling
 from ...imaging.filters import gaussian_blur, gaussian_mean_and_cover
 from ...imaging.peaks import WING_HEIGHT, local_maxima, subpixel_peak
 from ...imaging.robust import median, std_about_zero
-from ...model.tuning import PHOTOMETRY_TUNING
 from ..images.maps import Maps
 from ..targets.masks import box_around
 from ..uncertainty.blanks import BlankApertures
+from .displaced_beams import WORST_GHOST
 
 _SIGNIFICANT = 5.0
 """The height that a peak needs in the filtered image, in standard deviations of that image.
@@ -168,7 +168,7 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
         kept[near[(distances < radius / 2) | may_be_ring]] = False
         for in_beam in tree.query_ball_point(place + offsets, 2 * radius) if steps else ():
             for other in in_beam:
-                kept[other] &= other <= number or heights[other] > PHOTOMETRY_TUNING.worst_ghost * height
+                kept[other] &= other <= number or heights[other] > WORST_GHOST * height
     return places[kept]
 
 

@@ -10,6 +10,11 @@ from ...core.frame import Array
 from ..images.maps import Maps
 from ..uncertainty.pixel_sum import Windows
 
+WORST_GHOST = 0.05
+"""The largest share of a displaced beam that may be left in the sky.
+
+It bounds the ghosts of the real sources in docs/accuracy.md.
+"""
 _READ_COST = 10_000
 """The number of pixels that can be copied in the time that one more read of the sky takes."""
 _MOST_PIXELS = 2**20

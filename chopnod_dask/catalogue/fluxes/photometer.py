@@ -18,13 +18,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...core.box import Box
 from ...core.frame import Array
 from ...core.problems import Gravity
-from ...model.tuning import PHOTOMETRY_TUNING
 from ..images.maps import Maps
 from ..targets.masks import Ellipse, Masks
 from ..uncertainty.blanks import BlankApertures
 from ..uncertainty.pixel_sum import PixelSums, Windows
 from .blending import NEGLIGIBLE
-from .displaced_beams import DisplacedBeams
+from .displaced_beams import WORST_GHOST, DisplacedBeams
 from .unseen_beams import UnseenBeams
 
 if TYPE_CHECKING:
@@ -124,7 +123,7 @@ class Photometer:
         is_ring_cut = windows.counts < masks.background_areas / 2
         conditions = {
             Flag.EDGE: (windows.areas < masks.areas - _ROUNDING_AREA) | is_ring_cut[:, None],
-            Flag.BEAM: PHOTOMETRY_TUNING.worst_ghost * self._displaced_beams.fluxes(windows) > tolerances,
+            Flag.BEAM: WORST_GHOST * self._displaced_beams.fluxes(windows) > tolerances,
             Flag.NO_ERROR: np.isnan(errors),
             Flag.SATURATED: is_saturated,
             Flag.NO_THROW: self._may_hide_beam(masks, windows, errors, tolerances),

@@ -160,11 +160,10 @@ def _stored_maps(output: StoredOutput) -> Maps:
     opened = {each: layers(each, 1) for each in wanted}
     images = {each: pixels for each, pixels in opened.items() if pixels is not None}
     try:
-        residuals = [
-            FrameResidual.of(k, layers, frame.model) for k, frame in enumerate(frames, 1) if frame.model
-        ]
-    except (ValueError, TypeError, KeyError, OverflowError):
+        residuals = [FrameResidual.of(k, layers, output) for k, frame in enumerate(frames, 1) if frame.model]
+    except (ValueError, TypeError, LookupError, ArithmeticError):
         raise InputError("its table INPUTS is damaged", code="damaged-file", file=name) from None
+    has_all = {"MARGIN", "NOISE"} <= images.keys()
     warnings = [problem for problem in output.problems if problem.gravity is not Gravity.NOTE]
     extents = {
         problem.about(frame.name): output.layers["RESIDUAL", number].box.grown(frame.pattern.reach)
@@ -181,7 +180,7 @@ def _stored_maps(output: StoredOutput) -> Maps:
         sky=images.get("MARGIN", images["SKY"]),
         patterns=frozenset(_rounded(frame.pattern) for frame in frames if frame.pattern.has_throw),
         # A user may have removed the frames' images to save space.
-        residuals=residuals if "MARGIN" in images and all(each.is_whole for each in residuals[-1:]) else (),
+        residuals=residuals if has_all and all(each.is_whole for each in residuals[-1:]) else (),
         unchopped=MapResidual.of(output.keywords, images),
         saturated=[circle for frame in frames for circle in frame.report.get("saturated") or ()],
         throw_missing=fmean(bool(frame.report.get("throw_missing")) for frame in frames),

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,9 @@ from ...core.box import Box
 from ...core.frame import Array, Pixels
 from ...imaging.peaks import SIGMA_TO_FWHM
 from ...io.keywords import Keywords
-from ...model.scales import Variances, band_variances
+from ...io.stored import StoredOutput
+from ...model.optics import Aberration, Optics
+from ...model.scales import Variances, band_variances, level_amplitudes
 
 Layers = Callable[[str, int], Pixels | None]
 """A function that opens an output's image, given its name and its frame's number from 1."""
@@ -30,10 +31,8 @@ class FrameResidual:
     """The function that opens the frame's images when they are needed, since a mosaic has thousands."""
     box: Box
     """The part of the grid that the frame's positive beam sees."""
-    beams: tuple[tuple[int, int, float], ...]
-    """Each beam's offset in whole rows and columns, and its weight. The positive beam is the first."""
-    shifts: tuple[float, ...]
-    """The distance, in pixels, by which the fit has moved each beam."""
+    optics: Optics
+    """The beams as the fit took them. Their offset lacks the whole pixels by which `box` was moved."""
     variances: Variances
     """The noise's spectrum, relative to its finest band."""
     level: float
@@ -42,16 +41,30 @@ class FrameResidual:
     """The relative error that the fit states for the gains of the displaced beams."""
 
     @classmethod
-    def of(cls, number: int, layers: Layers, model: Mapping[str, Any]) -> FrameResidual:
-        """Return the residual that a frame's entry in the column MODEL of the table INPUTS describes."""
+    def of(cls, number: int, layers: Layers, output: StoredOutput) -> FrameResidual:
+        """Return a frame's residual, as the tables INPUTS and PARAMETERS of an output describe it."""
+        frame = output.inputs[number - 1]
+        model = frame.model or {}
         top, bottom, left, right = map(int, model["box"])
-        dx, dy = map(round, model["offset"])
-        beams = tuple((round(y), round(x), float(weight)) for x, y, weight in model["beams"])
-        box = Box(top - dy, bottom - dy, left - dx, right - dx)
-        shifts, spectrum = (tuple(map(float, model[name])) for name in ("shifts", "spectrum"))
-        return cls(
-            number, layers, box, beams, shifts, spectrum, float(model["level"]), float(model["gain_error"])
+        dx, dy = map(float, model["offset"])
+        box = Box(top - round(dy), bottom - round(dy), left - round(dx), right - round(dx))
+        weights = [float(weight) for _, _, weight in model["beams"]]
+        gains = [weight / beam.weight for weight, beam in zip(weights, frame.pattern.beams, strict=True)]
+        # An output that has lost its table PARAMETERS still tells the beams' gains.
+        measured = output.parameters.get("beam_flaws")
+        flaws = measured[number - 1] if measured else [{}] * len(gains[1:])
+        aberrations = tuple(
+            Aberration(**flaw)._replace(gain=round(gain / gains[0], 6))
+            for flaw, gain in zip(flaws, gains[1:], strict=True)
         )
+        optics = Optics(frame.pattern, aberrations, (dx - round(dx), dy - round(dy)), gains[0])
+        spectrum = tuple(map(float, model["spectrum"]))
+        return cls(number, layers, box, optics, spectrum, float(model["level"]), float(model["gain_error"]))
+
+    @property
+    def is_flawed(self) -> bool:
+        """Whether the fit has found that the displaced beams are no exact copies."""
+        return any(each != Aberration() for each in self.optics.aberrations)
 
     @property
     def is_whole(self) -> bool:
@@ -65,12 +78,10 @@ class FrameResidual:
         """The factor by which noise that was white before the frame was resampled adds up in an aperture."""
         return float(band_variances(self.variances)[1])
 
-    def has_data(self, row: int, column: int) -> bool:
-        top, bottom, left, right = self.box
-        pixels = self.layers("RESIDUAL", self.number)
-        if pixels is None or not (top <= row < bottom and left <= column < right):
-            return False
-        return math.isfinite(pixels[row - top : row - top + 1, column - left : column - left + 1].item())
+    @cached_property
+    def level_variances(self) -> Array:
+        """The variances of white noise on each level of the pyramid whose sum has the frame's spectrum."""
+        return np.square(level_amplitudes(self.variances))
 
     def read(self, box: Box) -> tuple[Array, Array]:
         """Return the residual with its smooth background, and each pixel's variance, or 0 without data."""
@@ -93,7 +104,7 @@ class FrameResidual:
         return planes[0], planes[1]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MapResidual:
     """An unchopped map less the sky that was fitted, with its noise. Both cover the grid and the margin."""
 
@@ -119,3 +130,6 @@ class MapResidual:
             return None
         fwhm, scale, error, *rest = cards
         return cls(images["MAPRESID"], images["MAPNOISE"], fwhm / SIGMA_TO_FWHM, error / scale, *rest)
+
+
+Residual = FrameResidual | MapResidual

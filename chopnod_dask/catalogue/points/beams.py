@@ -130,7 +130,7 @@ def beam_offsets(maps: Maps) -> set[Offset]:
 
 def _beams(frame: FrameResidual) -> Array:
     """Return a row for each of a frame's beams, with its offset in rows and columns and its weight."""
-    return np.array(frame.beams)
+    return np.array([(beam.dy, beam.dx, beam.weight) for beam in frame.optics.beams])
 
 
 def _beams_on(frame: FrameResidual, places: Array) -> tuple[Array, Array]:

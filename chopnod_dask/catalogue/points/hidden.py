@@ -13,7 +13,7 @@ from ...core.box import Box
 from ...core.frame import Array
 from ...imaging.peaks import WING_HEIGHT
 from ...imaging.rebinning import from_bins, to_bins
-from ...model.tuning import PHOTOMETRY_TUNING
+from ..fluxes.displaced_beams import WORST_GHOST
 from ..psf.shape import Psf
 from .beams import beam_offsets
 from .search import significance
@@ -68,7 +68,7 @@ def _is_hidden(new: Array, sources: Array, tree: KDTree, fwhm: float, offsets: s
     place, flux = new[:2], new[2]
     for offset in offsets:
         near = tree.query_ball_point(place + offset, _NEAR * fwhm)
-        if flux < PHOTOMETRY_TUNING.worst_ghost * sources[near, 2].max(initial=0):
+        if flux < WORST_GHOST * sources[near, 2].max(initial=0):
             return False
     others = sources[tree.query_ball_point(place, _WING_REACH * fwhm)]
     distances = np.hypot(*(others[:, :2] - place).T) / fwhm

@@ -77,27 +77,9 @@ class Estimates(NamedTuple):
     """The standard errors, which are NaN where the data cannot tell them."""
 
 
-class Estimate(NamedTuple):
-    """A flux with its error, both in the image's unit times pixels."""
-
-    flux: float
-    error: float
-    """The standard error, which is NaN if the data cannot tell it."""
-
-
 def shifted(box: Box, by: tuple[int, int]) -> Box:
     """Return a box moved by a number of rows and of columns."""
     return Box(box.top + by[0], box.bottom + by[0], box.left + by[1], box.right + by[1])
-
-
-def median_variance_on_fit(pixel_sum: PixelSum, sky: Array, noise: float) -> float:
-    """Return what the median adds to a flux's variance on a fitted sky, whose pixels err by about `noise`."""
-    inside = pixel_sum.weights < 0
-    ring = np.sort(sky[inside])
-    if not ring.size:
-        return 0.0
-    spread = ring[3 * ring.size // 4] - ring[ring.size // 4]
-    return float(pixel_sum.weights[inside].sum() ** 2 * _reordering(spread, ring.size, noise))
 
 
 def median_variance_on_image(windows: Windows, noise: Array) -> Array:
@@ -121,11 +103,11 @@ def median_variance_on_image(windows: Windows, noise: Array) -> Array:
     bias = noise * excess / density
     # The range that a flat sky would have is left out, since the model of the error has counted it.
     spread = (windows.ranked(3 * counts // 4) - windows.ranked(counts // 4))[:, None] - _NORMAL_RANGE * noise
-    reordering = _reordering(spread, np.maximum(counts[:, None], 1), noise)
+    reordering = reordering_variance(spread, np.maximum(counts[:, None], 1), noise)
     return np.where(known, windows.areas**2 * (reordering + bias**2), 0)
 
 
-def _reordering(spread: Any, count: Any, noise: Any) -> Any:
+def reordering_variance(spread: Any, count: Any, noise: Any) -> Any:
     """Return the variance of a ring's median, from the errors that reorder the pixels near it.
 
     `spread` is the interquartile range of its `count` pixels.

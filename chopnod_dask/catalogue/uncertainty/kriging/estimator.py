@@ -1,122 +1,77 @@
-"""A flux and its error on an output of the default method, by universal kriging along the throws.
+"""A flux and its error, solved for on the fitted sky and the residuals of an output.
 
-The fitted sky is biased, as any penalised fit is, and it has guessed what the throws cannot see. So each flux
-is solved for again, from the frames' residuals. This is a model of its own. It takes the beams' weights and
-the noise's spectrum from the fit, but rounds the beams to whole pixels and has its own prior on the sky.
-The sum that the photometer took on the image RESTORED does not enter the result. The residuals are read with
-their smooth background put back, since the fit may have taken some of a source for background.
+The fitted sky u is too faint where it is barely significant, and has guessed what the throws cannot see. So
+for an aperture with the weights w, and the fit's error δ = (the true sky) − u,
 
-**The unknown.** Let F(p) be the flux in the aperture moved by p, on the true sky less the fitted one. Then
+    flux = (the flux on u) + t,    with the target t = wᵀδ.
 
-    flux = (the aperture's flux on the fitted sky) + F(0).
+**The values.** The same weights, moved by whole throws, are summed on each frame's residual f − Au = Aδ + n.
+That gives the values y. Here A holds the fit's own beams, with their fractional shifts, gains and blurs.
 
-**The equations** (`equations.py`). A frame has beams with offsets b and weights w. So the aperture moved by p
-gives Σ w F(p − b), plus noise, on its residual. An unchopped map gives a blurred view of F(p) with no other
-beam (`map_equations.py`). With p on a lattice of whole throws (`lattice.py`), all these values are
+**The model.** The fit's error is δ = a·s + ε. The source has the shape s (`source.py`) and an amplitude a
+without a prior. The rest, ε, is a Gaussian field whose size follows the fitted sky (`planes.py`). The noise n
+has the fit's spectrum, and includes the errors of the beams' gains. From these, `equations.py` gives the
+responses r₀ of t and r of y to the source, and their covariances without it: K of t, k between t and y, and T
+of y.
 
-    y = a r + D s + n,    and    F(0) = a + s₀.
+**The solution** is λᵀy, with the weights of least variance among those that recover any amplitude in full
+(universal kriging). With m = r₀ − rᵀT⁻¹k,
 
-- a is the flux that the fit has missed of the source in the aperture. It is free, and so has no penalty.
-- r is what a source of unit flux and of the assumed shape (`aperture.py`) adds to each value.
-- s is the fit's error in the rest of the sky, as the aperture sees it at each point. It is a random field
-  with the covariance P, as rough as the fitted sky is there (`sky_prior.py`).
-- D holds the beams' weights, with a row for each value and a column for each point.
-- n is the noise, with the covariance N.
+    λ = T⁻¹(k + m r / rᵀT⁻¹r),    V = K − kᵀT⁻¹k + m² / rᵀT⁻¹r.
 
-**The solution** (`kriging_weights`). The estimate of F(0) is λᵀy, with the weights λ that have the least
-variance among those with λᵀr = 1, which makes it unbiased. With T = N + D P Dᵀ, k = D P e₀ and
-m = 1 − rᵀT⁻¹k,
+The fit may show nothing of two kinds of sky. A source off the frame can cancel one on it, and a faint source
+can be the core of a cloud whose beams dim it. The equations are therefore also solved with each of these in
+the covariances, and the solutions are mixed by their evidence.
 
-    λ = T⁻¹(k + m r / rᵀT⁻¹r),    variance = P₀₀ − kᵀT⁻¹k + m² / rᵀT⁻¹r.
-
-Here e₀ picks the point 0. On empty sky P is 0, and this is shift-and-add. In a filled field the lattice grows
-until the variance is near that for P = 0, or until the data or the allowed points run out. The excess that is
-left is what the throws cannot see.
-
-**The corrections.** Simulations showed where that model fails, and each failure has a term:
-
-1. T grows where an aperture is cut short, or lies in the beam of sky off the data (`_total_covariance`).
-2. The variance grows by those errors in the beams' gains and places, called flaws, that no weights can remove
-   (`Equations.hidden_flaws` and `absorbed_flaws`), and by the chance that a missed source is wider than the
-   aperture (`_wide_source_variance`).
-3. In two cases, an F(0) within its error is applied only in part, and the error shrinks (`_shrunk_estimate`).
-4. The variance grows where few pixels decide the background's median (`pixel_sum.py`).
-
-`benchmarks/accuracy/coverage.py` gives the pulls, which are (flux − truth) / error on simulated skies, by
-which to refit the constants of this folder.
+**The result** is a weighted mean of that flux and the fitted one (`_fit_weights`). Its variance gains two
+terms that no residual shows, which `source.py` gives: that of the background's median, and that of the
+throw's length where a source overlaps its own beams.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from ....core.beams import Offset
 from ....core.frame import Array
+from ....model.optics import Optics
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
-from ..pixel_sum import Estimate, Estimates, PixelSum, PixelSums, median_variance_on_fit
-from .aperture import Aperture
-from .equations import Equations, FrameEquations
-from .lattice import Point, lattices
-from .local_noise import LocalNoise
-from .map_equations import MapEquations
-from .sky_prior import PriorOnLattice, SkyPrior
+from ..pixel_sum import Estimates, PixelSums
+from .equations import Equations, Point, System
+from .planes import Planes
+from .source import Source
+from .tuning import KRIGING
 
-_SETTLED_VARIANCE_RATIO = 1.2
-"""The lattice stops growing when the variance is within this factor of that under a known surrounding sky.
-
-No lattice can do better than a known sky, so more points would cost time and gain little.
-"""
-_MIN_INFORMATION = 1e-6
-"""Values with less than this share of one beam's information on a flux are taken to say nothing of it.
-
-That happens where a source's beams cancel in all of them, and the solution would be rounding error.
-"""
-_HIDDEN_FLUX = 3.0
-"""The flux, in standard errors, of the source that is taken to fill the aperture beside the fitted one.
-
-The fit may have missed that much. So a bright source keeps its fitted shape, and a faint one gets a smooth
-shape that does not depend on the noise.
-"""
-_MISSED_SIGNIFICANCE = 1.5
-"""The standard errors by which the values must show a source that the fit missed before it adds variance.
-
-With less, noise would pass for such sources, and bias empty sky near an edge.
-"""
-_WIDE_SOURCE_CHANCE = 0.5
-"""The chance that a missed source is wider than the aperture, so that its own beams cancel part of it."""
-_MIN_WIDE_RECOVERY = 0.3
-"""The least share of such a wide source that counts as recovered. It keeps the added variance finite."""
-_CLEAR_SIGNIFICANCE = 5.0
-"""The fitted flux, in standard errors, at which the fit is half trusted. Its penalty biases fainter ones."""
-_FIT_VARIANCE_RATIO = 0.4
-"""The variance of a clear and compact source's fitted flux, over that of its kriged flux.
-
-It is less than 1 because the fit weighs each pixel by the source's shape, and an aperture weighs all alike.
-"""
-_MIN_CORRECTION_FRACTION = 0.6
-"""The least share of the correction that is applied under the beam of a source off the data.
-
-With less, real faint sources there would be hidden.
-"""
+_REACHES = 2, 8
+"""The most throws by which the aperture is moved to each side: at first, and if the sky rules its error."""
+_GROUP = 16
+"""The most frames that are solved together. Groups are averaged, so that time grows in step with frames."""
+_MOST_VALUES = 80
+"""About the most values in one group. Many frames get fewer points each, and many throws need fewer."""
+_MOST_WEIGHTS = 2**18
+"""The most weights that are moved together, unless one aperture has more. It bounds the memory."""
+_SKY_RULES = 4.0
+"""The sky rules an error whose variance is more than this many times that from the noise."""
+_SAME_THROW = 2.0
+"""The distance, in pixels, within which two throws are blind to much the same sky."""
+_JITTER = 1e-12
+"""The share of a value's variance that is added to it, to keep the covariance positive definite."""
 
 
-class _Correction(NamedTuple):
-    """What must be added to the fitted flux, as one lattice gives it."""
+class Solution(NamedTuple):
+    """What must be added to the fitted flux of each aperture. It is NaN where the data cannot tell."""
 
-    flux: float
-    """The estimate of F(0)."""
-    variance: float
-    """The variance of that estimate."""
-    known_sky_variance: float
-    """The variance that it would have if the surrounding sky were known."""
-    confusion: float
-    """The share of the variance that other sky causes in an empty aperture; 0 unless some is off the data."""
+    corrections: Array
+    variances: Array
+    noise_variances: Array
+    """The part of the variances that comes from the frames' own noise and gains, and not from the sky."""
 
 
 class Kriging:
@@ -127,202 +82,168 @@ class Kriging:
 
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
-        self._noise = LocalNoise(maps)
+        self._planes = Planes(maps)
         self._frame_boxes = np.array([frame.box for frame in maps.residuals]).T
 
     def estimate(self, sums: PixelSums, fluxes: Array) -> Estimates:
-        """Return the flux and the error of each aperture at one place, given their plain `fluxes`."""
-        return Estimates(*np.transpose(list(map(self._estimate, sums.each(), fluxes))))
+        """Return the flux and the error of each aperture at one place.
 
-    def _estimate(self, pixel_sum: PixelSum, flux: float) -> Estimate:
-        """Return the flux and its error.
-
-        `flux` is the photometer's sum on the image RESTORED. It is returned only where the frames give no
-        equations for the flux, and then with an error of NaN.
+        `fluxes` are the plain sums on the image RESTORED. They are returned only where the frames give no
+        equations, and then with errors of NaN.
         """
-        box = pixel_sum.box
+        box, weights = sums
         top, bottom, left, right = self._frame_boxes
         near = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
         frames = list(compress(self._maps.residuals, near))
-        if not frames:
-            return Estimate(flux, math.nan)
-        sky = self._maps.fitted(box)
-        aperture = Aperture(pixel_sum, sky)
-        correction = _GrowingLattice(self._maps, frames, aperture, self._noise).solve()
-        if correction is None:
-            return Estimate(flux, math.nan)
-        flux, error = _shrunk_estimate(aperture, correction)
-        pixel_error = math.sqrt(correction.known_sky_variance / aperture.norm)
-        variance = error**2 + median_variance_on_fit(pixel_sum, sky, pixel_error)
-        # The fitted sky was read without an unchopped map's level, which counts where no ring takes it off.
-        level = self._maps.unchopped.level if self._maps.unchopped else 0.0
-        return Estimate(flux + level * float(pixel_sum.weights.sum()), math.sqrt(variance))
-
-
-class _GrowingLattice:
-    """The equations of one aperture, which are gathered on ever larger lattices until they suffice."""
-
-    def __init__(
-        self, maps: Maps, frames: Sequence[FrameResidual], aperture: Aperture, noise: LocalNoise
-    ) -> None:
-        self._frames = frames
-        self._aperture = aperture
-        self._prior = SkyPrior(maps, aperture, max(frame.gain_error for frame in frames))
-        self._frame_equations = [FrameEquations(frame, aperture, self._prior, noise) for frame in frames]
-        self._map_equations = maps.unchopped and MapEquations(maps, maps.unchopped, aperture)
-        self._off_data: dict[Point, bool] = {(0, 0): False}
-
-    def solve(self) -> _Correction | None:
-        """Return the correction from the smallest lattice that suffices, or None if the data cannot tell."""
-        found = None
-        for lattice in lattices(self._frames):
-            added = sum(each.extend(lattice) for each in self._frame_equations)
-            if not added:
-                break
-            equations, prior = self._equations()
-            off_data = np.array([self._is_off_data(point) for point in prior.points])
-            found = _krige(self._aperture, equations, prior, off_data)
-            if found is None or found.variance <= _SETTLED_VARIANCE_RATIO * found.known_sky_variance:
-                break
+        found = Estimates(np.array(fluxes, float), np.full(len(fluxes), math.nan))
+        # A background that covers its whole aperture leaves nothing to solve for.
+        wanted = np.flatnonzero(weights.max(axis=(1, 2)) > 0) if frames else np.zeros(0, int)
+        step = max(_MOST_WEIGHTS // box.area, 1)
+        for start in range(0, len(wanted), step):
+            chosen = wanted[start : start + step]
+            solved, errors = self._estimate(PixelSums(box, weights[chosen]), frames)
+            known = np.isfinite(errors)
+            found.fluxes[chosen[known]], found.errors[chosen[known]] = solved[known], errors[known]
         return found
 
-    def _equations(self) -> tuple[Equations, PriorOnLattice]:
-        """Return the equations so far, and the prior at the points that they see, of which 0 is the first."""
-        frames = [each for each in self._frame_equations if each.rows]
-        points = list(dict.fromkeys([(0, 0), *(point for each in frames for point in each.points_seen())]))
-        columns = {point: column for column, point in enumerate(points)}
-        equations = reduce(Equations.joined, (each.equations(columns) for each in frames))
-        least_noise = math.sqrt((equations.blank_noise.diagonal() / (1 - equations.missing) ** 2).min())
-        prior = self._prior.on_lattice(points, least_noise)
-        from_map = self._map_equations.equations(prior) if self._map_equations else None
-        return equations.joined(from_map) if from_map else equations, prior
+    def _estimate(self, sums: PixelSums, frames: Sequence[FrameResidual]) -> Estimates:
+        source = Source(self._planes, sums)
+        throws = _different_throws(tuple(frame.optics.pattern.chop for frame in frames))
+        count = math.ceil(len(frames) / _GROUP)
+        groups = [self._solve(sums, source, frames[k::count], throws, with_map=k == 0) for k in range(count)]
+        corrections, variances, noise_variances = _averaged(groups)
 
-    def _is_off_data(self, point: Point) -> bool:
-        """Return whether no frame's positive beam sees the middle of the aperture at this point."""
-        if point not in self._off_data:
-            top, bottom, left, right = self._aperture.box
-            middle = (top + bottom) // 2 + point[0], (left + right) // 2 + point[1]
-            self._off_data[point] = not any(frame.has_data(*middle) for frame in self._frames)
-        return self._off_data[point]
+        weights = _fit_weights(source.fluxes, corrections, variances)
+        pixel_errors = np.sqrt(noise_variances / np.square(sums.weights).sum(axis=(1, 2)))
+        variances = variances * (1 - weights / 2) + source.median_variances(pixel_errors)
+        variances += source.overlap_variances(frames) / throws
+        # The fitted sky was read without an unchopped map's level, which counts where no ring takes it off.
+        level = self._maps.unchopped.level * sums.weights.sum(axis=(1, 2)) if self._maps.unchopped else 0.0
+        return Estimates(source.fluxes + (1 - weights) * corrections + level, np.sqrt(variances))
 
-
-def kriging_weights(total: Array, design: Array, sky: Array, response: Array) -> tuple[Array, float]:
-    """Return the weights λ and their estimate's variance, given T, D, P and r of the module's docstring."""
-    shared = design @ sky[0]  # k
-    sky_weights, source_weights = np.linalg.solve(total, np.array([shared, response]).T).T
-    shortfall = 1 - response @ sky_weights  # m
-    information = response @ source_weights
-    weights = sky_weights + shortfall / information * source_weights
-    return weights, max(sky[0, 0] - shared @ sky_weights, 0) + shortfall**2 / information
-
-
-def _krige(
-    aperture: Aperture, equations: Equations, prior: PriorOnLattice, off_data: Array
-) -> _Correction | None:
-    """Solve the equations of one lattice. `off_data` says which of the prior's points no frame sees."""
-    source = _source_response(aperture, equations)
-    if source is None:
-        return None
-    response, known_sky_variance, blank_variance = source
-    total, is_confused = _total_covariance(equations, prior, off_data, response)
-    weights, variance = kriging_weights(total, equations.design, prior.covariance, response)
-    flux = float(weights @ equations.values)
-    variance += weights @ equations.hidden_flaws @ weights
-
-    # No larger lattice would lessen these two terms, so they count under a known sky too.
-    floor = response @ equations.absorbed_flaws @ response / (response @ response) ** 2
-    floor += _wide_source_variance(aperture, prior, weights @ equations.design, flux, variance)
-
-    confusion = 0.0
-    if is_confused:
-        confusion = max(1 - blank_variance / variance, 0) * aperture.emptiness(blank_variance)
-    return _Correction(flux, variance + floor, known_sky_variance + floor, confusion)
+    def _solve(
+        self,
+        sums: PixelSums,
+        source: Source,
+        frames: Sequence[FrameResidual],
+        throws: float,
+        *,
+        with_map: bool,
+    ) -> Solution:
+        """Return the solution of some frames. An aperture is moved only as far as it needs."""
+        equations = Equations(self._planes, sums, source)
+        solution = Solution(*np.full((3, len(source.areas)), math.nan))
+        unsettled = np.ones(len(source.areas), bool)
+        side, most = max(sums.box.shape), _MOST_VALUES // len(frames)
+        for reach in _REACHES:
+            lattices = [_lattice(frame.optics, reach, side, most) for frame in frames]
+            if not sum(map(equations.add, frames, lattices)):
+                break
+            if with_map and self._maps.unchopped:
+                equations.add(self._maps.unchopped, [point for lattice in lattices for point in lattice])
+            found = _solve_with_hidden_sky(equations, throws)
+            solution = Solution(*np.where(unsettled, found, solution))
+            unsettled = solution.variances > _SKY_RULES * solution.noise_variances
+            if not unsettled.any():
+                break
+        return solution
 
 
-def _source_response(aperture: Aperture, equations: Equations) -> tuple[Array, float, float] | None:
-    """Return r, and the variances 1 / rᵀN⁻¹r of a flux under a known sky, in all noise and in blank noise.
+def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
+    """Return the solution that allows for the two kinds of sky of which the fit may show nothing."""
+    system = equations.system(throws)
+    usual = system.noise + system.sky + system.outside
+    covariances = [usual, usual + KRIGING.hidden_factor**2 * system.outside]
+    odds = [np.ones(len(usual)), np.full(len(usual), KRIGING.hidden_odds)]
+    found = _mixture(system, covariances, odds)
+    # Only flux that the fit has missed by more than two errors suggests that it has missed more.
+    missed = np.fmax(np.maximum(found.corrections, 0) ** 2 - 4 * found.variances, 0)
+    if not missed.any():
+        return found
+    cloudy = usual + KRIGING.cloud_factor**2 * missed[:, None, None] * equations.cloud_covariance()
+    return _mixture(system, [*covariances, cloudy], [*odds, missed > 0])
 
-    The source is the fitted one plus a faint one that fills the aperture. Return None if the equations do
-    not respond to the latter.
+
+def _mixture(system: System, covariances: Sequence[Array], odds: Sequence[Array]) -> Solution:
+    """Return the target's mean and variance over several covariances, which have these prior odds."""
+    weights, variances, evidences = krige(np.array(covariances), system.responses, system.values)
+    means = (weights * system.values).sum(axis=-1)
+    noise_variances = np.einsum("hki,kij,hkj->hk", weights, system.noise[:, 1:, 1:], weights)
+    shares = odds * np.exp(evidences - evidences.max(axis=0))
+    shares /= shares.sum(axis=0)
+    mean = (shares * means).sum(axis=0)
+    variances = np.maximum(variances, noise_variances) + (means - mean) ** 2
+    return Solution(mean, (shares * variances).sum(axis=0), (shares * noise_variances).sum(axis=0))
+
+
+def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Return the weights λ, the variance V and the logarithm of the evidence, for stacks of problems.
+
+    The target comes first in `covariances` and `responses`. All is NaN where no value responds to the source.
     """
-    responses, fluxes = equations.responses, aperture.template_fluxes
-    noises = np.array([equations.noise, equations.blank_noise])
-    informations = responses.T @ np.linalg.solve(noises, responses[None])
-    filling_information = informations[0, 1, 1] / fluxes[1] ** 2
-    if not filling_information * equations.noise.diagonal().min() > _MIN_INFORMATION:
-        return None
-    amplitudes = np.array([1, _HIDDEN_FLUX / math.sqrt(filling_information) / fluxes[1]])
-    amplitudes /= amplitudes @ fluxes
-    known_sky_variance, blank_variance = 1 / (informations @ amplitudes @ amplitudes)
-    return responses @ amplitudes, known_sky_variance, blank_variance
+    shared, response = covariances[..., 1:, 0], responses[..., 1:]
+    total = covariances[..., 1:, 1:].copy()
+    diagonal = np.einsum("...ii->...i", total)
+    # An aperture has an empty row where too little of it has data, though others at its place have enough.
+    diagonal += np.where(diagonal > 0, _JITTER * diagonal, 1)
+    solved = np.linalg.solve(total, np.stack(np.broadcast_arrays(shared, response, values), axis=-1))
+    for_sky, for_source, for_values = solved[..., 0], solved[..., 1], solved[..., 2]
+    recovered, information, shown = np.einsum("...i,...ij->j...", response, solved)
+    information = np.where(information > 0, information, math.nan)
+    shortfall = responses[..., 0] - recovered
+    weights = for_sky + (shortfall / information)[..., None] * for_source
+    variances = covariances[..., 0, 0] - (shared * for_sky).sum(axis=-1) + shortfall**2 / information
+    chi2 = (values * for_values).sum(axis=-1) - shown**2 / information
+    return weights, variances, -(chi2 + np.linalg.slogdet(total)[1] + np.log(information)) / 2
 
 
-def _total_covariance(
-    equations: Equations, prior: PriorOnLattice, off_data: Array, response: Array
-) -> tuple[Array, bool]:
-    """Return T, and whether any source off the data, fitted or missed, has a beam in the values."""
-    design, sky = equations.design, prior.covariance
-    # Sky off the data is known by its displaced beams alone, so all that was fitted there may be false.
-    off_variances = (prior.fitted * off_data) ** 2
-    # An aperture that is cut short sees other sky than its equation says.
-    cut_variances = equations.missing * (design**2 @ (sky.diagonal() + off_variances))
-    total = equations.noise + design @ sky @ design.T + np.diag(cut_variances)
-    if not off_data.any():
-        return total, False
-    beams = design[:, off_data]
-    total += beams * off_variances[off_data] @ beams.T
-    missed_variances = _missed_source_variances(beams, total, response, equations.values)
-    total += beams * missed_variances @ beams.T
-    return total, bool(off_variances.any() or missed_variances.any())
+def _fit_weights(fluxes: Array, corrections: Array, variances: Array) -> Array:
+    """Return the weight of each fitted flux in its mean with the kriged one.
 
-
-def _missed_source_variances(beams: Array, total: Array, response: Array, values: Array) -> Array:
-    """Return the prior variance of a source that the fit may have missed at each point off the data.
-
-    Each column of `beams` is what such a source adds to the values. Its beam may cancel the source in the
-    aperture, so that the fit has found neither. So each is fitted together with that source, as f ± σ. A
-    positive f gets the variance f² − (cσ)², which at c = 1 is the most likely one.
+    The fit weighs each pixel by the source's shape, and an aperture weighs all alike. So a clear source's
+    fitted flux is the less noisy, though it is a little biased. It loses half of its weight where the two
+    differ by two errors.
     """
-    weighted = np.linalg.solve(total, np.column_stack([response, beams]))
-    source_weights, beam_weights = weighted[:, 0], weighted[:, 1:]
-    informations_alone = np.sum(beams * beam_weights, axis=0)
-    beam_weights -= np.outer(source_weights, response @ beam_weights) / (response @ source_weights)
-    informations = np.sum(beams * beam_weights, axis=0)
-    informations[informations <= _MIN_INFORMATION * informations_alone] = np.inf
-    fluxes = np.maximum(values @ beam_weights, 0) / informations
-    return np.asarray(np.maximum(fluxes**2 - _MISSED_SIGNIFICANCE**2 / informations, 0))
+    squares = np.maximum(fluxes, 0) ** 2
+    clearness = squares / (squares + KRIGING.clear_flux**2 * variances)
+    return np.asarray(KRIGING.fit_weight * clearness / (1 + corrections**2 / (4 * variances)))
 
 
-def _wide_source_variance(
-    aperture: Aperture, prior: PriorOnLattice, point_weights: Array, flux: float, variance: float
-) -> float:
-    """Return the variance from the chance that a missed source is wide, and so cancels more of itself.
+def _averaged(groups: Sequence[Solution]) -> Solution:
+    """Return the weighted mean of the groups' solutions. Their noise is independent, and their sky is not."""
+    if len(groups) == 1:
+        return groups[0]
+    corrections, variances, noise_variances = np.swapaxes(groups, 0, 1)
+    precisions = np.nan_to_num(1 / variances)
+    weights = precisions / np.where(precisions.any(axis=0), precisions.sum(axis=0), math.nan)
+    noise = (weights**2 * np.nan_to_num(noise_variances)).sum(axis=0)
+    sky = (weights * np.sqrt(np.fmax(variances - noise_variances, 0))).sum(axis=0) ** 2
+    return Solution((weights * np.nan_to_num(corrections)).sum(axis=0), noise + sky, noise)
 
-    The estimate, `flux`, weighs the sky at each of the prior's points by `point_weights`.
+
+@lru_cache(maxsize=64)
+def _different_throws(chops: tuple[Offset, ...]) -> float:
+    """Return the number of different throws among these. Throws that are nearly equal count once."""
+    throws = np.array([complex(*chop) for chop in chops])
+    distances = np.minimum(np.abs(throws - throws[:, None]), np.abs(throws + throws[:, None]))
+    return float(np.sum(1 / np.exp(-((distances / _SAME_THROW) ** 2) / 2).sum(axis=1)))
+
+
+@lru_cache(maxsize=1024)
+def _lattice(optics: Optics, reach: int, side: int, most: int) -> list[Point]:
+    """Return the places of a frame's beams, and then the nearest others within `reach` throws.
+
+    Under a short throw the reach grows to the `side` of the apertures' box, so as to leave the source.
     """
-    missed_square = max(flux, 0) ** 2 - _MISSED_SIGNIFICANCE**2 * variance
-    if not missed_square > 0:
-        return 0.0
-    recovered = float(point_weights @ aperture.on_wide_source(prior.points))
-    return _WIDE_SOURCE_CHANCE * missed_square * (1 / max(recovered, _MIN_WIDE_RECOVERY) - 1) ** 2
-
-
-def _shrunk_estimate(aperture: Aperture, correction: _Correction) -> Estimate:
-    """Return the fitted flux plus the correction, which empirical Bayes shrinks where it may be noise.
-
-    That is done in two cases, in which the fit is less noisy than an aperture since it weighs every pixel:
-    for a clear and compact source, and for sky that it found empty under the beam of a source off the data.
-
-    For the fitted flux f, and a correction c with the variance V, the result is
-
-        flux = f + applied · (1 − trust) · c,    error² = applied² · V · (1 − trust + trust · ρ),
-
-    where ρ is `_FIT_VARIANCE_RATIO`. `trust` nears 1 in the first case, and `applied` falls below 1 in the
-    second. Neither acts if c is far beyond its error.
-    """
-    fitted, variance = aperture.fitted_flux, correction.variance
-    noise_share = variance / (variance + correction.flux**2)
-    trust = noise_share * aperture.compactness * fitted**2 / (fitted**2 + _CLEAR_SIGNIFICANCE**2 * variance)
-    applied = max(1 - noise_share * correction.confusion, _MIN_CORRECTION_FRACTION)
-    error = applied * math.sqrt(variance * (1 - trust * (1 - _FIT_VARIANCE_RATIO)))
-    return Estimate(fitted + applied * (1 - trust) * correction.flux, error)
+    if optics.pattern.has_throw:
+        reach = min(max(reach, round(side / math.hypot(*optics.pattern.chop))), _REACHES[-1])
+    ideal = [complex(beam.dx, beam.dy) for beam in optics.pattern.beams]
+    real = [complex(beam.dx, beam.dy) for beam in optics.beams]
+    places = dict.fromkeys(ideal)
+    for _ in range(reach - 1):
+        if len(places) < most:
+            steps = (place + sign * step for place in places for step in ideal for sign in (1, -1))
+            places |= dict.fromkeys([complex(round(each.real, 6), round(each.imag, 6)) for each in steps])
+    further = [place + real[0] for place in places if min(abs(place - each) for each in ideal) > 0.5]
+    points = [(round(place.imag), round(place.real)) for place in [*real, *further]]
+    return list(dict.fromkeys(points))[: max(most, len(real))]

@@ -1,0 +1,68 @@
+"""The chosen numbers of kriging, as one frozen set. `estimator.py` explains the terms to which they belong.
+
+They were fitted to the pulls of `benchmarks/accuracy/coverage.py`, `unchopped.py` and `mosaics.py`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class KrigingTuning:
+    # The fit's error
+    missed_flux: float = 3.0
+    """The flux, in errors of the positive beam, of a smooth source that is added to the fitted shape.
+
+    So a bright source keeps its shape, and a faint one gets a shape that does not depend on the noise.
+    """
+    compact_error: float = 1.1
+    """The error of the fitted sky on the scale of a star, over the lesser of it and a pixel's noise."""
+    diffuse_width: float = 16.0
+    """The σ, in pixels, of the Gaussian under which the fitted sky's geometric mean is its diffuse part."""
+    diffuse_errors: tuple[float, ...] = (0.35, 0.35, 0.8, 3.0)
+    """The errors of components of 4, 8, 16 and 32 pixels under one throw, over the diffuse sky.
+
+    The last one also stands for all that are wider.
+    """
+    throws_power: float = 1.5
+    """The power of the number of different throws by which the variance of those errors falls."""
+    background_reach: float = 10.0
+    """Diffuse sky of this many times the smooth background's rms errs by half of that, under any throws."""
+    outside_error: float = 0.55
+    """The error of the sky that no positive beam sees, over the fitted one plus a pixel's noise."""
+    hidden_factor: float = 6.0
+    """The factor on that error if a source hides there, whose beam cancels one on the frame."""
+    hidden_odds: float = 0.2
+    """The odds that one does, before the residuals are seen."""
+    cloud_widths: tuple[float, ...] = (0.8, 1.6)
+    """The σ of the Gaussians that stand for a cloud around a source, over the aperture's radius."""
+    cloud_factor: float = 2.0
+    """The error that a missed cloud gives an aperture's flux, over the flux that the fit has missed there."""
+
+    # The beams
+    gain_factor: float = 1.5
+    """The error of the gain that a frame's displaced beams share, over the error which the fit states."""
+    shift_per_gain: float = 2.6
+    """The error of a throw's length, in pixels, over the stated one of the gain. Both hide alike."""
+    flawed_shift: float = 0.6
+    """The further error of that length where the fit has found the beams flawed."""
+    map_error: float = 0.03
+    """The least share by which an unchopped map differs from the sky, since its beam is no exact Gaussian."""
+
+    # The noise
+    noise_band: tuple[float, float] = (3.0, 6.0)
+    """The σ, in pixels, of two Gaussians whose difference passes what an aperture does of the residual."""
+    noise_window: float = 14.0
+    """The σ, in pixels, of the Gaussian under which that difference gives the local noise."""
+    chance_excess: float = 0.4
+    """The logarithm of the local over the stated variance of which half is put down to chance."""
+
+    # The estimate
+    clear_flux: float = 5.0
+    """The fitted flux, in errors, from which it gets half of `fit_weight`. Fainter ones are biased."""
+    fit_weight: float = 0.5
+    """The weight of a clear source's fitted flux in its mean with the kriged one."""
+
+
+KRIGING = KrigingTuning()

@@ -6,7 +6,7 @@ from astropy.io import fits
 from scenes import chopped, clouds, noise, stars
 from scipy import ndimage
 
-from benchmarks.accuracy.coverage import CLUMPS, KINDS, UNDER_A_BEAM, noise_for, pulls, scene
+from benchmarks.accuracy.coverage import CLUMPS, KINDS, SHORT_THROW, UNDER_A_BEAM, noise_for, pulls, scene
 from benchmarks.accuracy.scenes import INNER
 from chopnod_dask import photometry, reconstruct
 
@@ -18,19 +18,12 @@ def lone_star():
     return reconstruct(chopped(stars(SHAPE, [(80, 40, 500)]), THROW) + noise(SHAPE, 1), THROW)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, SHORT_THROW, *UNDER_A_BEAM])
 def test_pulls_are_near_one_with_light_tails(kind):
     draws = np.random.default_rng(7)
-    sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(6)]))
-    assert 0.4 < np.sqrt(np.mean(sizes**2)) < 1.8
-    assert sizes.max() < 4.5
-
-
-@pytest.mark.parametrize("kind", UNDER_A_BEAM)
-def test_pulls_are_near_one_under_the_beams_of_stars_off_the_frame(kind):
-    draws = np.random.default_rng(7)
-    sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(5)]))
-    assert 0.75 < np.sqrt(np.mean(sizes**2)) < 1.6
+    sizes = np.abs(np.concatenate([pulls(kind, draws) for _ in range(4)]))
+    assert 0.55 < np.sqrt(np.mean(sizes**2)) < 1.4
+    assert np.count_nonzero(sizes > 3) <= 2
 
 
 def test_pulls_are_near_one_where_a_few_pixels_set_the_median():

@@ -87,7 +87,7 @@ class System(NamedTuple):
     sky: Array
     """The covariance from the compact and the diffuse error of the fitted sky."""
     outside: Array
-    """The covariance from the error of the sky that no positive beam sees."""
+    """The covariance from the error of the sky off the data, and of that under the displaced beams."""
 
 
 class Equations:

@@ -20,7 +20,7 @@ class KrigingTuning:
     """The error of the fitted sky on the scale of a star, over the lesser of it and a pixel's noise."""
     diffuse_width: float = 16.0
     """The σ, in pixels, of the Gaussian under which the fitted sky's geometric mean is its diffuse part."""
-    diffuse_errors: tuple[float, ...] = (0.35, 0.35, 0.8, 3.0)
+    diffuse_errors: tuple[float, ...] = (0.28, 0.28, 0.65, 2.4)
     """The errors of components of 4, 8, 16 and 32 pixels under one throw, over the diffuse sky.
 
     The last one also stands for all that are wider.
@@ -31,21 +31,23 @@ class KrigingTuning:
     """Diffuse sky of this many times the smooth background's rms errs by half of that, under any throws."""
     outside_error: float = 0.55
     """The error of the sky that no positive beam sees, over the fitted one plus a pixel's noise."""
+    under_beams: float = 0.0025
+    """The share of a displaced beam that counts as such sky. The fit may take a source there for a gain."""
     hidden_factor: float = 6.0
     """The factor on that error if a source hides there, whose beam cancels one on the frame."""
     hidden_odds: float = 0.2
     """The odds that one does, before the residuals are seen."""
     cloud_widths: tuple[float, ...] = (0.8, 1.6)
     """The σ of the Gaussians that stand for a cloud around a source, over the aperture's radius."""
-    cloud_factor: float = 2.0
-    """The error that a missed cloud gives an aperture's flux, over the flux that the fit has missed there."""
+    cloud_factor: float = 8.0
+    """The prior's width for a missed cloud's flux in an aperture, over the flux that was missed there."""
 
     # The beams
-    gain_factor: float = 1.5
+    gain_factor: float = 1.3
     """The error of the gain that a frame's displaced beams share, over the error which the fit states."""
     shift_per_gain: float = 2.6
     """The error of a throw's length, in pixels, over the stated one of the gain. Both hide alike."""
-    flawed_shift: float = 0.6
+    flawed_shift: float = 0.5
     """The further error of that length where the fit has found the beams flawed."""
     map_error: float = 0.03
     """The least share by which an unchopped map differs from the sky, since its beam is no exact Gaussian."""

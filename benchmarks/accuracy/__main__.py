@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import shutil
 import subprocess
 import sys
@@ -44,19 +43,27 @@ def run_with_release(commit: str, arguments: list[str]) -> int:
 def sensitivity(data: Path | None, only: list[str], names: list[str]) -> Iterator[tuple[str, str]]:
     """For each constant, the figure that a change of 30% moves most."""
     # Here and in `main`, so that a release which lacks these modules can run the rest.
-    from chopnod_dask.methods import registry
+    from chopnod_dask.methods.joint.unchopped.tuning import MAP_TUNING
+    from chopnod_dask.model.pilot_tuning import PILOT_TUNING
     from chopnod_dask.model.tuning import TUNING
 
     usual = dict(figures(data, only, [_TUNING_SEED]))
-    for name in names or dataclasses.asdict(TUNING):
-        value = getattr(TUNING, name)
+    fields = [(group, name) for group in (TUNING, PILOT_TUNING, MAP_TUNING) for name in vars(group)]
+    unknown = set(names) - {name for _, name in fields}
+    if unknown:
+        raise SystemExit(f"there is no constant {min(unknown)}")
+    for group, name in fields:
+        if names and name not in names:
+            continue
+        value = getattr(group, name)
         for changed in (type(value)(factor * value) for factor in (0.7, 1.3)):
-            with mock.patch.object(registry, "TUNING", dataclasses.replace(TUNING, **{name: changed})):
+            # The set is changed in place, so that every module which has imported it sees the change.
+            with mock.patch.dict(vars(group), {name: changed}):
                 found = dict(figures(data, only, [_TUNING_SEED]))
             # Relative to 0.1 at least, so that a figure near zero does not always lead.
             worst = max(usual, key=lambda key: abs(found[key] - usual[key]) / max(usual[key], 0.1))
             yield (
-                f"{name} = {changed:.3g}",
+                f"{type(group).__name__}.{name} = {changed:.3g}",
                 f"{worst.replace(' |', ':')}: {usual[worst]:.2f} → {found[worst]:.2f}",
             )
 

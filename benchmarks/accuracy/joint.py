@@ -21,6 +21,7 @@ from . import points, scenes, unchopped
 from .coverage import coverage
 from .detections import detections
 from .mosaics import mosaics, wide_skies
+from .mosaics import pulls as mosaic_pulls
 from .planets import planets
 from .pointings import cut_from, rough
 from .scenes import INNER, bells, chopped, flux_at, shift_and_add, smoothed
@@ -203,6 +204,7 @@ def studies(data: Path | None, seed: int, *, tuning: bool) -> dict[str, Figures]
         "Simulated planets": planets(seed),
         "Simulated nights": bad_nights(seed),
         "Simulated mosaics": mosaics(wide_skies(seed), rough(1.5), seed),
+        "Errors in simulated mosaics": mosaic_pulls(wide_skies(seed), rough(1.5), seed),
         "Errors in white noise": coverage(seed),
         "Point sources in white noise": points.fluxes(seed),
         "Sizes": points.sizes(seed),

@@ -92,6 +92,8 @@ def with_map(
     # The sky must go on for as far as the beam of the map's last cell.
     rows, columns = (side + model.beam.cell + model.beam.reach for side in method.margin)
     problems = (*problems, *fit.problems())
+    # The map holds the sky above zero, so cheap fine components could follow the noise on both sides.
+    method = replace(method, adaptation=method.adaptation._replace(filled=False))
     return replace(
         method, unchopped=fit, slots=method.slots + 1, margin=(rows, columns), problems=problems
     ), pieces

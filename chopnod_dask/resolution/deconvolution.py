@@ -20,29 +20,32 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from ..catalogue.psf.shape import WING_HEIGHT, Psf
+from ..catalogue.psf.shape import Psf
 from ..core.box import Box, Shape
 from ..core.frame import Array
 from ..imaging.filters import filled_from_nearest, gaussian_blur
-from .fourier import frequencies, transfer_function
+from ..imaging.peaks import WING_HEIGHT
+from .fourier import Lattice, frequencies, gaussian_transfer, transfer_function
 
 REACH = 14
 """The distance, in FWHM of the PSF, beyond which the image no longer matters to a pixel."""
 
 # `benchmarks/accuracy/sharpening.py` gives the errors and the rings by which these numbers were chosen.
-_WIDTHS = np.array([0, 0.35, 1, 3]).reshape(-1, 1, 1)
+_WIDTHS = 0, 0.35, 1, 3
 """The standard deviation of each kind of component, in FWHM of the PSF."""
-_PENALTIES = np.array([2, 2.2, 1.4, 0]).reshape(-1, 1, 1)
+_PENALTIES = 2, 2.2, 1.4, 0
 """The penalty on each kind of component, in standard deviations of its noise."""
-_START_SIZES = np.array([10, 10, 40, 160]).reshape(-1, 1, 1)
+_START_SIZES = 2, 2, 8, 30
 """The amplitude for which an empty component's step length is set, in the noise of a square of one FWHM.
 
 Wide components move fastest, so they hold a nebula before points can.
 """
 _MODEL_ERROR = 0.002
 """The share of a source's height that counts as noise in a square of one FWHM, since no PSF is exact."""
-_ROUNDS, _ITERATIONS = 8, 45
-"""The number of times that the step lengths are set, and the number of iterations after each."""
+_ITERATIONS, _ROUND = 100, 10
+"""The number of iterations, and the number after which the step lengths are set anew."""
+_LEAST_RESPONSE = 1e-3
+"""The share of a frequency that must reach the data for a kind of component to be sampled so finely."""
 _PADDING = 8
 """The width, in FWHM of the PSF, of the strip without data that keeps opposite edges apart."""
 _FILLED_COVER = 0.7
@@ -82,17 +85,17 @@ def deconvolve_array(image: Array, noise: Array, psf: Psf, fwhm: float) -> Decon
     blur = transfer_function(psf.image, shape)
     beam = transfer_function(Psf.gaussian(fwhm).image, shape)
     # The background starts at the image's lower envelope, which also keeps a pedestal out of the fit.
-    excess = data - fft.irfft2(blur * shapes[-1] * fft.rfft2(floor), shape)
-    components = _fit(excess, weights, errors, blur * shapes, psf.fwhm)
-    components[-1] += floor
-    spectra = fft.rfft2(components)
-    sky = (shapes * spectra).sum(axis=0)
+    floor_spectrum = fft.rfft2(floor)
+    excess = data - fft.irfft2(blur * shapes[-1] * floor_spectrum, shape)
+    spectra = _fit(excess, weights, errors, blur * shapes, psf.fwhm)
+    spectra[-1] += floor_spectrum
+    points, wider = spectra[0], (shapes[1:] * spectra[1:]).sum(axis=0)
+    sky = shapes[0] * points + wider
     residual = filled_from_nearest(np.where(has_data, data - fft.irfft2(blur * sky, shape), np.nan))
 
     # Under a beam of less than two pixels, the narrowest kind would keep a negative rim.
-    under_beam = np.maximum(fft.irfft2(beam * shapes, shape), 0)
-    under_beam /= under_beam.sum(axis=(1, 2), keepdims=True)
-    restored = (fft.rfft2(under_beam) * spectra).sum(axis=0) + beam * fft.rfft2(residual)
+    star = np.maximum(fft.irfft2(beam * shapes[0], shape), 0)
+    restored = fft.rfft2(star / star.sum()) * points + beam * (wider + fft.rfft2(residual))
     restored = fft.irfft2(restored, shape) * unit
 
     # This is the χ² by which the data would change if the sky itself were as blurred as the beam.
@@ -121,43 +124,86 @@ def _component_shapes(fwhm: float, shape: Shape) -> Array:
     point by as much, and any star is a positive sum of those.
     """
     y, x = frequencies(shape)
-    shapes = np.exp(-(x**2 + y**2) * (_WIDTHS * fwhm) ** 2 / 2)
+    shapes = np.array([gaussian_transfer(width * fwhm, shape) for width in _WIDTHS])
     shapes[0] = 16 / ((3 + np.cos(x)) * (3 + np.cos(y)))
     return np.asarray(shapes)
 
 
+class _Components:
+    """The components of one width during the fit, on the coarsest lattice that the data allow."""
+
+    def __init__(self, kind: int, response: Array, weights: Array, errors: Array, fwhm: float) -> None:
+        """Start from zero. `response` is the transfer function from these components to the data."""
+        shape = weights.shape
+        # The kinds that can be part of a star stay on the pixels, so that it looks the same in any tile.
+        least = _LEAST_RESPONSE if _WIDTHS[kind] >= 1 else 0
+        self.lattice = lattice = Lattice.passing(response, shape, least)
+        self.response = lattice.cropped(response).astype(np.complex64)
+        self.adjoint = self.response.conj()
+        kernel = fft.irfft2(response.astype(np.complex64), shape)
+        self.bound = lattice.cropped(fft.rfft2(np.abs(kernel)))
+        """The transfer function of the kernel's absolute value."""
+        information = fft.irfft2(fft.rfft2(kernel**2).conj() * fft.rfft2(weights), shape)
+        self._penalties = _PENALTIES[kind] * np.sqrt(np.maximum(lattice.nearest(information), 0))
+        self._is_positive = _PENALTIES[kind] > 0
+        errors = lattice.nearest(errors)
+        self._start = _START_SIZES[kind] * lattice.cell_area * errors / fwhm
+        # Far from the data there is no curvature, and rounding errors must not be amplified.
+        self._least_curvature = 1e-3 / lattice.cell_area / errors**2
+        smoothing = gaussian_transfer(max(_WIDTHS[kind], 0.08) * fwhm, shape)
+        self._smoothing = lattice.cropped(smoothing).astype(np.float32)
+        self.fluxes = self.ahead = np.zeros(lattice.shape, np.float32)
+
+    def sizes(self) -> Array:
+        """Return the amplitudes to which the step lengths are to be proportional."""
+        smoothed = fft.irfft2(fft.rfft2(self.fluxes) * self._smoothing, self.lattice.shape)
+        return np.asarray(np.abs(smoothed) + self._start)
+
+    def set_steps(self, curvature: Array) -> None:
+        """Set the step lengths."""
+        self._steps = 1 / np.maximum(curvature, self._least_curvature)
+
+    def step(self, gradient: Array, momentum: float) -> None:
+        """Take one step along the data's gradient, which is overwritten."""
+        moved = gradient
+        moved -= self._penalties
+        moved *= self._steps
+        moved += self.ahead
+        if self._is_positive:
+            np.maximum(moved, 0, out=moved)
+        self.ahead = moved - self.fluxes
+        self.ahead *= momentum
+        self.ahead += moved
+        self.fluxes = moved
+
+
 def _fit(data: Array, weights: Array, errors: Array, responses: Array, fwhm: float) -> Array:
-    """Return the components that minimise the objective, given the transfer function from each to the data.
+    """Return the transforms of the components that minimise the objective, given each kind's response.
 
     This is FISTA (Beck and Teboulle 2009). As in Richardson–Lucy, each component's step length grows with its
-    amplitude, which lets a star settle in a few hundred iterations however bright it is.
+    amplitude, which lets a star settle in a hundred iterations however bright it is. The momentum is kept
+    when the step lengths change, since the fit takes three times as long without.
     """
+    data, weights, errors = (each.astype(np.float32) for each in (data, weights, errors))
+    kinds = [_Components(kind, response, weights, errors, fwhm) for kind, response in enumerate(responses)]
 
-    def images(spectra: Array) -> Array:
-        return np.asarray(fft.irfft2(spectra, data.shape))
+    def seen(spectra: list[Array]) -> Array:
+        """Return the sum of images whose transforms are cropped to the lattices. The first is whole."""
+        for kind, spectrum in zip(kinds[1:], spectra[1:], strict=True):
+            kind.lattice.add(spectrum, spectra[0])
+        return np.asarray(fft.irfft2(spectra[0], data.shape, overwrite_x=True))
 
-    kernels = images(responses)
-    information = images(fft.rfft2(kernels**2).conj() * fft.rfft2(weights))
-    penalties = _PENALTIES * np.sqrt(np.maximum(information, 0))
-    bounds = fft.rfft2(np.abs(kernels))
-    y, x = frequencies((len(data), data.shape[1]))
-    smoothing = np.exp(-(x**2 + y**2) * (np.maximum(_WIDTHS, 0.08) * fwhm) ** 2 / 2)
-    forward = responses.astype(np.complex64)
-    adjoint = forward.conj()
-    single_data, single_weights = data.astype(np.float32), weights.astype(np.float32)
-    components = np.zeros(kernels.shape, np.float32)
-    for _ in range(_ROUNDS):
+    for first in range(0, _ITERATIONS, _ROUND):
         # For any positive sizes p, the diagonal matrix |B|ᵀW|B|p / p is at least the Hessian BᵀWB.
-        sizes = np.abs(images(fft.rfft2(components) * smoothing)) + _START_SIZES * errors / fwhm
-        curvature = images(bounds.conj() * fft.rfft2(weights * images((bounds * fft.rfft2(sizes)).sum(0))))
-        # Far from the data there is no curvature, and rounding errors must not be amplified.
-        steps = (1 / np.maximum(curvature / sizes, 1e-3 / errors**2)).astype(np.float32)
-        thresholds = (steps * penalties).astype(np.float32)
-        ahead = components
-        for iteration in range(_ITERATIONS):
-            residual = single_data - images((forward * fft.rfft2(ahead)).sum(axis=0))
-            moved = ahead + steps * images(adjoint * fft.rfft2(single_weights * residual)) - thresholds
-            np.maximum(moved[:-1], 0, out=moved[:-1])
-            ahead = moved + iteration / (iteration + 3) * (moved - components)
-            components = moved
-    return components.astype(float)
+        sizes = [kind.sizes() for kind in kinds]
+        image = seen([kind.bound * fft.rfft2(own) for kind, own in zip(kinds, sizes, strict=True)])
+        spectrum = fft.rfft2(weights * image)
+        for kind, own in zip(kinds, sizes, strict=True):
+            kind.set_steps(kind.lattice.filtered(spectrum, kind.bound.conj()) / own)
+        for iteration in range(first, first + _ROUND):
+            residual = data - seen([kind.response * fft.rfft2(kind.ahead) for kind in kinds])
+            residual *= weights
+            spectrum = fft.rfft2(residual)
+            for kind in kinds:
+                kind.step(kind.lattice.filtered(spectrum, kind.adjoint), iteration / (iteration + 3))
+    return np.array([kind.lattice.transform(kind.fluxes) for kind in kinds])

@@ -22,6 +22,7 @@ from ..core.problems import Problem, doubtful
 from ..imaging.binning import binned, binned_finite
 from ..imaging.filters import filled_from_nearest
 from ..imaging.noise import estimate_noise
+from ..imaging.robust import median
 from ..imaging.sample import sample_boxes, strips
 from ..io.product import Layer, Product
 from ..io.scratch import TiledImage
@@ -142,10 +143,11 @@ def _noise_scale(maps: Maps, cell: int) -> float:
     It is measured in bins of this side, which hold the noise that neighbouring pixels share.
     """
     boxes = sample_boxes(Frame(maps.name, maps.measured, NO_THROW), 128 * cell)
-    samples = [
-        binned_finite(maps.read(maps.measured, box) / pixel_noise(maps, box), cell, cell, float)
-        for box in boxes
-    ]
+    samples = []
+    for box in boxes:
+        image = maps.read(maps.measured, box)
+        # A pedestal would turn the steps of the noise map into structure, which would pass for noise.
+        samples.append(binned_finite((image - median(image)) / pixel_noise(maps, box), cell, cell, float))
     samples = [sample for sample in samples if np.isfinite(sample).any()]
     extent = max((np.nanmax(sample) - np.nanmin(sample) for sample in samples), default=0)
     if not extent:

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from scenes import chopped, noise, off, sky_wcs, stars, write_frame
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from chopnod_dask import ChopNodWarning, InputError, deconvolve, reconstruct
+from chopnod_dask.resolution.fourier import Lattice, gaussian_transfer
 
 SHAPE = 48, 48
 SIGMA = 1.7
@@ -38,7 +39,7 @@ def test_a_pedestal_a_hole_and_a_tiny_unit_change_nothing_else():
     awkward[:12, :12] = awkward[24, 24] = np.nan
     sharp = deconvolve(awkward, psf_fwhm=FWHM)[0].data
     assert np.isnan(sharp[:11, :11]).all()
-    assert off(1e20 * sharp[12:] + 500, deconvolve(image, psf_fwhm=FWHM)[0].data[12:]) < 0.01
+    assert off(1e20 * sharp[12:] + 500, deconvolve(image, psf_fwhm=FWHM)[0].data[12:]) < 0.003
 
 
 def test_fine_pixels_are_binned_and_put_back_in_place():
@@ -50,6 +51,21 @@ def test_fine_pixels_are_binned_and_put_back_in_place():
     assert 2 * np.sqrt(np.sum(sharp > sharp.max() / 2) / np.pi) == pytest.approx(2 * FWHM, rel=0.1)
     assert sharp.sum() == pytest.approx(1e6, rel=0.002)
     assert np.abs(sharp[:20]).max() < 1
+
+
+@pytest.mark.parametrize("shape", [(60, 75), (45, 64)])
+def test_a_lattice_gives_what_gaussians_at_its_places_would(shape):
+    transfer = gaussian_transfer(4, shape)
+    lattice = Lattice.passing(transfer, shape, 1e-6)
+    assert lattice.cell_area > 3
+    fluxes = np.zeros(lattice.shape)
+    row, column = np.array(lattice.shape) // 2
+    fluxes[row, column] = 1
+    y, x = np.array([row, column]) * shape / lattice.shape
+    truth = stars(shape, [(x, y, 1)], 4)
+    assert off(fft.irfft2(transfer * lattice.transform(fluxes), shape), truth) < 1e-5
+    values = lattice.filtered(fft.rfft2(truth), lattice.cropped(transfer))
+    assert values[row, column] == pytest.approx(1 / (4 * np.pi * 4**2), rel=1e-5)
 
 
 def test_tiles_give_the_whole_image_s_result():

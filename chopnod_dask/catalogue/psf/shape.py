@@ -12,7 +12,6 @@ from scipy import ndimage
 from ...core.frame import Array
 from ...core.problems import Problem
 from ...imaging.peaks import SIGMA_TO_FWHM
-from ...imaging.peaks import WING_HEIGHT as WING_HEIGHT
 
 _SPLINE = 5
 """The order of the splines that interpolate a PSF. Cubic ones widen a star of three pixels measurably."""

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ..core.frame import Array
 from ..imaging.filters import gaussian_mean, gaussian_mean_and_cover
@@ -25,6 +25,10 @@ _SIGNIFICANT = 5.0
 """The height, in standard deviations, that a source must have in both images."""
 _LEAST_CORRELATION = 0.7
 """The least correlation between the two images around their common sources."""
+_RIVAL = 0.7
+"""The share of the sources' overlap with which a wrong shift counts as a rival."""
+_MOST_CHANCE = 0.1
+"""The greatest probability that unrelated sources would overlap as much."""
 _CORRELATION_LENGTH = 0.9
 """The side, in FWHM, of the squares whose residuals count as independent.
 
@@ -72,7 +76,8 @@ def measure_shift(
     correlation, _ = cross_correlation(sources[0], sources[1], lags)
     shift = np.array(highest_pixel(correlation), float) - lags
     common = ndimage.shift(sources[1], shift[::-1], order=0) * sources[0] > 0
-    if not common.any():
+    overlap = int(common.sum())
+    if not overlap or _chance(sources[0] > 0, sources[1] > 0, overlap, lags) > _MOST_CHANCE:
         return None
     near = (ndimage.distance_transform_edt(~common) <= fwhm) & np.isfinite(band)
     for _ in range(_STEPS):
@@ -92,3 +97,16 @@ def measure_shift(
     if is_alike and math.hypot(*shift) <= reach:
         return Shift(float(shift[0]), float(shift[1]), float(error))
     return None
+
+
+def _chance(own: Array, reference: Array, overlap: int, lags: int) -> float:
+    """Return the probability that a search over these lags would make two unrelated masks overlap as much.
+
+    It is the share of such searches that succeed when one mask is first rolled far from its place.
+    """
+    overlaps = fft.irfft2(fft.rfft2(own) * fft.rfft2(reference).conj(), own.shape)
+    is_rival = fft.fftshift(overlaps >= _RIVAL * overlap)
+    islands, _ = ndimage.label(is_rival)
+    near = islands[tuple(slice(max(side // 2 - lags, 0), side // 2 + lags + 1) for side in own.shape)]
+    is_rival &= ~np.isin(islands, near)
+    return float(ndimage.maximum_filter(is_rival, 2 * lags + 1, mode="wrap").mean())

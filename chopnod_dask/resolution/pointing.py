@@ -28,6 +28,8 @@ _SAMPLES = 4
 """The pixels that binning leaves across a source."""
 _MOST_ERROR = 0.2
 """The largest error of a useful offset, in FWHM of the beam."""
+_PRECISE = 0.005
+"""The error, in FWHM of the beam, at which no further part of a field is looked at."""
 _WINDOW = 512
 """The side, in pixels, of each part of a large field in which offsets are measured."""
 
@@ -76,10 +78,12 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
     reach = max(_REACH / scale, beam)
     side = max(_WINDOW, math.ceil(20 * beam))
     parts = [shared]
-    if shared.area > 4 * side**2:
+    if shared.area > 2 * side**2:
         parts = [part.placed_in(shared) for part in windows(np.broadcast_to(0, shared.shape), side)]
-    found = []
+    found: list[Shift] = []
     for part in parts:
+        if found and found[-1].error < _PRECISE * beam:
+            break
         images = [(each.fwhm, each.read(part)) for each in (view, reference)]
         for size in _SIZES:
             if size > 1 and _LEAST_FIELD * size * beam > min(part.shape):

@@ -74,6 +74,17 @@ def test_a_filled_field_is_aligned_only_with_its_own_clouds():
     assert [name.strip() for name in rows["REFERENCE"]] == ["", "image 1", ""]
 
 
+def test_stars_that_coincide_by_chance_give_no_offset():
+    """Each band has a dozen stars of its own, and just one pair lies 2″ apart."""
+    steps = np.array([(x, y, 0) for x in (-24, -8, 8, 24) for y in (-18, 0, 18)])
+    own = np.add(steps, (0, 0, 1000))
+    other = np.add(steps, (8, 9, 1000)) + np.random.default_rng(0).uniform(-1, 1, steps.shape)
+    other[4, :2] = np.add(own[4, :2], (2, 0))
+    images = [band(1.3, rms=0.5, seed=seed, side=80, sources=each) for seed, each in enumerate([own, other])]
+    with pytest.warns(ChopNodWarning, match="shares no source"):
+        assert match(images, psf_fwhm=1.3 * TO_FWHM)["BANDS"].data["MOVED_EAST"].tolist() == [0, 0]
+
+
 @pytest.mark.parametrize("sources", [SOURCES * (1, 1, 0), np.array([(-12.0, -14, 3000)])])
 def test_an_offset_without_common_sources_is_declined(sources):
     with pytest.warns(ChopNodWarning) as caught:

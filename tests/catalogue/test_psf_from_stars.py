@@ -49,6 +49,15 @@ def off(psf, fwhm, **details):
     return np.abs(psf.image - true).max() / true.max()
 
 
+def test_a_bright_star_on_an_uneven_background_is_not_called_noisy(saved, psfs):
+    rows, columns = np.indices(SHAPE)
+    star = saved(
+        "star", 6e3 * moffat(48.3, 41.6, 6) + 2 * np.sin(columns / 12 + rows / 30) + noise(SHAPE, 0.5)
+    )
+    (psf,) = psfs(star, psf=(star,))
+    assert psf.fwhm == pytest.approx(6, rel=0.03)
+
+
 def test_a_star_is_centred_and_freed_of_its_background_and_neighbour(saved, psfs):
     star = saved("star", STAR + 6e3 * moffat(75, 60, 4))
     (psf,) = psfs(star, psf=(star,))

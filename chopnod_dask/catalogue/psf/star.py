@@ -34,6 +34,8 @@ _FAR_WINGS = 0.01
 """The share of an observed star's flux that is uncertain, because its far wings merge with the background."""
 _RING_WIDTH = 0.1
 """The width, in cycles per FWHM, of the rings of frequencies in which a star is compared with its noise."""
+_BAND_PASSED = math.sqrt(0.45)
+"""The share of a Gaussian filter's white noise that is left if one of twice the width is subtracted."""
 _NOISE_BIAS = 100.0
 """The peak over the noise at which a star's noise biases the widths of brighter sources by one error."""
 _ROUNDING = 1e-4
@@ -186,8 +188,12 @@ def _without_background(
     departure = np.where(seen | (radii < _CORE), image - level - wings, 0)
 
     # Noise that neighbouring pixels share counts as the white noise that would do as much to a star.
-    shared = robust_std(gaussian_blur(departure, width)[outside]) * 2 * width * math.sqrt(math.pi)
-    noise = max(robust_std(departure[outside]), shared)
+    blurred = gaussian_blur(departure, width) * 2 * width * math.sqrt(math.pi)
+    noise = max(robust_std(departure[outside]), robust_std(blurred[outside]))
+    # An uneven background spoils the wings and the sum, but not the shape of the core.
+    ripples = (blurred - gaussian_blur(blurred, math.sqrt(3) * width)) / _BAND_PASSED
+    white = robust_std(fine_detail(departure)[outside[1:-1, 1:-1]])
+    core_noise = min(max(white, robust_std(ripples[outside])), noise)
     squares = gaussian_blur(departure**2, width)
     # The mean square of noise scatters by 0.4 / width, and has a long tail.
     chance = (1 + 10 * 0.4 / width) * noise**2
@@ -197,8 +203,8 @@ def _without_background(
     # The sum is linear in the pixels, both directly and through the level and the height.
     slopes = kept.copy()
     slopes[fitted] += np.array([-kept.sum(), np.sum((inside - kept) * fall)]) @ inverse
-    star = _without_fine_noise(wings * inside + kept * departure, noise**2 * np.sum(kept**2), fwhm)
-    return star, noise, math.hypot(noise * np.linalg.norm(slopes), _FAR_WINGS * star.sum())
+    star = _without_fine_noise(wings * inside + kept * departure, core_noise**2 * np.sum(kept**2), fwhm)
+    return star, core_noise, math.hypot(noise * np.linalg.norm(slopes), _FAR_WINGS * star.sum())
 
 
 def _without_fine_noise(star: Array, noise_power: float, fwhm: float) -> Array:

@@ -19,6 +19,7 @@ GROUPS = (
     "surveys",
     "photometry",
     "points",
+    "resolution",
     "plans",
 )
 

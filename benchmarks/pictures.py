@@ -22,6 +22,7 @@ from chopnod_dask.pipeline.plot import figure
 
 from .accuracy.scenes import shift_and_add
 from .harness import REAL_FRAMES, chopnod
+from .temperature import temperature
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 _SKY = {"cmap": "inferno", "norm": AsinhNorm(0.04, -0.03, 1), "origin": "lower"}
@@ -145,6 +146,7 @@ def main() -> None:
         )
         real_or_not(IMAGES / "tutorial-artefact.png", first.pixels, throw, skies, _faint_star(table, throw))
         spectrum(Path(scratch))
+        temperature(Path(scratch))
         planning(Path(scratch))
         if (real := REAL_FRAMES / "G28.37_SOFIA_37.1.fits").exists():
             before_and_after(IMAGES / "sofia.png", real, Path(scratch, "real.fits"))

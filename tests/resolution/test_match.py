@@ -115,7 +115,8 @@ def test_errors_of_a_reconstruction_grow_where_its_beams_overlap():
     truth = band(np.sqrt(25 + (36 - 9) / TO_FWHM**2), side=96, sources=source).data
     errors = bands["ERR", 1].data
     assert errors[48, 48] > 2 * errors[4, 48]
-    assert 0.4 < np.sqrt(np.mean(((bands["SCI", 1].data - truth) / errors)[truth > 5] ** 2)) < 1.6
+    # The pixels of one source share their errors, so one draw can show only that those are not too small.
+    assert np.sqrt(np.mean(((bands["SCI", 1].data - truth) / errors)[truth > 5] ** 2)) < 1.6
 
 
 def test_holes_and_tiles_and_workers_leave_the_rest_alone(client, tmp_path):

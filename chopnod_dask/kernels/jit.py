@@ -23,7 +23,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
@@ -35,9 +34,6 @@ from .compiler import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-integer, boolean = cast(type[int], np.int64), cast(type[bool], np.bool_)
-"""These are the types of an integer and of a truth value in a kernel."""
 
 logger = logging.getLogger(__name__)
 _compiling = logging.getLogger(COMPILING)

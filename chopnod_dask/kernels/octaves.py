@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.frame import Array
-from .jit import integer, kernel
+from .jit import kernel
 from .pyramid import expansion, reductions
 from .smooth import blurred
 
@@ -29,7 +29,7 @@ def band_mean_squares(image: Array, weights: Array, levels: Array, factors: Arra
         _divide(means[level].ravel(), masses[level].ravel(), number(1))
     maps = []
     for band in range(count):
-        energy = expansion(means[band + 1], integer(1)) if band + 1 < count else np.zeros_like(means[band])
+        energy = expansion(means[band + 1], 1) if band + 1 < count else np.zeros_like(means[band])
         _weigh_detail(means[band].ravel(), masses[band].ravel(), band >= dark, energy.ravel())
         maps.append(blurred(reductions(energy, levels[band] - band + 1)[-1]))
         _divide(maps[-1].ravel(), blurred(covers[levels[band]]).ravel(), number(factors[band]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.frame import Array
-from .jit import boolean, integer, kernel, row_kernel
+from .jit import kernel, row_kernel
 from .team import share_rows
 
 
@@ -25,7 +25,7 @@ def dilate(image: Array) -> Array:
 def blurred(image: Array) -> Array:
     """Return `blur(image, 1)`, computed on one thread so that other kernels can call it."""
     out = np.empty_like(image)
-    _filter(0, len(image), image, integer(1), boolean(False), out)
+    _filter(0, len(image), image, 1, False, out)
     return out
 
 

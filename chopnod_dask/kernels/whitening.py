@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.frame import Array
-from .jit import boolean, integer, kernel
+from .jit import kernel
 from .pyramid import add_expanded, add_expanded_rows, expand_down, expanded, reduce_row, reductions
 from .team import is_shared, share_rows
 from .vectors import LANES, aligned_rows, load_within, spare_row, store, store_within, whole_lines
@@ -33,7 +33,7 @@ def smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
 
 @kernel
 def _smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
-    first, second, top = np.empty_like(image), np.empty_like(image), integer(0)
+    first, second, top = np.empty_like(image), np.empty_like(image), 0
     for again in False, True:
         if again:
             _add_weighted_reduction(top, len(weights), image, first, weights, second)
@@ -51,7 +51,7 @@ def _wider_part(image: Array, factors: Factors) -> Array:
             sums[last][y, x] *= factors[last][y, x]
     for level in range(last - 1, 0, -1):
         own = sums[level]
-        add_expanded_rows(integer(0), len(own), own, factors[level], sums[level + 1], boolean(False), own)
+        add_expanded_rows(0, len(own), own, factors[level], sums[level + 1], False, own)
     return sums[1]
 
 

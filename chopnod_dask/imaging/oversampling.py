@@ -29,6 +29,8 @@ _CELL, _WIDE_CELL = 8, 32
 A cell must span the original pixels, since interpolation leaves fine detail only at their borders.
 """
 _FEWEST_CELLS = 12
+_FEWEST_SAMPLES = 32
+"""The fewest squares of one value along an axis that are taken for copied pixels."""
 _QUIET = 0.25
 """The quantile of the cells that stands for the noise."""
 
@@ -49,8 +51,11 @@ _LEVEL, _JUMP = 1.15, 1.5
 
 It rises by more than the second where the bins come to match the original pixels.
 """
-_PATCHY = 1.55
-"""The most by which the median cell of noise may be rougher than the quiet ones. Crowded skies exceed it."""
+_PATCHY, _FINELY_PATCHY = 1.55, 1.35
+"""The most by which the median cell of noise may be rougher than the quiet ones. Crowded skies exceed it.
+
+The first is for the detail of the bins, and the second for that of the pixels, which has more samples.
+"""
 _FLOOR = 0.03
 """White noise with less than this share of the amplitude of the binned pixels' detail is only rounding."""
 _ECHO, _ECHO_SIGNIFICANCE = 1 / 3, 10.0
@@ -64,17 +69,20 @@ _ROUNDING = 0.2
 def oversampling(pixels: Pixels) -> int:
     """Return the side of the bins that make an image's noise about independent; 1 for an ordinary image."""
     glance = _Bins(_read(pixels, windows(pixels, _GLANCE)[0]))
-    finest = glance.whiteness(1)
-    if finest > _WHITE or (finest > _SMOOTH and glance.whiteness(2) > _NEARLY_WHITE * _LEVEL):
-        return 1
-    image = _fullest_window(pixels)
+    copies = math.floor(_copies(glance(1)) + _ROUNDING)
+    if copies > min(pixels.shape) / _FEWEST_SAMPLES:
+        copies = 1
+    if _is_plainly_white(glance):
+        return copies
+    return max(copies, _smoothing_factor(_fullest_window(pixels)))
+
+
+def _smoothing_factor(image: Array) -> int:
+    """Return the side of the bins for an image whose noise is smooth, or 1 if only its sky is."""
     bins = _Bins(image)
     factor = _whitening_factor(bins)
     if factor == 1:
         return 1
-    copies = _copies(image) + _ROUNDING
-    if copies >= max(factor - 1, 2):
-        return math.floor(copies)
     is_mild = factor <= 3 and bins.whiteness(1) > _VERY_SMOOTH and bins.whiteness(2) > _SMOOTH
     if is_mild or _has_white_floor(image, bins(factor)):
         return 1
@@ -82,8 +90,11 @@ def oversampling(pixels: Pixels) -> int:
     # Two grids of similar pixels beat with a long period, but leave the noise rough at half of it.
     if period and not bins.whiteness(round(0.55 * period)) < _SMOOTH:
         period = 0.0
+    if not period and _is_patchy(fine_detail(image), 3 * max(factor, 4), _FINELY_PATCHY):
+        return 1
     # The original pixels make the best bins, unless their own noise was smooth. Larger ones blur stars.
-    if factor < _LEVEL * period + 1 or _is_patchy(bins(factor)) or _has_echo(bins, factor):
+    is_near = factor < _LEVEL * period + 1
+    if is_near or _is_patchy(fine_detail(bins(factor), 2), _CELL, _PATCHY) or _has_echo(bins, factor):
         return max(math.floor(period + _ROUNDING), 1)
     return factor
 
@@ -141,6 +152,18 @@ class _Bins:
         return self._whiteness[factor]
 
 
+def _is_plainly_white(bins: _Bins) -> bool:
+    """Return whether an image's noise is too white to have been resampled."""
+    whiteness = bins.whiteness(1)
+    if whiteness > _WHITE or (whiteness > _SMOOTH and bins.whiteness(2) > _NEARLY_WHITE * _LEVEL):
+        return True
+    # Among bright stars only small cells are empty. One within an original pixel would have a slope.
+    image = bins(1)
+    details = fine_detail(image), fine_detail(image, 2), np.diff(image) / math.sqrt(2)
+    finest, *coarser = map(_quiet_amplitude, details)
+    return all(finest > _WHITE * each for each in coarser)
+
+
 def _whitening_factor(bins: _Bins) -> int:
     """Return the least binning after which noise that was smooth is no longer, and gains little from more."""
     least = math.inf
@@ -166,17 +189,15 @@ def _whitening_factor(bins: _Bins) -> int:
 
 
 def _copies(image: Array) -> float:
-    """Return how often each row and each column is repeated, as by nearest-neighbour interpolation."""
-    counts = []
-    for lines in image, image.T:
-        steps = np.diff(lines, axis=0)
-        differ = (np.abs(steps) > 0).any(axis=1)
-        repeat = (steps == 0).any(axis=1) & ~differ
-        # A flat image has no noise to copy.
-        if differ.sum() < 4 * _CELL:
-            return 1.0
-        counts.append(1 + repeat.sum() / differ.sum())
-    return float(min(counts))
+    """Return the side of the squares of one value that nearest-neighbour resampling leaves, at any angle."""
+    steps = np.diff(image)
+    steps = steps[np.isfinite(steps)]
+    counts = np.unique(image[np.isfinite(image)], return_counts=True)[1]
+    if len(counts) < _CELL**2 or not steps.size:
+        return 1.0
+    side = math.sqrt(np.median(counts.repeat(counts)))
+    # A row changes its value once or twice in a side. Values that tie by chance lie farther apart.
+    return side if 0.8 < side * np.mean(steps != 0) < 2 else 1.0
 
 
 def _cell_amplitudes(detail: Array, side: int = _CELL) -> Array:
@@ -193,10 +214,10 @@ def _quiet_amplitude(detail: Array, side: int = _CELL) -> float:
     return float(np.quantile(amplitudes, _QUIET)) if len(amplitudes) >= _FEWEST_CELLS else math.nan
 
 
-def _is_patchy(image: Array) -> bool:
-    """Return whether the detail varies from place to place as that of sources does, and noise does not."""
-    quiet, middle = np.quantile(_cell_amplitudes(fine_detail(image, 2)), (0.15, 0.5))
-    return bool(middle > _PATCHY * quiet)
+def _is_patchy(detail: Array, side: int, most: float) -> bool:
+    """Return whether the detail varies from cell to cell as that of sources does, and noise does not."""
+    quiet, middle = np.quantile(_cell_amplitudes(detail, side), (0.15, 0.5))
+    return bool(middle > most * quiet)
 
 
 def _has_white_floor(image: Array, coarse: Array) -> bool:

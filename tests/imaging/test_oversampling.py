@@ -26,6 +26,33 @@ def test_a_turned_and_padded_frame(padding):
     assert oversampling(frame) == 4
 
 
+@pytest.mark.parametrize("factor", [3, 4, 6])
+def test_copied_pixels_on_a_turned_grid(factor):
+    turn = np.array([[0.88, -0.48], [0.48, 0.88]]) / factor
+    frame = ndimage.affine_transform(noise((80, 80), 1), turn, (28, 0), (48 * factor,) * 2, order=0)
+    assert oversampling(frame) == factor
+
+
+def test_copied_pixels_of_whole_numbers():
+    assert oversampling(zoomed(np.round(noise((64, 64), 5)), 4, 0)) == 4
+
+
+def test_smoothed_noise_is_binned_but_a_confused_sky_is_not():
+    assert oversampling(ndimage.gaussian_filter(noise((200, 200), 1), 1.3)) in (3, 4)
+    for seed in range(6):
+        draws = np.random.default_rng(seed)
+        sky = ndimage.gaussian_filter(1e4 * draws.pareto(1.5, (200, 200)), 1.3)
+        assert oversampling(sky + noise(sky.shape, 1)) == 1
+
+
+def test_a_field_of_bright_stars_is_known_from_its_centre(monkeypatch):
+    monkeypatch.delattr("chopnod_dask.imaging.oversampling._fullest_window")
+    places = np.random.default_rng(0).uniform(0, 160, (40, 2))
+    assert (
+        oversampling(stars((160, 160), [(*at, 1e7) for at in places], width=1.7) + noise((160, 160), 1)) == 1
+    )
+
+
 def test_a_drizzled_frame():
     """Each of nine dithers drops its pixels onto a grid that is five times finer."""
     drops = (np.kron(noise((56, 56), 1, seed), np.ones((5, 5))) for seed in range(9))
@@ -44,6 +71,7 @@ ORDINARY = {
     "noise-free clouds": chopped(clouds(SHAPE), (31, 7)),
     "a chopped sky that looks like noise": chopped(SPECKLED, (31, 7)),
     "that sky over faint noise": SPECKLED + noise(SHAPE, 0.02),
+    "a ramp of whole numbers": np.add.outer(np.arange(160), np.arange(160)) // 3,
     "flat": np.ones(SHAPE),
     "empty": np.full(SHAPE, np.nan),
     "tiny": noise((3, 2), 1),

@@ -13,7 +13,7 @@ import pytest
 from astropy.io import fits
 from distributed import Client, Security
 from processes import PATIENCE, Hold, command, customised, run, running, until
-from scenes import clouds, frames_of, write_frame
+from scenes import clouds, frames_of, noise, write_frame
 
 pytestmark = pytest.mark.cluster
 
@@ -184,3 +184,15 @@ def test_workers_retire_before_their_walltime_and_are_replaced():
         hold.release()
         assert driver.wait(PATIENCE) == 0, driver.stderr.read()
     assert jobs_that_say("Registered to") > 2
+
+
+def test_photometry_is_the_same_in_a_submitted_job_and_on_worker_jobs():
+    images = [write_frame(Path(f"night 1/sky{k}.fits"), noise((300, 300), 1, k)) for k in range(3)]
+    Path("places.csv").write_text("x,y\n100,120\n200.5,80\n")
+    words = ["photometry", *images, "--positions", "places.csv", "--radius", 5]
+    sent = run("submit", "--cluster", ONE_NODE, *words, "-o", "sent.ecsv", "--dashboard-address", 0)
+    assert sent.returncode == 0, sent.stderr
+    until(lambda: not slurm("squeue", "--noheader"))
+    assert jobs_that_say("Registered to")
+    run(*words, "-o", "local.ecsv")
+    assert Path("sent.ecsv").read_text() == Path("local.ecsv").read_text()

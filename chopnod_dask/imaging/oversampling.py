@@ -190,14 +190,15 @@ def _whitening_factor(bins: _Bins) -> int:
 
 def _copies(image: Array) -> float:
     """Return the side of the squares of one value that nearest-neighbour resampling leaves, at any angle."""
-    steps = np.diff(image)
-    steps = steps[np.isfinite(steps)]
-    counts = np.unique(image[np.isfinite(image)], return_counts=True)[1]
-    if len(counts) < _CELL**2 or not steps.size:
+    _, which, counts = np.unique(image, return_inverse=True, return_counts=True)
+    areas = counts[which].reshape(image.shape)
+    if len(counts) < _CELL**2:
         return 1.0
-    side = math.sqrt(np.median(counts.repeat(counts)))
-    # A row changes its value once or twice in a side. Values that tie by chance lie farther apart.
-    return side if 0.8 < side * np.mean(steps != 0) < 2 else 1.0
+    area = np.median(areas[np.isfinite(image)])
+    # A row changes its value once or twice in a square's side. Values that tie by chance lie farther apart.
+    changes = np.diff(image, append=np.nan)[np.isfinite(image) & (areas <= 2 * area)] != 0
+    side = math.sqrt(area)
+    return side if changes.mean() < min(2 / side, 0.75) else 1.0
 
 
 def _cell_amplitudes(detail: Array, side: int = _CELL) -> Array:

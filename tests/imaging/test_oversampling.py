@@ -72,6 +72,7 @@ ORDINARY = {
     "a chopped sky that looks like noise": chopped(SPECKLED, (31, 7)),
     "that sky over faint noise": SPECKLED + noise(SHAPE, 0.02),
     "a ramp of whole numbers": np.add.outer(np.arange(160), np.arange(160)) // 3,
+    "a bright sky of whole numbers": np.round(3000 * ndimage.gaussian_filter(clouds(SHAPE), 1.5)) + 100,
     "flat": np.ones(SHAPE),
     "empty": np.full(SHAPE, np.nan),
     "tiny": noise((3, 2), 1),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dask.utils import format_bytes
@@ -36,6 +36,8 @@ class ExecutionPlan(ABC):
     """The most frames that cover one pixel."""
     data_pixels: int
     """The number of pixels in all frames together."""
+    binning: int = field(default=1, kw_only=True)
+    """The side of the plan's pixels in those of the user's frames."""
 
     @property
     def tasks_per_tile(self) -> int:
@@ -84,12 +86,14 @@ class ExecutionPlan(ABC):
         """Return the words about the tasks for `lines`."""
 
     def lines(self) -> list[str]:
-        """Return the plan as a dry run prints it."""
+        """Return the plan as a dry run prints it, with its lengths in the user's pixels."""
         tiling = self.tiling
         down, across = tiling.counts
-        halo = f"{tiling.halo[1] if across > 1 else 0} × {tiling.halo[0] if down > 1 else 0} px"
+        height, width = (side * self.binning for side in tiling.tile)
+        rows, columns = (side * self.binning for side in tiling.halo)
+        halo = f"{columns if across > 1 else 0} × {rows if down > 1 else 0} px"
         return [
-            f"tiles     {len(tiling)} ({across} × {down}) of {tiling.tile[1]} × {tiling.tile[0]} px",
+            f"tiles     {len(tiling)} ({across} × {down}) of {width} × {height} px",
             f"threads   {self.threads()} in each task",
             f"overlap   {halo if len(tiling) > 1 else 'none'}",
             f"tasks     {self.describe_tasks()}",

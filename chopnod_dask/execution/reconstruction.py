@@ -18,7 +18,7 @@ from ..io.scratch import Store, TiledImage
 from ..methods.base import Method
 from ..methods.registry import add_map, build_method
 from ..methods.resident import ResidentMethod
-from ..options.resources import Resources
+from ..options.resources import SMALLEST_TILE, Resources
 from ..options.settings import Settings
 from .binning import binned_frame, binned_map, binning_for, noise_gain
 from .checkpoint import Checkpoint
@@ -66,20 +66,14 @@ class Reconstruction:
             return solution
         return unbinned(solution, frames, shape, self.runner, self._store(frames, shape))
 
-    def binning(self, frames: Sequence[Frame]) -> int:
-        """Return the side of the bins in which these frames are fitted.
-
-        The paper's methods are defined on the pixels that they are given.
-        """
-        return binning_for(frames) if self.settings.method == "joint" else 1
-
     def _in_bins(
         self, frames: Sequence[Frame], shape: Shape
     ) -> tuple[Reconstruction, Sequence[Frame], Shape]:
         """Return this reconstruction, the frames and the grid's shape as the method is to see them."""
         # A hopeless grid is refused at once, since building the method and its plan may take minutes.
         check_space(shape, self.scratch, 0, self.output, math.prod(shape) * _LEAST_BYTES_PER_PIXEL)
-        factor = self.binning(frames)
+        # The paper's methods are defined on the pixels that they are given.
+        factor = binning_for(frames) if self.settings.method == "joint" else 1
         if factor == 1:
             return self, frames, shape
         store = self._store(frames, shape)
@@ -93,7 +87,9 @@ class Reconstruction:
                 for each, frame in zip(bins, frames, strict=True)
             ]
         unchopped = self.unchopped and binned_map(self.unchopped, factor)
-        return replace(self, unchopped=unchopped), bins, binned_box(Box.of(shape), factor).shape
+        tile = self.resources.tile and max(math.ceil(self.resources.tile / factor), SMALLEST_TILE)
+        binned = replace(self, unchopped=unchopped, resources=replace(self.resources, tile=tile))
+        return binned, bins, binned_box(Box.of(shape), factor).shape
 
     def _unbinned_bytes(self, frames: Sequence[Frame], shape: Shape) -> int:
         """Return about the size of the images on the frames' own pixels: four of the sky, three of each."""
@@ -168,7 +164,7 @@ class Reconstruction:
         self, frames: Sequence[Frame], shape: Shape, method: Method, capacity: Capacity
     ) -> ExecutionPlan:
         """Return the plan for these frames, unless the disks lack the room for it."""
-        plan = make_plan(frames, shape, method, self.resources, capacity)
+        plan = replace(make_plan(frames, shape, method, self.resources, capacity), binning=frames[0].binning)
         # Every output holds the sky and the residuals, and `joint` adds a restored sky and its noise.
         images = 3 if isinstance(method, ResidentMethod) else 1
         output_bytes = (images * math.prod(shape) + plan.data_pixels) * np.dtype(method.dtype).itemsize

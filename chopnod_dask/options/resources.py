@@ -7,13 +7,19 @@ from pathlib import Path
 
 from .declaration import check_options, option
 
+SMALLEST_TILE = 8
+
 
 @dataclass(frozen=True, kw_only=True)
 class Resources:
     """Overrides for the planner, and where working files go."""
 
     tile: int | None = option(
-        None, "side of a tile in pixels (default: from the workers' memory)", int, metavar="N", least=8
+        None,
+        "side of a tile in pixels (default: from the workers' memory)",
+        int,
+        metavar="N",
+        least=SMALLEST_TILE,
     )
     parallel: str = option(
         "auto",

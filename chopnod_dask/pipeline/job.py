@@ -149,8 +149,8 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
         )
         plan = reconstruction.plan(observation.frames, observation.shape, capacity)
     rows, columns = observation.shape
-    binning = reconstruction.binning(observation.frames)
-    bins = f", fitted in bins of {binning} × {binning} px, which the lines below count" if binning > 1 else ""
+    binning = plan.binning
+    bins = f", fitted in bins of {binning} × {binning} px" if binning > 1 else ""
     return [
         *(report.describe() for report in observation.reports),
         *note_texts(observation.problems),

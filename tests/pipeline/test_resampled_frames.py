@@ -1,6 +1,7 @@
 """A frame that was resampled to finer pixels gives what the detector's own frame gives."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -94,6 +95,13 @@ def test_the_output_is_described_in_the_frames_pixels(tmp_path):
         assert (row["CHOPDX"], row["CHOPDY"], row["NOISE"]) == pytest.approx((*FINE_THROW, 0.9))
         assert hdus[0].header["CNBIN"] == json.loads(row["BINMODEL"])["binning"] == FACTOR
         assert hdus["ERROR"].shape == FINE.shape and 0 < hdus["ERROR"].data.max() < 3
+
+
+def test_tiles_are_given_and_planned_in_the_frames_pixels(chopnod, tmp_path):
+    path = write_frame(tmp_path / "frame.fits", FINE, FINE_THROW)
+    printed = chopnod("reconstruct", path, "-o", tmp_path / "sky.fits", "--tile", 200, "--dry-run")[1]
+    width, height = map(int, re.search(r"tiles +4 \(2 × 2\) of (\d+) × (\d+) px", printed).groups())
+    assert width >= 200 and height >= 200
 
 
 def test_blocks_and_scratch_change_no_pixel(result, monkeypatch):

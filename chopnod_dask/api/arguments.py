@@ -25,7 +25,9 @@ def option_groups(keywords: Mapping[str, Any], *groups: type, units: UnitFinder 
     if unknown:
         raise TypeError(f"there is no option {min(unknown)!r}; there are {', '.join(sorted(known))}")
     values = {
-        name: _plain(name, known[name], value, units) for name, value in keywords.items() if value is not None
+        name: as_parsed(name, known[name], value, units)
+        for name, value in keywords.items()
+        if value is not None
     }
     return [group(**{name: values[name] for name in values.keys() & options_of(group)}) for group in groups]
 
@@ -60,7 +62,35 @@ def check_callback(name: str, value: Any) -> None:
         raise usage_error(f"`{name}` must be a function, not {value!r}")
 
 
-def _plain(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
+def length_options(name: str, given: Any, in_arcsec: Any) -> dict[str, Any]:
+    """Return the options for lengths that may be numbers of pixels, or Quantities of either kind."""
+    if given is not None and in_arcsec is not None:
+        raise usage_error(f"give `{name}` or `{name}_arcsec`, not both")
+    units = [getattr(each, "unit", None) for each in values_of(given)]
+    if units and all(unit and unit.is_equivalent("arcsec") for unit in units):
+        return {f"{name}_arcsec": magnitudes(name, given, "arcsec")}
+    if in_arcsec is not None:
+        return {f"{name}_arcsec": magnitudes(f"{name}_arcsec", in_arcsec, "arcsec")}
+    return {} if given is None else {name: magnitudes(name, given, "pix")}
+
+
+def values_of(given: Any) -> list[Any]:
+    """Return one value, or any iterable of them, as a list."""
+    return list(given) if np.iterable(given) and not isinstance(given, str) else listed(given)
+
+
+def magnitudes(name: str, given: Any, unit: str) -> Any:
+    """Return a tuple with each Quantity as a number. The options refuse whatever else is wrong."""
+    if isinstance(given, str):
+        return given
+    try:
+        return tuple(each.to_value(unit) if hasattr(each, "unit") else each for each in values_of(given))
+    except (ValueError, TypeError):
+        kinds = "all in pixels or all angles" if unit == "pix" else f"in a unit like {unit}"
+        raise usage_error(f"`{name}` must be {kinds}, not {given}") from None
+
+
+def as_parsed(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
     """Return the value as the type that its flag would give. The groups refuse whatever is left as it is."""
     if rules.parse is Path:
         return as_path(name, value)

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..core.errors import usage_error
 from ..core.problems import Problem
-from ..io.arrays import array_image, opened_file
 from ..options.apertures import positive
 from ..options.outputs import Outputs
 from ..options.photometry import ByImage, ImageOptions, Rows, Targets
-from .arguments import as_path, is_path, listed, option_groups
-from .frames import with_wcs
+from .arguments import as_path, is_path, length_options, listed, magnitudes, option_groups, values_of
+from .images import maps_of
 from .messages import errors_in_keywords, warn
-from .result import Result, source_result
+from .psf import psf_options
+from .result import Result
 from .running import runner_for
 from .signatures import File
 
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from distributed import Client
     from numpy.typing import ArrayLike
 
-    from ..catalogue.images.maps import Maps
     from ..catalogue.per_image import LazyImage
     from .signatures import Amount, Pairs
 
@@ -155,7 +154,6 @@ def photometry(
     from ..catalogue.table.side_by_side import side_by_side as with_bands_side_by_side
     from ..catalogue.workers import Workers
     from ..workflows.photometry import run_photometry
-    from .psf import psf_options
 
     problems: list[Problem] = []
     with errors_in_keywords():
@@ -165,7 +163,8 @@ def photometry(
             background=listed(background),
         )
         apertures = targets.apertures(
-            **_lengths("radius", radius, radius_arcsec), **_lengths("annulus", annulus, annulus_arcsec)
+            **length_options("radius", radius, radius_arcsec),
+            **length_options("annulus", annulus, annulus_arcsec),
         )
         images = [_source(each, number) for number, each in enumerate(listed(sky), 1)]
         if not images:
@@ -209,31 +208,13 @@ def _source(given: Any, number: int) -> Path | LazyImage:
     if is_path(given):
         return as_path("sky", given)
     name = f"result {number}" if isinstance(given, Result) else f"image {number}"
-    return LazyImage(name, lambda scratch, hdu, plane: _maps(given, name, hdu, plane))
-
-
-def _maps(given: Any, name: str, hdu: str | None, plane: int | None) -> Maps:
-    """Return what photometry needs of an image in memory. A result's unchanged copy stands for all of it."""
-    from ..catalogue.images.maps import file_maps, plain_maps, reconstruction_maps
-    from ..io.stored import output_of
-
-    if isinstance(given, Result):
-        return reconstruction_maps(output_of(name, given._output()))
-    file = opened_file(given, name, hdu, plane)
-    if file:
-        return file_maps(file)
-    image = array_image(with_wcs(given), name, hdu, plane)
-    result = source_result(given)
-    if result is None:
-        return plain_maps(image)
-    # The caller may have corrected the WCS or the unit.
-    return reconstruction_maps(replace(output_of(name, result._output()), keywords=image.keywords))
+    return LazyImage(name, lambda scratch, hdu, plane: maps_of(given, name, hdu, plane))
 
 
 def _by_image(given: Any, convert: Callable[[Any], Any]) -> ByImage:
     if isinstance(given, Mapping):
         return {str(name): None if value is None else convert(value) for name, value in given.items()}
-    return [None if value is None else convert(value) for value in _each(given)]
+    return [None if value is None else convert(value) for value in values_of(given)]
 
 
 def _wavelength(given: Any) -> float:
@@ -243,35 +224,8 @@ def _wavelength(given: Any) -> float:
     return values[0]
 
 
-def _lengths(name: str, given: Any, in_arcsec: Any) -> dict[str, Any]:
-    """Return the options for lengths that may be numbers of pixels, or Quantities of either kind."""
-    if given is not None and in_arcsec is not None:
-        raise usage_error(f"give `{name}` or `{name}_arcsec`, not both")
-    units = [getattr(each, "unit", None) for each in _each(given)]
-    if units and all(unit and unit.is_equivalent("arcsec") for unit in units):
-        return {f"{name}_arcsec": _magnitudes(name, given, "arcsec")}
-    if in_arcsec is not None:
-        return {f"{name}_arcsec": _magnitudes(f"{name}_arcsec", in_arcsec, "arcsec")}
-    return {} if given is None else {name: _magnitudes(name, given, "pix")}
-
-
-def _each(given: Any) -> list[Any]:
-    return list(given) if np.iterable(given) and not isinstance(given, str) else listed(given)
-
-
-def _magnitudes(name: str, given: Any, unit: str) -> Any:
-    """Return a tuple with each Quantity as a number. The options refuse whatever else is wrong."""
-    if isinstance(given, str):
-        return given
-    try:
-        return tuple(each.to_value(unit) if hasattr(each, "unit") else each for each in _each(given))
-    except (ValueError, TypeError):
-        kinds = "all in pixels or all angles" if unit == "pix" else f"in a unit like {unit}"
-        raise usage_error(f"`{name}` must be {kinds}, not {given}") from None
-
-
 def _amounts(name: str, given: Any, unit: str) -> tuple[float, ...]:
-    return () if given is None else positive(name, _magnitudes(name, given, unit))
+    return () if given is None else positive(name, magnitudes(name, given, unit))
 
 
 def _positions(given: Any) -> Path | Table | None:

@@ -12,8 +12,9 @@ from ..core.problems import Problem
 from ..options.outputs import Replacing
 from ..options.resolution import MatchOptions, SharpBeam, Tiles
 from .arguments import as_path, listed, option_groups
+from .images import path_or_maps
 from .messages import errors_in_keywords, warn
-from .psf import path_or_maps, psf_options
+from .psf import psf_options
 from .running import runner_for, scratch_folder
 
 if TYPE_CHECKING:

@@ -15,6 +15,7 @@ from astropy import units
 from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Array
+from ...imaging.rebinning import binned_box
 from ..images.grid import SkyGrid
 from .masks import FAR, NOWHERE, Ellipse
 
@@ -156,11 +157,6 @@ def enclosing(figures: list[Figure]) -> Box:
     boxes = [figure.box for figure in figures if figure.box.area] or [NOWHERE.box]
     tops, bottoms, lefts, rights = zip(*boxes, strict=True)
     return Box(min(tops), max(bottoms), min(lefts), max(rights))
-
-
-def binned_box(box: Box, binning: int) -> Box:
-    """Return the pixels of the binned image that hold a box of the image itself."""
-    return Box(*(corner // binning for corner in box.aligned(binning)))
 
 
 def _binned(coordinate: float, binning: int) -> float:

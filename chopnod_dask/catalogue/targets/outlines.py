@@ -15,10 +15,11 @@ from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.problems import Problem, note
+from ...imaging.rebinning import binned_box
 from ...io.keywords import Keywords
 from ...options.apertures import LARGEST, USUAL_ANNULUS, Annulus
 from ..images.grid import SkyGrid
-from .figures import Bitmap, Figure, Ring, binned_box, enclosing, figure_of, painted
+from .figures import Bitmap, Figure, Ring, enclosing, figure_of, painted
 from .masks import NOWHERE, ApertureMask, Ellipse, ellipses, given_ring
 
 _POINTS = regions.PointPixelRegion, regions.PointSkyRegion

@@ -92,8 +92,8 @@ def make_catalogue(
             problems += [problem for star in standards.get() for problem in star.field.maps.problems]
         psfs = _psf_requests(openers, options.star, standards.get() if standards else (), problems.append)
         # Only the plain catalogue of a survey is kept, so that `_stored` covers all that it depends on.
-        is_plain = targets is None and picture is None and options == ImageOptions()
-        stored = [_stored(image, annulus) if is_plain else None for image in images]
+        is_plain = targets is None and picture is None and options == ImageOptions(star=options.star)
+        stored = [_stored(image, annulus, options.star) if is_plain else None for image in images]
         if targets is None:
             assert isinstance(annulus, Apertures)
             findings = _find(openers, annulus, psfs, stored, workers)
@@ -208,13 +208,17 @@ def _psf_requests(
     return [PsfRequest(choice, k, opener.wavelength, options.is_given) for k, opener in enumerate(openers)]
 
 
-def _stored(image: object, annulus: Annulus) -> StoredResult | None:
+def _stored(image: object, annulus: Annulus, psf: PsfOptions) -> StoredResult | None:
     """Return the file for the sources of a survey's field, if they are to be kept."""
     if not (isinstance(image, SurveySky) and image.store):
         return None
-    sky = [image.name, str(image.path), size_and_mtime(image.path), inode_key(image.path)]
+    files = [
+        [str(path), size_and_mtime(path), inode_key(path)] for path in (image.path, *map(input_path, psf.psf))
+    ]
     flaws = [flaw.as_json() for flaw in image.flaws]
-    return StoredResult.of(Path(f"{image.store}.sources.json"), sky, flaws, repr(annulus))
+    return StoredResult.of(
+        Path(f"{image.store}.sources.json"), image.name, files, flaws, repr((annulus, psf))
+    )
 
 
 def _on_fields(

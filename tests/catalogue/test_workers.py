@@ -156,6 +156,22 @@ def test_a_survey_measures_only_what_has_changed(chopnod, measured, monkeypatch)
     assert measured_by(4) == {"a", "b", "c"}
 
 
+def test_a_survey_with_a_psf_is_measured_again_only_if_the_star_changes(chopnod, measured):
+    def is_measured():
+        measured.clear()
+        words = "--catalogue", "--radius", 5, "--psf", "star.fits", "--threads", 1
+        assert chopnod("survey", "night", "-o", "out", *words)[0] == 0
+        return bool(measured)
+
+    write_frame(Path("star.fits"), stars(SHAPE, [(35, 30, 5000)]) + noise(SHAPE, 0.05), **sky_cards())
+    catalogue = Path("out/survey-catalogue.ecsv")
+    assert is_measured()
+    first = catalogue.read_bytes()
+    assert (is_measured(), catalogue.read_bytes()) == (False, first)
+    os.utime("star.fits")
+    assert is_measured()
+
+
 @pytest.mark.parametrize(
     "unit", ["Jy", "MJy/sr", "adu/s", "", None, units.Unit(np.pi * units.mJy), "widgets"]
 )

@@ -44,7 +44,7 @@ def noise_of_steps(steps: Array) -> float:
     return std_about_zero(steps) / math.sqrt(2)
 
 
-def shrunk_excess(excess: Array | float, chance: float) -> Array | float:
+def shrunk_excess(excess: Array | float, chance: Array | float) -> Array | float:
     """Return the logarithm of a local noise's excess, less the part of it that may be chance.
 
     An excess as large as `chance` counts by half, and a much larger one in full.

@@ -83,7 +83,7 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @inlined
-def _add_scaled(row: Array, factor: float, total: Array) -> None:
+def _add_scaled(row: Array, factor: float | np.float32, total: Array) -> None:
     for x in range(len(row)):
         total[x] += factor * row[x]
 

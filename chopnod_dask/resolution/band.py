@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from ..catalogue.psf.shape import Psf
+from ..catalogue.psf.shape import Psf, interpolate_pixels
 from ..core.beams import Offset
 from ..core.box import Box
 from ..core.frame import Array, read_box
@@ -29,8 +29,6 @@ _KERNEL_SIDE = 14
 """The least side of a kernel, in FWHM of the PSF."""
 _SPLINE_REACH = 12
 """The pixels after which a quintic spline has forgotten an edge."""
-_CUBIC = np.array([-1, 4, 0, 4, -1]) / 6
-"""The weights that interpolate a pixel from its neighbours along a line."""
 _DEAD_PIXEL_COVER = 0.65
 """A missing pixel is interpolated if its neighbours have this share of the weight around it."""
 
@@ -105,8 +103,7 @@ class Band:
         nearby, cover = gaussian_mean_and_cover(image, valid, 0.8)
         is_dead = ~valid & (cover > _DEAD_PIXEL_COVER)
         image = filled_from_nearest(np.where(valid, image, np.where(is_dead, nearby, np.nan)))
-        # The mean of its neighbours would leave a dead pixel far too low on a star's peak.
-        image[is_dead] = sum(ndimage.convolve1d(image, _CUBIC, axis)[is_dead] for axis in (0, 1)) / 2
+        interpolate_pixels(image, is_dead)
         noise = filled_from_nearest(noise)
         is_known = valid | is_dead
         inner = box.within(block).slices

@@ -49,6 +49,33 @@ def off(psf, fwhm, **details):
     return np.abs(psf.image - true).max() / true.max()
 
 
+@pytest.mark.parametrize("flaw", ["dead", "hot", "neighbour"])
+def test_a_bad_pixel_or_a_close_neighbour_stays_out_of_the_psf(saved, psfs, flaw):
+    image = STAR + (8e3 * moffat(59, 45, 4) if flaw == "neighbour" else 0)
+    if flaw == "dead":
+        image[42, 49] = np.nan
+    if flaw == "hot":
+        image[47, 48] += 500
+        image[20, 20] = 1e6
+    star = saved("star", image)
+    (psf,) = psfs(star, psf=(star,))
+    assert off(psf, 4) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("image", "code"),
+    [
+        (np.minimum(STAR, 0.5 * STAR.max()) + noise(SHAPE, 1, seed=2), "psf-saturated"),
+        (STAR + 1e4 * moffat(55, 42, 4), "psf-double"),
+    ],
+)
+def test_a_noisy_flat_top_and_a_double_star_are_refused(saved, psfs, image, code):
+    star = saved("star", image)
+    with pytest.raises(InputError) as caught:
+        psfs(star, psf=(star,))
+    assert caught.value.problem.code == code
+
+
 def test_a_bright_star_on_an_uneven_background_is_not_called_noisy(saved, psfs):
     rows, columns = np.indices(SHAPE)
     star = saved(

@@ -15,6 +15,8 @@ from ...imaging.peaks import SIGMA_TO_FWHM
 
 _SPLINE = 5
 """The order of the splines that interpolate a PSF. Cubic ones widen a star of three pixels measurably."""
+_QUINTIC = np.array([1, -6, 15, 0, 15, -6, 1]) / 20
+"""The weights that interpolate a pixel from its neighbours along a line."""
 _RAYS = 32
 """The number of directions in which the radius at half the maximum is measured."""
 
@@ -96,13 +98,21 @@ def interpolated(
     return np.asarray(ndimage.map_coordinates(image, [y, x], order=_SPLINE, mode="reflect") * inside)
 
 
-def fwhm_of(image: Array) -> float:
-    """Return the FWHM of a star in the middle of a square, or the square's side if it never falls to half."""
+def interpolate_pixels(image: Array, lone: Array) -> None:
+    """Replace the pixels of the mask `lone`, which must hold a first guess, by polynomials through the rest.
+
+    The mean of its neighbours would leave a pixel far too low on a star's peak.
+    """
+    image[lone] = sum(ndimage.convolve1d(image, _QUINTIC, axis)[lone] for axis in (0, 1)) / 2
+
+
+def fwhm_of(image: Array, share: float = 0.5) -> float:
+    """Return the width of a star in the middle of a square at this share of its peak, or at most the side."""
     half = len(image) // 2
     radii = np.linspace(0, half, min(8 * half, 1000) + 1)
     angles = np.arange(_RAYS)[:, None] * 2 * np.pi / _RAYS
     places = half + radii * np.array([np.sin(angles), np.cos(angles)])
-    rays = ndimage.map_coordinates(image, places, order=_SPLINE, mode="reflect") - image[half, half] / 2
+    rays = ndimage.map_coordinates(image, places, order=_SPLINE, mode="reflect") - share * image[half, half]
     rays[:, -1] = np.minimum(rays[:, -1], -np.finfo(float).tiny)
     after = np.maximum(np.argmax(rays < 0, axis=1), 1)
     above, below = (rays[np.arange(_RAYS), index] for index in (after - 1, after))

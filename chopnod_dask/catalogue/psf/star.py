@@ -12,11 +12,11 @@ from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.tiling import Tiling
 from ...imaging.filters import gaussian_blur, gaussian_mean
-from ...imaging.peaks import SIGMA_TO_FWHM, WING_HEIGHT, highest_pixel, local_maxima
+from ...imaging.peaks import SIGMA_TO_FWHM, WING_HEIGHT, highest_pixel, local_maxima, subpixel_peak
 from ...imaging.robust import fine_detail, median, robust_std
 from ..images.maps import Maps
 from ..targets.masks import box_around
-from .shape import Psf, fwhm_of, interpolated
+from .shape import Psf, fwhm_of, interpolate_pixels, interpolated
 
 _REACH = 256
 """The distance, in pixels, to which the image around a star is read."""
@@ -46,6 +46,12 @@ _NARROWEST = 1.5
 """The least FWHM in pixels. A narrower star looks different at each place within a pixel."""
 _FLAT_TOP = 5
 """The number of equal highest pixels that shows clipping. A model between four pixels has four."""
+_FLATTEST = 0.62
+"""The greatest width at 90% of the peak, over the FWHM. A Gaussian has 0.39, and 0.62 if cut at 3/4."""
+_SECOND_PEAK = 0.25
+"""The share of a star's peak that no ring or lobe reaches, even with the noise of the faintest star."""
+_CLOSE = 6.0
+"""The distance, in FWHM, within which a neighbour is subtracted as well as masked."""
 _REMEDY = "give another star, or the PSF's width with --psf-fwhm"
 
 
@@ -58,12 +64,11 @@ def cut_out_star(maps: Maps, near: Sequence[float] | None = None) -> Psf:
     raw = maps.read(maps.measured, box_around(x, y, reach))
     seen = np.isfinite(raw)
     level = median(raw)
-    image = np.where(seen, raw - level, gaussian_mean(raw - level, seen, 0.7))
+    white = robust_std(fine_detail(raw))
+    image = _mended(raw - level, white)
     centre, fwhm = _centre_and_width(image)
     # The highest noise of an empty image may lie at its edge, and must not be called a star that is cut off.
-    if image[reach - 1 : reach + 2, reach - 1 : reach + 2].max() < _FAINTEST / 2 * robust_std(
-        fine_detail(raw)
-    ):
+    if image[reach - 1 : reach + 2, reach - 1 : reach + 2].max() < _FAINTEST / 2 * white:
         raise _too_noisy(maps)
     distances = np.hypot(*(np.indices(raw.shape)[::-1] - centre[:, None, None]))
     _check_core(maps, raw, distances < max(_WHOLE * fwhm, _SEARCH / 2), (x, y, fwhm))
@@ -78,7 +83,12 @@ def cut_out_star(maps: Maps, near: Sequence[float] | None = None) -> Psf:
     if is_model:
         image, noise, total_error = np.where(seen | (distances < _CORE * fwhm), image + level, 0), 0.0, 0.0
     else:
-        image, noise, total_error = _without_background(image, seen, distances / fwhm, fwhm, half / fwhm)
+        star, noise, total_error = _without_background(image, seen, distances / fwhm, fwhm, half / fwhm)
+        others = _close_neighbours(image - star, star, centre, distances / fwhm, fwhm)
+        if others:
+            image -= sum(others)
+            star, noise, total_error = _without_background(image, seen, distances / fwhm, fwhm, half / fwhm)
+        image = star
     image = interpolated(image, centre, half)
     total, norm = float(image.sum()), float(np.linalg.norm(image))
     if not (total > 3 * total_error and image[half, half] > _FAINTEST * noise):
@@ -89,6 +99,7 @@ def cut_out_star(maps: Maps, near: Sequence[float] | None = None) -> Psf:
             f"its star is {fwhm:.1f} pixels wide, and a PSF needs {_NARROWEST:g} to be moved between pixels"
         )
         raise InputError(cause, "give a model on finer pixels", code="psf-undersampled", file=maps.name)
+    _check_shape(maps, image, (x, y, fwhm))
     # The first factor is that of a fit to a Gaussian. The noise that is left also makes sources seem wider.
     width_error = noise / norm * math.hypot(1, _NOISE_BIAS * noise / image[half, half])
     return Psf(
@@ -125,6 +136,43 @@ def _peak_near(maps: Maps, place: Sequence[float]) -> tuple[int, int]:
     return box.left + 3 * _SEARCH + x, box.top + 3 * _SEARCH + y
 
 
+def _mended(image: Array, noise: float) -> Array:
+    """Return the image of a star in its middle, with values for the missing pixels and for hot or cold ones.
+
+    Those leave the range of their neighbours by more than the star's peak, its rings or the noise can.
+    """
+    seen = np.isfinite(image)
+    image = np.where(seen, image, gaussian_mean(image, seen, 0.7))
+    _, fwhm = _centre_and_width(image)
+    middle = len(image) // 2
+    radii = np.hypot(*(np.indices(image.shape) - middle)) / fwhm
+    around = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+    highest, lowest = (f(image, footprint=around) for f in (ndimage.maximum_filter, ndimage.minimum_filter))
+    # A Gaussian's peak is 2 ** (4 / fwhm²) times its neighbours, and a real star's is somewhat sharper.
+    ratio = 1.5 * 2 ** (4 / fwhm**2)
+    excess = np.maximum(image - ratio * np.maximum(highest, 0), np.minimum(lowest, lowest / ratio) - image)
+    wings = WING_HEIGHT * abs(highest[middle, middle]) / np.maximum(radii, 1) ** 3
+    is_bad = excess > np.nan_to_num(5 * noise) + wings
+    is_good = seen & ~is_bad
+    image = np.where(is_good, image, gaussian_mean(image, is_good, 0.7))
+    interpolate_pixels(image, ~is_good & ~ndimage.binary_opening(~is_good, np.ones((2, 2))))
+    return image
+
+
+def _close_neighbours(rest: Array, star: Array, centre: Array, radii: Array, fwhm: float) -> list[Array]:
+    """Return a copy of the star for each peak in the `rest` of its image whose wings reach its core."""
+    width = fwhm / SIGMA_TO_FWHM
+    is_close = radii < _CLOSE
+    smooth = gaussian_blur(rest - median(rest[is_close]), width)
+    height = gaussian_blur(star, width).max()
+    limit = max(5 * robust_std(smooth[radii < 2 * _CLOSE]), 0.01 * height)
+    copies = []
+    for y, x in np.argwhere(local_maxima(smooth) & (smooth > limit) & is_close & (radii > _CORE)):
+        shift = subpixel_peak(smooth, x, y) - centre
+        copies.append(smooth[y, x] / height * ndimage.shift(star, shift[::-1]))
+    return copies
+
+
 def _centre_and_width(image: Array) -> tuple[Array, float]:
     """Return the (x, y) of the star near the middle, as its centroid under a Gaussian, and a first FWHM."""
     middle = len(image) // 2
@@ -156,6 +204,19 @@ def _check_core(maps: Maps, raw: Array, core: Array, star: tuple[int, int, float
     if (core & ndimage.binary_opening(missing, np.ones((2, 2)))).any() or missing[core].mean() > 0.1:
         cause = f"its star at {x},{y} is cut off by an edge or a hole within {_WHOLE:g} times its FWHM"
         raise InputError(cause, _REMEDY, code="psf-cut-off", file=maps.name)
+
+
+def _check_shape(maps: Maps, image: Array, star: tuple[int, int, float]) -> None:
+    """Refuse a centred star that has a second peak, or a flat top which noise hides from `_check_core`."""
+    x, y, fwhm = star
+    half = len(image) // 2
+    peaks = np.argwhere(local_maxima(image) & (image > _SECOND_PEAK * image[half, half]))
+    if np.any(np.hypot(*(peaks - half).T) > fwhm):
+        cause = f"its star at {x},{y} has a neighbour that is too close to be taken off"
+        raise InputError(cause, _REMEDY, code="psf-double", file=maps.name)
+    if fwhm_of(image, 0.9) > _FLATTEST * fwhm:
+        cause = f"its star at {x},{y} has a flat top, so it is saturated or double"
+        raise InputError(cause, _REMEDY, code="psf-saturated", file=maps.name)
 
 
 def _without_background(

@@ -50,6 +50,7 @@ class BeamOverlaps:
         self._beside = tree.query_ball_point(self._places, reach)
         self._boxes = np.reshape([frame.box for frame in self._frames], (-1, 4)).T
         self._throw = max((max(pattern.reach) for pattern in maps.patterns), default=0)
+        self._weights: dict[tuple[FrameResidual, int], Array] = {}
 
     @cached_property
     def _products(self) -> Array:
@@ -64,6 +65,16 @@ class BeamOverlaps:
         (top, bottom, left, right), (y, x) = self._boxes, self._places[number]
         beyond = np.max([top - y, y - bottom, left - x, x - right], axis=0)
         return list(compress(self._frames, beyond <= self._throw))
+
+    def _seen(self, frame: FrameResidual, number: int) -> Array:
+        """Return the weight of each of a source's beams over the frame's noise there, or 0 off the frame."""
+        # A source is in the groups of many others, and reading the frame is most of their cost.
+        if (frame, number) not in self._weights:
+            beams = _beams(frame)
+            places = self._places[number] + beams[:, :2]
+            variances = np.array([frame.read(square(x, y, 1))[1].max() for y, x in places])
+            self._weights[frame, number] = beams[:, 2] / np.sqrt(np.where(variances > 0, variances, np.inf))
+        return self._weights[frame, number]
 
     def corrected(self, source: Source, point: Point) -> Point:
         """Return a source's results, with its beams' flaws and the sources that they cross allowed for."""
@@ -90,7 +101,7 @@ class BeamOverlaps:
     def _flaw(self, number: int) -> float:
         """Return the share of a flux that the errors in the gains of the displaced beams leave uncertain."""
         frames = self._frames_near(number)
-        weights = [_beams_on(frame, self._places[[number]])[1][0] ** 2 for frame in frames]
+        weights = [self._seen(frame, number) ** 2 for frame in frames]
         errors = [frame.gain_error * each[1:].sum() for frame, each in zip(frames, weights, strict=True)]
         return math.hypot(*errors) / (sum(each.sum() for each in weights) or 1)
 
@@ -100,7 +111,8 @@ class BeamOverlaps:
         whole, direct = np.zeros((2, len(places), len(places)))
         middle = len(self._products) // 2
         for frame in dict.fromkeys(frame for number in group for frame in self._frames_near(number)):
-            beams, seen = _beams_on(frame, places)
+            beams = places[:, None] + _beams(frame)[:, :2]
+            seen = np.array([self._seen(frame, number) for number in group])
             lags = np.moveaxis(beams[:, :, None, None] - beams, -1, 0) + middle
             products = ndimage.map_coordinates(self._products, lags, order=1) * np.multiply.outer(seen, seen)
             whole += products.sum(axis=(1, 3))
@@ -131,10 +143,3 @@ def beam_offsets(maps: Maps) -> set[Offset]:
 def _beams(frame: FrameResidual) -> Array:
     """Return a row for each of a frame's beams, with its offset in rows and columns and its weight."""
     return np.array([(beam.dy, beam.dx, beam.weight) for beam in frame.optics.beams])
-
-
-def _beams_on(frame: FrameResidual, places: Array) -> tuple[Array, Array]:
-    """Return the row and column of each beam of each place, and its weight over the frame's noise there."""
-    beams = places[:, None] + _beams(frame)[:, :2]
-    variances = np.array([[frame.read(square(x, y, 1))[1].max() for y, x in own] for own in beams])
-    return beams, _beams(frame)[:, 2] / np.sqrt(np.where(variances > 0, variances, np.inf))

@@ -1,17 +1,19 @@
-"""The time and memory of `deconvolve` on a mosaic, and `match` beside SciPy and reproject."""
+"""The time and memory of `deconvolve` beside Richardson–Lucy, and `match` beside SciPy and reproject."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
 
+import dask
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 from reproject import reproject_interp
-from scipy import ndimage
+from scipy import ndimage, signal
 
-from chopnod_dask import match
+from chopnod_dask import deconvolve, match
+from chopnod_dask.catalogue.psf.shape import Psf
 
 from .accuracy.plans import as_map
 from .accuracy.scenes import bells
@@ -40,6 +42,20 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
 
     images = [star_field(1024, sigma) for sigma in _SIGMAS]
     images[1].header["CRPIX1"] += 0.4
+
+    def richardson_lucy() -> None:
+        """Iterate as scikit-image does by default: 50 times, in single precision."""
+        psf = Psf.gaussian(_SIGMAS[0] * _TO_FWHM).image.astype("f4")
+        data = images[0].data + 10
+        estimate = np.ones_like(data)
+        for _ in range(50):
+            estimate *= signal.convolve(data / signal.convolve(estimate, psf, "same"), psf, "same")
+
+    with dask.config.set(scheduler="synchronous"):
+        ours, theirs = fastest(
+            lambda: deconvolve(images[0], psf_fwhm=_SIGMAS[0] * _TO_FWHM), richardson_lucy, repeats=2
+        )
+    yield Figure("Deconvolving 1024²", "time over that of 50 iterations of Richardson–Lucy", ours / theirs)
 
     def by_hand() -> None:
         """Smooth and resample, with no errors and no offset."""

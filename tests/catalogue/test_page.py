@@ -26,7 +26,7 @@ QUOTES = [
     f"a σ of {KRIGING.diffuse_width:g} pixels",
     "{:g}, {:g}, {:g} and {:g} times".format(*KRIGING.diffuse_errors),
     f"to the power {KRIGING.throws_power:g}",
-    f"{KRIGING.outside_error:g} times a pixel's noise",
+    f"{KRIGING.outside_error:g} times the fitted sky",
     f"{KRIGING.gain_factor:g} times what the fit states",
     f"{KRIGING.hidden_factor:g} times as large",
     f"odds of 1 to {1 / KRIGING.hidden_odds:g}",

@@ -101,7 +101,7 @@ def _sky_planes(maps: Maps, box: Box, reach: int) -> list[Array]:
     mean = np.expm1(_mean(binned(np.log1p(fitted / noise), _CELL), seen, KRIGING.diffuse_width))
     # What is left of a lone star in that mean lies under the noise, and belongs to the compact error.
     diffuse = noise * mean**2 / (mean + 0.5)
-    outside = np.isnan(maps.read(maps.measured, box)) * (noise + KRIGING.outside_share * fitted)
+    outside = np.isnan(maps.read(maps.measured, box)) * (noise + fitted)
     beams = [beam for pattern in maps.patterns for beam in pattern.beams[1:]]
     for dx, dy, weight in beams:
         share = KRIGING.under_beams * abs(weight) / len(maps.patterns)

@@ -30,9 +30,7 @@ class KrigingTuning:
     background_reach: float = 10.0
     """Diffuse sky of this many times the smooth background's rms errs by half of that, under any throws."""
     outside_error: float = 0.55
-    """The error of the sky off the data, over a pixel's noise plus a share of the fitted one."""
-    outside_share: float = 0.1
-    """That share. More lessens the bias of faint sources under such sky's beams, and adds to their noise."""
+    """The error of the sky off the data, over the fitted one plus a pixel's noise."""
     under_beams: float = 0.0025
     """The share of a displaced beam that counts as such sky. The fit may take a source there for a gain."""
     hidden_factor: float = 6.0

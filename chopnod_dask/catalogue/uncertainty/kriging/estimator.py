@@ -23,9 +23,9 @@ The fit may show nothing of two kinds of sky. A source off the frame can cancel 
 can be the core of a cloud whose beams dim it. The equations are therefore also solved with each of these in
 the covariances, and the solutions are mixed by their evidence.
 
-**The result** is a weighted mean of that flux and the fitted one (`_fit_weights`). Its variance gains two
-terms that no residual shows, which `source.py` gives: that of the background's median, and that of the
-throw's length where a source overlaps its own beams.
+**The result** is a weighted mean of that flux and the fitted one (`_fit_weights`). The fit also has weight
+where sky off the data rules the error. The variance gains two terms that no residual shows, which `source.py`
+gives: that of the background's median, and that of the throw's length where a source overlaps its own beams.
 """
 
 from __future__ import annotations
@@ -72,6 +72,8 @@ class Solution(NamedTuple):
     variances: Array
     noise_variances: Array
     """The part of the variances that comes from the frames' own noise and gains, and not from the sky."""
+    outside_shares: Array
+    """The share of the variances that would go if the sky off the data were known."""
 
 
 class Kriging:
@@ -111,7 +113,9 @@ class Kriging:
         throws = _different_throws(tuple(frame.optics.pattern.chop for frame in frames))
         count = math.ceil(len(frames) / _GROUP)
         groups = [self._solve(sums, source, frames[k::count], throws, with_map=k == 0) for k in range(count)]
-        corrections, variances, noise_variances = _averaged(groups)
+        corrections, variances, noise_variances, outside_shares = _averaged(groups)
+        kept = 1 - KRIGING.outside_weight * outside_shares**2 * _agreement(corrections, variances)
+        corrections, variances = kept * corrections, kept**2 * variances
 
         weights = _fit_weights(source.fluxes, corrections, variances)
         pixel_errors = np.sqrt(noise_variances / np.square(sums.weights).sum(axis=(1, 2)))
@@ -132,7 +136,7 @@ class Kriging:
     ) -> Solution:
         """Return the solution of some frames. An aperture is moved only as far as it needs."""
         equations = Equations(self._planes, sums, source)
-        solution = Solution(*np.full((3, len(source.areas)), math.nan))
+        solution = Solution(*np.full((4, len(source.areas)), math.nan))
         unsettled = np.ones(len(source.areas), bool)
         side, most = max(sums.box.shape), _MOST_VALUES // len(frames)
         for reach in _REACHES:
@@ -166,14 +170,18 @@ def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
 
 def _mixture(system: System, covariances: Sequence[Array], odds: Sequence[Array]) -> Solution:
     """Return the target's mean and variance over several covariances, which have these prior odds."""
-    weights, variances, evidences = krige(np.array(covariances), system.responses, system.values)
+    solved = krige(np.array([*covariances, system.noise + system.sky]), system.responses, system.values)
+    weights, variances, evidences = (each[:-1] for each in solved)
+    outside_shares = np.clip(1 - solved[1][-1] / variances[0], 0, 1)
     means = (weights * system.values).sum(axis=-1)
     noise_variances = np.einsum("hki,kij,hkj->hk", weights, system.noise[:, 1:, 1:], weights)
     shares = odds * np.exp(evidences - evidences.max(axis=0))
     shares /= shares.sum(axis=0)
     mean = (shares * means).sum(axis=0)
     variances = np.maximum(variances, noise_variances) + (means - mean) ** 2
-    return Solution(mean, (shares * variances).sum(axis=0), (shares * noise_variances).sum(axis=0))
+    return Solution(
+        mean, (shares * variances).sum(axis=0), (shares * noise_variances).sum(axis=0), outside_shares
+    )
 
 
 def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -206,19 +214,25 @@ def _fit_weights(fluxes: Array, corrections: Array, variances: Array) -> Array:
     """
     squares = np.maximum(fluxes, 0) ** 2
     clearness = squares / (squares + KRIGING.clear_flux**2 * variances)
-    return np.asarray(KRIGING.fit_weight * clearness / (1 + corrections**2 / (4 * variances)))
+    return np.asarray(KRIGING.fit_weight * clearness * _agreement(corrections, variances))
+
+
+def _agreement(corrections: Array, variances: Array) -> Array:
+    """Return how well the residuals agree with the fit: 1 without a correction, ½ for one of two errors."""
+    return np.asarray(1 / (1 + corrections**2 / (4 * variances)))
 
 
 def _averaged(groups: Sequence[Solution]) -> Solution:
     """Return the weighted mean of the groups' solutions. Their noise is independent, and their sky is not."""
     if len(groups) == 1:
         return groups[0]
-    corrections, variances, noise_variances = np.swapaxes(groups, 0, 1)
+    corrections, variances, noise_variances, outside_shares = np.swapaxes(groups, 0, 1)
     precisions = np.nan_to_num(1 / variances)
     weights = precisions / np.where(precisions.any(axis=0), precisions.sum(axis=0), math.nan)
     noise = (weights**2 * np.nan_to_num(noise_variances)).sum(axis=0)
     sky = (weights * np.sqrt(np.fmax(variances - noise_variances, 0))).sum(axis=0) ** 2
-    return Solution((weights * np.nan_to_num(corrections)).sum(axis=0), noise + sky, noise)
+    correction, share = (weights * np.nan_to_num([corrections, outside_shares])).sum(axis=1)
+    return Solution(correction, noise + sky, noise, share)
 
 
 @lru_cache(maxsize=64)

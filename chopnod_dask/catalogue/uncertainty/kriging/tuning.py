@@ -65,6 +65,8 @@ class KrigingTuning:
     """The fitted flux, in errors, from which it gets half of `fit_weight`. Fainter ones are biased."""
     fit_weight: float = 0.5
     """The weight of a clear source's fitted flux in its mean with the kriged one."""
+    outside_weight: float = 0.4
+    """The weight of the fitted flux where sky off the data rules the error, since the fit knows its shape."""
 
 
 KRIGING = KrigingTuning()

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..core.beams import Beam
 from ..core.frame import Array
+from ..imaging.least_squares import non_negative_fit
 from ..kernels.octaves import band_mean_squares
 from ..kernels.pyramid import add_expanded, analyse, reduce
 from ..kernels.team import pixelwise
@@ -191,17 +192,6 @@ def level_amplitudes(variances: Sequence[float]) -> tuple[float, ...]:
     levels = np.einsum("byx,ly,lx->bl", _BAND_POWERS, passed, passed) * 4.0 ** np.arange(LEVELS)
     wanted = band_variances(variances) / variances[0]
     return tuple(np.sqrt(non_negative_fit(levels / wanted[:, None], np.ones(LEVELS)) * variances[0]).tolist())
-
-
-def non_negative_fit(design: Array, target: Array) -> Array:
-    """Return the x ≥ 0 that minimises ‖design x − target‖.
-
-    SciPy's `nnls` can cycle without end before release 1.15.
-    """
-    from scipy.optimize import lsq_linear
-
-    norms = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
-    return np.asarray(lsq_linear(design / norms, target, (0, np.inf), "bvls").x.clip(0) / norms)
 
 
 def coverages(weights: Array) -> list[Array]:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.frame import Array
+from ...imaging.least_squares import non_negative_fit
 from ...imaging.peaks import SIGMA_TO_FWHM
 from ...imaging.rebinning import from_bins
-from ...model.scales import non_negative_fit
 from .rendering import Figure, Stamp
 from .scene import ELLIPSE, PLACE, SIGNIFICANT, SIGNIFICANT_PAIR, SIZE, Scene, Source
 from .search import DETECTED, significance

@@ -101,6 +101,10 @@ class Checkpoint:
         """Return whether a save is due now, or will be within so many seconds."""
         return time.monotonic() + within - self._last >= self.interval
 
+    def holds(self, label: str) -> bool:
+        """Return whether a state has been saved under this label."""
+        return label in self._entries
+
     def latest(self, label: str, choices: Choices) -> SavedState | None:
         """Return the state under this label, if any. Raise if the method then made other choices."""
         entry = self._entries.get(label)

@@ -123,7 +123,8 @@ class Reconstruction:
             self._report(solve, done, max(method.usual_iterations * (1 + self.settings.errors), done))
 
         iterate(context, [solve], report)
-        solution = replace(finish(solve, frames), binning=binning)
+        skipped = binning > 1 and self.checkpoint is not None and self.checkpoint.holds(SKY)
+        solution = replace(finish(solve, frames), binning=binning, skipped_checkpoint=skipped)
         if self.settings.errors:
             skies = solution.sky.pieces
             pieces = standard_deviation(

@@ -66,6 +66,8 @@ class Solution:
     """The residual and the noise of an unchopped map, over the grid and the margin."""
     from_old_checkpoint: bool = False
     """Whether the iterations began anew from the sky that an older release saved."""
+    skipped_checkpoint: bool = False
+    """Whether the checkpoint held a fit that was not made in bins, and so could not be used."""
     binning: int = 1
     """The side, in pixels, of the bins in which the frames were fitted. `plan` is in those bins."""
 
@@ -123,6 +125,9 @@ class Solution:
             problems.append(note("binned", cause, binning=self.binning))
         if self.from_old_checkpoint:
             cause = "resumed from the sky in an older release's checkpoint, with the iterations begun anew"
+            problems.append(note("old-checkpoint", cause))
+        if self.skipped_checkpoint:
+            cause = "an older release's checkpoint is of a fit without bins, so the fit began anew"
             problems.append(note("old-checkpoint", cause))
         end = self.convergence
         if end and not end.reached:

@@ -29,7 +29,7 @@ from .tasks import StoredBlock, TileState
 logger = logging.getLogger(__name__)
 
 SKY = "sky"
-"""The label of the solve for the sky itself."""
+"""The label of the solve for the sky itself. For a fit in bins it has a suffix."""
 _HOMES = itertools.count()
 """A counter that numbers the tiles of all solves, so that concurrent ones start on different workers."""
 
@@ -71,7 +71,7 @@ class SolveContext:
     def restore(self, label: str, store: Store) -> tuple[list[Piece], SavedState] | None:
         """Return the pieces that were last saved under this label, cut to today's tiles, and their record."""
         saved = self.checkpoint.latest(label, self.plan.method.identity()) if self.checkpoint else None
-        if saved is None or (saved.outdated and label != SKY):
+        if saved is None or (saved.outdated and not label.startswith(SKY)):
             return None
         plan = self.plan
         graph = Graph()

@@ -164,4 +164,5 @@ def test_a_checkpoint_on_the_frames_own_pixels_does_not_stand_in_the_way(result,
     assert (tmp_path / "sky.fits.checkpoint").exists()
     summary = chopnod_dask.reconstruct_files(path, tmp_path / "sky.fits")
     assert (summary.choices["binning"], summary.resumed_at) == (FACTOR, 0)
+    assert "old-checkpoint" in [problem.code for problem in summary.problems]
     assert not (tmp_path / "sky.fits.checkpoint").exists()

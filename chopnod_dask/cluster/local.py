@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import dask.config
+import distributed.utils
 from distributed import Client, LocalCluster, Nanny, Security, Status, Worker
 
 from ..core.errors import InputError
@@ -54,6 +55,8 @@ def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[C
     """
     profiling = {"distributed.worker.profile.enabled": placement.performance_report is not None}
     security = Credentials.temporary()
+    # Otherwise the first nanny imports pandas here, for a list of modules that our fork server does not use.
+    distributed.utils._forkserver_preload_set = True
     with (
         dask.config.set(_CONFIGURATION | profiling),
         scheduler(placement, security, host="127.0.0.1") as client,

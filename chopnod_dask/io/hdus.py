@@ -14,7 +14,7 @@ import math
 import os
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -87,6 +87,15 @@ def read_hdus(path: Path, name: str) -> Iterator[Hdu]:
                 raise _truncated(name, hdu, length - hdu.start)
             yield hdu
             file.seek(hdu.start + _padded(hdu.size))
+
+
+def hdu_bytes(path: Path, name: str, hdus: Sequence[Hdu], hdu: Hdu) -> bytes:
+    """Return the header and the data of an extension, which is one of all the `hdus` of a file."""
+    before = hdus[hdu.index - 1]
+    start = before.start + _padded(before.size)
+    with _opened(path, name) as (file, _):
+        file.seek(start)
+        return file.read(hdu.start + _padded(hdu.size) - start)
 
 
 def unpacked(path: Path, name: str, folder: Path) -> Path:

@@ -16,7 +16,7 @@ from ..core.limits import check_plane, check_shape, shape_text
 from ..core.paths import check_local, split_extension
 from ..core.problems import Problem, abridged, doubtful
 from .descriptive import descriptive_header
-from .hdus import Hdu, read_hdus, unpacked
+from .hdus import Hdu, hdu_bytes, read_hdus, unpacked
 from .keywords import Keywords
 from .pixels import Masked, hdu_pixels, zarr_pixels
 from .uncertainty import UNCERTAINTY_TYPES, ErrorKind, Informative, Variance, error_factor
@@ -115,9 +115,13 @@ class InputFile:
 
         if self.is_zarr:
             return json.loads((self.path / "zarr.json").read_bytes())["attributes"].get(name.lower())
-        if not any(hdu.name == name for hdu in self.hdus):
+        hdu = next((each for each in self.hdus if each.name == name), None)
+        if hdu is None:
             return None
-        return table_columns(fits.getdata(self.path, name, memmap=False))
+        # Astropy would parse all the headers before it again, which takes longer than the table does.
+        return table_columns(
+            fits.BinTableHDU.fromstring(hdu_bytes(self.path, self.name, self.hdus, hdu)).data
+        )
 
     def science(self) -> Hdu:
         """Return the HDU that was asked for, or else the only one that can be meant."""

@@ -120,7 +120,7 @@ class Survey:
                 warned = self._warned(undone)
                 self._work(undone, runner, RunProgress(title, counts, warned, reporter, listener))
                 self._write_reports()
-            if self._catalogue and self._counts()["done"]:
+            if self._catalogue and any(self._is_done(entry) for entry in self._plan.entries):
                 reporter.stage("measuring the sources")
                 with self._own_files.rewriting(self.folder.catalogue):
                     self._catalogue(connected)
@@ -154,6 +154,9 @@ class Survey:
 
         made = [t for t in self.tasks if t.field.name not in names and self._outcome(t).candidates]
         return [*map(with_candidates, waiting), *(t for t in map(with_candidates, made) if not t.is_done())]
+
+    def _is_done(self, entry: PlanEntry) -> bool:
+        return self.folder.outcome(self._plan, entry).state == "done"
 
     def _outcome(self, task: FieldTask) -> FieldRecord:
         return self.folder.outcome(self._plan, _entry(task, self._plan))

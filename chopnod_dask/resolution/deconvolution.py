@@ -44,8 +44,8 @@ _MODEL_ERROR = 0.002
 """The share of a source's height that counts as noise in a square of one FWHM, since no PSF is exact."""
 _ITERATIONS, _ROUND = 100, 10
 """The number of iterations, and the number after which the step lengths are set anew."""
-_LEAST_RESPONSE = 1e-3
-"""The share of a frequency that must reach the data for a kind of component to be sampled so finely."""
+_LEAST_RESPONSE = 1e-7
+"""The least share of a frequency that a lattice holds. On coarser ones, tiles would differ more."""
 _PADDING = 8
 """The width, in FWHM of the PSF, of the strip without data that keeps opposite edges apart."""
 _FILLED_COVER = 0.7

@@ -47,8 +47,8 @@ class Lattice:
     @classmethod
     def passing(cls, transfer: Array, image_shape: Shape, least: float) -> Lattice:
         """Return the coarsest lattice that holds each frequency of which a filter passes `least` or more."""
-        passed = np.abs(transfer) >= least
-        highest = np.abs(_waves(len(passed)))[passed.any(axis=1)].max(), passed.any(axis=0).nonzero()[0][-1]
+        y, x = np.nonzero(np.abs(transfer) >= least)
+        highest = np.abs(_waves(len(transfer))[y]).max(), x.max()
         rows, columns = np.minimum([fft.next_fast_len(2 * k + 2, real=True) for k in highest], image_shape)
         return cls((int(rows), int(columns)), image_shape)
 

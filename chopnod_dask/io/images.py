@@ -119,9 +119,11 @@ class InputFile:
         if hdu is None:
             return None
         # Astropy would parse all the headers before it again, which takes longer than the table does.
-        return table_columns(
-            fits.BinTableHDU.fromstring(hdu_bytes(self.path, self.name, self.hdus, hdu)).data
-        )
+        stored = hdu_bytes(self.path, self.name, self.hdus, hdu)
+        try:
+            return table_columns(fits.BinTableHDU.fromstring(stored).data)
+        except fits.VerifyError as error:
+            raise ValueError(str(error)) from None
 
     def science(self) -> Hdu:
         """Return the HDU that was asked for, or else the only one that can be meant."""

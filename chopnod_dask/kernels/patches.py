@@ -1,7 +1,8 @@
 """These kernels filter and multiply stacks of patches, which are small images that each lie somewhere.
 
-A stack has the shape (patches, rows, columns), in single precision. Its patches never mix, so each one's
-result is the same in any stack. Sums over a patch are in double precision.
+A stack has the shape (patches, rows, columns), in single precision. It holds the same number of patches for
+each of several places, one place after another. The patches of one place share its corner and its images.
+Patches never mix, so each one's result is the same in any stack. Sums over a patch are in double precision.
 """
 
 from __future__ import annotations
@@ -26,52 +27,65 @@ def convolved(stack: Array, taps: Array) -> Array:
     return out
 
 
-def cell_sums(stack: Array, corner: tuple[int, int], scales: Array) -> Array:
+def cell_sums(stack: Array, corners: Array, scales: Array) -> Array:
     """Return the sums of each of the `scales` times each patch, in the cells of the grid.
 
-    The patches start at `corner` of the grid. The result has the shape (scales, patches, rows, columns), and
-    starts with the cell that holds that corner.
+    `scales` has the shape (scales, places, rows, columns). The result has the shape (scales, patches, rows,
+    columns), and starts with the cell that holds each place's corner.
     """
     count, rows, columns = stack.shape
     out = np.empty((len(scales), count, (rows - 2) // CELL + 2, (columns - 2) // CELL + 2), np.float32)
-    line = np.zeros(CELL * out.shape[3], np.float32)
-    _sum_cells(stack, scales, corner[0] % CELL, corner[1] % CELL, line, out)
+    _sum_cells(stack, scales, corners, np.empty(CELL * out.shape[3], np.float32), out)
     return out
 
 
 def weighted_sums(stack: Array, images: Array) -> Array:
-    """Return the sum of each image under each patch of the same shape, as a matrix (patches, images)."""
-    out = np.empty((len(stack), len(images)))
-    _weighted_sums(stack.reshape(len(stack), -1), images.reshape(len(images), -1), out)
+    """Return the sums of images (images, places, rows, columns) under the patches, as (images, patches)."""
+    out = np.empty((len(images), len(stack)))
+    _weighted_sums(stack.reshape(len(stack), -1), images.reshape(*images.shape[:2], -1), out)
     return out
 
 
 def overlaps(first: Array, second: Array, down: int, across: int) -> Array:
     """Return the inner products of two stacks, patch by patch, when the second is moved against the first."""
-    out = np.zeros(len(first))
-    _add_overlaps(first, second, down, across, 1.0, out)
+    out = np.empty(len(first))
+    _overlaps(first, second, down, across, out)
     return out
 
 
-def level_products(stacks: Sequence[Array], corners: Sequence[tuple[int, int]], factors: Array) -> Array:
+def level_products(stacks: Sequence[Array], corners: Sequence[Array] | Array, factors: Array) -> Array:
     """Return the inner products of n stacks on each level of the pyramid, summed with these factors.
 
-    Each stack starts at its own corner of the finest level. The result has the shape (patches, n, n).
+    Each stack starts at its own corners of the finest level. The result has the shape (patches, n, n).
     """
-    shape = np.max([stack.shape for stack in stacks], axis=0).tolist()
+    shape = tuple(map(max, zip(*(stack.shape for stack in stacks), strict=True)))
     level = np.zeros((len(stacks), *shape), np.float32)
     for padded, stack in zip(level, stacks, strict=True):
         padded[:, : stack.shape[1], : stack.shape[2]] = stack
     places = np.array(corners)
-    out = np.zeros((len(stacks), len(stacks), shape[0]))
-    for number, factor in enumerate(factors.tolist() if level.any() else ()):
+    out = np.zeros((shape[0], len(stacks), len(stacks)))
+    for number, factor in enumerate(factors.tolist()):
         if number:
             fine, (rows, columns) = level, level.shape[2:]
             level = np.empty((*fine.shape[:2], rows // 2 + 2, columns // 2 + 2), np.float32)
             _reduce(fine, places, np.empty(columns + 8, np.float32), level)
+            places = (places - 1) // 2
         if factor:
             _add_gram(level, places, factor, out)
-    return out.transpose(2, 0, 1)
+    return out
+
+
+@row_kernel
+def paste(tile: Array, top: int, left: int, corners: Array, out: Array) -> None:
+    """Copy what a tile's images have of each place's window into `out` (images, places, rows, columns)."""
+    for place in range(len(corners)):
+        down, across = corners[place, 0] - top, corners[place, 1] - left
+        first, end = max(-across, 0), min(out.shape[3], tile.shape[2] - across)
+        for m in range(len(tile) if first < end else 0):
+            for y in range(max(-down, 0), min(out.shape[2], tile.shape[1] - down)):
+                source, row = tile[m, y + down, first + across :], out[m, place, y, first:end]
+                for x in range(len(row)):
+                    row[x] = source[x]
 
 
 @reduction
@@ -102,17 +116,19 @@ def _convolve(stack: Array, taps: Array, line: Array, out: Array) -> None:
 
 
 @row_kernel
-def _sum_cells(stack: Array, scales: Array, down: int, across: int, line: Array, out: Array) -> None:
-    """Fill `out`, whose first cell starts `down` rows and `across` columns before the patches."""
-    rows, columns = stack.shape[1:]
-    inner = line[across : across + columns]
-    for m in range(len(scales)):
-        for k in range(len(stack)):
+def _sum_cells(stack: Array, scales: Array, corners: Array, line: Array, out: Array) -> None:
+    count, rows, columns = stack.shape
+    for k in range(count):
+        place = k * len(corners) // count
+        # The first cell starts this far before the patch.
+        down, across = corners[place, 0] % CELL, corners[place, 1] % CELL
+        inner = line[across : across + columns]
+        for m in range(len(scales)):
             for y in range(out.shape[2]):
-                for x in range(columns):
-                    inner[x] = 0
+                for x in range(len(line)):
+                    line[x] = 0
                 for source in range(max(CELL * y - down, 0), min(CELL * (y + 1) - down, rows)):
-                    row, factors = stack[k, source], scales[m, source]
+                    row, factors = stack[k, source], scales[m, place, source]
                     for x in range(columns):
                         inner[x] += factors[x] * row[x]
                 cells = out[m, k, y]
@@ -122,15 +138,14 @@ def _sum_cells(stack: Array, scales: Array, down: int, across: int, line: Array,
 
 @row_kernel
 def _reduce(stacks: Array, corners: Array, line: Array, out: Array) -> None:
-    """Fill `out` with the next level, as `pyramid.reduce` would on a whole image, and update the corners."""
-    rows = stacks.shape[2]
+    """Fill `out` with the next level, as `pyramid.reduce` would on a whole image."""
+    count, rows = stacks.shape[1:3]
     near, far = np.float32(0.75), np.float32(0.25)
     for i in range(len(stacks)):
-        top, left = (corners[i, 0] - 1) // 2, (corners[i, 1] - 1) // 2
-        # The first coarse pixel's taps start this far before the patch.
-        down, across = corners[i, 0] - 2 * top + 1, corners[i, 1] - 2 * left + 1
-        corners[i, 0], corners[i, 1] = top, left
-        for k in range(stacks.shape[1]):
+        for k in range(count):
+            corner = corners[i, k * corners.shape[1] // count]
+            # The first coarse pixel's taps start this far before the patch.
+            down, across = 3 - corner[0] % 2, 3 - corner[1] % 2
             for y in range(out.shape[2]):
                 for x in range(len(line)):
                     line[x] = 0
@@ -147,22 +162,30 @@ def _reduce(stacks: Array, corners: Array, line: Array, out: Array) -> None:
 def _weighted_sums(stack: Array, images: Array, out: Array) -> None:
     for k in range(len(stack)):
         for m in range(len(images)):
-            out[k, m] = _dot(stack[k], images[m])
+            out[m, k] = _dot(stack[k], images[m, k * images.shape[1] // len(stack)])
+
+
+@inlined
+def _overlap(first: Array, second: Array, down: int, across: int) -> float:
+    left, right = max(across, 0), min(first.shape[1], second.shape[1] + across)
+    total = 0.0
+    for y in range(max(down, 0), min(len(first), len(second) + down) if left < right else 0):
+        total += _dot(first[y, left:right], second[y - down, left - across :])
+    return total
 
 
 @row_kernel
-def _add_overlaps(first: Array, second: Array, down: int, across: int, factor: float, out: Array) -> None:
-    left, right = max(across, 0), min(first.shape[2], second.shape[2] + across)
-    for k in range(len(first) if left < right else 0):
-        for y in range(max(down, 0), min(first.shape[1], second.shape[1] + down)):
-            out[k] += factor * _dot(first[k, y, left:right], second[k, y - down, left - across :])
+def _overlaps(first: Array, second: Array, down: int, across: int, out: Array) -> None:
+    for k in range(len(first)):
+        out[k] = _overlap(first[k], second[k], down, across)
 
 
 @row_kernel
 def _add_gram(stacks: Array, corners: Array, factor: float, out: Array) -> None:
-    for i in range(len(stacks)):
-        for j in range(i + 1):
-            down, across = corners[j, 0] - corners[i, 0], corners[j, 1] - corners[i, 1]
-            _add_overlaps(stacks[i], stacks[j], down, across, factor, out[i, j])
-            for k in range(out.shape[2]):
-                out[j, i, k] = out[i, j, k]
+    for k in range(len(out)):
+        own = corners[:, k * corners.shape[1] // len(out)]
+        for i in range(len(stacks)):
+            for j in range(i + 1):
+                down, across = own[j, 0] - own[i, 0], own[j, 1] - own[i, 1]
+                out[k, i, j] += factor * _overlap(stacks[i, k], stacks[j, k], down, across)
+                out[k, j, i] = out[k, i, j]

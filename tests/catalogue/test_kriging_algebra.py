@@ -110,13 +110,15 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
     (frame,), sums, planes = maps.residuals, sums_of(4), Planes(maps)
     # The hole cuts the third of these, and the edge the fourth.
     points = [(0, 0), (-4, 11), (4, -11), (-7, 23)]
-    source = Source(planes, sums)
-    equations = Equations(planes, sums, source)
-    assert equations.add(frame, [*points, (0, 60)]) == len(points)
+    source = Source.of(planes, sums.weights[None], np.array([(BOX.top, BOX.left)]), margin=3)
+    equations = Equations(planes, source, {frame: points})
+    assert equations.counts() == len(points)
+    assert Equations(planes, source, {frame: [(0, 60)]}).counts() == 0
     system = equations.system(throws=1)
 
     data, sky = (
-        planes.read(each, (WHOLE.top, WHOLE.left), WHOLE.shape).astype(float) for each in (frame, None)
+        planes.read(each, np.array([(WHOLE.top, WHOLE.left)]), WHOLE.shape)[:, 0].astype(float)
+        for each in (frame, None)
     )
     target = np.zeros(WHOLE.shape)
     target[BOX.within(WHOLE).slices] = sums.weights[0]
@@ -151,8 +153,8 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
     assert_close(system.noise[0, 1:, 1:], expected + np.transpose(beams) @ gains @ beams)
 
     templates = [
-        np.tensordot(np.array(seen)[:, *source.box.within(WHOLE).slices], each[0])
-        for each in source.templates
+        np.tensordot(np.array(seen)[:, *BOX.grown((-3, -3)).within(WHOLE).slices], each[0])
+        for each in (source.found, source.filling)
     ]
     missed = KRIGING.missed_flux * np.sqrt(system.noise[0].diagonal()[1:].min()) / 2
     assert_close(system.responses[0], templates[0] + missed * templates[1] / templates[1][0])
@@ -162,6 +164,22 @@ def test_an_apertures_flux_does_not_depend_on_the_others_at_its_place(maps, monk
     together = Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3))
     monkeypatch.setattr(estimator, "_MOST_WEIGHTS", 1)
     np.testing.assert_allclose(Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3)), together, rtol=1e-6)
+
+
+@pytest.mark.parametrize("radii", [(4,), (2.5, 5)])
+def test_a_places_result_does_not_depend_by_a_bit_on_the_others_in_its_batch(maps, radii, monkeypatch):
+    monkeypatch.setattr(estimator, "_GROUP", 1)
+    kriging = Kriging(replace(maps, residuals=[replace(maps.residuals[0]) for _ in range(len(radii) ** 2)]))
+    corners = np.array(
+        [(22, 28), (23, 27), (22, 29), (26, 9), (25, 11), (-5, 20), (-5, 24), (40, 44), (5, 28)]
+    )
+    weights = np.array([sums_of(*radii).weights] * len(corners))
+    fluxes = np.zeros(weights.shape[:2])
+    together = np.array(kriging.estimate_places(weights, corners, fluxes))
+    assert np.isfinite(together).all()
+    for k in range(len(corners)):
+        alone = kriging.estimate_places(weights[[k]], corners[[k]], fluxes[[k]])
+        np.testing.assert_array_equal(alone, together[:, [k]])
 
 
 def test_groups_of_frames_give_nearly_what_one_solution_does(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from chopnod_dask.kernels.patches import cell_sums, convolved, level_products, overlaps, weighted_sums
+from chopnod_dask.kernels.patches import cell_sums, convolved, level_products, overlaps, paste, weighted_sums
 from chopnod_dask.kernels.pyramid import analyse
 
 ORIGIN = 96
@@ -31,11 +31,11 @@ def test_a_convolution_is_scipys(size):
 
 @pytest.mark.parametrize("corner", [(0, 0), (-5, 3), (7, -2)])
 def test_cells_lie_on_the_grid_wherever_the_patch_does(corner):
-    patches, scales = stack(0, 2, 9, 14), stack(1, 3, 9, 14)
-    cells, (top, left) = cell_sums(patches, corner, scales), np.floor_divide(corner, 4)
-    whole = placed(scales[2] * patches[1], corner).reshape(ORIGIN // 2, 4, -1, 4).sum(axis=(1, 3))
+    patches, scales = stack(0, 4, 9, 14), stack(1, 3, 2, 9, 14)
+    cells, (top, left) = cell_sums(patches, np.array([(1, 2), corner]), scales), np.floor_divide(corner, 4)
+    whole = placed(scales[2, 1] * patches[2], corner).reshape(ORIGIN // 2, 4, -1, 4).sum(axis=(1, 3))
     part = whole[ORIGIN // 4 + top :, ORIGIN // 4 + left :][: cells.shape[2], : cells.shape[3]]
-    np.testing.assert_allclose(cells[2, 1], part, atol=1e-5)
+    np.testing.assert_allclose(cells[2, 2], part, atol=1e-5)
     assert part.sum() == pytest.approx(whole.sum())
 
 
@@ -44,7 +44,16 @@ def test_overlaps_and_sums_are_inner_products(move):
     first, second = stack(0, 2, 9, 14), stack(1, 2, 6, 7)
     expected = [np.vdot(placed(a, (0, 0)), placed(b, move)) for a, b in zip(first, second, strict=True)]
     assert overlaps(first, second, *move) == pytest.approx(expected, abs=1e-5)
-    assert weighted_sums(first, first[1:])[0, 0] == pytest.approx(np.vdot(first[0], first[1]), abs=1e-4)
+    images = stack(2, 3, 2, 9, 14)
+    np.testing.assert_allclose(weighted_sums(first, images), (first * images).sum(axis=(2, 3)), atol=1e-4)
+
+
+def test_each_window_gets_its_part_of_a_tile():
+    tile, corners = stack(0, 2, 6, 7), np.array([(0, 0), (5, -4), (-3, 3), (2, 40)])
+    windows = np.zeros((2, 4, 5, 9), np.float32)
+    paste(tile, 1, -2, corners, windows)
+    for window, (top, left) in zip(windows[1], corners + ORIGIN, strict=True):
+        np.testing.assert_array_equal(window, placed(tile[1], (1, -2))[top : top + 5, left : left + 9])
 
 
 def test_the_products_on_each_level_are_those_of_the_fits_pyramid():
@@ -55,4 +64,5 @@ def test_the_products_on_each_level_are_those_of_the_fits_pyramid():
     factors = np.array([2.0, 0.0, 0.5, 1.0, 3.0])
     pyramids = [analyse(placed(each[1], corner), 5) for each, corner in zip(stacks, corners, strict=True)]
     expected = [[factors @ list(map(np.vdot, a, b)) for b in pyramids] for a in pyramids]
-    np.testing.assert_allclose(level_products(stacks, corners, factors)[1], expected, rtol=1e-4, atol=1e-4)
+    found = level_products(stacks, [np.array([(1, 0), corner]) for corner in corners], factors)
+    np.testing.assert_allclose(found[1], expected, rtol=1e-4, atol=1e-4)

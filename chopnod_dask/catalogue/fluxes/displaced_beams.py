@@ -18,7 +18,7 @@ It bounds the ghosts of the real sources in docs/accuracy.md.
 _READ_COST = 10_000
 """The number of pixels that can be copied in the time that one more read of the sky takes."""
 _MOST_PIXELS = 2**20
-"""The most pixels of the sky that are held at once, unless one window has more."""
+"""The most pixels of the sky that are held at once, unless one window for each place has more."""
 
 
 class DisplacedBeams:
@@ -41,19 +41,18 @@ class DisplacedBeams:
 
     def fluxes(self, windows: Windows) -> Array:
         """Return the most flux that any frame's displaced beams put into each aperture, in the sky's unit."""
-        most = np.zeros(windows.areas.shape)
         if not len(self._offsets):
-            return most
-        height, width = windows.weights.shape[2:]
-        step = max(_MOST_PIXELS // (height * width), 1)
-        for place, (corner, weights) in enumerate(zip(windows.corners, windows.weights, strict=True)):
-            corners = corner + self._offsets
-            flat = weights.reshape(len(weights), -1)
-            skies = (self._sky(corners[k : k + step], (height, width)) for k in range(0, len(corners), step))
-            sums = np.hstack([np.einsum("ai,oi->ao", flat, sky.reshape(len(sky), -1)) for sky in skies])
-            by_beam = sums[:, self._offset_of_beam.ravel()] * self._gains
-            most[place] = np.abs(np.add.reduceat(by_beam, self._first_beams, axis=1)).max(axis=1)
-        return most
+            return np.zeros(windows.areas.shape)
+        places, apertures, height, width = windows.weights.shape
+        weights = windows.weights.reshape(places, apertures, -1)
+        step = max(_MOST_PIXELS // (places * height * width), 1)
+        sums = []
+        for start in range(0, len(self._offsets), step):
+            corners = windows.corners[:, None] + self._offsets[start : start + step]
+            sky = self._sky(corners.reshape(-1, 2), (height, width)).reshape(places, -1, height * width)
+            sums.append(np.einsum("pai,poi->pao", weights, sky))
+        by_beam = np.dstack(sums)[..., self._offset_of_beam.ravel()] * self._gains
+        return np.asarray(np.abs(np.add.reduceat(by_beam, self._first_beams, axis=2)).max(axis=2))
 
     def _sky(self, corners: Array, shape: Shape) -> Array:
         """Return the fitted sky in a window at each corner. Windows that crowd together are read as one."""

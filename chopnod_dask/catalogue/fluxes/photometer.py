@@ -8,7 +8,7 @@ replaces the flux, by one that it solves for from the fitted sky and the residua
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import compress
 from typing import TYPE_CHECKING
 
@@ -21,7 +21,7 @@ from ...core.problems import Gravity
 from ..images.maps import Maps
 from ..targets.masks import Ellipse, Masks
 from ..uncertainty.blanks import BlankApertures
-from ..uncertainty.pixel_sum import PixelSums, Windows
+from ..uncertainty.pixel_sum import PixelSum, Windows
 from .blending import NEGLIGIBLE
 from .displaced_beams import WORST_GHOST, DisplacedBeams
 from .unseen_beams import UnseenBeams
@@ -111,11 +111,7 @@ class Photometer:
         if isinstance(self.error_model, BlankApertures):
             errors = np.where(np.isnan(fluxes), np.nan, self.error_model.errors(windows, noise))
         else:
-            errors = np.full(fluxes.shape, np.nan)
-            for place, usable, sums in self._places(masks, windows, ~np.isnan(fluxes)):
-                fluxes[place, usable], errors[place, usable] = self.error_model.estimate(
-                    sums, fluxes[place, usable]
-                )
+            fluxes, errors = self.error_model.estimate_places(windows.weights, windows.corners, fluxes)
 
         tolerances = np.fmax(errors, NEGLIGIBLE * np.abs(fluxes))
         doubts = self._doubts(masks)[:, None]
@@ -139,24 +135,17 @@ class Photometer:
         found["doubts"] = np.where(has_data, doubts, "")
         return found
 
-    def _places(
-        self, masks: Masks, windows: Windows, wanted: Array
-    ) -> Iterator[tuple[int, Array, PixelSums]]:
-        """Yield each place that has wanted apertures, with their numbers and their sums within the image."""
-        for place in np.flatnonzero(wanted.any(axis=1)).tolist():
-            window = masks.window(place)
-            box = window.overlap(self._maps.box)
-            chosen = np.flatnonzero(wanted[place])
-            weights = np.ascontiguousarray(windows.weights[place][chosen, *box.within(window).slices])
-            yield place, chosen, PixelSums(box, weights)
-
     def _may_hide_beam(self, masks: Masks, windows: Windows, errors: Array, tolerances: Array) -> Array:
         """Tell whether a beam of an unknown throw could lie in each aperture."""
         may_hide = np.zeros(errors.shape, bool)
-        if self._maps.throw_missing:
-            for place, chosen, sums in self._places(masks, windows, windows.areas > 0):
-                limits = errors[place, chosen], tolerances[place, chosen]
-                may_hide[place, chosen] = list(map(self._unseen_beams.could_hide, sums.each(), *limits))
+        for place in np.flatnonzero(windows.areas.any(axis=1)).tolist() if self._maps.throw_missing else ():
+            window = masks.window(place)
+            box = window.overlap(self._maps.box)
+            for k in np.flatnonzero(windows.areas[place]):
+                own = PixelSum(box, windows.weights[place, k][box.within(window).slices])
+                may_hide[place, k] = self._unseen_beams.could_hide(
+                    own, errors[place, k], tolerances[place, k]
+                )
         return may_hide
 
     def _doubts(self, masks: Masks) -> Array:

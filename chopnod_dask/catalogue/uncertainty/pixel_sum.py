@@ -40,10 +40,6 @@ class PixelSums(NamedTuple):
     weights: Array
     """The weights of each aperture, with the shape (apertures, rows, columns)."""
 
-    def each(self) -> list[PixelSum]:
-        """Return the sum of each aperture on its own."""
-        return [PixelSum(self.box, weights) for weights in self.weights]
-
 
 class Windows(NamedTuple):
     """The sums of all apertures at several places, each place on a window of the same shape."""
@@ -70,7 +66,7 @@ class Windows(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The flux of each aperture at one place and its error, both in the image's unit times pixels."""
+    """The flux of each aperture and its error, both in the image's unit times pixels."""
 
     fluxes: Array
     errors: Array

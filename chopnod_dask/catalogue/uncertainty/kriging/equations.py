@@ -5,14 +5,15 @@ weights Aᵀw, which are one patch of sky for each beam. The noise and the fit's
 independent components on the levels of the fit's pyramid. The covariance of two values is therefore a sum,
 over the levels, of the inner products of their patches there.
 
-All apertures of one place are handled together. They are the first axis of every array, and never mix.
+All apertures of several places are handled together. They are the first axis of every array, and never mix.
+No sum may take its order from the length of that axis, lest a flux depend on which others are measured.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,6 @@ from ....kernels.patches import CELL, cell_sums, convolved, level_products, over
 from ....model.optics import Optics, operator_for
 from ....model.scales import SMOOTH_LEVEL
 from ...images.residuals import FrameResidual, MapResidual, Residual
-from ..pixel_sum import PixelSums
 from .planes import COMPACT, DIFFUSE, FITTED, OUTSIDE, RESIDUAL, VALID, VARIANCE, WHITE, Planes
 from .source import Source
 from .tuning import KRIGING
@@ -54,30 +54,33 @@ class _SkyView(NamedTuple):
 
     patches: Sequence[Array]
     """The weights on the sky for each beam."""
-    corners: list[Point]
+    offsets: list[Point]
+    """Where each patch starts, from the corner of its place's window."""
     cells: list[Array]
     """Each patch times the three scales of the fit's error, as `cell_sums` gives it."""
     templates: Array
-    """The sum over each of the source's two templates, with the shape (apertures, 2)."""
+    """The sum over each of the source's two templates, with the shape (2, apertures)."""
     gain_effects: Array
     """What each cause of an error in the gains adds, with the shape (apertures, causes)."""
 
 
 class _Row(NamedTuple):
-    """What the apertures give at one place on one frame or map."""
+    """What the apertures give at one point of a frame or map. They lack weights where data are too few."""
 
+    has_data: Array
+    """Whether any aperture of the same place has weights."""
     values: Array
     variances: Array
     """The variance by which the noise's spectrum is scaled there."""
     weights: Array
     white: Array
     """The weights times the noise that each pixel has for itself."""
-    corner: Point
+    corners: Array
     sky: _SkyView
 
 
 class System(NamedTuple):
-    """The values y of one place, with their model. In all but `values`, the target comes before them."""
+    """The values y of each aperture, with their model. In all but `values`, the target comes before them."""
 
     values: Array
     responses: Array
@@ -91,32 +94,25 @@ class System(NamedTuple):
 
 
 class Equations:
-    """The values of one place on some frames or maps, to which more points can be added."""
+    """The values of some places, whose apertures are moved to the same points of some frames or maps."""
 
-    def __init__(self, planes: Planes, sums: PixelSums, source: Source) -> None:
+    def __init__(self, planes: Planes, source: Source, points: Mapping[Residual, Sequence[Point]]) -> None:
         self._planes = planes
         self._source = source
-        self._corner = sums.box.top, sums.box.left
-        self._weights = sums.weights.astype(np.float32)
-        self._inside = np.maximum(self._weights, 0)
-        self._ring = self._inside - self._weights
-        self._rows: dict[Residual, dict[Point, _Row | None]] = {}
-        self._filtered: dict[Residual, list[Array]] = {}
+        self._weights = source.weights
         self._target = self._sky_view(
-            [self._weights], self._corner, Beams([((0, 0), np.ones(1))], np.zeros((1, 0)))
+            [self._weights], (0, 0), Beams([((0, 0), np.ones(1))], np.zeros((1, 0)))
         )
+        self._rows = {image: self._measure(image, own) for image, own in points.items()}
 
-    def add(self, image: Residual, points: Sequence[Point]) -> int:
-        """Measure a frame or a map at those of the points that are new, and return how many have data."""
-        rows = self._rows.setdefault(image, {})
-        new = {point: self._row(image, point) for point in points if point not in rows}
-        rows |= new
-        return sum(row is not None for row in new.values())
+    def counts(self) -> Array:
+        """Return the number of points on the frames at which each aperture's place has data."""
+        frames = [rows for image, rows in self._rows.items() if isinstance(image, FrameResidual)]
+        return np.asarray(np.sum([row.has_data for rows in frames for row in rows], axis=0))
 
     def system(self, throws: float) -> System:
-        """Return the system of all values so far, for a sky that so many different throws have seen."""
-        images = {image: list(filter(None, rows.values())) for image, rows in self._rows.items()}
-        images = {image: rows for image, rows in images.items() if rows}
+        """Return the system of all values, for a sky that so many different throws have seen."""
+        images = self._rows
         rows = [row for own in images.values() for row in own]
         noise = np.zeros((len(self._weights), 1 + len(rows), 1 + len(rows)))
         start = 1
@@ -125,94 +121,116 @@ class Equations:
             start += len(own)
 
         views = [self._target, *(row.sky for row in rows)]
+        offsets = np.array([offset for view in views for offset in view.offsets])
+        corners = (self._source.corners + offsets[:, None]) // CELL
         compact, outside, diffuse = (
-            _sky_covariance(views, [each[plane - COMPACT] for view in views for each in view.cells], errors)
+            _sky_covariance(views, corners, plane, errors)
             for plane, errors in [
                 (COMPACT, _STAR_LEVELS),
                 (OUTSIDE, _STAR_LEVELS),
                 (DIFFUSE, KRIGING.diffuse_errors),
             ]
         )
-        diffuse *= (throws**-KRIGING.throws_power + self._lost_share(images) ** 2)[:, None, None]
+        diffuse *= (throws**-KRIGING.throws_power + self._lost_share() ** 2)[:, None, None]
         return System(
-            values=np.array([row.values for row in rows]).T,
+            values=np.stack([row.values for row in rows], axis=1),
             responses=_responses(views, noise),
             noise=noise,
             sky=KRIGING.compact_error**2 * compact + diffuse,
             outside=KRIGING.outside_error**2 * outside,
         )
 
-    def cloud_covariance(self) -> Array:
-        """Return the covariance under clouds on the source, which each give the target a variance of 1."""
-        views = [self._target, *(row.sky for rows in self._rows.values() for row in rows.values() if row)]
-        sums = [sum(map(self._source.on_clouds, view.patches, view.corners)) for view in views]
+    def cloud_covariance(self, chosen: Array) -> Array:
+        """Return some apertures' covariance under clouds, which each give the target a variance of 1."""
+        views = [self._target, *(row.sky for rows in self._rows.values() for row in rows)]
+        sums = [
+            sum(map(partial(self._source.on_clouds, chosen), view.patches, view.offsets)) for view in views
+        ]
         responses = np.stack(sums, axis=1)
         # A ring-shaped region may hold nearly nothing of a cloud above its background.
-        responses /= np.maximum(responses[:, :1], _LEAST_CLOUD * self._source.areas[:, None, None])
+        responses /= np.maximum(responses[:, :1], _LEAST_CLOUD * self._source.areas[chosen, None, None])
         return np.asarray(responses @ responses.swapaxes(1, 2))
 
-    def _lost_share(self, images: dict[Residual, list[_Row]]) -> Array:
+    def _lost_share(self) -> Array:
         """Return the share of the diffuse error that comes from the backgrounds, and that no throw lessens.
 
         It nears 1 where the frames' smooth backgrounds are strong enough to have taken the sky.
         """
-        variances = [
-            image.level_variances[SMOOTH_LEVEL:].sum() * rows[0].variances
-            for image, rows in images.items()
-            if isinstance(image, FrameResidual)
-        ]
-        reach = KRIGING.background_reach * np.sqrt(sum(variances) / len(variances))
+        total, count = np.zeros((2, len(self._weights)))
+        for image, rows in self._rows.items():
+            if isinstance(image, FrameResidual):
+                has_data = np.array([row.has_data for row in rows])
+                nearest = np.array([row.variances for row in rows])[
+                    has_data.argmax(axis=0), np.arange(len(total))
+                ]
+                total += image.level_variances[SMOOTH_LEVEL:].sum() * nearest * has_data.any(axis=0)
+                count += has_data.any(axis=0)
+        reach = KRIGING.background_reach * np.sqrt(total / np.maximum(count, 1))
         return np.asarray(reach / np.maximum(reach + self._source.diffuse, np.finfo(float).tiny))
 
-    def _row(self, image: Residual, point: Point) -> _Row | None:
-        """Return the row of the apertures moved to a point, or None if too little of them has data there."""
-        corner = self._corner[0] + point[0], self._corner[1] + point[1]
-        planes = self._planes.read(image, corner, self._weights.shape)
-        beams = _beams_of(image)
-        cover, variances = weighted_sums(self._inside, planes[VALID : VARIANCE + 1]).T
-        if planes[VALID].all():
-            weights = self._weights
-            if image not in self._filtered:
-                self._filtered[image] = [convolved(weights, taps) for _, taps in beams.filters]
-            filtered = self._filtered[image]
-        else:
-            weights = self._cut_weights(planes[VALID], cover)
-            if not weights.any():
-                return None
-            filtered = [convolved(weights, taps) for _, taps in beams.filters]
-        return _Row(
-            values=weighted_sums(weights, planes[RESIDUAL, None])[:, 0],
-            variances=variances / np.where(cover > 0, cover, 1),
-            weights=weights,
-            white=weights * planes[WHITE],
-            corner=corner,
-            sky=self._sky_view(filtered, corner, beams),
-        )
+    def _measure(self, image: Residual, points: Sequence[Point]) -> list[_Row]:
+        """Return the rows of the apertures moved to each point of a frame or a map."""
+        source, beams = self._source, _beams_of(image)
+        uncut = [convolved(self._weights, taps) for _, taps in beams.filters]
+        rows = []
+        for point in points:
+            corners = source.corners + point
+            planes = self._planes.read(image, corners, self._weights.shape)
+            core = self._planes.read(image, corners + source.margin, source.inside.shape)
+            cover, variances = weighted_sums(source.inside, core[VALID : VARIANCE + 1])
+            weights, filtered, has_data = self._weights, uncut, np.ones(len(cover), bool)
+            cut = np.flatnonzero(~planes[VALID].all(axis=(1, 2)))
+            if len(cut):
+                own = source.rows_of(cut)
+                weights, filtered = weights.copy(), [each.copy() for each in uncut]
+                weights[own] = left = _cut_weights(source.at(cut), planes[VALID, cut], cover[own])
+                has_data[own] = left.reshape(len(cut), -1).any(axis=1).repeat(len(own) // len(cut))
+                for patches, (_, taps) in zip(filtered, beams.filters, strict=True):
+                    patches[own] = convolved(left, taps)
+            row = _Row(
+                has_data=has_data,
+                values=weighted_sums(weights, planes[RESIDUAL, None])[0],
+                variances=variances / np.where(cover > 0, cover, 1),
+                weights=weights,
+                white=_times(weights, planes[WHITE]),
+                corners=corners,
+                sky=self._sky_view(filtered, point, beams),
+            )
+            rows.append(row)
+        return rows
 
-    def _cut_weights(self, valid: Array, cover: Array) -> Array:
-        """Return the weights on the `valid` pixels, where the background again makes their sum zero."""
-        area = self._source.areas
-        ring_cover, whole = weighted_sums(self._ring, np.array([valid, np.ones_like(valid)])).T
-        enough = (cover > _LEAST_COVER * area) & (ring_cover >= _LEAST_COVER * whole)
-        balance = (cover / np.where(ring_cover > 0, ring_cover, 1)).astype(np.float32)
-        return np.asarray(
-            (self._inside - balance[:, None, None] * self._ring) * valid * enough[:, None, None]
-        )
+    def _sky_view(self, filtered: Sequence[Array], point: Point, beams: Beams) -> _SkyView:
+        """Return what the weights at a point see of the sky, given them under each beam's filter."""
+        source = self._source
+        offsets = [(point[0] + down, point[1] + across) for (down, across), _ in beams.filters]
+        cells = []
+        templates = np.zeros((2, len(self._weights)))
+        gain_effects = np.zeros((len(self._weights), beams.gain_errors.shape[1]))
+        for weights, offset, gain_errors in zip(filtered, offsets, beams.gain_errors, strict=True):
+            corners = source.corners + offset
+            sky = self._planes.read(None, corners, weights.shape)
+            gain_effects += weighted_sums(weights, sky[FITTED, None]).T * gain_errors
+            cells.append(cell_sums(weights, corners, sky[COMPACT : DIFFUSE + 1]))
+            for total, template in zip(templates, (source.found, source.filling), strict=True):
+                total += overlaps(weights, template, source.margin - offset[0], source.margin - offset[1])
+        return _SkyView(filtered, offsets, cells, templates, gain_effects)
 
-    def _sky_view(self, filtered: Sequence[Array], origin: Point, beams: Beams) -> _SkyView:
-        """Return what weights that start at `origin` see of the sky, given them under each beam's filter."""
-        cells, corners, fluxes = [], [], []
-        templates = np.zeros((len(self._weights), 2))
-        for weights, ((down, across), _) in zip(filtered, beams.filters, strict=True):
-            corner = origin[0] + down, origin[1] + across
-            sky = self._planes.read(None, corner, weights.shape)
-            fluxes.append(weighted_sums(weights, sky[FITTED, None])[:, 0])
-            cells.append(cell_sums(weights, corner, sky[COMPACT : DIFFUSE + 1]))
-            corners.append(corner)
-            move = self._source.box.top - corner[0], self._source.box.left - corner[1]
-            for number, template in enumerate(self._source.templates):
-                templates[:, number] += overlaps(weights, template, *move)
-        return _SkyView(filtered, corners, cells, templates, np.transpose(fluxes) @ beams.gain_errors)
+
+def _cut_weights(source: Source, valid: Array, cover: Array) -> Array:
+    """Return the weights on the `valid` pixels, where the background again makes their sum zero."""
+    inside = np.maximum(source.weights, 0)
+    ring = inside - source.weights
+    ring_cover, whole = weighted_sums(ring, np.array([valid, np.ones_like(valid)]))
+    enough = (cover > _LEAST_COVER * source.areas) & (ring_cover >= _LEAST_COVER * whole)
+    balance = (cover / np.where(ring_cover > 0, ring_cover, 1)).astype(np.float32)
+    return np.asarray(_times(inside - balance[:, None, None] * ring, valid) * enough[:, None, None])
+
+
+def _times(stack: Array, images: Array) -> Array:
+    """Return each patch times the image of its place."""
+    return np.asarray(
+        (stack.reshape(len(images), -1, *stack.shape[1:]) * images[:, None]).reshape(stack.shape)
+    )
 
 
 def _beams_of(image: Residual) -> Beams:
@@ -241,16 +259,17 @@ def _frame_beams(optics: Optics, gain_error: float) -> Beams:
 
 def _responses(views: Sequence[_SkyView], noise: Array) -> Array:
     """Return what each view gives on the fitted source plus a faint one that fills the aperture."""
-    fitted, filling = np.array([view.templates for view in views]).T
+    fitted, filling = np.stack([view.templates for view in views], axis=2)
     variances = np.einsum("kii->ki", noise)
     # The positive beam has the weight 2, and no value that is missing may count.
-    errors = np.sqrt(variances.min(axis=1, where=variances > 0, initial=variances.max())) / 2
+    least = variances.min(axis=1, where=variances > 0, initial=np.inf)
+    errors = np.sqrt(np.minimum(least, variances.max(axis=1))) / 2
     return np.asarray(fitted + (KRIGING.missed_flux * errors / filling[:, 0])[:, None] * filling)
 
 
 def _noise_covariance(image: Residual, rows: Sequence[_Row]) -> Array:
     """Return the covariance of one frame's or map's values from its noise and the errors of its gains."""
-    corners = [row.corner for row in rows]
+    corners = [row.corners for row in rows]
     # The finest level is among the noise that each pixel has for itself.
     levels = image.level_variances[1:] if isinstance(image, FrameResidual) else _MISMATCH_LEVELS
     covariance = level_products([row.weights for row in rows], corners, np.r_[0, levels])
@@ -264,9 +283,9 @@ def _noise_covariance(image: Residual, rows: Sequence[_Row]) -> Array:
     return np.asarray(covariance + effects @ effects.swapaxes(1, 2))
 
 
-def _sky_covariance(views: Sequence[_SkyView], cells: Sequence[Array], errors: Sequence[float]) -> Array:
-    """Return the covariance of these views, given all their beams' cells and the error on each level."""
-    corners = [(top // CELL, left // CELL) for view in views for top, left in view.corners]
-    firsts = np.cumsum([0, *(len(view.corners) for view in views[:-1])])
+def _sky_covariance(views: Sequence[_SkyView], corners: Array, plane: int, errors: Sequence[float]) -> Array:
+    """Return the views' covariance from one plane, given their cells' corners and the error on each level."""
+    cells = [each[plane - COMPACT] for view in views for each in view.cells]
+    firsts = np.cumsum([0, *(len(view.cells) for view in views[:-1])])
     of_beams = level_products(cells, corners, np.square(errors))
     return np.asarray(np.add.reduceat(np.add.reduceat(of_beams, firsts, 1), firsts, 2))

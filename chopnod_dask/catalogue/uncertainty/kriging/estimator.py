@@ -31,19 +31,21 @@ gives: that of the background's median, and that of the throw's length where a s
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import compress
+from itertools import chain, compress, product
 from typing import NamedTuple
 
 import numpy as np
 
 from ....core.beams import Offset
+from ....core.box import Box
 from ....core.frame import Array
+from ....kernels.patches import overlaps
 from ....model.optics import Optics
 from ...images.maps import Maps
-from ...images.residuals import FrameResidual
-from ..pixel_sum import Estimates, PixelSums
+from ...images.residuals import FrameResidual, Residual
+from ..pixel_sum import Estimates, PixelSums, shifted
 from .equations import Equations, Point, System
 from .planes import Planes
 from .source import Source
@@ -57,6 +59,8 @@ _MOST_VALUES = 80
 """About the most values in one group. Many frames get fewer points each, and many throws need fewer."""
 _MOST_WEIGHTS = 2**18
 """The most weights that are moved together, unless one aperture has more. It bounds the memory."""
+_MOST_APERTURES = 128
+"""The most apertures that are solved together. It bounds the memory of their covariances."""
 _SKY_RULES = 4.0
 """The sky rules an error whose variance is more than this many times that from the noise."""
 _SAME_THROW = 2.0
@@ -85,72 +89,144 @@ class Kriging:
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
         self._planes = Planes(maps)
-        self._frame_boxes = np.array([frame.box for frame in maps.residuals]).T
+        self._frame_boxes = np.array([frame.box for frame in maps.residuals])
 
     def estimate(self, sums: PixelSums, fluxes: Array) -> Estimates:
-        """Return the flux and the error of each aperture at one place.
+        """Return what `estimate_places` does for the apertures at one place."""
+        found = self.estimate_places(
+            sums.weights[None], np.array([[sums.box.top, sums.box.left]]), fluxes[None]
+        )
+        return Estimates(found.fluxes[0], found.errors[0])
 
-        `fluxes` are the plain sums on the image RESTORED. They are returned only where the frames give no
-        equations, and then with errors of NaN.
+    def estimate_places(self, weights: Array, corners: Array, fluxes: Array) -> Estimates:
+        """Return the flux and the error of each aperture, given `weights` and `corners` as in `Windows`.
+
+        `fluxes` are the plain sums on the image RESTORED. They are returned only where they are NaN or the
+        frames give no equations, and then with errors of NaN. No result depends on the other places.
         """
-        box, weights = sums
-        top, bottom, left, right = self._frame_boxes
-        near = (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
-        frames = list(compress(self._maps.residuals, near))
-        found = Estimates(np.array(fluxes, float), np.full(len(fluxes), math.nan))
-        # A background that covers its whole aperture leaves nothing to solve for.
-        wanted = np.flatnonzero(weights.max(axis=(1, 2)) > 0) if frames else np.zeros(0, int)
-        step = max(_MOST_WEIGHTS // box.area, 1)
-        for start in range(0, len(wanted), step):
-            chosen = wanted[start : start + step]
-            solved, errors = self._estimate(PixelSums(box, weights[chosen]), frames)
-            known = np.isfinite(errors)
-            found.fluxes[chosen[known]], found.errors[chosen[known]] = solved[known], errors[known]
+        found = Estimates(np.array(fluxes, float), np.full(fluxes.shape, math.nan))
+        for places, wanted, part, margin, frames in self._alike(weights, corners, ~np.isnan(fluxes)):
+            most = min(max(_MOST_WEIGHTS // part.area, 1), _MOST_APERTURES)
+            for apertures, chosen in product(
+                _chunks(wanted, most), _chunks(places, max(most // len(wanted), 1))
+            ):
+                own = np.ix_(chosen, apertures)
+                starts = corners[chosen] + (part.top, part.left)
+                source = Source.of(self._planes, weights[*own, *part.slices], starts, margin)
+                solved, errors = np.reshape(self._estimate(source, frames), (2, len(chosen), -1))
+                known = np.isfinite(errors)
+                found.fluxes[own] = np.where(known, solved, fluxes[own])
+                found.errors[own] = np.where(known, errors, math.nan)
         return found
 
-    def _estimate(self, sums: PixelSums, frames: Sequence[FrameResidual]) -> Estimates:
-        source = Source(self._planes, sums)
+    def _alike(
+        self, weights: Array, corners: Array, usable: Array
+    ) -> Iterator[tuple[Array, Array, Box, int, list[FrameResidual]]]:
+        """Yield the places that can be solved together, with all that they share.
+
+        That is their apertures, the part of their windows on the image, its `Source.margin`, and the frames.
+        """
+        starts, ends = np.maximum(-corners, 0), np.minimum(self._maps.box.shape - corners, weights.shape[2:])
+        inside = weights > 0
+        # A background that covers its whole aperture leaves nothing to solve for.
+        wanted = usable & inside.any(axis=(2, 3))
+        covered = inside.any(axis=1)
+        lines = covered.any(axis=2), covered.any(axis=1)
+        before = np.transpose([line.argmax(axis=1) for line in lines]) - starts
+        after = ends - np.transpose([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines])
+        margins = np.minimum(before, after).min(axis=1).clip(0)
+        near = _overlap(corners + starts, corners + ends, self._frame_boxes)
+        for places in _equal_rows(np.column_stack([wanted, starts, ends, margins, near])):
+            first = places[0]
+            if wanted[first].any() and near[first].any():
+                (top, left), (bottom, right) = starts[first].tolist(), ends[first].tolist()
+                frames = list(compress(self._maps.residuals, near[first]))
+                yield (
+                    places,
+                    np.flatnonzero(wanted[first]),
+                    Box(top, bottom, left, right),
+                    int(margins[first]),
+                    frames,
+                )
+
+    def _estimate(self, source: Source, frames: Sequence[FrameResidual]) -> Estimates:
         throws = _different_throws(tuple(frame.optics.pattern.chop for frame in frames))
         count = math.ceil(len(frames) / _GROUP)
-        groups = [self._solve(sums, source, frames[k::count], throws, with_map=k == 0) for k in range(count)]
+        groups = [self._solve(source, frames[k::count], throws, with_map=k == 0) for k in range(count)]
         corrections, variances, noise_variances, outside_shares = _averaged(groups)
         kept = 1 - KRIGING.outside_weight * outside_shares**2 * _agreement(corrections, variances)
         corrections, variances = kept * corrections, kept**2 * variances
 
         weights = _fit_weights(source.fluxes, corrections, variances)
-        pixel_errors = np.sqrt(noise_variances / np.square(sums.weights).sum(axis=(1, 2)))
+        pixel_errors = np.sqrt(noise_variances / overlaps(source.weights, source.weights, 0, 0))
         variances = variances * (1 - weights / 2) + source.median_variances(pixel_errors)
         variances += source.overlap_variances(frames) / throws
         # The fitted sky was read without an unchopped map's level, which counts where no ring takes it off.
-        level = self._maps.unchopped.level * sums.weights.sum(axis=(1, 2)) if self._maps.unchopped else 0.0
+        unchopped = self._maps.unchopped
+        level = unchopped.level * source.weights.astype(float).sum(axis=(1, 2)) if unchopped else 0.0
         return Estimates(source.fluxes + (1 - weights) * corrections + level, np.sqrt(variances))
 
     def _solve(
-        self,
-        sums: PixelSums,
-        source: Source,
-        frames: Sequence[FrameResidual],
-        throws: float,
-        *,
-        with_map: bool,
+        self, source: Source, frames: Sequence[FrameResidual], throws: float, *, with_map: bool
     ) -> Solution:
         """Return the solution of some frames. An aperture is moved only as far as it needs."""
-        equations = Equations(self._planes, sums, source)
-        solution = Solution(*np.full((4, len(source.areas)), math.nan))
-        unsettled = np.ones(len(source.areas), bool)
-        side, most = max(sums.box.shape), _MOST_VALUES // len(frames)
+        solution = np.full((4, len(source.areas)), math.nan)
+        unsettled, counts = np.ones(len(source.areas), bool), np.zeros(len(source.areas), int)
+        side, most = max(source.weights.shape[1:]), _MOST_VALUES // len(frames)
+        tried: dict[Residual, list[Point]] = {}
         for reach in _REACHES:
-            lattices = [_lattice(frame.optics, reach, side, most) for frame in frames]
-            if not sum(map(equations.add, frames, lattices)):
-                break
+            points: dict[Residual, list[Point]] = {
+                frame: _lattice(frame.optics, reach, side, most) for frame in frames
+            }
             if with_map and self._maps.unchopped:
-                equations.add(self._maps.unchopped, [point for lattice in lattices for point in lattice])
-            found = _solve_with_hidden_sky(equations, throws)
-            solution = Solution(*np.where(unsettled, found, solution))
-            unsettled = solution.variances > _SKY_RULES * solution.noise_variances
-            if not unsettled.any():
+                points[self._maps.unchopped] = list(dict.fromkeys(chain(*points.values())))
+            pending = np.flatnonzero(unsettled.reshape(len(source.corners), -1).any(axis=1))
+            if points == tried or not len(pending):
                 break
-        return solution
+            tried = points
+            for places, own in self._within_images(source, pending, points):
+                rows, equations = source.rows_of(places), Equations(self._planes, source.at(places), own)
+                is_better = unsettled[rows] & (equations.counts() > counts[rows])
+                counts[rows] = equations.counts()
+                if is_better.any():
+                    solution[:, rows] = np.where(
+                        is_better, _solve_with_hidden_sky(equations, throws), solution[:, rows]
+                    )
+            unsettled = solution[1] > _SKY_RULES * solution[2]
+        return Solution(*solution)
+
+    def _within_images(
+        self, source: Source, places: Array, points: dict[Residual, list[Point]]
+    ) -> Iterator[tuple[Array, dict[Residual, list[Point]]]]:
+        """Yield the places whose apertures touch the images at the same points, with those points."""
+        moves = [(image, point) for image, own in points.items() for point in own]
+        boxes = np.array(
+            [shifted(self._planes.extent(image), (-down, -across)) for image, (down, across) in moves]
+        )
+        starts = source.corners[places] + source.margin
+        touches = _overlap(starts, starts + source.inside.shape[1:], boxes)
+        for alike in _equal_rows(touches):
+            kept: dict[Residual, list[Point]] = {}
+            for image, point in compress(moves, touches[alike[0]]):
+                kept.setdefault(image, []).append(point)
+            yield places[alike], kept
+
+
+def _overlap(starts: Array, ends: Array, boxes: Array) -> Array:
+    """Tell whether each window, between two corners, overlaps each box. There is a row for each window."""
+    return np.asarray(((starts[:, None] < boxes[:, 1::2]) & (ends[:, None] > boxes[:, ::2])).all(axis=2))
+
+
+def _equal_rows(keys: Array) -> list[Array]:
+    """Return the rising numbers of each set of equal rows."""
+    numbers: dict[bytes, list[int]] = {}
+    for number, row in enumerate(keys):
+        numbers.setdefault(row.tobytes(), []).append(number)
+    return list(map(np.array, numbers.values()))
+
+
+def _chunks(items: Array, most: int) -> list[Array]:
+    return [items[start : start + most] for start in range(0, len(items), most)]
 
 
 def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
@@ -158,24 +234,28 @@ def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
     system = equations.system(throws)
     usual = system.noise + system.sky + system.outside
     covariances = [usual, usual + KRIGING.hidden_factor**2 * system.outside]
-    odds = [np.ones(len(usual)), np.full(len(usual), KRIGING.hidden_odds)]
+    odds = [1.0, KRIGING.hidden_odds]
     found = _mixture(system, covariances, odds)
     # Only flux that the fit has missed by more than two errors suggests that it has missed more.
     missed = np.fmax(np.maximum(found.corrections, 0) ** 2 - 4 * found.variances, 0)
-    if not missed.any():
-        return found
-    cloudy = usual + KRIGING.cloud_factor**2 * missed[:, None, None] * equations.cloud_covariance()
-    return _mixture(system, [*covariances, cloudy], [*odds, missed > 0])
+    chosen = np.flatnonzero(missed)
+    if len(chosen):
+        clouds = KRIGING.cloud_factor**2 * missed[chosen, None, None] * equations.cloud_covariance(chosen)
+        covariances = [*(each[chosen] for each in covariances), usual[chosen] + clouds]
+        cloudy = _mixture(System(*(each[chosen] for each in system)), covariances, [*odds, 1.0])
+        for old, new in zip(found, cloudy, strict=True):
+            old[chosen] = new
+    return found
 
 
-def _mixture(system: System, covariances: Sequence[Array], odds: Sequence[Array]) -> Solution:
+def _mixture(system: System, covariances: Sequence[Array], odds: Sequence[float]) -> Solution:
     """Return the target's mean and variance over several covariances, which have these prior odds."""
     solved = krige(np.array([*covariances, system.noise + system.sky]), system.responses, system.values)
     weights, variances, evidences = (each[:-1] for each in solved)
     outside_shares = np.clip(1 - solved[1][-1] / variances[0], 0, 1)
     means = (weights * system.values).sum(axis=-1)
-    noise_variances = np.einsum("hki,kij,hkj->hk", weights, system.noise[:, 1:, 1:], weights)
-    shares = odds * np.exp(evidences - evidences.max(axis=0))
+    noise_variances = ((system.noise[:, 1:, 1:] * weights[..., None, :]).sum(axis=-1) * weights).sum(axis=-1)
+    shares = np.array(odds)[:, None] * np.exp(evidences - evidences.max(axis=0))
     shares /= shares.sum(axis=0)
     mean = (shares * means).sum(axis=0)
     variances = np.maximum(variances, noise_variances) + (means - mean) ** 2
@@ -196,7 +276,9 @@ def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, A
     diagonal += np.where(diagonal > 0, _JITTER * diagonal, 1)
     solved = np.linalg.solve(total, np.stack(np.broadcast_arrays(shared, response, values), axis=-1))
     for_sky, for_source, for_values = solved[..., 0], solved[..., 1], solved[..., 2]
-    recovered, information, shown = np.einsum("...i,...ij->j...", response, solved)
+    recovered, information, shown = (
+        (response * each).sum(axis=-1) for each in (for_sky, for_source, for_values)
+    )
     information = np.where(information > 0, information, math.nan)
     shortfall = responses[..., 0] - recovered
     weights = for_sky + (shortfall / information)[..., None] * for_source
@@ -228,10 +310,11 @@ def _averaged(groups: Sequence[Solution]) -> Solution:
         return groups[0]
     corrections, variances, noise_variances, outside_shares = np.swapaxes(groups, 0, 1)
     precisions = np.nan_to_num(1 / variances)
-    weights = precisions / np.where(precisions.any(axis=0), precisions.sum(axis=0), math.nan)
-    noise = (weights**2 * np.nan_to_num(noise_variances)).sum(axis=0)
-    sky = (weights * np.sqrt(np.fmax(variances - noise_variances, 0))).sum(axis=0) ** 2
-    correction, share = (weights * np.nan_to_num([corrections, outside_shares])).sum(axis=1)
+    # Python's sums take the groups in order, and NumPy's would not for a lone aperture.
+    weights = precisions / np.where(precisions.any(axis=0), sum(precisions), math.nan)
+    noise = sum(weights**2 * np.nan_to_num(noise_variances))
+    sky = sum(weights * np.sqrt(np.fmax(variances - noise_variances, 0))) ** 2
+    correction, share = (sum(weights * np.nan_to_num(each)) for each in (corrections, outside_shares))
     return Solution(correction, noise + sky, noise, share)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ....imaging.binning import binned
 from ....imaging.filters import gaussian_blur, gaussian_mean
 from ....imaging.noise import shrunk_excess
 from ....imaging.robust import median
+from ....kernels.patches import paste
 from ....model.scales import Variances, power_spectrum
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual, MapResidual, Residual
@@ -60,32 +62,31 @@ class Planes:
 
         self._tile = tile
 
-    def read(self, image: Residual | None, corner: tuple[int, int], shape: tuple[int, ...]) -> Array:
-        """Return the planes of a frame or a map, or of the sky for None, with zeros where there is nothing.
+    def extent(self, image: Residual | None) -> Box:
+        """Return the box beyond which the planes of a frame or a map, or of the sky for None, are zero."""
+        return image.box if isinstance(image, FrameResidual) else self._sky_box
 
-        They start at `corner` of the grid, and have the last two sides of `shape`.
+    def read(self, image: Residual | None, corners: Array, shape: tuple[int, ...]) -> Array:
+        """Return the planes of a frame or a map, or of the sky for None, as (planes, places, rows, columns).
+
+        They start at these corners of the grid, and have the last two sides of `shape`.
         """
-        extent = image.box if isinstance(image, FrameResidual) else self._sky_box
-        out = np.zeros((4, *shape[-2:]), np.float32)
-        across = _pieces(corner[1], shape[-1], extent.left, extent.right)
-        for top, rows, tile_rows in _pieces(corner[0], shape[-2], extent.top, extent.bottom):
-            for left, columns, tile_columns in across:
-                out[:, rows, columns] = self._tile(image, extent, top, left)[:, tile_rows, tile_columns]
+        extent = self.extent(image)
+        out = np.zeros((4, len(corners), *shape[-2:]), np.float32)
+        spans = {
+            (_tiles(top, shape[-2], *extent[:2]), _tiles(left, shape[-1], *extent[2:]))
+            for top, left in corners.tolist()
+        }
+        for top, left in {tile for span in spans for tile in product(*span)}:
+            paste(self._tile(image, extent, top, left), top, left, corners, out)
         return out
 
 
 @lru_cache(maxsize=2**14)
-def _pieces(start: int, length: int, first: int, end: int) -> list[tuple[int, slice, slice]]:
-    """Cut a run of pixels by the tiles that lie from `first` to `end` along one axis.
-
-    Return each tile's start, and the slices of the run and of the tile that hold their common pixels.
-    """
+def _tiles(start: int, length: int, first: int, end: int) -> range:
+    """Return the starts of the tiles that hold a run of pixels, of those from `first` to `end` on an axis."""
     low, high = max(start, first), min(start + length, end)
-    found = []
-    for tile in range(low - (low - first) % _TILE, high, _TILE) if low < high else ():
-        since, until = max(low, tile), min(high, tile + _TILE)
-        found.append((tile, slice(since - start, until - start), slice(since - tile, until - tile)))
-    return found
+    return range(low - (low - first) % _TILE, high, _TILE) if low < high else range(0)
 
 
 def _sky_planes(maps: Maps, box: Box, reach: int) -> list[Array]:

@@ -1,18 +1,17 @@
-"""The source in each aperture of one place, as the fitted sky shows it."""
+"""The source in each aperture of some places, as the fitted sky shows it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ....core.box import Box
 from ....core.frame import Array
-from ....imaging.robust import quick_median
 from ....kernels.patches import overlaps, weighted_sums
 from ...images.residuals import FrameResidual
-from ..pixel_sum import PixelSums, reordering_variance
+from ..pixel_sum import reordering_variance
 from .planes import DIFFUSE, FITTED, Planes
 from .tuning import KRIGING
 
@@ -20,51 +19,85 @@ _RADIUS_IN_SIGMAS = 2.5
 """The aperture's radius over the σ of the Gaussian that fills it. Observers choose about that for a star."""
 
 
-class Source:
-    """The fitted flux in each aperture, and two templates that stand for the shape of what the fit missed."""
+class Source(NamedTuple):
+    """The fitted flux in each aperture, and two templates that stand for the shape of what the fit missed.
 
-    def __init__(self, planes: Planes, sums: PixelSums) -> None:
-        sky = planes.read(None, (sums.box.top, sums.box.left), sums.box.shape)
-        ring = np.sort(sky[FITTED][(sums.weights < 0).any(axis=0)])
-        level = quick_median(ring, empty=0.0)
-        rows, columns = (np.flatnonzero((sums.weights > 0).any(axis=(0, axis))) for axis in (2, 1))
-        core = Box(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
-        inside = np.maximum(sums.weights[:, *core.slices], 0, dtype=np.float32)
-        above = sky[FITTED][core.slices] - np.float32(level)
-        self.box = core.placed_in(sums.box)
-        """The box of the templates, which holds all apertures without their background."""
-        self.areas, self.fluxes, diffuse = weighted_sums(
-            inside, np.array([np.ones_like(above), above, sky[DIFFUSE][core.slices]])
-        ).T
-        """The apertures' areas, and their fluxes on the fitted sky above the median of its background."""
-        self.diffuse = diffuse / self.areas
-        """The mean of the diffuse sky in each aperture."""
-        self.templates = np.maximum(above, 0) * (inside > 0), _filling(inside)
-        """What the fit has found in each aperture, and a Gaussian that fills it."""
-        self._ring = ring
-        self._inside = inside
+    All arrays but `corners` have a row for each aperture of each place, one place after another.
+    """
 
-    def on_clouds(self, weights: Array, corner: tuple[int, int]) -> Array:
-        """Return the sums of weights that start at a corner, over wide Gaussians around each aperture.
+    corners: Array
+    """The top row and the left column of each place's window."""
+    margin: int
+    """The width of a rim of the windows that no aperture reaches. `inside` and the templates lack it."""
+    weights: Array
+    """The apertures with their background, on the windows."""
+    inside: Array
+    """The apertures without their background."""
+    areas: Array
+    fluxes: Array
+    """The fluxes on the fitted sky, above the median of its background."""
+    diffuse: Array
+    """The mean of the diffuse sky in each aperture."""
+    found: Array
+    """The template of what the fit has found in each aperture."""
+    filling: Array
+    """The template of a Gaussian that fills each aperture."""
+    ring_counts: Array
+    ring_spreads: Array
+    """The interquartile range of the fitted sky in the background's `ring_counts` pixels."""
 
-        The result has the shape (apertures, clouds).
+    @classmethod
+    def of(cls, planes: Planes, weights: Array, corners: Array, margin: int) -> Source:
+        """Return the sources under weights of the shape (places, apertures, rows, columns)."""
+        places, apertures, rows, columns = weights.shape
+        sky = planes.read(None, corners, weights.shape)
+        in_ring = (weights < 0).any(axis=1).reshape(places, -1)
+        counts = in_ring.sum(axis=1)
+        rings = np.sort(np.where(in_ring, sky[FITTED].reshape(places, -1), np.inf))
+        ranks = [(counts - 1) // 2, counts // 2, counts // 4, 3 * counts // 4]
+        below, above, low, high = np.where(counts > 0, rings[np.arange(places), ranks], 0)
+        core = ..., slice(margin, rows - margin), slice(margin, columns - margin)
+        stack = weights.astype(np.float32, order="C").reshape(-1, rows, columns)
+        inside = np.maximum(stack[core], 0)
+        excess = sky[FITTED][core] - ((below + above) / 2)[:, None, None]
+        images = np.array([np.ones_like(excess), excess, sky[DIFFUSE][core]])
+        areas, fluxes, diffuse = weighted_sums(inside, images)
+        found = np.maximum(excess, 0).repeat(apertures, axis=0) * (inside > 0)
+        ring = counts.repeat(apertures), (high - low).repeat(apertures)
+        return cls(
+            corners, margin, stack, inside, areas, fluxes, diffuse / areas, found, _filling(inside), *ring
+        )
+
+    def rows_of(self, places: Array) -> Array:
+        """Return the rows that belong to these places."""
+        return np.asarray(np.arange(len(self.areas)).reshape(len(self.corners), -1)[places].ravel())
+
+    def at(self, places: Array) -> Source:
+        """Return the sources of some places, whose numbers rise."""
+        if len(places) == len(self.corners):
+            return self
+        rows = self.rows_of(places)
+        return Source(self.corners[places], self.margin, *(each[rows] for each in self[2:]))
+
+    def on_clouds(self, rows: Array, weights: Array, offset: tuple[int, int]) -> Array:
+        """Return the sums of weights over wide Gaussians around the apertures of some rows.
+
+        The weights start at an offset from the windows. The result has the shape (rows, clouds).
         """
-        widths = np.multiply.outer(np.sqrt(self.areas / math.pi), KRIGING.cloud_widths)[..., None]
+        areas, inside = self.areas[rows], self.inside[rows].astype(float)
+        widths = np.multiply.outer(np.sqrt(areas / math.pi), KRIGING.cloud_widths)[..., None]
         profiles = []
-        for axis, first in enumerate((self.box.top, self.box.left)):
-            shares = self._inside.sum(axis=2 - axis, dtype=float)
-            centres = first + (shares * np.arange(shares.shape[1])).sum(axis=1) / self.areas
-            distances = corner[axis] + np.arange(weights.shape[1 + axis]) - centres[:, None, None]
+        for axis in range(2):
+            shares = inside.sum(axis=2 - axis)
+            centres = self.margin + (shares * np.arange(shares.shape[1])).sum(axis=1) / areas
+            distances = offset[axis] + np.arange(weights.shape[1 + axis]) - centres[:, None, None]
             profiles.append(np.exp(-((distances / widths) ** 2) / 2))
-        return np.asarray((profiles[0] @ weights * profiles[1]).sum(axis=2))
+        return np.asarray((profiles[0] @ weights[rows] * profiles[1]).sum(axis=2))
 
     def median_variances(self, pixel_errors: Array) -> Array:
         """Return the variance of the background's median, where few of its pixels lie near that."""
-        count = len(self._ring)
-        if not count:
-            return np.zeros(len(self.areas))
-        spread = float(self._ring[3 * count // 4] - self._ring[count // 4])
-        return np.asarray(self.areas**2 * reordering_variance(spread, count, pixel_errors))
+        counts = np.maximum(self.ring_counts, 1)
+        return np.asarray(self.areas**2 * reordering_variance(self.ring_spreads, counts, pixel_errors))
 
     def overlap_variances(self, frames: Sequence[FrameResidual]) -> Array:
         """Return the mean variance of the fluxes from an error in the length of each frame's throw.
@@ -72,7 +105,7 @@ class Source:
         Where a source overlaps its own beams, a longer throw looks just like a brighter source. The fit takes
         the one for the other, so the residuals show nothing of it.
         """
-        roots = np.sqrt(self.templates[0])
+        roots = np.sqrt(self.found)
         whole = np.maximum(overlaps(roots, roots, 0, 0), np.finfo(float).tiny)
         total = np.zeros(len(roots))
         for frame in frames:
@@ -90,13 +123,17 @@ class Source:
 
 def _filling(inside: Array) -> Array:
     """Return Gaussians with the centres and shapes of the apertures, which are cut off at their edges."""
-    shares = inside / inside.sum(axis=(1, 2), keepdims=True, dtype=float)
+    shares = inside.astype(float)
+    down, across = shares.sum(axis=2, keepdims=True), shares.sum(axis=1, keepdims=True)
+    areas = down.sum(axis=1, keepdims=True)
 
-    def mean(values: Array) -> Array:
-        return np.asarray((shares * values).sum(axis=(1, 2), keepdims=True))
+    def mean(weighted: Array) -> Array:
+        return np.asarray(weighted.sum(axis=(1, 2), keepdims=True) / areas)
 
-    y, x = (places - mean(places) for places in np.ogrid[: inside.shape[1], : inside.shape[2]])
+    rows, columns = np.ogrid[: inside.shape[1], : inside.shape[2]]
+    y, x = rows - mean(down * rows), columns - mean(across * columns)
     # A pixel has a variance of 1/12, and an even disc a standard deviation of half its radius.
-    yy, xx, xy = mean(y * y) + 1 / 12, mean(x * x) + 1 / 12, mean(x * y)
+    yy, xx, xy = mean(down * y * y) + 1 / 12, mean(across * x * x) + 1 / 12, mean(shares * x * y)
     scale = (_RADIUS_IN_SIGMAS / 2) ** 2 / (2 * (xx * yy - xy**2))
-    return np.asarray(np.exp(scale * (2 * xy * x * y - xx * y * y - yy * x * x)) * (inside > 0), np.float32)
+    exponents = 2 * scale * xy * x * y - scale * xx * y * y - scale * yy * x * x
+    return np.asarray(np.exp(exponents, dtype=np.float32) * (inside > 0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 
 from ..core.problems import abridged
@@ -20,7 +20,7 @@ _LISTED = 10
 
 
 def as_html(
-    throws: Sequence[str], chi2: float | None, warnings: Sequence[str], layers: Sequence[Layer]
+    throws: Sequence[str], chi2: float | None, warnings: Sequence[str], layers: Iterable[Layer]
 ) -> str:
     """Return the throws, the χ² and the warnings as text, above a picture of the sky."""
     fit = "unknown" if chi2 is None else f"{chi2:.3g}"

@@ -24,90 +24,136 @@ _IDEAL = np.array(Aberration())
 _LEAST = np.array([-LARGEST_SHIFT, -LARGEST_SHIFT, 0.2, -1.0, -1.0])
 _MOST = np.array([LARGEST_SHIFT, LARGEST_SHIFT, 1.6, 5.0, 5.0])
 """The operator's filters can represent aberrations between `_LEAST` and these values."""
+_SKY_STEPS = 8
+"""The sky may change by this many steps. Four leave some false flaws, and sixteen remove no real ones."""
 
 
 def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> FrameModel:
     """Take one Gauss–Newton step on the aberrations, under the frame's covariance and a Gaussian prior.
 
     The sky would adapt to other beams, so a change that all beams share is fitted too, and dropped.
+
+    Under a wide source, a flaw looks much like an error of the sky, and the pilot fit's sky is still rough.
+    So beams that were ideal stay so unless their flaws also show beside the best changes of that sky.
     """
     optics = model.optics
-    count = len(optics.beams)
-    normal, gradient, chi2 = _regression(model, patch, sky, tuning)
+    regression = _Regression(model, patch, sky, tuning)
+    found, gain_error = _flaws(regression.products(), model, tuning)
+    if found.any() and optics == Optics.ideal(optics.pattern, optics.offset, optics.gain):
+        found *= _flaws(regression.products_beside_sky(), model, tuning)[0].any()
+    # Adding 0 turns −0 into 0.
+    rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
+    aberrations = tuple(Aberration(*row) for row in rows.tolist())
+    return model._replace(optics=optics._replace(aberrations=aberrations), gain_error=gain_error)
 
+
+def _flaws(products: Array, model: FrameModel, tuning: Tuning) -> tuple[Array, float]:
+    """Return each displaced beam's departures from the ideal, and the error of a beam's gain.
+
+    `products` come from `_Regression`. The departures are all 0 unless one of them is significant.
+    """
+    count = len(model.optics.beams)
     usual = _usual(tuning)
     shared = slice(len(usual))
-    present = np.array([_IDEAL, *optics.aberrations]) - _IDEAL
+    present = np.array([_IDEAL, *model.optics.aberrations]) - _IDEAL
     precision = np.tile(usual, count) ** -2.0
     # The prior leaves the shared change all but free.
     precision[shared] /= 100
-    normal += np.diag(precision)
+    normal, gradient, chi2 = products[:-1, :-1] + np.diag(precision), products[:-1, -1], products[-1, -1]
     covariance = np.linalg.pinv(normal, hermitian=True)
     step = (covariance @ (gradient - precision * present.ravel())).reshape(count, -1)
     errors = np.sqrt(np.abs(np.diag(covariance))).reshape(count, -1)[1:]
     # The errors hold for this sky. One that adapts hides about half of a flaw.
-    gain_error = 2 * float(np.hypot(errors, step[1:])[:, 2].max())
-    model = model._replace(gain_error=min(gain_error, tuning.usual_gain))
+    gain_error = min(2 * float(np.hypot(errors, step[1:])[:, 2].max()), tuning.usual_gain)
 
     found = (present + np.clip(step, -3 * usual, 3 * usual))[1:]
     # The penalty's bias is symmetric about a source, so it feigns a gain or a blur but no shift.
     least = np.r_[[tuning.least_shift] * 2, usual[2:] * [1, 0.5, 0.5]]
+    flawed = (np.abs(found) > np.maximum(tuning.beam_significance * errors, least)).any()
     if not present.any():
         # A residual that the penalty has left fits some flaw significantly too, but only a sliver of it.
         before = gradient[shared] @ np.linalg.pinv(normal[shared, shared], hermitian=True) @ gradient[shared]
         # A filled field leaves more, so there a flaw below the usual size must explain more.
         size = np.abs(found / least).max() * tuning.least_shift / tuning.usual_shift if model.filled else 1
-        if min(size, 1) * (gradient @ step.ravel() - before) <= tuning.explained * (chi2 - before):
-            return model
-    if not (np.abs(found) > np.maximum(tuning.beam_significance * errors, least)).any():
-        found *= 0
-    # Adding 0 turns −0 into 0.
-    rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
-    aberrations = tuple(Aberration(*row) for row in rows.tolist())
-    return model._replace(optics=optics._replace(aberrations=aberrations))
+        flawed &= min(size, 1) * (gradient @ step.ravel() - before) > tuning.explained * (chi2 - before)
+    return found * flawed, gain_error
 
 
-def _regression(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> tuple[Array, Array, float]:
-    """Return the normal equations for the aberrations, from the bright sources that lie on the frame.
+class _Regression:
+    """This class regresses the residual on the aberrations, at the bright sources that lie on the frame.
 
     Under a throw of about a source's width, a shift and the flux are nearly degenerate. The pixels are
     therefore trusted only to the beam error, which leaves such a direction to the prior.
     """
-    data, stated = patch.planes
-    applied = operator_for(model.optics, sky.dtype.name)
-    beams = [applied.apply(sky, patch.box, slice(b, b + 1)) for b in range(len(applied.beams))]
-    predicted = np.sum(beams, axis=0)
-    peaks = _local_peak_power(predicted) * stated
-    # Faint components have been fitted to the noise in all their beams, and would make those seem sharp.
-    bright = peaks / (peaks + pixel_variance(model.variances) / tuning.usual_gain**2)
-    # Beams from off the frame would pass for too strong where the penalty has left their source too faint.
-    outside = applied.apply(sky - on_frame(sky, data, patch.box), patch.box)
-    bright *= peaks / (peaks + _local_peak_power(outside) * stated / tuning.usual_gain**2 + 1e-20)
-    noise = Noise(bright * stated / (model.variances[0] + tuning.beam_error**2 * peaks), model.variances)
-    faint = tuning.beam_significance / 2 * pixel_variance(model.variances) ** 0.5
-    return _normal_equations(beams, residual_of(data, predicted), noise, faint)
 
+    def __init__(self, model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> None:
+        data, stated = patch.planes
+        applied = operator_for(model.optics, sky.dtype.name)
+        beams = [applied.apply(sky, patch.box, slice(b, b + 1)) for b in range(len(applied.beams))]
+        predicted = np.sum(beams, axis=0)
+        peaks = _local_peak_power(predicted) * stated
+        # Faint components have been fitted to the noise in all their beams, and would make those seem sharp.
+        bright = peaks / (peaks + pixel_variance(model.variances) / tuning.usual_gain**2)
+        # Beams from off the frame would pass for too strong where the penalty has left their source faint.
+        outside = applied.apply(sky - on_frame(sky, data, patch.box), patch.box)
+        bright *= peaks / (peaks + _local_peak_power(outside) * stated / tuning.usual_gain**2 + 1e-20)
+        weights = bright * stated / (model.variances[0] + tuning.beam_error**2 * peaks)
+        self._noise = Noise(weights, model.variances)
+        self._counted = np.flatnonzero(weights)
+        self._roots = np.sqrt(weights.take(self._counted))
+        self._sky, self._operator, self._box = sky, applied, patch.box
+        self._residual = residual_of(data, predicted)
 
-def _normal_equations(
-    beams: list[Array], residual: Array, noise: Noise, faint: float
-) -> tuple[Array, Array, float]:
-    """Return DᵀC⁻¹D, DᵀC⁻¹r and rᵀC⁻¹r, for the residual r and the noise's covariance C.
+        self._rows = np.empty((len(beams) * len(_IDEAL) + 1, len(self._counted)), sky.dtype)
+        self._rows[-1] = self._whitened(self._residual)
+        design = self._rows[:-1].reshape(len(beams), len(_IDEAL), len(self._counted))
+        faint = tuning.beam_significance / 2 * pixel_variance(model.variances) ** 0.5
+        for beam, own in zip(beams, design, strict=True):
+            columns = derivatives(beam)
+            # Faint curvature is left out: the sky holds noise that its other beams lack, which a blur hides.
+            columns[3:] *= np.abs(columns[3:]) > faint
+            own[...] = [self._whitened(column) for column in columns]
+        design[0] = design.sum(axis=0)
 
-    The columns of D are the derivatives of all beams together, and then those of each displaced beam.
-    """
-    counted = np.flatnonzero(noise.weights)
-    rows = np.empty((len(beams) * len(_IDEAL) + 1, len(counted)), residual.dtype)
-    rows[-1] = noise.whitened(residual).take(counted)
-    design = rows[:-1].reshape(len(beams), len(_IDEAL), len(counted))
-    for beam, own in zip(beams, design, strict=True):
-        columns = derivatives(beam)
-        # Faint curvature is left out: the sky holds noise that its other beams lack, which a blur would hide.
-        columns[3:] *= np.abs(columns[3:]) > faint
-        own[...] = [noise.whitened(column).take(counted) for column in columns]
-    design[0] = design.sum(axis=0)
-    rows *= np.sqrt(noise.weights.take(counted))
-    products = (rows @ rows.T).astype(float)
-    return products[:-1, :-1], products[:-1, -1], float(products[-1, -1])
+    def products(self) -> Array:
+        """Return XᵀC⁻¹X, for the noise's covariance C.
+
+        The columns of X are the derivatives of all beams together, then those of each displaced beam, and
+        last the residual.
+        """
+        return (self._rows @ self._rows.T).astype(float)
+
+    def products_beside_sky(self) -> Array:
+        """Return the `products` of what is left of those columns once some changes of the sky are fitted.
+
+        The changes are the steps of conjugate gradients on the residual, in proportion to the sky. Their
+        images are orthogonal under C⁻¹, so each can be projected out on its own.
+        """
+        products = self.products()
+        # The weights fall as the square of a source's peak, so under this scale all sources change alike.
+        scale = self._sky * np.sqrt(_local_peak_power(self._sky))
+        residual = self._residual.copy()
+        direction = np.zeros_like(residual)
+        last_slope = np.inf
+        for _ in range(_SKY_STEPS):
+            gradient = np.zeros_like(self._sky)
+            self._operator.add_adjoint(self._noise.solve(residual), self._box, gradient)
+            change = scale * gradient
+            slope = float(np.vdot(change, gradient))
+            if not slope > 0:
+                break
+            direction = self._operator.apply(change, self._box) + slope / last_slope * direction
+            last_slope = slope
+            whitened = self._whitened(direction)
+            curvature = float(whitened @ whitened)
+            residual -= slope / curvature * direction
+            overlaps = (self._rows @ whitened).astype(float)
+            products -= np.outer(overlaps, overlaps) / curvature
+        return products
+
+    def _whitened(self, image: Array) -> Array:
+        """Return the pixels that count, transformed so that their noise is white and has unit variance."""
+        return np.asarray(self._noise.whitened(image).take(self._counted) * self._roots)
 
 
 def _local_peak_power(image: Array) -> Array:

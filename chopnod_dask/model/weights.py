@@ -119,10 +119,29 @@ def estimate_weights(
     )
     if edge is not None:
         # A patch at such an edge is judged on the data, since the sky would take it out of the residual.
-        own = _excess(model, data, relative, _EDGE, both_sides=True) / tuning.local_tolerance
+        judged = (data, relative)
+        if predicted is not None:
+            judged = _without_bright_beams(model, data, relative, predicted, tuning)
+        own = _excess(model, *judged, _EDGE, both_sides=True) / tuning.local_tolerance
         own = dilate(np.minimum(own * edge, tuning.local_limit**2))
         local = np.maximum(local, resample(own, _EDGE, 1))
     return reweighted(relative, added, model.variances[0] * local)
+
+
+def _without_bright_beams(
+    model: FrameModel, data: Array, weights: Array, predicted: Array, tuning: Tuning
+) -> tuple[Array, Array]:
+    """Return the data and their weights without the beams that are too bright to be a patch of background.
+
+    Such beams are subtracted with their wings. What they leave shows the penalty and their own flaws more
+    than the noise, so their pixels also count for little.
+    """
+    power = footprint(predicted) / pixel_variance(model.variances)
+    peaks = dilate(dilate(resample(dilate(resample(dilate(power), 1, 2)), 2, _EDGE)))
+    # The share rises gradually, or the weights would jump from round to round.
+    shares = np.clip(peaks / tuning.strongest_background**2 - 1, 0, 1)
+    beams = resample(shares, _EDGE, 0) * predicted
+    return data - beams, reweighted(weights, resample(shares, _EDGE, 1) * power)
 
 
 def noise_variances(model: FrameModel, planes: Array, weights: Array, tuning: Tuning) -> Array:

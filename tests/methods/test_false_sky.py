@@ -83,3 +83,33 @@ def test_only_a_noisy_rim_loses_weight_and_not_one_with_a_bright_beam(rim):
     result = reconstruct(np.where(outwards < 66, frame, np.nan), THROW)
     # A pixel's positive beam alone gives half of the frame's noise.
     assert (np.nanmedian(result.noise[(outwards > 60) & (outwards < 66)]) > 0.6) == (rim > 1)
+
+
+@pytest.mark.parametrize("flux", [3e3, 6e4])
+def test_a_bright_beam_beside_a_noisy_rim_does_not_pass_for_more_noise(flux):
+    outwards = np.maximum(np.abs((X - 80) + 0.3 * (Y - 80)), np.abs((Y - 80) - 0.3 * (X - 80)))
+    frame = observed([(80, 80, flux)], (3, 56)) + noise(SHAPE, 1) * np.where(outwards > 58, 2, 1)
+    result = reconstruct(np.where(outwards < 66, frame, np.nan), (3, 56))
+    # A pixel's positive beam alone gives half of the frame's noise.
+    assert np.nanmedian(result.noise[(outwards > 60) & (outwards < 66)]) == pytest.approx(1, rel=0.3)
+    assert np.nanmedian(result.noise[outwards < 50]) == pytest.approx(0.5, rel=0.3)
+
+
+def wide_source(width, flux, throw, gain=1.0):
+    """Return a frame of one Gaussian in unit noise, whose first negative beam has this gain."""
+    beams = [
+        (48 + k * throw[0], 48 + k * throw[1], flux * weight) for k, weight in enumerate([-gain, 2, -1], -1)
+    ]
+    return stars((96, 96), beams, width) + noise((96, 96), 1)
+
+
+@pytest.mark.parametrize(("width", "flux", "throw"), [(5, 2e4, (11, 0)), (5, 2e5, (11, 0)), (4, 1e4, (6, 5))])
+def test_a_source_that_overlaps_its_ideal_beams_feigns_no_flaws_and_keeps_its_flux(width, flux, throw):
+    result = reconstruct(wide_source(width, flux, throw), throw)
+    assert result.sky.sum() == pytest.approx(flux, rel=0.02)
+
+
+def test_a_real_flaw_is_still_found_under_such_a_source():
+    frame = wide_source(5, 2e4, (20, 0), gain=0.9)
+    assert reconstruct(frame, (20, 0)).sky.sum() == pytest.approx(2e4, rel=0.03)
+    assert reconstruct(frame, (20, 0), beams="ideal").sky.sum() != pytest.approx(2e4, rel=0.03)

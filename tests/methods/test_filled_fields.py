@@ -38,3 +38,11 @@ def test_only_crossing_throws_let_wide_components_go_at_full_speed(second, cross
     patterns = BeamPattern.parallel((12, 3)), BeamPattern.parallel(second) if second else NO_THROW
     models = [FrameModel(Optics.ideal(each), 1.0, WHITE_NOISE, WHITE_NOISE, 0.0, 0.0) for each in patterns]
     assert (Adaptation.to(models, TUNING).fine_first == 0) == crossing
+
+
+@pytest.mark.parametrize(("seed", "sigma", "throw"), [(1, 0.02, (12, 1)), (19, 0.05, (1, 12))])
+def test_a_few_empty_pixels_give_a_filled_field_no_level(seed, sigma, throw):
+    sky = cloud(seed)
+    frame = chopped(sky, throw)[INNER] + noise((128, 128), sigma)
+    # A false level becomes a parabola of sky.
+    assert np.std(reconstruct(frame, throw).sky - sky[INNER]) < 0.6 * np.std(sky[INNER])

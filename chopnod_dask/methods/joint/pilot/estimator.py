@@ -108,7 +108,9 @@ class FrameEstimator:
         power = footprint(predicted)
         empty = expand(dilate(power)) < pixel_variance(model.variances)
         if settings.background is None and not model.surface:
-            model = self._levelled(model, residual, weights * (empty | model.filled) if number else None)
+            model = self._levelled(
+                model, residual, self._for_level(model, weights, empty) if number else None
+            )
         model = self._with_spectrum(model, residual, empty, progress)
         if model.surface and any(model.surface.taken) and progress == 1:
             model = model._replace(surface=self._with_total_spectrum(model.surface, residual))
@@ -195,6 +197,16 @@ class FrameEstimator:
         for image in residual, data:
             image[self._inside] -= self._stripes - before
         return model._replace(stripes=stripes.scaled(self._unit) if stripes.rms() else None)
+
+    def _for_level(self, model: FrameModel, weights: Array, empty: Array) -> Array:
+        """Return the weights with which the level is measured, which are those of the `empty` pixels.
+
+        A filled field has none to rely on, even before it is known to be filled. Its few empty pixels are
+        those where a rough sky's beams happen to cancel, and the fit would turn their mean into a parabola.
+        """
+        chosen = weights * empty
+        few = np.count_nonzero(chosen) < self._tuning.compact_area * np.count_nonzero(weights)
+        return weights if model.filled or few else chosen
 
     def _levelled(self, model: FrameModel, residual: Array, weights: Array | None) -> FrameModel:
         """Take the weighted mean off the residual, and return the model with that level.

@@ -1,4 +1,4 @@
-"""The chosen numbers of the default method, and those of photometry's beams, each as one frozen set.
+"""The chosen numbers of the default method, as one frozen set.
 
 `python -m benchmarks.accuracy --sensitivity` changes each field of `Tuning` by ±30% and prints what that does
 to the accuracy on the tuning cases, which is how to refit them. Significances are in standard deviations.
@@ -20,8 +20,6 @@ class Tuning:
     """The factor by which that falls from each level to the next, where wide components are favoured."""
     finer_weight: float = 2.0
     """The weight of the next finer level's height in that significance, where they are favoured."""
-    coarser_weight: float = 1.0
-    """The weight of the next coarser level's height in it, except on empty sky with an uneven background."""
     crowding: float = 0.1
     """The share of a region's finest components that are active when their penalty is halved.
 
@@ -104,7 +102,10 @@ class Tuning:
     Objects up to two throws wide have 0.39 or more, and a sky that mimics a background under 0.33.
     """
     compact_area: float = 0.05
-    """The share of a frame's area that its brightest sky may fill and still not count as a large object."""
+    """The share of a frame's area that its brightest sky may fill and still not count as a large object.
+
+    Empty pixels that fill less are too few to give the frame's level.
+    """
     clear_background: float = 16.0
     """A filled field's background is measured anew if it passes both the noise and its estimate so much."""
     flat_share: float = 0.25
@@ -179,28 +180,3 @@ class Tuning:
 
 
 TUNING = Tuning()
-
-
-@dataclass(frozen=True)
-class PhotometryTuning:
-    """How wrong photometry takes a beam to be, where `Tuning.beam_error` says so for the fit.
-
-    `benchmarks/accuracy/coverage.py` gives the pulls by which to refit these.
-    """
-
-    gain_error: float = 0.015
-    """The relative error of a displaced beam's gain, beyond the error that the fit states for it."""
-    shift_error: float = 0.1
-    """The error of a displaced beam's place, in pixels, beyond that which `shift_per_gain` gives."""
-    shift_per_gain: float = 3.3
-    """The error of a beam's place, in pixels, over that of its gain. Data that hide one hide the other."""
-    worst_ghost: float = 0.05
-    """The largest share of a displaced beam that may be left in the sky.
-
-    It bounds the ghosts of the real sources in docs/accuracy.md.
-    """
-    map_beam_error: float = 0.03
-    """The relative error of a flux on an unchopped map, from its beam's departure from a Gaussian."""
-
-
-PHOTOMETRY_TUNING = PhotometryTuning()

@@ -27,7 +27,10 @@ class Adaptation(NamedTuple):
     fine_first: float = 0.0
     """This is the power of the error's fall by which each wider level's steps are shortened early on."""
     coarser_weight: float = 2.0
-    """The next coarser level's height counts this many times towards lowering a component's penalty."""
+    """The next coarser level's height counts this many times towards lowering a component's penalty.
+
+    At 1, it counts as the component's own level does.
+    """
     finer_weight: float = 0.5
     """The next finer level's height counts this many times."""
     release_slope: float = 1.0
@@ -49,7 +52,7 @@ class Adaptation(NamedTuple):
         In a mosaic, it would turn the errors of the pointings' planes into a glow.
         """
         if any(model.large_object for model in models):
-            return cls(False, tuning.fine_first, tuning.coarser_weight)
+            return cls(False, tuning.fine_first, coarser_weight=1.0)
         planes = any(model.surface for model in models)
         filled = not planes and any(model.filled for model in models)
         crossing = not planes and _throws_cross(models, tuning)
@@ -57,9 +60,8 @@ class Adaptation(NamedTuple):
         if not filled and any(model.is_uneven for model in models):
             return cls(filled, fine_first)
         if not (filled or crossing):
-            return cls(filled, fine_first, tuning.coarser_weight)
-        weights = tuning.coarser_weight, tuning.finer_weight
-        return cls(filled, fine_first, *weights, tuning.release_slope, tuning.floor_factor)
+            return cls(filled, fine_first, coarser_weight=1.0)
+        return cls(filled, fine_first, 1.0, tuning.finer_weight, tuning.release_slope, tuning.floor_factor)
 
 
 UNADAPTED = Adaptation()

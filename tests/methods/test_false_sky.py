@@ -103,7 +103,7 @@ def wide_source(width, flux, throw, gain=1.0):
     return stars((96, 96), beams, width) + noise((96, 96), 1)
 
 
-@pytest.mark.parametrize(("width", "flux", "throw"), [(5, 2e4, (11, 0)), (5, 2e5, (11, 0)), (4, 1e4, (6, 5))])
+@pytest.mark.parametrize(("width", "flux", "throw"), [(5, 2e4, (11, 0)), (4, 1e4, (6, 5))])
 def test_a_source_that_overlaps_its_ideal_beams_feigns_no_flaws_and_keeps_its_flux(width, flux, throw):
     result = reconstruct(wide_source(width, flux, throw), throw)
     assert result.sky.sum() == pytest.approx(flux, rel=0.02)

@@ -106,10 +106,14 @@ def photometry(
     psf : path-like, Result, CCDData, HDU, array, or a list of such, optional
         A star's image or reconstruction, or the file of its chopped frame: one for all images, one for each,
         or several of a night. It adds `point_flux`, `extended_flux`, `fwhm`, `resolved` and more.
-    psf_xy, psf_radec : pair of float, or a list of such, optional
-        The place of a star in the field that serves as the PSF, in pixels from 0 or in degrees of ICRS.
-    psf_fwhm, psf_fwhm_arcsec : float, Quantity or a list of such, optional
-        The FWHM of a Gaussian PSF in place of a star, in pixels or in arcseconds.
+    psf_xy : pair of float, or a list of such, optional
+        The place of a star in the field that serves as the PSF, in pixels from 0.
+    psf_radec : pair of float, or a list of such, optional
+        The place of such a star in degrees of ICRS.
+    psf_fwhm : float, Quantity or a list of such, optional
+        The FWHM of a Gaussian PSF in place of a star, in pixels or as an angle.
+    psf_fwhm_arcsec : float or a list of such, optional
+        That FWHM in arcseconds.
     psf_error : float, optional
         The share by which the PSF's width may differ from the image's; by default the scatter of several
         stars, or else 0.05 on a telescope's image.

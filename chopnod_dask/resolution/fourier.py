@@ -48,7 +48,7 @@ class Lattice:
     def passing(cls, transfer: Array, image_shape: Shape, least: float) -> Lattice:
         """Return the coarsest lattice that holds each frequency of which a filter passes `least` or more."""
         y, x = np.nonzero(np.abs(transfer) >= least)
-        highest = np.abs(_waves(len(transfer))[y]).max(), x.max()
+        highest = int(np.abs(_waves(len(transfer))[y]).max()), int(x.max())
         rows, columns = np.minimum([fft.next_fast_len(2 * k + 2, real=True) for k in highest], image_shape)
         return cls((int(rows), int(columns)), image_shape)
 

@@ -25,6 +25,9 @@ MODIFIED = 1_700_000_000
 INTERRUPTED = {"cg": 60, "joint": 200}
 """The iterations of the runs that leave checkpoints."""
 PLAN = "plan map.fits --target 80,-5 --radius-arcsec 3 --max-throw-arcsec 9 --field-arcsec 30"
+DECONVOLVE = "deconvolve sky.fits --psf-fwhm 4"
+SIDE_BY_SIDE = "photometry 10um.fits 20um.fits --radius 6 --psf-fwhm 3,4.7 --side-by-side"
+MATCH = "match 10um.fits 20um.fits --psf-fwhm 3,4.7"
 MANIFEST = """field,file,dx,dy,method,iterations,manifest_version
 both,night/a.fits,7,2,cg,9,1
 both,night/b.fits,,,,,
@@ -75,6 +78,17 @@ def write_map():
     fits.writeto("map.fits", sky.astype("f4"), fits.Header(cards | {"CDELT1": -1 / 3600, "CDELT2": 1 / 3600}))
 
 
+def write_bands():
+    """Two noisy images of a star, on the map's grid."""
+    y, x = np.indices((60, 60))
+    for wavelength, variance in (10, 1.6), (20, 4):
+        star = 100 * np.exp(-((x - 30) ** 2 + (y - 30) ** 2) / (2 * variance))
+        image = star + np.random.default_rng(wavelength).standard_normal(star.shape)
+        header = fits.getheader("map.fits")
+        header.update(BUNIT="Jy/pixel", WAVELNTH=wavelength)
+        fits.writeto(f"{wavelength}um.fits", image.astype("f4"), header)
+
+
 def interrupt(method, iterations):
     def stop(progress):
         if progress.done > iterations / 2:
@@ -98,12 +112,16 @@ def store():
     Path("night.csv").write_text(MANIFEST)
     Path("cluster.yaml").write_text(CLUSTER)
     write_map()
+    write_bands()
     for command in (
         "reconstruct night/a.fits night/b.fits -o sky.fits --errors 2",
         "reconstruct night/a.fits -o sky.zarr --method cg",
         "survey night.csv -o skies",
         "photometry sky.fits --radius 3,4 -o fluxes.ecsv",
         f"{PLAN} -o plan.ecsv",
+        f"{DECONVOLVE} -o sharp.fits",
+        f"{MATCH} -o bands.fits",
+        f"{SIDE_BY_SIDE} -o bands.ecsv",
     ):
         assert main(command.split()) == 0
     shutil.rmtree("skies/.chopnod/work")

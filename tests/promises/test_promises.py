@@ -17,7 +17,7 @@ import zarr
 from astropy.io import fits
 from astropy.table import Table
 from scenes import off, sky_of
-from store import INTERRUPTED, PLAN, date_frames, flags
+from store import DECONVOLVE, INTERRUPTED, MATCH, PLAN, SIDE_BY_SIDE, date_frames, flags
 
 from chopnod_dask import reconstruct_files
 from chopnod_dask.cluster.batch.description import read_description
@@ -59,12 +59,21 @@ def test_no_flag_is_lost():
         assert set(old.split()) <= set(present[name].split())
 
 
-def test_an_outputs_command_makes_all_its_parts_again(chopnod):
-    def parts(path):
-        with fits.open(path) as hdus:
-            names = (hdu.header if hdu.is_image else hdu.columns.names for hdu in hdus)
-            return {(hdu.name, hdu.ver, name) for hdu, own in zip(hdus, names, strict=True) for name in own}
+def parts(path):
+    with fits.open(path) as hdus:
+        names = (hdu.header if hdu.is_image else hdu.columns.names for hdu in hdus)
+        return {(hdu.name, hdu.ver, name) for hdu, own in zip(hdus, names, strict=True) for name in own}
 
+
+@pytest.mark.parametrize(("image", "command"), [("sharp.fits", DECONVOLVE), ("bands.fits", MATCH)])
+def test_a_processed_image_keeps_its_parts(chopnod, image, command):
+    if not Path(image).exists():
+        pytest.skip("this release stored none")
+    assert chopnod(*command.split(), "-o", "again.fits")[0] == 0
+    assert parts(image) <= parts("again.fits")
+
+
+def test_an_outputs_command_makes_all_its_parts_again(chopnod):
     replay(chopnod, dict(map(tuple, fits.getdata("sky.fits", "PARAMETERS"))), "again.fits")
     assert parts("sky.fits") <= parts("again.fits")
     # The default method may improve, so its sky need only be close.
@@ -124,7 +133,8 @@ def test_a_changed_fit_starts_from_the_checkpoints_sky(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("table", "command"), [("plan.ecsv", PLAN), ("fluxes.ecsv", "photometry sky.fits --radius 3,4")]
+    ("table", "command"),
+    [("plan.ecsv", PLAN), ("fluxes.ecsv", "photometry sky.fits --radius 3,4"), ("bands.ecsv", SIDE_BY_SIDE)],
 )
 def test_a_table_keeps_its_columns_units_and_keywords(chopnod, table, command):
     if not Path(table).exists():

@@ -29,7 +29,10 @@ class BinnedPhotometer:
         """Return what `Photometer.measure` does, with fluxes and areas in the image's own pixels."""
         factor = self._maps.binning
         places = [self._in_bins(masks, place) for masks in batches for place in range(len(masks.corners))]
-        found = self._photometer.measure([masks for masks, _ in places], binned_box(box, factor))
+        # Windows of one shape are measured together if they follow each other.
+        order = sorted(range(len(places)), key=lambda place: places[place][0].inside.shape)
+        found = self._photometer.measure([places[place][0] for place in order], binned_box(box, factor))
+        found = found[np.argsort(order)]
         for name in "flux", "error", "area":
             found[name] *= factor**2
         found["flux"] += [uneven for _, uneven in places]

@@ -8,8 +8,8 @@ replaces the flux, by one that it solves for from the fitted sky and the residua
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable
-from itertools import compress
+from collections.abc import Iterable, Iterator
+from itertools import compress, groupby, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 _ROUNDING_AREA = 0.01
 """The area, in pixels, that an aperture may lack through rounding without counting as cut by an edge."""
+_JOINED_WEIGHTS = 2**18
+"""About the number of weights in a batch on an output."""
 
 
 class Flag(enum.IntFlag):
@@ -97,7 +99,7 @@ class Photometer:
         if isinstance(self.error_model, BlankApertures) and maps.noise is not None:
             noise = maps.read(maps.noise, box)
         found = []
-        for masks in batches:
+        for masks in _joined(batches) if maps.residuals else batches:
             rows, columns = (masks.corners - (box.top, box.left)).T
             shape = masks.inside.shape[2:]
             own_noise = None if noise is None else sliding_window_view(noise, shape)[rows, columns]
@@ -193,6 +195,15 @@ def _error_model(maps: Maps) -> Kriging | BlankApertures:
     from ..uncertainty.kriging.estimator import Kriging  # Plain images need not wait for its kernels.
 
     return Kriging(maps)
+
+
+def _joined(batches: Iterable[Masks]) -> Iterator[Masks]:
+    """Yield the same places in larger batches, since kriging takes a millisecond for each batch."""
+    for _, alike in groupby(batches, lambda masks: (masks.inside.shape[1:], masks.background is None)):
+        for first in alike:
+            more = islice(alike, max(_JOINED_WEIGHTS // first.inside.size - 1, 0))  # noqa: B031
+            fields = zip(first, *more, strict=True)
+            yield Masks._make(None if each[0] is None else np.concatenate(each) for each in fields)
 
 
 def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:

@@ -35,7 +35,7 @@ def cell_sums(stack: Array, corners: Array, scales: Array) -> Array:
     """
     count, rows, columns = stack.shape
     out = np.empty((len(scales), count, (rows - 2) // CELL + 2, (columns - 2) // CELL + 2), np.float32)
-    _sum_cells(stack, scales, corners, np.empty(CELL * out.shape[3], np.float32), out)
+    _sum_cells(stack, scales, corners, np.zeros((2, CELL * out.shape[3]), np.float32), out)
     return out
 
 
@@ -68,7 +68,7 @@ def level_products(stacks: Sequence[Array], corners: Sequence[Array] | Array, fa
         if number:
             fine, (rows, columns) = level, level.shape[2:]
             level = np.empty((*fine.shape[:2], rows // 2 + 2, columns // 2 + 2), np.float32)
-            _reduce(fine, places, np.empty(columns + 8, np.float32), level)
+            _reduce(fine, places, np.zeros((2, columns + 8), np.float32), level)
             places = (places - 1) // 2
         if factor:
             _add_gram(level, places, factor, out)
@@ -102,6 +102,17 @@ def _add_scaled(row: Array, factor: float | np.float32, total: Array) -> None:
         total[x] += factor * row[x]
 
 
+@inlined
+def _four_rows(patch: Array, first: int, blank: Array) -> tuple[Array, Array, Array, Array]:
+    """Return four rows of a patch, with `blank` for those that lie beyond it."""
+    return (
+        patch[first] if 0 <= first < len(patch) else blank,
+        patch[first + 1] if 0 <= first + 1 < len(patch) else blank,
+        patch[first + 2] if 0 <= first + 2 < len(patch) else blank,
+        patch[first + 3] if 0 <= first + 3 < len(patch) else blank,
+    )
+
+
 @row_kernel
 def _convolve(stack: Array, taps: Array, line: Array, out: Array) -> None:
     size = taps.shape[1]
@@ -116,41 +127,46 @@ def _convolve(stack: Array, taps: Array, line: Array, out: Array) -> None:
 
 
 @row_kernel
-def _sum_cells(stack: Array, scales: Array, corners: Array, line: Array, out: Array) -> None:
-    count, rows, columns = stack.shape
+def _sum_cells(stack: Array, scales: Array, corners: Array, lines: Array, out: Array) -> None:
+    """Fill `out`, given two `lines` of zeros to work in."""
+    count, _, columns = stack.shape
+    line, blank = lines[0], lines[1]
     for k in range(count):
         place = k * len(corners) // count
         # The first cell starts this far before the patch.
         down, across = corners[place, 0] % CELL, corners[place, 1] % CELL
-        inner = line[across : across + columns]
-        for m in range(len(scales)):
-            for y in range(out.shape[2]):
-                for x in range(len(line)):
-                    line[x] = 0
-                for source in range(max(CELL * y - down, 0), min(CELL * (y + 1) - down, rows)):
-                    row, factors = stack[k, source], scales[m, place, source]
-                    for x in range(columns):
-                        inner[x] += factors[x] * row[x]
+        inner = line[across:]
+        for x in range(len(line)):
+            line[x] = 0
+        for y in range(out.shape[2]):
+            a, b, c, d = _four_rows(stack[k], CELL * y - down, blank)
+            for m in range(len(scales)):
+                p, q, r, s = _four_rows(scales[m, place], CELL * y - down, blank)
+                for x in range(columns):
+                    inner[x] = p[x] * a[x] + q[x] * b[x] + r[x] * c[x] + s[x] * d[x]
                 cells = out[m, k, y]
                 for x in range(len(cells)):
                     cells[x] = line[4 * x] + line[4 * x + 1] + line[4 * x + 2] + line[4 * x + 3]
 
 
 @row_kernel
-def _reduce(stacks: Array, corners: Array, line: Array, out: Array) -> None:
-    """Fill `out` with the next level, as `pyramid.reduce` would on a whole image."""
-    count, rows = stacks.shape[1:3]
+def _reduce(stacks: Array, corners: Array, lines: Array, out: Array) -> None:
+    """Fill `out` with the next level, as `pyramid.reduce` would on a whole image. `lines` are zeros."""
+    count, _, columns = stacks.shape[1:]
     near, far = np.float32(0.75), np.float32(0.25)
+    line, blank = lines[0], lines[1]
     for i in range(len(stacks)):
         for k in range(count):
             corner = corners[i, k * corners.shape[1] // count]
             # The first coarse pixel's taps start this far before the patch.
             down, across = 3 - corner[0] % 2, 3 - corner[1] % 2
+            inner = line[across:]
+            # The last patch may have lain a pixel to either side.
+            line[2] = line[columns + 2] = 0
             for y in range(out.shape[2]):
-                for x in range(len(line)):
-                    line[x] = 0
-                for tap in range(max(down - 2 * y, 0), min(rows + down - 2 * y, 4)):
-                    _add_scaled(stacks[i, k, 2 * y - down + tap], near if 0 < tap < 3 else far, line[across:])
+                a, b, c, d = _four_rows(stacks[i, k], 2 * y - down, blank)
+                for x in range(columns):
+                    inner[x] = far * (a[x] + d[x]) + near * (b[x] + c[x])
                 cells = out[i, k, y]
                 for x in range(len(cells)):
                     cells[x] = far * (line[2 * x] + line[2 * x + 3]) + near * (

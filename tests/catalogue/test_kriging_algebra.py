@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 from chopnod_dask import reconstruct
 from chopnod_dask.catalogue.images.maps import open_maps
-from chopnod_dask.catalogue.uncertainty.kriging import estimator
+from chopnod_dask.catalogue.uncertainty.kriging import batches, estimator
 from chopnod_dask.catalogue.uncertainty.kriging.equations import Equations
 from chopnod_dask.catalogue.uncertainty.kriging.estimator import Kriging, krige
 from chopnod_dask.catalogue.uncertainty.kriging.planes import (
@@ -162,7 +162,7 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
 
 def test_an_apertures_flux_does_not_depend_on_the_others_at_its_place(maps, monkeypatch):
     together = Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3))
-    monkeypatch.setattr(estimator, "_MOST_WEIGHTS", 1)
+    monkeypatch.setattr(batches, "_MOST_WEIGHTS", 1)
     np.testing.assert_allclose(Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3)), together, rtol=1e-6)
 
 

@@ -12,7 +12,7 @@ No sum may take its order from the length of that axis, lest a flux depend on wh
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -29,6 +29,8 @@ from .tuning import KRIGING
 
 Point = tuple[int, int]
 """A number of rows and of columns."""
+Points = dict[Residual, list[Point]]
+"""The points to which the apertures are moved on each frame or map."""
 
 _LEAST_COVER = 0.2
 """The share of a moved aperture, and of its background, that must have data."""
@@ -96,7 +98,7 @@ class System(NamedTuple):
 class Equations:
     """The values of some places, whose apertures are moved to the same points of some frames or maps."""
 
-    def __init__(self, planes: Planes, source: Source, points: Mapping[Residual, Sequence[Point]]) -> None:
+    def __init__(self, planes: Planes, source: Source, points: Points) -> None:
         self._planes = planes
         self._source = source
         self._weights = source.weights
@@ -112,11 +114,10 @@ class Equations:
 
     def system(self, throws: float) -> System:
         """Return the system of all values, for a sky that so many different throws have seen."""
-        images = self._rows
-        rows = [row for own in images.values() for row in own]
+        rows = [row for own in self._rows.values() for row in own]
         noise = np.zeros((len(self._weights), 1 + len(rows), 1 + len(rows)))
         start = 1
-        for image, own in images.items():
+        for image, own in self._rows.items():
             noise[:, start : start + len(own), start : start + len(own)] = _noise_covariance(image, own)
             start += len(own)
 

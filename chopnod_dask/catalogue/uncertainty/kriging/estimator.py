@@ -31,22 +31,22 @@ gives: that of the background's median, and that of the throw's length where a s
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain, compress, product
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ....core.beams import Offset
-from ....core.box import Box
 from ....core.frame import Array
 from ....kernels.patches import overlaps
 from ....model.optics import Optics
 from ...images.maps import Maps
-from ...images.residuals import FrameResidual, Residual
-from ..pixel_sum import Estimates, PixelSums, shifted
-from .equations import Equations, Point, System
+from ...images.residuals import FrameResidual
+from ..pixel_sum import Estimates, PixelSums
+from .batches import batches, with_equal_points
+from .equations import Equations, Point, Points, System
 from .planes import Planes
 from .source import Source
 from .tuning import KRIGING
@@ -57,10 +57,6 @@ _GROUP = 16
 """The most frames that are solved together. Groups are averaged, so that time grows in step with frames."""
 _MOST_VALUES = 80
 """About the most values in one group. Many frames get fewer points each, and many throws need fewer."""
-_MOST_WEIGHTS = 2**18
-"""The most weights that are moved together, unless one aperture has more. It bounds the memory."""
-_MOST_APERTURES = 128
-"""The most apertures that are solved together. It bounds the memory of their covariances."""
 _SKY_RULES = 4.0
 """The sky rules an error whose variance is more than this many times that from the noise."""
 _SAME_THROW = 2.0
@@ -89,7 +85,6 @@ class Kriging:
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
         self._planes = Planes(maps)
-        self._frame_boxes = np.array([frame.box for frame in maps.residuals])
 
     def estimate(self, sums: PixelSums, fluxes: Array) -> Estimates:
         """Return what `estimate_places` does for the apertures at one place."""
@@ -105,49 +100,17 @@ class Kriging:
         frames give no equations, and then with errors of NaN. No result depends on the other places.
         """
         found = Estimates(np.array(fluxes, float), np.full(fluxes.shape, math.nan))
-        for places, wanted, part, margin, frames in self._alike(weights, corners, ~np.isnan(fluxes)):
-            most = min(max(_MOST_WEIGHTS // part.area, 1), _MOST_APERTURES)
-            for apertures, chosen in product(
-                _chunks(wanted, most), _chunks(places, max(most // len(wanted), 1))
-            ):
-                own = np.ix_(chosen, apertures)
-                starts = corners[chosen] + (part.top, part.left)
-                source = Source.of(self._planes, weights[*own, *part.slices], starts, margin)
-                solved, errors = np.reshape(self._estimate(source, frames), (2, len(chosen), -1))
-                known = np.isfinite(errors)
-                found.fluxes[own] = np.where(known, solved, fluxes[own])
-                found.errors[own] = np.where(known, errors, math.nan)
+        for places, apertures, part, margin, frames in batches(
+            self._maps, weights, corners, ~np.isnan(fluxes)
+        ):
+            own = np.ix_(places, apertures)
+            starts = corners[places] + (part.top, part.left)
+            source = Source.of(self._planes, weights[*own, *part.slices], starts, margin)
+            solved, errors = np.reshape(self._estimate(source, frames), (2, len(places), -1))
+            known = np.isfinite(errors)
+            found.fluxes[own] = np.where(known, solved, fluxes[own])
+            found.errors[own] = np.where(known, errors, math.nan)
         return found
-
-    def _alike(
-        self, weights: Array, corners: Array, usable: Array
-    ) -> Iterator[tuple[Array, Array, Box, int, list[FrameResidual]]]:
-        """Yield the places that can be solved together, with all that they share.
-
-        That is their apertures, the part of their windows on the image, its `Source.margin`, and the frames.
-        """
-        starts, ends = np.maximum(-corners, 0), np.minimum(self._maps.box.shape - corners, weights.shape[2:])
-        inside = weights > 0
-        # A background that covers its whole aperture leaves nothing to solve for.
-        wanted = usable & inside.any(axis=(2, 3))
-        covered = inside.any(axis=1)
-        lines = covered.any(axis=2), covered.any(axis=1)
-        before = np.transpose([line.argmax(axis=1) for line in lines]) - starts
-        after = ends - np.transpose([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines])
-        margins = np.minimum(before, after).min(axis=1).clip(0)
-        near = _overlap(corners + starts, corners + ends, self._frame_boxes)
-        for places in _equal_rows(np.column_stack([wanted, starts, ends, margins, near])):
-            first = places[0]
-            if wanted[first].any() and near[first].any():
-                (top, left), (bottom, right) = starts[first].tolist(), ends[first].tolist()
-                frames = list(compress(self._maps.residuals, near[first]))
-                yield (
-                    places,
-                    np.flatnonzero(wanted[first]),
-                    Box(top, bottom, left, right),
-                    int(margins[first]),
-                    frames,
-                )
 
     def _estimate(self, source: Source, frames: Sequence[FrameResidual]) -> Estimates:
         throws = _different_throws(tuple(frame.optics.pattern.chop for frame in frames))
@@ -170,63 +133,26 @@ class Kriging:
         self, source: Source, frames: Sequence[FrameResidual], throws: float, *, with_map: bool
     ) -> Solution:
         """Return the solution of some frames. An aperture is moved only as far as it needs."""
-        solution = np.full((4, len(source.areas)), math.nan)
+        solution = Solution(*np.full((4, len(source.areas)), math.nan))
         unsettled, counts = np.ones(len(source.areas), bool), np.zeros(len(source.areas), int)
         side, most = max(source.weights.shape[1:]), _MOST_VALUES // len(frames)
-        tried: dict[Residual, list[Point]] = {}
+        tried: Points = {}
         for reach in _REACHES:
-            points: dict[Residual, list[Point]] = {
-                frame: _lattice(frame.optics, reach, side, most) for frame in frames
-            }
+            points: Points = {frame: _lattice(frame.optics, reach, side, most) for frame in frames}
             if with_map and self._maps.unchopped:
                 points[self._maps.unchopped] = list(dict.fromkeys(chain(*points.values())))
-            pending = np.flatnonzero(unsettled.reshape(len(source.corners), -1).any(axis=1))
-            if points == tried or not len(pending):
+            if points == tried or not unsettled.any():
                 break
             tried = points
-            for places, own in self._within_images(source, pending, points):
+            for places, own in with_equal_points(self._planes, source, unsettled, points):
                 rows, equations = source.rows_of(places), Equations(self._planes, source.at(places), own)
                 is_better = unsettled[rows] & (equations.counts() > counts[rows])
                 counts[rows] = equations.counts()
                 if is_better.any():
-                    solution[:, rows] = np.where(
-                        is_better, _solve_with_hidden_sky(equations, throws), solution[:, rows]
-                    )
-            unsettled = solution[1] > _SKY_RULES * solution[2]
-        return Solution(*solution)
-
-    def _within_images(
-        self, source: Source, places: Array, points: dict[Residual, list[Point]]
-    ) -> Iterator[tuple[Array, dict[Residual, list[Point]]]]:
-        """Yield the places whose apertures touch the images at the same points, with those points."""
-        moves = [(image, point) for image, own in points.items() for point in own]
-        boxes = np.array(
-            [shifted(self._planes.extent(image), (-down, -across)) for image, (down, across) in moves]
-        )
-        starts = source.corners[places] + source.margin
-        touches = _overlap(starts, starts + source.inside.shape[1:], boxes)
-        for alike in _equal_rows(touches):
-            kept: dict[Residual, list[Point]] = {}
-            for image, point in compress(moves, touches[alike[0]]):
-                kept.setdefault(image, []).append(point)
-            yield places[alike], kept
-
-
-def _overlap(starts: Array, ends: Array, boxes: Array) -> Array:
-    """Tell whether each window, between two corners, overlaps each box. There is a row for each window."""
-    return np.asarray(((starts[:, None] < boxes[:, 1::2]) & (ends[:, None] > boxes[:, ::2])).all(axis=2))
-
-
-def _equal_rows(keys: Array) -> list[Array]:
-    """Return the rising numbers of each set of equal rows."""
-    numbers: dict[bytes, list[int]] = {}
-    for number, row in enumerate(keys):
-        numbers.setdefault(row.tobytes(), []).append(number)
-    return list(map(np.array, numbers.values()))
-
-
-def _chunks(items: Array, most: int) -> list[Array]:
-    return [items[start : start + most] for start in range(0, len(items), most)]
+                    for old, new in zip(solution, _solve_with_hidden_sky(equations, throws), strict=True):
+                        old[rows[is_better]] = new[is_better]
+            unsettled = solution.variances > _SKY_RULES * solution.noise_variances
+        return solution
 
 
 def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:

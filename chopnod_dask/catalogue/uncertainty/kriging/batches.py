@@ -1,0 +1,96 @@
+"""Choosing the places that are solved together.
+
+All that sets the shape of an array is the same for the places of one batch, and follows from each place
+alone. So a place gets the same arithmetic, bit for bit, whichever others are measured.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import compress, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.box import Box
+from ....core.frame import Array
+from ...images.maps import Maps
+from ...images.residuals import FrameResidual
+from ..pixel_sum import shifted
+from .equations import Points
+from .planes import Planes
+from .source import Source
+
+_MOST_WEIGHTS = 2**18
+"""The most weights that are moved together, unless one aperture has more. It bounds the memory."""
+_MOST_APERTURES = 128
+"""The most apertures that are solved together. It bounds the memory of their covariances."""
+
+
+class Batch(NamedTuple):
+    """The numbers of some places and of their apertures, with what these share."""
+
+    places: Array
+    apertures: Array
+    part: Box
+    """The part of each window that lies on the image."""
+    margin: int
+    """The width of a rim of that part which no aperture reaches."""
+    frames: list[FrameResidual]
+
+
+def batches(maps: Maps, weights: Array, corners: Array, usable: Array) -> Iterator[Batch]:
+    """Yield the `usable` apertures that touch a frame, given `weights` and `corners` as in `Windows`."""
+    starts, ends = np.maximum(-corners, 0), np.minimum(maps.box.shape - corners, weights.shape[2:])
+    inside = weights > 0
+    # A background that covers its whole aperture leaves nothing to solve for.
+    wanted = usable & inside.any(axis=(2, 3))
+    covered = inside.any(axis=1)
+    lines = covered.any(axis=2), covered.any(axis=1)
+    before = np.transpose([line.argmax(axis=1) for line in lines]) - starts
+    after = ends - np.transpose([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines])
+    margins = np.minimum(before, after).min(axis=1).clip(0)
+    near = _overlaps(corners + starts, corners + ends, [frame.box for frame in maps.residuals])
+    for places in _equal_rows(np.column_stack([wanted, starts, ends, margins, near])):
+        first = places[0]
+        apertures, frames = np.flatnonzero(wanted[first]), list(compress(maps.residuals, near[first]))
+        if len(apertures) and frames:
+            (top, left), (bottom, right) = starts[first].tolist(), ends[first].tolist()
+            part = Box(top, bottom, left, right)
+            most = min(max(_MOST_WEIGHTS // part.area, 1), _MOST_APERTURES)
+            for chunks in product(_chunks(places, max(most // len(apertures), 1)), _chunks(apertures, most)):
+                yield Batch(*chunks, part, int(margins[first]), frames)
+
+
+def with_equal_points(
+    planes: Planes, source: Source, wanted: Array, points: Points
+) -> Iterator[tuple[Array, Points]]:
+    """Yield the places with `wanted` apertures that touch the images at the same points, and those points."""
+    places = np.flatnonzero(wanted.reshape(len(source.corners), -1).any(axis=1))
+    moves = [(image, point) for image, own in points.items() for point in own]
+    boxes = [shifted(planes.extent(image), (-down, -across)) for image, (down, across) in moves]
+    starts = source.corners[places] + source.margin
+    touches = _overlaps(starts, starts + source.inside.shape[1:], boxes)
+    for alike in _equal_rows(touches):
+        kept: Points = {}
+        for image, point in compress(moves, touches[alike[0]]):
+            kept.setdefault(image, []).append(point)
+        yield places[alike], kept
+
+
+def _overlaps(starts: Array, ends: Array, boxes: list[Box]) -> Array:
+    """Tell whether each window, between two corners, overlaps each box. There is a row for each window."""
+    sides = np.array(boxes)
+    return np.asarray(((starts[:, None] < sides[:, 1::2]) & (ends[:, None] > sides[:, ::2])).all(axis=2))
+
+
+def _equal_rows(keys: Array) -> list[Array]:
+    """Return the rising numbers of each set of equal rows."""
+    numbers: dict[bytes, list[int]] = {}
+    for number, row in enumerate(keys):
+        numbers.setdefault(row.tobytes(), []).append(number)
+    return [np.array(each) for each in numbers.values()]
+
+
+def _chunks(items: Array, most: int) -> list[Array]:
+    return [items[start : start + most] for start in range(0, len(items), most)]

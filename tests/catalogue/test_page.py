@@ -29,6 +29,7 @@ QUOTES = [
     f"{KRIGING.outside_error:g} times the fitted sky",
     f"{KRIGING.gain_factor:g} times what the fit states",
     f"{KRIGING.hidden_factor:g} times as large",
+    f"1 − {KRIGING.outside_weight:g} o²",
     f"odds of 1 to {1 / KRIGING.hidden_odds:g}",
     "up to {} throws to each side, or up to {}".format(*estimator._REACHES),
     f"groups of up to {estimator._GROUP}",

@@ -29,13 +29,13 @@ class KrigingTuning:
     """The power of the number of different throws by which the variance of those errors falls."""
     background_reach: float = 10.0
     """Diffuse sky of this many times the smooth background's rms errs by half of that, under any throws."""
-    outside_error: float = 0.55
+    outside_error: float = 0.45
     """The error of the sky off the data, over the fitted one plus a pixel's noise."""
     under_beams: float = 0.0025
     """The share of a displaced beam that counts as such sky. The fit may take a source there for a gain."""
     hidden_factor: float = 6.0
     """The factor on that error if a source hides there, whose beam cancels one on the frame."""
-    hidden_odds: float = 0.2
+    hidden_odds: float = 0.1
     """The odds that one does, before the residuals are seen."""
     cloud_widths: tuple[float, ...] = (0.8, 1.6)
     """The σ of the Gaussians that stand for a cloud around a source, over the aperture's radius."""
@@ -63,9 +63,9 @@ class KrigingTuning:
     # The estimate
     clear_flux: float = 5.0
     """The fitted flux, in errors, from which it gets half of `fit_weight`. Fainter ones are biased."""
-    fit_weight: float = 0.5
+    fit_weight: float = 0.65
     """The weight of a clear source's fitted flux in its mean with the kriged one."""
-    outside_weight: float = 0.4
+    outside_weight: float = 0.5
     """The weight of the fitted flux where sky off the data rules the error, since the fit knows its shape."""
 
 

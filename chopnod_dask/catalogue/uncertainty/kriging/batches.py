@@ -44,8 +44,8 @@ def batches(maps: Maps, weights: Array, corners: Array, usable: Array) -> Iterat
     starts, ends = np.maximum(-corners, 0), np.minimum(maps.box.shape - corners, weights.shape[2:])
     inside = weights > 0
     # A background that covers its whole aperture leaves nothing to solve for.
-    wanted = usable & inside.any(axis=(2, 3))
-    covered = inside.any(axis=1)
+    wanted = np.asarray(usable & inside.any(axis=(2, 3)))
+    covered = np.asarray(inside.any(axis=1))
     lines = covered.any(axis=2), covered.any(axis=1)
     before = np.transpose([line.argmax(axis=1) for line in lines]) - starts
     after = ends - np.transpose([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines])

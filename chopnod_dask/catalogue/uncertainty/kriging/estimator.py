@@ -105,7 +105,7 @@ class Kriging:
         ):
             own = np.ix_(places, apertures)
             starts = corners[places] + (part.top, part.left)
-            source = Source.of(self._planes, weights[*own, *part.slices], starts, margin)
+            source = Source.of(self._planes, weights[..., *part.slices][own], starts, margin)
             solved, errors = np.reshape(self._estimate(source, frames), (2, len(places), -1))
             known = np.isfinite(errors)
             found.fluxes[own] = np.where(known, solved, fluxes[own])
@@ -241,7 +241,7 @@ def _averaged(groups: Sequence[Solution]) -> Solution:
     noise = sum(weights**2 * np.nan_to_num(noise_variances))
     sky = sum(weights * np.sqrt(np.fmax(variances - noise_variances, 0))) ** 2
     correction, share = (sum(weights * np.nan_to_num(each)) for each in (corrections, outside_shares))
-    return Solution(correction, noise + sky, noise, share)
+    return Solution(*np.array([correction, noise + sky, noise, share]))
 
 
 @lru_cache(maxsize=64)

@@ -46,7 +46,7 @@ class Tuning:
     fine_first: float = 0.3
     """The power of the error's fall by which each wider level's steps are shortened until the last round."""
     crossing_angle: float = 30.0
-    """The angle, in degrees, from which two throws see each other's ghosts, so that no step is shortened."""
+    """The angle, in degrees, from which two throws see each other's ghosts."""
     rounds: int = 8
     """The number of rounds in which the weights are estimated, where wide emission is `bright`."""
     bright: float = 60.0

@@ -43,20 +43,19 @@ class Adaptation(NamedTuple):
         """Return the settings for frames with these models.
 
         Wide components would overshoot the edge of empty sky. No component can be negative, so the fit would
-        mend that with a train of ghosts that the throw cannot see. But holding them back gives wide emission
-        to fine components. So they go at full speed under crossing throws, which see each other's ghosts.
+        mend that with a train of ghosts that the throw cannot see. So they are held back at first.
 
         Real skies have more contrast on wide scales than white noise has, so their prior should favour wide
         components. But it would spread ghosts, and the bumps of an uneven background, over empty sky. So it
         applies in full only where there is no empty sky, or where neither of those can arise.
         In a mosaic, it would turn the errors of the pointings' planes into a glow.
         """
+        fine_first = tuning.fine_first
         if any(model.large_object for model in models):
-            return cls(False, tuning.fine_first, coarser_weight=1.0)
+            return cls(False, fine_first, coarser_weight=1.0)
         planes = any(model.surface for model in models)
         filled = not planes and any(model.filled for model in models)
         crossing = not planes and _throws_cross(models, tuning)
-        fine_first = 0.0 if crossing else tuning.fine_first
         if not filled and any(model.is_uneven for model in models):
             return cls(filled, fine_first)
         if not (filled or crossing):

@@ -34,10 +34,32 @@ def test_favouring_wide_components_lowers_the_error_on_a_cloud(monkeypatch):
 @pytest.mark.parametrize(
     ("second", "crossing"), [((-4, 11), True), ((-24, -7), False), ((12.5, 3.6), False), (None, False)]
 )
-def test_only_crossing_throws_let_wide_components_go_at_full_speed(second, crossing):
+def test_only_crossing_throws_favour_wide_components_on_empty_sky(second, crossing):
     patterns = BeamPattern.parallel((12, 3)), BeamPattern.parallel(second) if second else NO_THROW
     models = [FrameModel(Optics.ideal(each), 1.0, WHITE_NOISE, WHITE_NOISE, 0.0, 0.0) for each in patterns]
-    assert (Adaptation.to(models, TUNING).fine_first == 0) == crossing
+    assert (Adaptation.to(models, TUNING).finer_weight == TUNING.finer_weight) == crossing
+
+
+def clouds_with_holes(seed):
+    sky = ndimage.gaussian_filter(noise((176, 176), 1, seed), 4).clip(0)
+    return sky / sky.max()
+
+
+def test_wide_components_leave_no_ghosts_in_the_holes_of_a_cloud(monkeypatch):
+    sky, throws = clouds_with_holes(2), [(13, 4), (-5, 12)]
+    frames = [(chopped(sky, h) + noise(sky.shape, 0.02, k + 5))[INNER] for k, h in enumerate(throws)]
+    held_back = np.std(reconstruct(frames, throws).sky - sky[INNER])
+    adapt = Adaptation.to
+    monkeypatch.setattr(Adaptation, "to", lambda *given: adapt(*given)._replace(fine_first=0))
+    assert held_back < 0.9 * np.std(reconstruct(frames, throws).sky - sky[INNER])
+
+
+def test_the_flaws_of_beams_are_found_in_a_filled_field():
+    sky = clouds_with_holes(3)
+    plus, minus = (ndimage.shift(sky, shift, mode="nearest") for shift in ((-9.6, 21.3), (10.3, -20.6)))
+    frame = (2 * sky - 0.92 * plus - 0.96 * minus + noise(sky.shape, 0.02))[INNER]
+    measured, ideal = (reconstruct(frame, (21, -10), beams=beams).sky for beams in ("measured", "ideal"))
+    assert np.std(measured - sky[INNER]) < 0.7 * np.std(ideal - sky[INNER])
 
 
 @pytest.mark.parametrize(("seed", "sigma", "throw"), [(1, 0.02, (12, 1)), (19, 0.05, (1, 12))])

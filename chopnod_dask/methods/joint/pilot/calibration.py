@@ -6,6 +6,8 @@ remains wrong is the beam error, a share of each negative beam that the fit coun
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ....core.frame import Array
@@ -34,24 +36,32 @@ def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -
     The sky would adapt to other beams, so a change that all beams share is fitted too, and dropped.
 
     Under a wide source, a flaw looks much like an error of the sky, and the pilot fit's sky is still rough.
-    So beams that were ideal stay so unless their flaws also show beside the best changes of that sky.
+    So beams that were ideal stay so unless flaws also explain the residual once that sky may change.
     """
     optics = model.optics
     regression = _Regression(model, patch, sky, tuning)
     found, gain_error = _flaws(regression.products(), model, tuning)
     if found.any() and optics == Optics.ideal(optics.pattern, optics.offset, optics.gain):
-        found *= _flaws(regression.products_beside_sky(), model, tuning)[0].any()
+        found *= _solve(regression.products_beside_sky(), model, tuning).explained > tuning.explained
     # Adding 0 turns −0 into 0.
     rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
     aberrations = tuple(Aberration(*row) for row in rows.tolist())
     return model._replace(optics=optics._replace(aberrations=aberrations), gain_error=gain_error)
 
 
-def _flaws(products: Array, model: FrameModel, tuning: Tuning) -> tuple[Array, float]:
-    """Return each displaced beam's departures from the ideal, and the error of a beam's gain.
+class _Solution(NamedTuple):
+    """The regression's result. Its arrays have a row for each displaced beam."""
 
-    `products` come from `_Regression`. The departures are all 0 unless one of them is significant.
-    """
+    present: Array
+    """The departures from the ideal that the model already has."""
+    step: Array
+    errors: Array
+    explained: float
+    """The share of χ² that the step removes, of what a change that all beams share would leave."""
+
+
+def _solve(products: Array, model: FrameModel, tuning: Tuning) -> _Solution:
+    """Solve the regression whose `products` come from `_Regression`, under the prior."""
     count = len(model.optics.beams)
     usual = _usual(tuning)
     shared = slice(len(usual))
@@ -61,21 +71,32 @@ def _flaws(products: Array, model: FrameModel, tuning: Tuning) -> tuple[Array, f
     precision[shared] /= 100
     normal, gradient, chi2 = products[:-1, :-1] + np.diag(precision), products[:-1, -1], products[-1, -1]
     covariance = np.linalg.pinv(normal, hermitian=True)
-    step = (covariance @ (gradient - precision * present.ravel())).reshape(count, -1)
-    errors = np.sqrt(np.abs(np.diag(covariance))).reshape(count, -1)[1:]
-    # The errors hold for this sky. One that adapts hides about half of a flaw.
-    gain_error = min(2 * float(np.hypot(errors, step[1:])[:, 2].max()), tuning.usual_gain)
+    step = covariance @ (gradient - precision * present.ravel())
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    before = gradient[shared] @ np.linalg.pinv(normal[shared, shared], hermitian=True) @ gradient[shared]
+    explained = float(gradient @ step - before) / float(chi2 - before) if chi2 > before else 0.0
+    return _Solution(present[1:], step.reshape(count, -1)[1:], errors.reshape(count, -1)[1:], explained)
 
-    found = (present + np.clip(step, -3 * usual, 3 * usual))[1:]
+
+def _flaws(products: Array, model: FrameModel, tuning: Tuning) -> tuple[Array, float]:
+    """Return each displaced beam's departures from the ideal, and the error of a beam's gain.
+
+    The departures are all 0 unless one of them is significant.
+    """
+    present, step, errors, explained = _solve(products, model, tuning)
+    usual = _usual(tuning)
+    # The errors hold for this sky. One that adapts hides about half of a flaw.
+    gain_error = min(2 * float(np.hypot(errors, step)[:, 2].max()), tuning.usual_gain)
+
+    found = present + np.clip(step, -3 * usual, 3 * usual)
     # The penalty's bias is symmetric about a source, so it feigns a gain or a blur but no shift.
     least = np.r_[[tuning.least_shift] * 2, usual[2:] * [1, 0.5, 0.5]]
     flawed = (np.abs(found) > np.maximum(tuning.beam_significance * errors, least)).any()
     if not present.any():
         # A residual that the penalty has left fits some flaw significantly too, but only a sliver of it.
-        before = gradient[shared] @ np.linalg.pinv(normal[shared, shared], hermitian=True) @ gradient[shared]
         # A filled field leaves more, so there a flaw below the usual size must explain more.
         size = np.abs(found / least).max() * tuning.least_shift / tuning.usual_shift if model.filled else 1
-        flawed &= min(size, 1) * (gradient @ step.ravel() - before) > tuning.explained * (chi2 - before)
+        flawed &= min(size, 1) * explained > tuning.explained
     return found * flawed, gain_error
 
 

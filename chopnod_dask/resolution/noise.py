@@ -14,14 +14,13 @@ from scipy import ndimage
 
 from ..catalogue.images.maps import Maps
 from ..catalogue.uncertainty.blanks import BlankApertures
-from ..catalogue.uncertainty.pixel_sum import PixelSums
 from ..core.box import Box
 from ..core.frame import Array
 from ..imaging.filters import filled_from_nearest
 from ..imaging.peaks import SIGMA_TO_FWHM
 
 _MOST_PLACES = 20_000
-"""The most places of a reconstruction at which the error is solved for. Each takes about a millisecond."""
+"""The most places of a reconstruction at which the error is solved for. Each takes under a millisecond."""
 _LEAST_SPACING = 8
 """The least distance between those places, in pixels."""
 
@@ -61,16 +60,17 @@ def _kriged_excess(maps: Maps, weights: Array, spacing: int) -> Array:
     kriging = Kriging(maps)
     half = len(weights) // 2
     excesses = np.full([math.ceil(side / spacing) for side in maps.box.shape], np.nan)
-    for row, column in np.ndindex(excesses.shape):
-        window = Box.of(weights.shape, (row * spacing - half, column * spacing - half))
-        box = window.overlap(maps.box)
-        image, noise = maps.read(maps.measured, box), pixel_noise(maps, box)
-        valid = np.isfinite(image + noise)
-        own = weights[box.within(window).slices] * valid
-        if own.max() > 0.5:
-            flux = np.array([own[valid] @ image[valid]])
-            (solved,), (error,) = kriging.estimate(PixelSums(box, own[None]), flux)
-            # The error is that of the solved flux, and the image is further off by what that has corrected.
-            error = math.hypot(error, solved - flux[0])
-            excesses[row, column] = error / np.linalg.norm((own * noise)[valid])
+    lefts = spacing * np.arange(excesses.shape[1]) - half
+    for row, found in enumerate(excesses):
+        corners = np.column_stack([np.full(len(lefts), row * spacing - half), lefts])
+        windows = [Box.of(weights.shape, corner) for corner in corners.tolist()]
+        image = np.array([maps.read(maps.measured, window) for window in windows])
+        noise = np.array([pixel_noise(maps, window) for window in windows])
+        own = weights * np.isfinite(image + noise)
+        fluxes = np.where(own.max(axis=(1, 2)) > 0.5, np.nansum(own * image, axis=(1, 2)), np.nan)
+        solved, errors = kriging.estimate_places(own[:, None], corners, fluxes[:, None])
+        # The error is that of the solved flux, and the image is further off by what that has corrected.
+        found[:] = np.hypot(errors[:, 0], solved[:, 0] - fluxes) / np.sqrt(
+            np.nansum((own * noise) ** 2, axis=(1, 2))
+        )
     return filled_from_nearest(excesses) if np.isfinite(excesses).any() else np.ones_like(excesses)

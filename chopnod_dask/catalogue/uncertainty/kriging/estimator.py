@@ -72,8 +72,6 @@ class Solution(NamedTuple):
     variances: Array
     noise_variances: Array
     """The part of the variances that comes from the frames' own noise and gains, and not from the sky."""
-    outside_shares: Array
-    """The share of the variances that would go if the sky off the data were known."""
 
 
 class Kriging:
@@ -116,9 +114,7 @@ class Kriging:
         throws = _different_throws(tuple(frame.optics.pattern.chop for frame in frames))
         count = math.ceil(len(frames) / _GROUP)
         groups = [self._solve(source, frames[k::count], throws, with_map=k == 0) for k in range(count)]
-        corrections, variances, noise_variances, outside_shares = _averaged(groups)
-        kept = 1 - KRIGING.outside_weight * outside_shares**2 * _agreement(corrections, variances)
-        corrections, variances = kept * corrections, kept**2 * variances
+        corrections, variances, noise_variances = _averaged(groups)
 
         weights = _fit_weights(source.fluxes, corrections, variances)
         pixel_errors = np.sqrt(noise_variances / overlaps(source.weights, source.weights, 0, 0))
@@ -133,7 +129,7 @@ class Kriging:
         self, source: Source, frames: Sequence[FrameResidual], throws: float, *, with_map: bool
     ) -> Solution:
         """Return the solution of some frames. An aperture is moved only as far as it needs."""
-        solution = Solution(*np.full((4, len(source.areas)), math.nan))
+        solution = Solution(*np.full((3, len(source.areas)), math.nan))
         unsettled, counts = np.ones(len(source.areas), bool), np.zeros(len(source.areas), int)
         side, most = max(source.weights.shape[1:]), _MOST_VALUES // len(frames)
         tried: Points = {}
@@ -178,16 +174,21 @@ def _mixture(system: System, covariances: Sequence[Array], odds: Sequence[float]
     """Return the target's mean and variance over several covariances, which have these prior odds."""
     solved = krige(np.array([*covariances, system.noise + system.sky]), system.responses, system.values)
     weights, variances, evidences = (each[:-1] for each in solved)
-    outside_shares = np.clip(1 - solved[1][-1] / variances[0], 0, 1)
     means = (weights * system.values).sum(axis=-1)
     noise_variances = ((system.noise[:, 1:, 1:] * weights[..., None, :]).sum(axis=-1) * weights).sum(axis=-1)
+    variances = np.maximum(variances, noise_variances)
+    # Under the beam of a source off the data, the flux rests on one negative beam. The fit knows that
+    # source's shape, so it gets some weight there, unless another source hides.
+    outside_share = np.clip(1 - solved[1][-1] / variances[0], 0, 1)
+    kept = 1 - KRIGING.outside_weight * outside_share**2 * _agreement(means[0], variances[0])
+    means[0] *= kept
+    variances[0] *= kept**2
+    noise_variances[0] *= kept**2
     shares = np.array(odds)[:, None] * np.exp(evidences - evidences.max(axis=0))
     shares /= shares.sum(axis=0)
     mean = (shares * means).sum(axis=0)
-    variances = np.maximum(variances, noise_variances) + (means - mean) ** 2
-    return Solution(
-        mean, (shares * variances).sum(axis=0), (shares * noise_variances).sum(axis=0), outside_shares
-    )
+    variances += (means - mean) ** 2
+    return Solution(mean, (shares * variances).sum(axis=0), (shares * noise_variances).sum(axis=0))
 
 
 def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -234,14 +235,13 @@ def _averaged(groups: Sequence[Solution]) -> Solution:
     """Return the weighted mean of the groups' solutions. Their noise is independent, and their sky is not."""
     if len(groups) == 1:
         return groups[0]
-    corrections, variances, noise_variances, outside_shares = np.swapaxes(groups, 0, 1)
+    corrections, variances, noise_variances = np.swapaxes(groups, 0, 1)
     precisions = np.nan_to_num(1 / variances)
     # Python's sums take the groups in order, and NumPy's would not for a lone aperture.
     weights = precisions / np.where(precisions.any(axis=0), sum(precisions), math.nan)
     noise = sum(weights**2 * np.nan_to_num(noise_variances))
     sky = sum(weights * np.sqrt(np.fmax(variances - noise_variances, 0))) ** 2
-    correction, share = (sum(weights * np.nan_to_num(each)) for each in (corrections, outside_shares))
-    return Solution(*np.array([correction, noise + sky, noise, share]))
+    return Solution(*np.array([sum(weights * np.nan_to_num(corrections)), noise + sky, noise]))
 
 
 @lru_cache(maxsize=64)

@@ -35,7 +35,7 @@ class KrigingTuning:
     """The share of a displaced beam that counts as such sky. The fit may take a source there for a gain."""
     hidden_factor: float = 6.0
     """The factor on that error if a source hides there, whose beam cancels one on the frame."""
-    hidden_odds: float = 0.1
+    hidden_odds: float = 0.125
     """The odds that one does, before the residuals are seen."""
     cloud_widths: tuple[float, ...] = (0.8, 1.6)
     """The σ of the Gaussians that stand for a cloud around a source, over the aperture's radius."""
@@ -65,7 +65,7 @@ class KrigingTuning:
     """The fitted flux, in errors, from which it gets half of `fit_weight`. Fainter ones are biased."""
     fit_weight: float = 0.65
     """The weight of a clear source's fitted flux in its mean with the kriged one."""
-    outside_weight: float = 0.5
+    outside_weight: float = 0.75
     """The weight of the fitted flux where sky off the data rules the error, since the fit knows its shape."""
 
 

@@ -25,7 +25,7 @@ the covariances, and the solutions are mixed by their evidence.
 
 **The result** is a weighted mean of that flux and the fitted one (`_fit_weights`). The fit also has weight
 where sky off the data rules the error. The variance gains two terms that no residual shows, which `source.py`
-gives: that of the background's median, and that of the throw's length where a source overlaps its own beams.
+gives: that of the background's median, and that of the beams' errors where a source overlaps its own beams.
 """
 
 from __future__ import annotations

@@ -15,6 +15,8 @@ from ..pixel_sum import reordering_variance
 from .planes import DIFFUSE, FITTED, Planes
 from .tuning import KRIGING
 
+_LEAST_UNCANCELLED = 0.01
+"""The least share of a source that its own beams are taken to leave, which keeps its error finite."""
 _RADIUS_IN_SIGMAS = 2.5
 """The aperture's radius over the σ of the Gaussian that fills it. Observers choose about that for a star."""
 
@@ -100,10 +102,10 @@ class Source(NamedTuple):
         return np.asarray(self.areas**2 * reordering_variance(self.ring_spreads, counts, pixel_errors))
 
     def overlap_variances(self, frames: Sequence[FrameResidual]) -> Array:
-        """Return the mean variance of the fluxes from an error in the length of each frame's throw.
+        """Return the mean variance of the fluxes from errors in each frame's throw and gains.
 
-        Where a source overlaps its own beams, a longer throw looks just like a brighter source. The fit takes
-        the one for the other, so the residuals show nothing of it.
+        Where a source overlaps its own beams, a longer throw or weaker beams look just like a brighter
+        source. The fit takes the one for the other, so the residuals show nothing of it.
         """
         roots = np.sqrt(self.found)
         whole = np.maximum(overlaps(roots, roots, 0, 0), np.finfo(float).tiny)
@@ -115,9 +117,10 @@ class Source(NamedTuple):
                 error = math.hypot(
                     KRIGING.shift_per_gain * frame.gain_error, KRIGING.flawed_shift * frame.is_flawed
                 )
-                total += (
-                    error / math.hypot(dx, dy) * overlaps(roots, roots, round(dy), round(dx)) / whole
-                ) ** 2
+                overlap = overlaps(roots, roots, round(dy), round(dx)) / whole
+                # The beams cancel the share `overlap` of the source, so their gain counts against the rest.
+                of_gain = KRIGING.hidden_gain * frame.gain_error / np.maximum(1 - overlap, _LEAST_UNCANCELLED)
+                total += overlap**2 * ((error / math.hypot(dx, dy)) ** 2 + of_gain**2)
         return np.asarray(total * self.fluxes**2 / len(frames))
 
 

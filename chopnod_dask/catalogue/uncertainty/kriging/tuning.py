@@ -49,6 +49,8 @@ class KrigingTuning:
     """The error of a throw's length, in pixels, over the stated one of the gain. Both hide alike."""
     flawed_shift: float = 0.5
     """The further error of that length where the fit has found the beams flawed."""
+    hidden_gain: float = 0.25
+    """The share of the gain's stated error that the fit hides in the sky, under a source's own beams."""
     map_error: float = 0.03
     """The least share by which an unchopped map differs from the sky, since its beam is no exact Gaussian."""
 

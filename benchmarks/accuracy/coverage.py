@@ -84,7 +84,7 @@ def edge_scene(kind: str, draws: np.random.Generator) -> tuple[Array, Array, Off
     throw, width = (draws.uniform(34, 40), draws.uniform(-8, 8)), draws.uniform(1.3, 2.5)
     sky, targets, radius = np.zeros((WIDE, WIDE)), [], 3.5 * width
     # Seven rows would lie 32 pixels apart, just as the ghosts of a detector's crosstalk do.
-    rows = np.linspace(30, SIDE - 30, 2 if kind == ONE_BEAM else 8)
+    rows = np.array([0.35, 0.65]) * SIDE if kind == ONE_BEAM else np.linspace(30, SIDE - 30, 8)
     for (side, x), y in product([(-1, 22), (1, SIDE - 23)], rows):
         place, outwards = np.array([x, y]) + draws.uniform(-2, 2, 2), side * np.array(throw)
         source_width = width * draws.uniform(1, 1.5)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _ROUNDING_AREA = 0.01
 """The area, in pixels, that an aperture may lack through rounding without counting as cut by an edge."""
-_JOINED_WEIGHTS = 2**18
+_JOINED_WEIGHTS = 2**20
 """About the number of weights in a batch on an output."""
 
 

@@ -21,9 +21,9 @@ from .equations import Points
 from .planes import Planes
 from .source import Source
 
-_MOST_WEIGHTS = 2**18
+_MOST_WEIGHTS = 2**20
 """The most weights that are moved together, unless one aperture has more. It bounds the memory."""
-_MOST_APERTURES = 128
+_MOST_APERTURES = 256
 """The most apertures that are solved together. It bounds the memory of their covariances."""
 
 

@@ -138,7 +138,7 @@ class ImageOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Rows:
-    """Which rows the catalogue has."""
+    """The options that say which rows the catalogue has."""
 
     choose_radius: bool = plain_switch(
         "keep for each source the radius at which its curve of growth levels off; "

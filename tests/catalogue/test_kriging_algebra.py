@@ -25,7 +25,6 @@ from chopnod_dask.catalogue.uncertainty.kriging.planes import (
 )
 from chopnod_dask.catalogue.uncertainty.kriging.source import Source
 from chopnod_dask.catalogue.uncertainty.kriging.tuning import KRIGING
-from chopnod_dask.catalogue.uncertainty.pixel_sum import PixelSums
 from chopnod_dask.core.box import Box
 from chopnod_dask.kernels.pyramid import analyse
 from chopnod_dask.model.optics import Aberration, BeamOperator
@@ -92,11 +91,18 @@ def maps(tmp_path_factory):
     return replace(opened, residuals=[changed])
 
 
-def sums_of(*radii):
+def weights_of(*radii):
     distances = np.hypot(*(np.indices(BOX.shape) - 9))
     ring = (distances > 6.5) & (distances < 9.5)
     covers = [np.clip(radius + 0.5 - distances, 0, 1) for radius in radii]
-    return PixelSums(BOX, np.array([cover - ring * cover.sum() / ring.sum() for cover in covers]))
+    return np.array([cover - ring * cover.sum() / ring.sum() for cover in covers])
+
+
+def estimated(kriging, *radii):
+    found = kriging.estimate_places(
+        weights_of(*radii)[None], np.array([(BOX.top, BOX.left)]), np.zeros((1, len(radii)))
+    )
+    return found._make(each[0] for each in found)
 
 
 def level_covariance(images, variances):
@@ -107,10 +113,10 @@ def level_covariance(images, variances):
 
 
 def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(maps):
-    (frame,), sums, planes = maps.residuals, sums_of(4), Planes(maps)
+    (frame,), weights, planes = maps.residuals, weights_of(4), Planes(maps)
     # The hole cuts the third of these, and the edge the fourth.
     points = [(0, 0), (-4, 11), (4, -11), (-7, 23)]
-    source = Source.of(planes, sums.weights[None], np.array([(BOX.top, BOX.left)]), margin=3)
+    source = Source.of(planes, weights[None], np.array([(BOX.top, BOX.left)]), margin=3)
     equations = Equations(planes, source, {frame: points})
     assert equations.counts() == len(points)
     assert Equations(planes, source, {frame: [(0, 60)]}).counts() == 0
@@ -121,7 +127,7 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
         for each in (frame, None)
     )
     target = np.zeros(WHOLE.shape)
-    target[BOX.within(WHOLE).slices] = sums.weights[0]
+    target[BOX.within(WHOLE).slices] = weights[0]
     operator, everywhere = BeamOperator(frame.optics, "float64"), Box.of(WHOLE.shape)
     weights, seen, scales = [], [target], []
     for point in points:
@@ -161,9 +167,9 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
 
 
 def test_an_apertures_flux_does_not_depend_on_the_others_at_its_place(maps, monkeypatch):
-    together = Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3))
+    together = estimated(Kriging(maps), 2, 4, 6)
     monkeypatch.setattr(batches, "_MOST_WEIGHTS", 1)
-    np.testing.assert_allclose(Kriging(maps).estimate(sums_of(2, 4, 6), np.zeros(3)), together, rtol=1e-6)
+    np.testing.assert_allclose(estimated(Kriging(maps), 2, 4, 6), together, rtol=1e-6)
 
 
 @pytest.mark.parametrize("radii", [(4,), (2.5, 5)])
@@ -173,7 +179,7 @@ def test_a_places_result_does_not_depend_by_a_bit_on_the_others_in_its_batch(map
     corners = np.array(
         [(22, 28), (23, 27), (22, 29), (26, 9), (25, 11), (-5, 20), (-5, 24), (40, 44), (5, 28)]
     )
-    weights = np.array([sums_of(*radii).weights] * len(corners))
+    weights = np.array([weights_of(*radii)] * len(corners))
     fluxes = np.zeros(weights.shape[:2])
     together = np.array(kriging.estimate_places(weights, corners, fluxes))
     assert np.isfinite(together).all()
@@ -187,8 +193,8 @@ def test_groups_of_frames_give_nearly_what_one_solution_does(tmp_path, monkeypat
     frames = [chopped(stars(SHAPE, [(37, 31, 40)]), h) + noise(SHAPE, 1, k) for k, h in enumerate(throws)]
     reconstruct(frames, throws).write(tmp_path / "sky.fits")
     kriging = Kriging(open_maps(tmp_path / "sky.fits", tmp_path))
-    flux, error = kriging.estimate(sums_of(5), np.zeros(1))
+    flux, error = estimated(kriging, 5)
     monkeypatch.setattr(estimator, "_GROUP", 2)
-    grouped = kriging.estimate(sums_of(5), np.zeros(1))
+    grouped = estimated(kriging, 5)
     assert grouped.errors == pytest.approx(error, rel=0.1)
     assert grouped.fluxes == pytest.approx(flux, abs=0.3 * error[0])

@@ -33,14 +33,6 @@ class PixelSum(NamedTuple):
     weights: Array
 
 
-class PixelSums(NamedTuple):
-    """The sums of all apertures at one place, which share their box and their background's pixels."""
-
-    box: Box
-    weights: Array
-    """The weights of each aperture, with the shape (apertures, rows, columns)."""
-
-
 class Windows(NamedTuple):
     """The sums of all apertures at several places, each place on a window of the same shape."""
 

@@ -46,7 +46,7 @@ def batches(maps: Maps, weights: Array, corners: Array, usable: Array) -> Iterat
     # A background that covers its whole aperture leaves nothing to solve for.
     wanted = np.asarray(usable & inside.any(axis=(2, 3)))
     covered = np.asarray(inside.any(axis=1))
-    lines = covered.any(axis=2), covered.any(axis=1)
+    lines = [np.asarray(covered.any(axis=axis)) for axis in (2, 1)]
     before = np.transpose([line.argmax(axis=1) for line in lines]) - starts
     after = ends - np.transpose([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines])
     margins = np.minimum(before, after).min(axis=1).clip(0)

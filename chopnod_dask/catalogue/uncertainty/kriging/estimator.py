@@ -44,7 +44,7 @@ from ....kernels.patches import overlaps
 from ....model.optics import Optics
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
-from ..pixel_sum import Estimates, PixelSums
+from ..pixel_sum import Estimates
 from .batches import batches, with_equal_points
 from .equations import Equations, Point, Points, System
 from .planes import Planes
@@ -83,13 +83,6 @@ class Kriging:
     def __init__(self, maps: Maps) -> None:
         self._maps = maps
         self._planes = Planes(maps)
-
-    def estimate(self, sums: PixelSums, fluxes: Array) -> Estimates:
-        """Return what `estimate_places` does for the apertures at one place."""
-        found = self.estimate_places(
-            sums.weights[None], np.array([[sums.box.top, sums.box.left]]), fluxes[None]
-        )
-        return Estimates(found.fluxes[0], found.errors[0])
 
     def estimate_places(self, weights: Array, corners: Array, fluxes: Array) -> Estimates:
         """Return the flux and the error of each aperture, given `weights` and `corners` as in `Windows`.

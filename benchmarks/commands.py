@@ -48,7 +48,7 @@ def _works() -> dict[str, Work]:
     return {
         "`simulate`": Work(
             "simulate truth.fits --throw 9,4 --sigma1 1 --overwrite -o simulated",
-            partial(library.simulate, "truth.fits", (9, 4), sigma1=1),
+            lambda: library.simulate(fits.getdata("truth.fits"), (9, 4), sigma1=1),
         ),
         "`inspect`": Work("inspect frame.fits", partial(library.inspect, "frame.fits")),
         "`reconstruct`": Work(f"{fit} sky.fits", reconstruct),
@@ -70,7 +70,7 @@ def _works() -> dict[str, Work]:
         "`photometry`, finding stars": Work(f"{measure} --radius 5", partial(photometry, radius=5), 2.5),
         "`photometry`, curves of growth": Work(
             f"{measure} --positions places.csv --radius {','.join(map(str, _RADII))}",
-            partial(photometry, "places.csv", _RADII),
+            partial(photometry, "places.csv", radius=_RADII),
             10,
         ),
         "`photometry` with a PSF": Work(

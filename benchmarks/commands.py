@@ -91,9 +91,7 @@ def _works() -> dict[str, Work]:
             "--overwrite -o plan.ecsv",
             partial(library.plan, "map.fits", PLACE, radius_arcsec=12, max_throw_arcsec=30),
         ),
-        "`survey` of two fields": Work(
-            "survey night --overwrite -o skies", partial(library.survey, "night", "skies", overwrite=True)
-        ),
+        "`survey` of two fields": Work("survey night -o skies", partial(library.survey, "night", "skies")),
         "`status`": Work("status skies", None),
         "`submit`, a dry run": Work(f"submit --dry-run {fit} other.fits", None),
         "`demo`": Work("demo --overwrite -o demo", None),
@@ -119,7 +117,10 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
         for name, work in _works().items():
             # `python -m` looks in the current folder first, where the earlier release lies.
             places = [ours, earlier] if has_release and work.speed else [ours]
-            commands = [partial(chopnod, *work.words.split(), package=place) for place in places]
+            commands = [
+                partial(_anew, work, place, partial(chopnod, *work.words.split(), package=place))
+                for place in places
+            ]
             # The first of two runs on the small field compiles the kernels.
             seconds, *old = fastest(*commands, repeats=1 if is_large else 2)
             title = f"{name}, {side}²"
@@ -129,8 +130,15 @@ def run(folder: Path, large: bool) -> Iterator[Figure]:
                 yield Figure(title, "speed over release 0.4", old[0] / seconds, least=target)
             if work.call:
                 with chdir(ours), warnings.catch_warnings(action="ignore"):
-                    (seconds,) = fastest(work.call, repeats=1 if is_large else 2)
+                    (seconds,) = fastest(partial(_anew, work, ours, work.call), repeats=1 if is_large else 2)
                 yield Figure(title, "seconds in the library", seconds)
+
+
+def _anew(work: Work, folder: Path, call: Callable[[], object]) -> None:
+    """Make the call, after removing the skies that a survey would take as done."""
+    if work.words.startswith("survey"):
+        shutil.rmtree(folder / "skies", ignore_errors=True)
+    call()
 
 
 def _write_inputs(folder: Path, side: int) -> None:

@@ -88,18 +88,28 @@ def source_numbers(catalogue: Table) -> np.ndarray:
     return np.array(source, int)
 
 
+def first_rows(catalogue: Table) -> np.ndarray:
+    """Return for each row the number of the first row that has its name."""
+    _, starts, source = np.unique(catalogue["name"], return_index=True, return_inverse=True)
+    return np.asarray(starts[source])
+
+
+def separations(catalogue: Table, others: np.ndarray) -> np.ndarray:
+    """Return the arcseconds between each row's place and that of the row which `others` gives for it."""
+    ra, dec = (np.ma.filled(catalogue[name], np.nan) for name in ("ra", "dec"))
+    vectors = directions(ra, dec)
+    return np.asarray(np.linalg.norm(vectors - vectors[others], axis=1) * ARCSEC_PER_RADIAN)
+
+
 def _refuse_shared_names(catalogue: Table) -> None:
     """Refuse a name that stands for two places, since the bands are joined by name."""
     names = np.array(catalogue["name"], str)
     fields = _fields(catalogue)
-    _, starts, source = np.unique(names, return_index=True, return_inverse=True)
-    first = starts[source]
+    first = first_rows(catalogue)
     x, y = np.nan_to_num([catalogue["x"], catalogue["y"]])
     apart = (fields == fields[first]) & ((x != x[first]) | (y != y[first]))
     if "ra" in catalogue.colnames:
-        ra, dec, radius = (np.ma.filled(catalogue[name], np.nan) for name in ("ra", "dec", "radius_arcsec"))
-        vectors = directions(ra, dec)
-        apart |= np.linalg.norm(vectors - vectors[first], axis=1) * ARCSEC_PER_RADIAN > radius
+        apart |= separations(catalogue, first) > np.ma.filled(catalogue["radius_arcsec"], np.nan)
     if apart.any():
         name = str(names[apart][0])
         raise InputError(

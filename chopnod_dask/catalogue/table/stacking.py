@@ -13,9 +13,9 @@ from ...core.problems import Problem, doubtful
 from ...options.apertures import Annulus, Apertures, Lengths
 from ...version import __version__
 from ..fluxes.photometer import Flag
-from ..images.grid import ARCSEC_PER_RADIAN, directions
 from ..targets.masks import usual_ring
 from .output import WITH_UNITS, unit_as_column
+from .side_by_side import first_rows, separations
 
 FORMAT = 1
 """The version of the catalogue's format, which its keyword CNFORMAT states."""
@@ -72,11 +72,9 @@ def _apertures_differ(table: Table, annulus: Annulus) -> bool:
     """Return whether lengths and places in pixels have put a source on other sky than in its first row."""
     if "ra" not in table.colnames or not len(table):
         return False
-    ra, dec, radius = (np.ma.filled(table[name], np.nan) for name in ("ra", "dec", "radius_arcsec"))
-    _, starts, source = np.unique(table["name"], return_index=True, return_inverse=True)
-    first = starts[source]
-    vectors = directions(ra, dec)
-    apart = np.linalg.norm(vectors - vectors[first], axis=1) * ARCSEC_PER_RADIAN > radius / 2
+    radius = np.ma.filled(table["radius_arcsec"], np.nan)
+    first = first_rows(table)
+    apart = separations(table, first) > radius / 2
     unequal = np.abs(radius - radius[first]) > _SAME_RADIUS * radius
     radius_count = len(annulus.radii.values) if isinstance(annulus, Apertures) else 1
     smallest = np.arange(len(table)) % radius_count == 0

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from chopnod_dask.io.atomic import write_text
+from chopnod_dask.io.files import write_text
 from chopnod_dask.pipeline.plot import figure, show
 
 from .trials import EXPERIMENTS, Experiment

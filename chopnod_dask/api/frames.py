@@ -16,12 +16,11 @@ from ..core.errors import usage_error, writing
 from ..core.frame import Frame, Pixels
 from ..core.limits import check_frame_count
 from ..execution.runner import Runner
-from ..frames.inspection import FrameReport
+from ..frames.examination import unknown_scale
 from ..frames.instruments.exposures import nod_count
 from ..frames.observation import Observation, inspect_frames, load_observation, observe_arrays
-from ..frames.scale import unknown_scale
-from ..io.arrays import array_image
-from ..io.images import Image
+from ..frames.report import FrameReport
+from ..io.images import Image, array_image
 from ..io.pixels import ZarrImage
 from ..io.scratch import Piece, Store, TiledImage
 from ..options.reading import ReadOptions

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..io.arrays import array_image, opened_file
+from ..io.images import array_image, opened_file
 from .arguments import as_path, is_path
 from .frames import with_wcs
 from .result import Result, source_result

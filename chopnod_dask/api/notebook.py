@@ -9,7 +9,7 @@ from html import escape
 
 from ..core.problems import abridged
 from ..imaging.preview import preview
-from ..io.product import Layer
+from ..io.output import Layer
 from ..pipeline.plot import show
 
 _SHOWN = "SKY", "RESTORED"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ..io.arrays import array_image
+from ..io.images import array_image
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions
 from .arguments import as_path, is_path, option_groups

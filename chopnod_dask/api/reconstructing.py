@@ -14,8 +14,8 @@ from ..execution.progress import Watcher
 from ..execution.reconstruction import Reconstruction
 from ..execution.runner import Runner
 from ..frames.unchopped import load_unchopped
-from ..io.arrays import array_image
-from ..io.changes import unchanged
+from ..io.files import unchanged
+from ..io.images import array_image
 from ..io.scratch import Store
 from ..options.declaration import options_of
 from ..options.outputs import Outputs

@@ -189,7 +189,7 @@ def _run(
     """Check the caller's keywords, of which `group` has those of this work alone, and do the work."""
     from astropy.io import fits
 
-    from ..io.fits_output import write_fits
+    from ..io.output import write_fits
     from ..resolution.tiles import Workspace
     from ..workflows.resolution import check_files
 

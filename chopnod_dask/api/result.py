@@ -18,10 +18,10 @@ from ..core.problems import Problem, note_texts, warning_texts
 from ..core.tiling import Tiling
 from ..execution.runner import Runner
 from ..execution.solution import Solution
-from ..frames.inspection import in_words
 from ..frames.observation import Observation
-from ..io.keywords import Keywords
-from ..io.product import Layer, Product
+from ..frames.report import in_words
+from ..io.headers import Keywords
+from ..io.output import Layer, Product
 from ..io.scratch import Piece, TiledImage
 from ..io.units import astropy_unit
 from ..io.wcs import is_wcs, usable_wcs

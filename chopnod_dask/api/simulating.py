@@ -9,8 +9,8 @@ from ..core.beams import BeamPattern
 from ..core.errors import usage_error
 from ..core.frame import Array
 from ..frames.instruments.base import pattern_cards
-from ..io.arrays import array_image
-from ..io.keywords import Keywords
+from ..io.headers import Keywords
+from ..io.images import array_image
 from ..io.units import astropy_unit
 from ..io.wcs import shifted, usable_wcs, wcs_cards
 from ..options.simulation import NoiseModel, SimulatedThrows

@@ -16,7 +16,7 @@ from astropy.table import Table
 from ..core.errors import InputError, usage_error
 from ..core.paths import input_path, input_stem
 from ..core.problems import Problem
-from ..io.changes import inode_key, size_and_mtime
+from ..io.files import inode_key, size_and_mtime
 from ..options.apertures import Annulus, Apertures
 from ..options.photometry import ByImage, ImageOptions
 from ..options.psf import PsfOptions

@@ -17,7 +17,7 @@ from astropy import units
 from astropy.table import Column, MaskedColumn, Table
 
 from ..core.problems import Problem
-from ..io.atomic import write_text
+from ..io.files import write_text
 from ..version import __version__
 from .fluxes.field import Field, Found
 from .fluxes.matching import Footprint, FoundSources

@@ -63,7 +63,7 @@ class PhotometryCommand(NamedTuple):
     def check(self) -> None:
         """Refuse before a cluster or a batch job is started: a missing input, or an output that is taken."""
         from ..cluster.dashboard.performance import check_report
-        from ..io.atomic import check_distinct
+        from ..io.files import check_distinct
         from ..workflows.photometry import check_outputs, files_named
 
         named = files_named(self.images, self.targets, self.image_options)

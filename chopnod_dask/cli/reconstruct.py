@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
 def check_files(job: Job, placement: Placement) -> None:
     """Refuse outputs that would replace each other, an input, or a file that describes the cluster."""
     from ..cluster.dashboard.performance import check_report
-    from ..io.atomic import check_distinct, check_not_input
+    from ..io.files import check_distinct, check_not_input
 
     check_distinct(job.outputs | {"the performance report": placement.performance_report})
     for output in filter(None, job.outputs.values()):

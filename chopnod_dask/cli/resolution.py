@@ -30,7 +30,7 @@ SECTIONS = (
 def check_files(arguments: argparse.Namespace, placement: Placement) -> None:
     """Refuse inputs that are missing, and outputs that would replace an input or each other."""
     from ..cluster.dashboard.performance import check_report
-    from ..io.atomic import check_distinct
+    from ..io.files import check_distinct
     from ..workflows import resolution
 
     maps = [arguments.grid] if getattr(arguments, "grid", None) else []
@@ -45,7 +45,7 @@ def check_files(arguments: argparse.Namespace, placement: Placement) -> None:
 def run_and_write(arguments: argparse.Namespace, work: Callable[..., Outcome], options: Any) -> int:
     """Do the work where the flags say, write its output, and print its summary."""
     from ..cluster.connect import connect
-    from ..io.fits_output import write_fits
+    from ..io.output import write_fits
     from ..resolution.tiles import Workspace
 
     placement, tiles = from_flags(arguments, Placement), from_flags(arguments, Tiles)

@@ -11,7 +11,7 @@ from .flags import Command, Operand, OutputFlag, Section, from_flags
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..frames.inspection import in_words
+    from ..frames.report import in_words
     from ..pipeline.simulation import simulate_file
 
     frames = simulate_file(

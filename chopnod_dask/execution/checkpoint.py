@@ -24,7 +24,7 @@ import numpy as np
 from ..core.box import Box, Shape
 from ..core.errors import InputError, reading, writing
 from ..core.frame import Array
-from ..io.atomic import discard_drafts, write_text
+from ..io.files import discard_drafts, write_text
 from ..methods.base import Choices
 
 FORMAT = 4

@@ -13,7 +13,7 @@ from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
 from ..imaging.rebinning import binned_box
-from ..io.product import rescaled
+from ..io.output import rescaled
 from ..io.scratch import Piece, Store, TiledImage
 from ..kernels.sums import squares_and_count
 from ..methods.base import Block, Chi2Sums, Choices, FrameImages, Method, Patch, reduced_chi2

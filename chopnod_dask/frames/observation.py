@@ -14,20 +14,18 @@ from ..core.frame import Frame
 from ..core.limits import check_frame_count
 from ..core.parallel import ParallelMap, serial_map
 from ..core.problems import Gravity, Problem, abridged, note
-from ..io.arrays import array_image
-from ..io.descriptive import descriptive_header
-from ..io.images import Image, InputFile, open_input
+from ..io.images import Image, InputFile, array_image, open_input
+from ..io.output import descriptive_header
 from ..io.wcs import wcs_cards
 from ..options.reading import Nod, ReadOptions, Throw
-from .compatibility import check_headers, check_repeats, exposure_divisors
+from .compatibility import check_headers, check_pointings, check_repeats, exposure_divisors
 from .defects.saturation import Core
 from .examination import examine, mended
-from .inspection import FrameReport
 from .instruments.base import DifferenceImage
 from .instruments.registry import differences_of_files, differences_of_images
-from .mosaic.layout import PlacedFrames, lay_out, on_grid
+from .mosaic import PlacedFrames, lay_out, on_grid
 from .pattern import Fallback
-from .pointing import check_pointings
+from .report import FrameReport
 from .rotation import Derotation, Turn, plan_derotation, turned
 
 if TYPE_CHECKING:

@@ -17,11 +17,10 @@ from ..core.problems import Problem, doubtful, wrong
 from ..io.images import Image
 from ..io.wcs import sky_offset
 from ..options.reading import Nod, ReadOptions, with_nod
-from .inspection import in_words
 from .instruments.base import DifferenceImage, carded_pattern
+from .report import in_words
 from .throws.detection import Detection, agrees, oriented
-from .throws.search import Verdict
-from .throws.searched import SearchedFrame
+from .throws.search import SearchedFrame, Verdict
 
 
 class Fallback(NamedTuple):

@@ -17,9 +17,8 @@ from ..imaging.peaks import highest_pixel
 from ..imaging.registration import band_pass, signal_to_noise
 from ..imaging.robust import robust_std
 from ..imaging.subpixel import translated
-from ..io.keywords import Keywords
-from .mosaic.layout import resampled
-from .mosaic.resampling import Resampling
+from ..io.headers import Keywords
+from .mosaic import Resampling, resampled
 
 _LARGEST = 1024
 """Pixels along a side of VISIR, the largest camera whose frames come without a WCS that turns them."""

@@ -20,14 +20,14 @@ from ..imaging.binning import binned_finite
 from ..imaging.filters import filled_from_nearest
 from ..imaging.noise import estimate_noise
 from ..imaging.peaks import SIGMA_TO_FWHM
+from ..io.headers import Keywords
 from ..io.images import Image, open_input
-from ..io.keywords import Keywords
 from ..io.pixels import Cropped
 from ..io.units import conversion, parse_unit
 from ..io.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
 from ..options.settings import Settings
 from .defects.screening import screen
-from .mosaic.resampling import bounds, carry, outline
+from .mosaic import bounds, carry, outline
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS

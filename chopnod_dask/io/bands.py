@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .keywords import MICRONS, WAVELENGTH_KEYS, Keywords
+from .headers import MICRONS, WAVELENGTH_KEYS, Keywords
 
 _TARGET_WAVELENGTHS = ("WAVELENG", "PHOTPLAM", "WAVE", "LAMBDA")
 """The wavelengths that count only after the filter's name. Gemini's WAVELENG is that of the focus."""

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from ..core.box import Box, section_box
 from ..core.errors import InputError
 from ..core.frame import Array, Pixels
 from ..core.log import quietly
-from .hdus import Hdu
-from .keywords import Keywords
+from .headers import Hdu, Keywords
+from .units import conversion, parse_unit
+from .wcs import pixel_area
 
 Section = tuple[slice, slice]
 
@@ -32,6 +33,14 @@ _XARRAY_SCALING = {"SCALE_FACTOR": "BSCALE", "ADD_OFFSET": "BZERO"}
 
 # Astropy's decoders release the GIL, but HCOMPRESS and the table for dithering keep their state in globals.
 _DECODING = threading.Lock()
+ErrorKind = Literal["sigma", "variance", "weight"]
+UNCERTAINTY_TYPES: dict[str, ErrorKind] = {
+    "STDDEVUNCERTAINTY": "sigma",
+    "VARIANCEUNCERTAINTY": "variance",
+    "INVERSEVARIANCE": "weight",
+}
+"""The kind of error that each of Astropy's classes holds, by the name that CCDData writes in UTYPE."""
+_POWER_OF_SIGMA = {"sigma": 1, "variance": 2, "weight": -2}
 
 
 @dataclass(frozen=True)
@@ -271,3 +280,51 @@ def _plane_indices(axes: tuple[int, ...], plane: int) -> tuple[int | None, ...]:
     stacked = [length for length in axes if length != 1][:-2]
     leading = map(int, np.unravel_index(plane, stacked) if stacked else ())
     return tuple(0 if length == 1 else next(leading, None) for length in axes)
+
+
+@dataclass(frozen=True)
+class Variance(Derived):
+    """The variance that an error plane gives: positive and finite, or else NaN."""
+
+    holds: ErrorKind
+    factor: float = 1.0
+    """The factor that turns the standard deviation into the unit of the image."""
+
+    def __getitem__(self, section: Section, /) -> Array:
+        values = np.asarray(self.pixels[section], np.float64)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            variance = values ** (2 // _POWER_OF_SIGMA[self.holds]) * self.factor**2
+        return np.where((values > 0) & (variance > 0) & (variance < np.inf), variance, np.nan)
+
+    def uninformative(self, section: Section) -> Array:
+        """Return a mask of the pixels that, by the error plane, hold no information."""
+        values = np.asarray(self.pixels[section])
+        return values <= 0 if self.holds == "weight" else (values < 0) | (values == np.inf)
+
+
+@dataclass(frozen=True)
+class Informative(Derived):
+    """An image with NaN wherever its error plane says that it holds no information."""
+
+    variance: Variance
+
+    def __getitem__(self, section: Section, /) -> Array:
+        values = np.asarray(self.pixels[section])
+        missing = self.variance.uninformative(section)
+        return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def error_factor(unit: str, holds: ErrorKind, image_unit: str, keywords: Keywords) -> float | None:
+    """Return `Variance.factor` for a plane in `unit`, or None if that cannot be converted to the image's."""
+    if not unit or not image_unit or unit == image_unit:
+        return 1.0
+    own, wanted = parse_unit(unit), parse_unit(image_unit)
+    if wanted is None:
+        # Such as `(net counts)^2` beside `net counts`.
+        return 1.0 if image_unit.lower() in unit.lower() and own is None else None
+    if own is None:
+        return None
+    area = pixel_area(keywords)
+    # Many pipelines label a variance with the unit of its square root.
+    readings = own ** (1 / _POWER_OF_SIGMA[holds]), own
+    return next(filter(None, (conversion(reading, wanted, area, area) for reading in readings)), None)

@@ -18,10 +18,9 @@ from ..core.frame import Pixels
 from ..core.old_problems import old_note, old_warning
 from ..core.problems import Problem
 from ..imaging.rebinning import Binned, binned_box, circle_in_bins
-from .hdus import Hdu
+from .headers import Hdu, Keywords
 from .images import InputFile, open_input
-from .keywords import Keywords
-from .product import FORMAT, Product, rescaled
+from .output import FORMAT, Product, rescaled
 from .scratch import TiledImage
 
 Columns = Mapping[str, Sequence[Any]]

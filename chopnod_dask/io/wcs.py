@@ -13,7 +13,7 @@ from ..core.beams import Offset
 from ..core.errors import InputError
 from ..core.frame import Array
 from ..core.log import quietly
-from .keywords import Keywords
+from .headers import Keywords
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header

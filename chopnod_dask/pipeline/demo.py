@@ -15,10 +15,9 @@ from astropy.io import fits
 from ..core.beams import Offset
 from ..core.frame import Array
 from ..execution.runner import Runner
-from ..io.atomic import check_output
-from ..io.fits_output import write_fits
-from ..io.keywords import Keywords
-from ..io.product import Layer, Product
+from ..io.files import check_output
+from ..io.headers import Keywords
+from ..io.output import Layer, Product, write_fits
 from ..io.scratch import TiledImage
 from ..options.settings import METHODS, Settings
 from ..options.simulation import NoiseModel, SimulatedThrows

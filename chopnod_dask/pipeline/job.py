@@ -25,11 +25,16 @@ from ..execution.runner import Capacity, Runner
 from ..frames.observation import load_observation
 from ..frames.pattern import Fallback
 from ..frames.unchopped import load_unchopped
-from ..io.atomic import check_distinct, check_not_input, check_output, discard_drafts
-from ..io.changes import size_and_mtime, unchanged
-from ..io.fits_output import write_fits
+from ..io.files import (
+    check_distinct,
+    check_not_input,
+    check_output,
+    discard_drafts,
+    size_and_mtime,
+    unchanged,
+)
 from ..io.lock import exclusive
-from ..io.product import Product
+from ..io.output import Product, write_fits
 from ..options.declaration import given
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
@@ -164,7 +169,7 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
 def write_product(path: Path, product: Product, runner: Runner) -> None:
     """Write an output as FITS, or as Zarr if its name ends in .zarr."""
     if path.suffix == ".zarr":
-        from ..io.zarr_output import write_zarr
+        from ..io.output import write_zarr
 
         write_zarr(path.absolute(), product, partial(runner.map, name="write"))
     else:

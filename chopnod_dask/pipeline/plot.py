@@ -14,8 +14,8 @@ from ..core.frame import Array
 from ..execution.solution import Solution
 from ..imaging.preview import levels, preview
 from ..imaging.robust import robust_std
-from ..io.atomic import replacing
-from ..io.keywords import Keywords
+from ..io.files import replacing
+from ..io.headers import Keywords
 from ..io.pixels import Cropped
 from ..io.wcs import usable_wcs
 

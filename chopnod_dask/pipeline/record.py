@@ -21,7 +21,7 @@ from ..core.problems import note_texts, warning_texts
 from ..execution.solution import Solution
 from ..frames.observation import Observation
 from ..io.bands import is_band
-from ..io.product import FORMAT, Layer, Product, json_column
+from ..io.output import FORMAT, Layer, Product, json_column
 from ..io.scratch import TiledImage
 from ..io.wcs import is_wcs, shifted
 from ..options.declaration import as_flags, given, options_of

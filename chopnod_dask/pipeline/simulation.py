@@ -21,11 +21,10 @@ from ..core.limits import pattern_fault
 from ..core.paths import input_path
 from ..execution.runner import machine_memory
 from ..frames.instruments.base import pattern_cards
-from ..io.atomic import check_output
-from ..io.fits_output import write_fits
+from ..io.files import check_output
+from ..io.headers import Keywords
 from ..io.images import read_sky
-from ..io.keywords import Keywords
-from ..io.product import Layer, Product
+from ..io.output import Layer, Product, write_fits
 from ..io.scratch import TiledImage
 from ..io.wcs import shifted, sky_offset
 from ..kernels.forward import chop

@@ -8,8 +8,8 @@ from pathlib import Path
 from ..core.box import Shape
 from ..core.problems import Problem, note_texts, warning_texts
 from ..execution.solution import Solution
-from ..frames.inspection import in_words
 from ..frames.observation import Observation
+from ..frames.report import in_words
 from ..methods.base import Choices
 
 _LISTED_FRAMES = 10

@@ -13,10 +13,10 @@ from ..core.beams import Offset
 from ..core.box import Box
 from ..core.frame import Array, read_box
 from ..core.log import quietly
-from ..frames.mosaic.resampling import bounds, carry
+from ..frames.mosaic import bounds, carry
 from ..imaging.filters import filled_from_nearest, gaussian_mean_and_cover
 from ..imaging.peaks import SIGMA_TO_FWHM
-from ..io.keywords import Keywords
+from ..io.headers import Keywords
 from ..io.scratch import TiledImage
 from ..io.wcs import build_wcs
 from .fourier import transfer_function

@@ -18,12 +18,11 @@ from ..core.errors import InputError
 from ..core.frame import Array
 from ..core.log import quietly
 from ..core.problems import Problem, doubtful, note
-from ..frames.mosaic.layout import OutputGrid, jacobian
-from ..frames.mosaic.resampling import bounds, carry, outline
+from ..frames.mosaic import OutputGrid, bounds, carry, jacobian, outline
 from ..io.bands import band_of
+from ..io.headers import Keywords
 from ..io.images import Image
-from ..io.keywords import Keywords
-from ..io.product import Layer, Product
+from ..io.output import Layer, Product
 from ..io.scratch import TiledImage
 from ..io.units import conversion, is_per_pixel, parse_unit
 from ..io.wcs import build_wcs, matrix_at, wcs_cards

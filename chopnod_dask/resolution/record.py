@@ -10,9 +10,8 @@ from astropy.io.fits import Header
 from ..catalogue.images.maps import Maps
 from ..catalogue.psf.shape import Psf
 from ..core.problems import Problem
-from ..io.descriptive import descriptive_header
-from ..io.keywords import Keywords
-from ..io.product import Product, json_column
+from ..io.headers import Keywords
+from ..io.output import Product, descriptive_header, json_column
 from ..version import __version__
 
 FORMAT = 1

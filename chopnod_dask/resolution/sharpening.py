@@ -24,7 +24,7 @@ from ..imaging.filters import filled_from_nearest
 from ..imaging.noise import estimate_noise
 from ..imaging.robust import median
 from ..imaging.sample import sample_boxes, strips
-from ..io.product import Layer, Product
+from ..io.output import Layer, Product
 from ..io.scratch import TiledImage
 from ..io.wcs import sky_matrix
 from ..options.resolution import SharpBeam

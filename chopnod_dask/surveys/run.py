@@ -18,7 +18,7 @@ from ..cluster.dashboard.reporter import Reporter, why_stopped
 from ..core.errors import ChopNodError, InputError, writing
 from ..core.paths import check_local
 from ..execution.runner import Runner
-from ..io.atomic import check_output, discard_drafts
+from ..io.files import check_output, discard_drafts
 from ..io.lock import exclusive, is_locked
 from ..options.placement import Placement
 from ..version import __version__

@@ -19,8 +19,7 @@ from ..core.signals import raise_if_signalled
 from ..execution.progress import Watcher
 from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner
-from ..io.atomic import check_output, keep_permissions
-from ..io.changes import content_hash, size_and_mtime
+from ..io.files import check_output, content_hash, keep_permissions, size_and_mtime
 from ..io.images import image_shape
 from ..io.lock import exclusive
 from ..pipeline.job import Job, run_job

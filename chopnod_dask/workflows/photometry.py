@@ -17,7 +17,7 @@ from ..catalogue.table.plot import Picture, check_picture
 from ..catalogue.targets.positions import Positions, positions_in
 from ..catalogue.workers import Workers
 from ..core.errors import usage_error
-from ..io.atomic import check_output
+from ..io.files import check_output
 from ..options.apertures import Annulus, Apertures
 from ..options.outputs import Outputs
 from ..options.photometry import ImageOptions, Rows, Targets

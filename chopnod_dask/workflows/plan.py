@@ -13,7 +13,7 @@ from ..catalogue.table.plot import check_picture
 from ..core.errors import usage_error
 from ..core.paths import input_path
 from ..frames.unchopped import read_map
-from ..io.atomic import check_output
+from ..io.files import check_output
 from ..io.images import Image
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions

@@ -10,10 +10,10 @@ from ..catalogue.psf.shape import Psf
 from ..core.errors import InputError, usage_error
 from ..core.limits import shape_text
 from ..core.paths import input_path
-from ..frames.mosaic.layout import OutputGrid, read_grid
+from ..frames.mosaic import OutputGrid, read_grid
 from ..frames.unchopped import read_map
 from ..imaging.sample import has_data
-from ..io.atomic import check_output
+from ..io.files import check_output
 from ..io.images import Image
 from ..io.wcs import wcs_cards
 from ..options.psf import PsfOptions

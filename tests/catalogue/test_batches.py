@@ -21,7 +21,7 @@ from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.imaging.least_squares import non_negative_fit
 from chopnod_dask.imaging.stencils import square_sums
-from chopnod_dask.io.keywords import Keywords
+from chopnod_dask.io.headers import Keywords
 
 RNG = np.random.default_rng(4)
 

@@ -15,7 +15,7 @@ from scipy import ndimage, special
 
 from chopnod_dask import ChopNodWarning, InputError, photometry
 from chopnod_dask.io.bands import band_of, is_band
-from chopnod_dask.io.keywords import Keywords
+from chopnod_dask.io.headers import Keywords
 
 SHAPE, MIDDLE = (121, 121), (60, 60)
 WCS = sky_wcs(SHAPE, arcsec=0.5, angle=30)

@@ -21,7 +21,7 @@ from chopnod_dask.core.box import Box
 from chopnod_dask.core.problems import doubtful, wrong
 from chopnod_dask.frames.defects.screening import screen
 from chopnod_dask.frames.throws.search import negative_source
-from chopnod_dask.io.arrays import array_image
+from chopnod_dask.io.images import array_image
 from chopnod_dask.io.stored import output_of, read_output, stored_problems
 
 SHAPE, THROW, PLACES = (72, 80), (13, 17), [(38, 34), (20, 50)]

@@ -12,7 +12,7 @@ from scenes import THROWS, chopped, clouds, frames_of, noise, photometry, sky_wc
 from chopnod_dask import InputError, inspect, reconstruct
 from chopnod_dask.frames.observation import load_observation, observe_arrays
 from chopnod_dask.io.bands import band_groups, band_of
-from chopnod_dask.io.keywords import Keywords
+from chopnod_dask.io.headers import Keywords
 from chopnod_dask.options.reading import ReadOptions
 
 SHAPE, THROW = (110, 120), (13.0, 24.0)

@@ -6,7 +6,7 @@ import pytest
 
 from chopnod_dask.core.limits import MAX_DETECTOR_SIDE, MAX_OFFSET
 from chopnod_dask.frames.defects import crosstalk
-from chopnod_dask.frames.instruments import alignment, exposures, visir
+from chopnod_dask.frames.instruments import exposures, repeats, visir
 from chopnod_dask.frames.throws import bands, constants
 from chopnod_dask.imaging.registration import MAX_SHIFT
 
@@ -14,10 +14,10 @@ QUOTED = [
     ("inputs", f"over {MAX_OFFSET} pixels apart"),
     ("inputs", f"{crosstalk._PERIODS[0]} to {crosstalk._PERIODS[-1]} pixels apart"),
     ("inputs", f"up to {MAX_DETECTOR_SIDE} pixels a side"),
-    ("instruments", f"ratio of {alignment._CLEAR:g} in one pair"),
+    ("instruments", f"ratio of {repeats._CLEAR:g} in one pair"),
     ("instruments", f"within {MAX_SHIFT} pixels"),
-    ("instruments", f"under {alignment._DIMMED:.0%}"),
-    ("instruments", f"over {alignment._JUMP:g} pixels and {alignment._JUMP:g} times"),
+    ("instruments", f"under {repeats._DIMMED:.0%}"),
+    ("instruments", f"over {repeats._JUMP:g} pixels and {repeats._JUMP:g} times"),
     ("instruments", f"over {2 * visir._STILL:g}° within a pair"),
     ("instruments", f"ratio of {exposures.SEEN:g} in their sum"),
     ("throws", f"stand at {constants.CLEAR:g}σ"),

@@ -13,8 +13,7 @@ from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
 from chopnod_dask.execution.runner import Runner
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.frames.pattern import Fallback
-from chopnod_dask.frames.throws.search import Verdict
-from chopnod_dask.frames.throws.searched import SearchedFrame
+from chopnod_dask.frames.throws.search import SearchedFrame, Verdict
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.options.settings import Settings
 from chopnod_dask.pipeline.job import Job, run_job

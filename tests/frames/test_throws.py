@@ -17,8 +17,7 @@ from benchmarks.accuracy import throws as trials
 from chopnod_dask import InputError, inspect
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.frames.throws.bands import bands
-from chopnod_dask.frames.throws.detection import Detection, agrees
-from chopnod_dask.frames.throws.likelihood import Arrangement, Candidate, LikelihoodRatio
+from chopnod_dask.frames.throws.detection import Arrangement, Candidate, Detection, LikelihoodRatio, agrees
 from chopnod_dask.frames.throws.search import find_pattern
 
 SHAPE = (200, 200)

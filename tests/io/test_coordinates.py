@@ -8,9 +8,9 @@ from astropy.wcs import WCS
 from scenes import chopped, photometry, sky_wcs, stars, write_frame
 
 from chopnod_dask import InputError, inspect, reconstruct
-from chopnod_dask.frames.mosaic.layout import read_grid
+from chopnod_dask.frames.mosaic import read_grid
 from chopnod_dask.frames.observation import load_observation
-from chopnod_dask.io.keywords import Keywords
+from chopnod_dask.io.headers import Keywords
 from chopnod_dask.io.wcs import build_wcs, shifted
 from chopnod_dask.options.reading import ReadOptions
 

@@ -6,8 +6,8 @@ from astropy.io import fits
 from scenes import chopped, noise, off, sky_of, sky_wcs, stars
 
 from chopnod_dask.core.problems import warning_texts
+from chopnod_dask.io.headers import Keywords
 from chopnod_dask.io.images import Image, open_input
-from chopnod_dask.io.keywords import Keywords
 
 WHOLE = slice(None), slice(None)
 VALUES = [4, 0, -1, np.inf, np.nan, -np.inf]

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scenes import sky_wcs
 
 from chopnod_dask import InputError
-from chopnod_dask.io import hdus
-from chopnod_dask.io.descriptive import descriptive_header
+from chopnod_dask.io import headers
+from chopnod_dask.io.headers import Keywords
 from chopnod_dask.io.images import open_input
-from chopnod_dask.io.keywords import Keywords
+from chopnod_dask.io.output import descriptive_header
 from chopnod_dask.io.wcs import build_wcs, sky_offset
 
 PIXELS = np.arange(48, dtype="i2").reshape(6, 8)
@@ -64,7 +64,7 @@ def test_what_an_extension_inherits(tmp_path, inherit, primary, expected):
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress])
 @pytest.mark.parametrize("unpacking", [True, False])
 def test_endless_headers_are_refused(tmp_path, monkeypatch, pack, unpacking):
-    monkeypatch.setattr(hdus, "MAX_FILE_CARDS", 2000)
+    monkeypatch.setattr(headers, "MAX_FILE_CARDS", 2000)
     extension = fits.ImageHDU(header=fits.Header({f"K{k}": k for k in range(100)})).header.tostring()
     (tmp_path / "a.fits").write_bytes(pack((fits.PrimaryHDU().header.tostring() + 40 * extension).encode()))
     with pytest.raises(InputError, match=r"a\.fits: its headers have more cards than the limit of 2000"):

@@ -10,7 +10,7 @@ from astropy.io import fits
 from scenes import noise, write_frame
 
 from chopnod_dask import reconstruct_files
-from chopnod_dask.io.product import LONGEST_TEXT
+from chopnod_dask.io.output import LONGEST_TEXT
 
 
 @pytest.fixture(scope="module")

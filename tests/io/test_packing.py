@@ -12,9 +12,8 @@ from scenes import noise, write_frames
 from chopnod_dask import InputError, reconstruct_files
 from chopnod_dask.core.box import Box
 from chopnod_dask.io.images import open_input
-from chopnod_dask.io.product import Layer, Product
+from chopnod_dask.io.output import Layer, Product, write_zarr
 from chopnod_dask.io.scratch import Piece, TiledImage
-from chopnod_dask.io.zarr_output import write_zarr
 
 WHOLE = slice(None), slice(None)
 

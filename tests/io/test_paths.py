@@ -11,7 +11,7 @@ from scenes import clouds, write_frame, write_frames
 
 from chopnod_dask import ChopNodError, InputError, reconstruct, reconstruct_files, survey
 from chopnod_dask.execution.checkpoint import Checkpoint, SavedState
-from chopnod_dask.io import atomic
+from chopnod_dask.io import files
 
 QUICK = {"method": "cg", "iterations": 3}
 NOBODY = 65534
@@ -52,7 +52,7 @@ def test_a_failure_that_only_an_early_sync_sees_keeps_the_old_output(frame, monk
             raise OSError(errno.EIO, os.strerror(errno.EIO))
 
     Path("sky.fits").write_text("old")
-    monkeypatch.setattr(atomic, "_WORTH_SYNCING", 1)
+    monkeypatch.setattr(files, "_WORTH_SYNCING", 1)
     monkeypatch.setattr(os, "fsync", fail_in_the_background)
     with pytest.raises(ChopNodError, match=r"sky\.fits.*Input/output error"):
         reconstruct_files(frame, "sky.fits", overwrite=True, **QUICK)

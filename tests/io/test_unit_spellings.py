@@ -8,9 +8,9 @@ from astropy.nddata import CCDData
 from scenes import sky_wcs
 
 from chopnod_dask import reconstruct
-from chopnod_dask.frames.mosaic.layout import unit_factor
+from chopnod_dask.frames.mosaic import unit_factor
+from chopnod_dask.io.headers import Keywords
 from chopnod_dask.io.images import Image
-from chopnod_dask.io.keywords import Keywords
 from chopnod_dask.io.units import parse_unit
 
 MEANINGS = {

@@ -17,7 +17,7 @@ from chopnod_dask.core.box import Box
 from chopnod_dask.core.signals import Terminated, signals_raised
 from chopnod_dask.frames.observation import observe_arrays
 from chopnod_dask.frames.unchopped import load_unchopped
-from chopnod_dask.io.arrays import array_image
+from chopnod_dask.io.images import array_image
 from chopnod_dask.kernels.pyramid import analyse, synthesise
 from chopnod_dask.methods.base import Patch
 from chopnod_dask.methods.joint.fit.objective import Bounds

@@ -23,8 +23,8 @@ from ...frames.instruments.registry import instrument_of
 from ...frames.throws.constants import CLEAR, SHALLOWEST
 from ...imaging.robust import median, robust_std
 from ...imaging.sample import windows
+from ...io.headers import Keywords
 from ...io.images import Image, InputFile, open_input
-from ...io.keywords import Keywords
 from ...io.scratch import Cached
 from ...io.stored import StoredOutput, is_output, output_in
 from .noise_map import NoiseMap

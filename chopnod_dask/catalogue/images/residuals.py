@@ -12,7 +12,7 @@ import numpy as np
 from ...core.box import Box
 from ...core.frame import Array, Pixels
 from ...imaging.peaks import SIGMA_TO_FWHM
-from ...io.keywords import Keywords
+from ...io.headers import Keywords
 from ...io.stored import StoredOutput
 from ...model.optics import Aberration, Optics
 from ...model.scales import Variances, band_variances, level_amplitudes

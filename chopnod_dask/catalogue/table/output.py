@@ -15,9 +15,9 @@ from astropy.table import Column, Table
 
 from ...core.errors import usage_error
 from ...core.log import quietly
-from ...io.atomic import replacing
-from ...io.keywords import to_ascii
-from ...io.table import inert
+from ...io.files import replacing
+from ...io.headers import to_ascii
+from ...io.text import inert
 from .latex import latex
 from .side_by_side import side_by_side
 

@@ -17,7 +17,7 @@ from ...core.frame import Array
 from ...core.log import printable
 from ...core.problems import Problem, doubtful
 from ...imaging.preview import preview
-from ...io.atomic import check_output
+from ...io.files import check_output
 from ...options.apertures import Annulus, Lengths
 from ..fluxes.field import Field
 from ..fluxes.photometer import Flag

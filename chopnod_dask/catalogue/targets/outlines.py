@@ -16,7 +16,7 @@ from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.problems import Problem, note
 from ...imaging.rebinning import binned_box
-from ...io.keywords import Keywords
+from ...io.headers import Keywords
 from ...options.apertures import LARGEST, USUAL_ANNULUS, Annulus
 from ..images.grid import SkyGrid
 from .figures import Bitmap, Figure, Ring, enclosing, figure_of, painted

@@ -11,8 +11,7 @@ from astropy.table import Column, Table
 
 from ...core.errors import InputError
 from ...core.log import quietly
-from ...io.table import LARGEST_TABLE, parse_table
-from ...io.text import decoded, read_bytes
+from ...io.text import LARGEST_TABLE, decoded, parse_table, read_bytes
 from .position_columns import PAIRS, SYSTEM_KEYWORDS, UNITS, WANTED, coordinate_pair, meaning
 from .positions import Positions, TextLayout, positions_in
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ...core.errors import InputError, reading
 from ...core.paths import real_path
-from ...io.atomic import check_output, write_text
+from ...io.files import check_output, write_text
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ...core.beams import NO_THROW, BeamPattern, Offset
 from ...core.errors import InputError
+from ...core.frame import Array
+from ...core.limits import MAX_RAW_SIDE, check_shape
+from ...io.headers import Hdu, Keywords
 from ...io.images import Image, InputFile
-from ...io.keywords import Keywords
 from ...options.reading import ReadOptions, with_nod
-from ..defects.saturation import Core
+from ..defects.saturation import Core, SaturationMasked, saturation_level
 from .repeats import Averaging
 from .stacking import Stack
 
@@ -172,3 +177,53 @@ def _offset(image: Image, *keys: str) -> Offset | None:
             f"{image.name}: {key} {fault}; mend the header or give --throw DX,DY", code="bad-throw"
         )
     return dx, dy
+
+
+def plane_count(hdu: Hdu) -> int:
+    return math.prod(hdu.shape[:-2])
+
+
+def read_plane(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
+    """Read a plane in double precision, since the background is far brighter than the sources, and unsigned
+    counts wrap.
+    """
+    check_shape(file.name, hdu.shape[-2:], MAX_RAW_SIDE)
+    plane = np.array(file.plane(hdu, index)[:, :], np.float64)
+    plane[np.isinf(plane)] = np.nan
+    return plane
+
+
+def read_exposure(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
+    """Return a plane that is not a difference yet, with infinity where it is saturated."""
+    plane = read_plane(file, hdu, index)
+    rail = saturation_level(plane)
+    return plane if rail is None else SaturationMasked(plane, rail)[:, :]
+
+
+def subtracted(on: Array, off: Array) -> Array:
+    """Subtract two exposures, with infinity where one exposure is saturated, and NaN where both are, as at a
+    dead pixel.
+    """
+    with np.errstate(invalid="ignore"):
+        return np.asarray(on - off)
+
+
+def with_saturation(difference: Array, on: Array, off: Array) -> Array:
+    """Return a difference that the instrument has formed, marked as `subtracted` would mark it."""
+    ours = subtracted(on, off)
+    return np.where(np.isinf(on) | np.isinf(off), ours, difference)
+
+
+def mean_plane(file: InputFile, hdu: Hdu, indices: Sequence[int]) -> Array:
+    return np.asarray(sum(read_exposure(file, hdu, index) for index in indices)) / len(indices)
+
+
+def plane_difference(file: InputFile, hdu: Hdu, on: Sequence[int], off: Sequence[int]) -> Array:
+    return subtracted(mean_plane(file, hdu, on), mean_plane(file, hdu, off))
+
+
+def check_same_size(name: str, hdus: Iterable[Hdu]) -> None:
+    sizes = sorted({hdu.shape[-2:] for hdu in hdus})
+    if len(sizes) > 1:
+        listed = ", ".join(" × ".join(map(str, reversed(size))) for size in sizes)
+        raise InputError(f"{name}: its exposures differ in size: {listed}", code="shapes-differ")

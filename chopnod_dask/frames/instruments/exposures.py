@@ -29,8 +29,7 @@ from ...io.pixels import WeightedSum
 from ...io.units import is_counts
 from ...options.reading import ReadOptions
 from ..defects.saturation import SaturationMasked, saturation_level
-from .base import SAME_TIME, stated_exposure
-from .planes import check_same_size, plane_difference
+from .base import SAME_TIME, check_same_size, plane_difference, stated_exposure
 from .repeats import NodPair, Reader
 from .stacking import Stack, stack
 

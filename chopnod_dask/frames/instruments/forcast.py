@@ -12,13 +12,12 @@ from ...core.beams import NO_THROW, BeamPattern, Offset
 from ...core.errors import InputError
 from ...core.limits import check_shape
 from ...core.problems import doubtful
+from ...io.headers import Keywords
 from ...io.images import Image, InputFile
-from ...io.keywords import Keywords
-from ...io.uncertainty import Variance
+from ...io.pixels import Variance
 from ...io.wcs import sky_offset
 from ...options.reading import ReadOptions
-from .base import Chopping, Instrument
-from .planes import mean_plane, plane_count, plane_difference
+from .base import Chopping, Instrument, mean_plane, plane_count, plane_difference
 from .repeats import NodPair, Reader
 from .stacking import Stack, stack
 

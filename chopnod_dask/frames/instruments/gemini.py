@@ -14,14 +14,16 @@ from ...core.beams import BeamPattern, Offset
 from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.problems import abridged, doubtful
-from ...io.hdus import Hdu
+from ...io.headers import Hdu, Keywords
 from ...io.images import Image, InputFile
-from ...io.keywords import Keywords
 from ...io.wcs import sky_offset
 from ...options.reading import ReadOptions
-from .base import Chopping, Exposure, Instrument, is_in_beam
-from .planes import (
+from .base import (
+    Chopping,
+    Exposure,
+    Instrument,
     check_same_size,
+    is_in_beam,
     mean_plane,
     plane_count,
     plane_difference,

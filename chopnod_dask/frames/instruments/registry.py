@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...core.errors import InputError
+from ...io.headers import Keywords
 from ...io.images import Image, InputFile
-from ...io.keywords import Keywords
 from ...options.reading import ReadOptions
 from ..compatibility import check_distinct
 from .base import Chopping, DifferenceImage, Instrument, stated_exposure

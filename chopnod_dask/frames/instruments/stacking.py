@@ -21,14 +21,13 @@ from ...imaging.noise import pixel_noise
 from ...imaging.robust import median, robust_std
 from ...imaging.scatter import RunningMean, RunningScatter
 from ...imaging.subpixel import bounding_box, translated
-from ...io.atomic import replacing
+from ...io.files import replacing
+from ...io.headers import Keywords
 from ...io.images import Image
-from ...io.keywords import Keywords
 from ...io.pixels import FitsImage
 from ...options.reading import ReadOptions
 from ..rotation import rotation_warning, turn_between
-from .alignment import align
-from .repeats import Averaging, NodPair, Run
+from .repeats import Averaging, NodPair, Run, align
 
 _SOURCE = 5.0
 """The height in σ of the smoothed difference above which the nods are moved separately."""

@@ -9,11 +9,10 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...imaging.robust import median
+from ...io.headers import Keywords
 from ...io.images import Image, InputFile
-from ...io.keywords import Keywords
 from ...options.reading import ReadOptions
-from .base import Chopping, Instrument
-from .planes import plane_count, read_plane
+from .base import Chopping, Instrument, plane_count, read_plane
 from .stacking import Stack, staged
 
 _COLUMNS, _CHANNEL_WIDTH = 320, 20

@@ -2,17 +2,187 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.beams import BeamPattern
 from ...core.frame import Array
+from ...imaging.peaks import SIGMA_TO_FWHM, hessian, highest_pixel, local_maxima, subpixel_peak
 from . import constants
 from .bands import RESOLUTION, Octave
-from .likelihood import Arrangement, Candidate, LikelihoodRatio, square
+
+_SOURCES = 32
+"""Peaks that are tested. It bounds the time."""
+_LARGEST_EXPONENT = 60
+"""Keeps `exp` within single precision."""
+_SHORTLIST = 8
+"""Offsets of each layout that are refined and compared. It bounds the time."""
+
+
+class Arrangement(Enum):
+    """The beams beside a positive peak, each as (chops, nods, brightness as a share of the peak's)."""
+
+    THREE = ((1, 0, -0.5), (-1, 0, -0.5))
+    TWO = ((1, 0, -1.0),)
+    FOUR = ((1, 0, -1.0), (0, 1, -1.0), (1, 1, 1.0))
+    INVERTED = ((1, 0, -2.0), (2, 0, 1.0))
+
+    @property
+    def steps(self) -> Array:
+        return np.array(self.value)[:, :2]
+
+    @property
+    def weights(self) -> Array:
+        return np.array(self.value, np.float32)[:, 2]
+
+
+class Candidate(NamedTuple):
+    """One pattern or many. Offsets are (dx, dy) in whole pixels of a band, along the last axis."""
+
+    layout: Arrangement
+    chop: Array
+    nod: Array = np.zeros(2, np.int32)
+
+    @property
+    def offsets(self) -> Array:
+        """The offset of each beam, along a new first axis."""
+        return np.array([chops * self.chop + nods * self.nod for chops, nods, _ in self.layout.value])
+
+
+class LikelihoodRatio:
+    """The test for one band, where z is a pixel's detail over its noise.
+
+    `places` is the number of independent places in the band, and so of offsets to try.
+    """
+
+    def __init__(self, band: Octave) -> None:
+        self.band = band
+        self.places = max(np.isfinite(band.noise).sum() / RESOLUTION**2, math.e)
+        self._z = band.detail / band.noise
+        sources = peaks(band.detail, self._z)
+        troughs = peaks(-band.detail, -self._z)
+        self._sources = sources[:_SOURCES]
+        self._troughs = troughs[: 2 * _SOURCES]
+        self._heights = band.detail[self._sources[:, 1], self._sources[:, 0]]
+        # An outlier lies beyond about the highest z that normal noise reaches in so many places.
+        self._limit = math.sqrt(2 * math.log(self.places))
+        x, y = np.concatenate([sources, troughs]).T
+        self._outliers = int((np.abs(self._z[y, x]) > self._limit).sum())
+        # Until a pattern is chosen, the three beams of one source are taken to be among them.
+        self._explained = 3
+
+    def likely_offsets(self) -> Array:
+        """Return the offsets from the most significant peaks to the most significant troughs."""
+        return (self._troughs - self._sources[: _SOURCES // 2, None]).reshape(-1, 2)
+
+    def score(self, candidate: Candidate) -> Array:
+        """Return the log likelihood ratio of one pattern or of many."""
+        return _running_total(self._of_beams(candidate)).max(axis=-1)
+
+    def matches(self, candidate: Candidate) -> tuple[Array, Array]:
+        """Return which sources have the pattern, and the log likelihood ratio that they give each beam."""
+        beams = self._of_beams(candidate)
+        matched = beams.sum(axis=0) > 0
+        matched[_running_total(beams).argmax() + 1 :] = False
+        return matched, beams[:, matched].sum(axis=1)
+
+    def given(self, candidate: Candidate) -> LikelihoodRatio:
+        """Return the same test, once the beams of this pattern no longer count as outliers of the noise."""
+        matched, _ = self.matches(candidate)
+        beams = np.unique(self._index(np.array([(0, 0), *candidate.offsets]))[:, matched])
+        refitted = copy.copy(self)
+        refitted._explained = max(int((np.abs(self._z.take(beams)) > self._limit).sum()), self._explained)
+        return refitted
+
+    def on_data(self, offset: Array) -> Array:
+        """Return, for each source, whether there are data at an offset from it."""
+        return np.isfinite(self.band.noise.take(self._index(offset)))
+
+    def width(self, direction: Array, sources: Array) -> float:
+        """Return the full width at half maximum of some sources along a direction, by their curvature."""
+        profiles = self.band.detail.take(self._index(square(1))) / self._heights
+        curvature = -direction @ hessian(profiles[:, sources].mean(axis=1).reshape(3, 3)) @ direction
+        return SIGMA_TO_FWHM * math.hypot(*direction) / math.sqrt(curvature) if curvature > 0 else math.inf
+
+    def centre(self, offset: Array, weight: float, sources: Array) -> Array:
+        """Return where, near an offset, the cross-correlation of some sources with their beam peaks."""
+        reach = round(RESOLUTION)
+        patch = square(reach)
+        # Sources count by their brightness and not its square, so that a blend in one does not decide.
+        shares = (sources & self.on_data(offset)) / self._heights
+        template = np.maximum(self.band.detail.take(self._index(patch)), 0) * shares
+        beams = self.band.detail.take(self._index(offset + patch[:, None] + patch))
+        correlation = weight * (beams * template).sum(axis=(1, 2), dtype=float).reshape(2 * reach + 1, -1)
+        x, y = highest_pixel(correlation[1:-1, 1:-1])
+        return offset - reach + subpixel_peak(correlation, x + 1, y + 1)
+
+    def _of_beams(self, candidate: Candidate) -> Array:
+        """Return the log likelihood ratios, with beams along the first axis and sources along the last."""
+        layout = candidate.layout
+        at = self._index(candidate.offsets)
+        z = self._z.take(at)
+        noise = self.band.noise.take(at)
+        expected = layout.weights.reshape(-1, *[1] * (at.ndim - 1)) * self._heights / noise
+        # Scaling with both makes the scatter of a bright beam a factor, nearly log-normal.
+        variance = 1 + constants.BEAM_SCATTER**2 * np.abs(expected * z)
+        ratios = -((z - expected) ** 2 / variance + np.log(variance)) / 2 - np.log(self._null(z))
+        # A beam off the data says nothing. Only of three, the usual pattern, may one be missing.
+        on_data = np.isfinite(noise)
+        counted = on_data if layout is Arrangement.THREE else on_data.all(axis=0)
+        if layout.weights.max() > 0:
+            # Otherwise a peak of noise could pass a real source off as its second positive beam.
+            counted = counted & (self._z[self._sources[:, 1], self._sources[:, 0]] > self._limit)
+        return ratios * counted
+
+    def _null(self, z: Array) -> Array:
+        """Return √(2π) times the density of z where there is no beam: noise, and two kinds of outlier.
+
+        Those that the band shows, and that no pattern explains, follow Cauchy's distribution. Those
+        that it might have held follow Student's of three degrees, so that a bright enough beam stands out.
+        """
+        shown = max(self._outliers - self._explained, 0)
+        cauchy = 1 / (1 + (z / self._limit) ** 2)
+        # Each shape is scaled to a count of 1 beyond ±limit.
+        tails = cauchy * (shown * 2 / math.pi + constants.OUTLIERS * 4 / (math.pi - 2) * cauchy)
+        normal = np.exp(-np.minimum(z**2 / 2, _LARGEST_EXPONENT))
+        return normal + tails * float(math.sqrt(2 * math.pi) / self._limit / self.places)
+
+    def _index(self, offsets: Array) -> Array:
+        """Return flat indices, with sources along a new last axis.
+
+        The band's rim stands for all beyond it.
+        """
+        rows, columns = self._z.shape
+        x = np.clip(offsets[..., 0, None] + self._sources[:, 0], 0, columns - 1)
+        y = np.clip(offsets[..., 1, None] + self._sources[:, 1], 0, rows - 1)
+        return y * columns + x
+
+
+def square(radius: int) -> Array:
+    """Return every (dx, dy) up to `radius` along each axis, row by row."""
+    return np.indices((2 * radius + 1,) * 2, np.int32)[::-1].reshape(2, -1).T - radius
+
+
+def _running_total(beams: Array) -> Array:
+    """Sum the log likelihood ratios over the sources.
+
+    Each has even odds of being no source at all, so none can veto the rest.
+    """
+    exponent = np.clip(beams.sum(axis=0), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+    return np.log((1 + np.exp(exponent)) / 2).cumsum(axis=-1)
+
+
+def peaks(image: Array, z: Array) -> Array:
+    """Return the (x, y) of the local maxima of an image where z is positive, by falling z."""
+    y, x = (index + 1 for index in np.nonzero((local_maxima(image) & (z > 0))[1:-1, 1:-1]))
+    order = np.argsort(-z[y, x], kind="stable")
+    return np.column_stack([x[order], y[order]]).astype(np.int32)
+
 
 _PRIORS = {
     Arrangement.THREE: 1 / 2,
@@ -21,8 +191,6 @@ _PRIORS = {
     Arrangement.INVERTED: 1 / 6,
 }
 """The usual layout gets half of the false-alarm probability, and the others share the rest."""
-_SHORTLIST = 8
-"""Offsets of each layout that are refined and compared. It bounds the time."""
 
 
 class Detection(NamedTuple):

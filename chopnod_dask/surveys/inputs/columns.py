@@ -17,7 +17,7 @@ from typing import Any
 
 from ...core.errors import usage_error
 from ...core.paths import input_path
-from ...io.table import number, number_pair
+from ...io.text import number, number_pair
 from ...options.declaration import Option, flag, options_of, pair
 from ...options.reading import ReadOptions, nod_offset, throw_offset
 from ...options.resources import Resources

@@ -12,8 +12,8 @@ from typing import Any
 
 from ...core.paths import input_path
 from ...core.problems import Problem
+from ...io.headers import Keywords
 from ...io.images import open_input
-from ...io.keywords import Keywords
 from ...options.reading import ReadOptions
 from ...options.resources import Resources
 from ...options.settings import Settings

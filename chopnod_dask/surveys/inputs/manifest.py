@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ...core.errors import InputError
 from ...core.paths import input_stem, split_extension
 from ...core.problems import Problem, note
-from ...io.table import Row, decimal_mark, read_table
+from ...io.text import Row, decimal_mark, read_table
 from .columns import COLUMNS, HALVES, PER_FRAME, Cells, cell_value, column, misspelt, with_cells
 from .field import Options, SurveyField
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.frame import Array
 from ...core.log import quietly
 from ...io.bands import Band, band_difference, band_of
-from ...io.keywords import Keywords
+from ...io.headers import Keywords
 from ...io.wcs import sky_matrix, usable_wcs
 
 _SAME_POINTING = 0.25

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from ...core.errors import InputError
 from ...core.problems import Problem, doubtful
-from ...io.table import inert
+from ...io.text import inert
 from ..inputs.columns import with_cells
 from ..inputs.field import SurveyField, as_written
 from ..inputs.manifest import read_rows

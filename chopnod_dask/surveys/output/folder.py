@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.errors import InputError
-from ...io.atomic import replacing
+from ...io.files import replacing
 from ...version import __version__
 from .records import FieldRecord, PlanEntry, SurveyPlan
 

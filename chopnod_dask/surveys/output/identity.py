@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from ...core.errors import InputError
 from ...core.paths import input_path, split_extension
-from ...io.changes import content_hash, inode_key, size_and_mtime
+from ...io.files import content_hash, inode_key, size_and_mtime
 from ...options.declaration import given
 from ..inputs.field import SurveyField
 from ..inputs.pointing import observation_times

@@ -17,9 +17,8 @@ from typing import Any
 from ...core.errors import InputError, writing
 from ...core.paths import split_extension
 from ...core.problems import doubtful, note
-from ...io.atomic import replacing, write_text
-from ...io.table import inert, read_table
-from ...io.text import with_lines_added
+from ...io.files import replacing, write_text
+from ...io.text import inert, read_table, with_lines_added
 from ...options.declaration import given
 from ...options.reading import ReadOptions
 from ..inputs.columns import PER_FRAME, column, gives_throw, with_cells

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from ...core.errors import writing
 from ...core.problems import note
-from ...io.atomic import write_text
-from ...io.changes import content_hash
+from ...io.files import content_hash, write_text
 from .folder import SurveyFolder
 
 logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...core.problems import Problem
-from ...io.table import inert
+from ...io.text import inert
 from ...options.declaration import switch
 from ..inputs.columns import HALVES, OPTIONS
 from ..output.folder import FIELD_OPTIONS, LOG, MISSING_THROWS

@@ -16,9 +16,8 @@ from astropy.io import fits
 from ...core.errors import InputError, writing
 from ...core.problems import Problem, abridged, warning_texts
 from ...io.bands import band_of
-from ...io.fits_output import write_fits
-from ...io.keywords import Keywords
-from ...io.product import Product, json_column
+from ...io.headers import Keywords
+from ...io.output import Product, json_column, write_fits
 from ...io.stored import StoredOutput, read_output
 from ...pipeline.summary import Summary
 from ..inputs.field import SurveyField

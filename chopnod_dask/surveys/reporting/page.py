@@ -21,7 +21,7 @@ from typing import Any, NamedTuple, TextIO
 from urllib.parse import quote
 
 from ...core.problems import Problem
-from ...io.table import inert
+from ...io.text import inert
 from ...version import __version__
 from ..inputs.pointing import object_key
 from ..output.folder import (

@@ -1,1 +1,0 @@
-"""Laying frames on one grid, in one unit."""

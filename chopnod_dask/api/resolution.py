@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from ..core.errors import usage_error
 from ..core.problems import Problem
 from ..options.outputs import Replacing
-from ..options.resolution import MatchOptions, SharpBeam, Tiles
+from ..options.psf import MatchOptions, SharpBeam
+from ..options.resources import Tiles
 from .arguments import as_path, listed, option_groups
 from .images import path_or_maps
 from .messages import errors_in_keywords, warn

@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 from ..core.errors import usage_error
 from ..core.problems import Gravity, Problem
 from ..execution.runner import Runner
-from ..options.placement import Placement
+from ..options.outputs import SurveyOptions
 from ..options.reading import ReadOptions
-from ..options.resources import Resources
+from ..options.resources import Placement, Resources
 from ..options.settings import Settings
-from ..options.surveys import SurveyOptions
 from .arguments import as_path, check_callback, option_groups
 from .messages import errors_in_keywords, in_keywords, lists_options, warn
 from .running import runner_for

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from ..options.resolution import SharpBeam
+from ..options.psf import SharpBeam
 from .flags import Command, Operand, OutputFlag, Section, from_flags
 from .resolution import SECTIONS, run_and_write
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ..options.outputs import Replacing
-from ..options.placement import Placement
+from ..options.resources import Placement
 from .flags import PLACEMENT, Command, OutputFlag, Section, from_flags
 
 

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from ..core.errors import usage_error
 from ..options.declaration import AUTO, Option, flag, options_of, switch
-from ..options.placement import Placement
 from ..options.reading import ReadOptions
-from ..options.resources import Resources
+from ..options.resources import Placement, Resources
 from ..options.settings import Settings
 
 Group = TypeVar("Group")

@@ -19,8 +19,8 @@ from ..core.paths import input_path
 from ..options.apertures import Annulus, Apertures
 from ..options.outputs import Outputs
 from ..options.photometry import ImageOptions, Rows, Targets
-from ..options.placement import Placement
 from ..options.psf import PsfOptions
+from ..options.resources import Placement
 from .flags import PLACEMENT, Command, Operand, OutputFlag, Section, from_flags, given_flags
 from .messages import print_problem
 

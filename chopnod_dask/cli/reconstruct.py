@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING
 from ..core.errors import usage_error
 from ..options.declaration import plain_switch
 from ..options.outputs import Outputs
-from ..options.placement import Placement
 from ..options.reading import ReadOptions
-from ..options.resources import Resources
+from ..options.resources import Placement, Resources
 from ..options.settings import Settings
 from .flags import WORK, Command, Operand, OutputFlag, Section, from_flags
 

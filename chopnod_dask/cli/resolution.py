@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 from ..core.errors import writing
 from ..core.log import printable
 from ..options.outputs import Replacing
-from ..options.placement import Placement
 from ..options.psf import PsfOptions
-from ..options.resolution import Tiles
+from ..options.resources import Placement, Tiles
 from .flags import PLACEMENT, Section, from_flags
 from .messages import print_problem
 

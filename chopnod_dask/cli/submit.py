@@ -14,8 +14,8 @@ from ..core.errors import InputError, usage_error, writing
 from ..core.log import printable
 from ..core.signals import signals_held
 from ..options.declaration import given, option, plain_switch
-from ..options.placement import Placement
-from ..options.resolution import MatchOptions, SharpBeam
+from ..options.psf import MatchOptions, SharpBeam
+from ..options.resources import Placement
 from . import deconvolve, match, photometry, reconstruct, resolution, survey
 from .flags import Command, Operand, Parser, Section, add_command, add_section, from_flags
 

@@ -20,14 +20,12 @@ from ..core.paths import input_path
 from ..core.signals import Terminated
 from ..options.apertures import Apertures
 from ..options.declaration import as_flags, flag, plain_switch
-from ..options.outputs import Outputs
+from ..options.outputs import Outputs, SurveyOptions
 from ..options.photometry import ImageOptions, Rows, Targets
-from ..options.placement import Placement
 from ..options.psf import PsfOptions
 from ..options.reading import ReadOptions
-from ..options.resources import Resources
+from ..options.resources import Placement, Resources
 from ..options.settings import Settings
-from ..options.surveys import SurveyOptions
 from .flags import WORK, Command, Operand, OutputFlag, Section, from_flags, given_flags
 from .messages import print_problem
 from .photometry import PhotometryCommand

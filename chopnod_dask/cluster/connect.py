@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 
 from ..core.signals import signals_held, signals_raised
 from ..execution.runner import Capacity, Runner
-from ..options.placement import Placement
+from ..options.resources import Placement
 from .dashboard.performance import check_report, recording
 from .forking import start_fork_server
 from .health import ClusterHealth

@@ -12,7 +12,7 @@ from distributed.comm.addressing import get_address_host_port
 from distributed.versions import VersionMismatchWarning
 
 from ..core.errors import InputError, usage_error
-from ..options.placement import Placement
+from ..options.resources import Placement
 from .tls import Credentials
 
 _SECONDS_TO_ANSWER = 10.0

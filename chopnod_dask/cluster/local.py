@@ -19,7 +19,7 @@ from ..core.errors import InputError
 from ..core.log import PACKAGE
 from ..core.signals import signals_held
 from ..execution.remote.roster import SILENCE_LIMIT, ClusterError
-from ..options.placement import Placement
+from ..options.resources import Placement
 from .logs import divert_dask_log
 from .tls import Credentials
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import cache
+from pathlib import Path
 
 from .beams import NO_THROW, BeamPattern
 from .errors import InputError, usage_error
@@ -73,3 +75,27 @@ def pattern_fault(pattern: BeamPattern) -> str | None:
         if not length <= MAX_THROW:
             return f"a {what} of {length:g} pixels is past the limit of {MAX_THROW:g}"
     return None
+
+
+@cache
+def machine_memory() -> int:
+    """Return the bytes that this process may use, under a batch system's or container's limit too."""
+    import psutil
+
+    return min([psutil.virtual_memory().total, *_control_group_limits()])
+
+
+def _control_group_limits() -> list[int]:
+    # `distributed.system` reads only the root group's limit, and a batch job has a group of its own.
+    limits = []
+    try:
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
+            files = [place / name for place in (folder, *folder.parents)]
+            texts = [file.read_text().strip() for file in files if file.exists()]
+            limits += [int(text) for text in texts if text.isdigit()]
+    except OSError:
+        pass
+    return limits

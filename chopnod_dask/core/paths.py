@@ -1,12 +1,16 @@
-"""Paths as users give them, which may name an extension, as in `frame.fits[SCI]`, or be addresses."""
+"""Paths: those that users give, which may name an extension or be addresses, and our scratch folders."""
 
 from __future__ import annotations
 
 import os
 import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from .errors import InputError
+from .errors import InputError, writing
 
 FRAME_SUFFIXES = (
     *(base + packed for base in (".fits", ".fit", ".fts") for packed in (".gz", ".bz2", ".xz", ".fz", "")),
@@ -55,3 +59,28 @@ def input_stem(spec: str | os.PathLike[str]) -> str:
     path = input_path(spec)
     suffix = next((end for end in FRAME_SUFFIXES if path.name.lower().endswith(end)), path.suffix)
     return path.name[: len(path.name) - len(suffix)] or path.name
+
+
+def check_exist(specs: Iterable[str | os.PathLike[str]]) -> None:
+    """Refuse a missing input before anything slow is started, such as a cluster or a batch job."""
+    for path in map(input_path, specs):
+        if not os.path.exists(path):
+            raise InputError("no such file", code="unreadable-file", file=path)
+
+
+def existing_parent(path: Path) -> Path:
+    """Return the nearest folder above a path that exists already."""
+    return next(folder for folder in path.absolute().parents if os.path.isdir(folder))
+
+
+@contextmanager
+def private_folder(parent: Path, prefix: str = ".chopnod-") -> Iterator[Path]:
+    """Make a new folder for working files that is closed to other users, and remove it afterwards."""
+    parent = parent.absolute()
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(".scratch", prefix, parent))
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,12 +1,25 @@
-"""Cutting a rectangle of sky into tiles."""
+"""Dividing work: a rectangle of sky into tiles, and a list of items among threads or workers."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from .box import Box, Shape
+
+ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""A parallel map calls a picklable function on each item, and returns the results in order.
+
+Through it, the layers below the task graphs use whatever threads or workers there are.
+"""
+
+
+def serial_map(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Call the function on each item in turn, in this thread."""
+    return list(map(function, items))
 
 
 @dataclass(frozen=True)

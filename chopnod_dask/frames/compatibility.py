@@ -19,7 +19,7 @@ from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, Frame, Pixels, read_box
 from ..core.limits import MAX_OFFSET
-from ..core.parallel import ParallelMap
+from ..core.tiling import ParallelMap
 from ..imaging.cosmic_rays import despiked
 from ..imaging.peaks import cross_correlation
 from ..imaging.rebinning import Binned

@@ -12,8 +12,8 @@ from ..core.box import Shape
 from ..core.errors import InputError
 from ..core.frame import Frame
 from ..core.limits import check_frame_count
-from ..core.parallel import ParallelMap, serial_map
 from ..core.problems import Gravity, Problem, abridged, note
+from ..core.tiling import ParallelMap, serial_map
 from ..io.images import Image, InputFile, array_image, open_input
 from ..io.output import descriptive_header
 from ..io.wcs import wcs_cards

@@ -8,8 +8,8 @@ from dataclasses import replace
 from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame, Unchopped
-from ..core.parallel import ParallelMap
 from ..core.problems import doubtful
+from ..core.tiling import ParallelMap
 from ..model.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, StagedMethod

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..core.errors import usage_error
-from .declaration import flag, option, pair
+from .declaration import check_exclusive, flag, option, pair
 
 SMALLEST, LARGEST = 0.5, 2048.0
 """The limits of an aperture's radius, in pixels."""
@@ -75,8 +75,7 @@ class Annulus:
     )
 
     def __post_init__(self) -> None:
-        if self.annulus is not None and self.annulus_arcsec is not None:
-            raise usage_error("give --annulus or --annulus-arcsec, not both")
+        check_exclusive(self, "annulus", "annulus_arcsec")
         ring = self.ring
         if ring:
             inner, outer = ring.values

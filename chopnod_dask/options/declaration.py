@@ -5,12 +5,14 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ..core.errors import usage_error
 from ..core.paths import check_local
+
+Group = TypeVar("Group")
 
 IMAGE_UNIT = "image"
 """The `Option.unit` of a value that is in whatever unit the image has."""
@@ -81,9 +83,15 @@ def plain_switch(help: str) -> Any:
     return option(False, help, switch, negatable=False)
 
 
-def options_of(group: Any) -> dict[str, Option]:
-    """Return the options of a dataclass, or of one of its instances, by field name."""
-    return {f.name: f.metadata["option"] for f in dataclasses.fields(group) if "option" in f.metadata}
+def options_of(*groups: Any) -> dict[str, Option]:
+    """Return the options of some dataclasses, or of their instances, by field name."""
+    fields = [field for group in groups for field in dataclasses.fields(group)]
+    return {field.name: field.metadata["option"] for field in fields if "option" in field.metadata}
+
+
+def from_values(group: type[Group], values: Mapping[str, Any]) -> Group:
+    """Make a dataclass of options from those of the `values` that are its own. It checks them."""
+    return group(**{name: values[name] for name in values.keys() & options_of(group)})
 
 
 def flag(name: str) -> str:
@@ -102,6 +110,18 @@ def check_options(group: Any) -> None:
                 raise usage_error(f"{flag(name)} {fault}, not {item!r}")
             if rules.parse is Path:
                 check_local(Path(item))
+
+
+def check_exclusive(group: Any, *names: str) -> None:
+    """Refuse a dataclass instance in which more than one of these options is given."""
+    flags = [flag(name) for name in names if is_given(getattr(group, name))]
+    if len(flags) > 1:
+        raise usage_error(f"give {flags[0]} or {flags[1]}, not both")
+
+
+def is_given(value: Any) -> bool:
+    """Return whether a value is neither None nor the empty tuple of a repeated flag."""
+    return bool(value) if isinstance(value, tuple) else value is not None
 
 
 def given(group: Any) -> dict[str, Any]:

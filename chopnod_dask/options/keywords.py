@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from .apertures import Apertures
 from .declaration import options_of
-from .outputs import Outputs
+from .outputs import Outputs, SurveyOptions
 from .photometry import ImageOptions, Rows, Targets
 from .planning import PlanOptions, TargetPosition
-from .psf import PsfOptions
+from .psf import MatchOptions, PsfOptions, SharpBeam
 from .reading import ReadOptions
-from .resolution import MatchOptions, SharpBeam
 from .resources import Resources
 from .settings import Settings
 from .simulation import NoiseModel, SimulatedThrows
-from .surveys import SurveyOptions
 
 _GROUPS = (
     Outputs,

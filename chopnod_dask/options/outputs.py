@@ -1,4 +1,4 @@
-"""The options that say which outputs are drawn, and whether old ones may be replaced."""
+"""The options that say which outputs are made, and whether old ones may be replaced."""
 
 from __future__ import annotations
 
@@ -33,3 +33,18 @@ class Outputs(Replacing):
     def beside(self, output: Path) -> Outputs:
         """Return these options with a picture that has no name yet named after `output`."""
         return replace(self, plot=output.parent / f"{output.stem}.png") if self.plot == _UNNAMED else self
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyOptions:
+    """How the frames of a survey become fields, and which earlier work is done again."""
+
+    group_by: tuple[str, ...] = option(
+        (),
+        "make one field of the frames in a folder that agree in these header keywords and in band "
+        "(default: each frame is a field)",
+        metavar="KEYWORD[,…]",
+        repeated=True,
+    )
+    overwrite: bool = plain_switch("replace files that this survey did not make, and other frames' skies")
+    redo_older: bool = plain_switch("also redo the fields that an older release made")

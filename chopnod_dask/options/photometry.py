@@ -10,7 +10,7 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import Annulus, Apertures
-from .declaration import AUTO, option, plain_switch
+from .declaration import AUTO, check_exclusive, option, plain_switch
 from .psf import PsfOptions
 
 ByImage = Sequence[Any] | Mapping[str, Any]
@@ -33,8 +33,7 @@ class Targets:
     """The regions in which the background is measured. The command reads them from the DS9 file."""
 
     def __post_init__(self) -> None:
-        if self.positions is not None and self.regions is not None:
-            raise usage_error("give --positions or --regions, not both")
+        check_exclusive(self, "positions", "regions")
         if self.background and self.regions is None:
             raise usage_error("give `positions` and a radius, or `regions` and their `background`")
 

@@ -1,4 +1,4 @@
-"""The options that say what a point source looks like, which `photometry`, `deconvolve` and `match` share."""
+"""The options about beams: the PSF that an image has, and the one that `deconvolve` or `match` gives it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import numbers, positive
-from .declaration import flag, option, pair
+from .declaration import check_exclusive, check_options, flag, is_given, option, pair, switch
 
 ASSUMED_ERROR = 0.05
 """The share by which the PSF's width is taken to be wrong on a real image, if nothing measures it."""
@@ -32,7 +32,7 @@ class PsfOptions:
     )
     psf_xy: tuple[tuple[float, float], ...] = option(
         (),
-        "place of a star in the field that serves as the PSF, in pixels from 0; it may be repeated",
+        "place of a star in the field that serves as the PSF, in pixels from 0, once for each star",
         pair,
         metavar="X,Y",
         unit="pix,pix",
@@ -40,7 +40,7 @@ class PsfOptions:
     )
     psf_radec: tuple[tuple[float, float], ...] = option(
         (),
-        "place of such a star in degrees of ICRS; it may be repeated",
+        "place of such a star in degrees of ICRS, once for each star",
         pair,
         metavar="RA,DEC",
         unit="deg,deg",
@@ -65,9 +65,7 @@ class PsfOptions:
     )
 
     def __post_init__(self) -> None:
-        named = [flag(name) for name in _SOURCES if getattr(self, name) not in (None, ())]
-        if len(named) > 1:
-            raise usage_error(f"give {named[0]} or {named[1]}, not both")
+        check_exclusive(self, *_SOURCES)
         for name in "psf_fwhm", "psf_fwhm_arcsec":
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
@@ -84,7 +82,7 @@ class PsfOptions:
     @property
     def is_given(self) -> bool:
         """Whether any of the options gives a PSF."""
-        return any(getattr(self, name) not in (None, ()) for name in _SOURCES)
+        return any(is_given(getattr(self, name)) for name in _SOURCES)
 
     @property
     def widths(self) -> tuple[float, ...]:
@@ -99,3 +97,49 @@ def _is_place(given: Any) -> bool:
         return math.isfinite(first + second)
     except (TypeError, ValueError):
         return False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharpBeam:
+    """The Gaussian beam to which an image is deconvolved."""
+
+    fwhm: float | None = option(
+        None,
+        "FWHM of the new beam in pixels (default: half the PSF's)",
+        float,
+        metavar="F",
+        positive=True,
+        unit="pix",
+    )
+    fwhm_arcsec: float | None = option(
+        None, "FWHM of the new beam in arcseconds", float, metavar="F", positive=True, unit="arcsec"
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        check_exclusive(self, "fwhm", "fwhm_arcsec")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchOptions:
+    """The beam, the grid and the pointing that several bands are given."""
+
+    fwhm_arcsec: float | None = option(
+        None,
+        "FWHM of a Gaussian beam for all bands, in arcseconds (default: the widest PSF itself)",
+        float,
+        metavar="F",
+        positive=True,
+        unit="arcsec",
+    )
+    grid: Path | None = option(
+        None,
+        "FITS image or text header that gives the WCS and size; an image also gives the pointing "
+        "(default: the first image)",
+        Path,
+        metavar="FILE",
+    )
+    register: bool = option(True, "measure and remove the offsets between the images (default: yes)", switch)
+
+    def __post_init__(self) -> None:
+        check_options(self)

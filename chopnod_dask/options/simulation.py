@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..core.beams import Offset
 from ..core.errors import usage_error
-from .declaration import IMAGE_UNIT, check_options, option, options_of, pair
+from .declaration import IMAGE_UNIT, check_exclusive, check_options, option, options_of, pair
 from .reading import Nod, entries_by_frame, nod_offset
 
 
@@ -45,9 +45,8 @@ class SimulatedThrows:
     def __post_init__(self) -> None:
         for name in options_of(self):
             object.__setattr__(self, name, entries_by_frame(name, getattr(self, name)))
-        for name in "throw", "nod":
-            if getattr(self, name) and getattr(self, f"{name}_arcsec"):
-                raise usage_error(f"give --{name} or --{name}-arcsec, not both")
+        check_exclusive(self, "throw", "throw_arcsec")
+        check_exclusive(self, "nod", "nod_arcsec")
         throws = self.throw or self.throw_arcsec
         if not throws or not all(isinstance(throw, tuple) for throw in throws):
             raise usage_error("a simulation needs a throw for each frame; give --throw or --throw-arcsec")

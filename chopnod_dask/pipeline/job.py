@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, writing
-from ..core.parallel import serial_map
 from ..core.paths import input_path, real_path, split_extension
 from ..core.problems import note_texts, warning_texts
+from ..core.tiling import serial_map
 from ..execution.checkpoint import Checkpoint
 from ..execution.progress import Watcher
 from ..execution.reconstruction import Reconstruction

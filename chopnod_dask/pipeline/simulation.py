@@ -17,9 +17,8 @@ from ..core.beams import Beam, BeamPattern, Offset
 from ..core.box import Box
 from ..core.errors import InputError, usage_error
 from ..core.frame import Array, Pixels, read_box
-from ..core.limits import pattern_fault
+from ..core.limits import machine_memory, pattern_fault
 from ..core.paths import input_path
-from ..execution.runner import machine_memory
 from ..frames.instruments.base import pattern_cards
 from ..io.files import check_output
 from ..io.headers import Keywords

@@ -26,7 +26,7 @@ from ..io.output import Layer, Product
 from ..io.scratch import TiledImage
 from ..io.units import conversion, is_per_pixel, parse_unit
 from ..io.wcs import build_wcs, matrix_at, wcs_cards
-from ..options.resolution import MatchOptions
+from ..options.psf import MatchOptions
 from .band import Band, matching_kernel
 from .beams import beam_cards, stated_beam_area
 from .noise import equivalent_noise

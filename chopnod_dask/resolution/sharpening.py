@@ -27,7 +27,7 @@ from ..imaging.sample import sample_boxes, strips
 from ..io.output import Layer, Product
 from ..io.scratch import TiledImage
 from ..io.wcs import sky_matrix
-from ..options.resolution import SharpBeam
+from ..options.psf import SharpBeam
 from .beams import GAUSSIAN_AREA, beam_cards, stated_beam_area
 from .deconvolution import REACH, deconvolve_array
 from .noise import pixel_noise

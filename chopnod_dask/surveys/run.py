@@ -20,7 +20,7 @@ from ..core.paths import check_local
 from ..execution.runner import Runner
 from ..io.files import check_output, discard_drafts
 from ..io.lock import exclusive, is_locked
-from ..options.placement import Placement
+from ..options.resources import Placement
 from ..version import __version__
 from .dispatch import Dispatcher
 from .earlier_runs import EarlierRuns

@@ -16,8 +16,7 @@ from ..imaging.sample import has_data
 from ..io.files import check_output
 from ..io.images import Image
 from ..io.wcs import wcs_cards
-from ..options.psf import PsfOptions
-from ..options.resolution import MatchOptions, SharpBeam
+from ..options.psf import MatchOptions, PsfOptions, SharpBeam
 from ..resolution.beams import input_psfs
 from ..resolution.matching import match_bands
 from ..resolution.record import Outcome

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..core.problems import Problem
-from ..options.surveys import SurveyOptions
+from ..options.outputs import SurveyOptions
 from ..surveys.inputs.field import Options
 from ..surveys.inputs.scan import find_fields
 from ..surveys.preflight import overridden_throws

@@ -9,7 +9,7 @@ from processes import PATIENCE, command, customised, running
 from scenes import write_frames
 
 from chopnod_dask.cluster.connect import connect
-from chopnod_dask.options.placement import Placement
+from chopnod_dask.options.resources import Placement
 
 CTRL_C = """
 import os, signal, sys

@@ -22,7 +22,7 @@ from distributed import Client, Scheduler, Security, Worker
 
 from ...core.errors import ChopNodError, writing
 from ...execution.remote.pinned import HANDOVER_SECONDS
-from ...options.placement import Placement
+from ...options.resources import Placement
 from ..local import scheduler
 from ..tls import Credentials
 from .description import ClusterDescription

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from ...options.declaration import check_options, option
-from ...options.placement import duration, size
+from ...options.resources import duration, size
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf", "htcondor")
 

@@ -17,8 +17,8 @@ import numpy as np
 from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Frame
-from ...core.parallel import ParallelMap
 from ...core.problems import Problem, doubtful, note
+from ...core.tiling import ParallelMap
 from ...imaging.peaks import SIGMA_TO_FWHM
 from ...model.frame_model import UNEVEN, FrameModel
 from ...model.optics import Optics

@@ -21,7 +21,7 @@ import numpy as np
 
 from ....core.box import Box
 from ....core.frame import Array, Frame
-from ....core.parallel import ParallelMap
+from ....core.tiling import ParallelMap
 from ....imaging.sample import richest_window, strips
 from ....model.frame_model import read_planes
 from ....model.optics import Optics

@@ -17,7 +17,7 @@ from ....core.beams import Beam, BeamPattern, Offset
 from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....core.limits import MAX_OFFSET
-from ....core.parallel import ParallelMap
+from ....core.tiling import ParallelMap
 from ....imaging.holes import read_patched
 from ....imaging.peaks import cross_correlation, highest_pixel
 from ....imaging.robust import std_about_zero

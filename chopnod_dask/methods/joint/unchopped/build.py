@@ -14,8 +14,8 @@ import numpy as np
 from ....core.box import Box, Shape
 from ....core.errors import InputError
 from ....core.frame import Array, Frame, Unchopped
-from ....core.parallel import ParallelMap
 from ....core.problems import Gravity, Problem
+from ....core.tiling import ParallelMap
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings

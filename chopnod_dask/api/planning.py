@@ -91,8 +91,7 @@ def plan(
     [0.5]
     """
     # Callers of the other functions need not wait for these.
-    from ..planning.run import plan_warnings
-    from ..planning.table import plan_table
+    from ..planning.run import plan_table, plan_warnings
     from ..workflows.plan import opened_map, run_plan
 
     given = {

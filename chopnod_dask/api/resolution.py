@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from astropy.io.fits import HDUList
     from distributed import Client
 
-    from ..resolution.record import Outcome
+    from ..resolution.headers import Outcome
     from .signatures import Amount, File, Pairs
 
 _SHARED_PARAMETERS = """psf : path-like, Result, CCDData, HDU, array, or a list of such, optional

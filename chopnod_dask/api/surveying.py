@@ -90,8 +90,8 @@ def survey(
     True
     """
     # Callers of the other functions need not wait for these.
-    from ..surveys.inputs.field import Options
-    from ..surveys.reporting.status import survey_status
+    from ..surveys.field import Options
+    from ..surveys.status import survey_status
     from ..workflows.survey import prepare_survey
 
     def listen(counts: Counter[str], failure: str | None) -> None:

@@ -17,7 +17,7 @@ from .flags import PLACEMENT, Section, from_flags
 from .messages import print_problem
 
 if TYPE_CHECKING:
-    from ..resolution.record import Outcome
+    from ..resolution.headers import Outcome
 
 SECTIONS = (
     Section("the PSF", (PsfOptions,), "An image with BMAJ and BMIN in its header needs none."),

@@ -26,7 +26,7 @@ class _StatusFlags:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..surveys.reporting.status import survey_status
+    from ..surveys.status import survey_status
 
     status = survey_status(arguments.folder)
     if arguments.json:
@@ -52,7 +52,7 @@ def counts_in_words(counts: Mapping[str, int]) -> str:
 
 def advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
     """Say what is left to do about the survey, with some `messages` of each cause of failure."""
-    from ..surveys.reporting.causes import NO_THROW, cause_of, throw_advice
+    from ..surveys.status import NO_THROW, cause_of, throw_advice
 
     throws = throw_advice(bool(status["missing_throws"]))
     lines = []

@@ -32,8 +32,7 @@ from .photometry import PhotometryCommand
 from .status import advice, counts_in_words
 
 if TYPE_CHECKING:
-    from ..surveys.progress import Listener
-    from ..surveys.run import Survey
+    from ..surveys.run import Listener, Survey
 
 _SECONDS_BETWEEN_LOG_LINES = 60
 
@@ -66,8 +65,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _conclude(output: Path, opening: str = "") -> None:
-    from ..surveys.output.folder import SurveyFolder
-    from ..surveys.reporting.status import survey_status
+    from ..surveys.folder import SurveyFolder
+    from ..surveys.status import survey_status
 
     status = survey_status(output)
     lines = [*advice(status), f"{opening}{counts_in_words(status)}. Report: {SurveyFolder(output).report}"]
@@ -84,7 +83,7 @@ def _apertures(arguments: argparse.Namespace) -> Apertures | None:
 
 def _dry_run(survey: Survey) -> int:
     from ..surveys.preflight import foreseen_fault
-    from ..surveys.reporting.causes import in_words
+    from ..surveys.status import in_words
 
     undone = survey.undone()
     faults = 0
@@ -102,8 +101,8 @@ def _dry_run(survey: Survey) -> int:
 
 def prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
-    from ..surveys.inputs.field import Options
-    from ..surveys.output.folder import SurveyFolder
+    from ..surveys.field import Options
+    from ..surveys.folder import SurveyFolder
     from ..workflows.survey import prepare_survey
 
     output = arguments.output

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from scipy import ndimage
 
-from ..catalogue.targets.masks import box_around
-from ..core.beams import Offset
+from ..catalogue.targets.masks import Ellipse, box_around
+from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.errors import InputError
 from ..core.frame import Array, read_box
@@ -19,6 +19,10 @@ from ..frames.defects.screening import screen
 from ..imaging.filters import filled_from_nearest
 from ..io.images import Image
 from ..io.wcs import build_wcs, matrix_at
+from ..model.optics import Optics, operator_for
+from ..options.apertures import USUAL_ANNULUS
+from ..options.planning import PlanOptions
+from .search import Throw
 
 _LARGEST = 4096
 """The largest side, in pixels, of the part of a map that is read."""
@@ -119,3 +123,142 @@ class Cutout(NamedTuple):
 
 def _in_degrees(place: SkyCoord) -> str:
     return f"{place.ra.deg:.5f},{place.dec.deg:.5f}"
+
+
+_WIDEST = 7
+"""The side, in throws, of the largest frame that is assumed where none is given."""
+_FRAME_CELLS, _ALL_CELLS = 128, 184
+"""The most cells across the frame, and across it and its beams. A trial then takes about 0.1 s."""
+_FEWEST_CELLS = 4
+"""The fewest cells across the frame with which an error can be forecast."""
+
+
+class Setup(NamedTuple):
+    """The sizes of a planned observation, all in arcseconds."""
+
+    radius: float
+    """The radius of the target's aperture."""
+    reach: float
+    """The longest throw that is tried or named."""
+    field: tuple[float, float]
+    """The frame's sides, from east to west and from north to south."""
+    pixel: float
+    """The side of a frame's pixel."""
+
+    @classmethod
+    def of(cls, options: PlanOptions, chart: Chart) -> Setup:
+        radius = options.radius_arcsec
+        camera = options.camera
+        lengths = [each[0] for each in options.named]
+        lengths += filter(None, [options.longest])
+        for what, length in ("radius", radius), ("throw", min(lengths)):
+            if length < chart.pixel:
+                raise InputError(
+                    f"pixels of {chart.pixel:.3g}″ are too coarse for a {what} of {length:g}″",
+                    code="cannot-plan",
+                    file=chart.name,
+                )
+        reach = max(lengths)
+        side = min(_WIDEST * reach, 2 * (chart.half_width - reach))
+        side = options.field_arcsec or max(side, 2 * USUAL_ANNULUS[1] * radius)
+        field = camera.field if camera and not options.field_arcsec else (side, side)
+        pixel = options.pixel_arcsec or (camera.pixel if camera else chart.pixel)
+        if min(field) < 2 * radius:
+            raise InputError(
+                f"--radius-arcsec is {radius:g}, but the field is only {min(field):.4g}″ across",
+                code="cannot-plan",
+            )
+        if pixel > radius:
+            raise InputError(
+                f"--radius-arcsec is {radius:g}, less than a frame's pixel of {pixel:g}″", code="cannot-plan"
+            )
+        setup = cls(radius, reach, field, pixel)
+        if min(field) < _FEWEST_CELLS * setup.cell:
+            raise InputError(
+                f"a field of {min(field):.4g}″ is too small to plan for, beside a throw of {reach:g}″ and "
+                f"pixels of {pixel:.3g}″",
+                "give a larger --field-arcsec or a shorter throw",
+                code="cannot-plan",
+            )
+        return setup
+
+    @property
+    def cell(self) -> float:
+        """The side of a cell of the grid on which the error is forecast."""
+        side = max(self.field)
+        return max(self.pixel, side / _FRAME_CELLS, (side + 2 * self.reach) / _ALL_CELLS)
+
+    @property
+    def span(self) -> float:
+        """The distance from the target, along an axis, that the beams of the frame or the annulus reach."""
+        return max(max(self.field) / 2, USUAL_ANNULUS[1] * self.radius) + self.reach
+
+
+ENOUGH = 0.98
+"""The share of a beam that must be on the map. It leaves room for dead pixels."""
+
+
+class TargetAperture:
+    """A circle of `radius` arcseconds around the target, with the usual annulus for its background."""
+
+    def __init__(self, cutout: Cutout, radius: float) -> None:
+        chart = cutout.chart
+        inner, outer = (factor * radius for factor in USUAL_ANNULUS)
+        circle = Ellipse.of(chart.to_sky.T @ chart.to_sky)
+        box = box_around(chart.x, chart.y, outer * circle.major)
+        self._cutout = cutout
+        self._box = box.within(cutout.box)
+        self._inside = circle.cover(box, chart.x, chart.y, radius)
+        self._ring = circle.ring(box, chart.x, chart.y, inner, outer)
+        self._all = circle.ring(box, chart.x, chart.y, 0, outer)
+        self.known = float(np.average(cutout.known[self._box.slices], weights=self._inside))
+        """The share of the aperture that the map shows."""
+        if self.known < 0.5:
+            raise InputError("most of the target's pixels are missing", code="no-data", file=chart.name)
+        own = cutout.pixels[self._box.slices]
+        level = float(np.median(own[self._ring]))
+        self.peak = float(np.abs(own[self._all] - level).max())
+        """The largest departure of the map from the annulus's level, out to that annulus."""
+        # Scaled, since the beams' filters are compiled for single precision.
+        self._sky = ((cutout.pixels - level) / (self.peak or 1)).astype(np.float32)
+        self._flux = self._measured(self._sky[self._box.slices])
+
+    @property
+    def is_bright(self) -> bool:
+        """Whether the aperture holds any flux above the annulus."""
+        return self._flux > 0
+
+    def on_map(self, throw: Throw) -> float:
+        """Return the least share of a negative beam that the map shows.
+
+        Each beam is judged both in the aperture and in all that lies within the annulus.
+        """
+        shares = [
+            np.average(self._cutout.known[beam.slices], weights=weights)
+            for beam in self._beams(throw)
+            for weights in (self._inside, self._all)
+        ]
+        return float(min(shares))
+
+    def zeros_in_beams(self, throw: Throw) -> float:
+        """Return the share of pixels that are exactly 0, in whichever negative beam has more."""
+        return max(
+            float(np.mean(self._cutout.pixels[beam.slices][self._all] == 0)) for beam in self._beams(throw)
+        )
+
+    def flux_kept(self, throw: Throw) -> float:
+        """Return the flux on f/2 over that on the map, or NaN if either is unknown or the map has none."""
+        if not self._flux or self.on_map(throw) < ENOUGH:
+            return math.nan
+        pattern = BeamPattern.parallel(self._cutout.chart.in_pixels(throw.offset))
+        frame = operator_for(Optics.ideal(pattern), "float32").apply(self._sky, self._box)
+        return self._measured(frame) / 2 / self._flux
+
+    def _beams(self, throw: Throw) -> list[Box]:
+        """Return the two boxes of the cutout that this throw subtracts from the target's."""
+        dx, dy = map(round, self._cutout.chart.in_pixels(throw.offset))
+        return [Box.of(self._box.shape, (sign * dy, sign * dx)).placed_in(self._box) for sign in (1, -1)]
+
+    def _measured(self, image: Array) -> float:
+        """Return the flux in the aperture, above the annulus's median."""
+        return float(np.vdot(self._inside, image - np.median(image[self._ring])))

@@ -28,9 +28,8 @@ from ..model.optics import Optics, operator_for
 from ..model.scales import CELL, LEVELS, WHITE_NOISE, Noise
 from ..model.tuning import TUNING
 from ..options.apertures import USUAL_ANNULUS
-from .chart import Cutout
+from .chart import Cutout, Setup
 from .search import Throws
-from .setup import Setup
 
 _TUNING = replace(TUNING, period=17)
 _ITERATIONS = 160

@@ -27,12 +27,9 @@ from ..io.scratch import TiledImage
 from ..io.units import conversion, is_per_pixel, parse_unit
 from ..io.wcs import build_wcs, matrix_at, wcs_cards
 from ..options.psf import MatchOptions
-from .band import Band, matching_kernel
-from .beams import beam_cards, stated_beam_area
-from .noise import equivalent_noise
-from .offsets import Shift
-from .pointing import View, offset_of
-from .record import Outcome, input_problems, output_header, parameters_table
+from .band import Band, equivalent_noise, matching_kernel
+from .headers import Outcome, beam_cards, input_problems, output_header, parameters_table, stated_beam_area
+from .offsets import Shift, View, offset_of
 from .tiles import Workspace
 
 _FEWEST_SAMPLES, _WIDENED = 1.5, 2.0

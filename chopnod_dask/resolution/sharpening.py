@@ -28,10 +28,17 @@ from ..io.output import Layer, Product
 from ..io.scratch import TiledImage
 from ..io.wcs import sky_matrix
 from ..options.psf import SharpBeam
-from .beams import GAUSSIAN_AREA, beam_cards, stated_beam_area
+from .band import pixel_noise
 from .deconvolution import REACH, deconvolve_array
-from .noise import pixel_noise
-from .record import Outcome, input_problems, output_header, parameters_table
+from .headers import (
+    GAUSSIAN_AREA,
+    Outcome,
+    beam_cards,
+    input_problems,
+    output_header,
+    parameters_table,
+    stated_beam_area,
+)
 from .tiles import Workspace
 
 SUPPORTED = 3.0

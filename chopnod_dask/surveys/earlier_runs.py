@@ -13,10 +13,9 @@ from functools import cached_property
 from ..core.errors import InputError
 from ..core.problems import abridged
 from ..io.images import open_input
-from .inputs.pointing import observation_times, show_another_target
-from .output.folder import SurveyFolder
-from .output.identity import stats_hash
-from .output.records import FieldRecord, PlanEntry, SurveyPlan
+from .folder import SurveyFolder
+from .pointing import observation_times, show_another_target
+from .records import FieldRecord, PlanEntry, SurveyPlan, stats_hash
 from .task import FieldTask
 
 

@@ -15,8 +15,8 @@ from ..frames.instruments.base import carded_pattern
 from ..frames.instruments.registry import differences_of_images
 from ..io.images import image_shape, open_input
 from ..options.reading import ReadOptions, Throw, with_nod
-from .inputs.field import SurveyField
-from .output.folder import MISSING_THROWS
+from .field import SurveyField
+from .folder import MISSING_THROWS
 from .reporting.findings import THROW_FLAGS
 from .task import FieldTask
 

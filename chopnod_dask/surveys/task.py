@@ -23,10 +23,9 @@ from ..io.files import check_output, content_hash, keep_permissions, size_and_mt
 from ..io.images import image_shape
 from ..io.lock import exclusive
 from ..pipeline.job import Job, run_job
-from .inputs.field import SurveyField
-from .output.folder import SurveyFolder
-from .output.identity import Identity, old_signature, options_hash, short_hash
-from .output.records import FieldRecord
+from .field import SurveyField
+from .folder import SurveyFolder
+from .records import FieldRecord, Identity, old_signature, options_hash, short_hash
 from .reporting.findings import examine_failure, examine_sky
 from .throws_from_bands import ThrowCandidates
 

@@ -22,10 +22,10 @@ from ..frames.pattern import Fallback
 from ..frames.throws.detection import oriented
 from ..io.bands import Band
 from ..io.stored import read_output
-from .inputs.field import SurveyField
-from .inputs.pointing import ImagePointing, pointing_of
-from .output.folder import SurveyFolder
-from .output.records import SurveyPlan
+from .field import SurveyField
+from .folder import SurveyFolder
+from .pointing import ImagePointing, pointing_of
+from .records import SurveyPlan
 
 _TOLERANCE_SHARE = 0.05
 """The share of their length by which two bands' throws may differ. Optics distort by a few per cent."""

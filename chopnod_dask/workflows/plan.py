@@ -18,8 +18,7 @@ from ..io.images import Image
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions
 from ..planning.plot import plot_plan
-from ..planning.run import Plan, make_plan, sky_place
-from ..planning.table import plan_table
+from ..planning.run import Plan, make_plan, plan_table, sky_place
 
 
 def run_plan(

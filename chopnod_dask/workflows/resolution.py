@@ -17,9 +17,8 @@ from ..io.files import check_output
 from ..io.images import Image
 from ..io.wcs import wcs_cards
 from ..options.psf import MatchOptions, PsfOptions, SharpBeam
-from ..resolution.beams import input_psfs
+from ..resolution.headers import Outcome, input_psfs
 from ..resolution.matching import match_bands
-from ..resolution.record import Outcome
 from ..resolution.sharpening import sharpen
 from ..resolution.tiles import Workspace
 

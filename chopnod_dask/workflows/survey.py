@@ -7,10 +7,10 @@ from pathlib import Path
 
 from ..core.problems import Problem
 from ..options.outputs import SurveyOptions
-from ..surveys.inputs.field import Options
-from ..surveys.inputs.scan import find_fields
+from ..surveys.field import Options
 from ..surveys.preflight import overridden_throws
 from ..surveys.run import Survey, WriteCatalogue
+from ..surveys.scan import find_fields
 
 
 def prepare_survey(

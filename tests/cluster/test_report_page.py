@@ -13,9 +13,8 @@ from processes import run
 from scenes import chopped, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask.core.problems import doubtful
-from chopnod_dask.surveys.output.folder import SurveyFolder
-from chopnod_dask.surveys.output.own_files import OwnFiles
-from chopnod_dask.surveys.output.records import PlanEntry
+from chopnod_dask.surveys.folder import OwnFiles, SurveyFolder
+from chopnod_dask.surveys.records import PlanEntry
 from chopnod_dask.surveys.reporting.page import write_reports
 
 pytestmark = pytest.mark.cluster

@@ -17,7 +17,7 @@ from chopnod_dask.frames.throws.search import SearchedFrame, Verdict
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.options.settings import Settings
 from chopnod_dask.pipeline.job import Job, run_job
-from chopnod_dask.surveys.inputs.columns import cell_value
+from chopnod_dask.surveys.manifest import cell_value
 
 SHAPE, THROW = (150, 160), (33.0, -21.0)
 LENT, NONE = Fallback(BeamPattern.parallel(THROW), "b.fits"), Fallback(NO_THROW, "the survey")

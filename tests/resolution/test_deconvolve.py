@@ -9,7 +9,7 @@ from scenes import chopped, noise, off, sky_wcs, stars, write_frame
 from scipy import fft, ndimage
 
 from chopnod_dask import ChopNodWarning, InputError, deconvolve, reconstruct
-from chopnod_dask.resolution.fourier import Lattice, gaussian_transfer
+from chopnod_dask.resolution.deconvolution import Lattice, gaussian_transfer
 
 SHAPE = 48, 48
 SIGMA = 1.7

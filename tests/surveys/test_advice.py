@@ -16,7 +16,7 @@ from scenes import chopped, noise, stars, write_frame
 from chopnod_dask import InputError
 from chopnod_dask.surveys import task
 from chopnod_dask.surveys.reporting import findings
-from chopnod_dask.surveys.reporting.causes import lines_for
+from chopnod_dask.surveys.status import lines_for
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 30]
 SHAPE, THROWS = (56, 56), Path("out/missing-throws.csv")

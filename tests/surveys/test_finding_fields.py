@@ -7,8 +7,8 @@ import pytest
 from scenes import write_frame
 
 from chopnod_dask import InputError
-from chopnod_dask.surveys.inputs.field import Options
-from chopnod_dask.surveys.inputs.scan import find_fields
+from chopnod_dask.surveys.field import Options
+from chopnod_dask.surveys.scan import find_fields
 
 CARDS = {
     "a.fits": {"OBJECT": "M17", "WAVE": 11},

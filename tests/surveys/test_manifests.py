@@ -6,10 +6,9 @@ from hypothesis import strategies as st
 
 from chopnod_dask import InputError
 from chopnod_dask.options.reading import ReadOptions
-from chopnod_dask.surveys.inputs.columns import COLUMNS, with_cells
-from chopnod_dask.surveys.inputs.field import Options, SurveyField
-from chopnod_dask.surveys.inputs.manifest import read_manifest
-from chopnod_dask.surveys.output.identity import signature
+from chopnod_dask.surveys.field import Options, SurveyField
+from chopnod_dask.surveys.manifest import COLUMNS, read_manifest, with_cells
+from chopnod_dask.surveys.records import signature
 
 PLAIN = "field,file,dx,dy,method\nMärz,raw/a.fits,12.5,-7,cg\nMärz,raw/b.fits,0,9,\nM17,c.fits,,,\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace("12.5", "12,5")

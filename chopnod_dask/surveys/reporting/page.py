@@ -23,21 +23,30 @@ from urllib.parse import quote
 from ...core.problems import Problem
 from ...io.text import inert
 from ...version import __version__
-from ..inputs.pointing import object_key
-from ..output.folder import (
+from ..catalogue import ReportedSources, current_sources, is_detected, linked_groups
+from ..folder import (
     FIELD_OPTIONS,
     MISSING_THROWS,
     UNRESTRICTED,
+    OwnFiles,
     SurveyFolder,
     replacing_restricted,
     restrict,
 )
-from ..output.missing_throws import is_listed
-from ..output.own_files import OwnFiles
-from ..output.records import FieldRecord, PlanEntry, SurveyPlan
-from .causes import NO_THROW, Cause, cause_of, for_a_survey, in_words, lines_for, throw_advice, without_folder
-from .quality import VERDICTS, rank
-from .sources import ReportedSources, current_sources, is_detected, linked_groups
+from ..pointing import object_key
+from ..records import FieldRecord, PlanEntry, SurveyPlan
+from ..status import (
+    NO_THROW,
+    Cause,
+    cause_of,
+    for_a_survey,
+    in_words,
+    lines_for,
+    throw_advice,
+    without_folder,
+)
+from ..user_tables import is_listed
+from .findings import VERDICTS, rank
 
 _COLUMNS = (
     *("field", "state", "output", "frames", "rows", "columns"),

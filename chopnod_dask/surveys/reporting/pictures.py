@@ -24,7 +24,7 @@ from ...imaging.peaks import highest_pixel
 from ...imaging.preview import levels, preview
 from ...io.images import open_input
 from ...io.stored import StoredOutput
-from ..inputs.field import SurveyField
+from ..field import SurveyField
 
 _SMALL = 112
 """The most pixels on a side of a small picture. Two take some 4 kB, and a report may hold 10,000 fields."""

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...core.paths import input_path
-from ...core.problems import Problem
-from ...io.headers import Keywords
-from ...io.images import open_input
-from ...options.reading import ReadOptions
-from ...options.resources import Resources
-from ...options.settings import Settings
+from ..core.paths import input_path
+from ..core.problems import Problem
+from ..io.headers import Keywords
+from ..io.images import open_input
+from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
 
 _LONGEST_STEM = 160
 """The most bytes of a field's name in a file's name. File systems allow 255, and drafts need some."""

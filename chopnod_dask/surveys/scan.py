@@ -6,11 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ...core.errors import InputError, reading, usage_error
-from ...core.paths import FRAME_SUFFIXES, check_local, input_stem
-from ...core.problems import Problem
-from ...io.bands import band_groups, band_of
-from ...io.images import read_keywords
+from ..core.errors import InputError, reading, usage_error
+from ..core.paths import FRAME_SUFFIXES, check_local, input_stem
+from ..core.problems import Problem
+from ..io.bands import band_groups, band_of
+from ..io.images import read_keywords
 from .field import Options, SurveyField
 from .manifest import read_manifest
 

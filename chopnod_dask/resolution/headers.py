@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.io.fits import Header
 
 from ..catalogue.images.maps import Maps
 from ..catalogue.psf.choice import psfs_for
 from ..catalogue.psf.shape import Psf
 from ..core.errors import InputError
 from ..core.frame import Array
+from ..core.problems import Problem
 from ..imaging.peaks import SIGMA_TO_FWHM
+from ..io.headers import Keywords
+from ..io.output import Product, descriptive_header, json_column
 from ..io.wcs import sky_matrix
 from ..options.psf import PsfOptions
+from ..version import __version__
 
 GAUSSIAN_AREA = math.pi / (4 * math.log(2))
 """The area of a Gaussian beam over the square of its FWHM."""
@@ -96,3 +102,39 @@ def beam_cards(fwhm: float, matrix: Array | None) -> dict[str, tuple[float, str]
         "BMIN": (float(minor), "[deg] FWHM of the beam's minor axis"),
         "BPA": (angle, "[deg] position angle of the beam"),
     }
+
+
+FORMAT = 1
+"""The version of both layouts, in the card CNFORMAT. The card CNKIND tells them from other outputs."""
+_OF_THE_OLD_BEAM = "BMAJ", "BMIN", "BPA"
+
+
+class Outcome(NamedTuple):
+    """An output, with what the user is told of it."""
+
+    product: Product
+    summary: list[str]
+    """The lines that the command prints."""
+    problems: list[Problem]
+
+
+def input_problems(maps: Maps, psf: Psf) -> list[Problem]:
+    """Return the problems of an input and of its PSF, each of which names a file."""
+    return [each if each.file else each.about(maps.name) for each in (*maps.problems, *psf.problems)]
+
+
+def output_header(kind: str, source: Keywords, grid: Keywords, unit: str, cards: Mapping[str, Any]) -> Header:
+    """Return the header of an image on `grid`, with the cards of `source` that stay true, and `cards`."""
+    kept = source.without(lambda key: key in _OF_THE_OLD_BEAM or key.startswith("CN"))
+    header = descriptive_header([kept], grid, unit)
+    header["CNFORMAT"] = FORMAT, "version of this file's layout"
+    header["CNKIND"] = kind, "what was done to the image"
+    header["CREATOR"] = f"chopnod_dask {__version__}"
+    header.update(cards)
+    return header
+
+
+def parameters_table(values: Mapping[str, Any], problems: Sequence[Problem]) -> dict[str, list[Any]]:
+    """Return the columns of the table PARAMETERS."""
+    entries = {"version": __version__, **values, "problems": [problem.as_json() for problem in problems]}
+    return {"NAME": list(entries), "VALUE": json_column(entries.values())}

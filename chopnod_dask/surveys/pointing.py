@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.frame import Array
-from ...core.log import quietly
-from ...io.bands import Band, band_difference, band_of
-from ...io.headers import Keywords
-from ...io.wcs import sky_matrix, usable_wcs
+from ..core.frame import Array
+from ..core.log import quietly
+from ..io.bands import Band, band_difference, band_of
+from ..io.headers import Keywords
+from ..io.wcs import sky_matrix, usable_wcs
 
 _SAME_POINTING = 0.25
 """The greatest distance between the centres of two images of one pointing, as a share of their width."""

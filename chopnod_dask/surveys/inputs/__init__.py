@@ -1,1 +1,0 @@
-"""The fields of a survey and their options, from a folder of frames or from a manifest."""

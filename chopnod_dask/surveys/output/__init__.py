@@ -1,1 +1,0 @@
-"""The output folder of a survey, with its records and the tables that the user may edit there."""

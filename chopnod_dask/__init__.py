@@ -13,21 +13,15 @@ from .core.problems import Gravity, Problem
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import (
-        Progress,
-        Result,
-        Simulation,
-        Summary,
-        deconvolve,
-        inspect,
-        match,
-        photometry,
-        plan,
-        reconstruct,
-        reconstruct_files,
-        simulate,
-        survey,
-    )
+    from .api.measuring import photometry
+    from .api.planning import plan
+    from .api.reconstructing import inspect, reconstruct, reconstruct_files
+    from .api.resolution import deconvolve, match
+    from .api.result import Result
+    from .api.simulating import Simulation, simulate
+    from .api.surveying import survey
+    from .execution.progress import Progress
+    from .pipeline.summary import Summary
 
 __all__ = [
     "ChopNodError",
@@ -52,11 +46,24 @@ __all__ = [
     "survey",
 ]
 
+_LAZY_NAMES = {
+    "api.measuring": ["photometry"],
+    "api.planning": ["plan"],
+    "api.reconstructing": ["inspect", "reconstruct", "reconstruct_files"],
+    "api.resolution": ["deconvolve", "match"],
+    "api.result": ["Result"],
+    "api.simulating": ["Simulation", "simulate"],
+    "api.surveying": ["survey"],
+    "execution.progress": ["Progress"],
+    "pipeline.summary": ["Summary"],
+}
+"""The names that are imported on first use, by module, so that nobody waits for what they do not call."""
+
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `chopnod --help` does not wait for NumPy, Numba and Dask.
-    if name in __all__:
-        return getattr(import_module(f"{__name__}.api"), name)
+    for module, names in _LAZY_NAMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -15,12 +15,15 @@ from pathlib import Path
 from typing import Any
 
 import chopnod_dask
-from chopnod_dask.api.signatures import OPTIONS
+from chopnod_dask.api.keywords import FIELD_GROUPS
 from chopnod_dask.cli.flags import WORK, Command, Section
-from chopnod_dask.cli.main import COMMANDS
-from chopnod_dask.options.declaration import Option, flag, switch
+from chopnod_dask.cli.main import load_commands
+from chopnod_dask.core.problems import HasProblems
+from chopnod_dask.options.declaration import Option, flag, options_of, switch
 from chopnod_dask.options.settings import METHODS
 
+COMMANDS = load_commands()
+OPTIONS = options_of(*FIELD_GROUPS)
 PAGE = Path(__file__).with_name("reference.md")
 LONGEST_LINE = 100
 """The most characters in a line of a function's signature."""
@@ -130,8 +133,12 @@ def one_function(name: str, function: Any) -> Iterator[str]:
     parts = sections(function)
     yield f"```text\n{signature(name, function)}\n```"
     yield paragraphs(parts[""])
+    parameters = entries(parts.get("Parameters", ""))
+    if not takes_field_options(function):
+        parameters = [each for each in parameters if each[0] != "**options"]
+        parameters += entries(parts.get("Other Parameters", ""))
     rows = []
-    for parameter, kind, meaning in entries(parts.get("Parameters", "")):
+    for parameter, kind, meaning in parameters:
         meaning = meaning.replace("Other Parameters", link("the options", "Options of the functions"))
         rows.append([f"`{parameter}`", kind, meaning])
     yield table(["Parameter", "Type", "Meaning"], rows)
@@ -141,15 +148,21 @@ def one_function(name: str, function: Any) -> Iterator[str]:
     yield " ".join(f"**Raises** {class_link(kind)} {text[0].lower()}{text[1:]}" for kind, _, text in raised)
 
 
+def takes_field_options(function: Any) -> bool:
+    """Return whether a function's `**options` are those for a field, which have tables of their own."""
+    others = entries(sections(function).get("Other Parameters", ""))
+    return bool(others) and all(keyword in OPTIONS for keyword, _, _ in others)
+
+
 def option_tables(functions: dict[str, Any]) -> Iterator[str]:
     """Yield the keywords of `**options` with their types, grouped by section and by who takes them."""
     kinds: dict[str, str] = {}
     takers = defaultdict(list)
     for name, function in functions.items():
-        parts = sections(function)
-        others = entries(parts.get("Other Parameters", ""))
-        kinds |= {keyword: kind for keyword, kind, _ in others}
-        if others:
+        if takes_field_options(function):
+            parts = sections(function)
+            others = entries(parts["Other Parameters"])
+            kinds |= {keyword: kind for keyword, kind, _ in others}
             for keyword, _, _ in entries(parts["Parameters"]) + others:
                 takers[keyword].append(f"`{name}`")
     for section in WORK:
@@ -165,7 +178,8 @@ def one_class(name: str, kind: type) -> Iterator[str]:
     yield paragraphs(parts[""])
     if issubclass(kind, Exception):
         yield f"It is a kind of {listed(class_link(base.__name__) for base in kind.__bases__)}."
-    members = {key: value for key, value in vars(kind).items() if not key.startswith("_")}
+    inherited = vars(HasProblems) if issubclass(kind, HasProblems) else {}
+    members = {key: value for key, value in {**inherited, **vars(kind)}.items() if not key.startswith("_")}
     rows = [[f"`{key}`", text, meaning] for key, text, meaning in entries(parts.get("Attributes", ""))]
     for key, value in members.items():
         if isinstance(value, property):

@@ -1,35 +1,81 @@
-"""Turning a caller's keywords into groups of options, with the checks that flags get from being parsed."""
+"""Turning a caller's arguments into what the command's flags would give, with the same checks."""
 
 from __future__ import annotations
 
-import numbers
 import os
+import sys
+import tempfile
 from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager, suppress
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..core.errors import usage_error
+from ..core.paths import private_folder
 from ..io.units import conversion, parse_unit
-from ..options.declaration import IMAGE_UNIT, Option, options_of, switch
+from ..options.apertures import annulus_radii, numbers
+from ..options.declaration import IMAGE_UNIT, Option, from_values, options_of, switch
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from ..execution.runner import Runner
 
 UnitFinder = Callable[[], Collection[str]]
 """A function that gives the units of the images. It reads them, so only a Quantity makes it run."""
 
 
 def option_groups(keywords: Mapping[str, Any], *groups: type, units: UnitFinder = tuple) -> list[Any]:
-    """Make an instance of each group from keywords that belong to any of them. None means the default."""
-    known = {name: rules for group in groups for name, rules in options_of(group).items()}
+    """Make an instance of each group from keywords that belong to any of them."""
+    values = given_keywords(keywords, *groups, units=units)
+    return [from_values(group, values) for group in groups]
+
+
+def given_keywords(keywords: Mapping[str, Any], *groups: type, units: UnitFinder = tuple) -> dict[str, Any]:
+    """Return each keyword that is not None as its flag would give it. All must be options of the groups."""
+    known = options_of(*groups)
     unknown = keywords.keys() - known.keys()
     if unknown:
         raise TypeError(f"there is no option {min(unknown)!r}; there are {', '.join(sorted(known))}")
-    values = {
-        name: as_parsed(name, known[name], value, units)
-        for name, value in keywords.items()
-        if value is not None
-    }
-    return [group(**{name: values[name] for name in values.keys() & options_of(group)}) for group in groups]
+    values: dict[str, Any] = {}
+    for name, value in keywords.items():
+        if value is None:
+            continue
+        if known[name].parse in (numbers, annulus_radii):
+            values |= _lengths(name, value, keywords)
+        else:
+            values[name] = _as_parsed(name, known[name], value, units)
+    return values
+
+
+def runner_for(client: Client | None) -> Runner:
+    """Return a runner on `client`, or else on Dask's current client, or else on threads."""
+    from ..execution.runner import Runner  # It imports Dask, which some commands do without.
+
+    # Whoever has a client has imported distributed, and others need not wait for it.
+    distributed = sys.modules.get("distributed")
+    if client is not None and not (distributed and isinstance(client, distributed.Client)):
+        raise usage_error(f"`client` must be a distributed.Client, not {client!r}")
+    if client is not None or distributed is None:
+        return Runner(client)
+    with suppress(ValueError):
+        distributed.get_worker()
+        # A task that waited for tasks of its own could take the last free thread.
+        return Runner(threads=1)
+    try:
+        return Runner(distributed.Client.current())
+    except ValueError:
+        return Runner()
+
+
+def scratch_folder(parent: Path | None, runner: Runner) -> AbstractContextManager[Path]:
+    """Return a context with a private folder for working files, in `parent` if the caller gave one."""
+    # Workers on other hosts are far more likely to see the current folder than our temporary one.
+    default = Path.cwd() if runner.remote and os.access(Path.cwd(), os.W_OK) else Path(tempfile.gettempdir())
+    return private_folder(parent or default)
 
 
 def listed(given: Any) -> list[Any]:
@@ -52,7 +98,7 @@ def as_path(name: str, value: Any) -> Path:
 
 def as_switch(name: str, value: Any) -> bool:
     """Return a truth value, and refuse text, all of which Python would take for True, even "no"."""
-    if value is None or (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
+    if value is None or (isinstance(value, Integral | np.bool_) and value in (0, 1)):
         return bool(value)
     raise usage_error(f"`{name}` must be True or False, not {value!r}")
 
@@ -60,18 +106,6 @@ def as_switch(name: str, value: Any) -> bool:
 def check_callback(name: str, value: Any) -> None:
     if value is not None and not callable(value):
         raise usage_error(f"`{name}` must be a function, not {value!r}")
-
-
-def length_options(name: str, given: Any, in_arcsec: Any) -> dict[str, Any]:
-    """Return the options for lengths that may be numbers of pixels, or Quantities of either kind."""
-    if given is not None and in_arcsec is not None:
-        raise usage_error(f"give `{name}` or `{name}_arcsec`, not both")
-    units = [getattr(each, "unit", None) for each in values_of(given)]
-    if units and all(unit and unit.is_equivalent("arcsec") for unit in units):
-        return {f"{name}_arcsec": magnitudes(name, given, "arcsec")}
-    if in_arcsec is not None:
-        return {f"{name}_arcsec": magnitudes(f"{name}_arcsec", in_arcsec, "arcsec")}
-    return {} if given is None else {name: magnitudes(name, given, "pix")}
 
 
 def values_of(given: Any) -> list[Any]:
@@ -90,7 +124,19 @@ def magnitudes(name: str, given: Any, unit: str) -> Any:
         raise usage_error(f"`{name}` must be {kinds}, not {given}") from None
 
 
-def as_parsed(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
+def _lengths(name: str, given: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the option for some lengths. Angles go to its twin, whose name ends in `_arcsec`."""
+    if name.endswith("_arcsec"):
+        return {name: magnitudes(name, given, "arcsec")}
+    if keywords.get(f"{name}_arcsec") is not None:
+        raise usage_error(f"give `{name}` or `{name}_arcsec`, not both")
+    units = [getattr(each, "unit", None) for each in values_of(given)]
+    if units and all(unit and unit.is_equivalent("arcsec") for unit in units):
+        return {f"{name}_arcsec": magnitudes(name, given, "arcsec")}
+    return {name: magnitudes(name, given, "pix")}
+
+
+def _as_parsed(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
     """Return the value as the type that its flag would give. The groups refuse whatever is left as it is."""
     if rules.parse is Path:
         return as_path(name, value)
@@ -103,17 +149,15 @@ def as_parsed(name: str, rules: Option, value: Any, units: UnitFinder) -> Any:
     if hasattr(value, "unit"):
         value = _magnitude(name, value, rules.unit, units)
     # False has a plain meaning, as in errors=False, but True is hardly ever meant as 1.
-    if value is True or not isinstance(value, numbers.Real):
+    if value is True or not isinstance(value, Real):
         raise usage_error(f"`{name}` must be a number, not {value!r}")
-    return int(value) if rules.parse is int and isinstance(value, numbers.Integral) else float(value)
+    return int(value) if rules.parse is int and isinstance(value, Integral) else float(value)
 
 
 def _text(name: str, value: Any) -> str:
     # Astropy names an extension by its number, or by a name and a version.
     parts = value if name == "hdu" and isinstance(value, tuple) else (value,)
-    if any(
-        isinstance(part, bool) or not isinstance(part, str | numbers.Integral | np.dtype) for part in parts
-    ):
+    if any(isinstance(part, bool) or not isinstance(part, str | Integral | np.dtype) for part in parts):
         raise usage_error(f"`{name}` must be a string, not {value!r}")
     return ",".join(map(str, parts))
 

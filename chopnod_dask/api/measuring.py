@@ -5,35 +5,42 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
+from astropy.table import Table
 
+from ..catalogue.image_options import checked
+from ..catalogue.make_catalogue import Warn, files_read, make_catalogue
+from ..catalogue.per_image import LazyImage
+from ..catalogue.table.growth import at_chosen_radii
+from ..catalogue.table.output import check_kind, write_catalogue
+from ..catalogue.table.plot import Picture, check_picture
+from ..catalogue.targets.positions import Positions, positions_in
+from ..catalogue.workers import Workers
 from ..core.errors import usage_error
 from ..core.problems import Problem
-from ..options.apertures import positive
+from ..io.files import check_output
+from ..options.apertures import Apertures, positive
+from ..options.declaration import from_values
 from ..options.outputs import Outputs
 from ..options.photometry import ByImage, ImageOptions, Rows, Targets
-from .arguments import as_path, is_path, length_options, listed, magnitudes, option_groups, values_of
-from .images import maps_of
-from .messages import errors_in_keywords, warn
-from .psf import psf_options
-from .result import Result
-from .running import runner_for
-from .signatures import File
+from ..options.psf import PsfOptions
+from ..surveys.catalogue import with_survey_skies
+from .arguments import as_path, given_keywords, is_path, listed, magnitudes, runner_for, values_of
+from .images import maps_of, with_stars
+from .keywords import File, PsfKeywords, errors_in_keywords, lists_options, warn
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
-    from astropy.table import Table
     from distributed import Client
     from numpy.typing import ArrayLike
 
-    from ..catalogue.per_image import LazyImage
-    from .signatures import Amount, Pairs
-
-    Amounts = Amount | Sequence[Amount] | np.ndarray
+    from ..catalogue.targets.outlines import Outlines
+    from .keywords import Amount, Amounts
 
 
+@lists_options(PsfKeywords, PsfOptions)
 def photometry(
     sky: Any,
     positions: File | Table | SkyCoord | ArrayLike | None = None,
@@ -52,17 +59,13 @@ def photometry(
     standard: File | Sequence[File] | None = None,
     standard_flux: Amounts | None = None,
     psf: Any = None,
-    psf_xy: Pairs | None = None,
-    psf_radec: Pairs | None = None,
-    psf_fwhm: Amounts | None = None,
-    psf_fwhm_arcsec: Amounts | None = None,
-    psf_error: float | None = None,
     choose_radius: bool = False,
     side_by_side: bool = False,
     output: File | None = None,
     plot: File | None = None,
     overwrite: bool = False,
     client: Client | None = None,
+    **options: Unpack[PsfKeywords],
 ) -> Table:
     """Do what `chopnod photometry` does: measure sources in circles or regions, on one image or several.
 
@@ -106,17 +109,6 @@ def photometry(
     psf : path-like, Result, CCDData, HDU, array, or a list of such, optional
         A star's image or reconstruction, or the file of its chopped frame: one for all images, one for each,
         or several of a night. It adds `point_flux`, `extended_flux`, `fwhm`, `resolved` and more.
-    psf_xy : pair of float, or a list of such, optional
-        The place of a star in the field that serves as the PSF, in pixels from 0.
-    psf_radec : pair of float, or a list of such, optional
-        The place of such a star in degrees of ICRS.
-    psf_fwhm : float, Quantity or a list of such, optional
-        The FWHM of a Gaussian PSF in place of a star, in pixels or as an angle.
-    psf_fwhm_arcsec : float or a list of such, optional
-        That FWHM in arcseconds.
-    psf_error : float, optional
-        The share by which the PSF's width may differ from the image's; by default the scatter of several
-        stars, or else 0.05 on a telescope's image.
     choose_radius : bool, optional
         Whether to keep for each source only the radius at which its curve of growth levels off. A lone
         `radius` is then the largest to try.
@@ -131,6 +123,8 @@ def photometry(
     client : distributed.Client, optional
         The cluster on which to measure files, which its workers must see. The default is Dask's current
         client, or else threads of this process. Images in memory are always measured on threads.
+    **options
+        See Other Parameters. None stands for an option's default.
 
     Returns
     -------
@@ -154,63 +148,118 @@ def photometry(
     >>> [round(flux) for flux in table["flux"]]
     [90]
     """
-    # Callers of the other functions need not wait for these.
     from ..catalogue.table.side_by_side import side_by_side as with_bands_side_by_side
-    from ..catalogue.workers import Workers
-    from ..workflows.photometry import run_photometry
 
     problems: list[Problem] = []
     with errors_in_keywords():
-        targets = Targets(
-            positions=_positions(positions),
-            regions=as_path("regions", regions) if is_path(regions) else regions,
-            background=listed(background),
-        )
-        apertures = targets.apertures(
-            **length_options("radius", radius, radius_arcsec),
-            **length_options("annulus", annulus, annulus_arcsec),
-        )
         images = [_source(each, number) for number, each in enumerate(listed(sky), 1)]
         if not images:
             raise usage_error("`sky` holds no image")
+        lengths = {"radius": radius, "radius_arcsec": radius_arcsec}
+        lengths |= {"annulus": annulus, "annulus_arcsec": annulus_arcsec}
         switches = {"choose_radius": choose_radius, "side_by_side": side_by_side, "overwrite": overwrite}
-        known, rows, outputs = option_groups(
-            {"hdu": hdu, "plot": plot, **switches}, ImageOptions, Rows, Outputs
-        )
-        path = None if output is None else as_path("output", output)
-        known = replace(
-            known,
-            plane=_by_image(plane, lambda value: value),
-            wavelength=_by_image(wavelength, _wavelength),
-            unit=_by_image(unit, str),
-            calibration_error=_by_image(calibration_error, lambda value: value),
-            standard=tuple(as_path("standard", each) for each in listed(standard)),
-            standard_flux=_amounts("standard_flux", standard_flux, "Jy"),
-            star=psf_options(
-                {"psf": psf, "psf_xy": psf_xy, "psf_radec": psf_radec, "psf_error": psf_error}
-                | {"psf_fwhm": psf_fwhm, "psf_fwhm_arcsec": psf_fwhm_arcsec}
-            ),
-        )
+        values = {
+            **given_keywords(lengths, Apertures),
+            **given_keywords({"hdu": hdu, "plot": plot, **switches}, ImageOptions, Rows, Outputs),
+            **with_stars(given_keywords(options, PsfOptions), psf),
+            "positions": _positions(positions),
+            "regions": as_path("regions", regions) if is_path(regions) else regions,
+            "background": listed(background),
+            "plane": _by_image(plane, lambda value: value),
+            "wavelength": _by_image(wavelength, _wavelength),
+            "unit": _by_image(unit, str),
+            "calibration_error": _by_image(calibration_error, lambda value: value),
+            "standard": tuple(as_path("standard", each) for each in listed(standard)),
+            "standard_flux": _amounts("standard_flux", standard_flux, "Jy"),
+        }
+        job = PhotometryJob(images, None if output is None else as_path("output", output), values)
         runner = runner_for(client)
         if runner.remote and all(isinstance(image, Path) for image in images):
             workers = Workers(lambda: runner)
         else:
             workers = Workers(threads=None if runner.remote else runner.slots)
-        table = run_photometry(
-            images, apertures, targets, known, rows, outputs, problems.append, path, workers
-        )
-        if rows.side_by_side:
+        table = job.run(workers, problems.append)
+        if job.rows.side_by_side:
             table = with_bands_side_by_side(table)
     warn(problems)
     return table
 
 
+class PhotometryJob:
+    """What is asked of photometry, by the command, a survey or the library."""
+
+    def __init__(
+        self, images: Sequence[Path | LazyImage], output: Path | None, values: Mapping[str, Any]
+    ) -> None:
+        """Check the `values` of the options that were given."""
+        self.images = images
+        self.output = output
+        self.targets = from_values(Targets, values)
+        self.apertures = self.targets.apertures(values)
+        star = from_values(PsfOptions, values)
+        self.image_options = checked(replace(from_values(ImageOptions, values), star=star))
+        self.rows = from_values(Rows, values)
+        self.outputs = from_values(Outputs, values).beside(output)
+        named = *images, *self.image_options.standard, *star.psf, self.targets.positions, self.targets.regions
+        self.inputs = [each for each in named if isinstance(each, Path)]
+
+    def check_outputs(self) -> None:
+        """Refuse a table or a picture that has an unknown format, or that would replace what it may not."""
+        files = files_read(self.inputs)
+        if self.output:
+            check_kind(self.output)
+            check_output(self.output, files, overwrite=self.outputs.overwrite)
+        if self.outputs.plot:
+            check_picture(self.outputs.plot, files, overwrite=self.outputs.overwrite)
+
+    def run(self, workers: Workers, report: Warn, *, resumes: bool = False) -> Table:
+        """Measure the images, write the outputs, and return a table that has a row for each image.
+
+        With `resumes`, a survey's folder keeps each field's results, and an unchanged field is not measured
+        again.
+        """
+        self.check_outputs()
+        picture = Picture() if self.outputs.plot else None
+        places = self._read_targets()
+        skies = with_survey_skies(self.images, report, resumes=resumes)
+        choices = self.apertures.to_choose_from() if self.rows.choose_radius else None
+        apertures = choices or self.apertures
+        curves = make_catalogue(skies, apertures, places, report, self.image_options, picture, workers)
+        table = at_chosen_radii(curves, len(choices.radii.values)) if choices else curves
+        if self.output:
+            write_catalogue(self.output, table, bands_side_by_side=self.rows.side_by_side)
+        if picture and self.outputs.plot:
+            picture.save(self.outputs.plot, curves)
+        return table
+
+    def _read_targets(self) -> Positions | Outlines | None:
+        """Return the positions or regions to measure, or None if the sources are to be found."""
+        # Each reader is slow to import, and most runs need none.
+        targets = self.targets
+        with_radii = not isinstance(self.apertures, Apertures)
+        if isinstance(targets.positions, Path):
+            from ..catalogue.targets.position_files import read_positions
+
+            return read_positions(targets.positions, with_radii=with_radii)
+        if targets.positions is not None:
+            return positions_in(targets.positions, "`positions`", with_radii=with_radii)
+        if isinstance(targets.regions, Path):
+            from ..catalogue.targets.ds9 import read_outlines
+
+            return read_outlines(targets.regions, targets.background)
+        if targets.regions is not None:
+            from ..catalogue.targets.outlines import outlines_of
+
+            return outlines_of(targets.regions, "`regions`", targets.background)
+        return None
+
+
 def _source(given: Any, number: int) -> Path | LazyImage:
     """Return the path of a file, or an image in memory with the means to open it."""
-    from ..catalogue.per_image import LazyImage
-
     if is_path(given):
         return as_path("sky", given)
+    from .result import Result  # It imports the methods, which files are measured without.
+
     name = f"result {number}" if isinstance(given, Result) else f"image {number}"
     return LazyImage(name, lambda scratch, hdu, plane: maps_of(given, name, hdu, plane))
 
@@ -235,7 +284,6 @@ def _amounts(name: str, given: Any, unit: str) -> tuple[float, ...]:
 def _positions(given: Any) -> Path | Table | None:
     """Return positions in any form as a table, or as the path of one."""
     from astropy.coordinates import SkyCoord
-    from astropy.table import Table
 
     if given is None or isinstance(given, Table):
         return given

@@ -2,38 +2,47 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any, Unpack
 
-from ..io.images import array_image
+from ..catalogue.table.output import write_table
+from ..catalogue.table.plot import check_picture
+from ..core.errors import usage_error
+from ..core.paths import input_path
+from ..frames.unchopped import read_map
+from ..io.files import check_output
+from ..io.images import Image
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions
+from ..planning.plot import plot_plan
+from ..planning.run import Plan, make_plan, plan_table, plan_warnings, sky_place
 from .arguments import as_path, is_path, option_groups
-from .frames import with_wcs
-from .messages import errors_in_keywords, warn
+from .images import image_of
+from .keywords import File, PlanKeywords, errors_in_keywords, lists_options, warn
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
     from astropy.table import Table
 
-    from .signatures import Amount, File, Pairs
+    from .keywords import Amount
 
 
+@lists_options(PlanKeywords, PlanOptions)
 def plan(
     sky: Any,
     target: SkyCoord | tuple[Amount | str, Amount | str],
     *,
     radius_arcsec: Amount,
-    max_throw_arcsec: Amount | None = None,
-    throws: int | None = None,
-    throw_arcsec: Pairs | None = None,
-    noise: Amount | None = None,
-    instrument: str | None = None,
-    field_arcsec: Amount | None = None,
-    pixel_arcsec: Amount | None = None,
     plot: File | None = None,
     overwrite: bool = False,
+    **options: Unpack[PlanKeywords],
 ) -> Table:
     """Do what `chopnod plan` does: rank throws by the error of the reconstruction on and around a target.
+
+    Without `max_throw_arcsec` or an instrument whose longest throw we know, only `throw_arcsec` is scored.
 
     Parameters
     ----------
@@ -43,26 +52,12 @@ def plan(
         The target's position. A pair is in ICRS, as degrees, angles, or text like "05:35:17".
     radius_arcsec : float or Quantity
         The radius of the target. The error is taken out to 2.5 times this.
-    max_throw_arcsec : float or Quantity, optional
-        The longest throw to try; by default the longest at which the instrument's images stay sharp. Without
-        either, only `throw_arcsec` is scored.
-    throws : int, optional
-        The number of throws in a set, each of which makes a frame; by default 1, or as many as are named.
-    throw_arcsec : (length, angle) or a list of such, optional
-        A throw or a set to score too: arcseconds, and degrees east of north.
-    noise : float or Quantity, optional
-        The noise of a frame's pixel, as a brightness in the map's unit; by default 1% of the target's peak.
-    instrument : str, optional
-        FORCAST, VISIR, T-ReCS, Michelle, CanariCam, TIMMI2 or METIS. It gives the field, the pixel and,
-        where we know it, the longest throw.
-    field_arcsec : float or Quantity, optional
-        The side of a square frame; by default the instrument's field, else up to 7 throws, as the map allows.
-    pixel_arcsec : float or Quantity, optional
-        The side of a frame's pixel; by default the instrument's, else the map's.
     plot : path-like, optional
         A PNG file in which to draw the beams on the map, and the scores against length and angle.
     overwrite : bool, optional
         Whether the file `plot` may be replaced.
+    **options
+        See Other Parameters. None stands for an option's default.
 
     Returns
     -------
@@ -90,30 +85,46 @@ def plan(
     >>> plan(sky, (80, 10), radius_arcsec=3, throw_arcsec=(12, 0))["flux_kept"].tolist()
     [0.5]
     """
-    # Callers of the other functions need not wait for these.
-    from ..planning.run import plan_table, plan_warnings
-    from ..workflows.plan import opened_map, run_plan
-
-    given = {
-        "radius_arcsec": radius_arcsec,
-        "max_throw_arcsec": max_throw_arcsec,
-        "throws": throws,
-        "throw_arcsec": throw_arcsec,
-        "noise": noise,
-        "instrument": instrument,
-        "field_arcsec": field_arcsec,
-        "pixel_arcsec": pixel_arcsec,
-        "plot": plot,
-        "overwrite": overwrite,
-    }
+    keywords = {"radius_arcsec": radius_arcsec, "plot": plot, "overwrite": overwrite, **options}
     with errors_in_keywords():
-        source = str(as_path("sky", sky)) if is_path(sky) else array_image(with_wcs(sky), "the map")
+        source = str(as_path("sky", sky)) if is_path(sky) else image_of(sky, "the map")
 
         def units() -> list[str]:
-            with opened_map(source) as image:
+            with _opened(source) as image:
                 return [image.unit]
 
-        options, outputs = option_groups(given, PlanOptions, Outputs, units=units)
-        made = run_plan(source, target, options, outputs)
+        planned, outputs = option_groups(keywords, PlanOptions, Outputs, units=units)
+        made = run_plan(source, target, planned, outputs)
     warn(plan_warnings(made))
     return plan_table(made)
+
+
+def run_plan(
+    sky: str | Image, target: Any, options: PlanOptions, outputs: Outputs, output: Path | None = None
+) -> Plan:
+    """Rank the throws on a map or its file, draw any picture, and write the table to `output` if given.
+
+    Outputs that may not be written are refused before the map is read.
+    """
+    inputs = [input_path(sky)] if isinstance(sky, str) else []
+    if output:
+        if output.suffix.lower() != ".ecsv":
+            raise usage_error(f"{output}: a plan's name must end in .ecsv")
+        check_output(output, inputs, overwrite=outputs.overwrite)
+    if outputs.plot:
+        check_picture(outputs.plot, inputs, overwrite=outputs.overwrite)
+    place = sky_place(target)
+    with _opened(sky) as image:
+        plan = make_plan(image, place, options)
+    if output:
+        write_table(output, plan_table(plan))
+    if outputs.plot:
+        plot_plan(outputs.plot, plan)
+    return plan
+
+
+@contextmanager
+def _opened(sky: str | Image) -> Iterator[Image]:
+    """Yield a map as an image. A compressed file is unpacked for as long as the block runs."""
+    with TemporaryDirectory() as scratch:
+        yield read_map(sky, Path(scratch)) if isinstance(sky, str) else sky

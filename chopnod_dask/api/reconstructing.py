@@ -2,42 +2,65 @@
 
 from __future__ import annotations
 
+import atexit
 import os
+import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import dask
+import numpy as np
 
+from ..core.box import Box
+from ..core.errors import usage_error, writing
+from ..core.frame import Frame, Pixels
+from ..core.limits import check_frame_count
 from ..core.paths import input_path
 from ..execution.progress import Watcher
 from ..execution.reconstruction import Reconstruction
 from ..execution.runner import Runner
+from ..frames.examination import unknown_scale
+from ..frames.instruments.exposures import nod_count
+from ..frames.observation import inspect_frames, load_observation, observe_arrays
+from ..frames.report import FrameReport
 from ..frames.unchopped import load_unchopped
 from ..io.files import unchanged
-from ..io.images import array_image
-from ..io.scratch import Store
+from ..io.images import Image
+from ..io.pixels import ZarrImage
+from ..io.scratch import Piece, Store, TiledImage
 from ..options.declaration import options_of
 from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
-from ..options.resources import Resources
-from ..options.settings import Settings
 from ..pipeline.job import Job, run_job
 from ..pipeline.summary import Summary
-from .arguments import as_path, check_callback, is_path, option_groups
-from .frames import as_list, in_files, observation_of, paths_in, reports_of, with_wcs
-from .messages import errors_in_keywords, lists_options, reworded, warn
+from .arguments import as_path, check_callback, is_path, listed, option_groups, runner_for, scratch_folder
+from .images import image_of, is_cutout
+from .keywords import (
+    FIELD_GROUPS,
+    File,
+    FileKeywords,
+    InspectKeywords,
+    ReconstructKeywords,
+    errors_in_keywords,
+    lists_options,
+    reworded,
+    warn,
+)
 from .result import Result, make_result
-from .running import runner_for, scratch_folder
-from .signatures import File, FileOptions, InspectOptions, ReconstructOptions
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from .signatures import Throws
+    from .keywords import Throws
+
+_LARGEST_CHUNK = 2048
+"""The most pixels on a side of a chunk in which a Dask array is stored."""
 
 
-@lists_options(ReconstructOptions)
+@lists_options(ReconstructKeywords, *FIELD_GROUPS)
 def reconstruct(
     frames: Any,
     throw: Throws | None = None,
@@ -45,7 +68,7 @@ def reconstruct(
     method: str = "joint",
     client: Client | None = None,
     progress: Watcher | None = None,
-    **options: Unpack[ReconstructOptions],
+    **options: Unpack[ReconstructKeywords],
 ) -> Result:
     """Recover the sky from the chopped and nodded frames of one field.
 
@@ -93,37 +116,44 @@ def reconstruct(
     refused = options.keys() & {"checkpoint", "checkpoint_every"}
     if refused:
         raise TypeError(f"{min(refused)!r} is an option of reconstruct_files only")
-    with errors_in_keywords():
+    with errors_in_keywords(), ExitStack() as stack:
         check_callback("progress", progress)
-        given = as_list(frames)
+        given = _listed_frames(frames)
         runner = runner_for(client)
         map_name: Any = options.get("unchopped")
-        map_files = [os.fspath(map_name)] if is_path(map_name) else []
+        map_files = [map_name] if is_path(map_name) else []
         map_image = None
         if map_name is not None and not map_files:
-            map_image = array_image(with_wcs(map_name), "the map")
+            map_image = image_of(map_name, "the map")
             map_name = map_image.name
         keywords = {"throw": throw, "method": method, **options, "unchopped": map_name}
         reading, settings, resources = _groups(keywords, given, runner)
-        paths = paths_in(given)
+        paths = _paths_in(given)
         lazy = any(map(dask.is_dask_collection, given))
-        with (
-            scratch_folder(resources.scratch, runner, lasting=lazy) as scratch,
-            unchanged(map(input_path, [*paths, *map_files])),
-        ):
-            observation = observation_of(given, reading, scratch, runner)
+        # A run may remove and remake its own folder, which would then no longer be private.
+        scratch = stack.enter_context(scratch_folder(resources.scratch, runner)) / "files"
+        inputs = scratch / "inputs"
+        with unchanged(map(input_path, [*paths, *map_files])):
+            if paths:
+                observation = load_observation(paths, reading, scratch)
+            else:
+                observation = observe_arrays(_images(given, reading, inputs, runner), reading)
             placed = observation.frames
             if runner.remote and not paths:
-                placed = [in_files(frame, Store(scratch / "inputs")) for frame in placed]
+                placed = [_in_files(frame, Store(inputs)) for frame in placed]
             unchopped = load_unchopped(observation, settings, scratch, map_image)
             reconstruction = Reconstruction(settings, resources, runner, scratch, None, progress, unchopped)
             solution = reconstruction.run(placed, observation.shape)
             result = make_result(observation, solution, settings, lazy=lazy)
+        if lazy:
+            # The result's arrays read the working files, which must last until Python exits.
+            shutil.rmtree(inputs, ignore_errors=True)
+            atexit.register(stack.pop_all().close)
     warn(result.problems)
     return result
 
 
-@lists_options(FileOptions)
+@lists_options(FileKeywords, *FIELD_GROUPS)
 def reconstruct_files(
     frames: File | Sequence[File],
     output: File,
@@ -132,7 +162,7 @@ def reconstruct_files(
     plot: File | None = None,
     client: Client | None = None,
     progress: Watcher | None = None,
-    **options: Unpack[FileOptions],
+    **options: Unpack[FileKeywords],
 ) -> Summary:
     """Do what `chopnod reconstruct` does: from files of any size to a file, with checkpoints.
 
@@ -176,28 +206,21 @@ def reconstruct_files(
     """
     with errors_in_keywords():
         check_callback("progress", progress)
-        given = as_list(frames)
+        given = _listed_frames(frames)
         runner = runner_for(client)
         for frame in given:
             as_path("frames", frame)
-        reading, settings, resources = _groups(options, given, runner)
+        groups = _groups(options, given, runner)
         (outputs,) = option_groups({"overwrite": overwrite, "plot": plot}, Outputs)
-        job = Job(
-            tuple(paths_in(given)),
-            as_path("output", output),
-            reading,
-            settings,
-            resources,
-            outputs.overwrite,
-            outputs.plot,
-        )
+        job = Job(tuple(_paths_in(given)), as_path("output", output), *groups)
+        job = replace(job, overwrite=outputs.overwrite, plot=outputs.plot)
         summary = run_job(job, runner, progress)
     warn(summary.problems)
     return replace(summary, problems=list(map(reworded, summary.problems)))
 
 
-@lists_options(InspectOptions)
-def inspect(frames: Any, **options: Unpack[InspectOptions]) -> list[dict[str, Any]]:
+@lists_options(InspectKeywords, ReadOptions)
+def inspect(frames: Any, **options: Unpack[InspectKeywords]) -> list[dict[str, Any]]:
     """Tell what `reconstruct` would make of each frame, as `chopnod inspect --json` does.
 
     Parameters
@@ -230,7 +253,7 @@ def inspect(frames: Any, **options: Unpack[InspectOptions]) -> list[dict[str, An
     """
     with errors_in_keywords():
         (reading,) = option_groups(options, ReadOptions)
-        return [report.as_json() for report in reports_of(as_list(frames), reading, runner_for(None))]
+        return [report.as_json() for report in _reports(_listed_frames(frames), reading, runner_for(None))]
 
 
 def _groups(options: Mapping[str, Any], frames: list[Any], runner: Runner) -> list[Any]:
@@ -238,6 +261,81 @@ def _groups(options: Mapping[str, Any], frames: list[Any], runner: Runner) -> li
 
     def units() -> list[str]:
         (reading,) = option_groups({name: options.get(name) for name in options_of(ReadOptions)}, ReadOptions)
-        return [report.unit for report in reports_of(frames, reading, runner)]
+        return [report.unit for report in _reports(frames, reading, runner)]
 
-    return option_groups(options, ReadOptions, Settings, Resources, units=units)
+    return option_groups(options, *FIELD_GROUPS, units=units)
+
+
+def _listed_frames(frames: Any) -> list[Any]:
+    """Return one frame, a sequence of frames or a cube with a plane for each as a list of frames."""
+    has_cards = hasattr(frames, "meta") or hasattr(frames, "header")
+    is_cube = not has_cards and len(getattr(frames, "shape", ())) == 3
+    return [frames[k] for k in range(frames.shape[0])] if is_cube else listed(frames)
+
+
+def _paths_in(frames: Sequence[Any]) -> list[str]:
+    """Return the frames as names of files, or nothing if they are arrays."""
+    paths = [os.fspath(frame) for frame in frames if is_path(frame)]
+    if paths and len(paths) < len(frames):
+        raise usage_error("give the frames as files or as arrays, not some of each")
+    return paths
+
+
+def _reports(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> list[FrameReport]:
+    """Return what each frame would be taken for. They need not be of one field."""
+    with scratch_folder(None, runner) as scratch:
+        paths = _paths_in(frames)
+        if paths:
+            return inspect_frames(paths, reading, scratch)
+        images = _images(frames, reading, scratch, runner)
+        step = 2 * nod_count(reading) if reading.exposures else 1
+        groups = [images[start : start + step] for start in range(0, len(images), step)]
+        each = replace(reading, grid=None).for_each(len(groups))
+        return [observe_arrays(*pair).reports[0] for pair in zip(groups, each, strict=True)]
+
+
+def _images(frames: Sequence[Any], reading: ReadOptions, folder: Path, runner: Runner) -> list[Image]:
+    """Return frames in memory as images. Those that are Dask arrays are stored in `folder`."""
+    check_frame_count(len(frames))
+    scale_is_open = reading.halved is None and not reading.exposures and reading.throw != ("none",)
+    for k, frame in enumerate(frames, 1):
+        # Cutout2D drops the header and a CCDData's unit, so a calibrated frame would pass for counts.
+        if scale_is_open and is_cutout(frame) and frame.wcs and not hasattr(frame.data, "unit"):
+            raise unknown_scale(f"frame {k}", "is a Cutout2D, which has lost its header and its unit")
+    return [
+        image_of(_computed(frame, folder / str(k), runner), f"frame {k}", reading.hdu, reading.plane)
+        for k, frame in enumerate(frames, 1)
+    ]
+
+
+def _computed(frame: Any, path: Path, runner: Runner) -> Any:
+    """Store a Dask array as a Zarr array at `path`, since tiles read each pixel more than once."""
+    if not dask.is_dask_collection(frame):
+        return frame
+    import dask.array as da
+    import zarr
+
+    if frame.dtype.kind not in "buif" or np.isnan(frame.shape).any():
+        raise usage_error("a Dask array must hold real numbers, in chunks of known size")
+    values = da.ma.filled(frame.astype(np.result_type(frame.dtype, np.float32)), np.nan)
+    values = values.rechunk(tuple(min(max(side, 1), _LARGEST_CHUNK) for side in frame.chunksize))
+    with writing(path):
+        target: Any = zarr.create_array(
+            path, shape=values.shape, chunks=values.chunksize, dtype=values.dtype, compressors=None
+        )
+    da.store(values, target, lock=False, scheduler=runner.client or "threads")
+    return ZarrImage(path)
+
+
+def _in_files(frame: Frame, store: Store) -> Frame:
+    """Return a frame with its pixels in files, which keeps them out of a cluster's graph."""
+
+    def stored(pixels: Pixels) -> Pixels:
+        if isinstance(pixels, ZarrImage):
+            return pixels
+        box = Box.of(pixels.shape)
+        image = np.asarray(pixels[box.slices])
+        return TiledImage(box, [Piece(box, store.keep(image))], image.dtype)
+
+    variance = None if frame.variance is None else stored(frame.variance)
+    return replace(frame, pixels=stored(frame.pixels), variance=variance)

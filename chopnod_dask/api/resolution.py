@@ -2,83 +2,74 @@
 
 from __future__ import annotations
 
-import inspect
 import io
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
 
-from ..core.errors import usage_error
+from astropy.io import fits
+
+from ..catalogue.images.maps import Maps, open_maps
+from ..catalogue.psf.shape import Psf
+from ..core.errors import InputError, usage_error
+from ..core.limits import shape_text
+from ..core.paths import check_exist, input_path
 from ..core.problems import Problem
+from ..execution.runner import Runner
+from ..frames.mosaic import OutputGrid, read_grid
+from ..frames.unchopped import read_map
+from ..imaging.sample import has_data
+from ..io.files import check_output
+from ..io.images import Image
+from ..io.output import write_fits
+from ..io.wcs import wcs_cards
+from ..options.declaration import from_values
 from ..options.outputs import Replacing
-from ..options.psf import MatchOptions, SharpBeam
+from ..options.psf import MatchOptions, PsfOptions, SharpBeam
 from ..options.resources import Tiles
-from .arguments import as_path, listed, option_groups
-from .images import path_or_maps
-from .messages import errors_in_keywords, warn
-from .psf import psf_options
-from .running import runner_for, scratch_folder
+from ..resolution.headers import Outcome, input_psfs
+from ..resolution.matching import match_bands
+from ..resolution.sharpening import sharpen
+from ..resolution.tiles import Workspace
+from .arguments import as_path, given_keywords, listed, runner_for, scratch_folder
+from .images import path_or_maps, with_stars
+from .keywords import DeconvolveKeywords, File, MatchKeywords, errors_in_keywords, lists_options, warn
 
 if TYPE_CHECKING:
-    from astropy.io.fits import HDUList
     from distributed import Client
 
-    from ..resolution.headers import Outcome
-    from .signatures import Amount, File, Pairs
-
-_SHARED_PARAMETERS = """psf : path-like, Result, CCDData, HDU, array, or a list of such, optional
-        A star's image or reconstruction, or the file of its chopped frame: one for all images, one for each,
-        or several of a night. An image with BMAJ and BMIN in its header needs none.
-    psf_xy : (x, y) or a list of such, optional
-        The place of a star in the field that serves as the PSF, in pixels from 0.
-    psf_radec : (ra, dec) or a list of such, optional
-        The place of such a star in degrees of ICRS.
-    psf_fwhm : float, Quantity or a list of such, optional
-        The FWHM of a Gaussian PSF in place of a star, in pixels or as an angle.
-    psf_fwhm_arcsec : float or a list of such, optional
-        The same in arcseconds.
-    psf_error : float, optional
-        The share by which the PSF's width may differ from the image's; by default the scatter of several
-        stars, or else 0.05 on a telescope's image.
-    output : path-like, optional
-        A FITS file to write. The result then reads from it, and need not fit in memory.
-    overwrite : bool, optional
-        Whether the file `output` may be replaced.
-    tile : int, optional
-        The side of a tile in pixels, without its margin; by default about 512.
-    scratch : path-like, optional
-        A folder for working files, which every worker must see.
-    client : distributed.Client, optional
-        The cluster to run on. The default is Dask's current client, or else threads of this process."""
+_SHARED_GROUPS = PsfOptions, Replacing, Tiles
+_LEAST_SIDE = 3
+"""The least side of an image, in FWHM of its PSF."""
 
 
+@lists_options(DeconvolveKeywords, SharpBeam, *_SHARED_GROUPS)
 def deconvolve(
     sky: Any,
     psf: Any = None,
     *,
-    fwhm: Amount | None = None,
-    fwhm_arcsec: Amount | None = None,
-    psf_xy: Pairs | None = None,
-    psf_radec: Pairs | None = None,
-    psf_fwhm: Amount | None = None,
-    psf_fwhm_arcsec: Amount | None = None,
-    psf_error: float | None = None,
     output: File | None = None,
-    overwrite: bool = False,
-    tile: int | None = None,
     scratch: File | None = None,
     client: Client | None = None,
-) -> HDUList:
+    **options: Unpack[DeconvolveKeywords],
+) -> fits.HDUList:
     """Do what `chopnod deconvolve` does: give the sky under a Gaussian beam that is narrower than the PSF.
 
     Parameters
     ----------
     sky : Result, path-like, CCDData, Cutout2D, HDU or array
         What `reconstruct` returned, an output file, or any other image.
-    fwhm : float or Quantity, optional
-        The FWHM of the new beam in pixels; by default half the PSF's.
-    fwhm_arcsec : float or Quantity, optional
-        The FWHM of the new beam as an angle, in place of `fwhm`.
-    {shared}
+    psf : path-like, Result, CCDData, HDU, array, or a list of such, optional
+        A star's image or reconstruction, or the file of its chopped frame, or several of a night. An image
+        with BMAJ and BMIN in its header needs none.
+    output : path-like, optional
+        A FITS file to write. The result then reads from it, and need not fit in memory.
+    scratch : path-like, optional
+        A folder for working files, which every worker must see.
+    client : distributed.Client, optional
+        The cluster to run on. The default is Dask's current client, or else threads of this process.
+    **options
+        See Other Parameters. None stands for an option's default.
 
     Returns
     -------
@@ -103,45 +94,38 @@ def deconvolve(
     >>> print(round(sharp.max() / star.max()), round(sharp.sum() / star.sum()))
     4 1
     """
-    keywords = dict(locals())
-    from ..workflows.resolution import run_deconvolve  # Callers of the other functions need not wait for it.
-
-    result, problems = _run(run_deconvolve, [keywords.pop("sky")], SharpBeam, keywords)
+    hdus, problems = _run([sky], psf, output, client, SharpBeam, {**options, "scratch": scratch})
     warn(problems)
-    return result
+    return hdus
 
 
+@lists_options(MatchKeywords, MatchOptions, *_SHARED_GROUPS)
 def match(
     skies: Sequence[Any],
     psf: Any = None,
     *,
-    fwhm_arcsec: Amount | None = None,
-    grid: File | None = None,
-    register: bool = True,
-    psf_xy: Pairs | None = None,
-    psf_radec: Pairs | None = None,
-    psf_fwhm: Amount | Sequence[Amount] | None = None,
-    psf_fwhm_arcsec: Amount | Sequence[Amount] | None = None,
-    psf_error: float | None = None,
     output: File | None = None,
-    overwrite: bool = False,
-    tile: int | None = None,
     scratch: File | None = None,
     client: Client | None = None,
-) -> HDUList:
+    **options: Unpack[MatchKeywords],
+) -> fits.HDUList:
     """Do what `chopnod match` does: put several bands on one grid, beam and pointing, with errors.
 
     Parameters
     ----------
     skies : list of Result, path-like, CCDData, Cutout2D or HDU
         The images, each with a celestial WCS. The first gives the grid, the pointing and the unit.
-    fwhm_arcsec : float or Quantity, optional
-        The FWHM of a Gaussian beam for all bands; by default the beam is the widest PSF itself.
-    grid : path-like, optional
-        A FITS image or a text header that gives the WCS and the size. An image also gives the pointing.
-    register : bool, optional
-        Whether the offsets between the images are measured and removed.
-    {shared}
+    psf : path-like, Result, CCDData, HDU, array, or a list of such, optional
+        A star's image or reconstruction, or the file of its chopped frame: one for all images, one for each,
+        or several of a night. An image with BMAJ and BMIN in its header needs none.
+    output : path-like, optional
+        A FITS file to write. The result then reads from it, and need not fit in memory.
+    scratch : path-like, optional
+        A folder for working files, which every worker must see.
+    client : distributed.Client, optional
+        The cluster to run on. The default is Dask's current client, or else threads of this process.
+    **options
+        See Other Parameters. None stands for an option's default.
 
     Returns
     -------
@@ -170,45 +154,85 @@ def match(
     >>> print(round(bands["SCI", 2].data[30, 30] / bands["SCI", 1].data[30, 30], 1))
     2.0
     """
-    keywords = dict(locals())
-    from ..workflows.resolution import run_match  # Callers of the other functions need not wait for it.
-
-    result, problems = _run(run_match, listed(keywords.pop("skies")), MatchOptions, keywords)
+    hdus, problems = _run(listed(skies), psf, output, client, MatchOptions, {**options, "scratch": scratch})
     warn(problems)
-    return result
-
-
-for _function in deconvolve, match:
-    _function.__doc__ = (inspect.getdoc(_function) or "").replace(
-        "{shared}", inspect.cleandoc(_SHARED_PARAMETERS)
-    )
+    return hdus
 
 
 def _run(
-    work: Callable[..., Outcome], skies: Sequence[Any], group: type, keywords: dict[str, Any]
-) -> tuple[HDUList, list[Problem]]:
-    """Check the caller's keywords, of which `group` has those of this work alone, and do the work."""
-    from astropy.io import fits
-
-    from ..io.output import write_fits
-    from ..resolution.tiles import Workspace
-    from ..workflows.resolution import check_files
-
+    skies: Sequence[Any], psf: Any, output: Any, client: Any, group: type, options: Mapping[str, Any]
+) -> tuple[fits.HDUList, list[Problem]]:
+    """Check the caller's arguments, and do the work to which the options in `group` belong."""
     with errors_in_keywords():
-        runner = runner_for(keywords.pop("client"))
-        output = keywords.pop("output")
-        output = None if output is None else as_path("output", output)
-        psf = psf_options(keywords)
-        options, tiles, replacing = option_groups(keywords, group, Tiles, Replacing)
+        runner = runner_for(client)
+        path = None if output is None else as_path("output", output)
+        values = with_stars(given_keywords(options, group, *_SHARED_GROUPS), psf)
         if not skies:
             raise usage_error("`skies` holds no image")
         images = [path_or_maps("sky", each, f"image {number}") for number, each in enumerate(skies, 1)]
-        check_files(
-            output, [*images, *psf.psf, getattr(options, "grid", None)], overwrite=replacing.overwrite
-        )
-        with scratch_folder(tiles.scratch, runner) as folder:
-            folder.mkdir()
-            outcome = work(images, psf, options, Workspace(runner, folder, tiles.tile))
-            written = output or folder / "output.fits"
+        job = ResolutionJob(images, path, group, values)
+        job.check()
+        with scratch_folder(job.tiles.scratch, runner) as scratch:
+            outcome = job.run(runner, scratch)
+            written = path or scratch / "output.fits"
             write_fits(written, outcome.product)
-            return fits.open(output or io.BytesIO(written.read_bytes())), outcome.problems
+            return fits.open(path or io.BytesIO(written.read_bytes())), outcome.problems
+
+
+class ResolutionJob:
+    """What is asked of `deconvolve` or `match`, by the command or by the library."""
+
+    def __init__(
+        self, images: Sequence[Path | Maps], output: Path | None, group: type, values: Mapping[str, Any]
+    ) -> None:
+        """Check the `values` of the options. `group` is `SharpBeam` to deconvolve, or else `MatchOptions`."""
+        self.images = images
+        self.output = output
+        self.options: SharpBeam | MatchOptions = from_values(group, values)
+        self.psf = from_values(PsfOptions, values)
+        self.tiles = from_values(Tiles, values)
+        self.overwrite = from_values(Replacing, values).overwrite
+        named = *images, *self.psf.psf, values.get("grid")
+        self.inputs = [input_path(each) for each in named if isinstance(each, Path)]
+
+    def check(self) -> None:
+        """Refuse an output that may not be written, and an input that does not exist."""
+        if self.output:
+            if self.output.suffix.lower() not in (".fits", ".fit", ".fts"):
+                raise usage_error(f"{self.output}: the output's name must end in .fits")
+            check_output(self.output, self.inputs, overwrite=self.overwrite)
+        check_exist(self.inputs)
+
+    def run(self, runner: Runner, scratch: Path) -> Outcome:
+        """Deconvolve the one image, or put all on one grid, beam and pointing. The result is in `scratch`."""
+        opened = [image if isinstance(image, Maps) else open_maps(image, scratch) for image in self.images]
+        psfs = input_psfs(opened, self.psf, scratch)
+        for maps, psf in zip(opened, psfs, strict=True):
+            _check_image(maps, psf)
+        options = self.options
+        workspace = Workspace(runner, scratch, self.tiles.tile)
+        if isinstance(options, SharpBeam):
+            return sharpen(opened[0], psfs[0], options, workspace)
+        if options.grid:
+            grid = read_grid(options.grid)
+        else:
+            grid = OutputGrid(wcs_cards(opened[0].keywords), opened[0].box.shape)
+        leader = _map_in(options.grid, scratch) if options.grid and options.register else None
+        return match_bands(opened, psfs, grid, leader, options, workspace)
+
+
+def _check_image(maps: Maps, psf: Psf) -> None:
+    """Refuse an image that could not show a star."""
+    if not has_data(maps.measured):
+        raise InputError("has no valid pixel", code="no-data", file=maps.name)
+    if min(maps.box.shape) < _LEAST_SIDE * psf.fwhm:
+        cause = f"its {shape_text(maps.box.shape)} pixels are too few for a PSF that is {psf.fwhm:.3g} wide"
+        raise InputError(cause, "give a larger image, or check the PSF", code="not-an-image", file=maps.name)
+
+
+def _map_in(grid: Path, scratch: Path) -> Image | None:
+    """Return the image of a file that has given a grid, or None if the file is only a header."""
+    try:
+        return read_map(str(grid), scratch)
+    except InputError:
+        return None

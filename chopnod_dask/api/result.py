@@ -1,11 +1,15 @@
-"""What `reconstruct` returns."""
+"""What `reconstruct` returns, and how that shows itself in a notebook."""
 
 from __future__ import annotations
 
+import base64
 import functools
+import io
 import os
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from html import escape
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,12 +18,13 @@ from dask.task_spec import Task
 from ..core.beams import BeamPattern
 from ..core.errors import usage_error
 from ..core.paths import input_path
-from ..core.problems import Problem, note_texts, warning_texts
+from ..core.problems import HasProblems, Problem, abridged
 from ..core.tiling import Tiling
 from ..execution.runner import Runner
 from ..execution.solution import Solution
 from ..frames.observation import Observation
 from ..frames.report import in_words
+from ..imaging.preview import preview
 from ..io.headers import Keywords
 from ..io.output import Layer, Product
 from ..io.scratch import Piece, TiledImage
@@ -27,10 +32,10 @@ from ..io.units import astropy_unit
 from ..io.wcs import is_wcs, usable_wcs
 from ..options.settings import Settings
 from ..pipeline.job import Job, write_product
+from ..pipeline.plot import show
 from ..pipeline.record import make_product, sky_header
 from .arguments import as_path, as_switch
-from .messages import errors_in_keywords, reworded
-from .signatures import File
+from .keywords import File, errors_in_keywords, reworded
 
 if TYPE_CHECKING:
     import dask.array
@@ -42,10 +47,14 @@ if TYPE_CHECKING:
 
 _CHUNK = 2048, 2048
 """The rows and columns of a chunk of a result's Dask arrays."""
+_PICTURE_SIDE = 512
+"""The most pixels on a side of an image that a notebook shows. A larger one is binned."""
+_MOST_LISTED = 10
+"""The most throws and warnings that a notebook lists."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Result:
+class Result(HasProblems):
     """A reconstruction. Its images are Dask arrays if any frame was one, else NumPy arrays.
 
     In a notebook, it shows its throws, its warnings and a picture of the sky.
@@ -108,16 +117,6 @@ class Result:
     _product: Product | None = field(default=None, repr=False)
 
     @property
-    def warnings(self) -> list[str]:
-        """Reasons to doubt the result, in words."""
-        return warning_texts(self.problems)
-
-    @property
-    def notes(self) -> list[str]:
-        """What was done to the frames, and which emission cannot be told from their background."""
-        return note_texts(self.problems)
-
-    @property
     def wcs(self) -> WCS | None:
         """The celestial WCS of the images on the sky's grid, if they have one.
 
@@ -154,13 +153,20 @@ class Result:
 
     def _repr_html_(self) -> str:
         """Show the throws, the warnings and the sky in a notebook."""
-        from .notebook import as_html
-
         throws = [
             f"{in_words(BeamPattern(frame['throw'] or (0, 0), frame['nod']))} from {frame['throw_from']}"
             for frame in self.frames
         ]
-        return as_html(throws, self.chi2, self.warnings, self._output().layers)
+        fit = "unknown" if self.chi2 is None else f"{self.chi2:.3g}"
+        lines = [f"{abridged(dict.fromkeys(throws), _MOST_LISTED, '; ')}; reduced χ² {fit}"]
+        lines += [f"Warning: {text}" for text in self.warnings[:_MOST_LISTED]]
+        if len(self.warnings) > _MOST_LISTED:
+            lines.append(f"… and {len(self.warnings) - _MOST_LISTED} more warnings")
+        # Jupyter would typeset a file's name that has dollar signs in it.
+        text = "".join(f"<p class='tex2jax_ignore mathjax_ignore'>{escape(line)}</p>" for line in lines)
+        shown = [layer for layer in self._output().layers if layer.name in ("SKY", "RESTORED")]
+        picture = base64.b64encode(_png(shown)).decode()
+        return f"<div>{text}<img alt='The reconstructed sky' src='data:image/png;base64,{picture}'></div>"
 
     def _output(self) -> Product:
         """Return the output's images and tables, with any changes that the caller made to this result."""
@@ -241,13 +247,19 @@ def _holding(layer: Layer, image: Any) -> Layer:
 
 def make_result(observation: Observation, solution: Solution, settings: Settings, *, lazy: bool) -> Result:
     """Return the solution as a result, with Dask arrays if `lazy` is set and otherwise in memory."""
-    image = functools.cache(_as_dask_array if lazy else _as_numpy_array)
+
+    @functools.cache
+    def image(pixels: TiledImage | None) -> Any:
+        if pixels is None:
+            return None
+        return _as_dask_array(pixels) if lazy else _as_numpy_array(pixels)
+
     names = [frame.name for frame in solution.frames]
     product = make_product(observation, solution, names, settings)
     return Result(
         sky=image(solution.sky),
-        error=image(solution.error) if solution.error else None,
-        margin=image(solution.margin) if solution.margin else None,
+        error=image(solution.error),
+        margin=image(solution.margin),
         coverage=image(solution.coverage),
         residuals=[image(residual) for residual in solution.residuals],
         history=solution.history,
@@ -256,8 +268,8 @@ def make_result(observation: Observation, solution: Solution, settings: Settings
         chi2=solution.chi2,
         choices=solution.choices(),
         problems=[reworded(problem) for problem in (*observation.problems, *solution.problems)],
-        restored=image(solution.restored) if solution.restored else None,
-        noise=image(solution.noise) if solution.noise else None,
+        restored=image(solution.restored),
+        noise=image(solution.noise),
         backgrounds=[image(background) for background in solution.backgrounds],
         _product=product._replace(layers=[_holding(each, image(each.pixels)) for each in product.layers]),
     )
@@ -278,3 +290,19 @@ def _as_dask_array(image: TiledImage) -> Any:
 
 def _as_numpy_array(image: TiledImage) -> Any:
     return image[:, :]
+
+
+def _png(layers: Sequence[Layer]) -> bytes:
+    """Draw the images side by side, on the scale that suits the last. The axes count pixels from 0."""
+    from matplotlib.figure import Figure
+
+    images = [preview(layer.pixels, _PICTURE_SIDE) for layer in layers]
+    sheet = Figure((4 * len(layers), 4), layout="constrained")
+    panels = sheet.subplots(1, len(layers), squeeze=False).flat
+    for axes, layer, image in zip(panels, layers, images, strict=True):
+        rows, columns = layer.pixels.shape
+        drawn = show(axes, image, layer.name.lower(), like=images[-1])
+        drawn.set_extent((-0.5, columns - 0.5, -0.5, rows - 0.5))
+    file = io.BytesIO()
+    sheet.savefig(file, format="png", dpi=90)
+    return file.getvalue()

@@ -10,20 +10,19 @@ from ..core.errors import usage_error
 from ..core.frame import Array
 from ..frames.instruments.base import pattern_cards
 from ..io.headers import Keywords
-from ..io.images import array_image
 from ..io.units import astropy_unit
 from ..io.wcs import shifted, usable_wcs, wcs_cards
 from ..options.simulation import NoiseModel, SimulatedThrows
 from ..pipeline.simulation import simulate_sky
 from .arguments import option_groups
-from .frames import with_wcs
-from .messages import errors_in_keywords
+from .images import image_of
+from .keywords import errors_in_keywords
 
 if TYPE_CHECKING:
     from astropy.nddata import CCDData
     from astropy.wcs import WCS
 
-    from .signatures import Amount, Nods, Pairs
+    from .keywords import Amount, Nods, Pairs
 
 
 class _Images(NamedTuple):
@@ -149,7 +148,7 @@ def simulate(
     [0.0, -1.0, 0.0, 2.0, 0.0, -1.0, 0.0]
     """
     with errors_in_keywords():
-        image = array_image(with_wcs(sky), "the sky")
+        image = image_of(sky, "the sky")
         options = {"throw": throw, "nod": nod, "sigma1": sigma1, "sigma2": sigma2, "seed": seed}
         options |= {"throw_arcsec": throw_arcsec, "nod_arcsec": nod_arcsec}
         throws, noise = option_groups(options, SimulatedThrows, NoiseModel, units=lambda: [image.unit])

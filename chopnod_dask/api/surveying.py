@@ -11,19 +11,20 @@ from ..core.errors import usage_error
 from ..core.problems import Gravity, Problem
 from ..execution.runner import Runner
 from ..options.outputs import SurveyOptions
-from ..options.reading import ReadOptions
-from ..options.resources import Placement, Resources
-from ..options.settings import Settings
-from .arguments import as_path, check_callback, option_groups
-from .messages import errors_in_keywords, in_keywords, lists_options, warn
-from .running import runner_for
-from .signatures import File, FileOptions
+from ..options.resources import Placement
+from ..surveys.field import Options
+from ..surveys.preflight import overridden_throws
+from ..surveys.run import Survey, WriteCatalogue
+from ..surveys.scan import find_fields
+from ..surveys.status import survey_status
+from .arguments import as_path, check_callback, option_groups, runner_for
+from .keywords import FIELD_GROUPS, File, FileKeywords, errors_in_keywords, in_keywords, lists_options, warn
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
-@lists_options(FileOptions)
+@lists_options(FileKeywords, *FIELD_GROUPS)
 def survey(
     source: File,
     output: File,
@@ -33,7 +34,7 @@ def survey(
     redo_older: bool = False,
     client: Client | None = None,
     progress: Callable[[dict[str, int]], object] | None = None,
-    **options: Unpack[FileOptions],
+    **options: Unpack[FileKeywords],
 ) -> dict[str, Any]:
     """Do what `chopnod survey` does: reconstruct every field of a folder or a manifest.
 
@@ -89,10 +90,6 @@ def survey(
     >>> Path("skies/m17_sky.fits").exists()
     True
     """
-    # Callers of the other functions need not wait for these.
-    from ..surveys.field import Options
-    from ..surveys.status import survey_status
-    from ..workflows.survey import prepare_survey
 
     def listen(counts: Counter[str], failure: str | None) -> None:
         if progress:
@@ -105,7 +102,7 @@ def survey(
         (whole,) = option_groups(
             {"group_by": keywords, "overwrite": overwrite, "redo_older": redo_older}, SurveyOptions
         )
-        common = Options(*option_groups(options, ReadOptions, Settings, Resources))
+        common = Options(*option_groups(options, *FIELD_GROUPS))
         problems: list[Problem] = []
         work = prepare_survey(as_path("source", source), folder, whole, common, problems.append)
         # The notes tell of files that were left out, and the result has no other place for them.
@@ -115,6 +112,37 @@ def survey(
     status["failures"] = {name: in_keywords(reason) for name, reason in status["failures"].items()}
     warn([_failure(name, status) for name in status["failures"]])
     return status
+
+
+def prepare_survey(
+    source: Path,
+    output: Path,
+    options: SurveyOptions,
+    common: Options,
+    report: Callable[[Problem], None],
+    *,
+    command: str = "",
+    catalogue: WriteCatalogue | None = None,
+) -> Survey:
+    """Read the folder or manifest and check the output folder, writing nothing.
+
+    `common` holds the options of all fields. `command` is what the user is told to run again, and
+    `catalogue` writes the folder's catalogue.
+    """
+    fields = find_fields(source, common, options.group_by, report)
+    work = Survey(
+        source,
+        fields,
+        output,
+        overwrite=options.overwrite,
+        redo_older=options.redo_older,
+        command=command,
+        catalogue=catalogue,
+    )
+    overriding = overridden_throws(work.tasks, common.reading)
+    if overriding:
+        report(overriding)
+    return work
 
 
 def _failure(name: str, status: dict[str, Any]) -> Problem:

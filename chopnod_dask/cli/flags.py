@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn
 
 from ..core.errors import usage_error
-from ..options.declaration import AUTO, Option, flag, options_of, switch
+from ..options.declaration import AUTO, Group, Option, flag, options_of, switch
 from ..options.reading import ReadOptions
 from ..options.resources import Placement, Resources
 from ..options.settings import Settings
-
-Group = TypeVar("Group")
 
 
 class Operand(NamedTuple):
@@ -40,13 +38,8 @@ class Section(NamedTuple):
     """Flags that `--help` and the manual list under one heading."""
 
     title: str
-    groups: tuple[type, ...]
-    """The dataclasses whose fields are the flags."""
+    options: dict[str, Option]
     description: str | None = None
-
-    @property
-    def options(self) -> dict[str, Option]:
-        return {name: option for group in self.groups for name, option in options_of(group).items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +50,8 @@ class Command:
     purpose: str
     run: Callable[[argparse.Namespace], int]
     """The function that does the work and returns the exit status."""
+    check: Callable[[argparse.Namespace], object] = lambda arguments: None
+    """A function that refuses whatever `run` would refuse before it starts to work, for `chopnod submit`."""
     operands: tuple[Operand, ...] = ()
     output: OutputFlag | None = None
     sections: tuple[Section, ...]
@@ -82,13 +77,19 @@ class Command:
         return " ".join([*words, "[options]"])
 
 
-READING = Section("reading the frames", (ReadOptions,))
-PLACEMENT = Section("where it runs", (Placement,))
+def own_switch(help: str) -> Option:
+    """Return a switch that only the command reads, and so needs no dataclass."""
+    return Option(help, switch, negatable=False)
+
+
+FRAMES = Operand("frames", "FRAME", "FITS file, FILE[HDU] or Zarr store", str, nargs="+")
+READING = Section("reading the frames", options_of(ReadOptions))
+PLACEMENT = Section("where it runs", options_of(Placement))
 WORK = (
     READING,
-    Section("the method", (Settings,)),
+    Section("the method", options_of(Settings)),
     PLACEMENT,
-    Section("tiles and working files", (Resources,)),
+    Section("tiles and working files", options_of(Resources)),
 )
 """The sections that the commands for one field and for a survey have in common."""
 
@@ -129,7 +130,10 @@ def add_command(parser: argparse.ArgumentParser, command: Command) -> None:
 
 
 def add_section(parser: argparse.ArgumentParser, section: Section) -> None:
-    """Give a parser a flag for each option of the section. A flag that is not given is parsed as None."""
+    """Give a parser a flag for each option of the section.
+
+    A flag that is not given is parsed as None, or as False if it is a switch that has no negation.
+    """
     flags = parser.add_argument_group(section.title, section.description)
     for name, option in section.options.items():
         flags.add_argument(flag(name), help=option.help.replace("%", "%%"), **_argparse_details(option))
@@ -137,10 +141,7 @@ def add_section(parser: argparse.ArgumentParser, section: Section) -> None:
 
 def _argparse_details(option: Option) -> dict[str, Any]:
     if option.parse is switch:
-        return {
-            "action": argparse.BooleanOptionalAction if option.negatable else "store_true",
-            "default": None,
-        }
+        return {"action": argparse.BooleanOptionalAction if option.negatable else "store_true"}
 
     def parse_or_explain(text: str) -> Any:
         try:
@@ -160,10 +161,10 @@ def _argparse_details(option: Option) -> dict[str, Any]:
     }
 
 
-def given_flags(arguments: argparse.Namespace, group: type) -> dict[str, Any]:
-    """Return the values of those options of a dataclass whose flags were given."""
+def given_flags(arguments: argparse.Namespace, *groups: type) -> dict[str, Any]:
+    """Return the values of those options of some dataclasses whose flags were given."""
     values = {}
-    for name, option in options_of(group).items():
+    for name, option in options_of(*groups).items():
         value = getattr(arguments, name)
         if value is None:
             continue
@@ -177,3 +178,33 @@ def given_flags(arguments: argparse.Namespace, group: type) -> dict[str, Any]:
 def from_flags(arguments: argparse.Namespace, group: type[Group]) -> Group:
     """Make a dataclass of options from the parsed flags, which it checks."""
     return group(**given_flags(arguments, group))
+
+
+def early_placement(arguments: argparse.Namespace, *, for_photometry: bool = False) -> Placement:
+    """Return where the work runs. Local workers start their imports now, so that those overlap with ours."""
+    placement = from_flags(arguments, Placement)
+    if placement.workers and not getattr(arguments, "dry_run", False):
+        from ..cluster.forking import start_fork_server
+
+        start_fork_server(for_photometry=for_photometry)
+    return placement
+
+
+def check_cluster_files(
+    arguments: argparse.Namespace, outputs: Mapping[str, Path | None], inputs: Iterable[Path]
+) -> None:
+    """Refuse outputs that would replace each other or a cluster's files, and a report that would replace any.
+
+    The keys of `outputs` are what messages call them.
+    """
+    from ..io.files import check_distinct, check_not_input
+
+    placement = from_flags(arguments, Placement)
+    report = placement.performance_report
+    check_distinct({**outputs, "the performance report": report})
+    for output in filter(None, outputs.values()):
+        check_not_input(output, placement.files)
+    if report:
+        from ..cluster.dashboard.performance import check_report
+
+        check_report(report, [*inputs, *placement.files], overwrite=arguments.overwrite)

@@ -1,8 +1,7 @@
 """The `chopnod` command, which starts at `script`.
 
-Each subcommand is the module of its name in this folder. That module ends in a `COMMAND`, which declares its
-flags and the function `run` that does its work. They import the numerical stack only when they run, so help
-is instant.
+Each subcommand is declared by a `Command`, which has its flags and the function that does its work. Those
+functions import the numerical stack only when they run, so help is instant.
 """
 
 from __future__ import annotations
@@ -14,7 +13,8 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from importlib import import_module
 from typing import NoReturn
 
 from ..cluster.forking import ALLOCATOR
@@ -22,55 +22,50 @@ from ..core.errors import ChopNodError, InputError
 from ..core.signals import Terminated, signals_raised
 from ..options.declaration import flag, switch
 from ..version import __version__
-from . import (
-    deconvolve,
-    demo,
-    inspect,
-    match,
-    photometry,
-    plan,
-    reconstruct,
-    simulate,
-    status,
-    submit,
-    survey,
-)
-from .flags import Parser, add_command
-from .messages import compilation_notice, console_log
+from .flags import Command, Parser, add_command
+from .terminal import compilation_notice, console_log
 
-COMMANDS = [
-    module.COMMAND
-    for module in (
-        demo,
-        plan,
-        inspect,
-        reconstruct,
-        photometry,
-        deconvolve,
-        match,
-        simulate,
-        survey,
-        status,
-        submit,
-    )
-]
+COMMANDS = {
+    "demo": "simulate",
+    "plan": "plan",
+    "inspect": "reconstruct",
+    "reconstruct": "reconstruct",
+    "photometry": "photometry",
+    "deconvolve": "resolution",
+    "match": "resolution",
+    "simulate": "simulate",
+    "survey": "survey",
+    "status": "survey",
+    "submit": "submit",
+}
+"""The module that declares each command, under the command's name in capitals."""
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Return the parser of all commands."""
+def load_commands(names: Iterable[str] = COMMANDS) -> list[Command]:
+    return [getattr(import_module(f".{COMMANDS[name]}", __package__), name.upper()) for name in names]
+
+
+def build_parser(names: Iterable[str] = COMMANDS) -> argparse.ArgumentParser:
+    """Return the parser of these commands."""
     parser = Parser(prog="chopnod", description="Recover the true sky from chopped and nodded images.")
     parser.add_argument("--version", action="version", version=f"chopnod_dask {__version__}")
     parsers = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
-    for command in COMMANDS:
+    for command in load_commands(names):
         own = parsers.add_parser(command.name, help=command.purpose)
         add_command(own, command)
         own.set_defaults(run=command.run)
     return parser
 
 
-def _with_negative_values_attached(words: Sequence[str]) -> list[str]:
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    # Loading all commands would take a tenth of a short one's time. Only `submit` needs the others' flags.
+    names = words[:1] if words and words[0] in COMMANDS and words[0] != "submit" else list(COMMANDS)
+    return build_parser(names).parse_args(_with_negative_values_attached(words, load_commands(names)))
+
+
+def _with_negative_values_attached(words: Sequence[str], commands: Iterable[Command]) -> list[str]:
     """Rewrite `--throw -9,4` as `--throw=-9,4`, since argparse would take the value for a flag."""
-    options = [pair for command in COMMANDS for pair in command.options.items()]
+    options = [pair for command in commands for pair in command.options.items()]
     take_values = {"-o", "--output", *(flag(name) for name, option in options if option.parse is not switch)}
     attached: list[str] = []
     for word in words:
@@ -119,8 +114,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     try:
         with signals_raised():
-            words = sys.argv[1:] if argv is None else argv
-            arguments = build_parser().parse_args(_with_negative_values_attached(words))
+            arguments = _parse(sys.argv[1:] if argv is None else argv)
             with console_log(verbose=arguments.verbose):
                 return int(arguments.run(arguments))
     except Terminated as leaving:

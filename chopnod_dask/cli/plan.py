@@ -7,11 +7,11 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..core.log import printable
+from ..options.declaration import options_of
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions, TargetPosition
 from .flags import Command, Operand, OutputFlag, Section, from_flags
-from .messages import print_problem
+from .terminal import print_problem, say
 
 if TYPE_CHECKING:
     from ..planning.run import Plan
@@ -19,18 +19,17 @@ if TYPE_CHECKING:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from ..api.planning import run_plan
     from ..planning.run import plan_warnings
-    from ..workflows.plan import run_plan
 
     options = from_flags(arguments, PlanOptions)
     outputs = from_flags(arguments, Outputs).beside(arguments.output)
     plan = run_plan(arguments.map, arguments.target, options, outputs, arguments.output)
     for doubt in plan_warnings(plan):
         print_problem(doubt)
-    for line in *_summary(plan), f"wrote {arguments.output}":
-        print(printable(line))
+    say(*_summary(plan), f"wrote {arguments.output}")
     if outputs.plot:
-        print(printable(f"drew {outputs.plot}"))
+        say(f"drew {outputs.plot}")
     return 0
 
 
@@ -60,14 +59,14 @@ def _summary(plan: Plan) -> Iterator[str]:
         yield f"named: {scored(plan.named)}{rank}"
 
 
-COMMAND = Command(
+PLAN = Command(
     name="plan",
     purpose="choose the throws for a target, on a map of its field",
     run=run,
     operands=(Operand("map", "MAP", "FITS image of the field that was not chopped, with a WCS", str),),
     output=OutputFlag("PLAN", "table to write, whose name ends in .ecsv"),
     sections=(
-        Section("the observation", (TargetPosition, PlanOptions)),
-        Section("outputs", (Outputs,), "The picture shows the beams on the map, and the scores."),
+        Section("the observation", options_of(TargetPosition, PlanOptions)),
+        Section("outputs", options_of(Outputs), "The picture shows the beams on the map, and the scores."),
     ),
 )

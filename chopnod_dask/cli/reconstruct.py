@@ -1,56 +1,65 @@
-"""`chopnod reconstruct`, which recovers the sky of one field."""
+"""`chopnod reconstruct`, which recovers the sky of one field, and `inspect`, which only reads its frames."""
 
 from __future__ import annotations
 
 import argparse
+import json
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import tempfile
+from contextlib import closing
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..core.errors import usage_error
-from ..options.declaration import plain_switch
+from ..core.paths import check_exist
+from ..options.declaration import options_of
 from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
-from ..options.resources import Placement, Resources
+from ..options.resources import Resources
 from ..options.settings import Settings
-from .flags import WORK, Command, Operand, OutputFlag, Section, from_flags
+from .flags import (
+    FRAMES,
+    READING,
+    WORK,
+    Command,
+    OutputFlag,
+    Section,
+    check_cluster_files,
+    early_placement,
+    from_flags,
+    own_switch,
+)
+from .terminal import ProgressBar
 
 if TYPE_CHECKING:
-    from ..execution.progress import Progress, Watcher
+    from ..execution.progress import Progress
     from ..pipeline.job import Job
 
 
-@dataclass(frozen=True)
-class _ReconstructFlags:
-    dry_run: bool = plain_switch("print how the work would be done, and write nothing")
-
-
-def run(arguments: argparse.Namespace) -> int:
+def reconstruct(arguments: argparse.Namespace) -> int:
     """Find the workers, have `pipeline.job.run_job` reconstruct the field, and print its summary."""
+    placement = early_placement(arguments)
     from ..cluster.connect import capacity, connect
     from ..cluster.dashboard.reporter import watched
-    from ..cluster.forking import start_fork_server
-
-    placement = from_flags(arguments, Placement)
-    if placement.workers and not arguments.dry_run:
-        # The workers' imports then overlap with ours.
-        start_fork_server()
     from ..pipeline.job import plan_job, run_job
 
-    job = job_from_flags(arguments)
-    check_files(job, placement)
+    job = _checked_job(arguments)
     if arguments.dry_run:
         print(*plan_job(job, capacity(placement)), sep="\n")
         return 0
+
+    def watch(progress: Progress) -> None:
+        dashboard(progress)
+        bar.show("iterating", progress.done, progress.total)
+
     needed_by_workers = [*job.sources, job.scratch, job.checkpoint]
     with (
         connect(placement, shared=needed_by_workers, overwrite=job.overwrite) as runner,
         watched(runner, job.output.stem) as dashboard,
-        _progress_bar(dashboard) as progress,
+        closing(ProgressBar("it")) as bar,
     ):
-        summary = run_job(job, runner, progress)
+        bar.show("preparing", 0, None)
+        summary = run_job(job, runner, watch)
     print(*summary.lines(), sep="\n", flush=True)
     if job.plot:
         print(f"drew {job.plot}", flush=True)
@@ -59,21 +68,8 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def check_files(job: Job, placement: Placement) -> None:
-    """Refuse outputs that would replace each other, an input, or a file that describes the cluster."""
-    from ..cluster.dashboard.performance import check_report
-    from ..io.files import check_distinct, check_not_input
-
-    check_distinct(job.outputs | {"the performance report": placement.performance_report})
-    for output in filter(None, job.outputs.values()):
-        check_not_input(output, placement.files)
-    job.check()
-    if placement.performance_report:
-        check_report(placement.performance_report, [*job.sources, *placement.files], overwrite=job.overwrite)
-
-
-def job_from_flags(arguments: argparse.Namespace) -> Job:
-    """Return the job that the parsed command asks for."""
+def _checked_job(arguments: argparse.Namespace) -> Job:
+    """Return the job that the flags ask for, unless its outputs may not be written."""
     from ..pipeline.job import Job
 
     if not arguments.output.name:
@@ -83,7 +79,7 @@ def job_from_flags(arguments: argparse.Namespace) -> Job:
     # Else `--plot a.fits b.fits` would take a frame for the picture's name.
     if plot and plot.suffix.lower() != ".png":
         raise usage_error(f"{plot}: --plot takes a name that ends in .png, or none")
-    return Job(
+    job = Job(
         tuple(arguments.frames),
         arguments.output,
         from_flags(arguments, ReadOptions),
@@ -92,41 +88,48 @@ def job_from_flags(arguments: argparse.Namespace) -> Job:
         outputs.overwrite,
         plot,
     )
+    check_cluster_files(arguments, job.outputs, job.sources)
+    job.check()
+    return job
 
 
-@contextmanager
-def _progress_bar(dashboard: Watcher) -> Iterator[Watcher]:
-    """Yield a watcher that calls `dashboard`, and on a terminal moves a bar."""
-    if not sys.stderr.isatty():
-        yield dashboard
-        return
-    from tqdm import tqdm
+def inspect(arguments: argparse.Namespace) -> int:
+    """Print what would be made of each frame, and why."""
+    from ..frames.observation import inspect_frames
 
-    with tqdm(desc="preparing", bar_format="{desc}", leave=False, dynamic_ncols=True) as bar:
-
-        def show(progress: Progress) -> None:
-            dashboard(progress)
-            if bar.total != progress.total or progress.done < bar.n:
-                bar.desc = "iterating"
-                bar.bar_format = None
-                bar.reset(progress.total)
-            bar.update(progress.done - bar.n)
-
-        yield show
+    with tempfile.TemporaryDirectory(prefix="chopnod-") as scratch:
+        reports = inspect_frames(arguments.frames, from_flags(arguments, ReadOptions), Path(scratch))
+    if arguments.json:
+        print(json.dumps([report.as_json() for report in reports], indent=2))
+    else:
+        print("\n\n".join("\n".join(report.lines()) for report in reports))
+    return 0
 
 
-COMMAND = Command(
+RECONSTRUCT = Command(
     name="reconstruct",
     purpose="recover the sky from the frames of one field",
-    run=run,
-    operands=(Operand("frames", "FRAME", "FITS file, FILE[HDU] or Zarr store", str, nargs="+"),),
+    run=reconstruct,
+    check=lambda arguments: check_exist(_checked_job(arguments).sources),
+    operands=(FRAMES,),
     output=OutputFlag("SKY", "FITS file to write, or Zarr if the name ends in .zarr"),
     sections=(
         Section(
             "outputs",
-            (Outputs, _ReconstructFlags),
+            options_of(Outputs)
+            | {"dry_run": own_switch("print how the work would be done, and write nothing")},
             "The picture shows the data, the sky, the residual and the convergence.",
         ),
         *WORK,
+    ),
+)
+INSPECT = Command(
+    name="inspect",
+    purpose="show the throw and what else is found in frames",
+    run=inspect,
+    operands=(FRAMES,),
+    sections=(
+        Section("outputs", {"json": own_switch("print a list with one object for each frame")}),
+        READING,
     ),
 )

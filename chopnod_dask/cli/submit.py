@@ -10,14 +10,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..cluster.batch.request import JobRequest
-from ..core.errors import InputError, usage_error, writing
-from ..core.log import printable
+from ..core.errors import usage_error, writing
 from ..core.signals import signals_held
-from ..options.declaration import given, option, plain_switch
-from ..options.psf import MatchOptions, SharpBeam
+from ..options.declaration import Option, given, options_of
 from ..options.resources import Placement
-from . import deconvolve, match, photometry, reconstruct, resolution, survey
-from .flags import Command, Operand, Parser, Section, add_command, add_section, from_flags
+from .flags import Command, Operand, Parser, Section, add_command, add_section, from_flags, own_switch
+from .photometry import PHOTOMETRY
+from .reconstruct import RECONSTRUCT
+from .resolution import DECONVOLVE, MATCH
+from .survey import SURVEY
+from .terminal import say
 
 if TYPE_CHECKING:
     from ..cluster.batch.systems import JobId
@@ -27,19 +29,16 @@ _DRIVER_MEMORY = 2 * _GIB
 """The bytes of a job's memory that are meant for the process that directs the workers."""
 _MEMORY_OF_A_CORE = 2 * _GIB
 """The bytes that a job asks for each core, unless it is told otherwise."""
-_WORK = {each.COMMAND.name: each.COMMAND for each in (survey, reconstruct, photometry, deconvolve, match)}
+_WORK = {command.name: command for command in (SURVEY, RECONSTRUCT, PHOTOMETRY, DECONVOLVE, MATCH)}
 """The commands that a job can run."""
-
-
-@dataclasses.dataclass(frozen=True)
-class _SubmitFlags:
-    dry_run: bool = plain_switch("print the job's script and submit nothing")
-    cluster: Path | None = option(
-        None, "let the job start the worker jobs that this file describes", Path, metavar="FILE"
-    )
-
-
-_JOB = Section("the job that runs the command", (_SubmitFlags, JobRequest))
+_JOB = Section(
+    "the job that runs the command",
+    {
+        "dry_run": own_switch("print the job's script and submit nothing"),
+        "cluster": Option("let the job start the worker jobs that this file describes", Path, "FILE"),
+        **options_of(JobRequest),
+    },
+)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -67,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         if placement.memory_limit is None:
             words.insert(1, f"--memory-limit={_worker_memory(request) // 2**20}MiB")
     # A mistake is better found now than after hours in the queue.
-    _check(work, placement)
+    _WORK[arguments.work].check(work)
     logs = description.logs if description else DEFAULT_LOGS
     script = driver_script(request, [arguments.work, *words], description, logs)
     if arguments.dry_run:
@@ -79,8 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
     # The job may be in the queue already, so the user must be told its id.
     with signals_held():
         job = submit(request.system, script)
-        lines = _directions(request.system, job, logs if logs_in(script, logs) else None, placement, work)
-        print(*map(printable, lines), sep="\n")
+        say(*_directions(request.system, job, logs if logs_in(script, logs) else None, placement, work))
     return 0
 
 
@@ -118,25 +116,6 @@ def _worker_memory(request: JobRequest) -> int:
     return each
 
 
-def _check(work: argparse.Namespace, placement: Placement) -> None:
-    """Refuse now whatever the command would refuse before it starts to work."""
-    if work.command == "survey":
-        survey.prepare(work)
-        return
-    if work.command == "photometry":
-        photometry.PhotometryCommand.of(work).check()
-        return
-    if work.command in ("deconvolve", "match"):
-        from_flags(work, SharpBeam if work.command == "deconvolve" else MatchOptions)
-        resolution.check_files(work, placement)
-        return
-    job = reconstruct.job_from_flags(work)
-    reconstruct.check_files(job, placement)
-    for path in job.sources:
-        if not path.exists():
-            raise InputError(f"{path}: no such file", code="unreadable-file")
-
-
 def _directions(
     system: str, job: JobId | None, logs: str | None, placement: Placement, work: argparse.Namespace
 ) -> list[str]:
@@ -164,7 +143,7 @@ def _directions(
     return lines
 
 
-COMMAND = Command(
+SUBMIT = Command(
     name="submit",
     purpose="send a survey, a reconstruction or other long work to the batch system",
     run=run,

@@ -91,6 +91,22 @@ class Problem:
         )
 
 
+class HasProblems:
+    """The base of a result that lists its problems, and also gives them in words."""
+
+    problems: list[Problem]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, in words."""
+        return warning_texts(self.problems)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the frames, and which emission cannot be told from their background."""
+        return note_texts(self.problems)
+
+
 def note(code: str, cause: str, remedy: str = "", *, file: str = "", **values: Any) -> Problem:
     """Make a problem that gives no reason for doubt."""
     return Problem(code, Gravity.NOTE, cause, remedy, file, values)

@@ -106,6 +106,10 @@ class Annulus:
             raise usage_error(f"{self.ring_flag} must be two radii or none, not {given!r}") from None
         return Lengths((inner, outer), self.annulus_arcsec is not None)
 
+    def to_choose_from(self) -> Apertures:
+        """Return the apertures among which --choose-radius chooses, of which an annulus alone has none."""
+        raise usage_error("--choose-radius needs --radius or --radius-arcsec, as the largest radius to try")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Apertures(Annulus):

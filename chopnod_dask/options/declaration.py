@@ -91,7 +91,8 @@ def options_of(*groups: Any) -> dict[str, Option]:
 
 def from_values(group: type[Group], values: Mapping[str, Any]) -> Group:
     """Make a dataclass of options from those of the `values` that are its own. It checks them."""
-    return group(**{name: values[name] for name in values.keys() & options_of(group)})
+    names = {field.name for field in dataclasses.fields(group)}  # type: ignore[arg-type]
+    return group(**{name: values[name] for name in names & values.keys()})
 
 
 def flag(name: str) -> str:

@@ -30,9 +30,11 @@ class Outputs(Replacing):
         bare=_UNNAMED,
     )
 
-    def beside(self, output: Path) -> Outputs:
+    def beside(self, output: Path | None) -> Outputs:
         """Return these options with a picture that has no name yet named after `output`."""
-        return replace(self, plot=output.parent / f"{output.stem}.png") if self.plot == _UNNAMED else self
+        if output and self.plot == _UNNAMED:
+            return replace(self, plot=output.parent / f"{output.stem}.png")
+        return self
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import Annulus, Apertures
-from .declaration import AUTO, check_exclusive, option, plain_switch
+from .declaration import AUTO, check_exclusive, from_values, option, plain_switch
 from .psf import PsfOptions
 
 ByImage = Sequence[Any] | Mapping[str, Any]
@@ -37,17 +37,16 @@ class Targets:
         if self.background and self.regions is None:
             raise usage_error("give `positions` and a radius, or `regions` and their `background`")
 
-    def apertures(self, **lengths: Any) -> Annulus:
-        """Return the apertures that these options of `Apertures` give.
+    def apertures(self, values: Mapping[str, Any]) -> Annulus:
+        """Return the apertures that the values of the given options describe.
 
         They are only an annulus where each target has a size of its own.
         """
-        has_radius = bool(lengths.keys() & {"radius", "radius_arcsec"})
+        has_radius = bool(values.keys() & {"radius", "radius_arcsec"})
         if has_radius and self.regions is not None:
             raise usage_error("--regions have their own sizes; give no radius")
-        if has_radius or (self.positions is None and self.regions is None):
-            return Apertures(**lengths)
-        return Annulus(**lengths)
+        has_targets = self.positions is not None or self.regions is not None
+        return from_values(Annulus if has_targets and not has_radius else Apertures, values)
 
 
 def _by_image(parse_value: Callable[[str], Any], text: str) -> ByImage:

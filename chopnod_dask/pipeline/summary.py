@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.box import Shape
-from ..core.problems import Problem, note_texts, warning_texts
+from ..core.problems import HasProblems, Problem
 from ..execution.solution import Solution
 from ..frames.observation import Observation
 from ..frames.report import in_words
@@ -16,7 +16,7 @@ _LISTED_FRAMES = 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Summary:
+class Summary(HasProblems):
     """What `reconstruct_files` returns.
 
     Attributes
@@ -74,16 +74,6 @@ class Summary:
     tiles: int
     resumed_at: int
     seconds: float = 0.0
-
-    @property
-    def warnings(self) -> list[str]:
-        """Reasons to doubt the result, in words."""
-        return warning_texts(self.problems)
-
-    @property
-    def notes(self) -> list[str]:
-        """What was done to the frames, and which emission cannot be told from their background."""
-        return note_texts(self.problems)
 
     def lines(self) -> list[str]:
         """Return the lines that `chopnod reconstruct` prints."""

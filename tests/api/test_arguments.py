@@ -9,7 +9,7 @@ from scenes import clouds, frames_of, off, sky_of, sky_wcs, write_frame, write_f
 
 import chopnod_dask
 from chopnod_dask import ChopNodWarning, InputError, inspect, reconstruct, reconstruct_files, simulate
-from chopnod_dask.api.messages import in_keywords
+from chopnod_dask.api.keywords import in_keywords
 
 FRAME = frames_of(clouds((40, 50)), [(9, 4)])[0].astype("f4")
 CARDS = {"CHOPDX": 9, "CHOPDY": 4}

@@ -10,14 +10,15 @@ import warnings
 import pytest
 
 import chopnod_dask
-from chopnod_dask import api
-from chopnod_dask.api.signatures import OPTIONS, FileOptions
-from chopnod_dask.cli.main import COMMANDS
-from chopnod_dask.options.keywords import KEYWORDS
+from chopnod_dask.api.keywords import FIELD_GROUPS, KEYWORDS, FileKeywords
+from chopnod_dask.cli.main import load_commands
+from chopnod_dask.options.declaration import options_of
 
+OPTIONS = options_of(*FIELD_GROUPS)
 NAMES = [name for name in chopnod_dask.__all__ if name != "__version__"]
 FUNCTIONS = [name for name in NAMES if inspect.isfunction(getattr(chopnod_dask, name))]
-RECORDS = sorted(set(api.__all__) - set(FUNCTIONS))
+LAZY_NAMES = {name for names in chopnod_dask._LAZY_NAMES.values() for name in names}
+RECORDS = sorted(LAZY_NAMES - set(FUNCTIONS))
 
 
 def entries(name, section):
@@ -28,19 +29,18 @@ def entries(name, section):
 
 
 def test_the_package_exports_the_whole_library():
-    assert set(api.__all__) <= set(dir(chopnod_dask))
+    assert set(dir(chopnod_dask)) >= LAZY_NAMES
 
 
 def test_every_option_has_a_type():
-    assert FileOptions.__annotations__.keys() == OPTIONS.keys(), "list it in api/signatures.py"
+    assert FileKeywords.__annotations__.keys() == OPTIONS.keys(), "list it in api/keywords.py"
 
 
 def test_messages_reword_just_those_flags_that_are_keywords():
-    parameters = {
-        each for name in FUNCTIONS for each in inspect.signature(getattr(chopnod_dask, name)).parameters
-    }
-    flags = {name for command in COMMANDS for name in command.options}
-    assert KEYWORDS.keys() == flags & (parameters | OPTIONS.keys())
+    sections = "Parameters", "Other Parameters"
+    parameters = {each for name in FUNCTIONS for section in sections for each in entries(name, section)}
+    flags = {name for command in load_commands() for name in command.options}
+    assert KEYWORDS.keys() == flags & parameters
 
 
 def test_help_gives_a_sign_as_words_and_not_as_a_pair():
@@ -49,7 +49,7 @@ def test_help_gives_a_sign_as_words_and_not_as_a_pair():
 
 @pytest.mark.parametrize("name", OPTIONS)
 def test_types_offer_the_choices_that_options_have(name):
-    spelled = FileOptions.__annotations__[name].__forward_arg__
+    spelled = FileKeywords.__annotations__[name].__forward_arg__
     if "Literal" in spelled or (OPTIONS[name].choices and name != "method"):
         assert re.findall(r"'([^']*)'", spelled) == list(OPTIONS[name].choices)
 

@@ -5,7 +5,7 @@ import runpy
 from pathlib import Path
 
 import chopnod_dask
-from chopnod_dask.cli.main import COMMANDS
+from chopnod_dask.cli.main import load_commands
 from chopnod_dask.options.declaration import flag
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -19,7 +19,7 @@ def test_the_page_is_current():
 
 def test_every_flag_and_public_name_is_there():
     rows = set(re.findall(r"(?m)^\| `(--[\w-]+)", PAGE))
-    assert rows == {flag(name) for command in COMMANDS for name in command.options}
+    assert rows == {flag(name) for command in load_commands() for name in command.options}
     assert set(chopnod_dask.__all__) - {"__version__"} <= set(HEADINGS)
 
 

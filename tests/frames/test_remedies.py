@@ -16,7 +16,7 @@ from scenes import chopped, noise, sky_wcs, stars
 import chopnod_dask
 from chopnod_dask import InputError
 from chopnod_dask.cli.flags import add_command, from_flags
-from chopnod_dask.cli.inspect import COMMAND
+from chopnod_dask.cli.reconstruct import INSPECT
 from chopnod_dask.core.problems import note_texts, warning_texts
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.options.reading import ReadOptions
@@ -168,7 +168,7 @@ CASES = {
 def said(arguments):
     """Whether the frames can be read, and every message."""
     parser = argparse.ArgumentParser()
-    add_command(parser, COMMAND)
+    add_command(parser, INSPECT)
     parsed = parser.parse_args(map(str, arguments))
     try:
         observation = load_observation(parsed.frames, from_flags(parsed, ReadOptions), Path("scratch"))

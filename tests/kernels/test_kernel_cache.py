@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from chopnod_dask.cli.messages import compilation_notice
+from chopnod_dask.cli.terminal import compilation_notice
 from chopnod_dask.kernels.jit import KernelCache, _source_stamp
 
 SOURCE = "from chopnod_dask.kernels.jit import kernel\n\n@kernel\ndef double(x):\n    return 2 * x\n"

@@ -1,1 +1,0 @@
-"""The steps that the command and the library share for photometry, plans and surveys."""

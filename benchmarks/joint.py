@@ -13,9 +13,10 @@ from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.execution.runner import Runner
-from chopnod_dask.kernels.descent import Level, descend
+from chopnod_dask.kernels.descent import Inertia, Level, descend
 from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.build import build_joint
+from chopnod_dask.methods.joint.fit.minimiser import take_step
 from chopnod_dask.methods.resident import Memory
 from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
@@ -52,7 +53,7 @@ def _beside_scipy() -> Figure:
             level.fill(0)
         for iteration in range(_STEPS):
             fit.objective.move_to(state.ahead)
-            fit.descend(iteration)
+            take_step(fit.objective, state, iteration)
 
     (seconds,), objective = fastest(ours), Objective(fit.terms[0], state.penalties)
     (theirs,) = fastest(
@@ -67,11 +68,19 @@ def _bandwidth() -> Figure:
     """A step reads five images, writes two back and writes a quarter of another: 7.25 in all."""
     images, reduced = np.ones((5, 4096, 4096), "f4"), np.ones((2048, 2048), "f4")
     step = partial(
-        descend, 0, 4096, Level(*images[:4], reduced), images[4], Box.of(images.shape).corners, 0.5
+        descend,
+        0,
+        4096,
+        Level(*images[:4], reduced),
+        images[4],
+        Box.of(images.shape).corners,
+        Inertia(0.5, 2.0, 1.0),
     )
     ours, adding = fastest(step, partial(np.add, *images[2:4], out=images[2]), repeats=10)
     return Figure(
-        "`joint`'s FISTA step, 4096²", "bandwidth over that of adding", (7.25 / ours) / (3 / adding)
+        "`joint`'s step of the coefficients, 4096²",
+        "bandwidth over that of adding",
+        (7.25 / ours) / (3 / adding),
     )
 
 

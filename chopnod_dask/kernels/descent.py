@@ -49,11 +49,22 @@ class Level(NamedTuple):
     values: Array
     """The values are the components' coefficients, which are never negative."""
     ahead: Array
-    """This is FISTA's extrapolated point, which is zero only where the values are."""
+    """This is the extrapolated point, which is zero only where the values are."""
     penalty: Array
     step: Array
     reduced: Array
     """The next level's gradient is written here. On the last level this array is empty."""
+
+
+class Inertia(NamedTuple):
+    """These are the factors in one step, which `methods.joint.fit.minimiser` explains."""
+
+    lead: float
+    """The next gradient is taken this share of the step's move ahead of the coefficients."""
+    carry: float
+    """The step starts this many times farther from the coefficients than the gradient was taken."""
+    stretch: float
+    """This multiplies the step lengths."""
 
 
 @kernel
@@ -191,15 +202,17 @@ def _mix_row(mixture: Mixture, y: int, left: int, spare: Array, out: Array) -> N
 
 
 @kernel
-def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corners, momentum: float) -> None:
-    """Take one step of FISTA in a window of a level, in place. `top` and `bottom` count from its first row.
+def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corners, inertia: Inertia) -> None:
+    """Take one step in a window of a level, in place. `top` and `bottom` count from its first row.
 
     The gradient at the extrapolated point is reduced on the way, for the next level.
     """
     first, _, left, right = window
     spare = spare_row(gradient)
     zero = fill(gradient.dtype.type(0))
-    carry = fill(gradient.dtype.type(momentum))
+    lead = fill(gradient.dtype.type(inertia.lead))
+    carry = fill(gradient.dtype.type(inertia.carry))
+    stretch = fill(gradient.dtype.type(inertia.stretch))
     for y in range(first + top, first + bottom):
         values, ahead = level.values[y, left:right], level.ahead[y, left:right]
         slopes = gradient[y, left:right]
@@ -209,8 +222,10 @@ def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corner
             # Most of a sparse sky is zero and stays so, and its other maps need not come from memory.
             if is_zero(point) and (is_zero(slope) or is_zero(minimum(slope + load_within(penalty, x), zero))):
                 continue
-            value = maximum(point - load_within(step, x) * (slope + load_within(penalty, x)), zero)
-            extrapolated = multiply_add(carry, value - load_within(values, x), value)
+            before = load_within(values, x)
+            fall = stretch * load_within(step, x) * (slope + load_within(penalty, x))
+            value = maximum(multiply_add(carry, point - before, before) - fall, zero)
+            extrapolated = multiply_add(lead, value - before, value)
             store_within(ahead, x, unless_zero(extrapolated, value))
             store_within(values, x, value)
         if y % 2 and level.reduced.size:
@@ -220,11 +235,11 @@ def descend(top: int, bottom: int, level: Level, gradient: Array, window: Corner
 
 @kernel
 def descend_levels(
-    levels: tuple[Level, ...], first: int, gradient: Array, window: Corners, momentum: float
+    levels: tuple[Level, ...], first: int, gradient: Array, window: Corners, inertia: Inertia
 ) -> None:
     """Call `descend` on the level `first` and on all coarser ones, on one thread."""
     for number in range(first, len(levels)):
         level = levels[number]
-        descend(0, window[1] - window[0], level, gradient, window, momentum)
+        descend(0, window[1] - window[0], level, gradient, window, inertia)
         gradient = level.reduced
         window = window[0] // 2, window[1] // 2, window[2] // 2, window[3] // 2

@@ -67,15 +67,13 @@ class Tuning:
     """The pilot fit's further rounds, in which the beams are measured."""
     restart_fall: float = 25.0
     """The factor by which a measured variance must fall in one round for the pilot fit to start again."""
-    period: int = 14
+    period: int = 10
     """The number of iterations in a round, and between tests of convergence.
 
     With fewer, a pilot fit takes sky for noise.
     """
-    momentum: float = 0.99
-    """The largest momentum of FISTA. The weights change from round to round, so the past must fade."""
-    tolerance: float = 0.006
-    """The optimality residual at which a fit has converged. Twice this adds 7% to a filled field's error."""
+    tolerance: float = 0.009
+    """The optimality residual at which a fit has converged."""
 
     # The noise
     sky_rejection: float = 8.0

@@ -31,8 +31,8 @@ from ..options.apertures import USUAL_ANNULUS
 from .chart import Cutout, Setup
 from .search import Throws
 
-_TUNING = replace(TUNING, period=17)
-_ITERATIONS = 160
+_TUNING = replace(TUNING, period=12)
+_ITERATIONS = 114
 """The number of iterations, which is the same for every map so that a plan is quick.
 
 `benchmarks.accuracy.plans` shows what that costs.

@@ -9,7 +9,14 @@ from scipy import ndimage
 
 from chopnod_dask.core.box import Box
 from chopnod_dask.kernels import team as sharing
-from chopnod_dask.kernels.descent import Level, Mixture, add_filtered_mixture, descend, weigh_residual
+from chopnod_dask.kernels.descent import (
+    Inertia,
+    Level,
+    Mixture,
+    add_filtered_mixture,
+    descend,
+    weigh_residual,
+)
 from chopnod_dask.kernels.filters import TAPS, Filters, add_filtered, filtered
 from chopnod_dask.kernels.formulas import reweighted
 from chopnod_dask.kernels.pyramid import expand, reduce, reduced_squares, resample
@@ -149,13 +156,14 @@ def test_a_filtered_mixture_is_added_or_replaces(places, replace, count):
 
 
 @given(st.integers(1, 20), threads)
-def test_a_step_is_fistas(half, count):
+def test_a_step_follows_its_formula(half, count):
     values, ahead, gradient, penalty, step = noise((5, 12, 2 * half), 1)
-    new, reduced = np.maximum(ahead - step * (gradient + penalty), 0), np.empty((6, half))
+    new = np.maximum(values + 4 * (ahead - values) - 1.5 * step * (gradient + penalty), 0)
+    reduced = np.empty((6, half))
     expected = new, new + 0.7 * (new - values), reduce(gradient)
     level, window = Level(values, ahead, penalty, step, reduced), Box.of(values.shape).corners
     with team(count):
-        share_rows(descend, values.shape, level, gradient, window, 0.7)
+        share_rows(descend, values.shape, level, gradient, window, Inertia(0.7, 4.0, 1.5))
     for found, wanted in zip((values, ahead, reduced), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-12)
 
@@ -166,9 +174,9 @@ def test_a_sparse_sky_takes_the_plain_steps_although_its_zeros_are_skipped():
     level, plain = Level(values, ahead, penalty, step, np.empty((4, 32))), np.zeros((2, 8, 64))
     for seed in range(12):
         gradient = noise(values.shape, 1, seed) * (np.arange(64) < 40)
-        new = np.maximum(plain[1] - gradient - penalty, 0)
+        new = np.maximum(2 * plain[1] - plain[0] - gradient - penalty, 0)
         plain = new, new + 0.5 * (new - plain[0])
-        descend(0, 8, level, gradient, Box.of(values.shape).corners, 0.5)
+        descend(0, 8, level, gradient, Box.of(values.shape).corners, Inertia(0.5, 2.0, 1.0))
         np.testing.assert_allclose([values, ahead], plain, atol=1e-12)
         assert 0 < np.count_nonzero(values) < 32
 
@@ -177,7 +185,7 @@ def test_a_component_is_not_forgotten_when_its_momentum_takes_it_just_to_zero():
     values, ahead = np.full((2, 2, 16), 3.0)
     level = Level(values, ahead, np.full((2, 16), 2.0), np.ones((2, 16)), np.empty((1, 8)))
     for expected in 1, 0:
-        descend(0, 2, level, np.zeros((2, 16)), (0, 2, 0, 16), 0.5)
+        descend(0, 2, level, np.zeros((2, 16)), (0, 2, 0, 16), Inertia(0.5, 1.0, 1.0))
         assert (values == expected).all()
 
 

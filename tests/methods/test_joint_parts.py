@@ -16,7 +16,7 @@ from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.build import build_joint
 from chopnod_dask.methods.joint.fit import continuation
 from chopnod_dask.methods.joint.fit.continuation import Fit
-from chopnod_dask.methods.joint.fit.fista import Fista, optimality, set_steps
+from chopnod_dask.methods.joint.fit.minimiser import optimality, set_steps, take_step
 from chopnod_dask.methods.joint.fit.objective import Bounds, Objective, Term
 from chopnod_dask.methods.joint.fit.prior import LassoPrior
 from chopnod_dask.methods.joint.fit.state import State, pack, split_sky, unpack, zeros
@@ -119,7 +119,7 @@ def test_the_fused_kernels_give_what_a_plain_term_does(fit):
 
 
 def largest_eigenvalue(fit):
-    """By power iteration on the Hessian, scaled by the step lengths. FISTA diverges past 4/3."""
+    """By power iteration on the Hessian, scaled by the step lengths. The minimiser diverges past 1."""
     roots = [np.sqrt(step) for step in fit.state.steps]
     vector = [each.astype(roots[0].dtype) for each in random_levels(roots)]
     for _ in range(30):
@@ -131,7 +131,7 @@ def largest_eigenvalue(fit):
 
 
 def test_the_steps_are_stable_and_not_wastefully_short(fit):
-    assert 0.5 < largest_eigenvalue(fit) < 1.25
+    assert 0.375 < largest_eigenvalue(fit) < 0.9375
 
 
 @pytest.mark.parametrize("throw", [(24, 48), (0, 53), (63.5, 8)])
@@ -149,7 +149,7 @@ def test_the_steps_are_stable_while_a_planet_passes_for_noise(throw, monkeypatch
 
     monkeypatch.setattr(Fit, "run_round", watched)
     build_joint([frame], Settings(), TUNING, serial)
-    assert 0.5 < max(found) < 1.25
+    assert 0.375 < max(found) < 0.9375
 
 
 class Blurred:
@@ -167,7 +167,7 @@ class Blurred:
         total += self.apply(image, box)[Box.of(total.shape).within(box).slices]
 
 
-def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():
+def test_the_minimiser_reaches_scipys_minimum_for_two_kinds_of_term():
     sky, box = 30 * star_field((32, 32), 4), Box.of((32, 32))
     operators = BeamOperator(Optics.ideal(BeamPattern.parallel((5.5, 2))), "float64"), Blurred()
     terms = [
@@ -183,12 +183,12 @@ def test_fista_reaches_scipys_minimum_for_two_kinds_of_term():
         term.add_bounds(bounds)
     state = state._replace(penalties=list(map(np.sqrt, bounds.informations)))
     set_steps(state, bounds.curvatures)
-    objective, fista = Objective(terms, state.penalties, box), Fista(state, TUNING.momentum)
+    objective = Objective(terms, state.penalties, box)
     objective.move_to(state.coefficients)
     first = optimality(objective, state)[0]
     for iteration in range(3000):
         objective.move_to(state.ahead)
-        fista.step(objective.gradient(), box, iteration)
+        take_step(objective, state, iteration)
 
     def on_one_vector(values):
         parts = np.split(values, np.cumsum([each.size for each in state.ahead])[:-1])

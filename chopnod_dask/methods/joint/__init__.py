@@ -1,6 +1,6 @@
-"""The default method is one weighted, non-negative, regularised fit of one sky to all frames.
+"""The default method, which fits one sky to all the frames.
 
-`build.build_joint` measures a model of each frame in pilot fits, and returns a `method.Joint`. That minimises
-`fit.objective.Objective` by `fit.fista`, under weights and penalties that `fit.continuation` estimates. The
-module `results` then makes the output's images.
+`build.py` measures each frame's model in a pilot fit (`pilot/`). `method.py` then minimises the objective of
+`fit/` tile by tile, and `results.py` makes χ² and the restored image from the fitted sky. `backgrounds/`
+serves mosaics, and `unchopped/` adds a map of the field to the fit.
 """

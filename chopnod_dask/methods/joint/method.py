@@ -30,7 +30,7 @@ from .results import Restoration, goodness
 if TYPE_CHECKING:
     from .unchopped.fitted import MapFit
 
-MODEL = 6
+MODEL = 7
 """This number versions the meaning of a checkpoint's state, which includes the schedule of the rounds."""
 
 
@@ -39,7 +39,7 @@ class Joint(ResidentMethod):
     """The joint method minimises `fit.objective.Objective` over the grid and the margin that the beams see.
 
     The first iterations also estimate its weights and penalties (`continuation`). The rest are steps of
-    `fista` on the fixed objective, until the optimality residual is under the tolerance.
+    `minimiser` on the fixed objective, until the optimality residual is under the tolerance.
     """
 
     models: Mapping[int, FrameModel]

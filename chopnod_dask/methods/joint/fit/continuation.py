@@ -31,7 +31,7 @@ from ....model.weights import estimate_weights, negative_parts
 from ...base import Patch
 from ...resident import Halo, Memory, Program
 from .adaptation import UNADAPTED, Adaptation
-from .fista import Fista, optimality, set_steps
+from .minimiser import optimality, set_steps, take_step
 from .objective import Bounds, FrameTerm, Objective, Residuals
 from .prior import LassoPrior
 from .state import State
@@ -132,7 +132,6 @@ class Fit:
         self.prior = prior
         self.maps = maps
         self._adaptation = adaptation
-        self.fista = Fista(state, prior.tuning.momentum)
         self.buffers = [TermBuffers.of(patch, memory or Memory()) for patch in patches]
         self.misfit = 0.0
         """This is Σ (f − Au)² over the core, at the point from which the latest step started."""
@@ -159,7 +158,7 @@ class Fit:
         """Run the iterations, and pause at each stage so that the caller can act there.
 
         An iteration that is a key of `errors` reweights, giving each pixel that relative error. Any other
-        takes a step of FISTA. `from_empty_sky` says that no sky has been fitted before iteration 0.
+        takes a step of the minimiser. `from_empty_sky` says that no sky has been fitted before iteration 0.
         """
         for iteration in iterations:
             # A tile may be rebuilt in the middle of a round, and must then take up that round's spectrum.
@@ -174,11 +173,7 @@ class Fit:
                 yield Stage.NEEDS_AHEAD
                 self.misfit = self.objective.move_to(self.state.ahead)
                 yield Stage.NEEDS_RESIDUALS
-                self.descend(iteration)
-
-    def descend(self, iteration: int) -> None:
-        """Move the coefficients by one step. The objective must be at the extrapolated point."""
-        self.fista.step(self.objective.gradient(), self.objective.window, iteration)
+                take_step(self.objective, self.state, iteration)
 
     def run_round(self, number: int, error: float, *, first: bool = False) -> None:
         """Run one round on a block that holds all the data. `first` says that there is no sky yet."""
@@ -274,7 +269,7 @@ class JointTile:
         return [misfit * self._unit**2 for misfit in misfits]
 
     def assess(self) -> Program[Array]:
-        """Return the core's share of the objective, and of the two sums of `fista.optimality`."""
+        """Return the core's share of the objective, and of the two sums of `optimality`."""
         objective, state = self.fit.objective, self.fit.state
         yield self._halos[Stage.NEEDS_COEFFICIENTS]
         objective.move_to(state.coefficients)

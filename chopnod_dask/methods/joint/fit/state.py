@@ -35,11 +35,11 @@ class State(NamedTuple):
     coefficients: list[Array]
     """These are the unknowns aⱼ of the objective, from which the sky is made."""
     ahead: list[Array]
-    """This is FISTA's extrapolated point."""
+    """This is the extrapolated point, at which the next gradient is taken."""
     penalties: list[Array]
     """These are the λⱼ of the objective."""
     steps: list[Array]
-    """These are FISTA's step lengths τ."""
+    """These are the minimiser's step lengths τ."""
     weights: list[Array]
     """These are the frames' inverse variances. Frames that do not overlap may share a plane, their slot."""
 
@@ -65,6 +65,10 @@ class State(NamedTuple):
     @property
     def maps(self) -> list[Array]:
         return [each for maps in self for each in maps]
+
+    def drop_momentum(self) -> None:
+        for values, ahead in zip(self.coefficients, self.ahead, strict=True):
+            ahead[...] = values
 
     def packed(self, box: Box) -> Array:
         """Return the part of the state in a box, as the planes that are saved."""

@@ -178,7 +178,7 @@ class _Pilot:
             if fall > tuning.restart_fall and self._restarts < tuning.settling_rounds:
                 self._rounds = 0
                 self._restarts += 1
-                self.fit.fista.restart()
+                self.fit.state.drop_momentum()
 
     def _measure(self) -> float:
         """Update the frames' models. Return the largest factor by which the variance of a fine band fell."""
@@ -293,7 +293,7 @@ def _flattened_if_possible(fit: Fit, tuning: Tuning) -> list[FrameModel]:
         return measured
     before = _background_powers(fit, measured)
     fit.models = [model.without_background() for model in measured]
-    fit.fista.restart()
+    fit.state.drop_momentum()
     for number in range(tuning.settling_rounds):
         fit.run_round(number, tuning.last_error)
     left = _background_powers(fit, measured)

@@ -15,7 +15,7 @@ from photutils.aperture import CircularAperture
 from scipy import ndimage
 
 from chopnod_dask import photometry, reconstruct
-from chopnod_dask.catalogue.fluxes.photometer import Flag
+from chopnod_dask.catalogue.fluxes.flags import Flag
 from chopnod_dask.core.beams import Offset
 from chopnod_dask.core.frame import Array
 

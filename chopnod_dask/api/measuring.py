@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import numpy as np
 from astropy.table import Table
 
-from ..catalogue.image_options import checked
-from ..catalogue.make_catalogue import Warn, files_read, make_catalogue
-from ..catalogue.per_image import LazyImage
-from ..catalogue.table.growth import at_chosen_radii
-from ..catalogue.table.output import check_kind, write_catalogue
-from ..catalogue.table.plot import Picture, check_picture
+from ..catalogue.inputs import LazyImage, checked, files_read
+from ..catalogue.make_catalogue import Warn, make_catalogue
+from ..catalogue.output import check_kind, write_catalogue
+from ..catalogue.plot import Picture, check_picture
+from ..catalogue.stacking import at_chosen_radii
 from ..catalogue.targets.positions import Positions, positions_in
 from ..catalogue.workers import Workers
 from ..core.errors import usage_error
@@ -148,7 +147,7 @@ def photometry(
     >>> [round(flux) for flux in table["flux"]]
     [90]
     """
-    from ..catalogue.table.side_by_side import side_by_side as with_bands_side_by_side
+    from ..catalogue.stacking import side_by_side as with_bands_side_by_side
 
     problems: list[Problem] = []
     with errors_in_keywords():

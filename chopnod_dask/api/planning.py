@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Unpack
 
-from ..catalogue.table.output import write_table
-from ..catalogue.table.plot import check_picture
+from ..catalogue.output import write_table
+from ..catalogue.plot import check_picture
 from ..core.errors import usage_error
 from ..core.paths import input_path
 from ..frames.unchopped import read_map

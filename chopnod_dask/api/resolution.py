@@ -206,7 +206,7 @@ class ResolutionJob:
     def run(self, runner: Runner, scratch: Path) -> Outcome:
         """Deconvolve the one image, or put all on one grid, beam and pointing. The result is in `scratch`."""
         opened = [image if isinstance(image, Maps) else open_maps(image, scratch) for image in self.images]
-        psfs = input_psfs(opened, self.psf, scratch)
+        psfs = input_psfs(opened, self.psf)
         for maps, psf in zip(opened, psfs, strict=True):
             _check_image(maps, psf)
         options = self.options

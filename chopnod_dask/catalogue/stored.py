@@ -16,103 +16,96 @@ import numpy as np
 from astropy import units
 from astropy.table import Column, MaskedColumn, Table
 
+from ..core.paths import input_path
 from ..core.problems import Problem
-from ..io.files import write_text
+from ..io.files import inode_key, size_and_mtime, write_text
+from ..options.apertures import Annulus
+from ..options.psf import PsfOptions
 from ..version import __version__
-from .fluxes.field import Field, Found
-from .fluxes.matching import Footprint, FoundSources
-from .fluxes.photometer import unmeasured
-from .per_image import Findings, Measured
+from .fluxes.field import Field
+from .inputs import LazyImage
+from .targets.positions import Positions
 
-FORMAT = 1
+FORMAT = 2
 """The version of these files' format."""
 
 
 class StoredResult(NamedTuple):
-    """The file for the `Findings` or the `Measured` of one image."""
+    """The file for a result of one image, which is a named tuple."""
 
     path: Path
     identity: str
     """The hash of all that the result depends on."""
 
     @classmethod
-    def of(cls, path: Path, *depends_on: Any) -> StoredResult:
-        """Return the file of a result that depends on this release and on these values of JSON."""
-        return cls(path, hashlib.sha256(json.dumps([__version__, *depends_on]).encode()).hexdigest())
+    def of_sources(cls, image: LazyImage, annulus: Annulus, psf: PsfOptions) -> StoredResult | None:
+        """Return the file for the sources that are found on an image, if they are to be kept."""
+        if not (image.store and isinstance(image.source, Path)):
+            return None
+        paths = image.source, *map(input_path, psf.psf)
+        files = [(str(path), size_and_mtime(path), inode_key(path)) for path in paths]
+        identity = _hash(__version__, image.name, files, image.flaws, repr((annulus, psf)))
+        return cls(Path(f"{image.store}.sources.json"), identity)
 
-    def read(self) -> Any:
-        """Return the result, or None if it must be made."""
+    def of_table(self, targets: Positions) -> StoredResult:
+        """Return the file for the same image's table, to which a new neighbour or band may add targets."""
+        identity = _hash(self.identity, targets.labels, targets.first, targets.second)
+        return StoredResult(self.path.with_suffix("").with_suffix(".table.json"), identity)
+
+    def read(self, kind: type) -> Any:
+        """Return the result, which is of this `kind`, or None if it must be made."""
         try:
-            stored = json.loads(self.path.read_bytes())
-            if (stored["format"], stored["identity"]) != (FORMAT, self.identity):
-                return None
-            problems = [Problem.from_json(each) for each in stored["problems"]]
-            return _measured(stored, problems) if "columns" in stored else _findings(stored, problems)
+            stored = json.loads(self.path.read_bytes(), object_hook=_decoded)
+            is_current = (stored["format"], stored["identity"]) == (FORMAT, self.identity)
+            return kind(**stored["result"]) if is_current else None
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def make(self, function: Callable[[Field], Findings | Measured], field: Field) -> Any:
+    def make(self, function: Callable[[Field], Any], field: Field) -> Any:
         """Return a function's result on an image, once it is in the file."""
         result = function(field)
-        values = _of_measured(result) if isinstance(result, Measured) else _of_findings(result)
-        problems = [problem.as_json() for problem in result.problems]
-        stored = {"format": FORMAT, "identity": self.identity, "problems": problems, **values}
-        write_text(self.path, json.dumps(stored, default=lambda array: array.tolist()))
+        stored = {"format": FORMAT, "identity": self.identity, "result": result._asdict()}
+        write_text(self.path, json.dumps(stored, default=_encoded))
         return result
 
 
-def _of_findings(findings: Findings) -> dict[str, Any]:
-    x, y, _, measurements = findings.found
-    by_name = {name: measurements[name].ravel() for name in measurements.dtype.names or ()}
-    return {"x": x, "y": y, "shape": measurements.shape, "measurements": by_name, "on_sky": findings.on_sky}
+def _hash(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values, default=_encoded).encode()).hexdigest()
 
 
-def _findings(stored: dict[str, Any], problems: list[Problem]) -> Findings:
-    measurements = unmeasured(tuple(stored["shape"]))
-    for name in measurements.dtype.names or ():
-        measurements.ravel()[name] = stored["measurements"][name]
-    on_sky = None
-    if stored["on_sky"]:
-        places, radius, wavelength, (middle, reach) = stored["on_sky"]
-        on_sky = FoundSources(np.array(places, float), radius, wavelength, Footprint(np.array(middle), reach))
-    x, y = np.array([stored["x"], stored["y"]], float)
-    return Findings(Found(x, y, on_sky.places if on_sky else None, measurements), on_sky, problems)
+def _encoded(value: Any) -> dict[str, Any]:
+    """Return an object of JSON for a value that JSON lacks. A key that starts with $ tells its type."""
+    if isinstance(value, Problem):
+        return {"$problem": value.as_json()}
+    if isinstance(value, Table):
+        return {"$table": list(value.itercols())}
+    if isinstance(value, units.CompositeUnit):
+        # The unit's text would round its number.
+        return {"$unit": str(units.CompositeUnit(1, value.bases, value.powers)), "scale": value.scale}
+    if isinstance(value, units.UnitBase):
+        return {"$unit": str(value), "scale": 1}
+    if isinstance(value, Column):
+        details = {name: getattr(value, name) for name in ("name", "unit", "description", "meta")}
+        return {"$column": np.asarray(value), "mask": getattr(value, "mask", None), "details": details}
+    dtype = np.lib.format.dtype_to_descr(value.dtype)
+    return {"$array": value.ravel().tolist(), "dtype": dtype, "shape": value.shape}
 
 
-def _of_measured(measured: Measured) -> dict[str, Any]:
-    columns = [
-        {
-            "name": column.name,
-            "dtype": column.dtype.str,
-            "data": np.asarray(column),
-            "mask": column.mask if isinstance(column, MaskedColumn) else None,
-            "unit": column.unit and _of_unit(column.unit),
-            "description": column.description,
-            "meta": column.meta,
-        }
-        for column in measured.table.itercols()
-    ]
-    return {"columns": columns, "file": measured.file, "wavelength": measured.wavelength}
-
-
-def _measured(stored: dict[str, Any], problems: list[Problem]) -> Measured:
-    columns = []
-    for details in stored["columns"]:
-        mask = details.pop("mask")
-        details["unit"] = details["unit"] and _unit(*details["unit"])
-        columns.append(
-            Column(**details) if mask is None else MaskedColumn(**details, mask=mask, fill_value=np.nan)
-        )
-    return Measured(Table(columns, copy=False), problems, stored["file"], stored["wavelength"])
-
-
-def _of_unit(unit: Any) -> tuple[float, str]:
-    """Return a unit's number and the rest of it, since its text would round that number."""
-    if isinstance(unit, units.CompositeUnit):
-        return float(unit.scale), str(units.CompositeUnit(1, unit.bases, unit.powers))
-    return 1.0, str(unit)
-
-
-def _unit(scale: float, text: str) -> Any:
-    unit = units.Unit(text, parse_strict="silent")
-    return unit if scale == 1 else units.CompositeUnit(scale, unit.bases, unit.powers)
+def _decoded(stored: dict[str, Any]) -> Any:
+    """Undo `_encoded`."""
+    match stored:
+        case {"$problem": problem}:
+            return Problem.from_json(problem)
+        case {"$table": columns}:
+            return Table(columns, copy=False)
+        case {"$unit": text, "scale": scale}:
+            unit = units.Unit(text, parse_strict="silent")
+            return unit if scale == 1 else units.CompositeUnit(scale, unit.bases, unit.powers)
+        case {"$column": data, "mask": None, "details": details}:
+            return Column(data, **details)
+        case {"$column": data, "mask": mask, "details": details}:
+            return MaskedColumn(data, mask=mask, fill_value=np.nan, **details)
+        case {"$array": values, "dtype": description, "shape": shape}:
+            dtype = np.lib.format.descr_to_dtype(description)
+            return np.array(list(map(tuple, values)) if dtype.names else values, dtype).reshape(shape)
+    return stored

@@ -17,7 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from ..core.errors import ChopNodError
 
@@ -92,12 +92,6 @@ class PerProcess(Generic[Value]):
                     cls._received.pop(token).drop()
 
 
-class _Failed(NamedTuple):
-    """A task's error. It travels as a result, since Dask would print the traceback of a task that raises."""
-
-    error: ChopNodError
-
-
 class Workers:
     """The threads or the cluster on which one catalogue is made."""
 
@@ -155,7 +149,7 @@ class Workers:
         ]
 
     def _in_parts(self, stage: str, open_field: OpenField, function: Callable[[Field], Value]) -> Value:
-        if self._divided is None or self._divided[0] is not open_field:
+        if self._divided is None or self._divided[0] != open_field:
             if self._divided:
                 self._divided[1].drop()
             self._divided = open_field, self.per_process(open_field)
@@ -176,8 +170,8 @@ class Workers:
         self._progress(stage, 0, len(items))
         with self._results(partial(_caught, function), items) as endings:
             for result in endings:
-                if isinstance(result, _Failed):
-                    raise result.error
+                if isinstance(result, ChopNodError):
+                    raise result
                 results.append(result)
                 self._progress(stage, len(results), len(items))
         return results
@@ -208,10 +202,11 @@ def _local_runner(threads: int | None) -> Runner:
 
 
 def _caught(function: Callable[[Any], Any], item: Any) -> Any:
+    """Return a task's result or its error, since Dask would print the traceback of a task that raises."""
     try:
         return function(item)
     except ChopNodError as error:
-        return _Failed(error)
+        return error
 
 
 def _on_whole_image(most_pixels: int, call: tuple[OpenField, Callable[[Field], Value]]) -> Value | None:

@@ -78,6 +78,14 @@ def section_box(section: tuple[slice, slice], shape: tuple[int, ...]) -> Box:
     return Box(top, bottom, left, right)
 
 
+def overlapping(starts: Any, ends: Any, boxes: Any) -> Any:
+    """Tell whether each window overlaps each box, with a row for each window.
+
+    All are arrays. `starts` and `ends` have a row and a column for each window, and `boxes` has four sides.
+    """
+    return ((starts[:, None] < boxes[:, 1::2]) & (ends[:, None] > boxes[:, ::2])).all(axis=2)
+
+
 def depth(boxes: Sequence[Box], statistic: Callable[[Any], Any] = max) -> int:
     """Return the most boxes that cover the centre of one, or another statistic of that number.
 

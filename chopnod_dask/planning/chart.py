@@ -9,7 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from scipy import ndimage
 
-from ..catalogue.targets.masks import Ellipse, box_around
+from ..catalogue.targets.circles import Ellipse, box_around
 from ..core.beams import BeamPattern, Offset
 from ..core.box import Box
 from ..core.errors import InputError

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +28,11 @@ _STATED_WIDTHS = 1.0, 200.0
 """The limits, in pixels, of a beam in a header. One outside them is probably not in degrees."""
 
 
-def input_psfs(images: Sequence[Maps], options: PsfOptions, scratch: Path) -> list[Psf]:
+def input_psfs(images: Sequence[Maps], options: PsfOptions) -> list[Psf]:
     """Return each image's PSF. BMAJ and BMIN give it, unless the options give one for every image."""
     lacking = [maps for maps in images if not maps.keywords.number("BMAJ")]
     if options.is_given and (not lacking or len(images) in (len(options.psf), len(options.widths))):
-        return psfs_for(images, options, scratch)
+        return psfs_for(images, options)
     if lacking and not options.is_given:
         raise InputError(
             "its PSF is unknown, as its header has no BMAJ",
@@ -41,7 +40,7 @@ def input_psfs(images: Sequence[Maps], options: PsfOptions, scratch: Path) -> li
             code="psf-unknown",
             file=lacking[0].name,
         )
-    chosen = iter(psfs_for(lacking, options, scratch) if lacking else ())
+    chosen = iter(psfs_for(lacking, options) if lacking else ())
     return [_stated_psf(maps) if maps.keywords.number("BMAJ") else next(chosen) for maps in images]
 
 

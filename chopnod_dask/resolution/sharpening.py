@@ -11,8 +11,7 @@ from astropy import units
 from scipy import ndimage
 
 from ..catalogue.images.grid import SkyGrid
-from ..catalogue.images.maps import Maps
-from ..catalogue.images.units import units_of
+from ..catalogue.images.maps import Maps, units_of
 from ..catalogue.psf.shape import Psf
 from ..core.beams import NO_THROW
 from ..core.box import Box

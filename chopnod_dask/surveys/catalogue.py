@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from ..catalogue.make_catalogue import SurveySky
+from ..catalogue.inputs import LazyImage
 from ..core.errors import InputError, reading
 from ..core.log import quietly
 from ..core.problems import Problem, doubtful
@@ -22,12 +22,12 @@ Image = TypeVar("Image")
 
 def with_survey_skies(
     images: Iterable[Image], warn: Callable[[Problem], object], *, resumes: bool = False
-) -> list[Image | SurveySky]:
+) -> list[Image | LazyImage]:
     """Return the `images`, with the finished skies of each survey in the place of its folder.
 
     With `resumes`, each sky names the files in which its results are kept.
     """
-    expanded: list[Image | SurveySky] = []
+    expanded: list[Image | LazyImage] = []
     for image in images:
         if isinstance(image, Path) and image.is_dir():
             plan = SurveyFolder(image).read_plan()
@@ -40,13 +40,15 @@ def with_survey_skies(
 
 def _finished_skies(
     folder: SurveyFolder, plan: SurveyPlan, warn: Callable[[Problem], object], resumes: bool
-) -> list[SurveySky]:
+) -> list[LazyImage]:
     skies = []
     for entry in plan.entries:
         record = folder.outcome(plan, entry)
         if record.state == "done":
             store = folder.photometry.absolute() / entry.stem if resumes else None
-            skies.append(SurveySky(entry.name, folder.sky(entry.stem), record.flaws, store))
+            skies.append(
+                LazyImage(entry.name, folder.sky(entry.stem), of_survey=True, flaws=record.flaws, store=store)
+            )
     if not skies:
         raise InputError("the survey has finished no field", code="no-data", file=folder.path)
     missing = len(plan.entries) - len(skies)
@@ -118,7 +120,7 @@ def _read(path: Path, names: Mapping[str, str]) -> ReportedSources | None:
     """Read the catalogue, given the fields by their spelling in it. Return None if it is no catalogue."""
     from astropy.table import Table
 
-    from ..catalogue.fluxes.photometer import MEANINGS
+    from ..catalogue.fluxes.flags import MEANINGS
 
     with suppress(OSError, ValueError, KeyError, TypeError), quietly():
         table = Table.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")

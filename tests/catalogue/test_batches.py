@@ -11,10 +11,10 @@ from scenes import noise, stars
 from scipy import ndimage, optimize
 
 from chopnod_dask import photometry
-from chopnod_dask.catalogue.fluxes.displaced_beams import DisplacedBeams
+from chopnod_dask.catalogue.fluxes.flags import DisplacedBeams
 from chopnod_dask.catalogue.images.maps import Maps
-from chopnod_dask.catalogue.table.output import write_table
-from chopnod_dask.catalogue.targets.masks import Ellipse
+from chopnod_dask.catalogue.output import write_table
+from chopnod_dask.catalogue.targets.circles import Ellipse
 from chopnod_dask.catalogue.uncertainty.blanks import BlankApertures
 from chopnod_dask.catalogue.uncertainty.pixel_sum import Windows
 from chopnod_dask.core.beams import BeamPattern

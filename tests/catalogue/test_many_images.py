@@ -15,8 +15,8 @@ from scenes import noise, sky_wcs, stars, write_frame
 
 from chopnod_dask import ChopNodWarning, InputError, photometry
 from chopnod_dask.catalogue.images.maps import open_maps
+from chopnod_dask.catalogue.inputs import LazyImage
 from chopnod_dask.catalogue.make_catalogue import make_catalogue
-from chopnod_dask.catalogue.per_image import LazyImage
 from chopnod_dask.catalogue.targets.positions import Positions
 from chopnod_dask.core.problems import doubtful
 from chopnod_dask.options.apertures import Apertures
@@ -124,7 +124,7 @@ def test_a_name_that_is_not_utf8_and_the_doubts_are_written(chopnod, monkeypatch
     def doubted(path, scratch, **choice):
         return replace(open_maps(path, scratch), problems=warnings.get(path, []))
 
-    monkeypatch.setattr(import_module("chopnod_dask.catalogue.make_catalogue"), "open_maps", doubted)
+    monkeypatch.setattr(import_module("chopnod_dask.catalogue.inputs"), "open_maps", doubted)
     Path("stars.csv").write_text("x,y\n44,40")
     flags = "--positions", "stars.csv", "--radius", 6, "-o", f"out{suffix}"
     flags += ("--plot",) if suffix == ".csv" else ()

@@ -7,7 +7,7 @@ from processes import PATIENCE
 ROWS_OF_EVERY_LENGTH = """
 from pathlib import Path
 from astropy.table import Table
-from chopnod_dask.catalogue.table.output import write_table
+from chopnod_dask.catalogue.output import write_table
 
 for length in range(1, 300):
     write_table(Path("a.vot"), Table({"name": ["a" * length], "flux": [1.0]}))

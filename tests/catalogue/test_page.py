@@ -5,10 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from chopnod_dask.catalogue import make_catalogue
-from chopnod_dask.catalogue.fluxes import blending, detection, field, photometer
-from chopnod_dask.catalogue.fluxes.displaced_beams import WORST_GHOST
-from chopnod_dask.catalogue.table import stacking
+from chopnod_dask.catalogue import make_catalogue, stacking
+from chopnod_dask.catalogue.fluxes import detection, field, flags
+from chopnod_dask.catalogue.fluxes.detection import WORST_GHOST
 from chopnod_dask.catalogue.uncertainty import pixel_sum
 from chopnod_dask.catalogue.uncertainty.kriging import estimator
 from chopnod_dask.catalogue.uncertainty.kriging.tuning import KRIGING
@@ -17,8 +16,8 @@ from chopnod_dask.options.apertures import USUAL_ANNULUS
 PAGE = (Path(__file__).parents[2] / "docs" / "photometry.md").read_text(encoding="utf-8")
 QUOTES = [
     "a ring from {:g} to {:g} times".format(*USUAL_ANNULUS),
-    f"under {field.DETECTED:g} errors, max(flux, 0) + {field.DETECTED:g} errors",
-    f"that {WORST_GHOST:.0%} of it would pass both the error and {blending.NEGLIGIBLE:.0%} of",
+    f"under {flags.DETECTED:g} errors, max(flux, 0) + {flags.DETECTED:g} errors",
+    f"that {WORST_GHOST:.0%} of it would pass both the error and {flags.NEGLIGIBLE:.0%} of",
     f"Where more than {make_catalogue._MOST_NAMED} are of one kind",
     f"`{estimator.Kriging.description}`",
     f"a Gaussian of {KRIGING.missed_flux:g} errors",
@@ -38,7 +37,7 @@ QUOTES = [
     f"is {detection._SIGNIFICANT:g}σ high",
     f"a dip of {detection._PROMINENT:g}σ and {detection._PROMINENT_SHARE:.0%} of its height",
     f"above {WORST_GHOST:.0%} of those whose beams",
-    f"a flux of {field.DETECTED:g} errors, or of {field._AT_EDGE:g} at an edge",
+    f"a flux of {flags.DETECTED:g} errors, or of {field._AT_EDGE:g} at an edge",
     f"its format is version {stacking.FORMAT}.",
 ]
 
@@ -49,4 +48,4 @@ def test_the_page_quotes_the_codes_constants(quote):
 
 
 def test_the_page_lists_every_flag():
-    assert re.findall(r"(?m)^\| (\d+) \|", PAGE) == [str(flag.value) for flag in photometer.Flag]
+    assert re.findall(r"(?m)^\| (\d+) \|", PAGE) == [str(flag.value) for flag in flags.Flag]

@@ -10,7 +10,7 @@ from scenes import noise, sky_wcs, stars, write_frame
 from scipy import ndimage, special
 
 from chopnod_dask import InputError, photometry, reconstruct
-from chopnod_dask.catalogue.points import tile
+from chopnod_dask.catalogue.psf import tile
 
 SHAPE, WIDTH = (128, 128), 1.6
 FWHM_OF_SIGMA = np.sqrt(8 * np.log(2))

@@ -8,6 +8,7 @@ from astropy.io import fits
 from scenes import chopped, noise, sky_wcs, write_frame
 
 from chopnod_dask import InputError
+from chopnod_dask.catalogue.fluxes.field import Field
 from chopnod_dask.catalogue.images.maps import open_maps
 from chopnod_dask.catalogue.psf.choice import PsfChoice, psfs_for
 from chopnod_dask.options.psf import PsfOptions
@@ -39,7 +40,7 @@ def saved(tmp_path):
 @pytest.fixture
 def psfs(tmp_path):
     return lambda *images, **options: psfs_for(
-        [open_maps(each, tmp_path) for each in images], PsfOptions(**options), tmp_path
+        [open_maps(each, tmp_path) for each in images], PsfOptions(**options)
     )
 
 
@@ -138,7 +139,7 @@ def test_a_width_or_a_star_of_the_field_serves(tmp_path, saved, psfs):
     assert [psf.fwhm for psf in psfs(image, image, psf_fwhm_arcsec=(2, 3))] == pytest.approx([4, 6])
     for place in {"psf_xy": ((46, 43),)}, {"psf_radec": (tuple(wcs.pixel_to_world_values(46, 43)),)}:
         assert psfs(image, **place)[0].fwhm == pytest.approx(4, rel=0.02)
-    choice = PsfChoice.open(PsfOptions(), 1, tmp_path, standards=[saved("standard", STAR)])
+    choice = PsfChoice.open(PsfOptions(), 1, [Field(open_maps(saved("standard", STAR), tmp_path))])
     assert off(pickle.loads(pickle.dumps(choice)).for_image(0, open_maps(image, tmp_path)), 4) < 0.03
 
 

@@ -12,7 +12,7 @@ from scenes import noise, sky_wcs
 
 from chopnod_dask import ChopNodWarning, InputError, photometry
 from chopnod_dask.catalogue.targets.ds9 import read_outlines
-from chopnod_dask.catalogue.targets.figures import Polygon, painted
+from chopnod_dask.catalogue.targets.outlines import Polygon, painted
 from chopnod_dask.core.box import Box
 
 SHAPE = 64, 64
@@ -43,7 +43,7 @@ def saved(tmp_path):
 )
 def test_properties_are_told_from_words(saved, properties, name, is_background):
     found = read_outlines(saved(f"global source=1\nimage; circle(5,5,2); circle 9 9 2 # {properties}"))
-    assert (found.names[1:], len(found.backgrounds)) == (([], 1) if is_background else ([name], 0))
+    assert (found.labels[1:], len(found.backgrounds)) == (([], 1) if is_background else ([name], 0))
 
 
 def test_what_has_no_area_is_passed_over(saved):

@@ -12,11 +12,12 @@ from scenes import chopped, noise, sky_wcs, stars, write_frame
 from scipy import ndimage
 
 from chopnod_dask import ChopNodWarning, InputError, photometry, plan, reconstruct
-from chopnod_dask.catalogue.fluxes.photometer import Flag, Photometer
+from chopnod_dask.catalogue.fluxes.flags import Flag
+from chopnod_dask.catalogue.fluxes.photometer import Photometer
 from chopnod_dask.catalogue.images.maps import open_maps, plain_maps
 from chopnod_dask.catalogue.images.noise_map import NoiseMap
 from chopnod_dask.catalogue.images.refit import stored_frames
-from chopnod_dask.catalogue.targets.masks import ApertureMask, Ellipse, Masks, box_around
+from chopnod_dask.catalogue.targets.circles import Ellipse, Masks, box_around
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.problems import doubtful, wrong
 from chopnod_dask.frames.defects.screening import screen
@@ -45,10 +46,8 @@ def refusal(image):
 def measured(maps, x, y):
     box, circle = box_around(x, y, 10), Ellipse()
     inside, ring = circle.cover(box, x, y, 4), circle.ring(box, x, y, 6, 10)
-    shape = ApertureMask(
-        box=box, inside=inside, area=inside.sum(), background=ring, background_area=ring.sum()
-    )
-    return Photometer(maps).measure([Masks.of([shape])], box).view(np.recarray)[0, 0]
+    masks = Masks.of(box, [inside], [inside.sum()], ring, ring.sum())
+    return Photometer(maps).measure([masks], box).view(np.recarray)[0, 0]
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from chopnod_dask import InputError, photometry
 from chopnod_dask.catalogue import stored, workers
 from chopnod_dask.catalogue.fluxes import detection, field
 from chopnod_dask.catalogue.fluxes.photometer import Photometer
-from chopnod_dask.catalogue.per_image import Measured
+from chopnod_dask.catalogue.make_catalogue import Measured
 from chopnod_dask.catalogue.targets import circles
 from chopnod_dask.cli.main import main
 
@@ -186,9 +186,9 @@ def test_a_survey_with_a_psf_is_measured_again_only_if_the_star_changes(chopnod,
 def test_a_stored_table_keeps_its_units_and_types(unit, rows):
     table = Table({"name": ["a", "bc"], "flux": [np.nan, 1 / 3]})[:rows]
     table["flux"].unit = unit
-    file = stored.StoredResult.of(Path("a.json"))
-    file.make(lambda field: Measured(table, [], "a", np.nan), None)
-    again = file.read().table
+    file = stored.StoredResult(Path("a.json"), "")
+    file.make(lambda field: Measured(table, []), None)
+    again = file.read(Measured).table
     assert (columns(again), again.dtype) == (columns(table), table.dtype)
     assert getattr(again["flux"].unit, "scale", 1) == getattr(table["flux"].unit, "scale", 1)
 

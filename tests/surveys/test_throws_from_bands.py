@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.table import Table
 from scenes import chopped, noise, sky_wcs, stars, write_frame
 
-from chopnod_dask.catalogue.fluxes.photometer import Flag
+from chopnod_dask.catalogue.fluxes.flags import Flag
 
 SHAPE, THROW = (72, 72), (14, 0)
 SURVEY = ["survey", "night", "-o", "out", "--iterations", 10]

@@ -1,26 +1,34 @@
-"""Finding sources: peaks that are significant, stand clear of higher ones, and are no artefact of those."""
+"""Finding sources on an image, and making one list of those of several images.
+
+A source is a peak that is significant, stands clear of higher ones, and is no artefact of those.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from ...core.box import Box
 from ...core.frame import Array
+from ...core.problems import Problem
 from ...core.tiling import Tiling
 from ...imaging.filters import gaussian_blur, gaussian_mean_and_cover
 from ...imaging.peaks import WING_HEIGHT, local_maxima, subpixel_peak
 from ...imaging.robust import median, std_about_zero
+from ..images.grid import ARCSEC_PER_RADIAN, directions
 from ..images.maps import Maps
-from ..targets.masks import box_around
+from ..targets.circles import box_around
+from ..targets.positions import Positions
 from ..uncertainty.blanks import BlankApertures
-from .displaced_beams import WORST_GHOST
 
+WORST_GHOST = 0.05
+"""The largest share of a displaced beam that may be left in the sky. It bounds those in docs/accuracy.md."""
 _SIGNIFICANT = 5.0
 """The height that a peak needs in the filtered image, in standard deviations of that image.
 
@@ -154,10 +162,7 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
     tree = scipy.spatial.KDTree(places)
     kept = np.ones(len(peaks), bool)
     # A flaw in one beam is taken for a source there, whose own beams lie a throw further.
-    steps = {
-        (a.dx - b.dx, a.dy - b.dy) for each in maps.patterns for a in each.beams for b in each.beams if a != b
-    }
-    offsets = np.reshape(list(steps), (-1, 2))
+    offsets = maps.beam_offsets
     for number, (place, height, fwhm) in enumerate(zip(places, heights, peaks[:, 4], strict=True)):
         if not kept[number]:
             continue
@@ -166,7 +171,7 @@ def _without_artefacts(maps: Maps, peaks: Array, radius: float) -> Array:
         distances = np.hypot(*(places[near] - place).T)
         may_be_ring = spare[near] * distances**3 < WING_HEIGHT * height * fwhm**3
         kept[near[(distances < radius / 2) | may_be_ring]] = False
-        for in_beam in tree.query_ball_point(place + offsets, 2 * radius) if steps else ():
+        for in_beam in tree.query_ball_point(place + offsets, 2 * radius) if len(offsets) else ():
             for other in in_beam:
                 kept[other] &= other <= number or heights[other] > WORST_GHOST * height
     return places[kept]
@@ -181,3 +186,55 @@ def _fwhm(maps: Maps, x: float, y: float, radius: float) -> float:
         return radius
     half = (values.max() + np.median(values)) / 2
     return min(2 * math.sqrt(np.count_nonzero(values >= half) / math.pi), radius)
+
+
+class Found(NamedTuple):
+    """The sources that were found on one image. One without a WCS has no places and no footprint."""
+
+    pixels: Array
+    """A row of their x and a row of their y."""
+    measurements: Array
+    """The photometer's measurements in the apertures with which they were found."""
+    places: Array | None = None
+    """A row of their right ascensions and a row of their declinations, in degrees."""
+    footprint: Array | None = None
+    """The image's `SkyGrid.footprint`."""
+    radius: float = math.nan
+    """The distance, in arcseconds, within which a source of another image is the same one."""
+    wavelength: float = math.nan
+    problems: Sequence[Problem] = ()
+
+
+def merged(images: Iterable[Found]) -> Positions:
+    """List each source once, at its place at the shortest wavelength that shows it, which is the sharpest."""
+    ordered = sorted(images, key=lambda found: np.nan_to_num(found.wavelength, nan=np.inf))
+    on_sky = [(found.places, found.radius) for found in ordered if found.places is not None]
+    places = np.hstack([np.empty((2, 0)), *(own for own, _ in on_sky)])
+    vectors = directions(*places)
+    tree = scipy.spatial.KDTree(vectors)
+    kept = np.ones(len(vectors), bool)
+    start = 0
+    for own, radius in on_sky:
+        end = start + own.shape[1]
+        near = tree.query_ball_point(vectors[start:end], radius / ARCSEC_PER_RADIAN)
+        kept[start:end] = [not any(other < start and kept[other] for other in others) for others in near]
+        start = end
+    ra, dec = places[:, kept]
+    return Positions(ra, dec, True, _names(ra, dec))
+
+
+def _names(ra: Array, dec: Array) -> list[str]:
+    """Return names such as J053517.30-002328.0, with a number after any that is taken."""
+    if not len(ra):
+        return []
+    from astropy.coordinates import SkyCoord  # An image without a WCS need not wait for it.
+
+    places = SkyCoord(ra, dec, unit="deg")
+    hours = places.ra.to_string("hourangle", sep="", precision=2, pad=True)
+    degrees = places.dec.to_string(sep="", precision=1, pad=True, alwayssign=True)
+    names = []
+    seen = Counter[str]()
+    for name in map("J{}{}".format, hours, degrees):
+        seen[name] += 1
+        names.append(f"{name}-{seen[name]}" if seen[name] > 1 else name)
+    return names

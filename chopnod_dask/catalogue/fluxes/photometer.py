@@ -1,4 +1,4 @@
-"""The fluxes of apertures on one image, with their errors and their flags, for many places at once.
+"""The fluxes of apertures on one image, with their errors, for many places at once.
 
 The plain flux is Σ cover × (pixel − background), where a pixel's cover is its share inside the aperture and
 the background is the median of a ring. A model from `uncertainty/` then gives the error. On an output it also
@@ -7,9 +7,8 @@ replaces the flux, by one that it solves for from the fitted sky and the residua
 
 from __future__ import annotations
 
-import enum
 from collections.abc import Iterable, Iterator
-from itertools import compress, groupby, islice
+from itertools import groupby, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,158 +16,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.box import Box
 from ...core.frame import Array
-from ...core.problems import Gravity
+from ...imaging.rebinning import bin_means, bin_sums, binned_box, pixels_of, repeated
 from ..images.maps import Maps
-from ..targets.masks import Ellipse, Masks
+from ..targets.circles import Masks
 from ..uncertainty.blanks import BlankApertures
-from ..uncertainty.pixel_sum import PixelSum, Windows
-from .blending import NEGLIGIBLE
-from .displaced_beams import WORST_GHOST, DisplacedBeams
-from .unseen_beams import UnseenBeams
+from ..uncertainty.pixel_sum import Windows
+from .flags import Flag, Flagger
 
 if TYPE_CHECKING:
     from ..uncertainty.kriging.estimator import Kriging
 
-_ROUNDING_AREA = 0.01
-"""The area, in pixels, that an aperture may lack through rounding without counting as cut by an edge."""
-_JOINED_WEIGHTS = 2**20
-"""About the number of weights in a batch on an output."""
-
-
-class Flag(enum.IntFlag):
-    """The bits of the catalogue's column `flag`, which `MEANINGS` puts in words."""
-
-    EDGE = 1
-    BEAM = 2
-    OUTSIDE = 4
-    NO_ERROR = 8
-    SATURATED = 16
-    NO_THROW = 32
-    DOUBTFUL = 64
-    BLENDED = 128
-    GROWING = 256
-
-
-MEANINGS = {
-    Flag.EDGE: "at an edge",
-    Flag.BEAM: "in a bright source's beam",
-    Flag.OUTSIDE: "off the data",
-    Flag.NO_ERROR: "error unknown",
-    Flag.SATURATED: "saturated",
-    Flag.NO_THROW: "throw unknown",
-    Flag.DOUBTFUL: "from a doubtful sky",
-    Flag.BLENDED: "blended with another source",
-    Flag.GROWING: "still growing at the largest radius",
-}
-_HARMLESS_WARNINGS = frozenset({
-    # These have flags of their own, for the fluxes that they touch.
-    "saturated", "throw-missing",
-    # These were put right, or only cost depth, which the errors show.
-    "sign-reversed", "wrapped-integers", "throw-overruled", "repeats-left-out", "nods-left-out",
-    "unfinished-observation", "off-grid", "errors-ignored", "map-unused",
-    # These say that a field shows no source, and its upper limits hold all the same.
-    "empty-sky", "throw-unconfirmed",
-})  # fmt: skip
-"""The codes of the warnings that do not set `Flag.DOUBTFUL`, unless they are of the gravity `wrong`."""
-
-
-class Photometer:
-    """Measures apertures on one image. Several threads may use it at once."""
-
-    def __init__(self, maps: Maps) -> None:
-        self._maps = maps
-        self.error_model = _error_model(maps)
-        self._displaced_beams = DisplacedBeams(maps)
-        self._saturated = np.array(maps.saturated, float).reshape(-1, 3)
-        self._unseen_beams = UnseenBeams(maps)
-        self._warnings = [
-            (problem.code, maps.extents.get(problem, maps.box).overlap(maps.box))
-            for problem in maps.problems
-            if problem.gravity is Gravity.WRONG or problem.code not in _HARMLESS_WARNINGS
-        ]
-        """The code of each warning that flags fluxes, with the part of the image to which it applies."""
-
-    def measure(self, batches: Iterable[Masks], box: Box) -> Array:
-        """Return the measurements, as `unmeasured` describes them, of all the places in these batches.
-
-        `box` must hold all their windows. Its pixels are read once.
-        """
-        maps = self._maps
-        image = maps.read(maps.measured, box)
-        noise = None
-        if isinstance(self.error_model, BlankApertures) and maps.noise is not None:
-            noise = maps.read(maps.noise, box)
-        found = []
-        for masks in _joined(batches) if maps.residuals else batches:
-            rows, columns = (masks.corners - (box.top, box.left)).T
-            shape = masks.inside.shape[2:]
-            own_noise = None if noise is None else sliding_window_view(noise, shape)[rows, columns]
-            found.append(self._measure(masks, sliding_window_view(image, shape)[rows, columns], own_noise))
-        return np.concatenate(found)
-
-    def _measure(self, masks: Masks, image: Array, noise: Array | None) -> Array:
-        """Measure one batch, given its windows of the image and of the noise."""
-        windows, fluxes, backgrounds = _plain_sums(masks, image)
-        has_data = windows.areas > 0
-        if isinstance(self.error_model, BlankApertures):
-            errors = np.where(np.isnan(fluxes), np.nan, self.error_model.errors(windows, noise))
-        else:
-            fluxes, errors = self.error_model.estimate_places(windows.weights, windows.corners, fluxes)
-
-        tolerances = np.fmax(errors, NEGLIGIBLE * np.abs(fluxes))
-        doubts = self._doubts(masks)[:, None]
-        is_saturated = self._is_saturated(masks)
-        is_ring_cut = windows.counts < masks.background_areas / 2
-        conditions = {
-            Flag.EDGE: (windows.areas < masks.areas - _ROUNDING_AREA) | is_ring_cut[:, None],
-            Flag.BEAM: WORST_GHOST * self._displaced_beams.fluxes(windows) > tolerances,
-            Flag.NO_ERROR: np.isnan(errors),
-            Flag.SATURATED: is_saturated,
-            Flag.NO_THROW: self._may_hide_beam(masks, windows, errors, tolerances),
-            Flag.DOUBTFUL: doubts != "",
-        }
-        flags = sum(flag.value * is_met for flag, is_met in conditions.items())
-        without_data = np.where(is_saturated, Flag.SATURATED | Flag.NO_ERROR, Flag.OUTSIDE)
-
-        found = unmeasured(fluxes.shape)
-        found["flux"], found["error"], found["area"] = fluxes, errors, windows.areas
-        found["background"] = np.where(has_data, backgrounds[:, None], np.nan)
-        found["flag"] = np.where(has_data, flags, without_data)
-        found["doubts"] = np.where(has_data, doubts, "")
-        return found
-
-    def _may_hide_beam(self, masks: Masks, windows: Windows, errors: Array, tolerances: Array) -> Array:
-        """Tell whether a beam of an unknown throw could lie in each aperture."""
-        may_hide = np.zeros(errors.shape, bool)
-        for place in np.flatnonzero(windows.areas.any(axis=1)).tolist() if self._maps.throw_missing else ():
-            window = masks.window(place)
-            box = window.overlap(self._maps.box)
-            for k in np.flatnonzero(windows.areas[place]):
-                own = PixelSum(box, windows.weights[place, k][box.within(window).slices])
-                may_hide[place, k] = self._unseen_beams.could_hide(
-                    own, errors[place, k], tolerances[place, k]
-                )
-        return may_hide
-
-    def _doubts(self, masks: Masks) -> Array:
-        """Return for each place the codes of the warnings that apply there, with spaces between them."""
-        if not self._warnings:
-            return np.full(len(masks.corners), "", object)
-        codes, boxes = zip(*self._warnings, strict=True)
-        applies = _overlaps(masks, *np.transpose(boxes))
-        return np.array([" ".join(dict.fromkeys(compress(codes, row))) for row in applies.tolist()], object)
-
-    def _is_saturated(self, masks: Masks) -> Array:
-        """Tell whether each aperture holds a part of a saturated core."""
-        is_saturated = np.zeros(masks.areas.shape, bool)
-        x, y, radius = self._saturated.T
-        radius = np.maximum(radius, 0.5)
-        for place, core in np.argwhere(
-            _overlaps(masks, y - radius, y + radius + 1, x - radius, x + radius + 1)
-        ):
-            cover = Ellipse().cover(masks.window(place), x[core], y[core], radius[core])
-            is_saturated[place] |= np.any(masks.inside[place] * cover, axis=(1, 2))
-        return is_saturated
+_PLAIN_BATCH, _KRIGED_BATCH = 2**16, 2**20
+"""The weights in a batch. The first stay in the processor's cache, but kriging has a cost for each batch."""
 
 
 def unmeasured(shape: tuple[int, ...]) -> Array:
@@ -189,6 +48,39 @@ def unmeasured(shape: tuple[int, ...]) -> Array:
     return found
 
 
+class Photometer:
+    """Measures apertures on one image. Several threads may use it at once."""
+
+    def __init__(self, maps: Maps) -> None:
+        self._maps = maps
+        self._flagger = Flagger(maps)
+        self.error_model = _error_model(maps)
+        self.batch_size = _KRIGED_BATCH if maps.residuals else _PLAIN_BATCH
+
+    def measure(self, batches: Iterable[Masks], box: Box) -> Array:
+        """Return the measurements, as `unmeasured` describes them, of all the places in these batches.
+
+        `box` must hold all their windows. Its pixels are read once.
+        """
+        maps, model = self._maps, self.error_model
+        image = maps.read(maps.measured, box)
+        noise = None if maps.residuals or maps.noise is None else maps.read(maps.noise, box)
+        measurements = []
+        for masks in batches:
+            windows, fluxes, backgrounds = _plain_sums(masks, _windows_of(image, box, masks))
+            if isinstance(model, BlankApertures):
+                errors = model.errors(windows, None if noise is None else _windows_of(noise, box, masks))
+                errors[np.isnan(fluxes)] = np.nan
+            else:
+                fluxes, errors = model.estimate_places(windows.weights, windows.corners, fluxes)
+            found = unmeasured(fluxes.shape)
+            found["flux"], found["error"], found["area"] = fluxes, errors, windows.areas
+            found["background"] = np.where(windows.areas > 0, backgrounds[:, None], np.nan)
+            found["flag"], found["doubts"] = self._flagger.flags(masks, windows, fluxes, errors)
+            measurements.append(found)
+        return np.concatenate(measurements)
+
+
 def _error_model(maps: Maps) -> Kriging | BlankApertures:
     if not maps.residuals:
         return BlankApertures(maps)
@@ -197,13 +89,10 @@ def _error_model(maps: Maps) -> Kriging | BlankApertures:
     return Kriging(maps)
 
 
-def _joined(batches: Iterable[Masks]) -> Iterator[Masks]:
-    """Yield the same places in larger batches, since kriging takes a millisecond for each batch."""
-    for _, alike in groupby(batches, lambda masks: (masks.inside.shape[1:], masks.background is None)):
-        for first in alike:
-            more = islice(alike, max(_JOINED_WEIGHTS // first.inside.size - 1, 0))  # noqa: B031
-            fields = zip(first, *more, strict=True)
-            yield Masks._make(None if each[0] is None else np.concatenate(each) for each in fields)
+def _windows_of(image: Array, box: Box, masks: Masks) -> Array:
+    """Return each place's window of an image that fills this box."""
+    rows, columns = (masks.corners - (box.top, box.left)).T
+    return np.asarray(sliding_window_view(image, masks.inside.shape[2:])[rows, columns])
 
 
 def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:
@@ -213,12 +102,10 @@ def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:
     weights = masks.inside * valid[:, None]
     areas = weights.sum(axis=(2, 3))
     values = np.where(valid, image, 0).reshape(count, 1, -1)
-    fluxes = np.where(
-        areas > 0, np.einsum("...i,...i", weights.reshape(count, apertures, -1), values), np.nan
-    )
+    sums = np.where(areas > 0, np.einsum("...i,...i", weights.reshape(count, apertures, -1), values), np.nan)
     if masks.background is None:
         no_rings = np.full((count, 1), np.nan), np.zeros(count, int)
-        return Windows(weights, masks.corners, areas, *no_rings), fluxes, np.zeros(count)
+        return Windows(weights, masks.corners, areas, *no_rings), sums, np.zeros(count)
     ring = masks.background & valid
     counts = np.count_nonzero(ring.reshape(count, -1), axis=1)
     rings = np.full((count, counts.max() + 1), np.inf)
@@ -226,14 +113,71 @@ def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:
     rings[is_filled] = image[ring]
     rings.sort()
     rings[~is_filled] = np.nan
+    # The error models take the flux for a weighted sum, in which the ring's mean stands for its median.
     weights -= (areas / np.maximum(counts, 1)[:, None])[..., None, None] * ring[:, None]
     windows = Windows(weights, masks.corners, areas, rings, counts)
     backgrounds = windows.medians
-    return windows, fluxes - areas * backgrounds[:, None], backgrounds
+    return windows, sums - areas * backgrounds[:, None], backgrounds
 
 
-def _overlaps(masks: Masks, top: Array, bottom: Array, left: Array, right: Array) -> Array:
-    """Tell whether each window overlaps each of these boxes, with a row for each window."""
-    rows, columns = masks.corners.T[..., None]
-    height, width = masks.inside.shape[2:]
-    return np.asarray((rows < bottom) & (top < rows + height) & (columns < right) & (left < columns + width))
+class BinnedPhotometer:
+    """Measures an output of resampled frames in the bins of its fit, whose noise is independent."""
+
+    batch_size = _PLAIN_BATCH
+
+    def __init__(self, maps: Maps) -> None:
+        self._maps = maps
+        self._photometer = Photometer(maps.in_bins)
+        self.error_model = self._photometer.error_model
+
+    def measure(self, batches: Iterable[Masks], box: Box) -> Array:
+        """Do what `Photometer.measure` does. The masks, fluxes and areas are in the image's own pixels."""
+        factor = self._maps.binning
+        places, losses = zip(
+            *(self._in_bins(masks, place) for masks in batches for place in range(len(masks.corners))),
+            strict=True,
+        )
+        order = sorted(range(len(places)), key=lambda place: places[place].inside.shape)
+        found = self._photometer.measure(_joined(places[place] for place in order), binned_box(box, factor))
+        found = found[np.argsort(order)]
+        for name in "flux", "error", "area":
+            found[name] *= factor**2
+        found["flux"] += losses
+        return found
+
+    def _in_bins(self, masks: Masks, place: int) -> tuple[Masks, Array]:
+        """Return one place's masks in bins, and the flux that each aperture loses by that.
+
+        An aperture's edge cuts through bins, in which the light is not spread evenly.
+        """
+        factor = self._maps.binning
+        size = factor**2
+        window = masks.window(place)
+        bins = binned_box(window, factor)
+        box = pixels_of(bins, factor)
+        own = window.within(box).slices
+
+        def shares(weights: Array) -> Array:
+            padded = np.zeros(box.shape)
+            padded[own] = weights
+            return bin_sums(padded, factor) / size
+
+        ring = None
+        if masks.background is not None:
+            # A ring that is thinner than a bin fills none of them by half.
+            cover = shares(masks.background[place])
+            ring = (cover > 0) & (2 * cover >= cover.max())
+        inside = list(map(shares, masks.inside[place]))
+        binned = Masks.of(bins, inside, masks.areas[place] / size, ring, masks.background_areas[place] / size)
+        image = self._maps.read(self._maps.measured, box)
+        detail = np.nan_to_num(image - repeated(bin_means(image, factor), factor))
+        return binned, np.einsum("kij,ij->k", masks.inside[place], detail[own])
+
+
+def _joined(places: Iterable[Masks]) -> Iterator[Masks]:
+    """Yield single places in batches, as far as those that follow each other have windows of one shape."""
+    for _, alike in groupby(places, lambda masks: masks.inside.shape):
+        for first in alike:
+            more = islice(alike, max(_KRIGED_BATCH // first.inside.size - 1, 0))  # noqa: B031
+            fields = zip(first, *more, strict=True)
+            yield Masks._make(None if each[0] is None else np.concatenate(each) for each in fields)

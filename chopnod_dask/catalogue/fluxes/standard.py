@@ -5,24 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.errors import InputError
-from ...execution.runner import Runner
 from ...frames.instruments.base import SAME_TIME, stated_exposure
-from ...io.images import open_input
 from ...io.units import is_counts
 from ...options.apertures import LARGEST, Annulus, Apertures, Lengths
-from ...options.reading import ReadOptions
-from ...pipeline.job import Job, run_job
-from ..images.maps import Maps, is_chopped, open_maps
-from ..psf.star import cut_out_star
+from ..inputs import LazyImage
+from ..targets.circles import radii_of
 from ..targets.positions import Positions
+from .detection import Found
 from .field import Calibration, Field
-from .photometer import MEANINGS, Flag
+from .flags import MEANINGS, Flag
 
 _SOUGHT = Apertures(radius=6)
 """The aperture with which the star is found. Mid-infrared cameras put two to six pixels across a star."""
@@ -52,21 +50,74 @@ class Standard(NamedTuple):
     warning_codes: Sequence[str]
     """The codes of the warnings that flag the star's flux."""
 
+    def calibration(self, field: Field, annulus: Annulus, targets: Any) -> Calibration:
+        """Return what the star says of the fluxes of these positions or regions on an image.
 
-def open_standard(path: Path, scratch: Path, *, hdu: str | None = None, plane: int | None = None) -> Maps:
-    """Open a standard's image. A chopped frame is reconstructed, so that it is measured as targets are."""
-    if not is_chopped(open_input(str(path), scratch).keywords):
-        return open_maps(path, scratch, hdu=hdu, plane=plane)
-    sky = scratch / "standard.fits"
-    run_job(Job((str(path),), sky, reading=ReadOptions(hdu=hdu, plane=plane)), Runner(threads=1))
-    maps = open_maps(sky, scratch)
-    return replace(maps, name=str(path), problems=[problem.about(str(path)) for problem in maps.problems])
+        Regions get only the flux scale, since an aperture correction holds for point sources alone.
+        """
+        corrections, errors = np.ones(1), np.array([self.error / self.total])
+        if isinstance(targets, Positions):
+            rows = self._in_same_apertures(field, annulus, targets.radii)
+            corrections = self.total / np.array(rows["flux"])
+            # With the star's flux known, its measured total cancels.
+            errors = np.array(rows["flux_error"] / rows["flux"]) if self.known else errors
+        if self.known is None:
+            return Calibration(corrections, errors, None, self.warning_codes)
+        own = self.field
+        wanted, unit = own.units.flux, field.units.flux
+        if unit != wanted and not (unit and wanted and unit.is_equivalent(wanted)):
+            cause = f"its unit, {own.maps.unit or 'none'}, is not that of {field.maps.name}, "
+            raise InputError(cause + (field.maps.unit or "none"), code="bad-standard", file=own.maps.name)
+        _check_exposures(field, own)
+        scale = self.known / self.total * (1 if unit == wanted else unit.to(wanted))
+        return Calibration(corrections, errors, scale, self.warning_codes)
+
+    def point_correction(self) -> float:
+        """Return the factor that puts fitted fluxes of points on the scale of the star's known flux.
+
+        That scale is set by an aperture, which lacks the faint wings that a PSF has.
+        """
+        from ..psf.star import cut_out_star  # It loads SciPy.
+
+        if self.known is None:
+            return 1.0
+        try:
+            star = cut_out_star(self.field.maps, (self.star.first[0], self.star.second[0]))
+        except InputError:
+            # The wings of such a star are lost in its noise, or beyond an edge.
+            return 1.0
+        return float(self.total / (star.star_flux * self.field.units.factor_at(self.field.grid.scale)))
+
+    def _in_same_apertures(self, field: Field, annulus: Annulus, own: Lengths | None) -> Any:
+        """Measure the star in each source's `own` radius if there is one, and else in those of `annulus`."""
+        star = self.star
+        rows_wanted: Any = slice(None)
+        if own:
+            radii, rows_wanted = np.unique(own.values, return_inverse=True)
+            star = replace(star.chosen(np.zeros(len(radii), int)), radii=Lengths(tuple(radii), own.on_sky))
+        name = self.field.maps.name
+        if not radii_of(annulus, own).on_sky and abs(field.grid.scale / self.field.grid.scale - 1) > 0.01:
+            cause = f"its pixels differ in size from those of {field.maps.name}"
+            raise InputError(cause, "give --radius-arcsec", code="bad-standard", file=name)
+        rows = _rows(self.field, star, annulus)
+        flags = Flag(int(np.bitwise_or.reduce(rows["flag"]))) & ~(Flag.BEAM | Flag.DOUBTFUL | Flag.BLENDED)
+        if flags or not np.all(rows["flux"] > 0):
+            causes = ", ".join(MEANINGS[flag] for flag in flags) or "no flux"
+            cause = f"the standard star cannot be measured in these apertures: {causes}"
+            raise InputError(cause, code="bad-standard", file=name)
+        return rows[rows_wanted]
 
 
-def measure_standard(field: Field, known: float | None) -> Standard:
+def measure_standards(images: Sequence[LazyImage], fluxes: Sequence[float], scratch: Path) -> list[Standard]:
+    """Open and measure the standard stars, given their fluxes in Jy or none."""
+    fields = [image.open(scratch / str(number)) for number, image in enumerate(images)]
+    return [_measured(field, flux) for field, flux in zip_longest(fields, fluxes)]
+
+
+def _measured(field: Field, known: float | None) -> Standard:
     """Find the brightest star, and widen its aperture until its flux levels off."""
     sources = field.find(_SOUGHT)
-    found = field.in_circles(Positions(sources.x, sources.y, on_sky=False), _SOUGHT, known=sources)
+    found = _rows(field, Positions(sources.pixels[0], sources.pixels[1], on_sky=False), _SOUGHT, sources)
     if not np.any(found["flux"] > _FAINTEST * found["flux_error"]):
         raise InputError(
             f"shows no star that is {_FAINTEST:g} times its error, as a standard must be",
@@ -76,11 +127,11 @@ def measure_standard(field: Field, known: float | None) -> Standard:
     brightest = found[[np.nanargmax(found["flux"])]]
     star = Positions(np.array(brightest["x"]), np.array(brightest["y"]), on_sky=False)
     radius = _FIRST_RADIUS
-    (total,) = field.in_circles(star, Apertures(radius=radius))
+    (total,) = _rows(field, star, Apertures(radius=radius))
     gain = 0.0
     while radius * _GROWTH < LARGEST:
         radius *= _GROWTH
-        (wider,) = field.in_circles(star, Apertures(radius=radius))
+        (wider,) = _rows(field, star, Apertures(radius=radius))
         if wider["flag"] & Flag.EDGE:
             break
         gain, total = wider["flux"] - total["flux"], wider
@@ -88,88 +139,12 @@ def measure_standard(field: Field, known: float | None) -> Standard:
             gain = 0.0
             break
     # Where an edge stopped the growth, about as much may be missing as the last step gained.
-    return Standard(
-        field,
-        star,
-        float(total["flux"]),
-        math.hypot(total["flux_error"], gain),
-        known,
-        total["doubts"].split(),
-    )
+    error = math.hypot(total["flux_error"], gain)
+    return Standard(field, star, float(total["flux"]), error, known, total["doubts"].split())
 
 
-def calibration_for(
-    field: Field, standards: Sequence[Standard], annulus: Annulus, targets: Any
-) -> Calibration:
-    """Return what the standard of an image's band says of the fluxes of these positions or regions.
-
-    Regions get only the flux scale, since an aperture correction holds for point sources alone.
-    """
-    standard = _of_same_band(field, standards)
-    own = standard.field
-    corrections = np.ones(1)
-    errors = np.array([standard.error / standard.total])
-    if isinstance(targets, Positions):
-        rows = _in_same_apertures(field, standard, annulus, targets.radii)
-        corrections = standard.total / np.array(rows["flux"])
-        # With the star's flux known, its measured total cancels.
-        errors = np.array(rows["flux_error"] / rows["flux"]) if standard.known else errors.repeat(len(rows))
-    if standard.known is None:
-        return Calibration(corrections, errors, None, standard.warning_codes)
-    wanted, unit = own.units.flux, field.units.flux
-    if unit != wanted and not (unit and wanted and unit.is_equivalent(wanted)):
-        raise InputError(
-            f"its unit, {own.maps.unit or 'none'}, is not that of {field.maps.name}, "
-            f"{field.maps.unit or 'none'}",
-            code="bad-standard",
-            file=own.maps.name,
-        )
-    _check_exposures(field, own)
-    scale = standard.known / standard.total * (1 if unit == wanted else unit.to(wanted))
-    return Calibration(corrections, errors, scale, standard.warning_codes)
-
-
-def point_correction(field: Field, standards: Sequence[Standard]) -> float:
-    """Return the factor that puts fitted fluxes of points on the scale of the standard's known flux.
-
-    That scale is set by an aperture, which lacks the faint wings that a PSF has.
-    """
-    standard = _of_same_band(field, standards)
-    if standard.known is None:
-        return 1.0
-    own = standard.field
-    try:
-        star = cut_out_star(own.maps, (standard.star.first[0], standard.star.second[0]))
-    except InputError:
-        # The wings of such a star are lost in its noise, or beyond an edge.
-        return 1.0
-    return standard.total / (
-        star.star_flux * own.units.factor * (own.grid.scale**2 if own.units.by_area else 1)
-    )
-
-
-def _in_same_apertures(field: Field, standard: Standard, annulus: Annulus, own: Lengths | None) -> Any:
-    """Measure the star in each radius of `annulus` if that has any, and else in each source's `own`."""
-    star = standard.star
-    rows_wanted: Any = slice(None)
-    if isinstance(annulus, Apertures):
-        on_sky = annulus.radii.on_sky
-    else:
-        assert own is not None
-        radii, rows_wanted = np.unique(own.values, return_inverse=True)
-        on_sky = own.on_sky
-        star = replace(star.chosen(np.zeros(len(radii), int)), radii=Lengths(tuple(radii), on_sky))
-    name = standard.field.grid.name
-    if not on_sky and abs(field.grid.scale / standard.field.grid.scale - 1) > 0.01:
-        cause = f"its pixels differ in size from those of {field.maps.name}"
-        raise InputError(cause, "give --radius-arcsec", code="bad-standard", file=name)
-    rows = standard.field.in_circles(star, annulus)
-    flags = Flag(int(np.bitwise_or.reduce(rows["flag"]))) & ~(Flag.BEAM | Flag.DOUBTFUL | Flag.BLENDED)
-    if flags or not np.all(rows["flux"] > 0):
-        causes = ", ".join(MEANINGS[flag] for flag in flags) or "no flux"
-        cause = f"the standard star cannot be measured in these apertures: {causes}"
-        raise InputError(cause, code="bad-standard", file=name)
-    return rows[rows_wanted]
+def _rows(field: Field, stars: Positions, annulus: Annulus, known: Found | None = None) -> Any:
+    return field.measure(stars, field.place(stars, annulus), known=known)
 
 
 def _check_exposures(field: Field, standard: Field) -> None:
@@ -187,7 +162,9 @@ def _check_exposures(field: Field, standard: Field) -> None:
         )
 
 
-def _of_same_band(field: Field, standards: Sequence[Standard]) -> Standard:
+def of_same_band(field: Field, standards: Sequence[Standard]) -> Standard:
+    """Return the one standard that could be of an image's band."""
+
     def differs(standard: Standard) -> bool:
         ours, theirs = field.band, standard.field.band
         ratio = ours.wavelength / theirs.wavelength

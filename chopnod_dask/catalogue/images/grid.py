@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 
 from ...core.errors import InputError
 from ...core.frame import Array
@@ -41,12 +40,20 @@ class SkyGrid:
 
     def pixels(self, ra: Array, dec: Array) -> Array:
         """Return x and y, which are NaN where the WCS has no inverse, as far outside a distorted image."""
+        from astropy.coordinates import SkyCoord  # An image without a WCS need not wait for it.
+
         wcs = self.require_wcs("on which to find ra and dec; give x and y")
         with quietly():
             places = SkyCoord(ra, dec, unit="deg")
             x, y = wcs.world_to_pixel(places)
             back, beside = wcs.pixel_to_world(x, y), wcs.pixel_to_world(x + 1, y)
             return np.where(back.separation(places) < back.separation(beside), (x, y), np.nan)
+
+    def footprint(self) -> Array:
+        """Return the unit vectors towards the image's middle and its four corners."""
+        rows, columns = self.box.shape
+        x, y = np.multiply([(0.5, 0, 1, 0, 1), (0.5, 0, 0, 1, 1)], [[columns], [rows]])
+        return directions(*self.places(x, y))
 
     def metrics(self, x: Array, y: Array) -> Array:
         """Return for each place the matrix g with which a step d in pixels is √(dᵀgd) arcseconds long.

@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from astropy import units
 
 from ...core.beams import BeamPattern
 from ...core.box import Box
@@ -27,6 +28,7 @@ from ...io.headers import Keywords
 from ...io.images import Image, InputFile, open_input
 from ...io.scratch import Cached
 from ...io.stored import StoredOutput, is_output, output_in
+from ...io.units import astropy_unit, is_per_pixel, without_pixels
 from .noise_map import NoiseMap
 
 if TYPE_CHECKING:
@@ -92,6 +94,18 @@ class Maps:
         # Some writers leave the comment inside the string.
         return re.split(r"\s{2,}/ ", text)[0]
 
+    @cached_property
+    def beam_offsets(self) -> Array:
+        """The offsets, as rows (dx, dy), at which two sources have a beam in common on some frame."""
+        patterns = [pattern.beams for pattern in self.patterns]
+        offsets = {(a.dx - b.dx, a.dy - b.dy) for beams in patterns for a in beams for b in beams if a != b}
+        return np.reshape(sorted(offsets), (-1, 2))
+
+    @property
+    def beam_reach(self) -> int:
+        """The most rows or columns between a source and any of its beams."""
+        return max((max(pattern.reach) for pattern in self.patterns), default=0)
+
     def read(self, pixels: Pixels, box: Box) -> Array:
         """Return a box of the grid from an image, with NaN beyond it. A larger image has an even margin."""
         rows, columns = self.measured.shape
@@ -119,6 +133,16 @@ class Maps:
 def open_maps(path: Path, scratch: Path, *, hdu: str | None = None, plane: int | None = None) -> Maps:
     """Open an output of `reconstruct`, or any other image. `hdu` and `plane` choose as they do for frames."""
     return file_maps(open_input(str(path), scratch, hdu, plane))
+
+
+def open_star(path: Path, scratch: Path, *, hdu: str | None = None, plane: int | None = None) -> Maps:
+    """Open a star's image. A chopped frame is reconstructed, so that it is measured as targets are."""
+    if not _is_chopped(open_input(str(path), scratch).keywords):
+        return open_maps(path, scratch, hdu=hdu, plane=plane)
+    from .refit import reconstructed  # It loads all that reconstructs.
+
+    maps = open_maps(reconstructed(path, scratch, hdu, plane), scratch)
+    return replace(maps, name=str(path), problems=[problem.about(str(path)) for problem in maps.problems])
 
 
 def file_maps(file: InputFile) -> Maps:
@@ -210,7 +234,7 @@ def plain_maps(image: Image) -> Maps:
     )
 
 
-def is_chopped(keywords: Keywords) -> bool:
+def _is_chopped(keywords: Keywords) -> bool:
     """Return whether a header is that of a frame, and not of a sky or of another telescope's image."""
     of_frame = "CHOPDX" in keywords or instrument_of(keywords) is not None
     # A simulation keeps the true sky in an extension of its frame, whose cards that inherits.
@@ -240,7 +264,7 @@ def _refuse_part_of_output(image: Image) -> None:
 
 def _may_have_beams(image: Image) -> bool:
     """Return whether a frame's header and pixels leave its throw open. Refuse one that has negative beams."""
-    if not is_chopped(image.keywords):
+    if not _is_chopped(image.keywords):
         # Any camera's frame may come without its keywords. An interferometer's sidelobes are no beams.
         if not image.keywords.keys() & {"CNFORMAT", "BMAJ"} and _has_deep_trough(image.pixels):
             _refuse_beams(image)
@@ -292,3 +316,49 @@ def _rounded(pattern: BeamPattern) -> BeamPattern:
     """Round a pattern to whole pixels, so that a mosaic's many nearly equal throws count once."""
     chop, nod = pattern.chop, pattern.nod
     return BeamPattern((round(chop[0]), round(chop[1])), nod and (round(nod[0]), round(nod[1])))
+
+
+class Units(NamedTuple):
+    """The units of an image's pixels and of its fluxes, which are None if the header states none."""
+
+    image: Any
+    flux: Any
+    factor: float = 1.0
+    """The factor by which a sum of pixels is multiplied to give a flux."""
+    by_area: bool = False
+    """Whether a sum must also be multiplied by the area of its pixels, in square arcseconds."""
+
+    def factor_at(self, scales: Any) -> Any:
+        """Return the whole factor for pixels with these sides in arcseconds."""
+        return self.factor * (scales**2 if self.by_area else 1)
+
+
+def units_of(maps: Maps, *, has_wcs: bool) -> Units:
+    """Return the units of an image and of its fluxes, and how a sum of its pixels becomes a flux."""
+    text = maps.unit
+    if not text:
+        return Units(None, None)
+    unit = astropy_unit(text)
+    if isinstance(unit, units.FunctionUnitBase) or units.mag in getattr(unit, "bases", ()):
+        raise InputError(
+            f"its unit, {text}, is logarithmic, so the sum of its pixels is no flux",
+            "convert it to a linear unit, or give its true unit with --unit",
+            code="logarithmic-unit",
+            file=maps.name,
+        )
+    if isinstance(unit, units.UnrecognizedUnit) or not isinstance(unit, units.UnitBase):
+        return Units(unit, units.UnrecognizedUnit(f"{text} pix"))
+    if is_per_pixel(unit):
+        return Units(unit, without_pixels(unit))
+    major, minor = (maps.keywords.number(key) for key in ("BMAJ", "BMIN"))
+    if has_wcs and major and minor and units.beam in unit.bases:
+        return Units(unit, unit * units.beam, 4 * np.log(2) / (np.pi * major * minor * 3600**2), True)
+    angles = [base for base in unit.bases if units.rad in base.decompose().bases]
+    if not (has_wcs and angles):
+        return Units(unit, unit * units.pix)
+    solid = angles[0] ** -unit.powers[unit.bases.index(angles[0])]
+    if not solid.is_equivalent(units.sr):
+        return Units(unit, unit * units.pix)
+    flux = (1 * units.arcsec**2).to(solid) * without_pixels(unit)
+    flux = flux.to(units.Jy) if flux.unit.is_equivalent(units.Jy) else flux
+    return Units(unit, flux.unit, float(flux.value), True)

@@ -1,4 +1,4 @@
-"""Fitting the default method to the frames of an output that another method made.
+"""Fitting the default method first, to a star's chopped frame or to the frames of another method's output.
 
 The skies of the paper's methods are biased, for faint sources by a third, and say nothing of their noise.
 Their outputs keep each frame's residual, though, and the chopped sky plus the residual is the frame.
@@ -24,11 +24,21 @@ from ...imaging.oversampling import oversampling
 from ...io.scratch import TiledImage
 from ...io.stored import StoredLayer, StoredOutput
 from ...kernels.forward import chop
+from ...options.reading import ReadOptions
 from ...options.resources import Resources
 from ...options.settings import Settings
 
 _ABOUT_THE_FIT = frozenset({"poor-fit", "no-minimum", "not-converged"})
 """The codes of the warnings that tell of the stored sky, and not of its frames."""
+
+
+def reconstructed(frame: Path, scratch: Path, hdu: str | None, plane: int | None) -> Path:
+    """Reconstruct a frame, and return the path of the output, which is in `scratch`."""
+    from ...pipeline.job import Job, run_job  # It loads all that reads frames.
+
+    sky = scratch / "standard.fits"
+    run_job(Job((str(frame),), sky, reading=ReadOptions(hdu=hdu, plane=plane)), Runner(threads=1))
+    return sky
 
 
 def refitted(output: StoredOutput) -> StoredOutput:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,8 +17,9 @@ from ...core.problems import note
 from ...io.bands import Band, band_difference, band_of
 from ...io.wcs import sky_matrix
 from ...options.psf import ASSUMED_ERROR, PsfOptions
+from ..fluxes.field import Field
 from ..images.grid import SkyGrid
-from ..images.maps import Maps
+from ..images.maps import Maps, open_star
 from .shape import Psf, mean_psf
 from .star import cut_out_star
 
@@ -42,8 +44,11 @@ class Star(NamedTuple):
     """The side of a pixel in arcseconds, if the header states it without a WCS."""
 
     @classmethod
-    def of(cls, maps: Maps) -> Star:
-        """Return the brightest star of an image."""
+    def of(cls, maps: Path | Maps) -> Star:
+        """Return the brightest star of a file, or of an image that is open."""
+        if isinstance(maps, Path):
+            with tempfile.TemporaryDirectory(prefix="chopnod-") as scratch:
+                return cls.of(open_star(maps, Path(scratch)))
         keywords = maps.keywords
         return cls(cut_out_star(maps), band_of(keywords), sky_matrix(keywords), keywords.number(*_PIXEL_SIZE))
 
@@ -65,23 +70,23 @@ class PsfChoice:
     stars: Sequence[Star]
     in_order: bool
     """Whether there is one star or width for each image. Otherwise an image takes the stars of its band."""
+    is_required: bool
+    """Whether the user asked for a PSF, and did not only give a standard star."""
 
     @classmethod
-    def open(
-        cls, options: PsfOptions, count: int, scratch: Path, standards: Sequence[Path | Maps] = ()
-    ) -> PsfChoice:
-        """Cut out the stars for `count` images. The standard stars serve if the options give no PSF.
-
-        A star is a file, or the `Maps` of an image in memory. A chopped frame is reconstructed in `scratch`.
-        """
+    def open(cls, options: PsfOptions, count: int, standards: Sequence[Field] = ()) -> PsfChoice:
+        """Cut out the stars for `count` images. The standard stars serve if the options give no PSF."""
         if not (options.is_given or standards):
             raise usage_error(
                 "give a star with --psf, one in the field with --psf-xy, or a width with --psf-fwhm"
             )
         if len(options.widths) not in (0, 1, count):
             raise usage_error(f"give one FWHM of the PSF for all images, or one for each, which is {count}")
-        given = options.psf if options.is_given else standards
-        stars = [Star.of(_opened(each, scratch / f"psf-{number}")) for number, each in enumerate(given)]
+        if options.is_given:
+            stars = list(map(Star.of, options.psf))
+        else:
+            # The standards' own warnings are given with their calibration.
+            stars = [Star.of(replace(each.maps, problems=()))._replace(band=each.band) for each in standards]
         in_order = count > 1 and count in (len(options.psf), len(options.widths))
         is_unknown = any(math.isnan(star.band.wavelength) and not star.band.name for star in stars)
         if min(count, len(options.psf)) > 1 and not in_order and is_unknown:
@@ -89,7 +94,7 @@ class PsfChoice:
                 f"give one --psf for all images, or one for each, which is {count}; "
                 "the stars' headers do not say which band each is of"
             )
-        return cls(replace(options, psf=()), stars, in_order)
+        return cls(replace(options, psf=()), stars, in_order, options.is_given)
 
     def for_image(self, number: int, maps: Maps, wavelength: float | None = None) -> Psf:
         """Return the PSF of the image of this number, from 0. A `wavelength` in µm overrules its header's."""
@@ -154,18 +159,10 @@ class PsfChoice:
         raise InputError(cause, remedy, code="psf-other-band", file=maps.name)
 
 
-def psfs_for(
-    images: Sequence[Maps], options: PsfOptions, scratch: Path, standards: Sequence[Path | Maps] = ()
-) -> list[Psf]:
-    """Return the PSF of each image, on its pixels. The standard stars serve if the options give no PSF."""
-    choice = PsfChoice.open(options, len(images), scratch, standards)
+def psfs_for(images: Sequence[Maps], options: PsfOptions) -> list[Psf]:
+    """Return the PSF of each image, on its pixels."""
+    choice = PsfChoice.open(options, len(images))
     return [choice.for_image(number, maps) for number, maps in enumerate(images)]
-
-
-def _opened(star: Path | Maps, scratch: Path) -> Maps:
-    from ..fluxes.standard import open_standard  # It loads all that reconstructs.
-
-    return star if isinstance(star, Maps) else open_standard(star, scratch)
 
 
 def _side(matrix: Array | None, stated: float | None) -> float:

@@ -15,7 +15,7 @@ from ...imaging.filters import gaussian_blur, gaussian_mean
 from ...imaging.peaks import SIGMA_TO_FWHM, WING_HEIGHT, highest_pixel, local_maxima, subpixel_peak
 from ...imaging.robust import fine_detail, median, robust_std
 from ..images.maps import Maps
-from ..targets.masks import box_around
+from ..targets.circles import box_around
 from .shape import Psf, fwhm_of, interpolate_pixels, interpolated
 
 _REACH = 256

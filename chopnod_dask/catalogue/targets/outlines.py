@@ -1,26 +1,231 @@
-"""Apertures of any outline, from the objects of regions and photutils, with their backgrounds."""
+"""Apertures of any outline, from the objects of regions and photutils, with their backgrounds.
+
+A region becomes a figure in an image's pixels, which can be drawn on any box without what lies beyond it.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import regions
+from astropy import units
 from scipy import ndimage
 
 from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.problems import Problem, note
-from ...imaging.rebinning import binned_box
+from ...imaging.rebinning import binned_box, pixels_of
 from ...io.headers import Keywords
 from ...options.apertures import LARGEST, USUAL_ANNULUS, Annulus
 from ..images.grid import SkyGrid
-from .figures import Bitmap, Figure, Ring, enclosing, figure_of, painted
-from .masks import NOWHERE, ApertureMask, Ellipse, ellipses, given_ring
+from .circles import FAR, NOWHERE, Ellipse, Masks, ellipses, given_ring
+
+_OPERATORS: dict[Any, Callable[[Array, Array], Array]] = {
+    operator.and_: np.minimum,
+    operator.or_: np.maximum,
+    operator.xor: lambda first, second: np.abs(first - second),
+}
+"""The operators of compound regions, for pixels that are partly covered."""
+
+
+@dataclass(frozen=True)
+class Oval:
+    """A circle or an ellipse."""
+
+    x: float
+    y: float
+    ellipse: Ellipse
+
+    @property
+    def box(self) -> Box:
+        major, minor, angle = self.ellipse
+        cos, sin = math.cos(angle), math.sin(angle)
+        across, up = math.hypot(major * cos, minor * sin), math.hypot(major * sin, minor * cos)
+        return _bounds(np.array([[self.x - across, self.x + across], [self.y - up, self.y + up]]))
+
+    def cover(self, box: Box, binning: int = 1) -> Array:
+        return self.ellipse.cover(box, _binned(self.x, binning), _binned(self.y, binning), 1 / binning)
+
+
+@dataclass(frozen=True)
+class Ring:
+    """The pixels whose centres lie between two radii, as in the annulus of a circular aperture."""
+
+    x: float
+    y: float
+    unit: Ellipse
+    inner: float
+    outer: float
+
+    @property
+    def box(self) -> Box:
+        reach = self.outer * self.unit.major
+        return Oval(self.x, self.y, Ellipse(reach, reach)).box
+
+    def cover(self, box: Box, binning: int = 1) -> Array:
+        x, y = _binned(self.x, binning), _binned(self.y, binning)
+        return self.unit.ring(box, x, y, self.inner / binning, self.outer / binning).astype(float)
+
+
+@dataclass(frozen=True)
+class Polygon:
+    corners: Array
+    """A row of the corners' x and a row of their y, in pixels."""
+
+    @property
+    def box(self) -> Box:
+        return _bounds(self.corners)
+
+    def cover(self, box: Box, binning: int = 1) -> Array:
+        """Cut each side at the pixels' edges. A piece adds its signed height to all pixels on its right."""
+        rows, columns = box.shape
+        limits = np.array([[columns], [rows]])
+        starts = (self.corners + 0.5) / binning - [[box.left], [box.top]]
+        steps = np.zeros((rows + 1, columns + 2))
+        for start, end in zip(starts.T, np.roll(starts.T, -1, axis=0), strict=True):
+            cuts = [np.array([0.0, 1.0])]
+            for a, b, limit in zip(start, end, (columns, rows), strict=True):
+                if a != b:
+                    edges = np.arange(max(math.ceil(min(a, b)), 0), min(math.floor(max(a, b)), limit) + 1)
+                    cuts.append((edges - a) / (b - a))
+            x, y = np.clip(start[:, None] + np.outer(end - start, np.sort(np.concatenate(cuts))), 0, limits)
+            middle, height = (x[1:] + x[:-1]) / 2, np.diff(y)
+            row, column = ((y[1:] + y[:-1]) / 2).astype(int), middle.astype(int)
+            np.add.at(steps, (row, column), height * (column + 1 - middle))
+            np.add.at(steps, (row, column + 1), height * (middle - column))
+        # Rounding makes the pixels outside exactly 0. What the outline winds around twice is outside too.
+        winding = np.cumsum(steps[:rows, :columns], axis=1).round(9)
+        return 1 - np.abs(np.abs(winding) % 2 - 1)
+
+
+@dataclass(frozen=True)
+class Compound:
+    """Two figures combined, as the outer and the inner one of an annulus."""
+
+    first: Figure
+    second: Figure
+    combine: Callable[[Array, Array], Array]
+
+    @property
+    def box(self) -> Box:
+        return _enclosing([self.first, self.second])
+
+    def cover(self, box: Box, binning: int = 1) -> Array:
+        return self.combine(painted(self.first, box, binning), painted(self.second, box, binning))
+
+
+@dataclass(frozen=True)
+class Bitmap:
+    """A figure that was worked out pixel by pixel, on the image binned by the factor `binning`."""
+
+    pixels: Array
+    binned_box: Box
+    binning: int
+
+    @property
+    def box(self) -> Box:
+        return pixels_of(self.binned_box, self.binning)
+
+    def cover(self, box: Box, binning: int = 1) -> Array:
+        top, _, left, _ = self.binned_box
+        rows = (np.arange(box.top, box.bottom) * binning + binning // 2) // self.binning - top
+        columns = (np.arange(box.left, box.right) * binning + binning // 2) // self.binning - left
+        return self.pixels.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+
+
+Figure = Oval | Ring | Polygon | Compound | Bitmap
+"""A region in the pixels of one image.
+
+Its `box` has the pixels that it may touch, and none if it is where the WCS does not reach. Its `cover`
+returns the share of each pixel of a box that it covers, on the image binned by some factor.
+"""
+
+
+def painted(figure: Figure, box: Box, binning: int = 1) -> Array:
+    """Return what `figure.cover` does, but draw only where the figure is."""
+    image = np.zeros(box.shape)
+    shared = binned_box(figure.box, binning).overlap(box)
+    if shared.area:
+        image[shared.within(box).slices] = figure.cover(shared, binning)
+    return image
+
+
+def _enclosing(figures: list[Figure]) -> Box:
+    """Return the smallest box that holds all the figures."""
+    boxes = [figure.box for figure in figures if figure.box.area] or [NOWHERE]
+    tops, bottoms, lefts, rights = zip(*boxes, strict=True)
+    return Box(min(tops), max(bottoms), min(lefts), max(rights))
+
+
+def _binned(coordinate: float, binning: int) -> float:
+    return (coordinate + 0.5) / binning - 0.5 if binning > 1 else coordinate
+
+
+def _bounds(points: Array) -> Box:
+    if not np.all(np.abs(points) < FAR):
+        return NOWHERE
+    (left, top), (right, bottom) = np.floor(points.min(axis=1) + 0.5), np.ceil(points.max(axis=1) + 0.5)
+    return Box(int(top), int(bottom), int(left), int(right))
+
+
+def _figure_of(region: Any, grid: SkyGrid, origin: str) -> tuple[Figure, tuple[float, float] | None]:
+    """Return an object of the package regions as a figure, and its centre if it has one."""
+    on_sky = isinstance(region, regions.SkyRegion)
+    if on_sky:
+        grid.require_wcs(f"on which to draw the regions of {origin}")
+    if isinstance(region, regions.CompoundPixelRegion | regions.CompoundSkyRegion):
+        first, centre = _figure_of(region.region1, grid, origin)
+        second, other_centre = _figure_of(region.region2, grid, origin)
+        compound = Compound(first, second, _OPERATORS[region.operator])
+        return compound, centre if centre == other_centre else None
+    if isinstance(region, regions.PolygonPixelRegion | regions.PolygonSkyRegion):
+        corners = _pixels(region.vertices, grid) if on_sky else np.array(region.vertices.xy, float)
+        return Polygon(corners), None
+    kind = type(region).__name__
+    if not kind.startswith(("Circle", "Ellipse", "Rectangle")):
+        raise InputError(f"a {kind} cannot be measured", code="bad-regions", file=origin)
+    centre, axes = _centre_and_axes(region, grid)
+
+    def solid(prefix: str) -> Figure:
+        names = ("radius", "radius") if kind.startswith("Circle") else ("width", "height")
+        sizes = [getattr(region, prefix + name) for name in names]
+        halves = axes * [size.to_value("arcsec") if on_sky else size for size in sizes]
+        halves /= 1 if kind.startswith("Circle") else 2
+        if kind.startswith("Rectangle"):
+            return Polygon(np.reshape(centre, (2, 1)) + halves @ [[-1, 1, 1, -1], [-1, -1, 1, 1]])
+        return Oval(*centre, Ellipse.with_axes(halves))
+
+    if "Annulus" in kind:
+        return Compound(solid("outer_"), solid("inner_"), _OPERATORS[operator.xor]), centre
+    return solid(""), centre
+
+
+def _centre_and_axes(region: Any, grid: SkyGrid) -> tuple[tuple[float, float], Array]:
+    """Return the centre in pixels, and as columns the steps of unit length along the width and the height.
+
+    On the sky, the angle runs from west through north in the region's own coordinate system, as in DS9.
+    The package's `to_pixel` takes the image's north instead.
+    """
+    angle = float(getattr(region, "angle", 0 * units.deg).to_value("rad"))
+    if isinstance(region, regions.PixelRegion):
+        cos, sin = math.cos(angle), math.sin(angle)
+        return (float(region.center.x), float(region.center.y)), np.array([[cos, -sin], [sin, cos]])
+    position_angles = (angle + np.radians([0, -90, 0, 90, 180])) * units.rad
+    distances = np.array([0, 1, 1, 1, 1]) * grid.scale * units.arcsec
+    points = _pixels(region.center.directional_offset_by(position_angles, distances), grid)
+    return (float(points[0, 0]), float(points[1, 0])), (points[:, 1:3] - points[:, 3:]) / (2 * grid.scale)
+
+
+def _pixels(places: Any, grid: SkyGrid) -> Array:
+    icrs = places.icrs
+    return grid.pixels(icrs.ra.deg, icrs.dec.deg)
+
 
 _POINTS = regions.PointPixelRegion, regions.PointSkyRegion
 _MARKS = regions.LinePixelRegion, regions.LineSkyRegion, regions.TextPixelRegion, regions.TextSkyRegion
@@ -47,8 +252,38 @@ class Outlines:
     problems: Sequence[Problem] = ()
 
     @property
-    def names(self) -> list[str]:
+    def labels(self) -> list[str]:
+        """The regions' texts, or else numbers from 1."""
         return [str(region.meta.get("text") or number) for number, region in enumerate(self.sources, 1)]
+
+    def on_image(self, annulus: Annulus, grid: SkyGrid, keywords: Keywords) -> list[Outline]:
+        """Return the outline of each source in an image's pixels."""
+        origin = self.origin
+        if self.physical and any(
+            (keywords.number(key) or usual) != usual for key, usual in _NO_SECTION.items()
+        ):
+            cause = f"its physical coordinates are not the pixels of {grid.name}"
+            raise InputError(cause, "save it in image or sky coordinates", code="bad-regions", file=origin)
+        ring = given_ring(grid, annulus)
+        if self.backgrounds and (ring or not annulus.subtracts):
+            remedy = f"give those or {annulus.ring_flag}"
+            raise InputError("has background regions", remedy, code="bad-regions", file=origin)
+        backgrounds = [_placed(region, grid, origin) for region in self.backgrounds]
+        exclusions = [_figure_of(region, grid, origin)[0] for region in self.exclusions]
+
+        def around(source: Outline) -> list[Figure] | None:
+            if backgrounds:
+                return [each.figure for each in list(filter(source.surrounds, backgrounds)) or backgrounds]
+            if ring:
+                (unit,) = ellipses(grid, ring, np.array([source.x]), np.array([source.y]))
+                return [Ring(source.x, source.y, Ellipse(*unit), *ring.values)]
+            return None if annulus.subtracts else []
+
+        sources = (_placed(region, grid, origin) for region in self.sources)
+        return [
+            each._replace(around=around(each), exclusions=exclusions) if each.touches(grid.box) else each
+            for each in sources
+        ]
 
 
 def outlines_of(given: Any, origin: str, backgrounds: Any = (), *, physical: bool = False) -> Outlines:
@@ -91,75 +326,63 @@ def _as_regions(given: Any, origin: str) -> Iterator[Any]:
         yield from _as_regions(aperture_to_region(given), origin)
 
 
-class _Placed(NamedTuple):
-    """A region on one image."""
+class Outline(NamedTuple):
+    """A region in the pixels of one image, with all that is needed to draw its masks."""
 
     x: float
     y: float
     figure: Figure
+    around: Sequence[Figure] | None = ()
+    """The figures of its background, or None for the default ring."""
+    exclusions: Sequence[Figure] = ()
 
-    def surrounds(self, other: _Placed) -> bool:
+    def touches(self, image: Box) -> bool:
+        return bool(self.figure.box.overlap(image).area)
+
+    def surrounds(self, other: Outline) -> bool:
         """Tell whether the other's centre is within this region's bounds."""
         top, bottom, left, right = self.figure.box
         return left - 0.5 <= other.x < right - 0.5 and top - 0.5 <= other.y < bottom - 0.5
 
-
-class Outline(NamedTuple):
-    """A source's region in the pixels of one image, with all that is needed to draw its mask."""
-
-    x: float
-    y: float
-    figure: Figure
-    around: Sequence[Figure] | None
-    """The figures of its background, or None for the default ring."""
-    exclusions: Sequence[Figure]
-
-    def mask(self, image: Box) -> ApertureMask:
-        """Draw the region and its background."""
-        if not self.figure.box.overlap(image).area:
-            return NOWHERE
+    def masks(self, image: Box) -> Masks | None:
+        """Draw the region and its background, or return None if it is off the image."""
+        if not self.touches(image):
+            return None
         around = [_ring_around(self.figure)] if self.around is None else self.around
-        return _mask(self.figure, around, self.exclusions, image)
+        whole = _enclosing([self.figure, *around])
+        seen = whole.overlap(image)
+        inside, background = self._weights(around, seen, 1)
+        area, background_area = float(inside.sum()), float(background.sum())
+        if seen != whole:
+            box, binning = _coarse(whole)
+            off_image = binning**2 - _pixels_within(image, box, binning)
+            all_inside, all_background = self._weights(around, box, binning)
+            background_area += float(np.vdot(all_background, off_image))
+            if self.figure.box.overlap(image) != self.figure.box:
+                area += float(np.vdot(all_inside, off_image))
+        return Masks.of(seen, [inside], [area], background if around else None, background_area)
+
+    def _weights(self, around: Sequence[Figure], box: Box, binning: int) -> tuple[Array, Array]:
+        """Return each pixel's share of the aperture, and whether it is in the background."""
+        inside = painted(self.figure, box, binning)
+        background = np.zeros(box.shape, bool)
+        for figure in around:
+            background |= (painted(figure, box, binning) >= 0.5) & (inside == 0)
+        for figure in self.exclusions:
+            if binned_box(figure.box, binning).overlap(box).area:
+                excluded = painted(figure, box, binning)
+                inside = np.minimum(inside, 1 - excluded)
+                background &= excluded == 0
+        return inside, background
 
 
-def on_image(outlines: Outlines, annulus: Annulus, grid: SkyGrid, keywords: Keywords) -> Iterator[Outline]:
-    """Yield the outline of each source in an image's pixels."""
-    if outlines.physical and any(
-        (keywords.number(key) or usual) != usual for key, usual in _NO_SECTION.items()
-    ):
-        cause = f"its physical coordinates are not the pixels of {grid.name}"
-        remedy = "save it in image or sky coordinates"
-        raise InputError(cause, remedy, code="bad-regions", file=outlines.origin)
-    ring = given_ring(grid, annulus)
-    if outlines.backgrounds and (ring or not annulus.subtracts):
-        remedy = f"give those or {annulus.ring_flag}"
-        raise InputError("has background regions", remedy, code="bad-regions", file=outlines.origin)
-    backgrounds = [_placed(region, grid, outlines.origin) for region in outlines.backgrounds]
-    exclusions = [figure_of(region, grid, outlines.origin)[0] for region in outlines.exclusions]
-    for region in outlines.sources:
-        source = _placed(region, grid, outlines.origin)
-        x, y, figure = source
-        if not figure.box.overlap(grid.box).area:
-            yield Outline(x, y, figure, (), ())
-            continue
-        around: list[Figure] | None = []
-        if backgrounds:
-            own = [each for each in backgrounds if source.surrounds(each)] or backgrounds
-            around = [each.figure for each in own]
-        elif ring:
-            (unit,) = ellipses(grid, ring, np.array([x]), np.array([y]))
-            around = [Ring(x, y, Ellipse(*unit), *ring.values)]
-        elif annulus.subtracts:
-            around = None
-        yield Outline(x, y, figure, around, exclusions)
-
-
-def _placed(region: Any, grid: SkyGrid, origin: str) -> _Placed:
-    figure, centre = figure_of(region, grid, origin)
+def _placed(region: Any, grid: SkyGrid, origin: str) -> Outline:
+    figure, centre = _figure_of(region, grid, origin)
     if figure.box.overlap(grid.box).area and max(figure.box.shape) > 2 * LARGEST:
         cause = f"a region spans over {2 * LARGEST:g} pixels of {grid.name}"
         raise InputError(cause, "check the unit of its size", code="past-limit", file=origin)
-    return _Placed(*(centre or _centroid(figure)), figure)
+    x, y = centre or _centroid(figure)
+    return Outline(x, y, figure)
 
 
 def _coarse(box: Box) -> tuple[Box, int]:
@@ -186,33 +409,6 @@ def _ring_around(source: Figure) -> Figure:
     filled = ndimage.binary_fill_holes(painted(source, box, binning) > 0)
     distance = ndimage.distance_transform_edt(~filled) * binning
     return Bitmap((near <= distance) & (distance < far), box, binning)
-
-
-def _mask(source: Figure, around: Sequence[Figure], exclusions: Sequence[Figure], image: Box) -> ApertureMask:
-    def weights(box: Box, binning: int) -> tuple[Array, Array]:
-        inside = painted(source, box, binning)
-        background = np.zeros(box.shape, bool)
-        for figure in around:
-            background |= (painted(figure, box, binning) >= 0.5) & (inside == 0)
-        for figure in exclusions:
-            if binned_box(figure.box, binning).overlap(box).area:
-                excluded = painted(figure, box, binning)
-                inside = np.minimum(inside, 1 - excluded)
-                background &= excluded == 0
-        return inside, background
-
-    whole = enclosing([source, *around])
-    seen = whole.overlap(image)
-    inside, background = weights(seen, 1)
-    area, background_area = float(inside.sum()), float(background.sum())
-    if seen != whole:
-        box, binning = _coarse(whole)
-        off_image = binning**2 - _pixels_within(image, box, binning)
-        all_inside, all_background = weights(box, binning)
-        background_area += float(np.vdot(all_background, off_image))
-        if source.box.overlap(image) != source.box:
-            area += float(np.vdot(all_inside, off_image))
-    return ApertureMask(seen, inside, area, background if around else None, background_area)
 
 
 def _pixels_within(image: Box, box: Box, binning: int) -> Array:

@@ -12,8 +12,17 @@ from astropy.table import Column, Table
 from ...core.errors import InputError
 from ...core.log import quietly
 from ...io.text import LARGEST_TABLE, decoded, parse_table, read_bytes
-from .position_columns import PAIRS, SYSTEM_KEYWORDS, UNITS, WANTED, coordinate_pair, meaning
-from .positions import Positions, TextLayout, positions_in
+from .positions import (
+    PAIRS,
+    SYSTEM_KEYWORDS,
+    UNITS,
+    WANTED,
+    Positions,
+    TextLayout,
+    coordinate_pair,
+    meaning,
+    positions_in,
+)
 
 _SEXTRACTOR = re.compile(r"#\s+1\s+[A-Z][A-Z\d_]+(\s.*)?\n#\s+\d+\s+[A-Z][A-Z\d_]+\s")
 """The first two lines of a catalogue of SExtractor, each of which numbers and names a column."""

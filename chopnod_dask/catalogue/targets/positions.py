@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
-from astropy.coordinates import ICRS, Angle, Galactic, SkyCoord
+from astropy.coordinates import FK4, FK5, ICRS, Angle, Galactic, SkyCoord
 
 from ...core.errors import InputError
 from ...core.frame import Array
@@ -19,27 +19,68 @@ from ...core.problems import Problem, note
 from ...io.text import decimal_mark, number
 from ...options.apertures import Lengths
 from ..images.grid import directions
-from .position_columns import (
-    DEGREES,
-    HOURS,
-    IN_PARTS,
-    PAIRS,
-    PIXELS,
-    WANTED,
-    coordinate_pair,
-    equatorial_frame,
-    meaning,
-    system_in,
-    unit_in,
-)
 
+_TITLES = {
+    "x": "x xcentroid xcenter xpeak xpix xpixel",
+    "y": "y ycentroid ycenter ypeak ypix ypixel",
+    "ra": "ra radeg alphaj2000 alphab1950 rightascension skycoordra",
+    "dec": "dec de decl declination decdeg dedeg deltaj2000 deltab1950 skycoorddec",
+    "glon": "glon glondeg gallon gall galacticlongitude",
+    "glat": "glat glatdeg gallat galb galacticlatitude",
+    "l": "l ldeg lii",
+    "b": "b bdeg bii",
+    "name": "name id source object label mainid",
+    "other_name": "objectname sourcename target number",
+    "radius": "radius radiuspix radiuspx",
+    "radius_arcsec": "radiusarcsec",
+    # These are SExtractor's.
+    "alphawin": "alphawinj2000",
+    "deltawin": "deltawinj2000",
+    "x_image": "ximage",
+    "y_image": "yimage",
+    "xwin_image": "xwinimage",
+    "ywin_image": "ywinimage",
+    "x_world": "xworld",
+    "y_world": "yworld",
+    "alpha_sky": "alphasky",
+    "delta_sky": "deltasky",
+}
+_MEANINGS = {title: kind for kind, titles in _TITLES.items() for title in titles.split()}
+
+PAIRS = {
+    ("ra", "dec"): "equatorial",
+    ("glon", "glat"): "galactic",
+    ("x", "y"): "pixels",
+    ("alphawin", "deltawin"): "equatorial",
+    ("x_image", "y_image"): "pixels from 1",
+    ("xwin_image", "ywin_image"): "pixels from 1",
+    ("l", "b"): "galactic",
+    ("alpha_sky", "delta_sky"): "equatorial",
+    ("x_world", "y_world"): "equatorial",
+}
+"""The pairs of columns that give a place, from the most preferred, with their kinds of coordinates.
+
+The sky wins over pixels, since it holds for any image, except where its titles could mean something else.
+"""
+WANTED = "x,y or ra,dec or l,b"
+
+_DEGREES = {"deg", "degree", "degrees", "°"}
+_PIXELS = {"pix", "px", "pixel", "pixels"}
+_HOURS = {"h", "hr", "hour", "hours"}
+_IN_PARTS = {"hms", "h:m:s", "h m s", "hh:mm:ss", "hh:mm:ss.s"}
+_IN_PARTS |= {unit.replace("h", "d") for unit in _IN_PARTS}
+UNITS = _DEGREES | _PIXELS | _HOURS | _IN_PARTS
+
+SYSTEM_KEYWORDS = "RADESYS", "RADECSYS", "EQUINOX", "EPOCH"
+_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
+_SYSTEM = re.compile(r"j?2000(\.?0)?|b?1950(\.?0)?|icrs|fk[45]")
 _SEXAGESIMAL = re.compile(r"[+\-−–]?\d+\s*([:hd°]\s*|\s)\d+.*")
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?(e[+-]?[0-9]+)?")
 _TOTAL = re.compile(r"(?i)\s*((grand |sub-?)?totals?|sum)\s*:?\s*")
 """The label of a row in which a spreadsheet adds up the others."""
 _SPELLINGS = {
-    **dict.fromkeys(DEGREES, "deg"),
-    **dict.fromkeys(PIXELS, "pix"),
+    **dict.fromkeys(_DEGREES, "deg"),
+    **dict.fromkeys(_PIXELS, "pix"),
     **dict.fromkeys(('"', "″", "arcsecs", "arcseconds"), "arcsec"),
     **dict.fromkeys(("'", "′", "arcmins", "arcminutes"), "arcmin"),
 }
@@ -76,6 +117,12 @@ class Positions:
         radii = self.radii and Lengths(tuple(np.array(self.radii.values)[rows].tolist()), self.radii.on_sky)
         names = self.labels[rows].tolist()
         return replace(self, first=self.first[rows], second=self.second[rows], names=names, radii=radii)
+
+    def near(self, footprint: Array) -> Positions:
+        """Return the sky positions that may be on an image. Projecting all on each field would be slow."""
+        middle, *corners = footprint
+        reach = 2 * np.linalg.norm(corners - middle, axis=1).max()
+        return self.chosen(~(np.linalg.norm(self.directions - middle, axis=1) > reach))
 
 
 class TextLayout(NamedTuple):
@@ -184,7 +231,7 @@ class _TableParser:
     def _best_title(self, kind: str) -> str:
         # VizieR adds _RAJ2000 and _DEJ2000 to a table's own columns.
         (best, title), *others = sorted(
-            ((system_in(title) == "FK4", not title.startswith("_")), title)
+            ((_system_in(title) == "FK4", not title.startswith("_")), title)
             for title in self._titles
             if meaning(title) == kind
         )
@@ -198,7 +245,7 @@ class _TableParser:
         # Old tables give their equinox as EPOCH, while new ones mean the time of observation by it.
         old_equinox = 1950 if meta.get("EPOCH") == 1950 else None
         stated: list[tuple[Any, Any]] = (
-            [(system, None) for system in map(system_in, titles) if system]
+            [(system, None) for system in map(_system_in, titles) if system]
             or [
                 system
                 for title in titles
@@ -207,7 +254,7 @@ class _TableParser:
             or [(meta.get("RADESYS") or meta.get("RADECSYS"), meta.get("EQUINOX") or old_equinox)]
         )
         try:
-            frame, *others = (equatorial_frame(*system) for system in stated)
+            frame, *others = (_equatorial_frame(*system) for system in stated)
         except ValueError as error:
             raise self._refusal(
                 f"its coordinate system cannot be used: {error}", "convert it to ICRS"
@@ -231,7 +278,7 @@ class _TableParser:
     def _unit(self, title: str) -> str:
         """Return a column's unit as text: its own, or that in its title, or that in a row of units."""
         column = self._table[title]
-        return str(column.unit or "") or unit_in(title) or (column.info.meta or {}).get("typed_unit", "")
+        return str(column.unit or "") or _unit_in(title) or (column.info.meta or {}).get("typed_unit", "")
 
     def _numbers(self, title: str, wanted: str, mark: str | None, *, may_be_hours: bool = False) -> Array:
         """Return a column's values in the unit `wanted`."""
@@ -245,7 +292,7 @@ class _TableParser:
         except (ValueError, TypeError) as error:
             raise InputError(f"{self._origin}, column {title}: {error}", code="bad-positions") from None
         # Archives spell the unit of sexagesimal text in many ways, of which only degrees say anything new.
-        unit_of_parts = "" if column.unit and unit.lower() not in DEGREES else unit.lower()
+        unit_of_parts = "" if column.unit and unit.lower() not in _DEGREES else unit.lower()
         if mark == "." and not unit and column.dtype.kind != "S":
             cells = list(map(str, column.tolist()))
             # Long lists are written by programs, and need none of the care below.
@@ -299,7 +346,7 @@ def _factor(unit: str, wanted: str) -> float:
 
 def _sexagesimal(text: str, unit: str, may_be_hours: bool) -> float:
     """Return an angle such as 05:30:00 in degrees. A right ascension is in hours unless it says otherwise."""
-    if unit and unit not in DEGREES | IN_PARTS | HOURS:
+    if unit and unit not in _DEGREES | _IN_PARTS | _HOURS:
         raise ValueError(f"{unit!r} is neither a unit nor ICRS, J2000 or B1950")
     plain = re.sub("[−–]", "-", text).replace(",", ".")
     in_hours = may_be_hours and not unit.startswith(("d", "°")) and not re.search("[d°]", plain)
@@ -308,3 +355,48 @@ def _sexagesimal(text: str, unit: str, may_be_hours: bool) -> float:
             return float(Angle(plain, "hourangle" if in_hours else "deg").deg)
     except (ValueError, ArithmeticError):
         raise ValueError(f"{text!r} is not an angle") from None
+
+
+def meaning(title: str) -> str | None:
+    """Return the standard name of a column, or None if photometry has no use for it."""
+    plain = re.sub(r"[^a-z0-9]", "", _BRACKETS.sub("", title.lower()))
+    return _MEANINGS.get(plain) or _MEANINGS.get(_SYSTEM.sub("", plain))
+
+
+def coordinate_pair(titles: Iterable[str]) -> tuple[str, str] | None:
+    """Return the standard names of the two columns that give the places, if there are such."""
+    meanings = set(map(meaning, titles))
+    return next(filter(meanings.issuperset, PAIRS), None)
+
+
+def _unit_in(title: str) -> str:
+    """Return what a title says in brackets, except for a coordinate system."""
+    found = _BRACKETS.search(title.lower())
+    return _SYSTEM.sub("", found[1]).strip(" ,;") if found else ""
+
+
+def _system_in(title: str) -> str:
+    """Return FK4 for a title of B1950, ICRS for one of ICRS or J2000, and else nothing."""
+    found = _SYSTEM.search(title.lower())
+    if not found:
+        return ""
+    return "FK4" if re.search("1950|fk4", found[0]) else "ICRS"
+
+
+def _equatorial_frame(system: Any, equinox: Any) -> Any:
+    """Return the frame that a FITS header's RADESYS and EQUINOX, or a VOTable's COOSYS, state.
+
+    Either may be missing, and then has the default of the FITS standard. Raise ValueError for other systems.
+    """
+    name = str(system or "").strip().upper().removeprefix("EQ_")
+    year = float(str(equinox).strip().upper().lstrip("BJ")) if equinox else None
+    if not name:
+        name = "FK4" if year and year < 1984 else "FK5"
+    if name in ("FK4", "FK4-NO-E", "B1950"):
+        return FK4(equinox=f"B{year or 1950}")
+    # J2000 differs from ICRS by far less than a pixel.
+    if name in ("ICRS", "ICRF", "J2000") or (name == "FK5" and year in (None, 2000)):
+        return ICRS()
+    if name == "FK5":
+        return FK5(equinox=f"J{year}")
+    raise ValueError(f"the system {system!r} is none of ICRS, FK5 and FK4")

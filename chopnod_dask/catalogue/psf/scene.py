@@ -1,4 +1,4 @@
-"""The sources on a part of an image, each fitted by Gauss–Newton steps together with its neighbours."""
+"""Drawing the PSF as a source, and fitting each source by Gauss–Newton steps together with its neighbours."""
 
 from __future__ import annotations
 
@@ -6,16 +6,87 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ...core.box import Box
+from ...core.frame import Array, read_box
 from ...imaging.peaks import SIGMA_TO_FWHM
 from ...imaging.robust import fine_detail, median, robust_std
 from ..images.maps import Maps
-from ..psf.shape import Psf
-from .rendering import Figure, Renderer, Stamp, part_of
+from ..targets.circles import box_around
+from .shape import Psf
 from .surroundings import MODES, Equations, Noise, measure_noise, polynomials, reduced_equations
+
+_MOST_SHARPENING = 1.0
+"""The logarithm of the most by which a negative variance raises a wave. More would amplify a star's noise."""
+
+
+class Figure(NamedTuple):
+    """A source's place, and the covariance in pixels² of the Gaussian that the PSF blurs into it."""
+
+    x: float
+    y: float
+    variance: float = 0.0
+    """The mean of the variances along x and y. It is negative for a source that is sharper than the PSF."""
+    plus: float = 0.0
+    """Half of the variance along x less that along y."""
+    cross: float = 0.0
+    """The covariance of x and y."""
+
+
+class Stamp(NamedTuple):
+    """One or more images of a source of unit flux, and the pixels that they cover."""
+
+    images: Array
+    box: Box
+
+
+def part_of(images: Array, covered: Box, box: Box) -> Array:
+    """Return a box from images that fill the box `covered`, with 0 beyond them. It may be a view."""
+    top, bottom, left, right = covered
+    if top <= box.top and box.bottom <= bottom and left <= box.left and box.right <= right:
+        return images[..., box.top - top : box.bottom - top, box.left - left : box.right - left]
+    part = np.zeros((*images.shape[:-2], *box.shape))
+    shared = box.overlap(covered)
+    if shared.area:
+        part[..., *shared.within(box).slices] = images[..., *shared.within(covered).slices]
+    return part
+
+
+class Renderer:
+    """Draws sources to at least `half` pixels from their centres, by Fourier transforms."""
+
+    def __init__(self, psf: Psf, half: int) -> None:
+        self._side = side = fft.next_fast_len(2 * half + 1, real=True)
+        box = Box.of((side, side), (psf.half - side // 2,) * 2)
+        image = np.nan_to_num(read_box(psf.image, Box.of(psf.image.shape), box, np.float64))
+        self._transfer = fft.rfft2(image)
+        self._down = 2 * np.pi * fft.fftfreq(side)[:, None]
+        self._across = 2 * np.pi * fft.rfftfreq(side)
+        u, v = np.broadcast_arrays(self._across, self._down)
+        self._derivatives = np.array(
+            [u**0, -1j * u, -1j * v, -(u * u + v * v) / 2, (v * v - u * u) / 2, -u * v]
+        )
+        beyond = np.abs(psf.image)
+        beyond[box.overlap(Box.of(beyond.shape)).slices] = 0
+        self.left_out = float(beyond.max())
+        """The highest pixel of the PSF that is not drawn."""
+
+    def draw(self, figure: Figure, count: int = 1) -> Stamp:
+        """Return `count` images: the source, and its derivatives by the first fields of its figure."""
+        column, row = round(figure.x), round(figure.y)
+        spectrum = self._transfer * np.exp(-1j * (figure.y - row) * self._down)
+        spectrum *= np.exp(-1j * (figure.x - column) * self._across)
+        if any(figure[2:]):
+            exponent = np.tensordot(figure[2:], self._derivatives[3:].real, 1)
+            spectrum *= np.exp(np.minimum(exponent, _MOST_SHARPENING))
+        side = self._side
+        images = fft.irfft2(self._derivatives[:count] * spectrum, (side, side), overwrite_x=True)
+        return Stamp(images, Box.of((side, side), (row - side // 2, column - side // 2)))
+
 
 FLUX, PLACE, SIZE, ELLIPSE = 1, 3, 4, 6
 """The number of a source's free parameters, if they go up to its flux, its place, its size or its ellipse."""
@@ -23,6 +94,8 @@ SIGNIFICANT = 3.0
 """The number of standard errors at which a size counts."""
 SIGNIFICANT_PAIR = 14.0
 """The χ² at which two parameters count, such as a place's offset. Chance gives it once in a thousand."""
+DETECTED = 5.0
+"""The fitted flux, in standard errors, that a source needs to be kept if nobody listed it."""
 _FAINTEST_SHAPE = 4.0
 """The flux, in standard errors, below which a source keeps its given place and has no size."""
 _HALF_SIDE, _ROOM = 2.5, 1.5
@@ -62,6 +135,12 @@ class Source:
     equations: Equations | None = None
     """The last equations, whose first amplitude is the whole flux."""
 
+    @property
+    def significance(self) -> float:
+        """The fitted flux over its error, at the present place and size."""
+        assert self.equations is not None
+        return self.flux * math.sqrt(self.equations.matrix[0, 0])
+
 
 class Scene:
     """A box of an image, less the sources that have been fitted to it."""
@@ -89,7 +168,7 @@ class Scene:
         """Return the noise in squares of this half side, as measured since `forget_noise`."""
         if half not in self._noises:
             image = self.residual * self.weights
-            point = part_of(*self.renderer(2 * half).draw(Figure(0, 0)), square(0, 0, half))[0]
+            point = part_of(*self.renderer(2 * half).draw(Figure(0, 0)), box_around(0, 0, half))[0]
             found = measure_noise(image, self.valid, point)
             if found is None and half > self.least_half:
                 found = self.noise(half // 2)
@@ -113,11 +192,8 @@ class Scene:
         for x, y in places:
             figure = Figure(float(x), float(y))
             stamp = self.renderer(2 * self.least_half).draw(figure, SIZE)
-            added.append(
-                Source(
-                    figure, figure, self.least_half, are_listed, FLUX if are_listed else PLACE, stamp, stamp
-                )
-            )
+            free = FLUX if are_listed else PLACE
+            added.append(Source(figure, figure, self.least_half, are_listed, free, stamp, stamp))
         self._set_sources([*self.sources, *added])
         return added
 
@@ -167,7 +243,7 @@ class Scene:
             source.figure = figure
             count = ELLIPSE if figure.variance > 0 else SIZE
             source.drawn = source.stamp = self.renderer(2 * source.half).draw(figure, count)
-        weight = part_of(self.weights, self.box, square(figure.x, figure.y, source.half)).max()
+        weight = part_of(self.weights, self.box, box_around(figure.x, figure.y, source.half)).max()
         height = abs(flux) * weight / math.sqrt(self.noise(self.least_half).white)
         reach = 2 * source.half
         while height * self.renderer(reach).left_out > _NEGLIGIBLE_WING:
@@ -184,7 +260,7 @@ class Scene:
 
         Each neighbour is fitted too, with its free parameters but at least with `neighbours_free`.
         """
-        box = square(source.figure.x, source.figure.y, source.half)
+        box = box_around(source.figure.x, source.figure.y, source.half)
         side = box.shape[0]
         rows = [polynomials(side)[:MODES].reshape(MODES, side, side)]
         for other in self.neighbours(source):
@@ -277,9 +353,3 @@ class Scene:
     def growth(self, figure: Figure, change: float) -> float:
         """Return the factor from a linear fit's change of the variance to the true one, for Gaussians."""
         return 1 / (1 - min(change / (self.psf_variance + figure.variance), 0.75))
-
-
-def square(x: float, y: float, half: int) -> Box:
-    """Return the square of 2 · `half` + 1 pixels around a place."""
-    column, row = round(x), round(y)
-    return Box(row - half, row + half + 1, column - half, column + half + 1)

@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from itertools import compress, islice
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from ...core.box import Box
-from ...core.errors import usage_error
-from ...core.frame import Array
-from ...core.log import printable
-from ...core.problems import Problem, doubtful
-from ...imaging.preview import preview
-from ...io.files import check_output
-from ...options.apertures import Annulus, Lengths
-from ..fluxes.field import Field
-from ..fluxes.photometer import Flag
-from ..targets.circles import circles
-from ..targets.masks import ApertureMask
-from ..targets.positions import Positions
+from ..core.box import Box
+from ..core.errors import usage_error
+from ..core.frame import Array
+from ..core.log import printable
+from ..imaging.preview import preview
+from ..io.files import check_output
+from .fluxes.field import Field
+from .fluxes.flags import Flag
+from .targets.circles import Circles, Masks
 
 MOST_PANELS = 9
 """The most images that are drawn."""
@@ -40,42 +36,19 @@ class Panel(NamedTuple):
     title: str
     image: Array
     box: Box
-    sources: list[tuple[Any, list[ApertureMask]]]
+    sources: list[tuple[Any, Masks]]
     """Each outlined source's row of the catalogue, with the masks of its apertures."""
 
 
+@dataclass
 class Picture:
     """The plot of a catalogue."""
 
-    def __init__(self) -> None:
-        self._panels: list[Panel] = []
-        self._count = 0
-        self._without_wavelength: dict[str, str] = {}
-        """The files of the images that have no wavelength, by their names in the catalogue."""
-
-    def problems(self) -> list[Problem]:
-        """Return a warning for each image, among several, that the spectra leave out."""
-        return [
-            doubtful(
-                "no-wavelength",
-                "has no wavelength, so the plot of fluxes against wavelength leaves it out",
-                f"give it in µm with --wavelength {name}=W",
-                file=file,
-            )
-            for name, file in self._without_wavelength.items()
-            if self._count > 1
-        ]
-
-    def add(self, name: str, file: str, wavelength: float, panel: Panel | None) -> None:
-        """Count an image, given its name in the catalogue and in messages, and keep any panel of it."""
-        self._count += 1
-        if math.isnan(wavelength):
-            self._without_wavelength[name] = file
-        if panel:
-            self._panels.append(panel)
+    panels: Sequence[Panel | None] = ()
+    """The panel of each image, which only the first `MOST_PANELS` have."""
 
     def save(self, path: Path, table: Table) -> None:
-        from ...pipeline.plot import figure
+        from ..pipeline.plot import figure
 
         table = table[table["flag"] != Flag.OUTSIDE]
         numbers = {name: number for number, name in enumerate(_brightest(table)["name"][:_CURVES], 1)}
@@ -84,13 +57,14 @@ class Picture:
             graphs.append(_spectra)
         # The graphs' legends explain the numbers.
         labels = {name: printable(str(number if graphs else name)) for name, number in numbers.items()}
-        count = len(self._panels) + len(graphs)
+        panels = list(filter(None, self.panels))
+        count = len(panels) + len(graphs)
         columns = 2 if count == 4 else min(count, _COLUMNS)
         with figure(path, math.ceil(count / columns), columns, (5.0, 4.6)) as grid:
-            if self._count > MOST_PANELS:
-                grid[0, 0].figure.suptitle(f"The first {MOST_PANELS} of {self._count} images")
+            if len(self.panels) > MOST_PANELS:
+                grid[0, 0].figure.suptitle(f"The first {MOST_PANELS} of {len(self.panels)} images")
             places = iter(grid.flat)
-            for panel, axes in zip(self._panels, places, strict=False):
+            for panel, axes in zip(panels, places, strict=False):
                 _draw(axes, panel, labels)
             for graph, axes in zip(graphs, places, strict=False):
                 graph(axes, table, numbers)
@@ -102,26 +76,24 @@ class Picture:
                 axes.set_axis_off()
 
 
-def panel_of(name: str, field: Field, table: Table, apertures: Annulus, targets: Any) -> Panel:
-    """Return a small copy of an image, with the masks of the sources that are to be outlined on it."""
-    rows = table[table["flag"] != Flag.OUTSIDE]
-    count = len(set(rows["name"]))
+def panel_of(name: str, field: Field, table: Table, apertures: Circles | Sequence[Any]) -> Panel:
+    """Return a small copy of an image, with the masks of its brightest circles or regions."""
     box = field.maps.box
-    if isinstance(targets, Positions):
-        rows = _brightest(rows)[:_OUTLINED]
-        on_sky = bool(targets.radii and targets.radii.on_sky)
-        own = Lengths(tuple(rows["radius_arcsec" if on_sky else "radius"]), on_sky)
-        placed = circles(field.grid, apertures, np.array(rows["x"]), np.array(rows["y"]), own)
-        masks = [placed.masks_at(place, box) for place in range(len(rows))]
-    else:
-        shown = compress(field.outlined(targets, apertures), np.isin(targets.names, rows["name"]))
-        drawn = (outline.mask(box) for outline in shown)
-        masks = list(islice(([mask] for mask in drawn if mask.box.area), _OUTLINED))
+    radii = apertures.radii.shape[1] if isinstance(apertures, Circles) else 1
+    rows = np.argsort(-np.array(table["flux"]), kind="stable")
+    rows = rows[table["flag"][rows] != Flag.OUTSIDE]
+    rows = rows[np.sort(np.unique(rows // radii, return_index=True)[1])]
+    sources = []
+    for row in rows[:_OUTLINED]:
+        if isinstance(apertures, Circles):
+            masks = next(apertures.chosen(np.array([row // radii])).batches(box)[0])
+        else:
+            masks = apertures[row].masks(box)
+        sources.append((dict(table[row]), masks))
     wavelength = field.band.wavelength
     title = printable(name) + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
-    if count > _OUTLINED:
-        title += f"\n{_OUTLINED} of {count} sources outlined"
-    sources = [(dict(row), own_masks) for row, own_masks in zip(rows, masks, strict=False)]
+    if len(rows) > _OUTLINED:
+        title += f"\n{_OUTLINED} of {len(rows)} sources outlined"
     return Panel(title, preview(field.maps.measured, _SIDE), box, sources)
 
 
@@ -139,17 +111,17 @@ def _brightest(table: Table) -> Table:
 
 
 def _draw(axes: Any, panel: Panel, labels: dict[str, str]) -> None:
-    from ...pipeline.plot import show
+    from ..pipeline.plot import show
 
     _, bottom, _, right = panel.box
     level = np.nanmedian(panel.image) if np.isfinite(panel.image).any() else 0
     show(axes, panel.image - level, panel.title).set_extent((-0.5, right - 0.5, -0.5, bottom - 0.5))
     for row, masks in panel.sources:
         colour = "white" if row["flag"] else "cyan"
-        for mask in masks:
-            _outline(axes, mask.box, mask.inside, colors=colour, linewidths=0.8)
-        if masks[0].background is not None:
-            _outline(axes, masks[0].box, masks[0].background, colors="0.7", linewidths=0.4)
+        for inside in masks.inside[0]:
+            _outline(axes, masks.window(0), inside, colors=colour, linewidths=0.8)
+        if masks.background is not None:
+            _outline(axes, masks.window(0), masks.background[0], colors="0.7", linewidths=0.4)
         label = labels.get(row["name"])
         if label:
             place = row["x"], row["y"] + 1.2 * row["radius"]

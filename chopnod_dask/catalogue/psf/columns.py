@@ -4,27 +4,23 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.table import Column, MaskedColumn, Table
+from astropy.table import Column, Table
 
 from ...core.box import Box
 from ...core.frame import Array
 from ...imaging.rebinning import to_bins
 from ...imaging.robust import quick_median
 from ...io.wcs import sky_matrix
-from ..fluxes.blending import NEGLIGIBLE
-from ..fluxes.photometer import Flag
-from ..psf.shape import Psf
-from ..targets.circles import Circles
-from .rendering import Figure, part_of
+from ..fluxes.field import Field, optional_column
+from ..fluxes.flags import NEGLIGIBLE, Flag
+from ..targets.circles import Circles, box_of
 from .results import Point
-from .scene import Source
-from .tile import Tile, bin_side, cores, in_bins, is_within, with_rim
-
-if TYPE_CHECKING:
-    from ..fluxes.field import Field
+from .scene import Figure, Source, part_of
+from .shape import Psf
+from .tile import Tile, cores, for_fit, in_bins, is_within, with_rim
 
 _DESCRIPTIONS = {
     "point_flux": "whole flux of the unresolved part, from a fit of the PSF",
@@ -53,21 +49,17 @@ class _Part(NamedTuple):
     """The apertures at the wanted places, or None for regions."""
 
 
-def add_point_columns(
-    field: Field, psf: Psf, table: Table, circles: Circles | None, correction: float = 1.0
-) -> None:
+def add_point_columns(field: Field, psf: Psf, table: Table, apertures: Any, correction: float) -> None:
     """Fit the PSF at the places of an image's table, add the results to it, and flag its blended apertures.
 
-    `circles` are the table's apertures, unless it has regions. `correction` multiplies the points' fluxes.
+    `apertures` are those of the table. `correction` multiplies the points' fluxes.
     """
+    circles = apertures if isinstance(apertures, Circles) else None
     count = circles.radii.shape[1] if circles else 1
     x, y = (np.array(table[name][::count], float) for name in "xy")
-    binning = bin_side(field.maps, psf)
-    rows, shares, foreign = _fit(field, psf, binning, np.column_stack([x, y]), circles)
-    point = Point(*rows.repeat(count, axis=0).T)
-    point, foreign = point.out_of_bins(binning), foreign * binning**2
+    point, shares, foreign = _fit(field, psf, np.column_stack([x, y]), circles, count)
     scales = field.grid.scales(x, y).repeat(count)
-    factor = field.units.factor * (scales**2 if field.units.by_area else 1) * _column(table, "flux_scale")
+    factor = field.units.factor_at(scales) * _column(table, "flux_scale")
     flux = point.flux * factor
     error = np.hypot(point.flux_error * factor, psf.flux_error * flux)
     unit = table["flux"].unit
@@ -81,19 +73,17 @@ def add_point_columns(
         whole, its_error = (
             np.array(table[name]) / _column(table, "aperture_correction") for name in ("flux", "flux_error")
         )
-        columns["extended_flux"] = whole - shares.ravel() * flux, unit
-        columns["extended_flux_error"] = np.hypot(its_error, shares.ravel() * error), unit
-        is_blended = np.abs(foreign.ravel() * factor) > np.fmax(its_error, NEGLIGIBLE * np.abs(whole))
+        columns["extended_flux"] = whole - shares * flux, unit
+        columns["extended_flux_error"] = np.hypot(its_error, shares * error), unit
+        is_blended = np.abs(foreign * factor) > np.fmax(its_error, NEGLIGIBLE * np.abs(whole))
         table["flag"][is_blended & np.isfinite(whole)] |= Flag.BLENDED.value
     sizes = {"": point.fwhm, "_error": point.fwhm_error, "_limit": point.fwhm_limit}
     columns |= {f"fwhm{suffix}": (values, "pix") for suffix, values in sizes.items()}
     if field.grid.wcs is not None:
         columns |= {f"fwhm_arcsec{suffix}": (values * scales, "arcsec") for suffix, values in sizes.items()}
     matrix = sky_matrix(field.maps.keywords)
-    east, north = (np.diag([-1, 1]) if matrix is None else matrix) @ [
-        np.cos(point.angle),
-        np.sin(point.angle),
-    ]
+    major_axis = np.cos(point.angle), np.sin(point.angle)
+    east, north = (np.diag([-1, 1]) if matrix is None else matrix) @ major_axis
     columns |= {
         "resolved": (np.array(point.resolved, bool), None),
         "axis_ratio": (point.axis_ratio, None),
@@ -103,11 +93,8 @@ def add_point_columns(
         "psf_fwhm": (np.full(len(table), psf.fwhm), "pix"),
     }
     for name, (values, unit) in columns.items():
-        details = {"unit": unit, "description": _DESCRIPTIONS.get(name)}
-        if values.dtype == bool:
-            table[name] = Column(values, **details)
-        else:
-            table[name] = MaskedColumn(values, mask=np.isnan(values), fill_value=np.nan, **details)
+        table[name] = Column(values) if values.dtype == bool else optional_column(values, unit)
+        table[name].description = _DESCRIPTIONS.get(name)
 
 
 def _column(table: Table, name: str) -> Array | float:
@@ -116,11 +103,11 @@ def _column(table: Table, name: str) -> Array | float:
 
 
 def _fit(
-    field: Field, psf: Psf, binning: int, places: Array, circles: Circles | None
-) -> tuple[Array, Array, Array]:
-    """Return what `_fit_part` does, for all the rows (x, y) of `places`. The results are in the bins."""
-    maps = in_bins(field.maps, binning)
-    psf, places = psf.on_pixels(np.eye(2) * binning), to_bins(places, binning)
+    field: Field, psf: Psf, places: Array, circles: Circles | None, count: int
+) -> tuple[Point, Array, Array]:
+    """Return the results and the two `_sums` for the table's rows, of which each of `places` has `count`."""
+    binning, maps, psf = for_fit(field.maps, psf)
+    places = to_bins(places, binning)
     if circles:
         radii, rings = circles.radii / binning, circles.ring_radii / binning
         circles = circles._replace(x=places[:, 0], y=places[:, 1], radii=radii, ring_radii=rings)
@@ -129,8 +116,7 @@ def _fit(
         is_wanted = is_within(places, tile)
         if not is_wanted.any():
             continue
-        (left, top), (right, bottom) = (np.rint(f(places[is_wanted], axis=0)) for f in (np.min, np.max))
-        core = Box(int(top), int(bottom) + 1, int(left), int(right) + 1)
+        core = box_of(*places[is_wanted].T)
         is_near = is_within(places, with_rim(maps, psf, core))
         numbers.append(np.flatnonzero(is_wanted))
         own = circles.chosen(numbers[-1]) if circles else None
@@ -139,7 +125,8 @@ def _fit(
     sums = np.full((2, len(places), circles.radii.shape[1] if circles else 0), np.nan)
     for chosen, result in zip(numbers, field.on_parts(partial(_fit_part, psf, binning), parts), strict=True):
         rows[chosen], sums[:, chosen] = result
-    return rows, sums[0], sums[1]
+    point = Point(*rows.repeat(count, axis=0).T).out_of_bins(binning)
+    return point, sums[0].ravel(), sums[1].ravel() * binning**2
 
 
 def _fit_part(psf: Psf, binning: int, field: Field, part: _Part) -> tuple[Array, Array]:

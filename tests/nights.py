@@ -137,7 +137,7 @@ def averaged(files, **options):
     return (
         np.array(image.pixels[whole]),
         variance,
-        found.averaging and found.averaging.as_json(),
+        found.repeats,
         tuple(warning_texts(image.problems)),
     )
 

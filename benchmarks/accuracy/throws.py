@@ -18,7 +18,7 @@ from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Array
 from chopnod_dask.frames.throws import constants
 from chopnod_dask.frames.throws.detection import agrees, oriented
-from chopnod_dask.frames.throws.search import check_pattern, find_pattern
+from chopnod_dask.frames.throws.search import BeamSearch
 
 from . import throw_scenes as scenes
 from .throw_scenes import SIDE, Case
@@ -34,7 +34,7 @@ def _seeded(scene: Callable[..., Case], first: int, count: int, **details: objec
 
 def verdict(case: Case) -> str:
     """Whether the search's answer is "right", "refused" or "wrong"."""
-    detection = find_pattern(case.pixels)
+    detection = BeamSearch(case.pixels).find()
     if detection is None:
         return "refused"
     if case.truth is None or detection.inverted or len(detection.pattern.beams) != len(case.truth.beams):
@@ -49,7 +49,7 @@ def _tally(cases: Iterable[Case]) -> Counter[str]:
     counts: Counter[str] = Counter()
     for case in cases:
         counts[verdict(case)] += 1
-        if case.truth and (detection := check_pattern(case.pixels, case.truth)):
+        if case.truth and (detection := BeamSearch(case.pixels).find(case.truth)):
             counts["warned"] += not agrees(case.truth, detection)
     return counts
 

@@ -12,9 +12,8 @@ from ..catalogue.output import write_table
 from ..catalogue.plot import check_picture
 from ..core.errors import usage_error
 from ..core.paths import input_path
-from ..frames.unchopped import read_map
 from ..io.files import check_output
-from ..io.images import Image
+from ..io.images import Image, read_map
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions
 from ..planning.plot import plot_plan

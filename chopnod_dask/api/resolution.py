@@ -17,10 +17,9 @@ from ..core.paths import check_exist, input_path
 from ..core.problems import Problem
 from ..execution.runner import Runner
 from ..frames.mosaic import OutputGrid, read_grid
-from ..frames.unchopped import read_map
 from ..imaging.sample import has_data
 from ..io.files import check_output
-from ..io.images import Image
+from ..io.images import Image, read_map
 from ..io.output import write_fits
 from ..io.wcs import wcs_cards
 from ..options.declaration import from_values

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ..core.beams import BeamPattern
 from ..core.errors import usage_error
 from ..core.frame import Array
-from ..frames.instruments.base import pattern_cards
+from ..frames.report import pattern_cards
 from ..io.headers import Keywords
 from ..io.units import astropy_unit
 from ..io.wcs import shifted, usable_wcs, wcs_cards

@@ -19,7 +19,7 @@ from ..imaging.noise import estimate_noise
 from ..imaging.rebinning import Binned, binned_box, circle_in_bins, from_bins
 from ..imaging.robust import median
 from ..imaging.sample import sample_boxes
-from ..io.pixels import WeightedSum
+from ..io.pixels import Pixelwise, weighted_sum
 from ..io.scratch import Piece, Store, TiledImage
 from .runner import Runner
 
@@ -84,7 +84,7 @@ def binned_frame(frame: Frame, factor: int, runner: Runner, store: Store) -> Fra
     variance = stored(frame.variance)
     samples = [variance[each.overlap(box).within(box).slices].ravel() for each in sample_boxes(binned, 128)]
     typical = median(np.concatenate(samples)) * frame.scale**2
-    scaled = WeightedSum((variance,), (noise**2 / typical,)) if typical > 0 else None
+    scaled = Pixelwise(weighted_sum, variance, weights=[noise**2 / typical]) if typical > 0 else None
     return replace(binned, noise=noise, variance=scaled)
 
 

@@ -1,4 +1,9 @@
-"""Refusing frames that do not belong in one sky: other bands, other exposure times and other pointings."""
+"""Refusing frames that do not belong in one sky: other bands, exposure times or pointings, and duplicates.
+
+The pixels of two frames on one grid are compared in two ways. Their cross-correlation shows whether they
+match best where they lie, far from there, or with opposite signs. If it shows no match at all, the clear
+sources of one are looked for on the other, which tells another target from a frame that is merely faint.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +32,7 @@ from ..imaging.sample import strips
 from ..io.bands import Band, band_difference, band_of
 from ..io.headers import Keywords
 from ..io.images import Image
+from ..io.pixels import read_part
 from ..io.units import is_counts
 from ..io.wcs import is_celestial
 from ..options.reading import ReadOptions
@@ -93,46 +99,41 @@ def check_repeats(images: Sequence[Image], frames: Sequence[Frame]) -> None:
         check_distinct([(image.name, image.pixels) for image in images], coincide)
 
 
-def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptions) -> list[float | None]:
-    """Return the seconds by which each frame is to be divided, or None for one that stays as it is.
+def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptions) -> dict[int, float]:
+    """Return the seconds by which frames are to be divided, each under its frame's index.
 
     Counts of different exposure times may be sums, which grow with the time, or means, which do not. The
     header does not tell, so the user must.
     """
-    counted = [each for each in differences if is_counts(each.image.unit)]
-    timed = [(each.image.name, each.exposure) for each in counted if each.exposure]
-    for name, exposure in timed if options.per_second is not False else ():
-        first_name, first = timed[0]
-        if exposure.coadds != first.coadds:
+    if options.per_second is False:
+        return {}
+    counted = {k: each for k, each in enumerate(differences) if is_counts(each.image.unit)}
+    timed = {k: each.exposure for k, each in counted.items() if each.exposure}
+    for k, own in timed.items():
+        first = next(iter(timed))
+        name, other, lead = counted[k].image.name, counted[first].image.name, timed[first]
+        if own.coadds != lead.coadds:
             raise InputError(
-                f"its counts are of {exposure.coadds:g} coadds, "
-                f"and those of {first_name} of {first.coadds:g}",
+                f"its counts are of {own.coadds:g} coadds, and those of {other} of {lead.coadds:g}",
                 "pass --no-per-second if they are means; "
                 "divide sums by their whole time, and give BUNIT as a rate",
                 code="exposures-differ",
                 file=name,
             )
-    if options.per_second:
-        for each in counted:
-            if each.exposure is None:
-                cause = "its header has no exposure time for --per-second"
-                raise InputError(cause, "add the card EXPTIME", code="no-exposure-time", file=each.image.name)
-        return [
-            each.exposure.seconds if each.exposure and is_counts(each.image.unit) else None
-            for each in differences
-        ]
-    for name, exposure in timed if options.per_second is None else ():
-        first_name, first = timed[0]
-        if not math.isclose(exposure.seconds, first.seconds, rel_tol=SAME_TIME):
+        if not options.per_second and not math.isclose(own.seconds, lead.seconds, rel_tol=SAME_TIME):
             raise InputError(
-                f"its counts are of {exposure.seconds:g} s ({exposure.source}), "
-                f"and those of {first_name} of {first.seconds:g} s",
+                f"its counts are of {own.seconds:g} s ({own.source}), "
+                f"and those of {other} of {lead.seconds:g} s",
                 "pass --per-second to divide each by its time, or --no-per-second if they are on one scale",
                 code="exposures-differ",
                 file=name,
-                seconds=[exposure.seconds, first.seconds],
+                seconds=[own.seconds, lead.seconds],
             )
-    return [None] * len(differences)
+    untimed = [each.image.name for each in counted.values() if not each.exposure]
+    if options.per_second and untimed:
+        cause = "its header has no exposure time for --per-second"
+        raise InputError(cause, "add the card EXPTIME", code="no-exposure-time", file=untimed[0])
+    return {k: exposure.seconds for k, exposure in timed.items()} if options.per_second else {}
 
 
 def check_distinct(
@@ -156,13 +157,8 @@ def check_distinct(
             if coincide(earlier, index) and whole(earlier) == whole(index) and _varies(pixels):
                 other = images[earlier][0]
                 cause = "is given twice" if other == name else f"holds the same data as {other}"
-                raise InputError(
-                    f"{cause}, and data that count twice would make the errors too small",
-                    "give it once",
-                    code="duplicate-frame",
-                    file=name,
-                    other=other,
-                )
+                cause += ", and data that count twice would make the errors too small"
+                raise InputError(cause, "give it once", code="duplicate-frame", file=name, other=other)
         alike.append(index)
 
 
@@ -170,14 +166,13 @@ def _digest(pixels: Pixels, boxes: Iterable[Box]) -> bytes:
     """Hash where an image rises and falls along its rows, which a change of unit leaves as it is."""
     digest = hashlib.sha256()
     for box in boxes:
-        values = read_box(pixels, Box.of(pixels.shape), box, np.float64)
+        values = read_part(pixels, box)
         digest.update(np.packbits(values[:, 1:] > values[:, :-1]).tobytes())
     return digest.digest()
 
 
 def _varies(pixels: Pixels) -> bool:
-    extent = Box.of(pixels.shape)
-    parts = (read_box(pixels, extent, strip, np.float64) for strip in strips(extent))
+    parts = (read_part(pixels, strip) for strip in strips(Box.of(pixels.shape)))
     return any(np.fmin.reduce(part, axis=None) < np.fmax.reduce(part, axis=None) for part in parts)
 
 
@@ -203,79 +198,73 @@ class Overlay(NamedTuple):
 
 
 def check_pointings(
-    images: Sequence[Image],
-    frames: Sequence[Frame],
-    confirmed: Sequence[bool],
-    options: ReadOptions,
-    parallel_map: ParallelMap,
+    images: Sequence[Image], frames: Sequence[Frame], confirmed: Sequence[bool], parallel_map: ParallelMap
 ) -> list[Frame]:
-    """Return the frames with their displacements, or refuse one whose header or pixels disagree.
+    """Return frames on one grid with their displacements, or refuse one whose header or pixels disagree.
 
     `confirmed` tells which frames show their negative beams, so that their peaks are known to be sources.
     """
     checked = list(frames)
-    if options.aligned:
-        return checked
     lead = confirmed.index(True) if any(confirmed) else 0
-    others = [index for index in range(len(frames)) if index != lead]
-    overlays = [Overlay(Agreement.UNKNOWN)] * len(others)
-    if options.register and others:
-        compare = partial(overlay, frames[lead], trusted=confirmed[lead])
-        overlays = parallel_map(compare, [frames[index] for index in others])
-    for index, seen in zip(others, overlays, strict=True):
-        _refuse_disagreement(images[index], images[lead], seen.agreement)
-        checked[index] = replace(frames[index], displacement=seen.displacement)
+    other = images[lead].name
+    indices = [index for index in range(len(frames)) if index != lead]
+    overlays = [Overlay(Agreement.UNKNOWN)] * len(indices)
+    if frames[lead].register and indices:
+        compare = partial(_overlay, frames[lead], trusted=confirmed[lead])
+        overlays = parallel_map(compare, [frames[index] for index in indices])
+    for index, (agreement, displacement) in zip(indices, overlays, strict=True):
+        name = images[index].name
+        if agreement is Agreement.OPPOSITE:
+            cause = f"shows the sources of {other} with the opposite sign, so they would cancel"
+            remedy = "give --sign once for each frame, as reversed for those whose sources are negative"
+            raise InputError(cause, remedy, code="wrong-sign", file=name, other=other)
+        cause = _header_conflict(images[index], images[lead], sources_agree=agreement is Agreement.SAME)
+        if not cause and agreement is Agreement.DIFFERENT:
+            cause = f"does not show the sources of {other} in their places, and no WCS explains that"
+        if cause:
+            raise InputError(
+                cause,
+                "reconstruct them apart, give each a true WCS, "
+                "or pass --aligned if they match pixel for pixel",
+                code="pointings-differ",
+                file=name,
+                other=other,
+                options={"aligned": "yes"},
+            )
+        checked[index] = replace(frames[index], displacement=displacement)
     return checked
 
 
-def _refuse_disagreement(image: Image, lead: Image, agreement: Agreement) -> None:
-    if agreement is Agreement.OPPOSITE:
-        raise InputError(
-            f"shows the sources of {lead.name} with the opposite sign, so they would cancel",
-            "give --sign once for each frame, as reversed for those whose sources are negative",
-            code="wrong-sign",
-            file=image.name,
-            other=lead.name,
-        )
-    cause = None
-    if not is_celestial(image.keywords):
-        cause = _header_conflict(image, lead, sources_agree=agreement is Agreement.SAME)
-    if not cause and agreement is Agreement.DIFFERENT:
-        cause = f"does not show the sources of {lead.name} in their places, and no WCS explains that"
-    if cause:
-        raise InputError(
-            cause,
-            "reconstruct them apart, give each a true WCS, or pass --aligned if they match pixel for pixel",
-            code="pointings-differ",
-            file=image.name,
-            other=lead.name,
-        )
-
-
-def overlay(reference: Frame, other: Frame, *, trusted: bool) -> Overlay:
+def _overlay(reference: Frame, other: Frame, *, trusted: bool) -> Overlay:
     """Compare the pixels of two frames on one grid.
 
     Unless the reference is `trusted`, its peaks may be artefacts, so it must also lack those of the other.
     """
     factor = round(max(reference.oversampling, other.oversampling))
     if factor > 1:
-        seen = overlay(_binned(reference, factor), _binned(other, factor), trusted=trusted)
+        in_bins = (
+            Frame(each.name, Binned(each.pixels, factor), each.pattern.scaled(1 / factor), scale=each.scale)
+            for each in (reference, other)
+        )
+        seen = _overlay(*in_bins, trusted=trusted)
         return seen._replace(displacement=seen.displacement * factor)
-    whole = Overlay(Agreement.UNKNOWN)
-    if not _have_same_beams(reference, other):
-        # Undersampled stars pass for cosmic rays, and which of them do depends on the beams around them.
-        whole = _compare(*_comparable_images(reference, other, despike=False), trusted=trusted)
-        if whole == Overlay(Agreement.SAME):
-            return whole
-    seen = _compare(*_comparable_images(reference, other, despike=True), trusted=trusted)
+    box = window_for(reference.pixels, reference.pattern)
+
+    def compare(first: BeamPattern, second: BeamPattern, *, despike: bool) -> Overlay:
+        images = _chopped(reference, first, box, despike), _chopped(other, second, box, despike)
+        return _compare(*images, trusted=trusted)
+
+    one, two = reference.pattern, other.pattern
+    if one == two or (one.symmetric and two.symmetric and math.dist(one.chop, two.chop) < 1):
+        return compare(NO_THROW, NO_THROW, despike=True)
+    # Chopping commutes, so each frame under the other's pattern gives the same image. Undersampled stars pass
+    # for cosmic rays, and which of them do depends on the beams around them, so they first stay in.
+    whole = compare(two, one, despike=False)
+    if whole == Overlay(Agreement.SAME):
+        return whole
+    seen = compare(two, one, despike=True)
     objects = seen.agreement in (Agreement.DIFFERENT, Agreement.OPPOSITE) or seen.displacement
     return whole if objects and whole.agreement is Agreement.SAME else seen
-
-
-def _binned(frame: Frame, factor: int) -> Frame:
-    return Frame(
-        frame.name, Binned(frame.pixels, factor), frame.pattern.scaled(1 / factor), scale=frame.scale
-    )
 
 
 def _compare(reference: Array, other: Array, *, trusted: bool) -> Overlay:
@@ -291,20 +280,6 @@ def _compare(reference: Array, other: Array, *, trusted: bool) -> Overlay:
     if correlated is Agreement.SAME and seen.agreement is not Agreement.SAME:
         return Overlay(correlated)
     return seen
-
-
-def _have_same_beams(reference: Frame, other: Frame) -> bool:
-    one, two = reference.pattern, other.pattern
-    return one == two or (one.symmetric and two.symmetric and math.dist(one.chop, two.chop) < 1)
-
-
-def _comparable_images(reference: Frame, other: Frame, *, despike: bool) -> tuple[Array, Array]:
-    """Return the middle of each frame, in a form that is equal if their skies are."""
-    box = window_for(reference.pixels, reference.pattern)
-    if _have_same_beams(reference, other):
-        return _chopped(reference, NO_THROW, box, despike), _chopped(other, NO_THROW, box, despike)
-    # Chopping commutes, so each frame under the other's pattern gives the same image.
-    return _chopped(reference, other.pattern, box, despike), _chopped(other, reference.pattern, box, despike)
 
 
 def _chopped(frame: Frame, pattern: BeamPattern, box: Box, despike: bool) -> Array:
@@ -377,12 +352,15 @@ def _find_in_octave(first: Octave, second: Octave) -> Overlay:
     return Overlay(Agreement.SAME, first.binning * math.hypot(*steps[best]) if has_moved else 0.0)
 
 
-def _header_conflict(image: Image, lead: Image, *, sources_agree: bool) -> str | None:
+def _header_conflict(image: Image, lead: Image, *, sources_agree: bool) -> str:
     """Say why the headers of two frames without a WCS rule out that they are aligned, if they do."""
     own, other = image.keywords, lead.keywords
+    if is_celestial(own):
+        return ""
     targets = [re.sub(r"[\W_]", "", each.text("OBJECT")) for each in (own, other)]
     apart = _separation(own, other)
-    moved = [key for key in _OFFSET_CARDS if _differ(own.number(key), other.number(key))]
+    offsets = {key: (own.number(key), other.number(key)) for key in _OFFSET_CARDS}
+    moved = [key for key, (a, b) in offsets.items() if a is not None and b is not None and abs(a - b) > 0.1]
     if all(targets) and targets[0] != targets[1]:
         return (
             f"has no WCS, and its OBJECT, {own['OBJECT']!r}, is not that of {lead.name}, {other['OBJECT']!r}"
@@ -392,20 +370,14 @@ def _header_conflict(image: Image, lead: Image, *, sources_agree: bool) -> str |
         return f"has no WCS, and by its header it is pointed {apart:.3g}″ away from {lead.name}"
     if moved and not sources_agree:
         return f"has no WCS, and its {moved[0]} shows another pointing than that of {lead.name}"
-    return None
-
-
-def _differ(first: float | None, second: float | None) -> bool:
-    return first is not None and second is not None and abs(first - second) > 0.1
+    return ""
 
 
 def _separation(first: Keywords, second: Keywords) -> float:
     """Return the arcseconds between two headers' pointings; 0 unless both state theirs."""
     for ra_key, dec_key, ra_unit in ("RA", "DEC", 1), ("TELRA", "TELDEC", 15), ("OBJCTRA", "OBJCTDEC", 1):
-        places = [
-            (_degrees(each, ra_key, ra_unit, 15), _degrees(each, dec_key, 1, 1)) for each in (first, second)
-        ]
-        (ra, dec), (other_ra, other_dec) = places
+        ra, other_ra = (_degrees(each, ra_key, ra_unit, 15) for each in (first, second))
+        dec, other_dec = (_degrees(each, dec_key, 1, 1) for each in (first, second))
         # Cards that were never filled in hold such values as -999.
         if abs(dec) <= 90 and abs(other_dec) <= 90 and math.isfinite(ra + other_ra):
             east = ((ra - other_ra + 180) % 360 - 180) * math.cos(math.radians(dec))

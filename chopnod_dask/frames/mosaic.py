@@ -2,39 +2,37 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..core.beams import BeamPattern, Offset
 from ..core.box import Box, Shape, section_box
 from ..core.errors import InputError, reading
-from ..core.frame import Array, Frame, Pixels, read_box
-from ..core.limits import check_shape, pattern_fault
+from ..core.frame import Array, Frame, Pixels
+from ..core.limits import check_shape, pattern_fault, shape_text
 from ..core.paths import input_path
 from ..core.problems import Problem, doubtful
+from ..imaging.filters import nearest_valid
 from ..imaging.noise import estimate_noise
 from ..io.headers import BLOCK, CARD, Keywords, is_packed, to_ascii
 from ..io.images import Image, open_input
-from ..io.pixels import Cropped, Section
+from ..io.pixels import Cropped, Section, read_part
 from ..io.text import read_text
 from ..io.units import conversion, is_per_pixel, parse_unit
 from ..io.wcs import build_wcs, is_celestial, is_distorted, on_two_axes, pixel_area, shifted, wcs_cards
 from ..options.reading import ReadOptions
-from .defects.saturation import Core
 
 _ALIGNED = 0.02
 """Pixels by which two grids may differ and still be one."""
 _MOST_MAGNIFIED = 20
 """How many pixels of the grid may span one of a frame. More would only multiply the work."""
-
-
 _LARGEST_HEADER = 2**20
 """The most bytes of a header that is saved as text."""
 _EMPTIEST = 50
@@ -46,62 +44,49 @@ _COARSER = 1.2
 """The ratio of pixel sizes above which interpolation would skip flux, so pixels are averaged instead."""
 
 
-class PlacedFrames(NamedTuple):
-    """The grid of the output, and the frames as they lie on it."""
+class OutputGrid(NamedTuple):
+    """The WCS cards and the shape of the output."""
 
-    grid: OutputGrid
-    frames: list[Frame | None]
-    """The frames on the grid, with None for one that misses the grid."""
-    mosaic: bool
-    problems: list[Problem]
+    cards: Keywords
+    shape: Shape
 
 
-def lay_out(images: Sequence[Image], frames: Sequence[Frame], options: ReadOptions) -> PlacedFrames:
-    """Return each frame on the grid and in the unit of the first. `frames` are still on their own pixels."""
+def lay_out(
+    images: Sequence[Image], frames: Sequence[Frame], options: ReadOptions
+) -> tuple[OutputGrid, dict[int, Frame], bool, list[Problem]]:
+    """Return the output's grid, the frames on it, whether they make a mosaic, and any warnings.
+
+    The frames are under their indices, without those that miss the grid, and in the unit of the first.
+    """
     first = images[0]
+    placed = {}
     if options.grid is None and (options.aligned or _share_a_grid(images)):
         area = pixel_area(first.keywords) if any(image.unit != first.unit for image in images) else None
-        placed: list[Frame | None] = []
-        for image, frame in zip(images, frames, strict=True):
+        for index, (image, frame) in enumerate(zip(images, frames, strict=True)):
             if frame.box != frames[0].box:
-                raise InputError(
-                    f"{image.name}: its shape ({_size(frame)}) differs "
-                    f"from that of {first.name} ({_size(frames[0])})",
-                    code="shapes-differ",
-                )
-            placed.append(
-                dataclasses.replace(frame, scale=frame.scale * unit_factor(image, first, area, area))
-            )
-        return PlacedFrames(OutputGrid(wcs_cards(first.keywords), frames[0].box.shape), placed, False, [])
+                own, wanted = shape_text(frame.box.shape), shape_text(frames[0].box.shape)
+                cause = f"its shape ({own}) differs from that of {first.name} ({wanted})"
+                raise InputError(cause, code="shapes-differ", file=image.name)
+            placed[index] = replace(frame, scale=frame.scale * unit_factor(image, first, area, area))
+        return OutputGrid(wcs_cards(first.keywords), frames[0].box.shape), placed, False, []
 
-    grid = read_grid(options.grid) if options.grid else common_grid(images)
+    grid = read_grid(options.grid) if options.grid else _common_grid(images)
     target = build_wcs(grid.cards, "the grid")
-    placed = []
+    grid_area = target.proj_plane_pixel_area().to_value("arcsec2")
     problems = []
-    for image, frame in zip(images, frames, strict=True):
-        moved, zoom = _place(image, frame, build_wcs(image.keywords, image.name), grid, target)
+    for index, (image, frame) in enumerate(zip(images, frames, strict=True)):
+        moved, zoom = _place(frame, image.keywords, grid, target)
         if moved is None:
             problems.append(doubtful("off-grid", "lies outside the grid and is left out", file=image.name))
-            placed.append(None)
             continue
-        grid_area = target.proj_plane_pixel_area().to_value("arcsec2")
         factor = unit_factor(image, first, grid_area / zoom**2, grid_area)
-        placed.append(dataclasses.replace(moved, scale=moved.scale * factor, noise=moved.noise * abs(factor)))
+        placed[index] = replace(moved, scale=moved.scale * factor, noise=moved.noise * abs(factor))
         if abs(zoom - 1) > 0.005 and parse_unit(image.unit) is None:
             cause = "has no known unit, so its values are taken as surface brightness"
             problems.append(doubtful("unknown-unit", cause, file=image.name))
-    if not any(placed):
+    if not placed:
         raise InputError(f"{options.grid}: no frame lies on this grid", code="off-grid")
-    return PlacedFrames(grid, placed, True, problems)
-
-
-def on_grid(cores: Sequence[Core], image: Image, grid: OutputGrid) -> tuple[Core, ...]:
-    """Carry circles from the pixels of a frame to those of its mosaic."""
-    wcs = build_wcs(image.keywords, image.name)
-    target = build_wcs(grid.cards, "the grid")
-    zoom = math.sqrt(abs(np.linalg.det(jacobian(Box.of(image.pixels.shape), wcs, target))))
-    places = carry(np.array(cores).T[:2], wcs, target).T.tolist()
-    return tuple(Core(x, y, core.radius * zoom) for (x, y), core in zip(places, cores, strict=True))
+    return grid, placed, True, problems
 
 
 def _share_a_grid(images: Sequence[Image]) -> bool:
@@ -118,6 +103,7 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
             f"{unplaced.name}: its WCS differs from that of {other.name}, and is not a celestial one "
             "by which to place it; pass --aligned if the frames match pixel for pixel",
             code="pointings-differ",
+            options={"aligned": "yes"},
         )
     points = outline(Box.of(first.pixels.shape))
     target = build_wcs(cards, first.name)
@@ -125,69 +111,61 @@ def _share_a_grid(images: Sequence[Image]) -> bool:
     return same_shape and all(np.abs(each - points).max() <= _ALIGNED for each in moved)
 
 
-def _place(image: Image, frame: Frame, wcs: Any, grid: OutputGrid, target: Any) -> tuple[Frame | None, float]:
-    """Return the frame over its own footprint on the grid, and the side of a grid pixel in the frame's
-    pixels.
-    """
+def _place(frame: Frame, keywords: Keywords, grid: OutputGrid, target: Any) -> tuple[Frame | None, float]:
+    """Return the frame over its footprint on the grid, if any, and a grid pixel's side in its own pixels."""
+    wcs = build_wcs(keywords, frame.name)
     points = outline(frame.box)
     moved = carry(points, wcs, target)
-    if not np.isfinite(moved).all():
+    box = bounds(moved).overlap(Box.of(grid.shape)) if np.isfinite(moved).all() else None
+    if not (box and box.area):
         return None, 1.0
-    box = bounds(moved).overlap(Box.of(grid.shape))
-    if not box.area:
-        return None, 1.0
-    origin = (box.top, box.left)
     shift = np.rint(moved - points)[:, :1]
-    if np.abs(moved - points - shift).max() <= _ALIGNED:
+    is_shifted = np.abs(moved - points - shift).max() <= _ALIGNED
+    turn = np.eye(2) if is_shifted else jacobian(frame.box, wcs, target)
+    magnification = math.sqrt(abs(np.linalg.det(turn)))
+    if frame.saturated:
+        cores = np.array(frame.saturated).T
+        x, y = carry(cores[:2], wcs, target).tolist()
+        frame = replace(frame, saturated=tuple(zip(x, y, (cores[2] * magnification).tolist(), strict=True)))
+    if is_shifted:
         part = box.within(Box.of(frame.box.shape, (int(shift[1, 0]), int(shift[0, 0]))))
+        pixels = Cropped(frame.pixels, part)
         variance = None if frame.variance is None else Cropped(frame.variance, part)
-        return dataclasses.replace(
-            frame, pixels=Cropped(frame.pixels, part), variance=variance, origin=origin
-        ), 1.0
-    turn = jacobian(frame.box, wcs, target)
-    zoom = 1 / math.sqrt(abs(np.linalg.det(turn)))
-    if zoom < 1 / _MOST_MAGNIFIED:
-        raise InputError(
-            f"its pixels are {1 / zoom:.0f} times as wide as those of the mosaic's grid",
-            "check its WCS, or give a coarser grid with --grid",
-            code="pixels-differ",
-            file=image.name,
-            factor=1 / zoom,
-        )
-    source = Resampling(frame.pixels, frame.variance, wcs_cards(image.keywords), grid.cards, box, zoom)
-    return resampled(frame, source, turn), zoom
+        return replace(frame, pixels=pixels, variance=variance, origin=(box.top, box.left)), 1.0
+    if magnification > _MOST_MAGNIFIED:
+        cause = f"its pixels are {magnification:.0f} times as wide as those of the mosaic's grid"
+        remedy = "check its WCS, or give a coarser grid with --grid"
+        raise InputError(cause, remedy, code="pixels-differ", file=frame.name, factor=magnification)
+    zoom = 1 / magnification
+    return resampled(frame, wcs_cards(keywords), grid.cards, box, turn, zoom), zoom
 
 
-def resampled(frame: Frame, source: Resampling, turn: Array) -> Frame:
-    """Return the frame as `source` lays it on a grid, on which `turn` gives a step along its x and its y."""
-    nod = frame.pattern.nod and _turned(turn, frame.pattern.nod)
-    pattern = BeamPattern(_turned(turn, frame.pattern.chop), nod)
+def resampled(frame: Frame, wcs: Keywords, grid: Keywords, box: Box, turn: Array, zoom: float) -> Frame:
+    """Return a frame as it fills a box of a grid, on which `turn` gives a step along its x and its y.
+
+    `zoom` is the side of a grid pixel, in pixels of the frame. Surface brightness is conserved.
+    """
+
+    def turned(offset: Offset) -> Offset:
+        dx, dy = (turn @ offset).round(4).tolist()
+        return dx, dy
+
+    pattern = BeamPattern(turned(frame.pattern.chop), frame.pattern.nod and turned(frame.pattern.nod))
     fault = pattern_fault(pattern) if frame.pattern.has_throw else None
     if fault:
         raise InputError(f"{frame.name}: on the mosaic's grid, {fault}", code="bad-throw")
-    spread = None if frame.variance is None else Reprojected(source, variance=True)
-    # Resampling smooths the noise, so it is measured before, unless the frame came resampled.
-    noise = estimate_noise(frame) / source.zoom if frame.oversampling == 1 else 0.0
-    origin = source.box.top, source.box.left
-    return Frame(
-        frame.name,
-        Reprojected(source),
-        pattern,
-        spread,
-        frame.scale,
-        origin,
-        noise,
-        oversampling=frame.oversampling / source.zoom,
+    source = _Resampling(frame.pixels, frame.variance, wcs, grid, box, zoom)
+    return replace(
+        frame,
+        pixels=_Reprojected(source),
+        variance=None if frame.variance is None else _Reprojected(source, variance=True),
+        pattern=pattern,
+        origin=(box.top, box.left),
+        # Resampling smooths the noise, so it is measured before, unless the frame came resampled.
+        noise=estimate_noise(frame) / zoom if frame.oversampling == 1 else 0.0,
+        channel_period=None,
+        oversampling=frame.oversampling / zoom,
     )
-
-
-def _turned(turn: Array, offset: Offset) -> Offset:
-    dx, dy = (turn @ offset).round(4)
-    return float(dx), float(dy)
-
-
-def _size(frame: Frame) -> str:
-    return " × ".join(map(str, reversed(frame.box.shape)))
 
 
 def unit_factor(image: Image, first: Image, area: float | None, grid_area: float | None) -> float:
@@ -196,30 +174,18 @@ def unit_factor(image: Image, first: Image, area: float | None, grid_area: float
     if image.unit == first.unit and not resized:
         return 1.0
     own, wanted = parse_unit(image.unit), parse_unit(first.unit)
+    why = "and one cannot be converted to the other"
     if own is not None and wanted is not None:
         factor = conversion(own, wanted, area, grid_area)
         if factor is not None:
             return factor
         if is_per_pixel(own) != is_per_pixel(wanted) and conversion(own, wanted, 1, 1):
-            raise _mismatch(image, first, "without a WCS to give the area of a pixel")
+            why = "without a WCS to give the area of a pixel"
     elif image.unit.lower() == first.unit.lower():
         return 1.0
-    raise _mismatch(image, first, "and one cannot be converted to the other")
-
-
-def _mismatch(image: Image, first: Image, why: str) -> InputError:
-    own, wanted = (repr(each.unit) if each.unit else "none" for each in (image, first))
-    return InputError(
-        f"{image.name}: its unit ({own}) differs from that of {first.name} ({wanted}), {why}",
-        code="units-differ",
-    )
-
-
-class OutputGrid(NamedTuple):
-    """The WCS cards and the shape of the output."""
-
-    cards: Keywords
-    shape: Shape
+    ours, theirs = (repr(each.unit) if each.unit else "none" for each in (image, first))
+    cause = f"its unit ({ours}) differs from that of {first.name} ({theirs}), {why}"
+    raise InputError(cause, code="units-differ", file=image.name)
 
 
 def read_grid(path: Path) -> OutputGrid:
@@ -241,34 +207,26 @@ def read_grid(path: Path) -> OutputGrid:
     return OutputGrid(wcs_cards(keywords), (shape[0], shape[1]))
 
 
-def common_grid(images: Sequence[Image]) -> OutputGrid:
-    """Return the first frame's grid, extended, if the others are only shifted; else north up at the finest
-    scale.
-    """
+def _common_grid(images: Sequence[Image]) -> OutputGrid:
+    """Extend the first frame's grid if the others are only shifted, or else take the finest with north up."""
     from reproject.mosaicking import find_optimal_celestial_wcs
 
     def fields() -> Iterator[tuple[Box, Any]]:
-        """Yield each frame's box and WCS.
-
-        They are built anew for each pass, since a WCS takes several times the memory of all else of a frame.
-        """
+        # Each pass builds them anew, since a WCS takes several times the memory of all else of a frame.
         return ((Box.of(image.pixels.shape), build_wcs(image.keywords, image.name)) for image in images)
 
     _, first = next(fields())
     turns = [jacobian(box, wcs, first) for box, wcs in fields()]
     for image, turn in zip(images, turns, strict=True):
         if not np.isfinite(turn).all():
-            raise InputError(
-                f"{image.name}: lies too far from {images[0].name} to share a mosaic with it",
-                code="pointings-differ",
-            )
+            cause = f"lies too far from {images[0].name} to share a mosaic with it"
+            raise InputError(cause, code="pointings-differ", file=image.name)
     if np.allclose(turns, np.eye(2), rtol=0, atol=2e-3) and not is_distorted(images[0].keywords):
         cards = wcs_cards(images[0].keywords)
     else:
         shaped = [(box.shape, wcs) for box, wcs in fields()]
-        cards = wcs_cards(
-            Keywords.of(find_optimal_celestial_wcs(shaped, negative_lon_cdelt=True)[0].to_header())
-        )
+        optimal, _ = find_optimal_celestial_wcs(shaped, negative_lon_cdelt=True)
+        cards = wcs_cards(Keywords.of(optimal.to_header()))
     target = build_wcs(cards, images[0].name)
     outlines = [carry(outline(box), wcs, target) for box, wcs in fields()]
     whole = bounds(np.nan_to_num(np.concatenate(outlines, axis=1), nan=1e9))
@@ -278,6 +236,7 @@ def common_grid(images: Sequence[Image]) -> OutputGrid:
             f"{images[int(np.argmax(apart))].name}: lies so far from {images[0].name} that their mosaic "
             "would be almost empty; reconstruct the fields apart, or give --grid",
             code="pointings-differ",
+            options={"grid": "VALUE"},
         )
     check_shape(f"the mosaic of {images[0].name}", whole.shape)
     return OutputGrid(shifted(cards, whole.left, whole.top), whole.shape)
@@ -291,9 +250,7 @@ def jacobian(box: Box, source: Any, target: Any) -> Array:
 
 
 def _text_header(path: Path) -> Keywords | None:
-    """Return the cards of a header with one to a line, as Montage and SWarp write it; None for any other
-    file.
-    """
+    """Return the cards of a file with one to a line, as Montage and SWarp write it, and None for others."""
     with reading(path):
         if not path.is_file():
             return None
@@ -304,14 +261,13 @@ def _text_header(path: Path) -> Keywords | None:
     # The cards of a WCS are ASCII, so the code page of a comment does not matter.
     lines = read_text(path, limit=_LARGEST_HEADER, errors="replace").split("\n")
     cards = (" = ".join(map(str.strip, line.split("=", 1))).replace(" =", "=", 1) for line in lines)
-    return on_two_axes(
-        Keywords.parse("".join(to_ascii(card)[:CARD].ljust(CARD) for card in cards).encode()), ()
-    )
+    header = "".join(to_ascii(card)[:CARD].ljust(CARD) for card in cards)
+    return on_two_axes(Keywords.parse(header.encode()), ())
 
 
 @dataclass(frozen=True, eq=False)
-class Resampling:
-    """A frame, and the box of a grid that it is to fill. Surface brightness is conserved."""
+class _Resampling:
+    """A frame's pixels and variance, with the arguments of `resampled`."""
 
     pixels: Pixels
     variance: Pixels | None
@@ -319,17 +275,16 @@ class Resampling:
     grid: Keywords
     box: Box
     zoom: float
-    """The side of a grid pixel, in pixels of the frame."""
 
 
 @dataclass(frozen=True)
-class Reprojected:
-    """The pixels of a `Resampling`, or their variance.
+class _Reprojected:
+    """The pixels of a `_Resampling`, or their variance.
 
     Blocks are fixed on the grid, so a pixel's value does not depend on the section that is asked for.
     """
 
-    source: Resampling
+    source: _Resampling
     variance: bool = False
 
     @property
@@ -339,7 +294,9 @@ class Reprojected:
     def __getitem__(self, section: Section, /) -> Array:
         wanted = section_box(section, self.shape)
         image = np.empty(wanted.shape)
-        sides = [-(-length // -(-length // _block_side(self.source))) for length in self.shape]
+        # Blocks are smaller on a coarse grid, to bound the part of the frame that each one reads.
+        most = max(min(_BLOCK, int(4 * _BLOCK / self.source.zoom)), 1)
+        sides = [math.ceil(length / math.ceil(length / most)) for length in self.shape]
         for top in range(wanted.top - wanted.top % sides[0], wanted.bottom, sides[0]):
             for left in range(wanted.left - wanted.left % sides[1], wanted.right, sides[1]):
                 block = Box.of((sides[0], sides[1]), (top, left)).overlap(Box.of(self.shape))
@@ -374,21 +331,10 @@ def bounds(points: Array) -> Box:
     return Box(math.ceil(top), math.floor(bottom) + 1, math.ceil(left), math.floor(right) + 1)
 
 
-def _block_side(source: Resampling) -> int:
-    """Return the side of a block.
-
-    It is smaller on a coarse grid, to bound the part of the frame that one block reads.
-    """
-    return max(min(_BLOCK, int(4 * _BLOCK / source.zoom)), 1)
-
-
 # A frame and its variance are read one after the other, and neighbouring tiles share blocks.
 @functools.lru_cache(maxsize=48)
-def _resample(source: Resampling, block: Box) -> tuple[Array, Array]:
+def _resample(source: _Resampling, block: Box) -> tuple[Array, Array]:
     from reproject import reproject_adaptive, reproject_interp
-    from scipy.ndimage import uniform_filter
-
-    from ..imaging.filters import nearest_valid
 
     target = build_wcs(shifted(source.grid, source.box.left + block.left, source.box.top + block.top), "")
     extent = Box.of(source.pixels.shape)
@@ -396,16 +342,18 @@ def _resample(source: Resampling, block: Box) -> tuple[Array, Array]:
     seen = carry(outline(Box.of(block.shape)), target, build_wcs(source.wcs, ""))
     cut = (bounds(seen) if np.isfinite(seen).all() else extent).grown((margin, margin))
     cut = cut.overlap(extent.grown((2, 2)))
-    image = read_box(source.pixels, extent, cut, np.float64)
+    image = read_part(source.pixels, cut)
     missing = np.isnan(image)
     if missing.all():
         return (np.full(block.shape, np.nan),) * 2
     # A spline would spread NaN everywhere, so holes are filled now and marked again afterwards.
     nearest = nearest_valid(missing)
     # Along an edge, unlike around a dead pixel, the filling is too poor to interpolate next to.
-    layers = [(missing | (uniform_filter(missing.astype(np.float64), 3) > 0.3)).astype(np.float64)]
+    layers = [
+        (missing | (scipy.ndimage.uniform_filter(missing.astype(np.float64), 3) > 0.3)).astype(np.float64)
+    ]
     if source.variance is not None:
-        layers.append(read_box(source.variance, extent, cut, np.float64)[nearest])
+        layers.append(read_part(source.variance, cut)[nearest])
     wcs = build_wcs(shifted(source.wcs, cut.left, cut.top), "")
     onto = {"output_projection": target, "shape_out": block.shape, "return_footprint": False}
     if source.zoom > _COARSER:

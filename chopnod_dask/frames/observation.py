@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,19 +14,17 @@ from ..core.frame import Frame
 from ..core.limits import check_frame_count
 from ..core.problems import Gravity, Problem, abridged, note
 from ..core.tiling import ParallelMap, serial_map
-from ..io.images import Image, InputFile, array_image, open_input
+from ..io.images import InputFile, array_image, open_input
 from ..io.output import descriptive_header
-from ..io.wcs import wcs_cards
 from ..options.reading import Nod, ReadOptions, Throw
 from .compatibility import check_headers, check_pointings, check_repeats, exposure_divisors
-from .defects.saturation import Core
-from .examination import examine, mended
+from .examination import examine
 from .instruments.base import DifferenceImage
 from .instruments.registry import differences_of_files, differences_of_images
-from .mosaic import PlacedFrames, lay_out, on_grid
+from .mosaic import lay_out
 from .pattern import Fallback
 from .report import FrameReport
-from .rotation import Derotation, Turn, plan_derotation, turned
+from .rotation import derotated
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -59,24 +57,20 @@ def load_observation(
 ) -> Observation:
     """Read the frames of one field.
 
-    Compressed and raw files are staged under `scratch`, which must outlive the frames.
-
-    A frame without a throw takes the first of the `fallbacks` to which its pixels do not object.
+    Compressed and raw files are staged under `scratch`, which must outlive the frames. A frame without a
+    throw takes the first of the `fallbacks` to which its pixels do not object.
     """
     files = _open_files(inputs, options, scratch)
     check_headers([file.name for file in files], [file.image_keywords() for file in files], options)
-    differences = _map_in_order(parallel_map, mended, differences_of_files(files, options, scratch))
-    return _observe(differences, options, fallbacks, parallel_map)
+    return _observe(differences_of_files(files, options, scratch), options, fallbacks, parallel_map)
 
 
 def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
-    """Read the frames of one field from NumPy arrays, quantities, CCDData and anything else that has a shape
-    and sections.
-    """
+    """Read the frames of one field from arrays, CCDData, or anything else that `array_image` takes."""
     check_frame_count(len(images))
     named = [array_image(image, f"frame {number}") for number, image in enumerate(images, 1)]
     check_headers([image.name for image in named], [image.keywords for image in named], options)
-    return _observe(list(map(mended, differences_of_images(named, options))), options)
+    return _observe(differences_of_images(named, options), options, (), serial_map)
 
 
 def inspect_frames(
@@ -84,7 +78,7 @@ def inspect_frames(
 ) -> list[FrameReport]:
     """Return the report of how each frame would be read. The frames need not be of one field."""
     differences = differences_of_files(_open_files(inputs, options, scratch), options, scratch)
-    return _examine_all(list(map(mended, differences)), options, fallbacks)[1]
+    return _examine_all(differences, options, fallbacks, serial_map)[1]
 
 
 def _open_files(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[InputFile]:
@@ -95,103 +89,53 @@ def _open_files(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> l
 def _observe(
     differences: list[DifferenceImage],
     options: ReadOptions,
-    fallbacks: Sequence[Fallback] = (),
-    parallel_map: ParallelMap = serial_map,
+    fallbacks: Sequence[Fallback],
+    parallel_map: ParallelMap,
 ) -> Observation:
     """Examine each frame, bring all to one scale and grid, and check that they belong together."""
     divisors = exposure_divisors(differences, options)
     frames, reports = _examine_all(differences, options, fallbacks, parallel_map)
     images = [difference.image for difference in differences]
-    for index, seconds in enumerate(divisors):
-        if seconds:
-            images[index], frames[index] = _per_second(images[index], frames[index], seconds)
-    rotation = _derotation(differences, frames, options)
-    layout = lay_out(images, list(map(turned, frames, rotation.turns)), options)
+    for k, seconds in divisors.items():
+        rate = {"BUNIT": f"{images[k].unit or 1}/s"}
+        images[k] = replace(images[k], keywords=images[k].keywords.updated(rate))
+        frames[k] = replace(frames[k], scale=frames[k].scale / seconds)
+    frames, of_rotation = (frames, []) if options.aligned else derotated(differences, frames)
+    grid, placed, mosaic, of_layout = lay_out(images, frames, options)
 
-    kept = [index for index, frame in enumerate(layout.frames) if frame]
-    frames = [frame for frame in layout.frames if frame]
-    check_repeats([images[k] for k in kept], frames)
-    if not layout.mosaic:
-        frames = check_pointings(
-            images, frames, [report.confirmed for report in reports], options, parallel_map
-        )
-
-    placed = [_with_cores_on_grid(reports[k], images[k], rotation.turns[k], layout) for k in kept]
-    return Observation(
-        frames=[
-            replace(frame, register=options.register, saturated=report.saturated)
-            for frame, report in zip(frames, placed, strict=True)
-        ],
-        shape=layout.grid.shape,
-        header=descriptive_header([images[k].keywords for k in kept], layout.grid.cards, images[0].unit),
-        mosaic=layout.mosaic,
-        reports=placed,
-        problems=[*_gathered_problems(placed), *rotation.problems, *layout.problems],
-        options=_spelled_out(options, reports),
-    )
+    kept = [images[k] for k in placed]
+    frames = list(placed.values())
+    check_repeats(kept, frames)
+    if not (mosaic or options.aligned):
+        frames = check_pointings(images, frames, [report.confirmed for report in reports], parallel_map)
+    on_grid = [replace(reports[k], saturated=frame.saturated) for k, frame in placed.items()]
+    header = descriptive_header([image.keywords for image in kept], grid.cards, images[0].unit)
+    problems = [*_gathered_problems(on_grid), *of_rotation, *of_layout]
+    return Observation(frames, grid.shape, header, mosaic, on_grid, problems, _spelled_out(options, reports))
 
 
 def _examine_all(
-    differences: Sequence[DifferenceImage],
+    differences: list[DifferenceImage],
     options: ReadOptions,
     fallbacks: Sequence[Fallback],
-    parallel_map: ParallelMap = serial_map,
+    parallel_map: ParallelMap,
 ) -> tuple[list[Frame], list[FrameReport]]:
     pairs = list(zip(differences, options.for_each(len(differences)), strict=True))
-    examined = _map_in_order(parallel_map, partial(_examine_pair, fallbacks), pairs)
+    examined = parallel_map(partial(_examined_or_refused, fallbacks), pairs)
+    # Of several bad frames the first is refused, whichever thread ends first.
+    for result in examined:
+        if isinstance(result, InputError):
+            raise result
     return [frame for frame, _ in examined], [report for _, report in examined]
 
 
-def _examine_pair(
+def _examined_or_refused(
     fallbacks: Sequence[Fallback], pair: tuple[DifferenceImage, ReadOptions]
-) -> tuple[Frame, FrameReport]:
-    return examine(*pair, fallbacks)
-
-
-def _map_in_order(
-    parallel_map: ParallelMap, function: Callable[[Any], Any], items: Sequence[Any]
-) -> list[Any]:
-    """Return each item's result. Of several bad frames the first is refused, whichever thread ends first."""
-    results = parallel_map(partial(_result_or_refusal, function), items)
-    for result in results:
-        if isinstance(result, InputError):
-            raise result
-    return results
-
-
-def _result_or_refusal(function: Callable[[Any], Any], item: Any) -> Any:
+) -> tuple[Frame, FrameReport] | InputError:
     try:
-        return function(item)
+        return examine(*pair, fallbacks)
     except InputError as refusal:
         return refusal
-
-
-def _per_second(image: Image, frame: Frame, seconds: float) -> tuple[Image, Frame]:
-    """Return an image with the unit of a rate, and its frame divided by the exposure time."""
-    keywords = image.keywords.updated({"BUNIT": f"{image.unit or 1}/s"})
-    return replace(image, keywords=keywords), replace(frame, scale=frame.scale / seconds)
-
-
-def _derotation(
-    differences: Sequence[DifferenceImage], frames: Sequence[Frame], options: ReadOptions
-) -> Derotation:
-    """Plan how to turn the frames of a rotating field, unless their WCS or --aligned places them."""
-    first = wcs_cards(differences[0].image.keywords)
-    if options.aligned or any(wcs_cards(each.image.keywords) != first for each in differences[1:]):
-        return Derotation([None] * len(frames))
-    return plan_derotation(frames, [difference.orientation for difference in differences])
-
-
-def _with_cores_on_grid(
-    report: FrameReport, image: Image, turn: Turn | None, layout: PlacedFrames
-) -> FrameReport:
-    """Return a report with its saturated cores moved from the frame's pixels to those of the grid."""
-    cores = report.saturated
-    if turn:
-        cores = tuple(Core(*turn.carry((x, y)), radius) for x, y, radius in cores)
-    if cores and layout.mosaic:
-        cores = on_grid(cores, image, layout.grid)
-    return replace(report, saturated=cores)
 
 
 def _gathered_problems(reports: Sequence[FrameReport]) -> list[Problem]:
@@ -213,18 +157,19 @@ def _gathered_problems(reports: Sequence[FrameReport]) -> list[Problem]:
 
 def _spelled_out(options: ReadOptions, reports: Sequence[FrameReport]) -> ReadOptions:
     """Return the options, with each fallback that was taken as a throw and a nod."""
-    if not any(report.borrowed or report.throw_missing for report in reports):
+    if not any(report.fell_back for report in reports):
         return options
     throws: list[Throw | None] = []
     nods: list[Nod | None] = []
+    halved = options.halved
     for report, own in zip(reports, options.for_each(len(reports)), strict=True):
-        throw = own.throw[0] if own.throw else None
-        nod = own.nod[0] if own.nod else None
-        if report.borrowed:
-            throw = report.pattern.chop
-            nod = None if report.pattern.symmetric else report.pattern.nod or "none"
-        throws.append("none" if report.throw_missing else throw)
-        nods.append(nod)
-    # Beside --throw none, only --no-halved says that the one beam holds both nods.
-    doubled = any(report.throw_missing and report.scale == 0.5 for report in reports)
-    return replace(options, throw=tuple(throws), nod=tuple(nods), halved=False if doubled else options.halved)
+        throws.append(own.throw[0] if own.throw else None)
+        nods.append(own.nod[0] if own.nod else None)
+        if report.fell_back and report.pattern.has_throw:
+            throws[-1] = report.pattern.chop
+            nods[-1] = None if report.pattern.symmetric else report.pattern.nod or "none"
+        elif report.fell_back:
+            throws[-1] = "none"
+            # Beside --throw none, only --no-halved says that the one beam holds both nods.
+            halved = False if report.scale == 0.5 else halved
+    return replace(options, throw=tuple(throws), nod=tuple(nods), halved=halved)

@@ -1,16 +1,16 @@
-"""Noticing and undoing a field's rotation about its brightest source, as happens while a telescope tracks the
-pupil."""
+"""Finding and undoing a field's rotation about its brightest source, as when a telescope tracks the pupil."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
-from ..core.beams import BeamPattern, Offset
+from ..core.beams import Offset
 from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
 from ..imaging.peaks import highest_pixel
@@ -18,14 +18,16 @@ from ..imaging.registration import band_pass, signal_to_noise
 from ..imaging.robust import robust_std
 from ..imaging.subpixel import translated
 from ..io.headers import Keywords
-from .mosaic import Resampling, resampled
+from ..io.wcs import wcs_cards
+from .mosaic import resampled
+
+if TYPE_CHECKING:
+    from .instruments.base import DifferenceImage
 
 _LARGEST = 1024
 """Pixels along a side of VISIR, the largest camera whose frames come without a WCS that turns them."""
 _NEGLIGIBLE = 0.2
-"""The largest rotation that is ignored, in degrees.
-
-It moves a source 100 pixels from the target by a third of a pixel."""
+"""The largest rotation that is ignored, in degrees. It is a third of a pixel, 100 pixels from the target."""
 _SURE = 7.0
 """The margin in σ by which the companions must coincide better for one sense of rotation."""
 
@@ -41,87 +43,59 @@ _SAME_RADIUS = 1.5
 """Pixels by which a companion's distance may seem to change."""
 
 
-class Turn(NamedTuple):
-    """A rotation about `pivot`, which then moves to `target`."""
-
-    degrees: float
-    """The angle of the rotation, anticlockwise with y upwards."""
-    pivot: Offset
-    target: Offset
-
-    @property
-    def matrix(self) -> Array:
-        cos, sin = math.cos(math.radians(self.degrees)), math.sin(math.radians(self.degrees))
-        return np.array([[cos, -sin], [sin, cos]])
-
-    def carry(self, place: Offset) -> Offset:
-        x, y = self.matrix @ np.subtract(place, self.pivot) + self.target
-        return float(x), float(y)
-
-
-class Derotation(NamedTuple):
-    """How the frames of a rotating field are to be turned back."""
-
-    turns: Sequence[Turn | None]
-    """The turn of each frame, or None for one that stays as it is."""
-    problems: Sequence[Problem] = ()
-
-
-def plan_derotation(frames: Sequence[Frame], orientations: Sequence[float | None]) -> Derotation:
-    """Plan each frame's turn.
-
-    `orientations` are the position angles of the frames' y axes, but for a constant, where known.
-    """
-    still = Derotation([None] * len(frames))
-    known = [angle for angle in orientations if angle is not None]
-    if len({frame.box for frame in frames}) > 1 or max(frames[0].box.shape) > _LARGEST:
-        return still
+def derotated(
+    differences: Sequence[DifferenceImage], frames: list[Frame]
+) -> tuple[list[Frame], list[Problem]]:
+    """Turn back the frames of a rotating field, unless their WCS places them, and say what was done."""
+    first, last = frames[0], frames[-1]
+    if first is last or len({frame.box for frame in frames}) > 1 or max(first.box.shape) > _LARGEST:
+        return frames, []
+    cards = wcs_cards(differences[0].image.keywords)
+    if any(wcs_cards(each.image.keywords) != cards for each in differences[1:]):
+        return frames, []
+    known = [each.orientation for each in differences if each.orientation is not None]
     if len(known) < len(frames):
-        return still._replace(problems=_unexplained_rotation(frames[0], frames[-1]))
+        # Only repeats of one throw are compared, which spares other runs the time.
+        are_repeats = math.dist(first.pattern.chop, last.pattern.chop) <= 1
+        turn = turn_between(first.read(first.box), last.read(last.box)) if are_repeats else None
+        return frames, [rotation_warning(turn).about(last.name)] if turn else []
     angles = (np.subtract(known, known[0]) + 180) % 360 - 180
     if np.abs(angles).max() < _NEGLIGIBLE:
-        return still
-    name = frames[0].name
+        return frames, []
     degrees = float(np.ptp(angles))
     fact = f"the field rotates by {degrees:.1f}° between the frames"
-    pivots = list(filter(None, (brightest_source(_band(frame), frame.pattern) for frame in frames)))
+    pivots = list(filter(None, map(_brightest_source, frames)))
     if len(pivots) < len(frames):
         cause = f"{fact}, which show no source clear enough to turn them about, so the sky is smeared"
-        return still._replace(problems=[doubtful("field-rotates", cause, file=name, degrees=degrees)])
-    senses = [
-        [Turn(sense * angle, pivot, pivots[0]) for angle, pivot in zip(angles, pivots, strict=True)]
-        for sense in (1, -1)
-    ]
+        return frames, [doubtful("field-rotates", cause, file=first.name, degrees=degrees)]
+
+    def turned(index: int, sense: int) -> Frame:
+        return _turned(frames[index], sense * angles[index], pivots[index], pivots[0])
+
+    # The right sense lays the companions of the farthest frame on those of the first.
     farthest = int(np.abs(angles).argmax())
-    first = _band(frames[0])
-    stated, opposite = (
-        shared_sky(first, _band(turned(frames[farthest], turns[farthest])), pivots[0]) for turns in senses
-    )
-    chosen = [None, *senses[opposite - stated > _SURE][1:]]
+    compared = first, turned(farthest, 1), turned(farthest, -1)
+    own, *theirs = (_companions(_band(each), pivots[0]) for each in compared)
+    stated, opposite = (math.sqrt(np.sum(own * each)) for each in theirs)
+    sense = -1 if opposite - stated > _SURE else 1
+    result = [first, *(turned(index, sense) for index in range(1, len(frames)))]
     if abs(opposite - stated) > _SURE:
         cause = f"{fact}, which were turned back in the sense that their sources show"
-        return Derotation(chosen, [note("derotated", cause, degrees=degrees)])
+        return result, [note("derotated", cause, degrees=degrees)]
     cause = f"{fact}, which were turned back, but no companion confirms the sense of that rotation"
-    return Derotation(chosen, [doubtful("field-rotates", cause, file=name, degrees=degrees)])
+    return result, [doubtful("field-rotates", cause, file=first.name, degrees=degrees)]
 
 
-def _unexplained_rotation(first: Frame, last: Frame) -> list[Problem]:
-    """Warn if a companion moves between two frames.
-
-    Only repeats of one throw are compared, which spares other runs the time.
-    """
-    if first is last or math.dist(first.pattern.chop, last.pattern.chop) > 1:
-        return []
-    degrees = turn_between(first.read(first.box), last.read(last.box))
-    return [rotation_warning(degrees).about(last.name)] if degrees else []
-
-
-def turned(frame: Frame, turn: Turn | None) -> Frame:
-    """Return a frame turned within its own box, whose corners lose their data."""
-    if turn is None:
-        return frame
-    own, grid = _cards(turn.pivot, turn.matrix), _cards(turn.target, np.eye(2))
-    return resampled(frame, Resampling(frame.pixels, frame.variance, own, grid, frame.box, 1.0), turn.matrix)
+def _turned(frame: Frame, degrees: float, pivot: Offset, target: Offset) -> Frame:
+    """Turn a frame anticlockwise about `pivot`, which then moves to `target`. Its corners lose their data."""
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    turn = np.array([[cos, -sin], [sin, cos]])
+    cores = []
+    for *centre, radius in frame.saturated:
+        x, y = (turn @ np.subtract(centre, pivot) + target).tolist()
+        cores.append((x, y, radius))
+    frame = resampled(frame, _cards(pivot, turn), _cards(target, np.eye(2)), frame.box, turn, 1.0)
+    return replace(frame, saturated=tuple(cores))
 
 
 def _band(frame: Frame) -> Array:
@@ -132,16 +106,16 @@ def _cards(centre: Offset, matrix: Array) -> Keywords:
     """Return a made-up WCS, so that the mosaics' resampling can do the work."""
     cards = Keywords(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=180.0, CRVAL2=0.0)
     cards.update(CRPIX1=centre[0] + 1.0, CRPIX2=centre[1] + 1.0)
-    return cards.updated(
-        {f"CD{i + 1}_{j + 1}": float(value) * 1e-5 for (i, j), value in np.ndenumerate(matrix)}
-    )
+    cards.update({f"CD{i + 1}_{j + 1}": float(value) * 1e-5 for (i, j), value in np.ndenumerate(matrix)})
+    return cards
 
 
-def brightest_source(band: Array, pattern: BeamPattern) -> Offset | None:
-    """Return the (x, y) of the undisplaced beam of a band-passed frame's brightest source, if clear."""
+def _brightest_source(frame: Frame) -> Offset | None:
+    """Return the (x, y) of the undisplaced beam of a frame's brightest source, if it is clear."""
+    band = _band(frame)
     total = sum(
         beam.weight * np.nan_to_num(translated(band, (-round(beam.dx), -round(beam.dy))))
-        for beam in pattern.beams
+        for beam in frame.pattern.beams
     )
     total = np.where(band > 0, total, 0)
     if signal_to_noise(np.maximum(band, 0), robust_std(band)) < _CLEAR or not total.any():
@@ -149,19 +123,8 @@ def brightest_source(band: Array, pattern: BeamPattern) -> Offset | None:
     return _centre(band, highest_pixel(total))
 
 
-def shared_sky(first: Array, second: Array, pivot: Offset) -> float:
-    """Return how well, in σ, the companions of two band-passed frames coincide.
-
-    Negative beams do not count.
-    """
-    first, second = (_companions(band, pivot) for band in (first, second))
-    return math.sqrt(np.sum(first * second))
-
-
 def turn_between(early: Array, late: Array) -> float | None:
-    """Return the degrees by which a companion has moved around the brightest source of two images, if one
-    has.
-    """
+    """Return the degrees by which a companion has moved around the brightest source, if one has."""
     bands: Sequence[Array] = [band_pass(image) for image in (early, late)]
     total = np.nan_to_num(bands[0] + bands[1])
     x, y = highest_pixel(total)
@@ -182,12 +145,11 @@ def turn_between(early: Array, late: Array) -> float | None:
 
 def rotation_warning(degrees: float) -> Problem:
     """Return the warning for a field that is seen to turn by this angle."""
-    return doubtful(
-        "field-rotates",
+    cause = (
         f"the field seems to rotate: a companion moves {degrees:.0f}° around the brightest source during "
-        "the exposures. No keyword gives the angles, so companions are smeared or repeated",
-        degrees=float(degrees),
+        "the exposures. No keyword gives the angles, so companions are smeared or repeated"
     )
+    return doubtful("field-rotates", cause, degrees=float(degrees))
 
 
 def _companions(band: Array, pivot: Offset) -> Array:
@@ -196,9 +158,8 @@ def _companions(band: Array, pivot: Offset) -> Array:
     z = band / (robust_std(band) or np.inf)
     # The filter puts a faint positive ring around each negative beam.
     ringing = scipy.ndimage.maximum_filter(np.nan_to_num(-z), _RING) > 4 * z
-    return np.where(
-        (z > _CLEAR / 2) & ~ringing & (np.hypot(columns - pivot[0], rows - pivot[1]) > _CORE), z, 0
-    )
+    is_away = np.hypot(columns - pivot[0], rows - pivot[1]) > _CORE
+    return np.where((z > _CLEAR / 2) & ~ringing & is_away, z, 0)
 
 
 def _centre(band: Array, peak: tuple[int, int]) -> Offset:

@@ -13,18 +13,17 @@ import scipy
 from ..core.beams import NO_THROW
 from ..core.box import Box
 from ..core.errors import InputError
-from ..core.frame import Array, Frame, Pixels, Unchopped, read_box
-from ..core.limits import check_shape
+from ..core.frame import Array, Frame, Pixels, Unchopped
 from ..core.log import quietly
 from ..imaging.binning import binned_finite
 from ..imaging.filters import filled_from_nearest
 from ..imaging.noise import estimate_noise
 from ..imaging.peaks import SIGMA_TO_FWHM
 from ..io.headers import Keywords
-from ..io.images import Image, open_input
-from ..io.pixels import Cropped
+from ..io.images import Image, read_map
+from ..io.pixels import Cropped, read_part
 from ..io.units import conversion, parse_unit
-from ..io.wcs import build_wcs, is_celestial, sky_matrix, wcs_cards
+from ..io.wcs import build_wcs, invalid_wcs, is_celestial, sky_matrix, wcs_cards
 from ..options.settings import Settings
 from .defects.screening import screen
 from .mosaic import bounds, carry, outline
@@ -38,7 +37,6 @@ _MARGIN = 128
 """Pixels of the grid, beyond the frames' beams, within which the fit may read the map."""
 _BORDER = 32
 """Pixels of the map around the field that also serve to measure its noise."""
-
 _SPLINE_BORDER = 8
 """Pixels beyond the places that a cubic spline needs."""
 _MOST_MISSING = 0.1
@@ -54,13 +52,11 @@ def load_unchopped(
         return None
     image = image or read_map(str(settings.unchopped), scratch)
     wcs = build_wcs(image.keywords, image.name)
+    lead = observation.frames[0].name
     grid = wcs_cards(Keywords.of(observation.header))
     if not is_celestial(grid):
-        raise InputError(
-            f"{observation.frames[0].name}: has no celestial WCS, by which to place {image.name} on it",
-            code="no-wcs",
-        )
-    own, steps = _steps(image.keywords, image.name), _steps(grid, observation.frames[0].name)
+        raise InputError(f"{lead}: has no celestial WCS, by which to place {image.name} on it", code="no-wcs")
+    own, steps = _steps(image.keywords, image.name), _steps(grid, lead)
     on_sky = _beam(image, settings)
     areas = [abs(float(np.linalg.det(each))) for each in (own, steps)]
     if math.sqrt(np.linalg.eigvalsh(on_sky)[0] / areas[1]) * SIGMA_TO_FWHM > max(observation.shape):
@@ -74,7 +70,7 @@ def load_unchopped(
     (xx, xy), (_, yy) = (to_pixels @ (on_sky + own @ own.T / 12) @ to_pixels.T).tolist()
 
     field = Box.of(observation.shape)
-    grid_wcs = build_wcs(grid, observation.frames[0].name)
+    grid_wcs = build_wcs(grid, lead)
     reach = max(max(frame.pattern.reach) for frame in observation.frames) + _MARGIN
     image = screen(image, _on_map(field.grown((reach, reach)), grid_wcs, wcs, image)).image
     noise = settings.unchopped_noise or _noise(image, _on_map(field, grid_wcs, wcs, image))
@@ -88,7 +84,7 @@ def load_unchopped(
 def _steps(keywords: Keywords, name: str) -> Array:
     matrix = sky_matrix(keywords)
     if matrix is None:
-        raise InputError(f"{name}: its WCS is invalid: it gives its pixels no usable size", code="bad-wcs")
+        raise invalid_wcs(name, "it gives its pixels no usable size")
     return matrix
 
 
@@ -142,12 +138,6 @@ def _conversion(unit: str, wanted: str, beam_area: float, area: float, grid_area
     return conversion(own, other, area, grid_area)
 
 
-def read_map(spec: str, scratch: Path) -> Image:
-    file = open_input(spec, scratch)
-    check_shape(spec, file.science().shape)
-    return file.image()
-
-
 @dataclass(frozen=True, eq=False)
 class MapSampler:
     """A `core.frame.Sampler` that reads only the part of the map that is asked for."""
@@ -176,7 +166,7 @@ class MapSampler:
         where = (places[::-1] - [[cut.top], [cut.left]] + 0.5) / step - 0.5
 
         def binned(pixels: Pixels) -> Array:
-            return binned_finite(read_box(pixels, extent, cut, np.float64), step, step, np.float64)
+            return binned_finite(read_part(pixels, cut), step, step, np.float64)
 
         def at_places(image: Array, order: int) -> Array:
             smooth = scipy.ndimage.gaussian_filter(filled_from_nearest(image), width, mode="nearest")

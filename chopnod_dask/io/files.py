@@ -1,4 +1,4 @@
-"""Writing so that a reader, or a crash, finds the old file or the new one and never half of either."""
+"""Guarding files: an output replaces only what it may, and never by halves, and no input changes in use."""
 
 from __future__ import annotations
 
@@ -29,21 +29,19 @@ def check_output(path: Path, inputs: Iterable[Path] = (), *, overwrite: bool) ->
     check_local(path)
     try:
         check_not_input(path, inputs)
-        _check_writable(path, overwrite)
+        if path.is_dir():
+            _check_folder(path)
+        elif path.exists() and not path.is_file():
+            raise InputError(f"{path}: the output is not an ordinary file", code="bad-output")
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(
+                "the output exists", "pass --overwrite to replace it", code="output-exists", file=path
+            )
+        folder = next(parent for parent in real_path(path).parents if parent.exists() or parent.is_symlink())
+        if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"{path}: cannot write in {folder}", code="cannot-write")
     except OSError as error:
         raise InputError(f"{path}: cannot write there: {error.strerror}", code="cannot-write") from error
-
-
-def _check_writable(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
-        _check_folder(path)
-    elif path.exists() and not path.is_file():
-        raise InputError(f"{path}: the output is not an ordinary file", code="bad-output")
-    if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path}: the output exists; pass --overwrite to replace it", code="output-exists")
-    folder = next(parent for parent in real_path(path).parents if parent.exists() or parent.is_symlink())
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"{path}: cannot write in {folder}", code="cannot-write")
 
 
 def check_not_input(path: Path, inputs: Iterable[Path]) -> None:

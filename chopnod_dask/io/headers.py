@@ -1,7 +1,8 @@
-"""The structure of a FITS file: its headers, and where their data lie. No pixel is read here.
+"""The headers of a FITS file as plain values, and where their data lie. No pixel is read here.
 
-Astropy would trust a header's claims and unpack a whole file to reach an extension, so the limits could be
-checked only once the harm is done.
+Astropy's reader does not serve. It takes five times as long over a header, which doubles a survey's dry run,
+and it gives some sloppy cards another meaning: `BUNIT = Jy/pixel` without quotes becomes Jy. It would also
+trust a header's claims and unpack a whole file to reach an extension, before any limit could be checked.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import bz2
 import gzip
 import hashlib
+import io
 import lzma
 import math
 import os
@@ -16,13 +18,13 @@ import re
 import shutil
 import unicodedata
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from ..core.errors import InputError, RunError, writing
+from ..core.errors import InputError
 from ..core.limits import MAX_CARDS, MAX_FILE_CARDS, MAX_HDUS, MAX_SIDE, shape_text
 from .files import replacing, size_and_mtime
 
@@ -32,10 +34,7 @@ WAVELENGTH_KEYS = (
     *("WAVELNTH", "WAVELEN", "WVLNGTH", "WAVELENGTH", "LAMREF", "WAVECENT", "ESO INS FILT1 WLEN"),
     *("WAVELENG", "PHOTPLAM", "WAVE", "LAMBDA"),
 )
-"""The keywords that hold a wavelength.
-
-Where the comment of such a card names a unit, that is kept as another keyword, such as `WAVELEN UNIT`.
-"""
+"""The keywords that hold a wavelength. A unit in the comment of one is kept too, as in `WAVELEN UNIT`."""
 MICRONS = {
     **{"angstrom": 1e-4, "nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6},
     **{"nanometer": 1e-3, "micron": 1.0, "micrometer": 1.0, "millimeter": 1e3, "meter": 1e6},
@@ -44,6 +43,8 @@ MICRONS = {
 
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'\s*(?:/(.*))?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d+)?", re.IGNORECASE)
+_UP_TO_END = re.compile(rb"((?:.{80})*?)END(?:[ \0]{5}|[ \0]*\Z)", re.DOTALL)
+_LOGICAL = {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": False}
 _SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "°": "deg", "ß": "ss", "″": '"', "−": "-", "\0": " "})
 BLOCK = 2880
 """The bytes in a FITS block. Each header and each HDU's data fill whole blocks."""
@@ -98,13 +99,15 @@ class Keywords(dict[str, Any]):
         """Read an Astropy header or any mapping. Values that no card could hold are left out."""
         if hasattr(cards, "cards"):
             return cls.parse(b"".join(card.image.encode("ascii", "replace") for card in cards.cards))
-        values = {str(name).upper().removeprefix("HIERARCH "): value for name, value in cards.items()}
-        values = {name: value.item() if _is_scalar(value) else value for name, value in values.items()}
-        return cls(
-            (name, to_ascii(value) if isinstance(value, str) else value)
-            for name, value in values.items()
-            if isinstance(value, str | int | float)
-        )
+        keywords = cls()
+        for name, given in cards.items():
+            # A quantity is not a NumPy scalar, since it would lose its unit.
+            is_scalar = getattr(given, "shape", None) == () and not hasattr(given, "unit")
+            value = given.item() if is_scalar else given
+            if isinstance(value, str | int | float):
+                key = str(name).upper().removeprefix("HIERARCH ")
+                keywords[key] = to_ascii(value) if isinstance(value, str) else value
+        return keywords
 
     def updated(self, other: Mapping[str, Any]) -> Keywords:
         """Return a copy in which the values of `other` are added, or replace these."""
@@ -130,9 +133,7 @@ class Keywords(dict[str, Any]):
 
     def logical(self, name: str) -> bool | None:
         """Return a value that says true or false, even as a string or a digit, and otherwise None."""
-        return {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": False}.get(
-            self.text(name)
-        )
+        return _LOGICAL.get(self.text(name))
 
 
 def to_ascii(text: str) -> str:
@@ -151,11 +152,6 @@ def _wavelength_unit(name: str, comment: str) -> dict[str, str]:
     words = (word.removesuffix("s").replace("metre", "meter") for word in bare)
     units = [word for word in words if word in MICRONS]
     return {f"{name} UNIT": units[0]} if units else {}
-
-
-def _is_scalar(value: Any) -> bool:
-    """Return whether a value is a NumPy scalar. A quantity is not, since it would lose its unit."""
-    return getattr(value, "shape", None) == () and not hasattr(value, "unit")
 
 
 def _decode(card: bytes) -> str:
@@ -197,10 +193,13 @@ class Hdu:
     keywords: Keywords
     axes: tuple[int, ...]
     """The shape of the image, in NumPy's order. It is empty for a table or a bare header."""
+    header_start: int = 0
     start: int = 0
     """The byte at which the data begin."""
     size: int = 0
     """The bytes of data, without their padding."""
+    tiled: bool = False
+    """Whether the image is tile-compressed."""
 
     @property
     def name(self) -> str:
@@ -211,14 +210,22 @@ class Hdu:
         return int(self.keywords.number("EXTVER") or 1)
 
     @property
-    def tiled(self) -> bool:
-        """Whether the image is tile-compressed."""
-        return _is_tiled(self.keywords)
+    def shape(self) -> tuple[int, ...]:
+        return without_unit_axes(self.axes)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The image's shape without axes of length 1."""
-        return self.axes if len(self.axes) <= 2 else tuple(length for length in self.axes if length != 1)
+    def plane_count(self) -> int:
+        return math.prod(self.shape[:-2])
+
+    @property
+    def end(self) -> int:
+        """The byte after the data's padding, at which the next header begins."""
+        return self.start + self.size + -self.size % BLOCK
+
+
+def without_unit_axes(axes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a cube's shape without its axes of length 1, and an image's as it is."""
+    return axes if len(axes) <= 2 else tuple(length for length in axes if length != 1)
 
 
 def is_packed(start: bytes) -> bool:
@@ -228,41 +235,31 @@ def is_packed(start: bytes) -> bool:
 
 def read_hdus(path: Path, name: str) -> Iterator[Hdu]:
     """Yield the HDUs of a file, plain or compressed. Messages call the file `name`."""
-    with _opened(path, name) as (file, packed):
-        length = os.fstat(file.fileno()).st_size
-        for hdu in _walk(file, name):
-            if not packed and hdu.size > length - hdu.start:
-                raise _truncated(name, hdu, length - hdu.start)
+    with opened(path, name) as file:
+        for hdu, _ in _walk(file, name):
+            if isinstance(file, io.BufferedReader):
+                _check_whole(name, hdu, os.fstat(file.fileno()).st_size)
             yield hdu
-            file.seek(hdu.start + _padded(hdu.size))
-
-
-def hdu_bytes(path: Path, name: str, hdus: Sequence[Hdu], hdu: Hdu) -> bytes:
-    """Return the header and the data of an extension, which is one of all the `hdus` of a file."""
-    before = hdus[hdu.index - 1]
-    start = before.start + _padded(before.size)
-    with _opened(path, name) as (file, _):
-        file.seek(start)
-        return file.read(hdu.start + _padded(hdu.size) - start)
+            file.seek(hdu.end)
 
 
 def unpacked(path: Path, name: str, folder: Path) -> Path:
     """Return the file itself, or its plain copy in `folder` if it is compressed as a whole."""
-    with _opened(path, name) as (file, packed):
-        if not packed:
+    with opened(path, name) as file:
+        if isinstance(file, io.BufferedReader):
             return path
-        identity = os.fsencode(f"{path.resolve()} {size_and_mtime(path)}")
-        copy = folder / f"{hashlib.sha256(identity).hexdigest()[:24]}.fits"
-        if not copy.exists():
-            with replacing(copy) as draft, draft.open("wb") as plain:
-                _unpack(file, name, plain, folder)
-        return copy
+    identity = os.fsencode(f"{path.resolve()} {size_and_mtime(path)}")
+    copy = folder / f"{hashlib.sha256(identity).hexdigest()[:24]}.fits"
+    if not copy.exists():
+        with replacing(copy) as draft, draft.open("wb") as plain:
+            plain.writelines(_announced_bytes(path, name, folder))
+    return copy
 
 
-def _unpack(file: IO[bytes], name: str, plain: IO[bytes], folder: Path) -> None:
-    """Copy only what the headers announce, so that a small file cannot fill the disk unannounced."""
-    with _reading(name):
-        for hdu in _walk(file, name, plain):
+def _announced_bytes(path: Path, name: str, folder: Path) -> Iterator[bytes]:
+    """Unpack only what the headers announce, so that a small file cannot fill `folder` unannounced."""
+    with opened(path, name) as file:
+        for hdu, header in _walk(file, name):
             free = shutil.disk_usage(folder).free
             if hdu.size > free:
                 raise InputError(
@@ -270,25 +267,34 @@ def _unpack(file: IO[bytes], name: str, plain: IO[bytes], folder: Path) -> None:
                     f"more than the {free:,} free in {folder} to unpack them",
                     code="no-space",
                 )
-            held = 0
-            while held < _padded(hdu.size):
-                chunk = file.read(min(_padded(hdu.size) - held, _CHUNK_BYTES))
-                if not chunk:
-                    break
-                with writing(folder):
-                    plain.write(chunk)
-                held += len(chunk)
-            if held < hdu.size:
-                raise _truncated(name, hdu, held)
+            chunk = header
+            while chunk:
+                yield chunk
+                chunk = file.read(min(hdu.end - file.tell(), _CHUNK_BYTES))
+            _check_whole(name, hdu, file.tell())
+
+
+def _check_whole(name: str, hdu: Hdu, length: int) -> None:
+    if hdu.start + hdu.size > length:
+        raise InputError(
+            f"{name}: is truncated: the header of HDU {hdu.index} claims {hdu.size:,} bytes of data "
+            f"but the file holds {length - hdu.start:,}",
+            code="damaged-file",
+        )
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
-    """Report a file that cannot be read or unpacked as an `InputError`."""
+def opened(path: Path, name: str) -> Iterator[IO[bytes]]:
+    """Yield a stream of a file's plain bytes, which is a `BufferedReader` unless it unpacks them."""
     try:
-        yield
-    except RunError:
-        raise
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "not an ordinary file"
+            raise InputError(f"{name}: is {kind}; give a FITS file or a Zarr array", code="not-fits")
+        with path.open("rb") as file:
+            start = file.peek()
+            unpack = next((opener for mark, opener in _UNPACKERS.items() if start.startswith(mark)), None)
+            with unpack(file) if unpack else file as stream:
+                yield stream
     except EOFError:
         raise InputError(f"{name}: the compressed file is truncated", code="damaged-file") from None
     except (OSError, zlib.error, lzma.LZMAError) as error:
@@ -296,78 +302,41 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"{name}: cannot read: {reason}", code="unreadable-file") from None
 
 
-@contextmanager
-def _opened(path: Path, name: str) -> Iterator[tuple[IO[bytes], bool]]:
-    """Yield a stream of the file's plain bytes, and whether it unpacks them."""
-    with _reading(name):
-        if path.exists() and not path.is_file():
-            kind = "a folder" if path.is_dir() else "not an ordinary file"
-            raise InputError(f"{name}: is {kind}; give a FITS file or a Zarr array", code="not-fits")
-        with path.open("rb") as file:
-            magic = file.read(8)
-            file.seek(0)
-            unpack = next((opener for mark, opener in _UNPACKERS.items() if magic.startswith(mark)), None)
-            if unpack is None:
-                yield file, False
-            else:
-                with unpack(file) as stream:
-                    yield stream, True
-
-
-def _walk(file: IO[bytes], name: str, copy: IO[bytes] | None = None) -> Iterator[Hdu]:
-    """Yield each HDU with the file at its data. The caller must move on to the next header.
-
-    The bytes of each header are also written to `copy`.
-    """
-    cards = 0
+def _walk(file: IO[bytes], name: str) -> Iterator[tuple[Hdu, bytes]]:
+    """Yield each HDU and its header's bytes, with the file at its data. The caller moves on to its end."""
+    count = 0
     for index in range(MAX_HDUS + 1):
         block = file.read(BLOCK)
         if index == 0 and not block.startswith(b"SIMPLE"):
             reasons = (reason for mark, reason in _FOREIGN.items() if block.lstrip().startswith(mark))
-            raise InputError(
-                f"{name}: {next(reasons, 'is not a FITS file' if block else 'is empty')}", code="not-fits"
-            )
+            reason = next(reasons, "is not a FITS file" if block else "is empty")
+            raise InputError(f"{name}: {reason}", code="not-fits")
         if index and not block.startswith(b"XTENSION"):
             return
-        header, end = _header(file, block, name)
-        cards += end // CARD
-        if cards > MAX_FILE_CARDS:
-            raise InputError(
-                f"{name}: its headers have more cards than the limit of {MAX_FILE_CARDS} in a file",
-                code="past-limit",
-            )
-        if copy is not None:
-            with writing(Path(copy.name)):
-                copy.write(header)
-        yield _describe(index, Keywords.parse(header[:end]), file.tell(), name)
+        header, cards = _header(file, block, name)
+        count += len(cards) // CARD
+        if count > MAX_FILE_CARDS:
+            cause = f"its headers have more cards than the limit of {MAX_FILE_CARDS} in a file"
+            raise InputError(cause, code="past-limit", file=name)
+        yield _describe(name, index, Keywords.parse(cards), file.tell() - len(header), file.tell()), header
     raise InputError(f"{name}: has more extensions than the limit of {MAX_HDUS}", code="past-limit")
 
 
-def _header(file: IO[bytes], block: bytes, name: str) -> tuple[bytes, int]:
-    """Read the header that starts with `block`. Return its bytes and the place of its END card."""
-    blocks = [block]
-    while True:
-        end = _end_card(blocks[-1])
-        if end is not None:
-            return b"".join(blocks), (len(blocks) - 1) * BLOCK + end
-        if len(blocks[-1]) < BLOCK:
+def _header(file: IO[bytes], block: bytes, name: str) -> tuple[bytes, bytes]:
+    """Read the header that starts with `block`. Return all its bytes, and those before its END card."""
+    blocks: list[bytes] = []
+    while len(blocks) * BLOCK <= MAX_CARDS * CARD:
+        last_cards = _UP_TO_END.match(block)
+        if last_cards:
+            return b"".join([*blocks, block]), b"".join([*blocks, last_cards[1]])
+        if len(block) < BLOCK:
             raise InputError(f"{name}: is truncated, or a header lacks its END card", code="damaged-file")
-        if len(blocks) * BLOCK > MAX_CARDS * CARD:
-            raise InputError(
-                f"{name}: a header has no END within the limit of {MAX_CARDS} cards", code="past-limit"
-            )
-        blocks.append(file.read(BLOCK))
+        blocks.append(block)
+        block = file.read(BLOCK)
+    raise InputError(f"{name}: a header has no END within the limit of {MAX_CARDS} cards", code="past-limit")
 
 
-def _end_card(block: bytes) -> int | None:
-    """Return the byte of a block at which its END card starts, if it has one."""
-    if b"END" not in block:
-        return None
-    starts = range(0, len(block), CARD)
-    return next((at for at in starts if block[at : at + 8].rstrip(b" \0") == b"END"), None)
-
-
-def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
+def _describe(name: str, index: int, keywords: Keywords, header_start: int, start: int) -> Hdu:
     """Return the HDU that a header announces. Refuse one that is invalid or past a limit."""
 
     def invalid(key: str) -> InputError:
@@ -391,7 +360,7 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
         raise invalid("BITPIX")
     stored = axes("NAXIS")
     elements = (math.prod(stored) + count("PCOUNT", 0)) * max(count("GCOUNT", 1), 1) if stored else 0
-    tiled = _is_tiled(keywords)
+    tiled = bool(keywords.logical("ZIMAGE")) and keywords.text("XTENSION") == "BINTABLE"
     if tiled:
         image = axes("ZNAXIS")
     elif index == 0 or keywords.text("XTENSION") in ("IMAGE", "IUEIMAGE"):
@@ -399,10 +368,8 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
     else:
         image = ()
     if len(image) > 1 and max(image[-2:]) > MAX_SIDE:
-        raise InputError(
-            f"{name}: its header claims {shape_text(image)} pixels, past the limit of {MAX_SIDE} a side",
-            code="past-limit",
-        )
+        cause = f"its header claims {shape_text(image)} pixels, past the limit of {MAX_SIDE} a side"
+        raise InputError(cause, code="past-limit", file=name)
     if tiled and image:
         # Astropy, which unpacks the tiles, would count through all the columns and tiles that are claimed.
         if count("TFIELDS") > 999:
@@ -411,24 +378,6 @@ def _describe(index: int, keywords: Keywords, start: int, name: str) -> Hdu:
         tiles = math.prod(-(-length // side) for length, side in zip(reversed(image), sides, strict=True))
         held = stored[0] if stored else 0
         if tiles > held:
-            raise InputError(
-                f"{name}: its header claims {tiles} compressed tiles but the file holds {held}",
-                code="damaged-file",
-            )
-    return Hdu(index, keywords, image, start, elements * abs(int(bits)) // 8)
-
-
-def _is_tiled(keywords: Keywords) -> bool:
-    return bool(keywords.logical("ZIMAGE")) and keywords.text("XTENSION") == "BINTABLE"
-
-
-def _padded(size: int) -> int:
-    return -(-size // BLOCK) * BLOCK
-
-
-def _truncated(name: str, hdu: Hdu, held: int) -> InputError:
-    return InputError(
-        f"{name}: is truncated: the header of HDU {hdu.index} claims {hdu.size:,} bytes of data "
-        f"but the file holds {max(held, 0):,}",
-        code="damaged-file",
-    )
+            cause = f"its header claims {tiles} compressed tiles but the file holds {held}"
+            raise InputError(cause, code="damaged-file", file=name)
+    return Hdu(index, keywords, image, header_start, start, elements * abs(int(bits)) // 8, tiled)

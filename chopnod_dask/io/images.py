@@ -1,4 +1,4 @@
-"""Opening a file that a user named, and choosing the image that was meant, with its errors and mask."""
+"""Choosing the image that was meant, with its errors and mask, in a file or in an object in memory."""
 
 from __future__ import annotations
 
@@ -6,43 +6,35 @@ import json
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.frame import Pixels
+from ..core.frame import Array, Pixels
 from ..core.limits import check_plane, check_shape, shape_text
 from ..core.paths import check_local, split_extension
 from ..core.problems import Problem, abridged, doubtful
-from .headers import Hdu, Keywords, hdu_bytes, read_hdus, unpacked
-from .output import descriptive_header
-from .pixels import (
-    UNCERTAINTY_TYPES,
-    ErrorKind,
-    Informative,
-    Masked,
-    Variance,
-    error_factor,
-    hdu_pixels,
-    scaled,
-    zarr_pixels,
-)
-from .wcs import is_wcs, on_two_axes
-
-if TYPE_CHECKING:
-    from astropy.io.fits import Header
+from .headers import Hdu, Keywords, opened, read_hdus, unpacked, without_unit_axes
+from .pixels import Pixelwise, hdu_pixels, masked, scaled, weighted_sum, zarr_pixels
+from .units import conversion, parse_unit
+from .wcs import is_wcs, on_two_axes, pixel_area
 
 _SCIENCE = ("SCI", "FLUX", "IMAGE", "DATA", "SCIENCE", "SKY")
 """The names of extensions that hold the image itself."""
-_ERRORS: dict[str, ErrorKind] = {
-    **dict.fromkeys(("ERROR", "ERR", "ERRS", "SIGMA", "STDDEV", "STDEV", "UNCERT", "UNCERTAINTY"), "sigma"),
-    **dict.fromkeys(("VAR", "VARIANCE", "STAT"), "variance"),
-    **dict.fromkeys(("IVAR", "INVVAR"), "weight"),
+_SIGMA, _VARIANCE, _WEIGHT = 1, 2, -2
+"""The kinds of error plane, each as the power of the standard deviation that it holds."""
+_ERRORS = {
+    **dict.fromkeys(("ERROR", "ERR", "ERRS", "SIGMA", "STDDEV", "STDEV", "UNCERT", "UNCERTAINTY"), _SIGMA),
+    **dict.fromkeys(("VAR", "VARIANCE", "STAT"), _VARIANCE),
+    **dict.fromkeys(("IVAR", "INVVAR"), _WEIGHT),
 }
 """The names of extensions that hold errors, with the kind of error in each."""
+_UNCERTAINTIES = {"STDDEVUNCERTAINTY": _SIGMA, "VARIANCEUNCERTAINTY": _VARIANCE, "INVERSEVARIANCE": _WEIGHT}
+"""The kind of error that each of Astropy's classes holds, by the name that CCDData writes in UTYPE."""
 _MASKS = ("MASK", "DQ", "BPM", "BADPIX", "QUALITY")
 _JWST_BAD_BITS = 1 | 512
 """The quality bits DO_NOT_USE and NON_SCIENCE. JWST's pipeline keeps pixels with any others."""
@@ -53,31 +45,59 @@ _OF_PIXELS = ("BUNIT", "FUNITS", "CHOPDX", "CHOPDY", "NODDX", "NODDY")
 
 @dataclass(frozen=True)
 class Image:
-    """An image's pixels and what is known of them.
-
-    However it is made, its variance follows the rules in `uncertainty.py`, and the pixels that this flags are
-    NaN.
-    """
+    """An image's pixels and what is known of them."""
 
     name: str
     pixels: Pixels
     keywords: Keywords
     variance: Pixels | None = None
+    """The variance, which is positive and finite or else NaN. `with_errors` makes it so."""
     problems: tuple[Problem, ...] = ()
     """The warnings and notes on what was done to the image, or assumed of it, while it was read."""
-
-    def __post_init__(self) -> None:
-        if self.variance is None or getattr(self.pixels, "variance", None) is self.variance:
-            return
-        variance = (
-            self.variance if isinstance(self.variance, Variance) else Variance(self.variance, "variance")
-        )
-        object.__setattr__(self, "variance", variance)
-        object.__setattr__(self, "pixels", Informative(self.pixels, variance))
 
     @property
     def unit(self) -> str:
         return _unit(self.keywords)
+
+    def with_errors(self, errors: Pixels, power: int = _VARIANCE, factor: float = 1.0) -> Image:
+        """Return the image with an error plane that holds this power of the standard deviation over `factor`.
+
+        No error is negative or infinite, so pipelines use such values to flag pixels, which become NaN. An
+        error of zero would outweigh all others and means that none was computed, so it counts as unknown.
+        """
+        pixels = Pixelwise(_unflagged, self.pixels, errors, power=power)
+        return replace(self, pixels=pixels, variance=Pixelwise(_variance, errors, power=power, factor=factor))
+
+    def negated(self) -> Image:
+        return replace(self, pixels=Pixelwise(weighted_sum, self.pixels, weights=[-1]))
+
+    def corrected(self, pixels: Pixels, problem: Problem) -> Image:
+        """Return the image with other pixels, and with the problem that tells the user why."""
+        return replace(self, pixels=pixels, problems=(*self.problems, problem))
+
+
+def _unflagged(values: Array, errors: Array, power: int) -> Array:
+    flagged = errors <= 0 if power == _WEIGHT else (errors < 0) | (errors == np.inf)
+    return masked(values, flagged) if flagged.any() else values
+
+
+def _variance(errors: Array, power: int, factor: float) -> Array:
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        variance = np.asarray(errors, np.float64) ** (2 // power) * factor**2
+    return np.where((errors > 0) & (variance > 0) & (variance < np.inf), variance, np.nan)
+
+
+def _error_factor(unit: str, power: int, image: Image) -> float | None:
+    """Return the factor for `with_errors`, or None if the errors' unit cannot be converted to the image's."""
+    if not unit or not image.unit or unit == image.unit:
+        return 1.0
+    own, wanted = parse_unit(unit), parse_unit(image.unit)
+    if own is None or wanted is None:
+        # Unknown units may still agree, as `(net counts)^2` does with `net counts`.
+        return 1.0 if own is wanted and image.unit.lower() in unit.lower() else None
+    area = pixel_area(image.keywords)
+    # Many pipelines label a variance with the unit of its square root.
+    return conversion(own ** (1 / power), wanted, area, area) or conversion(own, wanted, area, area)
 
 
 @dataclass(frozen=True)
@@ -93,7 +113,7 @@ class InputFile:
     wanted_plane: int | None = None
     """The plane of a cube that the user asked for, counted from 1."""
 
-    @property
+    @cached_property
     def keywords(self) -> Keywords:
         """The primary header, with that of extension 1 where tile compression moved the cards there."""
         moved = len(self.hdus) > 1 and self.hdus[1].tiled and not self.hdus[0].axes
@@ -105,7 +125,7 @@ class InputFile:
         INHERIT = F keeps out those that describe pixels. The instrument's cards hold for the whole file
         even then, and without them its data would be read by the wrong convention.
         """
-        primary = self.hdus[0].keywords
+        primary = self.hdus[0].keywords if hdu.index else Keywords()
         inherits = hdu.keywords.logical("INHERIT")
         if inherits is False or "CTYPE1" in hdu.keywords or (self.hdus[0].axes and not inherits):
             primary = primary.without(is_wcs)
@@ -129,9 +149,11 @@ class InputFile:
         if hdu is None:
             return None
         # Astropy would parse all the headers before it again, which takes longer than the table does.
-        stored = hdu_bytes(self.path, self.name, self.hdus, hdu)
+        with opened(self.path, self.name) as file:
+            file.seek(hdu.header_start)
+            stored = file.read(hdu.end - hdu.header_start)
         try:
-            return table_columns(fits.BinTableHDU.fromstring(stored).data)
+            return _columns(fits.BinTableHDU.fromstring(stored).data)
         except fits.VerifyError as error:
             raise ValueError(str(error)) from None
 
@@ -152,9 +174,8 @@ class InputFile:
         if len(chosen) == 1:
             return chosen[0]
         listed = abridged(map(_label, images), 12, "; ")
-        raise InputError(
-            f"{self.name}: {problem}; choose with --hdu or FILE[HDU] among {listed}", code="ambiguous-image"
-        )
+        remedy = f"choose with --hdu or FILE[HDU] among {listed}"
+        raise InputError(problem, remedy, code="ambiguous-image", file=self.name)
 
     def image_keywords(self) -> Keywords:
         """Return the primary header, with that of the science image if it is clear which that is."""
@@ -166,42 +187,33 @@ class InputFile:
     def image(self) -> Image:
         """Return the science image, with the errors and the mask that lie beside it."""
         hdu = self.science()
-        index = self._plane_index(hdu)
+        if hdu.plane_count > 1 and self.wanted_plane is None:
+            cause = f"holds a cube of {shape_text(hdu.shape)} pixels, not one image"
+            raise InputError(cause, "choose one with --plane", code="ambiguous-plane", file=self.name)
+        check_shape(self.name, hdu.shape[-2:])
+        check_plane(self.name, self.wanted_plane or 1, hdu.plane_count)
+        index = (self.wanted_plane or 1) - 1
         pixels = self.plane(hdu, index)
         keywords = self.keywords_of(hdu)
         mask, errors = self._companion(hdu, _MASKS), self._companion(hdu, _ERRORS)
         if mask:
             of_jwst = _role(mask) == "DQ" and keywords.text("TELESCOP") == "JWST"
-            pixels = Masked(pixels, self.plane(mask, index), _JWST_BAD_BITS if of_jwst else None)
+            pixels = Pixelwise(_masked_by_jwst if of_jwst else masked, pixels, self.plane(mask, index))
+        image = Image(self.name, pixels, keywords)
         if errors is None:
-            return Image(self.name, pixels, keywords)
-        holds = UNCERTAINTY_TYPES.get(errors.keywords.text("UTYPE"), _ERRORS[_role(errors)])
-        plane = self.plane(errors, index)
-        own, unit = _unit(errors.keywords), _unit(keywords)
-        factor = error_factor(own, holds, unit, keywords)
+            return image
+        power = _UNCERTAINTIES.get(errors.keywords.text("UTYPE"), _ERRORS[_role(errors)])
+        unit = _unit(errors.keywords)
+        factor = _error_factor(unit, power, image)
+        image = image.with_errors(self.plane(errors, index), power, factor or 1.0)
         if factor:
-            return Image(self.name, pixels, keywords, Variance(plane, holds, factor))
-        warning = doubtful(
-            "errors-ignored",
-            f"the unit of {errors.name} ({own!r}) cannot be converted to the image's ({unit!r}), "
-            "so the noise is measured from the pixels",
-            extension=errors.name,
-            unit=own,
+            return image
+        cause = (
+            f"the unit of {errors.name} ({unit!r}) cannot be converted to the image's ({image.unit!r}), "
+            "so the noise is measured from the pixels"
         )
-        return Image(self.name, Informative(pixels, Variance(plane, holds)), keywords, None, (warning,))
-
-    def _plane_index(self, hdu: Hdu) -> int:
-        count = math.prod(hdu.shape[:-2])
-        if count > 1 and self.wanted_plane is None:
-            size = shape_text(hdu.shape)
-            raise InputError(
-                f"{self.name}: holds a cube of {size} pixels, not one image; choose one with --plane",
-                code="ambiguous-plane",
-            )
-        check_shape(self.name, hdu.shape[-2:])
-        plane = self.wanted_plane or 1
-        check_plane(self.name, plane, count)
-        return plane - 1
+        warning = doubtful("errors-ignored", cause, extension=errors.name, unit=unit)
+        return replace(image, variance=None, problems=(warning,))
 
     def _companion(self, image: Hdu, roles: Iterable[str]) -> Hdu | None:
         """Return the extension in one of these roles that belongs to `image`, and not to another image."""
@@ -248,17 +260,18 @@ def image_shape(spec: str) -> tuple[int, int]:
     return max(shapes, key=lambda shape: shape[0] * shape[1])
 
 
-def read_sky(spec: str, scratch: Path) -> tuple[Pixels, Header]:
-    """Return a plain image of the sky, and the cards that a frame simulated from it should carry."""
+def read_map(spec: str, scratch: Path) -> Image:
+    """Return the image of a file that must not hold a cube."""
     file = open_input(spec, scratch)
     check_shape(spec, file.science().shape)
-    image = file.image()
-    # A simulated frame that named an instrument would be read by that instrument's conventions.
-    keywords = image.keywords.without(lambda key: key == "INSTRUME")
-    return image.pixels, descriptive_header([keywords], keywords, image.unit)
+    return file.image()
 
 
-def table_columns(rows: Any) -> dict[str, list[Any]]:
+def _masked_by_jwst(values: Array, quality: Array) -> Array:
+    return masked(values, np.nan_to_num(quality, nan=_JWST_BAD_BITS).astype(np.int64) & _JWST_BAD_BITS)
+
+
+def _columns(rows: Any) -> dict[str, list[Any]]:
     """Return the data of an Astropy table HDU as a list for each column."""
     return {name: rows[name].tolist() for name in rows.names}
 
@@ -311,14 +324,20 @@ def _zarr_hdus(path: Path, name: str) -> list[Hdu]:
 def opened_file(given: Any, name: str, hdu: str | None = None, plane: int | None = None) -> InputFile | None:
     """Return an HDUList or an HDU as a file, and None for anything else."""
     if hasattr(given, "index_of"):
-        return _opened(list(given), name, hdu, plane)
-    if hasattr(given, "header") and hasattr(given, "is_image"):
-        return _opened([given], name, None, plane)
-    return None
+        originals = list(given)
+    elif hasattr(given, "header") and hasattr(given, "is_image"):
+        originals, hdu = [given], None
+    else:
+        return None
+    hdus = [
+        Hdu(index, Keywords.of(original.header), tuple(original.shape) if original.is_image else ())
+        for index, original in enumerate(originals)
+    ]
+    return _OpenedFile(name, Path(name), hdus, hdu, wanted_plane=plane, originals=originals)
 
 
 def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None = None) -> Image:
-    """Return an `Image` that refers to the caller's pixels without copying them.
+    """Return an `Image` that refers to the pixels of an array, quantity, CCDData or HDU without copying them.
 
     `hdu` chooses in an HDUList, and `plane`, from 1, in a cube.
     """
@@ -328,45 +347,32 @@ def array_image(given: Any, name: str, hdu: str | None = None, plane: int | None
     if file:
         return file.image()
     is_nddata = hasattr(given, "uncertainty") and hasattr(given, "meta")
-    values = given.data if is_nddata else given
-    if isinstance(values, np.ndarray | list | tuple):
-        values = _plain(values, name)
-    elif not (hasattr(values, "shape") and hasattr(values, "__getitem__")):
-        raise InputError(
-            f"{name}: expected an array, CCDData or HDU, not {type(given).__name__}", code="not-an-image"
-        )
-    keywords = on_two_axes(_keywords(given) if is_nddata else Keywords(), tuple(values.shape))
-    unit = str(getattr(given, "unit", None) or "")
-    if unit:
-        keywords["BUNIT"] = unit
-    if plane:
-        check_plane(name, plane, math.prod(_squeezed(values).shape[:-2]))
-
-    def chosen(array: Any) -> Any:
-        return _plane_of(array, plane - 1) if plane else _squeezed(array)
-
-    pixels = chosen(values)
-    check_shape(name, tuple(pixels.shape))
-    keywords["NAXIS2"], keywords["NAXIS1"] = pixels.shape
+    values = _real_numbers(given.data if is_nddata else given, name)
+    keywords = on_two_axes(_ccd_keywords(given) if is_nddata else Keywords(), tuple(values.shape))
+    if str(getattr(given, "unit", None) or ""):
+        keywords["BUNIT"] = str(given.unit)
+    shape = without_unit_axes(tuple(values.shape))
+    check_plane(name, plane or 0, math.prod(shape[:-2]))
+    check_shape(name, shape[-2:] if plane else shape)
+    keywords["NAXIS2"], keywords["NAXIS1"] = shape[-2:]
+    index = (plane or 1) - 1
+    pixels = _plane_of(values, index)
     mask = getattr(given, "mask", None) if is_nddata or isinstance(given, np.ndarray) else None
     if mask is not None and mask is not np.ma.nomask:
-        pixels = Masked(pixels, chosen(np.broadcast_to(mask, values.shape)))
+        pixels = Pixelwise(masked, pixels, _plane_of(np.broadcast_to(mask, values.shape), index))
+    image = Image(name, pixels, keywords)
     errors = given.uncertainty if is_nddata else None
     if errors is None:
-        return Image(name, pixels, keywords)
-    holds = UNCERTAINTY_TYPES.get(type(errors).__name__.upper())
-    if holds is None:
-        raise InputError(
-            f"{name}: its uncertainty is not a standard deviation or a variance", code="bad-uncertainty"
-        )
-    factor = error_factor(str(errors.unit or ""), holds, unit, keywords)
+        return image
+    power = _UNCERTAINTIES.get(type(errors).__name__.upper())
+    if power is None:
+        cause = "its uncertainty is not a standard deviation or a variance"
+        raise InputError(cause, code="bad-uncertainty", file=name)
+    factor = _error_factor(str(errors.unit or ""), power, image)
     if factor is None:
-        raise InputError(
-            f"{name}: its uncertainty, in {errors.unit}, cannot be converted to {unit}",
-            code="bad-uncertainty",
-        )
-    variance = Variance(chosen(np.broadcast_to(errors.array, values.shape)), holds, factor)
-    return Image(name, pixels, keywords, variance)
+        cause = f"its uncertainty, in {errors.unit}, cannot be converted to {image.unit}"
+        raise InputError(cause, code="bad-uncertainty", file=name)
+    return image.with_errors(_plane_of(np.broadcast_to(errors.array, values.shape), index), power, factor)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -376,39 +382,32 @@ class _OpenedFile(InputFile):
     originals: list[Any]
 
     def table(self, name: str) -> dict[str, list[Any]] | None:
-        return next((table_columns(each.data) for each in self.originals if each.name == name), None)
+        return next((_columns(each.data) for each in self.originals if each.name == name), None)
 
     def plane(self, hdu: Hdu, index: int = 0) -> Pixels:
         original = self.originals[hdu.index]
         try:
             values = original.data
         except (ValueError, OSError, TypeError) as error:
-            raise InputError(
-                f"{self.name}: cannot read its pixels; is its file closed? ({error})", code="unreadable-file"
-            ) from None
+            cause = f"cannot read its pixels; is its file closed? ({error})"
+            raise InputError(cause, code="unreadable-file", file=self.name) from None
         # Astropy takes BSCALE and BZERO out of the header when it applies them, so that is read afterwards.
         return scaled(_plane_of(values, index), values.dtype, Keywords.of(original.header))
 
 
-def _opened(originals: list[Any], name: str, wanted: str | None, plane: int | None) -> _OpenedFile:
-    hdus = [
-        Hdu(index, Keywords.of(original.header), tuple(original.shape) if original.is_image else ())
-        for index, original in enumerate(originals)
-    ]
-    return _OpenedFile(name, Path(name), hdus, wanted, wanted_plane=plane, originals=originals)
-
-
-def _squeezed(array: Any) -> Any:
-    return array.squeeze() if len(array.shape) > 2 and hasattr(array, "squeeze") else array
-
-
 def _plane_of(array: Any, index: int) -> Any:
-    array = _squeezed(array)
+    if len(array.shape) > 2 and hasattr(array, "squeeze"):
+        array = array.squeeze()
     return array[np.unravel_index(index, array.shape[:-2])] if len(array.shape) > 2 else array
 
 
-def _plain(values: Any, name: str) -> np.ndarray:
-    """Return the values as a NumPy array of real numbers, or refuse them."""
+def _real_numbers(values: Any, name: str) -> Any:
+    """Return a list or a quantity as a plain array, and another object with sections as it is."""
+    if not isinstance(values, np.ndarray | list | tuple):
+        if hasattr(values, "shape") and hasattr(values, "__getitem__"):
+            return values
+        cause = f"expected an array, CCDData or HDU, not {type(values).__name__}"
+        raise InputError(cause, code="not-an-image", file=name)
     try:
         array = np.asarray(values)
     except ValueError:
@@ -418,7 +417,7 @@ def _plain(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _keywords(ccd: Any) -> Keywords:
+def _ccd_keywords(ccd: Any) -> Keywords:
     """Return the header of a CCDData, with the cards of its own WCS if it has one."""
     keywords = Keywords.of(ccd.meta)
     if not hasattr(ccd.wcs, "to_header"):

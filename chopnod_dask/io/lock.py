@@ -21,8 +21,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-
 from ..core.errors import InputError, writing
 from ..core.paths import real_path
 from ..core.signals import raise_if_signalled
@@ -56,6 +54,8 @@ class _Owner(NamedTuple):
 
     def runs_here(self) -> bool:
         """Return whether it is another process of this machine, and is still running."""
+        import psutil
+
         try:
             process = psutil.Process(self.process)
             # Process numbers are used again, so the time of the start must agree too.
@@ -122,6 +122,8 @@ class _Removed(Exception):
 
 def _acquire(path: Path, stack: ExitStack) -> bool:
     """Take the lock until `stack` is closed, and return whether the file system has locks."""
+    import psutil
+
     key = real_path(path)
     with _opening:
         if key in _open_here:

@@ -1,4 +1,4 @@
-"""Images on disk that are read a section at a time. Each holds a path, never an open file."""
+"""Images that are read or computed a section at a time. Those on disk hold a path, never an open file."""
 
 from __future__ import annotations
 
@@ -6,21 +6,20 @@ import base64
 import math
 import struct
 import threading
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from ..core.box import Box, section_box
 from ..core.errors import InputError
-from ..core.frame import Array, Pixels
+from ..core.frame import Array, Pixels, read_box
 from ..core.log import quietly
-from .headers import Hdu, Keywords
-from .units import conversion, parse_unit
-from .wcs import pixel_area
+from .headers import Hdu, Keywords, without_unit_axes
 
 Section = tuple[slice, slice]
 
@@ -33,14 +32,55 @@ _XARRAY_SCALING = {"SCALE_FACTOR": "BSCALE", "ADD_OFFSET": "BZERO"}
 
 # Astropy's decoders release the GIL, but HCOMPRESS and the table for dithering keep their state in globals.
 _DECODING = threading.Lock()
-ErrorKind = Literal["sigma", "variance", "weight"]
-UNCERTAINTY_TYPES: dict[str, ErrorKind] = {
-    "STDDEVUNCERTAINTY": "sigma",
-    "VARIANCEUNCERTAINTY": "variance",
-    "INVERSEVARIANCE": "weight",
-}
-"""The kind of error that each of Astropy's classes holds, by the name that CCDData writes in UTYPE."""
-_POWER_OF_SIGMA = {"sigma": 1, "variance": 2, "weight": -2}
+
+
+def read_part(pixels: Pixels, box: Box | None = None) -> Array:
+    """Return a box of an image, or all of it, in double precision, with NaN outside it and for infinities."""
+    extent = Box.of(pixels.shape)
+    return read_box(pixels, extent, box or extent, np.float64)
+
+
+class Pixelwise:
+    """An image whose pixels a function computes from the same pixels of other images, when they are read.
+
+    The function is given a section of each image, and then the `parameters`. To be sent to workers, it must
+    stand at the top level of a module.
+    """
+
+    def __init__(self, function: Callable[..., Array], *images: Pixels, **parameters: Any) -> None:
+        self.shape = images[0].shape
+        self._function = partial(function, **parameters)
+        self._images = images
+
+    def __getitem__(self, section: Section, /) -> Array:
+        return self._function(*(np.asarray(image[section]) for image in self._images))
+
+
+def masked(values: Array, mask: Array) -> Array:
+    """Return the values with NaN wherever the mask is not zero."""
+    return np.where(mask == 0, values, np.nan)
+
+
+def weighted_sum(*images: Array, weights: Sequence[float]) -> Array:
+    """Return the sum of the images times their weights, in double precision so that counts cannot wrap."""
+    terms = zip(images, weights, strict=True)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(sum(weight * np.asarray(image, np.float64) for image, weight in terms))
+
+
+@dataclass(frozen=True)
+class Cropped:
+    """The part of an image that lies in `box`."""
+
+    pixels: Pixels
+    box: Box
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.box.shape
+
+    def __getitem__(self, section: Section, /) -> Array:
+        return self.pixels[section_box(section, self.shape).placed_in(self.box).slices]
 
 
 @dataclass(frozen=True)
@@ -61,37 +101,29 @@ class FitsImage:
         try:
             return np.asarray(np.memmap(self.path, self.stored, "r", self.start, self.shape)[section])
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self.path}: was moved or cut short while in use: {error}", code="input-changed"
-            ) from None
+            cause = f"was moved or cut short while in use: {error}"
+            raise InputError(cause, code="input-changed", file=self.path) from None
 
 
 @dataclass(frozen=True)
-class CompressedImage:
+class _CompressedImage:
     """A tile-compressed image, or one plane of it. Only the tiles under a section are unpacked."""
 
     path: Path
     index: int
     shape: tuple[int, ...]
-    plane: tuple[int | None, ...]
-    """An index for each axis of the HDU, with None for the two that the image spans."""
+    plane: int
 
     def __getitem__(self, section: Section, /) -> Array:
         from astropy.io import fits
 
-        spans = iter(slice(*part.indices(side)) for part, side in zip(section, self.shape, strict=True))
-        where = tuple(next(spans) if at is None else at for at in self.plane)
-        try:
-            with _DECODING, ExitStack() as stack:
-                # Astropy warns of each sloppy card in the headers that it passes.
-                with quietly():
-                    hdus = stack.enter_context(fits.open(self.path, ignore_missing_simple=True, uint=False))
-                    image = hdus[self.index].section
-                values = np.asarray(image[where])
-        except Exception as error:  # Each codec has its own exception.
-            raise InputError(
-                f"{self.path}: cannot unpack the image in HDU {self.index}: {error}", code="damaged-file"
-            ) from None
+        spans = [slice(*part.indices(side)) for part, side in zip(section, self.shape, strict=True)]
+        with _decoding(self.path, f"unpack the image in HDU {self.index}"), _DECODING, ExitStack() as stack:
+            # Astropy warns of each sloppy card in the headers that it passes.
+            with quietly():
+                hdus = stack.enter_context(fits.open(self.path, ignore_missing_simple=True, uint=False))
+                image = hdus[self.index].section
+            values = _read_plane(image, self.plane, spans)
         return values if values.dtype.kind == "f" else values.astype(np.float64)
 
 
@@ -104,130 +136,70 @@ class ZarrImage:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        axes = self.open().shape
-        return axes if len(axes) <= 2 else tuple(length for length in axes if length != 1)[-2:]
+        return without_unit_axes(self.open().shape)[-2:]
 
     def __getitem__(self, section: Section, /) -> Array:
         array = self.open()
-        spans = iter(section)
-        axes = _plane_indices(array.shape, self.plane) if array.ndim > 2 else (None, None)
-        where = tuple(next(spans) if at is None else at for at in axes)
-        try:
-            return np.asarray(array[where])
-        except Exception as error:  # Each codec has its own exception.
-            raise InputError(
-                f"{self.path}: cannot read the Zarr array: {error}", code="damaged-file"
-            ) from None
+        with _decoding(self.path, "read the Zarr array"):
+            return _read_plane(array, self.plane, section)
 
     def open(self) -> Any:
         import zarr
 
-        try:
+        with _decoding(self.path, "open the Zarr array"):
             return zarr.open_array(self.path, mode="r")
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self.path}: cannot open the Zarr array: {error}", code="damaged-file"
-            ) from None
 
 
-@dataclass(frozen=True)
-class Derived:
-    """The base of images that are computed, a section at a time, from another of the same shape."""
-
-    pixels: Pixels
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
+@contextmanager
+def _decoding(path: Path, action: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Each codec has its own exception.
+        raise InputError(f"cannot {action}: {error}", code="damaged-file", file=path) from None
 
 
-@dataclass(frozen=True)
-class Masked(Derived):
-    """An image with NaN wherever its mask is not zero, or has any of `bad_bits` if those are given."""
-
-    mask: Pixels
-    bad_bits: int | None = None
-
-    def __getitem__(self, section: Section, /) -> Array:
-        mask = np.asarray(self.mask[section])
-        if self.bad_bits is not None:
-            mask = np.nan_to_num(mask, nan=self.bad_bits).astype(np.int64) & self.bad_bits
-        return np.where(mask == 0, np.asarray(self.pixels[section]), np.nan)
-
-
-@dataclass(frozen=True)
-class WeightedSum:
-    """A sum of images of one shape, each times its weight, in double precision so that counts cannot wrap."""
-
-    images: tuple[Pixels, ...]
-    weights: tuple[float, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.images[0].shape
-
-    def __getitem__(self, section: Section, /) -> Array:
-        terms = zip(self.images, self.weights, strict=True)
-        with np.errstate(invalid="ignore"):
-            return np.asarray(sum(weight * np.asarray(image[section], np.float64) for image, weight in terms))
-
-
-@dataclass(frozen=True)
-class Cropped:
-    """The part of an image that lies in `box`."""
-
-    pixels: Pixels
-    box: Box
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.box.shape
-
-    def __getitem__(self, section: Section, /) -> Array:
-        return self.pixels[section_box(section, self.shape).placed_in(self.box).slices]
-
-
-@dataclass(frozen=True)
-class Scaled(Derived):
-    """The physical values that BSCALE, BZERO and BLANK make of an image's stored ones."""
-
-    scale: float
-    zero: float
-    blank: float | None
-
-    def __getitem__(self, section: Section, /) -> Array:
-        values = np.asarray(self.pixels[section])
-        if values.dtype.kind == "i" and values.dtype.itemsize == 8 and (self.scale, self.zero) == (1, 2**63):
-            # Unsigned 64-bit integers: adding the offset in floating point would round away the counts.
-            image = (values.astype(np.uint64) ^ np.uint64(2**63)).astype(np.float64)
-        else:
-            with np.errstate(over="ignore", invalid="ignore"):
-                image = values * np.float64(self.scale) + self.zero
-        if self.blank is not None:
-            image[values == self.blank] = np.nan
-        return image
-
-
-def scaled(pixels: Pixels, dtype: np.dtype, keywords: Keywords) -> Pixels:
-    """Return pixels of this type with their header's scaling applied, in floating point."""
-    scale, zero = keywords.number("BSCALE") or 1.0, keywords.number("BZERO") or 0.0
-    if dtype.kind == "f":
-        return pixels if (scale, zero) == (1, 0) else Scaled(pixels, scale, zero, None)
-    # A float would round a 64-bit BLANK.
-    blank = keywords["BLANK"] if isinstance(keywords.get("BLANK"), int) else keywords.number("BLANK")
-    if (scale, zero) == (1, _OFFSETS.get(f"{dtype.kind}{dtype.itemsize}")):
-        return Scaled(pixels, 1.0, 0.0, None if blank is None else blank + int(zero))
-    return Scaled(pixels, scale, zero, blank)
+def _read_plane(array: Any, plane: int, section: Sequence[slice]) -> Array:
+    """Read a section of an image, or of a cube's plane, which is counted through all the leading axes."""
+    if len(array.shape) == 2:
+        return np.asarray(array[*section])
+    stacked = without_unit_axes(array.shape)[:-2]
+    indices = iter([*map(int, np.unravel_index(plane, stacked)), *section])
+    return np.asarray(array[*(0 if length == 1 else next(indices) for length in array.shape)])
 
 
 def hdu_pixels(path: Path, hdu: Hdu, plane: int = 0) -> Pixels:
     """Return the image of an HDU, or one plane of a cube, counted from 0 through all the leading axes."""
     shape = hdu.shape[-2:]
     if hdu.tiled:
-        return CompressedImage(path, hdu.index, shape, _plane_indices(hdu.axes, plane))
+        return _CompressedImage(path, hdu.index, shape, plane)
     stored = np.dtype(_STORED[int(hdu.keywords.number("BITPIX") or 0)])
     start = hdu.start + plane * shape[0] * shape[1] * stored.itemsize
     return scaled(FitsImage(path, start, shape, stored.str), stored, hdu.keywords)
+
+
+def scaled(pixels: Pixels, dtype: np.dtype, keywords: Keywords) -> Pixels:
+    """Return pixels of this type in floating point, with BSCALE, BZERO and BLANK applied."""
+    scale, zero = keywords.number("BSCALE") or 1.0, keywords.number("BZERO") or 0.0
+    if dtype.kind == "f":
+        return pixels if (scale, zero) == (1, 0) else Pixelwise(_physical, pixels, scale=scale, zero=zero)
+    # A float would round a 64-bit BLANK.
+    blank = keywords["BLANK"] if isinstance(keywords.get("BLANK"), int) else keywords.number("BLANK")
+    if (scale, zero) == (1, _OFFSETS.get(f"{dtype.kind}{dtype.itemsize}")):
+        blank = None if blank is None else blank + int(zero)
+        zero = 0.0
+    return Pixelwise(_physical, pixels, scale=scale, zero=zero, blank=blank)
+
+
+def _physical(values: Array, scale: float, zero: float, blank: float | None = None) -> Array:
+    if values.dtype.kind == "i" and values.dtype.itemsize == 8 and (scale, zero) == (1, 2**63):
+        # Unsigned 64-bit integers: adding the offset in floating point would round away the counts.
+        image = (values.astype(np.uint64) ^ np.uint64(2**63)).astype(np.float64)
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            image = values * np.float64(scale) + zero
+    if blank is not None:
+        image[values == blank] = np.nan
+    return image
 
 
 def zarr_pixels(path: Path, keywords: Keywords, plane: int = 0) -> Pixels:
@@ -239,29 +211,18 @@ def zarr_pixels(path: Path, keywords: Keywords, plane: int = 0) -> Pixels:
     try:
         missing = _missing_values(array)
     except (TypeError, ValueError, struct.error):
-        raise InputError(
-            "its _FillValue or missing_value is not a number",
-            "correct or remove that attribute",
-            code="damaged-file",
-            file=path,
-        ) from None
-    return Masked(pixels, _Equal(image, missing)) if missing else pixels
+        cause = "its _FillValue or missing_value is not a number"
+        raise InputError(cause, "correct or remove that attribute", code="damaged-file", file=path) from None
+    return Pixelwise(_without_missing, pixels, image, missing=missing) if missing else pixels
 
 
-@dataclass(frozen=True)
-class _Equal(Derived):
-    """A mask of the pixels that hold any of these values."""
-
-    values: tuple[float, ...]
-
-    def __getitem__(self, section: Section, /) -> Array:
-        stored = np.asarray(self.pixels[section])
-        # A Python number is compared in the array's own precision, in which it was stored.
-        with np.errstate(over="ignore"):
-            return np.any([stored == value for value in self.values], axis=0)
+def _without_missing(values: Array, stored: Array, missing: Sequence[float]) -> Array:
+    # A Python number is compared in the array's own precision, in which it was stored.
+    with np.errstate(over="ignore"):
+        return masked(values, np.any([stored == value for value in missing], axis=0))
 
 
-def _missing_values(array: Any) -> tuple[float, ...]:
+def _missing_values(array: Any) -> list[float]:
     """Return the stored values, other than NaN, by which xarray marks missing pixels."""
     fill = array.attrs.get("_FillValue")
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs and fill is None:
@@ -272,59 +233,4 @@ def _missing_values(array: Any) -> tuple[float, ...]:
     given = [fill, *np.ravel(array.attrs.get("missing_value")).tolist()]
     # A float would round a 64-bit integer.
     numbers = [value if isinstance(value, int) else float(value) for value in given if value is not None]
-    return tuple(value for value in numbers if not math.isnan(value))
-
-
-def _plane_indices(axes: tuple[int, ...], plane: int) -> tuple[int | None, ...]:
-    """Return a plane's index along each axis of a cube, with None for the two that it spans."""
-    stacked = [length for length in axes if length != 1][:-2]
-    leading = map(int, np.unravel_index(plane, stacked) if stacked else ())
-    return tuple(0 if length == 1 else next(leading, None) for length in axes)
-
-
-@dataclass(frozen=True)
-class Variance(Derived):
-    """The variance that an error plane gives: positive and finite, or else NaN."""
-
-    holds: ErrorKind
-    factor: float = 1.0
-    """The factor that turns the standard deviation into the unit of the image."""
-
-    def __getitem__(self, section: Section, /) -> Array:
-        values = np.asarray(self.pixels[section], np.float64)
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            variance = values ** (2 // _POWER_OF_SIGMA[self.holds]) * self.factor**2
-        return np.where((values > 0) & (variance > 0) & (variance < np.inf), variance, np.nan)
-
-    def uninformative(self, section: Section) -> Array:
-        """Return a mask of the pixels that, by the error plane, hold no information."""
-        values = np.asarray(self.pixels[section])
-        return values <= 0 if self.holds == "weight" else (values < 0) | (values == np.inf)
-
-
-@dataclass(frozen=True)
-class Informative(Derived):
-    """An image with NaN wherever its error plane says that it holds no information."""
-
-    variance: Variance
-
-    def __getitem__(self, section: Section, /) -> Array:
-        values = np.asarray(self.pixels[section])
-        missing = self.variance.uninformative(section)
-        return np.where(missing, np.nan, values) if missing.any() else values
-
-
-def error_factor(unit: str, holds: ErrorKind, image_unit: str, keywords: Keywords) -> float | None:
-    """Return `Variance.factor` for a plane in `unit`, or None if that cannot be converted to the image's."""
-    if not unit or not image_unit or unit == image_unit:
-        return 1.0
-    own, wanted = parse_unit(unit), parse_unit(image_unit)
-    if wanted is None:
-        # Such as `(net counts)^2` beside `net counts`.
-        return 1.0 if image_unit.lower() in unit.lower() and own is None else None
-    if own is None:
-        return None
-    area = pixel_area(keywords)
-    # Many pipelines label a variance with the unit of its square root.
-    readings = own ** (1 / _POWER_OF_SIGMA[holds]), own
-    return next(filter(None, (conversion(reading, wanted, area, area) for reading in readings)), None)
+    return [value for value in numbers if not math.isnan(value)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 import re
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -40,6 +41,7 @@ _WIDE_PROJECTIONS = ("CAR", "CEA", "MER", "SFL", "GLS", "MOL", "AIT")
 """Projections whose reference point often lies far from the image, where scale and direction differ."""
 
 
+@functools.lru_cache(maxsize=4096)
 def is_wcs(key: str) -> bool:
     """Return whether a keyword is part of a WCS, the primary or an alternate one."""
     return any(kind.fullmatch(key) for kind in (_AXIS, _MATRIX, _PARAMETER, _SIP, _PLATE, _SYSTEM))
@@ -133,24 +135,33 @@ def _repair(cards: Keywords) -> None:
 
 def sky_matrix(keywords: Keywords) -> Array | None:
     """Return the arcseconds (east, north) for a pixel's step in (x, y), or None if they are unknown."""
+    if not is_celestial(keywords):
+        return None
     with np.errstate(all="ignore"):
-        matrix = _stated_matrix(keywords)
+        matrix = _stated_matrix(wcs_cards(keywords))
+        if matrix is None:
+            wcs = usable_wcs(keywords)
+            x, y = (
+                (keywords.number(f"NAXIS{k}") or 0) / 2 or keywords.number(f"CRPIX{k}") or 0 for k in "12"
+            )
+            matrix = None if wcs is None else matrix_at(wcs, x, y)
     if matrix is None or not np.isfinite(matrix).all():
         return None
     longest, shortest = np.linalg.svd(matrix, compute_uv=False)
     return matrix if _PIXEL_SIDES[0] < shortest and longest < _PIXEL_SIDES[1] else None
 
 
-def _stated_matrix(keywords: Keywords) -> Array | None:
-    """Return `sky_matrix` at the reference pixel from the cards, or measure it where they cannot tell."""
-    cards = wcs_cards(keywords)
+def _stated_matrix(cards: Keywords) -> Array | None:
+    """Return `sky_matrix` at the reference pixel of a usual equatorial WCS, and None for any other.
+
+    Importing and asking `astropy.wcs` for these too would make `inspect` of a small frame 40% slower.
+    """
     kinds = cards.text("CTYPE1")[:4], cards.text("CTYPE2")[:4]
     if set(kinds) != {"RA--", "DEC-"}:
-        return _measured_matrix(keywords) if is_celestial(keywords) else None
+        return None
     at_pole = abs(cards["CRVAL2" if kinds[0] == "RA--" else "CRVAL1"]) == 90
     if at_pole or cards.get("LONPOLE", 180) != 180 or cards["CTYPE1"][5:8] in _WIDE_PROJECTIONS:
-        return _measured_matrix(keywords)
-    # Importing and asking astropy.wcs would make `inspect` of a small frame 40% slower.
+        return None
     steps = np.array([cards.get("CDELT1", 1.0), cards.get("CDELT2", 1.0)])
     if any(key.startswith(("CD1_", "CD2_")) for key in cards):
         matrix = np.array([[cards.get(f"CD{i}_{j}", 0.0) for j in "12"] for i in "12"])
@@ -163,15 +174,6 @@ def _stated_matrix(keywords: Keywords) -> Array | None:
         matrix = steps[:, None] * np.array(turn)
     matrix = matrix * [[3600 * _DEGREES.get(cards.text(f"CUNIT{axis}"), 1.0)] for axis in "12"]
     return matrix if kinds[0] == "RA--" else matrix[::-1]
-
-
-def _measured_matrix(keywords: Keywords) -> Array | None:
-    """Return `sky_matrix` for any celestial WCS, by stepping along both axes from the image's centre."""
-    wcs = usable_wcs(keywords)
-    if wcs is None:
-        return None
-    x, y = ((keywords.number(f"NAXIS{k}") or 0) / 2 or keywords.number(f"CRPIX{k}") or 0 for k in "12")
-    return matrix_at(wcs, x, y)
 
 
 def matrix_at(wcs: Any, x: float, y: float) -> Array:
@@ -235,25 +237,23 @@ def build_wcs(keywords: Keywords, name: str) -> Any:
         raise InputError(f"{name}: has no celestial WCS{known}", code="no-wcs")
     for key, value in keywords.items():
         if re.fullmatch(r"(CRVAL|CRPIX|CDELT|CROTA|(CD|PC)[12]_)[12]", key) and keywords.number(key) is None:
-            raise InputError(
-                f"{name}: its WCS is invalid: {key} is {value!r:.70}, not a number", code="bad-wcs"
-            )
+            raise invalid_wcs(name, f"{key} is {value!r:.70}, not a number")
     with quietly():
         try:
             wcs = WCS(fits.Header(cards), naxis=2)
             wcs.wcs.set()
         except (ValueError, KeyError, MemoryError) as error:
-            raise InputError(
-                f"{name}: its WCS is invalid: {str(error).strip().splitlines()[-1]}", code="bad-wcs"
-            ) from None
+            raise invalid_wcs(name, str(error).strip().splitlines()[-1]) from None
         if not wcs.has_celestial:
             raise InputError(f"{name}: has no celestial WCS", code="no-wcs")
         if wcs.wcs.radesys == "GAPPT" or (wcs.wcs.lngtyp == "ELON" and wcs.wcs.radesys.startswith("FK4")):
-            raise InputError(
-                f"{name}: its WCS cannot be converted from the system {wcs.wcs.radesys}; give it in ICRS",
-                code="bad-wcs",
-            )
+            cause = f"its WCS cannot be converted from the system {wcs.wcs.radesys}"
+            raise InputError(cause, "give it in ICRS", code="bad-wcs", file=name)
         return _ecliptic_in_icrs(wcs) if wcs.wcs.lngtyp == "ELON" else wcs
+
+
+def invalid_wcs(name: str, reason: str) -> InputError:
+    return InputError(f"{name}: its WCS is invalid: {reason}", code="bad-wcs")
 
 
 def usable_wcs(keywords: Keywords) -> Any:

@@ -19,11 +19,11 @@ from ..core.errors import InputError, usage_error
 from ..core.frame import Array, Pixels, read_box
 from ..core.limits import machine_memory, pattern_fault
 from ..core.paths import input_path
-from ..frames.instruments.base import pattern_cards
+from ..frames.report import pattern_cards
 from ..io.files import check_output
 from ..io.headers import Keywords
-from ..io.images import read_sky
-from ..io.output import Layer, Product, write_fits
+from ..io.images import read_map
+from ..io.output import Layer, Product, descriptive_header, write_fits
 from ..io.scratch import TiledImage
 from ..io.wcs import shifted, sky_offset
 from ..kernels.forward import chop
@@ -60,8 +60,11 @@ def simulate_file(
     for path in paths:
         check_output(path, [input_path(spec)], overwrite=overwrite)
     with TemporaryDirectory() as scratch:
-        pixels, header = read_sky(spec, Path(scratch))
-        simulated = simulate_sky(pixels, Keywords.of(header), throws, noise, spec)
+        image = read_map(spec, Path(scratch))
+        # A simulated frame that named an instrument would be read by that instrument's conventions.
+        keywords = image.keywords.without(lambda key: key == "INSTRUME")
+        header = descriptive_header([keywords], keywords, image.unit)
+        simulated = simulate_sky(image.pixels, Keywords.of(header), throws, noise, spec)
     write_frames(paths, simulated, header, noise)
     return dict(zip(paths, simulated.frames, strict=True))
 

@@ -21,7 +21,7 @@ from chopnod_dask.catalogue.targets.circles import Ellipse, Masks, box_around
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.problems import doubtful, wrong
 from chopnod_dask.frames.defects.screening import screen
-from chopnod_dask.frames.throws.search import negative_source
+from chopnod_dask.frames.throws.search import BeamSearch
 from chopnod_dask.io.images import array_image
 from chopnod_dask.io.stored import output_of, read_output, stored_problems
 
@@ -170,7 +170,7 @@ def test_a_frame_is_measured_only_if_it_has_no_negative_beams(tmp_path):
 def test_a_lone_dip_does_not_make_a_frame_chopped(tmp_path):
     """The dip is no beam of the star, which would have its twin on the other side."""
     pixels = stars(SHAPE, [(*PLACES[0], 2000)]) - stars(SHAPE, [(60, 20, 500)]) + noise(SHAPE, 1)
-    assert negative_source(pixels)
+    assert BeamSearch(pixels).negative_source()
     path = write_frame(tmp_path / "a.fits", pixels, INSTRUME="FORCAST")
     assert fluxes(path)[0, 0] == pytest.approx(fluxes(pixels)[0, 0], rel=1e-4)
     assert open_maps(path, tmp_path).throw_missing == 1

@@ -53,8 +53,8 @@ def test_a_lost_visir_file_costs_only_its_partner(tmp_path, lost, jitters):
 def test_nods_are_paired_by_their_times(order, pairs):
     first, second = ([k for k, name in enumerate(order) if name == beam] for beam in "AB")
     late = np.arange(len(order)) ** 2 / 1000
-    found = pair_nods(np.add(first, late[first]), np.add(second, late[second]))
-    assert " ".join(f"{first[a]}{second[b]}" for a, b in found) == pairs
+    found = pair_nods(*({k + late[k]: k for k in nods} for nods in (first, second)))
+    assert " ".join(f"{a}{b}" for a, b in found) == pairs
 
 
 @pytest.mark.parametrize("stated", [(30, 40), (-30, -40), None])

@@ -13,7 +13,7 @@ from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
 from chopnod_dask.execution.runner import Runner
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.frames.pattern import Fallback
-from chopnod_dask.frames.throws.search import SearchedFrame, Verdict
+from chopnod_dask.frames.throws.search import BeamSearch, Verdict
 from chopnod_dask.options.reading import ReadOptions
 from chopnod_dask.options.settings import Settings
 from chopnod_dask.pipeline.job import Job, run_job
@@ -123,7 +123,7 @@ def test_a_frame_whose_throw_is_not_found_keeps_its_scale_when_repeated(tmp_path
 
 
 def objection(pixels, pattern):
-    frame = SearchedFrame("frame", pixels)
+    frame = BeamSearch(pixels)
     return frame.judge(pattern) is Verdict.CONTRADICTED if pattern.has_throw else frame.negative_source()
 
 

@@ -18,7 +18,7 @@ from chopnod_dask import InputError, inspect
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.frames.throws.bands import bands
 from chopnod_dask.frames.throws.detection import Arrangement, Candidate, Detection, LikelihoodRatio, agrees
-from chopnod_dask.frames.throws.search import find_pattern
+from chopnod_dask.frames.throws.search import BeamSearch
 
 SHAPE = (200, 200)
 
@@ -104,7 +104,7 @@ def test_a_beam_off_the_frame_is_reported():
 
 
 def test_a_frame_of_the_wrong_sign_is_recognised():
-    assert not find_pattern(three_beams()).inverted
+    assert not BeamSearch(three_beams()).find().inverted
     with pytest.raises(InputError, match="wrong sign"):
         inspect(-three_beams())
     (report,) = inspect(-three_beams(), sign="reversed")
@@ -139,14 +139,14 @@ def test_a_given_nod_settles_which_of_four_beams_is_the_source():
     ids=["faint unit", "high level", "zeros", "NaN", "hot pixels", "dead pixels", "stripes", "no noise"],
 )
 def test_the_throw_survives(change):
-    assert find_pattern(change(three_beams())).pattern.chop == pytest.approx((20, 8), abs=0.25)
+    assert BeamSearch(change(three_beams())).find().pattern.chop == pytest.approx((20, 8), abs=0.25)
 
 
 @pytest.mark.parametrize(
     "frame", [np.zeros(SHAPE), np.ones(SHAPE), np.full(SHAPE, np.nan), np.eye(50), noise((2, 900), 1)]
 )
 def test_degenerate_frames_show_nothing(frame):
-    assert find_pattern(frame) is None
+    assert BeamSearch(frame).find() is None
 
 
 def test_a_huge_frame_is_sampled_in_bounded_windows():
@@ -160,7 +160,7 @@ def test_a_huge_frame_is_sampled_in_bounded_windows():
             window[:200] += three_beams(sigma=0) * (rows.start == 0)
             return window
 
-    assert find_pattern(Huge()).pattern.chop == pytest.approx((20, 8), abs=0.2)
+    assert BeamSearch(Huge()).find().pattern.chop == pytest.approx((20, 8), abs=0.2)
 
 
 def test_the_noise_follows_a_narrow_edge_and_a_patch():
@@ -204,7 +204,12 @@ def test_three_beams_are_not_a_complete_pair():
 
 
 def test_the_search_needs_no_slow_imports():
-    code = "import sys, chopnod_dask.frames.throws.search; sys.exit('scipy' in sys.modules)"
+    code = """
+import sys, numpy
+from chopnod_dask.frames.throws.search import BeamSearch
+BeamSearch(numpy.random.default_rng(0).normal(size=(64, 64))).find()
+sys.exit(bool({"scipy.ndimage", "scipy.signal", "scipy.fft", "scipy.special", "astropy"} & set(sys.modules)))
+"""
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
@@ -218,6 +223,6 @@ def test_real_frames(shared_data, held_out):
 @pytest.mark.filterwarnings("ignore:non-ASCII")
 def test_the_four_real_beams_of_a_standard_star(shared_data):
     planes = fits.getdata(shared_data / "raw" / "gamma_Dra_cleaned.fits")
-    detection = find_pattern(planes[0] - planes[1] - planes[2] + planes[3])
+    detection = BeamSearch(planes[0] - planes[1] - planes[2] + planes[3]).find()
     assert len(detection.pattern.beams) == 4
     assert agrees(BeamPattern((32.5, 21), (18.4, -34.5)), detection)

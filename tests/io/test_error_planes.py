@@ -36,7 +36,7 @@ def test_special_values(tmp_path, name, cards, variance, kept):
 
 
 def test_the_rules_hold_for_a_variance_that_an_instruments_reader_made():
-    image = Image("a", np.ones((1, 6)), Keywords(), np.array([VALUES]))
+    image = Image("a", np.ones((1, 6)), Keywords()).with_errors(np.array([VALUES]))
     np.testing.assert_array_equal(image.variance[WHOLE][0], [4] + [np.nan] * 5)
     np.testing.assert_array_equal(np.isfinite(image.pixels[WHOLE][0]), [1, 1, 0, 0, 1, 0])
 

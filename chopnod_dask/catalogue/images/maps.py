@@ -299,9 +299,9 @@ def _has_deep_trough(pixels: Pixels) -> bool:
 
 def _refuse_beams(image: Image) -> None:
     """Refuse an image whose sources show a pattern of beams. A lone dip is no evidence of one."""
-    from ...frames.throws.search import find_pattern  # It is slow to import.
+    from ...frames.throws.search import BeamSearch  # It is slow to import.
 
-    detection = find_pattern(image.pixels)
+    detection = BeamSearch(image.pixels).find()
     if detection:
         dx, dy = detection.pattern.chop
         raise InputError(

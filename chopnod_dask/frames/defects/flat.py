@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.box import Box
-from ...core.frame import Array, Pixels, read_box
+from ...core.frame import Array, Pixels
 from ...imaging.noise import noise_of_steps
 from ...imaging.robust import median
 from ...imaging.sample import windows
+from ...io.pixels import read_part
 
 _WINDOW = 256
 """The side in pixels of each part of an image that is sampled."""
@@ -20,9 +20,7 @@ _SAMPLE, _FEWEST = 30_000, 200
 _ROUGH = 0.25
 """The least share of pixels where noise turns from rising to falling or back. White noise has 0.67."""
 _ROUGH_ON_SLOPES = 0.45
-"""The least share of turns in the noise's curvature, for use where a bright sky's slopes hide those turns.
-
-White noise has 0.73."""
+"""The least share of turns in the curvature, which steep slopes do not hide. White noise has 0.73."""
 _RARE, _COARSE = 0.05, 0.35
 """How often a tie may follow a change, in continuous data with padding and in whole numbers with σ > 0.8."""
 
@@ -54,13 +52,10 @@ class NeighbourNoise(NamedTuple):
 
 
 def measure_noise(pixels: Pixels) -> NeighbourNoise | None:
-    """Return the level and noise of an image, or None for one without noise, such as a simulation, whose flat
-    parts are true sky.
-    """
-    extent = Box.of(pixels.shape)
+    """Return an image's level and noise, or None if it has no noise, so that its flat parts are true sky."""
     boxes = windows(pixels, _WINDOW)
     every = sum(box.area for box in boxes) // _SAMPLE + 1
-    rows = np.concatenate([read_box(pixels, extent, box, np.float64)[::every] for box in boxes])
+    rows = np.concatenate([read_part(pixels, box)[::every] for box in boxes])
     with np.errstate(over="ignore"):
         steps = np.diff(rows)
     change = (steps > 0) | (steps < 0)
@@ -113,14 +108,18 @@ def is_padded_with_zeros(images: Array) -> bool:
 
 def _live_and_rim(images: Array) -> tuple[Array, Array]:
     """Return masks of the finite pixels that are not zero, and of those among them beside a zero."""
-    zero = images == 0
-    beside = np.zeros(images.shape, bool)
-    beside[..., 1:] |= zero[..., :-1]
-    beside[..., :-1] |= zero[..., 1:]
-    beside[..., 1:, :] |= zero[..., :-1, :]
-    beside[..., :-1, :] |= zero[..., 1:, :]
-    live = np.isfinite(images) & ~zero
-    return live, live & beside
+    live = np.isfinite(images) & (images != 0)
+    return live, live & beside(images == 0)
+
+
+def beside(mask: Array) -> Array:
+    """Return the pixels that share a side with a true one, in the last two axes."""
+    found = np.zeros(mask.shape, bool)
+    found[..., 1:] |= mask[..., :-1]
+    found[..., :-1] |= mask[..., 1:]
+    found[..., 1:, :] |= mask[..., :-1, :]
+    found[..., :-1, :] |= mask[..., 1:, :]
+    return found
 
 
 def _are_counts(values: Array) -> bool:

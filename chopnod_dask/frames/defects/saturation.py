@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ...core.box import Box, section_box
-from ...core.frame import Array, Pixels, read_box
+from ...core.errors import InputError
+from ...core.frame import Array, Pixels
+from ...core.problems import doubtful
 from ...imaging.sample import strips, windows
-from .flat import NeighbourNoise, measure_noise
+from ...io.images import Image
+from ...io.pixels import Pixelwise, Section, read_part
+from .flat import NeighbourNoise, beside, measure_noise
 
 BRIGHT = 10.0
 """The least height in σ of a clipped value, and of the pixels around a blanked core."""
@@ -48,57 +52,42 @@ class Core(NamedTuple):
     radius: float
 
 
-@dataclass(frozen=True)
-class SaturationMasked:
-    """An exposure with infinity for its saturated pixels.
+def saturation_marked(exposure: Pixels) -> Pixels:
+    """Return a raw exposure with infinity wherever it is clipped.
 
     Differences keep that mark, but for a pixel that is stuck at the rail, which becomes NaN.
     """
-
-    pixels: Pixels
-    rail: float
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
-
-    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        values = np.asarray(self.pixels[section], np.float64)
-        return np.where(values >= self.rail, np.inf, values)
+    values = read_part(exposure)
+    top = float(np.fmax.reduce(values, axis=None))
+    if top not in _FULL_SCALES:
+        noise = measure_noise(values) if np.count_nonzero(values == top) > 1 else None
+        if not (noise and _is_plateau(values, top, noise)):
+            return exposure
+    return Pixelwise(_infinite_from, exposure, rail=top)
 
 
-def saturation_level(exposure: Array) -> float | None:
-    """Return the value at which a raw exposure is clipped, if it is."""
-    top = _highest(exposure)
-    if top in _FULL_SCALES:
-        return top
-    noise = measure_noise(exposure) if np.count_nonzero(exposure == top) > 1 else None
-    return top if noise and _is_plateau(exposure, top, noise) else None
+def _infinite_from(values: Array, rail: float) -> Array:
+    return np.where(values >= rail, np.inf, values)
 
 
 def clipped_pixels(image: Array, noise: NeighbourNoise) -> Array:
-    """Return a mask of the pixels at the highest or lowest value of a difference, if more share it than a
-    peak's noise allows.
-    """
+    """Return a mask of the pixels at an image's extremes, if more share one than a peak's noise allows."""
     clipped = np.zeros(image.shape, bool)
-    for extreme in _highest(image), -_highest(-image):
+    for extreme in float(np.fmax.reduce(image, axis=None)), float(np.fmin.reduce(image, axis=None)):
         if _is_plateau(image, extreme, noise):
             clipped |= image == extreme
     return clipped
 
 
 def find_cores(image: Array, void: Array, noise: NeighbourNoise) -> tuple[list[Core], Array]:
-    """Return the holes on the peaks of bright sources, and their pixels.
-
-    `void` marks pixels known to be bad.
-    """
+    """Return the holes on the peaks of bright sources, and their pixels. `void` marks known bad pixels."""
     missing = np.isnan(image)
     holes = void | missing | np.isinf(image) | (image == 0)
     pixels = np.zeros(image.shape, bool)
     if not holes.any():
         return [], pixels
     height = np.where(holes, 0, image - noise.level)
-    seeds = holes & _beside(np.abs(height) > BRIGHT * noise.sigma)
+    seeds = holes & beside(np.abs(height) > BRIGHT * noise.sigma)
     if not seeds.any():
         return [], pixels
     labels, _ = scipy.ndimage.label(holes)
@@ -121,10 +110,6 @@ def find_cores(image: Array, void: Array, noise: NeighbourNoise) -> tuple[list[C
     return cores, pixels
 
 
-def _highest(image: Array) -> float:
-    return float(np.fmax.reduce(image, axis=None))
-
-
 def _is_plateau(image: Array, value: float, noise: NeighbourNoise) -> bool:
     if not BRIGHT * noise.sigma < abs(value - noise.level) < np.inf:
         return False
@@ -136,59 +121,41 @@ def _is_plateau(image: Array, value: float, noise: NeighbourNoise) -> bool:
         return False
     # The flat top of a planet has many equal pixels too, but more just below them.
     near = np.count_nonzero(np.abs(image - value) < 2 * noise.sigma) - np.count_nonzero(tied)
-    return bool(np.count_nonzero(tied & _beside(tied)) >= needed + near)
+    return bool(np.count_nonzero(tied & beside(tied)) >= needed + near)
 
 
 def _is_on_a_peak(hole: Array, height: Array, noise: NeighbourNoise) -> bool:
-    """Return whether a hole lies on a peak.
-
-    `height` is that above the background around the hole, and NaN where there are no data.
-    """
+    """Return whether a hole lies on a peak, given the heights above the background around it, or NaN."""
     distance = np.where(np.isnan(height), 0, scipy.ndimage.distance_transform_edt(~hole))
     rim, outer = (height[(low < distance) & (distance <= high)] for low, high in ((0, 1.5), (1.5, _SURROUND)))
     if not rim.size or not outer.size:
         return False
     sign = np.sign(np.median(rim))
-    rim = sign * rim
-    outer = sign * outer
-    touching = sign * height[distance == 1]
+    rim, outer, touching = sign * rim, sign * outer, sign * height[distance == 1]
     fades = np.median(rim) > _FALL * np.median(outer) + noise.sigma
     return bool(fades and touching.min(initial=np.inf) > BRIGHT * noise.sigma and rim.max() > outer.max())
 
 
-def _beside(mask: Array) -> Array:
-    """Return the pixels that share a side with a true one."""
-    found = np.zeros(mask.shape, bool)
-    found[1:] |= mask[:-1]
-    found[:-1] |= mask[1:]
-    found[:, 1:] |= mask[:, :-1]
-    found[:, :-1] |= mask[:, 1:]
-    return found
-
-
-@dataclass(frozen=True)
 class CoresFilled:
     """An image with each core filled by the Gaussian that fits its flanks.
 
     Holes would displace the beams, and flat tops would make three beams look like two.
     """
 
-    pixels: Pixels
-    cores: tuple[Core, ...]
+    def __init__(self, pixels: Pixels, cores: Sequence[Core]) -> None:
+        self.shape = pixels.shape
+        self._pixels = pixels
+        self._cores = cores
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
-
-    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
+    def __getitem__(self, section: Section, /) -> Array:
         wanted = section_box(section, self.shape)
-        extent = Box.of(self.shape)
-        image = read_box(self.pixels, extent, wanted, np.float64)
-        for x, y, radius in self.cores:
-            box = Box.of((1, 1), (round(y), round(x))).grown((math.ceil(radius) + 2,) * 2).overlap(extent)
+        image = read_part(self._pixels, wanted)
+        for x, y, radius in self._cores:
+            box = Box.of((1, 1), (round(y), round(x))).grown((math.ceil(radius) + 2,) * 2)
+            box = box.overlap(Box.of(self.shape))
             shared = box.overlap(wanted)
             if shared.area:
-                filled = _filled(read_box(self.pixels, extent, box, np.float64))
+                filled = _filled(read_part(self._pixels, box))
                 image[shared.within(wanted).slices] = filled[shared.within(box).slices]
         return image
 
@@ -202,66 +169,56 @@ def _filled(patch: Array) -> Array:
     return np.where(np.isnan(patch), rim * np.exp(np.minimum(logarithm, math.log(_HIGHEST))), patch)
 
 
-@dataclass(frozen=True)
-class Unwrapped:
-    """An image whose values from `cut` up are negative ones that had wrapped."""
-
-    pixels: Pixels
-    bits: int
-    cut: float
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape
-
-    def __getitem__(self, section: tuple[slice, slice], /) -> Array:
-        values = np.asarray(self.pixels[section], np.float64)
-        return np.where(values >= self.cut, values - 2.0**self.bits, values)
-
-    def is_continuous(self) -> bool:
-        """Return False if its sources span more than the integers do, so that no one cut can be right."""
-        return not any(
-            (np.abs(np.diff(image, axis=axis)) > 2.0**self.bits / 2).any()
-            for image in _strips(self)
-            for axis in (0, 1)
-        )
-
-
-def unwrapped(pixels: Pixels) -> Unwrapped | None:
-    """Return the image with its negative values restored, or None unless they have wrapped.
+def unwrapped(image: Image) -> Image:
+    """Return an image with its negative values restored, if they have wrapped round in unsigned integers.
 
     It goes by the values, which may have been saved as floats since.
     """
-    if not _are_counts(read_box(pixels, Box.of(pixels.shape), windows(pixels, 64)[0], np.float64)):
-        return None
-    top = 0.0
-    for image in _strips(pixels):
-        if not _are_counts(image):
-            return None
-        top = max(top, np.nanmax(image, initial=0))
-    # Single precision rounds the last counts of 32 bits up to the whole range.
-    bits = next((bits for bits in _BITS if 1 - _EDGE < top / 2**bits <= 1), 0)
+    bits = _filled_bits(image.pixels)
     if not bits:
-        return None
+        return image
     counts = np.zeros(_BINS)
     across = set()
-    for image in _strips(pixels):
-        share = image / 2**bits
+    for strip in _strips(image.pixels):
+        share = strip / 2**bits
         counts += np.histogram(share[np.isfinite(share)], _BINS, (0, 1))[0]
         for first, second in (share[:, 1:], share[:, :-1]), (share[1:], share[:-1]):
             high = np.maximum(first, second)[np.abs(first - second) > 1 - 2 * _EDGE]
             across.update(np.unique(high)[:_VARIED].tolist())
     if len(across) < _VARIED:
-        return None
+        return image
     # The widest gap among the values lies between the brightest positive one and the deepest negative one.
     filled = np.flatnonzero(counts)
-    return Unwrapped(pixels, bits, float(filled[np.diff(filled).argmax() + 1] * 2**bits / _BINS))
+    cut = float(filled[np.diff(filled).argmax() + 1] * 2**bits / _BINS)
+    signed = Pixelwise(_signed, image.pixels, bits=bits, cut=cut)
+    fault = f"its negative values had wrapped round in unsigned integers of {bits} bits"
+    # Where sources span more than the integers do, no one cut is right, and steps remain.
+    steps = (np.abs(np.diff(strip, axis=axis)) for strip in _strips(signed) for axis in (0, 1))
+    if any((step > 2.0**bits / 2).any() for step in steps):
+        cause = f"{fault}, and its sources are too bright for that to be undone"
+        remedy = "give the exposures themselves with --exposures"
+        raise InputError(
+            cause, remedy, code="wrapped-integers", file=image.name, options={"exposures": "yes"}
+        )
+    return image.corrected(signed, doubtful("wrapped-integers", f"{fault}, which was undone", bits=bits))
 
 
-def _are_counts(image: Array) -> bool:
-    return not ((image < 0) | (np.floor(image) < image)).any()
+def _filled_bits(pixels: Pixels) -> int:
+    """Return the bits of the unsigned integers whose range an image's values fill to the top, or else 0."""
+    top = 0.0
+    # A small window rules out most images.
+    for image in chain([read_part(pixels, windows(pixels, 64)[0])], _strips(pixels)):
+        if ((image < 0) | (np.floor(image) < image)).any():
+            return 0
+        top = max(top, np.nanmax(image, initial=0))
+    # Single precision rounds the last counts of 32 bits up to the whole range.
+    return next((bits for bits in _BITS if 1 - _EDGE < top / 2**bits <= 1), 0)
+
+
+def _signed(values: Array, bits: int, cut: float) -> Array:
+    values = np.asarray(values, np.float64)
+    return np.where(values >= cut, values - 2.0**bits, values)
 
 
 def _strips(pixels: Pixels) -> Iterator[Array]:
-    extent = Box.of(pixels.shape)
-    return (read_box(pixels, extent, strip.grown((1, 0)), np.float64) for strip in strips(extent))
+    return (read_part(pixels, strip.grown((1, 0))) for strip in strips(Box.of(pixels.shape)))

@@ -1,24 +1,23 @@
-"""What a header says of a frame: the interface of the instruments' readers, and our own keywords."""
+"""What the instruments' readers share: their interface, the usual keywords, and reading raw planes."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.beams import NO_THROW, BeamPattern, Offset
 from ...core.errors import InputError
 from ...core.frame import Array
-from ...core.limits import MAX_RAW_SIDE, check_shape
+from ...core.limits import MAX_RAW_SIDE, check_shape, shape_text
 from ...io.headers import Hdu, Keywords
 from ...io.images import Image, InputFile
+from ...io.pixels import read_part
 from ...options.reading import ReadOptions, with_nod
-from ..defects.saturation import Core, SaturationMasked, saturation_level
-from .repeats import Averaging
+from ..defects.saturation import saturation_marked
 from .stacking import Stack
 
 SAME_TIME = 0.01
@@ -74,38 +73,33 @@ class DifferenceImage(NamedTuple):
     reader: str
     chopping: Chopping
     channel_period: int | None = None
-    averaging: Averaging | None = None
-    """How its repeats were averaged, if that was done here."""
+    repeats: dict[str, Any] | None = None
+    """The record of how its repeats were averaged, if it is a raw observation."""
     orientation: float | None = None
     """The position angle of the y axis in degrees, but for a constant, if it is known."""
     exposure: Exposure | None = None
-    """The time with which its counts may have grown."""
     formed_here: bool = False
     """Whether it was subtracted here from exposures, so that it is known to hold f."""
-    saturated: tuple[Core, ...] = ()
-    """Where pixels were left out as saturated, once it has been mended."""
-    oversampling: int = 1
-    """The number of pixels along an axis that share a sample of the noise, once it has been mended."""
-
-    @property
-    def raw(self) -> bool:
-        """Whether it was formed here, by a convention of signs that the pixels may overrule."""
-        return self.averaging is not None
 
 
 class Instrument:
-    """The conventions of one instrument's files. Subclasses are listed in `registry.INSTRUMENTS`."""
+    """The conventions of one instrument's files. Subclasses are listed in `registry.INSTRUMENTS`.
 
-    name: str
+    The class itself stands for an instrument of which nothing is known.
+    """
+
+    name = "difference image"
+    """The name in reports. It is also the value of INSTRUME, but for case and hyphens."""
+    columns = 0
+    """The width of the detector in pixels."""
+    channel_period = 0
+    """The number of columns after which its readout repeats."""
     pairs_files = False
     """Whether several raw files go into one difference."""
 
-    def recognises(self, keywords: Keywords) -> bool:
-        raise NotImplementedError
-
-    def channel_period(self, image: Image) -> int | None:
-        """Return how many columns apart the readout repeats in this image."""
-        return None
+    def keeps_readout(self, image: Image) -> bool:
+        """Return whether an image's columns are still those of the detector."""
+        return image.pixels.shape[1] == self.columns
 
     def disperser(self, keywords: Keywords) -> str | None:
         """Return the keyword which shows that a file holds a spectrum, if it does."""
@@ -116,15 +110,17 @@ class Instrument:
         return None
 
     def exposure(self, keywords: Keywords) -> Exposure | None:
-        """Return the time with which the counts of a difference may have grown, if the header gives it."""
         return stated_exposure(keywords)
 
     def is_raw(self, file: InputFile) -> bool:
         """Return whether the file needs `reduce`, or holds a difference image already."""
         return False
 
-    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
-        """Return the differences that a run's raw files make, each under the index of its first file."""
+    def reduce(self, files: dict[int, InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
+        """Return the differences that a run's numbered raw files make, each under its first file's number."""
+        return {number: self.reduce_file(file, options, scratch) for number, file in files.items()}
+
+    def reduce_file(self, file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
         raise NotImplementedError
 
     def read(self, file: InputFile) -> Image:
@@ -132,7 +128,7 @@ class Instrument:
         return file.image()
 
     def chopping(self, image: Image) -> Chopping:
-        raise NotImplementedError
+        return Chopping(divisor=None)
 
 
 def is_in_beam(keywords: Keywords, key: str) -> bool:
@@ -141,21 +137,8 @@ def is_in_beam(keywords: Keywords, key: str) -> bool:
     return bool(name) and not any(word in name for word in ("OPEN", "MIRROR", "NONE", "UNKNOWN", "INDEF"))
 
 
-def pattern_cards(pattern: BeamPattern) -> dict[str, tuple[float | str, str]]:
-    """Return the values and comments of the cards from which `carded_pattern` reads a pattern back."""
-    cards: dict[str, tuple[float | str, str]] = {
-        "CHOPDX": (float(pattern.chop[0]), "[pixel] chop throw along axis 1"),
-        "CHOPDY": (float(pattern.chop[1]), "[pixel] chop throw along axis 2"),
-    }
-    if pattern.nod is None:
-        cards["NODMODE"] = ("NONE", "chopped without nodding")
-    elif not pattern.symmetric:
-        cards["NODDX"] = (float(pattern.nod[0]), "[pixel] nod along axis 1")
-        cards["NODDY"] = (float(pattern.nod[1]), "[pixel] nod along axis 2")
-    return cards
-
-
 def carded_pattern(image: Image) -> BeamPattern | None:
+    """Return the pattern that our own keywords state, if they state one."""
     if image.keywords.text("CHOPDX") == "NONE":
         return NO_THROW
     chop = _offset(image, "CHOPDX", "CHOPDY")
@@ -173,57 +156,38 @@ def _offset(image: Image, *keys: str) -> Offset | None:
     if dx is None or dy is None:
         key = keys[dx is not None]
         fault = f"is {image.keywords[key]!r}, not a number" if key in image.keywords else "is missing"
-        raise InputError(
-            f"{image.name}: {key} {fault}; mend the header or give --throw DX,DY", code="bad-throw"
-        )
+        remedy = "mend the header or give --throw DX,DY"
+        raise InputError(f"{key} {fault}", remedy, code="bad-throw", file=image.name)
     return dx, dy
 
 
-def plane_count(hdu: Hdu) -> int:
-    return math.prod(hdu.shape[:-2])
-
-
-def read_plane(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
-    """Read a plane in double precision, since the background is far brighter than the sources, and unsigned
-    counts wrap.
-    """
+def read_plane(file: InputFile, hdu: Hdu, index: int) -> Array:
+    """Read a plane in double precision, since the background is far brighter than the sources."""
     check_shape(file.name, hdu.shape[-2:], MAX_RAW_SIDE)
-    plane = np.array(file.plane(hdu, index)[:, :], np.float64)
-    plane[np.isinf(plane)] = np.nan
-    return plane
+    return read_part(file.plane(hdu, index))
 
 
-def read_exposure(file: InputFile, hdu: Hdu, index: int = 0) -> Array:
-    """Return a plane that is not a difference yet, with infinity where it is saturated."""
-    plane = read_plane(file, hdu, index)
-    rail = saturation_level(plane)
-    return plane if rail is None else SaturationMasked(plane, rail)[:, :]
-
-
-def subtracted(on: Array, off: Array) -> Array:
-    """Subtract two exposures, with infinity where one exposure is saturated, and NaN where both are, as at a
-    dead pixel.
-    """
-    with np.errstate(invalid="ignore"):
-        return np.asarray(on - off)
-
-
-def with_saturation(difference: Array, on: Array, off: Array) -> Array:
-    """Return a difference that the instrument has formed, marked as `subtracted` would mark it."""
-    ours = subtracted(on, off)
-    return np.where(np.isinf(on) | np.isinf(off), ours, difference)
-
-
-def mean_plane(file: InputFile, hdu: Hdu, indices: Sequence[int]) -> Array:
-    return np.asarray(sum(read_exposure(file, hdu, index) for index in indices)) / len(indices)
+def mean_exposure(file: InputFile, hdu: Hdu, planes: Sequence[int] = (0,)) -> Array:
+    """Return the mean of planes that are not differences yet, with infinity where one is saturated."""
+    exposures = (saturation_marked(read_plane(file, hdu, index))[:, :] for index in planes)
+    return np.asarray(sum(exposures)) / len(planes)
 
 
 def plane_difference(file: InputFile, hdu: Hdu, on: Sequence[int], off: Sequence[int]) -> Array:
-    return subtracted(mean_plane(file, hdu, on), mean_plane(file, hdu, off))
+    return subtracted(mean_exposure(file, hdu, on), mean_exposure(file, hdu, off))
+
+
+def subtracted(on: Array, off: Array, formed: Array | None = None) -> Array:
+    """Subtract exposures, with infinity where one is saturated, and NaN where both are, as at a dead pixel.
+
+    Elsewhere it is the difference that the instrument has `formed`, if that is given.
+    """
+    with np.errstate(invalid="ignore"):
+        return on - off if formed is None else np.where(np.isinf(on) | np.isinf(off), on - off, formed)
 
 
 def check_same_size(name: str, hdus: Iterable[Hdu]) -> None:
     sizes = sorted({hdu.shape[-2:] for hdu in hdus})
     if len(sizes) > 1:
-        listed = ", ".join(" × ".join(map(str, reversed(size))) for size in sizes)
+        listed = ", ".join(map(shape_text, sizes))
         raise InputError(f"{name}: its exposures differ in size: {listed}", code="shapes-differ")

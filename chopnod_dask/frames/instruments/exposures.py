@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -17,19 +16,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...core.box import Box
 from ...core.errors import InputError
-from ...core.frame import Array, Pixels, read_box
 from ...core.limits import MAX_FRAMES, MAX_RAW_SIDE, check_frame_count, check_shape
 from ...core.problems import Problem, doubtful, note
 from ...imaging.registration import band_pass, peak, signal_to_noise
 from ...imaging.robust import robust_std
 from ...io.images import Image, InputFile
-from ...io.pixels import WeightedSum
+from ...io.pixels import Pixelwise, read_part, weighted_sum
 from ...io.units import is_counts
 from ...options.reading import ReadOptions
-from ..defects.saturation import SaturationMasked, saturation_level
-from .base import SAME_TIME, check_same_size, plane_difference, stated_exposure
+from ..defects.saturation import saturation_marked
+from .base import (
+    SAME_TIME,
+    check_same_size,
+    plane_difference,
+    stated_exposure,
+)
 from .repeats import NodPair, Reader
 from .stacking import Stack, stack
 
@@ -48,22 +50,20 @@ _BETTER = 1.15
 
 
 def read_exposures(files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> list[Stack]:
+    """Return the differences that files of exposures make."""
     counts = [_plane_count(file) for file in files]
     nods = nod_count(options)
     cycles = all(count > 2 and count % 2 == 0 for count in counts) and (nods == 1 or _hold_cycles(files))
     if cycles:
-        stacks = [_averaged(group, options, scratch) for group in _groups(files, nods)]
-        images = _in_one_sense([each.image for each in stacks])
-        return [each._replace(image=image) for each, image in zip(stacks, images, strict=True)]
+        return _in_one_sense([_averaged(group, options, scratch) for group in _groups(files, nods)])
     check_frame_count(max(sum(counts) // (2 * nods), 1))
     images = [image for file, count in zip(files, counts, strict=True) for image in _planes(file, count)]
-    warnings = (_UNSURE,) if cycles is None else ()
-    return [Stack(image) for image in differences(images, options, warnings)]
+    return differences(images, options, (_UNSURE,) if cycles is None else ())
 
 
 def differences(
     exposures: Sequence[Image], options: ReadOptions, warnings: tuple[Problem, ...] = ()
-) -> list[Image]:
+) -> list[Stack]:
     """Return (A₁ − B₁) − (A₂ − B₂) of each four, or A − B of each two, with the keywords of the first."""
     size = 2 * nod_count(options)
     if len(exposures) % size:
@@ -72,24 +72,18 @@ def differences(
             f"{exposures[-1].name}: --exposures takes images {fours}in twos with --nod none, "
             f"and there are {len(exposures)}",
             code="incomplete-observation",
+            options={"nod": "none"},
         )
     return _in_one_sense([_difference(group, warnings) for group in _groups(exposures, size)])
 
 
-def _in_one_sense(images: Sequence[Image]) -> list[Image]:
+def _in_one_sense(stacks: list[Stack]) -> list[Stack]:
     """Turn over those differences whose sources have the opposite sign to the first one's."""
-    signs = signs_of([partial(_whole, image.pixels) for image in images])
-    return [
-        image
-        if sign > 0
-        else replace(image, pixels=WeightedSum((image.pixels,), (-1,)), problems=(*image.problems, _TURNED))
-        for image, sign in zip(images, signs, strict=True)
-    ]
-
-
-def _whole(pixels: Pixels) -> Array:
-    extent = Box.of(pixels.shape)
-    return read_box(pixels, extent, extent, np.float64)
+    signs = _signs([partial(read_part, each.image.pixels) for each in stacks])
+    for k in np.flatnonzero(np.less(signs, 0)):
+        image = stacks[k].image
+        stacks[k] = stacks[k]._replace(image=image.corrected(image.negated().pixels, _TURNED))
+    return stacks
 
 
 def nod_count(options: ReadOptions) -> int:
@@ -106,9 +100,8 @@ def _plane_count(file: InputFile) -> int:
         return 1
     check_shape(file.name, hdu.shape[1:], MAX_RAW_SIDE)
     if hdu.shape[0] > 4 * MAX_FRAMES:
-        raise InputError(
-            f"{file.name}: {hdu.shape[0]} planes are past the limit of {4 * MAX_FRAMES}", code="past-limit"
-        )
+        cause = f"{hdu.shape[0]} planes are past the limit of {4 * MAX_FRAMES}"
+        raise InputError(cause, code="past-limit", file=file.name)
     return hdu.shape[0]
 
 
@@ -121,25 +114,23 @@ def _planes(file: InputFile, count: int) -> list[Image]:
 
 
 def _hold_cycles(cubes: Sequence[InputFile]) -> bool | None:
-    """Return whether each cube holds the chop cycles of one nod, and not whole fours; None if nothing shows
-    it.
-    """
+    """Return whether each cube holds the chop cycles of one nod, and not whole fours; None if unclear."""
     stated = cubes[0].keywords.text("INSTRUME") == "COMICS" or any(_plane_count(cube) % 4 for cube in cubes)
     if stated and len(cubes) % 2:
         raise InputError(
             f"{cubes[-1].name}: holds the chop cycles of one nod, and no cube of the other nod follows it; "
             "give the cubes as nod A, nod B, or --nod none for chopping alone",
             code="incomplete-observation",
+            options={"nod": "none"},
         )
     if stated or len(cubes) % 2 or len({cube.science().shape[1:] for cube in cubes}) > 1:
         return stated
     # Sources cancel in the wrong difference.
     halves = []
     for cube in cubes[:2]:
-        count = _plane_count(cube)
-        hdu = cube.science()
-        halves += [plane_difference(cube, hdu, range(k, count, 4), range(k + 1, count, 4)) for k in (0, 2)]
-    halves = [np.where(np.isinf(half), np.nan, half) for half in halves]
+        planes = range(_plane_count(cube))
+        for k in 0, 2:
+            halves.append(read_part(plane_difference(cube, cube.science(), planes[k::4], planes[k + 1 :: 4])))
     within = max((band_pass(halves[k] - halves[k + 1]) for k in (0, 2)), key=peak)
     between = band_pass(halves[0] + halves[1] - halves[2] - halves[3]) / 2
     if signal_to_noise(between) > SEEN and peak(between) > 1.5 * peak(within):
@@ -155,66 +146,51 @@ def _averaged(cubes: Sequence[InputFile], options: ReadOptions, scratch: Path) -
 
     def cycles(cube: InputFile) -> list[Reader]:
         hdu = cube.science()
-        pairs = [([k], [k + 1]) for k in range(0, hdu.shape[0], 2)]
+        pairs = [[[k], [k + 1]] for k in range(0, hdu.shape[0], 2)]
         # A chopper alternates, but the planes of a lone cube may be nods, and so in the order ABBA.
         if len(cubes) == 1:
-            signs = signs_of([partial(plane_difference, cube, hdu, *pair) for pair in pairs])
-            pairs = [
-                (on, off) if sign > 0 else (off, on) for (on, off), sign in zip(pairs, signs, strict=True)
-            ]
+            signs = _signs([partial(plane_difference, cube, hdu, *pair) for pair in pairs])
+            pairs = [pair[::sign] for pair, sign in zip(pairs, signs, strict=True)]
         return [partial(plane_difference, cube, hdu, *pair) for pair in pairs]
 
     return stack(name, [NodPair(name, list(map(cycles, cubes)))], firsts[0].keywords, options, scratch)
 
 
-def _difference(group: Sequence[Image], warnings: tuple[Problem, ...]) -> Image:
+def _difference(group: Sequence[Image], warnings: tuple[Problem, ...]) -> Stack:
     _check_alike(group)
-    variances = tuple(image.variance for image in group if image.variance is not None)
-    return Image(
-        f"{group[0].name} and {len(group) - 1} more",
-        WeightedSum(tuple(map(_saturation_masked, group)), (1, -1, -1, 1)[: len(group)]),
-        group[0].keywords,
-        WeightedSum(variances, (1,) * len(group)) if len(variances) == len(group) else None,
-        warnings,
-    )
-
-
-def _saturation_masked(exposure: Image) -> Pixels:
-    rail = saturation_level(_whole(exposure.pixels))
-    return exposure.pixels if rail is None else SaturationMasked(exposure.pixels, rail)
+    exposures = (saturation_marked(image.pixels) for image in group)
+    pixels = Pixelwise(weighted_sum, *exposures, weights=(1, -1, -1, 1)[: len(group)])
+    image = Image(f"{group[0].name} and {len(group) - 1} more", pixels, group[0].keywords, problems=warnings)
+    variances = [each.variance for each in group if each.variance is not None]
+    if len(variances) == len(group):
+        image = image.with_errors(Pixelwise(weighted_sum, *variances, weights=[1] * len(group)))
+    return Stack(image)
 
 
 def _check_alike(exposures: Sequence[Image]) -> None:
     first = exposures[0]
     check_shape(first.name, tuple(first.pixels.shape), MAX_RAW_SIDE)
+    lead = stated_exposure(first.keywords) if is_counts(first.unit) else None
     for other in exposures[1:]:
         if tuple(other.pixels.shape) != tuple(first.pixels.shape):
+            cause = f"its shape differs from that of {first.name}"
+            raise InputError(cause, code="shapes-differ", file=other.name)
+        own = stated_exposure(other.keywords)
+        if own and lead and not math.isclose(own.seconds, lead.seconds, rel_tol=SAME_TIME):
             raise InputError(
-                f"{other.name}: its shape differs from that of {first.name}", code="shapes-differ"
-            )
-        times = [stated_exposure(each.keywords) for each in (other, first)]
-        seconds = [time.seconds for time in times if time]
-        if (
-            is_counts(first.unit)
-            and seconds
-            and not math.isclose(min(seconds), max(seconds), rel_tol=SAME_TIME)
-        ):
-            raise InputError(
-                f"was exposed for {seconds[0]:g} s and {first.name} for {seconds[1]:g} s, "
+                f"was exposed for {own.seconds:g} s and {first.name} for {lead.seconds:g} s, "
                 "so the sky would not cancel",
                 "divide each by its time, and give BUNIT as a rate",
                 code="exposures-differ",
                 file=other.name,
-                seconds=seconds,
+                seconds=[own.seconds, lead.seconds],
             )
         if other.unit != first.unit:
-            raise InputError(
-                f"{other.name}: its unit {other.unit!r} differs from {first.unit!r} of {first.name}",
-                code="units-differ",
-            )
+            cause = f"its unit {other.unit!r} differs from {first.unit!r} of {first.name}"
+            raise InputError(cause, code="units-differ", file=other.name)
 
 
-def signs_of(differences: Sequence[Reader]) -> list[int]:
+def _signs(differences: Sequence[Reader]) -> list[int]:
     """Return the sign, 1 or -1, that gives each difference the sense of the first.
 
     Sources cancel in a sum with wrong signs. The sum of the differences as they are is therefore compared
@@ -225,11 +201,13 @@ def signs_of(differences: Sequence[Reader]) -> list[int]:
     if count == 1:
         return as_given
     alternating = [(-1) ** k for k in range(count)]
-    first = _band(differences[0])
+    # Saturated pixels are infinite, and `read_part` makes them NaN.
+    bands = (band_pass(read_part(read())) for read in differences)
+    first = next(bands)
     sources = np.nan_to_num(first) * (np.abs(first) > SEEN * robust_std(first))
     matched = []
     totals = np.zeros((3, *first.shape))
-    for k, band in enumerate(chain([first], map(_band, differences[1:]))):
+    for k, band in enumerate(chain([first], bands)):
         if band.shape != first.shape:
             return as_given
         matched.append(-1 if np.nansum(band * sources) < 0 else 1)
@@ -237,9 +215,3 @@ def signs_of(differences: Sequence[Reader]) -> list[int]:
     signs, total = max(zip((alternating, matched), totals[1:], strict=True), key=lambda each: peak(each[1]))
     is_better = signal_to_noise(total) > SEEN and peak(total) > _BETTER * peak(totals[0])
     return signs if is_better else as_given
-
-
-def _band(difference: Reader) -> Array:
-    image = difference()
-    # Saturated pixels are infinite.
-    return band_pass(np.where(np.isinf(image), np.nan, image))

@@ -1,11 +1,10 @@
-"""The readers of T-ReCS, CanariCam and Michelle, whose files have an extension for each nod, and Gemini's
-`midir` products."""
+"""T-ReCS, CanariCam and Michelle, whose raw files have an extension for each nod, and `midir` products."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections import defaultdict
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -18,47 +17,38 @@ from ...io.headers import Hdu, Keywords
 from ...io.images import Image, InputFile
 from ...io.wcs import sky_offset
 from ...options.reading import ReadOptions
+from ..throws.detection import distance_either_way
 from .base import (
     Chopping,
     Exposure,
     Instrument,
     check_same_size,
     is_in_beam,
-    mean_plane,
-    plane_count,
+    mean_exposure,
     plane_difference,
-    read_exposure,
     read_plane,
-    with_saturation,
+    subtracted,
 )
 from .repeats import NodPair, Reader, pair_nods
 from .stacking import Stack, stack
-
-_COLUMNS, _CHANNEL_WIDTH = 320, 20
-"""Sixteen channels of adjacent columns are read side by side."""
 
 
 class Gemini(Instrument):
     """The conventions that the three cameras share."""
 
+    columns = 320
+    channel_period = 20
     mode_key: str
     angle_key: str
     caveat: str
     raw_planes: int
-    """Planes in each saveset of a raw file."""
+    """The planes in each saveset of a raw file: chop A and chop B, after their difference if there are 3."""
     nod_order: str
     """The order of the nods in extensions that do not name theirs, unless CYCLE gives another."""
     exposure_keys: tuple[str, ...]
     """The keywords whose product is the time on the source in one saveset."""
     exposure_unit: float
     """The seconds in one unit of that product."""
-
-    def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
-        """Return chop A minus chop B of the raw saveset that starts at this plane."""
-        raise NotImplementedError
-
-    def channel_period(self, image: Image) -> int | None:
-        return _CHANNEL_WIDTH if image.pixels.shape[1] == _COLUMNS else None
 
     def exposure(self, keywords: Keywords) -> Exposure | None:
         # A saveset is the sum of its frames, and the savesets are averaged.
@@ -69,9 +59,6 @@ class Gemini(Instrument):
 
     def is_raw(self, file: InputFile) -> bool:
         return bool(self._nods(file))
-
-    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
-        return {index: self._stack(file, options, scratch) for index, file in enumerate(files)}
 
     def read(self, file: InputFile) -> Image:
         image = file.image()
@@ -86,9 +73,8 @@ class Gemini(Instrument):
         chop = _offset(keywords, "CHPTHROW", self.angle_key)
         nod = _offset(keywords, "NODTHROW", "NODPA")
         if nod and not chopped:
-            return Chopping(
-                BeamPattern(nod, None), "NODTHROW and NODPA", "the sign of the nod is unconfirmed"
-            )
+            caveat = "the sign of the nod is unconfirmed"
+            return Chopping(BeamPattern(nod, None), "NODTHROW and NODPA", caveat)
         if not chop:
             return Chopping(divisor=divisor, nodded=chopped and nodded)
         source = f"CHPTHROW and {self.angle_key}"
@@ -97,7 +83,7 @@ class Gemini(Instrument):
             return Chopping(BeamPattern(opposite, None), source, "the nod is taken as opposite to that chop")
         if not nodded:
             nod = None
-        elif not nod or min(math.dist(nod, chop), math.dist(nod, opposite)) <= 1:
+        elif not nod or distance_either_way(nod, chop) <= 1:
             nod = opposite
         return Chopping(BeamPattern(chop, nod), source, self.caveat, divisor=divisor)
 
@@ -105,10 +91,8 @@ class Gemini(Instrument):
         """Return whether it was chopped, and whether it was nodded."""
         mode = keywords.text(self.mode_key)
         if mode and "CHOP" not in mode and "NOD" not in mode:
-            raise InputError(
-                f"{name}: was neither chopped nor nodded ({self.mode_key} is {keywords[self.mode_key]!r})",
-                code="not-chopped",
-            )
+            cause = f"was neither chopped nor nodded ({self.mode_key} is {keywords[self.mode_key]!r})"
+            raise InputError(cause, code="not-chopped", file=name)
         return not mode or "CHOP" in mode, mode != "CHOP"
 
     def _nods(self, file: InputFile) -> list[Hdu]:
@@ -121,27 +105,25 @@ class Gemini(Instrument):
         mode = file.keywords.text(self.mode_key)
         return images if len(images) > 1 and mode and "CHOP" not in mode else []
 
-    def _stack(self, file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
+    def reduce_file(self, file: InputFile, options: ReadOptions, scratch: Path) -> Stack:
         keywords = file.keywords
         nods = self._nods(file)
         warnings = []
         chopped, nodded = self._mode(file.name, keywords)
         check_same_size(file.name, nods)
-        alone = chopped and nodded and len(nods) == 1
-        if alone:
+        cards = Keywords({"BUNIT": "adu", **file.keywords_of(nods[0])})
+        if chopped and nodded and len(nods) == 1:
             nodded = False
+            cards[self.mode_key] = "chop"
             cause = "holds a single nod, and is read as its chop difference, with two beams"
             warnings.append(doubtful("single-nod", cause))
         if keywords.text("COMPSTAT") not in ("", "COMPLETE"):
             cause = f"the observation did not finish (COMPSTAT is {keywords['COMPSTAT']!r})"
             warnings.append(doubtful("unfinished-observation", cause))
         order = keywords.text("CYCLE") if keywords.text("CYCLE") in ("AB", "ABBA") else self.nod_order
-        sides = self._sides(nods, order if nodded else "A")
-        groups: list[tuple[Hdu, ...]] = [(nod,) for nod in (sides[0] or sides[1]).values()]
-        if nodded:
-            first, second = (list(side.values()) for side in sides)
-            groups = [(first[a], second[b]) for a, b in pair_nods(list(sides[0]), list(sides[1]))]
-        in_b = {nod.index for nod in sides[1].values()}
+        nods_a, nods_b = _sides(nods, order if nodded else "A")
+        groups = pair_nods(nods_a, nods_b) if nodded else [(nod,) for nod in (nods_a or nods_b).values()]
+        in_b = {nod.index for nod in nods_b.values()}
         used = {nod.index for group in groups for nod in group}
         unused = [str(nod.index) for nod in nods if nod.index not in used]
         if unused:
@@ -157,62 +139,57 @@ class Gemini(Instrument):
             )
             for group in groups
         ]
-        cards = Keywords(
-            {"BUNIT": "adu", **file.keywords_of(nods[0])} | ({self.mode_key: "chop"} if alone else {})
-        )
         return stack(file.name, pairs, cards, options, scratch, warnings)
-
-    def _sides(self, nods: list[Hdu], order: str) -> list[dict[float, Hdu]]:
-        """Return the good nods A and the good nods B, each under its place in the sequence."""
-        # Michelle's nods are known only by their place, which FRAMEID keeps even if one is lost.
-        places = [int(nod.keywords.number("FRAMEID") or 0) - 1 for nod in nods]
-        if not all(before < after for before, after in pairwise([-1, *places])):
-            places = list(range(len(nods)))
-        return [
-            {
-                # Of two neighbours, the one of the same nod set is nearer.
-                place + (nod.keywords.number("NODSET") or 0) / 4: nod
-                for place, nod in zip(places, nods, strict=True)
-                if (nod.keywords.text("NOD") or order[place % len(order)]) == beam and not _is_bad(nod)
-            }
-            for beam in "AB"
-        ]
 
     def _savesets(self, file: InputFile, nod: Hdu, chopped: bool, in_b: bool) -> list[Reader]:
         prepared = "TPREPARE" in file.keywords or "MPREPARE" in file.keywords
         planes = nod.axes[-3] if len(nod.axes) > 3 or (chopped and len(nod.axes) == 3) else 1
         expected = 3 if prepared else self.raw_planes
         if planes != expected and (chopped or planes > 1):
-            raise InputError(
-                f"{file.name}: HDU {nod.index} has {planes} chop planes, not {expected}", code="bad-raw-file"
-            )
-
+            cause = f"HDU {nod.index} has {planes} chop planes, not {expected}"
+            raise InputError(cause, code="bad-raw-file", file=file.name)
         # In a prepared file, nod B's sign has been reversed already.
         sign = -1 if in_b else 1
 
+        def formed(difference: int, on: int) -> Array:
+            exposures = mean_exposure(file, nod, [on]), mean_exposure(file, nod, [on + 1])
+            return subtracted(*exposures, read_plane(file, nod, difference))
+
         def read(first: int) -> Array:
             if prepared and planes == 3:
-                on, off = (read_exposure(file, nod, first + side) for side in (0, 1))
-                return sign * with_saturation(read_plane(file, nod, first + 2), on, off)
+                return sign * formed(first + 2, on=first)
             if "MPREPARE" in file.keywords:
-                return sign * read_exposure(file, nod, first)
-            if chopped:
-                return self.chopped(file, nod, first)
-            return mean_plane(file, nod, range(first, first + planes)[-2:])
+                return sign * mean_exposure(file, nod, [first])
+            if not chopped:
+                return mean_exposure(file, nod, range(first, first + planes)[-2:])
+            if planes == 3:
+                return formed(first, on=first + 1)
+            return plane_difference(file, nod, [first], [first + 1])
 
         bad = {nod.keywords.number(key) for key in nod.keywords if key.startswith("BADSET")}
-        starts = enumerate(range(0, plane_count(nod), planes), 1)
+        starts = enumerate(range(0, nod.plane_count, planes), 1)
         return [partial(read, first) for saveset, first in starts if saveset not in bad]
+
+
+def _sides(nods: list[Hdu], order: str) -> list[dict[float, Hdu]]:
+    """Return the good nods A and the good nods B, each under its place in the sequence."""
+    # Michelle's nods are known only by their place, which FRAMEID keeps even if one is lost.
+    places = [int(nod.keywords.number("FRAMEID") or 0) - 1 for nod in nods]
+    if not all(before < after for before, after in pairwise([-1, *places])):
+        places = list(range(len(nods)))
+    sides: defaultdict[str, dict[float, Hdu]] = defaultdict(dict)
+    for place, nod in zip(places, nods, strict=True):
+        if "BADNOD" not in nod.keywords or nod.keywords.logical("BADNOD") is False:
+            side = nod.keywords.text("NOD") or order[place % len(order)]
+            # Of two neighbours, the one of the same nod set is nearer.
+            sides[side][place + (nod.keywords.number("NODSET") or 0) / 4] = nod
+    return [sides["A"], sides["B"]]
 
 
 def _offset(keywords: Keywords, length_key: str, angle_key: str) -> Offset | None:
     arcsec = keywords.number(length_key)
     angle = keywords.number(angle_key)
     return sky_offset(keywords, arcsec, angle) if arcsec and angle is not None else None
-
-
-def _is_bad(nod: Hdu) -> bool:
-    return "BADNOD" in nod.keywords and nod.keywords.logical("BADNOD") is not False
 
 
 class Trecs(Gemini):
@@ -227,14 +204,8 @@ class Trecs(Gemini):
     raw_planes = 2
     nod_order = "ABAB"
 
-    def recognises(self, keywords: Keywords) -> bool:
-        return keywords.text("INSTRUME").replace("-", "") == self.name.upper().replace("-", "")
-
     def disperser(self, keywords: Keywords) -> str | None:
         return next((key for key in ("GRATING", "SLIT") if is_in_beam(keywords, key)), None)
-
-    def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
-        return plane_difference(file, nod, [first], [first + 1])
 
 
 class CanariCam(Trecs):
@@ -255,14 +226,6 @@ class Michelle(Gemini):
     raw_planes = 3
     nod_order = "ABBA"
 
-    def recognises(self, keywords: Keywords) -> bool:
-        return keywords.text("INSTRUME") == "MICHELLE"
-
     def disperser(self, keywords: Keywords) -> str | None:
         # Its images name a slit and a grating too, which are then out of the beam.
         return "CAMERA" if keywords.text("CAMERA").startswith("SPEC") else None
-
-    def chopped(self, file: InputFile, nod: Hdu, first: int) -> Array:
-        # The planes are the difference, chop A and chop B.
-        on, off = (read_exposure(file, nod, first + side) for side in (1, 2))
-        return with_saturation(read_plane(file, nod, first), on, off)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from ...core.errors import InputError
 from ...io.headers import Keywords
@@ -14,7 +15,6 @@ from .base import Chopping, DifferenceImage, Instrument, stated_exposure
 from .exposures import differences, nod_count, read_exposures
 from .forcast import Forcast
 from .gemini import CanariCam, Michelle, Trecs
-from .repeats import Averaging
 from .stacking import Stack
 from .timmi2 import Timmi2
 from .visir import Visir
@@ -22,6 +22,12 @@ from .visir import Visir
 INSTRUMENTS: tuple[Instrument, ...] = (Forcast(), Visir(), Trecs(), CanariCam(), Michelle(), Timmi2())
 _SPECTRAL_AXES = ("WAVE", "AWAV", "WAVN", "FREQ", "ENER", "VRAD", "VOPT", "VELO", "ZOPT")
 """The FITS standard's types, which any instrument's spectrum may carry."""
+
+
+def instrument_of(keywords: Keywords) -> Instrument | None:
+    """Return the known instrument that wrote a header, if any did."""
+    name = keywords.text("INSTRUME").replace("-", "")
+    return next((each for each in INSTRUMENTS if each.name.upper().replace("-", "") == name), None)
 
 
 def differences_of_files(
@@ -35,36 +41,31 @@ def differences_of_files(
     if options.exposures:
         _check_distinct_files(files)
         return [_of_exposures(stack, options) for stack in read_exposures(files, options, scratch)]
-    found: dict[int, DifferenceImage] = {}
-    raw: dict[Instrument, list[int]] = {}
+    stacks: dict[int, Stack] = {}
+    raw: dict[Instrument, dict[int, InputFile]] = {}
     for index, file in enumerate(files):
-        instrument = instrument_of(file.keywords)
-        if instrument and file.wanted is None and not file.wanted_plane and instrument.is_raw(file):
-            raw.setdefault(instrument, []).append(index)
+        instrument = instrument_of(file.keywords) or Instrument()
+        if file.wanted is None and not file.wanted_plane and instrument.is_raw(file):
+            raw.setdefault(instrument, {})[index] = file
         else:
-            found[index] = _interpreted(instrument.read(file) if instrument else file.image())
-    for instrument, indices in raw.items():
+            stacks[index] = Stack(instrument.read(file))
+    for instrument, own in raw.items():
         if instrument.pairs_files:
-            _check_distinct_files([files[k] for k in indices])
-        for first, stack in instrument.reduce([files[k] for k in indices], options, scratch).items():
-            found[indices[first]] = _interpreted(*stack)
-    return [found[index] for index in sorted(found)]
+            _check_distinct_files(own.values())
+        stacks |= instrument.reduce(own, options, scratch)
+    return [_interpreted(*stacks[index]) for index in sorted(stacks)]
 
 
 def differences_of_images(images: Sequence[Image], options: ReadOptions) -> list[DifferenceImage]:
     if options.exposures:
-        return [_of_exposures(Stack(image), options) for image in differences(images, options)]
+        return [_of_exposures(stack, options) for stack in differences(images, options)]
     return [_interpreted(image) for image in images]
 
 
 def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None:
-    """Refuse a spectrum without a given throw.
-
-    Its beams lie along the slit, where no header's throw puts them.
-    """
-    instrument = instrument_of(keywords)
+    """Refuse a spectrum without a given throw. Its beams lie along the slit, not where its header says."""
     axes = (key for key in ("CTYPE1", "CTYPE2") if keywords.text(key)[:4] in _SPECTRAL_AXES)
-    key = (instrument and instrument.disperser(keywords)) or next(axes, None)
+    key = (instrument_of(keywords) or Instrument()).disperser(keywords) or next(axes, None)
     if key and not any(isinstance(throw, tuple) for throw in options.throw or ()):
         raise InputError(
             f"{name}: is a spectrum, not an image ({key} is {keywords[key]!r}); to remove its negative beams "
@@ -73,7 +74,7 @@ def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None
         )
 
 
-def _check_distinct_files(files: Sequence[InputFile]) -> None:
+def _check_distinct_files(files: Iterable[InputFile]) -> None:
     """Refuse a repeated file among those that go into one difference, where it could no longer be seen."""
     planes = []
     for file in files:
@@ -82,43 +83,36 @@ def _check_distinct_files(files: Sequence[InputFile]) -> None:
     check_distinct(planes)
 
 
-def _of_exposures(stack: Stack, options: ReadOptions) -> DifferenceImage:
-    instrument = instrument_of(stack.image.keywords)
-    period = instrument.channel_period(stack.image) if instrument else None
-    count = "two" if nod_count(options) == 1 else "four"
-    reader = "cubes of chop cycles" if stack.averaging else f"{count} exposures"
-    chopping = Chopping(nodded=nod_count(options) == 2)
-    exposure = stated_exposure(stack.image.keywords)
-    return DifferenceImage(
-        stack.image, reader, chopping, period, stack.averaging, None, exposure, formed_here=True
-    )
-
-
-def _interpreted(image: Image, averaging: Averaging | None = None) -> DifferenceImage:
-    _refuse_own_output(image.name, image.keywords)
-    instrument = instrument_of(image.keywords)
-    if instrument is None:
-        return DifferenceImage(
-            image, "difference image", Chopping(divisor=None), exposure=stated_exposure(image.keywords)
-        )
-    reader = f"raw {instrument.name}" if averaging else instrument.name
-    chopping = instrument.chopping(image)
-    period = instrument.channel_period(image)
-    orientation = instrument.orientation(image.keywords)
-    exposure = instrument.exposure(image.keywords)
-    return DifferenceImage(
-        image, reader, chopping, period, averaging, orientation, exposure, averaging is not None
-    )
-
-
-def instrument_of(keywords: Keywords) -> Instrument | None:
-    """Return the known instrument that wrote a header, if any did."""
-    return next((each for each in INSTRUMENTS if each.recognises(keywords)), None)
-
-
 def _refuse_own_output(name: str, keywords: Keywords) -> None:
     if "CNFORMAT" in keywords:
-        raise InputError(
-            f"{name}: is a sky that chopnod reconstructed (it has CNFORMAT), not a chop-nod frame",
-            code="not-chopped",
-        )
+        cause = "is a sky that chopnod reconstructed (it has CNFORMAT), not a chop-nod frame"
+        raise InputError(cause, code="not-chopped", file=name)
+
+
+def _of_exposures(stack: Stack, options: ReadOptions) -> DifferenceImage:
+    image, repeats = stack
+    nodded = nod_count(options) == 2
+    reader = "cubes of chop cycles" if repeats else "four exposures" if nodded else "two exposures"
+    exposure = stated_exposure(image.keywords)
+    chopping = Chopping(nodded=nodded)
+    return DifferenceImage(image, reader, chopping, _period(image), repeats, None, exposure, formed_here=True)
+
+
+def _interpreted(image: Image, repeats: dict[str, Any] | None = None) -> DifferenceImage:
+    _refuse_own_output(image.name, image.keywords)
+    instrument = instrument_of(image.keywords) or Instrument()
+    return DifferenceImage(
+        image,
+        f"raw {instrument.name}" if repeats else instrument.name,
+        instrument.chopping(image),
+        _period(image),
+        repeats,
+        instrument.orientation(image.keywords),
+        instrument.exposure(image.keywords),
+        formed_here=bool(repeats),
+    )
+
+
+def _period(image: Image) -> int | None:
+    instrument = instrument_of(image.keywords)
+    return instrument.channel_period if instrument and instrument.keeps_readout(image) else None

@@ -1,11 +1,19 @@
-"""The repeats of a raw observation, as every reader hands them over, and the record of their averaging."""
+"""Pairing the nods of a raw observation, and deciding how far to move each repeat and which are spoilt.
+
+A chop difference holds the telescope's own emission (the radiative offset), which is fixed on the detector
+and cancels only between nods. So a nod is measured by itself only if a source outshines that offset;
+otherwise A − B is measured, and both nods move together.
+
+A bright source is measured in each cycle, and a fainter one in as many together as it needs. After changing a
+threshold here or in `imaging.cosmic_rays`, run tests/frames/test_repeats.py.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy
@@ -20,6 +28,7 @@ from ...imaging.robust import robust_std
 from ...imaging.scatter import RunningMean
 from ..defects.flat import flat_pixels, measure_noise, tied_values
 
+_Nod = TypeVar("_Nod")
 Reader = Callable[[], Array]
 """Reads one chop cycle of one nod, as chop A minus chop B. Nothing is held, since a night may not fit.
 
@@ -47,9 +56,7 @@ _JUMP = 5.0
 _WANDER = 16.0
 """The distance in pixels beyond which what usually moves from one repeat to the next is not one source."""
 _LEAST_SHIFT = 0.1
-"""The least shift that is made, in pixels.
-
-Smaller errors lower the peak of a well-sampled star by under 1%."""
+"""The least shift that is made, in pixels. Smaller errors lower a well-sampled star's peak by under 1%."""
 
 
 @dataclass(frozen=True)
@@ -72,10 +79,7 @@ class NodPair:
         return self.read_marked(cycle)[0]
 
     def read_marked(self, cycle: int) -> tuple[Array, Array]:
-        """Return the signed planes of the nods, and a mask of where any is saturated.
-
-        Saturated pixels and the dead ones are NaN.
-        """
+        """Return the signed planes, with NaN in saturated and dead pixels, and a mask of the former."""
         nods = np.array([(-1) ** k * self.factor * nod[cycle]() for k, nod in enumerate(self.nods)])
         saturated = np.isinf(nods)
         nods[saturated] = np.nan
@@ -104,47 +108,22 @@ class Run(NamedTuple):
     """Why it is left out, if it is."""
 
 
-@dataclass(frozen=True)
-class Averaging:
-    """What was done to the repeats of a raw observation."""
-
-    runs: Sequence[Run]
-    hits: int
-    """Pixels left out as cosmic rays."""
-
-    def as_json(self) -> dict[str, Any]:
-        used = [run for run in self.runs if not run.fault]
-        moved = used if any(run.shifts.any() for run in used) else []
-        return {
-            "count": sum(len(run.cycles) for run in self.runs),
-            "used": sum(len(run.cycles) for run in used),
-            "shifts": [_located(run) | {"shift": (run.shifts.round(2) + 0.0).tolist()} for run in moved],
-            "left_out": [_located(run) | {"reason": run.fault} for run in self.runs if run.fault],
-            "cosmic_ray_pixels": self.hits,
-        }
-
-
-def _located(run: Run) -> dict[str, Any]:
-    return {"nods": run.pair.name, "cycles": [int(cycle) + 1 for cycle in run.cycles]}
-
-
 def pair_nods(
-    first: Sequence[float], second: Sequence[float], allowed: Array | None = None
-) -> list[tuple[int, int]]:
-    """Return indices into the times of the nods A and of the nods B, for the pairs that are closest in time.
+    first: Mapping[float, _Nod], second: Mapping[float, _Nod], allowed: Array | bool = True
+) -> list[tuple[_Nod, ...]]:
+    """Return the pairs of a nod A and a nod B that are closest in time, given each under its time.
 
     `allowed` has a row for each A and a column for each B, and says which may be paired at all.
     """
-    gaps = np.abs(np.subtract.outer(first, second))
-    if allowed is not None:
-        gaps = np.where(allowed, gaps, np.inf)
+    gaps = np.where(allowed, np.abs(np.subtract.outer(list(first), list(second))), np.inf)
     if not np.isfinite(gaps).any():
         return []
     nearest = np.concatenate([gaps.min(axis=0), gaps.min(axis=1)])
     gaps = gaps / (np.median(nearest[np.isfinite(nearest)]) or 1)
     # Squares prefer two middling gaps to a short and a long one.
     rows, columns = scipy.optimize.linear_sum_assignment(np.minimum(gaps, _STALE) ** 2)
-    return [(int(a), int(b)) for a, b in zip(rows, columns, strict=True) if gaps[a, b] < _STALE]
+    nods_a, nods_b = list(first.values()), list(second.values())
+    return [(nods_a[a], nods_b[b]) for a, b in zip(rows, columns, strict=True) if gaps[a, b] < _STALE]
 
 
 def same_jitter(first: Array, second: Array, nod: Offset | None) -> Array:
@@ -200,11 +179,12 @@ def align(pairs: Sequence[NodPair], parallel: bool) -> tuple[list[Run], list[Pro
     for pair, noise in zip(pairs, noises, strict=True):
         # Noise far below the usual is a dropped exposure.
         odd = (noise > _NOISY * usual) | (noise < usual / _NOISY**3) if usual else np.zeros(len(noise), bool)
-        runs += [Run(pair, np.flatnonzero(~odd).tolist())]
-        noisy += [Run(pair, np.flatnonzero(odd).tolist(), fault="unusual noise")]
+        runs.append(Run(pair, np.flatnonzero(~odd).tolist()))
+        if odd.any():
+            noisy.append(Run(pair, np.flatnonzero(odd).tolist(), fault="unusual noise"))
     # The upper quartile is neither a clouded pair nor the one with the worst artefact.
     ranked = [runs[k] for k in np.argsort(clarities) if runs[k].cycles]
-    runs, noisy = ([run for run in each if run.cycles] for each in (runs, noisy))
+    runs = [run for run in runs if run.cycles]
     if not runs:
         return [Run(pair, pair.cycles) for pair in pairs], []
     best = ranked.pop(len(ranked) * 3 // 4)
@@ -324,9 +304,7 @@ def _objection(runs: list[Run], places: Array, dimmed: Array, reversed_: Array) 
 
 
 def _centred(places: Array, kept: Array, template: _Template | None, error: float) -> Array:
-    """Return the places relative to their mean; with a template of two nods, relative to the mean of the beam
-    that the nods share.
-    """
+    """Return the places relative to their mean, or with a template of two nods, to their shared beam."""
     distance = np.hypot(*(places - np.median(places[kept], axis=0)).T).max(axis=0)
     centre = places[kept & ~_outlying(distance, kept)].mean(axis=0)
     gap = nod_error(*template.planes) if template and len(template.planes) == 2 else None

@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -27,7 +27,7 @@ from ...io.images import Image
 from ...io.pixels import FitsImage
 from ...options.reading import ReadOptions
 from ..rotation import rotation_warning, turn_between
-from .repeats import Averaging, NodPair, Run, align
+from .repeats import NodPair, Run, align
 
 _SOURCE = 5.0
 """The height in σ of the smoothed difference above which the nods are moved separately."""
@@ -43,8 +43,8 @@ class Stack(NamedTuple):
     """The difference image that the repeats of a raw observation make."""
 
     image: Image
-    averaging: Averaging | None = None
-    """How the repeats were averaged, or None for a file that held a finished difference."""
+    repeats: dict[str, Any] | None = None
+    """The record of the averaging, for reports. It is None for a file that held a finished difference."""
 
 
 def stack(
@@ -55,48 +55,46 @@ def stack(
     scratch: Path,
     warnings: Iterable[Problem] = (),
 ) -> Stack:
-    """Return the mean of the repeats, with its variance if there are several.
-
-    Only a few are in memory at once.
-    """
+    """Return the mean of the repeats, with its variance if there are several. Few are in memory at once."""
     pairs = [pair for pair in pairs if pair.cycles]
     runs = [Run(pair, pair.cycles) for pair in pairs]
     notes = list[Problem]()
     if options.register and pairs:
         parallel = options.nod_arcsec is None and not any(isinstance(nod, tuple) for nod in options.nod or ())
         runs, notes = align(pairs, parallel)
-    running, mean, hits, turn = _average([run for run in runs if not run.fault], options.register)
-    if not running.count.any():
-        raise InputError(f"{name}: holds no complete chop-nod cycle with data", code="no-data")
-    variance = running.variance()
+    used = [run for run in runs if not run.fault]
+    mean, variance, hits, turn = _average(name, used, options.register)
     if turn:
         notes.append(rotation_warning(turn))
-    image = Image(
-        name,
-        staged(mean, scratch),
-        keywords,
-        None if variance is None else staged(variance, scratch),
-        (*warnings, *notes, *_left_out(runs)),
-    )
-    return Stack(image, Averaging(runs, hits))
+    image = Image(name, staged(mean, scratch), keywords, problems=(*warnings, *notes, *_left_out(runs)))
+    moved = used if any(run.shifts.any() for run in used) else []
+    repeats = {
+        "count": _count(runs),
+        "used": _count(used),
+        "shifts": [_located(run) | {"shift": (run.shifts.round(2) + 0.0).tolist()} for run in moved],
+        "left_out": [_located(run) | {"reason": run.fault} for run in runs if run.fault],
+        "cosmic_ray_pixels": hits,
+    }
+    return Stack(image if variance is None else image.with_errors(staged(variance, scratch)), repeats)
 
 
-class _Average(NamedTuple):
-    running: RunningScatter
-    """The mean and scatter of the repeats, each less its own level."""
-    mean: Array
-    """Infinite where any repeat was saturated."""
-    hits: int
-    """Pixels left out as cosmic rays."""
-    turn: float | None
-    """The degrees by which the field is seen to rotate, if it is."""
+def _count(runs: list[Run]) -> int:
+    return sum(len(run.cycles) for run in runs)
 
 
-def _average(runs: list[Run], reject: bool) -> _Average:
+def _located(run: Run) -> dict[str, Any]:
+    return {"nods": run.pair.name, "cycles": [int(cycle) + 1 for cycle in run.cycles]}
+
+
+def _average(name: str, runs: list[Run], reject: bool) -> tuple[Array, Array | None, int, float | None]:
+    """Return the mean, its variance, the pixels left out as cosmic rays, and the degrees of any rotation.
+
+    The mean is infinite where a repeat was saturated.
+    """
     running = RunningScatter()
     hits = 0
     previous = None
-    count = sum(len(run.cycles) for run in runs)
+    count = _count(runs)
     levels = list[float]()
     saturated = np.zeros((), bool)
     early, late = RunningMean(), RunningMean()
@@ -125,9 +123,11 @@ def _average(runs: list[Run], reject: bool) -> _Average:
             running.add(image)
             if min(len(levels) - 1, count - len(levels)) < count / 3:
                 (early if len(levels) <= count / 2 else late).add(image)
+    if not running.count.any():
+        raise InputError(f"{name}: holds no complete chop-nod cycle with data", code="no-data")
     turn = turn_between(early.mean, late.mean) if early.count.any() and late.count.any() else None
-    mean = np.where(saturated, np.inf, running.mean + sum(levels) / max(count, 1))
-    return _Average(running, mean, hits, turn)
+    mean = np.where(saturated, np.inf, running.mean + sum(levels) / count)
+    return mean, running.variance(), hits, turn
 
 
 def _shift(run: Run) -> Array:
@@ -136,15 +136,14 @@ def _shift(run: Run) -> Array:
 
 def _left_out(runs: list[Run]) -> list[Problem]:
     warnings = []
-    total = sum(len(run.cycles) for run in runs)
+    total = _count(runs)
     for fault in dict.fromkeys(run.fault for run in runs if run.fault):
         spoilt = [run for run in runs if run.fault == fault]
         names = dict.fromkeys(run.pair.name for run in spoilt)
-        count = sum(len(run.cycles) for run in spoilt)
+        count = _count(spoilt)
         cause = f"left out {count} of its {total} repeats for {fault} ({abridged(names, 3, '; ')})"
-        warnings.append(
-            doubtful("repeats-left-out", cause, "--no-register keeps them", count=count, total=total)
-        )
+        remedy = "--no-register keeps them"
+        warnings.append(doubtful("repeats-left-out", cause, remedy, count=count, total=total))
     return warnings
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,16 +25,16 @@ from .base import (
     Instrument,
     check_same_size,
     is_in_beam,
-    plane_count,
+    mean_exposure,
     plane_difference,
-    read_exposure,
     read_plane,
     subtracted,
-    with_saturation,
 )
 from .repeats import NodPair, Reader, pair_nods, same_jitter
 from .stacking import Stack, stack
 
+_Group = tuple[InputFile, ...]
+"""The files of a nod A and of its nod B, or that of one nod alone."""
 _SET_UP = (
     "OBJECT",
     "ESO OBS ID",
@@ -46,22 +46,21 @@ _SET_UP = (
     "ESO SEQ CHOPNOD DIR",
 )
 """Files that agree on these make one frame."""
-_ANGLES = ("ESO ADA POSANG", "ESO TEL PARANG START", "ESO TEL PARANG END")
+_PARALLACTIC = ("ESO TEL PARANG START", "ESO TEL PARANG END")
+_FRAME_TYPE = "ESO DET FRAM TYPE"
 _STILL = 1.0
 """Degrees by which the field may rotate within one frame. That is a pixel, 60 pixels from the target."""
 _COMBINED = re.compile(r"IMG_\w*COMBINED\w*")
-_CHANNEL_WIDTH = 32
-"""Each half of the newer detector is read through 32 channels of adjacent columns."""
+_NODDED_PRODUCT = (
+    "is taken to hold f/4 like the pipeline's products of three beams, which is unconfirmed without a chop; "
+    "--no-halved takes it as it is"
+)
 _OWN_STACK = doubtful(
     "own-stack",
     "it has the header of one raw nod but a single image, and is read as a finished chop-nod difference",
     "give --halved if it is the mean of the two nods, or --nod none if it is one nod's chop difference",
 )
-_NODDED_PRODUCT = (
-    "is taken to hold f/4 like the pipeline's products of three beams, which is unconfirmed without a chop; "
-    "--no-halved takes it as it is"
-)
-AQUARIUS = (1024, 1024)
+_AQUARIUS = (1024, 1024)
 """The shape of the newer detector."""
 _LIT = Box(15, 880, 20, 880)
 """The part of the newer detector that sees the sky."""
@@ -75,13 +74,10 @@ class Visir(Instrument):
     """The reader of VISIR's raw files and of its pipeline's products."""
 
     name = "VISIR"
+    columns = _AQUARIUS[1]
+    channel_period = 32
+    """Each half of the newer detector is read through 32 channels of adjacent columns."""
     pairs_files = True
-
-    def recognises(self, keywords: Keywords) -> bool:
-        return keywords.text("INSTRUME") == "VISIR"
-
-    def channel_period(self, image: Image) -> int | None:
-        return _CHANNEL_WIDTH if image.pixels.shape[1] == AQUARIUS[1] else None
 
     def disperser(self, keywords: Keywords) -> str | None:
         if keywords.text("ESO PRO CATG").startswith(("SPC_", "SPEC_")):
@@ -102,12 +98,12 @@ class Visir(Instrument):
         return _orientation(keywords)
 
     def is_raw(self, file: InputFile) -> bool:
-        keywords = file.keywords
-        return "ESO PRO CATG" not in keywords and ("ESO SEQ NODPOS" in keywords or _has_half_cycles(file))
+        halves = any(hdu.keywords.text(_FRAME_TYPE).startswith("HCYCLE") for hdu in file.hdus[1:])
+        return "ESO PRO CATG" not in file.keywords and ("ESO SEQ NODPOS" in file.keywords or halves)
 
-    def reduce(self, files: Sequence[InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
+    def reduce(self, files: dict[int, InputFile], options: ReadOptions, scratch: Path) -> dict[int, Stack]:
         groups: dict[tuple[str, ...], dict[int, InputFile]] = {}
-        for index, file in enumerate(files):
+        for index, file in files.items():
             groups.setdefault(tuple(map(file.keywords.text, _SET_UP)), {})[index] = file
         stacks: dict[int, Stack] = {}
         for group in groups.values():
@@ -165,9 +161,8 @@ def _pattern(keywords: Keywords) -> BeamPattern | None:
         return None
     if keywords.logical("ESO TEL ROT ALTAZTRACK"):
         rotator -= 92.5
-    sin, cos = (
-        round(arcsec / scale * part(math.radians(angle - rotator)), 6) for part in (math.sin, math.cos)
-    )
+    turn = math.radians(angle - rotator)
+    sin, cos = (round(arcsec / scale * part(turn), 6) for part in (math.sin, math.cos))
     if keywords.text("ESO SEQ CHOPNOD DIR") == "PERPENDICULAR":
         return BeamPattern((-sin, -cos), (cos, -sin))
     return BeamPattern.parallel((-sin, -cos))
@@ -185,16 +180,9 @@ def _was_nodded(keywords: Keywords) -> bool:
     return "CHOPPING" not in keywords.text("ESO DPR TECH") and keywords.logical("NODDING") is not False
 
 
-def _has_half_cycles(file: InputFile) -> bool:
-    return any(hdu.keywords.text("ESO DET FRAM TYPE").startswith("HCYCLE") for hdu in file.hdus[1:])
-
-
 def _may_be_a_stack(file: InputFile) -> bool:
-    """Return whether a file may be a user's stack.
-
-    The detector writes cubes, or extensions that name their type.
-    """
-    typed = any("ESO DET FRAM TYPE" in hdu.keywords for hdu in file.hdus[1:])
+    """Return whether a file may be a user's stack. The detector writes cubes, or extensions with a type."""
+    typed = any(_FRAME_TYPE in hdu.keywords for hdu in file.hdus[1:])
     return not typed and all(len(hdu.shape) <= 2 for hdu in file.hdus)
 
 
@@ -208,42 +196,37 @@ def _nod(file: InputFile) -> str:
 def _stacks(
     files: dict[int, InputFile], nodded: bool, options: ReadOptions, scratch: Path
 ) -> dict[int, Stack]:
-    """Return one frame on the pixels of the first nod A; or, of a field that rotates, one for each degree or
-    so.
-    """
+    """Return one frame on the pixels of the first nod A, or of a rotating field one for each degree or so."""
     listed = list(files.values())
     nodded = nodded and any("ESO SEQ NODPOS" in file.keywords for file in listed)
     origin, groups = _groups(listed, nodded)
     used = [file for group in groups for file in group]
-    check_same_size(_name(used), (hdu for file in used for hdu in images_of(file)))
+    check_same_size(_name(used), (hdu for file in used for hdu in _images(file)))
     timed = all(map(_seconds, used))
     chopped = _was_chopped(origin.keywords)
 
-    def pair(group: tuple[InputFile, ...]) -> NodPair:
+    def cycles(file: InputFile) -> list[Reader]:
+        return [partial(_rate, cycle, _seconds(file) if timed else 1) for cycle in _cycles(file, chopped)]
+
+    def pair(group: _Group) -> NodPair:
         dx, dy = map(float, _jitter(group[0]) - _jitter(origin))
-        nods = [cycles_of(file, chopped, _seconds(file) if timed else 1) for file in group]
-        return NodPair(" and ".join(file.name for file in group), nods, (dx, dy))
+        return NodPair(" and ".join(file.name for file in group), list(map(cycles, group)), (dx, dy))
 
     reason = "has no partner at its jitter position and time" if nodded else "holds nod B"
     paired = set(map(id, used))
+    causes = [f"{file.name} {reason}, and is left out" for file in listed if id(file) not in paired]
+    warnings = [doubtful("nods-left-out", cause, count=1) for cause in causes] + _rotation_warnings(groups)
+    cards = {"BUNIT": "adu/s" if timed else "adu", "NODDING": nodded}
     stacks = {}
-    warnings = [
-        doubtful("nods-left-out", f"{file.name} {reason}, and is left out", count=1)
-        for file in listed
-        if id(file) not in paired
-    ]
-    warnings += _rotation_warnings(groups)
-    keywords = origin.keywords_of(images_of(origin)[0]).updated(
-        {"BUNIT": "adu/s" if timed else "adu", "NODDING": nodded}
-    )
     # The frames take the places of the first files, so that they stay in order of time.
     for index, part in zip(files, _by_orientation(groups), strict=False):
         own = [file for group in part for file in group]
-        means = {key: _mean_angle(own, key) for key in _ANGLES}
-        angles = {key: mean for key, mean in means.items() if mean is not None}
-        stacks[index] = stack(
-            _name(own), list(map(pair, part)), keywords.updated(angles), options, scratch, warnings
-        )
+        keywords = origin.keywords_of(_images(origin)[0]).updated(cards)
+        for key in "ESO ADA POSANG", *_PARALLACTIC:
+            angles = _angles((file.keywords for file in own), [key])
+            if angles.size:
+                keywords[key] = float(angles.mean())
+        stacks[index] = stack(_name(own), list(map(pair, part)), keywords, options, scratch, warnings)
         warnings = []
     return stacks
 
@@ -252,111 +235,88 @@ def _name(files: Sequence[InputFile]) -> str:
     return f"{files[0].name} and {len(files) - 1} more" if len(files) > 1 else files[0].name
 
 
-def _groups(files: list[InputFile], nodded: bool) -> tuple[InputFile, list[tuple[InputFile, ...]]]:
-    """Return the first nod A, and each with its nod B in order of time; for chopping alone, the files of one
-    nod.
-    """
+def _groups(files: list[InputFile], nodded: bool) -> tuple[InputFile, list[_Group]]:
+    """Return the first nod A, and the groups in order of time. Without nodding, they are all of one nod."""
+    name = files[0].name
     chopped = _was_chopped(files[0].keywords)
     if not (nodded or chopped):
-        raise InputError(
-            f"{files[0].name}: was neither chopped nor nodded (it has no ESO SEQ NODPOS)", code="not-chopped"
-        )
+        cause = "was neither chopped nor nodded (it has no ESO SEQ NODPOS)"
+        raise InputError(cause, code="not-chopped", file=name)
     times = [file.keywords.number("MJD-OBS") or 0 for file in files]
     times = times if all(times) and len(set(times)) == len(times) else list(range(len(files)))
-    first, second = (
-        {t: f for t, f in sorted(zip(times, files, strict=True)) if _nod(f) == nod} for nod in "AB"
-    )
+    in_order = sorted(zip(times, files, strict=True))
+    first, second = ({time: file for time, file in in_order if _nod(file) == nod} for nod in "AB")
+    origin = next(iter((first or second).values()))
     if not nodded:
-        alone = list((first or second).values())
-        return alone[0], [(file,) for file in alone]
+        return origin, [(file,) for file in (first or second).values()]
     if not (first and second):
         have, lack = "AB" if first else "BA"
-        raise InputError(
-            f"holds nod {have} and no file of its set-up holds nod {lack}",
-            ("give both, or --nod none for chopping alone" if chopped else "give both")
-            + _own_stack_remedy(files[0]),
-            code="incomplete-observation",
-            file=files[0].name,
+        hdu = _images(files[0])[0]
+        how = (
+            f"name the extension, as in FILE[{hdu.index}]" if len(hdu.shape) == 2 else "name it with --plane"
         )
-    return first[min(first)], _paired(first, second)
-
-
-def _own_stack_remedy(file: InputFile) -> str:
-    """Say how to name the image in a file that may be a user's own stack under a raw header."""
-    image = images_of(file)[0]
-    how = (
-        f"name the extension, as in FILE[{image.index}]" if len(image.shape) == 2 else "name it with --plane"
-    )
-    return f"; if it holds a finished difference, {how}"
+        remedy = "give both, or --nod none for chopping alone" if chopped else "give both"
+        remedy += f"; if it holds a finished difference, {how}"
+        cause = f"holds nod {have} and no file of its set-up holds nod {lack}"
+        options = {"nod": "none"} if chopped else {"plane": "VALUE"} if len(hdu.shape) > 2 else {}
+        raise InputError(cause, remedy, code="incomplete-observation", file=name, options=options)
+    pattern = _pattern(origin.keywords)
+    offsets_a, offsets_b = (np.array(list(map(_jitter, nods.values()))) for nods in (first, second))
+    groups = pair_nods(first, second, same_jitter(offsets_a, offsets_b, pattern.nod if pattern else None))
+    if not groups:
+        raise InputError(
+            f"{origin.name}: no two nods of its set-up were taken at one jitter position "
+            "(ESO SEQ CUMOFFSETX and CUMOFFSETY), so they cannot be subtracted",
+            code="incomplete-observation",
+        )
+    return origin, groups
 
 
 def _orientation(keywords: Keywords) -> float | None:
     if not keywords.logical("ESO TEL ROT ALTAZTRACK"):
         rotator = keywords.number("ESO ADA POSANG")
         return None if rotator is None else -rotator
-    return _mean(_parallactic_angles(keywords))
+    angles = _angles([keywords], _PARALLACTIC)
+    return float(angles.mean()) if angles.size else None
 
 
-def _parallactic_angles(keywords: Keywords) -> list[float]:
-    return [angle for angle in map(keywords.number, _ANGLES[1:]) if angle is not None]
+def _angles(headers: Iterable[Keywords], keys: Sequence[str]) -> Array:
+    """Return the degrees that these keywords hold in some headers, without any jump of a whole turn."""
+    angles = [header.number(key) for header in headers for key in keys]
+    return np.unwrap([angle for angle in angles if angle is not None], period=360)
 
 
-def _mean_angle(files: Sequence[InputFile], key: str) -> float | None:
-    angles = [file.keywords.number(key) for file in files]
-    return _mean([angle for angle in angles if angle is not None])
-
-
-def _mean(angles: Sequence[float]) -> float | None:
-    return float(np.unwrap(angles, period=360).mean()) if angles else None
-
-
-def _by_orientation(groups: list[tuple[InputFile, ...]]) -> list[list[tuple[InputFile, ...]]]:
+def _by_orientation(groups: list[_Group]) -> list[list[_Group]]:
+    """Cut a sequence into parts within which the field stands still."""
     angles = [_orientation(group[0].keywords) for group in groups]
     if None in angles:
         return [groups]
-    parts: list[list[tuple[InputFile, ...]]] = []
+    parts: list[list[_Group]] = []
     start = math.inf
     for group, angle in zip(groups, np.unwrap(np.array(angles), period=360), strict=True):
         if abs(angle - start) > _STILL:
-            parts = [*parts, []]
+            parts.append([])
             start = angle
         parts[-1].append(group)
     return parts
 
 
-def _rotation_warnings(groups: list[tuple[InputFile, ...]]) -> list[Problem]:
+def _rotation_warnings(groups: list[_Group]) -> list[Problem]:
     """Return the warnings of any rotation that turning whole frames back cannot undo."""
     if not groups[0][0].keywords.logical("ESO TEL ROT ALTAZTRACK"):
         return []
-    angles = [[angle for file in group for angle in _parallactic_angles(file.keywords)] for group in groups]
-    if not all(angles):
+    angles = [_angles((file.keywords for file in group), _PARALLACTIC) for group in groups]
+    if not all(map(len, angles)):
         cause = (
             "its field rotates (ESO TEL ROT ALTAZTRACK), and no ESO TEL PARANG START gives the angles, "
             "so all but the target is smeared or repeated"
         )
         return [doubtful("field-rotates", cause)]
-    most = max(np.ptp(np.unwrap(each, period=360)) for each in angles)
+    most = max(map(np.ptp, angles))
     if most <= 2 * _STILL:
         return []
     cause = f"its field rotates by up to {most:.1f}° within a pair of nods, which smears all but the target"
     return [doubtful("field-rotates", cause, degrees=float(most))]
-
-
-def _paired(first: dict[float, InputFile], second: dict[float, InputFile]) -> list[tuple[InputFile, ...]]:
-    """Pair the nods, given the files of each under their times."""
-    nods_a = list(first.values())
-    nods_b = list(second.values())
-    pattern = _pattern(nods_a[0].keywords)
-    offsets_a, offsets_b = (np.array(list(map(_jitter, nods))) for nods in (nods_a, nods_b))
-    allowed = same_jitter(offsets_a, offsets_b, pattern.nod if pattern else None)
-    found = pair_nods(list(first), list(second), allowed)
-    if not found:
-        raise InputError(
-            f"{nods_a[0].name}: no two nods of its set-up were taken at one jitter position "
-            "(ESO SEQ CUMOFFSETX and CUMOFFSETY), so they cannot be subtracted",
-            code="incomplete-observation",
-        )
-    return [(nods_a[a], nods_b[b]) for a, b in found]
 
 
 def _seconds(file: InputFile) -> float:
@@ -368,59 +328,52 @@ def _jitter(file: InputFile) -> Array:
     return np.array([file.keywords.number(f"ESO SEQ CUMOFFSET{axis}") or 0 for axis in "XY"])
 
 
-def cycles_of(file: InputFile, chopped: bool, seconds: float) -> list[Reader]:
-    """Return chop A minus chop B a second, for each cycle that the file holds; without chopping, each
-    exposure.
-    """
-    return [partial(_rate, cycle, seconds) for cycle in _chop_cycles(file, chopped)]
-
-
 def _rate(cycle: Reader, seconds: float) -> Array:
+    """Return a cycle's counts a second, on the part of the detector that sees the sky."""
     image = cycle() / seconds
-    if image.shape == AQUARIUS:
-        lit = np.full(AQUARIUS, np.nan)
+    if image.shape == _AQUARIUS:
+        lit = np.full(_AQUARIUS, np.nan)
         lit[_LIT.slices] = image[_LIT.slices]
         return lit
     return image
 
 
-def _chop_cycles(file: InputFile, chopped: bool) -> list[Reader]:
-    images = images_of(file)
-    sides = [
-        [hdu for hdu in images if hdu.keywords.text("ESO DET FRAM TYPE") == f"HCYCLE{k}"] for k in (1, 2)
-    ]
-    burst = file.keywords_of(images[0]).text("ESO DET FRAM FORMAT") == "CUBE-EXT"
-    if not chopped:
-        if burst:
-            return [partial(read_exposure, file, images[0], k) for k in range(plane_count(images[0]))]
-        if any(sides):
-            return [partial(read_exposure, file, hdu) for side in sides for hdu in side]
-    elif burst:
-        return _burst_cycles(file, images[0])
-    elif any(sides):
-        return [partial(_half_cycles, file, on, off) for on, off in zip(*sides, strict=False)]
-    elif len(images) > 1:
+def _cycles(file: InputFile, chopped: bool) -> list[Reader]:
+    """Return chop A minus chop B for each cycle that a file holds, or without chopping each exposure."""
+    images = _images(file)
+    cube = images[0]
+    ons, offs = ([hdu for hdu in images if hdu.keywords.text(_FRAME_TYPE) == f"HCYCLE{k}"] for k in (1, 2))
+
+    def half_cycles(on: Hdu, off: Hdu) -> Array:
+        return subtracted(mean_exposure(file, on), mean_exposure(file, off))
+
+    if file.keywords_of(cube).text("ESO DET FRAM FORMAT") == "CUBE-EXT":
+        if chopped:
+            return _burst_cycles(file, cube)
+        return [partial(mean_exposure, file, cube, [k]) for k in range(cube.plane_count)]
+    if ons or offs:
+        if chopped:
+            return [partial(half_cycles, on, off) for on, off in zip(ons, offs, strict=False)]
+        return [partial(mean_exposure, file, hdu) for hdu in ons + offs]
+    if chopped and len(images) > 1:
         raise InputError(
-            f"{file.name}: none of its extensions has ESO DET FRAM TYPE = HCYCLE1 or HCYCLE2",
-            f"if it holds a finished difference, name the extension, as in FILE[{images[0].index}]",
+            f"{file.name}: none of its extensions has {_FRAME_TYPE} = HCYCLE1 or HCYCLE2",
+            f"if it holds a finished difference, name the extension, as in FILE[{cube.index}]",
             code="bad-raw-file",
         )
-    elif _holds_running_means(file, images[0]):
-        return [partial(_old_cycle, file, images[0], k) for k in range(plane_count(images[0]) // 2)]
+    if chopped and _holds_running_means(file, cube):
+        return [partial(_old_cycle, file, cube, k) for k in range(cube.plane_count // 2)]
     # The older detector's other cubes end with the mean difference, and some files hold nothing else.
-    return [partial(read_plane, file, images[-1], plane_count(images[-1]) - 1)]
+    return [partial(read_plane, file, images[-1], images[-1].plane_count - 1)]
 
 
 def _holds_running_means(file: InputFile, cube: Hdu) -> bool:
-    """Return whether a cube is a CUBE2, which has chop A and the mean difference so far for each cycle, and
-    then the last mean again.
-    """
-    count = plane_count(cube)
+    """Return whether a cube has chop A and the mean difference so far for each cycle, and that mean again."""
+    count = cube.plane_count
     if count < 3 or count % 2 == 0:
         return False
-    return np.array_equal(
-        read_plane(file, cube, count - 1), read_plane(file, cube, count - 2), equal_nan=True
-    )
+    last, before = (read_plane(file, cube, count - k) for k in (1, 2))
+    return np.array_equal(last, before, equal_nan=True)
 
 
 def _old_cycle(file: InputFile, cube: Hdu, cycle: int) -> Array:
@@ -429,31 +382,26 @@ def _old_cycle(file: InputFile, cube: Hdu, cycle: int) -> Array:
         difference -= cycle * read_plane(file, cube, 2 * cycle - 1)
     on = read_plane(file, cube, 2 * cycle)
     sides = np.array([on, on - difference])
-    difference = with_saturation(difference, *np.where(sides >= _OLD_RAIL, np.inf, sides))
+    marked = np.where(sides >= _OLD_RAIL, np.inf, sides)
+    difference = subtracted(marked[0], marked[1], difference)
     return np.where(np.abs(sides - median(on)).min(axis=0) > _OLD_STUCK, np.nan, difference)
-
-
-def _half_cycles(file: InputFile, on: Hdu, off: Hdu) -> Array:
-    return subtracted(read_exposure(file, on), read_exposure(file, off))
 
 
 def _burst_cycles(file: InputFile, cube: Hdu) -> list[Reader]:
     keywords = file.keywords_of(cube)
     run = int((keywords.number("ESO DET NDIT") or 0) / (keywords.number("ESO DET NAVRG") or 1))
     if run < 1:
-        raise InputError(
-            f"{file.name}: a burst needs ESO DET NDIT and NAVRG to tell the chop sides apart",
-            code="bad-raw-file",
-        )
+        cause = "a burst needs ESO DET NDIT and NAVRG to tell the chop sides apart"
+        raise InputError(cause, code="bad-raw-file", file=file.name)
     # The chopper is still moving during the first plane of a side. Bursts are taken to start in chop B.
     moving = int(run >= 4)
     return [
         partial(plane_difference, file, cube, range(at + moving, at + run), range(at - run + moving, at))
-        for at in range(run, plane_count(cube) - run + 1, 2 * run)
+        for at in range(run, cube.plane_count - run + 1, 2 * run)
     ]
 
 
-def images_of(file: InputFile) -> list[Hdu]:
+def _images(file: InputFile) -> list[Hdu]:
     images = [hdu for hdu in file.hdus if len(hdu.shape) >= 2]
     if not images:
         raise InputError(f"{file.name}: holds no image", code="bad-raw-file")

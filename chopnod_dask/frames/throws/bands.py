@@ -19,9 +19,7 @@ from ...imaging.robust import MEDIAN_TO_STD, median_of_rows, quick_median
 from . import constants
 
 _ORDER = 8
-"""The order of the binomial filter that smooths each band.
-
-Its variance, 2 px², lets the band be halved unharmed."""
+"""The order of the binomial filter that smooths each band. Its variance of 2 px² lets it be halved."""
 RESOLUTION = SIGMA_TO_FWHM * math.sqrt(_ORDER / 4)
 """The smoothing filter's full width at half maximum, in pixels of the band."""
 _SMALLEST = 16
@@ -50,10 +48,7 @@ def band_count(shape: tuple[int, ...]) -> int:
 
 
 def bands(image: Array) -> Iterator[Octave]:
-    """Yield the octaves from the finest to the coarsest, each binned twice as much as the last.
-
-    NaN marks missing data.
-    """
+    """Yield the octaves from the finest to the coarsest, each binned twice as much as the last."""
     seen = np.isfinite(image) & ~zero_padding(image)
     if not band_count(image.shape) or not seen.any():
         return
@@ -114,8 +109,7 @@ def _spots(image: Array) -> tuple[Array, Array]:
 
 
 def _local_noise(laplacian: Array, seen: Array) -> Array:
-    """Return the noise from medians of |laplacian|: one for each distance from the edge, times one in a
-    moving window.
+    """Return the median of |laplacian| at each distance from the edge, times that in a moving window, as σ.
 
     A dithered edge is too narrow for the window alone. Neither takes the noise below the whole band's.
     """
@@ -136,9 +130,7 @@ def _local_noise(laplacian: Array, seen: Array) -> Array:
 
 
 def _depth(seen: Array, farthest: int) -> Array:
-    """Return how far each pixel lies inside the data, in resolution elements; 0 outside and on the band's
-    rim.
-    """
+    """Return how far each pixel lies inside the data, in resolution elements, and 0 on the band's rim."""
     inside = np.pad(seen[1:-1, 1:-1], 1)
     depth = np.zeros(seen.shape, np.uint8)
     for _ in range(farthest):

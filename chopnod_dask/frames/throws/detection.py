@@ -1,4 +1,10 @@
-"""The likeliest beam pattern of one band, if it is significant, clear of its sources and without a rival."""
+"""The likeliest beam pattern of one band, if it is significant, clear of its sources and without a rival.
+
+A beam of weight w beside a peak of height a has the expected value w·a. Without beams, that place holds
+noise. The ratio of the two densities is multiplied over a source's beams, and then over the sources, from
+the most significant down. The score is the highest logarithm on the way, as in Wald's sequential test, so
+peaks of mere noise at the end of the list cost nothing and no threshold for sources is needed.
+"""
 
 from __future__ import annotations
 
@@ -10,18 +16,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.beams import BeamPattern
+from ...core.beams import BeamPattern, Offset
 from ...core.frame import Array
 from ...imaging.peaks import SIGMA_TO_FWHM, hessian, highest_pixel, local_maxima, subpixel_peak
 from . import constants
 from .bands import RESOLUTION, Octave
 
 _SOURCES = 32
-"""Peaks that are tested. It bounds the time."""
+"""The number of peaks that are tested, which bounds the time."""
 _LARGEST_EXPONENT = 60
-"""Keeps `exp` within single precision."""
+"""This bound keeps `exp` within single precision."""
 _SHORTLIST = 8
-"""Offsets of each layout that are refined and compared. It bounds the time."""
+"""The number of offsets of each layout that are refined and compared, which bounds the time."""
 
 
 class Arrangement(Enum):
@@ -153,10 +159,7 @@ class LikelihoodRatio:
         return normal + tails * float(math.sqrt(2 * math.pi) / self._limit / self.places)
 
     def _index(self, offsets: Array) -> Array:
-        """Return flat indices, with sources along a new last axis.
-
-        The band's rim stands for all beyond it.
-        """
+        """Return flat indices, with sources along a new last axis. The rim stands for all beyond it."""
         rows, columns = self._z.shape
         x = np.clip(offsets[..., 0, None] + self._sources[:, 0], 0, columns - 1)
         y = np.clip(offsets[..., 1, None] + self._sources[:, 1], 0, rows - 1)
@@ -169,10 +172,7 @@ def square(radius: int) -> Array:
 
 
 def _running_total(beams: Array) -> Array:
-    """Sum the log likelihood ratios over the sources.
-
-    Each has even odds of being no source at all, so none can veto the rest.
-    """
+    """Sum the log likelihood ratios over the sources. Each has even odds of being none, so none can veto."""
     exponent = np.clip(beams.sum(axis=0), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
     return np.log((1 + np.exp(exponent)) / 2).cumsum(axis=-1)
 
@@ -182,15 +182,6 @@ def peaks(image: Array, z: Array) -> Array:
     y, x = (index + 1 for index in np.nonzero((local_maxima(image) & (z > 0))[1:-1, 1:-1]))
     order = np.argsort(-z[y, x], kind="stable")
     return np.column_stack([x[order], y[order]]).astype(np.int32)
-
-
-_PRIORS = {
-    Arrangement.THREE: 1 / 2,
-    Arrangement.TWO: 1 / 6,
-    Arrangement.FOUR: 1 / 6,
-    Arrangement.INVERTED: 1 / 6,
-}
-"""The usual layout gets half of the false-alarm probability, and the others share the rest."""
 
 
 class Detection(NamedTuple):
@@ -213,10 +204,7 @@ class _Scored(NamedTuple):
 
 
 def detect(band: Octave, false_alarm: float) -> Detection | None:
-    """Return the pattern of one band, if any.
-
-    `false_alarm` is the probability with which a band without beams may give a detection.
-    """
+    """Return the pattern of one band, if any. A band without beams gives one with odds of `false_alarm`."""
     ratio = LikelihoodRatio(band)
     # Offsets too short to accept stay in, so that such a throw outweighs the coincidences that it brings.
     offsets = ratio.likely_offsets()
@@ -228,8 +216,10 @@ def detect(band: Octave, false_alarm: float) -> Detection | None:
     )
     score, best = max(threes + twos + inverted + _fours(ratio, twos), key=lambda each: each.score)
 
+    # The usual layout gets half of the false-alarm probability, and the others share the rest.
+    prior = 1 / 2 if best.layout is Arrangement.THREE else 1 / 6
     # Without beams the ratio has a mean of 1, so it exceeds 1/p with a probability under p.
-    trials = ratio.places ** (2 if best.layout is Arrangement.FOUR else 1) / _PRIORS[best.layout]
+    trials = ratio.places ** (2 if best.layout is Arrangement.FOUR else 1) / prior
     significance = float(ratio.given(best).score(best)) - math.log(trials)
     if significance < -math.log(false_alarm):
         return None
@@ -266,10 +256,7 @@ def _shortlist(ratio: LikelihoodRatio, layout: Arrangement, offsets: Array) -> l
 
 
 def _fours(ratio: LikelihoodRatio, twos: list[_Scored]) -> list[_Scored]:
-    """Return the best four beams, if any, whose score pays for the nods tried.
-
-    Chop and nod each look like two.
-    """
+    """Return the best four beams that two pairs of beams make, with a score that pays for the nods tried."""
     pairs = [
         (chop, sign * nod)
         for chop, nod in itertools.combinations([each.candidate.chop for each in twos], 2)
@@ -278,9 +265,8 @@ def _fours(ratio: LikelihoodRatio, twos: list[_Scored]) -> list[_Scored]:
     ]
     if not pairs:
         return []
-    scores = ratio.score(Candidate(Arrangement.FOUR, *np.array(pairs).swapaxes(0, 1))) - math.log(
-        ratio.places
-    )
+    chops, nods = np.array(pairs).swapaxes(0, 1)
+    scores = ratio.score(Candidate(Arrangement.FOUR, chops, nods)) - math.log(ratio.places)
     return [_Scored(float(scores.max()), Candidate(Arrangement.FOUR, *pairs[scores.argmax()]))]
 
 
@@ -311,9 +297,7 @@ def _length(offsets: Array) -> Array:
 
 
 def agrees(stated: BeamPattern, detection: Detection) -> bool:
-    """Return whether a stated pattern puts the beams within half a source's width of where the pixels show
-    them.
-    """
+    """Return whether a stated pattern puts the beams within half a source's width of the detected ones."""
     seen = oriented(detection.pattern, stated)
     tolerance = detection.resolution / 2
     if len(stated.beams) == len(seen.beams):
@@ -323,7 +307,12 @@ def agrees(stated: BeamPattern, detection: Detection) -> bool:
         return False
     # Beams may lie off the frame, and in a crowded field two or four can pass for three.
     steps = itertools.product(filter(None, (stated.chop, stated.nod)), filter(None, (seen.chop, seen.nod)))
-    return any(min(math.dist(a, b), math.dist(a, (-b[0], -b[1]))) <= tolerance for a, b in steps)
+    return any(distance_either_way(*pair) <= tolerance for pair in steps)
+
+
+def distance_either_way(first: Offset, second: Offset) -> float:
+    """Return the distance from one offset to another or to its opposite, whichever is less."""
+    return min(math.dist(first, second), math.dist(first, (-second[0], -second[1])))
 
 
 def oriented(seen: BeamPattern, stated: BeamPattern) -> BeamPattern:

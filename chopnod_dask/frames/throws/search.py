@@ -2,9 +2,9 @@
 
 1. `bands` halves the frame repeatedly, so that sources of every size are compact in some band, and keeps
    round peaks and troughs. The noise is measured by place and by distance from the data's edge.
-2. Each offset from a strong peak to a strong trough is scored (`likelihood`) as three beams, as two, as part
+2. Each offset from a strong peak to a strong trough is scored as three beams, as two, as part
    of four, and as three of the wrong sign. A beam that falls off the data counts neither way.
-3. `detection` takes the best if its likelihood ratio exceeds the number of patterns tried over the
+3. `detect` takes the best if its likelihood ratio exceeds the number of patterns tried over the
    false-alarm probability. Four beams have two offsets to choose, and so need far more evidence.
 4. The throw is refined between pixels by cross-correlation, and averaged over the bands that show it.
 """
@@ -12,21 +12,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from enum import Enum
-from typing import NamedTuple
+from itertools import chain, starmap, tee
 
 import numpy as np
 
 from ...core.beams import BeamPattern, Offset
 from ...core.box import Box
-from ...core.frame import Array, Pixels, read_box
+from ...core.frame import Array, Pixels
 from ...imaging.cosmic_rays import despiked
 from ...imaging.noise import noise_of_steps
-from ...imaging.rebinning import Binned, from_bins
+from ...imaging.peaks import highest_pixel
+from ...imaging.rebinning import from_bins
 from ...imaging.registration import band_pass
 from ...imaging.sample import windows
-from ..defects.saturation import CoresFilled
-from ..instruments.base import DifferenceImage
+from ...io.pixels import read_part
+from ..defects.screening import in_bins
 from . import constants
 from .bands import RESOLUTION, Octave, band_count, bands
 from .detection import (
@@ -41,49 +43,129 @@ from .detection import (
     square,
 )
 
-LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
-"""The largest and smallest sides of a window, in pixels.
-
-They bound time and memory; the smaller holds a whole frame of most instruments."""
-
+_LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
+"""The sides of a window, which bound time and memory. The smaller holds a whole frame of most cameras."""
 _NEAR = square(2)
 """Where a beam is looked for around its place, in pixels of a band. Real ones miss it by a pixel or two."""
 
 
-def find_pattern(pixels: Pixels) -> Detection | None:
-    """Return the pattern that compact sources show; None for noise, a smooth sky or a lack of beams."""
-    boxes = windows(pixels, LARGEST_WINDOW)
-    for box in boxes:
-        detection = _search(pixels, box, constants.FALSE_ALARM / len(boxes))
-        if detection:
-            return detection
-    return None
+class Verdict(Enum):
+    """What the pixels say of a given pattern."""
+
+    CONFIRMED = "its sources have their negative beams there"
+    UNDECIDED = "no source is bright and compact enough, with a beam on the frame, to show it"
+    CONTRADICTED = "its brightest source has no negative beam there"
 
 
-def check_pattern(pixels: Pixels, stated: BeamPattern) -> Detection | None:
-    """Search one window, and end at the first band that confirms the stated pattern."""
-    return _search(pixels, window_for(pixels, stated), constants.FALSE_ALARM, stated)
+class BeamSearch:
+    """The questions that a frame's pixels answer about its beams, all in the frame's own pixels.
+
+    A resampled frame is searched in bins of side `binning`, whose noise is independent.
+    """
+
+    def __init__(self, pixels: Pixels, binning: int = 1) -> None:
+        self._pixels = in_bins(pixels, binning)
+        self._binning = binning
+        self._last: tuple[Box, Iterator[Octave]] | None = None
+
+    def find(self, stated: BeamPattern | None = None) -> Detection | None:
+        """Return the pattern that compact sources show; None for noise, a smooth sky or a lack of beams.
+
+        With a `stated` pattern, one window is searched, up to the first octave that confirms that pattern.
+        """
+        boxes = [self._window(stated)] if stated else windows(self._pixels, _LARGEST_WINDOW)
+        for box in boxes:
+            found = []
+            for octave in self._octaves(box):
+                detection = detect(octave, constants.FALSE_ALARM / len(boxes) / band_count(box.shape))
+                if detection and stated and agrees(stated.scaled(1 / self._binning), detection):
+                    return _combine([detection], self._binning)
+                if detection:
+                    found.append(detection)
+            if found:
+                groups = [[other for other in found if _alike(each, other)] for each in found]
+                best = max(groups, key=lambda group: sum(each.significance for each in group))
+                return _combine(best, self._binning)
+        return None
+
+    def judge(self, pattern: BeamPattern) -> Verdict:
+        """Return whether the sources have the negative beams of a pattern. Cosmic rays are no sources."""
+        verdict = self._verdict(pattern)
+        if verdict is not Verdict.CONTRADICTED:
+            return verdict
+        image = read_part(self._pixels, self._window(pattern))
+        cleaned = BeamSearch(np.where(np.isnan(image), np.nan, despiked(image)))
+        return cleaned._verdict(pattern.scaled(1 / self._binning))
+
+    def _verdict(self, pattern: BeamPattern) -> Verdict:
+        missed = False
+        for octave, candidate in self._resolved(pattern):
+            lacks = _lacks_beams(octave, candidate)
+            # A blurred or displaced beam may be lost in one octave, but shows in the next.
+            if lacks and missed:
+                break
+            missed = missed if lacks is None else lacks
+            if not lacks and _best_score(octave, candidate) > self._confirming_score(pattern):
+                return Verdict.CONFIRMED
+        return Verdict.CONTRADICTED if missed else Verdict.UNDECIDED
+
+    def shows_reversed(self, pattern: BeamPattern) -> bool:
+        """Return whether the beams of a pattern fit far better once the frame is multiplied by −1."""
+        opposite = 0.0
+        for octave, candidate in self._resolved(pattern):
+            # The peaks and troughs of a cloudy sky fit either sign, so only a clear source can tell.
+            is_clear = (octave.detail / octave.noise).min() < -constants.CLEAR
+            # Of three beams the middle one is the strongest, even where an edge leaves only two on the frame.
+            if is_clear and (not pattern.symmetric or -octave.detail.min() > octave.detail.max()):
+                opposite = max(opposite, _best_score(octave._replace(detail=-octave.detail), candidate))
+        # The threshold is higher than that which confirms a pattern, because a false alarm refuses the frame.
+        rivals = chain([self._confirming_score(pattern)], starmap(_best_score, self._resolved(pattern)))
+        return all(opposite > constants.CONTRAST * score for score in rivals)
+
+    def negative_source(self) -> Offset | None:
+        """Return the (x, y) of a clear negative source that is deep enough to be a beam, if there is one."""
+        for box in windows(self._pixels, _LARGEST_WINDOW):
+            place = _negative_cloud(read_part(self._pixels, box))
+            place = place or next(filter(None, map(_deep_trough, self._octaves(box))), None)
+            if place:
+                x, y = np.floor(from_bins(np.add(place, (box.left, box.top)), self._binning)).tolist()
+                return x, y
+        return None
+
+    def is_positive(self, pattern: BeamPattern) -> bool:
+        """Return whether no trough is deep enough to be a beam of the highest peak, in any field."""
+        band = np.nan_to_num(band_pass(read_part(self._pixels, self._window(pattern))))
+        return bool(-band.min() < 2 * constants.SHALLOWEST * band.max())
+
+    def _window(self, pattern: BeamPattern) -> Box:
+        return window_for(self._pixels, pattern.scaled(1 / self._binning))
+
+    def _octaves(self, box: Box) -> Iterator[Octave]:
+        """Yield the octaves of a window. Those of the last window are kept, since most questions share it."""
+        made = self._last[1] if self._last and self._last[0] == box else bands(read_part(self._pixels, box))
+        kept, octaves = tee(made)
+        self._last = box, kept
+        return octaves
+
+    def _resolved(self, pattern: BeamPattern) -> Iterator[tuple[Octave, Candidate]]:
+        """Yield each octave in which the beams of a pattern lie clear of their source, with those beams."""
+        bins = pattern.scaled(1 / self._binning)
+        layout = Arrangement.THREE if bins.symmetric else Arrangement.FOUR if bins.nod else Arrangement.TWO
+        for octave in self._octaves(self._window(pattern)):
+            chop, nod = np.rint(np.array([bins.chop, bins.nod or (0, 0)]) / octave.binning).astype(np.int32)
+            candidate = Candidate(layout, chop, nod)
+            if np.hypot(*candidate.offsets.T).min() < constants.CLEARANCE * RESOLUTION:
+                return
+            yield octave, candidate
+
+    def _confirming_score(self, pattern: BeamPattern) -> float:
+        """Return the log likelihood ratio that chance seldom reaches near a given pattern, in any octave."""
+        return math.log(len(_NEAR) * max(band_count(self._window(pattern).shape), 1) / constants.FALSE_ALARM)
 
 
 def window_for(pixels: Pixels, pattern: BeamPattern) -> Box:
     """Return the middle of a frame, with room for the beams of a pattern."""
-    return windows(pixels, min(max(_SMALLEST_WINDOW, 5 * max(pattern.reach)), LARGEST_WINDOW))[0]
-
-
-def _search(
-    pixels: Pixels, box: Box, false_alarm: float, stated: BeamPattern | None = None
-) -> Detection | None:
-    found = []
-    for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
-        detection = detect(band, false_alarm / band_count(box.shape))
-        if detection:
-            if stated and agrees(stated, detection):
-                return _combine([detection])
-            found.append(detection)
-    if not found:
-        return None
-    groups = [[other for other in found if _alike(each, other)] for each in found]
-    return _combine(max(groups, key=lambda group: sum(each.significance for each in group)))
+    return windows(pixels, min(max(_SMALLEST_WINDOW, 5 * max(pattern.reach)), _LARGEST_WINDOW))[0]
 
 
 def _alike(first: Detection, second: Detection) -> bool:
@@ -91,8 +173,8 @@ def _alike(first: Detection, second: Detection) -> bool:
     return len(kinds) == 1 and agrees(first.pattern, second)
 
 
-def _combine(found: list[Detection]) -> Detection:
-    """Return one pattern, averaged over the bands that show the most of it, which come finest first.
+def _combine(found: list[Detection], binning: int) -> Detection:
+    """Return one pattern in pixels, averaged over the bands that show the most of it, given finest first.
 
     The core and the body of an aberrated beam have different centres, so no one band has the last word.
     """
@@ -106,63 +188,8 @@ def _combine(found: list[Detection]) -> Detection:
         return float(dx), float(dy)
 
     nod = best.pattern.nod and mean([each.nod for each in patterns if each.nod])
-    pattern = BeamPattern(mean([each.chop for each in patterns]), nod)
-    return best._replace(pattern=pattern, resolution=alike[0].resolution)
-
-
-class Verdict(Enum):
-    """What the pixels say of a given pattern. Each value is worded for a message."""
-
-    CONFIRMED = "its sources have their negative beams there"
-    UNDECIDED = "no source is bright and compact enough, with a beam on the frame, to show it"
-    CONTRADICTED = "its brightest source has no negative beam there"
-
-
-def judge(pixels: Pixels, pattern: BeamPattern) -> Verdict:
-    """Return whether the sources of a frame have the negative beams of this pattern."""
-    box = window_for(pixels, pattern)
-    missed = False
-    for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
-        candidate = _on_band(pattern, band)
-        if _is_blended(candidate):
-            break
-        lacks = _lacks_beams(band, candidate)
-        # A blurred or displaced beam may be lost in one band, but shows in the next.
-        if lacks and missed:
-            break
-        missed = missed if lacks is None else lacks
-        if not lacks and _best_score(band, candidate) > _confirming_score(box):
-            return Verdict.CONFIRMED
-    return Verdict.CONTRADICTED if missed else Verdict.UNDECIDED
-
-
-def shows_reversed(pixels: Pixels, pattern: BeamPattern) -> bool:
-    """Return whether the beams of a pattern fit a frame far better once it is multiplied by −1."""
-    box = window_for(pixels, pattern)
-    usual = opposite = 0.0
-    for band in bands(read_box(pixels, Box.of(pixels.shape), box, np.float64)):
-        candidate = _on_band(pattern, band)
-        if _is_blended(candidate):
-            break
-        usual = max(usual, _best_score(band, candidate))
-        # The peaks and troughs of a cloudy sky fit either sign, so only a clear source can tell.
-        is_clear = (band.detail / band.noise).min() < -constants.CLEAR
-        # Of three beams the middle one is the strongest, even where an edge leaves only two on the frame.
-        is_strongest = not pattern.symmetric or -band.detail.min() > band.detail.max()
-        if is_clear and is_strongest:
-            opposite = max(opposite, _best_score(band._replace(detail=-band.detail), candidate))
-    # The threshold is higher than that which confirms a pattern, because a false alarm refuses the frame.
-    return opposite > constants.CONTRAST * max(usual, _confirming_score(box))
-
-
-def _confirming_score(box: Box) -> float:
-    """Return the log likelihood ratio that chance seldom reaches near a given pattern, in any octave."""
-    return math.log(len(_NEAR) * max(band_count(box.shape), 1) / constants.FALSE_ALARM)
-
-
-def _is_blended(candidate: Candidate) -> bool:
-    """Return whether a beam lies too close to its source to be told from it in this octave."""
-    return bool(np.hypot(*candidate.offsets.T).min() < constants.CLEARANCE * RESOLUTION)
+    pattern = BeamPattern(mean([each.chop for each in patterns]), nod).scaled(binning)
+    return best._replace(pattern=pattern, resolution=alike[0].resolution * binning)
 
 
 def _best_score(band: Octave, candidate: Candidate) -> float:
@@ -171,50 +198,6 @@ def _best_score(band: Octave, candidate: Candidate) -> float:
     if not len(ratio.likely_offsets()):
         return 0.0
     return float(ratio.score(candidate._replace(chop=candidate.chop + _NEAR)).max())
-
-
-def negative_source(pixels: Pixels) -> Offset | None:
-    """Return the (x, y) of a clear negative source that is deep enough to be a beam of the bright ones, if
-    any.
-    """
-    for box in windows(pixels, LARGEST_WINDOW):
-        image = read_box(pixels, Box.of(pixels.shape), box, np.float64)
-        if _has_negative_clouds(image):
-            row, column = np.unravel_index(np.nanargmin(image), image.shape)
-            return float(box.left + column), float(box.top + row)
-        for band in bands(image):
-            z = band.detail / band.noise
-            x, y = peaks(-band.detail, -z).T
-            # The gap between two bright sources is a trough too, but lies above the background.
-            deep = -band.level[y, x] > constants.SHALLOWEST * band.level[np.isfinite(band.noise)].max(
-                initial=0
-            )
-            found = np.flatnonzero(deep & (-z[y, x] > constants.CLEAR))
-            if found.size:
-                return float(box.left + x[found[0]] * band.binning), float(
-                    box.top + y[found[0]] * band.binning
-                )
-    return None
-
-
-def _has_negative_clouds(image: Array) -> bool:
-    """Return whether wide emission is negative.
-
-    Emission that fills the field has no compact beams, but is about as often negative as positive.
-    """
-    values = image[np.isfinite(image)]
-    if not values.size:
-        return False
-    low, middle, high = np.quantile(values, (0.02, 0.5, 0.98))
-    depth = min(middle, 0) - low
-    noise = noise_of_steps(np.diff(image))
-    return bool(depth > max(constants.CLOUDS * noise, 2 * constants.SHALLOWEST * (high - middle)))
-
-
-def _on_band(pattern: BeamPattern, band: Octave) -> Candidate:
-    chop, nod = np.rint(np.array([pattern.chop, pattern.nod or (0, 0)]) / band.binning).astype(np.int32)
-    layout = Arrangement.THREE if pattern.symmetric else Arrangement.FOUR if pattern.nod else Arrangement.TWO
-    return Candidate(layout, chop, nod)
 
 
 def _lacks_beams(band: Octave, candidate: Candidate) -> bool | None:
@@ -246,64 +229,24 @@ def _around(image: Array, place: Array) -> Array:
     return image[y, x]
 
 
-class SearchedFrame(NamedTuple):
-    """The questions that `search` answers, with all patterns and places in the frame's own pixels."""
+def _negative_cloud(image: Array) -> Offset | None:
+    """Return the (x, y) of the lowest pixel, if wide emission is negative.
 
-    name: str
-    pixels: Pixels
-    """The binned image."""
-    binning: int = 1
+    Emission that fills the field has no compact beams, but is about as often negative as positive.
+    """
+    values = image[np.isfinite(image)]
+    if not values.size:
+        return None
+    low, middle, high = np.quantile(values, (0.02, 0.5, 0.98))
+    least = max(constants.CLOUDS * noise_of_steps(np.diff(image)), 2 * constants.SHALLOWEST * (high - middle))
+    return highest_pixel(np.nan_to_num(-image, nan=-np.inf)) if min(middle, 0) - low > least else None
 
-    @classmethod
-    def of(cls, difference: DifferenceImage) -> SearchedFrame:
-        pixels = difference.image.pixels
-        if difference.saturated:
-            pixels = CoresFilled(pixels, difference.saturated)
-        binning = difference.oversampling
-        return cls(difference.image.name, Binned(pixels, binning) if binning > 1 else pixels, binning)
 
-    def find(self) -> Detection | None:
-        """Return the pattern that compact sources show, if any."""
-        return self._in_pixels(find_pattern(self.pixels))
-
-    def check(self, stated: BeamPattern) -> Detection | None:
-        """Do as `find` does, but end as soon as the stated pattern is confirmed."""
-        return self._in_pixels(check_pattern(self.pixels, self._in_bins(stated)))
-
-    def judge(self, pattern: BeamPattern) -> Verdict:
-        """Judge a pattern by the pixels, without taking a cosmic ray for a source that lacks its beams."""
-        verdict = judge(self.pixels, self._in_bins(pattern))
-        if verdict is Verdict.CONTRADICTED:
-            image = self._middle(pattern)
-            verdict = judge(np.where(np.isnan(image), np.nan, despiked(image)), self._in_bins(pattern))
-        return verdict
-
-    def shows_reversed(self, pattern: BeamPattern) -> bool:
-        """Return whether the beams of a pattern fit far better once the frame is multiplied by −1."""
-        return shows_reversed(self.pixels, self._in_bins(pattern))
-
-    def negative_source(self) -> Offset | None:
-        """Return the (x, y) of a clear negative source that may be a beam, if there is one."""
-        place = negative_source(self.pixels)
-        if place is None:
-            return None
-        x, y = np.floor(from_bins(np.array(place), self.binning)).tolist()
-        return x, y
-
-    def is_positive(self, pattern: BeamPattern) -> bool:
-        """Return whether no trough is deep enough to be a beam of the highest peak, in any field."""
-        band = np.nan_to_num(band_pass(self._middle(pattern)))
-        return bool(-band.min() < 2 * constants.SHALLOWEST * band.max())
-
-    def _middle(self, pattern: BeamPattern) -> Array:
-        """Read the part of the frame in which a pattern is judged."""
-        box = window_for(self.pixels, self._in_bins(pattern))
-        return read_box(self.pixels, Box.of(self.pixels.shape), box, np.float64)
-
-    def _in_bins(self, pattern: BeamPattern) -> BeamPattern:
-        return pattern.scaled(1 / self.binning)
-
-    def _in_pixels(self, found: Detection | None) -> Detection | None:
-        return found and found._replace(
-            pattern=found.pattern.scaled(self.binning), resolution=found.resolution * self.binning
-        )
+def _deep_trough(octave: Octave) -> Offset | None:
+    """Return the (x, y) of the clearest trough that is deep enough to be a beam of the bright sources."""
+    z = octave.detail / octave.noise
+    x, y = peaks(-octave.detail, -z).T
+    # The gap between two bright sources is a trough too, but lies above the background.
+    deep = -octave.level[y, x] > constants.SHALLOWEST * octave.level[np.isfinite(octave.noise)].max(initial=0)
+    found = np.flatnonzero(deep & (-z[y, x] > constants.CLEAR))
+    return (x[found[0]] * octave.binning, y[found[0]] * octave.binning) if found.size else None

@@ -33,7 +33,7 @@ from ..io.wcs import is_wcs, usable_wcs
 from ..options.settings import Settings
 from ..pipeline.job import Job, write_product
 from ..pipeline.plot import show
-from ..pipeline.record import make_product, sky_header
+from ..pipeline.record import make_product
 from .arguments import as_path, as_switch
 from .keywords import File, errors_in_keywords, reworded
 
@@ -256,6 +256,7 @@ def make_result(observation: Observation, solution: Solution, settings: Settings
 
     names = [frame.name for frame in solution.frames]
     product = make_product(observation, solution, names, settings)
+    layers = [_holding(layer, image(layer.pixels)) for layer in product.layers]
     return Result(
         sky=image(solution.sky),
         error=image(solution.error),
@@ -263,7 +264,7 @@ def make_result(observation: Observation, solution: Solution, settings: Settings
         coverage=image(solution.coverage),
         residuals=[image(residual) for residual in solution.residuals],
         history=solution.history,
-        header=sky_header(observation, solution, settings),
+        header=layers[0].header,
         frames=[report.as_json() for report in observation.reports],
         chi2=solution.chi2,
         choices=solution.choices(),
@@ -271,7 +272,7 @@ def make_result(observation: Observation, solution: Solution, settings: Settings
         restored=image(solution.restored),
         noise=image(solution.noise),
         backgrounds=[image(background) for background in solution.backgrounds],
-        _product=product._replace(layers=[_holding(each, image(each.pixels)) for each in product.layers]),
+        _product=product._replace(layers=layers),
     )
 
 

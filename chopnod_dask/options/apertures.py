@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..core.errors import usage_error
-from .declaration import check_exclusive, flag, option, pair
+from .declaration import check_exclusive, flag, optional, pair
 
 SMALLEST, LARGEST = 0.5, 2048.0
 """The limits of an aperture's radius, in pixels."""
@@ -58,20 +58,15 @@ def annulus_radii(text: str) -> Any:
 class Annulus:
     """Where the background is measured."""
 
-    annulus: Any = option(
-        None,
+    annulus: Any = optional(
         "radii of the ring whose median is taken off, in pixels, or none "
         "(default: 1.5 and 2.5 times the largest radius)",
         annulus_radii,
-        metavar="IN,OUT|none",
+        "IN,OUT|none",
         unit="pix,pix",
     )
-    annulus_arcsec: Any = option(
-        None,
-        "radii of the background's ring, in arcseconds",
-        annulus_radii,
-        metavar="IN,OUT",
-        unit="arcsec,arcsec",
+    annulus_arcsec: Any = optional(
+        "radii of the background's ring, in arcseconds", annulus_radii, "IN,OUT", unit="arcsec,arcsec"
     )
 
     def __post_init__(self) -> None:
@@ -115,16 +110,10 @@ class Annulus:
 class Apertures(Annulus):
     """Circles of one or more radii, which share an annulus."""
 
-    radius: Any = option(
-        None,
-        "radius of the aperture, in pixels; several give a curve of growth",
-        numbers,
-        metavar="R[,R…]",
-        unit="pix",
+    radius: Any = optional(
+        "radius of the aperture, in pixels; several give a curve of growth", numbers, "R[,R…]", unit="pix"
     )
-    radius_arcsec: Any = option(
-        None, "radius of the aperture, in arcseconds", numbers, metavar="R[,R…]", unit="arcsec"
-    )
+    radius_arcsec: Any = optional("radius of the aperture, in arcseconds", numbers, "R[,R…]", unit="arcsec")
 
     def __post_init__(self) -> None:
         if (self.radius is None) == (self.radius_arcsec is None):

@@ -58,8 +58,6 @@ class Option:
         """Return what is wrong with a value, if anything, as words that follow the option's name."""
         if self.choices is not None and value not in self.choices:
             return f"must be one of {', '.join(map(str, self.choices))}"
-        if self.parse is switch and value not in (True, False):
-            return "must be yes or no"
         if self.parse is int and not isinstance(value, numbers.Integral):
             return "must be a whole number"
         if self.parse is float and not (isinstance(value, numbers.Real) and math.isfinite(value)):
@@ -73,9 +71,16 @@ class Option:
         return None
 
 
-def option(default: Any, help: str, parse: Callable[[str], Any] = str, **details: Any) -> Any:
+def option(
+    default: Any, help: str, parse: Callable[[str], Any] = str, metavar: str | None = None, **details: Any
+) -> Any:
     """Return a dataclass field that carries an `Option`."""
-    return dataclasses.field(default=default, metadata={"option": Option(help, parse, **details)})
+    return dataclasses.field(default=default, metadata={"option": Option(help, parse, metavar, **details)})
+
+
+def optional(help: str, parse: Callable[[str], Any] = str, metavar: str | None = None, **details: Any) -> Any:
+    """Return the dataclass field of an option that is None unless it is given."""
+    return option(None, help, parse, metavar, **details)
 
 
 def plain_switch(help: str) -> Any:

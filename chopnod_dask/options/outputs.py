@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .declaration import option, plain_switch
+from .declaration import option, optional, plain_switch
 
 _UNNAMED = Path()
 """The value of `--plot` when no name follows it."""
@@ -22,11 +22,10 @@ class Replacing:
 class Outputs(Replacing):
     """The options of a command that writes one file and can draw a picture of it."""
 
-    plot: Path | None = option(
-        None,
+    plot: Path | None = optional(
         "also draw a picture, which is named like the output unless a name follows",
         Path,
-        metavar="PNG",
+        "PNG",
         bare=_UNNAMED,
     )
 

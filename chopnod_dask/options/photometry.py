@@ -10,7 +10,7 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import Annulus, Apertures
-from .declaration import AUTO, check_exclusive, from_values, option, plain_switch
+from .declaration import AUTO, check_exclusive, from_values, option, optional, plain_switch
 from .psf import PsfOptions
 
 ByImage = Sequence[Any] | Mapping[str, Any]
@@ -21,14 +21,13 @@ ByImage = Sequence[Any] | Mapping[str, Any]
 class Targets:
     """Where to measure. The library takes Astropy's objects here as well as paths."""
 
-    positions: Any = option(
-        None,
+    positions: Any = optional(
         "table with x and y, in pixels from 0, or with ra and dec, or l and b; "
         "and with radius or radius_arcsec if no flag gives one (default: find the sources)",
         Path,
-        metavar="TABLE",
+        "TABLE",
     )
-    regions: Any = option(None, "DS9 regions to measure, in place of circles", Path, metavar="FILE")
+    regions: Any = optional("DS9 regions to measure, in place of circles", Path, "FILE")
     background: Sequence[Any] = ()
     """The regions in which the background is measured. The command reads them from the DS9 file."""
 
@@ -76,58 +75,45 @@ def _joined(parts: list[ByImage]) -> ByImage:
     return {image: value for part in named for image, value in part.items()}
 
 
+def _for_images(help: str, parse_value: Callable[[str], Any], metavar: str) -> Any:
+    """Return the dataclass field of an option that has a value for each image, or for some by name."""
+    return option((), help, partial(_by_image, parse_value), metavar, repeated=True, join=_joined)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ImageOptions:
     """What users know about their images and their calibration. Photometry checks the values."""
 
-    hdu: str | None = option(
-        None, "extension that holds the images: its number, NAME or NAME,VERSION", metavar="HDU"
+    hdu: str | None = optional(
+        "extension that holds the images: its number, NAME or NAME,VERSION", metavar="HDU"
     )
-    plane: ByImage = option(
-        (),
-        "plane of a cube that holds the image, counted from 1",
-        partial(_by_image, int),
-        metavar="N|NAME=N",
-        repeated=True,
-        join=_joined,
+    plane: ByImage = _for_images("plane of a cube that holds the image, counted from 1", int, "N|NAME=N")
+    wavelength: ByImage = _for_images(
+        "wavelength of each image in µm (default: from the headers)", float, "W[,W…]|NAME=W"
     )
-    wavelength: ByImage = option(
-        (),
-        "wavelength of each image in µm (default: from the headers)",
-        partial(_by_image, float),
-        metavar="W[,W…]|NAME=W",
-        repeated=True,
-        join=_joined,
-    )
-    unit: ByImage = option(
-        (),
+    unit: ByImage = _for_images(
         "unit of each image's pixels, such as Jy/pixel or MJy/sr (default: from the headers)",
-        partial(_by_image, str),
-        metavar="U[,U…]|NAME=U",
-        repeated=True,
-        join=_joined,
+        str,
+        "U[,U…]|NAME=U",
     )
-    calibration_error: ByImage = option(
-        (),
+    calibration_error: ByImage = _for_images(
         "error of the flux scale, as a share like 0.1 or as 10%, for all images or for each "
         "(default: from the headers)",
-        partial(_by_image, _share),
-        metavar="E[,E…]|NAME=E",
-        repeated=True,
-        join=_joined,
+        _share,
+        "E[,E…]|NAME=E",
     )
     standard: tuple[Path, ...] = option(
         (),
         "frame or image of a standard star, once for each band; it gives the aperture correction and a PSF",
         Path,
-        metavar="FILE",
+        "FILE",
         repeated=True,
     )
     standard_flux: tuple[float, ...] = option(
         (),
         "flux of a standard star in Jy, once for each --standard; it gives the flux scale",
         float,
-        metavar="JY",
+        "JY",
         repeated=True,
     )
     star: PsfOptions = field(default_factory=PsfOptions)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from ..core.beams import Offset
 from ..core.errors import usage_error
-from .declaration import IMAGE_UNIT, check_options, flag, option, pair
-from .reading import entries_by_frame
+from .declaration import IMAGE_UNIT, check_options, optional
+from .reading import entries_by_frame, sky_offsets
 
 MOST_THROWS = 6
 """The most throws in one set."""
@@ -130,11 +130,10 @@ def coordinates(text: str) -> tuple[str, str]:
 class TargetPosition:
     """Where the target of a plan lies. The library also takes a SkyCoord or angles here."""
 
-    target: Any = option(
-        None,
+    target: Any = optional(
         "position of the target in ICRS: degrees, or like 05:35:17,-05:23:28",
         coordinates,
-        metavar="RA,DEC",
+        "RA,DEC",
         required=True,
     )
 
@@ -143,55 +142,49 @@ class TargetPosition:
 class PlanOptions:
     """The size of the target, the throws to consider, and the frame that would be taken."""
 
-    radius_arcsec: float = option(
-        None, "radius of the target", float, metavar="R", unit="arcsec", required=True
+    radius_arcsec: float = optional(
+        "radius of the target", float, "R", unit="arcsec", required=True, positive=True
     )
-    max_throw_arcsec: float | None = option(
-        None,
+    max_throw_arcsec: float | None = optional(
         "longest throw to try (default: the longest at which the instrument's images stay sharp)",
         float,
-        metavar="L",
+        "L",
         unit="arcsec",
+        positive=True,
     )
-    throws: int | None = option(
-        None,
+    throws: int | None = optional(
         "rank sets of this many throws, each of which makes a frame (default: 1, or as many as are named)",
         int,
-        metavar="N",
+        "N",
         least=1,
         most=MOST_THROWS,
     )
-    throw_arcsec: tuple[Offset, ...] | None = option(
-        None,
-        "score this throw too: arcseconds, and position angle in degrees east of north; several make one set",
-        pair,
-        metavar="LENGTH,PA",
-        repeated=True,
-        unit="arcsec,deg",
+    throw_arcsec: tuple[Offset, ...] | None = sky_offsets(
+        "score this throw too: arcseconds, and position angle in degrees east of north; several make one set"
     )
-    noise: float | None = option(
-        None,
+    noise: float | None = optional(
         "noise of a frame's pixel, as a brightness in the map's unit (default: 1% of the target's peak)",
         float,
-        metavar="S",
+        "S",
         unit=IMAGE_UNIT,
+        positive=True,
     )
-    instrument: str | None = option(
-        None, f"instrument, which gives the field, the pixel and the longest throw: {_NAMES}", metavar="NAME"
+    instrument: str | None = optional(
+        f"instrument, which gives the field, the pixel and the longest throw: {_NAMES}", metavar="NAME"
     )
-    field_arcsec: float | None = option(
-        None,
+    field_arcsec: float | None = optional(
         "side of a square frame (default: the instrument's field, else up to 7 throws, as the map allows)",
         float,
-        metavar="SIDE",
+        "SIDE",
         unit="arcsec",
+        positive=True,
     )
-    pixel_arcsec: float | None = option(
-        None,
+    pixel_arcsec: float | None = optional(
         "side of a frame's pixel (default: the instrument's, else the map's)",
         float,
-        metavar="P",
+        "P",
         unit="arcsec",
+        positive=True,
     )
 
     def __post_init__(self) -> None:
@@ -199,10 +192,6 @@ class PlanOptions:
         check_options(self)
         if self.radius_arcsec is None:
             raise usage_error("a plan needs --radius-arcsec")
-        for name in "radius_arcsec", "max_throw_arcsec", "noise", "field_arcsec", "pixel_arcsec":
-            value = getattr(self, name)
-            if value is not None and value <= 0:
-                raise usage_error(f"{flag(name)} must be above 0, not {value:g}")
         self._check_named()
         self._check_longest()
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import numbers, positive
-from .declaration import check_exclusive, check_options, flag, is_given, option, pair, switch
+from .declaration import check_exclusive, check_options, flag, is_given, option, optional, pair, switch
 
 ASSUMED_ERROR = 0.05
 """The share by which the PSF's width is taken to be wrong on a real image, if nothing measures it."""
@@ -27,14 +27,14 @@ class PsfOptions:
         "image, chopped frame or reconstruction of a star: one for all images, one for each, "
         "or several of a night, of which each image takes those of its band",
         Path,
-        metavar="STAR",
+        "STAR",
         repeated=True,
     )
     psf_xy: tuple[tuple[float, float], ...] = option(
         (),
         "place of a star in the field that serves as the PSF, in pixels from 0, once for each star",
         pair,
-        metavar="X,Y",
+        "X,Y",
         unit="pix,pix",
         repeated=True,
     )
@@ -42,26 +42,22 @@ class PsfOptions:
         (),
         "place of such a star in degrees of ICRS, once for each star",
         pair,
-        metavar="RA,DEC",
+        "RA,DEC",
         unit="deg,deg",
         repeated=True,
     )
-    psf_fwhm: Any = option(
-        None,
+    psf_fwhm: Any = optional(
         "FWHM of a Gaussian PSF in place of a star, in pixels: one for all images, or one for each",
         numbers,
-        metavar="F[,F…]",
+        "F[,F…]",
         unit="pix",
     )
-    psf_fwhm_arcsec: Any = option(
-        None, "FWHM of a Gaussian PSF, in arcseconds", numbers, metavar="F[,F…]", unit="arcsec"
-    )
-    psf_error: float | None = option(
-        None,
+    psf_fwhm_arcsec: Any = optional("FWHM of a Gaussian PSF, in arcseconds", numbers, "F[,F…]", unit="arcsec")
+    psf_error: float | None = optional(
         "share by which the PSF's width may differ from the image's, such as 0.05 "
         f"(default: the scatter of several stars, or else {ASSUMED_ERROR:g} on a telescope's image)",
         float,
-        metavar="SHARE",
+        "SHARE",
     )
 
     def __post_init__(self) -> None:
@@ -103,16 +99,11 @@ def _is_place(given: Any) -> bool:
 class SharpBeam:
     """The Gaussian beam to which an image is deconvolved."""
 
-    fwhm: float | None = option(
-        None,
-        "FWHM of the new beam in pixels (default: half the PSF's)",
-        float,
-        metavar="F",
-        positive=True,
-        unit="pix",
+    fwhm: float | None = optional(
+        "FWHM of the new beam in pixels (default: half the PSF's)", float, "F", positive=True, unit="pix"
     )
-    fwhm_arcsec: float | None = option(
-        None, "FWHM of the new beam in arcseconds", float, metavar="F", positive=True, unit="arcsec"
+    fwhm_arcsec: float | None = optional(
+        "FWHM of the new beam in arcseconds", float, "F", positive=True, unit="arcsec"
     )
 
     def __post_init__(self) -> None:
@@ -124,20 +115,18 @@ class SharpBeam:
 class MatchOptions:
     """The beam, the grid and the pointing that several bands are given."""
 
-    fwhm_arcsec: float | None = option(
-        None,
+    fwhm_arcsec: float | None = optional(
         "FWHM of a Gaussian beam for all bands, in arcseconds (default: the widest PSF itself)",
         float,
-        metavar="F",
+        "F",
         positive=True,
         unit="arcsec",
     )
-    grid: Path | None = option(
-        None,
+    grid: Path | None = optional(
         "FITS image or text header that gives the WCS and size; an image also gives the pointing "
         "(default: the first image)",
         Path,
-        metavar="FILE",
+        "FILE",
     )
     register: bool = option(True, "measure and remove the offsets between the images (default: yes)", switch)
 

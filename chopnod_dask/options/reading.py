@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from ..core.beams import NO_THROW, BeamPattern, Offset
 from ..core.errors import usage_error
-from .declaration import check_options, flag, option, pair, switch
+from .declaration import check_options, flag, option, optional, pair, switch
 
 Throw = Offset | Literal["none"]
 Nod = Offset | Literal["parallel", "none"]
@@ -42,6 +42,11 @@ def sign_word(text: str) -> str:
     return word
 
 
+def sky_offsets(help: str, **details: Any) -> Any:
+    """Return the dataclass field of a repeated option whose values are a length and an angle on the sky."""
+    return optional(help, pair, "LENGTH,PA", repeated=True, unit="arcsec,deg", **details)
+
+
 def with_nod(throw: Throw, nod: Nod | None) -> BeamPattern:
     """Return the pattern for a throw and a nod as the options give them."""
     if throw == "none":
@@ -56,66 +61,47 @@ def with_nod(throw: Throw, nod: Nod | None) -> BeamPattern:
 class ReadOptions:
     """How to read the frames. A tuple holds one entry for all frames or one for each; None says nothing."""
 
-    throw: tuple[Throw | None, ...] | None = option(
-        None,
+    throw: tuple[Throw | None, ...] | None = optional(
         "chop throw in pixels, once or once for each frame; none if no negative beam is on the frame "
         "(default: from the header, else the pixels)",
         throw_offset,
-        metavar="DX,DY|none",
+        "DX,DY|none",
         repeated=True,
         takes_auto=True,
         unit="pix,pix",
     )
-    throw_arcsec: tuple[Offset | None, ...] | None = option(
-        None,
-        "chop throw on the sky: arcseconds, and position angle in degrees east of north",
-        pair,
-        metavar="LENGTH,PA",
-        repeated=True,
-        takes_auto=True,
-        unit="arcsec,deg",
+    throw_arcsec: tuple[Offset | None, ...] | None = sky_offsets(
+        "chop throw on the sky: arcseconds, and position angle in degrees east of north", takes_auto=True
     )
-    nod: tuple[Nod | None, ...] | None = option(
-        None,
+    nod: tuple[Nod | None, ...] | None = optional(
         "nod in pixels; parallel for three beams; none for chopping alone",
         nod_offset,
-        metavar="DX,DY|parallel|none",
+        "DX,DY|parallel|none",
         repeated=True,
         takes_auto=True,
         unit="pix,pix",
     )
-    nod_arcsec: tuple[Offset | None, ...] | None = option(
-        None,
-        "nod on the sky: arcseconds, and position angle in degrees east of north",
-        pair,
-        metavar="LENGTH,PA",
-        repeated=True,
-        takes_auto=True,
-        unit="arcsec,deg",
+    nod_arcsec: tuple[Offset | None, ...] | None = sky_offsets(
+        "nod on the sky: arcseconds, and position angle in degrees east of north", takes_auto=True
     )
-    halved: bool | None = option(
-        None,
-        "the files hold f/2, half the chop-nod difference (default: as the instrument does)",
-        switch,
+    halved: bool | None = optional(
+        "the files hold f/2, half the chop-nod difference (default: as the instrument does)", switch
     )
-    sign: tuple[Literal["usual", "reversed"] | None, ...] | None = option(
-        None,
+    sign: tuple[Literal["usual", "reversed"] | None, ...] | None = optional(
         "sign of the frames, once or once for each frame; it is reversed if their sources are negative",
         sign_word,
-        metavar="usual|reversed",
+        "usual|reversed",
         repeated=True,
         takes_auto=True,
     )
-    per_second: bool | None = option(
-        None, "divide frames in counts by their exposure times (default: refuse times that differ)", switch
+    per_second: bool | None = optional(
+        "divide frames in counts by their exposure times (default: refuse times that differ)", switch
     )
     mix_bands: bool = option(False, "average frames of different filters or wavelengths", switch)
-    hdu: str | None = option(
-        None, "extension that holds the image: its number, NAME or NAME,VERSION", metavar="HDU"
+    hdu: str | None = optional(
+        "extension that holds the image: its number, NAME or NAME,VERSION", metavar="HDU"
     )
-    plane: int | None = option(
-        None, "plane of a cube that holds the image, counted from 1", int, metavar="N", least=1
-    )
+    plane: int | None = optional("plane of a cube that holds the image, counted from 1", int, "N", least=1)
     exposures: bool = option(
         False,
         "the files are plain exposures: chop A and B of nod A, then of nod B; "
@@ -127,8 +113,8 @@ class ReadOptions:
         "align repeats, nods and frames on their sources, and drop spoilt repeats (default: yes)",
         switch,
     )
-    grid: Path | None = option(
-        None, "build a mosaic on the WCS and size of this FITS file or text header", Path, metavar="FILE"
+    grid: Path | None = optional(
+        "build a mosaic on the WCS and size of this FITS file or text header", Path, "FILE"
     )
     aligned: bool = option(False, "take the frames as aligned pixel for pixel, whatever their WCS", switch)
 

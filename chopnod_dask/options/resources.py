@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.errors import usage_error
-from .declaration import check_options, flag, option
+from .declaration import check_options, flag, option, optional
 
 SMALLEST_TILE = 8
 _SCRATCH = "folder for working files, which every worker must see (default: beside the output)"
@@ -45,44 +45,39 @@ def listening_address(text: str) -> str:
 class Placement:
     """The choice of threads, a cluster that we start, or one that is already there."""
 
-    threads: int | None = option(
-        None,
+    threads: int | None = optional(
         "threads in this process, or in each of --workers (default: one a core, or 1 in a worker)",
         int,
-        metavar="N",
+        "N",
         least=1,
         most=4096,
     )
-    workers: int | None = option(
-        None, "start a local cluster of N processes, with a dashboard", int, metavar="N", least=1, most=1024
+    workers: int | None = optional(
+        "start a local cluster of N processes, with a dashboard", int, "N", least=1, most=1024
     )
-    memory_limit: int | None = option(
-        None, "memory for each of --workers, or for this process, like 2GiB", size, metavar="SIZE"
+    memory_limit: int | None = optional(
+        "memory for each of --workers, or for this process, like 2GiB", size, "SIZE"
     )
-    cluster: Path | None = option(
-        None, "start workers through the batch system that this file describes", Path, metavar="FILE"
+    cluster: Path | None = optional(
+        "start workers through the batch system that this file describes", Path, "FILE"
     )
-    scheduler: str | None = option(None, "use the Dask cluster that runs at this address", metavar="ADDRESS")
-    tls_ca_file: Path | None = option(None, "certificate authority of --scheduler", Path, metavar="PEM")
-    tls_cert: Path | None = option(None, "this program's certificate for --scheduler", Path, metavar="PEM")
-    tls_key: Path | None = option(
-        None, "private key of --tls-cert, unless that file holds both", Path, metavar="PEM"
-    )
-    worker_timeout: float | None = option(
-        None,
+    scheduler: str | None = optional("use the Dask cluster that runs at this address", metavar="ADDRESS")
+    tls_ca_file: Path | None = optional("certificate authority of --scheduler", Path, "PEM")
+    tls_cert: Path | None = optional("this program's certificate for --scheduler", Path, "PEM")
+    tls_key: Path | None = optional("private key of --tls-cert, unless that file holds both", Path, "PEM")
+    worker_timeout: float | None = optional(
         "give up after this long without any worker, like 10m (default: 60s; 12h with --cluster)",
         duration,
-        metavar="TIME",
+        "TIME",
         least=1,
     )
-    dashboard_address: str | None = option(
-        None,
+    dashboard_address: str | None = optional(
         "where the dashboard listens (default: 127.0.0.1:8787, or a free port)",
         listening_address,
-        metavar="[HOST:]PORT",
+        "[HOST:]PORT",
     )
-    performance_report: Path | None = option(
-        None, "save Dask's performance report of a run on a cluster", Path, metavar="HTML"
+    performance_report: Path | None = optional(
+        "save Dask's performance report of a run on a cluster", Path, "HTML"
     )
 
     def __post_init__(self) -> None:
@@ -124,14 +119,10 @@ class Placement:
 class Tiles:
     """How a large image is cut up to be deconvolved or matched, and where working files go."""
 
-    tile: int | None = option(
-        None,
-        "side of a tile in pixels, without its margin (default: about 512)",
-        int,
-        metavar="N",
-        least=SMALLEST_TILE,
+    tile: int | None = optional(
+        "side of a tile in pixels, without its margin (default: about 512)", int, "N", least=SMALLEST_TILE
     )
-    scratch: Path | None = option(None, _SCRATCH, Path, metavar="DIR")
+    scratch: Path | None = optional(_SCRATCH, Path, "DIR")
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -141,12 +132,8 @@ class Tiles:
 class Resources:
     """Overrides for the planner of a reconstruction, and where its working files go."""
 
-    tile: int | None = option(
-        None,
-        "side of a tile in pixels (default: from the workers' memory)",
-        int,
-        metavar="N",
-        least=SMALLEST_TILE,
+    tile: int | None = optional(
+        "side of a tile in pixels (default: from the workers' memory)", int, "N", least=SMALLEST_TILE
     )
     parallel: str = option(
         "auto",
@@ -154,12 +141,12 @@ class Resources:
         "(default: auto)",
         choices=("auto", "amplitudes", "tiles"),
     )
-    scratch: Path | None = option(None, _SCRATCH, Path, metavar="DIR")
-    checkpoint: Path | None = option(
-        None, "where a long run saves its progress (default: OUTPUT.checkpoint)", Path, metavar="DIR"
+    scratch: Path | None = optional(_SCRATCH, Path, "DIR")
+    checkpoint: Path | None = optional(
+        "where a long run saves its progress (default: OUTPUT.checkpoint)", Path, "DIR"
     )
     checkpoint_every: float = option(
-        120.0, "seconds between checkpoints (default: 120)", float, metavar="SECONDS", least=0, unit="s"
+        120.0, "seconds between checkpoints (default: 120)", float, "SECONDS", least=0, unit="s"
     )
 
     def __post_init__(self) -> None:

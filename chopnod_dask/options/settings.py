@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from ..core.errors import usage_error
-from .declaration import IMAGE_UNIT, check_options, flag, option, options_of, switch
+from .declaration import IMAGE_UNIT, check_options, flag, option, optional, options_of, switch
 
-_JOINT = ("joint",)
 _PROJECTED = "landweber", "lavrentiev", "cg"
 _PAPER = (*_PROJECTED, "fourier", "framelet")
-METHODS = (*_JOINT, *_PAPER)
+METHODS = ("joint", *_PAPER)
+
+_of_joint = partial(optional, methods=("joint",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,189 +21,133 @@ class Settings:
     """The method and its parameters. None leaves a choice to the method."""
 
     method: str = option("joint", "method of reconstruction (default: joint)", choices=METHODS)
-    iterations: int | None = option(
-        None,
+    iterations: int | None = optional(
         "number of iterations; the limit for joint, and under --stop residual",
         int,
-        metavar="N",
+        "N",
         least=1,
-        methods=(*_JOINT, *_PROJECTED, "framelet"),
+        methods=("joint", *_PROJECTED, "framelet"),
     )
-    stop: str | None = option(
-        None,
+    stop: str | None = optional(
         "end after all iterations, or at the residual's first minimum (default: iterations)",
         choices=("iterations", "residual"),
         methods=(*_PROJECTED, "framelet"),
     )
-    median: int | None = option(
-        None,
+    median: int | None = optional(
         "filter (2S+1)² pixels at each iteration (default: 1 for one frame, 0 for several)",
         int,
-        metavar="S",
+        "S",
         least=0,
         most=3,
         methods=_PROJECTED,
     )
-    combine: str | None = option(
-        None,
+    combine: str | None = optional(
         "how several frames are combined, pixel by pixel (default: median)",
         choices=("median", "clipped-mean", "mean"),
         methods=_PAPER,
     )
-    combine_at: str | None = option(
-        None,
+    combine_at: str | None = optional(
         "combine the frames at every iteration, or once at the end (default: iteration)",
         choices=("iteration", "end"),
         methods=_PAPER,
     )
-    tau: float | None = option(
-        None,
+    tau: float | None = optional(
         "step length of landweber and lavrentiev (default: 0.1)",
         float,
         positive=True,
         methods=("landweber", "lavrentiev"),
     )
-    cg_steps: int | None = option(
-        None,
+    cg_steps: int | None = optional(
         "conjugate-gradient steps in an iteration (default: 1 for one frame, 2 for several)",
         int,
-        metavar="N",
+        "N",
         least=1,
         most=4,
         methods=("cg",),
     )
-    epsilon: float | None = option(
-        None,
+    epsilon: float | None = optional(
         "fourier does not invert eigenvalues up to this (default: 0.1)",
         float,
         least=1e-12,
         methods=("fourier",),
     )
-    threshold: float | None = option(
-        None,
+    threshold: float | None = optional(
         "framelet's threshold, in units of the noise (default: 0.03)",
         float,
-        metavar="T",
+        "T",
         least=0,
         methods=("framelet",),
     )
-    smoothing: float | None = option(
-        None,
-        "strength of joint's penalty on fine detail (default: 1)",
-        float,
-        metavar="FACTOR",
-        least=0,
-        methods=_JOINT,
+    smoothing: float | None = _of_joint(
+        "strength of joint's penalty on fine detail (default: 1)", float, "FACTOR", least=0
     )
-    sparsity: float | None = option(
-        None,
-        "strength of joint's pull toward an empty sky (default: 1)",
-        float,
-        metavar="FACTOR",
-        least=0,
-        methods=_JOINT,
+    sparsity: float | None = _of_joint(
+        "strength of joint's pull toward an empty sky (default: 1)", float, "FACTOR", least=0
     )
-    beams: str | None = option(
-        None,
+    beams: str | None = _of_joint(
         "joint measures each negative beam's shift, gain and blur, or takes them as ideal "
         "(default: measured)",
         choices=("measured", "ideal"),
-        methods=_JOINT,
     )
-    background: float | None = option(
-        None,
+    background: float | None = _of_joint(
         "constant that joint takes for each frame's whole background, in the file's unit "
         "(default: a smooth one is fitted)",
         float,
-        metavar="LEVEL",
+        "LEVEL",
         unit=IMAGE_UNIT,
-        methods=_JOINT,
     )
-    despike: bool | None = option(
-        None, "joint ignores hot pixels and cosmic rays (default: yes)", switch, methods=_JOINT
+    despike: bool | None = _of_joint("joint ignores hot pixels and cosmic rays (default: yes)", switch)
+    destripe: bool | None = _of_joint(
+        "joint removes significant offsets of rows, columns and readout channels (default: yes)", switch
     )
-    destripe: bool | None = option(
-        None,
-        "joint removes significant offsets of rows, columns and readout channels (default: yes)",
-        switch,
-        methods=_JOINT,
-    )
-    beam_error: float | None = option(
-        None,
+    beam_error: float | None = _of_joint(
         "fraction by which joint distrusts the negative beams (default: chosen from the data)",
         float,
-        metavar="FRACTION",
+        "FRACTION",
         least=0,
-        methods=_JOINT,
     )
-    unchopped: Path | None = option(
-        None,
-        "map of the field that was not chopped, which joint fits with the frames",
-        Path,
-        metavar="MAP",
-        methods=_JOINT,
+    unchopped: Path | None = _of_joint(
+        "map of the field that was not chopped, which joint fits with the frames", Path, "MAP"
     )
-    unchopped_beam: float | None = option(
-        None,
+    unchopped_beam: float | None = _of_joint(
         "FWHM of the map's beam in arcseconds (default: from BMAJ, BMIN and BPA)",
         float,
-        metavar="ARCSEC",
+        "ARCSEC",
         unit="arcsec",
         positive=True,
-        methods=_JOINT,
     )
-    unchopped_beam_minor: float | None = option(
-        None,
-        "minor axis of the map's beam, if that is not round",
-        float,
-        metavar="ARCSEC",
-        unit="arcsec",
-        positive=True,
-        methods=_JOINT,
+    unchopped_beam_minor: float | None = _of_joint(
+        "minor axis of the map's beam, if that is not round", float, "ARCSEC", unit="arcsec", positive=True
     )
-    unchopped_beam_angle: float | None = option(
-        None,
-        "angle of the major axis of the map's beam, east of north (default: 0)",
-        float,
-        metavar="DEGREES",
-        unit="deg",
-        methods=_JOINT,
+    unchopped_beam_angle: float | None = _of_joint(
+        "angle of the major axis of the map's beam, east of north (default: 0)", float, "DEGREES", unit="deg"
     )
-    unchopped_noise: float | None = option(
-        None,
+    unchopped_noise: float | None = _of_joint(
         "standard deviation of the map's pixels, in its unit (default: from the file or the pixels)",
         float,
-        metavar="SIGMA",
+        "SIGMA",
         positive=True,
-        methods=_JOINT,
     )
-    unchopped_scale: float | None = option(
-        None,
+    unchopped_scale: float | None = _of_joint(
         "ratio of the sky to the map, in surface brightness if both units are known (default: fitted)",
         float,
-        metavar="FACTOR",
+        "FACTOR",
         positive=True,
-        methods=_JOINT,
     )
-    unchopped_zero: float | None = option(
-        None,
-        "the map's value where there is no sky (default: its lowest level)",
-        float,
-        metavar="LEVEL",
-        methods=_JOINT,
+    unchopped_zero: float | None = _of_joint(
+        "the map's value where there is no sky (default: its lowest level)", float, "LEVEL"
     )
-    noise: float | None = option(
-        None,
+    noise: float | None = optional(
         "standard deviation of a frame's pixels, in the file's unit (default: from the file or the pixels)",
         float,
-        metavar="SIGMA",
+        "SIGMA",
         unit=IMAGE_UNIT,
         positive=True,
     )
     errors: int = option(
-        0, "add an ERROR extension from N noise realisations", int, metavar="N", least=0, most=10_000
+        0, "add an ERROR extension from N noise realisations", int, "N", least=0, most=10_000
     )
-    seed: int = option(0, "seed of the realisations for --errors (default: 0)", int, metavar="N", least=0)
+    seed: int = option(0, "seed of the realisations for --errors (default: 0)", int, "N", least=0)
     dtype: str = option(
         "float32", "precision of the arithmetic (default: float32)", choices=("float32", "float64")
     )

@@ -6,40 +6,29 @@ from dataclasses import dataclass
 
 from ..core.beams import Offset
 from ..core.errors import usage_error
-from .declaration import IMAGE_UNIT, check_exclusive, check_options, option, options_of, pair
-from .reading import Nod, entries_by_frame, nod_offset
+from .declaration import IMAGE_UNIT, check_exclusive, check_options, option, optional, options_of, pair
+from .reading import Nod, entries_by_frame, nod_offset, sky_offsets
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimulatedThrows:
     """The throws to simulate, each of which makes a frame, with one nod for all or one for each."""
 
-    throw: tuple[Offset, ...] | None = option(
-        None, "chop throw in pixels; each makes a frame", pair, metavar="DX,DY", repeated=True, unit="pix,pix"
+    throw: tuple[Offset, ...] | None = optional(
+        "chop throw in pixels; each makes a frame", pair, "DX,DY", repeated=True, unit="pix,pix"
     )
-    throw_arcsec: tuple[Offset, ...] | None = option(
-        None,
-        "chop throw on the sky: arcseconds, and position angle in degrees east of north",
-        pair,
-        metavar="LENGTH,PA",
-        repeated=True,
-        unit="arcsec,deg",
+    throw_arcsec: tuple[Offset, ...] | None = sky_offsets(
+        "chop throw on the sky: arcseconds, and position angle in degrees east of north"
     )
-    nod: tuple[Nod | None, ...] | None = option(
-        None,
+    nod: tuple[Nod | None, ...] | None = optional(
         "nod in pixels, once or once for each throw (default: parallel, which gives three beams)",
         nod_offset,
-        metavar="DX,DY|parallel|none",
+        "DX,DY|parallel|none",
         repeated=True,
         unit="pix,pix",
     )
-    nod_arcsec: tuple[Offset | None, ...] | None = option(
-        None,
-        "nod on the sky: arcseconds, and position angle in degrees east of north",
-        pair,
-        metavar="LENGTH,PA",
-        repeated=True,
-        unit="arcsec,deg",
+    nod_arcsec: tuple[Offset | None, ...] | None = sky_offsets(
+        "nod on the sky: arcseconds, and position angle in degrees east of north"
     )
 
     def __post_init__(self) -> None:
@@ -71,7 +60,7 @@ class NoiseModel:
         0.0,
         "standard deviation of each exposure's background noise (default: 0)",
         float,
-        metavar="S",
+        "S",
         least=0,
         unit=IMAGE_UNIT,
     )
@@ -79,11 +68,11 @@ class NoiseModel:
         0.0,
         "photon noise: each exposure's variance is S times the sky (default: 0)",
         float,
-        metavar="S",
+        "S",
         least=0,
         unit=IMAGE_UNIT,
     )
-    seed: int = option(0, "seed of the noise (default: 0)", int, metavar="N", least=0)
+    seed: int = option(0, "seed of the noise (default: 0)", int, "N", least=0)
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -5,17 +5,16 @@ from __future__ import annotations
 import hashlib
 import os
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError, writing
-from ..core.paths import input_path, real_path, split_extension
+from ..core.errors import InputError
+from ..core.paths import existing_parent, input_path, private_folder, real_path, split_extension
 from ..core.problems import note_texts, warning_texts
 from ..core.tiling import serial_map
 from ..execution.checkpoint import Checkpoint
@@ -114,39 +113,34 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
     started = time.perf_counter()
     with _locked(job), ExitStack() as stack:
         checkpoint = Checkpoint(job.checkpoint, _identity(job), job.resources.checkpoint_every)
-        scratch = stack.enter_context(_scratch(job.scratch))
-        reconstruction = Reconstruction(
-            job.settings, job.resources, runner, scratch, checkpoint, progress, output=job.output
-        )
+        # Each run has a new folder, since the workers of a killed driver may still be writing to the last.
+        folder = stack.enter_context(private_folder(job.scratch.parent, f"{job.scratch.stem}-"))
+        stack.enter_context(exclusive(folder / _SCRATCH_LOCK, folder))
+        scratch = folder / "files"
         try:
             with unchanged(job.sources):
                 # A frame takes too little time to be worth sending to a worker.
                 parallel_map = serial_map if runner.remote or len(job.inputs) == 1 else runner.map
                 observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks, parallel_map)
                 unchopped = load_unchopped(observation, job.settings, scratch)
-                solution = replace(reconstruction, unchopped=unchopped).run(
-                    observation.frames, observation.shape
+                reconstruction = Reconstruction(
+                    job.settings, job.resources, runner, scratch, checkpoint, progress, unchopped, job.output
                 )
-            write_product(
-                job.output,
-                make_product(observation, solution, job.inputs, job.settings),
-                runner,
-            )
+                solution = reconstruction.run(observation.frames, observation.shape)
+            write_product(job.output, make_product(observation, solution, job.inputs, job.settings), runner)
         except BaseException:
             checkpoint.prune()
             raise
         checkpoint.remove()
         if job.plot:
             plot_solution(job.plot, solution, observation.header)
-        summary = summarise(job.output, observation, solution, job.settings.method)
-    return replace(summary, seconds=time.perf_counter() - started)
+        return summarise(job.output, observation, solution, job.settings.method, started)
 
 
 def plan_job(job: Job, capacity: Capacity) -> list[str]:
     """Say in words what `run_job` would do on such workers. Any pilot fits are run on this machine."""
     # A plan must leave nothing behind, not even the folder that the output would go in.
-    place = next(folder for folder in job.scratch.parents if os.path.isdir(folder))
-    with _private_folder(place / job.scratch.name) as scratch:
+    with private_folder(existing_parent(job.scratch), f"{job.scratch.stem}-") as scratch:
         observation = load_observation(job.inputs, job.reading, scratch, job.fallbacks)
         unchopped = load_unchopped(observation, job.settings, scratch)
         reconstruction = Reconstruction(
@@ -200,26 +194,6 @@ def _discard_old_scratch(job: Job) -> None:
         # Each folder names its own run, so a lock beside the output that was lost or deleted misleads no one.
         with exclusive(folder / _SCRATCH_LOCK, job.output):
             pass
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-@contextmanager
-def _scratch(name: Path) -> Iterator[Path]:
-    """Yield a path for working files, inside a private folder that is locked while the block runs."""
-    with _private_folder(name) as folder, exclusive(folder / _SCRATCH_LOCK, folder):
-        yield folder / "files"
-
-
-@contextmanager
-def _private_folder(name: Path) -> Iterator[Path]:
-    """Make a folder that is named after `name` and closed to other users, and remove it afterwards."""
-    with writing(name.parent):
-        name.parent.mkdir(parents=True, exist_ok=True)
-        # Each run has a new one, since the workers of a killed driver may still be writing to the last.
-        folder = Path(tempfile.mkdtemp(name.suffix, f"{name.stem}-", name.parent))
-    try:
-        yield folder
-    finally:
         shutil.rmtree(folder, ignore_errors=True)
 
 

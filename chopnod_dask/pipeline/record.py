@@ -33,10 +33,7 @@ _FORMAT_CARD = FORMAT, "version of this file's layout"
 
 
 def make_product(
-    observation: Observation,
-    solution: Solution,
-    inputs: Sequence[str],
-    settings: Settings,
+    observation: Observation, solution: Solution, inputs: Sequence[str], settings: Settings
 ) -> Product:
     """Return the images and tables of an output. `inputs` name the frames in its recorded command."""
     reading = observation.options
@@ -55,10 +52,7 @@ def make_product(
     tables: dict[str, dict[str, list[Any]]] = {
         "CONVERGENCE": _convergence(solution),
         "INPUTS": _inputs(observation, solution),
-        "PARAMETERS": {
-            "NAME": list(parameters),
-            "VALUE": json_column(parameters.values()),
-        },
+        "PARAMETERS": {"NAME": list(parameters), "VALUE": json_column(parameters.values())},
     }
     return Product(_layers(observation, solution, settings), tables)
 
@@ -72,7 +66,7 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
         header["CNFORMAT"] = _FORMAT_CARD
         return Layer(name, pixels, header, version)
 
-    yield Layer("SKY", solution.sky, sky_header(observation, solution, settings))
+    yield Layer("SKY", solution.sky, _sky_header(observation, solution, settings))
     optional = {
         "ERROR": solution.error,
         "RESTORED": solution.restored,
@@ -88,7 +82,7 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
         yield from (layer(name, own[name], k) for k, own in enumerate(solution.layers, 1) if name in own)
 
 
-def sky_header(observation: Observation, solution: Solution, settings: Settings) -> Header:
+def _sky_header(observation: Observation, solution: Solution, settings: Settings) -> Header:
     """Return the primary header: the frames' common cards, and those that describe the run."""
     header = observation.header.copy()
     header["CREATOR"] = f"chopnod_dask {__version__}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -104,8 +105,10 @@ class Summary(HasProblems):
         return ", ".join(words)
 
 
-def summarise(output: Path, observation: Observation, solution: Solution, method: str) -> Summary:
-    """Return the summary of a finished field. The caller fills in the seconds that it took."""
+def summarise(
+    output: Path, observation: Observation, solution: Solution, method: str, started: float
+) -> Summary:
+    """Return the summary of a finished field, whose run `started` at that `time.perf_counter`."""
     return Summary(
         output=output,
         shape=observation.shape,
@@ -120,4 +123,5 @@ def summarise(output: Path, observation: Observation, solution: Solution, method
         optimality=solution.convergence.residual if solution.convergence else None,
         tiles=len(solution.plan.tiling),
         resumed_at=solution.resumed_at,
+        seconds=time.perf_counter() - started,
     )

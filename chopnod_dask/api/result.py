@@ -24,7 +24,7 @@ from ..execution.runner import Runner
 from ..execution.solution import Solution
 from ..frames.observation import Observation
 from ..frames.report import in_words
-from ..imaging.preview import preview
+from ..imaging.sample import preview
 from ..io.headers import Keywords
 from ..io.output import Layer, Product
 from ..io.scratch import Piece, TiledImage

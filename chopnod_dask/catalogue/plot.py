@@ -15,7 +15,7 @@ from ..core.box import Box
 from ..core.errors import usage_error
 from ..core.frame import Array
 from ..core.log import printable
-from ..imaging.preview import preview
+from ..imaging.sample import preview
 from ..io.files import check_output
 from .fluxes.field import Field
 from .fluxes.flags import Flag

@@ -15,8 +15,8 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array, Frame, Pixels, Sampler, Unchopped
 from ..core.tiling import Tiling
+from ..imaging.binning import Binned, binned_box, circle_in_bins, from_bins
 from ..imaging.noise import estimate_noise
-from ..imaging.rebinning import Binned, binned_box, circle_in_bins, from_bins
 from ..imaging.robust import median
 from ..imaging.sample import sample_boxes
 from ..io.pixels import Pixelwise, weighted_sum

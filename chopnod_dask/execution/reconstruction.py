@@ -12,8 +12,8 @@ import numpy as np
 
 from ..core.box import Box, Shape
 from ..core.frame import Frame, Unchopped
+from ..imaging.binning import binned_box
 from ..imaging.noise import estimate_noise
-from ..imaging.rebinning import binned_box
 from ..io.scratch import Store, TiledImage
 from ..methods.base import Method
 from ..methods.registry import add_map, build_method

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
-from ..imaging.rebinning import binned_box
+from ..imaging.binning import binned_box
 from ..io.output import rescaled
 from ..io.scratch import Piece, Store, TiledImage
 from ..kernels.sums import squares_and_count

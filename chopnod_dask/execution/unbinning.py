@@ -16,7 +16,7 @@ import scipy
 
 from ..core.box import Box, Shape
 from ..core.frame import Array, Frame, read_box
-from ..imaging.rebinning import REACH, bin_means, binned_box, expanded, pixels_of, repeated
+from ..imaging.binning import REACH, bin_means, binned_box, expanded, pixels_of, repeated
 from ..io.scratch import Piece, Store, TiledImage
 from .binning import blocks_of, noise_gain
 from .runner import Runner

@@ -25,9 +25,9 @@ from ..core.errors import InputError
 from ..core.frame import Array, Frame, Pixels, read_box
 from ..core.limits import MAX_OFFSET
 from ..core.tiling import ParallelMap
+from ..imaging.binning import Binned
 from ..imaging.cosmic_rays import despiked
 from ..imaging.peaks import cross_correlation
-from ..imaging.rebinning import Binned
 from ..imaging.sample import strips
 from ..io.bands import Band, band_difference, band_of
 from ..io.headers import Keywords

@@ -14,9 +14,8 @@ from ..core.beams import Offset
 from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
 from ..imaging.peaks import highest_pixel
-from ..imaging.registration import band_pass, signal_to_noise
+from ..imaging.registration import band_pass, signal_to_noise, translated
 from ..imaging.robust import robust_std
-from ..imaging.subpixel import translated
 from ..io.headers import Keywords
 from ..io.wcs import wcs_cards
 from .mosaic import resampled

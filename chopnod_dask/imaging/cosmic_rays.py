@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.frame import Array
+from .filters import mirrored_square_sums
 from .noise import pixel_noise
 from .robust import median
 
@@ -52,19 +53,11 @@ def _sharp_pixels(image: Array) -> tuple[tuple[Array, Array], Array, float]:
     noise = pixel_noise(image) or np.inf
     filled = np.where(np.isfinite(image), image, median(image))
     # A mean is much cheaper than quartiles, and rules out nearly every pixel.
-    rows, columns = np.nonzero(np.abs(image - _square_means(filled, 5)) > _HIT / 2 * noise)
+    rows, columns = np.nonzero(np.abs(image - mirrored_square_sums(filled, 5) / 5**2) > _HIT / 2 * noise)
     low, middle, high = np.sort(_neighbours(filled, (rows, columns), 5), axis=1)[:, [6, 12, 18]].T
     structure = np.maximum(high - low - 2 * noise, 0)
     sharp = np.abs(image[rows, columns] - middle) > _HIT * noise + _SHARP * structure
     return (rows[sharp], columns[sharp]), middle[sharp], noise
-
-
-def _square_means(image: Array, side: int) -> Array:
-    """Return the mean of the square around each pixel. SciPy's filter would take longer to import."""
-    rows, columns = image.shape
-    padded = np.pad(image, side // 2, mode="symmetric")
-    down = sum(padded[k : k + rows] for k in range(side))
-    return np.asarray(sum(np.asarray(down)[:, k : k + columns] for k in range(side)) / side**2)
 
 
 def _neighbours(image: Array, where: tuple[Array, Array], side: int) -> Array:

@@ -111,7 +111,7 @@ def _binned_variance(images: list[Array]) -> float:
 def _moved(frame: Frame, box: Box, by: Offset) -> Array:
     """Return f(x + by) over the box, by Lanczos interpolation.
 
-    The shifts of `subpixel` and `model.optics` would need SciPy's FFT or a compiled kernel at every start.
+    The shifts of `registration` and `model.optics` would load SciPy's FFT or a kernel at every start.
     """
     whole = (math.floor(by[1]), math.floor(by[0]))
     image = frame.read(

@@ -15,7 +15,7 @@ import scipy
 
 from ..core.box import Box
 from ..core.frame import Array, Pixels, read_box
-from .binning import cells
+from .binning import bin_means, cells
 from .robust import fine_detail
 from .sample import windows
 
@@ -122,24 +122,14 @@ class _Bins:
     """Bins one image by any factor. A bin is NaN if more than half of it is missing."""
 
     def __init__(self, image: Array) -> None:
-        valid = np.isfinite(image)
         self._image = image
-        self._planes = np.where(valid, image, 0), valid.astype(np.float32)
         self._whiteness: dict[int, float] = {}
 
     def __call__(self, factor: int) -> Array:
         if factor == 1:
             return self._image
-        rows, columns = (length // factor for length in self._image.shape)
-        total, count = (
-            plane[: rows * factor, : columns * factor]
-            .reshape(rows, factor, columns * factor)
-            .sum(axis=1)
-            .reshape(rows, columns, factor)
-            @ np.ones(factor)
-            for plane in self._planes
-        )
-        return np.asarray(total / np.where(2 * count >= factor**2, count, np.nan))
+        rows, columns = (length - length % factor for length in self._image.shape)
+        return bin_means(self._image[:rows, :columns], factor, least=0.5)
 
     def whiteness(self, factor: int) -> float:
         """Return the quiet cells' finest detail over their next, which is 1 in white noise, or else NaN."""

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from ..core.frame import Array
+from .filters import mirrored_square_sums
 from .robust import fine_detail, median
 
 _FREEDOM = 400
@@ -106,9 +107,5 @@ def _sources(mean: Array, noise: float, error: Array) -> Array:
 
 def _pooled(scatter: Array, freedom: Array, side: int, least: float = _FREEDOM / 4) -> Array:
     """Return the variance over a square of neighbours, or NaN with under `least` degrees of freedom."""
-    # Unlike `uniform_filter`'s running sum, this leaves no rounding error of a bright star along its row.
-    total, around = (
-        scipy.ndimage.convolve1d(scipy.ndimage.convolve1d(each, np.ones(side), 0), np.ones(side), 1)
-        for each in (scatter, freedom)
-    )
+    total, around = mirrored_square_sums(scatter, side), mirrored_square_sums(freedom, side)
     return np.where(around >= least, total / np.maximum(around, 1), np.nan)

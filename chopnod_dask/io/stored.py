@@ -17,7 +17,7 @@ from ..core.errors import InputError
 from ..core.frame import Pixels
 from ..core.old_problems import old_note, old_warning
 from ..core.problems import Problem
-from ..imaging.rebinning import Binned, binned_box, circle_in_bins
+from ..imaging.binning import Binned, binned_box, circle_in_bins
 from .headers import Hdu, Keywords
 from .images import InputFile, open_input
 from .output import FORMAT, Product, rescaled

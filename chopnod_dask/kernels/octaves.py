@@ -1,4 +1,8 @@
-"""This kernel measures an image's local variance in all the bands that `measure.scales` defines."""
+"""These kernels measure and whiten noise in the octaves that `model.scales` defines.
+
+The wide part S of the whitening filter works from level 1 of the pyramid up, and its `factors` are a map for
+each of those levels. A team of threads shares the finest of them.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,10 @@ import numpy as np
 
 from ..core.frame import Array
 from .jit import kernel
-from .pyramid import expansion, reductions
+from .pyramid import add_expanded, add_expanded_rows, expand_down, expanded, expansion, reduce_row, reductions
 from .smooth import blurred
+from .team import is_shared, share_rows
+from .vectors import LANES, aligned_rows, load_within, spare_row, store, store_within, whole_lines
 
 _TINY = 1e-20
 
@@ -59,3 +65,62 @@ def _weigh_detail(fine: Array, masses: Array, dark: bool, smooth: Array) -> None
     for k in range(fine.size):
         detail = min(fine[k] - smooth[k], ceiling)
         smooth[k] = factor * masses[k] * detail * detail
+
+
+Factors = tuple[Array, ...]
+
+
+def smoothed(image: Array, factors: Factors, base: Array | None = None) -> Array:
+    """Return S v, the sum of the image v and its reductions, each times its factor. Add it to any `base`."""
+    return add_expanded(image, _wider_part(image, factors), factors[0], base)
+
+
+def smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
+    """Return S v + S (v + reduce(weights · expand(S v))), for the image v."""
+    if not is_shared(weights.shape):
+        return _smoothed_twice(image, weights, factors)
+    first, second = smoothed(image, factors), np.empty_like(image)
+    share_rows(_add_weighted_reduction, weights.shape, image, first, weights, second)
+    return smoothed(second, factors, first)
+
+
+@kernel
+def _smoothed_twice(image: Array, weights: Array, factors: Factors) -> Array:
+    first, second, top = np.empty_like(image), np.empty_like(image), 0
+    for again in False, True:
+        if again:
+            _add_weighted_reduction(top, len(weights), image, first, weights, second)
+        source = second if again else image
+        add_expanded_rows(top, len(image), source, factors[0], _wider_part(source, factors), again, first)
+    return first
+
+
+@kernel
+def _wider_part(image: Array, factors: Factors) -> Array:
+    """Return what the levels above the image's own add to S v, before their last expansion."""
+    sums, last = reductions(image, len(factors)), len(factors) - 1
+    for y in range(sums[last].shape[0]):
+        for x in range(sums[last].shape[1]):
+            sums[last][y, x] *= factors[last][y, x]
+    for level in range(last - 1, 0, -1):
+        own = sums[level]
+        add_expanded_rows(0, len(own), own, factors[level], sums[level + 1], False, own)
+    return sums[1]
+
+
+@kernel
+def _add_weighted_reduction(
+    top: int, bottom: int, base: Array, coarse: Array, weights: Array, out: Array
+) -> None:
+    """Put base + reduce(weights · expand(coarse)) into `out`, without writing the fine image."""
+    height, width = weights.shape
+    spare, recent = spare_row(weights), aligned_rows(4, whole_lines(width), weights)
+    for y in range(max(top - 1, 0), min(bottom + 1, height)):
+        expand_down(coarse, y, 0, width, spare)
+        for x in range(0, width, LANES):
+            store(recent[y % 4], x, load_within(weights[y], x) * expanded(spare, x))
+        if y > top and (y % 2 == 0 or y == height - 1):
+            row, own = out[(y - 1) // 2], base[(y - 1) // 2]
+            reduce_row(recent, height, (y - 1) // 2, spare, row)
+            for x in range(0, row.size, LANES):
+                store_within(row, x, load_within(row, x) + load_within(own, x))

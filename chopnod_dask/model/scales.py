@@ -17,10 +17,9 @@ import numpy as np
 from ..core.beams import Beam
 from ..core.frame import Array
 from ..imaging.least_squares import non_negative_fit
-from ..kernels.octaves import band_mean_squares
+from ..kernels.octaves import band_mean_squares, smoothed, smoothed_twice
 from ..kernels.pyramid import add_expanded, analyse, reduce
 from ..kernels.team import pixelwise
-from ..kernels.whitening import smoothed, smoothed_twice
 
 LEVELS = 6
 """The number of the pyramid's levels, and so of the noise's bands and of the components' widths."""
@@ -244,6 +243,8 @@ class Noise:
 
     def correction(self, reduced: Array) -> Array:
         """Return the image c on level 1 for which C⁻¹r = m (r + expand c), given the reduction of m r."""
+        if self.variances == WHITE_NOISE:
+            return np.zeros_like(reduced)
         return smoothed_twice(reduced, self.weights, self._factors)
 
     def smooth(self, reduced: Array) -> Array:

@@ -17,8 +17,7 @@ from ..core.box import Box
 from ..core.frame import Array, read_box
 from ..imaging.noise import noise_of_steps
 from ..imaging.robust import median_of_rows, std_about_zero
-from .bands import StarBand
-from .lines import Direction
+from .lines import Direction, StarBand
 from .pilot_tuning import PILOT_TUNING
 
 _PERIODS = range(8, 65)

@@ -12,8 +12,8 @@ import numpy as np
 from ..core.box import Box
 from ..core.frame import Array
 from ..execution.solution import Solution
-from ..imaging.preview import levels, preview
 from ..imaging.robust import robust_std
+from ..imaging.sample import levels, preview
 from ..io.files import replacing
 from ..io.headers import Keywords
 from ..io.pixels import Cropped

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.log import printable
-from ..imaging.preview import levels
+from ..imaging.sample import levels
 from ..options.apertures import USUAL_ANNULUS
 from ..pipeline.plot import figure
 from .run import Plan

@@ -19,8 +19,8 @@ from chopnod_dask.catalogue.uncertainty.blanks import BlankApertures
 from chopnod_dask.catalogue.uncertainty.pixel_sum import Windows
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
+from chopnod_dask.imaging.filters import square_sums
 from chopnod_dask.imaging.least_squares import non_negative_fit
-from chopnod_dask.imaging.stencils import square_sums
 from chopnod_dask.io.headers import Keywords
 
 RNG = np.random.default_rng(4)

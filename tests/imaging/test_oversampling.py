@@ -5,8 +5,8 @@ import pytest
 from scenes import chopped, clouds, noise, star_field, stars
 from scipy import ndimage
 
+from chopnod_dask.imaging.binning import REACH, Binned, expanded
 from chopnod_dask.imaging.oversampling import oversampling
-from chopnod_dask.imaging.rebinning import REACH, Binned, expanded
 
 
 def zoomed(image, factor, order=3):

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scenes import noise
 
-from chopnod_dask.imaging import preview as module
-from chopnod_dask.imaging.preview import preview
+from chopnod_dask.imaging import sample as module
+from chopnod_dask.imaging.sample import preview
 
 
 def plain_means(image, step, depth):

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from chopnod_dask.core.beams import Beam
 from chopnod_dask.kernels import forward, framelet
-from chopnod_dask.kernels.taps import Taps
+from chopnod_dask.kernels.framelet import Taps
 
 FILTERS = np.array([[1, 2, 1], [np.sqrt(2), 0, -np.sqrt(2)], [-1, 2, -1]]) / 4
 

@@ -19,9 +19,9 @@ from chopnod_dask.kernels.descent import (
 )
 from chopnod_dask.kernels.filters import TAPS, Filters, add_filtered, filtered
 from chopnod_dask.kernels.formulas import reweighted
+from chopnod_dask.kernels.octaves import smoothed_twice
 from chopnod_dask.kernels.pyramid import expand, reduce, reduced_squares, resample
 from chopnod_dask.kernels.team import pixelwise, share_rows, team
-from chopnod_dask.kernels.whitening import smoothed_twice
 
 offsets = st.integers(-40, 40)
 beams = st.lists(st.tuples(offsets, offsets, st.sampled_from([1, TAPS])), min_size=1, max_size=4)

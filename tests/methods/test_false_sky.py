@@ -7,8 +7,7 @@ from scipy import ndimage
 
 from chopnod_dask import reconstruct
 from chopnod_dask.methods.joint.pilot.bumps import _connected
-from chopnod_dask.model.bands import find_star_band
-from chopnod_dask.model.lines import detector_directions
+from chopnod_dask.model.lines import detector_directions, find_star_band
 
 SHAPE, THROW = (160, 160), (3, 62)
 Y, X = np.indices(SHAPE)

@@ -12,7 +12,7 @@ from astropy.table import Column, MaskedColumn, Table
 
 from ...core.frame import Array
 from ...core.signals import raise_if_signalled
-from ...imaging.rebinning import from_bins
+from ...imaging.binning import from_bins
 from ...io.bands import band_of
 from ...options.apertures import Annulus, Apertures
 from ..images.grid import SkyGrid

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.box import Box
 from ...core.frame import Array
-from ...imaging.rebinning import bin_means, bin_sums, binned_box, pixels_of, repeated
+from ...imaging.binning import bin_means, bin_sums, binned_box, pixels_of, repeated
 from ..images.maps import Maps
 from ..targets.circles import Masks
 from ..uncertainty.blanks import BlankApertures

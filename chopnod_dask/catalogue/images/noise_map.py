@@ -21,10 +21,10 @@ import scipy
 from ...core.box import Box, section_box
 from ...core.frame import Array, Pixels, read_box
 from ...imaging.binning import binned
+from ...imaging.filters import square_sums
 from ...imaging.noise import shrunk_excess
 from ...imaging.robust import median
 from ...imaging.sample import windows
-from ...imaging.stencils import square_sums
 
 _SAMPLE = 256
 """The side, in pixels, of each part of the image from which the usual noise is taken."""

@@ -11,7 +11,7 @@ from astropy.table import Column, Table
 
 from ...core.box import Box
 from ...core.frame import Array
-from ...imaging.rebinning import to_bins
+from ...imaging.binning import to_bins
 from ...imaging.robust import quick_median
 from ...io.wcs import sky_matrix
 from ..fluxes.field import Field, optional_column

@@ -13,9 +13,9 @@ from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
 from ...core.frame import Array
+from ...imaging.binning import from_bins
 from ...imaging.least_squares import non_negative_fit
 from ...imaging.peaks import SIGMA_TO_FWHM
-from ...imaging.rebinning import from_bins
 from ..images.maps import Maps
 from ..images.residuals import FrameResidual
 from ..targets.circles import box_around

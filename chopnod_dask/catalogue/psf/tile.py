@@ -17,8 +17,8 @@ from scipy.spatial import KDTree
 from ...core.box import Box
 from ...core.frame import Array
 from ...core.tiling import Tiling
+from ...imaging.binning import Binned, from_bins, to_bins
 from ...imaging.peaks import WING_HEIGHT, subpixel_peak
-from ...imaging.rebinning import Binned, from_bins, to_bins
 from ...imaging.robust import robust_std
 from ..fluxes.detection import WORST_GHOST
 from ..images.maps import Maps

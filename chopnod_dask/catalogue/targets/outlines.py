@@ -20,7 +20,7 @@ from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.problems import Problem, note
-from ...imaging.rebinning import binned_box, pixels_of
+from ...imaging.binning import binned_box, pixels_of
 from ...io.headers import Keywords
 from ...options.apertures import LARGEST, USUAL_ANNULUS, Annulus
 from ..images.grid import SkyGrid

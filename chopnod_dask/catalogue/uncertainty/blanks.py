@@ -26,10 +26,10 @@ from ...core.box import Box, Shape
 from ...core.frame import Array
 from ...core.tiling import Tiling
 from ...imaging.binning import binned
+from ...imaging.filters import square_sums
 from ...imaging.holes import zero_padding
 from ...imaging.least_squares import non_negative_fit
 from ...imaging.robust import median, median_of_rows, std_about_zero
-from ...imaging.stencils import square_sums
 from ..images.maps import Maps
 from .pixel_sum import Windows, median_variance_on_image
 

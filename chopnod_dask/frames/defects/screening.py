@@ -10,8 +10,8 @@ import numpy as np
 from ...core.box import Box, section_box
 from ...core.frame import Array, Pixels
 from ...core.problems import abridged, doubtful, note
+from ...imaging.binning import Binned, from_bins
 from ...imaging.oversampling import oversampling
-from ...imaging.rebinning import Binned, from_bins
 from ...imaging.sample import strips, windows
 from ...io.images import Image
 from ...io.pixels import Cropped, Pixelwise, Section, read_part

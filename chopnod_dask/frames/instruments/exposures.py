@@ -26,12 +26,7 @@ from ...io.pixels import Pixelwise, read_part, weighted_sum
 from ...io.units import is_counts
 from ...options.reading import ReadOptions
 from ..defects.saturation import saturation_marked
-from .base import (
-    SAME_TIME,
-    check_same_size,
-    plane_difference,
-    stated_exposure,
-)
+from .base import SAME_TIME, check_same_size, plane_difference, stated_exposure
 from .repeats import NodPair, Reader
 from .stacking import Stack, stack
 

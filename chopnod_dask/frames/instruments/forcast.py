@@ -17,12 +17,7 @@ from ...io.images import Image, InputFile
 from ...io.wcs import sky_offset
 from ...options.reading import ReadOptions
 from ..throws.detection import distance_either_way
-from .base import (
-    Chopping,
-    Instrument,
-    mean_exposure,
-    plane_difference,
-)
+from .base import Chopping, Instrument, mean_exposure, plane_difference
 from .repeats import NodPair
 from .stacking import Stack, stack
 

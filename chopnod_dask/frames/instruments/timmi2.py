@@ -11,11 +11,7 @@ from ...imaging.robust import median
 from ...io.headers import Keywords
 from ...io.images import Image, InputFile
 from ...options.reading import ReadOptions
-from .base import (
-    Chopping,
-    Instrument,
-    read_plane,
-)
+from .base import Chopping, Instrument, read_plane
 from .stacking import Stack, staged
 
 _LIT = 0.5

@@ -21,10 +21,10 @@ import numpy as np
 from ...core.beams import BeamPattern, Offset
 from ...core.box import Box
 from ...core.frame import Array, Pixels
+from ...imaging.binning import from_bins
 from ...imaging.cosmic_rays import despiked
 from ...imaging.noise import noise_of_steps
 from ...imaging.peaks import highest_pixel
-from ...imaging.rebinning import from_bins
 from ...imaging.registration import band_pass
 from ...imaging.sample import windows
 from ...io.pixels import read_part

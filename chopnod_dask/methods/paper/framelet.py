@@ -11,11 +11,10 @@ import numpy as np
 from ...core.beams import Beam
 from ...core.box import Box
 from ...core.frame import Array, Frame
-from ...kernels import framelet
+from ...kernels.framelet import REACH, Taps, add_taps, add_taps_and_project, noise_part
 from ...kernels.median import MISSING, combine
 from ...kernels.smooth import blur
 from ...kernels.sums import sum_of_squares
-from ...kernels.taps import Taps, add_taps, add_taps_and_project
 from ...kernels.team import share_rows
 from ...options.settings import Settings
 from ..base import Block, Choices
@@ -82,7 +81,7 @@ class Framelet(Bilinear):
         self.threshold = _THRESHOLD if settings.threshold is None else settings.threshold
         self.noise = [frame.noise for frame in frames]
         self.taps = [_FrameTaps.of(frame, self.dtype) for frame in frames]
-        self._set_reach(2, framelet.REACH)
+        self._set_reach(2, REACH)
 
     def choices(self) -> Choices:
         return {"iterations": self.iterations, "threshold": self.threshold, "combine": self.rule}
@@ -109,8 +108,8 @@ class Framelet(Bilinear):
             add_taps(top, bottom, patch.planes[0], sky, taps.residual, residual)
             counted = block.core.overlap(Box(top, bottom, 0, residual.shape[1]))
             misfit = sum_of_squares(residual[counted.slices])
-            framelet.noise_part(top, bottom, sky, taps.low, threshold, terms[1])
-            framelet.noise_part(top, bottom, sky, taps.middle, threshold, terms[2])
+            noise_part(top, bottom, sky, taps.low, threshold, terms[1])
+            noise_part(top, bottom, sky, taps.middle, threshold, terms[2])
             return misfit
 
         misfit = sum(share_rows(make_terms, residual.shape))

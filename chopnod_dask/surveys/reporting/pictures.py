@@ -21,7 +21,7 @@ from ...core.box import Shape
 from ...core.frame import Array, Pixels
 from ...frames.instruments.registry import differences_of_files
 from ...imaging.peaks import highest_pixel
-from ...imaging.preview import levels, preview
+from ...imaging.sample import levels, preview
 from ...io.images import open_input
 from ...io.stored import StoredOutput
 from ..field import SurveyField

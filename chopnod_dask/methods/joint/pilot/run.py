@@ -18,9 +18,8 @@ from ....core.frame import Array, Frame
 from ....core.limits import MAX_DETECTOR_SIDE
 from ....imaging.sample import brightest, richest_window
 from ....kernels.pyramid import resample
-from ....model.bands import find_star_band
 from ....model.frame_model import UNEVEN, FrameModel, read_planes
-from ....model.lines import detector_directions
+from ....model.lines import detector_directions, find_star_band
 from ....model.optics import Optics
 from ....model.scales import CELL, SMOOTH_LEVEL, WHITE_NOISE
 from ....model.spikes import is_undersampled

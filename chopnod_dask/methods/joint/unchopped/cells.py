@@ -10,7 +10,7 @@ import numpy as np
 from ....core.beams import Offset
 from ....core.box import Box
 from ....core.frame import Array
-from ....kernels.separable import correlated
+from ....kernels.smooth import correlated
 
 TRUNCATION = 3.0
 """A Gaussian reaches this many standard deviations."""

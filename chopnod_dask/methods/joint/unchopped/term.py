@@ -15,7 +15,7 @@ import numpy as np
 from ....core.box import Box, Shape
 from ....core.frame import Array, Covariance
 from ....kernels.pyramid import add_expanded_rows, analyse, resample
-from ....kernels.separable import correlated
+from ....kernels.smooth import correlated
 from ....kernels.team import share_rows
 from ....model.scales import CELL, LEVELS
 from ....model.tuning import Tuning

@@ -269,6 +269,8 @@ def flag_other_peaks(maps: Maps, circles: Circles, measurements: Array) -> None:
         rows = np.flatnonzero((reaches == reach) & (limits > 0))
         for batch in np.array_split(rows, len(rows) * windows[0, 0].size // _BATCH_PIXELS + 1):
             chosen = windows[*(nearest[batch] - reach - (box.top, box.left)).T]
+            # With the places along the last axis in memory, NumPy's inner loops are long.
+            chosen = np.asfortranarray(chosen)
             chosen -= found["background"][batch, -1, None, None].astype(np.float32)
             clear[batch] = _clear_radii(chosen, centres[batch] - nearest[batch] + reach - 1, limits[batch])
     found["flag"][(radii > clear[:, None]) & (found["area"] > 0)] |= Flag.BLENDED.value

@@ -99,7 +99,7 @@ def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:
     """Return the weights, the plain fluxes and the backgrounds. A flux without any data is NaN."""
     count, apertures = masks.areas.shape
     valid = np.isfinite(image)
-    weights = masks.inside * valid[:, None]
+    weights = masks.inside * valid[:, None].astype(float)
     areas = weights.sum(axis=(2, 3))
     values = np.where(valid, image, 0).reshape(count, 1, -1)
     sums = np.where(areas > 0, np.einsum("...i,...i", weights.reshape(count, apertures, -1), values), np.nan)
@@ -114,7 +114,8 @@ def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:
     rings.sort()
     rings[~is_filled] = np.nan
     # The error models take the flux for a weighted sum, in which the ring's mean stands for its median.
-    weights -= (areas / np.maximum(counts, 1)[:, None])[..., None, None] * ring[:, None]
+    shares = areas / np.maximum(counts, 1)[:, None]
+    np.subtract(weights, shares[..., None, None], out=weights, where=ring[:, None])
     windows = Windows(weights, masks.corners, areas, rings, counts)
     backgrounds = windows.medians
     return windows, sums - areas * backgrounds[:, None], backgrounds

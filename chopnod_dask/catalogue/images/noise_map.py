@@ -84,7 +84,7 @@ class NoiseMap:
         triples = sum(np.count_nonzero(~np.isnan(sample)) for sample in samples)
         # Where neighbours share their noise there are fewer dips, which need a wider average.
         self._stretch = min(_WHITE_DIPS * triples / dips, _MOST_STRETCH) if dips else 1.0
-        cells = [binned(_summed(sample), _CELL) for sample in samples]
+        cells = [binned(np.array(_summed(sample)), _CELL) for sample in samples]
         squares = np.concatenate([self._mean_square(each, _SCALES[0][0])[each[1] > 0] for each in cells])
         depths = np.sqrt(squares[squares > 0])
         self._usual_depth = _BELOW * float(np.quantile(depths, _QUIET)) if depths.size else math.inf
@@ -110,7 +110,9 @@ class NoiseMap:
 
     def _cells(self, strip: Box) -> Array:
         """Return each cell's squared dips, in units of the usual depth, and their number."""
-        squares, counts = binned(_summed(self._dips(strip, self._background(strip))), _CELL)
+        squares, counts = (
+            binned(each, _CELL) for each in _summed(self._dips(strip, self._background(strip)))
+        )
         return np.array([np.minimum(squares / self._usual_depth**2, _DEEPEST**2), counts], np.float32)
 
     def _squared_depths(self, patch: Box) -> Array:
@@ -161,14 +163,11 @@ class NoiseMap:
             return np.asarray(squares / count)
 
 
-def _summed(depths: Array) -> Array:
-    """Return a plane with the sum of each pixel's squared dips, and one with how many it could have."""
-    squares = np.fmax(depths, 0)
-    squares *= squares
-    planes = np.empty_like(depths)
-    np.add(squares[0], squares[1], out=planes[0])
-    planes[1] = 2 - np.isnan(depths).sum(axis=0, dtype=np.int8)
-    return planes
+def _summed(depths: Array) -> tuple[Array, Array]:
+    """Return the sum of each pixel's squared dips, and how many it could have. `depths` is overwritten."""
+    is_missing = np.isnan(depths).view(np.int8)
+    np.square(np.fmax(depths, 0, out=depths), out=depths)
+    return depths[0] + depths[1], 2 - is_missing[0] - is_missing[1]
 
 
 def _strips(box: Box) -> list[Box]:

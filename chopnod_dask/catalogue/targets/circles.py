@@ -103,7 +103,8 @@ class Ellipse(NamedTuple):
 
 def _offsets(box: Box, x: Array, y: Array) -> tuple[Array, Array]:
     """Return the offsets of a box's columns and of its rows from each place, with a row for each place."""
-    return np.arange(box.left, box.right) - x[:, None], np.arange(box.top, box.bottom) - y[:, None]
+    # With the places along the last axis in memory, NumPy's inner loops are long.
+    return (np.arange(box.left, box.right)[:, None] - x).T, (np.arange(box.top, box.bottom)[:, None] - y).T
 
 
 def _covers(units: Array, dx: Array, dy: Array, radii: Array) -> Array:

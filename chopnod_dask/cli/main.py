@@ -7,6 +7,7 @@ functions import the numerical stack only when they run, so help is instant.
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import io
 import os
@@ -17,7 +18,6 @@ from collections.abc import Iterable, Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from ..cluster.forking import ALLOCATOR
 from ..core.errors import ChopNodError, InputError
 from ..core.signals import Terminated, signals_raised
 from ..options.declaration import flag, switch
@@ -78,26 +78,37 @@ def _with_negative_values_attached(words: Sequence[str], commands: Iterable[Comm
 
 def script() -> NoReturn:
     """Set this process up for the work, run `main` and exit."""
+    exit_status = 1
+
+    # This is registered before any library's cleaning, and so runs after it.
+    @atexit.register
+    def leave() -> None:
+        """End the process before Python frees every module, which takes a twentieth of a small run."""
+        print(end="", flush=True)
+        os._exit(exit_status)
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A batch job's locale may lack χ², and file names need not be text at all.
         sys.stdout.reconfigure(errors="backslashreplace")
     # Dask makes the parallelism; a pool of BLAS threads under each task would only fight it.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make a million objects that live to the end. Searching them for cycles, then and at exit,
-    # would take longer than a small field does.
-    gc.set_threshold(50_000)
+    # Imports make a quarter of a million objects that live to the end, and searching them for cycles takes
+    # longer than a small field does. So the first search waits for them, and later ones are rare.
+    gc.set_threshold(300_000)
+    gc.callbacks.append(lambda phase, info: gc.set_threshold(50_000))
     _keep_freed_memory()
     with compilation_notice():
         exit_status = main()
     # The work is over, and an impatient Ctrl-C would only print tracebacks from Python's exit.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.freeze()
     sys.exit(exit_status)
 
 
 def _keep_freed_memory() -> None:
     """Tell glibc to keep memory that is freed, since each fresh image would otherwise cost page faults."""
     import ctypes
+
+    from ..cluster.forking import ALLOCATOR
 
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt:

@@ -38,7 +38,6 @@ from ..options.declaration import given
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .plot import plot_solution
 from .record import make_product
 from .summary import Summary, summarise
 
@@ -133,6 +132,8 @@ def run_job(job: Job, runner: Runner, progress: Watcher | None = None) -> Summar
             raise
         checkpoint.remove()
         if job.plot:
+            from .plot import plot_solution
+
             plot_solution(job.plot, solution, observation.header)
         return summarise(job.output, observation, solution, job.settings.method, started)
 

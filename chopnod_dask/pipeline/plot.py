@@ -11,7 +11,6 @@ import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array
-from ..execution.solution import Solution
 from ..imaging.robust import robust_std
 from ..imaging.sample import levels, preview
 from ..io.files import replacing
@@ -21,6 +20,8 @@ from ..io.wcs import usable_wcs
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
+
+    from ..execution.solution import Solution
 
 _PREVIEW_SIDE = 1024
 """The most pixels on a side of an image that is drawn. A larger one is binned."""

@@ -12,14 +12,12 @@ import math
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from astropy.io.fits import Header
 
 from ..core.box import Box
 from ..core.problems import note_texts, warning_texts
-from ..execution.solution import Solution
-from ..frames.observation import Observation
 from ..io.bands import is_band
 from ..io.output import FORMAT, Layer, Product, json_column
 from ..io.scratch import TiledImage
@@ -28,6 +26,10 @@ from ..options.declaration import as_flags, given, options_of
 from ..options.reading import ReadOptions
 from ..options.settings import Settings
 from ..version import __version__
+
+if TYPE_CHECKING:
+    from ..execution.solution import Solution
+    from ..frames.observation import Observation
 
 _FORMAT_CARD = FORMAT, "version of this file's layout"
 

@@ -169,6 +169,22 @@ def test_commands_import_only_what_they_use(frames):
     used = imported_by("reconstruct", *frames, "-o", "sky.fits", *QUICK)
     assert "numba" in used
     assert not used & {"distributed", "zarr", "matplotlib", "reproject", "astropy.wcs", "scipy.ndimage"}
+    assert "chopnod_dask.cli.photometry" not in used
+    assert "dask" not in imported_by("simulate", "f0.fits", "--throw", "3,1", "-o", "simulated")
+    fits.writeto("plain.fits", clouds((40, 40)))
+    measuring = imported_by("photometry", "plain.fits", "--radius", 3, "-o", "a.ecsv")
+    assert Path("a.ecsv").exists() and Path("simulated").exists()
+    assert not measuring & {"dask", "chopnod_dask.pipeline.job"}
+
+
+def test_the_command_cleans_up_and_flushes_before_it_ends():
+    code = (
+        "import atexit, chopnod_dask.cli.main as cli\n"
+        "cli.main = lambda: atexit.register(print, 'cleaned', end='') and 7\n"
+        "cli.script()"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (7, "cleaned", "")
 
 
 def test_a_terminal_gets_a_progress_bar(frames):

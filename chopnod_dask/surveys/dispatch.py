@@ -7,19 +7,20 @@ import queue
 import threading
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..cluster.dashboard.reporter import Reporter, field_span, label
 from ..core.errors import ChopNodError
 from ..core.problems import Gravity, Problem, abridged
 from ..core.signals import raise_if_signalled
-from ..execution.progress import Progress, Watchdog, Watcher
+from ..execution.progress import Progress, Watchdog
 from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner
-from .task import Abandoned, Failure, FieldTask
+from .status import in_words, without_folder
+from .task import Abandoned, Ending, FieldTask
 
 _SECONDS_BETWEEN_CHECKS = 2.0
 """The seconds between the driver's checks that the cluster is still there."""
@@ -32,24 +33,6 @@ _SLOTS_FOR_A_LARGE_FIELD = 16
 _MOST_LARGE_FIELDS = 16
 """The most large fields that run at once, each of which takes a thread of the driver."""
 
-Start = Callable[[FieldTask], Any]
-"""A function that starts a task and returns its future, which is Dask's or the standard library's."""
-Limit = Callable[[], int]
-"""A function that returns how many fields may run at once, which changes with the cluster's size."""
-Ending = tuple[FieldTask, Failure | None]
-"""A field that has ended, with the reason if it failed."""
-
-
-class _Attempt(NamedTuple):
-    """The outcome of one try at a field. The field is done if none of these is set."""
-
-    failure: Failure | None = None
-    too_large: bool = False
-    """Whether the field was left alone because it needs tiles."""
-    abandoned: bool = False
-    """Whether the worker found that the run had ended."""
-    worker_died: bool = False
-
 
 class Dispatcher:
     """The queue of a run's fields.
@@ -58,53 +41,49 @@ class Dispatcher:
     the large ones run in tiles.
     """
 
-    def __init__(self, runner: Runner, reporter: Reporter) -> None:
+    def __init__(self, runner: Runner, reporter: Reporter, on_check: Callable[[], None]) -> None:
+        """Prepare one `run`, which calls `on_check` every few seconds."""
         self._runner = runner
         self._reporter = reporter
+        self._on_check = on_check
         self._slots = runner.slots
         self._memory = runner.memory
         self._threads = ThreadPoolExecutor(_MOST_LARGE_FIELDS if runner.remote else self._slots, "field")
-        self._ending = threading.Event()
-        self._large: list[FieldTask] = []
-        self._lost_with_workers: list[FieldTask] = []
+        self._is_ending = threading.Event()
         self._running: dict[Any, FieldTask] = {}
         self._watchdog = Watchdog(_QUIET_SECONDS, self._awaited)
 
-    def run(self, tasks: Iterable[FieldTask]) -> Generator[Ending, None, None]:
-        """Yield each task as it ends, with the reason if it failed."""
+    def run(self, tasks: Sequence[FieldTask], on_end: Callable[[FieldTask, Ending], None]) -> None:
+        """Work on the tasks, and call `on_end` for each that is done, has failed or awaits other bands."""
+        lost: list[FieldTask] = []
+        large: list[FieldTask] = []
+        stages = (
+            # The limit is twice the slots, so that a worker finds its next field waiting.
+            (tasks, self._start_whole, lambda: 2 * self._slots),
+            (lost, self._start_whole, lambda: 1),
+            (large, self._start_tiled, self._most_large_fields),
+        )
         try:
             with self._watchdog:
-                # The limit is twice the slots, so that a worker finds its next field waiting.
-                yield from self._run_all(self._start_whole, tasks, lambda: 2 * self._slots)
-                yield from self._run_all(self._start_whole, self._lost_with_workers, lambda: 1)
-                yield from self._run_all(self._start_tiled, self._large, self._most_large_fields)
+                for waiting, start, limit in stages:
+                    for task, ending in self._tries(iter(waiting), start, limit):
+                        if ending.state == "needs tiles":
+                            large.append(task)
+                        elif ending.state != "worker died":
+                            on_end(task, ending)
+                        elif waiting is lost:
+                            on_end(task, task.fail(_kills_workers(task)))
+                        else:
+                            # Dask blames every task that a dying worker held, those that only waited too.
+                            lost.append(task)
         finally:
-            self._ending.set()
+            self._is_ending.set()
             self._threads.shutdown(cancel_futures=True)
 
-    def _run_all(self, start: Start, waiting: Iterable[FieldTask], limit: Limit) -> Iterator[Ending]:
-        """Yield the `waiting` tasks as they end, and queue again those that need another kind of try."""
-        for task, result in self._attempts(start, waiting, limit):
-            if result.worker_died and waiting is self._lost_with_workers:
-                yield task, task.fail(Failure(_kills_workers(task)))
-            elif result.worker_died:
-                # Dask blames every task that a dying worker held, those that only waited too.
-                self._lost_with_workers.append(task)
-            elif result.abandoned:
-                cause = "a worker does not find this file, which marks the run as going on"
-                remedy = "leave the folder .chopnod alone during a run, and run the survey again"
-                raise ClusterError(cause, remedy, code="scratch-not-shared", file=task.permit)
-            elif result.too_large:
-                self._large.append(task)
-            else:
-                yield task, result.failure
-
-    def _attempts(
-        self, start: Start, waiting: Iterable[FieldTask], limit: Limit
-    ) -> Iterator[tuple[FieldTask, _Attempt]]:
-        """Start the `waiting` tasks, no more than `limit` at a time, and yield each outcome as it comes."""
-        waiting = iter(waiting)
-        running = self._running
+    def _tries(
+        self, waiting: Iterator[FieldTask], start: Callable[[FieldTask], Any], limit: Callable[[], int]
+    ) -> Iterator[tuple[FieldTask, Ending]]:
+        """Yield each task as it ends. `start` returns its future, and `limit` how many may run at once."""
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         checked = time.monotonic()
         while True:
@@ -113,23 +92,28 @@ class Dispatcher:
                 self._runner.check()
                 # A cluster that we joined may grow.
                 self._slots = self._runner.slots
+                self._on_check()
                 checked = time.monotonic()
-            for task in itertools.islice(waiting, max(limit() - len(running), 0)):
+            for task in itertools.islice(waiting, max(limit() - len(self._running), 0)):
                 future = start(task)
-                running[future] = task
+                self._running[future] = task
                 future.add_done_callback(ended.put)
-            if not running:
+            if not self._running:
                 return
             try:
                 future = ended.get(timeout=_SECONDS_BETWEEN_CHECKS)
             except queue.Empty:
                 continue
             self._watchdog.reset()
-            result = self._result(future)
-            yield running.pop(future), result
+            ending = self._result(future)
+            task = self._running.pop(future)
+            if ending.state == "abandoned":
+                cause = "a worker does not find this file, which marks the run as going on"
+                remedy = "leave the folder .chopnod alone during a run, and run the survey again"
+                raise ClusterError(cause, remedy, code="scratch-not-shared", file=task.permit)
+            yield task, ending
 
     def _awaited(self) -> str:
-        """Say what the run is waiting for."""
         names = [task.field.name for task in list(self._running.values())]
         return "the end of any field: " + abridged(names, 5)
 
@@ -137,23 +121,30 @@ class Dispatcher:
         return min(max(self._slots // _SLOTS_FOR_A_LARGE_FIELD, 1), _MOST_LARGE_FIELDS)
 
     def _start_whole(self, task: FieldTask) -> Any:
-        client = self._runner.client
-        name = task.field.name
+        client, name = self._runner.client, task.field.name
         if client is None:
-            return self._threads.submit(_whole, task, self._memory, self._watcher)
+            return self._threads.submit(_whole, task, self._memory, self._reporter, self._stop_if_ending)
         # Each field is a group of its own, because Dask gives all the tasks of a group one span.
         key = f"field-{uuid.uuid4().hex}", label(name)
         with self._blaming_the_cluster(), field_span(self._runner, name):
             return client.submit(_on_worker, task, self._memory, self._reporter.run, key=key)
 
     def _start_tiled(self, task: FieldTask) -> Any:
-        def drive() -> _Attempt:
+        def drive() -> Ending:
             with field_span(self._runner, task.field.name):
-                return _Attempt(task.carry_out(self._runner, self._watcher(task.field.name)))
+                return _try(task, self._runner, self._reporter, self._stop_if_ending)
 
         return self._threads.submit(drive)
 
-    def _result(self, future: Any) -> _Attempt:
+    def _stop_if_ending(self) -> None:
+        """Stop a field on one of the driver's threads, which nothing else can."""
+        # This comes first, since a field saves its progress on SIGTERM.
+        raise_if_signalled()
+        if self._is_ending.is_set():
+            raise Abandoned
+        self._watchdog.reset()
+
+    def _result(self, future: Any) -> Ending:
         if self._runner.client is None:
             return future.result()
         from distributed import KilledWorker
@@ -167,7 +158,7 @@ class Dispatcher:
                         raise
                     # The result went with its worker, and waits for another.
                     self._runner.check()
-        return _Attempt(worker_died=True)
+        return Ending("worker died")
 
     @contextmanager
     def _blaming_the_cluster(self) -> Iterator[None]:
@@ -178,55 +169,51 @@ class Dispatcher:
             raise
         except Exception as error:
             self._runner.check()
-            raise ClusterError(
-                f"the cluster failed: {type(error).__name__}: {error}", code="cluster-failed"
-            ) from error
-
-    def _watcher(self, name: str) -> Watcher:
-        """Return the callback that stops a field on the driver's threads, as nothing else can."""
-        report = self._reporter.progress(name)
-
-        def watch(progress: Progress) -> None:
-            # This comes first, since a field saves its progress on SIGTERM.
-            raise_if_signalled()
-            if self._ending.is_set():
-                raise Abandoned
-            self._watchdog.reset()
-            report(progress)
-
-        return watch
+            cause = f"the cluster failed: {type(error).__name__}: {error}"
+            raise ClusterError(cause, code="cluster-failed") from error
 
 
-def _whole(task: FieldTask, memory: int, watcher: Callable[[str], Watcher]) -> _Attempt:
-    """Reconstruct a field on one thread, unless it is too large for that."""
-    # The worker looks, so that the driver of thousands of fields opens none.
-    if task.is_large(memory):
-        return _Attempt(too_large=True)
-    return _Attempt(task.carry_out(Runner(threads=1, memory=memory), watcher(task.field.name)))
-
-
-def _on_worker(task: FieldTask, memory: int, run: str) -> _Attempt:
+def _on_worker(task: FieldTask, memory: int, run: str) -> Ending:
     """Reconstruct a field on a Dask worker, and give up once the run has ended."""
     from distributed import get_worker
 
-    def watcher(name: str) -> Watcher:
-        report = Reporter(get_worker().log_event, run).progress(name)
-        due = 0.0
+    due = 0.0
 
-        def watch(progress: Progress) -> None:
-            nonlocal due
-            if time.monotonic() > due:
-                task.check_permit()
-                due = time.monotonic() + _SECONDS_BETWEEN_PERMIT_CHECKS
-            report(progress)
+    def check() -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            task.check_permit()
+            due = time.monotonic() + _SECONDS_BETWEEN_PERMIT_CHECKS
 
-        return watch
+    return _whole(task, memory, Reporter(get_worker().log_event, run), check)
+
+
+def _whole(task: FieldTask, memory: int, reporter: Reporter, check: Callable[[], None]) -> Ending:
+    """Reconstruct a field on one thread, unless it is too large for that."""
+    # The worker looks, so that the driver of thousands of fields opens none.
+    if task.is_large(memory):
+        return Ending("needs tiles")
+    return _try(task, Runner(threads=1, memory=memory), reporter, check)
+
+
+def _try(task: FieldTask, runner: Runner, reporter: Reporter, check: Callable[[], None]) -> Ending:
+    """Reconstruct a field and show it on the progress page. `check` is called often, and may abandon it."""
+    name = task.field.name
+    report = reporter.progress(name)
+
+    def watch(progress: Progress) -> None:
+        check()
+        report(progress)
 
     try:
-        return _whole(task, memory, watcher)
+        ending = task.carry_out(runner, watch)
     except Abandoned:
         # Dask would print a traceback for a task that raises.
-        return _Attempt(abandoned=True)
+        return Ending("abandoned")
+    if ending.state == "done":
+        # A worker's news travels with its other messages, whereas the driver's would take a call each.
+        reporter.done(name, [in_words(without_folder(warning), name) for warning in ending.problems])
+    return ending
 
 
 def _kills_workers(task: FieldTask) -> Problem:

@@ -7,104 +7,91 @@ fields of other nights stay in the summary.
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 
 from ..core.errors import InputError
 from ..core.problems import abridged
 from ..io.images import open_input
+from .field import observation_times
 from .folder import SurveyFolder
-from .pointing import observation_times, show_another_target
-from .records import FieldRecord, PlanEntry, SurveyPlan, stats_hash
+from .pointing import show_another_target
+from .records import FieldRecord, PlanEntry, SurveyPlan, old_contents, stats_hash
 from .task import FieldTask
 
 
-class EarlierRuns:
-    """A comparison of the `tasks` of a new run, which come from `source`, with the folder's last plan."""
+def kept_entries(
+    folder: SurveyFolder, earlier: SurveyPlan, source: str, tasks: Sequence[FieldTask], *, overwrite: bool
+) -> list[PlanEntry]:
+    """Return the finished fields that a new run neither works on, regroups nor leaves out on purpose.
 
-    def __init__(
-        self, folder: SurveyFolder, plan: SurveyPlan, source: str, tasks: Sequence[FieldTask]
-    ) -> None:
-        self._folder = folder
-        self._plan = plan
-        self._source = source
-        self._tasks = tasks
-        self._sources = {entry.stem: entry.source for entry in plan.entries}
+    Without `overwrite`, refuse a run in which a field has the name of another observation's sky.
+    """
+    sources = {entry.stem: entry.source for entry in earlier.fields}
+    this_source = {
+        each for each in set(sources.values()) if os.path.realpath(each) == os.path.realpath(source)
+    }
+    # These are the earlier folders and manifests of which this run has at least one frame.
+    continued: set[str | None] = set()
+    # These have the name of a sky with which they share no frame.
+    others = []
+    for task in tasks:
+        record = task.last_record()
+        own_source = sources.get(task.field.stem)
+        # With `overwrite` only the sources matter, and a comparison may take reading the files.
+        if record and record.digests and task.sky.exists() and not (overwrite and own_source in continued):
+            if _is_same_field(task, record):
+                continued.add(own_source)
+            else:
+                others.append((task, record))
+    if not overwrite:
+        # A sky gives way to other frames only from its own source, which may have been moved.
+        same = this_source | {each for each in continued if each and not os.path.exists(each)}
+        _refuse(
+            [
+                t
+                for t, record in others
+                if sources.get(t.field.stem) not in same or _is_other_observation(t, record)
+            ]
+        )
 
-    def check_names(self) -> None:
-        """Refuse a run in which a field has the name of another observation's sky."""
-        clashes = [task for task, record in self._recorded if not self._may_replace(task, record)]
-        if clashes:
-            names = [task.field.name for task in clashes]
-            raise InputError(
-                f"is the sky of other frames than {clashes[0].field.inputs[0]}, which would replace it "
-                f"(the names that clash: {abridged(names, 5)})",
-                "give this survey another output folder, or other names in a manifest's field column, "
-                "or pass --overwrite to replace those skies",
-                code="other-observation",
-                file=clashes[0].sky,
-                fields=names,
-            )
+    stems = {task.field.stem for task in tasks}
+    rest = [entry for entry in earlier.fields if entry.stem not in stems]
+    records = folder.outcomes(earlier._replace(fields=rest, redo_older=False))
+    by_frame = (
+        {os.path.realpath(path): task for task in tasks for path in task.field.frame_files} if rest else {}
+    )
+    kept = []
+    for entry in rest:
+        record = records[entry.stem]
+        # Old records do not name their files, so all that they tell is their source.
+        left_out = entry.source in this_source and (record.identity is None or entry.source in continued)
+        if record.state == "done" and not (left_out or _is_regrouped(record, folder, by_frame)):
+            kept.append(entry)
+    return kept
 
-    def kept_entries(self) -> list[PlanEntry]:
-        """Return the finished fields that this run neither works on, regroups nor leaves out on purpose."""
-        stems = {task.field.stem for task in self._tasks}
-        others = [entry for entry in self._plan.entries if entry.stem not in stems]
-        kept = []
-        for entry in others:
-            record = self._folder.outcome(self._plan._replace(redo_older=False), entry)
-            # Old records do not name their files, so all that they tell is their source.
-            left_out = self._is_this_source(entry.source) and (
-                record.identity is None or entry.source in self._continued_sources
-            )
-            if record.state == "done" and not (left_out or self._is_regrouped(record)):
-                kept.append(entry)
-        return kept
 
-    @cached_property
-    def _recorded(self) -> list[tuple[FieldTask, FieldRecord]]:
-        """The tasks whose sky an earlier run has made, with their records."""
-        pairs = ((task, self._folder.read(task.field.stem)) for task in self._tasks if task.sky.exists())
-        return [(task, record) for task, record in pairs if record and record.digests]
+def _refuse(clashes: Sequence[FieldTask]) -> None:
+    """Refuse any fields that would replace the sky of another observation."""
+    names = [task.field.name for task in clashes]
+    if names:
+        raise InputError(
+            f"is the sky of other frames than {clashes[0].field.inputs[0]}, which would replace it "
+            f"(the names that clash: {abridged(names, 5)})",
+            "give this survey another output folder, or other names in a manifest's field column, "
+            "or pass --overwrite to replace those skies",
+            code="other-observation",
+            file=clashes[0].sky,
+            fields=names,
+        )
 
-    @cached_property
-    def _continued_sources(self) -> set[str]:
-        """The earlier folders and manifests of which this run has at least one frame."""
-        found: set[str] = set()
-        for task, record in self._recorded:
-            source = self._sources.get(task.field.stem, "")
-            if source not in found and _is_same_field(task, record):
-                found.add(source)
-        return found
 
-    @cached_property
-    def _tasks_by_frame(self) -> dict[str, FieldTask]:
-        return {os.path.realpath(path): task for task in self._tasks for path in task.field.frame_files}
-
-    def _is_regrouped(self, record: FieldRecord) -> bool:
-        """Tell whether a frame of this record's sky now belongs to a field of another name."""
-        then = record.identity
-        base = self._folder.path.resolve()
-        if then is None:
-            return False
-        paths = (os.path.normpath(base / file.path) for file in then.files[: then.frames])
-        tasks = filter(None, map(self._tasks_by_frame.get, paths))
-        return any(then.shares_a_frame(task.identity) for task in tasks)
-
-    def _may_replace(self, task: FieldTask, record: FieldRecord) -> bool:
-        """Tell whether a task may replace the sky under its name, as another version of the same field."""
-        if _is_same_field(task, record):
-            return True
-        if _is_another_observation(task, record):
-            return False
-        source = self._sources.get(task.field.stem)
-        if source is None:
-            return False
-        was_moved = not os.path.exists(source) and source in self._continued_sources
-        return self._is_this_source(source) or was_moved
-
-    def _is_this_source(self, source: str) -> bool:
-        return os.path.realpath(source) == os.path.realpath(self._source)
+def _is_regrouped(record: FieldRecord, folder: SurveyFolder, by_frame: Mapping[str, FieldTask]) -> bool:
+    """Tell whether a frame of this record's sky now belongs to one of this run's fields."""
+    then = record.identity
+    if then is None:
+        return False
+    paths = (os.path.normpath(folder.path.resolve() / path) for path in then.frame_paths)
+    return any(then.shares_a_frame(by_frame[path].identity) for path in paths if path in by_frame)
 
 
 def _is_same_field(task: FieldTask, record: FieldRecord) -> bool:
@@ -112,15 +99,16 @@ def _is_same_field(task: FieldTask, record: FieldRecord) -> bool:
     then = record.identity
     if then is None:
         old = record.old_identity
-        return bool(old and (task.is_described_by(record) or old.has_bytes_of(task.field)))
+        return bool(
+            old and (task.is_described_by(record) or old[2] == old_contents(task.field, task.identity))
+        )
     if then.stats == stats_hash(task.field) or then.shares_a_frame(task.identity):
         return True
-    return then.shares_a_path(task.identity) and not _is_another_observation(task, record)
+    return bool(then.frame_paths & task.identity.frame_paths) and not _is_other_observation(task, record)
 
 
-def _is_another_observation(task: FieldTask, record: FieldRecord) -> bool:
+def _is_other_observation(task: FieldTask, record: FieldRecord) -> bool:
     """Tell whether the headers show that a field's frames are not those of the sky under its name."""
-    times = record.identity.observed if record.identity else []
     try:
         frames = task.field.headers()
         sky = open_input(str(task.sky), None, "SKY").image_keywords()
@@ -128,7 +116,7 @@ def _is_another_observation(task: FieldTask, record: FieldRecord) -> bool:
         # Frames that cannot be read replace no sky, and a sky that cannot be read is worth nothing.
         return False
     # The sky's header has only the time of its first frame, but releases up to 0.4 recorded no other.
-    then = times or observation_times([sky])
+    then = (record.identity and record.identity.observed) or observation_times([sky])
     now = observation_times(frames)
     at_other_times = bool(then and now) and set(then).isdisjoint(now)
     return at_other_times or show_another_target(frames, sky)

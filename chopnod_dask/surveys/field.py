@@ -6,17 +6,20 @@ import dataclasses
 import hashlib
 import os
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..core.paths import input_path
 from ..core.problems import Problem
-from ..io.headers import Keywords
-from ..io.images import open_input
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
+
+if TYPE_CHECKING:
+    from ..io.headers import Keywords
 
 _LONGEST_STEM = 160
 """The most bytes of a field's name in a file's name. File systems allow 255, and drafts need some."""
@@ -30,9 +33,18 @@ class Options:
     settings: Settings = dataclasses.field(default_factory=Settings)
     resources: Resources = dataclasses.field(default_factory=Resources)
 
+    def changed(self, values: Mapping[str, Any]) -> Options:
+        """Return these options with other values, each of which goes to the group that has its name."""
+        groups: Any = self.reading, self.settings, self.resources
+        own = [{name: values[name] for name in vars(group) if name in values} for group in groups]
+        return Options(*(dataclasses.replace(group, **new) for group, new in zip(groups, own, strict=True)))
+
     def absolute(self) -> Options:
         """Return these options with no relative path, since workers may run in another folder."""
-        return Options(*map(_with_absolute_paths, (self.reading, self.settings, self.resources)))
+        values = vars(self.reading) | vars(self.settings) | vars(self.resources)
+        return self.changed(
+            {name: path.absolute() for name, path in values.items() if isinstance(path, Path)}
+        )
 
 
 @dataclass(frozen=True)
@@ -48,7 +60,7 @@ class SurveyField:
     throws_from: str = ""
     """The name of the table that gives the field its throws, if one does."""
 
-    @property
+    @cached_property
     def stem(self) -> str:
         """The field's name if a file can have it, or else a similar name that a hash keeps unique."""
         safe = re.sub(r"^\.|[/\\\x00-\x1f\x7f]", "_", self.name)
@@ -69,14 +81,16 @@ class SurveyField:
 
     def headers(self) -> list[Keywords]:
         """Read each frame's primary header, joined with that of its image."""
+        from ..io.images import open_input  # `chopnod status` need not wait for NumPy.
+
         return [open_input(spec, None, self.options.reading.hdu).image_keywords() for spec in self.inputs]
+
+
+def observation_times(headers: Iterable[Keywords]) -> list[str]:
+    """Return the different times of observation that the headers give."""
+    return sorted({header.text("DATE-OBS") or header.text("MJD-OBS") for header in headers} - {""})
 
 
 def as_written(name: str) -> str:
     """Spell a name as our tables do, which escape those bytes of a file's name that are not UTF-8."""
     return name.encode(errors="backslashreplace").decode()
-
-
-def _with_absolute_paths(group: Any) -> Any:
-    paths = {name: value.absolute() for name, value in vars(group).items() if isinstance(value, Path)}
-    return dataclasses.replace(group, **paths)

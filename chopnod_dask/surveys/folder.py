@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import logging
+import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,7 @@ from ..core.errors import InputError, writing
 from ..core.problems import note
 from ..io.files import content_hash, replacing, write_text
 from ..version import __version__
-from .records import FieldRecord, PlanEntry, SurveyPlan
+from .records import FieldRecord, SurveyPlan
 
 FORMAT = 2
 """The version of the plan and the records. Releases up to 0.4 wrote format 1."""
@@ -43,11 +46,8 @@ class SurveyFolder:
         self.typed_throws = self._hidden / "typed-throws.csv"
         """A copy of missing-throws.csv as the user last edited it."""
         self.own_files = self._hidden / "own-files.json"
-        """The hashes of the summary, the report and the catalogue as the survey wrote them."""
         self.pictures = self._hidden / "pictures"
-        """The folder of the large pictures, with a file for each field."""
         self.photometry = self._hidden / "photometry"
-        """The folder of each field's sources and table, from which the catalogue is put together."""
         self.work = self._hidden / "work"
         """The folder of the checkpoints and the unfinished skies."""
         self._plan = self._hidden / "survey.json"
@@ -78,12 +78,11 @@ class SurveyFolder:
         except OSError as error:
             raise InputError(f"cannot read: {error.strerror}", code="unreadable-file", file=path) from error
         except (ValueError, KeyError, TypeError):
-            raise InputError(
-                "damaged", "remove it and run the survey with --overwrite", code="damaged-file", file=path
-            ) from None
+            remedy = "remove it and run the survey with --overwrite"
+            raise InputError("damaged", remedy, code="damaged-file", file=path) from None
 
     def write_plan(self, plan: SurveyPlan) -> None:
-        _store(self._plan, plan.as_json(), UNRESTRICTED)
+        _store(self._plan, plan._asdict(), UNRESTRICTED)
 
     def read(self, stem: str) -> FieldRecord | None:
         """Read a field's record. Return None where there is none that can be read."""
@@ -98,16 +97,21 @@ class SurveyFolder:
         """Write a field's record, which holds pictures of its sky and so is as private as that."""
         _store(self.record(stem), record.as_json(), self.permissions(stem))
 
-    def outcome(self, plan: SurveyPlan, entry: PlanEntry) -> FieldRecord:
-        """Return a field's record if it is done as planned or failed in this run, or else a pending one."""
-        record = self.read(entry.stem)
-        if record and record.signature == entry.signature:
-            outdated = plan.redo_older and record.older and entry.source == plan.source
-            if record.state == "done" and not outdated and self.sky(entry.stem).exists():
-                return record
-            if record.state == "failed" and record.run == plan.run:
-                return record
-        return FieldRecord(field=entry.name, state="pending", signature=entry.signature)
+    def outcomes(self, plan: SurveyPlan) -> dict[str, FieldRecord]:
+        """Return each field's record by its stem, without the pictures, of which there may be thousands.
+
+        A field is pending unless it is done as planned or has failed in this run.
+        """
+        records = {}
+        for name, stem, signature, source in plan.fields:
+            record = self.read(stem)
+            records[stem] = FieldRecord(field=name, state="pending", signature=signature)
+            if record and record.signature == signature:
+                outdated = plan.redo_older and record.older and source == plan.source
+                is_done = record.state == "done" and not outdated and self.sky(stem).exists()
+                if is_done or (record.state == "failed" and record.run == plan.run):
+                    records[stem] = replace(record, thumbnail="", data_thumbnail="", panels=())
+        return records
 
     def permissions(self, stem: str) -> int:
         """Return the permission bits that a file with a field's pixels may have, which are its sky's."""
@@ -219,9 +223,5 @@ class OwnFiles:
 
 def _free_name(path: Path) -> Path:
     """Return `path` if no file has that name, or else the same with the first free number."""
-    free = path
-    number = 1
-    while free.exists() or free.is_symlink():
-        number += 1
-        free = path.with_stem(f"{path.stem}-{number}")
-    return free
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not os.path.lexists(each))

@@ -1,4 +1,8 @@
-"""Reading tables of options, above all a manifest, which lists the fields with a row for each frame."""
+"""Reading tables of options, above all a manifest, which lists the fields with a row for each frame.
+
+The columns are the options of `reconstruct`, under the names that people type. A manifest, field-options.csv
+and missing-throws.csv all have them, and each is applied by `with_cells`.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,10 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..core.errors import InputError, usage_error
 from ..core.paths import input_path, input_stem, split_extension
@@ -21,6 +26,8 @@ from ..options.resources import Resources
 from ..options.settings import Settings
 from .field import Options, SurveyField
 
+FORMAT = 1
+"""The newest version of a manifest that can be read, as its column manifest_version gives it."""
 OPTIONS = options_of(ReadOptions) | options_of(Settings) | options_of(Resources)
 """The options that a table may give, by name."""
 PER_FRAME = [name for name, rules in OPTIONS.items() if rules.repeated]
@@ -33,7 +40,6 @@ COLUMNS = OPTIONS | {
     "manifest_version": Option("the format of the manifest", int, least=1),
     **{half: Option("pixels", float) for halves in HALVES.values() for half in halves},
 }
-"""All the columns that a table may have, by name."""
 
 Cells = Mapping[str, Any]
 """The values of those cells of one row that are not empty, by column."""
@@ -51,15 +57,6 @@ _BY_LETTERS = {name.replace("_", ""): meant for name, meant in ({c: c for c in C
 def column(title: str) -> str | None:
     """Return the column that a title names, whatever its case and punctuation."""
     return _BY_LETTERS.get(re.sub(r"(px|pix|pixels)$", "", re.sub(r"[\W_]", "", title.lower())))
-
-
-def misspelt(title: str) -> str | None:
-    """Return the option that an unknown title may be meant for. To ignore it would change the result."""
-    words = re.findall(r"[^\W_]+", title.lower())
-    if words and words[0] in ("throw", "dx", "dy"):
-        return "throw, throw_arcsec, or dx and dy"
-    close = difflib.get_close_matches("_".join(words), [*OPTIONS, "field"], 1, cutoff=0.8)
-    return close[0] if close else None
 
 
 def cell_value(name: str, text: str, mark: str | None, folder: Path) -> Any:
@@ -104,15 +101,8 @@ def with_cells(field: SurveyField, rows: Sequence[Cells], table: str) -> SurveyF
         for name, rules in options_of(Settings).items():
             if not rules.applies_to(changes["method"]):
                 changes.setdefault(name, None)
-
-    def changed(group: Any) -> Any:
-        return dataclasses.replace(
-            group, **{name: changes[name] for name in options_of(group) if name in changes}
-        )
-
-    options = Options(*map(changed, (field.options.reading, field.options.settings, field.options.resources)))
     throws_from = table if any(map(gives_throw, rows)) else field.throws_from
-    return dataclasses.replace(field, options=options, throws_from=throws_from)
+    return dataclasses.replace(field, options=field.options.changed(changes), throws_from=throws_from)
 
 
 def _gives(cells: Cells, name: str) -> bool:
@@ -145,20 +135,16 @@ def _located(text: str, folder: Path) -> str:
     if text.startswith("~/"):
         spellings.append(str(Path(text).expanduser()))
     paths = [str(folder / spelling) for spelling in dict.fromkeys(spellings)]
-    if len(paths) > 1:
-        return next((path for path in paths if os.path.exists(input_path(path))), paths[0])
-    return paths[0]
+    return next((path for path in paths if os.path.exists(input_path(path))), paths[0])
 
 
-FORMAT = 1
-"""The newest version of a manifest that can be read, as its column manifest_version gives it."""
-
-
-class ParsedRow(NamedTuple):
-    """One row of a table of options, with the number of its line."""
-
-    line: int
-    values: Cells
+@contextmanager
+def on_line(path: Path, line: int) -> Iterator[None]:
+    """Refuse the table, by this line, if the block raises ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(str(error), code="bad-manifest", file=f"{path}, line {line}") from None
 
 
 def read_manifest(
@@ -168,79 +154,72 @@ def read_manifest(
 
     Paths are relative to `base`, which is by default the manifest's folder.
     """
-    rows = read_rows(path, "file", warn, (base or path.parent).absolute())
+    rows = read_rows(path, "file", warn, base or path.parent)
     if not rows:
         raise InputError("lists no frames", code="bad-manifest", file=path)
-    fields: dict[str, list[ParsedRow]] = {}
-    for line, values in rows:
-        name = values.get("field") or unicodedata.normalize("NFC", input_stem(values["file"]))
+    fields: dict[str, dict[int, Cells]] = {}
+    for line, cells in rows.items():
+        name = cells.get("field") or unicodedata.normalize("NFC", input_stem(cells["file"]))
         # Spellings this close are taken together here, so that `_field` can refuse them.
-        frames = fields.setdefault(" ".join(name.casefold().split()), [])
-        if frames and "field" not in values:
-            raise InputError(
-                f"the file has the same name as that of line {frames[0].line}",
-                "add a field column to say whether they belong together",
-                code="bad-manifest",
-                file=f"{path}, line {line}",
-            )
-        frames.append(ParsedRow(line, {**values, "field": name}))
+        frames = fields.setdefault(" ".join(name.casefold().split()), {})
+        if frames and "field" not in cells:
+            cause = f"the file has the same name as that of line {min(frames)}"
+            remedy = "add a field column to say whether they belong together"
+            raise InputError(cause, remedy, code="bad-manifest", file=f"{path}, line {line}")
+        frames[line] = {**cells, "field": name}
     return [_field(path, frames, options) for frames in fields.values()]
 
 
-def read_rows(path: Path, key: str, warn: Callable[[Problem], object], base: Path) -> list[ParsedRow]:
-    """Read a table of options, which must have the column `key`. Its paths are relative to `base`."""
+def read_rows(path: Path, key: str, warn: Callable[[Problem], object], base: Path) -> dict[int, Cells]:
+    """Read by line a table of options, which must have the column `key`. Its paths are relative to `base`."""
     table = read_table(path, column, [[key]], "field,file" if key == "file" else "field,method")
-    rows = [
-        (row.line, dict(zip(map(column, table.header.cells), row.cells, strict=True))) for row in table.rows
-    ]
+    names = [column(title) for title in table.header.cells]
+    rows = {row.line: {k: text for k, text in zip(names, row.cells, strict=True) if k} for row in table.rows}
     # The version is judged first, since a newer manifest may have columns that we do not know.
-    for line, cells in rows:
+    for line, cells in rows.items():
         version = cells.get("manifest_version", "")
         if version.isdecimal() and int(version) > FORMAT:
             cause = f"version {version} needs a newer chopnod"
             raise InputError(cause, code="newer-format", file=f"{path}, line {line}")
-    names = _column_names(path, table.header, table.rows, warn)
-    numeric = [name for name in names if COLUMNS[name].parse in (int, float)]
-    mark = decimal_mark({cells[name] for _, cells in rows for name in numeric}, table.delimiter)
-    parsed = []
-    for line, cells in rows:
-        try:
-            parsed.append(ParsedRow(line, _values({name: cells[name] for name in names}, mark, base)))
-        except ValueError as error:
-            raise InputError(str(error), code="bad-manifest", file=f"{path}, line {line}") from None
+    _check_columns(path, table.header, table.rows, warn)
+    numeric = [name for name in names if name and COLUMNS[name].parse in (int, float)]
+    mark = decimal_mark({cells[name] for cells in rows.values() for name in numeric}, table.delimiter)
+    parsed: dict[int, Cells] = {}
+    for line, cells in rows.items():
+        with on_line(path, line):
+            parsed[line] = _values(cells, mark, base.absolute())
     return parsed
 
 
-def _column_names(path: Path, header: Row, rows: list[Row], warn: Callable[[Problem], object]) -> list[str]:
-    """Return the known columns, refuse those that may be misspelt, and note the others."""
-    place = f"{path}, line {header.line}"
-    names: list[str] = []
+def _check_columns(path: Path, header: Row, rows: list[Row], warn: Callable[[Problem], object]) -> None:
+    """Refuse columns that stand twice, may be misspelt or have no name, and note those that are ignored."""
+    names = [column(title) for title in header.cells]
     ignored = []
-    for index, title in enumerate(header.cells):
-        name = column(title)
-        if name in names:
-            raise InputError(f"{place}: two columns give the {name}", code="bad-manifest")
-        meant = misspelt(title)
-        if name:
-            names.append(name)
-        elif title.startswith("#"):
-            continue
-        elif meant:
-            raise InputError(
-                f"{place}: unknown column {title!r}; write {meant}, or #{title} to ignore it",
-                code="bad-manifest",
-            )
-        elif title:
-            ignored.append(repr(title))
+    for index, (title, name) in enumerate(zip(header.cells, names, strict=True)):
+        with on_line(path, header.line):
+            if name and name in names[:index]:
+                raise ValueError(f"two columns give the {name}")
+            if title and not name and not title.startswith("#"):
+                _refuse_if_misspelt(title)
+                ignored.append(repr(title))
         # The first column may be the row numbers that pandas and R write.
-        elif index and any(row.cells[index] for row in rows):
-            row = next(row for row in rows if row.cells[index])
-            cause = f"{row.cells[index]!r} is in a column with no name"
-            raise InputError(cause, code="bad-manifest", file=f"{path}, line {row.line}")
+        filled = [row for row in rows if row.cells[index]] if index and not title else []
+        if filled:
+            cause = f"{filled[0].cells[index]!r} is in a column with no name"
+            raise InputError(cause, code="bad-manifest", file=f"{path}, line {filled[0].line}")
     if ignored:
         cause = f"ignoring columns that are not options: {', '.join(ignored)}"
-        warn(note("columns-ignored", cause, file=place, columns=ignored))
-    return names
+        warn(note("columns-ignored", cause, file=f"{path}, line {header.line}", columns=ignored))
+
+
+def _refuse_if_misspelt(title: str) -> None:
+    """Raise ValueError for a title that is close to an option's. To ignore it would change the result."""
+    words = re.findall(r"[^\W_]+", title.lower())
+    meant = difflib.get_close_matches("_".join(words), [*OPTIONS, "field"], 1, cutoff=0.8)
+    if words and words[0] in ("throw", "dx", "dy"):
+        meant = ["throw, throw_arcsec, or dx and dy"]
+    if meant:
+        raise ValueError(f"unknown column {title!r}; write {meant[0]}, or #{title} to ignore it")
 
 
 def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, Any]:
@@ -273,28 +252,19 @@ def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, 
     return values
 
 
-def _field(path: Path, frames: list[ParsedRow], options: Options) -> SurveyField:
+def _field(path: Path, frames: dict[int, Cells], options: Options) -> SurveyField:
     """Make a field of its rows, which must name different files and agree on the field's options."""
-    common: dict[str, ParsedRow] = {}
+    first_lines: dict[str, int] = {}
     files: dict[str, int] = {}
-    for frame in frames:
-        place = f"{path}, line {frame.line}"
-        line = files.setdefault(frame.values["file"], frame.line)
-        if line != frame.line:
-            raise InputError(
-                f"{place}: line {line} has this file for this field already", code="bad-manifest"
-            )
-        for name, value in frame.values.items():
-            if name != "file" and name not in PER_FRAME:
-                first = common.setdefault(name, frame)
-                if first.values[name] != value:
-                    raise InputError(
-                        f"{place}: {name} is {str(value)!r}, but {str(first.values[name])!r} in line "
-                        f"{first.line}; the rows of one field must agree",
-                        code="bad-manifest",
-                    )
-    field = SurveyField(frames[0].values["field"], tuple(files), options)
-    try:
-        return with_cells(field, [frame.values for frame in frames], path.name)
-    except InputError as error:
-        raise InputError(str(error), code="bad-manifest", file=f"{path}, line {frames[0].line}") from None
+    for line, cells in frames.items():
+        with on_line(path, line):
+            if files.setdefault(cells["file"], line) != line:
+                raise ValueError(f"line {files[cells['file']]} has this file for this field already")
+            for name, value in cells.items():
+                first = first_lines.setdefault(name, line)
+                if name not in ("file", *PER_FRAME) and frames[first][name] != value:
+                    cause = f"{name} is {str(value)!r}, but {str(frames[first][name])!r} in line {first}"
+                    raise ValueError(f"{cause}; the rows of one field must agree")
+    field = SurveyField(frames[min(frames)]["field"], tuple(files), options)
+    with on_line(path, min(frames)):
+        return with_cells(field, list(frames.values()), path.name)

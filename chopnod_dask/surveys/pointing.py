@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,11 +59,6 @@ def object_key(name: str) -> str:
     return re.sub(r"[\s_]", "", name.casefold())
 
 
-def observation_times(headers: Iterable[Keywords]) -> list[str]:
-    """Return the different times of observation that the headers give."""
-    return sorted({header.text("DATE-OBS") or header.text("MJD-OBS") for header in headers} - {""})
-
-
 def show_another_target(frames: Sequence[Keywords], sky: Keywords) -> bool:
     """Tell whether the headers of the `frames` give another object, band or place than that of a `sky`."""
     objects = {object_key(frame.text("OBJECT")) for frame in frames} - {""}
@@ -71,13 +66,11 @@ def show_another_target(frames: Sequence[Keywords], sky: Keywords) -> bool:
         return True
     if all(band_difference(band_of(frame), band_of(sky)) for frame in frames):
         return True
-    sky_pointing = pointing_of(sky)
-    if sky_pointing is None:
-        return False
+    place = pointing_of(sky)
     centres = [
-        each.centre for each in map(pointing_of, frames) if each and each.system == sky_pointing.system
+        each.centre for each in map(pointing_of, frames) if each and place and each.system == place.system
     ]
-    if not centres:
+    if not (place and centres):
         return False
     # The frames of a mosaic lie around its centre, so their mean is compared.
-    return math.dist(np.mean(centres, axis=0), sky_pointing.centre) > _SAME_POINTING * sky_pointing.width
+    return math.dist(np.mean(centres, axis=0), place.centre) > _SAME_POINTING * place.width

@@ -67,7 +67,7 @@ def overridden_throws(tasks: Iterable[FieldTask], flags: ReadOptions) -> Problem
 def _own_throws(task: FieldTask) -> Iterable[Throw]:
     """Yield the throws that an earlier run settled on without a flag, and those of the headers."""
     field = task.field
-    record = task.folder.read(task.field.stem)
+    record = task.last_record()
     if record and not record.throw_missing and not record.throw_from.startswith(THROW_FLAGS):
         yield from ((dx, dy) for dx, dy in record.throws)
     for spec in field.inputs:

@@ -1,4 +1,8 @@
-"""What a survey stores between runs: the plan of the latest run, and a record of each field."""
+"""What a survey stores between runs: the plan of the latest run, and a record of each field.
+
+The `Identity` of a sky is its options and the contents of its files. Reading every file at every run would be
+slow, so a `signature` stands in for it while the files' sizes, times and inodes stay the same.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,87 +18,53 @@ from typing import Any, NamedTuple
 
 from ..core.errors import InputError
 from ..core.old_problems import old_failure, old_throws, old_warning
-from ..core.paths import input_path, split_extension
+from ..core.paths import split_extension
 from ..core.problems import Gravity, Problem
 from ..io.files import content_hash, inode_key, size_and_mtime
 from ..options.declaration import given
 from ..version import __version__, is_older
-from .field import SurveyField
-from .pointing import observation_times
+from .field import SurveyField, observation_times
 
-
-class HashedFile(NamedTuple):
-    """One of the files from which a sky was made."""
-
-    path: str
-    """The path from the survey's folder, which stays the same when both are moved together."""
-    digest: str
-    """The hash of the file's bytes, which is empty if it could not be read."""
+STATES = ("done", "failed", "pending")
+FLAW_CODES = ("sky-repeats", "residual-feature")
+"""The codes of the warnings that a survey draws from a finished sky and its residual."""
 
 
 class Identity(NamedTuple):
-    """The options and files of a field, as its record keeps them."""
+    """The options and files from which a sky is made."""
 
     options: str
-    """The hash of the options that can change a pixel."""
+    """The field's `options_hash`."""
     stats: str
-    """The hash of the files' sizes, times and inodes."""
-    files: Sequence[HashedFile]
-    """The frames, and after them any unchopped map and grid."""
+    """The field's `stats_hash`."""
+    files: Sequence[Sequence[str]]
+    """Each file's path from the survey's folder, and the hash of its bytes if it could be read."""
     frames: int
-    """The number of the files that are frames."""
+    """The number of the files that are frames. Any unchopped map and grid follow them."""
     observed: Sequence[str]
     """The times of observation that the frames' headers give."""
 
     @classmethod
     def of(cls, field: SurveyField, folder: Path) -> Identity:
         """Read all the files of a field whose sky goes into `folder`."""
-        base = os.path.realpath(folder)
         stats = stats_hash(field)
-        files = [HashedFile(os.path.relpath(os.path.realpath(p), base), _digest(p)) for p in field.files]
-        return cls(options_hash(field), stats, files, len(field.inputs), _times_observed(field))
-
-    @classmethod
-    def from_json(cls, stored: Sequence[Any]) -> Identity:
-        options, stats, files, frames, observed = stored
-        return cls(options, stats, [HashedFile(*each) for each in files], frames, observed)
+        files = [(_path_from(folder, path), _digest(path)) for path in field.files]
+        observed = []
+        with suppress(InputError):
+            observed = observation_times(field.headers())
+        return cls(options_hash(field), stats, files, len(field.inputs), observed)
 
     @property
-    def key(self) -> str:
-        """A hash that is the same for two fields if their skies are the same."""
-        return short_hash([self.options, [each.digest for each in self.files]])
+    def digests(self) -> list[str]:
+        return [digest for _, digest in self.files]
+
+    @property
+    def frame_paths(self) -> set[str]:
+        return {path for path, _ in self.files[: self.frames]}
 
     def shares_a_frame(self, other: Identity) -> bool:
         """Tell whether the two fields have a frame with the same bytes."""
-        ours, theirs = ({file.digest for file in each.files[: each.frames]} for each in (self, other))
-        return any(ours & theirs)
-
-    def shares_a_path(self, other: Identity) -> bool:
-        """Tell whether the two fields have a frame with the same path."""
-        ours, theirs = ({file.path for file in each.files[: each.frames]} for each in (self, other))
-        return bool(ours & theirs)
-
-
-class OldIdentity(NamedTuple):
-    """The hashes that releases up to 0.4 kept of a field. They do not name its files."""
-
-    signature: str
-    """The hash of the options and of the files' paths, sizes and times."""
-    inodes: str
-    """The hash of the files' inodes, which is empty before release 0.3."""
-    contents: str
-    """The hash of the files' bytes, which is empty before release 0.3."""
-
-    def describes(self, field: SurveyField, folder: Path) -> bool:
-        """Tell whether the field still has these options and files."""
-        if self.signature != old_signature(field, folder):
-            return False
-        # Files of one size and time may have swapped names.
-        return self.inodes in ("", _old_hash(map(inode_key, _old_files(field)))) or self.has_bytes_of(field)
-
-    def has_bytes_of(self, field: SurveyField) -> bool:
-        """Tell whether the sky was made from the bytes that this field's files have now."""
-        return bool(self.contents) and self.contents == _old_hash(map(_digest, _old_files(field)))
+        return any(set(self.digests[: self.frames]) & set(other.digests[: other.frames]))
 
 
 def options_hash(field: SurveyField) -> str:
@@ -120,15 +90,17 @@ def old_signature(field: SurveyField, folder: Path) -> str:
 
     def identify(spec: str | Path) -> list[Any]:
         path, extension = split_extension(spec)
-        return [
-            os.path.relpath(os.path.realpath(path), os.path.realpath(folder)),
-            extension,
-            size_and_mtime(path),
-        ]
+        return [_path_from(folder, path), extension, size_and_mtime(path)]
 
     chosen = given(field.options.reading) | given(field.options.settings)
     chosen |= {name: identify(chosen[name]) for name in ("grid", "unchopped") if name in chosen}
     return short_hash([[*map(identify, field.inputs)], chosen])
+
+
+def old_contents(field: SurveyField, identity: Identity) -> str:
+    """Return the hash that releases 0.3 and 0.4 kept of a field's bytes, which left out any grid."""
+    digests = identity.digests[:-1] if field.options.reading.grid else identity.digests
+    return hashlib.sha256(" ".join(digests).encode()).hexdigest()[:20]
 
 
 def short_hash(value: Any) -> str:
@@ -136,12 +108,9 @@ def short_hash(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def _old_hash(parts: Iterable[str]) -> str:
-    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:20]
-
-
-def _old_files(field: SurveyField) -> list[Path]:
-    return [input_path(spec) for spec in (*field.inputs, field.options.settings.unchopped) if spec]
+def _path_from(folder: Path, path: Path) -> str:
+    """Return a path that stays the same when the file and the survey's folder are moved together."""
+    return os.path.relpath(os.path.realpath(path), os.path.realpath(folder))
 
 
 def _digest(path: Path) -> str:
@@ -151,25 +120,12 @@ def _digest(path: Path) -> str:
         return ""
 
 
-def _times_observed(field: SurveyField) -> list[str]:
-    with suppress(InputError):
-        return observation_times(field.headers())
-    return []
-
-
-STATES = ("done", "failed", "pending")
-FLAW_CODES = ("sky-repeats", "residual-feature")
-"""The codes of the warnings that a survey draws from a finished sky and its residual."""
-
-
 class PlanEntry(NamedTuple):
     """One field in a survey's plan."""
 
     name: str
     stem: str
-    """The field's name as the names of its files spell it."""
     signature: str
-    """The hash of the field's options and files; see `identity.signature`."""
     source: str
     """The folder or manifest that listed the field, since one output folder may take several."""
 
@@ -181,9 +137,8 @@ class SurveyPlan(NamedTuple):
     """A random name, by which this run's failures are told from earlier ones."""
     source: str
     """The folder or manifest that this run was given."""
-    entries: list[PlanEntry]
+    fields: list[PlanEntry]
     redo_older: bool = False
-    """Whether the run makes again the skies of older releases."""
     command: str = ""
     """The shell command that runs the survey again."""
     stopped: str = ""
@@ -192,15 +147,10 @@ class SurveyPlan(NamedTuple):
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> SurveyPlan:
         """Read a plan of any format."""
+        values = {name: stored[name] for name in cls._fields if name in stored}
         # The entries of format 1 have no source of their own.
-        entries = [PlanEntry(*[*entry, stored["source"]][:4]) for entry in stored["fields"]]
-        optional = {name: stored[name] for name in cls._field_defaults if name in stored}
-        return cls(stored["run"], stored["source"], entries, **optional)
-
-    def as_json(self) -> dict[str, Any]:
-        values = self._asdict()
-        values["fields"] = values.pop("entries")
-        return values
+        values["fields"] = [PlanEntry(*[*entry, stored["source"]][:4]) for entry in stored["fields"]]
+        return cls(**values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,13 +159,9 @@ class FieldRecord:
 
     field: str
     state: str
-    """One of the `STATES`."""
     signature: str
-    """The hash of the options and files that the record is about; see `identity.signature`."""
     version: str = __version__
-    """The release that worked on the field."""
     run: str = ""
-    """The name of the run that worked on the field."""
     problems: tuple[Problem, ...] = ()
     """The one error of a failed field, or the warnings and notes of a finished one."""
 
@@ -225,8 +171,8 @@ class FieldRecord:
     """The hashes of the skies that this survey made and so may replace, the latest first."""
     identity: Identity | None = None
     """The options and files from which the sky in the folder was made."""
-    old_identity: OldIdentity | None = None
-    """The hashes that releases up to 0.4 kept in place of an `identity`."""
+    old_identity: tuple[str, str, str] | None = None
+    """What releases up to 0.4 kept instead: an `old_signature`, a hash of inodes, and any `old_contents`."""
     candidates: str = ""
     """The key of the `ThrowCandidates` with which the sky was made, if it had no throw of its own."""
 
@@ -235,11 +181,9 @@ class FieldRecord:
     band: str = ""
     """The wavelength in words, or else the filter's name."""
     wavelength: float | None = None
-    """The wavelength in µm."""
     unit: str = ""
     frames: int = 0
     shape: tuple[int, ...] = ()
-    """The sky's numbers of rows and columns."""
     method: str = ""
     iterations: int | None = None
     chi2: float | None = None
@@ -250,20 +194,17 @@ class FieldRecord:
     seconds: float | None = None
 
     throws: tuple[Sequence[float], ...] = ()
-    """The frames' throws, in their own pixels."""
+    """The frames' throws, in their own pixels. The next two give them and their origins in words."""
     throw: str = ""
-    """The throws and nods in words."""
     throw_from: str = ""
-    """The origins of the throws in words."""
     borrowed: bool = False
     """Whether a frame took the throw of another band."""
     throw_missing: bool = False
     """Whether a frame was reconstructed without a throw, because none was found."""
 
     thumbnail: str = ""
-    """A small JPEG of the sky, in base 64."""
+    """A small JPEG of the sky in base 64, as `data_thumbnail` is of the first frame."""
     data_thumbnail: str = ""
-    """A small JPEG of the first frame, in base 64."""
     sheet: str = ""
     """The name of the JPEG file that holds the large pictures side by side."""
     panels: tuple[dict[str, Any], ...] = ()
@@ -278,9 +219,7 @@ class FieldRecord:
         values |= {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
         values["problems"] = tuple(map(Problem.from_json, stored["problems"]))
         if values.get("identity"):
-            values["identity"] = Identity.from_json(values["identity"])
-        if values.get("old_identity"):
-            values["old_identity"] = OldIdentity(*values["old_identity"])
+            values["identity"] = Identity(*values["identity"])
         return cls(**values)
 
     def as_json(self) -> dict[str, Any]:
@@ -301,6 +240,11 @@ class FieldRecord:
         """The reasons to doubt the field's sky, the gravest first."""
         gravities = Gravity.WRONG, Gravity.DOUBTFUL
         return [problem for gravity in gravities for problem in self.problems if problem.gravity is gravity]
+
+    @property
+    def reasons(self) -> list[Problem]:
+        """The error of a failed field, or else its warnings."""
+        return [self.failure] if self.failure else self.warnings
 
     @property
     def flaws(self) -> list[Problem]:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 import os
 import secrets
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -24,14 +24,14 @@ from ..io.lock import exclusive, is_locked
 from ..options.resources import Placement
 from ..version import __version__
 from .dispatch import Dispatcher
-from .earlier_runs import EarlierRuns
+from .earlier_runs import kept_entries
 from .field import SurveyField
 from .folder import OwnFiles, SurveyFolder
-from .records import STATES, FieldRecord, PlanEntry, SurveyPlan, signature
+from .records import STATES, PlanEntry, SurveyPlan, signature
 from .reporting.page import write_reports
-from .status import NO_THROW, cause_of, in_words, survey_status, throw_advice, without_folder
-from .task import Failure, FieldTask
-from .throws_from_bands import FinishedBands
+from .status import cause_of, in_words, survey_status, throw_advice, without_folder
+from .task import Ending, FieldTask
+from .throws_from_bands import confirmed_throws, throw_candidates
 from .user_tables import with_field_options, with_typed_throws, write_missing_throws
 
 logger = logging.getLogger(__name__)
@@ -41,6 +41,8 @@ _SECONDS_FOR_LAST_WRITES = 2.0
 
 WriteCatalogue = Callable[[Callable[[], Runner]], object]
 """A function that writes the folder's catalogue. It is given one that returns the run's runner."""
+Listener = Callable[[Counter[str], str | None], None]
+"""A callback that gets the count of each state, at first and after each field, and any failure in words."""
 
 
 class Survey:
@@ -60,33 +62,32 @@ class Survey:
         """Plan the run. `command` runs the survey again, and `catalogue` writes the folder's catalogue."""
         check_local(output)
         self.source = source
-        self.folder = SurveyFolder(output.absolute())
+        self.folder = folder = SurveyFolder(output.absolute())
         self._overwrite = overwrite
         self._catalogue = catalogue
         self._check(fields)
-        self._permit = self.folder.work / f"{secrets.token_hex(8)}.permit"
-        self._surveys_missing_throws = source.resolve() == self.folder.missing_throws.resolve()
+        self._permit = folder.work / f"{secrets.token_hex(8)}.permit"
+        self._surveys_missing_throws = source.resolve() == folder.missing_throws.resolve()
         if not self._surveys_missing_throws:
-            fields = with_typed_throws(fields, self.folder)
-        fields = with_field_options(fields, self.folder, logger.warning)
+            fields = with_typed_throws(fields, folder)
 
-        earlier = self.folder.read_plan()
+        earlier = folder.read_plan()
         plan = SurveyPlan(secrets.token_hex(8), str(source.absolute()), [], command=command)
         if earlier and self._surveys_missing_throws:
             # That table has only some of the fields, so the earlier run goes on and its report stays whole.
             plan = earlier
         self.tasks = [
-            FieldTask(field, signature(field), self.folder, plan.run, self._permit, overwrite, redo_older)
-            for field in fields
+            FieldTask(field, signature(field), folder, plan.run, self._permit, overwrite, redo_older)
+            for field in with_field_options(fields, folder)
         ]
-        kept = plan.entries
+        kept = plan.fields
         if earlier and plan is not earlier:
-            earlier_runs = EarlierRuns(self.folder, earlier, plan.source, self.tasks)
-            if not overwrite:
-                earlier_runs.check_names()
-            kept = earlier_runs.kept_entries()
-        entries = {entry.stem: entry for entry in [*kept, *(_entry(task, plan) for task in self.tasks)]}
-        self._plan = plan._replace(entries=list(entries.values()), redo_older=redo_older)
+            kept = kept_entries(folder, earlier, plan.source, self.tasks, overwrite=overwrite)
+        own = [
+            PlanEntry(task.field.name, task.field.stem, task.signature, plan.source) for task in self.tasks
+        ]
+        entries = {entry.stem: entry for entry in kept + own}
+        self._plan = plan._replace(fields=list(entries.values()), redo_older=redo_older)
 
     def undone(self) -> list[FieldTask]:
         """Return the fields that are not done, or else those whose throw from another band has changed."""
@@ -98,8 +99,8 @@ class Survey:
             for task in self.tasks:
                 task.renew_record()
             undone = self.undone()
-            reporter = Reporter(None)
-            counts = Counter(done=len(self.tasks) - len(undone), failed=0, pending=len(undone))
+            progress = _Progress(self, listener)
+            progress.set_pending(undone)
             logger.info("%d of %d fields to do", len(undone), len(self.tasks))
             # The last run's report and catalogue must not outlive a run that is killed.
             self._write_reports()
@@ -111,71 +112,47 @@ class Survey:
                 return stack.enter_context(connect(placement, shared=shared, overwrite=self._overwrite))
 
             if undone:
-                runner = connected()
-                reporter = stack.enter_context(self._watched(runner))
-                title = f"Survey of {self.source}"
-                warned = self._warned(undone)
-                self._work(undone, runner, RunProgress(title, counts, warned, reporter, listener))
+                progress.reporter = stack.enter_context(self._watched(connected()))
+                self._work(undone, connected(), progress)
                 self._write_reports()
-            if self._catalogue and any(self._is_done(entry) for entry in self._plan.entries):
-                reporter.stage("measuring the sources")
-                with self._own_files.rewriting(self.folder.catalogue):
+            if self._catalogue and any(
+                each.state == "done" for each in self.folder.outcomes(self._plan).values()
+            ):
+                progress.reporter.stage("measuring the sources")
+                with OwnFiles(self.folder).rewriting(self.folder.catalogue):
                     self._catalogue(connected)
                 self._write_reports()
-            logger.info("the survey ends, with %d failed", counts["failed"])
-            return counts
+            logger.info("the survey ends, with %d failed", progress.counts["failed"])
+            return progress.counts
 
-    def _work(self, undone: list[FieldTask], runner: Runner, progress: RunProgress) -> None:
+    def _work(self, undone: list[FieldTask], runner: Runner, progress: _Progress) -> None:
         """Run each field with its own throw, and then those that have none with the other bands' throws."""
-        waiting = []
-        with closing(Dispatcher(runner, progress.reporter).run(undone)) as endings:
-            for task, failure in endings:
-                if failure and failure.awaits_other_bands:
-                    progress.reporter.put_off(task.field.name)
-                    waiting.append(task)
-                else:
-                    progress.count(task, failure)
-        retried = self._with_throws_to_try(waiting)
-        progress.reopen(retried[len(waiting) :])
-        with closing(Dispatcher(runner, progress.reporter).run(retried)) as endings:
-            for ending in endings:
-                progress.count(*ending)
+        progress.begin()
+        Dispatcher(runner, progress.reporter, progress.show).run(undone, progress.count)
+        retried = self._with_throws_to_try(progress.waiting)
+        progress.set_pending(retried[len(progress.waiting) :])
+        Dispatcher(runner, progress.reporter, progress.show).run(retried, progress.count)
+        progress.show()
 
     def _with_throws_to_try(self, waiting: list[FieldTask]) -> list[FieldTask]:
         """Return the `waiting` with the throws to try, and then the finished fields that tried others."""
-        bands = FinishedBands(self.folder, self._plan)
-        names = {task.field.name for task in waiting}
-
-        def with_candidates(task: FieldTask) -> FieldTask:
-            return dataclasses.replace(task, candidates=bands.candidates(task.field))
-
-        made = [t for t in self.tasks if t.field.name not in names and self._outcome(t).candidates]
-        return [*map(with_candidates, waiting), *(t for t in map(with_candidates, made) if not t.is_done())]
-
-    def _is_done(self, entry: PlanEntry) -> bool:
-        return self.folder.outcome(self._plan, entry).state == "done"
-
-    def _outcome(self, task: FieldTask) -> FieldRecord:
-        return self.folder.outcome(self._plan, _entry(task, self._plan))
+        records = self.folder.outcomes(self._plan)
+        tried = {stem for stem, record in records.items() if record.candidates}
+        tried -= {task.field.stem for task in waiting}
+        tasks = [*waiting, *(task for task in self.tasks if task.field.stem in tried)]
+        confirmed = confirmed_throws(self.folder, records) if tasks else []
+        tasks = [replace(task, candidates=throw_candidates(task.field, confirmed)) for task in tasks]
+        return [task for task in tasks if task.field.stem not in tried or not task.is_done()]
 
     def _write_reports(self, stopped: str = "") -> None:
         """Bring the plan, missing-throws.csv, the summary and the report up to date."""
         plan = self._plan._replace(stopped=stopped)
         self.folder.write_plan(plan)
         # The last record of each field counts, so that a pending field keeps its row.
-        records = ((task.field, self.folder.read(task.field.stem)) for task in self.tasks)
+        records = ((task.field, task.last_record()) for task in self.tasks)
         lacking = [field for field, last in records if last and (last.candidates or last.lacks_throw)]
         write_missing_throws(self.folder, lacking, partial=self._surveys_missing_throws)
-        write_reports(self.folder, plan, self._own_files)
-
-    def _warned(self, undone: list[FieldTask]) -> set[str]:
-        """Return the names of the finished fields that have warnings."""
-        warned = {task.field.name for task in self.tasks if self._outcome(task).warnings}
-        return warned - {task.field.name for task in undone}
-
-    def _counts(self) -> dict[str, int]:
-        status = survey_status(self.folder.path)
-        return {name: status[name] for name in (*STATES, "warned")}
+        write_reports(self.folder, plan)
 
     @contextmanager
     def _watched(self, runner: Runner) -> Iterator[Reporter]:
@@ -189,15 +166,14 @@ class Survey:
             raise
         finally:
             if runner.client:
-                self._stop_workers()
-                reporter.close(self._counts(), stopped=stopped, report=str(self.folder.report))
-
-    def _stop_workers(self) -> None:
-        """Forbid workers to store more fields, since a task goes on after its run has ended."""
-        self._withdraw_permits()
-        deadline = time.monotonic() + _SECONDS_FOR_LAST_WRITES
-        while any(map(is_locked, self.folder.work.glob("*.lock"))) and time.monotonic() < deadline:
-            time.sleep(0.05)
+                # A task goes on after its run has ended.
+                self._withdraw_permits()
+                deadline = time.monotonic() + _SECONDS_FOR_LAST_WRITES
+                while any(map(is_locked, self.folder.work.glob("*.lock"))) and time.monotonic() < deadline:
+                    time.sleep(0.05)
+                status = survey_status(self.folder.path)
+                counts = {name: status[name] for name in (*STATES, "warned")}
+                reporter.close(counts, stopped=stopped, report=str(self.folder.report))
 
     def _withdraw_permits(self) -> None:
         for permit in self.folder.work.glob("*.permit"):
@@ -209,13 +185,9 @@ class Survey:
         folder = self.folder
         if folder.path.exists() and not folder.path.is_dir():
             raise InputError("the output must be a folder", code="bad-output", file=folder.path)
-        own_files = OwnFiles(folder)
         manifest = [self.source] if self.source.is_file() else []
-        written = [folder.table, folder.report]
-        if self._catalogue:
-            written.append(folder.catalogue)
-        for path in written:
-            check_output(path, manifest, overwrite=own_files.has_written(path) or self._overwrite)
+        for path in filter(None, [folder.table, folder.report, self._catalogue and folder.catalogue]):
+            check_output(path, manifest, overwrite=OwnFiles(folder).has_written(path) or self._overwrite)
         # The log is only added to.
         check_output(folder.log, manifest, overwrite=True)
         inputs = {os.path.realpath(path) for field in fields for path in field.files}
@@ -227,23 +199,19 @@ class Survey:
                 cause = f"the sky of {field.name} would overwrite an input"
                 raise InputError(cause, "give another output folder", code="output-is-input", file=sky)
             if other is not field:
-                raise InputError(
-                    f"{other.inputs[0]} and {field.inputs[0]}: two fields are called {field.name}",
-                    "name them in a manifest",
-                    code="bad-manifest",
-                )
+                cause = f"{other.inputs[0]} and {field.inputs[0]}: two fields are called {field.name}"
+                raise InputError(cause, "name them in a manifest", code="bad-manifest")
 
     @contextmanager
     def _holding_folder(self) -> Iterator[None]:
-        """Lock the folder and store the plan. The reports are written however the run ends."""
+        """Lock the folder, store the plan and keep the log. The reports are written however the run ends."""
         folder = self.folder
         with writing(folder.path):
             folder.work.mkdir(parents=True, exist_ok=True)
         # `chopnod status` takes the lock for an instant.
-        with exclusive(folder.lock(), folder.path, patience=1), logged_in(folder.log):
+        with exclusive(folder.lock(), folder.path, patience=1), logging_to(_LogFile(folder.log)):
             logger.info("chopnod_dask %s begins the survey of %s", __version__, self.source)
-            self._own_files = OwnFiles(folder)
-            self._own_files.save()
+            OwnFiles(folder).save()
             folder.write_plan(self._plan)
             for path in (folder.table, folder.report, folder.missing_throws):
                 discard_drafts(path)
@@ -254,6 +222,9 @@ class Survey:
             try:
                 yield
             except BaseException as error:
+                # The caller reports the error, so at a higher level the terminal would show it twice.
+                expected = isinstance(error, ChopNodError) or not isinstance(error, Exception)
+                logger.info("stopped by %s: %s", type(error).__name__, error, exc_info=not expected)
                 with suppress(ChopNodError):
                     self._write_reports(why_stopped(error))
                 raise
@@ -268,81 +239,65 @@ class Survey:
         return [*(path for path in inputs if os.access(path, os.R_OK)), self.folder.path, *folders]
 
 
-def _entry(task: FieldTask, plan: SurveyPlan) -> PlanEntry:
-    return PlanEntry(task.field.name, task.field.stem, task.signature, plan.source)
+class _Progress:
+    """The counts of a run's fields, which go to its caller, its log and the progress page."""
 
-
-logger = logging.getLogger(__name__)
-
-Listener = Callable[[Counter[str], str | None], None]
-"""A callback that gets the count of each state, at first and after each field, and any failure in words."""
-
-
-class RunProgress:
-    """The counts of a run's fields, whose every change is passed on."""
-
-    def __init__(
-        self, title: str, counts: Counter[str], warned: set[str], reporter: Reporter, listener: Listener
-    ) -> None:
-        """Start from `counts`, which is kept up to date, and the names of the fields `warned` of so far."""
-        self._title = title
-        self._counts = counts
-        self._warned = warned
+    def __init__(self, survey: Survey, listener: Listener) -> None:
+        """Start with every field counted as done, and with no page."""
+        self.counts = Counter(done=len(survey.tasks), failed=0, pending=0)
+        self.waiting: list[FieldTask] = []
+        """The fields without a throw, which stay pending until the others have shown theirs."""
+        self.reporter = Reporter(None)
+        self._title = f"Survey of {survey.source}"
         self._listener = listener
-        self.reporter = reporter
-        self._began = time.monotonic()
+        records = (task.last_record() for task in survey.tasks)
+        self._warned = {record.field for record in records if record and record.warnings}
         self._pace = Pace()
-        self._tell()
 
-    def count(self, task: FieldTask, failure: Failure | None) -> None:
-        """Count a field that has ended."""
-        name = task.field.name
-        self._counts.update({"failed" if failure else "done": 1, "pending": -1})
-        if failure:
-            reason = in_words(failure.problem, name)
-            cause = cause_of(failure.problem.code)
-            logger.info("%s failed: %s", name, f"{reason}\n{failure.traceback}".rstrip())
-            advice = f"When the run has ended: {throw_advice(True)}" if cause == NO_THROW else cause.advice
-            self.reporter.failed(name, in_words(without_folder(failure.problem), name), cause.title, advice)
-            self._tell(f"{name} failed: {reason}")
-            return
-        logger.info("%s done", name)
-        record = task.folder.read(task.field.stem)
-        warnings = record.warnings if record else []
-        if warnings:
-            self._warned.add(name)
-        self.reporter.done(name, [in_words(without_folder(warning), name) for warning in warnings])
-        self._tell()
-
-    def reopen(self, tasks: Sequence[FieldTask]) -> None:
-        """Count finished fields as pending, since they are to be made again."""
-        self._counts.update(done=-len(tasks), pending=len(tasks))
+    def set_pending(self, tasks: Sequence[FieldTask]) -> None:
+        """Count as pending some fields that were counted as done."""
+        self.counts.update(done=-len(tasks), pending=len(tasks))
         self._warned -= {task.field.name for task in tasks}
 
-    def _tell(self, failure: str | None = None) -> None:
-        counts = {**self._counts, "warned": len(self._warned)}
+    def begin(self) -> None:
+        self._began = time.monotonic()
+        self.show()
+        self._listener(self.counts, None)
+
+    def count(self, task: FieldTask, ending: Ending) -> None:
+        name = task.field.name
+        if ending.state == "awaits other bands":
+            self.reporter.put_off(name)
+            self.waiting.append(task)
+            return
+        self.counts.update({ending.state: 1, "pending": -1})
+        if ending.state == "done":
+            logger.info("%s done", name)
+            if ending.problems:
+                self._warned.add(name)
+            self._listener(self.counts, None)
+            return
+        (error,) = ending.problems
+        cause = cause_of(error.code)
+        advice = cause.advice or f"When the run has ended: {throw_advice(True)}"
+        self.reporter.failed(name, in_words(without_folder(error), name), cause.title, advice)
+        failure = f"{name} failed: {in_words(error, name)}"
+        logger.info("%s", f"{failure}\n{ending.traceback}".rstrip())
+        self._listener(self.counts, failure)
+
+    def show(self) -> None:
+        """Send the counts to the progress page."""
+        counts = {**self.counts, "warned": len(self._warned)}
         spent = time.monotonic() - self._began
         self.reporter.counts(self._title, counts, spent=spent, left=self._pace.left(counts["pending"]))
-        self._listener(self._counts, failure)
-
-
-@contextmanager
-def logged_in(path: Path) -> Iterator[None]:
-    """Add the package's log to a file during the block, with any exception that ends the block."""
-    with writing(path):
-        handler = _LogFile(path, encoding="utf-8")
-    handler.setLevel(logging.INFO)
-    handler.setFormatter(PlainFormatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
-    with logging_to(handler):
-        try:
-            yield
-        except BaseException as error:
-            # The caller reports the error, so at a higher level the terminal would show it twice.
-            expected = isinstance(error, ChopNodError) or not isinstance(error, Exception)
-            logger.info("stopped by %s: %s", type(error).__name__, error, exc_info=not expected)
-            raise
 
 
 class _LogFile(logging.FileHandler):
+    def __init__(self, path: Path) -> None:
+        with writing(path):
+            super().__init__(path, encoding="utf-8")
+        self.setLevel(logging.INFO)
+        self.setFormatter(PlainFormatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
+
     def handleError(self, record: logging.LogRecord) -> None:
         """Stay silent, since the fields that meet a full disk report it, and each line would repeat it."""

@@ -40,15 +40,11 @@ def find_fields(
 
 def _scan_folder(folder: Path, options: Options, group_by: Sequence[str]) -> list[SurveyField]:
     """Make a field of each frame in `folder`, or of each band's frames that agree in `group_by`."""
-    try:
+    with reading(folder):
         frames = [path.absolute() for path in sorted(folder.iterdir()) if _is_frame(path)]
-    except OSError as error:
-        raise InputError(f"{folder}: cannot list: {error.strerror}", code="unreadable-file") from error
     if not frames:
-        raise InputError(
-            f"{folder}: holds no FITS or Zarr frames; for frames in subfolders, use a manifest",
-            code="no-data",
-        )
+        remedy = "for frames in subfolders, use a manifest"
+        raise InputError("holds no FITS or Zarr frames", remedy, code="no-data", file=folder)
     if group_by:
         return _grouped(frames, options, group_by)
     stems = Counter(map(input_stem, frames))
@@ -81,10 +77,10 @@ def _grouped(frames: list[Path], options: Options, keywords: Sequence[str]) -> l
             strays.append(SurveyField(path.name, (str(path),), options, fault=error.problem))
     if not groups:
         raise InputError(f"no frame can be grouped: {strays[0].fault}", code="bad-field")
-    fields = [
-        SurveyField("_".join(values), tuple(paths), options) for values, paths in sorted(groups.items())
-    ]
-    return [part for field in fields for part in _split_by_band(field)] + strays
+    fields = []
+    for values, paths in sorted(groups.items()):
+        fields += _split_by_band(SurveyField("_".join(values), tuple(paths), options))
+    return fields + strays
 
 
 def _split_by_band(field: SurveyField) -> list[SurveyField]:
@@ -96,17 +92,14 @@ def _split_by_band(field: SurveyField) -> list[SurveyField]:
     except InputError:
         return [field]  # The reconstruction will give the reason.
     groups = band_groups(headers)
-    if len(groups) == 1:
-        return [field]
     labels = [band_of(headers[group[0]]).label or "unknown-band" for group in groups]
     parts = []
     for index, (group, label) in enumerate(zip(groups, labels, strict=True)):
         # Two bands may differ only in a second filter, which the label does not name.
         number = f"-{labels[: index + 1].count(label)}" if labels.count(label) > 1 else ""
-        parts.append(
-            SurveyField(f"{field.name}_{label}{number}", tuple(field.inputs[k] for k in group), field.options)
-        )
-    return parts
+        inputs = tuple(field.inputs[k] for k in group)
+        parts.append(SurveyField(f"{field.name}_{label}{number}", inputs, field.options))
+    return parts if len(parts) > 1 else [field]
 
 
 def _values(path: Path, keywords: Sequence[str]) -> tuple[str, ...]:

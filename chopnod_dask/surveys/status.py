@@ -1,12 +1,8 @@
-"""The causes under which a survey lists its failures, and its wording of a field's problems."""
+"""Telling how a survey stands: its status, the causes of its failures, and the remedies for one field."""
 
 from __future__ import annotations
 
-import csv
 import dataclasses
-import io
-import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +10,9 @@ from ..core.errors import InputError
 from ..core.problems import Problem
 from ..io.lock import is_locked
 from ..io.text import inert
-from ..options.declaration import switch
 from .folder import FIELD_OPTIONS, LOG, MISSING_THROWS, OwnFiles, SurveyFolder
-from .manifest import HALVES, OPTIONS
 from .records import STATES
-from .user_tables import is_listed
+from .user_tables import csv_text, lists_missing_throws
 
 
 class Cause(NamedTuple):
@@ -92,8 +86,37 @@ _CODES = {
 }
 """The problem codes of each cause, with blanks between them."""
 _CAUSES = {code: cause for cause, codes in _CODES.items() for code in codes.split()}
-_FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?: (?!--)([^\s,;]+))?")
-"""A flag in a remedy. The groups are its negation, its name and the word after it."""
+_THROW = {"dx": "DX", "dy": "DY"}
+_ADVISED_CELLS = {
+    "ambiguous-image": {"hdu": "VALUE"},
+    "ambiguous-plane": {"plane": "VALUE"},
+    "bad-map-beam": {"unchopped_beam": "VALUE"},
+    "bad-throw": _THROW,
+    "exposures-differ": {"per_second": "YES_OR_NO"},
+    "gains-differ": {"register": "no"},
+    "large-object": {"background": "0"},
+    "map-unused": {"unchopped_scale": "VALUE"},
+    "mixed-bands": {"mix_bands": "yes"},
+    "not-converged": {"iterations": "VALUE"},
+    "out-of-memory": {"tile": "VALUE"},
+    "own-stack": {"halved": "yes"},
+    "pixels-differ": {"grid": "VALUE"},
+    "repeats-left-out": {"register": "no"},
+    "scale-unknown": {"halved": "YES_OR_NO"},
+    "sky-repeats": _THROW,
+    "source-beam-unknown": _THROW | {"nod_dx": "DX", "nod_dy": "DY"},
+    "spectrum": _THROW,
+    "stripes-too-large": {"destripe": "no"},
+    "throw-contradicted": _THROW,
+    "unsure-convention": _THROW,
+    "workers-die": {"tile": "VALUE"},
+    "wrong-method": {"method": "joint"},
+    "wrong-sign": {"sign": "reversed"},
+}
+"""The cells of field-options.csv that follow the remedy of each code. Capitals are for the user to choose.
+
+Where a code has several remedies, a problem gives its own cells as the value `options`.
+"""
 
 
 def cause_of(code: str) -> Cause:
@@ -138,35 +161,9 @@ def without_folder(problem: Problem) -> Problem:
 
 
 def lines_for(problem: Problem, field: str) -> list[str]:
-    """Return the header and the row of field-options.csv for the first remedy that gives options."""
-    # Where a problem keeps no remedy apart, any that it has follows its cause.
-    advice = problem.remedy or problem.cause.partition("; ")[2]
-    for remedy in re.split(r"[,;] or ", advice):
-        cells: dict[str, str] = {}
-        for negated, flag, word in _FLAG.findall(remedy):
-            name = flag.replace("-", "_")
-            if name in OPTIONS and name not in cells:
-                both_ways = f"--{flag}" in advice and f"--no-{flag}" in advice
-                cells |= {name: "YES_OR_NO"} if both_ways else _cells(name, word, negated=bool(negated))
-        if cells:
-            text = io.StringIO()
-            csv.writer(text).writerows([["field", *cells], [inert(field), *cells.values()]])
-            return text.getvalue().splitlines()
-    return []
-
-
-def _cells(name: str, word: str, *, negated: bool) -> dict[str, str]:
-    """Return the cells that stand for a flag. Capitals mark a value that the user must choose."""
-    rules = OPTIONS[name]
-    if rules.parse is switch:
-        return {name: "no" if negated else "yes"}
-    if name in HALVES and word != "none":
-        return dict(zip(HALVES[name], ("DX", "DY"), strict=True))
-    with suppress(ValueError):
-        # Any word would pass for a text or a path.
-        if (rules.choices or rules.parse not in (str, Path)) and not rules.fault(rules.parse(word)):
-            return {name: word}
-    return {name: "VALUE"}
+    """Return the header and the row of field-options.csv that follow the remedy, if options can."""
+    cells = problem.values.get("options", _ADVISED_CELLS.get(problem.code))
+    return csv_text([["field", *cells], [inert(field), *cells.values()]]).splitlines() if cells else []
 
 
 def survey_status(path: Path) -> dict[str, Any]:
@@ -177,49 +174,25 @@ def survey_status(path: Path) -> dict[str, Any]:
         cause = "no survey has run in this folder" if path.exists() else "no such folder"
         raise InputError(cause, code="no-survey", file=path)
     active = is_locked(folder.lock())
-    counts = dict.fromkeys((*STATES, "warned"), 0)
-    running = []
-    without_throw = []
-    lacking = []
-    failures = {}
-    older = {}
-    borrowed = {}
-    problems = {}
-    verdicts = {}
-    for entry in plan.entries:
-        name = entry.name
-        record = folder.outcome(plan, entry)
-        counts[record.state] += 1
-        if record.warnings:
-            counts["warned"] += 1
-        verdicts[name] = record.verdict
-        if record.failure:
-            failures[name] = in_words(record.failure, name)
-        if record.failure or record.warnings:
-            problems[name] = [each.as_json() for each in record.warnings or record.problems]
-        if record.older:
-            older[name] = record.version
-        if record.throw_missing:
-            without_throw.append(name)
-        elif record.borrowed:
-            borrowed[name] = record.throw_from
-        if record.lacks_throw:
-            lacking.append(name)
-        if record.state == "pending" and active and is_locked(folder.lock(entry.stem)):
-            running.append(name)
+    by_stem = folder.outcomes(plan)
+    records = by_stem.values()
+    pending = {stem: each.field for stem, each in by_stem.items() if each.state == "pending"}
     outdated = OwnFiles(folder).outdated_catalogue
     return {
-        **counts,
+        **{state: sum(each.state == state for each in records) for state in STATES},
+        "warned": sum(1 for each in records if each.warnings),
         "active": active,
-        "running": running,
-        "failures": failures,
-        "problems": problems,
-        "verdicts": verdicts,
-        "older": older,
-        "without_throw": without_throw,
-        "borrowed": borrowed,
-        "missing_throws": str(folder.missing_throws) if lacking and is_listed(folder, lacking) else None,
+        "running": [name for stem, name in pending.items() if active and is_locked(folder.lock(stem))],
+        "failures": {each.field: in_words(each.failure, each.field) for each in records if each.failure},
+        "problems": {each.field: [p.as_json() for p in each.reasons] for each in records if each.reasons},
+        "verdicts": {each.field: each.verdict for each in records},
+        "older": {each.field: each.version for each in records if each.older},
+        "without_throw": [each.field for each in records if each.throw_missing],
+        "borrowed": {
+            each.field: each.throw_from for each in records if each.borrowed and not each.throw_missing
+        },
+        "missing_throws": str(folder.missing_throws) if lists_missing_throws(folder, records) else None,
         "outdated_catalogue": str(outdated) if outdated else None,
-        "stopped": plan.stopped if counts["pending"] and not active else "",
+        "stopped": plan.stopped if pending and not active else "",
         "command": plan.command,
     }

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import shutil
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ..core.errors import ChopNodError, InputError, writing
 from ..core.problems import Gravity, Problem, doubtful
@@ -20,12 +19,13 @@ from ..execution.progress import Watcher
 from ..execution.remote.roster import ClusterError
 from ..execution.runner import Runner
 from ..io.files import check_output, content_hash, keep_permissions, size_and_mtime
+from ..io.headers import BLOCK
 from ..io.images import image_shape
 from ..io.lock import exclusive
 from ..pipeline.job import Job, run_job
 from .field import SurveyField
 from .folder import SurveyFolder
-from .records import FieldRecord, Identity, old_signature, options_hash, short_hash
+from .records import FieldRecord, Identity, old_contents, old_signature, options_hash, short_hash
 from .reporting.findings import examine_failure, examine_sky
 from .throws_from_bands import ThrowCandidates
 
@@ -35,8 +35,6 @@ _BYTES_A_PIXEL = 64
 """The bytes of memory that a reconstruction needs for each pixel of its frames."""
 _PATIENCE = 900.0
 """The seconds to wait for an earlier try of the field, such as one on a worker that is retiring."""
-_FITS_BLOCK = 2880
-"""The number of bytes of which a whole FITS file has a multiple."""
 _EDITED = doubtful(
     "sky-edited", "the sky was changed after the survey wrote it; these figures are of the original"
 )
@@ -46,14 +44,14 @@ class Abandoned(Exception):
     """The run is ending, and the field stays pending."""
 
 
-class Failure(NamedTuple):
-    """The reason why a field has no sky."""
+class Ending(NamedTuple):
+    """How one try at a field has ended."""
 
-    problem: Problem
+    state: Literal["done", "failed", "awaits other bands", "needs tiles", "worker died", "abandoned"]
+    problems: Sequence[Problem] = ()
+    """The one error of a failed field, or the warnings of a finished one."""
     traceback: str = ""
-    """The traceback, if we did not expect the error."""
-    awaits_other_bands: bool = False
-    """Whether the field has no throw of its own, and stays pending until the others have shown theirs."""
+    """The traceback of an error that we did not expect."""
 
 
 @dataclass(frozen=True)
@@ -62,14 +60,13 @@ class FieldTask:
 
     field: SurveyField
     signature: str
-    """The hash of the field's options and files when the run was planned; see `identity.signature`."""
+    """The field's signature when the run was planned."""
     folder: SurveyFolder
     run: str
-    """The name of the run."""
     permit: Path
     """A file that exists while the run goes on. Without it, no result is stored."""
     overwrite: bool
-    redo_older: bool = False
+    redo_older: bool
     candidates: ThrowCandidates | None = None
     """The throws to try for those of the field's frames that have none."""
 
@@ -82,9 +79,13 @@ class FieldTask:
         """The field's identity when it was first asked for, which takes reading its files."""
         return Identity.of(self.field, self.folder.path)
 
+    def last_record(self) -> FieldRecord | None:
+        """Read the record under the field's name, whichever run wrote it."""
+        return self.folder.read(self.field.stem)
+
     def is_done(self) -> bool:
         """Tell whether the sky is current and untouched, without reading it."""
-        record = self.folder.read(self.field.stem)
+        record = self.last_record()
         return record is not None and self._is_current(record) and record.stamp == _stamp(self.sky)
 
     def is_described_by(self, record: FieldRecord) -> bool:
@@ -93,15 +94,17 @@ class FieldTask:
             return False
         if record.signature == self.signature:
             return True
+        # The options come first, since they need no file to be read.
         if record.identity:
-            # The options come first, since they need no file to be read.
             same_options = record.identity.options == options_hash(self.field)
-            return same_options and record.identity.key == self.identity.key
-        return bool(record.old_identity and record.old_identity.describes(self.field, self.folder.path))
+            return same_options and record.identity.digests == self.identity.digests
+        signature, _, contents = record.old_identity or ("", "", "")
+        same_options = signature == old_signature(self.field, self.folder.path)
+        return same_options and contents in ("", old_contents(self.field, self.identity))
 
     def renew_record(self) -> None:
         """Give today's signature to a record whose files were only moved or touched, or that is old."""
-        record = self.folder.read(self.field.stem)
+        record = self.last_record()
         if record and record.signature != self.signature and self.is_described_by(record):
             self._amend(record, signature=self.signature, identity=self.identity, old_identity=None)
 
@@ -112,9 +115,8 @@ class FieldTask:
         except Exception:
             return False  # The reconstruction will give the reason.
         tile = self.field.options.resources.tile
-        pixels = sum(map(math.prod, shapes))
         tiled = tile is not None and max(map(max, shapes)) > tile
-        return tiled or pixels > min(_MOST_PIXELS, memory // _BYTES_A_PIXEL)
+        return tiled or sum(map(math.prod, shapes)) > min(_MOST_PIXELS, memory // _BYTES_A_PIXEL)
 
     def check_permit(self) -> None:
         """Raise `Abandoned` if the run has ended, so that its last counts stay true."""
@@ -124,91 +126,81 @@ class FieldTask:
         except OSError:
             raise Abandoned from None
 
-    def carry_out(self, runner: Runner, progress: Watcher | None = None) -> Failure | None:
-        """Make the sky unless it is there. Return why that failed, if it did."""
+    def carry_out(self, runner: Runner, progress: Watcher) -> Ending:
+        """Make the sky unless it is there, and record how that went."""
         first = self.field.inputs[0]
+        trace = ""
         try:
             with exclusive(self.folder.lock(self.field.stem), self.sky, patience=_PATIENCE):
                 self.check_permit()
-                self._make(runner, progress)
-            return None
+                return Ending("done", self._make(runner, progress).warnings)
         except (ClusterError, Abandoned):
             raise
         except ChopNodError as error:
             if error.problem.code == "no-throw" and self.candidates is None:
-                return Failure(error.problem, awaits_other_bands=True)
-            failure = Failure(error.problem)
+                return Ending("awaits other bands")
+            problem = error.problem
         except MemoryError:
-            failure = Failure(Problem("out-of-memory", Gravity.ERROR, "out of memory", file=first))
+            problem = Problem("out-of-memory", Gravity.ERROR, "out of memory", file=first)
         except Exception as error:
             cause = f"unexpected {type(error).__name__}: {error}"
-            failure = Failure(Problem("unexpected", Gravity.ERROR, cause, file=first), traceback.format_exc())
+            problem, trace = Problem("unexpected", Gravity.ERROR, cause, file=first), traceback.format_exc()
         # An interruption can come disguised as an error, and is no failure of the field.
         raise_if_signalled()
-        return self.fail(failure, **examine_failure(self.field, failure.problem, self.folder))
+        return self.fail(problem, trace, **examine_failure(self.field, problem, self.folder))
 
-    def fail(self, failure: Failure, **findings: Any) -> Failure:
+    def fail(self, problem: Problem, trace: str = "", **findings: Any) -> Ending:
         """Record a failure. The record goes on saying what any earlier sky in the folder was made from."""
-        earlier = self.folder.read(self.field.stem)
+        earlier = self.last_record()
         if earlier:
             findings |= {name: getattr(earlier, name) for name in ("digests", "identity", "old_identity")}
-        self._store(earlier, state="failed", problems=(failure.problem,), **findings)
-        return failure
+        self._store(earlier, state="failed", problems=(problem,), **findings)
+        return Ending("failed", [problem], trace)
 
-    def _make(self, runner: Runner, progress: Watcher | None) -> None:
+    def _make(self, runner: Runner, progress: Watcher) -> FieldRecord:
         """Reconstruct the field and store its record and its sky, unless the sky that is there can stay."""
-        field = self.field
-        earlier = self.folder.read(self.field.stem)
-        fault = field.fault
+        field, options, fault = self.field, self.field.options, self.field.fault
         if fault:
             raise InputError(fault.cause, fault.remedy, code=fault.code, file=fault.file, **fault.values)
         check_output(self.sky, field.files, overwrite=True)
-        present = content_hash(self.sky) if self.sky.exists() else None
-        if present and self._can_stay(earlier, present):
-            return
+        earlier = self.last_record()
+        present = [content_hash(self.sky)] if self.sky.exists() else []
+        kept = self._keep_sky(earlier, *present) if present else None
+        if kept:
+            return kept
         identity = Identity.of(field, self.folder.path)
-        options = field.options
         with self._work_folders(identity) as (draft, checkpoint):
-            resources = dataclasses.replace(options.resources, checkpoint=checkpoint)
+            resources = replace(options.resources, checkpoint=checkpoint)
+            fallbacks, key = (self.candidates.fallbacks, self.candidates.key) if self.candidates else ((), "")
             job = Job(field.inputs, draft, options.reading, options.settings, resources, overwrite=True)
-            if self.candidates:
-                job = dataclasses.replace(job, fallbacks=self.candidates.fallbacks)
-            summary = run_job(job, runner, progress)
-            findings = examine_sky(field, summary, self.folder)
+            findings = examine_sky(
+                field, run_job(replace(job, fallbacks=fallbacks), runner, progress), self.folder
+            )
+            findings |= {"stamp": _stamp(draft), "digests": (content_hash(draft), *present)}
             # The record comes first and the sky then appears at once. So whenever the run is killed,
             # every sky that the survey made has its record, and none is made twice.
-            self._store(
-                earlier,
-                state="done",
-                stamp=_stamp(draft),
-                digests=(content_hash(draft), present) if present else (content_hash(draft),),
-                identity=identity,
-                candidates=self.candidates.key if self.candidates else "",
-                **findings,
-            )
+            record = self._store(earlier, state="done", identity=identity, candidates=key, **findings)
             with writing(self.sky):
                 keep_permissions(self.sky, draft)
                 draft.replace(self.sky)
+        return record
 
-    def _can_stay(self, earlier: FieldRecord | None, present: str) -> bool:
-        """Tell whether the sky with the hash `present` is the result. Refuse to replace a user's file."""
+    def _keep_sky(self, earlier: FieldRecord | None, present: str) -> FieldRecord | None:
+        """Return the record if the sky with the hash `present` can stay. Refuse to replace a user's file."""
         ours = earlier.digests if earlier else ()
-        size = self.sky.stat().st_size
-        cut_short = bool(ours) and (size == 0 or size % _FITS_BLOCK != 0)
-        if earlier and self._is_current(earlier) and present == ours[0]:
+        current = earlier if earlier and self._is_current(earlier) else None
+        if current and present == ours[0]:
             # It was copied or touched.
-            self._amend(earlier, stamp=_stamp(self.sky))
-            return True
+            return self._amend(current, stamp=_stamp(self.sky))
+        size = self.sky.stat().st_size
+        cut_short = bool(ours) and (size == 0 or size % BLOCK != 0)
         if present in ours or cut_short or self.overwrite:
-            return False
-        if earlier and self._is_current(earlier):
-            self._amend(earlier, problems=tuple(dict.fromkeys([*earlier.problems, _EDITED])))
-            return True
+            return None
+        if current:
+            return self._amend(current, problems=tuple(dict.fromkeys([*current.problems, _EDITED])))
+        cause = "was changed after the survey wrote it" if ours else "exists and is not from this survey"
         raise InputError(
-            "was changed after the survey wrote it" if ours else "exists and is not from this survey",
-            "move it, or pass --overwrite to replace it",
-            code="output-exists",
-            file=self.sky,
+            cause, "move it, or pass --overwrite to replace it", code="output-exists", file=self.sky
         )
 
     def _is_current(self, record: FieldRecord) -> bool:
@@ -222,13 +214,12 @@ class FieldTask:
     @contextmanager
     def _work_folders(self, identity: Identity) -> Iterator[tuple[Path, Path]]:
         """Yield the paths of the sky's draft and checkpoint, and remove those of other inputs or options."""
-        stem = self.field.stem
-        elsewhere = self.field.options.resources.checkpoint
-        own = self.folder.work / f"{stem}.work"
-        places = [own, elsewhere / f"{stem}.work"] if elsewhere else [own]
+        parents = filter(None, [self.folder.work, self.field.options.resources.checkpoint])
+        places = [parent / f"{self.field.stem}.work" for parent in parents]
         # A checkpoint is refused once its files' times or its throws have changed, so they are in the name.
         stamps = [size_and_mtime(path) for path in self.field.files]
-        name = short_hash([identity.key, stamps, self.candidates and self.candidates.key])
+        made_from = short_hash([identity.options, identity.digests])
+        name = short_hash([made_from, stamps, self.candidates and self.candidates.key])
         for place in places:
             for stale in place.glob("[0-9a-f]" * len(name) + "*"):
                 if stale.name.startswith(old_signature(self.field, self.folder.path)):
@@ -239,7 +230,7 @@ class FieldTask:
             with writing(place):
                 (place / name).mkdir(0o700, parents=True, exist_ok=True)
         try:
-            yield own / name / self.sky.name, places[-1] / name / "checkpoint"
+            yield places[0] / name / self.sky.name, places[-1] / name / "checkpoint"
             for place in places:
                 shutil.rmtree(place / name, ignore_errors=True)
         finally:
@@ -247,20 +238,21 @@ class FieldTask:
                 with suppress(OSError):
                     empty.rmdir()
 
-    def _amend(self, record: FieldRecord, **changes: Any) -> None:
-        self.folder.write(self.field.stem, dataclasses.replace(record, **changes))
+    def _amend(self, record: FieldRecord, **changes: Any) -> FieldRecord:
+        record = replace(record, **changes)
+        self.folder.write(self.field.stem, record)
+        return record
 
-    def _store(self, earlier: FieldRecord | None, **details: Any) -> None:
+    def _store(self, earlier: FieldRecord | None, **details: Any) -> FieldRecord:
         """Write the field's new record, and remove the pictures of the `earlier` one."""
         self.check_permit()
-        field = self.field
-        record = FieldRecord(
-            field=field.name, frames=len(field.inputs), signature=self.signature, run=self.run, **details
-        )
-        self.folder.write(field.stem, record)
+        details |= {"field": self.field.name, "frames": len(self.field.inputs)}
+        record = FieldRecord(signature=self.signature, run=self.run, **details)
+        self.folder.write(self.field.stem, record)
         if earlier and earlier.sheet not in ("", record.sheet):
             with suppress(OSError):
                 self.folder.sheet(earlier).unlink()
+        return record
 
 
 def _stamp(path: Path) -> tuple[int, ...]:

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ from ..io.stored import read_output
 from .field import SurveyField
 from .folder import SurveyFolder
 from .pointing import ImagePointing, pointing_of
-from .records import SurveyPlan
+from .records import FieldRecord
 
 _TOLERANCE_SHARE = 0.05
 """The share of their length by which two bands' throws may differ. Optics distort by a few per cent."""
@@ -46,7 +45,7 @@ class ThrowCandidates(NamedTuple):
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
 
 
-class _ConfirmedThrow(NamedTuple):
+class ConfirmedThrow(NamedTuple):
     """A beam pattern that the pixels of the named field confirm."""
 
     name: str
@@ -54,57 +53,47 @@ class _ConfirmedThrow(NamedTuple):
     pattern: BeamPattern
 
 
-class FinishedBands:
-    """The finished fields of a survey. Their skies are opened when the first throw is asked for."""
-
-    def __init__(self, folder: SurveyFolder, plan: SurveyPlan) -> None:
-        self._folder = folder
-        self._plan = plan
-
-    def candidates(self, field: SurveyField) -> ThrowCandidates:
-        """Return the patterns that this field's frames should try if they have none."""
-        # The paper's methods only remove negative beams, and have nothing to do without any.
-        last = [_UNKNOWN] if field.options.settings.method == "joint" else []
-        with suppress(InputError):
-            first, *others = map(pointing_of, field.headers())
-            # One pattern in pixels must suit all of its frames.
-            if first and all(each and each.coincides(first) and _same_pixels(each, first) for each in others):
-                return ThrowCandidates((*self._from_other_band(first), *last))
-        return ThrowCandidates(tuple(last))
-
-    def _from_other_band(self, own: ImagePointing) -> Iterable[Fallback]:
-        """Return the throw of the nearest band at this pointing, if all fields there agree with it."""
-        same_pointing = [
-            _seen_from(own, other) for other in self._confirmed_throws if own.coincides(other.pointing)
-        ]
-        # Frames of one band often have different throws on purpose, so they can only object.
-        bands = [each for each in same_pointing if _separation(own.band, each.pointing.band)]
-        if not bands:
-            return []
-        best = min(bands, key=lambda each: (_separation(own.band, each.pointing.band), each.name))
-        if pattern_fault(best.pattern) or not all(
-            _agree(best.pattern, each.pattern) for each in same_pointing
-        ):
-            return []
-        return [Fallback(best.pattern, f"{best.name}, another band of this pointing")]
-
-    @cached_property
-    def _confirmed_throws(self) -> list[_ConfirmedThrow]:
-        throws = []
-        for entry in self._plan.entries:
-            record = self._folder.outcome(self._plan, entry)
-            if record.state != "done" or record.candidates:
-                continue
+def confirmed_throws(folder: SurveyFolder, records: Mapping[str, FieldRecord]) -> list[ConfirmedThrow]:
+    """Read the throws that the pixels confirm from the finished skies. The `records` are given by stem."""
+    throws = []
+    for stem, record in records.items():
+        if record.state == "done" and not record.candidates:
             # The user may have edited the sky.
             with suppress(InputError, OSError, KeyError, ValueError):
-                output = read_output(self._folder.sky(entry.stem))
+                output = read_output(folder.sky(stem))
                 patterns = dict.fromkeys(each.pattern for each in output.inputs if each.confirmed)
                 pointing = pointing_of(output.keywords) if patterns else None
-                if pointing:
-                    throws += [
-                        _ConfirmedThrow(entry.name, pointing, each) for each in patterns if each.has_throw
-                    ]
-        return throws
+                throws += [
+                    ConfirmedThrow(record.field, pointing, p) for p in patterns if pointing and p.has_throw
+                ]
+    return throws
+
+
+def throw_candidates(field: SurveyField, confirmed: Sequence[ConfirmedThrow]) -> ThrowCandidates:
+    """Return the patterns that this field's frames should try if they have none."""
+    # The paper's methods only remove negative beams, and have nothing to do without any.
+    last = (_UNKNOWN,) if field.options.settings.method == "joint" else ()
+    with suppress(InputError):
+        first, *others = map(pointing_of, field.headers())
+        # One pattern in pixels must suit all of its frames.
+        if first and all(each and each.coincides(first) and _same_pixels(each, first) for each in others):
+            return ThrowCandidates((*_from_other_band(first, confirmed), *last))
+    return ThrowCandidates(last)
+
+
+def _from_other_band(own: ImagePointing, confirmed: Sequence[ConfirmedThrow]) -> list[Fallback]:
+    """Return the throw of the nearest band at this pointing, if all fields there agree with it."""
+    here = [_seen_from(own, other) for other in confirmed if own.coincides(other.pointing)]
+    # Frames of one band often have different throws on purpose, so they can only object.
+    bands = [each for each in here if _separation(own.band, each.pointing.band)]
+    best = min(bands, key=lambda each: (_separation(own.band, each.pointing.band), each.name), default=None)
+    if (
+        not best
+        or pattern_fault(best.pattern)
+        or not all(_agree(best.pattern, each.pattern) for each in here)
+    ):
+        return []
+    return [Fallback(best.pattern, f"{best.name}, another band of this pointing")]
 
 
 def _separation(first: Band, second: Band) -> float:
@@ -120,7 +109,7 @@ def _same_pixels(first: ImagePointing, second: ImagePointing) -> bool:
     return np.allclose(np.linalg.solve(first.matrix, second.matrix), np.eye(2), atol=1e-3)
 
 
-def _seen_from(own: ImagePointing, other: _ConfirmedThrow) -> _ConfirmedThrow:
+def _seen_from(own: ImagePointing, other: ConfirmedThrow) -> ConfirmedThrow:
     """Return another band's throw on the pixels of `own`, which may be turned or of another size."""
 
     def moved(offset: Offset) -> Offset:

@@ -1,7 +1,8 @@
-"""The table missing-throws.csv, in which a survey lists the fields without a throw for the user to fill in.
+"""The two tables that the user fills in within a survey's folder.
 
-It is a manifest with all the options of those fields, so it can also be surveyed by itself. Once the user has
-edited it, the survey only adds rows to it, and keeps a copy from which it is put back if it is removed.
+field-options.csv gives options to single fields. missing-throws.csv lists the fields without a throw. It is a
+manifest with all the options of those fields, so it can also be surveyed by itself. Once the user has edited
+it, the survey only adds rows to it, and keeps a copy from which it is put back if it is removed.
 """
 
 from __future__ import annotations
@@ -11,49 +12,21 @@ import io
 import logging
 import os
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, writing
 from ..core.paths import split_extension
-from ..core.problems import Problem, doubtful, note
+from ..core.problems import doubtful, note
 from ..io.files import replacing, write_text
 from ..io.text import inert, read_table, with_lines_added
 from ..options.declaration import given
 from ..options.reading import ReadOptions
 from .field import Options, SurveyField, as_written
 from .folder import FIELD_OPTIONS, MISSING_THROWS, SurveyFolder
-from .manifest import PER_FRAME, column, gives_throw, read_manifest, read_rows, with_cells
-
-
-def with_field_options(
-    fields: Sequence[SurveyField], folder: SurveyFolder, warn: Callable[[Problem], object]
-) -> list[SurveyField]:
-    """Return the fields with the options of their rows, which override the command line and a manifest."""
-    path = folder.field_options
-    fields = list(fields)
-    if not path.exists():
-        return fields
-    indices = {unicodedata.normalize("NFC", as_written(field.name)): k for k, field in enumerate(fields)}
-    # The rows that messages advise protect a name such as -12 from spreadsheets.
-    indices = {inert(name): index for name, index in indices.items()} | indices
-    for line, cells in read_rows(path, "field", warn, folder.path.absolute()):
-        place = f"{path}, line {line}"
-        if "file" in cells:
-            cause = "a field's frames cannot be changed here"
-            raise InputError(cause, "remove the column file", code="bad-manifest", file=place)
-        index = indices.get(cells["field"])
-        if index is None:
-            cause = f"this run has no field {cells['field']!r}, so the line is ignored"
-            warn(doubtful("unknown-field", cause, file=place, field=cells["field"]))
-            continue
-        try:
-            fields[index] = with_cells(fields[index], [cells], FIELD_OPTIONS)
-        except InputError as error:
-            raise InputError(str(error), code="bad-manifest", file=place) from None
-    return fields
-
+from .manifest import PER_FRAME, column, gives_throw, on_line, read_manifest, read_rows, with_cells
+from .records import FieldRecord
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +36,28 @@ _Rows = list[tuple[_FrameKey, dict[str, str]]]
 """Rows that are to be written, each with its frame and the text of its cells by column."""
 
 
+def with_field_options(fields: Sequence[SurveyField], folder: SurveyFolder) -> list[SurveyField]:
+    """Return the fields with the options of their rows, which override the command line and a manifest."""
+    path = folder.field_options
+    fields = list(fields)
+    if not path.exists():
+        return fields
+    indices = {unicodedata.normalize("NFC", as_written(field.name)): k for k, field in enumerate(fields)}
+    # The rows that messages advise protect a name such as -12 from spreadsheets.
+    indices = {inert(name): index for name, index in indices.items()} | indices
+    for line, cells in read_rows(path, "field", logger.warning, folder.path).items():
+        name = cells["field"]
+        with on_line(path, line):
+            if "file" in cells:
+                raise ValueError("a field's frames cannot be changed here; remove the column file")
+            if name in indices:
+                fields[indices[name]] = with_cells(fields[indices[name]], [cells], FIELD_OPTIONS)
+            else:
+                cause = f"this run has no field {name!r}, so the line is ignored"
+                logger.warning(doubtful("unknown-field", cause, file=f"{path}, line {line}", field=name))
+    return fields
+
+
 def with_typed_throws(fields: Sequence[SurveyField], folder: SurveyFolder) -> list[SurveyField]:
     """Return the fields with the throws, nods and signs that the user typed for frames without a throw."""
     edited = _edited(folder)
@@ -70,7 +65,7 @@ def with_typed_throws(fields: Sequence[SurveyField], folder: SurveyFolder) -> li
         return list(fields)
     typed = {
         _frame_key(cells["file"]): {name: cells[name] for name in PER_FRAME if name in cells}
-        for _, cells in read_rows(edited, "file", logger.warning, folder.path)
+        for cells in read_rows(edited, "file", logger.warning, folder.path).values()
         if gives_throw(cells)
     }
     changed = []
@@ -100,13 +95,16 @@ def write_missing_throws(folder: SurveyFolder, fields: Sequence[SurveyField], *,
         _write_anew(folder, rows)
 
 
-def is_listed(folder: SurveyFolder, names: Iterable[str]) -> bool:
-    """Tell whether missing-throws.csv has a row for each of these fields."""
+def lists_missing_throws(folder: SurveyFolder, records: Iterable[FieldRecord]) -> bool:
+    """Tell whether some of these fields lack a throw, and missing-throws.csv has a row for each of them."""
+    names = [as_written(record.field) for record in records if record.lacks_throw]
+    if not names:
+        return False
     try:
         listed = {field.name for field in _read(folder, folder.missing_throws)}
     except InputError:
         return False
-    return all(name in listed or inert(name) in listed for name in map(as_written, names))
+    return all(name in listed or inert(name) in listed for name in names)
 
 
 def _edited(folder: SurveyFolder) -> Path | None:
@@ -131,7 +129,7 @@ def _write_anew(folder: SurveyFolder, rows: _Rows) -> None:
     columns = [*dict.fromkeys(["file", "field", "dx", "dy", *(name for _, row in rows for name in row)])]
     lines = [[row.get(name, "") for name in columns] for _, row in rows]
     for copy in folder.blank_throws, folder.missing_throws:
-        write_text(copy, _csv([columns, *lines], ","))
+        write_text(copy, csv_text([columns, *lines]))
 
 
 def _extend(folder: SurveyFolder, edited: Path, rows: _Rows) -> None:
@@ -142,7 +140,7 @@ def _extend(folder: SurveyFolder, edited: Path, rows: _Rows) -> None:
     lines = [[row.get(name, "") for name in names] for frame, row in rows if frame not in listed]
     with writing(folder.missing_throws):
         before = edited.read_bytes()
-    after = with_lines_added(before, as_written(_csv(lines, table.delimiter)))
+    after = with_lines_added(before, as_written(csv_text(lines, table.delimiter)))
     with replacing(folder.typed_throws) as draft:
         draft.write_bytes(after)
         # The user's cells and ours might disagree on a field's options.
@@ -161,7 +159,7 @@ def _read(folder: SurveyFolder, path: Path) -> list[SurveyField]:
     return read_manifest(path, Options(), lambda _: None, folder.path)
 
 
-def _csv(lines: Iterable[Sequence[str]], delimiter: str) -> str:
+def csv_text(lines: Iterable[Sequence[str]], delimiter: str = ",") -> str:
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(lines)
     return text.getvalue()

@@ -13,7 +13,7 @@ from processes import run
 from scenes import chopped, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask.core.problems import doubtful
-from chopnod_dask.surveys.folder import OwnFiles, SurveyFolder
+from chopnod_dask.surveys.folder import SurveyFolder
 from chopnod_dask.surveys.records import PlanEntry
 from chopnod_dask.surveys.reporting.page import write_reports
 
@@ -186,7 +186,7 @@ def test_advice_shows_the_lines_that_give_it_to_one_field(page, out, tmp_path):
         "large-object", "its background is uneven", "look at BACKGROUND, and give --background 0"
     )
     folder.write("long", dataclasses.replace(folder.read("long"), problems=(problem,)))
-    write_reports(folder, folder.read_plan(), OwnFiles(folder))
+    write_reports(folder, folder.read_plan())
     opened(page, folder.path, "long")
     assert "field-options.csv" in page.inner_text("#facts .remedy")
     assert page.inner_text("#facts .remedy code") == "field,background\nlong,0"
@@ -221,7 +221,7 @@ def test_thousands_of_fields_make_one_file_that_can_be_mailed(page, out, tmp_pat
     for entry in entries:
         folder.write(entry.stem, dataclasses.replace(record, field=entry.name))
         folder.sky(entry.stem).touch()
-    write_reports(folder, plan._replace(entries=entries), OwnFiles(folder))
+    write_reports(folder, plan._replace(fields=entries))
     assert folder.report.stat().st_size < 35e6
     page.goto(folder.report.as_uri() + "#field=f1999")
     assert page.locator("#fields tbody tr").count() == 100

@@ -15,8 +15,12 @@ from scenes import chopped, noise, stars, write_frame
 
 from chopnod_dask import InputError
 from chopnod_dask.surveys import task
+from chopnod_dask.surveys.field import Options, SurveyField
+from chopnod_dask.surveys.folder import SurveyFolder
+from chopnod_dask.surveys.manifest import COLUMNS
 from chopnod_dask.surveys.reporting import findings
-from chopnod_dask.surveys.status import lines_for
+from chopnod_dask.surveys.status import _ADVISED_CELLS, lines_for
+from chopnod_dask.surveys.user_tables import with_field_options
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 30]
 SHAPE, THROWS = (56, 56), Path("out/missing-throws.csv")
@@ -197,15 +201,27 @@ def test_a_catalogue_stays_only_while_it_is_that_of_the_skies(chopnod):
 
 
 @pytest.mark.parametrize(
-    ("remedy", "lines"),
+    ("code", "values", "lines"),
     [
-        ("correct it; or give --throw none --no-halved", ["field,throw,halved", "M1,none,no"]),
-        ("give --halved for one, or --no-halved for the other", ["field,halved", "M1,YES_OR_NO"]),
-        ("give --throw DX,DY, or --throw none", ["field,dx,dy", "M1,DX,DY"]),
+        ("bad-throw", {"options": {"throw": "none", "halved": "no"}}, ["field,throw,halved", "M1,none,no"]),
+        ("scale-unknown", {}, ["field,halved", "M1,YES_OR_NO"]),
+        ("throw-contradicted", {}, ["field,dx,dy", "M1,DX,DY"]),
+        ("no-data", {}, []),
     ],
 )
-def test_the_advised_row_holds_all_of_one_remedy(remedy, lines):
-    assert lines_for(InputError("is odd", remedy).problem, "M1") == lines
+def test_the_advised_row_holds_all_of_one_remedy_whatever_its_words(code, values, lines):
+    assert lines_for(InputError("is odd", "give --tile 9", code=code, **values).problem, "M1") == lines
+
+
+@pytest.mark.parametrize("code", _ADVISED_CELLS)
+def test_every_advised_row_is_accepted_once_its_capitals_are_filled_in(code):
+    header, row = lines_for(InputError("is odd", code=code).problem, "a")
+    for capitals, value in {"YES_OR_NO": "no", "VALUE": "64", "DX": "9", "DY": "4"}.items():
+        row = row.replace(capitals, value)
+    Path("field-options.csv").write_text(f"{header}\n{row}\n")
+    field = SurveyField("a", ("a.fits",), Options())
+    with_field_options([field], SurveyFolder(Path.cwd()))
+    assert set(header.split(",")) <= COLUMNS.keys()
 
 
 def test_a_latin_1_name_keeps_its_catalogue_and_can_be_given_a_throw(chopnod):

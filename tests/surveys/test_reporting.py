@@ -132,6 +132,18 @@ def test_the_log_keeps_the_traceback_of_an_unexpected_failure(chopnod, monkeypat
     assert not logging.getLogger("chopnod_dask").handlers
 
 
+def test_a_run_on_threads_whose_permit_is_removed_ends_with_a_message(chopnod, monkeypatch):
+    def tidying(*arguments):
+        for permit in Path("out/.chopnod/work").glob("*.permit"):
+            permit.unlink()
+        return run_job(*arguments)
+
+    run_job = task.run_job
+    monkeypatch.setattr(task, "run_job", tidying)
+    status, _, complaints = chopnod(*SURVEY, "--threads", 1)
+    assert (status, "leave the folder .chopnod alone" in complaints, stamps()) == (1, True, {})
+
+
 def test_verbose_tells_each_step(chopnod):
     assert not re.search(r"\d\d:\d\d:\d\d", chopnod(*SURVEY)[2])
     assert re.search(r"(?m)^\d\d:\d\d:\d\d a done$", chopnod(*SURVEY, "--iterations", 6, "--verbose")[2])

@@ -1,1 +1,1 @@
-"""What a survey tells of its fields: their pictures and verdicts, the status and the report."""
+"""Judging and drawing each field on its worker, and writing the summary and the report."""

@@ -1,7 +1,4 @@
-"""The summary table and the HTML report of a survey, with the most doubtful fields first.
-
-A survey may have thousands of fields, so their records are read anew for each part and never all kept.
-"""
+"""The summary table and the HTML report of a survey, with the most doubtful fields first."""
 
 from __future__ import annotations
 
@@ -11,8 +8,8 @@ import hashlib
 import itertools
 import math
 import time
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import resources
@@ -20,10 +17,12 @@ from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 from urllib.parse import quote
 
+import jinja2
+
 from ...core.problems import Problem
 from ...io.text import inert
 from ...version import __version__
-from ..catalogue import ReportedSources, current_sources, is_detected, linked_groups
+from ..catalogue import SourceRow, Sources, current_sources, is_detected, linked_groups
 from ..folder import (
     FIELD_OPTIONS,
     MISSING_THROWS,
@@ -34,18 +33,9 @@ from ..folder import (
     restrict,
 )
 from ..pointing import object_key
-from ..records import FieldRecord, PlanEntry, SurveyPlan
-from ..status import (
-    NO_THROW,
-    Cause,
-    cause_of,
-    for_a_survey,
-    in_words,
-    lines_for,
-    throw_advice,
-    without_folder,
-)
-from ..user_tables import is_listed
+from ..records import FieldRecord, SurveyPlan
+from ..status import Cause, cause_of, for_a_survey, in_words, lines_for, throw_advice, without_folder
+from ..user_tables import lists_missing_throws
 from .findings import VERDICTS, rank
 
 _COLUMNS = (
@@ -53,7 +43,6 @@ _COLUMNS = (
     *("method", "iterations", "chi2", "seconds", "warnings", "reason"),
     *("throw", "throw_from", "version", "object", "band", "verdict", "echo", "leftover", "problems"),
 )
-"""The columns of summary.csv."""
 _MARKS = {
     "throwless": "done without a throw",
     "borrowed": "done with another band's throw",
@@ -66,211 +55,208 @@ _MOST_CAUSES = 12
 """The most causes of failure that the report lists at its top."""
 _PICTURE_BYTES = 12 * 2**20
 """The most bytes of large pictures in the file, so that it can be mailed. The rest stay in the folder."""
-_SOURCES_OF_A_FIELD = 200
-"""The most sources that the report lists for one field."""
-_SOURCES_IN_ALL = 50_000
-"""The most sources that the report lists for all fields together."""
+_SOURCES_OF_A_FIELD, _SOURCES_IN_ALL = 200, 50_000
+"""The most sources that the report lists for one field, and for all fields together."""
 
 
-class _FieldRow(NamedTuple):
+class _Row(NamedTuple):
     """A field as the table and the page show it."""
 
     number: int
+    stem: str
     record: FieldRecord
-    marks: list[str]
-    output: str
-    """The name of the file of the field's sky, if that sky is current."""
-    stale: bool
-    """Whether the folder holds an earlier run's sky of a field that is not done."""
-    cause: Cause | None
-    sources: list[dict[str, Any]] | None
+    sky: Path
+    sources: list[SourceRow] | None
     group: int
     """A number that the bands of one object share."""
-    wavelength: float | None
+
+    @property
+    def output(self) -> str:
+        """The name of the file of the field's sky, if that sky is current."""
+        return self.sky.name if self.record.state == "done" else ""
+
+    @property
+    def cause(self) -> Cause | None:
+        return cause_of(self.record.failure.code) if self.record.failure else None
+
+    @property
+    def marks(self) -> list[str]:
+        return list(
+            itertools.compress(_MARKS, (self.record.throw_missing, self.record.borrowed, self.record.older))
+        )
+
+    @property
+    def wavelength(self) -> float | None:
+        return (self.sources[0].get("wavelength") if self.sources else None) or self.record.wavelength
 
 
-class _FailureGroup(NamedTuple):
-    """The failures of one cause."""
+def write_reports(folder: SurveyFolder, plan: SurveyPlan) -> None:
+    """Write summary.csv and report.html, and keep all files with pictures as private as their skies."""
+    records = folder.outcomes(plan)
+    allowed_by_all = UNRESTRICTED
+    for stem, record in records.items():
+        allowed = folder.permissions(stem)
+        allowed_by_all &= allowed
+        restrict(folder.record(stem), allowed)
+        if record.sheet:
+            restrict(folder.sheet(record), allowed)
+    skies = {record.field: folder.sky(stem) for stem, record in records.items() if record.state == "done"}
+    sources = current_sources(folder, skies)
+    rows = _rows(folder, records, sources)
+    with _rewritten(folder, folder.table, UNRESTRICTED) as file:
+        csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *map(_cells, rows)])
+    with _rewritten(folder, folder.report, allowed_by_all) as file:
+        file.writelines(_page(folder, plan, rows, has_catalogue=sources is not None))
 
-    label: str
-    """The CSS class of the rows of these fields."""
-    size: int
-    advice: str
-    example: Problem
 
-
-def write_reports(folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -> None:
-    """Write summary.csv and report.html."""
-    report = _SurveyReport(folder, plan, own_files)
-    with own_files.rewriting(folder.table), _text_file(folder.table) as file:
-        _write_table(file, report.rows())
+@contextmanager
+def _rewritten(folder: SurveyFolder, path: Path, allowed: int) -> Iterator[TextIO]:
     with (
-        own_files.rewriting(folder.report),
-        _text_file(folder.report, report.allowed) as file,
+        OwnFiles(folder).rewriting(path),
+        replacing_restricted(path, allowed) as draft,
+        draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
-        file.writelines(report.page())
+        yield file
+
+
+def _rows(folder: SurveyFolder, records: Mapping[str, FieldRecord], sources: Sources | None) -> list[_Row]:
+    """Return the fields, the most doubtful first. The bands of one object share sources, or their OBJECT."""
+    found: Sources = {}
+    links = {}
+    for stem, record in records.items():
+        if sources is not None and record.state == "done":
+            found[stem] = sources.get(record.field, [])
+        links[stem] = [("source", source["name"]) for source in found.get(stem, [])]
+        if object_key(record.target):
+            links[stem].append(("object", object_key(record.target)))
+    groups = linked_groups(links)
+    stems = sorted(records, key=lambda stem: rank(records[stem]))
+    return [
+        _Row(k, stem, records[stem], folder.sky(stem), found.get(stem), groups[stem])
+        for k, stem in enumerate(stems)
+    ]
+
+
+def _cells(row: _Row) -> list[Any]:
+    """Return a field's row of summary.csv."""
+    record = row.record
+    reason = in_words(record.failure, record.field) if record.failure else ""
+    warnings = " | ".join(in_words(warning, record.field) for warning in record.warnings)
+    return [
+        *map(inert, (record.field, record.state, row.output)),
+        record.frames or None,
+        *(record.shape or (None, None)),
+        record.method,
+        record.iterations,
+        None if record.chi2 is None else f"{record.chi2:.4g}",
+        None if record.seconds is None else f"{record.seconds:.2f}",
+        *map(inert, (warnings, reason, record.throw, record.throw_from)),
+        record.version if row.output else None,
+        *map(inert, (record.target, record.band)),
+        VERDICTS[record.verdict],
+        record.echo,
+        record.leftover,
+        " ".join(dict.fromkeys(problem.code for problem in record.reasons)),
+    ]
+
+
+def _page(
+    folder: SurveyFolder, plan: SurveyPlan, rows: Sequence[_Row], *, has_catalogue: bool
+) -> Iterator[str]:
+    """Return the text of report.html, piece by piece."""
+    counts = Counter(fields=len(rows))
+    failures: dict[Cause, list[Problem]] = defaultdict(list)
+    for row in rows:
+        counts.update({row.record.state, row.record.verdict, *row.marks})
+        if row.cause:
+            failures[row.cause] += row.record.problems
+    commonest = sorted(failures, key=lambda cause: -len(failures[cause]))[:_MOST_CAUSES]
+    listed = lists_missing_throws(folder, (row.record for row in rows))
+    flags = {}
+    if has_catalogue:
+        from ...catalogue.fluxes.flags import MEANINGS  # Only photometry needs that module.
+
+        flags = {int(bit): words for bit, words in MEANINGS.items()}
+    most_sources = min(_SOURCES_OF_A_FIELD, max(_SOURCES_IN_ALL // len(rows), 1))
+    pictured = _with_pictures(folder, rows)
+    return _template().generate(
+        first_rows=itertools.islice(pictured, _PAGE_ROWS),
+        more_rows=pictured,
+        details=(_details(folder, row, most_sources) for row in _with_pictures(folder, rows)),
+        sheets=_sheets(folder, rows),
+        plan=plan,
+        title=", ".join(dict.fromkeys(each.source for each in plan.fields)),
+        counts=counts,
+        failures=failures,
+        labels={cause: f"cause{number}" for number, cause in enumerate(commonest)},
+        listed=listed,
+        throws=throw_advice(listed),
+        catalogue=has_catalogue and folder.catalogue.name,
+        flags=flags,
+        outdated=OwnFiles(folder).outdated_catalogue,
+        written=time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime()),
+    )
 
 
 @cache
-def _template() -> Any:
+def _template() -> jinja2.Template:
     """Return the page's template, which takes longer to compile than to fill."""
-    import jinja2
-
+    loader = jinja2.PackageLoader(__package__, ".")
     pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("chopnod_dask.surveys.reporting", "."),
-        autoescape=True,
-        trim_blocks=True,
-        undefined=jinja2.StrictUndefined,
+        loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     )
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    pages.filters |= {
-        "link": _link,
-        "brief": lambda problem: for_a_survey(without_folder(problem)),
-        "lines_for": lines_for,
-        "throw_length": _throw_length,
-    }
+    pages.filters |= {"link": _link, "lines_for": lines_for, "throw_length": _throw_length}
+    pages.filters["brief"] = lambda problem: for_a_survey(without_folder(problem))
     pages.tests["detected"] = is_detected
-    return pages.get_template("report.html")
+    script = "".join(
+        (resources.files(__package__) / name).read_text("utf-8") for name in ("viewer.js", "report.js")
+    )
+    constants = {
+        "script": script,
+        "script_digest": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "field_options": FIELD_OPTIONS,
+        "throws_file": MISSING_THROWS,
+        "page": _PAGE_ROWS,
+        "verdicts": VERDICTS,
+        "marks": _MARKS,
+        "version": __version__,
+    }
+    return pages.get_template("report.html", globals=constants)
 
 
-class _SurveyReport:
-    """The counts and the order of a survey's fields, from which the table and the page are written."""
-
-    def __init__(self, folder: SurveyFolder, plan: SurveyPlan, own_files: OwnFiles) -> None:
-        self._folder = folder
-        self._plan = plan
-        self.allowed = UNRESTRICTED
-        """The permissions that all the skies have, whose pictures the page shows."""
-        self._counts: Counter[str] = Counter()
-        self._failures: dict[Cause, list[Problem]] = {}
-        self._skies: dict[str, Path] = {}
-        self._lacking_throws: list[str] = []
-        self._objects: dict[str, str] = {}
-        ranks = {entry.stem: self._add(entry) for entry in plan.entries}
-        self._entries = sorted(plan.entries, key=lambda entry: ranks[entry.stem])
-        self._sources: ReportedSources | None = current_sources(folder, self._skies, own_files)
-        self._outdated = own_files.outdated_catalogue
-        self._bands = linked_groups({name: self._links(name) for name in self._objects})
-
-    def rows(self) -> Iterator[_FieldRow]:
-        """Yield the fields, the most doubtful first."""
-        for number, entry in enumerate(self._entries):
-            record = self._folder.outcome(self._plan, entry)
-            sky = self._folder.sky(entry.stem)
-            done = record.state == "done"
-            sources = self._sources.by_field.get(entry.name, []) if done and self._sources else None
-            yield _FieldRow(
-                number,
-                record,
-                _marks(record),
-                sky.name if done else "",
-                not done and sky.exists(),
-                cause_of(record.failure.code) if record.failure else None,
-                sources,
-                self._bands[entry.name],
-                (sources[0].get("wavelength") if sources else None) or record.wavelength,
-            )
-
-    def page(self) -> Iterator[str]:
-        """Return the text of report.html, piece by piece."""
-        files = resources.files("chopnod_dask.surveys.reporting")
-        script = "".join(
-            files.joinpath(name).read_text(encoding="utf-8") for name in ("viewer.js", "report.js")
-        )
-        listed = bool(self._lacking_throws) and is_listed(self._folder, self._lacking_throws)
-        throws = throw_advice(listed)
-        rows = self.rows()
-        return _template().generate(
-            first_rows=itertools.islice(rows, _PAGE_ROWS),
-            more_rows=rows,
-            details=map(self._details, self.rows()),
-            sheets=self._sheets(),
-            page=_PAGE_ROWS,
-            plan=self._plan,
-            title=", ".join(dict.fromkeys(each.source for each in self._plan.entries)),
-            field_options=FIELD_OPTIONS,
-            throws_file=MISSING_THROWS,
-            listed=listed,
-            counts=dict.fromkeys(("total", "done", *VERDICTS, *_MARKS), 0) | self._counts,
-            verdicts=VERDICTS,
-            marks=_MARKS,
-            groups=self._groups(throws),
-            throws=throws,
-            catalogue=self._sources and self._folder.catalogue.name,
-            flags=self._sources.flags if self._sources else {},
-            outdated=self._outdated and self._outdated.name,
-            script=script,
-            script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-            written=time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime()),
-            version=__version__,
-        )
-
-    def _add(self, entry: PlanEntry) -> tuple[int, float]:
-        """Count a field, keep its files as private as its sky, and return its rank."""
-        record = self._folder.outcome(self._plan, entry)
-        sky = self._folder.sky(entry.stem)
-        self._counts.update({"total", record.state, record.verdict, *_marks(record)})
-        self._objects[entry.name] = object_key(record.target)
-        if record.failure:
-            self._failures.setdefault(cause_of(record.failure.code), []).append(record.failure)
-        elif record.state == "done":
-            self._skies[entry.name] = sky
-        if record.lacks_throw:
-            self._lacking_throws.append(entry.name)
-        allowed = self._folder.permissions(entry.stem)
-        self.allowed &= allowed
-        restrict(self._folder.record(entry.stem), allowed)
-        if record.sheet:
-            restrict(self._folder.sheet(record), allowed)
-        return rank(record)
-
-    def _links(self, field: str) -> list[tuple[str, str]]:
-        """Return what a field may share with the other bands of its object: sources, and its OBJECT."""
-        sources = self._sources.by_field.get(field, []) if self._sources else []
-        links = [("source", source["name"]) for source in sources]
-        return [*links, ("object", self._objects[field])] if self._objects[field] else links
-
-    def _groups(self, throws: str) -> dict[Cause, _FailureGroup]:
-        """Return the commonest causes of failure. `throws` is the advice for fields without a throw."""
-        commonest = sorted(self._failures.items(), key=lambda each: -len(each[1]))[:_MOST_CAUSES]
-        return {
-            cause: _FailureGroup(
-                f"cause{n}", len(failed), throws if cause == NO_THROW else cause.advice, failed[0]
-            )
-            for n, (cause, failed) in enumerate(commonest)
-        }
-
-    def _details(self, row: _FieldRow) -> dict[str, Any]:
-        """Return what the script needs to show a field at full size."""
-        record = row.record
-        sheet = self._folder.sheet(record).relative_to(self._folder.path).as_posix()
-        details: dict[str, Any] = {"panels": record.panels, "unit": record.unit}
-        # A failed field shows the frame that its message names.
-        details["frames"] = 1 if record.failure else record.frames
-        details["sheet"] = record.sheet and _link(sheet, "/")
-        # A finished field shows only its first frame, which need not be the one that a problem is about.
-        if record.failure or record.frames == 1:
-            details["places"] = [each.values["place"] for each in record.problems if each.values.get("place")]
-        if row.sources is not None:
-            most = min(_SOURCES_OF_A_FIELD, max(_SOURCES_IN_ALL // len(self._entries), 1))
-            details |= {"sources": row.sources[:most], "unlisted": max(len(row.sources) - most, 0)}
-        return details
-
-    def _sheets(self) -> Iterator[tuple[int, str]]:
-        """Yield the large pictures of the most doubtful fields, by row, in base 64."""
-        bytes_left = _PICTURE_BYTES
-        for row in self.rows():
-            with suppress(OSError):
-                jpeg = self._folder.sheet(row.record).read_bytes()
-                bytes_left -= len(jpeg)
-                if bytes_left < 0:
-                    return
-                yield row.number, base64.b64encode(jpeg).decode()
+def _with_pictures(folder: SurveyFolder, rows: Sequence[_Row]) -> Iterator[_Row]:
+    """Yield the rows with their whole records, which are too large to be kept for thousands of fields."""
+    for row in rows:
+        whole = None if row.record.state == "pending" else folder.read(row.stem)
+        yield row._replace(record=whole or row.record)
 
 
-def _marks(record: FieldRecord) -> list[str]:
-    held = record.throw_missing, record.borrowed, record.older
-    return [mark for mark, holds in zip(_MARKS, held, strict=True) if holds]
+def _details(folder: SurveyFolder, row: _Row, most_sources: int) -> dict[str, Any]:
+    """Return what the script needs to show a field at full size."""
+    record = row.record
+    details: dict[str, Any] = {"panels": record.panels, "unit": record.unit}
+    # A failed field shows the frame that its message names.
+    details["frames"] = 1 if record.failure else record.frames
+    details["sheet"] = record.sheet and _link(folder.sheet(record).relative_to(folder.path).as_posix(), "/")
+    # A finished field shows only its first frame, which need not be the one that a problem is about.
+    if details["frames"] == 1:
+        details["places"] = [each.values["place"] for each in record.problems if each.values.get("place")]
+    if row.sources is not None:
+        details |= {"sources": row.sources[:most_sources], "unlisted": len(row.sources[most_sources:])}
+    return details
+
+
+def _sheets(folder: SurveyFolder, rows: Sequence[_Row]) -> Iterator[tuple[int, str]]:
+    """Yield the large pictures of the most doubtful fields, by row, in base 64."""
+    bytes_left = _PICTURE_BYTES
+    for row in rows:
+        with suppress(OSError):
+            jpeg = folder.sheet(row.record).read_bytes()
+            bytes_left -= len(jpeg)
+            if bytes_left < 0:
+                return
+            yield row.number, base64.b64encode(jpeg).decode()
 
 
 def _link(name: str, safe: str = "") -> str:
@@ -282,40 +268,3 @@ def _throw_length(record: FieldRecord) -> str:
     if record.throws:
         return f"{math.hypot(*record.throws[0]):.2f}"
     return "0" if record.throw else ""
-
-
-def _write_table(file: TextIO, rows: Iterable[_FieldRow]) -> None:
-    table = csv.writer(file, lineterminator="\n")
-    table.writerow(_COLUMNS)
-    for row in rows:
-        record = row.record
-        reason = in_words(record.failure, record.field) if record.failure else ""
-        warnings = " | ".join(in_words(warning, record.field) for warning in record.warnings)
-        codes = dict.fromkeys(each.code for each in ([record.failure] if record.failure else record.warnings))
-        table.writerow(
-            [
-                *map(inert, (record.field, record.state, row.output)),
-                record.frames or None,
-                *(record.shape or (None, None)),
-                record.method,
-                record.iterations,
-                None if record.chi2 is None else f"{record.chi2:.4g}",
-                None if record.seconds is None else f"{record.seconds:.2f}",
-                *map(inert, (warnings, reason, record.throw, record.throw_from)),
-                record.version if row.output else None,
-                *map(inert, (record.target, record.band)),
-                VERDICTS[record.verdict],
-                record.echo,
-                record.leftover,
-                " ".join(codes),
-            ]
-        )
-
-
-@contextmanager
-def _text_file(path: Path, allowed: int = UNRESTRICTED) -> Iterator[TextIO]:
-    with (
-        replacing_restricted(path, allowed) as draft,
-        draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
-    ):
-        yield file

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import base64
+import hashlib
 import io
 import math
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from ...imaging.sample import levels, preview
 from ...io.images import open_input
 from ...io.stored import StoredOutput
 from ..field import SurveyField
+from ..folder import SurveyFolder, replacing_restricted
 
 _SMALL = 112
 """The most pixels on a side of a small picture. Two take some 4 kB, and a report may hold 10,000 fields."""
@@ -62,30 +62,9 @@ class BinnedImage(NamedTuple):
         covered = uniform_filter(np.isfinite(self.pixels).astype(np.float32), width, mode="constant")
         return np.where(covered > 0.95 * covered.max(), self.pixels, np.nan)
 
-    def brightest(self) -> tuple[float, float]:
-        """Return the place (x, y) of the brightest source, in the image's own pixels."""
-        smooth = uniform_filter(uniform_filter(np.nan_to_num(self.inner()), 3), 3)
-        x, y = highest_pixel(smooth)
-        return (x + 0.5) * self.step - 0.5, (y + 0.5) * self.step - 0.5
 
-
-class FieldImages(NamedTuple):
-    """The images that show whether a sky is right. The data and the residual are the first frame's."""
-
-    data: BinnedImage | None
-    restored: BinnedImage | None = None
-    sky: BinnedImage | None = None
-    residual: BinnedImage | None = None
-    background: BinnedImage | None = None
-
-    @classmethod
-    def of(cls, data: BinnedImage | None, output: StoredOutput, background_frame: int) -> FieldImages:
-        """Read the images from an output, with the BACKGROUND of the frame of this number, from 1."""
-        planes = (
-            *map(output.image, ("RESTORED", "SKY", "RESIDUAL")),
-            output.image("BACKGROUND", background_frame),
-        )
-        return cls(data, *(None if plane is None else BinnedImage.of(plane) for plane in planes))
+Images = dict[str, BinnedImage]
+"""Those of "data", "restored", "sky", "residual" and "background" that a field has, in this order."""
 
 
 class _Stretch(NamedTuple):
@@ -100,20 +79,19 @@ class _Stretch(NamedTuple):
     colours: tuple[str, str, str]
 
     @classmethod
-    def signed(cls, image: Array) -> _Stretch:
-        """Return a scale with the median at mid-grey, so that negative beams show as well as sources."""
+    def of(cls, name: str, image: Array) -> _Stretch:
+        """Return the scale for the image of this name."""
         sample = _sample(image)
+        if name in ("sky", "restored"):
+            knee, peak = levels(np.append(sample, _peak(image)))
+            # The scale starts a little below zero where the image has noise.
+            return cls(0.0, knee, -knee if name == "restored" else 0.0, peak, _HEAT)
+        # With the median at mid-grey, negative beams show as well as sources.
         level = float(np.median(sample))
         knee, peak = levels(np.append(sample, [_peak(image), -_peak(-image)]) - level)
         # An empty frame is to look faint, and not as if its noise were sources.
         knee = max(knee, 3 * float(np.median(np.abs(sample - level))))
         return cls(level, knee, -max(peak, 5 * knee), max(peak, 5 * knee), _GREY)
-
-    @classmethod
-    def positive(cls, image: Array, *, noisy: bool) -> _Stretch:
-        """Return a scale that starts at zero, or a little below zero for a `noisy` image."""
-        knee, peak = levels(np.append(_sample(image), _peak(image)))
-        return cls(0.0, knee, -knee if noisy else 0.0, peak, _HEAT)
 
     def paint(self, image: Array) -> Image.Image:
         """Paint an image with its first row at the bottom, as FITS viewers show it."""
@@ -134,90 +112,71 @@ class _Stretch(NamedTuple):
         return math.asinh(self.low / self.knee), math.asinh(self.high / self.knee)
 
 
-class Pictures(NamedTuple):
-    """The painted pictures of one field."""
+def draw(
+    images: Images, marks: Mapping[str, dict[str, Any]], folder: SurveyFolder, stem: str
+) -> dict[str, Any]:
+    """Paint the images, save their sheet, and return the entries of the field's record.
 
-    data_thumbnail: str = ""
-    """A small JPEG of the first frame, in base 64."""
-    thumbnail: str = ""
-    """A small JPEG of the sky, in base 64."""
-    sheet: bytes = b""
-    """A JPEG of the large pictures, side by side."""
-    panels: Sequence[dict[str, Any]] = ()
-    """The place of each large picture on the sheet, with its scale and the marks to draw on it."""
-
-
-def draw(images: FieldImages, output: StoredOutput | None = None, background_frame: int = 1) -> Pictures:
-    """Paint the images that there are. `background_frame` is the number of the frame with that BACKGROUND."""
-    present = {name: image for name, image in images._asdict().items() if image is not None}
-    if not present:
-        return Pictures()
-    scales = {name: _scale(name, images) for name in present}
-    painted = {name: scales[name].paint(image.pixels) for name, image in present.items()}
+    `marks` has what the report is to draw on each picture.
+    """
+    if not images:
+        return {}
+    scales = {name: _Stretch.of(name, image.pixels) for name, image in images.items()}
+    painted = {name: scales[name].paint(image.pixels) for name, image in images.items()}
     lefts = np.cumsum([0, *(math.ceil(each.width / _BLOCK) * _BLOCK for each in painted.values())]).tolist()
     sheet = Image.new("RGB", (lefts[-1], max(each.height for each in painted.values())))
     panels = []
-    marks = _marks(images, output) if output else {}
     for left, (name, picture) in zip(lefts, painted.items(), strict=False):
         sheet.paste(picture, (left, 0))
-        layout = {"name": name, "left": left, "size": picture.size, "step": present[name].step}
-        if name == "background":
-            layout["frame"] = background_frame
+        layout = {"name": name, "left": left, "size": picture.size, "step": images[name].step}
         scale = {"colours": scales[name].colours, "ticks": scales[name].ticks()}
         panels.append(layout | scale | marks.get(name, {}))
     # The colours are not subsampled, since a star's colour may be one pixel wide.
     jpeg = _jpeg(sheet, quality=75, subsampling=0)
-    return Pictures(_thumbnail(painted.get("data")), _thumbnail(painted.get("sky")), jpeg, panels)
+    # An older report cannot mean this name.
+    path = folder.pictures / f"{stem}.{hashlib.sha256(jpeg).hexdigest()[:8]}.jpg"
+    with replacing_restricted(path, folder.permissions(stem)) as draft:
+        draft.write_bytes(jpeg)
+    small = {"data_thumbnail": _thumbnail(painted.get("data")), "thumbnail": _thumbnail(painted.get("sky"))}
+    return {"sheet": path.name, "panels": panels, **small}
 
 
-def first_frame(field: SurveyField, scratch: Path) -> BinnedImage | None:
-    """Read the field's first frame, or return None if that fails. `scratch` is made and removed."""
+def first_frame(field: SurveyField, folder: SurveyFolder) -> Images:
+    """Read the field's first difference as the image "data", or else its first file as stored, or nothing."""
     reading = field.options.reading
-
-    def difference(count: int) -> Pixels:
-        files = [open_input(spec, scratch, reading.hdu) for spec in field.inputs[:count]]
-        return differences_of_files(files, reading, scratch)[0].image.pixels
-
-    def as_stored() -> Pixels:
-        file = open_input(field.inputs[0], scratch, reading.hdu)
-        return file.plane(file.science())
-
-    counts = range(1, min(len(field.inputs), _MOST_FILES) + 1)
-    readers: list[Callable[[], Pixels]] = [partial(difference, count) for count in counts]
+    scratch = folder.work / f"{field.stem}.preview"
     try:
-        for read in (*readers, as_stored):
+        for count in range(1, min(len(field.inputs), _MOST_FILES) + 1):
             # The picture is an extra, and the field has its own message for whatever is wrong with a file.
             with suppress(Exception):
                 scratch.mkdir(0o700, exist_ok=True)
-                return BinnedImage.of(read())
-        return None
+                files = [open_input(spec, scratch, reading.hdu) for spec in field.inputs[:count]]
+                return {"data": BinnedImage.of(differences_of_files(files, reading, scratch)[0].image.pixels)}
+        with suppress(Exception):
+            file = open_input(field.inputs[0], scratch, reading.hdu)
+            return {"data": BinnedImage.of(file.plane(file.science()))}
+        return {}
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _scale(name: str, images: FieldImages) -> _Stretch:
-    pixels = getattr(images, name).pixels
-    if name in ("data", "residual", "background"):
-        return _Stretch.signed(pixels)
-    return _Stretch.positive(pixels, noisy=name == "restored")
-
-
-def _marks(images: FieldImages, output: StoredOutput) -> dict[str, dict[str, Any]]:
+def beam_marks(images: Images, output: StoredOutput) -> dict[str, dict[str, Any]]:
     """Return for each picture the beams of the brightest source, and whether it is on the sky's grid."""
     first = output.inputs[0]
-    sky = images.restored or images.sky
-    assert sky
+    sky, data = images.get("restored") or images["sky"], images.get("data")
     beams = _beams(first.pattern, sky)
-    marks = {name: {"on_grid": True, "beams": beams} for name in FieldImages._fields}
-    if images.data and (images.data.shape != sky.shape or output.image("COVERAGE") is not None):
-        marks |= {"data": {"beams": _beams(first.own_pattern, images.data)}, "residual": {}, "background": {}}
+    marks = {name: {"on_grid": True, "beams": beams} for name in images}
+    if data and (data.shape != sky.shape or output.image("COVERAGE") is not None):
+        marks |= {"data": {"beams": _beams(first.own_pattern, data)}, "residual": {}, "background": {}}
     return marks
 
 
 def _beams(pattern: BeamPattern, image: BinnedImage) -> list[tuple[float, float, float]]:
+    """Return the place and the weight of each beam of the brightest source, in the image's own pixels."""
     if not pattern.has_throw:
         return []
-    x, y = image.brightest()
+    smooth = uniform_filter(uniform_filter(np.nan_to_num(image.inner()), 3), 3)
+    x, y = ((index + 0.5) * image.step - 0.5 for index in highest_pixel(smooth))
     return [(round(x + dx, 1), round(y + dy, 1), weight) for dx, dy, weight in pattern.beams]
 
 

@@ -84,7 +84,7 @@ def panel_of(name: str, field: Field, table: Table, apertures: Circles | Sequenc
     rows = rows[table["flag"][rows] != Flag.OUTSIDE]
     rows = rows[np.sort(np.unique(rows // radii, return_index=True)[1])]
     sources = []
-    for row in rows[:_OUTLINED]:
+    for row in map(int, rows[:_OUTLINED]):
         if isinstance(apertures, Circles):
             masks = next(apertures.chosen(np.array([row // radii])).batches(box)[0])
         else:

@@ -224,7 +224,7 @@ def _refuse_shared_names(catalogue: Table) -> None:
         )
 
 
-_LEVEL = math.log(1.1) / math.log(RADIUS_STEP)
+_LEVEL_SLOPE = math.log(1.1) / math.log(RADIUS_STEP)
 """The logarithmic slope under which a curve counts as level: one step in radius adds a tenth to the flux.
 
 This is the rule of sedcreator (github.com/fedriani/sedcreator), which many mid-infrared papers use.
@@ -244,9 +244,8 @@ def at_chosen_radii(catalogue: Table, count: int) -> Table:
     # A flux without a known error counts as detected, since an image without noise has none.
     is_detected = (flux > 0) & ~(flux < DETECTED * error)
     is_level = np.zeros_like(is_detected)
-    is_level[:, :-1] = is_detected[:, :-1] & (
-        flux[:, 1:] < flux[:, :-1] * (radius[:, 1:] / radius[:, :-1]) ** _LEVEL
-    )
+    most_growth = (radius[:, 1:] / radius[:, :-1]) ** _LEVEL_SLOPE
+    is_level[:, :-1] = is_detected[:, :-1] & (flux[:, 1:] < flux[:, :-1] * most_growth)
     last_detected = np.where(is_detected, np.arange(count), -1).max(axis=1)
     own = np.where(is_level.any(axis=1), is_level.argmax(axis=1), last_detected)
 

@@ -14,7 +14,7 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
@@ -56,7 +56,6 @@ class PerProcess(Generic[Value]):
         self._remove_scratch: Callable[[], object] | None = None
 
     def get(self) -> Value:
-        """Return the value."""
         with self._lock:
             if not self._made:
                 scratch = tempfile.mkdtemp(prefix="chopnod-")
@@ -168,31 +167,24 @@ class Workers:
         if not items:
             return results
         self._progress(stage, 0, len(items))
-        with self._results(partial(_caught, function), items) as endings:
+        task = partial(_caught, function)
+        threads = min(self._threads or os.cpu_count() or 1, len(items))
+        with ExitStack() as stack:
+            if self._is_remote or len(items) > _FEW_TASKS:
+                endings = self._runner().stream(task, items, "photometry", _TASKS_A_SLOT)
+                self._has_sent_tasks = True
+            elif threads == 1:
+                endings = map(task, items)
+            else:
+                pool = ThreadPoolExecutor(threads, "chopnod")
+                stack.callback(pool.shutdown, cancel_futures=True)
+                endings = pool.map(task, items)
             for result in endings:
                 if isinstance(result, ChopNodError):
                     raise result
                 results.append(result)
                 self._progress(stage, len(results), len(items))
         return results
-
-    @contextmanager
-    def _results(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Iterable[Any]]:
-        """Start the tasks, and yield their results as an iterable in order."""
-        if self._is_remote or len(items) > _FEW_TASKS:
-            runner = self._runner()
-            self._has_sent_tasks = True
-            yield runner.stream(function, items, "photometry", _TASKS_A_SLOT)
-            return
-        threads = min(self._threads or os.cpu_count() or 1, len(items))
-        if threads == 1:
-            yield map(function, items)
-            return
-        pool = ThreadPoolExecutor(threads, "chopnod")
-        try:
-            yield pool.map(function, items)
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 def _local_runner(threads: int | None) -> Runner:

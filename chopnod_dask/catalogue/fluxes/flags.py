@@ -138,9 +138,8 @@ class DisplacedBeams:
             for dx, dy, weight in others
         ]
         table = np.reshape(beams, (-1, 4))
-        self._offsets, self._offset_of_beam = np.unique(
-            table[:, 1:3].astype(int), axis=0, return_inverse=True
-        )
+        offsets = table[:, 1:3].astype(int)
+        self._offsets, self._offset_of_beam = np.unique(offsets, axis=0, return_inverse=True)
         self._gains = table[:, 3]
         self._first_beams = np.unique(table[:, 0], return_index=True)[1]
 
@@ -169,7 +168,7 @@ class DisplacedBeams:
         return np.asarray(sliding_window_view(self._maps.fitted(whole), shape)[rows, columns])
 
 
-_BEAM = 0.5
+_BEAM_SHARE = 0.5
 """The flux of each of the usual two negative beams, over that of their source."""
 _BRIGHTEST = 8
 """The number of sources that are tried."""
@@ -208,7 +207,7 @@ class _UnseenBeams:
         found = self._sources(2 ** round(math.log2(max(radius, 2)))) - centre
         places = np.vstack([(0, 0), found[np.hypot(*found.T) > radius]])
         fluxes = np.nan_to_num([self._flux(box, weights, place) for place in places])
-        beams = _BEAM * self._maps.throw_missing * np.maximum(fluxes, 0)
+        beams = _BEAM_SHARE * self._maps.throw_missing * np.maximum(fluxes, 0)
         for throw in places[1:][beams[1:] > tolerance]:
             # One amplitude is fitted to all the beams of this throw that fall on data, clear of any source.
             others = np.vstack([places + throw, places - throw])
@@ -241,9 +240,9 @@ class _UnseenBeams:
         return float(weights[inside] @ (image[inside] - level))
 
 
-_REACH = 1.5
+_PEAK_REACH = 1.5
 """The distance, in the largest radius, to which peaks are sought."""
-_HIGH = 2.5
+_PEAK_HEIGHT = 2.5
 """The height that a smoothed peak needs, in a pixel's noise. It is over 6 times the smoothed noise."""
 _DIP = 0.1
 """The least depth of the dip between two peaks, as a share of the lower one."""
@@ -257,8 +256,8 @@ def flag_other_peaks(maps: Maps, circles: Circles, measurements: Array) -> None:
     """
     radii = circles.radii * circles.units[:, :1]
     found = measurements[:, : radii.shape[1]]
-    limits = _HIGH * np.fmin.reduce(found["error"] / np.sqrt(np.maximum(found["area"], 1)), axis=1)
-    reaches = np.minimum(np.ceil(_REACH * radii[:, -1]) + 2, max(maps.box.shape)).astype(int)
+    limits = _PEAK_HEIGHT * np.fmin.reduce(found["error"] / np.sqrt(np.maximum(found["area"], 1)), axis=1)
+    reaches = np.minimum(np.ceil(_PEAK_REACH * radii[:, -1]) + 2, max(maps.box.shape)).astype(int)
     centres = np.column_stack([circles.y, circles.x])
     nearest = np.rint(centres).astype(int)
     box = box_of(circles.x, circles.y).grown((int(reaches.max()),) * 2)

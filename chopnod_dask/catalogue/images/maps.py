@@ -1,4 +1,4 @@
-"""What photometry needs of one image, be it a reconstruction or not."""
+"""What photometry needs of one image, be it a reconstruction or not, and the units of its fluxes."""
 
 from __future__ import annotations
 
@@ -48,7 +48,6 @@ class Maps:
     """One image to measure, with the other images and facts that its errors and flags need."""
 
     name: str
-    """The name by which messages call the image."""
     keywords: Keywords
     measured: Pixels
     """The pixels that are summed, which are an output's image RESTORED or a plain image."""
@@ -108,16 +107,10 @@ class Maps:
 
     def read(self, pixels: Pixels, box: Box) -> Array:
         """Return a box of the grid from an image, with NaN beyond it. A larger image has an even margin."""
-        rows, columns = self.measured.shape
-        height, width = pixels.shape
-        down, across = (height - rows) // 2, (width - columns) // 2
-        top, bottom, left, right = box.top + down, box.bottom + down, box.left + across, box.right + across
-        if not (0 <= top < bottom <= height and 0 <= left < right <= width):
-            return read_box(pixels, Box(0, height, 0, width), Box(top, bottom, left, right), np.float64)
-        # The usual case, in which `read_box` would take longer than the measurement.
-        image = np.array(pixels[top:bottom, left:right], np.float64)
-        image[np.isinf(image)] = np.nan
-        return image
+        margin = [
+            (outer - inner) // 2 for outer, inner in zip(pixels.shape, self.measured.shape, strict=True)
+        ]
+        return read_box(pixels, Box.of(pixels.shape, (-margin[0], -margin[1])), box, np.float64)
 
     def fitted(self, box: Box) -> Array:
         """Return a box of the fitted sky, without the level that an unchopped map has added."""

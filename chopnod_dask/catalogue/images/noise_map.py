@@ -8,11 +8,10 @@ the edge of the data, and the larger result counts.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +88,7 @@ class NoiseMap:
         depths = np.sqrt(squares[squares > 0])
         self._usual_depth = _BELOW * float(np.quantile(depths, _QUIET)) if depths.size else math.inf
         self._by_chance = math.exp(_EDGE_CHANCE * math.sqrt(self._stretch))
-        self._along_edge = EdgeMeans(pixels, self._squared_depths, self._by_chance**2)
+        self._along_edge = _EdgeMeans(pixels, self._squared_depths, self._by_chance**2)
 
     def __getitem__(self, section: tuple[slice, slice], /) -> Array:
         box = section_box(section, self.shape)
@@ -214,9 +213,11 @@ class _Patch(NamedTuple):
     """Two rows, with the number and the sum of those values at each distance."""
 
 
-class EdgeMeans:
+class _EdgeMeans:
     """The means of a quantity along the edge of the data, be that the array's edge or one of missing pixels.
 
+    A map's rim may turn noisy within one pixel. A round window there mixes both sides of the jump, and one
+    that is small enough not to do so holds too few pixels. So pixels equally far from the edge are averaged.
     Each pixel takes the greatest mean of the four windows that hold it, so that a quiet stretch of the edge
     does not dilute a noisy one beside it.
 
@@ -240,7 +241,7 @@ class EdgeMeans:
             own = self._patch(patch)
             if own is None:
                 continue
-            corners = itertools.product((patch.top, patch.bottom), (patch.left, patch.right))
+            corners = product((patch.top, patch.bottom), (patch.left, patch.right))
             means = np.max([self._means(row, column) for row, column in corners], axis=0)
             if means.any():
                 part = patch.overlap(box)
@@ -306,10 +307,8 @@ def _patches_near(missing: Array, box: Box) -> Iterator[Box]:
 def _patches(box: Box) -> Iterator[Box]:
     """Yield the squares of the image's fixed grid that a box touches."""
     whole = box.aligned(_PATCH)
-    corners = itertools.product(
-        range(whole.top, whole.bottom, _PATCH), range(whole.left, whole.right, _PATCH)
-    )
-    return (Box(top, top + _PATCH, left, left + _PATCH) for top, left in corners)
+    corners = product(range(whole.top, whole.bottom, _PATCH), range(whole.left, whole.right, _PATCH))
+    return (Box.of((_PATCH, _PATCH), corner) for corner in corners)
 
 
 def _capped_means(distances: Array, values: Array) -> Array:

@@ -76,10 +76,6 @@ class PsfChoice:
     @classmethod
     def open(cls, options: PsfOptions, count: int, standards: Sequence[Field] = ()) -> PsfChoice:
         """Cut out the stars for `count` images. The standard stars serve if the options give no PSF."""
-        if not (options.is_given or standards):
-            raise usage_error(
-                "give a star with --psf, one in the field with --psf-xy, or a width with --psf-fwhm"
-            )
         if len(options.widths) not in (0, 1, count):
             raise usage_error(f"give one FWHM of the PSF for all images, or one for each, which is {count}")
         if options.is_given:

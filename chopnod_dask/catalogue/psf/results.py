@@ -1,4 +1,4 @@
-"""A source's point flux, size and ellipse with their errors, from its last equations."""
+"""A source's point flux, size and ellipse with their errors, from its last equations and its beams."""
 
 from __future__ import annotations
 
@@ -194,9 +194,8 @@ def _point_flux(
     gain = np.sum(whitened[np.array(free) > SIZE] ** 2)
     amplitudes, variance = whitened @ inverse, inverse[:, 0] @ inverse[:, 0]
     if host is not None and len(host):
-        under = np.vdot(images[0], np.tensordot(amplitudes[-len(host) :], host, 1)) / np.vdot(
-            images[0], images[0]
-        )
+        fitted_host = np.tensordot(amplitudes[-len(host) :], host, 1)
+        under = np.vdot(images[0], fitted_host) / np.vdot(images[0], images[0])
         variance += (_HOST_ERROR * under) ** 2
     return float(amplitudes[0]), float(variance), float(gain)
 
@@ -239,24 +238,22 @@ def _host_images(scene: Scene, source: Source, narrowest: float) -> Array:
     for _ in range(_HOST_ROUNDS):
         hosts, slopes = drawn()
         # The first eight images are free, and the Cholesky factor's last rows have marginalised them.
-        matrix, vector, *_ = _whole_equations(
-            scene, source, np.concatenate([slopes, wide, point[::-1], hosts])
-        )
+        images = np.concatenate([slopes, wide, point[::-1], hosts])
+        matrix, vector, *_ = _whole_equations(scene, source, images)
         factor = np.linalg.cholesky(matrix + 1e-12 * np.diag(matrix.diagonal()))
         whitened = np.linalg.solve(factor, vector)
         found = non_negative_fit(factor[8:, 8:].T, whitened[8:])
         fluxes = found[1:]
         if not fluxes.any():
             return hosts[:0]
-        ellipse += np.linalg.solve(factor[:8, :8].T, whitened[:8] - found @ factor[8:, :8])[:2].clip(
-            -0.3, 0.3
-        )
+        free = np.linalg.solve(factor[:8, :8].T, whitened[:8] - found @ factor[8:, :8])
+        ellipse += free[:2].clip(-0.3, 0.3)
         ellipse /= max(_ROUNDNESS * math.hypot(*ellipse), 1)
     hosts, slopes = drawn()
     return np.concatenate([hosts[fluxes > 0], slopes, wide])
 
 
-_REACH = 1.5
+_BEAM_REACH = 1.5
 """The distance, in FWHM, within which two beams overlap enough to matter."""
 _MOST_SOURCES = 24
 """The number of sources that are solved for at once, beginning with those that touch the measured one."""
@@ -279,7 +276,7 @@ class BeamOverlaps:
         self._frames = [frame for frame in maps.residuals if frame.box.overlap(scene.box).area]
         self._places = np.reshape([source.figure[1::-1] for source in scene.sources], (-1, 2))
         self._numbers = {source: number for number, source in enumerate(scene.sources)}
-        tree, reach = KDTree(self._places), _REACH * scene.psf.fwhm
+        tree, reach = KDTree(self._places), _BEAM_REACH * scene.psf.fwhm
         self._crossing: list[set[int]] = [set() for _ in scene.sources]
         for dx, dy in maps.beam_offsets:
             found = tree.query_ball_point(self._places + np.array([dy, dx]), reach)
@@ -294,9 +291,8 @@ class BeamOverlaps:
     def _products(self) -> Array:
         """The product of the PSF with itself at each offset, with the offset 0 in the middle."""
         shape = (fft.next_fast_len(2 * len(self._scene.psf.image)),) * 2
-        return np.asarray(
-            fft.fftshift(fft.irfft2(np.abs(fft.rfft2(self._scene.psf.image, shape)) ** 2, shape))
-        )
+        power = np.abs(fft.rfft2(self._scene.psf.image, shape)) ** 2
+        return np.asarray(fft.fftshift(fft.irfft2(power, shape)))
 
     def _frames_near(self, number: int) -> list[FrameResidual]:
         """Return the frames that may hold a beam of a source."""

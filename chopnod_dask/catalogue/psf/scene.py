@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from ...core.box import Box
-from ...core.frame import Array, read_box
+from ...core.frame import Array
 from ...imaging.peaks import SIGMA_TO_FWHM
 from ...imaging.robust import fine_detail, median, robust_std
 from ..images.maps import Maps
@@ -62,14 +62,13 @@ class Renderer:
     def __init__(self, psf: Psf, half: int) -> None:
         self._side = side = fft.next_fast_len(2 * half + 1, real=True)
         box = Box.of((side, side), (psf.half - side // 2,) * 2)
-        image = np.nan_to_num(read_box(psf.image, Box.of(psf.image.shape), box, np.float64))
+        image = part_of(psf.image, Box.of(psf.image.shape), box)
         self._transfer = fft.rfft2(image)
         self._down = 2 * np.pi * fft.fftfreq(side)[:, None]
         self._across = 2 * np.pi * fft.rfftfreq(side)
         u, v = np.broadcast_arrays(self._across, self._down)
-        self._derivatives = np.array(
-            [u**0, -1j * u, -1j * v, -(u * u + v * v) / 2, (v * v - u * u) / 2, -u * v]
-        )
+        by_place, by_covariance = [-1j * u, -1j * v], [-(u * u + v * v) / 2, (v * v - u * u) / 2, -u * v]
+        self._derivatives = np.array([u**0, *by_place, *by_covariance])
         beyond = np.abs(psf.image)
         beyond[box.overlap(Box.of(beyond.shape)).slices] = 0
         self.left_out = float(beyond.max())
@@ -228,9 +227,8 @@ class Scene:
         images, box = source.drawn
         shared = box.overlap(self.box)
         if shared.area and flux != source.flux:
-            self.residual[shared.within(self.box).slices] -= (flux - source.flux) * part_of(
-                images[0], box, shared
-            )
+            change = (flux - source.flux) * part_of(images[0], box, shared)
+            self.residual[shared.within(self.box).slices] -= change
         source.flux = flux
 
     def set_figure(self, source: Source, figure: Figure, flux: float, half: int | None = None) -> None:
@@ -275,9 +273,8 @@ class Scene:
             own = self.psf_variance / (self.psf_variance + source.figure.variance)
             white = noise.white + (source.flux * own * self.psf.noise * weights.max()) ** 2
             noise = noise._replace(white=white, modes=noise.modes * noise.white / white)
-        return reduced_equations(
-            stacked.reshape(len(stacked), -1), len(images.images), noise, pixels, has_emission
-        )
+        stacked = stacked.reshape(len(stacked), -1)
+        return reduced_equations(stacked, len(images.images), noise, pixels, has_emission)
 
     def fit(
         self, source: Source, *, is_first: bool = False, most: int = ELLIPSE, has_emission: bool = True
@@ -288,10 +285,9 @@ class Scene:
         Without `has_emission`, no emission under the source is taken for a background.
         """
         before = source.figure
+        neighbours_free = SIZE if is_first else FLUX
         for steps_left in reversed(range(_MOST_STEPS)):
-            found = self.equations(
-                source, source.stamp, SIZE if is_first else FLUX, has_emission=has_emission
-            )
+            found = self.equations(source, source.stamp, neighbours_free, has_emission=has_emission)
             source.equations = equations = found._replace(vector=found.vector + source.flux * found.matrix[0])
             source.free = min(self._free_parameters(source, equations), most)
             figure, flux, gain = self._step(source, equations)

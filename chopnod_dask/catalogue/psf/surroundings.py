@@ -95,13 +95,12 @@ def measure_noise(image: Array, valid: Array, point: Array) -> Noise | None:
         return None
     excess = _clipped_variance(coefficients[:, :MODES]) / white - 1
     # An excess within its own error would only make the fit noisier.
-    modes = np.where(excess > 2 * math.sqrt(2 / len(values)), excess, 0)
+    chance = 2 * math.sqrt(2 / len(values))
+    modes = np.where(excess > chance, excess, 0)
     basis, point = polynomials(side)[:MODES], point.ravel()
     weights = point - (modes / (1 + modes) * (basis @ point)) @ basis
     scale = _clipped_variance(values @ weights) / (white * weights @ point)
-    return Noise(
-        white, modes, math.exp(shrunk_excess(math.log(max(scale, 1)), 2 * math.sqrt(2 / len(values))))
-    )
+    return Noise(white, modes, math.exp(shrunk_excess(math.log(max(scale, 1)), chance)))
 
 
 def _clipped_variance(values: Array) -> Array:

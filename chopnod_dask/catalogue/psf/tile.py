@@ -18,7 +18,7 @@ from ...core.box import Box
 from ...core.frame import Array
 from ...core.tiling import Tiling
 from ...imaging.binning import Binned, from_bins, to_bins
-from ...imaging.peaks import WING_HEIGHT, subpixel_peak
+from ...imaging.peaks import WING_HEIGHT, local_maxima, subpixel_peak
 from ...imaging.robust import robust_std
 from ..fluxes.detection import WORST_GHOST
 from ..images.maps import Maps
@@ -53,11 +53,11 @@ class Tile:
         offsets = [(0.0, 0.0), *maps.beam_offsets]
         near = None if wanted is None else np.vstack([places[wanted] + offset for offset in offsets])
         self.scene = scene = Scene(maps, psf, with_rim(maps, psf, core).overlap(maps.box))
-        numbers = [k for k in np.flatnonzero(is_within(places, scene.box)) if _has_data(scene, *places[k])]
+        inside = np.flatnonzero(is_within(places, scene.box)).tolist()
+        numbers = [k for k in inside if _has_data(scene, *places[k])]
         # A place that is listed twice is one source.
-        _, firsts, copies = np.unique(
-            places[numbers].round(2), axis=0, return_index=True, return_inverse=True
-        )
+        rounded = places[numbers].round(2)
+        _, firsts, copies = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
         sources = scene.add(places[numbers][firsts], are_listed=True)
         self.listed = {number: sources[copy] for number, copy in zip(numbers, copies.ravel(), strict=True)}
         """The source for each row of `places` that has data."""
@@ -66,7 +66,6 @@ class Tile:
         self._overlaps = BeamOverlaps(maps, scene) if maps.residuals and scene.sources else None
 
     def point(self, source: Source) -> Point:
-        """Return a source's results."""
         point = point_of(self.scene, source)
         return self._overlaps.corrected(source, point) if self._overlaps else point
 
@@ -91,7 +90,6 @@ def in_bins(maps: Maps, side: int) -> Maps:
 
 
 def cores(maps: Maps) -> list[Box]:
-    """Return the image's tiles."""
     return Tiling(maps.box, (_TILE, _TILE), (0, 0)).cores
 
 
@@ -139,7 +137,7 @@ def is_within(places: Array, box: Box) -> Array:
 
 
 def _has_data(scene: Scene, x: float, y: float) -> bool:
-    return bool(part_of(scene.weights, scene.box, box_around(x, y, math.ceil(scene.psf.fwhm))).any())
+    return bool(part_of(scene.weights, scene.box, box_around(x, y, scene.psf.fwhm)).any())
 
 
 def _height(scene: Scene, source: Source) -> float:
@@ -179,11 +177,8 @@ def _candidates(
     # White noise of the scene's least variance keeps rounding errors from being peaks.
     least = math.sqrt(scene.noise(scene.least_half).white / (4 * math.pi * scene.psf_variance)) / 2
     limit = _CANDIDATE * max(robust_std(filtered[scene.valid]), least)
-    rows, columns = np.nonzero((filtered[1:-1, 1:-1] > limit) & scene.valid[1:-1, 1:-1])
-    rows, columns = rows + 1, columns + 1
-    around = [filtered[rows + down, columns + across] for down in (-1, 0, 1) for across in (-1, 0, 1)]
-    is_peak = filtered[rows, columns] >= np.max(around, axis=0)
-    rows, columns = rows[is_peak], columns[is_peak]
+    is_peak = (filtered > limit) & scene.valid & local_maxima(filtered)
+    rows, columns = np.argwhere(is_peak[1:-1, 1:-1]).T + 1
     heights = filtered[rows, columns] / scene.weights[rows, columns]
     places = np.column_stack([columns, rows]) + corner
 
@@ -194,15 +189,14 @@ def _candidates(
         is_new &= KDTree(near).query(places)[0] < reach * fwhm
     stars = np.reshape([_as_star(scene, source) for source in scene.sources], (-1, 4))
     found = []
-    for row, column, height, place in zip(
-        *(each[is_new] for each in (rows, columns, heights, places)), strict=True
-    ):
+    for k in np.flatnonzero(is_new):
+        height, place = heights[k], places[k]
         # The rings of a peak that is not yet subtracted look like sources, so those wait for the next round.
         distances = np.maximum(np.hypot(*(places - place).T) / fwhm, 1)
         if np.any((heights > height) & (WING_HEIGHT * heights > height * distances**3)):
             continue
         if _stands_out(scene, filtered, stars, place, height):
-            x, y = subpixel_peak(filtered, column, row) + corner
+            x, y = subpixel_peak(filtered, columns[k], rows[k]) + corner
             found.append((x, y))
     return found
 

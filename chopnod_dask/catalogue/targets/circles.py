@@ -56,7 +56,6 @@ class Masks(NamedTuple):
         )
 
     def window(self, place: int) -> Box:
-        """Return the box of one place's window."""
         top, left = self.corners[place].tolist()
         return Box.of(self.inside.shape, (top, left))
 
@@ -229,7 +228,6 @@ class Circles(NamedTuple):
     """Whether `radii` are in arcseconds. This field alone holds for all places."""
 
     def chosen(self, rows: Array) -> Circles:
-        """Return the circles of some places."""
         return Circles._make([*(column[rows] for column in self[:-1]), self.on_sky])
 
     def parts(self, image: Box, most: int) -> list[Array]:

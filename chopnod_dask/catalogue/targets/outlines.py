@@ -20,7 +20,7 @@ from ...core.box import Box
 from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.problems import Problem, note
-from ...imaging.binning import binned_box, pixels_of
+from ...imaging.binning import binned_box, pixels_of, to_bins
 from ...io.headers import Keywords
 from ...options.apertures import LARGEST, USUAL_ANNULUS, Annulus
 from ..images.grid import SkyGrid
@@ -50,7 +50,9 @@ class Oval:
         return _bounds(np.array([[self.x - across, self.x + across], [self.y - up, self.y + up]]))
 
     def cover(self, box: Box, binning: int = 1) -> Array:
-        return self.ellipse.cover(box, _binned(self.x, binning), _binned(self.y, binning), 1 / binning)
+        return self.ellipse.cover(
+            box, float(to_bins(self.x, binning)), float(to_bins(self.y, binning)), 1 / binning
+        )
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Ring:
         return Oval(self.x, self.y, Ellipse(reach, reach)).box
 
     def cover(self, box: Box, binning: int = 1) -> Array:
-        x, y = _binned(self.x, binning), _binned(self.y, binning)
+        x, y = float(to_bins(self.x, binning)), float(to_bins(self.y, binning))
         return self.unit.ring(box, x, y, self.inner / binning, self.outer / binning).astype(float)
 
 
@@ -157,14 +159,9 @@ def painted(figure: Figure, box: Box, binning: int = 1) -> Array:
 
 
 def _enclosing(figures: list[Figure]) -> Box:
-    """Return the smallest box that holds all the figures."""
     boxes = [figure.box for figure in figures if figure.box.area] or [NOWHERE]
     tops, bottoms, lefts, rights = zip(*boxes, strict=True)
     return Box(min(tops), max(bottoms), min(lefts), max(rights))
-
-
-def _binned(coordinate: float, binning: int) -> float:
-    return (coordinate + 0.5) / binning - 0.5 if binning > 1 else coordinate
 
 
 def _bounds(points: Array) -> Box:
@@ -243,7 +240,6 @@ class Outlines:
     """The regions to measure, those that give their backgrounds, and those that are left out of both."""
 
     origin: str
-    """The name by which messages call the regions."""
     sources: Sequence[Any]
     backgrounds: Sequence[Any]
     exclusions: Sequence[Any]

@@ -1,4 +1,8 @@
-"""Where to measure: the places, names and radii in a table of sources."""
+"""Where to measure: the places, names and radii in a table of sources.
+
+Every format is first read into an Astropy table, so that `positions_in` is the one parser. It knows each
+column's meaning, unit and coordinate system from its title or its metadata.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
-from astropy.coordinates import FK4, FK5, ICRS, Angle, Galactic, SkyCoord
 
 from ...core.errors import InputError
 from ...core.frame import Array
@@ -172,9 +175,7 @@ class _TableParser:
         totals = np.zeros(len(table), bool)
         for title in filter(None, {self._name_title, *self._titles[:1]}):
             if getattr(table[title], "dtype", totals.dtype).kind in "USO":
-                totals |= np.array(
-                    [bool(_TOTAL.fullmatch(str(cell))) for cell in table[title].tolist()], bool
-                )
+                totals |= np.array(list(map(_TOTAL.fullmatch, map(str, table[title].tolist()))), bool)
         self._table = table[~totals]
         self._rows = np.flatnonzero(~totals)
         self.problems = [
@@ -188,7 +189,7 @@ class _TableParser:
     def places(self) -> tuple[Array, Array, bool]:
         """Return the two coordinates, and whether they are ICRS and not pixels."""
         for column in self._table.itercols():
-            if isinstance(column, SkyCoord):
+            if hasattr(column, "icrs"):
                 return *self._checked(column.icrs.ra.deg, column.icrs.dec.deg, on_sky=True), True
         pair = coordinate_pair(self._titles)
         if pair is None:
@@ -203,8 +204,10 @@ class _TableParser:
         if not on_sky:
             start = 1 if kind == "pixels from 1" else 0
             return first - start, second - start, False
+        from astropy.coordinates import Galactic, SkyCoord  # Places in pixels need not wait for it.
+
         frame = Galactic() if kind == "galactic" else self._frame(titles)
-        if isinstance(frame, ICRS):
+        if frame.name == "icrs":
             return first, second, True
         place = SkyCoord(first, second, unit="deg", frame=frame).icrs
         return place.ra.deg, place.dec.deg, True
@@ -346,6 +349,8 @@ def _factor(unit: str, wanted: str) -> float:
 
 def _sexagesimal(text: str, unit: str, may_be_hours: bool) -> float:
     """Return an angle such as 05:30:00 in degrees. A right ascension is in hours unless it says otherwise."""
+    from astropy.coordinates import Angle
+
     if unit and unit not in _DEGREES | _IN_PARTS | _HOURS:
         raise ValueError(f"{unit!r} is neither a unit nor ICRS, J2000 or B1950")
     plain = re.sub("[−–]", "-", text).replace(",", ".")
@@ -388,6 +393,8 @@ def _equatorial_frame(system: Any, equinox: Any) -> Any:
 
     Either may be missing, and then has the default of the FITS standard. Raise ValueError for other systems.
     """
+    from astropy.coordinates import FK4, FK5, ICRS
+
     name = str(system or "").strip().upper().removeprefix("EQ_")
     year = float(str(equinox).strip().upper().lstrip("BJ")) if equinox else None
     if not name:

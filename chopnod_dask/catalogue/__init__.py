@@ -1,6 +1,6 @@
 """Photometry: images and positions or regions in, and a table of fluxes with errors out.
 
-To follow one flux and its error, read three functions, each of which calls the next.
+To follow one flux and its error, read three functions, each of which leads to the next.
 
 1. `Job.measure` in `make_catalogue.py` lists all that is done to one image.
 2. `Field.measure` in `fluxes/field.py` has the apertures measured, and makes their rows in a unit of flux.

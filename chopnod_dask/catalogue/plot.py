@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -20,6 +20,9 @@ from ..io.files import check_output
 from .fluxes.field import Field
 from .fluxes.flags import Flag
 from .targets.circles import Circles, Masks
+
+if TYPE_CHECKING:
+    from .targets.outlines import Outline
 
 MOST_PANELS = 9
 """The most images that are drawn."""
@@ -76,7 +79,7 @@ class Picture:
                 axes.set_axis_off()
 
 
-def panel_of(name: str, field: Field, table: Table, apertures: Circles | Sequence[Any]) -> Panel:
+def panel_of(name: str, field: Field, table: Table, apertures: Circles | list[Outline]) -> Panel:
     """Return a small copy of an image, with the masks of its brightest circles or regions."""
     box = field.maps.box
     radii = apertures.radii.shape[1] if isinstance(apertures, Circles) else 1
@@ -84,12 +87,14 @@ def panel_of(name: str, field: Field, table: Table, apertures: Circles | Sequenc
     rows = rows[table["flag"][rows] != Flag.OUTSIDE]
     rows = rows[np.sort(np.unique(rows // radii, return_index=True)[1])]
     sources = []
-    for row in map(int, rows[:_OUTLINED]):
+    for row in rows[:_OUTLINED]:
+        masks: Masks | None
         if isinstance(apertures, Circles):
             masks = next(apertures.chosen(np.array([row // radii])).batches(box)[0])
         else:
             masks = apertures[row].masks(box)
-        sources.append((dict(table[row]), masks))
+        if masks:
+            sources.append((dict(table[row]), masks))
     wavelength = field.band.wavelength
     title = printable(name) + ("" if math.isnan(wavelength) else f", {wavelength:g} µm")
     if len(rows) > _OUTLINED:

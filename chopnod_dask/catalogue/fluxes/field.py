@@ -123,33 +123,31 @@ class Field:
             flag_other_places(apertures, measurements)
             x, y, radii, in_arcsec = apertures.x, apertures.y, apertures.radii, apertures.on_sky
         else:
-            parts = [apertures[k : k + _SLOW_PLACES] for k in range(0, len(apertures), _SLOW_PLACES)]
-            areas, measurements = map(
-                np.concatenate, zip(*self.on_parts(_measure_outlines, parts), strict=True)
-            )
+            measurements, radii = self._in_outlines(apertures)
             x, y = np.array([(outline.x, outline.y) for outline in apertures], float).T
-            radii, in_arcsec = np.sqrt(areas / np.pi)[:, None], False
+            in_arcsec = False
 
         count, radii = radii.shape[1], radii.ravel()
         scales = self.grid.scales(x, y).repeat(count)
-        own = measurements[:, :count].flatten()
+        sums = measurements[:, :count].flatten()
         if calibration and calibration.warning_codes:
-            _cast_doubt(own, calibration.warning_codes)
+            _cast_doubt(sums, calibration.warning_codes)
         columns = {name: column.repeat(count) for name, column in self._place_columns(targets, x, y).items()}
-        columns |= self._flux_columns(own, scales, calibration)
+        columns |= self._flux_columns(sums, scales, calibration)
         columns["radius"] = Column(radii / scales if in_arcsec else radii, unit="pix")
         if self.grid.wcs:
             columns["radius_arcsec"] = Column(radii if in_arcsec else radii * scales, unit="arcsec")
         if count > 1:
+            # The profile starts with the smallest circle, and goes on with the rings between the radii.
             rings = measurements[:, [0, *range(count, 2 * count - 1)]].ravel()
             columns["profile"] = Column(rings["flux"] / rings["area"], unit=self.units.image)
             columns["profile_error"] = Column(rings["error"] / rings["area"], unit=self.units.image)
         if calibration:
-            columns["aperture_correction"] = Column(np.resize(calibration.corrections, len(own)))
+            columns["aperture_correction"] = Column(np.resize(calibration.corrections, len(sums)))
             if calibration.scale:
-                columns["flux_scale"] = Column(np.full(len(own), calibration.scale))
-        columns["error_method"] = Column(np.full(len(own), self.photometer.error_model.description))
-        columns["doubts"] = Column(own["doubts"].tolist(), dtype=str)
+                columns["flux_scale"] = Column(np.full(len(sums), calibration.scale))
+        columns["error_method"] = Column(np.full(len(sums), self.photometer.error_model.description))
+        columns["doubts"] = Column(sums["doubts"].tolist(), dtype=str)
         for name, column in columns.items():
             column.description = _DESCRIPTIONS.get(name)
             column.meta.update({"ucd": _UCDS[name]} if name in _UCDS else {})
@@ -168,6 +166,12 @@ class Field:
         for part, result in zip(parts, results, strict=True):
             measurements[part] = result
         return measurements
+
+    def _in_outlines(self, outlines: list[Outline]) -> tuple[Array, Array]:
+        """Return each region's measurements, and the radius of a circle with its area."""
+        parts = [outlines[k : k + _SLOW_PLACES] for k in range(0, len(outlines), _SLOW_PLACES)]
+        areas, measurements = map(np.concatenate, zip(*self.on_parts(_measure_outlines, parts), strict=True))
+        return measurements, np.sqrt(areas / np.pi)[:, None]
 
     def _place_columns(self, targets: Positions | Outlines, x: Array, y: Array) -> dict[str, Column]:
         columns = {
@@ -256,6 +260,7 @@ class Field:
 
 
 def _measure_circles(field: Field, apertures: Circles) -> Array:
+    """Return the measurements of one part of the places. This is the work of one task."""
     photometer = field.photometer
     measurements = photometer.measure(
         *apertures.batches(field.maps.box, photometer.batch_size, with_profile=True)

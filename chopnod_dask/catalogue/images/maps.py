@@ -76,7 +76,7 @@ class Maps:
     binning: int = 1
     """The side, in pixels, of the bins in which an output's frames were fitted."""
     binned: Maps | None = None
-    """The same output in those bins, if they are larger than a pixel. Only it then has the residuals."""
+    """The output in those bins, if they are larger than a pixel. Only it then has the residuals."""
 
     @property
     def in_bins(self) -> Maps:

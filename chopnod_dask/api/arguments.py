@@ -17,7 +17,7 @@ from ..core.errors import usage_error
 from ..core.paths import private_folder
 from ..io.units import conversion, parse_unit
 from ..options.apertures import annulus_radii, numbers
-from ..options.declaration import IMAGE_UNIT, Option, from_values, options_of, switch
+from ..options.declaration import IMAGE_UNIT, Option, options_of, switch
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -26,12 +26,6 @@ if TYPE_CHECKING:
 
 UnitFinder = Callable[[], Collection[str]]
 """A function that gives the units of the images. It reads them, so only a Quantity makes it run."""
-
-
-def option_groups(keywords: Mapping[str, Any], *groups: type, units: UnitFinder = tuple) -> list[Any]:
-    """Make an instance of each group from keywords that belong to any of them."""
-    values = given_keywords(keywords, *groups, units=units)
-    return [from_values(group, values) for group in groups]
 
 
 def given_keywords(keywords: Mapping[str, Any], *groups: type, units: UnitFinder = tuple) -> dict[str, Any]:

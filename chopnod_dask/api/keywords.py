@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     Sign = Literal["usual", "reversed"]
     Signs = Sign | Sequence[Sign | None]
 
-FIELD_GROUPS = ReadOptions, Settings, Resources
+FIELD_GROUPS: tuple[type, ...] = ReadOptions, Settings, Resources
 """The groups of options for reconstructing a field."""
 KEYWORDS = {
     **options_of(Outputs, SurveyOptions, SimulatedThrows, NoiseModel, TargetPosition, PlanOptions),

@@ -15,6 +15,7 @@ from ..catalogue.make_catalogue import Warn, make_catalogue
 from ..catalogue.output import check_kind, write_catalogue
 from ..catalogue.plot import Picture, check_picture
 from ..catalogue.stacking import at_chosen_radii
+from ..catalogue.stacking import side_by_side as with_bands_side_by_side
 from ..catalogue.targets.positions import Positions, positions_in
 from ..catalogue.workers import Workers
 from ..core.errors import usage_error
@@ -147,8 +148,6 @@ def photometry(
     >>> [round(flux) for flux in table["flux"]]
     [90]
     """
-    from ..catalogue.stacking import side_by_side as with_bands_side_by_side
-
     problems: list[Problem] = []
     with errors_in_keywords():
         images = [_source(each, number) for number, each in enumerate(listed(sky), 1)]
@@ -233,9 +232,9 @@ class PhotometryJob:
 
     def _read_targets(self) -> Positions | Outlines | None:
         """Return the positions or regions to measure, or None if the sources are to be found."""
-        # Each reader is slow to import, and most runs need none.
         targets = self.targets
         with_radii = not isinstance(self.apertures, Apertures)
+        # Each reader is slow to import, and most runs need none.
         if isinstance(targets.positions, Path):
             from ..catalogue.targets.position_files import read_positions
 
@@ -282,12 +281,12 @@ def _amounts(name: str, given: Any, unit: str) -> tuple[float, ...]:
 
 def _positions(given: Any) -> Path | Table | None:
     """Return positions in any form as a table, or as the path of one."""
-    from astropy.coordinates import SkyCoord
-
     if given is None or isinstance(given, Table):
         return given
     if is_path(given):
         return as_path("positions", given)
+    from astropy.coordinates import SkyCoord
+
     if isinstance(given, SkyCoord):
         return Table([given.reshape(-1)], names=["place"])
     try:

@@ -14,11 +14,12 @@ from ..core.errors import usage_error
 from ..core.paths import input_path
 from ..io.files import check_output
 from ..io.images import Image, read_map
+from ..options.declaration import from_values
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions
 from ..planning.plot import plot_plan
 from ..planning.run import Plan, make_plan, plan_table, plan_warnings, sky_place
-from .arguments import as_path, is_path, option_groups
+from .arguments import as_path, given_keywords, is_path
 from .images import image_of
 from .keywords import File, PlanKeywords, errors_in_keywords, lists_options, warn
 
@@ -92,8 +93,8 @@ def plan(
             with _opened(source) as image:
                 return [image.unit]
 
-        planned, outputs = option_groups(keywords, PlanOptions, Outputs, units=units)
-        made = run_plan(source, target, planned, outputs)
+        values = given_keywords(keywords, PlanOptions, Outputs, units=units)
+        made = run_plan(source, target, from_values(PlanOptions, values), from_values(Outputs, values))
     warn(plan_warnings(made))
     return plan_table(made)
 

@@ -31,12 +31,14 @@ from ..io.files import unchanged
 from ..io.images import Image
 from ..io.pixels import ZarrImage
 from ..io.scratch import Piece, Store, TiledImage
-from ..options.declaration import options_of
+from ..options.declaration import from_values, options_of
 from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
 from ..pipeline.job import Job, run_job
 from ..pipeline.summary import Summary
-from .arguments import as_path, check_callback, is_path, listed, option_groups, runner_for, scratch_folder
+from .arguments import as_path, check_callback, given_keywords, is_path, listed, runner_for, scratch_folder
 from .images import image_of, is_cutout
 from .keywords import (
     FIELD_GROUPS,
@@ -127,7 +129,10 @@ def reconstruct(
             map_image = image_of(map_name, "the map")
             map_name = map_image.name
         keywords = {"throw": throw, "method": method, **options, "unchopped": map_name}
-        reading, settings, resources = _groups(keywords, given, runner)
+        values = _values(keywords, given, runner)
+        reading = from_values(ReadOptions, values)
+        settings = from_values(Settings, values)
+        resources = from_values(Resources, values)
         paths = _paths_in(given)
         lazy = any(map(dask.is_dask_collection, given))
         # A run may remove and remake its own folder, which would then no longer be private.
@@ -210,10 +215,9 @@ def reconstruct_files(
         runner = runner_for(client)
         for frame in given:
             as_path("frames", frame)
-        groups = _groups(options, given, runner)
-        (outputs,) = option_groups({"overwrite": overwrite, "plot": plot}, Outputs)
-        job = Job(tuple(_paths_in(given)), as_path("output", output), *groups)
-        job = replace(job, overwrite=outputs.overwrite, plot=outputs.plot)
+        values = _values(options, given, runner)
+        values |= given_keywords({"overwrite": overwrite, "plot": plot}, Outputs)
+        job = Job.of(_paths_in(given), as_path("output", output), values)
         summary = run_job(job, runner, progress)
     warn(summary.problems)
     return replace(summary, problems=list(map(reworded, summary.problems)))
@@ -252,18 +256,17 @@ def inspect(frames: Any, **options: Unpack[InspectKeywords]) -> list[dict[str, A
     [9.0, 0.0]
     """
     with errors_in_keywords():
-        (reading,) = option_groups(options, ReadOptions)
-        return [report.as_json() for report in _reports(_listed_frames(frames), reading, runner_for(None))]
+        return [report.as_json() for report in _reports(_listed_frames(frames), options, runner_for(None))]
 
 
-def _groups(options: Mapping[str, Any], frames: list[Any], runner: Runner) -> list[Any]:
-    """Return the reading, settings and resources. A Quantity is converted to the unit of the frames."""
+def _values(options: Mapping[str, Any], frames: list[Any], runner: Runner) -> dict[str, Any]:
+    """Return the values of the options that were given, with any Quantity in the unit of the frames."""
 
     def units() -> list[str]:
-        (reading,) = option_groups({name: options.get(name) for name in options_of(ReadOptions)}, ReadOptions)
+        reading = {name: options.get(name) for name in options_of(ReadOptions)}
         return [report.unit for report in _reports(frames, reading, runner)]
 
-    return option_groups(options, *FIELD_GROUPS, units=units)
+    return given_keywords(options, *FIELD_GROUPS, units=units)
 
 
 def _listed_frames(frames: Any) -> list[Any]:
@@ -281,8 +284,9 @@ def _paths_in(frames: Sequence[Any]) -> list[str]:
     return paths
 
 
-def _reports(frames: Sequence[Any], reading: ReadOptions, runner: Runner) -> list[FrameReport]:
+def _reports(frames: Sequence[Any], options: Mapping[str, Any], runner: Runner) -> list[FrameReport]:
     """Return what each frame would be taken for. They need not be of one field."""
+    reading = ReadOptions(**given_keywords(options, ReadOptions))
     with scratch_folder(None, runner) as scratch:
         paths = _paths_in(frames)
         if paths:

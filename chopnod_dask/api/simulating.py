@@ -12,9 +12,10 @@ from ..frames.report import pattern_cards
 from ..io.headers import Keywords
 from ..io.units import astropy_unit
 from ..io.wcs import shifted, usable_wcs, wcs_cards
+from ..options.declaration import from_values
 from ..options.simulation import NoiseModel, SimulatedThrows
 from ..pipeline.simulation import simulate_sky
-from .arguments import option_groups
+from .arguments import given_keywords
 from .images import image_of
 from .keywords import errors_in_keywords
 
@@ -151,7 +152,8 @@ def simulate(
         image = image_of(sky, "the sky")
         options = {"throw": throw, "nod": nod, "sigma1": sigma1, "sigma2": sigma2, "seed": seed}
         options |= {"throw_arcsec": throw_arcsec, "nod_arcsec": nod_arcsec}
-        throws, noise = option_groups(options, SimulatedThrows, NoiseModel, units=lambda: [image.unit])
+        values = given_keywords(options, SimulatedThrows, NoiseModel, units=lambda: [image.unit])
+        throws, noise = from_values(SimulatedThrows, values), from_values(NoiseModel, values)
         simulated = simulate_sky(image.pixels, image.keywords, throws, noise, image.name)
     frames = simulated.frames
     box = simulated.box

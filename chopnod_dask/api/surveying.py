@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from ..core.errors import usage_error
 from ..core.problems import Gravity, Problem
 from ..execution.runner import Runner
+from ..options.declaration import from_values
 from ..options.outputs import SurveyOptions
 from ..options.resources import Placement
 from ..surveys.field import Options
@@ -17,7 +18,7 @@ from ..surveys.preflight import overridden_throws
 from ..surveys.run import Survey, WriteCatalogue
 from ..surveys.scan import find_fields
 from ..surveys.status import survey_status
-from .arguments import as_path, check_callback, option_groups, runner_for
+from .arguments import as_path, check_callback, given_keywords, runner_for
 from .keywords import FIELD_GROUPS, File, FileKeywords, errors_in_keywords, in_keywords, lists_options, warn
 
 if TYPE_CHECKING:
@@ -99,12 +100,10 @@ def survey(
         check_callback("progress", progress)
         folder = as_path("output", output)
         keywords = [group_by] if isinstance(group_by, str) else group_by
-        (whole,) = option_groups(
-            {"group_by": keywords, "overwrite": overwrite, "redo_older": redo_older}, SurveyOptions
-        )
-        common = Options(*option_groups(options, *FIELD_GROUPS))
+        own = {"group_by": keywords, "overwrite": overwrite, "redo_older": redo_older}
+        values = given_keywords(own, SurveyOptions) | given_keywords(options, *FIELD_GROUPS)
         problems: list[Problem] = []
-        work = prepare_survey(as_path("source", source), folder, whole, common, problems.append)
+        work = prepare_survey(as_path("source", source), folder, values, problems.append)
         # The notes tell of files that were left out, and the result has no other place for them.
         warn(problems, notes_too=True)
         work.run(_placement(runner_for(client)), listen)
@@ -117,8 +116,7 @@ def survey(
 def prepare_survey(
     source: Path,
     output: Path,
-    options: SurveyOptions,
-    common: Options,
+    values: Mapping[str, Any],
     report: Callable[[Problem], None],
     *,
     command: str = "",
@@ -126,9 +124,11 @@ def prepare_survey(
 ) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing.
 
-    `common` holds the options of all fields. `command` is what the user is told to run again, and
+    `values` are those of the options that were given. `command` is what the user is told to run again, and
     `catalogue` writes the folder's catalogue.
     """
+    options = from_values(SurveyOptions, values)
+    common = Options(*(from_values(group, values) for group in FIELD_GROUPS))
     fields = find_fields(source, common, options.group_by, report)
     work = Survey(
         source,

@@ -38,9 +38,7 @@ _MEMORY_OF_A_THREAD = 2**29
 def run(arguments: argparse.Namespace) -> int:
     """Check the flags, and have `api.measuring.PhotometryJob` measure the images."""
     placement = early_placement(arguments, for_photometry=True)
-    job = _job(arguments)
-    if placement.distributed:
-        _check(arguments)
+    job = _checked_job(arguments) if placement.distributed else _job(arguments)
 
     def connected() -> Runner:
         from ..cluster.connect import connect  # It imports Dask, which small work does without.
@@ -60,12 +58,13 @@ def _job(arguments: argparse.Namespace) -> PhotometryJob:
     return PhotometryJob(arguments.images, arguments.output, values)
 
 
-def _check(arguments: argparse.Namespace) -> None:
-    """Refuse before a cluster or a batch job is started: an output that is taken, or a missing input."""
+def _checked_job(arguments: argparse.Namespace) -> PhotometryJob:
+    """Return the job, unless an output is taken or an input is missing, before anything slow is started."""
     job = _job(arguments)
     check_cluster_files(arguments, {"the table": job.output, "the picture": job.outputs.plot}, job.inputs)
     job.check_outputs()
     check_exist(job.inputs)
+    return job
 
 
 def write_catalogue(
@@ -101,7 +100,7 @@ PHOTOMETRY = Command(
     name="photometry",
     purpose="measure sources on a sky, or on all the skies of a survey",
     run=run,
-    check=_check,
+    check=_checked_job,
     operands=(
         Operand("images", "IMAGE", "output of reconstruct, folder of a survey, or any FITS image", nargs="+"),
     ),

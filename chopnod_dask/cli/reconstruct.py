@@ -27,6 +27,7 @@ from .flags import (
     check_cluster_files,
     early_placement,
     from_flags,
+    given_flags,
     own_switch,
 )
 from .terminal import ProgressBar
@@ -74,20 +75,11 @@ def _checked_job(arguments: argparse.Namespace) -> Job:
 
     if not arguments.output.name:
         raise usage_error(f"{arguments.output}: the output is a folder; give a file name")
-    outputs = from_flags(arguments, Outputs).beside(arguments.output)
-    plot = outputs.plot
+    values = given_flags(arguments, Outputs, ReadOptions, Settings, Resources)
+    job = Job.of(arguments.frames, arguments.output, values)
     # Else `--plot a.fits b.fits` would take a frame for the picture's name.
-    if plot and plot.suffix.lower() != ".png":
-        raise usage_error(f"{plot}: --plot takes a name that ends in .png, or none")
-    job = Job(
-        tuple(arguments.frames),
-        arguments.output,
-        from_flags(arguments, ReadOptions),
-        from_flags(arguments, Settings),
-        from_flags(arguments, Resources),
-        outputs.overwrite,
-        plot,
-    )
+    if job.plot and job.plot.suffix.lower() != ".png":
+        raise usage_error(f"{job.plot}: --plot takes a name that ends in .png, or none")
     check_cluster_files(arguments, job.outputs, job.sources)
     job.check()
     return job

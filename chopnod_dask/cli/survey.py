@@ -73,16 +73,16 @@ def run_survey(arguments: argparse.Namespace) -> int:
 def _prepare(arguments: argparse.Namespace) -> Survey:
     """Read the folder or manifest and check the output folder, writing nothing."""
     from ..api.surveying import prepare_survey
-    from ..surveys.field import Options
 
     catalogue = _catalogue_writer(arguments)
-    common = Options(
-        from_flags(arguments, ReadOptions), from_flags(arguments, Settings), from_flags(arguments, Resources)
-    )
-    whole = from_flags(arguments, SurveyOptions)
-    command = _command(arguments)
+    values = given_flags(arguments, SurveyOptions, ReadOptions, Settings, Resources)
     return prepare_survey(
-        arguments.source, arguments.output, whole, common, print_problem, command=command, catalogue=catalogue
+        arguments.source,
+        arguments.output,
+        values,
+        print_problem,
+        command=_command(arguments),
+        catalogue=catalogue,
     )
 
 

@@ -6,7 +6,7 @@ import hashlib
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -34,7 +34,8 @@ from ..io.files import (
 )
 from ..io.lock import exclusive
 from ..io.output import Product, write_fits
-from ..options.declaration import given
+from ..options.declaration import from_values, given
+from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
@@ -60,6 +61,15 @@ class Job:
     plot: Path | None = None
     fallbacks: tuple[Fallback, ...] = ()
     """Throws for a frame that has none. It takes the first that its pixels do not contradict."""
+
+    @classmethod
+    def of(cls, inputs: Iterable[str], output: Path, values: Mapping[str, Any]) -> Job:
+        """Return the job for the values of the options that were given, which it checks."""
+        outputs = from_values(Outputs, values).beside(output)
+        reading = from_values(ReadOptions, values)
+        settings = from_values(Settings, values)
+        resources = from_values(Resources, values)
+        return cls(tuple(inputs), output, reading, settings, resources, outputs.overwrite, outputs.plot)
 
     @property
     def checkpoint(self) -> Path:

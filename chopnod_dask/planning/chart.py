@@ -1,4 +1,4 @@
-"""The map around the target: where it lies on the sky, and how much of it is known."""
+"""What a plan takes from the map: the target's place, the sizes of the observation, and the target's flux."""
 
 from __future__ import annotations
 
@@ -28,6 +28,14 @@ _LARGEST = 4096
 """The largest side, in pixels, of the part of a map that is read."""
 _SMOOTHING = 0.35
 """The σ, in cells, of the Gaussian that keeps a star from falling between them. A cell's own σ is 0.29."""
+_WIDEST = 7
+"""The side, in throws, of the largest frame that is assumed where none is given."""
+_FRAME_CELLS, _ALL_CELLS = 128, 184
+"""The most cells across the frame, and across it and its beams. A trial then takes about 0.1 s."""
+_FEWEST_CELLS = 4
+"""The fewest cells across the frame with which an error can be forecast."""
+ENOUGH = 0.98
+"""The share of a beam that must be on the map. It leaves room for dead pixels."""
 
 
 class Chart:
@@ -49,12 +57,9 @@ class Chart:
         if not (self._to_edges.min() > 0 and points[0].separation(target) < points[0].separation(points[1])):
             with quietly():
                 middle = wcs.pixel_to_world((columns - 1) / 2, (rows - 1) / 2).icrs
-            raise InputError(
-                f"the target, {_in_degrees(target)}, is off the map, "
-                f"whose middle is at {_in_degrees(middle)}",
-                code="map-misses-field",
-                file=image.name,
-            )
+            wanted, shown = (f"{each.ra.deg:.5f},{each.dec.deg:.5f}" for each in (target, middle))
+            cause = f"the target, {wanted}, is off the map, whose middle is at {shown}"
+            raise InputError(cause, code="map-misses-field", file=image.name)
         with quietly():
             self.to_sky = matrix_at(wcs, self.x, self.y)
         """The matrix from a step (x, y) in pixels to arcseconds (east, north), at the target."""
@@ -64,10 +69,7 @@ class Chart:
 
     @property
     def half_width(self) -> float:
-        """Half the side, in arcseconds, of the largest square about the target that lies on the map.
-
-        The square has north up.
-        """
+        """Half the side, in arcseconds, of the largest square about the target on the map, with north up."""
         return float(np.min(self._to_edges / np.abs(self._to_pixels).sum(axis=1)))
 
     def in_pixels(self, offset: Offset) -> Offset:
@@ -121,29 +123,15 @@ class Cutout(NamedTuple):
         return values, known > 0.5
 
 
-def _in_degrees(place: SkyCoord) -> str:
-    return f"{place.ra.deg:.5f},{place.dec.deg:.5f}"
-
-
-_WIDEST = 7
-"""The side, in throws, of the largest frame that is assumed where none is given."""
-_FRAME_CELLS, _ALL_CELLS = 128, 184
-"""The most cells across the frame, and across it and its beams. A trial then takes about 0.1 s."""
-_FEWEST_CELLS = 4
-"""The fewest cells across the frame with which an error can be forecast."""
-
-
 class Setup(NamedTuple):
-    """The sizes of a planned observation, all in arcseconds."""
+    """The target's radius, and the sizes of the throws, the frame and its pixels, all in arcseconds."""
 
     radius: float
-    """The radius of the target's aperture."""
     reach: float
     """The longest throw that is tried or named."""
     field: tuple[float, float]
     """The frame's sides, from east to west and from north to south."""
     pixel: float
-    """The side of a frame's pixel."""
 
     @classmethod
     def of(cls, options: PlanOptions, chart: Chart) -> Setup:
@@ -153,25 +141,19 @@ class Setup(NamedTuple):
         lengths += filter(None, [options.longest])
         for what, length in ("radius", radius), ("throw", min(lengths)):
             if length < chart.pixel:
-                raise InputError(
-                    f"pixels of {chart.pixel:.3g}″ are too coarse for a {what} of {length:g}″",
-                    code="cannot-plan",
-                    file=chart.name,
-                )
+                cause = f"pixels of {chart.pixel:.3g}″ are too coarse for a {what} of {length:g}″"
+                raise InputError(cause, code="cannot-plan", file=chart.name)
         reach = max(lengths)
         side = min(_WIDEST * reach, 2 * (chart.half_width - reach))
         side = options.field_arcsec or max(side, 2 * USUAL_ANNULUS[1] * radius)
         field = camera.field if camera and not options.field_arcsec else (side, side)
         pixel = options.pixel_arcsec or (camera.pixel if camera else chart.pixel)
         if min(field) < 2 * radius:
-            raise InputError(
-                f"--radius-arcsec is {radius:g}, but the field is only {min(field):.4g}″ across",
-                code="cannot-plan",
-            )
+            cause = f"--radius-arcsec is {radius:g}, but the field is only {min(field):.4g}″ across"
+            raise InputError(cause, code="cannot-plan")
         if pixel > radius:
-            raise InputError(
-                f"--radius-arcsec is {radius:g}, less than a frame's pixel of {pixel:g}″", code="cannot-plan"
-            )
+            cause = f"--radius-arcsec is {radius:g}, less than a frame's pixel of {pixel:g}″"
+            raise InputError(cause, code="cannot-plan")
         setup = cls(radius, reach, field, pixel)
         if min(field) < _FEWEST_CELLS * setup.cell:
             raise InputError(
@@ -192,10 +174,6 @@ class Setup(NamedTuple):
     def span(self) -> float:
         """The distance from the target, along an axis, that the beams of the frame or the annulus reach."""
         return max(max(self.field) / 2, USUAL_ANNULUS[1] * self.radius) + self.reach
-
-
-ENOUGH = 0.98
-"""The share of a beam that must be on the map. It leaves room for dead pixels."""
 
 
 class TargetAperture:
@@ -221,18 +199,11 @@ class TargetAperture:
         """The largest departure of the map from the annulus's level, out to that annulus."""
         # Scaled, since the beams' filters are compiled for single precision.
         self._sky = ((cutout.pixels - level) / (self.peak or 1)).astype(np.float32)
-        self._flux = self._measured(self._sky[self._box.slices])
-
-    @property
-    def is_bright(self) -> bool:
-        """Whether the aperture holds any flux above the annulus."""
-        return self._flux > 0
+        self.flux = self._measured(self._sky[self._box.slices])
+        """The flux in the aperture above the annulus, in units of the `peak`."""
 
     def on_map(self, throw: Throw) -> float:
-        """Return the least share of a negative beam that the map shows.
-
-        Each beam is judged both in the aperture and in all that lies within the annulus.
-        """
+        """Return the least share on the map of a negative beam's aperture, or of all within its annulus."""
         shares = [
             np.average(self._cutout.known[beam.slices], weights=weights)
             for beam in self._beams(throw)
@@ -248,11 +219,11 @@ class TargetAperture:
 
     def flux_kept(self, throw: Throw) -> float:
         """Return the flux on f/2 over that on the map, or NaN if either is unknown or the map has none."""
-        if not self._flux or self.on_map(throw) < ENOUGH:
+        if not self.flux or self.on_map(throw) < ENOUGH:
             return math.nan
         pattern = BeamPattern.parallel(self._cutout.chart.in_pixels(throw.offset))
         frame = operator_for(Optics.ideal(pattern), "float32").apply(self._sky, self._box)
-        return self._measured(frame) / 2 / self._flux
+        return self._measured(frame) / 2 / self.flux
 
     def _beams(self, throw: Throw) -> list[Box]:
         """Return the two boxes of the cutout that this throw subtracts from the target's."""

@@ -99,23 +99,15 @@ class Forecast:
             )
             for k, each in enumerate(optics)
         ]
-        fit = Fit(
-            patches,
-            models,
-            State.blank(domain.shape, len(optics), "f4"),
-            Box.of(domain.shape),
-            LassoPrior(_TUNING),
-        )
+        state = State.blank(domain.shape, len(optics), "f4")
+        fit = Fit(patches, models, state, Box.of(domain.shape), LassoPrior(_TUNING))
         self._minimise(fit)
         seen = (self._on_frame & self._known)[part]
         wrong = gaussian_mean(fit.sky() - self._sky[part], seen, self._width, truncate=4)[self._scored[part]]
         return float(np.std(wrong) * self._unit) if wrong.size else math.nan
 
     def _observed(self, number: int, optics: Optics) -> Array:
-        """Return a frame's data and weights.
-
-        It has none where a beam is off the map, so no sky is made up.
-        """
+        """Return a frame's data and weights. There are none where a beam is off the map."""
         box = self._box.within(self._extent)
         valid = self._on_frame[box.slices].copy()
         for dx, dy, _ in optics.beams:

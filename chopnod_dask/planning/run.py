@@ -1,4 +1,4 @@
-"""Making a plan: from a map and a target to a ranking of throws, and the warnings about it."""
+"""Making a plan: from a map and a target to a ranking of throws, with its warnings and its table."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import Column, MaskedColumn, Table
+from astropy.table import Table
 
 from ..catalogue.targets.positions import positions_in
 from ..core.errors import InputError, usage_error
@@ -24,6 +24,8 @@ from .chart import ENOUGH, Chart, Cutout, Setup, TargetAperture
 from .forecast import Forecast
 from .search import ANGLES, Search, Throw, Throws, trial_lengths
 
+FORMAT = 1
+"""The version of the table's layout, which is stored as CNFORMAT."""
 _USUAL_NOISE = 0.01
 """The noise that is assumed where none is given, as a share of the target's peak."""
 _FEW_PIXELS = 3
@@ -51,10 +53,7 @@ class Plan:
 
     @property
     def ranking(self) -> list[Throws]:
-        """The sets of the size asked for, best first.
-
-        Those with unknown errors come last, by how much of them is on the map.
-        """
+        """The sets of the size asked for, best first. Those off the map come last, the least off first."""
 
         def place(throws: Throws) -> tuple[bool, float]:
             unknown = math.isnan(self.errors[throws])
@@ -97,12 +96,8 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     target = TargetAperture(cutout, setup.radius)
     noise = options.noise or _USUAL_NOISE * target.peak
     if not noise:
-        raise InputError(
-            "is flat around the target, which suggests no noise",
-            "give --noise",
-            code="no-noise",
-            file=image.name,
-        )
+        cause = "is flat around the target, which suggests no noise"
+        raise InputError(cause, "give --noise", code="no-noise", file=image.name)
     forecast = Forecast(cutout, setup, noise)
     on_map = cache(target.on_map)
     search = Search(lambda throws: forecast.error(throws) if min(map(on_map, throws)) >= ENOUGH else math.nan)
@@ -112,12 +107,9 @@ def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     search.explore(lengths, options.count)
     plan = Plan(options, setup, cutout, target, noise, forecast.coverage, lengths, search.errors)
     if not plan.ranking or math.isnan(plan.errors[plan.ranking[0]]):
-        raise InputError(
-            "too few of the throws have their beams on the map",
-            f"it should have no holes out to {setup.span:.3g}″ from the target",
-            code="map-misses-field",
-            file=image.name,
-        )
+        cause = "too few of the throws have their beams on the map"
+        remedy = f"it should have no holes out to {setup.span:.3g}″ from the target"
+        raise InputError(cause, remedy, code="map-misses-field", file=image.name)
     return plan
 
 
@@ -150,7 +142,7 @@ def plan_warnings(plan: Plan) -> Iterator[Problem]:
     if target.known < ENOUGH:
         cause = f"{1 - target.known:.0%} of the target is missing, so flux_kept is rough"
         yield doubtful("target-incomplete", cause, file=name, known=target.known)
-    if not target.is_bright:
+    if not target.flux > 0:
         cause = "shows no flux at the target above its annulus, so flux_kept means little"
         yield doubtful("target-unseen", cause, file=name)
     if max(map(target.zeros_in_beams, best)) > _MANY_ZEROS:
@@ -176,10 +168,6 @@ def plan_warnings(plan: Plan) -> Iterator[Problem]:
         yield doubtful("form-unconfirmed", f"{camera.name}: {camera.form.caveat}", camera=camera.name)
 
 
-FORMAT = 1
-"""The version of the table's layout, which is stored as CNFORMAT."""
-
-
 def plan_table(plan: Plan) -> Table:
     """Return a table with a row for each throw of each set, the best set first."""
     chart = plan.cutout.chart
@@ -189,40 +177,28 @@ def plan_table(plan: Plan) -> Table:
     ranks, sets, throws = zip(*rows, strict=True)
     lengths, angles = np.array(throws, float).T
     dx, dy = np.transpose([chart.in_pixels(throw.offset) for throw in throws])
-    table = Table(meta=_keywords(plan))
-
-    def add(name: str, values: Any, description: str, unit: Any = None) -> None:
-        kind = MaskedColumn if name in ("flux_kept", "error") else Column
-        values = np.ma.masked_invalid(values) if kind is MaskedColumn else values
-        table[name] = kind(values, description=description, unit=unit)
-
-    add("rank", ranks, "of the set, from 1 for the least error")
-    add("throw_arcsec", lengths, "from the positive beam to each negative one", "arcsec")
-    add("position_angle", angles, "east of north, in ICRS", "deg")
-    add("dx", dx, "the throw along the map's first axis", "pix")
-    add("dy", dy, "the throw along the map's second axis", "pix")
-    add(
-        "flux_kept",
-        np.round([flux_kept(throw) for throw in throws], 4),
-        "in the aperture on f/2, over that on the map",
-    )
-    add(
-        "error",
-        [float(f"{plan.errors[each]:.4g}") for each in sets],
-        "rms of the set's reconstruction out to the annulus; empty if a beam is off the map",
-        astropy_unit(chart.image.unit) if chart.image.unit else None,
-    )
-    add(
-        "on_map",
-        np.round([plan.target.on_map(throw) for throw in throws], 3),
-        "share of the worse beam that the map shows",
-    )
-    add("named", [each == named for each in sets], "whether the user named this set")
+    kept = np.ma.masked_invalid(np.round([flux_kept(throw) for throw in throws], 4))
+    errors = np.ma.masked_invalid([float(f"{plan.errors[each]:.4g}") for each in sets])
+    on_map = np.round([plan.target.on_map(throw) for throw in throws], 3)
+    of_error = "rms of the set's reconstruction out to the annulus; empty if a beam is off the map"
+    # Each column has its name, its values, its unit and its description.
+    columns = [
+        ("rank", ranks, None, "of the set, from 1 for the least error"),
+        ("throw_arcsec", lengths, "arcsec", "from the positive beam to each negative one"),
+        ("position_angle", angles, "deg", "east of north, in ICRS"),
+        ("dx", dx, "pix", "the throw along the map's first axis"),
+        ("dy", dy, "pix", "the throw along the map's second axis"),
+        ("flux_kept", kept, None, "in the aperture on f/2, over that on the map"),
+        ("error", errors, astropy_unit(chart.image.unit) if chart.image.unit else None, of_error),
+        ("on_map", on_map, None, "share of the worse beam that the map shows"),
+        ("named", [each == named for each in sets], None, "whether the user named this set"),
+    ]
     form = plan.options.camera.form if plan.options.camera else None
     if form:
-        add("form_throw", lengths, form.throw, "arcsec")
-        add("form_angle", form.sign * angles % 360 + 0.0, form.angle, "deg")
-    return table
+        columns.append(("form_throw", lengths, "arcsec", form.throw))
+        columns.append(("form_angle", form.sign * angles % 360 + 0.0, "deg", form.angle))
+    names, values, units, descriptions = map(list, zip(*columns, strict=True))
+    return Table(values, names=names, units=units, descriptions=descriptions, meta=_keywords(plan))
 
 
 def _keywords(plan: Plan) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""One band under the common beam, which can be drawn on any part of the common grid."""
+"""One band under the common beam, with its errors, which can be drawn on any part of the common grid.
+
+Pixels share their noise, and the error of a reconstruction grows wherever emission lies one throw from other
+emission. A smoothed pixel is the flux in a small aperture, so photometry's models give its noise.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +38,10 @@ _SPLINE_REACH = 12
 """The pixels after which a quintic spline has forgotten an edge."""
 _DEAD_PIXEL_COVER = 0.65
 """A missing pixel is interpolated if its neighbours have this share of the weight around it."""
+_MOST_PLACES = 20_000
+"""The most places of a reconstruction at which the error is solved for. Each takes under a millisecond."""
+_LEAST_SPACING = 8
+"""The least distance between those places, in pixels."""
 
 
 def matching_kernel(psf: Psf, beam: Array) -> tuple[Array, float]:
@@ -126,12 +134,6 @@ class Band:
         height = values - ndimage.minimum_filter(values, round(4 * self.psf.fwhm) | 1)
         from_beam = np.linalg.norm([from_seeing, self.beam_error * height, self.offset_error * slope], axis=0)
         return [values, np.sqrt(np.maximum(variance, 0) + from_holes**2), from_beam, ~is_known[inner] * 1.0]
-
-
-_MOST_PLACES = 20_000
-"""The most places of a reconstruction at which the error is solved for. Each takes under a millisecond."""
-_LEAST_SPACING = 8
-"""The least distance between those places, in pixels."""
 
 
 def pixel_noise(maps: Maps, box: Box) -> Array:

@@ -15,7 +15,6 @@ No step uses a sum over the whole image, so tiles with a margin of `REACH` need 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, signal
@@ -51,19 +50,15 @@ _FILLED_COVER = 0.7
 """A missing pixel gets a value if this share of the PSF's core around it has data."""
 
 
-class Deconvolved(NamedTuple):
-    """An image under a new beam. Both arrays are NaN in holes that are as wide as the PSF."""
+def deconvolve_array(image: Array, noise: Array, psf: Psf, fwhm: float) -> Array:
+    """Return the sky under a Gaussian beam of this FWHM, and its support. `noise` is each pixel's σ.
 
-    image: Array
-    support: Array
-    """The signal-to-noise ratio with which the data show detail as fine as the beam, around each pixel."""
-
-
-def deconvolve_array(image: Array, noise: Array, psf: Psf, fwhm: float) -> Deconvolved:
-    """Return the sky under a Gaussian beam of this FWHM. `noise` is each pixel's standard deviation."""
+    The support is the signal-to-noise ratio with which the data show detail as fine as the beam. Both planes
+    are NaN in holes that are as wide as the PSF.
+    """
     valid = np.isfinite(image) & (noise > 0) & np.isfinite(noise)
     if not valid.any():
-        return Deconvolved(*np.full((2, *image.shape), np.nan))
+        return np.full((2, *image.shape), np.nan)
     padding = math.ceil(_PADDING * max(psf.fwhm, fwhm / 2))
     rows, columns = (fft.next_fast_len(side + padding, real=True) for side in image.shape)
     shape = rows, columns
@@ -101,7 +96,7 @@ def deconvolve_array(image: Array, noise: Array, psf: Psf, fwhm: float) -> Decon
     detail = fft.irfft2(blur * sky * (1 - beam), shape)
     chi2 = gaussian_blur(weights * detail**2, psf.fwhm) * 2 * np.pi * psf.fwhm**2
     known = has_data | (gaussian_blur(has_data, psf.fwhm / 2) > _FILLED_COVER)
-    return Deconvolved(*np.where(known, [restored, np.sqrt(chi2)], np.nan)[:, *inside])
+    return np.where(known, [restored, np.sqrt(chi2)], np.nan)[:, *inside]
 
 
 def _model_variance(height: Array, psf: Psf) -> Array:
@@ -122,7 +117,7 @@ def _component_shapes(fwhm: float, shape: Shape) -> Array:
     A star between pixels is shared by four points, which blur it. So the narrowest kind is sharper than a
     point by as much, and any star is a positive sum of those.
     """
-    y, x = frequencies(shape)
+    y, x = _frequencies(shape)
     shapes = np.array([gaussian_transfer(width * fwhm, shape) for width in _WIDTHS])
     shapes[0] = 16 / ((3 + np.cos(x)) * (3 + np.cos(y)))
     return np.asarray(shapes)
@@ -137,10 +132,10 @@ class _Components:
         # The kinds that can be part of a star stay on the pixels, so that it looks the same in any tile.
         least = _LEAST_RESPONSE if _WIDTHS[kind] >= 1 else 0
         self.lattice = lattice = Lattice.passing(response, shape, least)
-        self.response = lattice.cropped(response).astype(np.complex64)
+        self.response = response[lattice.period].astype(np.complex64)
         self.adjoint = self.response.conj()
         kernel = fft.irfft2(response.astype(np.complex64), shape)
-        self.bound = lattice.cropped(fft.rfft2(np.abs(kernel)))
+        self.bound = fft.rfft2(np.abs(kernel))[lattice.period]
         """The transfer function of the kernel's absolute value."""
         information = fft.irfft2(fft.rfft2(kernel**2).conj() * fft.rfft2(weights), shape)
         self._penalties = _PENALTIES[kind] * np.sqrt(np.maximum(lattice.nearest(information), 0))
@@ -150,7 +145,7 @@ class _Components:
         # Far from the data there is no curvature, and rounding errors must not be amplified.
         self._least_curvature = 1e-3 / lattice.cell_area / errors**2
         smoothing = gaussian_transfer(max(_WIDTHS[kind], 0.08) * fwhm, shape)
-        self._smoothing = lattice.cropped(smoothing).astype(np.float32)
+        self._smoothing = smoothing[lattice.period].astype(np.float32)
         self.fluxes = self.ahead = np.zeros(lattice.shape, np.float32)
 
     def sizes(self) -> Array:
@@ -159,7 +154,6 @@ class _Components:
         return np.asarray(np.abs(smoothed) + self._start)
 
     def set_steps(self, curvature: Array) -> None:
-        """Set the step lengths."""
         self._steps = 1 / np.maximum(curvature, self._least_curvature)
 
     def step(self, gradient: Array, momentum: float) -> None:
@@ -189,7 +183,7 @@ def _fit(data: Array, weights: Array, errors: Array, responses: Array, fwhm: flo
     def seen(spectra: list[Array]) -> Array:
         """Return the sum of images whose transforms are cropped to the lattices. The first is whole."""
         for kind, spectrum in zip(kinds[1:], spectra[1:], strict=True):
-            kind.lattice.add(spectrum, spectra[0])
+            spectra[0][kind.lattice.period] += spectrum
         return np.asarray(fft.irfft2(spectra[0], data.shape, overwrite_x=True))
 
     for first in range(0, _ITERATIONS, _ROUND):
@@ -216,14 +210,14 @@ def transfer_function(kernel: Array, shape: Shape) -> Array:
     return np.asarray(fft.rfft2(wrapped))
 
 
-def frequencies(shape: Shape) -> tuple[Array, Array]:
+def _frequencies(shape: Shape) -> tuple[Array, Array]:
     """Return the frequencies along y and x in radians per pixel, as a column and a row."""
     return 2 * np.pi * fft.fftfreq(shape[0])[:, None], 2 * np.pi * fft.rfftfreq(shape[1])
 
 
 def gaussian_transfer(sigma: float, shape: Shape) -> Array:
     """Return the transform of a Gaussian of unit sum with this standard deviation in pixels."""
-    y, x = frequencies(shape)
+    y, x = _frequencies(shape)
     return np.asarray(np.exp(-((sigma * y) ** 2) / 2) * np.exp(-((sigma * x) ** 2) / 2))
 
 
@@ -239,7 +233,8 @@ class Lattice:
         self._image_shape = image_shape
         self.cell_area = math.prod(image_shape) / math.prod(shape)
         """The number of pixels for each place."""
-        self._period = np.s_[:, :] if shape == image_shape else np.s_[_waves(shape[0]), : shape[1] // 2 + 1]
+        self.period = np.s_[:, :] if shape == image_shape else np.s_[_waves(shape[0]), : shape[1] // 2 + 1]
+        """The part of an image's transform that the lattice holds."""
 
     @classmethod
     def passing(cls, transfer: Array, image_shape: Shape, least: float) -> Lattice:
@@ -249,17 +244,9 @@ class Lattice:
         rows, columns = np.minimum([fft.next_fast_len(2 * k + 2, real=True) for k in highest], image_shape)
         return cls((int(rows), int(columns)), image_shape)
 
-    def cropped(self, spectrum: Array) -> Array:
-        """Return the part of an image's transform that the lattice holds."""
-        return spectrum[self._period]
-
-    def add(self, cropped: Array, spectrum: Array) -> None:
-        """Add a cropped transform to that of an image."""
-        spectrum[self._period] += cropped
-
     def filtered(self, spectrum: Array, cropped: Array) -> Array:
         """Return the values at the lattice's places of an image under a filter, given their transforms."""
-        values = fft.irfft2(self.cropped(spectrum) * cropped, self.shape, overwrite_x=True)
+        values = fft.irfft2(spectrum[self.period] * cropped, self.shape, overwrite_x=True)
         values /= self.cell_area
         return np.asarray(values)
 

@@ -1,4 +1,4 @@
-"""The beam of an input, from the user's options or from its header, and the cards of an output's."""
+"""The headers of `deconvolve` and `match`: the beam that an input states, and what the outputs record."""
 
 from __future__ import annotations
 
@@ -26,6 +26,9 @@ GAUSSIAN_AREA = math.pi / (4 * math.log(2))
 """The area of a Gaussian beam over the square of its FWHM."""
 _STATED_WIDTHS = 1.0, 200.0
 """The limits, in pixels, of a beam in a header. One outside them is probably not in degrees."""
+FORMAT = 1
+"""The version of both layouts, in the card CNFORMAT. The card CNKIND tells them from other outputs."""
+_OF_THE_OLD_BEAM = "BMAJ", "BMIN", "BPA"
 
 
 def input_psfs(images: Sequence[Maps], options: PsfOptions) -> list[Psf]:
@@ -101,11 +104,6 @@ def beam_cards(fwhm: float, matrix: Array | None) -> dict[str, tuple[float, str]
         "BMIN": (float(minor), "[deg] FWHM of the beam's minor axis"),
         "BPA": (angle, "[deg] position angle of the beam"),
     }
-
-
-FORMAT = 1
-"""The version of both layouts, in the card CNFORMAT. The card CNKIND tells them from other outputs."""
-_OF_THE_OLD_BEAM = "BMAJ", "BMIN", "BPA"
 
 
 class Outcome(NamedTuple):

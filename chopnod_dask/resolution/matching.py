@@ -52,12 +52,10 @@ class _Placed:
             corners = carry(outline(maps.box), own, common)
             self.steps = jacobian(maps.box, own, common)
             """The step on the grid for one along each of the image's axes."""
-        self.box = (
-            bounds(corners).overlap(Box.of(grid.shape)) if np.isfinite(corners).all() else Box(0, 0, 0, 0)
-        )
-        if not self.box.area:
+        if not (np.isfinite(corners).all() and bounds(corners).overlap(Box.of(grid.shape)).area):
             remedy = "give images of one field, or a larger grid with --grid"
             raise InputError("lies off the grid", remedy, code="pointings-differ", file=maps.name)
+        self.box = bounds(corners).overlap(Box.of(grid.shape))
         self.pixel = math.sqrt(abs(np.linalg.det(self.steps)))
         """The side of the image's pixels, in those of the grid."""
         self.fwhm = psf.fwhm * self.pixel
@@ -85,9 +83,8 @@ def match_bands(
     layers, rows = [], []
     for number, (each, (unit, factor)) in enumerate(zip(placed, _units(placed, scale), strict=True), 1):
         name = each.maps.name
-        band = _band(
-            each, _resampled(beam, np.linalg.solve(beam_steps, each.steps)), factor, grid, workspace, problems
-        )
+        on_own_pixels = _resampled(beam, np.linalg.solve(beam_steps, each.steps))
+        band = _band(each, on_own_pixels, factor, grid, workspace, problems)
         shift, reference = Shift(0.0, 0.0, 0.0), ""
         if options.register and references:
             found = offset_of(View(name, each.box, fwhm, band.on_grid), references, scale)
@@ -98,9 +95,8 @@ def match_bands(
                 band = replace(band, offset=(shift.dx, shift.dy), offset_error=shift.error / each.pixel)
         # Bands resemble each other more than they do an outside map, so that comes last.
         references.insert(number - 1, View(name, each.box, fwhm, band.on_grid))
-        values, errors = workspace.computed(
-            "match", Box.of(grid.shape), math.ceil(_TILE * min(each.pixel, 1)), band
-        )
+        side = math.ceil(_TILE * min(each.pixel, 1))
+        values, errors = workspace.computed("match", Box.of(grid.shape), side, band)
         header = output_header("matched", each.maps.keywords, grid.cards, unit, cards)
         layers += [Layer("SCI", values, header, number), Layer("ERR", errors, header, number)]
         east, north = (-matrix @ shift[:2]).tolist() if reference else (0.0, 0.0)
@@ -115,9 +111,8 @@ def match_bands(
         )
         summary.append(f"SCI,{number}: {name}, with a PSF of {each.fwhm * scale:.3g}″, {moved}")
     on_grid = _resampled(beam, np.linalg.inv(beam_steps)).astype(np.float32)
-    layers.append(
-        Layer("BEAM", TiledImage.of(on_grid), output_header("matched", Keywords(), Keywords(), "", {}))
-    )
+    bare = output_header("matched", Keywords(), Keywords(), "", {})
+    layers.append(Layer("BEAM", TiledImage.of(on_grid), bare))
     tables: dict[str, dict[str, list[Any]]] = {
         "BANDS": {column: [row[column] for row in rows] for column in rows[0]},
         "PARAMETERS": parameters_table({"beam": beam.name, "grid": options.grid}, problems),

@@ -1,4 +1,4 @@
-"""Measuring the offset between two images of one field, on the sources that both show.
+"""Measuring a band's offset from another band or an outside map, on the sources that both show.
 
 `imaging/registration.py` compares frames of one band at a star's usual size. Here the beam may have any
 width, and a source may be bright in one band and absent from the other.
@@ -23,6 +23,20 @@ from ..imaging.robust import median, robust_std
 from ..imaging.sample import windows
 from ..io.images import Image
 
+_REACH = 4.0
+"""The largest offset that is looked for, in arcseconds, unless the beam is wider."""
+_SIZES = 1, 2, 4
+"""The sizes of the sources that are compared, in FWHM of the beam. A faint nebula shows only the larger."""
+_LEAST_FIELD = 10
+"""The least side of a field, over such a larger size. In a smaller one, any two skies may look alike."""
+_SAMPLES = 4
+"""The pixels that binning leaves across a source."""
+_MOST_ERROR = 0.2
+"""The largest error of a useful offset, in FWHM of the beam."""
+_PRECISE = 0.005
+"""The error, in FWHM of the beam, at which no further part of a field is looked at."""
+_WINDOW = 512
+"""The side, in pixels, of each part of a large field in which offsets are measured."""
 _FINE, _COARSE = 0.25, 0.75
 """The σ of the band-pass filter's two Gaussians, in FWHM of the beam."""
 _COVERED = 0.9
@@ -51,87 +65,6 @@ class Shift(NamedTuple):
     dy: float
     error: float
     """The standard error along each axis. It includes that from sources whose shapes differ."""
-
-
-def detail(image: Array, fwhm: float, noise: Array | None = None) -> tuple[Array, Array]:
-    """Return the structure that is as large as the beam, and the same in standard deviations."""
-    valid = np.isfinite(image)
-    coarse, cover = gaussian_mean_and_cover(image, valid, _COARSE * fwhm, truncate=4)
-    band = gaussian_mean(image, valid, _FINE * fwhm, truncate=4) - coarse
-    band[~valid | (cover < _COVERED)] = np.nan
-    typical = 0.0 if noise is None else median(noise)
-    # A noisy rim has peaks that would pass for sources elsewhere.
-    weighted = band / np.fmax(noise / typical, 1) if noise is not None and typical else band
-    # In a filled field the scatter is that of the sky, and a pixel's noise is a closer bound.
-    scatter = min(robust_std(weighted), typical or math.inf)
-    # Simulations may have no noise at all.
-    scatter = max(scatter, 1e-4 * np.nanmax(np.abs(weighted), initial=0))
-    return band, np.nan_to_num(weighted / scatter) if scatter else np.zeros(image.shape)
-
-
-def measure_shift(
-    own: tuple[Array, Array], reference: tuple[Array, Array], fwhm: float, reach: float
-) -> Shift | None:
-    """Compare the `detail` of two images. Return None if they share no source within `reach` pixels."""
-    (band, significance), (template, template_significance) = own, reference
-    # The root lets many faint sources outvote a bright one that only one band has.
-    sources = [np.sqrt(np.maximum(each - _SIGNIFICANT, 0)) for each in (significance, template_significance)]
-    if not all(each.any() for each in sources):
-        return None
-    lags = math.ceil(reach)
-    correlation, _ = cross_correlation(sources[0], sources[1], lags)
-    shift = np.array(highest_pixel(correlation), float) - lags
-    common = ndimage.shift(sources[1], shift[::-1], order=0) * sources[0] > 0
-    overlap = int(common.sum())
-    if not overlap or _chance(sources[0] > 0, sources[1] > 0, overlap, lags) > _MOST_CHANCE:
-        return None
-    near = (ndimage.distance_transform_edt(~common) <= fwhm) & np.isfinite(band)
-    for _ in range(_STEPS):
-        # This is the Gauss–Newton method for band = gain × template(x − shift).
-        moved = ndimage.shift(np.nan_to_num(template), shift[::-1], order=5)
-        used = near & (ndimage.shift(np.isfinite(template) * 1.0, shift[::-1], order=1) > 0.99)
-        slopes = np.gradient(moved)
-        design = np.column_stack([moved[used], -slopes[1][used], -slopes[0][used]])
-        inverse = np.linalg.pinv(design)
-        gain, *step = solution = inverse @ band[used]
-        if not gain > 0:
-            return None
-        shift += np.clip(np.array(step) / gain, -fwhm / 2, fwhm / 2)
-    residual = band[used] - design @ solution
-    error = _CORRELATION_LENGTH * fwhm * np.linalg.norm(inverse[1:] * residual) / gain / math.sqrt(2)
-    is_alike = np.sum(residual**2) < (1 - _LEAST_CORRELATION**2) * np.sum(band[used] ** 2)
-    if is_alike and math.hypot(*shift) <= reach:
-        return Shift(float(shift[0]), float(shift[1]), float(error))
-    return None
-
-
-def _chance(own: Array, reference: Array, overlap: int, lags: int) -> float:
-    """Return the probability that a search over these lags would make two unrelated masks overlap as much.
-
-    It is the share of such searches that succeed when one mask is first rolled far from its place.
-    """
-    overlaps = fft.irfft2(fft.rfft2(own) * fft.rfft2(reference).conj(), own.shape)
-    is_rival = fft.fftshift(overlaps >= _RIVAL * overlap)
-    islands, _ = ndimage.label(is_rival)
-    near = islands[tuple(slice(max(side // 2 - lags, 0), side // 2 + lags + 1) for side in own.shape)]
-    is_rival &= ~np.isin(islands, near)
-    return float(ndimage.maximum_filter(is_rival, 2 * lags + 1, mode="wrap").mean())
-
-
-_REACH = 4.0
-"""The largest offset that is looked for, in arcseconds, unless the beam is wider."""
-_SIZES = 1, 2, 4
-"""The sizes of the sources that are compared, in FWHM of the beam. A faint nebula shows only the larger."""
-_LEAST_FIELD = 10
-"""The least side of a field, over such a larger size. In a smaller one, any two skies may look alike."""
-_SAMPLES = 4
-"""The pixels that binning leaves across a source."""
-_MOST_ERROR = 0.2
-"""The largest error of a useful offset, in FWHM of the beam."""
-_PRECISE = 0.005
-"""The error, in FWHM of the beam, at which no further part of a field is looked at."""
-_WINDOW = 512
-"""The side, in pixels, of each part of a large field in which offsets are measured."""
 
 
 class View(NamedTuple):
@@ -184,13 +117,13 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
     for part in parts:
         if found and found[-1].error < _PRECISE * beam:
             break
-        images = [(each.fwhm, each.read(part)) for each in (view, reference)]
+        images = [(math.sqrt(beam**2 - each.fwhm**2), each.read(part)) for each in (view, reference)]
         for size in _SIZES:
             if size > 1 and _LEAST_FIELD * size * beam > min(part.shape):
                 break
             cell = max(int(size * beam / _SAMPLES), 1)
-            own, other = (_detail(planes, fwhm, beam, size * beam, cell) for fwhm, planes in images)
-            shift = measure_shift(own, other, size * beam / cell, reach / cell)
+            own, other = (_detail(planes, widening, size * beam, cell) for widening, planes in images)
+            shift = _measure_shift(own, other, size * beam / cell, reach / cell)
             if shift and shift.error * cell < _MOST_ERROR * beam:
                 found.append(Shift(*(cell * value for value in shift)))
                 # The larger a source is, the more its colour can move its centre.
@@ -198,11 +131,73 @@ def _shift(view: View, reference: View, scale: float) -> Shift | None:
     return min(found, key=lambda shift: shift.error, default=None)
 
 
-def _detail(planes: Any, own: float, beam: float, size: float, cell: int) -> tuple[Array, Array]:
-    """Return the `detail` of this size, in bins, of an image whose `own` FWHM is first widened to `beam`."""
-    image, noise = binned(planes[0], cell), planes[1]
+def _detail(planes: Any, widening: float, fwhm: float, cell: int) -> tuple[Array, Array]:
+    """Return in bins the structure of this FWHM in a view's planes, and the same in standard deviations.
+
+    The image is first blurred by a Gaussian whose FWHM is `widening`. Both widths are in pixels.
+    """
+    image = binned(planes[0], cell)
+    noise = None if planes[1] is None else binned(planes[1], cell)
     valid = np.isfinite(image)
-    smoothed = gaussian_mean(image, valid, math.sqrt(beam**2 - own**2) / SIGMA_TO_FWHM / cell)
-    return detail(
-        np.where(valid, smoothed, np.nan), size / cell, None if noise is None else binned(noise, cell)
-    )
+    image = gaussian_mean(image, valid, widening / SIGMA_TO_FWHM / cell)
+    fwhm /= cell
+    coarse, cover = gaussian_mean_and_cover(image, valid, _COARSE * fwhm, truncate=4)
+    band = gaussian_mean(image, valid, _FINE * fwhm, truncate=4) - coarse
+    band[~valid | (cover < _COVERED)] = np.nan
+    typical = 0.0 if noise is None else median(noise)
+    # A noisy rim has peaks that would pass for sources elsewhere.
+    weighted = band / np.fmax(noise / typical, 1) if noise is not None and typical else band
+    # In a filled field the scatter is that of the sky, and a pixel's noise is a closer bound.
+    scatter = min(robust_std(weighted), typical or math.inf)
+    # Simulations may have no noise at all.
+    scatter = max(scatter, 1e-4 * np.nanmax(np.abs(weighted), initial=0))
+    return band, np.nan_to_num(weighted / scatter) if scatter else np.zeros(image.shape)
+
+
+def _measure_shift(
+    own: tuple[Array, Array], reference: tuple[Array, Array], fwhm: float, reach: float
+) -> Shift | None:
+    """Compare the `_detail` of two images. Return None if they share no source within `reach` pixels."""
+    (band, significance), (template, template_significance) = own, reference
+    # The root lets many faint sources outvote a bright one that only one band has.
+    sources = [np.sqrt(np.maximum(each - _SIGNIFICANT, 0)) for each in (significance, template_significance)]
+    if not all(each.any() for each in sources):
+        return None
+    lags = math.ceil(reach)
+    correlation, _ = cross_correlation(sources[0], sources[1], lags)
+    shift = np.array(highest_pixel(correlation), float) - lags
+    common = ndimage.shift(sources[1], shift[::-1], order=0) * sources[0] > 0
+    overlap = int(common.sum())
+    if not overlap or _chance(sources[0] > 0, sources[1] > 0, overlap, lags) > _MOST_CHANCE:
+        return None
+    near = (ndimage.distance_transform_edt(~common) <= fwhm) & np.isfinite(band)
+    for _ in range(_STEPS):
+        # This is the Gauss–Newton method for band = gain × template(x − shift).
+        moved = ndimage.shift(np.nan_to_num(template), shift[::-1], order=5)
+        used = near & (ndimage.shift(np.isfinite(template) * 1.0, shift[::-1], order=1) > 0.99)
+        slopes = np.gradient(moved)
+        design = np.column_stack([moved[used], -slopes[1][used], -slopes[0][used]])
+        inverse = np.linalg.pinv(design)
+        gain, *step = solution = inverse @ band[used]
+        if not gain > 0:
+            return None
+        shift += np.clip(np.array(step) / gain, -fwhm / 2, fwhm / 2)
+    residual = band[used] - design @ solution
+    error = _CORRELATION_LENGTH * fwhm * np.linalg.norm(inverse[1:] * residual) / gain / math.sqrt(2)
+    is_alike = np.sum(residual**2) < (1 - _LEAST_CORRELATION**2) * np.sum(band[used] ** 2)
+    if is_alike and math.hypot(*shift) <= reach:
+        return Shift(float(shift[0]), float(shift[1]), float(error))
+    return None
+
+
+def _chance(own: Array, reference: Array, overlap: int, lags: int) -> float:
+    """Return the probability that a search over these lags would make two unrelated masks overlap as much.
+
+    It is the share of such searches that succeed when one mask is first rolled far from its place.
+    """
+    overlaps = fft.irfft2(fft.rfft2(own) * fft.rfft2(reference).conj(), own.shape)
+    is_rival = fft.fftshift(overlaps >= _RIVAL * overlap)
+    islands, _ = ndimage.label(is_rival)
+    near = islands[tuple(slice(max(side // 2 - lags, 0), side // 2 + lags + 1) for side in own.shape)]
+    is_rival &= ~np.isin(islands, near)
+    return float(ndimage.maximum_filter(is_rival, 2 * lags + 1, mode="wrap").mean())

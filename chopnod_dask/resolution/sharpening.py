@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -62,13 +61,9 @@ def sharpen(maps: Maps, psf: Psf, beam: SharpBeam, workspace: Workspace) -> Outc
     factor = GAUSSIAN_AREA * fwhm**2 / stated_beam_area(maps) if is_per_beam else 1.0
     binning = max(int(min(psf.fwhm / _PSF_SAMPLES, fwhm / _BEAM_SAMPLES)), 1)
     noise_scale = factor * _noise_scale(maps, max(int(psf.fwhm / 4), 1))
-    tile = _Tile(
-        workspace.copied(maps.box, lambda box: factor * maps.read(maps.measured, box)),
-        workspace.copied(maps.box, lambda box: noise_scale * pixel_noise(maps, box)),
-        psf.on_pixels(binning * np.eye(2)),
-        fwhm / binning,
-        binning,
-    )
+    data = workspace.copied(maps.box, lambda box: factor * maps.read(maps.measured, box))
+    noise = workspace.copied(maps.box, lambda box: noise_scale * pixel_noise(maps, box))
+    tile = partial(_deconvolve_tile, data, noise, psf.on_pixels(binning * np.eye(2)), fwhm / binning, binning)
     image, support = workspace.computed("deconvolve", maps.box, _TILE * min(binning, 3), tile)
 
     best = max(float(np.nanmax(support[strip.slices], initial=0)) for strip in strips(maps.box))
@@ -80,13 +75,8 @@ def sharpen(maps: Maps, psf: Psf, beam: SharpBeam, workspace: Workspace) -> Outc
         )
     elif fwhm < psf.fwhm:
         problems.append(_unsupported(maps.name, fwhm, psf.fwhm, best))
-    header = partial(
-        output_header,
-        "deconvolved",
-        maps.keywords,
-        maps.keywords,
-        cards=beam_cards(fwhm, sky_matrix(maps.keywords)),
-    )
+    cards = beam_cards(fwhm, sky_matrix(maps.keywords))
+    header = partial(output_header, "deconvolved", maps.keywords, maps.keywords, cards=cards)
     layers = [Layer("SHARP", image, header(maps.unit)), Layer("SUPPORT", support, header(""))]
     values = {
         "image": maps.name,
@@ -98,35 +88,25 @@ def sharpen(maps: Maps, psf: Psf, beam: SharpBeam, workspace: Workspace) -> Outc
     return Outcome(Product(layers, {"PARAMETERS": parameters_table(values, problems)}), summary, problems)
 
 
-@dataclass(frozen=True)
-class _Tile:
-    """The task that deconvolves one tile. The PSF and the FWHM are in binned pixels."""
-
-    image: TiledImage
-    noise: TiledImage
-    psf: Psf
-    fwhm: float
-    binning: int
-
-    def __call__(self, core: Box) -> list[Array]:
-        """Return the deconvolved image and its support over a box."""
-        extent, cell = self.image.box, self.binning
-        margin = math.ceil(REACH * max(self.psf.fwhm, self.fwhm / 2)) * cell
-        block = core.grown((margin, margin)).overlap(extent).aligned(cell)
-        image, noise = (read_box(each, extent, block, float) for each in (self.image, self.noise))
-        # A bin that lacks pixels is left out, since their mean would not lie at its centre.
-        found = deconvolve_array(binned(image, cell), binned(noise, cell) / cell, self.psf, self.fwhm)
-        inner = core.within(block).slices
-        if cell == 1 or np.isnan(found.image).all():
-            return [each.repeat(cell, 0).repeat(cell, 1)[inner] for each in found]
-        places = (np.mgrid[inner] + 0.5) / cell - 0.5
-        # A bin's mean is that of its pixels, so the flux of each comes back unchanged.
-        planes = [
-            ndimage.map_coordinates(filled_from_nearest(each), places, order=5, mode="nearest")
-            for each in found
-        ]
-        is_known = np.isfinite(image) | np.isfinite(found.image).repeat(cell, 0).repeat(cell, 1)
-        return [np.where(is_known[inner], plane, np.nan) for plane in planes]
+def _deconvolve_tile(
+    whole: TiledImage, whole_noise: TiledImage, psf: Psf, fwhm: float, cell: int, core: Box
+) -> list[Array]:
+    """Return the deconvolved image and its support over a box. The PSF and the FWHM are in bins of `cell`."""
+    margin = math.ceil(REACH * max(psf.fwhm, fwhm / 2)) * cell
+    block = core.grown((margin, margin)).overlap(whole.box).aligned(cell)
+    image, noise = (read_box(each, whole.box, block, float) for each in (whole, whole_noise))
+    # A bin that lacks pixels is left out, since their mean would not lie at its centre.
+    found = deconvolve_array(binned(image, cell), binned(noise, cell) / cell, psf, fwhm)
+    inner = core.within(block).slices
+    if cell == 1 or np.isnan(found[0]).all():
+        return [each.repeat(cell, 0).repeat(cell, 1)[inner] for each in found]
+    places = (np.mgrid[inner] + 0.5) / cell - 0.5
+    # A bin's mean is that of its pixels, so the flux of each comes back unchanged.
+    planes = [
+        ndimage.map_coordinates(filled_from_nearest(each), places, order=5, mode="nearest") for each in found
+    ]
+    is_known = np.isfinite(image) | np.isfinite(found[0]).repeat(cell, 0).repeat(cell, 1)
+    return [np.where(is_known[inner], plane, np.nan) for plane in planes]
 
 
 def _beam_width(beam: SharpBeam, psf: Psf, grid: SkyGrid) -> float:

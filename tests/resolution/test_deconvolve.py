@@ -64,7 +64,7 @@ def test_a_lattice_gives_what_gaussians_at_its_places_would(shape):
     y, x = np.array([row, column]) * shape / lattice.shape
     truth = stars(shape, [(x, y, 1)], 4)
     assert off(fft.irfft2(transfer * lattice.transform(fluxes), shape), truth) < 1e-5
-    values = lattice.filtered(fft.rfft2(truth), lattice.cropped(transfer))
+    values = lattice.filtered(fft.rfft2(truth), transfer[lattice.period])
     assert values[row, column] == pytest.approx(1 / (4 * np.pi * 4**2), rel=1e-5)
 
 

@@ -64,7 +64,7 @@ class BinnedImage(NamedTuple):
 
 
 Images = dict[str, BinnedImage]
-"""Those of "data", "restored", "sky", "residual" and "background" that a field has, in this order."""
+"""A field's images by name. It may have "data", "restored", "sky", "residual" and "background"."""
 
 
 class _Stretch(NamedTuple):

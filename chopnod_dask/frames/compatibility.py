@@ -38,8 +38,8 @@ from ..io.wcs import is_celestial
 from ..options.reading import ReadOptions
 from .instruments.base import SAME_TIME, DifferenceImage
 from .throws import constants
-from .throws.bands import RESOLUTION, Octave, bands
 from .throws.detection import peaks, square
+from .throws.octaves import RESOLUTION, Octave, octaves
 from .throws.search import window_for
 
 _SAME_POINTING = 1.0
@@ -269,14 +269,14 @@ def _overlay(reference: Frame, other: Frame, *, trusted: bool) -> Overlay:
 
 def _compare(reference: Array, other: Array, *, trusted: bool) -> Overlay:
     # Most frames are settled by their finest octave, so the others are made only when they are needed.
-    to_correlate, to_search = tee(zip(bands(reference), bands(other), strict=False))
+    to_correlate, to_search = tee(zip(octaves(reference), octaves(other), strict=False))
     correlated, in_place = _correlate(to_correlate)
     if in_place or correlated in (Agreement.DIFFERENT, Agreement.OPPOSITE):
         return Overlay(correlated)
-    octaves = list(to_search)
-    seen = _find_sources(octaves)
+    pairs = list(to_search)
+    seen = _find_sources(pairs)
     if seen.agreement is Agreement.DIFFERENT and not trusted:
-        seen = _find_sources([(second, first) for first, second in octaves])
+        seen = _find_sources([(second, first) for first, second in pairs])
     if correlated is Agreement.SAME and seen.agreement is not Agreement.SAME:
         return Overlay(correlated)
     return seen
@@ -295,9 +295,9 @@ def _chopped(frame: Frame, pattern: BeamPattern, box: Box, despike: bool) -> Arr
     return total
 
 
-def _correlate(octaves: Iterable[tuple[Octave, Octave]]) -> tuple[Agreement, bool]:
+def _correlate(pairs: Iterable[tuple[Octave, Octave]]) -> tuple[Agreement, bool]:
     """Return what the finest significant cross-correlation shows, and whether it peaks at no shift."""
-    for one, other in octaves:
+    for one, other in pairs:
         # The arcsinh keeps one bright source, which may have left the frame, from outweighing all others.
         images = [np.arcsinh(each.detail / each.noise / constants.CLEAR) for each in (one, other)]
         power = math.sqrt(float(np.sum(images[0] ** 2)) * float(np.sum(images[1] ** 2)))
@@ -319,9 +319,9 @@ def _correlate(octaves: Iterable[tuple[Octave, Octave]]) -> tuple[Agreement, boo
     return Agreement.UNKNOWN, False
 
 
-def _find_sources(octaves: Sequence[tuple[Octave, Octave]]) -> Overlay:
+def _find_sources(pairs: Sequence[tuple[Octave, Octave]]) -> Overlay:
     """Look for the clear sources of one frame on another, in the finest two octaves that have any."""
-    results = (each for each in starmap(_find_in_octave, octaves) if each.agreement is not Agreement.UNKNOWN)
+    results = (each for each in starmap(_find_in_octave, pairs) if each.agreement is not Agreement.UNKNOWN)
     finest = next(results, Overlay(Agreement.UNKNOWN))
     # Worse seeing lowers a source's finest detail far more than that of the next octave.
     return finest if finest.agreement is Agreement.SAME else next(results, finest)

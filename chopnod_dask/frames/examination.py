@@ -100,7 +100,8 @@ def _settle_sign_and_pattern(
         warning = doubtful("sign-reversed", f"{evidence}, so its sign was reversed")
         image = image.corrected(image.negated().pixels, warning)
         search, settled = settle(image)
-    if not any((*(options.throw or ()), *(options.throw_arcsec or ()))):
+    # A throw from a flag is obeyed, whatever the pixels show.
+    if not any(options.throw or options.throw_arcsec or ()):
         check_header_pattern(image.name, search, settled)
     return image, settled
 

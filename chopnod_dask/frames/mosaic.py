@@ -21,7 +21,7 @@ from ..core.paths import input_path
 from ..core.problems import Problem, doubtful
 from ..imaging.filters import nearest_valid
 from ..imaging.noise import estimate_noise
-from ..io.headers import BLOCK, CARD, Keywords, is_packed, to_ascii
+from ..io.headers import BLOCK, CARD, Keywords, opened, to_ascii
 from ..io.images import Image, open_input
 from ..io.pixels import Cropped, Section, read_part
 from ..io.text import read_text
@@ -38,6 +38,7 @@ _LARGEST_HEADER = 2**20
 _EMPTIEST = 50
 """How many times larger than its frames a mosaic may be before they are taken for different fields."""
 _BLOCK = 256
+"""The longest side of the blocks in which a frame is resampled, in pixels of the grid."""
 _SPLINE_REACH = 8
 """Pixels after which a cubic spline has forgotten an edge, to 3e-5."""
 _COARSER = 1.2
@@ -254,9 +255,9 @@ def _text_header(path: Path) -> Keywords | None:
     with reading(path):
         if not path.is_file():
             return None
-        with path.open("rb") as file:
-            start = file.read(BLOCK)
-    if is_packed(start) or not (b"\n" in start or b"\r" in start):
+    with opened(path, str(path)) as file:
+        start = file.read(BLOCK)
+    if b"\n" not in start and b"\r" not in start:
         return None
     # The cards of a WCS are ASCII, so the code page of a comment does not matter.
     lines = read_text(path, limit=_LARGEST_HEADER, errors="replace").split("\n")

@@ -29,7 +29,6 @@ _NEGLIGIBLE = 0.2
 """The largest rotation that is ignored, in degrees. It is a third of a pixel, 100 pixels from the target."""
 _SURE = 7.0
 """The margin in σ by which the companions must coincide better for one sense of rotation."""
-
 _CLEAR = 7.0
 """The height, in σ of a band-passed image, of a source that is no noise."""
 _GONE = 0.3

@@ -1,8 +1,8 @@
 """The headers of a FITS file as plain values, and where their data lie. No pixel is read here.
 
-Astropy's reader does not serve. It takes five times as long over a header, which doubles a survey's dry run,
-and it gives some sloppy cards another meaning: `BUNIT = Jy/pixel` without quotes becomes Jy. It would also
-trust a header's claims and unpack a whole file to reach an extension, before any limit could be checked.
+Astropy's reader does not serve. It takes several times as long over a header, which slows a survey's dry
+run, and it gives some sloppy cards another meaning: `BUNIT = Jy/pixel` without quotes becomes Jy. It would
+also trust a header's claims and unpack a whole file to reach an extension, before any limit could be checked.
 """
 
 from __future__ import annotations
@@ -226,11 +226,6 @@ class Hdu:
 def without_unit_axes(axes: tuple[int, ...]) -> tuple[int, ...]:
     """Return a cube's shape without its axes of length 1, and an image's as it is."""
     return axes if len(axes) <= 2 else tuple(length for length in axes if length != 1)
-
-
-def is_packed(start: bytes) -> bool:
-    """Return whether a file that begins with these bytes is compressed as a whole."""
-    return start.startswith(tuple(_UNPACKERS))
 
 
 def read_hdus(path: Path, name: str) -> Iterator[Hdu]:

@@ -19,7 +19,6 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from ..core.errors import InputError, writing
 from ..core.paths import real_path
@@ -38,31 +37,6 @@ _SECONDS_BETWEEN_TRIES = 0.05
 _open_here: set[Path] = set()
 _opening = threading.Lock()
 os.register_at_fork(after_in_child=_open_here.clear)
-
-
-class _Owner(NamedTuple):
-    """The process that a lock file names."""
-
-    host: str
-    process: int
-    started: float
-    """The time at which the process started, in seconds since 1970."""
-
-    @property
-    def is_remote(self) -> bool:
-        return self.host != socket.gethostname()
-
-    def runs_here(self) -> bool:
-        """Return whether it is another process of this machine, and is still running."""
-        import psutil
-
-        try:
-            process = psutil.Process(self.process)
-            # Process numbers are used again, so the time of the start must agree too.
-            same = abs(process.create_time() - self.started) < 1
-            return same and self.process != os.getpid() and process.status() != psutil.STATUS_ZOMBIE
-        except psutil.Error:
-            return False
 
 
 @contextmanager
@@ -102,10 +76,7 @@ def is_locked(path: Path) -> bool:
         try:
             with path.open("rb") as file:
                 _lock(file.fileno(), fcntl.LOCK_SH)
-                owner = _read_owner(file.fileno())
-                if owner is None:
-                    return False
-                return _touched_lately(file.fileno()) if owner.is_remote else owner.runs_here()
+                return _owner_lives(file.fileno(), path, watch=False)
         except _InUse:
             return True
         except OSError:
@@ -134,13 +105,13 @@ def _acquire(path: Path, stack: ExitStack) -> bool:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
         stack.callback(os.close, descriptor)
         locked = _lock(descriptor, fcntl.LOCK_EX)
-        in_use = _owner_lives(descriptor, path)
+        in_use = _owner_lives(descriptor, path, watch=True)
         if not _still_named(descriptor, path):
             raise _Removed
         if in_use:
             raise _InUse
         stack.callback(_remove, descriptor, path)
-        ourselves = _Owner(socket.gethostname(), os.getpid(), psutil.Process().create_time())
+        ourselves = [socket.gethostname(), os.getpid(), psutil.Process().create_time()]
         os.ftruncate(descriptor, 0)
         os.pwrite(descriptor, json.dumps(ourselves).encode(), 0)
     stack.enter_context(_touching(descriptor))
@@ -158,33 +129,39 @@ def _lock(descriptor: int, kind: int) -> bool:
     return True
 
 
-def _read_owner(descriptor: int) -> _Owner | None:
+def _owner_lives(descriptor: int, path: Path, *, watch: bool) -> bool:
+    """Return whether the process that a lock file names still runs.
+
+    One on another machine does if it has touched the file lately, and does so again if we `watch`.
+    """
     try:
         host, process, started = json.loads(os.pread(descriptor, 4096, 0))
-        return _Owner(str(host), int(process), float(started))
+        if host == socket.gethostname():
+            return _runs_here(int(process), float(started))
     except (ValueError, TypeError):
-        return None
-
-
-def _owner_lives(descriptor: int, path: Path) -> bool:
-    """Return whether the file's owner still runs. For one on another machine that can take some seconds."""
-    owner = _read_owner(descriptor)
-    if owner is None:
         return False
-    if not owner.is_remote:
-        return owner.runs_here()
-    touched = os.fstat(descriptor).st_mtime_ns
-    deadline = time.monotonic() + _SECONDS_OF_SILENCE
-    while time.monotonic() < deadline and _touched_lately(descriptor) and _still_named(descriptor, path):
+    touched = os.fstat(descriptor).st_mtime
+    until_stale = touched + _SECONDS_OF_SILENCE + _SECONDS_OF_CLOCK_ERROR - time.time()
+    deadline = time.monotonic() + min(until_stale, _SECONDS_OF_SILENCE)
+    while watch and os.fstat(descriptor).st_mtime == touched:
+        if time.monotonic() >= deadline or not _still_named(descriptor, path):
+            return False
         raise_if_signalled()
         time.sleep(_SECONDS_BETWEEN_TRIES)
-        if os.fstat(descriptor).st_mtime_ns != touched:
-            return True
-    return False
+    return watch or until_stale > 0
 
 
-def _touched_lately(descriptor: int) -> bool:
-    return time.time() - os.fstat(descriptor).st_mtime < _SECONDS_OF_SILENCE + _SECONDS_OF_CLOCK_ERROR
+def _runs_here(number: int, started: float) -> bool:
+    """Return whether another process of this machine, which started at this time, is still running."""
+    import psutil
+
+    try:
+        process = psutil.Process(number)
+        # Process numbers are used again, so the time of the start must agree too.
+        same = abs(process.create_time() - started) < 1
+        return same and number != os.getpid() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
 
 
 @contextmanager

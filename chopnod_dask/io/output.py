@@ -77,9 +77,10 @@ _LONGEST_STRING = 68
 _SAFE_PIECE = 33
 """A length of string that fits in a card with the mark of continuation, even if it is all quotes."""
 _BAND_BYTES = 2**23
+"""The bytes of a FITS image that are written at once."""
 _FORMS = {"int64": "K", "float64": "D"}
 _CHUNK = 2048
-"""The longest side of a chunk, in pixels."""
+"""The longest side of a Zarr chunk, in pixels."""
 
 
 class Layer(NamedTuple):
@@ -207,6 +208,7 @@ def _date(text: str) -> str | None:
 
 
 def write_fits(path: Path, product: Product) -> None:
+    """Write an output atomically, a band of rows at a time."""
     with replacing(path) as draft, draft.open("wb") as file, synced_early(file) as sync:
         for layer in product.layers:
             _write_image(file, layer)
@@ -294,6 +296,7 @@ ForEach = Callable[[Callable[[Chunk], None], Sequence[Chunk]], object]
 
 
 def write_zarr(path: Path, product: Product, for_each: ForEach) -> None:
+    """Write an output atomically as a Zarr group, a chunk at a time, so that workers can share the work."""
     import zarr
 
     with replacing(path) as draft:

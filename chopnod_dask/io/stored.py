@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -22,8 +21,6 @@ from .headers import Hdu, Keywords
 from .images import InputFile, open_input
 from .output import FORMAT, Product, rescaled
 from .scratch import TiledImage
-
-Columns = Mapping[str, Sequence[Any]]
 
 
 class StoredFrame(NamedTuple):
@@ -136,9 +133,8 @@ def output_in(file: InputFile) -> StoredOutput:
     if not is_output(file):
         raise InputError("is not an output of `chopnod reconstruct`", code="not-an-output", file=file.name)
     if file.keywords["CNFORMAT"] > FORMAT:
-        raise InputError(
-            "is from a newer release of chopnod_dask", "upgrade it", code="newer-format", file=file.name
-        )
+        cause = "is from a newer release of chopnod_dask"
+        raise InputError(cause, "upgrade it", code="newer-format", file=file.name)
     hdus = {}
     for hdu in file.hdus:
         name, _, number = hdu.name.partition("_") if file.is_zarr else (hdu.name, "", str(hdu.version))
@@ -148,23 +144,14 @@ def output_in(file: InputFile) -> StoredOutput:
         key: StoredLayer(partial(file.plane, hdu), _box(key[0], hdu, hdus["SKY", 1]))
         for key, hdu in hdus.items()
     }
-    with _damage_reported(file.name):
-        tables = {name: file.table(name) for name in ("INPUTS", "PARAMETERS")}
-    if tables["INPUTS"] is None:
-        raise InputError(
-            "has lost its table INPUTS, which gives the throws and the noise",
-            "give the whole output, or reconstruct it again",
-            code="incomplete-output",
-            file=file.name,
-        )
-    return _assembled(file.name, file.keywords_of(hdus["SKY", 1]), layers, tables)
+    return _assembled(file.name, file.keywords_of(hdus["SKY", 1]), layers, file.table)
 
 
 def output_of(name: str, product: Product) -> StoredOutput:
     """Read an output that has not been written."""
     layers = list(product.layers)
     stored = {(layer.name, layer.version or 1): StoredLayer.of(layer.pixels) for layer in layers}
-    return _assembled(name, Keywords.of(layers[0].header), stored, product.tables)
+    return _assembled(name, Keywords.of(layers[0].header), stored, product.tables.get)
 
 
 def stored_problems(entries: Mapping[str, Any]) -> tuple[Problem, ...]:
@@ -187,18 +174,25 @@ def _box(name: str, layer: Hdu, sky: Hdu) -> Box:
 
 
 def _assembled(
-    name: str, keywords: Keywords, layers: Mapping[tuple[str, int], StoredLayer], tables: Mapping[str, Any]
+    name: str, keywords: Keywords, layers: Mapping[tuple[str, int], StoredLayer], table: Callable[[str], Any]
 ) -> StoredOutput:
-    with _damage_reported(name):
-        columns: Columns = tables["INPUTS"]
-        rows = zip(*columns.values(), strict=True)
-        inputs = [_frame(dict(zip(columns, row, strict=True))) for row in rows]
-        if tables["PARAMETERS"] is None:
-            problems = tuple(problem.about(frame.name) for frame in inputs for problem in frame.problems)
-            return StoredOutput(name, keywords, layers, inputs, {}, problems)
-        columns = tables["PARAMETERS"]
-        parameters = dict(zip(columns["NAME"], map(json.loads, columns["VALUE"]), strict=True))
-        return StoredOutput(name, keywords, layers, inputs, parameters, stored_problems(parameters))
+    """Add to an output's images what its tables say. `table` returns the columns of one, or None."""
+    try:
+        frames, settings = table("INPUTS"), table("PARAMETERS")
+        if frames is not None:
+            rows = zip(*frames.values(), strict=True)
+            inputs = [_frame(dict(zip(frames, row, strict=True))) for row in rows]
+            if settings is None:
+                problems = [problem.about(frame.name) for frame in inputs for problem in frame.problems]
+                return StoredOutput(name, keywords, layers, inputs, {}, tuple(problems))
+            parameters = dict(zip(settings["NAME"], map(json.loads, settings["VALUE"]), strict=True))
+            return StoredOutput(name, keywords, layers, inputs, parameters, stored_problems(parameters))
+    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        cause = "its table INPUTS or PARAMETERS is damaged"
+        raise InputError(cause, "reconstruct it again", code="damaged-file", file=name) from None
+    cause = "has lost its table INPUTS, which gives the throws and the noise"
+    remedy = "give the whole output, or reconstruct it again"
+    raise InputError(cause, remedy, code="incomplete-output", file=name)
 
 
 def _frame(row: Mapping[str, Any]) -> StoredFrame:
@@ -218,19 +212,4 @@ def _frame(row: Mapping[str, Any]) -> StoredFrame:
 
 def _offset(dx: float | None, dy: float | None) -> Offset | None:
     """Return None for a missing offset, which is NaN in FITS and null in Zarr."""
-    if dx is None or dy is None or not math.isfinite(dx + dy):
-        return None
-    return float(dx), float(dy)
-
-
-@contextmanager
-def _damage_reported(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, TypeError, KeyError, AttributeError):
-        raise InputError(
-            "its table INPUTS or PARAMETERS is damaged",
-            "reconstruct it again",
-            code="damaged-file",
-            file=name,
-        ) from None
+    return None if dx is None or dy is None or not math.isfinite(dx + dy) else (float(dx), float(dy))

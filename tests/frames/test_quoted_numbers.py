@@ -7,7 +7,7 @@ import pytest
 from chopnod_dask.core.limits import MAX_DETECTOR_SIDE, MAX_OFFSET
 from chopnod_dask.frames.defects import crosstalk
 from chopnod_dask.frames.instruments import exposures, repeats, visir
-from chopnod_dask.frames.throws import bands, constants
+from chopnod_dask.frames.throws import constants, octaves
 from chopnod_dask.imaging.registration import MAX_SHIFT
 
 QUOTED = [
@@ -21,7 +21,7 @@ QUOTED = [
     ("instruments", f"over {2 * visir._STILL:g}° within a pair"),
     ("instruments", f"ratio of {exposures.SEEN:g} in their sum"),
     ("throws", f"stand at {constants.CLEAR:g}σ"),
-    ("throws", f"any under {constants.CLEARANCE * bands.RESOLUTION:.0f} px"),
+    ("throws", f"any under {constants.CLEARANCE * octaves.RESOLUTION:.0f} px"),
 ]
 
 

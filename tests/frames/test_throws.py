@@ -16,8 +16,8 @@ from benchmarks.accuracy import throw_scenes as rough
 from benchmarks.accuracy import throws as trials
 from chopnod_dask import InputError, inspect
 from chopnod_dask.core.beams import BeamPattern
-from chopnod_dask.frames.throws.bands import bands
 from chopnod_dask.frames.throws.detection import Arrangement, Candidate, Detection, LikelihoodRatio, agrees
+from chopnod_dask.frames.throws.octaves import octaves
 from chopnod_dask.frames.throws.search import BeamSearch
 
 SHAPE = (200, 200)
@@ -166,19 +166,19 @@ def test_a_huge_frame_is_sampled_in_bounded_windows():
 def test_the_noise_follows_a_narrow_edge_and_a_patch():
     sigma = np.pad(np.ones((280, 280)), 10, constant_values=3)
     sigma[100:160, 100:160] = 2
-    band = next(bands(sigma * noise(sigma.shape, 1)))
+    band = next(octaves(sigma * noise(sigma.shape, 1)))
     quiet = np.median(band.noise[200:260, 40:260])
     assert np.median(band.noise[4:8, 20:-20]) / quiet == pytest.approx(3, rel=0.25)
     assert np.median(band.noise[115:145, 115:145]) / quiet == pytest.approx(2, rel=0.25)
 
 
 def test_a_star_has_no_negative_ring():
-    band = next(bands(1 + stars((64, 64), [(32, 32, 100)])))
+    band = next(octaves(1 + stars((64, 64), [(32, 32, 100)])))
     assert band.detail.min() > -0.01 * band.detail.max()
 
 
 def test_without_beams_scores_obey_the_bound_that_sets_the_threshold():
-    ratio = LikelihoodRatio(next(bands(noise((300, 300), 1))))
+    ratio = LikelihoodRatio(next(octaves(noise((300, 300), 1))))
     offsets = np.random.default_rng(0).integers(10, 150, (5000, 2))
     for layout in Arrangement.THREE, Arrangement.TWO:
         assert 0 < np.mean(ratio.score(Candidate(layout, offsets)) > math.log(10)) < 1 / 10

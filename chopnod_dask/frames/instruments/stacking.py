@@ -104,7 +104,7 @@ def _average(name: str, runs: list[Run], reject: bool) -> tuple[Array, Array | N
     for run in runs:
         shift = _shift(run)
         apart = run.shifts[0] - run.shifts.mean(axis=0)
-        sources = NodSources.of(run.pair.mean(run.cycles), apart) if apart.any() else None
+        sources = _NodSources.of(run.pair.mean(run.cycles), apart) if apart.any() else None
         for cycle in run.cycles:
             nods, railed = run.pair.read_marked(cycle)
             if railed.any():
@@ -114,13 +114,14 @@ def _average(name: str, runs: list[Run], reject: bool) -> tuple[Array, Array | N
                 dx, dy = np.rint(previous[1] - shift)
                 rows, columns = find_hits(image, translated(previous[0], (dx, dy)))
                 nods[:, rows, columns] = np.nan
-                hits = hits + len(rows)
+                hits += len(rows)
                 previous = (image, shift)
             image = sources.joined(nods) if sources else nods.sum(axis=0)
             # The sky's level changes between repeats, and would mark every pixel that one of them lacks.
             levels.append(median(image))
             image = translated(image - levels[-1], (shift[0], shift[1]))
             running.add(image)
+            # The first and the last third of the repeats show whether the field rotates.
             if min(len(levels) - 1, count - len(levels)) < count / 3:
                 (early if len(levels) <= count / 2 else late).add(image)
     if not running.count.any():
@@ -156,7 +157,7 @@ def staged(image: Array, scratch: Path) -> FitsImage:
     return FitsImage(path, 0, image.shape, ">f8")
 
 
-class NodSources(NamedTuple):
+class _NodSources(NamedTuple):
     """Where two nods have bright sources. The nods are planes of one array, and their sum is f."""
 
     box: Box
@@ -168,7 +169,7 @@ class NodSources(NamedTuple):
     """The (dx, dy) by which to move nod A's sources. Nod B's move the opposite way."""
 
     @classmethod
-    def of(cls, nods: Array, shift: Array) -> NodSources | None:
+    def of(cls, nods: Array, shift: Array) -> _NodSources | None:
         difference = nods[0] + nods[1]
         offset = (nods[0] - nods[1]) / 2
         seen = np.isfinite(difference)

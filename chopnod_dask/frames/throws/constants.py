@@ -10,7 +10,7 @@ FALSE_ALARM = 0.005
 """The probability with which a frame without beams may yield a throw. The threshold follows from it."""
 
 OUTLIERS = 0.05
-"""How many bright spots that are no beams a band may be expected to hold, when it shows none.
+"""How many bright spots that are no beams an octave may be expected to hold, when it shows none.
 
 It sets how bright one source with one negative beam must be, since any two spots make a throw.
 """
@@ -19,7 +19,7 @@ BEAM_SCATTER = 0.25
 """The relative scatter of a beam's peak. Real negative beams are blurred and displaced by aberrations."""
 
 NOISE_WINDOW = 24
-"""The side of the window for the local noise, in pixels of a band. A source must fill well under half."""
+"""The side of the window for the local noise, in pixels of an octave. A source must fill well under half."""
 
 CLEARANCE = 2.1
 """The shortest throw, in widths of its sources. A smooth sky has troughs at 1.3 to 1.8 for any throw."""
@@ -28,7 +28,7 @@ CONTRAST = 1.5
 """The factor by which the best pattern's score must exceed that of any other offset."""
 
 CLEAR = 8.0
-"""The height, in σ of a band, of a beam that cannot be overlooked, nor be noise.
+"""The height, in σ of an octave, of a beam that cannot be overlooked, nor be noise.
 
 Real blank frames have troughs of 5."""
 

@@ -1,4 +1,4 @@
-"""The likeliest beam pattern of one band, if it is significant, clear of its sources and without a rival.
+"""The likeliest beam pattern of one octave, if it is significant, clear of its sources and without a rival.
 
 A beam of weight w beside a peak of height a has the expected value w·a. Without beams, that place holds
 noise. The ratio of the two densities is multiplied over a source's beams, and then over the sources, from
@@ -20,7 +20,7 @@ from ...core.beams import BeamPattern, Offset
 from ...core.frame import Array
 from ...imaging.peaks import SIGMA_TO_FWHM, hessian, highest_pixel, local_maxima, subpixel_peak
 from . import constants
-from .bands import RESOLUTION, Octave
+from .octaves import RESOLUTION, Octave
 
 _SOURCES = 32
 """The number of peaks that are tested, which bounds the time."""
@@ -48,7 +48,7 @@ class Arrangement(Enum):
 
 
 class Candidate(NamedTuple):
-    """One pattern or many. Offsets are (dx, dy) in whole pixels of a band, along the last axis."""
+    """One pattern or many. Offsets are (dx, dy) in whole pixels of an octave, along the last axis."""
 
     layout: Arrangement
     chop: Array
@@ -61,20 +61,20 @@ class Candidate(NamedTuple):
 
 
 class LikelihoodRatio:
-    """The test for one band, where z is a pixel's detail over its noise.
+    """The test for one octave, where z is a pixel's detail over its noise.
 
-    `places` is the number of independent places in the band, and so of offsets to try.
+    `places` is the number of independent places in the octave, and so of offsets to try.
     """
 
-    def __init__(self, band: Octave) -> None:
-        self.band = band
-        self.places = max(np.isfinite(band.noise).sum() / RESOLUTION**2, math.e)
-        self._z = band.detail / band.noise
-        sources = peaks(band.detail, self._z)
-        troughs = peaks(-band.detail, -self._z)
+    def __init__(self, octave: Octave) -> None:
+        self.octave = octave
+        self.places = max(np.isfinite(octave.noise).sum() / RESOLUTION**2, math.e)
+        self._z = octave.detail / octave.noise
+        sources = peaks(octave.detail, self._z)
+        troughs = peaks(-octave.detail, -self._z)
         self._sources = sources[:_SOURCES]
         self._troughs = troughs[: 2 * _SOURCES]
-        self._heights = band.detail[self._sources[:, 1], self._sources[:, 0]]
+        self._heights = octave.detail[self._sources[:, 1], self._sources[:, 0]]
         # An outlier lies beyond about the highest z that normal noise reaches in so many places.
         self._limit = math.sqrt(2 * math.log(self.places))
         x, y = np.concatenate([sources, troughs]).T
@@ -107,11 +107,11 @@ class LikelihoodRatio:
 
     def on_data(self, offset: Array) -> Array:
         """Return, for each source, whether there are data at an offset from it."""
-        return np.isfinite(self.band.noise.take(self._index(offset)))
+        return np.isfinite(self.octave.noise.take(self._index(offset)))
 
     def width(self, direction: Array, sources: Array) -> float:
         """Return the full width at half maximum of some sources along a direction, by their curvature."""
-        profiles = self.band.detail.take(self._index(square(1))) / self._heights
+        profiles = self.octave.detail.take(self._index(square(1))) / self._heights
         curvature = -direction @ hessian(profiles[:, sources].mean(axis=1).reshape(3, 3)) @ direction
         return SIGMA_TO_FWHM * math.hypot(*direction) / math.sqrt(curvature) if curvature > 0 else math.inf
 
@@ -121,8 +121,8 @@ class LikelihoodRatio:
         patch = square(reach)
         # Sources count by their brightness and not its square, so that a blend in one does not decide.
         shares = (sources & self.on_data(offset)) / self._heights
-        template = np.maximum(self.band.detail.take(self._index(patch)), 0) * shares
-        beams = self.band.detail.take(self._index(offset + patch[:, None] + patch))
+        template = np.maximum(self.octave.detail.take(self._index(patch)), 0) * shares
+        beams = self.octave.detail.take(self._index(offset + patch[:, None] + patch))
         correlation = weight * (beams * template).sum(axis=(1, 2), dtype=float).reshape(2 * reach + 1, -1)
         x, y = highest_pixel(correlation[1:-1, 1:-1])
         return offset - reach + subpixel_peak(correlation, x + 1, y + 1)
@@ -132,7 +132,7 @@ class LikelihoodRatio:
         layout = candidate.layout
         at = self._index(candidate.offsets)
         z = self._z.take(at)
-        noise = self.band.noise.take(at)
+        noise = self.octave.noise.take(at)
         expected = layout.weights.reshape(-1, *[1] * (at.ndim - 1)) * self._heights / noise
         # Scaling with both makes the scatter of a bright beam a factor, nearly log-normal.
         variance = 1 + constants.BEAM_SCATTER**2 * np.abs(expected * z)
@@ -148,7 +148,7 @@ class LikelihoodRatio:
     def _null(self, z: Array) -> Array:
         """Return √(2π) times the density of z where there is no beam: noise, and two kinds of outlier.
 
-        Those that the band shows, and that no pattern explains, follow Cauchy's distribution. Those
+        Those that the octave shows, and that no pattern explains, follow Cauchy's distribution. Those
         that it might have held follow Student's of three degrees, so that a bright enough beam stands out.
         """
         shown = max(self._outliers - self._explained, 0)
@@ -203,9 +203,9 @@ class _Scored(NamedTuple):
     candidate: Candidate
 
 
-def detect(band: Octave, false_alarm: float) -> Detection | None:
-    """Return the pattern of one band, if any. A band without beams gives one with odds of `false_alarm`."""
-    ratio = LikelihoodRatio(band)
+def detect(octave: Octave, false_alarm: float) -> Detection | None:
+    """Return the pattern of one octave, if any. Without beams it finds one with the odds `false_alarm`."""
+    ratio = LikelihoodRatio(octave)
     # Offsets too short to accept stay in, so that such a throw outweighs the coincidences that it brings.
     offsets = ratio.likely_offsets()
     if not len(offsets):
@@ -235,7 +235,7 @@ def detect(band: Octave, false_alarm: float) -> Detection | None:
     complete = ratio.on_data(-best.chop)[matched].any() if best.layout is Arrangement.TWO else seen.all()
     pattern = _refined(ratio, best, matched, seen | (best.layout is not Arrangement.THREE))
     return Detection(
-        pattern, significance, bool(complete), best.layout is Arrangement.INVERTED, width * band.binning
+        pattern, significance, bool(complete), best.layout is Arrangement.INVERTED, width * octave.binning
     )
 
 
@@ -285,7 +285,7 @@ def _rival(ratio: LikelihoodRatio, best: Candidate, others: list[_Scored]) -> fl
 def _refined(ratio: LikelihoodRatio, best: Candidate, sources: Array, beams: Array) -> BeamPattern:
     """Return the pattern in pixels of the frame, fitted to the centres of some of its beams."""
     chosen = zip(best.offsets[beams], best.layout.weights[beams], strict=True)
-    centres = ratio.band.binning * np.array([ratio.centre(at, weight, sources) for at, weight in chosen])
+    centres = ratio.octave.binning * np.array([ratio.centre(at, weight, sources) for at, weight in chosen])
     (cx, cy), (nx, ny) = np.linalg.lstsq(best.layout.steps[beams], centres)[0].tolist()
     if best.layout in (Arrangement.THREE, Arrangement.INVERTED):
         return BeamPattern.parallel((cx, cy) if (round(cy), round(cx)) > (0, 0) else (-cx, -cy))

@@ -1,12 +1,12 @@
-"""The beam pattern of a frame, from every band of a bounded sample of its pixels.
+"""The beam pattern of a frame, from every octave of a bounded sample of its pixels.
 
-1. `bands` halves the frame repeatedly, so that sources of every size are compact in some band, and keeps
+1. `octaves` halves the frame repeatedly, so that sources of every size are compact in some octave, and keeps
    round peaks and troughs. The noise is measured by place and by distance from the data's edge.
 2. Each offset from a strong peak to a strong trough is scored as three beams, as two, as part
    of four, and as three of the wrong sign. A beam that falls off the data counts neither way.
 3. `detect` takes the best if its likelihood ratio exceeds the number of patterns tried over the
    false-alarm probability. Four beams have two offsets to choose, and so need far more evidence.
-4. The throw is refined between pixels by cross-correlation, and averaged over the bands that show it.
+4. The throw is refined between pixels by cross-correlation, and averaged over the octaves that show it.
 """
 
 from __future__ import annotations
@@ -30,7 +30,6 @@ from ...imaging.sample import windows
 from ...io.pixels import read_part
 from ..defects.screening import in_bins
 from . import constants
-from .bands import RESOLUTION, Octave, band_count, bands
 from .detection import (
     Arrangement,
     Candidate,
@@ -42,11 +41,12 @@ from .detection import (
     peaks,
     square,
 )
+from .octaves import RESOLUTION, Octave, octave_count, octaves
 
 _LARGEST_WINDOW, _SMALLEST_WINDOW = 1024, 400
 """The sides of a window, which bound time and memory. The smaller holds a whole frame of most cameras."""
 _NEAR = square(2)
-"""Where a beam is looked for around its place, in pixels of a band. Real ones miss it by a pixel or two."""
+"""Where a beam is looked for around its place, in pixels of an octave. Real ones miss it by one or two."""
 
 
 class Verdict(Enum):
@@ -77,7 +77,7 @@ class BeamSearch:
         for box in boxes:
             found = []
             for octave in self._octaves(box):
-                detection = detect(octave, constants.FALSE_ALARM / len(boxes) / band_count(box.shape))
+                detection = detect(octave, constants.FALSE_ALARM / len(boxes) / octave_count(box.shape))
                 if detection and stated and agrees(stated.scaled(1 / self._binning), detection):
                     return _combine([detection], self._binning)
                 if detection:
@@ -134,18 +134,18 @@ class BeamSearch:
 
     def is_positive(self, pattern: BeamPattern) -> bool:
         """Return whether no trough is deep enough to be a beam of the highest peak, in any field."""
-        band = np.nan_to_num(band_pass(read_part(self._pixels, self._window(pattern))))
-        return bool(-band.min() < 2 * constants.SHALLOWEST * band.max())
+        detail = np.nan_to_num(band_pass(read_part(self._pixels, self._window(pattern))))
+        return bool(-detail.min() < 2 * constants.SHALLOWEST * detail.max())
 
     def _window(self, pattern: BeamPattern) -> Box:
         return window_for(self._pixels, pattern.scaled(1 / self._binning))
 
     def _octaves(self, box: Box) -> Iterator[Octave]:
         """Yield the octaves of a window. Those of the last window are kept, since most questions share it."""
-        made = self._last[1] if self._last and self._last[0] == box else bands(read_part(self._pixels, box))
-        kept, octaves = tee(made)
+        made = self._last[1] if self._last and self._last[0] == box else octaves(read_part(self._pixels, box))
+        kept, given = tee(made)
         self._last = box, kept
-        return octaves
+        return given
 
     def _resolved(self, pattern: BeamPattern) -> Iterator[tuple[Octave, Candidate]]:
         """Yield each octave in which the beams of a pattern lie clear of their source, with those beams."""
@@ -160,7 +160,9 @@ class BeamSearch:
 
     def _confirming_score(self, pattern: BeamPattern) -> float:
         """Return the log likelihood ratio that chance seldom reaches near a given pattern, in any octave."""
-        return math.log(len(_NEAR) * max(band_count(self._window(pattern).shape), 1) / constants.FALSE_ALARM)
+        return math.log(
+            len(_NEAR) * max(octave_count(self._window(pattern).shape), 1) / constants.FALSE_ALARM
+        )
 
 
 def window_for(pixels: Pixels, pattern: BeamPattern) -> Box:
@@ -174,9 +176,9 @@ def _alike(first: Detection, second: Detection) -> bool:
 
 
 def _combine(found: list[Detection], binning: int) -> Detection:
-    """Return one pattern in pixels, averaged over the bands that show the most of it, given finest first.
+    """Return one pattern in pixels, averaged over the octaves that show the most of it, given finest first.
 
-    The core and the body of an aberrated beam have different centres, so no one band has the last word.
+    The core and the body of an aberrated beam have different centres, so no one octave has the last word.
     """
     best = max(found, key=lambda each: (each.complete, each.significance))
     alike = [each for each in found if each.complete == best.complete]
@@ -192,20 +194,20 @@ def _combine(found: list[Detection], binning: int) -> Detection:
     return best._replace(pattern=pattern, resolution=alike[0].resolution * binning)
 
 
-def _best_score(band: Octave, candidate: Candidate) -> float:
+def _best_score(octave: Octave, candidate: Candidate) -> float:
     """Return the highest log likelihood ratio of a pattern whose throw may be off by a pixel or two."""
-    ratio = LikelihoodRatio(band)
+    ratio = LikelihoodRatio(octave)
     if not len(ratio.likely_offsets()):
         return 0.0
     return float(ratio.score(candidate._replace(chop=candidate.chop + _NEAR)).max())
 
 
-def _lacks_beams(band: Octave, candidate: Candidate) -> bool | None:
+def _lacks_beams(octave: Octave, candidate: Candidate) -> bool | None:
     """Return whether the brightest source has none of its negative beams; None if none would be clear."""
-    sources = peaks(band.detail, band.detail / band.noise - constants.CLEAR)
+    sources = peaks(octave.detail, octave.detail / octave.noise - constants.CLEAR)
     if not len(sources):
         return None
-    source = sources[band.detail[sources[:, 1], sources[:, 0]].argmax()]
+    source = sources[octave.detail[sources[:, 1], sources[:, 0]].argmax()]
     weights = candidate.layout.weights
     readings = []
     # Of four beams, the brightest peak may be either positive one.
@@ -213,8 +215,10 @@ def _lacks_beams(band: Octave, candidate: Candidate) -> bool | None:
     for sign in signs:
         lacking = []
         for offset, weight in zip(candidate.offsets[weights < 0], weights[weights < 0], strict=True):
-            expected = -weight * band.detail[source[1], source[0]]
-            detail, noise = (_around(image, source + sign * offset) for image in (band.detail, band.noise))
+            expected = -weight * octave.detail[source[1], source[0]]
+            detail, noise = (
+                _around(image, source + sign * offset) for image in (octave.detail, octave.noise)
+            )
             if expected > constants.CLEAR * noise.max():
                 lacking.append(-detail.min() < constants.SHALLOWEST * expected + 2 * noise.max())
         readings.append(all(lacking) if lacking else None)
@@ -224,7 +228,7 @@ def _lacks_beams(band: Octave, candidate: Candidate) -> bool | None:
 
 
 def _around(image: Array, place: Array) -> Array:
-    """Return the pixels near a place. The band's rim, which has no data, stands for all beyond it."""
+    """Return the pixels near a place. The octave's rim, which has no data, stands for all beyond it."""
     x, y = np.clip(place + _NEAR, 0, np.array(image.shape[::-1]) - 1).T
     return image[y, x]
 

@@ -19,11 +19,11 @@ from ...imaging.robust import MEDIAN_TO_STD, median_of_rows, quick_median
 from . import constants
 
 _ORDER = 8
-"""The order of the binomial filter that smooths each band. Its variance of 2 px² lets it be halved."""
+"""The order of the binomial filter that smooths each octave. Its variance of 2 px² lets it be halved."""
 RESOLUTION = SIGMA_TO_FWHM * math.sqrt(_ORDER / 4)
-"""The smoothing filter's full width at half maximum, in pixels of the band."""
+"""The smoothing filter's full width at half maximum, in pixels of the octave."""
 _SMALLEST = 16
-"""A band with fewer pixels a side has no room for two beams and the noise around them."""
+"""An octave with fewer pixels a side has no room for two beams and the noise around them."""
 _PRECISION = 1e-6
 """The noise of a frame without any, as a share of its range: ten times single precision's rounding."""
 
@@ -36,33 +36,35 @@ class Octave(NamedTuple):
     noise: Array
     """The local standard deviation of `detail`, at most; infinite where there are no data."""
     binning: int
-    """Pixels of the frame to one of the band."""
+    """Pixels of the frame to one of the octave."""
     level: Array
     """The smoothed frame itself, above its median."""
     unit: float
     """The value in the frame that is 1 in `detail`, `noise` and `level`."""
 
 
-def band_count(shape: tuple[int, ...]) -> int:
+def octave_count(shape: tuple[int, ...]) -> int:
     return (min(shape) // _SMALLEST).bit_length()
 
 
-def bands(image: Array) -> Iterator[Octave]:
+def octaves(image: Array) -> Iterator[Octave]:
     """Yield the octaves from the finest to the coarsest, each binned twice as much as the last."""
     seen = np.isfinite(image) & ~zero_padding(image)
-    if not band_count(image.shape) or not seen.any():
+    if not octave_count(image.shape) or not seen.any():
         return
     values = _despiked(image, seen)
     # Data in any unit must fit single precision.
     unit = float(np.abs(values).max()) or 1.0
     values = (values / unit).astype(np.float32)
     weight = seen.astype(np.float32)
-    for octave in range(band_count(image.shape)):
+    for halvings in range(octave_count(image.shape)):
         values = _smooth(values)
         weight = _smooth(weight)
         level = values / np.maximum(weight, _PRECISION)
         laplacian, detail = _spots(level)
-        yield Octave(weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**octave, level, unit)
+        yield Octave(
+            weight * detail, _local_noise(weight * laplacian, weight > 0.5), 2**halvings, level, unit
+        )
         values = values[::2, ::2]
         weight = weight[::2, ::2]
 
@@ -111,7 +113,7 @@ def _spots(image: Array) -> tuple[Array, Array]:
 def _local_noise(laplacian: Array, seen: Array) -> Array:
     """Return the median of |laplacian| at each distance from the edge, times that in a moving window, as σ.
 
-    A dithered edge is too narrow for the window alone. Neither takes the noise below the whole band's.
+    A dithered edge is too narrow for the window alone. Neither takes the noise below the whole octave's.
     """
     # Neighbours are correlated, so every other one will do. Windows are three steps of those wide.
     size = np.where(seen, np.abs(laplacian), np.inf)[::2, ::2]
@@ -130,7 +132,7 @@ def _local_noise(laplacian: Array, seen: Array) -> Array:
 
 
 def _depth(seen: Array, farthest: int) -> Array:
-    """Return how far each pixel lies inside the data, in resolution elements, and 0 on the band's rim."""
+    """Return how far each pixel lies inside the data, in resolution elements, and 0 on the octave's rim."""
     inside = np.pad(seen[1:-1, 1:-1], 1)
     depth = np.zeros(seen.shape, np.uint8)
     for _ in range(farthest):

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 from chopnod_dask import reconstruct_files
 from chopnod_dask.core.frame import Array
-from chopnod_dask.execution.runner import Runner
+from chopnod_dask.execution.remote import ClusterRunner
 
 from . import peers
 from .harness import THROWS, Figure, chopnod, cloudy_frames, fastest, require_same, write_frames
@@ -49,7 +49,7 @@ def _costs(folder: Path, paths: list[Path], side: int) -> Iterator[Figure]:
     """Yield the costs of a task and of its work, which say how many cores one scheduler can feed."""
     details = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **details) as cluster, Client(cluster) as client:
-        (seconds,) = fastest(partial(Runner(client).map, abs, range(2000)), repeats=3)
+        (seconds,) = fastest(partial(ClusterRunner(client).map, abs, range(2000)), repeats=3)
         yield Figure("An empty task on a cluster", "milliseconds", seconds / 2)
         options = {"method": "cg", "overwrite": True, "tile": 2048}
         calls = [

@@ -53,14 +53,18 @@ def runner_for(client: Client | None) -> Runner:
     distributed = sys.modules.get("distributed")
     if client is not None and not (distributed and isinstance(client, distributed.Client)):
         raise usage_error(f"`client` must be a distributed.Client, not {client!r}")
-    if client is not None or distributed is None:
-        return Runner(client)
+    if distributed is None:
+        return Runner()
+    from ..execution.remote import ClusterRunner
+
+    if client is not None:
+        return ClusterRunner(client)
     with suppress(ValueError):
         distributed.get_worker()
         # A task that waited for tasks of its own could take the last free thread.
         return Runner(threads=1)
     try:
-        return Runner(distributed.Client.current())
+        return ClusterRunner(distributed.Client.current())
     except ValueError:
         return Runner()
 

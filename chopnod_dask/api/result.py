@@ -259,9 +259,9 @@ def make_result(observation: Observation, solution: Solution, settings: Settings
     layers = [_holding(layer, image(layer.pixels)) for layer in product.layers]
     return Result(
         sky=image(solution.sky),
-        error=image(solution.error),
-        margin=image(solution.margin),
-        coverage=image(solution.coverage),
+        error=image(solution.images.get("ERROR")),
+        margin=image(solution.images.get("MARGIN")),
+        coverage=image(solution.images.get("COVERAGE")),
         residuals=[image(residual) for residual in solution.residuals],
         history=solution.history,
         header=layers[0].header,
@@ -269,8 +269,8 @@ def make_result(observation: Observation, solution: Solution, settings: Settings
         chi2=solution.chi2,
         choices=solution.choices(),
         problems=[reworded(problem) for problem in (*observation.problems, *solution.problems)],
-        restored=image(solution.restored),
-        noise=image(solution.noise),
+        restored=image(solution.images.get("RESTORED")),
+        noise=image(solution.images.get("NOISE")),
         backgrounds=[image(background) for background in solution.backgrounds],
         _product=product._replace(layers=layers),
     )

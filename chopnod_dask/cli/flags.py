@@ -205,6 +205,6 @@ def check_cluster_files(
     for output in filter(None, outputs.values()):
         check_not_input(output, placement.files)
     if report:
-        from ..cluster.dashboard.performance import check_report
+        from ..cluster.connect import check_report
 
         check_report(report, [*inputs, *placement.files], overwrite=arguments.overwrite)

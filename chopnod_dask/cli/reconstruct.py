@@ -41,7 +41,7 @@ def reconstruct(arguments: argparse.Namespace) -> int:
     """Find the workers, have `pipeline.job.run_job` reconstruct the field, and print its summary."""
     placement = early_placement(arguments)
     from ..cluster.connect import capacity, connect
-    from ..cluster.dashboard.reporter import watched
+    from ..cluster.reporter import watched
     from ..pipeline.job import plan_job, run_job
 
     job = _checked_job(arguments)

@@ -9,7 +9,7 @@ import socket
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..cluster.batch.request import JobRequest
+from ..cluster.batch.description import JobRequest
 from ..core.errors import usage_error, writing
 from ..core.signals import signals_held
 from ..options.declaration import Option, given, options_of

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import signal
-from multiprocessing import forkserver, resource_tracker
 
 from ..core.signals import WARNINGS
 
@@ -40,6 +39,8 @@ _ENVIRONMENT = {
 
 def start_fork_server(*, for_photometry: bool = False) -> None:
     """Start the process from which local workers are forked, unless it is running."""
+    from multiprocessing import forkserver, resource_tracker
+
     added = {name: value for name, value in _ENVIRONMENT.items() if name not in os.environ}
     # Our children inherit this, and so leave a batch system's warning and Ctrl-C to the driver from their
     # first moment.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import importlib
 import logging
 import math
 import os
@@ -17,14 +18,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dask.utils import format_time
+from distributed import Client, Worker
 
 from ..core.signals import raise_if_signalled
-from ..execution.remote.roster import ClusterError, WorkerUnreachable, scheduler_lost
+from ..execution.remote import SECONDS_BETWEEN_CHECKS, ClusterRunner, in_background
+from ..execution.runner import Capacity, ClusterError, WorkerUnreachable
 from ..version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client, Worker
-
     from .batch.jobs import WorkerJobs
 
 logger = logging.getLogger(__name__)
@@ -43,62 +44,55 @@ _SECONDS_TO_ASK_AGAIN = 120.0
 """The seconds until a worker that did not answer, as a frozen one does not, is examined again."""
 
 
-class ClusterHealth:
-    """Checks each worker once, when it is first seen, and that the cluster is not without workers for long.
+class CheckedRunner(ClusterRunner):
+    """Examines each worker when it is first seen, and gives up after `patience` seconds without any.
 
     A worker must have our code, see the `shared` paths and reach the other workers. With `shared` None,
     workers are trusted.
     """
 
     def __init__(
-        self, client: Client, patience: float, shared: Sequence[Path] | None, jobs: WorkerJobs | None = None
+        self,
+        client: Client,
+        capacity: Capacity | None,
+        patience: float,
+        shared: Sequence[Path] | None,
+        jobs: WorkerJobs | None = None,
     ) -> None:
-        self._client = client
+        super().__init__(client, capacity)
         self._patience = patience
         self._shared = shared
         self._jobs = jobs
+        self._passed: set[str] = set()
         self._next_examination: dict[str, float] = {}
-        """The time at which each known worker is next examined. It is infinite for one that has passed."""
         self._empty_since: float | None = None
         self._tell_after = _QUIET_SECONDS
-        self._lock = threading.Lock()
+        self._checking = threading.Lock()
 
-    def wait(self) -> None:
-        """Return when there is a worker."""
-        while not self._count():
+    def wait_for_a_worker(self) -> None:
+        self.check()
+        while self._empty_since:
             raise_if_signalled()
             time.sleep(0.2)
+            self.check()
 
     def check(self) -> None:
-        """Raise `ClusterError` if the cluster cannot do the work."""
-        self._count()
-
-    def _count(self) -> int:
-        """Examine the workers that are due, and return the number of all workers."""
-        with self._lock:
-            workers = self._workers()
+        with self._checking:
+            workers = set(self._look())
             if not workers:
                 self._check_absence()
-                return 0
+                return
             self._empty_since = None
             self._tell_after = _QUIET_SECONDS
             now = time.monotonic()
-            due = sorted(worker for worker in workers if self._next_examination.get(worker, now) <= now)
+            due = [
+                each for each in sorted(workers - self._passed) if self._next_examination.get(each, 0) <= now
+            ]
             if self._shared is not None and due:
-                passed = self._examine(due, self._shared)
-                known = {worker for worker in workers if self._next_examination.get(worker) == math.inf}
-                self._test_connections(passed, known | passed)
-                for worker in due:
-                    self._next_examination[worker] = (
-                        math.inf if worker in passed else now + _SECONDS_TO_ASK_AGAIN
-                    )
-            return len(workers)
-
-    def _workers(self) -> set[str]:
-        if self._client.status == "running":
-            with suppress(OSError, AttributeError):  # Dask's client drops its attributes with its scheduler.
-                return set(self._client.nthreads())
-        raise scheduler_lost()
+                new = self._examine(due, self._shared)
+                self._test_connections(new, (workers & self._passed) | new)
+                self._passed |= new
+                self._next_examination |= dict.fromkeys(due, now + _SECONDS_TO_ASK_AGAIN)
 
     def _check_absence(self) -> None:
         """Raise if no worker will come, or none has come in time. Otherwise warn now and then."""
@@ -135,36 +129,33 @@ class ClusterHealth:
     def _test_connections(self, new: Collection[str], workers: Collection[str]) -> None:
         """Raise if a new worker cannot connect to one of the others, or one of those to it."""
         pairs = {(worker, peer) for worker in new for peer in _peers(worker, workers)}
-        failed = self._failed_connections(pairs | {(peer, worker) for worker, peer in pairs})
+        pairs |= {(peer, worker) for worker, peer in pairs}
         # A worker may have been busy or have left. It is the network's fault only if that can be ruled out.
-        answering = self._ask(os.getpid, {peer: () for _, peer in failed})
-        failed = self._failed_connections({pair for pair in failed if pair[1] in answering})
-        answering = self._ask(os.getpid, {peer: () for _, peer in failed})
-        for worker, peer in sorted(failed):
-            if peer in answering:
-                raise WorkerUnreachable(worker, peer).as_error()
-
-    def _failed_connections(self, pairs: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
-        peers: dict[str, list[str]] = {}
-        for worker, peer in pairs:
-            peers.setdefault(worker, []).append(peer)
-        answers = self._ask(
-            _unreachable, {worker: (own, _SECONDS_TO_CONNECT) for worker, own in peers.items()}
-        )
-        return {(worker, peer) for worker, own in answers.items() if isinstance(own, list) for peer in own}
+        for _ in range(2):
+            peers: dict[str, list[str]] = {}
+            for worker, peer in pairs:
+                peers.setdefault(worker, []).append(peer)
+            answers = self._ask(
+                _unreachable, {each: (own, _SECONDS_TO_CONNECT) for each, own in peers.items()}
+            )
+            failed = {
+                (worker, peer) for worker, own in answers.items() if isinstance(own, list) for peer in own
+            }
+            answering = self._ask(os.getpid, {peer: () for _, peer in failed})
+            pairs = {(worker, peer) for worker, peer in failed if peer in answering}
+        if pairs:
+            raise WorkerUnreachable(*min(pairs)).as_error()
 
     def _ask(self, function: Callable[..., Any], arguments: Mapping[str, tuple[Any, ...]]) -> dict[str, Any]:
         """Call a function on each of these workers, and return the results or errors that come in time."""
-        from ..execution.remote.graphs import SECONDS_BETWEEN_CHECKS, in_background
-
         calls = {
-            worker: in_background(self._client, self._client.run, function, *own, workers=[worker])
+            worker: in_background(self.client, self.client.run, function, *own, workers=[worker])
             for worker, own in arguments.items()
         }
         deadline = time.monotonic() + _SECONDS_TO_ANSWER
         while wait(calls.values(), SECONDS_BETWEEN_CHECKS).not_done and time.monotonic() < deadline:
             raise_if_signalled()
-            present = self._workers()
+            present = self._look()
             calls = {worker: call for worker, call in calls.items() if worker in present}
         answers = {
             worker: call.exception() or call.result()[worker] for worker, call in calls.items() if call.done()
@@ -196,10 +187,6 @@ def _probe() -> Callable[[str, list[str]], str | int | None]:
 
     # A nested function is pickled whole, so that it runs where this package is missing.
     def probe(version: str, paths: list[str]) -> str | int | None:
-        import importlib
-        import os
-        import sys
-
         try:
             found = importlib.import_module("chopnod_dask.version").__version__
         except ImportError:
@@ -222,8 +209,7 @@ def _probe_files(shared: Sequence[Path]) -> Iterator[dict[str, Path]]:
             # Every node has a /tmp of its own. A Zarr folder is an input, which we must not touch.
             if place.is_dir() and place.suffix != ".zarr" and os.access(place, os.W_OK):
                 with suppress(OSError):
-                    probe = stack.enter_context(
-                        tempfile.NamedTemporaryFile(dir=place, prefix=".chopnod-probe-")
-                    ).name
+                    file = tempfile.NamedTemporaryFile(dir=place, prefix=".chopnod-probe-")  # noqa: SIM115
+                    probe = stack.enter_context(file).name
             probes[probe] = place
         yield probes

@@ -12,6 +12,7 @@ from distributed.comm.addressing import get_address_host_port
 from distributed.versions import VersionMismatchWarning
 
 from ..core.errors import InputError, usage_error
+from ..core.paths import check_exist
 from ..options.resources import Placement
 from .tls import Credentials
 
@@ -51,9 +52,7 @@ def _credentials(placement: Placement) -> Security:
     if placement.tls_cert is None:
         return Credentials()
     files = [path for path in (placement.tls_ca_file, placement.tls_cert, placement.tls_key) if path]
-    for path in files:
-        if not path.is_file():
-            raise InputError("no such file", code="unreadable-file", file=path)
+    check_exist(files)
     security = Credentials(
         tls_ca_file=str(placement.tls_ca_file),
         tls_client_cert=str(placement.tls_cert),

@@ -1,12 +1,12 @@
-"""A scheduler in this process, with or without workers on this machine."""
+"""Dask's parts on this machine: a scheduler in this process, any workers beside it, and their log."""
 
 from __future__ import annotations
 
-import asyncio
 import logging
 import signal
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import as_completed, wait
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -18,9 +18,9 @@ from distributed import Client, LocalCluster, Nanny, Security, Status, Worker
 from ..core.errors import InputError
 from ..core.log import PACKAGE
 from ..core.signals import signals_held
-from ..execution.remote.roster import SILENCE_LIMIT, ClusterError
+from ..execution.remote import SILENCE_LIMIT, in_background
+from ..execution.runner import ClusterError
 from ..options.resources import Placement
-from .logs import divert_dask_log
 from .tls import Credentials
 
 logger = logging.getLogger(__name__)
@@ -45,14 +45,17 @@ _CONFIGURATION = {
     "distributed.admin.system-monitor.interval": "2s",
 }
 """Dask's settings for a local cluster."""
+_LOGGERS = {"distributed", "dask_jobqueue", "bokeh", "tornado", "asyncio"}
+"""The names of the top loggers of Dask and of the libraries that it runs on."""
 
 
 @contextmanager
-def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[Client]:
-    """Yield a client of new workers on this machine, each with these threads and bytes of memory.
+def local_cluster(placement: Placement, thread_memory: int) -> Iterator[Client]:
+    """Yield a client of new workers on this machine, with so many bytes for each thread.
 
     They use TLS too, since the other users of a login node can reach loopback.
     """
+    threads = placement.threads or 1
     profiling = {"distributed.worker.profile.enabled": placement.performance_report is not None}
     security = Credentials.temporary()
     # Otherwise the first nanny imports pandas here, for a list of modules that our fork server does not use.
@@ -68,18 +71,26 @@ def local_cluster(placement: Placement, threads: int, memory: int) -> Iterator[C
             protocol="tls://",
             security=security,
             nthreads=threads,
-            memory_limit=memory,
+            memory_limit=thread_memory * threads,
             dashboard=False,
             dashboard_address="127.0.0.1:0",
             silence_logs=False,
             worker_class=_quiet_worker,
         )
-        workers = _LocalWorkers(nanny)
+        # `LocalCluster` would give up on all its workers if one died while starting.
+        starts = []
         try:
-            client.sync(workers.start, placement.workers)
+            with signals_held():
+                starts = [
+                    in_background(client, _start_worker, nanny, n) for n in range(placement.workers or 0)
+                ]
+            for start in as_completed(starts):
+                start.result()
             yield client
         finally:
-            client.sync(workers.close)
+            wait(starts)
+            started = [start.result() for start in starts if not start.exception()]
+            wait([in_background(client, each.close, _SECONDS_TO_CLOSE) for each in started])
 
 
 @contextmanager
@@ -127,38 +138,50 @@ class _Nanny(Nanny):
         return await super().instantiate()
 
 
-class _LocalWorkers:
-    """Starts and closes the workers, because `LocalCluster` gives up on all if one dies while starting."""
-
-    def __init__(self, nanny: Callable[..., Nanny]) -> None:
-        self._nanny = nanny
-        self._starts: list[asyncio.Task[Nanny]] = []
-
-    async def start(self, count: int) -> None:
-        self._starts = [asyncio.create_task(self._start_one(number)) for number in range(count)]
-        # On Ctrl-C Dask cancels this coroutine, and `close` must still learn of the workers.
-        await asyncio.shield(asyncio.gather(*self._starts))
-
-    async def close(self) -> None:
-        started = await asyncio.gather(*self._starts, return_exceptions=True)
-        closings = [nanny.close(_SECONDS_TO_CLOSE) for nanny in started if isinstance(nanny, Nanny)]
-        await asyncio.gather(*closings, return_exceptions=True)
-
-    async def _start_one(self, number: int) -> Nanny:
-        for _ in range(_TRIES):
-            try:
-                return await self._nanny(name=number)
-            except Exception as error:
-                cause = error.__cause__ or error
-                logger.info("worker %d died while starting: %s", number, cause)
-        raise ClusterError(
-            f"a worker died {_TRIES} times while starting, perhaps for lack of memory: {cause}",
-            code="workers-die",
-        )
+async def _start_worker(nanny: Callable[..., Nanny], name: int) -> Nanny:
+    for _ in range(_TRIES):
+        try:
+            return await nanny(name=name)
+        except Exception as error:
+            cause = error.__cause__ or error
+            logger.info("worker %d died while starting: %s", name, cause)
+    text = f"a worker died {_TRIES} times while starting, perhaps for lack of memory: {cause}"
+    raise ClusterError(text, code="workers-die")
 
 
 def _quiet_worker(**details: Any) -> Worker:
     """Return a worker that leaves the terminal, with its Ctrl-C and its messages, to the driver."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    divert_dask_log()
+    _divert_dask_log()
     return Worker(**details)
+
+
+@contextmanager
+def dask_log_diverted() -> Iterator[None]:
+    """Keep Dask's log off the terminal in the block, because we report its failures ourselves."""
+    before = _divert_dask_log()
+    try:
+        yield
+    finally:
+        for each, state in before.items():
+            each.handlers, each.propagate = state
+
+
+def _divert_dask_log() -> dict[logging.Logger, tuple[list[logging.Handler], bool]]:
+    """Make Dask's warnings details of our log, unless the user has set up its own. Return what was there."""
+    if dask.config.get("logging", None) or dask.config.get("distributed.logging", None):
+        return {}
+    below = [name for name in logging.root.manager.loggerDict if name.partition(".")[0] in _LOGGERS]
+    before = {}
+    for each in map(logging.getLogger, {*_LOGGERS, *below}):
+        # Dask cuts some of the lower loggers off from their parents.
+        if each.name in _LOGGERS or not each.propagate:
+            before[each] = each.handlers, each.propagate
+            each.handlers = [_Diversion(logging.WARNING)]
+            each.propagate = False
+    return before
+
+
+class _Diversion(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        logger.info("%s: %s", record.name, record.getMessage(), exc_info=record.exc_info)

@@ -7,17 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from dask.task_spec import List
 
 from ..core.box import Box, section_box
 from ..core.frame import Array, Frame, read_box
 from ..io.scratch import Piece, Store, TiledImage, load
 from ..kernels.pyramid import resample
-from ..methods.base import Method
-from .planner import start_solve
-from .runner import Graph
-from .solve import SolveContext, iterate
-from .tasks import StoredBlock, TileState, gather_state
+from .solution import Solution
+from .solve import Solve, StoredBlock, iterate
 
 _CELL = 128
 """The side, in pixels, of the squares whose noise has a seed of its own."""
@@ -73,65 +69,43 @@ class NoisyPixels:
 
 
 def standard_deviation(
-    context: SolveContext,
-    frames: Sequence[Frame],
-    residuals: Sequence[TiledImage],
-    skies: Sequence[Piece],
-    count: int,
-    seed: int,
-    report: Callable[[int], None],
-    suffix: str = "",
-) -> list[Piece]:
-    """Return each tile's standard deviation over `count` reconstructions with fresh noise.
-
-    `suffix` ends the labels under which the work is checkpointed.
-    """
-    done = context.plan.method.usual_iterations
-    amplitudes = [context.plan.method.noise_amplitudes(k) for k in range(len(frames))]
-    # A method that models the noise sets its thresholds by it.
-    sources = [
-        NoisyPixels(f, (), a or (f.noise,), r if a else None)
-        # The pieces of an unchopped map follow the frames, and have no residuals here.
-        for f, a, r in itertools.zip_longest(frames, amplitudes, residuals)
-    ]
-    plan = context.plan
+    solve: Solve, solution: Solution, count: int, seed: int, report: Callable[[int], None]
+) -> TiledImage:
+    """Return the standard deviation of the sky over `count` repetitions of a solve with fresh noise."""
+    context = solve.context
     checkpoint = context.checkpoint
-    substore = context.store.substore()
-    moments: Sequence[Piece | None] = [None] * len(skies)
-    first = 0
-    restored = context.restore(_LABEL + suffix, substore)
-    if restored:
-        moments = restored[0]
-        first = restored[1].done
-    group = plan.concurrent_solves
-    for start in range(first, count, group):
+    method = context.plan.method
+    sources = []
+    # The pieces of an unchopped map follow the frames, and have no residuals here.
+    for number, (frame, residual) in enumerate(itertools.zip_longest(solve.frames, solution.residuals)):
+        amplitudes = method.noise_amplitudes(number)
+        # A method that models the noise sets its thresholds by it.
+        sources.append(NoisyPixels(frame, (), amplitudes or (frame.noise,), residual if amplitudes else None))
+    skies = solution.sky.pieces
+    store = context.store.substore()
+    moments, saved = context.restore(_LABEL, store) or ([], None)
+    group = context.plan.concurrent_solves
+    for start in range(saved.done if saved else 0, count, group):
         numbers = range(start, min(start + group, count))
-        solves = [start_solve(context, _with_noise(sources, seed, n), f"noise-{n}{suffix}") for n in numbers]
-        iterate(context, solves, report, before=done + start * plan.method.usual_iterations)
-        graph = Graph()
-        previous = substore
-        substore = context.store.substore()
-        wanted = []
-        for tile, (sky, so_far) in enumerate(zip(skies, moments, strict=True)):
-            blocks = [solve.stored_blocks[tile] for solve in solves]
-            states = List(*(solve.around(tile, solve.states) for solve in solves))
-            wanted.append(
-                graph.add(
-                    "errors", _accumulate, solves[0].methods[tile], blocks, states, sky, so_far, substore
-                )
-            )
-        moments = summed = context.runner.compute(graph, wanted)
+        solves = [type(solve)(context, _with_noise(sources, seed, n), f"noise-{n}") for n in numbers]
+        iterate(solves, report, before=(1 + start) * method.usual_iterations)
+        previous = store
+        store = context.store.substore()
+        for_each = (
+            ([(each.blocks[tile], each.around(tile)) for each in solves], sky, so_far, store)
+            for tile, (sky, so_far) in enumerate(itertools.zip_longest(skies, moments))
+        )
+        moments = context.runner.starmap("errors", _accumulate, for_each)
         previous.clear()
-        for solve in solves:
-            solve.release()
-        if checkpoint and (checkpoint.due() or any(solve.checkpointed for solve in solves)):
-            context.save(_LABEL + suffix, summed, numbers.stop)
-            for solve in solves:
-                checkpoint.forget(solve.label)
-    graph = Graph()
-    pairs = zip(moments, skies, strict=True)
-    wanted = [graph.add("errors", _deviation, *pair, count, context.store) for pair in pairs]
-    return context.runner.compute(graph, wanted)
+        for each in solves:
+            each.release()
+        entries = [context.entry(each.label) for each in solves]
+        if checkpoint and (checkpoint.due() or any(map(checkpoint.holds, entries))):
+            context.save(_LABEL, moments, numbers.stop, (), context.runner)
+            for entry in entries:
+                checkpoint.forget(entry)
+    pairs = [(*pair, count, context.store) for pair in zip(moments, skies, strict=True)]
+    return TiledImage(solution.sky.box, context.runner.starmap("errors", _deviation, pairs), method.dtype)
 
 
 def _with_noise(sources: Sequence[NoisyPixels], *seed: int) -> list[Frame]:
@@ -139,21 +113,16 @@ def _with_noise(sources: Sequence[NoisyPixels], *seed: int) -> list[Frame]:
 
 
 def _accumulate(
-    method: Method,
-    blocks: Sequence[StoredBlock],
-    states: Sequence[Sequence[TileState]],
+    realisations: Sequence[tuple[StoredBlock, Sequence[Piece]]],
     sky: Piece,
     so_far: Piece | None,
     store: Store,
 ) -> Piece:
-    """Add to the sums Σd and Σd², where d is a realisation minus the sky.
-
-    Measuring from the sky keeps bright pixels from cancelling.
-    """
+    """Add to the sums Σd and Σd², where d is a realisation minus the sky, lest bright pixels cancel."""
     moments = np.zeros((2, *sky.box.shape)) if so_far is None else load(so_far.kept).copy()
-    for stored, around in zip(blocks, states, strict=True):
+    for stored, around in realisations:
         block = stored.open()
-        realisation = method.sky(block, gather_state(method, stored.box, around))[block.core.slices]
+        realisation = stored.method.sky(block, stored.state(around))[block.core.slices]
         change = realisation.astype(np.float64) - np.nan_to_num(load(sky.kept))
         moments[0] += change
         moments[1] += change**2
@@ -161,7 +130,7 @@ def _accumulate(
 
 
 def _deviation(moments: Piece, sky: Piece, count: int, store: Store) -> Piece:
-    (first, second) = load(moments.kept)
+    first, second = load(moments.kept)
     image = load(sky.kept)
     variance = np.maximum(second - first**2 / count, 0) / (count - 1)
     return Piece(sky.box, store.keep(np.where(np.isnan(image), image, np.sqrt(variance).astype(image.dtype))))

@@ -1,13 +1,11 @@
-"""Running task graphs, on Dask's threads or on a cluster."""
+"""Running task graphs on the threads of this process. `remote.ClusterRunner` runs them on a cluster."""
 
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache, partial
-from pathlib import Path
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.local
@@ -15,25 +13,24 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
-from ..core.problems import abridged
+from ..core.errors import RunError
+from ..core.limits import machine_memory
 from ..core.signals import raise_if_signalled
 from ..kernels.team import team
 from .progress import Watchdog
-from .remote.roster import Roster
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_THREAD_OVERHEAD = 0.0003
-"""The seconds that scheduling one task costs on the threads of this process."""
-_CLUSTER_OVERHEAD = 0.004
-"""The seconds that scheduling one task costs on a cluster."""
+QUIET_SECONDS = 120.0
+"""The seconds that one graph may take before we say so. Most are planned to take two."""
 _ITEMS_A_SLOT = 64
 """The items for each thread in one graph of `map`. With this many, waiting for the last costs little."""
-_ANSWER_SECONDS = 1.0
-"""The seconds that `notify` waits. A worker that is slower still gets the message."""
-_QUIET_SECONDS = 120.0
-"""The seconds that one graph may take before we say so. Most are planned to take two."""
+
+PinnedCall = tuple[str | None, Callable[[], Any]]
+"""A call, after the address of the worker that must make it. The address of this process is None."""
+running_tasks: list[str] = []
+"""The token of the graph of each task that this process is running."""
 
 
 class Capacity(NamedTuple):
@@ -54,173 +51,109 @@ class Capacity(NamedTuple):
 
 
 class Graph:
-    """A task graph under construction. The dashboard groups its tasks by the names given to `add`."""
+    """A task graph under construction, in each of whose tasks the kernels may use `threads` threads."""
 
     def __init__(self, threads: int = 1) -> None:
-        """Start an empty graph, in each of whose tasks the kernels may use `threads` threads."""
         self._threads = threads
+        self.token = uuid.uuid4().hex
         self.tasks: dict[Any, Task] = {}
-        self.homes: dict[Any, int] = {}
-        self._token = uuid.uuid4().hex
-        self._names: dict[str, None] = {}
+        self.homes: dict[int, int] = {}
+        """The home of each task that has one, by the task's number."""
 
     def add(
         self, name: str, function: Callable[..., Any], *arguments: Any, home: int | None = None
     ) -> TaskRef:
         """Add a call. Arguments that `add` returned, alone or in a `task_spec.List`, become results.
 
-        Tasks with one `home` prefer one worker, and consecutive homes are dealt out over all workers.
+        The dashboard groups tasks by their `name`. Tasks with one `home` prefer one worker, and consecutive
+        homes are dealt out over all workers.
         """
-        key = (f"{name}-{self._token}", len(self.tasks))
-        self._names[name] = None
+        key = f"{name}-{self.token}", len(self.tasks)
         if home is not None:
-            self.homes[key] = home
-        if self._threads > 1:
-            function = partial(_in_team, self._threads, function)
-        self.tasks[key] = Task(key, function, *arguments)
+            self.homes[len(self.tasks)] = home
+        self.tasks[key] = Task(key, _run_task, self.token, self._threads, function, *arguments)
         return TaskRef(key)
 
     def describe(self) -> str:
-        return f"{len(self.tasks)} task(s) of the kind {', '.join(self._names)}"
+        names = dict.fromkeys(group.rpartition("-")[0] for group, _ in self.tasks)
+        return f"{len(self.tasks)} task(s) of the kind {', '.join(names)}"
 
 
-def _in_team(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
-    with team(threads):
-        return function(*arguments)
+def _run_task(token: str, threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    running_tasks.append(token)
+    try:
+        with team(threads) if threads > 1 else nullcontext():
+            return function(*arguments)
+    finally:
+        running_tasks.remove(token)
 
 
 class Runner:
-    """Runs graphs on a distributed client if there is one, and else on threads of this process."""
+    """Runs graphs on `threads` threads of this process, each with `memory` bytes. Both default to all."""
 
-    def __init__(
-        self,
-        client: Client | None = None,
-        *,
-        threads: int | None = None,
-        memory: int | None = None,
-        team: int | None = None,
-        check_health: Callable[[], None] | None = None,
-    ) -> None:
-        """Make a runner. `threads`, `memory` and `team` state its `Capacity`, which is otherwise measured.
+    client: Client | None = None
 
-        They are given for a cluster whose workers may have yet to come. `check_health` is called while a
-        cluster keeps us waiting, and may raise to end the wait.
-        """
-        self.client = client
-        self._threads = threads
-        self._memory = memory
-        self._team = team
-        self._check_health = check_health
-        self._roster = None if client is None else Roster(client)
+    def __init__(self, *, threads: int | None = None, memory: int | None = None) -> None:
+        slots = threads or CPU_COUNT
+        self._capacity = Capacity(slots, memory or memory_of_a_thread(slots), False, slots)
+
+    @property
+    def capacity(self) -> Capacity:
+        return self._capacity
 
     @property
     def slots(self) -> int:
-        """Return how many tasks run at once."""
-        if self._threads or self.client is None:
-            return self._threads or CPU_COUNT
-        return max(sum(self.threads_by_worker().values()), 1)
+        return self.capacity.slots
 
     @property
     def memory(self) -> int:
-        """Return the bytes that one task may use."""
-        if self._memory:
-            return self._memory
-        if self._roster:
-            self._roster.update()
-            if self._roster.thread_memory:
-                return self._roster.thread_memory
-        return machine_memory() // min(self.slots, CPU_COUNT)
-
-    @property
-    def team(self) -> int:
-        """Return how many slots lie on one machine, where a task can take those that would be idle."""
-        if self.client is None:
-            return self.slots
-        return self._team or min(self.threads_by_worker().values(), default=1)
+        return self.capacity.memory
 
     @property
     def remote(self) -> bool:
         return self.client is not None
 
-    @property
-    def one_process(self) -> bool:
-        """Return whether all tasks now run in one process, so that their results need not travel."""
-        return len(self.threads_by_worker()) == 1
-
     def threads_by_worker(self) -> dict[str | None, int]:
         """Return the threads of each worker that can take work, by address. That of this process is None."""
-        if self._roster is None:
-            return {None: self.slots}
-        self._roster.update()
-        return dict(self._roster.threads.items())
-
-    @property
-    def capacity(self) -> Capacity:
-        return Capacity(self.slots, self.memory, self.remote, self.team)
+        return {None: self.slots}
 
     def check(self) -> None:
-        """Raise if the cluster can no longer do any work, and name any worker that has fallen silent."""
-        if self._check_health:
-            self._check_health()
-        if self._roster:
-            self._roster.update()
-
-    def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
-        """Run a graph, and return the results of the wanted tasks."""
-        keys: list[Any] = [reference.key for reference in wanted]
-        if not keys:
-            return []
-        raise_if_signalled()
-        with Watchdog(_QUIET_SECONDS, graph.describe):
-            if self.client and self._roster:
-                from .remote.graphs import compute_on_cluster
-
-                return compute_on_cluster(
-                    self.client, self._roster, graph.tasks, graph.homes, keys, self.check
-                )
-            if self.slots == 1:
-                return list(dask.local.get_sync(graph.tasks, keys))
-            # Dask's own pool would go on after a failure, and write to scratch while that is being removed.
-            with ThreadPoolExecutor(self.slots, "chopnod") as pool:
-                return list(dask.threaded.get(graph.tasks, keys, pool=pool))
+        """Raise if no more work can be done."""
 
     def call_on_workers(
-        self,
-        name: str,
-        calls: Sequence[tuple[str | None, Callable[[], Any]]],
-        *,
-        follow_retiring: bool = True,
+        self, name: str, calls: Sequence[PinnedCall], *, follow_retiring: bool = True
     ) -> list[Any]:
-        """Make each call on the worker whose address comes with it, and return the results.
+        """Make each call on its worker and return the results, or raise `WorkerLost`.
 
-        It raises `WorkerLost` if one of those workers is lost. With `follow_retiring`, a worker that retires
-        still answers, but may get its call twice.
+        With `follow_retiring`, a worker that retires still answers, but may get its call twice. Without it,
+        that raises `WorkerRetired`.
         """
-        if not (self.client and self._roster):
-            graph = Graph()
-            return self.compute(graph, [graph.add(name, call) for _, call in calls])
-        from .remote.pinned import call_on_workers
-
-        raise_if_signalled()
-        workers = abridged([str(worker) for worker, _ in calls], 5)
-        with Watchdog(_QUIET_SECONDS, lambda: f"tasks of the kind {name} on {workers}"):
-            return call_on_workers(
-                self.client, self._roster, name, calls, self.check, follow_retiring=follow_retiring
-            )
+        graph = Graph()
+        return self.compute(graph, [graph.add(name, call) for _, call in calls])
 
     def notify(self, workers: Collection[str | None], function: Callable[..., Any], *arguments: Any) -> None:
         """Make a quick call on these workers, beside their tasks, as far as they answer."""
-        if self.client is None:
-            function(*arguments)
-            return
-        with suppress(Exception):
-            self.client.run(
-                function,
-                *arguments,
-                workers=list(map(str, workers)),
-                on_error="ignore",
-                callback_timeout=_ANSWER_SECONDS,
-            )
+        function(*arguments)
+
+    def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
+        """Run a graph, and return the results of the wanted tasks."""
+        raise_if_signalled()
+        with Watchdog(QUIET_SECONDS, graph.describe):
+            return self._compute(graph, [reference.key for reference in wanted])
+
+    def _compute(self, graph: Graph, keys: list[Any]) -> list[Any]:
+        if self.slots == 1:
+            return list(dask.local.get_sync(graph.tasks, keys))
+        # Dask's own pool would go on after a failure, and write to scratch while that is being removed.
+        with ThreadPoolExecutor(self.slots, "chopnod") as pool:
+            return list(dask.threaded.get(graph.tasks, keys, pool=pool))
+
+    def starmap(
+        self, name: str, function: Callable[..., Any], arguments: Iterable[Sequence[Any]], threads: int = 1
+    ) -> list[Any]:
+        """Return the function's result for each tuple of arguments, from one graph."""
+        graph = Graph(threads)
+        return self.compute(graph, [graph.add(name, function, *each) for each in arguments])
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], name: str = "tune") -> list[Any]:
         """Return each item's result. The graphs are bounded, so that the scheduler's memory is too."""
@@ -234,35 +167,48 @@ class Runner:
         threads = capacity.threads_for(len(items))
         step = items_a_slot * capacity.slots
         for start in range(0, len(items), step):
-            graph = Graph(threads)
-            batch = items[start : start + step]
-            yield from self.compute(graph, [graph.add(name, function, item) for item in batch])
+            yield from self.starmap(name, function, zip(items[start : start + step]), threads)
 
 
-def task_overhead(remote: bool) -> float:
-    """Return the seconds that scheduling one task costs."""
-    return _CLUSTER_OVERHEAD if remote else _THREAD_OVERHEAD
+def memory_of_a_thread(threads: int) -> int:
+    """Return this machine's bytes for each of so many threads, of which only one a core runs at a time."""
+    return machine_memory() // min(threads, CPU_COUNT)
 
 
-@cache
-def machine_memory() -> int:
-    """Return the bytes that this process may use, under a batch system's or container's limit too."""
-    import psutil
-
-    return min([psutil.virtual_memory().total, *_control_group_limits()])
+class ClusterError(RunError):
+    """The cluster is at fault and not the field, so other fields would fail too."""
 
 
-def _control_group_limits() -> list[int]:
-    # `distributed.system` reads only the root group's limit, and a batch job has a group of its own.
-    limits = []
-    try:
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            name = "memory.limit_in_bytes" if controller else "memory.max"
-            folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
-            files = [place / name for place in (folder, *folder.parents)]
-            texts = [file.read_text().strip() for file in files if file.exists()]
-            limits += [int(text) for text in texts if text.isdigit()]
-    except OSError:
-        pass
-    return limits
+class WorkerLost(Exception):
+    """A worker has died, or no longer holds what was left on it."""
+
+    def as_error(self) -> RunError:
+        """Return the error that ends a run which gets no further for such losses."""
+        cause = "a task keeps killing its worker, most likely for lack of memory"
+        return RunError(cause, "give the workers more, or try a smaller --tile", code="workers-die")
+
+
+class WorkerRetired(WorkerLost):
+    """A worker has left in good order, but without handing over its tiles. This never ends a run."""
+
+
+class WorkerSilent(WorkerLost):
+    """A worker is still connected, but no longer answers."""
+
+    def as_error(self) -> RunError:
+        remedy = "see whether their nodes are swapping or their jobs are being suspended"
+        return RunError(f"workers keep falling silent, and now {self}", remedy, code="worker-silent")
+
+
+class WorkerUnreachable(WorkerLost):
+    """One worker cannot connect to another. Its arguments are the addresses of the two."""
+
+    def __str__(self) -> str:
+        return f"the worker at {self.args[0]} cannot reach the worker at {self.args[1]}"
+
+    def as_error(self) -> RunError:
+        remedy = (
+            "let the workers' nodes connect to each other, "
+            "or give the workers a network `interface` that does"
+        )
+        return ClusterError(str(self), remedy, code="workers-unreachable", workers=list(self.args))

@@ -3,56 +3,49 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.box import Box
 from ..core.frame import Array, Frame
-from ..core.problems import Problem, doubtful, note
+from ..core.problems import Problem, doubtful
 from ..imaging.binning import binned_box
 from ..io.output import rescaled
 from ..io.scratch import Piece, Store, TiledImage
 from ..kernels.sums import squares_and_count
-from ..methods.base import Block, Chi2Sums, Choices, FrameImages, Method, Patch, reduced_chi2
+from ..methods.base import Block, Chi2Sums, Choices, FrameImages, reduced_chi2
 from ..methods.resident import Convergence
 from .plan import ExecutionPlan
 from .runner import Graph
-from .solve import Solve
-from .tasks import StoredBlock, TileState, gather_state
+from .solve import Solve, StoredBlock
 
+ON_THE_GRID = "SKY", "ERROR", "RESTORED", "NOISE", "COVERAGE"
+"""The images of the sky that end with the grid. The others include the margin that the beams see."""
 _POOR_FIT = 2.0
 """The reduced χ² of a frame above which the user is warned."""
+
+Images = dict[str, TiledImage]
+"""Images by the names that they have in an output. docs/outputs.md describes them."""
+Pieces = dict[tuple[str, int | None], Piece]
+"""One tile's share of each image, by the image's name and the number of the frame that it belongs to."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The result of a reconstruction.
-
-    Its images may lie in scratch, and can be read only while that exists.
-    """
+    """The result of a reconstruction. Its images may lie in scratch, and last only as long as that."""
 
     frames: Sequence[Frame]
     """The frames, each with the noise that was assumed for it."""
     plan: ExecutionPlan
-    sky: TiledImage
-    """The fitted sky over the grid, which is NaN where no frame has data."""
-    restored: TiledImage | None
-    """The sky plus the shifted and added residuals, or None if the method makes no such image."""
-    noise: TiledImage | None
-    """The standard deviation of `restored`."""
-    margin: TiledImage | None
-    """The sky over the grid and the margin that the beams see."""
-    residuals: list[TiledImage]
-    """Each frame's data less the chopped sky, and less its background if the method fits one."""
-    layers: list[dict[str, TiledImage]]
-    """Each frame's other images, by name."""
-    coverage: TiledImage
-    """The number of frames that have data at each pixel."""
-    error: TiledImage | None
-    """The standard deviation of the sky under fresh noise, if that was asked for."""
+    """The plan, which is in bins if the frames were fitted so."""
+    images: Images
+    """SKY and COVERAGE, and whichever other images of the whole field the method makes."""
+    frame_images: list[Images]
+    """Each frame's RESIDUAL, and whichever other images of it the method makes."""
     history: list[float]
     """The misfit ‖f − Au‖ over all frames, after 0, 1, 2, … iterations."""
     convergence_tests: dict[int, Convergence]
@@ -62,47 +55,21 @@ class Solution:
     chi2_by_frame: list[float | None]
     resumed_at: int
     """The number of iterations that were taken from a checkpoint."""
-    map_layers: dict[str, TiledImage] = field(default_factory=dict)
-    """The residual and the noise of an unchopped map, over the grid and the margin."""
-    from_old_checkpoint: bool = False
-    """Whether the iterations began anew from the sky that an older release saved."""
-    skipped_checkpoint: bool = False
-    """Whether the checkpoint held a fit that was not made in bins, and so could not be used."""
-    binning: int = 1
-    """The side, in pixels, of the bins in which the frames were fitted. `plan` is in those bins."""
+    notes: Sequence[Problem]
+    """What the user is told of how the fit was run."""
 
-    def models(self) -> list[Choices]:
-        """Return what photometry needs of each frame's model, in the fit's bins; empty if there is none."""
-        grid = Box.of(self.plan.shape)
-        models = []
-        for number, frame in enumerate(self.frames):
-            model = self.plan.method.stored_model(number)
-            box = binned_box(frame.box, self.binning // frame.binning).overlap(grid)
-            binning = {"binning": self.binning} if self.binning > 1 else {}
-            models.append({"box": list(box), **model, **binning} if model else {})
-        return models
+    @property
+    def sky(self) -> TiledImage:
+        return self.images["SKY"]
 
-    def choices(self) -> Choices:
-        """Return the method's parameters, whether given or chosen, with lengths in the frames' pixels."""
-        choices = self.plan.method.choices()
-        if self.binning == 1:
-            return choices
-        return {**rescaled(choices, self.binning), "binning": self.binning}
-
-    def cards(self) -> dict[str, tuple[Any, str]]:
-        """Return the values and comments of the method's cards, with lengths in the frames' pixels."""
-        cards = {
-            key: (rescaled(value, self.binning, key), comment)
-            for key, (value, comment) in self.plan.method.cards().items()
-        }
-        if self.binning > 1:
-            cards["CNBIN"] = self.binning, "[pixel] side of the bins that were fitted"
-        return cards
+    @property
+    def residuals(self) -> list[TiledImage]:
+        return [own["RESIDUAL"] for own in self.frame_images]
 
     @property
     def backgrounds(self) -> list[TiledImage]:
-        """Return each frame's background, or nothing if the method fits none."""
-        return [own["BACKGROUND"] for own in self.layers if "BACKGROUND" in own]
+        """Each frame's background, or nothing if the method fits none."""
+        return [own["BACKGROUND"] for own in self.frame_images if "BACKGROUND" in own]
 
     @property
     def iterations(self) -> int:
@@ -113,37 +80,50 @@ class Solution:
         """The test of convergence after the last iteration, or None if the method makes none."""
         return self.convergence_tests.get(self.iterations)
 
+    def models(self) -> list[Choices]:
+        """Return what photometry needs of each frame's model, in the fit's bins; empty if there is none."""
+        plan = self.plan
+        binning = {"binning": plan.binning} if plan.binning > 1 else {}
+        models = []
+        for number, frame in enumerate(self.frames):
+            model = plan.method.stored_model(number)
+            box = binned_box(frame.box, plan.binning).overlap(Box.of(plan.shape))
+            models.append({"box": list(box), **model, **binning} if model else {})
+        return models
+
+    def choices(self) -> Choices:
+        """Return the method's parameters, whether given or chosen, with lengths in the frames' pixels."""
+        choices = self.plan.method.choices()
+        binning = self.plan.binning
+        return choices if binning == 1 else {**rescaled(choices, binning), "binning": binning}
+
+    def cards(self) -> dict[str, tuple[Any, str]]:
+        """Return the values and comments of the method's cards, with lengths in the frames' pixels."""
+        binning = self.plan.binning
+        cards = {
+            key: (rescaled(value, binning, key), comment)
+            for key, (value, comment) in self.plan.method.cards().items()
+        }
+        if binning > 1:
+            cards["CNBIN"] = binning, "[pixel] side of the bins that were fitted"
+        return cards
+
     @property
     def problems(self) -> list[Problem]:
-        """Return the method's warnings and notes, and any about how well its fit ended."""
-        problems = list(self.plan.method.problems)
-        if self.binning > 1:
-            cause = (
-                "neighbouring pixels share their noise, as after a resampling, so the sky was fitted "
-                f"in bins of {self.binning} × {self.binning} px"
-            )
-            problems.append(note("binned", cause, binning=self.binning))
-        if self.from_old_checkpoint:
-            cause = "resumed from the sky in an older release's checkpoint, with the iterations begun anew"
-            problems.append(note("old-checkpoint", cause))
-        if self.skipped_checkpoint:
-            cause = "an older release's checkpoint is of a fit without bins, so the fit began anew"
-            problems.append(note("old-checkpoint", cause))
+        """The method's warnings and notes, and any about how well its fit ended."""
+        problems = [*self.plan.method.problems, *self.notes]
+        names = [frame.name for frame in self.frames]
         end = self.convergence
         if end and not end.reached:
             cause = (
                 f"the fit has not converged in {self.iterations} iterations "
                 f"(optimality residual {end.residual:.2g}, tolerance {end.tolerance:g})"
             )
-            name = self.frames[0].name
+            remedy = "raise --iterations"
             problems.append(
-                doubtful(
-                    "not-converged", cause, "raise --iterations", file=name, residual=float(end.residual)
-                )
+                doubtful("not-converged", cause, remedy, file=names[0], residual=float(end.residual))
             )
-        worst, name = max(
-            (chi2 or 0, f.name) for chi2, f in zip(self.chi2_by_frame, self.frames, strict=True)
-        )
+        worst, name = max(zip((chi2 or 0 for chi2 in self.chi2_by_frame), names, strict=True))
         if worst > _POOR_FIT:
             cause = f"the fit is poor (reduced χ² {worst:.3g})"
             problems.append(
@@ -152,158 +132,127 @@ class Solution:
         return problems
 
 
-class TileFrameFit(NamedTuple):
-    """How one frame is fitted in one tile."""
+class _Misfit(NamedTuple):
+    """How well one frame is fitted over one tile's core."""
 
-    residual: Piece
-    layers: dict[str, Piece]
     squares: float
-    """The sum of the squared misfit over the tile's core."""
     goodness: Chi2Sums[float]
-    """The core's share of the sums from which the reduced χ² follows."""
 
 
-class FinishedTile(NamedTuple):
-    """The final images over one tile's core."""
-
-    sky: Piece
-    """The sky, which is NaN where no frame has data, as are `restored` and `noise`."""
-    restored: Piece | None
-    noise: Piece | None
-    margin: Piece | None
-    """The sky wherever any beam saw it, or None if the method has no margin."""
-    coverage: Piece
-    fits: dict[int, TileFrameFit]
-    map_layers: dict[str, Piece]
-
-
-def finish(solve: Solve, frames: Sequence[Frame]) -> Solution:
+def finish(solve: Solve) -> Solution:
     """Make the images of a solve that has ended, and free its data and state."""
-    context = solve.context
-    graph = Graph(context.plan.threads())
+    plan = solve.plan
+    graph = Graph(plan.threads())
     wanted = []
-    for tile, stored in enumerate(solve.stored_blocks):
-        arguments = solve.methods[tile], stored, solve.around(tile, solve.states), solve.frames[tile]
-        wanted.append(graph.add("finish", _finish_tile, *arguments, context.store, home=solve.home(tile)))
-    tiles = context.runner.compute(graph, wanted)
+    for tile, stored in enumerate(solve.blocks):
+        arguments = stored, solve.around(tile), solve.tile_frames[tile], solve.context.store
+        wanted.append(graph.add("finish", _finish_tile, *arguments, home=solve.home(tile)))
+    tiles = solve.context.runner.compute(graph, wanted)
     solve.release()
-    return _join_tiles(frames, solve, tiles)
-
-
-def _join_tiles(frames: Sequence[Frame], solve: Solve, tiles: Sequence[FinishedTile]) -> Solution:
-    """Return the solution whose images consist of these tiles."""
-    grid = Box.of(solve.plan.shape)
-    dtype = solve.method.dtype
-    fits: list[list[TileFrameFit]] = [[] for _ in frames]
-    for tile in tiles:
-        for number, fit in tile.fits.items():
-            fits[number].append(fit)
-    boxes = [frame.box.overlap(grid) for frame in frames]
-
-    def image(box: Box, pieces: Iterable[Piece | None]) -> TiledImage | None:
-        found = list(filter(None, pieces))
-        return TiledImage(box, found, dtype) if found else None
-
-    layers = [
-        {name: TiledImage(box, (fit.layers[name] for fit in own), dtype) for name in own[0].layers}
-        for box, own in zip(boxes, fits, strict=True)
-    ]
+    # The pieces of an unchopped map follow the frames.
+    frames = [frame for frame in solve.frames if not frame.auxiliary]
+    by_frame: list[list[_Misfit]] = [[] for _ in frames]
+    for _, own in tiles:
+        for number, misfit in own.items():
+            by_frame[number].append(misfit)
+    misfits = [misfit for own in by_frame for misfit in own]
     return Solution(
-        frames=frames,
-        plan=solve.plan,
-        sky=TiledImage(grid, (tile.sky for tile in tiles), dtype),
-        restored=image(grid, (tile.restored for tile in tiles)),
-        noise=image(grid, (tile.noise for tile in tiles)),
-        margin=image(grid.grown(solve.method.margin), (tile.margin for tile in tiles)),
-        residuals=[
-            TiledImage(box, (fit.residual for fit in own), dtype)
-            for box, own in zip(boxes, fits, strict=True)
-        ],
-        layers=layers,
-        coverage=TiledImage(grid, (tile.coverage for tile in tiles), np.int32),
-        error=None,
-        history=[*solve.history, math.sqrt(math.fsum(fit.squares for own in fits for fit in own))],
+        frames,
+        plan,
+        *join_pieces([pieces for pieces, _ in tiles], frames, Box.of(plan.shape), plan.method.margin),
+        history=[*solve.history, math.sqrt(math.fsum(misfit.squares for misfit in misfits))],
         convergence_tests=solve.convergence_tests,
-        chi2=reduced_chi2(fit.goodness for own in fits for fit in own),
-        chi2_by_frame=[reduced_chi2(fit.goodness for fit in own) for own in fits],
+        chi2=reduced_chi2(misfit.goodness for misfit in misfits),
+        chi2_by_frame=[reduced_chi2(misfit.goodness for misfit in own) for own in by_frame],
         resumed_at=solve.resumed_at,
-        from_old_checkpoint=solve.from_old_checkpoint,
-        map_layers={
-            name: TiledImage(
-                grid.grown(solve.method.margin), (tile.map_layers[name] for tile in tiles), dtype
-            )
-            for name in tiles[0].map_layers
-        },
+        notes=solve.notes,
     )
+
+
+def join_pieces(
+    tiles: Iterable[Pieces], frames: Sequence[Frame], grid: Box, margin: tuple[int, int]
+) -> tuple[Images, list[Images]]:
+    """Return the images of the whole field, and those of each frame, that consist of these tiles."""
+    shares = defaultdict(list)
+    for tile in tiles:
+        for key, piece in tile.items():
+            shares[key].append(piece)
+    images: Images = {}
+    frame_images: list[Images] = [{} for _ in frames]
+    for (name, number), pieces in shares.items():
+        dtype = pieces[0].kept.dtype
+        if number is None:
+            images[name] = TiledImage(grid if name in ON_THE_GRID else grid.grown(margin), pieces, dtype)
+        else:
+            frame_images[number][name] = TiledImage(frames[number].box.overlap(grid), pieces, dtype)
+    return images, frame_images
 
 
 def _finish_tile(
-    method: Method, stored: StoredBlock, around: Sequence[TileState], frames: dict[int, Frame], store: Store
-) -> FinishedTile:
-    """Make one tile's images from its last state and that of its neighbours, and put them in the store."""
+    stored: StoredBlock, around: Sequence[Piece], frames: dict[int, Frame], store: Store
+) -> tuple[Pieces, dict[int, _Misfit]]:
+    """Put one tile's images in the store, and return them with its share of each frame's misfit."""
+    method = stored.method
     block = stored.open()
-    images = method.images(block, gather_state(method, stored.box, around))
+    made = method.images(block, stored.state(around))
     coverage = np.zeros(block.box.shape, np.int32)
-    fits = {}
-    for patch in block.patches:
-        if frames[patch.number].auxiliary:
+    pieces: Pieces = {}
+    misfits = {}
+    for number, box, planes in block.patches:
+        if frames[number].auxiliary:
             continue
-        coverage[patch.box.slices] += ~np.isnan(patch.planes[0])
-        if patch.box.overlap(block.core).area:
-            fits[patch.number] = _frame_fit(
-                block, patch, images.frames[patch.number], frames[patch.number], store
-            )
+        coverage[box.slices] += ~np.isnan(planes[0])
+        shared = box.overlap(block.core)
+        if shared.area:
+            own = made.frames[number]
+            part = shared.within(box).slices
+            place = shared.placed_in(block.box)
+            for name, image in {"RESIDUAL": own.residual, **own.layers}.items():
+                pieces[name, number] = Piece(place, store.keep(image[part]))
+            misfits[number] = _misfit(own, part, frames[number], place)
     core = block.core.slices
-    shown = (coverage > 0) | _in_saturated_cores(block, frames) if any(method.margin) else coverage
 
-    def keep(image: Array, where: Array) -> Piece:
-        part = (
-            image[core] if where[core].all() else np.where(where[core], image[core], image.dtype.type(np.nan))
-        )
-        return Piece(stored.core, store.keep(part))
+    def keep(name: str, image: Array, shown: Array | None = None) -> None:
+        part = image[core] if shown is None or shown.all() else np.where(shown, image[core], np.nan)
+        pieces[name, None] = Piece(stored.core, store.keep(part))
 
-    return FinishedTile(
-        sky=keep(images.sky, shown),
-        restored=None if images.restored is None else keep(images.restored, shown),
-        noise=None if images.noise is None else keep(images.noise, shown),
-        margin=keep(images.sky, _seen_by_beams(block, frames)) if any(method.margin) else None,
-        coverage=Piece(stored.core, store.keep(coverage[core])),
-        fits=fits,
-        map_layers={
-            name: Piece(stored.core, store.keep(each[core])) for name, each in images.map_layers.items()
-        },
-    )
+    shown = coverage[core] > 0
+    if any(method.margin):
+        shown |= in_saturated_cores(frames.values(), stored.core, 1)
+        keep("MARGIN", made.sky, _seen_by_beams(block, frames)[core])
+    for name, whole in {"SKY": made.sky, "RESTORED": made.restored, "NOISE": made.noise}.items():
+        if whole is not None:
+            keep(name, whole, shown)
+    for name, image in {**made.map_layers, "COVERAGE": coverage}.items():
+        keep(name, image)
+    return pieces, misfits
 
 
-def _frame_fit(block: Block, patch: Patch, images: FrameImages, frame: Frame, store: Store) -> TileFrameFit:
-    """Return one frame's residual, other images and sums for χ² over the block's core."""
-    shared = patch.box.overlap(block.core)
-    part = shared.within(patch.box).slices
-    box = shared.placed_in(block.box)
+def _misfit(images: FrameImages, part: tuple[slice, slice], frame: Frame, place: Box) -> _Misfit:
+    """Return the sums over a part of a frame's images, which lies at `place` on the grid."""
     residual = images.residual[part]
-    layers = {name: Piece(box, store.keep(image[part])) for name, image in images.layers.items()}
     squares, count = squares_and_count(residual if images.misfit is None else images.misfit[part])
     if not frame.noise:
         sums = [0.0] * 4
     elif images.goodness:
         sums = [float(np.sum(each[part], dtype=np.float64)) for each in images.goodness]
     else:
-        variance = frame.read_variance(box)
+        variance = frame.read_variance(place)
         if variance is None:
             sums = [squares / frame.noise**2, count, 0, 0]
         else:
             usable = (variance > 0) & np.isfinite(variance)
             sums = [*squares_and_count(residual / np.sqrt(np.where(usable, variance, np.nan))), 0, 0]
-    return TileFrameFit(Piece(box, store.keep(residual)), layers, squares, Chi2Sums(*sums))
+    return _Misfit(squares, Chi2Sums(*sums))
 
 
-def _in_saturated_cores(block: Block, frames: dict[int, Frame]) -> Array:
-    """Return a mask of the block's pixels that lie in a saturated core."""
-    inside = np.zeros(block.box.shape, bool)
-    y, x = np.ogrid[block.box.slices]
-    for frame in frames.values():
+def in_saturated_cores(frames: Iterable[Frame], box: Box, slack: float) -> Array:
+    """Return a mask of the pixels of a box that lie within `slack` pixels of a saturated core."""
+    inside = np.zeros(box.shape, bool)
+    y, x = np.ogrid[box.slices]
+    for frame in frames:
         for column, row, radius in frame.saturated:
-            inside |= np.hypot(x - column, y - row) <= radius + 1
+            inside |= np.hypot(x - column, y - row) <= radius + slack
     return inside
 
 

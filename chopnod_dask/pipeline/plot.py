@@ -81,8 +81,8 @@ def _panels(solution: Solution) -> list[_ImagePanel]:
         _ImagePanel(f"Data{which}, less its median", data, frame_box, _asinh(data, 2 * noise, signed=True)),
         _ImagePanel("Sky: significant emission", sky, sky_box, _asinh(sky, noise / 2, signed=False)),
     ]
-    if solution.restored:
-        restored = preview(solution.restored, _PREVIEW_SIDE)
+    if "RESTORED" in solution.images:
+        restored = preview(solution.images["RESTORED"], _PREVIEW_SIDE)
         style = _asinh(sky, noise, signed=False, least=-noise)
         panels.append(_ImagePanel("Restored: sky and noise, for photometry", restored, sky_box, style))
     if solution.backgrounds:

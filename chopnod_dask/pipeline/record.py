@@ -69,19 +69,16 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
         return Layer(name, pixels, header, version)
 
     yield Layer("SKY", solution.sky, _sky_header(observation, solution, settings))
-    optional = {
-        "ERROR": solution.error,
-        "RESTORED": solution.restored,
-        "NOISE": solution.noise,
-        "MARGIN": solution.margin,
-        **solution.map_layers,
-    }
-    yield from (layer(name, pixels) for name, pixels in optional.items() if pixels)
+    images = solution.images
+    for name in dict.fromkeys(["ERROR", "RESTORED", "NOISE", "MARGIN", *images]):
+        if name in images and name not in ("SKY", "COVERAGE"):
+            yield layer(name, images[name])
     if observation.mosaic:
-        yield layer("COVERAGE", solution.coverage, unit=False)
-    yield from (layer("RESIDUAL", pixels, number) for number, pixels in enumerate(solution.residuals, 1))
-    for name in dict.fromkeys(name for own in solution.layers for name in own):
-        yield from (layer(name, own[name], k) for k, own in enumerate(solution.layers, 1) if name in own)
+        yield layer("COVERAGE", images["COVERAGE"], unit=False)
+    for name in dict.fromkeys(name for own in solution.frame_images for name in own):
+        yield from (
+            layer(name, own[name], k) for k, own in enumerate(solution.frame_images, 1) if name in own
+        )
 
 
 def _sky_header(observation: Observation, solution: Solution, settings: Settings) -> Header:
@@ -148,7 +145,7 @@ def _inputs(observation: Observation, solution: Solution) -> dict[str, list[Any]
     models = solution.models()
     if any(models):
         # Under another name, since a release that knows no bins would take them for pixels.
-        table["MODEL" if solution.binning == 1 else "BINMODEL"] = json_column(models)
+        table["MODEL" if solution.plan.binning == 1 else "BINMODEL"] = json_column(models)
     return table
 
 

@@ -12,13 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from ..cluster.dashboard.reporter import Reporter, field_span, label
+from ..cluster.reporter import Reporter, field_span, label
 from ..core.errors import ChopNodError
 from ..core.problems import Gravity, Problem, abridged
 from ..core.signals import raise_if_signalled
 from ..execution.progress import Progress, Watchdog
-from ..execution.remote.roster import ClusterError
-from ..execution.runner import Runner
+from ..execution.runner import ClusterError, Runner
 from .status import in_words, without_folder
 from .task import Abandoned, Ending, FieldTask
 

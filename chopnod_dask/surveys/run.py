@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 
 from ..cluster.connect import connect
-from ..cluster.dashboard.reporter import Pace, Reporter, why_stopped
+from ..cluster.reporter import Pace, Reporter, why_stopped
 from ..core.errors import ChopNodError, InputError, writing
 from ..core.log import PlainFormatter, logging_to
 from ..core.paths import check_local

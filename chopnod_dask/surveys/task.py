@@ -16,8 +16,7 @@ from ..core.errors import ChopNodError, InputError, writing
 from ..core.problems import Gravity, Problem, doubtful
 from ..core.signals import raise_if_signalled
 from ..execution.progress import Watcher
-from ..execution.remote.roster import ClusterError
-from ..execution.runner import Runner
+from ..execution.runner import ClusterError, Runner
 from ..io.files import check_output, content_hash, keep_permissions, size_and_mtime
 from ..io.headers import BLOCK
 from ..io.images import image_shape

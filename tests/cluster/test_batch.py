@@ -58,7 +58,7 @@ def calls(name):
     return Path(f"{name}.calls").read_text().splitlines()
 
 
-def keep(story, system="slurm", jobs=2, lifetime=None, **keys):
+def keep(story, system="slurm", jobs=2, **keys):
     """Keep jobs for as long as `story` lasts. It is given them, and a function that connects workers."""
     scheduler = SimpleNamespace(address="tls://127.0.0.1:1", workers={})
     description = ClusterDescription(system=system, jobs=jobs, cores=1, memory=2**31, **keys)
@@ -66,11 +66,8 @@ def keep(story, system="slurm", jobs=2, lifetime=None, **keys):
     def connect(*names):
         scheduler.workers = {name: SimpleNamespace(name=name) for name in names}
 
-    async def ask_lifetime(_):
-        return lifetime
-
     async def run():
-        kept = batch.WorkerJobs(description, scheduler, Path(), ask_lifetime)
+        kept = batch.WorkerJobs(description, scheduler, Path())
         try:
             await kept.start()
             await story(kept, connect)
@@ -157,7 +154,9 @@ def test_jobs_that_end_or_fall_silent_are_replaced(site, monkeypatch):
     assert calls("scancel") == ["501", "502", "503 504"]
 
 
-def test_a_job_gets_one_successor_before_its_workers_retire(site):
+def test_a_job_gets_one_successor_before_its_workers_retire(site, monkeypatch):
+    monkeypatch.setattr(batch, "lifetime", lambda *_: 0.05)
+
     async def story(kept, connect):
         await submitted(2)(kept, connect)
         connect("job1-0", "job1-1")
@@ -167,11 +166,12 @@ def test_a_job_gets_one_successor_before_its_workers_retire(site):
         Path("job1.ended").touch()
         await submitted(2)(kept, connect)
 
-    keep(story, lifetime=0.05)
+    keep(story)
     assert len(calls("sbatch")) == 3
 
 
 def test_a_job_is_not_cancelled_while_its_retired_workers_hand_over_their_tiles(site, monkeypatch):
+    monkeypatch.setattr(batch, "lifetime", lambda *_: 0.05)
     monkeypatch.setattr(batch, "_SECONDS_TO_RESTART", 0)
 
     async def story(kept, connect):
@@ -184,7 +184,7 @@ def test_a_job_is_not_cancelled_while_its_retired_workers_hand_over_their_tiles(
         monkeypatch.setattr(batch, "HANDOVER_SECONDS", 0)
         await soon(lambda: calls("scancel") == ["501"])
 
-    keep(story, lifetime=0.05)
+    keep(story)
 
 
 def test_cancelling_many_waiting_jobs_at_once_is_no_fault(site):

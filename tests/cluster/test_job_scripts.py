@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 from scenes import write_frames
 
 from chopnod_dask import InputError
-from chopnod_dask.cluster.batch.description import ClusterDescription, read_description
-from chopnod_dask.cluster.batch.request import JobRequest
-from chopnod_dask.cluster.batch.scripts import driver_script, quote, worker_script
+from chopnod_dask.cluster.batch.description import ClusterDescription, JobRequest, read_description
+from chopnod_dask.cluster.batch.scripts import driver_script, lifetime, quote, worker_script
 from chopnod_dask.cluster.batch.systems import JobId, waiting_reasons
 from chopnod_dask.core.signals import Terminated, signals_raised
 
@@ -36,8 +35,15 @@ def test_each_system_gets_a_driver_and_workers_that_retire_and_use_tls(
     worker = worker_script(read_description(path), "tls://127.0.0.1:1", "job1", tmp_path)
     assert status == 0
     assert (MARKS | {"htcondor": "universe = local"})[system] in driver
-    assert all(part in worker for part in (MARKS[system], "--lifetime 13800s", "--tls-cert"))
+    assert all(part in worker for part in (MARKS[system], "--tls-cert"))
+    assert 13500 <= int(re.search(r"--lifetime (\d+)s --lifetime-stagger 0s", worker)[1]) <= 14100
     assert not Path("out").exists()
+
+
+def test_jobs_retire_at_different_times_and_well_before_their_limit():
+    described = ClusterDescription(system="slurm", jobs=1, cores=1, memory=2**31, walltime=14400)
+    seconds = [lifetime(described, f"job{number}") for number in range(1, 101)]
+    assert 13500 <= min(seconds) < 13600 and 14000 < max(seconds) <= 14100
 
 
 def test_a_job_on_one_node_takes_the_flags_of_a_cluster(chopnod, tmp_path):

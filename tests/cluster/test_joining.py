@@ -92,8 +92,8 @@ def test_a_worker_that_does_not_answer_its_examination_holds_nothing_up(monkeypa
             await thawed.wait()
 
         cluster.workers[0].handlers["run"] = frozen
-        watch = health.ClusterHealth(client, 1, [tmp_path])
-        watch.wait()
+        watch = health.CheckedRunner(client, None, 1, [tmp_path])
+        watch.wait_for_a_worker()
         until(lambda: questions)
         watch.check()
         assert len(questions) == 1

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from tornado.httpclient import HTTPClient, HTTPClientError
 from tornado.websocket import websocket_connect
 
-from chopnod_dask.cluster.dashboard.page import DashboardPage
+from chopnod_dask.cluster.dashboard import DashboardPage
 from chopnod_dask.cluster.privacy import dashboard_root, private_servers
 
 PAGES = ["", "status", "chopnod", "chopnod.json", "metrics", "info/main/logs.html", "health"]

@@ -25,12 +25,12 @@ SLOW_STEPS = """
 import os, sys, time
 
 if "--multiprocessing-fork" in sys.orig_argv:
-    from chopnod_dask.execution.resident.exchange import Lockstep
+    from chopnod_dask.execution.halos import Lockstep
 
-    def receive(self, receive=Lockstep._receive):
+    def receive(self, routes, receive=Lockstep._receive):
         if os.path.exists({flag!r}):
             time.sleep(1)
-        return receive(self)
+        return receive(self, routes)
 
     Lockstep._receive = receive
 """

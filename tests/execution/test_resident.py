@@ -20,21 +20,19 @@ from chopnod_dask.core import signals
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.signals import Terminated, signals_raised
-from chopnod_dask.execution.planner import make_plan
-from chopnod_dask.execution.remote import graphs, pinned, roster
-from chopnod_dask.execution.remote.roster import WorkerLost, WorkerRetired
-from chopnod_dask.execution.resident import solve, tasks, transport
-from chopnod_dask.execution.resident.memory import Arena
-from chopnod_dask.execution.resident.plan import ResidentPlan
-from chopnod_dask.execution.runner import Capacity, Runner
+from chopnod_dask.execution import halos, remote, resident, runner
+from chopnod_dask.execution import resident_tasks as tasks
+from chopnod_dask.execution.plan import ResidentPlan, make_plan
+from chopnod_dask.execution.resident_tasks import Arena
+from chopnod_dask.execution.runner import Capacity, Runner, WorkerLost, WorkerRetired
 from chopnod_dask.methods.joint.build import build_joint
-from chopnod_dask.methods.joint.fit.continuation import Fit
+from chopnod_dask.methods.joint.fit import continuation
 from chopnod_dask.model.scales import LEVELS
 from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 
-DESCEND = Fit.descend
+TAKE_STEP = continuation.take_step
 THROW, OPTIONS = (12.4, 5), {"iterations": 12, "tile": 200}
 FRAME = chopped(star_field((40, 760), 12), THROW) + np.sin(np.arange(760) / 70) + noise((40, 760), 0.02)
 
@@ -46,10 +44,9 @@ def whole():
 
 @pytest.fixture(autouse=True)
 def _short_rounds(monkeypatch):
-    monkeypatch.setattr(solve.ResidentSolve, "round_size", lambda *_: 3)
-    for module in graphs, pinned:
-        monkeypatch.setattr(module, "SECONDS_BETWEEN_CHECKS", 0.05)
-    monkeypatch.setattr(solve, "_LEAST_SNAPSHOT_INTERVAL", 1e6)
+    monkeypatch.setattr(resident.ResidentSolve, "round_size", lambda *_: 3)
+    monkeypatch.setattr(remote, "SECONDS_BETWEEN_CHECKS", 0.05)
+    monkeypatch.setattr(resident, "_LEAST_SNAPSHOT_INTERVAL", 1e6)
     yield
     assert not tasks._held_tiles
 
@@ -79,13 +76,13 @@ def test_iterations_on_workers_write_nothing_and_leave_nothing(client, tmp_path,
 
 @pytest.mark.parametrize("memory_budget", [0, 2**20])
 def test_tiles_that_do_not_fit_lie_in_files(monkeypatch, tmp_path, whole, memory_budget):
-    taken, take, planned, make_order = [], Arena.take, [], solve.ResidentSolve._tile_spec
+    taken, take, planned, make_order = [], Arena.take, [], resident.ResidentSolve._tile_spec
 
     def order(self, tile):
         planned.append(made := make_order(self, tile))
         return made
 
-    monkeypatch.setattr(solve.ResidentSolve, "_tile_spec", order)
+    monkeypatch.setattr(resident.ResidentSolve, "_tile_spec", order)
     monkeypatch.setattr(ResidentPlan, "memory_budget", lambda *_: memory_budget)
     monkeypatch.setattr(Arena, "take", lambda self, size: taken.append(size) or take(self, size))
     np.testing.assert_array_equal(sky_of(FRAME, THROW, scratch=tmp_path, **OPTIONS), whole)
@@ -100,8 +97,10 @@ def test_a_worker_that_is_killed_in_a_round_sets_the_fit_back_and_changes_nothin
     client, tmp_path, whole, caplog
 ):
     def doom():
-        descend = Fit.descend
-        Fit.descend = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL) or descend(*arguments)
+        take_step = continuation.take_step
+        continuation.take_step = lambda *arguments: (
+            os.kill(os.getpid(), signal.SIGKILL) or take_step(*arguments)
+        )
 
     victims = sorted(client.nthreads())[:1]
 
@@ -152,17 +151,17 @@ def test_tiles_move_to_workers_that_come_later_and_outlive_them_all(tmp_path, wh
 def test_a_worker_that_retires_in_a_round_ends_it_and_no_iteration_is_repeated(
     monkeypatch, tmp_path, whole, caplog
 ):
-    descend, steps, turn = Fit.descend, [], threading.Lock()
+    take_step, steps, turn = continuation.take_step, [], threading.Lock()
 
-    def retiring(fit, iteration):
+    def retiring(objective, state, iteration):
         with turn:
             if iteration == 5 and 5 not in steps:
                 retire(client, min(client.nthreads()))
             steps.append(iteration)
-        descend(fit, iteration)
+        take_step(objective, state, iteration)
 
     def begin(progress):
-        monkeypatch.setattr(Fit, "descend", retiring)
+        monkeypatch.setattr(continuation, "take_step", retiring)
 
     with cluster_of(2) as client, caplog.at_level(logging.INFO, "chopnod_dask"):
         sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=begin, **OPTIONS)
@@ -198,9 +197,9 @@ def test_the_interval_between_snapshots_follows_their_cost_and_recovers_from_a_c
         snapshots.append(done)
         return snapshot(address, done, store)
 
-    monkeypatch.setattr(solve, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    monkeypatch.setattr(solve, "_LEAST_SNAPSHOT_INTERVAL", 15)
-    monkeypatch.setattr(solve.ResidentSolve, "round_size", lambda *_: 1)
+    monkeypatch.setattr(resident, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(resident, "_LEAST_SNAPSHOT_INTERVAL", 15)
+    monkeypatch.setattr(resident.ResidentSolve, "round_size", lambda *_: 1)
     monkeypatch.setattr(Runner, "remote", True)
     monkeypatch.setattr(tasks, "advance", slow_advance)
     monkeypatch.setattr(tasks, "snapshot", slow_snapshot)
@@ -212,16 +211,16 @@ def test_the_interval_between_snapshots_follows_their_cost_and_recovers_from_a_c
 @contextmanager
 def frozen_at(iteration, monkeypatch, client, then=lambda: None):
     """One worker stops in this iteration and sends no more heartbeats, until the block ends."""
-    descend, victim, thawed = Fit.descend, client.cluster.workers[0], threading.Event()
+    take_step, victim, thawed = continuation.take_step, client.cluster.workers[0], threading.Event()
 
-    def freezing(fit, number):
+    def freezing(objective, state, number):
         if number == iteration and tasks._held_tiles and get_worker() is victim and not thawed.is_set():
             client.loop.add_callback(victim.periodic_callbacks["heartbeat"].stop)
             then()
             thawed.wait()
-        descend(fit, number)
+        take_step(objective, state, number)
 
-    monkeypatch.setattr(Fit, "descend", freezing)
+    monkeypatch.setattr(continuation, "take_step", freezing)
     try:
         yield victim.address
     finally:
@@ -229,11 +228,11 @@ def frozen_at(iteration, monkeypatch, client, then=lambda: None):
 
 
 def test_a_frozen_worker_is_named_and_the_fit_goes_on_without_it(monkeypatch, tmp_path, whole, caplog):
-    monkeypatch.setattr(roster, "_SILENCE_TO_REPORT", 0.3)
-    monkeypatch.setattr(roster, "SILENCE_LIMIT", 1.0)
+    monkeypatch.setattr(remote, "_SILENCE_TO_REPORT", 0.3)
+    monkeypatch.setattr(remote, "SILENCE_LIMIT", 1.0)
     with cluster_of(2) as client, frozen_at(7, monkeypatch, client) as address:
         # On a busy machine the other worker may seem silent for a while too.
-        monkeypatch.setattr(solve, "_MOST_LOSSES", 1000)
+        monkeypatch.setattr(resident, "_MOST_LOSSES", 1000)
         sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, **OPTIONS)
     assert f"the worker at {address} has not answered" in caplog.text
     np.testing.assert_array_equal(sky, whole)
@@ -241,7 +240,7 @@ def test_a_frozen_worker_is_named_and_the_fit_goes_on_without_it(monkeypatch, tm
 
 def test_sigterm_with_a_frozen_worker_saves_the_last_snapshot(monkeypatch, tmp_path):
     monkeypatch.setattr(signals, "_GRACE_SECONDS", 0.1)
-    monkeypatch.setattr(solve.ResidentSolve, "_snapshot_interval", 0)
+    monkeypatch.setattr(resident.ResidentSolve, "_snapshot_interval", 0)
     frames, output = write_frames(tmp_path), tmp_path / "sky.fits"
     terminate = partial(os.kill, os.getpid(), signal.SIGTERM)
     with (
@@ -251,7 +250,7 @@ def test_sigterm_with_a_frozen_worker_saves_the_last_snapshot(monkeypatch, tmp_p
         signals_raised(),
     ):
         reconstruct_files(frames, output, client=client, iterations=12, tile=32)
-    monkeypatch.setattr(Fit, "descend", DESCEND)
+    monkeypatch.setattr(continuation, "take_step", TAKE_STEP)
     assert reconstruct_files(frames, output, iterations=12).resumed_at == 6
     np.testing.assert_array_equal(fits.getdata(output), sky_of(frames, iterations=12))
 
@@ -260,8 +259,8 @@ def test_workers_that_cannot_pass_halos_are_named(monkeypatch, tmp_path):
     def refuse(**_):
         raise ConnectionRefusedError
 
-    monkeypatch.setattr(transport, "_deliver", refuse)
-    monkeypatch.setattr(solve, "_MOST_LOSSES", 0)
+    monkeypatch.setattr(halos, "_deliver", refuse)
+    monkeypatch.setattr(resident, "_MOST_LOSSES", 0)
     with cluster_of(2) as client, pytest.raises(RunError, match="cannot reach the worker") as raised:
         workers = set(client.nthreads())
         sky_of(FRAME, THROW, client=client, scratch=tmp_path, **OPTIONS)
@@ -292,17 +291,17 @@ def test_a_task_that_is_repeated_does_not_take_its_tiles_on_twice(monkeypatch, w
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_sigterm_in_an_iteration_waits_for_the_round_and_saves_it(monkeypatch, tmp_path, threads):
-    frames, descend, output = write_frames(tmp_path), Fit.descend, tmp_path / "sky.fits"
+    frames, take_step, output = write_frames(tmp_path), continuation.take_step, tmp_path / "sky.fits"
 
-    def interrupted(fit, iteration):
+    def interrupted(objective, state, iteration):
         if armed and iteration == 7:
             os.kill(os.getpid(), signal.SIGTERM)
-        descend(fit, iteration)
+        take_step(objective, state, iteration)
 
     armed, options = [], {"iterations": 12, "tile": 32}
     with monkeypatch.context() as patch, pytest.raises(Terminated), signals_raised():
-        patch.setattr(Runner, "slots", threads)
-        patch.setattr(Fit, "descend", interrupted)
+        patch.setattr(runner, "CPU_COUNT", threads)
+        patch.setattr(continuation, "take_step", interrupted)
         reconstruct_files(frames, output, progress=armed.append, **options)
     assert reconstruct_files(frames, output, iterations=12).resumed_at == 9
     np.testing.assert_array_equal(fits.getdata(output), sky_of(frames, iterations=12))
@@ -312,4 +311,4 @@ def test_workers_get_runs_of_tiles_in_step_with_their_threads():
     frame = Frame("", FRAME, BeamPattern.parallel(THROW), noise=0.02)
     method = build_joint([frame], Settings(), TUNING, Runner(threads=1).map)
     plan = make_plan([frame], (6400, 6400), method, Resources(tile=640), Capacity(4, 2**32, True))
-    assert plan.assign_tiles({"a": 1, "b": 3}, 0) == ["a"] * 25 + ["b"] * 75
+    assert resident.assign_tiles(plan.resident, {"a": 1, "b": 3}, 0) == ["a"] * 25 + ["b"] * 75

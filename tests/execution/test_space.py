@@ -11,8 +11,7 @@ from scenes import chopped, noise, star_field
 from chopnod_dask import InputError
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.execution.planner import check_space
-from chopnod_dask.execution.reconstruction import Reconstruction
+from chopnod_dask.execution.reconstruction import Reconstruction, check_space
 from chopnod_dask.execution.runner import Runner
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings

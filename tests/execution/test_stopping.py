@@ -24,10 +24,11 @@ from chopnod_dask import reconstruct_files
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.core.signals import Terminated, raise_if_signalled, signals_held, signals_raised
-from chopnod_dask.execution.planner import make_plan
+from chopnod_dask.execution import remote
+from chopnod_dask.execution.plan import make_plan
 from chopnod_dask.execution.progress import Watchdog
-from chopnod_dask.execution.remote import graphs, roster
-from chopnod_dask.execution.runner import Capacity, Graph, Runner
+from chopnod_dask.execution.remote import ClusterRunner
+from chopnod_dask.execution.runner import Capacity, ClusterError, Graph, Runner
 from chopnod_dask.methods.paper.projected import Lavrentiev
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
@@ -39,13 +40,13 @@ ENDINGS = [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, Terminated)]
 
 @pytest.mark.parametrize("tile", [None, 8, 40, 100, 540])
 @pytest.mark.parametrize("seconds", [0, 1, 120])
-@pytest.mark.parametrize("remote", [False, True])
-def test_any_tiling_leaves_time_for_checkpoints_and_overlaps_only_its_neighbours(tile, seconds, remote):
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_any_tiling_leaves_time_for_checkpoints_and_overlaps_only_its_neighbours(tile, seconds, on_cluster):
     shape = 600, 700
     frames = [Frame("f", np.empty(shape), BeamPattern((20, 7), (-20, -7)))]
     method = Lavrentiev(frames, Settings(method="lavrentiev", iterations=1200))
     plan = make_plan(
-        frames, shape, method, Resources(tile=tile, checkpoint_every=seconds), Capacity(2, 2**32, remote)
+        frames, shape, method, Resources(tile=tile, checkpoint_every=seconds), Capacity(2, 2**32, on_cluster)
     )
     iterations = plan.round_stages(seconds) * plan.fused
     assert iterations == 1 or plan.round_stages(seconds) * plan.stage_seconds <= seconds
@@ -151,7 +152,7 @@ def test_a_swallowed_signal_ends_a_task_at_its_next_iteration(monkeypatch):
         return step(*arguments)
 
     monkeypatch.setattr(Lavrentiev, "step", swallow)
-    monkeypatch.setattr(Runner, "slots", 1)
+    monkeypatch.setattr("chopnod_dask.execution.runner.CPU_COUNT", 1)
     with signals_raised(), pytest.raises(Terminated):
         sky_of(np.ones((20, 20)), (3, 1), method="lavrentiev", iterations=50)
     assert len(steps) == 1
@@ -173,8 +174,19 @@ def test_no_task_outlives_a_graph_that_fails_on_threads():
     assert ended
 
 
+def checked_by(client, action):
+    """A runner that takes this action whenever the cluster keeps it waiting."""
+
+    class Checked(ClusterRunner):
+        def check(self):
+            action()
+            super().check()
+
+    return Checked(client)
+
+
 def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch, caplog):
-    monkeypatch.setattr(graphs, "SECONDS_BETWEEN_CHECKS", 0.1)
+    monkeypatch.setattr(remote, "SECONDS_BETWEEN_CHECKS", 0.1)
     details = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **details) as cluster,
@@ -193,15 +205,15 @@ def test_a_graph_outlives_the_loss_of_all_its_workers(monkeypatch, caplog):
         pause = graph.add("pause", time.sleep, 0.5, home=0)
         parts = [graph.add("part", lambda _, n: n, pause, n, home=n) for n in range(4)]
         total = graph.add("total", sum, List(*parts))
-        assert Runner(client, check_health=replace_workers).compute(graph, [total]) == [6]
+        assert checked_by(client, replace_workers).compute(graph, [total]) == [6]
         assert not first & set(client.nthreads())
     assert "never retrieved" not in caplog.text
 
 
 def test_a_graph_leaves_a_frozen_worker_for_one_that_comes_later(monkeypatch):
-    monkeypatch.setattr(graphs, "SECONDS_BETWEEN_CHECKS", 0.05)
-    monkeypatch.setattr(graphs, "_SECONDS_TO_DRAIN", 0.05)
-    monkeypatch.setattr(roster, "SILENCE_LIMIT", 0.7)
+    monkeypatch.setattr(remote, "SECONDS_BETWEEN_CHECKS", 0.05)
+    monkeypatch.setattr(remote, "_SECONDS_TO_DRAIN", 0.05)
+    monkeypatch.setattr(remote, "SILENCE_LIMIT", 0.7)
     details = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **details) as cluster,
@@ -217,16 +229,16 @@ def test_a_graph_leaves_a_frozen_worker_for_one_that_comes_later(monkeypatch):
             assert time.monotonic() < deadline, "the graph hangs"
             cluster.scale(2)
 
-        runner = Runner(client, check_health=add_a_worker)
+        runner = checked_by(client, add_a_worker)
         until(lambda: not runner.threads_by_worker())
         assert runner.map(abs, [-1]) == [1]
 
 
 def test_a_lost_scheduler_is_the_clusters_fault_and_not_a_fields():
     # Dask's client has no scheduler once it has given up on it.
-    client = SimpleNamespace(sync=None, scheduler=None)
-    with pytest.raises(roster.ClusterError, match="connection to the scheduler was lost"):
-        Runner(client).map(abs, [1])
+    client = SimpleNamespace(status="running", sync=None, scheduler=None)
+    with pytest.raises(ClusterError, match="connection to the scheduler was lost"):
+        ClusterRunner(client).map(abs, [1])
 
 
 def test_a_long_wait_is_reported(caplog):

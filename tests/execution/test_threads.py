@@ -9,7 +9,7 @@ from scenes import THROWS, clouds, frames_of, off
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.execution import plan
-from chopnod_dask.execution.planner import make_plan
+from chopnod_dask.execution.plan import make_plan
 from chopnod_dask.execution.reconstruction import Reconstruction
 from chopnod_dask.execution.runner import Capacity, Runner
 from chopnod_dask.kernels import team

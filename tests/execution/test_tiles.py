@@ -12,7 +12,7 @@ from scenes import THROWS, clouds, frames_of, noise, off, sky_of
 from chopnod_dask import InputError, reconstruct
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.execution.planner import make_plan
+from chopnod_dask.execution.plan import make_plan
 from chopnod_dask.execution.runner import Capacity, Runner
 from chopnod_dask.methods.paper.projected import ConjugateGradients
 from chopnod_dask.options.resources import Resources
@@ -130,7 +130,7 @@ def test_a_large_cluster_gets_larger_tiles():
 def test_tiles_follow_the_memory(monkeypatch, graphs):
     frame = noise((700, 700), 1)
     expected = sky_of(frame, (9, 4), method="cg", iterations=2)
-    monkeypatch.setattr(Runner, "memory", 2**22)
+    monkeypatch.setattr("chopnod_dask.execution.runner.memory_of_a_thread", lambda _: 2**22)
     graphs.clear()
     assert off(sky_of(frame, (9, 4), method="cg", iterations=2), expected) < 1e-5
     assert len(named(graphs, "read")) >= 10

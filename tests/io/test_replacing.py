@@ -10,7 +10,7 @@ import zarr
 from scenes import write_frames
 
 from chopnod_dask import InputError, reconstruct, reconstruct_files
-from chopnod_dask.cluster.dashboard.performance import check_report
+from chopnod_dask.cluster.connect import check_report
 from chopnod_dask.io.files import replacing, write_text
 
 QUICK = {"method": "cg", "iterations": 2}

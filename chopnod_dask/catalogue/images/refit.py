@@ -21,7 +21,6 @@ from ...core.frame import Array, Frame, Pixels, read_box
 from ...execution.reconstruction import Reconstruction
 from ...execution.runner import Runner
 from ...imaging.oversampling import oversampling
-from ...io.scratch import TiledImage
 from ...io.stored import StoredLayer, StoredOutput
 from ...kernels.forward import chop
 from ...options.reading import ReadOptions
@@ -55,19 +54,13 @@ def refitted(output: StoredOutput) -> StoredOutput:
         raise
     # Large images lie in scratch. Whoever reads any of them holds the sky too.
     weakref.finalize(solution.sky, shutil.rmtree, scratch, ignore_errors=True)
-    images: dict[tuple[str, int], TiledImage | None] = {
-        ("SKY", 1): solution.sky,
-        ("RESTORED", 1): solution.restored,
-        ("NOISE", 1): solution.noise,
-        ("MARGIN", 1): solution.margin,
-    }
+    images = {(name, 1): pixels for name, pixels in solution.images.items() if name != "COVERAGE"}
     inputs = []
-    fitted = zip(output.inputs, solution.residuals, solution.models(), strict=True)
-    for index, (frame, residual, model) in enumerate(fitted):
-        own = {"RESIDUAL": residual, **solution.layers[index]}
+    fitted = zip(output.inputs, solution.frame_images, solution.models(), strict=True)
+    for index, (frame, own, model) in enumerate(fitted):
         images |= {(name, index + 1): pixels for name, pixels in own.items()}
         inputs.append(frame._replace(model=model or None))
-    layers = {key: StoredLayer.of(pixels) for key, pixels in images.items() if pixels}
+    layers = {key: StoredLayer.of(pixels) for key, pixels in images.items()}
     kept = [problem for problem in output.problems if problem.code not in _ABOUT_THE_FIT]
     problems = [*kept, *solution.problems]
     return replace(output, layers=layers, inputs=inputs, parameters=solution.choices(), problems=problems)

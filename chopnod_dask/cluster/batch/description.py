@@ -1,4 +1,4 @@
-"""Cluster files: a few lines of YAML that say which batch jobs to ask for."""
+"""Which batch jobs to ask for, as the flags of `submit` or the few lines of YAML in a cluster file say."""
 
 from __future__ import annotations
 
@@ -9,13 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from ...core.errors import InputError
-from ...io.text import read_text
-from ...options.declaration import Option, option, options_of, switch
-from .request import SYSTEMS, JobRequest, job_memory, time_limit, word
+from ...options.declaration import Option, check_options, option, options_of, switch
+from ...options.resources import duration, size
 
+_SYSTEMS = "slurm", "pbs", "sge", "lsf", "htcondor"
 FORMAT = 1
 """The newest version of cluster files that this release reads."""
 DEFAULT_LOGS = "chopnod-logs"
@@ -33,6 +31,37 @@ _HINTS = {"job_script_prologue": "prologue", "job_extra_directives": "directives
 """The names that dask-jobqueue has for some keys, which are refused with advice."""
 
 
+def _word(text: str) -> str:
+    """Accept a name that needs no quoting, since each system has other rules for it in its directives."""
+    if not re.fullmatch(r"[\w/.][\w/.,:@+=-]*", text, re.ASCII):
+        raise ValueError(f"expected letters, digits and /.,:@+=-_ without spaces, not {text!r}")
+    return text
+
+
+def _time_limit(text: str) -> float:
+    """Read seconds from [D-]HH:MM:SS or from a number with a unit."""
+    match = re.fullmatch(r"(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)", text)
+    if match:
+        days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
+        total = float(((days * 24 + hours) * 60 + minutes) * 60 + seconds)
+    elif text[-1:].isalpha():
+        total = duration(text)
+    else:
+        # Slurm reads 4:30 as minutes and seconds, LSF as hours and minutes.
+        raise ValueError(f"expected HH:MM:SS or a time like 90m or 4h, not {text!r}")
+    if not 60 <= total <= 365 * 86400:
+        raise ValueError(f"expected between a minute and a year, not {text!r}")
+    return total
+
+
+def _job_memory(text: str) -> int:
+    """Read the bytes of a job's memory from a size with a unit."""
+    count = size(text)
+    if count < 2**28:
+        raise ValueError(f"expected at least 256MiB, with a unit, not {text!r}")
+    return count
+
+
 def _count(text: str) -> int:
     if not text.isdecimal():
         raise ValueError(f"expected a whole number, not {text!r}")
@@ -40,28 +69,49 @@ def _count(text: str) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
+class JobRequest:
+    """The resources of one job. None leaves a choice to the cluster file, or else to the site."""
+
+    system: str | None = option(None, "the batch system (default: slurm)", str.lower, choices=_SYSTEMS)
+    queue: str | None = option(None, "queue or partition", _word, metavar="NAME")
+    account: str | None = option(None, "account or project to charge", _word, metavar="NAME")
+    walltime: float | None = option(
+        None, "time limit, like 12h or 12:00:00 (default: the queue's)", _time_limit, metavar="TIME"
+    )
+    cores: int | None = option(
+        None, "cores (default: what --workers or --threads need, else 1)", int, metavar="N", least=1
+    )
+    memory: int | None = option(
+        None, "memory, like 16GiB (default: 2GiB a core, and 2GiB more)", _job_memory, metavar="SIZE"
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+
+@dataclass(frozen=True, kw_only=True)
 class ClusterDescription:
     """The keys of a cluster file."""
 
-    system: str = option(_REQUIRED, "the batch system", str.lower, choices=SYSTEMS)
+    system: str = option(_REQUIRED, "the batch system", str.lower, choices=_SYSTEMS)
     jobs: int = option(_REQUIRED, "worker jobs to keep in the queue", _count, least=1, most=10_000)
     cores: int = option(_REQUIRED, "cores of each job", _count, least=1, most=4096)
-    memory: int = option(_REQUIRED, "memory of each job", job_memory)
-    walltime: float = option(3600.0, "time limit of each job", time_limit)
+    memory: int = option(_REQUIRED, "memory of each job", _job_memory)
+    walltime: float = option(3600.0, "time limit of each job", _time_limit)
     threads: int = option(1, "threads of each worker process", _count, least=1)
-    queue: str | None = option(None, "queue or partition", word)
-    account: str | None = option(None, "account or project to charge", word)
+    queue: str | None = option(None, "queue or partition", _word)
+    account: str | None = option(None, "account or project to charge", _word)
     directives: tuple[str, ...] = option((), "more lines for the batch system", repeated=True)
     omit: tuple[str, ...] = option((), "options of ours that the site refuses", repeated=True)
     prologue: tuple[str, ...] = option((), "shell commands that run first in each job", repeated=True)
     python: str | None = option(None, "the interpreter on the compute nodes")
-    interface: str | None = option(None, "network interface of the scheduler and the workers", word)
-    host: str | None = option(None, "address on which the scheduler listens", word)
+    interface: str | None = option(None, "network interface of the scheduler and the workers", _word)
+    host: str | None = option(None, "address on which the scheduler listens", _word)
     tls: bool = option(True, "encrypt and authenticate with fresh credentials", switch)
-    logs: str = option(DEFAULT_LOGS, "shared folder for logs and credentials", word)
-    driver_queue: str | None = option(None, "queue of the job that `chopnod submit` sends", word)
-    driver_walltime: float | None = option(None, "its time limit", time_limit)
-    driver_memory: int | None = option(None, "its memory", job_memory)
+    logs: str = option(DEFAULT_LOGS, "shared folder for logs and credentials", _word)
+    driver_queue: str | None = option(None, "queue of the job that `chopnod submit` sends", _word)
+    driver_walltime: float | None = option(None, "its time limit", _time_limit)
+    driver_memory: int | None = option(None, "its memory", _job_memory)
 
     @property
     def worker_job(self) -> JobRequest:
@@ -90,14 +140,6 @@ class _InvalidFile(Exception):
     """Something is wrong with a cluster file, whose name the message leaves out."""
 
 
-class _Loader(yaml.BaseLoader):
-    """Leaves all values as text, since YAML would read the time 1:00:00 as the number 3600."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        """Return a tuple of pairs, since a dictionary would drop a repeated key in silence."""
-        return tuple(self.construct_pairs(node, deep))
-
-
 def _describe(entries: dict[str, Any], path: Path) -> ClusterDescription:
     version = _value("version", Option("", _count, least=1), entries.pop("version", "1"))
     if version > FORMAT:
@@ -115,11 +157,6 @@ def _describe(entries: dict[str, Any], path: Path) -> ClusterDescription:
         if field.default is _REQUIRED and field.name not in values:
             raise _InvalidFile(f"{field.name} is missing: {options[field.name].help}")
     description = ClusterDescription(**values)
-    _check_consistent(description)
-    return description
-
-
-def _check_consistent(description: ClusterDescription) -> None:
     if description.cores % description.threads:
         raise _InvalidFile(
             f"cores ({description.cores}) must be a multiple of threads ({description.threads})"
@@ -128,22 +165,37 @@ def _check_consistent(description: ClusterDescription) -> None:
         raise _InvalidFile("memory is that of a whole job, and must give each worker at least 256MiB")
     if description.system == "htcondor" and not all("=" in line for line in description.directives):
         raise _InvalidFile("HTCondor's directives must be like NAME = VALUE")
+    return description
 
 
 def _load(path: Path) -> dict[str, Any]:
     """Return the keys that have a value, in their standard spelling."""
+    import yaml
+
+    from ...io.text import read_text
+
     # People indent with tabs and paste no-break spaces, neither of which is a space to YAML.
     text = read_text(path, limit=2**20).replace("\xa0", " ").expandtabs(2)
     try:
-        _check_size(text)
-        pairs = yaml.load(text, _Loader)
+        aliases = depth = 0
+        for count, part in enumerate(yaml.parse(text, yaml.BaseLoader)):
+            aliases += isinstance(part, yaml.AliasEvent)
+            depth += isinstance(part, yaml.CollectionStartEvent) - isinstance(part, yaml.CollectionEndEvent)
+            if count > _MOST_PARTS or aliases > _MOST_ALIASES or depth > _DEEPEST:
+                limits = f"{_MOST_PARTS} entries, {_MOST_ALIASES} aliases or {_DEEPEST} levels"
+                raise _InvalidFile(f"past the limit of {limits} in a cluster file")
+        # This loader leaves all values as text, where others would read the time 1:00:00 as 3600.
+        loader = yaml.BaseLoader(text)
+        node = loader.get_single_node()
+        if not isinstance(node, yaml.MappingNode):
+            raise _InvalidFile("expected lines like 'system: slurm'")
+        # A dictionary would drop a repeated key in silence.
+        pairs = loader.construct_pairs(node, deep=True)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise _InvalidFile(f"line {line} is not YAML: {error.problem}") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise _InvalidFile(f"not YAML: {str(error).splitlines()[0]}") from None
-    if not isinstance(pairs, tuple):
-        raise _InvalidFile("expected lines like 'system: slurm'")
     entries = {}
     for name, value in pairs:
         if not isinstance(name, str):
@@ -155,16 +207,6 @@ def _load(path: Path) -> dict[str, Any]:
         if value not in ("", "~", "null"):
             entries[key] = value
     return entries
-
-
-def _check_size(text: str) -> None:
-    aliases = depth = 0
-    for count, part in enumerate(yaml.parse(text, _Loader)):
-        aliases += isinstance(part, yaml.AliasEvent)
-        depth += isinstance(part, yaml.CollectionStartEvent) - isinstance(part, yaml.CollectionEndEvent)
-        if count > _MOST_PARTS or aliases > _MOST_ALIASES or depth > _DEEPEST:
-            limits = f"{_MOST_PARTS} entries, {_MOST_ALIASES} aliases or {_DEEPEST} levels"
-            raise _InvalidFile(f"past the limit of {limits} in a cluster file")
 
 
 def _value(key: str, rules: Option, given: Any) -> Any:

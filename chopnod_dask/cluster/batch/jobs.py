@@ -12,21 +12,20 @@ import logging
 import math
 import tempfile
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
-from distributed import Client, Scheduler, Security, Worker
+from distributed import Client, Scheduler, Security
 
 from ...core.errors import ChopNodError, writing
-from ...execution.remote.pinned import HANDOVER_SECONDS
+from ...execution.remote import HANDOVER_SECONDS
 from ...options.resources import Placement
 from ..local import scheduler
 from ..tls import Credentials
 from .description import ClusterDescription
-from .scripts import worker_script
+from .scripts import lifetime, worker_script
 from .systems import JobId, cancel, submit, waiting_reasons
 
 logger = logging.getLogger(__name__)
@@ -58,21 +57,12 @@ def batch_cluster(
         _credentials(folder, description.tls) as security,
         scheduler(placement, security, **network) as client,
     ):
-        jobs = WorkerJobs(description, client.cluster.scheduler, folder, partial(_lifetime, client))
+        jobs = WorkerJobs(description, client.cluster.scheduler, folder)
         try:
             client.sync(jobs.start)
             yield client, jobs
         finally:
             client.sync(jobs.close)
-
-
-async def _lifetime(client: Client, address: str) -> float | None:
-    """Ask a worker how many seconds after its start it will retire. Dask draws that time at random."""
-
-    def lifetime(dask_worker: Worker) -> float | None:
-        return dask_worker.lifetime
-
-    return (await client.run(lifetime, workers=[address], on_error="ignore")).get(address)
 
 
 @dataclass
@@ -88,8 +78,6 @@ class _Submitted:
     submitted: float = field(default_factory=time.monotonic)
     successor_due: float = math.inf
     """The time from which the job no longer counts, because its workers are about to retire."""
-    inquiry: asyncio.Task[None] | None = None
-    """The task that asks a worker for its lifetime, and sets `successor_due`."""
 
 
 class WorkerJobs:
@@ -98,18 +86,10 @@ class WorkerJobs:
     A job is replaced just early enough for the new workers to have started when the old ones retire.
     """
 
-    def __init__(
-        self,
-        description: ClusterDescription,
-        scheduler: Scheduler,
-        folder: Path,
-        lifetime: Callable[[str], Awaitable[float | None]],
-    ) -> None:
-        """Prepare to keep jobs. `lifetime` returns the seconds from a worker's start to its retirement."""
+    def __init__(self, description: ClusterDescription, scheduler: Scheduler, folder: Path) -> None:
         self._description = description
         self._scheduler = scheduler
         self._folder = folder
-        self._lifetime = lifetime
         self._jobs: dict[str, _Submitted] = {}
         self._names = (f"job{number}" for number in itertools.count(1))
         self._closing = asyncio.Event()
@@ -190,15 +170,18 @@ class WorkerJobs:
         """Note which jobs have workers, and cancel and forget those that have ended."""
         now = time.monotonic()
         ended = []
-        workers = self._scheduler.workers
-        connected = {str(worker.name).partition("-")[0]: address for address, worker in workers.items()}
+        connected = {str(worker.name).partition("-")[0] for worker in self._scheduler.workers.values()}
         for name, entry in self._jobs.items():
             if name in connected:
                 if entry.seen is None:
                     self._failures = 0
                     self._retry_at = 0.0
                     self._ever_connected = True
-                    entry.inquiry = asyncio.create_task(self._plan_successor(entry, connected[name], now))
+                    # Its successor is expected to take as long to start.
+                    seconds = lifetime(self._description, name)
+                    entry.successor_due = (
+                        now + seconds - min(now - entry.submitted, _LONGEST_LEAD, seconds / 2)
+                    )
                 entry.seen = now
                 continue
             # The scheduler forgets a retiring worker at once, though it stays to hand over its tiles.
@@ -212,14 +195,6 @@ class WorkerJobs:
         if unseen:
             self._fail(f"worker jobs end before their workers connect: {self._log_excerpt(unseen[-1])}")
         await self._cancel(ended)
-
-    async def _plan_successor(self, entry: _Submitted, address: str, connected_at: float) -> None:
-        """Set the time to submit this job's successor, which is expected to take as long to start."""
-        with suppress(OSError):
-            lifetime = await self._lifetime(address)
-            if lifetime:
-                lead = min(connected_at - entry.submitted, _LONGEST_LEAD, lifetime / 2)
-                entry.successor_due = connected_at + lifetime - lead
 
     def _fail(self, reason: str) -> None:
         self._failures += 1
@@ -239,9 +214,6 @@ class WorkerJobs:
 
     async def _cancel(self, names: list[str]) -> None:
         entries = [self._jobs.pop(name) for name in names]
-        for entry in entries:
-            if entry.inquiry:
-                entry.inquiry.cancel()
         jobs = [entry.id for entry in entries if entry.id]
         if jobs:
             await asyncio.to_thread(cancel, self._description.system, jobs)

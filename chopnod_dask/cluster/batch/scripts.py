@@ -1,22 +1,24 @@
-"""Job scripts for workers and for the driver. dask-jobqueue knows each system's directives."""
+"""Job scripts for workers and for the driver. dask-jobqueue knows each system's directives.
+
+The user's directives take the place of ours that ask for the same thing.
+"""
 
 from __future__ import annotations
 
 import math
 import os
+import random
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from ...core.signals import ctrl_c_kept
 from .. import privacy, tls
 from ..forking import ALLOCATOR
-from .description import ClusterDescription
-from .directives import merged, merged_commands, sge_time_limit
-from .request import JobRequest
+from .description import ClusterDescription, JobRequest
 
 # Importing it would make Ctrl-C end the process with status 0.
 with ctrl_c_kept():
@@ -28,6 +30,26 @@ with ctrl_c_kept():
     from dask_jobqueue.slurm import SLURMJob
 
 _JOBS = {"slurm": SLURMJob, "pbs": PBSJob, "sge": SGEJob, "lsf": LSFJob, "htcondor": HTCondorJob}
+_PREFIXES = {"slurm": "#SBATCH", "pbs": "#PBS", "sge": "#$", "lsf": "#BSUB"}
+"""The word with which each system's directives begin."""
+_RIVALS = {
+    "slurm": (
+        "--mem --mem-per-cpu --mem-per-gpu",
+        "--cpus-per-task -c --cpus-per-gpu",
+        "--ntasks -n",
+        "--time -t",
+        "--partition -p",
+        "--account -A",
+        "--job-name -J",
+        "--output -o",
+        "--error -e",
+        "--requeue --no-requeue",
+    ),
+    "pbs": ("nodes ncpus", "-j -e"),
+    "sge": ("mem_free mf m_mem_free h_vmem s_vmem virtual_free vf h_data h_rss mem tmem", "-cwd -wd"),
+    "lsf": ("-o -oo", "-e -eo", "-r -rn"),
+}
+"""Options that are other names for one another, or that the system refuses together."""
 _NO_LIMIT = "no-time-limit"
 """A placeholder for the time limit, by which dask-jobqueue is told to leave that directive out."""
 _FOR_THE_DRIVER = {
@@ -67,13 +89,19 @@ def quote(text: str | Path) -> str:
     return "$'" + "".join(chr(b) if b in plain else f"\\x{b:02x}" for b in os.fsencode(text)) + "'"
 
 
+def lifetime(description: ClusterDescription, name: str) -> float:
+    """Return the seconds after which the workers of the job with this name retire.
+
+    They hand over their results and leave before the system kills them, and not all jobs at once.
+    """
+    stagger = min(description.walltime / 20, 300)
+    return description.walltime - max(stagger, 30) - random.Random(name).uniform(0, 2 * stagger)
+
+
 def worker_script(description: ClusterDescription, scheduler: str, name: str, folder: Path) -> str:
     """Write a worker job that keeps its log and credentials in `folder`, and leaves NAME.ended there."""
     here = folder.absolute()
-    # Workers hand over their results and leave before the system kills them, and not all at once.
-    stagger = min(description.walltime / 20, 300)
-    lifetime = description.walltime - stagger - max(stagger, 30)
-    arguments = ["--lifetime", f"{lifetime:.0f}s", "--lifetime-stagger", f"{stagger:.0f}s"]
+    arguments = ["--lifetime", f"{lifetime(description, name):.0f}s", "--lifetime-stagger", "0s"]
     arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--preload", privacy.__name__]
     if description.host == "localhost" or (description.host or "").startswith("127."):
         # Left to themselves, workers listen on every interface.
@@ -112,30 +140,31 @@ def driver_script(
 ) -> str:
     """Write the job that runs `chopnod` with these arguments in the present folder, and logs to `logs`."""
     system = request.system or "slurm"
+    site = description or ClusterDescription(system=system, jobs=0, cores=0, memory=0)
     own = [line.format(logs=logs) for line in _FOR_THE_DRIVER.get(system, ())]
-    own += _warning(request, _user_directives(description)[0])
-    job = _job(request, description, own, scheduler="", name="chopnod", job_name="chopnod", processes=1)
+    own += _warning(request, site.directives)
+    job = _job(request, site, own, scheduler="", name="chopnod", job_name="chopnod", processes=1)
     commands = [f"cd {quote(Path.cwd())} || exit 1"]
     if system in _JOB_VARIABLES and logs_in(job.job_header, logs):
         commands.append(f'exec >> {logs}/chopnod-"${_JOB_VARIABLES[system]}".log 2>&1')
     if system == "lsf":
         commands.append("trap '' INT  # bkill sends SIGINT before SIGTERM, on which the progress is saved.")
-    python = (description and description.python) or sys.executable
     commands += [
         # The log will hold the dashboard's token.
         "if [ -f /dev/stderr ]; then chmod go= /dev/stderr; fi",
         'echo "Running on $HOSTNAME"',
-        *(_prologue(description) if description else ()),
-        "exec " + " ".join(map(quote, [python, "-u", "-m", "chopnod_dask", *arguments])),
+        *_prologue(site),
+        "exec "
+        + " ".join(map(quote, [site.python or sys.executable, "-u", "-m", "chopnod_dask", *arguments])),
     ]
     if not isinstance(job, HTCondorJob):
         return "\n".join([job.shebang, "", job.job_header, "", *commands, ""])
     log = f"{logs}/chopnod-$(ClusterId).log"
     defaults: dict[str, object] = {"Output": log, "Error": log, "getenv": "True"}
-    header = merged_commands(job.job_header_dict | defaults, *_user_directives(description))
+    header = _merged_commands(job.job_header_dict | defaults, site.directives, site.omit)
     if description:
         # Only the machine that jobs are submitted from can submit the workers, and this universe runs there.
-        header = merged_commands(header, ["universe = local"], omit=_FOR_EXECUTE_NODES)
+        header = _merged_commands(header, ["universe = local"], omit=_FOR_EXECUTE_NODES)
     header |= {
         "Executable": job.executable,
         "Arguments": '"' + quote_arguments(["-c", "; ".join(commands)]) + '"',
@@ -150,11 +179,18 @@ def logs_in(script: str, logs: str) -> bool:
 
 def _warning(request: JobRequest, theirs: Sequence[str]) -> list[str]:
     """Ask for a signal before the time limit, on the systems that send no SIGTERM there."""
-    limit = (request.system == "sge" and sge_time_limit(theirs)) or int(request.walltime or 0)
+    limit = (request.system == "sge" and _sge_time_limit(theirs)) or int(request.walltime or 0)
     ahead = min(_MOST_WARNING, limit // 2)
     if request.system == "sge" and limit:
         return [f"-l s_rt={limit - ahead}"]
     return ["-wa USR2", f"-wt {ahead // 60}"] if request.system == "lsf" and ahead >= 60 else []
+
+
+def _sge_time_limit(lines: Iterable[str]) -> int | None:
+    """Return the seconds of the last h_rt that the lines ask for."""
+    limits = re.findall(r"\bh_rt=(\d*:\d*:\d*|\d+)", "\n".join(lines))
+    parts = reversed(limits[-1].split(":")) if limits else ()
+    return sum(int(part or 0) * 60**power for power, part in enumerate(parts)) or None
 
 
 def _prologue(description: ClusterDescription) -> Sequence[str]:
@@ -165,14 +201,7 @@ def _prologue(description: ClusterDescription) -> Sequence[str]:
     return ["eval " + quote("\n".join(description.prologue))]
 
 
-def _user_directives(description: ClusterDescription | None) -> tuple[Sequence[str], Sequence[str]]:
-    """Return the directives that the user adds, and those of ours that are to be left out."""
-    return (description.directives, description.omit) if description else ((), ())
-
-
-def _job(
-    request: JobRequest, description: ClusterDescription | None, own: Sequence[str], **details: Any
-) -> Job:
+def _job(request: JobRequest, description: ClusterDescription, own: Sequence[str], **details: Any) -> Job:
     """Make a job whose header has the request's directives, those in `own`, and the user's."""
     system = request.system or "slurm"
     details |= {"cores": request.cores, "memory": request.memory, "job_extra_directives": []}
@@ -180,7 +209,7 @@ def _job(
         given = {"accounting_group": request.account, "allowed_execute_duration": int(request.walltime or 0)}
         job = HTCondorJob(disk="1GiB", **details)
         ours = job.job_header_dict | {key: value for key, value in given.items() if value}
-        job.job_header_dict = merged_commands(ours, *_user_directives(description))
+        job.job_header_dict = _merged_commands(ours, description.directives, description.omit)
         job.executable = "/bin/bash"
         return job
     details["account" if system in ("slurm", "pbs") else "project"] = request.account
@@ -192,38 +221,75 @@ def _job(
         **details,
     )
     lines = [*job.job_header.splitlines(), *own]
-    if system == "sge":
-        lines += _sge_resources(request)
-    if system == "lsf":
-        lines += _lsf_memory(request)
-    job.job_header = "\n".join(merged(system, lines, *_user_directives(description)))
-    return job
-
-
-def _lsf_memory(request: JobRequest) -> list[str]:
-    """Return the directives that limit a job's memory and reserve it.
-
-    Both state their unit, which LSF has allowed since 10.1.0.2. Bare numbers would be in a unit of the site's
-    choice, or by default in KB for the limit and in MB for the reservation.
-    """
-    assert request.memory
-    size = f"{math.ceil(request.memory / 2**20)}MB"
-    return [f"-M {size}", f'-R "rusage[mem={size}]"']
-
-
-def _sge_resources(request: JobRequest) -> list[str]:
-    """Ask SGE for cores and memory by their usual names. dask-jobqueue does not, since the names vary.
-
-    Memory is counted for each core. h_vmem would limit the address space, of which mapped files take much.
-    """
     assert request.cores and request.memory
-    lines = ["-S /bin/bash", f"-l mem_free={math.ceil(request.memory / request.cores / 2**20)}M"]
-    if request.cores > 1:
-        lines.append(f"-pe smp {request.cores}")
-    return lines
+    if system == "sge":
+        # dask-jobqueue asks for no cores or memory here, since the names vary. Memory is counted for each
+        # core, and h_vmem would limit the address space, of which mapped files take much.
+        lines += ["-S /bin/bash", f"-l mem_free={math.ceil(request.memory / request.cores / 2**20)}M"]
+        if request.cores > 1:
+            lines.append(f"-pe smp {request.cores}")
+    if system == "lsf":
+        # LSF has taken a unit since 10.1.0.2. Bare numbers would be in a unit of the site's choice, or by
+        # default in KB for the limit and in MB for the reservation.
+        size = f"{math.ceil(request.memory / 2**20)}MB"
+        lines += [f"-M {size}", f'-R "rusage[mem={size}]"']
+    job.job_header = "\n".join(_merged(system, lines, description.directives, description.omit))
+    return job
 
 
 def _clock(seconds: float, system: str) -> str:
     """Return a time limit as the system writes it, rounded up to whole minutes."""
     minutes = math.ceil(seconds / 60)
     return f"{minutes // 60:02}:{minutes % 60:02}" + ("" if system == "lsf" else ":00")
+
+
+def _merged(system: str, ours: Iterable[str], theirs: Sequence[str], omit: Sequence[str]) -> list[str]:
+    """Return the lines of a script's header. Any of the given lines may begin with the system's prefix."""
+    taken = {name for line in (*theirs, *omit) for name in _options(system, _bare(line))}
+    taken |= {word for line in omit for word in line.split()}
+    for rivals in map(str.split, _RIVALS[system]):
+        if taken.intersection(rivals):
+            taken.update(rivals)
+    lines = list(map(_bare, ours))
+    if system == "pbs" and "select" not in taken and taken & {"nodes", "ncpus", "mem"}:
+        lines = [part for line in lines for part in _unselected(line)]
+    kept = [line for line in lines if not _options(system, line) & taken]
+    return [f"{_PREFIXES[system]} {line}" for line in (*kept, *map(_bare, theirs))]
+
+
+def _merged_commands(
+    ours: dict[str, object], theirs: Sequence[str], omit: Sequence[str]
+) -> dict[str, object]:
+    """Merge HTCondor's commands, NAME = VALUE, where RequestMemory and request_memory are one name."""
+
+    def plain(name: str) -> str:
+        return name.lower().replace("_", "")
+
+    given = {name.strip(): value.strip() for name, value in (line.split("=", 1) for line in theirs)}
+    taken = set(map(plain, (*given, *omit)))
+    return {**{name: value for name, value in ours.items() if plain(name) not in taken}, **given}
+
+
+def _unselected(line: str) -> list[str]:
+    """Rewrite our `select` as requests for the whole job, since PBS refuses the two forms together."""
+    chunk = line.removeprefix("-l select=1:")
+    return [line] if chunk == line else [f"-l {resource}" for resource in chunk.split(":")]
+
+
+def _bare(line: str) -> str:
+    return re.sub(r"^#(SBATCH|PBS|BSUB|\$)\s+", "", line)
+
+
+def _options(system: str, line: str) -> set[str]:
+    """Return the options that a line sets, or the resources that it lists after -l or -R."""
+    line = re.sub(r"\s#.*", "", line)
+    if system == "slurm":
+        return set(re.findall(r"(?<!\S)(--[\w-]+|-\w)", line))
+    options = set(re.findall(r"(?<!\S)-\w+", line))
+    if system == "lsf":
+        # To reserve a licence, say, is no reason not to reserve memory.
+        return options - {"-R"} | set(re.findall(r"(\w+)\[", re.sub(r"rusage\[(?![^\]]*\bmem\b)", "", line)))
+    lists = re.findall(r"(?<!\S)-l\s*(\S+)", line)
+    return options - {"-l"} | {
+        item.partition("=")[0].strip("'\"") for each in lists for item in each.split(",")
+    }

@@ -21,7 +21,6 @@ from typing import NamedTuple
 import dask.config
 
 from ...core.errors import InputError, RunError
-from .directives import slurm_cluster
 
 logger = logging.getLogger(__name__)
 
@@ -104,19 +103,13 @@ def submit(system: str, script: str) -> JobId | None:
             piped = system == "lsf" and dask.config.get("jobqueue.lsf.use-stdin", True)
             answer = _call(command, script) if piped else _call([*command, file.name])
     except FileNotFoundError:
-        raise InputError(
-            f"{command[0]} is not installed here",
-            f"run this where {system} jobs are sent",
-            code="no-batch-system",
-        ) from None
+        remedy = f"run this where {system} jobs are sent"
+        raise InputError(f"{command[0]} is not installed here", remedy, code="no-batch-system") from None
     except OSError as error:
         raise RunError(f"cannot run {command[0]}: {error.strerror}", code="batch-system-failed") from error
     except subprocess.TimeoutExpired:
-        raise RunError(
-            f"{command[0]} gave no answer in {_SECONDS} s",
-            "see if the job is queued",
-            code="batch-system-failed",
-        ) from None
+        cause = f"{command[0]} gave no answer in {_SECONDS} s"
+        raise RunError(cause, "see if the job is queued", code="batch-system-failed") from None
     if answer.returncode:
         # Sites' filters give their reasons on either stream, and after any banner.
         said = [line.strip() for line in (answer.stdout + "\n" + answer.stderr).splitlines()]
@@ -127,7 +120,7 @@ def submit(system: str, script: str) -> JobId | None:
         said = answer.stdout.strip().splitlines()[-1:]
         logger.warning("cannot tell the job's id from %s's answer %r, so cannot cancel it", command[0], said)
     elif system == "slurm" and not job.cluster:
-        job = JobId(job.number, slurm_cluster(script))
+        job = JobId(job.number, _slurm_cluster(script))
     return job
 
 
@@ -143,6 +136,12 @@ def job_id(system: str, answer: str) -> JobId | None:
             sure = len(found) == 1 and (not last_only or found[0].string == lines[-1])
             return JobId(*found[0].groups()) if sure else None
     return None
+
+
+def _slurm_cluster(script: str) -> str | None:
+    """Return the cluster that a script's directives name, if they name just one."""
+    names = re.findall(r"(?m)^#SBATCH\b[^#\n]*\s(?:--clusters?[= ]|-M) *(\S+)", script)
+    return names[-1] if names and re.fullmatch(r"(?!all$)[\w.-]+", names[-1]) else None
 
 
 def cancel(system: str, jobs: Iterable[JobId]) -> None:

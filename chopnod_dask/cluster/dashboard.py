@@ -9,12 +9,14 @@ from __future__ import annotations
 import asyncio
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
 
 from distributed import Scheduler, SchedulerPlugin
+from prometheus_client import REGISTRY
+from prometheus_client.core import GaugeMetricFamily
 from tornado.ioloop import PeriodicCallback
 from tornado.web import RequestHandler
 
@@ -122,14 +124,14 @@ class DashboardPage(SchedulerPlugin):
         self.pages: set[_Stream] = set()
 
     async def start(self, scheduler: Scheduler) -> None:
-        from prometheus_client import REGISTRY
-
-        routes = [
-            (r".*/chopnod", _File, {"name": "page.html", "kind": "text/html"}),
-            (r".*/chopnod\.js", _File, {"name": "page.js", "kind": "text/javascript"}),
-            (r".*/chopnod\.json", _News, {"plugin": self}),
-            (r".*/chopnod\.events", _Stream, {"plugin": self}),
-        ]
+        files = resources.files(__package__)
+        documents = {
+            r".*/chopnod": ("text/html", (files / "dashboard.html").read_bytes),
+            r".*/chopnod\.js": ("text/javascript", (files / "dashboard.js").read_bytes),
+            r".*/chopnod\.json": ("application/json", self.news),
+        }
+        routes: list[Any] = [(path, _Document, {"document": each}) for path, each in documents.items()]
+        routes.append((r".*/chopnod\.events", _Stream, {"plugin": self}))
         scheduler.http_application.add_handlers(r".*", routes)
         _link_from_dasks_pages(scheduler)
         REGISTRY.register(self)
@@ -137,8 +139,6 @@ class DashboardPage(SchedulerPlugin):
         self._clock.start()
 
     async def close(self) -> None:
-        from prometheus_client import REGISTRY
-
         self._clock.stop()
         for page in list(self.pages):
             page.on_connection_close()
@@ -152,9 +152,8 @@ class DashboardPage(SchedulerPlugin):
                 self.push(last=True)
 
     def news(self) -> str:
-        return json.dumps(
-            {"runs": [{"id": key, **run.as_json()} for key, run in reversed(self.runs.items())]}
-        )
+        runs = [{"id": key, **run.as_json()} for key, run in reversed(self.runs.items())]
+        return json.dumps({"runs": runs})
 
     def push(self, *, last: bool = False) -> None:
         """Send the news to the open pages. A run's `last` news goes even to those that lag behind."""
@@ -171,8 +170,6 @@ class DashboardPage(SchedulerPlugin):
 
     def collect(self) -> Iterator[Any]:
         """Yield our metrics for Prometheus."""
-        from prometheus_client.core import GaugeMetricFamily
-
         fields = GaugeMetricFamily("chopnod_fields", "Fields of each run by state", labels=["run", "state"])
         for key, run in self.runs.items():
             # Not those with warnings, which are among the done.
@@ -200,29 +197,17 @@ def _link_from_dasks_pages(scheduler: Scheduler) -> None:
                 context.application.add(FunctionHandler(add_link))
 
 
-class _File(RequestHandler):
-    """Serves one of the page's own files."""
+class _Document(RequestHandler):
+    """Serves a document, which is given by its media type and the function that returns it."""
 
-    def initialize(self, name: str, kind: str) -> None:
-        self.name = name
-        self.kind = kind
+    def initialize(self, document: tuple[str, Callable[[], str | bytes]]) -> None:
+        self.kind, self.read = document
 
     def get(self) -> None:
         self.set_header("Content-Type", f"{self.kind}; charset=utf-8")
         self.set_header("Content-Security-Policy", "default-src 'self'; style-src 'unsafe-inline'")
-        self.write(resources.files("chopnod_dask.cluster.dashboard").joinpath(self.name).read_bytes())
-
-
-class _News(RequestHandler):
-    """Serves the state of all runs as JSON."""
-
-    def initialize(self, plugin: DashboardPage) -> None:
-        self.plugin = plugin
-
-    def get(self) -> None:
-        self.set_header("Content-Type", "application/json")
         self.set_header("X-Content-Type-Options", "nosniff")
-        self.write(self.plugin.news())
+        self.write(self.read())
 
 
 class _Stream(RequestHandler):

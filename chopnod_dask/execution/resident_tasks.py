@@ -1,11 +1,15 @@
 """The tasks on resident tiles, which a process holds under a token from `load_tiles` until `drop`.
 
 They change the tiles in place, so a repeated `advance` only returns the first one's result. After any failure
-the driver starts again from a snapshot, under a new token.
+the driver starts again from a snapshot, under a new token. Arrays that do not fit in memory lie in files.
 """
 
 from __future__ import annotations
 
+import math
+import mmap
+import os
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,24 +18,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from ...core.frame import Array
-from ...io.scratch import Piece, Store
-from ...kernels.team import join_team, team
-from ...methods.resident import Program, ResidentMethod, Tile
-from ..remote.roster import WorkerLost
-from ..tasks import StoredBlock, TileState, gather_state
-from .exchange import Lockstep, NeighbourTile, ResidentTile
-from .memory import Arena, TileMemory
+import numpy as np
 
-if TYPE_CHECKING:
-    from .transport import HaloTransport
+from ..core.errors import writing
+from ..core.frame import Array
+from ..io.scratch import Piece, Store
+from ..kernels.team import join_team, team
+from ..methods.resident import Memory, Program, ResidentMethod, Tile
+from .halos import Lockstep, Neighbour, ResidentTile
+from .runner import WorkerLost
+from .solve import StoredBlock
 
 _LEASE_SECONDS = 600.0
 """The seconds for which a worker keeps idle tiles. A driver that was killed cannot drop them."""
-_CHANGING, _STEADY = range(2)
-"""The places in `TileSpec.sizes` of the two kinds of array."""
+_LEAST_FILE_BYTES = 2**24
 _GIVEN_UP = "the driver has given up these tiles"
 
 
@@ -46,11 +48,9 @@ class TilesKey(NamedTuple):
 class TileSpec(NamedTuple):
     """What a worker needs to load a tile."""
 
-    method: ResidentMethod
     stored: StoredBlock
-    around: Sequence[TileState]
-    """The states of the tiles that this one's block overlaps."""
-    neighbours: Mapping[int, NeighbourTile]
+    around: Sequence[Piece]
+    neighbours: Mapping[int, Neighbour]
     sizes: tuple[int, int]
     """The bytes of the arrays that every iteration writes, and those of the other arrays."""
 
@@ -82,7 +82,6 @@ class _HeldTiles:
 
     lockstep: Lockstep
     resources: WorkerResources
-    transport: HaloTransport | None
     size: int
     """The bytes of the tiles that lie in memory."""
     done: int | None
@@ -102,45 +101,33 @@ _dropped: deque[str] = deque(maxlen=1000)
 def load_tiles(key: TilesKey, specs: Mapping[int, TileSpec], resources: WorkerResources, done: int) -> None:
     """Build the tiles from their state after `done` iterations, and hold them in this process."""
     others = sum(each.size for other, each in list(_held_tiles.items()) if other.worker == key.worker)
-    budget = resources.memory_budget - others
-    size = 0
-    in_memory = set()
-    # The arrays that change take the memory first, since writing to a file's pages is slow.
-    for kind in _CHANGING, _STEADY:
-        for number, spec in specs.items():
-            if size + spec.sizes[kind] <= budget:
-                size += spec.sizes[kind]
-                in_memory.add((kind, number))
     arena = Arena(resources.scratch)
-    transport = None
+    memories = {number: _TileMemory(arena) for number in specs}
+    size = 0
+    # The arrays that change take the memory first, since writing to a file's pages is slow.
+    for place, kind in enumerate(["changing", "steady"]):
+        for number, spec in specs.items():
+            if others + size + spec.sizes[place] <= resources.memory_budget:
+                size += spec.sizes[place]
+                memories[number].in_memory.add(kind)
 
     def load_tile(number: int) -> ResidentTile:
         _raise_if_dropped(key)
-        method, stored, around, neighbours, _ = specs[number]
-        memory = TileMemory(
-            arena,
-            keeps_changing=(_CHANGING, number) in in_memory,
-            keeps_steady=(_STEADY, number) in in_memory,
-        )
-        state = gather_state(method, stored.box, around) if any(each.piece for each in around) else None
-        tile = method.tile(stored.open(), state, memory)
+        stored, around, neighbours, _ = specs[number]
+        memory = memories[number]
+        assert isinstance(stored.method, ResidentMethod)
+        tile = stored.method.tile(stored.open(), stored.state(around) if around else None, memory)
         memory.set_aside()
-        return ResidentTile(tile, stored.core, neighbours, memory)
+        return ResidentTile(tile, stored.core, neighbours, memory.set_aside)
 
     with _mapping(resources) as map_tiles:
         residents = dict(zip(specs, map_tiles(load_tile, specs), strict=True))
-    if any(other.worker for spec in specs.values() for other in spec.neighbours.values()):
-        from distributed import get_worker
-
-        from .transport import HaloTransport
-
-        transport = HaloTransport(get_worker(), key.token)
-    _held_tiles[key] = _HeldTiles(Lockstep(residents, transport), resources, transport, size, done)
+    _held_tiles[key] = _HeldTiles(Lockstep(residents, key.token), resources, size, done)
     if key.token in _dropped:
         drop(key.token)
     _renew_lease(key)
     if key.worker:
-        from ..remote.pinned import delay_closing
+        from .remote import delay_closing
 
         delay_closing(lambda: any(other.worker == key.worker for other in list(_held_tiles)))
 
@@ -168,7 +155,7 @@ def snapshot(key: TilesKey, done: int, store: Store) -> dict[int, Piece]:
     def keep(resident: ResidentTile) -> Piece:
         _raise_if_dropped(key)
         piece = Piece(resident.core, store.keep(resident.tile.state()))
-        resident.memory.set_aside()
+        resident.set_aside()
         return piece
 
     with _using(key) as (held, map_tiles):
@@ -184,8 +171,8 @@ def drop(token: str) -> None:
         held = _held_tiles.pop(key, None)
         if held and held.lease:
             held.lease.cancel()
-        if held and held.transport:
-            held.transport.fail(WorkerLost(_GIVEN_UP))
+        if held and held.lockstep.transport:
+            held.lockstep.transport.fail(WorkerLost(_GIVEN_UP))
 
 
 def _raise_if_dropped(key: TilesKey) -> None:
@@ -205,12 +192,11 @@ def _using(key: TilesKey) -> Iterator[tuple[_HeldTiles, Callable[..., Iterator[A
     if held is None:
         raise WorkerLost(f"the worker at {key.worker} has lost its tiles")
     # A call that is repeated for a retiring worker may find the first one still running.
-    with held.lock:
+    with held.lock, _mapping(held.resources) as map_tiles:
         if held.lease:
             held.lease.cancel()
         try:
-            with _mapping(held.resources) as map_tiles:
-                yield held, map_tiles
+            yield held, map_tiles
         finally:
             _renew_lease(key)
 
@@ -232,3 +218,57 @@ def _mapping(resources: WorkerResources) -> Iterator[Callable[..., Iterator[Any]
         return
     with ThreadPoolExecutor(resources.threads, "chopnod-tile", partial(join_team, resources.team)) as pool:
         yield pool.map
+
+
+class Arena:
+    """Hands out pages of a few unnamed files, since each mapping holds a file descriptor."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._lock = threading.Lock()
+        self._pages: mmap.mmap | None = None
+        self._used = self._total = 0
+
+    def take(self, size: int) -> tuple[mmap.mmap, int, int]:
+        """Return a mapping, and the start and length of at least so many zero bytes in it."""
+        size = math.ceil(size / mmap.PAGESIZE) * mmap.PAGESIZE
+        with self._lock:
+            if self._pages is None or self._used + size > len(self._pages):
+                self._pages = self._mapped(max(size, self._total // 4, _LEAST_FILE_BYTES))
+                self._used = 0
+                self._total += len(self._pages)
+            self._used += size
+            return self._pages, self._used - size, size
+
+    def _mapped(self, size: int) -> mmap.mmap:
+        with writing(self._folder):
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=self._folder) as file:
+                # A disk that filled later would kill the process, where this gives an error.
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, size)
+                file.truncate(size)
+                return mmap.mmap(file.fileno(), size)
+
+
+class _TileMemory(Memory):
+    """Allocates one tile's arrays, in memory or in the files of an arena."""
+
+    def __init__(self, arena: Arena) -> None:
+        self._arena = arena
+        self._parts: list[tuple[mmap.mmap, int, int]] = []
+        self.in_memory: set[str] = set()
+        """The kinds of array that fit in memory."""
+
+    def zeros(self, shape: tuple[int, ...], dtype: str, *, changing: bool) -> Array:
+        if ("changing" if changing else "steady") in self.in_memory:
+            return super().zeros(shape, dtype, changing=changing)
+        count = math.prod(shape)
+        pages, start, size = self._arena.take(count * np.dtype(dtype).itemsize)
+        self._parts.append((pages, start, size))
+        return np.frombuffer(pages, dtype, count, start).reshape(shape)
+
+    def set_aside(self) -> None:
+        """Leave the files' pages to the system's cache, or they would count against the worker's limit."""
+        for pages, start, size in self._parts:
+            pages.madvise(mmap.MADV_DONTNEED, start, size)

@@ -11,9 +11,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...core.signals import Terminated
-from ...execution.progress import Progress
-from ...execution.runner import Runner
+from ..core.signals import Terminated
+from ..execution.progress import Progress
+from ..execution.runner import Runner
 
 TOPIC = "chopnod"
 """The topic of our events in the scheduler's log."""
@@ -22,9 +22,6 @@ _CURVE_POINTS = 100
 """The most points of a convergence curve that are sent, apart from its last."""
 _MOST_WARNINGS = 3
 """The most warnings of one field that are sent."""
-
-LogEvent = Callable[[str, dict[str, Any]], object]
-"""The `log_event` of a client or a worker."""
 
 
 class Pace:
@@ -45,7 +42,8 @@ class Pace:
 class Reporter:
     """Sends one run's news to the page. Without `log_event` there is no page, and nothing is sent."""
 
-    log_event: LogEvent | None
+    log_event: Callable[[str, dict[str, Any]], object] | None
+    """The `log_event` of a client or a worker."""
     run: str = field(default_factory=lambda: secrets.token_hex(8))
 
     @classmethod

@@ -1,1 +1,0 @@
-"""Tiles that stay on their workers and pass only halos. The default method runs so."""

@@ -25,7 +25,7 @@ from ..methods.joint.fit.state import State
 from ..methods.joint.pilot.run import DYNAMIC_RANGE
 from ..model.frame_model import FrameModel
 from ..model.optics import Optics, operator_for
-from ..model.scales import CELL, LEVELS, WHITE_NOISE, Noise
+from ..model.scales import CELL, LEVELS, WHITE_NOISE
 from ..model.tuning import TUNING
 from ..options.apertures import USUAL_ANNULUS
 from .chart import Cutout, Setup
@@ -42,13 +42,6 @@ RESOLUTION = 0.2
 
 Finer errors are noise, which no throw changes.
 """
-
-
-class _WhiteNoise(Noise):
-    """White noise. It spares the quarter of each iteration in which `Noise` would find nothing to correct."""
-
-    def correction(self, reduced: Array) -> Array:
-        return np.zeros_like(reduced)
 
 
 class Forecast:
@@ -126,7 +119,5 @@ class Forecast:
         levels = max(LEVELS - round(math.log2(self._binning)), 2)
         for stage in fit.iterate(range(_ITERATIONS), schedule.errors()):
             if stage is Stage.REWEIGHTED:
-                for term in fit.terms:
-                    term.noise = _WhiteNoise(term.noise.weights, WHITE_NOISE)
                 for steps in fit.state.steps[levels:]:
                     steps.fill(0)

@@ -173,7 +173,7 @@ def test_the_command_writes_what_the_function_returns(chopnod, files):
         ({"target": "5.587,-5.4"}, "--max-throw-arcsec 9", "whose middle is at 83.80000,-5.40000"),
         ({"target": "M42,0"}, "--max-throw-arcsec 9", "--target"),
         ({"radius": "0.3"}, "--max-throw-arcsec 9", "too coarse for a radius"),
-        ({"radius": "-1"}, "--max-throw-arcsec 9", "must be above 0"),
+        ({"radius": "-1"}, "--max-throw-arcsec 9", "must be positive"),
         ({"radius": "12"}, "--instrument trecs", "the field is only 21.6″"),
         ({"output": "plan.csv"}, "--max-throw-arcsec 9", "must end in .ecsv"),
         ({}, "--max-throw-arcsec 9 --plot map.fits", "must end in .png"),

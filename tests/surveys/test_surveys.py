@@ -142,6 +142,10 @@ def test_large_fields_are_tiled_on_the_cluster_of_the_small_ones(chopnod, client
     spans = client.cluster.scheduler.extensions["spans"].spans_search_by_name
     assert {group.prefix.name for span in spans["large",] for group in span.groups} >= {"read", "step"}
     assert {group.prefix.name for span in spans["f1",] for group in span.groups} == {"field"}
+    news = [message for _, message in client.get_events("chopnod")]
+    done = {each["field"] for each in news if each["run"] == news[-1]["run"] and each.get("state") == "done"}
+    assert done == {"f0", "f1", "f2", "f3", "large"}
+    assert [each["counts"]["done"] for each in news if "counts" in each][-2:] == [5, 5]
 
 
 KILLER = """

@@ -28,6 +28,14 @@ class PilotTuning:
     correlated_pixels: float = 30.0
     """About this many pixels share their noise in the detail by which frames are matched."""
 
+    # A source on a star's negative beam
+    coincidence: float = 9.0
+    """A source that happens to lie on a given beam costs this much χ², which means odds of about 1 in 100."""
+    common_gain: float = 0.12
+    """All displaced beams may be weak together by about this much. Real pairs have gains down to 0.75."""
+    darkest_source: float = 0.15
+    """At most this share of the power in such a source's fitted image may be negative."""
+
     # The overlaps of a mosaic
     samples_per_side: int = 16
     """A typical pointing is reduced to this many coarse samples along its side."""

@@ -20,6 +20,7 @@ from ....model.scales import Noise, pixel_variance
 from ....model.tuning import Tuning
 from ....model.weights import dark_lobes, footprint, on_frame, smooth_background
 from ...base import Patch
+from .hidden_source import BeamRegression, HiddenSource, likeliest_source
 
 # These arrays are in the order of the fields of `Aberration`.
 _IDEAL = np.array(Aberration())
@@ -30,8 +31,12 @@ _SKY_STEPS = 8
 """The sky may change by this many steps. Four leave some false flaws, and sixteen remove no real ones."""
 
 
-def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> FrameModel:
+def refine_optics(
+    model: FrameModel, patch: Patch, sky: Array, tuning: Tuning
+) -> tuple[FrameModel, HiddenSource | None]:
     """Take one Gauss–Newton step on the aberrations, under the frame's covariance and a Gaussian prior.
+
+    Return the new model, and any source on a star's negative beam that might feign its flaws.
 
     The sky would adapt to other beams, so a change that all beams share is fitted too, and dropped.
 
@@ -40,13 +45,17 @@ def refine_optics(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -
     """
     optics = model.optics
     regression = _Regression(model, patch, sky, tuning)
-    found, gain_error = _flaws(regression.products(), model, tuning)
+    products = regression.products()
+    found, gain_error = _flaws(products, model, tuning)
+    source = None
+    if found.any():
+        source = likeliest_source(regression.for_hidden_source(), products, _usual(tuning), tuning)
     if found.any() and optics == Optics.ideal(optics.pattern, optics.offset, optics.gain):
         found *= _solve(regression.products_beside_sky(), model, tuning).explained > tuning.explained
     # Adding 0 turns −0 into 0.
     rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
     aberrations = tuple(Aberration(*row) for row in rows.tolist())
-    return model._replace(optics=optics._replace(aberrations=aberrations), gain_error=gain_error)
+    return model._replace(optics=optics._replace(aberrations=aberrations), gain_error=gain_error), source
 
 
 class _Solution(NamedTuple):
@@ -123,6 +132,7 @@ class _Regression:
         self._counted = np.flatnonzero(weights)
         self._roots = np.sqrt(weights.take(self._counted))
         self._sky, self._operator, self._box = sky, applied, patch.box
+        self._optics, self._beams, self._outside, self._stated = model.optics, beams, outside, stated
         self._residual = residual_of(data, predicted)
 
         self._rows = np.empty((len(beams) * len(_IDEAL) + 1, len(self._counted)), sky.dtype)
@@ -135,6 +145,16 @@ class _Regression:
             columns[3:] *= np.abs(columns[3:]) > faint
             own[...] = [self._whitened(column) for column in columns]
         design[0] = design.sum(axis=0)
+
+    def for_hidden_source(self) -> BeamRegression:
+        """Return what is needed to seek a source on a negative beam."""
+        places = np.full(self._residual.shape, -1, np.int32)
+        places.put(self._counted, np.arange(len(self._counted)))
+        unexplained = np.where(self._stated > 0, self._residual + self._outside, np.nan)
+        variance = pixel_variance(self._noise.variances)
+        return BeamRegression(
+            self._optics, self._operator, self._beams, unexplained, variance, self._rows, places
+        )
 
     def products(self) -> Array:
         """Return XᵀC⁻¹X, for the noise's covariance C.

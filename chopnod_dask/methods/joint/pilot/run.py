@@ -165,7 +165,8 @@ class _Pilot:
 
         A bright source passes for noise until it is fitted, so the measured noise may collapse in one round.
         The fit would then overshoot into what the throw cannot see, and those ghosts would feign flaws in the
-        beams. So the continuation starts again from that sky, without momentum.
+        beams. So the continuation starts again from that sky, without momentum. It does so too when a
+        source on a star's negative beam has been taken off the data, since the late rounds adapt too slowly.
         """
         tuning = self.fit.prior.tuning
         errors = [error for error in pilot_errors(tuning) if error > down_to]
@@ -173,11 +174,16 @@ class _Pilot:
             first = self._rounds == 0 and self._restarts == 0
             self.fit.run_round(self._rounds, errors[self._rounds], first=first)
             self._rounds += 1
+            hidden = self._hidden_sources()
             fall = self._measure()
-            if fall > tuning.restart_fall and self._restarts < tuning.settling_rounds:
+            collapsed = fall > tuning.restart_fall and self._restarts < tuning.settling_rounds
+            if collapsed or self._hidden_sources() > hidden:
                 self._rounds = 0
                 self._restarts += 1
                 self.fit.state.drop_momentum()
+
+    def _hidden_sources(self) -> int:
+        return sum(len(estimator.hidden_sources) for estimator in self._estimators)
 
     def _measure(self) -> float:
         """Update the frames' models. Return the largest factor by which the variance of a fine band fell."""

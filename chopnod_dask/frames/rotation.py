@@ -13,6 +13,7 @@ import scipy
 from ..core.beams import Offset
 from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
+from ..imaging.binning import binned
 from ..imaging.peaks import highest_pixel
 from ..imaging.registration import band_pass, signal_to_noise, translated
 from ..imaging.robust import robust_std
@@ -54,8 +55,11 @@ def derotated(
     known = [each.orientation for each in differences if each.orientation is not None]
     if len(known) < len(frames):
         # Only repeats of one throw are compared, which spares other runs the time.
-        are_repeats = math.dist(first.pattern.chop, last.pattern.chop) <= 1
-        turn = turn_between(first.read(first.box), last.read(last.box)) if are_repeats else None
+        if math.dist(first.pattern.chop, last.pattern.chop) > 1:
+            return frames, []
+        # On resampled pixels, the flank of a star that was merely dithered would pass for a companion.
+        side = round(max(first.oversampling, last.oversampling))
+        turn = turn_between(*(binned(frame.read(frame.box), side) for frame in (first, last)))
         return frames, [rotation_warning(turn).about(last.name)] if turn else []
     angles = (np.subtract(known, known[0]) + 180) % 360 - 180
     if np.abs(angles).max() < _NEGLIGIBLE:

@@ -5,11 +5,14 @@ import json
 import nights
 import numpy as np
 import pytest
+import scipy.ndimage
 from astropy.io import fits
 from nights import CHOP, SHAPE, SIGMA, STAR, Night, averaged, blank, changing, flux_at, peak_of, steady, trecs
-from scenes import clouds, noise, shifted, stars
+from scenes import chopped, clouds, noise, shifted, stars
 
 from chopnod_dask import InputError, inspect, reconstruct
+from chopnod_dask.frames.observation import observe_arrays
+from chopnod_dask.options.reading import ReadOptions
 
 INSTRUMENTS = [nights.trecs, nights.canaricam, nights.michelle, nights.forcast, nights.visir]
 NOISE = 2 * SIGMA / 3
@@ -262,3 +265,16 @@ def test_shifts_and_rejections_are_reported(tmp_path, chopnod):
         json.loads(fits.getdata(tmp_path / "sky.fits", "INPUTS")["REPORT"][0])["repeats"] == report["repeats"]
     )
     assert "9 of 9 used, not moved" in chopnod("inspect", path, "--no-register")[1]
+
+
+@pytest.mark.parametrize(
+    ("star", "companion", "rotates"), [((73, 60), (33, 60), False), ((70, 60), (31.8, 71.8), True)]
+)
+def test_a_dither_of_resampled_frames_is_not_taken_for_a_rotation(star, companion, rotates):
+    def frame(star, companion, seed):
+        sky = stars((128, 140), [(*star, 3e3), (*companion, 600)], 2)
+        return scipy.ndimage.zoom(chopped(sky, (24, 14)) + noise(sky.shape, 1, seed), 3)
+
+    frames = [frame((70, 60), (30, 60), 1), frame(star, companion, 2)]
+    observation = observe_arrays(frames, ReadOptions(throw=((72, 42),), register=False))
+    assert ("field-rotates" in [problem.code for problem in observation.problems]) == rotates

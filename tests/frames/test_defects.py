@@ -219,3 +219,17 @@ def test_a_row_of_true_stars_is_not_crosstalk():
     fluxes = np.random.default_rng(0).lognormal(6, 1, 10)
     frame = scene(2e5) + stars(SHAPE, [(X % 16 + 16 * k, Y, flux) for k, flux in enumerate(fluxes)], 1.8)
     assert np.array_equal(read(frame)[0], frame)
+
+
+@pytest.mark.parametrize("flaw", ["a gap", "off the period", "none beside another star"])
+def test_equal_stars_at_a_detectors_period_from_a_bright_one_are_not_crosstalk(flaw):
+    shape, draws = (128, 256), np.random.default_rng(0)
+    row = np.array([(14.0 + 32 * k, 60, 1e5 if k == 3 else 300) for k in range(8)])
+    if flaw == "a gap":
+        row = row[:-1]
+    elif flaw == "off the period":
+        row[:, :2] += draws.uniform(-1.5, 1.5, (8, 2))
+    else:
+        row = np.vstack([row, (70, 80, 6e4)])
+    frame = chopped(stars(shape, row, 1.8), THROW) + noise(shape, 1)
+    assert np.array_equal(read(frame)[0], frame)

@@ -30,6 +30,8 @@ _FEWEST, _MOST = 6, 0.75
 """So many ghosts, and this share of all, must agree to within a half. A chain of true sources does not."""
 _CLEAR = 4.0
 """The least signal-to-noise ratio of one ghost. Many prove no more, as channels share their noise."""
+_MISFIT = 0.05
+"""A typical ghost differs from an exact copy of its source by at most this share of its power."""
 _LARGEST_LOSS = 0.5
 """The largest share of a flat image that crosstalk may take. With more, the ghosts are something else."""
 
@@ -80,15 +82,17 @@ def fit_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected |
         peaks = np.nan_to_num(np.fmax(highest - noise.level, noise.level - lowest), posinf=0) / noise.sigma
         # As many pixels are fitted on a large detector as on a small one.
         count = min(_LINES, _LINES * 512 // every.shape[1])
-        chosen = [k for k in np.argsort(-peaks)[:count] if peaks[k] > _BRIGHT]
+        chosen = sorted(k for k in np.argsort(-peaks)[:count] if peaks[k] > _BRIGHT)
         if not chosen:
             return None
         lines = (every[chosen].astype(np.float64) - noise.level) / noise.sigma
         lines[np.isinf(lines)] = np.nan
         least = np.maximum(_BRIGHT, _STRONGEST * peaks[chosen, None])
         bright = _window_sum(np.abs(lines) > least, 2 * _WINGS + 1) > 0
+        # Each run of adjacent lines holds one star or one of its beams.
+        runs = np.flatnonzero(np.diff(chosen, prepend=-2) > 1)
         for period in (p for p in _PERIODS if p in _USUAL or lines.shape[1] % p == 0):
-            share, explained = _fit(lines, bright, period)
+            share, explained = _fit(lines, bright, runs, period)
             is_plausible = abs(share) < min(_STRONGEST, _LARGEST_LOSS * period / lines.shape[1])
             # Half the true period and twice it each explain only half of the ghosts' power.
             if explained > most and is_plausible:
@@ -97,7 +101,7 @@ def fit_crosstalk(pixels: Pixels, noise: NeighbourNoise) -> CrosstalkCorrected |
     return best
 
 
-def _fit(lines: Array, bright: Array, period: int) -> tuple[float, float]:
+def _fit(lines: Array, bright: Array, runs: Array, period: int) -> tuple[float, float]:
     """Return the share that goes into a ghost, and the power that the ghosts explain; zeros if unclear."""
     seen = np.isfinite(lines) & ~bright
     ghosts = _read_together(np.where(bright, np.nan_to_num(lines), 0), period)
@@ -111,8 +115,38 @@ def _fit(lines: Array, bright: Array, period: int) -> tuple[float, float]:
     share = float(np.median(shares))
     if np.count_nonzero(np.abs(shares - share) < abs(share) / 2) < max(_FEWEST, _MOST * len(shares)):
         return 0.0, 0.0
-    clarity = abs(share) * math.sqrt(np.median(power[used])) / max(robust_std(data[seen]), 1)
-    return (share, float(np.sum(data**2 - (data + share * model) ** 2))) if clarity > _CLEAR else (0.0, 0.0)
+    noise = max(robust_std(data[seen]), 1)
+    if abs(share) * math.sqrt(np.median(power[used])) <= _CLEAR * noise:
+        return 0.0, 0.0
+    # Ghosts of the other sign than their source cannot be sky, so they need no further proof.
+    if share < 0 and not _are_copies(
+        data / noise, -share * model / noise, seen & (ghosts != 0), runs, starts
+    ):
+        return 0.0, 0.0
+    return share, float(np.sum(data**2 - (data + share * model) ** 2))
+
+
+def _are_copies(data: Array, ghosts: Array, inside: Array, runs: Array, starts: Array) -> bool:
+    """Return whether the data show each predicted ghost, and most of them just as they are predicted.
+
+    Crosstalk copies every bright source, pixel for pixel, to every period of its lines. A row of true sources
+    has gaps, differs from such copies in flux and place, or does not repeat beside the other bright sources.
+    The data have unit noise. `runs` and `starts` divide their rows and columns into cells of one ghost each.
+    """
+
+    def by_cell(values: Array) -> Array:
+        return np.add.reduceat(np.add.reduceat(values * inside, runs, axis=0), starts, axis=1)
+
+    def power(image: Array) -> Array:
+        """Return each cell's power above that of the noise."""
+        return by_cell(image**2 - 1)
+
+    due = by_cell(ghosts**2)
+    shown = by_cell(data * ghosts)
+    # A true source on a ghost spoils its fit, but does not leave its place empty.
+    missing = (shown + _CLEAR * np.sqrt(due) < due / 2) & (power(data) < due / 3)
+    strong = due > due.max() / 4
+    return not missing.any() and bool(np.median(power(data - ghosts)[strong] / due[strong]) < _MISFIT)
 
 
 def _detail(lines: Array, seen: Array, period: int) -> Array:

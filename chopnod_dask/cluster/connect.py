@@ -82,7 +82,7 @@ def connect(
             with private_servers():
                 runner = _start(placement, shared, stack)
             _open_dashboard(runner.client)
-            runner.wait_for_a_worker()
+            runner.wait_for_workers()
             if report:
                 stack.enter_context(_recording(runner.client, report))
             yield runner

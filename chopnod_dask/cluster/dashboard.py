@@ -10,7 +10,6 @@ import asyncio
 import json
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
 
@@ -30,53 +29,34 @@ _FIELDS_KEPT = 24
 _MILLISECONDS_BETWEEN_PUSHES = 1000
 
 
-@dataclass
 class _RunState:
     """What the page shows of one run."""
 
-    title: str = ""
-    counts: dict[str, int] = field(default_factory=dict)
-    spent: float = 0.0
-    """The seconds that the run had taken at the time `timed`."""
-    left: float | None = None
-    """The seconds that the run was then expected to need yet, if that was known."""
-    timed: float = field(default_factory=time.monotonic)
-    """The time of `spent` and `left`, by `time.monotonic`."""
-    stage: str = ""
-    """What the run does after its last field, if anything."""
-    ending: dict[str, str] | None = None
-    """Why the run stopped early and where its report is, or None while it goes on."""
-    running: dict[str, dict[str, Any]] = field(default_factory=dict)
-    done: dict[str, dict[str, Any]] = field(default_factory=dict)
-    failed: dict[str, dict[str, Any]] = field(default_factory=dict)
-    causes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.latest: dict[str, Any] = {"title": "", "counts": {}, "spent": 0.0, "left": None, "ending": None}
+        """The latest of each kind of news about the whole run, as `Reporter` names them."""
+        self._timed = time.monotonic()
+        """The time at which the seconds that are spent and left were told."""
+        self.running: dict[str, dict[str, Any]] = {}
+        self.done: dict[str, dict[str, Any]] = {}
+        self.failed: dict[str, dict[str, Any]] = {}
+        self.causes: dict[str, dict[str, Any]] = {}
 
     def update(self, news: dict[str, Any]) -> None:
-        """Take in one message from the run's `Reporter`."""
-        if "ending" in news:
-            self.spent = self._times()[0]
-            self.left = None
-            self.counts = news["counts"]
-            self.ending = news["ending"]
-            self.running = {}
-        elif "stage" in news:
-            self.stage = news["stage"]
-        elif "counts" in news:
-            self.title = news["title"]
-            self.counts = news["counts"]
-            self.timed = time.monotonic()
-            self.spent = news.get("spent", 0.0)
-            self.left = news.get("left")
-        else:
+        if "field" in news:
             self._update_field(news["field"], news)
+            return
+        if "ending" in news:
+            self.latest |= self._times() | {"left": None}
+            self.running = {}
+        if "spent" in news:
+            self._timed = time.monotonic()
+        self.latest |= news
 
     def as_json(self) -> dict[str, Any]:
         return {
-            "title": self.title,
-            "counts": self.counts,
-            **dict(zip(("spent", "left"), self._times(), strict=True)),
-            "stage": self.stage,
-            "ending": self.ending,
+            **self.latest,
+            **self._times(),
             "running": list(self.running.values()),
             "failed": list(reversed(self.failed.values())),
             "causes": sorted(self.causes.values(), key=lambda cause: -cause["count"]),
@@ -89,7 +69,7 @@ class _RunState:
             ended = self.done.get(name) or self.failed.get(name)
             if ended:
                 ended.update({key: value for key, value in news.items() if key != "state"})
-            elif not self.ending:
+            elif not self.latest["ending"]:
                 self.running[name] = news
             return
         last = self.running.pop(name, {}) | news
@@ -102,15 +82,15 @@ class _RunState:
             cause["count"] += 1
             cause["fields"] = [*cause["fields"], name][:_FIELDS_KEPT]
 
-    def _times(self) -> tuple[float, float | None]:
+    def _times(self) -> dict[str, float | None]:
         """Return the seconds that are spent and left as of now."""
-        since = 0.0 if self.ending else time.monotonic() - self.timed
-        if len(self.running) == self.counts.get("pending"):
-            # The last fields are all at work, and know better.
-            own = [each.get("left") for each in self.running.values()]
-            if own and None not in own:
-                return self.spent + since, max(seconds or 0.0 for seconds in own)
-        return self.spent + since, None if self.left is None else max(self.left - since, 0.0)
+        since = 0.0 if self.latest["ending"] else time.monotonic() - self._timed
+        left = None if self.latest["left"] is None else max(self.latest["left"] - since, 0.0)
+        own: list[Any] = [each.get("left") for each in self.running.values()]
+        # If the last fields are all at work, they know better.
+        if own and None not in own and len(own) == self.latest["counts"].get("pending"):
+            left = max(own)
+        return {"spent": self.latest["spent"] + since, "left": left}
 
 
 class DashboardPage(SchedulerPlugin):
@@ -174,7 +154,7 @@ class DashboardPage(SchedulerPlugin):
         for key, run in self.runs.items():
             # Not those with warnings, which are among the done.
             for state in "done", "failed", "pending":
-                fields.add_metric([key, state], run.counts.get(state, 0))
+                fields.add_metric([key, state], run.latest["counts"].get(state, 0))
         yield fields
 
 

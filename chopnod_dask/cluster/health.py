@@ -69,13 +69,6 @@ class CheckedRunner(ClusterRunner):
         self._tell_after = _QUIET_SECONDS
         self._checking = threading.Lock()
 
-    def wait_for_a_worker(self) -> None:
-        self.check()
-        while self._empty_since:
-            raise_if_signalled()
-            time.sleep(0.2)
-            self.check()
-
     def check(self) -> None:
         with self._checking:
             workers = set(self._look())

@@ -7,9 +7,10 @@ travel while the others work. Messages pass over the workers' own connections, a
 
 from __future__ import annotations
 
-import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, InvalidStateError, wait
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -172,9 +173,8 @@ class HaloTransport:
 
         self._worker = get_worker()
         self._token = token
-        self._messages: dict[tuple[str, int], Array] = {}
-        self._changed = threading.Condition()
-        self._loss: WorkerLost | None = None
+        self._messages: dict[tuple[str, int], Future[Array]] = {}
+        self._failure: Future[Array] = Future()
         self._worker.handlers[_HANDLER] = _deliver
         _transports[token, self._worker.address] = self
 
@@ -193,7 +193,7 @@ class HaloTransport:
                 await getattr(self._worker.rpc(worker), _HANDLER)(**message)
             except OSError:
                 # Dask cuts the connections to a worker that retires, although that one still takes halos.
-                if not self._loss:
+                if not self._failure.done():
                     await getattr(self._worker.rpc(worker), _HANDLER)(**message)
         except BaseException:
             self.fail(WorkerUnreachable(self._worker.address, worker))
@@ -203,32 +203,26 @@ class HaloTransport:
         """Wait for a message from this worker, and return it. Call it in the task's own thread."""
         from .remote import leave_slot
 
-        if not self._wait((worker, number), _SECONDS_IN_SLOT):
+        awaited = self._failure, self.message(worker, number)
+        if not wait(awaited, _SECONDS_IN_SLOT, FIRST_COMPLETED).done:
             leave_slot()
-            if not self._wait((worker, number), _LONGEST_WAIT):
+            if not wait(awaited, _LONGEST_WAIT, FIRST_COMPLETED).done:
                 raise WorkerSilent(f"the worker at {worker} sends no halos")
-        if self._loss:
-            raise self._loss
-        return self._messages.pop((worker, number))
+        return (self._failure if self._failure.done() else self._messages.pop((worker, number))).result()
 
-    def put(self, key: tuple[str, int], pixels: Array) -> None:
-        with self._changed:
-            self._messages[key] = pixels
-            self._changed.notify_all()
+    def message(self, sender: str, number: int) -> Future[Array]:
+        return self._messages.setdefault((sender, number), Future())
 
     def fail(self, reason: WorkerLost) -> None:
-        """Make every `receive`, now and later, raise this reason."""
-        with self._changed:
-            self._loss = self._loss or reason
-            self._changed.notify_all()
-
-    def _wait(self, key: tuple[str, int], seconds: float) -> bool:
-        with self._changed:
-            return bool(self._changed.wait_for(lambda: self._loss or key in self._messages, seconds))
+        """Make every `receive`, now and later, raise the first such reason."""
+        with suppress(InvalidStateError):
+            self._failure.set_exception(reason)
 
 
 def _deliver(token: str, to: str, sender: str, number: int, pixels: Array) -> None:
     # Without a transport, the driver has given these tiles up and will tell the sender too.
     transport = _transports.get((token, to))
     if transport:
-        transport.put((sender, number), pixels)
+        # A message that was sent again may arrive twice.
+        with suppress(InvalidStateError):
+            transport.message(sender, number).set_result(pixels)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from dask.utils import format_bytes
@@ -69,11 +68,9 @@ _LEAST_REACHES = 10
 """The width, in reaches of the method, that a tile may always have, lest it be mostly overlap."""
 
 
-@dataclass(frozen=True)
-class ExecutionPlan(ABC):
-    """One way to cut a reconstruction into tiles and tasks, with estimates of what it costs."""
+class _Work(NamedTuple):
+    """What all the plans that are compared have in common."""
 
-    method: Method
     capacity: Capacity
     shape: Shape
     """The rows and columns of the output's grid."""
@@ -83,44 +80,42 @@ class ExecutionPlan(ABC):
     """The number of pixels in all frames together."""
     binning: int
     """The side of the plan's pixels in those of the user's frames."""
-    tiling: Tiling
 
-    @property
-    @abstractmethod
-    def iteration_seconds(self) -> float:
-        """A rough estimate of the seconds for one iteration, which is good for comparing plans."""
 
-    @property
-    @abstractmethod
-    def scratch_bytes(self) -> int:
-        """The most bytes that the run may hold in scratch."""
+class ExecutionPlan:
+    """One way to cut a reconstruction into tiles and tasks. A subclass estimates the following costs."""
 
-    @property
-    @abstractmethod
-    def _task_state_planes(self) -> int: ...
+    iteration_seconds: float
+    """The rough seconds for one iteration, which are good for comparing plans."""
+    scratch_bytes: int
+    """The most bytes that the run may hold in scratch."""
+    least_scratch_bytes: int
+    """The bytes of scratch that the run needs on any machine, however slow."""
+    tasks: str
+    """The words about the tasks for a dry run."""
+    tasks_per_tile = 1
+    """The number of tasks that can run side by side on one tile."""
 
-    @property
-    @abstractmethod
-    def _stored_state_bytes(self) -> int:
-        """The bytes of state that wait in the store between two graphs."""
-
-    @abstractmethod
-    def _describe_tasks(self) -> str: ...
-
-    @property
-    def least_scratch_bytes(self) -> int:
-        """The bytes of scratch that the run needs on any machine, however slow."""
-        return self.scratch_bytes
-
-    @property
-    def tasks_per_tile(self) -> int:
-        """The number of tasks that can run side by side on one tile."""
-        return 1
-
-    @property
-    def concurrent_solves(self) -> int:
+    def __init__(
+        self, method: Method, work: _Work, tiling: Tiling, task_planes: int, stored_planes: int
+    ) -> None:
+        """Estimate the memory, given the planes of state that a task holds and that wait between graphs."""
+        self.method = method
+        self.capacity, self.shape, self.depth, self.data_pixels, self.binning = work
+        self.tiling = tiling
+        self.concurrent_solves = math.ceil(2 * self.capacity.slots / len(tiling))
         """The number of solves that must run side by side to keep all threads busy."""
-        return math.ceil(2 * self.capacity.slots / len(self.tiling))
+        planes = self.depth * (method.patch_planes + method.frame_planes) + method.work_planes + task_planes
+        self.task_bytes = self.bytes_of(math.prod(tiling.largest_block) * planes)
+        # The blocks of data, the residuals and the sky last the whole run.
+        data = self.data_pixels * (tiling.overlap * method.patch_planes + 1)
+        self._lasting_bytes = self.bytes_of(data + 3 * tiling.domain.area)
+        self._state_bytes = self.bytes_of(tiling.domain.area * stored_planes)
+        self._store_budget = min(_STORE_BYTES, self.capacity.memory * self.capacity.slots // 4)
+        fits = self._lasting_bytes + self._state_bytes <= self._store_budget
+        self.in_memory = fits and not self.capacity.remote
+        """Whether arrays wait in memory between tasks, and not in scratch."""
+        self._task_overhead = _CLUSTER_OVERHEAD if self.capacity.remote else _THREAD_OVERHEAD
 
     def threads(self, solves: int = 1) -> int:
         """Return the threads that share the rows of each task, when so many solves run side by side."""
@@ -128,19 +123,6 @@ class ExecutionPlan(ABC):
             return 1
         useful = math.prod(self.tiling.largest_block) // LEAST_SHARE
         return max(min(self.capacity.threads_for(solves * len(self.tiling) * self.tasks_per_tile), useful), 1)
-
-    @property
-    def task_bytes(self) -> int:
-        """The bytes of memory that the largest task needs."""
-        method = self.method
-        planes = self.depth * (method.patch_planes + method.frame_planes) + method.work_planes
-        return self.bytes_of(math.prod(self.tiling.largest_block) * (planes + self._task_state_planes))
-
-    @property
-    def in_memory(self) -> bool:
-        """Whether arrays wait in memory between tasks, and not in scratch."""
-        waiting = self._lasting_bytes + self._stored_state_bytes
-        return not self.capacity.remote and waiting <= self._store_budget
 
     def lines(self) -> list[str]:
         """Return the plan as a dry run prints it, with its lengths in the user's pixels."""
@@ -153,7 +135,7 @@ class ExecutionPlan(ABC):
             f"tiles     {len(tiling)} ({across} × {down}) of {width} × {height} px",
             f"threads   {self.threads()} in each task",
             f"overlap   {halo if len(tiling) > 1 else 'none'}",
-            f"tasks     {self._describe_tasks()}",
+            f"tasks     {self.tasks}",
             f"memory    {format_bytes(self.task_bytes)} for each of {self.capacity.slots} worker thread(s),"
             f" which have {format_bytes(self.capacity.memory)} each",
             f"scratch   {format_bytes(self.scratch_bytes) if self.scratch_bytes else 'none'}",
@@ -162,51 +144,46 @@ class ExecutionPlan(ABC):
     def bytes_of(self, pixels: float) -> int:
         return int(pixels * np.dtype(self.method.dtype).itemsize)
 
-    @property
-    def _task_overhead(self) -> float:
-        return _CLUSTER_OVERHEAD if self.capacity.remote else _THREAD_OVERHEAD
+    def _scratch_for(self, states: int) -> int:
+        return 0 if self.in_memory else self._lasting_bytes + states * self._state_bytes
 
-    @property
-    def _store_budget(self) -> int:
-        return min(_STORE_BYTES, self.capacity.memory * self.capacity.slots // 4)
-
-    @property
-    def _lasting_bytes(self) -> int:
-        """The bytes of the blocks of data, the residuals and the sky, which last the whole run."""
-        pixels = self.data_pixels * (self.tiling.overlap * self.method.patch_planes + 1)
-        return self.bytes_of(pixels + 3 * self.tiling.domain.area)
+    def _seconds_for(self, pixels: float) -> float:
+        """Return the seconds that a task takes for one iteration of so many pixels of one frame."""
+        return pixels * self.method.cost * 1e-9 / self.threads() ** _TEAM_GAIN
 
 
-@dataclass(frozen=True)
 class ResidentPlan(ExecutionPlan):
     """A plan whose tiles stay on their workers."""
 
     method: ResidentMethod
 
-    @cached_property
-    def resident(self) -> Tiling:
+    def __init__(self, method: ResidentMethod, work: _Work, tiling: Tiling) -> None:
+        super().__init__(method, work, tiling, 2 * method.state_planes, method.state_planes)
+        self.resident = replace(tiling, halo=method.halo)
         """The tiling with the halo that tiles keep. That of `tiling` is wider, for the final images."""
-        return replace(self.tiling, halo=self.method.halo)
+        count = len(tiling)
+        slots, _, remote, _ = self.capacity
+        busy_slots = min(slots, count)
+        if count > 1:
+            # Tiles that wait for each other need all the threads.
+            self.concurrent_solves = 1
 
-    @property
-    def concurrent_solves(self) -> int:
-        # Tiles that wait for each other need all the threads.
-        return super().concurrent_solves if len(self.tiling) == 1 else 1
+        overlap = self.resident.overlap
+        tile_bytes = sum(self.tile_bytes(tiling.domain.area * overlap, self.data_pixels * overlap))
+        budget = busy_slots * self.memory_budget(1) if remote else self.memory_budget(slots)
+        share_in_files = max(1 - budget / tile_bytes, 0)
+        self.scratch_bytes = self._scratch_for(2) + int(share_in_files * tile_bytes)
+        self.least_scratch_bytes = self.scratch_bytes
 
-    @property
-    def iteration_seconds(self) -> float:
-        count = len(self.tiling)
-        core = math.prod(self.tiling.tile)
+        core = math.prod(tiling.tile)
         pixels = core + HALO_COST * max(self.resident.mean_area - core, 0)
-        each = pixels * self.depth * self.method.cost * 1e-9 / self.threads() ** _TEAM_GAIN
-        each *= 1 + _FILE_COST * self._filed_share
-        messages = _MESSAGE_SECONDS if self.capacity.remote and count > 1 else 0
-        return math.ceil(count / self.capacity.slots) * (each + _TILE_SECONDS) + messages
-
-    @property
-    def round_seconds(self) -> float:
-        scheduling = min(self.capacity.slots, len(self.tiling)) * self._task_overhead
-        return min(max(scheduling / _SCHEDULING_SHARE, _ROUND_SECONDS), _LONGEST_ROUND)
+        each = self._seconds_for(pixels * self.depth) * (1 + _FILE_COST * share_in_files)
+        messages = _MESSAGE_SECONDS if remote and count > 1 else 0
+        self.iteration_seconds = math.ceil(count / slots) * (each + _TILE_SECONDS) + messages
+        scheduling = busy_slots * self._task_overhead
+        self.round_seconds = min(max(scheduling / _SCHEDULING_SHARE, _ROUND_SECONDS), _LONGEST_ROUND)
+        where = "one" if count == 1 else "one on each worker"
+        self.tasks = f"{where} for about {self.round_seconds:.0f} s of iterations at a time"
 
     def memory_budget(self, threads: int) -> int:
         """Return the bytes of tiles that a process with so many threads may hold, beside its work arrays."""
@@ -220,81 +197,53 @@ class ResidentPlan(ExecutionPlan):
         changing, steady = self.method.lasting_planes(data_pixels / area)
         return self.bytes_of(area * changing), self.bytes_of(area * steady)
 
-    @property
-    def scratch_bytes(self) -> int:
-        waiting = 0 if self.in_memory else self._lasting_bytes + 2 * self._stored_state_bytes
-        return waiting + int(self._filed_share * self._resident_bytes)
 
-    def _describe_tasks(self) -> str:
-        where = "one" if len(self.tiling) == 1 else "one on each worker"
-        return f"{where} for about {self.round_seconds:.0f} s of iterations at a time"
-
-    @property
-    def _task_state_planes(self) -> int:
-        return 2 * self.method.state_planes
-
-    @property
-    def _stored_state_bytes(self) -> int:
-        return self.bytes_of(self.tiling.domain.area * self.method.state_planes)
-
-    @property
-    def _resident_bytes(self) -> int:
-        overlap = self.resident.overlap
-        return sum(self.tile_bytes(self.tiling.domain.area * overlap, self.data_pixels * overlap))
-
-    @property
-    def _filed_share(self) -> float:
-        """The share of the tiles' bytes that do not fit in memory, and so lie in files."""
-        slots = self.capacity.slots
-        if self.capacity.remote:
-            budget = min(slots, len(self.tiling)) * self.memory_budget(1)
-        else:
-            budget = self.memory_budget(slots)
-        return max(1 - budget / self._resident_bytes, 0)
-
-
-@dataclass(frozen=True)
 class StagedPlan(ExecutionPlan):
-    """A plan whose iterations are tasks. A stage takes all tiles through `fused` iterations."""
+    """A plan whose iterations are tasks. A stage takes all tiles through `fused` iterations.
+
+    With `separate_frames`, each frame steps in a task of its own, and its proposal waits for the median.
+    """
 
     method: StagedMethod
-    fused: int
-    separate_frames: bool
-    """Whether each frame, or chopping amplitude, steps in a task of its own."""
 
-    @property
-    def tasks_per_tile(self) -> int:
-        return self.depth if self.separate_frames else 1
-
-    @property
-    def stage_tasks(self) -> int:
-        each = self.tasks_per_tile * self._passes + int(self.separate_frames) + int(self.shares_blocks)
-        return len(self.tiling) * each + int(self.shares_sums)
-
-    @property
-    def shares_blocks(self) -> bool:
-        """Whether a separate task refreshes a tile's overlap, once for all the tasks that need it."""
-        return len(self.tiling) > 1 and (self.separate_frames or self.shares_sums) and self.in_memory
-
-    @property
-    def shares_sums(self) -> bool:
+    def __init__(
+        self, method: StagedMethod, work: _Work, tiling: Tiling, fused: int, *, separate_frames: bool
+    ) -> None:
+        proposals = work.depth if separate_frames else 0
+        # Each stage reads what the one before it wrote.
+        stored_planes = 2 * method.state_planes * (1 + proposals)
+        super().__init__(method, work, tiling, proposals + 4 * method.state_planes, stored_planes)
+        count = len(tiling)
+        self.fused = fused
+        self.separate_frames = separate_frames
+        self.tasks_per_tile = proposals or 1
+        self.shares_sums = method.needs_sums and (separate_frames or count > 1)
         """Whether sums pass between tasks. A task that holds the whole problem makes its own."""
-        return self.method.needs_sums and (self.separate_frames or len(self.tiling) > 1)
+        self.shares_blocks = count > 1 and (separate_frames or self.shares_sums) and self.in_memory
+        """Whether a separate task refreshes a tile's overlap, once for all the tasks that need it."""
+        # A tile's state is read for each step, and for any sums.
+        passes = 2 if self.shares_sums else 1
+        of_a_tile = self.tasks_per_tile * passes + int(separate_frames) + int(self.shares_blocks)
+        self.stage_tasks = count * of_a_tile + int(self.shares_sums)
+        self.stage_seconds = self._stage_seconds(passes)
+        self.iteration_seconds = self.stage_seconds / fused
+        self._stages = math.ceil(method.usual_iterations / fused)
+        # The most scratch is needed on a machine so fast that time does not limit a graph.
+        self.scratch_bytes = self._scratch_for(self.round_stages(measured=_ROUND_SECONDS / self._stages))
+        self.least_scratch_bytes = self._scratch_for(1)
+        total = self._stages * self.stage_tasks + 2 * count
+        each = "one frame's step in each" if separate_frames else f"{fused} iteration(s) in each"
+        self.tasks = f"{total}, {each}, at most {self.round_stages() * self.stage_tasks} to a graph"
 
-    @property
-    def iteration_seconds(self) -> float:
-        return self.stage_seconds / self.fused
-
-    @property
-    def stage_seconds(self) -> float:
+    def _stage_seconds(self, passes: int) -> float:
         area = self.tiling.mean_area
         count = len(self.tiling)
         slots = self.capacity.slots
         state = self.bytes_of(self.method.state_planes)
         held = self.in_memory or (slots == 1 and self.holds_stages(1))
         write = 0 if held else state * _WRITE_COST
-        copy = (area * (state * _COPY_COST * self._passes) + math.prod(self.tiling.tile) * write) * 1e-9
-        frame = area * self.method.cost * 1e-9 / self.threads() ** _TEAM_GAIN
+        copy = (area * (state * _COPY_COST * passes) + math.prod(self.tiling.tile) * write) * 1e-9
+        frame = self._seconds_for(area)
         if self.separate_frames:
             busy = math.ceil(count * self.depth / slots) * (frame + copy)
             busy += math.ceil(count / slots) * self.depth * copy
@@ -314,50 +263,12 @@ class StagedPlan(ExecutionPlan):
         seconds = min(interval, _ROUND_SECONDS)
         limits = [seconds / (measured or self.stage_seconds), _ROUND_TASKS / self.stage_tasks, self._stages]
         if not (self.in_memory or held):
-            limits.append(2 * _ROUND_BYTES / self._stored_state_bytes)
+            limits.append(2 * _ROUND_BYTES / self._state_bytes)
         return max(int(min(limits)), 1)
 
     def holds_stages(self, solves: int) -> bool:
         """Return whether one process has room for the states that pass between the stages of a graph."""
-        return solves * self._stored_state_bytes * self.tiling.overlap <= self._store_budget
-
-    @property
-    def scratch_bytes(self) -> int:
-        # This is for a machine so fast that time does not limit a graph.
-        stages = self.round_stages(measured=_ROUND_SECONDS / self._stages)
-        return 0 if self.in_memory else self._lasting_bytes + stages * self._stored_state_bytes
-
-    @property
-    def least_scratch_bytes(self) -> int:
-        return 0 if self.in_memory else self._lasting_bytes + self._stored_state_bytes
-
-    def _describe_tasks(self) -> str:
-        tasks = self._stages * self.stage_tasks + 2 * len(self.tiling)
-        each = "one frame's step in each" if self.separate_frames else f"{self.fused} iteration(s) in each"
-        return f"{tasks}, {each}, at most {self.round_stages() * self.stage_tasks} to a graph"
-
-    @property
-    def _stages(self) -> int:
-        return math.ceil(self.method.usual_iterations / self.fused)
-
-    @property
-    def _passes(self) -> int:
-        """The number of tasks that read a tile's state for one frame: its step, and any that makes sums."""
-        return 2 if self.shares_sums else 1
-
-    @property
-    def _proposals(self) -> int:
-        """The number of a tile's states that wait for the median, if frames step in tasks of their own."""
-        return self.depth if self.separate_frames else 0
-
-    @property
-    def _task_state_planes(self) -> int:
-        return self._proposals + 4 * self.method.state_planes
-
-    @property
-    def _stored_state_bytes(self) -> int:
-        # Each stage reads what the one before it wrote.
-        return 2 * self.bytes_of(self.tiling.domain.area * self.method.state_planes) * (1 + self._proposals)
+        return solves * self._state_bytes * self.tiling.overlap <= self._store_budget
 
 
 def make_plan(
@@ -372,14 +283,17 @@ def make_plan(
         cause = "this method transforms the whole image at once, so it cannot take --tile"
         raise InputError(cause, code="wrong-method", file=name)
     boxes = [frame.box for frame in frames]
-    common = capacity, shape, depth(boxes), sum(box.area for box in boxes), binning
+    work = _Work(capacity, shape, depth(boxes), sum(box.area for box in boxes), binning)
     plans: list[ExecutionPlan] = []
     for wanted in _tile_shapes(shape, method, side, capacity.slots):
         tiling = Tiling(domain, Box.of(wanted).aligned(method.cell).shape, method.reach)
         if isinstance(method, ResidentMethod):
-            plans.append(ResidentPlan(method, *common, tiling))
+            plans.append(ResidentPlan(method, work, tiling))
         elif isinstance(method, StagedMethod):
-            plans += _staged_plans(StagedPlan(method, *common, tiling, 1, False), resources)
+            if resources.parallel != "amplitudes":
+                plans += _fused_plans(method, work, tiling, resources.checkpoint_every)
+            if resources.parallel != "tiles":
+                plans.append(StagedPlan(method, work, tiling, 1, separate_frames=True))
     fitting = [plan for plan in plans if plan.task_bytes <= capacity.memory * _TASK_SHARE]
     if fitting:
         return min(fitting, key=lambda plan: plan.iteration_seconds)
@@ -422,28 +336,20 @@ def _tile_shapes(shape: Shape, method: Method, side: int | None, slots: int) -> 
                 yield math.ceil(rows / down), math.ceil(columns / math.ceil(count / down))
 
 
-def _staged_plans(plain: StagedPlan, resources: Resources) -> Iterator[StagedPlan]:
-    """Yield the ways to cut the work on the same tiles as `plain`, which has one iteration in each task."""
-    if resources.parallel != "amplitudes":
-        yield from _fused_plans(plain, resources.checkpoint_every)
-    if resources.parallel != "tiles":
-        yield replace(plain, separate_frames=True)
-
-
-def _fused_plans(plain: StagedPlan, checkpoint_every: float) -> Iterator[StagedPlan]:
+def _fused_plans(
+    method: StagedMethod, work: _Work, tiling: Tiling, checkpoint_every: float
+) -> Iterator[StagedPlan]:
     """Yield the plans with ever more iterations in a task, as long as those are of use."""
-    method = plain.method
-    tiling = plain.tiling
     powers = range(method.usual_iterations.bit_length() + 1)
     for fused in sorted({min(factor * 2**n, method.usual_iterations) for factor in (1, 3) for n in powers}):
         halo = fused * method.reach[0], fused * method.reach[1]
-        plan = replace(plain, tiling=replace(tiling, halo=halo), fused=fused)
+        plan = StagedPlan(method, work, replace(tiling, halo=halo), fused, separate_frames=False)
         axes = zip(halo, tiling.tile, tiling.counts, strict=True)
         passes_a_tile = any(width > side and count > 1 for width, side, count in axes)
         # Progress is saved only between stages, so two of them must fit between checkpoints.
         if fused > 1 and (plan.shares_sums or passes_a_tile or plan.stage_seconds > checkpoint_every / 2):
             return
         yield plan
-        work = math.prod(plan.tiling.largest_block) * plan.depth * method.cost / plan.threads()
-        if 2 * fused * work > _LONGEST_TASK * 1e9:
+        nanoseconds = math.prod(plan.tiling.largest_block) * work.depth * method.cost / plan.threads()
+        if 2 * fused * nanoseconds > _LONGEST_TASK * 1e9:
             return

@@ -103,6 +103,14 @@ class ClusterRunner(Runner):
     def check(self) -> None:
         self._look()
 
+    def wait_for_workers(self) -> dict[str | None, int]:
+        self.check()
+        while not self._threads:
+            raise_if_signalled()
+            time.sleep(0.2)
+            self.check()
+        return self._threads
+
     def notify(self, workers: Collection[str | None], function: Callable[..., Any], *arguments: Any) -> None:
         self._try_to_run(function, *arguments, workers=list(workers), callback_timeout=_SECONDS_TO_NOTIFY)
 
@@ -164,6 +172,8 @@ class ClusterRunner(Runner):
             with placed if places else nullcontext():
                 futures = self.client.get(graph.tasks, keys, sync=False)
             yield futures
+        except KilledWorker as error:
+            raise WorkerLost(f"the worker at {error.last_worker.address} is gone") from error
         except (CancelledError, CommClosedError) as error:
             self.check()
             raise _scheduler_lost() from error
@@ -177,8 +187,8 @@ class ClusterRunner(Runner):
             results = None
             try:
                 results = self._attempt(graph, keys)
-            except KilledWorker as error:
-                raise WorkerLost().as_error() from error
+            except WorkerLost as loss:
+                raise loss.as_error() from loss
             finally:
                 if results is None:
                     # Else tasks that are under way would write to scratch after the caller has removed it.
@@ -241,7 +251,9 @@ class ClusterRunner(Runner):
                         answers[number] = in_background(self.client, self._call_directly, worker, call)
                     elif time.monotonic() > deadlines[number]:
                         raise WorkerRetired(f"the worker at {worker} has retired, and does not answer")
-                _raise_any_failure(answers)
+                for answer in answers:
+                    if answer.done():
+                        answer.result()
                 wait(answers, SECONDS_BETWEEN_CHECKS, FIRST_EXCEPTION)
                 if not all(map(_has_succeeded, answers)):
                     raise_if_signalled()
@@ -274,15 +286,6 @@ def in_background(
 
 def _has_succeeded(answer: Future[Any]) -> bool:
     return answer.done() and not answer.cancelled() and answer.exception() is None
-
-
-def _raise_any_failure(answers: Sequence[Future[Any]]) -> None:
-    try:
-        for answer in answers:
-            if answer.done():
-                answer.result()
-    except KilledWorker as error:
-        raise WorkerLost(f"the worker at {error.last_worker.address} is gone") from error
 
 
 def _places(threads: dict[str, int], graph: Graph) -> dict[Any, str]:

@@ -77,7 +77,10 @@ class ResidentSolve(Solve):
             # This comes before any wait for new workers, because retiring ones do not stay for long.
             for solve in solves:
                 solve._unload_if_due(threads)
-            threads = solves[0]._await_workers(threads)
+            if not threads:
+                threads = runner.wait_for_workers()
+            elif not threads.keys() <= solves[0]._threads.keys():
+                runner.check()
             for solve in solves:
                 solve._threads = threads
                 if not solve._token:
@@ -146,18 +149,6 @@ class ResidentSolve(Solve):
         if self._is_tested(self.done) and self.done not in self.convergence_tests:
             return range(self.done, self.done)
         return range(self.done, min(self.done + size, self.plan.method.next_test(self.done)))
-
-    def _await_workers(self, threads: dict[str | None, int]) -> dict[str | None, int]:
-        """Return these workers, or the first that come if there are none. New ones are checked."""
-        runner = self.context.runner
-        while not threads:
-            runner.check()
-            raise_if_signalled()
-            time.sleep(0.2)
-            threads = runner.threads_by_worker()
-        if not threads.keys() <= self._threads.keys():
-            runner.check()
-        return threads
 
     def _unload_if_due(self, threads: dict[str | None, int]) -> None:
         """Take the tiles from their workers if one of those is leaving, or if new ones are worth the move."""

@@ -120,6 +120,10 @@ class Runner:
     def check(self) -> None:
         """Raise if no more work can be done."""
 
+    def wait_for_workers(self) -> dict[str | None, int]:
+        """Return `threads_by_worker` as soon as there is a worker that has passed `check`."""
+        return self.threads_by_worker()
+
     def call_on_workers(
         self, name: str, calls: Sequence[PinnedCall], *, follow_retiring: bool = True
     ) -> list[Any]:

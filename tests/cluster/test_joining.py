@@ -93,7 +93,7 @@ def test_a_worker_that_does_not_answer_its_examination_holds_nothing_up(monkeypa
 
         cluster.workers[0].handlers["run"] = frozen
         watch = health.CheckedRunner(client, None, 1, [tmp_path])
-        watch.wait_for_a_worker()
+        watch.wait_for_workers()
         until(lambda: questions)
         watch.check()
         assert len(questions) == 1

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.errors import InputError
-from ...options.declaration import Option, check_options, option, options_of, switch
+from ...options.declaration import Option, check_options, from_values, option, optional, options_of, switch
 from ...options.resources import duration, size
 
 _SYSTEMS = "slurm", "pbs", "sge", "lsf", "htcondor"
@@ -72,17 +72,17 @@ def _count(text: str) -> int:
 class JobRequest:
     """The resources of one job. None leaves a choice to the cluster file, or else to the site."""
 
-    system: str | None = option(None, "the batch system (default: slurm)", str.lower, choices=_SYSTEMS)
-    queue: str | None = option(None, "queue or partition", _word, metavar="NAME")
-    account: str | None = option(None, "account or project to charge", _word, metavar="NAME")
-    walltime: float | None = option(
-        None, "time limit, like 12h or 12:00:00 (default: the queue's)", _time_limit, metavar="TIME"
+    system: str | None = optional("the batch system (default: slurm)", str.lower, choices=_SYSTEMS)
+    queue: str | None = optional("queue or partition", _word, "NAME")
+    account: str | None = optional("account or project to charge", _word, "NAME")
+    walltime: float | None = optional(
+        "time limit, like 12h or 12:00:00 (default: the queue's)", _time_limit, "TIME"
     )
-    cores: int | None = option(
-        None, "cores (default: what --workers or --threads need, else 1)", int, metavar="N", least=1
+    cores: int | None = optional(
+        "cores (default: what --workers or --threads need, else 1)", int, "N", least=1
     )
-    memory: int | None = option(
-        None, "memory, like 16GiB (default: 2GiB a core, and 2GiB more)", _job_memory, metavar="SIZE"
+    memory: int | None = optional(
+        "memory, like 16GiB (default: 2GiB a core, and 2GiB more)", _job_memory, "SIZE"
     )
 
     def __post_init__(self) -> None:
@@ -99,23 +99,23 @@ class ClusterDescription:
     memory: int = option(_REQUIRED, "memory of each job", _job_memory)
     walltime: float = option(3600.0, "time limit of each job", _time_limit)
     threads: int = option(1, "threads of each worker process", _count, least=1)
-    queue: str | None = option(None, "queue or partition", _word)
-    account: str | None = option(None, "account or project to charge", _word)
+    queue: str | None = optional("queue or partition", _word)
+    account: str | None = optional("account or project to charge", _word)
     directives: tuple[str, ...] = option((), "more lines for the batch system", repeated=True)
     omit: tuple[str, ...] = option((), "options of ours that the site refuses", repeated=True)
     prologue: tuple[str, ...] = option((), "shell commands that run first in each job", repeated=True)
-    python: str | None = option(None, "the interpreter on the compute nodes")
-    interface: str | None = option(None, "network interface of the scheduler and the workers", _word)
-    host: str | None = option(None, "address on which the scheduler listens", _word)
+    python: str | None = optional("the interpreter on the compute nodes")
+    interface: str | None = optional("network interface of the scheduler and the workers", _word)
+    host: str | None = optional("address on which the scheduler listens", _word)
     tls: bool = option(True, "encrypt and authenticate with fresh credentials", switch)
     logs: str = option(DEFAULT_LOGS, "shared folder for logs and credentials", _word)
-    driver_queue: str | None = option(None, "queue of the job that `chopnod submit` sends", _word)
-    driver_walltime: float | None = option(None, "its time limit", _time_limit)
-    driver_memory: int | None = option(None, "its memory", _job_memory)
+    driver_queue: str | None = optional("queue of the job that `chopnod submit` sends", _word)
+    driver_walltime: float | None = optional("its time limit", _time_limit)
+    driver_memory: int | None = optional("its memory", _job_memory)
 
     @property
     def worker_job(self) -> JobRequest:
-        return JobRequest(**{name: getattr(self, name) for name in options_of(JobRequest)})
+        return from_values(JobRequest, vars(self))
 
     @property
     def driver_job(self) -> JobRequest:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import itertools
 import math
 import shutil
@@ -37,6 +38,8 @@ from .staged import StagedSolve
 
 _HELD_BYTES = 2**27
 """Unbinned images of more bytes than this wait in scratch, and not in memory."""
+_LARGE_OUTPUT = 2**22
+"""The pixels of a grid from which on the fit's memory is given back before the output is written."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ class Reconstruction:
         solution = finish(solve)
         if errors:
             solution.images["ERROR"] = standard_deviation(solve, solution, errors, self.settings.seed, report)
+        if self.output and math.prod(plan.shape) >= _LARGE_OUTPUT:
+            _give_back_memory()
         if plan.binning == 1:
             return solution
         cause = (
@@ -170,6 +175,16 @@ class Reconstruction:
     def _report(self, solve: Solve, done: int, total: int) -> None:
         if self.progress:
             self.progress(Progress(done, total, tuple(solve.history)))
+
+
+def _give_back_memory() -> None:
+    """Have glibc return what the fit has freed, so that the system can cache the output in those pages.
+
+    Pages that nobody has used for a while are several times slower to write to on a virtual machine.
+    """
+    malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if malloc_trim:
+        malloc_trim(0)
 
 
 def check_space(

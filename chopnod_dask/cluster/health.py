@@ -64,7 +64,8 @@ class CheckedRunner(ClusterRunner):
         self._shared = shared
         self._jobs = jobs
         self._passed: set[str] = set()
-        self._next_examination: dict[str, float] = {}
+        self._due_at: dict[str, float] = {}
+        """The time at which each worker is examined again, unless it has passed."""
         self._empty_since: float | None = None
         self._tell_after = _QUIET_SECONDS
         self._checking = threading.Lock()
@@ -78,14 +79,12 @@ class CheckedRunner(ClusterRunner):
             self._empty_since = None
             self._tell_after = _QUIET_SECONDS
             now = time.monotonic()
-            due = [
-                each for each in sorted(workers - self._passed) if self._next_examination.get(each, 0) <= now
-            ]
+            due = sorted(each for each in workers - self._passed if self._due_at.get(each, 0) <= now)
             if self._shared is not None and due:
                 new = self._examine(due, self._shared)
                 self._test_connections(new, (workers & self._passed) | new)
                 self._passed |= new
-                self._next_examination |= dict.fromkeys(due, now + _SECONDS_TO_ASK_AGAIN)
+                self._due_at |= dict.fromkeys(due, now + _SECONDS_TO_ASK_AGAIN)
 
     def _check_absence(self) -> None:
         """Raise if no worker will come, or none has come in time. Otherwise warn now and then."""
@@ -125,19 +124,18 @@ class CheckedRunner(ClusterRunner):
         pairs |= {(peer, worker) for worker, peer in pairs}
         # A worker may have been busy or have left. It is the network's fault only if that can be ruled out.
         for _ in range(2):
-            peers: dict[str, list[str]] = {}
-            for worker, peer in pairs:
-                peers.setdefault(worker, []).append(peer)
-            answers = self._ask(
-                _unreachable, {each: (own, _SECONDS_TO_CONNECT) for each, own in peers.items()}
-            )
-            failed = {
-                (worker, peer) for worker, own in answers.items() if isinstance(own, list) for peer in own
-            }
+            failed = self._failed_connections(pairs)
             answering = self._ask(os.getpid, {peer: () for _, peer in failed})
             pairs = {(worker, peer) for worker, peer in failed if peer in answering}
         if pairs:
             raise WorkerUnreachable(*min(pairs)).as_error()
+
+    def _failed_connections(self, pairs: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
+        peers: dict[str, list[str]] = {}
+        for worker, peer in pairs:
+            peers.setdefault(worker, []).append(peer)
+        answers = self._ask(_unreachable, {each: (own, _SECONDS_TO_CONNECT) for each, own in peers.items()})
+        return {(worker, peer) for worker, own in answers.items() if isinstance(own, list) for peer in own}
 
     def _ask(self, function: Callable[..., Any], arguments: Mapping[str, tuple[Any, ...]]) -> dict[str, Any]:
         """Call a function on each of these workers, and return the results or errors that come in time."""

@@ -83,7 +83,7 @@ class _Work(NamedTuple):
 
 
 class ExecutionPlan:
-    """One way to cut a reconstruction into tiles and tasks. A subclass estimates the following costs."""
+    """One way to cut a reconstruction into tiles and tasks. A subclass sets the attributes below."""
 
     iteration_seconds: float
     """The rough seconds for one iteration, which are good for comparing plans."""

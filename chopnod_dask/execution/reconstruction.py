@@ -39,7 +39,7 @@ from .staged import StagedSolve
 _HELD_BYTES = 2**27
 """Unbinned images of more bytes than this wait in scratch, and not in memory."""
 _LARGE_OUTPUT = 2**22
-"""The pixels of a grid from which on the fit's memory is given back before the output is written."""
+"""The fit's memory is given back before the output is written if the grid has at least so many pixels."""
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ class ClusterRunner(Runner):
     """Runs graphs on the workers of a distributed client, and names a worker that falls silent.
 
     A `capacity` is given for a cluster whose workers may have yet to come. While the cluster keeps us
-    waiting, `check` is called, which a subclass may have raise to end the wait.
+    waiting, `check` is called, and it may raise to end the wait.
     """
 
     client: Client

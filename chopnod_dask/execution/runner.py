@@ -89,7 +89,7 @@ def _run_task(token: str, threads: int, function: Callable[..., Any], *arguments
 
 
 class Runner:
-    """Runs graphs on `threads` threads of this process, each with `memory` bytes. Both default to all."""
+    """Runs graphs on `threads` threads of this process, each of which may use `memory` bytes."""
 
     client: Client | None = None
 

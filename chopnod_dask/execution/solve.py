@@ -165,7 +165,7 @@ class Solve(ABC):
         elif saved:
             self.history = list(saved.history)
         self.snapshot = Snapshot(pieces, self.done, store)
-        """It lags behind `done` until `collect` is called, and is one value, lest a signal split it."""
+        """The snapshot lags behind `done` until `collect`. It is one value, so no signal can split it."""
         self.resumed_at = self._checkpointed_at = self.done
 
     @property

@@ -1,4 +1,4 @@
-"""Which batch jobs to ask for, as the flags of `submit` or the few lines of YAML in a cluster file say."""
+"""Describing the batch jobs to ask for, by the flags of `submit` or by the YAML of a cluster file."""
 
 from __future__ import annotations
 

@@ -27,39 +27,29 @@ def kept_entries(
     Without `overwrite`, refuse a run in which a field has the name of another observation's sky.
     """
     sources = {entry.stem: entry.source for entry in earlier.fields}
-    this_source = {
-        each for each in set(sources.values()) if os.path.realpath(each) == os.path.realpath(source)
-    }
+    real_source = os.path.realpath(source)
+    this_source = {each for each in set(sources.values()) if os.path.realpath(each) == real_source}
     # These are the earlier folders and manifests of which this run has at least one frame.
-    continued: set[str | None] = set()
+    continued: set[str] = set()
     # These have the name of a sky with which they share no frame.
-    others = []
+    strangers = []
     for task in tasks:
         record = task.last_record()
-        own_source = sources.get(task.field.stem)
+        origin = sources.get(task.field.stem, "")
         # With `overwrite` only the sources matter, and a comparison may take reading the files.
-        if record and record.digests and task.sky.exists() and not (overwrite and own_source in continued):
+        if record and record.digests and task.sky.exists() and not (overwrite and origin in continued):
             if _is_same_field(task, record):
-                continued.add(own_source)
-            else:
-                others.append((task, record))
-    if not overwrite:
-        # A sky gives way to other frames only from its own source, which may have been moved.
-        same = this_source | {each for each in continued if each and not os.path.exists(each)}
-        _refuse(
-            [
-                t
-                for t, record in others
-                if sources.get(t.field.stem) not in same or _is_other_observation(t, record)
-            ]
-        )
+                continued.add(origin)
+            elif not overwrite:
+                strangers.append((task, record, origin))
+    # A sky gives way to other frames only from its own source, which may have been moved.
+    same = this_source | {each for each in continued if each and not os.path.exists(each)}
+    _refuse([task for task, old, origin in strangers if origin not in same or _headers_differ(task, old)])
 
     stems = {task.field.stem for task in tasks}
     rest = [entry for entry in earlier.fields if entry.stem not in stems]
     records = folder.outcomes(earlier._replace(fields=rest, redo_older=False))
-    by_frame = (
-        {os.path.realpath(path): task for task in tasks for path in task.field.frame_files} if rest else {}
-    )
+    by_frame = {os.path.realpath(path): task for task in tasks for path in task.field.frame_files}
     kept = []
     for entry in rest:
         record = records[entry.stem]
@@ -98,16 +88,14 @@ def _is_same_field(task: FieldTask, record: FieldRecord) -> bool:
     """Tell whether a field has a frame of a record's sky, either unchanged or corrected in its place."""
     then = record.identity
     if then is None:
-        old = record.old_identity
-        return bool(
-            old and (task.is_described_by(record) or old[2] == old_contents(task.field, task.identity))
-        )
+        *_, contents = record.old_identity or [""]
+        return task.is_described_by(record) or contents == old_contents(task.field, task.identity)
     if then.stats == stats_hash(task.field) or then.shares_a_frame(task.identity):
         return True
-    return bool(then.frame_paths & task.identity.frame_paths) and not _is_other_observation(task, record)
+    return bool(then.frame_paths & task.identity.frame_paths) and not _headers_differ(task, record)
 
 
-def _is_other_observation(task: FieldTask, record: FieldRecord) -> bool:
+def _headers_differ(task: FieldTask, record: FieldRecord) -> bool:
     """Tell whether the headers show that a field's frames are not those of the sky under its name."""
     try:
         frames = task.field.headers()

@@ -19,6 +19,8 @@ from ..io.files import content_hash, replacing, write_text
 from ..version import __version__
 from .records import FieldRecord, SurveyPlan
 
+logger = logging.getLogger(__name__)
+
 FORMAT = 2
 """The version of the plan and the records. Releases up to 0.4 wrote format 1."""
 LOG = "chopnod.log"
@@ -150,9 +152,6 @@ def _load(path: Path) -> dict[str, Any]:
 def _store(path: Path, values: dict[str, Any], allowed: int) -> None:
     with replacing_restricted(path, allowed) as draft:
         draft.write_text(json.dumps({"format": FORMAT, "version": __version__, **values}))
-
-
-logger = logging.getLogger(__name__)
 
 
 class OwnFiles:

@@ -25,67 +25,67 @@ class Cause(NamedTuple):
 NO_THROW = Cause("The throw is not known", "")
 """The cause of a field without a throw. Its advice depends on the folder, and comes from `throw_advice`."""
 _FOR_ONE_FIELD = f"For some fields alone, give it in the folder's {FIELD_OPTIONS}."
-_CODES = {
-    NO_THROW: "no-throw",
-    Cause(
+_CAUSES_BY_CODES = {
+    "no-throw": NO_THROW,
+    "unexpected": Cause(
         "An unexpected error", f"This is a fault in chopnod. Please report it, with the traceback in {LOG}."
-    ): "unexpected",
-    Cause(
+    ),
+    "workers-die out-of-memory": Cause(
         "There is too little memory", "Give the workers more, or try a smaller --tile."
-    ): "workers-die out-of-memory",
-    Cause(
+    ),
+    "cannot-write no-space": Cause(
         "A file cannot be written", "Check the free space, your quota and the folder's permissions."
-    ): "cannot-write no-space",
-    Cause(
+    ),
+    "output-exists": Cause(
         "Another file is where the sky should go", "Move it, or add --overwrite to replace it."
-    ): "output-exists",
-    Cause(
+    ),
+    "ambiguous-image": Cause(
         "It is not clear which image is meant", f"Name the extension with --hdu. {_FOR_ONE_FIELD}"
-    ): "ambiguous-image",
-    Cause(
+    ),
+    "ambiguous-plane no-such-plane": Cause(
         "It is not clear which plane is meant", f"Choose one with --plane. {_FOR_ONE_FIELD}"
-    ): "ambiguous-plane no-such-plane",
-    Cause(
+    ),
+    "unreadable-file not-fits damaged-file": Cause(
         "A file is missing or damaged", "Check its name and permissions, or fetch it again."
-    ): "unreadable-file not-fits damaged-file",
-    Cause("A frame has no data", "Fetch it again, or leave it out."): "no-data",
-    Cause(
+    ),
+    "no-data": Cause("A frame has no data", "Fetch it again, or leave it out."),
+    "scale-unknown": Cause(
         "It is not known whether a frame holds f or f/2",
         f"Add --halved if a positive beam has its source's flux, or else --no-halved. {_FOR_ONE_FIELD}",
-    ): "scale-unknown",
-    Cause(
+    ),
+    "mixed-bands": Cause(
         "The frames are of different bands",
         f"Give each band a field of its own, or add --mix-bands to merge them. {_FOR_ONE_FIELD}",
-    ): "mixed-bands",
-    Cause(
+    ),
+    "wrong-sign": Cause(
         "A frame has the wrong sign",
         f"Give its sign with --sign. {_FOR_ONE_FIELD} "
         "For one frame among several of a field, use a manifest.",
-    ): "wrong-sign",
-    Cause(
+    ),
+    "throw-contradicted negative-source": Cause(
         "The pixels contradict the throw",
         f"Give the right dx and dy, or none as dx, in the folder's {FIELD_OPTIONS} or in the manifest.",
-    ): "throw-contradicted negative-source",
-    Cause("The throw cannot be used"): "bad-throw",
-    Cause("A frame is given twice", "Leave one of the two out."): "duplicate-frame",
-    Cause("The frames' exposure times differ or are missing"): "exposures-differ no-exposure-time",
-    Cause("The frames are of different pointings"): "pointings-differ",
-    Cause("The frames differ in unit"): "units-differ",
-    Cause("The frames differ in size"): "shapes-differ",
-    Cause("A file is not a chop-nod image"): "not-an-image not-chopped spectrum merged-product",
-    Cause("A raw observation is incomplete or unusable"): "bad-raw-file incomplete-observation",
-    Cause("A WCS is missing or invalid"): "no-wcs bad-wcs",
-    Cause(
+    ),
+    "bad-throw": Cause("The throw cannot be used"),
+    "duplicate-frame": Cause("A frame is given twice", "Leave one of the two out."),
+    "exposures-differ no-exposure-time": Cause("The frames' exposure times differ or are missing"),
+    "pointings-differ": Cause("The frames are of different pointings"),
+    "units-differ": Cause("The frames differ in unit"),
+    "shapes-differ": Cause("The frames differ in size"),
+    "not-an-image not-chopped spectrum merged-product": Cause("A file is not a chop-nod image"),
+    "bad-raw-file incomplete-observation": Cause("A raw observation is incomplete or unusable"),
+    "no-wcs bad-wcs": Cause("A WCS is missing or invalid"),
+    "no-group-keyword": Cause(
         "A frame lacks a keyword of --group-by", "Add it, or group the frames in a manifest."
-    ): "no-group-keyword",
-    Cause("A file changed during the run", "Run the survey again once it is final."): "input-changed",
-    Cause("A field is past a limit of size"): "past-limit",
-    Cause("The method does not suit the frames"): "wrong-method",
-    Cause("A checkpoint cannot be used"): "bad-checkpoint",
-    Cause("Other causes"): "unknown",
+    ),
+    "input-changed": Cause("A file changed during the run", "Run the survey again once it is final."),
+    "past-limit": Cause("A field is past a limit of size"),
+    "wrong-method": Cause("The method does not suit the frames"),
+    "bad-checkpoint": Cause("A checkpoint cannot be used"),
+    "unknown": Cause("Other causes"),
 }
-"""The problem codes of each cause, with blanks between them."""
-_CAUSES = {code: cause for cause, codes in _CODES.items() for code in codes.split()}
+"""The cause for each group of problem codes, which have blanks between them."""
+_CAUSES = {code: cause for codes, cause in _CAUSES_BY_CODES.items() for code in codes.split()}
 _THROW = {"dx": "DX", "dy": "DY"}
 _ADVISED_CELLS = {
     "ambiguous-image": {"hdu": "VALUE"},

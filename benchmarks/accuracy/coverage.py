@@ -124,7 +124,14 @@ def observe(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ())
         lengths = (5, 10) if kind == SHORT_THROW else (10, BORDER - 2)
         throws = [random_throw(draws, *lengths) for _ in range(2 if kind == TWO_THROWS else 1)]
     flaws = draws if draws.random() < 0.5 else None
-    frames = [chopped(sky, throw, flaws)[INNER] + noise_for(draws, blanks) for throw in throws]
+    frames, noises = [], []
+    for throw in throws:
+        frame, noise = chopped(sky, throw, flaws)[INNER], noise_for(draws, blanks)
+        # Two real frames never have the same noise, but one blank has only eight orientations.
+        while any(np.array_equal(abs(noise), abs(other), equal_nan=True) for other in noises):
+            noise = noise_for(draws, blanks)
+        frames.append(frame + noise)
+        noises.append(noise)
     return Observation(frames, throws, sky[INNER], targets)
 
 
@@ -154,7 +161,8 @@ def pulls_on(result: Any, observation: Observation) -> list[float]:
 def pulls(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ()) -> list[float]:
     """Return the pulls of one random scene."""
     observation = observe(kind, draws, blanks)
-    return pulls_on(reconstruct(observation.frames, observation.throws), observation)
+    # A blank's own features come with either sign, and can make a faint scene look reversed.
+    return pulls_on(reconstruct(observation.frames, observation.throws, sign="usual"), observation)
 
 
 def coverage(seed: int, blanks: Sequence[Array] = (), scenes: int = 12) -> Iterator[tuple[str, float]]:

@@ -27,16 +27,35 @@ def convolved(stack: Array, taps: Array) -> Array:
     return out
 
 
-def cell_sums(stack: Array, corners: Array, scales: Array) -> Array:
-    """Return the sums of each of the `scales` times each patch, in the cells of the grid.
+def cell_sums(stacks: Sequence[Array], taps: Sequence[Array], corners: Array) -> Array:
+    """Return the sums in the grid's cells of n stacks of one shape, each `convolved` with its own taps.
 
-    `scales` has the shape (scales, places, rows, columns). The result has the shape (scales, patches, rows,
-    columns), and starts with the cell that holds each place's corner.
+    `corners` has the shape (n, places, 2), and tells where the convolutions start. The result has the shape
+    (n, patches, rows, columns), and starts with the cell that holds each corner.
     """
-    count, rows, columns = stack.shape
-    out = np.empty((len(scales), count, (rows - 2) // CELL + 2, (columns - 2) // CELL + 2), np.float32)
-    _sum_cells(stack, scales, corners, np.zeros((2, CELL * out.shape[3]), np.float32), out)
+    count, rows, columns = stacks[0].shape
+    size = max(each.shape[1] for each in taps)
+    shape = (rows + size - 3) // CELL + 2, (columns + size - 3) // CELL + 2
+    out = np.zeros((len(stacks), count, *shape), np.float32)
+    for stack, own_taps, own_corners, cells in zip(stacks, taps, corners, out, strict=True):
+        # The filter and the sum over a cell make one filter, whose taps the kernel takes four at a time.
+        length = own_taps.shape[1]
+        joined = np.zeros((2, CELL * ((length - 2) // CELL + 2)), np.float32)
+        for start in range(CELL):
+            joined[:, start : start + length] += own_taps
+        lines = np.zeros((2, CELL * shape[1] + joined.shape[1]), np.float32)
+        _sum_cells(stack, joined[:, ::-1].copy(), own_corners, lines, cells)
     return out
+
+
+def reduced(stacks: Sequence[Array] | Array, corners: Array) -> tuple[Array, Array]:
+    """Return n stacks of one shape on the pyramid's next level, with their corners (n, places, 2) there."""
+    count, rows, columns = stacks[0].shape
+    out = np.empty((len(stacks), count, rows // 2 + 2, columns // 2 + 2), np.float32)
+    lines = np.zeros((2, columns + 8), np.float32)
+    for stack, own, coarse in zip(stacks, corners, out, strict=True):
+        _reduce(stack, own, lines, coarse)
+    return out, (corners - 1) // 2
 
 
 def weighted_sums(stack: Array, images: Array) -> Array:
@@ -53,25 +72,17 @@ def overlaps(first: Array, second: Array, down: int, across: int) -> Array:
     return out
 
 
-def level_products(stacks: Sequence[Array], corners: Sequence[Array] | Array, factors: Array) -> Array:
+def level_products(stacks: Array, corners: Array, factors: Array) -> Array:
     """Return the inner products of n stacks on each level of the pyramid, summed with these factors.
 
     Each stack starts at its own corners of the finest level. The result has the shape (patches, n, n).
     """
-    shape = tuple(map(max, zip(*(stack.shape for stack in stacks), strict=True)))
-    level = np.zeros((len(stacks), *shape), np.float32)
-    for padded, stack in zip(level, stacks, strict=True):
-        padded[:, : stack.shape[1], : stack.shape[2]] = stack
-    places = np.array(corners)
-    out = np.zeros((shape[0], len(stacks), len(stacks)))
+    out = np.zeros((stacks.shape[1], len(stacks), len(stacks)))
     for number, factor in enumerate(factors.tolist()):
         if number:
-            fine, (rows, columns) = level, level.shape[2:]
-            level = np.empty((*fine.shape[:2], rows // 2 + 2, columns // 2 + 2), np.float32)
-            _reduce(fine, places, np.zeros((2, columns + 8), np.float32), level)
-            places = (places - 1) // 2
+            stacks, corners = reduced(stacks, corners)
         if factor:
-            _add_gram(level, places, factor, out)
+            _add_gram(stacks, corners, factor, out)
     return out
 
 
@@ -127,51 +138,50 @@ def _convolve(stack: Array, taps: Array, line: Array, out: Array) -> None:
 
 
 @row_kernel
-def _sum_cells(stack: Array, scales: Array, corners: Array, lines: Array, out: Array) -> None:
-    """Fill `out`, given two `lines` of zeros to work in."""
+def _sum_cells(stack: Array, taps: Array, corners: Array, lines: Array, out: Array) -> None:
+    """Add each patch's correlation with the `taps` at every fourth pixel to `out`. `lines` are zeros."""
     count, _, columns = stack.shape
-    line, blank = lines[0], lines[1]
+    line, blank, size = lines[0], lines[1], taps.shape[1]
     for k in range(count):
-        place = k * len(corners) // count
-        # The first cell starts this far before the patch.
-        down, across = corners[place, 0] % CELL, corners[place, 1] % CELL
+        corner = corners[k * len(corners) // count]
+        # The first cell's taps start this far before the patch.
+        down, across = corner[0] % CELL + size - CELL, corner[1] % CELL + size - CELL
         inner = line[across:]
-        for x in range(len(line)):
-            line[x] = 0
-        for y in range(out.shape[2]):
-            a, b, c, d = _four_rows(stack[k], CELL * y - down, blank)
-            for m in range(len(scales)):
-                p, q, r, s = _four_rows(scales[m, place], CELL * y - down, blank)
+        for y in range(out.shape[1]):
+            for x in range(len(line)):
+                line[x] = 0
+            for tap in range(0, size, 4):
+                a, b, c, d = _four_rows(stack[k], CELL * y - down + tap, blank)
+                p, q, r, s = taps[0, tap], taps[0, tap + 1], taps[0, tap + 2], taps[0, tap + 3]
                 for x in range(columns):
-                    inner[x] = p[x] * a[x] + q[x] * b[x] + r[x] * c[x] + s[x] * d[x]
-                cells = out[m, k, y]
+                    inner[x] += p * a[x] + q * b[x] + r * c[x] + s * d[x]
+            for tap in range(0, size, 4):
+                cells, row = out[k, y], line[tap:]
+                p, q, r, s = taps[1, tap], taps[1, tap + 1], taps[1, tap + 2], taps[1, tap + 3]
                 for x in range(len(cells)):
-                    cells[x] = line[4 * x] + line[4 * x + 1] + line[4 * x + 2] + line[4 * x + 3]
+                    cells[x] += p * row[4 * x] + q * row[4 * x + 1] + r * row[4 * x + 2] + s * row[4 * x + 3]
 
 
 @row_kernel
-def _reduce(stacks: Array, corners: Array, lines: Array, out: Array) -> None:
+def _reduce(stack: Array, corners: Array, lines: Array, out: Array) -> None:
     """Fill `out` with the next level, as `pyramid.reduce` would on a whole image. `lines` are zeros."""
-    count, _, columns = stacks.shape[1:]
+    count, _, columns = stack.shape
     near, far = np.float32(0.75), np.float32(0.25)
     line, blank = lines[0], lines[1]
-    for i in range(len(stacks)):
-        for k in range(count):
-            corner = corners[i, k * corners.shape[1] // count]
-            # The first coarse pixel's taps start this far before the patch.
-            down, across = 3 - corner[0] % 2, 3 - corner[1] % 2
-            inner = line[across:]
-            # The last patch may have lain a pixel to either side.
-            line[2] = line[columns + 2] = 0
-            for y in range(out.shape[2]):
-                a, b, c, d = _four_rows(stacks[i, k], 2 * y - down, blank)
-                for x in range(columns):
-                    inner[x] = far * (a[x] + d[x]) + near * (b[x] + c[x])
-                cells = out[i, k, y]
-                for x in range(len(cells)):
-                    cells[x] = far * (line[2 * x] + line[2 * x + 3]) + near * (
-                        line[2 * x + 1] + line[2 * x + 2]
-                    )
+    for k in range(count):
+        corner = corners[k * len(corners) // count]
+        # The first coarse pixel's taps start this far before the patch.
+        down, across = 3 - corner[0] % 2, 3 - corner[1] % 2
+        inner = line[across:]
+        # The last patch may have lain a pixel to either side.
+        line[2] = line[columns + 2] = 0
+        for y in range(out.shape[1]):
+            a, b, c, d = _four_rows(stack[k], 2 * y - down, blank)
+            for x in range(columns):
+                inner[x] = far * (a[x] + d[x]) + near * (b[x] + c[x])
+            cells = out[k, y]
+            for x in range(len(cells)):
+                cells[x] = far * (line[2 * x] + line[2 * x + 3]) + near * (line[2 * x + 1] + line[2 * x + 2])
 
 
 @row_kernel
@@ -201,7 +211,9 @@ def _add_gram(stacks: Array, corners: Array, factor: float, out: Array) -> None:
     for k in range(len(out)):
         own = corners[:, k * corners.shape[1] // len(out)]
         for i in range(len(stacks)):
-            for j in range(i + 1):
+            out[k, i, i] += factor * _overlap(stacks[i, k], stacks[i, k], 0, 0)
+            # Most patches of a sparse sky are empty.
+            for j in range(i if out[k, i, i] else 0):
                 down, across = own[j, 0] - own[i, 0], own[j, 1] - own[i, 1]
                 out[k, i, j] += factor * _overlap(stacks[i, k], stacks[j, k], down, across)
                 out[k, j, i] = out[k, i, j]

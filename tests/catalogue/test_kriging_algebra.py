@@ -26,6 +26,7 @@ from chopnod_dask.catalogue.uncertainty.kriging.planes import (
 from chopnod_dask.catalogue.uncertainty.kriging.source import Source
 from chopnod_dask.catalogue.uncertainty.kriging.tuning import KRIGING
 from chopnod_dask.core.box import Box
+from chopnod_dask.imaging.binning import binned_box
 from chopnod_dask.kernels.pyramid import analyse
 from chopnod_dask.model.optics import Aberration, BeamOperator
 
@@ -117,17 +118,15 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
     # The hole cuts the third of these, and the edge the fourth.
     points = [(0, 0), (-4, 11), (4, -11), (-7, 23)]
     source = Source.of(planes, weights[None], np.array([(BOX.top, BOX.left)]), margin=3)
-    equations = Equations(planes, source, {frame: points})
-    assert equations.counts() == len(points)
-    assert Equations(planes, source, {frame: [(0, 60)]}).counts() == 0
-    system = equations.system(throws=1)
+    system = Equations(planes, source, {frame: points}).system(throws=3)
+    assert not Equations(planes, source, {frame: [(0, 60)]}).system(throws=3).noise.any()
 
     data, sky = (
-        planes.read(each, np.array([(WHOLE.top, WHOLE.left)]), WHOLE.shape)[:, 0].astype(float)
-        for each in (frame, None)
+        planes.read(image, np.array([(box.top, box.left)]), box.shape)[:, 0].astype(float)
+        for image, box in [(frame, WHOLE), ("cells", binned_box(WHOLE, 4))]
     )
     target = np.zeros(WHOLE.shape)
-    target[BOX.within(WHOLE).slices] = weights[0]
+    target[BOX.within(WHOLE).slices] = source.weights[0]
     operator, everywhere = BeamOperator(frame.optics, "float64"), Box.of(WHOLE.shape)
     weights, seen, scales = [], [target], []
     for point in points:
@@ -140,22 +139,23 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
     assert system.values[0] == pytest.approx(np.tensordot(weights, data[RESIDUAL]), rel=1e-4)
 
     def sky_covariance(plane, errors):
-        cells = [(each * sky[plane]).reshape(96, 4, 96, 4).sum(axis=(1, 3)) for each in seen]
+        cells = [sky[plane] * each.reshape(96, 4, 96, 4).sum(axis=(1, 3)) for each in seen]
         return level_covariance(cells, np.square(errors))
 
     def assert_close(found, expected):
         np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
-    assert_close(system.outside[0], sky_covariance(OUTSIDE, [KRIGING.outside_error] * 2))
+    assert_close(system.outside[0], sky_covariance(OUTSIDE, [1]))
     background = KRIGING.background_reach * scales[0] * np.sqrt(frame.level_variances[4:].sum())
-    lost = background / (background + np.average(sky[DIFFUSE], weights=np.maximum(target, 0)))
-    diffuse = (1 + lost**2) * sky_covariance(DIFFUSE, KRIGING.diffuse_errors)
-    assert_close(system.sky[0], sky_covariance(COMPACT, [KRIGING.compact_error] * 2) + diffuse)
+    lost = background / (background + sky[DIFFUSE, (31 - WHOLE.top) // 4, (37 - WHOLE.left) // 4])
+    diffuse = max(3**-KRIGING.throws_power, lost**2) * sky_covariance(DIFFUSE, KRIGING.diffuse_errors)
+    assert_close(system.sky[0], sky_covariance(COMPACT, [KRIGING.compact_error]) + diffuse)
 
-    beams = [np.tensordot(weights, operator.apply(sky[FITTED], everywhere, slice(b, b + 1))) for b in (1, 2)]
-    gains = (KRIGING.gain_factor * frame.gain_error) ** 2 * np.array([[1.5, 1], [1, 1.5]])
+    fitted = np.kron(sky[FITTED], np.ones((4, 4)))
+    beams = [np.tensordot(weights, operator.apply(fitted, everywhere, slice(b, b + 1))) for b in (1, 2)]
+    gains = frame.gain_error**2 * np.array([[1.5, 1], [1, 1.5]])
     expected = np.outer(scales, scales) * level_covariance(weights, [0, *frame.level_variances[1:]])
-    expected += level_covariance([each * data[WHITE] for each in weights], [1])
+    expected += level_covariance([each * np.sqrt(data[WHITE]) for each in weights], [1])
     assert_close(system.noise[0, 1:, 1:], expected + np.transpose(beams) @ gains @ beams)
 
     templates = [
@@ -164,6 +164,17 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
     ]
     missed = KRIGING.missed_flux * np.sqrt(system.noise[0].diagonal()[1:].min()) / 2
     assert_close(system.responses[0], templates[0] + missed * templates[1] / templates[1][0])
+
+
+def test_the_rings_weights_follow_its_median_past_a_neighbour(maps):
+    """The star lies in the ring. Errors of its pixels would move the ring's mean, but not its median."""
+    weights, box = weights_of(4), Box.of(BOX.shape, (BOX.top, BOX.left - 8))
+    (found,) = Source.of(Planes(maps), weights[None], np.array([(box.top, box.left)]), margin=3).weights
+    ring, sky = weights[0] < 0, maps.fitted(box)
+    assert found.sum() == pytest.approx(0, abs=1e-4)
+    np.testing.assert_allclose(found[~ring], weights[0][~ring], atol=1e-6)
+    median = np.median(sky[ring])
+    assert abs(np.average(sky[ring], weights=found[ring]) - median) < 0.2 * (sky[ring].mean() - median)
 
 
 def test_an_apertures_flux_does_not_depend_on_the_others_at_its_place(maps, monkeypatch):

@@ -29,13 +29,15 @@ def test_a_convolution_is_scipys(size):
     np.testing.assert_allclose(convolved(patches, taps), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [1, 2, 5, 8])
 @pytest.mark.parametrize("corner", [(0, 0), (-5, 3), (7, -2)])
-def test_cells_lie_on_the_grid_wherever_the_patch_does(corner):
-    patches, scales = stack(0, 4, 9, 14), stack(1, 3, 2, 9, 14)
-    cells, (top, left) = cell_sums(patches, np.array([(1, 2), corner]), scales), np.floor_divide(corner, 4)
-    whole = placed(scales[2, 1] * patches[2], corner).reshape(ORIGIN // 2, 4, -1, 4).sum(axis=(1, 3))
-    part = whole[ORIGIN // 4 + top :, ORIGIN // 4 + left :][: cells.shape[2], : cells.shape[3]]
-    np.testing.assert_allclose(cells[2, 2], part, atol=1e-5)
+def test_cells_lie_on_the_grid_wherever_the_patch_does(corner, size):
+    patches, taps, corners = stack(0, 4, 9, 14), stack(1, 2, size), np.array([[(1, 2), corner]] * 2)
+    cells = cell_sums([patches] * 2, [stack(2, 2, 6), taps], corners)[1, 2]
+    filtered, (top, left) = signal.convolve2d(patches[2], np.outer(*taps)), np.floor_divide(corner, 4)
+    whole = placed(filtered, corner).reshape(ORIGIN // 2, 4, -1, 4).sum(axis=(1, 3))
+    part = whole[ORIGIN // 4 + top :, ORIGIN // 4 + left :][: cells.shape[0], : cells.shape[1]]
+    np.testing.assert_allclose(cells, part, atol=1e-4)
     assert part.sum() == pytest.approx(whole.sum())
 
 
@@ -57,12 +59,10 @@ def test_each_window_gets_its_part_of_a_tile():
 
 
 def test_the_products_on_each_level_are_those_of_the_fits_pyramid():
-    stacks, corners = (
-        [stack(0, 2, 9, 14), stack(1, 2, 12, 7), stack(2, 2, 8, 8)],
-        [(0, 1), (-3, 4), (21, -18)],
-    )
+    stacks, corners = stack(0, 4, 2, 9, 14), [(0, 1), (-3, 4), (2, 2), (21, -18)]
+    stacks[2] = 0
     factors = np.array([2.0, 0.0, 0.5, 1.0, 3.0])
     pyramids = [analyse(placed(each[1], corner), 5) for each, corner in zip(stacks, corners, strict=True)]
     expected = [[factors @ list(map(np.vdot, a, b)) for b in pyramids] for a in pyramids]
-    found = level_products(stacks, [np.array([(1, 0), corner]) for corner in corners], factors)
+    found = level_products(stacks, np.array([[(1, 0), corner] for corner in corners]), factors)
     np.testing.assert_allclose(found[1], expected, rtol=1e-4, atol=1e-4)

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.box import Box
 from ...core.frame import Array
 
 _REORDERING = 1.7
@@ -24,13 +23,6 @@ _NORMAL_RANGE = 1.349
 """The interquartile range of a standard normal distribution."""
 _OUTLIER = 10.0
 """A number of standard deviations beyond which a normal distribution has nothing in single precision."""
-
-
-class PixelSum(NamedTuple):
-    """The sum Σ weights × image, over a box within the image. Pixels without data have no weight."""
-
-    box: Box
-    weights: Array
 
 
 class Windows(NamedTuple):
@@ -63,11 +55,6 @@ class Estimates(NamedTuple):
     fluxes: Array
     errors: Array
     """The standard errors, which are NaN where the data cannot tell them."""
-
-
-def shifted(box: Box, by: tuple[int, int]) -> Box:
-    """Return a box moved by a number of rows and of columns."""
-    return Box(box.top + by[0], box.bottom + by[0], box.left + by[1], box.right + by[1])
 
 
 def median_variance_on_image(windows: Windows, noise: Array) -> Array:

@@ -12,14 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.box import Box
+from ....core.box import Box, overlapping
 from ....core.frame import Array
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
-from ..pixel_sum import shifted
-from .equations import Points
-from .planes import Planes
-from .source import Source
 
 _MOST_WEIGHTS = 2**20
 """The most weights that are moved together, unless one aperture has more. It bounds the memory."""
@@ -50,7 +46,7 @@ def batches(maps: Maps, weights: Array, corners: Array, usable: Array) -> Iterat
     before = np.transpose([line.argmax(axis=1) for line in lines]) - starts
     after = ends - np.transpose([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines])
     margins = np.minimum(before, after).min(axis=1).clip(0)
-    near = _overlaps(corners + starts, corners + ends, [frame.box for frame in maps.residuals])
+    near = overlapping(corners + starts, corners + ends, np.array([frame.box for frame in maps.residuals]))
     for places in _equal_rows(np.column_stack([wanted, starts, ends, margins, near])):
         first = places[0]
         apertures, frames = np.flatnonzero(wanted[first]), list(compress(maps.residuals, near[first]))
@@ -60,28 +56,6 @@ def batches(maps: Maps, weights: Array, corners: Array, usable: Array) -> Iterat
             most = min(max(_MOST_WEIGHTS // part.area, 1), _MOST_APERTURES)
             for chunks in product(_chunks(places, max(most // len(apertures), 1)), _chunks(apertures, most)):
                 yield Batch(*chunks, part, int(margins[first]), frames)
-
-
-def with_equal_points(
-    planes: Planes, source: Source, wanted: Array, points: Points
-) -> Iterator[tuple[Array, Points]]:
-    """Yield the places with `wanted` apertures that touch the images at the same points, and those points."""
-    places = np.flatnonzero(wanted.reshape(len(source.corners), -1).any(axis=1))
-    moves = [(image, point) for image, own in points.items() for point in own]
-    boxes = [shifted(planes.extent(image), (-down, -across)) for image, (down, across) in moves]
-    starts = source.corners[places] + source.margin
-    touches = _overlaps(starts, starts + source.inside.shape[1:], boxes)
-    for alike in _equal_rows(touches):
-        kept: Points = {}
-        for image, point in compress(moves, touches[alike[0]]):
-            kept.setdefault(image, []).append(point)
-        yield places[alike], kept
-
-
-def _overlaps(starts: Array, ends: Array, boxes: list[Box]) -> Array:
-    """Tell whether each window, between two corners, overlaps each box. There is a row for each window."""
-    sides = np.array(boxes)
-    return np.asarray(((starts[:, None] < sides[:, 1::2]) & (ends[:, None] > sides[:, ::2])).all(axis=2))
 
 
 def _equal_rows(keys: Array) -> list[Array]:

@@ -45,20 +45,18 @@ from ....model.optics import Optics
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
 from ..pixel_sum import Estimates
-from .batches import batches, with_equal_points
+from .batches import batches
 from .equations import Equations, Point, Points, System
 from .planes import Planes
 from .source import Source
 from .tuning import KRIGING
 
-_REACHES = 2, 8
-"""The most throws by which the aperture is moved to each side: at first, and if the sky rules its error."""
+_REACH, _MOST_REACH = 2, 8
+"""The throws by which the aperture is moved to each side: as a rule, and at most under a short throw."""
 _GROUP = 16
 """The most frames that are solved together. Groups are averaged, so that time grows in step with frames."""
 _MOST_VALUES = 80
 """About the most values in one group. Many frames get fewer points each, and many throws need fewer."""
-_SKY_RULES = 4.0
-"""The sky rules an error whose variance is more than this many times that from the noise."""
 _SAME_THROW = 2.0
 """The distance, in pixels, within which two throws are blind to much the same sky."""
 _JITTER = 1e-12
@@ -111,7 +109,7 @@ class Kriging:
 
         weights = _fit_weights(source.fluxes, corrections, variances)
         pixel_errors = np.sqrt(noise_variances / overlaps(source.weights, source.weights, 0, 0))
-        variances = variances * (1 - weights / 2) + source.median_variances(pixel_errors)
+        variances = variances * (1 - weights / 3) + source.median_variances(pixel_errors)
         variances += source.overlap_variances(frames) / throws
         # The fitted sky was read without an unchopped map's level, which counts where no ring takes it off.
         unchopped = self._maps.unchopped
@@ -121,27 +119,12 @@ class Kriging:
     def _solve(
         self, source: Source, frames: Sequence[FrameResidual], throws: float, *, with_map: bool
     ) -> Solution:
-        """Return the solution of some frames. An aperture is moved only as far as it needs."""
-        solution = Solution(*np.full((3, len(source.areas)), math.nan))
-        unsettled, counts = np.ones(len(source.areas), bool), np.zeros(len(source.areas), int)
+        """Return the solution of some frames."""
         side, most = max(source.weights.shape[1:]), _MOST_VALUES // len(frames)
-        tried: Points = {}
-        for reach in _REACHES:
-            points: Points = {frame: _lattice(frame.optics, reach, side, most) for frame in frames}
-            if with_map and self._maps.unchopped:
-                points[self._maps.unchopped] = list(dict.fromkeys(chain(*points.values())))
-            if points == tried or not unsettled.any():
-                break
-            tried = points
-            for places, own in with_equal_points(self._planes, source, unsettled, points):
-                rows, equations = source.rows_of(places), Equations(self._planes, source.at(places), own)
-                is_better = unsettled[rows] & (equations.counts() > counts[rows])
-                counts[rows] = equations.counts()
-                if is_better.any():
-                    for old, new in zip(solution, _solve_with_hidden_sky(equations, throws), strict=True):
-                        old[rows[is_better]] = new[is_better]
-            unsettled = solution.variances > _SKY_RULES * solution.noise_variances
-        return solution
+        points: Points = {frame: _lattice(frame.optics, side, most) for frame in frames}
+        if with_map and self._maps.unchopped:
+            points[self._maps.unchopped] = list(dict.fromkeys(chain(*points.values())))
+        return _solve_with_hidden_sky(Equations(self._planes, source, points), throws)
 
 
 def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
@@ -149,22 +132,21 @@ def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
     system = equations.system(throws)
     usual = system.noise + system.sky + system.outside
     covariances = [usual, usual + KRIGING.hidden_factor**2 * system.outside]
-    odds = [1.0, KRIGING.hidden_odds]
-    found = _mixture(system, covariances, odds)
+    found = _mixture(system, covariances)
     # Only flux that the fit has missed by more than two errors suggests that it has missed more.
     missed = np.fmax(np.maximum(found.corrections, 0) ** 2 - 4 * found.variances, 0)
     chosen = np.flatnonzero(missed)
     if len(chosen):
         clouds = KRIGING.cloud_factor**2 * missed[chosen, None, None] * equations.cloud_covariance(chosen)
         covariances = [*(each[chosen] for each in covariances), usual[chosen] + clouds]
-        cloudy = _mixture(System(*(each[chosen] for each in system)), covariances, [*odds, 1.0])
+        cloudy = _mixture(System(*(each[chosen] for each in system)), covariances)
         for old, new in zip(found, cloudy, strict=True):
             old[chosen] = new
     return found
 
 
-def _mixture(system: System, covariances: Sequence[Array], odds: Sequence[float]) -> Solution:
-    """Return the target's mean and variance over several covariances, which have these prior odds."""
+def _mixture(system: System, covariances: Sequence[Array]) -> Solution:
+    """Return the target's mean and variance over several covariances, which are equally likely beforehand."""
     solved = krige(np.array([*covariances, system.noise + system.sky]), system.responses, system.values)
     weights, variances, evidences = (each[:-1] for each in solved)
     means = (weights * system.values).sum(axis=-1)
@@ -177,7 +159,7 @@ def _mixture(system: System, covariances: Sequence[Array], odds: Sequence[float]
     means[0] *= kept
     variances[0] *= kept**2
     noise_variances[0] *= kept**2
-    shares = np.array(odds)[:, None] * np.exp(evidences - evidences.max(axis=0))
+    shares = np.exp(evidences - evidences.max(axis=0))
     shares /= shares.sum(axis=0)
     mean = (shares * means).sum(axis=0)
     variances += (means - mean) ** 2
@@ -246,13 +228,14 @@ def _different_throws(chops: tuple[Offset, ...]) -> float:
 
 
 @lru_cache(maxsize=1024)
-def _lattice(optics: Optics, reach: int, side: int, most: int) -> list[Point]:
-    """Return the places of a frame's beams, and then the nearest others within `reach` throws.
+def _lattice(optics: Optics, side: int, most: int) -> list[Point]:
+    """Return the places of a frame's beams, and then the nearest others within `_REACH` throws.
 
     Under a short throw the reach grows to the `side` of the apertures' box, so as to leave the source.
     """
+    reach = _REACH
     if optics.pattern.has_throw:
-        reach = min(max(reach, round(side / math.hypot(*optics.pattern.chop))), _REACHES[-1])
+        reach = min(max(reach, round(side / math.hypot(*optics.pattern.chop))), _MOST_REACH)
     ideal = [complex(beam.dx, beam.dy) for beam in optics.pattern.beams]
     real = [complex(beam.dx, beam.dy) for beam in optics.beams]
     places = dict.fromkeys(ideal)

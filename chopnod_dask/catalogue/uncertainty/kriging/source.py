@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.frame import Array
-from ....kernels.patches import overlaps, weighted_sums
+from ....kernels.patches import convolved, overlaps, weighted_sums
 from ...images.residuals import FrameResidual
 from ..pixel_sum import reordering_variance
-from .planes import DIFFUSE, FITTED, Planes
+from .planes import FITTED, NOISE, Planes
 from .tuning import KRIGING
 
 _LEAST_UNCANCELLED = 0.01
@@ -32,14 +32,12 @@ class Source(NamedTuple):
     margin: int
     """The width of a rim of the windows that no aperture reaches. `inside` and the templates lack it."""
     weights: Array
-    """The apertures with their background, on the windows."""
+    """The apertures with their background, whose pixels count by their nearness to its median."""
     inside: Array
     """The apertures without their background."""
     areas: Array
     fluxes: Array
     """The fluxes on the fitted sky, above the median of its background."""
-    diffuse: Array
-    """The mean of the diffuse sky in each aperture."""
     found: Array
     """The template of what the fit has found in each aperture."""
     filling: Array
@@ -52,37 +50,40 @@ class Source(NamedTuple):
     def of(cls, planes: Planes, weights: Array, corners: Array, margin: int) -> Source:
         """Return the sources under weights of the shape (places, apertures, rows, columns)."""
         places, apertures, rows, columns = weights.shape
-        sky = planes.read(None, corners, weights.shape)
-        in_ring = (weights < 0).any(axis=1).reshape(places, -1)
-        counts = in_ring.sum(axis=1)
-        rings = np.sort(np.where(in_ring, sky[FITTED].reshape(places, -1), np.inf))
+        fitted, noise = planes.read("sky", corners, weights.shape)[[FITTED, NOISE]]
+        in_ring = (weights < 0).any(axis=1)
+        counts = in_ring.sum(axis=(1, 2))
+        rings = np.sort(np.where(in_ring, fitted, np.inf).reshape(places, -1))
         ranks = [(counts - 1) // 2, counts // 2, counts // 4, 3 * counts // 4]
         below, above, low, high = np.where(counts > 0, rings[np.arange(places), ranks], 0)
+        excess = fitted - ((below + above) / 2)[:, None, None]
         core = ..., slice(margin, rows - margin), slice(margin, columns - margin)
-        stack = weights.astype(np.float32, order="C").reshape(-1, rows, columns)
-        inside = np.maximum(stack[core], 0)
-        excess = sky[FITTED][core] - ((below + above) / 2)[:, None, None]
-        images = np.array([np.ones_like(excess), excess, sky[DIFFUSE][core]])
-        areas, fluxes, diffuse = weighted_sums(inside, images)
-        found = np.maximum(excess, 0).repeat(apertures, axis=0) * (inside > 0)
+        stack = weights.astype(np.float32, order="C")
+        inside = np.maximum(stack[core], 0).reshape(-1, *excess[core].shape[1:])
+        _weigh_ring(stack, in_ring, excess, noise + KRIGING.ring_width * (high - low)[:, None, None])
+        areas, fluxes = weighted_sums(inside, np.array([np.ones_like(excess[core]), excess[core]]))
+        found = np.maximum(excess[core], 0).repeat(apertures, axis=0) * (inside > 0)
         ring = counts.repeat(apertures), (high - low).repeat(apertures)
-        return cls(
-            corners, margin, stack, inside, areas, fluxes, diffuse / areas, found, _filling(inside), *ring
-        )
+        stack = stack.reshape(-1, rows, columns)
+        return cls(corners, margin, stack, inside, areas, fluxes, found, _filling(inside), *ring)
 
     def rows_of(self, places: Array) -> Array:
         """Return the rows that belong to these places."""
         return np.asarray(np.arange(len(self.areas)).reshape(len(self.corners), -1)[places].ravel())
 
-    def at(self, places: Array) -> Source:
-        """Return the sources of some places, whose numbers rise."""
-        if len(places) == len(self.corners):
-            return self
-        rows = self.rows_of(places)
-        return Source(self.corners[places], self.margin, *(each[rows] for each in self[2:]))
+    def on_templates(self, weights: Array, taps: Array, offset: tuple[int, int]) -> Array:
+        """Return the sums of filtered weights, which start at an offset, over both templates."""
+        # The templates are the smaller, so the filter is applied to them, the other way round.
+        extra, backwards = taps.shape[1] - 1, taps[:, ::-1].copy()
+        down, across = (self.margin - extra - each for each in offset)
+        sides = zip((down, across), weights.shape[1:], self.inside.shape[1:], strict=True)
+        if not all(-side - extra < start < window for start, window, side in sides):
+            return np.zeros((2, len(weights)))
+        filtered = (convolved(template, backwards) for template in (self.found, self.filling))
+        return np.array([overlaps(weights, template, down, across) for template in filtered])
 
     def on_clouds(self, rows: Array, weights: Array, offset: tuple[int, int]) -> Array:
-        """Return the sums of weights over wide Gaussians around the apertures of some rows.
+        """Return the sums of some rows' weights over wide Gaussians around their apertures.
 
         The weights start at an offset from the windows. The result has the shape (rows, clouds).
         """
@@ -94,12 +95,13 @@ class Source(NamedTuple):
             centres = self.margin + (shares * np.arange(shares.shape[1])).sum(axis=1) / areas
             distances = offset[axis] + np.arange(weights.shape[1 + axis]) - centres[:, None, None]
             profiles.append(np.exp(-((distances / widths) ** 2) / 2))
-        return np.asarray((profiles[0] @ weights[rows] * profiles[1]).sum(axis=2))
+        return np.asarray((profiles[0] @ weights * profiles[1]).sum(axis=2))
 
     def median_variances(self, pixel_errors: Array) -> Array:
         """Return the variance of the background's median, where few of its pixels lie near that."""
         counts = np.maximum(self.ring_counts, 1)
-        return np.asarray(self.areas**2 * reordering_variance(self.ring_spreads, counts, pixel_errors))
+        variances = reordering_variance(self.ring_spreads, counts, pixel_errors)
+        return np.asarray(KRIGING.median_share * self.areas**2 * variances)
 
     def overlap_variances(self, frames: Sequence[FrameResidual]) -> Array:
         """Return the mean variance of the fluxes from errors in each frame's throw and gains.
@@ -114,14 +116,23 @@ class Source(NamedTuple):
             pattern = frame.optics.pattern
             if pattern.has_throw:
                 dx, dy = pattern.chop
-                error = math.hypot(
-                    KRIGING.shift_per_gain * frame.gain_error, KRIGING.flawed_shift * frame.is_flawed
-                )
+                error = KRIGING.flawed_shift if frame.is_flawed else 0.0
                 overlap = overlaps(roots, roots, round(dy), round(dx)) / whole
                 # The beams cancel the share `overlap` of the source, so their gain counts against the rest.
                 of_gain = KRIGING.hidden_gain * frame.gain_error / np.maximum(1 - overlap, _LEAST_UNCANCELLED)
                 total += overlap**2 * ((error / math.hypot(dx, dy)) ** 2 + of_gain**2)
         return np.asarray(total * self.fluxes**2 / len(frames))
+
+
+def _weigh_ring(weights: Array, in_ring: Array, excess: Array, widths: Array) -> None:
+    """Move the ring's even weights, in place, onto the pixels whose `excess` over its median is small.
+
+    A median follows the errors of those pixels alone. A neighbour's light in the ring does not count.
+    """
+    nearness = in_ring / (1 + (excess / np.where(widths > 0, widths, np.inf)) ** 2)
+    counts, totals = (each.sum(axis=(1, 2), keepdims=True) for each in (in_ring, nearness))
+    change = nearness * (counts / np.where(counts > 0, totals, 1)).astype(np.float32) - in_ring
+    weights += weights.min(axis=(2, 3), keepdims=True) * change[:, None]
 
 
 def _filling(inside: Array) -> Array:

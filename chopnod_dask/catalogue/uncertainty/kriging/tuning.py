@@ -10,45 +10,43 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class KrigingTuning:
+    # The background
+    ring_width: float = 0.2
+    """A pixel counts by half if it is off the median by its noise plus this share of the ring's spread."""
+    median_share: float = 0.5
+    """The share of a median's variance from the reordering of pixels that the ring's weights leave out."""
+
     # The fit's error
     missed_flux: float = 3.0
     """The flux, in errors of the positive beam, of a smooth source that is added to the fitted shape.
 
     So a bright source keeps its shape, and a faint one gets a shape that does not depend on the noise.
     """
-    compact_error: float = 1.1
+    compact_error: float = 0.9
     """The error of the fitted sky on the scale of a star, over the lesser of it and a pixel's noise."""
     diffuse_width: float = 16.0
     """The σ, in pixels, of the Gaussian under which the fitted sky's geometric mean is its diffuse part."""
-    diffuse_errors: tuple[float, ...] = (0.28, 0.28, 0.65, 2.4)
+    diffuse_errors: tuple[float, ...] = (0.2, 0.2, 0.2, 2.6)
     """The errors of components of 4, 8, 16 and 32 pixels under one throw, over the diffuse sky.
 
     The last one also stands for all that are wider.
     """
-    throws_power: float = 1.5
+    throws_power: float = 2.5
     """The power of the number of different throws by which the variance of those errors falls."""
     background_reach: float = 10.0
-    """Diffuse sky of this many times the smooth background's rms errs by half of that, under any throws."""
-    outside_error: float = 0.45
-    """The error of the sky off the data, over the fitted one plus a pixel's noise."""
-    under_beams: float = 0.0025
-    """The share of a displaced beam that counts as such sky. The fit may take a source there for a gain."""
-    hidden_factor: float = 6.0
+    """Diffuse sky of this many times the smooth background's rms keeps half of them, under any throws."""
+    outside_errors: tuple[float, float] = (5.0, 0.11)
+    """The error of the sky off the data is the sum of these multiples of it and of a pixel's noise."""
+    hidden_factor: float = 36.0
     """The factor on that error if a source hides there, whose beam cancels one on the frame."""
-    hidden_odds: float = 0.125
-    """The odds that one does, before the residuals are seen."""
     cloud_widths: tuple[float, ...] = (0.8, 1.6)
     """The σ of the Gaussians that stand for a cloud around a source, over the aperture's radius."""
-    cloud_factor: float = 8.0
+    cloud_factor: float = 4.0
     """The prior's width for a missed cloud's flux in an aperture, over the flux that was missed there."""
 
     # The beams
-    gain_factor: float = 1.3
-    """The error of the gain that a frame's displaced beams share, over the error which the fit states."""
-    shift_per_gain: float = 2.6
-    """The error of a throw's length, in pixels, over the stated one of the gain. Both hide alike."""
-    flawed_shift: float = 0.5
-    """The further error of that length where the fit has found the beams flawed."""
+    flawed_shift: float = 0.8
+    """The error of a throw's length, in pixels, where the fit has found the beams flawed."""
     hidden_gain: float = 0.25
     """The share of the gain's stated error that the fit hides in the sky, under a source's own beams."""
     map_error: float = 0.03
@@ -61,13 +59,15 @@ class KrigingTuning:
     """The σ, in pixels, of the Gaussian under which that difference gives the local noise."""
     chance_excess: float = 0.4
     """The logarithm of the local over the stated variance of which half is put down to chance."""
+    absorbed_noise: float = 6.5
+    """The excess variance that the fit has taken into the sky under emission, over that which it has left."""
 
     # The estimate
-    clear_flux: float = 5.0
+    clear_flux: float = 6.0
     """The fitted flux, in errors, from which it gets half of `fit_weight`. Fainter ones are biased."""
-    fit_weight: float = 0.65
+    fit_weight: float = 0.75
     """The weight of a clear source's fitted flux in its mean with the kriged one."""
-    outside_weight: float = 0.75
+    outside_weight: float = 0.7
     """The weight of the fitted flux where sky off the data rules the error, since the fit knows its shape."""
 
 

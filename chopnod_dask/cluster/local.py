@@ -43,6 +43,8 @@ _CONFIGURATION = {
     "distributed.admin.tick.interval": "500ms",
     # It and each nanny read the machine's load for the dashboard's graphs, which was a fifth of their work.
     "distributed.admin.system-monitor.interval": "2s",
+    # The nannies would look at their workers' memory ten times a second, which was half of the rest.
+    "distributed.worker.memory.monitor-interval": "1s",
 }
 """Dask's settings for a local cluster."""
 _LOGGERS = {"distributed", "dask_jobqueue", "bokeh", "tornado", "asyncio"}

@@ -62,6 +62,7 @@ def build_method(
                 code="pointings-differ",
                 file=frame.name,
                 pixels=frame.displacement,
+                options={"method": "joint"},
             )
     # Fourier inversion has no iterations to combine at.
     at_end = settings.combine_at == "end" or (settings.method == "fourier" and settings.combine is not None)

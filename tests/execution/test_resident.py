@@ -110,7 +110,7 @@ def test_a_worker_that_is_killed_in_a_round_sets_the_fit_back_and_changes_nothin
 
     with caplog.at_level(logging.INFO, "chopnod_dask"):
         sky = sky_of(FRAME, THROW, client=client, scratch=tmp_path, progress=strike, **OPTIONS)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     assert "going back from iteration 6 to 0" in caplog.text
     np.testing.assert_array_equal(sky, whole)
 
@@ -129,7 +129,7 @@ def test_tiles_move_to_workers_that_come_later_and_outlive_them_all(tmp_path, wh
         holders.append(len(tasks._held_tiles))
         if progress.done == 3:
             client.cluster.scale(3)
-            client.wait_for_workers(3)
+            client.wait_for_workers(3, timeout=120)
         if progress.done == 9:
             for address in client.nthreads():
                 retire(client, address)

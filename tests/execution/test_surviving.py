@@ -141,7 +141,7 @@ def test_a_killed_worker_changes_nothing(workers, tmp_path):
         sky = sky_of(frames, THROWS[:2], client=client, tile=50, scratch=tmp_path, **options)
     finally:
         client.cluster.scheduler.remove_plugin("killer")
-    client.wait_for_workers(count)
+    client.wait_for_workers(count, timeout=120)
     assert victim not in client.run(os.getpid).values()
     np.testing.assert_array_equal(sky, sky_of(frames, THROWS[:2], tile=50, **options))
 

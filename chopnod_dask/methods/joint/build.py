@@ -116,6 +116,7 @@ def _check_margin(frames: Sequence[Frame]) -> None:
             "correct them; or give --throw none --no-halved for a chop and a parallel nod that long",
             code="bad-throw",
             file=longest.name,
+            options={"throw": "none", "halved": "no"},
         )
 
 

@@ -24,13 +24,15 @@ from .throw_scenes import SIDE, random_throw
 
 KINDS = "stars", "nebula", "filled field"
 SHORT_THROW = "stars under a short throw"
+LONG_THROW = "stars under a long throw"
+"""Most of them have a beam off the frame, as on real frames, and some have both."""
 TWO_THROWS = "filled field under two throws"
 CLUMPS = "clumps on a shell"
 """The annuli of these hold both the shell and empty sky, so that a few pixels set the median."""
 UNDER_A_BEAM = "empty sky under a beam", "faint sources under a beam"
 """The beam is that of a star off the frame, which nothing else shows."""
 ONE_BEAM = "stars with a source in their only beam"
-ALL_KINDS = *KINDS, SHORT_THROW, TWO_THROWS, CLUMPS, *UNDER_A_BEAM, ONE_BEAM
+ALL_KINDS = *KINDS, SHORT_THROW, LONG_THROW, TWO_THROWS, CLUMPS, *UNDER_A_BEAM, ONE_BEAM
 
 
 class Observation(NamedTuple):
@@ -121,7 +123,7 @@ def observe(kind: str, draws: np.random.Generator, blanks: Sequence[Array] = ())
         throws = [throw]
     else:
         sky, targets = scene(kind, draws)
-        lengths = (5, 10) if kind == SHORT_THROW else (10, BORDER - 2)
+        lengths = {SHORT_THROW: (5, 10), LONG_THROW: (80, 170)}.get(kind, (10, BORDER - 2))
         throws = [random_throw(draws, *lengths) for _ in range(2 if kind == TWO_THROWS else 1)]
     flaws = draws if draws.random() < 0.5 else None
     frames, noises = [], []

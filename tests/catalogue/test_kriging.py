@@ -100,6 +100,27 @@ def test_the_error_on_empty_sky_is_that_of_shift_and_add(lone_star):
     assert row["error_method"] == "kriging of the residuals"
 
 
+def test_errors_are_not_padded_where_a_long_throw_takes_both_beams_off_the_frame():
+    places = np.mgrid[16:150:16, 16:150:16].reshape(2, -1).T
+    rows = photometry(reconstruct(noise(SHAPE, 1), (130, 110)), places, radius=5)
+    assert 0.6 < np.std(rows["flux"] / rows["flux_error"]) < 1.2
+
+
+def test_errors_in_a_filled_field_cover_backgrounds_that_the_fit_takes_for_sky():
+    shape, throws = (192, 192), [(25, 6), (-8, 22)]
+    sky, places = 20 * clouds((252, 252)), np.mgrid[30:170:16, 30:170:16].reshape(2, -1).T
+    frames = [
+        chopped(sky, throw)[30:-30, 30:-30]
+        + noise(shape, 1, k)
+        + 12 * ndimage.gaussian_filter(noise(shape, 1, 5 + k), 4)
+        for k, throw in enumerate(throws)
+    ]
+    found, true = (
+        photometry(each, places, radius=8) for each in (reconstruct(frames, throws), sky[30:-30, 30:-30])
+    )
+    assert 0.6 < np.sqrt(np.mean(((found["flux"] - true["flux"]) / found["flux_error"]) ** 2)) < 1.35
+
+
 def test_a_source_too_faint_for_the_fit_is_measured_without_bias():
     """It is wider than the throw, so RESTORED keeps little of it."""
     source, blank = stars(SHAPE, [(80, 80, 120)], 10), noise(SHAPE, 1)

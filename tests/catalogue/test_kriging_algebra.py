@@ -50,7 +50,7 @@ def problem(request):
 
 def test_the_weights_solve_the_bordered_system_of_universal_kriging(problem):
     joint, responses, _ = problem
-    weights, variance, _ = krige(*problem)
+    weights, variance, *_ = krige(*problem)
     bordered = np.block([[joint[1:, 1:], responses[1:, None]], [responses[1:], 0]])
     assert weights == pytest.approx(linalg.solve(bordered, [*joint[1:, 0], responses[0]])[:-1])
     miss = np.r_[1, -weights]
@@ -65,9 +65,15 @@ def test_the_evidence_is_the_likelihood_under_a_very_wide_prior_on_the_source(pr
     assert np.diff(evidences) == pytest.approx(np.diff(dense), abs=1e-3)
 
 
+def test_chi2_is_what_the_best_amplitude_leaves(problem):
+    joint, responses, values = problem
+    whitened = linalg.solve(linalg.cholesky(joint[1:, 1:], lower=True), np.c_[responses[1:], values])
+    assert krige(*problem)[3] == pytest.approx(linalg.lstsq(whitened[:, :1], whitened[:, 1])[1])
+
+
 def test_on_empty_sky_it_is_shift_and_add():
     beams = np.array([-1.0, 2.0, -1.0])
-    weights, variance, _ = krige(np.diag([0.0, 1, 1, 1]), np.r_[1, beams], np.zeros(3))
+    weights, variance, *_ = krige(np.diag([0.0, 1, 1, 1]), np.r_[1, beams], np.zeros(3))
     assert weights == pytest.approx(beams / 6)
     assert variance == pytest.approx(1 / 6)
 
@@ -149,7 +155,7 @@ def test_the_system_is_that_of_the_fits_operator_and_pyramid_on_whole_images(map
     background = KRIGING.background_reach * scales[0] * np.sqrt(frame.level_variances[4:].sum())
     lost = background / (background + sky[DIFFUSE, (31 - WHOLE.top) // 4, (37 - WHOLE.left) // 4])
     diffuse = max(3**-KRIGING.throws_power, lost**2) * sky_covariance(DIFFUSE, KRIGING.diffuse_errors)
-    assert_close(system.sky[0], sky_covariance(COMPACT, [KRIGING.compact_error]) + diffuse)
+    assert_close(system.sky[0], sky_covariance(COMPACT, [1]) + diffuse)
 
     fitted = np.kron(sky[FITTED], np.ones((4, 4)))
     beams = [np.tensordot(weights, operator.apply(fitted, everywhere, slice(b, b + 1))) for b in (1, 2)]

@@ -21,7 +21,6 @@ QUOTES = [
     f"Where more than {make_catalogue._MOST_NAMED} are of one kind",
     f"`{estimator.Kriging.description}`",
     f"a Gaussian of {KRIGING.missed_flux:g} errors",
-    f"{KRIGING.compact_error:g} times the lesser",
     f"a σ of {KRIGING.diffuse_width:g} pixels",
     "{:g}, {:g}, {:g} and {:g} times".format(*KRIGING.diffuse_errors),
     f"to the power {KRIGING.throws_power:g}",

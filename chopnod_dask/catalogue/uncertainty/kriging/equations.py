@@ -131,7 +131,7 @@ class Equations:
             values=np.stack([row.values for row in chain(*self._rows.values())], axis=1),
             responses=self._responses(noise),
             noise=noise,
-            sky=sky_covariance(COMPACT, [KRIGING.compact_error]) + diffuse,
+            sky=sky_covariance(COMPACT, [1.0]) + diffuse,
             outside=sky_covariance(OUTSIDE, [1.0]),
         )
 

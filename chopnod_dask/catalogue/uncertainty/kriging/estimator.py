@@ -21,7 +21,8 @@ of y.
 
 The fit may show nothing of two kinds of sky. A source off the frame can cancel one on it, and a faint source
 can be the core of a cloud whose beams dim it. The equations are therefore also solved with each of these in
-the covariances, and the solutions are mixed by their evidence.
+the covariances, and the solutions are mixed by their evidence. A variance grows with the χ² of its values,
+where that is larger than their number explains.
 
 **The result** is a weighted mean of that flux and the fitted one (`_fit_weights`). The fit also has weight
 where sky off the data rules the error. The variance gains two terms that no residual shows, which `source.py`
@@ -147,27 +148,34 @@ def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
 
 def _mixture(system: System, covariances: Sequence[Array]) -> Solution:
     """Return the target's mean and variance over several covariances, which are equally likely beforehand."""
-    solved = krige(np.array([*covariances, system.noise + system.sky]), system.responses, system.values)
-    weights, variances, evidences = (each[:-1] for each in solved)
+    without_outside = system.noise + system.sky
+    weights, variances, evidences, chi2 = krige(
+        np.array([*covariances, without_outside]), system.responses, system.values
+    )
     means = (weights * system.values).sum(axis=-1)
-    noise_variances = ((system.noise[:, 1:, 1:] * weights[..., None, :]).sum(axis=-1) * weights).sum(axis=-1)
-    variances = np.maximum(variances, noise_variances)
+    noises = ((system.noise[:, 1:, 1:] * weights[..., None, :]).sum(axis=-1) * weights).sum(axis=-1)
+    # Values that disagree by more than their model allows show that its variances are too small.
+    counts = np.count_nonzero(np.einsum("kii->ki", system.noise), axis=1)
+    variances = np.maximum(variances, noises) * np.maximum((1 + chi2) / np.maximum(counts, 1), 1)
     # Under the beam of a source off the data, the flux rests on one negative beam. The fit knows that
     # source's shape, so it gets some weight there, unless another source hides.
-    outside_share = np.clip(1 - solved[1][-1] / variances[0], 0, 1)
+    outside_share = np.clip(1 - variances[-1] / variances[0], 0, 1)
     kept = 1 - KRIGING.outside_weight * outside_share**2 * _agreement(means[0], variances[0])
     means[0] *= kept
     variances[0] *= kept**2
-    noise_variances[0] *= kept**2
+    noises[0] *= kept**2
+    means, variances, noises, evidences = (each[:-1] for each in (means, variances, noises, evidences))
     shares = np.exp(evidences - evidences.max(axis=0))
     shares /= shares.sum(axis=0)
     mean = (shares * means).sum(axis=0)
-    variances += (means - mean) ** 2
-    return Solution(mean, (shares * variances).sum(axis=0), (shares * noise_variances).sum(axis=0))
+    # Under a long throw the values cannot rule out a hidden source. A mean of the variances would then be
+    # that source's, although it is rarely there, so it is the precisions that are averaged.
+    variance = 1 / (shares / variances).sum(axis=0) + (shares * (means - mean) ** 2).sum(axis=0)
+    return Solution(mean, variance, np.minimum((shares * noises).sum(axis=0), variance))
 
 
-def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Return the weights λ, the variance V and the logarithm of the evidence, for stacks of problems.
+def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the weights λ, the variance V, the logarithm of the evidence and χ², for stacks of problems.
 
     The target comes first in `covariances` and `responses`. All is NaN where no value responds to the source.
     """
@@ -186,7 +194,7 @@ def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, A
     weights = for_sky + (shortfall / information)[..., None] * for_source
     variances = covariances[..., 0, 0] - (shared * for_sky).sum(axis=-1) + shortfall**2 / information
     chi2 = (values * for_values).sum(axis=-1) - shown**2 / information
-    return weights, variances, -(chi2 + np.linalg.slogdet(total)[1] + np.log(information)) / 2
+    return weights, variances, -(chi2 + np.linalg.slogdet(total)[1] + np.log(information)) / 2, chi2
 
 
 def _fit_weights(fluxes: Array, corrections: Array, variances: Array) -> Array:

@@ -111,6 +111,7 @@ def _cell_planes(maps: Maps, box: Box, reach: int) -> list[Array]:
     diffuse = noise * mean**2 / (mean + 0.5)
     of_sky, of_noise = KRIGING.outside_errors
     outside = np.isnan(maps.read(maps.measured, box)) * (of_sky * fitted + of_noise * noise)
+    # On the scale of a star, the fit errs by about a pixel's noise wherever it has put any sky.
     return [*(binned(each, CELL) for each in (fitted, np.minimum(fitted, noise), outside)), diffuse]
 
 
@@ -153,11 +154,10 @@ def _noise_factor(residual: Array, share: Array, empty: Array, expected: Array) 
     an excess stands for a much larger one.
     """
     fine, coarse = (_mean(residual, share, width) for width in KRIGING.noise_band)
-    energy, emptiness = (
-        _mean(totals, share, KRIGING.noise_window) for totals in (share * (fine - coarse) ** 2, empty)
-    )
-    ratio = np.divide(energy, expected, out=np.ones_like(energy), where=(energy > 0) & (expected > 0))
-    ratio = np.exp(shrunk_excess(np.log(ratio), KRIGING.chance_excess))
+    # Each cell is compared with its own variance, lest a star's flawed beams raise the noise far around.
+    ratios = np.divide(share * (fine - coarse) ** 2, expected, out=share.copy(), where=expected > 0)
+    ratio, emptiness = (_mean(totals, share, KRIGING.noise_window) for totals in (ratios, empty))
+    ratio = np.exp(shrunk_excess(np.log(np.where(ratio > 0, ratio, 1)), KRIGING.chance_excess))
     absorbed = KRIGING.absorbed_noise * (1 - emptiness) * (ratio - 1)
     return np.where(ratio < 1, ratio**emptiness, ratio + absorbed)
 

@@ -22,22 +22,20 @@ class KrigingTuning:
 
     So a bright source keeps its shape, and a faint one gets a shape that does not depend on the noise.
     """
-    compact_error: float = 0.9
-    """The error of the fitted sky on the scale of a star, over the lesser of it and a pixel's noise."""
     diffuse_width: float = 16.0
     """The σ, in pixels, of the Gaussian under which the fitted sky's geometric mean is its diffuse part."""
-    diffuse_errors: tuple[float, ...] = (0.2, 0.2, 0.2, 2.6)
+    diffuse_errors: tuple[float, ...] = (0.2, 0.2, 0.2, 2.8)
     """The errors of components of 4, 8, 16 and 32 pixels under one throw, over the diffuse sky.
 
     The last one also stands for all that are wider.
     """
-    throws_power: float = 2.5
+    throws_power: float = 2.7
     """The power of the number of different throws by which the variance of those errors falls."""
     background_reach: float = 10.0
     """Diffuse sky of this many times the smooth background's rms keeps half of them, under any throws."""
-    outside_errors: tuple[float, float] = (5.0, 0.11)
+    outside_errors: tuple[float, float] = (5.0, 0.13)
     """The error of the sky off the data is the sum of these multiples of it and of a pixel's noise."""
-    hidden_factor: float = 36.0
+    hidden_factor: float = 55.0
     """The factor on that error if a source hides there, whose beam cancels one on the frame."""
     cloud_widths: tuple[float, ...] = (0.8, 1.6)
     """The σ of the Gaussians that stand for a cloud around a source, over the aperture's radius."""
@@ -59,7 +57,7 @@ class KrigingTuning:
     """The σ, in pixels, of the Gaussian under which that difference gives the local noise."""
     chance_excess: float = 0.4
     """The logarithm of the local over the stated variance of which half is put down to chance."""
-    absorbed_noise: float = 6.5
+    absorbed_noise: float = 8.0
     """The excess variance that the fit has taken into the sky under emission, over that which it has left."""
 
     # The estimate

@@ -25,6 +25,13 @@ class PilotTuning:
 
     Smoothing leaves two thirds of that height, of which a fractional throw and a blur may leave a third.
     """
+    least_on_frame: float = 0.5
+    """A sky is an object, however much its beams cancel, if this share of what is left is on the frame.
+
+    Wide sources under short throws have 0.59 or more, and a sky that mimics a background under 0.4.
+    """
+    isolated: float = 0.78
+    """A sky counts as standing alone if that share is above this one. Filled fields have up to 0.74."""
     correlated_pixels: float = 30.0
     """About this many pixels share their noise in the detail by which frames are matched."""
 

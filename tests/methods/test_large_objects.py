@@ -42,6 +42,7 @@ def clouds(amplitude):
 
 def ignore_large_objects(monkeypatch):
     monkeypatch.setattr(run, "may_hold_large_object", lambda *_: False)
+    monkeypatch.setattr(run, "may_have_missed_large_object", lambda *_: False)
 
 
 @pytest.mark.parametrize("source", [planet, nebula])
@@ -56,6 +57,19 @@ def test_a_large_object_is_sky_over_a_background_like_real_ones(source):
 def test_a_nebula_that_overlaps_its_beams_feigns_no_shift_of_them():
     frame, sky = observed(lambda x, y: nebula(1.4 * x, 1.4 * y), (44, 7))
     assert np.std(reconstruct(frame, (44, 7)).sky - sky) < 0.03 * sky.std()
+
+
+@pytest.mark.parametrize(
+    ("width", "peak", "throw"), [(10, 80, (13, 0)), (7, 55, (20, 0)), (6.8, 2000, (8, 0))]
+)
+def test_a_wide_source_under_a_short_throw_is_sky_on_a_small_frame(width, peak, throw):
+    def source(x, y):
+        return peak * np.exp(-((x + 32) ** 2 + (y + 32) ** 2) / (2 * width**2))
+
+    frame, sky = observed(source, throw, (96, 96))
+    result = reconstruct(frame, throw)
+    assert np.std(result.sky - sky) < 0.08 * sky.std()
+    assert not {"large-object", "empty-sky"} & {problem.code for problem in result.problems}
 
 
 def test_a_faint_planet_two_throws_wide_is_sky():
@@ -79,7 +93,7 @@ def test_a_strong_background_stays_out_of_the_sky_even_beside_a_brilliant_star(t
 
 
 def test_a_brilliant_star_on_a_real_background_costs_no_trial(monkeypatch):
-    monkeypatch.delattr(run, "share_in_view")
+    monkeypatch.delattr(run, "shares_in_view")
     frame, sky = observed(star)
     assert reconstruct(frame + clouds(2), THROW).sky.sum() == pytest.approx(sky.sum(), rel=0.02)
 

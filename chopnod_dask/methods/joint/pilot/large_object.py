@@ -1,17 +1,23 @@
 """This module decides whether wide structure that is too strong for a real background is an object.
 
 Some non-negative sky explains any one frame, so a good fit is no evidence. But a sky that mimics a background
-must hide its beams: they cancel each other, or those of one sign fall off the frame. An object shows both.
+must hide its beams. An object shows them, unless a short throw makes them cancel each other. What is left of
+them then still lies on the frame, whereas a mimic must put most of it beyond the edges.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ....core.box import Box
 from ....core.frame import Array
 from ....kernels.pyramid import resample
 from ....kernels.smooth import dilate
 from ....model.frame_model import FrameModel
+from ....model.pilot_tuning import PILOT_TUNING
+from ....model.scales import SMOOTH_LEVEL, band_variances
 from ....model.tuning import Tuning
 from ...base import Patch
 from ..fit.continuation import Fit
@@ -29,22 +35,61 @@ def may_hold_large_object(patch: Patch, model: FrameModel, unit: float, tuning: 
     return bool(lowest_nearby.max() > tuning.strongest_background * model.noise / unit)
 
 
-def share_in_view(fit: Fit) -> float:
-    """Return the geometric mean of the shares of the sky's positive and negative beams that the frames show.
+def may_have_missed_large_object(fit: Fit) -> bool:
+    """Return whether an ordinary pilot fit shows signs of an object that made no plateau.
+
+    Such an object may have gone into the background, which is then bright and more uneven than real ones.
+    Or it stands alone in the sky, but its beams mostly cancel, so that only slower rounds let it settle.
+    """
+    strongest = fit.prior.tuning.strongest_background
+    if not all(model.optics.aberrations for model in fit.models):
+        return False
+    sky = fit.sky()
+    height = resample(sky, 0, _PLATEAU_LEVEL).max()
+    # Fine structure shows the beams even where they overlap, and the ordinary rounds then suffice.
+    smooth = height > max(strongest, sky.max() / 2)
+    bands = np.array([band_variances(model.variances) for model in fit.models])
+    if np.any(bands[:, SMOOTH_LEVEL] > strongest**2 * bands[:, 1]):
+        if any(model.filled for model in fit.models):
+            return bool(smooth)
+        residuals = (resample(term.residual(sky), 0, _PLATEAU_LEVEL) for term in fit.terms)
+        return bool(max(each.max() for each in residuals) > strongest / 2)
+    if not smooth:
+        return False
+    shares = _shares(fit, sky)
+    return shares.of_beams < 1 / 2 and shares.of_image > PILOT_TUNING.isolated
+
+
+class Shares(NamedTuple):
+    """The frames show these shares of a sky. Each is the geometric mean for the two signs."""
+
+    of_beams: float
+    """This is the share of its beams, each taken alone."""
+    of_image: float
+    """This is the share of its chopped image, in which beams that overlap have cancelled."""
+
+
+def shares_in_view(fit: Fit) -> Shares:
+    """Return the shares that the frames show of the fit's sky.
 
     The sky is clipped, so that a brilliant star cannot vouch for the background around it.
     """
     sky = fit.sky()
-    seen = [patch.planes[1] > 0 for patch in fit.patches]
-    clipped = int(fit.prior.tuning.compact_area * np.count_nonzero(seen[0]))
-    sky = np.minimum(sky, np.partition(sky, -1 - clipped, axis=None)[-1 - clipped])
-    shown, due = np.zeros(2), np.zeros(2)
-    for term, valid in zip(fit.terms, seen, strict=True):
-        predicted = term.operator.apply(sky, term.box)[valid]
-        weights = np.array([beam.weight for beam in term.operator.beams])
-        shown += _sums_by_sign(predicted)
-        due += _sums_by_sign(weights) * sky.sum(dtype=np.float64)
-    return float(np.sqrt(shown.prod() / due.prod())) if due.all() else 0.0
+    clipped = int(fit.prior.tuning.compact_area * np.count_nonzero(fit.patches[0].planes[1]))
+    return _shares(fit, np.minimum(sky, np.partition(sky, -1 - clipped, axis=None)[-1 - clipped]))
+
+
+def _shares(fit: Fit, sky: Array) -> Shares:
+    shown, beams, image = np.zeros((3, 2))
+    for term, patch in zip(fit.terms, fit.patches, strict=True):
+        everywhere = Box.of(sky.shape).grown(term.operator.reach)
+        chopped = term.operator.apply(sky, everywhere)
+        shown += _sums_by_sign(chopped[term.box.within(everywhere).slices][patch.planes[1] > 0])
+        image += _sums_by_sign(chopped)
+        beams += _sums_by_sign(np.array([b.weight for b in term.operator.beams])) * sky.sum(dtype=np.float64)
+    return Shares(
+        *(float(np.sqrt(shown.prod() / due.prod())) if due.all() else 0.0 for due in (beams, image))
+    )
 
 
 def _sums_by_sign(values: Array) -> Array:

@@ -6,7 +6,7 @@ So rounds of the fit alternate with measurements by `estimator.FrameEstimator`.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from ....kernels.pyramid import resample
 from ....model.frame_model import UNEVEN, FrameModel, read_planes
 from ....model.lines import detector_directions, find_star_band
 from ....model.optics import Optics
+from ....model.pilot_tuning import PILOT_TUNING
 from ....model.scales import CELL, SMOOTH_LEVEL, WHITE_NOISE
 from ....model.spikes import is_undersampled
 from ....model.stripes import Stripes, StripeSearch, find_readout, has_offsets, stripe_directions
@@ -34,7 +35,7 @@ from ..fit.prior import LassoPrior
 from ..fit.state import State
 from .bumps import bump_errors
 from .estimator import FrameEstimator, pilot_errors
-from .large_object import may_hold_large_object, share_in_view
+from .large_object import may_have_missed_large_object, may_hold_large_object, shares_in_view
 
 DYNAMIC_RANGE = 3e4
 """Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
@@ -105,18 +106,10 @@ def run_pilot(
         fit = Fit(patches, assumed, state, Box.of(domain.shape), prior._replace(tuning=adjusted))
         return _Pilot(fit, estimators)
 
-    patches = read()
-    suspected = settings.background is None and any(
-        may_hold_large_object(patch, model, unit, tuning)
-        for patch, model in zip(patches, models, strict=True)
-    )
-    pilot = start(patches, large_object=suspected)
-    if suspected:
-        pilot.run(down_to=tuning.flat_start_error)
-        if share_in_view(pilot.fit) < tuning.least_in_view:
-            # The trial has changed its patches. Dropping it first bounds the memory.
-            del pilot, patches
-            pilot = start(read(), large_object=False)
+    if settings.background is None:
+        pilot = _with_any_large_object(read, start, models, unit, tuning)
+    else:
+        pilot = start(read(), large_object=False)
     pilot.run()
     fit = pilot.fit
     empty = _is_empty(fit)
@@ -131,6 +124,37 @@ def run_pilot(
             for model, each in zip(models, bumps, strict=True)
         ]
     return PilotResult(models, unit, window, empty, height, powers)
+
+
+def _with_any_large_object(
+    read: Callable[[], list[Patch]],
+    start: Callable[..., _Pilot],
+    models: Sequence[FrameModel],
+    unit: float,
+    tuning: Tuning,
+) -> _Pilot:
+    """Return a pilot fit that assumes a large object if the frames show one, and else an ordinary one.
+
+    A fit changes its patches, so each `start` needs them `read` afresh.
+    """
+    patches = read()
+    if any(may_hold_large_object(*each, unit, tuning) for each in zip(patches, models, strict=True)):
+        trial = start(patches, large_object=True)
+        trial.run(down_to=tuning.flat_start_error)
+        if shares_in_view(trial.fit).of_beams >= tuning.least_in_view:
+            return trial
+        # Dropping the trial first bounds the memory.
+        del trial, patches
+        patches = read()
+    ordinary = start(patches, large_object=False)
+    ordinary.run()
+    if may_have_missed_large_object(ordinary.fit):
+        # This trial runs to its end, so that a real background has left its sky again.
+        trial = start(read(), large_object=True)
+        trial.run()
+        if shares_in_view(trial.fit).of_image > PILOT_TUNING.least_on_frame:
+            return trial
+    return ordinary
 
 
 def _plane_powers(fit: Fit, unit: float) -> list[float]:

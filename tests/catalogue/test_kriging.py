@@ -121,6 +121,14 @@ def test_errors_in_a_filled_field_cover_backgrounds_that_the_fit_takes_for_sky()
     assert 0.6 < np.sqrt(np.mean(((found["flux"] - true["flux"]) / found["flux_error"]) ** 2)) < 1.35
 
 
+def test_a_dead_pixel_in_a_bright_star_hardly_changes_its_error():
+    frame = chopped(stars((96, 96), [(48, 48, 1e5)]), (25, 6)) + noise((96, 96), 1)
+    spoilt = frame.copy()
+    spoilt[48, 49] = np.nan
+    clean, found = (photometry(reconstruct(each, (25, 6)), [(48, 48)], radius=6) for each in (frame, spoilt))
+    assert found["flux_error"][0] == pytest.approx(clean["flux_error"][0], rel=0.3)
+
+
 def test_a_source_too_faint_for_the_fit_is_measured_without_bias():
     """It is wider than the throw, so RESTORED keeps little of it."""
     source, blank = stars(SHAPE, [(80, 80, 120)], 10), noise(SHAPE, 1)

@@ -3,7 +3,7 @@
 Each value is a weighted sum wᵀ(f − Au) of one frame or unchopped map. So it sees the fit's error through the
 weights Aᵀw, which are one patch of sky for each beam. The noise and the fit's error are both sums of
 independent components on the levels of the fit's pyramid. The covariance of two values is therefore a sum,
-over the levels, of the inner products of their patches there.
+over the levels, of the inner products of their patches there. The fit's error has no level finer than cells.
 
 All apertures of several places are handled together. They are the first axis of every array, and never mix.
 No sum may take its order from the length of that axis, lest a flux depend on which others are measured.
@@ -95,10 +95,9 @@ class Equations:
         seen = [[_Patch(source.weights, np.ones((2, 1), np.float32), (0, 0))]]
         for image, rows in self._rows.items():
             filters = _beams_of(image).filters
-            for (y, x), *_, weights in rows:
-                seen.append(
-                    [_Patch(weights, taps, (y + down, x + across)) for (down, across), taps in filters]
-                )
+            for row in rows:
+                y, x = row.point
+                seen.append([_Patch(row.weights, taps, (y + dy, x + dx)) for (dy, dx), taps in filters])
         self._patches = list(chain(*seen))
         self._firsts = np.cumsum([0, *map(len, seen[:-1])])
         """The number of the first patch of the target, and of each value."""
@@ -177,8 +176,8 @@ class Equations:
         """Return the row of the apertures moved to one point of a frame or a map."""
         source, weights = self._source, self._source.weights
         planes = self._planes.read(image, source.corners + point, weights.shape)
-        core = ..., *(slice(source.margin, source.margin + side) for side in source.inside.shape[1:])
-        cover, variances = weighted_sums(source.inside, planes[VALID : VARIANCE + 1][core].copy())
+        rows, columns = (slice(source.margin, source.margin + side) for side in source.inside.shape[1:])
+        cover, variances = weighted_sums(source.inside, planes[VALID : VARIANCE + 1, :, rows, columns].copy())
         cut = np.flatnonzero(~planes[VALID].all(axis=(1, 2)))
         if len(cut):
             own, weights = source.rows_of(cut), weights.copy()
@@ -244,10 +243,9 @@ def _noise_covariance(image: Residual, rows: Sequence[_Row], corners: Array, bea
         scaled = _times(row.weights, row.white)
         for j, other in enumerate(rows[: i + 1]):
             down, across = other.point[0] - row.point[0], other.point[1] - row.point[1]
-            covariance[:, j, i] = covariance[:, i, j] + overlaps(scaled, other.weights, down, across)
-            covariance[:, i, j] = covariance[:, j, i]
-    gain_errors = _beams_of(image).gain_errors
-    effects = sum(beams[:, beam].T[..., None] * causes for beam, causes in enumerate(gain_errors))
+            covariance[:, i, j] += overlaps(scaled, other.weights, down, across)
+            covariance[:, j, i] = covariance[:, i, j]
+    effects = beams.transpose(2, 0, 1).copy() @ _beams_of(image).gain_errors
     if isinstance(image, MapResidual):
         levels = image.level_error * np.stack([row.weights.sum(axis=(1, 2)) for row in rows], axis=1)
         effects = np.dstack([effects, levels])

@@ -5,6 +5,8 @@ for an aperture with the weights w, and the fit's error δ = (the true sky) − 
 
     flux = (the flux on u) + t,    with the target t = wᵀδ.
 
+The ring's weights in w lie on the pixels near its median, since only their errors move it.
+
 **The values.** The same weights, moved by whole throws, are summed on each frame's residual f − Au = Aδ + n.
 That gives the values y. Here A holds the fit's own beams, with their fractional shifts, gains and blurs.
 
@@ -110,6 +112,7 @@ class Kriging:
 
         weights = _fit_weights(source.fluxes, corrections, variances)
         pixel_errors = np.sqrt(noise_variances / overlaps(source.weights, source.weights, 0, 0))
+        # The two fluxes share most of their noise, so their mean gains little.
         variances = variances * (1 - weights / 3) + source.median_variances(pixel_errors)
         variances += source.overlap_variances(frames) / throws
         # The fitted sky was read without an unchopped map's level, which counts where no ring takes it off.

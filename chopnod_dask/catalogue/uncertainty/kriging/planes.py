@@ -101,18 +101,21 @@ def _cell_planes(maps: Maps, box: Box, reach: int) -> list[Array]:
     assert maps.sky is not None
     assert maps.noise is not None
     fitted = np.maximum(maps.fitted(box), 0)
+    cells = binned(fitted, CELL)
     noise = median(maps.read(maps.noise, box.grown((reach, reach)).overlap(maps.box))[::CELL, ::CELL])
     if not noise > 0:
-        return [binned(fitted, CELL), *np.zeros((3, *binned_box(box, CELL).shape))]
+        return [cells, *np.zeros((3, *cells.shape))]
     seen = binned(np.isfinite(maps.read(maps.sky, box)), CELL)
     # A geometric mean passes over stars, and is small where the sky has empty gaps that pin it down.
     mean = np.expm1(_mean(binned(np.log1p(fitted / noise), CELL), seen, KRIGING.diffuse_width))
     # What is left of a lone star in that mean lies under the noise, and belongs to the compact error.
     diffuse = noise * mean**2 / (mean + 0.5)
+    # A few dead pixels hide nothing, since the fit knows the sky there from their neighbours.
+    is_unseen = binned(np.isnan(maps.read(maps.measured, box)), CELL) > 0.5
     of_sky, of_noise = KRIGING.outside_errors
-    outside = np.isnan(maps.read(maps.measured, box)) * (of_sky * fitted + of_noise * noise)
+    outside = is_unseen * (of_sky * cells + of_noise * noise)
     # On the scale of a star, the fit errs by about a pixel's noise wherever it has put any sky.
-    return [*(binned(each, CELL) for each in (fitted, np.minimum(fitted, noise), outside)), diffuse]
+    return [cells, binned(np.minimum(fitted, noise), CELL), outside, diffuse]
 
 
 def _frame_planes(maps: Maps, frame: FrameResidual, box: Box) -> list[Array]:

@@ -51,7 +51,7 @@ class Source(NamedTuple):
         """Return the sources under weights of the shape (places, apertures, rows, columns)."""
         places, apertures, rows, columns = weights.shape
         fitted, noise = planes.read("sky", corners, weights.shape)[[FITTED, NOISE]]
-        in_ring = (weights < 0).any(axis=1)
+        in_ring = np.asarray((weights < 0).any(axis=1))
         counts = in_ring.sum(axis=(1, 2))
         rings = np.sort(np.where(in_ring, fitted, np.inf).reshape(places, -1))
         ranks = [(counts - 1) // 2, counts // 2, counts // 4, 3 * counts // 4]

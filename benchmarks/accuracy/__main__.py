@@ -43,7 +43,7 @@ def run_with_release(commit: str, arguments: list[str]) -> int:
 def sensitivity(data: Path | None, only: list[str], names: list[str]) -> Iterator[tuple[str, str]]:
     """For each constant, the figure that a change of 30% moves most."""
     # Here and in `main`, so that a release which lacks these modules can run the rest.
-    from chopnod_dask.methods.joint.unchopped.tuning import MAP_TUNING
+    from chopnod_dask.methods.joint.unchopped.model import MAP_TUNING
     from chopnod_dask.model.pilot_tuning import PILOT_TUNING
     from chopnod_dask.model.tuning import TUNING
 

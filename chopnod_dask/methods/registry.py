@@ -13,7 +13,6 @@ from ..core.tiling import ParallelMap
 from ..model.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, StagedMethod
-from .joint.unchopped.tuning import MAP_TUNING
 from .paper.bilinear import Separately
 from .paper.fourier import Fourier
 from .paper.framelet import Framelet
@@ -90,7 +89,7 @@ def add_map(
     from .joint.unchopped.build import with_map
 
     assert isinstance(method, Joint)
-    method, pieces = with_map(method, frames, shape, unchopped, settings, MAP_TUNING, parallel_map)
+    method, pieces = with_map(method, frames, shape, unchopped, settings, parallel_map)
     return method, [*frames, *pieces]
 
 

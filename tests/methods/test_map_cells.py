@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from chopnod_dask.core.box import Box
 from chopnod_dask.imaging.filters import gaussian_mean
-from chopnod_dask.methods.joint.unchopped.cells import LocalMean, shifted_by_spline, shifted_linearly
+from chopnod_dask.methods.joint.unchopped.comparison import LocalMean, shifted_by_spline, shifted_linearly
 
 OFFSETS = [(0, 0), (3.25, -1.5), (-7.9, 4), (60, 0.3)]
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from chopnod_dask.core.beams import BeamPattern
 from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
-from chopnod_dask.methods.joint.backgrounds.overlaps import compare_overlaps
+from chopnod_dask.methods.joint.pilot.overlaps import compare_overlaps
 from chopnod_dask.model.optics import Optics
 from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings

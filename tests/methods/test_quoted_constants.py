@@ -12,7 +12,7 @@ from chopnod_dask.methods.joint import build
 from chopnod_dask.methods.joint.fit.adaptation import rounds_for
 from chopnod_dask.methods.joint.fit.prior import LassoPrior
 from chopnod_dask.methods.joint.pilot import run
-from chopnod_dask.methods.joint.unchopped.term import _spread
+from chopnod_dask.methods.joint.unchopped.model import component_variance
 from chopnod_dask.model.scales import LEVELS
 from chopnod_dask.model.tuning import TUNING
 
@@ -27,7 +27,7 @@ def threshold_factor(**settings):
 
 QUOTED = {
     r"B-splines\) of (\w+) widths": LEVELS,
-    r"to a σ of (\d+) pixels": round(math.sqrt(_spread(LEVELS - 1))),
+    r"to a σ of (\d+) pixels": round(math.sqrt(component_variance(LEVELS - 1))),
     r"each of (\w+) octaves": LEVELS,
     r"up to (\d+) times less": TUNING.local_limit,
     r"better than ([\d.]+)% of its value": 100 * TUNING.last_error,

@@ -21,7 +21,8 @@ from chopnod_dask.io.images import array_image
 from chopnod_dask.kernels.pyramid import analyse, synthesise
 from chopnod_dask.methods.base import Patch
 from chopnod_dask.methods.joint.fit.objective import Bounds
-from chopnod_dask.methods.joint.unchopped.term import MapBeam, MapTerm
+from chopnod_dask.methods.joint.unchopped.model import MapBeam
+from chopnod_dask.methods.joint.unchopped.term import MapTerm
 from chopnod_dask.model.scales import LEVELS
 from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.reading import ReadOptions

@@ -57,7 +57,7 @@ def build_joint(
     overlaps = None
     if mosaic and settings.background is None:
         # The import is here because loading SciPy would cost a single frame a tenth of its time.
-        from .backgrounds.overlaps import compare_overlaps
+        from .pilot.overlaps import compare_overlaps
 
         overlaps = compare_overlaps(frames, optics, settings, tuning, parallel_map)
     pilot = partial(run_pilot, settings=settings, prior=prior, in_mosaic=mosaic)

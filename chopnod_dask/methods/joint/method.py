@@ -28,7 +28,7 @@ from .fit.state import State, plane_count, state_levels, unpack
 from .results import Restoration, goodness
 
 if TYPE_CHECKING:
-    from .unchopped.fitted import MapFit
+    from .unchopped.term import MapFit
 
 MODEL = 7
 """This number versions the meaning of a checkpoint's state, which includes the schedule of the rounds."""

@@ -11,10 +11,10 @@ import numpy as np
 
 from ....core.box import Box
 from ....core.frame import Array, Frame
-from ....imaging.robust import std_about_zero
+from ....imaging.robust import fine_detail, std_about_zero
 from ....kernels.formulas import residual_of
 from ....kernels.pyramid import expand
-from ....kernels.smooth import dilate
+from ....kernels.smooth import blur, dilate
 from ....model.frame_model import FrameModel
 from ....model.lines import Direction, is_turned
 from ....model.optics import operator_for
@@ -37,7 +37,6 @@ from ....options.settings import Settings
 from ...base import Patch
 from .calibration import flaw_size, measure_beam_error, refine_optics
 from .hidden_source import HiddenSource
-from .rim import has_noisy_rim
 
 _MOST_HIDDEN_SOURCES = 2
 """The pilot fit starts again for each source that it finds on a star's beam, so this bounds its time."""
@@ -155,7 +154,7 @@ class FrameEstimator:
         uneven = model.is_uneven and not model.filled
         if not (uneven and fitted):
             suspect = uneven or is_turned(planes[1][self._inside] > 0)
-            if not (suspect and has_noisy_rim(planes[0], PILOT_TUNING.flaw_significance)):
+            if not (suspect and _has_noisy_rim(planes[0])):
                 return 0.0
         # Bright stars hide it from the later measurements. In a filled field, the first one saw only sky.
         earlier = 0.0 if model.filled else model.edge_noise
@@ -314,3 +313,20 @@ class FrameEstimator:
         if self._settings.background is not None:
             bands[2:] = bands[1]
         return bands
+
+
+def _has_noisy_rim(data: Array) -> bool:
+    """Return whether the finest detail is significantly stronger within 7 pixels of the edge of the data.
+
+    On wide scales, a bright source near the edge passes for such noise. In the finest detail it does not.
+    """
+    detail = fine_detail(data)
+    missing = np.pad(np.isnan(detail), 1, constant_values=True).astype(data.dtype)
+    near = blur(missing, 1, 2, 4)[1:-1, 1:-1] > 0
+    # Only the share of large values counts, so a star weighs no more than its area.
+    large = np.abs(np.nan_to_num(detail)) > std_about_zero(detail)
+    rim, middle = (large[np.isfinite(detail) & part] for part in (near, ~near))
+    if not (rim.size and middle.size):
+        return False
+    error = np.sqrt(middle.var() * (1 / rim.size + 1 / middle.size))
+    return bool(rim.mean() - middle.mean() > PILOT_TUNING.flaw_significance * error)

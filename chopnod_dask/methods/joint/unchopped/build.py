@@ -1,4 +1,4 @@
-"""Adding an unchopped map to a joint method whose frames are measured."""
+"""This module adds an unchopped map to a joint method whose frames are measured."""
 
 from __future__ import annotations
 
@@ -14,20 +14,17 @@ import numpy as np
 from ....core.box import Box, Shape
 from ....core.errors import InputError
 from ....core.frame import Array, Frame, Unchopped
-from ....core.problems import Gravity, Problem
+from ....core.problems import Gravity, Problem, doubtful
 from ....core.tiling import ParallelMap
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, LEVELS
 from ....options.settings import Settings
 from ..method import Joint
-from .calibration import calibrate
-from .cells import LocalMean
-from .comparison import CellReader
-from .fitted import MapFit, unused
-from .model import MapModel
+from .calibration import Window, calibrate, with_zero
+from .comparison import CellReader, LocalMean
+from .model import MAP_TUNING, MapModel
 from .pieces import MapPiece, least_noise, surroundings
-from .tuning import MapTuning
-from .zero import Window, with_zero
+from .term import MapFit
 
 _PIECE = 1024
 """The largest side of a piece, in pixels, which bounds the memory that its frames take."""
@@ -51,7 +48,6 @@ def with_map(
     shape: Shape,
     unchopped: Unchopped,
     settings: Settings,
-    map_tuning: MapTuning,
     parallel_map: ParallelMap,
 ) -> tuple[Joint, list[Frame]]:
     """Return the method with the map's term, and the map's pieces, which follow the frames in its data.
@@ -60,7 +56,7 @@ def with_map(
     """
     problems = (*method.problems, *_reading_warnings(unchopped, settings))
     tuning = method.prior.tuning
-    model = MapModel.of(unchopped, map_tuning)
+    model = MapModel.of(unchopped)
     reader = CellReader(model.beam.level, method.unit, method.despike, tuning)
     seen = Box.of(shape).grown(method.margin).aligned(model.beam.cell)
     summary = _summary(unchopped, model, seen.aligned(CELL), parallel_map)
@@ -72,10 +68,17 @@ def with_map(
             code="map-misses-field",
             file=unchopped.name,
         )
-    model = model._replace(floor=float(np.nanquantile(summary.lowest, map_tuning.lowest_quantile)))
+    model = model._replace(floor=float(np.nanquantile(summary.lowest, MAP_TUNING.lowest_quantile)))
     model = calibrate(unchopped, model, [reader.read(*each) for each in windows], reader, settings)
     if not model.scale > tuning.match_significance * model.scale_error:
-        return replace(method, problems=(*problems, unused(unchopped))), []
+        cause = (
+            "was not used, since its scale cannot be found: it has too little structure "
+            "in common with the frames"
+        )
+        unused = doubtful(
+            "map-unused", cause, "check its WCS and beam, or give --unchopped-scale", file=unchopped.name
+        )
+        return replace(method, problems=(*problems, unused)), []
     faintest = min(windows, key=lambda window: np.nanmin(summary.lowest[summary.part(window.box)]))
     usual_lowest = float(np.nanmedian(summary.lowest))
     model = with_zero(unchopped, model, usual_lowest, faintest, method, settings.unchopped_zero)
@@ -88,15 +91,21 @@ def with_map(
         ]
         if near and np.isfinite(summary.contrast[summary.part(box)]).any():
             pieces.append(MapPiece(box, unchopped, model, near, least, reader).as_frame())
-    fit = MapFit.of(unchopped, model, settings)
+    given = settings.unchopped_scale is not None, settings.unchopped_zero is not None
+    widened = model.beam.width / MapModel.of(unchopped).beam.width
+    fit = MapFit(unchopped.name, model, unchopped.unit, unchopped.conversion, *given, widened)
     # The sky must go on for as far as the beam of the map's last cell.
     rows, columns = (side + model.beam.cell + model.beam.reach for side in method.margin)
-    problems = (*problems, *fit.problems())
-    # The map holds the sky above zero, so cheap fine components could follow the noise on both sides.
-    method = replace(method, adaptation=method.adaptation._replace(filled=False))
-    return replace(
-        method, unchopped=fit, slots=method.slots + 1, margin=(rows, columns), problems=problems
-    ), pieces
+    method = replace(
+        method,
+        unchopped=fit,
+        slots=method.slots + 1,
+        margin=(rows, columns),
+        problems=(*problems, *fit.problems()),
+        # The map holds the sky above zero, so cheap fine components could follow the noise on both sides.
+        adaptation=method.adaptation._replace(filled=False),
+    )
+    return method, pieces
 
 
 def _reading_warnings(unchopped: Unchopped, settings: Settings) -> Iterator[Problem]:
@@ -130,7 +139,7 @@ def _summarised(unchopped: Unchopped, model: MapModel, box: Box) -> Array:
     values, _ = model.cells(unchopped, box)
     side = CELL // model.beam.cell
     valid = np.isfinite(values)
-    smooth, wide = (LocalMean(valid, factor * model.tuning.level_width)(values) for factor in (1, 2))
+    smooth, wide = (LocalMean(valid, factor * MAP_TUNING.level_width)(values) for factor in (1, 2))
     planes = np.where(valid, [smooth, -np.abs(smooth - wide)], np.nan)
     lowest, contrast = np.fmin.reduce(planes.reshape(2, len(values) // side, side, -1, side), axis=(2, 4))
     return np.array([lowest, -contrast])
@@ -144,9 +153,9 @@ def _windows(
     def contrast(window: Window) -> Array:
         return summary.contrast[summary.part(window.box)]
 
-    side = min(model.tuning.window_side * model.beam.cell, 2 * _PIECE)
+    side = min(MAP_TUNING.window_side * model.beam.cell, 2 * _PIECE)
     windows = [Window(frame, own, box) for frame, own in frames for box in _squares(frame.box, side)]
     on_map = [each for each in windows if np.isfinite(contrast(each)).any()]
     on_map.sort(key=lambda each: -np.nansum(np.sqrt(contrast(each))))
     with_data = (each for each in on_map if np.isfinite(each.frame.read(each.box, np.float32)).any())
-    return list(itertools.islice(with_data, model.tuning.windows))
+    return list(itertools.islice(with_data, MAP_TUNING.windows))

@@ -1,4 +1,4 @@
-"""Measuring a map's scale, place and beam, and how well it matches the frames.
+"""This module measures a map's scale, place, beam and zero, and how well it matches the frames.
 
 The blurred frames Bf are regressed robustly on the chopped map Am, both of which `comparison` makes.
 """
@@ -12,19 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.box import Box
-from ....core.frame import Array, Unchopped
+from ....core.frame import Array, Frame, Unchopped
 from ....imaging.robust import MEDIAN_TO_STD
+from ....kernels.pyramid import resample
+from ....model.frame_model import FrameModel, read_planes
+from ....model.scales import CELL
 from ....options.settings import Settings
-from .comparison import FREQUENCIES, CellReader, ComparedBand, FrameCells, compare
-from .model import MapModel, Mismatch
+from ...base import Patch
+from ..fit.adaptation import Adaptation
+from ..fit.continuation import Fit
+from ..fit.state import State
+from ..method import Joint
+from ..pilot.estimator import pilot_errors
+from .comparison import FREQUENCIES, CellReader, ComparedBand, FrameCells, LocalMean, compare
+from .model import MAP_TUNING, MapModel, Mismatch
 
 _TINY = 1e-30
-
-
-class _Regression(NamedTuple):
-    values: Array
-    """The scale, and its products with the shifts in x and y and with half the beam's missing variance."""
-    errors: Array
 
 
 def calibrate(
@@ -40,7 +43,7 @@ def calibrate(
     """
     unit = reader.unit
     scale = settings.unchopped_scale and settings.unchopped_scale * (unchopped.conversion or 1)
-    first, tuning = model, model.tuning
+    first = model
     sampled = [model.cells(unchopped, each.sky_box) for each in windows]
 
     def compared() -> list[list[ComparedBand]]:
@@ -50,19 +53,19 @@ def calibrate(
 
     bands = compared()
     if not any(own[0].valid.any() for own in bands):
-        return model._replace(scale=scale or 0.0, mismatch=Mismatch(*[tuning.tolerated_mismatch] * 3))
+        return model._replace(scale=scale or 0.0, mismatch=Mismatch(*[MAP_TUNING.tolerated_mismatch] * 3))
     cell = model.beam.cell
     limit = reader.tuning.match_significance
     # The scale is always fitted, and each of the other unknowns once it has proved significant.
     free = np.array([True, False, False, False])
-    for _ in range(tuning.rounds):
-        found, errors = _regress(windows, bands, model, np.ones(4, bool))
+    for _ in range(MAP_TUNING.rounds):
+        found, errors = _regress(windows, bands, model.beam.level, np.ones(4, bool))
         free |= np.abs(found) > limit / 2 * errors
         if not (found[0] > limit * errors[0] and free[1:].any()):
             break
         # One step goes no farther than the linear terms hold.
         dx, dy, half = (found * free / found[0])[1:].clip(-model.beam.width / cell, model.beam.width / cell)
-        if max(abs(dx), abs(dy), abs(half)) < tuning.least_step:
+        if max(abs(dx), abs(dy), abs(half)) < MAP_TUNING.least_step:
             break
         variance = np.clip(
             model.beam.width**2 - 2 * half * cell**2, *first.beam.width**2 * np.array([0.4, 2])
@@ -72,7 +75,7 @@ def calibrate(
             beam=model.beam.widened(float(variance) - model.beam.width**2),
         )
         bands = compared()
-    (fitted, *_), (error, *_) = _regress(windows, bands, model, free)
+    (fitted, *_), (error, *_) = _regress(windows, bands, model.beam.level, free)
     if scale is not None:
         fitted, error = scale / unit, 0.0
     if not fitted > 0:
@@ -81,19 +84,19 @@ def calibrate(
     if factor > 1:
         model = model._replace(noise=model.noise * math.sqrt(factor))
         bands = compared()
-    mismatch = _mismatch([band for own in bands for band in own], fitted, tuning.tolerated_mismatch)
+    mismatch = _mismatch([band for own in bands for band in own], fitted)
     return model._replace(scale=float(fitted * unit), scale_error=float(error * unit), mismatch=mismatch)
 
 
 class _Equations:
     """The normal equations of one band of one window, for the unknowns that are `free`."""
 
-    def __init__(
-        self, cells: Box, band: ComparedBand, coherence: float, tolerated: float, free: Array
-    ) -> None:
+    def __init__(self, cells: Box, band: ComparedBand, coherence: float, free: Array) -> None:
         self.cells, self.band, self._coherence = cells, band, coherence
         self._design = _derivatives(band)[free].reshape(np.count_nonzero(free), -1)
-        self._map_part = band.map_variance + band.lost + tolerated**2 * band.nearby(band.chopped**2)
+        self._map_part = (
+            band.map_variance + band.lost + MAP_TUNING.tolerated_mismatch**2 * band.nearby(band.chopped**2)
+        )
         """The residual's variance is expected to be the frame's, plus this times the scale squared."""
         down, across = FREQUENCIES[:, None], FREQUENCIES
         bend = 2 * np.cos(down) + 2 * np.cos(across) - 4
@@ -135,38 +138,42 @@ class _Equations:
 
 
 def _regress(
-    windows: Sequence[FrameCells], bands: Sequence[Sequence[ComparedBand]], model: MapModel, free: Array
-) -> _Regression:
+    windows: Sequence[FrameCells], bands: Sequence[Sequence[ComparedBand]], level: int, free: Array
+) -> tuple[Array, Array]:
     """Fit by least squares with Cauchy's weights, less the regressors' noise in the normal matrix.
+
+    Return the unknowns and their errors. The unknowns are the scale, and its products with the shifts in x
+    and y and with half the beam's missing variance.
 
     The errors are the larger of the formal ones and of what the scatter among squares of the sky shows.
     """
-    tuning = model.tuning
     parts = [
-        _Equations(window.box.on_level(model.beam.level), band, coherence, tuning.tolerated_mismatch, free)
+        _Equations(window.box.on_level(level), band, coherence, free)
         for window, own in zip(windows, bands, strict=True)
-        for band, coherence in zip(own, (tuning.fine_coherence, tuning.wide_coherence), strict=True)
+        for band, coherence in zip(own, (MAP_TUNING.fine_coherence, MAP_TUNING.wide_coherence), strict=True)
         if band.valid.any()
     ]
-    found = _Regression(np.zeros(4), np.full(4, np.inf))
+    found, errors = np.zeros(4), np.full(4, np.inf)
     values = np.zeros(np.count_nonzero(free))
     if not parts:
-        return found
-    values[0] = _first_scale([part.band for part in parts], tuning.clear_significance)
-    for _ in range(tuning.reweightings):
+        return found, errors
+    values[0] = _first_scale([part.band for part in parts])
+    for _ in range(MAP_TUNING.reweightings):
         gradients, normals, noises = zip(*(part.reweigh(values) for part in parts), strict=True)
         normal = sum(normals) - sum(noises)
         if not (np.diag(normal).min() > 0 and np.linalg.eigvalsh(normal)[0] > 0):
-            return found
+            return found, errors
         values = values + np.linalg.solve(normal, sum(gradients))
     inverse = np.linalg.inv(normal)
-    blocks = _by_block([part.cells for part in parts], [part.scores() for part in parts], tuning.block_side)
-    covariances = sum(part.covariance() for part in parts), tuning.shared_variance * blocks.T @ blocks
+    blocks = _by_block(
+        [part.cells for part in parts], [part.scores() for part in parts], MAP_TUNING.block_side
+    )
+    covariances = sum(part.covariance() for part in parts), MAP_TUNING.shared_variance * blocks.T @ blocks
     variances = (np.diag(inverse @ each @ inverse) for each in covariances)
-    from_noise = tuning.noise_error * inverse @ sum(noises) @ values
-    found.values[free], found.errors[free] = values, np.sqrt(np.maximum(*variances) + from_noise**2)
-    found.errors[0] = math.hypot(found.errors[0], tuning.least_scale_error * values[0])
-    return found
+    from_noise = MAP_TUNING.noise_error * inverse @ sum(noises) @ values
+    found[free], errors[free] = values, np.sqrt(np.maximum(*variances) + from_noise**2)
+    errors[0] = math.hypot(errors[0], MAP_TUNING.least_scale_error * values[0])
+    return found, errors
 
 
 def _by_block(boxes: Sequence[Box], scores: Sequence[Array], side: int) -> Array:
@@ -191,8 +198,9 @@ def _derivatives(band: ComparedBand) -> Array:
     return np.nan_to_num([band.chopped, (right - left) / 2, (below - above) / 2, bend])
 
 
-def _first_scale(bands: Sequence[ComparedBand], significance: float) -> float:
+def _first_scale(bands: Sequence[ComparedBand]) -> float:
     """Return the median of the local ratios of frame to map, where both stand clear of their noise."""
+    significance = MAP_TUNING.clear_significance
     slopes, weights = [], []
     for band in bands:
         xx, yy, xy = map(band.nearby, (band.chopped**2, band.blurred**2, band.chopped * band.blurred))
@@ -227,7 +235,7 @@ def _noise_factor(bands: Sequence[ComparedBand], scale: float) -> float:
     return float(min(alone, apart - np.median((other / own)[faint])))
 
 
-def _mismatch(bands: Sequence[ComparedBand], scale: float, tolerated: float) -> Mismatch:
+def _mismatch(bands: Sequence[ComparedBand], scale: float) -> Mismatch:
     """Return the shares of the emission by which the scaled map differs from the frames, beyond the noise."""
     planes = []
     for band in bands:
@@ -235,7 +243,69 @@ def _mismatch(bands: Sequence[ComparedBand], scale: float, tolerated: float) -> 
         planes.append(np.array([squares, band.variance(scale), band.power(scale)])[:, band.valid])
     squares, variances, powers = np.hstack(planes)
     excess = np.maximum(squares - 2 * variances, 0)
-    clear = (powers / (powers + variances / tolerated + _TINY)) ** 2 + _TINY
+    clear = (powers / (powers + variances / MAP_TUNING.tolerated_mismatch + _TINY)) ** 2 + _TINY
     least, typical = np.quantile(excess / (powers + _TINY), (0.25, 0.5), weights=clear, method="inverted_cdf")
     overall = np.vdot(clear, excess) / (np.vdot(clear, powers) + _TINY)
     return Mismatch(*(min(math.sqrt(each), 1.0) for each in (least, typical, overall)))
+
+
+class Window(NamedTuple):
+    """A part of one frame in which the map is calibrated."""
+
+    frame: Frame
+    model: FrameModel
+    box: Box
+
+
+def with_zero(
+    unchopped: Unchopped,
+    model: MapModel,
+    usual_lowest: float,
+    window: Window,
+    method: Joint,
+    given: float | None,
+) -> MapModel:
+    """Return the model with its floor and its zero, judged in the faintest window unless the zero is `given`.
+
+    Chopping measures no constant, so the zero is the highest level that leaves no sky negative. That is the
+    map's lowest level, less the emission that the frames need there and its beam has smeared out.
+
+    `usual_lowest` is the median over the field of the smoothed map's local minima.
+    """
+    # Noise puts the lowest places about three times this too low, and the local minima once.
+    noise = model.noise / math.sqrt(4 * math.pi) / MAP_TUNING.level_width
+    floor = min(model.floor + 3 * noise, usual_lowest + noise)
+    frame, own, box = window
+    rows, columns = (max(side - MAP_TUNING.fitted_side, 0) // 2 for side in box.shape)
+    box = box.grown((-rows, -columns)).aligned(CELL)
+    sky = _blurred_sky(frame, own, box, model, method)
+    values, _ = model.cells(unchopped, box)
+    valid = np.isfinite(sky + values)
+    hidden = 0.0
+    if valid.any():
+        mean = LocalMean(valid, MAP_TUNING.level_width)
+        level, needed = mean(values)[valid], mean(sky / model.scale)[valid]
+        faint = level <= np.quantile(level, MAP_TUNING.faint_share)
+        hidden = max(float(np.median(needed[faint])) - max(float(np.median(level[faint])) - floor, 0), 0)
+    if given is None:
+        return model._replace(floor=floor, zero=floor - hidden, zero_error=math.hypot(2 * noise, hidden / 2))
+    zero = min(max(floor - hidden, given), floor + model.noise)
+    return model._replace(floor=floor, zero=zero, pedestal=model.scale * (zero - given))
+
+
+def _blurred_sky(frame: Frame, own: FrameModel, box: Box, model: MapModel, method: Joint) -> Array:
+    """Return the sky of a short fit to one frame as the map would show it, with NaN off the frame's data."""
+    tuning = method.prior.tuning
+    domain = box.grown(own.optics.reach).aligned(CELL)
+    planes = read_planes(frame, own, box, method.unit, method.despike, tuning, "f4")
+    patch = Patch(0, box.within(domain), planes)
+    state = State.blank(domain.shape, 1, "f4")
+    # With fine components first, the sky holds no more of a pedestal than the frame needs.
+    cautious = Adaptation(fine_first=tuning.fine_first)
+    fit = Fit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior, adaptation=cautious)
+    for number, error in enumerate(pilot_errors(tuning)[: tuning.settling_rounds]):
+        fit.run_round(number, error, first=not number)
+    valid = np.isfinite(planes[0]).astype("f4")
+    total, cover = model.beam.apply(fit.sky()[patch.box.slices] * valid), model.beam.apply(valid)
+    inside = resample(valid, 0, model.beam.level) > 0.5
+    return np.where(inside, total / np.where(inside, cover, 1), np.nan).astype(np.float64) * method.unit

@@ -1,13 +1,16 @@
-"""The map beside a frame, on the scales that both measure.
+"""This module compares the map with a frame, on the scales that both measure.
 
 Chopping and blurring commute. So if the map shows the frame's sky, the chopped map Am equals the blurred
 frame Bf, but for noise. That holds whatever the throw cannot see, and needs no fitted sky. The two are
 compared in bands, since a frame's background may rule the wider one.
+
+Images of the map's cells have NaN where they lack data.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,15 +21,63 @@ from ....core.beams import Offset
 from ....core.box import Box
 from ....core.frame import Array, Frame
 from ....kernels.pyramid import resample
+from ....kernels.smooth import correlated
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL, power_spectrum
 from ....model.tuning import Tuning
-from .cells import LocalMean, shifted_by_spline, shifted_linearly
-from .model import MapModel
+from .model import MAP_TUNING, MapModel
 
 FREQUENCIES = np.pi * (np.arange(-48, 48) + 0.5) / 48
 """The frequencies along each axis, in radians a cell, at which spectra of noise are sampled."""
 _TINY = 1e-12
+TRUNCATION = 3.0
+"""A Gaussian reaches this many standard deviations."""
+_PREFILTER = (math.sqrt(3) - 2) ** np.abs(np.arange(-8, 9))
+"""These taps turn values into the coefficients of a cubic spline through them, but for a factor."""
+
+
+class LocalMean:
+    """This takes the mean of the valid cells under a Gaussian, which is 0 far from any of them."""
+
+    def __init__(self, valid: Array, width: float) -> None:
+        reach = int(TRUNCATION * width + 0.5)
+        taps = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
+        self._valid = valid
+        self._taps = taps / taps.sum()
+        self._cover = np.maximum(correlated(valid.astype(float), self._taps, self._taps), _TINY)
+
+    def __call__(self, image: Array) -> Array:
+        return correlated(np.where(self._valid, image, 0.0), self._taps, self._taps) / self._cover
+
+
+def shifted_linearly(cells: Array, offsets: Iterable[Offset], box: Box) -> Iterator[Array]:
+    """Yield a box of the cells as shifted by each (dx, dy), with NaN where that needs missing cells."""
+    valid = np.isfinite(cells)
+    planes = np.where(valid, cells, 0.0), valid.astype(float)
+    for dx, dy in offsets:
+        down, across = (np.array([each % 1, 1 - each % 1]) for each in (dy, dx))
+        source = Box.of(box.shape, (box.top - math.floor(dy), box.left - math.floor(dx)))
+        total, cover = (correlated(plane, down, across, source) for plane in planes)
+        yield total / np.where(cover > 0.999, cover, np.nan)
+
+
+def shifted_by_spline(cells: Array, offsets: Iterable[Offset], box: Box) -> Iterator[Array]:
+    """Yield a box of the cells as shifted by a cubic spline, with local means in place of missing cells."""
+    valid = np.isfinite(cells)
+    border = len(_PREFILTER) // 2 + 2
+    whole = np.pad(
+        cells if valid.all() else np.where(valid, cells, LocalMean(valid, 1.5)(cells)), border, "edge"
+    )
+    for dx, dy in offsets:
+        corner = border + box.top - math.floor(dy), border + box.left - math.floor(dx)
+        yield correlated(whole, _spline_taps(dy % 1), _spline_taps(dx % 1), Box.of(box.shape, corner))
+
+
+def _spline_taps(fraction: float) -> Array:
+    """Return the taps that interpolate a cubic spline this far before a cell."""
+    distances = np.abs(np.arange(-2, 2) + fraction)
+    taps = np.convolve(np.maximum(2 - distances, 0) ** 3 - 4 * np.maximum(1 - distances, 0) ** 3, _PREFILTER)
+    return np.asarray(taps / taps.sum())
 
 
 class FrameCells(NamedTuple):
@@ -102,7 +153,7 @@ def compare(
 
     `shift` is the offset, in pixels, at which those cells still show the sky.
     """
-    beam, beams, tuning = model.beam, frame.model.optics.beams, model.tuning
+    beam, beams = model.beam, frame.model.optics.beams
     own = frame.box.within(frame.sky_box).on_level(beam.level)
     offsets = [((dx - shift[0]) / beam.cell, (dy - shift[1]) / beam.cell) for dx, dy, _ in beams]
     gains = np.array([weight for _, _, weight in beams])
@@ -111,14 +162,16 @@ def compare(
     chopped = np.tensordot(gains, list(shifted_by_spline(values - model.floor, offsets, own)), 1)
     chopped[np.isnan(spread)] = np.nan
     cover, weights = beam.blur(frame.cover), beam.blur(frame.weights)
-    valid = (cover > tuning.least_cover) & (weights > _TINY) & np.isfinite(chopped)
+    valid = (cover > MAP_TUNING.least_cover) & (weights > _TINY) & np.isfinite(chopped)
     blurred = beam.blur(frame.data) / np.maximum(cover, _TINY)
     # What is missing may be as bright as anything that the map shows within the beam's wings.
     side = 2 * math.ceil(2 * beam.width / beam.cell) + 1
     lost = (
-        tuning.lost_brightness * (1 - cover) * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)
+        MAP_TUNING.lost_brightness
+        * (1 - cover)
+        * ndimage.maximum_filter(np.abs(np.nan_to_num(chopped)), side)
     ) ** 2
-    widths = tuning.fine_width, tuning.middle_width, tuning.wide_width
+    widths = MAP_TUNING.fine_width, MAP_TUNING.middle_width, MAP_TUNING.wide_width
     means = [LocalMean(valid, width) for width in widths]
     smoothed = [(mean(chopped), mean(blurred), mean(lost)) for mean in means]
 

@@ -1,4 +1,4 @@
-"""The calibrated map as frames without a throw, which tiles read like any other.
+"""This module presents the calibrated map as frames without a throw, which tiles read like any other.
 
 Each piece is computed whole, from the map and from the frames near it, so no value depends on the tiles.
 """
@@ -18,9 +18,8 @@ from ....core.box import Box, section_box
 from ....core.frame import Array, Frame, Unchopped
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, pixel_variance
-from .cells import TRUNCATION, LocalMean, shifted_linearly
-from .comparison import CellReader, FrameCells, compare
-from .model import MapModel
+from .comparison import TRUNCATION, CellReader, FrameCells, LocalMean, compare, shifted_linearly
+from .model import MAP_TUNING, MapModel
 
 _TINY = 1e-30
 
@@ -71,7 +70,7 @@ class _Plane:
 
 def surroundings(box: Box, model: MapModel, frame: FrameModel) -> Box:
     """Return the box of a frame's pixels that test the map in this box."""
-    reach = math.ceil(TRUNCATION * model.tuning.wide_width) * model.beam.cell + model.beam.reach
+    reach = math.ceil(TRUNCATION * MAP_TUNING.wide_width) * model.beam.cell + model.beam.reach
     return box.grown(frame.optics.reach).grown((reach, reach)).aligned(CELL)
 
 

@@ -1,94 +1,35 @@
-"""The map's term of the objective, ½ Σ w (Bu − m)², over the cells of a coarse level of the pyramid.
+"""This module holds the calibrated map as the joint method keeps it, and its term of the objective.
 
-B averages the sky down to that level and blurs it there by the rest of the map's beam. The weights w hold the
-map's noise and how far it may differ from the sky. They come from the data alone (`pieces`).
+The term is ½ Σ w (Bu − m)², over the map's cells. B averages the sky down to those cells and blurs it there
+by the rest of the map's beam. The weights w hold the map's noise and how far it may differ from the sky. They
+come from the data alone (`pieces`).
 """
 
 from __future__ import annotations
 
 import math
-from functools import lru_cache, reduce
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....core.box import Box, Shape
-from ....core.frame import Array, Covariance
-from ....kernels.pyramid import add_expanded_rows, analyse, resample
-from ....kernels.smooth import correlated
+from ....core.frame import Array, Frame
+from ....core.problems import Problem, doubtful, note
+from ....imaging.binning import binned
+from ....imaging.peaks import SIGMA_TO_FWHM
+from ....kernels.pyramid import add_expanded_rows, analyse
 from ....kernels.team import share_rows
 from ....model.scales import CELL, LEVELS
 from ....model.tuning import Tuning
-from ...base import Patch
+from ...base import Choices, Patch
 from ...resident import Halo
 from ..fit.objective import Bounds
-from ..fit.state import SplitSky
+from ..fit.state import SplitSky, State
+from .model import MapBeam, MapModel, component_variance
 
-_TRUNCATION = 3.7
-"""The beam's reach in standard deviations. A thousandth of it lies beyond."""
-_NARROWEST = 0.25
-"""The least variance, in cells², that a sampled Gaussian can have."""
-
-
-class MapBeam(NamedTuple):
-    """The operator B. On its level it is symmetric, and so its own adjoint."""
-
-    level: int
-    covariance: Covariance
-
-    @property
-    def cell(self) -> int:
-        """The side of a cell, in pixels."""
-        return 1 << self.level
-
-    @property
-    def width(self) -> float:
-        """The standard deviation, in pixels, of a round beam with its area."""
-        return self.area(0) ** 0.5
-
-    @property
-    def reach(self) -> int:
-        """The distance, in pixels, to which the operator looks."""
-        return self.cell * (len(_factors(self)[0][0]) // 2 + 2)
-
-    def area(self, added: float) -> float:
-        """Return the root of the covariance's determinant, with a round Gaussian of this variance added."""
-        xx, yy, xy = self.covariance
-        return math.sqrt((xx + added) * (yy + added) - xy**2)
-
-    def widened(self, variance: float) -> MapBeam:
-        xx, yy, xy = self.covariance
-        return self._replace(covariance=(xx + variance, yy + variance, xy))
-
-    def blur(self, cells: Array) -> Array:
-        """Blur cells by what the beam adds to the pyramid's own smoothing, with 0 beyond the edges."""
-        return reduce(np.add, (correlated(cells, down, across) for down, across in _factors(self)))
-
-    def apply(self, sky: Array) -> Array:
-        return self.blur(resample(sky, 0, self.level))
-
-    def adjoint(self, cells: Array, level: int = 0) -> Array:
-        """Return Bᵀv for the cells v, expanded only as far as this level."""
-        return resample(self.blur(cells) * 0.25**self.level, self.level, level)
-
-
-def _spread(level: int) -> float:
-    """Return the variance, in pixels², of a component of this level, and so of averaging down to it."""
-    return (4.0**level - 1) / 4
-
-
-@lru_cache(maxsize=64)
-def _factors(beam: MapBeam) -> list[tuple[Array, Array]]:
-    """Return the kernel as a sum of separable ones. A turned ellipse takes a few, and a round beam one."""
-    xx, yy, xy = beam.widened(-_spread(beam.level)).covariance
-    variances, axes = np.linalg.eigh(np.array([[yy, xy], [xy, xx]]) / beam.cell**2)
-    variances = np.maximum(variances, _NARROWEST)
-    half = math.ceil(_TRUNCATION * math.sqrt(variances[1]))
-    offsets = np.moveaxis(np.indices((2 * half + 1,) * 2) - half, 0, -1)
-    downs, sizes, acrosses = np.linalg.svd(np.exp(-((offsets @ axes) ** 2 / variances).sum(axis=-1) / 2))
-    kept = [(downs[:, k] * sizes[k], acrosses[k]) for k in np.flatnonzero(sizes > 1e-3 * sizes[0])]
-    total = sum(down.sum() * across.sum() for down, across in kept)
-    return [(down / total, across) for down, across in kept]
+_POOR_MATCH = 0.25
+"""The share of the emission from which a difference is more than beams and calibrations usually make."""
 
 
 class MapTerm:
@@ -157,5 +98,134 @@ class MapTerm:
             own = box.on_level(level).slices
             bounds.curvatures[level][own] += total * float(shares.sum() / shares[level])
             bounds.informations[level][own] += total * (
-                4**level / (4 * math.pi * self.beam.area(_spread(level)))
+                4**level / (4 * math.pi * self.beam.area(component_variance(level)))
             )
+
+
+class MapFit(NamedTuple):
+    """All that the joint method keeps of the map. Its pixels come as patches."""
+
+    name: str
+    model: MapModel
+    unit: str
+    conversion: float | None
+    """The factor from the map's unit to the sky's, where both are known."""
+    scale_given: bool
+    zero_given: bool
+    widened: float
+    """The factor by which the frames show the beam to be wider than stated."""
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The scale and its error, as `Settings.unchopped_scale` means them."""
+        return self.model.scale / (self.conversion or 1), self.model.scale_error / (self.conversion or 1)
+
+    @property
+    def zero(self) -> tuple[float, float]:
+        """The zero and its error, as `Settings.unchopped_zero` means them."""
+        return self.model.zero - self.model.pedestal / self.model.scale, self.model.zero_error
+
+    def prepare(self, piece: Frame, box: Box, unit: float) -> Array:
+        """Return each cell's mean and weight, repeated in all its pixels. `box` is made of whole cells."""
+        side = self.model.beam.cell
+        variance = piece.read_variance(box)
+        assert variance is not None
+        data = binned(piece.read(box), side) / unit
+        weights = np.nan_to_num((unit * side) ** 2 / variance[::side, ::side])
+        return np.array([data, weights]).repeat(side, axis=1).repeat(side, axis=2)
+
+    def terms(
+        self, patches: Sequence[Patch], state: State, core: Box, unit: float, tuning: Tuning
+    ) -> list[MapTerm]:
+        """Return a term for each piece. The pieces do not overlap, so they share the state's last slot."""
+        floor = self.model.scale * (self.model.floor - self.model.zero) / unit
+        return [MapTerm(patch, self.model.beam, state.weights[-1], core, floor, tuning) for patch in patches]
+
+    def images(self, terms: Sequence[MapTerm], sky: Array, unit: float) -> dict[str, Array]:
+        """Return the residual m − Bu, and the σ of white noise in the pixels that has the fit's weights."""
+        side = self.model.beam.cell
+        images = np.full((2, *sky.shape), np.nan, sky.dtype)
+        for term in terms:
+            known = term.weights > 0
+            cells = np.where(
+                known, [term.residual(sky), side / np.sqrt(np.where(known, term.weights, 1))], np.nan
+            )
+            part = images[:, *term.box.slices]
+            np.fmax(part, unit * cells.repeat(side, 1).repeat(side, 2), out=part)
+        return {"MAPRESID": images[0], "MAPNOISE": images[1]}
+
+    def choices(self) -> Choices:
+        model = self.model
+        scale, error = self.scale
+        return {
+            "unchopped_fit": {
+                "scale": scale,
+                "scale_error": error,
+                "zero": self.zero[0],
+                "zero_error": model.zero_error,
+                "mismatch": model.mismatch.typical,
+                "overall_mismatch": model.mismatch.overall,
+                "shift": list(model.shift),
+                "beam_fwhm": SIGMA_TO_FWHM * model.beam.width,
+            }
+        }
+
+    def cards(self) -> dict[str, tuple[Any, str]]:
+        model = self.model
+        scale, error = self.scale
+        cards = {
+            "CNMSCALE": (scale, "sky = CNMSCALE * (unchopped map - CNMZERO)"),
+            "CNMSCERR": (error, "its error; 0 if it was given"),
+            "CNMZERO": (self.zero[0], "in the map's unit"),
+            "CNMZEERR": (model.zero_error, "its error; 0 if it was given"),
+            "CNMLEVEL": (model.pedestal, "constant that a given zero adds to the sky"),
+            "CNMLEERR": (model.scale * model.zero_error, "error of the sky's level"),
+            "CNMDIFF": (model.mismatch.typical, "share by which map and sky typically differ"),
+            "CNMFWHM": (SIGMA_TO_FWHM * model.beam.width, "[pixel] of the map's beam, as it was used"),
+        }
+        return {key: (float(f"{value:.7g}"), comment) for key, (value, comment) in cards.items()}
+
+    def problems(self) -> Iterator[Problem]:
+        """Yield the notes on how the map was matched, and the warnings where it matches badly."""
+        model = self.model
+        scale, error = self.scale
+        how = ", at equal surface brightness" if self.conversion else ""
+        cause = (
+            f"scale {_with_error(scale, error, self.scale_given)}{how}; "
+            f"zero {_with_error(*self.zero, self.zero_given)}{f' {self.unit}'.rstrip()}; "
+            f"differs from the frames by {model.mismatch.overall:.0%}"
+        )
+        yield note("map-calibrated", cause, file=self.name, scale=float(scale), zero=float(self.zero[0]))
+        shift = math.hypot(*model.shift)
+        if shift > 0.5 or abs(self.widened - 1) > 0.05:
+            cause = (
+                f"matched to the frames, by a shift of {shift:.1f} px "
+                f"and a beam {self.widened:.2f} times as wide"
+            )
+            yield note("map-matched", cause, file=self.name, shift=shift, widened=float(self.widened))
+        share = float(max(model.mismatch))
+        if share > _POOR_MATCH:
+            yield doubtful(
+                "map-differs",
+                f"matches the frames poorly: they differ by {share:.0%} on the scales that both measure. "
+                "What they contradict was left out, but wide emission from the map is as doubtful",
+                "check its wavelength, WCS and beam"
+                + (", and --unchopped-scale" if self.scale_given else ""),
+                file=self.name,
+                share=share,
+            )
+        if model.pedestal < 0:
+            cause = (
+                f"falls to {model.floor:.4g}, below --unchopped-zero {self.zero[0]:g}, "
+                "so the sky is negative there"
+            )
+            yield doubtful(
+                "map-below-zero", cause, "check that zero", file=self.name, floor=float(model.floor)
+            )
+
+
+def _with_error(value: float, error: float, given: bool) -> str:
+    if given:
+        return f"{value:g} (given)"
+    digits = math.floor(math.log10(abs(value) / error)) + 2 if value and error else 4
+    return f"{value:.{min(max(digits, 2), 8)}g} ± {error:.2g}"

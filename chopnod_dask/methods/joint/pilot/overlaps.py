@@ -30,8 +30,8 @@ from ....model.scales import LEVELS
 from ....model.surface import FINE, KINDS, LEVEL, TILT, WIDE, Surface
 from ....model.tuning import Tuning
 from ....options.settings import Settings
-from ..pilot.run import first_guess
 from .reml import BackgroundEstimate, CoarseSamples, estimate_background, smooth_parts, smoothing_area
+from .run import first_guess
 
 _MOST_FRAMES = 10
 """A window holds at most this many frames. With the number of their samples, this bounds a task."""

@@ -1,1 +1,0 @@
-"""The backgrounds of a mosaic's pointings, as their overlaps show them."""

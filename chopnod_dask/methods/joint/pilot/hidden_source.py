@@ -185,7 +185,7 @@ def _weakest_place(regression: BeamRegression, number: int) -> tuple[Box, float]
     x, y = highest_pixel(beam[near.slices])
     peak = Box.of((1, 1), (y, x)).placed_in(near)
     around = beam[peak.grown((_LARGEST_RADIUS // 2,) * 2).overlap(Box.of(beam.shape)).slices]
-    area = max(np.count_nonzero(around > beam[peak.slices] / 2), 1)
+    area = max(int(np.count_nonzero(around > beam[peak.slices] / 2)), 1)
     width = 2 * math.sqrt(area / math.pi) / SIGMA_TO_FWHM
     return peak.grown((min(round(3 * width) + 3, _LARGEST_RADIUS),) * 2), width
 

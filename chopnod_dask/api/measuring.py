@@ -227,7 +227,7 @@ class PhotometryJob:
         if self.output:
             write_catalogue(self.output, table, bands_side_by_side=self.rows.side_by_side)
         if picture and self.outputs.plot:
-            picture.save(self.outputs.plot, curves)
+            picture.save(self.outputs.plot, table, curves)
         return table
 
     def _read_targets(self) -> Positions | Outlines | None:

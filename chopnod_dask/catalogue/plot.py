@@ -50,14 +50,15 @@ class Picture:
     panels: Sequence[Panel | None] = ()
     """The panel of each image, which only the first `MOST_PANELS` have."""
 
-    def save(self, path: Path, table: Table) -> None:
+    def save(self, path: Path, table: Table, curves: Table) -> None:
+        """Draw a catalogue. `curves` has its rows at all radii, of which `table` may keep the chosen ones."""
         from ..pipeline.plot import figure
 
-        table = table[table["flag"] != Flag.OUTSIDE]
+        table, curves = (each[each["flag"] != Flag.OUTSIDE] for each in (table, curves))
         numbers = {name: number for number, name in enumerate(_brightest(table)["name"][:_CURVES], 1)}
-        graphs = [_growth] if "profile" in table.colnames else []
+        graphs = [(_growth, curves)] if "profile" in curves.colnames else []
         if table["wavelength"].count():
-            graphs.append(_spectra)
+            graphs.append((_spectra, table))
         # The graphs' legends explain the numbers.
         labels = {name: printable(str(number if graphs else name)) for name, number in numbers.items()}
         panels = list(filter(None, self.panels))
@@ -69,8 +70,8 @@ class Picture:
             places = iter(grid.flat)
             for panel, axes in zip(panels, places, strict=False):
                 _draw(axes, panel, labels)
-            for graph, axes in zip(graphs, places, strict=False):
-                graph(axes, table, numbers)
+            for (graph, rows), axes in zip(graphs, places, strict=False):
+                graph(axes, rows, numbers)
                 unit = "each row's own unit" if "flux_unit" in table.colnames else table["flux"].unit
                 axes.set_ylabel(f"flux ({unit})" if unit else "flux", parse_math=False)
                 for text in axes.legend(fontsize=7).get_texts() if numbers else ():

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 from scenes import noise, sky_wcs, stars
 
 from chopnod_dask import InputError, photometry
@@ -50,6 +52,16 @@ def test_each_source_gets_the_radius_at_which_its_widest_band_levels_off(bands):
     assert wanted[0] > wanted[1]
     np.testing.assert_allclose(table["radius"], 2 * wanted)
     assert list(table["flag"]) == [0, 4, 0, 0, 0, 0]
+
+
+def test_the_plotted_spectrum_has_the_fluxes_at_the_chosen_radius(bands, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Axes, "errorbar", lambda axes, x, y, errors, **style: drawn.append(list(y)))
+    monkeypatch.setattr(Axes, "legend", lambda axes, **style: Legend(axes, [], []))
+    table = photometry(bands, positions()[:1], radius=14, choose_radius=True, plot="plot.png")
+    *curves, spectrum = drawn
+    assert [len(curve) for curve in curves] == [7, 7]
+    assert spectrum == list(table["flux"][::-1])
 
 
 def test_a_curve_that_never_levels_off_is_flagged(bands):

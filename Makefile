@@ -65,6 +65,8 @@ reference: $(VENV)/.base
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	@# pip does this for an installed package. Where Python may not cache bytecode, each run would do it anew.
+	$(BIN)/python -m compileall -q chopnod_dask
 	touch $@
 
 $(addprefix $(VENV)/.,test browser lint bench): $(VENV)/.%: $(VENV)/.base

@@ -32,11 +32,11 @@ _SKY_STEPS = 8
 
 
 def refine_optics(
-    model: FrameModel, patch: Patch, sky: Array, tuning: Tuning
+    model: FrameModel, patch: Patch, sky: Array, tuning: Tuning, *, seek_source: bool
 ) -> tuple[FrameModel, HiddenSource | None]:
     """Take one Gauss–Newton step on the aberrations, under the frame's covariance and a Gaussian prior.
 
-    Return the new model, and any source on a star's negative beam that might feign its flaws.
+    Return the new model and, if one is sought, any source on a star's beam that might feign its flaws.
 
     The sky would adapt to other beams, so a change that all beams share is fitted too, and dropped.
 
@@ -48,7 +48,7 @@ def refine_optics(
     products = regression.products()
     found, gain_error = _flaws(products, model, tuning)
     source = None
-    if found.any():
+    if found.any() and seek_source:
         source = likeliest_source(regression.for_hidden_source(), products, _usual(tuning), tuning)
     if found.any() and optics == Optics.ideal(optics.pattern, optics.offset, optics.gain):
         found *= _solve(regression.products_beside_sky(), model, tuning).explained > tuning.explained

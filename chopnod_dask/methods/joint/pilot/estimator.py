@@ -36,7 +36,6 @@ from ....model.weights import footprint, measure_edge_noise
 from ....options.settings import Settings
 from ...base import Patch
 from .calibration import flaw_size, measure_beam_error, refine_optics
-from .hidden_source import HiddenSource
 
 _MOST_HIDDEN_SOURCES = 2
 """The pilot fit starts again for each source that it finds on a star's beam, so this bounds its time."""
@@ -88,8 +87,10 @@ class FrameEstimator:
         """This is the scatter of the data on the widest scale."""
         self._widest_variance = 0.0
         """This is the variance of the widest band, before any sky was fitted."""
-        self.hidden_sources: list[HiddenSource] = []
-        """These sources lay on a star's negative beam, and have been taken off the data."""
+        self.hidden_sources = 0
+        """This many sources lay on a star's negative beam, and have been taken off the data."""
+        self._least_gain_error = 0.0
+        """Such sources, and the doubt whether there are any, leave this error in a beam's gain."""
         self._readout = Readout({}, 0, {})
         self._filaments: dict[Direction, Array] = {}
         self._stripes: Array | float = 0.0
@@ -102,7 +103,7 @@ class FrameEstimator:
         displaced = bool(model.optics.aberrations)
         # A rough sky feigns aberrations, and would then adapt to them.
         if progress >= 0 and displaced and settings.beams != "ideal":
-            model = self._with_optics(model, sky)
+            model = self._with_optics(model, sky, progress)
         predicted = operator_for(model.optics, sky.dtype.name).apply(sky, patch.box)
         residual = residual_of(patch.planes[0], predicted)
         if self._search:
@@ -125,19 +126,22 @@ class FrameEstimator:
             model = model._replace(edge_noise=self._edge_noise(model, fitted=number > 0))
         return model
 
-    def _with_optics(self, model: FrameModel, sky: Array) -> FrameModel:
+    def _with_optics(self, model: FrameModel, sky: Array, progress: float) -> FrameModel:
         """Return the model with its beams measured, unless a source on a star's beam explains their flaws.
 
-        A fit that distrusts its beams would not take up that source, so it is taken off the data instead.
+        That source is sought before the sky has adapted to any flaws. A fit that distrusts its beams would
+        not take it up, so it is taken off the data instead.
         """
-        refined, source = refine_optics(model, self._patch, sky, self._tuning)
-        if source and source.advantage > 0 and len(self.hidden_sources) < _MOST_HIDDEN_SOURCES:
-            self.hidden_sources.append(source)
+        seek = progress == 0 and self.hidden_sources < _MOST_HIDDEN_SOURCES
+        refined, source = refine_optics(model, self._patch, sky, self._tuning, seek_source=seek)
+        if source:
+            self._least_gain_error = max(self._least_gain_error, source.gain_error)
+        if source and source.advantage > 0:
+            self.hidden_sources += 1
             beams = operator_for(model.optics, sky.dtype.name)
             self._patch.planes[0] -= beams.apply(source.image, Box.of(source.image.shape))
             return model
-        errors = [each.gain_error for each in (source, *self.hidden_sources) if each]
-        return refined._replace(gain_error=max([refined.gain_error, *errors]))
+        return refined._replace(gain_error=max(refined.gain_error, self._least_gain_error))
 
     def _with_total_spectrum(self, surface: Surface, residual: Array) -> Surface:
         """Return the surface with the spectrum that the residual has when the surface is put back."""

@@ -207,7 +207,7 @@ class _Pilot:
                 self.fit.state.drop_momentum()
 
     def _hidden_sources(self) -> int:
-        return sum(len(estimator.hidden_sources) for estimator in self._estimators)
+        return sum(estimator.hidden_sources for estimator in self._estimators)
 
     def _measure(self) -> float:
         """Update the frames' models. Return the largest factor by which the variance of a fine band fell."""

@@ -40,6 +40,10 @@ class BeamPattern:
         dx, dy = float(throw[0]), float(throw[1])
         return cls((dx, dy), (-dx, -dy))
 
+    def __reduce__(self) -> str | tuple[object, ...]:
+        # Only its identity tells `NO_THROW` from a throw of zero, so it is pickled by name.
+        return "NO_THROW" if self is NO_THROW else (BeamPattern, (self.chop, self.nod))
+
     def scaled(self, factor: float) -> BeamPattern:
         """Return the pattern with its chop and its nod multiplied by a factor."""
         (x, y), nod = self.chop, self.nod

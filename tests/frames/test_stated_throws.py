@@ -1,6 +1,7 @@
 """Frames without negative beams, throws that the pixels cannot confirm, and a survey's fallbacks."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scenes import chopped, clouds, noise, sky_wcs, stars, write_frame
 
 from chopnod_dask import InputError, inspect, reconstruct
 from chopnod_dask.core.beams import NO_THROW, Beam, BeamPattern
+from chopnod_dask.core.limits import pattern_fault
 from chopnod_dask.execution.runner import Runner
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.frames.pattern import Fallback
@@ -31,6 +33,13 @@ def test_one_beam_is_a_pattern_like_any_other():
     assert NO_THROW.beams == (Beam(0, 0, 1),)
     assert NO_THROW.reach == (0, 0)
     assert not NO_THROW.has_throw and not NO_THROW.symmetric
+
+
+def test_one_beam_is_told_from_a_throw_of_zero_on_another_process_too():
+    one, zero, usual = pickle.loads(pickle.dumps([NO_THROW, BeamPattern((0.0, 0.0), None), LENT.pattern]))
+    assert pattern_fault(one) is None
+    assert "the throw is zero" in pattern_fault(zero)
+    assert usual == LENT.pattern
 
 
 @pytest.mark.parametrize(

@@ -119,6 +119,7 @@ def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptio
                 "divide sums by their whole time, and give BUNIT as a rate",
                 code="exposures-differ",
                 file=name,
+                options={"per_second": "no"},
             )
         if not options.per_second and not math.isclose(own.seconds, lead.seconds, rel_tol=SAME_TIME):
             raise InputError(
@@ -128,6 +129,7 @@ def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptio
                 code="exposures-differ",
                 file=name,
                 seconds=[own.seconds, lead.seconds],
+                options={"per_second": "YES_OR_NO"},
             )
     untimed = [each.image.name for each in counted.values() if not each.exposure]
     if options.per_second and untimed:
@@ -217,7 +219,9 @@ def check_pointings(
         if agreement is Agreement.OPPOSITE:
             cause = f"shows the sources of {other} with the opposite sign, so they would cancel"
             remedy = "give --sign once for each frame, as reversed for those whose sources are negative"
-            raise InputError(cause, remedy, code="wrong-sign", file=name, other=other)
+            raise InputError(
+                cause, remedy, code="wrong-sign", file=name, other=other, options={"sign": "VALUE"}
+            )
         cause = _header_conflict(images[index], images[lead], sources_agree=agreement is Agreement.SAME)
         if not cause and agreement is Agreement.DIFFERENT:
             cause = f"does not show the sources of {other} in their places, and no WCS explains that"

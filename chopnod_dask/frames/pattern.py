@@ -113,7 +113,8 @@ def _given(
     offset = sky_offset(image.keywords, *arcsec[0])
     if offset is None:
         cause = f"has no celestial WCS for --{what}-arcsec"
-        raise InputError(cause, f"give --{what} in pixels", code="no-wcs", file=image.name)
+        remedy = f"give --{what} in pixels"
+        raise InputError(cause, remedy, code="no-wcs", file=image.name, options={what: "DX,DY"})
     return offset
 
 
@@ -176,7 +177,8 @@ def _judged(search: BeamSearch, pattern: BeamPattern, source: str, caveat: str) 
             "has no negative beam there. A wrong throw repeats each source across the sky"
         )
         remedy = "--throw none is for a frame without such beams"
-        warnings.append(wrong("throw-contradicted", cause, remedy, throw=list(pattern.chop), source=source))
+        values: dict[str, Any] = {"throw": list(pattern.chop), "source": source, "options": {"throw": "none"}}
+        warnings.append(wrong("throw-contradicted", cause, remedy, **values))
     elif verdict is Verdict.UNDECIDED and caveat:
         cause = f"the pixels show no beams to check {source} against, and {caveat}"
         warnings.append(doubtful("unsure-convention", cause, "--throw overrides it", source=source))

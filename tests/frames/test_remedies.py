@@ -17,9 +17,9 @@ import chopnod_dask
 from chopnod_dask import InputError
 from chopnod_dask.cli.flags import add_command, from_flags
 from chopnod_dask.cli.reconstruct import INSPECT
-from chopnod_dask.core.problems import note_texts, warning_texts
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.options.reading import ReadOptions
+from chopnod_dask.surveys.status import lines_for
 
 SKY, NOISE = stars(SHAPE, [(*STAR, 1e5)]), noise(SHAPE, 5)
 THREE, TWO, FOUR = (chopped(SKY, CHOP, nod) + NOISE for nod in ("parallel", None, (18, -24)))
@@ -165,7 +165,8 @@ CASES = {
 }
 
 
-def said(arguments):
+def read(arguments):
+    """Return whether the frames could be read, and the error or else the warnings and notes."""
     """Whether the frames can be read, and every message."""
     parser = argparse.ArgumentParser()
     add_command(parser, INSPECT)
@@ -173,8 +174,12 @@ def said(arguments):
     try:
         observation = load_observation(parsed.frames, from_flags(parsed, ReadOptions), Path("scratch"))
     except InputError as error:
-        return False, str(error)
-    return True, " ".join([*warning_texts(observation.problems), *note_texts(observation.problems)])
+        return False, [error.problem]
+    return True, observation.problems
+
+
+def words(problems):
+    return " ".join(map(str, problems))
 
 
 @pytest.fixture(scope="module")
@@ -185,21 +190,40 @@ def outcomes(tmp_path_factory):
         with contextlib.chdir(tmp_path_factory.mktemp("case")):
             first = provoke()
             followed = [remedy.replace("…", " ".join(map(str, first))).split() for remedy in remedies]
-            found[advice] = said(first)[1], list(map(said, followed))
+            found[advice] = read(first)[1], list(map(read, followed))
     return found
 
 
 @pytest.mark.parametrize("advice", CASES)
 def test_the_remedy_works(outcomes, advice):
-    message, afterwards = outcomes[advice]
-    assert advice in message
-    for read, remaining in afterwards:
-        assert read, remaining
-        assert advice not in remaining
+    problems, afterwards = outcomes[advice]
+    assert advice in words(problems)
+    for was_read, remaining in afterwards:
+        assert was_read, words(remaining)
+        assert advice not in words(remaining)
+
+
+@pytest.mark.parametrize(
+    ("advice", "lines"),
+    [
+        ("--throw none is for", ["field,throw", "a,none"]),
+        ("--throw none to take it as it is", ["field,throw", "a,none"]),
+        ("give --throw in pixels", ["field,throw", 'a,"DX,DY"']),
+        ("give --sign once for each frame", ["field,sign", "a,VALUE"]),
+        ("--no-per-second if they are means", ["field,per_second", "a,no"]),
+        ("--no-halved takes it", ["field,halved", "a,no"]),
+    ],
+)
+def test_a_survey_advises_the_same_remedy_for_one_field(outcomes, advice, lines):
+    problem = next(each for each in outcomes[advice][0] if advice in str(each))
+    assert lines_for(problem, "a") == lines
 
 
 def test_every_message_that_names_a_flag_has_a_case(outcomes):
-    package, messages = Path(chopnod_dask.__file__).parent, " ".join(text for text, _ in outcomes.values())
+    package, messages = (
+        Path(chopnod_dask.__file__).parent,
+        " ".join(words(problems) for problems, _ in outcomes.values()),
+    )
     modules = [package / "io/images.py", *package.glob("frames/**/*.py")]
     for module in (each for each in modules if each.stem != "unchopped"):
         nodes = list(ast.walk(ast.parse(module.read_text(encoding="utf-8"))))

@@ -111,11 +111,11 @@ class ReconstructKeywords(_Reading, total=False):
     dtype: Literal["float32", "float64"] | None
     tile: int | None
     parallel: Literal["auto", "amplitudes", "tiles"] | None
-    scratch: File | None
 
 
 class FileKeywords(ReconstructKeywords, InspectKeywords, total=False):
     method: str | None
+    scratch: File | None
     checkpoint: File | None
     checkpoint_every: Amount | None
 

@@ -153,13 +153,11 @@ def photometry(
         images = [_source(each, number) for number, each in enumerate(listed(sky), 1)]
         if not images:
             raise usage_error("`sky` holds no image")
-        lengths = {"radius": radius, "radius_arcsec": radius_arcsec}
-        lengths |= {"annulus": annulus, "annulus_arcsec": annulus_arcsec}
-        switches = {"choose_radius": choose_radius, "side_by_side": side_by_side, "overwrite": overwrite}
+        keywords = {"radius": radius, "radius_arcsec": radius_arcsec, "hdu": hdu, "plot": plot, **options}
+        keywords |= {"annulus": annulus, "annulus_arcsec": annulus_arcsec, "overwrite": overwrite}
+        keywords |= {"choose_radius": choose_radius, "side_by_side": side_by_side}
         values = {
-            **given_keywords(lengths, Apertures),
-            **given_keywords({"hdu": hdu, "plot": plot, **switches}, ImageOptions, Rows, Outputs),
-            **with_stars(given_keywords(options, PsfOptions), psf),
+            **with_stars(given_keywords(keywords, Apertures, ImageOptions, PsfOptions, Rows, Outputs), psf),
             "positions": _positions(positions),
             "regions": as_path("regions", regions) if is_path(regions) else regions,
             "background": listed(background),

@@ -34,8 +34,6 @@ from ..io.scratch import Piece, Store, TiledImage
 from ..options.declaration import from_values, options_of
 from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
-from ..options.resources import Resources
-from ..options.settings import Settings
 from ..pipeline.job import Job, run_job
 from ..pipeline.summary import Summary
 from .arguments import as_path, check_callback, given_keywords, is_path, listed, runner_for, scratch_folder
@@ -68,6 +66,7 @@ def reconstruct(
     throw: Throws | None = None,
     *,
     method: str = "joint",
+    scratch: File | None = None,
     client: Client | None = None,
     progress: Watcher | None = None,
     **options: Unpack[ReconstructKeywords],
@@ -85,6 +84,8 @@ def reconstruct(
         negative beams, which is taken at its own flux scale.
     method : {'joint', 'landweber', 'lavrentiev', 'cg', 'fourier', 'framelet'}, optional
         The method of reconstruction. The default needs no tuning, and is the only one that makes mosaics.
+    scratch : path-like, optional
+        A folder for working files. The default is a temporary one, or on a cluster the current folder.
     client : distributed.Client, optional
         The cluster on which to run. The default is Dask's current client, or else threads of this process.
     progress : callable, optional
@@ -128,26 +129,24 @@ def reconstruct(
         if map_name is not None and not map_files:
             map_image = image_of(map_name, "the map")
             map_name = map_image.name
-        keywords = {"throw": throw, "method": method, **options, "unchopped": map_name}
+        keywords = {"throw": throw, "method": method, "scratch": scratch, **options, "unchopped": map_name}
         values = _values(keywords, given, runner)
-        reading = from_values(ReadOptions, values)
-        settings = from_values(Settings, values)
-        resources = from_values(Resources, values)
+        reading, settings, resources = (from_values(group, values) for group in FIELD_GROUPS)
         paths = _paths_in(given)
         lazy = any(map(dask.is_dask_collection, given))
         # A run may remove and remake its own folder, which would then no longer be private.
-        scratch = stack.enter_context(scratch_folder(resources.scratch, runner)) / "files"
-        inputs = scratch / "inputs"
+        folder = stack.enter_context(scratch_folder(resources.scratch, runner)) / "files"
+        inputs = folder / "inputs"
         with unchanged(map(input_path, [*paths, *map_files])):
             if paths:
-                observation = load_observation(paths, reading, scratch)
+                observation = load_observation(paths, reading, folder)
             else:
                 observation = observe_arrays(_images(given, reading, inputs, runner), reading)
             placed = observation.frames
             if runner.remote and not paths:
                 placed = [_in_files(frame, Store(inputs)) for frame in placed]
-            unchopped = load_unchopped(observation, settings, scratch, map_image)
-            reconstruction = Reconstruction(settings, resources, runner, scratch, None, progress, unchopped)
+            unchopped = load_unchopped(observation, settings, folder, map_image)
+            reconstruction = Reconstruction(settings, resources, runner, folder, None, progress, unchopped)
             solution = reconstruction.run(placed, observation.shape)
             result = make_result(observation, solution, settings, lazy=lazy)
         if lazy:

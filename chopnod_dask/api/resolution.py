@@ -64,7 +64,7 @@ def deconvolve(
     output : path-like, optional
         A FITS file to write. The result then reads from it, and need not fit in memory.
     scratch : path-like, optional
-        A folder for working files, which every worker must see.
+        A folder for working files. The default is a temporary one, or on a cluster the current folder.
     client : distributed.Client, optional
         The cluster to run on. The default is Dask's current client, or else threads of this process.
     **options
@@ -120,7 +120,7 @@ def match(
     output : path-like, optional
         A FITS file to write. The result then reads from it, and need not fit in memory.
     scratch : path-like, optional
-        A folder for working files, which every worker must see.
+        A folder for working files. The default is a temporary one, or on a cluster the current folder.
     client : distributed.Client, optional
         The cluster to run on. The default is Dask's current client, or else threads of this process.
     **options

@@ -84,3 +84,13 @@ def test_simulation_is_seeded():
 def test_mistakes(frames, options, kind, message):
     with pytest.raises(kind, match=message):
         reconstruct(frames, (5, 3), **options)
+
+
+def test_help_puts_working_files_beside_the_output_only_where_there_is_one():
+    assert "beside the output" in " ".join(chopnod_dask.reconstruct_files.__doc__.split())
+    assert "beside the output" not in " ".join(reconstruct.__doc__.split())
+
+
+def test_a_misspelt_keyword_of_photometry_is_answered_with_the_right_one():
+    with pytest.raises(TypeError, match=r"no option 'radus'.* radius,"):
+        chopnod_dask.photometry(FRAMES[0], radus=3)

@@ -1,4 +1,4 @@
-"""How a command is declared, and how argparse's flags come from the dataclasses of options and go back."""
+"""What the commands share: their declaration, the flags of their options, and where their work runs."""
 
 from __future__ import annotations
 

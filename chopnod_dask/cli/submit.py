@@ -9,7 +9,7 @@ import socket
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..cluster.batch.description import JobRequest
+from ..cluster.batch.description import DEFAULT_LOGS, JobRequest, read_description
 from ..core.errors import usage_error, writing
 from ..core.signals import signals_held
 from ..options.declaration import Option, given, options_of
@@ -42,7 +42,6 @@ _JOB = Section(
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..cluster.batch.description import DEFAULT_LOGS, read_description
     from ..cluster.batch.scripts import driver_script, logs_in
     from ..cluster.batch.systems import submit
 

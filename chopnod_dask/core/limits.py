@@ -1,4 +1,4 @@
-"""The largest input that is accepted. Each limit lies well above what observers bring."""
+"""The largest input that is accepted, which lies well above what observers bring, and the usable memory."""
 
 from __future__ import annotations
 

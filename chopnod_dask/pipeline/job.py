@@ -33,7 +33,7 @@ from ..io.files import (
     unchanged,
 )
 from ..io.lock import exclusive
-from ..io.output import Product, write_fits
+from ..io.output import Product, write_fits, write_zarr
 from ..options.declaration import from_values, given
 from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
@@ -174,8 +174,6 @@ def plan_job(job: Job, capacity: Capacity) -> list[str]:
 def write_product(path: Path, product: Product, runner: Runner) -> None:
     """Write an output as FITS, or as Zarr if its name ends in .zarr."""
     if path.suffix == ".zarr":
-        from ..io.output import write_zarr
-
         write_zarr(path.absolute(), product, partial(runner.map, name="write"))
     else:
         write_fits(path, product)

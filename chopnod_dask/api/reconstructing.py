@@ -34,6 +34,8 @@ from ..io.scratch import Piece, Store, TiledImage
 from ..options.declaration import from_values, options_of
 from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
+from ..options.resources import Resources
+from ..options.settings import Settings
 from ..pipeline.job import Job, run_job
 from ..pipeline.summary import Summary
 from .arguments import as_path, check_callback, given_keywords, is_path, listed, runner_for, scratch_folder
@@ -131,7 +133,8 @@ def reconstruct(
             map_name = map_image.name
         keywords = {"throw": throw, "method": method, "scratch": scratch, **options, "unchopped": map_name}
         values = _values(keywords, given, runner)
-        reading, settings, resources = (from_values(group, values) for group in FIELD_GROUPS)
+        reading, settings = from_values(ReadOptions, values), from_values(Settings, values)
+        resources = from_values(Resources, values)
         paths = _paths_in(given)
         lazy = any(map(dask.is_dask_collection, given))
         # A run may remove and remake its own folder, which would then no longer be private.

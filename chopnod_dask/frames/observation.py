@@ -73,12 +73,10 @@ def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
     return _observe(differences_of_images(named, options), options, (), serial_map)
 
 
-def inspect_frames(
-    inputs: Sequence[str], options: ReadOptions, scratch: Path, fallbacks: Sequence[Fallback] = ()
-) -> list[FrameReport]:
+def inspect_frames(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[FrameReport]:
     """Return the report of how each frame would be read. The frames need not be of one field."""
     differences = differences_of_files(_open_files(inputs, options, scratch), options, scratch)
-    return _examine_all(differences, options, fallbacks, serial_map)[1]
+    return _examine_all(differences, options, (), serial_map)[1]
 
 
 def _open_files(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[InputFile]:

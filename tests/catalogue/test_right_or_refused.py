@@ -240,3 +240,13 @@ def test_a_chopped_frame_is_known_by_its_pixels_alone():
         photometry(frame, [(50, 50)], radius=6)
     stated = CCDData(frame, unit="adu", meta={"CHOPDX": "NONE"})
     assert photometry(stated, [(50, 50)], radius=6)["flux"].value[0] == pytest.approx(2000, rel=0.03)
+
+
+def test_a_small_refit_holds_no_temporary_folder(tmp_path, monkeypatch):
+    """A worker ends without running finalisers, and would leave the folder behind."""
+    frame = chopped(stars((48, 48), [(24, 24, 2000)]), (9, 4)) + noise((48, 48), 1)
+    reconstruct(frame, (9, 4), method="cg", iterations=3).write(tmp_path / "sky.fits")
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    maps = open_maps(tmp_path / "sky.fits", tmp_path)
+    assert maps.residuals
+    assert [each.name for each in tmp_path.iterdir()] == ["sky.fits"]

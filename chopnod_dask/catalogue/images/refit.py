@@ -6,9 +6,9 @@ Their outputs keep each frame's residual, though, and the chopped sky plus the r
 
 from __future__ import annotations
 
-import shutil
 import tempfile
 import weakref
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from ...core.beams import BeamPattern
 from ...core.box import Box, section_box
 from ...core.errors import InputError
 from ...core.frame import Array, Frame, Pixels, read_box
+from ...core.paths import private_folder
 from ...execution.reconstruction import Reconstruction
 from ...execution.runner import Runner
 from ...imaging.oversampling import oversampling
@@ -45,15 +46,13 @@ def refitted(output: StoredOutput) -> StoredOutput:
     frames = stored_frames(output)
     sky = output.image("SKY")
     assert sky is not None
-    scratch = Path(tempfile.mkdtemp(prefix="chopnod-"))
-    try:
-        reconstruction = Reconstruction(Settings(), Resources(), Runner(), scratch)
-        solution = reconstruction.run(frames, Box.of(sky.shape).shape)
-    except BaseException:
-        shutil.rmtree(scratch, ignore_errors=True)
-        raise
-    # Large images lie in scratch. Whoever reads any of them holds the sky too.
-    weakref.finalize(solution.sky, shutil.rmtree, scratch, ignore_errors=True)
+    shape = Box.of(sky.shape).shape
+    with ExitStack() as stack:
+        scratch = stack.enter_context(private_folder(Path(tempfile.gettempdir())))
+        solution = Reconstruction(Settings(), Resources(), Runner(), scratch).run(frames, shape)
+        if any(scratch.iterdir()):
+            # Large images lie in scratch. Whoever reads any of them holds the sky too.
+            weakref.finalize(solution.sky, stack.pop_all().close)
     images = {(name, 1): pixels for name, pixels in solution.images.items() if name != "COVERAGE"}
     inputs = []
     fitted = zip(output.inputs, solution.frame_images, solution.models(), strict=True)

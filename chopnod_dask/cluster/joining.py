@@ -51,8 +51,7 @@ def _credentials(placement: Placement) -> Security:
     """Return the TLS credentials that the flags give, or else those of Dask's own configuration."""
     if placement.tls_cert is None:
         return Credentials()
-    files = [path for path in (placement.tls_ca_file, placement.tls_cert, placement.tls_key) if path]
-    check_exist(files)
+    check_exist(placement.files)
     security = Credentials(
         tls_ca_file=str(placement.tls_ca_file),
         tls_client_cert=str(placement.tls_cert),
@@ -62,7 +61,7 @@ def _credentials(placement: Placement) -> Security:
     try:
         security.get_connection_args("client")
     except OSError as error:
-        names = ", ".join(map(str, files))
+        names = ", ".join(map(str, placement.files))
         raise InputError(
             f"{names}: not an authority, a certificate and its key in PEM: {error}", code="bad-certificate"
         ) from error

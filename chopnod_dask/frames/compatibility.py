@@ -219,9 +219,8 @@ def check_pointings(
         if agreement is Agreement.OPPOSITE:
             cause = f"shows the sources of {other} with the opposite sign, so they would cancel"
             remedy = "give --sign once for each frame, as reversed for those whose sources are negative"
-            raise InputError(
-                cause, remedy, code="wrong-sign", file=name, other=other, options={"sign": "VALUE"}
-            )
+            cells = {"sign": "VALUE"}
+            raise InputError(cause, remedy, code="wrong-sign", file=name, other=other, options=cells)
         cause = _header_conflict(images[index], images[lead], sources_agree=agreement is Agreement.SAME)
         if not cause and agreement is Agreement.DIFFERENT:
             cause = f"does not show the sources of {other} in their places, and no WCS explains that"

@@ -120,14 +120,15 @@ def check_options(group: Any) -> None:
 
 def check_exclusive(group: Any, *names: str) -> None:
     """Refuse a dataclass instance in which more than one of these options is given."""
-    flags = [flag(name) for name in names if is_given(getattr(group, name))]
+    flags = flags_among(group, *names)
     if len(flags) > 1:
         raise usage_error(f"give {flags[0]} or {flags[1]}, not both")
 
 
-def is_given(value: Any) -> bool:
-    """Return whether a value is neither None nor the empty tuple of a repeated flag."""
-    return bool(value) if isinstance(value, tuple) else value is not None
+def flags_among(group: Any, *names: str) -> list[str]:
+    """Return the flags of those options that are neither None nor the empty tuple of a repeated flag."""
+    values = {flag(name): getattr(group, name) for name in names}
+    return [key for key, each in values.items() if (each if isinstance(each, tuple) else each is not None)]
 
 
 def given(group: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import numbers, positive
-from .declaration import check_exclusive, check_options, flag, is_given, option, optional, pair, switch
+from .declaration import check_exclusive, check_options, flag, flags_among, option, optional, pair, switch
 
 ASSUMED_ERROR = 0.05
 """The share by which the PSF's width is taken to be wrong on a real image, if nothing measures it."""
@@ -78,7 +78,7 @@ class PsfOptions:
     @property
     def is_given(self) -> bool:
         """Whether any of the options gives a PSF."""
-        return any(is_given(getattr(self, name)) for name in _SOURCES)
+        return bool(flags_among(self, *_SOURCES))
 
     @property
     def widths(self) -> tuple[float, ...]:

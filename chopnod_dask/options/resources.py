@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.errors import usage_error
-from .declaration import check_options, flag, option, optional
+from .declaration import check_options, flags_among, option, optional
 
 SMALLEST_TILE = 8
 _SCRATCH = "folder for working files, which every worker must see (default: beside the output)"
@@ -82,18 +82,18 @@ class Placement:
 
     def __post_init__(self) -> None:
         check_options(self)
-        places = self._given("workers", "cluster", "scheduler")
+        places = flags_among(self, "workers", "cluster", "scheduler")
         if len(places) > 1:
             raise usage_error(f"{places[0]} and {places[1]} each say where to run; give one of them")
-        sizes = self._given("threads", "memory_limit")
+        sizes = flags_among(self, "threads", "memory_limit")
         if places and not self.workers and sizes:
             raise usage_error(f"{sizes[0]} does not apply to {places[0]}, whose workers have their own")
-        extras = self._given("dashboard_address", "performance_report")
+        extras = flags_among(self, "dashboard_address", "performance_report")
         if not places and extras:
             raise usage_error(f"{extras[0]} needs a cluster; add --workers N")
         if self.scheduler is not None and self.dashboard_address:
             raise usage_error("--dashboard-address does not apply to --scheduler, which has its own")
-        tls = self._given("tls_ca_file", "tls_cert", "tls_key")
+        tls = flags_among(self, "tls_ca_file", "tls_cert", "tls_key")
         if tls and self.scheduler is None:
             raise usage_error(f"{tls[0]} is for --scheduler; the clusters that we start make their own")
         if tls and not (self.tls_ca_file and self.tls_cert):
@@ -104,15 +104,12 @@ class Placement:
     @property
     def distributed(self) -> bool:
         """Whether the work leaves this process."""
-        return bool(self._given("workers", "cluster", "scheduler"))
+        return bool(flags_among(self, "workers", "cluster", "scheduler"))
 
     @property
     def files(self) -> list[Path]:
         """The files that are read to start or join the cluster."""
         return [path for path in (self.cluster, self.tls_ca_file, self.tls_cert, self.tls_key) if path]
-
-    def _given(self, *names: str) -> list[str]:
-        return [flag(name) for name in names if getattr(self, name) is not None]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -44,9 +44,7 @@ def reconstructed(frame: Path, scratch: Path, hdu: str | None, plane: int | None
 def refitted(output: StoredOutput) -> StoredOutput:
     """Return the output that the default method makes of the same frames."""
     frames = stored_frames(output)
-    sky = output.image("SKY")
-    assert sky is not None
-    shape = Box.of(sky.shape).shape
+    shape = output.layers["SKY", 1].box.shape
     with ExitStack() as stack:
         scratch = stack.enter_context(private_folder(Path(tempfile.gettempdir())))
         solution = Reconstruction(Settings(), Resources(), Runner(), scratch).run(frames, shape)

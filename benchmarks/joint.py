@@ -18,7 +18,6 @@ from chopnod_dask.methods.base import read_block
 from chopnod_dask.methods.joint.build import build_joint
 from chopnod_dask.methods.joint.fit.minimiser import take_step
 from chopnod_dask.methods.resident import Memory
-from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
 
 from .harness import Figure, cloudy_frames, fastest, watched
@@ -42,7 +41,7 @@ def _frame(side: int) -> Frame:
 def _beside_scipy() -> Figure:
     """Both start from a blank sky, with the weights and penalties at which a whole fit ends."""
     frame = _frame(256)
-    method = build_joint([frame], Settings(), TUNING, Runner(threads=1).map)
+    method = build_joint([frame], Settings(), Runner(threads=1).map)
     domain = method.domain(frame.box.shape)
     tile = method.tile(read_block(method, {0: frame}, domain, domain), None, Memory())
     list(tile.advance(range(method.schedule.end + 1)))

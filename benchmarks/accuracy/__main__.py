@@ -44,11 +44,10 @@ def sensitivity(data: Path | None, only: list[str], names: list[str]) -> Iterato
     """For each constant, the figure that a change of 30% moves most."""
     # Here and in `main`, so that a release which lacks these modules can run the rest.
     from chopnod_dask.methods.joint.unchopped.model import MAP_TUNING
-    from chopnod_dask.model.pilot_tuning import PILOT_TUNING
     from chopnod_dask.model.tuning import TUNING
 
     usual = dict(figures(data, only, [_TUNING_SEED]))
-    fields = [(group, name) for group in (TUNING, PILOT_TUNING, MAP_TUNING) for name in vars(group)]
+    fields = [(group, name) for group in (TUNING, MAP_TUNING) for name in vars(group)]
     unknown = set(names) - {name for _, name in fields}
     if unknown:
         raise SystemExit(f"there is no constant {min(unknown)}")

@@ -10,7 +10,6 @@ from ..core.errors import InputError
 from ..core.frame import Frame, Unchopped
 from ..core.problems import doubtful
 from ..core.tiling import ParallelMap
-from ..model.tuning import TUNING
 from ..options.settings import Settings
 from .base import Method, StagedMethod
 from .paper.bilinear import Separately
@@ -46,7 +45,7 @@ def build_method(
     if settings.method == "joint":
         from .joint.build import build_joint
 
-        return build_joint(frames, settings, TUNING, parallel_map)
+        return build_joint(frames, settings, parallel_map)
     for frame in frames:
         if frame.box != Box.of(shape):
             raise InputError(

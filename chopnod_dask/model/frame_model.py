@@ -21,7 +21,7 @@ from .scales import SMOOTH_LEVEL, Variances
 from .spikes import SPIKE_REACH, find_spikes
 from .stripes import Stripes
 from .surface import Surface
-from .tuning import Tuning
+from .tuning import TUNING
 
 UNEVEN = 4.0
 """The background rules a scale whose variance is more than this many times that of the fine noise."""
@@ -83,20 +83,18 @@ class FrameModel(NamedTuple):
             np.maximum.accumulate(np.maximum(whole, np.array(self.surface.alone) / unit**2)).tolist()
         )
 
-    def weights_on_stripes(self, weights: Array, box: Box, tuning: Tuning) -> Array:
+    def weights_on_stripes(self, weights: Array, box: Box) -> Array:
         """Return the relative weights over a box, once the stripes' errors count as noise."""
         if self.stripes is None:
             return weights
-        return weights / (1 + weights * tuning.coherence * self.stripes.variance(box) / self.noise**2)
+        return weights / (1 + weights * TUNING.coherence * self.stripes.variance(box) / self.noise**2)
 
     def fixed_background(self, box: Box) -> Array | float:
         """Return the background that is taken off the data before the fit."""
         return sum((part.over(box) for part in (self.stripes, self.surface) if part is not None), self.level)
 
 
-def read_planes(
-    frame: Frame, model: FrameModel, box: Box, unit: float, despike: bool, tuning: Tuning, dtype: str
-) -> Array:
+def read_planes(frame: Frame, model: FrameModel, box: Box, unit: float, despike: bool, dtype: str) -> Array:
     """Return two planes: the data less their fixed background in the fit's unit, and their weights."""
     reach = frame.pattern.reach[0] + SPIKE_REACH, frame.pattern.reach[1] + SPIKE_REACH
     frame = frame.loaded(box.grown(reach))
@@ -108,27 +106,25 @@ def read_planes(
     def fill(top: int, bottom: int) -> None:
         for start in range(top, bottom, height):
             band = Box(start, min(start + height, bottom), 0, box.shape[1])
-            data, weights = _read_band(frame, model, band.placed_in(box), despike, tuning)
+            data, weights = _read_band(frame, model, band.placed_in(box), despike)
             planes[0, *band.slices], planes[1, *band.slices] = data / unit, weights
 
     share_rows(fill, box.shape)
     return planes
 
 
-def _read_band(
-    frame: Frame, model: FrameModel, box: Box, despike: bool, tuning: Tuning
-) -> tuple[Array, Array]:
+def _read_band(frame: Frame, model: FrameModel, box: Box, despike: bool) -> tuple[Array, Array]:
     data = read_patched(frame, box, np.float64)
     # Dead pixels have been filled so that they count as covered, but they carry no weight.
-    weights = np.where(np.isnan(frame.read(box, np.float32)), 0, _stated_weights(frame, model, box, tuning))
-    weights = model.weights_on_stripes(weights, box, tuning)
+    weights = np.where(np.isnan(frame.read(box, np.float32)), 0, _stated_weights(frame, model, box))
+    weights = model.weights_on_stripes(weights, box)
     if despike:
-        spikes, level = find_spikes(frame, box, model.noise, model.undersampled, tuning)
+        spikes, level = find_spikes(frame, box, model.noise, model.undersampled)
         data[spikes], weights[spikes] = level[spikes], 0
     return data - model.fixed_background(box), weights
 
 
-def _stated_weights(frame: Frame, model: FrameModel, box: Box, tuning: Tuning) -> Array | float:
+def _stated_weights(frame: Frame, model: FrameModel, box: Box) -> Array | float:
     """Return relative weights from the file's variances, except where those merely follow a source.
 
     Pipelines that take errors from the scatter of repeats count a star's flicker as noise. So where 5 × 5
@@ -140,13 +136,13 @@ def _stated_weights(frame: Frame, model: FrameModel, box: Box, tuning: Tuning) -
     if variance is None:
         return 1.0
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        weights = np.where(variance > 0, np.minimum(model.noise**2 / variance, tuning.most_weight), 1)
-        if (weights < 1 / tuning.local_limit).any():
+        weights = np.where(variance > 0, np.minimum(model.noise**2 / variance, TUNING.most_weight), 1)
+        if (weights < 1 / TUNING.local_limit).any():
             image = np.nan_to_num((frame.read(around) - model.level) / model.noise).astype(np.float32)
             size = np.abs(blur(image, 1))
             least = np.maximum(-_largest_nearby(-image), -_largest_nearby(image))
             source = (_largest_nearby(least) > 1) & (size * np.sqrt(weights) > 1)
-            limit = 1 / (tuning.local_limit + (tuning.first_error * size) ** 2)
+            limit = 1 / (TUNING.local_limit + (TUNING.first_error * size) ** 2)
             weights = np.where(source, np.maximum(weights, limit), weights)
     return weights[4:-4, 4:-4]
 

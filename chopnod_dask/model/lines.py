@@ -18,7 +18,7 @@ from ..imaging.noise import noise_of_steps
 from ..imaging.robust import median, std_about_zero
 from ..kernels.smooth import blur, dilate
 from ..kernels.sums import sheared_sums
-from .pilot_tuning import PILOT_TUNING
+from .tuning import TUNING
 
 _PHASES = 3
 """Slanted lines are told apart to this fraction of a pixel."""
@@ -72,7 +72,7 @@ class Direction(NamedTuple):
 
     def refined(self, score: Callable[[Direction], float], length: int) -> Direction:
         """Return the direction nearby with the highest score, to a fraction of a pixel over that length."""
-        best, reach = self, PILOT_TUNING.line_distortion
+        best, reach = self, TUNING.line_distortion
         for step in 2 / length, 0.25 / length:
             count = math.ceil(reach / step)
             trials = (self._replace(slope=best.slope + n * step) for n in range(-count, count + 1))
@@ -134,7 +134,7 @@ def find_star_band(image: Array, directions: Sequence[Direction], limit: float) 
     image = np.nan_to_num(image - median(image))
     fine = blur(image, 1, 1)
     y, x = divmod(int(np.argmax(np.abs(fine))), fine.shape[1])
-    strongest = PILOT_TUNING.strongest_band * abs(fine[y, x])
+    strongest = TUNING.strongest_band * abs(fine[y, x])
     if not strongest > limit * noise:
         return None
     beams = (np.abs(fine) > strongest).astype(image.dtype)

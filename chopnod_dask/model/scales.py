@@ -154,12 +154,6 @@ def pixel_variance(variances: Variances) -> float:
     return float(np.average(power_spectrum(kept), weights=_AREAS))
 
 
-@lru_cache(maxsize=256)
-def smooth_variance(variances: Variances) -> float:
-    """Return the variance that the smooth background adds to a pixel of weight 1."""
-    return max(float(np.average(power_spectrum(variances), weights=_AREAS)) - pixel_variance(variances), 0.0)
-
-
 def spectrum_for(measured: Array) -> Variances:
     """Return the spectrum whose `band_variances` are nearest to these in the logarithm, by Gauss–Newton.
 

@@ -17,7 +17,7 @@ from ..core.frame import Array
 from ..imaging.robust import quick_median, sampled
 from ..kernels.filters import Filters, filtered
 from .scales import BAND_LEVELS, LEVELS, POINT, SMOOTH_LEVEL, band_energies, coverages, local_variances
-from .tuning import Tuning
+from .tuning import TUNING
 
 _FINE_BANDS = 3
 """The number of bands that are too fine for a background to cancel along the throw by chance."""
@@ -36,17 +36,16 @@ class Spectrum(NamedTuple):
     """The variances of all that the image holds, with its sky."""
 
 
-def strongest_background(tuning: Tuning) -> Array:
+def strongest_background() -> Array:
     """Return the largest variance that a real background gives each band, over that of the fine noise."""
-    amplitudes = tuning.strongest_background * tuning.background_slope ** (np.arange(LEVELS) - SMOOTH_LEVEL)
+    amplitudes = TUNING.strongest_background * TUNING.background_slope ** (np.arange(LEVELS) - SMOOTH_LEVEL)
     return np.asarray(np.maximum(amplitudes, 1) ** 2)
 
 
 class SpectrumEstimator:
     """Measures the spectra of images that share one throw and one set of weights."""
 
-    def __init__(self, weights: Array, throw: Offset, tuning: Tuning) -> None:
-        self._tuning = tuning
+    def __init__(self, weights: Array, throw: Offset) -> None:
         self._plain = self._summed = _Sample(weights)
         valid = weights > 0
         # The longest sum is taken whose copies still have enough of the frame in common.
@@ -54,7 +53,7 @@ class SpectrumEstimator:
         for count in range(2, _MOST_COPIES + 1) if any(throw) else ():
             trial = _copies_along(count, throw)
             shared = np.all([_shifted(valid, copy) for copy in trial], axis=0)
-            if shared.sum() <= tuning.summed_area * valid.sum():
+            if shared.sum() <= TUNING.summed_area * valid.sum():
                 break
             copies, common = trial, shared
         if common is not None:
@@ -70,22 +69,22 @@ class SpectrumEstimator:
         total = self._plain.typical(image)
         noise = self._summed.typical(filtered(image, self._filters, Box.of(image.shape))) / self._gains
         # Where the sum takes out more than it could of a background, most of what is left is sky too.
-        allowed = self._tuning.anisotropy * (1 + np.sqrt(2 / np.maximum(self._summed.cells, 1)))
+        allowed = TUNING.anisotropy * (1 + np.sqrt(2 / np.maximum(self._summed.cells, 1)))
         kept = np.minimum(noise * allowed / np.maximum(total, 1e-30), 1)
         # A smooth background may cancel by chance, in the wide bands and in what it leaks into the fine ones.
         steep = np.r_[False, _LEAK * total[2:] > total[1:-1], False]
         smooth = (np.arange(len(total)) >= _FINE_BANDS) | steep
-        kept[smooth], noise[smooth] = 1, np.maximum(noise, total / self._tuning.anisotropy)[smooth]
+        kept[smooth], noise[smooth] = 1, np.maximum(noise, total / TUNING.anisotropy)[smooth]
         # No cloud is so steep, so from there on all counts.
         noise = np.where(np.logical_or.accumulate(steep), np.maximum(noise, total), noise)
         # A sky that rules the fine bands rules the wider ones too.
-        noise[1:] *= np.minimum.accumulate(kept[1:]) ** self._tuning.sky_rejection
+        noise[1:] *= np.minimum.accumulate(kept[1:]) ** TUNING.sky_rejection
         return Spectrum(noise, total)
 
     def where_empty(self, data: Array, empty: Array) -> Array | None:
         """Return the data's variances in the pixels that hold no sky, or None if those are too few."""
         weights = self._plain.weights * empty
-        if np.count_nonzero(weights) < self._tuning.summed_area * np.count_nonzero(self._plain.weights):
+        if np.count_nonzero(weights) < TUNING.summed_area * np.count_nonzero(self._plain.weights):
             return None
         return _Sample(weights).typical(data - float(np.average(np.where(weights, data, 0), weights=weights)))
 

@@ -18,7 +18,7 @@ from ..core.frame import Array, read_box
 from ..imaging.noise import noise_of_steps
 from ..imaging.robust import median_of_rows, std_about_zero
 from .lines import Direction, StarBand
-from .pilot_tuning import PILOT_TUNING
+from .tuning import TUNING
 
 _PERIODS = range(8, 65)
 """The columns in a readout channel, or between channels, of the known detectors lie within this."""
@@ -103,7 +103,7 @@ def find_readout(
         lag = direction.lag(pattern.chop)
         # Along the throw, a source's own beams line up like a band.
         own = _bands(gathered, round(abs(lag)), limit) & (
-            abs(lag) > PILOT_TUNING.smooth_lines / 2 or not pattern.has_throw
+            abs(lag) > TUNING.smooth_lines / 2 or not pattern.has_throw
         )
         found = own | _has_line_offsets(gathered, lag, limit)
         if found.any():
@@ -211,12 +211,12 @@ def _running_median(values: Array, width: int) -> Array:
 
 def _wings() -> int:
     """Return the number of lines, around each line of a band, that count as part of that band."""
-    return PILOT_TUNING.smooth_lines // 4 | 1
+    return TUNING.smooth_lines // 4 | 1
 
 
 def _narrow(means: Array) -> Array:
     """Return the part of the lines' means that is too narrow to be a smooth background or sky."""
-    return means - _running_median(means, PILOT_TUNING.smooth_lines | 1)
+    return means - _running_median(means, TUNING.smooth_lines | 1)
 
 
 def _offsets(image: Array) -> Array:

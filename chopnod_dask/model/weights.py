@@ -29,7 +29,7 @@ from .scales import (
     pixel_variance,
     weighted_means,
 )
-from .tuning import Tuning
+from .tuning import TUNING
 
 _REGION = 4
 """The local noise is measured on this level, whose pixels are larger than a star."""
@@ -98,12 +98,11 @@ def estimate_weights(
     predicted: Array | None,
     displaced: tuple[Array, Array] | None,
     error: float,
-    tuning: Tuning,
 ) -> Array:
     """Return each pixel's weight, given the planes of `frame_model.read_planes`.
 
     `predicted` is Au, or None while there is no sky. `displaced` is the result of `negative_parts` if the
-    beams are distorted. `error` falls to `tuning.last_error` in the course of the continuation, and what is
+    beams are distorted. `error` falls to `Tuning.last_error` in the course of the continuation, and what is
     left of that fall counts for the beams too.
     """
     data, relative = planes
@@ -111,25 +110,23 @@ def estimate_weights(
     if edge is not None:
         relative = relative / resample(1 + model.edge_noise * edge, _EDGE, 0)
     # This and the local factor are maps on level 1.
-    added = _model_variance(model, data, predicted, error, tuning)
+    added = _model_variance(model, data, predicted, error)
     if displaced is not None:
-        added += _distortion(model, data, *displaced, tuning)
-    local = (
-        np.ones_like(added) if model.filled else _local_noise(model, data, relative, added, predicted, tuning)
-    )
+        added += _distortion(model, data, *displaced)
+    local = np.ones_like(added) if model.filled else _local_noise(model, data, relative, added, predicted)
     if edge is not None:
         # A patch at such an edge is judged on the data, since the sky would take it out of the residual.
         judged = (data, relative)
         if predicted is not None:
-            judged = _without_bright_beams(model, data, relative, predicted, tuning)
-        own = _excess(model, *judged, _EDGE, both_sides=True) / tuning.local_tolerance
-        own = dilate(np.minimum(own * edge, tuning.local_limit**2))
+            judged = _without_bright_beams(model, data, relative, predicted)
+        own = _excess(model, *judged, _EDGE, both_sides=True) / TUNING.local_tolerance
+        own = dilate(np.minimum(own * edge, TUNING.local_limit**2))
         local = np.maximum(local, resample(own, _EDGE, 1))
     return reweighted(relative, added, model.variances[0] * local)
 
 
 def _without_bright_beams(
-    model: FrameModel, data: Array, weights: Array, predicted: Array, tuning: Tuning
+    model: FrameModel, data: Array, weights: Array, predicted: Array
 ) -> tuple[Array, Array]:
     """Return the data and their weights without the beams that are too bright to be a patch of background.
 
@@ -139,12 +136,12 @@ def _without_bright_beams(
     power = footprint(predicted) / pixel_variance(model.variances)
     peaks = dilate(dilate(resample(dilate(resample(dilate(power), 1, 2)), 2, _EDGE)))
     # The share rises gradually, or the weights would jump from round to round.
-    shares = np.clip(peaks / tuning.strongest_background**2 - 1, 0, 1)
+    shares = np.clip(peaks / TUNING.strongest_background**2 - 1, 0, 1)
     beams = resample(shares, _EDGE, 0) * predicted
     return data - beams, reweighted(weights, resample(shares, _EDGE, 1) * power)
 
 
-def noise_variances(model: FrameModel, planes: Array, weights: Array, tuning: Tuning) -> Array:
+def noise_variances(model: FrameModel, planes: Array, weights: Array) -> Array:
     """Return each pixel's variance from its final weight, with NaN where it has no weight.
 
     The relative error that only bounds the condition number is left out.
@@ -154,31 +151,29 @@ def noise_variances(model: FrameModel, planes: Array, weights: Array, tuning: Tu
     def variances(final: Array, stated: Array, floor: Array) -> Array:
         return np.where(final > 0, np.maximum(1 / final - floor, model.variances[0] / stated), np.nan)
 
-    floor = expand(blur(tuning.last_error**2 * footprint(planes[0]), 1, 1))
+    floor = expand(blur(TUNING.last_error**2 * footprint(planes[0]), 1, 1))
     return pixelwise(variances, weights, planes[1], floor)
 
 
-def _model_variance(
-    model: FrameModel, data: Array, predicted: Array | None, error: float, tuning: Tuning
-) -> Array:
+def _model_variance(model: FrameModel, data: Array, predicted: Array | None, error: float) -> Array:
     """Return, on level 1, the variance that the relative error and the beam error add."""
-    share = tuning.coherence * model.beam_error**2 + (tuning.beam_lead * (error - tuning.last_error)) ** 2
+    share = TUNING.coherence * model.beam_error**2 + (TUNING.beam_lead * (error - TUNING.last_error)) ** 2
     beams = negative_beams(data if predicted is None else predicted)
     # Spread wider than the step lengths look, or they would be those of the quiet pixels around a star.
     return blur(error**2 * footprint(data) + share * beams, 1, 1)
 
 
-def _distortion(model: FrameModel, data: Array, displaced: Array, own: Array, tuning: Tuning) -> Array:
+def _distortion(model: FrameModel, data: Array, displaced: Array, own: Array) -> Array:
     """Return the variance of each single beam's error, from its dark lobe (see `dark_lobes`)."""
-    lobes = dark_lobes(data - displaced, tuning.beam_significance * pixel_variance(model.variances) ** 0.5)
+    lobes = dark_lobes(data - displaced, TUNING.beam_significance * pixel_variance(model.variances) ** 0.5)
     beams, positive = mean_squares(own), mean_squares(-data, 0)
-    clear = beams > dilate(dilate(positive)) * tuning.clear_beam
+    clear = beams > dilate(dilate(positive)) * TUNING.clear_beam
     shares = dilate(np.minimum(2 * lobes / np.maximum(beams, _TINY), 1) * clear)
-    return tuning.coherence * blur(resample(shares, 2, 1) * footprint(own), 1, 1)
+    return TUNING.coherence * blur(resample(shares, 2, 1) * footprint(own), 1, 1)
 
 
 def _local_noise(
-    model: FrameModel, data: Array, weights: Array, added: Array, predicted: Array | None, tuning: Tuning
+    model: FrameModel, data: Array, weights: Array, added: Array, predicted: Array | None
 ) -> Array:
     """Return the factor by which the residual's variance passes the frame's, beyond a tolerance.
 
@@ -190,11 +185,11 @@ def _local_noise(
     if predicted is not None:
         residual = data - predicted
         added = added + footprint(predicted) / model.residual_variances[1]
-    excess = _excess(model, residual, reweighted(weights, added), _REGION) / tuning.local_tolerance
-    return resample(np.clip(excess, 1, tuning.local_limit), _REGION, 1)
+    excess = _excess(model, residual, reweighted(weights, added), _REGION) / TUNING.local_tolerance
+    return resample(np.clip(excess, 1, TUNING.local_limit), _REGION, 1)
 
 
-def measure_edge_noise(model: FrameModel, planes: Array, tuning: Tuning) -> float:
+def measure_edge_noise(model: FrameModel, planes: Array) -> float:
     """Return the excess variance at the frame's edge, in units of the usual variance.
 
     It is a regression along the whole edge, so that a source there does not pass for noise.
@@ -205,7 +200,7 @@ def measure_edge_noise(model: FrameModel, planes: Array, tuning: Tuning) -> floa
     nearness = _nearness_to_edge(weights)
     cover = resample((weights > 0).astype(weights.dtype), 0, _EDGE)
     shares = nearness * cover
-    excess = np.minimum(_excess(model, data, weights, _EDGE), tuning.local_limit)
+    excess = np.minimum(_excess(model, data, weights, _EDGE), TUNING.local_limit)
     excess -= median(excess[cover > 0.5])
     return max(float(np.vdot(shares, excess)), 0) / max(float(np.vdot(shares, nearness)), _TINY)
 

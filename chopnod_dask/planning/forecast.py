@@ -8,7 +8,6 @@ white and known, so no pilot fit is needed.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from ..methods.base import Patch
 from ..methods.joint.fit.continuation import Fit, Schedule, Stage
 from ..methods.joint.fit.prior import LassoPrior
 from ..methods.joint.fit.state import State
-from ..methods.joint.pilot.run import DYNAMIC_RANGE
+from ..methods.joint.pilot.first_guess import DYNAMIC_RANGE
 from ..model.frame_model import FrameModel
 from ..model.optics import Optics, operator_for
 from ..model.scales import CELL, LEVELS, WHITE_NOISE
@@ -31,9 +30,8 @@ from ..options.apertures import USUAL_ANNULUS
 from .chart import Cutout, Setup
 from .search import Throws
 
-_TUNING = replace(TUNING, period=12)
-_ITERATIONS = 114
-"""The number of iterations, which is the same for every map so that a plan is quick.
+_ROUNDS, _ITERATIONS = 9, 115
+"""The numbers of rounds and of iterations, which are the same for every map so that a plan is quick.
 
 `benchmarks.accuracy.plans` shows what that costs.
 """
@@ -93,7 +91,7 @@ class Forecast:
             for k, each in enumerate(optics)
         ]
         state = State.blank(domain.shape, len(optics), "f4")
-        fit = Fit(patches, models, state, Box.of(domain.shape), LassoPrior(_TUNING))
+        fit = Fit(patches, models, state, Box.of(domain.shape), LassoPrior())
         self._minimise(fit)
         seen = (self._on_frame & self._known)[part]
         wrong = gaussian_mean(fit.sky() - self._sky[part], seen, self._width, truncate=4)[self._scored[part]]
@@ -114,7 +112,7 @@ class Forecast:
         return np.array([np.where(valid, data, np.nan), valid], np.float32)
 
     def _minimise(self, fit: Fit) -> None:
-        schedule = Schedule.within(_ITERATIONS, _TUNING.rounds, _TUNING)
+        schedule = Schedule.within(_ITERATIONS, _ROUNDS)
         # Components that are wider than the method's widest on the frame's own pixels stay at 0.
         levels = max(LEVELS - round(math.log2(self._binning)), 2)
         for stage in fit.iterate(range(_ITERATIONS), schedule.errors()):

@@ -28,7 +28,6 @@ from chopnod_dask.execution.runner import Capacity, Runner, WorkerLost, WorkerRe
 from chopnod_dask.methods.joint.build import build_joint
 from chopnod_dask.methods.joint.fit import continuation
 from chopnod_dask.model.scales import LEVELS
-from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.resources import Resources
 from chopnod_dask.options.settings import Settings
 
@@ -309,6 +308,6 @@ def test_sigterm_in_an_iteration_waits_for_the_round_and_saves_it(monkeypatch, t
 
 def test_workers_get_runs_of_tiles_in_step_with_their_threads():
     frame = Frame("", FRAME, BeamPattern.parallel(THROW), noise=0.02)
-    method = build_joint([frame], Settings(), TUNING, Runner(threads=1).map)
+    method = build_joint([frame], Settings(), Runner(threads=1).map)
     plan = make_plan([frame], (6400, 6400), method, Resources(tile=640), Capacity(4, 2**32, True))
     assert resident.assign_tiles(plan.resident, {"a": 1, "b": 3}, 0) == ["a"] * 25 + ["b"] * 75

@@ -12,7 +12,6 @@ from chopnod_dask.core.frame import Frame
 from chopnod_dask.imaging.binning import binned
 from chopnod_dask.imaging.noise import estimate_noise
 from chopnod_dask.model.spikes import find_spikes
-from chopnod_dask.model.tuning import TUNING
 
 SHAPE = (200, 200)
 
@@ -44,10 +43,10 @@ def test_spikes_do_not_depend_on_the_box(top, left, side):
     pixels = noise((50, 50), 1) + 40 * (np.random.default_rng(3).random((50, 50)) < 0.01)
     pixels[20:30, :9] = np.nan
     whole, box = Box(-5, 70, -5, 70), Box.of((side, side), (top, left))
-    spikes = find_spikes(frame_of(pixels), whole, 1.0, False, TUNING)[0]
+    spikes = find_spikes(frame_of(pixels), whole, 1.0, False)[0]
     assert spikes.sum() > 10
     np.testing.assert_array_equal(
-        find_spikes(frame_of(pixels), box, 1.0, False, TUNING)[0], spikes[box.within(whole).slices]
+        find_spikes(frame_of(pixels), box, 1.0, False)[0], spikes[box.within(whole).slices]
     )
 
 
@@ -56,7 +55,7 @@ def test_another_sources_beam_does_not_vouch_for_a_hot_pixel():
     sky[42, 46] = 800
     pixels = chopped(ndimage.gaussian_filter(sky, 2), (13, 6)) + noise(sky.shape, 1)
     pixels[30, 20] += 100
-    assert find_spikes(frame_of(pixels), Box.of(sky.shape), 1.0, False, TUNING)[0][30, 20]
+    assert find_spikes(frame_of(pixels), Box.of(sky.shape), 1.0, False)[0][30, 20]
 
 
 @pytest.mark.parametrize("throw", [(13, 6), (12.5, 6.5)])
@@ -65,7 +64,7 @@ def test_a_star_of_one_pixel_is_kept_by_its_own_beams(throw, height):
     sky = np.zeros((60, 60))
     sky[30, 30] = height
     frame = frame_of(chopped(sky, throw) + noise(sky.shape, 1), throw)
-    assert not find_spikes(frame, Box.of(sky.shape), 1.0, False, TUNING)[0].any()
+    assert not find_spikes(frame, Box.of(sky.shape), 1.0, False)[0].any()
 
 
 @pytest.mark.parametrize("side", [1, 2, 4, 5])

@@ -37,7 +37,7 @@ def test_favouring_wide_components_lowers_the_error_on_a_cloud(monkeypatch):
 def test_only_crossing_throws_favour_wide_components_on_empty_sky(second, crossing):
     patterns = BeamPattern.parallel((12, 3)), BeamPattern.parallel(second) if second else NO_THROW
     models = [FrameModel(Optics.ideal(each), 1.0, WHITE_NOISE, WHITE_NOISE, 0.0, 0.0) for each in patterns]
-    assert (Adaptation.to(models, TUNING).finer_weight == TUNING.finer_weight) == crossing
+    assert (Adaptation.to(models).finer_weight == TUNING.finer_weight) == crossing
 
 
 def clouds_with_holes(seed):

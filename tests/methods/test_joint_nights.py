@@ -22,7 +22,7 @@ from scenes import (
 from scipy import ndimage
 
 from chopnod_dask import InputError, reconstruct
-from chopnod_dask.methods.joint.pilot import run as pilot
+from chopnod_dask.methods.joint.pilot import first_guess as pilot
 from chopnod_dask.model.tuning import TUNING
 
 SHAPE, THROW = (192, 192), (48.3, 21.6)

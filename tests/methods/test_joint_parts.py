@@ -25,7 +25,6 @@ from chopnod_dask.methods.resident import Memory
 from chopnod_dask.model import frame_model as frames
 from chopnod_dask.model.optics import BeamOperator, Optics
 from chopnod_dask.model.scales import LEVELS, Noise
-from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
 
 PATTERNS = [
@@ -48,7 +47,7 @@ def fit(request):
     pixels = pixels + noise((96, 90), 0.02) + ndimage.gaussian_filter(noise((96, 90), 1, 3), 6)
     pixels[:20, :30] = np.nan
     frame = Frame("frame", pixels, pattern, noise=0.02)
-    method = build_joint([frame], Settings(dtype="float64"), TUNING, serial)
+    method = build_joint([frame], Settings(dtype="float64"), serial)
     domain = method.domain(pixels.shape)
     block = read_block(method, {0: frame}, domain, domain)
     tile = method.tile(block, None, Memory())
@@ -148,7 +147,7 @@ def test_the_steps_are_stable_while_a_planet_passes_for_noise(throw, monkeypatch
             found.append(largest_eigenvalue(fit))
 
     monkeypatch.setattr(Fit, "run_round", watched)
-    build_joint([frame], Settings(), TUNING, serial)
+    build_joint([frame], Settings(), serial)
     assert 0.375 < max(found) < 0.9375
 
 
@@ -206,14 +205,14 @@ def test_a_frame_that_is_read_in_bands_gives_the_same_planes(monkeypatch):
     pixels[3::29, 2::11] = np.nan
     variance = 4e-4 + noise(pixels.shape, 0.01, 1) ** 2
     frame = Frame("frame", pixels, BeamPattern.parallel((5, 2)), variance, origin=(7, 9), noise=0.02)
-    model, box = build_joint([frame], Settings(), TUNING, serial).models[0], Box(0, 320, 0, 96)
-    whole = frames.read_planes(frame, model, box, 0.02, True, TUNING, "f8")
+    model, box = build_joint([frame], Settings(), serial).models[0], Box(0, 320, 0, 96)
+    whole = frames.read_planes(frame, model, box, 0.02, True, "f8")
     assert np.count_nonzero(whole[1][frame.box.slices][::17, ::13] == 0) > 50
 
     monkeypatch.setattr(frames, "_BAND_PIXELS", 1)
-    np.testing.assert_array_equal(frames.read_planes(frame, model, box, 0.02, True, TUNING, "f8"), whole)
+    np.testing.assert_array_equal(frames.read_planes(frame, model, box, 0.02, True, "f8"), whole)
     part = Box(100, 200, 30, 60)
-    of_part = frames.read_planes(frame, model, part, 0.02, True, TUNING, "f8")
+    of_part = frames.read_planes(frame, model, part, 0.02, True, "f8")
     np.testing.assert_array_equal(of_part, whole[:, *part.slices])
 
 
@@ -229,7 +228,7 @@ def test_a_migrated_checkpoint_holds_the_stored_sky(version):
     maps = [np.abs(each) for each in random_levels(zeros(domain.shape, layouts[version], "float64"))]
     planes = pack(maps, domain.shape)
     choices = {} if version == 1 else {"model": version, "margin": list(margin)}
-    method = Joint({}, 1.0, LassoPrior(TUNING), 1, 100, 8, "float64", margin)
+    method = Joint({}, 1.0, LassoPrior(), 1, 100, 8, "float64", margin)
 
     state = method.migrated(lambda part: planes[:, *part.slices], domain.shape, choices, shape, box)
     migrated = State.unpacked(state, 1)

@@ -10,7 +10,6 @@ from chopnod_dask.core.box import Box
 from chopnod_dask.core.frame import Frame
 from chopnod_dask.methods.joint.pilot.overlaps import compare_overlaps
 from chopnod_dask.model.optics import Optics
-from chopnod_dask.model.tuning import TUNING
 from chopnod_dask.options.settings import Settings
 
 SIDE, SHAPE = 64, (190, 190)
@@ -30,7 +29,7 @@ def compared(sky, backgrounds, spacing=36, throws=None, unit=1.0):
         pattern = BeamPattern.parallel(throws[k])
         frames.append(Frame("", unit * pixels, pattern, origin=(box.top, box.left), noise=unit))
     optics = [Optics.ideal(frame.pattern) for frame in frames]
-    return compare_overlaps(frames, optics, Settings(), TUNING, lambda f, each: list(map(f, each)))
+    return compare_overlaps(frames, optics, Settings(), lambda f, each: list(map(f, each)))
 
 
 def found(sky, backgrounds, unit=1.0, **layout):
@@ -78,4 +77,4 @@ def test_only_emission_well_above_rough_backgrounds_counts_as_lost(cloud, lost):
     assert overlaps.rough
     # A pilot fit is taken to leave all of the cloud, whose chopped image is about a tenth as high.
     unfitted = {k: 9 * (each.mean() ** 2 + (cloud * CLOUD.max() / 10) ** 2) for k, each in enumerate(rough)}
-    assert overlaps.show_lost_emission(unfitted, TUNING) == lost
+    assert overlaps.show_lost_emission(unfitted) == lost

@@ -22,7 +22,7 @@ WORDS = {"four": 4, "six": 6, "half": 1 / 2, "a tenth": 1 / 10, "doubles": 2, "s
 
 
 def threshold_factor(**settings):
-    return LassoPrior(TUNING, **settings).threshold(0) / LassoPrior(TUNING).threshold(0)
+    return LassoPrior(**settings).threshold(0) / LassoPrior().threshold(0)
 
 
 QUOTED = {
@@ -38,10 +38,10 @@ QUOTED = {
     r"at least (\d+)% of that sky's beams": 100 * TUNING.least_in_view,
     r"error has fallen to ([\d.]+)%": 100 * TUNING.flat_start_error,
     r"is (\w+) times the noise on a component": TUNING.threshold,
-    r"in (\d+) rounds of \d+": rounds_for(0, TUNING),
+    r"in (\d+) rounds of \d+": rounds_for(0),
     r"in \d+ rounds of (\d+)": TUNING.period,
-    r"gets up to (\d+) rounds": rounds_for(math.inf, TUNING),
-    r"a filled field at least (\d+)": rounds_for(0, TUNING, filled=True),
+    r"gets up to (\d+) rounds": rounds_for(math.inf),
+    r"a filled field at least (\d+)": rounds_for(0, filled=True),
     r"an error of (a \w+) of its value": TUNING.first_error,
     r"residual\* is under (\d+\.\d+)": TUNING.tolerance,
     # A peak on the edge of the search does not count.

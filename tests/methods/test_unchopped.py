@@ -94,7 +94,7 @@ def test_the_beam_is_a_turned_gaussian_with_its_adjoint():
 def test_the_terms_gradient_is_that_of_its_value_and_its_bounds_hold():
     weights = np.exp(noise((16, 16), 1, 4)).repeat(4, 0).repeat(4, 1)
     patch, kept = Patch(0, Box(32, 96, 32, 96), np.array([noise((64, 64), 1), weights])), np.zeros((128, 128))
-    term = MapTerm(patch, MapBeam(2, (30.0, 30.0, 0.0)), kept, Box.of(kept.shape), 0.0, TUNING)
+    term = MapTerm(patch, MapBeam(2, (30.0, 30.0, 0.0)), kept, Box.of(kept.shape), 0.0)
     term.reweigh(TUNING.last_error)
     sky, step = noise(kept.shape, 1, 5), noise(kept.shape, 1, 6)
 

@@ -19,7 +19,6 @@ from chopnod_dask.model.scales import (
     spectrum_for,
 )
 from chopnod_dask.model.spectrum import SpectrumEstimator
-from chopnod_dask.model.tuning import TUNING
 
 SPECTRUM = (1.0, 2.0, 9.0, 80.0, 500.0, 900.0)
 seeds = st.integers(0, 1000)
@@ -83,7 +82,7 @@ def test_a_bright_source_adds_less_to_the_dark_side_of_a_band_than_a_dark_one():
 
 
 def spectrum_of(image, throw=(19, 7)):
-    return SpectrumEstimator(np.ones(image.shape), throw, TUNING)(image)
+    return SpectrumEstimator(np.ones(image.shape), throw)(image)
 
 
 def drawn(variances, side):

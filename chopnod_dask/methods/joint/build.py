@@ -24,7 +24,7 @@ from ...model.frame_model import UNEVEN, FrameModel
 from ...model.optics import Optics
 from ...model.scales import CELL, LEVELS, SMOOTH_LEVEL, band_variances, component_information
 from ...model.surface import Surface
-from ...model.tuning import Tuning
+from ...model.tuning import TUNING
 from ...options.settings import Settings
 from .fit.adaptation import Adaptation, rounds_for
 from .fit.prior import LassoPrior
@@ -42,15 +42,13 @@ _EMPTIEST, _SMALL_SKY = 50, 1024**2
 """The sky that the beams see may be this many times larger than the frames, or else have this many pixels."""
 
 
-def build_joint(
-    frames: Sequence[Frame], settings: Settings, tuning: Tuning, parallel_map: ParallelMap
-) -> Joint:
+def build_joint(frames: Sequence[Frame], settings: Settings, parallel_map: ParallelMap) -> Joint:
     """Measure each frame's model, and return the method that fits the sky under those models."""
     _check_margin(frames)
     smoothing = 1.0 if settings.smoothing is None else settings.smoothing
     sparsity = 1.0 if settings.sparsity is None else settings.sparsity
-    prior = LassoPrior(tuning, smoothing, sparsity)
-    optics = match_frames(frames, tuning, parallel_map)
+    prior = LassoPrior(smoothing, sparsity)
+    optics = match_frames(frames, parallel_map)
     groups = _groups(frames)
     _check_gains(frames, optics)
     mosaic = len({frame.box for frame in frames}) > 1
@@ -59,7 +57,7 @@ def build_joint(
         # The import is here because loading SciPy would cost a single frame a tenth of its time.
         from .pilot.overlaps import compare_overlaps
 
-        overlaps = compare_overlaps(frames, optics, settings, tuning, parallel_map)
+        overlaps = compare_overlaps(frames, optics, settings, parallel_map)
     pilot = partial(run_pilot, settings=settings, prior=prior, in_mosaic=mosaic)
 
     def pilots(surfaces: Mapping[int, Surface]) -> list[PilotResult]:
@@ -69,7 +67,7 @@ def build_joint(
     outcomes = pilots(overlaps.surfaces if overlaps else {})
     if overlaps:
         unfitted = dict(zip(chain(*groups), chain(*(each.plane_powers for each in outcomes)), strict=True))
-        if overlaps.show_lost_emission(unfitted, tuning):
+        if overlaps.show_lost_emission(unfitted):
             outcomes = pilots(overlaps.surfaces | overlaps.rough)
 
     unit = float(np.median([outcome.unit for outcome in outcomes]))
@@ -83,8 +81,8 @@ def build_joint(
     if mosaic:
         models = _without_stray_aberrations(models, optics)
     iterations = settings.iterations or _MOST_ITERATIONS
-    adaptation = Adaptation.to(models.values(), tuning)
-    rounds = rounds_for(max(outcome.height for outcome in outcomes), tuning, filled=adaptation.filled)
+    adaptation = Adaptation.to(models.values())
+    rounds = rounds_for(max(outcome.height for outcome in outcomes), filled=adaptation.filled)
     return Joint(
         models=models,
         unit=unit,
@@ -97,7 +95,7 @@ def build_joint(
         margin=margin_for(optics),
         despike=settings.despike is not False,
         problems=(
-            *_warnings(frames, models, outcomes, iterations, rounds, tuning),
+            *_warnings(frames, models, outcomes, iterations, rounds),
             *_notes(frames, models, unit, prior),
         ),
     )
@@ -192,10 +190,9 @@ def _warnings(
     outcomes: Sequence[PilotResult],
     iterations: int,
     rounds: int,
-    tuning: Tuning,
 ) -> Iterator[Problem]:
     """Yield the warnings that the pilot fits give reason for."""
-    needed = (rounds + 1) * tuning.period
+    needed = (rounds + 1) * TUNING.period
     if iterations < needed:
         yield doubtful(
             "too-few-iterations",
@@ -210,7 +207,7 @@ def _warnings(
             cause = "a negative beam is not where the throw puts it"
             yield doubtful("beam-missing", cause, "check the throw", file=frame.name)
         bands = band_variances(model.variances)
-        if bands[SMOOTH_LEVEL] > (_FAR_MORE * tuning.strongest_background) ** 2 * bands[1]:
+        if bands[SMOOTH_LEVEL] > (_FAR_MORE * TUNING.strongest_background) ** 2 * bands[1]:
             yield doubtful(
                 "large-object",
                 "its background is far more uneven than real ones, so it may be a large object "

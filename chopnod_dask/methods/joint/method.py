@@ -17,6 +17,7 @@ from ...kernels.smooth import dilate
 from ...kernels.team import assign, pixelwise
 from ...model.frame_model import FrameModel, read_planes
 from ...model.scales import CELL, LEVELS, level_amplitudes
+from ...model.tuning import TUNING
 from ...model.weights import noise_variances
 from ..base import Block, BlockImages, Chi2Sums, Choices, FrameImages, Patch
 from ..resident import Convergence, Memory, ResidentMethod
@@ -70,7 +71,7 @@ class Joint(ResidentMethod):
     measured = ("beam_error",)
 
     def __post_init__(self) -> None:
-        self.schedule = Schedule.within(self.iterations, self.rounds, self.prior.tuning)
+        self.schedule = Schedule.within(self.iterations, self.rounds)
         rows, columns = Box.of(self.margin).aligned(CELL).shape
         self.halo = rows + WEIGHTS_REACH, columns + WEIGHTS_REACH
         self.reach = self.halo[0] + rows, self.halo[1] + columns
@@ -124,8 +125,7 @@ class Joint(ResidentMethod):
     def prepare(self, frame: Frame, number: int, box: Box) -> Array:
         if self.unchopped and number not in self.models:
             return self.unchopped.prepare(frame, box, self.unit).astype(self.dtype)
-        model, tuning = self.models[number], self.prior.tuning
-        return read_planes(frame, model, box, self.unit, self.despike, tuning, self.dtype)
+        return read_planes(frame, self.models[number], box, self.unit, self.despike, self.dtype)
 
     def migrated(
         self, read: Callable[[Box], Array], stored: Shape, choices: Choices, shape: Shape, box: Box
@@ -162,13 +162,13 @@ class Joint(ResidentMethod):
         return blank._replace(coefficients=levels, ahead=levels).packed(Box.of(box.shape))
 
     def next_test(self, done: int) -> int:
-        period = self.prior.tuning.period
+        period = TUNING.period
         return min(max(done // period + 1, self.schedule.end // period + 1) * period, self.iterations)
 
     def convergence(self, sums: Array) -> Convergence:
         """Judge the fit by the gradient mapping's root mean square over the active components."""
         objective, squares, active = sums.tolist()
-        return Convergence(objective, math.sqrt(squares / max(active, 1)), self.prior.tuning.tolerance)
+        return Convergence(objective, math.sqrt(squares / max(active, 1)), TUNING.tolerance)
 
     def lasting_planes(self, depth: float) -> tuple[float, float]:
         two_pyramids = 8 / 3
@@ -206,7 +206,7 @@ class Joint(ResidentMethod):
         sky = fit.sky()
         predictions = [term.operator.apply(sky, term.box) for term in fit.terms]
         shares = goodness(fit, predictions)
-        restoration = Restoration(sky, self.prior.tuning)
+        restoration = Restoration(sky)
         frames = {}
         for term, patch, predicted, own in zip(fit.terms, fit.patches, predictions, shares, strict=True):
             background = restoration.add(term, predicted)
@@ -240,7 +240,7 @@ class Joint(ResidentMethod):
         residual = pixelwise(lambda f, au, b: (f - au - b) * unit, data, predicted, background)
         misfit = assign(predicted, lambda f, au: (f - au) * unit, data, predicted)
         fixed = np.broadcast_to(model.fixed_background(box), box.shape)
-        variances = noise_variances(model, patch.planes, term.noise.weights, self.prior.tuning)
+        variances = noise_variances(model, patch.planes, term.noise.weights)
         layers = {
             "BACKGROUND": assign(background, lambda b, c, f: holed(b * unit + c, f), background, fixed, data),
             "RESNOISE": assign(variances, lambda v, f: holed(np.sqrt(v) * unit, f), variances, data),
@@ -252,8 +252,6 @@ class Joint(ResidentMethod):
     def _fit(self, patches: list[Patch], state: State, core: Box, memory: Memory | None = None) -> Fit:
         of_frames = [patch for patch in patches if patch.number in self.models]
         pieces = [patch for patch in patches if patch.number not in self.models]
-        maps = (
-            self.unchopped.terms(pieces, state, core, self.unit, self.prior.tuning) if self.unchopped else []
-        )
+        maps = self.unchopped.terms(pieces, state, core, self.unit) if self.unchopped else []
         models = [self.models[patch.number] for patch in of_frames]
         return Fit(of_frames, models, state, core, self.prior, memory, maps, self.adaptation)

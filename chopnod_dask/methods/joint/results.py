@@ -16,7 +16,7 @@ from ...kernels.smooth import blur
 from ...kernels.team import assign
 from ...model.frame_model import FrameModel
 from ...model.scales import Noise, pixel_variance
-from ...model.tuning import Tuning
+from ...model.tuning import TUNING
 from ...model.weights import footprint, negative_beams, smooth_background
 from ..base import Chi2Sums
 from .fit.continuation import Fit
@@ -37,7 +37,7 @@ def goodness(fit: Fit, predictions: Sequence[Array]) -> list[Chi2Sums[Array]]:
     """
     # The parts are computed in turn, so that the next can use the last one's memory.
     frames = zip(fit.terms, fit.patches, fit.models, predictions, strict=True)
-    chi2 = [_chi2(term, patch.planes[1], model, own, fit.prior.tuning) for term, patch, model, own in frames]
+    chi2 = [_chi2(term, patch.planes[1], model, own) for term, patch, model, own in frames]
     freedoms = _degrees_of_freedom(fit)
     detail = synthesise(fit.state.coefficients[:2])
     detail -= blur(detail, 1, 2)
@@ -47,10 +47,10 @@ def goodness(fit: Fit, predictions: Sequence[Array]) -> list[Chi2Sums[Array]]:
     ]
 
 
-def _chi2(term: FrameTerm, stated: Array, model: FrameModel, predicted: Array, tuning: Tuning) -> Array:
+def _chi2(term: FrameTerm, stated: Array, model: FrameModel, predicted: Array) -> Array:
     """Return each pixel's squared, whitened residual."""
-    error = tuning.coherence * min(model.beam_error, tuning.forgiven_beam_error) ** 2
-    added = tuning.last_error**2 * footprint(predicted) + error * negative_beams(predicted)
+    error = TUNING.coherence * min(model.beam_error, TUNING.forgiven_beam_error) ** 2
+    added = TUNING.last_error**2 * footprint(predicted) + error * negative_beams(predicted)
     noise = Noise(reweighted(stated, blur(added, 1), model.variances[0]), model.variances)
     whitened = noise.whitened(residual_of(term.data, predicted))
     # Under a wrong throw, the measured noise takes up what other frames contradict.
@@ -103,9 +103,8 @@ class Restoration:
     The result is shift-and-add where u is empty, and has no negative beams where it is not.
     """
 
-    def __init__(self, sky: Array, tuning: Tuning) -> None:
+    def __init__(self, sky: Array) -> None:
         self._sky = sky
-        self._least_seen = tuning.least_seen
         self._total, self._information, self._seen = (np.zeros_like(sky) for _ in range(3))
 
     def add(self, term: Term, predicted: Array) -> Array:
@@ -133,7 +132,7 @@ class Restoration:
         total, variance = self._total, self._information
         assign(
             variance,
-            lambda own, seen: 1 / np.where(seen > self._least_seen, own, np.nan),
+            lambda own, seen: 1 / np.where(seen > TUNING.least_seen, own, np.nan),
             variance,
             self._seen,
         )

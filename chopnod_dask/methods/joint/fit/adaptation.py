@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....model.frame_model import FrameModel
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 
 
 class Adaptation(NamedTuple):
@@ -39,7 +39,7 @@ class Adaptation(NamedTuple):
     """This is the factor on `Tuning.floor`."""
 
     @classmethod
-    def to(cls, models: Collection[FrameModel], tuning: Tuning) -> Adaptation:
+    def to(cls, models: Collection[FrameModel]) -> Adaptation:
         """Return the settings for frames with these models.
 
         Wide components would overshoot the edge of empty sky. No component can be negative, so the fit would
@@ -50,24 +50,24 @@ class Adaptation(NamedTuple):
         applies in full only where there is no empty sky, or where neither of those can arise.
         In a mosaic, it would turn the errors of the pointings' planes into a glow.
         """
-        fine_first = tuning.fine_first
+        fine_first = TUNING.fine_first
         if any(model.large_object for model in models):
             return cls(False, fine_first, coarser_weight=1.0)
         planes = any(model.surface for model in models)
         filled = not planes and any(model.filled for model in models)
-        crossing = not planes and _throws_cross(models, tuning)
+        crossing = not planes and _throws_cross(models)
         if not filled and any(model.is_uneven for model in models):
             return cls(filled, fine_first)
         if not (filled or crossing):
             return cls(filled, fine_first, coarser_weight=1.0)
-        return cls(filled, fine_first, 1.0, tuning.finer_weight, tuning.release_slope, tuning.floor_factor)
+        return cls(filled, fine_first, 1.0, TUNING.finer_weight, TUNING.release_slope, TUNING.floor_factor)
 
 
 UNADAPTED = Adaptation()
 """These settings serve a fit that knows nothing of the field yet."""
 
 
-def rounds_for(height: float, tuning: Tuning, *, filled: bool = False) -> int:
+def rounds_for(height: float, *, filled: bool = False) -> int:
     """Return the number of rounds for a sky whose wide emission peaks at `height` times a pixel's noise.
 
     While such emission is built up, the fit overshoots into what the throws cannot see, and only the early
@@ -76,12 +76,12 @@ def rounds_for(height: float, tuning: Tuning, *, filled: bool = False) -> int:
     Most of a `filled` field's error lies on scales that the throws hardly see, which settle only in the
     course of the rounds. So it takes more of them, however faint it is.
     """
-    doublings = math.log2(min(max(height, 1), 1 / tuning.last_error) / tuning.bright)
-    fewest = tuning.filled_rounds if filled else tuning.fewest_rounds
-    return max(round(tuning.rounds + tuning.rounds_per_doubling * doublings), fewest)
+    doublings = math.log2(min(max(height, 1), 1 / TUNING.last_error) / TUNING.bright)
+    fewest = TUNING.filled_rounds if filled else TUNING.fewest_rounds
+    return max(round(TUNING.rounds + TUNING.rounds_per_doubling * doublings), fewest)
 
 
-def _throws_cross(models: Collection[FrameModel], tuning: Tuning) -> bool:
+def _throws_cross(models: Collection[FrameModel]) -> bool:
     """Return whether any throw makes a wide angle with the first."""
     angles = np.angle([complex(*each.optics.pattern.chop) for each in models if each.optics.aberrations])
-    return bool((np.abs(np.sin(angles - angles[:1])) > math.sin(math.radians(tuning.crossing_angle))).any())
+    return bool((np.abs(np.sin(angles - angles[:1])) > math.sin(math.radians(TUNING.crossing_angle))).any())

@@ -26,7 +26,7 @@ from ....kernels.team import copy
 from ....model.frame_model import FrameModel
 from ....model.optics import operator_for
 from ....model.scales import CELL, LEVELS, Noise
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from ....model.weights import estimate_weights, negative_parts
 from ...base import Patch
 from ...resident import Halo, Memory, Program
@@ -50,17 +50,13 @@ class Schedule(NamedTuple):
     rounds: int
     period: int
     """A round takes this many iterations."""
-    first_error: float
-    """In the first round, each pixel has an error of this share of its own value."""
-    last_error: float
-    """The share falls to this value, which stays for the rest of the fit."""
 
     @classmethod
-    def within(cls, iterations: int, rounds: int, tuning: Tuning) -> Schedule:
+    def within(cls, iterations: int, rounds: int) -> Schedule:
         """Return a schedule of these rounds, shortened if need be to leave one round's iterations over."""
-        period = max(min(tuning.period, iterations // (tuning.rounds + 1)), 2)
+        period = max(min(TUNING.period, iterations // (TUNING.rounds + 1)), 2)
         rounds = max(min(rounds, iterations // period - 1), 0)
-        return cls(rounds, period, tuning.first_error, tuning.last_error)
+        return cls(rounds, period)
 
     @property
     def end(self) -> int:
@@ -74,7 +70,7 @@ class Schedule(NamedTuple):
     def error(self, iteration: int) -> float:
         """Return each pixel's relative error at an iteration. It falls by the same factor in each round."""
         done = min(iteration / self.end, 1) if self.end else 1
-        return float(self.first_error ** (1 - done) * self.last_error**done)
+        return float(TUNING.first_error ** (1 - done) * TUNING.last_error**done)
 
     def errors(self) -> dict[int, float]:
         """Return the relative error for each iteration that reweights, as `Fit.iterate` takes it."""
@@ -178,7 +174,7 @@ class Fit:
     def run_round(self, number: int, error: float, *, first: bool = False) -> None:
         """Run one round on a block that holds all the data. `first` says that there is no sky yet."""
         raise_if_signalled()
-        period = self.prior.tuning.period
+        period = TUNING.period
         start = number * period
         for _ in self.iterate(range(start, start + period), {start: error}, from_empty_sky=first):
             pass
@@ -190,7 +186,7 @@ class Fit:
         an uneven background would therefore seem as many times stronger as the object is bright. It would
         take the object's wide scales, and the later rounds are too stiff to give them back.
         """
-        early = error > self.prior.tuning.flat_start_error and any(each.large_object for each in self.models)
+        early = error > TUNING.flat_start_error and any(each.large_object for each in self.models)
         if early != self._early:
             self._early = early
             self._forget_terms()
@@ -203,14 +199,13 @@ class Fit:
     def _set_weights(self, error: float, *, first: bool) -> None:
         """Set each frame's weights from the present sky, or from the data alone if this is the `first`."""
         sky = self.sky()
-        tuning = self.prior.tuning
         for patch, model in zip(self.patches, self.models, strict=True):
             beams = operator_for(model.optics, sky.dtype.name)
             predicted = None if first else beams.apply(sky, patch.box)
             displaced = None
             if model.distorted and not first:
                 displaced = negative_parts(beams, sky, patch.planes[0], patch.box)
-            weights = estimate_weights(model, patch.planes, predicted, displaced, error, tuning)
+            weights = estimate_weights(model, patch.planes, predicted, displaced, error)
             copy(weights, self.state.weights[model.slot][patch.box.slices])
         for piece in self.maps:
             piece.reweigh(error)
@@ -218,8 +213,8 @@ class Fit:
 
     def _set_penalties_and_steps(self, error: float) -> None:
         """Set the penalties and the step lengths, under the frames' weights."""
-        state, tuning = self.state, self.prior.tuning
-        bounds = Bounds.blank(state.ahead[0], (tuning.last_error / error) ** self._adaptation.fine_first)
+        state = self.state
+        bounds = Bounds.blank(state.ahead[0], (TUNING.last_error / error) ** self._adaptation.fine_first)
         for term in self.objective.terms:
             term.add_bounds(bounds)
         self.prior.set_penalties(state, bounds.informations, error, self._adaptation)

@@ -17,7 +17,7 @@ from ....kernels.pyramid import add_expanded, reduce, resample
 from ....kernels.smooth import blur
 from ....kernels.team import pixelwise
 from ....model.scales import LEVELS
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from .adaptation import Adaptation
 from .state import State
 
@@ -32,7 +32,6 @@ class LassoPrior(NamedTuple):
     of ten still gives a usable fit.
     """
 
-    tuning: Tuning
     smoothing: float = 1.0
     """This factor raises the thresholds of the finer levels."""
     sparsity: float = 1.0
@@ -41,7 +40,7 @@ class LassoPrior(NamedTuple):
     def threshold(self, level: int) -> float:
         """Return the significance, in standard deviations, that a lone component needs on this level."""
         fineness = 1 - level / (LEVELS - 1)
-        return float(self.tuning.threshold * self.sparsity**0.25 * self.smoothing ** (fineness / 2))
+        return float(TUNING.threshold * self.sparsity**0.25 * self.smoothing ** (fineness / 2))
 
     def set_penalties(
         self, state: State, informations: Sequence[Array], error: float, adaptation: Adaptation
@@ -60,7 +59,7 @@ class LassoPrior(NamedTuple):
         Where the finest components of a filled field crowd, the sky has detail on the scale of a pixel, and
         their λ is lowered. That waits for the last reweighting, or they would take wide emission too.
         """
-        floor = self.tuning.floor * adaptation.floor_factor * error
+        floor = TUNING.floor * adaptation.floor_factor * error
         nearby = [blur(each, 1) for each in state.coefficients]
         for level, (information, own) in enumerate(zip(informations, nearby, strict=True)):
             if level + 1 < LEVELS:
@@ -69,11 +68,11 @@ class LassoPrior(NamedTuple):
                 beside = own.copy()
             if level:
                 add_scaled(beside, reduce(nearby[level - 1]), adaptation.finer_weight / 4)
-            rates = self.tuning.release * adaptation.release_slope**level, floor, self.threshold(level)
+            rates = TUNING.release * adaptation.release_slope**level, floor, self.threshold(level)
             released_rate(information, beside, *rates, state.penalties[level])
-        if adaptation.filled and error <= self.tuning.last_error:
+        if adaptation.filled and error <= TUNING.last_error:
             active = resample(pixelwise(_activity, state.coefficients[0], informations[0]), 0, _REGION)
-            crowding = 1 + np.minimum(blur(active, 1) / self.tuning.crowding, self.tuning.threshold - 1)
+            crowding = 1 + np.minimum(blur(active, 1) / TUNING.crowding, TUNING.threshold - 1)
             state.penalties[0] /= resample(crowding, _REGION, 0)
 
 

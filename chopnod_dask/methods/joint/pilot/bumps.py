@@ -16,7 +16,7 @@ from ....core.frame import Array
 from ....kernels.pyramid import resample
 from ....kernels.smooth import blur, dilate
 from ....model.frame_model import UNEVEN
-from ....model.pilot_tuning import PILOT_TUNING
+from ....model.tuning import TUNING
 from ..fit.continuation import Fit
 
 _PATCH_LEVEL = 2
@@ -35,7 +35,7 @@ def bump_errors(fit: Fit) -> list[Array] | None:
         return None
     sky = fit.sky()
     solved = [term.noise.solve(term.residual(sky)) for term in fit.terms]
-    least = PILOT_TUNING.flaw_significance**2
+    least = TUNING.flaw_significance**2
     bumps = [each for each in _suspects(fit, sky, solved) if _gain_without_beams(fit, each, solved) > least]
     if not bumps:
         return None
@@ -57,11 +57,11 @@ def _suspects(fit: Fit, sky: Array, solved: list[Array]) -> Iterator[Array]:
         term.operator.add_adjoint(own, term.box, pull)
         pull[term.box.slices] -= term.operator.beams[0].weight * own
     means, pulls = (resample(each, 0, _PATCH_LEVEL) for each in (sky, sky * pull))
-    labels = _connected(means > PILOT_TUNING.bump_contour)
+    labels = _connected(means > TUNING.bump_contour)
     fluxes, pulls = (np.bincount(labels.ravel(), each.ravel()) for each in (means, pulls))
     suspect = pulls < 0
     suspect[0] = False
-    highest = fit.prior.tuning.strongest_background / fit.terms[0].operator.beams[0].weight
+    highest = TUNING.strongest_background / fit.terms[0].operator.beams[0].weight
     suspect[labels[means > highest]] = False
     for label in sorted(np.flatnonzero(suspect).tolist(), key=lambda k: -fluxes[k])[:_MOST_PATCHES]:
         yield sky * (resample((labels == label).astype(sky.dtype), _PATCH_LEVEL, 0) > 0)

@@ -17,7 +17,7 @@ from ....kernels.smooth import blur, dilate
 from ....model.frame_model import FrameModel
 from ....model.optics import LARGEST_SHIFT, Aberration, Optics, derivatives, operator_for
 from ....model.scales import Noise, pixel_variance
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from ....model.weights import dark_lobes, footprint, on_frame, smooth_background
 from ...base import Patch
 from .hidden_source import BeamRegression, HiddenSource, likeliest_source
@@ -32,7 +32,7 @@ _SKY_STEPS = 8
 
 
 def refine_optics(
-    model: FrameModel, patch: Patch, sky: Array, tuning: Tuning, *, seek_source: bool
+    model: FrameModel, patch: Patch, sky: Array, *, seek_source: bool
 ) -> tuple[FrameModel, HiddenSource | None]:
     """Take one Gauss–Newton step on the aberrations, under the frame's covariance and a Gaussian prior.
 
@@ -44,14 +44,14 @@ def refine_optics(
     So beams that were ideal stay so unless flaws also explain the residual once that sky may change.
     """
     optics = model.optics
-    regression = _Regression(model, patch, sky, tuning)
+    regression = _Regression(model, patch, sky)
     products = regression.products()
-    found, gain_error = _flaws(products, model, tuning)
+    found, gain_error = _flaws(products, model)
     source = None
     if found.any() and seek_source:
-        source = likeliest_source(regression.for_hidden_source(), products, _usual(tuning), tuning)
+        source = likeliest_source(regression.for_hidden_source(), products, _usual())
     if found.any() and optics == Optics.ideal(optics.pattern, optics.offset, optics.gain):
-        found *= _solve(regression.products_beside_sky(), model, tuning).explained > tuning.explained
+        found *= _solve(regression.products_beside_sky(), model).explained > TUNING.explained
     # Adding 0 turns −0 into 0.
     rows = np.clip(_IDEAL + found, _LEAST, _MOST).round(3) + 0.0
     aberrations = tuple(Aberration(*row) for row in rows.tolist())
@@ -69,10 +69,10 @@ class _Solution(NamedTuple):
     """The share of χ² that the step removes, of what a change that all beams share would leave."""
 
 
-def _solve(products: Array, model: FrameModel, tuning: Tuning) -> _Solution:
+def _solve(products: Array, model: FrameModel) -> _Solution:
     """Solve the regression whose `products` come from `_Regression`, under the prior."""
     count = len(model.optics.beams)
-    usual = _usual(tuning)
+    usual = _usual()
     shared = slice(len(usual))
     present = np.array([_IDEAL, *model.optics.aberrations]) - _IDEAL
     precision = np.tile(usual, count) ** -2.0
@@ -87,25 +87,25 @@ def _solve(products: Array, model: FrameModel, tuning: Tuning) -> _Solution:
     return _Solution(present[1:], step.reshape(count, -1)[1:], errors.reshape(count, -1)[1:], explained)
 
 
-def _flaws(products: Array, model: FrameModel, tuning: Tuning) -> tuple[Array, float]:
+def _flaws(products: Array, model: FrameModel) -> tuple[Array, float]:
     """Return each displaced beam's departures from the ideal, and the error of a beam's gain.
 
     The departures are all 0 unless one of them is significant.
     """
-    present, step, errors, explained = _solve(products, model, tuning)
-    usual = _usual(tuning)
+    present, step, errors, explained = _solve(products, model)
+    usual = _usual()
     # The errors hold for this sky. One that adapts hides about half of a flaw.
-    gain_error = min(2 * float(np.hypot(errors, step)[:, 2].max()), tuning.usual_gain)
+    gain_error = min(2 * float(np.hypot(errors, step)[:, 2].max()), TUNING.usual_gain)
 
     found = present + np.clip(step, -3 * usual, 3 * usual)
     # The penalty's bias is symmetric about a source, so it feigns a gain or a blur but no shift.
-    least = np.r_[[tuning.least_shift] * 2, usual[2:] * [1, 0.5, 0.5]]
-    flawed = (np.abs(found) > np.maximum(tuning.beam_significance * errors, least)).any()
+    least = np.r_[[TUNING.least_shift] * 2, usual[2:] * [1, 0.5, 0.5]]
+    flawed = (np.abs(found) > np.maximum(TUNING.beam_significance * errors, least)).any()
     if not present.any():
         # A residual that the penalty has left fits some flaw significantly too, but only a sliver of it.
         # A filled field leaves more, so there a flaw below the usual size must explain more.
-        size = np.abs(found / least).max() * tuning.least_shift / tuning.usual_shift if model.filled else 1
-        flawed &= min(size, 1) * explained > tuning.explained
+        size = np.abs(found / least).max() * TUNING.least_shift / TUNING.usual_shift if model.filled else 1
+        flawed &= min(size, 1) * explained > TUNING.explained
     return found * flawed, gain_error
 
 
@@ -116,18 +116,18 @@ class _Regression:
     therefore trusted only to the beam error, which leaves such a direction to the prior.
     """
 
-    def __init__(self, model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> None:
+    def __init__(self, model: FrameModel, patch: Patch, sky: Array) -> None:
         data, stated = patch.planes
         applied = operator_for(model.optics, sky.dtype.name)
         beams = [applied.apply(sky, patch.box, slice(b, b + 1)) for b in range(len(applied.beams))]
         predicted = np.sum(beams, axis=0)
         peaks = _local_peak_power(predicted) * stated
         # Faint components have been fitted to the noise in all their beams, and would make those seem sharp.
-        bright = peaks / (peaks + pixel_variance(model.variances) / tuning.usual_gain**2)
+        bright = peaks / (peaks + pixel_variance(model.variances) / TUNING.usual_gain**2)
         # Beams from off the frame would pass for too strong where the penalty has left their source faint.
         outside = applied.apply(sky - on_frame(sky, data, patch.box), patch.box)
-        bright *= peaks / (peaks + _local_peak_power(outside) * stated / tuning.usual_gain**2 + 1e-20)
-        weights = bright * stated / (model.variances[0] + tuning.beam_error**2 * peaks)
+        bright *= peaks / (peaks + _local_peak_power(outside) * stated / TUNING.usual_gain**2 + 1e-20)
+        weights = bright * stated / (model.variances[0] + TUNING.beam_error**2 * peaks)
         self._noise = Noise(weights, model.variances)
         self._counted = np.flatnonzero(weights)
         self._roots = np.sqrt(weights.take(self._counted))
@@ -138,7 +138,7 @@ class _Regression:
         self._rows = np.empty((len(beams) * len(_IDEAL) + 1, len(self._counted)), sky.dtype)
         self._rows[-1] = self._whitened(self._residual)
         design = self._rows[:-1].reshape(len(beams), len(_IDEAL), len(self._counted))
-        faint = tuning.beam_significance / 2 * pixel_variance(model.variances) ** 0.5
+        faint = TUNING.beam_significance / 2 * pixel_variance(model.variances) ** 0.5
         for beam, own in zip(beams, design, strict=True):
             columns = derivatives(beam)
             # Faint curvature is left out: the sky holds noise that its other beams lack, which a blur hides.
@@ -202,17 +202,17 @@ def _local_peak_power(image: Array) -> Array:
     return resample(dilate(dilate(resample(footprint(image), 1, 2))), 2, 0)
 
 
-def flaw_size(optics: Optics, tuning: Tuning) -> float:
+def flaw_size(optics: Optics) -> float:
     """Return the largest aberration in units of its usual size, but at most 1."""
-    return float(np.abs((np.array([_IDEAL, *optics.aberrations]) - _IDEAL) / _usual(tuning)).max().clip(0, 1))
+    return float(np.abs((np.array([_IDEAL, *optics.aberrations]) - _IDEAL) / _usual()).max().clip(0, 1))
 
 
-def _usual(tuning: Tuning) -> Array:
+def _usual() -> Array:
     """Return the usual size of each field of an aberration."""
-    return np.array([tuning.usual_shift] * 2 + [tuning.usual_gain] + [tuning.usual_shift] * 2)
+    return np.array([TUNING.usual_shift] * 2 + [TUNING.usual_gain] + [TUNING.usual_shift] * 2)
 
 
-def measure_beam_error(model: FrameModel, patch: Patch, sky: Array, tuning: Tuning) -> tuple[float, float]:
+def measure_beam_error(model: FrameModel, patch: Patch, sky: Array) -> tuple[float, float]:
     """Return the share of the bright negative beams that is still wrong: typical, and as an rms.
 
     The optics are one set for the frame, but distortion can put a source's beam a few pixels off. That leaves
@@ -229,14 +229,14 @@ def measure_beam_error(model: FrameModel, patch: Patch, sky: Array, tuning: Tuni
     fuller[patch.box.slices] += np.maximum(residual - background, 0) / applied.beams[0].weight
     unexplained = residual_of(data, background + applied.apply(fuller, patch.box, slice(1, None)))
     # Only what passes the noise clearly counts, so that noise alone gives 0.
-    noise = pixel_variance(model.variances) + tuning.last_error**2 * _local_peak_power(predicted) * stated
-    squares = 2 * dark_lobes(unexplained * np.sqrt(stated), tuning.beam_significance * noise**0.5)
+    noise = pixel_variance(model.variances) + TUNING.last_error**2 * _local_peak_power(predicted) * stated
+    squares = 2 * dark_lobes(unexplained * np.sqrt(stated), TUNING.beam_significance * noise**0.5)
     beams = np.minimum(applied.apply(on_frame(sky, data, patch.box), patch.box), 0) ** 2 * stated
     positive = np.fmax(data - background, 0) ** 2 * stated
     beams, positive, noise = (blur(resample(each, 0, 2), 1) for each in (beams, positive, noise))
     # Each beam counts alike once it is bright enough to show the usual error. It must also be well clear of
     # positive emission, since under a short throw a lobe may mean a wrong shape of the source instead.
-    weights = (beams / (beams + (noise + dilate(dilate(positive))) / tuning.usual_gain**2)) ** 2
+    weights = (beams / (beams + (noise + dilate(dilate(positive))) / TUNING.usual_gain**2)) ** 2
     # A cell's worth of no error settles it where there is no such beam.
     shares = np.minimum(squares / np.maximum(beams, noise), 1)
     usual = np.quantile(np.append(shares, 0), 0.6, weights=np.append(weights, 1), method="inverted_cdf")

@@ -18,7 +18,6 @@ from ....kernels.smooth import blur, dilate
 from ....model.frame_model import FrameModel
 from ....model.lines import Direction, is_turned
 from ....model.optics import operator_for
-from ....model.pilot_tuning import PILOT_TUNING
 from ....model.scales import (
     CELL,
     SMOOTH_LEVEL,
@@ -31,7 +30,7 @@ from ....model.scales import (
 from ....model.spectrum import SpectrumEstimator, strongest_background
 from ....model.stripes import Readout, StripeSearch, filaments, find_readout, measure_stripes, with_star_band
 from ....model.surface import Surface
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from ....model.weights import footprint, measure_edge_noise
 from ....options.settings import Settings
 from ...base import Patch
@@ -41,13 +40,13 @@ _MOST_HIDDEN_SOURCES = 2
 """The pilot fit starts again for each source that it finds on a star's beam, so this bounds its time."""
 
 
-def pilot_errors(tuning: Tuning) -> list[float]:
+def pilot_errors(settling_rounds: int) -> list[float]:
     """Return the pixels' relative error in each round of the pilot fit (see `continuation`).
 
     The last rounds keep the smallest error, because measuring needs a close fit.
     """
-    falling = np.geomspace(tuning.first_error, tuning.last_error, tuning.settling_rounds).tolist()
-    return falling + [tuning.last_error] * tuning.measuring_rounds
+    falling = np.geomspace(TUNING.first_error, TUNING.last_error, settling_rounds).tolist()
+    return falling + [TUNING.last_error] * TUNING.measuring_rounds
 
 
 class FrameEstimator:
@@ -64,7 +63,7 @@ class FrameEstimator:
         search: StripeSearch | None,
         unit: float,
         settings: Settings,
-        tuning: Tuning,
+        settling_rounds: int,
         *,
         in_mosaic: bool,
     ) -> None:
@@ -75,12 +74,12 @@ class FrameEstimator:
         self._search = search
         self._unit = unit
         self._settings = settings
-        self._tuning = tuning
+        self._settling_rounds = settling_rounds
         self._in_mosaic = in_mosaic
         self._inside = window.within(window.aligned(CELL)).slices
         self._stated = patch.planes[1].copy()
         """These are the pixels' relative weights, before any band has lost weight."""
-        self._spectrum = SpectrumEstimator(self._stated, frame.pattern.chop, tuning)
+        self._spectrum = SpectrumEstimator(self._stated, frame.pattern.chop)
         self._previous_bands: Array | None = None
         """These are the variances of the noise in each band, as the last round measured them."""
         self._wide_structure = 0.0
@@ -98,8 +97,8 @@ class FrameEstimator:
 
     def update(self, model: FrameModel, sky: Array, weights: Array, number: int) -> FrameModel:
         """Return the model as measured after `number` rounds, of which the last had these `weights`."""
-        patch, settings, tuning = self._patch, self._settings, self._tuning
-        progress = (number - tuning.settling_rounds) / tuning.measuring_rounds
+        patch, settings = self._patch, self._settings
+        progress = (number - self._settling_rounds) / TUNING.measuring_rounds
         displaced = bool(model.optics.aberrations)
         # A rough sky feigns aberrations, and would then adapt to them.
         if progress >= 0 and displaced and settings.beams != "ideal":
@@ -110,7 +109,7 @@ class FrameEstimator:
             model = self._destriped(model, residual, self._search, number)
             # Until then a band may be sky, which must keep its weight in order to be fitted.
             if progress >= 0:
-                patch.planes[1] = model.weights_on_stripes(self._stated, self._window.aligned(CELL), tuning)
+                patch.planes[1] = model.weights_on_stripes(self._stated, self._window.aligned(CELL))
         power = footprint(predicted)
         empty = expand(dilate(power)) < pixel_variance(model.variances)
         if settings.background is None and not model.surface:
@@ -133,7 +132,7 @@ class FrameEstimator:
         not take it up, so it is taken off the data instead.
         """
         seek = progress == 0 and self.hidden_sources < _MOST_HIDDEN_SOURCES
-        refined, source = refine_optics(model, self._patch, sky, self._tuning, seek_source=seek)
+        refined, source = refine_optics(model, self._patch, sky, seek_source=seek)
         if source:
             self._least_gain_error = max(self._least_gain_error, source.gain_error)
         if source and source.advantage > 0:
@@ -162,28 +161,27 @@ class FrameEstimator:
                 return 0.0
         # Bright stars hide it from the later measurements. In a filled field, the first one saw only sky.
         earlier = 0.0 if model.filled else model.edge_noise
-        return max(measure_edge_noise(model, planes, self._tuning), earlier)
+        return max(measure_edge_noise(model, planes), earlier)
 
     def _with_beam_error(self, model: FrameModel, sky: Array, peak: float, progress: float) -> FrameModel:
         """Return the model with its beam error. `peak` is the largest square of the chopped sky.
 
         Until the beams are known they are distrusted, or ghosts would hide their flaws.
         """
-        tuning = self._tuning
         if progress < 0:
             # A large object lies under its own beams. Distrusted more, they leave a bias that feigns a shift.
             return model._replace(
-                beam_error=tuning.usual_gain if model.large_object else tuning.first_beam_error
+                beam_error=TUNING.usual_gain if model.large_object else TUNING.first_beam_error
             )
-        least = tuning.beam_error * (1 if progress < 0.5 else flaw_size(model.optics, tuning))
+        least = TUNING.beam_error * (1 if progress < 0.5 else flaw_size(model.optics))
         if not model.filled:
             # Sources too faint to show the beams' gains would otherwise leave ghosts.
-            shown = tuning.usual_gain**2 * peak / pixel_variance(model.variances)
-            least = max(least, round(tuning.usual_gain / (1 + shown), 2))
-        typical, rms = measure_beam_error(model, self._patch, sky, tuning)
+            shown = TUNING.usual_gain**2 * peak / pixel_variance(model.variances)
+            least = max(least, round(TUNING.usual_gain / (1 + shown), 2))
+        typical, rms = measure_beam_error(model, self._patch, sky)
         # A fit that distrusts its beams leaves more in them, so a large estimate would feed itself.
-        error = max(least, typical if progress == 1 else min(typical, tuning.usual_gain))
-        return model._replace(beam_error=error, distorted=rms > max(typical, tuning.beam_error))
+        error = max(least, typical if progress == 1 else min(typical, TUNING.usual_gain))
+        return model._replace(beam_error=error, distorted=rms > max(typical, TUNING.beam_error))
 
     def _destriped(self, model: FrameModel, residual: Array, search: StripeSearch, number: int) -> FrameModel:
         """Measure the stripes, take them off the residual and the data, and return the model.
@@ -192,15 +190,15 @@ class FrameEstimator:
         hold a filament are spared until the sky has claimed the filament.
         """
         frame = self._frame
-        limit = self._tuning.stripe_significance
-        settled = number >= self._tuning.settling_rounds - 1
+        limit = TUNING.stripe_significance
+        settled = number >= self._settling_rounds - 1
         data, weights = self._patch.planes
 
         def striped(image: Array) -> Array:
             with_stripes = image[self._inside] + self._stripes
             return np.where(weights[self._inside] > 0, with_stripes, np.nan).astype("f4")
 
-        if number in (0, self._tuning.settling_rounds):
+        if number in (0, self._settling_rounds):
             found = find_readout(
                 striped(residual), search.directions, frame.pattern, frame.channel_period, limit
             )
@@ -228,7 +226,7 @@ class FrameEstimator:
         those where a rough sky's beams happen to cancel, and the fit would turn their mean into a parabola.
         """
         chosen = weights * empty
-        few = np.count_nonzero(chosen) < self._tuning.compact_area * np.count_nonzero(weights)
+        few = np.count_nonzero(chosen) < TUNING.compact_area * np.count_nonzero(weights)
         return weights if model.filled or few else chosen
 
     def _levelled(self, model: FrameModel, residual: Array, weights: Array | None) -> FrameModel:
@@ -263,12 +261,12 @@ class FrameEstimator:
         bands, total = self._spectrum(residual)
         stated = (model.noise / self._unit) ** 2
         # A planet's limb is as steep as any background, but none has so much fine structure beside the noise.
-        steepest = max(bands[0], stated) * self._tuning.steepest ** np.arange(3)
+        steepest = max(bands[0], stated) * TUNING.steepest ** np.arange(3)
         bands[1:] /= max(np.max(bands[:3] / steepest), 1) ** 2
 
         filled = False
         if self._previous_bands is None:
-            ceilings = self._tuning.anisotropy * total
+            ceilings = TUNING.anisotropy * total
         else:
             in_empty_parts = self._spectrum.where_empty(self._patch.planes[0], empty)
             filled = in_empty_parts is None
@@ -281,7 +279,7 @@ class FrameEstimator:
 
         bands = self._with_what_is_known(bands, total, stated)
         if model.large_object:
-            bands = np.minimum(bands, bands[1] * strongest_background(self._tuning))
+            bands = np.minimum(bands, bands[1] * strongest_background())
         variances = model.surface.limited(bands, self._unit) if model.surface else spectrum_for(bands)
         # Resampling gathers the noise into the second band.
         surplus = max(float(bands[1]) / (1.5 * stated), 1.0)
@@ -301,7 +299,7 @@ class FrameEstimator:
         if progress == 0:
             unevenness = previous[-1] / previous[1]
             rise = bands[-1] / previous[-1]
-            if min(unevenness, rise) > self._tuning.clear_background:
+            if min(unevenness, rise) > TUNING.clear_background:
                 # There is a background, and the first estimate of it was lowered for the sky that hid it.
                 return np.concatenate([previous[:SMOOTH_LEVEL], bands[SMOOTH_LEVEL:]])
         return previous
@@ -333,4 +331,4 @@ def _has_noisy_rim(data: Array) -> bool:
     if not (rim.size and middle.size):
         return False
     error = np.sqrt(middle.var() * (1 / rim.size + 1 / middle.size))
-    return bool(rim.mean() - middle.mean() > PILOT_TUNING.flaw_significance * error)
+    return bool(rim.mean() - middle.mean() > TUNING.flaw_significance * error)

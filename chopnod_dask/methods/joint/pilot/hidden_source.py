@@ -23,8 +23,7 @@ from ....core.frame import Array
 from ....imaging.peaks import SIGMA_TO_FWHM, highest_pixel
 from ....kernels.pyramid import resample
 from ....model.optics import Aberration, BeamOperator, Optics, derivatives
-from ....model.pilot_tuning import PILOT_TUNING
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 
 _FIELDS = len(Aberration._fields)
 _GAIN = Aberration._fields.index("gain")
@@ -65,21 +64,17 @@ class HiddenSource(NamedTuple):
     """This is the source as sky, over the frame's box."""
 
 
-def likeliest_source(
-    regression: BeamRegression, products: Array, usual: Array, tuning: Tuning
-) -> HiddenSource | None:
+def likeliest_source(regression: BeamRegression, products: Array, usual: Array) -> HiddenSource | None:
     """Return the likeliest source on a negative beam, or None if no source would fit on any.
 
     `products` are those of the regression's rows, and `usual` holds the usual size of each aberration.
     """
     negative = [number for number, beam in enumerate(regression.optics.beams) if beam.weight < 0]
-    sources = (_source_on(number, regression, products, usual, tuning) for number in negative)
+    sources = (_source_on(number, regression, products, usual) for number in negative)
     return max(filter(None, sources), key=lambda source: source.advantage, default=None)
 
 
-def _source_on(
-    number: int, regression: BeamRegression, products: Array, usual: Array, tuning: Tuning
-) -> HiddenSource | None:
+def _source_on(number: int, regression: BeamRegression, products: Array, usual: Array) -> HiddenSource | None:
     """Weigh a source at the place where beam `number` is weakest. Return None if none fits or matters."""
     window, width = _weakest_place(regression, number)
     rows, under = _enlarged_rows(regression, number, window)
@@ -88,23 +83,23 @@ def _source_on(
     enlarged[:, _SOURCE] = enlarged[_SOURCE].T
     star = rows[(number + 1) * _FIELDS :][:_FIELDS] * under
     present = np.subtract(regression.optics.aberrations, Aberration()).ravel()
-    far = _far_beam(regression, number, window, tuning)
+    far = _far_beam(regression, number, window)
 
     # Distortion may move and blur one star's beam, but it keeps that beam's flux.
     distortion = usual * np.where(np.arange(_FIELDS) == _GAIN, 1e-3, 1)
     flaws_only = _least_cost(enlarged + _prior(distortion, present, usual))
     # A dark spot may also be the beam of a source off the frame, which must have the right flux too.
-    cost_without = flaws_only.cost + min(far[-1, -1], 2 * PILOT_TUNING.coincidence)
+    cost_without = flaws_only.cost + min(far[-1, -1], 2 * TUNING.coincidence)
 
     ends = np.r_[_SOURCE, -1]
     enlarged[np.ix_(ends, ends)] += far
-    share = max(-_least_cost(enlarged + _prior(20 * usual, present, usual)).factors[_GAIN], tuning.beam_error)
+    share = max(-_least_cost(enlarged + _prior(20 * usual, present, usual)).factors[_GAIN], TUNING.beam_error)
     # The source may be off the beam's middle, and of another size, by about the star's width.
     costs = enlarged + _prior(np.r_[[share * width] * 2, 1, [share * width**2] * 2], present, usual)
     cost_with, factors = _least_cost(costs)
     # A real beam may differ from any model by far more than the regression assumes.
     misfit = np.average((factors @ rows) ** 2, weights=star[_GAIN] ** 2 + _TINY) if under.any() else 0.0
-    cost_with += PILOT_TUNING.coincidence * max(misfit, 1)
+    cost_with += TUNING.coincidence * max(misfit, 1)
     # Ideal beams are about as much likelier than any one set of flaws as the coincidence is unlikely.
     source_only = _least_cost(costs, present)
     ideal = source_only.cost < cost_with
@@ -113,7 +108,7 @@ def _source_on(
 
     source = -factors[_SOURCE]
     change = np.abs(factors - flaws_only.factors)[_GAINS].max()
-    if source[_GAIN] <= 0 or not _is_bright(-source @ star) or not (ideal or change > tuning.usual_gain / 2):
+    if source[_GAIN] <= 0 or not _is_bright(-source @ star) or not (ideal or change > TUNING.usual_gain / 2):
         return None
     advantage = cost_without - cost_with
     # The costs are rough, so they count half in the odds of having chosen wrongly.
@@ -129,7 +124,7 @@ def _source_on(
 
 def _is_bright(image: Array) -> bool:
     """Return whether an image is nearly all positive, as a source is and a misplaced beam is not."""
-    return bool(np.sum(np.minimum(image, 0) ** 2) < PILOT_TUNING.darkest_source * np.sum(image**2))
+    return bool(np.sum(np.minimum(image, 0) ** 2) < TUNING.darkest_source * np.sum(image**2))
 
 
 def _enlarged_rows(regression: BeamRegression, number: int, window: Box) -> tuple[Array, Array]:
@@ -148,7 +143,7 @@ def _prior(source_widths: Array, present: Array, usual: Array) -> Array:
     """Return the prior's cost as products of the enlarged regression, given the `present` flaws."""
     count = len(present) // _FIELDS
     gains = np.tile(np.arange(_FIELDS) == _GAIN, count)
-    covariance = np.diag(np.tile(usual, count) ** 2) + PILOT_TUNING.common_gain**2 * np.outer(gains, gains)
+    covariance = np.diag(np.tile(usual, count) ** 2) + TUNING.common_gain**2 * np.outer(gains, gains)
     # The change that all beams share is all but free.
     products = np.diag(np.r_[source_widths, 10 * usual, np.full(len(present) + 1, np.inf)] ** -2.0)
     design = np.column_stack([np.eye(len(present)), -present])
@@ -204,7 +199,7 @@ def _feigned_gains(beams: Sequence[Beam], number: int) -> list[float]:
     return [each - added[0] for each in added]
 
 
-def _far_beam(regression: BeamRegression, number: int, window: Box, tuning: Tuning) -> Array:
+def _far_beam(regression: BeamRegression, number: int, window: Box) -> Array:
     """Return the products of the source's columns and the data, one throw beyond the window.
 
     Whatever else lies there counts as a plane and as noise.
@@ -224,7 +219,7 @@ def _far_beam(regression: BeamRegression, number: int, window: Box, tuning: Tuni
     fitted = values[:, :-1] @ np.linalg.lstsq(values[:, :-1], values[:, -1])[0]
     # Scatter beyond the noise is sky or background, which many pixels share.
     clutter = max(float(np.mean((values[:, -1] - fitted) ** 2)) - regression.variance, 0)
-    variance = regression.variance + tuning.coherence * clutter + tuning.usual_gain**2 * np.max(fitted**2)
+    variance = regression.variance + TUNING.coherence * clutter + TUNING.usual_gain**2 * np.max(fitted**2)
     values[:, -1] = fitted
     return np.asarray(values.T @ values / variance)
 

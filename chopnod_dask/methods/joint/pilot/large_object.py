@@ -16,9 +16,8 @@ from ....core.frame import Array
 from ....kernels.pyramid import resample
 from ....kernels.smooth import dilate
 from ....model.frame_model import FrameModel
-from ....model.pilot_tuning import PILOT_TUNING
 from ....model.scales import SMOOTH_LEVEL, band_variances
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from ...base import Patch
 from ..fit.continuation import Fit
 
@@ -26,13 +25,13 @@ _PLATEAU_LEVEL = 3
 """Five pixels of this level span 32 of the frame's, which is far wider than a star."""
 
 
-def may_hold_large_object(patch: Patch, model: FrameModel, unit: float, tuning: Tuning) -> bool:
+def may_hold_large_object(patch: Patch, model: FrameModel, unit: float) -> bool:
     """Return whether a frame with negative beams has a plateau that is higher than any real background."""
     if not model.optics.aberrations:
         return False
     means = resample(np.nan_to_num(patch.planes[0]), 0, _PLATEAU_LEVEL)
     lowest_nearby = -dilate(dilate(-means))
-    return bool(lowest_nearby.max() > tuning.strongest_background * model.noise / unit)
+    return bool(lowest_nearby.max() > TUNING.strongest_background * model.noise / unit)
 
 
 def may_have_missed_large_object(fit: Fit) -> bool:
@@ -41,7 +40,7 @@ def may_have_missed_large_object(fit: Fit) -> bool:
     Such an object may have gone into the background, which is then bright and more uneven than real ones.
     Or it stands alone in the sky, but its beams mostly cancel, so that only slower rounds let it settle.
     """
-    strongest = fit.prior.tuning.strongest_background
+    strongest = TUNING.strongest_background
     if not all(model.optics.aberrations for model in fit.models):
         return False
     sky = fit.sky()
@@ -57,7 +56,7 @@ def may_have_missed_large_object(fit: Fit) -> bool:
     if not smooth:
         return False
     shares = _shares(fit, sky)
-    return shares.of_beams < 1 / 2 and shares.of_image > PILOT_TUNING.isolated
+    return shares.of_beams < 1 / 2 and shares.of_image > TUNING.isolated
 
 
 class Shares(NamedTuple):
@@ -75,7 +74,7 @@ def shares_in_view(fit: Fit) -> Shares:
     The sky is clipped, so that a brilliant star cannot vouch for the background around it.
     """
     sky = fit.sky()
-    clipped = int(fit.prior.tuning.compact_area * np.count_nonzero(fit.patches[0].planes[1]))
+    clipped = int(TUNING.compact_area * np.count_nonzero(fit.patches[0].planes[1]))
     return _shares(fit, np.minimum(sky, np.partition(sky, -1 - clipped, axis=None)[-1 - clipped]))
 
 

@@ -25,8 +25,7 @@ from ....imaging.sample import WINDOW, richest_window
 from ....kernels.filters import TAPS
 from ....kernels.smooth import blur
 from ....model.optics import BeamOperator, Optics, derivatives, shifted
-from ....model.pilot_tuning import PILOT_TUNING
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 
 _PARTNERS = 4
 """Each frame is compared with at most this many others."""
@@ -41,18 +40,18 @@ class _FrameDifference(NamedTuple):
     errors: Array
 
 
-def match_frames(frames: Sequence[Frame], tuning: Tuning, parallel_map: ParallelMap) -> list[Optics]:
+def match_frames(frames: Sequence[Frame], parallel_map: ParallelMap) -> list[Optics]:
     """Return each frame's ideal optics, with its offset and gain if the frames differ significantly."""
     pairs = _pairs(frames)
     compared = parallel_map(
-        partial(_compare, tuning.match_significance), [(frames[a], frames[b]) for a, b in pairs]
+        partial(_compare, TUNING.match_significance), [(frames[a], frames[b]) for a, b in pairs]
     )
     found = {pair: each for pair, each in zip(pairs, compared, strict=True) if each}
     solved = np.zeros((len(frames), 3))
     if found:
         values, errors = (np.array(column) for column in zip(*found.values(), strict=True))
-        least = np.array([tuning.least_shift] * 2 + [tuning.usual_gain / 5])
-        clear = (np.abs(values) > np.maximum(tuning.match_significance * errors, least)).any(axis=0)
+        least = np.array([TUNING.least_shift] * 2 + [TUNING.usual_gain / 5])
+        clear = (np.abs(values) > np.maximum(TUNING.match_significance * errors, least)).any(axis=0)
         for column in np.flatnonzero([clear[:2].any(), clear[:2].any(), clear[2]]):
             spread = np.hypot(errors[:, column], least[column] / 10)
             solved[:, column] = _reconciled(list(found), values[:, column], spread, len(frames))
@@ -156,7 +155,7 @@ def _regress(a: Array, b: Array, significance: float) -> _FrameDifference | None
         return None
     power = blur(np.nan_to_num(mean) ** 2, 1, 2)
     bright = usable & (power > (significance * std_about_zero(difference[usable]) / 2) ** 2)
-    if np.count_nonzero(bright) < PILOT_TUNING.correlated_pixels:
+    if np.count_nonzero(bright) < TUNING.correlated_pixels:
         return None
     columns, target = design[:, bright].astype(np.float64), difference[bright]
     inverse = np.linalg.pinv(columns @ columns.T, hermitian=True)
@@ -165,5 +164,5 @@ def _regress(a: Array, b: Array, significance: float) -> _FrameDifference | None
     if scatter > np.mean(mean[bright] ** 2):
         return None
     return _FrameDifference(
-        step[:3], np.sqrt(np.abs(np.diag(inverse)[:3]) * scatter * PILOT_TUNING.correlated_pixels)
+        step[:3], np.sqrt(np.abs(np.diag(inverse)[:3]) * scatter * TUNING.correlated_pixels)
     )

@@ -25,13 +25,12 @@ from ....core.tiling import ParallelMap
 from ....imaging.sample import richest_window, strips
 from ....model.frame_model import read_planes
 from ....model.optics import Optics
-from ....model.pilot_tuning import PILOT_TUNING
 from ....model.scales import LEVELS
 from ....model.surface import FINE, KINDS, LEVEL, TILT, WIDE, Surface
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from ....options.settings import Settings
+from .first_guess import first_guess
 from .reml import BackgroundEstimate, CoarseSamples, estimate_background, smooth_parts, smoothing_area
-from .run import first_guess
 
 _MOST_FRAMES = 10
 """A window holds at most this many frames. With the number of their samples, this bounds a task."""
@@ -49,7 +48,7 @@ class Overlaps(NamedTuple):
     plane_power: float
     """The levels and tilts of the backgrounds have this mean square, in a typical window."""
 
-    def show_lost_emission(self, unfitted: Mapping[int, float], tuning: Tuning) -> bool:
+    def show_lost_emission(self, unfitted: Mapping[int, float]) -> bool:
         """Return whether the rough frames' pilot fits have taken far more for background than there is.
 
         `unfitted` is the mean square of the plane that each pilot fit has left. Whatever the overlaps rule
@@ -60,29 +59,28 @@ class Overlaps(NamedTuple):
         if not self.rough:
             return False
         typical = np.median([np.mean([unfitted[k] for k in window]) for window in self.windows])
-        return bool(self.plane_power < tuning.flat_share * typical)
+        return bool(self.plane_power < TUNING.flat_share * typical)
 
 
 def compare_overlaps(
     frames: Sequence[Frame],
     optics: Sequence[Optics],
     settings: Settings,
-    tuning: Tuning,
     parallel_map: ParallelMap,
 ) -> Overlaps:
     """Compare each frame with its neighbours, and return what that shows of their backgrounds."""
     sides = np.sqrt([frame.box.area for frame in frames])
     side = float(np.quantile(sides, 0.25))
-    spacing = max(side / PILOT_TUNING.samples_per_side, PILOT_TUNING.least_sample_spacing)
+    spacing = max(side / TUNING.samples_per_side, TUNING.least_sample_spacing)
     numbers = np.flatnonzero(sides < 2 * side).tolist()
-    draw = partial(_coarse_samples, spacing=spacing, settings=settings, tuning=tuning)
+    draw = partial(_coarse_samples, spacing=spacing, settings=settings)
     drawn = zip(numbers, parallel_map(draw, [(frames[k], optics[k]) for k in numbers]), strict=True)
     samples = {k: each for k, each in drawn if each.noise and len(each.values) > 2 * len(KINDS)}
     groups = _groups(samples, side)
     if not groups:
         return Overlaps({}, {}, [], math.inf)
-    common = _common_level(list(samples.values()), tuning)
-    in_window = partial(_compare, side=side, common=common, tuning=tuning)
+    common = _common_level(list(samples.values()))
+    in_window = partial(_compare, side=side, common=common)
     found = parallel_map(in_window, [[samples[k] for k in group] for group in groups])
     # A frame at the mosaic's edge has few neighbours, but may lie in a window that has enough.
     in_flat_windows = {k for group, each in zip(groups, found, strict=True) if each.flat for k in group}
@@ -91,13 +89,13 @@ def compare_overlaps(
     overlaps = Overlaps({}, {}, groups, float(np.median(powers)))
     for (number, *_), own in zip(groups, found, strict=True):
         chosen = flat if number in in_flat_windows and not (own.flat or own.differ) else own
-        surface = _surface(chosen, samples[number], common, tuning)
+        surface = _surface(chosen, samples[number], common)
         if surface:
             (overlaps.surfaces if chosen.is_plane else overlaps.rough)[number] = surface
     return overlaps
 
 
-def _common_level(samples: Sequence[CoarseSamples], tuning: Tuning) -> float:
+def _common_level(samples: Sequence[CoarseSamples]) -> float:
     """Return the level that all frames share, or 0 if it is not significant.
 
     Overlaps may not show such a level, but a chopped sky has a mean of about zero.
@@ -108,7 +106,7 @@ def _common_level(samples: Sequence[CoarseSamples], tuning: Tuning) -> float:
     mean = float(parts[:, 0].mean())
     parts[:, 0] -= mean
     error = float(np.linalg.norm(parts)) / len(parts)
-    return mean if abs(mean) > tuning.match_significance * error else 0.0
+    return mean if abs(mean) > TUNING.match_significance * error else 0.0
 
 
 def _groups(samples: Mapping[int, CoarseSamples], side: float) -> list[list[int]]:
@@ -131,7 +129,7 @@ def _groups(samples: Mapping[int, CoarseSamples], side: float) -> list[list[int]
     for own, centre in enumerate(centres):
         distances = np.linalg.norm(centres - centre, axis=1)
         group = [own]
-        near = np.flatnonzero(distances < PILOT_TUNING.neighbour_reach * side)
+        near = np.flatnonzero(distances < TUNING.neighbour_reach * side)
         for other in near[np.argsort(distances[near], kind="stable")].tolist():
             if len(group) < _MOST_FRAMES and not any(alike(other, k) for k in group):
                 group.append(other)
@@ -140,51 +138,45 @@ def _groups(samples: Mapping[int, CoarseSamples], side: float) -> list[list[int]
     return groups
 
 
-def _compare(
-    group: Sequence[CoarseSamples], side: float, common: float, tuning: Tuning
-) -> BackgroundEstimate:
+def _compare(group: Sequence[CoarseSamples], side: float, common: float) -> BackgroundEstimate:
     """Estimate the first frame's background in a window around it, in units of its noise."""
     x, y = np.rint(group[0].places.mean(axis=1)).astype(int).tolist()
-    window = Box(y, y, x, x).grown((round(side * PILOT_TUNING.window_reach),) * 2)
-    return estimate_background(
-        [each.rescaled(common, group[0].noise ** 0.5) for each in group], window, tuning
-    )
+    window = Box(y, y, x, x).grown((round(side * TUNING.window_reach),) * 2)
+    return estimate_background([each.rescaled(common, group[0].noise ** 0.5) for each in group], window)
 
 
-def _surface(found: BackgroundEstimate, own: CoarseSamples, common: float, tuning: Tuning) -> Surface | None:
+def _surface(found: BackgroundEstimate, own: CoarseSamples, common: float) -> Surface | None:
     """Return the plane of an estimated background in the data's unit, or None if it is unknown."""
     if found.coefficients is None:
         return None
     coefficients = found.coefficients[KINDS < WIDE] * own.noise**0.5
     coefficients[0] += common
-    left, taken = (own.noise * each for each in _spectra(found, tuning))
+    left, taken = (own.noise * each for each in _spectra(found))
     return Surface(own.box, coefficients, tuple(left.tolist()), tuple(taken.tolist()))
 
 
-def _spectra(found: BackgroundEstimate, tuning: Tuning) -> tuple[Array, Array]:
+def _spectra(found: BackgroundEstimate) -> tuple[Array, Array]:
     """Return the variance that the background adds to each band without its plane, and what that adds."""
     left = np.full(LEVELS, found.noise_factor - 1.0)
     taken = np.zeros(LEVELS)
-    plane_error = found.error_variance * tuning.plane_error_area if found.is_plane else 0.0
+    plane_error = found.error_variance * TUNING.plane_error_area if found.is_plane else 0.0
     left[-1] += plane_error
     planes = (found.variances[LEVEL] + 2 * found.variances[TILT]) * 2 * np.pi * 4.0 ** (LEVELS - 1)
     taken[-1] = max(planes - plane_error, 0)
     return left, taken
 
 
-def _coarse_samples(
-    pair: tuple[Frame, Optics], spacing: float, settings: Settings, tuning: Tuning
-) -> CoarseSamples:
+def _coarse_samples(pair: tuple[Frame, Optics], spacing: float, settings: Settings) -> CoarseSamples:
     """Reduce a frame to smoothed samples that lie `spacing` pixels apart."""
     frame, optics = pair
-    model = first_guess(frame, optics, richest_window(frame), settings, tuning)
+    model = first_guess(frame, optics, richest_window(frame), settings)
     box = frame.box
     # These become the smoothed products of each pair of 1, the coordinates u and v, and the data f.
     sums = np.zeros(())
     across, x = _kernels(box.left, box.right, spacing)
     down, y = _kernels(box.top, box.bottom, spacing)
     for strip in strips(box):
-        data, weights = read_planes(frame, model, strip, 1.0, settings.despike is not False, tuning, "f8")
+        data, weights = read_planes(frame, model, strip, 1.0, settings.despike is not False, "f8")
         rows = strip.within(box).slices[0]
         seen = np.isfinite(data)
         data = np.where(seen, data, 0)
@@ -192,7 +184,7 @@ def _coarse_samples(
         products = (a * b for a, b in combinations_with_replacement((seen, u, v, data), 2))
         planes = chain(products, [seen / np.where(weights > 0, weights, 1)])
         sums = sums + np.array([down[:, rows] @ plane @ across.T for plane in planes])
-    kept = sums[0] > PILOT_TUNING.least_sample_cover
+    kept = sums[0] > TUNING.least_sample_cover
     cover = sums[0][kept]
     u, v, values, uu, uv, uf, vv, vf, ff, spread = sums[1:, kept] / cover
     uu, uv, uf, vv, vf = uu - u * u, uv - u * v, uf - u * values, vv - v * v, vf - v * values
@@ -200,7 +192,7 @@ def _coarse_samples(
     sloping = (vv * uf**2 - 2 * uv * uf * vf + uu * vf**2) / (uu * vv - uv**2)
     noise = model.noise**2
     detail = np.maximum(ff - values**2 - sloping - noise * spread, 0)
-    errors = (tuning.sample_error**2 + (tuning.sample_edge_error * (1 - cover)) ** 2) * detail
+    errors = (TUNING.sample_error**2 + (TUNING.sample_edge_error * (1 - cover)) ** 2) * detail
     errors += noise * np.maximum(spread / cover - 1, 0) / smoothing_area(spacing)
     return CoarseSamples(
         box, tuple(optics.beams), spacing, noise, np.array([u, v]), values + model.level, errors
@@ -211,6 +203,6 @@ def _kernels(start: int, end: int, spacing: float) -> tuple[Array, Array]:
     """Return a Gaussian of unit sum for each sample along one axis, and the pixels' coordinates."""
     pixels = np.arange(start, end)
     count = int((end - start) / spacing)
-    sigma = PILOT_TUNING.sample_width * spacing
+    sigma = TUNING.sample_width * spacing
     centres = pixels.mean() + spacing * (np.arange(count) - (count - 1) / 2)
     return np.exp(-(((pixels - centres[:, None]) / sigma) ** 2) / 2) / (sigma * (2 * np.pi) ** 0.5), pixels

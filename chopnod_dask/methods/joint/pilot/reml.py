@@ -20,9 +20,8 @@ from scipy import linalg
 from ....core.beams import Beam
 from ....core.box import Box
 from ....core.frame import Array
-from ....model.pilot_tuning import PILOT_TUNING
 from ....model.surface import FINE, KINDS, LEVEL, TILT, WIDE, frequencies, terms
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 
 _NUGGET = 0.02
 """This share of the noise is taken as independent, so that its covariance can be inverted."""
@@ -61,7 +60,7 @@ class CoarseSamples(NamedTuple):
 
 def smoothing_area(spacing: float) -> float:
     """Return the number of pixels over which the samples' smoothing averages white noise."""
-    return 4 * np.pi * (PILOT_TUNING.sample_width * spacing) ** 2
+    return 4 * np.pi * (TUNING.sample_width * spacing) ** 2
 
 
 class BackgroundEstimate(NamedTuple):
@@ -114,10 +113,10 @@ class _Likelihood(NamedTuple):
 
 def _power(variance: float, frequencies: Array) -> Array:
     """Return the spectrum of a kind of cosines, as the variance of white noise with as much power."""
-    return np.asarray(variance * frequencies**-PILOT_TUNING.background_index)
+    return np.asarray(variance * frequencies**-TUNING.background_index)
 
 
-def estimate_background(frames: Sequence[CoarseSamples], window: Box, tuning: Tuning) -> BackgroundEstimate:
+def estimate_background(frames: Sequence[CoarseSamples], window: Box) -> BackgroundEstimate:
     """Estimate the first frame's background from all the frames' samples in a window."""
     likelihood = _likelihood(frames, window)
     if likelihood is None:
@@ -126,11 +125,11 @@ def estimate_background(frames: Sequence[CoarseSamples], window: Box, tuning: Tu
     variances, noise_factor = _variances(likelihood, shapes, _largest(frames))
     differ = (
         likelihood.log_ratio((variances[KINDS] * shapes).ravel(), noise_factor)
-        > tuning.overlap_significance**2
+        > TUNING.overlap_significance**2
     )
     parts = list(map(smooth_parts, frames))
     smooth = np.array([part @ each.values for part, each in zip(parts, frames, strict=True)])
-    small = tuning.flat_share * np.mean(np.sum(smooth[:, KINDS < FINE] ** 2, axis=1))
+    small = TUNING.flat_share * np.mean(np.sum(smooth[:, KINDS < FINE] ** 2, axis=1))
     # A kind is dropped if the frames do not disagree on it, and would have if it mattered.
     for kinds in [FINE], [WIDE], [LEVEL, TILT]:
         fewer = variances.copy()
@@ -138,7 +137,7 @@ def estimate_background(frames: Sequence[CoarseSamples], window: Box, tuning: Tu
         before, after = (
             likelihood.log_ratio((each[KINDS] * shapes).ravel(), noise_factor) for each in (variances, fewer)
         )
-        if before - after < tuning.overlap_significance**2 and (variances - fewer)[KINDS] @ shapes[0] < small:
+        if before - after < TUNING.overlap_significance**2 and (variances - fewer)[KINDS] @ shapes[0] < small:
             variances = fewer
     if not variances.any():
         return BackgroundEstimate(False, np.zeros(len(KINDS)), 0.0, variances, noise_factor, plane_power=0.0)
@@ -167,7 +166,7 @@ def _variances(likelihood: _Likelihood, shapes: Array, largest: float) -> tuple[
         mean, covariance = likelihood.posterior(prior, noise_factor)
         known = np.bincount(kinds, 1 - covariance.diagonal() / prior).clip(1e-9)
         variances = np.minimum(variances * (np.bincount(kinds, mean**2 / prior) + 1) / known, most)
-        variances[TILT] = max(variances[TILT], PILOT_TUNING.least_tilt * variances[LEVEL])
+        variances[TILT] = max(variances[TILT], TUNING.least_tilt * variances[LEVEL])
         misfit = likelihood.misfit - mean @ (2 * likelihood.gradient - likelihood.information @ mean)
         noise_factor = max(misfit / max(likelihood.freedom - known.sum(), 1), 1)
     return variances, noise_factor
@@ -261,7 +260,7 @@ def _whitened(samples: CoarseSamples, window: Box) -> tuple[Array, Array, Array]
     inside = (window.left <= x) & (x < window.right) & (window.top <= y) & (y < window.bottom)
     places = samples.places[:, inside]
     beams = np.array(samples.beams)
-    sources = (places[:, :, None] - beams.T[:2, None]) / (PILOT_TUNING.knot_spacing * spacing)
+    sources = (places[:, :, None] - beams.T[:2, None]) / (TUNING.knot_spacing * spacing)
     near = np.floor(sources)[..., None] + np.arange(-1, 3)
     distance = np.abs(near - sources[..., None])
     across, up = ((2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
@@ -272,8 +271,7 @@ def _whitened(samples: CoarseSamples, window: Box) -> tuple[Array, Array, Array]
     sky = np.bincount(cells, taps.ravel(), count * len(knots)).reshape(count, len(knots))
 
     apart = (
-        np.sum((places[:, :, None] - places[:, None]) ** 2, axis=0)
-        / (2 * PILOT_TUNING.sample_width * spacing) ** 2
+        np.sum((places[:, :, None] - places[:, None]) ** 2, axis=0) / (2 * TUNING.sample_width * spacing) ** 2
     )
     covariance = noise * np.exp(-apart.clip(0, 40)) + np.diag(samples.errors[inside] + _NUGGET * noise)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))

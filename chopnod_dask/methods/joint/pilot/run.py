@@ -7,26 +7,20 @@ So rounds of the fit alternate with measurements by `estimator.FrameEstimator`.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ....core.box import Box, Shape
-from ....core.errors import InputError
 from ....core.frame import Array, Frame
-from ....core.limits import MAX_DETECTOR_SIDE
-from ....imaging.sample import brightest, richest_window
+from ....imaging.sample import richest_window
 from ....kernels.pyramid import resample
 from ....model.frame_model import UNEVEN, FrameModel, read_planes
-from ....model.lines import detector_directions, find_star_band
 from ....model.optics import Optics
-from ....model.pilot_tuning import PILOT_TUNING
-from ....model.scales import CELL, SMOOTH_LEVEL, WHITE_NOISE
-from ....model.spikes import is_undersampled
-from ....model.stripes import Stripes, StripeSearch, find_readout, has_offsets, stripe_directions
+from ....model.scales import CELL, SMOOTH_LEVEL
+from ....model.stripes import Stripes
 from ....model.surface import Surface
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from ....model.weights import smooth_background
 from ....options.settings import Settings
 from ...base import Patch
@@ -35,14 +29,9 @@ from ..fit.prior import LassoPrior
 from ..fit.state import State
 from .bumps import bump_errors
 from .estimator import FrameEstimator, pilot_errors
+from .first_guess import first_guess, stripe_search
 from .large_object import may_have_missed_large_object, may_hold_large_object, shares_in_view
 
-DYNAMIC_RANGE = 3e4
-"""Data with less noise than this allows are treated as if they had that much, for single precision's sake."""
-_SEARCHED_WHOLE, _SCREENED_SIDE = 1100**2, 512
-"""A frame with more pixels is searched for stripes only if a square of this side shows some."""
-_LARGEST_STRIPED = 2 * MAX_DETECTOR_SIDE**2
-"""The largest detector fills this many pixels when turned by 45°. This bounds the memory."""
 _WIDE_LEVEL = 4
 """Emission counts as wide if it survives averaging to this level of the pyramid."""
 
@@ -76,11 +65,10 @@ def run_pilot(
 ) -> PilotResult:
     """Measure the models of frames that fill the same box, starting from their optics and surfaces."""
     frames = [frame for frame, _, _ in group]
-    tuning = prior.tuning
-    searches = [_stripe_search(frame, settings, tuning) for frame in frames]
+    searches = [stripe_search(frame, settings) for frame in frames]
     # Stripes can be measured only on a whole frame.
     window = frames[0].box if any(searches) else richest_window(frames[0])
-    guesses = [first_guess(frame, optics, window, settings, tuning, own) for frame, optics, own in group]
+    guesses = [first_guess(frame, optics, window, settings, own) for frame, optics, own in group]
     unit = float(np.median([model.noise for model in guesses if model.noise] or 1.0))
     models = [model._replace(noise=model.noise or unit, slot=k) for k, model in enumerate(guesses)]
 
@@ -90,24 +78,23 @@ def run_pilot(
 
     def read() -> list[Patch]:
         return [
-            Patch(k, box.within(domain), read_planes(frame, models[k], box, unit, despike, tuning, "f4"))
+            Patch(k, box.within(domain), read_planes(frame, models[k], box, unit, despike, "f4"))
             for k, frame in enumerate(frames)
         ]
 
     def start(patches: list[Patch], *, large_object: bool) -> _Pilot:
-        rounds = tuning.large_settling_rounds if large_object else tuning.settling_rounds
-        adjusted = replace(tuning, settling_rounds=rounds)
+        rounds = TUNING.large_settling_rounds if large_object else TUNING.settling_rounds
         estimators = [
-            FrameEstimator(frame, patch, window, own, unit, settings, adjusted, in_mosaic=in_mosaic)
+            FrameEstimator(frame, patch, window, own, unit, settings, rounds, in_mosaic=in_mosaic)
             for frame, patch, own in zip(frames, patches, searches, strict=True)
         ]
         assumed = [model._replace(large_object=large_object) for model in models]
         state = State.blank(domain.shape, len(frames), "f4")
-        fit = Fit(patches, assumed, state, Box.of(domain.shape), prior._replace(tuning=adjusted))
-        return _Pilot(fit, estimators)
+        fit = Fit(patches, assumed, state, Box.of(domain.shape), prior)
+        return _Pilot(fit, estimators, rounds)
 
     if settings.background is None:
-        pilot = _with_any_large_object(read, start, models, unit, tuning)
+        pilot = _with_any_large_object(read, start, models, unit)
     else:
         pilot = start(read(), large_object=False)
     pilot.run()
@@ -116,7 +103,7 @@ def run_pilot(
     height = float(resample(fit.sky(), 0, _WIDE_LEVEL).max())
     powers = _plane_powers(fit, unit) if in_mosaic else []
     bumps = bump_errors(fit) if settings.background is None else None
-    models = _flattened_if_possible(fit, tuning)
+    models = _flattened_if_possible(fit)
     if bumps:
         inside = window.within(box).slices
         models = [
@@ -131,17 +118,16 @@ def _with_any_large_object(
     start: Callable[..., _Pilot],
     models: Sequence[FrameModel],
     unit: float,
-    tuning: Tuning,
 ) -> _Pilot:
     """Return a pilot fit that assumes a large object if the frames show one, and else an ordinary one.
 
     A fit changes its patches, so each `start` needs them `read` afresh.
     """
     patches = read()
-    if any(may_hold_large_object(*each, unit, tuning) for each in zip(patches, models, strict=True)):
+    if any(may_hold_large_object(*each, unit) for each in zip(patches, models, strict=True)):
         trial = start(patches, large_object=True)
-        trial.run(down_to=tuning.flat_start_error)
-        if shares_in_view(trial.fit).of_beams >= tuning.least_in_view:
+        trial.run(down_to=TUNING.flat_start_error)
+        if shares_in_view(trial.fit).of_beams >= TUNING.least_in_view:
             return trial
         # Dropping the trial first bounds the memory.
         del trial, patches
@@ -152,7 +138,7 @@ def _with_any_large_object(
         # This trial runs to its end, so that a real background has left its sky again.
         trial = start(read(), large_object=True)
         trial.run()
-        if shares_in_view(trial.fit).of_image > PILOT_TUNING.least_on_frame:
+        if shares_in_view(trial.fit).of_image > TUNING.least_on_frame:
             return trial
     return ordinary
 
@@ -178,8 +164,9 @@ def _with_bumps(model: FrameModel, window: Box, errors: Array) -> FrameModel:
 class _Pilot:
     """This class fits the sky and measures the frames in turn."""
 
-    def __init__(self, fit: Fit, estimators: Sequence[FrameEstimator]) -> None:
+    def __init__(self, fit: Fit, estimators: Sequence[FrameEstimator], settling_rounds: int) -> None:
         self.fit = fit
+        self._settling_rounds = settling_rounds
         self._estimators = estimators
         self._rounds = self._restarts = 0
         self._measure()
@@ -192,15 +179,14 @@ class _Pilot:
         beams. So the continuation starts again from that sky, without momentum. It does so too when a
         source on a star's negative beam has been taken off the data, since the late rounds adapt too slowly.
         """
-        tuning = self.fit.prior.tuning
-        errors = [error for error in pilot_errors(tuning) if error > down_to]
+        errors = [error for error in pilot_errors(self._settling_rounds) if error > down_to]
         while self._rounds < len(errors):
             first = self._rounds == 0 and self._restarts == 0
             self.fit.run_round(self._rounds, errors[self._rounds], first=first)
             self._rounds += 1
             hidden = self._hidden_sources()
             fall = self._measure()
-            collapsed = fall > tuning.restart_fall and self._restarts < tuning.settling_rounds
+            collapsed = fall > TUNING.restart_fall and self._restarts < self._settling_rounds
             if collapsed or self._hidden_sources() > hidden:
                 self._rounds = 0
                 self._restarts += 1
@@ -220,81 +206,6 @@ class _Pilot:
         return float(np.max((before / [model.variances for model in fit.models])[:, :SMOOTH_LEVEL]))
 
 
-def _stripe_search(frame: Frame, settings: Settings, tuning: Tuning) -> StripeSearch | None:
-    """Return where to seek stripes if the frame may have some, and else None."""
-    if settings.destripe is False:
-        return None
-    limit = tuning.stripe_significance
-    if frame.box.area > _SEARCHED_WHOLE and not _middle_is_striped(frame, limit):
-        return None
-    if frame.box.area > _LARGEST_STRIPED:
-        raise InputError(
-            f"has stripes, which can be removed only from frames of up to {_LARGEST_STRIPED:,} pixels",
-            "give the pointings that it was made from, or --no-destripe to leave them in",
-            code="stripes-too-large",
-            file=frame.name,
-        )
-    image, scale = _normalised(frame.read(frame.box))
-    edges = detector_directions(np.isfinite(image))
-    band = find_star_band(image, edges, limit)
-    directions = stripe_directions(image, edges)
-    readout = find_readout(image, directions, frame.pattern, frame.channel_period, limit)
-    if band:
-        return StripeSearch(directions, band.scaled(scale))
-    return StripeSearch(directions, None) if readout.lines or readout.period else None
-
-
-def _middle_is_striped(frame: Frame, limit: float) -> bool:
-    """Return whether a square in the middle of a large frame shows stripes."""
-    top, bottom, left, right = frame.box
-    corner = (top + bottom - _SCREENED_SIDE) // 2, (left + right - _SCREENED_SIDE) // 2
-    image, _ = _normalised(frame.read(Box.of((_SCREENED_SIDE,) * 2, corner).overlap(frame.box)))
-    # Only a frame that lacks its corners can have been turned.
-    turned = frame.box.area <= _LARGEST_STRIPED and np.isnan(frame.read(Box.of((1, 1), (top, left)))).all()
-    seen = np.isfinite(frame.read(frame.box, np.float32) if turned else image)
-    directions = stripe_directions(image, detector_directions(seen))
-    return has_offsets(image, directions, frame.pattern, frame.channel_period, limit)
-
-
-def _normalised(image: Array) -> tuple[Array, float]:
-    """Return the image within ±1, so that data in any unit fit single precision, and its scale."""
-    scale = float(np.nanmax(np.abs(image), initial=0)) or 1.0
-    return np.asarray(image / scale, np.float32), scale
-
-
-def first_guess(
-    frame: Frame,
-    optics: Optics,
-    window: Box,
-    settings: Settings,
-    tuning: Tuning,
-    surface: Surface | None = None,
-) -> FrameModel:
-    """Return a frame's first model, whose spectrum is yet to be measured."""
-    values = frame.read(window)
-    values = values[np.isfinite(values)]
-    level = float(np.median(values)) if values.size else 0.0
-    if settings.background is not None:
-        level = settings.background * frame.scale
-    sizes = np.abs(values - level) if values.size else np.zeros(1)
-    peak, noise = float(np.quantile(sizes, 0.9995)), frame.noise
-    if noise <= peak / DYNAMIC_RANGE:
-        if noise and np.count_nonzero(sizes == sizes.max()) > 8:
-            raise InputError(
-                f"many pixels hold the same ±{peak:.3g}, which drowns all else",
-                "if that marks missing data, make it NaN",
-                code="extreme-value",
-                file=frame.name,
-                value=peak,
-            )
-        # Such data are simulated, and may be all but empty where they were sampled.
-        noise = max(peak, brightest(frame) / 30) / DYNAMIC_RANGE
-    error = settings.beam_error or 0.0
-    sharp = bool(noise) and settings.despike is not False and is_undersampled(frame, window, noise, tuning)
-    model = FrameModel(optics, noise, WHITE_NOISE, WHITE_NOISE, error, tuning.usual_gain, level, sharp)
-    return model._replace(level=surface.level, surface=surface) if surface else model
-
-
 def _is_empty(fit: Fit) -> bool:
     """Return whether the sky lowers the objective by less than one component at twice the threshold."""
     objective, coefficients = fit.objective, fit.state.coefficients
@@ -302,14 +213,14 @@ def _is_empty(fit: Fit) -> bool:
     gain = objective.value()
     objective.move_to(coefficients)
     gain -= objective.value()
-    return gain < 2 * fit.prior.tuning.threshold**2
+    return gain < 2 * TUNING.threshold**2
 
 
 _FEWEST_THROWS = 4
 """A quadratic sky has three unknowns, so it can give any levels to three frames."""
 
 
-def _flattened_if_possible(fit: Fit, tuning: Tuning) -> list[FrameModel]:
+def _flattened_if_possible(fit: Fit) -> list[FrameModel]:
     """Return the models without their backgrounds if the fit, taken further, needs none.
 
     Otherwise return them as they are. In one frame, wide and faint emission looks just like a background. But
@@ -323,10 +234,10 @@ def _flattened_if_possible(fit: Fit, tuning: Tuning) -> list[FrameModel]:
     before = _background_powers(fit, measured)
     fit.models = [model.without_background() for model in measured]
     fit.state.drop_momentum()
-    for number in range(tuning.settling_rounds):
-        fit.run_round(number, tuning.last_error)
+    for number in range(TUNING.settling_rounds):
+        fit.run_round(number, TUNING.last_error)
     left = _background_powers(fit, measured)
-    return fit.models if np.all(left < tuning.flat_share * np.maximum(before, before.mean())) else measured
+    return fit.models if np.all(left < TUNING.flat_share * np.maximum(before, before.mean())) else measured
 
 
 def _background_powers(fit: Fit, models: list[FrameModel]) -> Array:

@@ -18,6 +18,7 @@ from ....core.problems import Gravity, Problem, doubtful
 from ....core.tiling import ParallelMap
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, LEVELS
+from ....model.tuning import TUNING
 from ....options.settings import Settings
 from ..method import Joint
 from .calibration import Window, calibrate, with_zero
@@ -55,9 +56,8 @@ def with_map(
     If the map's scale cannot be found, the method only gains a warning, and there are no pieces.
     """
     problems = (*method.problems, *_reading_warnings(unchopped, settings))
-    tuning = method.prior.tuning
     model = MapModel.of(unchopped)
-    reader = CellReader(model.beam.level, method.unit, method.despike, tuning)
+    reader = CellReader(model.beam.level, method.unit, method.despike)
     seen = Box.of(shape).grown(method.margin).aligned(model.beam.cell)
     summary = _summary(unchopped, model, seen.aligned(CELL), parallel_map)
     measured = list(zip(frames, method.models.values(), strict=True))
@@ -70,7 +70,7 @@ def with_map(
         )
     model = model._replace(floor=float(np.nanquantile(summary.lowest, MAP_TUNING.lowest_quantile)))
     model = calibrate(unchopped, model, [reader.read(*each) for each in windows], reader, settings)
-    if not model.scale > tuning.match_significance * model.scale_error:
+    if not model.scale > TUNING.match_significance * model.scale_error:
         cause = (
             "was not used, since its scale cannot be found: it has too little structure "
             "in common with the frames"

@@ -17,6 +17,7 @@ from ....imaging.robust import MEDIAN_TO_STD
 from ....kernels.pyramid import resample
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL
+from ....model.tuning import TUNING
 from ....options.settings import Settings
 from ...base import Patch
 from ..fit.adaptation import Adaptation
@@ -55,7 +56,7 @@ def calibrate(
     if not any(own[0].valid.any() for own in bands):
         return model._replace(scale=scale or 0.0, mismatch=Mismatch(*[MAP_TUNING.tolerated_mismatch] * 3))
     cell = model.beam.cell
-    limit = reader.tuning.match_significance
+    limit = TUNING.match_significance
     # The scale is always fitted, and each of the other unknowns once it has proved significant.
     free = np.array([True, False, False, False])
     for _ in range(MAP_TUNING.rounds):
@@ -295,15 +296,14 @@ def with_zero(
 
 def _blurred_sky(frame: Frame, own: FrameModel, box: Box, model: MapModel, method: Joint) -> Array:
     """Return the sky of a short fit to one frame as the map would show it, with NaN off the frame's data."""
-    tuning = method.prior.tuning
     domain = box.grown(own.optics.reach).aligned(CELL)
-    planes = read_planes(frame, own, box, method.unit, method.despike, tuning, "f4")
+    planes = read_planes(frame, own, box, method.unit, method.despike, "f4")
     patch = Patch(0, box.within(domain), planes)
     state = State.blank(domain.shape, 1, "f4")
     # With fine components first, the sky holds no more of a pedestal than the frame needs.
-    cautious = Adaptation(fine_first=tuning.fine_first)
+    cautious = Adaptation(fine_first=TUNING.fine_first)
     fit = Fit([patch], [own._replace(slot=0)], state, Box.of(domain.shape), method.prior, adaptation=cautious)
-    for number, error in enumerate(pilot_errors(tuning)[: tuning.settling_rounds]):
+    for number, error in enumerate(pilot_errors(TUNING.settling_rounds)[: TUNING.settling_rounds]):
         fit.run_round(number, error, first=not number)
     valid = np.isfinite(planes[0]).astype("f4")
     total, cover = model.beam.apply(fit.sky()[patch.box.slices] * valid), model.beam.apply(valid)

@@ -24,7 +24,6 @@ from ....kernels.pyramid import resample
 from ....kernels.smooth import correlated
 from ....model.frame_model import FrameModel, read_planes
 from ....model.scales import CELL, power_spectrum
-from ....model.tuning import Tuning
 from .model import MAP_TUNING, MapModel
 
 FREQUENCIES = np.pi * (np.arange(-48, 48) + 0.5) / 48
@@ -104,13 +103,12 @@ class CellReader(NamedTuple):
     unit: float
     """The fit's unit, in the data's."""
     despike: bool
-    tuning: Tuning
 
     def read(self, frame: Frame, model: FrameModel, box: Box) -> FrameCells:
         """Return a box of a frame, with a border in which the map shows what lies just off the frame."""
         border = 3 << self.level
         box = box.overlap(frame.box).grown((border, border)).aligned(CELL)
-        data, weights = read_planes(frame, model, box, self.unit, self.despike, self.tuning, "f4")
+        data, weights = read_planes(frame, model, box, self.unit, self.despike, "f4")
         valid = np.isfinite(data)
         planes = np.where(valid, data, 0), valid.astype(np.float32), weights * valid
         return FrameCells(box, model, *(resample(each, 0, self.level).astype(np.float64) for each in planes))

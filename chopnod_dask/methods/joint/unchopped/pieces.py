@@ -18,6 +18,7 @@ from ....core.box import Box, section_box
 from ....core.frame import Array, Frame, Unchopped
 from ....model.frame_model import FrameModel
 from ....model.scales import CELL, pixel_variance
+from ....model.tuning import TUNING
 from .comparison import TRUNCATION, CellReader, FrameCells, LocalMean, compare, shifted_linearly
 from .model import MAP_TUNING, MapModel
 
@@ -90,7 +91,6 @@ def _cells(piece: MapPiece) -> tuple[Array, Array]:
     A variance is noise + coherence · (how far the map may differ from the sky)².
     """
     model = piece.model
-    tuning = piece.reader.tuning
     level = model.beam.level
     frames = [
         piece.reader.read(frame, own, surroundings(piece.box, model, own)) for frame, own in piece.frames
@@ -115,11 +115,11 @@ def _cells(piece: MapPiece) -> tuple[Array, Array]:
         (model.scale * model.noise) ** 2 * variances, (piece.least_noise / model.beam.cell) ** 2
     )
     emission = mean(model.scale * (values - model.floor)) ** 2
-    differences = (shares + tuning.last_error**2) * emission + np.nan_to_num(squares) * piece.reader.unit**2
+    differences = (shares + TUNING.last_error**2) * emission + np.nan_to_num(squares) * piece.reader.unit**2
     # No sky is negative.
     differences += np.minimum(mean(sky) + np.sqrt(noise), 0) ** 2
     own = piece.box.within(box).on_level(level).slices
-    return sky[own], (noise + tuning.map_coherence * differences)[own] * model.beam.cell**2
+    return sky[own], (noise + TUNING.map_coherence * differences)[own] * model.beam.cell**2
 
 
 def _contradiction(frame: FrameCells, values: Array, variances: Array, piece: MapPiece) -> Array:
@@ -138,7 +138,7 @@ def _contradiction(frame: FrameCells, values: Array, variances: Array, piece: Ma
     found = np.full((2, *values.shape), np.nan)
     for band in compare(frame, values, variances, model):
         squares = (scale * band.chopped - band.blurred) ** 2
-        excess = band.nearby(np.maximum(squares - piece.reader.tuning.threshold**2 * band.variance(scale), 0))
+        excess = band.nearby(np.maximum(squares - TUNING.threshold**2 * band.variance(scale), 0))
         share = np.minimum(excess / (band.power(scale) + _TINY), 1)
         for total, shown, divisor in zip(found, (share, excess), (1, gains**2), strict=True):
             at_sources = shifted_linearly(

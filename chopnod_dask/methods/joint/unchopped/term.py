@@ -21,7 +21,7 @@ from ....imaging.peaks import SIGMA_TO_FWHM
 from ....kernels.pyramid import add_expanded_rows, analyse
 from ....kernels.team import share_rows
 from ....model.scales import CELL, LEVELS
-from ....model.tuning import Tuning
+from ....model.tuning import TUNING
 from ...base import Choices, Patch
 from ...resident import Halo
 from ..fit.objective import Bounds
@@ -35,14 +35,12 @@ _POOR_MATCH = 0.25
 class MapTerm:
     """One piece's term of the objective. It adds nothing to the misfit, which counts only the frames."""
 
-    def __init__(
-        self, patch: Patch, beam: MapBeam, kept: Array, core: Box, floor: float, tuning: Tuning
-    ) -> None:
+    def __init__(self, patch: Patch, beam: MapBeam, kept: Array, core: Box, floor: float) -> None:
         """Take the piece from a patch, which holds each cell's value and stated weight in all its pixels.
 
         `kept` is the state's plane for the weights in force, and `floor` the map's lowest level.
         """
-        self.beam, self._floor, self._tuning = beam, floor, tuning
+        self.beam, self._floor = beam, floor
         self.box = patch.box.grown((beam.reach, beam.reach)).aligned(beam.cell).overlap(Box.of(kept.shape))
         self._own = patch.box.within(self.box).on_level(beam.level).slices
         self._core = core.overlap(self.box).within(self.box).on_level(beam.level).slices
@@ -58,7 +56,7 @@ class MapTerm:
 
         Otherwise the map would lead while the frames are distrusted, and leave ridges along the throw.
         """
-        share = self._tuning.map_coherence * (error - self._tuning.last_error) ** 2
+        share = TUNING.map_coherence * (error - TUNING.last_error) ** 2
         added = share * (self.data[self._own] - self._floor) ** 2
         self.weights[self._own] = self._kept[...] = self._stated / (1 + self._stated * added)
 
@@ -134,12 +132,10 @@ class MapFit(NamedTuple):
         weights = np.nan_to_num((unit * side) ** 2 / variance[::side, ::side])
         return np.array([data, weights]).repeat(side, axis=1).repeat(side, axis=2)
 
-    def terms(
-        self, patches: Sequence[Patch], state: State, core: Box, unit: float, tuning: Tuning
-    ) -> list[MapTerm]:
+    def terms(self, patches: Sequence[Patch], state: State, core: Box, unit: float) -> list[MapTerm]:
         """Return a term for each piece. The pieces do not overlap, so they share the state's last slot."""
         floor = self.model.scale * (self.model.floor - self.model.zero) / unit
-        return [MapTerm(patch, self.model.beam, state.weights[-1], core, floor, tuning) for patch in patches]
+        return [MapTerm(patch, self.model.beam, state.weights[-1], core, floor) for patch in patches]
 
     def images(self, terms: Sequence[MapTerm], sky: Array, unit: float) -> dict[str, Array]:
         """Return the residual m − Bu, and the σ of white noise in the pixels that has the fit's weights."""
@@ -213,6 +209,7 @@ class MapFit(NamedTuple):
                 + (", and --unchopped-scale" if self.scale_given else ""),
                 file=self.name,
                 share=share,
+                options={"unchopped_scale": "VALUE"} if self.scale_given else {},
             )
         if model.pedestal < 0:
             cause = (

@@ -15,7 +15,7 @@ from ...imaging.peaks import SIGMA_TO_FWHM
 from ...io.headers import Keywords
 from ...io.stored import StoredOutput
 from ...model.optics import Aberration, Optics
-from ...model.scales import Variances, band_variances, level_amplitudes
+from ...model.scales import SMOOTH_LEVEL, Variances, band_variances, level_amplitudes
 
 Layers = Callable[[str, int], Pixels | None]
 """A function that opens an output's image, given its name and its frame's number from 1."""
@@ -62,11 +62,6 @@ class FrameResidual:
         return cls(number, layers, box, optics, spectrum, float(model["level"]), float(model["gain_error"]))
 
     @property
-    def is_flawed(self) -> bool:
-        """Whether the fit has found that the displaced beams are no exact copies."""
-        return any(each != Aberration() for each in self.optics.aberrations)
-
-    @property
     def is_whole(self) -> bool:
         """Whether the output still has all of this frame's images that kriging needs."""
         return all(
@@ -82,6 +77,11 @@ class FrameResidual:
     def level_variances(self) -> Array:
         """The variances of white noise on each level of the pyramid whose sum has the frame's spectrum."""
         return np.square(level_amplitudes(self.variances))
+
+    @property
+    def smooth_variance(self) -> float:
+        """The sum of the `level_variances` that are wide enough to count as background."""
+        return float(self.level_variances[SMOOTH_LEVEL:].sum())
 
     def read(self, box: Box) -> tuple[Array, Array]:
         """Return the residual with its smooth background, and each pixel's variance, or 0 without data."""

@@ -22,7 +22,6 @@ import numpy as np
 from ....core.frame import Array
 from ....kernels.patches import CELL, cell_sums, convolved, level_products, overlaps, reduced, weighted_sums
 from ....model.optics import Optics, operator_for
-from ....model.scales import SMOOTH_LEVEL
 from ...images.residuals import FrameResidual, MapResidual, Residual
 from .planes import COMPACT, DIFFUSE, FITTED, OUTSIDE, RESIDUAL, VALID, VARIANCE, WHITE, Planes
 from .source import Source
@@ -152,7 +151,7 @@ class Equations:
         """
         source = self._source
         smooth = [
-            image.level_variances[SMOOTH_LEVEL:].sum() * rows[0].variances
+            image.smooth_variance * rows[0].variances
             for image, rows in self._rows.items()
             if isinstance(image, FrameResidual)
         ]

@@ -110,6 +110,9 @@ def _cell_planes(maps: Maps, box: Box, reach: int) -> list[Array]:
     mean = np.expm1(_mean(binned(np.log1p(fitted / noise), CELL), seen, KRIGING.diffuse_width))
     # What is left of a lone star in that mean lies under the noise, and belongs to the compact error.
     diffuse = noise * mean**2 / (mean + 0.5)
+    # The fit shows nothing of wide emission that it has taken for the frames' smooth backgrounds.
+    smooth = [frame.smooth_variance for frame in maps.residuals if frame.box.overlap(box).area]
+    diffuse += KRIGING.unseen_diffuse * noise * math.sqrt(sum(smooth) / max(len(smooth), 1))
     # A few dead pixels hide nothing, since the fit knows the sky there from their neighbours.
     is_unseen = binned(np.isnan(maps.read(maps.measured, box)), CELL) > 0.5
     of_sky, of_noise = KRIGING.outside_errors

@@ -10,6 +10,7 @@ import numpy as np
 
 from ....core.frame import Array
 from ....kernels.patches import convolved, overlaps, weighted_sums
+from ....model.optics import Aberration
 from ...images.residuals import FrameResidual
 from ..pixel_sum import reordering_variance
 from .planes import FITTED, NOISE, Planes
@@ -116,7 +117,9 @@ class Source(NamedTuple):
             pattern = frame.optics.pattern
             if pattern.has_throw:
                 dx, dy = pattern.chop
-                error = KRIGING.flawed_shift if frame.is_flawed else 0.0
+                # A shift that the fit has found may be no more than that trade.
+                flaws = [each for each in frame.optics.aberrations if each != Aberration()]
+                error = max((math.hypot(KRIGING.flawed_shift, each.dx, each.dy) for each in flaws), default=0)
                 overlap = overlaps(roots, roots, round(dy), round(dx)) / whole
                 # The beams cancel the share `overlap` of the source, so their gain counts against the rest.
                 of_gain = KRIGING.hidden_gain * frame.gain_error / np.maximum(1 - overlap, _LEAST_UNCANCELLED)

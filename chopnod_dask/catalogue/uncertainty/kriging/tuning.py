@@ -24,6 +24,8 @@ class KrigingTuning:
     """
     diffuse_width: float = 16.0
     """The σ, in pixels, of the Gaussian under which the fitted sky's geometric mean is its diffuse part."""
+    unseen_diffuse: float = 0.2
+    """The diffuse sky that is added everywhere, over the smooth backgrounds' rms."""
     diffuse_errors: tuple[float, ...] = (0.2, 0.2, 0.2, 2.8)
     """The errors of components of 4, 8, 16 and 32 pixels under one throw, over the diffuse sky.
 
@@ -43,8 +45,8 @@ class KrigingTuning:
     """The prior's width for a missed cloud's flux in an aperture, over the flux that was missed there."""
 
     # The beams
-    flawed_shift: float = 0.8
-    """The error of a throw's length, in pixels, where the fit has found the beams flawed."""
+    flawed_shift: float = 0.5
+    """The error of a throw's length, in pixels, beyond the shift that the fit has found in a flawed beam."""
     hidden_gain: float = 0.25
     """The share of the gain's stated error that the fit hides in the sky, under a source's own beams."""
     map_error: float = 0.03

@@ -27,7 +27,7 @@ def test_favouring_wide_components_lowers_the_error_on_a_cloud(monkeypatch):
     sky, throws = cloud(1), [(13, 4), (-5, 12)]
     frames = [(chopped(sky, h) + noise(sky.shape, 0.08, k + 5))[INNER] for k, h in enumerate(throws)]
     adapted = np.std(reconstruct(frames, throws).sky - sky[INNER])
-    monkeypatch.setattr(Adaptation, "to", lambda models: Adaptation(fine_first=tuning.fine_first))
+    monkeypatch.setattr(Adaptation, "to", lambda models: Adaptation(fine_first=TUNING.fine_first))
     assert adapted < 0.9 * np.std(reconstruct(frames, throws).sky - sky[INNER])
 
 

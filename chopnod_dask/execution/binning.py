@@ -197,7 +197,7 @@ def _expand(
         covered = pixels_of(own_bins, factor)
         own_images, detail = _expand_frame(fitted, images["RESTORED"], own_bins, factor)
         for name, pixels in own_images.items():
-            keep(name, number, pixels, covered, frame.box.overlap(grid))
+            keep(name, number, pixels, covered, frame.box)
         place = covered.within(box).slices
         valid = np.isfinite(detail)
         coverage[place] += valid

@@ -17,7 +17,8 @@ from ..core.box import Box, Shape
 from ..core.errors import InputError
 from ..core.frame import Frame, Unchopped
 from ..core.paths import existing_parent
-from ..core.problems import note
+from ..core.problems import doubtful, note
+from ..frames.mosaic import cropped, overhang
 from ..imaging.binning import binned_box
 from ..imaging.noise import estimate_noise
 from ..io.scratch import Store
@@ -106,8 +107,12 @@ class Reconstruction:
         """
         # A grid with no room for one image is refused at once, since what follows may take minutes.
         check_space(shape, self.scratch, 0, self.output, 4 * math.prod(shape))
-        # The paper's methods are defined on the pixels that they are given.
-        factor = binning_for(frames) if self.settings.method == "joint" else 1
+        is_joint = self.settings.method == "joint"
+        # The paper's methods are defined on the pixels that they are given, and have no sky beyond the grid.
+        is_cut = not is_joint and any(overhang(frames, shape))
+        if is_cut:
+            frames = [cropped(frame, Box.of(shape)) for frame in frames]
+        factor = binning_for(frames) if is_joint else 1
         fitted = frames
         unchopped = self.unchopped
         given = self.settings.noise
@@ -129,6 +134,14 @@ class Reconstruction:
                 for each, frame in zip(fitted, frames, strict=True)
             ]
         method = build_method(fitted, shape, self.settings, self.runner.map, find_minimum)
+        if is_cut:
+            cause = f"--method {self.settings.method} cannot use the negative beams that lie outside the grid"
+            remedy = "use --method joint, or a grid that covers the frames"
+            method.problems += (doubtful("beams-cut-off", cause, remedy, options={"method": "joint"}),)
+        rows, columns = overhang(fitted, shape)
+        if rows or columns:
+            # The margin takes in the pixels beyond the grid, and the sky that their beams see.
+            method = replace(method, margin=(method.margin[0] + rows, method.margin[1] + columns))  # type: ignore[type-var]
         method, data = add_map(method, fitted, shape, unchopped, self.settings, self.runner.map)
         return data, shape, method
 

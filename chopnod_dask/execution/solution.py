@@ -87,7 +87,7 @@ class Solution:
         models = []
         for number, frame in enumerate(self.frames):
             model = plan.method.stored_model(number)
-            box = binned_box(frame.box, plan.binning).overlap(Box.of(plan.shape))
+            box = binned_box(frame.box, plan.binning)
             models.append({"box": list(box), **model, **binning} if model else {})
         return models
 
@@ -184,7 +184,7 @@ def join_pieces(
         if number is None:
             images[name] = TiledImage(grid if name in ON_THE_GRID else grid.grown(margin), pieces, dtype)
         else:
-            frame_images[number][name] = TiledImage(frames[number].box.overlap(grid), pieces, dtype)
+            frame_images[number][name] = TiledImage(frames[number].box, pieces, dtype)
     return images, frame_images
 
 

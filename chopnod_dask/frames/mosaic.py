@@ -37,6 +37,11 @@ _LARGEST_HEADER = 2**20
 """The most bytes of a header that is saved as text."""
 _EMPTIEST = 50
 """How many times larger than its frames a mosaic may be before they are taken for different fields."""
+_KEPT_THROWS = 2
+"""How many throws beyond a given grid a frame's pixels are kept.
+
+The first holds the negative beams of the grid's sky, and the second those of the sky on which these fall.
+"""
 _BLOCK = 256
 """The longest side of the blocks in which a frame is resampled, in pixels of the grid."""
 _SPLINE_REACH = 8
@@ -58,6 +63,7 @@ def lay_out(
     """Return the output's grid, the frames on it, whether they make a mosaic, and any warnings.
 
     The frames are under their indices, without those that miss the grid, and in the unit of the first.
+    They may reach beyond a grid that the user gave, since its sources have their negative beams there.
     """
     first = images[0]
     placed = {}
@@ -117,28 +123,41 @@ def _place(frame: Frame, keywords: Keywords, grid: OutputGrid, target: Any) -> t
     wcs = build_wcs(keywords, frame.name)
     points = outline(frame.box)
     moved = carry(points, wcs, target)
-    box = bounds(moved).overlap(Box.of(grid.shape)) if np.isfinite(moved).all() else None
-    if not (box and box.area):
+    if not (np.isfinite(moved).all() and bounds(moved).overlap(Box.of(grid.shape)).area):
         return None, 1.0
     shift = np.rint(moved - points)[:, :1]
     is_shifted = np.abs(moved - points - shift).max() <= _ALIGNED
     turn = np.eye(2) if is_shifted else jacobian(frame.box, wcs, target)
     magnification = math.sqrt(abs(np.linalg.det(turn)))
+    reach = math.ceil(_KEPT_THROWS * magnification * math.hypot(*frame.pattern.reach))
+    box = bounds(moved).overlap(Box.of(grid.shape).grown((reach, reach)))
     if frame.saturated:
         cores = np.array(frame.saturated).T
         x, y = carry(cores[:2], wcs, target).tolist()
         frame = replace(frame, saturated=tuple(zip(x, y, (cores[2] * magnification).tolist(), strict=True)))
     if is_shifted:
-        part = box.within(Box.of(frame.box.shape, (int(shift[1, 0]), int(shift[0, 0]))))
-        pixels = Cropped(frame.pixels, part)
-        variance = None if frame.variance is None else Cropped(frame.variance, part)
-        return replace(frame, pixels=pixels, variance=variance, origin=(box.top, box.left)), 1.0
+        return cropped(replace(frame, origin=(int(shift[1, 0]), int(shift[0, 0]))), box), 1.0
     if magnification > _MOST_MAGNIFIED:
         cause = f"its pixels are {magnification:.0f} times as wide as those of the mosaic's grid"
         remedy = "check its WCS, or give a coarser grid with --grid"
         raise InputError(cause, remedy, code="pixels-differ", file=frame.name, factor=magnification)
     zoom = 1 / magnification
     return resampled(frame, wcs_cards(keywords), grid.cards, box, turn, zoom), zoom
+
+
+def cropped(frame: Frame, box: Box) -> Frame:
+    """Return the part of a frame that lies in a box of the grid. No pixel is read."""
+    box = box.overlap(frame.box)
+    part = box.within(frame.box)
+    variance = None if frame.variance is None else Cropped(frame.variance, part)
+    return replace(frame, pixels=Cropped(frame.pixels, part), variance=variance, origin=(box.top, box.left))
+
+
+def overhang(frames: Sequence[Frame], shape: Shape) -> Shape:
+    """Return the most rows and columns by which the frames reach beyond either side of the grid."""
+    boxes = [frame.box for frame in frames]
+    rows = max(max(-box.top, box.bottom - shape[0], 0) for box in boxes)
+    return rows, max(max(-box.left, box.right - shape[1], 0) for box in boxes)
 
 
 def resampled(frame: Frame, wcs: Keywords, grid: Keywords, box: Box, turn: Array, zoom: float) -> Frame:

@@ -26,7 +26,7 @@ from ..io.units import conversion, parse_unit
 from ..io.wcs import build_wcs, invalid_wcs, is_celestial, sky_matrix, wcs_cards
 from ..options.settings import Settings
 from .defects.screening import screen
-from .mosaic import bounds, carry, outline
+from .mosaic import bounds, carry, outline, overhang
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -59,7 +59,8 @@ def load_unchopped(
     own, steps = _steps(image.keywords, image.name), _steps(grid, lead)
     on_sky = _beam(image, settings)
     areas = [abs(float(np.linalg.det(each))) for each in (own, steps)]
-    if math.sqrt(np.linalg.eigvalsh(on_sky)[0] / areas[1]) * SIGMA_TO_FWHM > max(observation.shape):
+    field = Box.of(observation.shape).grown(overhang(observation.frames, observation.shape))
+    if math.sqrt(np.linalg.eigvalsh(on_sky)[0] / areas[1]) * SIGMA_TO_FWHM > max(field.shape):
         raise InputError(
             f"{image.name}: its beam is wider than the whole field; BMAJ and BMIN must be in degrees, "
             "and --unchopped-beam in arcseconds",
@@ -69,7 +70,6 @@ def load_unchopped(
     pixel = math.sqrt(areas[0] / areas[1])
     (xx, xy), (_, yy) = (to_pixels @ (on_sky + own @ own.T / 12) @ to_pixels.T).tolist()
 
-    field = Box.of(observation.shape)
     grid_wcs = build_wcs(grid, lead)
     reach = max(max(frame.pattern.reach) for frame in observation.frames) + _MARGIN
     image = screen(image, _on_map(field.grown((reach, reach)), grid_wcs, wcs, image)).image

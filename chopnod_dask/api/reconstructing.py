@@ -15,7 +15,7 @@ import dask
 import numpy as np
 
 from ..core.box import Box
-from ..core.errors import usage_error, writing
+from ..core.errors import InputError, usage_error, writing
 from ..core.frame import Frame, Pixels
 from ..core.limits import check_frame_count
 from ..core.paths import input_path
@@ -292,7 +292,12 @@ def _reports(frames: Sequence[Any], options: Mapping[str, Any], runner: Runner) 
     with scratch_folder(None, runner) as scratch:
         paths = _paths_in(frames)
         if paths:
-            return inspect_frames(paths, reading, scratch)
+            reports = []
+            for result in inspect_frames(paths, reading, scratch):
+                if isinstance(result, InputError):
+                    raise result
+                reports.append(result)
+            return reports
         images = _images(frames, reading, scratch, runner)
         step = 2 * nod_count(reading) if reading.exposures else 1
         groups = [images[start : start + step] for start in range(0, len(images), step)]

@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import usage_error
+from ..core.errors import InputError, usage_error
 from ..core.paths import check_exist
 from ..options.declaration import options_of
 from ..options.outputs import Outputs
@@ -86,16 +86,21 @@ def _checked_job(arguments: argparse.Namespace) -> Job:
 
 
 def inspect(arguments: argparse.Namespace) -> int:
-    """Print what would be made of each frame, and why."""
+    """Print what would be made of each frame, and then why any others are refused."""
     from ..frames.observation import inspect_frames
 
     with tempfile.TemporaryDirectory(prefix="chopnod-") as scratch:
-        reports = inspect_frames(arguments.frames, from_flags(arguments, ReadOptions), Path(scratch))
-    if arguments.json:
-        print(json.dumps([report.as_json() for report in reports], indent=2))
-    else:
-        print("\n\n".join("\n".join(report.lines()) for report in reports))
-    return 0
+        results = inspect_frames(arguments.frames, from_flags(arguments, ReadOptions), Path(scratch))
+    reports = [each for each in results if not isinstance(each, InputError)]
+    if reports and arguments.json:
+        print(json.dumps([report.as_json() for report in reports], indent=2), flush=True)
+    elif reports:
+        print("\n\n".join("\n".join(report.lines()) for report in reports), flush=True)
+    # A bad flag gives each frame the same message.
+    refusals = dict.fromkeys(str(each) for each in results if isinstance(each, InputError))
+    for refusal in refusals:
+        print(f"chopnod: error: {refusal}", file=sys.stderr)
+    return 2 if refusals else 0
 
 
 RECONSTRUCT = Command(

@@ -20,7 +20,13 @@ from ..options.reading import Nod, ReadOptions, Throw
 from .compatibility import check_headers, check_pointings, check_repeats, exposure_divisors
 from .examination import examine
 from .instruments.base import DifferenceImage
-from .instruments.registry import differences_of_files, differences_of_images
+from .instruments.registry import (
+    check_file,
+    differences_of_files,
+    differences_of_group,
+    differences_of_images,
+    file_groups,
+)
 from .mosaic import lay_out
 from .pattern import Fallback
 from .report import FrameReport
@@ -73,10 +79,40 @@ def observe_arrays(images: Sequence[Any], options: ReadOptions) -> Observation:
     return _observe(differences_of_images(named, options), options, (), serial_map)
 
 
-def inspect_frames(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[FrameReport]:
-    """Return the report of how each frame would be read. The frames need not be of one field."""
-    differences = differences_of_files(_open_files(inputs, options, scratch), options, scratch)
-    return _examine_all(differences, options, (), serial_map)[1]
+def inspect_frames(
+    inputs: Sequence[str], options: ReadOptions, scratch: Path
+) -> list[FrameReport | InputError]:
+    """Return for each frame how it would be read, or why it is refused. They need not be of one field."""
+    found = _differences_or_refusals(inputs, options, scratch)
+    examined = (
+        difference if isinstance(difference, InputError) else _examined_or_refused((), (difference, own))
+        for difference, own in zip(found, options.for_each(len(found)), strict=True)
+    )
+    return [each if isinstance(each, InputError) else each[1] for each in examined]
+
+
+def _differences_or_refusals(
+    inputs: Sequence[str], options: ReadOptions, scratch: Path
+) -> Sequence[DifferenceImage | InputError]:
+    if options.exposures:
+        # Exposures are paired by their order, so none can be passed over.
+        return differences_of_files(_open_files(inputs, options, scratch), options, scratch)
+    check_frame_count(len(inputs))
+    files = {}
+    found: dict[int, DifferenceImage | InputError] = {}
+    for index, spec in enumerate(inputs):
+        try:
+            file = open_input(str(spec), scratch, options.hdu, options.plane)
+            check_file(file, options)
+            files[index] = file
+        except InputError as refusal:
+            found[index] = refusal
+    for group in file_groups(files):
+        try:
+            found |= differences_of_group(group, options, scratch)
+        except InputError as refusal:
+            found[min(group)] = refusal
+    return [found[index] for index in sorted(found)]
 
 
 def _open_files(inputs: Sequence[str], options: ReadOptions, scratch: Path) -> list[InputFile]:

@@ -9,10 +9,11 @@ from contextlib import suppress
 from ..core.beams import BeamPattern
 from ..core.errors import InputError
 from ..core.limits import check_frame_count, check_shape, pattern_fault
+from ..core.paths import check_exist
 from ..core.problems import Gravity, Problem, abridged, doubtful
 from ..frames.compatibility import check_headers
 from ..frames.instruments.base import carded_pattern
-from ..frames.instruments.registry import differences_of_images
+from ..frames.instruments.registry import check_file, differences_of_images
 from ..io.images import image_shape, open_input
 from ..options.reading import ReadOptions, Throw, with_nod
 from .field import SurveyField
@@ -28,14 +29,17 @@ def foreseen_fault(field: SurveyField) -> Problem | None:
     """Return why a field would fail, as far as its options and its files' headers show."""
     if field.fault:
         return field.fault
+    reading = field.options.reading
     try:
         check_frame_count(len(field.inputs))
         for spec in field.inputs:
             check_shape(spec, image_shape(spec))
-        check_headers(field.inputs, field.headers(), field.options.reading)
+            check_file(open_input(spec, None, reading.hdu, reading.plane), reading)
+        check_headers(field.inputs, field.headers(), reading)
+        check_exist(field.files)
     except InputError as error:
         return error.problem
-    for throw in filter(None, field.options.reading.throw or ()):
+    for throw in filter(None, reading.throw or ()):
         fault = pattern_fault(with_nod(throw, None))
         if fault:
             return Problem("bad-throw", Gravity.ERROR, fault)

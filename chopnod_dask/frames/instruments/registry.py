@@ -35,31 +35,67 @@ def differences_of_files(
 ) -> list[DifferenceImage]:
     """Return the difference images in the order of the files. Several raw files may make one difference."""
     for file in files:
-        _refuse_own_output(file.name, file.keywords)
-        # Before the work of averaging it, and before any complaint about its layout.
-        refuse_spectrum(file.name, file.keywords, options)
+        # Before the work of averaging any, and before any complaint about a layout.
+        check_is_frame(file.name, file.keywords, options)
     if options.exposures:
         _check_distinct_files(files)
         return [_of_exposures(stack, options) for stack in read_exposures(files, options, scratch)]
-    stacks: dict[int, Stack] = {}
-    raw: dict[Instrument, dict[int, InputFile]] = {}
-    for index, file in enumerate(files):
-        instrument = instrument_of(file.keywords) or Instrument()
-        if file.wanted is None and not file.wanted_plane and instrument.is_raw(file):
-            raw.setdefault(instrument, {})[index] = file
-        else:
-            stacks[index] = Stack(instrument.read(file))
-    for instrument, own in raw.items():
-        if instrument.pairs_files:
-            _check_distinct_files(own.values())
-        stacks |= instrument.reduce(own, options, scratch)
-    return [_interpreted(*stacks[index]) for index in sorted(stacks)]
+    found: dict[int, DifferenceImage] = {}
+    for group in file_groups(dict(enumerate(files))):
+        found |= differences_of_group(group, options, scratch)
+    return [found[index] for index in sorted(found)]
+
+
+def file_groups(files: dict[int, InputFile]) -> Iterable[dict[int, InputFile]]:
+    """Return numbered files in groups that can be read apart. Only raw files that are paired share one."""
+    groups: dict[Instrument | int, dict[int, InputFile]] = {}
+    for index, file in files.items():
+        instrument = _instrument_if_raw(file)
+        groups.setdefault(instrument if instrument and instrument.pairs_files else index, {})[index] = file
+    return groups.values()
+
+
+def differences_of_group(
+    group: dict[int, InputFile], options: ReadOptions, scratch: Path
+) -> dict[int, DifferenceImage]:
+    """Return the difference images of one of the `file_groups`, each under its first file's number."""
+    index, first = next(iter(group.items()))
+    instrument = _instrument_if_raw(first)
+    if instrument is None:
+        return {index: _interpreted(_read(first))}
+    if instrument.pairs_files:
+        _check_distinct_files(group.values())
+    return {k: _interpreted(*stack) for k, stack in instrument.reduce(group, options, scratch).items()}
+
+
+def check_file(file: InputFile, options: ReadOptions) -> None:
+    """Refuse a file whose headers alone show that it gives no frame."""
+    check_is_frame(file.name, file.image_keywords(), options)
+    if not (options.exposures or _instrument_if_raw(file)):
+        _read(file)
+
+
+def _instrument_if_raw(file: InputFile) -> Instrument | None:
+    """Return the instrument that is to reduce a file, or None if the file is read as one image."""
+    instrument = instrument_of(file.keywords)
+    is_whole = file.wanted is None and not file.wanted_plane
+    return instrument if instrument and is_whole and instrument.is_raw(file) else None
+
+
+def _read(file: InputFile) -> Image:
+    return (instrument_of(file.keywords) or Instrument()).read(file)
 
 
 def differences_of_images(images: Sequence[Image], options: ReadOptions) -> list[DifferenceImage]:
     if options.exposures:
         return [_of_exposures(stack, options) for stack in differences(images, options)]
     return [_interpreted(image) for image in images]
+
+
+def check_is_frame(name: str, keywords: Keywords, options: ReadOptions) -> None:
+    """Refuse a header that is of one of our outputs, or of a spectrum."""
+    _refuse_own_output(name, keywords)
+    refuse_spectrum(name, keywords, options)
 
 
 def refuse_spectrum(name: str, keywords: Keywords, options: ReadOptions) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,6 +112,8 @@ class Solution:
     def problems(self) -> list[Problem]:
         """The method's warnings and notes, and any about how well its fit ended."""
         problems = [*self.plan.method.problems, *self.notes]
+        if "MAPRESID" in self.images:
+            problems = [_with_map(each) if each.code == "uneven-background" else each for each in problems]
         names = [frame.name for frame in self.frames]
         end = self.convergence
         if end and not end.reached:
@@ -130,6 +132,16 @@ class Solution:
                 doubtful("poor-fit", cause, self.plan.method.remedy, file=name, chi2=float(worst))
             )
         return problems
+
+
+def _with_map(uneven: Problem) -> Problem:
+    """Reword the note on an uneven background, since an unchopped map gives back what the frames lose."""
+    width = min(uneven.values["widths"])
+    cause = (
+        f"uneven background: the frames cannot tell it from faint emission {width:.0f} px wide or more, "
+        "which is in the sky as far as the unchopped map shows it"
+    )
+    return replace(uneven, cause=cause, remedy="")
 
 
 class _Misfit(NamedTuple):

@@ -54,3 +54,16 @@ def test_the_papers_methods_warn_and_flag_the_fluxes(tmp_path):
     assert result.sky.shape == result.residuals[0].shape == (64, 32)
     with pytest.warns(ChopNodWarning, match="outside the grid"):
         assert "beams-cut-off" in photometry(result, [(16, 30)], radius=5)["doubts"][0]
+
+
+def test_a_map_is_fitted_beyond_the_grid_and_changes_the_note_on_the_background(tmp_path):
+    _, grid = files(tmp_path)
+    cards = WCS.to_header()
+    uneven = FRAME + ndimage.gaussian_filter(noise(SHAPE, 10, 2), 8)
+    frame = write_frame(tmp_path / "uneven.fits", uneven, THROW, **cards)
+    blurred = ndimage.gaussian_filter(SKY, 2) + noise(SHAPE, 0.01, 3)
+    unchopped = write_frame(tmp_path / "map.fits", blurred, BMAJ=4.71 / 3600, **cards)
+    result = reconstruct(frame, grid=grid, unchopped=unchopped, unchopped_scale=1)
+    assert off(result.sky, SKY[PART]) < 0.1
+    (note,) = (each for each in result.problems if each.code == "uneven-background")
+    assert "left out" not in str(note) and "unchopped map" in str(note)

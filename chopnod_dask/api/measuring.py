@@ -173,7 +173,9 @@ def photometry(
         if runner.remote and all(isinstance(image, Path) for image in images):
             workers = Workers(lambda: runner)
         else:
-            workers = Workers(threads=None if runner.remote else runner.slots)
+            from ..execution.runner import Runner  # It imports Dask, which the command may do without.
+
+            workers = Workers(threads=(Runner() if runner.remote else runner).slots)
         table = job.run(workers, problems.append)
         if job.rows.side_by_side:
             table = with_bands_side_by_side(table)

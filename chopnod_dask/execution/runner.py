@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import dask.config
 import dask.local
 import dask.threaded
 from dask.system import CPU_COUNT
@@ -89,12 +90,15 @@ def _run_task(token: str, threads: int, function: Callable[..., Any], *arguments
 
 
 class Runner:
-    """Runs graphs on `threads` threads of this process, each of which may use `memory` bytes."""
+    """Runs graphs on `threads` threads of this process, each of which may use `memory` bytes.
+
+    By default there are as many threads as Dask's setting `num_workers` says, or else one for each core.
+    """
 
     client: Client | None = None
 
     def __init__(self, *, threads: int | None = None, memory: int | None = None) -> None:
-        slots = threads or CPU_COUNT
+        slots = threads or dask.config.get("num_workers", None) or CPU_COUNT
         self._capacity = Capacity(slots, memory or memory_of_a_thread(slots), False, slots)
 
     @property

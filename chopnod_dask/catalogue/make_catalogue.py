@@ -73,15 +73,19 @@ def make_catalogue(
                 Job(image, number, len(images), annulus, targets, standards, psfs, bool(picture), stored)
             )
         if targets is None:
-            found = _run("finding sources", Job.find, Found, jobs, workers)
+            jobs, found = _run("finding sources", Job.find, Found, jobs, workers, problems.append)
             problems += [problem for each in found for problem in each.problems]
             everywhere = merged(found)
             jobs = [job.with_sources(own, everywhere) for job, own in zip(jobs, found, strict=True)]
-        results = _run("measuring", Job.measure, Measured, jobs, workers)
+        _, results = _run("measuring", Job.measure, Measured, jobs, workers, problems.append)
     if picture:
         picture.panels = [result.panel for result in results]
     problems += [problem for result in results for problem in result.problems]
     table, differences = stacked([result.table for result in results], annulus)
+    if targets is not None and all(table["flag"] == Flag.OUTSIDE):
+        cause = "none of the places to measure lies on the data"
+        remedy = "check their coordinates; a plain number under ra is in degrees, and under 'ra [h]' in hours"
+        problems.append(doubtful("positions-off-images", cause, remedy))
     for problem in _summarised([*problems, *differences]):
         warn(problem)
     return table
@@ -144,7 +148,11 @@ class Job:
         problems = []
         if field.photometer.error_model.description == "none":
             cause = "shows no noise by which to judge sources"
-            problems.append(doubtful("no-noise-for-finding", cause, "give --positions", file=field.maps.name))
+            problems.append(
+                doubtful(
+                    "no-noise-for-finding", cause, "run photometry with --positions", file=field.maps.name
+                )
+            )
         if found.places is None and self.count > 1 and not self.image.of_survey:
             cause = "has no usable celestial WCS, so its sources are not matched with others"
             problems.append(doubtful("sources-not-matched", cause, file=field.maps.name))
@@ -193,17 +201,31 @@ class Job:
 
 
 def _run(
-    stage: str, step: Callable[[Job, Field], Any], kind: type, jobs: list[Job], workers: Workers
-) -> list[Any]:
-    """Return each job's result of one step, which is of this `kind`. A stored one is not made again."""
+    stage: str, step: Callable[[Job, Field], Any], kind: type, jobs: list[Job], workers: Workers, warn: Warn
+) -> tuple[list[Job], list[Any]]:
+    """Return the jobs that have done one step, and their results, which are of this `kind`.
+
+    A stored result is not made again. A survey's field that is refused is left out, unless all are.
+    """
     results = [job.stored and job.stored.read(kind) for job in jobs]
     calls = [
         (job.image.open, partial(job.stored.make, partial(step, job)) if job.stored else partial(step, job))
         for job, result in zip(jobs, results, strict=True)
         if result is None
     ]
-    made = iter(workers.on_fields(stage, calls))
-    return [result or next(made) for result in results]
+    made = iter(workers.on_fields(stage, calls, go_on=any(job.image.of_survey for job in jobs)))
+    outcomes = [result or next(made) for result in results]
+    done = [k for k, outcome in enumerate(outcomes) if not isinstance(outcome, Problem)]
+    for job, problem in zip(jobs, outcomes, strict=True):
+        if not isinstance(problem, Problem):
+            continue
+        if not (done and job.image.of_survey):
+            raise InputError(
+                problem.cause, problem.remedy, code=problem.code, file=problem.file, **problem.values
+            )
+        cause = f"is left out of the catalogue: {problem}"
+        warn(doubtful("field-not-measured", cause, file=job.image.name, reason=problem.code))
+    return [jobs[k] for k in done], [outcomes[k] for k in done]
 
 
 def _psf_choice(

@@ -42,7 +42,7 @@ def stacked(tables: Sequence[Table], annulus: Annulus) -> tuple[Table, list[Prob
                 unit_as_column(table, names)
             if names[0] == "flux":
                 cause = "the fields' units of flux do not convert, so the column flux_unit gives each row's"
-                remedy = "give a missing or false unit with --unit"
+                remedy = "run photometry with --unit to give a missing or false unit"
                 problems.append(doubtful("flux-units-differ", cause, remedy))
     alike = groupby(tables, lambda table: table.colnames)
     catalogue = vstack([_joined(list(group)) for _, group in alike], metadata_conflicts="silent")

@@ -6,6 +6,7 @@ are measured. Tasks carry file names and places. Each process opens the images f
 
 from __future__ import annotations
 
+import operator
 import os
 import shutil
 import tempfile
@@ -19,7 +20,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
-from ..core.errors import ChopNodError
+from ..core.errors import ChopNodError, InputError
+from ..core.problems import Problem
 
 if TYPE_CHECKING:
     from ..execution.runner import Runner
@@ -132,18 +134,21 @@ class Workers:
         return value
 
     def on_fields(
-        self, stage: str, calls: Sequence[tuple[OpenField, Callable[[Field], Value]]]
-    ) -> list[Value]:
+        self, stage: str, calls: Sequence[tuple[OpenField, Callable[[Field], Value]]], *, go_on: bool = False
+    ) -> list[Value | Problem]:
         """Call each function on its opened image, and return the results, which must not be None.
 
         Each call is one task. For a lone image or a large one, the function runs in this process instead,
-        and what it hands to `Field.spread` becomes the tasks.
+        and what it hands to `Field.spread` becomes the tasks. With `go_on`, an image that is refused gives
+        the reason as its result, and does not stop the others.
         """
+        attempt: Callable[..., Any] = _or_problem if go_on else operator.call
         results: list[Any] = [None] * len(calls)
         if len(calls) > 1:
-            results = self._map(stage, partial(_on_whole_image, len(calls) * _PIXELS_OF_A_TASK), calls)
+            on_whole_image = partial(attempt, _on_whole_image, len(calls) * _PIXELS_OF_A_TASK)
+            results = self._map(stage, on_whole_image, calls)
         return [
-            self._in_parts(stage, *call) if result is None else result
+            attempt(self._in_parts, stage, *call) if result is None else result
             for call, result in zip(calls, results, strict=True)
         ]
 
@@ -199,6 +204,13 @@ def _caught(function: Callable[[Any], Any], item: Any) -> Any:
         return function(item)
     except ChopNodError as error:
         return error
+
+
+def _or_problem(function: Callable[..., Value], *arguments: Any) -> Value | Problem:
+    try:
+        return function(*arguments)
+    except InputError as error:
+        return error.problem
 
 
 def _on_whole_image(most_pixels: int, call: tuple[OpenField, Callable[[Field], Value]]) -> Value | None:

@@ -335,7 +335,7 @@ def units_of(maps: Maps, *, has_wcs: bool) -> Units:
     if isinstance(unit, units.FunctionUnitBase) or units.mag in getattr(unit, "bases", ()):
         raise InputError(
             f"its unit, {text}, is logarithmic, so the sum of its pixels is no flux",
-            "convert it to a linear unit, or give its true unit with --unit",
+            "convert it to a linear unit, or run photometry with --unit to give its true one",
             code="logarithmic-unit",
             file=maps.name,
         )

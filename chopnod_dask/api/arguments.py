@@ -165,7 +165,7 @@ def _pairs(name: str, value: Any, units: list[str]) -> Any:
     if isinstance(value, str) or not np.iterable(value):
         return value
     items = list(value)
-    if len(items) != 2 or any(map(np.iterable, items)):
+    if len(items) != 2 or any(np.iterable(item) and not isinstance(item, str) for item in items):
         return [_pairs(name, item, units) for item in items]
     return tuple(
         _magnitude(name, item, unit, tuple) if hasattr(item, "unit") else item

@@ -58,7 +58,9 @@ KEYWORDS = {
 """Each option that the library takes. Where several commands have one name, it is that of `reconstruct`."""
 
 # Only a word of its own, so that a file called a--tile.fits keeps its name.
-_FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?![\w/]|\.\w)( DX,DY| [a-z][a-z\d-]*)?")
+_FLAG = re.compile(
+    r"(?<![^\s(])--(no-)?([a-z][a-z\d-]*)(?![\w/]|\.\w)( DX,DY| [a-z][a-z\d-]*| \d+(?:\.\d+)?(?![.,]?\w))?"
+)
 
 
 class _Reading(TypedDict, total=False):
@@ -122,7 +124,7 @@ class FileKeywords(ReconstructKeywords, InspectKeywords, total=False):
 
 class PsfKeywords(TypedDict, total=False):
     psf_xy: Pairs | None
-    psf_radec: Pairs | None
+    psf_radec: Pairs | Sequence[str] | Sequence[Sequence[str]] | None
     psf_fwhm: Amounts | None
     psf_fwhm_arcsec: Amounts | None
     psf_error: float | None
@@ -208,6 +210,8 @@ def in_keywords(message: str) -> str:
             return f"`{name}={not match[1]}`{following}"
         if following == " DX,DY":
             return f"`{name}=(dx, dy)`"
+        if following[1:2].isdecimal():
+            return f"`{name}={following[1:]}`"
         if following[1:] in (rules.choices or (rules.metavar or "").split("|")):
             return f'`{name}="{following[1:]}"`'
         return f"`{name}`{following}"

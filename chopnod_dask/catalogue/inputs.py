@@ -18,6 +18,7 @@ from ..options.declaration import flag
 from ..options.photometry import ByImage, ImageOptions
 from .fluxes.field import Field
 from .images.maps import Maps, open_maps, open_star
+from .targets.positions import typed_positions
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ def checked(options: ImageOptions) -> ImageOptions:
     for unit in _values(options.unit):
         if parse_unit(unit) is None:
             raise usage_error(f"--unit must be a unit such as Jy/pixel or MJy/sr, not {unit!r}")
+    if options.star.psf_radec:
+        typed_positions(options.star.psf_radec, "--psf-radec")
     return replace(options, standard_flux=fluxes)
 
 

@@ -58,7 +58,7 @@ def _checked_job(group: type, arguments: argparse.Namespace) -> ResolutionJob:
 
 
 _SECTIONS = (
-    Section("the PSF", options_of(PsfOptions), "An image with BMAJ and BMIN in its header needs none."),
+    Section("the PSF", options_of(PsfOptions), "An image with BMAJ and BMIN in its header needs no PSF."),
     Section("outputs and tiles", options_of(Replacing, Tiles)),
     PLACEMENT,
 )

@@ -139,11 +139,15 @@ def parse_table(
         # Between spaces, a cell that is left out would move the others to the wrong columns.
         too_few = delimiter == " " and len(cells) < width
         if too_many or too_few:
-            raise InputError(
-                f"{path}, line {line}: {len(cells)} cells under {width} column names",
-                f"put quotes around a value that holds {delimiter!r}",
-                code="bad-table",
-            )
+            remedy = f"put quotes around a value that holds {delimiter!r}"
+            if too_few:
+                remedy = 'fill in every cell, or write "" for an empty one'
+            elif delimiter == " ":
+                remedy = (
+                    "write angles with colons, as in 18:42:53.0, and put quotes around a name with a space"
+                )
+            cause = f"{path}, line {line}: {len(cells)} cells under {width} column names"
+            raise InputError(cause, remedy, code="bad-table")
     return TextTable(header, [Row(line, (cells + [""] * width)[:width]) for line, cells in rows], delimiter)
 
 

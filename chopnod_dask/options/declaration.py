@@ -165,6 +165,14 @@ def switch(text: str) -> bool:
     return word in ("yes", "true", "on", "1")
 
 
+def coordinates(text: str) -> tuple[str, str]:
+    """Split RA,DEC as users type it. The reader of tables of positions interprets the two parts."""
+    parts = [part.strip() for part in text.split(",")]
+    if len(parts) != 2 or not all(parts):
+        raise ValueError(f"expected RA,DEC like 83.82,-5.39 or 05:35:17,-05:23:28, not {text!r}")
+    return parts[0], parts[1]
+
+
 def pair(text: str) -> tuple[float, float]:
     """Read two finite numbers with a comma between them."""
     try:

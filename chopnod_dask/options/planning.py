@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..core.beams import Offset
 from ..core.errors import usage_error
-from .declaration import IMAGE_UNIT, check_options, optional
+from .declaration import IMAGE_UNIT, check_options, coordinates, optional
 from .reading import entries_by_frame, sky_offsets
 
 MOST_THROWS = 6
@@ -116,14 +116,6 @@ CAMERAS = (
     ),
 )
 _NAMES = ", ".join(camera.name for camera in CAMERAS)
-
-
-def coordinates(text: str) -> tuple[str, str]:
-    """Split RA,DEC as users type it. The reader of tables of positions interprets the two parts."""
-    parts = [part.strip() for part in text.split(",")]
-    if len(parts) != 2 or not all(parts):
-        raise ValueError(f"expected RA,DEC like 83.82,-5.39 or 05:35:17,-05:23:28, not {text!r}")
-    return parts[0], parts[1]
 
 
 @dataclass(frozen=True, kw_only=True)

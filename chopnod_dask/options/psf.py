@@ -9,7 +9,16 @@ from typing import Any
 
 from ..core.errors import usage_error
 from .apertures import numbers, positive
-from .declaration import check_exclusive, check_options, flag, flags_among, option, optional, pair, switch
+from .declaration import (
+    check_exclusive,
+    check_options,
+    coordinates,
+    flags_among,
+    option,
+    optional,
+    pair,
+    switch,
+)
 
 ASSUMED_ERROR = 0.05
 """The share by which the PSF's width is taken to be wrong on a real image, if nothing measures it."""
@@ -38,10 +47,10 @@ class PsfOptions:
         unit="pix,pix",
         repeated=True,
     )
-    psf_radec: tuple[tuple[float, float], ...] = option(
+    psf_radec: tuple[tuple[float | str, float | str], ...] = option(
         (),
-        "place of such a star in degrees of ICRS, once for each star",
-        pair,
+        "place of such a star in ICRS, in degrees or like 05:35:17,-05:23:28, once for each star",
+        coordinates,
         "RA,DEC",
         unit="deg,deg",
         repeated=True,
@@ -65,11 +74,10 @@ class PsfOptions:
         for name in "psf_fwhm", "psf_fwhm_arcsec":
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
-        for name in "psf_xy", "psf_radec":
-            if not all(map(_is_place, getattr(self, name))):
-                raise usage_error(f"{flag(name)} must be two finite numbers, not {getattr(self, name)!r:.80}")
-        if any(abs(dec) > 90 for _, dec in self.psf_radec):
-            raise usage_error("--psf-radec needs a declination from -90 to 90")
+        if not all(map(_is_place, self.psf_xy)):
+            raise usage_error(f"--psf-xy must be two finite numbers, not {self.psf_xy!r:.80}")
+        if not all(isinstance(each, tuple) and len(each) == 2 for each in self.psf_radec):
+            raise usage_error(f"--psf-radec must be RA and Dec, not {self.psf_radec!r:.80}")
         if self.psf_error is not None and not 0 <= self.psf_error <= _MOST_ERROR:
             raise usage_error(
                 f"--psf-error must be a share from 0 to {_MOST_ERROR:g}, not {self.psf_error!r}"

@@ -84,7 +84,7 @@ def _panels(solution: Solution) -> list[_ImagePanel]:
     if "RESTORED" in solution.images:
         restored = preview(solution.images["RESTORED"], _PREVIEW_SIDE)
         style = _asinh(sky, noise, signed=False, least=-noise)
-        panels.append(_ImagePanel("Restored: sky and noise, for photometry", restored, sky_box, style))
+        panels.append(_ImagePanel("Restored: the sky with its noise", restored, sky_box, style))
     if solution.backgrounds:
         background = preview(solution.backgrounds[0], _PREVIEW_SIDE)
         background -= np.nanmedian(background)

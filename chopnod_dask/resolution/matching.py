@@ -109,6 +109,8 @@ def match_bands(
         moved = (
             f"moved {east:.2f}″ east and {north:.2f}″ north (± {error:.2f}″)" if reference else "not moved"
         )
+        if reference and math.hypot(east, north) < 2 * error:
+            moved += ", which may be noise; --no-register keeps the header's pointing"
         summary.append(f"SCI,{number}: {name}, with a PSF of {each.fwhm * scale:.3g}″, {moved}")
     on_grid = _resampled(beam, np.linalg.inv(beam_steps)).astype(np.float32)
     bare = output_header("matched", Keywords(), Keywords(), "", {})

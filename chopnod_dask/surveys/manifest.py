@@ -226,7 +226,9 @@ def _values(cells: dict[str, str], mark: str | None, folder: Path) -> dict[str, 
     """Return the values of a row's cells, with dx and dy as one throw and the HDU as part of the file."""
     for name in ("file", "field"):
         if cells.get(name) == "":
-            raise ValueError(f"the {name} is empty; every row needs its own")
+            raise ValueError(
+                f"the cell under {name} is empty; fill it in, or remove the row if it is no frame"
+            )
     values: dict[str, Any] = {}
     if cells.get("dx", "").lower() == "none" and cells.get("dy", "").lower() in ("", "none"):
         values = {"throw": "none"}

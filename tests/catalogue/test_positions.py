@@ -193,7 +193,7 @@ def test_tables_bring_their_names_units_and_coordinate_systems():
         ("x,xcentroid,y\n1,2,3", "several columns could be x"),
         ("x,x,y\n1,2,3", "several columns could be x"),
         ("x (deg),y (deg)\n1,2", "must be in pixels"),
-        ("ra (hours),dec\n5.5,2", "must be in degrees"),
+        ("ra,dec (hours)\n5.5,2", "must be in degrees"),
         ("ra (B1900),dec (B1900)\n05:30:00,1", "'b1900' is neither"),
         ("ra (B1950),dec (J2000)\n05:30:00,1", "one coordinate is of B1950"),
         ("name x y mag\nstar 1 2", "3 cells under 4"),

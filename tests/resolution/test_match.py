@@ -177,3 +177,12 @@ def test_what_cannot_be_matched_is_refused(second, options, code):
     with pytest.raises(InputError) as caught:
         match([band(2, rms=1), second], psf_fwhm=2 * TO_FWHM, **options)
     assert caught.value.problem.code == code
+
+
+@pytest.mark.parametrize(("moved", "is_doubted"), [((0, 0), True), ((1.5, 0), False)])
+def test_the_summary_says_when_an_offset_may_be_noise(chopnod, tmp_path, moved, is_doubted):
+    images = tmp_path / "first.fits", tmp_path / "second.fits"
+    band(2, rms=0.1).writeto(images[0])
+    band(2, moved=moved, rms=0.1, seed=2).writeto(images[1])
+    _, out, _ = chopnod("match", *images, "--psf-fwhm", 2 * TO_FWHM, "-o", tmp_path / "bands.fits")
+    assert "moved" in out and ("may be noise" in out) == is_doubted

@@ -20,6 +20,7 @@ from ...options.psf import ASSUMED_ERROR, PsfOptions
 from ..fluxes.field import Field
 from ..images.grid import SkyGrid
 from ..images.maps import Maps, open_star
+from ..targets.positions import typed_positions
 from .shape import Psf, mean_psf
 from .star import cut_out_star
 
@@ -123,7 +124,8 @@ class PsfChoice:
             return list(self.options.psf_xy)
         grid = SkyGrid(maps)
         grid.require_wcs("on which to find --psf-radec; give --psf-xy")
-        return list(grid.pixels(*np.transpose(self.options.psf_radec)).T)
+        places = typed_positions(self.options.psf_radec, "--psf-radec")
+        return list(grid.pixels(places.first, places.second).T)
 
     def _gaussian(self, number: int, maps: Maps) -> Psf:
         fwhm = self.options.widths[number if self.in_order else 0]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
+from astropy.table import Table
 
 from ...core.errors import InputError
 from ...core.frame import Array
@@ -153,6 +154,12 @@ def positions_in(
     return _once_each(found) if is_catalogue else found
 
 
+def typed_positions(pairs: Iterable[Sequence[Any]], origin: str) -> Positions:
+    """Read pairs of RA and Dec in ICRS, each of which is in degrees or is sexagesimal text."""
+    rows = [[str(cell).strip() for cell in pair] for pair in pairs]
+    return positions_in(Table(rows=rows, names=["ra", "dec"]), origin)
+
+
 def _once_each(positions: Positions) -> Positions:
     """Keep one row of each source, which is that of its largest radius."""
     radii = positions.radii.values if positions.radii else [0.0] * len(positions.first)
@@ -287,11 +294,12 @@ class _TableParser:
         """Return a column's values in the unit `wanted`."""
         column = self._table[title]
         unit = self._unit(title)
+        unit_of_numbers = "hourangle" if may_be_hours and unit.lower() in _HOURS else unit
         try:
             if np.ma.is_masked(column) or column.ndim != 1:
                 raise ValueError("each row needs one value")
             if column.dtype.kind not in "USO":
-                return np.asarray(column, float) * _factor(unit, wanted)
+                return np.asarray(column, float) * _factor(unit_of_numbers, wanted)
         except (ValueError, TypeError) as error:
             raise InputError(f"{self._origin}, column {title}: {error}", code="bad-positions") from None
         # Archives spell the unit of sexagesimal text in many ways, of which only degrees say anything new.
@@ -308,7 +316,7 @@ class _TableParser:
                     values[row] = _sexagesimal(cell, unit_of_parts, may_be_hours)
                 else:
                     digits = cell.removesuffix("°") if wanted == "deg" else cell
-                    values[row] = _factor(unit, wanted) * float(number(digits.strip(), mark))
+                    values[row] = _factor(unit_of_numbers, wanted) * float(number(digits.strip(), mark))
             except ValueError as error:
                 raise self._cell_refusal(title, row, str(error)) from None
         return values

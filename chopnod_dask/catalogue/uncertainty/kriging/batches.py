@@ -35,8 +35,11 @@ class Batch(NamedTuple):
     frames: list[FrameResidual]
 
 
-def batches(maps: Maps, weights: Array, corners: Array, usable: Array) -> Iterator[Batch]:
-    """Yield the `usable` apertures that touch a frame, given `weights` and `corners` as in `Windows`."""
+def batches(maps: Maps, weights: Array, corners: Array, usable: Array, reaches: Array) -> Iterator[Batch]:
+    """Yield the `usable` apertures that touch a frame, given `weights` and `corners` as in `Windows`.
+
+    The places of a batch have the same `reaches`.
+    """
     starts, ends = np.maximum(-corners, 0), np.minimum(maps.box.shape - corners, weights.shape[2:])
     inside = weights > 0
     # A background that covers its whole aperture leaves nothing to solve for.
@@ -47,7 +50,7 @@ def batches(maps: Maps, weights: Array, corners: Array, usable: Array) -> Iterat
     after = ends - np.transpose([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines])
     margins = np.minimum(before, after).min(axis=1).clip(0)
     near = overlapping(corners + starts, corners + ends, np.array([frame.box for frame in maps.residuals]))
-    for places in _equal_rows(np.column_stack([wanted, starts, ends, margins, near])):
+    for places in _equal_rows(np.column_stack([wanted, starts, ends, margins, reaches, near])):
         first = places[0]
         apertures, frames = np.flatnonzero(wanted[first]), list(compress(maps.residuals, near[first]))
         if len(apertures) and frames:

@@ -43,19 +43,21 @@ import numpy as np
 
 from ....core.beams import Offset
 from ....core.frame import Array
-from ....kernels.patches import overlaps
+from ....kernels.patches import CELL, overlaps
 from ....model.optics import Optics
 from ...images.maps import Maps
 from ...images.residuals import FrameResidual
 from ..pixel_sum import Estimates
 from .batches import batches
 from .equations import Equations, Point, Points, System
-from .planes import Planes
+from .planes import DIFFUSE, NOISE, Planes
 from .source import Source
 from .tuning import KRIGING
 
 _REACH, _MOST_REACH = 2, 8
-"""The throws by which the aperture is moved to each side: as a rule, and at most under a short throw."""
+"""The throws by which the aperture is moved to each side: as a rule, and at most."""
+_BRIGHT_DIFFUSE = 2.0
+"""The diffuse sky, over a pixel's noise, above which the aperture is moved as far as it may be."""
 _GROUP = 16
 """The most frames that are solved together. Groups are averaged, so that time grows in step with frames."""
 _MOST_VALUES = 80
@@ -92,22 +94,27 @@ class Kriging:
         frames give no equations, and then with errors of NaN. No result depends on the other places.
         """
         found = Estimates(np.array(fluxes, float), np.full(fluxes.shape, math.nan))
-        for places, apertures, part, margin, frames in batches(
-            self._maps, weights, corners, ~np.isnan(fluxes)
-        ):
+        # The throws cannot see an error that repeats along them, unless it runs into empty sky.
+        middles = corners + np.array(weights.shape[2:]) // 2
+        diffuse = self._planes.read("cells", middles // CELL, (1, 1))[DIFFUSE].ravel()
+        noise = self._planes.read("sky", middles, (1, 1))[NOISE].ravel()
+        reaches = np.where(diffuse > _BRIGHT_DIFFUSE * noise, _MOST_REACH, _REACH)
+        usable = ~np.isnan(fluxes)
+        for places, apertures, part, margin, frames in batches(self._maps, weights, corners, usable, reaches):
             own = np.ix_(places, apertures)
             starts = corners[places] + (part.top, part.left)
             source = Source.of(self._planes, weights[..., *part.slices][own], starts, margin)
-            solved, errors = np.reshape(self._estimate(source, frames), (2, len(places), -1))
+            estimates = self._estimate(source, frames, int(reaches[places[0]]))
+            solved, errors = np.reshape(estimates, (2, len(places), -1))
             known = np.isfinite(errors)
             found.fluxes[own] = np.where(known, solved, fluxes[own])
             found.errors[own] = np.where(known, errors, math.nan)
         return found
 
-    def _estimate(self, source: Source, frames: Sequence[FrameResidual]) -> Estimates:
+    def _estimate(self, source: Source, frames: Sequence[FrameResidual], reach: int) -> Estimates:
         throws = _different_throws(tuple(frame.optics.pattern.chop for frame in frames))
         count = math.ceil(len(frames) / _GROUP)
-        groups = [self._solve(source, frames[k::count], throws, with_map=k == 0) for k in range(count)]
+        groups = [self._solve(source, frames[k::count], reach, throws, with_map=k == 0) for k in range(count)]
         corrections, variances, noise_variances = _averaged(groups)
 
         weights = _fit_weights(source.fluxes, corrections, variances)
@@ -121,11 +128,11 @@ class Kriging:
         return Estimates(source.fluxes + (1 - weights) * corrections + level, np.sqrt(variances))
 
     def _solve(
-        self, source: Source, frames: Sequence[FrameResidual], throws: float, *, with_map: bool
+        self, source: Source, frames: Sequence[FrameResidual], reach: int, throws: float, *, with_map: bool
     ) -> Solution:
         """Return the solution of some frames."""
         side, most = max(source.weights.shape[1:]), _MOST_VALUES // len(frames)
-        points: Points = {frame: _lattice(frame.optics, side, most) for frame in frames}
+        points: Points = {frame: _lattice(frame.optics, reach, side, most) for frame in frames}
         if with_map and self._maps.unchopped:
             points[self._maps.unchopped] = list(dict.fromkeys(chain(*points.values())))
         return _solve_with_hidden_sky(Equations(self._planes, source, points), throws)
@@ -239,12 +246,11 @@ def _different_throws(chops: tuple[Offset, ...]) -> float:
 
 
 @lru_cache(maxsize=1024)
-def _lattice(optics: Optics, side: int, most: int) -> list[Point]:
-    """Return the places of a frame's beams, and then the nearest others within `_REACH` throws.
+def _lattice(optics: Optics, reach: int, side: int, most: int) -> list[Point]:
+    """Return the places of a frame's beams, and then the nearest others within `reach` throws.
 
     Under a short throw the reach grows to the `side` of the apertures' box, so as to leave the source.
     """
-    reach = _REACH
     if optics.pattern.has_throw:
         reach = min(max(reach, round(side / math.hypot(*optics.pattern.chop))), _MOST_REACH)
     ideal = [complex(beam.dx, beam.dy) for beam in optics.pattern.beams]

@@ -109,7 +109,7 @@ def _cell_planes(maps: Maps, box: Box, reach: int) -> list[Array]:
     # A geometric mean passes over stars, and is small where the sky has empty gaps that pin it down.
     mean = np.expm1(_mean(binned(np.log1p(fitted / noise), CELL), seen, KRIGING.diffuse_width))
     # What is left of a lone star in that mean lies under the noise, and belongs to the compact error.
-    diffuse = noise * mean**2 / (mean + 0.5)
+    diffuse = noise * mean**3 / (mean**2 + 0.25)
     # The fit shows nothing of wide emission that it has taken for the frames' smooth backgrounds.
     smooth = [frame.smooth_variance for frame in maps.residuals if frame.box.overlap(box).area]
     diffuse += KRIGING.unseen_diffuse * noise * math.sqrt(sum(smooth) / max(len(smooth), 1))

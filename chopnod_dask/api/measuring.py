@@ -14,8 +14,8 @@ from ..catalogue.inputs import LazyImage, checked, files_read
 from ..catalogue.make_catalogue import Warn, make_catalogue
 from ..catalogue.output import check_kind, write_catalogue
 from ..catalogue.plot import Picture, check_picture
-from ..catalogue.stacking import at_chosen_radii
-from ..catalogue.stacking import side_by_side as with_bands_side_by_side
+from ..catalogue.radius_choice import at_chosen_radii
+from ..catalogue.side_by_side import side_by_side as with_bands_side_by_side
 from ..catalogue.targets.positions import Positions, positions_in
 from ..catalogue.workers import Workers
 from ..core.errors import usage_error

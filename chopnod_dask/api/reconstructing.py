@@ -27,7 +27,7 @@ from ..frames.instruments.exposures import nod_count
 from ..frames.observation import inspect_frames, load_observation, observe_arrays
 from ..frames.report import FrameReport
 from ..frames.unchopped import load_unchopped
-from ..io.files import unchanged
+from ..io.fingerprints import unchanged
 from ..io.images import Image
 from ..io.pixels import ZarrImage
 from ..io.scratch import Piece, Store, TiledImage

@@ -17,9 +17,9 @@ from ..core.problems import Problem, doubtful, note
 from ..options.apertures import Annulus, Apertures
 from ..options.photometry import ImageOptions
 from ..options.psf import PsfOptions
-from .fluxes.detection import Found, merged
 from .fluxes.field import Field
 from .fluxes.flags import Flag
+from .fluxes.source_lists import Found, merged
 from .fluxes.standard import Standard, measure_standards, of_same_band
 from .inputs import LazyImage, described
 from .plot import MOST_PANELS, Panel, Picture, panel_of

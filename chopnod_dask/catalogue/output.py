@@ -18,9 +18,10 @@ from ..core.errors import usage_error
 from ..core.log import quietly
 from ..io.files import replacing
 from ..io.headers import to_ascii
-from ..io.text import inert
+from ..io.text_tables import inert
 from .fluxes.flags import MEANINGS
-from .stacking import WITH_UNITS, side_by_side, unit_as_column
+from .side_by_side import side_by_side
+from .stacking import WITH_UNITS, unit_as_column
 
 _ROWS_AT_ONCE = 2**14
 """The number of rows whose text is held in memory."""

@@ -18,7 +18,8 @@ from astropy.table import Column, MaskedColumn, Table
 
 from ..core.paths import input_path
 from ..core.problems import Problem
-from ..io.files import inode_key, size_and_mtime, write_text
+from ..io.files import write_text
+from ..io.fingerprints import inode_key, size_and_mtime
 from ..options.apertures import Annulus
 from ..options.psf import PsfOptions
 from ..version import __version__

@@ -118,8 +118,8 @@ def _command(arguments: argparse.Namespace) -> str:
 
 
 def _dry_run(survey: Survey) -> int:
+    from ..surveys.advice import in_words
     from ..surveys.preflight import foreseen_fault
-    from ..surveys.status import in_words
 
     undone = survey.undone()
     faults = 0
@@ -170,7 +170,7 @@ def _counts_in_words(counts: Mapping[str, int]) -> str:
 
 def _advice(status: Mapping[str, Any], messages: int = 0) -> list[str]:
     """Say what is left to do about the survey, with some `messages` of each cause of failure."""
-    from ..surveys.status import NO_THROW, cause_of, throw_advice
+    from ..surveys.advice import NO_THROW, cause_of, throw_advice
 
     throws = throw_advice(bool(status["missing_throws"]))
     lines = []

@@ -15,9 +15,9 @@ from ..core.limits import check_frame_count
 from ..core.problems import Gravity, Problem, abridged, note
 from ..core.tiling import ParallelMap, serial_map
 from ..io.images import InputFile, array_image, open_input
-from ..io.output import descriptive_header
+from ..io.output_header import descriptive_header
 from ..options.reading import Nod, ReadOptions, Throw
-from .compatibility import check_headers, check_pointings, check_repeats, exposure_divisors
+from .compatibility import check_headers, check_repeats, exposure_divisors
 from .examination import examine
 from .instruments.base import DifferenceImage
 from .instruments.registry import (
@@ -29,6 +29,7 @@ from .instruments.registry import (
 )
 from .mosaic import lay_out
 from .pattern import Fallback
+from .pointings import check_pointings
 from .report import FrameReport
 from .rotation import derotated
 

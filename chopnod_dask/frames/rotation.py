@@ -15,8 +15,9 @@ from ..core.frame import Array, Frame
 from ..core.problems import Problem, doubtful, note
 from ..imaging.binning import binned
 from ..imaging.peaks import highest_pixel
-from ..imaging.registration import band_pass, signal_to_noise, translated
+from ..imaging.registration import band_pass, signal_to_noise
 from ..imaging.robust import robust_std
+from ..imaging.translation import translated
 from ..io.headers import Keywords
 from ..io.wcs import wcs_cards
 from .mosaic import resampled

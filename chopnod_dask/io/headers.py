@@ -26,7 +26,8 @@ from typing import IO, Any
 
 from ..core.errors import InputError
 from ..core.limits import MAX_CARDS, MAX_FILE_CARDS, MAX_HDUS, MAX_SIDE, shape_text
-from .files import replacing, size_and_mtime
+from .files import replacing
+from .fingerprints import size_and_mtime
 
 CARD = 80
 """The bytes in a header card."""

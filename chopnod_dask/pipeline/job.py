@@ -24,14 +24,8 @@ from ..execution.runner import Capacity, Runner
 from ..frames.observation import load_observation
 from ..frames.pattern import Fallback
 from ..frames.unchopped import load_unchopped
-from ..io.files import (
-    check_distinct,
-    check_not_input,
-    check_output,
-    discard_drafts,
-    size_and_mtime,
-    unchanged,
-)
+from ..io.files import check_distinct, check_not_input, check_output, discard_drafts
+from ..io.fingerprints import size_and_mtime, unchanged
 from ..io.lock import exclusive
 from ..io.output import Product, write_fits, write_zarr
 from ..options.declaration import from_values, given

@@ -23,7 +23,8 @@ from ..frames.report import pattern_cards
 from ..io.files import check_output
 from ..io.headers import Keywords
 from ..io.images import read_map
-from ..io.output import Layer, Product, descriptive_header, write_fits
+from ..io.output import Layer, Product, write_fits
+from ..io.output_header import descriptive_header
 from ..io.scratch import TiledImage
 from ..io.wcs import shifted, sky_offset
 from ..kernels.forward import chop

@@ -17,7 +17,8 @@ from ..core.frame import Array
 from ..core.problems import Problem
 from ..imaging.peaks import SIGMA_TO_FWHM
 from ..io.headers import Keywords
-from ..io.output import Product, descriptive_header, json_column
+from ..io.output import Product, json_column
+from ..io.output_header import descriptive_header
 from ..io.wcs import sky_matrix
 from ..options.psf import PsfOptions
 from ..version import __version__

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from astropy import units
 
-from ..catalogue.images.maps import Maps, units_of
+from ..catalogue.images.flux_units import units_of
+from ..catalogue.images.maps import Maps
 from ..catalogue.psf.shape import Psf, interpolated
 from ..core.box import Box
 from ..core.errors import InputError

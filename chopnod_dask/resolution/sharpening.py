@@ -9,8 +9,9 @@ import numpy as np
 from astropy import units
 from scipy import ndimage
 
+from ..catalogue.images.flux_units import units_of
 from ..catalogue.images.grid import SkyGrid
-from ..catalogue.images.maps import Maps, units_of
+from ..catalogue.images.maps import Maps
 from ..catalogue.psf.shape import Psf
 from ..core.beams import NO_THROW
 from ..core.box import Box

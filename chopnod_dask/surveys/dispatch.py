@@ -18,7 +18,7 @@ from ..core.problems import Gravity, Problem, abridged
 from ..core.signals import raise_if_signalled
 from ..execution.progress import Progress, Watchdog
 from ..execution.runner import ClusterError, Runner
-from .status import in_words, without_folder
+from .advice import in_words, without_folder
 from .task import Abandoned, Ending, FieldTask
 
 _SECONDS_BETWEEN_CHECKS = 2.0

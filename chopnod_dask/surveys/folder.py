@@ -15,7 +15,8 @@ from typing import Any
 
 from ..core.errors import InputError, writing
 from ..core.problems import note
-from ..io.files import content_hash, replacing, write_text
+from ..io.files import replacing, write_text
+from ..io.fingerprints import content_hash
 from ..version import __version__
 from .records import FieldRecord, SurveyPlan
 

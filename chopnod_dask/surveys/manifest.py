@@ -19,7 +19,7 @@ from typing import Any
 from ..core.errors import InputError, usage_error
 from ..core.paths import input_path, input_stem, split_extension
 from ..core.problems import Problem, note
-from ..io.text import Row, decimal_mark, number, number_pair, read_table
+from ..io.text_tables import Row, decimal_mark, number, number_pair, read_table
 from ..options.declaration import Option, flag, options_of, pair
 from ..options.reading import ReadOptions, nod_offset, throw_offset
 from ..options.resources import Resources

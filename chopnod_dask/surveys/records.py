@@ -20,7 +20,7 @@ from ..core.errors import InputError
 from ..core.old_problems import old_failure, old_throws, old_warning
 from ..core.paths import split_extension
 from ..core.problems import Gravity, Problem
-from ..io.files import content_hash, inode_key, size_and_mtime
+from ..io.fingerprints import content_hash, inode_key, size_and_mtime
 from ..options.declaration import given
 from ..version import __version__, is_older
 from .field import SurveyField, observation_times

@@ -23,13 +23,14 @@ from ..io.files import check_output, discard_drafts
 from ..io.lock import exclusive, is_locked
 from ..options.resources import Placement
 from ..version import __version__
+from .advice import cause_of, in_words, throw_advice, without_folder
 from .dispatch import Dispatcher
 from .earlier_runs import kept_entries
 from .field import SurveyField
 from .folder import OwnFiles, SurveyFolder
 from .records import STATES, PlanEntry, SurveyPlan, signature
 from .reporting.page import write_reports
-from .status import cause_of, in_words, survey_status, throw_advice, without_folder
+from .status import survey_status
 from .task import Ending, FieldTask
 from .throws_from_bands import confirmed_throws, throw_candidates
 from .user_tables import with_field_options, with_typed_throws, write_missing_throws

@@ -17,7 +17,8 @@ from ..core.problems import Gravity, Problem, doubtful
 from ..core.signals import raise_if_signalled
 from ..execution.progress import Watcher
 from ..execution.runner import ClusterError, Runner
-from ..io.files import check_output, content_hash, keep_permissions, size_and_mtime
+from ..io.files import check_output, keep_permissions
+from ..io.fingerprints import content_hash, size_and_mtime
 from ..io.headers import BLOCK
 from ..io.images import image_shape
 from ..io.lock import exclusive

@@ -20,7 +20,8 @@ from ..core.errors import InputError, writing
 from ..core.paths import split_extension
 from ..core.problems import doubtful, note
 from ..io.files import replacing, write_text
-from ..io.text import inert, read_table, with_lines_added
+from ..io.text import with_lines_added
+from ..io.text_tables import inert, read_table
 from ..options.declaration import given
 from ..options.reading import ReadOptions
 from .field import Options, SurveyField, as_written

@@ -12,7 +12,7 @@ from scenes import noise, sky_wcs
 
 from chopnod_dask import ChopNodWarning, InputError, photometry
 from chopnod_dask.catalogue.targets.ds9 import read_outlines
-from chopnod_dask.catalogue.targets.outlines import Polygon, painted
+from chopnod_dask.catalogue.targets.figures import Polygon, painted
 from chopnod_dask.core.box import Box
 
 SHAPE = 64, 64

@@ -19,7 +19,7 @@ from chopnod_dask.cli.flags import add_command, from_flags
 from chopnod_dask.cli.reconstruct import INSPECT
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.options.reading import ReadOptions
-from chopnod_dask.surveys.status import lines_for
+from chopnod_dask.surveys.advice import lines_for
 
 SKY, NOISE = stars(SHAPE, [(*STAR, 1e5)]), noise(SHAPE, 5)
 THREE, TWO, FOUR = (chopped(SKY, CHOP, nod) + NOISE for nod in ("parallel", None, (18, -24)))

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scenes import noise, stars
 
-from chopnod_dask.imaging.registration import band_pass, match, nod_error, translated
+from chopnod_dask.imaging.registration import band_pass, match, nod_error
 from chopnod_dask.imaging.scatter import RunningScatter
+from chopnod_dask.imaging.translation import translated
 
 SHAPE = (70, 81)
 SHIFTS = st.tuples(st.floats(-9, 9), st.floats(-9, 9))

@@ -15,7 +15,7 @@ from chopnod_dask import InputError
 from chopnod_dask.io import headers
 from chopnod_dask.io.headers import Keywords
 from chopnod_dask.io.images import open_input
-from chopnod_dask.io.output import descriptive_header
+from chopnod_dask.io.output_header import descriptive_header
 from chopnod_dask.io.wcs import build_wcs, sky_offset
 
 PIXELS = np.arange(48, dtype="i2").reshape(6, 8)

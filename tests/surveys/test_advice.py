@@ -15,11 +15,11 @@ from scenes import chopped, noise, stars, write_frame
 
 from chopnod_dask import InputError
 from chopnod_dask.surveys import task
+from chopnod_dask.surveys.advice import _ADVISED_CELLS, lines_for
 from chopnod_dask.surveys.field import Options, SurveyField
 from chopnod_dask.surveys.folder import SurveyFolder
 from chopnod_dask.surveys.manifest import COLUMNS
 from chopnod_dask.surveys.reporting import findings
-from chopnod_dask.surveys.status import _ADVISED_CELLS, lines_for
 from chopnod_dask.surveys.user_tables import with_field_options
 
 SURVEY = ["survey", "night", "-o", "out", "--method", "lavrentiev", "--iterations", 30]

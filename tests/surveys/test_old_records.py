@@ -9,8 +9,8 @@ import pytest
 from scenes import write_frame
 
 from chopnod_dask.surveys import task
+from chopnod_dask.surveys.advice import cause_of, in_words
 from chopnod_dask.surveys.folder import SurveyFolder
-from chopnod_dask.surveys.status import cause_of, in_words
 
 PATHS = (
     "/data/a.fits",

@@ -15,14 +15,17 @@ from ...core.signals import raise_if_signalled
 from ...imaging.binning import from_bins
 from ...io.bands import band_of
 from ...options.apertures import Annulus, Apertures
+from ..images.flux_units import units_of
 from ..images.grid import SkyGrid
-from ..images.maps import Maps, units_of
+from ..images.maps import Maps
 from ..targets.circles import Circles, circles, in_pixels
 from ..targets.positions import Positions
 from ..uncertainty.blanks import BlankApertures
-from .detection import Found, find_sources
-from .flags import DETECTED, MEANINGS, Flag, flag_other_peaks, flag_other_places
+from .blends import flag_other_peaks, flag_other_places
+from .detection import find_sources
+from .flags import DETECTED, MEANINGS, Flag
 from .photometer import BinnedPhotometer, Photometer, unmeasured
+from .source_lists import Found
 
 if TYPE_CHECKING:
     from ..psf.shape import Psf

@@ -18,9 +18,9 @@ from ...options.apertures import LARGEST, Annulus, Apertures, Lengths
 from ..inputs import LazyImage
 from ..targets.circles import radii_of
 from ..targets.positions import Positions
-from .detection import Found
 from .field import Calibration, Field
 from .flags import MEANINGS, Flag
+from .source_lists import Found
 
 _SOUGHT = Apertures(radius=6)
 """The aperture with which the star is found. Mid-infrared cameras put two to six pixels across a star."""

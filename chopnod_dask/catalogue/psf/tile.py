@@ -23,7 +23,8 @@ from ...imaging.robust import robust_std
 from ..fluxes.detection import WORST_GHOST
 from ..images.maps import Maps
 from ..targets.circles import box_around
-from .results import BeamOverlaps, Point, point_of
+from .beam_overlaps import BeamOverlaps
+from .results import Point, point_of
 from .scene import DETECTED, ELLIPSE, PLACE, SIZE, Figure, Scene, Source, part_of
 from .shape import Psf
 

@@ -11,7 +11,8 @@ from astropy.table import Column, Table
 
 from ...core.errors import InputError
 from ...core.log import quietly
-from ...io.text import LARGEST_TABLE, decoded, parse_table, read_bytes
+from ...io.text import decoded, read_bytes
+from ...io.text_tables import LARGEST_TABLE, parse_table
 from .positions import (
     PAIRS,
     SYSTEM_KEYWORDS,

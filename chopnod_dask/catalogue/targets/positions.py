@@ -20,7 +20,7 @@ from ...core.errors import InputError
 from ...core.frame import Array
 from ...core.log import quietly
 from ...core.problems import Problem, note
-from ...io.text import decimal_mark, number
+from ...io.text_tables import decimal_mark, number
 from ...options.apertures import Lengths
 from ..images.grid import directions
 

@@ -18,9 +18,9 @@ from ...core.problems import Problem, abridged, doubtful
 from ...imaging.cosmic_rays import find_hits
 from ...imaging.filters import gaussian_mean
 from ...imaging.noise import pixel_noise
-from ...imaging.registration import bounding_box, translated
 from ...imaging.robust import median, robust_std
 from ...imaging.scatter import RunningMean, RunningScatter
+from ...imaging.translation import bounding_box, translated
 from ...io.files import replacing
 from ...io.headers import Keywords
 from ...io.images import Image

@@ -20,8 +20,9 @@ from urllib.parse import quote
 import jinja2
 
 from ...core.problems import Problem
-from ...io.text import inert
+from ...io.text_tables import inert
 from ...version import __version__
+from ..advice import Cause, cause_of, for_a_survey, in_words, lines_for, throw_advice, without_folder
 from ..catalogue import SourceRow, Sources, current_sources, is_detected, linked_groups
 from ..folder import (
     FIELD_OPTIONS,
@@ -34,7 +35,6 @@ from ..folder import (
 )
 from ..pointing import object_key
 from ..records import FieldRecord, SurveyPlan
-from ..status import Cause, cause_of, for_a_survey, in_words, lines_for, throw_advice, without_folder
 from ..user_tables import lists_missing_throws
 from .findings import VERDICTS, rank
 

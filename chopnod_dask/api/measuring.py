@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import numpy as np
 from astropy.table import Table
 
-from ..catalogue.inputs import LazyImage, checked, files_read
+from ..catalogue.inputs import LazyImage, checked_options, files_read
 from ..catalogue.make_catalogue import Warn, make_catalogue
 from ..catalogue.output import check_kind, write_catalogue
 from ..catalogue.plot import Picture, check_picture
@@ -195,7 +195,7 @@ class PhotometryJob:
         self.targets = from_values(Targets, values)
         self.apertures = self.targets.apertures(values)
         star = from_values(PsfOptions, values)
-        self.image_options = checked(replace(from_values(ImageOptions, values), star=star))
+        self.image_options = checked_options(replace(from_values(ImageOptions, values), star=star))
         self.rows = from_values(Rows, values)
         self.outputs = from_values(Outputs, values).beside(output)
         named = *images, *self.image_options.standard, *star.psf, self.targets.positions, self.targets.regions

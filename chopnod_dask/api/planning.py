@@ -18,7 +18,7 @@ from ..options.declaration import from_values
 from ..options.outputs import Outputs
 from ..options.planning import PlanOptions
 from ..planning.plot import plot_plan
-from ..planning.run import Plan, make_plan, plan_table, plan_warnings, sky_place
+from ..planning.run import Plan, plan_observation, plan_table, plan_warnings, sky_place
 from .arguments import as_path, given_keywords, is_path
 from .images import image_of
 from .keywords import File, PlanKeywords, errors_in_keywords, lists_options, warn
@@ -115,7 +115,7 @@ def run_plan(
         check_picture(outputs.plot, inputs, overwrite=outputs.overwrite)
     place = sky_place(target)
     with _opened(sky) as image:
-        plan = make_plan(image, place, options)
+        plan = plan_observation(image, place, options)
     if output:
         write_table(output, plan_table(plan))
     if outputs.plot:

@@ -33,7 +33,7 @@ from ..io.wcs import is_wcs, usable_wcs
 from ..options.settings import Settings
 from ..pipeline.job import Job, write_product
 from ..pipeline.plot import show
-from ..pipeline.record import make_product
+from ..pipeline.product import make_product
 from .arguments import as_path, as_switch
 from .keywords import File, errors_in_keywords, reworded
 

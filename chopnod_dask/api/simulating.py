@@ -11,7 +11,7 @@ from ..core.frame import Array
 from ..frames.report import pattern_cards
 from ..io.headers import Keywords
 from ..io.units import astropy_unit
-from ..io.wcs import shifted, usable_wcs, wcs_cards
+from ..io.wcs import usable_wcs, wcs_cards, with_origin_at
 from ..options.declaration import from_values
 from ..options.simulation import NoiseModel, SimulatedThrows
 from ..pipeline.simulation import simulate_sky
@@ -158,6 +158,6 @@ def simulate(
     frames = simulated.frames
     box = simulated.box
     made = Simulation([frame.pixels for frame in frames], simulated.truth, [frame.snr for frame in frames])
-    made._cards = shifted(wcs_cards(image.keywords), box.left, box.top).updated({"BUNIT": image.unit})
+    made._cards = with_origin_at(wcs_cards(image.keywords), box.left, box.top).updated({"BUNIT": image.unit})
     made._patterns = [frame.pattern for frame in frames]
     return made

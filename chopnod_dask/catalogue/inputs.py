@@ -75,7 +75,7 @@ def files_read(paths: Sequence[Path]) -> list[Path]:
     return [path for given in paths for path in list(given.glob("*_sky.fits")) or [input_path(given)]]
 
 
-def checked(options: ImageOptions) -> ImageOptions:
+def checked_options(options: ImageOptions) -> ImageOptions:
     """Return the options with the standards' fluxes as floats, or refuse a value that cannot be used."""
     fluxes = positive("standard_flux", options.standard_flux) if options.standard_flux else ()
     if fluxes and len(fluxes) != len(options.standard):
@@ -100,7 +100,7 @@ def _values(given: ByImage) -> list[Any]:
     return [value for value in (given.values() if isinstance(given, Mapping) else given) if value is not None]
 
 
-def described(
+def images_with_options(
     given: Sequence[Path | LazyImage], options: ImageOptions
 ) -> tuple[list[LazyImage], list[LazyImage]]:
     """Return the images to measure and the standard stars, each with what the options say about it."""

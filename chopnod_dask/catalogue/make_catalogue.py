@@ -21,7 +21,7 @@ from .fluxes.field import Field
 from .fluxes.flags import Flag
 from .fluxes.source_lists import Found, merged
 from .fluxes.standard import Standard, measure_standards, of_same_band
-from .inputs import LazyImage, described
+from .inputs import LazyImage, images_with_options
 from .plot import MOST_PANELS, Panel, Picture, panel_of
 from .stacking import stacked
 from .stored import StoredResult
@@ -41,7 +41,7 @@ _MOST_NAMED = 3
 
 def make_catalogue(
     given: Sequence[Path | LazyImage],
-    annulus: Annulus,
+    sizes: Annulus,
     targets: Positions | Outlines | None,
     warn: Warn,
     options: ImageOptions,
@@ -50,13 +50,13 @@ def make_catalogue(
 ) -> Table:
     """Return rows by image, then by target, then by radius. Without targets, the sources are found.
 
-    `annulus` must be `Apertures`, except for regions and for positions that have their own radii. `options`
-    must have been `checked`. The default `workers` are the threads of this process.
+    `sizes` must be `Apertures`, except for regions and for positions that have their own radii. `options`
+    must come from `checked_options`. The default `workers` are the threads of this process.
     """
     workers = workers or Workers()
     if options.standard and not (targets is None or isinstance(targets, Positions) or options.standard_flux):
         raise usage_error("regions get no aperture correction, so --standard needs --standard-flux")
-    images, stars = described(given, options)
+    images, stars = images_with_options(given, options)
     problems = list(targets.problems if targets else ())
     with workers.session():
         standards = None
@@ -68,20 +68,20 @@ def make_catalogue(
         is_kept = targets is None and picture is None and options == ImageOptions(star=options.star)
         jobs = []
         for number, image in enumerate(images):
-            stored = StoredResult.of_sources(image, annulus, options.star) if is_kept else None
+            stored = StoredResult.of_sources(image, sizes, options.star) if is_kept else None
             jobs.append(
-                Job(image, number, len(images), annulus, targets, standards, psfs, bool(picture), stored)
+                ImageJob(image, number, len(images), sizes, targets, standards, psfs, bool(picture), stored)
             )
         if targets is None:
-            jobs, found = _run("finding sources", Job.find, Found, jobs, workers, problems.append)
+            jobs, found = _run("finding sources", ImageJob.find, Found, jobs, workers, problems.append)
             problems += [problem for each in found for problem in each.problems]
             everywhere = merged(found)
             jobs = [job.with_sources(own, everywhere) for job, own in zip(jobs, found, strict=True)]
-        _, results = _run("measuring", Job.measure, Measured, jobs, workers, problems.append)
+        _, results = _run("measuring", ImageJob.measure, Measured, jobs, workers, problems.append)
     if picture:
         picture.panels = [result.panel for result in results]
     problems += [problem for result in results for problem in result.problems]
-    table, differences = stacked([result.table for result in results], annulus)
+    table, differences = stacked([result.table for result in results], sizes)
     if targets is not None and all(table["flag"] == Flag.OUTSIDE):
         cause = "none of the places to measure lies on the data"
         remedy = "check their coordinates; a plain number under ra is in degrees, and under 'ra [h]' in hours"
@@ -100,13 +100,13 @@ class Measured(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class ImageJob:
     """The work on one image, which is the one of this `number` among `count`. A worker may do it."""
 
     image: LazyImage
     number: int
     count: int
-    annulus: Annulus
+    sizes: Annulus
     targets: Positions | Outlines | None
     standards: PerProcess[list[Standard]] | None
     psfs: PsfChoice | None
@@ -124,9 +124,9 @@ class Job:
         if image.of_survey and isinstance(targets, Positions) and targets.on_sky and field.grid.wcs:
             targets = targets.near(field.grid.footprint())
         standard = of_same_band(field, self.standards.get()) if self.standards else None
-        calibration = standard.calibration(field, self.annulus, targets) if standard else None
+        calibration = standard.calibration(field, self.sizes, targets) if standard else None
 
-        apertures = field.place(targets, self.annulus, self.found)
+        apertures = field.place(targets, self.sizes, self.found)
         table = field.measure(targets, apertures, calibration, self.found)
         if psf:
             from .psf.columns import add_point_columns  # It loads SciPy and Numba.
@@ -143,8 +143,8 @@ class Job:
 
     def find(self, field: Field) -> Found:
         """Return the sources of the opened image."""
-        assert isinstance(self.annulus, Apertures)
-        found = field.find(self.annulus, self._psf(field)[0])
+        assert isinstance(self.sizes, Apertures)
+        found = field.find(self.sizes, self._psf(field)[0])
         problems = []
         if field.photometer.error_model.description == "none":
             cause = "shows no noise by which to judge sources"
@@ -158,7 +158,7 @@ class Job:
             problems.append(doubtful("sources-not-matched", cause, file=field.maps.name))
         return found._replace(problems=problems)
 
-    def with_sources(self, found: Found, everywhere: Positions) -> Job:
+    def with_sources(self, found: Found, everywhere: Positions) -> ImageJob:
         """Return the job that measures the sources of all images, or this one's own if it has no WCS."""
         if found.footprint is None:
             prefix = f"{self.image.name}-" if self.count > 1 else ""
@@ -201,8 +201,13 @@ class Job:
 
 
 def _run(
-    stage: str, step: Callable[[Job, Field], Any], kind: type, jobs: list[Job], workers: Workers, warn: Warn
-) -> tuple[list[Job], list[Any]]:
+    stage: str,
+    step: Callable[[ImageJob, Field], Any],
+    kind: type,
+    jobs: list[ImageJob],
+    workers: Workers,
+    warn: Warn,
+) -> tuple[list[ImageJob], list[Any]]:
     """Return the jobs that have done one step, and their results, which are of this `kind`.
 
     A stored result is not made again. A survey's field that is refused is left out, unless all are.

@@ -31,7 +31,7 @@ _SAME_RADIUS = 0.02
 """The share by which a source's radii on two images may differ without a warning."""
 
 
-def stacked(tables: Sequence[Table], annulus: Annulus) -> tuple[Table, list[Problem]]:
+def stacked(tables: Sequence[Table], sizes: Annulus) -> tuple[Table, list[Problem]]:
     """Return the catalogue of the images' tables, and the warnings about how these differ."""
     problems = []
     for names in WITH_UNITS:
@@ -44,11 +44,11 @@ def stacked(tables: Sequence[Table], annulus: Annulus) -> tuple[Table, list[Prob
                 problems.append(doubtful("flux-units-differ", cause, remedy))
     alike = groupby(tables, lambda table: table.colnames)
     catalogue = vstack([_joined(list(group)) for _, group in alike], metadata_conflicts="silent")
-    if len(tables) > 1 and _apertures_differ(catalogue, annulus):
+    if len(tables) > 1 and _apertures_differ(catalogue, sizes):
         cause = "a source's apertures cover different sky on different images"
         remedy = "give places in ra and dec, and sizes in arcseconds"
         problems.append(doubtful("apertures-differ", cause, remedy))
-    catalogue.meta = _keywords(annulus)
+    catalogue.meta = _keywords(sizes)
     return catalogue, problems
 
 
@@ -84,7 +84,7 @@ def _convert_units(tables: Sequence[Table], names: Sequence[str]) -> bool:
     return True
 
 
-def _apertures_differ(table: Table, annulus: Annulus) -> bool:
+def _apertures_differ(table: Table, sizes: Annulus) -> bool:
     """Return whether lengths and places in pixels have put a source on other sky than in its first row."""
     if "ra" not in table.colnames or not len(table):
         return False
@@ -92,7 +92,7 @@ def _apertures_differ(table: Table, annulus: Annulus) -> bool:
     first = first_rows(table)
     apart = separations(table, first) > radius / 2
     unequal = np.abs(radius - radius[first]) > _SAME_RADIUS * radius
-    radius_count = len(annulus.radii.values) if isinstance(annulus, Apertures) else 1
+    radius_count = len(sizes.radii.values) if isinstance(sizes, Apertures) else 1
     smallest = np.arange(len(table)) % radius_count == 0
     compared = smallest & (table["field"] != table["field"][first]) & (table["flag"] != Flag.OUTSIDE)
     return bool(np.any((apart | unequal) & compared))

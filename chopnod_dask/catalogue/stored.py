@@ -39,13 +39,13 @@ class StoredResult(NamedTuple):
     """The hash of all that the result depends on."""
 
     @classmethod
-    def of_sources(cls, image: LazyImage, annulus: Annulus, psf: PsfOptions) -> StoredResult | None:
+    def of_sources(cls, image: LazyImage, sizes: Annulus, psf: PsfOptions) -> StoredResult | None:
         """Return the file for the sources that are found on an image, if they are to be kept."""
         if not (image.store and isinstance(image.source, Path)):
             return None
         paths = image.source, *map(input_path, psf.psf)
         files = [(str(path), size_and_mtime(path), inode_key(path)) for path in paths]
-        identity = _hash(__version__, image.name, files, image.flaws, repr((annulus, psf)))
+        identity = _hash(__version__, image.name, files, image.flaws, repr((sizes, psf)))
         return cls(Path(f"{image.store}.sources.json"), identity)
 
     def of_table(self, targets: Positions) -> StoredResult:

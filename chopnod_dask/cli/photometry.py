@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         return stack.enter_context(connect(placement, shared=shared, overwrite=arguments.overwrite))
 
     with ExitStack() as stack:
-        write_catalogue(job, placement, connected)
+        measure_and_report(job, placement, connected)
     return 0
 
 
@@ -67,7 +67,7 @@ def _checked_job(arguments: argparse.Namespace) -> PhotometryJob:
     return job
 
 
-def write_catalogue(
+def measure_and_report(
     job: PhotometryJob, placement: Placement, connect: Callable[[], Runner], *, resumes: bool = False
 ) -> None:
     """Measure the images, write their catalogue and say what was written.

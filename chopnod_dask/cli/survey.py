@@ -95,13 +95,13 @@ def _catalogue_writer(arguments: argparse.Namespace) -> WriteCatalogue | None:
         return None
     from ..api.measuring import PhotometryJob
     from ..surveys.folder import SurveyFolder
-    from .photometry import write_catalogue
+    from .photometry import measure_and_report
 
     path = SurveyFolder(arguments.output.absolute()).catalogue
     job = PhotometryJob([arguments.output], path, values | {"overwrite": True})
     # A star that is missing must not wait to be noticed until all fields are done.
     check_exist(job.image_options.star.psf)
-    return partial(write_catalogue, job, from_flags(arguments, Placement), resumes=True)
+    return partial(measure_and_report, job, from_flags(arguments, Placement), resumes=True)
 
 
 def _command(arguments: argparse.Namespace) -> str:
@@ -118,7 +118,7 @@ def _command(arguments: argparse.Namespace) -> str:
 
 
 def _dry_run(survey: Survey) -> int:
-    from ..surveys.advice import in_words
+    from ..surveys.advice import worded_for_field
     from ..surveys.preflight import foreseen_fault
 
     undone = survey.undone()
@@ -127,7 +127,7 @@ def _dry_run(survey: Survey) -> int:
         field = task.field
         fault = foreseen_fault(field)
         frames = "1 frame" if len(field.inputs) == 1 else f"{len(field.inputs)} frames"
-        say(f"{field.name}: {in_words(fault, field.name) if fault else frames}")
+        say(f"{field.name}: {worded_for_field(fault, field.name) if fault else frames}")
         if fault:
             faults += 1
     failing = f"; {faults} would fail" if faults else ""

@@ -25,10 +25,10 @@ from ..imaging.binning import (
     bin_means,
     binned_box,
     circle_in_bins,
-    expanded,
     from_bins,
     pixels_of,
     repeated,
+    smoothly_unbinned,
 )
 from ..imaging.noise import estimate_noise
 from ..imaging.robust import median
@@ -213,7 +213,7 @@ def _expand(
         values = _around(image, bins)
         known = np.isfinite(values[REACH:-REACH, REACH:-REACH])
         mask = shown if name in ON_THE_GRID else repeated(known, factor)
-        pixels = expanded(
+        pixels = smoothly_unbinned(
             values, factor, mask | shown if name == "MARGIN" else mask, positive=name in _POSITIVE
         )
         if name == "RESTORED":
@@ -234,10 +234,11 @@ def _expand_frame(
     border = REACH * factor
     data = data[border:-border, border:-border]
     valid = np.isfinite(data)
-    detail = data - expanded(means, factor, valid)
+    detail = data - smoothly_unbinned(means, factor, valid)
     binned = {name: _around(image, bins) for name, image in fitted.images.items()}
     images = {
-        name: expanded(each, factor, valid, positive=name in _POSITIVE) for name, each in binned.items()
+        name: smoothly_unbinned(each, factor, valid, positive=name in _POSITIVE)
+        for name, each in binned.items()
     }
     images["RESIDUAL"] += detail
 

@@ -52,7 +52,7 @@ def check_repeats(images: Sequence[Image], frames: Sequence[Frame]) -> None:
         return same_throw and math.dist(one.origin, other.origin) <= MAX_OFFSET
 
     if len(images) > 1:
-        check_distinct([(image.name, image.pixels) for image in images], coincide)
+        check_not_duplicated([(image.name, image.pixels) for image in images], coincide)
 
 
 def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptions) -> dict[int, float]:
@@ -94,7 +94,7 @@ def exposure_divisors(differences: Sequence[DifferenceImage], options: ReadOptio
     return {k: exposure.seconds for k, exposure in timed.items()} if options.per_second else {}
 
 
-def check_distinct(
+def check_not_duplicated(
     images: Sequence[tuple[str, Pixels]], coincide: Callable[[int, int], bool] = lambda first, second: True
 ) -> None:
     """Refuse an image that equals an earlier one, under whatever name or unit, unless it is constant.

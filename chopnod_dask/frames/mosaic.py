@@ -26,7 +26,7 @@ from ..io.images import Image, open_input
 from ..io.pixels import Cropped, Section, read_part
 from ..io.text import read_text
 from ..io.units import conversion, is_per_pixel, parse_unit
-from ..io.wcs import build_wcs, is_celestial, is_distorted, on_two_axes, pixel_area, shifted, wcs_cards
+from ..io.wcs import build_wcs, is_celestial, is_distorted, on_two_axes, pixel_area, wcs_cards, with_origin_at
 from ..options.reading import ReadOptions
 
 _ALIGNED = 0.02
@@ -259,7 +259,7 @@ def _common_grid(images: Sequence[Image]) -> OutputGrid:
             options={"grid": "VALUE"},
         )
     check_shape(f"the mosaic of {images[0].name}", whole.shape)
-    return OutputGrid(shifted(cards, whole.left, whole.top), whole.shape)
+    return OutputGrid(with_origin_at(cards, whole.left, whole.top), whole.shape)
 
 
 def jacobian(box: Box, source: Any, target: Any) -> Array:
@@ -356,7 +356,9 @@ def bounds(points: Array) -> Box:
 def _resample(source: _Resampling, block: Box) -> tuple[Array, Array]:
     from reproject import reproject_adaptive, reproject_interp
 
-    target = build_wcs(shifted(source.grid, source.box.left + block.left, source.box.top + block.top), "")
+    target = build_wcs(
+        with_origin_at(source.grid, source.box.left + block.left, source.box.top + block.top), ""
+    )
     extent = Box.of(source.pixels.shape)
     margin = _SPLINE_REACH + math.ceil(3 * source.zoom)
     seen = carry(outline(Box.of(block.shape)), target, build_wcs(source.wcs, ""))
@@ -374,7 +376,7 @@ def _resample(source: _Resampling, block: Box) -> tuple[Array, Array]:
     ]
     if source.variance is not None:
         layers.append(read_part(source.variance, cut)[nearest])
-    wcs = build_wcs(shifted(source.wcs, cut.left, cut.top), "")
+    wcs = build_wcs(with_origin_at(source.wcs, cut.left, cut.top), "")
     onto = {"output_projection": target, "shape_out": block.shape, "return_footprint": False}
     if source.zoom > _COARSER:
         stack = np.array([image[nearest], *layers])

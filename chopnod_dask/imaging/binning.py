@@ -48,7 +48,7 @@ def binned_finite(image: Array, height: int, width: int, dtype: DTypeLike) -> Ar
 
 
 REACH = 3
-"""The number of bins on each side of a bin that `expanded` reads."""
+"""The number of bins on each side of a bin that `smoothly_unbinned` reads."""
 _STRIP = 2**21
 """The number of pixels that are read at once."""
 _FULL = 0.8
@@ -133,7 +133,7 @@ class Binned:
         return means
 
 
-def expanded(bins: Array, factor: int, shown: Array, *, positive: bool = False) -> Array:
+def smoothly_unbinned(bins: Array, factor: int, shown: Array, *, positive: bool = False) -> Array:
     """Return a smooth image whose `shown` pixels have each bin's mean, and whose others are NaN.
 
     `bins` has `REACH` more bins on each side than `shown` covers. A missing one takes the nearest value. With

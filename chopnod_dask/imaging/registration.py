@@ -78,7 +78,7 @@ def signal_to_noise(band: Array, noise: float | None = None) -> float:
     return height and height / max(robust_std(band) if noise is None else noise, 1e-6 * height)
 
 
-def match(band: Array, template: Array) -> Match:
+def best_match(band: Array, template: Array) -> Match:
     """Compare two band-passed images of one shape."""
     return _highest(_correlation(band, template), MAX_SHIFT)
 

@@ -199,7 +199,7 @@ def sky_offset(keywords: Keywords, length: float, angle: float) -> Offset | None
     return float(dx), float(dy)
 
 
-def shifted(cards: Cards, left: int, top: int) -> Cards:
+def with_origin_at(cards: Cards, left: int, top: int) -> Cards:
     """Return the cards of an image whose first pixel is this one's (left, top), with the shift in LTV."""
     cards = copy.copy(cards)
     for axis, corner in ("1", left), ("2", top):

@@ -23,7 +23,7 @@ from ..options.settings import METHODS, Settings
 from ..options.simulation import NoiseModel, SimulatedThrows
 from .job import Job, run_job
 from .plot import figure, show
-from .record import coordinates
+from .product import wcs_and_unit
 from .simulation import Simulated, frame_paths, simulate_sky, write_frames
 
 THROWS = (10, 3), (0, 7), (10, 10), (7, 14), (15, 0)
@@ -50,7 +50,7 @@ def run_demo(folder: Path, runner: Runner, say: Callable[[str], None], *, overwr
     simulated = _observed(_SHAPE, THROWS, _NOISE)
     write_frames(frames, simulated, header, _NOISE)
     known = Layer(
-        "TRUTH", TiledImage.of(simulated.truth.astype(np.float32)), coordinates(header, simulated.box)
+        "TRUTH", TiledImage.of(simulated.truth.astype(np.float32)), wcs_and_unit(header, simulated.box)
     )
     write_fits(truth, Product([known], {}))
     say(f"Simulated a nebula with {len(THROWS)} throws. The error is ‖sky − truth‖ / ‖truth‖.\n")

@@ -33,7 +33,7 @@ from ..options.outputs import Outputs
 from ..options.reading import ReadOptions
 from ..options.resources import Resources
 from ..options.settings import Settings
-from .record import make_product
+from .product import make_product
 from .summary import Summary, summarise
 
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".fz", ".zip")

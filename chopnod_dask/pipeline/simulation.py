@@ -26,11 +26,11 @@ from ..io.images import read_map
 from ..io.output import Layer, Product, write_fits
 from ..io.output_header import descriptive_header
 from ..io.scratch import TiledImage
-from ..io.wcs import shifted, sky_offset
+from ..io.wcs import sky_offset, with_origin_at
 from ..kernels.forward import chop
 from ..options.reading import Nod, with_nod
 from ..options.simulation import NoiseModel, SimulatedThrows
-from .record import coordinates
+from .product import wcs_and_unit
 
 _WORKING_COPIES = 6
 """How many arrays of the sky's size a simulation holds beside its frames."""
@@ -154,9 +154,9 @@ def frame_paths(folder: Path, count: int) -> list[Path]:
 
 def write_frames(paths: Sequence[Path], simulated: Simulated, sky_header: Header, noise: NoiseModel) -> None:
     """Write a file for each frame, with the true sky on its grid as the extension TRUTH."""
-    truth = Layer("TRUTH", _single(simulated.truth), coordinates(sky_header, simulated.box))
+    truth = Layer("TRUTH", _single(simulated.truth), wcs_and_unit(sky_header, simulated.box))
     for path, frame in zip(paths, simulated.frames, strict=True):
-        header = shifted(sky_header, simulated.box.left, simulated.box.top)
+        header = with_origin_at(sky_header, simulated.box.left, simulated.box.top)
         header.update(pattern_cards(frame.pattern))
         header["SIGMA1"] = noise.sigma1, "constant noise of each exposure"
         header["SIGMA2"] = noise.sigma2, "variance of each exposure for a unit of sky"

@@ -88,7 +88,7 @@ def sky_place(given: Any) -> SkyCoord:
     return SkyCoord(place.first[0], place.second[0], unit="deg")
 
 
-def make_plan(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
+def plan_observation(image: Image, place: SkyCoord, options: PlanOptions) -> Plan:
     """Forecast the error of the throws that the options allow or name, for a target on this map."""
     chart = Chart(image, place)
     setup = Setup.of(options, chart)

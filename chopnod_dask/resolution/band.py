@@ -62,7 +62,7 @@ def matching_kernel(psf: Psf, beam: Array) -> tuple[Array, float]:
 
 
 @dataclass(frozen=True)
-class Band:
+class MatchedBand:
     """An image in the output's unit, with all that a task needs to smooth it and resample it."""
 
     image: TiledImage
@@ -136,7 +136,7 @@ class Band:
         return [values, np.sqrt(np.maximum(variance, 0) + from_holes**2), from_beam, ~is_known[inner] * 1.0]
 
 
-def pixel_noise(maps: Maps, box: Box) -> Array:
+def relative_noise(maps: Maps, box: Box) -> Array:
     """Return each pixel's standard deviation, which may be known only up to a factor."""
     return np.ones(box.shape) if maps.noise is None else maps.read(maps.noise, box)
 
@@ -152,14 +152,14 @@ def equivalent_noise(maps: Maps, kernel: Array) -> Callable[[Box], Array]:
     )
     if not fitted.residuals:
         excess = math.sqrt(BlankApertures(fitted).variance(weights) / np.sum(weights**2))
-        return lambda box: cell * max(excess, 1 if maps.noise_from else 0) * pixel_noise(maps, box)
+        return lambda box: cell * max(excess, 1 if maps.noise_from else 0) * relative_noise(maps, box)
     spacing = math.ceil(max(1.5 * fwhm, _LEAST_SPACING, math.sqrt(fitted.box.area / _MOST_PLACES)))
     excesses = cell * _kriged_excess(fitted, weights, spacing)
 
     def noise(box: Box) -> Array:
         places = ((np.mgrid[box.slices] + 0.5) / cell - 0.5) / spacing
         excess = ndimage.map_coordinates(excesses, places, order=1, mode="nearest")
-        return np.asarray(excess * pixel_noise(maps, box))
+        return np.asarray(excess * relative_noise(maps, box))
 
     return noise
 
@@ -176,7 +176,7 @@ def _kriged_excess(maps: Maps, weights: Array, spacing: int) -> Array:
         corners = np.column_stack([np.full(len(lefts), row * spacing - half), lefts])
         windows = [Box.of(weights.shape, corner) for corner in corners.tolist()]
         image = np.array([maps.read(maps.measured, window) for window in windows])
-        noise = np.array([pixel_noise(maps, window) for window in windows])
+        noise = np.array([relative_noise(maps, window) for window in windows])
         own = weights * np.isfinite(image + noise)
         fluxes = np.where(own.max(axis=(1, 2)) > 0.5, np.nansum(own * image, axis=(1, 2)), np.nan)
         solved, errors = kriging.estimate_places(own[:, None], corners, fluxes[:, None])

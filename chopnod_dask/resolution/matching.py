@@ -27,7 +27,7 @@ from ..io.scratch import TiledImage
 from ..io.units import conversion, is_per_pixel, parse_unit
 from ..io.wcs import build_wcs, matrix_at, wcs_cards
 from ..options.psf import MatchOptions
-from .band import Band, equivalent_noise, matching_kernel
+from .band import MatchedBand, equivalent_noise, matching_kernel
 from .headers import Outcome, beam_cards, input_problems, output_header, parameters_table, stated_beam_area
 from .offsets import Shift, View, offset_of
 from .tiles import Workspace
@@ -164,7 +164,7 @@ def _band(
     grid: OutputGrid,
     workspace: Workspace,
     problems: list[Problem],
-) -> Band:
+) -> MatchedBand:
     """Return an image, ready to be drawn under a beam that is given on its own pixels."""
     maps, psf = placed.maps, placed.psf
     kernel, mismatch = matching_kernel(psf, beam)
@@ -173,7 +173,7 @@ def _band(
         remedy = "give a brighter star with --psf, or a wider beam with --fwhm-arcsec"
         problems.append(doubtful("beam-mismatch", cause, remedy, file=maps.name, share=mismatch))
     noise = equivalent_noise(maps, kernel)
-    return Band(
+    return MatchedBand(
         image=workspace.copied(maps.box, lambda box: factor * maps.read(maps.measured, box)),
         noise=workspace.copied(maps.box, lambda box: factor * noise(box)),
         psf=psf,

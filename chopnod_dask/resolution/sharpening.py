@@ -27,7 +27,7 @@ from ..io.output import Layer, Product
 from ..io.scratch import TiledImage
 from ..io.wcs import sky_matrix
 from ..options.psf import SharpBeam
-from .band import pixel_noise
+from .band import relative_noise
 from .deconvolution import REACH, deconvolve_array
 from .headers import (
     GAUSSIAN_AREA,
@@ -63,7 +63,7 @@ def sharpen(maps: Maps, psf: Psf, beam: SharpBeam, workspace: Workspace) -> Outc
     binning = max(int(min(psf.fwhm / _PSF_SAMPLES, fwhm / _BEAM_SAMPLES)), 1)
     noise_scale = factor * _noise_scale(maps, max(int(psf.fwhm / 4), 1))
     data = workspace.copied(maps.box, lambda box: factor * maps.read(maps.measured, box))
-    noise = workspace.copied(maps.box, lambda box: noise_scale * pixel_noise(maps, box))
+    noise = workspace.copied(maps.box, lambda box: noise_scale * relative_noise(maps, box))
     tile = partial(_deconvolve_tile, data, noise, psf.on_pixels(binning * np.eye(2)), fwhm / binning, binning)
     image, support = workspace.computed("deconvolve", maps.box, _TILE * min(binning, 3), tile)
 
@@ -134,7 +134,7 @@ def _noise_scale(maps: Maps, cell: int) -> float:
     for box in boxes:
         image = maps.read(maps.measured, box)
         # A pedestal would turn the steps of the noise map into structure, which would pass for noise.
-        samples.append(binned_finite((image - median(image)) / pixel_noise(maps, box), cell, cell, float))
+        samples.append(binned_finite((image - median(image)) / relative_noise(maps, box), cell, cell, float))
     samples = [sample for sample in samples if np.isfinite(sample).any()]
     extent = max((np.nanmax(sample) - np.nanmin(sample) for sample in samples), default=0)
     if not extent:

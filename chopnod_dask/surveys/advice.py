@@ -139,7 +139,7 @@ def for_a_survey(problem: Problem) -> Problem:
     return problem
 
 
-def in_words(problem: Problem, field: str) -> str:
+def worded_for_field(problem: Problem, field: str) -> str:
     """Word a field's problem. A flag would hold for every field, so the text says how to give it to one."""
     problem = for_a_survey(problem)
     lines = lines_for(problem, field)

@@ -18,7 +18,7 @@ from ..core.problems import Gravity, Problem, abridged
 from ..core.signals import raise_if_signalled
 from ..execution.progress import Progress, Watchdog
 from ..execution.runner import ClusterError, Runner
-from .advice import in_words, without_folder
+from .advice import without_folder, worded_for_field
 from .task import Abandoned, Ending, FieldTask
 
 _SECONDS_BETWEEN_CHECKS = 2.0
@@ -211,7 +211,7 @@ def _try(task: FieldTask, runner: Runner, reporter: Reporter, check: Callable[[]
         return Ending("abandoned")
     if ending.state == "done":
         # A worker's news travels with its other messages, whereas the driver's would take a call each.
-        reporter.done(name, [in_words(without_folder(warning), name) for warning in ending.problems])
+        reporter.done(name, [worded_for_field(without_folder(warning), name) for warning in ending.problems])
     return ending
 
 

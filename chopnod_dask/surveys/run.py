@@ -23,7 +23,7 @@ from ..io.files import check_output, discard_drafts
 from ..io.lock import exclusive, is_locked
 from ..options.resources import Placement
 from ..version import __version__
-from .advice import cause_of, in_words, throw_advice, without_folder
+from .advice import cause_of, throw_advice, without_folder, worded_for_field
 from .dispatch import Dispatcher
 from .earlier_runs import kept_entries
 from .field import SurveyField
@@ -281,8 +281,8 @@ class _Progress:
         (error,) = ending.problems
         cause = cause_of(error.code)
         advice = cause.advice or f"When the run has ended: {throw_advice(True)}"
-        self.reporter.failed(name, in_words(without_folder(error), name), cause.title, advice)
-        failure = f"{name} failed: {in_words(error, name)}"
+        self.reporter.failed(name, worded_for_field(without_folder(error), name), cause.title, advice)
+        failure = f"{name} failed: {worded_for_field(error, name)}"
         logger.info("%s", f"{failure}\n{ending.traceback}".rstrip())
         self._listener(self.counts, failure)
 

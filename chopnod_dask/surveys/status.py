@@ -7,7 +7,7 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..io.lock import is_locked
-from .advice import in_words
+from .advice import worded_for_field
 from .folder import OwnFiles, SurveyFolder
 from .records import STATES
 from .user_tables import lists_missing_throws
@@ -30,7 +30,9 @@ def survey_status(path: Path) -> dict[str, Any]:
         "warned": sum(1 for each in records if each.warnings),
         "active": active,
         "running": [name for stem, name in pending.items() if active and is_locked(folder.lock(stem))],
-        "failures": {each.field: in_words(each.failure, each.field) for each in records if each.failure},
+        "failures": {
+            each.field: worded_for_field(each.failure, each.field) for each in records if each.failure
+        },
         "problems": {each.field: [p.as_json() for p in each.reasons] for each in records if each.reasons},
         "verdicts": {each.field: each.verdict for each in records},
         "older": {each.field: each.version for each in records if each.older},

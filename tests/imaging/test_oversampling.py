@@ -5,7 +5,7 @@ import pytest
 from scenes import chopped, clouds, noise, star_field, stars
 from scipy import ndimage
 
-from chopnod_dask.imaging.binning import REACH, Binned, expanded
+from chopnod_dask.imaging.binning import REACH, Binned, smoothly_unbinned
 from chopnod_dask.imaging.oversampling import oversampling
 
 
@@ -95,10 +95,10 @@ def test_expanding_recovers_a_star_keeps_its_flux_and_stays_positive():
     star = stars((120, 120), [(58.3, 63.1, 1.0)], width=7.5)
     bins = star.reshape(24, 5, 24, 5).mean(axis=(1, 3))
     shown = np.ones(star.shape, bool)
-    image = expanded(np.pad(bins, REACH), 5, shown, positive=True)
+    image = smoothly_unbinned(np.pad(bins, REACH), 5, shown, positive=True)
     assert np.abs(image - star).max() < 0.02 * star.max()
     assert image.min() >= 0
     shown[:, :57] = False
-    cut = expanded(np.pad(bins, REACH), 5, shown, positive=True)
+    cut = smoothly_unbinned(np.pad(bins, REACH), 5, shown, positive=True)
     assert np.array_equal(np.isfinite(cut), shown)
     assert np.allclose(np.nanmean(cut[:, 55:].reshape(24, 5, 13, 5), axis=(1, 3)), bins[:, 11:])

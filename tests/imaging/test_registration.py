@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scenes import noise, stars
 
-from chopnod_dask.imaging.registration import band_pass, match, nod_error
+from chopnod_dask.imaging.registration import band_pass, best_match, nod_error
 from chopnod_dask.imaging.scatter import RunningScatter
 from chopnod_dask.imaging.translation import translated
 
@@ -43,7 +43,7 @@ def test_holes_move_with_the_image_and_do_not_ring():
 @given(SHIFTS, st.floats(0.3, 2))
 def test_a_star_is_found_on_a_sloping_background(shift, gain):
     image = gain * star(*shift) + np.linspace(0, 30, SHAPE[1]) + noise(SHAPE, 1)
-    found = match(band_pass(image), band_pass(star()))
+    found = best_match(band_pass(image), band_pass(star()))
     assert (found.dx, found.dy) == pytest.approx(shift, abs=0.06)
     assert found.amplitude == pytest.approx(gain, rel=0.03)
 

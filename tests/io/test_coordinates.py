@@ -11,7 +11,7 @@ from chopnod_dask import InputError, inspect, reconstruct
 from chopnod_dask.frames.mosaic import read_grid
 from chopnod_dask.frames.observation import load_observation
 from chopnod_dask.io.headers import Keywords
-from chopnod_dask.io.wcs import build_wcs, shifted
+from chopnod_dask.io.wcs import build_wcs, with_origin_at
 from chopnod_dask.options.reading import ReadOptions
 
 STAR = SkyCoord(83.8, -5.4, unit="deg")
@@ -120,7 +120,7 @@ def test_cards_about_the_old_pixels_are_dropped_on_a_new_grid(tmp_path):
 @pytest.mark.parametrize("kind", [Keywords, fits.Header])
 def test_shifting_leaves_the_original_and_keeps_the_sky_in_place(kind):
     before = kind(cards("icrs", 25))
-    after = shifted(before, 7, -3)
+    after = with_origin_at(before, 7, -3)
     assert position(after, "icrs", 13, 29).separation(STAR).arcsec < 1e-6
     assert (after["LTV1"], after["LTV2"], before["CRPIX1"]) == (-7, 3, 21)
 

@@ -122,7 +122,7 @@ def test_a_large_object_resumes(older, tmp_path, monkeypatch):
     with monkeypatch.context() as patched:
         if older:
             ignore_large_objects(patched)
-            patched.setattr("chopnod_dask.methods.joint.method.MODEL", 4)
+            patched.setattr("chopnod_dask.methods.joint.method.STATE_VERSION", 4)
         interrupt(path, output)
     summary = reconstruct_files(path, output, throw=THROW)
     if older:

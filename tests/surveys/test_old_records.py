@@ -9,7 +9,7 @@ import pytest
 from scenes import write_frame
 
 from chopnod_dask.surveys import task
-from chopnod_dask.surveys.advice import cause_of, in_words
+from chopnod_dask.surveys.advice import cause_of, worded_for_field
 from chopnod_dask.surveys.folder import SurveyFolder
 
 PATHS = (
@@ -54,7 +54,7 @@ def test_a_failure_keeps_its_cause_whatever_its_path(stored, path):
     for words, title in FAILURES.items():
         failure = stored(state="failed", reason=f"{path}: {words}").failure
         assert (cause_of(failure.code).title, str(failure)) == (title, f"{path}: {words}")
-        assert "--throw" not in in_words(failure, "a")
+        assert "--throw" not in worded_for_field(failure, "a")
 
 
 @pytest.mark.parametrize("path", PATHS)

@@ -95,11 +95,11 @@ class Field:
         self._lock = threading.Lock()
 
     def place(
-        self, targets: Positions | Outlines, annulus: Annulus, known: Found | None = None
+        self, targets: Positions | Outlines, sizes: Annulus, known: Found | None = None
     ) -> Circles | list[Outline]:
         """Return the targets' apertures in this image's pixels."""
         if not isinstance(targets, Positions):
-            return targets.on_image(annulus, self.grid, self.maps.keywords)
+            return targets.on_image(sizes, self.grid, self.maps.keywords)
         pixels = np.array([targets.first, targets.second], float)
         if targets.on_sky:
             # A source that was found here keeps its pixels to the last bit, since it is known by them.
@@ -108,7 +108,7 @@ class Field:
                 pixels[:, rows < 0] = self.grid.pixels(*pixels[:, rows < 0])
             if known:
                 pixels[:, rows >= 0] = known.pixels[:, rows[rows >= 0]]
-        return circles(self.grid, annulus, pixels, targets.radii)
+        return circles(self.grid, sizes, pixels, targets.radii)
 
     def measure(
         self,

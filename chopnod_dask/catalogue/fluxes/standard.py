@@ -50,14 +50,14 @@ class Standard(NamedTuple):
     warning_codes: Sequence[str]
     """The codes of the warnings that flag the star's flux."""
 
-    def calibration(self, field: Field, annulus: Annulus, targets: Any) -> Calibration:
+    def calibration(self, field: Field, sizes: Annulus, targets: Any) -> Calibration:
         """Return what the star says of the fluxes of these positions or regions on an image.
 
         Regions get only the flux scale, since an aperture correction holds for point sources alone.
         """
         corrections, errors = np.ones(1), np.array([self.error / self.total])
         if isinstance(targets, Positions):
-            rows = self._in_same_apertures(field, annulus, targets.radii)
+            rows = self._in_same_apertures(field, sizes, targets.radii)
             corrections = self.total / np.array(rows["flux"])
             # With the star's flux known, its measured total cancels.
             errors = np.array(rows["flux_error"] / rows["flux"]) if self.known else errors
@@ -88,18 +88,18 @@ class Standard(NamedTuple):
             return 1.0
         return float(self.total / (star.star_flux * self.field.units.factor_at(self.field.grid.scale)))
 
-    def _in_same_apertures(self, field: Field, annulus: Annulus, own: Lengths | None) -> Any:
-        """Measure the star in each source's `own` radius if there is one, and else in those of `annulus`."""
+    def _in_same_apertures(self, field: Field, sizes: Annulus, own: Lengths | None) -> Any:
+        """Measure the star in each source's `own` radius if there is one, and else in those of `sizes`."""
         star = self.star
         rows_wanted: Any = slice(None)
         if own:
             radii, rows_wanted = np.unique(own.values, return_inverse=True)
             star = replace(star.chosen(np.zeros(len(radii), int)), radii=Lengths(tuple(radii), own.on_sky))
         name = self.field.maps.name
-        if not radii_of(annulus, own).on_sky and abs(field.grid.scale / self.field.grid.scale - 1) > 0.01:
+        if not radii_of(sizes, own).on_sky and abs(field.grid.scale / self.field.grid.scale - 1) > 0.01:
             cause = f"its pixels differ in size from those of {field.maps.name}"
             raise InputError(cause, "give --radius-arcsec", code="bad-standard", file=name)
-        rows = _rows(self.field, star, annulus)
+        rows = _rows(self.field, star, sizes)
         flags = Flag(int(np.bitwise_or.reduce(rows["flag"]))) & ~(Flag.BEAM | Flag.DOUBTFUL | Flag.BLENDED)
         if flags or not np.all(rows["flux"] > 0):
             causes = ", ".join(MEANINGS[flag] for flag in flags) or "no flux"
@@ -143,8 +143,8 @@ def _measured(field: Field, known: float | None) -> Standard:
     return Standard(field, star, float(total["flux"]), error, known, total["doubts"].split())
 
 
-def _rows(field: Field, stars: Positions, annulus: Annulus, known: Found | None = None) -> Any:
-    return field.measure(stars, field.place(stars, annulus), known=known)
+def _rows(field: Field, stars: Positions, sizes: Annulus, known: Found | None = None) -> Any:
+    return field.measure(stars, field.place(stars, sizes), known=known)
 
 
 def _check_exposures(field: Field, standard: Field) -> None:

@@ -16,12 +16,7 @@ from ..images.maps import Maps
 from ..images.residuals import FrameResidual
 from ..targets.circles import box_around
 from .results import Point
-from .scene import (
-    Figure,
-    Scene,
-    Source,
-    part_of,
-)
+from .scene import Figure, FittedSource, Scene, part_of
 
 _BEAM_REACH = 1.5
 """The distance, in FWHM, within which two beams overlap enough to matter."""
@@ -80,7 +75,7 @@ class BeamOverlaps:
             self._weights[frame, number] = beams[:, 2] / np.sqrt(np.where(variances > 0, variances, np.inf))
         return self._weights[frame, number]
 
-    def corrected(self, source: Source, point: Point) -> Point:
+    def corrected(self, source: FittedSource, point: Point) -> Point:
         """Return a source's results, with its beams' flaws and the sources that they cross allowed for."""
         group = [self._numbers[source]]
         point = point._replace(flux_error=math.hypot(point.flux_error, point.flux * self._flaw(group[0])))
@@ -123,7 +118,7 @@ class BeamOverlaps:
             direct += np.einsum("ibjb->ij", products)
         return whole, direct
 
-    def _residual_products(self, sources: Sequence[Source]) -> Array:
+    def _residual_products(self, sources: Sequence[FittedSource]) -> Array:
         """Return the flux that the PSF alone finds at each source on RESTORED less the fitted sky."""
         fluxes = []
         for source in sources:

@@ -18,9 +18,9 @@ from ..fluxes.field import Field, optional_column
 from ..fluxes.flags import NEGLIGIBLE, Flag
 from ..targets.circles import Circles, box_of
 from .results import Point
-from .scene import Figure, Source, part_of
+from .scene import Figure, FittedSource, part_of
 from .shape import Psf
-from .tile import Tile, cores, for_fit, in_bins, is_within, with_rim
+from .tile import FittedTile, binned_for_fit, cores, for_fit, is_within, with_rim
 
 _DESCRIPTIONS = {
     "point_flux": "whole flux of the unresolved part, from a fit of the PSF",
@@ -131,8 +131,8 @@ def _fit(
 
 def _fit_part(psf: Psf, binning: int, field: Field, part: _Part) -> tuple[Array, Array]:
     """Return a `Point` for each place, and two sums for each of its apertures, which `_sums` describes."""
-    maps = in_bins(field.maps, binning)
-    tile = Tile(maps, psf, part.places, part.core, part.wanted)
+    maps = binned_for_fit(field.maps, binning)
+    tile = FittedTile(maps, psf, part.places, part.core, part.wanted)
     sources = [tile.listed.get(number) for number in part.wanted]
     rows = np.array([tile.point(source) if source else Point() for source in sources])
     if part.circles is None:
@@ -147,7 +147,7 @@ def _fit_part(psf: Psf, binning: int, field: Field, part: _Part) -> tuple[Array,
     return rows, sums
 
 
-def _sums(tile: Tile, source: Source, window: Box, inside: Array, ring: Array | None) -> Array:
+def _sums(tile: FittedTile, source: FittedSource, window: Box, inside: Array, ring: Array | None) -> Array:
     """Return the share of a point's flux that each aperture measures, and the other sources' flux in it."""
     scene = tile.scene
     valid = part_of(scene.valid, scene.box, window) > 0

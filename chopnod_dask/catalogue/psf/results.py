@@ -19,11 +19,11 @@ from .scene import (
     SIGNIFICANT_PAIR,
     SIZE,
     Figure,
+    FittedSource,
     Scene,
-    Source,
     Stamp,
 )
-from .surroundings import Equations
+from .surroundings import NormalEquations
 
 _INTERPOLATION = 0.0004
 """The share by which the interpolation of beams and of the PSF changes a star's width."""
@@ -76,7 +76,7 @@ class Point(NamedTuple):
         return self._replace(**scaled)
 
 
-def point_of(scene: Scene, source: Source) -> Point:
+def point_of(scene: Scene, source: FittedSource) -> Point:
     """Return the results of a source that has been fitted."""
     equations, figure = source.equations, source.figure
     assert equations is not None
@@ -109,7 +109,7 @@ def point_of(scene: Scene, source: Source) -> Point:
 
 
 def _with_size(
-    point: Point, scene: Scene, source: Source, change: float, error: float, of_psf: tuple[float, float]
+    point: Point, scene: Scene, source: FittedSource, change: float, error: float, of_psf: tuple[float, float]
 ) -> Point:
     """Add the size, given a linear fit's change of the variance and that change's error.
 
@@ -152,7 +152,7 @@ def _with_ellipse(point: Point, moments: Array, covariance: Array) -> Point:
 
 
 def _point_flux(
-    scene: Scene, source: Source, tolerance: float, host: Array | None = None
+    scene: Scene, source: FittedSource, tolerance: float, host: Array | None = None
 ) -> tuple[float, float, float]:
     """Return the flux of a point, its variance, and the χ² that the images of any `host` have gained.
 
@@ -191,7 +191,7 @@ def _point_flux(
     return float(amplitudes[0]), float(variance), float(gain)
 
 
-def _whole_equations(scene: Scene, source: Source, images: Array) -> Equations:
+def _whole_equations(scene: Scene, source: FittedSource, images: Array) -> NormalEquations:
     """Return the equations of images that are to stand in place of a source."""
     flux = source.flux
     scene.set_flux(source, 0.0)
@@ -200,7 +200,7 @@ def _whole_equations(scene: Scene, source: Source, images: Array) -> Equations:
     return equations
 
 
-def _host_images(scene: Scene, source: Source, narrowest: float) -> Array:
+def _host_images(scene: Scene, source: FittedSource, narrowest: float) -> Array:
     """Return the Gaussians that a point's host needs, with the host's derivatives and its widest part.
 
     They are those that get a flux in a fit in which none may be negative. All share one ellipse.

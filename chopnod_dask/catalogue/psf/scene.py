@@ -18,7 +18,14 @@ from ...imaging.robust import fine_detail, median, robust_std
 from ..images.maps import Maps
 from ..targets.circles import box_around
 from .shape import Psf
-from .surroundings import MODES, Equations, Noise, measure_noise, polynomials, reduced_equations
+from .surroundings import (
+    MODES,
+    NormalEquations,
+    SquareNoise,
+    noise_in_squares,
+    polynomials,
+    reduced_equations,
+)
 
 _MOST_SHARPENING = 1.0
 """The logarithm of the most by which a negative variance raises a wave. More would amplify a star's noise."""
@@ -115,7 +122,7 @@ _PRECISION = 1e-6
 
 
 @dataclass(eq=False)
-class Source:
+class FittedSource:
     """One source, as far as it has been fitted."""
 
     start: Figure
@@ -131,7 +138,7 @@ class Source:
     drawn: Stamp
     """The image of which `flux` times is subtracted, with as much of its wings as matters."""
     flux: float = 0.0
-    equations: Equations | None = None
+    equations: NormalEquations | None = None
     """The last equations, whose first amplitude is the whole flux."""
 
     @property
@@ -156,25 +163,25 @@ class Scene:
         """The pixels above their level, from which `residual` has the sources subtracted."""
         self.weights = np.divide(1, noise, out=np.zeros(box.shape), where=self.valid)
         """The inverse of each pixel's stated standard deviation, or 0 where there are no data."""
-        self.sources: list[Source] = []
+        self.sources: list[FittedSource] = []
         self._places = np.empty((0, 2))
         self.renderer = cache(partial(Renderer, psf))
         self._least_white = (_PRECISION * np.abs(self.residual * self.weights).max()) ** 2 or 1.0
         self._is_noise_stated = bool(maps.noise_from)
-        self._noises: dict[int, Noise] = {}
+        self._noises: dict[int, SquareNoise] = {}
 
-    def noise(self, half: int) -> Noise:
+    def noise(self, half: int) -> SquareNoise:
         """Return the noise in squares of this half side, as measured since `forget_noise`."""
         if half not in self._noises:
             image = self.residual * self.weights
             point = part_of(*self.renderer(2 * half).draw(Figure(0, 0)), box_around(0, 0, half))[0]
-            found = measure_noise(image, self.valid, point)
+            found = noise_in_squares(image, self.valid, point)
             if found is None and half > self.least_half:
                 found = self.noise(half // 2)
             if found is None:
                 white = robust_std(fine_detail(np.where(self.valid, image, np.nan))) ** 2
                 # So small an image does not show its level either, which is therefore left free.
-                found = Noise(max(white, self._is_noise_stated), 1e6 * np.eye(MODES)[0])
+                found = SquareNoise(max(white, self._is_noise_stated), 1e6 * np.eye(MODES)[0])
             self._noises[half] = found._replace(white=max(found.white, self._least_white))
         return self._noises[half]
 
@@ -185,27 +192,27 @@ class Scene:
         self.image -= level
         self._noises.clear()
 
-    def add(self, places: Iterable[tuple[float, float]], *, are_listed: bool) -> list[Source]:
+    def add(self, places: Iterable[tuple[float, float]], *, are_listed: bool) -> list[FittedSource]:
         """Add sources without flux at these (x, y)."""
         added = []
         for x, y in places:
             figure = Figure(float(x), float(y))
             stamp = self.renderer(2 * self.least_half).draw(figure, SIZE)
             free = FLUX if are_listed else PLACE
-            added.append(Source(figure, figure, self.least_half, are_listed, free, stamp, stamp))
+            added.append(FittedSource(figure, figure, self.least_half, are_listed, free, stamp, stamp))
         self._set_sources([*self.sources, *added])
         return added
 
-    def remove(self, sources: list[Source]) -> None:
+    def remove(self, sources: list[FittedSource]) -> None:
         for source in sources:
             self.set_flux(source, 0.0)
         self._set_sources([source for source in self.sources if source not in sources])
 
-    def _set_sources(self, sources: list[Source]) -> None:
+    def _set_sources(self, sources: list[FittedSource]) -> None:
         self.sources = sources
         self._places = np.reshape([source.start[:2] for source in sources], (-1, 2)).T.copy()
 
-    def neighbours(self, source: Source) -> list[Source]:
+    def neighbours(self, source: FittedSource) -> list[FittedSource]:
         """Return the nearest other sources that lie in a source's square."""
         x, y = self._places
         distances = np.maximum(np.abs(x - source.figure.x), np.abs(y - source.figure.y))
@@ -217,12 +224,12 @@ class Scene:
         """Return the FWHM that a source has on the image."""
         return SIGMA_TO_FWHM * math.sqrt(self.psf_variance + max(figure.variance, 0))
 
-    def largest_variance(self, source: Source) -> float:
+    def largest_variance(self, source: FittedSource) -> float:
         """Return the variance beyond which a source has no room in its square, and counts as a background."""
         half = self.least_half * (2**_DOUBLINGS if source.is_listed else 1)
         return (half / _ROOM / SIGMA_TO_FWHM) ** 2 - self.psf_variance
 
-    def set_flux(self, source: Source, flux: float) -> None:
+    def set_flux(self, source: FittedSource, flux: float) -> None:
         """Subtract a source with this flux in place of its present one."""
         images, box = source.drawn
         shared = box.overlap(self.box)
@@ -231,7 +238,7 @@ class Scene:
             self.residual[shared.within(self.box).slices] -= change
         source.flux = flux
 
-    def set_figure(self, source: Source, figure: Figure, flux: float, half: int | None = None) -> None:
+    def set_figure(self, source: FittedSource, figure: Figure, flux: float, half: int | None = None) -> None:
         """Subtract a source with this figure and flux. Its square grows as needed, from `half` if given."""
         if figure != source.figure or half:
             self.set_flux(source, 0.0)
@@ -252,8 +259,8 @@ class Scene:
         self.set_flux(source, flux)
 
     def equations(
-        self, source: Source, images: Stamp, neighbours_free: int = FLUX, *, has_emission: bool = True
-    ) -> Equations:
+        self, source: FittedSource, images: Stamp, neighbours_free: int = FLUX, *, has_emission: bool = True
+    ) -> NormalEquations:
         """Return the equations for the amplitudes of these images in the residual around a source.
 
         Each neighbour is fitted too, with its free parameters but at least with `neighbours_free`.
@@ -277,7 +284,7 @@ class Scene:
         return reduced_equations(stacked, len(images.images), noise, pixels, has_emission)
 
     def fit(
-        self, source: Source, *, is_first: bool = False, most: int = ELLIPSE, has_emission: bool = True
+        self, source: FittedSource, *, is_first: bool = False, most: int = ELLIPSE, has_emission: bool = True
     ) -> bool:
         """Fit a source with at most so many parameters, and return whether its figure has changed.
 
@@ -300,7 +307,7 @@ class Scene:
                 break
         return source.figure != before
 
-    def _free_parameters(self, source: Source, equations: Equations) -> int:
+    def _free_parameters(self, source: FittedSource, equations: NormalEquations) -> int:
         """Return how many parameters the data call for, by how far each is from that of a point as listed."""
         information, flux = equations.matrix[0, 0], equations.vector[0] / equations.matrix[0, 0]
         if not flux * math.sqrt(information) > _FAINTEST_SHAPE:
@@ -318,7 +325,7 @@ class Scene:
             return ELLIPSE if count == ELLIPSE and significance(SIZE, ELLIPSE) > SIGNIFICANT_PAIR else SIZE
         return PLACE if not source.is_listed or significance(FLUX, PLACE) > SIGNIFICANT_PAIR else FLUX
 
-    def _step(self, source: Source, equations: Equations) -> tuple[Figure, float, float]:
+    def _step(self, source: FittedSource, equations: NormalEquations) -> tuple[Figure, float, float]:
         """Return the next figure and flux, and the gain in χ² that the change of figure promises."""
         free, figure = source.free, source.figure
         plain_flux = float(equations.vector[0] / equations.matrix[0, 0])

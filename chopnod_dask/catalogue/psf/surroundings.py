@@ -42,7 +42,7 @@ _RIDGE = 1e-10
 """The share that is added to the matrix's diagonal, so that two sources at one place have a solution."""
 
 
-class Noise(NamedTuple):
+class SquareNoise(NamedTuple):
     """The variances in a square, in units of the variance that the image states for its pixels."""
 
     white: float
@@ -53,7 +53,7 @@ class Noise(NamedTuple):
     """The variance that a point's flux really has in blank squares, over that which the above give it."""
 
 
-class Equations(NamedTuple):
+class NormalEquations(NamedTuple):
     """The normal equations `matrix` · c = `vector` for the amplitudes c of a source's own images."""
 
     matrix: Array
@@ -76,7 +76,7 @@ def polynomials(side: int) -> Array:
     return np.array([np.outer(along[:, down], along[:, across]).ravel() for down, across in _DEGREES])
 
 
-def measure_noise(image: Array, valid: Array, point: Array) -> Noise | None:
+def noise_in_squares(image: Array, valid: Array, point: Array) -> SquareNoise | None:
     """Return the variances in squares of an image over its stated noise, or None if too few have data.
 
     `point` is the PSF on such a square.
@@ -100,7 +100,7 @@ def measure_noise(image: Array, valid: Array, point: Array) -> Noise | None:
     basis, point = polynomials(side)[:MODES], point.ravel()
     weights = point - (modes / (1 + modes) * (basis @ point)) @ basis
     scale = _clipped_variance(values @ weights) / (white * weights @ point)
-    return Noise(white, modes, math.exp(shrunk_excess(math.log(max(scale, 1)), chance)))
+    return SquareNoise(white, modes, math.exp(shrunk_excess(math.log(max(scale, 1)), chance)))
 
 
 def _clipped_variance(values: Array) -> Array:
@@ -110,7 +110,9 @@ def _clipped_variance(values: Array) -> Array:
     return np.asarray(np.sum(squares * kept, axis=0) / kept.sum(axis=0))
 
 
-def reduced_equations(rows: Array, count: int, noise: Noise, pixels: int, has_emission: bool) -> Equations:
+def reduced_equations(
+    rows: Array, count: int, noise: SquareNoise, pixels: int, has_emission: bool
+) -> NormalEquations:
     """Return the equations of a source, once its neighbours and its surroundings are marginalised.
 
     `rows` are images over their stated noise: the polynomials, the neighbours' images, the source's `count`
@@ -160,4 +162,4 @@ def reduced_equations(rows: Array, count: int, noise: Noise, pixels: int, has_em
     own = factor[-count - 1 :, -count - 1 : -1]
     reduced = own @ own[:-1].T / misfit
     cost = 2 * np.log(factor.diagonal()[:MODES]).sum() + factor[-1, -1] ** 2
-    return Equations(reduced[:-1], reduced[-1], best > 0, cost)
+    return NormalEquations(reduced[:-1], reduced[-1], best > 0, cost)

@@ -25,7 +25,7 @@ from ..images.maps import Maps
 from ..targets.circles import box_around
 from .beam_overlaps import BeamOverlaps
 from .results import Point, point_of
-from .scene import DETECTED, ELLIPSE, PLACE, SIZE, Figure, Scene, Source, part_of
+from .scene import DETECTED, ELLIPSE, PLACE, SIZE, Figure, FittedSource, Scene, part_of
 from .shape import Psf
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ _PASSES = 4
 """The most times that a source is fitted again because a neighbour's figure has changed."""
 
 
-class Tile:
+class FittedTile:
     """The fitted sources in and around one box of an image."""
 
     def __init__(self, maps: Maps, psf: Psf, places: Array, core: Box, wanted: Array | None = None) -> None:
@@ -66,7 +66,7 @@ class Tile:
             _fit_all(scene, near)
         self._overlaps = BeamOverlaps(maps, scene) if maps.residuals and scene.sources else None
 
-    def point(self, source: Source) -> Point:
+    def point(self, source: FittedSource) -> Point:
         point = point_of(self.scene, source)
         return self._overlaps.corrected(source, point) if self._overlaps else point
 
@@ -74,10 +74,10 @@ class Tile:
 def for_fit(maps: Maps, psf: Psf) -> tuple[int, Maps, Psf]:
     """Return the side of the bins in which an image is fitted, and the image and the PSF in those bins."""
     side = maps.binning if maps.binned else max(int(psf.fwhm / _LEAST_BINS), 1)
-    return side, in_bins(maps, side), psf.on_pixels(np.eye(2) * side)
+    return side, binned_for_fit(maps, side), psf.on_pixels(np.eye(2) * side)
 
 
-def in_bins(maps: Maps, side: int) -> Maps:
+def binned_for_fit(maps: Maps, side: int) -> Maps:
     """Return an image in bins of the side that `for_fit` gave."""
     if maps.binned or side == 1:
         return maps.in_bins
@@ -124,7 +124,7 @@ def _fit_all(scene: Scene, near: Array | None) -> None:
         waiting = list(dict.fromkeys(other for source in moved for other in scene.neighbours(source)))
 
 
-def _is_a_source(scene: Scene, source: Source) -> bool:
+def _is_a_source(scene: Scene, source: FittedSource) -> bool:
     """Fit a peak again, and return whether it is significant and compact."""
     if source.figure.variance < scene.largest_variance(source):
         scene.fit(source)
@@ -141,7 +141,7 @@ def _has_data(scene: Scene, x: float, y: float) -> bool:
     return bool(part_of(scene.weights, scene.box, box_around(x, y, scene.psf.fwhm)).any())
 
 
-def _height(scene: Scene, source: Source) -> float:
+def _height(scene: Scene, source: FittedSource) -> float:
     return float(part_of(scene.residual, scene.box, box_around(source.figure.x, source.figure.y, 1)).max())
 
 
@@ -202,7 +202,7 @@ def _candidates(
     return found
 
 
-def _as_star(scene: Scene, source: Source) -> tuple[float, float, float, float]:
+def _as_star(scene: Scene, source: FittedSource) -> tuple[float, float, float, float]:
     """Return a source's x, y and FWHM, and about the height that it had in the filtered image."""
     width = scene.width(source.figure)
     height = source.flux * scene.psf.image[scene.psf.half, scene.psf.half] * (scene.psf.fwhm / width) ** 2 / 2
@@ -232,7 +232,7 @@ def _stands_out(scene: Scene, filtered: Array, stars: Array, place: Array, heigh
     return True
 
 
-def _widen(scene: Scene, source: Source) -> None:
+def _widen(scene: Scene, source: FittedSource) -> None:
     """Let a listed source take the emission that peaks on it, if the evidence favours that.
 
     A fit that starts from a point takes a wide source for its own background.
@@ -256,7 +256,7 @@ def _widen(scene: Scene, source: Source) -> None:
         source.free = free
 
 
-def _is_on_a_hill(scene: Scene, source: Source) -> bool:
+def _is_on_a_hill(scene: Scene, source: FittedSource) -> bool:
     """Return whether the middle ninth of a source's square is brighter than each of the other eight."""
     third = 2 * scene.least_half // 3 | 1
     box = box_around(source.figure.x, source.figure.y, 3 * third // 2)
@@ -267,7 +267,7 @@ def _is_on_a_hill(scene: Scene, source: Source) -> bool:
     return bool((sums / np.maximum(counts, 1)).argmax() == 4)
 
 
-def _part_pair(scene: Scene, source: Source) -> None:
+def _part_pair(scene: Scene, source: FittedSource) -> None:
     """Replace an elongated source by two points if they fit better. It becomes the one nearer its start."""
     before, flux, half = source.figure, source.flux, source.half
     elongation = math.hypot(before.plus, before.cross)
@@ -355,7 +355,7 @@ def _search(
 ) -> tuple[dict[int, Array], list[Array]]:
     """Return the (x, y, flux) of the listed sources in a tile's core, by their rows, and of the new ones."""
     core, places = part
-    tile = Tile(in_bins(field.maps, binning), psf, places, core)
+    tile = FittedTile(binned_for_fit(field.maps, binning), psf, places, core)
     listed, new = {}, []
     for number, source in tile.listed.items():
         x, y, variance, *_ = source.figure

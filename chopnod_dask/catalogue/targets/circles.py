@@ -300,38 +300,36 @@ class Circles(NamedTuple):
         )
 
 
-def radii_of(annulus: Annulus, own: Lengths | None) -> Lengths:
-    """Return the radii of `annulus` if that has any, and else the places' `own`."""
-    radii = annulus.radii if isinstance(annulus, Apertures) else own
+def radii_of(sizes: Annulus, own: Lengths | None) -> Lengths:
+    """Return the radii of `sizes` if that has any, and else the places' `own`."""
+    radii = sizes.radii if isinstance(sizes, Apertures) else own
     assert radii is not None
     return radii
 
 
-def circles(grid: SkyGrid, annulus: Annulus, pixels: Array, own: Lengths | None = None) -> Circles:
+def circles(grid: SkyGrid, sizes: Annulus, pixels: Array, own: Lengths | None = None) -> Circles:
     """Return the apertures at a row of x and a row of y. The places' `own` radii are one for each."""
     x, y = pixels
-    values, on_sky = radii_of(annulus, own)
-    radii = (
-        np.tile(values, (len(x), 1)) if isinstance(annulus, Apertures) else np.reshape(values, (len(x), 1))
-    )
+    values, on_sky = radii_of(sizes, own)
+    radii = np.tile(values, (len(x), 1)) if isinstance(sizes, Apertures) else np.reshape(values, (len(x), 1))
     if not len(x):
         return Circles(x, y, radii, np.empty((0, 3)), np.empty((0, 2)), np.empty((0, 3)), on_sky)
     extremes = Lengths((radii.min(), radii.max()), on_sky)
     smallest, largest = in_pixels(grid, extremes)
     if not SMALLEST <= smallest <= largest <= LARGEST:
-        what = "--radius-arcsec" if isinstance(annulus, Apertures) else "a radius among the positions"
+        what = "--radius-arcsec" if isinstance(sizes, Apertures) else "a radius among the positions"
         raise InputError(
             f"{what} comes to {smallest if smallest < SMALLEST else largest:.3g} of its pixels, "
             f"and must be from {SMALLEST:g} to {LARGEST:g}",
             code="bad-aperture",
             file=grid.name,
         )
-    given = given_ring(grid, annulus, largest)
+    given = given_ring(grid, sizes, largest)
     units = ellipses(grid, extremes, x, y)
     ring_radii, ring_units = np.zeros((len(x), 2)), units
     if given:
         ring_radii[:], ring_units = given.values, ellipses(grid, given, x, y)
-    elif annulus.subtracts:
+    elif sizes.subtracts:
         ring_radii = np.column_stack(usual_ring(radii[:, -1], grid.scale if on_sky else 1.0))
     return Circles(x, y, radii, units, ring_radii, ring_units, on_sky)
 

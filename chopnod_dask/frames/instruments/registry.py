@@ -10,7 +10,7 @@ from ...core.errors import InputError
 from ...io.headers import Keywords
 from ...io.images import Image, InputFile
 from ...options.reading import ReadOptions
-from ..compatibility import check_distinct
+from ..compatibility import check_not_duplicated
 from .base import Chopping, DifferenceImage, Instrument, stated_exposure
 from .exposures import differences, nod_count, read_exposures
 from .forcast import Forcast
@@ -116,7 +116,7 @@ def _check_distinct_files(files: Iterable[InputFile]) -> None:
     for file in files:
         images = [file.science()] if file.wanted else [hdu for hdu in file.hdus if len(hdu.shape) >= 2]
         planes += [(file.name, file.plane(hdu)) for hdu in images[:1] if len(hdu.shape) >= 2]
-    check_distinct(planes)
+    check_not_duplicated(planes)
 
 
 def _refuse_own_output(name: str, keywords: Keywords) -> None:

@@ -23,7 +23,7 @@ from ...core.box import Box
 from ...core.frame import Array, read_box
 from ...core.problems import Problem, doubtful
 from ...imaging.noise import pixel_noise
-from ...imaging.registration import band_pass, match, nod_error, peak, signal_to_noise
+from ...imaging.registration import band_pass, best_match, nod_error, peak, signal_to_noise
 from ...imaging.robust import robust_std
 from ...imaging.scatter import RunningMean
 from ..defects.flat import flat_pixels, measure_noise, tied_values
@@ -162,7 +162,9 @@ class _Template:
         dx, dy = run.pair.jitter
         extent = Box.of(planes.shape, (-round(dy), -round(dx)))
         cut = (read_box(plane, extent, self.window, np.float64) for plane in planes)
-        found = np.array([match(band_pass(plane), own) for plane, own in zip(cut, self.planes, strict=True)])
+        found = np.array(
+            [best_match(band_pass(plane), own) for plane, own in zip(cut, self.planes, strict=True)]
+        )
         found[:, :2] -= dx - round(dx), dy - round(dy)
         return found
 

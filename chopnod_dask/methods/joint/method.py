@@ -26,12 +26,12 @@ from .fit.continuation import WEIGHTS_REACH, Fit, JointTile, Schedule
 from .fit.objective import Term
 from .fit.prior import LassoPrior
 from .fit.state import State, plane_count, state_levels, unpack
-from .results import Restoration, goodness
+from .results import Restoration, chi2_shares
 
 if TYPE_CHECKING:
     from .unchopped.term import MapFit
 
-MODEL = 7
+STATE_VERSION = 7
 """This number versions the meaning of a checkpoint's state, which includes the schedule of the rounds."""
 
 
@@ -100,7 +100,7 @@ class Joint(ResidentMethod):
 
     def identity(self) -> Choices:
         # What was measured follows from the inputs, but for a rounding that the pilot fit may amplify.
-        return {"model": MODEL, "planes": self.state_planes, "margin": list(self.margin)}
+        return {"model": STATE_VERSION, "planes": self.state_planes, "margin": list(self.margin)}
 
     def for_frames(self, numbers: Iterable[int]) -> Joint:
         return replace(self, models={n: self.models[n] for n in numbers if n in self.models}, problems=())
@@ -205,7 +205,7 @@ class Joint(ResidentMethod):
         fit = self._fit(block.patches, State.unpacked(state, self.slots), block.core)
         sky = fit.sky()
         predictions = [term.operator.apply(sky, term.box) for term in fit.terms]
-        shares = goodness(fit, predictions)
+        shares = chi2_shares(fit, predictions)
         restoration = Restoration(sky)
         frames = {}
         for term, patch, predicted, own in zip(fit.terms, fit.patches, predictions, shares, strict=True):

@@ -27,7 +27,7 @@ _APART = 8
 _TINY = 1e-20
 
 
-def goodness(fit: Fit, predictions: Sequence[Array]) -> list[Chi2Sums[Array]]:
+def chi2_shares(fit: Fit, predictions: Sequence[Array]) -> list[Chi2Sums[Array]]:
     """Return each pixel's share of the sums for a reduced χ², given each frame's prediction Au.
 
     The weights that the fit has lowered where the residual is large are not used, or any fit would be good.

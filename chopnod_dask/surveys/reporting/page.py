@@ -22,7 +22,7 @@ import jinja2
 from ...core.problems import Problem
 from ...io.text_tables import inert
 from ...version import __version__
-from ..advice import Cause, cause_of, for_a_survey, in_words, lines_for, throw_advice, without_folder
+from ..advice import Cause, cause_of, for_a_survey, lines_for, throw_advice, without_folder, worded_for_field
 from ..catalogue import SourceRow, Sources, current_sources, is_detected, linked_groups
 from ..folder import (
     FIELD_OPTIONS,
@@ -140,8 +140,8 @@ def _rows(folder: SurveyFolder, records: Mapping[str, FieldRecord], sources: Sou
 def _cells(row: _Row) -> list[Any]:
     """Return a field's row of summary.csv."""
     record = row.record
-    reason = in_words(record.failure, record.field) if record.failure else ""
-    warnings = " | ".join(in_words(warning, record.field) for warning in record.warnings)
+    reason = worded_for_field(record.failure, record.field) if record.failure else ""
+    warnings = " | ".join(worded_for_field(warning, record.field) for warning in record.warnings)
     return [
         *map(inert, (record.field, record.state, row.output)),
         record.frames or None,

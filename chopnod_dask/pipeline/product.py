@@ -21,7 +21,7 @@ from ..core.problems import note_texts, warning_texts
 from ..io.bands import is_band
 from ..io.output import FORMAT, Layer, Product, json_column
 from ..io.scratch import TiledImage
-from ..io.wcs import is_wcs, shifted
+from ..io.wcs import is_wcs, with_origin_at
 from ..options.declaration import as_flags, given, options_of
 from ..options.reading import ReadOptions
 from ..options.settings import Settings
@@ -63,7 +63,7 @@ def _layers(observation: Observation, solution: Solution, settings: Settings) ->
     """Yield the images one at a time, since a large mosaic's headers would take much memory together."""
 
     def layer(name: str, pixels: TiledImage, version: int | None = None, *, unit: bool = True) -> Layer:
-        header = coordinates(observation.header, pixels.box, unit=unit, band=name == "RESTORED")
+        header = wcs_and_unit(observation.header, pixels.box, unit=unit, band=name == "RESTORED")
         # With EXTNAME, this tells photometry what the image is when it comes without the rest.
         header["CNFORMAT"] = _FORMAT_CARD
         return Layer(name, pixels, header, version)
@@ -100,7 +100,7 @@ def _sky_header(observation: Observation, solution: Solution, settings: Settings
     return header
 
 
-def coordinates(header: Header, box: Box, *, unit: bool = True, band: bool = False) -> Header:
+def wcs_and_unit(header: Header, box: Box, *, unit: bool = True, band: bool = False) -> Header:
     """Return the WCS and unit of an image that fills a box of the grid which `header` describes."""
     # A long unit continues over several cards, which LONGSTRN announces.
     kept = ("BUNIT", "LONGSTRN") if unit else ()
@@ -111,7 +111,7 @@ def coordinates(header: Header, box: Box, *, unit: bool = True, band: bool = Fal
             if is_wcs(card.keyword) or card.keyword in kept or (band and is_band(card.keyword))
         ]
     )
-    return shifted(cards, box.left, box.top)
+    return with_origin_at(cards, box.left, box.top)
 
 
 def _convergence(solution: Solution) -> dict[str, list[Any]]:

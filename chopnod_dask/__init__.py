@@ -1,6 +1,16 @@
 """Recover the true sky from chopped and nodded mid-infrared images.
 
-The names in `__all__` are the public API. Every submodule is internal.
+The names in `__all__` are the public API. Every submodule is internal. One flux and its error come about so:
+
+1. `frames/` reads each file as a frame f = Au + background + noise, where u is the sky and A makes its
+   positive and negative beams (`core/beams.py`).
+2. `methods/joint/` measures each frame's beams, background and noise (`model/`), and fits one sky to all the
+   frames. `execution/` runs that fit in tiles, and `pipeline/job.py` leads through these first steps.
+3. `pipeline/product.py` lays out the output: the sky, and each frame's residual, noise and model.
+4. `catalogue/` sums the fitted sky in an aperture, and estimates from the residuals what that sum has missed.
+   The standard error of that estimate is the flux's error.
+
+The `__init__.py` of each package says what its files do.
 """
 
 from __future__ import annotations

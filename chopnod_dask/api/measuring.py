@@ -211,8 +211,9 @@ class PhotometryJob:
             check_picture(self.outputs.plot, files, overwrite=self.outputs.overwrite)
 
     def run(self, workers: Workers, report: Warn, *, resumes: bool = False) -> Table:
-        """Measure the images, write the outputs, and return a table that has a row for each image.
+        """Have `make_catalogue` measure the images, write the outputs, and return the table.
 
+        The table has a row for each image, source and radius. `report` is given each warning and note.
         With `resumes`, a survey's folder keeps each field's results, and an unchanged field is not measured
         again.
         """

@@ -52,7 +52,7 @@ class LazyImage:
         )
 
     def open(self, scratch: Path) -> Field:
-        """Open the image, given a folder for working files."""
+        """Open the image, given a folder for working files, and apply what the options say about it."""
         source = self.source
         if isinstance(source, Path):
             # Messages call the file as it was typed, if that finds it from here.

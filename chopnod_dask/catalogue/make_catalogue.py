@@ -50,8 +50,9 @@ def make_catalogue(
 ) -> Table:
     """Return rows by image, then by target, then by radius. Without targets, the sources are found.
 
-    `sizes` must be `Apertures`, except for regions and for positions that have their own radii. `options`
-    must come from `checked_options`. The default `workers` are the threads of this process.
+    `sizes` has the radii and the background's annulus. It must be `Apertures`, except for regions and for
+    positions that have their own radii, which need only an `Annulus`. `options` must come from
+    `checked_options`. The default `workers` are the threads of this process.
     """
     workers = workers or Workers()
     if options.standard and not (targets is None or isinstance(targets, Positions) or options.standard_flux):
@@ -107,17 +108,18 @@ class ImageJob:
     number: int
     count: int
     sizes: Annulus
+    """The background's annulus, with the radii too if it is an `Apertures`."""
     targets: Positions | Outlines | None
     standards: PerProcess[list[Standard]] | None
     psfs: PsfChoice | None
     has_picture: bool
     stored: StoredResult | None
-    """The file for the result of the next step, which is `find` until there are targets."""
+    """The file in which a survey keeps the next step's result: that of `find`, and then that of `measure`."""
     found: Found | None = None
     """The sources that were found on this image, whose measurements need not be repeated."""
 
     def measure(self, field: Field) -> Measured:
-        """Return the table of the opened image."""
+        """Place the apertures on the opened image, measure and calibrate them, and add any PSF's columns."""
         image, targets = self.image, self.targets
         assert targets is not None
         psf, problems = self._psf(field)

@@ -1,7 +1,8 @@
 """The `chopnod` command, which starts at `script`.
 
 Each subcommand is declared by a `Command`, which has its flags and the function that does its work. Those
-functions import the numerical stack only when they run, so help is instant.
+functions import the numerical stack only when they run, so help is instant. `COMMANDS` says where each is:
+`chopnod reconstruct` goes on in `reconstruct.py`, and `chopnod photometry` in `photometry.py`.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ COMMANDS = {
     "status": "survey",
     "submit": "submit",
 }
-"""The module that declares each command, under the command's name in capitals."""
+"""The module of each command. It holds the `Command` under the command's name in capitals, as RECONSTRUCT."""
 
 
 def load_commands(names: Iterable[str] = COMMANDS) -> list[Command]:
@@ -112,6 +113,7 @@ def _keep_freed_memory() -> None:
 
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt:
+        # These are the numbers that malloc.h gives to M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
         parameters = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_ARENA_MAX": -8}
         for name, value in ALLOCATOR.items():
             mallopt(parameters[name], int(value))

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from ..execution.runner import Runner
 
 _MEMORY_OF_A_THREAD = 2**29
-"""The bytes that one thread may need for the squares of an image on which it works."""
+"""The bytes that one thread may need for the part of an image that it measures."""
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -73,6 +73,7 @@ def measure_and_report(
     """Measure the images, write their catalogue and say what was written.
 
     `connect` returns the runner of the placement's cluster, and is called only if that is needed.
+    `resumes` is as for `PhotometryJob.run`.
     """
     from ..catalogue.workers import Workers
 

@@ -55,6 +55,7 @@ class Reconstruction:
     checkpoint: Checkpoint | None = None
     progress: Watcher | None = None
     unchopped: Unchopped | None = None
+    """A map of the field that was not chopped, which the default method fits beside the frames."""
     output: Path | None = None
     """Where the caller will write the result, so that the room for it is checked before the work."""
 

@@ -141,7 +141,9 @@ class Method(ABC):
     cell: int = 1
     """The reach, and the corners of all blocks and patches, are multiples of this many pixels."""
     state_planes: int = 1
+    """The state consists of this many images of a block's size."""
     patch_planes: int = 1
+    """`prepare` returns this many images for each frame, such as its data and their weights."""
     work_planes: int = 6
     """A task holds this many temporary images of a block's size, beside the patches and the state."""
     frame_planes: int = 0

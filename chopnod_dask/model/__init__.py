@@ -1,1 +1,6 @@
-"""What a frame is made of: its beams, noise and background. The fit and photometry share this."""
+"""What a frame is made of: its beams, noise and background. The fit and photometry share this.
+
+Start reading at `frame_model.py`. The beams are in `optics.py`. The noise has a spectrum (`scales.py`,
+measured by `spectrum.py`) and a weight for each pixel (`weights.py`, `spikes.py`). The fixed background is in
+`surface.py`, `stripes.py` and `lines.py`. `tuning.py` holds the chosen numbers.
+"""

@@ -26,6 +26,7 @@ from .tuning import TUNING
 UNEVEN = 4.0
 """The background rules a scale whose variance is more than this many times that of the fine noise."""
 _BAND_PIXELS = 2**18
+"""A frame is read in strips of about this many pixels."""
 
 
 class FrameModel(NamedTuple):

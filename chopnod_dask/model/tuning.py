@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
+    """`methods/joint/fit/objective.py` defines the components, levels and penalties of which these speak."""
+
     # The prior
     threshold: float = 4.0
     """The significance that a component needs where the sky around it is empty."""

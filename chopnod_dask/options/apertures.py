@@ -56,7 +56,7 @@ def annulus_radii(text: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Annulus:
-    """Where the background is measured."""
+    """Where the background is measured. Regions need no more, and `Apertures` adds the radii of circles."""
 
     annulus: Any = optional(
         "radii of the ring whose median is taken off, in pixels, or none "

@@ -3,6 +3,7 @@
 docs/outputs.md describes each image and table, and `io/stored.py` reads them back. For the default method,
 photometry solves for each flux from the image MARGIN, which is the sky out to where the beams see, from each
 frame's images RESIDUAL, BACKGROUND, RESNOISE and any STRIPES, and from the column MODEL of the table INPUTS.
+It finds sources on RESTORED. `Joint.images` and `Joint.stored_model` in `methods/joint/method.py` make these.
 """
 
 from __future__ import annotations

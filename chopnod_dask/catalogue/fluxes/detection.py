@@ -38,6 +38,8 @@ _PROMINENT_SHARE = 0.1
 """The least depth of that dip as a share of the peak, for ridges so bright that any bump is significant."""
 _WIDTH_IN_RADII = 1 / 3
 """The filter's σ over the aperture's radius. It matches a star that just fits the aperture."""
+_NARROWEST = 0.7
+"""The least σ of the filter, in pixels, however small the aperture is."""
 _SURROUND = 3.0
 """The σ of the mean that the filter takes off, in its own σ, so that a nebula hides no star."""
 _TRUNCATE = 4
@@ -63,7 +65,7 @@ def find_sources(
     `spread` calls a function with these maps and each tile, perhaps on workers, and returns the results.
     `blanks` are the image's blank apertures, if they have been measured already.
     """
-    width = max(_WIDTH_IN_RADII * radius, 0.7)
+    width = max(_WIDTH_IN_RADII * radius, _NARROWEST)
     if width > min(maps.box.shape):
         return np.empty((0, 2))
     reach = math.ceil(_TRUNCATE * _SURROUND * width)

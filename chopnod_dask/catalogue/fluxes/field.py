@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _AT_EDGE = 5.0
 """The flux over its error that a source needs to be found at an edge, where frames have outliers."""
 _PLAIN_PLACES, _SLOW_PLACES = 4096, 64
-"""The most places in one task: circles on a plain image, and those on an output or regions anywhere."""
+"""The most places in one task. The first is for circles on a plain image, and the second for all else."""
 _DESCRIPTIONS = {
     "x": "column, from 0",
     "y": "row, from 0",
@@ -90,7 +90,7 @@ class Field:
             self.band = self.band._replace(calibration_error=stated_error)
         self._stated_error = stated_error or 0.0
         self.spread: Callable[[Callable[[Field, Any], Any], Sequence[Any]], list[Any]] | None = None
-        """The function that takes the place of `on_parts`, where threads or workers share this image."""
+        """The function with which `workers.py` shares the calls of `on_parts` among threads or workers."""
         self._photometer: Photometer | BinnedPhotometer | None = None
         self._lock = threading.Lock()
 
@@ -119,7 +119,8 @@ class Field:
     ) -> Table:
         """Return a row for each target and radius, given the apertures that `place` has made of them.
 
-        A source that is `known` from `find` with these apertures is not measured again.
+        `Photometer.measure` gives each sum and its error, through `_measure_circles` or `_measure_outlines`,
+        and `_flux_columns` converts them. A source that is `known` from `find` is not measured again.
         """
         if isinstance(apertures, Circles):
             measurements = self._in_circles(apertures, known)
@@ -134,7 +135,7 @@ class Field:
         scales = self.grid.scales(x, y).repeat(count)
         sums = measurements[:, :count].flatten()
         if calibration and calibration.warning_codes:
-            _cast_doubt(sums, calibration.warning_codes)
+            _flag_as_doubtful(sums, calibration.warning_codes)
         columns = {name: column.repeat(count) for name, column in self._place_columns(targets, x, y).items()}
         columns |= self._flux_columns(sums, scales, calibration)
         columns["radius"] = Column(radii / scales if in_arcsec else radii, unit="pix")
@@ -231,6 +232,7 @@ class Field:
         pixels = from_bins(peaks.T, self.maps.binning)
         measurements = self._in_circles(circles(grid, apertures, pixels))
         middle = measurements[:, apertures.middle]
+        # The test is negated so that a peak whose error is NaN is kept.
         kept = ~(middle["flux"] < np.where(middle["flag"] & Flag.EDGE, _AT_EDGE, DETECTED) * middle["error"])
         found = Found(pixels[:, kept], measurements[kept])
         if psf:
@@ -295,7 +297,7 @@ def _rows_among(known: Array | None, given: Array) -> Array:
     return np.array([numbers.get(tuple(place), -1) for place in given.T.tolist()], int)
 
 
-def _cast_doubt(measurements: Array, codes: Sequence[str]) -> None:
+def _flag_as_doubtful(measurements: Array, codes: Sequence[str]) -> None:
     """Add the flag and the codes of these warnings to each measurement that has data."""
     for row in np.flatnonzero(measurements["area"]):
         measurements["doubts"][row] = " ".join(dict.fromkeys([*measurements["doubts"][row].split(), *codes]))

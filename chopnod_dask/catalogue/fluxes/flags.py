@@ -173,7 +173,7 @@ class DisplacedBeams:
 _BEAM_SHARE = 0.5
 """The flux of each of the usual two negative beams, over that of their source."""
 _BRIGHTEST = 8
-"""The number of sources that are tried."""
+"""The number of sources, from the brightest down, whose negative beams are considered."""
 _RULED_OUT = 3.0
 """The significance, in standard deviations, with which a throw's other beams must be absent."""
 

@@ -1,8 +1,9 @@
 """The fluxes of apertures on one image, with their errors, for many places at once.
 
 The plain flux is Σ cover × (pixel − background), where a pixel's cover is its share inside the aperture and
-the background is the median of a ring. A model from `uncertainty/` then gives the error. On an output it also
-replaces the flux, by one that it solves for from the fitted sky and the residuals.
+the background is the median of a ring. On a plain image that is the flux, and `uncertainty/blanks.py` gives
+its error. On an output, `uncertainty/kriging/estimator.py` takes the same weights, and solves for both the
+flux and its error from the fitted sky and the frames' residuals.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from ..uncertainty.kriging.estimator import Kriging
 
 _PLAIN_BATCH, _KRIGED_BATCH = 2**16, 2**20
-"""The weights in a batch. The first stay in the processor's cache, but kriging has a cost for each batch."""
+"""The number of weights in a batch. Small ones stay in the cache, but kriging has a cost for each batch."""
 
 
 def unmeasured(shape: tuple[int, ...]) -> Array:
@@ -96,7 +97,10 @@ def _windows_of(image: Array, box: Box, masks: Masks) -> Array:
 
 
 def _plain_sums(masks: Masks, image: Array) -> tuple[Windows, Array, Array]:
-    """Return the weights, the plain fluxes and the backgrounds. A flux without any data is NaN."""
+    """Return the weights, the plain fluxes and the backgrounds. A flux without any data is NaN.
+
+    A weight is a pixel's cover in the aperture, and negative in the ring, so that a place's weights sum to 0.
+    """
     count, apertures = masks.areas.shape
     valid = np.isfinite(image)
     weights = masks.inside * valid[:, None].astype(float)

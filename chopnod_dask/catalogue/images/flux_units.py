@@ -49,6 +49,7 @@ def units_of(maps: Maps, *, has_wcs: bool) -> Units:
         return Units(unit, without_pixels(unit))
     major, minor = (maps.keywords.number(key) for key in ("BMAJ", "BMIN"))
     if has_wcs and major and minor and units.beam in unit.bases:
+        # A Gaussian beam covers π · BMAJ · BMIN / (4 ln 2), and those cards are in degrees.
         return Units(unit, unit * units.beam, 4 * np.log(2) / (np.pi * major * minor * 3600**2), True)
     angles = [base for base in unit.bases if units.rad in base.decompose().bases]
     if not (has_wcs and angles):

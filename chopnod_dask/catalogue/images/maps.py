@@ -43,12 +43,15 @@ _UNIT_CARDS = "BUNIT", "FUNITS", "SIGUNIT", "ZUNITS"
 
 @dataclass(frozen=True, kw_only=True)
 class Maps:
-    """One image to measure, with the other images and facts that its errors and flags need."""
+    """One image to measure, with the maps of noise, sky and residuals that its errors and flags need.
+
+    Photometry takes it for an output of the default method if it has `residuals`, and else for a plain image.
+    """
 
     name: str
     keywords: Keywords
     measured: Pixels
-    """The pixels that are summed, which are an output's image RESTORED or a plain image."""
+    """A plain image or an output's RESTORED, on which sources are found and the plain sums are taken."""
     noise: Pixels | None = None
     """The standard deviation of each pixel of `measured`, where it is known."""
     noise_from: str = ""
@@ -60,7 +63,7 @@ class Maps:
     patterns: frozenset[BeamPattern] = frozenset()
     """The frames' beam patterns, rounded to whole pixels."""
     residuals: Sequence[FrameResidual] = ()
-    """Each frame's residual and noise, which kriging needs. They are absent unless the output keeps them."""
+    """Each frame's residual and noise, for `uncertainty/kriging/`. Only an output can have them."""
     unchopped: MapResidual | None = None
     """The residual of the unchopped map that took part in the fit, if one did."""
     saturated: Sequence[Sequence[float]] = ()

@@ -1,4 +1,7 @@
-"""What an output of the default method keeps of each frame and of an unchopped map, as kriging reads it."""
+"""What an output of the default method keeps of each frame and of an unchopped map, beside the sky.
+
+`uncertainty/kriging/` solves for fluxes and errors on these. `methods/joint/method.py` has made them.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +73,7 @@ class FrameResidual:
 
     @cached_property
     def resampling(self) -> float:
-        """The factor by which noise that was white before the frame was resampled adds up in an aperture."""
+        """The factor by which a resampling, which correlates neighbouring pixels, raises a sum's variance."""
         return float(band_variances(self.variances)[1])
 
     @cached_property
@@ -84,7 +87,10 @@ class FrameResidual:
         return float(self.level_variances[SMOOTH_LEVEL:].sum())
 
     def read(self, box: Box) -> tuple[Array, Array]:
-        """Return the residual with its smooth background, and each pixel's variance, or 0 without data."""
+        """Return the residual and each pixel's variance, which are both 0 where there are no data.
+
+        The smooth background is put back, since photometry treats it as noise on the wide scales.
+        """
         shared = box.overlap(self.box)
         if not shared.area:
             return np.zeros(box.shape), np.zeros(box.shape)

@@ -44,6 +44,7 @@ class Joint(ResidentMethod):
     """
 
     models: Mapping[int, FrameModel]
+    """These are the beams, background and noise that the pilot fits measured, by each frame's number."""
     unit: float
     """The state is in this unit, the typical noise, so that the result scales with the data."""
     prior: LassoPrior
@@ -111,6 +112,7 @@ class Joint(ResidentMethod):
         return tuple(self.unit * each for each in level_amplitudes(self.models[number].variances))
 
     def stored_model(self, number: int) -> Choices:
+        """Return the column MODEL of an output, which `catalogue/images/residuals.py` reads back."""
         model = self.models[number]
         pairs = zip(model.optics.pattern.beams, model.optics.beams, strict=True)
         return {
@@ -171,6 +173,7 @@ class Joint(ResidentMethod):
         return Convergence(objective, math.sqrt(squares / max(active, 1)), TUNING.tolerance)
 
     def lasting_planes(self, depth: float) -> tuple[float, float]:
+        # Each level has a quarter of the last one's pixels, so a whole pyramid fills 4/3 of a plane.
         two_pyramids = 8 / 3
         return two_pyramids + depth * 5 / 4, two_pyramids + self.slots + depth * (self.patch_planes + 4 / 3)
 
@@ -202,6 +205,7 @@ class Joint(ResidentMethod):
 
     @np.errstate(over="ignore")
     def images(self, block: Block, state: Array) -> BlockImages:
+        """Return the sky, the restored image with its noise, and each frame's images, in the data's unit."""
         fit = self._fit(block.patches, State.unpacked(state, self.slots), block.core)
         sky = fit.sky()
         predictions = [term.operator.apply(sky, term.box) for term in fit.terms]
@@ -227,6 +231,8 @@ class Joint(ResidentMethod):
     ) -> FrameImages:
         """Return a frame's results in the data's unit, with NaN in its holes.
 
+        RESIDUAL is the frame less the chopped sky and BACKGROUND. RESNOISE is the standard deviation of each
+        of its pixels, from the fit's final weights, and so the origin of every flux's error.
         `predicted` and `background` are overwritten.
         """
         model = self.models[patch.number]

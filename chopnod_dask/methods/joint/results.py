@@ -96,7 +96,7 @@ def _pixel_weights(noise: Noise) -> Array:
 
 
 class Restoration:
-    """This class accumulates u + AᵀW(f − Au − b) / diag(AᵀWA) over the frames.
+    """This class sums the frames into the image RESTORED, which is u + AᵀW(f − Au − b) / diag(AᵀWA).
 
     W holds each pixel's inverse variance, and b is the smooth background.
 

@@ -39,7 +39,7 @@ _TINY = 1e-20
 
 
 def footprint(image: Array) -> Array:
-    """Return about the largest square near each place, on level 1. It covers a beam that is a pixel off."""
+    """Return about the largest squared value near each place, on level 1, to cover a beam a pixel off."""
     return dilate(reduced_squares(image))
 
 
@@ -144,7 +144,8 @@ def _without_bright_beams(
 def noise_variances(model: FrameModel, planes: Array, weights: Array) -> Array:
     """Return each pixel's variance from its final weight, with NaN where it has no weight.
 
-    The relative error that only bounds the condition number is left out.
+    Its root is the output's image RESNOISE. The relative error that only bounds the condition number is left
+    out.
     """
 
     @np.errstate(divide="ignore")
@@ -206,7 +207,7 @@ def measure_edge_noise(model: FrameModel, planes: Array) -> float:
 
 
 def _nearness_to_edge(weights: Array) -> Array:
-    """Return a map that is 1 at the edge of the data, and falls to 0 about two cells inside."""
+    """Return a map that is 1 at the edge of the data, and falls to 0 about two of its own pixels inside."""
     valid = np.pad(resample((weights > 0).astype(weights.dtype), 0, _EDGE), 1)
     return np.minimum(2 * (1 - blur(valid, 1, 2)[1:-1, 1:-1]), 1)
 

@@ -107,7 +107,7 @@ class Tuning:
     Empty pixels that fill less are too few to give the frame's level.
     """
     clear_background: float = 16.0
-    """A filled field's background is measured anew if it passes both the noise and its estimate so much."""
+    """A filled field's background is measured anew if its variance passes the first estimate so much."""
     flat_share: float = 0.25
     """The backgrounds of many throws count as sky if one sky leaves under this share of their power."""
     local_tolerance: float = 2.0

@@ -68,3 +68,14 @@ def test_a_few_empty_pixels_give_a_filled_field_no_level(seed, sigma, throw):
     frame = chopped(sky, throw)[INNER] + noise((128, 128), sigma)
     # A false level becomes a parabola of sky.
     assert np.std(reconstruct(frame, throw).sky - sky[INNER]) < 0.6 * np.std(sky[INNER])
+
+
+@pytest.mark.parametrize("origin", [0, 13])
+def test_a_background_under_a_filled_field_stays_out_of_the_sky(origin):
+    """A sky that explained this background would be off by as much as the clouds' own contrast."""
+    sky, throw = ndimage.gaussian_filter(noise((304, 304), 1, 1), 4).clip(0), (21, 9)
+    background = ndimage.gaussian_filter(noise(sky.shape, 1, 4), 35)
+    faults = noise(sky.shape, 0.01, 5) + 0.02 * background / background.std()
+    frame = (chopped(sky, throw) + sky.max() * faults)[INNER]
+    found = reconstruct(np.pad(frame, (origin, 0), constant_values=np.nan), throw).sky[origin:, origin:]
+    assert np.std(found - sky[INNER]) < 0.3 * np.std(sky[INNER])

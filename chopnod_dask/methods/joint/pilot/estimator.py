@@ -292,16 +292,15 @@ class FrameEstimator:
         """Return the largest variance that each band may be given in this round.
 
         A fit that is held too tightly leaves more in the residual, so a rise would feed itself. A band may
-        therefore pass its previous variance only on other evidence, and not before the sky has settled.
+        therefore pass its previous variance only on other evidence, and only as the sky settles.
         """
         if in_empty_parts is not None:
             return in_empty_parts if progress >= 0 else np.minimum(previous, in_empty_parts)
-        if progress == 0:
-            unevenness = previous[-1] / previous[1]
-            rise = bands[-1] / previous[-1]
-            if min(unevenness, rise) > TUNING.clear_background:
-                # There is a background, and the first estimate of it was lowered for the sky that hid it.
-                return np.concatenate([previous[:SMOOTH_LEVEL], bands[SMOOTH_LEVEL:]])
+        # In a filled field, the first estimate was lowered for the sky that hid any background. What the fit
+        # leaves of the sky levels off beyond the throw, whereas a background goes on rising.
+        is_steep = bands[-1] > TUNING.background_slope**2 * bands[SMOOTH_LEVEL - 1]
+        if progress > -1 and is_steep and bands[-1] > TUNING.clear_background * previous[-1]:
+            return np.concatenate([previous[:SMOOTH_LEVEL], bands[SMOOTH_LEVEL:]])
         return previous
 
     def _with_what_is_known(self, bands: Array, total: Array, stated: float) -> Array:

@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from ..core.paths import check_exist, input_path
+from ..core.problems import Problem
 from ..options.apertures import Apertures
 from ..options.declaration import options_of
 from ..options.outputs import Outputs
@@ -47,8 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         return stack.enter_context(connect(placement, shared=shared, overwrite=arguments.overwrite))
 
     with ExitStack() as stack:
-        measure_and_report(job, placement, connected)
-    return 0
+        return 0 if measure_and_report(job, placement, connected) else 1
 
 
 def _job(arguments: argparse.Namespace) -> PhotometryJob:
@@ -69,8 +69,8 @@ def _checked_job(arguments: argparse.Namespace) -> PhotometryJob:
 
 def measure_and_report(
     job: PhotometryJob, placement: Placement, connect: Callable[[], Runner], *, resumes: bool = False
-) -> None:
-    """Measure the images, write their catalogue and say what was written.
+) -> bool:
+    """Measure the images, write their catalogue, say so, and return whether no field was left out.
 
     `connect` returns the runner of the placement's cluster, and is called only if that is needed.
     `resumes` is as for `PhotometryJob.run`.
@@ -80,12 +80,17 @@ def measure_and_report(
     def show(stage: str, done: int, total: int) -> None:
         bar.show(stage, done, total, f"{stage}: {done} of {total} tasks done")
 
+    def report(problem: Problem) -> None:
+        codes.add(problem.code)
+        print_problem(problem)
+
+    codes: set[str] = set()
     threads, memory = placement.threads, placement.memory_limit
     if memory:
         threads = min(threads or os.cpu_count() or 1, max(memory // _MEMORY_OF_A_THREAD, 1))
     with closing(ProgressBar("task")) as bar:
         workers = Workers(connect if placement.distributed else None, threads=threads, progress=show)
-        table = job.run(workers, print_problem, resumes=resumes)
+        table = job.run(workers, report, resumes=resumes)
     count = len(set(table["name"].tolist()))
     sources = "1 source" if count == 1 else f"{count} sources"
     flagged = table["name"][table["flag"] > 0].tolist()
@@ -95,6 +100,7 @@ def measure_and_report(
     say(f"wrote {job.output}: {sources}{rows}, {len(flagged)} flagged")
     if job.outputs.plot:
         say(f"drew {job.outputs.plot}")
+    return "field-not-measured" not in codes
 
 
 PHOTOMETRY = Command(

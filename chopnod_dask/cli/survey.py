@@ -67,7 +67,7 @@ def run_survey(arguments: argparse.Namespace) -> int:
             _conclude(arguments.output, "Stopped: ")
         raise
     _conclude(arguments.output)
-    return 1 if counts["failed"] else 0
+    return 1 if counts["failed"] or survey.has_unmeasured_skies else 0
 
 
 def _prepare(arguments: argparse.Namespace) -> Survey:

@@ -40,8 +40,11 @@ logger = logging.getLogger(__name__)
 _SECONDS_FOR_LAST_WRITES = 2.0
 """The seconds that a stopped run waits for the workers that may be storing a finished field."""
 
-WriteCatalogue = Callable[[Callable[[], Runner]], object]
-"""A function that writes the folder's catalogue. It is given one that returns the run's runner."""
+WriteCatalogue = Callable[[Callable[[], Runner]], bool]
+"""A function that writes the folder's catalogue, and returns whether it could measure every sky.
+
+It is given a function that returns the run's runner.
+"""
 Listener = Callable[[Counter[str], str | None], None]
 """A callback that gets the count of each state, at first and after each field, and any failure in words."""
 
@@ -66,6 +69,7 @@ class Survey:
         self.folder = folder = SurveyFolder(output.absolute())
         self._overwrite = overwrite
         self._catalogue = catalogue
+        self.has_unmeasured_skies = False
         self._check(fields)
         self._permit = folder.work / f"{secrets.token_hex(8)}.permit"
         self._surveys_missing_throws = source.resolve() == folder.missing_throws.resolve()
@@ -121,7 +125,7 @@ class Survey:
             ):
                 progress.reporter.stage("measuring the sources")
                 with OwnFiles(self.folder).rewriting(self.folder.catalogue):
-                    self._catalogue(connected)
+                    self.has_unmeasured_skies = not self._catalogue(connected)
                 self._write_reports()
             logger.info("the survey ends, with %d failed", progress.counts["failed"])
             return progress.counts

@@ -120,7 +120,7 @@ def test_an_output_with_a_damaged_table_is_left_out_by_name(chopnod):
     sky = Path("out/a_sky.fits")
     sky.write_bytes(sky.read_bytes().replace(b"TFORM2  = 'D", b"TFORM2  = '?"))
     status, _, errors = chopnod("photometry", "out", "--radius", 5, "-o", "fluxes.ecsv")
-    assert status == 0 and "a_sky.fits: its table INPUTS or PARAMETERS is damaged" in errors
+    assert status == 1 and "a_sky.fits: its table INPUTS or PARAMETERS is damaged" in errors
 
 
 def test_a_found_source_is_measured_once_and_as_if_it_were_listed(measured):

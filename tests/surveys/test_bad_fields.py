@@ -46,7 +46,7 @@ def test_a_field_that_cannot_be_measured_is_left_out_alone(chopnod, frames, tmp_
     skies = tmp_path / "skies"
     survey = "survey", frames, "-o", skies, "--threads", 1, "--catalogue"
     status, out, err = chopnod(*survey, "--radius-arcsec", 4)
-    assert status == 0 and "2 done" in out
+    assert status == 1 and "2 done" in out
     assert re.search("bare: is left out of the catalogue: .*WCS", err)
     assert Table.read(skies / "survey-catalogue.ecsv")["field"].tolist() == ["placed"]
 

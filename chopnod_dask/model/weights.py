@@ -38,13 +38,13 @@ _EDGE = 3
 _TINY = 1e-20
 
 
-def footprint(image: Array) -> Array:
+def local_power(image: Array) -> Array:
     """Return about the largest squared value near each place, on level 1, to cover a beam a pixel off."""
     return dilate(reduced_squares(image))
 
 
-def negative_beams(image: Array) -> Array:
-    """Return the `footprint` of the image's negative pixels alone."""
+def negative_power(image: Array) -> Array:
+    """Return the `local_power` of the image's negative pixels alone."""
     return dilate(reduced_squares(image, 0))
 
 
@@ -133,7 +133,7 @@ def _without_bright_beams(
     Such beams are subtracted with their wings. What they leave shows the penalty and their own flaws more
     than the noise, so their pixels also count for little.
     """
-    power = footprint(predicted) / pixel_variance(model.variances)
+    power = local_power(predicted) / pixel_variance(model.variances)
     peaks = dilate(dilate(resample(dilate(resample(dilate(power), 1, 2)), 2, _EDGE)))
     # The share rises gradually, or the weights would jump from round to round.
     shares = np.clip(peaks / TUNING.strongest_background**2 - 1, 0, 1)
@@ -152,16 +152,16 @@ def noise_variances(model: FrameModel, planes: Array, weights: Array) -> Array:
     def variances(final: Array, stated: Array, floor: Array) -> Array:
         return np.where(final > 0, np.maximum(1 / final - floor, model.variances[0] / stated), np.nan)
 
-    floor = expand(blur(TUNING.last_error**2 * footprint(planes[0]), 1, 1))
+    floor = expand(blur(TUNING.last_error**2 * local_power(planes[0]), 1, 1))
     return pixelwise(variances, weights, planes[1], floor)
 
 
 def _model_variance(model: FrameModel, data: Array, predicted: Array | None, error: float) -> Array:
     """Return, on level 1, the variance that the relative error and the beam error add."""
     share = TUNING.coherence * model.beam_error**2 + (TUNING.beam_lead * (error - TUNING.last_error)) ** 2
-    beams = negative_beams(data if predicted is None else predicted)
+    beams = negative_power(data if predicted is None else predicted)
     # Spread wider than the step lengths look, or they would be those of the quiet pixels around a star.
-    return blur(error**2 * footprint(data) + share * beams, 1, 1)
+    return blur(error**2 * local_power(data) + share * beams, 1, 1)
 
 
 def _distortion(model: FrameModel, data: Array, displaced: Array, own: Array) -> Array:
@@ -170,7 +170,7 @@ def _distortion(model: FrameModel, data: Array, displaced: Array, own: Array) ->
     beams, positive = mean_squares(own), mean_squares(-data, 0)
     clear = beams > dilate(dilate(positive)) * TUNING.clear_beam
     shares = dilate(np.minimum(2 * lobes / np.maximum(beams, _TINY), 1) * clear)
-    return TUNING.coherence * blur(resample(shares, 2, 1) * footprint(own), 1, 1)
+    return TUNING.coherence * blur(resample(shares, 2, 1) * local_power(own), 1, 1)
 
 
 def _local_noise(
@@ -185,7 +185,7 @@ def _local_noise(
     added = added / model.variances[0]
     if predicted is not None:
         residual = data - predicted
-        added = added + footprint(predicted) / model.residual_variances[1]
+        added = added + local_power(predicted) / model.residual_variances[1]
     excess = _excess(model, residual, reweighted(weights, added), _REGION) / TUNING.local_tolerance
     return resample(np.clip(excess, 1, TUNING.local_limit), _REGION, 1)
 

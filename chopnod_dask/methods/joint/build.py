@@ -2,7 +2,7 @@
 
 The frames are first matched in position and gain. In a mosaic, the overlaps then give what they can of each
 background. A pilot fit on each pointing measures the rest of each frame's model. It sees a window of bounded
-size, so nothing depends on the tiles.
+size, so nothing depends on the tiles. The fit itself is in `method.py`.
 """
 
 from __future__ import annotations
@@ -64,25 +64,25 @@ def build_joint(frames: Sequence[Frame], settings: Settings, parallel_map: Paral
         tasks = [[(frames[k], optics[k], surfaces.get(k)) for k in group] for group in groups]
         return list(parallel_map(pilot, tasks))
 
-    outcomes = pilots(overlaps.surfaces if overlaps else {})
+    results = pilots(overlaps.surfaces if overlaps else {})
     if overlaps:
-        unfitted = dict(zip(chain(*groups), chain(*(each.plane_powers for each in outcomes)), strict=True))
+        unfitted = dict(zip(chain(*groups), chain(*(each.plane_powers for each in results)), strict=True))
         if overlaps.show_lost_emission(unfitted):
-            outcomes = pilots(overlaps.surfaces | overlaps.rough)
+            results = pilots(overlaps.surfaces | overlaps.rough)
 
-    unit = float(np.median([outcome.unit for outcome in outcomes]))
+    unit = float(np.median([result.unit for result in results]))
     slots = _slots(frames)
     found = {
-        number: _in_unit(model, outcome.unit / unit)._replace(slot=slots[number])
-        for group, outcome in zip(groups, outcomes, strict=True)
-        for number, model in zip(group, outcome.models, strict=True)
+        number: _in_unit(model, result.unit / unit)._replace(slot=slots[number])
+        for group, result in zip(groups, results, strict=True)
+        for number, model in zip(group, result.models, strict=True)
     }
     models = dict(sorted(found.items()))
     if mosaic:
         models = _without_stray_aberrations(models, optics)
     iterations = settings.iterations or _MOST_ITERATIONS
     adaptation = Adaptation.to(models.values())
-    rounds = rounds_for(max(outcome.height for outcome in outcomes), filled=adaptation.filled)
+    rounds = rounds_for(max(result.height for result in results), filled=adaptation.filled)
     return Joint(
         models=models,
         unit=unit,
@@ -95,7 +95,7 @@ def build_joint(frames: Sequence[Frame], settings: Settings, parallel_map: Paral
         margin=margin_for(optics),
         despike=settings.despike is not False,
         problems=(
-            *_warnings(frames, models, outcomes, iterations, rounds),
+            *_warnings(frames, models, results, iterations, rounds),
             *_notes(frames, models, unit, prior),
         ),
     )
@@ -181,13 +181,13 @@ _WEAKEST_BEAM = 0.5
 _FAR_MORE = 2
 """A background is warned of if it has this many times the amplitude of the strongest real one."""
 _PEAK = 9 / 16
-"""A component whose coefficient is 1 has this peak."""
+"""A component whose coefficient is 1 has this peak, which is the B-spline's 3/4 along each axis."""
 
 
 def _warnings(
     frames: Sequence[Frame],
     models: Mapping[int, FrameModel],
-    outcomes: Sequence[PilotResult],
+    results: Sequence[PilotResult],
     iterations: int,
     rounds: int,
 ) -> Iterator[Problem]:
@@ -215,8 +215,8 @@ def _warnings(
                 "look at BACKGROUND, and if so give --background 0",
                 file=frame.name,
             )
-    if all(outcome.empty for outcome in outcomes):
-        part = "" if outcomes[0].window == frames[0].box else " in the part that was examined"
+    if all(result.empty for result in results):
+        part = "" if results[0].window == frames[0].box else " in the part that was examined"
         yield doubtful(
             "empty-sky",
             f"the fit explains the data no better than an empty sky{part}; "

@@ -17,7 +17,7 @@ from ...kernels.team import assign
 from ...model.frame_model import FrameModel
 from ...model.scales import Noise, pixel_variance
 from ...model.tuning import TUNING
-from ...model.weights import footprint, negative_beams, smooth_background
+from ...model.weights import local_power, negative_power, smooth_background
 from ..base import Chi2Sums
 from .fit.continuation import Fit
 from .fit.objective import FrameTerm, Term
@@ -50,7 +50,7 @@ def chi2_shares(fit: Fit, predictions: Sequence[Array]) -> list[Chi2Sums[Array]]
 def _chi2(term: FrameTerm, stated: Array, model: FrameModel, predicted: Array) -> Array:
     """Return each pixel's squared, whitened residual."""
     error = TUNING.coherence * min(model.beam_error, TUNING.forgiven_beam_error) ** 2
-    added = TUNING.last_error**2 * footprint(predicted) + error * negative_beams(predicted)
+    added = TUNING.last_error**2 * local_power(predicted) + error * negative_power(predicted)
     noise = Noise(reweighted(stated, blur(added, 1), model.variances[0]), model.variances)
     whitened = noise.whitened(residual_of(term.data, predicted))
     # Under a wrong throw, the measured noise takes up what other frames contradict.
@@ -115,7 +115,7 @@ class Restoration:
         noise, beams = term.noise, term.operator
         residual = residual_of(term.data, predicted)
         background = smooth_background(
-            residual, reweighted(noise.weights, footprint(predicted)), noise.variances
+            residual, reweighted(noise.weights, local_power(predicted)), noise.variances
         )
         weights = _pixel_weights(noise)
         assign(residual, lambda r, b, w: (r - b) * w, residual, background, weights)

@@ -31,10 +31,10 @@ from ....model.spectrum import SpectrumEstimator, strongest_background
 from ....model.stripes import Readout, StripeSearch, filaments, find_readout, measure_stripes, with_star_band
 from ....model.surface import Surface
 from ....model.tuning import TUNING
-from ....model.weights import footprint, measure_edge_noise
+from ....model.weights import local_power, measure_edge_noise
 from ....options.settings import Settings
 from ...base import Patch
-from .calibration import flaw_size, measure_beam_error, refine_optics
+from .aberrations import flaw_size, measure_beam_error, refine_optics
 
 _MOST_HIDDEN_SOURCES = 2
 """The pilot fit starts again for each source that it finds on a star's beam, so this bounds its time."""
@@ -52,7 +52,8 @@ def pilot_errors(settling_rounds: int) -> list[float]:
 class FrameEstimator:
     """This class brings a frame's model up to date with the sky, between the pilot fit's rounds.
 
-    The level and the stripes that it finds are taken off the patch's data, and bands lose weight, in place.
+    A band is an octave of the noise here, and a streak is what a bright star casts along its line.
+    The level and the stripes that it finds are taken off the patch's data, and streaks lose weight, in place.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class FrameEstimator:
         self._in_mosaic = in_mosaic
         self._inside = window.within(window.aligned(CELL)).slices
         self._stated = patch.planes[1].copy()
-        """These are the pixels' relative weights, before any band has lost weight."""
+        """These are the pixels' relative weights, before any streak has lost weight."""
         self._spectrum = SpectrumEstimator(self._stated, frame.pattern.chop)
         self._previous_bands: Array | None = None
         """These are the variances of the noise in each band, as the last round measured them."""
@@ -107,10 +108,10 @@ class FrameEstimator:
         residual = residual_of(patch.planes[0], predicted)
         if self._search:
             model = self._destriped(model, residual, self._search, number)
-            # Until then a band may be sky, which must keep its weight in order to be fitted.
+            # Until then a streak may be sky, which must keep its weight in order to be fitted.
             if progress >= 0:
                 patch.planes[1] = model.weights_on_stripes(self._stated, self._window.aligned(CELL))
-        power = footprint(predicted)
+        power = local_power(predicted)
         empty = expand(dilate(power)) < pixel_variance(model.variances)
         if settings.background is None and not model.surface:
             model = self._levelled(
@@ -259,9 +260,9 @@ class FrameEstimator:
         the beams of any sky cancel. `total` is the variance in each octave without that sum.
         """
         bands, total = self._spectrum(residual)
-        stated = (model.noise / self._unit) ** 2
+        white = (model.noise / self._unit) ** 2
         # A planet's limb is as steep as any background, but none has so much fine structure beside the noise.
-        steepest = max(bands[0], stated) * TUNING.steepest ** np.arange(3)
+        steepest = max(bands[0], white) * TUNING.steepest ** np.arange(3)
         bands[1:] /= max(np.max(bands[:3] / steepest), 1) ** 2
 
         filled = False
@@ -273,16 +274,16 @@ class FrameEstimator:
             ceilings = self._ceilings(bands, self._previous_bands, in_empty_parts, progress)
         bands[1:] = np.minimum(bands, ceilings)[1:]
         # The fewer throws were summed, the more an overfitted residual passes for a quiet frame.
-        floor = stated / (3 + self._spectrum.copy_count**2)
+        floor = white / (3 + self._spectrum.copy_count**2)
         bands = np.maximum.accumulate(np.maximum(bands, floor))
         self._previous_bands = bands.copy()
 
-        bands = self._with_what_is_known(bands, total, stated)
+        bands = self._with_what_is_known(bands, total, white)
         if model.large_object:
             bands = np.minimum(bands, bands[1] * strongest_background())
         variances = model.surface.limited(bands, self._unit) if model.surface else spectrum_for(bands)
-        # Resampling gathers the noise into the second band.
-        surplus = max(float(bands[1]) / (1.5 * stated), 1.0)
+        # Resampling gathers the noise into the second band, and raises its variance by up to a half.
+        surplus = max(float(bands[1]) / (1.5 * white), 1.0)
         usual = tuple(np.maximum(total, band_variances(variances)).tolist())
         return model._replace(variances=variances, residual_variances=usual, surplus=surplus, filled=filled)
 
@@ -303,14 +304,14 @@ class FrameEstimator:
             return np.concatenate([previous[:SMOOTH_LEVEL], bands[SMOOTH_LEVEL:]])
         return previous
 
-    def _with_what_is_known(self, bands: Array, total: Array, stated: float) -> Array:
+    def _with_what_is_known(self, bands: Array, total: Array, white: float) -> Array:
         """Return the bands' variances, adjusted for a mosaic and for a noise or background that was given."""
         if self._in_mosaic:
             # A pointing alone cannot tell a tilt from sky, and its neighbours would have to take it up.
             self._widest_variance = self._widest_variance or float(total[-1])
             bands[-1] = max(bands[-1], self._widest_variance)
         if self._settings.noise is not None:
-            bands = np.maximum.accumulate([stated, *bands[1:]])
+            bands = np.maximum.accumulate([white, *bands[1:]])
         if self._settings.background is not None:
             bands[2:] = bands[1]
         return bands

@@ -41,8 +41,10 @@ def first_guess(
     if settings.background is not None:
         level = settings.background * frame.scale
     sizes = np.abs(values - level) if values.size else np.zeros(1)
+    # The quantile leaves out hot pixels.
     peak, noise = float(np.quantile(sizes, 0.9995)), frame.noise
     if noise <= peak / DYNAMIC_RANGE:
+        # A few pixels may share an extreme value by chance, but no more than a star's core has.
         if noise and np.count_nonzero(sizes == sizes.max()) > 8:
             raise InputError(
                 f"many pixels hold the same ±{peak:.3g}, which drowns all else",

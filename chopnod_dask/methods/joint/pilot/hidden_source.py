@@ -5,7 +5,7 @@ weakens the beam of one star only, and has negative beams of its own. One of tho
 Another dims the star, so that the star's other beams seem too strong.
 
 The source is modelled as a shifted, scaled and blurred copy of the star, which adds five columns to the
-regression of `calibration`. There are three explanations: flaws only, a source only, and both. Each has a
+regression of `aberrations`. There are three explanations: flaws only, a source only, and both. Each has a
 cost, which is its χ² plus that of its prior.
 """
 

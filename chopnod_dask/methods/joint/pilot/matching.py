@@ -30,7 +30,9 @@ from ....model.tuning import TUNING
 _PARTNERS = 4
 """Each frame is compared with at most this many others."""
 _LEAST_SIDE = 2 * MAX_OFFSET
+"""Frames are compared only if their overlap is this many pixels wide and high."""
 _STEPS = 3
+"""An offset is refined by this many steps of Gauss–Newton, each of at most a pixel."""
 
 
 class _FrameDifference(NamedTuple):
@@ -50,9 +52,11 @@ def match_frames(frames: Sequence[Frame], parallel_map: ParallelMap) -> list[Opt
     solved = np.zeros((len(frames), 3))
     if found:
         values, errors = (np.array(column) for column in zip(*found.values(), strict=True))
+        # Smaller offsets and gains than these are not worth correcting.
         least = np.array([TUNING.least_shift] * 2 + [TUNING.usual_gain / 5])
         clear = (np.abs(values) > np.maximum(TUNING.match_significance * errors, least)).any(axis=0)
         for column in np.flatnonzero([clear[:2].any(), clear[:2].any(), clear[2]]):
+            # The floor keeps one very bright overlap from ruling all the others.
             spread = np.hypot(errors[:, column], least[column] / 10)
             solved[:, column] = _reconciled(list(found), values[:, column], spread, len(frames))
     solved[:, 2] = np.exp(solved[:, 2])
@@ -93,6 +97,7 @@ def _compare(significance: float, pair: tuple[Frame, Frame]) -> _FrameDifference
     window = first.box.overlap(second.box)
     if window.area > 2 * WINDOW**2:
         window = richest_window(first, window)
+    # Frames whose throws differ by a tenth of a pixel or more are each chopped by the other's.
     alike = np.abs(np.subtract(*(_steps(frame.pattern) for frame in pair))).max() < 0.1
     a, b = (_detail(f, None if alike else other.pattern, window) for f, other in (pair, pair[::-1]))
     unit = max(np.nanmax(np.abs(each), initial=0) for each in (a, b))

@@ -1,7 +1,8 @@
 """This module measures how the displaced beams differ from the central one, in a pilot fit's residual.
 
-Each beam's shift, gain and blur are fitted by linear regression on the derivatives of its image. What then
-remains wrong is the beam error, a share of each negative beam that the fit counts as noise.
+These aberrations, or flaws, are each beam's shift, gain and blur. They are fitted by linear regression on the
+derivatives of its image. What then remains wrong is the beam error, a share of each negative beam that the
+fit counts as noise.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from ....model.frame_model import FrameModel
 from ....model.optics import LARGEST_SHIFT, Aberration, Optics, derivatives, operator_for
 from ....model.scales import Noise, pixel_variance
 from ....model.tuning import TUNING
-from ....model.weights import dark_lobes, footprint, on_frame, smooth_background
+from ....model.weights import dark_lobes, local_power, on_frame, smooth_background
 from ...base import Patch
 from .hidden_source import BeamRegression, HiddenSource, likeliest_source
 
@@ -199,7 +200,7 @@ class _Regression:
 
 def _local_peak_power(image: Array) -> Array:
     """Return about the largest square near each pixel, so that a star's wings count as its core."""
-    return resample(dilate(dilate(resample(footprint(image), 1, 2))), 2, 0)
+    return resample(dilate(dilate(resample(local_power(image), 1, 2))), 2, 0)
 
 
 def flaw_size(optics: Optics) -> float:
@@ -239,5 +240,6 @@ def measure_beam_error(model: FrameModel, patch: Patch, sky: Array) -> tuple[flo
     weights = (beams / (beams + (noise + dilate(dilate(positive))) / TUNING.usual_gain**2)) ** 2
     # A cell's worth of no error settles it where there is no such beam.
     shares = np.minimum(squares / np.maximum(beams, noise), 1)
+    # A quantile just above the median ignores a few distorted beams, which have weights of their own.
     usual = np.quantile(np.append(shares, 0), 0.6, weights=np.append(weights, 1), method="inverted_cdf")
     return float(usual) ** 0.5, float(np.vdot(weights, shares) / (weights.sum() + 1)) ** 0.5

@@ -1,6 +1,6 @@
 """The release number, recorded in everything that we write."""
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 
 def is_older(version: str) -> bool:

@@ -114,7 +114,13 @@ def _cell_planes(maps: Maps, box: Box, reach: int) -> list[Array]:
     smooth = [frame.smooth_variance for frame in maps.residuals if frame.box.overlap(box).area]
     diffuse += KRIGING.unseen_diffuse * noise * math.sqrt(sum(smooth) / max(len(smooth), 1))
     # A few dead pixels hide nothing, since the fit knows the sky there from their neighbours.
-    is_unseen = binned(np.isnan(maps.read(maps.measured, box)), CELL) > 0.5
+    has_no_data = np.isnan(maps.read(maps.measured, box))
+    # RESTORED ends with the grid, and a frame may go on beyond it.
+    for frame in maps.residuals:
+        shared = frame.box.overlap(box)
+        if shared.area and shared.overlap(maps.box) != shared:
+            has_no_data &= frame.read(box)[1] == 0
+    is_unseen = binned(has_no_data, CELL) > 0.5
     of_sky, of_noise = KRIGING.outside_errors
     outside = is_unseen * (of_sky * cells + of_noise * noise)
     # On the scale of a star, the fit errs by about a pixel's noise wherever it has put any sky.

@@ -156,10 +156,10 @@ class Equations:
             if isinstance(image, FrameResidual)
         ]
         counts = np.count_nonzero(smooth, axis=0)
-        reach = KRIGING.background_reach * np.sqrt(sum(smooth) / np.maximum(counts, 1))
+        lost = KRIGING.background_reach * np.sqrt(sum(smooth) / np.maximum(counts, 1))
         middles = (source.corners + np.array(source.weights.shape[1:]) // 2) // CELL
-        diffuse = self._planes.read("cells", middles, (1, 1))[DIFFUSE].repeat(len(reach) // len(middles))
-        return np.asarray(reach / np.maximum(reach + diffuse, np.finfo(float).tiny))
+        diffuse = self._planes.read("cells", middles, (1, 1))[DIFFUSE].repeat(len(lost) // len(middles))
+        return np.asarray(lost / np.maximum(lost + diffuse, np.finfo(float).tiny))
 
     def _responses(self, noise: Array) -> Array:
         """Return what the target and the values give on the fitted source plus a faint one that fills it."""

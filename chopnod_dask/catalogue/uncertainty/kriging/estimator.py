@@ -5,19 +5,23 @@ for an aperture with the weights w, and the fit's error δ = (the true sky) − 
 
     flux = (the flux on u) + t,    with the target t = wᵀδ.
 
-The ring's weights in w lie on the pixels near its median, since only their errors move it.
+The flux on u is its sum in the aperture, above its median in the background's ring. The weights w are
+positive in the aperture and negative in the ring. There they lie on the pixels near the median, since only
+their errors move it.
 
 **The values.** The same weights, moved by whole throws, are summed on each frame's residual f − Au = Aδ + n.
 That gives the values y. Here A holds the fit's own beams, with their fractional shifts, gains and blurs.
 
 **The model.** The fit's error is δ = a·s + ε. The source has the shape s (`source.py`) and an amplitude a
-without a prior. The rest, ε, is a Gaussian field whose size follows the fitted sky (`planes.py`). The noise n
-has the fit's spectrum, and includes the errors of the beams' gains. From these, `equations.py` gives the
-responses r₀ of t and r of y to the source, and their covariances without it: K of t, k between t and y, and T
-of y.
+without a prior. The rest, ε, is a Gaussian field of three parts, whose sizes follow the fitted sky
+(`planes.py`): a compact part wherever the fit has put sky, a diffuse part under wide emission, and an outside
+part off the data, where only negative beams see. The noise n has the size of the image RESNOISE and the fit's
+spectrum, is rescaled where the residual shows more or less, and includes the errors of the beams' gains.
+From these, `equations.py` gives the responses r₀ of t and r of y to the source, and their covariances without
+it: K of t, k between t and y, and T of y.
 
-**The solution** is λᵀy, with the weights of least variance among those that recover any amplitude in full
-(universal kriging). With m = r₀ − rᵀT⁻¹k,
+**The solution** for t is the correction λᵀy. Its weights λ give the least variance V among those that recover
+any amplitude in full (universal kriging). With m = r₀ − rᵀT⁻¹k,
 
     λ = T⁻¹(k + m r / rᵀT⁻¹r),    V = K − kᵀT⁻¹k + m² / rᵀT⁻¹r.
 
@@ -29,6 +33,7 @@ where that is larger than their number explains.
 **The result** is a weighted mean of that flux and the fitted one (`_fit_weights`). The fit also has weight
 where sky off the data rules the error. The variance gains two terms that no residual shows, which `source.py`
 gives: that of the background's median, and that of the beams' errors where a source overlaps its own beams.
+The flux's error is the root of that sum. `Kriging._estimate` takes these last steps.
 """
 
 from __future__ import annotations
@@ -68,7 +73,7 @@ _JITTER = 1e-12
 """The share of a value's variance that is added to it, to keep the covariance positive definite."""
 
 
-class Solution(NamedTuple):
+class Correction(NamedTuple):
     """What must be added to the fitted flux of each aperture. It is NaN where the data cannot tell."""
 
     corrections: Array
@@ -94,7 +99,8 @@ class Kriging:
         frames give no equations, and then with errors of NaN. No result depends on the other places.
         """
         found = Estimates(np.array(fluxes, float), np.full(fluxes.shape, math.nan))
-        # The throws cannot see an error that repeats along them, unless it runs into empty sky.
+        # The throws cannot see an error that repeats along them, unless it runs into empty sky. So under
+        # bright diffuse sky the aperture is moved further.
         middles = corners + np.array(weights.shape[2:]) // 2
         diffuse = self._planes.read("cells", middles // CELL, (1, 1))[DIFFUSE].ravel()
         noise = self._planes.read("sky", middles, (1, 1))[NOISE].ravel()
@@ -112,25 +118,26 @@ class Kriging:
         return found
 
     def _estimate(self, source: Source, frames: Sequence[FrameResidual], reach: int) -> Estimates:
+        """Return the final fluxes and errors, from apertures that are moved by up to `reach` throws."""
         throws = _different_throws(tuple(frame.optics.pattern.chop for frame in frames))
         count = math.ceil(len(frames) / _GROUP)
         groups = [self._solve(source, frames[k::count], reach, throws, with_map=k == 0) for k in range(count)]
         corrections, variances, noise_variances = _averaged(groups)
 
-        weights = _fit_weights(source.fluxes, corrections, variances)
+        fit_weights = _fit_weights(source.fluxes, corrections, variances)
         pixel_errors = np.sqrt(noise_variances / overlaps(source.weights, source.weights, 0, 0))
-        # The two fluxes share most of their noise, so their mean gains little.
-        variances = variances * (1 - weights / 3) + source.median_variances(pixel_errors)
+        # The two fluxes share most of their noise, so the variance falls by only a third of that weight.
+        variances = variances * (1 - fit_weights / 3) + source.median_variances(pixel_errors)
         variances += source.overlap_variances(frames) / throws
         # The fitted sky was read without an unchopped map's level, which counts where no ring takes it off.
         unchopped = self._maps.unchopped
         level = unchopped.level * source.weights.astype(float).sum(axis=(1, 2)) if unchopped else 0.0
-        return Estimates(source.fluxes + (1 - weights) * corrections + level, np.sqrt(variances))
+        return Estimates(source.fluxes + (1 - fit_weights) * corrections + level, np.sqrt(variances))
 
     def _solve(
         self, source: Source, frames: Sequence[FrameResidual], reach: int, throws: float, *, with_map: bool
-    ) -> Solution:
-        """Return the solution of some frames."""
+    ) -> Correction:
+        """Return the correction that one group of frames gives. `throws` counts the different ones of all."""
         side, most = max(source.weights.shape[1:]), _MOST_VALUES // len(frames)
         points: Points = {frame: _lattice(frame.optics, reach, side, most) for frame in frames}
         if with_map and self._maps.unchopped:
@@ -138,13 +145,13 @@ class Kriging:
         return _solve_with_hidden_sky(Equations(self._planes, source, points), throws)
 
 
-def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
-    """Return the solution that allows for the two kinds of sky of which the fit may show nothing."""
+def _solve_with_hidden_sky(equations: Equations, throws: float) -> Correction:
+    """Return the correction that allows for the two kinds of sky of which the fit may show nothing."""
     system = equations.system(throws)
     usual = system.noise + system.sky + system.outside
     covariances = [usual, usual + KRIGING.hidden_factor**2 * system.outside]
     found = _mixture(system, covariances)
-    # Only flux that the fit has missed by more than two errors suggests that it has missed more.
+    # Only flux that the fit has missed by more than two errors suggests a cloud that it has missed too.
     missed = np.fmax(np.maximum(found.corrections, 0) ** 2 - 4 * found.variances, 0)
     chosen = np.flatnonzero(missed)
     if len(chosen):
@@ -156,8 +163,12 @@ def _solve_with_hidden_sky(equations: Equations, throws: float) -> Solution:
     return found
 
 
-def _mixture(system: System, covariances: Sequence[Array]) -> Solution:
-    """Return the target's mean and variance over several covariances, which are equally likely beforehand."""
+def _mixture(system: System, covariances: Sequence[Array]) -> Correction:
+    """Return the target's mean and variance over several covariances, which are equally likely beforehand.
+
+    The first is the usual one, in which no sky hides.
+    """
+    # This last covariance is no part of the mixture. It only shows how much the sky off the data matters.
     without_outside = system.noise + system.sky
     weights, variances, evidences, chi2 = krige(
         np.array([*covariances, without_outside]), system.responses, system.values
@@ -181,7 +192,7 @@ def _mixture(system: System, covariances: Sequence[Array]) -> Solution:
     # Under a long throw the values cannot rule out a hidden source. A mean of the variances would then be
     # that source's, although it is rarely there, so it is the precisions that are averaged.
     variance = 1 / (shares / variances).sum(axis=0) + (shares * (means - mean) ** 2).sum(axis=0)
-    return Solution(mean, variance, np.minimum((shares * noises).sum(axis=0), variance))
+    return Correction(mean, variance, np.minimum((shares * noises).sum(axis=0), variance))
 
 
 def krige(covariances: Array, responses: Array, values: Array) -> tuple[Array, Array, Array, Array]:
@@ -224,8 +235,8 @@ def _agreement(corrections: Array, variances: Array) -> Array:
     return np.asarray(1 / (1 + corrections**2 / (4 * variances)))
 
 
-def _averaged(groups: Sequence[Solution]) -> Solution:
-    """Return the weighted mean of the groups' solutions. Their noise is independent, and their sky is not."""
+def _averaged(groups: Sequence[Correction]) -> Correction:
+    """Return the weighted mean of the groups' results. Their noise is independent, and their sky is not."""
     if len(groups) == 1:
         return groups[0]
     corrections, variances, noise_variances = np.swapaxes(groups, 0, 1)
@@ -234,7 +245,7 @@ def _averaged(groups: Sequence[Solution]) -> Solution:
     weights = precisions / np.where(precisions.any(axis=0), sum(precisions), math.nan)
     noise = sum(weights**2 * np.nan_to_num(noise_variances))
     sky = sum(weights * np.sqrt(np.fmax(variances - noise_variances, 0))) ** 2
-    return Solution(*np.array([sum(weights * np.nan_to_num(corrections)), noise + sky, noise]))
+    return Correction(*np.array([sum(weights * np.nan_to_num(corrections)), noise + sky, noise]))
 
 
 @lru_cache(maxsize=64)

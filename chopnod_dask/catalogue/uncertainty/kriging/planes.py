@@ -1,4 +1,7 @@
-"""The images from which kriging cuts its patches. Each is made once for a tile, and neighbours share it."""
+"""The images from which kriging cuts its patches. Each is made once for a tile, and neighbours share it.
+
+A cell here is the small square of `kernels/patches.py`, and not the fit's, which is far larger.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +24,13 @@ from ...images.maps import Maps
 from ...images.residuals import FrameResidual, MapResidual, Residual
 from .tuning import KRIGING
 
-Image = Residual | Literal["sky", "cells"]
+PlaneKey = Residual | Literal["sky", "cells"]
 """A frame, a map, the sky on its pixels, or the sky on square cells of `CELL` pixels."""
 
 FITTED, NOISE = range(2)
 """The planes of the sky's pixels: the fitted sky, and the noise of RESTORED."""
 COMPACT, OUTSIDE, DIFFUSE = range(1, 4)
-"""The planes of the sky's cells after FITTED, which are the scales of the three parts of the fit's error."""
+"""The planes of the sky's cells after FITTED, which are the sizes of the three parts of the fit's error."""
 RESIDUAL, VALID, VARIANCE, WHITE = range(4)
 """The planes of a frame or a map.
 
@@ -52,7 +55,7 @@ class Planes:
         self._sky_box = sky_box = maps.box.grown((down, across))
 
         @lru_cache(maxsize=_KEPT_TILES)
-        def tile(image: Image, core: Box) -> Array:
+        def tile(image: PlaneKey, core: Box) -> Array:
             if image == "sky":
                 assert maps.noise is not None
                 noise = np.nan_to_num(maps.read(maps.noise, core))
@@ -70,7 +73,7 @@ class Planes:
 
         self._tile = tile
 
-    def read(self, image: Image, corners: Array, shape: tuple[int, ...]) -> Array:
+    def read(self, image: PlaneKey, corners: Array, shape: tuple[int, ...]) -> Array:
         """Return an image's planes as (planes, places, rows, columns). They are zero beyond the image.
 
         They start at these corners of the grid, or of its cells, and have the last two sides of `shape`.
@@ -109,6 +112,7 @@ def _cell_planes(maps: Maps, box: Box, reach: int) -> list[Array]:
     # A geometric mean passes over stars, and is small where the sky has empty gaps that pin it down.
     mean = np.expm1(_mean(binned(np.log1p(fitted / noise), CELL), seen, KRIGING.diffuse_width))
     # What is left of a lone star in that mean lies under the noise, and belongs to the compact error.
+    # So the mean, which is in units of the noise, fades out below about a half.
     diffuse = noise * mean**3 / (mean**2 + 0.25)
     # The fit shows nothing of wide emission that it has taken for the frames' smooth backgrounds.
     smooth = [frame.smooth_variance for frame in maps.residuals if frame.box.overlap(box).area]
@@ -138,6 +142,7 @@ def _frame_planes(maps: Maps, frame: FrameResidual, box: Box) -> list[Array]:
     weights, share = binned(valid / np.where(valid, variances, np.inf), CELL), binned(valid, CELL)
     inverse = _mean(weights, share, _STAR)
     stated = 1 / np.where(inverse > 0, inverse, np.inf)
+    # A pixel counts as empty where the fitted beams add up to less than half of its noise.
     empty = binned(4 * np.square(sum(map(np.abs, beams))) < variances, CELL)
     factor = _noise_factor(binned(residual, CELL), share, empty, stated * _band_variance(frame.variances))
     local = repeated(stated * factor, CELL)

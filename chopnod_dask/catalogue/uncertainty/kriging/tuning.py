@@ -34,7 +34,7 @@ class KrigingTuning:
     throws_power: float = 2.7
     """The power of the number of different throws by which the variance of those errors falls."""
     background_reach: float = 10.0
-    """Diffuse sky of this many times the smooth background's rms keeps half of them, under any throws."""
+    """Diffuse sky of this many times the smooth background's rms keeps half of its error under any throws."""
     outside_errors: tuple[float, float] = (5.0, 0.13)
     """The error of the sky off the data is the sum of these multiples of it and of a pixel's noise."""
     hidden_factor: float = 55.0

@@ -122,7 +122,8 @@ def test_a_tiled_field_outlives_the_cancelling_of_all_its_worker_jobs():
 
 def test_a_tiled_joint_fit_outlasts_its_worker_jobs_without_going_back():
     Path("short.yaml").write_text(ONE_NODE.read_text().replace("00:30:00", "00:01:00"))
-    words, log = ["reconstruct", "night 1/<b>00.fits", "--tile", 150, "--iterations", 60], Path("log")
+    # Tiles move between graphs, and a graph ends at a test of convergence, of which this cap leaves two.
+    words, log = ["reconstruct", "night 1/<b>00.fits", "--tile", 150, "--iterations", 65], Path("log")
     # While the file is there, each exchange of halos takes a second, even within one worker. So the fit
     # lasts however fast the machine is, and however late the second worker comes.
     Path("slow").touch()

@@ -186,8 +186,14 @@ def _local_noise(
     if predicted is not None:
         residual = data - predicted
         added = added + local_power(predicted) / model.residual_variances[1]
-    excess = _excess(model, residual, reweighted(weights, added), _REGION) / TUNING.local_tolerance
-    return resample(np.clip(excess, 1, TUNING.local_limit), _REGION, 1)
+    weights = reweighted(weights, added)
+    excess = _excess(model, residual, weights, _REGION)
+    if excess.max() > TUNING.local_tolerance:
+        # The dark lobes of a wide source that is yet to be fitted are no noise. Beside them lies its positive
+        # beam, with four times their power. Leaving out the widest band keeps this within a tile's halo.
+        bright = _excess(model, -residual, weights, _REGION, bands=_REGION)
+        excess -= dilate(np.maximum(bright - excess, 0)) / 3
+    return resample(np.clip(excess / TUNING.local_tolerance, 1, TUNING.local_limit), _REGION, 1)
 
 
 def measure_edge_noise(model: FrameModel, planes: Array) -> float:
@@ -213,16 +219,23 @@ def _nearness_to_edge(weights: Array) -> Array:
 
 
 def _excess(
-    model: FrameModel, residual: Array, weights: Array, level: int, *, both_sides: bool = False
+    model: FrameModel,
+    residual: Array,
+    weights: Array,
+    level: int,
+    *,
+    both_sides: bool = False,
+    bands: int = LEVELS - 1,
 ) -> Array:
     """Return the residual's local variance over the typical one, in the band where that is highest.
 
-    Unless `both_sides`, only the dark side of the wide bands counts, or a faint nebula would pass for noise.
+    Only so many of the finest `bands` are compared. Unless `both_sides`, only the dark side of the wide bands
+    counts, or a faint nebula would pass for noise.
     """
     maps = local_variances(
         residual, weights, level, LEVELS if both_sides else _EDGE, model.residual_variances
     )
     ratios = [
-        resample(each, max(own, level), level) for each, own in zip(maps[:-1], BAND_LEVELS, strict=False)
+        resample(each, max(own, level), level) for each, own in zip(maps[:bands], BAND_LEVELS, strict=False)
     ]
     return np.asarray(np.max(ratios, axis=0))

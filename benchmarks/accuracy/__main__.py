@@ -18,7 +18,7 @@ from ..harness import ROOT, unpack_release
 from . import joint
 
 _SHARED = ROOT.parent / "shared" / "data"
-_TUNING_SEED, _HELD_OUT_SEEDS = 1, [9201, 9202]
+_TUNING_SEED, _HELD_OUT_SEEDS = 1, [9501, 9502]
 
 
 def figures(data: Path | None, only: list[str], seeds: list[int]) -> Iterator[tuple[str, float]]:
